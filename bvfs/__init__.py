@@ -1,0 +1,1 @@
+"""A folder that forgets nothing and stores nothing twice. Every module here is private."""

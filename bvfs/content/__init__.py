@@ -1,0 +1,1 @@
+"""From bytes to chunks, manifests and packs, and back."""

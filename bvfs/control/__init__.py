@@ -1,0 +1,1 @@
+"""How a command reaches a vault: through its socket, or directly."""

@@ -1,0 +1,1 @@
+"""Ids, records, operations, errors and limits: plain data."""

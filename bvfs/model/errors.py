@@ -1,0 +1,46 @@
+"""Errors that users meet. Each carries an errno, the cause and the next step."""
+
+import errno as codes
+import os
+
+from bvfs.model.text import shown
+
+
+class BvfsError(Exception):
+    def __init__(self, errno: int, cause: str, next_step: str = "") -> None:
+        super().__init__(f"{cause}. {next_step}." if next_step else f"{cause}.")
+        self.errno, self.cause, self.next_step = errno, cause, next_step
+
+
+class Refused(BvfsError):
+    """What Linux answers with this errno, about this name or path."""
+
+    def __init__(self, errno: int, name: bytes | str, next_step: str = "") -> None:
+        super().__init__(errno, f"{shown(name)}: {os.strerror(errno)}", next_step)
+
+
+class Damaged(BvfsError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(codes.EIO, cause, "Run `bvfs check --data` to list the damaged files")
+
+
+class NewerFormat(BvfsError):
+    def __init__(self, what: str, found: int, known: int) -> None:
+        cause = (
+            f"{what} comes from a newer release of bvfs: it has format {found}, "
+            f"and this release reads up to format {known}"
+        )
+        super().__init__(codes.ENOTSUP, cause, "Upgrade bvfs")
+
+
+class DiskFull(BvfsError):
+    def __init__(self) -> None:
+        super().__init__(codes.ENOSPC, "The disk that holds the vault is full", "Free some space")
+
+
+def explained(error: OSError) -> BvfsError:
+    """The same fault, in the form that front ends show."""
+    cause = error.strerror or str(error)
+    if isinstance(error.filename, bytes | str | os.PathLike):
+        cause = f"{shown(os.fspath(error.filename))}: {cause}"
+    return BvfsError(error.errno or codes.EIO, cause)

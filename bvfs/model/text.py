@@ -1,0 +1,24 @@
+"""Users' names as text that is safe to print."""
+
+_NAMED = {"\n": "\\n", "\r": "\\r", "\t": "\\t", "\\": "\\\\"}
+
+
+def as_text(name: bytes) -> str:
+    """Decode without loss: a byte that is not UTF-8 becomes U+DC80 to U+DCFF."""
+    return name.decode("utf-8", "surrogateescape")
+
+
+def shown(name: bytes | str) -> str:
+    """One line with no control code in it. Different names never look the same."""
+    text = as_text(name) if isinstance(name, bytes) else name
+    if text.isprintable() and "\\" not in text:
+        return text
+    return "".join(map(_escaped, text))
+
+
+def _escaped(char: str) -> str:
+    if char in _NAMED:
+        return _NAMED[char]
+    if char.isprintable():
+        return char
+    return "".join(f"\\x{byte:02x}" for byte in char.encode("utf-8", "surrogateescape"))

@@ -1,0 +1,1 @@
+"""Where packs are kept: the Store protocol, its adapters and its wrappers."""

@@ -1,0 +1,1 @@
+"""Work on a whole vault: checking it, and looking after its bytes."""
