@@ -1,0 +1,54 @@
+"""Writing to a local disk so that it survives a power cut. Faults are raised as `OSError`."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+
+def sync_folder(path: Path | str) -> None:
+    """Make the names in a folder durable."""
+    fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
+
+
+def write_all(fd: int, data: bytes | bytearray | memoryview, offset: int) -> None:
+    """Write every byte at `offset`, however many calls it takes. Does not sync."""
+    written = os.pwrite(fd, data, offset)
+    while written < len(data):
+        written += os.pwrite(fd, memoryview(data)[written:], offset + written)
+
+
+def read_all(fd: int, length: int, offset: int) -> bytes:
+    """Read `length` bytes at `offset`, or fewer only where the file ends."""
+    data = os.pread(fd, length, offset)
+    while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
+        data += more
+    return data
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    """Replace a file, durably, with one of mode 0600. A crash leaves the old or the new."""
+    with temporary_file(path.parent) as (fd, temporary):
+        write_all(fd, data, 0)
+        os.fsync(fd)
+        os.replace(temporary, path)
+    sync_folder(path.parent)
+
+
+@contextmanager
+def temporary_file(folder: Path | str) -> Iterator[tuple[int, str]]:
+    """An open file of mode 0600 and its path, removed at the end unless it was renamed."""
+    fd, path = tempfile.mkstemp(prefix=".", suffix=".tmp", dir=folder)
+    try:
+        yield fd, path
+    finally:
+        try:
+            os.close(fd)
+        finally:
+            with suppress(FileNotFoundError):
+                os.unlink(path)
