@@ -1,0 +1,80 @@
+"""Loads that no common program makes. Each runs in its own process, under a time limit.
+
+Usage: probes.py NAME [ARGUMENT...]
+"""
+
+import os
+import random
+import sys
+import time
+from collections.abc import Callable, Iterator
+
+MIB = 1 << 20
+PAGE = 4096
+
+
+def random_reads(path: str, count: str) -> None:
+    with open(path, "rb", buffering=0) as file:
+        pages = os.fstat(file.fileno()).st_size // PAGE
+        for page in random.Random(0).sample(range(pages), int(count)):
+            if len(os.pread(file.fileno(), PAGE, page * PAGE)) != PAGE:
+                sys.exit(f"Short read of page {page} of {path}")
+
+
+def stat_during(model: str, tree: str, *command: str) -> None:
+    """While a command runs, stats each of the model's files once in `tree`; prints the seconds."""
+    paths = sorted(
+        os.path.join(tree, os.path.relpath(parent, model), name)
+        for parent, _, names in os.walk(model)
+        for name in names
+    )
+    random.Random(0).shuffle(paths)
+    child = os.posix_spawnp(command[0], command, os.environ)
+    ended = status = 0
+    while paths and not ended:
+        start = time.perf_counter()
+        os.lstat(paths.pop())
+        print(time.perf_counter() - start)
+        time.sleep(0.001)
+        ended, status = os.waitpid(child, os.WNOHANG)
+    if not ended:
+        _, status = os.waitpid(child, 0)
+    sys.exit(os.waitstatus_to_exitcode(status))
+
+
+def _unique_blocks(mebibytes: int) -> Iterator[bytearray]:
+    """Blocks that neither compress nor repeat, made faster than a mount can take them."""
+    noise = random.Random(0)
+    blocks = [bytearray(noise.randbytes(MIB)) for _ in range(16)]
+    for index in range(mebibytes):
+        block = blocks[index % len(blocks)]
+        for offset in range(0, MIB, 64 * 1024):  # More often than the smallest chunk.
+            block[offset : offset + 8] = index.to_bytes(8)
+        yield block
+
+
+def write_unique(path: str, mebibytes: str) -> None:
+    with open(path, "wb") as file:
+        for block in _unique_blocks(int(mebibytes)):
+            file.write(block)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read_unique(path: str, mebibytes: str) -> None:
+    with open(path, "rb") as file:
+        for index, block in enumerate(_unique_blocks(int(mebibytes))):
+            if block != file.read(MIB):
+                sys.exit(f"MiB {index} of {path} is not what was written")
+
+
+PROBES: dict[str, Callable[..., None]] = {
+    "nothing": lambda: None,  # Brings Python itself back into the kernel's cache.
+    "random-reads": random_reads,
+    "stat-during": stat_during,
+    "write-unique": write_unique,
+    "read-unique": read_unique,
+}
+
+if __name__ == "__main__":
+    PROBES[sys.argv[1]](*sys.argv[2:])

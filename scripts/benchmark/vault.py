@@ -1,0 +1,70 @@
+"""A bvfs vault and its mount, driven through the command line."""
+
+import json
+import os
+import signal
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from benchmark.disk import is_mounted, work_folder
+from benchmark.processes import Finished, run
+
+BVFS = Path(sys.executable).with_name("bvfs")
+
+
+class Vault:
+    def __init__(self, work: Path, options: Sequence[str], env: Mapping[str, str]) -> None:
+        self.path = work / "vault"
+        self.folder = work / "mount"
+        self.options = options
+        self.env = {"XDG_DATA_HOME": f"{work}/data", "XDG_STATE_HOME": f"{work}/state", **env}
+        self.pid = 0  # The daemon's, while it is mounted.
+
+    def bvfs(self, *arguments: str | Path) -> Finished:
+        return run(BVFS, *arguments, env=self.env)
+
+    def ask(self, *arguments: str | Path) -> Any:
+        """What a bvfs command answers in JSON."""
+        return json.loads(self.bvfs(*arguments, "--json").output)
+
+    def mount(self) -> float:
+        """Returns the seconds until the mount was ready."""
+        seconds = self.bvfs("mount", self.folder, "--vault", self.path, *self.options).seconds
+        self.pid = self.ask("status", self.folder)["pid"]
+        return seconds
+
+    def unmount(self) -> None:
+        self.bvfs("umount", self.folder)
+        self.pid = 0
+
+    def remount(self) -> float:
+        """Empties the kernel's and the daemon's caches of this mount. Returns as `mount` does."""
+        self.unmount()
+        return self.mount()
+
+    def sync(self) -> float:
+        return self.bvfs("sync", self.folder).seconds
+
+    def abandon(self) -> None:
+        """Ends a mount that `unmount` did not, hung or not."""
+        if is_mounted(self.folder):
+            if self.pid:
+                with suppress(ProcessLookupError):
+                    os.kill(self.pid, signal.SIGKILL)
+            run("fusermount3", "-uz", self.folder)
+
+
+@contextmanager
+def fresh_vault(*options: str, env: Mapping[str, str] | None = None) -> Iterator[Vault]:
+    """A new vault, mounted with these options of `bvfs mount`, and deleted afterwards."""
+    with work_folder() as work:
+        vault = Vault(work, options, env or {})
+        try:
+            vault.mount()
+            yield vault
+            vault.unmount()
+        finally:
+            vault.abandon()
