@@ -1,0 +1,50 @@
+"""Where chunks lie, the packs that hold them, and the pages of long manifests."""
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import Damaged
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.records import Location, PackState
+
+LOCATION_COLUMNS = "id, pack, position, length, size, codec, cipher"
+_LOCATE = f"SELECT {LOCATION_COLUMNS} FROM chunk WHERE id = ?"
+
+
+def locate(rows: Rows, chunk: ChunkId) -> list[Location]:
+    # Chunk rows are never batched, so asking the database directly spares a flush.
+    return [Location(*row) for row in rows.database.execute(_LOCATE, (chunk,))]
+
+
+def in_pack(rows: Rows, pack: PackId) -> list[Location]:
+    sql = f"SELECT {LOCATION_COLUMNS} FROM chunk WHERE pack = ? ORDER BY position"
+    return [Location(*row) for row in rows.query(sql, pack)]
+
+
+def add_chunks(tx: Transaction, locations: list[Location]) -> None:
+    """Record chunks whose bytes are durable, in packs that are being written."""
+    packs = {location.pack for location in locations}
+    add_pack = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0) ON CONFLICT DO NOTHING"
+    tx.write_many(add_pack, [(pack, PackState.WRITING.value) for pack in packs])
+    add = f"INSERT INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"
+    tx.write_many(add, list(locations))
+
+
+def packs_in_state(rows: Rows, state: PackState) -> list[PackId]:
+    return [row[0] for row in rows.query("SELECT id FROM pack WHERE state = ?", state.value)]
+
+
+def mark_stored(tx: Transaction, pack: PackId, size: int) -> None:
+    sql = "UPDATE pack SET state = ?, size = ? WHERE id = ? AND state = ?"
+    tx.write(sql, PackState.COMMITTED.value, size, pack, PackState.WRITING.value)
+
+
+def page(rows: Rows, page_id: bytes) -> bytes:
+    found = rows.query("SELECT data FROM page WHERE id = ?", page_id)
+    if not found:
+        raise Damaged(f"Manifest page {page_id.hex()} is missing from the catalog")
+    return bytes(found[0][0])
+
+
+def add_pages(tx: Transaction, pages: dict[bytes, bytes]) -> None:
+    sql = "INSERT INTO page (id, data) VALUES (?, ?) ON CONFLICT DO NOTHING"
+    tx.write_many(sql, list(pages.items()))

@@ -1,0 +1,121 @@
+"""Reading the tree, now or at any seq. No method leaves a cursor open."""
+
+import errno
+from typing import Any
+
+from bvfs.catalog.database import Database, Row
+from bvfs.model.errors import BvfsError, Damaged
+from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.records import EMPTY, Change, Content, Entry, Node, Version
+from bvfs.model.units import SECOND
+
+NODE_COLUMNS = (
+    "id, since, inode, mode, uid, gid, links, atime_s, atime_ns, mtime_s, mtime_ns, ctime, "
+    "size, allocated, version, xattrs, rdev, target"
+)
+ENTRY_COLUMNS = "parent, name, node, since, until"
+VERSION_COLUMNS = (
+    "node, number, seq, time, author, branch, supersedes, manifest, size, allocated, digest"
+)
+CHANGE_COLUMNS = "seq, time, author, device, node, operation"
+
+NODE_AT = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ? AND until > ? ORDER BY until LIMIT 1"
+ENTRY_AT = f"""SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = ? AND name = ? AND until > ?
+    ORDER BY until LIMIT 1"""
+_LISTING = f"""SELECT e.name, n.{NODE_COLUMNS.replace(", ", ", n.")}
+    FROM entry e CROSS JOIN node n WHERE e.parent = ? AND e.name > ? AND n.id = e.node"""
+_LISTING_NOW = f"{_LISTING} AND e.until = {LIVE} AND n.until = {LIVE} ORDER BY e.name LIMIT ?"
+_LISTING_AT = f"""{_LISTING} AND e.since <= ? AND e.until > ?
+    AND n.until = (SELECT min(until) FROM node WHERE id = e.node AND until > ?)
+    ORDER BY e.name LIMIT ?"""
+_VERSION = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number = ?"
+PAGE_ROWS = 1000
+
+
+def node_of(row: Row) -> Node:
+    atime, mtime = row[7] * SECOND + row[8], row[9] * SECOND + row[10]
+    return Node(*row[:7], atime, mtime, *row[11:])  # type: ignore[call-arg]
+
+
+def version_of(row: Row) -> Version:
+    content = None if row[7] is None else Content(*row[7:])
+    return Version(row[0], row[1], row[2], row[3], row[4], row[5], bool(row[6]), row[8], content)
+
+
+def require_content(version: Version) -> Content:
+    if version.content is None:
+        raise BvfsError(errno.ENODATA, "This version was pruned", "Pick another from `bvfs log`")
+    return version.content
+
+
+class Rows:
+    def __init__(self, database: Database) -> None:
+        self.database = database
+
+    def query(self, sql: str, *bindings: Any) -> list[Row]:
+        return list(self.database.execute(sql, bindings))
+
+    def head(self) -> int:
+        """The seq of the latest change."""
+        return int(self.query("SELECT coalesce(max(seq), 0) FROM change")[0][0])
+
+    def changes(self, after: int, limit: int = PAGE_ROWS) -> list[Change]:
+        sql = f"SELECT {CHANGE_COLUMNS} FROM change WHERE seq > ? ORDER BY seq LIMIT ?"
+        return [Change(*row) for row in self.query(sql, after, limit)]
+
+    def change(self, seq: int) -> Change:
+        return self.changes(seq - 1, 1)[0]
+
+    def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:
+        """The node as it was at `seq`, even if deleted by then; None if it was not yet made."""
+        rows = self.query(NODE_AT, node, seq)
+        return node_of(rows[0]) if rows and rows[0][1] <= seq else None
+
+    def node(self, node: NodeId, seq: int = NOW) -> Node:
+        found = self.find_node(node, seq)
+        if found is None:
+            raise Damaged(f"Node {node.hex()} is missing from the catalog")
+        return found
+
+    def entry(self, parent: NodeId, name: bytes, seq: int = NOW) -> Entry | None:
+        rows = self.query(ENTRY_AT, parent, name, seq)
+        return Entry(*rows[0]) if rows and rows[0][3] <= seq else None
+
+    def entries_of(self, node: NodeId, seq: int = NOW) -> list[Entry]:
+        """The names that a node had at `seq`."""
+        sql = f"SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? AND until > ? AND since <= ?"
+        return [Entry(*row) for row in self.query(sql, node, seq, seq)]
+
+    def listing(
+        self, parent: NodeId, after: bytes = b"", limit: int = PAGE_ROWS, seq: int = NOW
+    ) -> list[tuple[bytes, Node]]:
+        """One page of a folder, in the order of its names."""
+        if seq == NOW:
+            rows = self.query(_LISTING_NOW, parent, after, limit)
+        else:
+            rows = self.query(_LISTING_AT, parent, after, seq, seq, seq, limit)
+        return [(row[0], node_of(row[1:])) for row in rows]
+
+    def has_entries(self, parent: NodeId) -> bool:
+        sql = f"SELECT 1 FROM entry WHERE parent = ? AND until = {LIVE} LIMIT 1"
+        return bool(self.query(sql, parent))
+
+    def xattrs(self, node: Node, seq: int = NOW) -> dict[bytes, bytes]:
+        if not node.xattrs:
+            return {}
+        sql = "SELECT name, value FROM xattr WHERE node = ? AND until > ? AND since <= ?"
+        return dict(self.query(sql, node.id, seq, seq))
+
+    def version(self, node: NodeId, number: int) -> Version:
+        rows = self.query(_VERSION, node, number)
+        if not rows:
+            raise Damaged(f"Version {number} of node {node.hex()} is missing from the catalog")
+        return version_of(rows[0])
+
+    def versions(self, node: NodeId) -> list[Version]:
+        sql = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? ORDER BY number"
+        return [version_of(row) for row in self.query(sql, node)]
+
+    def content(self, node: Node) -> Content:
+        """The bytes that this row of a file refers to."""
+        return require_content(self.version(node.id, node.version)) if node.version else EMPTY

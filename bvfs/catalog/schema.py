@@ -1,0 +1,72 @@
+"""The SQLite catalog's tables, as migrations that only go forward.
+
+A row that keeps its past is valid for the seqs `since <= seq < until`. Keys end in `until`, so
+the row for any moment, the present included, is one seek away.
+"""
+
+from bvfs.model.ids import LIVE
+
+APPLICATION_ID = int.from_bytes(b"bvfs")
+
+_FIRST = f"""
+CREATE TABLE node (
+    id BLOB NOT NULL, until INTEGER NOT NULL, since INTEGER NOT NULL, inode INTEGER NOT NULL,
+    mode INTEGER NOT NULL, uid INTEGER NOT NULL, gid INTEGER NOT NULL, links INTEGER NOT NULL,
+    atime_s INTEGER NOT NULL, atime_ns INTEGER NOT NULL,
+    mtime_s INTEGER NOT NULL, mtime_ns INTEGER NOT NULL, ctime INTEGER NOT NULL,
+    size INTEGER NOT NULL, allocated INTEGER NOT NULL, version INTEGER NOT NULL,
+    xattrs INTEGER NOT NULL, rdev INTEGER NOT NULL, target BLOB,
+    PRIMARY KEY (id, until)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX node_opened ON node (since);
+
+CREATE TABLE entry (
+    parent BLOB NOT NULL, name BLOB NOT NULL, until INTEGER NOT NULL,
+    since INTEGER NOT NULL, node BLOB NOT NULL,
+    PRIMARY KEY (parent, name, until)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX entry_live ON entry (parent, name, since, node) WHERE until = {LIVE};
+CREATE INDEX entry_node ON entry (node, until);
+CREATE INDEX entry_opened ON entry (since);
+CREATE INDEX entry_closed ON entry (until) WHERE until < {LIVE};
+
+CREATE TABLE xattr (
+    node BLOB NOT NULL, name BLOB NOT NULL, until INTEGER NOT NULL,
+    since INTEGER NOT NULL, value BLOB NOT NULL,
+    PRIMARY KEY (node, name, until)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE version (
+    node BLOB NOT NULL, number INTEGER NOT NULL, seq INTEGER NOT NULL, time INTEGER NOT NULL,
+    author TEXT NOT NULL, branch TEXT, supersedes INTEGER NOT NULL,
+    manifest BLOB, size INTEGER NOT NULL, allocated INTEGER NOT NULL, digest BLOB,
+    PRIMARY KEY (node, number)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE page (id BLOB NOT NULL PRIMARY KEY, data BLOB NOT NULL) STRICT;
+
+CREATE TABLE chunk (
+    id BLOB NOT NULL, pack BLOB NOT NULL, position INTEGER NOT NULL, length INTEGER NOT NULL,
+    size INTEGER NOT NULL, codec INTEGER NOT NULL, cipher INTEGER NOT NULL,
+    PRIMARY KEY (id, pack)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX chunk_pack ON chunk (pack, position);
+
+CREATE TABLE pack (
+    id BLOB NOT NULL PRIMARY KEY, state TEXT NOT NULL, size INTEGER NOT NULL
+) STRICT, WITHOUT ROWID;
+CREATE INDEX pack_state ON pack (state);
+
+CREATE TABLE change (
+    seq INTEGER PRIMARY KEY, time INTEGER NOT NULL, author TEXT NOT NULL, device BLOB NOT NULL,
+    node BLOB NOT NULL, operation BLOB NOT NULL
+) STRICT;
+
+CREATE TABLE spool (node BLOB NOT NULL PRIMARY KEY, state BLOB NOT NULL) STRICT;
+
+CREATE TABLE counter (name TEXT NOT NULL PRIMARY KEY, value INTEGER NOT NULL) STRICT;
+INSERT INTO counter VALUES ('inode', 0);
+"""
+
+# The catalog's format version is the number of these that it has run.
+MIGRATIONS = (_FIRST,)

@@ -1,0 +1,187 @@
+"""Opening a SQLite catalog, to read it or to hold its one writing connection."""
+
+import errno
+import os
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, TypeVarTuple
+
+import apsw
+
+from bvfs.catalog import schema
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError, DiskFull, NewerFormat
+from bvfs.model.text import shown
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+_BUSY_MS = 10_000
+_WAL_FRAME_BYTES = 4096 + 24
+
+
+@contextmanager
+def explaining(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into ours."""
+    try:
+        yield
+    except apsw.Error as error:
+        full = getattr(error, "extendedresult", None) == apsw.SQLITE_IOERR_SHMSIZE
+        if full or isinstance(error, apsw.FullError):
+            raise DiskFull from error
+        cause = f"The catalog {shown(str(path))} cannot be used: {error}"
+        raise BvfsError(errno.EIO, cause, "Check the disk that holds the vault") from error
+
+
+def _connect(path: Path, flags: int = apsw.SQLITE_OPEN_READWRITE) -> apsw.Connection:
+    connection = apsw.Connection(str(path), flags=flags, statementcachesize=200)
+    connection.set_busy_timeout(_BUSY_MS)
+    connection.execute("PRAGMA temp_store = MEMORY")
+    return connection
+
+
+def _format_of(connection: apsw.Connection, path: Path) -> int:
+    found: int = connection.pragma("user_version")
+    if found > len(schema.MIGRATIONS):
+        raise NewerFormat(f"The catalog {shown(str(path))}", found, len(schema.MIGRATIONS))
+    return found
+
+
+def _migrate(connection: apsw.Connection, path: Path) -> None:
+    for number in range(_format_of(connection, path), len(schema.MIGRATIONS)):
+        with connection:
+            connection.execute(schema.MIGRATIONS[number])
+            connection.pragma("user_version", number + 1)
+
+
+def create_catalog(path: Path) -> None:
+    with explaining(path):
+        os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+        connection = _connect(path)
+        connection.pragma("auto_vacuum", "INCREMENTAL")
+        connection.pragma("application_id", schema.APPLICATION_ID)
+        connection.pragma("journal_mode", "WAL")
+        _migrate(connection, path)
+        connection.close()
+
+
+class CatalogReader(Rows):
+    """A connection of its own, which sees what has been committed. Any process may have one."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        with explaining(path):
+            self._connection = _connect(path)
+            self._connection.pragma("query_only", True)
+            self.outdated = _format_of(self._connection, path) < len(schema.MIGRATIONS)
+        super().__init__(self._connection)
+
+    @contextmanager
+    def steady(self) -> Iterator[None]:
+        """Read one commit throughout. The WAL cannot shrink meanwhile, so do not wait inside."""
+        with explaining(self._path), self._connection:
+            yield
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+class Catalog:
+    """The writing connection, with a transaction always open.
+
+    It remembers the steps since the last commit. SQLite rolls a whole transaction back when the
+    disk is full, and running them again loses nothing; running all but the last undoes a step
+    that failed half-way, with no savepoint to pay for on each request.
+    """
+
+    def __init__(self, path: Path, device: bytes) -> None:
+        self._path = path
+        self._steps: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
+        self.wal_bytes = 0
+        with explaining(path):
+            self._connection = connection = _connect(path)
+            if not _format_of(connection, path):
+                raise apsw.NotADBError("it is empty")
+            _migrate(connection, path)
+            # Syncing and checkpoints happen in threads, and no page reaches the WAL before COMMIT.
+            connection.execute(
+                "PRAGMA synchronous = NORMAL; PRAGMA cache_spill = OFF; PRAGMA cache_size = -32768"
+            )
+            connection.pragma("journal_size_limit", 0)
+            # apsw crashes if the garbage collector closes a connection that has hooks.
+            self._close_connection = weakref.finalize(self, connection.close)
+            connection.set_wal_hook(self._note_wal_size)
+            connection.execute("BEGIN")
+            self.tx = Transaction(connection, device)
+            connection.set_rollback_hook(self._note_rollback)
+            self._checkpointer = _connect(path)
+        self._wal = os.open(f"{path}-wal", os.O_RDONLY)
+
+    def _note_wal_size(self, _connection: apsw.Connection, _name: str, frames: int) -> int:
+        self.wal_bytes = frames * _WAL_FRAME_BYTES
+        return apsw.SQLITE_OK
+
+    def _note_rollback(self) -> None:
+        self.tx.torn = True
+
+    @property
+    def uncommitted(self) -> int:
+        return len(self._steps)
+
+    def run(self, step: Callable[[Transaction, *Args], T], *args: *Args) -> T:
+        """Run all of a step or none of it. Run again on the same rows, it must do the same."""
+        tx = self.tx
+        if tx.torn:
+            self._replay()
+        before = tx.writes
+        try:
+            result = step(tx, *args)
+        except BaseException:
+            if tx.writes != before or tx.torn:
+                self._replay()
+            raise
+        self._steps.append((step, args))
+        return result
+
+    def _replay(self) -> None:
+        with explaining(self._path):
+            if self._connection.in_transaction:
+                self._connection.execute("ROLLBACK")
+            try:
+                self._connection.execute("BEGIN")
+                self.tx.reload()
+                for step, args in self._steps:
+                    step(self.tx, *args)
+            except BaseException:
+                self.tx.torn = True
+                raise
+
+    def commit(self) -> None:
+        """Write to the WAL, without syncing it. If that fails, the steps stay uncommitted."""
+        if self.tx.torn:
+            self._replay()
+        with explaining(self._path):
+            try:
+                self.tx.end_commit()
+                self._connection.execute("COMMIT")
+            except apsw.Error:
+                self._replay()
+                raise
+            self._steps.clear()
+            self._connection.execute("BEGIN")
+
+    def sync(self) -> None:
+        """Make every commit durable. It blocks, and is safe in another thread."""
+        os.fdatasync(self._wal)
+
+    def checkpoint(self) -> None:
+        """Copy the WAL into the main file. It blocks, and is safe in another thread."""
+        with explaining(self._path):
+            self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
+
+    def close(self) -> None:
+        self._checkpointer.close()
+        self._close_connection()
+        os.close(self._wal)

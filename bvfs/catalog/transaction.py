@@ -1,0 +1,237 @@
+"""Changing the tree: opening and closing rows at the next seq.
+
+Unpacking one file changes its node five times, so rows are changed in memory and written in
+batches. Any query writes the batch first, and so sees every earlier change.
+"""
+
+import errno
+from collections import defaultdict
+from itertools import islice
+from typing import Any
+
+from bvfs.catalog.database import Database, Row
+from bvfs.catalog.rows import (
+    CHANGE_COLUMNS,
+    ENTRY_AT,
+    ENTRY_COLUMNS,
+    NODE_AT,
+    NODE_COLUMNS,
+    PAGE_ROWS,
+    VERSION_COLUMNS,
+    Rows,
+    node_of,
+)
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.operations import Operation, encode
+from bvfs.model.records import Content, Entry, Node
+from bvfs.model.units import SECOND
+
+_BATCH_CHANGES = 256
+_CACHED_ROWS = 50_000
+
+
+def _insert(table: str, columns: str) -> str:
+    return f"INSERT INTO {table} ({columns}) VALUES ({', '.join('?' for _ in columns.split(','))})"
+
+
+_CLOSE_NODE = f"UPDATE node SET until = ? WHERE id = ? AND until = {LIVE}"
+_DROP_NODE = f"DELETE FROM node WHERE id = ? AND until = {LIVE}"
+_ADD_NODE = _insert("node", f"{NODE_COLUMNS}, until")
+_CLOSE_ENTRY = f"UPDATE entry SET until = ? WHERE parent = ? AND name = ? AND until = {LIVE}"
+_ADD_ENTRY = _insert("entry", ENTRY_COLUMNS)
+_ADD_VERSION = _insert("version", VERSION_COLUMNS)
+_ADD_CHANGE = _insert("change", CHANGE_COLUMNS)
+_ORDER = _CLOSE_NODE, _DROP_NODE, _ADD_NODE, _CLOSE_ENTRY, _ADD_ENTRY, _ADD_VERSION, _ADD_CHANGE
+
+
+def _row_of(n: Node, until: int) -> Row:
+    return (
+        *(n.id, n.since, n.inode, n.mode, n.uid, n.gid, n.links),
+        *(*divmod(n.atime, SECOND), *divmod(n.mtime, SECOND), n.ctime),
+        *(n.size, n.allocated, n.version, n.xattrs, n.rdev, n.target, until),
+    )
+
+
+class Transaction(Rows):
+    """A live `Node` that this returns changes in place, and only through `amend` or `revise`."""
+
+    def __init__(self, database: Database, device: bytes) -> None:
+        super().__init__(database)
+        self.device = device
+        self.writes = 0  # Rises with each write, so a caller can tell if a failure left any.
+        self.reload()
+
+    def reload(self) -> None:
+        """Forget all that is in memory, and start from what the database holds."""
+        self.torn = False
+        self._nodes: dict[NodeId, Node] = {}
+        self._entries: dict[tuple[NodeId, bytes], Entry | None] = {}
+        self._changed_nodes: dict[NodeId, Node] = {}
+        self._new_entries: dict[tuple[NodeId, bytes], Entry] = {}
+        self._batch: defaultdict[str, list[Row]] = defaultdict(list)
+        self._changes = 0
+        latest = self.query("SELECT seq, time FROM change ORDER BY seq DESC LIMIT 1")
+        last, self.time = latest[0] if latest else (0, 0)
+        self.seq: int = last + 1  # That of the operation being applied.
+        self._commit_began = self.seq
+        self._inode: int = self.query("SELECT value FROM counter WHERE name = 'inode'")[0][0]
+
+    def query(self, sql: str, *bindings: Any) -> list[Row]:
+        if self._changes:
+            self.flush()
+        return list(self.database.execute(sql, bindings))
+
+    def write(self, sql: str, *bindings: Any) -> None:
+        """Run a statement on a table that is not batched."""
+        self.writes += 1
+        self.database.execute(sql, bindings)
+
+    def write_many(self, sql: str, rows: list[Row]) -> None:
+        self.writes += 1
+        self.database.executemany(sql, rows)
+
+    def head(self) -> int:
+        return self.seq - 1
+
+    def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:
+        if seq != NOW:
+            return super().find_node(node, seq)
+        found = self._nodes.get(node)
+        if found is None:
+            for row in list(self.database.execute(NODE_AT, (node, NOW))):
+                found = self._nodes[node] = node_of(row)
+        return found
+
+    def node(self, node: NodeId, seq: int = NOW) -> Node:
+        if seq == NOW and node in self._nodes:
+            return self._nodes[node]
+        return super().node(node, seq)
+
+    def entry(self, parent: NodeId, name: bytes, seq: int = NOW) -> Entry | None:
+        if seq != NOW:
+            return super().entry(parent, name, seq)
+        key = parent, name
+        if key not in self._entries:
+            rows = list(self.database.execute(ENTRY_AT, (parent, name, NOW)))
+            self._entries[key] = Entry(*rows[0]) if rows else None
+        return self._entries[key]
+
+    def listing(
+        self, parent: NodeId, after: bytes = b"", limit: int = PAGE_ROWS, seq: int = NOW
+    ) -> list[tuple[bytes, Node]]:
+        page = super().listing(parent, after, limit, seq)
+        if seq != NOW:
+            return page
+        keep = self._nodes.setdefault
+        return [(name, keep(node.id, node)) for name, node in page]
+
+    def next_inode(self) -> int:
+        self.writes += 1
+        self._inode += 1
+        return self._inode
+
+    def add_node(self, node: Node) -> None:
+        self.writes += 1
+        self._nodes[node.id] = self._changed_nodes[node.id] = node
+
+    def amend(self, node_id: NodeId) -> Node:
+        """The node, to change its mode, owner or times: in place, if this commit opened its row."""
+        node = self.node(node_id)
+        if node.since < self._commit_began:
+            return self.revise(node_id)
+        self.writes += 1
+        if node_id not in self._changed_nodes:
+            self._batch[_DROP_NODE].append((node_id,))
+            self._changed_nodes[node_id] = node
+        return node
+
+    def revise(self, node_id: NodeId) -> Node:
+        """The node, to change in any way: its row so far is closed, and stays as its past."""
+        node = self.node(node_id)
+        if node.since == self.seq:
+            return self.amend(node_id)
+        self.writes += 1
+        if node_id in self._changed_nodes:
+            self._batch[_ADD_NODE].append(_row_of(node, self.seq))
+        else:
+            self._batch[_CLOSE_NODE].append((self.seq, node_id))
+            self._changed_nodes[node_id] = node
+        node.since = self.seq
+        return node
+
+    def open_entry(self, parent: NodeId, name: bytes, node: NodeId) -> None:
+        self.writes += 1
+        key = parent, name
+        self._entries[key] = self._new_entries[key] = Entry(parent, name, node, self.seq, LIVE)
+
+    def close_entry(self, entry: Entry) -> None:
+        self.writes += 1
+        key = entry.parent, entry.name
+        self._entries[key] = None
+        if self._new_entries.pop(key, None):
+            self._batch[_ADD_ENTRY].append((*key, entry.node, entry.since, self.seq))
+        else:
+            self._batch[_CLOSE_ENTRY].append((self.seq, *key))
+
+    def put_xattr(self, node: NodeId, name: bytes, value: bytes | None) -> None:
+        close = f"UPDATE xattr SET until = ? WHERE node = ? AND name = ? AND until = {LIVE}"
+        self.write(close, self.seq, node, name)
+        if value is not None:
+            add = _insert("xattr", "node, name, until, since, value")
+            self.write(add, node, name, LIVE, self.seq, value)
+
+    def add_version(
+        self, node: Node, content: Content, author: str, branch: str | None, supersedes: bool
+    ) -> None:
+        """Make `content` the next version of a node that is being revised."""
+        self.writes += 1
+        node.version += 1
+        node.size, node.allocated = content.size, content.allocated
+        row = (node.id, node.version, self.seq, self.time, author, branch, int(supersedes))
+        self._batch[_ADD_VERSION].append((*row, *content))
+
+    def journal(self, operation: Operation, author: str) -> None:
+        """End the operation that is being applied."""
+        self.writes += 1
+        row = (self.seq, self.time, author, self.device, operation.node, encode(operation))
+        self._batch[_ADD_CHANGE].append(row)
+        self.seq += 1
+        self._changes += 1
+        if self._changes >= _BATCH_CHANGES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write the batch. If that fails, the transaction is `torn` until it is reloaded."""
+        if self.torn:
+            raise BvfsError(errno.EIO, "The catalog could not be written", "See `bvfs status`")
+        self.torn = True
+        batch = self._batch
+        batch[_ADD_NODE] += [_row_of(node, LIVE) for node in self._changed_nodes.values()]
+        batch[_ADD_ENTRY] += [
+            (e.parent, e.name, e.node, e.since, LIVE) for e in self._new_entries.values()
+        ]
+        for sql in _ORDER:
+            if batch.get(sql):
+                self.database.executemany(sql, batch[sql])
+        batch.clear()
+        self._changed_nodes.clear()
+        self._new_entries.clear()
+        self._changes = 0
+        self.torn = False
+
+    def end_commit(self) -> None:
+        """Write all that is left. Rows opened so far never change in place again."""
+        self.flush()
+        if self._commit_began != self.seq:
+            self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self._inode)
+        self._commit_began = self.seq
+
+    def trim(self) -> None:
+        """Bound the caches, oldest rows first. Call it between operations."""
+        caches: list[dict[Any, Any]] = [self._nodes, self._entries]
+        for cache in caches:
+            if len(cache) > _CACHED_ROWS:
+                self.flush()
+                for key in list(islice(cache, len(cache) - _CACHED_ROWS // 2)):
+                    del cache[key]

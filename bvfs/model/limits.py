@@ -1,0 +1,14 @@
+"""What a vault refuses. docs/limits.md states each of these."""
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+
+NAME_BYTES = 255
+TARGET_BYTES = 4095
+FILE_BYTES = 2**63 - 1
+XATTR_NAME_BYTES = 255
+XATTR_VALUE_BYTES = 64 * KIB
+XATTR_LIST_BYTES = 64 * KIB  # All names of one node: the kernel cannot list more.
+SYMLINK_HOPS = 40
+
+# Every folder answers to this name with its past, so no entry may take it.
+VIEW_NAME = b".bvfs"

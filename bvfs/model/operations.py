@@ -1,0 +1,149 @@
+"""Every change to a vault, as plain data.
+
+An operation carries its ids and its time, so replaying it is exact. It names what it expects to
+find (the node behind a name, a base version), and is refused if the tree says otherwise. The
+journal stores fields by position: add new ones at the end, with a default.
+"""
+
+import errno
+from typing import Any, NamedTuple
+
+import msgpack
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.records import Content
+
+
+class Make(NamedTuple):
+    """A new node under a new name. A copy brings its times and content along."""
+
+    time: int
+    node: NodeId
+    parent: NodeId
+    name: bytes
+    mode: int
+    uid: int
+    gid: int
+    rdev: int = 0
+    target: bytes | None = None
+    xattrs: tuple[tuple[bytes, bytes], ...] = ()
+    atime: int | None = None
+    mtime: int | None = None
+    content: Content | None = None
+
+
+class Link(NamedTuple):
+    """One more name for a node, or a name again for a deleted one."""
+
+    time: int
+    node: NodeId
+    parent: NodeId
+    name: bytes
+
+
+class Unlink(NamedTuple):
+    """Remove a name. A folder must be empty."""
+
+    time: int
+    node: NodeId
+    parent: NodeId
+    name: bytes
+    process: int = 0  # Tells one `rm -r` from the deletions before it.
+
+
+class Rename(NamedTuple):
+    time: int
+    node: NodeId
+    parent: NodeId
+    name: bytes
+    new_parent: NodeId
+    new_name: bytes
+    other: NodeId | None = None  # The node that holds the new name.
+    exchange: bool = False
+
+
+class SetAttrs(NamedTuple):
+    time: int
+    node: NodeId
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime: int | None = None
+    mtime: int | None = None
+
+
+class SetXattr(NamedTuple):
+    time: int
+    node: NodeId
+    name: bytes
+    value: bytes | None  # None removes it.
+
+
+class Save(NamedTuple):
+    """A file's next version. `time` is that of its last write."""
+
+    time: int
+    node: NodeId
+    base: int
+    content: Content
+    mtime: int | None
+    supersedes: bool = False
+
+
+Operation = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
+
+# The journal's codes. A code is never reused.
+_KINDS: dict[int, type[Operation]] = {
+    1: Make,
+    2: Link,
+    3: Unlink,
+    4: Rename,
+    5: SetAttrs,
+    6: SetXattr,
+    7: Save,
+}
+_CODES = {kind: code for code, kind in _KINDS.items()}
+_WIDE_INTEGER = 1
+
+
+def _pack_wide(value: object) -> msgpack.ExtType:
+    # Nanoseconds over the kernel's whole range need 94 bits.
+    if isinstance(value, int):
+        return msgpack.ExtType(_WIDE_INTEGER, value.to_bytes(16, signed=True))
+    raise TypeError(f"cannot encode {type(value).__name__}")
+
+
+def _unpack_wide(code: int, data: bytes) -> int:
+    if code != _WIDE_INTEGER:
+        raise ValueError(f"unknown extension {code}")
+    return int.from_bytes(data, signed=True)
+
+
+def to_bytes(value: object) -> bytes:
+    """msgpack, with room for any time."""
+    packed: bytes = msgpack.packb(value, default=_pack_wide)
+    return packed
+
+
+def from_bytes(data: bytes) -> Any:
+    """The inverse of `to_bytes`, with tuples for lists. Raises ValueError on anything else."""
+    try:
+        return msgpack.unpackb(data, use_list=False, ext_hook=_unpack_wide)
+    except (msgpack.UnpackException, TypeError) as error:
+        raise ValueError(str(error)) from error
+
+
+def encode(operation: Operation) -> bytes:
+    return to_bytes((_CODES[type(operation)], operation))
+
+
+def decode(data: bytes) -> Operation:
+    try:
+        code, fields = from_bytes(data)
+        operation = _KINDS[code](*fields)
+        if isinstance(operation, Make | Save) and operation.content is not None:
+            return operation._replace(content=Content(*operation.content))
+    except (ValueError, TypeError, KeyError) as error:
+        raise BvfsError(errno.EIO, f"An operation cannot be read: {error!r}") from error
+    return operation
