@@ -1,0 +1,138 @@
+"""Paths, which are derived from entries and never stored. They start at the vault's root."""
+
+from collections.abc import Iterator
+from errno import EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM
+
+from bvfs.catalog.rows import PAGE_ROWS, Rows
+from bvfs.model import limits
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NOW, ROOT, NodeId
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+
+
+def check_name(name: bytes) -> None:
+    if len(name) > limits.NAME_BYTES:
+        raise Refused(ENAMETOOLONG, name)
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        raise BvfsError(EINVAL, f"'{shown(name)}' cannot be a file's name")
+    if name == limits.VIEW_NAME:
+        raise BvfsError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
+
+
+def parts(path: bytes) -> list[bytes]:
+    return [part for part in path.split(b"/") if part not in (b"", b".")]
+
+
+def join(folder: bytes, name: bytes) -> bytes:
+    """Join paths of which either may be empty."""
+    return folder.rstrip(b"/") + b"/" + name if folder and name else folder or name
+
+
+def canonical(rows: Rows, path: bytes, seq: int = NOW, *, follow: bool = False) -> bytes:
+    """The path with no `..` and no symbolic link in it, as far as it exists.
+
+    A link in the last place is followed only on request. One that leaves the vault is refused.
+    """
+    todo, hops = parts(path)[::-1], 0
+    done: list[tuple[bytes, NodeId | None]] = []
+    while todo:
+        name = todo.pop()
+        if name == b"..":
+            if not done:
+                raise BvfsError(EINVAL, f"{shown(path)} leads out of the vault")
+            done.pop()
+            continue
+        parent = done[-1][1] if done else ROOT
+        entry = rows.entry(parent, name, seq) if parent else None
+        target = rows.node(entry.node, seq).target if entry and (todo or follow) else None
+        if target is None:
+            done.append((name, entry.node if entry else None))
+        elif target.startswith(b"/"):
+            raise BvfsError(EINVAL, f"{shown(path)} leads out of the vault, to {shown(target)}")
+        elif (hops := hops + 1) > limits.SYMLINK_HOPS:
+            raise Refused(ELOOP, path)
+        else:
+            todo += parts(target)[::-1]
+    return b"/" + b"/".join(name for name, _ in done)
+
+
+def find(rows: Rows, path: bytes, seq: int = NOW) -> Node | None:
+    """The node at a canonical path, or None."""
+    node = ROOT
+    for name in parts(path):
+        entry = rows.entry(node, name, seq)
+        if entry is None:
+            return None
+        node = entry.node
+    return rows.node(node, seq)
+
+
+def require(rows: Rows, path: bytes, seq: int = NOW) -> Node:
+    node = find(rows, path, seq)
+    if node is None:
+        raise Refused(ENOENT, path)
+    return node
+
+
+def split(path: bytes) -> tuple[bytes, bytes]:
+    """A canonical path's folder and name."""
+    folder, _, name = path.rpartition(b"/")
+    return folder or b"/", name
+
+
+def place(rows: Rows, path: bytes) -> tuple[NodeId, bytes]:
+    """The folder that holds, or would hold, a canonical path, and the name in it."""
+    folder, name = split(path)
+    if not name:
+        raise BvfsError(EINVAL, "This cannot be done to the vault's top folder")
+    parent = require(rows, folder)
+    if not parent.is_folder:
+        raise Refused(ENOTDIR, folder)
+    return parent.id, name
+
+
+def ancestry(rows: Rows, node: NodeId, seq: int = NOW) -> Iterator[NodeId]:
+    """A node and the folders above it. It ends at the root, or at a deleted node."""
+    yield node
+    while node != ROOT and (entries := rows.entries_of(node, seq)):
+        node = entries[0].parent
+        yield node
+
+
+def path_of(rows: Rows, node: NodeId, seq: int = NOW) -> bytes | None:
+    """One of a node's paths, or None if it had none then."""
+    names = []
+    while node != ROOT:
+        entries = rows.entries_of(node, seq)
+        if not entries:
+            return None
+        node = entries[0].parent
+        names.append(entries[0].name)
+    return b"/" + b"/".join(reversed(names))
+
+
+def children(rows: Rows, folder: NodeId, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
+    after = b""
+    while True:
+        page = rows.listing(folder, after, PAGE_ROWS, seq)
+        yield from page
+        if len(page) < PAGE_ROWS:
+            return
+        after = page[-1][0]
+
+
+def walk(rows: Rows, top: Node, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
+    """`top`, as the empty path, then all below it. A folder comes just before its contents."""
+    yield b"", top
+    stack = [(b"", children(rows, top.id, seq))] if top.is_folder else []
+    while stack:
+        folder, rest = stack[-1]
+        for name, node in rest:
+            path = join(folder, name)
+            yield path, node
+            if node.is_folder:
+                stack.append((path, children(rows, node.id, seq)))
+                break
+        else:
+            stack.pop()
