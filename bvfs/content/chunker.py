@@ -1,0 +1,22 @@
+"""Where bytes are cut into chunks. Equal bytes are stored once only while these cuts stay put."""
+
+from pyfastcdc import FastCDC
+
+from bvfs.model.limits import KIB, MIB
+
+MIN_CHUNK, AVERAGE_CHUNK, MAX_CHUNK = 256 * KIB, MIB, 4 * MIB
+
+
+class Chunker:
+    """Safe in any thread."""
+
+    longest = MAX_CHUNK
+
+    def cut(self, data: bytes, *, more: bool) -> list[memoryview]:
+        """Cut from the start. If `more` follows, the unfinished chunk at the end is left out."""
+        if len(data) <= MIN_CHUNK:
+            chunks = [memoryview(data)]
+        else:
+            cutter = FastCDC(AVERAGE_CHUNK, min_size=MIN_CHUNK, max_size=MAX_CHUNK)
+            chunks = [chunk.data for chunk in cutter.cut_buf(data)]
+        return chunks[:-1] if more else chunks

@@ -1,0 +1,92 @@
+"""The pack format: a header, the chunks, an index of them, and a footer that finds the index."""
+
+import os
+import struct
+from collections.abc import Callable
+from pathlib import Path
+
+import msgpack
+from blake3 import blake3
+
+from bvfs.content.coding import Bytes, Coding
+from bvfs.model.errors import Damaged, NewerFormat
+from bvfs.model.ids import ChunkId, PackId, new_id
+from bvfs.model.records import Location
+from bvfs.stores.disk import write_all
+
+FORMAT = 1
+_MAGIC = b"BVFSPACK"
+_HEADER = struct.Struct(">8sI")
+_FOOTER = struct.Struct(">Q32s8s")  # The index's length and its BLAKE3 hash.
+
+
+def pack_key(pack: PackId) -> str:
+    name = pack.hex()
+    return f"packs/{name[-2:]}/{name}"
+
+
+class PackWriter:
+    """A pack that is being written. One thread at a time may append; any may sync."""
+
+    def __init__(self, folder: Path, coding: Coding) -> None:
+        self.id = new_id()
+        self.path = folder / self.id.hex()
+        self.length = 0
+        self._coding = coding
+        self.fd = os.open(self.path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+
+    def append(self, chunks: dict[ChunkId, Bytes]) -> list[Location]:
+        """Encode and write chunks. If it fails, the pack's length is as it was."""
+        end, locations = self.length, []
+        if not end:
+            write_all(self.fd, _HEADER.pack(_MAGIC, FORMAT), 0)
+            end = _HEADER.size
+        for chunk, data in chunks.items():
+            stored, codec, cipher = self._coding.encode(data)
+            write_all(self.fd, stored, end)
+            locations.append(Location(chunk, self.id, end, len(stored), len(data), codec, cipher))
+            end += len(stored)
+        self.length = end
+        return locations
+
+    def close(self) -> None:
+        os.close(self.fd)
+
+
+def finish(path: Path, locations: list[Location]) -> int:
+    """Cut a pack after its last recorded chunk, add the index and sync. Returns its size.
+
+    Doing this again gives the same pack, so it is also the repair after a crash.
+    """
+    end = max(location.offset + location.length for location in locations)
+    index = msgpack.packb([(location.chunk, *location[2:]) for location in locations])
+    tail = index + _FOOTER.pack(len(index), blake3(index).digest(), _MAGIC)
+    fd = os.open(path, os.O_WRONLY)
+    try:
+        write_all(fd, tail, end)
+        os.ftruncate(fd, end + len(tail))
+        os.fdatasync(fd)
+    finally:
+        os.close(fd)
+    return end + len(tail)
+
+
+def read_index(pack: PackId, size: int, read: Callable[[int, int], bytes]) -> list[Location]:
+    """The chunks of a finished pack of this size, from the pack alone."""
+    damaged = Damaged(f"The index of pack {pack.hex()} is damaged")
+    if size < _HEADER.size + _FOOTER.size:
+        raise damaged
+    magic, version = _HEADER.unpack(read(0, _HEADER.size))
+    if magic == _MAGIC and version > FORMAT:
+        raise NewerFormat(f"Pack {pack.hex()}", version, FORMAT)
+    length, digest, end_magic = _FOOTER.unpack(read(size - _FOOTER.size, _FOOTER.size))
+    start = size - _FOOTER.size - length
+    if not magic == end_magic == _MAGIC or start < _HEADER.size:
+        raise damaged
+    index = read(start, length)
+    if blake3(index).digest() != digest:
+        raise damaged
+    try:
+        return [Location(chunk, pack, *rest) for chunk, *rest in msgpack.unpackb(index)]
+    except (msgpack.UnpackException, ValueError, TypeError):
+        raise damaged from None

@@ -1,0 +1,65 @@
+"""From a version to its bytes, through the manifest and a bounded cache of chunks."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from cachetools import LRUCache
+
+from bvfs.catalog import chunks
+from bvfs.catalog.rows import Rows
+from bvfs.content.coding import Bytes, Coding
+from bvfs.content.manifest import Manifests, Run, parse
+from bvfs.model.errors import Damaged
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Content, Location
+
+CACHE_BYTES = 64 * MIB
+_CACHE_OVERHEAD = 256
+
+Fetch = Callable[[ChunkId, list[Location]], bytes]
+
+
+def part_of(data: bytes, run: Run) -> Bytes:
+    """What a run takes from its chunk's bytes."""
+    if run.offset + run.length > len(data):
+        raise Damaged("A manifest reaches past the end of a chunk")
+    return memoryview(data)[run.offset : run.offset + run.length]
+
+
+class Reader:
+    """For one thread, which waits for the store."""
+
+    def __init__(self, rows: Rows, fetch: Fetch, coding: Coding) -> None:
+        self.rows, self.fetch = rows, fetch
+        self.manifests = Manifests(partial(chunks.page, rows), coding.digest)
+        self.cache: LRUCache[ChunkId, bytes] = LRUCache(
+            CACHE_BYTES, getsizeof=lambda data: len(data) + _CACHE_OVERHEAD
+        )
+        # Chunks in an open pack that is not yet synced, and so not yet in the catalog.
+        self.unrecorded: dict[ChunkId, Location] = {}
+
+    def locate(self, chunk: ChunkId) -> list[Location]:
+        location = self.unrecorded.get(chunk)
+        return [location] if location else chunks.locate(self.rows, chunk)
+
+    def chunk(self, chunk: ChunkId) -> bytes:
+        data = self.cache.get(chunk)
+        if data is None:
+            data = self.cache[chunk] = self.fetch(chunk, self.locate(chunk))
+        return data
+
+    def runs(self, content: Content) -> Iterator[Run]:
+        return self.manifests.runs(parse(content.manifest), 0, content.size)
+
+    def run(self, run: Run) -> Bytes:
+        return part_of(self.chunk(run.chunk), run) if run.chunk else bytes(run.length)
+
+    def stream(self, content: Content) -> Iterator[Bytes]:
+        """All of a version's bytes, in pieces of bounded size."""
+        for run in self.runs(content):
+            if run.chunk:
+                yield self.run(run)
+            else:
+                for done in range(0, run.length, MIB):
+                    yield bytes(min(MIB, run.length - done))
