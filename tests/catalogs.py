@@ -6,7 +6,7 @@ from bvfs.catalog import chunks
 from bvfs.catalog.sqlite import Catalog, create_catalog
 from bvfs.content import manifest
 from bvfs.content.coding import Coding
-from bvfs.content.pack import PackWriter
+from bvfs.content.pack import PackWriter, finish
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.model.ids import NOW, new_id
@@ -15,6 +15,7 @@ from bvfs.model.records import EMPTY, Content
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths, rules
 from bvfs.stores.folder import FolderStore
+from bvfs.upkeep.check import check
 
 
 class Tree:
@@ -54,6 +55,18 @@ class Tree:
             self.catalog.run(chunks.add_chunks, self.pack.append({chunk: data}))
         root, _ = manifest.build([manifest.Run(chunk, 0, len(data))], self.coding.digest)
         return Content(root, len(data), len(data), chunk)
+
+    def ship(self):
+        """Finish the open pack, move it to the store and start another. Returns its id."""
+        pack, self.pack = self.pack, PackWriter(self.packs.outbox, self.coding)
+        pack.close()
+        size = finish(pack.path, chunks.in_pack(self.rows, pack.id))
+        self.packs.ship(pack.id)
+        self.catalog.run(chunks.mark_stored, pack.id, size)
+        return pack.id
+
+    def check(self, **options):
+        return check(self.rows, self.reader, self.packs, **{"data": True, **options})
 
     def node(self, path, seq=NOW):
         return paths.find(self.rows, path, seq)

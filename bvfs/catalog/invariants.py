@@ -1,0 +1,94 @@
+"""Queries for rows that contradict each other.
+
+Each is one statement, so it sees one commit even while a mount writes, and each costs a few seeks
+a row.
+"""
+
+from collections.abc import Iterator
+from stat import S_IFDIR, S_IFREG
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE, ROOT, NodeId
+
+_HEAD = "(SELECT coalesce(max(seq), 0) FROM change)"
+_KIND = f"mode & {0o170000}"
+
+
+def _bad_spans(table: str, node: str, *key: str) -> str:
+    """Rows that are empty, lie in the future, or overlap the next row of their key."""
+    same = " AND ".join(f"later.{column} = r.{column}" for column in key)
+    return f"""SELECT r.{node} FROM {table} r WHERE r.since >= r.until OR r.since > {_HEAD}
+        OR (r.until < {LIVE} AND r.until > {_HEAD})
+        OR r.until > (SELECT later.since FROM {table} later WHERE {same} AND later.until > r.until
+                      ORDER BY later.until LIMIT 1)"""
+
+
+_NAMES = f"(SELECT count(*) FROM entry WHERE node = n.id AND until = {LIVE})"
+_SUBFOLDERS = f"""(SELECT count(*) FROM entry e CROSS JOIN node c WHERE e.parent = n.id
+    AND e.until = {LIVE} AND c.id = e.node AND c.until = {LIVE} AND c.{_KIND} = {S_IFDIR})"""
+_LIVE_NODES = f"SELECT n.id FROM node n WHERE n.until = {LIVE}"
+_LIVE_FOLDERS = f"{_LIVE_NODES} AND n.{_KIND} = {S_IFDIR}"
+
+_OF_CHANGES = {
+    "The change before @{} is missing": """SELECT c.seq FROM change c
+        WHERE c.seq > 1 AND NOT EXISTS (SELECT 1 FROM change WHERE seq = c.seq - 1)""",
+    "Change @{} has an earlier time than the one before it": """SELECT c.seq FROM change c
+        WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)""",
+}
+
+_OF_NODES = {
+    "Its rows overlap, or lie outside the journal": _bad_spans("node", "id", "id"),
+    "Its names overlap, or lie outside the journal": _bad_spans("entry", "node", "parent", "name"),
+    "Its extended attributes overlap, or lie outside the journal": _bad_spans(
+        "xattr", "node", "node", "name"
+    ),
+    "A row of its past is missing": f"""SELECT n.id FROM node n WHERE n.until < {LIVE}
+        AND n.until < coalesce((SELECT since FROM node WHERE id = n.id AND until > n.until
+                                ORDER BY until LIMIT 1), {LIVE})""",
+    "It has a name, but no node": """SELECT e.node FROM entry e WHERE e.since <
+        coalesce((SELECT since FROM node WHERE id = e.node ORDER BY until LIMIT 1), e.until)""",
+    "What holds it is not a folder, or is deleted": f"""SELECT e.node FROM entry e
+        WHERE NOT EXISTS ({_LIVE_FOLDERS} AND n.id = e.parent
+                          AND (n.links > 0 OR e.until < {LIVE}))""",
+    "Its link count does not match its names": f"""{_LIVE_NODES}
+        AND n.{_KIND} <> {S_IFDIR} AND n.links <> {_NAMES}""",
+    "Its link count does not match its subfolders": f"""{_LIVE_FOLDERS}
+        AND n.links > 0 AND n.links <> 2 + {_SUBFOLDERS}""",
+    "The folder has more names than it can have": f"""{_LIVE_FOLDERS}
+        AND {_NAMES} > CASE WHEN n.links > 0 THEN 1 ELSE 0 END""",
+    "Its count of extended attributes is wrong": f"""{_LIVE_NODES}
+        AND n.xattrs <> (SELECT count(*) FROM xattr WHERE node = n.id AND until = {LIVE})""",
+    "A version of it is missing, or has another size": f"""SELECT n.id FROM node n
+        WHERE n.{_KIND} = {S_IFREG} AND (n.version > 0 OR n.size > 0) AND NOT EXISTS
+        (SELECT 1 FROM version WHERE node = n.id AND number = n.version AND size = n.size)""",
+    "It has a version that its node does not know": f"""SELECT v.node FROM version v
+        WHERE v.seq > {_HEAD} OR NOT EXISTS
+        ({_LIVE_NODES} AND n.id = v.node AND n.version >= v.number)""",
+}
+
+_UNREACHABLE = f"""WITH RECURSIVE reached (id) AS (
+        {_LIVE_FOLDERS} AND n.id = ?
+        UNION SELECT n.id FROM reached r CROSS JOIN entry e CROSS JOIN node n
+        WHERE e.parent = r.id AND e.until = {LIVE}
+        AND n.id = e.node AND n.until = {LIVE} AND n.{_KIND} = {S_IFDIR})
+    {_LIVE_FOLDERS} AND n.links > 0 AND n.id NOT IN (SELECT id FROM reached)"""
+
+_OF_CHUNKS = {
+    "Pack {} holds chunks, but is missing from the catalog": """SELECT DISTINCT c.pack FROM chunk c
+        WHERE NOT EXISTS (SELECT 1 FROM pack WHERE id = c.pack)""",
+    "Chunk {} is stored more than once": "SELECT id FROM chunk GROUP BY id HAVING count(*) > 1",
+}
+
+
+def contradictions(rows: Rows) -> Iterator[tuple[str, NodeId | None]]:
+    """What is wrong, each time with the node that it concerns, if it concerns one."""
+    for cause, sql in _OF_CHANGES.items():
+        yield from ((cause.format(seq), None) for (seq,) in rows.query(sql))
+    if rows.find_node(ROOT) is None:
+        yield "The top folder is missing from the catalog", None
+    for cause, sql in _OF_NODES.items():
+        yield from ((cause, node) for (node,) in dict.fromkeys(rows.query(sql)))
+    for (node,) in rows.query(_UNREACHABLE, ROOT):
+        yield "The folder cannot be reached from the top folder", node
+    for cause, sql in _OF_CHUNKS.items():
+        yield from ((cause.format(name.hex()), None) for (name,) in rows.query(sql))

@@ -1,0 +1,62 @@
+"""Going through whole tables, past rows included, a page at a time."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from bvfs.catalog.rows import PAGE_ROWS, VERSION_COLUMNS, Rows, version_of
+from bvfs.model.ids import ROOT, NodeId, PackId
+from bvfs.model.records import PackState, Version
+
+_VERSIONS = f"""SELECT {VERSION_COLUMNS} FROM version WHERE (node, number) > (?, ?)
+    ORDER BY node, number LIMIT {PAGE_ROWS}"""
+
+
+class Pack(NamedTuple):
+    id: PackId
+    state: PackState
+    size: int  # 0 while it is being written.
+
+
+def packs(rows: Rows) -> list[Pack]:
+    found = rows.query("SELECT id, state, size FROM pack ORDER BY id")
+    return [Pack(pack, PackState(state), size) for pack, state, size in found]
+
+
+def versions(rows: Rows, nodes: Iterable[NodeId] | None = None) -> Iterator[Version]:
+    """The versions of these nodes, or of all. Those of one node come together, oldest first."""
+    if nodes is not None:
+        for node in sorted(nodes):
+            yield from rows.versions(node)
+        return
+    after = (b"", 0)
+    while page := rows.query(_VERSIONS, *after):
+        yield from map(version_of, page)
+        after = page[-1][:2]
+
+
+def nodes_ever_at(rows: Rows, names: list[bytes]) -> set[NodeId]:
+    """Every node that ever had the path with these parts, or a name in a folder that had."""
+    found = {ROOT}
+    for name in names:
+        sql = "SELECT node FROM entry WHERE parent = ? AND name = ?"
+        found = {node for parent in found for (node,) in rows.query(sql, parent, name)}
+    todo = list(found)
+    while todo:
+        for (node,) in rows.query("SELECT node FROM entry WHERE parent = ?", todo.pop()):
+            if node not in found:
+                found.add(node)
+                todo.append(node)
+    return found
+
+
+def last_path(rows: Rows, node: NodeId) -> bytes | None:
+    """A path that the node has, or else the last that it had. None if its rows lead nowhere."""
+    sql = "SELECT parent, name FROM entry WHERE node = ? ORDER BY until DESC LIMIT 1"
+    names: dict[NodeId, bytes] = {}
+    while node != ROOT:
+        found = rows.query(sql, node)
+        if not found or node in names:
+            return None
+        names[node] = found[0][1]
+        node = found[0][0]
+    return b"/" + b"/".join(reversed(names.values()))
