@@ -22,7 +22,7 @@ from bvfs.catalog.rows import (
     node_of,
 )
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.operations import Operation, encode
 from bvfs.model.records import Content, Entry, Node
 from bvfs.model.units import SECOND
@@ -71,6 +71,8 @@ class Transaction(Rows):
         self._new_entries: dict[tuple[NodeId, bytes], Entry] = {}
         self._batch: defaultdict[str, list[Row]] = defaultdict(list)
         self._changes = 0
+        self.branches: dict[NodeId, str] = dict(self.query("SELECT node, branch FROM fork"))
+        self._parents: dict[NodeId, NodeId] = {}  # Kept only in a vault that has forks.
         latest = self.query("SELECT seq, time FROM change ORDER BY seq DESC LIMIT 1")
         last, self.time = latest[0] if latest else (0, 0)
         self.seq: int = last + 1  # That of the operation being applied.
@@ -126,6 +128,19 @@ class Transaction(Rows):
         keep = self._nodes.setdefault
         return [(name, keep(node.id, node)) for name, node in page]
 
+    def branch_of(self, node: NodeId) -> str | None:
+        """The name of the nearest fork that holds a node."""
+        while self.branches and node != ROOT:
+            if node in self.branches:
+                return self.branches[node]
+            if node not in self._parents:
+                entries = self.entries_of(node)
+                if not entries:
+                    return None
+                self._parents[node] = entries[0].parent
+            node = self._parents[node]
+        return None
+
     def next_inode(self) -> int:
         self.writes += 1
         self._inode += 1
@@ -164,11 +179,14 @@ class Transaction(Rows):
         self.writes += 1
         key = parent, name
         self._entries[key] = self._new_entries[key] = Entry(parent, name, node, self.seq, LIVE)
+        if self.branches:
+            self._parents[node] = parent
 
     def close_entry(self, entry: Entry) -> None:
         self.writes += 1
         key = entry.parent, entry.name
         self._entries[key] = None
+        self._parents.pop(entry.node, None)
         if self._new_entries.pop(key, None):
             self._batch[_ADD_ENTRY].append((*key, entry.node, entry.since, self.seq))
         else:
@@ -181,10 +199,9 @@ class Transaction(Rows):
             add = _insert("xattr", "node, name, until, since, value")
             self.write(add, node, name, LIVE, self.seq, value)
 
-    def add_version(
-        self, node: Node, content: Content, author: str, branch: str | None, supersedes: bool
-    ) -> None:
+    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> None:
         """Make `content` the next version of a node that is being revised."""
+        branch = self.branch_of(node.id)
         self.writes += 1
         node.version += 1
         node.size, node.allocated = content.size, content.allocated
@@ -229,7 +246,7 @@ class Transaction(Rows):
 
     def trim(self) -> None:
         """Bound the caches, oldest rows first. Call it between operations."""
-        caches: list[dict[Any, Any]] = [self._nodes, self._entries]
+        caches: list[dict[Any, Any]] = [self._nodes, self._entries, self._parents]
         for cache in caches:
             if len(cache) > _CACHED_ROWS:
                 self.flush()

@@ -91,7 +91,33 @@ class Save(NamedTuple):
     supersedes: bool = False
 
 
-Operation = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
+class Fork(NamedTuple):
+    """Mark a folder as a fork of another. Versions made under it carry `branch`."""
+
+    time: int
+    node: NodeId
+    origin: NodeId
+    branch: str
+
+
+class Pair(NamedTuple):
+    """Record, for nodes of a fork, their twins: the nodes of the origin that they stand for."""
+
+    time: int
+    node: NodeId
+    twins: tuple[tuple[NodeId, NodeId], ...]
+
+
+class Merged(NamedTuple):
+    """The origin has all that a fork held at `seq`; scratch and `.git` only if `everything`."""
+
+    time: int
+    node: NodeId
+    seq: int
+    everything: bool
+
+
+Operation = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save | Fork | Pair | Merged
 
 # The journal's codes. A code is never reused.
 _KINDS: dict[int, type[Operation]] = {
@@ -102,6 +128,9 @@ _KINDS: dict[int, type[Operation]] = {
     5: SetAttrs,
     6: SetXattr,
     7: Save,
+    8: Fork,
+    9: Pair,
+    10: Merged,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 _WIDE_INTEGER = 1

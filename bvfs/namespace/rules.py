@@ -23,11 +23,24 @@ from errno import (
 from stat import S_IFDIR, S_IFMT, S_IMODE, S_ISDIR
 from typing import Any
 
+from bvfs.catalog import forks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, SetXattr, Unlink
+from bvfs.model.operations import (
+    Fork,
+    Link,
+    Make,
+    Merged,
+    Operation,
+    Pair,
+    Rename,
+    Save,
+    SetAttrs,
+    SetXattr,
+    Unlink,
+)
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import acl, paths
 
@@ -69,7 +82,7 @@ def _make(tx: Transaction, op: Make, author: str) -> None:
         tx.open_entry(op.parent, op.name, op.node)
         _touch(tx, op.parent, op.time, folder)
     if op.content is not None:
-        tx.add_version(node, op.content, author, None, False)
+        tx.add_version(node, op.content, author, False)
 
 
 def _link(tx: Transaction, op: Link, _author: str) -> None:
@@ -198,7 +211,7 @@ def _save(tx: Transaction, op: Save, author: str) -> None:
     if node.version != op.base:
         raise BvfsError(ESTALE, "The file was saved by someone else meanwhile", "Try again")
     node = tx.revise(op.node)
-    tx.add_version(node, op.content, author, None, op.supersedes)
+    tx.add_version(node, op.content, author, op.supersedes)
     node.ctime = max(node.ctime, op.time)
     if op.mtime is not None:
         node.mtime = op.mtime
@@ -238,4 +251,7 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     SetAttrs: _set_attrs,
     SetXattr: _set_xattr,
     Save: _save,
+    Fork: lambda tx, op, _: forks.add(tx, op.node, op.origin, op.branch),
+    Pair: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),
+    Merged: lambda tx, op, _: forks.mark_merged(tx, op.node, op.seq, op.everything),
 }

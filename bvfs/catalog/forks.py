@@ -1,0 +1,62 @@
+"""What forks remember: their origin, the twins of their nodes, and how far they are merged."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import LIVE, NodeId
+
+# A fork is built under a temporary name, and is complete from the moment that it leaves it.
+_FORKS = """SELECT f.node, f.origin, f.branch, (SELECT min(until) FROM entry WHERE node = f.node),
+    f.merged, f.merged_all FROM fork f"""
+
+
+class ForkRow(NamedTuple):
+    """Each seq is a moment of the fork's own tree."""
+
+    node: NodeId
+    origin: NodeId
+    branch: str
+    point: int  # When it was complete, and equal to its origin; LIVE until then.
+    base: int  # What the origin already has of it: the point, or the last merge.
+    base_of_all: int  # The same, for what a merge skips unless it is asked for everything.
+
+
+def _select(rows: Rows, where: str, *bindings: object) -> list[ForkRow]:
+    return [
+        ForkRow(node, origin, branch, point, merged or point, merged_all or point)
+        for node, origin, branch, point, merged, merged_all in rows.query(
+            f"{_FORKS} WHERE {where}", *bindings
+        )
+    ]
+
+
+def find(rows: Rows, node: NodeId) -> ForkRow | None:
+    return next(iter(_select(rows, "f.node = ?", node)), None)
+
+
+def bases(rows: Rows) -> set[int]:
+    """The seqs that forks which still exist are compared with, and that pruning must spare."""
+    live = _select(rows, f"EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until = {LIVE})")
+    return {seq for fork in live for seq in (fork.point, fork.base, fork.base_of_all)} - {LIVE}
+
+
+def twins(rows: Rows, fork: NodeId) -> dict[NodeId, NodeId]:
+    return dict(rows.query("SELECT node, origin FROM twin WHERE fork = ?", fork))
+
+
+def add(tx: Transaction, node: NodeId, origin: NodeId, branch: str) -> None:
+    tx.write("INSERT INTO fork (node, origin, branch) VALUES (?, ?, ?)", node, origin, branch)
+    tx.branches[node] = branch
+
+
+def put_twins(tx: Transaction, fork: NodeId, pairs: Iterable[tuple[NodeId, NodeId]]) -> None:
+    sql = """INSERT INTO twin (fork, node, origin) VALUES (?, ?, ?)
+        ON CONFLICT (fork, node) DO UPDATE SET origin = excluded.origin"""
+    tx.write_many(sql, [(fork, node, origin) for node, origin in pairs])
+
+
+def mark_merged(tx: Transaction, fork: NodeId, seq: int, everything: bool) -> None:
+    sql = "UPDATE fork SET merged = ?, merged_all = coalesce(?, merged_all) WHERE node = ?"
+    tx.write(sql, seq, seq if everything else None, fork)

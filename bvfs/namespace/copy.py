@@ -1,0 +1,126 @@
+"""Plans that copy a tree into the vault, from elsewhere in it or from outside, as `cp -a` would."""
+
+from collections.abc import Hashable, Iterator
+from errno import EINVAL, EISDIR, ENOTDIR
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+from bvfs.namespace import acl, paths
+from bvfs.namespace.states import State, User, conform, make, state_of
+
+
+def destination(rows: Rows, seq: int, target: bytes, name: bytes | None) -> bytes:
+    """Where something called `name` lands: inside `target` if that is a folder, else at it.
+
+    A source with no name, such as `folder/.`, stands for its contents.
+    """
+    node = paths.find(rows, target, seq)
+    if node is not None and node.is_symlink:
+        followed = paths.canonical(rows, target, seq, follow=True)
+        node = paths.find(rows, followed, seq)
+        target = followed if node is not None and node.is_folder else target
+    return paths.join(target, name) if name and node is not None and node.is_folder else target
+
+
+class Copy:
+    """Plans a copy one item at a time, each folder before its contents, over what `seq` held.
+
+    A folder joins one that is there, a file becomes the next version of one that is there, and
+    anything else takes its name.
+    """
+
+    def __init__(self, rows: Rows, seq: int, top: bytes, time: int) -> None:
+        self._rows, self._seq, self._top, self._time = rows, seq, top, time
+        self._folders: dict[bytes, NodeId] = {}
+        self._old_folders: set[NodeId] = set()
+        self._overwritten: set[NodeId] = set()
+        self._folder_times: list[Operation] = []
+        self.copies: dict[Hashable, NodeId] = {}  # By the identity of each source.
+
+    def existing(self, path: bytes, *, folder: bool) -> Node | None:
+        """What an item at this path, from the top, would go over. Raises if it cannot."""
+        if path:
+            parent, name = self._place(path)
+            paths.check_name(name)
+            may_exist = parent in self._old_folders
+            entry = self._rows.entry(parent, name, self._seq) if may_exist else None
+            node = self._rows.node(entry.node, self._seq) if entry else None
+        else:
+            node = paths.find(self._rows, self._top, self._seq)
+        if node is not None and node.is_folder != folder:
+            where = paths.join(self._top, path)
+            raise Refused(ENOTDIR if folder else EISDIR, where, "Move or remove it first")
+        return node
+
+    def add(self, path: bytes, identity: Hashable, state: State) -> Iterator[Operation]:
+        """Items of one identity become hard links. With None, an item stands alone."""
+        old, node = self.existing(path, folder=state.is_folder), self.copies.get(identity)
+        if node is not None:
+            if old is None or old.id != node:
+                yield from self._clear(path, old)
+                yield Link(self._time, node, *self._place(path))
+            return
+        if old is not None and self._can_overwrite(old, state):
+            node = old.id
+            (self._old_folders if old.is_folder else self._overwritten).add(node)
+            yield from self._overwrite(old, state)
+        else:
+            node = new_id()
+            yield from self._clear(path, old)
+            yield make(self._time, node, *self._place(path), state)
+        if identity is not None:
+            self.copies[identity] = node
+        if state.is_folder:
+            self._folders[path] = node
+            times = SetAttrs(self._time, node, atime=state.atime, mtime=state.mtime)
+            self._folder_times.append(times)
+
+    def finish(self) -> list[Operation]:
+        """Filling a folder changes its times, so they are set last."""
+        return self._folder_times
+
+    def _place(self, path: bytes) -> tuple[NodeId, bytes]:
+        if not path:
+            return paths.place(self._rows, self._top)
+        folder, _, name = path.rpartition(b"/")
+        return self._folders[folder], name
+
+    def _can_overwrite(self, old: Node, state: State) -> bool:
+        if old.id in self._overwritten:  # Through another of its names, by a different file.
+            return False
+        same_special = (old.mode, old.rdev, old.target) == (state.mode, state.rdev, state.target)
+        return old.is_folder or (old.is_file and state.is_file) or same_special
+
+    def _overwrite(self, node: Node, state: State) -> Iterator[Operation]:
+        old = state_of(self._rows, node, self._seq)
+        kept = {k: v for k, v in old.xattrs.items() if k not in (acl.ACCESS, acl.DEFAULT)}
+        return conform(self._time, node, old, state._replace(xattrs={**kept, **state.xattrs}))
+
+    def _clear(self, path: bytes, old: Node | None) -> Iterator[Operation]:
+        if old is not None:
+            yield Unlink(self._time, old.id, *self._place(path))
+
+
+def plan_copy(
+    rows: Rows, seq: int, source: bytes, target: bytes, user: User, time: int
+) -> list[Operation]:
+    """Copy one canonical path to another. No bytes move: the copies name the same content."""
+    top, old = paths.require(rows, source, seq), paths.find(rows, target, seq)
+    refuse_onto_itself(source, top, target, old)
+    copy = Copy(rows, seq, target, time)
+    operations: list[Operation] = []
+    for path, node in paths.walk(rows, top, seq):
+        operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
+    return operations + copy.finish()
+
+
+def refuse_onto_itself(source: bytes, node: Node, target: bytes, old: Node | None) -> None:
+    if old is not None and old.id == node.id:
+        raise BvfsError(EINVAL, f"{shown(source)} and {shown(target)} are the same file")
+    if node.is_folder and target.startswith(source.rstrip(b"/") + b"/"):
+        cause = f"{shown(source)} cannot go inside itself, to {shown(target)}"
+        raise BvfsError(EINVAL, cause, "Choose a place outside it")
