@@ -1,0 +1,103 @@
+"""Repeating the requests of any store, for a bounded time."""
+
+import errno
+import random
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
+
+from bvfs.stores.protocol import Abilities, ObjectExists, Store, StoredObject, StoreUnavailable
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Backoff:
+    attempts: int = 5
+    first_pause: float = 0.2
+    """In seconds. It doubles each time, and up to half of it is taken off at random."""
+
+    patience: float = 12
+    """No attempt starts after this many seconds."""
+
+    def retry(self, request: Callable[[], T], *, may_be_long: bool = False) -> T:
+        """Repeat `request` while the store is unavailable, then raise its last failure.
+
+        If it `may_be_long`, as an upload is, patience runs from its first failure.
+        """
+        began = time.monotonic()
+        for attempt in range(self.attempts - 1):
+            try:
+                return request()
+            except StoreUnavailable as error:
+                if may_be_long and attempt == 0:
+                    began = time.monotonic()
+                pause = self.first_pause * 2**attempt * random.uniform(0.5, 1)
+                if error.errno == errno.ENOSPC or time.monotonic() + pause > began + self.patience:
+                    raise
+            time.sleep(pause)
+        return request()
+
+
+@dataclass(frozen=True)
+class RetryingStore:
+    """Rides out brief faults. To outlast an outage is the caller's job."""
+
+    inner: Store
+    backoff: Backoff = Backoff()
+
+    @property
+    def url(self) -> str:
+        return self.inner.url
+
+    @property
+    def abilities(self) -> Abilities:
+        return self.inner.abilities
+
+    def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
+        may_have_worked = False
+
+        def attempt() -> None:
+            nonlocal may_have_worked
+            try:
+                self.inner.put(key, data, if_absent=if_absent)
+            except StoreUnavailable:
+                may_have_worked = True
+                raise
+            except ObjectExists:
+                # What is in the way may be an earlier attempt, whose reply was lost.
+                if not may_have_worked or self.inner.read(key) != data:
+                    raise
+
+        self.backoff.retry(attempt, may_be_long=True)
+
+    def put_file(self, key: str, path: Path) -> None:
+        self.backoff.retry(lambda: self.inner.put_file(key, path), may_be_long=True)
+
+    def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        return self.backoff.retry(lambda: self.inner.read(key, offset, length))
+
+    def list(self, prefix: str = "") -> Iterator[StoredObject]:
+        listing: Iterator[StoredObject] | None = None
+        last_key = ""
+
+        def advance() -> StoredObject | None:
+            nonlocal listing
+            try:
+                listing = listing or self.inner.list(prefix)
+                return next((found for found in listing if found.key > last_key), None)
+            except StoreUnavailable:
+                listing = None  # Keys come in order, so a new listing can skip those given out.
+                raise
+
+        while found := self.backoff.retry(advance):
+            last_key = found.key
+            yield found
+
+    def delete(self, key: str) -> None:
+        self.backoff.retry(lambda: self.inner.delete(key))
+
+    def abort_uploads(self, older_than_ns: int) -> int:
+        return self.backoff.retry(lambda: self.inner.abort_uploads(older_than_ns))
