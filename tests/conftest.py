@@ -5,6 +5,8 @@ import pytest
 from tests.catalogs import Tree
 from tests.mounts import Mount, open_folder, require_root
 
+pytest_plugins = ["tests.services", "tests.proxy"]
+
 XDG_FOLDERS = ("DATA_HOME", "CONFIG_HOME", "STATE_HOME", "CACHE_HOME", "RUNTIME_DIR")
 
 
