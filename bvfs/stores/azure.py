@@ -1,7 +1,9 @@
 """A store on Azure Blob Storage. It needs the `azure` extra."""
 
 import os
+import re
 from base64 import b64decode
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -53,7 +55,7 @@ class AzureStore(BucketStore):
             reply = blob.upload_blob(
                 data, overwrite=not if_absent, validate_content=True, **self._uploading
             )
-        self._require_stored(reply)
+        self._require_sound(bool(reply.get("etag")))
 
     def put_file(self, key: str, path: Path) -> None:
         """A large file goes in blocks. Those that an earlier try left are not sent again."""
@@ -69,7 +71,8 @@ class AzureStore(BucketStore):
                     if block not in staged:
                         blob.stage_block(block, data, validate_content=True, **self._uploading)
                     blocks.append(BlobBlock(block))
-                self._require_stored(blob.commit_block_list(blocks, **self._uploading))
+                reply = blob.commit_block_list(blocks, **self._uploading)
+        self._require_sound(bool(reply.get("etag")))
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
         root = self._location.prefix
@@ -89,30 +92,39 @@ class AzureStore(BucketStore):
         return 0
 
     def _fetch(self, key: str, start: int, end: int | None) -> bytes:
-        ranges: list[str] = []
-
-        def note_range(reply: Any) -> None:  # The SDK reports a range of its own making.
-            ranges.append(reply.http_response.headers.get("Content-Range", ""))
-
         with self._blob(key) as blob:
             try:
-                length = end - start if end else None
-                data = blob.download_blob(start, length, raw_response_hook=note_range).readall()
+                return blob.download_blob(start, end - start if end else None).readall()
             except HttpResponseError as error:
                 if error.status_code == 416:
                     return b""
                 raise
-        self._check_range(data, ranges[0], start, end)
-        return data
 
     def _staged(self, key: str) -> set[str]:
         with suppress(MissingObject), self._blob(key) as blob:
             return {block.id for block in blob.get_block_list("uncommitted")[1]}
         return set()
 
-    def _require_stored(self, reply: dict[str, Any]) -> None:
-        if not reply.get("etag"):
-            raise StoreUnavailable(self.url, "its reply is incomplete, or is not from Azure")
+    def _check_reply(self, reply: requests.Response, **_options: object) -> None:
+        """Read and check each reply before the SDK does.
+
+        The SDK believes any range, and waits thrice for a stalled body whatever it is told.
+        """
+        try:
+            body = reply.content
+        except requests.RequestException:
+            raise self._broken(reply.url) from None
+        if reply.status_code >= 300 or reply.request.method != "GET":
+            return
+        if span := reply.request.headers.get("x-ms-range"):
+            first, last = map(int, re.findall(r"\d+", str(span)))
+            self._check_range(body, reply.headers.get("Content-Range", ""), first, last + 1)
+        else:
+            self._require_sound(body.removeprefix(BOM_UTF8).startswith(b"<?xml"))
+
+    def _broken(self, endpoint: str) -> StoreUnavailable:
+        why = f"{host_of(endpoint)} did not answer in time, or its reply was cut short"
+        return StoreUnavailable(self.url, why)
 
     @contextmanager
     def _blob(self, key: str) -> Iterator[BlobClient]:
@@ -128,14 +140,13 @@ class AzureStore(BucketStore):
         try:
             yield container
         except AzureError as error:
-            raise self._translated(error, key, host_of(container.url)) from None
+            raise self._translated(error, key, container.url) from None
 
-    def _translated(self, error: AzureError, key: str, host: str) -> StoreError:
+    def _translated(self, error: AzureError, key: str, endpoint: str) -> StoreError:
         if isinstance(error, ServiceRequestError):
-            return StoreUnavailable(self.url, f"{host} cannot be reached")
+            return StoreUnavailable(self.url, f"{host_of(endpoint)} cannot be reached")
         if not isinstance(error, HttpResponseError) or not error.status_code:
-            why = f"{host} did not answer in time, or its reply was cut short"
-            return StoreUnavailable(self.url, why)
+            return self._broken(endpoint)
         code = getattr(error, "error_code", None) or ""
         code = getattr(code, "value", code)
         if code == "BlobNotFound":
@@ -153,11 +164,19 @@ class AzureStore(BucketStore):
         return self._unexpected(error.status_code, code)
 
     def _connect(self) -> ContainerClient:
+        session = requests.Session()
+        session.hooks["response"].append(self._check_reply)
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=CONNECTIONS))
+        settings = self._connection_string()
         try:
+            # Checked as typed: the SDK would take an unknown scheme for the name of a host.
+            for endpoint in re.findall(r"(?i)BlobEndpoint=([^;]*)", settings):
+                self._check_endpoint(endpoint)
             container = ContainerClient.from_connection_string(
-                self._connection_string(),
+                settings,
                 self._location.bucket,
-                session=_session(),
+                session=session,
                 retry_total=0,
                 connection_timeout=self._tuning.connect_seconds,
                 read_timeout=self._tuning.read_seconds,
@@ -166,7 +185,6 @@ class AzureStore(BucketStore):
             b64decode(getattr(container.credential, "account_key", ""))
         except ValueError:
             raise StoreRefused(self.url, "the credentials are malformed", _SET_KEYS) from None
-        self._check_endpoint(container.url.partition("?")[0])
         return container
 
     def _connection_string(self) -> str:
@@ -179,15 +197,3 @@ class AzureStore(BucketStore):
             if token := os.environ.get("AZURE_STORAGE_SAS_TOKEN"):
                 return f"{start};SharedAccessSignature={token}"
         raise StoreRefused(self.url, "no credentials were found", _SET_KEYS)
-
-
-def _session() -> requests.Session:
-    def read_body(reply: requests.Response, **_options: object) -> None:
-        # If the SDK met a stalled body itself, it would wait for it thrice, whatever it was told.
-        _ = reply.content
-
-    session = requests.Session()
-    session.hooks["response"].append(read_body)
-    for scheme in ("http://", "https://"):
-        session.mount(scheme, requests.adapters.HTTPAdapter(pool_maxsize=CONNECTIONS))
-    return session

@@ -83,6 +83,11 @@ class BucketStore(ABC):
         if start + len(data) != min(end or size, size):
             raise StoreUnavailable(self.url, "its reply was cut short")
 
+    def _require_sound(self, is_sound: bool) -> None:
+        # The SDKs take any 200 for success, even a login page.
+        if not is_sound:
+            raise StoreUnavailable(self.url, "its reply is incomplete, or is not from a store")
+
     def _unexpected(self, status: int, code: str) -> StoreError:
         why = f"it answered {status} {shown(code[:60])}".rstrip()
         if status >= 500 or status < 300 or status in _PASSING_STATUSES:

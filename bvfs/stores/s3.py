@@ -78,7 +78,7 @@ class S3Store(BucketStore):
                 ContentMD5=checksum,
                 **({"IfNoneMatch": "*"} if enforced else {}),  # type: ignore[arg-type]
             )
-        self._require_s3("ETag" in reply)
+        self._require_sound("ETag" in reply)
 
     def put_file(self, key: str, path: Path) -> None:
         """A large file goes in parts. Those that an earlier try left are not sent again."""
@@ -97,7 +97,7 @@ class S3Store(BucketStore):
                 Prefix=root + prefix,
                 PaginationConfig={"PageSize": self._tuning.page_size},
             ):
-                self._require_s3("IsTruncated" in page)
+                self._require_sound("IsTruncated" in page)
                 for found in page.get("Contents", ()):
                     if is_key(key := found["Key"].removeprefix(root)):
                         yield StoredObject(key, found["Size"], nanoseconds(found["LastModified"]))
@@ -134,7 +134,7 @@ class S3Store(BucketStore):
         if "ContentRange" in reply:
             self._check_range(data, reply["ContentRange"], start, end)
             return data
-        self._require_s3("ETag" in reply and len(data) == reply.get("ContentLength"))
+        self._require_sound("ETag" in reply and len(data) == reply.get("ContentLength"))
         return data[start:end]  # A server may answer a range with the whole object.
 
     def _put_parts(self, key: str, source: BinaryIO, part_size: int) -> None:
@@ -144,7 +144,7 @@ class S3Store(BucketStore):
             upload, sent = self._unfinished(name)
             if not upload:
                 started = client.create_multipart_upload(Bucket=self._bucket, Key=name)
-                self._require_s3("UploadId" in started)
+                self._require_sound("UploadId" in started)
                 upload = started["UploadId"]
             while data := source.read(part_size):
                 number, checksum = len(parts) + 1, md5(data)
@@ -162,7 +162,7 @@ class S3Store(BucketStore):
             reply = client.complete_multipart_upload(
                 Bucket=self._bucket, Key=name, UploadId=upload, MultipartUpload={"Parts": parts}
             )
-        self._require_s3("ETag" in reply)
+        self._require_sound("ETag" in reply)
 
     def _unfinished(self, name: str) -> tuple[str | None, dict[int, str]]:
         """The id of an upload to resume, and the ETag of each part in it."""
@@ -183,11 +183,6 @@ class S3Store(BucketStore):
             pages = paginator.paginate(Bucket=self._bucket, Prefix=prefix)
             return tuple(upload for page in pages for upload in page.get("Uploads", ()))
 
-    def _require_s3(self, is_sound: bool) -> None:
-        # The SDK takes any 200 for success, even a login page.
-        if not is_sound:
-            raise StoreUnavailable(self.url, "its reply is incomplete, or is not from S3")
-
     @contextmanager
     def _client(self, key: str = "", *, uploading: bool = False) -> Iterator[S3Client]:
         """A client, whose errors about `key` become those of a store."""
@@ -195,7 +190,8 @@ class S3Store(BucketStore):
         try:
             with self._lock:
                 self._clients = self._clients or self._connect()
-            client = self._clients[uploading]
+            quick, patient = self._clients
+            client = patient if uploading else quick
             endpoint = client.meta.endpoint_url
             yield client
         except ClientError as error:

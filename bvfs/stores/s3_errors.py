@@ -47,6 +47,8 @@ def lasting_or_passing(url: str, endpoint: str, error: Exception) -> StoreError:
         case sdk.SSLError() if "CERTIFICATE_VERIFY_FAILED" in str(error):
             why = f"the certificate of {host} is not trusted"
             return StoreRefused(url, why, "Check the endpoint, or set AWS_CA_BUNDLE")
+        case sdk.HTTPClientError() if "Invalid header" in str(error):
+            return StoreRefused(url, "the credentials are malformed", "Remove any line break")
         case sdk.ReadTimeoutError() | sdk.ConnectTimeoutError():
             return StoreUnavailable(url, f"{host} did not answer in time")
         case sdk.ConnectionError():
