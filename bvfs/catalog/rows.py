@@ -39,7 +39,7 @@ def node_of(row: Row) -> Node:
 
 def version_of(row: Row) -> Version:
     content = None if row[7] is None else Content(*row[7:])
-    return Version(row[0], row[1], row[2], row[3], row[4], row[5], bool(row[6]), row[8], content)
+    return Version._make((*row[:6], bool(row[6]), row[8], content, row[10]))
 
 
 def require_content(version: Version) -> Content:

@@ -238,8 +238,12 @@ class Transaction(Rows):
         self.torn = False
 
     def end_commit(self) -> None:
-        """Write all that is left. Rows opened so far never change in place again."""
+        """Write all that is left."""
         self.flush()
+        self.freeze()
+
+    def freeze(self) -> None:
+        """Rows opened so far never change in place again."""
         if self._commit_began != self.seq:
             self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self._inode)
         self._commit_began = self.seq

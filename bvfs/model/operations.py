@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import msgpack
 
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import Content
 
 
@@ -117,7 +117,22 @@ class Merged(NamedTuple):
     everything: bool
 
 
-Operation = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save | Fork | Pair | Merged
+class TakeSnapshot(NamedTuple):
+    """A name for this operation's own seq."""
+
+    time: int
+    name: str
+    node: NodeId = ROOT
+
+
+class DropSnapshot(NamedTuple):
+    time: int
+    name: str
+    node: NodeId = ROOT
+
+
+_OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
+Operation = _OnNodes | Fork | Pair | Merged | TakeSnapshot | DropSnapshot
 
 # The journal's codes. A code is never reused.
 _KINDS: dict[int, type[Operation]] = {
@@ -131,6 +146,8 @@ _KINDS: dict[int, type[Operation]] = {
     8: Fork,
     9: Pair,
     10: Merged,
+    11: TakeSnapshot,
+    12: DropSnapshot,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 _WIDE_INTEGER = 1

@@ -79,6 +79,7 @@ class Version(NamedTuple):
     supersedes: bool  # The one before it was sealed by the clock, in the middle of this save.
     size: int
     content: Content | None  # None once pruned.
+    digest: bytes | None  # The content's. It outlives pruning, since history's numbers rest on it.
 
 
 class Change(NamedTuple):

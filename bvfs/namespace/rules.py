@@ -29,6 +29,7 @@ from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import (
+    DropSnapshot,
     Fork,
     Link,
     Make,
@@ -39,10 +40,11 @@ from bvfs.model.operations import (
     Save,
     SetAttrs,
     SetXattr,
+    TakeSnapshot,
     Unlink,
 )
 from bvfs.model.records import Entry, Node
-from bvfs.namespace import acl, paths
+from bvfs.namespace import acl, paths, snapshots
 
 _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
@@ -254,4 +256,6 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     Fork: lambda tx, op, _: forks.add(tx, op.node, op.origin, op.branch),
     Pair: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),
     Merged: lambda tx, op, _: forks.mark_merged(tx, op.node, op.seq, op.everything),
+    TakeSnapshot: snapshots.take,
+    DropSnapshot: snapshots.drop,
 }

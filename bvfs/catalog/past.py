@@ -1,0 +1,71 @@
+"""Queries across time: every row of a name or a node, and the rows that a span of seqs changed."""
+
+from collections.abc import Iterator
+from stat import S_IFDIR, S_IFMT
+
+from bvfs.catalog.rows import ENTRY_COLUMNS, PAGE_ROWS, Rows
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.records import Change, Entry
+
+_ENTRIES = f"SELECT {ENTRY_COLUMNS} FROM entry"
+
+
+def holders(rows: Rows, parent: NodeId, name: bytes) -> list[Entry]:
+    """Every entry that ever had this name, oldest first."""
+    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? ORDER BY until"
+    return [Entry(*row) for row in rows.query(sql, parent, name)]
+
+
+def entries_in(rows: Rows, parent: NodeId) -> list[Entry]:
+    """Every entry that a folder ever held, by name and then oldest first."""
+    sql = f"{_ENTRIES} WHERE parent = ? ORDER BY name, until"
+    return [Entry(*row) for row in rows.query(sql, parent)]
+
+
+def folders_in(rows: Rows, parent: NodeId) -> set[NodeId]:
+    """Every folder that a folder ever held."""
+    sql = f"""SELECT e.node FROM entry e CROSS JOIN node n
+        WHERE e.parent = ? AND n.id = e.node AND n.until = {LIVE} AND n.mode & ? = ?"""
+    return {row[0] for row in rows.query(sql, parent, S_IFMT(0xFFFF), S_IFDIR)}
+
+
+def entries_ever(rows: Rows, node: NodeId) -> list[Entry]:
+    """Every name that a node ever had, in the order in which they ended."""
+    return [Entry(*row) for row in rows.query(f"{_ENTRIES} WHERE node = ? ORDER BY until", node)]
+
+
+def entry_closed(rows: Rows, node: NodeId, seq: int) -> Entry | None:
+    """The name that a node lost by the change at `seq`."""
+    found = rows.query(f"{_ENTRIES} WHERE node = ? AND until = ?", node, seq)
+    return Entry(*found[0]) if found else None
+
+
+def entry_opened(rows: Rows, node: NodeId, seq: int) -> Entry | None:
+    """The name that a node got by the change at `seq`."""
+    opened = (Entry(*row) for row in rows.query(f"{_ENTRIES} WHERE since = ?", seq))
+    return next((entry for entry in opened if entry.node == node), None)
+
+
+def names_changed(rows: Rows, after: int, upto: int) -> list[tuple[NodeId, bytes]]:
+    """Each folder and name whose entry opened or closed in this span."""
+    sql = f"""SELECT parent, name FROM entry WHERE since > ? AND since <= ?
+        UNION SELECT parent, name FROM entry WHERE until > ? AND until <= ? AND until < {LIVE}"""
+    return rows.query(sql, after, upto, after, upto)
+
+
+def names_of_changed_nodes(rows: Rows, after: int, upto: int) -> list[tuple[NodeId, bytes]]:
+    """The folders and names, at `upto`, of the nodes that changed in this span."""
+    sql = """SELECT parent, name FROM entry WHERE until > ? AND +since <= ?
+        AND node IN (SELECT id FROM node WHERE since > ? AND since <= ?)"""
+    return rows.query(sql, upto, upto, after, upto)
+
+
+def changes_between(rows: Rows, after: int, upto: int) -> Iterator[Change]:
+    while after < upto and (page := rows.changes(after)):
+        yield from (change for change in page if change.seq <= upto)
+        after = page[-1].seq
+
+
+def changes_newest_first(rows: Rows, upto: int) -> Iterator[Change]:
+    for end in range(upto, 0, -PAGE_ROWS):
+        yield from reversed(rows.changes(max(end - PAGE_ROWS, 0), min(end, PAGE_ROWS)))
