@@ -1,0 +1,104 @@
+"""The chain of a path: the entries whose past is that path's past.
+
+A save often puts a new node under an old name, so history follows the name. A chain holds, oldest
+first: the chain of the name that its first holder was renamed from; the holders of the name in
+earlier folders of that name; and its holders in this folder.
+"""
+
+from dataclasses import replace
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.records import Entry, Node
+from bvfs.namespace import paths
+
+Chain = list[Entry]
+
+_BACKUP_ENDINGS = (b"~", b".bak", b".orig")
+
+
+class Chains:
+    """Finds chains. It remembers those of folders, so keep one only while the rows stand still."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._folders: dict[tuple[NodeId, int], Chain] = {}
+
+    def of(self, path: bytes, end: int = LIVE) -> Chain:
+        """The chain of a canonical path, live or not, cut off at the seq `end`."""
+        chain = [Entry(ROOT, b"", ROOT, 1, end)]
+        for name in paths.parts(path):
+            chain = self.below(chain, name)
+        return chain
+
+    def below(self, folders: Chain, name: bytes) -> Chain:
+        """The chain of a name, given that of its folder."""
+        rows = self._rows
+        pieces = [self._holders(folders, name)]
+        while pieces[-1] and (source := past.entry_closed(rows, *_start(pieces[-1]))):
+            held = self._holders(self._folder(source.parent, source.until), source.name)
+            first = max(len(held) - 1, 0)
+            while first and not self._became_another_file(held[first - 1], source.until):
+                first -= 1
+            pieces.append(held[first:])
+        return [entry for piece in reversed(pieces) for entry in piece]
+
+    def _folder(self, folder: NodeId, end: int) -> Chain:
+        if (folder, end) not in self._folders:
+            path = paths.path_of(self._rows, folder, end - 1)
+            self._folders[folder, end] = self.of(path, end) if path else []
+        return self._folders[folder, end]
+
+    def _holders(self, folders: Chain, name: bytes) -> Chain:
+        chain = []
+        ends: dict[NodeId, int] = {}
+        for folder in _without_renames(folders):
+            left = ends.get(folder.node, 0)
+            for entry in past.holders(self._rows, folder.node, name):
+                if entry.since < folder.until and entry.until > left:
+                    since = entry.since if entry.since >= left else min(folder.since, entry.until)
+                    chain.append(replace(entry, since=since, until=min(entry.until, folder.until)))
+            ends[folder.node] = folder.until
+        return chain
+
+    def _became_another_file(self, entry: Entry, seq: int) -> bool:
+        """Whether a holder was renamed to a file of its own, and not to an editor's backup.
+
+        Only what had happened by `seq` counts, so that a chain never changes at its old end.
+        """
+        moved = past.entry_opened(self._rows, entry.node, entry.until)
+        if moved is None:
+            return False
+        thrown_away = not self._rows.node(entry.node, seq).links
+        kept_aside = moved.name.endswith(_BACKUP_ENDINGS)
+        return not (is_named_after(moved, entry) and (thrown_away or kept_aside))
+
+
+def is_named_after(backup: Entry, original: Entry) -> bool:
+    return backup.parent == original.parent and original.name in backup.name
+
+
+def node_at(rows: Rows, path: bytes, seq: int) -> Node | None:
+    """What a path held at `seq`; failing that, what was there before a rename brought it here."""
+    if node := paths.find(rows, path, seq):
+        return node
+    for entry in reversed(Chains(rows).of(path)):
+        if entry.since <= seq < entry.until:
+            return rows.node(entry.node, seq)
+    return None
+
+
+def _start(chain: Chain) -> tuple[NodeId, int]:
+    return chain[0].node, chain[0].since
+
+
+def _without_renames(chain: Chain) -> Chain:
+    """One entry for each run of entries that hold the same node."""
+    runs: Chain = []
+    for entry in chain:
+        if runs and runs[-1].node == entry.node:
+            runs[-1] = replace(runs[-1], until=entry.until)
+        else:
+            runs.append(entry)
+    return runs

@@ -1,0 +1,172 @@
+"""Comparing a tree at two seqs, at a cost in proportion to what changed between them."""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
+from enum import StrEnum
+from itertools import islice
+from typing import NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NodeId
+from bvfs.model.records import EMPTY, Content, Node
+from bvfs.namespace import paths
+from bvfs.namespace.scratch import Skip, skip_nothing
+
+_FEW_CHANGES = 1000
+
+
+class Side(NamedTuple):
+    """A file or a tree at a seq. `top` is None if there was none."""
+
+    top: Node | None
+    seq: int
+
+
+class Pair(NamedTuple):
+    """What one path, relative to the tops, holds on each side."""
+
+    path: bytes
+    old: Node | None
+    new: Node | None
+
+
+class Kind(StrEnum):
+    ADDED = "added"
+    MODIFIED = "modified"
+    DELETED = "deleted"
+    RENAMED = "renamed"
+
+
+class Difference(NamedTuple):
+    path: bytes
+    kind: Kind
+    old: Node | None
+    new: Node | None
+    old_path: bytes  # Other than `path` only for a rename.
+
+
+SameBytes = Callable[[Content, Content], bool]
+
+
+class Comparison:
+    """Two sides, which may be different folders, and in either order of time."""
+
+    def __init__(self, rows: Rows, old: Side, new: Side) -> None:
+        self.rows, self.old, self.new = rows, old, new
+        self.top = Pair(b"", old.top, new.top)
+        self._touched = _touched_names(rows, old, new)
+
+    def pairs(self, skip: Skip = skip_nothing) -> Iterator[Pair]:
+        """Every path that may differ, and the folders above it. A folder precedes its contents."""
+        stack = [self.top]
+        while stack:
+            yield (pair := stack.pop())
+            stack += [
+                child
+                for child in reversed(self.children(pair))
+                if not (child.old and skip(child.path, child.old, self.old.seq))
+                and not (child.new and skip(child.path, child.new, self.new.seq))
+            ]
+
+    def children(self, pair: Pair) -> list[Pair]:
+        """The pairs directly below one that may differ, by name."""
+        path, old, new = pair
+        if old and new and old.id == new.id and self._touched is not None:
+            names = self._touched.get(old.id, set())
+            olds = {name: self._child(old, name, self.old.seq) for name in names}
+            news = {name: self._child(new, name, self.new.seq) for name in names}
+        else:
+            olds, news = self._listing(old, self.old.seq), self._listing(new, self.new.seq)
+        found = ((name, olds.get(name), news.get(name)) for name in sorted({*olds, *news}))
+        return [Pair(paths.join(path, name), a, b) for name, a, b in found if a or b]
+
+    def differences(
+        self, skip: Skip = skip_nothing, same_bytes: SameBytes = Content.same_bytes
+    ) -> list[Difference]:
+        """All but folders whose content, link target or mode differs, by path."""
+        found, deleted, added = [], {}, {}
+        for path, old, new in self.pairs(skip):
+            old, new = (None if node is None or node.is_folder else node for node in (old, new))
+            if old and new:
+                if old.mode != new.mode or not same_content(self.rows, old, new, same_bytes):
+                    found.append(Difference(path, Kind.MODIFIED, old, new, path))
+            elif old:
+                deleted[path] = old
+            elif new:
+                added[path] = new
+        for likeness in (_identity, self._bytes):
+            found += _take_renames(deleted, added, likeness)
+        found += [Difference(path, Kind.DELETED, n, None, path) for path, n in deleted.items()]
+        found += [Difference(path, Kind.ADDED, None, n, path) for path, n in added.items()]
+        return sorted(found, key=lambda difference: difference.path)
+
+    def _child(self, folder: Node, name: bytes, seq: int) -> Node | None:
+        entry = self.rows.entry(folder.id, name, seq)
+        return self.rows.node(entry.node, seq) if entry else None
+
+    def _listing(self, node: Node | None, seq: int) -> dict[bytes, Node | None]:
+        return dict(paths.children(self.rows, node.id, seq)) if node and node.is_folder else {}
+
+    def _bytes(self, node: Node) -> Hashable:
+        content = _content(self.rows, node)
+        return (content.digest or content.manifest or None) if content else None
+
+
+def same_content(
+    rows: Rows, old: Node, new: Node, same_bytes: SameBytes = Content.same_bytes
+) -> bool:
+    """Whether the bytes, link target and device are equal. Pruned bytes equal only themselves."""
+    if (old.size, old.target, old.rdev) != (new.size, new.target, new.rdev):
+        return False
+    if (old.id, old.version) == (new.id, new.version) or not old.size:
+        return True
+    first, second = _content(rows, old), _content(rows, new)
+    return first is not None and second is not None and same_bytes(first, second)
+
+
+def _content(rows: Rows, node: Node) -> Content | None:
+    return rows.version(node.id, node.version).content if node.version else EMPTY
+
+
+def _identity(node: Node) -> Hashable:
+    return node.id
+
+
+def _take_renames(
+    deleted: dict[bytes, Node], added: dict[bytes, Node], likeness: Callable[[Node], Hashable]
+) -> Iterator[Difference]:
+    """Pair off, and remove, deleted and added files that are alike. None is like nothing."""
+    if not deleted or not added:
+        return
+    sources = defaultdict(list)
+    for path, node in reversed(deleted.items()):
+        sources[likeness(node)].append(path)
+    sources.pop(None, None)
+    for path, node in list(added.items()):
+        if candidates := sources.get(likeness(node)):
+            source = candidates.pop()
+            yield Difference(path, Kind.RENAMED, deleted.pop(source), added.pop(path), source)
+
+
+def _touched_names(rows: Rows, old: Side, new: Side) -> dict[NodeId, set[bytes]] | None:
+    """For each folder, the names at or below which something changed.
+
+    None if reading the whole tree is less work than reading the vault's changes.
+    """
+    after, upto = sorted((old.seq, new.seq))
+    changes = min(upto, rows.head()) - after
+    if old.top is None or new.top is None:
+        return None
+    if changes > _FEW_CHANGES:
+        beyond = islice(paths.walk(rows, new.top, new.seq), changes // 4, None)
+        if next(beyond, None) is None:
+            return None
+    touched: dict[NodeId, set[bytes]] = {}
+    todo = past.names_changed(rows, after, upto) + past.names_of_changed_nodes(rows, after, upto)
+    while todo:
+        parent, name = todo.pop()
+        if parent not in touched:
+            todo += [(entry.parent, entry.name) for entry in rows.entries_of(parent, upto)]
+        touched.setdefault(parent, set()).add(name)
+    return touched

@@ -1,0 +1,78 @@
+"""Scratch: what tools make and can make again. Reports leave it out, along with `.git`."""
+
+import errno
+from collections.abc import Callable, Iterable
+
+from pathspec import GitIgnoreSpec
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import Node
+from bvfs.model.text import as_text, shown
+from bvfs.namespace import paths
+
+GIT = b".git"
+CACHE_TAG = b"CACHEDIR.TAG"
+DEFAULT_PATTERNS = (
+    "node_modules/",
+    ".venv/",
+    "__pycache__/",
+    CACHE_TAG.decode(),
+    "*.swp",
+    "*.swo",
+    ".*.sw[a-px]",
+    ".*.swpx",
+    "*.kate-swp",
+    ".#*",
+    r"\#*#",
+    "*.*-journal",  # With an extension before it, so that `travel-journal` is no scratch.
+    "*-wal",
+    "*-shm",
+)
+
+Skip = Callable[[bytes, Node, int], bool]
+"""Whether to leave out a node, and all below it, given its relative path and a seq of its life."""
+
+
+def skip_nothing(_path: bytes, _node: Node, _seq: int) -> bool:
+    return False
+
+
+class Scratch:
+    """Patterns in gitignore syntax, from the vault's root.
+
+    If they match a `CACHEDIR.TAG`, the folder that holds it is scratch too.
+    """
+
+    def __init__(self, rows: Rows, patterns: Iterable[str] = DEFAULT_PATTERNS) -> None:
+        self._rows = rows
+        self._spec = compile_patterns(patterns)
+
+    def matches(self, path: bytes, node: Node, seq: int) -> bool:
+        """Whether a node is scratch. A tag in a folder above it is for the caller to notice."""
+        if not node.is_folder:
+            return self._match(path)
+        tagged = self._rows.entry(node.id, CACHE_TAG, seq) is not None
+        return self._match(path + b"/") or (tagged and self._match(paths.join(path, CACHE_TAG)))
+
+    def skip_below(self, top: bytes) -> Skip:
+        """Skips scratch and `.git`. Whoever names a scratch folder as `top` sees into it."""
+        inside_scratch = top != b"/" and self._match(top + b"/")
+
+        def skip(path: bytes, node: Node, seq: int) -> bool:
+            if path.rpartition(b"/")[2] == GIT:
+                return True
+            return not inside_scratch and self.matches(paths.join(top, path), node, seq)
+
+        return skip
+
+    def _match(self, path: bytes) -> bool:
+        return self._spec.match_file(as_text(path))
+
+
+def compile_patterns(patterns: Iterable[str]) -> GitIgnoreSpec:
+    try:
+        return GitIgnoreSpec.from_lines(patterns)
+    except ValueError as error:
+        cause = f"A scratch pattern is not in gitignore syntax: {shown(str(error))}"
+        raise BvfsError(errno.EINVAL, cause, "Correct it with `bvfs config`") from error
