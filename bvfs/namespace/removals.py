@@ -1,0 +1,73 @@
+"""Telling one removal of many files, such as an `rm -r`, from the deletions before it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.operations import Unlink, decode
+from bvfs.model.records import Entry
+from bvfs.model.units import SECOND
+
+# The longest wait between two deletions of one removal.
+_PAUSE = 2 * SECOND
+
+
+class _Deletion(NamedTuple):
+    seq: int
+    process: int
+    of_folder: bool
+
+
+def began(rows: Rows, folder: NodeId, last: int) -> int:
+    """The seq of the first deletion, under a folder, of the removal that reached `last`.
+
+    A removal is the deletions of one process, and of those that worked beside it. If they took
+    only folders, as after `rm *; rmdir` or `find -exec rm`, it is all that came without a pause.
+    """
+    run = list(_unbroken_run(rows, folder, last))
+    earliest = {deletion.process: index for index, deletion in enumerate(run)}
+    end = 0
+    for index, deletion in enumerate(run):
+        if index <= end:
+            end = max(end, earliest[deletion.process])
+    if all(deletion.of_folder for deletion in run[: end + 1]):
+        end = len(run) - 1
+    return run[end].seq if run else last
+
+
+def unlinking(rows: Rows, entry: Entry) -> Unlink | None:
+    """The deletion that closed an entry; None if it is live, or was renamed or replaced."""
+    operation = decode(rows.change(entry.until).operation) if entry.until < LIVE else None
+    return operation if isinstance(operation, Unlink) and operation.node == entry.node else None
+
+
+def _unbroken_run(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
+    """The deletions up to `last`, newest first, back to a pause or to the making of a name."""
+    below, folders = _entries_below(rows, folder, last)
+    entries = [*past.entries_ever(rows, folder), *below]
+    made = max((entry.since for entry in entries if entry.since <= last), default=0)
+    closed = [entry for entry in entries if made < entry.until <= last]
+    later = None
+    for entry in sorted(closed, key=lambda entry: -entry.until):
+        if unlink := unlinking(rows, entry):
+            if later is not None and later - unlink.time > _PAUSE:
+                return
+            later = unlink.time
+            yield _Deletion(entry.until, unlink.process, entry.node in folders)
+
+
+def _entries_below(rows: Rows, top: NodeId, seq: int) -> tuple[list[Entry], set[NodeId]]:
+    """The entries and ids of the folders that were at or below `top` at `seq`, or deleted there."""
+    entries, stack, seen = [], [top], {top}
+    while stack:
+        parent = stack.pop()
+        folders = past.folders_in(rows, parent)
+        for entry in past.entries_in(rows, parent):
+            entries.append(entry)
+            unseen = entry.node in folders and entry.node not in seen and entry.since <= seq
+            if unseen and (entry.until > seq or unlinking(rows, entry)):
+                seen.add(entry.node)
+                stack.append(entry.node)
+    return entries, seen

@@ -1,0 +1,121 @@
+"""Plans that undelete: a file, or all that one removal took from a folder.
+
+They only add names. A file returns as it last was, and not as it was when the removal began,
+because its last save may have been sealed only as its turn came.
+"""
+
+import errno
+from collections.abc import Iterator
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
+from bvfs.model.records import Entry, Node
+from bvfs.model.text import shown
+from bvfs.namespace import paths, removals, restore, trash
+from bvfs.namespace.chains import Chains, node_at
+from bvfs.namespace.diff import Side
+from bvfs.namespace.scratch import GIT, Skip
+
+_GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
+
+
+def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[list[Operation], int]:
+    """The plan, and the seq just before the removal.
+
+    In a folder that still exists, it undoes the latest removal of anything but what is skipped.
+    """
+    if now := paths.find(rows, path):
+        for last in _removals_from(rows, path, skip) if now.is_folder else ():
+            if (then := node_at(rows, path, last - 1)) and then.is_folder:
+                revival = _Revival(rows, then.id, last, time)
+                operations = list(revival.fill(then.id, now.id))
+                if any(isinstance(operation, Link) for operation in operations):
+                    return operations, revival.seq
+        what = "is not deleted, nor is anything in it" if now.is_folder else "is not deleted"
+        raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
+    entry = _last_entry(rows, path)
+    node = rows.node(entry.node)
+    operations, parent = restore.parents(rows, path, time)
+    operations.append(_link(rows, node, parent, paths.split(path)[1], time))
+    if not node.is_folder:
+        return operations, entry.until - 1
+    revival = _Revival(rows, node.id, _deleted_at(rows, node), time)
+    return [*operations, *revival.fill(node.id, node.id)], revival.seq
+
+
+def source(rows: Rows, path: bytes) -> Side:
+    """A path just before its removal began, or as it is now if it is not deleted."""
+    if now := paths.find(rows, path):
+        return Side(now, rows.head())
+    node = rows.node(_last_entry(rows, path).node)
+    if not node.is_folder:
+        return Side(node, rows.head())
+    seq = removals.began(rows, node.id, _deleted_at(rows, node)) - 1
+    return Side(rows.node(node.id, seq), seq)
+
+
+def _last_entry(rows: Rows, path: bytes) -> Entry:
+    chain = Chains(rows).of(path)
+    if not chain:
+        raise BvfsError(errno.ENOENT, f"{shown(path)} never existed", "See `bvfs trash list`")
+    entry = chain[-1]
+    node, moved = rows.node(entry.node), paths.path_of(rows, entry.node)
+    if moved and (node.is_folder or not removals.unlinking(rows, entry)):
+        cause = f"{shown(path)} is not deleted: it is now {shown(moved)}"
+        raise BvfsError(errno.EEXIST, cause, f"Move it back, or give --at @{entry.until - 1}")
+    return entry
+
+
+def _deleted_at(rows: Rows, node: Node) -> int:
+    return past.entries_ever(rows, node.id)[-1].until
+
+
+def _removals_from(rows: Rows, path: bytes, skip: Skip) -> list[int]:
+    """Where removals ended, latest first: the folder's own, and the last that filled its trash."""
+    own = [entry.until for entry in Chains(rows).of(path) if entry.until < LIVE][-1:]
+    latest = sorted(item.seq for item in trash.below(rows, path, skip))[-1:]
+    return sorted(own + latest, reverse=True)
+
+
+def _link(rows: Rows, node: Node, parent: NodeId, name: bytes, time: int) -> Link:
+    rows.content(node)  # Raises if it was pruned.
+    return Link(time, node.id, parent, name)
+
+
+class _Revival:
+    def __init__(self, rows: Rows, top: NodeId, last: int, time: int) -> None:
+        self._rows, self._last, self._time = rows, last, time
+        self.seq = removals.began(rows, top, last) - 1
+        final = decode(rows.change(last).operation)
+        self._process = final.process if isinstance(final, Unlink) else None
+
+    def fill(self, top: NodeId, into: NodeId) -> Iterator[Operation]:
+        """Give a folder what `top` lost. What an earlier plan brought back stays as it is."""
+        rows = self._rows
+        stack = [(top, into)]
+        while stack:
+            old, folder = stack.pop()
+            for name, then in paths.children(rows, old, self.seq):
+                if present := rows.entry(folder, name):
+                    enter = then.is_folder and (name != GIT or present.node == then.id)
+                    if enter and rows.node(present.node).is_folder:
+                        stack.append((then.id, present.node))
+                elif self._was_removed(old, name, then, now := rows.node(then.id)):
+                    yield _link(rows, now, folder, name, self._time)
+                    if now.is_folder:
+                        stack.append((now.id, now.id))
+            if folder == old != ROOT and all(e.since > self._last for e in rows.entries_of(old)):
+                was = rows.node(old, self.seq)
+                yield SetAttrs(self._time, folder, atime=was.atime, mtime=was.mtime)
+
+    def _was_removed(self, folder: NodeId, name: bytes, then: Node, now: Node) -> bool:
+        entry = self._rows.entry(folder, name, self.seq)
+        if entry is None or (now.links and (now.is_folder or now.links >= then.links)):
+            return False
+        unlink = removals.unlinking(self._rows, entry)
+        if unlink is None:
+            return False
+        return entry.until <= self._last or now.is_folder or unlink.process == self._process
