@@ -49,6 +49,12 @@ def _format_of(connection: apsw.Connection, path: Path) -> int:
     return found
 
 
+def _existing_format(connection: apsw.Connection, path: Path) -> int:
+    if found := _format_of(connection, path):
+        return found
+    raise apsw.NotADBError("it is empty")
+
+
 def _migrate(connection: apsw.Connection, path: Path) -> None:
     for number in range(_format_of(connection, path), len(schema.MIGRATIONS)):
         with connection:
@@ -75,7 +81,7 @@ class CatalogReader(Rows):
         with explaining(path):
             self._connection = _connect(path)
             self._connection.pragma("query_only", True)
-            self.outdated = _format_of(self._connection, path) < len(schema.MIGRATIONS)
+            self.outdated = _existing_format(self._connection, path) < len(schema.MIGRATIONS)
         super().__init__(self._connection)
 
     @contextmanager
@@ -102,8 +108,7 @@ class Catalog:
         self.wal_bytes = 0
         with explaining(path):
             self._connection = connection = _connect(path)
-            if not _format_of(connection, path):
-                raise apsw.NotADBError("it is empty")
+            _existing_format(connection, path)
             _migrate(connection, path)
             # Syncing and checkpoints happen in threads, and no page reaches the WAL before COMMIT.
             connection.execute(

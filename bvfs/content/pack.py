@@ -81,7 +81,7 @@ def read_index(pack: PackId, size: int, read: Callable[[int, int], bytes]) -> li
         raise NewerFormat(f"Pack {pack.hex()}", version, FORMAT)
     length, digest, end_magic = _FOOTER.unpack(read(size - _FOOTER.size, _FOOTER.size))
     start = size - _FOOTER.size - length
-    if not magic == end_magic == _MAGIC or start < _HEADER.size:
+    if not magic == end_magic == _MAGIC or not version or start < _HEADER.size:
         raise damaged
     index = read(start, length)
     if blake3(index).digest() != digest:

@@ -1,0 +1,92 @@
+import random
+import stat
+from contextlib import closing, suppress
+
+import pytest
+
+from bvfs.catalog import transaction
+from bvfs.catalog.sqlite import CatalogReader
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NOW, ROOT, new_id
+from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetXattr, Unlink
+from bvfs.namespace import paths, rules
+
+
+def picture(rows, seq=NOW):
+    """What never changes in place: names, nodes, versions and extended attributes."""
+    everything = paths.walk(rows, rows.node(ROOT, seq), seq)
+    return {path: (node.id, node.version, rows.xattrs(node, seq)) for path, node in everything}
+
+
+def any_operation(tree, dice):
+    time, name = tree.now(), dice.choice([b"a", b"b", b"c"])
+    nodes = list(paths.walk(tree.rows, tree.rows.node(ROOT)))
+    folder = dice.choice([node for _, node in nodes if node.is_folder]).id
+    path, node = dice.choice(nodes)
+    place = paths.place(tree.rows, b"/" + path) if path else (ROOT, b"none")
+    other = tree.rows.entry(folder, name)
+    return dice.choice(
+        [
+            Make(time, new_id(), folder, name, stat.S_IFDIR, 0, 0),
+            Make(time, new_id(), folder, name, stat.S_IFREG, 0, 0),
+            Link(time, node.id, folder, name),
+            Unlink(time, node.id, *place),
+            Rename(time, node.id, *place, folder, name, other and other.node, dice.random() < 0.3),
+            SetAttrs(time, node.id, mode=dice.randrange(0o777)),
+            SetXattr(time, node.id, b"user.a", dice.choice([None, name])),
+            Save(time, node.id, node.version, tree.store(name), time),
+        ]
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_every_moment_reads_back_however_changes_fall_into_commits(tree, tmp_path, seed):
+    dice, seen = random.Random(seed), {}
+    for _ in range(300):
+        with suppress(BvfsError):
+            tree.catalog.run(rules.apply, any_operation(tree, dice), "me")
+        seen[tree.rows.head()] = picture(tree.rows)
+        if dice.random() < 0.1:
+            tree.catalog.commit()
+    tree.catalog.commit()
+    with closing(CatalogReader(tmp_path / "catalog.db")) as reader:
+        assert {seq: picture(reader, seq) for seq in seen} == seen
+    assert len(seen) > 100
+    assert tree.check() == []
+
+
+def test_one_batch_may_open_and_close_a_name_many_times(tree):
+    operations = []
+    for _ in range(300):
+        node = new_id()
+        operations.append(Make(tree.now(), node, ROOT, b"lock", stat.S_IFREG, 0, 0))
+        operations.append(Unlink(tree.now(), node, ROOT, b"lock"))
+    tree.apply(operations)
+    assert [tree.node(b"/lock", seq) is None for seq in range(2, 602)] == [False, True] * 300
+    assert tree.check() == []
+
+
+def test_a_mode_changes_in_place_only_within_the_commit_that_opened_its_row(tree):
+    node = new_id()
+    made = Make(tree.now(), node, ROOT, b"a", stat.S_IFREG | 0o600, 0, 0)
+    first = tree.apply([made, SetAttrs(tree.now(), node, mode=0o640)])
+    tree.apply([SetAttrs(tree.now(), node, mode=0o644)])
+    modes = [stat.S_IMODE(tree.rows.node(node, seq).mode) for seq in (first - 1, first, NOW)]
+    assert modes == [0o640, 0o640, 0o644]
+
+
+def test_trimming_the_caches_loses_no_change(tree, monkeypatch):
+    monkeypatch.setattr(transaction, "_CACHED_ROWS", 4)
+    for number in range(50):
+        made = Make(tree.now(), new_id(), ROOT, b"%d" % number, stat.S_IFDIR, 0, 0)
+        tree.catalog.run(rules.apply, made, "me")
+        tree.rows.trim()
+    assert tree.node(b"/").links == 52
+    assert tree.check() == []
+
+
+@pytest.mark.parametrize("time", [-1, -(2**63) * 10**9, (2**63 - 1) * 10**9 + 999_999_999])
+def test_times_are_exact_over_the_kernels_range(tree, time):
+    tree.apply([SetAttrs(tree.now(), ROOT, atime=time, mtime=time)])
+    tree.rows.reload()
+    assert (tree.node(b"/").atime, tree.node(b"/").mtime) == (time, time)
