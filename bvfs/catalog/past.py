@@ -16,6 +16,13 @@ def holders(rows: Rows, parent: NodeId, name: bytes) -> list[Entry]:
     return [Entry(*row) for row in rows.query(sql, parent, name)]
 
 
+def next_holder(rows: Rows, entry: Entry) -> Entry | None:
+    """The entry that had this one's name after it."""
+    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? AND until > ? ORDER BY until LIMIT 1"
+    found = rows.query(sql, entry.parent, entry.name, entry.until)
+    return Entry(*found[0]) if found else None
+
+
 def entries_in(rows: Rows, parent: NodeId) -> list[Entry]:
     """Every entry that a folder ever held, by name and then oldest first."""
     sql = f"{_ENTRIES} WHERE parent = ? ORDER BY name, until"

@@ -128,9 +128,9 @@ class Transaction(Rows):
         keep = self._nodes.setdefault
         return [(name, keep(node.id, node)) for name, node in page]
 
-    def branch_of(self, node: NodeId) -> str | None:
+    def _branch_of(self, node: NodeId) -> str | None:
         """The name of the nearest fork that holds a node."""
-        while self.branches and node != ROOT:
+        while node != ROOT:
             if node in self.branches:
                 return self.branches[node]
             if node not in self._parents:
@@ -201,7 +201,10 @@ class Transaction(Rows):
 
     def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> None:
         """Make `content` the next version of a node that is being revised."""
-        branch = self.branch_of(node.id)
+        branch = None
+        if self.branches:
+            branch = self._branch_of(node.id)
+            self.amend(node.id)  # Asking may have written the batch, and the node's row with it.
         self.writes += 1
         node.version += 1
         node.size, node.allocated = content.size, content.allocated

@@ -9,6 +9,7 @@ XATTR_NAME_BYTES = 255
 XATTR_VALUE_BYTES = 64 * KIB
 XATTR_LIST_BYTES = 64 * KIB  # All names of one node: the kernel cannot list more.
 SYMLINK_HOPS = 40
+MERGED_TEXT_BYTES = 16 * MIB  # A larger file is not merged by line.
 
 # Every folder answers to this name with its past, so no entry may take it.
 VIEW_NAME = b".bvfs"

@@ -1,6 +1,7 @@
 """Plans that copy a tree into the vault, from elsewhere in it or from outside, as `cp -a` would."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from errno import EINVAL, EISDIR, ENOTDIR
 
 from bvfs.catalog.rows import Rows
@@ -10,7 +11,7 @@ from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import acl, paths
-from bvfs.namespace.states import State, User, conform, make, state_of
+from bvfs.namespace.states import State, User, conform, make, same_kind, state_of
 
 
 def destination(rows: Rows, seq: int, target: bytes, name: bytes | None) -> bytes:
@@ -20,9 +21,10 @@ def destination(rows: Rows, seq: int, target: bytes, name: bytes | None) -> byte
     """
     node = paths.find(rows, target, seq)
     if node is not None and node.is_symlink:
-        followed = paths.canonical(rows, target, seq, follow=True)
-        node = paths.find(rows, followed, seq)
-        target = followed if node is not None and node.is_folder else target
+        with suppress(BvfsError):  # A link that leads nowhere in the vault is only a name.
+            followed = paths.canonical(rows, target, seq, follow=True)
+            if (node := paths.require(rows, followed, seq)).is_folder:
+                target = followed
     return paths.join(target, name) if name and node is not None and node.is_folder else target
 
 
@@ -51,6 +53,8 @@ class Copy:
             node = self._rows.node(entry.node, self._seq) if entry else None
         else:
             node = paths.find(self._rows, self._top, self._seq)
+            if node is None:
+                paths.check_name(paths.split(self._top)[1])
         if node is not None and node.is_folder != folder:
             where = paths.join(self._top, path)
             raise Refused(ENOTDIR if folder else EISDIR, where, "Move or remove it first")
@@ -64,7 +68,8 @@ class Copy:
                 yield from self._clear(path, old)
                 yield Link(self._time, node, *self._place(path))
             return
-        if old is not None and self._can_overwrite(old, state):
+        # A different file may have overwritten the old one already, through another of its names.
+        if old is not None and same_kind(old, state) and old.id not in self._overwritten:
             node = old.id
             (self._old_folders if old.is_folder else self._overwritten).add(node)
             yield from self._overwrite(old, state)
@@ -88,12 +93,6 @@ class Copy:
             return paths.place(self._rows, self._top)
         folder, _, name = path.rpartition(b"/")
         return self._folders[folder], name
-
-    def _can_overwrite(self, old: Node, state: State) -> bool:
-        if old.id in self._overwritten:  # Through another of its names, by a different file.
-            return False
-        same_special = (old.mode, old.rdev, old.target) == (state.mode, state.rdev, state.target)
-        return old.is_folder or (old.is_file and state.is_file) or same_special
 
     def _overwrite(self, node: Node, state: State) -> Iterator[Operation]:
         old = state_of(self._rows, node, self._seq)

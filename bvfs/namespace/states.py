@@ -1,7 +1,7 @@
 """What a copy of a node keeps, and the operations that give a node such a state."""
 
 from collections.abc import Iterator, Mapping
-from stat import S_IMODE, S_ISDIR, S_ISREG
+from stat import S_IFMT, S_IMODE, S_ISDIR, S_ISREG
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
@@ -45,6 +45,12 @@ class User(NamedTuple):
             return state
         mode = state.mode if state.is_folder else state.mode & ~SET_ID
         return state._replace(mode=mode, uid=self.uid, gid=gid)
+
+
+def same_kind(one: Node | State, other: Node | State) -> bool:
+    """Whether a node can go from one to the other: its kind, device and link target are fixed."""
+    same_special = (one.rdev, one.target) == (other.rdev, other.target)
+    return same_special and S_IFMT(one.mode) == S_IFMT(other.mode)
 
 
 def state_of(rows: Rows, node: Node, seq: int) -> State:

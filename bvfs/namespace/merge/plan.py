@@ -1,0 +1,119 @@
+"""The plan that brings a fork's changes to its origin."""
+
+import errno
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bvfs.catalog import forks
+from bvfs.catalog.forks import ForkRow
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.operations import Merged, Operation
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.diff import Kind
+from bvfs.namespace.fork import enclosing_fork, pair
+from bvfs.namespace.merge.matching import align, heirs
+from bvfs.namespace.merge.outcome import Outcome
+from bvfs.namespace.merge.steps import Steps, Store
+from bvfs.namespace.merge.trees import Tree
+from bvfs.namespace.merge.values import Blender, Bytes
+from bvfs.namespace.scratch import Skip
+
+
+class Change(NamedTuple):
+    path: bytes  # From the origin.
+    kind: Kind
+
+
+class Merge:
+    """Of the fork at `path`, as the vault stood at `seq`. Making one changes nothing."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        seq: int,
+        path: bytes,
+        content: Bytes,
+        skip_below: Callable[[bytes], Skip],
+        *,
+        everything: bool = False,
+    ) -> None:
+        self._seq, self._everything = seq, everything
+        self._fork = fork = _require_fork(rows, seq, path)
+        origin, self.origin_path = _require_origin(rows, seq, fork, path)
+        base, self._ours, theirs = self._load(rows, origin, skip_below(self.origin_path))
+        self._twins = forks.twins(rows, fork.node)
+        self._trios = align(rows, base, self._ours, theirs, self._twins)
+        label = fork.branch.encode()
+        blender = Blender(content, label)
+        self._outcome = Outcome(self._trios, self._ours, blender, label)
+        self._steps = Steps(self._outcome, self._ours, blender)
+        self.conflicts = sorted(self._outcome.conflicts)
+
+    def _load(self, rows: Rows, origin: NodeId, skip: Skip) -> tuple[Tree, Tree, Tree]:
+        fork, seq = self._fork, self._seq
+
+        def skip_now(path: bytes, node: Node, at: int) -> bool:
+            # A fork may lie inside its origin.
+            return node.id == fork.node or (not self._everything and skip(path, node, at))
+
+        ours, theirs = (Tree(rows, top, seq, skip_now) for top in (origin, fork.node))
+        if self._everything:
+            return Tree(rows, fork.node, fork.base, skip, fork.base_of_all), ours, theirs
+        # A folder that has since become scratch in the fork was not deleted there.
+        hidden = {paths.join(folder.path, name) for folder, name in theirs.hidden}
+        base = Tree(rows, fork.node, fork.base, lambda *item: item[0] in hidden or skip(*item))
+        return base, ours, theirs
+
+    def changes(self) -> list[Change]:
+        """What the merge does to the origin's files, and to folders that it renames."""
+        outcome, found = self._outcome, []
+        merged_paths = {outcome.top: b""}
+        for trio, fate in outcome.top_down():
+            path = merged_paths[trio] = paths.join(merged_paths[fate.place[0]], fate.place[1])
+            if trio.ours and fate.place != outcome.place_of(trio.ours):
+                found.append(Change(path, Kind.RENAMED))
+            elif not fate.state.is_folder and self._steps.differs(trio):
+                found.append(Change(path, Kind.MODIFIED if trio.ours else Kind.ADDED))
+        for item in self._ours.items:
+            if self._trios[item] not in outcome.fates and not item.node.is_folder:
+                found.append(Change(item.path, Kind.DELETED))
+        return sorted(found)
+
+    def operations(self, time: int, store: Store) -> list[Operation]:
+        """The base moves last, so a merge that was cut short is finished by the next."""
+        twins = {
+            trio.theirs.node.id: node
+            for trio, node in self._steps.nodes.items()
+            if trio.theirs and self._twins.get(trio.theirs.node.id) != node
+        }
+        return [
+            *self._steps.operations(time, store),
+            *pair(time, self._fork.node, twins),
+            Merged(time, self._fork.node, self._seq, self._everything),
+        ]
+
+
+def _require_fork(rows: Rows, seq: int, path: bytes) -> ForkRow:
+    fork = forks.find(rows, paths.require(rows, path, seq).id)
+    if fork is not None and fork.point != LIVE:
+        return fork
+    next_step = "Name a folder that `bvfs fork` made"
+    if above := enclosing_fork(rows, path):
+        next_step = f"Name the fork that holds it, {shown(paths.path_of(rows, above.node) or b'')}"
+    raise BvfsError(errno.EINVAL, f"{shown(path)} is not a fork", next_step)
+
+
+def _require_origin(rows: Rows, seq: int, fork: ForkRow, path: bytes) -> tuple[NodeId, bytes]:
+    *_, origin = heirs(rows, fork.origin, seq)
+    origin_path = paths.path_of(rows, origin, seq)
+    if origin_path is None or not rows.node(origin, seq).is_folder:
+        cause = f"The origin of {shown(path)} was deleted"
+        raise BvfsError(errno.ENOENT, cause, "Bring it back with `bvfs restore`")
+    if fork.node in paths.ancestry(rows, origin, seq):
+        cause = f"{shown(path)} now holds its own origin, or has taken its place"
+        raise BvfsError(errno.EINVAL, cause, "There is nothing to merge it into")
+    return origin, origin_path
