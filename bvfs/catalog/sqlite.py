@@ -103,7 +103,7 @@ class Catalog:
     """
 
     def __init__(self, path: Path, device: bytes) -> None:
-        self._path = path
+        self.path = path
         self._steps: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
         self.wal_bytes = 0
         with explaining(path):
@@ -151,7 +151,7 @@ class Catalog:
         return result
 
     def _replay(self) -> None:
-        with explaining(self._path):
+        with explaining(self.path):
             if self._connection.in_transaction:
                 self._connection.execute("ROLLBACK")
             try:
@@ -167,7 +167,7 @@ class Catalog:
         """Write to the WAL, without syncing it. If that fails, the steps stay uncommitted."""
         if self.tx.torn:
             self._replay()
-        with explaining(self._path):
+        with explaining(self.path):
             try:
                 self.tx.end_commit()
                 self._connection.execute("COMMIT")
@@ -183,8 +183,14 @@ class Catalog:
 
     def checkpoint(self) -> None:
         """Copy the WAL into the main file. It blocks, and is safe in another thread."""
-        with explaining(self._path):
+        with explaining(self.path):
             self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
+
+    def restart_wal(self) -> None:
+        """Let the next commit start the WAL afresh, if all of it has been checkpointed."""
+        if not self._steps:
+            self.commit()  # SQLite decides by what it saw at the transaction's first read.
+            self.wal_bytes = 0
 
     def close(self) -> None:
         self._checkpointer.close()

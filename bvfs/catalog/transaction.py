@@ -77,7 +77,7 @@ class Transaction(Rows):
         last, self.time = latest[0] if latest else (0, 0)
         self.seq: int = last + 1  # That of the operation being applied.
         self._commit_began = self.seq
-        self._inode: int = self.query("SELECT value FROM counter WHERE name = 'inode'")[0][0]
+        self.last_inode: int = self.query("SELECT value FROM counter WHERE name = 'inode'")[0][0]
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
         if self._changes:
@@ -143,8 +143,8 @@ class Transaction(Rows):
 
     def next_inode(self) -> int:
         self.writes += 1
-        self._inode += 1
-        return self._inode
+        self.last_inode += 1
+        return self.last_inode
 
     def add_node(self, node: Node) -> None:
         self.writes += 1
@@ -248,7 +248,7 @@ class Transaction(Rows):
     def freeze(self) -> None:
         """Rows opened so far never change in place again."""
         if self._commit_began != self.seq:
-            self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self._inode)
+            self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self.last_inode)
         self._commit_began = self.seq
 
     def trim(self) -> None:

@@ -11,6 +11,7 @@ from bvfs.model.limits import KIB
 from bvfs.model.records import Location
 
 Bytes = bytes | memoryview
+Hasher = blake3
 
 RAW, ZSTD = 0, 1
 CLEAR = 0
@@ -33,7 +34,7 @@ class Coding:
     def __init__(self) -> None:
         self._zstd = _Zstd()
 
-    def hasher(self) -> blake3:
+    def hasher(self) -> Hasher:
         return blake3()
 
     def digest(self, data: Bytes) -> ChunkId:

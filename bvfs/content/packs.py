@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from bvfs.content.coding import Coding
-from bvfs.content.pack import pack_key
+from bvfs.content.pack import finish, pack_key
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location
@@ -46,6 +46,19 @@ class Packs:
                     raise
         raise Damaged(f"Chunk {chunk.hex()} is missing from the catalog")
 
-    def ship(self, pack: PackId) -> None:
-        """Move a finished pack into the store. It is durable there on return."""
-        self.store.adopt(pack_key(pack), self.outbox / pack.hex())
+    def size_in_outbox(self, pack: PackId) -> int:
+        try:
+            return os.path.getsize(self._prefix + pack.hex())
+        except FileNotFoundError:
+            return 0
+
+    def ship(self, pack: PackId, locations: list[Location]) -> int:
+        """Finish a pack and move it into the store, durably. Returns its size."""
+        path, key = self.outbox / pack.hex(), pack_key(pack)
+        if path.exists():
+            size = finish(path, locations)
+            self.store.adopt(key, path)
+            return size
+        for stored in self.store.list(key):  # A crash came between the move and its commit.
+            return stored.size
+        raise Damaged(f"Pack {pack.hex()} is missing from the vault's folder")

@@ -6,12 +6,11 @@ journal stores fields by position: add new ones at the end, with a default.
 """
 
 import errno
-from typing import Any, NamedTuple
-
-import msgpack
+from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Content
 
 
@@ -150,34 +149,6 @@ _KINDS: dict[int, type[Operation]] = {
     12: DropSnapshot,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
-_WIDE_INTEGER = 1
-
-
-def _pack_wide(value: object) -> msgpack.ExtType:
-    # Nanoseconds over the kernel's whole range need 94 bits.
-    if isinstance(value, int):
-        return msgpack.ExtType(_WIDE_INTEGER, value.to_bytes(16, signed=True))
-    raise TypeError(f"cannot encode {type(value).__name__}")
-
-
-def _unpack_wide(code: int, data: bytes) -> int:
-    if code != _WIDE_INTEGER:
-        raise ValueError(f"unknown extension {code}")
-    return int.from_bytes(data, signed=True)
-
-
-def to_bytes(value: object) -> bytes:
-    """msgpack, with room for any time."""
-    packed: bytes = msgpack.packb(value, default=_pack_wide)
-    return packed
-
-
-def from_bytes(data: bytes) -> Any:
-    """The inverse of `to_bytes`, with tuples for lists. Raises ValueError on anything else."""
-    try:
-        return msgpack.unpackb(data, use_list=False, ext_hook=_unpack_wide)
-    except (msgpack.UnpackException, TypeError) as error:
-        raise ValueError(str(error)) from error
 
 
 def encode(operation: Operation) -> bytes:

@@ -192,11 +192,15 @@ def _set_xattr(tx: Transaction, op: SetXattr, _author: str) -> None:
     node.mode, node.ctime = mode, op.time
 
 
+def is_xattr_name(name: bytes) -> bool:
+    return name.startswith(_XATTR_PREFIXES) or name in (acl.ACCESS, acl.DEFAULT)
+
+
 def _check_xattr(name: bytes, value: bytes | None) -> None:
     if name in (acl.ACCESS, acl.DEFAULT):
         if value is not None:
             acl.mode_of(value)
-    elif not name.startswith(_XATTR_PREFIXES):
+    elif not is_xattr_name(name):
         raise Refused(ENOTSUP, name)
     elif name in _XATTR_PREFIXES:
         raise Refused(EINVAL, name)

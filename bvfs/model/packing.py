@@ -1,0 +1,36 @@
+"""msgpack, with room for any time and any name."""
+
+from typing import Any
+
+import msgpack
+
+_WIDE_INTEGER = 1
+_ODD_BYTES = "surrogateescape"
+
+
+def _pack_wide(value: object) -> msgpack.ExtType:
+    # Nanoseconds over the kernel's whole range need 94 bits.
+    if isinstance(value, int):
+        return msgpack.ExtType(_WIDE_INTEGER, value.to_bytes(16, signed=True))
+    raise TypeError(f"cannot encode {type(value).__name__}")
+
+
+def _unpack_wide(code: int, data: bytes) -> int:
+    if code != _WIDE_INTEGER:
+        raise ValueError(f"unknown extension {code}")
+    return int.from_bytes(data, signed=True)
+
+
+def to_bytes(value: object) -> bytes:
+    packed: bytes = msgpack.packb(value, default=_pack_wide, unicode_errors=_ODD_BYTES)
+    return packed
+
+
+def from_bytes(data: bytes) -> Any:
+    """The inverse of `to_bytes`, with tuples for lists. Raises ValueError on anything else."""
+    try:
+        return msgpack.unpackb(
+            data, use_list=False, ext_hook=_unpack_wide, unicode_errors=_ODD_BYTES
+        )
+    except (msgpack.UnpackException, TypeError) as error:
+        raise ValueError(str(error)) from error

@@ -1,0 +1,87 @@
+"""Applying the operations that a command has planned, between the mount's own requests."""
+
+import errno
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.vault.ledger import CHANGE_BYTES, Ledger
+from bvfs.vault.saves import Saves
+from bvfs.vault.spools import Spools
+
+_PER_TURN = 64
+
+Invalidate = Callable[[set[tuple[NodeId, bytes]], set[NodeId]], Awaitable[None]]
+"""Told which names and which nodes changed behind the kernel's back."""
+
+
+class Batches:
+    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
+        self._ledger, self._spools, self._saves = ledger, spools, saves
+        self.invalidate: Invalidate | None = None
+
+    async def apply(self, operations: list[Operation], author: str) -> None:
+        """Apply them in order, up to the first that is refused."""
+        names: set[tuple[NodeId, bytes]] = set()
+        nodes: set[NodeId] = set()
+        try:
+            for count, operation in enumerate(operations, 1):
+                await self._apply(operation, author)
+                touched = _names_in(operation)
+                names.update(touched)
+                nodes.update(_nodes_in(operation), (parent for parent, _ in touched))
+                if count % _PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+        finally:
+            if self.invalidate:
+                await self.invalidate(names, nodes)
+
+    async def _apply(self, operation: Operation, author: str) -> None:
+        loser = _loses_content(operation)
+        self._refuse_if_open(loser)
+        for node in _nodes_in(operation):
+            if spool := self._spools.by_node.get(node):
+                if self._ledger.rows.node(node).links:
+                    await self._spools.seal(node)
+                elif node not in self._saves.writers:
+                    async with self._spools.holding(spool) as there:
+                        if there:
+                            self._spools.drop(spool)
+        await self._saves.turn()
+        self._refuse_if_open(loser)
+        self._ledger.admit(0 if isinstance(operation, Unlink) else CHANGE_BYTES)
+        self._ledger.apply(operation, author)
+        self._ledger.refers_to_chunks = True
+        if isinstance(operation, SetAttrs) and operation.mtime is not None:
+            self._spools.mtime_was_set(operation.node)
+
+    def _refuse_if_open(self, node: NodeId | None) -> None:
+        if node is not None and node in self._saves.writers:
+            path = paths.path_of(self._ledger.rows, node) or b"A deleted file"
+            cause = f"{shown(path)} is open for writing"
+            raise BvfsError(errno.EBUSY, cause, "Close the program that has it open, and try again")
+
+
+def _loses_content(operation: Operation) -> NodeId | None:
+    if isinstance(operation, Save | Unlink):
+        return operation.node
+    return operation.other if isinstance(operation, Rename) and not operation.exchange else None
+
+
+def _nodes_in(operation: Operation) -> list[NodeId]:
+    if isinstance(operation, Rename) and operation.other:
+        return [operation.node, operation.other]
+    return [operation.node]
+
+
+def _names_in(operation: Operation) -> list[tuple[NodeId, bytes]]:
+    if isinstance(operation, Rename):
+        return [(operation.parent, operation.name), (operation.new_parent, operation.new_name)]
+    if isinstance(operation, Make | Link | Unlink):
+        return [(operation.parent, operation.name)]
+    return []

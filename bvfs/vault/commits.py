@@ -1,0 +1,168 @@
+"""The commit loop: bytes are synced first, then the rows that name them."""
+
+import errno
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import trio
+
+from bvfs.model.errors import BvfsError, DiskFull
+from bvfs.model.ids import PackId
+from bvfs.model.limits import MIB
+from bvfs.model.units import MINUTE, SECOND
+from bvfs.vault.intake import Intake
+from bvfs.vault.ledger import Ledger, as_fault
+from bvfs.vault.saves import SAVING, Saves
+from bvfs.vault.shipping import Shipping
+from bvfs.vault.spools import Spools
+
+TICK_SECONDS = 0.8
+SEAL_OPEN_FILES_AFTER = MINUTE
+_QUIET = SECOND // 2
+_WAL_BYTES = 16 * MIB
+
+
+class _Written(NamedTuple):
+    """A commit that is in the WAL, and what must wait until it is synced."""
+
+    seq: int
+    steps: int
+    packs: list[PackId]
+    chores: list[Callable[[], None]]
+
+
+class Commits:
+    def __init__(
+        self, ledger: Ledger, spools: Spools, saves: Saves, intake: Intake, shipping: Shipping
+    ) -> None:
+        self._ledger, self._spools, self._saves = ledger, spools, saves
+        self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
+        self.durable_seq = self.stored_seq = ledger.rows.head()
+        self._lock = trio.Lock()
+        self._begun = self._done = 0
+
+    async def run(self) -> None:
+        """An idle vault does not tick."""
+        ledger = self._ledger
+        while True:
+            if not self._spools.by_node and self._intake.is_idle and not self._catalog.uncommitted:
+                ledger.work = trio.Event()
+                if not ledger.after_commit:
+                    await ledger.work.wait()
+            await trio.sleep(TICK_SECONDS)
+            await self._tick()
+
+    async def _tick(self) -> None:
+        ledger = self._ledger
+        with ledger.background(SAVING):
+            await self._saves.seal_closed()
+        now = time.time_ns()
+        with ledger.background("Saving open files"):
+            if any(now - spool.began > SEAL_OPEN_FILES_AFTER for spool in self._spools.named()):
+                await self._spools.seal_all(timed=True)
+        with ledger.background("Syncing open files"):
+            # A close is not seen while a copy of the descriptor lives, so a pause counts as one.
+            for spool in self._spools.named():
+                if spool.holds_a_save or abs(now - spool.time) > _QUIET:
+                    await self._spools.persist(spool)
+        with ledger.background("Committing"):
+            await self._intake.retire(everything=False)
+            await self.commit()
+            ledger.space.restore_ballast()
+        ledger.rows.trim()
+
+    async def settle(self, *, open_files: bool) -> int:
+        """Commit every file that is closed, or every file. Returns a seq that has them all."""
+        await self._saves.seal_closed()
+        if open_files:
+            await self._spools.seal_all(timed=False)
+            self._spools.timed.clear()
+        await self.commit()
+        return self.durable_seq
+
+    async def sync(self, timeout: float | None = None) -> int:
+        """Return once all earlier work is durable in the store."""
+        seq = await self.settle(open_files=True)
+        await self._intake.retire(everything=True)
+        await self.commit()
+        with trio.move_on_after(math.inf if timeout is None else timeout) as waiting:
+            await self._shipping.drain()
+        if waiting.cancelled_caught:
+            cause = f"The store has not taken all the work after {timeout:g} seconds"
+            raise BvfsError(errno.ETIMEDOUT, cause, "See `bvfs status`")
+        await self.commit()
+        return seq
+
+    async def finish(self) -> None:
+        """Like `sync`, but what cannot be sealed is still kept, as spool rows, if there is room."""
+        try:
+            await self.sync()
+        except Exception:
+            with self._ledger.background("Syncing open files"):
+                for spool in self._spools.named():
+                    await self._spools.persist(spool)
+            await self.commit()
+            raise
+
+    async def commit(self) -> None:
+        """Make every change so far durable, or raise. Callers that wait together share one."""
+        ledger, wanted = self._ledger, self._begun + 1
+        async with self._lock:
+            if self._done >= wanted:
+                return
+            self._begun += 1
+            if ledger.broken:
+                raise BvfsError(errno.EIO, ledger.broken.cause, ledger.broken.next_step)
+            try:
+                # Half a commit would leave packs and spool files with no owner.
+                with trio.CancelScope(shield=True):
+                    await self._commit()
+            except Exception as error:
+                ledger.stuck = as_fault(error)
+                raise
+            ledger.stuck, self._done = None, self._begun
+            ledger.faults.pop("Committing", None)
+
+    async def _commit(self) -> None:
+        ledger, catalog = self._ledger, self._catalog
+        await self._saves.finish_under_way()
+        ledger.refers_to_chunks = False
+        await self._intake.record()
+        long_wal = catalog.wal_bytes > min(_WAL_BYTES, ledger.space.reserve // 4)
+        if long_wal:
+            await self._checkpoint()
+        if long_wal or ledger.refers_to_chunks or ledger.gate.visitors:
+            async with ledger.gate.shut():
+                await self._intake.record()
+                written = self._write()
+                if long_wal:
+                    await self._checkpoint()
+                    catalog.restart_wal()
+        else:
+            written = self._write()
+        if written.steps:
+            await ledger.sync_disk(catalog.sync)
+        self.durable_seq = written.seq
+        self._shipping.add(written.packs)
+        if self._intake.is_idle and not self._shipping.pending_bytes:
+            self.stored_seq = written.seq
+        for chore in written.chores:
+            with ledger.background("Tidying"):
+                await trio.to_thread.run_sync(chore)
+
+    def _write(self) -> _Written:
+        ledger, steps = self._ledger, self._catalog.uncommitted
+        try:
+            self._catalog.commit()
+        except DiskFull:
+            if not ledger.space.drop_ballast():
+                raise
+            self._catalog.commit()
+        chores, ledger.after_commit = ledger.after_commit, []
+        return _Written(ledger.rows.head(), steps, self._intake.pop_complete(), chores)
+
+    async def _checkpoint(self) -> None:
+        with self._ledger.background("Shortening the catalog's log"):
+            await trio.to_thread.run_sync(self._catalog.checkpoint)

@@ -1,0 +1,67 @@
+"""What lies where in a vault's folder, and the lock by which one process holds it."""
+
+import errno
+import fcntl
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.vault import settings
+from bvfs.vault.settings import Settings
+
+
+class InUse(BvfsError):
+    def __init__(self, folder: "VaultFolder") -> None:
+        cause = f"The vault {folder} is in use by another process"
+        super().__init__(errno.EBUSY, cause, "Unmount it, or wait for that command to end")
+
+
+class VaultFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path = Path(os.path.realpath(path))
+        self.settings_file = path / "vault.json"
+        self.catalog = path / "catalog.db"
+        self.store = path / "store"
+        self.outbox = path / "outbox"  # Packs that are not yet in the store.
+        self.spools = path / "spools"
+        self.ballast = path / "ballast"
+        self.socket = path / "control.sock"
+        self.log = path / "bvfs.log"
+
+    def __str__(self) -> str:
+        return shown(str(self.path))
+
+    def is_vault(self) -> bool:
+        return self.settings_file.exists()
+
+    def settings(self) -> Settings:
+        if not self.is_vault():
+            cause = f"{self} is not a vault" if self.path.exists() else f"{self} does not exist"
+            raise BvfsError(errno.ENOENT, cause, "Check the path, or make a vault with `bvfs init`")
+        return settings.load(self.settings_file)
+
+    def wait_until_free(self) -> None:
+        with suppress(InUse), self.held(patience=10):  # If not, someone has taken it up again.
+            pass
+
+    @contextmanager
+    def held(self, patience: float = 0) -> Iterator[None]:
+        """Be the one process that may change the vault. Raises InUse after `patience` seconds."""
+        deadline = time.monotonic() + patience
+        fd = os.open(self.path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            while True:
+                try:
+                    fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    break
+                except BlockingIOError:
+                    if time.monotonic() >= deadline:
+                        raise InUse(self) from None
+                    time.sleep(0.01)
+            yield
+        finally:
+            os.close(fd)

@@ -1,0 +1,145 @@
+"""From bytes to chunks in the open packs, each stored once."""
+
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+
+import trio
+
+from bvfs.catalog import chunks
+from bvfs.content.chunker import MIN_CHUNK, Chunker
+from bvfs.content.coding import Bytes, Hasher
+from bvfs.content.manifest import Run
+from bvfs.content.pack import PackWriter
+from bvfs.content.packs import Packs
+from bvfs.content.reader import Reader
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Location
+from bvfs.stores.disk import sync_folder
+from bvfs.vault.ledger import Ledger
+
+SMALL = MIN_CHUNK  # Up to this, storing a chunk costs less than handing it to a thread.
+_PACK_BYTES = 32 * MIB
+_PACK_SECONDS = 30
+
+
+class _OpenPack:
+    def __init__(self, writer: PackWriter) -> None:
+        self.writer = writer
+        self.opened = time.monotonic()
+        self.name_synced = False
+        self.unsynced: list[Location] = []
+
+    def is_due(self) -> bool:
+        return self.writer.length >= _PACK_BYTES or time.monotonic() >= self.opened + _PACK_SECONDS
+
+
+class Intake:
+    """Small chunks go into one pack from the loop, and large ones into another from threads."""
+
+    def __init__(self, ledger: Ledger, packs: Packs, reader: Reader) -> None:
+        self._ledger, self._packs, self._reader = ledger, packs, reader
+        self.coding = packs.coding
+        self._chunker = Chunker()
+        self.window = (
+            2 * self._chunker.longest
+        )  # Enough to hold one whole chunk, whatever the cuts.
+        self._small: _OpenPack | None = None
+        self._large: _OpenPack | None = None
+        self._large_lock = trio.Lock()
+        self._open: list[_OpenPack] = []  # Those two, and those that take no more chunks.
+
+    @property
+    def pending_bytes(self) -> int:
+        return sum(pack.writer.length for pack in self._open)
+
+    @property
+    def is_idle(self) -> bool:
+        return not self._open
+
+    def take_small(self, data: bytes) -> Run:
+        chunk = self.coding.digest(data)
+        if not self._has(chunk):
+            if self._small is None or self._small.writer.length >= _PACK_BYTES:
+                self._small = self._new_pack()
+            self._note(self._small, self._small.writer.append({chunk: data}))
+        return Run(chunk, 0, len(data))
+
+    async def take(self, load: Callable[[], bytes], hasher: Hasher | None, more: bool) -> list[Run]:
+        """Store what `load` gives in a thread, and feed it to `hasher`.
+
+        If `more` follows, the runs stop short of the unfinished chunk at the end.
+        """
+        cut = await trio.to_thread.run_sync(self._cut, load, hasher, more)
+        async with self._large_lock:
+            if new := {chunk: data for chunk, data in cut if not self._has(chunk)}:
+                if self._large is None or self._large.is_due():
+                    self._large = self._new_pack()
+                pack = self._large
+                locations = await trio.to_thread.run_sync(pack.writer.append, new)
+                self._note(pack, [where for where in locations if not self._has(where.chunk)])
+        return [Run(chunk, 0, len(data)) for chunk, data in cut]
+
+    def _cut(
+        self, load: Callable[[], bytes], hasher: Hasher | None, more: bool
+    ) -> list[tuple[ChunkId, Bytes]]:
+        cut: list[tuple[ChunkId, Bytes]] = []
+        for data in self._chunker.cut(load(), more=more):
+            cut.append((self.coding.digest(data), data))
+            if hasher is not None:
+                hasher.update(data)
+        return cut
+
+    def _has(self, chunk: ChunkId) -> bool:
+        return bool(self._reader.locate(chunk))
+
+    def _new_pack(self) -> _OpenPack:
+        self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding)))
+        self._ledger.wake()
+        return self._open[-1]
+
+    def _note(self, pack: _OpenPack, locations: list[Location]) -> None:
+        pack.unsynced += locations
+        for location in locations:
+            self._reader.unrecorded[location.chunk] = location
+
+    async def retire(self, *, everything: bool) -> None:
+        """Let the packs that are full or old, or all, take no more chunks."""
+        async with self._large_lock:
+            if self._small and (everything or self._small.is_due()):
+                self._small = None
+            if self._large and (everything or self._large.is_due()):
+                self._large = None
+
+    async def record(self) -> None:
+        """Sync the chunks taken so far, and only then add them to the catalog. One at a time."""
+        counts = {pack: len(pack.unsynced) for pack in self._open if pack.unsynced}
+        if counts:
+            await self._ledger.sync_disk(partial(self._sync, list(counts)))
+        for pack, count in counts.items():
+            self._ledger.run(chunks.add_chunks, locations := pack.unsynced[:count])
+            del pack.unsynced[:count]
+            for location in locations:
+                del self._reader.unrecorded[location.chunk]
+
+    def _sync(self, packs: list[_OpenPack]) -> None:
+        for pack in packs:
+            os.fdatasync(pack.writer.fd)
+            if not pack.name_synced:
+                sync_folder(self._packs.outbox)
+                pack.name_synced = True
+
+    def close(self) -> None:
+        for pack in self._open:
+            pack.writer.close()
+
+    def pop_complete(self) -> list[PackId]:
+        """Close the retired packs whose chunks are all recorded."""
+        in_use = self._small, self._large
+        complete = [pack for pack in self._open if not pack.unsynced and pack not in in_use]
+        for pack in complete:
+            self._open.remove(pack)
+            pack.writer.close()
+        return [pack.writer.id for pack in complete]

@@ -1,0 +1,129 @@
+"""Changing the tree one call at a time, as programs do through a mount."""
+
+import errno
+from time import time_ns
+
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.limits import NAME_BYTES
+from bvfs.model.operations import Link, Make, Rename, SetAttrs, SetXattr, Unlink
+from bvfs.model.records import Node
+from bvfs.namespace import modes
+from bvfs.vault.authors import author_of
+from bvfs.vault.ledger import CHANGE_BYTES, Ledger
+from bvfs.vault.saves import Saves, is_sqlite_journal
+from bvfs.vault.spools import Spools
+
+
+class Names:
+    """`uid` is the caller's. A file is sealed before it gains, changes or loses a name."""
+
+    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
+        self._ledger, self._spools, self._turn = ledger, spools, saves.turn
+        self._rows = ledger.rows
+
+    def find(self, parent: NodeId, name: bytes) -> Node | None:
+        if len(name) > NAME_BYTES:
+            raise Refused(errno.ENAMETOOLONG, name)
+        entry = self._rows.entry(parent, name)
+        return None if entry is None else self._rows.node(entry.node)
+
+    def _require(self, parent: NodeId, name: bytes) -> Node:
+        node = self.find(parent, name)
+        if node is None:
+            raise Refused(errno.ENOENT, name)
+        return node
+
+    async def make(
+        self,
+        parent: NodeId,
+        name: bytes,
+        mode: int,
+        uid: int,
+        gid: int,
+        umask: int = 0,
+        rdev: int = 0,
+        target: bytes | None = None,
+    ) -> Node:
+        await self._turn()
+        self._ledger.admit()
+        mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
+        make = Make(time_ns(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
+        self._ledger.apply(make, author_of(uid))
+        return self._rows.node(make.node)
+
+    async def link(self, node: NodeId, parent: NodeId, name: bytes, uid: int) -> None:
+        await self._seal_first(node)
+        self._ledger.admit()
+        self._ledger.apply(Link(time_ns(), node, parent, name), author_of(uid))
+
+    async def remove(
+        self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
+    ) -> None:
+        node = self._require(parent, name)
+        if node.is_folder != folder:
+            raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
+        await self._seal_last(node)
+        self._ledger.admit(0)
+        self._ledger.apply(Unlink(time_ns(), node.id, parent, name, process), author_of(uid))
+        self._disown(node.id)
+
+    async def rename(
+        self,
+        parent: NodeId,
+        name: bytes,
+        new_parent: NodeId,
+        new_name: bytes,
+        uid: int,
+        *,
+        replace: bool = True,
+        exchange: bool = False,
+    ) -> None:
+        node, other = self._require(parent, name), self.find(new_parent, new_name)
+        if other is None and exchange:
+            raise Refused(errno.ENOENT, new_name)
+        if other is not None:
+            if not replace:
+                raise Refused(errno.EEXIST, new_name)
+            await self._seal_first(other.id)
+        await self._seal_first(node.id)
+        self._ledger.admit()
+        places, other_id = (parent, name, new_parent, new_name), other.id if other else None
+        self._ledger.apply(Rename(time_ns(), node.id, *places, other_id, exchange), author_of(uid))
+        if other_id:
+            self._disown(other_id)
+
+    async def set_attrs(self, change: SetAttrs, uid: int) -> None:
+        await self._turn()
+        self._ledger.admit()
+        self._ledger.apply(change, author_of(uid))
+        if change.mtime is not None:
+            self._spools.mtime_was_set(change.node)
+
+    async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, uid: int) -> None:
+        await self._turn()
+        self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
+        self._ledger.apply(SetXattr(time_ns(), node, name, value), author_of(uid))
+
+    async def _seal_first(self, node: NodeId) -> None:
+        await self._turn()
+        if node in self._spools.by_node:
+            await self._spools.seal(node)
+            await self._turn()
+
+    async def _seal_last(self, node: Node) -> None:
+        """Keep a file's last bytes for the trash, unless they would stand in the way."""
+        spool = self._spools.by_node.get(node.id)
+        if spool and node.links == 1 and is_sqlite_journal(spool):
+            return await self._turn()
+        try:
+            await self._seal_first(node.id)
+        except (OSError, BvfsError) as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            await self._turn()
+
+    def _disown(self, node: NodeId) -> None:
+        """What is written to a file with no name need not survive a crash."""
+        if (spool := self._spools.by_node.get(node)) and not self._rows.node(node).links:
+            self._spools.drop_row(spool)

@@ -1,0 +1,102 @@
+"""Reading chunks without holding up the loop, and ahead of a reader who goes in order."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import trio
+
+from bvfs.content.coding import Bytes
+from bvfs.content.manifest import Run, parse
+from bvfs.content.packs import Packs
+from bvfs.content.reader import Reader, part_of
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import KIB, MIB
+from bvfs.model.records import Content
+
+_INLINE_BYTES = 256 * KIB  # A local chunk of this size is read faster than a thread starts.
+_AHEAD_BYTES = 16 * MIB
+_FETCHES = 16
+
+
+class Cursor:
+    """One reader's place in one version."""
+
+    __slots__ = ("ahead", "content", "next", "page", "streak")
+
+    def __init__(self, content: Content) -> None:
+        self.content, self.page = content, parse(content.manifest)
+        self.next = self.ahead = self.streak = 0
+
+
+class Reading:
+    def __init__(self, reader: Reader, packs: Packs, nursery: trio.Nursery) -> None:
+        self.reader, self.manifests = reader, reader.manifests
+        self._packs, self._nursery = packs, nursery
+        self._fetching: dict[ChunkId, trio.Event] = {}
+        self._threads = trio.CapacityLimiter(_FETCHES)
+
+    async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+        end = min(offset + length, cursor.content.size)
+        runs = list(self.manifests.runs(cursor.page, offset, end))
+        if end < cursor.content.size:
+            self._look_ahead(cursor, offset, end)
+        return await self.gather(runs)
+
+    async def gather(self, sources: Iterable[bytes | Run]) -> Bytes:
+        parts: list[Bytes] = []
+        for source in sources:
+            if isinstance(source, bytes):
+                parts.append(source)
+            elif source.chunk is None:
+                parts.append(bytes(source.length))
+            else:
+                parts.append(part_of(await self.chunk(source.chunk), source))
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    async def at_hand(self, runs: list[Run]) -> Bytes | None:
+        """The bytes, if they can be had without the network and are sound."""
+        if self._packs.store.abilities.local or all(
+            run.chunk is None or run.chunk in self.reader.cache for run in runs
+        ):
+            with suppress(BvfsError):  # Whoever reads them is told. A save must not fail for it.
+                return await self.gather(runs)
+        return None
+
+    async def chunk(self, chunk: ChunkId) -> bytes:
+        while chunk in self._fetching:
+            await self._fetching[chunk].wait()
+        data = self.reader.cache.get(chunk)
+        if data is None:
+            locations = self.reader.locate(chunk)
+            if self._packs.store.abilities.local and all(
+                location.size <= _INLINE_BYTES for location in locations
+            ):
+                data = self._packs.fetch(chunk, locations)
+            else:
+                done = self._fetching[chunk] = trio.Event()
+                try:
+                    data = await trio.to_thread.run_sync(
+                        self._packs.fetch, chunk, locations, limiter=self._threads
+                    )
+                finally:
+                    del self._fetching[chunk]
+                    done.set()
+            self.reader.cache[chunk] = data
+        return data
+
+    def _look_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
+        if offset != cursor.next:
+            cursor.streak = cursor.ahead = 0
+        elif cursor.streak >= _INLINE_BYTES and len(self._fetching) < _FETCHES:
+            until = min(end + min(2 * cursor.streak, _AHEAD_BYTES), cursor.content.size)
+            for chunk, _, _ in self.manifests.runs(cursor.page, max(end, cursor.ahead), until):
+                if chunk and chunk not in self._fetching and chunk not in self.reader.cache:
+                    self._nursery.start_soon(self._fetch_ahead, chunk)
+            cursor.ahead = until
+        cursor.streak += end - offset
+        cursor.next = end
+
+    async def _fetch_ahead(self, chunk: ChunkId) -> None:
+        with suppress(Exception):  # The reader meets the same fault if it gets this far.
+            await self.chunk(chunk)

@@ -1,0 +1,97 @@
+"""When a file that its writers have closed becomes a version."""
+
+import trio
+
+from bvfs.model.ids import NodeId
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.spool import Spool
+from bvfs.vault.spools import Spools
+
+SAVING = "Saving a file"
+_SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
+
+
+class Saves:
+    def __init__(self, ledger: Ledger, spools: Spools, nursery: trio.Nursery) -> None:
+        self._ledger, self._spools, self._nursery = ledger, spools, nursery
+        self.writers: dict[NodeId, int] = {}
+        # Appends wait for the next tick or the next change, so that a burst shares a version.
+        self._appended: dict[NodeId, None] = {}
+        self._under_way: set[trio.Event] = set()
+
+    async def turn(self) -> None:
+        """Return when a change may be applied: after earlier appends, and with the gate open."""
+        while self._appended:
+            node = next(iter(self._appended))
+            del self._appended[node]
+            with self._ledger.background(SAVING):
+                await self._spools.seal(node)
+        if self._ledger.gate.closed:
+            await self._ledger.gate.opened()
+
+    def opened(self, node: NodeId) -> None:
+        self.writers[node] = self.writers.get(node, 0) + 1
+        self._appended.pop(node, None)
+
+    async def released(self, node: NodeId, *, appending: bool) -> None:
+        """A writer has closed the file. Nobody waits for this, so faults go to `status`."""
+        if others := self.writers.pop(node) - 1:
+            self.writers[node] = others
+        spool = self._spools.by_node.get(node)
+        if spool is None:
+            if not others:
+                self._spools.timed.discard(node)
+            return
+        spool.holds_a_save = True
+        if others or is_sqlite_journal(spool) or not self._ledger.rows.node(node).links:
+            return
+        if appending and spool.appended_only and not spool.hashed:
+            self._appended[node] = None
+            return
+        await self.turn()
+        with self._ledger.background(SAVING):
+            if not spool.gone and not self._spools.seal_at_once(spool):
+                self._ledger.gate.enter()  # So no later change commits ahead of this seal.
+                self._under_way.add(done := trio.Event())
+                self._nursery.start_soon(self._seal_behind, spool, done)
+
+    async def _seal_behind(self, spool: Spool, done: trio.Event) -> None:
+        with self._ledger.background(SAVING):
+            await self._spools.seal_inside(spool)
+        self._ledger.gate.leave()
+        self._under_way.remove(done)
+        done.set()
+
+    async def finish_under_way(self) -> None:
+        for done in list(self._under_way):
+            await done.wait()
+
+    def closed(self) -> list[Spool]:
+        """The spools that hold a finished save, with or without a later writer."""
+        return [spool for spool in self._spools.named() if self._is_closed(spool)]
+
+    def _is_closed(self, spool: Spool) -> bool:
+        return spool.node not in self.writers or (spool.holds_a_save and spool.appended_only)
+
+    async def seal_closed(self) -> None:
+        """Seal every file that is closed. One that fails does not hold up the others."""
+        self._appended.clear()
+        failure = None
+        for spool in sorted(self.closed(), key=lambda spool: spool.time):
+            try:
+                if not spool.gone:
+                    await self._spools.seal(spool.node)
+            except Exception as error:
+                failure = error
+        if failure:
+            raise failure
+
+
+def is_sqlite_journal(spool: Spool) -> bool:
+    """SQLite closes and deletes one for each transaction. Only one that stays is saved."""
+    if spool.base.size or not spool.extents.items or spool.size < 512:
+        return False
+    start, end, source = spool.extents.items[0]
+    if source is None and spool.file and not start:
+        source = spool.file.read(0, min(end, len(_SQLITE_JOURNAL)))
+    return not start and isinstance(source, bytes) and source.startswith(_SQLITE_JOURNAL)

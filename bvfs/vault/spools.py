@@ -1,0 +1,174 @@
+"""All of a vault's spools: making each durable, and turning it into a version."""
+
+import os
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import trio
+from cachetools import TTLCache
+
+from bvfs.catalog import spools as rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.limits import KIB
+from bvfs.model.operations import Operation, Save, SetAttrs
+from bvfs.model.records import Content
+from bvfs.namespace import rules
+from bvfs.vault import spool_row
+from bvfs.vault.extents import Extent
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.sealing import Sealing
+from bvfs.vault.spool import Spool
+from bvfs.vault.spool_file import SpoolFile
+
+_ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which saves a sync.
+
+
+class Spools:
+    def __init__(self, ledger: Ledger, sealing: Sealing, folder: Path) -> None:
+        self._ledger, self._sealing, self._folder = ledger, sealing, folder
+        self._rows = ledger.rows
+        self.by_node: dict[NodeId, Spool] = {
+            node: spool_row.decode(ledger.rows, node, row, folder, ledger.space)
+            for node, row in rows.all_spools(ledger.rows).items()
+        }
+        self.timed: set[NodeId] = set()  # Open files whose last version the clock made.
+        # Empty files made as by mkstemp, which only hold a name for the save that follows.
+        self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
+        needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
+        for name in set(os.listdir(folder)) - needed:
+            os.unlink(folder / name)
+
+    def start(self, node: NodeId, author: str) -> Spool:
+        base = self._rows.content(self._rows.node(node))
+        spool = self.by_node[node] = Spool(node, base, author, time.time_ns(), self._ledger.space)
+        self._ledger.wake()
+        return spool
+
+    def named(self) -> list[Spool]:
+        """The spools of files that have a name. An unlinked file's writes make no version."""
+        return [spool for spool in self.by_node.values() if self._rows.node(spool.node).links]
+
+    def mtime_was_set(self, node: NodeId) -> None:
+        if spool := self.by_node.get(node):
+            spool.mtime, spool.row_is_current = None, False
+
+    @asynccontextmanager
+    async def holding(self, spool: Spool) -> AsyncIterator[bool]:
+        """Keep writers out. Gives False if the spool was sealed or dropped meanwhile."""
+        await spool.idle()
+        spool.hold()
+        try:
+            yield not spool.gone
+        finally:
+            spool.let_go()
+
+    def seal_at_once(self, spool: Spool) -> bool:
+        """Seal, if that needs no waiting."""
+        if spool.busy or self._ledger.gate.closed:
+            return False
+        if content := self._sealing.quick_content(spool):
+            self._save(spool, content)
+        return content is not None
+
+    async def seal(self, node: NodeId) -> None:
+        """Make a version of what was written so far, unless the file has no name."""
+        spool = self.by_node.get(node)
+        if spool and self._rows.node(node).links and not self.seal_at_once(spool):
+            async with self._ledger.gate.inside():
+                await self.seal_inside(spool)
+        self.timed.discard(node)
+
+    async def seal_all(self, *, timed: bool) -> None:
+        """Seal every file as it is at one instant, so that a database and its log match."""
+        if not self.named():
+            return
+        for spool in self.named():  # Most of the work is done while the other files go on.
+            if spool.file:
+                async with self.holding(spool) as there:
+                    if there:
+                        await self._sealing.chunk_all(spool)
+        async with self._ledger.gate.shut():
+            for spool in self.named():
+                version = self._rows.node(spool.node).version
+                await self.seal_inside(spool)
+                if timed and self._rows.node(spool.node).version != version:
+                    self.timed.add(spool.node)
+
+    async def seal_inside(self, spool: Spool) -> None:
+        """Seal, for a caller who is inside the gate or has shut it."""
+        async with self.holding(spool) as there:
+            if there and self._rows.node(spool.node).links:
+                self._save(spool, await self._sealing.content(spool))
+
+    def _save(self, spool: Spool, content: Content) -> None:
+        node = self._rows.node(spool.node)
+        operation: Operation
+        if node.version and content.same_bytes(spool.base):
+            operation = SetAttrs(max(node.ctime, spool.time), node.id, mtime=spool.mtime)
+        else:
+            supersedes = node.id in self.timed or (
+                node.version == 1 and node.id in self._placeholders
+            )
+            if spool.made_exclusively and not content.size:
+                self._placeholders[node.id] = None
+            operation = Save(spool.time, node.id, node.version, content, spool.mtime, supersedes)
+            self.timed.discard(node.id)
+        if spool.has_row:
+            self._ledger.run(_save_and_drop_row, operation, spool.author)
+            spool.has_row = False
+        else:
+            self._ledger.apply(operation, spool.author)
+        self._ledger.refers_to_chunks = True
+        self.drop(spool)
+
+    def drop(self, spool: Spool) -> None:
+        self.drop_row(spool)
+        spool.gone = True
+        spool.extents.drop()
+        del self.by_node[spool.node]
+        if spool.file:
+            self._ledger.after_commit.append(spool.file.delete)
+            self._ledger.wake()
+
+    def drop_row(self, spool: Spool) -> None:
+        if spool.has_row:
+            self._ledger.run(rows.drop_spool, spool.node)
+            spool.has_row = spool.row_is_current = False
+
+    async def spill(self, spool: Spool) -> None:
+        """Move a spool's bytes from memory to its file."""
+        async with self.holding(spool) as there:
+            if there:
+                await self._spill(spool)
+
+    async def _spill(self, spool: Spool) -> None:
+        if spool.file is None:
+            spool.file = SpoolFile(self._folder / new_id().hex())
+        extents = [extent for extent in spool.extents.items if isinstance(extent.source, bytes)]
+        await trio.to_thread.run_sync(spool.file.write, extents)
+        for start, end, _ in extents:
+            spool.extents.put(Extent(start, end, None))
+
+    async def persist(self, spool: Spool) -> None:
+        """Put the spool's row into the next commit, with all that the row names on disk."""
+        if spool.row_is_current:
+            return
+        async with self._ledger.gate.inside(), self.holding(spool) as there:
+            if not there:
+                return
+            if spool.extents.in_memory > _ROW_BYTES:
+                await self._spill(spool)
+            if spool.file and spool.file.unsynced:
+                await self._ledger.sync_disk(spool.file.sync)
+            if (node := self._rows.node(spool.node)).links:
+                self._ledger.run(rows.put_spool, node.id, spool_row.encode(spool, node))
+                self._ledger.refers_to_chunks = True
+                spool.has_row = spool.row_is_current = True
+
+
+def _save_and_drop_row(tx: Transaction, operation: Operation, author: str) -> None:
+    rules.apply(tx, operation, author)
+    rows.drop_spool(tx, operation.node)

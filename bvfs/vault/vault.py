@@ -1,0 +1,115 @@
+"""An open vault: its parts put together, for every front end."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from typing import Any
+
+import trio
+
+from bvfs.catalog.sqlite import Catalog
+from bvfs.content.reader import Reader
+from bvfs.model.errors import BvfsError
+from bvfs.namespace import paths
+from bvfs.vault.batches import Batches
+from bvfs.vault.commits import Commits
+from bvfs.vault.drafts import Draft
+from bvfs.vault.files import Files
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.intake import Intake
+from bvfs.vault.ledger import Ledger, as_fault
+from bvfs.vault.names import Names
+from bvfs.vault.reading import Reading
+from bvfs.vault.saves import Saves
+from bvfs.vault.sealing import Sealing
+from bvfs.vault.shipping import Shipping
+from bvfs.vault.space import Space
+from bvfs.vault.spools import Spools
+from bvfs.vault.storage import open_packs
+
+
+class Vault:
+    def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
+        self.folder, self.rows = folder, catalog.tx
+        self.packs = packs = open_packs(folder)
+        self.reader = Reader(catalog.tx, packs.fetch, packs.coding)
+        self.ledger = ledger = Ledger(catalog, Space(folder))
+        self.intake = intake = Intake(ledger, packs, self.reader)
+        self.shipping = Shipping(ledger, packs)
+        self.reading = reading = Reading(self.reader, packs, nursery)
+        self.sealing = sealing = Sealing(ledger, intake, reading)
+        self.spools = spools = Spools(ledger, sealing, folder.spools)
+        self.saves = saves = Saves(ledger, spools, nursery)
+        self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
+        self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
+        self.names = Names(ledger, spools, saves)
+        self.batches = Batches(ledger, spools, saves)
+        self.finished = trio.Event()
+        self.unfinished: BvfsError | None = None
+
+    async def finish(self) -> None:
+        """Seal and store all. A front end calls this when it has no more requests."""
+        try:
+            await self.commits.finish()
+        except Exception as error:
+            self.unfinished = as_fault(error)
+            raise
+        finally:
+            self.finished.set()
+
+    def draft(self) -> Draft:
+        return Draft(self.ledger, self.intake, self.sealing)
+
+    def status(self) -> dict[str, Any]:
+        unsealed = sum(spool.extents.covered for spool in self.spools.named())
+        error = self.ledger.last_error()
+        return {
+            "online": True,
+            "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
+            "pending_changes": self.rows.head() - self.commits.durable_seq,
+            "conflicts": 0,
+            "last_error": str(error) if error else None,
+        }
+
+    def pending_paths(self) -> list[bytes]:
+        nodes = {spool.node for spool in self.spools.named()}
+        after = self.commits.stored_seq
+        while changes := self.rows.changes(after):
+            nodes.update(change.node for change in changes)
+            after = changes[-1].seq
+        return sorted(filter(None, (paths.path_of(self.rows, node) for node in nodes)))
+
+    def close_files(self) -> None:
+        self.intake.close()
+        for spool in self.spools.by_node.values():
+            if spool.file:
+                spool.file.close()
+
+
+@asynccontextmanager
+async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
+    """The caller holds the folder. Leaving without an error seals and stores all, or raises."""
+    device = bytes.fromhex(folder.settings().device)
+    with closing(Catalog(folder.catalog, device)) as catalog:
+        async with owning_nursery() as nursery:
+            vault = Vault(folder, catalog, nursery)
+            nursery.start_soon(vault.commits.run)
+            nursery.start_soon(vault.shipping.run)
+            try:
+                yield vault
+                if not vault.finished.is_set():
+                    await vault.finish()
+            finally:
+                nursery.cancel_scope.cancel()
+        vault.close_files()
+
+
+@asynccontextmanager
+async def owning_nursery() -> AsyncIterator[trio.Nursery]:
+    """A nursery that raises a lone error as itself, so that callers can name its cause."""
+    try:
+        async with trio.open_nursery() as nursery:
+            yield nursery
+    except BaseExceptionGroup as group:
+        if len(group.exceptions) == 1:
+            raise group.exceptions[0] from group.exceptions[0].__cause__
+        raise
