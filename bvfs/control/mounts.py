@@ -1,0 +1,51 @@
+"""The machine's bvfs mounts, from the kernel's table. Reading it never touches a mount."""
+
+import os
+import re
+from pathlib import Path
+from typing import NamedTuple
+from urllib.parse import quote, unquote_to_bytes
+
+from bvfs.vault.folder import VaultFolder
+
+SUBTYPE = "bvfs"
+
+
+class Mounted(NamedTuple):
+    point: bytes
+    vault: Path | None  # None for another file system.
+    root: bytes  # The folder that it shows: not the top, for a bind mount.
+    device: str
+
+
+def source_of(folder: VaultFolder) -> str:
+    """What the table shows as a mount's source. libfuse takes only ASCII, and splits at commas."""
+    return quote(os.fsencode(folder.path))
+
+
+def mount_table() -> list[Mounted]:
+    table = []
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        fields = line.split(b" ")
+        kind, source = fields[fields.index(b"-", 6) + 1 :][:2]
+        ours = kind == f"fuse.{SUBTYPE}".encode()
+        vault = Path(os.fsdecode(unquote_to_bytes(source))) if ours else None
+        table.append(
+            Mounted(_unescaped(fields[4]), vault, _unescaped(fields[3]), fields[2].decode())
+        )
+    return table
+
+
+def _unescaped(field: bytes) -> bytes:
+    return re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field)
+
+
+def is_within(path: bytes, folder: bytes) -> bool:
+    return (path + b"/").startswith(folder.rstrip(b"/") + b"/")
+
+
+def mount_holding(path: bytes) -> Mounted | None:
+    """The bvfs mount that a real, absolute path lies in."""
+    above = [mount for mount in mount_table() if is_within(path, mount.point)]
+    nearest = max(reversed(above), key=lambda mount: len(mount.point), default=None)
+    return nearest if nearest and nearest.vault else None

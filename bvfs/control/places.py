@@ -1,0 +1,48 @@
+"""From the PATH that a user typed to a vault, and a path in it."""
+
+import errno
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from bvfs.control.mounts import Mounted, mount_holding
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.vault.folder import VaultFolder
+
+
+class Place(NamedTuple):
+    folder: VaultFolder
+    path: bytes  # From the vault's root. With --vault it may still hold `..` and links.
+    mount: Mounted | None  # The mount that it was named through.
+
+
+def real_path(path: str, *, follow: bool = True) -> bytes:
+    """Absolute, with symbolic links resolved as far as it exists."""
+    typed = os.fsencode(path)
+    if not os.path.isabs(typed):
+        try:
+            typed = os.path.join(os.getcwdb(), typed)
+        except FileNotFoundError:  # The shell still knows which folder was deleted under it.
+            if b"PWD" not in os.environb:
+                raise BvfsError(
+                    errno.ENOENT, "The current folder is gone", "Give a full path"
+                ) from None
+            typed = os.path.join(os.environb[b"PWD"], typed)
+    folder, name = os.path.split(typed)
+    if follow or name in (b"", b".", b".."):
+        return os.path.realpath(typed)
+    return os.path.join(os.path.realpath(folder), name)
+
+
+def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Place:
+    """A link in the last place is followed on request, or if it leads into a mount from outside."""
+    if vault is not None:
+        return Place(VaultFolder(vault), b"/" + os.fsencode(path or "").lstrip(b"/"), None)
+    for following in (follow, not follow):
+        real = real_path(path or ".", follow=following)
+        if (mount := mount_holding(real)) and mount.vault:
+            inner = os.path.normpath(mount.root.rstrip(b"/") + b"/" + real[len(mount.point) + 1 :])
+            return Place(VaultFolder(mount.vault), inner, mount)
+    cause = f"{shown(real_path(path or '.'))} is not in a mounted vault"
+    raise BvfsError(errno.ENOENT, cause, "Mount one with `bvfs mount`, or name one with --vault")

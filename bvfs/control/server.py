@@ -1,0 +1,93 @@
+"""The control socket, on which only the vault's owner and root are answered."""
+
+import errno
+import logging
+import os
+import socket
+import struct
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from bvfs.control import frames
+from bvfs.control.service import Service
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import from_bytes
+from bvfs.vault.ledger import as_fault
+from bvfs.vault.vault import Vault, owning_nursery
+
+log = logging.getLogger(__name__)
+_CREDENTIALS = struct.Struct("iII")
+
+
+class Server:
+    def __init__(self, vault: Vault, mount_point: bytes | None) -> None:
+        self._vault, self._mount_point = vault, mount_point
+        self._connections = 0
+        self._left = trio.lowlevel.ParkingLot()
+
+    async def until_unused(self) -> None:
+        while self._connections:
+            await self._left.park()
+
+    async def converse(self, stream: trio.SocketStream) -> None:
+        peer = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
+        _, uid, _ = _CREDENTIALS.unpack(peer)
+        if uid not in (0, os.geteuid()):
+            return
+        service = Service(self._vault, self._mount_point, uid)
+        self._connections += 1
+        try:
+            with suppress(trio.BrokenResourceError, EOFError, BvfsError):
+                while True:
+                    length = frames.length_in(await _receive(stream, frames.LENGTH.size))
+                    await stream.send_all(await _answer(service, await _receive(stream, length)))
+        finally:
+            self._connections -= 1
+            self._left.unpark_all()
+
+
+async def _receive(stream: trio.SocketStream, length: int) -> bytes:
+    parts = []
+    while length:
+        parts.append(await stream.receive_some(min(length, 1 << 20)))
+        if not parts[-1]:
+            raise EOFError
+        length -= len(parts[-1])
+    return b"".join(parts)
+
+
+async def _answer(service: Service, request: bytes) -> bytes:
+    try:
+        version, method, arguments = from_bytes(request)
+        if version != frames.FORMAT or method.startswith("_") or not hasattr(service, method):
+            cause = "Another release of bvfs holds this vault"
+            raise BvfsError(
+                errno.EPROTO, cause, "Unmount it with `fusermount3 -u`, and mount again"
+            )
+        return frames.frame((await getattr(service, method)(*arguments), None))
+    except Exception as error:
+        fault = as_fault(error)
+        if fault is not error:
+            log.exception("A command's request failed")
+        return frames.frame((None, (fault.errno, fault.cause, fault.next_step)))
+
+
+@asynccontextmanager
+async def serving(vault: Vault, mount_point: bytes | None = None) -> AsyncIterator[Server]:
+    folder, server = vault.folder, Server(vault, mount_point)
+    folder.socket.unlink(missing_ok=True)
+    with trio.socket.socket(socket.AF_UNIX) as listener:
+        with frames.address(folder) as address:
+            await listener.bind(address)
+        folder.socket.chmod(0o600)
+        listener.listen()
+        try:
+            async with owning_nursery() as nursery:
+                listeners = [trio.SocketListener(listener)]
+                await nursery.start(trio.serve_listeners, server.converse, listeners)
+                yield server
+                nursery.cancel_scope.cancel()
+        finally:
+            folder.socket.unlink(missing_ok=True)

@@ -1,0 +1,62 @@
+"""What a command may ask of the process that holds a vault."""
+
+import os
+from typing import Any
+
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import decode
+from bvfs.model.records import Content
+from bvfs.vault.authors import author_of
+from bvfs.vault.drafts import Draft
+from bvfs.vault.vault import Vault
+
+
+class Service:
+    """One for each connection. Every public method can be called through the socket."""
+
+    def __init__(self, vault: Vault, mount_point: bytes | None, uid: int) -> None:
+        self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
+        self._draft: Draft | None = None
+
+    async def status(self) -> dict[str, Any]:
+        return {"pid": os.getpid(), **self._vault.status()}
+
+    async def mount_point(self) -> bytes | None:
+        return self._mount_point
+
+    async def pending_paths(self) -> list[bytes]:
+        return self._vault.pending_paths()
+
+    async def settle(self, open_files: bool) -> int:
+        return await self._vault.commits.settle(open_files=open_files)
+
+    async def sync(self, timeout: float | None) -> int:
+        return await self._vault.commits.sync(timeout)
+
+    async def outcome(self) -> None:
+        """Wait for the mount to end. Raises if its last work could not be stored."""
+        await self._vault.finished.wait()
+        if error := self._vault.unfinished:
+            raise error
+
+    async def commit(self) -> int:
+        await self._vault.commits.commit()
+        return self._vault.commits.durable_seq
+
+    async def writers(self) -> list[NodeId]:
+        return list(self._vault.saves.writers)
+
+    async def apply(self, operations: tuple[bytes, ...]) -> None:
+        await self._vault.batches.apply([decode(each) for each in operations], self._author)
+
+    async def store(
+        self, pieces: tuple[tuple[int, bytes], ...], size: int | None
+    ) -> Content | None:
+        """Add to a file's bytes. Giving its size ends it."""
+        draft, self._draft = self._draft or self._vault.draft(), None
+        for offset, data in pieces:
+            await draft.write(offset, data)
+        if size is not None:
+            return await draft.finish(size)
+        self._draft = draft
+        return None

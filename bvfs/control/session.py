@@ -1,0 +1,111 @@
+"""A command's way into a vault, the same whether it is mounted or not.
+
+Reading needs only the catalog and the packs. Changing goes through the process that holds the
+vault, and if there is none, the session holds it.
+"""
+
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+from bvfs.catalog import spools
+from bvfs.catalog.sqlite import CatalogReader, explaining
+from bvfs.content.packs import Packs
+from bvfs.content.reader import Reader
+from bvfs.control.barrier import pass_closes
+from bvfs.control.client import Client, connect
+from bvfs.model.ids import NodeId
+from bvfs.model.limits import MIB
+from bvfs.model.operations import Operation, encode
+from bvfs.model.records import Content
+from bvfs.vault.folder import InUse, VaultFolder
+from bvfs.vault.storage import open_packs
+
+_BATCH_OPERATIONS = 500
+_BATCH_BYTES = 4 * MIB
+_PATIENCE_SECONDS = 30  # For a process that is just taking up the vault, or letting it go.
+
+
+class Session:
+    def __init__(self, folder: VaultFolder, stack: ExitStack) -> None:
+        self.folder, self._stack = folder, stack
+        self.settings = folder.settings()
+        self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
+        self._client: Client | None = None
+        if self.rows.outdated:
+            self.holder()
+
+    @cached_property
+    def packs(self) -> Packs:
+        return open_packs(self.folder)
+
+    @cached_property
+    def reader(self) -> Reader:
+        return Reader(self.rows, self.packs.fetch, self.packs.coding)
+
+    def call(self, method: str, *arguments: object) -> Any:
+        """Call a method of `control.service.Service`."""
+        return self.holder().call(method, *arguments)
+
+    def settle(self, *, open_files: bool = False) -> int:
+        """Commit every file that was closed, or every file. Returns a seq that `rows` has."""
+        if not self._connected() and not spools.all_spools(self.rows):
+            return self.rows.head()
+        pass_closes(self.holder(), mappings=open_files)
+        return int(self.call("settle", open_files))
+
+    def writers(self) -> set[NodeId]:
+        """The files that are open for writing."""
+        return set(self.call("writers")) if self._connected() else set()
+
+    def apply(self, operations: Iterable[Operation]) -> int:
+        """Apply them in order, durably, up to the first that is refused. Returns the latest seq.
+
+        The iterable may call `store`. Until this returns, `rows` may show any part of the work.
+        """
+        rest = map(encode, operations)
+        while batch := list(islice(rest, _BATCH_OPERATIONS)):
+            self.call("apply", batch)
+        return int(self.call("commit")) if self._client else self.rows.head()
+
+    def store(self, pieces: Iterable[tuple[int, bytes]], size: int | None = None) -> Content:
+        """Store a file's bytes, given at rising offsets, for an operation of this session to name.
+
+        Gaps are holes. The size defaults to the end of the last piece.
+        """
+        batch, waiting, end = [], 0, 0
+        for offset, data in pieces:
+            for skip in range(0, len(data), _BATCH_BYTES):
+                batch.append((offset + skip, part := data[skip : skip + _BATCH_BYTES]))
+                if (waiting := waiting + len(part)) >= _BATCH_BYTES:
+                    self.call("store", batch, None)
+                    batch, waiting = [], 0
+            end = offset + len(data)
+        return Content(*self.call("store", batch, max(size or 0, end)))
+
+    def _connected(self) -> Client | None:
+        if self._client is None and (client := connect(self.folder)):
+            self._client = self._stack.enter_context(closing(client))
+        return self._client
+
+    def holder(self) -> Client:
+        deadline = time.monotonic() + _PATIENCE_SECONDS
+        while (client := self._connected()) is None:
+            from bvfs.control.host import hosting  # Importing trio takes longer than most commands.
+
+            try:
+                self._stack.enter_context(hosting(self.folder))
+            except InUse:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.05)
+        return client
+
+
+@contextmanager
+def open_session(folder: VaultFolder) -> Iterator[Session]:
+    with explaining(folder.catalog), ExitStack() as stack:
+        yield Session(folder, stack)
