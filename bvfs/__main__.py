@@ -1,0 +1,3 @@
+from bvfs.cli.main import main
+
+main()

@@ -1,0 +1,54 @@
+"""The `bvfs` command. A subcommand's module is imported only when it is needed."""
+
+import importlib
+import os
+import sys
+
+import click
+
+from bvfs.model.errors import BvfsError, explained
+
+# Each name is a click command in that module of this package.
+COMMANDS = {
+    "init": "mounting",
+    "mount": "mounting",
+    "umount": "mounting",
+    "status": "status",
+    "sync": "status",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        module = importlib.import_module(f"bvfs.cli.{COMMANDS[cmd_name]}")
+        commands = (each for each in vars(module).values() if isinstance(each, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="bvfs")
+def bvfs() -> None:
+    """A folder that forgets nothing and stores nothing twice.
+
+    Start with `bvfs mount DIR`. A PATH is an ordinary path inside a mount; with --vault it is a
+    path from that vault's root, and works mounted or not.
+    """
+
+
+def main() -> None:
+    try:
+        try:
+            bvfs(prog_name="bvfs")
+        finally:
+            sys.stdout.flush()
+    except BrokenPipeError:
+        os._exit(1)
+    except (BvfsError, OSError) as error:
+        click.echo(f"bvfs: {explained(error) if isinstance(error, OSError) else error}", err=True)
+        sys.stderr.flush()
+        os._exit(1)

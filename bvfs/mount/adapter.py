@@ -1,0 +1,298 @@
+"""The pyfuse3 adapter: each handler translates a request and calls the vault.
+
+The kernel checks permissions and keeps locks. `flush` is left to answer ENOSYS, which spares a
+request on every close.
+"""
+
+import errno
+import itertools
+import os
+from collections.abc import Sequence
+from stat import S_IFLNK
+from time import time_ns
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from bvfs.content.coding import Bytes
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import NAME_BYTES
+from bvfs.model.operations import SetAttrs
+from bvfs.model.records import Node
+from bvfs.mount import callers, set_id
+from bvfs.mount.answering import answering, log
+from bvfs.mount.inodes import CACHE_SECONDS, Inodes, attributes_of
+from bvfs.mount.listings import Listing
+from bvfs.namespace import acl
+from bvfs.namespace.modes import SET_ID
+from bvfs.namespace.rules import is_xattr_name
+from bvfs.vault.authors import author_of
+from bvfs.vault.files import Handle
+from bvfs.vault.ledger import CHANGE_BYTES
+from bvfs.vault.vault import Vault
+
+_ABSENT = EntryAttributes()
+_ABSENT.entry_timeout = CACHE_SECONDS
+
+
+class Adapter:
+    """Made before the mount, and given its vault before the first request."""
+
+    supports_dot_lookup = False
+    enable_writeback_cache = False
+
+    def __init__(self, *, xattrs: bool) -> None:
+        self.enable_acl = xattrs
+        self._numbers = itertools.count(1)
+        self._handles: dict[int, Handle] = {}
+        self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
+        self._listings: dict[int, Listing] = {}
+
+    def serve(self, vault: Vault) -> None:
+        self._vault, self._rows = vault, vault.rows
+        self._names, self._files = vault.names, vault.files
+        self._inodes = Inodes(vault)
+        self._nodes = self._inodes.nodes
+        vault.batches.invalidate = self._inodes.invalidate
+
+    def init(self) -> None:
+        pass
+
+    def _node(self, inode: int) -> Node:
+        return self._rows.node(self._nodes[inode])
+
+    def _entry(self, node: Node) -> EntryAttributes:
+        attributes = attributes_of(self._files.current(node))
+        self._inodes.remember(node)
+        return attributes
+
+    @answering
+    async def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:
+        node = self._names.find(self._nodes[parent], name)
+        return _ABSENT if node is None else self._entry(node)
+
+    async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
+        for inode, count in forgotten:
+            try:
+                self._inodes.forget(inode, count)
+            except Exception:  # There is no reply to carry an error.
+                log.exception("forget failed")
+
+    @answering
+    async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
+        return attributes_of(self._files.current(self._node(inode)))
+
+    @answering
+    async def setattr(
+        self,
+        inode: int,
+        new: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        _: int | None,
+        caller: RequestContext,
+    ) -> EntryAttributes:
+        node = self._node(inode)
+        mode = new.st_mode if fields.update_mode else None
+        uid = new.st_uid if fields.update_uid else None
+        gid = new.st_gid if fields.update_gid else None
+        atime = new.st_atime_ns if fields.update_atime else None
+        mtime = new.st_mtime_ns if fields.update_mtime else None
+        if fields.update_size:
+            await set_id.clear_for_write(self._names, node, caller)
+            await self._files.truncate(node.id, new.st_size, author_of(caller.uid))
+        else:
+            # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
+            if mode is None and atime is None and mtime is None:
+                mode = set_id.cleared_mode(node, caller)
+            change = SetAttrs(time_ns(), node.id, mode, uid, gid, atime, mtime)
+            await self._names.set_attrs(change, caller.uid)
+        return attributes_of(self._files.current(self._node(inode)))
+
+    @answering
+    async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
+        return self._node(inode).target
+
+    async def _make(
+        self,
+        parent: int,
+        name: bytes,
+        mode: int,
+        caller: RequestContext,
+        rdev: int = 0,
+        target: bytes | None = None,
+    ) -> Node:
+        who = caller.uid, caller.gid, caller.umask
+        return await self._names.make(self._nodes[parent], name, mode, *who, rdev, target)
+
+    @answering
+    async def mknod(
+        self, parent: int, name: bytes, mode: int, rdev: int, caller: RequestContext
+    ) -> EntryAttributes:
+        return self._entry(await self._make(parent, name, mode, caller, rdev))
+
+    @answering
+    async def mkdir(
+        self, parent: int, name: bytes, mode: int, caller: RequestContext
+    ) -> EntryAttributes:
+        return self._entry(await self._make(parent, name, mode, caller))
+
+    @answering
+    async def symlink(
+        self, parent: int, name: bytes, target: bytes, caller: RequestContext
+    ) -> EntryAttributes:
+        return self._entry(await self._make(parent, name, S_IFLNK | 0o777, caller, 0, target))
+
+    @answering
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, caller: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        try:
+            node = await self._make(parent, name, mode, caller)
+        except BvfsError as error:
+            if error.errno == errno.EEXIST and not flags & os.O_EXCL:
+                raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
+            raise
+        handle = self._files.open_new(node, flags, author_of(caller.uid))
+        return self._opened(handle, caller), self._entry(node)
+
+    @answering
+    async def link(
+        self, inode: int, parent: int, name: bytes, caller: RequestContext
+    ) -> EntryAttributes:
+        await self._names.link(self._nodes[inode], self._nodes[parent], name, caller.uid)
+        return self._entry(self._node(inode))
+
+    @answering
+    async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
+        process = callers.process_of(caller.pid)
+        await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=False)
+
+    @answering
+    async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
+        process = callers.process_of(caller.pid)
+        await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=True)
+
+    @answering
+    async def rename(
+        self,
+        parent: int,
+        name: bytes,
+        new_parent: int,
+        new_name: bytes,
+        flags: int,
+        caller: RequestContext,
+    ) -> None:
+        if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
+            raise FUSEError(errno.EINVAL)
+        await self._names.rename(
+            *(self._nodes[parent], name, self._nodes[new_parent], new_name, caller.uid),
+            replace=flags != pyfuse3.RENAME_NOREPLACE,
+            exchange=flags == pyfuse3.RENAME_EXCHANGE,
+        )
+
+    @answering
+    async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
+        if flags & os.O_TRUNC:
+            await set_id.clear_for_write(self._names, self._node(inode), caller)
+        handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
+        return self._opened(handle, caller)
+
+    def _opened(self, handle: Handle, caller: RequestContext) -> FileInfo:
+        number = next(self._numbers)
+        self._handles[number] = handle
+        if handle.writes and caller.uid:
+            self._openers[number] = caller
+        return FileInfo(fh=pyfuse3.FileHandleT(number), keep_cache=True)
+
+    @answering
+    async def read(self, number: int, offset: int, length: int) -> Bytes:
+        return await self._files.read(self._handles[number], offset, length)
+
+    @answering
+    async def write(self, number: int, offset: int, data: bytes) -> int:
+        handle = self._handles[number]
+        if number in self._openers and (node := self._rows.node(handle.node)).mode & SET_ID:
+            await set_id.clear_for_write(self._names, node, self._openers[number])
+        await self._files.write(handle, offset, data)
+        return len(data)
+
+    async def flush(self, *_: object) -> None:
+        raise FUSEError(errno.ENOSYS)
+
+    poll = access = flush
+
+    @answering
+    async def release(self, number: int) -> None:
+        self._openers.pop(number, None)
+        await self._files.release(self._handles.pop(number))
+
+    @answering
+    async def fsync(self, number: int, _: bool) -> None:
+        await self._files.fsync(self._handles[number].node)
+
+    @answering
+    async def opendir(self, inode: int, _: RequestContext) -> int:
+        number = next(self._numbers)
+        self._listings[number] = Listing(self._rows, self._nodes[inode])
+        return number
+
+    @answering
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        for following, name, node in self._listings[number].entries(offset):
+            attributes = attributes_of(self._files.current(node))
+            if not pyfuse3.readdir_reply(token, name, attributes, following):
+                return
+            if following > 2:  # The kernel does not count `.` and `..`.
+                self._inodes.remember(node)
+
+    async def releasedir(self, number: int) -> None:
+        self._listings.pop(number, None)
+
+    @answering
+    async def fsyncdir(self, _number: int, _: bool) -> None:
+        await self._vault.commits.commit()
+
+    @answering
+    async def statfs(self, _: RequestContext) -> pyfuse3.StatvfsData:
+        disk, stats = os.statvfs(self._vault.folder.path), pyfuse3.StatvfsData()
+        available = self._vault.ledger.space.available()
+        stats.f_bsize = stats.f_frsize = disk.f_frsize
+        stats.f_blocks = disk.f_blocks
+        stats.f_bfree = stats.f_bavail = available // disk.f_frsize
+        stats.f_ffree = stats.f_favail = available // CHANGE_BYTES
+        stats.f_files = stats.f_ffree + self._rows.last_inode
+        stats.f_namemax = NAME_BYTES
+        return stats
+
+    def _xattrs(self, inode: int) -> dict[bytes, bytes]:
+        if not self.enable_acl:
+            raise FUSEError(errno.ENOSYS)  # The kernel never asks again.
+        return self._rows.xattrs(self._node(inode))
+
+    @answering
+    async def getxattr(self, inode: int, name: bytes, _: RequestContext) -> bytes:
+        value = self._xattrs(inode).get(name)
+        if value is None:
+            raise FUSEError(errno.ENODATA if is_xattr_name(name) else errno.ENOTSUP)
+        return value
+
+    @answering
+    async def listxattr(self, inode: int, caller: RequestContext) -> list[bytes]:
+        return [
+            name
+            for name in self._xattrs(inode)
+            if not name.startswith(b"trusted.") or callers.sees_trusted_xattrs(caller)
+        ]
+
+    @answering
+    async def setxattr(
+        self, inode: int, name: bytes, value: bytes | None, caller: RequestContext
+    ) -> None:
+        if not self.enable_acl:
+            raise FUSEError(errno.ENOSYS)
+        await self._names.set_xattr(self._nodes[inode], name, value, caller.uid)
+        if name == acl.ACCESS and value is not None:
+            await set_id.clear_for_acl(self._names, self._node(inode), caller)
+
+    async def removexattr(self, inode: int, name: bytes, caller: RequestContext) -> None:
+        await self.setxattr(inode, name, None, caller)

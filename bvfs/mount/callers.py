@@ -1,0 +1,42 @@
+"""What the kernel does not say about the process behind a request."""
+
+from pathlib import Path
+
+from cachetools import TTLCache, cached
+from pyfuse3 import RequestContext
+
+_CAP_FSETID = 1 << 4
+_CAP_SYS_ADMIN = 1 << 21
+
+
+def _status(pid: int) -> dict[bytes, list[bytes]]:
+    """Empty if the process is gone, or in a namespace that we cannot see into."""
+    try:
+        lines = Path(f"/proc/{pid}/status").read_bytes().split(b"\n")
+    except OSError:
+        return {}
+    return {words[0]: words[1:] for words in map(bytes.split, lines) if words}
+
+
+def _is_capable(caller: RequestContext, capability: int) -> bool:
+    effective = _status(caller.pid).get(b"CapEff:")
+    return not caller.uid and (not effective or bool(int(effective[0], 16) & capability))
+
+
+def keeps_set_id(caller: RequestContext) -> bool:
+    return _is_capable(caller, _CAP_FSETID)
+
+
+def sees_trusted_xattrs(caller: RequestContext) -> bool:
+    return _is_capable(caller, _CAP_SYS_ADMIN)
+
+
+def keeps_set_gid(caller: RequestContext, gid: int) -> bool:
+    if caller.gid == gid or keeps_set_id(caller):
+        return True
+    return b"%d" % gid in _status(caller.pid).get(b"Groups:", ())
+
+
+@cached(TTLCache(1024, ttl=5))
+def process_of(thread: int) -> int:
+    return int(_status(thread).get(b"Tgid:", [thread])[0])

@@ -1,0 +1,70 @@
+"""The process that holds a vault and serves its mount."""
+
+import errno
+import gc
+import logging
+import resource
+from collections.abc import Callable
+from contextlib import ExitStack
+from logging.handlers import RotatingFileHandler
+
+import trio
+
+from bvfs.control.server import serving
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import MIB
+from bvfs.model.text import shown
+from bvfs.mount import kernel
+from bvfs.mount.adapter import Adapter
+from bvfs.mount.request import MountRequest
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.vault import open_vault
+
+log = logging.getLogger(__name__)
+_PATIENCE_SECONDS = 5  # For a command that holds the vault, or a mount that is just ending.
+
+
+def run(request: MountRequest, ready: Callable[[], None]) -> None:
+    """Returns once the folder is unmounted and all work is stored."""
+    with request.folder.held(_PATIENCE_SECONDS):
+        _log_to(request.folder)
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        gc.freeze()
+        gc.set_threshold(50_000, 20, 100)  # The caches hold many objects, and no cycles.
+        try:
+            trio.run(_serve, request, ready)
+        except BaseException:
+            log.exception("The mount ended on an error")
+            raise
+        log.info("Unmounted")
+
+
+async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
+    async with open_vault(request.folder) as vault, serving(vault, request.point) as server:
+        if "ro" in request.options:
+            cause = "The vault is mounted read-only"
+            vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
+        adapter = Adapter(xattrs="noxattr" not in request.options)
+        adapter.serve(vault)
+        with ExitStack() as stack:
+            await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
+            log.info("Mounted at %s", shown(request.point))
+            ready()
+            await kernel.serve(request.point)
+            vault.batches.invalidate = None
+        vault.ledger.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
+        try:
+            await vault.finish()
+        finally:
+            with trio.move_on_after(1):  # Time to tell `bvfs umount` the outcome.
+                await server.until_unused()
+
+
+def _log_to(folder: VaultFolder) -> None:
+    handler = RotatingFileHandler(
+        folder.log, maxBytes=MIB, backupCount=1, errors="backslashreplace"
+    )
+    form = "%(asctime)s %(levelname)s %(message)s"
+    logging.basicConfig(level=logging.WARNING, format=form, handlers=[handler])
+    logging.getLogger("bvfs").setLevel(logging.INFO)

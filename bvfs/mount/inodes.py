@@ -1,0 +1,85 @@
+"""The nodes that the kernel knows by inode number, and telling it when they change."""
+
+import errno
+from collections.abc import Callable
+
+import pyfuse3
+import trio
+from pyfuse3 import EntryAttributes
+
+from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
+from bvfs.model.records import Node
+from bvfs.vault.vault import Vault
+
+CACHE_SECONDS = 24 * 3600
+_BLOCK = 4096
+_IO_BYTES = 128 << 10
+
+
+def attributes_of(node: Node) -> EntryAttributes:
+    attributes = EntryAttributes()
+    attributes.st_ino = node.inode
+    attributes.st_mode = node.mode
+    attributes.st_nlink = node.links
+    attributes.st_uid = node.uid
+    attributes.st_gid = node.gid
+    attributes.st_rdev = node.rdev
+    attributes.st_size = node.size
+    attributes.st_blksize = _IO_BYTES
+    attributes.st_blocks = (node.allocated + _BLOCK - 1) // _BLOCK * 8
+    attributes.st_atime_ns = node.atime
+    attributes.st_mtime_ns = node.mtime
+    attributes.st_ctime_ns = node.ctime
+    attributes.entry_timeout = attributes.attr_timeout = CACHE_SECONDS
+    return attributes
+
+
+class Inodes:
+    def __init__(self, vault: Vault) -> None:
+        self._rows, self._files = vault.rows, vault.files
+        self.nodes: dict[int, NodeId] = {ROOT_INODE: ROOT}
+        self._lookups: dict[int, int] = {}
+
+    def remember(self, node: Node) -> None:
+        """Count one reply that names the node. It must answer until as many are forgotten."""
+        count = self._lookups.get(node.inode, 0)
+        self._lookups[node.inode] = count + 1
+        if not count:
+            self.nodes[node.inode] = node.id
+
+    def forget(self, inode: int, count: int) -> None:
+        if (left := self._lookups.pop(inode, 0) - count) > 0:
+            self._lookups[inode] = left
+        elif inode != ROOT_INODE and inode in self.nodes:
+            self._files.forget(self.nodes.pop(inode))
+
+    async def invalidate(self, names: set[tuple[NodeId, bytes]], nodes: set[NodeId]) -> None:
+        known = {
+            node.id: node.inode
+            for node in map(self._rows.find_node, nodes)
+            if node and node.inode in self.nodes
+        }
+        entries = [(known[parent], name) for parent, name in names if parent in known]
+        if known:
+            # The kernel takes locks here that a request may hold while it waits for the loop.
+            await trio.to_thread.run_sync(_invalidate, entries, list(known.values()))
+
+
+def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
+    for parent, name in entries:
+        _notify(pyfuse3.invalidate_entry, parent, name)
+    for inode in inodes:
+        _notify(pyfuse3.invalidate_inode, inode)
+
+
+def invalidate_attributes(inode: int) -> None:
+    """Unlike names and pages, this takes no lock that a request holds."""
+    _notify(pyfuse3.invalidate_inode, inode, True)
+
+
+def _notify(notice: Callable[..., None], *arguments: object) -> None:
+    try:
+        notice(*arguments)
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ENODEV):  # It has nothing cached.
+            raise

@@ -1,0 +1,82 @@
+"""Putting a file system in place, serving it, and taking it away."""
+
+import errno
+import os
+import signal
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import cast
+
+import pyfuse3
+import trio
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.mount import handshake, points
+from bvfs.mount.request import MountRequest
+from bvfs.mount.waiting import wait_eagerly
+
+_READ_AHEAD_KIB = 2048
+_FLUSH_SECONDS = 10
+
+
+@contextmanager
+def mounted(handlers: object, request: MountRequest) -> Iterator[None]:
+    """Requests wait in the kernel until `serve` runs. Entering runs trio, so it needs a thread."""
+    before = handshake.devices()
+    with _complaints_of_libfuse(request.point):
+        operations = cast(pyfuse3.Operations, handlers)
+        pyfuse3.init(operations, os.fsdecode(request.point), request.kernel_options)
+    try:
+        (device,) = handshake.devices() - before
+        wait_eagerly()
+        handshake.shake_hands(device)
+        _widen_read_ahead(request.point)
+        yield
+    finally:
+        pyfuse3.close()
+
+
+@contextmanager
+def _complaints_of_libfuse(point: bytes) -> Iterator[None]:
+    """It gives its reasons only on standard error."""
+    with tempfile.TemporaryFile() as complaints:
+        stderr = os.dup(2)
+        os.dup2(complaints.fileno(), 2)
+        try:
+            yield
+        except RuntimeError as error:
+            complaints.seek(0)
+            why = shown(b" ".join(complaints.read().split())) or str(error)
+            cause = f"Cannot mount at {shown(point)}: {why}"
+            raise BvfsError(errno.EIO, cause, "Run `bvfs doctor`") from error
+        finally:
+            os.dup2(stderr, 2)
+            os.close(stderr)
+
+
+def _widen_read_ahead(point: bytes) -> None:
+    if mount := points.mounted_at(point):
+        with suppress(OSError):  # Only root may.
+            Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READ_AHEAD_KIB))
+
+
+async def serve(point: bytes) -> None:
+    """Answer requests until the folder is unmounted, or a signal says to stop."""
+    async with trio.open_nursery() as nursery:
+        await nursery.start(_stop_on_signal, point)
+        await pyfuse3.main()
+        nursery.cancel_scope.cancel()
+
+
+async def _stop_on_signal(point: bytes, task_status: trio.TaskStatus[None]) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        task_status.started()
+        await anext(signals)
+        # Mapped pages are still in the kernel. Only another process may touch our own mount.
+        with trio.move_on_after(_FLUSH_SECONDS), suppress(OSError):
+            await trio.run_process([b"sync", b"-f", point], check=False)
+        pyfuse3.terminate()
+        await trio.sleep_forever()

@@ -1,0 +1,37 @@
+"""Clearing set-user-id and set-group-id where Linux leaves that to the file system."""
+
+from stat import S_ISGID
+from time import time_ns
+
+from pyfuse3 import RequestContext
+
+from bvfs.model.operations import SetAttrs
+from bvfs.model.records import Node
+from bvfs.mount import callers
+from bvfs.mount.inodes import invalidate_attributes
+from bvfs.namespace.modes import SET_ID, without_set_id
+from bvfs.vault.names import Names
+
+
+def cleared_mode(node: Node, caller: RequestContext) -> int | None:
+    """The mode after a change of owner or of content, if it differs."""
+    if not node.mode & SET_ID or node.is_folder:
+        return None
+    mode = without_set_id(node.mode, callers.keeps_set_gid(caller, node.gid))
+    return None if mode == node.mode else mode
+
+
+async def clear_for_write(names: Names, node: Node, caller: RequestContext) -> None:
+    if not callers.keeps_set_id(caller) and (mode := cleared_mode(node, caller)) is not None:
+        await _set_mode(names, node, mode, caller)
+
+
+async def clear_for_acl(names: Names, node: Node, caller: RequestContext) -> None:
+    """An ACL sets the mode, and only the group's members may leave set-group-id in a mode."""
+    if node.mode & S_ISGID and not callers.keeps_set_gid(caller, node.gid):
+        await _set_mode(names, node, node.mode & ~S_ISGID, caller)
+
+
+async def _set_mode(names: Names, node: Node, mode: int, caller: RequestContext) -> None:
+    await names.set_attrs(SetAttrs(time_ns(), node.id, mode), caller.uid)
+    invalidate_attributes(node.inode)
