@@ -4,6 +4,7 @@ import pytest
 
 from tests.catalogs import Tree
 from tests.mounts import Mount, open_folder, require_root
+from tests.vaults import driving
 
 pytest_plugins = ["tests.services", "tests.proxy"]
 
@@ -48,3 +49,11 @@ def mount(unmounted):
 def tree(tmp_path):
     with closing(Tree(tmp_path)) as tree:
         yield tree
+
+
+@pytest.fixture
+async def vault(tmp_path):
+    """A `Driver` of a new vault. Afterwards it must pass `check --data`."""
+    async with driving(tmp_path / "vault") as driver:
+        yield driver
+        assert await driver.check() == []

@@ -1,0 +1,99 @@
+"""A real vault with no mount, driven by path as the kernel would drive it."""
+
+import os
+import shutil
+import stat
+from contextlib import asynccontextmanager
+
+from bvfs.model.ids import NOW
+from bvfs.namespace import paths
+from bvfs.upkeep.check import check
+from bvfs.vault.creation import create_vault
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.vault import open_vault
+
+
+class Driver:
+    def __init__(self, vault):
+        self.vault, self.rows = vault, vault.rows
+        self.files, self.names, self.commits = vault.files, vault.names, vault.commits
+
+    def node(self, path, seq=NOW):
+        return paths.find(self.rows, path, seq)
+
+    async def mkdir(self, path):
+        await self.names.make(*paths.place(self.rows, path), stat.S_IFDIR | 0o755, 0, 0)
+
+    async def open(self, path, flags=os.O_RDWR):
+        """Open a file, making it if needed."""
+        if node := self.node(path):
+            return await self.files.open(node.id, flags, "tester")
+        node = await self.names.make(*paths.place(self.rows, path), stat.S_IFREG | 0o644, 0, 0)
+        return self.files.open_new(node, flags, "tester")
+
+    async def pour(self, handle, offset, data):
+        for start in range(0, len(data), 1 << 20):
+            await self.files.write(handle, offset + start, data[start : start + (1 << 20)])
+
+    async def write(self, path, data, offset=0, flags=os.O_WRONLY | os.O_TRUNC):
+        handle = await self.open(path, flags)
+        try:
+            await self.pour(handle, offset, data)
+        finally:
+            await self.files.release(handle)
+
+    async def overwrite(self, path, offset, data):
+        await self.write(path, data, offset, os.O_WRONLY)
+
+    async def append(self, path, data):
+        size = self.files.current(node).size if (node := self.node(path)) else 0
+        await self.write(path, data, size, os.O_WRONLY | os.O_APPEND)
+
+    async def read(self, path):
+        handle = await self.files.open(self.node(path).id, os.O_RDONLY, "tester")
+        try:
+            data = bytearray()
+            while part := await self.files.read(handle, len(data), 1 << 20):
+                data += part
+            return bytes(data)
+        finally:
+            await self.files.release(handle)
+
+    async def move(self, path, new):
+        await self.names.rename(*paths.place(self.rows, path), *paths.place(self.rows, new), 0)
+
+    async def remove(self, path):
+        await self.names.remove(*paths.place(self.rows, path), 0, folder=self.node(path).is_folder)
+
+    async def settle(self, open_files=False):
+        return await self.commits.settle(open_files=open_files)
+
+    async def versions(self, path):
+        """The bytes of each version of the node at `path`, oldest first."""
+        await self.settle()
+        versions = self.rows.versions(self.node(path).id)
+        return [b"".join(self.vault.reader.stream(version.content)) for version in versions]
+
+    async def stored_bytes(self):
+        await self.commits.sync()
+        return sum(stored.size for stored in self.vault.packs.store.list("packs/"))
+
+    async def check(self):
+        await self.commits.sync()
+        return check(self.rows, self.vault.reader, self.vault.packs, data=True)
+
+    def crash_copy(self, path):
+        """The vault's folder as SIGKILL would leave it."""
+        shutil.copytree(self.vault.folder.path, path, ignore=shutil.ignore_patterns("*-shm"))
+        return path
+
+
+@asynccontextmanager
+async def driving(path):
+    """Open the vault at `path`, making it if needed."""
+    folder = VaultFolder(path)
+    if not folder.is_vault():
+        create_vault(folder)
+    with folder.held():
+        async with open_vault(folder) as vault:
+            yield Driver(vault)
