@@ -13,7 +13,7 @@ ROOT_USER = User(0, 0)
 
 
 @pytest.fixture(autouse=True)
-def source(tree):
+def filled(tree):
     tree.mkdir(b"/a")
     tree.make(b"/a/sub", stat.S_IFDIR | 0o2750, xattrs=((b"user.a", b"1"),))
     tree.write(b"/a/sub/file", b"bytes")
