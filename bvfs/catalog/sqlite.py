@@ -122,6 +122,7 @@ class Catalog:
             self.tx = Transaction(connection, device)
             connection.set_rollback_hook(self._note_rollback)
             self._checkpointer = _connect(path)
+            _format_of(self._checkpointer, path)  # Until it has read, it knows of no WAL.
         self._wal = os.open(f"{path}-wal", os.O_RDONLY)
 
     def _note_wal_size(self, _connection: apsw.Connection, _name: str, frames: int) -> int:

@@ -1,0 +1,67 @@
+import os
+import socket
+import stat
+import time
+
+import pytest
+
+from bvfs.control import frames
+from bvfs.control.session import open_session
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, new_id
+from bvfs.model.operations import Make, Unlink
+from bvfs.namespace import paths
+from bvfs.vault.creation import create_vault
+from bvfs.vault.folder import VaultFolder
+from tests.mounts import MIB, noise
+
+
+def make(name, content=None):
+    return Make(time.time_ns(), new_id(), ROOT, name, stat.S_IFREG | 0o644, 0, 0, content=content)
+
+
+@pytest.fixture
+def unheld(tmp_path):
+    create_vault(folder := VaultFolder(tmp_path / ("a long path " * 12)))
+    return folder
+
+
+def test_sessions_share_a_vault_that_is_not_mounted(unheld):
+    with open_session(unheld) as first, open_session(unheld) as second:
+        first.apply([make(b"a", first.store([(0, b"one"), (9 * MIB, noise(0, 9 * MIB))]))])
+        second.apply([make(b"b")])
+        content = second.rows.content(paths.require(second.rows, b"/a"))
+        data = b"".join(second.reader.stream(content))
+        assert data == b"one".ljust(9 * MIB, b"\0") + noise(0, 9 * MIB)
+        assert content.allocated == 9 * MIB + 3
+    with unheld.held():
+        assert os.listdir(unheld.outbox) == []
+
+
+def test_reading_does_not_hold_the_vault(unheld):
+    with open_session(unheld) as session:
+        assert session.settle() == 1
+        with unheld.held():
+            assert session.writers() == set()
+
+
+@pytest.mark.parametrize("junk", [b"\xff" * 4, b"\0\0\0\1\xc1", frames.frame((1, "__init__", ()))])
+def test_a_bad_request_does_not_end_the_service(unheld, junk):
+    with open_session(unheld) as session:
+        session.holder()
+        with socket.socket(socket.AF_UNIX) as raw, frames.address(unheld) as address:
+            raw.connect(address)
+            raw.sendall(junk)
+            raw.settimeout(20)
+            raw.recv(100)
+        assert session.apply([make(b"a")]) == 2
+
+
+def test_a_change_shows_at_once_through_the_mount_but_spares_open_files(mount):
+    assert not (mount.path / "new").exists()
+    with open_session(VaultFolder(mount.vault)) as session, open(mount.path / "held", "w"):
+        session.apply([make(b"new", session.store([(0, b"text")]))])
+        assert (mount.path / "new").read_text() == "text"
+        held = paths.require(session.rows, b"/held")
+        with pytest.raises(BvfsError, match="/held is open for writing"):
+            session.apply([Unlink(time.time_ns(), held.id, ROOT, b"held")])

@@ -1,0 +1,123 @@
+import errno
+import os
+import random
+
+import pytest
+import trio
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import FILE_BYTES
+from bvfs.vault import files
+from tests.mounts import GIB, KIB, MIB, SEED, noise
+from tests.vaults import driving
+
+
+@pytest.mark.parametrize("round", range(4))
+async def test_random_writes_read_back_and_survive_a_crash_once_synced(
+    vault, tmp_path, monkeypatch, round
+):
+    print("seed", SEED)
+    dice = random.Random(f"{SEED} {round}")
+    monkeypatch.setattr(files, "MEMORY_BYTES", dice.choice([100 * KIB, 12 * MIB]))
+    model, end = bytearray(), 0
+    handle = await vault.open(b"/file")
+    for step in range(120):
+        size = dice.choice([1, 100, 4 * KIB, 70 * KIB, 300 * KIB, 300 * KIB, 5 * MIB])
+        offset = dice.choice([end, end, len(model), dice.randrange(len(model) + 200 * KIB)])
+        match dice.choices("wtrfcsa", [12, 2, 4, 1, 2, 1, 1])[0]:
+            case "w" if offset < 30 * MIB:
+                data, end = dice.randbytes(size), offset + size
+                await vault.pour(handle, offset, data)
+                model[len(model) : offset] = bytes(max(offset - len(model), 0))
+                model[offset:end] = data
+            case "t":
+                await vault.files.truncate(handle.node, offset, "tester")
+                model = model[:offset].ljust(offset, b"\0")
+            case "r":
+                read = await vault.files.read(handle, offset, size)
+                assert bytes(read) == model[offset : offset + size]
+            case "f":
+                await vault.files.fsync(handle.node)
+                async with driving(vault.crash_copy(tmp_path / str(step))) as after:
+                    assert await after.read(b"/file") == model
+                    assert (await after.versions(b"/file"))[-1] == model
+            case "c":
+                await vault.files.release(handle)
+                handle = await vault.open(b"/file")
+            case "s":
+                await vault.settle(open_files=True)
+            case "a":
+                await trio.sleep(0.01)
+        assert vault.files.current(vault.node(b"/file")).size == len(model)
+    await vault.files.release(handle)
+    await vault.settle()
+    assert await vault.read(b"/file") == model
+    space = vault.vault.ledger.space
+    assert (space.in_memory, space.in_files) == (0, 0)
+    assert os.listdir(vault.vault.folder.spools) == []
+
+
+async def test_writers_stay_within_the_memory_budget(vault, monkeypatch):
+    monkeypatch.setattr(files, "MEMORY_BYTES", MIB)
+
+    async def scatter(name):
+        handle = await vault.open(name)
+        for index in range(40):
+            await vault.files.write(handle, index * MIB, noise((name, index), 100 * KIB))
+            assert vault.vault.ledger.space.in_memory <= MIB + 100 * KIB
+        await vault.files.release(handle)
+
+    async with trio.open_nursery() as nursery:
+        for name in b"/a", b"/b", b"/c":
+            nursery.start_soon(scatter, name)
+    assert (await vault.read(b"/b"))[7 * MIB :][: 100 * KIB] == noise((b"/b", 7), 100 * KIB)
+
+
+async def test_the_chunks_do_not_depend_on_how_a_file_was_written(vault):
+    data = noise(0, 30 * MIB)
+    await vault.write(b"/streamed", data)
+    handle = await vault.open(b"/synced")
+    for start in range(0, len(data), 3 * MIB):
+        await vault.pour(handle, start, data[start : start + 3 * MIB])
+        await vault.files.fsync(handle.node)
+    await vault.files.release(handle)
+    handle = await vault.open(b"/backwards")
+    for start in reversed(range(0, len(data), MIB)):
+        await vault.files.write(handle, start, data[start : start + MIB])
+    await vault.files.release(handle)
+    draft = vault.vault.draft()
+    for start in range(0, len(data), 5 * MIB):
+        await draft.write(start, data[start : start + 5 * MIB])
+    contents = {await draft.finish(len(data))}
+    await vault.settle()
+    contents |= {
+        vault.rows.content(vault.node(p)) for p in (b"/streamed", b"/synced", b"/backwards")
+    }
+    assert [content.digest for content in contents] == [vault.vault.packs.coding.digest(data)]
+    assert await vault.stored_bytes() < len(data) + 10 * KIB
+
+
+async def test_a_hole_costs_nothing_and_reads_as_zeros(vault):
+    await vault.write(b"/sparse", b"end", offset=100 * GIB)
+    assert await vault.stored_bytes() < KIB
+    assert vault.node(b"/sparse").allocated == 3
+    handle = await vault.open(b"/sparse", os.O_RDONLY)
+    assert bytes(await vault.files.read(handle, 100 * GIB - 2, 10)) == b"\0\0end"
+
+
+async def test_a_write_past_the_largest_size_is_refused(vault):
+    with pytest.raises(BvfsError) as refused:
+        await vault.write(b"/vast", b"xx", offset=FILE_BYTES - 1)
+    assert refused.value.errno == errno.EFBIG
+
+
+async def test_an_unlinked_file_works_until_it_is_forgotten_and_stores_nothing(vault):
+    handle = await vault.open(b"/temporary")
+    await vault.remove(b"/temporary")
+    await vault.pour(handle, 0, data := noise(0, 20 * MIB))
+    await vault.files.fsync(handle.node)
+    assert await vault.stored_bytes() == 0
+    assert bytes(await vault.files.read(handle, MIB, 10)) == data[MIB:][:10]
+    await vault.files.release(handle)
+    vault.files.forget(handle.node)
+    assert vault.vault.ledger.space.in_memory == 0
