@@ -6,7 +6,7 @@ from bvfs.catalog import chunks
 from bvfs.catalog.sqlite import Catalog, create_catalog
 from bvfs.content import manifest
 from bvfs.content.coding import Coding
-from bvfs.content.pack import PackWriter, finish
+from bvfs.content.pack import PackWriter
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.model.ids import NOW, new_id
@@ -60,8 +60,7 @@ class Tree:
         """Finish the open pack, move it to the store and start another. Returns its id."""
         pack, self.pack = self.pack, PackWriter(self.packs.outbox, self.coding)
         pack.close()
-        size = finish(pack.path, chunks.in_pack(self.rows, pack.id))
-        self.packs.ship(pack.id)
+        size = self.packs.ship(pack.id, chunks.in_pack(self.rows, pack.id))
         self.catalog.run(chunks.mark_stored, pack.id, size)
         return pack.id
 

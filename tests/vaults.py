@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
 from bvfs.upkeep.check import check
+from bvfs.vault import settings
 from bvfs.vault.creation import create_vault
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.vault import open_vault
@@ -89,11 +90,11 @@ class Driver:
 
 
 @asynccontextmanager
-async def driving(path):
-    """Open the vault at `path`, making it if needed."""
+async def driving(path, **chosen):
+    """Open the vault at `path`, making it with these settings if needed."""
     folder = VaultFolder(path)
     if not folder.is_vault():
-        create_vault(folder)
+        create_vault(folder, settings.fresh()._replace(**chosen))
     with folder.held():
         async with open_vault(folder) as vault:
             yield Driver(vault)

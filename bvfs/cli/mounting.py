@@ -17,29 +17,68 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.mount import launch, points
 from bvfs.mount.request import MountRequest, parse_options
+from bvfs.vault import keys, settings
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.settings import Settings
+
+
+def _normal_url(_context: object, _option: object, url: str | None) -> str | None:
+    if url is None:
+        return None
+    from bvfs.stores.urls import normal_url
+
+    return normal_url(url)
+
+
+_store_option = click.option(
+    "--store",
+    metavar="URL",
+    callback=_normal_url,
+    help="Keep a new vault's packs at file:///PATH, s3://BUCKET/PREFIX, gs://... or az://...",
+)
 
 
 @click.command()
 @click.argument("vault", type=LOCAL_PATH)
+@_store_option
+@click.option("--encrypt", is_flag=True, help="Encrypt all that goes to the store.")
+@click.option(
+    "--hash",
+    "hash_name",
+    type=click.Choice(settings.HASHES),
+    default=settings.HASHES[0],
+    help="What names a chunk.",
+)
+@click.option(
+    "--chunking",
+    type=click.Choice(settings.CHUNKINGS),
+    default=settings.CHUNKINGS[0],
+    help="Cut files by their content, or keep them whole up to 32 MiB.",
+)
 @json_option
-def init(vault: Path, as_json: bool) -> None:
+def init(
+    vault: Path, store: str | None, encrypt: bool, hash_name: str, chunking: str, as_json: bool
+) -> None:
     """Make a vault, without mounting it."""
-    _create(folder := VaultFolder(vault))
+    folder, key = VaultFolder(vault), keys.new_key() if encrypt else None
+    _create(
+        folder, settings.fresh()._replace(store=store, hash=hash_name, chunking=chunking, key=key)
+    )
     if as_json:
         print_json({"vault": str(folder.path)})
 
 
-def _create(folder: VaultFolder) -> None:
+def _create(folder: VaultFolder, chosen: Settings) -> None:
     from bvfs.vault.creation import create_vault
 
-    create_vault(folder)
+    create_vault(folder, chosen)
     remark(f"Made a vault in {folder}")
 
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
+@_store_option
 @click.option("--foreground", is_flag=True, help="Stay in this process. SIGTERM unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--allow-other", is_flag=True, help="Let other users in, as the modes allow.")
@@ -48,6 +87,7 @@ def _create(folder: VaultFolder) -> None:
 def mount(
     directory: str,
     vault: Path | None,
+    store: str | None,
     foreground: bool,
     read_only: bool,
     allow_other: bool,
@@ -64,8 +104,9 @@ def mount(
     _refuse_if_mounted(folder)
     created = not folder.is_vault() and "ro" not in chosen
     if created:
-        _create(folder)
-    folder.settings()
+        _create(folder, settings.fresh()._replace(store=store))
+    _require_store(folder, store)
+    keys.unlock(folder.settings().key)
     if not os.path.isdir(point):
         os.makedirs(point)
         remark(f"Made the folder {shown(point)}")
@@ -86,6 +127,12 @@ def mount(
         launch.in_foreground(serve, lambda: announce(os.getpid()))
     else:
         announce(launch.in_background(serve))
+
+
+def _require_store(folder: VaultFolder, wanted: str | None) -> None:
+    if wanted not in (None, store := folder.settings().store):
+        cause = f"The vault {folder} keeps its packs in {shown(store or 'its own folder')}"
+        raise BvfsError(errno.EINVAL, cause, "Leave out --store, or move it with `bvfs migrate`")
 
 
 def _refuse_if_mounted(folder: VaultFolder) -> None:

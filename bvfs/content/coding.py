@@ -1,6 +1,9 @@
 """How a chunk is named, and how its bytes are turned into what a pack holds and back."""
 
+import hashlib
 import threading
+from collections.abc import Callable
+from typing import Protocol, Self
 
 import zstandard
 from blake3 import blake3
@@ -11,13 +14,21 @@ from bvfs.model.limits import KIB
 from bvfs.model.records import Location
 
 Bytes = bytes | memoryview
-Hasher = blake3
 
 RAW, ZSTD = 0, 1
-CLEAR = 0
+CLEAR, AES_GCM = 0, 1
 _LEVEL = 1
 _SAMPLE = 4 * KIB
 _SAMPLED_FROM = 64 * KIB
+
+
+class Hasher(Protocol):
+    def update(self, data: Bytes, /) -> object: ...
+    def digest(self) -> bytes: ...
+    def copy(self) -> Self: ...
+
+
+_HASHES: dict[str, Callable[[Bytes], Hasher]] = {"blake3": blake3, "sha256": hashlib.sha256}
 
 
 class _Zstd(threading.local):
@@ -31,22 +42,44 @@ class _Zstd(threading.local):
 class Coding:
     """Safe in any thread."""
 
-    def __init__(self) -> None:
-        self._zstd = _Zstd()
+    def __init__(self, hash_name: str = "blake3", key: bytes | None = None) -> None:
+        self.key = key
+        self._zstd, self._hash, self._cipher = _Zstd(), _HASHES[hash_name], None
+        if key is not None:
+            from bvfs.content.cipher import Cipher  # Only encrypted vaults pay for the import.
+
+            self._cipher = Cipher(key)
 
     def hasher(self) -> Hasher:
-        return blake3()
+        return self._hash(b"")
 
     def digest(self, data: Bytes) -> ChunkId:
-        return blake3(data).digest()
+        return self._hash(data).digest()
 
-    def encode(self, data: Bytes) -> tuple[Bytes, int, int]:
+    def seal(self, data: bytes, label: bytes) -> bytes:
+        """Encrypt, if the vault does. The label says what this is, and only it unseals it."""
+        return self._cipher.encrypt(data, label) if self._cipher else data
+
+    def unseal(self, sealed: bytes, label: bytes) -> bytes:
+        """Raises Damaged."""
+        data = self._cipher.decrypt(sealed, label) if self._cipher else sealed
+        if data is None:
+            raise Damaged("An encrypted object in the store was altered, or is another vault's")
+        return data
+
+    def encode(self, data: Bytes, chunk: ChunkId) -> tuple[Bytes, int, int]:
         """The bytes to store, their codec and their cipher."""
+        stored, codec = self._compress(data)
+        if self._cipher:
+            return self._cipher.encrypt(stored, chunk), codec, AES_GCM
+        return stored, codec, CLEAR
+
+    def _compress(self, data: Bytes) -> tuple[Bytes, int]:
         if len(data) < _SAMPLED_FROM or self._sample_shrinks(data):
             small = self._zstd.compress(data)
             if len(small) < len(data) * 0.97:
-                return small, ZSTD, CLEAR
-        return data, RAW, CLEAR
+                return small, ZSTD
+        return data, RAW
 
     def _sample_shrinks(self, data: Bytes) -> bool:
         step = len(data) // 8
@@ -56,11 +89,13 @@ class Coding:
     def decode(self, stored: bytes, location: Location) -> bytes:
         """The chunk's bytes, checked against its name. Raises Damaged."""
         data: bytes | None = stored
-        if location.codec == ZSTD:
+        if location.cipher != CLEAR:
+            data = self._cipher.decrypt(stored, location.chunk) if self._cipher else None
+        if data is not None and location.codec == ZSTD:
             try:
                 # The frame's own claim decides what zstandard allocates, so check it first.
-                honest = zstandard.frame_content_size(stored) == location.size
-                data = self._zstd.decompress(stored) if honest else None
+                honest = zstandard.frame_content_size(data) == location.size
+                data = self._zstd.decompress(data) if honest else None
             except zstandard.ZstdError:
                 data = None
         if data is None or self.digest(data) != location.chunk:

@@ -42,7 +42,7 @@ class PackWriter:
             write_all(self.fd, _HEADER.pack(_MAGIC, FORMAT), 0)
             end = _HEADER.size
         for chunk, data in chunks.items():
-            stored, codec, cipher = self._coding.encode(data)
+            stored, codec, cipher = self._coding.encode(data, chunk)
             write_all(self.fd, stored, end)
             locations.append(Location(chunk, self.id, end, len(stored), len(data), codec, cipher))
             end += len(stored)
@@ -53,13 +53,14 @@ class PackWriter:
         os.close(self.fd)
 
 
-def finish(path: Path, locations: list[Location]) -> int:
+def finish(path: Path, locations: list[Location], coding: Coding) -> int:
     """Cut a pack after its last recorded chunk, add the index and sync. Returns its size.
 
-    Doing this again gives the same pack, so it is also the repair after a crash.
+    Doing this again gives an equal pack of the same size, so it is also the repair after a crash.
     """
     end = max(location.offset + location.length for location in locations)
     index = msgpack.packb([(location.chunk, *location[2:]) for location in locations])
+    index = coding.seal(index, locations[0].pack)
     tail = index + _FOOTER.pack(len(index), blake3(index).digest(), _MAGIC)
     fd = os.open(path, os.O_WRONLY)
     try:
@@ -71,7 +72,9 @@ def finish(path: Path, locations: list[Location]) -> int:
     return end + len(tail)
 
 
-def read_index(pack: PackId, size: int, read: Callable[[int, int], bytes]) -> list[Location]:
+def read_index(
+    pack: PackId, size: int, read: Callable[[int, int], bytes], coding: Coding
+) -> list[Location]:
     """The chunks of a finished pack of this size, from the pack alone."""
     damaged = Damaged(f"The index of pack {pack.hex()} is damaged")
     if size < _HEADER.size + _FOOTER.size:
@@ -87,6 +90,7 @@ def read_index(pack: PackId, size: int, read: Callable[[int, int], bytes]) -> li
     if blake3(index).digest() != digest:
         raise damaged
     try:
-        return [Location(chunk, pack, *rest) for chunk, *rest in msgpack.unpackb(index)]
-    except (msgpack.UnpackException, ValueError, TypeError):
+        entries = msgpack.unpackb(coding.unseal(index, pack))
+        return [Location(chunk, pack, *rest) for chunk, *rest in entries]
+    except (Damaged, msgpack.UnpackException, ValueError, TypeError):
         raise damaged from None

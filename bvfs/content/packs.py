@@ -9,13 +9,13 @@ from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location
 from bvfs.stores.folder import FolderStore
-from bvfs.stores.protocol import MissingObject, ShortObject
+from bvfs.stores.protocol import MissingObject, ShortObject, Store
 
 
 class Packs:
     """Its methods block, and are safe in any thread."""
 
-    def __init__(self, outbox: Path, store: FolderStore, coding: Coding) -> None:
+    def __init__(self, outbox: Path, store: Store, coding: Coding) -> None:
         self.outbox, self.store, self.coding = outbox, store, coding
         self._prefix = f"{outbox}/"
 
@@ -56,8 +56,12 @@ class Packs:
         """Finish a pack and move it into the store, durably. Returns its size."""
         path, key = self.outbox / pack.hex(), pack_key(pack)
         if path.exists():
-            size = finish(path, locations)
-            self.store.adopt(key, path)
+            size = finish(path, locations, self.coding)
+            if isinstance(self.store, FolderStore):
+                self.store.adopt(key, path)
+            else:
+                self.store.put_file(key, path)
+                path.unlink()
             return size
         for stored in self.store.list(key):  # A crash came between the move and its commit.
             return stored.size

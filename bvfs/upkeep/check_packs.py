@@ -5,6 +5,7 @@ from functools import partial
 
 from bvfs.catalog import chunks, scans
 from bvfs.catalog.rows import Rows
+from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index
 from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
@@ -37,7 +38,8 @@ def pack_faults(
                 faults = list(_open_pack_faults(held, read))
             else:
                 read = partial(packs.store.read, pack_key(pack.id))
-                faults = list(_stored_pack_faults(pack, sizes.get(pack_key(pack.id)), held, read))
+                size = sizes.get(pack_key(pack.id))
+                faults = list(_stored_pack_faults(pack, size, held, read, packs.coding))
             yield from faults
             if data:
                 lost = {copy for _, copies in faults for copy in copies}
@@ -60,7 +62,7 @@ def _open_pack_faults(held: list[Location], read: Read) -> Iterator[Fault]:
 
 
 def _stored_pack_faults(
-    pack: scans.Pack, size: int | None, held: list[Location], read: Read
+    pack: scans.Pack, size: int | None, held: list[Location], read: Read, coding: Coding
 ) -> Iterator[Fault]:
     name = f"Pack {pack.id.hex()}"
     if size is None:
@@ -71,7 +73,7 @@ def _stored_pack_faults(
         yield f"{name} has {size} bytes, and should have {pack.size}", lost
         return
     try:
-        index = set(read_index(pack.id, size, read))
+        index = set(read_index(pack.id, size, read, coding))
     except Damaged as error:
         yield error.cause, []
         return

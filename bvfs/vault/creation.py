@@ -7,7 +7,6 @@ from contextlib import closing
 
 from bvfs.catalog.sqlite import Catalog, create_catalog
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import new_id
 from bvfs.namespace import rules
 from bvfs.stores.disk import sync_folder, write_atomically
 from bvfs.vault import settings
@@ -16,7 +15,8 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import Settings
 
 
-def create_vault(folder: VaultFolder) -> None:
+def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> None:
+    chosen = chosen or settings.fresh()
     unfinished = folder.settings_file.with_suffix(".new")
     folder.path.mkdir(0o700, parents=True, exist_ok=True)
     with folder.held(patience=5):
@@ -25,12 +25,13 @@ def create_vault(folder: VaultFolder) -> None:
         if not unfinished.exists() and set(os.listdir(folder.path)) - {"lost+found"}:
             cause = f"{folder} is not a vault, and has files in it"
             raise BvfsError(errno.ENOTEMPTY, cause, "Choose a new or empty folder for the vault")
-        chosen = Settings(id=new_id().hex(), device=new_id().hex())
         write_atomically(unfinished, settings.encode(chosen))
         for leftover in folder.path.glob(f"{folder.catalog.name}*"):
             leftover.unlink()
-        for part in folder.store, folder.outbox, folder.spools:
+        for part in folder.outbox, folder.spools:
             part.mkdir(0o700, exist_ok=True)
+        if chosen.store is None:
+            folder.store.mkdir(0o700, exist_ok=True)
         _start_catalog(folder, bytes.fromhex(chosen.device))
         sync_folder(folder.path)
         unfinished.rename(folder.settings_file)

@@ -39,13 +39,10 @@ class _OpenPack:
 class Intake:
     """Small chunks go into one pack from the loop, and large ones into another from threads."""
 
-    def __init__(self, ledger: Ledger, packs: Packs, reader: Reader) -> None:
+    def __init__(self, ledger: Ledger, packs: Packs, reader: Reader, chunker: Chunker) -> None:
         self._ledger, self._packs, self._reader = ledger, packs, reader
         self.coding = packs.coding
-        self._chunker = Chunker()
-        self.window = (
-            2 * self._chunker.longest
-        )  # Enough to hold one whole chunk, whatever the cuts.
+        self._chunker, self.window = chunker, chunker.window
         self._small: _OpenPack | None = None
         self._large: _OpenPack | None = None
         self._large_lock = trio.Lock()

@@ -7,6 +7,7 @@ from typing import Any
 import trio
 
 from bvfs.catalog.sqlite import Catalog
+from bvfs.content.chunker import CHUNKERS
 from bvfs.content.reader import Reader
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
@@ -31,9 +32,10 @@ class Vault:
     def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
         self.folder, self.rows = folder, catalog.tx
         self.packs = packs = open_packs(folder)
+        chunker = CHUNKERS[folder.settings().chunking]
         self.reader = Reader(catalog.tx, packs.fetch, packs.coding)
         self.ledger = ledger = Ledger(catalog, Space(folder))
-        self.intake = intake = Intake(ledger, packs, self.reader)
+        self.intake = intake = Intake(ledger, packs, self.reader, chunker)
         self.shipping = Shipping(ledger, packs)
         self.reading = reading = Reading(self.reader, packs, nursery)
         self.sealing = sealing = Sealing(ledger, intake, reading)

@@ -12,7 +12,7 @@ NOISE = random.Random(1).randbytes(200_000)
 
 def encoded(data):
     coding = Coding()
-    stored, codec, cipher = coding.encode(data)
+    stored, codec, cipher = coding.encode(data, coding.digest(data))
     return bytes(stored), Location(
         coding.digest(data), b"p", 0, len(stored), len(data), codec, cipher
     )

@@ -24,13 +24,13 @@ def written(folder, chunks):
 
 
 def index_of(writer, data):
-    return read_index(writer.id, len(data), lambda at, length: data[at : at + length])
+    return read_index(writer.id, len(data), lambda at, length: data[at : at + length], Coding())
 
 
 @pytest.fixture
 def finished(tmp_path):
     writer, locations = written(tmp_path, [b"one", b"two" * 100])
-    finish(writer.path, locations)
+    finish(writer.path, locations, Coding())
     return writer, locations, writer.path.read_bytes()
 
 
@@ -38,7 +38,7 @@ def finished(tmp_path):
 @given(st.lists(st.binary(min_size=1), min_size=1, unique=True))
 def test_rebuildable_a_pack_alone_gives_its_chunks_back(tmp_path, chunks):
     writer, locations = written(tmp_path, chunks)
-    size = finish(writer.path, locations)
+    size = finish(writer.path, locations, Coding())
     data = writer.path.read_bytes()
     assert size == len(data)
     assert index_of(writer, data) == locations
@@ -47,9 +47,9 @@ def test_rebuildable_a_pack_alone_gives_its_chunks_back(tmp_path, chunks):
 
 def test_finishing_cuts_off_what_was_not_recorded_and_can_be_repeated(tmp_path):
     writer, locations = written(tmp_path, [b"kept", bytes(range(256)) * 9])
-    finish(writer.path, locations[:1])
+    finish(writer.path, locations[:1], Coding())
     once = writer.path.read_bytes()
-    finish(writer.path, locations[:1])
+    finish(writer.path, locations[:1], Coding())
     assert writer.path.read_bytes() == once
     assert index_of(writer, once) == locations[:1]
 
