@@ -3,6 +3,7 @@ from contextlib import closing
 import pytest
 
 from tests.catalogs import Tree
+from tests.commands import Plain
 from tests.mounts import Mount, open_folder, require_root
 from tests.vaults import driving
 
@@ -43,6 +44,14 @@ def unmounted(folder):
 def mount(unmounted):
     """A new vault, mounted. Afterwards it must unmount, and pass `check --data`."""
     return unmounted.mount()
+
+
+@pytest.fixture
+def plain(folder):
+    """Commands on a new vault that is not mounted. Afterwards it must pass `check --data`."""
+    commands = Plain(folder / "vault")
+    yield commands
+    commands("check", "--data")
 
 
 @pytest.fixture

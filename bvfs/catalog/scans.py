@@ -1,10 +1,11 @@
 """Going through whole tables, past rows included, a page at a time."""
 
 from collections.abc import Iterable, Iterator
+from stat import S_IFREG
 from typing import NamedTuple
 
 from bvfs.catalog.rows import PAGE_ROWS, VERSION_COLUMNS, Rows, version_of
-from bvfs.model.ids import ROOT, NodeId, PackId
+from bvfs.model.ids import LIVE, ROOT, NodeId, PackId
 from bvfs.model.records import PackState, Version
 
 _VERSIONS = f"""SELECT {VERSION_COLUMNS} FROM version WHERE (node, number) > (?, ?)
@@ -15,6 +16,23 @@ class Pack(NamedTuple):
     id: PackId
     state: PackState
     size: int  # 0 while it is being written.
+
+
+def file_totals(rows: Rows) -> tuple[int, int]:
+    """How many regular files there are now, and their bytes."""
+    # Two sparse files can be larger than SQL's integers, so sum each half of the size.
+    sql = f"""SELECT count(*), coalesce(sum(size >> 32), 0), coalesce(sum(size & {2**32 - 1}), 0)
+        FROM node WHERE until = {LIVE} AND links > 0 AND mode & {0o170000} = {S_IFREG}"""
+    count, high, low = rows.query(sql)[0]
+    return count, (high << 32) + low
+
+
+def store_totals(rows: Rows) -> tuple[int, int, int, int]:
+    """The versions that have content; the bytes of all chunks, their number and their packs'."""
+    sql = """SELECT (SELECT count(manifest) FROM version), coalesce(sum(length), 0), count(*),
+        (SELECT count(*) FROM pack) FROM chunk"""
+    versions, stored, chunks, packs = rows.query(sql)[0]
+    return versions, stored, chunks, packs
 
 
 def packs(rows: Rows) -> list[Pack]:

@@ -1,8 +1,16 @@
 """Arguments and options that several commands take."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import click
+
+
+def habit_option(*flags: str) -> Callable[[Any], Any]:
+    """Accept flags that people type by habit, and that ask for what the command does anyway."""
+    return click.option(*flags, is_flag=True, hidden=True, expose_value=False)
+
 
 # Nothing is checked here: the path may be deleted, or in a vault that is not mounted.
 PATH = click.Path(readable=False)
@@ -19,3 +27,6 @@ timeout_option = click.option(
     metavar="SECONDS",
     help="Give up waiting for the store after this long.",
 )
+all_option = click.option("--all", "everything", is_flag=True, help="Include scratch and .git.")
+dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what would change.")
+yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask first, even on a terminal.")

@@ -1,10 +1,15 @@
 """Printing. Data goes to stdout, and remarks to stderr. Pass users' text through `shown`."""
 
 import json
+import sys
 
 import click
 
 from bvfs.model.text import as_text
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def print_json(data: object) -> None:
@@ -14,3 +19,9 @@ def print_json(data: object) -> None:
 
 def remark(text: str) -> None:
     click.echo(text, err=True)
+
+
+def confirm(question: str) -> None:
+    """Ask only if someone is there to answer. A no ends the command."""
+    if sys.stdin.isatty() and sys.stderr.isatty():
+        click.confirm(question, abort=True, err=True)

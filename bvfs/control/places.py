@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from bvfs.control.mounts import Mounted, mount_holding
+from bvfs.control.mounts import Mounted, is_within, mount_holding
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.vault.folder import VaultFolder
@@ -15,6 +15,12 @@ class Place(NamedTuple):
     folder: VaultFolder
     path: bytes  # From the vault's root. With --vault it may still hold `..` and links.
     mount: Mounted | None  # The mount that it was named through.
+
+    def outside(self, path: bytes) -> bytes:
+        """A path from the vault's root, in the form in which the user named this place."""
+        if self.mount is None or not is_within(path, self.mount.root):
+            return path
+        return os.path.normpath(self.mount.point + b"/" + path[len(self.mount.root) :].lstrip(b"/"))
 
 
 def real_path(path: str, *, follow: bool = True) -> bytes:

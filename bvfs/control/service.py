@@ -50,10 +50,11 @@ class Service:
         await self._vault.batches.apply([decode(each) for each in operations], self._author)
 
     async def store(
-        self, pieces: tuple[tuple[int, bytes], ...], size: int | None
+        self, pieces: tuple[tuple[int, bytes], ...], first: bool, size: int | None
     ) -> Content | None:
-        """Add to a file's bytes. Giving its size ends it."""
-        draft, self._draft = self._draft or self._vault.draft(), None
+        """Add to a file's bytes. Giving its size ends it; starting another drops it."""
+        draft = self._vault.draft() if first or self._draft is None else self._draft
+        self._draft = None
         for offset, data in pieces:
             await draft.write(offset, data)
         if size is not None:

@@ -17,10 +17,13 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
+from bvfs.model.errors import OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import MIB
-from bvfs.model.operations import Operation, encode
+from bvfs.model.operations import Operation, encode, loses_content
+from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content
+from bvfs.namespace import paths
 from bvfs.vault.folder import InUse, VaultFolder
 from bvfs.vault.storage import open_packs
 
@@ -76,15 +79,22 @@ class Session:
 
         Gaps are holes. The size defaults to the end of the last piece.
         """
-        batch, waiting, end = [], 0, 0
+        batch, waiting, end, first = [], 0, 0, True
         for offset, data in pieces:
             for skip in range(0, len(data), _BATCH_BYTES):
                 batch.append((offset + skip, part := data[skip : skip + _BATCH_BYTES]))
                 if (waiting := waiting + len(part)) >= _BATCH_BYTES:
-                    self.call("store", batch, None)
-                    batch, waiting = [], 0
+                    self.call("store", batch, first, None)
+                    batch, waiting, first = [], 0, False
             end = offset + len(data)
-        return Content(*self.call("store", batch, max(size or 0, end)))
+        return Content(*self.call("store", batch, first, max(size or 0, end)))
+
+    def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
+        """Like `apply`, but a file that is open for writing stops the plan before it starts."""
+        for node in self.writers().intersection(map(loses_content, plan)):
+            raise OpenForWriting(paths.path_of(self.rows, node))
+        progress.expect(len(plan))
+        return self.apply(progress.counting(plan))
 
     def _connected(self) -> Client | None:
         if self._client is None and (client := connect(self.folder)):

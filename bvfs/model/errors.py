@@ -33,6 +33,12 @@ class NewerFormat(BvfsError):
         super().__init__(codes.ENOTSUP, cause, "Upgrade bvfs")
 
 
+class OpenForWriting(BvfsError):
+    def __init__(self, path: bytes | None) -> None:
+        cause = f"{shown(path or 'A deleted file')} is open for writing"
+        super().__init__(codes.EBUSY, cause, "Close the program that has it open, and try again")
+
+
 class DiskFull(BvfsError):
     def __init__(self) -> None:
         super().__init__(codes.ENOSPC, "The disk that holds the vault is full", "Free some space")

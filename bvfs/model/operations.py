@@ -151,6 +151,13 @@ _KINDS: dict[int, type[Operation]] = {
 _CODES = {kind: code for code, kind in _KINDS.items()}
 
 
+def loses_content(operation: Operation) -> NodeId | None:
+    """The node that it saves over or takes a name from, which no program may be writing."""
+    if isinstance(operation, Save | Unlink):
+        return operation.node
+    return operation.other if isinstance(operation, Rename) and not operation.exchange else None
+
+
 def encode(operation: Operation) -> bytes:
     return to_bytes((_CODES[type(operation)], operation))
 

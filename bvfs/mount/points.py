@@ -75,11 +75,15 @@ def _quoted(path: bytes) -> str:
     return shlex.quote(shown(path))
 
 
-def _default_for(point: bytes) -> Path:
+def data_folder() -> Path:
+    """Where vaults go by default."""
     data = os.environ.get("XDG_DATA_HOME", "")
-    home = Path(data) if os.path.isabs(data) else Path.home() / ".local/share"
+    return (Path(data) if os.path.isabs(data) else Path.home() / ".local/share") / "bvfs"
+
+
+def _default_for(point: bytes) -> Path:
     name = os.path.basename(point).decode(errors="ignore")[:40]
-    return home / "bvfs" / f"{name}-{hashlib.sha256(point).hexdigest()[:12]}"
+    return data_folder() / f"{name}-{hashlib.sha256(point).hexdigest()[:12]}"
 
 
 def _link_for(point: bytes) -> Path:

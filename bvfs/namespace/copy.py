@@ -6,7 +6,7 @@ from errno import EINVAL, EISDIR, ENOTDIR
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.ids import NodeId, new_id
+from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
@@ -37,11 +37,32 @@ class Copy:
 
     def __init__(self, rows: Rows, seq: int, top: bytes, time: int) -> None:
         self._rows, self._seq, self._top, self._time = rows, seq, top, time
+        self._top_place: tuple[NodeId, bytes] | None = None
         self._folders: dict[bytes, NodeId] = {}
         self._old_folders: set[NodeId] = set()
         self._overwritten: set[NodeId] = set()
         self._folder_times: list[Operation] = []
         self.copies: dict[Hashable, NodeId] = {}  # By the identity of each source.
+
+    def make_parents(self, state: State) -> list[Operation]:
+        """Make the folders above the top that are missing, as `mkdir -p` would."""
+        operations: list[Operation] = []
+        folder, walked, names = ROOT, b"/", paths.parts(self._top)
+        for name in names[:-1]:
+            walked = paths.join(walked, name)
+            node = paths.find(self._rows, walked, self._seq)
+            if node is None:
+                paths.check_name(name)
+                operations.append(make(self._time, new_id(), folder, name, state))
+            elif not node.is_folder:
+                raise Refused(ENOTDIR, walked)
+            folder = node.id if node else operations[-1].node
+        if names:
+            self._top_place = folder, names[-1]
+        return operations
+
+    def has_folder_for(self, path: bytes) -> bool:
+        return not path or path.rpartition(b"/")[0] in self._folders
 
     def existing(self, path: bytes, *, folder: bool) -> Node | None:
         """What an item at this path, from the top, would go over. Raises if it cannot."""
@@ -84,13 +105,13 @@ class Copy:
             times = SetAttrs(self._time, node, atime=state.atime, mtime=state.mtime)
             self._folder_times.append(times)
 
-    def finish(self) -> list[Operation]:
+    def finish(self) -> Iterator[Operation]:
         """Filling a folder changes its times, so they are set last."""
-        return self._folder_times
+        yield from self._folder_times
 
     def _place(self, path: bytes) -> tuple[NodeId, bytes]:
         if not path:
-            return paths.place(self._rows, self._top)
+            return self._top_place or paths.place(self._rows, self._top)
         folder, _, name = path.rpartition(b"/")
         return self._folders[folder], name
 
@@ -114,7 +135,7 @@ def plan_copy(
     operations: list[Operation] = []
     for path, node in paths.walk(rows, top, seq):
         operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
-    return operations + copy.finish()
+    return [*operations, *copy.finish()]
 
 
 def refuse_onto_itself(source: bytes, node: Node, target: bytes, old: Node | None) -> None:

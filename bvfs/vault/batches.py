@@ -1,14 +1,20 @@
 """Applying the operations that a command has planned, between the mount's own requests."""
 
-import errno
 from collections.abc import Awaitable, Callable
 
 import trio
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import OpenForWriting
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
-from bvfs.model.text import shown
+from bvfs.model.operations import (
+    Link,
+    Make,
+    Operation,
+    Rename,
+    SetAttrs,
+    Unlink,
+    loses_content,
+)
 from bvfs.namespace import paths
 from bvfs.vault.ledger import CHANGE_BYTES, Ledger
 from bvfs.vault.saves import Saves
@@ -42,7 +48,7 @@ class Batches:
                 await self.invalidate(names, nodes)
 
     async def _apply(self, operation: Operation, author: str) -> None:
-        loser = _loses_content(operation)
+        loser = loses_content(operation)
         self._refuse_if_open(loser)
         for node in _nodes_in(operation):
             if spool := self._spools.by_node.get(node):
@@ -62,15 +68,7 @@ class Batches:
 
     def _refuse_if_open(self, node: NodeId | None) -> None:
         if node is not None and node in self._saves.writers:
-            path = paths.path_of(self._ledger.rows, node) or b"A deleted file"
-            cause = f"{shown(path)} is open for writing"
-            raise BvfsError(errno.EBUSY, cause, "Close the program that has it open, and try again")
-
-
-def _loses_content(operation: Operation) -> NodeId | None:
-    if isinstance(operation, Save | Unlink):
-        return operation.node
-    return operation.other if isinstance(operation, Rename) and not operation.exchange else None
+            raise OpenForWriting(paths.path_of(self._ledger.rows, node))
 
 
 def _nodes_in(operation: Operation) -> list[NodeId]:

@@ -1,0 +1,75 @@
+"""`ls`."""
+
+import stat
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bvfs.cli import operands
+from bvfs.cli.options import habit_option, json_option, optional_path, vault_option
+from bvfs.cli.output import print_json
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs.namespace import paths
+from bvfs.namespace.copy import destination
+
+_TYPES = {
+    stat.S_IFREG: "file",
+    stat.S_IFDIR: "folder",
+    stat.S_IFLNK: "symlink",
+    stat.S_IFIFO: "fifo",
+    stat.S_IFSOCK: "socket",
+    stat.S_IFCHR: "character device",
+    stat.S_IFBLK: "block device",
+}
+
+
+@click.command()
+@optional_path
+@click.option("-l", "--long", is_flag=True, help="With modes, owners, sizes and times.")
+@click.option("-R", "--recursive", is_flag=True, help="With all that lies below.")
+@habit_option("-a")
+@vault_option
+@json_option
+def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_json: bool) -> None:
+    """List a folder, hidden names included, or show one file."""
+    place = locate(path, vault)
+    with open_session(place.folder) as session:
+        rows, seq = session.rows, session.settle()
+        top = destination(rows, seq, operands.source_path(rows, place, path or "."), None)
+        node = paths.require(rows, top, seq)
+        found: Iterable[tuple[bytes, Node]] = [(paths.split(top)[1], node)]
+        if node.is_folder and recursive:
+            found = islice(paths.walk(rows, node, seq), 1, None)
+        elif node.is_folder:
+            found = paths.children(rows, node.id, seq)
+        if as_json:
+            return print_json([_fields(*item) for item in found])
+        for name, node in found:
+            print(_long_line(name, node) if long else shown(name))
+
+
+def _fields(path: bytes, node: Node) -> dict[str, Any]:
+    return {
+        "name": paths.split(path)[1],
+        "path": path,
+        "type": _TYPES[stat.S_IFMT(node.mode)],
+        "size": node.size,
+        "mode": f"{stat.S_IMODE(node.mode):04o}",
+        "uid": node.uid,
+        "gid": node.gid,
+        "time": format_time(node.mtime),
+        "target": node.target,
+    }
+
+
+def _long_line(path: bytes, node: Node) -> str:
+    owner = f"{node.links:>3} {node.uid:>5} {node.gid:>5}"
+    name = shown(path) if node.target is None else f"{shown(path)} -> {shown(node.target)}"
+    return f"{stat.filemode(node.mode)} {owner} {node.size:>12} {format_time(node.mtime)} {name}"

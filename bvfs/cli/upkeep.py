@@ -1,0 +1,96 @@
+"""`check` and `stats`."""
+
+import errno
+from pathlib import Path
+
+import click
+
+from bvfs.catalog import scans
+from bvfs.cli.options import json_option, optional_path, vault_option
+from bvfs.cli.output import counted, print_json
+from bvfs.cli.progress import progress_bar
+from bvfs.control.places import Place, locate
+from bvfs.control.session import Session, open_session
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.text import shown
+from bvfs.model.units import format_size
+from bvfs.namespace import paths
+from bvfs.upkeep import stats as measure
+from bvfs.upkeep.check import Problem
+from bvfs.upkeep.check import check as find_problems
+
+
+def _scope(session: Session, place: Place) -> bytes:
+    """The canonical path, which may be deleted but must once have existed."""
+    path = paths.canonical(session.rows, place.path, follow=True)
+    if paths.find(session.rows, path) is None and not scans.nodes_ever_at(
+        session.rows, paths.parts(path)
+    ):
+        raise Refused(errno.ENOENT, place.outside(path))
+    return path
+
+
+@click.command()
+@optional_path
+@click.option("--data", is_flag=True, help="Also read every chunk, and check its hash.")
+@vault_option
+@json_option
+def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> None:
+    """Verify a vault, and name each damaged file."""
+    place = locate(path, vault, follow=True)
+    with open_session(place.folder) as session, progress_bar("Checking") as progress:
+        session.settle()
+        scope = _scope(session, place) if paths.parts(place.path) else b"/"
+        found = find_problems(
+            session.rows, session.reader, session.packs, data=data, path=scope, progress=progress
+        )
+    problems = [each._replace(path=each.path and place.outside(each.path)) for each in found]
+    if as_json:
+        print_json({"ok": not problems, "problems": [each._asdict() for each in problems]})
+    else:
+        click.echo("\n".join(map(_line, problems)) or "No problems found")
+    if problems:
+        files = counted(len({each.path for each in problems} - {None}), "file")
+        cause = f"The vault {place.folder} is damaged: {counted(len(problems), 'problem')}, {files}"
+        next_step = (
+            "Copy out what is sound with `bvfs get`; `bvfs log` lists a file's other versions"
+        )
+        raise BvfsError(errno.EIO, cause, next_step)
+
+
+def _line(problem: Problem) -> str:
+    if problem.path is None:
+        return problem.cause
+    version = "" if problem.seq is None else f" (the version of @{problem.seq})"
+    return f"{shown(problem.path)}{version}: {problem.cause}"
+
+
+@click.command()
+@optional_path
+@click.option(
+    "--top", type=click.IntRange(min=1), metavar="N", help="Name the paths whose past costs most."
+)
+@vault_option
+@json_option
+def stats(path: str | None, top: int | None, vault: Path | None, as_json: bool) -> None:
+    """Show what a tree holds, and what it takes in the store."""
+    place = locate(path, vault, follow=True)
+    with open_session(place.folder) as session:
+        session.settle()
+        with session.rows.steady():
+            scope = _scope(session, place)
+            totals = measure.stats(session.reader, scope)
+            found = measure.costliest(session.reader, scope, top) if top else []
+    costs = [cost._replace(path=place.outside(cost.path)) for cost in found]
+    if as_json:
+        extra = {"top": [cost._asdict() for cost in costs]} if top else {}
+        return print_json(totals._asdict() | extra)
+    click.echo(f"Files     {totals.files:,} ({format_size(totals.logical_bytes)})")
+    click.echo(f"Versions  {totals.versions:,}")
+    held = f"{counted(totals.chunks, 'chunk')}, {counted(totals.packs, 'pack')}"
+    click.echo(f"Stored    {format_size(totals.stored_bytes)} ({held})")
+    if top:
+        click.echo("\nStored only for the past:" if costs else "\nThe past takes no space.")
+    for cost in costs:
+        versions = counted(cost.versions, "version")
+        click.echo(f"{format_size(cost.stored_bytes):>10}  {versions:>14}  {shown(cost.path)}")

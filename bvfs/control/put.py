@@ -1,0 +1,103 @@
+"""Copying files and trees from outside into a vault."""
+
+import os
+import time
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from stat import S_IFDIR, S_IFREG
+
+from bvfs.control import local_files
+from bvfs.control.session import Session
+from bvfs.control.transfer import Report, this_user
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Operation
+from bvfs.model.progress import Progress
+from bvfs.model.records import EMPTY, Content
+from bvfs.namespace import modes, paths
+from bvfs.namespace.copy import Copy
+from bvfs.namespace.states import State, state_of
+
+
+class Put:
+    """To one canonical path, whose missing folders it makes. A dry run only reports."""
+
+    def __init__(
+        self, session: Session, target: bytes, report: Report, progress: Progress, dry_run: bool
+    ) -> None:
+        self._session, self._target, self._report = session, target, report
+        self._progress, self._dry_run = progress, dry_run
+        self._user, self._time, self._seq = this_user(), time.time_ns(), session.settle()
+        self._copy = Copy(session.rows, self._seq, target, self._time)
+
+    def tree(self, local: bytes) -> None:
+        """Copy whatever `local` is. The vault's own folder is left out."""
+        found = local_files.scan(local, self._session.folder.path.stat(), self._report)
+        self._progress.expect(sum(item.size for item in found))
+        if found:
+            parents = self._copy.make_parents(self._new_state(S_IFDIR | 0o777))
+            items = chain.from_iterable(self._item(local, item.path) for item in found)
+            self._apply(chain(parents, items, self._copy.finish()))
+
+    def stream(self, fd: int) -> None:
+        """Like a shell's `>`: a file that is there keeps its mode and owner."""
+        parents = self._copy.make_parents(self._new_state(S_IFDIR | 0o777))
+        old = self._copy.existing(b"", folder=False)
+        if old is not None and old.is_file:
+            state = state_of(self._session.rows, old, self._seq)._replace(mtime=self._time)
+        else:
+            state = self._new_state(S_IFREG | 0o666)
+        content = EMPTY if self._dry_run else self._store(local_files.stream(fd))
+        self._report.count(self._target, content.size, overwrites=old is not None)
+        self._apply(chain(parents, self._copy.add(b"", None, state._replace(content=content))))
+
+    def _new_state(self, mode: int) -> State:
+        """What this user would get by making a node at the target, or above it."""
+        rows, path = self._session.rows, paths.split(self._target)[0]
+        while (folder := paths.find(rows, path)) is None:
+            path = paths.split(path)[0]
+        os.umask(umask := os.umask(0o077))
+        mode, gid, xattrs = modes.inherit(rows, folder, mode, umask, self._user.gid)
+        return State(mode, self._user.uid, gid, self._time, self._time, dict(xattrs))
+
+    def _apply(self, operations: Iterable[Operation]) -> None:
+        self._session.apply(operation for operation in operations if not self._dry_run)
+
+    def _item(self, top: bytes, path: bytes) -> Iterator[Operation]:
+        if not self._copy.has_folder_for(path):  # The folder's own failure is in the report.
+            return
+        local = paths.join(top, path)
+        try:
+            status = os.lstat(local)
+            state = self._user.allowed(local_files.state_at(local, status))
+            old = self._copy.existing(path, folder=state.is_folder)
+        except (OSError, BvfsError) as error:
+            return self._report.fail(local, error)
+        linked = status.st_nlink > 1 and not state.is_folder
+        identity = (status.st_dev, status.st_ino) if linked else None
+        if state.is_file and identity not in self._copy.copies:
+            try:
+                state = state._replace(content=self._content(local, status))
+            except OSError as error:  # A fault of the vault is a BvfsError, and ends the work.
+                return self._report.fail(local, error)
+        if not state.is_folder:
+            size = status.st_size if state.is_file else 0
+            self._report.count(paths.join(self._target, path), size, overwrites=old is not None)
+        yield from self._copy.add(path, identity, state)
+
+    def _content(self, local: bytes, status: os.stat_result) -> Content:
+        # It may have become a link or a FIFO since it was looked at.
+        fd = os.open(local, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        try:
+            return EMPTY if self._dry_run else self._store(local_files.pieces(fd, status))
+        finally:
+            os.close(fd)
+
+    def _store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
+        def counted() -> Iterator[tuple[int, bytes]]:
+            done = 0
+            for offset, data in pieces:
+                yield offset, data
+                self._progress.advance(offset + len(data) - done)
+                done = offset + len(data)
+
+        return self._session.store(counted())

@@ -1,0 +1,86 @@
+"""What a tree holds, and what its past costs."""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import groupby
+from typing import NamedTuple
+
+from bvfs.catalog import chunks, past, scans
+from bvfs.catalog.rows import Rows
+from bvfs.content.manifest import parse
+from bvfs.content.reader import Reader
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.records import Content, Location
+from bvfs.namespace import paths
+from bvfs.namespace.chains import is_named_after
+from bvfs.upkeep.reach import chunks_of
+
+
+class Stats(NamedTuple):
+    files: int  # Regular files, now. Hard links count once.
+    versions: int  # Of deleted files too.
+    logical_bytes: int  # The sizes of those files.
+    stored_bytes: int  # The chunks of all those versions, as they lie in packs.
+    chunks: int
+    packs: int
+
+
+class Cost(NamedTuple):
+    path: bytes
+    versions: int
+    stored_bytes: int
+
+
+def stats(reader: Reader, path: bytes) -> Stats:
+    """Of a canonical path, and of all that was ever under it."""
+    rows = reader.rows
+    if path == b"/":
+        files, size = scans.file_totals(rows)
+        versions, *in_store = scans.store_totals(rows)
+        return Stats(files, versions, size, *in_store)
+    top = paths.find(rows, path)
+    sizes = {n.id: n.size for _, n in paths.walk(rows, top) if n.is_file} if top else {}
+    versions, stored, count = 0, 0, 0
+    seen: set[bytes] = set()
+    packs = set()
+    for version in scans.versions(rows, scans.nodes_ever_at(rows, paths.parts(path))):
+        versions += version.content is not None
+        for copy in _new_copies(reader, version.content, seen):
+            stored, count = stored + copy.length, count + 1
+            packs.add(copy.pack)
+    return Stats(len(sizes), versions, sum(sizes.values()), stored, count, len(packs))
+
+
+def costliest(reader: Reader, path: bytes, count: int) -> list[Cost]:
+    """The paths with the most bytes that only past versions need. A shared chunk counts once."""
+    rows = reader.rows
+    seen: set[bytes] = set()
+    present = {}
+    for _, node in paths.walk(rows, rows.node(ROOT)):
+        if node.is_file:
+            present[node.id] = node.version
+            for _ in chunks_of(reader.manifests, parse(rows.content(node).manifest), seen):
+                pass
+    nodes = scans.nodes_ever_at(rows, paths.parts(path)) if path != b"/" else None
+    stored, versions = Counter[bytes](), Counter[bytes]()
+    for node_id, own in groupby(scans.versions(rows, nodes), key=lambda version: version.node):
+        old = [v.content for v in own if v.content and v.number != present.get(node_id)]
+        if old and (name := _known_as(rows, node_id)):
+            versions[name] += len(old)
+            stored[name] += sum(c.length for each in old for c in _new_copies(reader, each, seen))
+    return [Cost(name, versions[name], size) for name, size in stored.most_common(count) if size]
+
+
+def _new_copies(reader: Reader, content: Content | None, seen: set[bytes]) -> Iterator[Location]:
+    if content is not None:
+        for chunk in chunks_of(reader.manifests, parse(content.manifest), seen):
+            yield from chunks.locate(reader.rows, chunk)
+
+
+def _known_as(rows: Rows, node: NodeId) -> bytes | None:
+    """Its last path; for an editor's discarded backup, the path of the file that was edited."""
+    path, entries = scans.last_path(rows, node), past.entries_ever(rows, node)
+    discarded = len(entries) > 1 and not rows.node(node).links
+    if path and discarded and is_named_after(entries[-1], entries[-2]):
+        return paths.join(paths.split(path)[0], entries[-2].name)
+    return path
