@@ -2,7 +2,7 @@
 
 import stat
 
-from bvfs.catalog import chunks
+from bvfs.catalog import chunks, replication
 from bvfs.catalog.sqlite import Catalog, create_catalog
 from bvfs.content import manifest
 from bvfs.content.coding import Coding
@@ -16,6 +16,14 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import paths, rules
 from bvfs.stores.folder import FolderStore
 from bvfs.upkeep.check import check
+
+
+def replicated_rows(rows):
+    """All that a copy of the catalog must have, by table."""
+    return {
+        name: set(rows.query(f"SELECT {table.columns} FROM {name}"))
+        for name, table in replication.TABLES.items()
+    }
 
 
 class Tree:

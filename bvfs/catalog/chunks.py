@@ -1,5 +1,6 @@
 """Where chunks lie, the packs that hold them, and the pages of long manifests."""
 
+from bvfs.catalog import counters
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import Damaged
@@ -23,8 +24,11 @@ def in_pack(rows: Rows, pack: PackId) -> list[Location]:
 def add_chunks(tx: Transaction, locations: list[Location]) -> None:
     """Record chunks whose bytes are durable, in packs that are being written."""
     packs = {location.pack for location in locations}
-    add_pack = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0) ON CONFLICT DO NOTHING"
-    tx.write_many(add_pack, [(pack, PackState.WRITING.value) for pack in packs])
+    # Packs come and go between changes, so a seq could not tell a backup which are new.
+    serial = counters.advance(tx, counters.SERIAL)
+    add_pack = """INSERT INTO pack (id, state, size, serial) VALUES (?, ?, 0, ?)
+        ON CONFLICT DO NOTHING"""
+    tx.write_many(add_pack, [(pack, PackState.WRITING.value, serial) for pack in packs])
     add = f"INSERT INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"
     tx.write_many(add, list(locations))
 
@@ -46,5 +50,5 @@ def page(rows: Rows, page_id: bytes) -> bytes:
 
 
 def add_pages(tx: Transaction, pages: dict[bytes, bytes]) -> None:
-    sql = "INSERT INTO page (id, data) VALUES (?, ?) ON CONFLICT DO NOTHING"
-    tx.write_many(sql, list(pages.items()))
+    sql = "INSERT INTO page (id, seq, data) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+    tx.write_many(sql, [(name, tx.seq, data) for name, data in pages.items()])

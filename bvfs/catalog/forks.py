@@ -43,7 +43,8 @@ def bases(rows: Rows) -> set[int]:
 
 
 def twins(rows: Rows, fork: NodeId) -> dict[NodeId, NodeId]:
-    return dict(rows.query("SELECT node, origin FROM twin WHERE fork = ?", fork))
+    """A node that was paired again has its latest twin."""
+    return dict(rows.query("SELECT node, origin FROM twin WHERE fork = ? ORDER BY node, seq", fork))
 
 
 def add(tx: Transaction, node: NodeId, origin: NodeId, branch: str) -> None:
@@ -52,9 +53,8 @@ def add(tx: Transaction, node: NodeId, origin: NodeId, branch: str) -> None:
 
 
 def put_twins(tx: Transaction, fork: NodeId, pairs: Iterable[tuple[NodeId, NodeId]]) -> None:
-    sql = """INSERT INTO twin (fork, node, origin) VALUES (?, ?, ?)
-        ON CONFLICT (fork, node) DO UPDATE SET origin = excluded.origin"""
-    tx.write_many(sql, [(fork, node, origin) for node, origin in pairs])
+    sql = "INSERT INTO twin (fork, node, seq, origin) VALUES (?, ?, ?, ?)"
+    tx.write_many(sql, [(fork, node, tx.seq, origin) for node, origin in dict(pairs).items()])
 
 
 def mark_merged(tx: Transaction, fork: NodeId, seq: int, everything: bool) -> None:

@@ -1,7 +1,7 @@
 """The SQLite catalog's tables, as migrations that only go forward.
 
 A row that keeps its past is valid for the seqs `since <= seq < until`. Keys end in `until`, so
-the row for any moment, the present included, is one seek away.
+the row for any moment, the present included, is one seek away. `replication` lists every table.
 """
 
 from bvfs.model.ids import LIVE
@@ -19,6 +19,7 @@ CREATE TABLE node (
     PRIMARY KEY (id, until)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX node_opened ON node (since);
+CREATE INDEX node_closed ON node (until) WHERE until < {LIVE};
 
 CREATE TABLE entry (
     parent BLOB NOT NULL, name BLOB NOT NULL, until INTEGER NOT NULL,
@@ -35,6 +36,8 @@ CREATE TABLE xattr (
     since INTEGER NOT NULL, value BLOB NOT NULL,
     PRIMARY KEY (node, name, until)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX xattr_opened ON xattr (since);
+CREATE INDEX xattr_closed ON xattr (until) WHERE until < {LIVE};
 
 CREATE TABLE version (
     node BLOB NOT NULL, number INTEGER NOT NULL, seq INTEGER NOT NULL, time INTEGER NOT NULL,
@@ -42,8 +45,10 @@ CREATE TABLE version (
     manifest BLOB, size INTEGER NOT NULL, allocated INTEGER NOT NULL, digest BLOB,
     PRIMARY KEY (node, number)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX version_added ON version (seq);
 
-CREATE TABLE page (id BLOB NOT NULL PRIMARY KEY, data BLOB NOT NULL) STRICT;
+CREATE TABLE page (id BLOB NOT NULL PRIMARY KEY, seq INTEGER NOT NULL, data BLOB NOT NULL) STRICT;
+CREATE INDEX page_added ON page (seq, id);
 
 CREATE TABLE chunk (
     id BLOB NOT NULL, pack BLOB NOT NULL, position INTEGER NOT NULL, length INTEGER NOT NULL,
@@ -53,9 +58,11 @@ CREATE TABLE chunk (
 CREATE INDEX chunk_pack ON chunk (pack, position);
 
 CREATE TABLE pack (
-    id BLOB NOT NULL PRIMARY KEY, state TEXT NOT NULL, size INTEGER NOT NULL
+    id BLOB NOT NULL PRIMARY KEY, state TEXT NOT NULL, size INTEGER NOT NULL,
+    serial INTEGER NOT NULL DEFAULT 0
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX pack_state ON pack (state);
+CREATE INDEX pack_added ON pack (serial);
 
 CREATE TABLE change (
     seq INTEGER PRIMARY KEY, time INTEGER NOT NULL, author TEXT NOT NULL, device BLOB NOT NULL,
@@ -68,8 +75,10 @@ CREATE TABLE fork (
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE twin (
-    fork BLOB NOT NULL, node BLOB NOT NULL, origin BLOB NOT NULL, PRIMARY KEY (fork, node)
+    fork BLOB NOT NULL, node BLOB NOT NULL, seq INTEGER NOT NULL, origin BLOB NOT NULL,
+    PRIMARY KEY (fork, node, seq)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX twin_added ON twin (seq);
 
 CREATE TABLE snapshot (
     name TEXT NOT NULL PRIMARY KEY, seq INTEGER NOT NULL, time INTEGER NOT NULL
@@ -78,7 +87,7 @@ CREATE TABLE snapshot (
 CREATE TABLE spool (node BLOB NOT NULL PRIMARY KEY, state BLOB NOT NULL) STRICT;
 
 CREATE TABLE counter (name TEXT NOT NULL PRIMARY KEY, value INTEGER NOT NULL) STRICT;
-INSERT INTO counter VALUES ('inode', 0);
+INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0);
 """
 
 # The catalog's format version is the number of these that it has run.

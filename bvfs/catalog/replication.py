@@ -1,0 +1,145 @@
+"""Copying a catalog: the rows that changed between two seqs, in batches, and applying those.
+
+Both seqs must end a commit, since a node's row changes in place until then. The rows of such a
+seq never change afterwards, so the pages may be read while the catalog is written, from one commit
+or many. Only an erasure upsets that: see `counters.note_erasure`.
+"""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+from bvfs.catalog.chunks import LOCATION_COLUMNS
+from bvfs.catalog.database import Database, Row
+from bvfs.catalog.rows import CHANGE_COLUMNS, ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
+from bvfs.model.ids import LIVE
+
+BATCH_ROWS = 256  # Few enough to read between two requests of a mount.
+
+
+class Kind(Enum):
+    PAST = auto()  # A row is opened at `since` and closed at `until`.
+    ADDED = auto()  # A row is added at `seq`, and never changes.
+    SMALL = auto()  # Rows change in any way, so the table travels whole.
+    PLACES = auto()  # Where chunks lie. These travel pack by pack.
+
+
+class Table(NamedTuple):
+    kind: Kind
+    key: str  # Without `until`.
+    columns: str
+
+
+TABLES = {
+    "change": Table(Kind.ADDED, "seq", CHANGE_COLUMNS),
+    "node": Table(Kind.PAST, "id", f"{NODE_COLUMNS}, until"),
+    "entry": Table(Kind.PAST, "parent, name", ENTRY_COLUMNS),
+    "xattr": Table(Kind.PAST, "node, name", "node, name, since, until, value"),
+    "version": Table(Kind.ADDED, "node, number", VERSION_COLUMNS),
+    "page": Table(Kind.ADDED, "id", "id, seq, data"),
+    "twin": Table(Kind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
+    "fork": Table(Kind.SMALL, "node", "node, origin, branch, merged, merged_all"),
+    "snapshot": Table(Kind.SMALL, "name", "name, seq, time"),
+    "pack": Table(Kind.PLACES, "id", "id, state, size, serial"),
+    "chunk": Table(Kind.PLACES, "id, pack", LOCATION_COLUMNS),
+}
+LOCAL_TABLES = {"spool", "counter"}
+
+
+class Batch(NamedTuple):
+    """Plain data, which names its columns so that it outlives a change of the schema."""
+
+    table: str
+    columns: list[str]
+    rows: list[Row]
+
+
+def changed_rows(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
+    """What turns the tree and its past at `after` into those at `upto`. After 0 come all rows."""
+    for name, table in TABLES.items():
+        if table.kind is Kind.ADDED:
+            yield from _between(rows, name, "seq", after, upto)
+        elif table.kind is Kind.PAST:
+            since, until = map(_names(table.columns).index, ("since", "until"))
+            for batch in _between(rows, name, "since", after, upto):
+                then = [
+                    (*row[:until], LIVE, *row[until + 1 :]) if upto < row[until] < LIVE else row
+                    for row in batch.rows
+                ]
+                yield batch._replace(rows=then)
+            if after:
+                # The last term repeats the bound of the index, or SQLite would not use it.
+                for batch in _between(rows, name, "until", after, upto, f"AND until < {LIVE}"):
+                    yield batch._replace(rows=[row for row in batch.rows if row[since] <= after])
+
+
+def small_tables(rows: Rows) -> list[Batch]:
+    """These keep no past, so read them while the seq that they go with is the latest."""
+    return [
+        Batch(name, _names(table.columns), rows.query(f"SELECT {table.columns} FROM {name}"))
+        for name, table in TABLES.items()
+        if table.kind is Kind.SMALL
+    ]
+
+
+def added_packs(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
+    """The packs with these serials, and where their chunks lie. After -1 come all packs."""
+    for batch in _between(rows, "pack", "serial", after, upto):
+        yield batch
+        for pack, *_ in batch.rows:
+            yield from _between(rows, "chunk", "position", -1, LIVE, "AND pack = ?", pack)
+
+
+def _between(
+    rows: Rows, name: str, column: str, after: int, upto: int, also: str = "", *bindings: object
+) -> Iterator[Batch]:
+    """Each page is one seek in the index on `column`, and resumes from the last row's key."""
+    table = TABLES[name]
+    columns, order = _names(table.columns), list(dict.fromkeys([column, *_names(table.key)]))
+    key = ", ".join(order)
+    start, last = f"{column} > ?", [after]
+    while page := rows.query(
+        f"""SELECT {table.columns} FROM {name} WHERE {start} AND {column} <= ? {also}
+            ORDER BY {key} LIMIT {BATCH_ROWS}""",
+        *(*last, upto, *bindings),
+    ):
+        yield Batch(name, columns, page)
+        if len(page) < BATCH_ROWS:
+            return
+        start, last = f"({key}) > ({_marks(order)})", [page[-1][columns.index(c)] for c in order]
+
+
+def apply_batch(database: Database, batch: Batch) -> None:
+    """The batches of one range may come in any order, and twice. Raises ValueError on nonsense."""
+    name, columns, rows = batch
+    if name not in TABLES or not all(column.isidentifier() for column in columns):
+        raise ValueError("a batch names no table and columns of the catalog")
+    table = TABLES[name]
+    if table.kind is Kind.SMALL:
+        database.execute(f"DELETE FROM {name}")
+    else:
+        key = _names(table.key)
+        replaced = " AND ".join(f"{column} = ?" for column in key)
+        if table.kind is Kind.PAST:
+            replaced += f" AND until IN (?, {LIVE}) AND since <= ?"
+            key += ["until", "since"]
+        places = [columns.index(column) for column in key]
+        keys = [[row[place] for place in places] for row in rows]
+        database.executemany(f"DELETE FROM {name} WHERE {replaced}", keys)
+    add = f"INSERT INTO {name} ({', '.join(columns)}) VALUES ({_marks(columns)})"
+    database.executemany(add, rows)
+
+
+def resume_counters(database: Database) -> None:
+    """Let a catalog that was filled from batches go on counting above what they held."""
+    for table, name in ("node", "inode"), ("pack", "serial"):
+        highest = f"SELECT coalesce(max({name}), 0) FROM {table}"
+        database.execute(f"UPDATE counter SET value = ({highest}) WHERE name = ?", (name,))
+
+
+def _names(columns: str) -> list[str]:
+    return columns.split(", ")
+
+
+def _marks(columns: list[str]) -> str:
+    return ", ".join("?" for _ in columns)
