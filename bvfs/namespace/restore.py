@@ -118,11 +118,9 @@ class Restore:
         return not (old and self._is_copy(new, old))
 
     def _is_copy(self, new: Node, old: Node) -> bool:
-        """Whether an earlier plan made this node, because the old one was not free to return."""
-        original_in_use = self._copy or self._rows.node(old.id, self._head).links > 0
+        """Whether a later node is as good as the old one, like a copy that an earlier plan made."""
         return (
-            original_in_use
-            and (new.mode, new.mtime) == (old.mode, old.mtime)
+            (new.mode, new.mtime) == (old.mode, old.mtime)
             and new.links == old.links == 1
             and self._rows.find_node(new.id, self._seq) is None
             and same_content(self._rows, old, new)
