@@ -43,7 +43,9 @@ def require_programs(*names):
 def environment(changes=None):
     """This process's environment, in which `bvfs` is this tree's. None removes a variable."""
     paths = [str(REPOSITORY), *filter(None, [os.environ.get("PYTHONPATH")])]
-    merged = {**os.environ, "PYTHONPATH": os.pathsep.join(paths), **(changes or {})}
+    programs = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    ours = {"PYTHONPATH": os.pathsep.join(paths), "PATH": programs}
+    merged = {**os.environ, **ours, **(changes or {})}
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 
@@ -166,6 +168,10 @@ class Mount:
 
     def bvfs(self, *args, **options):
         return bvfs(*args, **{"env": self.env, "prefix": self.prefix, **options})
+
+    def shell(self, script):
+        """Run a script in the mount, stopping at its first failure. Returns what it printed."""
+        return run("sh", "-ec", script, cwd=self.path).stdout
 
     def json(self, *args, **options):
         return json.loads(self.bvfs(*args, "--json", **options).stdout)

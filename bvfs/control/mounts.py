@@ -16,6 +16,7 @@ class Mounted(NamedTuple):
     vault: Path | None  # None for another file system.
     root: bytes  # The folder that it shows: not the top, for a bind mount.
     device: str
+    read_only: bool = False
 
 
 def source_of(folder: VaultFolder) -> str:
@@ -30,9 +31,12 @@ def mount_table() -> list[Mounted]:
         kind, source = fields[fields.index(b"-", 6) + 1 :][:2]
         ours = kind == f"fuse.{SUBTYPE}".encode()
         vault = Path(os.fsdecode(unquote_to_bytes(source))) if ours else None
-        table.append(
-            Mounted(_unescaped(fields[4]), vault, _unescaped(fields[3]), fields[2].decode())
+        point, root, read_only = (
+            _unescaped(fields[4]),
+            _unescaped(fields[3]),
+            fields[5][:2] == b"ro",
         )
+        table.append(Mounted(point, vault, root, fields[2].decode(), read_only))
     return table
 
 

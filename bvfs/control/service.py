@@ -1,6 +1,5 @@
 """What a command may ask of the process that holds a vault."""
 
-import os
 from typing import Any
 
 from bvfs.model.ids import NodeId
@@ -19,7 +18,7 @@ class Service:
         self._draft: Draft | None = None
 
     async def status(self) -> dict[str, Any]:
-        return {"pid": os.getpid(), **self._vault.status()}
+        return self._vault.status()
 
     async def mount_point(self) -> bytes | None:
         return self._mount_point

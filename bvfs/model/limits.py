@@ -13,3 +13,6 @@ MERGED_TEXT_BYTES = 16 * MIB  # A larger file is not merged by line.
 
 # Every folder answers to this name with its past, so no entry may take it.
 VIEW_NAME = b".bvfs"
+
+# Setting this mtime through a mount changes nothing, and only wakes whoever watches the file.
+IGNORED_MTIME = -1_234_567_890_987_654_321

@@ -16,13 +16,14 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import NAME_BYTES
+from bvfs.model.limits import IGNORED_MTIME, NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers, set_id
 from bvfs.mount.answering import answering, log
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes, attributes_of
 from bvfs.mount.listings import Listing
+from bvfs.mount.views import Views
 from bvfs.namespace import acl
 from bvfs.namespace.modes import SET_ID
 from bvfs.namespace.rules import is_xattr_name
@@ -30,6 +31,8 @@ from bvfs.vault.authors import author_of
 from bvfs.vault.files import Handle
 from bvfs.vault.ledger import CHANGE_BYTES
 from bvfs.vault.vault import Vault
+from bvfs.views.top import Top
+from bvfs.views.view import FIRST_INODE
 
 _ABSENT = EntryAttributes()
 _ABSENT.entry_timeout = CACHE_SECONDS
@@ -53,6 +56,7 @@ class Adapter:
         self._names, self._files = vault.names, vault.files
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
+        self.views = Views(vault.rows, vault.reading, vault.hindsight)
         vault.batches.invalidate = self._inodes.invalidate
 
     def init(self) -> None:
@@ -69,7 +73,11 @@ class Adapter:
     @answering
     async def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:
         node = self._names.find(self._nodes[parent], name)
-        return _ABSENT if node is None else self._entry(node)
+        if node is not None:
+            return self._entry(node)
+        if name == VIEW_NAME:
+            return self.views.remember(Top(self._node(parent), self._vault.status), settled=True)
+        return _ABSENT
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         for inode, count in forgotten:
@@ -77,6 +85,7 @@ class Adapter:
                 self._inodes.forget(inode, count)
             except Exception:  # There is no reply to carry an error.
                 log.exception("forget failed")
+        await self.views.forget([each for each in forgotten if each[0] >= FIRST_INODE])
 
     @answering
     async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
@@ -97,7 +106,9 @@ class Adapter:
         gid = new.st_gid if fields.update_gid else None
         atime = new.st_atime_ns if fields.update_atime else None
         mtime = new.st_mtime_ns if fields.update_mtime else None
-        if fields.update_size:
+        if mtime == IGNORED_MTIME:
+            pass
+        elif fields.update_size:
             await set_id.clear_for_write(self._names, node, caller)
             await self._files.truncate(node.id, new.st_size, author_of(caller.uid))
         else:
@@ -245,8 +256,9 @@ class Adapter:
             if following > 2:  # The kernel does not count `.` and `..`.
                 self._inodes.remember(node)
 
+    @answering
     async def releasedir(self, number: int) -> None:
-        self._listings.pop(number, None)
+        del self._listings[number]
 
     @answering
     async def fsyncdir(self, _number: int, _: bool) -> None:
@@ -278,11 +290,7 @@ class Adapter:
 
     @answering
     async def listxattr(self, inode: int, caller: RequestContext) -> list[bytes]:
-        return [
-            name
-            for name in self._xattrs(inode)
-            if not name.startswith(b"trusted.") or callers.sees_trusted_xattrs(caller)
-        ]
+        return callers.visible_xattrs(self._xattrs(inode), caller)
 
     @answering
     async def setxattr(

@@ -1,5 +1,6 @@
 """What the kernel does not say about the process behind a request."""
 
+from collections.abc import Iterable
 from pathlib import Path
 
 from cachetools import TTLCache, cached
@@ -40,3 +41,7 @@ def keeps_set_gid(caller: RequestContext, gid: int) -> bool:
 @cached(TTLCache(1024, ttl=5))
 def process_of(thread: int) -> int:
     return int(_status(thread).get(b"Tgid:", [thread])[0])
+
+
+def visible_xattrs(names: Iterable[bytes], caller: RequestContext) -> list[bytes]:
+    return [n for n in names if not n.startswith(b"trusted.") or sees_trusted_xattrs(caller)]

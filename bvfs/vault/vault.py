@@ -1,5 +1,6 @@
 """An open vault: its parts put together, for every front end."""
 
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
 from typing import Any
@@ -16,6 +17,7 @@ from bvfs.vault.commits import Commits
 from bvfs.vault.drafts import Draft
 from bvfs.vault.files import Files
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.hindsight import Hindsight
 from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.names import Names
@@ -44,6 +46,7 @@ class Vault:
         self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
         self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
         self.names = Names(ledger, spools, saves)
+        self.hindsight = Hindsight(folder, catalog, saves, commits)
         self.batches = Batches(ledger, spools, saves)
         self.finished = trio.Event()
         self.unfinished: BvfsError | None = None
@@ -65,6 +68,7 @@ class Vault:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())
         error = self.ledger.last_error()
         return {
+            "pid": os.getpid(),
             "online": True,
             "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
             "pending_changes": self.rows.head() - self.commits.durable_seq,
@@ -82,6 +86,7 @@ class Vault:
 
     def close_files(self) -> None:
         self.intake.close()
+        self.hindsight.close()
         for spool in self.spools.by_node.values():
             if spool.file:
                 spool.file.close()

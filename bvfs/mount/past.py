@@ -1,0 +1,64 @@
+"""`mount --at`: a process that serves one moment, read-only. It does not hold the vault."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+
+import pyfuse3
+import trio
+from pyfuse3 import FUSEError, RequestContext
+
+from bvfs.control.session import Session, open_session
+from bvfs.model.ids import ROOT, ROOT_INODE
+from bvfs.model.limits import NAME_BYTES
+from bvfs.mount import kernel
+from bvfs.mount.request import MountRequest
+from bvfs.mount.views import Views
+from bvfs.vault.reading import Reading
+from bvfs.vault.vault import owning_nursery
+from bvfs.views.top import MountedMoment
+
+
+class _Handlers(Views):
+    """The kernel refuses every change by itself, since the mount is read-only."""
+
+    supports_dot_lookup = enable_writeback_cache = False
+    enable_acl = True
+
+    def init(self) -> None:
+        pass
+
+    async def flush(self, *_: object) -> None:
+        raise FUSEError(errno.ENOSYS)
+
+    poll = access = fsyncdir = flush
+
+    async def statfs(self, _: RequestContext) -> pyfuse3.StatvfsData:
+        stats = pyfuse3.StatvfsData()
+        stats.f_bsize = stats.f_frsize = 4096
+        stats.f_namemax = NAME_BYTES
+        return stats
+
+
+def run(request: MountRequest, seq: int, ready: Callable[[], None]) -> None:
+    """Returns once the folder is unmounted."""
+    with open_session(request.folder) as session:
+        trio.run(_serve, session, request, seq, ready)
+
+
+async def _serve(
+    session: Session, request: MountRequest, seq: int, ready: Callable[[], None]
+) -> None:
+    idle = {"pending_bytes": 0, "pending_changes": 0, "conflicts": 0, "last_error": None}
+    status = {"pid": os.getpid(), "online": True, **idle, "at": f"@{seq}"}
+    root = MountedMoment(session.rows.node(ROOT, seq), seq, lambda: status)
+    root.inode = root.node.inode = ROOT_INODE
+    async with owning_nursery() as nursery:
+        handlers = _Handlers(session.rows, Reading(session.reader, session.packs, nursery))
+        handlers.remember(root, settled=True)
+        with ExitStack() as stack:
+            await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(handlers, request))
+            ready()
+            await kernel.serve(request.point)
+        nursery.cancel_scope.cancel()

@@ -1,0 +1,146 @@
+"""The handlers for views: each folder's `.bvfs`, and a mount of a past moment.
+
+Views number their inodes and handles from `FIRST_INODE`, where the live tree has none.
+"""
+
+import errno
+import itertools
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from bvfs.catalog.rows import Rows
+from bvfs.content.coding import Bytes
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import NAME_BYTES
+from bvfs.mount import callers
+from bvfs.mount.answering import answering
+from bvfs.mount.inodes import attributes_of
+from bvfs.vault.hindsight import Hindsight
+from bvfs.vault.reading import Cursor, Reading
+from bvfs.views.top import Text
+from bvfs.views.view import FIRST_INODE, View
+
+_SETTLED_SECONDS = 60  # Only pruning changes what a settled folder holds.
+
+
+class Views:
+    """It needs no `hindsight` if this process does not hold the vault."""
+
+    def __init__(self, rows: Rows, reading: Reading, hindsight: Hindsight | None = None) -> None:
+        self._rows, self._reading, self._hindsight = rows, reading, hindsight
+        self._views: dict[int, View] = {}
+        self._lookups: dict[int, int] = {}
+        self._numbers = itertools.count(FIRST_INODE)
+        self._files: dict[int, Cursor | bytes] = {}
+        self._listings: dict[int, tuple[View, list[tuple[bytes, View]]]] = {}
+
+    def remember(self, view: View, *, settled: bool) -> EntryAttributes:
+        """Count one reply that names the view."""
+        self._views.setdefault(view.inode, view).node = view.node
+        self._lookups[view.inode] = self._lookups.get(view.inode, 0) + 1
+        return self._attributes(view, settled)
+
+    async def answer(self, request: str, *arguments: object) -> Any:
+        """Take over a request from the live tree. Any that has no handler here is a change."""
+        if not hasattr(self, request):
+            raise FUSEError(errno.EROFS)
+        return await getattr(self, request)(*arguments)
+
+    async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
+        for inode, count in forgotten:
+            if (left := self._lookups.pop(inode, 0) - count) > 0:
+                self._lookups[inode] = left
+            else:
+                self._views.pop(inode, None)
+
+    def _attributes(self, view: View, settled: bool) -> EntryAttributes:
+        if isinstance(view, Text):
+            view.content(self._rows)  # For its size.
+        attributes = attributes_of(view.node)
+        attributes.entry_timeout = _SETTLED_SECONDS if settled else 0
+        attributes.attr_timeout = 0 if isinstance(view, Text) else _SETTLED_SECONDS
+        return attributes
+
+    @answering
+    async def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:
+        folder = self._views[parent]
+        if len(name) > NAME_BYTES:
+            raise FUSEError(errno.ENAMETOOLONG)
+        if self._hindsight and not folder.settled:
+            await self._hindsight.catch_up()
+        view = folder.child(self._rows, name)
+        if view is None:
+            raise FUSEError(errno.ENOENT)
+        return self.remember(view, settled=folder.settled)
+
+    @answering
+    async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
+        return self._attributes(self._views[inode], False)
+
+    @answering
+    async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
+        return self._views[inode].node.target
+
+    @answering
+    async def open(self, inode: int, flags: int, _: RequestContext) -> FileInfo:
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
+            raise FUSEError(errno.EROFS)
+        try:
+            content = self._views[inode].content(self._rows)
+        except BvfsError as error:  # Programs would take ENODATA for an attribute's absence.
+            raise BvfsError(errno.EIO, error.cause, error.next_step) from None
+        is_text, number = isinstance(content, bytes), next(self._numbers)
+        self._files[number] = content if isinstance(content, bytes) else Cursor(content)
+        return FileInfo(fh=pyfuse3.FileHandleT(number), direct_io=is_text, keep_cache=not is_text)
+
+    @answering
+    async def read(self, number: int, offset: int, length: int) -> Bytes:
+        file = self._files[number]
+        if isinstance(file, bytes):
+            return file[offset : offset + length]
+        return await self._reading.read(file, offset, length)
+
+    async def release(self, number: int) -> None:
+        self._files.pop(number, None)
+
+    async def fsync(self, _number: int, _: bool) -> None:
+        pass
+
+    @answering
+    async def opendir(self, inode: int, _: RequestContext) -> int:
+        folder, number = self._views[inode], next(self._numbers)
+        if self._hindsight and not folder.settled:
+            children = await self._hindsight.read_long(lambda rows: list(folder.children(rows)))
+        else:
+            children = list(folder.children(self._rows))
+        self._listings[number] = folder, [(b".", folder), (b"..", folder), *children]
+        return number
+
+    @answering
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        folder, entries = self._listings[number]
+        for index in range(offset, len(entries)):
+            name, view = entries[index]
+            attributes = self._attributes(view, folder.settled)
+            if not pyfuse3.readdir_reply(token, name, attributes, index + 1):
+                return
+            if view is not folder:  # The kernel does not count `.` and `..`.
+                self.remember(view, settled=folder.settled)
+
+    async def releasedir(self, number: int) -> None:
+        self._listings.pop(number, None)
+
+    @answering
+    async def getxattr(self, inode: int, name: bytes, _: RequestContext) -> bytes:
+        value = self._views[inode].xattrs(self._rows).get(name)
+        if value is None:
+            raise FUSEError(errno.ENODATA)
+        return value
+
+    @answering
+    async def listxattr(self, inode: int, caller: RequestContext) -> list[bytes]:
+        return callers.visible_xattrs(self._views[inode].xattrs(self._rows), caller)

@@ -1,0 +1,74 @@
+"""`history/PATH/N`: each file as a folder of its versions."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from bvfs.catalog.rows import Rows, require_content
+from bvfs.model.ids import NodeId
+from bvfs.model.records import Content, Node, Version
+from bvfs.namespace import history, paths, trash
+from bvfs.namespace.chains import Chains
+from bvfs.views.view import View, made_up
+
+
+class History(View):
+    """A path below a folder. It lists live and deleted names, and answers to all that ever were."""
+
+    def __init__(self, folder: NodeId, relative: bytes, latest: Node) -> None:
+        super().__init__(made_up(latest.mtime), "history", folder, relative, latest.is_folder)
+        self._folder, self._relative, self._of_folder = folder, relative, latest.is_folder
+        self._versions: tuple[int, dict[bytes, View]] = 0, {}
+
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        if not self._of_folder:
+            return self._numbered(rows).get(name)
+        path = self._path(rows)
+        chain = Chains(rows).of(paths.join(path, name)) if path else []
+        nodes = (rows.node(entry.node) for entry in reversed(chain))
+        latest = next((node for node in nodes if node.is_file or node.is_folder), None)
+        return self._below(name, latest) if latest else None
+
+    def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
+        if not self._of_folder:
+            yield from self._numbered(rows).items()
+        elif path := self._path(rows):
+            items, folders = trash.listing(rows, trash.folders_at(rows, path))
+            nodes = {name: rows.node(inner[-1]) for name, inner in folders.items()}
+            nodes.update((item.path, item.node) for item in items if item.path not in folders)
+            if live := paths.find(rows, path):
+                nodes.update(paths.children(rows, live.id))
+            for name, node in sorted(nodes.items()):
+                if node.is_file or node.is_folder:
+                    yield name, self._below(name, node)
+
+    def _path(self, rows: Rows) -> bytes | None:
+        folder = paths.path_of(rows, self._folder)
+        return paths.join(folder, self._relative) if folder else None
+
+    def _below(self, name: bytes, latest: Node) -> View:
+        return History(self._folder, paths.join(self._relative, name), latest)
+
+    def _numbered(self, rows: Rows) -> dict[bytes, View]:
+        # Kept until the next change, or `ls -l` would work out the whole history for each line.
+        if self._versions[0] != (head := rows.head()):
+            path = self._path(rows)
+            versions = history.of_path(rows, path) if path else []
+            self._versions = head, {b"%d" % n: self._saved(rows, n, v) for n, v in versions}
+        return self._versions[1]
+
+    def _saved(self, rows: Rows, number: int, version: Version) -> View:
+        return _Saved(rows.node(version.node), version, (self.inode, number))
+
+
+class _Saved(View):
+    def __init__(self, node: Node, version: Version, place: object) -> None:
+        time, size = version.time, version.size
+        allocated = version.content.allocated if version.content else 0
+        node = replace(node, links=1, size=size, allocated=allocated)
+        node = replace(node, atime=time, mtime=time, ctime=time)
+        super().__init__(node, place, version.node, version.number)
+        self._version = version
+
+    def content(self, rows: Rows) -> Content:
+        node, number = self._version.node, self._version.number
+        return require_content(rows.version(node, number) if number else self._version)

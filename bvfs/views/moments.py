@@ -1,0 +1,72 @@
+"""`at/WHEN` and `snapshots/NAME`: a folder as it was."""
+
+import time
+from collections.abc import Iterator
+from errno import EIO
+
+from bvfs.catalog import snapshots
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.records import Node
+from bvfs.model.text import as_text
+from bvfs.namespace import moments, paths
+from bvfs.namespace.chains import node_at
+from bvfs.namespace.snapshots import find as find_snapshot
+from bvfs.views.view import View, made_up
+
+
+class Past(View):
+    """A node at a seq. Within one `tree`, hard links share an inode number."""
+
+    settled = True
+
+    def __init__(self, node: Node, seq: int, tree: object) -> None:
+        super().__init__(node, tree, seq, node.id)
+        self._seq, self._tree = seq, tree
+
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        entry = rows.entry(self.node.id, name, self._seq)
+        return Past(rows.node(entry.node, self._seq), self._seq, self._tree) if entry else None
+
+    def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
+        for name, node in paths.children(rows, self.node.id, self._seq):
+            yield name, Past(node, self._seq, self._tree)
+
+    def xattrs(self, rows: Rows) -> dict[bytes, bytes]:
+        return rows.xattrs(self.node, self._seq)
+
+
+class _Moments(View):
+    def __init__(self, folder: Node) -> None:
+        super().__init__(made_up(folder.ctime), type(self).__name__, folder.id)
+        self._folder: NodeId = folder.id
+
+    def _at(self, rows: Rows, name: bytes, seq: int) -> View | None:
+        path = paths.path_of(rows, self._folder)
+        node = node_at(rows, path, seq) if path else None
+        return Past(node, seq, (self.inode, name)) if node and node.is_folder else None
+
+
+class At(_Moments):
+    """It lists nothing, and answers to every WHEN."""
+
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        try:
+            moment = moments.resolve(rows, as_text(name), time.time_ns())
+        except BvfsError as error:
+            if error.errno == EIO:
+                raise
+            return None
+        return self._at(rows, name, moment.seq)
+
+
+class Snapshots(_Moments):
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        snapshot = find_snapshot(rows, as_text(name))
+        return self._at(rows, name, snapshot.seq) if snapshot else None
+
+    def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
+        for snapshot in snapshots.every(rows):
+            if view := self._at(rows, name := snapshot.name.encode(), snapshot.seq):
+                yield name, view
