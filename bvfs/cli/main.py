@@ -25,6 +25,14 @@ COMMANDS = {
     "completion": "machine",
     "status": "status",
     "sync": "status",
+    "log": "history",
+    "cat": "history",
+    "watch": "history",
+    "diff": "diff",
+    "restore": "restore",
+    "trash": "trash",
+    "snapshot": "snapshot",
+    "exec": "exec",
 }
 
 

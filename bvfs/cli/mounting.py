@@ -81,6 +81,7 @@ def _create(folder: VaultFolder, chosen: Settings) -> None:
 @_store_option
 @click.option("--foreground", is_flag=True, help="Stay in this process. SIGTERM unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--at", "when", metavar="WHEN", help="Show a past moment, read-only.")
 @click.option("--allow-other", is_flag=True, help="Let other users in, as the modes allow.")
 @click.option("-o", "options", multiple=True, metavar="OPTIONS", help="Such as noxattr or noexec.")
 @json_option
@@ -90,6 +91,7 @@ def mount(
     store: str | None,
     foreground: bool,
     read_only: bool,
+    when: str | None,
     allow_other: bool,
     options: tuple[str, ...],
     as_json: bool,
@@ -97,24 +99,30 @@ def mount(
     """Mount a vault at DIR, making both if needed."""
     point = real_path(directory)
     folder = VaultFolder(vault) if vault else points.vault_for(point)
+    read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
     request = MountRequest(folder, point, chosen)
     points.require_fuse()
     points.check_point(point, folder)
-    _refuse_if_mounted(folder)
+    if when is None:
+        _refuse_if_mounted(folder)
     created = not folder.is_vault() and "ro" not in chosen
     if created:
         _create(folder, settings.fresh()._replace(store=store))
     _require_store(folder, store)
     keys.unlock(folder.settings().key)
+    seq = None if when is None else _seq_at(folder, when)
     if not os.path.isdir(point):
         os.makedirs(point)
         remark(f"Made the folder {shown(point)}")
 
     def serve(ready: Callable[[], None]) -> None:
-        from bvfs.mount import daemon
+        from bvfs.mount import daemon, past
 
-        daemon.run(request, ready)
+        if seq is None:
+            daemon.run(request, ready)
+        else:
+            past.run(request, seq, ready)
 
     def announce(pid: int) -> None:
         points.remember(point, folder)
@@ -127,6 +135,15 @@ def mount(
         launch.in_foreground(serve, lambda: announce(os.getpid()))
     else:
         announce(launch.in_background(serve))
+
+
+def _seq_at(folder: VaultFolder, when: str) -> int:
+    from bvfs.cli.moments import choose
+    from bvfs.control.session import open_session
+
+    with open_session(folder) as session:
+        session.settle()
+        return choose(session.rows, when).seq
 
 
 def _require_store(folder: VaultFolder, wanted: str | None) -> None:

@@ -1,8 +1,10 @@
 """`status` and `sync`. Prompts and scripts run these often, so they import little."""
 
 import errno
-from contextlib import closing
+import json
+from contextlib import closing, suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -10,10 +12,12 @@ from bvfs.cli.options import json_option, optional_path, timeout_option, vault_o
 from bvfs.cli.output import print_json
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
+from bvfs.control.mounts import Mounted
 from bvfs.control.places import locate
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
+from bvfs.vault.folder import VaultFolder
 
 
 @click.command()
@@ -23,8 +27,25 @@ from bvfs.model.units import format_size
 @json_option
 def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -> None:
     """Show a mount's state, and the work that is not yet stored."""
-    folder = locate(path, vault, follow=True).folder
+    folder, _, mount = locate(path, vault, follow=True)
     folder.settings()
+    point, state = _past_mount(mount) or _live_mount(folder, listing)
+    if as_json:
+        return print_json(state)
+    click.echo(f"Mounted at  {shown(point)} (process {state['pid']})")
+    click.echo(f"Vault       {folder}")
+    if "at" in state:
+        click.echo(f"Showing     {state['at']}, read-only")
+    click.echo(f"Store       {'online' if state['online'] else 'offline'}")
+    pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
+    click.echo(f"Pending     {pending}")
+    if state["last_error"]:
+        click.echo(f"Error       {state['last_error']}")
+    for each in state.get("paths", ()):
+        click.echo(f"{each['state']:<11} {shown(each['path'])}")
+
+
+def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, Any]]:
     unmounted = BvfsError(errno.ENOTCONN, f"The vault {folder} is not mounted", "Run `bvfs mount`")
     if (client := connect(folder)) is None:
         raise unmounted
@@ -34,17 +55,16 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
         state = client.call("status")
         if listing:
             state["paths"] = [{"path": p, "state": "pending"} for p in client.call("pending_paths")]
-    if as_json:
-        return print_json(state)
-    click.echo(f"Mounted at  {shown(point)} (process {state['pid']})")
-    click.echo(f"Vault       {folder}")
-    click.echo(f"Store       {'online' if state['online'] else 'offline'}")
-    pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
-    click.echo(f"Pending     {pending}")
-    if state["last_error"]:
-        click.echo(f"Error       {state['last_error']}")
-    for each in state.get("paths", ()):
-        click.echo(f"{each['state']:<11} {shown(each['path'])}")
+    return point, state
+
+
+def _past_mount(mount: Mounted | None) -> tuple[bytes, dict[str, Any]] | None:
+    """It has no control socket, since it does not hold the vault."""
+    if mount and mount.read_only:
+        with suppress(OSError), open(mount.point + b"/.bvfs/status.json") as file:
+            if "at" in (state := json.load(file)):
+                return mount.point, state
+    return None
 
 
 @click.command()

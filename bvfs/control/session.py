@@ -17,6 +17,7 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
+from bvfs.control.watchers import Watchers
 from bvfs.model.errors import OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import MIB
@@ -24,6 +25,7 @@ from bvfs.model.operations import Operation, encode, loses_content
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content
 from bvfs.namespace import paths
+from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.vault.folder import InUse, VaultFolder
 from bvfs.vault.storage import open_packs
 
@@ -69,10 +71,22 @@ class Session:
 
         The iterable may call `store`. Until this returns, `rows` may show any part of the work.
         """
-        rest = map(encode, operations)
+        watchers = Watchers()
+        rest = map(encode, watchers.noting(operations))
         while batch := list(islice(rest, _BATCH_OPERATIONS)):
             self.call("apply", batch)
-        return int(self.call("commit")) if self._client else self.rows.head()
+        if not self._client:
+            return self.rows.head()
+        seq = int(self.call("commit"))
+        if point := self.call("mount_point"):
+            watchers.tell(self.rows, point)
+        return seq
+
+    def skip_below(self, top: bytes, everything: bool = False) -> Skip:
+        """What reports on a path leave out: scratch and `.git`, unless asked for everything."""
+        if everything:
+            return skip_nothing
+        return Scratch(self.rows, self.settings.scratch).skip_below(top)
 
     def store(self, pieces: Iterable[tuple[int, bytes]], size: int | None = None) -> Content:
         """Store a file's bytes, given at rising offsets, for an operation of this session to name.
@@ -91,10 +105,13 @@ class Session:
 
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
         """Like `apply`, but a file that is open for writing stops the plan before it starts."""
-        for node in self.writers().intersection(map(loses_content, plan)):
-            raise OpenForWriting(paths.path_of(self.rows, node))
+        self.refuse_open_files(plan)
         progress.expect(len(plan))
         return self.apply(progress.counting(plan))
+
+    def refuse_open_files(self, plan: list[Operation]) -> None:
+        for node in self.writers().intersection(map(loses_content, plan)):
+            raise OpenForWriting(paths.path_of(self.rows, node))
 
     def _connected(self) -> Client | None:
         if self._client is None and (client := connect(self.folder)):

@@ -1,5 +1,7 @@
 """Users' names as text that is safe to print."""
 
+import shlex
+
 _NAMED = {"\n": "\\n", "\r": "\\r", "\t": "\\t", "\\": "\\\\"}
 
 
@@ -14,6 +16,13 @@ def shown(name: bytes | str) -> str:
     if text.isprintable() and "\\" not in text:
         return text
     return "".join(map(_escaped, text))
+
+
+def for_shell(name: bytes) -> str:
+    """One word that a shell reads as these bytes, with no control code in it."""
+    if as_text(name).isprintable():
+        return shlex.quote(as_text(name))
+    return "$'" + shown(name).replace("'", r"\'") + "'"
 
 
 def _escaped(char: str) -> str:

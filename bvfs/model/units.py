@@ -80,11 +80,12 @@ def match_age(text: str) -> int | None:
     return age
 
 
-def format_time(ns: int) -> str:
-    """The second that holds this moment, in local ISO form with its offset."""
+def format_time(ns: int, *, exact: bool = False) -> str:
+    """The second that holds this moment, or the microsecond, in local ISO form with its offset."""
     seconds = ns // SECOND
     try:
-        return datetime.fromtimestamp(seconds, UTC).astimezone().isoformat()
+        moment = datetime.fromtimestamp(seconds, UTC).replace(microsecond=ns % SECOND // 1000)
+        return moment.astimezone().isoformat(timespec="microseconds" if exact else "seconds")
     except (OverflowError, ValueError, OSError):  # A file's time may lie outside years 1 to 9999.
         return f"1970-01-01T00:00:00+00:00 {seconds:+} s"
 

@@ -29,6 +29,12 @@ def join(folder: bytes, name: bytes) -> bytes:
     return folder.rstrip(b"/") + b"/" + name if folder and name else folder or name
 
 
+def below(top: bytes, path: bytes | None) -> bytes | None:
+    """A canonical path from `top` on: empty for `top` itself, and None if it lies elsewhere."""
+    inside = top.rstrip(b"/") + b"/"
+    return path[len(inside) :] if path and (path + b"/").startswith(inside) else None
+
+
 def canonical(rows: Rows, path: bytes, seq: int = NOW, *, follow: bool = False) -> bytes:
     """The path with no `..` and no symbolic link in it, as far as it exists.
 

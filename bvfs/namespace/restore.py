@@ -7,6 +7,7 @@ made from the difference between then and now, so one that was cut short is fini
 import errno
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
@@ -16,7 +17,7 @@ from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.chains import Chains
-from bvfs.namespace.diff import Comparison, Pair, Side, same_content
+from bvfs.namespace.diff import Comparison, Kind, Pair, Side, same_content
 from bvfs.namespace.scratch import GIT
 from bvfs.namespace.states import State, conform, make, state_of
 
@@ -25,6 +26,11 @@ _UNFINISHED_GIT = b".git.bvfs-restoring"
 
 Spare = Callable[[Pair], bool]
 """Whether to leave a path, and all below it, as it is now."""
+
+
+class Plan(NamedTuple):
+    operations: list[Operation]
+    changes: dict[bytes, Kind]  # What they do to each file, by its relative path.
 
 
 def spare_git(pair: Pair) -> bool:
@@ -62,7 +68,7 @@ class Restore:
                     moves.append(Rename(time, now.node, now.parent, now.name, *back))
         return moves
 
-    def plan(self, time: int, process: int = 0) -> list[Operation]:
+    def plan(self, time: int, process: int = 0) -> Plan:
         """Removals, then all that comes back, then the folders' own attributes."""
         self._time = time
         self._pairs, self._spared = self._gather()
@@ -71,7 +77,17 @@ class Restore:
         self._changed_folders: set[bytes] = set()
         removals = list(self._removals(process))
         returns = list(self._returns())
-        return [*removals, *returns, *self._folder_attributes()]
+        changes = dict(self._changes({operation.node for operation in returns}))
+        return Plan([*removals, *returns, *self._folder_attributes()], changes)
+
+    def _changes(self, reset: set[NodeId]) -> Iterator[tuple[bytes, Kind]]:
+        for path, *nodes in self._pairs.values():
+            old, new = (node if node and not node.is_folder else None for node in nodes)
+            if old and new:
+                if path in self._leaving or new.id in reset:
+                    yield path, Kind.MODIFIED
+            elif old or new:
+                yield path, Kind.ADDED if old else Kind.DELETED
 
     def _children(self, pair: Pair) -> list[Pair]:
         children = self._comparison.children(pair)
@@ -80,15 +96,11 @@ class Restore:
     def _strayed(self, folder: Node) -> bool:
         """Whether a folder now lies elsewhere in this tree, at a path that was free then."""
         now = paths.path_of(self._rows, folder.id, self._head)
-        relative = self._relative(now)
+        relative = paths.below(self._path, now)
         if not relative or GIT in paths.parts(relative):
             return False
         free = paths.find(self._rows, paths.join(self._path, relative), self._seq) is None
         return free and not self._spare(Pair(relative, None, folder))
-
-    def _relative(self, path: bytes | None) -> bytes | None:
-        inside = self._path.rstrip(b"/") + b"/"
-        return path[len(inside) :] if path and (path + b"/").startswith(inside) else None
 
     def _gather(self) -> tuple[dict[bytes, Pair], set[bytes]]:
         """The pairs, with folders before their contents, and the folders above a spared path."""
@@ -112,8 +124,8 @@ class Restore:
         if path in self._spared:
             if old:
                 where = shown(paths.join(self._path, path))
-                cause = f"{where} was a file, and is now a folder that holds a {GIT.decode()}"
-                raise BvfsError(errno.ENOTEMPTY, cause, "Move the folder away first")
+                cause = f"{where} was a file, and is now a folder that holds what must stay"
+                raise BvfsError(errno.ENOTEMPTY, cause, "Move it away first")
             return False
         return not (old and self._is_copy(new, old))
 
@@ -181,7 +193,7 @@ class Restore:
         rows = self._rows
         for entry in rows.entries_of(old.id, self._head):
             path = paths.join(paths.path_of(rows, entry.parent, self._head) or b"", entry.name)
-            if (relative := self._relative(path)) in self._leaving:
+            if (relative := paths.below(self._path, path)) in self._leaving:
                 continue
             then = paths.find(rows, path, self._seq)
             if old.is_folder or relative is not None or then is None or then.id != old.id:

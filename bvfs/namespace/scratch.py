@@ -3,12 +3,10 @@
 import errno
 from collections.abc import Callable, Iterable
 
-from pathspec import GitIgnoreSpec
-
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Node
-from bvfs.model.text import as_text, shown
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 
 GIT = b".git"
@@ -44,9 +42,9 @@ class Scratch:
     If they match a `CACHEDIR.TAG`, the folder that holds it is scratch too.
     """
 
-    def __init__(self, rows: Rows, patterns: Iterable[str] = DEFAULT_PATTERNS) -> None:
+    def __init__(self, rows: Rows, patterns: Iterable[str] | None = None) -> None:
         self._rows = rows
-        self._spec = compile_patterns(patterns)
+        self._match = compile_patterns(DEFAULT_PATTERNS if patterns is None else patterns)
 
     def matches(self, path: bytes, node: Node, seq: int) -> bool:
         """Whether a node is scratch. A tag in a folder above it is for the caller to notice."""
@@ -66,13 +64,13 @@ class Scratch:
 
         return skip
 
-    def _match(self, path: bytes) -> bool:
-        return self._spec.match_file(as_text(path))
 
+def compile_patterns(patterns: Iterable[str]) -> Callable[[bytes], bool]:
+    from pathspec import GitIgnoreSpec  # It is slow to import, and most commands need no patterns.
 
-def compile_patterns(patterns: Iterable[str]) -> GitIgnoreSpec:
     try:
-        return GitIgnoreSpec.from_lines(patterns)
+        spec = GitIgnoreSpec.from_lines(patterns)
     except ValueError as error:
         cause = f"A scratch pattern is not in gitignore syntax: {shown(str(error))}"
         raise BvfsError(errno.EINVAL, cause, "Correct it with `bvfs config`") from error
+    return lambda path: spec.match_file(path.decode(errors="replace"))

@@ -32,10 +32,14 @@ def take(tx: Transaction, op: TakeSnapshot, _author: str) -> None:
 
 
 def drop(tx: Transaction, op: DropSnapshot, _author: str) -> None:
-    if find(tx, op.name) is None:
-        cause = f"There is no snapshot named '{shown(op.name)}'"
+    snapshots.remove(tx, require(tx, op.name).name)
+
+
+def require(rows: Rows, name: str) -> Snapshot:
+    if (snapshot := find(rows, name)) is None:
+        cause = f"There is no snapshot named '{shown(name)}'"
         raise BvfsError(errno.ENOENT, cause, "List them with `bvfs snapshot list`")
-    snapshots.remove(tx, op.name)
+    return snapshot
 
 
 def find(rows: Rows, name: str) -> Snapshot | None:

@@ -16,13 +16,14 @@ from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths, removals, restore, trash
 from bvfs.namespace.chains import Chains, node_at
-from bvfs.namespace.diff import Side
+from bvfs.namespace.diff import Kind, Side
+from bvfs.namespace.restore import Plan
 from bvfs.namespace.scratch import GIT, Skip
 
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
 
 
-def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[list[Operation], int]:
+def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
     """The plan, and the seq just before the removal.
 
     In a folder that still exists, it undoes the latest removal of anything but what is skipped.
@@ -33,7 +34,7 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[list[Operation
                 revival = _Revival(rows, then.id, last, time)
                 operations = list(revival.fill(then.id, now.id))
                 if any(isinstance(operation, Link) for operation in operations):
-                    return operations, revival.seq
+                    return Plan(operations, revival.changes), revival.seq
         what = "is not deleted, nor is anything in it" if now.is_folder else "is not deleted"
         raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
     entry = _last_entry(rows, path)
@@ -41,9 +42,10 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[list[Operation
     operations, parent = restore.parents(rows, path, time)
     operations.append(_link(rows, node, parent, paths.split(path)[1], time))
     if not node.is_folder:
-        return operations, entry.until - 1
+        return Plan(operations, {b"": Kind.ADDED}), entry.until - 1
     revival = _Revival(rows, node.id, _deleted_at(rows, node), time)
-    return [*operations, *revival.fill(node.id, node.id)], revival.seq
+    operations += revival.fill(node.id, node.id)
+    return Plan(operations, revival.changes), revival.seq
 
 
 def source(rows: Rows, path: bytes) -> Side:
@@ -89,24 +91,28 @@ class _Revival:
     def __init__(self, rows: Rows, top: NodeId, last: int, time: int) -> None:
         self._rows, self._last, self._time = rows, last, time
         self.seq = removals.began(rows, top, last) - 1
+        self.changes: dict[bytes, Kind] = {}
         final = decode(rows.change(last).operation)
         self._process = final.process if isinstance(final, Unlink) else None
 
     def fill(self, top: NodeId, into: NodeId) -> Iterator[Operation]:
         """Give a folder what `top` lost. What an earlier plan brought back stays as it is."""
         rows = self._rows
-        stack = [(top, into)]
+        stack = [(b"", top, into)]
         while stack:
-            old, folder = stack.pop()
+            above, old, folder = stack.pop()
             for name, then in paths.children(rows, old, self.seq):
+                path = paths.join(above, name)
                 if present := rows.entry(folder, name):
                     enter = then.is_folder and (name != GIT or present.node == then.id)
                     if enter and rows.node(present.node).is_folder:
-                        stack.append((then.id, present.node))
+                        stack.append((path, then.id, present.node))
                 elif self._was_removed(old, name, then, now := rows.node(then.id)):
                     yield _link(rows, now, folder, name, self._time)
                     if now.is_folder:
-                        stack.append((now.id, now.id))
+                        stack.append((path, now.id, now.id))
+                    else:
+                        self.changes[path] = Kind.ADDED
             if folder == old != ROOT and all(e.since > self._last for e in rows.entries_of(old)):
                 was = rows.node(old, self.seq)
                 yield SetAttrs(self._time, folder, atime=was.atime, mtime=was.mtime)

@@ -21,6 +21,7 @@ class Settings(NamedTuple):
     hash: str = HASHES[0]
     chunking: str = CHUNKINGS[0]
     key: str | None = None  # An encrypted vault's, wrapped by its passphrase.
+    scratch: list[str] | None = None  # Patterns in gitignore syntax, or None for the default ones.
 
 
 def fresh() -> Settings:

@@ -32,7 +32,7 @@ def planner(tree, path, seq, **options):
 
 def restore(tree, path, seq, cut=None):
     tree.apply(planner(tree, path, seq).moves(tree.now()))
-    plan = planner(tree, path, seq).plan(tree.now())
+    plan = planner(tree, path, seq).plan(tree.now()).operations
     tree.apply(plan[: cut(len(plan))] if cut else plan)
     return plan
 

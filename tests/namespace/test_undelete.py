@@ -19,7 +19,7 @@ def tree(tree):
 
 def run(tree, path, cut=None):
     plan, _ = undelete.plan(tree.rows, path, Scratch(tree.rows).skip_below(path), tree.now())
-    tree.apply(plan[:cut])
+    tree.apply(plan.operations[:cut])
 
 
 def present(tree):

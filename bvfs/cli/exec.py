@@ -1,0 +1,115 @@
+"""`exec`: running a command, and telling what it changed."""
+
+import errno
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import click
+
+from bvfs.catalog import past
+from bvfs.cli.diff import differences_between, fields_of, line_of
+from bvfs.cli.moments import undo_command
+from bvfs.cli.options import all_option, json_option
+from bvfs.cli.output import counted, print_json, remark
+from bvfs.control.places import locate
+from bvfs.control.restoring import GoingBack
+from bvfs.control.session import Session, open_session
+from bvfs.model.errors import Refused, explained
+from bvfs.model.text import as_text, shown
+from bvfs.namespace import paths
+from bvfs.namespace.diff import Pair
+from bvfs.namespace.restore import spare_git
+
+_LISTED = 40
+_NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
+
+
+@click.command("exec", context_settings={"allow_interspersed_args": False})
+@click.option("--rollback-on-failure", is_flag=True, help="Undo its changes unless it exits 0.")
+@click.option(
+    "--report",
+    type=click.Path(dir_okay=False, readable=False, writable=True, path_type=Path),
+    metavar="FILE",
+    help="Write the report here, as JSON.",
+)
+@all_option
+@json_option
+@click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
+def execute(
+    rollback_on_failure: bool,
+    report: Path | None,
+    everything: bool,
+    as_json: bool,
+    command: tuple[str, ...],
+) -> None:
+    """Run a command here, then tell what changed under this folder and how to undo it."""
+    place = locate(None, None)
+    if report and not (report := report.absolute()).parent.is_dir():
+        raise Refused(errno.ENOENT, str(report.parent), "Give --report a folder that exists")
+    with open_session(place.folder) as session:
+        before = session.settle(open_files=True)
+    exit_code = _run(command)
+    rolling_back = rollback_on_failure and exit_code != 0
+    with open_session(place.folder) as session:
+        after = session.settle(open_files=True)
+        changes = differences_between(session, place.path, before, after, everything)
+        undo = undo_command(session.rows, place, place.path, after if rolling_back else before)
+        remark(f"bvfs: {counted(len(changes), 'file')} changed")
+        for change in changes[:_LISTED]:
+            remark(f"  {line_of(change)}")
+        if len(changes) > _LISTED:
+            remark(f"  ... see them all with `bvfs diff --summary --from @{before} --to @{after}`")
+        if rolling_back:
+            _roll_back(session, place.path, before, everything)
+            remark(f"Rolled back to @{before}, since the command failed. To undo that: {undo}")
+        elif changes:
+            remark(f"To undo: {undo}")
+    outcome = {
+        "from": f"@{before}",
+        "to": f"@{after}",
+        "exit_code": exit_code,
+        "changes": [fields_of(change) for change in changes],
+        "rolled_back": rolling_back,
+    }
+    if report:
+        report.write_text(json.dumps(outcome, default=as_text) + "\n")
+    if as_json:
+        print_json(outcome)
+    sys.exit(exit_code)
+
+
+def _run(command: tuple[str, ...]) -> int:
+    """Outlive the command, whatever ends it. The terminal signals it by itself."""
+    for number in (signal.SIGINT, signal.SIGQUIT):
+        signal.signal(number, lambda *_: None)  # It would inherit SIG_IGN.
+    try:
+        child = subprocess.Popen(command, close_fds=False)
+    except OSError as error:
+        remark(f"bvfs: {explained(error)}")
+        return _NOT_FOUND if error.errno == errno.ENOENT else _NOT_RUN
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda received, _: child.send_signal(received))
+    code = child.wait()
+    return code if code >= 0 else _SIGNALLED - code
+
+
+def _roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> None:
+    """Leave alone what other devices changed, and files that are still being written."""
+    rows, writers = session.rows, session.writers()
+    kept = writers | past.changed_by_others(rows, seq, bytes.fromhex(session.settings.device))
+
+    def spare(pair: Pair) -> bool:
+        nodes = [node for node in (pair.old, pair.new) if node]
+        stays_a_folder = len(nodes) == 2 and all(node.is_folder for node in nodes)
+        theirs = not stays_a_folder and any(node.id in kept for node in nodes)
+        return theirs or (not git_too and spare_git(pair))
+
+    with rows.steady():
+        back = GoingBack(session, top, seq, spare)
+    back.apply()
+    for node in writers:
+        if path := paths.below(top, paths.path_of(rows, node)):
+            remark(f"Left {shown(path)} as it is: it is still open for writing")

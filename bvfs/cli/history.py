@@ -1,0 +1,174 @@
+"""`log`, `cat` and `watch`."""
+
+import errno
+import select
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows, require_content
+from bvfs.cli.moments import at_option, choose, did_not_exist, refuse_both, version_option
+from bvfs.cli.options import PATH, json_option, optional_path, vault_option
+from bvfs.cli.output import print_json, remark
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import Content
+from bvfs.model.text import shown
+from bvfs.model.units import format_size, format_time
+from bvfs.namespace import history, paths
+from bvfs.namespace.chains import Chain, Chains, node_at
+from bvfs.namespace.events import Event, Events
+
+_POLL_MILLISECONDS = 100
+
+
+@click.command()
+@optional_path
+@click.option("-n", "--limit", type=click.IntRange(min=1, max=2**31), help="Show only this many.")
+@vault_option
+@json_option
+def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) -> None:
+    """List a file's versions, or the changes under a folder, newest first."""
+    place = locate(path, vault, follow=True)
+    with open_session(place.folder) as session:
+        rows, head = session.rows, session.settle()
+        with rows.steady():
+            top = paths.canonical(rows, place.path, follow=True)
+            chain = Chains(rows).of(top)
+            if not chain:
+                raise BvfsError(errno.ENOENT, f"{shown(top)} never existed", "Check the path")
+            of_file = rows.node(chain[-1].node).is_file
+            versions = history.of_chain(rows, chain) if of_file else []
+        if of_file:
+            kept = [each for each in reversed(versions) if each.version.content is not None]
+            _print_versions(kept[:limit], as_json)
+        else:
+            _print_events(islice(_events(rows, top, chain, head), limit), as_json)
+
+
+def _events(rows: Rows, top: bytes, chain: Chain, head: int) -> Iterable[Event]:
+    changes = past.changes_newest_first(rows, head)
+    return Events(rows, top, (entry.node for entry in chain)).of(changes)
+
+
+def _print_versions(versions: list[history.Numbered], as_json: bool) -> None:
+    if as_json:
+        return print_json([_version_fields(each) for each in versions])
+    for number, version in versions:
+        when = f"{format_time(version.time)}  {f'@{version.seq}':<8}"
+        branch = f" ({shown(version.branch)})" if version.branch else ""
+        size = format_size(version.size)
+        click.echo(f"{number:>4}  {when} {size:>10}  {shown(version.author)}{branch}")
+
+
+def _version_fields(numbered: history.Numbered) -> dict[str, Any]:
+    number, version = numbered
+    return {
+        "version": number,
+        "size": version.size,
+        "time": format_time(version.time, exact=True),
+        "author": version.author,
+        "seq": version.seq,
+        "branch": version.branch,
+    }
+
+
+def _print_events(events: Iterable[Event], as_json: bool) -> None:
+    if as_json:
+        return print_json([_event_fields(event) for event in events])
+    for event in events:
+        click.echo(_event_line(event))
+
+
+def _event_fields(event: Event) -> dict[str, Any]:
+    change, kind, path, old_path = event
+    return {
+        "seq": change.seq,
+        "time": format_time(change.time, exact=True),
+        "author": change.author,
+        "change": kind,
+        "path": path or b".",
+        **({"old_path": old_path} if old_path != path else {}),
+    }
+
+
+def _event_line(event: Event) -> str:
+    change, kind, path, old_path = event
+    names = " -> ".join(shown(each or b".") for each in dict.fromkeys([old_path, path]))
+    when = f"{format_time(change.time)}  {f'@{change.seq}':<8}"
+    return f"{when} {shown(change.author)}  {kind:<10}  {names}"
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@version_option
+@at_option
+@vault_option
+@json_option
+def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_json: bool) -> None:
+    """Print a file's content, as it is or as it was."""
+    refuse_both(number, when)
+    place = locate(path, vault, follow=when is None)
+    with open_session(place.folder) as session:
+        session.settle()
+        with session.rows.steady():
+            content = _content(session.rows, place.path, number, when)
+        pieces = session.reader.stream(content)
+        if as_json:
+            return print_json({"size": content.size, "content": b"".join(pieces)})
+        sys.stdout.buffer.writelines(pieces)
+
+
+def _content(rows: Rows, path: bytes, number: int | None, when: str | None) -> Content:
+    moment = None if when is None else choose(rows, when)
+    seq = moment.seq if moment else rows.head()
+    path = paths.canonical(rows, path, seq, follow=True)
+    if number is not None:
+        return require_content(history.numbered(rows, path, number))
+    node = node_at(rows, path, seq)
+    if node is None and moment:
+        raise did_not_exist(path, moment)
+    if node is None:
+        next_step = "For a deleted file, give --version or --at"
+        raise BvfsError(errno.ENOENT, f"{shown(path)} does not exist", next_step)
+    if not node.is_file:
+        what = "a folder" if node.is_folder else "not a regular file"
+        raise BvfsError(errno.EISDIR, f"{shown(path)} is {what}", "Name a file")
+    return rows.content(node)
+
+
+@click.command()
+@optional_path
+@vault_option
+@json_option
+def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
+    """Print changes as they are committed, until interrupted. JSON is one object a line."""
+    place = locate(path, vault, follow=True)
+    # Settling may take up an unmounted vault, which must not stay held.
+    with open_session(place.folder) as session:
+        seen = session.settle()
+    with open_session(place.folder) as session:
+        rows = session.rows
+        top = paths.canonical(rows, place.path, follow=True)
+        node, (folder, name) = paths.require(rows, top), paths.split(top)
+        events = Events(rows, top if node.is_folder else folder)
+        remark(f"Watching {shown(top)} from @{seen}")
+        reader_gone = select.poll()
+        reader_gone.register(sys.stdout, select.POLLERR)
+        with suppress(KeyboardInterrupt):
+            while not reader_gone.poll(_POLL_MILLISECONDS):
+                after, seen = seen, rows.head()
+                for event in events.of(past.changes_between(rows, after, seen)):
+                    if not node.is_folder and name not in (event.path, event.old_path):
+                        continue
+                    if as_json:
+                        print_json(_event_fields(event))
+                    else:
+                        click.echo(_event_line(event))

@@ -1,0 +1,58 @@
+"""What the commands that reach into the past share: naming a moment, and a path at it."""
+
+import errno
+import os
+import time
+
+import click
+
+from bvfs.catalog.rows import Rows
+from bvfs.cli.output import remark
+from bvfs.control.places import Place
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import for_shell, shown
+from bvfs.namespace import moments, paths
+from bvfs.namespace.moments import Moment
+
+at_option = click.option(
+    "--at",
+    "when",
+    metavar="WHEN",
+    help="A snapshot's name, @SEQ, a date or time, 'yesterday 14:00', or an age such as 10m.",
+)
+version_option = click.option(
+    "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."
+)
+
+
+def refuse_both(number: int | None, when: str | None) -> None:
+    if number is not None and when is not None:
+        raise click.UsageError("Give --version or --at, but not both.")
+
+
+def choose(rows: Rows, when: str, label: str = "At") -> Moment:
+    """Resolve a WHEN, and say which moment it is."""
+    moment = moments.resolve(rows, when, time.time_ns())
+    remark(f"{label} {moment}")
+    return moment
+
+
+def did_not_exist(path: bytes, moment: object) -> BvfsError:
+    cause = f"{shown(path)} did not exist at {moment}"
+    return BvfsError(errno.ENOENT, cause, "`bvfs log` shows when it did")
+
+
+def relative(top: bytes, path: bytes) -> bytes:
+    """A path from the top, to print. A top that is a file goes by its own name."""
+    return path or paths.split(top)[1]
+
+
+def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
+    """The command that takes a path back to `seq`, with the folders that it lacked then."""
+    while paths.find(rows, paths.split(path)[0], seq) is None:
+        path = paths.split(path)[0]
+    if place.mount and (inner := paths.below(place.mount.root, path)) is not None:
+        words = [paths.join(place.mount.point, inner)]
+    else:
+        words = [path, b"--vault", os.fsencode(place.folder.path)]
+    return f"bvfs restore {' '.join(map(for_shell, words))} --at @{seq}"

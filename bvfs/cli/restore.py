@@ -1,0 +1,171 @@
+"""`restore`."""
+
+import errno
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+
+from bvfs.cli.moments import (
+    at_option,
+    choose,
+    did_not_exist,
+    refuse_both,
+    relative,
+    undo_command,
+    version_option,
+)
+from bvfs.cli.operands import refuse_empty
+from bvfs.cli.options import (
+    PATH,
+    dry_run_option,
+    json_option,
+    optional_path,
+    vault_option,
+    yes_option,
+)
+from bvfs.cli.output import confirm, counted, print_json, remark
+from bvfs.cli.progress import progress_bar
+from bvfs.control.places import Place, locate
+from bvfs.control.restoring import GoingBack
+from bvfs.control.session import Session, open_session
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import loses_content
+from bvfs.model.progress import Progress
+from bvfs.model.text import shown
+from bvfs.namespace import history, paths, revert, undelete
+from bvfs.namespace.chains import node_at
+from bvfs.namespace.diff import Kind, Side
+from bvfs.namespace.restore import Plan, Restore, Spare, spare_git, spare_nothing
+
+_Prepared = tuple[Plan, Callable[[Progress], object]]
+
+
+@click.command()
+@optional_path
+@version_option
+@at_option
+@click.option("--to", "new", type=PATH, metavar="NEW", help="Make a copy here instead.")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def restore(
+    path: str | None,
+    number: int | None,
+    when: str | None,
+    new: str | None,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Make a file or a tree as it was. With no version or moment, undelete it.
+
+    This is a new change, and can be undone: newer files go to the trash, and a .git that still
+    exists is left alone.
+    """
+    refuse_both(number, when)
+    refuse_empty(*(typed for typed in (path, new) if typed is not None))
+    place = locate(path, vault)
+    destination = place if new is None else _destination(place, new, vault)
+    with open_session(place.folder) as session:
+        rows = session.rows
+        session.settle(open_files=not dry_run)
+        with rows.steady():
+            source, target = (paths.canonical(rows, each.path) for each in (place, destination))
+            undo = undo_command(rows, destination, target, rows.head())
+            if new is None:
+                plan, apply = _in_place(session, target, number, when)
+            else:
+                plan, apply = _copy(session, _source(session, source, number, when), target)
+        session.refuse_open_files(plan.operations)
+        if not dry_run:
+            if not yes and set(plan.changes.values()) - {Kind.ADDED}:
+                confirm(f"Restore {shown(target)}, with {_counts(plan)}?")
+            with progress_bar("Restoring", " changes") as progress:
+                apply(progress)
+    _report(plan, target, undo if plan.operations and not dry_run else None, dry_run, as_json)
+
+
+def _destination(place: Place, new: str, vault: Path | None) -> Place:
+    next_step = "To copy the past out of a vault, use `cp` on .bvfs/at/WHEN, or `bvfs cat`"
+    try:
+        destination = locate(new, vault)
+    except BvfsError as error:
+        raise BvfsError(error.errno, error.cause, next_step) from None
+    if destination.folder.path != place.folder.path:
+        raise BvfsError(errno.EXDEV, f"{shown(new)} is in another vault", next_step)
+    return destination
+
+
+def _in_place(session: Session, path: bytes, number: int | None, when: str | None) -> _Prepared:
+    rows, now = session.rows, time.time_ns()
+    if when is not None:
+        moment = choose(rows, when)
+        back = GoingBack(session, path, moment.seq, _spare(session, path))
+        if back.then.top is None and not back.plan.operations:
+            raise did_not_exist(path, moment)
+        return back.plan, back.apply
+    if number is not None:
+        plan = revert.plan(rows, path, history.numbered(rows, path, number), now)
+    else:
+        plan, seq = undelete.plan(rows, path, session.skip_below(path), now)
+        choose(rows, f"@{seq}", "Just before its removal:")
+    return plan, partial(session.carry_out, plan.operations)
+
+
+def _spare(session: Session, top: bytes) -> Spare:
+    """An editor's open swap file must not stop a restore. A database's open log must."""
+    rows, skip = session.rows, session.skip_below(top)
+    writers = {node: paths.path_of(rows, node) for node in session.writers()}
+    below = {node: rest for node, path in writers.items() if (rest := paths.below(top, path))}
+    if all(skip(path, rows.node(node), rows.head()) for node, path in below.items()):
+        return lambda pair: spare_git(pair) or (pair.new is not None and pair.new.id in below)
+    return spare_git
+
+
+def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
+    rows = session.rows
+    if number is not None:
+        return revert.source(rows, history.numbered(rows, path, number))
+    if when is None:
+        return undelete.source(rows, path)
+    moment = choose(rows, when)
+    if (node := node_at(rows, path, moment.seq)) is None:
+        raise did_not_exist(path, moment)
+    return Side(node, moment.seq)
+
+
+def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
+    """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
+    plan = Restore(session.rows, target, source, spare_nothing, copy=True).plan(time.time_ns())
+    if any(map(loses_content, plan.operations)):
+        raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
+    return plan, partial(session.carry_out, plan.operations)
+
+
+def _counts(plan: Plan) -> str:
+    words = {Kind.ADDED: "brought back", Kind.MODIFIED: "changed", Kind.DELETED: "put in the trash"}
+    counts = Counter(plan.changes.values())
+    phrases = [
+        f"{counted(counts[kind], 'file')} {word}" for kind, word in words.items() if counts[kind]
+    ]
+    return ", ".join(phrases) or "no file changed"
+
+
+def _report(plan: Plan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
+    changes = sorted((relative(top, path), kind) for path, kind in plan.changes.items())
+    if as_json:
+        print_json({"changes": [{"path": p, "change": kind} for p, kind in changes], "undo": undo})
+    elif not plan.operations:
+        remark(f"{shown(top)} is already as it was")
+    elif dry_run:
+        for path, kind in changes:
+            click.echo(f"{kind:<8}  {shown(path)}")
+        remark(f"Would restore {shown(top)}: {_counts(plan)}")
+    else:
+        click.echo(f"Restored {shown(top)}: {_counts(plan)}\nTo undo: {undo}")

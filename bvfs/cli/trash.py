@@ -1,0 +1,50 @@
+"""`trash`."""
+
+from pathlib import Path
+
+import click
+
+from bvfs.cli.moments import relative
+from bvfs.cli.options import all_option, json_option, optional_path, vault_option
+from bvfs.cli.output import print_json, remark
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.model.text import shown
+from bvfs.model.units import format_size, format_time
+from bvfs.namespace import paths
+from bvfs.namespace.trash import below
+
+
+@click.group()
+def trash() -> None:
+    """Deleted files. `bvfs restore PATH` brings one back."""
+
+
+@trash.command("list")
+@optional_path
+@all_option
+@vault_option
+@json_option
+def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: bool) -> None:
+    """List the deleted files under a folder, latest first."""
+    place = locate(path, vault, follow=True)
+    with open_session(place.folder) as session:
+        rows = session.rows
+        session.settle()
+        with rows.steady():
+            top = paths.canonical(rows, place.path, follow=True)
+            items = sorted(
+                below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
+            )
+            found = [(relative(top, i.path), rows.change(i.seq), i.node.size) for i in items]
+    if as_json:
+        return print_json(
+            [
+                {"path": name, "time": format_time(c.time, exact=True), "seq": c.seq, "size": size}
+                for name, c, size in found
+            ]
+        )
+    for name, change, size in found:
+        click.echo(f"{format_time(change.time)} {format_size(size):>10}  {shown(name)}")
+    if not found:
+        remark("The trash is empty")
