@@ -2,12 +2,16 @@
 
 from typing import Any
 
+import trio
+
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import decode
 from bvfs.model.records import Content
 from bvfs.vault.authors import author_of
 from bvfs.vault.drafts import Draft
 from bvfs.vault.vault import Vault
+
+_CONFIGURING = trio.Lock()  # Two commands must not both start from the same settings.
 
 
 class Service:
@@ -41,6 +45,10 @@ class Service:
     async def commit(self) -> int:
         await self._vault.commits.commit()
         return self._vault.commits.durable_seq
+
+    async def configure(self, name: str, value: object) -> None:
+        async with _CONFIGURING:
+            await trio.to_thread.run_sync(self._vault.folder.change_setting, name, value)
 
     async def writers(self) -> list[NodeId]:
         return list(self._vault.saves.writers)

@@ -99,7 +99,7 @@ class Fork(NamedTuple):
     branch: str
 
 
-class Pair(NamedTuple):
+class Twins(NamedTuple):
     """Record, for nodes of a fork, their twins: the nodes of the origin that they stand for."""
 
     time: int
@@ -131,7 +131,7 @@ class DropSnapshot(NamedTuple):
 
 
 _OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
-Operation = _OnNodes | Fork | Pair | Merged | TakeSnapshot | DropSnapshot
+Operation = _OnNodes | Fork | Twins | Merged | TakeSnapshot | DropSnapshot
 
 # The journal's codes. A code is never reused.
 _KINDS: dict[int, type[Operation]] = {
@@ -143,7 +143,7 @@ _KINDS: dict[int, type[Operation]] = {
     6: SetXattr,
     7: Save,
     8: Fork,
-    9: Pair,
+    9: Twins,
     10: Merged,
     11: TakeSnapshot,
     12: DropSnapshot,

@@ -9,7 +9,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model import limits
 from bvfs.model.errors import Refused
 from bvfs.model.ids import LIVE, NodeId
-from bvfs.model.operations import Fork, Operation, Pair, Rename
+from bvfs.model.operations import Fork, Operation, Rename, Twins
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.copy import Copy
@@ -60,10 +60,11 @@ def _clear_draft(rows: Rows, seq: int, draft: bytes, time: int) -> list[Operatio
     return plan_removal(rows, seq, draft, time, 0)
 
 
-def pair(time: int, fork: NodeId, twins: Mapping[NodeId, NodeId]) -> Iterator[Pair]:
+def pair(time: int, fork: NodeId, twins: Mapping[NodeId, NodeId]) -> Iterator[Twins]:
+    """Record twins in operations of bounded size."""
     pairs = tuple(twins.items())
     for start in range(0, len(pairs), _TWINS_AT_ONCE):
-        yield Pair(time, fork, pairs[start : start + _TWINS_AT_ONCE])
+        yield Twins(time, fork, pairs[start : start + _TWINS_AT_ONCE])
 
 
 def enclosing_fork(rows: Rows, path: bytes) -> ForkRow | None:

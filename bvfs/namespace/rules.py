@@ -35,12 +35,12 @@ from bvfs.model.operations import (
     Make,
     Merged,
     Operation,
-    Pair,
     Rename,
     Save,
     SetAttrs,
     SetXattr,
     TakeSnapshot,
+    Twins,
     Unlink,
 )
 from bvfs.model.records import Entry, Node
@@ -258,7 +258,7 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     SetXattr: _set_xattr,
     Save: _save,
     Fork: lambda tx, op, _: forks.add(tx, op.node, op.origin, op.branch),
-    Pair: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),
+    Twins: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),
     Merged: lambda tx, op, _: forks.mark_merged(tx, op.node, op.seq, op.everything),
     TakeSnapshot: snapshots.take,
     DropSnapshot: snapshots.drop,

@@ -7,9 +7,11 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
+from bvfs.stores.disk import write_atomically
 from bvfs.vault import settings
 from bvfs.vault.settings import Settings
 
@@ -47,6 +49,11 @@ class VaultFolder:
     def wait_until_free(self) -> None:
         with suppress(InUse), self.held(patience=10):  # If not, someone has taken it up again.
             pass
+
+    def change_setting(self, name: str, value: Any) -> None:
+        """Durably. The caller holds the vault. Whatever needs a setting reads it afresh."""
+        changed = settings.checked(self.settings()._replace(**{name: value}))
+        write_atomically(self.settings_file, settings.encode(changed))
 
     @contextmanager
     def held(self, patience: float = 0) -> Iterator[None]:

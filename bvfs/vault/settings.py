@@ -2,12 +2,16 @@
 
 import errno
 import json
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import new_id
 from bvfs.model.text import shown
+from bvfs.model.units import match_age
 
 FORMAT = 1
 HASHES = ("blake3", "sha256")
@@ -22,6 +26,7 @@ class Settings(NamedTuple):
     chunking: str = CHUNKINGS[0]
     key: str | None = None  # An encrypted vault's, wrapped by its passphrase.
     scratch: list[str] | None = None  # Patterns in gitignore syntax, or None for the default ones.
+    retention: str | None = None  # An age as it was typed, or None for ever.
 
 
 def fresh() -> Settings:
@@ -36,12 +41,47 @@ def encode(settings: Settings) -> bytes:
 def load(path: Path) -> Settings:
     try:
         fields = json.loads(path.read_bytes())
-        if (found := fields.pop("format")) > FORMAT:
+        if not isinstance(fields, dict) or type(found := fields.pop("format", None)) is not int:
+            raise ValueError("they have no 'format' number")
+        if found > FORMAT:
             raise NewerFormat(f"The vault {shown(str(path.parent))}", found, FORMAT)
-        loaded = Settings(**fields)
-        if loaded.hash not in HASHES or loaded.chunking not in CHUNKINGS:
-            raise ValueError("the hash or the chunking is of no known kind")
-        return loaded
-    except (ValueError, TypeError, KeyError, AttributeError) as error:
+        for name in fields.keys() - set(Settings._fields):
+            raise ValueError(f"'{shown(name)}' is no setting")
+        return checked(Settings(**{"id": "", "device": "", **fields}))
+    except (ValueError, RecursionError) as error:
         cause = f"The settings in {shown(str(path))} cannot be read: {error}"
         raise BvfsError(errno.EINVAL, cause, "Correct that file") from error
+
+
+def checked(settings: Settings) -> Settings:
+    """People edit the file, so trust no value. Raises ValueError."""
+    for name, (is_sound, wanted) in _KINDS.items():
+        if not is_sound(getattr(settings, name)):
+            raise ValueError(f"'{name}' should be {wanted}")
+    return settings
+
+
+def _is_id(value: object) -> bool:
+    return isinstance(value, str) and re.fullmatch("[0-9a-fA-F]{32}", value) is not None
+
+
+def _is_patterns(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+
+
+def _is_age(value: object) -> bool:
+    with suppress(BvfsError):
+        return isinstance(value, str) and bool(match_age(value))
+    return False
+
+
+_KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
+    "id": (_is_id, "32 hexadecimal digits"),
+    "device": (_is_id, "32 hexadecimal digits"),
+    "store": (lambda value: isinstance(value, str | None), "a URL, or null"),
+    "hash": (HASHES.__contains__, " or ".join(HASHES)),
+    "chunking": (CHUNKINGS.__contains__, " or ".join(CHUNKINGS)),
+    "key": (lambda value: isinstance(value, str | None), "text, or null"),
+    "scratch": (lambda value: value is None or _is_patterns(value), "a list of patterns, or null"),
+    "retention": (lambda value: value is None or _is_age(value), 'an age such as "90d", or null'),
+}

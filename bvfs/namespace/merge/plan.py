@@ -17,13 +17,13 @@ from bvfs.namespace.diff import Kind
 from bvfs.namespace.fork import enclosing_fork, pair
 from bvfs.namespace.merge.matching import align, heirs
 from bvfs.namespace.merge.outcome import Outcome
-from bvfs.namespace.merge.steps import Steps, Store
+from bvfs.namespace.merge.steps import Steps, StoreText
 from bvfs.namespace.merge.trees import Tree
-from bvfs.namespace.merge.values import Blender, Bytes
+from bvfs.namespace.merge.values import Blender, Contents
 from bvfs.namespace.scratch import Skip
 
 
-class Change(NamedTuple):
+class Effect(NamedTuple):
     path: bytes  # From the origin.
     kind: Kind
 
@@ -36,7 +36,7 @@ class Merge:
         rows: Rows,
         seq: int,
         path: bytes,
-        content: Bytes,
+        content: Contents,
         skip_below: Callable[[bytes], Skip],
         *,
         everything: bool = False,
@@ -68,22 +68,22 @@ class Merge:
         base = Tree(rows, fork.node, fork.base, lambda *item: item[0] in hidden or skip(*item))
         return base, ours, theirs
 
-    def changes(self) -> list[Change]:
+    def changes(self) -> list[Effect]:
         """What the merge does to the origin's files, and to folders that it renames."""
         outcome, found = self._outcome, []
         merged_paths = {outcome.top: b""}
         for trio, fate in outcome.top_down():
             path = merged_paths[trio] = paths.join(merged_paths[fate.place[0]], fate.place[1])
             if trio.ours and fate.place != outcome.place_of(trio.ours):
-                found.append(Change(path, Kind.RENAMED))
+                found.append(Effect(path, Kind.RENAMED))
             elif not fate.state.is_folder and self._steps.differs(trio):
-                found.append(Change(path, Kind.MODIFIED if trio.ours else Kind.ADDED))
+                found.append(Effect(path, Kind.MODIFIED if trio.ours else Kind.ADDED))
         for item in self._ours.items:
             if self._trios[item] not in outcome.fates and not item.node.is_folder:
-                found.append(Change(item.path, Kind.DELETED))
+                found.append(Effect(item.path, Kind.DELETED))
         return sorted(found)
 
-    def operations(self, time: int, store: Store) -> list[Operation]:
+    def operations(self, time: int, store: StoreText) -> list[Operation]:
         """The base moves last, so a merge that was cut short is finished by the next."""
         twins = {
             trio.theirs.node.id: node

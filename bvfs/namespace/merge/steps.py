@@ -7,11 +7,11 @@ from bvfs.model.operations import Link, Operation, Rename, Unlink
 from bvfs.model.records import Content
 from bvfs.namespace.merge.matching import Trio
 from bvfs.namespace.merge.outcome import ASIDE, Fate, Outcome
-from bvfs.namespace.merge.trees import Item, Place, Tree
+from bvfs.namespace.merge.trees import Item, Slot, Tree
 from bvfs.namespace.merge.values import Blender
 from bvfs.namespace.states import State, conform, make, same_kind
 
-Store = Callable[[bytes], Content]
+StoreText = Callable[[bytes], Content]
 
 
 class Steps:
@@ -65,7 +65,7 @@ class Steps:
         changer = self._changes.get(ours.node.id)
         return changer is None or not self.differs(trio) or self._agree(trio, changer)
 
-    def operations(self, time: int, store: Store) -> Iterator[Operation]:
+    def operations(self, time: int, store: StoreText) -> Iterator[Operation]:
         """Each folder is in its final place before anything moves into it, so no cycle can form."""
         self._time = time
         self._places = {item: place for place, item in self._ours.at.items()}
@@ -81,7 +81,7 @@ class Steps:
             if item not in self._kept and item in self._places:
                 yield Unlink(time, item.node.id, *self._places[item])
 
-    def _stored(self, trio: Trio, store: Store) -> State:
+    def _stored(self, trio: Trio, store: StoreText) -> State:
         """A changed file is as new as the merge, so that `make` sees it."""
         fate, ours = self._outcome.fates[trio], trio.ours
         if fate.text is not None:
@@ -92,7 +92,7 @@ class Steps:
             return fate.state._replace(content=ours.state.content, mtime=ours.state.mtime)
         return fate.state._replace(mtime=self._time)
 
-    def _arrive(self, trio: Trio, place: Place, states: dict[NodeId, State]) -> Iterator[Operation]:
+    def _arrive(self, trio: Trio, place: Slot, states: dict[NodeId, State]) -> Iterator[Operation]:
         node, ours = self.nodes[trio], trio.ours
         if ours and ours in self._kept:
             if self._places[ours] != place:
@@ -105,7 +105,7 @@ class Steps:
         else:
             yield Link(self._time, node, *place)
 
-    def _vacate(self, place: Place) -> Iterator[Operation]:
+    def _vacate(self, place: Slot) -> Iterator[Operation]:
         item = self._occupants.get(place)
         if item and (item in self._kept or item.node.is_folder):
             yield self._rename(item, (place[0], ASIDE + new_id().hex().encode()))
@@ -113,7 +113,7 @@ class Steps:
             del self._occupants[self._places.pop(item)]
             yield Unlink(self._time, item.node.id, *place)
 
-    def _rename(self, item: Item, place: Place) -> Rename:
+    def _rename(self, item: Item, place: Slot) -> Rename:
         left, self._places[item] = self._places[item], place
         self._occupants[place] = self._occupants.pop(left)
         return Rename(self._time, item.node.id, *left, *place)

@@ -10,7 +10,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.scratch import Skip
 from bvfs.namespace.states import State, state_of
 
-Place = tuple[NodeId, bytes]
+Slot = tuple[NodeId, bytes]  # A folder, and a name in it.
 
 
 @dataclass(eq=False, slots=True)
@@ -38,7 +38,7 @@ class Tree:
         node = rows.node(top, seq)
         self.top = Item(b"", None, b"", node, state_of(rows, node, seq))
         self.items = [self.top]  # A folder comes before its contents.
-        self.at: dict[Place, Item] = {}
+        self.at: dict[Slot, Item] = {}
         self.named: dict[NodeId, list[Item]] = {top: [self.top]}
         self.hidden: list[tuple[Item, bytes]] = []  # The folder and name of all that is skipped.
         todo = [(self.top, False)]

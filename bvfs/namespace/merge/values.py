@@ -13,7 +13,7 @@ from bvfs.namespace.states import State, same_kind
 T = TypeVar("T")
 
 
-class Bytes(NamedTuple):
+class Contents(NamedTuple):
     """How a merge reaches content."""
 
     stream: Callable[[Content], Iterable[bytes | memoryview]]
@@ -33,7 +33,7 @@ def pick(base: T, ours: T, theirs: T) -> tuple[T, bool]:
 
 
 class Blender:
-    def __init__(self, content: Bytes, label: bytes) -> None:
+    def __init__(self, content: Contents, label: bytes) -> None:
         self._content, self._label = content, label
 
     def same(self, one: State, other: State) -> bool:

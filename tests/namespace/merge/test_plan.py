@@ -11,7 +11,7 @@ from bvfs.model.operations import SetAttrs, SetXattr
 from bvfs.namespace import paths
 from bvfs.namespace.fork import plan_fork
 from bvfs.namespace.merge.plan import Merge
-from bvfs.namespace.merge.values import Bytes
+from bvfs.namespace.merge.values import Contents
 from bvfs.namespace.moves import plan_removal
 from bvfs.namespace.scratch import Scratch
 from bvfs.namespace.states import User
@@ -96,7 +96,7 @@ def fork(tree, target=b"/fork"):
 
 
 def planned(tree, path=b"/fork", **options):
-    content = Bytes(tree.reader.stream, partial(same_bytes, tree.reader))
+    content = Contents(tree.reader.stream, partial(same_bytes, tree.reader))
     return Merge(
         tree.rows, tree.rows.head(), path, content, Scratch(tree.rows).skip_below, **options
     )

@@ -1,0 +1,99 @@
+"""`fork` and `merge`."""
+
+import errno
+import time
+from functools import partial
+from pathlib import Path
+
+import click
+
+from bvfs.cli import operands
+from bvfs.cli.options import PATH, all_option, dry_run_option, json_option, vault_option
+from bvfs.cli.output import counted, print_json, remark
+from bvfs.cli.progress import progress_bar
+from bvfs.content.compare import same_bytes
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.control.transfer import this_user
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.fork import plan_fork
+from bvfs.namespace.merge.plan import Merge
+from bvfs.namespace.merge.values import Contents
+
+
+@click.command()
+@click.argument("path", type=PATH)
+@click.argument("new", type=PATH)
+@vault_option
+@json_option
+def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
+    """Make NEW a writable copy of a folder, which `bvfs merge` can bring back."""
+    origin, place = operands.locate_all((path, new), vault)
+    with open_session(place.folder) as session, progress_bar("Forking", " changes") as progress:
+        rows, seq = session.rows, session.settle(open_files=True)
+        source = paths.canonical(rows, origin.path, seq, follow=True)
+        target = paths.canonical(rows, place.path, seq)
+        plan = plan_fork(rows, seq, source, target, this_user(), time.time_ns())
+        seq = session.carry_out(plan, progress)
+    source, target = origin.outside(source), place.outside(target)
+    if as_json:
+        print_json({"path": target, "origin": source, "seq": seq})
+    else:
+        click.echo(f"Forked {shown(source)} to {shown(target)}")
+
+
+@click.command()
+@click.argument("new", type=PATH)
+@click.option("--markers", is_flag=True, help="Merge despite conflicts, and mark them in the text.")
+@all_option
+@dry_run_option
+@vault_option
+@json_option
+def merge(
+    new: str, markers: bool, everything: bool, dry_run: bool, vault: Path | None, as_json: bool
+) -> None:
+    """Bring the changes of the fork NEW to its origin. On conflict, change nothing."""
+    operands.refuse_empty(new)
+    place = locate(new, vault, follow=True)
+    with open_session(place.folder) as session, progress_bar("Merging", " changes") as progress:
+        rows, seq = session.rows, session.settle(open_files=True)
+        content = Contents(session.reader.stream, partial(same_bytes, session.reader))
+        path = paths.canonical(rows, place.path, seq, follow=True)
+        plan = Merge(rows, seq, path, content, session.skip_below, everything=everything)
+        mergeable = markers or not plan.conflicts
+        if mergeable and not dry_run:
+            operations = plan.operations(time.time_ns(), lambda text: session.store([(0, text)]))
+            session.carry_out(operations, progress)
+    origin = place.outside(plan.origin_path)
+    changes = plan.changes() if mergeable else []
+    if as_json:
+        print_json(
+            {
+                "origin": origin,
+                "merged": mergeable and not dry_run,
+                "changes": [{"path": path, "change": kind} for path, kind in changes],
+                "conflicts": [conflict._asdict() for conflict in plan.conflicts],
+            }
+        )
+    else:
+        for path, kind in changes:
+            click.echo(f"{kind:<8}  {shown(path)}")
+        for path, reason in plan.conflicts:
+            click.echo(f"conflict  {shown(path or b'.')}: {reason}")
+    if plan.conflicts:
+        raise _in_conflict(origin, len(dict(plan.conflicts)), marked=markers and not dry_run)
+    if not as_json:
+        verb = "Would merge" if dry_run else "Merged"
+        remark(f"{verb} {counted(len(changes), 'change')} into {shown(origin)}")
+
+
+def _in_conflict(origin: bytes, count: int, *, marked: bool) -> BvfsError:
+    conflicts = counted(count, "conflict")
+    if marked:
+        cause, next_step = f"Merged into {shown(origin)}, with {conflicts}", "Resolve them there"
+    else:
+        cause = f"The merge has {conflicts}, and {shown(origin)} is unchanged"
+        next_step = "Make the two sides agree, or merge with --markers"
+    return BvfsError(errno.EAGAIN, cause, next_step)
