@@ -15,7 +15,7 @@ from bvfs.namespace import paths
 
 Chain = list[Entry]
 
-_BACKUP_ENDINGS = (b"~", b".bak", b".orig")
+BACKUP_ENDINGS = (b"~", b".bak", b".orig")
 
 
 class Chains:
@@ -71,7 +71,7 @@ class Chains:
         if moved is None:
             return False
         thrown_away = not self._rows.node(entry.node, seq).links
-        kept_aside = moved.name.endswith(_BACKUP_ENDINGS)
+        kept_aside = moved.name.endswith(BACKUP_ENDINGS)
         return not (is_named_after(moved, entry) and (thrown_away or kept_aside))
 
 

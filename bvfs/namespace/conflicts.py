@@ -1,0 +1,295 @@
+"""The conflict table: from what a device meant, the plain operations that the tree now allows.
+
+The server settles each intent that is pushed, and a replica settles those that are still pending
+when it pulls. Both get the same operations from the same rows.
+"""
+
+from collections.abc import Callable
+from stat import S_IFMT, S_IFREG
+
+from blake3 import blake3
+
+from bvfs.catalog import forks, past, snapshots
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.operations import (
+    DropSnapshot,
+    Fork,
+    Link,
+    Make,
+    Merged,
+    Operation,
+    Rename,
+    Save,
+    SetAttrs,
+    SetXattr,
+    TakeSnapshot,
+    Unlink,
+)
+from bvfs.model.records import Content, Entry, Node
+from bvfs.namespace import conflict_names, paths
+from bvfs.namespace.chains import BACKUP_ENDINGS, is_named_after
+from bvfs.namespace.intents import Aliases, Intent, Place, content_of, fingerprint
+
+Apply = Callable[[Operation], None]
+
+
+class Resolver:
+    def __init__(self, tx: Transaction, device: str, aliases: Aliases, apply: Apply) -> None:
+        self._tx, self._device, self._aliases, self._apply = tx, device, aliases, apply
+
+    def settle(self, intent: Intent) -> None:
+        """Apply what is left of an intent, which may be nothing. Raises what `apply` raises."""
+        intent = self._aliases.follow(intent)
+        op = intent.operation
+        node = self._tx.find_node(op.node)
+        if isinstance(op, Make):
+            if node is None:
+                self._make(op)
+        elif isinstance(op, Save):
+            self._save(intent, op, node)
+        elif node is None:
+            return
+        elif isinstance(op, Link):
+            self._link(op, node)
+        elif isinstance(op, Unlink):
+            self._unlink(intent, op, node)
+        elif isinstance(op, Rename):
+            (self._exchange if op.exchange else self._rename)(intent, op, node)
+        elif remainder := self._remainder(op, node):
+            self._apply(remainder)
+
+    def _make(self, op: Make) -> None:
+        parent = self._living(op.parent, op.time)
+        holder = self._holder(parent, op.name)
+        if holder and self._is_same(holder, op.mode, op.content, op.target):
+            self._aliases.nodes[op.node] = holder.id
+        else:
+            parent, name = self.vacant((parent, op.name), op.time, op.mode)
+            self._apply(op._replace(parent=parent, name=name))
+
+    def _link(self, op: Link, node: Node) -> None:
+        if node.is_folder and node.links:
+            return
+        parent = self._living(op.parent, op.time)
+        holder = self._holder(parent, op.name)
+        if node.is_folder and node.links:  # It came back as a folder above `parent`.
+            return
+        if not holder or not (holder.id == node.id or self._are_same(holder, node)):
+            self._apply(Link(op.time, node.id, *self.vacant((parent, op.name), op.time, node.mode)))
+        elif not node.links:
+            self._aliases.nodes[node.id] = holder.id
+
+    def _save(self, intent: Intent, op: Save, node: Node | None) -> None:
+        if node and intent.place:
+            node = self._heir(node, intent.place)
+        if node and not node.links and intent.place and self._saw(intent, node):
+            self._apply(Link(op.time, node.id, *self.vacant(intent.place, op.time, node.mode)))
+            node = self._tx.node(node.id)
+        if node and (node.links or not intent.place):
+            held = content_of(self._tx, node)
+            if held and node.version and held.manifest == op.content.manifest:
+                self._apply(SetAttrs(op.time, node.id, mtime=op.mtime))
+                return
+            if (
+                self._saw(intent, node)
+                or not node.is_file
+                or (held and held.same_bytes(op.content))
+            ):
+                supersedes = op.supersedes and self._saw(intent, node)
+                self._apply(op._replace(node=node.id, base=node.version, supersedes=supersedes))
+                return
+        self._divert(intent, op, node)
+
+    def _divert(self, intent: Intent, op: Save, node: Node | None) -> None:
+        """Give a save a node of its own, beside the one that it was meant for."""
+        names = self._tx.entries_of(node.id) if node else []
+        place = intent.place or (ROOT, op.node.hex().encode())
+        if names and not any((entry.parent, entry.name) == place for entry in names):
+            place = names[0].parent, names[0].name
+        like = node or self._tx.node(ROOT)
+        mode = node.mode if node else S_IFREG | 0o600
+        xattrs = tuple(self._tx.xattrs(node).items()) if node else ()
+        # Not random: a step of a catalog must do the same each time that it runs.
+        copy = op.node[:9] + blake3(op.node + b"%d %d" % (op.time, self._tx.seq)).digest(7)
+        make = Make(op.time, copy, *place, mode, like.uid, like.gid, xattrs=xattrs, mtime=op.mtime)
+        self._make(make._replace(content=op.content))
+        self._aliases.nodes[op.node] = self._aliases.node(copy)
+
+    def _unlink(self, intent: Intent, op: Unlink, node: Node) -> None:
+        node = self._heir(node, (op.parent, op.name))
+        entry = self._entry(intent, node, (op.parent, op.name))
+        if entry is None or (node.is_folder and self._tx.has_entries(node.id)):
+            return
+        self._follow_for_save(intent, op, entry)
+        if node.is_file and node.links == 1 and not self._saw(intent, node):
+            self._put_back(entry, node, op.time)
+        else:
+            self._apply(op._replace(node=node.id, parent=entry.parent, name=entry.name))
+
+    def _put_back(self, entry: Entry, node: Node, time: int) -> None:
+        """An edit wins over a delete, under the name that it was edited at."""
+        edited = self._tx.version(node.id, node.version).seq if node.version else entry.since
+        if edited < entry.since and self._tx.change(entry.since).device == self._tx.device:
+            for old in self._tx.entries_of(node.id, edited)[:1]:
+                if (old.parent, old.name) != (entry.parent, entry.name):
+                    parent = self._living(old.parent, time)
+                    place = parent, self._free_name(parent, old.name, time, node.mode)
+                    self._apply(Rename(time, node.id, entry.parent, entry.name, *place))
+
+    def _rename(self, intent: Intent, op: Rename, node: Node) -> None:
+        node = self._heir(node, (op.parent, op.name))
+        source = self._entry(intent, node, (op.parent, op.name))
+        if source is None:
+            return
+        self._follow_for_save(intent, op, source)
+        if intent.makes_way and not self._saw(intent, node):
+            return  # The edit keeps the name, so the save that follows gets a conflict name.
+        place = self._destination(op, node)
+        if self._lies_in(place[0], node):
+            return
+        if node.id != op.node:
+            self._aliases.nodes[op.node] = node.id
+        place = self._living(place[0], op.time), place[1]
+        holder = self._holder(*place)
+        if (holder and holder.id == node.id) or self._lies_in(place[0], node):
+            return
+        if holder and not self._may_replace(intent, op, node, holder):
+            place, holder = self.vacant(place, op.time, node.mode), None
+        other = holder.id if holder else None
+        self._apply(Rename(op.time, node.id, source.parent, source.name, *place, other))
+
+    def _destination(self, op: Rename, node: Node) -> Place:
+        """A save that replaces a file follows that file, if another device has renamed it."""
+        place = op.new_parent, op.new_name
+        other = self._tx.find_node(op.other) if op.other else None
+        if other and other.is_file and other.links == 1 and node.is_file:
+            holder = self._holder(*place)
+            if not (holder and holder.id == other.id) and self._heir(other, place).id == other.id:
+                (entry,) = self._tx.entries_of(other.id)
+                self._aliases.places[place] = entry.parent, entry.name
+                return entry.parent, entry.name
+        return place
+
+    def _may_replace(self, intent: Intent, op: Rename, node: Node, holder: Node) -> bool:
+        if holder.is_folder or node.is_folder:
+            same_kind = holder.is_folder == node.is_folder
+            return holder.id == op.other and same_kind and not self._tx.has_entries(holder.id)
+        if holder.is_file and not intent.makes_way:
+            return self._saw(intent, holder) or self._are_same(holder, node)
+        return holder.id == op.other or self._are_same(holder, node)
+
+    def _exchange(self, intent: Intent, op: Rename, node: Node) -> None:
+        other = self._tx.find_node(op.other or b"")
+        first = self._entry(intent, node, (op.parent, op.name))
+        second = other and self._entry(intent, other, (op.new_parent, op.new_name))
+        if first and other and second:
+            if not self._lies_in(second.parent, node) and not self._lies_in(first.parent, other):
+                places = first.parent, first.name, second.parent, second.name
+                self._apply(Rename(op.time, node.id, *places, other.id, exchange=True))
+        elif first:
+            self._rename(Intent(op, only_name=True), op._replace(other=None), node)
+        elif other and second:
+            back = Rename(op.time, other.id, second.parent, second.name, op.parent, op.name)
+            self._rename(Intent(back), back, other)
+
+    def _remainder(self, op: Operation, node: Node) -> Operation | None:
+        """For operations that take no name in the tree, the later wins."""
+        tx = self._tx
+        if isinstance(op, SetXattr) and op.value is None:
+            return op if op.name in tx.xattrs(node) else None
+        if isinstance(op, Fork):
+            return None if forks.find(tx, op.node) else op
+        if isinstance(op, Merged) and not 0 < op.seq < tx.seq:
+            return op._replace(seq=tx.head())
+        if isinstance(op, DropSnapshot):
+            return op if snapshots.find(tx, op.name) else None
+        if isinstance(op, TakeSnapshot) and snapshots.find(tx, op.name):
+            names = conflict_names.candidates(
+                op.name.encode(), self._device, op.time, is_file=False
+            )
+            free = (name for name in map(bytes.decode, names) if not snapshots.find(tx, name))
+            return op._replace(name=next(free))
+        return op
+
+    def vacant(self, wanted: Place, time: int, mode: int) -> Place:
+        """The place itself, with its folders back; or, if it is taken, a conflict name."""
+        parent = self._living(wanted[0], time)
+        place = parent, self._free_name(parent, wanted[1], time, mode)
+        if place[1] != wanted[1]:
+            self._aliases.places[parent, wanted[1]] = place
+        return place
+
+    def _free_name(self, parent: NodeId, name: bytes, time: int, mode: int) -> bytes:
+        if self._tx.entry(parent, name) is None:
+            return name
+        names = conflict_names.candidates(name, self._device, time, is_file=S_IFMT(mode) == S_IFREG)
+        return next(name for name in names if self._tx.entry(parent, name) is None)
+
+    def _living(self, folder: NodeId, time: int) -> NodeId:
+        """The folder, brought back if it was deleted; or the one that has taken its name."""
+        deleted: dict[NodeId, bytes] = {}
+        while (node := self._tx.find_node(folder)) and node.is_folder and not node.links:
+            if folder in deleted:  # Each was last seen inside the other.
+                node = None
+                break
+            last = past.entries_ever(self._tx, folder)[-1]
+            deleted[folder], folder = last.name, last.parent
+        if node is None:
+            folder = ROOT
+        for child, name in reversed(deleted.items()):
+            holder = self._holder(folder, name)
+            if holder and holder.is_folder:
+                folder = self._aliases.nodes[child] = holder.id
+            else:
+                self._apply(Link(time, child, folder, self._free_name(folder, name, time, 0)))
+                folder = child
+        return folder
+
+    def _heir(self, node: Node, place: Place) -> Node:
+        """The file that another device's save has put in this one's place; or else this one."""
+        holder = self._holder(self._aliases.node(place[0]), place[1])
+        if holder is None or holder.id == node.id or not (holder.is_file and node.is_file):
+            return node
+        original = Entry(*place, holder.id, 0, 0)
+        kept_aside = all(
+            entry.name.endswith(BACKUP_ENDINGS) and is_named_after(entry, original)
+            for entry in self._tx.entries_of(node.id)
+        )
+        return holder if kept_aside else node
+
+    def _entry(self, intent: Intent, node: Node, place: Place) -> Entry | None:
+        """The name that the device meant, though another may have renamed it."""
+        entry = self._tx.entry(*place)
+        if entry and entry.node == node.id:
+            return entry
+        names = self._tx.entries_of(node.id) if intent.only_name else []
+        return names[0] if len(names) == 1 else None
+
+    def _follow_for_save(self, intent: Intent, op: Unlink | Rename, entry: Entry) -> None:
+        if intent.makes_way and (entry.parent, entry.name) != (op.parent, op.name):
+            self._aliases.places[op.parent, op.name] = entry.parent, entry.name
+
+    def _holder(self, parent: NodeId, name: bytes) -> Node | None:
+        entry = self._tx.entry(parent, name)
+        return self._tx.node(entry.node) if entry else None
+
+    def _lies_in(self, folder: NodeId, node: Node) -> bool:
+        return node.is_folder and node.id in paths.ancestry(self._tx, folder)
+
+    def _saw(self, intent: Intent, node: Node) -> bool:
+        return intent.saw is not None and intent.saw == fingerprint(content_of(self._tx, node))
+
+    def _are_same(self, holder: Node, node: Node) -> bool:
+        return self._is_same(holder, node.mode, content_of(self._tx, node), node.target)
+
+    def _is_same(
+        self, holder: Node, mode: int, content: Content | None, target: bytes | None
+    ) -> bool:
+        """Whether one node can stand for both."""
+        if S_IFMT(holder.mode) != S_IFMT(mode):
+            return False
+        if holder.is_file:
+            held = content_of(self._tx, holder) if holder.version else None
+            return held is not None and content is not None and held.same_bytes(content)
+        return holder.is_folder or (holder.is_symlink and holder.target == target)

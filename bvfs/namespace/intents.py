@@ -1,0 +1,109 @@
+"""What a device meant by an operation, so that it can be done to a tree that has moved on."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeVar
+
+from blake3 import blake3
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Link, Make, Operation, Rename, Save, Unlink
+from bvfs.model.records import EMPTY, Content, Entry, Node
+from bvfs.namespace.chains import BACKUP_ENDINGS, is_named_after
+
+T = TypeVar("T")
+Place = tuple[NodeId, bytes]
+"""A folder, and a name in it."""
+
+
+class Intent(NamedTuple):
+    """An operation, and what its device saw. No bytes that it did not see are ever replaced."""
+
+    operation: Operation
+    saw: bytes | None = None  # The fingerprint of the file that it saves, removes or replaces.
+    place: Place | None = None  # The name under which a file was saved.
+    only_name: bool = False  # The node had no other name, so it is meant wherever it is now.
+    makes_way: bool = False  # It frees a name for a save. Then `saw` is of the file that leaves.
+
+
+@dataclass
+class Aliases:
+    """Where a device's nodes and names have gone. They hold until its next rebase."""
+
+    nodes: dict[NodeId, NodeId] = field(default_factory=dict)
+    places: dict[Place, Place] = field(default_factory=dict)
+
+    def node(self, node: NodeId) -> NodeId:
+        return _followed(self.nodes, node)
+
+    def place(self, parent: NodeId, name: bytes) -> Place:
+        return _followed(self.places, (self.node(parent), name))
+
+    def follow(self, intent: Intent) -> Intent:
+        """The intent, in the terms of the tree that it is to be carried out on."""
+        if not self.nodes and not self.places:
+            return intent
+        op = intent.operation._replace(node=self.node(intent.operation.node))
+        if isinstance(op, Make | Link | Unlink | Rename):
+            parent, name = self.place(op.parent, op.name)
+            op = op._replace(parent=parent, name=name)
+        if isinstance(op, Rename):
+            parent, name = self.place(op.new_parent, op.new_name)
+            other = op.other and self.node(op.other)
+            op = op._replace(new_parent=parent, new_name=name, other=other)
+        return intent._replace(operation=op, place=intent.place and self.place(*intent.place))
+
+
+def _followed(aliases: dict[T, T], start: T) -> T:
+    passed = set()
+    while start in aliases and start not in passed:
+        passed.add(start)
+        start = aliases[start]
+    return start
+
+
+def content_of(rows: Rows, node: Node) -> Content | None:
+    """None unless it is a file whose bytes are kept."""
+    if not node.is_file:
+        return None
+    return rows.version(node.id, node.version).content if node.version else EMPTY
+
+
+def fingerprint(content: Content | None) -> bytes | None:
+    # Version numbers would not do: two devices count differently once either has saved in vain.
+    return None if content is None else blake3(content.manifest).digest(16)
+
+
+def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
+    """The intent of the change at `seq`, from the rows of the device that made it."""
+    if isinstance(op, Make) and op.content is None:
+        # A new file travels with its first version, so nobody sees it empty.
+        node = rows.node(op.node)
+        if node.version:
+            return Intent(op._replace(content=rows.version(op.node, 1).content))
+    elif isinstance(op, Save):
+        base = rows.version(op.node, op.base).content if op.base else EMPTY
+        names = rows.entries_of(op.node, seq)
+        return Intent(op, fingerprint(base), (names[0].parent, names[0].name) if names else None)
+    elif isinstance(op, Unlink | Rename):
+        node = rows.node(op.node, seq - 1)
+        makes_way = node.is_file and _makes_way(rows, seq, op)
+        lost = op.node if makes_way or isinstance(op, Unlink) else op.other
+        saw = fingerprint(content_of(rows, rows.node(lost, seq - 1))) if lost else None
+        return Intent(op, saw, None, node.is_folder or node.links == 1, makes_way)
+    return Intent(op)
+
+
+def _makes_way(rows: Rows, seq: int, op: Unlink | Rename) -> bool:
+    """As git does by deleting a file, and vim by renaming it to a backup."""
+    left = Entry(op.parent, op.name, op.node, 0, seq)
+    if isinstance(op, Rename):
+        backup = Entry(op.new_parent, op.new_name, op.node, seq, 0)
+        thrown_away = not rows.node(op.node).links
+        if op.exchange or not is_named_after(backup, left):
+            return False
+        if not thrown_away and not op.new_name.endswith(BACKUP_ENDINGS):
+            return False
+    follower = past.next_holder(rows, left)
+    return follower is not None and follower.node != op.node and rows.node(follower.node).is_file

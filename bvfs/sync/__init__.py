@@ -1,0 +1,1 @@
+"""Keeping a replica and its server in step: push, pull and rebase."""

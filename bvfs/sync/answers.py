@@ -1,0 +1,56 @@
+"""The server's side of push and pull, as far as it needs only a catalog."""
+
+import errno
+
+from bvfs.catalog import replication
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.namespace.conflicts import Apply, Resolver
+from bvfs.namespace.intents import Aliases, Intent
+from bvfs.sync import messages, wire
+
+# These say nothing against the operation, so the whole push fails and is repeated.
+_PASSING = errno.EAGAIN, errno.EIO
+
+
+def intents_of(push: wire.Push) -> list[Intent]:
+    """Raises Malformed. Call it before taking the tenant's lock."""
+    return [Intent(messages.read_operation(sent.operation), *sent[2:]) for sent in push.operations]
+
+
+def pushed(
+    tx: Transaction, push: wire.Push, intents: list[Intent], device_name: str, apply: Apply
+) -> wire.Pushed:
+    """Settle each intent into plain operations, and give those to `apply`.
+
+    It must authorise the operation, verify its content, and call `rules.apply`; or else raise
+    a BvfsError before it has changed anything, which refuses the intent and ends the push.
+    """
+    aliases = Aliases()
+    resolver = Resolver(tx, device_name, aliases, apply)
+    outcomes = []
+    for sent, intent in zip(push.operations, intents, strict=True):
+        refusal = None
+        try:
+            resolver.settle(intent)
+        except BvfsError as error:
+            if error.errno in _PASSING or tx.torn:
+                raise
+            refusal = wire.Failure(error.errno, error.cause, error.next_step)
+        outcomes.append(wire.Outcome(sent.id, intent.operation.time, tx.head(), refusal))
+        if refusal:
+            break
+    return wire.Pushed(tuple(outcomes), tuple(aliases.nodes.items()), tuple(aliases.places.items()))
+
+
+def pulled(rows: Rows, after: int) -> wire.Pulled:
+    """A member's next page. `rows` must show one commit throughout."""
+    head = rows.head()
+    if after > head:
+        raise BvfsError(errno.ESTALE, "The replica has changes that the server has lost")
+    seq = min(head, after + wire.PULL_CHANGES)
+    batches = list(replication.changed_rows(rows, after, seq)) if seq > after else []
+    if after < seq == head:
+        batches += replication.small_tables(rows)
+    return wire.Pulled(seq, head, tuple(batches))

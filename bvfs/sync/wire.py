@@ -1,0 +1,189 @@
+"""What a replica and its server say to each other.
+
+Each call is a POST to its path, with a bearer token. A body is one message, as a msgpack array of
+its fields: add new ones at the end, with a default. A failure has a status of 400 or more and a
+`Failure` as its body. From 500 on, and at 429, it may pass, and every call is safe to repeat.
+
+A guest sees only the present of one subtree. So a replica assumes nothing of what it is not told:
+the server may call any chunk missing, and may serve bytes itself under any pack id.
+"""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from bvfs.model.ids import ChunkId, NodeId, PackId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Location
+
+FORMAT = 1
+MEDIA_TYPE = "application/vnd.msgpack"
+
+BODY_BYTES = 64 * MIB  # Of any request.
+PACK_BYTES = 128 * MIB
+HASHES = 10_000  # In one list of chunks or pages.
+PUSH_OPERATIONS = 2_000
+PULL_CHANGES = 10_000
+WAIT_SECONDS = 30
+DEVICE_NAME_BYTES = 64
+
+
+class Failure(NamedTuple):
+    """A `BvfsError`. ESTALE means that the epoch, or a push's number, is not the server's."""
+
+    errno: int
+    cause: str
+    next_step: str
+
+
+class Hello(NamedTuple):
+    """Registers a device, or finds it again. It belongs to the first user who names it."""
+
+    format: int
+    device: bytes  # 16 bytes.
+    name: str  # Printable, with no slash: it goes into the names of conflict copies.
+    path: bytes  # The folder to mount.
+    epoch: int  # That of the replica's rows; 0 if it has none.
+
+
+class Welcome(NamedTuple):
+    tenant: str  # Its id, which never changes.
+    user: str  # The author of what this device pushes.
+    top: NodeId  # The folder at `path`.
+    epoch: int
+    kept: int  # The history of the replica's epoch is the server's up to this seq.
+    pushes: int  # The number of the device's last push; 0 if there was none.
+    hash: str = "blake3"
+
+
+class Negotiate(NamedTuple):
+    chunks: tuple[ChunkId, ...]
+    pages: tuple[bytes, ...]
+
+
+class Missing(NamedTuple):
+    """What a version could not refer to. A page that is there has all that lies below it."""
+
+    chunks: tuple[ChunkId, ...]
+    pages: tuple[bytes, ...]
+
+
+class Presign(NamedTuple):
+    """Asks where to PUT a finished pack, in the format of `content.pack`. May answer EDQUOT."""
+
+    pack: PackId
+    size: int
+
+
+class Signed(NamedTuple):
+    """A request that needs no token. A URL that starts with `/` is on the server itself."""
+
+    url: str
+    headers: tuple[tuple[str, str], ...] = ()
+
+
+class CommitPack(NamedTuple):
+    """Once this succeeds, versions may refer to the pack's chunks. May answer EDQUOT."""
+
+    pack: PackId
+
+
+class Done(NamedTuple):
+    pass
+
+
+class Resolve(NamedTuple):
+    chunks: tuple[ChunkId, ...]
+
+
+class Resolved(NamedTuple):
+    """Unknown chunks are left out. Neighbours in a pack may be added, to be fetched along."""
+
+    locations: tuple[Location, ...]
+    packs: tuple[tuple[PackId, Signed], ...]  # For a GET with a Range header.
+
+
+class Sent(NamedTuple):
+    """An encoded operation, and the other fields of its `conflicts.Intent`."""
+
+    id: int
+    operation: bytes
+    saw: bytes | None
+    place: tuple[NodeId, bytes] | None
+    only_name: bool
+    makes_way: bool
+
+
+class Push(NamedTuple):
+    """Operations to apply in order, in one transaction, up to the first that is refused.
+
+    A device numbers its pushes from 1. The server keeps the last number and its reply, and gives
+    that reply to any push that repeats the number, whatever it holds. The next number confirms
+    that the device has recorded the reply. So a retry applies once, and a lost reply loses nothing.
+    """
+
+    device: bytes
+    epoch: int
+    number: int
+    operations: tuple[Sent, ...]
+    pages: tuple[bytes, ...]  # The manifest pages that were missing. Each is named by its hash.
+
+
+class Outcome(NamedTuple):
+    id: int
+    time: int  # The operation's. A vault folder that was copied can tell that it is not its own.
+    seq: int  # The server's latest, after this operation.
+    refusal: Failure | None
+
+
+class Pushed(NamedTuple):
+    outcomes: tuple[Outcome, ...]
+    aliases: tuple[tuple[NodeId, NodeId], ...]  # The device's node, and the one that stands for it.
+    places: tuple[tuple[tuple[NodeId, bytes], tuple[NodeId, bytes]], ...]  # Likewise for names.
+
+
+class Pull(NamedTuple):
+    """Asks for the rows that changed after a cursor. A new replica starts at 0."""
+
+    device: bytes
+    epoch: int
+    after: int
+    holds: int  # Work that is pending, parked or open may name what was retained at this seq.
+    wait: float  # If nothing has changed, how many seconds to wait for a change.
+
+
+class Pulled(NamedTuple):
+    """One page. The tree is whole only after a page whose `seq` is its `head`."""
+
+    seq: int
+    head: int
+    batches: tuple[Any, ...]  # Each a `catalog.replication.Batch`.
+
+
+class Collect(NamedTuple):
+    """Runs `gc`. Prune and purge are operations, and go in a push. Only owners and admins may."""
+
+    grace: int | None  # In nanoseconds; None for the default.
+    dry_run: bool
+
+
+class Collected(NamedTuple):
+    report: dict[str, Any]  # The fields of what `upkeep` returns.
+
+
+Request = TypeVar("Request")
+Reply = TypeVar("Reply")
+
+
+class Call(NamedTuple, Generic[Request, Reply]):
+    path: str
+    request: type[Request]
+    reply: type[Reply]
+
+
+HELLO = Call("/v1/sync/hello", Hello, Welcome)
+PUSH = Call("/v1/sync/push", Push, Pushed)
+PULL = Call("/v1/sync/pull", Pull, Pulled)
+COLLECT = Call("/v1/sync/collect", Collect, Collected)
+NEGOTIATE = Call("/v1/storage/negotiate", Negotiate, Missing)
+PRESIGN = Call("/v1/storage/presign", Presign, Signed)
+COMMIT_PACK = Call("/v1/storage/commit", CommitPack, Done)
+RESOLVE = Call("/v1/storage/resolve", Resolve, Resolved)
