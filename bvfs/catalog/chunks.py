@@ -21,6 +21,16 @@ def in_pack(rows: Rows, pack: PackId) -> list[Location]:
     return [Location(*row) for row in rows.query(sql, pack)]
 
 
+def extent(rows: Rows, pack: PackId, first: int, last: int) -> tuple[int, int] | None:
+    """The bytes of a pack that hold the chunks which start from `first` up to `last`."""
+    sql = (
+        "SELECT min(position), max(position + length) FROM chunk"
+        " WHERE pack = ? AND position >= ? AND position < ?"
+    )
+    ((start, end),) = rows.query(sql, pack, first, last)
+    return None if start is None else (start, end)
+
+
 def add_chunks(tx: Transaction, locations: list[Location]) -> None:
     """Record chunks whose bytes are durable, in packs that are being written."""
     packs = {location.pack for location in locations}

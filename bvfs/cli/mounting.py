@@ -10,11 +10,12 @@ import click
 
 from bvfs.cli.options import LOCAL_PATH, PATH, json_option, timeout_option, vault_option
 from bvfs.cli.output import print_json, remark
-from bvfs.cli.status import sync_through
+from bvfs.control.barrier import pass_closes
 from bvfs.control.client import connect
 from bvfs.control.places import real_path
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
+from bvfs.model.units import parse_size
 from bvfs.mount import launch, points
 from bvfs.mount.request import MountRequest, parse_options
 from bvfs.vault import keys, settings
@@ -83,6 +84,15 @@ def _create(folder: VaultFolder, chosen: Settings) -> None:
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--at", "when", metavar="WHEN", help="Show a past moment, read-only.")
 @click.option("--allow-other", is_flag=True, help="Let other users in, as the modes allow.")
+@click.option(
+    "--cache-size", metavar="SIZE", help="The disk cache's limit from now on. At first, 10GiB."
+)
+@click.option(
+    "--durability",
+    type=click.Choice(["local", "remote"]),
+    default="local",
+    help="Whether fsync also waits for the store.",
+)
 @click.option("-o", "options", multiple=True, metavar="OPTIONS", help="Such as noxattr or noexec.")
 @json_option
 def mount(
@@ -93,6 +103,8 @@ def mount(
     read_only: bool,
     when: str | None,
     allow_other: bool,
+    cache_size: str | None,
+    durability: str,
     options: tuple[str, ...],
     as_json: bool,
 ) -> None:
@@ -101,7 +113,8 @@ def mount(
     folder = VaultFolder(vault) if vault else points.vault_for(point)
     read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
-    request = MountRequest(folder, point, chosen)
+    limit = None if cache_size is None else parse_size(cache_size)
+    request = MountRequest(folder, point, chosen, limit, durability == "remote")
     points.require_fuse()
     points.check_point(point, folder)
     if when is None:
@@ -183,10 +196,15 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
             if client.call("mount_point") != point:  # A bind mount, or a view of the past.
                 points.unmount(point, lazily=points.is_dead(point))
             else:
-                sync_through(client, timeout)
+                pass_closes(client, mappings=True)
+                client.call("settle", True)  # What cannot be kept on this disk stops the unmount.
+                client.call("set_patience", timeout)
                 client.send("outcome")
                 points.unmount(point)
-                client.receive()
-                folder.wait_until_free()
+                try:
+                    client.receive()
+                finally:
+                    client.close()
+                    folder.wait_until_free()
     if as_json:
         print_json({"path": point, "vault": str(folder.path)})

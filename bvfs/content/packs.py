@@ -1,6 +1,7 @@
 """A vault's packs, wherever each is: still in the vault folder, or in the store."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 
 from bvfs.content.coding import Coding
@@ -20,16 +21,22 @@ class Packs:
         self._prefix = f"{outbox}/"
 
     def read(self, pack: PackId, offset: int, length: int) -> bytes:
+        """The pack's own bytes, never a cache's."""
         # A pack only moves from the outbox to the store, so looking in this order cannot miss it.
+        if (stored := self._read_outbox(pack, offset, length)) is not None:
+            return stored
+        try:
+            return self.store.read(pack_key(pack), offset, length)
+        except MissingObject:
+            raise Damaged(f"Pack {pack.hex()} is missing from the store") from None
+        except ShortObject:
+            raise Damaged(f"Pack {pack.hex()} is cut short") from None
+
+    def _read_outbox(self, pack: PackId, offset: int, length: int) -> bytes | None:
         try:
             fd = os.open(self._prefix + pack.hex(), os.O_RDONLY)
         except FileNotFoundError:
-            try:
-                return self.store.read(pack_key(pack), offset, length)
-            except MissingObject:
-                raise Damaged(f"Pack {pack.hex()} is missing from the store") from None
-            except ShortObject:
-                raise Damaged(f"Pack {pack.hex()} is cut short") from None
+            return None
         try:
             return os.pread(fd, length, offset)
         finally:
@@ -37,14 +44,13 @@ class Packs:
 
     def fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         """A chunk's bytes, from the first copy that matches its hash. Raises Damaged."""
-        for location in locations:
-            try:
-                stored = self.read(location.pack, location.offset, location.length)
-                return self.coding.decode(stored, location)
-            except Damaged:
-                if location is locations[-1]:
-                    raise
-        raise Damaged(f"Chunk {chunk.hex()} is missing from the catalog")
+        return first_sound(chunk, locations, self._read_copy)
+
+    def _read_copy(self, copy: Location) -> bytes:
+        return self.coding.decode(self.read(copy.pack, copy.offset, copy.length), copy)
+
+    def forget(self, pack: PackId) -> None:
+        """Drop what a cache holds of a pack that was deleted."""
 
     def size_in_outbox(self, pack: PackId) -> int:
         try:
@@ -54,15 +60,31 @@ class Packs:
 
     def ship(self, pack: PackId, locations: list[Location]) -> int:
         """Finish a pack and move it into the store, durably. Returns its size."""
-        path, key = self.outbox / pack.hex(), pack_key(pack)
+        path = self.outbox / pack.hex()
         if path.exists():
             size = finish(path, locations, self.coding)
-            if isinstance(self.store, FolderStore):
-                self.store.adopt(key, path)
-            else:
-                self.store.put_file(key, path)
-                path.unlink()
+            self._send(pack, path, size)
             return size
-        for stored in self.store.list(key):  # A crash came between the move and its commit.
+        # A crash came between the move and its commit.
+        for stored in self.store.list(pack_key(pack)):
             return stored.size
         raise Damaged(f"Pack {pack.hex()} is missing from the vault's folder")
+
+    def _send(self, pack: PackId, path: Path, size: int) -> None:
+        if isinstance(self.store, FolderStore):
+            self.store.adopt(pack_key(pack), path)
+        else:
+            self.store.put_file(pack_key(pack), path)
+            path.unlink()
+
+
+def first_sound(
+    chunk: ChunkId, locations: list[Location], fetch: Callable[[Location], bytes]
+) -> bytes:
+    for copy in locations:
+        try:
+            return fetch(copy)
+        except Damaged:
+            if copy is locations[-1]:
+                raise
+    raise Damaged(f"Chunk {chunk.hex()} is missing from the catalog")

@@ -16,6 +16,7 @@ from bvfs.model.records import Content, Location
 
 CACHE_BYTES = 64 * MIB
 _CACHE_OVERHEAD = 256
+_CACHED_CHUNKS = 4  # However long they are: two readers, and the chunk ahead of each.
 
 Fetch = Callable[[ChunkId, list[Location]], bytes]
 
@@ -30,11 +31,12 @@ def part_of(data: bytes, run: Run) -> Bytes:
 class Reader:
     """For one thread, which waits for the store."""
 
-    def __init__(self, rows: Rows, fetch: Fetch, coding: Coding) -> None:
+    def __init__(self, rows: Rows, fetch: Fetch, coding: Coding, longest: int = 0) -> None:
         self.rows, self.fetch = rows, fetch
         self.manifests = Manifests(partial(chunks.page, rows), coding.digest)
         self.cache: LRUCache[ChunkId, bytes] = LRUCache(
-            CACHE_BYTES, getsizeof=lambda data: len(data) + _CACHE_OVERHEAD
+            max(CACHE_BYTES, _CACHED_CHUNKS * (longest + _CACHE_OVERHEAD)),
+            getsizeof=lambda data: len(data) + _CACHE_OVERHEAD,
         )
         # Chunks in an open pack that is not yet synced, and so not yet in the catalog.
         self.unrecorded: dict[ChunkId, Location] = {}

@@ -25,6 +25,7 @@ class Server:
     def __init__(self, vault: Vault, mount_point: bytes | None) -> None:
         self._vault, self._mount_point = vault, mount_point
         self._connections = 0
+        self.called: set[str] = set()
         self._left = trio.lowlevel.ParkingLot()
 
     async def until_unused(self) -> None:
@@ -42,7 +43,8 @@ class Server:
             with suppress(trio.BrokenResourceError, EOFError, BvfsError):
                 while True:
                     length = frames.length_in(await _receive(stream, frames.LENGTH.size))
-                    await stream.send_all(await _answer(service, await _receive(stream, length)))
+                    request = await _receive(stream, length)
+                    await stream.send_all(await _answer(service, request, self.called))
         finally:
             self._connections -= 1
             self._left.unpark_all()
@@ -58,7 +60,7 @@ async def _receive(stream: trio.SocketStream, length: int) -> bytes:
     return b"".join(parts)
 
 
-async def _answer(service: Service, request: bytes) -> bytes:
+async def _answer(service: Service, request: bytes, called: set[str]) -> bytes:
     try:
         version, method, arguments = from_bytes(request)
         if version != frames.FORMAT or method.startswith("_") or not hasattr(service, method):
@@ -66,6 +68,7 @@ async def _answer(service: Service, request: bytes) -> bytes:
             raise BvfsError(
                 errno.EPROTO, cause, "Unmount it with `fusermount3 -u`, and mount again"
             )
+        called.add(method)
         return frames.frame((await getattr(service, method)(*arguments), None))
     except Exception as error:
         fault = as_fault(error)

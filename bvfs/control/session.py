@@ -13,21 +13,24 @@ from typing import Any
 
 from bvfs.catalog import spools
 from bvfs.catalog.sqlite import CatalogReader, explaining
+from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import RemotePacks
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
+from bvfs.control.relay import RelayedStore
 from bvfs.control.watchers import Watchers
 from bvfs.model.errors import OpenForWriting
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Operation, encode, loses_content
 from bvfs.model.progress import SILENT, Progress
-from bvfs.model.records import Content
+from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.vault.folder import InUse, VaultFolder
-from bvfs.vault.storage import open_packs
+from bvfs.vault.storage import open_packs, store_of
 
 _BATCH_OPERATIONS = 500
 _BATCH_BYTES = 4 * MIB
@@ -45,11 +48,27 @@ class Session:
 
     @cached_property
     def packs(self) -> Packs:
-        return open_packs(self.folder)
+        """A process that holds the vault lends its credentials and its key."""
+        settings = self.settings
+        if not (settings.store or settings.key) or not (client := self._connected()):
+            return open_packs(self.folder)
+        store = (
+            RelayedStore(settings.store, client)
+            if settings.store
+            else store_of(self.folder, settings)
+        )
+        return Packs(self.folder.outbox, store, Coding(settings.hash, client.call("key")))
 
     @cached_property
     def reader(self) -> Reader:
-        return Reader(self.rows, self.packs.fetch, self.packs.coding)
+        return Reader(self.rows, self._fetch, Coding(self.settings.hash))
+
+    def _fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        if self.settings.store and (client := self._connected()):
+            return bytes(client.call("chunk", chunk))  # It has the cache.
+        if isinstance(self.packs, RemotePacks):
+            return self.packs.fetch(chunk, locations, self.rows)
+        return self.packs.fetch(chunk, locations)
 
     def call(self, method: str, *arguments: object) -> Any:
         """Call a method of `control.service.Service`."""

@@ -262,7 +262,7 @@ class Adapter:
 
     @answering
     async def fsyncdir(self, _number: int, _: bool) -> None:
-        await self._vault.commits.commit()
+        await self._vault.commits.make_durable()
 
     @answering
     async def statfs(self, _: RequestContext) -> pyfuse3.StatvfsData:

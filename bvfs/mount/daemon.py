@@ -28,6 +28,8 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
     """Returns once the folder is unmounted and all work is stored."""
     with request.folder.held(_PATIENCE_SECONDS):
         _log_to(request.folder)
+        if request.cache_size is not None:
+            request.folder.change_setting("cache_size", request.cache_size)
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
         gc.freeze()
@@ -45,6 +47,8 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         if "ro" in request.options:
             cause = "The vault is mounted read-only"
             vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
+        await vault.link.require_usable()
+        vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs="noxattr" not in request.options)
         adapter.serve(vault)
         with ExitStack() as stack:

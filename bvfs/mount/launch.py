@@ -1,6 +1,7 @@
 """Running a mount in the background, or in the foreground under systemd."""
 
 import errno
+import gc
 import os
 import socket
 import sys
@@ -54,6 +55,7 @@ def _be_the_daemon(serve: Serve, writer: int) -> None:
     null = os.open(os.devnull, os.O_RDWR)
     for standard in range(3):
         os.dup2(null, standard)
+    gc.freeze()  # A socket that was collected later would close a descriptor that is reused.
     for fd in map(int, os.listdir("/proc/self/fd")):
         if fd > 2 and fd != writer:
             os.closerange(fd, fd + 1)

@@ -9,13 +9,16 @@ import pyfuse3
 import trio
 from pyfuse3 import FUSEError, RequestContext
 
+from bvfs.content.chunker import CHUNKERS
 from bvfs.control.session import Session, open_session
 from bvfs.model.ids import ROOT, ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import kernel
 from bvfs.mount.request import MountRequest
 from bvfs.mount.views import Views
-from bvfs.vault.reading import Reading
+from bvfs.vault.link import Link
+from bvfs.vault.remote_reading import open_reading
+from bvfs.vault.storage import open_packs
 from bvfs.vault.vault import owning_nursery
 from bvfs.views.top import MountedMoment
 
@@ -55,7 +58,13 @@ async def _serve(
     root = MountedMoment(session.rows.node(ROOT, seq), seq, lambda: status)
     root.inode = root.node.inode = ROOT_INODE
     async with owning_nursery() as nursery:
-        handlers = _Handlers(session.rows, Reading(session.reader, session.packs, nursery))
+        # Its own way to the store, since it may outlive whichever process holds the vault.
+        packs, chunker = open_packs(session.folder), CHUNKERS[session.settings.chunking]
+        link = Link(packs, nursery)
+        await link.require_usable()
+        handlers = _Handlers(
+            session.rows, open_reading(session.rows, packs, chunker, link, nursery)
+        )
         handlers.remember(root, settled=True)
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(handlers, request))

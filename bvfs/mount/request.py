@@ -38,6 +38,8 @@ class MountRequest(NamedTuple):
     folder: VaultFolder
     point: bytes
     options: frozenset[str]
+    cache_size: int | None = None
+    remote_durability: bool = False
 
     @property
     def kernel_options(self) -> set[str]:

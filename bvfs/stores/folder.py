@@ -33,15 +33,19 @@ class FolderStore:
 
     abilities = Abilities(enforces_if_absent=True, local=True)
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, *, existing: bool = False) -> None:
         self.root = root.absolute()
         self.url = self.root.as_uri()
         self._root = str(self.root)
-        self._root_was_there = os.path.isdir(self._root)
+        self._root_was_there = existing or os.path.isdir(self._root)
         self._durable_folders: set[str] = set()
 
     def path(self, key: str) -> Path:
         return Path(self._path(key))
+
+    def make_root(self) -> None:
+        with self._translating():
+            self._make_folder(self._root)
 
     def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
         self._write(key, [data], if_absent=if_absent)

@@ -4,11 +4,19 @@ import errno
 import random
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from bvfs.stores.protocol import Abilities, ObjectExists, Store, StoredObject, StoreUnavailable
+from bvfs.stores.protocol import (
+    Abilities,
+    MissingObject,
+    ObjectExists,
+    Store,
+    StoredObject,
+    StoreUnavailable,
+)
 
 T = TypeVar("T")
 
@@ -101,3 +109,9 @@ class RetryingStore:
 
     def abort_uploads(self, older_than_ns: int) -> int:
         return self.backoff.retry(lambda: self.inner.abort_uploads(older_than_ns))
+
+
+def probe(store: Store) -> None:
+    """Raise unless the store answers one small request, at the first try."""
+    with suppress(MissingObject):
+        (store.inner if isinstance(store, RetryingStore) else store).read("probe", 0, 0)

@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.stores.bucket import DEFAULT_TUNING, Location, Tuning
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import Store, StoreRefused
-from bvfs.stores.retrying import RetryingStore
+from bvfs.stores.retrying import RetryingStore, probe
 
 _FORMS = "Write it as file:///PATH, s3://BUCKET/PREFIX, gs://BUCKET/PREFIX or az://CONTAINER/PREFIX"
 _BUCKET = re.compile(r"[A-Za-z0-9][\w.-]{1,220}[A-Za-z0-9]", re.ASCII)
@@ -31,14 +31,27 @@ def normal_url(url: str) -> str:
     return place.as_uri() if isinstance(place, Path) else place.url
 
 
-def open_store(url: str, tuning: Tuning = DEFAULT_TUNING) -> RetryingStore:
-    """The store at `url`, with retries. A wrong bucket or key shows at the first request."""
-    return RetryingStore(_adapter(_parse(url), tuning))
+def open_store(
+    url: str, tuning: Tuning = DEFAULT_TUNING, *, existing: bool = False
+) -> RetryingStore:
+    """The store at `url`, with retries. A wrong bucket or key shows at the first request.
+
+    An `existing` store whose folder is absent is unavailable, rather than empty.
+    """
+    return RetryingStore(_adapter(_parse(url), tuning, existing))
 
 
-def _adapter(place: Path | Location, tuning: Tuning) -> Store:
+def prepare_store(url: str) -> None:
+    """Raise unless the store can be reached. A folder is made; a bucket must be there."""
+    store = open_store(url)
+    if isinstance(store.inner, FolderStore):
+        store.inner.make_root()
+    store.backoff.retry(lambda: probe(store))
+
+
+def _adapter(place: Path | Location, tuning: Tuning, existing: bool) -> Store:
     if isinstance(place, Path):
-        return FolderStore(place)
+        return FolderStore(place, existing=existing)
     # An SDK is slow to import, so only the vaults that use it pay for it.
     if place.scheme != "az":
         from bvfs.stores.s3 import S3Store

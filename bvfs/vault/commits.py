@@ -3,7 +3,7 @@
 import errno
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import NamedTuple
 
 import trio
@@ -40,6 +40,7 @@ class Commits:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
         self.durable_seq = self.stored_seq = ledger.rows.head()
+        self.waits_for_store = False  # Remote durability.
         self._lock = trio.Lock()
         self._begun = self._done = 0
 
@@ -82,23 +83,27 @@ class Commits:
         await self.commit()
         return self.durable_seq
 
-    async def sync(self, timeout: float | None = None) -> int:
-        """Return once all earlier work is durable in the store."""
-        seq = await self.settle(open_files=True)
+    async def make_durable(self) -> None:
+        """What `fsync` waits for."""
+        await (self.sync(open_files=False) if self.waits_for_store else self.commit())
+
+    async def sync(self, timeout: float | None = None, *, open_files: bool = True) -> int:
+        """Return once all earlier work is durable in the store. Raises if it is offline."""
+        seq = await self.settle(open_files=open_files)
         await self._intake.retire(everything=True)
         await self.commit()
         with trio.move_on_after(math.inf if timeout is None else timeout) as waiting:
             await self._shipping.drain()
         if waiting.cancelled_caught:
-            cause = f"The store has not taken all the work after {timeout:g} seconds"
+            cause = "The store has not taken all the work within the time-out"
             raise BvfsError(errno.ETIMEDOUT, cause, "See `bvfs status`")
         await self.commit()
         return seq
 
-    async def finish(self) -> None:
-        """Like `sync`, but what cannot be sealed is still kept, as spool rows, if there is room."""
+    async def finish(self, sync: Callable[[], Awaitable[object]]) -> None:
+        """The last sync. What cannot be sealed is still kept, as spool rows, if there is room."""
         try:
-            await self.sync()
+            await sync()
         except Exception:
             with self._ledger.background("Syncing open files"):
                 for spool in self._spools.named():

@@ -9,6 +9,7 @@ from bvfs.catalog.sqlite import Catalog, create_catalog
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import rules
 from bvfs.stores.disk import sync_folder, write_atomically
+from bvfs.stores.urls import prepare_store
 from bvfs.vault import settings
 from bvfs.vault.authors import author_of
 from bvfs.vault.folder import VaultFolder
@@ -25,6 +26,8 @@ def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> None:
         if not unfinished.exists() and set(os.listdir(folder.path)) - {"lost+found"}:
             cause = f"{folder} is not a vault, and has files in it"
             raise BvfsError(errno.ENOTEMPTY, cause, "Choose a new or empty folder for the vault")
+        if chosen.store:
+            prepare_store(chosen.store)
         write_atomically(unfinished, settings.encode(chosen))
         for leftover in folder.path.glob(f"{folder.catalog.name}*"):
             leftover.unlink()

@@ -21,6 +21,8 @@ class Draft:
     async def write(self, offset: int, data: bytes) -> None:
         """A gap before `offset` is a hole."""
         self._ledger.admit(len(data) + len(self._buffer))
+        if self._ledger.pace.slowed:
+            await self._ledger.pace.wait(len(data))
         if offset < self._end:
             raise ValueError("a draft is written front to back")
         if offset > self._end:

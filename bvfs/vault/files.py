@@ -102,9 +102,12 @@ class Files:
             spool is None
             or spool.busy
             or ledger.gate.closed
+            or ledger.pace.slowed
             or ledger.space.in_memory > MEMORY_BYTES
         ):
             ledger.admit(1)
+            if ledger.pace.slowed:
+                await ledger.pace.wait(len(data))
             spool = await self._ready(handle.node, offset, handle.author)
         ledger.admit(len(data))
         spool.write(offset, data, time.time_ns())
@@ -159,10 +162,15 @@ class Files:
         spool.resize(size, time.time_ns())
 
     async def fsync(self, node: NodeId) -> None:
-        """Make the file's bytes, and every change so far, durable. It makes no version."""
-        if (spool := self._by_node.get(node)) and self._rows.node(node).links:
+        """Make the file's bytes, and every change so far, durable.
+
+        It makes no version, unless the store must have them too.
+        """
+        if self._commits.waits_for_store:
+            await self._spools.seal(node)
+        elif (spool := self._by_node.get(node)) and self._rows.node(node).links:
             await self._spools.persist(spool)
-        await self._commits.commit()
+        await self._commits.make_durable()
 
     def forget(self, node: NodeId) -> None:
         """Nothing can reach this node by its inode any more."""

@@ -29,6 +29,9 @@ class VaultFolder:
         self.catalog = path / "catalog.db"
         self.store = path / "store"
         self.outbox = path / "outbox"  # Packs that are not yet in the store.
+        self.cache = path / "cache"
+        self.pinned = path / "pinned"
+        self.pins = path / "pins"
         self.spools = path / "spools"
         self.ballast = path / "ballast"
         self.socket = path / "control.sock"

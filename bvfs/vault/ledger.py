@@ -14,6 +14,7 @@ from bvfs.model.errors import BvfsError, explained
 from bvfs.model.operations import Operation
 from bvfs.namespace import rules
 from bvfs.vault.gate import Gate
+from bvfs.vault.pace import Pace
 from bvfs.vault.space import Space
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,7 @@ CHANGE_BYTES = 2048  # About what an operation adds to the catalog and its WAL.
 class Ledger:
     def __init__(self, catalog: Catalog, space: Space) -> None:
         self.catalog, self.rows, self.space = catalog, catalog.tx, space
-        self.gate = Gate()
+        self.gate, self.pace = Gate(), Pace()
         self.work = trio.Event()  # Set when the commit loop has something to do.
         self.refers_to_chunks = False  # Whether a step may name chunks that are not yet synced.
         self.after_commit: list[Callable[[], None]] = []  # Run in a thread, once that is durable.

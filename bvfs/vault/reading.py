@@ -8,7 +8,7 @@ import trio
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
-from bvfs.content.reader import Reader, part_of
+from bvfs.content.reader import Fetch, Reader, part_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import KIB, MIB
@@ -17,24 +17,27 @@ from bvfs.model.records import Content
 _INLINE_BYTES = 256 * KIB  # A local chunk of this size is read faster than a thread starts.
 _AHEAD_BYTES = 16 * MIB
 _FETCHES = 16
+_FETCHING_BYTES = 64 * MIB
 
 
 class Cursor:
     """One reader's place in one version."""
 
-    __slots__ = ("ahead", "content", "next", "page", "streak")
+    __slots__ = ("ahead", "content", "next", "page", "requested", "streak")
 
     def __init__(self, content: Content) -> None:
         self.content, self.page = content, parse(content.manifest)
-        self.next = self.ahead = self.streak = 0
+        self.next = self.ahead = self.requested = self.streak = 0
 
 
 class Reading:
-    def __init__(self, reader: Reader, packs: Packs, nursery: trio.Nursery) -> None:
+    """From the store in the vault's own folder. `longest` is the size of the longest chunk."""
+
+    def __init__(self, reader: Reader, packs: Packs, nursery: trio.Nursery, longest: int) -> None:
         self.reader, self.manifests = reader, reader.manifests
         self._packs, self._nursery = packs, nursery
         self._fetching: dict[ChunkId, trio.Event] = {}
-        self._threads = trio.CapacityLimiter(_FETCHES)
+        self._threads = trio.CapacityLimiter(min(_FETCHES, _FETCHING_BYTES // longest))
 
     async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
         end = min(offset + length, cursor.content.size)
@@ -56,28 +59,26 @@ class Reading:
 
     async def at_hand(self, runs: list[Run]) -> Bytes | None:
         """The bytes, if they can be had without the network and are sound."""
-        if self._packs.store.abilities.local or all(
-            run.chunk is None or run.chunk in self.reader.cache for run in runs
-        ):
-            with suppress(BvfsError):  # Whoever reads them is told. A save must not fail for it.
-                return await self.gather(runs)
+        with suppress(BvfsError):  # Whoever reads them is told. A save must not fail for it.
+            return await self.gather(runs)
         return None
 
     async def chunk(self, chunk: ChunkId) -> bytes:
+        return await self._load(chunk, self._packs.fetch)
+
+    async def _load(self, chunk: ChunkId, fetch: Fetch) -> bytes:
         while chunk in self._fetching:
             await self._fetching[chunk].wait()
         data = self.reader.cache.get(chunk)
         if data is None:
             locations = self.reader.locate(chunk)
-            if self._packs.store.abilities.local and all(
-                location.size <= _INLINE_BYTES for location in locations
-            ):
-                data = self._packs.fetch(chunk, locations)
+            if all(location.size <= _INLINE_BYTES for location in locations):
+                data = fetch(chunk, locations)
             else:
                 done = self._fetching[chunk] = trio.Event()
                 try:
                     data = await trio.to_thread.run_sync(
-                        self._packs.fetch, chunk, locations, limiter=self._threads
+                        fetch, chunk, locations, limiter=self._threads
                     )
                 finally:
                     del self._fetching[chunk]

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import new_id
+from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.model.units import match_age
 
@@ -27,6 +28,7 @@ class Settings(NamedTuple):
     key: str | None = None  # An encrypted vault's, wrapped by its passphrase.
     scratch: list[str] | None = None  # Patterns in gitignore syntax, or None for the default ones.
     retention: str | None = None  # An age as it was typed, or None for ever.
+    cache_size: int = 10 * GIB
 
 
 def fresh() -> Settings:
@@ -84,4 +86,5 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "key": (lambda value: isinstance(value, str | None), "text, or null"),
     "scratch": (lambda value: value is None or _is_patterns(value), "a list of patterns, or null"),
     "retention": (lambda value: value is None or _is_age(value), 'an age such as "90d", or null'),
+    "cache_size": (lambda value: type(value) is int and value >= 0, "a number of bytes"),
 }

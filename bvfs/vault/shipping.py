@@ -1,6 +1,7 @@
-"""Finishing closed packs, and moving them from the outbox into the store."""
+"""Finishing closed packs, and moving them from the outbox into the store, several at a time."""
 
 import os
+from functools import partial
 
 import trio
 
@@ -8,17 +9,22 @@ from bvfs.catalog import chunks
 from bvfs.content.packs import Packs
 from bvfs.model.ids import PackId
 from bvfs.model.records import PackState
+from bvfs.vault import pace
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.link import Link, Transfer
 
 _WORK = "Storing a pack"
 _RETRY_SECONDS = 2
+_AT_ONCE = 4
 
 
 class Shipping:
-    def __init__(self, ledger: Ledger, packs: Packs) -> None:
-        self._ledger, self._packs = ledger, packs
+    def __init__(self, ledger: Ledger, packs: Packs, link: Link, nursery: trio.Nursery) -> None:
+        self._ledger, self._packs, self._link, self._nursery = ledger, packs, link, nursery
         self._queue: dict[PackId, int] = {}
-        self._lock = trio.Lock()
+        self.pending_bytes = 0
+        self._under_way: dict[PackId, Transfer[None]] = {}
+        self._turns = trio.Semaphore(_AT_ONCE)
         self._work = trio.Event()
         unshipped = chunks.packs_in_state(ledger.rows, PackState.WRITING)
         # No commit names any other pack that a crash left here.
@@ -26,15 +32,14 @@ class Shipping:
             os.unlink(packs.outbox / name)
         self.add(unshipped)
 
-    @property
-    def pending_bytes(self) -> int:
-        return sum(self._queue.values())
-
     def add(self, packs: list[PackId]) -> None:
         """Queue packs whose chunk rows are all durable."""
         for pack in packs:
-            self._queue[pack] = self._packs.size_in_outbox(pack)
+            self._queue[pack] = size = self._packs.size_in_outbox(pack)
+            self.pending_bytes += size
             self._work.set()
+            if not self._link.fault:
+                self._start(pack)
 
     async def run(self) -> None:
         while True:
@@ -43,21 +48,44 @@ class Shipping:
             with self._ledger.background(_WORK):
                 await self.drain()
             if _WORK in self._ledger.faults:
+                self._ledger.pace.slowed = False  # Offline, only the disk bounds the queue.
                 await trio.sleep(_RETRY_SECONDS)
                 self._work.set()
 
     async def drain(self) -> None:
-        """Store every pack that is queued so far, or raise."""
-        for pack in list(self._queue):
-            async with self._lock:
-                if pack in self._queue:
-                    await self._ship(pack)
-                    del self._queue[pack]
+        """Store every pack that is queued so far. Raises if one fails, or the store is offline."""
+        if self._queue:
+            await self._link.require()
+        for transfer in [self._start(pack) for pack in self._queue]:
+            await self._link.outcome(transfer)
         self._ledger.faults.pop(_WORK, None)
+
+    def _start(self, pack: PackId) -> Transfer[None]:
+        if not self._under_way:
+            self._ledger.pace.restart()
+        if pack not in self._under_way:
+            self._under_way[pack] = Transfer(self._nursery, partial(self._ship_in_turn, pack))
+        self._set_pace()
+        return self._under_way[pack]
+
+    async def _ship_in_turn(self, pack: PackId) -> None:
+        try:
+            async with self._turns:
+                self._link.raise_if_offline()
+                self._ledger.pace.count(self._queue[pack])
+                await self._ship(pack)
+            self.pending_bytes -= self._queue.pop(pack)
+        finally:
+            del self._under_way[pack]
+            self._set_pace()
 
     async def _ship(self, pack: PackId) -> None:
         if locations := chunks.in_pack(self._ledger.rows, pack):
-            size = await trio.to_thread.run_sync(self._packs.ship, pack, locations)
+            size = await self._link.call(partial(self._packs.ship, pack, locations))
             self._ledger.run(chunks.mark_stored, pack, size)
         else:
             os.unlink(self._packs.outbox / pack.hex())
+
+    def _set_pace(self) -> None:
+        moving = bool(self._under_way) and self._link.is_remote and not self._link.fault
+        self._ledger.pace.slowed = moving and self.pending_bytes > pace.BACKLOG_BYTES

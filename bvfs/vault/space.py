@@ -1,6 +1,7 @@
 """Room on the vault's disk. A write is accepted only if it can be sealed and committed."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 
 from bvfs.model.errors import DiskFull
@@ -8,6 +9,7 @@ from bvfs.model.limits import MIB
 from bvfs.vault.folder import VaultFolder
 
 _CREDIT = MIB  # How much is accepted before the disk is asked again.
+_GIVEN_BACK = 32 * MIB
 
 
 class Space:
@@ -16,6 +18,7 @@ class Space:
         self.in_memory = 0  # Spooled bytes. These and the next still need room in a pack.
         self.in_files = 0
         self._credit = 0
+        self.give_back: Callable[[int], bool] = lambda _: False  # Shrinks the disk cache.
         disk = os.statvfs(folder.path)
         self.reserve = min(max(disk.f_blocks * disk.f_frsize // 16, MIB), 64 * MIB)
         self.restore_ballast()
@@ -31,8 +34,10 @@ class Space:
     def claim(self, size: int) -> None:
         if size > self._credit:
             available = self.available()
-            if size > available:
-                raise DiskFull
+            while size > available:
+                if not self.give_back(size + _GIVEN_BACK):
+                    raise DiskFull
+                available = self.available()
             self._credit = min(available, size + _CREDIT)
         self._credit -= size
 

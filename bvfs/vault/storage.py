@@ -1,7 +1,10 @@
 """Opening the packs of a vault, by its settings. Nothing here uses the network."""
 
+from bvfs.content.cache import DiskCache
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
+from bvfs.content.pinned import PinnedChunks
+from bvfs.content.remote_packs import RemotePacks
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import Store
 from bvfs.vault.folder import VaultFolder
@@ -11,7 +14,11 @@ from bvfs.vault.settings import Settings
 
 def open_packs(folder: VaultFolder) -> Packs:
     settings = folder.settings()
-    return Packs(folder.outbox, store_of(folder, settings), coding_of(settings))
+    store, coding = store_of(folder, settings), coding_of(settings)
+    if settings.store is None:
+        return Packs(folder.outbox, store, coding)
+    cache = DiskCache(folder.cache, settings.cache_size)
+    return RemotePacks(folder.outbox, store, coding, cache, PinnedChunks(folder.pinned, coding))
 
 
 def store_of(folder: VaultFolder, settings: Settings) -> Store:
@@ -19,9 +26,7 @@ def store_of(folder: VaultFolder, settings: Settings) -> Store:
         return FolderStore(folder.store)
     from bvfs.stores.urls import open_store
 
-    store = open_store(settings.store)
-    # The loop reads a local store itself, and must not pause between tries.
-    return store.inner if store.abilities.local else store
+    return open_store(settings.store, existing=True)
 
 
 def coding_of(settings: Settings) -> Coding:

@@ -1,5 +1,7 @@
 """An open vault: its parts put together, for every front end."""
 
+import errno
+import math
 import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
@@ -9,9 +11,10 @@ import trio
 
 from bvfs.catalog.sqlite import Catalog
 from bvfs.content.chunker import CHUNKERS
-from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
+from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault.batches import Batches
 from bvfs.vault.commits import Commits
 from bvfs.vault.drafts import Draft
@@ -20,8 +23,9 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.hindsight import Hindsight
 from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
+from bvfs.vault.link import Link
 from bvfs.vault.names import Names
-from bvfs.vault.reading import Reading
+from bvfs.vault.remote_reading import open_reading
 from bvfs.vault.saves import Saves
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.shipping import Shipping
@@ -30,16 +34,25 @@ from bvfs.vault.spools import Spools
 from bvfs.vault.storage import open_packs
 
 
+class Unsent(BvfsError):
+    def __init__(self, fault: BvfsError) -> None:
+        next_step = "The work is safe in the vault, and the next mount or `bvfs sync` sends it"
+        super().__init__(fault.errno, fault.cause, next_step)
+
+
 class Vault:
     def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
         self.folder, self.rows = folder, catalog.tx
         self.packs = packs = open_packs(folder)
         chunker = CHUNKERS[folder.settings().chunking]
-        self.reader = Reader(catalog.tx, packs.fetch, packs.coding)
+        self.link = link = Link(packs, nursery)
+        self.reading = reading = open_reading(catalog.tx, packs, chunker, link, nursery)
+        self.reader = reading.reader
         self.ledger = ledger = Ledger(catalog, Space(folder))
         self.intake = intake = Intake(ledger, packs, self.reader, chunker)
-        self.shipping = Shipping(ledger, packs)
-        self.reading = reading = Reading(self.reader, packs, nursery)
+        self.shipping = Shipping(ledger, packs, link, nursery)
+        if isinstance(packs, RemotePacks):
+            ledger.space.give_back = packs.cache.give_back
         self.sealing = sealing = Sealing(ledger, intake, reading)
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
@@ -50,26 +63,43 @@ class Vault:
         self.batches = Batches(ledger, spools, saves)
         self.finished = trio.Event()
         self.unfinished: BvfsError | None = None
+        # How long `finish` waits for the store. With None, for as long as it answers.
+        self.patience: float | None = None
+
+    async def sync(self, timeout: float | None) -> int:
+        """Return once all earlier work is durable in the store, outlasting any outage."""
+        deadline = trio.current_time() + (math.inf if timeout is None else timeout)
+        while True:
+            try:
+                return await self.commits.sync(max(deadline - trio.current_time(), 0))
+            except StoreUnavailable as error:
+                await self.link.outlast(error, deadline)
 
     async def finish(self) -> None:
         """Seal and store all. A front end calls this when it has no more requests."""
         try:
-            await self.commits.finish()
+            await self.commits.finish(self._last_sync)
         except Exception as error:
-            self.unfinished = as_fault(error)
+            self.unfinished = fault = as_fault(error)
+            if isinstance(fault, StoreError) or fault.errno == errno.ETIMEDOUT:
+                self.unfinished = Unsent(fault)
+                raise self.unfinished from error
             raise
         finally:
             self.finished.set()
+
+    async def _last_sync(self) -> int:
+        return await (self.commits.sync() if self.patience is None else self.sync(self.patience))
 
     def draft(self) -> Draft:
         return Draft(self.ledger, self.intake, self.sealing)
 
     def status(self) -> dict[str, Any]:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())
-        error = self.ledger.last_error()
+        error = self.ledger.last_error() or self.link.fault
         return {
             "pid": os.getpid(),
-            "online": True,
+            "online": self.link.fault is None,
             "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
             "pending_changes": self.rows.head() - self.commits.durable_seq,
             "conflicts": 0,

@@ -1,0 +1,88 @@
+"""The packs of a vault whose store is elsewhere, and what this machine keeps of them."""
+
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from bvfs.catalog.rows import Rows
+from bvfs.content.cache import DiskCache
+from bvfs.content.coding import Coding
+from bvfs.content.pack import pack_key
+from bvfs.content.packs import Packs, first_sound
+from bvfs.content.pinned import PinnedChunks
+from bvfs.content.spans import Span, span_of, with_neighbours
+from bvfs.model.errors import Damaged
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.records import Location
+from bvfs.stores.protocol import Store
+
+
+class NotHeld(Exception):
+    """This machine has no sound copy of a chunk."""
+
+
+class RemotePacks(Packs):
+    """Packs leave through `_send`, and their bytes come back through `read`."""
+
+    def __init__(
+        self, outbox: Path, store: Store, coding: Coding, cache: DiskCache, pinned: PinnedChunks
+    ) -> None:
+        super().__init__(outbox, store, coding)
+        self.cache, self.pinned = cache, pinned
+
+    def holds(self, copy: Location) -> bool:
+        """Whether `fetch_held` is likely to succeed."""
+        # In the order in which a pack moves.
+        return (
+            self.size_in_outbox(copy.pack) > 0
+            or self.cache.holds(copy)
+            or self.pinned.holds(copy.chunk)
+        )
+
+    def fetch_held(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        """Like `fetch`, without the store. Raises NotHeld."""
+        for copy in locations:
+            stored = self._read_outbox(copy.pack, copy.offset, copy.length) or self.cache.read(copy)
+            if stored:
+                with suppress(Damaged):
+                    return self._decode(stored, copy)
+        if (data := self.pinned.read(chunk)) is None:
+            raise NotHeld
+        return data
+
+    def fetch(self, chunk: ChunkId, locations: list[Location], rows: Rows | None = None) -> bytes:
+        """With `rows`, a miss also brings the chunk's neighbours into the cache."""
+        with suppress(NotHeld):
+            return self.fetch_held(chunk, locations)
+        return first_sound(chunk, locations, partial(self._fetch_copy, rows))
+
+    def _fetch_copy(self, rows: Rows | None, copy: Location) -> bytes:
+        if rows:
+            with suppress(Damaged):  # The fault may be only a neighbour's.
+                span = with_neighbours(rows, copy)
+                return self.take(span, self.download(span), copy)
+        return self.take(span_of(copy), self.download(span_of(copy)), copy)
+
+    def download(self, span: Span) -> bytes:
+        """Fetch a span into the cache. Its chunks are checked as they are taken."""
+        stored = self.read(span.pack, span.start, span.length)
+        self.cache.add(span, stored)
+        return stored
+
+    def take(self, span: Span, stored: bytes, copy: Location) -> bytes:
+        """A chunk from what `download` gave. Raises Damaged."""
+        return self._decode(span.cut(stored, copy), copy)
+
+    def _decode(self, stored: bytes, copy: Location) -> bytes:
+        try:
+            return self.coding.decode(stored, copy)
+        except Damaged:
+            self.cache.drop(copy)
+            raise
+
+    def forget(self, pack: PackId) -> None:
+        self.cache.drop_pack(pack)
+
+    def _send(self, pack: PackId, path: Path, size: int) -> None:
+        self.store.put_file(pack_key(pack), path)
+        self.cache.adopt(Span(pack, 0, size), path)

@@ -1,0 +1,133 @@
+"""Reading from a store that is far away: few, large requests, made ahead of the reader."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from bvfs.catalog.rows import Rows
+from bvfs.content.chunker import Chunker
+from bvfs.content.coding import Bytes
+from bvfs.content.manifest import Run
+from bvfs.content.packs import Packs
+from bvfs.content.reader import Reader, part_of
+from bvfs.content.remote_packs import NotHeld, RemotePacks
+from bvfs.content.spans import Span, merged, span_of, with_neighbours
+from bvfs.model.errors import BvfsError, Damaged
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import KIB, MIB
+from bvfs.model.records import Location
+from bvfs.vault.link import Link, Transfer
+from bvfs.vault.reading import Cursor, Reading
+
+_SMALL_FILE = 4 * MIB
+_IN_ORDER_BYTES = 512 * KIB  # A reader has gone this far in order before it is read ahead of.
+_AHEAD_BYTES = 40 * MIB
+_UNDER_WAY_BYTES = 64 * MIB  # Beyond this, only what a reader waits for is requested.
+
+
+class RemoteReading(Reading):
+    def __init__(
+        self, reader: Reader, packs: RemotePacks, nursery: trio.Nursery, longest: int, link: Link
+    ) -> None:
+        super().__init__(reader, packs, nursery, longest)
+        self._remote, self._link = packs, link
+        self._downloads: dict[Span, Transfer[bytes]] = {}
+        self._connections = trio.CapacityLimiter(self._threads.total_tokens)
+
+    async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+        size = cursor.content.size
+        if size > _SMALL_FILE and not self._link.fault:  # A small one comes with its neighbours.
+            end = min(offset + length, size)
+            self._request(self.manifests.runs(cursor.page, offset, end))
+            self._request_ahead(cursor, offset, end)
+        return await super().read(cursor, offset, length)
+
+    def _request_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
+        """The distance doubles. It is made up in large steps, so that requests are large too."""
+        if offset != cursor.next:
+            cursor.requested = 0
+            return
+        distance = min(2 * cursor.streak, _AHEAD_BYTES)
+        if (
+            cursor.streak >= _IN_ORDER_BYTES
+            and cursor.requested < end + distance * 4 // 5
+            and sum(span.length for span in self._downloads) < _UNDER_WAY_BYTES
+        ):
+            until = min(end + distance, cursor.content.size)
+            self._request(self.manifests.runs(cursor.page, max(end, cursor.requested), until))
+            cursor.requested = until
+
+    def _request(self, runs: Iterable[Run]) -> None:
+        missing = []
+        for chunk in dict.fromkeys(run.chunk for run in runs):
+            if chunk and chunk not in self.reader.cache:
+                copies = self.reader.locate(chunk)
+                if not any(self._remote.holds(copy) or self._coming(copy) for copy in copies):
+                    missing += copies[:1]
+        for span in merged(missing):
+            self._download(span)
+
+    async def at_hand(self, runs: list[Run]) -> Bytes | None:
+        with suppress(NotHeld, BvfsError):
+            parts = [
+                part_of(await self._held(run.chunk), run) if run.chunk else bytes(run.length)
+                for run in runs
+            ]
+            return b"".join(parts)
+        return None
+
+    async def chunk(self, chunk: ChunkId) -> bytes:
+        with suppress(NotHeld):
+            return await self._held(chunk)
+        failure, tried = Damaged(f"Chunk {chunk.hex()} is missing from the catalog"), set()
+        # A repack may move the chunk meanwhile, so it is located again after each failure.
+        while copies := [copy for copy in self.reader.locate(chunk) if copy not in tried]:
+            tried.add(copy := next(filter(self._coming, copies), copies[0]))
+            wide = self._coming(copy) or with_neighbours(self.reader.rows, copy)
+            for span in dict.fromkeys([wide, span_of(copy)]):  # The fault may be a neighbour's.
+                try:
+                    return await self._from_store(span, copy)
+                except Damaged as error:
+                    failure = error
+        raise failure
+
+    async def _held(self, chunk: ChunkId) -> bytes:
+        if chunk in self.reader.cache or any(map(self._remote.holds, self.reader.locate(chunk))):
+            return await self._load(chunk, self._remote.fetch_held)
+        raise NotHeld
+
+    async def _from_store(self, span: Span, copy: Location) -> bytes:
+        await self._link.require()
+        stored = await self._link.outcome(self._download(span))
+        return await self._load(copy.chunk, lambda *_: self._remote.take(span, stored, copy))
+
+    async def _fetch_ahead(self, chunk: ChunkId) -> None:
+        with suppress(Exception):  # Only decoding is left to do, and the reader can do that too.
+            await self._held(chunk)
+
+    def _coming(self, copy: Location) -> Span | None:
+        return next((span for span in self._downloads if span.holds(copy)), None)
+
+    def _download(self, span: Span) -> Transfer[bytes]:
+        async def download() -> bytes:
+            try:
+                request = partial(self._remote.download, span)
+                return await self._link.call(request, self._connections)
+            finally:
+                del self._downloads[span]
+
+        if span not in self._downloads:
+            self._downloads[span] = Transfer(self._nursery, download)
+        return self._downloads[span]
+
+
+def open_reading(
+    rows: Rows, packs: Packs, chunker: Chunker, link: Link, nursery: trio.Nursery
+) -> Reading:
+    """The kind of reading that suits these packs."""
+    reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
+    if isinstance(packs, RemotePacks):
+        return RemoteReading(reader, packs, nursery, chunker.longest, link)
+    return Reading(reader, packs, nursery, chunker.longest)
