@@ -20,6 +20,7 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 _BUSY_MS = 10_000
 _WAL_FRAME_BYTES = 4096 + 24
+_KEPT_WAL_BYTES = 4 << 20  # Writing over a file syncs faster than adding to it.
 
 
 @contextmanager
@@ -114,7 +115,7 @@ class Catalog:
             connection.execute(
                 "PRAGMA synchronous = NORMAL; PRAGMA cache_spill = OFF; PRAGMA cache_size = -32768"
             )
-            connection.pragma("journal_size_limit", 0)
+            connection.pragma("journal_size_limit", _KEPT_WAL_BYTES)
             # apsw crashes if the garbage collector closes a connection that has hooks.
             self._close_connection = weakref.finalize(self, connection.close)
             connection.set_wal_hook(self._note_wal_size)
@@ -192,6 +193,9 @@ class Catalog:
         if not self._steps:
             self.commit()  # SQLite decides by what it saw at the transaction's first read.
             self.wal_bytes = 0
+
+    def drop_cache(self) -> None:
+        self._connection.release_memory()
 
     def close(self) -> None:
         self._checkpointer.close()

@@ -251,11 +251,11 @@ class Transaction(Rows):
             self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self.last_inode)
         self._commit_began = self.seq
 
-    def trim(self) -> None:
+    def trim(self, most: int = _CACHED_ROWS) -> None:
         """Bound the caches, oldest rows first. Call it between operations."""
         caches: list[dict[Any, Any]] = [self._nodes, self._entries, self._parents]
         for cache in caches:
-            if len(cache) > _CACHED_ROWS:
+            if len(cache) > most:
                 self.flush()
-                for key in list(islice(cache, len(cache) - _CACHED_ROWS // 2)):
+                for key in list(islice(cache, len(cache) - most // 2)):
                     del cache[key]

@@ -22,7 +22,9 @@ def _unpack_wide(code: int, data: bytes) -> int:
 
 
 def to_bytes(value: object) -> bytes:
-    packed: bytes = msgpack.packb(value, default=_pack_wide, unicode_errors=_ODD_BYTES)
+    packed: bytes = msgpack.packb(
+        value, default=_pack_wide, unicode_errors=_ODD_BYTES, buf_size=512
+    )
     return packed
 
 

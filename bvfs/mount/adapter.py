@@ -21,6 +21,7 @@ from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers, set_id
 from bvfs.mount.answering import answering, log
+from bvfs.mount.bypass import Bypass
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes, attributes_of
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
@@ -49,6 +50,7 @@ class Adapter:
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
+        self._bypass = Bypass()
         self._listings: dict[int, Listing] = {}
 
     def serve(self, vault: Vault) -> None:
@@ -164,7 +166,9 @@ class Adapter:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
         handle = self._files.open_new(node, flags, author_of(caller.uid))
-        return self._opened(handle, caller), self._entry(node)
+        opened = self._opened(handle, caller)
+        opened.direct_io = self._bypass.begin(opened.fh, node, flags)
+        return opened, self._entry(node)
 
     @answering
     async def link(
@@ -217,7 +221,9 @@ class Adapter:
 
     @answering
     async def read(self, number: int, offset: int, length: int) -> Bytes:
-        return await self._files.read(self._handles[number], offset, length)
+        handle = self._handles[number]
+        self._bypass.note_read(handle.node)
+        return await self._files.read(handle, offset, length)
 
     @answering
     async def write(self, number: int, offset: int, data: bytes) -> int:
@@ -225,6 +231,8 @@ class Adapter:
         if number in self._openers and (node := self._rows.node(handle.node)).mode & SET_ID:
             await set_id.clear_for_write(self._names, node, self._openers[number])
         await self._files.write(handle, offset, data)
+        if self._bypass.leaves_stale_pages(number, handle.node):
+            await self._bypass.drop_pages(number)
         return len(data)
 
     async def flush(self, *_: object) -> None:
@@ -235,6 +243,7 @@ class Adapter:
     @answering
     async def release(self, number: int) -> None:
         self._openers.pop(number, None)
+        self._bypass.end(number)
         await self._files.release(self._handles.pop(number))
 
     @answering

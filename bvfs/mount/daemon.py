@@ -1,7 +1,6 @@
 """The process that holds a vault and serves its mount."""
 
 import errno
-import gc
 import logging
 import resource
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from bvfs.control.server import serving
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
-from bvfs.mount import kernel
+from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.request import MountRequest
 from bvfs.vault.folder import VaultFolder
@@ -32,8 +31,7 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
             request.folder.change_setting("cache_size", request.cache_size)
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-        gc.freeze()
-        gc.set_threshold(50_000, 20, 100)  # The caches hold many objects, and no cycles.
+        memory.tune()
         try:
             trio.run(_serve, request, ready)
         except BaseException:
@@ -51,6 +49,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs="noxattr" not in request.options)
         adapter.serve(vault)
+        vault.nursery.start_soon(memory.watch, vault)
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
             log.info("Mounted at %s", shown(request.point))

@@ -72,6 +72,10 @@ def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
         _notify(pyfuse3.invalidate_inode, inode)
 
 
+async def invalidate_pages(inode: int) -> None:
+    await trio.to_thread.run_sync(_invalidate, [], [inode])
+
+
 def invalidate_attributes(inode: int) -> None:
     """Unlike names and pages, this takes no lock that a request holds."""
     _notify(pyfuse3.invalidate_inode, inode, True)

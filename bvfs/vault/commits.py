@@ -22,6 +22,7 @@ TICK_SECONDS = 0.8
 SEAL_OPEN_FILES_AFTER = MINUTE
 _QUIET = SECOND // 2
 _WAL_BYTES = 16 * MIB
+_WAL_COMMITS = 100
 
 
 class _Written(NamedTuple):
@@ -136,6 +137,7 @@ class Commits:
         ledger.refers_to_chunks = False
         await self._intake.record()
         long_wal = catalog.wal_bytes > min(_WAL_BYTES, ledger.space.reserve // 4)
+        long_wal |= self._begun % _WAL_COMMITS == 0
         if long_wal:
             await self._checkpoint()
         if long_wal or ledger.refers_to_chunks or ledger.gate.visitors:

@@ -75,7 +75,7 @@ class Intake:
                 if self._large is None or self._large.is_due():
                     self._large = self._new_pack()
                 pack = self._large
-                locations = await trio.to_thread.run_sync(pack.writer.append, new)
+                locations = await trio.to_thread.run_sync(_append_and_flush, pack.writer, new)
                 self._note(pack, [where for where in locations if not self._has(where.chunk)])
         return [Run(chunk, 0, len(data)) for chunk, data in cut]
 
@@ -140,3 +140,11 @@ class Intake:
             self._open.remove(pack)
             pack.writer.close()
         return [pack.writer.id for pack in complete]
+
+
+def _append_and_flush(writer: PackWriter, new: dict[ChunkId, Bytes]) -> list[Location]:
+    start = writer.length
+    locations = writer.append(new)
+    # This starts the disk on them without waiting, so that little is left for the sync.
+    os.posix_fadvise(writer.fd, start, writer.length - start, os.POSIX_FADV_DONTNEED)
+    return locations

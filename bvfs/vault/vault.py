@@ -42,7 +42,7 @@ class Unsent(BvfsError):
 
 class Vault:
     def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
-        self.folder, self.rows = folder, catalog.tx
+        self.folder, self.rows, self.nursery = folder, catalog.tx, nursery
         self.packs = packs = open_packs(folder)
         chunker = CHUNKERS[folder.settings().chunking]
         self.link = link = Link(packs, nursery)
@@ -90,6 +90,11 @@ class Vault:
 
     async def _last_sync(self) -> int:
         return await (self.commits.sync() if self.patience is None else self.sync(self.patience))
+
+    def drop_caches(self) -> None:
+        self.reader.cache.clear()
+        self.rows.trim(0)
+        self.ledger.catalog.drop_cache()
 
     def draft(self) -> Draft:
         return Draft(self.ledger, self.intake, self.sealing)

@@ -1,0 +1,41 @@
+"""Keeping the daemon's memory bounded while it works, and giving it back when it rests."""
+
+import ctypes
+import gc
+import time
+
+import trio
+
+from bvfs.model.limits import MIB
+from bvfs.vault.vault import Vault
+
+_LIBC = ctypes.CDLL(None)
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
+_LOOK_SECONDS = 2
+_RESTING_LOOKS = 3
+_RESTING_CPU_SECONDS = 0.01
+
+
+def tune() -> None:
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)  # The caches hold many objects, and no cycles.
+    if hasattr(_LIBC, "mallopt"):
+        # Buffers of some MiB pass between threads. glibc would keep an arena of them for each
+        # thread, or map each one afresh and pay a fault for every page.
+        _LIBC.mallopt(_ARENA_MAX, 1)
+        _LIBC.mallopt(_MMAP_THRESHOLD, 32 * MIB)
+        _LIBC.mallopt(_TRIM_THRESHOLD, 64 * MIB)
+
+
+async def watch(vault: Vault) -> None:
+    quiet_looks = 0
+    while True:
+        used = time.process_time()
+        await trio.sleep(_LOOK_SECONDS)
+        quiet_looks = quiet_looks + 1 if time.process_time() - used < _RESTING_CPU_SECONDS else 0
+        with vault.ledger.background("Bounding the caches"):
+            vault.rows.trim()
+            if quiet_looks == _RESTING_LOOKS:
+                vault.drop_caches()
+                if hasattr(_LIBC, "malloc_trim"):
+                    _LIBC.malloc_trim(0)
