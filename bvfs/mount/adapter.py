@@ -9,7 +9,6 @@ import itertools
 import os
 from collections.abc import Sequence
 from stat import S_IFLNK
-from time import time_ns
 
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
@@ -29,6 +28,7 @@ from bvfs.namespace import acl
 from bvfs.namespace.modes import SET_ID
 from bvfs.namespace.rules import is_xattr_name
 from bvfs.vault.authors import author_of
+from bvfs.vault.clock import file_time
 from bvfs.vault.files import Handle
 from bvfs.vault.ledger import CHANGE_BYTES
 from bvfs.vault.vault import Vault
@@ -117,7 +117,7 @@ class Adapter:
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             if mode is None and atime is None and mtime is None:
                 mode = set_id.cleared_mode(node, caller)
-            change = SetAttrs(time_ns(), node.id, mode, uid, gid, atime, mtime)
+            change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
             await self._names.set_attrs(change, caller.uid)
         return attributes_of(self._files.current(self._node(inode)))
 

@@ -1,7 +1,6 @@
 """Clearing set-user-id and set-group-id where Linux leaves that to the file system."""
 
 from stat import S_ISGID
-from time import time_ns
 
 from pyfuse3 import RequestContext
 
@@ -10,6 +9,7 @@ from bvfs.model.records import Node
 from bvfs.mount import callers
 from bvfs.mount.inodes import invalidate_attributes
 from bvfs.namespace.modes import SET_ID, without_set_id
+from bvfs.vault.clock import file_time
 from bvfs.vault.names import Names
 
 
@@ -33,5 +33,5 @@ async def clear_for_acl(names: Names, node: Node, caller: RequestContext) -> Non
 
 
 async def _set_mode(names: Names, node: Node, mode: int, caller: RequestContext) -> None:
-    await names.set_attrs(SetAttrs(time_ns(), node.id, mode), caller.uid)
+    await names.set_attrs(SetAttrs(file_time(), node.id, mode), caller.uid)
     invalidate_attributes(node.inode)

@@ -2,7 +2,6 @@
 
 import errno
 import os
-import time
 
 import trio
 
@@ -11,6 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES, MIB
 from bvfs.model.records import Node
+from bvfs.vault.clock import file_time
 from bvfs.vault.commits import Commits
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.reading import Cursor, Reading
@@ -110,7 +110,7 @@ class Files:
                 await ledger.pace.wait(len(data))
             spool = await self._ready(handle.node, offset, handle.author)
         ledger.admit(len(data))
-        spool.write(offset, data, time.time_ns())
+        spool.write(offset, data, file_time())
         if spool.stream_end - spool.stream_start >= self._window:
             self._start_stream(spool)
 
@@ -159,7 +159,7 @@ class Files:
         spool = await self._ready(node, -1, author)
         if size < spool.size:
             self._spools.timed.discard(node)
-        spool.resize(size, time.time_ns())
+        spool.resize(size, file_time())
 
     async def fsync(self, node: NodeId) -> None:
         """Make the file's bytes, and every change so far, durable.

@@ -1,7 +1,6 @@
 """Changing the tree one call at a time, as programs do through a mount."""
 
 import errno
-from time import time_ns
 
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NodeId, new_id
@@ -10,6 +9,7 @@ from bvfs.model.operations import Link, Make, Rename, SetAttrs, SetXattr, Unlink
 from bvfs.model.records import Node
 from bvfs.namespace import modes
 from bvfs.vault.authors import author_of
+from bvfs.vault.clock import file_time
 from bvfs.vault.ledger import CHANGE_BYTES, Ledger
 from bvfs.vault.saves import Saves, is_sqlite_journal
 from bvfs.vault.spools import Spools
@@ -48,14 +48,14 @@ class Names:
         await self._turn()
         self._ledger.admit()
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
-        make = Make(time_ns(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
+        make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
         self._ledger.apply(make, author_of(uid))
         return self._rows.node(make.node)
 
     async def link(self, node: NodeId, parent: NodeId, name: bytes, uid: int) -> None:
         await self._seal_first(node)
         self._ledger.admit()
-        self._ledger.apply(Link(time_ns(), node, parent, name), author_of(uid))
+        self._ledger.apply(Link(file_time(), node, parent, name), author_of(uid))
 
     async def remove(
         self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
@@ -65,7 +65,7 @@ class Names:
             raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
         await self._seal_last(node)
         self._ledger.admit(0)
-        self._ledger.apply(Unlink(time_ns(), node.id, parent, name, process), author_of(uid))
+        self._ledger.apply(Unlink(file_time(), node.id, parent, name, process), author_of(uid))
         self._disown(node.id)
 
     async def rename(
@@ -89,7 +89,9 @@ class Names:
         await self._seal_first(node.id)
         self._ledger.admit()
         places, other_id = (parent, name, new_parent, new_name), other.id if other else None
-        self._ledger.apply(Rename(time_ns(), node.id, *places, other_id, exchange), author_of(uid))
+        self._ledger.apply(
+            Rename(file_time(), node.id, *places, other_id, exchange), author_of(uid)
+        )
         if other_id:
             self._disown(other_id)
 
@@ -103,7 +105,7 @@ class Names:
     async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, uid: int) -> None:
         await self._turn()
         self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
-        self._ledger.apply(SetXattr(time_ns(), node, name, value), author_of(uid))
+        self._ledger.apply(SetXattr(file_time(), node, name, value), author_of(uid))
 
     async def _seal_first(self, node: NodeId) -> None:
         await self._turn()

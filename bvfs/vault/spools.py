@@ -1,7 +1,6 @@
 """All of a vault's spools: making each durable, and turning it into a version."""
 
 import os
-import time
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from pathlib import Path
@@ -17,6 +16,7 @@ from bvfs.model.operations import Operation, Save, SetAttrs
 from bvfs.model.records import Content
 from bvfs.namespace import rules
 from bvfs.vault import spool_row
+from bvfs.vault.clock import file_time
 from bvfs.vault.extents import Extent
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.sealing import Sealing
@@ -43,7 +43,7 @@ class Spools:
 
     def start(self, node: NodeId, author: str) -> Spool:
         base = self._rows.content(self._rows.node(node))
-        spool = self.by_node[node] = Spool(node, base, author, time.time_ns(), self._ledger.space)
+        spool = self.by_node[node] = Spool(node, base, author, file_time(), self._ledger.space)
         self._ledger.wake()
         return spool
 
