@@ -106,7 +106,7 @@ install_part() {
   fingerprint "$1" >"$venv/$1.installed"
 }
 
-# need_bvfs runtime|dev: makes $venv hold bvfs and the packages of that lock file.
+# need_bvfs runtime|server|dev: makes $venv hold bvfs and the packages of that lock file.
 need_bvfs() {
   need_program fusermount3 fuse3
   is_installed "$1" && return

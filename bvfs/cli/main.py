@@ -62,14 +62,20 @@ def bvfs() -> None:
 
 
 def main() -> None:
+    run(bvfs, "bvfs")
+
+
+def run(command: click.Command, name: str) -> None:
+    """Run a command. What users can put right is told in one line, with no traceback."""
     try:
         try:
-            bvfs(prog_name="bvfs")
+            command(prog_name=name)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:
         os._exit(1)
     except (BvfsError, OSError) as error:
-        click.echo(f"bvfs: {explained(error) if isinstance(error, OSError) else error}", err=True)
+        told = explained(error) if isinstance(error, OSError) else error
+        click.echo(f"{name}: {told}", err=True)
         sys.stderr.flush()
         os._exit(1)

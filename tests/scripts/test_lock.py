@@ -8,6 +8,7 @@ from packaging.utils import canonicalize_name
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+SERVER = PROJECT["optional-dependencies"]["server"]
 EXTRAS = [line for extra in PROJECT["optional-dependencies"].values() for line in extra]
 
 
@@ -18,7 +19,7 @@ def pins(part):
     return {pin.fullmatch(line).groups() for line in lines if not line.startswith("#")}
 
 
-@pytest.mark.parametrize(("part", "extras"), [("runtime", []), ("dev", EXTRAS)])
+@pytest.mark.parametrize(("part", "extras"), [("runtime", []), ("server", SERVER), ("dev", EXTRAS)])
 def test_the_lock_pins_all_that_the_project_asks_for(part, extras):
     pinned = dict(pins(part))
     for wanted in map(Requirement, PROJECT["dependencies"] + extras):
@@ -27,4 +28,4 @@ def test_the_lock_pins_all_that_the_project_asks_for(part, extras):
 
 
 def test_tests_run_on_the_versions_that_users_get():
-    assert pins("runtime") <= pins("dev")
+    assert pins("runtime") <= pins("server") <= pins("dev")

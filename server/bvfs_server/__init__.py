@@ -1,0 +1,1 @@
+"""Many tenants and many mounts on one Postgres and one store."""

@@ -1,0 +1,3 @@
+from bvfs_server.main import main
+
+main()

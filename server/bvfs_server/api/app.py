@@ -1,0 +1,45 @@
+"""The HTTP application, and serving it."""
+
+import socket
+from importlib.metadata import version
+
+import uvicorn
+from fastapi import FastAPI
+
+from bvfs_server.api import failures, identity, monitoring
+from bvfs_server.api.bodies import BodyLimit
+from bvfs_server.services.server import Server
+
+ROUTERS = (
+    monitoring.router,
+    identity.router,
+)
+
+
+def create_app(server: Server) -> FastAPI:
+    app = FastAPI(
+        title="bvfs",
+        version=version("bvfs"),
+        docs_url=None,  # These pages load scripts from other hosts.
+        redoc_url=None,
+        responses={"4XX": {"model": failures.Failure}, "5XX": {"model": failures.Failure}},
+    )
+    app.state.server = server
+    failures.install(app)
+    app.add_middleware(BodyLimit)
+    app.add_middleware(monitoring.Measuring)
+    for router in ROUTERS:
+        app.include_router(router)
+    return app
+
+
+def serve(server: Server, listener: socket.socket) -> None:
+    """Answer requests until SIGTERM or SIGINT."""
+    config = uvicorn.Config(
+        create_app(server),
+        log_config=None,
+        access_log=False,  # It would hold signed URLs.
+        timeout_keep_alive=75,
+        timeout_graceful_shutdown=3,
+    )
+    uvicorn.Server(config).run([listener])

@@ -1,0 +1,29 @@
+"""What a route may ask for by annotating a parameter."""
+
+from typing import Annotated
+
+from fastapi import Depends, Request
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+
+from bvfs_server.errors import Unauthenticated
+from bvfs_server.services import tokens
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+
+async def _server(request: Request) -> Server:
+    server: Server = request.app.state.server
+    return server
+
+
+TheServer = Annotated[Server, Depends(_server)]
+_Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
+
+
+def _caller(server: TheServer, bearer: _Bearer) -> Caller:
+    if bearer is None:
+        raise Unauthenticated("The request has no bearer token")
+    return tokens.authenticate(server.pool, bearer.credentials)
+
+
+TheCaller = Annotated[Caller, Depends(_caller)]

@@ -1,0 +1,1 @@
+"""The subcommands of `bvfs-server`: parse, make one call, print."""

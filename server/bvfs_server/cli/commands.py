@@ -1,0 +1,27 @@
+"""All subcommands."""
+
+import click
+
+from bvfs_server.cli import checking, running, tenants, tokens, users
+
+
+@click.group(
+    commands=[
+        running.dev,
+        running.migrate,
+        running.serve,
+        tenants.tenant,
+        tenants.quota,
+        users.user,
+        tokens.token,
+        checking.check,
+    ],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="bvfs")
+def bvfs_server() -> None:
+    """One tree for a team's mounts, on Postgres and an object store.
+
+    Try it with `bvfs-server dev --dir DIR`, then `source DIR/env`. All other commands read
+    BVFS_DATABASE_URL and BVFS_STORE_URL.
+    """

@@ -1,0 +1,61 @@
+"""The commands that run the server's parts. Each imports its part, to keep the others quick."""
+
+import logging
+import socket
+from pathlib import Path
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs_server.cli.common import open_server, print_record
+from bvfs_server.db import migrate as migrations
+from bvfs_server.settings import Settings
+
+DEFAULT_PORT = 8470
+_PORTS = click.IntRange(0, 65535)
+
+
+@click.command()
+@click.option("--dir", "folder", required=True, type=click.Path(file_okay=False, path_type=Path))
+@click.option("--port", type=_PORTS, help=f"By default the last one, {DEFAULT_PORT} or any free.")
+@json_option
+def dev(folder: Path, port: int | None, as_json: bool) -> None:
+    """Run everything on loopback, with its data in DIR, until SIGTERM or Ctrl-C.
+
+    When it is ready it writes DIR/env, for `source`.
+    """
+    from bvfs_server.dev.stack import run_stack
+
+    def announce(url: str, env: Path) -> None:
+        print_record({"server": url, "env": str(env)}, as_json)
+
+    run_stack(folder.absolute(), port, DEFAULT_PORT, announce)
+
+
+@click.command()
+@json_option
+def migrate(as_json: bool) -> None:
+    """Make the database's tables, or bring them up to this release."""
+    print_record({"applied": migrations.migrate(Settings.from_environment().database_url)}, as_json)
+
+
+@click.command()
+@click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
+@click.option("--port", type=_PORTS, default=DEFAULT_PORT, envvar="BVFS_PORT", show_default=True)
+@json_option
+def serve(host: str, port: int, as_json: bool) -> None:
+    """Answer the API. Run as many as you need."""
+    from bvfs_server.api import app
+
+    _log_to_stderr()
+    server = open_server()
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    with socket.create_server((host, port), family=family, backlog=1024) as listener:
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        print_record({"host": host, "port": listener.getsockname()[1]}, as_json)
+        app.serve(server, listener)
+
+
+def _log_to_stderr() -> None:
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("psycopg").setLevel(logging.ERROR)

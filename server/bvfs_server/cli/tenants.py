@@ -1,0 +1,76 @@
+"""`tenant` and `quota`."""
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs.cli.output import print_json
+from bvfs.model.units import format_size, parse_size
+from bvfs_server.cli.common import open_server, print_record, print_records
+from bvfs_server.services import tenants
+
+
+@click.group()
+def tenant() -> None:
+    """Tenants, each with a tree of its own."""
+
+
+@tenant.command()
+@click.argument("name")
+@click.option("--email", required=True, help="The first owner.")
+@click.option("--plan", default="standard", show_default=True, help="A label of your own.")
+@json_option
+def create(name: str, email: str, plan: str, as_json: bool) -> None:
+    """Make a tenant, and print its first owner's token."""
+    made, token = tenants.create(open_server().pool, name, email, plan)
+    print_record({"tenant": made.name, "id": str(made.id), "token": token}, as_json)
+
+
+@tenant.command("list")
+@json_option
+def list_(as_json: bool) -> None:
+    """List the tenants."""
+    records = [
+        {"tenant": each.name, "id": str(each.id), "plan": each.plan, "status": each.status}
+        for each in tenants.every(open_server().pool)
+    ]
+    print_records(records, as_json)
+
+
+@tenant.command()
+@click.argument("name")
+@json_option
+def suspend(name: str, as_json: bool) -> None:
+    """Refuse all of a tenant's tokens. Its data stays."""
+    _set_status(name, "suspended", as_json)
+
+
+@tenant.command()
+@click.argument("name")
+@json_option
+def resume(name: str, as_json: bool) -> None:
+    """Undo `suspend`."""
+    _set_status(name, "active", as_json)
+
+
+def _set_status(name: str, status: str, as_json: bool) -> None:
+    pool = open_server().pool
+    tenants.set_status(pool, tenants.named(pool, name).id, status)
+    print_record({"tenant": name, "status": status}, as_json)
+
+
+@click.command()
+@click.argument("name")
+@click.argument("size", required=False)
+@json_option
+def quota(name: str, size: str | None, as_json: bool) -> None:
+    """Show what the tenant NAME uses, or limit it to SIZE: say 10GiB, or `none`."""
+    pool = open_server().pool
+    found = tenants.named(pool, name)
+    if size is not None:
+        tenants.set_quota(pool, found.id, None if size.lower() == "none" else parse_size(size))
+    head = tenants.usage(pool, found.id)
+    if as_json:
+        print_json({"tenant": name, "used_bytes": head.used_bytes, "quota_bytes": head.quota_bytes})
+    else:
+        limit = "no limit" if head.quota_bytes is None else format_size(head.quota_bytes)
+        click.echo(f"{name} uses {format_size(head.used_bytes)}; its quota is {limit}.")

@@ -1,0 +1,60 @@
+"""`token`."""
+
+from uuid import UUID
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs.model.units import format_time, parse_age
+from bvfs_server.cli.common import open_server, print_record, print_records, tenant_option
+from bvfs_server.services import tenants, tokens, users
+
+
+@click.group()
+def token() -> None:
+    """Bearer tokens, for mounts and the API."""
+
+
+@token.command()
+@click.argument("email")
+@tenant_option
+@click.option("--name", "label", default="", help="What it is for.")
+@click.option("--expires", metavar="AGE", help="Say, 90d. By default it does not expire.")
+@json_option
+def create(email: str, name: str, label: str, expires: str | None, as_json: bool) -> None:
+    """Print a new token for a user. It cannot be shown again."""
+    pool, lifetime = open_server().pool, None if expires is None else parse_age(expires)
+    with pool.session(tenants.named(pool, name).id) as session:
+        issued = tokens.issue(session, users.member(session, email).id, label, lifetime)
+    print_record({"id": str(issued.id), "token": issued.secret}, as_json)
+
+
+@token.command("list")
+@tenant_option
+@json_option
+def list_(name: str, as_json: bool) -> None:
+    """List a tenant's tokens, without their secrets."""
+    pool = open_server().pool
+    records = [
+        {
+            "id": str(each.id),
+            "user": each.email,
+            "name": each.name,
+            "created": format_time(each.created),
+            "expires": each.expires and format_time(each.expires),
+            "revoked": each.revoked and format_time(each.revoked),
+        }
+        for each in tokens.every(pool, tenants.named(pool, name).id)
+    ]
+    print_records(records, as_json)
+
+
+@token.command()
+@click.argument("token_id", metavar="ID", type=click.UUID)
+@tenant_option
+@json_option
+def revoke(token_id: UUID, name: str, as_json: bool) -> None:
+    """Refuse a token from the next request on."""
+    pool = open_server().pool
+    tokens.revoke(pool, tenants.named(pool, name).id, token_id)
+    print_record({"revoked": str(token_id)}, as_json)

@@ -1,0 +1,76 @@
+"""`user`."""
+
+import sys
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs_server.cli.common import open_server, print_record, print_records, tenant_option
+from bvfs_server.services import tenants, users
+from bvfs_server.services.callers import Role
+
+_ROLES = click.Choice([each.value for each in Role])
+
+
+@click.group()
+def user() -> None:
+    """The people in a tenant."""
+
+
+@user.command()
+@click.argument("email")
+@tenant_option
+@click.option("--role", type=_ROLES, default=Role.MEMBER.value, show_default=True)
+@json_option
+def add(email: str, name: str, role: str, as_json: bool) -> None:
+    """Let someone in, and print their token."""
+    pool = open_server().pool
+    member, token = users.add(pool, tenants.named(pool, name).id, email, Role(role))
+    print_record({"user": member.email, "role": role, "token": token}, as_json)
+
+
+@user.command()
+@click.argument("email")
+@tenant_option
+@json_option
+def remove(email: str, name: str, as_json: bool) -> None:
+    """Revoke someone's tokens and devices. Their files and authorship stay."""
+    pool = open_server().pool
+    users.remove(pool, tenants.named(pool, name).id, email)
+    print_record({"removed": email}, as_json)
+
+
+@user.command("role")
+@click.argument("email")
+@click.argument("role", type=_ROLES)
+@tenant_option
+@json_option
+def set_role(email: str, role: str, name: str, as_json: bool) -> None:
+    """Change someone's role."""
+    pool = open_server().pool
+    users.set_role(pool, tenants.named(pool, name).id, email, Role(role))
+    print_record({"user": email, "role": role}, as_json)
+
+
+@user.command()
+@click.argument("email")
+@json_option
+def password(email: str, as_json: bool) -> None:
+    """Set someone's password, from a prompt or a line of stdin."""
+    pool = open_server().pool
+    if sys.stdin.isatty():
+        secret = click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True)
+    else:
+        secret = sys.stdin.readline().rstrip("\r\n")
+    users.set_password(pool, email, secret)
+    print_record({"user": email}, as_json)
+
+
+@user.command("list")
+@tenant_option
+@json_option
+def list_(name: str, as_json: bool) -> None:
+    """List a tenant's users."""
+    pool = open_server().pool
+    members = users.members(pool, tenants.named(pool, name).id)
+    print_records([{"user": each.email, "role": each.role} for each in members], as_json)

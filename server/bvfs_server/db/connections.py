@@ -1,0 +1,55 @@
+"""Connections that take and give values as SQLite does, and their failures as our errors."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import psycopg
+from psycopg.types.numeric import Int8BinaryDumper, IntLoader
+
+from bvfs.catalog.database import Row
+from bvfs_server.errors import Invalid, Unavailable
+
+Connection = psycopg.Connection[Row]
+
+# A link that falls silent is given up, and with it any lock that it holds.
+LINK_OPTIONS = {
+    "connect_timeout": 5,
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 30_000,
+    "application_name": "bvfs-server",
+    "autocommit": True,
+}
+
+
+@contextmanager
+def explaining() -> Iterator[None]:
+    try:
+        yield
+    except psycopg.OperationalError as error:
+        raise Unavailable("Postgres", str(error).partition("\n")[0]) from error
+
+
+def connect(url: str) -> Connection:
+    """A connection with the rights of the URL's own user."""
+    try:
+        with explaining():
+            return psycopg.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
+    except psycopg.ProgrammingError:  # Its text quotes the URL, and so the password.
+        next_step = "Write it as postgresql://USER:PASSWORD@HOST/DATABASE"
+        raise Invalid("BVFS_DATABASE_URL cannot be read", next_step) from None
+
+
+def confine(connection: Connection) -> None:
+    """Take the role that row-level security binds, for the rest of the connection's life."""
+    # The catalog's queries are written for their indexes, and a kept plan outlives a small table.
+    connection.execute(
+        """SET ROLE bvfs_app; SET jit = off; SET enable_seqscan = off;
+        SET synchronous_commit = on; SET tcp_keepalives_idle = 10; SET tcp_user_timeout = 30000"""
+    )
+    connection.cursor_factory = psycopg.RawCursor
+    # One type for all integers, or a statement is prepared anew for each mix of sizes.
+    connection.adapters.register_dumper(int, Int8BinaryDumper)
+    connection.adapters.register_dumper(bool, Int8BinaryDumper)
+    connection.adapters.register_loader("numeric", IntLoader)  # What `sum` gives.
+    connection.prepared_max = 300

@@ -1,0 +1,43 @@
+"""Migrations, which only go forward: the files in migrations/, in the order of their names."""
+
+import errno
+from importlib.resources import files
+
+from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs_server.db.connections import Connection, connect, explaining
+
+_LOCK = int.from_bytes(b"bvfs")
+MIGRATIONS = sorted((files("bvfs_server.db") / "migrations").iterdir(), key=lambda file: file.name)
+
+
+def migrate(url: str) -> int:
+    """Run those that are missing, all or none, and count them. Safe to run twice at once."""
+    with explaining(), connect(url) as connection, connection.transaction():
+        connection.execute("SELECT pg_advisory_xact_lock(%s)", (_LOCK,))
+        connection.execute("CREATE TABLE IF NOT EXISTS migration (name text PRIMARY KEY)")
+        missing = MIGRATIONS[_applied(connection) :]
+        for file in missing:
+            connection.execute(file.read_bytes())
+            connection.execute("INSERT INTO migration VALUES (%s)", (file.name,))
+    return len(missing)
+
+
+def require_ready(url: str) -> None:
+    """Raise unless the tables are this release's, and the role is bound by their policies."""
+    with explaining(), connect(url) as connection:
+        if _applied(connection) < len(MIGRATIONS):
+            cause = "The database lacks this release's tables"
+            raise BvfsError(errno.ENOTSUP, cause, "Run `bvfs-server migrate`")
+        sql = "SELECT FROM pg_roles WHERE rolname = 'bvfs_app' AND (rolsuper OR rolbypassrls)"
+        if connection.execute(sql).rowcount:
+            cause = "The role bvfs_app can bypass row-level security"
+            raise BvfsError(errno.EPERM, cause, "Run `ALTER ROLE bvfs_app NOSUPERUSER NOBYPASSRLS`")
+
+
+def _applied(connection: Connection) -> int:
+    if connection.execute("SELECT WHERE to_regclass('migration') IS NULL").rowcount:
+        return 0
+    count = connection.execute("SELECT FROM migration").rowcount
+    if count > len(MIGRATIONS):
+        raise NewerFormat("The database", count, len(MIGRATIONS))
+    return count

@@ -1,0 +1,95 @@
+-- The tables of bvfs/catalog/schema.py, with the same columns. A test compares the two.
+
+CREATE TABLE node (
+    tenant_id uuid, id bytea, until bigint, since bigint NOT NULL, inode bigint NOT NULL,
+    mode bigint NOT NULL, uid bigint NOT NULL, gid bigint NOT NULL, links bigint NOT NULL,
+    atime_s bigint NOT NULL, atime_ns bigint NOT NULL,
+    mtime_s bigint NOT NULL, mtime_ns bigint NOT NULL, ctime bigint NOT NULL,
+    size bigint NOT NULL, allocated bigint NOT NULL, version bigint NOT NULL,
+    xattrs bigint NOT NULL, rdev bigint NOT NULL, target bytea,
+    PRIMARY KEY (tenant_id, id, until)
+);
+CREATE INDEX node_opened ON node (tenant_id, since);
+CREATE INDEX node_closed ON node (tenant_id, until) WHERE until < 9223372036854775807;
+
+CREATE TABLE entry (
+    tenant_id uuid, parent bytea, name bytea, until bigint,
+    since bigint NOT NULL, node bytea NOT NULL,
+    PRIMARY KEY (tenant_id, parent, name, until)
+);
+CREATE INDEX entry_live ON entry (tenant_id, parent, name) WHERE until = 9223372036854775807;
+CREATE INDEX entry_node ON entry (tenant_id, node, until);
+CREATE INDEX entry_opened ON entry (tenant_id, since);
+CREATE INDEX entry_closed ON entry (tenant_id, until) WHERE until < 9223372036854775807;
+
+CREATE TABLE xattr (
+    tenant_id uuid, node bytea, name bytea, until bigint,
+    since bigint NOT NULL, value bytea NOT NULL,
+    PRIMARY KEY (tenant_id, node, name, until)
+);
+CREATE INDEX xattr_opened ON xattr (tenant_id, since);
+CREATE INDEX xattr_closed ON xattr (tenant_id, until) WHERE until < 9223372036854775807;
+
+CREATE TABLE version (
+    tenant_id uuid, node bytea, number bigint, seq bigint NOT NULL, time bigint NOT NULL,
+    author text NOT NULL, branch text, supersedes bigint NOT NULL,
+    manifest bytea, size bigint NOT NULL, allocated bigint NOT NULL, digest bytea,
+    PRIMARY KEY (tenant_id, node, number)
+);
+CREATE INDEX version_added ON version (tenant_id, seq);
+
+CREATE TABLE page (
+    tenant_id uuid, id bytea, seq bigint NOT NULL, data bytea NOT NULL, PRIMARY KEY (tenant_id, id)
+);
+CREATE INDEX page_added ON page (tenant_id, seq, id);
+
+CREATE TABLE chunk (
+    tenant_id uuid, id bytea, pack bytea, position bigint NOT NULL, length bigint NOT NULL,
+    size bigint NOT NULL, codec bigint NOT NULL, cipher bigint NOT NULL,
+    PRIMARY KEY (tenant_id, id, pack)
+);
+CREATE INDEX chunk_pack ON chunk (tenant_id, pack, position);
+
+CREATE TABLE pack (
+    tenant_id uuid, id bytea, state text NOT NULL, size bigint NOT NULL,
+    serial bigint NOT NULL DEFAULT 0,
+    PRIMARY KEY (tenant_id, id)
+);
+CREATE INDEX pack_state ON pack (tenant_id, state);
+CREATE INDEX pack_added ON pack (tenant_id, serial);
+
+CREATE TABLE change (
+    tenant_id uuid, seq bigint, time bigint NOT NULL, author text NOT NULL, device bytea NOT NULL,
+    node bytea NOT NULL, operation bytea NOT NULL,
+    PRIMARY KEY (tenant_id, seq)
+);
+
+CREATE TABLE fork (
+    tenant_id uuid, node bytea, origin bytea NOT NULL, branch text NOT NULL,
+    merged bigint, merged_all bigint,
+    PRIMARY KEY (tenant_id, node)
+);
+
+CREATE TABLE twin (
+    tenant_id uuid, fork bytea, node bytea, seq bigint, origin bytea NOT NULL,
+    PRIMARY KEY (tenant_id, fork, node, seq)
+);
+CREATE INDEX twin_added ON twin (tenant_id, seq);
+
+CREATE TABLE snapshot (
+    tenant_id uuid, name text COLLATE "C", seq bigint NOT NULL, time bigint NOT NULL,
+    PRIMARY KEY (tenant_id, name)
+);
+
+CREATE TABLE spool (
+    tenant_id uuid, node bytea, state bytea NOT NULL, PRIMARY KEY (tenant_id, node)
+);
+
+CREATE TABLE counter (
+    tenant_id uuid, name text, value bigint NOT NULL, PRIMARY KEY (tenant_id, name)
+);
+
+CALL contain(
+    'node', 'entry', 'xattr', 'version', 'page', 'chunk', 'pack', 'change', 'fork', 'twin',
+    'snapshot', 'spool', 'counter'
+);

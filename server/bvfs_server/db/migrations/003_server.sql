@@ -1,0 +1,47 @@
+-- What only a server has. Times are nanoseconds since 1970, as in the catalog.
+
+-- These three are nobody's own: an account may be a member of several tenants.
+CREATE TABLE tenant (
+    id uuid PRIMARY KEY, name text NOT NULL UNIQUE, plan text NOT NULL,
+    status text NOT NULL DEFAULT 'active' CHECK (status IN ('active', 'suspended')),
+    created bigint NOT NULL
+);
+CREATE TABLE account (
+    id uuid PRIMARY KEY, email text NOT NULL UNIQUE, password_hash text, created bigint NOT NULL
+);
+CREATE TABLE signing_key (key bytea NOT NULL);
+INSERT INTO signing_key VALUES (uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid()));
+GRANT SELECT, INSERT, UPDATE ON tenant, account TO bvfs_app;
+GRANT SELECT ON signing_key TO bvfs_app;
+
+-- One row a tenant, locked by whoever writes its tree. A sequence would commit out of order.
+CREATE TABLE head (
+    tenant_id uuid PRIMARY KEY REFERENCES tenant, seq bigint NOT NULL DEFAULT 0,
+    epoch bigint NOT NULL DEFAULT 1, used_bytes bigint NOT NULL DEFAULT 0, quota_bytes bigint
+);
+
+CREATE TABLE membership (
+    tenant_id uuid REFERENCES tenant, account uuid REFERENCES account,
+    role text NOT NULL CHECK (role IN ('owner', 'admin', 'member', 'guest')),
+    PRIMARY KEY (tenant_id, account)
+);
+
+CREATE TABLE token (
+    tenant_id uuid, id uuid, account uuid NOT NULL REFERENCES account, hash bytea NOT NULL,
+    name text NOT NULL, created bigint NOT NULL, expires bigint, revoked bigint,
+    PRIMARY KEY (tenant_id, id), UNIQUE (tenant_id, hash)
+);
+
+CREATE TABLE device (
+    tenant_id uuid, id bytea, account uuid NOT NULL REFERENCES account, name text NOT NULL,
+    cursor bigint NOT NULL DEFAULT 0, applied bigint NOT NULL DEFAULT 0,
+    seen bigint NOT NULL, revoked bigint,
+    PRIMARY KEY (tenant_id, id)
+);
+
+CREATE TABLE outbox (
+    tenant_id uuid, first_seq bigint, last_seq bigint NOT NULL,
+    PRIMARY KEY (tenant_id, first_seq)
+);
+
+CALL contain('head', 'membership', 'token', 'device', 'outbox');

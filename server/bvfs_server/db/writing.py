@@ -1,0 +1,108 @@
+"""The one way to change a tenant's tree."""
+
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+from uuid import UUID
+
+from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, node_of
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.records import Entry, Node
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.errors import OverQuota
+
+CHANGES_CHANNEL = "bvfs_changes"
+
+_HEAD = "SELECT seq, epoch, used_bytes, quota_bytes FROM head"
+_NODES = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ANY(?) AND until = {LIVE}"
+_ENTRIES = f"""SELECT found.* FROM unnest(?::bytea[], ?::bytea[]) AS wanted (p, n), LATERAL (
+    SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = p AND name = n AND until = {LIVE} LIMIT 1
+) found"""
+
+
+class Head(NamedTuple):
+    seq: int
+    epoch: int
+    used_bytes: int
+    quota_bytes: int | None
+
+    def require_room(self, more: int) -> None:
+        if more > 0 and self.quota_bytes is not None and self.used_bytes + more > self.quota_bytes:
+            raise OverQuota(self.quota_bytes)
+
+
+def head_of(session: Session, *, lock: bool = False) -> Head:
+    """With `lock`, the tenant's other writers wait until the session ends."""
+    return Head(*session.query(f"{_HEAD} FOR UPDATE" if lock else _HEAD)[0])
+
+
+def unique_bytes(session: Session) -> int:
+    """What the quota counts: each chunk once, at its size before compression."""
+    sql = "SELECT coalesce(sum(size), 0) FROM (SELECT DISTINCT id, size FROM chunk) chunks"
+    return int(session.query(sql)[0][0])
+
+
+class Write(Transaction):
+    """A `Transaction` that holds its tenant's lock. Apply operations with `namespace.rules`."""
+
+    def __init__(self, session: Session, device: bytes) -> None:
+        self.session = session
+        self.found = head_of(session, lock=True)
+        self.used_bytes = self.found.used_bytes
+        super().__init__(session, device)
+
+    def reload(self) -> None:
+        super().reload()
+        self._absent: set[NodeId] = set()
+
+    def charge(self, size: int) -> None:
+        """Count bytes that the tenant did not have before. Raises `OverQuota`."""
+        self.found._replace(used_bytes=self.used_bytes).require_room(size)
+        self.used_bytes += size
+
+    def preload(self, nodes: Collection[NodeId], names: Collection[tuple[NodeId, bytes]]) -> None:
+        """Fetch in two round trips what rules would ask for one by one."""
+        if unknown := [node for node in nodes if node not in self._nodes]:
+            self._absent.update(unknown)
+            for row in self.session.query(_NODES, unknown):
+                self._nodes[row[0]] = node_of(row)
+        if places := [place for place in names if place not in self._entries]:
+            self._entries.update(dict.fromkeys(places))
+            for row in self.session.query(_ENTRIES, *map(list, zip(*places, strict=True))):
+                self._entries[row[0], row[1]] = Entry(*row)
+
+    def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:
+        if seq == NOW and node in self._absent:
+            return self._nodes.get(node)
+        return super().find_node(node, seq)
+
+    def trim(self) -> None:
+        self._absent.clear()
+        super().trim()
+
+
+@contextmanager
+def writing(pool: Pool, tenant: UUID, device: bytes = b"") -> Iterator[Write]:
+    """On leaving, the changes, their quota use and their outbox row are durable, all or none.
+
+    Other writers of the tenant wait meanwhile, so do not use the store inside.
+    """
+    with pool.session(tenant) as session, writing_in(session, device) as tx:
+        yield tx
+
+
+@contextmanager
+def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
+    """The same, as part of a transaction that has read nothing of the tree yet."""
+    tx = Write(session, device)
+    yield tx
+    tx.end_commit()
+    seq = tx.head()
+    if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):
+        session.query("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)
+    if seq > tx.found.seq:
+        add = "INSERT INTO outbox (first_seq, last_seq) VALUES (?, ?)"
+        session.query(add, tx.found.seq + 1, seq)
+        session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)

@@ -1,0 +1,110 @@
+"""Postgres and NATS, each with its data, password and log in a folder of ours."""
+
+import errno
+import os
+import pwd
+import secrets
+import shutil
+import signal
+from pathlib import Path
+from typing import Any
+
+from bvfs.model.errors import BvfsError
+from bvfs_server.db.connections import connect
+from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, is_listening
+from bvfs_server.errors import Unavailable
+
+
+def write_private(path: Path, text: str) -> None:
+    """Write all of a file or none, for its owner's eyes only."""
+    draft = path.with_name(f".{path.name}.new")
+    with open(draft, "w", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+
+
+def _password(path: Path) -> str:
+    if not path.exists():
+        write_private(path, secrets.token_hex(24))
+    return path.read_text()
+
+
+class Postgres:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._port = folder / "postgres", free_port()
+        self._log = folder / "postgres.log"
+        self._folder.mkdir(0o700, exist_ok=True)
+        password = _password(self._folder / "password")
+        self.url = f"postgresql://bvfs:{password}@{LOOPBACK}:{self._port}/postgres"
+
+    @staticmethod
+    def program() -> Path | None:
+        debian = sorted(Path("/usr/lib/postgresql").glob("*/bin"), reverse=True)
+        return find_program("postgres", *debian)
+
+    def start(self) -> Child:
+        if not (self._folder / "data").exists():
+            self._create()
+        settings = {"listen_addresses": LOOPBACK, "unix_socket_directories": "", "port": self._port}
+        flags = [f"--{name}={value}" for name, value in settings.items()]
+        child = self._run("postgres", "-D", "{folder}/data", *flags)
+        child.wait_until(self._answers)
+        return child
+
+    def _create(self) -> None:
+        shutil.rmtree(self._folder / "new", ignore_errors=True)
+        flags = ("--username=bvfs", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C")
+        child = self._run("initdb", "-D", "{folder}/new", "--pwfile={folder}/password", *flags)
+        child.wait_until(lambda: child.process.poll() == 0)
+        (self._folder / "new").rename(self._folder / "data")
+
+    def _run(self, name: str, *arguments: str) -> Child:
+        if not (postgres := self.program()):
+            next_step = "Install it, or run `scripts/services postgres`"
+            raise BvfsError(errno.ENOENT, "Postgres is not installed", next_step)
+        user: dict[str, Any] = {}
+        if os.geteuid() == 0:  # Postgres refuses to run as root.
+            nobody = pwd.getpwnam("nobody")
+            user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+            for path in (self._folder, self._folder / "password"):
+                os.chown(path, nobody.pw_uid, nobody.pw_gid)
+        # The folders above may be closed to that user, so its own is handed over open.
+        fd = os.open(self._folder, os.O_RDONLY)
+        try:
+            filled = [argument.format(folder=f"/proc/self/fd/{fd}") for argument in arguments]
+            command = [str(postgres.with_name(name)), *filled]
+            env = {"PATH": os.environ.get("PATH", os.defpath)}
+            return Child(command, self._log, signal.SIGINT, pass_fds=[fd], cwd="/", env=env, **user)
+        finally:
+            os.close(fd)
+
+    def _answers(self) -> bool:
+        try:
+            connect(self.url).close()
+        except Unavailable:
+            return False
+        return True
+
+
+class Nats:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._port = folder / "nats", free_port()
+        self._log = folder / "nats.log"
+        self._folder.mkdir(0o700, exist_ok=True)
+        password = _password(self._folder / "password")
+        write_private(self._folder / "config", f'authorization {{ token: "{password}" }}\n')
+        self.url = f"nats://{password}@{LOOPBACK}:{self._port}"
+
+    @staticmethod
+    def program() -> Path | None:
+        return find_program("nats-server")
+
+    def start(self) -> Child:
+        flags = ["--config", "config", "--jetstream", "--store_dir", "."]
+        address = ["--addr", LOOPBACK, "--port", str(self._port)]
+        command = [str(self.program()), *flags, *address]
+        child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
+        child.wait_until(lambda: is_listening(self._port))
+        return child

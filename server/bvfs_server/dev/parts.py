@@ -1,0 +1,19 @@
+"""The server's own processes, started as an operator would."""
+
+import os
+import sys
+from pathlib import Path
+
+from bvfs_server.dev.processes import LOOPBACK, Child, is_listening
+from bvfs_server.settings import Settings
+
+
+def start_part(settings: Settings, log: Path, *arguments: str) -> Child:
+    command = [sys.executable, "-m", "bvfs_server", *arguments]
+    return Child(command, log, env={**os.environ, **settings.environment()})
+
+
+def start_api(settings: Settings, log: Path, port: int) -> Child:
+    child = start_part(settings, log, "serve", "--host", LOOPBACK, "--port", str(port))
+    child.wait_until(lambda: is_listening(port))
+    return child

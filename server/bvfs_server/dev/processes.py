@@ -1,0 +1,88 @@
+"""Child processes that listen on loopback, log to a file, and end when this process does."""
+
+import errno
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from bvfs.model.errors import BvfsError
+
+LOOPBACK = "127.0.0.1"
+_START_SECONDS = 90
+_STOP_SECONDS = 15
+
+
+def find_program(name: str, *more_folders: Path) -> Path | None:
+    """The copy that scripts/services installed, or else the system's."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    folders = (cache / "bvfs-services/bin", os.environ.get("PATH", ""), "/usr/sbin", *more_folders)
+    found = shutil.which(name, path=os.pathsep.join(map(str, folders)))
+    return Path(found).resolve() if found else None
+
+
+def free_port() -> int:
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((LOOPBACK, port)) == 0
+
+
+class Child:
+    """Start it from a thread that outlives it: the kernel stops it when that thread ends."""
+
+    def __init__(
+        self,
+        command: Sequence[str | Path],
+        log: Path,
+        stop_signal: signal.Signals = signal.SIGTERM,
+        **options: Any,
+    ) -> None:
+        self.log, self._stop_signal = log, stop_signal
+        with log.open("ab") as output:
+            self.process = subprocess.Popen(
+                ["setpriv", "--pdeathsig", stop_signal.name, *command],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,  # Ctrl-C reaches only us, and we stop them in order.
+                **options,
+            )
+
+    @property
+    def running(self) -> bool:
+        return self.process.poll() is None
+
+    def wait_until(self, is_ready: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        try:
+            while not is_ready():
+                if not self.running or time.monotonic() > deadline:
+                    raise self.failure()
+                time.sleep(0.05)
+        except BaseException:
+            self.stop()
+            raise
+
+    def failure(self) -> BvfsError:
+        last = " ".join(self.log.read_text(errors="replace").splitlines()[-3:])
+        return BvfsError(errno.EIO, f"{self.log.stem} failed: {last}", f"See {self.log}")
+
+    def stop(self) -> None:
+        self.process.send_signal(self._stop_signal)
+        try:
+            self.process.wait(_STOP_SECONDS)
+        except subprocess.TimeoutExpired:
+            self.kill()
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()

@@ -1,0 +1,127 @@
+"""Starting every part in order, keeping it running, and stopping it."""
+
+import errno
+import fcntl
+import os
+import shlex
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+
+from bvfs.cli.output import remark
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs_server.db.migrate import migrate
+from bvfs_server.db.pool import Pool
+from bvfs_server.dev.engines import Nats, Postgres, write_private
+from bvfs_server.dev.parts import start_api
+from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
+from bvfs_server.services import tenants, tokens, users
+from bvfs_server.services.callers import Role
+from bvfs_server.settings import Settings
+
+TENANT, OWNER = "dev", "dev@localhost"
+
+
+class _Part:
+    """A child that is started again if it ends."""
+
+    def __init__(self, start: Callable[[], Child]) -> None:
+        self._start, self._child = start, start()
+
+    def revive(self) -> None:
+        if not self._child.running:
+            remark(f"{self._child.log.stem} ended, and is started again. See {self._child.log}.")
+            try:
+                self._child = self._start()
+            except BvfsError as error:
+                remark(str(error))
+
+    def close(self) -> None:
+        self._child.stop()
+
+
+def run_stack(
+    folder: Path, port: int | None, default_port: int, announce: Callable[[str, Path], None]
+) -> None:
+    """Runs until SIGTERM or SIGINT. `folder/env` exists only while the server is ready."""
+    folder.mkdir(0o700, parents=True, exist_ok=True)
+    with ExitStack() as stack:
+        _hold(folder, stack)
+        for number in (signal.SIGTERM, signal.SIGINT):
+            signal.signal(number, _leave)
+        env, parts = folder / "env", []
+        env.unlink(missing_ok=True)
+        port = _choose_port(folder / "port", port, default_port)
+
+        def run(start: Callable[[], Child]) -> None:
+            parts.append(stack.enter_context(closing(_Part(start))))
+
+        postgres, nats = Postgres(folder), Nats(folder) if Nats.program() else None
+        run(postgres.start)
+        if nats:
+            run(nats.start)
+        (folder / "store").mkdir(0o700, exist_ok=True)
+        settings = Settings(postgres.url, (folder / "store").as_uri(), nats.url if nats else None)
+        migrate(settings.database_url)
+        token = _owners_token(settings, folder / "token")
+        run(lambda: start_api(settings, folder / "api.log", port))
+
+        url = f"http://{LOOPBACK}:{port}"
+        exported = {"BVFS_SERVER": url, "BVFS_TOKEN": token, **settings.environment()}
+        lines = (f"export {name}={shlex.quote(value)}\n" for name, value in exported.items())
+        write_private(env, "".join(lines))
+        stack.callback(env.unlink, missing_ok=True)
+        announce(url, env)
+        while True:
+            time.sleep(1)
+            for part in parts:
+                part.revive()
+
+
+def _leave(*_: object) -> None:
+    for number in (signal.SIGTERM, signal.SIGINT):  # A second one must not cut the stopping short.
+        signal.signal(number, signal.SIG_IGN)
+    sys.exit(0)
+
+
+def _hold(folder: Path, stack: ExitStack) -> None:
+    fd = os.open(folder, os.O_RDONLY)
+    stack.callback(os.close, fd)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        cause = f"A server already runs in {shown(str(folder))}"
+        raise BvfsError(errno.EBUSY, cause, "Stop it, or pick another --dir") from None
+
+
+def _choose_port(memory: Path, asked: int | None, default: int) -> int:
+    """Mounts remember the address, so it stays the same from one start to the next."""
+    port = int(memory.read_text()) if asked is None and memory.exists() else asked
+    if port is None and not is_listening(default):
+        port = default
+    elif not port:
+        port = free_port()
+    elif is_listening(port):
+        raise BvfsError(errno.EADDRINUSE, f"Port {port} is in use", "Pick another with --port")
+    write_private(memory, str(port))
+    return port
+
+
+def _owners_token(settings: Settings, memory: Path) -> str:
+    with closing(Pool(settings.database_url)) as pool:
+        if memory.exists():
+            with suppress(BvfsError):  # It was revoked.
+                tokens.authenticate(pool, memory.read_text())
+                return memory.read_text()
+        if tenant := tenants.find(pool, TENANT):
+            owner = next(user for user in users.members(pool, tenant.id) if user.role == Role.OWNER)
+            with pool.session(tenant.id) as session:
+                token = tokens.issue(session, owner.id).secret
+        else:
+            _, token = tenants.create(pool, TENANT, OWNER)
+    write_private(memory, token)
+    return token

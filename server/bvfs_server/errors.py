@@ -1,0 +1,46 @@
+"""The server's own refusals. Front ends choose a status by the errno."""
+
+import errno
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.units import format_size
+
+
+class Unauthenticated(BvfsError):
+    def __init__(self, cause: str = "The token is wrong, expired or revoked") -> None:
+        super().__init__(errno.EKEYREJECTED, cause, "Get a new token, and run `bvfs login`")
+
+
+class Forbidden(BvfsError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EACCES, cause, "Ask an owner or an admin of the tenant")
+
+
+class NotFound(BvfsError):
+    """Also the answer for what another tenant has."""
+
+    def __init__(self, what: str, next_step: str = "") -> None:
+        super().__init__(errno.ENOENT, f"There is no {what}", next_step)
+
+
+class Invalid(BvfsError):
+    def __init__(self, cause: str, next_step: str = "") -> None:
+        super().__init__(errno.EINVAL, cause, next_step)
+
+
+class TooLarge(BvfsError):
+    def __init__(self, what: str, limit: int | str) -> None:
+        super().__init__(errno.E2BIG, f"{what} is over the limit of {limit}", "Send less at once")
+
+
+class OverQuota(BvfsError):
+    def __init__(self, quota: int) -> None:
+        cause = f"The tenant's quota of {format_size(quota)} is used up"
+        super().__init__(errno.EDQUOT, cause, "Prune and run `bvfs gc`, or ask for a larger quota")
+
+
+class Unavailable(BvfsError):
+    """A fault that may pass. The request may or may not have taken effect."""
+
+    def __init__(self, engine: str, why: str) -> None:
+        super().__init__(errno.EAGAIN, f"{engine} is unavailable: {why}", "Check that it runs")

@@ -1,0 +1,13 @@
+"""The `bvfs-server` command, which is installed even where its libraries are not."""
+
+import sys
+
+from bvfs.cli.main import run
+
+
+def main() -> None:
+    try:
+        from bvfs_server.cli.commands import bvfs_server
+    except ModuleNotFoundError as error:
+        sys.exit(f"bvfs-server: {error.name} is not installed. Run `pip install 'bvfs[server]'`.")
+    run(bvfs_server, "bvfs-server")

@@ -1,0 +1,1 @@
+"""What the server does, whoever asks: authorise, then one transaction. All of it blocks."""

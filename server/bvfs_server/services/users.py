@@ -1,0 +1,129 @@
+"""Accounts, their passwords, and their memberships of tenants."""
+
+import errno
+import re
+import secrets
+import time
+from functools import cache
+from typing import NamedTuple
+from uuid import UUID, uuid4
+
+from argon2 import PasswordHasher
+from argon2.exceptions import VerificationError
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
+from bvfs_server.errors import Invalid, NotFound, Unauthenticated
+from bvfs_server.services import tokens
+from bvfs_server.services.callers import Role
+
+PASSWORD_LENGTHS = range(8, 1025)
+_EMAIL = re.compile(r"[^\s@]{1,64}@[^\s@]{1,189}")
+_MEMBERS = "SELECT a.id, a.email, m.role FROM membership m JOIN account a ON a.id = m.account"
+_HASHER = PasswordHasher()
+
+
+class Member(NamedTuple):
+    id: UUID
+    email: str
+    role: str
+
+
+def normal_email(text: str) -> str:
+    email = text.strip().lower()
+    if not (email.isprintable() and _EMAIL.fullmatch(email)):
+        raise Invalid(f"'{shown(text[:300])}' is not an email address")
+    return email
+
+
+def enrol(session: Session, email: str, role: Role) -> Member:
+    """Make a member of the session's tenant, with an account if there is none."""
+    email = normal_email(email)
+    add = "INSERT INTO account (id, email, created) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
+    session.query(add, uuid4(), email, time.time_ns())
+    join = """INSERT INTO membership (account, role) SELECT id, ? FROM account WHERE email = ?
+        ON CONFLICT DO NOTHING RETURNING account"""
+    if joined := session.one(join, role.value, email):
+        return Member(joined[0], email, role)
+    next_step = "See `bvfs-server token create` and `bvfs-server user role`"
+    raise BvfsError(errno.EEXIST, f"{email} is already in the tenant", next_step)
+
+
+def add(pool: Pool, tenant: UUID, email: str, role: Role) -> tuple[Member, str]:
+    """The new member, and their first token."""
+    with pool.session(tenant) as session:
+        user = enrol(session, email, role)
+        return user, tokens.issue(session, user.id).secret
+
+
+def member(session: Session, email: str) -> Member:
+    if row := session.one(f"{_MEMBERS} WHERE a.email = ?", normal_email(email)):
+        return Member(*row)
+    raise NotFound(f"user {shown(email)} in the tenant", "List them with `bvfs-server user list`")
+
+
+def members(pool: Pool, tenant: UUID) -> list[Member]:
+    with pool.session(tenant) as session:
+        return [Member(*row) for row in session.query(f"{_MEMBERS} ORDER BY a.email")]
+
+
+def set_role(pool: Pool, tenant: UUID, email: str, role: Role) -> None:
+    with pool.session(tenant) as session:
+        head_of(session, lock=True)
+        account = member(session, email).id
+        session.query("UPDATE membership SET role = ? WHERE account = ?", role.value, account)
+        _require_an_owner(session)
+
+
+def remove(pool: Pool, tenant: UUID, email: str) -> None:
+    """Revoke a member's tokens and devices. Their files and authorship stay."""
+    with pool.session(tenant) as session:
+        head_of(session, lock=True)
+        account = member(session, email).id
+        session.query("DELETE FROM membership WHERE account = ?", account)
+        _require_an_owner(session)
+        for table in ("token", "device"):
+            revoke = f"UPDATE {table} SET revoked = ? WHERE account = ? AND revoked IS NULL"
+            session.query(revoke, time.time_ns(), account)
+
+
+def _require_an_owner(session: Session) -> None:
+    if not session.one("SELECT 1 FROM membership WHERE role = ?", Role.OWNER.value):
+        raise Invalid("The tenant would have no owner", "Make someone else an owner first")
+
+
+def set_password(pool: Pool, email: str, password: str) -> None:
+    if len(password) not in PASSWORD_LENGTHS:
+        shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
+        raise Invalid(f"A password has {shortest} to {longest} characters")
+    hashed = _HASHER.hash(_encoded(password))
+    with pool.session(None) as session:
+        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
+        if not session.one(change, hashed, normal_email(email)):
+            raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
+
+
+def check_password(pool: Pool, email: str, password: str) -> UUID:
+    """The account that these belong to. An unknown address takes as long as a wrong password."""
+    with pool.session(None) as session:
+        find = "SELECT id, password_hash FROM account WHERE email = ? AND password_hash IS NOT NULL"
+        row = session.one(find, normal_email(email))
+    account: UUID = row[0] if row else UUID(int=0)
+    hashed = row[1] if row else _nobodys_hash()
+    try:
+        _HASHER.verify(hashed, _encoded(password))
+    except VerificationError:
+        raise Unauthenticated("The address or the password is wrong") from None
+    return account
+
+
+def _encoded(password: str) -> bytes:
+    return password.encode(errors="surrogatepass")
+
+
+@cache
+def _nobodys_hash() -> str:
+    return _HASHER.hash(secrets.token_hex())

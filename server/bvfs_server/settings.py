@@ -1,0 +1,46 @@
+"""What the operator sets, in `BVFS_*` variables."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Self
+
+from bvfs.model.units import DAY, parse_age
+from bvfs.stores.urls import normal_url
+from bvfs_server.errors import Invalid
+
+
+@dataclass(frozen=True)
+class Settings:
+    database_url: str = field(repr=False)
+    store_url: str
+    nats_url: str | None = field(default=None, repr=False)
+    min_grace: int = 0  # No `gc` frees a chunk sooner, in nanoseconds.
+    upload_lifetime: int = DAY
+
+    @classmethod
+    def from_environment(cls) -> Self:
+        return cls(
+            _required("BVFS_DATABASE_URL"),
+            normal_url(_required("BVFS_STORE_URL")),
+            os.environ.get("BVFS_NATS_URL") or None,
+            _age("BVFS_MIN_GRACE", cls.min_grace),
+            _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
+        )
+
+    def environment(self) -> dict[str, str]:
+        """The variables that lead another process to the same engines."""
+        return {
+            "BVFS_DATABASE_URL": self.database_url,
+            "BVFS_STORE_URL": self.store_url,
+            "BVFS_NATS_URL": self.nats_url or "",
+        }
+
+
+def _required(name: str) -> str:
+    if value := os.environ.get(name):
+        return value
+    raise Invalid(f"{name} is not set", "Set it, or source the env file of `bvfs-server dev`")
+
+
+def _age(name: str, default: int) -> int:
+    return parse_age(os.environ[name]) if os.environ.get(name) else default

@@ -1,0 +1,88 @@
+from contextlib import closing
+
+import pytest
+
+from bvfs.catalog.sqlite import CatalogReader, create_catalog
+from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs_server.db.connections import connect
+from bvfs_server.db.migrate import MIGRATIONS, migrate
+from bvfs_server.db.pool import Pool
+
+# Tables that hold nothing of any tenant's.
+SHARED = {"migration", "tenant", "account", "signing_key"}
+# The catalog's tables that only a mount reads.
+MOUNTS_OWN = set()
+TYPES = {"BLOB": "bytea", "INTEGER": "bigint", "TEXT": "text"}
+TABLES = "pg_class c WHERE relnamespace = 'public'::regnamespace AND relkind IN ('r', 'p')"
+
+
+@pytest.fixture
+def owner(postgres):
+    with connect(postgres.url) as connection:
+        yield connection
+
+
+def test_every_table_has_its_forced_policy(owner):
+    sql = f"""SELECT relname, relrowsecurity AND relforcerowsecurity, array(
+        SELECT pg_get_expr(polqual, polrelid) FROM pg_policy WHERE polrelid = c.oid)
+        FROM {TABLES}"""
+    found = {name: rest for name, *rest in owner.execute(sql) if name not in SHARED}
+    policy = "(tenant_id = ( SELECT current_tenant() AS current_tenant))"
+    assert "node" in found
+    assert found == {name: [True, [policy]] for name in found}, "CALL contain(...) on a new table"
+
+
+def test_every_unique_key_starts_with_the_tenant(owner):
+    sql = """SELECT tablename, indexdef FROM pg_indexes
+        WHERE schemaname = 'public' AND indexdef LIKE '%UNIQUE%'"""
+    keys = [key for table, key in owner.execute(sql) if table not in SHARED]
+    assert keys
+    assert [key for key in keys if "(tenant_id" not in key] == []
+
+
+def test_the_catalog_has_the_tables_and_columns_of_a_vaults(owner, tmp_path):
+    create_catalog(tmp_path / "catalog.db")
+    sql = """SELECT t.name, c.name, c.type, c."notnull" OR c.pk FROM sqlite_schema t,
+        pragma_table_info(t.name) c WHERE t.type = 'table'"""
+    with closing(CatalogReader(tmp_path / "catalog.db")) as vault:
+        rows = [row for row in vault.query(sql) if row[0] not in MOUNTS_OWN]
+    wanted = {(table, column, TYPES[kind], bool(needed)) for table, column, kind, needed in rows}
+    sql = """SELECT table_name, column_name, data_type, is_nullable = 'NO'
+        FROM information_schema.columns WHERE table_name = ANY(%s) AND table_schema = 'public'
+        AND column_name <> 'tenant_id'"""
+    found = set(owner.execute(sql, ([row[0] for row in rows],)))
+    assert found == wanted, "Make the same change in server/bvfs_server/db/migrations"
+
+
+def test_a_new_tenant_has_the_counters_of_a_vault(tenant, tree):
+    sql = "SELECT name FROM counter ORDER BY name"
+    with tenant.session() as session:
+        assert session.query(sql) == tree.rows.query(sql)
+
+
+def test_queries_run_under_a_role_that_cannot_bypass_the_policies(server):
+    with server.pool.session(None) as session:
+        sql = "SELECT rolname, rolsuper, rolbypassrls FROM pg_roles WHERE rolname = current_user"
+        assert session.query(sql) == [("bvfs_app", False, False)]
+
+
+def test_a_role_that_can_bypass_them_is_refused(owner, postgres):
+    owner.execute("ALTER ROLE bvfs_app BYPASSRLS")
+    try:
+        with pytest.raises(BvfsError, match="can bypass"):
+            Pool(postgres.url)
+    finally:
+        owner.execute("ALTER ROLE bvfs_app NOBYPASSRLS")
+
+
+def test_migrations_only_go_forward(owner, postgres):
+    owner.execute("CREATE DATABASE fresh")
+    url = postgres.url.removesuffix("postgres") + "fresh"
+    with pytest.raises(BvfsError, match="bvfs-server migrate"):
+        Pool(url)
+    assert [migrate(url), migrate(url)] == [len(MIGRATIONS), 0]
+    with connect(url) as fresh:
+        fresh.execute("INSERT INTO migration VALUES ('999_future.sql')")
+    for start in (migrate, Pool):
+        with pytest.raises(NewerFormat):
+            start(url)
