@@ -97,4 +97,5 @@ async def driving(path, **chosen):
         create_vault(folder, settings.fresh()._replace(**chosen))
     with folder.held():
         async with open_vault(folder) as vault:
+            await vault.backup.require_own_store()
             yield Driver(vault)

@@ -4,13 +4,14 @@ import errno
 import os
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
 import apsw
 
-from bvfs.catalog import schema
+from bvfs.catalog import replication, schema
+from bvfs.catalog.database import Database
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError, DiskFull, NewerFormat
@@ -56,22 +57,47 @@ def _existing_format(connection: apsw.Connection, path: Path) -> int:
     raise apsw.NotADBError("it is empty")
 
 
-def _migrate(connection: apsw.Connection, path: Path) -> None:
-    for number in range(_format_of(connection, path), len(schema.MIGRATIONS)):
+def _migrate(connection: apsw.Connection, path: Path, upto: int | None = None) -> None:
+    for number in range(_format_of(connection, path), upto or len(schema.MIGRATIONS)):
         with connection:
             connection.execute(schema.MIGRATIONS[number])
             connection.pragma("user_version", number + 1)
 
 
-def create_catalog(path: Path) -> None:
+def create_catalog(path: Path, format_: int | None = None) -> None:
     with explaining(path):
         os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         connection = _connect(path)
         connection.pragma("auto_vacuum", "INCREMENTAL")
         connection.pragma("application_id", schema.APPLICATION_ID)
         connection.pragma("journal_mode", "WAL")
-        _migrate(connection, path)
+        _migrate(connection, path, format_)
         connection.close()
+
+
+def remove_catalog(path: Path) -> None:
+    for suffix in "-wal", "-shm", "":
+        Path(f"{path}{suffix}").unlink(missing_ok=True)
+
+
+@contextmanager
+def filling_catalog(path: Path, format_: int) -> Iterator[Database]:
+    """A new catalog, to fill with rows of that format. It ends as one current, synced file."""
+    if format_ > len(schema.MIGRATIONS):
+        raise NewerFormat("The catalog in the store", format_, len(schema.MIGRATIONS))
+    remove_catalog(path)
+    try:
+        create_catalog(path, format_)
+        with explaining(path), closing(_connect(path)) as connection:
+            connection.pragma("cache_size", -65536)
+            with connection:
+                yield connection
+            _migrate(connection, path)
+            replication.resume_counters(connection)
+            connection.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_TRUNCATE)
+    except BaseException:
+        remove_catalog(path)
+        raise
 
 
 class CatalogReader(Rows):

@@ -24,6 +24,8 @@ COMMANDS = {
     "config": "config",
     "check": "upkeep",
     "stats": "upkeep",
+    "recover": "recovery",
+    "migrate": "recovery",
     "doctor": "machine",
     "completion": "machine",
     "status": "status",

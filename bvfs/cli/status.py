@@ -32,7 +32,9 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     point, state = _past_mount(mount) or _live_mount(folder, listing)
     if as_json:
         return print_json(state)
-    click.echo(f"Mounted at  {shown(point)} (process {state['pid']})")
+    click.echo(
+        f"Mounted at  {shown(point)} (process {state['pid']}){', read-only' * state['read_only']}"
+    )
     click.echo(f"Vault       {folder}")
     if "at" in state:
         click.echo(f"Showing     {state['at']}, read-only")

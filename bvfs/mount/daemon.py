@@ -46,6 +46,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             cause = "The vault is mounted read-only"
             vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
         await vault.link.require_usable()
+        await vault.backup.require_own_store()
         vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs="noxattr" not in request.options)
         adapter.serve(vault)

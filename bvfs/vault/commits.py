@@ -40,7 +40,9 @@ class Commits:
     ) -> None:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
-        self.durable_seq = self.stored_seq = ledger.rows.head()
+        self.durable_seq = ledger.rows.head()
+        self.back_up: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+        self._committed = trio.lowlevel.ParkingLot()
         self.waits_for_store = False  # Remote durability.
         self._lock = trio.Lock()
         self._begun = self._done = 0
@@ -95,11 +97,22 @@ class Commits:
         await self.commit()
         with trio.move_on_after(math.inf if timeout is None else timeout) as waiting:
             await self._shipping.drain()
+            await self.back_up()
         if waiting.cancelled_caught:
             cause = "The store has not taken all the work within the time-out"
             raise BvfsError(errno.ETIMEDOUT, cause, "See `bvfs status`")
         await self.commit()
         return seq
+
+    async def store_packs(self) -> None:
+        """Close the open packs, and commit once all that there are now are in the store."""
+        await self._intake.retire(everything=True)
+        await self.commit()
+        await self._shipping.drain()
+        await self.commit()
+
+    async def next_commit(self) -> None:
+        await self._committed.park()
 
     async def finish(self, sync: Callable[[], Awaitable[object]]) -> None:
         """The last sync. What cannot be sealed is still kept, as spool rows, if there is room."""
@@ -153,8 +166,7 @@ class Commits:
             await ledger.sync_disk(catalog.sync)
         self.durable_seq = written.seq
         self._shipping.add(written.packs)
-        if self._intake.is_idle and not self._shipping.pending_bytes:
-            self.stored_seq = written.seq
+        self._committed.unpark_all()
         for chore in written.chores:
             with ledger.background("Tidying"):
                 await trio.to_thread.run_sync(chore)

@@ -3,43 +3,60 @@
 import errno
 import os
 import time
+from collections.abc import Iterable
 from contextlib import closing
 
-from bvfs.catalog.sqlite import Catalog, create_catalog
+from bvfs.catalog.sqlite import Catalog, create_catalog, remove_catalog
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import rules
 from bvfs.stores.disk import sync_folder, write_atomically
 from bvfs.stores.urls import prepare_store
+from bvfs.upkeep.backup.archive import StoreTaken
 from bvfs.vault import settings
 from bvfs.vault.authors import author_of
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import Settings
+from bvfs.vault.standing import archive_of, write_first_checkpoint
 
 
 def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> None:
     chosen = chosen or settings.fresh()
-    unfinished = folder.settings_file.with_suffix(".new")
+    archive = archive_of(folder, chosen)
     folder.path.mkdir(0o700, parents=True, exist_ok=True)
     with folder.held(patience=5):
         if folder.is_vault():
             raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
-        if not unfinished.exists() and set(os.listdir(folder.path)) - {"lost+found"}:
-            cause = f"{folder} is not a vault, and has files in it"
-            raise BvfsError(errno.ENOTEMPTY, cause, "Choose a new or empty folder for the vault")
+        require_empty(folder)
         if chosen.store:
             prepare_store(chosen.store)
-        write_atomically(unfinished, settings.encode(chosen))
-        for leftover in folder.path.glob(f"{folder.catalog.name}*"):
-            leftover.unlink()
-        for part in folder.outbox, folder.spools:
-            part.mkdir(0o700, exist_ok=True)
-        if chosen.store is None:
-            folder.store.mkdir(0o700, exist_ok=True)
+        if not archive.is_vacant():
+            raise StoreTaken(archive.store)
+        write_atomically(folder.unfinished_settings, settings.encode(chosen))
+        remove_catalog(folder.catalog)
         _start_catalog(folder, bytes.fromhex(chosen.device))
-        sync_folder(folder.path)
-        unfinished.rename(folder.settings_file)
-        sync_folder(folder.path)
-        sync_folder(folder.path.parent)
+        publish(folder, chosen)
+        # Last, so that no store is claimed for a vault that never came to be.
+        write_first_checkpoint(folder, archive)
+
+
+def require_empty(folder: VaultFolder, but: Iterable[str] = ()) -> None:
+    """What an unfinished try left there does not count."""
+    found = set(os.listdir(folder.path)) - {"lost+found", *but}
+    if found and not folder.unfinished_settings.exists():
+        cause = f"{folder} is not a vault, and has files in it"
+        raise BvfsError(errno.ENOTEMPTY, cause, "Choose a new or empty folder for the vault")
+
+
+def publish(folder: VaultFolder, chosen: Settings) -> None:
+    """Make a vault of a folder that has its catalog and its unfinished settings."""
+    for part in folder.outbox, folder.spools:
+        part.mkdir(0o700, exist_ok=True)
+    if chosen.store is None:
+        folder.store.mkdir(0o700, exist_ok=True)
+    sync_folder(folder.path)
+    folder.unfinished_settings.rename(folder.settings_file)
+    sync_folder(folder.path)
+    sync_folder(folder.path.parent)
 
 
 def _start_catalog(folder: VaultFolder, device: bytes) -> None:

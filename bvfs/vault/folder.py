@@ -26,6 +26,8 @@ class VaultFolder:
     def __init__(self, path: Path) -> None:
         self.path = path = Path(os.path.realpath(path))
         self.settings_file = path / "vault.json"
+        self.unfinished_settings = path / "vault.new"  # Renamed once the folder is complete.
+        self.standing = path / "backup.json"
         self.catalog = path / "catalog.db"
         self.store = path / "store"
         self.outbox = path / "outbox"  # Packs that are not yet in the store.

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import new_id
@@ -17,6 +17,8 @@ from bvfs.model.units import match_age
 FORMAT = 1
 HASHES = ("blake3", "sha256")
 CHUNKINGS = ("cdc", "whole")
+NO_EPOCH = 0  # That of a recovered copy, which does not own its store.
+_IN_STORE = ("id", "hash", "chunking", "key")
 
 
 class Settings(NamedTuple):
@@ -29,11 +31,21 @@ class Settings(NamedTuple):
     scratch: list[str] | None = None  # Patterns in gitignore syntax, or None for the default ones.
     retention: str | None = None  # An age as it was typed, or None for ever.
     cache_size: int = 10 * GIB
+    epoch: int = 1
+
+    def for_store(self) -> dict[str, Any]:
+        """Those that never change, and without which the store cannot be read."""
+        return {name: getattr(self, name) for name in _IN_STORE}
 
 
 def fresh() -> Settings:
     """The defaults, with new ids. Choose others with `_replace`."""
     return Settings(id=new_id().hex(), device=new_id().hex())
+
+
+def from_store(fields: dict[str, Any]) -> Settings:
+    """The inverse of `for_store`, for a new device. Raises ValueError or KeyError."""
+    return checked(fresh()._replace(**{name: fields[name] for name in _IN_STORE}))
 
 
 def encode(settings: Settings) -> bytes:
@@ -81,6 +93,7 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "id": (_is_id, "32 hexadecimal digits"),
     "device": (_is_id, "32 hexadecimal digits"),
     "store": (lambda value: isinstance(value, str | None), "a URL, or null"),
+    "epoch": (lambda value: type(value) is int and value >= NO_EPOCH, "a whole number"),
     "hash": (HASHES.__contains__, " or ".join(HASHES)),
     "chunking": (CHUNKINGS.__contains__, " or ".join(CHUNKINGS)),
     "key": (lambda value: isinstance(value, str | None), "text, or null"),

@@ -1,6 +1,7 @@
 """Finishing closed packs, and moving them from the outbox into the store, several at a time."""
 
 import os
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
@@ -23,6 +24,7 @@ class Shipping:
         self._ledger, self._packs, self._link, self._nursery = ledger, packs, link, nursery
         self._queue: dict[PackId, int] = {}
         self.pending_bytes = 0
+        self.confirm_owner: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         self._under_way: dict[PackId, Transfer[None]] = {}
         self._turns = trio.Semaphore(_AT_ONCE)
         self._work = trio.Event()
@@ -81,6 +83,7 @@ class Shipping:
 
     async def _ship(self, pack: PackId) -> None:
         if locations := chunks.in_pack(self._ledger.rows, pack):
+            await self.confirm_owner()  # A displaced vault keeps its work.
             size = await self._link.call(partial(self._packs.ship, pack, locations))
             self._ledger.run(chunks.mark_stored, pack, size)
         else:

@@ -29,6 +29,11 @@ def store_of(folder: VaultFolder, settings: Settings) -> Store:
     return open_store(settings.store, existing=True)
 
 
+def as_setting(folder: VaultFolder, url: str) -> str | None:
+    """What `Settings.store` holds for a store's normal URL."""
+    return None if url == folder.store.as_uri() else url
+
+
 def coding_of(settings: Settings) -> Coding:
     """It may ask for the passphrase."""
     return Coding(settings.hash, unlock(settings.key))

@@ -15,6 +15,7 @@ from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
+from bvfs.vault.backup import Backup
 from bvfs.vault.batches import Batches
 from bvfs.vault.commits import Commits
 from bvfs.vault.drafts import Draft
@@ -57,6 +58,8 @@ class Vault:
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
         self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
+        self.backup = backup = Backup(folder, ledger, commits, packs, link, nursery)
+        commits.back_up, self.shipping.confirm_owner = backup.catch_up, backup.confirm_owner
         self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
@@ -106,14 +109,15 @@ class Vault:
             "pid": os.getpid(),
             "online": self.link.fault is None,
             "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
-            "pending_changes": self.rows.head() - self.commits.durable_seq,
+            "pending_changes": self.rows.head() - self.backup.seq,
+            "read_only": self.ledger.refusal is not None,
             "conflicts": 0,
             "last_error": str(error) if error else None,
         }
 
     def pending_paths(self) -> list[bytes]:
         nodes = {spool.node for spool in self.spools.named()}
-        after = self.commits.stored_seq
+        after = self.backup.seq
         while changes := self.rows.changes(after):
             nodes.update(change.node for change in changes)
             after = changes[-1].seq
@@ -136,6 +140,7 @@ async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
             vault = Vault(folder, catalog, nursery)
             nursery.start_soon(vault.commits.run)
             nursery.start_soon(vault.shipping.run)
+            nursery.start_soon(vault.backup.run)
             try:
                 yield vault
                 if not vault.finished.is_set():

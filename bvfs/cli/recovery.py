@@ -1,0 +1,69 @@
+"""`recover`, `migrate` and `rebuild`."""
+
+from pathlib import Path
+
+import click
+
+from bvfs.cli.options import LOCAL_PATH, json_option
+from bvfs.cli.output import print_json, remark
+from bvfs.cli.progress import progress_bar
+from bvfs.control.session import open_session
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs.stores.urls import normal_url
+from bvfs.vault import migration, recovery
+from bvfs.vault.folder import VaultFolder
+
+_vault_option = click.option(
+    "--vault", required=True, type=LOCAL_PATH, metavar="VAULT", help="The vault's folder."
+)
+
+
+@click.command()
+@click.option("--store", required=True, metavar="URL", help="The store that holds the vault.")
+@_vault_option
+@click.option("--take-over", is_flag=True, help="Become its writer. The original turns read-only.")
+@json_option
+def recover(store: str, vault: Path, take_over: bool, as_json: bool) -> None:
+    """Rebuild a vault from its store alone, fetching only the catalog.
+
+    It is read-only, and safe beside the original, unless it takes over. Run this again on the same
+    folder to bring it up to date, or to take over later.
+    """
+    folder = VaultFolder(vault)
+    with progress_bar("Fetching the catalog", " segments") as progress:
+        found = recovery.recover(folder, normal_url(store), take_over=take_over, progress=progress)
+    for cause in found.damage:
+        remark(f"{cause}. Later work may be lost: this is the latest whole moment.")
+    if found.moved_to:
+        remark(f"This vault was moved to {shown(found.moved_to)}, where it may have later work.")
+    if as_json:
+        fields = found._asdict() | {"time": format_time(found.time, exact=True)}
+        return print_json({"vault": str(folder.path), "read_only": not take_over, **fields})
+    click.echo(f"Recovered {folder} as of @{found.seq}, {format_time(found.time)}")
+    if not take_over:
+        remark("It is read-only. To write to it, run this again with --take-over.")
+
+
+@click.command()
+@_vault_option
+@click.option("--to", required=True, metavar="URL", help="A store, or `embedded`.")
+@click.option("--despite-damage", is_flag=True, help="Move even if packs are damaged or missing.")
+@json_option
+def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
+    """Move an unmounted vault, with its past, to another store.
+
+    Every pack is verified. If it is cut short, run it again. The old store is not emptied.
+    """
+    folder = VaultFolder(vault)
+    url = folder.store.as_uri() if to == "embedded" else normal_url(to)
+    old = folder.settings().store or folder.store.as_uri()
+    with progress_bar("Copying packs") as progress:
+        migration.migrate(folder, url, despite_damage=despite_damage, progress=progress)
+    with open_session(folder) as session:
+        session.call("sync", None)
+    if as_json:
+        return print_json({"vault": str(folder.path), "from": old, "store": url})
+    click.echo(f"The vault {folder} is in {shown(url)}")
+    if old != url:
+        remark(f"It no longer needs {shown(old)}")

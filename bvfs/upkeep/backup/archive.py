@@ -1,0 +1,160 @@
+"""The objects that a store holds beside packs: their keys, their fields and their encoding."""
+
+import errno
+import re
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import zstandard
+from blake3 import blake3
+
+from bvfs.catalog.replication import Batch
+from bvfs.content.coding import Coding
+from bvfs.model.errors import BvfsError, Damaged, NewerFormat
+from bvfs.model.limits import MIB
+from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.text import shown
+from bvfs.stores.protocol import MissingObject, Store
+
+T = TypeVar("T")
+
+FORMAT = 1
+SETTINGS_KEY = "settings"
+OWNER = 0  # The number of an epoch's first record.
+_MAGIC = b"BVFSMETA"
+_HEADER = struct.Struct(">8sI32s")
+_LARGEST = 1024 * MIB
+_PLACE = re.compile(r"(?:catalog|rows)/(\d{10})/(?:owner|(\d{10})(?:-\w+-\d+)?)", re.ASCII)
+
+
+class Place(NamedTuple):
+    """Where a record lies. Places sort in the order in which they were written."""
+
+    epoch: int
+    number: int
+
+    @property
+    def key(self) -> str:
+        name = "owner" if self.number == OWNER else f"{self.number:010}"
+        return f"catalog/{self.epoch:010}/{name}"
+
+    def part_key(self, token: str, index: int) -> str:
+        return f"rows/{self.epoch:010}/{self.number:010}-{token}-{index:05}"
+
+
+class Owner(NamedTuple):
+    vault: str
+    device: str
+    moved_to: str | None = None  # Set if the vault has left this store, and nobody writes to it.
+
+
+class Head(NamedTuple):
+    """Makes a checkpoint or a segment count, so it is written after its parts."""
+
+    token: str  # Random, so that a vault knows its own work from a clone's.
+    schema: int
+    base: int  # The number of the checkpoint that this is, or that it builds on.
+    after: int  # 0 in a checkpoint.
+    seq: int
+    time: int
+    serial: int
+    parts: int
+    base_bytes: int
+    segment_bytes: int  # Of all since the checkpoint.
+
+
+class BadObject(BvfsError):
+    def __init__(self, key: str, missing: bool = False) -> None:
+        super().__init__(errno.EIO, f"Object {key} is {'missing' if missing else 'damaged'}")
+        self.missing = missing
+
+
+class StoreTaken(BvfsError):
+    def __init__(self, store: Store) -> None:
+        cause = f"The store {shown(store.url)} holds another vault"
+        next_step = "Choose an empty store, or bring that vault back with `bvfs recover`"
+        super().__init__(errno.EEXIST, cause, next_step)
+
+
+class Archive:
+    """Its methods block. Those that read raise BadObject."""
+
+    def __init__(self, store: Store, coding: Coding) -> None:
+        self.store, self._coding = store, coding
+
+    def is_vacant(self) -> bool:
+        prefixes = SETTINGS_KEY, "catalog/", "packs/"
+        return not any(next(self.store.list(prefix), None) for prefix in prefixes)
+
+    def places(self) -> list[Place]:
+        """Of the owners and the heads."""
+        return sorted(self._keys("catalog/").values())
+
+    def delete_before(self, checkpoint: Place) -> None:
+        """Drop all that a checkpoint makes needless: heads first, so none is left without parts."""
+        for prefix in "catalog/", "rows/":
+            for key, place in self._keys(prefix).items():
+                if place < checkpoint and place != (checkpoint.epoch, OWNER):
+                    self.store.delete(key)
+
+    def _keys(self, prefix: str) -> dict[str, Place]:
+        matches = (_PLACE.fullmatch(stored.key) for stored in self.store.list(prefix))
+        return {m[0]: Place(int(m[1]), int(m[2] or OWNER)) for m in matches if m}
+
+    def settings(self) -> dict[str, Any]:
+        return self._get(SETTINGS_KEY, lambda fields: {"id": fields["id"], **fields})
+
+    def owner(self, epoch: int) -> Owner:
+        return self._get(Place(epoch, OWNER).key, lambda fields: Owner(**fields))
+
+    def head(self, place: Place) -> Head:
+        return self._get(place.key, lambda fields: Head(**fields))
+
+    def part(self, key: str) -> list[Batch]:
+        return self._get(key, lambda batches: [Batch(*from_bytes(each)) for each in batches])
+
+    def put_settings(self, settings: dict[str, Any], *, if_absent: bool) -> None:
+        self._put(SETTINGS_KEY, settings, if_absent)
+
+    def put_owner(self, epoch: int, owner: Owner, *, if_absent: bool) -> None:
+        self._put(Place(epoch, OWNER).key, owner._asdict(), if_absent)
+
+    def put_head(self, place: Place, head: Head) -> None:
+        self._put(place.key, head._asdict(), if_absent=True)
+
+    def put_part(self, key: str, encoded_batches: list[bytes]) -> int:
+        return self._put(key, encoded_batches, if_absent=False)
+
+    def _put(self, key: str, value: object, if_absent: bool) -> int:
+        body = self._coding_of(key).seal(zstandard.compress(to_bytes(value)), key.encode())
+        header = _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body))
+        self.store.put(key, header + body, if_absent=if_absent)
+        return len(body)
+
+    def _get(self, key: str, parse: Callable[[Any], T]) -> T:
+        try:
+            data = self.store.read(key)
+        except MissingObject:
+            raise BadObject(key, missing=True) from None
+        try:
+            (magic, found, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
+            if magic != _MAGIC or checksum != _checksum(found, key, body):
+                raise BadObject(key)
+            if found > FORMAT:
+                raise NewerFormat(f"The store {shown(self.store.url)}", found, FORMAT)
+            frame = self._coding_of(key).unseal(body, key.encode())
+            if not 0 < zstandard.frame_content_size(frame) <= _LARGEST:
+                raise BadObject(key)
+            return parse(from_bytes(zstandard.decompress(frame)))
+        except (Damaged, struct.error, zstandard.ZstdError, ValueError, TypeError, KeyError):
+            raise BadObject(key) from None
+
+    def _coding_of(self, key: str) -> Coding:
+        # The settings hold the wrapped key, so they must be readable without it.
+        return Coding() if key == SETTINGS_KEY else self._coding
+
+
+def _checksum(format_: int, key: str, body: bytes) -> bytes:
+    """It covers the key too, so that an object in the wrong place counts as damaged."""
+    return blake3(f"{format_} {key}\n".encode()).update(body).digest()

@@ -1,0 +1,137 @@
+"""Whether a vault may write to its store, and what it must remember to know that."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.stores.protocol import ObjectExists, StoreRefused
+from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Head, Owner, Place, StoreTaken
+
+_TOKENS = 64
+
+
+class Standing(NamedTuple):
+    """The last backup that is known to be complete. It is kept beside the catalog."""
+
+    epoch: int
+    number: int = 0
+    seq: int = 0
+    erasures: int = 0
+    schema: int = 0
+    tokens: tuple[str, ...] = ()  # Of the latest tries. One that seemed to fail may have worked.
+    displaced: str | None = None  # Why this vault may never write to this store again.
+
+
+class Displaced(BvfsError):
+    def __init__(self, why: str) -> None:
+        next_step = "Copy out its unsent work, or give it a store of its own with `bvfs migrate`"
+        super().__init__(errno.EROFS, f"This vault is read-only: {why}", next_step)
+
+
+class Ownership:
+    """`save` makes a standing durable. `confirm` is safe beside a backup in another thread."""
+
+    def __init__(
+        self,
+        archive: Archive,
+        settings: dict[str, Any],
+        owner: Owner,
+        standing: Standing,
+        save: Callable[[Standing], None],
+    ) -> None:
+        self.archive, self.standing = archive, standing
+        self._settings, self._owner, self._save = settings, owner, save
+
+    def confirm(self) -> tuple[list[Place], Head | None]:
+        """The store's records, and the newest head if it is this vault's and can be read.
+
+        Raises Displaced, StoreTaken, or the store's own errors.
+        """
+        if self.standing.displaced:
+            raise Displaced(self.standing.displaced)
+        places, head = self._newest()
+        mine = self.standing
+        if head and head.token in mine.tokens:
+            return places, head
+        self._require_same_vault(places)
+        if places and places[-1].epoch > mine.epoch:
+            raise self.displace(self._successor(places[-1].epoch))
+        # An older head that is not among the tokens only means that the store went back in time.
+        if places and places[-1] >= (mine.epoch, mine.number if head else mine.number + 1):
+            raise self.cloned()
+        return places, None
+
+    def _newest(self) -> tuple[list[Place], Head | None]:
+        places = self.archive.places()
+        while places and places[-1].epoch == self.standing.epoch and places[-1].number != OWNER:
+            try:
+                return places, self.archive.head(places[-1])
+            except BadObject:
+                listed, places = places, self.archive.places()
+                if places == listed:  # Otherwise a checkpoint has just replaced it.
+                    break
+        return places, None
+
+    def _require_same_vault(self, places: list[Place]) -> None:
+        store = self.archive.store
+        try:
+            if self.archive.settings()["id"] != self._owner.vault:
+                raise StoreTaken(store)
+        except BadObject as error:
+            if error.missing and self.standing.number and not places:
+                why = "it no longer holds this vault"
+                raise StoreRefused(
+                    store.url, why, "Check its address, or plug its disk in"
+                ) from None
+
+    def _successor(self, epoch: int) -> str:
+        url = moved_to(self.archive, epoch)
+        return f"it was moved to {shown(url)}" if url else "another vault took over its store"
+
+    def cloned(self) -> Displaced:
+        return self.displace("its store has work that it lacks, so it was cloned or restored")
+
+    def displace(self, why: str) -> Displaced:
+        self.note(displaced=why)
+        return Displaced(why)
+
+    def note(self, **changes: Any) -> None:
+        self.standing = self.standing._replace(**changes)
+        self._save(self.standing)
+
+    def new_token(self) -> str:
+        token = os.urandom(8).hex()
+        self.note(tokens=(*self.standing.tokens, token)[-_TOKENS:])
+        return token
+
+    def declare(self) -> None:
+        """Write the settings and the owner, which also mends them. Call `confirm` first."""
+        try:
+            self.archive.put_settings(self._settings, if_absent=True)
+        except ObjectExists:
+            self._require_same_vault([])
+            self.archive.put_settings(self._settings, if_absent=False)
+        self.archive.put_owner(self.standing.epoch, self._owner, if_absent=False)
+
+
+def take_epoch(archive: Archive, owner: Owner, epoch: int) -> None:
+    """Displace the owners of all earlier epochs. Of two who try at once, one fails."""
+    try:
+        archive.put_owner(epoch, owner, if_absent=True)
+    except ObjectExists:
+        cause = f"Another vault has just taken over the store {shown(archive.store.url)}"
+        raise BvfsError(errno.EBUSY, cause, "Decide which is to have it, and try again") from None
+
+
+def moved_to(archive: Archive, epoch: int) -> str | None:
+    with suppress(BadObject):
+        return archive.owner(epoch).moved_to
+    return None
+
+
+def next_epoch(archive: Archive) -> int:
+    return max((place.epoch for place in archive.places()), default=0) + 1

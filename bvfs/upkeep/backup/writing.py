@@ -1,0 +1,125 @@
+"""Writing one moment of the catalog to the store, as a segment or as a checkpoint."""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
+
+from bvfs.catalog import chunks, counters, replication, schema
+from bvfs.catalog.replication import Batch
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import PackId
+from bvfs.model.limits import KIB, MIB
+from bvfs.model.packing import to_bytes
+from bvfs.model.records import PackState
+from bvfs.stores.protocol import ObjectExists
+from bvfs.upkeep.backup.archive import Head, Place
+from bvfs.upkeep.backup.ownership import Ownership, Standing
+
+PART_BYTES = 8 * MIB
+_SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their checkpoint.
+_MOST_SEGMENTS = 900  # So that one page of a listing shows them all.
+
+
+class Moment(NamedTuple):
+    """What cannot be read later about the end of a commit."""
+
+    seq: int
+    time: int
+    serial: int
+    erasures: int
+    small_tables: list[Batch]
+    unstored: list[PackId]
+
+
+def capture(rows: Rows) -> Moment:
+    """`rows` must show one commit throughout."""
+    seq = rows.head()
+    return Moment(
+        seq,
+        rows.change(seq).time,
+        counters.value(rows, counters.SERIAL),
+        counters.value(rows, counters.ERASURES),
+        replication.small_tables(rows),
+        chunks.packs_in_state(rows, PackState.WRITING),
+    )
+
+
+def owes_checkpoint(standing: Standing, erasures: int) -> bool:
+    return (standing.erasures, standing.schema) != (erasures, len(schema.MIGRATIONS))
+
+
+def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
+    """Make a moment recoverable. It must be durable, and its unstored packs must be stored by now.
+
+    The catalog may be written meanwhile. Returns False, having changed nothing that counts, if an
+    erasure has spoilt the moment. After a checkpoint, all that came before it is deleted.
+    """
+    places, last = ownership.confirm()
+    archive, standing = ownership.archive, ownership.standing
+    if last and (last.seq > moment.seq or rows.change(last.seq).time != last.time):
+        raise ownership.cloned()
+    if owes_checkpoint(standing, moment.erasures) or not _may_extend(standing, places, last):
+        last = None
+    place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
+    if last is None:
+        ownership.declare()
+    token = ownership.new_token()
+    after, serial = (last.seq, last.serial) if last else (0, -1)
+    batches = chain(
+        replication.changed_rows(rows, after, moment.seq),
+        replication.added_packs(rows, serial, moment.serial),
+        moment.small_tables,
+    )
+    sizes = [
+        archive.put_part(place.part_key(token, index), part)
+        for index, part in enumerate(_parts(batches))
+    ]
+    if counters.value(rows, counters.ERASURES) != moment.erasures:
+        return False
+    head = Head(
+        token=token,
+        schema=len(schema.MIGRATIONS),
+        base=last.base if last else place.number,
+        after=after,
+        seq=moment.seq,
+        time=moment.time,
+        serial=moment.serial,
+        parts=len(sizes),
+        base_bytes=last.base_bytes if last else sum(sizes),
+        segment_bytes=last.segment_bytes + sum(sizes) if last else 0,
+    )
+    try:
+        archive.put_head(place, head)
+    except ObjectExists:
+        ownership.confirm()
+        return False  # An earlier try of this vault's arrived late.
+    # Whoever takes over from here on finds this head, so only now may the work be called stored.
+    ownership.confirm()
+    if last is None:
+        archive.delete_before(place)
+    ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, schema=head.schema)
+    return True
+
+
+def _may_extend(standing: Standing, places: list[Place], last: Head | None) -> bool:
+    """Whether the records since the last checkpoint are all there, and still worth adding to."""
+    if last is None:
+        return False
+    numbers = range(last.base, max(places[-1].number, standing.number) + 1)
+    return (
+        len(numbers) <= _MOST_SEGMENTS
+        and last.segment_bytes <= max(last.base_bytes, _SMALL_CHECKPOINT)
+        and {Place(standing.epoch, number) for number in numbers} <= set(places)
+    )
+
+
+def _parts(batches: Iterable[Batch]) -> Iterator[list[bytes]]:
+    part: list[bytes] = []
+    size = 0
+    for batch in batches:
+        if size >= PART_BYTES:
+            yield part
+            part, size = [], 0
+        part.append(to_bytes(batch))
+        size += len(part[-1])
+    yield part

@@ -1,0 +1,82 @@
+"""Moving a vault to another store. Cut short at any step, it can be run again."""
+
+import errno
+import shutil
+from contextlib import closing, suppress
+
+from bvfs.catalog.sqlite import Catalog
+from bvfs.model.errors import BvfsError
+from bvfs.model.progress import SILENT, Progress
+from bvfs.model.text import shown
+from bvfs.stores.disk import write_atomically
+from bvfs.stores.protocol import ObjectExists
+from bvfs.stores.urls import prepare_store
+from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Owner, StoreTaken
+from bvfs.upkeep.backup.ownership import Displaced, next_epoch, take_epoch
+from bvfs.upkeep.copying import PackCopier
+from bvfs.vault import settings
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.settings import NO_EPOCH, Settings
+from bvfs.vault.standing import archive_of, ownership_of
+from bvfs.vault.storage import as_setting, coding_of
+
+
+def migrate(
+    folder: VaultFolder, url: str, *, despite_damage: bool = False, progress: Progress = SILENT
+) -> None:
+    """Copy the packs, and make `url` the vault's store. The next sync sends the catalog there.
+
+    Nothing in the old store is deleted.
+    """
+    folder.settings()
+    with folder.held(patience=5):
+        old = folder.settings()
+        new = old._replace(store=as_setting(folder, url))
+        if new.store == old.store:
+            return
+        prepare_store(url)
+        source, target = archive_of(folder, old), archive_of(folder, new)
+        copier = PackCopier(source.store, target.store, coding_of(old), folder.path)
+        new = new._replace(epoch=_claim(target, old))
+        with closing(Catalog(folder.catalog, bytes.fromhex(old.device))) as catalog:
+            damaged = copier.copy_all(catalog.tx, progress)
+        if damaged and not despite_damage:
+            cause = (
+                f"The vault stays in {shown(source.store.url)}, where pack {damaged[0].hex()} "
+                f"is damaged or missing ({len(damaged)} in all)"
+            )
+            next_step = "See `bvfs check --data`; --despite-damage moves the vault as it is"
+            raise BvfsError(errno.EIO, cause, next_step)
+        _leave(folder, source, old, url)
+        write_atomically(folder.settings_file, settings.encode(new))
+        if new.store is None:
+            shutil.rmtree(folder.cache, ignore_errors=True)
+
+
+def _claim(target: Archive, vault: Settings) -> int:
+    """The target must be empty, or left by this vault, or claimed by an earlier try."""
+    if target.is_vacant():
+        with suppress(ObjectExists):
+            target.put_settings(vault.for_store(), if_absent=True)
+    try:
+        free = target.settings()["id"] == vault.id
+        if free and (places := target.places()):
+            owner = target.owner(places[-1].epoch)
+            unused = bool(owner.moved_to) or owner.device == vault.device
+            free = unused and places[-1].number == OWNER
+    except BadObject:
+        free = False
+    if not free:
+        raise StoreTaken(target.store)
+    # A new epoch also voids what the folder remembers of the old store.
+    epoch = max(next_epoch(target), vault.epoch + 1)
+    take_epoch(target, Owner(vault.id, vault.device), epoch)
+    return epoch
+
+
+def _leave(folder: VaultFolder, source: Archive, vault: Settings, url: str) -> None:
+    """Tell clones and `recover` where the vault went, if the old store is its own."""
+    if vault.epoch != NO_EPOCH:
+        with suppress(Displaced):
+            ownership_of(folder, source).confirm()
+            take_epoch(source, Owner(vault.id, vault.device, url), vault.epoch + 1)

@@ -1,0 +1,83 @@
+"""Making a vault's folder from its store alone."""
+
+import errno
+from functools import partial
+from typing import NamedTuple
+
+from bvfs.catalog.sqlite import filling_catalog, remove_catalog
+from bvfs.model.errors import BvfsError
+from bvfs.model.progress import SILENT, Progress
+from bvfs.model.text import shown
+from bvfs.stores.disk import sync_folder, write_atomically
+from bvfs.stores.urls import open_store
+from bvfs.upkeep.backup.archive import Archive, BadObject, Owner
+from bvfs.upkeep.backup.ownership import moved_to, next_epoch, take_epoch
+from bvfs.upkeep.backup.reading import fetch
+from bvfs.vault import settings
+from bvfs.vault.creation import publish, require_empty
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.settings import NO_EPOCH, Settings
+from bvfs.vault.standing import archive_of, write_first_checkpoint
+from bvfs.vault.storage import as_setting, coding_of
+
+
+class Recovered(NamedTuple):
+    seq: int
+    time: int
+    damage: list[str]  # If there is any, the store had later work that cannot be read.
+    moved_to: str | None  # Where the vault went on after it left this store.
+
+
+def recover(
+    folder: VaultFolder, url: str, *, take_over: bool, progress: Progress = SILENT
+) -> Recovered:
+    """The folder is new, or an earlier read-only copy. A failure leaves no half vault."""
+    chosen = _stored_settings(url)._replace(store=as_setting(folder, url), epoch=NO_EPOCH)
+    archive = archive_of(folder, chosen)
+    folder.path.mkdir(0o700, parents=True, exist_ok=True)
+    with folder.held(patience=5):
+        if folder.is_vault():
+            chosen = _require_copy_of(folder, chosen)
+        else:
+            require_empty(folder, but=[folder.store.name] if chosen.store is None else [])
+        write_atomically(folder.unfinished_settings, settings.encode(chosen))
+        new_catalog = partial(filling_catalog, scratch := folder.path / "recovered.db")
+        # Nobody is displaced until it is known that there is something to go on from.
+        fetched = fetch(archive, new_catalog, progress)
+        went_to = moved_to(archive, fetched.places[-1].epoch)
+        if take_over:
+            chosen = chosen._replace(epoch=next_epoch(archive))
+            take_epoch(archive, Owner(chosen.id, chosen.device), chosen.epoch)
+            if [at for at in archive.places() if at.epoch < chosen.epoch] != fetched.places:
+                fetched = fetch(archive, new_catalog, progress)
+            write_atomically(folder.unfinished_settings, settings.encode(chosen))
+        folder.settings_file.unlink(missing_ok=True)
+        sync_folder(folder.path)
+        remove_catalog(folder.catalog)
+        scratch.rename(folder.catalog)
+        publish(folder, chosen)
+        if take_over:
+            write_first_checkpoint(folder, archive)
+    assert fetched.head
+    return Recovered(fetched.head.seq, fetched.head.time, fetched.damage, went_to)
+
+
+def _stored_settings(url: str) -> Settings:
+    archive = Archive(open_store(url), coding_of(settings.fresh()))
+    try:
+        return settings.from_store(archive.settings())
+    except (BadObject, ValueError, KeyError) as error:
+        if archive.is_vacant():
+            cause, next_step = f"The store {shown(url)} holds no vault", "Check its URL"
+            raise BvfsError(errno.ENOENT, cause, next_step) from None
+        cause = f"The vault's settings in {shown(url)} cannot be read: {str(error).rstrip('.')}"
+        next_step = "If the vault's folder still exists, `bvfs gc` there writes them again"
+        raise BvfsError(errno.EIO, cause, next_step) from None
+
+
+def _require_copy_of(folder: VaultFolder, stored: Settings) -> Settings:
+    """Only a copy can have no work of its own. It keeps what was set on this machine."""
+    present = folder.settings()
+    if present.epoch != NO_EPOCH or present.id != stored.id:
+        raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")
+    return present._replace(store=stored.store)
