@@ -7,9 +7,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NodeId
 
-# A fork is built under a temporary name, and is complete from the moment that it leaves it.
-_FORKS = """SELECT f.node, f.origin, f.branch, (SELECT min(until) FROM entry WHERE node = f.node),
-    f.merged, f.merged_all FROM fork f"""
+_FORKS = f"SELECT node, origin, branch, coalesce(point, {LIVE}), merged, merged_all FROM fork f"
 
 
 class ForkRow(NamedTuple):
@@ -50,6 +48,10 @@ def twins(rows: Rows, fork: NodeId) -> dict[NodeId, NodeId]:
 def add(tx: Transaction, node: NodeId, origin: NodeId, branch: str) -> None:
     tx.write("INSERT INTO fork (node, origin, branch) VALUES (?, ?, ?)", node, origin, branch)
     tx.branches[node] = branch
+
+
+def mark_complete(tx: Transaction, fork: NodeId) -> None:
+    tx.write("UPDATE fork SET point = ? WHERE node = ? AND point IS NULL", tx.seq, fork)
 
 
 def put_twins(tx: Transaction, fork: NodeId, pairs: Iterable[tuple[NodeId, NodeId]]) -> None:

@@ -38,7 +38,7 @@ TABLES = {
     "version": Table(Kind.ADDED, "node, number", VERSION_COLUMNS),
     "page": Table(Kind.ADDED, "id", "id, seq, data"),
     "twin": Table(Kind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
-    "fork": Table(Kind.SMALL, "node", "node, origin, branch, merged, merged_all"),
+    "fork": Table(Kind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
     "snapshot": Table(Kind.SMALL, "name", "name, seq, time"),
     "pack": Table(Kind.PLACES, "id", "id, state, size, serial"),
     "chunk": Table(Kind.PLACES, "id, pack", LOCATION_COLUMNS),

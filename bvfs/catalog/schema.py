@@ -71,7 +71,7 @@ CREATE TABLE change (
 
 CREATE TABLE fork (
     node BLOB NOT NULL PRIMARY KEY, origin BLOB NOT NULL, branch TEXT NOT NULL,
-    merged INTEGER, merged_all INTEGER
+    point INTEGER, merged INTEGER, merged_all INTEGER
 ) STRICT, WITHOUT ROWID;
 
 CREATE TABLE twin (

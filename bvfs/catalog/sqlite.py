@@ -117,6 +117,10 @@ class CatalogReader(Rows):
         with explaining(self._path), self._connection:
             yield
 
+    def corruption(self) -> list[str]:
+        """What SQLite finds wrong with the file itself, its indexes included."""
+        return [fault for (fault,) in self.query("PRAGMA integrity_check") if fault != "ok"]
+
     def close(self) -> None:
         self._connection.close()
 

@@ -3,7 +3,6 @@
 import errno
 import os
 import stat
-import sys
 from pathlib import Path
 
 import click
@@ -32,6 +31,7 @@ from bvfs.model.units import format_size
 from bvfs.namespace import paths
 
 STREAM = "-"
+_STDIN = 0
 
 
 @click.command()
@@ -62,7 +62,7 @@ def put(
                 landing = operands.through_link(session.rows, landing)
             putting = Put(session, landing, report, progress, dry_run)
             if source == STREAM:
-                putting.stream(sys.stdin.fileno())
+                putting.stream(_STDIN)
             else:
                 putting.tree(os.fsencode(source))
     report.overwritten = [place.outside(path) for path in report.overwritten]

@@ -38,12 +38,8 @@ def _scope(session: Session, place: Place) -> bytes:
 def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> None:
     """Verify a vault, and name each damaged file."""
     place = locate(path, vault, follow=True)
-    with open_session(place.folder) as session, progress_bar("Checking") as progress:
-        session.settle()
-        scope = _scope(session, place) if paths.parts(place.path) else b"/"
-        found = find_problems(
-            session.rows, session.reader, session.packs, data=data, path=scope, progress=progress
-        )
+    with open_session(place.folder) as session:
+        found = _problems(session, place, data)
     problems = [each._replace(path=each.path and place.outside(each.path)) for each in found]
     if as_json:
         print_json({"ok": not problems, "problems": [each._asdict() for each in problems]})
@@ -56,6 +52,21 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
             "Copy out what is sound with `bvfs get`; `bvfs log` lists a file's other versions"
         )
         raise BvfsError(errno.EIO, cause, next_step)
+
+
+def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
+    if faults := session.rows.corruption():  # No query of such a file can be trusted.
+        return [Problem(f"The catalog's file is damaged: {shown(fault)}") for fault in faults]
+    problems = []
+    try:
+        session.settle()
+    except BvfsError as error:  # A vault that cannot commit needs checking most of all.
+        problems.append(Problem(f"The latest work cannot be committed: {error.cause}"))
+    scope = _scope(session, place) if paths.parts(place.path) else b"/"
+    with progress_bar("Checking") as progress:
+        return problems + find_problems(
+            session.rows, session.reader, session.packs, data=data, path=scope, progress=progress
+        )
 
 
 def _line(problem: Problem) -> str:

@@ -137,6 +137,8 @@ def _rename(tx: Transaction, op: Rename, _author: str) -> None:
         if op.exchange:
             _arrive(tx, other, op.parent, op.name, op.time)
     _arrive(tx, source, op.new_parent, op.new_name, op.time)
+    if op.node in tx.branches:
+        forks.mark_complete(tx, op.node)  # It was built under the name that it first leaves.
 
 
 def _arrive(tx: Transaction, left: Entry, parent: NodeId, name: bytes, time: int) -> None:

@@ -8,7 +8,7 @@ import pytest
 from bvfs.control.session import open_session
 from bvfs.model.limits import GIB, MIB
 from bvfs.vault.folder import VaultFolder
-from tests.mounts import run
+from tests.mounts import bvfs, run
 from tests.namespace.test_acl import NAMED
 
 ODD = os.fsdecode(b"odd\n\x1b[31m\xff")
@@ -156,3 +156,26 @@ def test_get_keeps_the_local_file_when_the_vaults_is_damaged_and_fetches_the_res
         "bad": "local",
         "good": "sound",
     }
+
+
+def test_a_user_who_is_not_root_copies_what_it_may_and_owns_the_copies(folder, root):
+    def as_user(*args, **options):
+        prefix = ("setpriv", "--reuid=4000", "--regid=4000", "--clear-groups")
+        return bvfs(*args, prefix=prefix, cwd=folder / "home", **options)
+
+    (folder / "home").mkdir()
+    os.chown(folder / "home", 4000, 4000)
+    (folder / "in").mkdir()
+    for name, mode in ("secret", 0o600), ("tool", 0o4555):
+        (folder / "in" / name).write_text(name)
+        os.setxattr(folder / "in" / name, "user.note", b"kept")
+        (folder / "in" / name).chmod(mode)
+    (folder / "in").chmod(0o555)
+    as_user("init", "vault")
+    done = as_user("put", "--vault", "vault", folder / "in", "/", check=False)
+    assert done.returncode == 1
+    assert "secret: Permission denied" in done.stderr
+    as_user("get", "--vault", "vault", "/in", "out")
+    [tool] = (folder / "home/out").iterdir()
+    assert (tool.stat().st_uid, stat.S_IMODE(tool.stat().st_mode)) == (4000, 0o555)
+    assert os.getxattr(tool, "user.note") == b"kept"

@@ -40,3 +40,12 @@ def test_stats_count_what_is_shared_once_and_name_the_costly_past(mount):
     part = mount.json("stats", cwd=mount.path / "dir")
     assert (part["files"], part["versions"], part["stored_bytes"]) == (2, 3, 51_000)
     assert "50.8 KiB" in mount.bvfs("stats", mount.path).stdout
+
+
+def test_check_finds_an_index_that_disagrees_with_its_table(plain):
+    plain("put", "-", "/unusual-name")
+    catalog = plain.vault / "catalog.db"
+    sound = catalog.read_bytes()
+    catalog.write_bytes(sound.replace(b"unusual-name", b"unusual-nama", 1))
+    assert "catalog's file is damaged" in plain("check", check=False).stdout
+    catalog.write_bytes(sound)

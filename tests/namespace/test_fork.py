@@ -70,6 +70,8 @@ def test_the_bases_of_forks_are_known_while_the_forks_exist(tree):
     point = tree.apply(plan(tree))
     assert enclosing_fork(tree.rows, b"/try/sub/gone").point == point
     assert enclosing_fork(tree.rows, b"/origin") is None
+    tree.move(b"/try", b"/away")
+    tree.move(b"/away", b"/try")
     later = tree.write(b"/try/twin", b"new")
     tree.apply([Merged(tree.now(), tree.node(b"/try").id, later, False)])
     assert forks.bases(tree.rows) == {point, later}

@@ -66,7 +66,7 @@ CREATE TABLE change (
 
 CREATE TABLE fork (
     tenant_id uuid, node bytea, origin bytea NOT NULL, branch text NOT NULL,
-    merged bigint, merged_all bigint,
+    point bigint, merged bigint, merged_all bigint,
     PRIMARY KEY (tenant_id, node)
 );
 
