@@ -51,8 +51,8 @@ def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
     """The command that takes a path back to `seq`, with the folders that it lacked then."""
     while paths.find(rows, paths.split(path)[0], seq) is None:
         path = paths.split(path)[0]
-    if place.mount and (inner := paths.below(place.mount.root, path)) is not None:
-        words = [paths.join(place.mount.point, inner)]
+    if place.mount and paths.below(place.mount.root, path) is not None:
+        words = [place.outside(path)]
     else:
         words = [path, b"--vault", os.fsencode(place.folder.path)]
     return f"bvfs restore {' '.join(map(for_shell, words))} --at @{seq}"

@@ -85,10 +85,11 @@ def restore(
         session.refuse_open_files(plan.operations)
         if not dry_run:
             if not yes and set(plan.changes.values()) - {Kind.ADDED}:
-                confirm(f"Restore {shown(target)}, with {_counts(plan)}?")
+                confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
             with progress_bar("Restoring", " changes") as progress:
                 apply(progress)
-    _report(plan, target, undo if plan.operations and not dry_run else None, dry_run, as_json)
+    changed = plan.operations and not dry_run
+    _report(plan, destination.outside(target), undo if changed else None, dry_run, as_json)
 
 
 def _destination(place: Place, new: str, vault: Path | None) -> Place:
