@@ -1,12 +1,11 @@
 """Differences as a unified diff, in git's form, which `git apply` and `patch -p1` take."""
 
-import difflib
 import io
 from collections.abc import Iterator
-from itertools import islice
 from stat import S_IFMT
 
 import click
+from patiencediff import PatienceSequenceMatcher
 
 from bvfs.content.reader import Reader
 from bvfs.model.limits import MIB
@@ -14,7 +13,8 @@ from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.namespace.diff import Difference, same_content
 
-TEXT_BYTES = 8 * MIB
+TEXT_BYTES = 32 * MIB
+_CONTEXT = 3
 
 
 Line = tuple[bytes, bool]
@@ -76,10 +76,24 @@ def _text(reader: Reader, node: Node | None) -> bytes | None:
 
 
 def _hunks(old: bytes, new: bytes) -> Iterator[bytes]:
-    sides = io.BytesIO(old).readlines(), io.BytesIO(new).readlines()
-    for line in islice(difflib.diff_bytes(difflib.unified_diff, *sides), 2, None):
-        yield line.removesuffix(b"\n")
-        if not line.endswith(b"\n"):
+    before, after = io.BytesIO(old).readlines(), io.BytesIO(new).readlines()
+    # difflib's own matcher takes minutes on a long file with many changes.
+    for hunk in PatienceSequenceMatcher(None, before, after).get_grouped_opcodes(_CONTEXT):
+        yield b"@@ -%s +%s @@" % (_span(hunk[0][1], hunk[-1][2]), _span(hunk[0][3], hunk[-1][4]))
+        for kind, start, end, new_start, new_end in hunk:
+            yield from _marked(b" " if kind == "equal" else b"-", before[start:end])
+            if kind != "equal":
+                yield from _marked(b"+", after[new_start:new_end])
+
+
+def _span(start: int, end: int) -> bytes:
+    return b"%d" % end if end - start == 1 else b"%d,%d" % (start + (end > start), end - start)
+
+
+def _marked(mark: bytes, texts: list[bytes]) -> Iterator[bytes]:
+    for text in texts:
+        yield mark + text.removesuffix(b"\n")
+        if not text.endswith(b"\n"):
             yield rb"\ No newline at end of file"
 
 
