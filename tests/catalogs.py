@@ -27,7 +27,7 @@ def replicated_rows(rows):
 
 
 class Tree:
-    """Its clock goes forward a second with each change."""
+    """Its clock goes forward a `tick` with each change."""
 
     def __init__(self, folder):
         create_catalog(folder / "catalog.db")
@@ -37,6 +37,7 @@ class Tree:
         self.pack = PackWriter(folder, self.coding)
         self.packs = Packs(folder, FolderStore(folder / "store"), self.coding)
         self.reader = Reader(self.rows, self.packs.fetch, self.coding)
+        self.tick = SECOND
         self.time = 1_700_000_000 * SECOND
         self.apply([rules.make_root(self.time, 0, 0)])
 
@@ -45,7 +46,7 @@ class Tree:
         self.catalog.close()
 
     def now(self):
-        self.time += SECOND
+        self.time += self.tick
         return self.time
 
     def apply(self, operations):

@@ -20,8 +20,7 @@ from bvfs.control.session import Session, open_session
 from bvfs.model.errors import Refused, explained
 from bvfs.model.text import as_text, shown
 from bvfs.namespace import paths
-from bvfs.namespace.diff import Pair
-from bvfs.namespace.restore import spare_git
+from bvfs.namespace.restore.plan import sparing
 
 _LISTED = 40
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
@@ -100,15 +99,8 @@ def _roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> None:
     """Leave alone what other devices changed, and files that are still being written."""
     rows, writers = session.rows, session.writers()
     kept = writers | past.changed_by_others(rows, seq, bytes.fromhex(session.settings.device))
-
-    def spare(pair: Pair) -> bool:
-        nodes = [node for node in (pair.old, pair.new) if node]
-        stays_a_folder = len(nodes) == 2 and all(node.is_folder for node in nodes)
-        theirs = not stays_a_folder and any(node.id in kept for node in nodes)
-        return theirs or (not git_too and spare_git(pair))
-
     with rows.steady():
-        back = GoingBack(session, top, seq, spare)
+        back = GoingBack(session, top, seq, sparing(kept, git=not git_too))
     back.apply()
     for node in writers:
         if path := paths.below(top, paths.path_of(rows, node)):

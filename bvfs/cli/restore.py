@@ -36,10 +36,11 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
-from bvfs.namespace import history, paths, revert, undelete
+from bvfs.namespace import history, paths, trash
 from bvfs.namespace.chains import node_at
 from bvfs.namespace.diff import Kind, Side
-from bvfs.namespace.restore import Plan, Restore, Spare, spare_git, spare_nothing
+from bvfs.namespace.restore import tree, undelete, version
+from bvfs.namespace.restore.plan import Plan, Spare, sparing
 
 _Prepared = tuple[Plan, Callable[[Progress], object]]
 
@@ -88,6 +89,8 @@ def restore(
                 confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
             with progress_bar("Restoring", " changes") as progress:
                 apply(progress)
+            if (number, when, new) == (None, None, None):
+                _mention_trash(session, target)
     changed = plan.operations and not dry_run
     _report(plan, destination.outside(target), undo if changed else None, dry_run, as_json)
 
@@ -112,7 +115,7 @@ def _in_place(session: Session, path: bytes, number: int | None, when: str | Non
             raise did_not_exist(path, moment)
         return back.plan, back.apply
     if number is not None:
-        plan = revert.plan(rows, path, history.numbered(rows, path, number), now)
+        plan = version.plan(rows, path, history.numbered(rows, path, number), now)
     else:
         plan, seq = undelete.plan(rows, path, session.skip_below(path), now)
         choose(rows, f"@{seq}", "Just before its removal:")
@@ -125,14 +128,14 @@ def _spare(session: Session, top: bytes) -> Spare:
     writers = {node: paths.path_of(rows, node) for node in session.writers()}
     below = {node: rest for node, path in writers.items() if (rest := paths.below(top, path))}
     if all(skip(path, rows.node(node), rows.head()) for node, path in below.items()):
-        return lambda pair: spare_git(pair) or (pair.new is not None and pair.new.id in below)
-    return spare_git
+        return sparing(below)
+    return sparing()
 
 
 def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
     rows = session.rows
     if number is not None:
-        return revert.source(rows, history.numbered(rows, path, number))
+        return version.source(rows, history.numbered(rows, path, number))
     if when is None:
         return undelete.source(rows, path)
     moment = choose(rows, when)
@@ -143,10 +146,16 @@ def _source(session: Session, path: bytes, number: int | None, when: str | None)
 
 def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
     """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
-    plan = Restore(session.rows, target, source, spare_nothing, copy=True).plan(time.time_ns())
+    plan = tree.plan(session.rows, target, source, sparing(git=False), time.time_ns(), copy=True)
     if any(map(loses_content, plan.operations)):
         raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
     return plan, partial(session.carry_out, plan.operations)
+
+
+def _mention_trash(session: Session, top: bytes) -> None:
+    """Where a removal began is a judgement, so say what it left out."""
+    if left := sum(1 for _ in trash.below(session.rows, top, session.skip_below(top))):
+        remark(f"Its trash still has {counted(left, 'file')}, deleted at other times")
 
 
 def _counts(plan: Plan) -> str:

@@ -1,8 +1,9 @@
 import pytest
 
 from bvfs.model.errors import BvfsError
-from bvfs.model.units import MINUTE
-from bvfs.namespace import paths, undelete
+from bvfs.model.units import MINUTE, SECOND
+from bvfs.namespace import paths
+from bvfs.namespace.restore import undelete
 from bvfs.namespace.scratch import Scratch
 
 TREE = [b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/sub", b"/d/z", b"/d"]
@@ -10,6 +11,7 @@ TREE = [b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/sub", b"/d/z", b"/d"]
 
 @pytest.fixture
 def tree(tree):
+    tree.tick = SECOND // 100
     tree.mkdir(b"/d")
     tree.mkdir(b"/d/sub")
     for path in (b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/z", b"/d/old"):
@@ -28,7 +30,7 @@ def present(tree):
 
 @pytest.mark.parametrize(
     ("processes", "pause"),
-    [([2] * 6, 0), ([2, 3, 2, 3, 2, 3], 0), ([2, 3, 4, 5, 6, 7], MINUTE), ([1] * 6, MINUTE)],
+    [([2] * 6, 0), ([2, 3, 2, 3, 2, 3], 0), ([2, 3, 4, 5, 6, 7], MINUTE), ([1] * 6, SECOND)],
     ids=["rm -r", "threads", "find -exec", "one program, later"],
 )
 def test_a_folder_returns_without_what_was_deleted_before(tree, processes, pause):
@@ -86,3 +88,15 @@ def test_what_is_not_deleted_is_refused(tree, path, cause):
     tree.move(b"/d/z", b"/d/y")
     with pytest.raises(BvfsError, match=cause):
         run(tree, path)
+
+
+def test_a_large_removal_that_stalled_is_still_one(tree):
+    many = [b"/d/%d" % number for number in range(200)]
+    for path in many:
+        tree.write(path, b"")
+    tree.remove(b"/d/old", process=1)
+    for path in many + TREE:
+        tree.time += 10 * SECOND * (path == TREE[0])
+        tree.remove(path, 2)
+    run(tree, b"/d")
+    assert present(tree) == {*many, *TREE}

@@ -1,6 +1,8 @@
 """Telling one removal of many files, such as an `rm -r`, from the deletions before it."""
 
+from collections import Counter
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from bvfs.catalog import past
@@ -8,14 +10,16 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Unlink, decode
 from bvfs.model.records import Entry
-from bvfs.model.units import SECOND
+from bvfs.model.units import MINUTE, SECOND
 
-# The longest wait between two deletions of one removal.
-_PAUSE = 2 * SECOND
+# A pause between two deletions parts them, unless one process has many on its far side: then it
+# is more likely a large `rm -r` on a busy machine, where a mistake would cost the most.
+_PAUSE, _STALL, _MANY = SECOND // 2, MINUTE, 100
 
 
 class _Deletion(NamedTuple):
     seq: int
+    time: int
     process: int
     of_folder: bool
 
@@ -26,7 +30,7 @@ def began(rows: Rows, folder: NodeId, last: int) -> int:
     A removal is the deletions of one process, and of those that worked beside it. If they took
     only folders, as after `rm *; rmdir` or `find -exec rm`, it is all that came without a pause.
     """
-    run = list(_unbroken_run(rows, folder, last))
+    run = _up_to_a_pause(list(_deletions(rows, folder, last)))
     earliest = {deletion.process: index for index, deletion in enumerate(run)}
     end = 0
     for index, deletion in enumerate(run):
@@ -43,8 +47,18 @@ def unlinking(rows: Rows, entry: Entry) -> Unlink | None:
     return operation if isinstance(operation, Unlink) and operation.node == entry.node else None
 
 
-def _unbroken_run(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
-    """The deletions up to `last`, newest first, back to a pause or to the making of a name."""
+def _up_to_a_pause(run: list[_Deletion]) -> list[_Deletion]:
+    earlier = Counter(deletion.process for deletion in run)
+    for count, (later, deletion) in enumerate(pairwise(run), 1):
+        earlier[later.process] -= 1
+        stalled = deletion.process == later.process and earlier[deletion.process] >= _MANY
+        if later.time - deletion.time > (_STALL if stalled else _PAUSE):
+            return run[:count]
+    return run
+
+
+def _deletions(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
+    """The deletions up to `last`, newest first, back to a long pause or to the making of a name."""
     below, folders = _entries_below(rows, folder, last)
     entries = [*past.entries_ever(rows, folder), *below]
     made = max((entry.since for entry in entries if entry.since <= last), default=0)
@@ -52,10 +66,10 @@ def _unbroken_run(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
     later = None
     for entry in sorted(closed, key=lambda entry: -entry.until):
         if unlink := unlinking(rows, entry):
-            if later is not None and later - unlink.time > _PAUSE:
+            if later is not None and later - unlink.time > _STALL:
                 return
             later = unlink.time
-            yield _Deletion(entry.until, unlink.process, entry.node in folders)
+            yield _Deletion(entry.until, later, unlink.process, entry.node in folders)
 
 
 def _entries_below(rows: Rows, top: NodeId, seq: int) -> tuple[list[Entry], set[NodeId]]:

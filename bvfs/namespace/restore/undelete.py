@@ -14,10 +14,12 @@ from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
-from bvfs.namespace import paths, removals, restore, trash
+from bvfs.namespace import paths, trash
 from bvfs.namespace.chains import Chains, node_at
 from bvfs.namespace.diff import Kind, Side
-from bvfs.namespace.restore import Plan
+from bvfs.namespace.restore import removals
+from bvfs.namespace.restore.folders import parents
+from bvfs.namespace.restore.plan import Plan
 from bvfs.namespace.scratch import GIT, Skip
 
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
@@ -39,7 +41,7 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
         raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
     entry = _last_entry(rows, path)
     node = rows.node(entry.node)
-    operations, parent = restore.parents(rows, path, time)
+    operations, parent = parents(rows, path, time)
     operations.append(_link(rows, node, parent, paths.split(path)[1], time))
     if not node.is_folder:
         return Plan(operations, {b"": Kind.ADDED}), entry.until - 1

@@ -5,11 +5,14 @@ from contextlib import suppress
 
 import pytest
 
+from bvfs.catalog import past
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs, SetXattr
 from bvfs.namespace import history, paths, trash
 from bvfs.namespace.diff import Comparison, Side
-from bvfs.namespace.restore import Restore
+from bvfs.namespace.restore.folders import moves_back
+from bvfs.namespace.restore.plan import sparing
+from bvfs.namespace.restore.tree import plan as plan_restore
 from tests.mounts import SCALE, SEED
 
 
@@ -26,13 +29,10 @@ def picture(tree, top, seq=None):
     return facts, {frozenset(group) for group in links.values()}
 
 
-def planner(tree, path, seq, **options):
-    return Restore(tree.rows, path, Side(tree.node(path, seq), seq), **options)
-
-
-def restore(tree, path, seq, cut=None):
-    tree.apply(planner(tree, path, seq).moves(tree.now()))
-    plan = planner(tree, path, seq).plan(tree.now()).operations
+def restore(tree, path, seq, cut=None, spared=()):
+    wanted = tree.rows, path, Side(tree.node(path, seq), seq), sparing(spared), tree.now()
+    tree.apply(list(moves_back(*wanted)))
+    plan = plan_restore(*wanted).operations
     tree.apply(plan[: cut(len(plan))] if cut else plan)
     return plan
 
@@ -161,7 +161,7 @@ def test_pruned_content_is_an_error_before_any_change(tree):
     tree.write(b"/f", b"2")
     tree.rows.write("UPDATE version SET manifest = NULL WHERE number = 1")
     with pytest.raises(BvfsError, match="pruned"):
-        planner(tree, b"/", then).plan(tree.now())
+        restore(tree, b"/", then)
 
 
 def test_a_deleted_file_that_was_pruned_does_not_return(tree):
@@ -169,4 +169,18 @@ def test_a_deleted_file_that_was_pruned_does_not_return(tree):
     tree.remove(b"/f")
     tree.rows.write("UPDATE version SET manifest = NULL")
     with pytest.raises(BvfsError, match="pruned"):
-        planner(tree, b"/", then).plan(tree.now())
+        restore(tree, b"/", then)
+
+
+def test_what_other_devices_did_can_be_spared(tree):
+    for name in (b"/mine", b"/edited", b"/deleted"):
+        then = tree.write(name, b"1")
+    tree.write(b"/mine", b"2")
+    tree.mkdir(b"/d")
+    tree.rows.device = b"another"
+    tree.write(b"/edited", b"2")
+    tree.write(b"/d/added", b"2")
+    tree.remove(b"/deleted")
+    restore(tree, b"/", then, spared=past.changed_by_others(tree.rows, then, b"device"))
+    assert set(picture(tree, b"/")[0]) == {b"", b"mine", b"edited", b"d", b"d/added"}
+    assert (tree.read(b"/mine"), tree.read(b"/edited")) == (b"1", b"2")

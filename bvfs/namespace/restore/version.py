@@ -9,7 +9,8 @@ from bvfs.model.operations import Save
 from bvfs.model.records import Version
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Kind, Side, same_content
-from bvfs.namespace.restore import Plan, Restore
+from bvfs.namespace.restore import tree
+from bvfs.namespace.restore.plan import Plan, sparing
 
 
 def plan(rows: Rows, path: bytes, version: Version, time: int) -> Plan:
@@ -18,7 +19,7 @@ def plan(rows: Rows, path: bytes, version: Version, time: int) -> Plan:
     if now is not None and now.is_folder:
         raise Refused(errno.EISDIR, path, "Restore the version to another place, with --to")
     if now is None or not now.is_file:
-        return Restore(rows, path, source(rows, version)).plan(time)
+        return tree.plan(rows, path, source(rows, version), sparing(), time)
     if same_content(rows, then, now):
         return Plan([], {})
     save = Save(time, now.id, now.version, require_content(version), then.mtime)

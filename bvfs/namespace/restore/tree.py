@@ -1,84 +1,53 @@
-"""Plans that make a file or a tree as it was.
+"""The plan that makes a file or a tree as it was.
 
 A plan gives old nodes their names back, so inode numbers and hard links return with them. It is
 made from the difference between then and now, so one that was cut short is finished by the next.
 """
 
 import errno
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.ids import ROOT, NodeId, new_id
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.operations import Link, Operation, Rename, Save, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.chains import Chains
 from bvfs.namespace.diff import Comparison, Kind, Pair, Side, same_content
+from bvfs.namespace.restore.folders import parents
+from bvfs.namespace.restore.plan import Plan, Spare
 from bvfs.namespace.scratch import GIT
 from bvfs.namespace.states import State, conform, make, state_of
 
 # A `.git` gets its name once it is whole. The next plan would spare half of one.
 _UNFINISHED_GIT = b".git.bvfs-restoring"
 
-Spare = Callable[[Pair], bool]
-"""Whether to leave a path, and all below it, as it is now."""
+
+def plan(
+    rows: Rows, path: bytes, then: Side, spare: Spare, time: int, *, copy: bool = False
+) -> Plan:
+    """Make `path` hold what `then` held. With `copy`, do so with new nodes."""
+    return _Planner(rows, path, then, spare, time, copy).plan()
 
 
-class Plan(NamedTuple):
-    operations: list[Operation]
-    changes: dict[bytes, Kind]  # What they do to each file, by its relative path.
-
-
-def spare_git(pair: Pair) -> bool:
-    return pair.new is not None and paths.split(pair.path)[1] == GIT
-
-
-def spare_nothing(_pair: Pair) -> bool:
-    return False
-
-
-class Restore:
-    """Makes `path` hold what `then` held. With `copy`, it does so with new nodes."""
-
+class _Planner:
     def __init__(
-        self, rows: Rows, path: bytes, then: Side, spare: Spare = spare_git, *, copy: bool = False
+        self, rows: Rows, path: bytes, then: Side, spare: Spare, time: int, copy: bool
     ) -> None:
-        self._rows, self._path, self._seq = rows, path, then.seq
-        self._spare, self._copy = spare, copy
-        self._head = head = rows.head()
-        self._comparison = Comparison(rows, then, Side(paths.find(rows, path, head), head))
-
-    def moves(self, time: int) -> list[Operation]:
-        """Renames that take whole folders back. A plan made after them has less to do."""
-        rows, moves = self._rows, list[Operation]()
-        stack = [self._comparison.top]
-        while stack:
-            folder = stack.pop()
-            if not (folder.old and folder.new and folder.old.id == folder.new.id):
-                continue
-            for pair in self._children(folder):
-                stack.append(pair)
-                if pair.old and pair.old.is_folder and not pair.new and self._strayed(pair.old):
-                    (now,) = rows.entries_of(pair.old.id, self._head)
-                    back = folder.new.id, paths.split(pair.path)[1]
-                    moves.append(Rename(time, now.node, now.parent, now.name, *back))
-        return moves
-
-    def plan(self, time: int, process: int = 0) -> Plan:
-        """Removals, then all that comes back, then the folders' own attributes."""
-        self._time = time
-        self._pairs, self._spared = self._gather()
+        self._rows, self._path, self._time, self._copy = rows, path, time, copy
+        self._seq, self._head = then.seq, rows.head()
+        now = Side(paths.find(rows, path, self._head), self._head)
+        self._pairs, self._spared = _gather(Comparison(rows, then, now), spare)
         self._leaving = {pair.path for pair in self._pairs.values() if self._must_leave(pair)}
         self._heirs: dict[NodeId, NodeId] = {}  # For each old node, the node that stands for it.
         self._changed_folders: set[bytes] = set()
-        removals = list(self._removals(process))
-        returns = list(self._returns())
-        changes = dict(self._changes({operation.node for operation in returns}))
-        return Plan([*removals, *returns, *self._folder_attributes()], changes)
+
+    def plan(self) -> Plan:
+        removals, resets, returns = [*self._removals()], [*self._resets()], [*self._returns()]
+        changes = dict(self._changes({operation.node for operation in resets}))
+        return Plan([*removals, *resets, *returns, *self._folder_attributes()], changes)
 
     def _changes(self, reset: set[NodeId]) -> Iterator[tuple[bytes, Kind]]:
         for path, *nodes in self._pairs.values():
@@ -88,34 +57,6 @@ class Restore:
                     yield path, Kind.MODIFIED
             elif old or new:
                 yield path, Kind.ADDED if old else Kind.DELETED
-
-    def _children(self, pair: Pair) -> list[Pair]:
-        children = self._comparison.children(pair)
-        return [c for c in children if not self._spare(c) and paths.split(c.path)[1] != GIT]
-
-    def _strayed(self, folder: Node) -> bool:
-        """Whether a folder now lies elsewhere in this tree, at a path that was free then."""
-        now = paths.path_of(self._rows, folder.id, self._head)
-        relative = paths.below(self._path, now)
-        if not relative or GIT in paths.parts(relative):
-            return False
-        free = paths.find(self._rows, paths.join(self._path, relative), self._seq) is None
-        return free and not self._spare(Pair(relative, None, folder))
-
-    def _gather(self) -> tuple[dict[bytes, Pair], set[bytes]]:
-        """The pairs, with folders before their contents, and the folders above a spared path."""
-        pairs: dict[bytes, Pair] = {}
-        spared: set[bytes] = set()
-        stack = [self._comparison.top]
-        while stack:
-            pair = stack.pop()
-            if not pair.path or not self._spare(pair):
-                pairs[pair.path] = pair
-                stack += reversed(self._comparison.children(pair))
-            elif pair.new:
-                names = paths.parts(pair.path)
-                spared.update(b"/".join(names[:depth]) for depth in range(len(names)))
-        return pairs, spared
 
     def _must_leave(self, pair: Pair) -> bool:
         path, old, new = pair
@@ -138,23 +79,24 @@ class Restore:
             and same_content(self._rows, old, new)
         )
 
-    def _removals(self, process: int) -> Iterator[Operation]:
+    def _removals(self) -> Iterator[Operation]:
         for path, _, new in reversed(self._pairs.values()):
             if new and path in self._leaving:
                 folder, name = _split(path)
                 parent = self._pairs[folder].new if path else None
                 place = (parent.id, name) if parent else paths.place(self._rows, self._path)
                 self._changed_folders.add(folder)
-                yield Unlink(self._time, new.id, *place, process)
+                yield Unlink(self._time, new.id, *place)
 
-    def _returns(self) -> Iterator[Operation]:
-        rows = self._rows
-        staying = [pair for pair in self._pairs.values() if pair.path not in self._leaving]
-        for _, old, new in staying:
-            if old and new and old.id not in self._heirs:
+    def _resets(self) -> Iterator[Operation]:
+        """Of the files that keep their names."""
+        for path, old, new in self._pairs.values():
+            if old and new and path not in self._leaving and old.id not in self._heirs:
                 self._heirs[old.id] = new.id
                 if not old.is_folder:
                     yield from self._reset(new, old)
+
+    def _returns(self) -> Iterator[Operation]:
         renames = []
         for path, old, new in self._pairs.values():
             if old is None or (new and path not in self._leaving):
@@ -164,7 +106,7 @@ class Restore:
                 self._changed_folders.add(folder)
                 holder = self._heirs[parent.id]
             else:
-                making, holder = parents(rows, self._path, self._time)
+                making, holder = parents(self._rows, self._path, self._time)
                 yield from making
                 name = paths.split(self._path)[1]
             if path and name == GIT:
@@ -218,25 +160,20 @@ class Restore:
         yield from conform(time, now, has._replace(mtime=time) if touched else has, had)
 
 
-def parents(rows: Rows, path: bytes, time: int) -> tuple[list[Operation], NodeId]:
-    """What brings back the missing folders above a path, and the folder that then holds it."""
-    operations: list[Operation] = []
-    folder, model, walked = ROOT, rows.node(ROOT), b"/"
-    for name in paths.parts(path)[:-1]:
-        walked = paths.join(walked, name)
-        if entry := rows.entry(folder, name):
-            folder, model = entry.node, rows.node(entry.node)
-            if not model.is_folder:
-                raise Refused(errno.ENOTDIR, walked, "Restore to another place, with --to")
-            continue
-        earlier = (rows.node(entry.node) for entry in reversed(Chains(rows).of(walked)))
-        model = next((node for node in earlier if node.is_folder), model)
-        if model.links or any(operation.node == model.id for operation in operations):
-            operations.append(Make(time, new_id(), folder, name, model.mode, model.uid, model.gid))
-        else:
-            operations.append(Link(time, model.id, folder, name))
-        folder = operations[-1].node
-    return operations, folder
+def _gather(comparison: Comparison, spare: Spare) -> tuple[dict[bytes, Pair], set[bytes]]:
+    """The pairs, with folders before their contents, and the folders above a spared path."""
+    pairs: dict[bytes, Pair] = {}
+    spared: set[bytes] = set()
+    stack = [comparison.top]
+    while stack:
+        pair = stack.pop()
+        if not pair.path or not spare(pair):
+            pairs[pair.path] = pair
+            stack += reversed(comparison.children(pair))
+        elif pair.new:
+            names = paths.parts(pair.path)
+            spared.update(b"/".join(names[:depth]) for depth in range(len(names)))
+    return pairs, spared
 
 
 def _attributes(rows: Rows, node: Node, seq: int) -> State:

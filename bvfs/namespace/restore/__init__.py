@@ -1,0 +1,1 @@
+"""Plans that bring the past back, as a new change."""
