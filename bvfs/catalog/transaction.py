@@ -199,8 +199,8 @@ class Transaction(Rows):
             add = _insert("xattr", "node, name, until, since, value")
             self.write(add, node, name, LIVE, self.seq, value)
 
-    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> None:
-        """Make `content` the next version of a node that is being revised."""
+    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> Row:
+        """Make `content` the next version of a node that is being revised. Returns its row."""
         branch = None
         if self.branches:
             branch = self._branch_of(node.id)
@@ -208,8 +208,9 @@ class Transaction(Rows):
         self.writes += 1
         node.version += 1
         node.size, node.allocated = content.size, content.allocated
-        row = (node.id, node.version, self.seq, self.time, author, branch, int(supersedes))
-        self._batch[_ADD_VERSION].append((*row, *content))
+        row = node.id, node.version, self.seq, self.time, author, branch, int(supersedes), *content
+        self._batch[_ADD_VERSION].append(row)
+        return row
 
     def journal(self, operation: Operation, author: str) -> None:
         """End the operation that is being applied."""

@@ -121,6 +121,15 @@ class S3Store(BucketStore):
                     aborted += 1
         return aborted
 
+    def presign(self, key: str, seconds: int, *, put_size: int | None = None) -> str:
+        """A URL that lets anyone GET the object; or, with `put_size`, PUT that many bytes to it."""
+        named: dict[str, object] = {"Bucket": self._bucket, "Key": self._name(key)}
+        with self._client() as client:
+            if put_size is None:
+                return client.generate_presigned_url("get_object", named, seconds)
+            named["ContentLength"] = put_size
+            return client.generate_presigned_url("put_object", named, seconds)
+
     def _fetch(self, key: str, start: int, end: int | None) -> bytes:
         name, span = self._name(key), f"bytes={start}-{end - 1 if end else ''}"
         with self._client(key) as client:

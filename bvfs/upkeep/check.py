@@ -49,7 +49,7 @@ def check(
     for cause, copies in pack_faults(rows, packs, wanted, data, progress):
         problems.append(Problem(cause))
         lost.update(dict.fromkeys(copies, cause))
-    verifier = _Verifier(reader, lost)
+    verifier = Verifier(reader, lost)
     for version in scans.versions(rows, nodes):
         try:
             if version.content is not None:
@@ -87,7 +87,7 @@ def _about_version(rows: Rows, version: Version, cause: str) -> Iterator[Problem
         yield _about(rows, version.node, cause, version.seq)
 
 
-class _Verifier:
+class Verifier:
     """Raises Damaged for content that a read would fail on."""
 
     def __init__(self, reader: Reader, lost: dict[Location, str]) -> None:

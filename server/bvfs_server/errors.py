@@ -12,8 +12,8 @@ class Unauthenticated(BvfsError):
 
 
 class Forbidden(BvfsError):
-    def __init__(self, cause: str) -> None:
-        super().__init__(errno.EACCES, cause, "Ask an owner or an admin of the tenant")
+    def __init__(self, cause: str, next_step: str = "Ask an owner of the tenant") -> None:
+        super().__init__(errno.EACCES, cause, next_step)
 
 
 class NotFound(BvfsError):
@@ -37,6 +37,16 @@ class OverQuota(BvfsError):
     def __init__(self, quota: int) -> None:
         cause = f"The tenant's quota of {format_size(quota)} is used up"
         super().__init__(errno.EDQUOT, cause, "Prune and run `bvfs gc`, or ask for a larger quota")
+
+
+class OutOfStep(BvfsError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.ESTALE, cause, "Mount again")
+
+
+def require_at_most(limit: int, count: int, what: str) -> None:
+    if count > limit:
+        raise TooLarge(f"The number of {what}", limit)
 
 
 class Unavailable(BvfsError):

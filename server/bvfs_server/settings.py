@@ -14,7 +14,7 @@ class Settings:
     database_url: str = field(repr=False)
     store_url: str
     nats_url: str | None = field(default=None, repr=False)
-    min_grace: int = 0  # No `gc` frees a chunk sooner, in nanoseconds.
+    presign: bool = True  # Whether clients can reach the store themselves.
     upload_lifetime: int = DAY
 
     @classmethod
@@ -23,7 +23,7 @@ class Settings:
             _required("BVFS_DATABASE_URL"),
             normal_url(_required("BVFS_STORE_URL")),
             os.environ.get("BVFS_NATS_URL") or None,
-            _age("BVFS_MIN_GRACE", cls.min_grace),
+            _is_on("BVFS_PRESIGN"),
             _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
         )
 
@@ -40,6 +40,13 @@ def _required(name: str) -> str:
     if value := os.environ.get(name):
         return value
     raise Invalid(f"{name} is not set", "Set it, or source the env file of `bvfs-server dev`")
+
+
+def _is_on(name: str) -> bool:
+    value = os.environ.get(name) or "on"
+    if value not in ("on", "off"):
+        raise Invalid(f"{name} is neither on nor off")
+    return value == "on"
 
 
 def _age(name: str, default: int) -> int:

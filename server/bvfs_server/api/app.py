@@ -1,30 +1,47 @@
 """The HTTP application, and serving it."""
 
+import asyncio
 import socket
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from importlib.metadata import version
 
 import uvicorn
 from fastapi import FastAPI
 
-from bvfs_server.api import failures, identity, monitoring
+from bvfs_server.api import failures, identity, monitoring, objects, sync
 from bvfs_server.api.bodies import BodyLimit
+from bvfs_server.api.changes import Changes
+from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
 
 ROUTERS = (
     monitoring.router,
     identity.router,
+    sync.router,
+    objects.router,
 )
 
 
 def create_app(server: Server) -> FastAPI:
+    changes = Changes()
+
+    @asynccontextmanager
+    async def listening(_: FastAPI) -> AsyncIterator[None]:
+        async with asyncio.TaskGroup() as tasks:
+            listener = tasks.create_task(wakeups.listen(server.settings.database_url, changes.wake))
+            yield
+            listener.cancel()
+
     app = FastAPI(
+        lifespan=listening,
         title="bvfs",
         version=version("bvfs"),
         docs_url=None,  # These pages load scripts from other hosts.
         redoc_url=None,
         responses={"4XX": {"model": failures.Failure}, "5XX": {"model": failures.Failure}},
     )
-    app.state.server = server
+    app.state.server, app.state.changes = server, changes
     failures.install(app)
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)
@@ -40,6 +57,6 @@ def serve(server: Server, listener: socket.socket) -> None:
         log_config=None,
         access_log=False,  # It would hold signed URLs.
         timeout_keep_alive=75,
-        timeout_graceful_shutdown=3,
+        timeout_graceful_shutdown=1,
     )
     uvicorn.Server(config).run([listener])

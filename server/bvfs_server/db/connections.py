@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import psycopg
+from psycopg.errors import ProgramLimitExceeded
 from psycopg.types.numeric import Int8BinaryDumper, IntLoader
 
 from bvfs.catalog.database import Row
@@ -26,6 +27,8 @@ LINK_OPTIONS = {
 def explaining() -> Iterator[None]:
     try:
         yield
+    except (psycopg.DataError, ProgramLimitExceeded, UnicodeEncodeError) as error:
+        raise Invalid("A value has a NUL or a bad character in it, or is out of range") from error
     except psycopg.OperationalError as error:
         raise Unavailable("Postgres", str(error).partition("\n")[0]) from error
 

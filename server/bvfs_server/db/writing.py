@@ -2,13 +2,14 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from uuid import UUID
 
-from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, node_of
+from bvfs.catalog.database import Row
+from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NOW, NodeId
-from bvfs.model.records import Entry, Node
+from bvfs.model.records import Content, Entry, Node, Version
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.errors import OverQuota
@@ -19,6 +20,10 @@ _HEAD = "SELECT seq, epoch, used_bytes, quota_bytes FROM head"
 _NODES = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ANY(?) AND until = {LIVE}"
 _ENTRIES = f"""SELECT found.* FROM unnest(?::bytea[], ?::bytea[]) AS wanted (p, n), LATERAL (
     SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = p AND name = n AND until = {LIVE} LIMIT 1
+) found"""
+
+_VERSIONS = f"""SELECT found.* FROM unnest(?::bytea[], ?::bigint[]) AS wanted (id, n), LATERAL (
+    SELECT {VERSION_COLUMNS} FROM version WHERE node = id AND number = n LIMIT 1
 ) found"""
 
 
@@ -56,6 +61,7 @@ class Write(Transaction):
     def reload(self) -> None:
         super().reload()
         self._absent: set[NodeId] = set()
+        self._versions: dict[tuple[NodeId, int], Version] = {}
 
     def charge(self, size: int) -> None:
         """Count bytes that the tenant did not have before. Raises `OverQuota`."""
@@ -63,24 +69,38 @@ class Write(Transaction):
         self.used_bytes += size
 
     def preload(self, nodes: Collection[NodeId], names: Collection[tuple[NodeId, bytes]]) -> None:
-        """Fetch in two round trips what rules would ask for one by one."""
+        """Fetch in three round trips what rules would ask for one by one."""
         if unknown := [node for node in nodes if node not in self._nodes]:
-            self._absent.update(unknown)
-            for row in self.session.query(_NODES, unknown):
-                self._nodes[row[0]] = node_of(row)
+            found = [node_of(row) for row in self.session.query(_NODES, unknown)]
+            self._nodes.update((node.id, node) for node in found)
+            self._absent.update(node for node in unknown if node not in self._nodes)
+            latest = [node.id for node in found], [node.version for node in found]
+            for row in self.session.query(_VERSIONS, *latest):
+                self._versions[row[:2]] = version_of(row)
         if places := [place for place in names if place not in self._entries]:
             self._entries.update(dict.fromkeys(places))
             for row in self.session.query(_ENTRIES, *map(list, zip(*places, strict=True))):
                 self._entries[row[0], row[1]] = Entry(*row)
 
     def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:
-        if seq == NOW and node in self._absent:
-            return self._nodes.get(node)
-        return super().find_node(node, seq)
+        return None if node in self._absent else super().find_node(node, seq)
 
-    def trim(self) -> None:
-        self._absent.clear()
-        super().trim()
+    def add_node(self, node: Node) -> None:
+        self._absent.discard(node.id)
+        super().add_node(node)
+
+    def version(self, node: NodeId, number: int) -> Version:
+        return self._versions.get((node, number)) or super().version(node, number)
+
+    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> Row:
+        row = super().add_version(node, content, author, supersedes)
+        self._versions[node.id, node.version] = version_of(row)
+        return row
+
+    def write(self, sql: str, *bindings: Any) -> None:
+        if "version" in sql:  # It may erase one.
+            self._versions.clear()
+        super().write(sql, *bindings)
 
 
 @contextmanager

@@ -28,4 +28,4 @@ class Caller(NamedTuple):
 
     def require(self, role: Role) -> None:
         if not self.has(role):
-            raise Forbidden(f"This needs the role {role}, and {self.email} is a {self.role}")
+            raise Forbidden(f"This needs the role {role}, and {self.email} has {self.role}")

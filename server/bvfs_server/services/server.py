@@ -60,6 +60,8 @@ class Server:
         self.settings = settings
         self.store = open_store(settings.store_url)
         self.pool = Pool(settings.database_url)
+        with self.pool.session(None) as session:
+            self.signing_key: bytes = session.query("SELECT key FROM signing_key")[0][0]
 
     def __enter__(self) -> Self:
         return self

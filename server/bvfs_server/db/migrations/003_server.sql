@@ -34,14 +34,28 @@ CREATE TABLE token (
 
 CREATE TABLE device (
     tenant_id uuid, id bytea, account uuid NOT NULL REFERENCES account, name text NOT NULL,
-    cursor bigint NOT NULL DEFAULT 0, applied bigint NOT NULL DEFAULT 0,
     seen bigint NOT NULL, revoked bigint,
+    cursor bigint NOT NULL DEFAULT 0,
+    holds bigint NOT NULL,  -- Its unsent work may name whatever was retained at this seq.
+    pushes bigint NOT NULL DEFAULT 0, reply bytea,  -- The last push, and what it was told.
     PRIMARY KEY (tenant_id, id)
 );
 
-CREATE TABLE outbox (
-    tenant_id uuid, first_seq bigint, last_seq bigint NOT NULL,
-    PRIMARY KEY (tenant_id, first_seq)
+-- A pack that a client may PUT to its staging key.
+CREATE TABLE upload (
+    tenant_id uuid, id bytea, account uuid REFERENCES account, size bigint NOT NULL,
+    created bigint NOT NULL, committed bigint,
+    PRIMARY KEY (tenant_id, account, id)
 );
 
-CALL contain('head', 'membership', 'token', 'device', 'outbox');
+-- What the change at `seq` erased, for as long as a device may still name it.
+CREATE TABLE erased (tenant_id uuid, seq bigint NOT NULL, manifest bytea NOT NULL);
+CREATE INDEX erased_seq ON erased (tenant_id, seq);
+
+-- Changes that are yet to be published. `replay` is 0, or when someone asked for them again.
+CREATE TABLE outbox (
+    tenant_id uuid, replay bigint DEFAULT 0, first_seq bigint, last_seq bigint NOT NULL,
+    PRIMARY KEY (tenant_id, replay, first_seq)
+);
+
+CALL contain('head', 'membership', 'token', 'device', 'upload', 'erased', 'outbox');

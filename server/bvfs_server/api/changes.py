@@ -1,0 +1,27 @@
+"""Letting a request wait for its tenant's next change, without a thread or a connection."""
+
+import asyncio
+from contextlib import suppress
+from uuid import UUID
+from weakref import WeakValueDictionary
+
+_POLL_SECONDS = 5  # What a lost wake-up costs.
+
+
+class Changes:
+    def __init__(self) -> None:
+        self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
+
+    def next(self, tenant: UUID) -> asyncio.Event:
+        """Take it before looking, so that no change falls between looking and waiting."""
+        return self._events.setdefault(tenant, asyncio.Event())
+
+    def wake(self, tenant: UUID) -> None:
+        if event := self._events.pop(tenant, None):
+            event.set()
+
+
+async def wait_for(change: asyncio.Event, seconds: float) -> None:
+    """It may return early, with nothing changed."""
+    with suppress(TimeoutError):
+        await asyncio.wait_for(change.wait(), min(seconds, _POLL_SECONDS))

@@ -1,0 +1,81 @@
+"""The calls of `bvfs.sync.wire`, in msgpack."""
+
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from fastapi import APIRouter, Request, Response
+from starlette.concurrency import run_in_threadpool
+
+from bvfs.model.packing import to_bytes
+from bvfs.sync import messages, wire
+from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
+from bvfs_server.api.changes import wait_for
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.services import journal, storage
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+Asked = TypeVar("Asked")
+Reply = TypeVar("Reply")
+_BINARY = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
+
+router = APIRouter(tags=["replicas"])
+
+
+class _Packed(Response):
+    media_type = wire.MEDIA_TYPE
+
+    def render(self, content: object) -> bytes:
+        return to_bytes(content)
+
+
+def _route(call: wire.Call[Any, Any], endpoint: Callable[..., Awaitable[Response]]) -> None:
+    router.add_api_route(
+        call.path,
+        endpoint,
+        methods=["POST"],
+        name=call.path.rpartition("/")[2],
+        description=f"Takes `{call.request.__name__}` and gives `{call.reply.__name__}`.",
+        response_class=Response,
+        responses={200: _BINARY},
+        openapi_extra={"requestBody": {"required": True, **_BINARY}},
+    )
+
+
+def _serve(
+    call: wire.Call[Asked, Reply],
+    service: Callable[[Server, Caller, Asked], Reply],
+    body_bytes: int = DEFAULT_BYTES,
+) -> None:
+    @accepts(body_bytes)
+    async def endpoint(request: Request, server: TheServer, caller: TheCaller) -> Response:
+        body = await request.body()
+        return await run_in_threadpool(
+            lambda: _Packed(service(server, caller, messages.read(call.request, body)))
+        )
+
+    _route(call, endpoint)
+
+
+async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
+    asked = messages.read(wire.Pull, await request.body())
+    deadline = time.monotonic() + asked.wait
+    while True:
+        change = request.app.state.changes.next(caller.tenant)
+        pulled = await run_in_threadpool(journal.pull, server, caller, asked)
+        if pulled.seq > asked.after or time.monotonic() >= deadline:
+            break
+        await wait_for(change, deadline - time.monotonic())
+        if await request.is_disconnected():  # Its cursor may be behind that of a later pull.
+            break
+    return await run_in_threadpool(_Packed, pulled)
+
+
+_serve(wire.HELLO, journal.hello)
+_serve(wire.PUSH, journal.push, wire.BODY_BYTES)
+_route(wire.PULL, _pull)
+_serve(wire.NEGOTIATE, storage.negotiate)
+_serve(wire.PRESIGN, storage.presign)
+_serve(wire.COMMIT_PACK, storage.commit)
+_serve(wire.RESOLVE, storage.resolve)

@@ -1,0 +1,39 @@
+"""Asking about many chunks or pages in one round trip."""
+
+from collections.abc import Collection
+
+from bvfs.catalog.chunks import LOCATION_COLUMNS
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Location
+from bvfs_server.db.session import Session
+
+_NEAR_BYTES, _NEAR_CHUNKS = 4 * MIB, 1000
+_CHUNKS = f"SELECT {LOCATION_COLUMNS} FROM chunk"
+
+
+def copies_of(session: Session, chunks: Collection[ChunkId]) -> dict[ChunkId, list[Location]]:
+    """Unknown chunks are left out."""
+    found: dict[ChunkId, list[Location]] = {}
+    if chunks:
+        for row in session.query(f"{_CHUNKS} WHERE id = ANY(?)", list(chunks)):
+            found.setdefault(row[0], []).append(Location(*row))
+    return found
+
+
+def neighbours(session: Session, copy: Location) -> list[Location]:
+    """The chunks that lie close behind a copy in its pack."""
+    sql = f"{_CHUNKS} WHERE pack = ? AND position > ? AND position < ? ORDER BY position LIMIT ?"
+    found = session.query(sql, copy.pack, copy.offset, copy.offset + _NEAR_BYTES, _NEAR_CHUNKS)
+    return [Location(*row) for row in found]
+
+
+def sound_chunks(session: Session, chunks: Collection[ChunkId]) -> set[ChunkId]:
+    """Those that need not be stored again."""
+    sql = "SELECT id FROM chunk c WHERE id = ANY(?)"
+    return {row[0] for row in session.query(sql, list(chunks))}
+
+
+def pages_of(session: Session, names: Collection[bytes]) -> dict[bytes, bytes]:
+    """Unknown pages are left out."""
+    return dict(session.query("SELECT id, data FROM page WHERE id = ANY(?)", list(names)))

@@ -1,0 +1,98 @@
+"""The gate between a caller's operations and the rules, which trust a kernel to have looked."""
+
+import stat
+import time
+
+from bvfs.catalog import forks
+from bvfs.model import limits
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Fork, Link, Make, Operation, Rename, Save, SetXattr, Twins, Unlink
+from bvfs.model.units import MINUTE
+from bvfs.namespace import paths, rules
+from bvfs_server.db.writing import Write
+from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.contents import Contents
+
+_CLOCK_SLACK = MINUTE
+_KINDS = {
+    *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),
+    *(stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK),
+}
+
+
+def nodes_named(op: Operation) -> list[NodeId]:
+    """Every node that an operation expects to be there."""
+    if isinstance(op, Make):
+        return [op.parent]
+    if isinstance(op, Link | Unlink):
+        return [op.node, op.parent]
+    if isinstance(op, Rename):
+        return [op.node, op.parent, op.new_parent, op.node if op.other is None else op.other]
+    if isinstance(op, Fork):
+        return [op.node, op.origin]
+    if isinstance(op, Twins):
+        return [op.node, *(node for pair in op.twins for node in pair)]
+    return [op.node]
+
+
+class Gate:
+    def __init__(self, tx: Write, caller: Caller, contents: Contents | None = None) -> None:
+        self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
+
+    def apply(self, op: Operation) -> None:
+        """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
+        tx = self._tx
+        self._authorise(op)
+        self._verify(op)
+        now = time.time_ns()
+        if op.time > now + _CLOCK_SLACK:  # The journal's time never goes back.
+            op = op._replace(time=now)
+        writes = tx.writes
+        try:
+            rules.apply(tx, op, self._caller.email)
+        except BvfsError:
+            tx.torn = tx.torn or tx.writes != writes
+            raise
+
+    def _authorise(self, op: Operation) -> None:
+        self._caller.require(Role.MEMBER)
+        for node in nodes_named(op):
+            if self._tx.find_node(node) is None:
+                raise NotFound(f"node {node[:16].hex()}")
+
+    def _verify(self, op: Operation) -> None:
+        if isinstance(op, Make):
+            _verify_new_node(op)
+            if self._tx.find_node(op.node):
+                raise Invalid("The new node's id is taken")
+        elif isinstance(op, SetXattr):
+            _verify_xattr_name(op.name)
+        elif isinstance(op, Fork):
+            paths.check_name(op.branch.encode(errors="replace"))
+            if not (self._tx.node(op.node).is_folder and self._tx.node(op.origin).is_folder):
+                raise Invalid("A fork and its origin are folders")
+        elif isinstance(op, Twins) and forks.find(self._tx, op.node) is None:
+            raise Invalid("Only a fork has twins")
+        if isinstance(op, Make | Save) and op.content is not None:
+            self._contents.admit(op.content)
+
+
+def _verify_new_node(op: Make) -> None:
+    kind, names = stat.S_IFMT(op.mode), [name for name, _ in op.xattrs]
+    if kind not in _KINDS or (op.content is not None and kind != stat.S_IFREG):
+        raise Invalid("The new node is of no known kind, or of one that has no content")
+    if (kind == stat.S_IFLNK) != (op.target is not None) or b"\0" in (op.target or b""):
+        raise Invalid("A symbolic link, and only that, has a target, with no NUL in it")
+    if op.target == b"":
+        raise Invalid("A symbolic link's target cannot be empty")
+    if len(set(names)) < len(names) or sum(map(len, names)) + len(names) > limits.XATTR_LIST_BYTES:
+        raise Invalid("The new node has an extended attribute twice, or too many")
+    for name in names:
+        _verify_xattr_name(name)
+
+
+def _verify_xattr_name(name: bytes) -> None:
+    if b"\0" in name:
+        raise Invalid("An extended attribute's name cannot have a NUL in it")

@@ -1,0 +1,66 @@
+"""The mounts of a tenant, and how far each has come."""
+
+import time
+from typing import NamedTuple
+
+from bvfs.model.units import DAY, MINUTE
+from bvfs.sync import wire
+from bvfs_server.db.session import Session
+from bvfs_server.errors import Forbidden, Invalid, NotFound
+from bvfs_server.services.callers import Caller
+
+ABSENCE = 30 * DAY  # After this long, nothing more is kept for a device's sake.
+
+
+class Device(NamedTuple):
+    name: str
+    pushes: int
+    reply: bytes | None
+
+
+def register(session: Session, caller: Caller, device: bytes, name: str) -> Device:
+    if len(device) != 16:
+        raise Invalid("A device's id has 16 bytes")
+    if (
+        not name.isprintable()
+        or "/" in name
+        or not 0 < len(name.encode()) <= wire.DEVICE_NAME_BYTES
+    ):
+        cause = f"A device's name is 1 to {wire.DEVICE_NAME_BYTES} bytes of text, with no slash"
+        raise Invalid(cause, "Pick another with --device")
+    sql = """INSERT INTO device (id, account, name, seen, holds) SELECT ?, ?, ?, ?, seq FROM head
+        ON CONFLICT (id) DO UPDATE SET name = excluded.name, seen = excluded.seen"""
+    session.query(sql, device, caller.account, name, time.time_ns())
+    return require(session, caller, device)
+
+
+def require(session: Session, caller: Caller, device: bytes) -> Device:
+    sql = "SELECT account, revoked, name, pushes, reply FROM device WHERE id = ?"
+    if not (row := session.one(sql, device)):
+        raise NotFound("such device", "Mount again")
+    account, revoked, *rest = row
+    if account != caller.account:
+        raise Forbidden("The device is another user's", "Use their token, or a new --vault")
+    if revoked is not None:
+        raise Forbidden("The device was revoked", "Mount again, with a new --vault")
+    return Device(*rest)
+
+
+def note_push(session: Session, device: bytes, number: int, reply: bytes) -> None:
+    sql = "UPDATE device SET pushes = ?, reply = ?, seen = ? WHERE id = ?"
+    session.query(sql, number, reply, time.time_ns(), device)
+
+
+def note_pull(session: Session, device: bytes, cursor: int, holds: int) -> None:
+    """A device that only waits costs a write a minute."""
+    sql = """UPDATE device SET cursor = ?1, holds = ?2, seen = ?3
+        WHERE id = ?4 AND (cursor <> ?1 OR holds <> ?2 OR seen < ?5)"""
+    now = time.time_ns()
+    session.query(sql, cursor, holds, now, device, now - MINUTE)
+
+
+def earliest_hold(session: Session) -> int:
+    """No device can still name what was erased up to this seq."""
+    sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
+        WHERE revoked IS NULL AND seen > ?"""
+    return int(session.query(sql, time.time_ns() - ABSENCE)[0][0])

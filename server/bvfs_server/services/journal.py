@@ -1,0 +1,94 @@
+"""What a replica calls: hello, push and pull."""
+
+import errno
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import NewerFormat, Refused
+from bvfs.model.operations import Link, Make, Rename, Save, Unlink
+from bvfs.model.packing import to_bytes
+from bvfs.namespace import paths
+from bvfs.namespace.intents import Intent, Place
+from bvfs.sync import answers, messages, wire
+from bvfs_server.db.writing import Head, Write, head_of, writing
+from bvfs_server.errors import Invalid, OutOfStep, require_at_most
+from bvfs_server.services import devices
+from bvfs_server.services.applying import Gate, nodes_named
+from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.contents import Contents
+from bvfs_server.services.server import Server
+
+PATH_BYTES = 4096
+
+
+def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
+    caller.require(Role.MEMBER)
+    if asked.format > wire.FORMAT:
+        raise NewerFormat("The mount", asked.format, wire.FORMAT)
+    require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
+    with server.pool.session(caller.tenant) as session:
+        device = devices.register(session, caller, asked.device, asked.name)
+        head, rows = head_of(session), Rows(session)
+        top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
+        if top is None or not top.is_folder:
+            code = errno.ENOTDIR if top else errno.ENOENT
+            raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
+    kept = head.seq if asked.epoch == head.epoch else 0
+    return wire.Welcome(str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes)
+
+
+def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
+    """The operations, and the reply that a repeat gets, are one transaction."""
+    caller.require(Role.MEMBER)
+    require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
+    intents = answers.intents_of(asked)
+    with writing(server.pool, caller.tenant, asked.device) as tx:
+        device = devices.require(tx.session, caller, asked.device)
+        _require_epoch(tx.found, asked.epoch)
+        if asked.number == device.pushes and device.reply:
+            return messages.read(wire.Pushed, device.reply)
+        if asked.number != device.pushes + 1:
+            raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
+        contents = Contents(tx, asked.pages)
+        _preload(tx, contents, intents)
+        intents = [_trusted(intent, contents) for intent in intents]
+        reply = answers.pushed(tx, asked, intents, device.name, Gate(tx, caller, contents).apply)
+        devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
+    return reply
+
+
+def _preload(tx: Write, contents: Contents, intents: list[Intent]) -> None:
+    operations = [intent.operation for intent in intents]
+    names: set[Place] = {intent.place for intent in intents if intent.place}
+    for op in operations:
+        if isinstance(op, Make | Link | Unlink | Rename):
+            names.add((op.parent, op.name))
+        if isinstance(op, Rename):
+            names.add((op.new_parent, op.new_name))
+    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, names)
+    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
+
+
+def _trusted(intent: Intent, contents: Contents) -> Intent:
+    """Before the conflict table sees it: a false hash could pass one save off as another."""
+    op = intent.operation
+    if isinstance(op, Make | Save) and op.content is not None:
+        return intent._replace(operation=op._replace(content=contents.trusted(op.content)))
+    return intent
+
+
+def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    """It answers at once. Waiting for a change is the front end's job."""
+    caller.require(Role.MEMBER)
+    if not 0 <= asked.wait <= wire.WAIT_SECONDS:
+        raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
+    with server.pool.session(caller.tenant) as session:
+        devices.require(session, caller, asked.device)
+        _require_epoch(head_of(session), asked.epoch)
+        devices.note_pull(session, asked.device, asked.after, asked.holds)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        return answers.pulled(Rows(session), asked.after)
+
+
+def _require_epoch(head: Head, epoch: int) -> None:
+    if epoch != head.epoch:
+        raise OutOfStep("The server was recovered since this mount last heard from it")

@@ -1,0 +1,130 @@
+"""The storage coordinator: which chunks are missing, where a pack goes, and where chunks lie."""
+
+import threading
+import time
+from uuid import UUID
+
+from bvfs.catalog import chunks
+from bvfs.content.pack import pack_key
+from bvfs.model.ids import PackId, new_id
+from bvfs.model.records import Location, PackState
+from bvfs.model.units import format_size
+from bvfs.stores.protocol import MissingObject, ShortObject
+from bvfs.sync import wire
+from bvfs_server.db import locations
+from bvfs_server.db.writing import head_of, writing
+from bvfs_server.errors import Invalid, NotFound, TooLarge, Unavailable, require_at_most
+from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.server import Server
+from bvfs_server.services.signing import signed_url
+from bvfs_server.services.verifying import claimed_chunks, verify_chunks
+
+STAGING = "staging/"
+OPEN_UPLOADS = 1000  # For each user.
+_VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
+_MINE = "account = ? AND id = ?"
+
+
+def staging_key(account: UUID, pack: PackId) -> str:
+    return f"{STAGING}{account.hex}-{pack.hex()}"
+
+
+def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Missing:
+    caller.require(Role.MEMBER)
+    require_at_most(wire.HASHES, max(map(len, asked)), "hashes")
+    with server.pool.session(caller.tenant) as session:
+        held = locations.sound_chunks(session, asked.chunks)
+        pages = locations.pages_of(session, asked.pages)
+    return wire.Missing(
+        tuple(chunk for chunk in asked.chunks if chunk not in held),
+        tuple(page for page in asked.pages if page not in pages),
+    )
+
+
+def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
+    caller.require(Role.MEMBER)
+    if len(asked.pack) != 16:
+        raise Invalid("A pack's id has 16 bytes")
+    if asked.size > wire.PACK_BYTES:
+        raise TooLarge("The pack", format_size(wire.PACK_BYTES))
+    with server.pool.session(caller.tenant) as session:
+        head_of(session).require_room(1)  # Only the pack itself tells how much of it is new.
+        add = """INSERT INTO upload (account, id, size, created) VALUES (?, ?, ?, ?)
+            ON CONFLICT (account, id) DO UPDATE
+            SET size = excluded.size, created = excluded.created, committed = NULL"""
+        session.query(add, caller.account, asked.pack, asked.size, time.time_ns())
+        count = "SELECT count(*) FROM upload WHERE account = ? AND committed IS NULL"
+        require_at_most(OPEN_UPLOADS, session.query(count, caller.account)[0][0], "open uploads")
+    key = staging_key(caller.account, asked.pack)
+    return wire.Signed(signed_url(server, caller.tenant, "PUT", key, asked.size))
+
+
+def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
+    """The staging key is read once, so what is hashed is what is kept, whoever writes there."""
+    caller.require(Role.MEMBER)
+    mine, store = (caller.account, asked.pack), server.store_of(caller.tenant)
+    with server.pool.session(caller.tenant) as session:
+        upload = session.one(f"SELECT size, committed FROM upload WHERE {_MINE}", *mine)
+    if upload is None:
+        raise NotFound("such upload", "Ask for a URL, and send the pack again")
+    size, committed = upload
+    if committed is None:
+        with _VERIFYING:
+            try:
+                data = store.read(staging_key(*mine), 0, size)
+            except (MissingObject, ShortObject):
+                raise NotFound("whole pack at the upload's URL", "Send it again") from None
+            keep_pack(server, caller.tenant, data)
+        with server.pool.session(caller.tenant) as session:
+            session.query(f"UPDATE upload SET committed = ? WHERE {_MINE}", time.time_ns(), *mine)
+    store.delete(staging_key(*mine))
+    return wire.Done()
+
+
+def keep_pack(server: Server, tenant: UUID, data: bytes) -> None:
+    """Verify a pack, and make those of its chunks that the tenant lacks durable.
+
+    It gets an id of the server's own, so nobody can write to the key of a pack that is in use.
+    """
+    pack = new_id()
+    claimed = claimed_chunks(pack, data)
+    names = {copy.chunk: copy for copy in claimed}
+    with server.pool.session(tenant) as session:
+        held = locations.sound_chunks(session, names)
+        head_of(session).require_room(sum(names[name].size for name in names.keys() - held))
+    verify_chunks(data, claimed)
+    if len(held) == len(names):
+        return
+    with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
+        add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
+        session.query(add, pack, PackState.WRITING.value)
+    server.store_of(tenant).put(pack_key(pack), data)
+    _record(server, tenant, pack, len(data), list(names.values()))
+
+
+def _record(server: Server, tenant: UUID, pack: PackId, size: int, copies: list[Location]) -> None:
+    with writing(server.pool, tenant) as tx:
+        if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack):
+            raise Unavailable("The store", "it was so slow that the upload expired")
+        held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies])
+        new = [copy for copy in copies if copy.chunk not in held]
+        tx.charge(sum(copy.size for copy in new))
+        chunks.add_chunks(tx, new)
+        chunks.mark_stored(tx, pack, size)
+
+
+def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolved:
+    caller.require(Role.MEMBER)  # A pack holds other files too.
+    require_at_most(wire.HASHES, len(asked.chunks), "hashes")
+    with server.pool.session(caller.tenant, steady=True) as session:
+        known = locations.copies_of(session, asked.chunks)
+        found = [copy for chunk in asked.chunks for copy in known.pop(chunk, ())]
+        if found:
+            found += locations.neighbours(session, found[0])
+        packs = list({copy.pack for copy in found})
+        sizes = session.query("SELECT id, size FROM pack WHERE id = ANY(?)", packs)
+    urls = [
+        (pack, wire.Signed(signed_url(server, caller.tenant, "GET", pack_key(pack), size)))
+        for pack, size in sizes
+    ]
+    return wire.Resolved(tuple(dict.fromkeys(found)), tuple(urls))
