@@ -3,10 +3,12 @@
 import os
 import shutil
 import stat
+import time
 from contextlib import asynccontextmanager
 
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
+from bvfs.namespace.pruning import Policy, planning
 from bvfs.upkeep.check import check
 from bvfs.vault import settings
 from bvfs.vault.creation import create_vault
@@ -82,6 +84,19 @@ class Driver:
     async def check(self):
         await self.commits.sync()
         return check(self.rows, self.vault.reader, self.vault.packs, data=True)
+
+    async def apply(self, *operations):
+        await self.vault.batches.apply(list(operations), "tester")
+        await self.commits.commit()
+
+    async def prune(self, path=b"/", **policy):
+        await self.settle()
+        with planning(self.rows, path, Policy(**policy)) as plan:
+            operations = list(plan.operations(time.time_ns()))
+        await self.apply(*operations)
+
+    async def collect(self, grace=0):
+        return await self.vault.upkeep.collect(grace)
 
     def crash_copy(self, path):
         """The vault's folder as SIGKILL would leave it."""

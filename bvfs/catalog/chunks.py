@@ -48,15 +48,21 @@ def packs_in_state(rows: Rows, state: PackState) -> list[PackId]:
 
 
 def mark_stored(tx: Transaction, pack: PackId, size: int) -> None:
-    sql = "UPDATE pack SET state = ?, size = ? WHERE id = ? AND state = ?"
+    sql = """UPDATE pack SET state = ?, size = ?,
+        filled = (SELECT coalesce(max(position + length), 0) FROM chunk WHERE chunk.pack = pack.id)
+        WHERE id = ? AND state = ?"""
     tx.write(sql, PackState.COMMITTED.value, size, pack, PackState.WRITING.value)
 
 
-def page(rows: Rows, page_id: bytes) -> bytes:
+def find_page(rows: Rows, page_id: bytes) -> bytes | None:
     found = rows.query("SELECT data FROM page WHERE id = ?", page_id)
-    if not found:
+    return bytes(found[0][0]) if found else None
+
+
+def page(rows: Rows, page_id: bytes) -> bytes:
+    if (data := find_page(rows, page_id)) is None:
         raise Damaged(f"Manifest page {page_id.hex()} is missing from the catalog")
-    return bytes(found[0][0])
+    return data
 
 
 def add_pages(tx: Transaction, pages: dict[bytes, bytes]) -> None:

@@ -1,10 +1,11 @@
-"""Counts that only rise, and that each catalog keeps for itself."""
+"""Counts that each catalog keeps for itself."""
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 
 SERIAL = "serial"  # No pack has a higher one.
 ERASURES = "erasures"
+TENDED = "tended"  # The time of the last daily upkeep.
 
 _VALUE = "SELECT value FROM counter WHERE name = ?"
 
@@ -18,6 +19,10 @@ def value(rows: Rows, name: str) -> int:
 def advance(tx: Transaction, name: str) -> int:
     tx.write("UPDATE counter SET value = value + 1 WHERE name = ?", name)
     return value(tx, name)
+
+
+def put(tx: Transaction, name: str, new: int) -> None:
+    tx.write("UPDATE counter SET value = ? WHERE name = ?", new, name)
 
 
 def note_erasure(tx: Transaction) -> None:

@@ -34,10 +34,10 @@ def find(rows: Rows, node: NodeId) -> ForkRow | None:
     return next(iter(_select(rows, "f.node = ?", node)), None)
 
 
-def bases(rows: Rows) -> set[int]:
-    """The seqs that forks which still exist are compared with, and that pruning must spare."""
+def bases(rows: Rows) -> set[tuple[NodeId, int]]:
+    """Each fork that still exists, at each seq that it is compared with. Pruning spares them."""
     live = _select(rows, f"EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until = {LIVE})")
-    return {seq for fork in live for seq in (fork.point, fork.base, fork.base_of_all)} - {LIVE}
+    return {(f.node, seq) for f in live for seq in (f.point, f.base, f.base_of_all) if seq != LIVE}
 
 
 def twins(rows: Rows, fork: NodeId) -> dict[NodeId, NodeId]:

@@ -59,10 +59,26 @@ CREATE INDEX chunk_pack ON chunk (pack, position);
 
 CREATE TABLE pack (
     id BLOB NOT NULL PRIMARY KEY, state TEXT NOT NULL, size INTEGER NOT NULL,
-    serial INTEGER NOT NULL DEFAULT 0
+    serial INTEGER NOT NULL DEFAULT 0,
+    filled INTEGER NOT NULL DEFAULT 0,  -- Where its last chunk ends, needed or not.
+    scrubbed INTEGER NOT NULL DEFAULT 0
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX pack_state ON pack (state);
 CREATE INDEX pack_added ON pack (serial);
+
+-- Chunks and pages, and then packs, that wait out the grace period. `since` is a time.
+CREATE TABLE unneeded (id BLOB NOT NULL PRIMARY KEY, since INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+CREATE TABLE stray (pack BLOB NOT NULL PRIMARY KEY, since INTEGER NOT NULL) STRICT, WITHOUT ROWID;
+
+CREATE TABLE quarantine (
+    chunk BLOB NOT NULL, pack BLOB NOT NULL, PRIMARY KEY (chunk, pack)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX quarantine_pack ON quarantine (pack);
+
+CREATE TABLE purged (
+    node BLOB NOT NULL, seq INTEGER NOT NULL, PRIMARY KEY (node, seq)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX purged_added ON purged (seq);
 
 CREATE TABLE change (
     seq INTEGER PRIMARY KEY, time INTEGER NOT NULL, author TEXT NOT NULL, device BLOB NOT NULL,
@@ -87,7 +103,7 @@ CREATE TABLE snapshot (
 CREATE TABLE spool (node BLOB NOT NULL PRIMARY KEY, state BLOB NOT NULL) STRICT;
 
 CREATE TABLE counter (name TEXT NOT NULL PRIMARY KEY, value INTEGER NOT NULL) STRICT;
-INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0);
+INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tended', 0);
 """
 
 # The catalog's format version is the number of these that it has run.

@@ -4,7 +4,7 @@ import errno
 import os
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
 
@@ -146,6 +146,7 @@ class Catalog:
                 "PRAGMA synchronous = NORMAL; PRAGMA cache_spill = OFF; PRAGMA cache_size = -32768"
             )
             connection.pragma("journal_size_limit", _KEPT_WAL_BYTES)
+            connection.pragma("secure_delete", True)  # A spool row holds a file's bytes.
             # apsw crashes if the garbage collector closes a connection that has hooks.
             self._close_connection = weakref.finalize(self, connection.close)
             connection.set_wal_hook(self._note_wal_size)
@@ -226,6 +227,17 @@ class Catalog:
 
     def drop_cache(self) -> None:
         self._connection.release_memory()
+
+    def empty_wal(self) -> bool:
+        """Cut a checkpointed WAL to nothing. False if a reader or a step still needs it."""
+        if self._steps:
+            return False
+        self.commit()  # It ends this connection's own reading.
+        self._checkpointer.set_busy_timeout(0)
+        with explaining(self.path), suppress(apsw.BusyError):
+            self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_TRUNCATE)
+            return True
+        return False
 
     def close(self) -> None:
         self._checkpointer.close()

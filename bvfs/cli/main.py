@@ -26,6 +26,8 @@ COMMANDS = {
     "stats": "upkeep",
     "recover": "recovery",
     "migrate": "recovery",
+    "prune": "erasing",
+    "gc": "erasing",
     "doctor": "machine",
     "completion": "machine",
     "status": "status",

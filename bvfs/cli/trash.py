@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.cli.erasing import purge
 from bvfs.cli.moments import relative
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
@@ -18,6 +19,9 @@ from bvfs.namespace.trash import below
 @click.group()
 def trash() -> None:
     """Deleted files. `bvfs restore PATH` brings one back."""
+
+
+trash.add_command(purge)
 
 
 @trash.command("list")

@@ -7,11 +7,12 @@ import click
 
 from bvfs.catalog import scans
 from bvfs.cli.options import json_option, optional_path, vault_option
-from bvfs.cli.output import counted, print_json
+from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.control.places import Place, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import PackId
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
@@ -63,10 +64,14 @@ def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
     except BvfsError as error:  # A vault that cannot commit needs checking most of all.
         problems.append(Problem(f"The latest work cannot be committed: {error.cause}"))
     scope = _scope(session, place) if paths.parts(place.path) else b"/"
-    with progress_bar("Checking") as progress:
-        return problems + find_problems(
-            session.rows, session.reader, session.packs, data=data, path=scope, progress=progress
+    rows, reader, packs, damaged = session.rows, session.reader, session.packs, set[PackId]()
+    with progress_bar("Checking") as bar:
+        problems += find_problems(
+            rows, reader, packs, data=data, path=scope, progress=bar, on_damage=damaged.add
         )
+    if session.report_damage(damaged) == 0:
+        remark("The damaged packs were repaired from good copies: check again")
+    return problems
 
 
 def _line(problem: Problem) -> str:

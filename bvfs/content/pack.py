@@ -17,6 +17,7 @@ from bvfs.stores.disk import write_all
 FORMAT = 1
 _MAGIC = b"BVFSPACK"
 _HEADER = struct.Struct(">8sI")
+HEADER_BYTES = _HEADER.size
 _FOOTER = struct.Struct(">Q32s8s")  # The index's length and its BLAKE3 hash.
 
 
@@ -37,10 +38,7 @@ class PackWriter:
 
     def append(self, chunks: dict[ChunkId, Bytes]) -> list[Location]:
         """Encode and write chunks. If it fails, the pack's length is as it was."""
-        end, locations = self.length, []
-        if not end:
-            write_all(self.fd, _HEADER.pack(_MAGIC, FORMAT), 0)
-            end = _HEADER.size
+        end, locations = self._end(), []
         for chunk, data in chunks.items():
             stored, codec, cipher = self._coding.encode(data, chunk)
             write_all(self.fd, stored, end)
@@ -48,6 +46,17 @@ class PackWriter:
             end += len(stored)
         self.length = end
         return locations
+
+    def append_stored(self, stored: bytes, source: Location) -> Location:
+        """Write a chunk as another pack holds it."""
+        write_all(self.fd, stored, offset := self._end())
+        self.length = offset + len(stored)
+        return source._replace(pack=self.id, offset=offset)
+
+    def _end(self) -> int:
+        if not self.length:
+            write_all(self.fd, _HEADER.pack(_MAGIC, FORMAT), 0)
+        return self.length or _HEADER.size
 
     def close(self) -> None:
         os.close(self.fd)

@@ -1,7 +1,7 @@
 """The chunks that pins keep on this machine. They go by name, so a repack does not lose them."""
 
 import os
-from collections.abc import Container
+from collections.abc import Callable, Container
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,6 +40,12 @@ class PinnedChunks:
             for entry in os.scandir(self._folder):
                 if entry.name not in names:
                     os.unlink(entry)
+
+    def drop_unless(self, exists: Callable[[ChunkId], bool]) -> None:
+        """Let go of the chunks that the vault has freed."""
+        for path in self._folder.glob("[0-9a-f]" * 64):
+            if not exists(bytes.fromhex(path.name)):
+                path.unlink(missing_ok=True)
 
     def _path(self, chunk: ChunkId) -> str:
         return f"{self._folder}/{chunk.hex()}"

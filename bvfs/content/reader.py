@@ -40,6 +40,8 @@ class Reader:
         )
         # Chunks in an open pack that is not yet synced, and so not yet in the catalog.
         self.unrecorded: dict[ChunkId, Location] = {}
+        self.locate_latest = self.locate  # For `rows` that may hold still at an earlier commit.
+        self.on_damage: Callable[[list[Location]], object] = lambda _copies: None
 
     def locate(self, chunk: ChunkId) -> list[Location]:
         location = self.unrecorded.get(chunk)
@@ -47,9 +49,22 @@ class Reader:
 
     def chunk(self, chunk: ChunkId) -> bytes:
         data = self.cache.get(chunk)
-        if data is None:
-            data = self.cache[chunk] = self.fetch(chunk, self.locate(chunk))
+        copies = self.locate(chunk) if data is None else []
+        while data is None:
+            try:
+                data = self.cache[chunk] = self.fetch(chunk, copies)
+            except Damaged:
+                if not (copies := self.relocate(chunk, copies)):
+                    raise
         return data
+
+    def relocate(self, chunk: ChunkId, failed: list[Location]) -> list[Location]:
+        """Where a repack has moved a chunk since these copies were tried. If none, it is damage."""
+        copies = self.locate_latest(chunk)
+        if copies and copies == failed:
+            self.on_damage(copies)
+            return []
+        return copies
 
     def runs(self, content: Content) -> Iterator[Run]:
         return self.manifests.runs(parse(content.manifest), 0, content.size)

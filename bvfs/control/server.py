@@ -37,17 +37,23 @@ class Server:
         _, uid, _ = _CREDENTIALS.unpack(peer)
         if uid not in (0, os.geteuid()):
             return
-        service = Service(self._vault, self._mount_point, uid)
         self._connections += 1
         try:
-            with suppress(trio.BrokenResourceError, EOFError, BvfsError):
-                while True:
-                    length = frames.length_in(await _receive(stream, frames.LENGTH.size))
-                    request = await _receive(stream, length)
-                    await stream.send_all(await _answer(service, request, self.called))
+            with self._vault.roots.claim() as claim:
+                async with trio.open_nursery() as jobs:
+                    service = Service(self._vault, self._mount_point, uid, claim, jobs)
+                    await self._answer_all(stream, service)
+                    jobs.cancel_scope.cancel()
         finally:
             self._connections -= 1
             self._left.unpark_all()
+
+    async def _answer_all(self, stream: trio.SocketStream, service: Service) -> None:
+        with suppress(trio.BrokenResourceError, EOFError, BvfsError):
+            while True:
+                length = frames.length_in(await _receive(stream, frames.LENGTH.size))
+                request = await _receive(stream, length)
+                await stream.send_all(await _answer(service, request, self.called))
 
 
 async def _receive(stream: trio.SocketStream, length: int) -> bytes:

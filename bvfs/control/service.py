@@ -1,16 +1,19 @@
 """What a command may ask of the process that holds a vault."""
 
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 import trio
 
-from bvfs.model.ids import ChunkId, NodeId
+from bvfs.control.jobs import Job
+from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.operations import decode
+from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject
 from bvfs.vault.authors import author_of
-from bvfs.vault.drafts import Draft
+from bvfs.vault.roots import Claim
 from bvfs.vault.vault import Vault
 
 _CONFIGURING = trio.Lock()  # Two commands must not both start from the same settings.
@@ -23,9 +26,12 @@ READING = frozenset(
 class Service:
     """One for each connection. Every public method can be called through the socket."""
 
-    def __init__(self, vault: Vault, mount_point: bytes | None, uid: int) -> None:
+    def __init__(
+        self, vault: Vault, mount_point: bytes | None, uid: int, claim: Claim, jobs: trio.Nursery
+    ) -> None:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
-        self._draft: Draft | None = None
+        self._claim, self._jobs = claim, jobs
+        self._job: Job | None = None
 
     async def status(self) -> dict[str, Any]:
         await self._vault.link.refresh()
@@ -83,17 +89,36 @@ class Service:
         return list(self._vault.saves.writers)
 
     async def apply(self, operations: tuple[bytes, ...]) -> None:
-        await self._vault.batches.apply([decode(each) for each in operations], self._author)
+        decoded = [decode(each) for each in operations]
+        await self._vault.batches.apply(decoded, self._author)
+        self._claim.release(decoded)
+
+    async def collect(self, grace: int, dry_run: bool) -> None:
+        """Start collecting garbage. `follow` gives the tally."""
+
+        async def work(progress: Progress) -> dict[str, Any]:
+            return asdict(await self._vault.upkeep.collect(grace, dry_run, progress))
+
+        self._job = Job(self._jobs, work)
+
+    async def follow(self) -> tuple[int, object]:
+        assert self._job is not None
+        return await self._job.follow()
+
+    async def repair(self, packs: tuple[PackId, ...]) -> int:
+        return await self._vault.upkeep.repair(packs)
 
     async def store(
         self, pieces: tuple[tuple[int, bytes], ...], first: bool, size: int | None
     ) -> Content | None:
         """Add to a file's bytes. Giving its size ends it; starting another drops it."""
-        draft = self._vault.draft() if first or self._draft is None else self._draft
-        self._draft = None
+        claim = self._claim
+        if first or claim.draft is None:
+            claim.draft = self._vault.draft()
         for offset, data in pieces:
-            await draft.write(offset, data)
-        if size is not None:
-            return await draft.finish(size)
-        self._draft = draft
-        return None
+            await claim.draft.write(offset, data)
+        if size is None:
+            return None
+        content, claim.draft = await claim.draft.finish(size), None
+        claim.contents[content] += 1
+        return content

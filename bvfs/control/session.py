@@ -6,12 +6,12 @@ vault, and if there is none, the session holds it.
 
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import islice
 from typing import Any
 
-from bvfs.catalog import spools
+from bvfs.catalog import chunks, spools
 from bvfs.catalog.sqlite import CatalogReader, explaining
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
@@ -21,8 +21,8 @@ from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.relay import RelayedStore
 from bvfs.control.watchers import Watchers
-from bvfs.model.errors import OpenForWriting
-from bvfs.model.ids import ChunkId, NodeId
+from bvfs.model.errors import BvfsError, OpenForWriting
+from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Operation, encode, loses_content
 from bvfs.model.progress import SILENT, Progress
@@ -43,6 +43,7 @@ class Session:
         self.settings = folder.settings()
         self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
         self._client: Client | None = None
+        self._reported: set[PackId] = set()
         if self.rows.outdated:
             self.holder()
 
@@ -61,7 +62,23 @@ class Session:
 
     @cached_property
     def reader(self) -> Reader:
-        return Reader(self.rows, self._fetch, Coding(self.settings.hash))
+        reader = Reader(self.rows, self._fetch, Coding(self.settings.hash))
+        reader.locate_latest = self._locate_latest
+        reader.on_damage = lambda copies: self.report_damage(copy.pack for copy in copies)
+        return reader
+
+    def _locate_latest(self, chunk: ChunkId) -> list[Location]:
+        with closing(CatalogReader(self.folder.catalog)) as latest:
+            return chunks.locate(latest, chunk)
+
+    def report_damage(self, packs: Iterable[PackId]) -> int | None:
+        """Have these repaired. Returns how many chunks stay in quarantine, if that was tried."""
+        if new := set(packs) - self._reported:
+            self._reported |= new
+            # The vault may be read-only. Either way, the caller tells of the damage itself.
+            with suppress(BvfsError, OSError), open_session(self.folder) as brief:
+                return int(brief.call("repair", list(new)))
+        return None
 
     def _fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         if self.settings.store and (client := self._connected()):

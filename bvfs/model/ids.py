@@ -22,3 +22,8 @@ def new_id() -> bytes:
     """A UUIDv7. Ids made at about the same time sort together, and so share catalog pages."""
     random = int.from_bytes(os.urandom(10)) & _RANDOM_BITS
     return (time.time_ns() // 1_000_000 << 80 | _VERSION_BITS | random).to_bytes(16)
+
+
+def time_of(made: bytes) -> int:
+    """When `new_id` made an id, in nanoseconds."""
+    return int.from_bytes(made[:6]) * 1_000_000

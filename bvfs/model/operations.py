@@ -130,8 +130,25 @@ class DropSnapshot(NamedTuple):
     node: NodeId = ROOT
 
 
+class Erase(NamedTuple):
+    """Leave stubs for these versions, each a node and a number, unless something spares them."""
+
+    time: int
+    versions: tuple[tuple[NodeId, int], ...]
+    everywhere: bool = False
+    node: NodeId = ROOT
+
+
+class Purge(NamedTuple):
+    """Take deleted nodes out of the trash."""
+
+    time: int
+    nodes: tuple[NodeId, ...]
+    node: NodeId = ROOT
+
+
 _OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
-Operation = _OnNodes | Fork | Twins | Merged | TakeSnapshot | DropSnapshot
+Operation = _OnNodes | Fork | Twins | Merged | TakeSnapshot | DropSnapshot | Erase | Purge
 
 # The journal's codes. A code is never reused.
 _KINDS: dict[int, type[Operation]] = {
@@ -147,6 +164,8 @@ _KINDS: dict[int, type[Operation]] = {
     10: Merged,
     11: TakeSnapshot,
     12: DropSnapshot,
+    13: Erase,
+    14: Purge,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 

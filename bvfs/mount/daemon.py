@@ -17,6 +17,7 @@ from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.request import MountRequest
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.schedule import keep_schedule
 from bvfs.vault.vault import open_vault
 
 log = logging.getLogger(__name__)
@@ -51,6 +52,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         adapter = Adapter(xattrs="noxattr" not in request.options)
         adapter.serve(vault)
         vault.nursery.start_soon(memory.watch, vault)
+        vault.nursery.start_soon(keep_schedule, vault)
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
             log.info("Mounted at %s", shown(request.point))

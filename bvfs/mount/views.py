@@ -94,7 +94,7 @@ class Views:
         except BvfsError as error:  # Programs would take ENODATA for an attribute's absence.
             raise BvfsError(errno.EIO, error.cause, error.next_step) from None
         is_text, number = isinstance(content, bytes), next(self._numbers)
-        self._files[number] = content if isinstance(content, bytes) else Cursor(content)
+        self._files[number] = content if isinstance(content, bytes) else self._reading.open(content)
         return FileInfo(fh=pyfuse3.FileHandleT(number), direct_io=is_text, keep_cache=not is_text)
 
     @answering

@@ -30,11 +30,13 @@ from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import (
     DropSnapshot,
+    Erase,
     Fork,
     Link,
     Make,
     Merged,
     Operation,
+    Purge,
     Rename,
     Save,
     SetAttrs,
@@ -44,7 +46,7 @@ from bvfs.model.operations import (
     Unlink,
 )
 from bvfs.model.records import Entry, Node
-from bvfs.namespace import acl, paths, snapshots
+from bvfs.namespace import acl, erasure, paths, snapshots
 
 _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
@@ -92,6 +94,8 @@ def _link(tx: Transaction, op: Link, _author: str) -> None:
     node = tx.node(op.node)
     if node.is_folder and node.links:
         raise Refused(EPERM, op.name)
+    if not node.links:
+        tx.content(node)  # Raises if it was erased since the plan was made.
     node = tx.revise(op.node)
     node.links += 2 if node.is_folder else 1
     node.ctime = op.time
@@ -264,4 +268,6 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     Merged: lambda tx, op, _: forks.mark_merged(tx, op.node, op.seq, op.everything),
     TakeSnapshot: snapshots.take,
     DropSnapshot: snapshots.drop,
+    Erase: erasure.erase,
+    Purge: erasure.purge,
 }

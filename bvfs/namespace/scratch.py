@@ -53,6 +53,9 @@ class Scratch:
         tagged = self._rows.entry(node.id, CACHE_TAG, seq) is not None
         return self._match(path + b"/") or (tagged and self._match(paths.join(path, CACHE_TAG)))
 
+    def matches_file(self, path: bytes) -> bool:
+        return self._match(path)
+
     def skip_below(self, top: bytes) -> Skip:
         """Skips scratch and `.git`. Whoever names a scratch folder as `top` sees into it."""
         inside_scratch = top != b"/" and self._match(top + b"/")

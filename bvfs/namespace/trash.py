@@ -7,7 +7,7 @@ in the trash if the last file that had it was deleted.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from bvfs.catalog import past
+from bvfs.catalog import erasing, past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.records import Entry, Node
@@ -50,7 +50,7 @@ def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[
                 yield item._replace(path=path)
         for name, inner in reversed(subfolders.items()):
             path, node = paths.join(above, name), rows.node(inner[-1])
-            if not skip(path, node, _last_whole(rows, node)):
+            if not skip(path, node, last_whole(rows, node)):
                 stack.append((path, inner))
 
 
@@ -99,7 +99,7 @@ def _is_trash(rows: Rows, entry: Entry, node: Node) -> bool:
     if any(other.since >= entry.until for other in others):
         return False  # It was renamed, and is in the trash under its later name.
     last = rows.version(node.id, node.version) if node.version else None
-    if last and last.content is None:
+    if (last and last.content is None) or erasing.purged_after(rows, node.id, entry.until):
         return False
     saved = last.seq if last else 0
     return not any(saved < other.until and _goes_on(rows, other, entry) for other in others)
@@ -115,7 +115,7 @@ def _goes_on(rows: Rows, original: Entry, deleted: Entry) -> bool:
     return taken is not None and taken.node != deleted.node and is_named_after(deleted, original)
 
 
-def _last_whole(rows: Rows, folder: Node) -> int:
+def last_whole(rows: Rows, folder: Node) -> int:
     """A seq at which a folder still held its `CACHEDIR.TAG`, if it ever had one."""
     tags = past.holders(rows, folder.id, CACHE_TAG)
     return tags[-1].until - 1 if tags else NOW

@@ -1,6 +1,6 @@
 """Verifying the invariants that data can show. It only reads, so it is safe beside a mount."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from bvfs.content.manifest import Page, Run, parse
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.model.errors import Damaged
-from bvfs.model.ids import ChunkId, NodeId
+from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location, Version
 from bvfs.namespace import paths
@@ -36,6 +36,7 @@ def check(
     data: bool = False,
     path: bytes = b"/",
     progress: Progress = SILENT,
+    on_damage: Callable[[PackId], object] = lambda _pack: None,
 ) -> list[Problem]:
     """All that is wrong with the catalog, and with the content of whatever was ever under `path`.
 
@@ -46,7 +47,8 @@ def check(
     nodes = scans.nodes_ever_at(rows, names) if names else None
     wanted = None if nodes is None else _chunks_needed(rows, reader, nodes)
     lost: dict[Location, str] = {}
-    for cause, copies in pack_faults(rows, packs, wanted, data, progress):
+    for pack, (cause, copies) in pack_faults(rows, packs, wanted, data, progress):
+        on_damage(pack)
         problems.append(Problem(cause))
         lost.update(dict.fromkeys(copies, cause))
     verifier = Verifier(reader, lost)
@@ -55,7 +57,8 @@ def check(
             if version.content is not None:
                 verifier.verify(version.content)
         except Damaged as error:
-            problems += _about_version(rows, version, error.cause)
+            if rows.version(version.node, version.number).content:  # Or it was pruned meanwhile.
+                problems += _about_version(rows, version, error.cause)
     return problems
 
 

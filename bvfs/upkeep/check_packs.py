@@ -9,10 +9,11 @@ from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index
 from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
-from bvfs.model.ids import ChunkId
+from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import MIB
 from bvfs.model.progress import Progress
 from bvfs.model.records import Location, PackState
+from bvfs.stores.protocol import MissingObject
 
 _SPAN_BYTES = 8 * MIB
 
@@ -23,7 +24,7 @@ Fault = tuple[str, list[Location]]
 
 def pack_faults(
     rows: Rows, packs: Packs, wanted: set[ChunkId] | None, data: bool, progress: Progress
-) -> Iterator[Fault]:
+) -> Iterator[tuple[PackId, Fault]]:
     """Check the packs that hold any wanted chunk. With `data`, hash each such chunk."""
     # The catalog first: a pack that it calls stored was in the store before.
     known = scans.packs(rows)
@@ -32,19 +33,30 @@ def pack_faults(
     for pack in known:
         held = chunks.in_pack(rows, pack.id)
         needed = [copy for copy in held if wanted is None or copy.chunk in wanted]
-        if needed:
-            if pack.state is PackState.WRITING:
-                read: Read = partial(packs.read, pack.id)
-                faults = list(_open_pack_faults(held, read))
-            else:
-                read = partial(packs.store.read, pack_key(pack.id))
-                size = sizes.get(pack_key(pack.id))
-                faults = list(_stored_pack_faults(pack, size, held, read, packs.coding))
-            yield from faults
-            if data:
-                lost = {copy for _, copies in faults for copy in copies}
-                yield from _chunk_faults(packs, [copy for copy in needed if copy not in lost], read)
+        try:
+            size = sizes.get(pack_key(pack.id))
+            faults = (
+                list(_faults(packs, pack, size, held, needed if data else [])) if needed else []
+            )
+        except MissingObject:
+            faults = [(f"Pack {pack.id.hex()} is missing from the store", held)]
+        if faults and chunks.in_pack(rows, pack.id):  # Or else a repack has replaced it meanwhile.
+            yield from ((pack.id, fault) for fault in faults)
         progress.advance(pack.size)
+
+
+def _faults(
+    packs: Packs, pack: scans.Pack, size: int | None, held: list[Location], hashed: list[Location]
+) -> Iterator[Fault]:
+    if pack.state is PackState.WRITING:
+        read: Read = partial(packs.read, pack.id)
+        faults = list(_open_pack_faults(held, read))
+    else:
+        read = partial(packs.store.read, pack_key(pack.id))
+        faults = list(_stored_pack_faults(pack, size, held, read, packs.coding))
+    yield from faults
+    lost = {copy for _, copies in faults for copy in copies}
+    yield from _chunk_faults(packs, [copy for copy in hashed if copy not in lost], read)
 
 
 def _end(copy: Location) -> int:

@@ -7,9 +7,11 @@ import trio
 from bvfs.model.errors import OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
+    Erase,
     Link,
     Make,
     Operation,
+    Purge,
     Rename,
     SetAttrs,
     Unlink,
@@ -17,26 +19,36 @@ from bvfs.model.operations import (
 )
 from bvfs.namespace import paths
 from bvfs.vault.ledger import CHANGE_BYTES, Ledger
+from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
 from bvfs.vault.spools import Spools
 
 _PER_TURN = 64
+_ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
 
 Invalidate = Callable[[set[tuple[NodeId, bytes]], set[NodeId]], Awaitable[None]]
 """Told which names and which nodes changed behind the kernel's back."""
 
 
 class Batches:
-    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
+    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves, roots: Roots) -> None:
+        self._roots = roots
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self.invalidate: Invalidate | None = None
 
     async def apply(self, operations: list[Operation], author: str) -> None:
         """Apply them in order, up to the first that is refused."""
+        async with self._roots.holding(operations):
+            await self._apply_all(operations, author)
+
+    async def _apply_all(self, operations: list[Operation], author: str) -> None:
         names: set[tuple[NodeId, bytes]] = set()
         nodes: set[NodeId] = set()
         try:
             for count, operation in enumerate(operations, 1):
+                if isinstance(operation, Erase | Purge):
+                    await self._erase(operation, author)
+                    continue
                 await self._apply(operation, author)
                 touched = _names_in(operation)
                 names.update(touched)
@@ -46,6 +58,15 @@ class Batches:
         finally:
             if self.invalidate:
                 await self.invalidate(names, nodes)
+
+    async def _erase(self, operation: Erase | Purge, author: str) -> None:
+        await trio.sleep(_ERASING_PAUSE_SECONDS)
+        async with self._roots.marking:
+            await self._saves.turn()
+            self._ledger.admit(0)
+            if isinstance(operation, Erase):
+                self._roots.keep_open_files(operation)
+            self._ledger.apply(operation, author)
 
     async def _apply(self, operation: Operation, author: str) -> None:
         loser = loses_content(operation)

@@ -23,6 +23,7 @@ SEAL_OPEN_FILES_AFTER = MINUTE
 _QUIET = SECOND // 2
 _WAL_BYTES = 16 * MIB
 _WAL_COMMITS = 100
+_EMPTYING_TRIES = 30
 
 
 class _Written(NamedTuple):
@@ -44,6 +45,7 @@ class Commits:
         self.back_up: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         self._committed = trio.lowlevel.ParkingLot()
         self.waits_for_store = False  # Remote durability.
+        self._emptying_log = False
         self._lock = trio.Lock()
         self._begun = self._done = 0
 
@@ -144,13 +146,26 @@ class Commits:
             ledger.stuck, self._done = None, self._begun
             ledger.faults.pop("Committing", None)
 
+    async def empty_log(self) -> bool:
+        """Leave no trace of deleted rows in the WAL. False if a reader stays in the way."""
+        try:
+            self._emptying_log = True
+            for _ in range(_EMPTYING_TRIES):
+                await self.commit()
+                if not self._emptying_log:
+                    return True
+                await trio.sleep(0.1)
+            return False
+        finally:
+            self._emptying_log = False
+
     async def _commit(self) -> None:
         ledger, catalog = self._ledger, self._catalog
         await self._saves.finish_under_way()
         ledger.refers_to_chunks = False
         await self._intake.record()
         long_wal = catalog.wal_bytes > min(_WAL_BYTES, ledger.space.reserve // 4)
-        long_wal |= self._begun % _WAL_COMMITS == 0
+        long_wal |= self._begun % _WAL_COMMITS == 0 or self._emptying_log
         if long_wal:
             await self._checkpoint()
         if long_wal or ledger.refers_to_chunks or ledger.gate.visitors:
@@ -160,6 +175,7 @@ class Commits:
                 if long_wal:
                     await self._checkpoint()
                     catalog.restart_wal()
+                    self._emptying_log = self._emptying_log and not catalog.empty_wal()
         else:
             written = self._write()
         if written.steps:

@@ -47,6 +47,7 @@ class Files:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._sealing, self._reading, self._commits = sealing, reading, commits
         self._nursery = nursery
+        self.handles: set[Handle] = set()
         self._rows, self._by_node, self._window = ledger.rows, spools.by_node, sealing.window
 
     def current(self, node: Node) -> Node:
@@ -60,6 +61,7 @@ class Files:
         spool = self._spools.start(node.id, author)
         spool.time, spool.made_exclusively = node.ctime, bool(flags & os.O_EXCL)
         self._saves.opened(node.id)
+        self.handles.add(handle)
         return handle
 
     async def open(self, node: NodeId, flags: int, author: str) -> Handle:
@@ -77,9 +79,12 @@ class Files:
             except BaseException:
                 await self.release(handle)
                 raise
+        self.handles.add(handle)
         return handle
 
     async def release(self, handle: Handle) -> None:
+        self.handles.discard(handle)
+        handle.cursor = None
         if handle.writes:
             await self._saves.released(handle.node, appending=handle.appends)
 
@@ -89,7 +94,8 @@ class Files:
             return await self._reading.gather([spool.load(extent) for extent in layout])
         node = self._rows.node(handle.node)
         if handle.cursor is None or handle.version != node.version:
-            handle.cursor, handle.version = Cursor(self._rows.content(node)), node.version
+            handle.cursor = self._reading.open(self._rows.content(node))
+            handle.version = node.version
         return await self._reading.read(handle.cursor, offset, length)
 
     async def write(self, handle: Handle, offset: int, data: bytes) -> None:

@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from bvfs.catalog import chunks
+from bvfs.catalog import quarantine
 from bvfs.content.chunker import MIN_CHUNK, Chunker
 from bvfs.content.coding import Bytes, Hasher
 from bvfs.content.manifest import Run
@@ -47,6 +47,7 @@ class Intake:
         self._large: _OpenPack | None = None
         self._large_lock = trio.Lock()
         self._open: list[_OpenPack] = []  # Those two, and those that take no more chunks.
+        self._damaged: set[ChunkId] = set()  # Chunks that are being stored again.
 
     @property
     def pending_bytes(self) -> int:
@@ -90,7 +91,14 @@ class Intake:
         return cut
 
     def _has(self, chunk: ChunkId) -> bool:
-        return bool(self._reader.locate(chunk))
+        self._ledger.note_use((chunk,))
+        if chunk in self._reader.unrecorded:
+            return True
+        copies = self._reader.locate(chunk)
+        if copies and all(quarantine.holds(self._ledger.rows, copy) for copy in copies):
+            self._damaged.add(chunk)
+            return False
+        return bool(copies)
 
     def _new_pack(self) -> _OpenPack:
         self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding)))
@@ -116,7 +124,10 @@ class Intake:
         if counts:
             await self._ledger.sync_disk(partial(self._sync, list(counts)))
         for pack, count in counts.items():
-            self._ledger.run(chunks.add_chunks, locations := pack.unsynced[:count])
+            locations = pack.unsynced[:count]
+            healed = {location.chunk for location in locations} & self._damaged
+            self._ledger.run(quarantine.add_replacing, locations, healed)
+            self._damaged -= healed
             del pack.unsynced[:count]
             for location in locations:
                 del self._reader.unrecorded[location.chunk]

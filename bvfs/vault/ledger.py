@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVarTuple
 
@@ -29,6 +29,7 @@ class Ledger:
         self.work = trio.Event()  # Set when the commit loop has something to do.
         self.refers_to_chunks = False  # Whether a step may name chunks that are not yet synced.
         self.after_commit: list[Callable[[], None]] = []  # Run in a thread, once that is durable.
+        self.newly_used: set[bytes] | None = None  # Chunks and pages, while garbage is collected.
         self.refusal: BvfsError | None = None  # Why this vault is read-only.
         self.stuck: BvfsError | None = None  # Why the last commit failed.
         self.broken: BvfsError | None = None  # A failed sync: no later one can be believed.
@@ -58,6 +59,11 @@ class Ledger:
                 cause = f"The vault's disk failed to sync: {error.strerror}"
                 self.broken = BvfsError(errno.EIO, cause, "Check the disk, then mount again")
             raise
+
+    def note_use(self, names: Iterable[bytes]) -> None:
+        """Call this before relying on chunks or pages that the catalog may already have."""
+        if self.newly_used is not None:
+            self.newly_used.update(names)
 
     def wake(self) -> None:
         if not self.work.is_set():

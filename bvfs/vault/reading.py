@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from weakref import WeakSet
 
 import trio
 
@@ -9,10 +10,10 @@ from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Fetch, Reader, part_of
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import KIB, MIB
-from bvfs.model.records import Content
+from bvfs.model.records import Content, Location
 
 _INLINE_BYTES = 256 * KIB  # A local chunk of this size is read faster than a thread starts.
 _AHEAD_BYTES = 16 * MIB
@@ -23,7 +24,7 @@ _FETCHING_BYTES = 64 * MIB
 class Cursor:
     """One reader's place in one version."""
 
-    __slots__ = ("ahead", "content", "next", "page", "requested", "streak")
+    __slots__ = ("__weakref__", "ahead", "content", "next", "page", "requested", "streak")
 
     def __init__(self, content: Content) -> None:
         self.content, self.page = content, parse(content.manifest)
@@ -36,8 +37,14 @@ class Reading:
     def __init__(self, reader: Reader, packs: Packs, nursery: trio.Nursery, longest: int) -> None:
         self.reader, self.manifests = reader, reader.manifests
         self._packs, self._nursery = packs, nursery
+        self.cursors: WeakSet[Cursor] = WeakSet()
         self._fetching: dict[ChunkId, trio.Event] = {}
         self._threads = trio.CapacityLimiter(min(_FETCHES, _FETCHING_BYTES // longest))
+
+    def open(self, content: Content) -> Cursor:
+        """The version's chunks are kept for as long as anyone holds the cursor."""
+        self.cursors.add(cursor := Cursor(content))
+        return cursor
 
     async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
         end = min(offset + length, cursor.content.size)
@@ -64,7 +71,13 @@ class Reading:
         return None
 
     async def chunk(self, chunk: ChunkId) -> bytes:
-        return await self._load(chunk, self._packs.fetch)
+        tried: list[Location] = []
+        while True:
+            try:
+                return await self._load(chunk, self._packs.fetch)
+            except Damaged:
+                if not (tried := self.reader.relocate(chunk, tried)):
+                    raise
 
     async def _load(self, chunk: ChunkId, fetch: Fetch) -> bytes:
         while chunk in self._fetching:

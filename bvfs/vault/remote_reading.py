@@ -91,6 +91,7 @@ class RemoteReading(Reading):
                     return await self._from_store(span, copy)
                 except Damaged as error:
                     failure = error
+        self.reader.on_damage(list(tried))
         raise failure
 
     async def _held(self, chunk: ChunkId) -> bytes:

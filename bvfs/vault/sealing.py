@@ -50,6 +50,7 @@ class Sealing:
     def describe(self, runs: list[Run], digest: bytes | None) -> Content:
         root, pages = manifest.build(runs, self._coding.digest)
         if pages:
+            self._ledger.note_use(pages)
             self._ledger.run(chunks.add_pages, pages)
         allocated = sum(run.length for run in runs if run.chunk)
         return Content(root, sum(run.length for run in runs), allocated, digest)

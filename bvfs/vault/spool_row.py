@@ -1,5 +1,6 @@
 """A spool as a catalog row, which makes it durable without making a version."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 from bvfs.catalog.rows import Rows
@@ -31,3 +32,7 @@ def decode(rows: Rows, node_id: NodeId, row: bytes, folder: Path, space: Space) 
         spool.extents.put(Extent(start, end, Run(*source) if type(source) is tuple else source))
     spool.has_row = spool.row_is_current = spool.holds_a_save = True
     return spool
+
+
+def runs_in(row: bytes) -> Iterator[Run]:
+    yield from (Run(*source) for _, _, source in from_bytes(row)[-1] if type(source) is tuple)

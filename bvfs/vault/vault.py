@@ -27,12 +27,14 @@ from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
 from bvfs.vault.names import Names
 from bvfs.vault.remote_reading import open_reading
+from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.shipping import Shipping
 from bvfs.vault.space import Space
 from bvfs.vault.spools import Spools
 from bvfs.vault.storage import open_packs
+from bvfs.vault.upkeep import Upkeep
 
 
 class Unsent(BvfsError):
@@ -63,7 +65,10 @@ class Vault:
         self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
-        self.batches = Batches(ledger, spools, saves)
+        self.roots = Roots(ledger, spools, self.files, reading)
+        self.batches = Batches(ledger, spools, saves, self.roots)
+        self.upkeep = Upkeep(self)
+        self.reader.on_damage = self.upkeep.suspect
         self.finished = trio.Event()
         self.unfinished: BvfsError | None = None
         # How long `finish` waits for the store. With None, for as long as it answers.

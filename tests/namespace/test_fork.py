@@ -74,7 +74,7 @@ def test_the_bases_of_forks_are_known_while_the_forks_exist(tree):
     tree.move(b"/away", b"/try")
     later = tree.write(b"/try/twin", b"new")
     tree.apply([Merged(tree.now(), tree.node(b"/try").id, later, False)])
-    assert forks.bases(tree.rows) == {point, later}
+    assert {seq for _, seq in forks.bases(tree.rows)} == {point, later}
     tree.apply(plan_removal(tree.rows, tree.rows.head(), b"/try", tree.now(), 0))
     assert forks.bases(tree.rows) == set()
 

@@ -16,7 +16,7 @@ from bvfs_server.services import tokens, users
 from bvfs_server.services.callers import Role
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,62}", re.ASCII)
-_COUNTERS = ["inode", "serial", "erasures"]
+_COUNTERS = ["inode", "serial", "erasures", "tended"]
 _TENANTS = "SELECT id, name, plan, status FROM tenant"
 
 

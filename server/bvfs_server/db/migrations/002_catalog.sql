@@ -53,10 +53,27 @@ CREATE INDEX chunk_pack ON chunk (tenant_id, pack, position);
 CREATE TABLE pack (
     tenant_id uuid, id bytea, state text NOT NULL, size bigint NOT NULL,
     serial bigint NOT NULL DEFAULT 0,
+    filled bigint NOT NULL DEFAULT 0, scrubbed bigint NOT NULL DEFAULT 0,
     PRIMARY KEY (tenant_id, id)
 );
 CREATE INDEX pack_state ON pack (tenant_id, state);
 CREATE INDEX pack_added ON pack (tenant_id, serial);
+
+CREATE TABLE unneeded (
+    tenant_id uuid, id bytea, since bigint NOT NULL, PRIMARY KEY (tenant_id, id)
+);
+
+CREATE TABLE stray (
+    tenant_id uuid, pack bytea, since bigint NOT NULL, PRIMARY KEY (tenant_id, pack)
+);
+
+CREATE TABLE quarantine (
+    tenant_id uuid, chunk bytea, pack bytea, PRIMARY KEY (tenant_id, chunk, pack)
+);
+CREATE INDEX quarantine_pack ON quarantine (tenant_id, pack);
+
+CREATE TABLE purged (tenant_id uuid, node bytea, seq bigint, PRIMARY KEY (tenant_id, node, seq));
+CREATE INDEX purged_added ON purged (tenant_id, seq);
 
 CREATE TABLE change (
     tenant_id uuid, seq bigint, time bigint NOT NULL, author text NOT NULL, device bytea NOT NULL,
@@ -91,5 +108,5 @@ CREATE TABLE counter (
 
 CALL contain(
     'node', 'entry', 'xattr', 'version', 'page', 'chunk', 'pack', 'change', 'fork', 'twin',
-    'snapshot', 'spool', 'counter'
+    'snapshot', 'spool', 'counter', 'unneeded', 'stray', 'quarantine', 'purged'
 );

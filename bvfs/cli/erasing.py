@@ -1,0 +1,163 @@
+"""`prune`, `trash purge` and `gc`."""
+
+import errno
+import time
+from dataclasses import asdict
+from pathlib import Path
+
+import click
+
+from bvfs.catalog import scans
+from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
+from bvfs.cli.output import confirm, counted, print_json, remark
+from bvfs.cli.progress import progress_bar
+from bvfs.control.places import Place, locate
+from bvfs.control.session import open_session
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.text import shown
+from bvfs.model.units import LARGEST, format_size, format_time, parse_age
+from bvfs.namespace import paths
+from bvfs.namespace.chains import Chains
+from bvfs.namespace.pruning import Policy, planning
+from bvfs.upkeep.tally import Tally
+
+
+def _age(_context: click.Context, _option: click.Parameter, text: str | None) -> int | None:
+    try:
+        return None if text is None else parse_age(text)
+    except BvfsError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+def _cutoff(age: int | None) -> int:
+    return time.time_ns() - age if age else LARGEST
+
+
+@click.command()
+@optional_path
+@click.option(
+    "--keep", type=click.IntRange(0, LARGEST), metavar="N", help="Keep each file's newest versions."
+)
+@click.option("--older-than", callback=_age, metavar="AGE", help="Keep what is newer than this.")
+@click.option("--everywhere", is_flag=True, help="Erase a deleted path from snapshots too.")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def prune(
+    path: str | None,
+    keep: int | None,
+    older_than: int | None,
+    everywhere: bool,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Erase old versions. One that either rule keeps stays, as does one in a snapshot."""
+    if keep is None and older_than is None and not everywhere:
+        raise click.UsageError("Say what to keep, with --keep N or --older-than AGE.")
+    policy = Policy(keep or 0, _cutoff(older_than), everywhere=everywhere)
+    _erase(locate(path, vault), policy, dry_run, yes, as_json)
+
+
+@click.command()
+@optional_path
+@click.option("--older-than", callback=_age, metavar="AGE", help="Only what was deleted before.")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def purge(
+    path: str | None,
+    older_than: int | None,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Erase deleted files, with all their versions that no snapshot has."""
+    policy = Policy(before=_cutoff(older_than), deleted_only=True)
+    _erase(locate(path, vault), policy, dry_run, yes, as_json)
+
+
+def _erase(place: Place, policy: Policy, dry_run: bool, yes: bool, as_json: bool) -> None:
+    with open_session(place.folder) as session:
+        rows = session.rows
+        session.settle()
+        top = paths.canonical(rows, place.path)
+        if not Chains(rows).of(top):
+            raise Refused(errno.ENOENT, place.outside(top))
+        with planning(rows, top, policy) as plan:
+            versions = size = spared = 0
+            for node, lost, kept in plan.losses():
+                versions, spared = versions + len(lost), spared + kept
+                size += sum(version.size for version in lost)
+                if lost and dry_run and not as_json:
+                    path = place.outside(scans.last_path(rows, node) or b"?")
+                    click.echo(f"{counted(len(lost), 'version'):>14}  {shown(path)}")
+            files = sum(1 for _ in plan.purged)
+            what = f"{counted(versions, 'version')} ({format_size(size)})"
+            if files:
+                what += f", and {counted(files, 'file')} from the trash"
+            if (versions or files) and not dry_run:
+                if not yes:
+                    confirm(f"Erase {what} for good?")
+                with progress_bar("Erasing", unit=" steps") as progress:
+                    session.apply(progress.counting(plan.operations(time.time_ns())))
+    if as_json:
+        found = {"versions": versions, "bytes": size, "files": files, "spared": spared}
+        return print_json({**found, "dry_run": dry_run})
+    click.echo(f"{'Would erase' if dry_run else 'Erased'} {what}")
+    if spared:
+        remark(f"Spared {counted(spared, 'version')} for snapshots and forks")
+    if policy.everywhere and not dry_run:
+        remark("Copies under other paths stay. To wipe the bytes now, run `bvfs gc --grace 0`")
+    elif versions and not dry_run:
+        remark("`bvfs gc` frees the space")
+
+
+@click.command()
+@optional_path
+@click.option(
+    "--grace",
+    callback=_age,
+    default="24h",
+    metavar="AGE",
+    show_default=True,
+    help="Free only what has been unneeded for this long.",
+)
+@dry_run_option
+@vault_option
+@json_option
+def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json: bool) -> None:
+    """Free what nothing needs, merge small packs and compact the catalog."""
+    folder = locate(path, vault, follow=True).folder
+    with open_session(folder) as session, progress_bar("Repacking") as progress:
+        session.settle()
+        session.call("collect", grace, dry_run)
+        shown_so_far, result = 0, None
+        while result is None:
+            done, result = session.call("follow")
+            progress.advance(done - shown_so_far)
+            shown_so_far = done
+    tally = Tally(**result)
+    until = tally.waiting_until and format_time(tally.waiting_until)
+    if as_json:
+        fields = {**asdict(tally), "waiting_until": until, "dry_run": dry_run}
+        return print_json({k: v for k, v in fields.items() if k not in ("now", "grace")})
+    freed = format_size(max(tally.freed_bytes, 0))
+    packs = f"deleted {counted(tally.deleted_packs, 'pack')}, and wrote {tally.written_packs:,}"
+    click.echo(f"Would free {freed}" if dry_run else f"Freed {freed}: {packs}")
+    if tally.aborted_uploads:
+        click.echo(f"Dropped {counted(tally.aborted_uploads, 'unfinished upload')}")
+    if until:
+        waiting = format_size(tally.waiting_bytes)
+        click.echo(f"{waiting} waits out the grace period, until {until}; --grace 0 frees it now")
+    if tally.slack_bytes:
+        click.echo(f"{format_size(tally.slack_bytes)} waits in packs that were not rewritten")
+    if tally.damaged_chunks:
+        damaged = counted(tally.damaged_chunks, "damaged chunk")
+        remark(f"{damaged} in quarantine: `bvfs check --data` names the files")
+    if tally.log_in_use:
+        remark("Another command is reading the catalog, so its log could not be emptied yet")

@@ -1,0 +1,178 @@
+"""Plans that erase old versions and empty the trash.
+
+A version may stand in several logs, since history follows names through renames. It goes only if
+no log keeps it, and a log outside the plan keeps all that it has.
+"""
+
+import errno
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+from bvfs.catalog import past, scans
+from bvfs.catalog.diskset import DiskSet
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Erase, Operation, Purge
+from bvfs.model.records import Version
+from bvfs.model.text import shown
+from bvfs.model.units import LARGEST
+from bvfs.namespace import history, logs, paths
+from bvfs.namespace.erasure import Spared
+from bvfs.namespace.logs import Log
+from bvfs.namespace.scratch import Scratch
+
+T = TypeVar("T")
+_AT_ONCE = 50  # A mount answers nothing while it applies one operation.
+
+
+class Policy(NamedTuple):
+    keep: int = 0  # So many of each log's newest versions stay.
+    before: int = LARGEST  # What was saved or deleted from this time on stays.
+    whole_moments: bool = False  # So does what was still current at that time.
+    deleted_only: bool = False
+    scratch_only: Scratch | None = None
+    everywhere: bool = False
+
+
+class Loss(NamedTuple):
+    """What one node loses, and how many more versions it would if nothing spared them."""
+
+    node: NodeId
+    versions: list[Version]
+    spared: int
+
+
+@contextmanager
+def planning(
+    rows: Rows, path: bytes, policy: Policy, check_in: Callable[[], None] = lambda: None
+) -> Iterator["Plan"]:
+    """Read the logs at and under a canonical path. The vault may be written to meanwhile.
+
+    `check_in` is called often, and may raise to call the work off.
+    """
+    if policy.everywhere and paths.find(rows, path):
+        cause = f"{shown(path)} still exists, and --everywhere erases only a deleted path"
+        raise BvfsError(errno.EEXIST, cause, "Delete it first")
+    with ExitStack() as stack:
+        yield Plan(rows, path, policy, check_in, stack)
+
+
+class Plan:
+    def __init__(
+        self,
+        rows: Rows,
+        path: bytes,
+        policy: Policy,
+        check_in: Callable[[], None],
+        stack: ExitStack,
+    ) -> None:
+        def new_set() -> DiskSet:
+            return stack.enter_context(closing(DiskSet()))
+
+        self._rows, self._policy, self._head = rows, policy, rows.head()
+        self._check_in = check_in
+        self._nodes = new_set()  # All that are in the plan's logs.
+        self._files = new_set()  # Those that the logs end in.
+        self._kept = new_set()  # Versions that the policy keeps.
+        self._shared = new_set()  # Nodes in logs outside the plan.
+        self._read_paths, self._related_paths = new_set(), new_set()
+        self.purged = new_set()
+        for log in logs.below(rows, path, policy.scratch_only):
+            check_in()
+            if self._covers(log):
+                self._take(log)
+        while not policy.everywhere and (related := self._related_paths.pop()):
+            if self._read_paths.add(related):
+                self._leave(logs.at(rows, related))
+
+    def losses(self) -> Iterator[Loss]:
+        spared = Spared(self._rows, self._policy.everywhere)
+        for node in self._nodes:
+            self._check_in()
+            if node in self._shared and node not in self._files:
+                continue
+            unwanted = list(self._unwanted(node))
+            lost = [version for version in unwanted if version not in spared]
+            if unwanted:
+                yield Loss(node, lost, len(unwanted) - len(lost))
+
+    def operations(self, time: int) -> Iterator[Operation]:
+        versions = ((v.node, v.number) for loss in self.losses() for v in loss.versions)
+        for some in _batches(versions):
+            yield Erase(time, some, self._policy.everywhere)
+        for nodes in _batches(self.purged):
+            yield Purge(time, nodes)
+
+    def _covers(self, log: Log) -> bool:
+        if not (self._policy.deleted_only and log.chain):
+            return bool(log.chain)
+        return not log.is_live and self._is_old(log.chain[-1].until)
+
+    def _take(self, log: Log) -> None:
+        self._read_paths.add(log.path)
+        self._nodes.update(entry.node for entry in log.chain)
+        self._note_other_names(log)
+        if log.file is None:
+            return
+        self._nodes.add(log.file)
+        self._files.add(log.file)
+        keep = self._policy.keep
+        if log.trashed and not keep:
+            if self._is_old(log.trashed.seq):
+                self.purged.add(log.file)
+            else:
+                keep = 1
+        if keep:
+            newest = history.of_chain(self._rows, log.chain)[-keep:]
+            self._kept.update(_key(each.version) for each in newest)
+            if log.trashed and log.trashed.node.version:  # The log may show an equal, earlier one.
+                self._kept.add(_key(self._rows.version(log.file, log.trashed.node.version)))
+
+    def _leave(self, log: Log) -> None:
+        self._note_other_names(log)
+        if log.file is not None:
+            self._shared.update(entry.node for entry in log.chain)
+
+    def _note_other_names(self, log: Log) -> None:
+        name = paths.split(log.path)[1]
+        places = {
+            (entry.parent, entry.name)
+            for node in {entry.node for entry in log.chain}
+            for entry in past.entries_ever(self._rows, node)
+            if entry.name != name or entry.parent not in log.folders
+        }
+        folders = {parent: scans.last_path(self._rows, parent) for parent in dict(places)}
+        self._related_paths.update(
+            paths.join(folder, other) for parent, other in places if (folder := folders[parent])
+        )
+
+    def _unwanted(self, node_id: NodeId) -> Iterator[Version]:
+        policy, versions = self._policy, self._rows.versions(node_id)
+        for version, following in zip(versions, [*versions[1:], None], strict=False):
+            if version.content is None or _key(version) in self._kept:
+                continue
+            if following:
+                ended, seq = following.time, following.seq
+            elif (node := self._rows.node(node_id)).links:
+                continue
+            else:
+                ended, seq = max(node.ctime, version.time), node.since
+            time = ended if policy.whole_moments else version.time
+            if time < policy.before and seq <= self._head:
+                yield version
+
+    def _is_old(self, seq: int) -> bool:
+        return self._rows.change(seq).time < self._policy.before
+
+
+def _key(version: Version) -> bytes:
+    return version.node + version.number.to_bytes(8)
+
+
+def _batches(items: Iterable[T]) -> Iterator[tuple[T, ...]]:
+    rest = iter(items)
+    while batch := tuple(islice(rest, _AT_ONCE)):
+        yield batch

@@ -1,0 +1,88 @@
+"""Collecting garbage: rows go first, then the bytes that they named.
+
+Every step is durable by itself, so a run may end anywhere and the next one finishes its work.
+"""
+
+import shutil
+from contextlib import suppress
+
+from bvfs.catalog import chunks, garbage, quarantine, scans
+from bvfs.content.pack import pack_key
+from bvfs.content.remote_packs import RemotePacks
+from bvfs.model.ids import PackId
+from bvfs.upkeep import marking, packer
+from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.rewriting import rewrite
+from bvfs.upkeep.tally import Tally
+
+
+def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> Tally:
+    """With no grace, no unneeded byte stays in the store. A dry run changes nothing."""
+    tally = Tally(now, grace)
+    marking.sweep(keeper, tally, dry_run=dry_run)
+    if dry_run:
+        tally.freed_bytes += sum(_due_strays(_strays(keeper), keeper, tally).values())
+    else:
+        packer.drop_racing_copies(keeper)
+        empty = [pack.id for pack in garbage.pack_uses(keeper.rows) if not pack.chunks]
+        keeper.commit(garbage.retire_packs, empty, 0)  # Their chunks have done the waiting.
+        _repack(keeper, tally)
+        _delete_strays(keeper, tally)
+        if isinstance(keeper.packs, RemotePacks):
+            keeper.packs.pinned.drop_unless(lambda chunk: bool(chunks.locate(keeper.rows, chunk)))
+        oldest = min(now - grace, keeper.uploads_since)
+        keeper.confirm_owner()
+        tally.aborted_uploads = keeper.packs.store.abort_uploads(max(oldest, 0))
+    tally.slack_bytes = sum(map(packer.slack, garbage.pack_uses(keeper.rows)))
+    tally.damaged_chunks = quarantine.count(keeper.rows)
+    return tally
+
+
+def _repack(keeper: Keeper, tally: Tally) -> None:
+    def room() -> int:
+        return shutil.disk_usage(keeper.packs.outbox).free // 2
+
+    longest = min(packer.PACK_BYTES, room())
+    for group in packer.groups(garbage.pack_uses(keeper.rows), longest, thorough=not tally.grace):
+        needed = sum(pack.live_bytes for pack in group)
+        if needed > room():
+            _delete_strays(keeper, tally, final=False)
+        if needed <= room() and (size := rewrite(keeper, [pack.id for pack in group], tally.now)):
+            tally.written_packs += 1
+            tally.freed_bytes -= size
+
+
+def _strays(keeper: Keeper) -> dict[PackId, int]:
+    """The size of each pack in the store that the catalog does not name: replaced, or an orphan."""
+    found = {}
+    for stored in keeper.packs.store.list("packs/"):
+        with suppress(ValueError):  # What is not named as a pack is somebody else's.
+            if pack_key(pack := bytes.fromhex(stored.key.rpartition("/")[2])) == stored.key:
+                found[pack] = stored.size
+    # The catalog last: a writer's pack has its row before it reaches the store.
+    for known in scans.packs(keeper.rows):
+        found.pop(known.id, None)
+    return found
+
+
+def _due_strays(sizes: dict[PackId, int], keeper: Keeper, tally: Tally) -> dict[PackId, int]:
+    since = garbage.strays(keeper.rows)
+    return {p: size for p, size in sizes.items() if tally.is_due(since.get(p, tally.now), size)}
+
+
+def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> None:
+    """Only the final call counts what still waits."""
+    sizes = _strays(keeper)
+    due = _due_strays(sizes, keeper, tally if final else Tally(tally.now, tally.grace))
+    keeper.commit(garbage.add_strays, list(sizes), tally.now)
+    if due:
+        keeper.release_packs()
+    gone = [*due, *(garbage.strays(keeper.rows).keys() - sizes.keys())]
+    for pack in gone:
+        keeper.packs.forget(pack)
+        if pack in due:
+            keeper.confirm_owner()
+            keeper.packs.store.delete(pack_key(pack))
+            tally.deleted_packs += 1
+            tally.freed_bytes += due[pack]
+    keeper.commit(garbage.forget_strays, gone)

@@ -1,0 +1,94 @@
+"""Finding the chunks and manifest pages that a vault needs, and letting go of the rest."""
+
+from contextlib import closing, suppress
+from functools import partial
+from typing import get_args
+
+from bvfs.catalog import chunks, garbage, scans
+from bvfs.catalog.diskset import DiskSet
+from bvfs.content.manifest import Manifests, Page, parse
+from bvfs.model.errors import Damaged
+from bvfs.model.records import Content
+from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.tally import Tally
+
+_CHECK_IN_EVERY = 1000
+
+
+class _Marks:
+    def __init__(self, keeper: Keeper, names: DiskSet, walked: DiskSet) -> None:
+        self._keeper, self.names = keeper, names
+        self._walked = walked  # A page may be marked, and what it names not yet.
+        self._manifests = Manifests(partial(chunks.page, keeper.rows), keeper.packs.coding.digest)
+        self._count = 0
+
+    def mark_all(self) -> None:
+        """Raises Damaged if a manifest cannot be read: nobody knows what it needs."""
+        with self._keeper.marking() as uses:
+            for use in uses:
+                if isinstance(use, Content):
+                    with suppress(Damaged):  # An earlier run may have freed what a late plan names.
+                        self._mark(parse(use.manifest))
+                else:
+                    self.names.add(use)
+            self._walked.clear()
+            for version in scans.versions(self._keeper.rows):
+                if version.content is not None:
+                    self._mark(parse(version.content.manifest))
+
+    def catch_up(self) -> None:
+        self.names.update(self._keeper.newly_used())
+
+    def _mark(self, page: Page) -> None:
+        self._count += 1
+        if self._count % _CHECK_IN_EVERY == 0:
+            self.catch_up()
+        names = [name for name, _, _ in page.runs if name]
+        self.names.update(names)
+        for name in names if page.level else ():
+            if self._walked.add(name):
+                self._mark(self._manifests.page(name))
+
+
+def sweep(keeper: Keeper, tally: Tally, *, dry_run: bool) -> None:
+    """Drop the rows of what has been unneeded for the grace period. Its bytes stay in their packs.
+
+    Whatever starts to need a chunk after the marking began tells the keeper, or finds it gone
+    and stores it again.
+    """
+    with closing(DiskSet()) as names, closing(DiskSet()) as walked:
+        marks = _Marks(keeper, names, walked)
+        marks.mark_all()
+        for table in get_args(garbage.Table):
+            for batch in garbage.candidates(keeper.rows, table):
+                marks.catch_up()
+                _sweep_batch(keeper, table, batch, names, tally, dry_run)
+
+
+def _sweep_batch(
+    keeper: Keeper,
+    table: garbage.Table,
+    batch: list[garbage.Candidate],
+    marked: DiskSet,
+    tally: Tally,
+    dry_run: bool,
+) -> None:
+    needed = marked.between(batch[0].name, batch[-1].name)
+    revived, found, due = [], [], {}
+    for name, length, since in batch:
+        if name in needed:
+            if since is not None:
+                revived.append(name)
+        elif tally.is_due(tally.now if since is None else since, length):
+            due[name] = length
+        elif since is None:
+            found.append(name)
+    if dry_run:
+        tally.freed_bytes += sum(due.values())
+        return
+    if revived:
+        keeper.commit(garbage.end_wait, revived)
+    if found:
+        keeper.commit(garbage.begin_wait, found, tally.now)
+    if due:
+        keeper.commit_unused(partial(garbage.drop, table=table), list(due))

@@ -1,0 +1,59 @@
+"""Which packs are worth rewriting, and which copies of a chunk are spare."""
+
+from collections.abc import Iterator
+
+from bvfs.catalog import chunks, garbage
+from bvfs.catalog.garbage import PackUse
+from bvfs.content.pack import HEADER_BYTES
+from bvfs.model.limits import MIB
+from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.rewriting import read_copies
+
+PACK_BYTES = 256 * MIB
+_PACK_CHUNKS = 50_000  # Their index is held in memory.
+_SMALL_BYTES = 8 * MIB
+_TOLERATED_SLACK = 0.1
+
+
+def slack(pack: PackUse) -> int:
+    """The bytes of chunks that it holds and no row names."""
+    return max(pack.filled - HEADER_BYTES - pack.live_bytes, 0)
+
+
+def groups(packs: list[PackUse], longest: int, *, thorough: bool) -> Iterator[list[PackUse]]:
+    """Each group makes one new pack. Packs keep their order, so neighbours stay together.
+
+    If `thorough`, not one unneeded byte is tolerated.
+    """
+
+    def is_poor(pack: PackUse) -> bool:
+        return pack.has_damage or slack(pack) > (0 if thorough else _TOLERATED_SLACK * pack.size)
+
+    def is_small(pack: PackUse) -> bool:
+        return pack.size < _SMALL_BYTES and pack.chunks < _PACK_CHUNKS // 2
+
+    for group in _filled([pack for pack in packs if is_poor(pack) or is_small(pack)], longest):
+        if len(group) > 1 or is_poor(group[0]):
+            yield group
+
+
+def _filled(packs: list[PackUse], longest: int) -> Iterator[list[PackUse]]:
+    group: list[PackUse] = []
+    size = count = 0
+    for pack in packs:
+        if group and (size + pack.live_bytes > longest or count + pack.chunks > _PACK_CHUNKS):
+            yield group
+            group, size, count = [], 0, 0
+        group.append(pack)
+        size, count = size + pack.live_bytes, count + pack.chunks
+    if group:
+        yield group
+
+
+def drop_racing_copies(keeper: Keeper) -> None:
+    """Of a chunk that was stored twice, keep the oldest copy that proves sound, or else one."""
+    for chunk in garbage.duplicated(keeper.rows):
+        copies = sorted(chunks.locate(keeper.rows, chunk))
+        sound = (c for copy in copies for c, stored in read_copies(keeper, [copy]) if stored)
+        if kept := next(sound, None):
+            keeper.commit(garbage.keep_only, kept)

@@ -1,0 +1,26 @@
+"""What a run of the collector did, and what it left."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Tally:
+    now: int
+    grace: int
+    freed_bytes: int = 0  # What left the store, less what the packer wrote.
+    deleted_packs: int = 0
+    written_packs: int = 0
+    aborted_uploads: int = 0
+    waiting_bytes: int = 0  # Unneeded, but not yet for the whole grace period.
+    waiting_until: int | None = None
+    slack_bytes: int = 0  # Unneeded, in packs that were not rewritten.
+    damaged_chunks: int = 0
+    log_in_use: bool = False  # A reader kept the catalog's log, and what it holds, from going.
+
+    def is_due(self, since: int, size: int) -> bool:
+        """Whether something has waited long enough. If not, it is counted as waiting."""
+        if not self.grace or since + self.grace <= self.now:
+            return True
+        self.waiting_bytes += size
+        self.waiting_until = max(self.waiting_until or 0, since + self.grace)
+        return False

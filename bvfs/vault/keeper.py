@@ -1,0 +1,81 @@
+"""The vault as upkeep sees it, from a thread. Each change is a short turn on the loop."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVarTuple
+
+from trio import from_thread
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import ChunkId
+from bvfs.model.progress import Progress
+from bvfs.upkeep.keeper import Use
+
+if TYPE_CHECKING:
+    from bvfs.vault.vault import Vault
+
+Args = TypeVarTuple("Args")
+
+
+class VaultKeeper:
+    def __init__(self, vault: "Vault", rows: Rows, opened: int, progress: Progress) -> None:
+        self.rows, self.packs, self.uploads_since = rows, vault.packs, opened
+        self._vault, self._ledger, self._progress = vault, vault.ledger, progress
+
+    def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
+        from_thread.run(self._commit, lambda tx: step(tx, *args))
+
+    async def _commit(self, step: Callable[[Transaction], object]) -> None:
+        self._ledger.admit(0)
+        self._ledger.run(step)
+        await self._vault.commits.commit()
+
+    @contextmanager
+    def marking(self) -> Iterator[Iterable[Use]]:
+        lock = self._vault.roots.marking
+        from_thread.run(lock.acquire)
+        try:
+            yield from_thread.run(self._begin_marking)
+        finally:
+            from_thread.run_sync(lock.release)
+
+    async def _begin_marking(self) -> Iterable[Use]:
+        vault = self._vault
+        self._ledger.newly_used = set()
+        # This waits for a take that looked for its chunks earlier, and has yet to hand them over.
+        await vault.intake.retire(everything=False)
+        uses = vault.roots.uses()
+        await vault.commits.commit()
+        return uses
+
+    def newly_used(self) -> Iterable[bytes]:
+        def swap() -> set[bytes]:
+            used, self._ledger.newly_used = self._ledger.newly_used, set()
+            return used or set()
+
+        self.check_in()
+        return from_thread.run_sync(swap)
+
+    def commit_unused(
+        self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
+    ) -> None:
+        async def commit() -> None:
+            used = self._ledger.newly_used or ()
+            unused = [name for name in names if name not in used]
+            await self._commit(lambda tx: step(tx, unused))
+
+        from_thread.run(commit)
+
+    def release_packs(self) -> None:
+        from_thread.run(self._vault.backup.checkpoint)
+
+    def confirm_owner(self) -> None:
+        from_thread.run(self._vault.backup.confirm_owner)
+
+    def remembered(self, chunk: ChunkId) -> bytes | None:
+        return from_thread.run_sync(lambda: self._vault.reader.cache.get(chunk))
+
+    def check_in(self, done: int = 0) -> None:
+        from_thread.check_cancelled()
+        self._progress.advance(done)

@@ -1,0 +1,69 @@
+"""The upkeep that a mount does by itself, once a day."""
+
+import math
+import os
+import time
+from functools import partial
+
+import trio
+
+from bvfs.catalog import counters, garbage
+from bvfs.model.limits import GIB, MIB
+from bvfs.model.units import DAY, parse_age
+from bvfs.namespace import pruning
+from bvfs.namespace.scratch import Scratch
+from bvfs.upkeep import retention, scrubber
+from bvfs.upkeep.keeper import Keeper
+from bvfs.vault.authors import author_of
+from bvfs.vault.settings import Settings
+from bvfs.vault.vault import Vault
+
+_FIRST_LOOK_SECONDS = 60
+_LOOK_SECONDS = 3600
+_SCRUB_BYTES_A_SECOND = 8 * MIB
+_SCRUB_SECONDS = 12 * 3600
+_BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
+
+
+async def keep_schedule(vault: Vault) -> None:
+    await trio.sleep(_FIRST_LOOK_SECONDS)
+    while True:
+        if not vault.ledger.refusal:
+            with vault.ledger.background("Daily upkeep"):
+                await tend_if_due(vault, time.time_ns())
+        await trio.sleep(_LOOK_SECONDS)
+
+
+async def tend_if_due(vault: Vault, now: int) -> None:
+    last = counters.value(vault.rows, counters.TENDED) or vault.rows.change(1).time
+    if abs(now - last) < DAY:  # A clock that once ran far ahead must not end all upkeep.
+        return
+    settings = vault.folder.settings()
+    await vault.commits.settle(open_files=False)
+    erased = await vault.upkeep.run(partial(_prune, vault, settings, now))
+    if erased or settings.retention or garbage.anything_waits(vault.rows):
+        await vault.upkeep.collect(retention.GRACE)
+    vault.ledger.run(counters.put, counters.TENDED, now)
+    with trio.move_on_after(_SCRUB_SECONDS):
+        await _scrub(vault, now)
+
+
+def _prune(vault: Vault, settings: Settings, now: int, keeper: Keeper) -> bool:
+    age = parse_age(settings.retention) if settings.retention else None
+    author, erased = author_of(os.geteuid()), False
+    for policy in retention.daily_policies(now, age, Scratch(keeper.rows, settings.scratch)):
+        with pruning.planning(keeper.rows, b"/", policy, keeper.check_in) as plan:
+            for operation in plan.operations(time.time_ns()):
+                trio.from_thread.run(vault.batches.apply, [operation], author)
+                erased = True
+        trio.from_thread.run(vault.commits.commit)
+    return erased
+
+
+async def _scrub(vault: Vault, now: int) -> None:
+    allowance = math.inf if vault.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
+    for pack in await vault.upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
+        await vault.upkeep.repair([pack.id])
+        if (allowance := allowance - pack.size) <= 0:
+            return
+        await trio.sleep(pack.size / _SCRUB_BYTES_A_SECOND)
