@@ -11,7 +11,7 @@ import click
 from bvfs.cli.options import LOCAL_PATH, PATH, json_option, timeout_option, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.barrier import pass_closes
-from bvfs.control.client import connect
+from bvfs.control.client import Client, connect
 from bvfs.control.places import real_path
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -193,7 +193,7 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
         points.unmount(point, lazily=points.is_dead(point))
     else:
         with closing(client):
-            if client.call("mount_point") != point:  # A bind mount, or a view of the past.
+            if not _serves(client, point):
                 points.unmount(point, lazily=points.is_dead(point))
             else:
                 pass_closes(client, mappings=True)
@@ -208,3 +208,13 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
                     folder.wait_until_free()
     if as_json:
         print_json({"path": point, "vault": str(folder.path)})
+
+
+def _serves(client: Client, point: bytes) -> bool:
+    """False for a bind mount, a view of the past, or a daemon from before an upgrade."""
+    try:
+        return bool(client.call("mount_point") == point)
+    except BvfsError as error:
+        if error.errno != errno.EPROTO:
+            raise
+        return False

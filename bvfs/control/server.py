@@ -15,7 +15,8 @@ from bvfs.control.service import Service
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.vault.ledger import as_fault
-from bvfs.vault.vault import Vault, owning_nursery
+from bvfs.vault.tasks import owning_nursery
+from bvfs.vault.vault import Vault
 
 log = logging.getLogger(__name__)
 _CREDENTIALS = struct.Struct("iII")
@@ -71,9 +72,7 @@ async def _answer(service: Service, request: bytes, called: set[str]) -> bytes:
         version, method, arguments = from_bytes(request)
         if version != frames.FORMAT or method.startswith("_") or not hasattr(service, method):
             cause = "Another release of bvfs holds this vault"
-            raise BvfsError(
-                errno.EPROTO, cause, "Unmount it with `fusermount3 -u`, and mount again"
-            )
+            raise BvfsError(errno.EPROTO, cause, "Unmount it, and mount it again")
         called.add(method)
         return frames.frame((await getattr(service, method)(*arguments), None))
     except Exception as error:

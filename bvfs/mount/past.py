@@ -19,7 +19,7 @@ from bvfs.mount.views import Views
 from bvfs.vault.link import Link
 from bvfs.vault.remote_reading import open_reading
 from bvfs.vault.storage import open_packs
-from bvfs.vault.vault import owning_nursery
+from bvfs.vault.tasks import owning_nursery
 from bvfs.views.top import MountedMoment
 
 

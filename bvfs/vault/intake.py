@@ -19,10 +19,13 @@ from bvfs.model.limits import MIB
 from bvfs.model.records import Location
 from bvfs.stores.disk import sync_folder
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.tasks import owning_nursery
 
 SMALL = MIN_CHUNK  # Up to this, storing a chunk costs less than handing it to a thread.
 _PACK_BYTES = 32 * MIB
 _PACK_SECONDS = 30
+
+_Cut = list[tuple[ChunkId, Bytes]]
 
 
 class _OpenPack:
@@ -70,7 +73,17 @@ class Intake:
 
         If `more` follows, the runs stop short of the unfinished chunk at the end.
         """
-        cut = await trio.to_thread.run_sync(self._cut, load, hasher, more)
+        cut = await trio.to_thread.run_sync(self._cut, load, more)
+        async with owning_nursery() as nursery:
+            if hasher is not None:
+                nursery.start_soon(trio.to_thread.run_sync, _feed, hasher, cut)
+            await self._store(cut)
+        return [Run(chunk, 0, len(data)) for chunk, data in cut]
+
+    def _cut(self, load: Callable[[], bytes], more: bool) -> _Cut:
+        return [(self.coding.digest(data), data) for data in self._chunker.cut(load(), more=more)]
+
+    async def _store(self, cut: _Cut) -> None:
         async with self._large_lock:
             if new := {chunk: data for chunk, data in cut if not self._has(chunk)}:
                 if self._large is None or self._large.is_due():
@@ -78,17 +91,6 @@ class Intake:
                 pack = self._large
                 locations = await trio.to_thread.run_sync(_append_and_flush, pack.writer, new)
                 self._note(pack, [where for where in locations if not self._has(where.chunk)])
-        return [Run(chunk, 0, len(data)) for chunk, data in cut]
-
-    def _cut(
-        self, load: Callable[[], bytes], hasher: Hasher | None, more: bool
-    ) -> list[tuple[ChunkId, Bytes]]:
-        cut: list[tuple[ChunkId, Bytes]] = []
-        for data in self._chunker.cut(load(), more=more):
-            cut.append((self.coding.digest(data), data))
-            if hasher is not None:
-                hasher.update(data)
-        return cut
 
     def _has(self, chunk: ChunkId) -> bool:
         self._ledger.note_use((chunk,))
@@ -159,3 +161,8 @@ def _append_and_flush(writer: PackWriter, new: dict[ChunkId, Bytes]) -> list[Loc
     # This starts the disk on them without waiting, so that little is left for the sync.
     os.posix_fadvise(writer.fd, start, writer.length - start, os.POSIX_FADV_DONTNEED)
     return locations
+
+
+def _feed(hasher: Hasher, cut: _Cut) -> None:
+    for _, data in cut:
+        hasher.update(data)

@@ -34,6 +34,7 @@ from bvfs.vault.shipping import Shipping
 from bvfs.vault.space import Space
 from bvfs.vault.spools import Spools
 from bvfs.vault.storage import open_packs
+from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.upkeep import Upkeep
 
 
@@ -153,15 +154,3 @@ async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
             finally:
                 nursery.cancel_scope.cancel()
         vault.close_files()
-
-
-@asynccontextmanager
-async def owning_nursery() -> AsyncIterator[trio.Nursery]:
-    """A nursery that raises a lone error as itself, so that callers can name its cause."""
-    try:
-        async with trio.open_nursery() as nursery:
-            yield nursery
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) == 1:
-            raise group.exceptions[0] from group.exceptions[0].__cause__
-        raise
