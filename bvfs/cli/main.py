@@ -22,6 +22,8 @@ COMMANDS = {
     "fork": "forks",
     "merge": "forks",
     "config": "config",
+    "pin": "pins",
+    "unpin": "pins",
     "check": "upkeep",
     "stats": "upkeep",
     "recover": "recovery",
@@ -46,6 +48,14 @@ COMMANDS = {
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        match args:
+            case [vault, directory, "-o", options] if vault.startswith("/"):
+                from bvfs.cli.fstab import mount_arguments
+
+                args = mount_arguments(vault, directory, options)
+        return super().parse_args(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:

@@ -16,7 +16,7 @@ from bvfs.control.places import real_path
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_size
-from bvfs.mount import launch, points
+from bvfs.mount import launch, points, unit
 from bvfs.mount.request import MountRequest, parse_options
 from bvfs.vault import keys, settings
 from bvfs.vault.folder import VaultFolder
@@ -93,6 +93,7 @@ def _create(folder: VaultFolder, chosen: Settings) -> None:
     default="local",
     help="Whether fsync also waits for the store.",
 )
+@click.option("--print-unit", is_flag=True, help="Only print a systemd unit for this mount.")
 @click.option("-o", "options", multiple=True, metavar="OPTIONS", help="Such as noxattr or noexec.")
 @json_option
 def mount(
@@ -105,6 +106,7 @@ def mount(
     allow_other: bool,
     cache_size: str | None,
     durability: str,
+    print_unit: bool,
     options: tuple[str, ...],
     as_json: bool,
 ) -> None:
@@ -115,6 +117,8 @@ def mount(
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
     limit = None if cache_size is None else parse_size(cache_size)
     request = MountRequest(folder, point, chosen, limit, durability == "remote")
+    if print_unit:
+        return _print_unit(request, store, when, as_json)
     points.require_fuse()
     points.check_point(point, folder)
     if when is None:
@@ -148,6 +152,28 @@ def mount(
         launch.in_foreground(serve, lambda: announce(os.getpid()))
     else:
         announce(launch.in_background(serve))
+
+
+def _print_unit(request: MountRequest, store: str | None, when: str | None, as_json: bool) -> None:
+    folder = request.folder
+    if folder.is_vault():
+        _require_store(folder, store)
+    values = {
+        "--store": None if folder.is_vault() else store,  # `migrate` may change a vault's own.
+        "--at": when,
+        "--cache-size": request.cache_size,
+        "--durability": "remote" if request.remote_durability else None,
+        "-o": ",".join(sorted(request.options)) or None,
+    }
+    flags = [
+        word for flag, value in values.items() if value is not None for word in (flag, str(value))
+    ]
+    networked = bool(folder.settings().store if folder.is_vault() else store)
+    text = unit.unit_text(request.point, os.fsencode(folder.path), flags, networked=networked)
+    if as_json:
+        print_json({"unit": text})
+    else:
+        click.echo(text, nl=False)
 
 
 def _seq_at(folder: VaultFolder, when: str) -> int:

@@ -107,6 +107,10 @@ class DiskCache:
                 if span.pack == pack:
                     self._remove(span)
 
+    def drop_memory(self) -> None:
+        with self._lock:
+            self._fresh.clear()
+
     def give_back(self, size: int) -> bool:
         """Free this much of the disk. False if the cache was empty."""
         with self._lock:

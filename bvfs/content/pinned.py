@@ -1,7 +1,7 @@
 """The chunks that pins keep on this machine. They go by name, so a repack does not lose them."""
 
 import os
-from collections.abc import Callable, Container
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -19,6 +19,9 @@ class PinnedChunks:
     def holds(self, chunk: ChunkId) -> bool:
         return os.path.exists(self._path(chunk))
 
+    def lacking(self, chunks: Iterable[ChunkId]) -> list[ChunkId]:
+        return [chunk for chunk in chunks if not self.holds(chunk)]
+
     def read(self, chunk: ChunkId) -> bytes | None:
         with suppress(OSError):
             data = Path(self._path(chunk)).read_bytes()
@@ -34,8 +37,8 @@ class PinnedChunks:
                 write_all(fd, data, 0)
                 os.replace(temporary, self._path(chunk))
 
-    def keep_only(self, names: Container[str]) -> None:
-        """The names are those of chunks, in hex."""
+    def keep_only(self, chunks: Iterable[ChunkId]) -> None:
+        names = {chunk.hex() for chunk in chunks}
         with suppress(FileNotFoundError):
             for entry in os.scandir(self._folder):
                 if entry.name not in names:

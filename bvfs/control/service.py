@@ -19,7 +19,18 @@ from bvfs.vault.vault import Vault
 _CONFIGURING = trio.Lock()  # Two commands must not both start from the same settings.
 # A command that calls no others leaves nothing of its own to upload.
 READING = frozenset(
-    {"status", "mount_point", "settle", "writers", "key", "chunk", "read_object", "list_objects"}
+    {
+        "status",
+        "mount_point",
+        "settle",
+        "writers",
+        "pin",
+        "unpin",
+        "key",
+        "chunk",
+        "read_object",
+        "list_objects",
+    }
 )
 
 
@@ -66,6 +77,12 @@ class Service:
     async def configure(self, name: str, value: object) -> None:
         async with _CONFIGURING:
             await trio.to_thread.run_sync(self._vault.folder.change_setting, name, value)
+
+    async def pin(self, path: bytes) -> list[bytes]:
+        return await self._vault.pins.pin(path) if self._vault.pins else []
+
+    async def unpin(self, path: bytes) -> list[bytes]:
+        return await self._vault.pins.unpin(path) if self._vault.pins else []
 
     async def key(self) -> bytes | None:
         return self._vault.packs.coding.key

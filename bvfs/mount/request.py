@@ -31,7 +31,9 @@ _FOR_THE_KERNEL = frozenset(
 )
 _OURS = frozenset({"noxattr"})
 # What an fstab line may hold for the sake of mount(8) and systemd.
-_FOR_OTHERS = frozenset({"defaults", "auto", "noauto", "nofail", "_netdev", "user", "users"})
+_FOR_OTHERS = frozenset(
+    {"defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "relatime"}
+)
 
 
 class MountRequest(NamedTuple):

@@ -99,6 +99,9 @@ class Reading:
             self.reader.cache[chunk] = data
         return data
 
+    def drop_caches(self) -> None:
+        self.reader.cache.clear()
+
     def _look_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
         if offset != cursor.next:
             cursor.streak = cursor.ahead = 0

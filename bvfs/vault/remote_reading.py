@@ -32,7 +32,7 @@ class RemoteReading(Reading):
         self, reader: Reader, packs: RemotePacks, nursery: trio.Nursery, longest: int, link: Link
     ) -> None:
         super().__init__(reader, packs, nursery, longest)
-        self._remote, self._link = packs, link
+        self.packs, self._link = packs, link
         self._downloads: dict[Span, Transfer[bytes]] = {}
         self._connections = trio.CapacityLimiter(self._threads.total_tokens)
 
@@ -64,7 +64,7 @@ class RemoteReading(Reading):
         for chunk in dict.fromkeys(run.chunk for run in runs):
             if chunk and chunk not in self.reader.cache:
                 copies = self.reader.locate(chunk)
-                if not any(self._remote.holds(copy) or self._coming(copy) for copy in copies):
+                if not any(self.packs.holds(copy) or self._coming(copy) for copy in copies):
                     missing += copies[:1]
         for span in merged(missing):
             self._download(span)
@@ -72,7 +72,7 @@ class RemoteReading(Reading):
     async def at_hand(self, runs: list[Run]) -> Bytes | None:
         with suppress(NotHeld, BvfsError):
             parts = [
-                part_of(await self._held(run.chunk), run) if run.chunk else bytes(run.length)
+                part_of(await self.held(run.chunk), run) if run.chunk else bytes(run.length)
                 for run in runs
             ]
             return b"".join(parts)
@@ -80,7 +80,7 @@ class RemoteReading(Reading):
 
     async def chunk(self, chunk: ChunkId) -> bytes:
         with suppress(NotHeld):
-            return await self._held(chunk)
+            return await self.held(chunk)
         failure, tried = Damaged(f"Chunk {chunk.hex()} is missing from the catalog"), set()
         # A repack may move the chunk meanwhile, so it is located again after each failure.
         while copies := [copy for copy in self.reader.locate(chunk) if copy not in tried]:
@@ -94,19 +94,24 @@ class RemoteReading(Reading):
         self.reader.on_damage(list(tried))
         raise failure
 
-    async def _held(self, chunk: ChunkId) -> bytes:
-        if chunk in self.reader.cache or any(map(self._remote.holds, self.reader.locate(chunk))):
-            return await self._load(chunk, self._remote.fetch_held)
+    async def held(self, chunk: ChunkId) -> bytes:
+        """A chunk that is on this machine. Raises NotHeld."""
+        if chunk in self.reader.cache or any(map(self.packs.holds, self.reader.locate(chunk))):
+            return await self._load(chunk, self.packs.fetch_held)
         raise NotHeld
 
     async def _from_store(self, span: Span, copy: Location) -> bytes:
         await self._link.require()
         stored = await self._link.outcome(self._download(span))
-        return await self._load(copy.chunk, lambda *_: self._remote.take(span, stored, copy))
+        return await self._load(copy.chunk, lambda *_: self.packs.take(span, stored, copy))
 
     async def _fetch_ahead(self, chunk: ChunkId) -> None:
         with suppress(Exception):  # Only decoding is left to do, and the reader can do that too.
-            await self._held(chunk)
+            await self.held(chunk)
+
+    def drop_caches(self) -> None:
+        super().drop_caches()
+        self.packs.cache.drop_memory()
 
     def _coming(self, copy: Location) -> Span | None:
         return next((span for span in self._downloads if span.holds(copy)), None)
@@ -114,7 +119,7 @@ class RemoteReading(Reading):
     def _download(self, span: Span) -> Transfer[bytes]:
         async def download() -> bytes:
             try:
-                request = partial(self._remote.download, span)
+                request = partial(self.packs.download, span)
                 return await self._link.call(request, self._connections)
             finally:
                 del self._downloads[span]

@@ -11,7 +11,6 @@ import trio
 
 from bvfs.catalog.sqlite import Catalog
 from bvfs.content.chunker import CHUNKERS
-from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
@@ -26,7 +25,8 @@ from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
 from bvfs.vault.names import Names
-from bvfs.vault.remote_reading import open_reading
+from bvfs.vault.pins import Pins
+from bvfs.vault.remote_reading import RemoteReading, open_reading
 from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
 from bvfs.vault.sealing import Sealing
@@ -55,8 +55,11 @@ class Vault:
         self.ledger = ledger = Ledger(catalog, Space(folder))
         self.intake = intake = Intake(ledger, packs, self.reader, chunker)
         self.shipping = Shipping(ledger, packs, link, nursery)
-        if isinstance(packs, RemotePacks):
-            ledger.space.give_back = packs.cache.give_back
+        self.pins: Pins | None = None
+        if isinstance(reading, RemoteReading):
+            ledger.space.give_back = reading.packs.cache.give_back
+            self.pins = Pins(ledger, reading, folder.pins)
+            nursery.start_soon(self.pins.run)
         self.sealing = sealing = Sealing(ledger, intake, reading)
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
@@ -78,6 +81,7 @@ class Vault:
     async def sync(self, timeout: float | None) -> int:
         """Return once all earlier work is durable in the store, outlasting any outage."""
         deadline = trio.current_time() + (math.inf if timeout is None else timeout)
+        await self._keep_pinned()
         while True:
             try:
                 return await self.commits.sync(max(deadline - trio.current_time(), 0))
@@ -98,10 +102,18 @@ class Vault:
             self.finished.set()
 
     async def _last_sync(self) -> int:
-        return await (self.commits.sync() if self.patience is None else self.sync(self.patience))
+        if self.patience is not None:
+            return await self.sync(self.patience)
+        await self._keep_pinned()
+        return await self.commits.sync()
+
+    async def _keep_pinned(self) -> None:
+        if self.pins:
+            await self.commits.settle(open_files=True)
+            await self.pins.keep_new()
 
     def drop_caches(self) -> None:
-        self.reader.cache.clear()
+        self.reading.drop_caches()
         self.rows.trim(0)
         self.ledger.catalog.drop_cache()
 

@@ -10,11 +10,14 @@ from abc import ABC, abstractmethod
 from base64 import b64encode
 from http.client import HTTPConnection
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import boto3
 
 from benchmark.processes import Failed
+
+if TYPE_CHECKING:
+    from mypy_boto3_s3 import S3Client
 
 _PROGRAMS = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvfs-services/bin"
 _START_SECONDS = 90
@@ -91,14 +94,21 @@ class Minio(Server):
     _ready_path = "/minio/health/cluster"
 
     def make_bucket(self, name: str) -> str:
-        boto3.client(
+        self._client().create_bucket(Bucket=name)
+        return f"s3://{name}"
+
+    def count_objects(self, url: str) -> int:
+        listing = self._client().get_paginator("list_objects_v2")
+        return sum(page["KeyCount"] for page in listing.paginate(Bucket=url.removeprefix("s3://")))
+
+    def _client(self) -> "S3Client":
+        return boto3.client(
             "s3",
             endpoint_url=f"http://127.0.0.1:{self.port}",
             aws_access_key_id=self.user,
             aws_secret_access_key=self.secret,
             region_name="us-east-1",
-        ).create_bucket(Bucket=name)
-        return f"s3://{name}"
+        )
 
     def environment(self, port: int | None = None) -> dict[str, str]:
         return {

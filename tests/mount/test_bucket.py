@@ -217,3 +217,20 @@ def test_wrong_credentials_are_named_and_none_is_kept_or_shown(mount, bucket):
     kept = b"".join(path.read_bytes() for path in mount.vault.rglob("*") if path.is_file())
     for secret in bucket.server.secret, bucket.server.user, "a-wrong-secret":
         assert secret not in shown and secret.encode() not in kept
+
+
+def test_pinned_files_can_be_read_offline_whatever_the_cache(mount, proxy):
+    (mount.path / "pinned").mkdir()
+    (mount.path / "pinned/old").write_bytes(data := noise(1, 5 * MIB))
+    (mount.path / "other").write_bytes(b"other")
+    remount_cold(mount, "--cache-size", "0")
+    assert mount.json("pin", mount.path / "pinned") == {"pins": [str(mount.path / "pinned")]}
+    assert "No such file" in refusal(mount, "pin", mount.path / "absent")
+    (mount.path / "pinned/new").write_bytes(b"new")
+    mount.remount()
+    proxy.go_offline()
+    assert (mount.path / "pinned/old").read_bytes() == data
+    assert (mount.path / "pinned/new").read_bytes() == b"new"
+    assert read_error(mount.path / "other") == errno.EIO
+    assert mount.json("unpin", mount.path / "pinned") == {"pins": []}
+    assert not list((mount.vault / "pinned").iterdir())

@@ -1,0 +1,53 @@
+import os
+
+from bvfs.content.cache import DiskCache
+from bvfs.content.spans import Span
+from bvfs.model.records import Location
+from tests.mounts import KIB, noise
+
+SIZE = 8 * KIB
+
+
+def add(cache, name):
+    cache.add(Span(name, 100, 100 + SIZE), noise(name, SIZE))
+    cache.drop_memory()
+
+
+def read(cache, name, offset=100, length=SIZE):
+    return cache.read(Location(b"chunk", name, offset, length, length, 0, 0))
+
+
+def test_it_answers_only_for_what_lies_wholly_in_a_span(tmp_path):
+    add(cache := DiskCache(tmp_path, SIZE), b"a")
+    assert read(cache, b"a", 110, 5) == noise(b"a", SIZE)[10:15]
+    assert [read(cache, b"a", 99, 5), read(cache, b"a", 101), read(cache, b"b")] == [None] * 3
+
+
+def test_what_was_used_longest_ago_goes_first_even_after_a_restart(tmp_path):
+    cache = DiskCache(tmp_path, 3 * SIZE)
+    for name in b"a", b"b", b"c", b"d":
+        add(cache, name)
+    for path in tmp_path.iterdir():
+        os.utime(path, (0, 0))
+    assert read(cache, b"a") is None and read(cache, b"b")
+    smaller = DiskCache(tmp_path, SIZE)
+    assert [bool(read(smaller, name)) for name in (b"b", b"c", b"d")] == [True, False, False]
+    assert len(os.listdir(tmp_path)) == 1
+
+
+def test_it_gives_room_back_and_forgets_deleted_packs(tmp_path):
+    (tmp_path / ".left-by-a-crash.tmp").touch()
+    cache = DiskCache(tmp_path, 9 * SIZE)
+    for name in b"a", b"b", b"c":
+        add(cache, name)
+    assert cache.give_back(1)
+    cache.drop_pack(b"c")
+    assert [bool(read(cache, name)) for name in (b"a", b"b", b"c")] == [False, True, False]
+    assert cache.give_back(SIZE) and not cache.give_back(1)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_cache_that_cannot_be_written_is_only_a_miss(tmp_path):
+    (tmp_path / "file").touch()
+    add(cache := DiskCache(tmp_path / "file", SIZE), b"a")
+    assert read(cache, b"a") is None

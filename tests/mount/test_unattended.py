@@ -1,0 +1,76 @@
+"""Mounting from systemd and from fstab, and the manual's backup recipe as it is written."""
+
+import json
+import os
+import re
+import shlex
+import socket
+import subprocess
+import sys
+
+from tests.mount.namespaces import mount_namespace
+from tests.mounts import REPOSITORY, Daemon, Mount, environment, require_programs, run
+
+MANUAL = (REPOSITORY / "docs/buckets.md").read_text()
+
+
+def folder_with_bvfs(folder):
+    (folder / "bin").mkdir()
+    (script := folder / "bin/bvfs").write_text(f'#!/bin/sh\nexec "{sys.executable}" -m bvfs "$@"\n')
+    script.chmod(0o755)
+    return folder / "bin"
+
+
+def test_systemd_accepts_the_unit_whatever_the_path(unmounted, folder):
+    require_programs("systemd-analyze")
+    point = folder / 'a "100%" $HOME\\\nExecStartPre=/é'
+    words = "mount", point, "--vault", folder / "my vault", "--store", "s3://bucket/x"
+    text = unmounted.bvfs(*words, "--print-unit").stdout
+    assert os.listdir(folder) == []
+    assert "\nExecStartPre" not in text and "After=network-online.target" in text
+    assert r"\x22100%%\x22 $$HOME\x5c\x0a" in text
+    (folder / "bvfs.service").write_text(text)
+    assert run("systemd-analyze", "verify", folder / "bvfs.service").stderr == ""
+
+
+def test_the_unit_mounts_notifies_and_stops_cleanly(unmounted, folder):
+    mount = unmounted
+    flags = "--store", (folder / "store").as_uri(), "--cache-size", "1M", "--print-unit"
+    text = mount.bvfs("mount", mount.path, "--vault", mount.vault, *flags).stdout
+    assert "\nType=notify\n" in text
+    command = shlex.split(re.search("^ExecStart=(.*)", text, re.M)[1])
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind(str(folder / "notify"))
+        manager.settimeout(60)
+        process = subprocess.Popen(command, env=environment({"NOTIFY_SOCKET": folder / "notify"}))
+        mount.daemon = Daemon(process.pid)
+        assert manager.recv(100) == b"READY=1"
+    (mount.path / "file").write_bytes(b"stored at the stop")
+    process.terminate()
+    assert process.wait(30) == 0
+    mount.kill()
+    packs = (path for path in (folder / "store/packs").rglob("*") if path.is_file())
+    assert any(b"stored at the stop" in pack.read_bytes() for pack in packs)
+
+
+def test_the_fstab_line_works_through_mount(bucket, folder):
+    _, _, *rest = re.search(r"^/\S+ +/\S+ +fuse\.bvfs .*", MANUAL, re.M)[0].split()
+    (folder / "fstab").write_text(" ".join([f"{folder}/vault", f"{folder}/mnt", *rest]) + "\n")
+    (folder / "mnt").mkdir()
+    with (
+        mount_namespace() as inside,
+        Mount(folder / "mnt", folder / "vault", prefix=inside) as mount,
+    ):
+        run(*inside, "mount", "--bind", folder_with_bvfs(folder), "/usr/local/sbin")
+        command = *inside, "mount", "--fstab", folder / "fstab"
+        assert "does not exist" in run(*command, mount.path, check=False).stderr
+        mount.bvfs("init", mount.vault, "--store", bucket.url)
+        run(*command, mount.path)
+        mount.daemon = Daemon(mount.json("status", mount.path)["pid"])
+        run(*command, "--all")  # It sees that the line is mounted.
+        run(*inside, "tee", mount.path / "file", input="kept")
+        run(*inside, "umount", mount.path)
+        assert mount.daemon.has_ended(30)
+        mount.kill()
+        assert json.loads((mount.vault / "vault.json").read_text())["cache_size"] == 20 << 30
+        assert mount.bvfs("cat", "--vault", mount.vault, "file").stdout == "kept"
