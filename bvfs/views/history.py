@@ -17,7 +17,7 @@ class History(View):
     def __init__(self, folder: NodeId, relative: bytes, latest: Node) -> None:
         super().__init__(made_up(latest.mtime), "history", folder, relative, latest.is_folder)
         self._folder, self._relative, self._of_folder = folder, relative, latest.is_folder
-        self._versions: tuple[int, dict[bytes, View]] = 0, {}
+        self._versions: tuple[int, dict[bytes, _Saved]] = 0, {}
 
     def child(self, rows: Rows, name: bytes) -> View | None:
         if not self._of_folder:
@@ -30,7 +30,7 @@ class History(View):
 
     def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
         if not self._of_folder:
-            yield from self._numbered(rows).items()
+            yield from ((n, saved) for n, saved in self._numbered(rows).items() if not saved.pruned)
         elif path := self._path(rows):
             items, folders = trash.listing(rows, trash.folders_at(rows, path))
             nodes = {name: rows.node(inner[-1]) for name, inner in folders.items()}
@@ -48,7 +48,7 @@ class History(View):
     def _below(self, name: bytes, latest: Node) -> View:
         return History(self._folder, paths.join(self._relative, name), latest)
 
-    def _numbered(self, rows: Rows) -> dict[bytes, View]:
+    def _numbered(self, rows: Rows) -> dict[bytes, "_Saved"]:
         # Kept until the next change, or `ls -l` would work out the whole history for each line.
         if self._versions[0] != (head := rows.head()):
             path = self._path(rows)
@@ -56,18 +56,20 @@ class History(View):
             self._versions = head, {b"%d" % n: self._saved(rows, n, v) for n, v in versions}
         return self._versions[1]
 
-    def _saved(self, rows: Rows, number: int, version: Version) -> View:
+    def _saved(self, rows: Rows, number: int, version: Version) -> "_Saved":
         return _Saved(rows.node(version.node), version, (self.inode, number))
 
 
 class _Saved(View):
+    """A pruned version is not listed, as in `bvfs log`, and opening it by number is an error."""
+
     def __init__(self, node: Node, version: Version, place: object) -> None:
         time, size = version.time, version.size
         allocated = version.content.allocated if version.content else 0
         node = replace(node, links=1, size=size, allocated=allocated)
         node = replace(node, atime=time, mtime=time, ctime=time)
         super().__init__(node, place, version.node, version.number)
-        self._version = version
+        self._version, self.pruned = version, version.content is None
 
     def content(self, rows: Rows) -> Content:
         node, number = self._version.node, self._version.number

@@ -1,0 +1,15 @@
+import pytest
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT
+from bvfs.views.history import History
+
+
+def test_a_pruned_version_is_unlisted_and_reads_as_an_error(tree):
+    tree.write(b"/f", b"1")
+    tree.write(b"/f", b"2")
+    tree.rows.write("UPDATE version SET manifest = NULL WHERE number = 1")
+    versions = History(ROOT, b"f", tree.node(b"/f"))
+    assert [name for name, _ in versions.children(tree.rows)] == [b"2"]
+    with pytest.raises(BvfsError, match="pruned"):
+        versions.child(tree.rows, b"1").content(tree.rows)
