@@ -7,7 +7,7 @@ from tests.commands import Plain
 from tests.mounts import Mount, open_folder, require_root
 from tests.vaults import driving
 
-pytest_plugins = ["tests.services", "tests.proxy", "tests.servers"]
+pytest_plugins = ["tests.services", "tests.proxy", "tests.backups", "tests.servers"]
 
 XDG_FOLDERS = ("DATA_HOME", "CONFIG_HOME", "STATE_HOME", "CACHE_HOME", "RUNTIME_DIR")
 

@@ -15,7 +15,7 @@ from bvfs.catalog.sqlite import CatalogReader
 from bvfs.content.packs import Packs
 from bvfs.model.errors import BvfsError
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
-from bvfs.upkeep.backup.ownership import Displaced, Standing
+from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
 from bvfs.upkeep.backup.writing import back_up, capture, owes_checkpoint
 from bvfs.vault.commits import Commits
 from bvfs.vault.folder import VaultFolder
@@ -48,6 +48,10 @@ class Backup:
         self._round: Transfer[None] | None = None
         self._looked = trio.Event()
         standing = self.ownership.standing
+        if standing.seq > ledger.rows.head():  # The catalog alone was put back.
+            standing = standing._replace(seq=ledger.rows.head(), displaced=CLONED)
+            self.ownership.standing = standing
+            save_standing(folder, standing)
         self._is_copy = standing.epoch == NO_EPOCH
         if self._is_copy:
             self.refusal = ledger.refusal = OnlyACopy()

@@ -42,6 +42,9 @@ class Place(NamedTuple):
     def part_key(self, token: str, index: int) -> str:
         return f"rows/{self.epoch:010}/{self.number:010}-{token}-{index:05}"
 
+    def part_keys(self, head: "Head") -> list[str]:
+        return [self.part_key(head.token, index) for index in range(head.parts)]
+
 
 class Owner(NamedTuple):
     vault: str
@@ -91,11 +94,12 @@ class Archive:
         """Of the owners and the heads."""
         return sorted(self._keys("catalog/").values())
 
-    def delete_before(self, checkpoint: Place) -> None:
+    def keep_only(self, checkpoint: Place, head: Head) -> None:
         """Drop all that a checkpoint makes needless: heads first, so none is left without parts."""
+        kept = {checkpoint.key, Place(checkpoint.epoch, OWNER).key, *checkpoint.part_keys(head)}
         for prefix in "catalog/", "rows/":
             for key, place in self._keys(prefix).items():
-                if place < checkpoint and place != (checkpoint.epoch, OWNER):
+                if place <= checkpoint and key not in kept:
                     self.store.delete(key)
 
     def _keys(self, prefix: str) -> dict[str, Place]:

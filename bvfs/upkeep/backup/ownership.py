@@ -12,6 +12,7 @@ from bvfs.stores.protocol import ObjectExists, StoreRefused
 from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Head, Owner, Place, StoreTaken
 
 _TOKENS = 64
+CLONED = "its store has work that it lacks, so it was cloned or restored"
 
 
 class Standing(NamedTuple):
@@ -62,7 +63,7 @@ class Ownership:
             raise self.displace(self._successor(places[-1].epoch))
         # An older head that is not among the tokens only means that the store went back in time.
         if places and places[-1] >= (mine.epoch, mine.number if head else mine.number + 1):
-            raise self.cloned()
+            raise self.displace(CLONED)
         return places, None
 
     def _newest(self) -> tuple[list[Place], Head | None]:
@@ -91,9 +92,6 @@ class Ownership:
     def _successor(self, epoch: int) -> str:
         url = moved_to(self.archive, epoch)
         return f"it was moved to {shown(url)}" if url else "another vault took over its store"
-
-    def cloned(self) -> Displaced:
-        return self.displace("its store has work that it lacks, so it was cloned or restored")
 
     def displace(self, why: str) -> Displaced:
         self.note(displaced=why)

@@ -86,8 +86,7 @@ def _extend(
 
 
 def _apply(archive: Archive, database: Database, place: Place, head: Head) -> None:
-    for index in range(head.parts):
-        key = place.part_key(head.token, index)
+    for key in place.part_keys(head):
         try:
             for batch in archive.part(key):
                 apply_batch(database, batch)

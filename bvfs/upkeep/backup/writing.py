@@ -13,7 +13,7 @@ from bvfs.model.packing import to_bytes
 from bvfs.model.records import PackState
 from bvfs.stores.protocol import ObjectExists
 from bvfs.upkeep.backup.archive import Head, Place
-from bvfs.upkeep.backup.ownership import Ownership, Standing
+from bvfs.upkeep.backup.ownership import CLONED, Ownership, Standing
 
 PART_BYTES = 8 * MIB
 _SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their checkpoint.
@@ -57,7 +57,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     places, last = ownership.confirm()
     archive, standing = ownership.archive, ownership.standing
     if last and (last.seq > moment.seq or rows.change(last.seq).time != last.time):
-        raise ownership.cloned()
+        raise ownership.displace(CLONED)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(standing, places, last):
         last = None
     place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
@@ -96,7 +96,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     # Whoever takes over from here on finds this head, so only now may the work be called stored.
     ownership.confirm()
     if last is None:
-        archive.delete_before(place)
+        archive.keep_only(place, head)
     ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, schema=head.schema)
     return True
 
