@@ -102,6 +102,16 @@ def add_stored_pack(tx: Transaction, pack: PackId, size: int, filled: int, time:
     tx.write(sql, pack, PackState.COMMITTED.value, size, filled, time, serial)
 
 
+def reinstate_pack(tx: Transaction, pack: PackId, size: int, filled: int) -> None:
+    """Make a pack's row say what the store says, whether it was lost, wrong or let go of."""
+    sql = f"SELECT 1 FROM pack WHERE id = ? AND size = ? AND {_STORED}"
+    if not tx.query(sql, pack, size):
+        tx.write("DELETE FROM pack WHERE id = ?", pack)
+        add_stored_pack(tx, pack, size, filled, 0)
+        forget_strays(tx, [pack])
+        counters.note_erasure(tx)
+
+
 def move_copies(tx: Transaction, moves: list[tuple[Location, Location]]) -> None:
     """A copy that was dropped meanwhile stays dropped."""
     sql = """UPDATE chunk SET pack = ?, position = ?, length = ?, size = ?, codec = ?, cipher = ?

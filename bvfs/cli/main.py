@@ -28,6 +28,7 @@ COMMANDS = {
     "stats": "upkeep",
     "recover": "recovery",
     "migrate": "recovery",
+    "rebuild": "recovery",
     "prune": "erasing",
     "gc": "erasing",
     "doctor": "machine",

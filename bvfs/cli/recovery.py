@@ -5,9 +5,10 @@ from pathlib import Path
 import click
 
 from bvfs.cli.options import LOCAL_PATH, json_option
-from bvfs.cli.output import print_json, remark
+from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.control.session import open_session
+from bvfs.model.errors import Damaged
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
@@ -67,3 +68,20 @@ def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
     click.echo(f"The vault {folder} is in {shown(url)}")
     if old != url:
         remark(f"It no longer needs {shown(old)}")
+
+
+@click.command()
+@_vault_option
+@json_option
+def rebuild(vault: Path, as_json: bool) -> None:
+    """Find where an unmounted vault's chunks lie, from the packs' own indexes."""
+    folder = VaultFolder(vault)
+    with progress_bar("Reading indexes", " packs") as progress:
+        done = recovery.rebuild(folder, progress)
+    if as_json:
+        print_json(done._asdict())
+    else:
+        corrected = counted(done.corrected, "chunk")
+        click.echo(f"Read {counted(done.packs, 'pack')}, and corrected the place of {corrected}")
+    if done.damage:
+        raise Damaged(". ".join(done.damage))

@@ -32,10 +32,8 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     point, state = _past_mount(mount) or _live_mount(folder, listing)
     if as_json:
         return print_json(state)
-    click.echo(
-        f"Mounted at  {shown(point)} (process {state['pid']}){', read-only' * state['read_only']}"
-    )
-    click.echo(f"Vault       {folder}")
+    click.echo(f"Mounted at  {shown(point)} (process {state['pid']})")
+    click.echo(f"Vault       {folder}{', read-only' if state.get('read_only') else ''}")
     if "at" in state:
         click.echo(f"Showing     {state['at']}, read-only")
     click.echo(f"Store       {'online' if state['online'] else 'offline'}")
@@ -72,23 +70,28 @@ def _past_mount(mount: Mounted | None) -> tuple[bytes, dict[str, Any]] | None:
 @click.command()
 @optional_path
 @timeout_option
+@click.option("--checkpoint", is_flag=True, help="Write the catalog's backup afresh.")
 @vault_option
 @json_option
-def sync(path: str | None, timeout: float | None, vault: Path | None, as_json: bool) -> None:
+def sync(
+    path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
+) -> None:
     """Return once all earlier work is durable in the store."""
     folder = locate(path, vault, follow=True).folder
     if client := connect(folder):
         with closing(client):
-            seq = sync_through(client, timeout)
+            seq = sync_through(client, timeout, checkpoint)
     else:
         from bvfs.control.session import open_session
 
         with open_session(folder) as session:
-            seq = sync_through(session.holder(), timeout)
+            seq = sync_through(session.holder(), timeout, checkpoint)
     if as_json:
         print_json({"seq": seq})
 
 
-def sync_through(client: Client, timeout: float | None) -> int:
+def sync_through(client: Client, timeout: float | None, checkpoint: bool = False) -> int:
     pass_closes(client, mappings=True)
+    if checkpoint:
+        client.call("want_checkpoint")
     return int(client.call("sync", timeout))

@@ -17,6 +17,8 @@ from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.upkeep import stats as measure
+from bvfs.upkeep.backup.archive import Archive
+from bvfs.upkeep.backup.reading import MEND, backup_faults
 from bvfs.upkeep.check import Problem
 from bvfs.upkeep.check import check as find_problems
 
@@ -65,6 +67,9 @@ def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
         problems.append(Problem(f"The latest work cannot be committed: {error.cause}"))
     scope = _scope(session, place) if paths.parts(place.path) else b"/"
     rows, reader, packs, damaged = session.rows, session.reader, session.packs, set[PackId]()
+    if data and scope == b"/":
+        for fault in backup_faults(Archive(packs.store, packs.coding)):
+            problems.append(Problem(f"The catalog's backup is damaged: {fault}. {MEND}"))
     with progress_bar("Checking") as bar:
         problems += find_problems(
             rows, reader, packs, data=data, path=scope, progress=bar, on_damage=damaged.add

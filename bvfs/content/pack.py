@@ -3,6 +3,7 @@
 import os
 import struct
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -13,6 +14,7 @@ from bvfs.model.errors import Damaged, NewerFormat
 from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.records import Location
 from bvfs.stores.disk import write_all
+from bvfs.stores.protocol import Store
 
 FORMAT = 1
 _MAGIC = b"BVFSPACK"
@@ -24,6 +26,16 @@ _FOOTER = struct.Struct(">Q32s8s")  # The index's length and its BLAKE3 hash.
 def pack_key(pack: PackId) -> str:
     name = pack.hex()
     return f"packs/{name[-2:]}/{name}"
+
+
+def stored_packs(store: Store) -> dict[PackId, int]:
+    """The size of each pack in a store."""
+    found = {}
+    for stored in store.list("packs/"):
+        with suppress(ValueError):  # What is not named as a pack is somebody else's.
+            if pack_key(pack := bytes.fromhex(stored.key.rpartition("/")[2])) == stored.key:
+                found[pack] = stored.size
+    return found
 
 
 class PackWriter:

@@ -60,6 +60,9 @@ class Service:
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(timeout)
 
+    async def want_checkpoint(self) -> None:
+        self._vault.backup.want_checkpoint()
+
     async def set_patience(self, seconds: float | None) -> None:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
         self._vault.patience = seconds

@@ -4,10 +4,9 @@ Every step is durable by itself, so a run may end anywhere and the next one fini
 """
 
 import shutil
-from contextlib import suppress
 
 from bvfs.catalog import chunks, garbage, quarantine, scans
-from bvfs.content.pack import pack_key
+from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import PackId
 from bvfs.upkeep import marking, packer
@@ -54,11 +53,7 @@ def _repack(keeper: Keeper, tally: Tally) -> None:
 
 def _strays(keeper: Keeper) -> dict[PackId, int]:
     """The size of each pack in the store that the catalog does not name: replaced, or an orphan."""
-    found = {}
-    for stored in keeper.packs.store.list("packs/"):
-        with suppress(ValueError):  # What is not named as a pack is somebody else's.
-            if pack_key(pack := bytes.fromhex(stored.key.rpartition("/")[2])) == stored.key:
-                found[pack] = stored.size
+    found = stored_packs(keeper.packs.store)
     # The catalog last: a writer's pack has its row before it reaches the store.
     for known in scans.packs(keeper.rows):
         found.pop(known.id, None)

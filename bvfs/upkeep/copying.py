@@ -14,7 +14,7 @@ from blake3 import blake3
 from bvfs.catalog import chunks, scans
 from bvfs.catalog.rows import Rows
 from bvfs.content.coding import Coding
-from bvfs.content.pack import pack_key, read_index
+from bvfs.content.pack import pack_key, read_index, stored_packs
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import PackId
 from bvfs.model.limits import MIB
@@ -32,7 +32,7 @@ class PackCopier:
 
     def __init__(self, source: Store, target: Store, coding: Coding, scratch: Path) -> None:
         self._source, self._target, self._coding, self._scratch = source, target, coding, scratch
-        self._sizes, self._arrived = _sizes_in(source), _sizes_in(target)
+        self._sizes, self._arrived = stored_packs(source), stored_packs(target)
 
     def copy_all(self, rows: Rows, progress: Progress = SILENT) -> list[PackId]:
         """Copy what the target lacks. Returns the packs that the source has lost or damaged."""
@@ -48,7 +48,7 @@ class PackCopier:
         packs = [
             pack
             for pack in scans.packs(rows)
-            if pack.state is not PackState.WRITING or pack_key(pack.id) in self._sizes
+            if pack.state is not PackState.WRITING or pack.id in self._sizes
         ]
         progress.expect(sum(pack.size for pack in packs))
         with ThreadPoolExecutor(_AT_ONCE) as threads:
@@ -63,11 +63,11 @@ class PackCopier:
 
     def _copy(self, pack: PackId, held: list[Location]) -> bool:
         key = pack_key(pack)
-        if size := self._arrived.get(key):
+        if size := self._arrived.get(pack):
             with self._downloaded(self._target, key, size) as (fd, _):
                 if self._is_sound(fd, pack, held):
                     return True
-        if (size := self._sizes.get(key)) is None:
+        if (size := self._sizes.get(pack)) is None:
             return not held
         with self._downloaded(self._source, key, size) as (fd, digest):
             sound = self._is_sound(fd, pack, held)
@@ -108,7 +108,3 @@ def _read(fd: int, offset: int, length: int) -> bytes:
 def _pieces(store: Store, key: str, size: int) -> Iterator[bytes]:
     for offset in range(0, size, _PIECE):
         yield store.read(key, offset, min(_PIECE, size - offset))
-
-
-def _sizes_in(store: Store) -> dict[str, int]:
-    return {stored.key: stored.size for stored in store.list("packs/")}

@@ -97,9 +97,12 @@ class Backup:
 
     async def checkpoint(self) -> None:
         """Return once the store has a checkpoint of the present, and nothing older."""
+        self.want_checkpoint()
+        await self.catch_up()
+
+    def want_checkpoint(self) -> None:
         self._raise_if_refused()
         self._ledger.run(counters.note_erasure)
-        await self.catch_up()
 
     async def catch_up(self) -> None:
         """Return once the store has every change so far. Raises if it is offline.

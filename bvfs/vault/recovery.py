@@ -1,10 +1,13 @@
-"""Making a vault's folder from its store alone."""
+"""Getting back from the store what a vault has lost: all of its folder, or its chunks' places."""
 
 import errno
+from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from bvfs.catalog.sqlite import filling_catalog, remove_catalog
+from bvfs.catalog.sqlite import Catalog, filling_catalog, remove_catalog
+from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
@@ -12,13 +15,14 @@ from bvfs.stores.disk import sync_folder, write_atomically
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup.archive import Archive, BadObject, Owner
 from bvfs.upkeep.backup.ownership import moved_to, next_epoch, take_epoch
-from bvfs.upkeep.backup.reading import fetch
+from bvfs.upkeep.backup.reading import MEND, fetch
+from bvfs.upkeep.rebuilding import Rebuilt, rebuild_locations
 from bvfs.vault import settings
 from bvfs.vault.creation import publish, require_empty
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import NO_EPOCH, Settings
 from bvfs.vault.standing import archive_of, write_first_checkpoint
-from bvfs.vault.storage import as_setting, coding_of
+from bvfs.vault.storage import as_setting, coding_of, store_of
 
 
 class Recovered(NamedTuple):
@@ -71,8 +75,7 @@ def _stored_settings(url: str) -> Settings:
             cause, next_step = f"The store {shown(url)} holds no vault", "Check its URL"
             raise BvfsError(errno.ENOENT, cause, next_step) from None
         cause = f"The vault's settings in {shown(url)} cannot be read: {str(error).rstrip('.')}"
-        next_step = "If the vault's folder still exists, `bvfs gc` there writes them again"
-        raise BvfsError(errno.EIO, cause, next_step) from None
+        raise BvfsError(errno.EIO, cause, MEND) from None
 
 
 def _require_copy_of(folder: VaultFolder, stored: Settings) -> Settings:
@@ -81,3 +84,22 @@ def _require_copy_of(folder: VaultFolder, stored: Settings) -> Settings:
     if present.epoch != NO_EPOCH or present.id != stored.id:
         raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")
     return present._replace(store=stored.store)
+
+
+def rebuild(folder: VaultFolder, progress: Progress = SILENT) -> Rebuilt:
+    """Correct where the catalog says that chunks lie. The next backup carries the result."""
+    chosen = folder.settings()
+    store, coding = store_of(folder, chosen), coding_of(chosen)
+    with (
+        folder.held(patience=5),
+        closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog,
+    ):
+
+        def commit(step: Callable[[Transaction], int]) -> int:
+            corrected = catalog.run(step)
+            catalog.commit()
+            return corrected
+
+        done = rebuild_locations(catalog.tx, commit, store, coding, progress)
+        catalog.sync()
+    return done

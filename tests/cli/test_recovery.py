@@ -114,3 +114,26 @@ def test_migrate_moves_a_vault_to_a_bucket_and_back(unmounted, bucket, folder):
         if url != "embedded":
             shutil.rmtree(mount.vault / "store")
     assert (mount.mount().path / "file").read_bytes() == data
+
+
+def test_check_finds_a_damaged_backup_and_a_checkpoint_mends_it(folder):
+    vault = ("--vault", folder / "v")
+    bvfs("init", folder / "v")
+    for path in folder / "v/store/settings", *(folder / "v/store").glob("rows/*/*"):
+        path.write_bytes(b"junk")
+    found = json.loads(bvfs("check", "--data", "--json", *vault, check=False).stdout)["problems"]
+    assert ["sync --checkpoint" in problem["cause"] for problem in found] == [True, True]
+    bvfs("sync", "--checkpoint", *vault)
+    bvfs("check", "--data", *vault)
+    assert json.loads(bvfs("rebuild", "--json", *vault).stdout)["corrected"] == 0
+
+
+def test_what_was_pruned_and_collected_stays_so_after_a_recovery(mount, bucket, folder):
+    for n in range(3):
+        (mount.path / "file").write_bytes(noise(n, MIB))
+        mount.sync()
+    mount.bvfs("prune", mount.path, "--keep", "1")
+    mount.bvfs("gc", mount.path, "--grace", "0s")
+    assert sum(objects(bucket.url).values()) < 1.5 * MIB
+    recover(bucket.url, folder / "copy")
+    assert verified_rows(folder / "copy")["version"] == verified_rows(mount.vault)["version"]

@@ -1,16 +1,18 @@
 """Filling a new catalog with the latest whole moment that a store holds."""
 
 import errno
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
 
-from bvfs.catalog.database import Database
+from bvfs.catalog.database import Database, Row
 from bvfs.catalog.replication import apply_batch
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
 from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Head, Place
+
+MEND = "While the vault's folder exists, `bvfs sync --checkpoint` mends this"
 
 NewCatalog = Callable[[int], AbstractContextManager[Database]]
 """Gives an open transaction on an empty catalog of this schema, in place of any earlier one."""
@@ -24,16 +26,38 @@ class Fetched(NamedTuple):
 
 def fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress = SILENT) -> Fetched:
     """It only reads, so it is safe beside the owner. Raises if no checkpoint is whole."""
+    fetched = _steadily(archive, new_catalog, progress)
+    if fetched.head is None:
+        cause = f"The store {shown(archive.store.url)} has no whole checkpoint of the catalog"
+        raise BvfsError(errno.EIO, ". ".join([cause, *fetched.damage]), MEND)
+    return fetched
+
+
+def backup_faults(archive: Archive) -> list[str]:
+    """Read all that `fetch` would, and say what is in the way of the latest moment."""
+    faults = []
+    try:
+        archive.settings()
+    except BadObject as error:
+        faults.append(error.cause)
+    fetched = _steadily(archive, lambda _: nullcontext(_Nowhere()), SILENT)
+    return faults + (fetched.damage or ([] if fetched.head else ["There is no checkpoint"]))
+
+
+class _Nowhere:
+    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
+        return []
+
+    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
+        pass
+
+
+def _steadily(archive: Archive, new_catalog: NewCatalog, progress: Progress) -> Fetched:
     while True:
         fetched = _fetch(archive, new_catalog, progress)
         # The owner deletes old records after a checkpoint, which looks like damage from here.
         if not fetched.damage or set(fetched.places) <= set(archive.places()):
-            break
-    if fetched.head is None:
-        cause = f"The store {shown(archive.store.url)} has no whole checkpoint of the catalog"
-        next_step = "If the vault's folder still exists, `bvfs gc` there writes a new one"
-        raise BvfsError(errno.EIO, ". ".join([cause, *fetched.damage]), next_step)
-    return fetched
+            return fetched
 
 
 def _fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress) -> Fetched:
