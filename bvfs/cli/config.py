@@ -9,6 +9,7 @@ import click
 
 from bvfs.cli.options import json_option, vault_option
 from bvfs.cli.output import print_json
+from bvfs.control.finding import drop_unwanted_index
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
@@ -16,7 +17,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import parse_age
 from bvfs.namespace.scratch import DEFAULT_PATTERNS, compile_patterns
 from bvfs.vault.folder import VaultFolder
-from bvfs.vault.settings import Settings
+from bvfs.vault.settings import DEFAULT_MODEL, INDEXINGS, Settings
 
 FOREVER = "forever"
 
@@ -44,16 +45,31 @@ def _retention(words: list[str]) -> str | None:
     return age
 
 
+def _indexing(words: list[str]) -> str:
+    if (mode := " ".join(words).lower()) not in INDEXINGS:
+        raise click.UsageError(f"The setting 'indexing' is one of: {', '.join(INDEXINGS)}.")
+    return mode
+
+
+def _model(words: list[str]) -> str:
+    name = " ".join(words)
+    return os.path.abspath(name) if os.path.isdir(name) else name
+
+
 # The settings that can change, and how each gets its stored value from the words typed.
 _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
     "scratch": _scratch,
     "retention": _retention,
+    "indexing": _indexing,
+    "model": _model,
 }
 
 
 _SHOWN: dict[str, Callable[[Settings], Value]] = {
     "scratch": lambda s: list(DEFAULT_PATTERNS) if s.scratch is None else s.scratch,
     "retention": lambda s: s.retention or FOREVER,
+    "indexing": lambda s: s.index_mode,
+    "model": lambda s: s.model or DEFAULT_MODEL,
     "store": lambda s: s.store or "embedded",
     "hash": lambda s: s.hash,
     "chunking": lambda s: s.chunking,
@@ -82,6 +98,8 @@ def config(
     \b
     scratch PATTERN...  What reports leave out, in gitignore syntax.
     retention AGE       How long the past is to be kept, or `forever`.
+    indexing MODE       When to index: `background`, `manual` or `off`.
+    model NAME          For `search --semantic`: a model on the hub, or a folder.
     """
     has_path = (
         bool(words) and words[0] not in _SHOWN and ("/" in words[0] or os.path.isdir(words[0]))
@@ -112,6 +130,8 @@ def _change(folder: VaultFolder, name: str, typed: list[str]) -> None:
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
     with open_session(folder) as session:
         session.call("configure", name, _CHANGEABLE[name](typed) if typed else None)
+        if name == "indexing":
+            drop_unwanted_index(session)
 
 
 def _lines(value: Value) -> list[str]:

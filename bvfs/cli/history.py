@@ -13,8 +13,8 @@ import click
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows, require_content
-from bvfs.cli.moments import at_option, choose, did_not_exist, refuse_both, version_option
-from bvfs.cli.options import PATH, json_option, optional_path, vault_option
+from bvfs.cli.moments import choose, did_not_exist, refuse_both, version_option
+from bvfs.cli.options import PATH, at_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.places import locate
 from bvfs.control.session import open_session

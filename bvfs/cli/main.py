@@ -43,6 +43,9 @@ COMMANDS = {
     "trash": "trash",
     "snapshot": "snapshot",
     "exec": "exec",
+    "search": "search",
+    "grep": "grep",
+    "index": "search",
 }
 
 

@@ -14,12 +14,6 @@ from bvfs.model.text import for_shell, shown
 from bvfs.namespace import moments, paths
 from bvfs.namespace.moments import Moment
 
-at_option = click.option(
-    "--at",
-    "when",
-    metavar="WHEN",
-    help="A snapshot's name, @SEQ, a date or time, 'yesterday 14:00', or an age such as 10m.",
-)
 version_option = click.option(
     "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."
 )

@@ -30,3 +30,9 @@ timeout_option = click.option(
 all_option = click.option("--all", "everything", is_flag=True, help="Include scratch and .git.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what would change.")
 yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask first, even on a terminal.")
+at_option = click.option(
+    "--at",
+    "when",
+    metavar="WHEN",
+    help="A snapshot's name, @SEQ, a date or time, 'yesterday 14:00', or an age such as 10m.",
+)

@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 
 from bvfs.cli.moments import (
-    at_option,
     choose,
     did_not_exist,
     refuse_both,
@@ -21,6 +20,7 @@ from bvfs.cli.moments import (
 from bvfs.cli.operands import refuse_empty
 from bvfs.cli.options import (
     PATH,
+    at_option,
     dry_run_option,
     json_option,
     optional_path,

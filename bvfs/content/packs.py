@@ -46,6 +46,10 @@ class Packs:
         """A chunk's bytes, from the first copy that matches its hash. Raises Damaged."""
         return first_sound(chunk, locations, self._read_copy)
 
+    def fetch_nearby(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        """Like `fetch`, without the network. Packs that are elsewhere may raise NotHeld."""
+        return self.fetch(chunk, locations)
+
     def _read_copy(self, copy: Location) -> bytes:
         return self.coding.decode(self.read(copy.pack, copy.offset, copy.length), copy)
 

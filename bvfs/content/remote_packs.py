@@ -50,6 +50,9 @@ class RemotePacks(Packs):
             raise NotHeld
         return data
 
+    def fetch_nearby(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        return (self.fetch if self.store.abilities.local else self.fetch_held)(chunk, locations)
+
     def fetch(self, chunk: ChunkId, locations: list[Location], rows: Rows | None = None) -> bytes:
         """With `rows`, a miss also brings the chunk's neighbours into the cache."""
         with suppress(NotHeld):

@@ -16,7 +16,7 @@ from bvfs.catalog.sqlite import CatalogReader, explaining
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
-from bvfs.content.remote_packs import RemotePacks
+from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.relay import RelayedStore
@@ -86,6 +86,23 @@ class Session:
         if isinstance(self.packs, RemotePacks):
             return self.packs.fetch(chunk, locations, self.rows)
         return self.packs.fetch(chunk, locations)
+
+    @cached_property
+    def held_reader(self) -> Reader:
+        """It never uses the network, and raises NotHeld for what is only in a bucket."""
+        return Reader(self.rows, self._fetch_held, Coding(self.settings.hash))
+
+    def _fetch_held(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        if not (self.settings.store and (client := self._connected())):
+            return self.packs.fetch_nearby(chunk, locations)
+        if (data := client.call("held_chunk", chunk)) is None:
+            raise NotHeld
+        return bytes(data)
+
+    def tell(self, method: str) -> None:
+        """Like `call`, but only if some process holds the vault."""
+        if client := self._connected():
+            client.call(method)
 
     def call(self, method: str, *arguments: object) -> Any:
         """Call a method of `control.service.Service`."""

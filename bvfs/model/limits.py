@@ -11,6 +11,14 @@ XATTR_LIST_BYTES = 64 * KIB  # All names of one node: the kernel cannot list mor
 SYMLINK_HOPS = 40
 MERGED_TEXT_BYTES = 16 * MIB  # A larger file is not merged by line.
 
+# Past these, `search` knows a file only by its name.
+INDEXED_TEXT_BYTES = 16 * MIB
+INDEXED_DOCUMENT_BYTES = 64 * MIB  # A PDF or DOCX file, with its pictures.
+PARSING_SECONDS = 20  # On a core, for one document.
+PARSING_BYTES = 2 * GIB
+QUERY_CHARACTERS = 2000
+EMBEDDED_PASSAGES = 2000  # Of one file: those of a long book.
+
 # Every folder answers to this name with its past, so no entry may take it.
 VIEW_NAME = b".bvfs"
 

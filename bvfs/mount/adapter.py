@@ -78,7 +78,8 @@ class Adapter:
         if node is not None:
             return self._entry(node)
         if name == VIEW_NAME:
-            return self.views.remember(Top(self._node(parent), self._vault.status), settled=True)
+            top = Top(self._node(parent), self._vault.status, self._vault.indexing.search)
+            return self.views.remember(top, settled=True)
         return _ABSENT
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:

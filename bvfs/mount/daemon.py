@@ -18,7 +18,7 @@ from bvfs.mount.adapter import Adapter
 from bvfs.mount.request import MountRequest
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.schedule import keep_schedule
-from bvfs.vault.vault import open_vault
+from bvfs.vault.vault import open_vault, owning_nursery
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 5  # For a command that holds the vault, or a mount that is just ending.
@@ -57,7 +57,10 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
             log.info("Mounted at %s", shown(request.point))
             ready()
-            await kernel.serve(request.point)
+            async with owning_nursery() as nursery:
+                nursery.start_soon(vault.indexing.run)
+                await kernel.serve(request.point)
+                nursery.cancel_scope.cancel()
             vault.batches.invalidate = None
         vault.ledger.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
         try:

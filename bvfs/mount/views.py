@@ -72,6 +72,7 @@ class Views:
             raise FUSEError(errno.ENAMETOOLONG)
         if self._hindsight and not folder.settled:
             await self._hindsight.catch_up()
+            await folder.prepare(self._rows, name)
         view = folder.child(self._rows, name)
         if view is None:
             raise FUSEError(errno.ENOENT)
@@ -114,6 +115,8 @@ class Views:
     async def opendir(self, inode: int, _: RequestContext) -> int:
         folder, number = self._views[inode], next(self._numbers)
         if self._hindsight and not folder.settled:
+            await self._hindsight.catch_up()
+            await folder.prepare(self._rows, None)
             children = await self._hindsight.read_long(lambda rows: list(folder.children(rows)))
         else:
             children = list(folder.children(self._rows))

@@ -29,6 +29,7 @@ class VaultFolder:
         self.unfinished_settings = path / "vault.new"  # Renamed once the folder is complete.
         self.standing = path / "backup.json"
         self.catalog = path / "catalog.db"
+        self.index = path / "index.db"
         self.store = path / "store"
         self.outbox = path / "outbox"  # Packs that are not yet in the store.
         self.cache = path / "cache"

@@ -19,6 +19,8 @@ HASHES = ("blake3", "sha256")
 CHUNKINGS = ("cdc", "whole")
 NO_EPOCH = 0  # That of a recovered copy, which does not own its store.
 _IN_STORE = ("id", "hash", "chunking", "key")
+INDEXINGS = ("background", "manual", "off")
+DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
 
 
 class Settings(NamedTuple):
@@ -32,10 +34,17 @@ class Settings(NamedTuple):
     retention: str | None = None  # An age as it was typed, or None for ever.
     cache_size: int = 10 * GIB
     epoch: int = 1
+    indexing: str | None = None  # One of INDEXINGS, or None for the default.
+    model: str | None = None  # For semantic search: a name on the hub, or a folder's full path.
 
     def for_store(self) -> dict[str, Any]:
         """Those that never change, and without which the store cannot be read."""
         return {name: getattr(self, name) for name in _IN_STORE}
+
+    @property
+    def index_mode(self) -> str:
+        """An index holds a vault's words in the clear, so an encrypted one has none by default."""
+        return self.indexing or ("off" if self.key else "background")
 
 
 def fresh() -> Settings:
@@ -98,6 +107,8 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "chunking": (CHUNKINGS.__contains__, " or ".join(CHUNKINGS)),
     "key": (lambda value: isinstance(value, str | None), "text, or null"),
     "scratch": (lambda value: value is None or _is_patterns(value), "a list of patterns, or null"),
+    "indexing": ((None, *INDEXINGS).__contains__, f"{', '.join(INDEXINGS)}, or null"),
+    "model": (lambda value: isinstance(value, str | None), "text, or null"),
     "retention": (lambda value: value is None or _is_age(value), 'an age such as "90d", or null'),
     "cache_size": (lambda value: type(value) is int and value >= 0, "a number of bytes"),
 }

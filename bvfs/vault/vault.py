@@ -21,6 +21,7 @@ from bvfs.vault.drafts import Draft
 from bvfs.vault.files import Files
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.hindsight import Hindsight
+from bvfs.vault.indexing import Indexing
 from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
@@ -73,6 +74,7 @@ class Vault:
         self.batches = Batches(ledger, spools, saves, self.roots)
         self.upkeep = Upkeep(self)
         self.reader.on_damage = self.upkeep.suspect
+        self.indexing = Indexing(folder, catalog.tx)
         self.finished = trio.Event()
         self.unfinished: BvfsError | None = None
         # How long `finish` waits for the store. With None, for as long as it answers.

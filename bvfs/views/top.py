@@ -9,6 +9,7 @@ from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.views.history import History
 from bvfs.views.moments import At, Past, Snapshots
+from bvfs.views.search import Search, Searches
 from bvfs.views.trash import Trash
 from bvfs.views.view import View, made_up
 
@@ -24,6 +25,7 @@ which is never listed. To get something back, copy it out, or run `bvfs restore`
 | `snapshots/NAME/` | the folder as it was at a snapshot |
 | `at/WHEN/` | the folder as it was at `10m`, `3 days ago`, `2024-03-31T14:30` or `@SEQ` |
 | `trash/` | deleted files, in their old folders |
+| `search/QUERY/` | symbolic links to the files that `bvfs search` finds |
 | `status.json` | what `bvfs status --json` prints |
 """
 
@@ -35,7 +37,7 @@ class Top(View):
 
     settled = True
 
-    def __init__(self, folder: Node, status: Status) -> None:
+    def __init__(self, folder: Node, status: Status, search: Search | None = None) -> None:
         super().__init__(made_up(folder.ctime, S_IFDIR | 0o500), "top", folder.id)
         self._views: dict[bytes, View] = {
             b"README.md": Text(folder, "readme", lambda: README),
@@ -45,6 +47,8 @@ class Top(View):
             b"status.json": Text(folder, "status", lambda: json.dumps(status()).encode() + b"\n"),
             b"trash": Trash(folder.id, b"", folder.ctime),
         }
+        if search:
+            self._views[b"search"] = Searches(folder, search)
 
     def child(self, rows: Rows, name: bytes) -> View | None:
         return self._views.get(name)

@@ -28,6 +28,9 @@ class View:
         self.inode = FIRST_INODE | digest >> 2
         self.node = replace(node, inode=self.inode, links=1 if node.is_folder else node.links or 1)
 
+    async def prepare(self, rows: Rows, name: bytes | None) -> None:
+        """Wait for what `child` needs to find this name, or `children` to list all."""
+
     def child(self, rows: Rows, name: bytes) -> "View | None":
         return None
 

@@ -1,0 +1,57 @@
+"""A session's way to its vault's index."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bvfs.control.session import Session
+from bvfs.search import index
+from bvfs.search.following import follow
+from bvfs.search.tree import Tree
+from bvfs.vault.settings import DEFAULT_MODEL
+
+if TYPE_CHECKING:
+    from bvfs.search.searcher import Searcher
+
+
+def tree_of(session: Session, *, download: bool) -> Tree:
+    reader = session.reader if download else session.held_reader
+    return Tree(session.rows, reader, session.settings.scratch)
+
+
+def index_file(session: Session) -> Path | None:
+    """None if the vault keeps no index."""
+    return None if session.settings.index_mode == "off" else session.folder.index
+
+
+@contextmanager
+def searching(
+    session: Session, *, semantic: bool = False, download: bool = False, afresh: bool = False
+) -> Iterator["Searcher"]:
+    """It answers for all that is committed, so settle first."""
+    from bvfs.search.searcher import Searcher  # `grep` must not wait for this import.
+
+    # At its low priority, the mount's indexer could keep this one waiting for long.
+    session.tell("stop_indexing")
+    model = (session.settings.model or DEFAULT_MODEL) if semantic else None
+    tree = tree_of(session, download=download)
+    with (
+        index.writing(index_file(session), afresh=afresh) as opened,
+        closing(Searcher(opened, tree, model)) as searcher,
+    ):
+        yield searcher
+
+
+def forget_erased(session: Session) -> None:
+    """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
+    if session.folder.index.exists():
+        session.tell("stop_indexing")
+        with index.writing(session.folder.index) as opened:
+            follow(opened, tree_of(session, download=False))
+
+
+def drop_unwanted_index(session: Session) -> None:
+    if session.folder.settings().index_mode == "off":
+        session.tell("stop_indexing")
+        index.remove(session.folder.index)

@@ -1,0 +1,30 @@
+"""The process that a mount starts to update its vault's index. It ends when it has caught up."""
+
+import sys
+from contextlib import closing
+from pathlib import Path
+
+from bvfs.control.finding import tree_of
+from bvfs.control.session import open_session
+from bvfs.model.errors import BvfsError
+from bvfs.search import index
+from bvfs.search.following import follow
+from bvfs.search.searcher import Searcher
+from bvfs.search.tree import Scope
+from bvfs.vault.folder import VaultFolder
+
+
+def update(folder: VaultFolder) -> None:
+    with open_session(folder) as session, index.writing(folder.index) as opened:
+        tree = tree_of(session, download=False)
+        follow(opened, tree)
+        if session.settings.index_mode == "background":
+            with closing(Searcher(opened, tree)) as searcher:
+                searcher.catch_up(Scope())
+
+
+if __name__ == "__main__":
+    try:
+        update(VaultFolder(Path(sys.argv[1])))
+    except (BvfsError, OSError) as error:
+        sys.exit(str(error))

@@ -1,0 +1,69 @@
+"""From bytes to text, in whichever encoding a person's editor saved them."""
+
+import codecs
+import re
+
+from bvfs.model.limits import KIB
+
+_SAMPLE = 32 * KIB
+_MARKS = (  # UTF-32 comes first, since one of its marks begins with UTF-16's.
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")
+_LEGACY = ["cp932", "euc_jp", "gb18030", "big5", "cp1251", "cp1252"]
+_STRAY_BYTES = "bvfs-windows-1252"
+
+
+def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_windows_1252)
+
+
+def encoding_of(data: bytes) -> str | None:
+    """None for what is not text. Only the first 32 KiB count."""
+    sample = data[:_SAMPLE]
+    for mark, encoding in _MARKS:
+        if sample.startswith(mark):
+            return None if _CONTROL.search(sample.decode(encoding, "replace")) else encoding
+    if b"\0" in sample:
+        return _unmarked_utf16(sample)
+    if sample.isascii():
+        return "utf-8"
+    text = sample.decode("utf-8", "replace")
+    if len(_CONTROL.findall(text)) > 1 + len(text) // 20:
+        return None
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    if text.count("\ufffd") > beyond_ascii // 4 and _NOT_WESTERN.search(sample):
+        return _legacy_encoding(data)
+    return "utf-8"
+
+
+def decode(data: bytes, encoding: str) -> str:
+    """Lines end in LF. In UTF-8, a byte that does not fit is read as Windows-1252."""
+    text = data.decode(encoding, _STRAY_BYTES if encoding == "utf-8" else "replace")
+    return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _unmarked_utf16(sample: bytes) -> str | None:
+    """Its spaces, digits and Latin letters put zeros on one side of each pair of bytes."""
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if len(sample) % 2 or max(even, odd) < max(len(sample) // 20, 4 * min(even, odd)):
+        return None
+    encoding = "utf-16-le" if odd > even else "utf-16-be"
+    return None if _CONTROL.search(sample.decode(encoding, "replace")) else encoding
+
+
+def _legacy_encoding(data: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    # A sample that ends inside a character would rule out the right encoding.
+    sample = data if len(data) <= _SAMPLE else data[: data.rfind(b"\n", 0, _SAMPLE) + 1]
+    best = from_bytes(sample, cp_isolation=_LEGACY).best() if sample else None
+    return best.encoding if best else "utf-8"

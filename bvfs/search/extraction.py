@@ -1,0 +1,110 @@
+"""The text that a file holds. Its bytes alone decide, so equal files are read once."""
+
+import errno
+import re
+import socket
+import subprocess
+import sys
+from enum import StrEnum
+from multiprocessing.connection import Connection
+from typing import NamedTuple
+
+from bvfs.model import limits
+from bvfs.model.errors import BvfsError
+from bvfs.model.units import format_size
+from bvfs.search.decoding import decode, encoding_of
+
+HEAD_BYTES = 32 * limits.KIB
+BINARY = "binary"
+_HTML = re.compile(
+    r"\s*+(?:(?><\?xml.*?>|<!--.*?-->)\s*+)*+"
+    r"<(?:!doctype html|html|head|body|meta|title|script|style|div|table|h[1-6]|p|ul)[\s>]",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+class Format(StrEnum):
+    PLAIN = "text"
+    PDF = "PDF"
+    DOCX = "DOCX"
+    HTML = "HTML"
+
+
+class Extract(NamedTuple):
+    text: str
+    format: Format
+
+
+class Unreadable(Exception):
+    """A file has no text to give. The message says why, in a few words."""
+
+
+def check_readable(head: bytes, size: int) -> None:
+    """Raises Unreadable if a file's first `HEAD_BYTES`, or its size, rule it out."""
+    packaged = _packaging(head) is not None
+    if not packaged and encoding_of(head) is None:
+        raise Unreadable(BINARY)
+    limit = limits.INDEXED_DOCUMENT_BYTES if packaged else limits.INDEXED_TEXT_BYTES
+    if size > limit:
+        raise Unreadable(f"larger than {format_size(limit)}")
+
+
+def _packaging(head: bytes) -> Format | None:
+    if head.startswith(b"%PDF-"):
+        return Format.PDF
+    if head.startswith(b"PK\3\4") and (b"word/" in head or b"[Content_Types].xml" in head):
+        return Format.DOCX
+    return None
+
+
+class Extractor:
+    """For one thread. Documents are parsed in a process that may crash or be cut short."""
+
+    def __init__(self) -> None:
+        self._parser: tuple[subprocess.Popen[bytes], Connection] | None = None
+
+    def extract(self, data: bytes) -> Extract:
+        """Raises Unreadable."""
+        check_readable(data[:HEAD_BYTES], len(data))
+        if packaging := _packaging(data[:HEAD_BYTES]):
+            return self._parse(packaging, data)
+        text = decode(data, encoding_of(data) or "utf-8")
+        if _HTML.match(text, 0, HEAD_BYTES):
+            return self._parse(Format.HTML, text.encode())
+        return Extract(text, Format.PLAIN)
+
+    def _parse(self, kind: Format, data: bytes) -> Extract:
+        _, connection = self._parser = self._parser or _start_parser()
+        try:
+            connection.send_bytes(kind.encode())
+            connection.send_bytes(data)
+            complaint, text = connection.recv_bytes(), connection.recv_bytes()
+        except (EOFError, ConnectionError):
+            self.close()
+            raise Unreadable(f"{kind} that takes too much time or memory to read") from None
+        if complaint:
+            raise Unreadable(complaint.decode())
+        return Extract(decode(text, "utf-8"), kind)
+
+    def close(self) -> None:
+        if self._parser:
+            (process, connection), self._parser = self._parser, None
+            connection.close()
+            process.kill()
+            process.wait()
+
+
+def _start_parser() -> tuple["subprocess.Popen[bytes]", Connection]:
+    ours, theirs = socket.socketpair()
+    with theirs:
+        command = [sys.executable, "-P", "-m", "bvfs.search.documents"]
+        quiet = subprocess.DEVNULL
+        process = subprocess.Popen(command, stdin=theirs.fileno(), stdout=quiet, stderr=quiet)
+    connection = Connection(ours.detach())
+    try:
+        connection.recv_bytes()
+    except EOFError:  # No document is to blame, so none may be marked as broken.
+        process.wait()
+        cause = "The reader of PDF, DOCX and HTML files does not start"
+        raise BvfsError(errno.ENOEXEC, cause, f"Run `{' '.join(command)}` to see why") from None
+    return process, connection

@@ -1,0 +1,101 @@
+"""Reading the contents that the index lacks, each once however many files have it."""
+
+from typing import NamedTuple
+
+import zstandard
+
+from bvfs.catalog.database import Row
+from bvfs.content.remote_packs import NotHeld
+from bvfs.model import limits
+from bvfs.model.errors import Damaged
+from bvfs.model.progress import Progress
+from bvfs.model.records import Content
+from bvfs.search import trigrams
+from bvfs.search.extraction import HEAD_BYTES, Extractor, Format, Unreadable, check_readable
+from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, Index, State, file_of
+from bvfs.search.tree import File, Scope, Tree
+from bvfs.search.words import fold
+
+NOT_HELD, DAMAGED = "not on this machine", "damaged"
+
+# In the order in which they were made, contents lie side by side in packs.
+_UNREAD = f"""SELECT {FILE_COLUMNS}, c.id FROM content c CROSS JOIN file f
+    WHERE c.state = {State.UNREAD} AND f.content = c.id AND {IN_SCOPE} GROUP BY c.id
+    ORDER BY f.node"""
+_SKIPPED = f"""SELECT f.path, c.id, c.skipped FROM content c CROSS JOIN file f
+    WHERE (c.state = {State.UNREAD} OR c.skipped NOT NULL) AND f.content = c.id AND {IN_SCOPE}
+    ORDER BY f.path"""
+
+
+class Skipped(NamedTuple):
+    path: bytes
+    reason: str
+
+
+class Indexer:
+    """The index's paths must be up to date."""
+
+    def __init__(self, index: Index, tree: Tree, extractor: Extractor) -> None:
+        self._index, self._tree, self._extractor = index, tree, extractor
+        self._out_of_reach: dict[int, str] = {}  # These are tried again the next time.
+
+    def read_new(self, scope: Scope, progress: Progress) -> None:
+        self._index.for_each(self._index.within(scope, _UNREAD), self._try_to_read, progress)
+
+    def out_of_reach(self, scope: Scope) -> list[Skipped]:
+        """The files whose bytes could not be had."""
+        found = self.skipped(scope) if self._out_of_reach else []
+        return [each for each in found if each.reason in (NOT_HELD, DAMAGED)]
+
+    def skipped(self, scope: Scope) -> list[Skipped]:
+        """The files that are known only by name."""
+        found = self._index.within(scope, _SKIPPED)
+        return [Skipped(path, why or self._out_of_reach[content]) for path, content, why in found]
+
+    def text(self, file: File, content: int) -> str | None:
+        """A file's text again, if it has any and its bytes are at hand."""
+        run = self._index.run
+        for (packed,) in run("SELECT text FROM document WHERE content = ?", content):
+            return zstandard.decompress(packed).decode()
+        if run("SELECT 1 FROM content WHERE id = ? AND skipped NOT NULL", content):
+            return None
+        try:
+            stored = self._tree.content(file)
+            check_readable(self._tree.read(stored, HEAD_BYTES), stored.size)
+            return self._extractor.extract(self._tree.read(stored)).text
+        except (NotHeld, Damaged, Unreadable):
+            return None
+
+    def _try_to_read(self, row: Row) -> None:
+        content = row[-1]
+        try:
+            self._read(content, self._tree.content(file_of(row)))
+        except NotHeld:
+            self._out_of_reach[content] = NOT_HELD
+        except Damaged:
+            self._out_of_reach[content] = DAMAGED
+
+    def _read(self, content: int, stored: Content) -> None:
+        """Nothing is written until all has been read."""
+        head = self._tree.read(stored, HEAD_BYTES)
+        if trigrams.is_binary(head):
+            state = State.BINARY
+        else:
+            state = State.TOO_LARGE if stored.size > limits.INDEXED_TEXT_BYTES else State.TRIGRAMS
+        data = self._tree.read(stored) if state is State.TRIGRAMS else None
+        skipped, run = None, self._index.run
+        try:
+            check_readable(head, stored.size)
+            text, kind = self._extractor.extract(data or self._tree.read(stored))
+        except Unreadable as reason:
+            skipped = str(reason)
+        else:
+            run("INSERT INTO words (rowid, text) VALUES (?, ?)", content, fold(text))
+            if kind is not Format.PLAIN:  # Snippets must not wait for a parser.
+                packed = zstandard.compress(text.encode())
+                run("INSERT INTO document VALUES (?, ?)", content, packed)
+        if data:
+            run(
+                "INSERT INTO trigrams (rowid, text) VALUES (?, ?)", content, trigrams.document(data)
+            )
+        run("UPDATE content SET state = ?, skipped = ? WHERE id = ?", state, skipped, content)

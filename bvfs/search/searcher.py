@@ -1,0 +1,95 @@
+"""A search from query to results, on an index that is brought up to date first."""
+
+import errno
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, NamedTuple
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.progress import SILENT, Progress
+from bvfs.search import ranking
+from bvfs.search.extraction import Extractor
+from bvfs.search.following import follow
+from bvfs.search.index import IN_SCOPE, Index
+from bvfs.search.indexer import Indexer, Skipped
+from bvfs.search.snippets import excerpt, snippet
+from bvfs.search.tree import Scope, Tree
+from bvfs.search.words import parse_query
+
+if TYPE_CHECKING:
+    from bvfs.search.semantic import Meanings
+
+_EXTRA = ("huggingface_hub", "numpy", "onnxruntime", "sqlite_vec", "tokenizers")
+
+
+class Hit(NamedTuple):
+    path: bytes
+    snippet: str
+    score: float
+
+
+class Results(NamedTuple):
+    hits: list[Hit]
+    total: int  # With those beyond the limit.
+    unsearched: list[Skipped]  # Their bytes could not be had, so only their names were searched.
+
+
+class Coverage(NamedTuple):
+    files: int
+    skipped: list[Skipped]
+
+
+class Searcher:
+    """With a model, meaning counts as well as words. The caller is the index's writer."""
+
+    def __init__(self, index: Index, tree: Tree, model: str | None = None) -> None:
+        self._index, self._tree = index, tree
+        self._meanings = _load_meanings(index, model) if model else None
+        self._extractor = Extractor()
+        self._indexer = Indexer(index, tree, self._extractor)
+
+    def catch_up(self, scope: Scope, progress: Progress = SILENT) -> None:
+        follow(self._index, self._tree)
+        self._indexer.read_new(scope, progress)
+        if self._meanings:
+            self._meanings.embed_new(self._indexer, scope, progress)
+
+    def coverage(self, scope: Scope) -> Coverage:
+        """Call `catch_up` first."""
+        [(files,)] = self._index.within(scope, f"SELECT count(*) FROM file f WHERE {IN_SCOPE}")
+        return Coverage(files, self._indexer.skipped(scope))
+
+    def search(
+        self, query: str, scope: Scope, limit: int | None = None, progress: Progress = SILENT
+    ) -> Results:
+        terms = parse_query(query)
+        if not terms:
+            return Results([], 0, [])
+        self.catch_up(scope, progress)
+        scores = by_words = ranking.by_words(self._index, terms, scope)
+        nearest_passages: dict[int, int] = {}
+        if self._meanings:
+            by_meaning, nearest_passages = self._meanings.nearest(query, scope)
+            scores = ranking.fused(by_words, by_meaning)
+        hits, snippets = [], {}
+        for file_id, file, content in ranking.best(self._index, scores, limit):
+            if content not in snippets:
+                text = self._indexer.text(file, content) or ""
+                if file_id in by_words:
+                    snippets[content] = snippet(text, terms)
+                else:
+                    snippets[content] = excerpt(text, nearest_passages[content])
+            hits.append(Hit(file.path, snippets[content], scores[file_id]))
+        return Results(hits, len(scores), self._indexer.out_of_reach(scope))
+
+    def close(self) -> None:
+        self._extractor.close()
+
+
+def _load_meanings(index: Index, model: str) -> "Meanings":
+    if not all(map(find_spec, _EXTRA)):
+        cause = "Searching by meaning needs packages that are not installed"
+        raise BvfsError(errno.ENOENT, cause, "Run `pip install 'bvfs[semantic]'`")
+    from bvfs.search.embedding import Model
+    from bvfs.search.semantic import Meanings
+
+    return Meanings(index, Model(model))

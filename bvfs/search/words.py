@@ -1,0 +1,65 @@
+"""What counts as the same word, in a text and in a query."""
+
+import errno
+import re
+import unicodedata
+from typing import NamedTuple
+
+from bvfs.model import limits
+from bvfs.model.errors import BvfsError
+
+# Latin, Greek and Cyrillic accents, Hebrew and Arabic vowel points, and what is never seen.
+_IGNORED = re.compile(
+    "[\u0300-\u036f\u0591-\u05bd\u05c1\u05c2\u064b-\u065f\u00ad\u200c\u200d\u2060\ufe00-\ufe0f]"
+)
+# In these scripts no space ends a word, so each character is one, and a query is a phrase of them.
+_UNSPACED = re.compile(
+    "[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3005-\u30ff\u3400-\u9fff\uac00-\ud7af"
+    "\U00020000-\U0003ffff]"
+)
+_UNDECOMPOSED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "æ": "ae", "œ": "oe"})
+_TERM = re.compile(r'["“„]([^"“”]*)["“”](\*?)|([^\s"“”„]+)')
+
+
+class _Folding(dict[int, str]):
+    """A table for `str.translate` that is filled as characters come up."""
+
+    def __missing__(self, code: int) -> str:
+        char = chr(code)
+        if _UNSPACED.match(char):
+            folded = f" {char} " if _is_in_words(char) else " "
+        else:
+            bare = _IGNORED.sub("", unicodedata.normalize("NFD", char.casefold()))
+            kept = (each if _is_in_words(each) or each == "\n" else " " for each in bare)
+            folded = "".join(kept).translate(_UNDECOMPOSED)
+        self[code] = folded
+        return folded
+
+
+def _is_in_words(char: str) -> bool:
+    return unicodedata.category(char)[0] in "LNM"
+
+
+_FOLDING = _Folding()
+
+
+def fold(text: str) -> str:
+    """The words, without case or accents, between spaces. Line breaks stay."""
+    return unicodedata.normalize("NFKC", text).translate(_FOLDING)
+
+
+class Term(NamedTuple):
+    """Folded words that must stand together. The last may be only the start of one."""
+
+    words: tuple[str, ...]
+    is_prefix: bool
+
+
+def parse_query(query: str) -> list[Term]:
+    """Quotes make a phrase, and a final `*` a prefix. All else is text."""
+    if len(query) > limits.QUERY_CHARACTERS:
+        cause = f"The query is longer than {limits.QUERY_CHARACTERS} characters"
+        raise BvfsError(errno.E2BIG, cause, "Search for a part of it")
+    texts = (phrase + star + word for phrase, star, word in _TERM.findall(query))
+    terms = (Term(tuple(fold(text).split()), text.endswith("*")) for text in texts)
+    return [term for term in dict.fromkeys(terms) if term.words]

@@ -1,0 +1,88 @@
+import codecs
+import os
+import random
+import signal
+from contextlib import closing
+
+import pytest
+
+from bvfs.model import limits
+from bvfs.search.extraction import Extractor, Unreadable
+from tests.documents import docx, pdf
+from tests.mounts import SEED, noise
+
+WESTERN = "Crème brûlée à 5 € — “très” bon\nStraße\n"
+JAPANESE = "来週の会議は東京で開かれます。資料を準備してください。\n"
+CHINESE = "我们下周在北京开会讨论明年的预算和新的产品计划。\n"
+
+
+@pytest.fixture(scope="module")
+def extractor():
+    with closing(Extractor()) as extractor:
+        yield extractor
+
+
+def reason(extractor, data):
+    with pytest.raises(Unreadable) as failure:
+        extractor.extract(data)
+    return str(failure.value)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        *((WESTERN, name) for name in ("utf-8", "utf-8-sig", "cp1252", "utf-32")),
+        *((WESTERN, name) for name in ("utf-16", "utf-16-le", "utf-16-be")),
+        *((JAPANESE, name) for name in ("utf-8", "utf-16", "cp932", "euc_jp")),
+        *((CHINESE, name) for name in ("utf-8", "gb18030")),
+    ],
+)
+def test_text_is_read_as_it_was_saved(extractor, text, encoding, ending):
+    assert extractor.extract(text.replace("\n", ending).encode(encoding)).text == text
+
+
+def test_a_stray_byte_does_not_spoil_utf8(extractor):
+    assert extractor.extract(CHINESE.encode() + b"caf\xe9").text == CHINESE + "café"
+
+
+def test_documents_give_their_words_and_no_markup(extractor):
+    page = "<!DOCTYPE html><title>Menu</title><style>p{}</style><p><b>C</b>af&eacute;<td>x<br>y"
+    for data, words in [
+        (pdf("Café menu"), ["Café", "menu"]),
+        (docx(document=["Ca", "fé"], footnotes=["menu"]), ["Café", "menu"]),
+        (page.encode(), ["Menu", "Caféx", "y"]),
+        (codecs.BOM_UTF16_BE + "<p>Café</p><p>menu</p>".encode("utf-16-be"), ["Café", "menu"]),
+    ]:
+        assert extractor.extract(data).text.split() == words
+
+
+def test_what_has_no_text_says_why(extractor):
+    assert reason(extractor, noise(1, 5000)) == "binary"
+    assert reason(extractor, bytes(5000)) == "binary"
+    assert reason(extractor, docx(styles=["x"])) == "binary"
+    assert reason(extractor, pdf("")) == "PDF with no text"
+    assert reason(extractor, b"%PDF-1.4 and no more") == "broken or locked PDF"
+    assert reason(extractor, docx(document=["x"])[:-30]) == "broken or locked DOCX"
+    assert "larger than 16" in reason(extractor, b"x" * (limits.INDEXED_TEXT_BYTES + 1))
+    assert "more than 16" in reason(extractor, docx(document=["x" * 17 * limits.MIB]))
+
+
+def test_a_parser_that_dies_costs_one_document(extractor):
+    extractor.extract(pdf("first"))
+    os.kill(extractor._parser[0].pid, signal.SIGPROF)
+    assert "too much time" in reason(extractor, pdf("second"))
+    assert extractor.extract(pdf("third")).text == "third"
+
+
+def test_damaged_documents_are_read_or_refused(extractor):
+    rng, outcomes = random.Random(SEED), set()
+    for _ in range(200):
+        data = bytearray(rng.choice([pdf("words"), docx(document=["words"]), b"<html>words"]))
+        for _ in range(rng.randint(1, 4)):
+            data[rng.randrange(len(data))] = rng.randrange(256)
+        try:
+            outcomes.add(type(extractor.extract(bytes(data)).text))
+        except Unreadable:
+            outcomes.add(Unreadable)
+    assert outcomes == {str, Unreadable}
