@@ -11,6 +11,7 @@ from bvfs.catalog import scans
 from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.control.finding import forget_erased
 from bvfs.control.places import Place, locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError, Refused
@@ -105,6 +106,8 @@ def _erase(place: Place, policy: Policy, dry_run: bool, yes: bool, as_json: bool
                     confirm(f"Erase {what} for good?")
                 with progress_bar("Erasing", unit=" steps") as progress:
                     session.apply(progress.counting(plan.operations(time.time_ns())))
+        if not dry_run:
+            forget_erased(session)
     if as_json:
         found = {"versions": versions, "bytes": size, "files": files, "spared": spared}
         return print_json({**found, "dry_run": dry_run})

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bvfs.control.session import Session
+from bvfs.model.errors import DiskFull
 from bvfs.search import index
 from bvfs.search.following import follow
 from bvfs.search.tree import Tree
@@ -47,8 +48,11 @@ def forget_erased(session: Session) -> None:
     """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
     if session.folder.index.exists():
         session.tell("stop_indexing")
-        with index.writing(session.folder.index) as opened:
-            follow(opened, tree_of(session, download=False))
+        try:
+            with index.writing(session.folder.index) as opened:
+                follow(opened, tree_of(session, download=False))
+        except (DiskFull, index.DamagedIndex):
+            index.remove(session.folder.index)
 
 
 def drop_unwanted_index(session: Session) -> None:

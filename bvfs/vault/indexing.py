@@ -22,8 +22,9 @@ from bvfs.vault.folder import VaultFolder
 
 log = logging.getLogger(__name__)
 QUIET_SECONDS = 10
-_LOOK_SECONDS = 0.2
-_BUSY_SHARE = 0.03  # Of a core. Reading through the mount shows in nothing else.
+_WAIT_SECONDS = 2
+_LOOK_SECONDS = 0.25
+_BUSY_SHARE = 0.05  # Of a core. Reading through the mount shows in nothing else.
 _SPARE_DISK = GIB
 _MOST_MATCHES = 1000
 _PYTHON = (sys.executable, "-P", "-m")
@@ -39,7 +40,8 @@ class Indexing:
         indexed, erasures = 1, 0  # A new vault has nothing to index.
         while True:
             with trio.CancelScope() as self._turn:
-                if await self._is_busy_for(QUIET_SECONDS) or self._rows.head() == indexed:
+                await self._until_quiet()
+                if self._rows.head() == indexed:
                     continue
                 now = self._rows.head(), counters.value(self._rows, counters.ERASURES)
                 try:
@@ -92,6 +94,11 @@ class Indexing:
                 is_busy = self._rows.head() != head
             if is_busy or shutil.disk_usage(self._folder.path).free < min(_SPARE_DISK, free // 2):
                 self.stop()
+
+    async def _until_quiet(self) -> None:
+        quiet = 0
+        while quiet < QUIET_SECONDS:
+            quiet = 0 if await self._is_busy_for(_WAIT_SECONDS) else quiet + _WAIT_SECONDS
 
     async def _is_busy_for(self, seconds: float) -> bool:
         before = time.process_time()

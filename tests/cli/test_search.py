@@ -69,6 +69,32 @@ def test_index_names_what_it_skips_and_survives_damage(mount):
     assert mount.bvfs("index", mount.path, "--rebuild").stdout == said
 
 
+@pytest.mark.parametrize("erase", [["prune", "--keep", "1"], ["trash", "purge"]])
+def test_erased_content_leaves_no_trace_in_the_index(mount, erase):
+    def index_bytes():
+        return b"".join(path.read_bytes() for path in mount.vault.glob("index.*"))
+
+    write(mount, {"kept": "needle", "zqname": "the password is xyzzyplugh"})
+    mount.bvfs("index", mount.path)
+    assert b"xyzzyplugh" in index_bytes() and b"zqname" in index_bytes()
+    (mount.path / "zqname").unlink() if "purge" in erase else write(mount, {"zqname": "none"})
+    mount.bvfs(*erase, mount.path)
+    assert b"yzzyplugh" not in index_bytes()
+    assert (b"zqname" in index_bytes()) == ("prune" in erase)
+    assert searched(mount, "needle") == ["kept"]
+
+
+def test_grep_names_a_pruned_version_and_goes_on(mount):
+    write(mount, {"a": "needle", "b": "needle"})
+    seq = mount.json("sync", mount.path)["seq"]
+    write(mount, {"a": "hay"})
+    mount.bvfs("index", mount.path)
+    mount.bvfs("prune", mount.path, "--keep", "1")
+    done = mount.bvfs("grep", "needle", "--at", f"@{seq}", cwd=mount.path, check=False)
+    assert (done.returncode, done.stdout) == (1, "b:1:needle\n")
+    assert "a: This version was pruned" in done.stderr
+
+
 def test_an_encrypted_vault_keeps_no_index_unless_told_to(unmounted):
     unmounted.env = {"BVFS_PASSPHRASE": "open sesame"}
     unmounted.bvfs("init", unmounted.vault, "--encrypt")
