@@ -13,6 +13,7 @@ _MARKS = (  # UTF-32 comes first, since one of its marks begins with UTF-16's.
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
+_COLOUR_CODE = re.compile(r"\x1b\[[0-9;]*[mK]")
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}")
 _LEGACY = ["cp932", "euc_jp", "gb18030", "big5", "cp1251", "cp1252"]
 _STRAY_BYTES = "bvfs-windows-1252"
@@ -48,6 +49,7 @@ def encoding_of(data: bytes) -> str | None:
 def decode(data: bytes, encoding: str) -> str:
     """Lines end in LF. In UTF-8, a byte that does not fit is read as Windows-1252."""
     text = data.decode(encoding, _STRAY_BYTES if encoding == "utf-8" else "replace")
+    text = _COLOUR_CODE.sub("", text)  # In a saved log, its `m` would join the next word.
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -46,6 +46,10 @@ def test_a_stray_byte_does_not_spoil_utf8(extractor):
     assert extractor.extract(CHINESE.encode() + b"caf\xe9").text == CHINESE + "café"
 
 
+def test_a_terminals_colours_are_no_part_of_a_word(extractor):
+    assert extractor.extract(b"\x1b[1;31mFAILED\x1b[0m today").text == "FAILED today"
+
+
 def test_documents_give_their_words_and_no_markup(extractor):
     page = "<!DOCTYPE html><title>Menu</title><style>p{}</style><p><b>C</b>af&eacute;<td>x<br>y"
     for data, words in [
