@@ -18,7 +18,8 @@ from bvfs.mount.adapter import Adapter
 from bvfs.mount.request import MountRequest
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.schedule import keep_schedule
-from bvfs.vault.vault import open_vault, owning_nursery
+from bvfs.vault.tasks import owning_nursery
+from bvfs.vault.vault import open_vault
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 5  # For a command that holds the vault, or a mount that is just ending.
