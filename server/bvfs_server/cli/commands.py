@@ -2,7 +2,7 @@
 
 import click
 
-from bvfs_server.cli import checking, running, tenants, tokens, users
+from bvfs_server.cli import checking, events, running, tenants, tokens, users
 
 
 @click.group(
@@ -10,10 +10,12 @@ from bvfs_server.cli import checking, running, tenants, tokens, users
         running.dev,
         running.migrate,
         running.serve,
+        running.worker,
         tenants.tenant,
         tenants.quota,
         users.user,
         tokens.token,
+        events.events,
         checking.check,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},

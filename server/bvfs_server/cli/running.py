@@ -1,5 +1,6 @@
 """The commands that run the server's parts. Each imports its part, to keep the others quick."""
 
+import asyncio
 import logging
 import socket
 from pathlib import Path
@@ -54,6 +55,27 @@ def serve(host: str, port: int, as_json: bool) -> None:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         print_record({"host": host, "port": listener.getsockname()[1]}, as_json)
         app.serve(server, listener)
+
+
+@click.command()
+@click.argument("names", nargs=-1, metavar="[NAME]...")
+@click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
+@click.option("--metrics-port", type=_PORTS, envvar="BVFS_METRICS_PORT", help="For Prometheus.")
+@json_option
+def worker(names: tuple[str, ...], host: str, metrics_port: int | None, as_json: bool) -> None:
+    """Do the background work: all of it, or that of the named workers."""
+    from prometheus_client import start_http_server
+
+    from bvfs_server.workers.running import WORKERS, run_workers
+
+    if set(names) - WORKERS.keys():
+        raise click.UsageError(f"The workers are: {', '.join(WORKERS)}.")
+    _log_to_stderr()
+    server, chosen = open_server(), list(dict.fromkeys(names or WORKERS))
+    if metrics_port:
+        start_http_server(metrics_port, host)
+    print_record({"workers": " ".join(chosen)}, as_json)
+    asyncio.run(run_workers(server, chosen))
 
 
 def _log_to_stderr() -> None:

@@ -119,6 +119,7 @@ def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
     tx = Write(session, device)
     yield tx
     tx.end_commit()
+    session.query("CALL analyze_grown_tables()")
     seq = tx.head()
     if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):
         session.query("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)

@@ -17,7 +17,7 @@ from bvfs.model.text import shown
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.engines import Nats, Postgres, write_private
-from bvfs_server.dev.parts import start_api
+from bvfs_server.dev.parts import start_api, start_part
 from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
 from bvfs_server.services import tenants, tokens, users
 from bvfs_server.services.callers import Role
@@ -68,6 +68,7 @@ def run_stack(
         settings = Settings(postgres.url, (folder / "store").as_uri(), nats.url if nats else None)
         migrate(settings.database_url)
         token = _owners_token(settings, folder / "token")
+        run(lambda: start_part(settings, folder / "worker.log", "worker"))
         run(lambda: start_api(settings, folder / "api.log", port))
 
         url = f"http://{LOOPBACK}:{port}"

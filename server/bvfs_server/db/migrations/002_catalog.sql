@@ -110,3 +110,17 @@ CALL contain(
     'node', 'entry', 'xattr', 'version', 'page', 'chunk', 'pack', 'change', 'fork', 'twin',
     'snapshot', 'spool', 'counter', 'unneeded', 'stray', 'quarantine', 'purged'
 );
+
+-- A young table doubles faster than autovacuum looks at it, and plans made for its old size scan
+-- a whole tenant for each row.
+CREATE PROCEDURE analyze_grown_tables() LANGUAGE plpgsql SECURITY DEFINER
+SET search_path FROM CURRENT AS $$
+DECLARE t regclass;
+BEGIN
+    FOR t IN SELECT oid FROM pg_class
+        WHERE oid = ANY ('{node, entry, xattr, version, page, chunk, change, twin}'::regclass[])
+        AND pg_relation_size(oid) / 8192 > 4 * relpages::bigint + 4
+    LOOP
+        EXECUTE format('ANALYZE (SKIP_LOCKED) %s', t);
+    END LOOP;
+END $$;

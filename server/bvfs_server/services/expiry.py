@@ -1,0 +1,28 @@
+"""Dropping what was begun and abandoned."""
+
+from uuid import UUID
+
+from bvfs.catalog import chunks
+from bvfs.catalog.rows import Rows
+from bvfs.content.pack import pack_key
+from bvfs.model.ids import time_of
+from bvfs.model.records import PackState
+from bvfs_server.services.server import Server
+from bvfs_server.services.storage import STAGING, staging_key
+
+
+def expire_uploads(server: Server, tenant: UUID, before: int) -> None:
+    """Those that began before this time, and whatever was PUT to a URL after its commit."""
+    store = server.store_of(tenant)
+    staged = {found.key for found in store.list(STAGING)}  # First: a row comes before its object.
+    with server.pool.session(tenant) as session:
+        session.query("DELETE FROM upload WHERE created < ?", before)
+        wanted = session.query("SELECT account, id FROM upload WHERE committed IS NULL")
+        begun = chunks.packs_in_state(Rows(session), PackState.WRITING)
+        old = [pack for pack in begun if time_of(pack) < before]
+        drop = "DELETE FROM pack WHERE id = ANY(?) AND state = ? RETURNING id"
+        dropped = session.query(drop, old, PackState.WRITING.value)
+    for key in staged - {staging_key(*upload) for upload in wanted}:
+        store.delete(key)
+    for (pack,) in dropped:
+        store.delete(pack_key(pack))

@@ -1,0 +1,124 @@
+"""NATS JetStream: a stream of `node.changed` events, and one of those that a consumer gave up on.
+
+Delivery is at least once, and two relays may publish out of order. A seq tells events apart.
+"""
+
+import asyncio
+import json
+import logging
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+import nats
+from nats.aio.msg import Msg
+from nats.js import JetStreamContext
+from nats.js.api import ConsumerConfig, RawStreamMsg
+from nats.js.errors import NotFoundError
+
+from bvfs_server.errors import Unavailable
+from bvfs_server.services.events import NodeChanged
+
+log = logging.getLogger(__name__)
+
+EVENTS, DEAD_LETTERS = "BVFS_EVENTS", "BVFS_DEAD_LETTERS"
+CHANGED = "node.changed"
+ATTEMPTS = 5
+_RETRY, _DEAD = "node.retry", "node.dead"  # Each is followed by a consumer's name.
+_KEPT_SECONDS = 7 * 24 * 3600
+_IN_FLIGHT = 256
+
+
+class Bus:
+    def __init__(self, jetstream: JetStreamContext) -> None:
+        self.jetstream = jetstream
+
+    async def publish(self, events: list[NodeChanged]) -> None:
+        """Returns once the stream has them all. It drops a repeat that comes soon."""
+        for start in range(0, len(events), _IN_FLIGHT):
+            await asyncio.gather(*map(self._publish, events[start : start + _IN_FLIGHT]))
+
+    async def _publish(self, event: NodeChanged) -> None:
+        headers = {"Nats-Msg-Id": f"{event.tenant}.{event.seq}.{event.replay}"}
+        await self.jetstream.publish(CHANGED, json.dumps(event._asdict()).encode(), headers=headers)
+
+    async def consume(
+        self, name: str, handle: Callable[[NodeChanged], object], pause: float = 1
+    ) -> None:
+        """Give each event to `handle`, in a thread, until cancelled. Processes share a name.
+
+        An event that fails comes again after a pause, which doubles, and holds up no other.
+        """
+        async with asyncio.TaskGroup() as tasks:
+            for durable, subject in (name, CHANGED), (f"{name}-retry", f"{_RETRY}.{name}"):
+                tasks.create_task(self._follow(name, durable, subject, handle, pause))
+
+    async def _follow(
+        self,
+        name: str,
+        durable: str,
+        subject: str,
+        handle: Callable[[NodeChanged], object],
+        pause: float,
+    ) -> None:
+        config = ConsumerConfig(max_ack_pending=-1)
+        events = await self.jetstream.pull_subscribe(subject, durable, EVENTS, config)
+        while True:
+            with suppress(TimeoutError):
+                for message in await events.fetch(32):
+                    try:
+                        await asyncio.to_thread(handle, NodeChanged(**json.loads(message.data)))
+                    except Exception as error:
+                        await self._fail(name, message, error, pause)
+                    else:
+                        await message.ack()
+
+    async def _fail(self, name: str, message: Msg, error: Exception, pause: float) -> None:
+        attempt = message.metadata.num_delivered
+        log.warning("%s failed on an event, attempt %d: %r", name, attempt, error)
+        if attempt < ATTEMPTS:
+            return await message.nak(pause * 2 ** (attempt - 1))
+        headers = {"Error": ascii(error)[:1000]}
+        await self.jetstream.publish(f"{_DEAD}.{name}", message.data, headers=headers)
+        await message.ack()
+
+    async def dead_letters(self) -> AsyncIterator[RawStreamMsg]:
+        state = (await self.jetstream.stream_info(DEAD_LETTERS)).state
+        for seq in range(max(state.first_seq, 1), state.last_seq + 1):
+            with suppress(NotFoundError):
+                yield await self.jetstream.get_msg(DEAD_LETTERS, seq)
+
+    async def retry(self, letter: RawStreamMsg) -> None:
+        """Give a dead letter back to the consumer that failed on it, and to no other."""
+        await self.jetstream.publish(f"{_RETRY}.{consumer_of(letter)}", letter.data or b"")
+        await self.jetstream.delete_msg(DEAD_LETTERS, letter.seq or 0)
+
+
+def consumer_of(letter: RawStreamMsg) -> str:
+    return (letter.subject or "").removeprefix(f"{_DEAD}.")
+
+
+@asynccontextmanager
+async def connected(url: str) -> AsyncIterator[Bus]:
+    """It does not reconnect: a failure, here or inside, raises `Unavailable`."""
+
+    async def ignore(_: Exception) -> None:
+        """The next request fails too, and is reported."""
+
+    try:
+        async with await nats.connect(
+            url, allow_reconnect=False, max_reconnect_attempts=1, error_cb=ignore
+        ) as client:
+            jetstream = client.jetstream()
+            await _provide(jetstream, EVENTS, [CHANGED, f"{_RETRY}.*"], _KEPT_SECONDS)
+            await _provide(jetstream, DEAD_LETTERS, [f"{_DEAD}.*"], 0)
+            yield Bus(jetstream)
+    except* (nats.errors.Error, OSError) as errors:
+        raise Unavailable("NATS", type(errors.exceptions[0]).__name__) from None
+
+
+async def _provide(jetstream: JetStreamContext, name: str, subjects: list[str], age: int) -> None:
+    """A stream that exists stays as the operator has set it."""
+    try:
+        await jetstream.stream_info(name)
+    except NotFoundError:
+        await jetstream.add_stream(name=name, subjects=subjects, max_age=age)

@@ -1,0 +1,47 @@
+"""Running workers side by side, and starting again any that fails."""
+
+import asyncio
+import logging
+import signal
+from collections.abc import Awaitable, Callable, Iterable
+
+from prometheus_client import Counter
+
+from bvfs.model.errors import BvfsError
+from bvfs_server.services.server import Server
+from bvfs_server.workers.expiry import expire
+from bvfs_server.workers.relay import relay
+
+log = logging.getLogger(__name__)
+
+# Each runs until it is cancelled.
+WORKERS: dict[str, Callable[[Server], Awaitable[None]]] = {
+    "relay": relay,
+    "expiry": expire,
+}
+_PAUSE_SECONDS = 2
+_FAILURES = Counter("bvfs_worker_failures", "Times that a worker had to start again", ["worker"])
+
+
+async def run_workers(server: Server, names: Iterable[str]) -> None:
+    """Until SIGTERM or SIGINT."""
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    async with asyncio.TaskGroup() as group:
+        tasks = [group.create_task(_keep_running(server, name)) for name in names]
+        await stop.wait()
+        for task in tasks:
+            task.cancel()
+
+
+async def _keep_running(server: Server, name: str) -> None:
+    while True:
+        try:
+            await WORKERS[name](server)
+        except* BvfsError as errors:
+            log.warning("%s: %s", name, errors.exceptions[0])
+        except* Exception:
+            log.exception("%s failed", name)
+        _FAILURES.labels(name).inc()
+        await asyncio.sleep(_PAUSE_SECONDS)
