@@ -1,11 +1,11 @@
 """Turning versions into stubs, and dropping the rows that only they needed."""
 
 from bvfs.catalog import counters
-from bvfs.catalog.rows import Rows
-from bvfs.catalog.transaction import Transaction
+from bvfs.catalog.rows import CHANGE_COLUMNS, VERSION_COLUMNS, Rows
+from bvfs.catalog.transaction import Transaction, insert_into
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Make, Save, decode, encode
-from bvfs.model.records import EMPTY, Version
+from bvfs.model.records import EMPTY, Change, Node, Version
 
 _PRUNED_ROWS = f"""SELECT n.since, n.until, n.links FROM node n CROSS JOIN version v
     WHERE n.id = ? AND n.until >= ? AND n.until <= ? AND n.until < {LIVE}
@@ -19,15 +19,29 @@ def replaced_at(rows: Rows, version: Version) -> int:
     return int(found[0][0]) if found else LIVE
 
 
-def make_stub(tx: Transaction, version: Version) -> None:
-    sql = "UPDATE version SET manifest = NULL WHERE node = ? AND number = ?"
-    tx.write(sql, version.node, version.number)
-    saved = decode(tx.change(version.seq).operation)
-    if isinstance(saved, Make | Save):
-        body = encode(saved._replace(content=EMPTY._replace(size=version.size)))
-        tx.write("UPDATE change SET operation = ? WHERE seq = ?", body, version.seq)
-    _fold_node_rows(tx, version)
+def is_stub(rows: Rows, node: Node) -> bool:
+    """Whether the version that this row of a node refers to was erased."""
+    return bool(node.version) and rows.version(node.id, node.version).content is None
+
+
+def make_stubs(tx: Transaction, versions: list[Version]) -> None:
+    """Rows are deleted and added again, because one that shrinks in place frees no page."""
+    keys = [(version.node, version.number) for version in versions]
+    stubs = [(*v[:6], int(v.supersedes), None, v.size, 0, v.digest) for v in versions]
+    changes = [_without_content(tx.change(version.seq), version.size) for version in versions]
+    tx.write_many("DELETE FROM version WHERE node = ? AND number = ?", keys)
+    tx.write_many(insert_into("version", VERSION_COLUMNS), stubs)
+    tx.write_many("DELETE FROM change WHERE seq = ?", [(change.seq,) for change in changes])
+    tx.write_many(insert_into("change", CHANGE_COLUMNS), list(changes))
+    for version in versions:
+        _fold_node_rows(tx, version)
     counters.note_erasure(tx)
+
+
+def _without_content(change: Change, size: int) -> Change:
+    saved = decode(change.operation)
+    assert isinstance(saved, Make | Save)
+    return change._replace(operation=encode(saved._replace(content=EMPTY._replace(size=size))))
 
 
 def _fold_node_rows(tx: Transaction, version: Version) -> None:

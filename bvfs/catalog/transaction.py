@@ -31,17 +31,17 @@ _BATCH_CHANGES = 256
 _CACHED_ROWS = 50_000
 
 
-def _insert(table: str, columns: str) -> str:
+def insert_into(table: str, columns: str) -> str:
     return f"INSERT INTO {table} ({columns}) VALUES ({', '.join('?' for _ in columns.split(','))})"
 
 
 _CLOSE_NODE = f"UPDATE node SET until = ? WHERE id = ? AND until = {LIVE}"
 _DROP_NODE = f"DELETE FROM node WHERE id = ? AND until = {LIVE}"
-_ADD_NODE = _insert("node", f"{NODE_COLUMNS}, until")
+_ADD_NODE = insert_into("node", f"{NODE_COLUMNS}, until")
 _CLOSE_ENTRY = f"UPDATE entry SET until = ? WHERE parent = ? AND name = ? AND until = {LIVE}"
-_ADD_ENTRY = _insert("entry", ENTRY_COLUMNS)
-_ADD_VERSION = _insert("version", VERSION_COLUMNS)
-_ADD_CHANGE = _insert("change", CHANGE_COLUMNS)
+_ADD_ENTRY = insert_into("entry", ENTRY_COLUMNS)
+_ADD_VERSION = insert_into("version", VERSION_COLUMNS)
+_ADD_CHANGE = insert_into("change", CHANGE_COLUMNS)
 _ORDER = _CLOSE_NODE, _DROP_NODE, _ADD_NODE, _CLOSE_ENTRY, _ADD_ENTRY, _ADD_VERSION, _ADD_CHANGE
 
 
@@ -196,7 +196,7 @@ class Transaction(Rows):
         close = f"UPDATE xattr SET until = ? WHERE node = ? AND name = ? AND until = {LIVE}"
         self.write(close, self.seq, node, name)
         if value is not None:
-            add = _insert("xattr", "node, name, until, since, value")
+            add = insert_into("xattr", "node, name, until, since, value")
             self.write(add, node, name, LIVE, self.seq, value)
 
     def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> Row:

@@ -113,6 +113,10 @@ def _in_place(session: Session, path: bytes, number: int | None, when: str | Non
         back = GoingBack(session, path, moment.seq, _spare(session, path))
         if back.then.top is None and not back.plan.operations:
             raise did_not_exist(path, moment)
+        if erased := back.erased.passed_over:
+            remark(
+                f"Passing over {counted(len(erased), 'pruned file')}, such as {shown(min(erased))}"
+            )
         return back.plan, back.apply
     if number is not None:
         plan = version.plan(rows, path, history.numbered(rows, path, number), now)

@@ -43,10 +43,9 @@ class Spared:
 
 def erase(tx: Transaction, op: Erase, _author: str) -> None:
     spared = Spared(tx, op.everywhere)
-    for node, number in op.versions:
-        version = tx.version(node, number)
-        if version.content is not None and version not in spared:
-            erasing.make_stub(tx, version)
+    named = [tx.version(node, number) for node, number in dict.fromkeys(op.versions)]
+    if lost := [version for version in named if version.content and version not in spared]:
+        erasing.make_stubs(tx, lost)
 
 
 def purge(tx: Transaction, op: Purge, _author: str) -> None:

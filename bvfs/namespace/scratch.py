@@ -53,6 +53,14 @@ class Scratch:
         tagged = self._rows.entry(node.id, CACHE_TAG, seq) is not None
         return self._match(path + b"/") or (tagged and self._match(paths.join(path, CACHE_TAG)))
 
+    def covers(self, path: bytes, seq: int) -> bool:
+        """Whether a path was scratch at `seq`, or lay in a folder that was."""
+        while path != b"/":
+            if (node := paths.find(self._rows, path, seq)) and self.matches(path, node, seq):
+                return True
+            path = paths.split(path)[0]
+        return False
+
     def matches_file(self, path: bytes) -> bool:
         return self._match(path)
 

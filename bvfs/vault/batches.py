@@ -61,7 +61,7 @@ class Batches:
 
     async def _erase(self, operation: Erase | Purge, author: str) -> None:
         await trio.sleep(_ERASING_PAUSE_SECONDS)
-        async with self._roots.marking:
+        async with self._roots.erasing:
             await self._saves.turn()
             self._ledger.admit(0)
             if isinstance(operation, Erase):

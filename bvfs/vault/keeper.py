@@ -33,7 +33,7 @@ class VaultKeeper:
 
     @contextmanager
     def marking(self) -> Iterator[Iterable[Use]]:
-        lock = self._vault.roots.marking
+        lock = self._vault.roots.erasing
         from_thread.run(lock.acquire)
         try:
             yield from_thread.run(self._begin_marking)
@@ -68,7 +68,11 @@ class VaultKeeper:
         from_thread.run(commit)
 
     def release_packs(self) -> None:
-        from_thread.run(self._vault.backup.checkpoint)
+        async def checkpoint() -> None:
+            async with self._vault.roots.erasing:  # Each erasure would make it start again.
+                await self._vault.backup.checkpoint()
+
+        from_thread.run(checkpoint)
 
     def confirm_owner(self) -> None:
         from_thread.run(self._vault.backup.confirm_owner)

@@ -8,7 +8,7 @@ from itertools import chain
 
 import trio
 
-from bvfs.catalog import chunks, counters
+from bvfs.catalog import chunks, counters, erasing
 from bvfs.catalog import spools as spool_rows
 from bvfs.content.manifest import Run, parse
 from bvfs.model.errors import BvfsError
@@ -44,8 +44,8 @@ class Roots:
         self._ledger, self._spools, self._files, self._reading = ledger, spools, files, reading
         self._rows = ledger.rows
         self._claims: set[Claim] = set()
-        # A version that was erased before the marking reached it could live on in a copy.
-        self.marking = trio.Lock()
+        # Marking holds this too: a version erased ahead of it could live on in a copy behind it.
+        self.erasing = trio.Lock()
 
     @contextmanager
     def claim(self) -> Iterator[Claim]:
@@ -77,15 +77,14 @@ class Roots:
         for handle in self._files.handles:
             if handle.node in erased and handle.node not in self._spools.by_node:
                 node = self._rows.node(handle.node)
-                if not node.links and self._rows.version(node.id, node.version).content:
+                if not node.links and not erasing.is_stub(self._rows, node):
                     self._spools.start(node.id, handle.author)
 
     def drop_closed_files(self) -> None:
         """Let go of erased files that nobody has open. The kernel may be slow to forget them."""
-        for node_id in self._spools.by_node.keys() - {each.node for each in self._files.handles}:
-            node = self._rows.node(node_id)
-            if node.version and self._rows.version(node_id, node.version).content is None:
-                self._files.forget(node_id)
+        for node in self._spools.by_node.keys() - {each.node for each in self._files.handles}:
+            if erasing.is_stub(self._rows, self._rows.node(node)):
+                self._files.forget(node)
 
     @asynccontextmanager
     async def holding(self, operations: list[Operation]) -> AsyncIterator[None]:

@@ -7,7 +7,7 @@ because its last save may have been sealed only as its turn came.
 import errno
 from collections.abc import Iterator
 
-from bvfs.catalog import past
+from bvfs.catalog import erasing, past
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
@@ -124,6 +124,6 @@ class _Revival:
         if entry is None or (now.links and (now.is_folder or now.links >= then.links)):
             return False
         unlink = removals.unlinking(self._rows, entry)
-        if unlink is None:
+        if unlink is None or erasing.is_stub(self._rows, now):
             return False
         return entry.until <= self._last or now.is_folder or unlink.process == self._process

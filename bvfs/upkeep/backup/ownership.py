@@ -101,9 +101,11 @@ class Ownership:
         self.standing = self.standing._replace(**changes)
         self._save(self.standing)
 
-    def new_token(self) -> str:
+    def new_token(self, newest: Head | None) -> str:
+        """The token of the store's newest head stays, however many tries come to nothing."""
         token = os.urandom(8).hex()
-        self.note(tokens=(*self.standing.tokens, token)[-_TOKENS:])
+        kept = [newest.token] if newest else []
+        self.note(tokens=tuple(dict.fromkeys([*kept, *self.standing.tokens[-_TOKENS:], token])))
         return token
 
     def declare(self) -> None:

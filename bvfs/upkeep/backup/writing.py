@@ -58,12 +58,12 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     archive, standing = ownership.archive, ownership.standing
     if last and (last.seq > moment.seq or rows.change(last.seq).time != last.time):
         raise ownership.displace(CLONED)
+    token = ownership.new_token(last)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(standing, places, last):
         last = None
     place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
     if last is None:
         ownership.declare()
-    token = ownership.new_token()
     after, serial = (last.seq, last.serial) if last else (0, -1)
     batches = chain(
         replication.changed_rows(rows, after, moment.seq),

@@ -1,0 +1,281 @@
+import errno
+import os
+import shutil
+import stat
+import time
+
+import pytest
+import trio
+
+from bvfs.catalog import chunks, scans
+from bvfs.content.pack import PackWriter, pack_key
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, new_id
+from bvfs.model.operations import Make
+from bvfs.model.units import DAY, HOUR
+from bvfs.upkeep import collector, marking
+from bvfs.upkeep.backup.writing import back_up, capture
+from bvfs.vault import schedule
+from tests.mounts import KIB, MIB, noise
+from tests.vaults import driving
+
+DATA = noise(1, 3 * MIB)
+
+
+def make(name, content):
+    return Make(time.time_ns(), new_id(), ROOT, name, stat.S_IFREG | 0o644, 0, 0, content=content)
+
+
+async def make_garbage(vault, data=DATA):
+    """Returns the content that nothing needs any more."""
+    await vault.write(b"/old", data)
+    await vault.commits.sync()
+    content = vault.rows.content(vault.node(b"/old"))
+    await vault.remove(b"/old")
+    await vault.prune()
+    return content
+
+
+async def collect_at(vault, later, grace=DAY):
+    now = time.time_ns() + later
+    return await vault.vault.upkeep.run(lambda keeper: collector.collect(keeper, now, grace))
+
+
+def stored_packs(vault):
+    return list(vault.vault.packs.store.list("packs/"))
+
+
+async def read_cold(vault, path):
+    vault.vault.reader.cache.clear()
+    return await vault.read(path)
+
+
+async def test_kept_nothing_is_deleted_before_the_grace_period_ends(vault):
+    await make_garbage(vault)
+    for later in 0, 23 * HOUR:
+        tally = await collect_at(vault, later)
+        assert (tally.freed_bytes, tally.waiting_bytes) == (0, len(DATA))
+        assert await vault.stored_bytes() > len(DATA)
+    tally = await collect_at(vault, 25 * HOUR)
+    assert tally.freed_bytes > len(DATA) and not tally.waiting_bytes
+    assert await vault.stored_bytes() == 0
+
+
+async def test_kept_a_chunk_that_was_needed_again_waits_anew(vault):
+    await make_garbage(vault)
+    await collect_at(vault, 0)
+    await vault.write(b"/again", DATA)
+    await vault.settle()
+    await collect_at(vault, 12 * HOUR)
+    await vault.remove(b"/again")
+    await vault.prune()
+    assert (await collect_at(vault, 25 * HOUR)).waiting_bytes == len(DATA)
+
+
+async def test_kept_a_deleted_file_stays_readable_and_writable_while_it_is_open(vault):
+    await vault.write(b"/old", DATA)
+    handle = await vault.open(b"/old")
+    await vault.remove(b"/old")
+    await vault.prune()
+    await vault.collect()
+    await vault.files.write(handle, 0, b"new")
+    assert bytes(await vault.files.read(handle, 0, len(DATA))) == b"new" + DATA[3:]
+    await vault.files.release(handle)
+    await vault.collect()
+    assert await vault.stored_bytes() == 0
+
+
+async def test_kept_an_open_past_version_stays_readable(vault):
+    await vault.write(b"/f", DATA)
+    await vault.settle()
+    cursor = vault.vault.reading.open(vault.rows.content(vault.node(b"/f")))
+    await vault.write(b"/f", b"short")
+    await vault.prune()
+    await vault.collect()
+    assert bytes(await vault.vault.reading.read(cursor, 0, len(DATA))) == DATA
+
+
+async def test_kept_a_spool_and_its_older_row_keep_the_chunks_that_they_stream(vault, tmp_path):
+    data = noise(2, 20 * MIB)
+    await make_garbage(vault, data)
+    handle = await vault.open(b"/new")
+    await vault.pour(handle, 0, data)
+    await vault.files.fsync(handle.node)
+    await vault.pour(handle, 0, bytes(10 * MIB))
+    await vault.collect()
+    async with driving(vault.crash_copy(tmp_path / "crashed")) as crashed:
+        assert await crashed.read(b"/new") in (data, bytes(10 * MIB) + data[10 * MIB :])
+    await vault.files.release(handle)
+    assert await read_cold(vault, b"/new") == bytes(10 * MIB) + data[10 * MIB :]
+
+
+async def test_kept_what_a_command_has_stored_waits_for_its_operation(vault):
+    await make_garbage(vault)
+    with vault.vault.roots.claim() as claim:
+        claim.draft = vault.vault.draft()
+        await claim.draft.write(0, DATA)
+        await claim.draft.write(len(DATA) + 1, b"")
+        await vault.collect()
+        content, claim.draft = await claim.draft.finish(len(DATA) + 1), None
+        claim.contents[content] += 1
+        await vault.collect()
+        await vault.apply(make(b"put", content))
+    assert await read_cold(vault, b"/put") == DATA + b"\0"
+
+
+@pytest.mark.parametrize("size", [100, 3 * MIB, 40 * MIB])
+@pytest.mark.parametrize("way", ["dedup", "plan"])
+async def test_kept_what_comes_into_use_between_marking_and_sweeping(vault, monkeypatch, way, size):
+    data = noise(3, size)
+    content = await make_garbage(vault, data)
+    sweep_batch, used = marking._sweep_batch, []
+
+    async def use():
+        await (vault.write(b"/new", data) if way == "dedup" else vault.apply(make(b"new", content)))
+        await vault.settle()
+
+    def use_first(*arguments):
+        if not used:
+            used.append(trio.from_thread.run(use))
+        sweep_batch(*arguments)
+
+    monkeypatch.setattr(marking, "_sweep_batch", use_first)
+    await vault.collect()
+    assert used and await read_cold(vault, b"/new") == data
+
+
+@pytest.mark.parametrize("size", [100, 40 * MIB])
+async def test_a_plan_that_names_freed_content_is_refused(vault, size):
+    content = await make_garbage(vault, noise(3, size))
+    await vault.collect()
+    assert vault.rows.query("SELECT count(*) FROM page") == [(0,)]
+    with pytest.raises(BvfsError, match="pruned meanwhile"):
+        await vault.apply(make(b"late", content))
+    assert vault.node(b"/late") is None
+
+
+async def test_once_racing_copies_go_at_the_next_repack(vault):
+    await vault.write(b"/f", data := noise(4, 100 * KIB))
+    await vault.commits.sync()
+    packs = vault.vault.packs
+    writer = PackWriter(packs.outbox, packs.coding)
+    copies = writer.append({packs.coding.digest(data): data})
+    writer.close()
+    vault.vault.ledger.run(chunks.add_chunks, copies)
+    vault.vault.ledger.run(chunks.mark_stored, writer.id, packs.ship(writer.id, copies))
+    assert await vault.stored_bytes() > 2 * len(data)
+    await vault.collect()
+    assert await vault.stored_bytes() < len(data) + KIB
+    assert await read_cold(vault, b"/f") == data
+
+
+async def test_small_packs_merge_in_order_and_the_old_ones_wait(vault):
+    for number in range(10):
+        await vault.write(b"/%d" % number, noise(number, KIB))
+        await vault.commits.sync()
+    assert (await collect_at(vault, 0)).written_packs == 1
+    assert len(stored_packs(vault)) == 11
+    assert (await collect_at(vault, 25 * HOUR)).deleted_packs == 10
+    [pack] = scans.packs(vault.rows)
+    digests = [vault.vault.packs.coding.digest(noise(number, KIB)) for number in range(10)]
+    assert [copy.chunk for copy in chunks.in_pack(vault.rows, pack.id)] == digests
+
+
+async def test_a_reader_that_misses_a_replaced_pack_resolves_the_chunk_again(vault):
+    await vault.write(b"/f", DATA)
+    await make_garbage(vault, noise(5, MIB))
+    packs, fetch, loop = vault.vault.packs, vault.vault.packs.fetch, []
+
+    def collect_first(chunk, copies):
+        if not loop:
+            loop.append(None)
+            assert trio.from_thread.run(vault.collect).deleted_packs
+        return fetch(chunk, copies)
+
+    packs.fetch = collect_first
+    assert await read_cold(vault, b"/f") == DATA
+
+
+async def test_orphans_and_unfinished_uploads_go_and_strangers_stay(tmp_path):
+    async with driving(tmp_path / "vault") as vault:
+        store = vault.vault.packs.store
+        store.put(pack_key(new_id()), b"orphan")
+        store.put("packs/notes.txt", b"not ours")
+    (store.root / ".uploads" / "cut-short").write_bytes(b"half")
+    await trio.sleep(0.02)
+    async with driving(tmp_path / "vault") as vault:
+        tally = await vault.collect(DAY)
+        assert (tally.deleted_packs, tally.aborted_uploads, tally.waiting_bytes) == (0, 0, 6)
+        tally = await vault.collect()
+        assert (tally.deleted_packs, tally.aborted_uploads) == (1, 1)
+        assert [found.key for found in stored_packs(vault)] == ["packs/notes.txt"]
+
+
+async def test_a_dry_run_changes_nothing(vault):
+    await make_garbage(vault)
+    before = stored_packs(vault), vault.rows.query("SELECT * FROM chunk")
+    assert (await vault.vault.upkeep.collect(0, dry_run=True)).freed_bytes == len(DATA)
+    assert (stored_packs(vault), vault.rows.query("SELECT * FROM chunk")) == before
+
+
+async def test_nothing_is_freed_while_a_manifest_cannot_be_read(tmp_path):
+    async with driving(tmp_path / "vault") as vault:
+        await vault.write(b"/f", noise(3, 40 * MIB))
+        stored = await vault.stored_bytes()
+        vault.vault.ledger.run(lambda tx: tx.write("DELETE FROM page"))
+        with pytest.raises(BvfsError, match="page"):
+            await vault.collect()
+        assert await vault.stored_bytes() == stored
+
+
+async def test_a_vault_whose_store_was_taken_deletes_nothing(tmp_path):
+    store = (tmp_path / "store").as_uri()
+    async with driving(tmp_path / "vault", store=store) as vault:
+        await make_garbage(vault)
+    shutil.copytree(tmp_path / "vault", tmp_path / "clone")
+    async with driving(tmp_path / "vault") as vault:
+        await vault.write(b"/new", DATA)
+    with pytest.raises(BvfsError) as refused:
+        async with driving(tmp_path / "clone") as clone:
+            await clone.collect()
+    assert refused.value.errno in (errno.EROFS, errno.ESTALE)
+    shutil.rmtree(tmp_path / "vault" / "cache")
+    async with driving(tmp_path / "vault") as vault:
+        assert await vault.read(b"/new") == DATA
+
+
+async def test_the_catalog_shrinks(vault):
+    def size():
+        return sum(path.stat().st_size for path in vault.vault.folder.path.glob("catalog.db*"))
+
+    for number in range(3000):
+        await vault.write(b"/f", b"%d" % number)
+    await vault.collect()
+    before = size()
+    await vault.prune(keep=1)
+    await vault.collect()
+    assert size() < before * 0.5
+    assert os.path.getsize(f"{vault.vault.folder.catalog}-wal") == 0
+
+
+async def test_retention_prunes_and_collects_once_a_day(tmp_path):
+    async with driving(tmp_path / "vault", retention="2d") as vault:
+        await vault.write(b"/f", DATA)
+        await vault.write(b"/f", b"new")
+        await vault.commits.sync()
+        now, first = time.time_ns(), (vault.node(b"/f").id, 1)
+        await schedule.tend_if_due(vault.vault, now + 47 * HOUR)
+        await schedule.tend_if_due(vault.vault, now + 49 * HOUR)
+        assert vault.rows.version(*first).content
+        await schedule.tend_if_due(vault.vault, now + 3 * DAY)
+        assert vault.rows.version(*first).content is None
+        assert (await collect_at(vault, 25 * HOUR)).freed_bytes > len(DATA)
+        assert await vault.check() == []
+
+
+async def test_backups_that_erasures_keep_spoiling_leave_the_vault_its_store(vault):
+    await make_garbage(vault)
+    ownership, spoilt = vault.vault.backup.ownership, capture(vault.rows)._replace(erasures=0)
+    for _ in range(70):
+        assert not await vault.vault.upkeep.run(lambda k: back_up(ownership, k.rows, spoilt))
+    assert (await vault.collect()).deleted_packs == 1

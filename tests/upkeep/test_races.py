@@ -1,0 +1,220 @@
+"""Writers, dedup hits, restores and readers against prune, gc and repack."""
+
+import errno
+import random
+import shutil
+import stat
+import time
+from contextlib import suppress
+
+import pytest
+import trio
+
+from bvfs.catalog import garbage
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, new_id
+from bvfs.model.operations import Make, TakeSnapshot
+from bvfs.stores.protocol import StoreUnavailable
+from bvfs.stores.retrying import Backoff, RetryingStore
+from bvfs.vault import storage
+from bvfs.vault.keeper import VaultKeeper
+from tests.mounts import KIB, MIB, SEED, noise
+from tests.stores.faulty import FaultyStore
+from tests.vaults import driving
+
+# Few, so that writers keep meeting chunks that are about to be freed.
+BLOBS = [noise(seed, size) for seed, size in enumerate([300] * 6 + [60 * KIB] * 3 + [MIB] * 2)]
+FAULTS = {"fail": 0.05, "stall": 0.1, "lose_reply": 0.1, "cut": 0.05}
+
+
+class Crash(Exception):
+    pass
+
+
+@pytest.fixture
+def faulty(monkeypatch):
+    """The stores of the vaults opened so far. A few of their faults outlast the retries."""
+    stores, store_of = [], storage.store_of
+
+    def faulty_store_of(folder, settings):
+        stores.append(FaultyStore(store_of(folder, settings), SEED + len(stores)))
+        return RetryingStore(stores[-1], Backoff(attempts=3, first_pause=0.001))
+
+    monkeypatch.setattr(storage, "store_of", faulty_store_of)
+    return stores
+
+
+class Race:
+    def __init__(self, seed):
+        self.chance = random.Random(seed)
+        self.may_hold = {}  # For each path, what a crash may leave there; None is no file.
+        self.snapshots = {}
+        self.reads = self.restores = self.deleted_packs = 0
+
+    async def run(self, vault, steps):
+        """Crash just before or after upkeep's so-manieth commit, with all else under way."""
+        self.vault, self.steps = vault, steps
+        with suppress(Crash):
+            async with trio.open_nursery() as nursery:
+                self.scope = nursery.cancel_scope
+                for number in range(3):
+                    nursery.start_soon(self.work, b"/file-%d" % number)
+                nursery.start_soon(self.prune)
+                nursery.start_soon(self.collect)
+
+    def step(self):
+        self.steps -= 1
+        if self.steps < 0:
+            self.scope.cancel()
+            raise Crash
+
+    async def prune(self):
+        while True:
+            await self.vault.prune(keep=self.chance.randrange(2))
+            await trio.sleep(self.chance.random() / 30)
+
+    async def collect(self):
+        while True:
+            with suppress(StoreUnavailable, Crash):
+                self.deleted_packs += (await self.vault.collect()).deleted_packs
+            await trio.sleep(0)
+
+    async def work(self, path):
+        actions = [self.write, self.write, self.append, self.restore, self.read_deleted]
+        past = []
+        while True:
+            await self.chance.choice(actions)(path, past)
+            now = self.may_hold.setdefault(path, [None])[-1]
+            await self.vault.settle()
+            self.may_hold[path] = [now]
+            if now is not None:
+                past.append((self.vault.rows.content(self.vault.node(path)), now))
+                await self.expect(lambda: self.vault.read(path), now)
+            if now is not None and not self.snapshots:
+                await self.vault.apply(TakeSnapshot(time.time_ns(), str(time.time_ns())))
+                self.snapshots[self.vault.rows.content(self.vault.node(path))] = now
+            await trio.sleep(self.chance.random() / 100)
+
+    def will_hold(self, path, *states):
+        self.may_hold.setdefault(path, [None]).extend(states)
+
+    async def expect(self, read, data):
+        """The right bytes, or word that the store is away. Never damage."""
+        self.vault.vault.reader.cache.clear()
+        with suppress(StoreUnavailable):
+            assert bytes(await read()) == data
+            self.reads += 1
+
+    async def write(self, path, _past):
+        data = self.chance.choice(BLOBS)
+        self.will_hold(path, b"", data)
+        await self.vault.write(path, data)
+
+    async def append(self, path, _past):
+        more = self.chance.choice(BLOBS[:9])
+        self.will_hold(path, b"", (self.may_hold.get(path, [None])[-1] or b"") + more)
+        await self.vault.append(path, more)
+
+    async def restore(self, path, past):
+        if not past:
+            return
+        content, data = self.chance.choice(past[-6:])
+        await self.read_deleted(path, past)
+        self.will_hold(path, data)
+        mode = stat.S_IFREG | 0o644
+        try:
+            make = Make(time.time_ns(), new_id(), ROOT, path[1:], mode, 0, 0, content=content)
+            await self.vault.apply(make)
+            self.restores += 1
+        except BvfsError as error:
+            assert error.errno == errno.ESTALE
+            self.will_hold(path, None)
+
+    async def read_deleted(self, path, _past):
+        if (data := self.may_hold.get(path, [None])[-1]) is not None:
+            handle = await self.vault.open(path, 0)
+            self.will_hold(path, None)
+            await self.vault.remove(path)
+            await trio.sleep(self.chance.random() / 10)
+            await self.expect(lambda: self.vault.files.read(handle, 0, len(data)), data)
+            await self.vault.files.release(handle)
+
+    async def verify(self, vault):
+        assert await vault.check() == []
+        for path, states in self.may_hold.items():
+            found = await vault.read(path) if vault.node(path) else None
+            assert found in states
+            self.may_hold[path] = [found]
+        for content, data in self.snapshots.items():
+            assert b"".join(vault.vault.reader.stream(content)) == data
+
+
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["embedded", "with a cache"])
+async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
+    tmp_path, monkeypatch, faulty, elsewhere
+):
+    race, commit = Race(SEED), VaultKeeper._commit
+    chosen = {"store": (tmp_path / "store").as_uri(), "cache_size": MIB} if elsewhere else {}
+
+    async def commit_or_crash(keeper, step):
+        race.step()
+        await commit(keeper, step)
+        race.step()
+
+    for steps in range(0, 40, 5):
+        with suppress(Crash), monkeypatch.context() as patch:
+            async with driving(tmp_path / "vault", **chosen) as vault:
+                await race.verify(vault)
+                patch.setattr(VaultKeeper, "_commit", commit_or_crash)
+                vars(faulty[-1]).update(FAULTS)
+                await race.run(vault, steps)
+                raise Crash
+    async with driving(tmp_path / "vault") as vault:
+        await race.verify(vault)
+        for path in race.may_hold:
+            if vault.node(path):
+                await vault.remove(path)
+        await vault.prune()
+        await vault.collect()
+        assert await vault.stored_bytes() < sum(map(len, race.snapshots.values())) + KIB
+    assert race.reads and race.restores and race.deleted_packs
+    assert all(sum(store.injected[fault] for store in faulty) for fault in FAULTS)
+
+
+async def test_kept_after_a_crash_at_each_step_of_a_collection(tmp_path, monkeypatch):
+    monkeypatch.setattr(garbage, "BATCH_ROWS", 3)
+    kept, crashes = {b"/%d" % n: BLOBS[n] for n in (0, 2, 6, 9)}, []
+    async with driving(tmp_path / "vault") as vault:
+        for number, data in enumerate(BLOBS):
+            await vault.write(b"/%d" % number, data)
+            if b"/%d" % number not in kept:
+                await vault.remove(b"/%d" % number)
+            if number % 4 == 0:
+                await vault.commits.sync()
+        await vault.prune()
+
+        def crash():
+            crashes.append(vault.crash_copy(tmp_path / f"crash-{len(crashes)}"))
+
+        def crash_around(owner, name):
+            def wrapped(*arguments, act=getattr(owner, name), **options):  # noqa: B008
+                crash()
+                result = act(*arguments, **options)
+                crash()
+                return result
+
+            patch.setattr(owner, name, wrapped)
+
+        with monkeypatch.context() as patch:
+            crash_around(VaultKeeper, "commit")
+            for name in "adopt", "delete":
+                crash_around(vault.vault.packs.store, name)
+            await vault.collect()
+    assert len(crashes) > 20
+    for folder in crashes:
+        async with driving(folder) as vault:
+            assert await vault.check() == []
+            await vault.collect()
+            assert {path: await vault.read(path) for path in kept} == kept
+            assert await vault.stored_bytes() < sum(map(len, kept.values())) + 2 * KIB
+        shutil.rmtree(folder)
