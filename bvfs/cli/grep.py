@@ -4,6 +4,7 @@ import errno
 import os
 import sys
 from collections.abc import Iterator
+from itertools import islice
 from pathlib import Path
 
 import click
@@ -19,6 +20,8 @@ from bvfs.namespace import paths
 from bvfs.search.grep import Matched, Unread
 from bvfs.search.grep import grep as grep_tree
 from bvfs.search.matching import BadPattern, Pattern, check
+
+_LINES_A_WRITE = 1000
 
 
 @click.command()
@@ -103,14 +106,12 @@ def _records(found: Matched, names_only: bool) -> list[dict[str, object]]:
 
 def _print(found: Matched, names_only: bool, *, with_path: bool) -> None:
     """A pipe gets the bytes as they are. A terminal gets no control codes."""
-    if names_only:
-        lines = [found.path]
-    else:
-        prefix = found.path + b":" if with_path else b""
-        lines = [b"%s%d:%s" % (prefix, *line) for line in found.lines]
+    prefix = found.path + b":" if with_path else b""
+    lines = (found.path if names_only else b"%s%d:%s" % (prefix, *line) for line in found.lines)
     if sys.stdout.isatty():
-        lines = [_tamed(line).encode() for line in lines]
-    sys.stdout.buffer.write(b"\n".join(lines) + b"\n")
+        lines = (_tamed(line).encode() for line in lines)
+    while some := list(islice(lines, _LINES_A_WRITE)):
+        sys.stdout.buffer.write(b"\n".join(some) + b"\n")
 
 
 def _tamed(line: bytes) -> str:

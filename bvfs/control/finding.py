@@ -1,4 +1,4 @@
-"""A session's way to its vault's index."""
+"""A session's way to its vault's index. `grep` uses it too, so it imports the writing side late."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 from bvfs.control.session import Session
 from bvfs.model.errors import DiskFull
 from bvfs.search import index
-from bvfs.search.following import follow
 from bvfs.search.tree import Tree
 from bvfs.vault.settings import DEFAULT_MODEL
 
@@ -31,7 +30,7 @@ def searching(
     session: Session, *, semantic: bool = False, download: bool = False, afresh: bool = False
 ) -> Iterator["Searcher"]:
     """It answers for all that is committed, so settle first."""
-    from bvfs.search.searcher import Searcher  # `grep` must not wait for this import.
+    from bvfs.search.searcher import Searcher
 
     # At its low priority, the mount's indexer could keep this one waiting for long.
     session.tell("stop_indexing")
@@ -46,6 +45,8 @@ def searching(
 
 def forget_erased(session: Session) -> None:
     """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
+    from bvfs.search.following import follow
+
     if session.folder.index.exists():
         session.tell("stop_indexing")
         try:

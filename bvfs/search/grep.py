@@ -22,8 +22,7 @@ from bvfs.search.index import (
 from bvfs.search.matching import Line, Pattern
 from bvfs.search.tree import File, Scope, Tree, key_of
 
-_BATCH_FILES, _BATCH_BYTES = 400, 16 * MIB
-_STREAMED_FROM = 4 * MIB
+_BATCH_FILES, _BATCH_BYTES = 400, 8 * MIB
 _REMEMBERED_LINES = 10
 
 _SCANNED = f"SELECT id FROM content WHERE state <= {State.TOO_LARGE}"
@@ -109,7 +108,7 @@ class _Scan:
         key = key_of(content)
         if key in self._known or key in self._batch:
             self._waiting.append((file.path, key))
-        elif content.size < _STREAMED_FROM:
+        elif content.size < matching.PART_BYTES:
             self._batch[key] = self._tree.read(content)
             self._batch_bytes += content.size
             self._waiting.append((file.path, key))

@@ -1,19 +1,22 @@
 """Running a pattern with the system's grep, so that every dialect and locale rule is its own.
 
-Bytes reach it through memory and pipes, never through the disk.
+Bytes reach it through memory, never through the disk.
 """
 
 import errno
 import os
 import subprocess
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, suppress
-from typing import IO, NamedTuple
+from contextlib import ExitStack
+from typing import NamedTuple
 
 from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
+from bvfs.model.limits import MIB
 from bvfs.model.text import shown
+from bvfs.stores.disk import write_all
 
+PART_BYTES = 4 * MIB
 _FILES = "/proc/self/fd/"
 
 
@@ -21,7 +24,7 @@ class Pattern(NamedTuple):
     text: bytes
     fixed: bool = False
     ignore_case: bool = False
-    names_only: bool = False  # A file that matches gives one empty line, numbered 0.
+    names_only: bool = False  # A file that matches gives just one line, which is empty.
 
 
 class Line(NamedTuple):
@@ -38,74 +41,65 @@ class BadPattern(BvfsError):
 
 def check(pattern: Pattern) -> None:
     """Raises BadPattern."""
-    with _memory_file() as output:
-        process = _start(pattern, [], output)
-        _, complaint = process.communicate()
-    if process.returncode not in (0, 1):
-        raise BadPattern(complaint)
+    ended = _run(pattern, [])
+    if ended.returncode not in (0, 1):
+        raise BadPattern(ended.stderr)
 
 
 def match_each(pattern: Pattern, files: dict[bytes, bytes]) -> dict[bytes, list[Line]]:
     """The matching lines of each of a few hundred files, under the same keys."""
     if not files:
         return {}
+    found: dict[int, list[Line]] = {}
     with ExitStack() as stack:
-        found: dict[int, list[Line]] = {}
         for data in files.values():
-            file = stack.enter_context(_memory_file())
-            file.write(data)
-            file.flush()
-            found[file.fileno()] = []
-        output = stack.enter_context(_memory_file())
-        _finish(_start(pattern, list(found), output))
-        for name, line in _printed(pattern, output):
-            found[int(name.removeprefix(_FILES.encode()))].append(line)
+            fd = os.memfd_create("grep")
+            stack.callback(os.close, fd)
+            write_all(fd, data, 0)
+            found[fd] = []
+        ended = _run(pattern, list(found))
+    if ended.returncode not in (0, 1):
+        reason = shown(ended.stderr.strip()) or f"status {ended.returncode}"
+        raise BvfsError(errno.ECHILD, f"grep failed: {reason}", "Try a simpler pattern")
+    for printed in ended.stdout.split(b"\n")[:-1]:
+        name, number, text = (printed, b"0", b"") if pattern.names_only else printed.split(b":", 2)
+        found[int(name[len(_FILES) :])].append(Line(int(number), text))
     return dict(zip(files, found.values(), strict=True))
 
 
 def match_stream(pattern: Pattern, pieces: Iterable[Bytes]) -> Iterator[Line]:
     """The matching lines of one file of any size."""
-    with _memory_file() as output:
-        process = _start(pattern, [], output)
-        assert process.stdin
-        try:
-            with suppress(BrokenPipeError):  # It has seen enough.
-                process.stdin.writelines(pieces)
-        finally:
-            _finish(process)
-        yield from (line for _, line in _printed(pattern, output))
+    before = 0
+    for part in _whole_lines(pieces):
+        [lines] = match_each(pattern, {b"": part}).values()
+        yield from (Line(before + number, text) for number, text in lines)
+        if lines and pattern.names_only:
+            return
+        before += part.count(b"\n")
 
 
-def _memory_file() -> IO[bytes]:
-    return open(os.memfd_create("grep"), "w+b")
+def _whole_lines(pieces: Iterable[Bytes]) -> Iterator[bytes]:
+    """Parts that end where a line does. As for grep, a NUL byte ends the text."""
+    part = bytearray()
+    for piece in pieces:
+        new = len(part)
+        part += piece
+        if part.find(0, new) >= 0:
+            break
+        if len(part) >= PART_BYTES and (end := part.rfind(b"\n", new) + 1):
+            yield bytes(part[:end])
+            del part[:end]
+    yield bytes(part)
 
 
-def _start(pattern: Pattern, files: list[int], output: IO[bytes]) -> "subprocess.Popen[bytes]":
+def _run(pattern: Pattern, files: list[int]) -> "subprocess.CompletedProcess[bytes]":
     flags = "-IHn" + ("F" if pattern.fixed else "E")
     flags += ("i" if pattern.ignore_case else "") + ("l" if pattern.names_only else "")
     command: list[str | bytes] = ["grep", flags, "-e", pattern.text]
     command += [f"{_FILES}{fd}" for fd in files]
-    pipe = subprocess.PIPE
     try:
-        return subprocess.Popen(command, stdin=pipe, stdout=output, stderr=pipe, pass_fds=files)
+        return subprocess.run(command, input=b"", capture_output=True, pass_fds=files)
     except FileNotFoundError:
         raise BvfsError(errno.ENOENT, "There is no `grep` on PATH", "Install GNU grep") from None
     except ValueError:
         raise BadPattern(b"it holds a NUL byte") from None
-
-
-def _finish(process: "subprocess.Popen[bytes]") -> None:
-    _, complaint = process.communicate()
-    if process.returncode not in (0, 1):
-        reason = shown(complaint.strip()) or f"status {process.returncode}"
-        raise BvfsError(errno.ECHILD, f"grep failed: {reason}", "Try a simpler pattern")
-
-
-def _printed(pattern: Pattern, output: IO[bytes]) -> Iterator[tuple[bytes, Line]]:
-    output.seek(0)
-    for printed in output:
-        if pattern.names_only:
-            yield printed[:-1], Line(0, b"")
-        else:
-            name, number, text = printed[:-1].split(b":", 2)
-            yield name, Line(int(number), text)
