@@ -152,6 +152,15 @@ def mount(
         launch.in_foreground(serve, lambda: announce(os.getpid()))
     else:
         announce(launch.in_background(serve))
+        if when is None:
+            _tell_refusal(folder)
+
+
+def _tell_refusal(folder: VaultFolder) -> None:
+    if client := connect(folder):
+        with closing(client):
+            if refusal := client.call("store_refusal"):
+                remark(refusal)
 
 
 def _print_unit(request: MountRequest, store: str | None, when: str | None, as_json: bool) -> None:

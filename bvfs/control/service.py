@@ -64,6 +64,11 @@ class Service:
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(timeout)
 
+    async def store_refusal(self) -> str | None:
+        """Why the vault may not write to its store."""
+        refusal = self._vault.backup.refusal
+        return str(refusal) if refusal else None
+
     async def want_checkpoint(self) -> None:
         self._vault.backup.want_checkpoint()
 

@@ -94,7 +94,9 @@ def test_a_copy_is_safe_beside_the_original_until_it_takes_over(mount, bucket, f
     assert "took over" in failure("sync", mount.path)
     assert "took over" in failure("umount", mount.path)
     mount.abandon()
-    state = mount.mount().json("status", mount.path)
+    assert "took over" in mount.bvfs("mount", mount.path, "--vault", mount.vault).stderr
+    assert "took over" in failure("gc", mount.path, "--grace", "0s")
+    state = mount.json("status", mount.path)
     assert state["read_only"] and "took over" in state["last_error"]
     assert (mount.path / "unsent").read_text() == "unsent"
     mount.abandon()
