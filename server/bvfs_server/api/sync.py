@@ -12,7 +12,7 @@ from bvfs.sync import messages, wire
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.services import journal, storage
+from bvfs_server.services import collecting, journal, storage
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import Server
 
@@ -75,6 +75,7 @@ async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Respo
 _serve(wire.HELLO, journal.hello)
 _serve(wire.PUSH, journal.push, wire.BODY_BYTES)
 _route(wire.PULL, _pull)
+_serve(wire.COLLECT, collecting.collect)
 _serve(wire.NEGOTIATE, storage.negotiate)
 _serve(wire.PRESIGN, storage.presign)
 _serve(wire.COMMIT_PACK, storage.commit)

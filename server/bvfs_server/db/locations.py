@@ -1,5 +1,6 @@
 """Asking about many chunks or pages in one round trip."""
 
+import time
 from collections.abc import Collection
 
 from bvfs.catalog.chunks import LOCATION_COLUMNS
@@ -7,6 +8,7 @@ from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location
 from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
 
 _NEAR_BYTES, _NEAR_CHUNKS = 4 * MIB, 1000
 _CHUNKS = f"SELECT {LOCATION_COLUMNS} FROM chunk"
@@ -30,8 +32,24 @@ def neighbours(session: Session, copy: Location) -> list[Location]:
 
 def sound_chunks(session: Session, chunks: Collection[ChunkId]) -> set[ChunkId]:
     """Those that need not be stored again."""
-    sql = "SELECT id FROM chunk c WHERE id = ANY(?)"
+    sql = """SELECT id FROM chunk c WHERE id = ANY(?)
+        AND NOT EXISTS (SELECT 1 FROM quarantine q WHERE q.chunk = c.id AND q.pack = c.pack)"""
     return {row[0] for row in session.query(sql, list(chunks))}
+
+
+def promise(session: Session, chunks: Collection[ChunkId]) -> None:
+    """Keep `gc` from these until an operation names them, or their time is up."""
+    head_of(session, lock=True)
+    sql = """INSERT INTO promised (id, since) SELECT DISTINCT unnest(?::bytea[]), ?::bigint
+        ON CONFLICT (id) DO UPDATE SET since = excluded.since"""
+    session.query(sql, list(chunks), time.time_ns())
+
+
+def whole_pages(session: Session, names: Collection[bytes]) -> set[bytes]:
+    """Those that `gc` has not begun to take apart."""
+    sql = """SELECT id FROM page p WHERE id = ANY(?)
+        AND NOT EXISTS (SELECT 1 FROM unneeded u WHERE u.id = p.id)"""
+    return {row[0] for row in session.query(sql, list(names))}
 
 
 def pages_of(session: Session, names: Collection[bytes]) -> dict[bytes, bytes]:

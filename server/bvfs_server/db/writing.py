@@ -8,7 +8,7 @@ from uuid import UUID
 from bvfs.catalog.database import Row
 from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
 from bvfs.catalog.transaction import Transaction
-from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
 from bvfs.model.records import Content, Entry, Node, Version
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
@@ -56,6 +56,7 @@ class Write(Transaction):
         self.session = session
         self.found = head_of(session, lock=True)
         self.used_bytes = self.found.used_bytes
+        self.named_chunks: set[ChunkId] = set()  # These need no promise any more.
         super().__init__(session, device)
 
     def reload(self) -> None:
@@ -119,6 +120,8 @@ def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
     tx = Write(session, device)
     yield tx
     tx.end_commit()
+    if tx.named_chunks:
+        session.query("DELETE FROM promised WHERE id = ANY(?)", list(tx.named_chunks))
     session.query("CALL analyze_grown_tables()")
     seq = tx.head()
     if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):

@@ -7,7 +7,7 @@ from bvfs.catalog import forks
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Fork, Link, Make, Operation, Rename, Save, SetXattr, Twins, Unlink
+from bvfs.model.operations import Erase, Purge, Fork, Link, Make, Operation, Rename, Save, SetXattr, Twins, Unlink
 from bvfs.model.units import MINUTE
 from bvfs.namespace import paths, rules
 from bvfs_server.db.writing import Write
@@ -34,6 +34,10 @@ def nodes_named(op: Operation) -> list[NodeId]:
         return [op.node, op.origin]
     if isinstance(op, Twins):
         return [op.node, *(node for pair in op.twins for node in pair)]
+    if isinstance(op, Erase):
+        return [op.node, *(node for node, _ in op.versions)]
+    if isinstance(op, Purge):
+        return [op.node, *op.nodes]
     return [op.node]
 
 
@@ -49,6 +53,8 @@ class Gate:
         now = time.time_ns()
         if op.time > now + _CLOCK_SLACK:  # The journal's time never goes back.
             op = op._replace(time=now)
+        if isinstance(op, Erase):
+            _hold_for_devices(tx, op)
         writes = tx.writes
         try:
             rules.apply(tx, op, self._caller.email)
@@ -57,7 +63,7 @@ class Gate:
             raise
 
     def _authorise(self, op: Operation) -> None:
-        self._caller.require(Role.MEMBER)
+        self._caller.require(Role.ADMIN if isinstance(op, Erase | Purge) else Role.MEMBER)
         for node in nodes_named(op):
             if self._tx.find_node(node) is None:
                 raise NotFound(f"node {node[:16].hex()}")
@@ -75,8 +81,19 @@ class Gate:
                 raise Invalid("A fork and its origin are folders")
         elif isinstance(op, Twins) and forks.find(self._tx, op.node) is None:
             raise Invalid("Only a fork has twins")
+        elif isinstance(op, Erase):
+            if not all(0 < number <= self._tx.node(node).version for node, number in op.versions):
+                raise NotFound("such version")
         if isinstance(op, Make | Save) and op.content is not None:
             self._contents.admit(op.content)
+
+
+def _hold_for_devices(tx: Write, op: Erase) -> None:
+    """A device that has not heard of this may have edits that build on these versions."""
+    sql = """INSERT INTO erased (seq, manifest) SELECT ?, manifest FROM version
+        WHERE node = ? AND number = ? AND manifest IS NOT NULL"""
+    tx.flush()
+    tx.write_many(sql, [(tx.seq, *version) for version in op.versions])
 
 
 def _verify_new_node(op: Make) -> None:

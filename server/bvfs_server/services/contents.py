@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from bvfs.catalog import chunks
-from bvfs.content.manifest import Manifests, Page, Run, parse
+from bvfs.content.manifest import Manifests, Page, Run, build, parse
 from bvfs.content.reader import Reader
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
@@ -59,11 +59,8 @@ class Contents:
 
     def trusted(self, content: Content) -> Content:
         """A whole-file hash stays only if the file is one chunk, which the server has hashed."""
-        copies = self._known.copies.get(content.digest or b"")
-        with suppress(BvfsError):
-            if copies and _parsed(content.manifest).runs == [
-                Run(content.digest, 0, copies[0].size)
-            ]:
+        for copy in self._known.copies.get(content.digest or b"", ()):
+            if content.manifest == build([Run(copy.chunk, 0, copy.size)], CODING.digest)[0]:
                 return content
         return content._replace(digest=None)
 
@@ -106,6 +103,7 @@ class Contents:
     def _load_chunks(self, pages: Iterable[Page]) -> None:
         copies = self._known.copies
         names = {name for page in pages for name, _, _ in page.runs if name and name not in copies}
+        self._tx.named_chunks |= names
         copies.update(locations.copies_of(self._tx.session, names))
 
 

@@ -17,6 +17,7 @@ def expire_uploads(server: Server, tenant: UUID, before: int) -> None:
     staged = {found.key for found in store.list(STAGING)}  # First: a row comes before its object.
     with server.pool.session(tenant) as session:
         session.query("DELETE FROM upload WHERE created < ?", before)
+        session.query("DELETE FROM promised WHERE since < ?", before)
         wanted = session.query("SELECT account, id FROM upload WHERE committed IS NULL")
         begun = chunks.packs_in_state(Rows(session), PackState.WRITING)
         old = [pack for pack in begun if time_of(pack) < before]

@@ -17,6 +17,8 @@ from bvfs_server.settings import Settings
 
 CODING = Coding()  # Every tenant's: the server must be able to hash what it is sent.
 
+_NO_OUTBOX = Path("/nonexistent")
+
 
 @dataclass(frozen=True)
 class TenantStore:
@@ -72,9 +74,9 @@ class Server:
     def store_of(self, tenant: UUID) -> TenantStore:
         return TenantStore(self.store, f"{tenant}/")
 
-    def packs_of(self, tenant: UUID) -> Packs:
-        # No pack waits in a local outbox here.
-        return Packs(Path("/nonexistent"), self.store_of(tenant), CODING)
+    def packs_of(self, tenant: UUID, outbox: Path = _NO_OUTBOX) -> Packs:
+        """Only whoever writes packs needs an outbox."""
+        return Packs(outbox, self.store_of(tenant), CODING)
 
     def reader_of(self, tenant: UUID, rows: Rows) -> Reader:
         return Reader(rows, self.packs_of(tenant).fetch, CODING)

@@ -4,7 +4,7 @@ import threading
 import time
 from uuid import UUID
 
-from bvfs.catalog import chunks
+from bvfs.catalog import chunks, garbage
 from bvfs.content.pack import pack_key
 from bvfs.model.ids import PackId, new_id
 from bvfs.model.records import Location, PackState
@@ -32,9 +32,12 @@ def staging_key(account: UUID, pack: PackId) -> str:
 def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Missing:
     caller.require(Role.MEMBER)
     require_at_most(wire.HASHES, max(map(len, asked)), "hashes")
+    if any(len(name) != 32 for name in (*asked.chunks, *asked.pages)):
+        raise Invalid("A hash has 32 bytes")
     with server.pool.session(caller.tenant) as session:
+        locations.promise(session, asked.chunks)
         held = locations.sound_chunks(session, asked.chunks)
-        pages = locations.pages_of(session, asked.pages)
+        pages = locations.whole_pages(session, asked.pages)
     return wire.Missing(
         tuple(chunk for chunk in asked.chunks if chunk not in held),
         tuple(page for page in asked.pages if page not in pages),
@@ -90,6 +93,7 @@ def keep_pack(server: Server, tenant: UUID, data: bytes) -> None:
     claimed = claimed_chunks(pack, data)
     names = {copy.chunk: copy for copy in claimed}
     with server.pool.session(tenant) as session:
+        locations.promise(session, names)
         held = locations.sound_chunks(session, names)
         head_of(session).require_room(sum(names[name].size for name in names.keys() - held))
     verify_chunks(data, claimed)
@@ -108,7 +112,10 @@ def _record(server: Server, tenant: UUID, pack: PackId, size: int, copies: list[
             raise Unavailable("The store", "it was so slow that the upload expired")
         held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies])
         new = [copy for copy in copies if copy.chunk not in held]
-        tx.charge(sum(copy.size for copy in new))
+        damaged = locations.copies_of(tx.session, [copy.chunk for copy in new])
+        tx.charge(sum(copy.size for copy in new if copy.chunk not in damaged))
+        if damaged:
+            garbage.drop_copies(tx, [copy for old in damaged.values() for copy in old])
         chunks.add_chunks(tx, new)
         chunks.mark_stored(tx, pack, size)
 

@@ -43,6 +43,7 @@ def claimed_chunks(pack: PackId, data: bytes) -> list[Location]:
 def _is_plausible(copy: Location) -> bool:
     return (
         type(copy.chunk) is bytes
+        and len(copy.chunk) == 32
         and all(type(number) is int for number in copy[2:])
         and copy.cipher == CLEAR
         and copy.codec in (RAW, ZSTD)
@@ -56,5 +57,5 @@ def verify_chunks(data: bytes, claimed: list[Location]) -> None:
         try:
             CODING.decode(data[copy.offset : copy.offset + copy.length], copy)
         except Damaged:
-            cause = f"The bytes sent as chunk {copy.chunk[:32].hex()} do not have that hash"
+            cause = f"The bytes sent as chunk {copy.chunk.hex()} do not have that hash"
             raise Invalid(cause) from None

@@ -48,6 +48,9 @@ CREATE TABLE upload (
     PRIMARY KEY (tenant_id, account, id)
 );
 
+-- Chunks that a client has sent, or was told not to send, and that no operation has named yet.
+CREATE TABLE promised (tenant_id uuid, id bytea, since bigint NOT NULL, PRIMARY KEY (tenant_id, id));
+
 -- What the change at `seq` erased, for as long as a device may still name it.
 CREATE TABLE erased (tenant_id uuid, seq bigint NOT NULL, manifest bytea NOT NULL);
 CREATE INDEX erased_seq ON erased (tenant_id, seq);
@@ -58,4 +61,4 @@ CREATE TABLE outbox (
     PRIMARY KEY (tenant_id, replay, first_seq)
 );
 
-CALL contain('head', 'membership', 'token', 'device', 'upload', 'erased', 'outbox');
+CALL contain('head', 'membership', 'token', 'device', 'upload', 'promised', 'erased', 'outbox');

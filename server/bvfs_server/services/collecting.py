@@ -1,0 +1,22 @@
+"""`bvfs gc`, for a replica."""
+
+import threading
+import time
+from dataclasses import asdict
+
+from bvfs.model.units import LARGEST
+from bvfs.sync import wire
+from bvfs.upkeep import collector, retention
+from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.keeper import keeping
+from bvfs_server.services.server import Server
+
+_COLLECTING = threading.Semaphore(2)  # Each needs two of the pool's connections at once.
+
+
+def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collected:
+    caller.require(Role.ADMIN)
+    with _COLLECTING, keeping(server, caller.tenant) as keeper:
+        now = time.time_ns()
+        grace = retention.GRACE if asked.grace is None else min(asked.grace, LARGEST - now)
+        return wire.Collected(asdict(collector.collect(keeper, now, grace, dry_run=asked.dry_run)))

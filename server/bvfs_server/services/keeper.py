@@ -1,0 +1,107 @@
+"""A tenant as the `Keeper` that a vault's upkeep runs on."""
+
+import errno
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import TypeVarTuple
+from uuid import UUID
+
+from bvfs.catalog import chunks
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.content.manifest import Manifests, parse
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId
+from bvfs.model.records import EMPTY
+from bvfs.upkeep.keeper import Use
+from bvfs_server.db import locations
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import Write, head_of, writing
+from bvfs_server.services import devices
+from bvfs_server.services.server import CODING, Server
+
+Args = TypeVarTuple("Args")
+_USED_BETWEEN = """SELECT manifest FROM version WHERE seq > ?1 AND seq <= ?2 AND size > 0
+    UNION SELECT manifest FROM erased WHERE seq > ?1 AND seq <= ?2"""
+
+
+class TenantKeeper:
+    def __init__(self, server: Server, tenant: UUID, session: Session, outbox: Path) -> None:
+        self._pool, self._tenant, self._session = server.pool, tenant, session
+        self.rows, self.packs = Rows(session), server.packs_of(tenant, outbox)
+        self.uploads_since = time.time_ns() - server.settings.upload_lifetime
+        self._manifests = Manifests(partial(chunks.page, self.rows), CODING.digest)
+        self._seen_upto = 0
+
+    def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
+        with writing(self._pool, self._tenant) as tx:
+            step(tx, *args)
+
+    @contextmanager
+    def marking(self) -> Iterator[Iterable[Use]]:
+        """Erasing may go on: what it takes from the versions, `newly_used` gives."""
+        self._seen_upto = head_of(self._session).seq
+        hold = min(devices.earliest_hold(self._session), self._seen_upto)
+        with self._pool.session(self._tenant) as session:
+            session.query("DELETE FROM erased WHERE seq <= ?", hold)
+        held = self.rows.query("SELECT DISTINCT manifest FROM erased")
+        promised = self.rows.query("SELECT id FROM promised")
+        yield [EMPTY._replace(manifest=root) for (root,) in held] + [name for (name,) in promised]
+
+    def newly_used(self) -> set[bytes]:
+        after, self._seen_upto = self._seen_upto, head_of(self._session).seq
+        return self._used_between(after, self._seen_upto)
+
+    def _used_between(self, after: int, upto: int) -> set[bytes]:
+        pages = [parse(root or b"") for (root,) in self.rows.query(_USED_BETWEEN, after, upto)]
+        used: set[bytes] = set()
+        walked: set[bytes] = set()  # Apart, since a chunk may have the same bytes as a page.
+        while pages:
+            page = pages.pop()
+            names = {name for name, _, _ in page.runs if name}
+            used |= names
+            if page.level:
+                pages += map(self._manifests.page, names - walked)
+                walked |= names
+        return used
+
+    def commit_unused(
+        self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
+    ) -> None:
+        with writing(self._pool, self._tenant) as tx:
+            used = self._used_between(self._seen_upto, tx.head())
+            promised = tx.query("SELECT id FROM promised WHERE id = ANY(?)", names)
+            used.update(name for (name,) in promised)
+            unused = [name for name in names if name not in used]
+            before = _bytes_in(tx, unused)
+            step(tx, unused)
+            tx.charge(_bytes_in(tx, unused) - before)
+
+    def release_packs(self) -> None:
+        """A replica that misses a pack resolves its chunks again."""
+
+    def confirm_owner(self) -> None:
+        self.rows.query("SELECT 1")  # The lock lasts only as long as this connection.
+
+    def remembered(self, chunk: ChunkId) -> None:
+        return None
+
+    def check_in(self, done: int = 0) -> None:
+        """Nobody follows the work or calls it off."""
+
+
+def _bytes_in(tx: Write, names: list[bytes]) -> int:
+    return sum(copies[0].size for copies in locations.copies_of(tx.session, names).values())
+
+
+@contextmanager
+def keeping(server: Server, tenant: UUID) -> Iterator[TenantKeeper]:
+    """Of all the server's processes, one at a time keeps a tenant."""
+    with server.pool.session(tenant) as session, tempfile.TemporaryDirectory() as outbox:
+        if not session.query("SELECT pg_try_advisory_xact_lock(?)", tenant.int % 2**63)[0][0]:
+            raise BvfsError(errno.EBUSY, "The server is already at work on this", "Try again later")
+        yield TenantKeeper(server, tenant, session, Path(outbox))
