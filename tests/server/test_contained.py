@@ -3,7 +3,6 @@ import errno
 import psycopg
 import pytest
 
-from bvfs.catalog.rows import Rows
 from bvfs.content import manifest
 from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
@@ -12,7 +11,7 @@ from bvfs.model.records import Content
 from bvfs.sync import wire
 from bvfs_server.db.connections import connect
 from bvfs_server.services import events
-from tests.server.clients import digest, names, new_file, new_folder, pack_of
+from tests.server.clients import digest, new_file, new_folder, pack_of
 
 SECRET = b"another tenant's secret"
 
@@ -73,11 +72,18 @@ def test_a_signed_url_opens_only_its_own_object(device, tenant, stranger, other_
 
 
 def test_no_table_shows_or_takes_another_tenants_rows(server, postgres, tenant, other_tenant):
-    """Each table gets a row of the other tenant's, whatever its columns, in a passing transaction."""
-    blanks = {"bytea": "''", "bigint": "0", "text": "'member'", "uuid": "%(account)s"}
+    """Each table gets a row of the other tenant's, in a transaction that is rolled back."""
+    blanks = {
+        "boolean": "false",
+        "bytea": "''",
+        "bigint": "0",
+        "text": "'member'",
+        "uuid": "%(account)s",
+    }
     columns = """SELECT table_name, array_agg(column_name::text), array_agg(data_type::text)
-        FROM information_schema.columns WHERE table_schema = 'public' AND column_name <> 'tenant_id'
-        AND is_nullable = 'NO' AND column_default IS NULL OR column_name = 'quota_bytes' GROUP BY 1"""
+        FROM information_schema.columns
+        WHERE table_schema = 'public' AND column_name <> 'tenant_id'
+        AND is_nullable = 'NO' GROUP BY 1"""
     with connect(postgres.url) as owner, owner.transaction(force_rollback=True):
         policies = {name for (name,) in owner.execute("SELECT tablename FROM pg_policies")}
         tables = [table for table in owner.execute(columns) if table[0] in policies]

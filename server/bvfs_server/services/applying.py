@@ -7,7 +7,19 @@ from bvfs.catalog import forks
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Erase, Purge, Fork, Link, Make, Operation, Rename, Save, SetXattr, Twins, Unlink
+from bvfs.model.operations import (
+    Erase,
+    Fork,
+    Link,
+    Make,
+    Operation,
+    Purge,
+    Rename,
+    Save,
+    SetXattr,
+    Twins,
+    Unlink,
+)
 from bvfs.model.units import MINUTE
 from bvfs.namespace import paths, rules
 from bvfs_server.db.writing import Write
@@ -82,8 +94,9 @@ class Gate:
         elif isinstance(op, Twins) and forks.find(self._tx, op.node) is None:
             raise Invalid("Only a fork has twins")
         elif isinstance(op, Erase):
-            if not all(0 < number <= self._tx.node(node).version for node, number in op.versions):
-                raise NotFound("such version")
+            for node, number in op.versions:
+                if not 0 < number <= self._tx.node(node).version:
+                    raise NotFound(f"version {number} of node {node.hex()}")
         if isinstance(op, Make | Save) and op.content is not None:
             self._contents.admit(op.content)
 

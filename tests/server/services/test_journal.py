@@ -2,7 +2,7 @@ import errno
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 
 import msgpack
@@ -191,7 +191,9 @@ def test_no_mix_of_operations_fails_the_server_or_damages_the_tree(device, tenan
         lambda: ops.Make(1, node(), *place(), S_IFREG, 0, 0, content=pick([None, *contents])),
         lambda: ops.Link(1, node(), *place()),
         lambda: ops.Unlink(1, node(), *place()),
-        lambda: ops.Rename(1, node(), *place(), *place(), pick([None, node()]), pick([True, False])),
+        lambda: ops.Rename(
+            1, node(), *place(), *place(), pick([None, node()]), pick([True, False])
+        ),
         lambda: ops.SetAttrs(1, node(), 0o177777),
         lambda: ops.SetXattr(1, node(), pick([b"user.a", b"b"]), pick([None, b"v"])),
         lambda: ops.Save(1, node(), pick(range(3)), pick(contents), None),
@@ -204,7 +206,10 @@ def test_no_mix_of_operations_fails_the_server_or_damages_the_tree(device, tenan
         lambda: ops.Purge(1, (node(),)),
     ]
     for _ in range(300):
-        saw, flags = pick([None, *map(fingerprint, contents)]), (pick([True, False]), pick([True, False]))
+        saw, flags = (
+            pick([None, *map(fingerprint, contents)]),
+            (pick([True, False]), pick([True, False])),
+        )
         intent = Intent(pick(makers)(), saw, pick([None, place()]), *flags)
         try:
             device.apply(intent)

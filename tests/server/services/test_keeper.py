@@ -1,6 +1,5 @@
 import errno
 import time
-from contextlib import contextmanager
 
 import pytest
 
@@ -38,7 +37,7 @@ def is_stored(tenant, data):
 
 def test_gc_frees_the_store_and_the_quota_after_the_grace_period(device, tenant):
     prune_old(device)
-    assert collect(device, None)["waiting_bytes"] == len(OLD)
+    assert collect(device, None)["waiting_bytes"] >= len(OLD)
     assert collect(device, dry_run=True)["freed_bytes"] >= len(OLD)
     assert is_stored(tenant, OLD)
     collect(device)

@@ -11,7 +11,6 @@ from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import new_id
 from bvfs.model.limits import MIB
-from bvfs.model.records import Location
 from bvfs.sync import wire
 from bvfs_server.db.writing import writing
 from bvfs_server.services import expiry, tenants, verifying
