@@ -4,7 +4,9 @@ import json
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -29,6 +31,18 @@ class Vault:
     def ask(self, *arguments: str | Path) -> Any:
         """What a bvfs command answers in JSON."""
         return json.loads(self.bvfs(*arguments, "--json").output)
+
+    def longest_wait(self, *arguments: str | Path) -> tuple[float, float]:
+        """The seconds that a command takes, and that the slowest request meanwhile does."""
+        longest = 0.0
+        with ThreadPoolExecutor(1) as pool:
+            running = pool.submit(self.bvfs, *arguments)
+            while not running.done():
+                began = time.perf_counter()
+                os.statvfs(self.folder)
+                longest = max(longest, time.perf_counter() - began)
+                time.sleep(0.01)
+            return running.result().seconds, longest
 
     def mount(self) -> float:
         """Returns the seconds until the mount was ready."""

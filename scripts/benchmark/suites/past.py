@@ -2,7 +2,6 @@
 
 import os
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -56,25 +55,12 @@ def _large_tree(vault: Vault, inputs: Inputs) -> list[Figure]:
             Figure("Then `rsync -naHci --delete` prints", lines, "lines", ("at most", 0))
         )
     inputs.shell("rm -rf tree", vault.folder)
-    wait = _longest_wait(vault, "restore", tree)
+    _, wait = vault.longest_wait("restore", tree)
     figures.append(Figure("A request's longest wait during such a restore", wait * 1000, "ms"))
     fork = vault.bvfs("fork", tree, vault.folder / "fork").seconds
     figures.append(Figure(f"`fork` of {files}", fork, "s", ("under", 2)))
     added = _chunks(vault) - chunks
     return [*figures, Figure("The restores and the fork add", added, "chunks", ("at most", 0))]
-
-
-def _longest_wait(vault: Vault, *arguments: str | Path) -> float:
-    longest = 0.0
-    with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(vault.bvfs, *arguments)
-        while not running.done():
-            began = time.perf_counter()
-            os.statvfs(vault.folder)
-            longest = max(longest, time.perf_counter() - began)
-            time.sleep(0.01)
-        running.result()
-    return longest
 
 
 def _snapshot(vault: Vault, name: str) -> float:
