@@ -156,6 +156,7 @@ class Catalog:
             self._checkpointer = _connect(path)
             _format_of(self._checkpointer, path)  # Until it has read, it knows of no WAL.
         self._wal = os.open(f"{path}-wal", os.O_RDONLY)
+        self.sync()  # A killed process may have left a commit unsynced, and we are to act on it.
 
     def _note_wal_size(self, _connection: apsw.Connection, _name: str, frames: int) -> int:
         self.wal_bytes = frames * _WAL_FRAME_BYTES
