@@ -11,7 +11,7 @@ import pytest
 from bvfs_server.db.migrate import migrate
 from bvfs_server.dev.engines import Nats, Postgres
 from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import free_port
+from bvfs_server.dev.processes import INSTALLED, free_port
 from bvfs_server.services import checking, tenants, tokens, users
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.server import Server
@@ -85,6 +85,14 @@ def new_tenant(server):
 def http_client(url, token):
     headers = {"Authorization": f"Bearer {token}"}
     return httpx.Client(base_url=url, headers=headers, timeout=60, trust_env=False)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def engines_on_path():
+    """So that child processes find them, though each test run has a cache folder of its own."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PATH", str(INSTALLED), prepend=os.pathsep)
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,8 @@ from bvfs.model.units import DAY, parse_age
 from bvfs.stores.urls import normal_url
 from bvfs_server.errors import Invalid
 
+DEFAULT_PORT = 8470
+
 
 @dataclass(frozen=True)
 class Settings:

@@ -10,17 +10,17 @@ import click
 from bvfs.cli.options import json_option
 from bvfs_server.cli.common import open_server, print_record
 from bvfs_server.db import migrate as migrations
-from bvfs_server.settings import Settings
+from bvfs_server.settings import DEFAULT_PORT, Settings
 
-DEFAULT_PORT = 8470
 _PORTS = click.IntRange(0, 65535)
 
 
 @click.command()
 @click.option("--dir", "folder", required=True, type=click.Path(file_okay=False, path_type=Path))
 @click.option("--port", type=_PORTS, help=f"By default the last one, {DEFAULT_PORT} or any free.")
+@click.option("--store", metavar="URL", help="Where packs go. By default DIR/store.")
 @json_option
-def dev(folder: Path, port: int | None, as_json: bool) -> None:
+def dev(folder: Path, port: int | None, store: str | None, as_json: bool) -> None:
     """Run everything on loopback, with its data in DIR, until SIGTERM or Ctrl-C.
 
     When it is ready it writes DIR/env, for `source`.
@@ -30,7 +30,7 @@ def dev(folder: Path, port: int | None, as_json: bool) -> None:
     def announce(url: str, env: Path) -> None:
         print_record({"server": url, "env": str(env)}, as_json)
 
-    run_stack(folder.absolute(), port, DEFAULT_PORT, announce)
+    run_stack(folder.absolute(), port, store, announce)
 
 
 @click.command()

@@ -1,13 +1,15 @@
 """Connections that take and give values as SQLite does, and their failures as our errors."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import psycopg
-from psycopg.errors import ProgramLimitExceeded
+from psycopg.errors import InsufficientPrivilege, ProgramLimitExceeded
 from psycopg.types.numeric import Int8BinaryDumper, IntLoader
 
 from bvfs.catalog.database import Row
+from bvfs.model.errors import BvfsError
 from bvfs_server.errors import Invalid, Unavailable
 
 Connection = psycopg.Connection[Row]
@@ -29,6 +31,10 @@ def explaining() -> Iterator[None]:
         yield
     except (psycopg.DataError, ProgramLimitExceeded, UnicodeEncodeError) as error:
         raise Invalid("A value has a NUL or a bad character in it, or is out of range") from error
+    except InsufficientPrivilege as error:
+        cause = f"Postgres refuses: {error.diag.message_primary}"
+        next_step = "Connect as the owner of the database, with CREATEROLE or the role bvfs_app"
+        raise BvfsError(errno.EIO, cause, next_step) from error
     except psycopg.OperationalError as error:
         raise Unavailable("Postgres", str(error).partition("\n")[0]) from error
 

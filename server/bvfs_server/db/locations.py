@@ -39,6 +39,8 @@ def sound_chunks(session: Session, chunks: Collection[ChunkId]) -> set[ChunkId]:
 
 def promise(session: Session, chunks: Collection[ChunkId]) -> None:
     """Keep `gc` from these until an operation names them, or their time is up."""
+    if not chunks:
+        return
     head_of(session, lock=True)
     sql = """INSERT INTO promised (id, since) SELECT DISTINCT unnest(?::bytea[]), ?::bigint
         ON CONFLICT (id) DO UPDATE SET since = excluded.since"""

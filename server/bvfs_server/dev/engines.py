@@ -35,6 +35,7 @@ class Postgres:
     def __init__(self, folder: Path) -> None:
         self._folder, self._port = folder / "postgres", free_port()
         self._log = folder / "postgres.log"
+        self._maker = folder / "postgres.program"  # No other major release can read its data.
         self._folder.mkdir(0o700, exist_ok=True)
         password = _password(self._folder / "password")
         self.url = f"postgresql://bvfs:{password}@{LOOPBACK}:{self._port}/postgres"
@@ -55,13 +56,16 @@ class Postgres:
 
     def _create(self) -> None:
         shutil.rmtree(self._folder / "new", ignore_errors=True)
+        self._maker.unlink(missing_ok=True)
+        if program := self.program():
+            self._maker.symlink_to(program)
         flags = ("--username=bvfs", "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C")
         child = self._run("initdb", "-D", "{folder}/new", "--pwfile={folder}/password", *flags)
         child.wait_until(lambda: child.process.poll() == 0)
         (self._folder / "new").rename(self._folder / "data")
 
     def _run(self, name: str, *arguments: str) -> Child:
-        if not (postgres := self.program()):
+        if not (postgres := self._maker.resolve() if self._maker.exists() else self.program()):
             next_step = "Install it, or run `scripts/services postgres`"
             raise BvfsError(errno.ENOENT, "Postgres is not installed", next_step)
         user: dict[str, Any] = {}

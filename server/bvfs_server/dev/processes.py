@@ -14,14 +14,14 @@ from typing import Any
 from bvfs.model.errors import BvfsError
 
 LOOPBACK = "127.0.0.1"
+INSTALLED = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvfs-services/bin"
 _START_SECONDS = 90
 _STOP_SECONDS = 15
 
 
 def find_program(name: str, *more_folders: Path) -> Path | None:
     """The copy that scripts/services installed, or else the system's."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folders = (cache / "bvfs-services/bin", os.environ.get("PATH", ""), "/usr/sbin", *more_folders)
+    folders = (INSTALLED, os.environ.get("PATH", ""), "/usr/sbin", *more_folders)
     found = shutil.which(name, path=os.pathsep.join(map(str, folders)))
     return Path(found).resolve() if found else None
 

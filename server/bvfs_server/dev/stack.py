@@ -14,14 +14,16 @@ from pathlib import Path
 from bvfs.cli.output import remark
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
+from bvfs.stores.urls import normal_url
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.engines import Nats, Postgres, write_private
 from bvfs_server.dev.parts import start_api, start_part
 from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
+from bvfs_server.errors import Invalid
 from bvfs_server.services import tenants, tokens, users
 from bvfs_server.services.callers import Role
-from bvfs_server.settings import Settings
+from bvfs_server.settings import DEFAULT_PORT, Settings
 
 TENANT, OWNER = "dev", "dev@localhost"
 
@@ -45,7 +47,7 @@ class _Part:
 
 
 def run_stack(
-    folder: Path, port: int | None, default_port: int, announce: Callable[[str, Path], None]
+    folder: Path, port: int | None, store: str | None, announce: Callable[[str, Path], None]
 ) -> None:
     """Runs until SIGTERM or SIGINT. `folder/env` exists only while the server is ready."""
     folder.mkdir(0o700, parents=True, exist_ok=True)
@@ -55,7 +57,8 @@ def run_stack(
             signal.signal(number, _leave)
         env, parts = folder / "env", []
         env.unlink(missing_ok=True)
-        port = _choose_port(folder / "port", port, default_port)
+        port = _choose_port(folder / "port", port)
+        store = _choose_store(folder, store)
 
         def run(start: Callable[[], Child]) -> None:
             parts.append(stack.enter_context(closing(_Part(start))))
@@ -64,8 +67,7 @@ def run_stack(
         run(postgres.start)
         if nats:
             run(nats.start)
-        (folder / "store").mkdir(0o700, exist_ok=True)
-        settings = Settings(postgres.url, (folder / "store").as_uri(), nats.url if nats else None)
+        settings = Settings(postgres.url, store, nats.url if nats else None)
         migrate(settings.database_url)
         token = _owners_token(settings, folder / "token")
         run(lambda: start_part(settings, folder / "worker.log", "worker"))
@@ -99,17 +101,30 @@ def _hold(folder: Path, stack: ExitStack) -> None:
         raise BvfsError(errno.EBUSY, cause, "Stop it, or pick another --dir") from None
 
 
-def _choose_port(memory: Path, asked: int | None, default: int) -> int:
+def _choose_port(memory: Path, asked: int | None) -> int:
     """Mounts remember the address, so it stays the same from one start to the next."""
     port = int(memory.read_text()) if asked is None and memory.exists() else asked
-    if port is None and not is_listening(default):
-        port = default
+    if port is None and not is_listening(DEFAULT_PORT):
+        port = DEFAULT_PORT
     elif not port:
         port = free_port()
     elif is_listening(port):
         raise BvfsError(errno.EADDRINUSE, f"Port {port} is in use", "Pick another with --port")
     write_private(memory, str(port))
     return port
+
+
+def _choose_store(folder: Path, asked: str | None) -> str:
+    memory, own = folder / "store.url", folder / "store"
+    url = asked and normal_url(asked)
+    if url and not memory.exists() and not own.exists():
+        write_private(memory, url)
+    if not memory.exists():
+        own.mkdir(0o700, exist_ok=True)
+    chosen = memory.read_text() if memory.exists() else own.as_uri()
+    if url and url != chosen:
+        raise Invalid(f"This server keeps its packs in {shown(chosen)}", "Leave out --store")
+    return chosen
 
 
 def _owners_token(settings: Settings, memory: Path) -> str:

@@ -1,12 +1,14 @@
 from contextlib import closing
 
 import pytest
+from psycopg.conninfo import make_conninfo
 
 from bvfs.catalog.sqlite import CatalogReader, create_catalog
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
+from bvfs_server.services import tenants, tokens
 
 # Tables that hold nothing of any tenant's.
 SHARED = {"migration", "tenant", "account", "signing_key"}
@@ -86,3 +88,18 @@ def test_migrations_only_go_forward(owner, postgres):
     for start in (migrate, Pool):
         with pytest.raises(NewerFormat):
             start(url)
+
+
+def test_an_owner_that_is_no_superuser_is_enough(owner, postgres):
+    owner.execute("CREATE ROLE plain LOGIN PASSWORD 'plain'")
+    owner.execute("CREATE DATABASE plain OWNER plain")
+    url = make_conninfo(postgres.url, user="plain", password="plain", dbname="plain")
+    with pytest.raises(BvfsError, match="CREATEROLE or the role bvfs_app"):
+        migrate(url)
+    owner.execute("GRANT bvfs_app TO plain")
+    migrate(url)
+    with closing(Pool(url)) as pool:
+        made, token = tenants.create(pool, "plain", "owner@example.org")
+        assert tokens.authenticate(pool, token).tenant == made.id
+    with connect(url) as plain:
+        assert plain.execute("SELECT FROM node").rowcount == 0

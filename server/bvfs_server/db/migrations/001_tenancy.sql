@@ -4,7 +4,7 @@ DO $$ BEGIN
     IF NOT EXISTS (SELECT FROM pg_roles WHERE rolname = 'bvfs_app') THEN
         CREATE ROLE bvfs_app NOLOGIN NOSUPERUSER NOBYPASSRLS;
     END IF;
-    IF NOT (SELECT rolsuper FROM pg_roles WHERE rolname = current_user) THEN
+    IF NOT pg_has_role('bvfs_app', 'USAGE') THEN
         GRANT bvfs_app TO current_user;
     END IF;
 END $$;
