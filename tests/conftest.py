@@ -7,7 +7,13 @@ from tests.commands import Plain
 from tests.mounts import Mount, open_folder, require_root
 from tests.vaults import driving
 
-pytest_plugins = ["tests.services", "tests.proxy", "tests.backups", "tests.servers"]
+pytest_plugins = [
+    "tests.services",
+    "tests.proxy",
+    "tests.backups",
+    "tests.servers",
+    "tests.replicas",
+]
 
 XDG_FOLDERS = ("DATA_HOME", "CONFIG_HOME", "STATE_HOME", "CACHE_HOME", "RUNTIME_DIR")
 

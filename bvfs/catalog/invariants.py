@@ -80,7 +80,7 @@ _OF_CHUNKS = {
 }
 
 
-def contradictions(rows: Rows) -> Iterator[tuple[str, NodeId | None]]:
+def contradictions(rows: Rows, *, with_chunks: bool = True) -> Iterator[tuple[str, NodeId | None]]:
     """What is wrong, each time with the node that it concerns, if it concerns one."""
     for cause, sql in _OF_CHANGES.items():
         yield from ((cause.format(seq), None) for (seq,) in rows.query(sql))
@@ -90,5 +90,5 @@ def contradictions(rows: Rows) -> Iterator[tuple[str, NodeId | None]]:
         yield from ((cause, node) for (node,) in dict.fromkeys(rows.query(sql)))
     for (node,) in rows.query(_UNREACHABLE, ROOT):
         yield "The folder cannot be reached from the top folder", node
-    for cause, sql in _OF_CHUNKS.items():
+    for cause, sql in _OF_CHUNKS.items() if with_chunks else ():
         yield from ((cause.format(name.hex()), None) for (name,) in rows.query(sql))

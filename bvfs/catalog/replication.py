@@ -83,6 +83,18 @@ def small_tables(rows: Rows) -> list[Batch]:
     ]
 
 
+def stubs(rows: Rows, versions: list[tuple[bytes, int]], upto: int) -> list[Batch]:
+    """The rows that erasing these versions has rewritten, for a copy that had them before."""
+    sql = f"""SELECT {VERSION_COLUMNS} FROM version
+        WHERE node = ? AND number = ? AND seq <= ? AND manifest IS NULL"""
+    found = [row for version in versions for row in rows.query(sql, *version, upto)]
+    changes: list[Row] = [rows.change(row[2]) for row in found]
+    return [
+        Batch("version", _names(VERSION_COLUMNS), found),
+        Batch("change", _names(CHANGE_COLUMNS), changes),
+    ]
+
+
 def added_packs(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
     """The packs with these serials, and where their chunks lie. After -1 come all packs."""
     for batch in _between(rows, "pack", "serial", after, upto):

@@ -25,6 +25,7 @@ from bvfs.model.units import format_size, format_time
 from bvfs.namespace import history, paths
 from bvfs.namespace.chains import Chain, Chains, node_at
 from bvfs.namespace.events import Event, Events
+from bvfs.sync.state import final_seq
 
 _POLL_MILLISECONDS = 100
 
@@ -153,7 +154,7 @@ def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
     place = locate(path, vault, follow=True)
     # Settling may take up an unmounted vault, which must not stay held.
     with open_session(place.folder) as session:
-        seen = session.settle()
+        seen = min(session.settle(), final_seq(session.rows))
     with open_session(place.folder) as session:
         rows = session.rows
         top = paths.canonical(rows, place.path, follow=True)
@@ -164,7 +165,7 @@ def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
         reader_gone.register(sys.stdout, select.POLLERR)
         with suppress(KeyboardInterrupt):
             while not reader_gone.poll(_POLL_MILLISECONDS):
-                after, seen = seen, rows.head()
+                after, seen = seen, final_seq(rows)
                 for event in events.of(past.changes_between(rows, after, seen)):
                     if not node.is_folder and name not in (event.path, event.old_path):
                         continue

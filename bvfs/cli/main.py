@@ -11,6 +11,7 @@ from bvfs.model.errors import BvfsError, explained
 # Each name is a click command in that module of this package.
 COMMANDS = {
     "init": "mounting",
+    "login": "login",
     "mount": "mounting",
     "umount": "mounting",
     "ls": "listing",

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.cli import replicas
 from bvfs.cli.options import LOCAL_PATH, PATH, json_option, timeout_option, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.barrier import pass_closes
@@ -18,6 +19,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import parse_size
 from bvfs.mount import launch, points, unit
 from bvfs.mount.request import MountRequest, parse_options
+from bvfs.sync.tokens import server_url
 from bvfs.vault import keys, settings
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import Settings
@@ -80,6 +82,14 @@ def _create(folder: VaultFolder, chosen: Settings) -> None:
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
 @_store_option
+@click.option(
+    "--server",
+    metavar="URL",
+    callback=lambda _context, _option, url: url and server_url(url),
+    help="Make a new vault a replica of this server's tree. Run `bvfs login` first.",
+)
+@click.option("--path", "subtree", metavar="SUBTREE", help="Show only this folder of that tree.")
+@click.option("--device", metavar="NAME", help="This replica's name. At first, the host's.")
 @click.option("--foreground", is_flag=True, help="Stay in this process. SIGTERM unmounts.")
 @click.option("--read-only", is_flag=True, help="Refuse every change.")
 @click.option("--at", "when", metavar="WHEN", help="Show a past moment, read-only.")
@@ -91,7 +101,7 @@ def _create(folder: VaultFolder, chosen: Settings) -> None:
     "--durability",
     type=click.Choice(["local", "remote"]),
     default="local",
-    help="Whether fsync also waits for the store.",
+    help="Whether fsync also waits for the store and the server.",
 )
 @click.option("--print-unit", is_flag=True, help="Only print a systemd unit for this mount.")
 @click.option("-o", "options", multiple=True, metavar="OPTIONS", help="Such as noxattr or noexec.")
@@ -100,6 +110,9 @@ def mount(
     directory: str,
     vault: Path | None,
     store: str | None,
+    server: str | None,
+    subtree: str | None,
+    device: str | None,
     foreground: bool,
     read_only: bool,
     when: str | None,
@@ -111,6 +124,8 @@ def mount(
     as_json: bool,
 ) -> None:
     """Mount a vault at DIR, making both if needed."""
+    if store and server:
+        raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
     folder = VaultFolder(vault) if vault else points.vault_for(point)
     read_only = read_only or when is not None
@@ -123,9 +138,16 @@ def mount(
     points.check_point(point, folder)
     if when is None:
         _refuse_if_mounted(folder)
-    created = not folder.is_vault() and "ro" not in chosen
-    if created:
+    is_replica = server or (folder.is_vault() and folder.settings().is_replica)
+    if not is_replica and (subtree is not None or device is not None):
+        raise click.UsageError("--path and --device go with --server.")
+    created = not folder.is_vault() and bool(server or "ro" not in chosen)
+    if created and server:
+        replicas.create(folder, server, subtree, device)
+    elif created:
         _create(folder, settings.fresh()._replace(store=store))
+    if is_replica:
+        replicas.require(folder, server, subtree, device)
     _require_store(folder, store)
     keys.unlock(folder.settings().key)
     seq = None if when is None else _seq_at(folder, when)

@@ -12,6 +12,7 @@ from bvfs.model.errors import Damaged
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
+from bvfs.sync.tokens import is_server, server_url
 from bvfs.vault import migration, recovery
 from bvfs.vault.folder import VaultFolder
 
@@ -48,21 +49,28 @@ def recover(store: str, vault: Path, take_over: bool, as_json: bool) -> None:
 
 @click.command()
 @_vault_option
-@click.option("--to", required=True, metavar="URL", help="A store, or `embedded`.")
+@click.option("--to", required=True, metavar="URL", help="A store, a server, or `embedded`.")
 @click.option("--despite-damage", is_flag=True, help="Move even if packs are damaged or missing.")
 @json_option
 def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
-    """Move an unmounted vault, with its past, to another store.
+    """Move an unmounted vault, with its past, to another store or to a new tenant of a server.
 
     Every pack is verified. If it is cut short, run it again. The old store is not emptied.
     """
     folder = VaultFolder(vault)
-    url = folder.store.as_uri() if to == "embedded" else normal_url(to)
     old = folder.settings().store or folder.store.as_uri()
-    with progress_bar("Copying packs") as progress:
-        migration.migrate(folder, url, despite_damage=despite_damage, progress=progress)
-    with open_session(folder) as session:
-        session.call("sync", None)
+    normal = server_url if is_server(to) else normal_url
+    url = folder.store.as_uri() if to == "embedded" else normal(to)
+    if is_server(url) or is_server(old):
+        from bvfs.vault.replica import moving
+
+        _sync(folder)
+        with progress_bar("Copying chunks") as progress:
+            (moving.to_server if is_server(url) else moving.from_server)(folder, url, progress)
+    else:
+        with progress_bar("Copying packs") as progress:
+            migration.migrate(folder, url, despite_damage=despite_damage, progress=progress)
+    _sync(folder)
     if as_json:
         return print_json({"vault": str(folder.path), "from": old, "store": url})
     click.echo(f"The vault {folder} is in {shown(url)}")
@@ -85,3 +93,8 @@ def rebuild(vault: Path, as_json: bool) -> None:
         click.echo(f"Read {counted(done.packs, 'pack')}, and corrected the place of {corrected}")
     if done.damage:
         raise Damaged(". ".join(done.damage))
+
+
+def _sync(folder: VaultFolder) -> None:
+    with open_session(folder) as session:
+        session.call("sync", None)

@@ -22,7 +22,9 @@ from bvfs.vault.folder import VaultFolder
 
 @click.command()
 @optional_path
-@click.option("--list", "listing", is_flag=True, help="Name each path that has work pending.")
+@click.option(
+    "--list", "listing", is_flag=True, help="Name each pending, conflicting or refused path."
+)
 @vault_option
 @json_option
 def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -> None:
@@ -36,9 +38,15 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     click.echo(f"Vault       {folder}{', read-only' if state.get('read_only') else ''}")
     if "at" in state:
         click.echo(f"Showing     {state['at']}, read-only")
-    click.echo(f"Store       {'online' if state['online'] else 'offline'}")
+    reach = "online" if state["online"] else "offline"
+    if "server" in state:
+        click.echo(f"Server      {state['server']}, {reach}, as {shown(state['device'])}")
+    else:
+        click.echo(f"Store       {reach}")
     pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
     click.echo(f"Pending     {pending}")
+    if state["conflicts"]:
+        click.echo(f"Conflicts   {state['conflicts']}")
     if state["last_error"]:
         click.echo(f"Error       {state['last_error']}")
     for each in state.get("paths", ()):
@@ -54,7 +62,7 @@ def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, An
             raise unmounted
         state = client.call("status")
         if listing:
-            state["paths"] = [{"path": p, "state": "pending"} for p in client.call("pending_paths")]
+            state["paths"] = [{"path": p, "state": s} for p, s in client.call("path_states")]
     return point, state
 
 
@@ -76,7 +84,7 @@ def _past_mount(mount: Mounted | None) -> tuple[bytes, dict[str, Any]] | None:
 def sync(
     path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
 ) -> None:
-    """Return once all earlier work is durable in the store."""
+    """Return once all earlier work is durable in the store or the server."""
     folder = locate(path, vault, follow=True).folder
     if client := connect(folder):
         with closing(client):

@@ -11,6 +11,7 @@ from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.control.places import Place, locate
 from bvfs.control.session import Session, open_session
+from bvfs.control.surveying import Survey, check_replica
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import PackId
 from bvfs.model.text import shown
@@ -66,6 +67,9 @@ def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
     except BvfsError as error:  # A vault that cannot commit needs checking most of all.
         problems.append(Problem(f"The latest work cannot be committed: {error.cause}"))
     scope = _scope(session, place) if paths.parts(place.path) else b"/"
+    if session.settings.is_replica:
+        with progress_bar("Checking") as bar:
+            return problems + check_replica(session, scope, data=data, progress=bar)
     rows, reader, packs, damaged = session.rows, session.reader, session.packs, set[PackId]()
     if data and scope == b"/":
         for fault in backup_faults(Archive(packs.store, packs.coding)):
@@ -100,8 +104,9 @@ def stats(path: str | None, top: int | None, vault: Path | None, as_json: bool) 
         session.settle()
         with session.rows.steady():
             scope = _scope(session, place)
-            totals = measure.stats(session.reader, scope)
-            found = measure.costliest(session.reader, scope, top) if top else []
+            reader = Survey(session) if session.settings.is_replica else session.reader
+            totals = measure.stats(reader, scope, by_versions=session.settings.is_replica)
+            found = measure.costliest(reader, scope, top) if top else []
     costs = [cost._replace(path=place.outside(cost.path)) for cost in found]
     if as_json:
         extra = {"top": [cost._asdict() for cost in costs]} if top else {}

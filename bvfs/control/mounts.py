@@ -2,6 +2,7 @@
 
 import os
 import re
+from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
@@ -53,3 +54,19 @@ def mount_holding(path: bytes) -> Mounted | None:
     above = [mount for mount in mount_table() if is_within(path, mount.point)]
     nearest = max(reversed(above), key=lambda mount: len(mount.point), default=None)
     return nearest if nearest and nearest.vault else None
+
+
+def with_subtree(mount: Mounted) -> Mounted:
+    """With its root given from the vault's: a replica may show only one folder of that."""
+    folder = VaultFolder(mount.vault) if mount.vault else None
+    if folder is None or not os.access(folder.settings_file, os.R_OK):
+        return mount
+    if (settings := folder.settings()).path == "/":
+        return mount
+    from bvfs.catalog.sqlite import CatalogReader
+    from bvfs.namespace.paths import path_of
+    from bvfs.sync.state import top_of
+
+    with closing(CatalogReader(folder.catalog)) as rows, rows.steady():
+        top = path_of(rows, top_of(rows)) or os.fsencode(settings.path)
+    return mount._replace(root=os.path.normpath(top.rstrip(b"/") + mount.root))

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from bvfs.control.mounts import Mounted, is_within, mount_holding
+from bvfs.control.mounts import Mounted, is_within, mount_holding, with_subtree
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.vault.folder import VaultFolder
@@ -48,7 +48,8 @@ def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Pla
     for following in (follow, not follow):
         real = real_path(path or ".", follow=following)
         if (mount := mount_holding(real)) and mount.vault:
+            folder, mount = VaultFolder(mount.vault), with_subtree(mount)
             inner = os.path.normpath(mount.root.rstrip(b"/") + b"/" + real[len(mount.point) + 1 :])
-            return Place(VaultFolder(mount.vault), inner, mount)
+            return Place(folder, inner, mount)
     cause = f"{shown(real_path(path or '.'))} is not in a mounted vault"
     raise BvfsError(errno.ENOENT, cause, "Mount one with `bvfs mount`, or name one with --vault")

@@ -12,7 +12,7 @@ from bvfs.control.jobs import Job
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.operations import decode
 from bvfs.model.progress import Progress
-from bvfs.model.records import Content
+from bvfs.model.records import Content, Location
 from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject
 from bvfs.vault.authors import author_of
 from bvfs.vault.roots import Claim
@@ -34,6 +34,7 @@ READING = frozenset(
         "list_objects",
         "held_chunk",
         "stop_indexing",
+        "resolve",
     }
 )
 
@@ -55,11 +56,11 @@ class Service:
     async def mount_point(self) -> bytes | None:
         return self._mount_point
 
-    async def pending_paths(self) -> list[bytes]:
-        return self._vault.pending_paths()
+    async def path_states(self) -> list[tuple[bytes, str]]:
+        return sorted(self._vault.path_states().items())
 
     async def settle(self, open_files: bool) -> int:
-        return await self._vault.commits.settle(open_files=open_files)
+        return await self._vault.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(timeout)
@@ -70,7 +71,8 @@ class Service:
         return str(refusal) if refusal else None
 
     async def want_checkpoint(self) -> None:
-        self._vault.backup.want_checkpoint()
+        if not self._vault.folder.settings().is_replica:  # Its server makes the backups.
+            self._vault.backup.want_checkpoint()
 
     async def set_patience(self, seconds: float | None) -> None:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
@@ -111,6 +113,10 @@ class Service:
 
     async def stop_indexing(self) -> None:
         self._vault.indexing.stop()
+
+    async def resolve(self, chunks: tuple[ChunkId, ...]) -> list[Location]:
+        """Where a replica's server has these."""
+        return await self._vault.reading.resolve(chunks)
 
     async def read_object(self, key: str, offset: int, length: int | None) -> bytes | str:
         """The bytes, or the name of the error that says why the store lacks them."""

@@ -51,6 +51,8 @@ class Session:
     def packs(self) -> Packs:
         """A process that holds the vault lends its credentials and its key."""
         settings = self.settings
+        if settings.is_replica:
+            self.holder()
         if not (settings.store or settings.key) or not (client := self._connected()):
             return open_packs(self.folder)
         store = (
@@ -81,6 +83,8 @@ class Session:
         return None
 
     def _fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        if self.settings.is_replica:
+            self.holder()  # Only it can record where the server says that chunks lie.
         if self.settings.store and (client := self._connected()):
             return bytes(client.call("chunk", chunk))  # It has the cache.
         if isinstance(self.packs, RemotePacks):

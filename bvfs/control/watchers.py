@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from bvfs.catalog.rows import Rows
-from bvfs.control.mounts import mount_holding
+from bvfs.control.mounts import mount_holding, with_subtree
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.limits import IGNORED_MTIME
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, SetXattr, Unlink
@@ -46,10 +46,13 @@ class Watchers:
         mount = mount_holding(point) if self._nodes else None
         if mount is None:
             return
+        top = with_subtree(mount).root
         device = os.makedev(*map(int, mount.device.split(":")))
         for path, node in self._paths(rows):
+            if (inner := paths.below(top, path)) is None:
+                continue
             with suppress(OSError):
-                found = os.lstat(path := point + path)
+                found = os.lstat(path := paths.join(point, inner))
                 if (found.st_dev, found.st_ino) == (device, node.inode):
                     _raise_events(path, node)
 

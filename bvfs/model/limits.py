@@ -21,6 +21,7 @@ EMBEDDED_PASSAGES = 2000  # Of one file: those of a long book.
 
 # Every folder answers to this name with its past, so no entry may take it.
 VIEW_NAME = b".bvfs"
+CONFLICT_MARK = b" (conflict "  # `status` counts each name that holds this.
 
 # Setting this mtime through a mount changes nothing, and only wakes whoever watches the file.
 IGNORED_MTIME = -1_234_567_890_987_654_321

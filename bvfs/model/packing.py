@@ -1,6 +1,7 @@
 """msgpack, with room for any time and any name."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import IO, Any
 
 import msgpack
 
@@ -33,6 +34,20 @@ def from_bytes(data: bytes) -> Any:
     try:
         return msgpack.unpackb(
             data, use_list=False, ext_hook=_unpack_wide, unicode_errors=_ODD_BYTES
+        )
+    except (msgpack.UnpackException, TypeError) as error:
+        raise ValueError(str(error)) from error
+
+
+def stream_from(file: IO[bytes], longest: int) -> Iterator[Any]:
+    """Like `from_bytes`, for values that lie end to end. One that is cut short is left out."""
+    try:
+        yield from msgpack.Unpacker(
+            file,
+            use_list=False,
+            ext_hook=_unpack_wide,
+            unicode_errors=_ODD_BYTES,
+            max_buffer_size=longest,
         )
     except (msgpack.UnpackException, TypeError) as error:
         raise ValueError(str(error)) from error

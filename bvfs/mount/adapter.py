@@ -59,7 +59,7 @@ class Adapter:
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.views = Views(vault.rows, vault.reading, vault.hindsight)
-        vault.batches.invalidate = self._inodes.invalidate
+        vault.batches.invalidate, vault.on_moved = self._inodes.invalidate, self._inodes.follow
 
     def init(self) -> None:
         pass

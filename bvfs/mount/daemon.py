@@ -47,13 +47,13 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         if "ro" in request.options:
             cause = "The vault is mounted read-only"
             vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
-        await vault.link.require_usable()
-        await vault.backup.require_own_store()
+        await vault.require_usable()
         vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs="noxattr" not in request.options)
         adapter.serve(vault)
         vault.nursery.start_soon(memory.watch, vault)
-        vault.nursery.start_soon(keep_schedule, vault)
+        if not request.folder.settings().is_replica:
+            vault.nursery.start_soon(keep_schedule, vault)
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
             log.info("Mounted at %s", shown(request.point))

@@ -7,7 +7,7 @@ import pyfuse3
 import trio
 from pyfuse3 import EntryAttributes
 
-from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
+from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.records import Node
 from bvfs.vault.vault import Vault
 
@@ -37,7 +37,7 @@ def attributes_of(node: Node) -> EntryAttributes:
 class Inodes:
     def __init__(self, vault: Vault) -> None:
         self._rows, self._files = vault.rows, vault.files
-        self.nodes: dict[int, NodeId] = {ROOT_INODE: ROOT}
+        self.nodes: dict[int, NodeId] = {ROOT_INODE: vault.top}
         self._lookups: dict[int, int] = {}
 
     def remember(self, node: Node) -> None:
@@ -52,6 +52,12 @@ class Inodes:
             self._lookups[inode] = left
         elif inode != ROOT_INODE and inode in self.nodes:
             self._files.forget(self.nodes.pop(inode))
+
+    def follow(self, moved: dict[NodeId, NodeId]) -> None:
+        """A node that has lost its number, or is gone, leaves it to the one that stands for it."""
+        for inode, node in self.nodes.items():
+            if node in moved and getattr(self._rows.find_node(node), "inode", None) != inode:
+                self.nodes[inode] = moved[node]
 
     async def invalidate(self, names: set[tuple[NodeId, bytes]], nodes: set[NodeId]) -> None:
         known = {

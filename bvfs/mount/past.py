@@ -11,11 +11,12 @@ from pyfuse3 import FUSEError, RequestContext
 
 from bvfs.content.chunker import CHUNKERS
 from bvfs.control.session import Session, open_session
-from bvfs.model.ids import ROOT, ROOT_INODE
+from bvfs.model.ids import ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import kernel
 from bvfs.mount.request import MountRequest
 from bvfs.mount.views import Views
+from bvfs.sync.state import top_of
 from bvfs.vault.link import Link
 from bvfs.vault.remote_reading import open_reading
 from bvfs.vault.storage import open_packs
@@ -55,7 +56,7 @@ async def _serve(
 ) -> None:
     idle = {"pending_bytes": 0, "pending_changes": 0, "conflicts": 0, "last_error": None}
     status = {"pid": os.getpid(), "online": True, **idle, "at": f"@{seq}"}
-    root = MountedMoment(session.rows.node(ROOT, seq), seq, lambda: status)
+    root = MountedMoment(session.rows.node(top_of(session.rows), seq), seq, lambda: status)
     root.inode = root.node.inode = ROOT_INODE
     async with owning_nursery() as nursery:
         # Its own way to the store, since it may outlive whichever process holds the vault.

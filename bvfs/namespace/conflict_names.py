@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from itertools import count
 
-from bvfs.model.limits import NAME_BYTES
+from bvfs.model.limits import CONFLICT_MARK, NAME_BYTES
 from bvfs.model.units import SECOND
 
-MARK = b" (conflict "
 _EXTENSION_BYTES = 32
 
 
@@ -19,6 +18,7 @@ def candidates(name: bytes, device: str, time: int, *, is_file: bool = True) -> 
         stem, extension = name, b""
     label = f"{device} {datetime.fromtimestamp(time // SECOND, UTC):%Y-%m-%d %H%M%S}"
     for number in count(1):
-        ending = MARK + (label if number == 1 else f"{label} {number}").encode() + b")" + extension
+        numbered = label if number == 1 else f"{label} {number}"
+        ending = CONFLICT_MARK + numbered.encode() + b")" + extension
         room = NAME_BYTES - len(ending)
         yield (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + ending

@@ -5,6 +5,7 @@ when it pulls. Both get the same operations from the same rows.
 """
 
 from collections.abc import Callable
+from itertools import takewhile
 from stat import S_IFMT, S_IFREG
 
 from blake3 import blake3
@@ -26,7 +27,7 @@ from bvfs.model.operations import (
     TakeSnapshot,
     Unlink,
 )
-from bvfs.model.records import Content, Entry, Node
+from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace import conflict_names, paths
 from bvfs.namespace.chains import BACKUP_ENDINGS, is_named_after
 from bvfs.namespace.intents import Aliases, Intent, Place, content_of, fingerprint
@@ -89,7 +90,7 @@ class Resolver:
         if node and (node.links or not intent.place):
             held = content_of(self._tx, node)
             if held and node.version and held.manifest == op.content.manifest:
-                self._apply(SetAttrs(op.time, node.id, mtime=op.mtime))
+                self._apply(SetAttrs(max(op.time, node.ctime), node.id, mtime=op.mtime))
                 return
             if (
                 self._saw(intent, node)
@@ -99,7 +100,14 @@ class Resolver:
                 supersedes = op.supersedes and self._saw(intent, node)
                 self._apply(op._replace(node=node.id, base=node.version, supersedes=supersedes))
                 return
-        self._divert(intent, op, node)
+        if not (node and self._came_about(intent, op.content, node)):
+            self._divert(intent, op, node)
+
+    def _came_about(self, intent: Intent, content: Content, node: Node) -> bool:
+        """Whether the file has already gone from what the device saw to these bytes, and on."""
+        marks = [fingerprint(EMPTY), *(fingerprint(v.content) for v in self._tx.versions(node.id))]
+        since_seen = takewhile(lambda mark: mark != intent.saw, reversed(marks))
+        return bool(node.links) and intent.saw in marks and fingerprint(content) in since_seen
 
     def _divert(self, intent: Intent, op: Save, node: Node | None) -> None:
         """Give a save a node of its own, beside the one that it was meant for."""
@@ -143,9 +151,9 @@ class Resolver:
         if source is None:
             return
         self._follow_for_save(intent, op, source)
-        if intent.makes_way and not self._saw(intent, node):
+        if intent.makes_way not in (None, fingerprint(content_of(self._tx, node))):
             return  # The edit keeps the name, so the save that follows gets a conflict name.
-        place = self._destination(op, node)
+        place = (op.new_parent, op.new_name) if intent.makes_way else self._destination(op, node)
         if self._lies_in(place[0], node):
             return
         if node.id != op.node:
@@ -175,7 +183,7 @@ class Resolver:
         if holder.is_folder or node.is_folder:
             same_kind = holder.is_folder == node.is_folder
             return holder.id == op.other and same_kind and not self._tx.has_entries(holder.id)
-        if holder.is_file and not intent.makes_way:
+        if holder.is_file:
             return self._saw(intent, holder) or self._are_same(holder, node)
         return holder.id == op.other or self._are_same(holder, node)
 

@@ -24,7 +24,7 @@ class Intent(NamedTuple):
     saw: bytes | None = None  # The fingerprint of the file that it saves, removes or replaces.
     place: Place | None = None  # The name under which a file was saved.
     only_name: bool = False  # The node had no other name, so it is meant wherever it is now.
-    makes_way: bool = False  # It frees a name for a save. Then `saw` is of the file that leaves.
+    makes_way: bytes | None = None  # The fingerprint of a file that leaves its name for a save.
 
 
 @dataclass
@@ -88,8 +88,9 @@ def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
         return Intent(op, fingerprint(base), (names[0].parent, names[0].name) if names else None)
     elif isinstance(op, Unlink | Rename):
         node = rows.node(op.node, seq - 1)
-        makes_way = node.is_file and _makes_way(rows, seq, op)
-        lost = op.node if makes_way or isinstance(op, Unlink) else op.other
+        leaves = node.is_file and _makes_way(rows, seq, op)
+        makes_way = fingerprint(content_of(rows, node)) if leaves else None
+        lost = op.node if isinstance(op, Unlink) else op.other
         saw = fingerprint(content_of(rows, rows.node(lost, seq - 1))) if lost else None
         return Intent(op, saw, None, node.is_folder or node.links == 1, makes_way)
     return Intent(op)
@@ -106,4 +107,6 @@ def _makes_way(rows: Rows, seq: int, op: Unlink | Rename) -> bool:
         if not thrown_away and not op.new_name.endswith(BACKUP_ENDINGS):
             return False
     follower = past.next_holder(rows, left)
-    return follower is not None and follower.node != op.node and rows.node(follower.node).is_file
+    if follower is None or follower.node == op.node or not rows.node(follower.node).is_file:
+        return False
+    return isinstance(op, Rename) or rows.find_node(follower.node, follower.since - 1) is None

@@ -9,6 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.namespace.conflicts import Apply, Resolver
 from bvfs.namespace.intents import Aliases, Intent
 from bvfs.sync import messages, wire
+from bvfs.sync.loading import erased_in
 
 # These say nothing against the operation, so the whole push fails and is repeated.
 _PASSING = errno.EAGAIN, errno.EIO
@@ -51,6 +52,8 @@ def pulled(rows: Rows, after: int) -> wire.Pulled:
         raise BvfsError(errno.ESTALE, "The replica has changes that the server has lost")
     seq = min(head, after + wire.PULL_CHANGES)
     batches = list(replication.changed_rows(rows, after, seq)) if seq > after else []
-    if after < seq == head:
-        batches += replication.small_tables(rows)
-    return wire.Pulled(seq, head, tuple(batches))
+    erased = [each for batch in batches if batch.table == "change" for each in erased_in(batch)]
+    if after and erased:
+        batches += replication.stubs(rows, erased, seq)
+    # Always, since a rebase has no other way to take back what it did to them.
+    return wire.Pulled(seq, head, (*batches, *replication.small_tables(rows)))

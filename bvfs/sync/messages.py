@@ -28,7 +28,7 @@ class Malformed(BvfsError):
 def read(record: type[T], data: bytes) -> T:
     """The inverse of `model.packing.to_bytes` for a record. Raises Malformed."""
     try:
-        return _checked(record, from_bytes(data))
+        return checked(record, from_bytes(data))
     except (ValueError, TypeError) as error:
         raise Malformed(error) from error
 
@@ -36,7 +36,7 @@ def read(record: type[T], data: bytes) -> T:
 def read_operation(data: bytes) -> Operation:
     try:
         operation = operations.decode(data)
-        operation = _checked(type(operation), operation)
+        operation = checked(type(operation), operation)
     except (BvfsError, ValueError, TypeError) as error:
         raise Malformed(error) from error
     if len(operation.node) != 16:
@@ -44,7 +44,8 @@ def read_operation(data: bytes) -> Operation:
     return operation
 
 
-def _checked(record: type[T], value: object) -> T:
+def checked(record: type[T], value: object) -> T:
+    """Raises ValueError or TypeError."""
     return cast(T, _reader(cast(Any, record))(value))
 
 

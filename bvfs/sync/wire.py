@@ -8,22 +8,32 @@ A guest sees only the present of one subtree. So a replica assumes nothing of wh
 the server may call any chunk missing, and may serve bytes itself under any pack id.
 """
 
+import errno
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
-from bvfs.model.limits import MIB
+from bvfs.model.limits import GIB, MIB
 from bvfs.model.records import Location
 
 FORMAT = 1
 MEDIA_TYPE = "application/vnd.msgpack"
 
-BODY_BYTES = 64 * MIB  # Of any request.
+BODY_BYTES = 64 * MIB  # Of any request but an import.
+IMPORT_BYTES = 16 * GIB
 PACK_BYTES = 128 * MIB
 HASHES = 10_000  # In one list of chunks or pages.
 PUSH_OPERATIONS = 2_000
 PULL_CHANGES = 10_000
 WAIT_SECONDS = 30
 DEVICE_NAME_BYTES = 64
+
+
+def check_device_name(name: str) -> None:
+    """It goes into the names of conflict copies."""
+    if not name.isprintable() or "/" in name or not 0 < len(name.encode()) <= DEVICE_NAME_BYTES:
+        cause = f"A device's name is 1 to {DEVICE_NAME_BYTES} bytes of text, with no slash"
+        raise BvfsError(errno.EINVAL, cause, "Pick another with --device")
 
 
 class Failure(NamedTuple):
@@ -39,7 +49,7 @@ class Hello(NamedTuple):
 
     format: int
     device: bytes  # 16 bytes.
-    name: str  # Printable, with no slash: it goes into the names of conflict copies.
+    name: str
     path: bytes  # The folder to mount.
     epoch: int  # That of the replica's rows; 0 if it has none.
 
@@ -109,7 +119,7 @@ class Sent(NamedTuple):
     saw: bytes | None
     place: tuple[NodeId, bytes] | None
     only_name: bool
-    makes_way: bool
+    makes_way: bytes | None
 
 
 class Push(NamedTuple):
@@ -169,6 +179,17 @@ class Collected(NamedTuple):
     report: dict[str, Any]  # The fields of what `upkeep` returns.
 
 
+class Part(NamedTuple):
+    """A `catalog.replication.Batch`. The body of an import is all those of a vault, end to end.
+
+    Only an owner may import, into a tenant whose tree never changed, once the chunks are there.
+    """
+
+    table: str
+    columns: tuple[str, ...]
+    rows: tuple[tuple[Any, ...], ...]
+
+
 Request = TypeVar("Request")
 Reply = TypeVar("Reply")
 
@@ -183,6 +204,7 @@ HELLO = Call("/v1/sync/hello", Hello, Welcome)
 PUSH = Call("/v1/sync/push", Push, Pushed)
 PULL = Call("/v1/sync/pull", Pull, Pulled)
 COLLECT = Call("/v1/sync/collect", Collect, Collected)
+IMPORT = Call("/v1/sync/import", Part, Done)
 NEGOTIATE = Call("/v1/storage/negotiate", Negotiate, Missing)
 PRESIGN = Call("/v1/storage/presign", Presign, Signed)
 COMMIT_PACK = Call("/v1/storage/commit", CommitPack, Done)

@@ -42,15 +42,27 @@ def check(
 
     With `data`, each of those chunks is read from its pack and hashed, once.
     """
-    problems = [_about(rows, node, cause) for cause, node in invariants.contradictions(rows)]
+    problems = catalog_problems(rows)
     names = paths.parts(path)
     nodes = scans.nodes_ever_at(rows, names) if names else None
-    wanted = None if nodes is None else _chunks_needed(rows, reader, nodes)
+    wanted = None if nodes is None else chunks_needed(rows, reader, nodes)
     lost: dict[Location, str] = {}
     for pack, (cause, copies) in pack_faults(rows, packs, wanted, data, progress):
         on_damage(pack)
         problems.append(Problem(cause))
         lost.update(dict.fromkeys(copies, cause))
+    return problems + version_problems(rows, reader, nodes, lost)
+
+
+def catalog_problems(rows: Rows, *, with_chunks: bool = True) -> list[Problem]:
+    found = invariants.contradictions(rows, with_chunks=with_chunks)
+    return [_about(rows, node, cause) for cause, node in found]
+
+
+def version_problems(
+    rows: Rows, reader: Reader, nodes: set[NodeId] | None, lost: dict[Location, str]
+) -> list[Problem]:
+    problems: list[Problem] = []
     verifier = Verifier(reader, lost)
     for version in scans.versions(rows, nodes):
         try:
@@ -62,7 +74,7 @@ def check(
     return problems
 
 
-def _chunks_needed(rows: Rows, reader: Reader, nodes: set[NodeId]) -> set[ChunkId]:
+def chunks_needed(rows: Rows, reader: Reader, nodes: set[NodeId] | None = None) -> set[ChunkId]:
     needed: set[ChunkId] = set()
     seen: set[bytes] = set()
     for version in scans.versions(rows, nodes):

@@ -56,7 +56,7 @@ def _faults(
         faults = list(_stored_pack_faults(pack, size, held, read, packs.coding))
     yield from faults
     lost = {copy for _, copies in faults for copy in copies}
-    yield from _chunk_faults(packs, [copy for copy in hashed if copy not in lost], read)
+    yield from chunk_faults(packs, [copy for copy in hashed if copy not in lost], read)
 
 
 def _end(copy: Location) -> int:
@@ -94,7 +94,7 @@ def _stored_pack_faults(
         yield f"{name} has an index that disagrees with the catalog", unlisted
 
 
-def _chunk_faults(packs: Packs, copies: list[Location], read: Read) -> Iterator[Fault]:
+def chunk_faults(packs: Packs, copies: list[Location], read: Read) -> Iterator[Fault]:
     for span in _spans(copies):
         start = span[0].offset
         stored = read(start, max(map(_end, span)) - start)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import groupby
 from typing import NamedTuple
 
-from bvfs.catalog import chunks, past, scans
+from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.content.manifest import parse
 from bvfs.content.reader import Reader
@@ -31,10 +31,13 @@ class Cost(NamedTuple):
     stored_bytes: int
 
 
-def stats(reader: Reader, path: bytes) -> Stats:
-    """Of a canonical path, and of all that was ever under it."""
-    rows = reader.rows
-    if path == b"/":
+def stats(reader: Reader, path: bytes, *, by_versions: bool = False) -> Stats:
+    """Of a canonical path, and of all that was ever under it.
+
+    For the whole vault, all that is stored counts, unless it goes `by_versions`.
+    """
+    rows, names = reader.rows, paths.parts(path)
+    if not names and not by_versions:
         files, size = scans.file_totals(rows)
         versions, *in_store = scans.store_totals(rows)
         return Stats(files, versions, size, *in_store)
@@ -43,7 +46,7 @@ def stats(reader: Reader, path: bytes) -> Stats:
     versions, stored, count = 0, 0, 0
     seen: set[bytes] = set()
     packs = set()
-    for version in scans.versions(rows, scans.nodes_ever_at(rows, paths.parts(path))):
+    for version in scans.versions(rows, scans.nodes_ever_at(rows, names) if names else None):
         versions += version.content is not None
         for copy in _new_copies(reader, version.content, seen):
             stored, count = stored + copy.length, count + 1
@@ -74,7 +77,7 @@ def costliest(reader: Reader, path: bytes, count: int) -> list[Cost]:
 def _new_copies(reader: Reader, content: Content | None, seen: set[bytes]) -> Iterator[Location]:
     if content is not None:
         for chunk in chunks_of(reader.manifests, parse(content.manifest), seen):
-            yield from chunks.locate(reader.rows, chunk)
+            yield from reader.locate(chunk)
 
 
 def _known_as(rows: Rows, node: NodeId) -> bytes | None:

@@ -35,6 +35,7 @@ class Batches:
         self._roots = roots
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self.invalidate: Invalidate | None = None
+        self.erase: Callable[[Erase | Purge, str], Awaitable[None]] = self._erase
 
     async def apply(self, operations: list[Operation], author: str) -> None:
         """Apply them in order, up to the first that is refused."""
@@ -47,7 +48,7 @@ class Batches:
         try:
             for count, operation in enumerate(operations, 1):
                 if isinstance(operation, Erase | Purge):
-                    await self._erase(operation, author)
+                    await self.erase(operation, author)
                     continue
                 await self._apply(operation, author)
                 touched = _names_in(operation)

@@ -115,6 +115,8 @@ class Files:
             if ledger.pace.slowed:
                 await ledger.pace.wait(len(data))
             spool = await self._ready(handle.node, offset, handle.author)
+            while spool.node != handle.node:  # A rebase gave the handle another node meanwhile.
+                spool = await self._ready(handle.node, offset, handle.author)
         ledger.admit(len(data))
         spool.write(offset, data, file_time())
         if spool.stream_end - spool.stream_start >= self._window:

@@ -37,7 +37,7 @@ def migrate(
         prepare_store(url)
         source, target = archive_of(folder, old), archive_of(folder, new)
         copier = PackCopier(source.store, target.store, coding_of(old), folder.path)
-        new = new._replace(epoch=_claim(target, old))
+        new = new._replace(epoch=claim(target, old))
         with closing(Catalog(folder.catalog, bytes.fromhex(old.device))) as catalog:
             damaged = copier.copy_all(catalog.tx, progress)
         if damaged and not despite_damage:
@@ -47,13 +47,13 @@ def migrate(
             )
             next_step = "See `bvfs check --data`; --despite-damage moves the vault as it is"
             raise BvfsError(errno.EIO, cause, next_step)
-        _leave(folder, source, old, url)
+        leave(folder, source, old, url)
         write_atomically(folder.settings_file, settings.encode(new))
         if new.store is None:
             shutil.rmtree(folder.cache, ignore_errors=True)
 
 
-def _claim(target: Archive, vault: Settings) -> int:
+def claim(target: Archive, vault: Settings) -> int:
     """The target must be empty, or left by this vault, or claimed by an earlier try."""
     if target.is_vacant():
         with suppress(ObjectExists):
@@ -74,7 +74,7 @@ def _claim(target: Archive, vault: Settings) -> int:
     return epoch
 
 
-def _leave(folder: VaultFolder, source: Archive, vault: Settings, url: str) -> None:
+def leave(folder: VaultFolder, source: Archive, vault: Settings, url: str) -> None:
     """Tell clones and `recover` where the vault went, if the old store is its own."""
     if vault.epoch != NO_EPOCH:
         with suppress(Displaced):

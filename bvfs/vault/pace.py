@@ -2,6 +2,7 @@
 
 import trio
 
+from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB, MIB
 
 _SLOWEST = 256 * KIB  # In bytes a second, so that no write waits long.
@@ -15,6 +16,7 @@ class Pace:
         self.slowed = False
         self._began = self._turn = 0.0
         self._sent = 0
+        self._refusal: BvfsError | None = None
 
     def restart(self) -> None:
         """Uploads begin after a pause, which says nothing of the store's speed."""
@@ -24,7 +26,13 @@ class Pace:
         """An upload begins."""
         self._sent += size
 
+    def refuse(self, why: BvfsError | None) -> None:
+        """Have every write fail, while the server would not take its bytes; or no longer."""
+        self._refusal, self.slowed = why, why is not None
+
     async def wait(self, size: int) -> None:
+        if self._refusal:
+            raise self._refusal.with_traceback(None)
         now = trio.current_time()
         rate = _SHARE * self._sent / max(now - self._began, _SHORTEST_SLEEP)
         self._turn = max(self._turn, now) + size / max(rate, _SLOWEST)

@@ -12,7 +12,7 @@ from bvfs.content.remote_packs import NotHeld
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.limits import KIB, MIB
-from bvfs.model.operations import Link, Rename, Save, decode
+from bvfs.model.operations import Link, Make, Rename, Save, decode
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.vault import pin_list
@@ -83,6 +83,10 @@ class Pins:
         self._ledger.faults.pop(_WORK, None)
         return [pin.path for pin in rest]
 
+    def rewind(self, seq: int) -> None:
+        """A rebase has put other changes after this seq."""
+        self._seen = min(self._seen, seq)
+
     async def keep_new(self) -> None:
         """Keep what was just written, before it is uploaded and evicted. Uses no network."""
         if self._pins:
@@ -133,7 +137,7 @@ class Pins:
         tops, after = {pin.node for pin in self._pins}, self._seen
         while after < head and (changes := self._rows.changes(after)):
             for change in changes:
-                arrives = isinstance(decode(change.operation), Save | Rename | Link) and any(
+                arrives = isinstance(decode(change.operation), Make | Save | Rename | Link) and any(
                     not tops.isdisjoint((entry.node, *paths.ancestry(self._rows, entry.parent)))
                     for entry in self._rows.entries_of(change.node)
                 )

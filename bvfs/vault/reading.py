@@ -1,6 +1,6 @@
 """Reading chunks without holding up the loop, and ahead of a reader who goes in order."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from weakref import WeakSet
 
@@ -78,6 +78,10 @@ class Reading:
             except Damaged:
                 if not (tried := self.reader.relocate(chunk, tried)):
                     raise
+
+    async def resolve(self, chunks: Sequence[ChunkId]) -> list[Location]:
+        """Where the store has these chunks."""
+        return [copy for chunk in chunks for copy in self.reader.locate(chunk)]
 
     async def _load(self, chunk: ChunkId, fetch: Fetch) -> bytes:
         while chunk in self._fetching:

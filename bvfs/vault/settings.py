@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +14,7 @@ from bvfs.model.ids import new_id
 from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.model.units import match_age
+from bvfs.sync.tokens import is_server
 
 FORMAT = 1
 HASHES = ("blake3", "sha256")
@@ -36,6 +38,13 @@ class Settings(NamedTuple):
     epoch: int = 1
     indexing: str | None = None  # One of INDEXINGS, or None for the default.
     model: str | None = None  # For semantic search: a name on the hub, or a folder's full path.
+    name: str = ""  # A replica's device, as the names of its conflict copies show it.
+    path: str = "/"  # The folder of the server's tree that a replica was made for.
+
+    @property
+    def is_replica(self) -> bool:
+        """Then its store is a server."""
+        return self.store is not None and is_server(self.store)
 
     def for_store(self) -> dict[str, Any]:
         """Those that never change, and without which the store cannot be read."""
@@ -50,6 +59,11 @@ class Settings(NamedTuple):
 def fresh() -> Settings:
     """The defaults, with new ids. Choose others with `_replace`."""
     return Settings(id=new_id().hex(), device=new_id().hex())
+
+
+def host_name() -> str:
+    """The default name of a device."""
+    return re.sub(r"[^\w-]", "", os.uname().nodename.partition(".")[0], flags=re.ASCII) or "device"
 
 
 def from_store(fields: dict[str, Any]) -> Settings:
@@ -103,6 +117,8 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "device": (_is_id, "32 hexadecimal digits"),
     "store": (lambda value: isinstance(value, str | None), "a URL, or null"),
     "epoch": (lambda value: type(value) is int and value >= NO_EPOCH, "a whole number"),
+    "name": (lambda value: isinstance(value, str), "text"),
+    "path": (lambda value: isinstance(value, str), "text"),
     "hash": (HASHES.__contains__, " or ".join(HASHES)),
     "chunking": (CHUNKINGS.__contains__, " or ".join(CHUNKINGS)),
     "key": (lambda value: isinstance(value, str | None), "text, or null"),

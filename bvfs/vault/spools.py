@@ -1,7 +1,7 @@
 """All of a vault's spools: making each durable, and turning it into a version."""
 
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
 
@@ -34,6 +34,7 @@ class Spools:
             node: spool_row.decode(ledger.rows, node, row, folder, ledger.space)
             for node, row in rows.all_spools(ledger.rows).items()
         }
+        self.before_start: Callable[[NodeId, str], None] | None = None
         self.timed: set[NodeId] = set()  # Open files whose last version the clock made.
         # Empty files made as by mkstemp, which only hold a name for the save that follows.
         self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
@@ -42,6 +43,8 @@ class Spools:
             os.unlink(folder / name)
 
     def start(self, node: NodeId, author: str) -> Spool:
+        if self.before_start:
+            self.before_start(node, author)
         base = self._rows.content(self._rows.node(node))
         spool = self.by_node[node] = Spool(node, base, author, file_time(), self._ledger.space)
         self._ledger.wake()

@@ -24,6 +24,11 @@ def open_packs(folder: VaultFolder) -> Packs:
 def store_of(folder: VaultFolder, settings: Settings) -> Store:
     if settings.store is None:
         return FolderStore(folder.store)
+    if settings.is_replica:
+        from bvfs.sync.client import ServerClient
+        from bvfs.sync.server_store import ServerStore
+
+        return ServerStore(ServerClient(settings.store))
     from bvfs.stores.urls import open_store
 
     return open_store(settings.store, existing=True)

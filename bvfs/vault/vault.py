@@ -3,15 +3,16 @@
 import errno
 import math
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 from typing import Any
 
 import trio
 
 from bvfs.catalog.sqlite import Catalog
-from bvfs.content.chunker import CHUNKERS
+from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault.backup import Backup
@@ -50,12 +51,10 @@ class Vault:
         self.folder, self.rows, self.nursery = folder, catalog.tx, nursery
         self.packs = packs = open_packs(folder)
         chunker = CHUNKERS[folder.settings().chunking]
-        self.link = link = Link(packs, nursery)
-        self.reading = reading = open_reading(catalog.tx, packs, chunker, link, nursery)
-        self.reader = reading.reader
+        self.link = Link(packs, nursery)
         self.ledger = ledger = Ledger(catalog, Space(folder))
-        self.intake = intake = Intake(ledger, packs, self.reader, chunker)
-        self.shipping = Shipping(ledger, packs, link, nursery)
+        self._open_content(chunker)
+        reading, intake, self.reader = self.reading, self.intake, self.reading.reader
         self.pins: Pins | None = None
         if isinstance(reading, RemoteReading):
             ledger.space.give_back = reading.packs.cache.give_back
@@ -65,20 +64,44 @@ class Vault:
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
         self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
-        self.backup = backup = Backup(folder, ledger, commits, packs, link, nursery)
-        commits.back_up, self.shipping.confirm_owner = backup.catch_up, backup.confirm_owner
         self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
         self.roots = Roots(ledger, spools, self.files, reading)
         self.batches = Batches(ledger, spools, saves, self.roots)
-        self.upkeep = Upkeep(self)
-        self.reader.on_damage = self.upkeep.suspect
+        self._open_upkeep()
+        self.top = ROOT  # The folder that a mount shows.
+        # Told which nodes others now stand for, so that inode numbers can follow.
+        self.on_moved: Callable[[dict[NodeId, NodeId]], None] = lambda _moved: None
         self.indexing = Indexing(folder, catalog.tx)
         self.finished = trio.Event()
         self.unfinished: BvfsError | None = None
         # How long `finish` waits for the store. With None, for as long as it answers.
         self.patience: float | None = None
+
+    def _open_content(self, chunker: Chunker) -> None:
+        self.reading = open_reading(self.rows, self.packs, chunker, self.link, self.nursery)
+        self.intake = Intake(self.ledger, self.packs, self.reading.reader, chunker)
+        self.shipping = Shipping(self.ledger, self.packs, self.link, self.nursery)
+
+    def _open_upkeep(self) -> None:
+        backup = Backup(self.folder, self.ledger, self.commits, self.packs, self.link, self.nursery)
+        self.commits.back_up, self.shipping.confirm_owner = backup.catch_up, backup.confirm_owner
+        self.backup, self.upkeep = backup, Upkeep(self)
+        self.reader.on_damage = self.upkeep.suspect
+
+    def start(self) -> None:
+        for work in self.commits.run, self.shipping.run, self.backup.run:
+            self.nursery.start_soon(work)
+
+    async def require_usable(self) -> None:
+        """Raise if the store refuses this vault. One that is offline or slow passes."""
+        await self.link.require_usable()
+        await self.backup.require_own_store()
+
+    async def settle(self, *, open_files: bool) -> int:
+        """What a command calls first. Returns a committed seq with every closed file, or all."""
+        return await self.commits.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
         """Return once all earlier work is durable in the store, outlasting any outage."""
@@ -129,19 +152,25 @@ class Vault:
             "pid": os.getpid(),
             "online": self.link.fault is None,
             "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
-            "pending_changes": self.rows.head() - self.backup.seq,
+            "pending_changes": self.rows.head() - self.stored_seq,
             "read_only": self.ledger.refusal is not None,
             "conflicts": 0,
             "last_error": str(error) if error else None,
         }
 
-    def pending_paths(self) -> list[bytes]:
+    @property
+    def stored_seq(self) -> int:
+        return self.backup.seq
+
+    def path_states(self) -> dict[bytes, str]:
+        """The paths that `status --list` names."""
         nodes = {spool.node for spool in self.spools.named()}
-        after = self.backup.seq
+        after = self.stored_seq
         while changes := self.rows.changes(after):
             nodes.update(change.node for change in changes)
             after = changes[-1].seq
-        return sorted(filter(None, (paths.path_of(self.rows, node) for node in nodes)))
+        pending = filter(None, (paths.path_of(self.rows, node) for node in nodes))
+        return dict.fromkeys(pending, "pending")
 
     def close_files(self) -> None:
         self.intake.close()
@@ -154,13 +183,15 @@ class Vault:
 @asynccontextmanager
 async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
     """The caller holds the folder. Leaving without an error seals and stores all, or raises."""
-    device = bytes.fromhex(folder.settings().device)
-    with closing(Catalog(folder.catalog, device)) as catalog:
+    settings, kind = folder.settings(), Vault
+    if settings.is_replica:
+        from bvfs.vault.replica.replica import Replica  # Only a replica pays for httpx.
+
+        kind = Replica
+    with closing(Catalog(folder.catalog, bytes.fromhex(settings.device))) as catalog:
         async with owning_nursery() as nursery:
-            vault = Vault(folder, catalog, nursery)
-            nursery.start_soon(vault.commits.run)
-            nursery.start_soon(vault.shipping.run)
-            nursery.start_soon(vault.backup.run)
+            vault = kind(folder, catalog, nursery)
+            vault.start()
             try:
                 yield vault
                 if not vault.finished.is_set():

@@ -9,7 +9,7 @@ from importlib.metadata import version
 import uvicorn
 from fastapi import FastAPI
 
-from bvfs_server.api import failures, identity, monitoring, objects, sync
+from bvfs_server.api import failures, identity, importing, monitoring, objects, sync
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import Changes
 from bvfs_server.db import wakeups
@@ -19,6 +19,7 @@ ROUTERS = (
     monitoring.router,
     identity.router,
     sync.router,
+    importing.router,
     objects.router,
 )
 

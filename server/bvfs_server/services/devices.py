@@ -21,13 +21,7 @@ class Device(NamedTuple):
 def register(session: Session, caller: Caller, device: bytes, name: str) -> Device:
     if len(device) != 16:
         raise Invalid("A device's id has 16 bytes")
-    if (
-        not name.isprintable()
-        or "/" in name
-        or not 0 < len(name.encode()) <= wire.DEVICE_NAME_BYTES
-    ):
-        cause = f"A device's name is 1 to {wire.DEVICE_NAME_BYTES} bytes of text, with no slash"
-        raise Invalid(cause, "Pick another with --device")
+    wire.check_device_name(name)
     sql = """INSERT INTO device (id, account, name, seen, holds) SELECT ?, ?, ?, ?, seq FROM head
         ON CONFLICT (id) DO UPDATE SET name = excluded.name, seen = excluded.seen"""
     session.query(sql, device, caller.account, name, time.time_ns())

@@ -1,0 +1,135 @@
+"""Calling a server. Every method blocks, and is safe in any thread."""
+
+import errno
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import to_bytes
+from bvfs.model.text import shown
+from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
+from bvfs.sync import messages, tokens, wire
+from bvfs.sync.wire import Call, Reply, Request
+
+_TIMEOUT = httpx.Timeout(wire.WAIT_SECONDS + 10, connect=5)
+_LONG_CALLS = {
+    wire.COMMIT_PACK.path: httpx.Timeout(300, connect=5),
+    wire.COLLECT.path: httpx.Timeout(None, connect=5),
+    wire.IMPORT.path: httpx.Timeout(None, connect=5),
+}
+
+
+class ServerUnavailable(StoreUnavailable):
+    def __init__(self, url: str, why: str) -> None:
+        cause = f"The server {url} is unavailable: {why}"
+        StoreError.__init__(self, errno.EIO, cause, "Check that it can be reached, then try again")
+
+
+class ServerRefused(StoreRefused):
+    """It will refuse every call, until someone corrects the address or the token."""
+
+    def __init__(self, url: str, why: str, next_step: str) -> None:
+        StoreError.__init__(self, errno.EACCES, f"Cannot use the server {url}: {why}", next_step)
+
+
+class Expired(Exception):
+    """A signed URL no longer works."""
+
+
+class ServerClient:
+    def __init__(self, url: str, token: str | None = None) -> None:
+        """With no token it looks for one at each call, so `bvfs login` reaches a running mount."""
+        self.url, self._token = url, token
+        self._http: httpx.Client | None = None
+
+    @property
+    def http(self) -> httpx.Client:
+        if self._http is None:  # Loading the certificates takes longer than many commands do.
+            limits = httpx.Limits(max_connections=None, keepalive_expiry=4)
+            self._http = httpx.Client(timeout=_TIMEOUT, limits=limits)
+        return self._http
+
+    def close(self) -> None:
+        if self._http:
+            self._http.close()
+
+    def call(self, call: Call[Request, Reply], request: Request) -> Reply:
+        """Raises ServerUnavailable, ServerRefused, or the BvfsError that the server answers."""
+        return self._post(call, to_bytes(request))
+
+    def stream(self, call: Call[Request, Reply], parts: Iterable[Request]) -> Reply:
+        return self._post(call, map(to_bytes, parts))
+
+    def _post(self, call: Call[Request, Reply], body: bytes | Iterable[bytes]) -> Reply:
+        try:
+            token = self._token or tokens.token_for(self.url)
+        except BvfsError as error:
+            raise ServerRefused(self.url, error.cause, error.next_step) from None
+        headers = {"Authorization": f"Bearer {token}", "Content-Type": wire.MEDIA_TYPE}
+        with self._reaching():
+            reply = self.http.post(
+                self.url + call.path,
+                content=body,
+                headers=headers,
+                timeout=_LONG_CALLS.get(call.path, _TIMEOUT),
+            )
+        if reply.status_code != httpx.codes.OK:
+            raise self._failure(reply)
+        try:
+            return messages.read(call.reply, reply.content)
+        except messages.Malformed as error:  # As from a network that wants a log-in first.
+            raise ServerUnavailable(self.url, error.cause) from error
+
+    def _failure(self, reply: httpx.Response) -> BvfsError:
+        try:
+            code, cause, next_step = messages.read(wire.Failure, reply.content)
+        except messages.Malformed:
+            code, cause = errno.EKEYREJECTED, f"it answers {reply.status_code}"
+            next_step = "Check that this is the address of a bvfs server"
+        cause, next_step = (
+            text if text.isprintable() else shown(text) for text in (cause, next_step)
+        )
+        if _may_pass(reply):
+            return ServerUnavailable(self.url, cause)
+        if code in (errno.EKEYREJECTED, errno.EACCES):
+            return ServerRefused(self.url, cause, next_step)
+        return BvfsError(code, cause, next_step)
+
+    def put(self, signed: wire.Signed, path: Path) -> None:
+        with self._reaching(), open(path, "rb") as file:
+            headers = httpx.Headers(signed.headers)
+            headers["Content-Length"] = str(os.fstat(file.fileno()).st_size)
+            pieces = iter(lambda: file.read(1 << 20), b"")
+            reply = self.http.put(self._address(signed), content=pieces, headers=headers)
+        if not reply.is_success:
+            raise ServerUnavailable(self.url, f"its store answers {reply.status_code} to an upload")
+
+    def get(self, signed: wire.Signed, offset: int, length: int) -> bytes:
+        """Raises Expired."""
+        headers = {**dict(signed.headers), "Range": f"bytes={offset}-{offset + length - 1}"}
+        with self._reaching():
+            reply = self.http.get(self._address(signed), headers=headers)
+        if _may_pass(reply):
+            raise ServerUnavailable(self.url, f"its store answers {reply.status_code}")
+        if not reply.is_success:
+            raise Expired
+        whole = reply.status_code != httpx.codes.PARTIAL_CONTENT
+        return reply.content[offset : offset + length] if whole else reply.content
+
+    def _address(self, signed: wire.Signed) -> str:
+        return self.url + signed.url if signed.url.startswith("/") else signed.url
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except (httpx.RequestError, httpx.InvalidURL) as error:
+            raise ServerUnavailable(self.url, str(error) or type(error).__name__) from error
+
+
+def _may_pass(reply: httpx.Response) -> bool:
+    return reply.is_server_error or reply.status_code in (408, 429)

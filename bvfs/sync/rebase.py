@@ -1,0 +1,138 @@
+"""Rebase: drop the provisional rows, load the server's, and make the pending changes again.
+
+What the conflict rules make of a pending change takes its place in the queue. So no push may be
+under way, and the pages must reach every change that the server has acknowledged.
+"""
+
+import logging
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from bvfs.catalog import past, provisional
+from bvfs.catalog.replication import Batch
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.operations import Operation
+from bvfs.model.packing import from_bytes
+from bvfs.namespace.conflicts import Resolver
+from bvfs.namespace.intents import Aliases, Place
+from bvfs.sync import open_files, queue
+from bvfs.sync.appearance import Appearance
+from bvfs.sync.loading import Loader
+from bvfs.sync.open_files import Held
+from bvfs.sync.queue import Pending
+from bvfs.sync.state import State, save
+
+log = logging.getLogger(__name__)
+
+
+class Pages(NamedTuple):
+    """What was pulled, from the cursor up to `seq`. Each page is its batches, still encoded."""
+
+    seq: int
+    pages: tuple[bytes, ...]
+
+    def batches(self) -> Iterator[Batch]:
+        for page in self.pages:
+            for table, columns, rows in from_bytes(page):
+                yield Batch(table, list(columns), rows)
+
+
+class Rebased(NamedTuple):
+    state: State
+    places: set[Place]  # The names, and then the nodes, that look different.
+    nodes: set[NodeId]
+    moved: dict[NodeId, NodeId]  # Handles and inode numbers follow these.
+    ghosts: dict[NodeId, Held]
+
+
+def rebase(
+    tx: Transaction, state: State, pulled: Pages, device: str, writing: set[NodeId], unpark: bool
+) -> Rebased:
+    """One step of the catalog, so that it shows all at once. `writing` are the open files."""
+    assert pulled.seq >= state.reach
+    parked = provisional.parked(tx)
+    waiting = queue.pending_at(tx, state.cursor, (seq for seq in parked if seq <= state.sent))
+    waiting += queue.pending(tx, state.cursor, state.sent, tx.head())
+    if unpark and parked:
+        waiting, parked = queue.without_discarded(waiting, writing), {}
+    held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
+    aliases, last_inode = state.aliases(), tx.last_inode
+
+    appearance, inodes = Appearance(tx), provisional.nodes_changed(tx, state.cursor)
+    appearance.note(past.names_changed(tx, state.cursor, LIVE - 1), inodes)
+    for batch in pulled.batches():
+        appearance.note_batch(batch)
+    loader = Loader(tx, state, inodes)
+    provisional.drop_after(tx, state.cursor)
+    for batch in pulled.batches():
+        loader.load(batch)
+    loader.finish()
+    _replay(tx, waiting, parked, device, aliases, loader, appearance)
+
+    moved = {old: new for old in aliases.nodes if (new := aliases.node(old)) != old}
+    ghosts = _displace(tx, held, moved)
+    _pass_on_inodes(tx, moved, inodes, last_inode)
+    provisional.reload(tx)
+    holds = state.holds if waiting or held else pulled.seq
+    state = state.at(pulled.seq)._replace(top=moved.get(state.top, state.top), holds=holds)
+    save(tx, state)
+    places, nodes = appearance.changed()
+    places.update(file.place for file in ghosts.values() if file.place)
+    return Rebased(state, places, nodes | set(moved.values()), moved, ghosts)
+
+
+def _replay(
+    tx: Transaction,
+    waiting: list[Pending],
+    parked: dict[int, BvfsError],
+    device: str,
+    aliases: Aliases,
+    loader: Loader,
+    appearance: Appearance,
+) -> None:
+    def apply(operation: Operation) -> None:
+        appearance.note_operation(operation)
+        loader.apply(operation, each.author)
+
+    resolver, still_parked = Resolver(tx, device, aliases, apply), {}
+    for each in waiting:
+        first = tx.seq
+        try:
+            resolver.settle(each.intent)
+        except BvfsError as error:
+            if tx.torn or each.content is not None:
+                raise
+            log.warning("A change that holds no content is no longer possible: %s", error)
+        if each.seq in parked:
+            still_parked.update(dict.fromkeys(range(first, tx.seq), parked[each.seq]))
+    provisional.put_parked(tx, still_parked)
+
+
+def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) -> dict[NodeId, Held]:
+    ghosts = {}
+    taken = {file.node.id for file in held}  # Two writers' spools cannot become one.
+    for file in held:
+        old = file.node.id
+        new = moved.get(old, old)
+        if (new != old and new in taken) or not open_files.is_as_it_was(tx, file, new):
+            new = moved[old] = open_files.displace(tx, file)
+            ghosts[new] = file
+        if new != old:
+            taken.add(new)
+            provisional.move_spool(tx, old, new)
+    return ghosts
+
+
+def _pass_on_inodes(
+    tx: Transaction, moved: dict[NodeId, NodeId], dropped: dict[NodeId, int], last_inode: int
+) -> None:
+    """A node that is new here takes the number of the one that it stands for."""
+    tx.flush()
+    for old, new in moved.items():
+        still = provisional.inode_of(tx, old)
+        inode = still or dropped.get(old, LIVE)
+        if inode <= last_inode < (theirs := provisional.inode_of(tx, new) or 0):
+            provisional.set_inode(tx, new, inode)
+            provisional.set_inode(tx, old, theirs)

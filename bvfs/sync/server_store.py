@@ -1,0 +1,56 @@
+"""A server's packs as a store that can only be read, by the URLs that the server signs."""
+
+import errno
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NoReturn
+
+from bvfs.content.pack import pack_key
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId
+from bvfs.model.records import Location
+from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
+from bvfs.sync import wire
+from bvfs.sync.client import Expired, ServerClient
+
+
+class ServerStore:
+    abilities = Abilities(enforces_if_absent=False, local=False)
+
+    def __init__(self, client: ServerClient) -> None:
+        self.client, self.url = client, client.url
+        self._signed: dict[str, wire.Signed] = {}
+
+    def resolve(self, chunks: Sequence[ChunkId]) -> list[Location]:
+        """Where the server has these chunks, and maybe others. Their packs can then be read."""
+        found: list[Location] = []
+        for start in range(0, len(chunks), wire.HASHES):
+            asked = wire.Resolve(tuple(chunks[start : start + wire.HASHES]))
+            resolved = self.client.call(wire.RESOLVE, asked)
+            self._signed.update((pack_key(pack), signed) for pack, signed in resolved.packs)
+            found += resolved.locations
+        return found
+
+    def can_read(self, copies: Iterable[Location]) -> bool:
+        return any(pack_key(copy.pack) in self._signed for copy in copies)
+
+    def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        """After a failure, resolve the chunk again: its URL has expired, or it was repacked."""
+        if not length:  # A probe.
+            self.client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
+            return b""
+        try:
+            data = self.client.get(self._signed[key], offset, length)
+        except (KeyError, Expired):
+            self._signed.pop(key, None)
+            raise MissingObject(self.url, key) from None
+        if len(data) != length:
+            raise ShortObject(self.url, key, offset + length)
+        return data
+
+    def list(self, prefix: str = "") -> Iterator[StoredObject]:
+        self._refuse()
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise BvfsError(errno.EROFS, "Only the server lists and changes its store")
+
+    put = put_file = delete = abort_uploads = _refuse

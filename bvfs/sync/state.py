@@ -1,0 +1,54 @@
+"""How far a replica is with its server. It is committed along with the rows that it describes.
+
+The journal is the queue: changes up to the cursor are the server's, and those after it are pending.
+"""
+
+from typing import NamedTuple
+
+from bvfs.catalog import provisional
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.namespace.intents import Aliases, Place
+
+
+class State(NamedTuple):
+    tenant: str
+    top: NodeId  # The folder that a mount shows.
+    owner: tuple[int, int] | None  # The user and group that all pulled nodes are given here.
+    epoch: int
+    pushes: int  # The number of the last push whose reply is recorded.
+    cursor: int = 0
+    sent: int = 0  # Changes up to this seq are acknowledged or parked.
+    reach: int = 0  # The server's seq that has all that is acknowledged.
+    holds: int = 0  # The cursor when the oldest work that is still here began.
+    nodes: tuple[tuple[NodeId, NodeId], ...] = ()
+    places: tuple[tuple[Place, Place], ...] = ()
+
+    def at(self, cursor: int) -> "State":
+        """With nothing after this cursor sent."""
+        return self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
+
+    def aliases(self) -> Aliases:
+        return Aliases(dict(self.nodes), dict(self.places))
+
+
+def load(rows: Rows) -> State:
+    encoded = provisional.state(rows)
+    assert encoded is not None
+    return State(*from_bytes(encoded))
+
+
+def save(tx: Transaction, state: State) -> None:
+    provisional.put_state(tx, to_bytes(state))
+
+
+def top_of(rows: Rows) -> NodeId:
+    """The folder that a mount shows, in any vault."""
+    return ROOT if provisional.state(rows) is None else load(rows).top
+
+
+def final_seq(rows: Rows) -> int:
+    """The latest seq that will always mean the same change, in any vault."""
+    return rows.head() if provisional.state(rows) is None else load(rows).cursor

@@ -1,0 +1,57 @@
+"""Servers' addresses, and the tokens that `bvfs login` keeps for them."""
+
+import errno
+import os
+import re
+from pathlib import Path
+from urllib.parse import quote, urlsplit
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.stores.disk import write_atomically
+
+
+def is_server(url: str) -> bool:
+    return url.lower().startswith(("http://", "https://"))
+
+
+def server_url(typed: str) -> str:
+    try:
+        url = urlsplit(typed)
+        plain = url.port != 0 and not (url.query or url.fragment or "@" in url.netloc)
+    except ValueError:
+        plain = False
+    if not (plain and is_server(typed) and url.hostname and re.fullmatch("[!-~]+", typed)):
+        cause = f"'{shown(typed.rpartition('@')[2])}' is not a server's address"
+        raise BvfsError(errno.EINVAL, cause, "Write it like https://files.example.org")
+    return f"{url.scheme}://{url.netloc.lower()}{url.path.rstrip('/')}"
+
+
+def token_for(url: str) -> str:
+    if token := os.environ.get("BVFS_TOKEN"):
+        return checked(token)
+    try:
+        return checked(_file(url).read_text(errors="replace"))
+    except FileNotFoundError:
+        cause = f"There is no token for {url}"
+        next_step = f"Run `bvfs login {url}`, or set BVFS_TOKEN"
+        raise BvfsError(errno.EKEYREJECTED, cause, next_step) from None
+
+
+def checked(token: str) -> str:
+    if not re.fullmatch("[!-~]+", token := token.strip()):
+        cause = "The token is empty, or has characters that no token has"
+        raise BvfsError(errno.EKEYREJECTED, cause, "Copy it again")
+    return token
+
+
+def remember(url: str, token: str) -> Path:
+    path = _file(url)
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    write_atomically(path, token.encode())
+    return path
+
+
+def _file(url: str) -> Path:
+    config = os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config"
+    return Path(config, "bvfs", "tokens", quote(url, safe=""))

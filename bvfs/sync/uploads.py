@@ -1,0 +1,61 @@
+"""Giving the server the chunks that it lacks, in packs made for the purpose. These calls block."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from bvfs.content.coding import Coding
+from bvfs.content.pack import PackWriter, finish
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Location
+from bvfs.sync import wire
+from bvfs.sync.client import ServerClient
+
+_PACK_BYTES = 32 * MIB
+
+
+def negotiate(
+    client: ServerClient, chunks: Sequence[ChunkId], pages: Sequence[bytes] = ()
+) -> wire.Missing:
+    missing_chunks: list[ChunkId] = []
+    missing_pages: list[bytes] = []
+    for start in range(0, max(len(chunks), len(pages)), wire.HASHES):
+        part = slice(start, start + wire.HASHES)
+        missing = client.call(
+            wire.NEGOTIATE, wire.Negotiate(tuple(chunks[part]), tuple(pages[part]))
+        )
+        missing_chunks += missing.chunks
+        missing_pages += missing.pages
+    return wire.Missing(tuple(missing_chunks), tuple(missing_pages))
+
+
+def packfuls(sizes: dict[ChunkId, int]) -> Iterator[list[ChunkId]]:
+    """The chunks in their order, so that files written together lie together."""
+    group: list[ChunkId] = []
+    total = 0
+    for chunk, size in sizes.items():
+        if group and (total + size > _PACK_BYTES or len(group) == wire.HASHES):
+            yield group
+            group, total = [], 0
+        group.append(chunk)
+        total += size
+    if group:
+        yield group
+
+
+def upload(
+    client: ServerClient, folder: Path, coding: Coding, chunks: Iterable[tuple[ChunkId, bytes]]
+) -> None:
+    """Once this returns, versions may refer to the chunks. The pack is built in `folder`."""
+    writer = PackWriter(folder, coding)
+    try:
+        locations: list[Location] = []
+        for chunk, data in chunks:
+            locations += writer.append({chunk: data})
+        if locations:
+            size = finish(writer.path, locations, coding)
+            client.put(client.call(wire.PRESIGN, wire.Presign(writer.id, size)), writer.path)
+            client.call(wire.COMMIT_PACK, wire.CommitPack(writer.id))
+    finally:
+        writer.close()
+        writer.path.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""A vault whose truth is on a server. Only replicas import this."""

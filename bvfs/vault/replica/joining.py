@@ -1,0 +1,71 @@
+"""Making a new replica: a vault's folder, filled with a server's rows."""
+
+import errno
+import os
+from contextlib import closing
+
+from bvfs.catalog import provisional
+from bvfs.catalog.replication import Batch
+from bvfs.catalog.sqlite import Catalog, create_catalog, remove_catalog
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.progress import SILENT, Progress
+from bvfs.stores.disk import write_atomically
+from bvfs.sync import state as states
+from bvfs.sync import wire
+from bvfs.sync.client import ServerClient
+from bvfs.sync.loading import Loader
+from bvfs.sync.state import State
+from bvfs.vault import settings
+from bvfs.vault.creation import publish, require_empty
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.settings import Settings
+
+
+def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
+    """The state of a replica that has no rows yet."""
+    hello = wire.Hello(wire.FORMAT, bytes.fromhex(chosen.device), chosen.name, path, 0)
+    welcome = client.call(wire.HELLO, hello)
+    # Another machine's user ids would lock an ordinary user out. The server decides on rights.
+    owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
+    return State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
+
+
+def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> None:
+    """`chosen.store` is the server. A failure leaves no half vault."""
+    assert chosen.store
+    with closing(ServerClient(chosen.store)) as client:
+        state = greet(client, chosen, os.fsencode(chosen.path))
+        folder.path.mkdir(0o700, parents=True, exist_ok=True)
+        with folder.held(patience=5):
+            if folder.is_vault():
+                raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
+            require_empty(folder)
+            write_atomically(folder.unfinished_settings, settings.encode(chosen))
+            remove_catalog(folder.catalog)
+            create_catalog(folder.catalog)
+            with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
+                _fill(catalog, client, state, progress)
+            publish(folder, chosen)
+
+
+def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progress) -> None:
+    tx, seq, head = catalog.tx, 0, 1
+    catalog.run(provisional.add_tables)
+    while seq < head:
+        page = client.call(wire.PULL, wire.Pull(tx.device, state.epoch, seq, seq, 0))
+        if not seq:
+            progress.expect(page.head)
+        progress.advance(page.seq - seq)
+        seq, head = page.seq, page.head
+        catalog.run(_load, state.at(seq), page)
+        catalog.commit()
+    catalog.sync()
+
+
+def _load(tx: Transaction, state: State, page: wire.Pulled) -> None:
+    loader = Loader(tx, state, {})
+    for table, columns, rows in page.batches:
+        loader.load(Batch(table, list(columns), rows))
+    loader.finish()
+    states.save(tx, state)

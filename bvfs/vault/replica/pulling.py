@@ -1,0 +1,132 @@
+"""Pull, and rebasing a vault that is in use: its open files, and what the kernel has cached."""
+
+import errno
+import time
+from typing import TYPE_CHECKING
+
+import trio
+
+from bvfs.catalog import past, provisional
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.packing import to_bytes
+from bvfs.namespace.intents import Place
+from bvfs.sync import open_files, wire
+from bvfs.sync.open_files import Held
+from bvfs.sync.rebase import Pages, Rebased, rebase
+from bvfs.vault.replica.peer import Peer
+
+if TYPE_CHECKING:
+    from bvfs.vault.vault import Vault
+
+_PAGES = 8  # In one rebase, unless more are needed to reach what was acknowledged.
+
+
+class Pulling:
+    def __init__(self, vault: "Vault", peer: Peer) -> None:
+        self._vault, self._ledger, self._rows, self._peer = vault, vault.ledger, vault.rows, peer
+        self._ghosts: dict[NodeId, Held] = {}
+        self._telling = trio.Lock()
+        self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
+        for ghost in provisional.ghosts(self._rows):
+            self._ledger.run(provisional.drop_ghost, ghost)
+        vault.spools.before_start = self._name_if_displaced
+
+    def request(self, after: int, wait: float) -> wire.Pull:
+        state = self._peer.state
+        has_work = self._rows.head() > state.cursor or self._holds_the_past()
+        holds = state.holds if has_work else state.cursor
+        return wire.Pull(self._peer.device, state.epoch, after, holds, wait)
+
+    async def pull(self, *, unpark: bool = False) -> None:
+        """Return once the server's changes so far are here. No push may be under way."""
+        while True:
+            state = self._peer.state
+            seq, head, pages = state.cursor, state.cursor, list[bytes]()
+            while not pages or seq < state.reach or (seq < head and len(pages) < _PAGES):
+                seq, head, batches = await self._peer.call(wire.PULL, self.request(seq, 0))
+                pages.append(to_bytes(batches))
+                if seq == head < state.reach:
+                    raise BvfsError(
+                        errno.ESTALE, "The server has lost changes that it acknowledged"
+                    )
+            # With no new row, there may still be changes that the server found to be void.
+            if seq > state.cursor or state.reach or unpark:
+                await self._rebase(Pages(seq, tuple(pages)), unpark)
+                await self._vault.commits.commit()
+            if seq == head:
+                return
+
+    async def _rebase(self, pages: Pages, unpark: bool) -> None:
+        vault, peer = self._vault, self._peer
+        async with self._ledger.gate.shut():
+            began = time.perf_counter()
+            writing = {*vault.saves.writers, *vault.spools.by_node}
+            state = peer.state
+            if not self._holds_the_past():
+                state = state._replace(holds=state.cursor)
+            rebased = self._ledger.catalog.run(
+                rebase, state, pages, peer.device_name, writing, unpark
+            )
+            peer.state = rebased.state
+            self._ledger.wake()
+            self._follow(rebased)
+            if vault.pins:
+                vault.pins.rewind(state.cursor)
+            self._rows.trim()
+            self.blocked_seconds = time.perf_counter() - began
+        self._tell_kernel(rebased.places, rebased.nodes)
+
+    def _holds_the_past(self) -> bool:
+        vault = self._vault
+        nameless = any(not self._rows.node(handle.node).links for handle in vault.files.handles)
+        return nameless or provisional.has_parked(self._rows)
+
+    def _follow(self, rebased: Rebased) -> None:
+        vault, moved = self._vault, rebased.moved
+        if not moved:
+            return
+        for handle in vault.files.handles:
+            if handle.node in moved:
+                handle.node, handle.cursor = moved[handle.node], None
+        for old in moved.keys() & vault.saves.writers.keys():
+            vault.saves.writers[moved[old]] = vault.saves.writers.pop(old)
+        for old in moved.keys() & vault.spools.by_node.keys():
+            spool = vault.spools.by_node[moved[old]] = vault.spools.by_node.pop(old)
+            spool.node = moved[old]
+        vault.spools.timed -= moved.keys()
+        vault.on_moved(moved)
+        self._ghosts.update(rebased.ghosts)
+        for ghost in rebased.ghosts.keys() & vault.spools.by_node.keys():
+            self._name_if_displaced(ghost, vault.spools.by_node[ghost].author)
+
+    def _name_if_displaced(self, node: NodeId, author: str) -> None:
+        """An edit wins over what another device did to the file's name."""
+        if self._rows.node(node).links:
+            return
+        before, how = self._rows.head(), (self._peer.device_name, author, time.time_ns())
+        if file := self._ghosts.get(node):
+            if file.place:
+                self._ledger.run(open_files.name_ghost, node, file, self._peer.state, *how)
+            del self._ghosts[node]
+        elif place := open_files.deleted_elsewhere(self._rows, node):
+            self._ledger.run(open_files.name_again, node, place, *how)
+        places = set(past.names_changed(self._rows, before, self._rows.head()))
+        self._tell_kernel(places, {node, *(parent for parent, _ in places)} if places else set())
+
+    def _tell_kernel(self, places: set[Place], nodes: set[NodeId]) -> None:
+        """Not awaited: the kernel may need a lock that is held by an fsync, which waits for us."""
+
+        async def tell() -> None:
+            async with self._telling:
+                with self._ledger.background("Telling the kernel of changes"):
+                    if invalidate := self._vault.batches.invalidate:
+                        await invalidate(places, nodes)
+
+        if nodes:
+            self._vault.nursery.start_soon(tell)
+
+    async def kernel_is_told(self) -> None:
+        await trio.lowlevel.checkpoint()
+        async with self._telling:
+            pass

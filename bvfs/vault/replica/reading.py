@@ -1,0 +1,77 @@
+"""Reading from a server's store. Where a chunk lies is asked when it is first wanted."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from bvfs.catalog import provisional
+from bvfs.content.coding import Bytes
+from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import NotHeld, RemotePacks
+from bvfs.model.errors import Damaged
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import MIB
+from bvfs.model.records import Location
+from bvfs.sync.server_store import ServerStore
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.link import Link, Transfer
+from bvfs.vault.reading import Cursor
+from bvfs.vault.remote_reading import RemoteReading
+
+_RESOLVED_AHEAD = 512 * MIB
+
+
+class ReplicaReading(RemoteReading):
+    def __init__(
+        self,
+        reader: Reader,
+        packs: RemotePacks,
+        nursery: trio.Nursery,
+        longest: int,
+        link: Link,
+        ledger: Ledger,
+    ) -> None:
+        super().__init__(reader, packs, nursery, longest, link)
+        assert isinstance(packs.store, ServerStore)
+        self.store, self._ledger = packs.store, ledger
+        self._resolving = trio.Lock()
+
+    async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+        wanted = self._chunks_in(cursor, offset, length)
+        if not all(map(self._is_in_reach, wanted)):
+            await self._link.require()
+            async with self._resolving:  # The kernel reads ahead, and one answer serves all.
+                if not all(map(self._is_in_reach, wanted)):
+                    await self.resolve(self._chunks_in(cursor, offset, _RESOLVED_AHEAD))
+        return await super().read(cursor, offset, length)
+
+    async def chunk(self, chunk: ChunkId) -> bytes:
+        with suppress(NotHeld):
+            return await self.held(chunk)
+        if self._is_in_reach(chunk):
+            with suppress(Damaged):  # Its URL may have expired, or it was repacked.
+                return await super().chunk(chunk)
+        await self.resolve([chunk])
+        return await super().chunk(chunk)
+
+    async def resolve(self, chunks: Sequence[ChunkId]) -> list[Location]:
+        """Ask where the server has these, and record it."""
+        await self._link.require()
+        ask = partial(self._link.call, partial(self.store.resolve, chunks))
+        found = await self._link.outcome(Transfer(self._nursery, ask))
+        known = [copy for chunk in chunks for copy in self.reader.locate(chunk)]
+        gone = {copy for copy in known if not self.packs.holds(copy)} - set(found)
+        self._ledger.run(provisional.replace_locations, list(gone), found)
+        return found
+
+    def _chunks_in(self, cursor: Cursor, offset: int, length: int) -> list[ChunkId]:
+        runs = self.manifests.runs(cursor.page, offset, min(offset + length, cursor.content.size))
+        return list(dict.fromkeys(run.chunk for run in runs if run.chunk))
+
+    def _is_in_reach(self, chunk: ChunkId) -> bool:
+        if chunk in self.reader.cache:
+            return True
+        copies = self.reader.locate(chunk)
+        return self.store.can_read(copies) or any(map(self.packs.holds, copies))

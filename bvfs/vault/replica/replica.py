@@ -1,0 +1,176 @@
+"""A replica's parts put together. To front ends it is a vault like any other."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import trio
+
+from bvfs.catalog import provisional
+from bvfs.catalog.sqlite import Catalog
+from bvfs.content.chunker import Chunker
+from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import RemotePacks
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Erase, Purge
+from bvfs.namespace import paths
+from bvfs.stores.protocol import StoreError
+from bvfs.sync import queue
+from bvfs.sync.client import ServerUnavailable
+from bvfs.upkeep.keeper import Use
+from bvfs.vault.folder import VaultFolder
+from bvfs.vault.replica.outbox import Outbox, ReplicaIntake
+from bvfs.vault.replica.peer import Peer
+from bvfs.vault.replica.pulling import Pulling
+from bvfs.vault.replica.pushing import Pushing
+from bvfs.vault.replica.reading import ReplicaReading
+from bvfs.vault.replica.rounds import Rounds
+from bvfs.vault.replica.supplying import Supplying
+from bvfs.vault.replica.upkeep import ServerUpkeep
+from bvfs.vault.vault import Vault
+
+_PATIENCE_SECONDS = 5  # For a round that is only good to have.
+
+
+class Parked(StoreError):
+    def __init__(self, why: BvfsError) -> None:
+        super().__init__(why.errno, f"Some work is parked. {why.cause}", why.next_step)
+
+
+class Replica(Vault):
+    packs: RemotePacks
+    reading: ReplicaReading
+    shipping: Outbox
+
+    def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
+        super().__init__(folder, catalog, nursery)
+        client = self.reading.store.client
+        self.peer = peer = Peer(client, folder.settings(), self.ledger, self.link)
+        self.top = peer.state.top
+        supplying = Supplying(client, self.link, self.packs, self.reader)
+        pushing = Pushing(peer, self.ledger, self.commits, supplying, self.reader.manifests)
+        self._pulling = Pulling(self, peer)
+        self.rounds = Rounds(self, peer, pushing, self._pulling)
+        self.commits.back_up, self.batches.erase = self._make_durable, self._erase
+        self._note_parked()
+
+    def _open_content(self, chunker: Chunker) -> None:
+        ledger, packs, link = self.ledger, self.packs, self.link
+        reader = Reader(self.rows, packs.fetch, packs.coding, chunker.longest)
+        self.reading = ReplicaReading(reader, packs, self.nursery, chunker.longest, link, ledger)
+        self.shipping = Outbox(ledger, packs, link, self.nursery)
+        self.intake = ReplicaIntake(ledger, packs, reader, chunker, self.shipping)
+
+    def _open_upkeep(self) -> None:
+        self.upkeep = ServerUpkeep(self)
+        self.roots.frees_chunks = False
+
+    def start(self) -> None:
+        self.nursery.start_soon(self.commits.run)
+        self.nursery.start_soon(self.rounds.run)
+
+    async def require_usable(self) -> None:
+        """A mount starts from the server's present, if that is quick to get."""
+        await self.link.require_usable()
+        with suppress(ServerUnavailable), trio.move_on_after(_PATIENCE_SECONDS):
+            await self.rounds.catch_up()
+
+    async def settle(self, *, open_files: bool) -> int:
+        """Pending changes are pushed too, if that is quick, so that their seqs are final."""
+        await super().settle(open_files=open_files)
+        if self.rows.head() > self.peer.state.cursor and not (self.link.fault or self._parked):
+            with suppress(BvfsError), trio.move_on_after(_PATIENCE_SECONDS):
+                await self.rounds.catch_up()
+        await self.commits.commit()
+        return self.commits.durable_seq
+
+    async def sync(self, timeout: float | None) -> int:
+        """Parked work is tried again. On return, the server's changes show in the mount."""
+        self.rounds.unpark = True
+        await super().sync(timeout)
+        await self._pulling.kernel_is_told()
+        self._raise_if_parked()
+        return self.peer.state.cursor
+
+    async def _last_sync(self) -> int:
+        seq = await super()._last_sync()
+        self._raise_if_parked()
+        return seq
+
+    async def _make_durable(self) -> None:
+        """An fsync fails for its own refusal, and not for an earlier one."""
+        before = len(self._parked)
+        await self.rounds.catch_up()
+        if len(self._parked) > before:
+            self._raise_if_parked()
+
+    async def _erase(self, operation: Erase | Purge, _author: str) -> None:
+        self.ledger.admit(0)
+        # A plan numbers versions as this catalog does, and the server may number pending ones anew.
+        nodes = (
+            [n for n, _ in operation.versions] if isinstance(operation, Erase) else operation.nodes
+        )
+        if any(self.rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
+            cause = "Some of these files have changes that the server does not have yet"
+            raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
+        await self.rounds.apply_there(operation)
+
+    async def after_round(self) -> None:
+        self._note_parked()
+        await self.intake.retire(everything=False)  # A take may be about to hand over its runs.
+        await self.shipping.release(self._uses(), self.reader.manifests, self.commits)
+
+    def _uses(self) -> Iterator[Use]:
+        yield from self.roots.uses()
+        state = self.peer.state
+        for each in queue.pending(self.rows, state.cursor, state.cursor, self.rows.head()):
+            if each.content:
+                yield each.content
+
+    def _note_parked(self) -> None:
+        self._parked = provisional.parked(self.rows)
+        over_quota = (why for why in self._parked.values() if why.errno == errno.EDQUOT)
+        self.ledger.pace.refuse(next(over_quota, None))
+
+    def _raise_if_parked(self) -> None:
+        for why in self._parked.values():
+            raise Parked(why)
+
+    def status(self) -> dict[str, Any]:
+        status, sent = super().status(), self.peer.state.sent
+        status["pending_changes"] += sum(seq <= sent for seq in self._parked)
+        if not status["pending_changes"]:  # Packs stay a while after their chunks were sent.
+            status["pending_bytes"] -= self.intake.pending_bytes + self.shipping.pending_bytes
+        why = next(iter(self._parked.values()), None)
+        return status | {
+            "conflicts": len(self._conflicts()),
+            "last_error": status["last_error"] or (str(Parked(why)) if why else None),
+            "server": self.peer.client.url,
+            "device": self.peer.device_name,
+            "parked_changes": len(self._parked),
+        }
+
+    @property
+    def stored_seq(self) -> int:
+        return self.peer.state.sent
+
+    def path_states(self) -> dict[bytes, str]:
+        changes = (self.rows.change(seq) for seq in provisional.parked(self.rows))
+        refused = (paths.path_of(self.rows, node) for node in {change.node for change in changes})
+        return {
+            **super().path_states(),
+            **dict.fromkeys(self._conflicts(), "conflict"),
+            **dict.fromkeys(filter(None, refused), "refused"),
+        }
+
+    def _conflicts(self) -> list[bytes]:
+        return [
+            paths.join(paths.path_of(self.rows, folder) or b"", name)
+            for folder, name in provisional.conflicts(self.rows)
+            if self.top in paths.ancestry(self.rows, folder)
+        ]
+
+    def close_files(self) -> None:
+        super().close_files()
+        self.peer.client.close()

@@ -1,0 +1,148 @@
+"""When a replica talks to its server. A round pushes all that is pending, and then pulls.
+
+So a long queue is rebased once, not after each batch, and draining it takes linear time.
+"""
+
+import errno
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from bvfs.catalog import provisional
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Operation
+from bvfs.model.units import SECOND
+from bvfs.sync import wire
+from bvfs.vault.link import Transfer
+from bvfs.vault.replica.peer import Peer
+from bvfs.vault.replica.pulling import Pulling
+from bvfs.vault.replica.pushing import Pushing
+
+if TYPE_CHECKING:
+    from bvfs.vault.replica.replica import Replica
+
+WORK = "Syncing with the server"
+_LOOK_SECONDS = 0.05
+_BURST_CHANGES = 25  # In one look. A round would slow such a writer, so it waits for the end,
+_BURST_SECONDS = 10  # but no longer than this.
+_RETRY_SECONDS = 1
+_FIRST_SAVE = 5 * SECOND  # How long a new file that is still open waits for its first version.
+_LISTEN_SECONDS = 20
+
+
+class Rounds:
+    def __init__(self, vault: "Replica", peer: Peer, pushing: Pushing, pulling: Pulling) -> None:
+        self._vault, self._ledger, self._rows, self._link = (
+            vault,
+            vault.ledger,
+            vault.rows,
+            vault.link,
+        )
+        self._peer, self._pushing, self._pulling = peer, pushing, pulling
+        self._lock = trio.Lock()
+        self.unpark = False  # Whether the next `catch_up` tries parked work again.
+        self._greeted = False
+        self._has_news = True
+        self._ended = trio.lowlevel.ParkingLot()
+
+    async def run(self) -> None:
+        self._vault.nursery.start_soon(self._listen)
+        while True:
+            await self._until_due()
+            with self._ledger.background(WORK):
+                await self._link.require()
+                await self._round(lambda: self._pushing.push(self._ripe()))
+            # Rebases, which hold up the mount, get a quarter of the time at most.
+            rest = 3 * self._pulling.blocked_seconds
+            await trio.sleep(_RETRY_SECONDS if WORK in self._ledger.faults else min(rest, 5))
+
+    async def catch_up(self) -> None:
+        """Return once every change so far is acknowledged or parked, and the server's are here.
+
+        Raises if the server is offline. The work goes on if the caller is cancelled.
+        """
+
+        async def push() -> None:
+            if self.unpark and provisional.has_parked(self._rows):
+                await self._pulling.pull(unpark=True)
+            self.unpark = False
+            await self._pushing.push(self._rows.head())
+
+        await self._wait_for(push)
+
+    async def apply_there(self, operation: Operation) -> None:
+        await self._wait_for(partial(self._pushing.apply_there, operation))
+
+    async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
+        await self._link.require()
+        await self._link.outcome(Transfer(self._vault.nursery, partial(self._round, push)))
+
+    async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
+        async with self._lock:
+            try:
+                await self._try(push)
+            except BvfsError as error:
+                if error.errno != errno.ESTALE:
+                    raise
+                await self._try(push)  # The greeting has told what changed on the server.
+            self._ledger.faults.pop(WORK, None)
+            await self._vault.after_round()
+
+    async def _try(self, push: Callable[[], Awaitable[None]]) -> None:
+        self._has_news = False
+        try:
+            if not self._greeted:
+                await self._peer.greet()
+                await self._pushing.end_doubt()
+                self._greeted = True
+            await push()
+            await self._pulling.pull()
+        except BaseException:
+            self._greeted, self._has_news = False, True
+            raise
+        self._ended.unpark_all()
+
+    def _ripe(self) -> int:
+        """The seq before the first new file that should not yet be seen, since it is empty."""
+        seq, now = self._rows.head(), time.time_ns()
+        for spool in self._vault.spools.named():
+            if not self._rows.node(spool.node).version and abs(now - spool.began) < _FIRST_SAVE:
+                seq = min([seq, *(entry.since - 1 for entry in self._rows.entries_of(spool.node))])
+        return seq
+
+    async def _until_due(self) -> None:
+        burst_ends = None
+        while True:
+            if not (self._ledger.work.is_set() or self._is_due()):
+                with trio.move_on_after(_LISTEN_SECONDS):
+                    await self._ledger.work.wait()
+            before = self._rows.head()
+            await trio.sleep(_LOOK_SECONDS)
+            if self._rows.head() - before > _BURST_CHANGES:
+                burst_ends = burst_ends or trio.current_time() + _BURST_SECONDS
+                if trio.current_time() < burst_ends:
+                    continue
+            if self._is_due():
+                return
+
+    def _is_due(self) -> bool:
+        return (
+            self._has_news or self._vault.shipping.has_grown or self._ripe() > self._peer.state.sent
+        )
+
+    async def _listen(self) -> None:
+        """A long poll, only as a wake-up. Whatever it misses, the next round's pull brings."""
+        while True:
+            if self._has_news or self._lock.locked():
+                await self._ended.park()
+            cursor, head = self._peer.state.cursor, None
+            with suppress(BvfsError):  # The round meets the same fault, and reports it.
+                request = self._pulling.request(cursor, _LISTEN_SECONDS)
+                head = (await self._peer.call(wire.PULL, request)).head
+            if head is None or head > self._peer.state.cursor:
+                self._has_news = True
+                self._ledger.wake()

@@ -1,0 +1,97 @@
+"""Making sure that the server has the chunks and pages which some versions need."""
+
+import errno
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import trio
+
+from bvfs.catalog import chunks
+from bvfs.content.manifest import parse
+from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import NotHeld, RemotePacks
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId
+from bvfs.model.records import Content, Location
+from bvfs.stores.protocol import StoreError
+from bvfs.sync import uploads
+from bvfs.sync.client import ServerClient
+from bvfs.vault.link import Link, Transfer
+
+_AT_ONCE = 3
+_GONE = BvfsError(
+    errno.ENODATA,
+    "A saved file has bytes that neither this machine nor the server holds",
+    "Save it again, or delete it; `bvfs status --list` names it",
+)
+
+
+class Supplied(NamedTuple):
+    pages: tuple[bytes, ...]  # These go with the push.
+    lacking: dict[ChunkId, BvfsError]  # What the server will not get, and why.
+
+
+class Supplying:
+    def __init__(
+        self, client: ServerClient, link: Link, packs: RemotePacks, reader: Reader
+    ) -> None:
+        self._client, self._link, self._packs, self._reader = client, link, packs, reader
+
+    async def supply(self, contents: list[Content]) -> Supplied:
+        missing, pages = await self._missing(contents)
+        copies = {chunk: self._reader.locate(chunk) for chunk in missing}
+        lacking = {chunk: _GONE for chunk, found in copies.items() if not found}
+        groups = uploads.packfuls({c: found[0].size for c, found in copies.items() if found})
+        async with trio.open_nursery() as nursery:
+            work = partial(self._upload, groups, copies, lacking)
+            transfers = [Transfer(nursery, work) for _ in range(_AT_ONCE)]
+        for transfer in transfers:
+            if transfer.error:
+                raise transfer.error
+        return Supplied(pages, lacking)
+
+    async def _missing(self, contents: list[Content]) -> tuple[list[ChunkId], tuple[bytes, ...]]:
+        """Only pages that the server lacks are opened, so a small edit asks about little."""
+        missing: dict[ChunkId, None] = {}
+        pages: dict[bytes, bytes] = {}
+        level = [parse(content.manifest) for content in contents]
+        while level:
+            names = [(name, page.level) for page in level for name, _, _ in page.runs if name]
+            asked = list(dict.fromkeys(name for name, height in names if not height))
+            below = list({name for name, height in names if height} - pages.keys())
+            found = await self._link.call(partial(uploads.negotiate, self._client, asked, below))
+            missing.update(dict.fromkeys(found.chunks))
+            pages.update((name, chunks.page(self._reader.rows, name)) for name in found.pages)
+            level = [parse(pages[name]) for name in found.pages]
+        return list(missing), tuple(pages.values())
+
+    async def _upload(
+        self,
+        groups: Iterator[list[ChunkId]],
+        copies: dict[ChunkId, list[Location]],
+        lacking: dict[ChunkId, BvfsError],
+    ) -> None:
+        packs, refusal = self._packs, None
+
+        def held(group: list[ChunkId]) -> Iterator[tuple[ChunkId, bytes]]:
+            for chunk in group:
+                try:
+                    yield chunk, packs.fetch_held(chunk, copies[chunk])
+                except NotHeld:
+                    lacking[chunk] = _GONE
+
+        for group in groups:
+            if refusal is None:
+                try:
+                    await self._link.call(
+                        partial(
+                            uploads.upload, self._client, packs.outbox, packs.coding, held(group)
+                        )
+                    )
+                except BvfsError as error:
+                    if isinstance(error, StoreError) or error.errno != errno.EDQUOT:
+                        raise
+                    refusal = error
+            if refusal:
+                lacking.update(dict.fromkeys(group, refusal))

@@ -1,0 +1,31 @@
+"""A replica's upkeep is the server's to do."""
+
+import errno
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import PackId
+from bvfs.model.progress import SILENT, Progress
+from bvfs.sync import wire
+from bvfs.upkeep.tally import Tally
+from bvfs.vault.upkeep import Upkeep
+
+if TYPE_CHECKING:
+    from bvfs.vault.replica.replica import Replica
+
+
+class ServerUpkeep(Upkeep):
+    _vault: "Replica"
+
+    async def collect(
+        self, grace: int, dry_run: bool = False, progress: Progress = SILENT
+    ) -> Tally:
+        await self._vault.rounds.catch_up()  # It also tells what this device no longer holds.
+        collected = await self._vault.peer.call(wire.COLLECT, wire.Collect(grace, dry_run))
+        return Tally(**collected.report)
+
+    async def repair(self, packs: Collection[PackId]) -> int:
+        raise BvfsError(
+            errno.ENOTSUP, "Only the server repairs its packs", "Run `bvfs-server check`"
+        )

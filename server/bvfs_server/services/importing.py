@@ -1,0 +1,73 @@
+"""Taking in a vault's rows, with their past, as a new tenant's tree."""
+
+import errno
+from collections.abc import Iterator
+from typing import IO, Any
+
+import psycopg
+
+from bvfs.catalog import replication
+from bvfs.catalog.replication import TABLES, Batch, Kind
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import stream_from
+from bvfs.namespace import paths
+from bvfs.sync import messages, wire
+from bvfs.upkeep.check import check
+from bvfs_server.db.writing import writing
+from bvfs_server.errors import Invalid
+from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.server import CODING, Server
+
+
+def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
+    """All of it or none, and only if it then passes `check`. Mounts of the empty tree reload."""
+    caller.require(Role.OWNER)
+    with writing(server.pool, caller.tenant) as tx:
+        if tx.head() > 1:
+            raise BvfsError(errno.ENOTEMPTY, "The tenant's tree is in use", "Make a new tenant")
+        tx.write("DELETE FROM change")
+        tx.write("DELETE FROM node")
+        try:
+            for batch in _batches(body):
+                replication.apply_batch(tx.session, batch)
+        except (
+            ValueError,
+            TypeError,
+            LookupError,
+            psycopg.DataError,
+            psycopg.IntegrityError,
+            psycopg.ProgrammingError,
+        ) as error:
+            raise Invalid(f"The vault's rows cannot be read: {type(error).__name__}") from error
+        rows = Rows(tx.session)
+        for problem in check(
+            rows, server.reader_of(caller.tenant, rows), server.packs_of(caller.tenant)
+        ):
+            raise Invalid(f"The vault is refused. {problem.cause}", "Run `bvfs check` on it")
+        tx.write("UPDATE counter SET value = (SELECT max(inode) FROM node) WHERE name = 'inode'")
+        tx.write("UPDATE head SET epoch = epoch + 1")
+        tx.reload()
+    return wire.Done()
+
+
+def _batches(body: IO[bytes]) -> Iterator[Batch]:
+    for each in stream_from(body, wire.BODY_BYTES):
+        name, columns, rows = messages.checked(wire.Part, each)
+        table = TABLES[name]
+        # Where chunks lie is the server's own to say.
+        if table.kind is Kind.PLACES or ", ".join(columns) != table.columns:
+            raise ValueError(name)
+        for row in rows:
+            _verify(name, dict(zip(columns, row, strict=True)))
+        yield Batch(name, list(columns), list(rows))
+
+
+def _verify(table: str, row: dict[str, Any]) -> None:
+    """What other devices would choke on, and `check` does not look for."""
+    if table == "entry":
+        paths.check_name(row["name"])
+    elif table == "change":
+        messages.read_operation(row["operation"])
+    elif table == "page" and CODING.digest(row["data"]) != row["id"]:
+        raise Invalid("A page of a manifest does not match its hash")
