@@ -38,15 +38,20 @@ def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> T
 
 
 def _repack(keeper: Keeper, tally: Tally) -> None:
-    def room() -> int:
-        return shutil.disk_usage(keeper.packs.outbox).free // 2
+    """The packs with least to copy go first: on a full disk, they make room for the next."""
 
-    longest = min(packer.PACK_BYTES, room())
-    for group in packer.groups(garbage.pack_uses(keeper.rows), longest, thorough=not tally.grace):
-        needed = sum(pack.live_bytes for pack in group)
-        if needed > room():
+    def room() -> int:
+        return shutil.disk_usage(keeper.packs.outbox).free * 3 // 4
+
+    longest = packer.LOCAL_PACK_BYTES if keeper.packs.store.abilities.local else packer.PACK_BYTES
+    uses = garbage.pack_uses(keeper.rows)
+    groups = packer.groups(uses, min(longest, room()), thorough=not tally.grace)
+    for group in sorted(groups, key=packer.live_bytes):
+        if packer.live_bytes(group) > room():
             _delete_strays(keeper, tally, final=False)
-        if needed <= room() and (size := rewrite(keeper, [pack.id for pack in group], tally.now)):
+        if packer.live_bytes(group) > room():
+            return
+        if size := rewrite(keeper, [pack.id for pack in group], tally.now):
             tally.written_packs += 1
             tally.freed_bytes -= size
 

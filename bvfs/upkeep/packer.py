@@ -10,6 +10,7 @@ from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import read_copies
 
 PACK_BYTES = 256 * MIB
+LOCAL_PACK_BYTES = 32 * MIB  # Requests cost nothing there, and a full disk must fit its rewriting.
 _PACK_CHUNKS = 50_000  # Their index is held in memory.
 _SMALL_BYTES = 8 * MIB
 _TOLERATED_SLACK = 0.1
@@ -18,6 +19,10 @@ _TOLERATED_SLACK = 0.1
 def slack(pack: PackUse) -> int:
     """The bytes of chunks that it holds and no row names."""
     return max(pack.filled - HEADER_BYTES - pack.live_bytes, 0)
+
+
+def live_bytes(group: list[PackUse]) -> int:
+    return sum(pack.live_bytes for pack in group)
 
 
 def groups(packs: list[PackUse], longest: int, *, thorough: bool) -> Iterator[list[PackUse]]:

@@ -29,14 +29,14 @@ _Cut = list[tuple[ChunkId, Bytes]]
 
 
 class _OpenPack:
-    def __init__(self, writer: PackWriter) -> None:
-        self.writer = writer
+    def __init__(self, writer: PackWriter, longest: int) -> None:
+        self.writer, self.longest = writer, longest
         self.opened = time.monotonic()
         self.name_synced = False
         self.unsynced: list[Location] = []
 
     def is_due(self) -> bool:
-        return self.writer.length >= _PACK_BYTES or time.monotonic() >= self.opened + _PACK_SECONDS
+        return self.writer.length >= self.longest or time.monotonic() >= self.opened + _PACK_SECONDS
 
 
 class Intake:
@@ -63,7 +63,7 @@ class Intake:
     def take_small(self, data: bytes) -> Run:
         chunk = self.coding.digest(data)
         if not self._has(chunk):
-            if self._small is None or self._small.writer.length >= _PACK_BYTES:
+            if self._small is None or self._small.writer.length >= self._small.longest:
                 self._small = self._new_pack()
             self._note(self._small, self._small.writer.append({chunk: data}))
         return Run(chunk, 0, len(data))
@@ -103,7 +103,9 @@ class Intake:
         return bool(copies)
 
     def _new_pack(self) -> _OpenPack:
-        self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding)))
+        # On a full disk, only the reserve is there to rewrite a pack in.
+        longest = min(_PACK_BYTES, self._ledger.space.reserve // 2)
+        self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding), longest))
         self._ledger.wake()
         return self._open[-1]
 

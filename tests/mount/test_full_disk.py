@@ -109,3 +109,23 @@ def test_a_crash_on_a_full_disk_loses_nothing_that_was_synced(mount, disk):
     saves.accepted = synced
     saves.verify()
     saves.assert_recovers()
+
+
+@pytest.mark.parametrize("filled_by_others", [False, True])
+def test_purging_and_collecting_make_room_on_a_full_disk(mount, disk, filled_by_others):
+    saves = Saves(mount, synced=False)
+    while saves.save(3 * MIB):
+        pass
+    before = mount.store_bytes()
+    if filled_by_others:
+        run("dd", "if=/dev/zero", f"of={disk / 'other'}", "bs=64K", check=False)
+    for name in list(saves.accepted)[::2]:  # Every pack keeps half of its chunks.
+        (mount.path / name).unlink()
+    mount.bvfs("trash", "purge", mount.path)
+    tally = mount.json("gc", mount.path, "--grace", "0")
+    if filled_by_others:
+        assert tally["slack_bytes"] + tally["freed_bytes"] > 0.45 * before
+        (disk / "other").unlink()
+        mount.bvfs("gc", mount.path, "--grace", "0")
+    assert mount.store_bytes() < 0.55 * before
+    assert saves.save(3 * MIB)
