@@ -17,6 +17,7 @@ import trio
 POLL_SECONDS = 0.001  # How long to watch for a request before sleeping.
 TURN_SECONDS = 0.004  # How long a run of requests may keep other tasks waiting.
 _POLLS_PER_LOOK = 16
+_TURNS_REMEMBERED = 8
 
 
 class Baton:
@@ -42,6 +43,8 @@ class Watch:
         self._task: trio.lowlevel.Task | None = None
         self._turn_ends = 0.0
         self._poller = select.poll()
+        self._cores = len(os.sched_getaffinity(0))
+        self._crowding = 0.0  # The share of recent turns that began with no core to spare.
 
     async def wait_readable(self, fd: int) -> None:
         task, now = trio.lowlevel.current_task(), time.monotonic()
@@ -52,10 +55,24 @@ class Watch:
             self._poller.register(fd, select.POLLIN)
         self._task = task
         await trio.lowlevel.wait_readable(fd)
+        self._crowding += (self._is_crowded() - self._crowding) / _TURNS_REMEMBERED
         self._turn_ends = time.monotonic() + TURN_SECONDS
+
+    def _is_crowded(self) -> bool:
+        try:
+            fd = os.open("/proc/loadavg", os.O_RDONLY)
+            try:
+                runnable = int(os.read(fd, 100).split()[3].partition(b"/")[0])
+            finally:
+                os.close(fd)
+        except OSError:
+            return True
+        return runnable > self._cores
 
     def _polled(self, deadline: float) -> bool:
         poll = self._poller.poll
+        if self._crowding > 0.5:  # Polling would take the core that the caller needs.
+            return bool(poll(0))
         while True:
             for _ in range(_POLLS_PER_LOOK):
                 if poll(0):

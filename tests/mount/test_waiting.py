@@ -60,3 +60,22 @@ def test_one_core_keeps_pyfuse3s_own_way(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
     assert not waiting.wait_eagerly()
     assert pyfuse3.trio is trio
+
+
+async def test_a_crowded_machine_is_not_polled_on(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set())
+    device, kernel = socket.socketpair()
+    kernel.send(b"1")
+    watch = waiting.Watch()
+    with device, kernel:
+        for _ in range(10):
+            await watch.wait_readable(device.fileno())
+            await trio.sleep(2 * waiting.TURN_SECONDS)
+        monkeypatch.setattr(waiting, "TURN_SECONDS", 1000)
+        monkeypatch.setattr(waiting, "POLL_SECONDS", 1000)
+        monkeypatch.setattr(trio.lowlevel, "current_statistics", None)  # Only polling asks.
+        await watch.wait_readable(device.fileno())
+        device.recv(1)
+        with trio.move_on_after(0.01) as waited:
+            await watch.wait_readable(device.fileno())
+    assert waited.cancelled_caught
