@@ -10,7 +10,7 @@ from bvfs.model.ids import PackId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.records import Location
 
-_LONGEST = 8 * MIB
+_LONGEST = 12 * MIB
 _GAP = 64 * KIB  # Fetching this much for nothing is cheaper than another request.
 _SMALL_WINDOW, _LARGE_WINDOW = 2 * MIB, 4 * MIB
 

@@ -23,7 +23,7 @@ from bvfs.vault.reading import Cursor, Reading
 
 _SMALL_FILE = 4 * MIB
 _IN_ORDER_BYTES = 512 * KIB  # A reader has gone this far in order before it is read ahead of.
-_AHEAD_BYTES = 40 * MIB
+_AHEAD_BYTES = 48 * MIB
 _UNDER_WAY_BYTES = 64 * MIB  # Beyond this, only what a reader waits for is requested.
 
 
@@ -52,7 +52,7 @@ class RemoteReading(Reading):
         distance = min(2 * cursor.streak, _AHEAD_BYTES)
         if (
             cursor.streak >= _IN_ORDER_BYTES
-            and cursor.requested < end + distance * 4 // 5
+            and cursor.requested < end + distance * 5 // 6
             and sum(span.length for span in self._downloads) < _UNDER_WAY_BYTES
         ):
             until = min(end + distance, cursor.content.size)
