@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError, explained
 
 # Each name is a click command in that module of this package.
 COMMANDS = {
-    "init": "mounting",
+    "init": "init",
     "login": "login",
     "mount": "mounting",
     "umount": "mounting",

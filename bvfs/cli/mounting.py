@@ -1,4 +1,4 @@
-"""`init`, `mount` and `umount`."""
+"""`mount` and `umount`."""
 
 import errno
 import os
@@ -9,7 +9,8 @@ from pathlib import Path
 import click
 
 from bvfs.cli import replicas
-from bvfs.cli.options import LOCAL_PATH, PATH, json_option, timeout_option, vault_option
+from bvfs.cli.init import make_vault, store_option
+from bvfs.cli.options import PATH, json_option, timeout_option, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
@@ -22,66 +23,12 @@ from bvfs.mount.request import MountRequest, parse_options
 from bvfs.sync.tokens import server_url
 from bvfs.vault import keys, settings
 from bvfs.vault.folder import VaultFolder
-from bvfs.vault.settings import Settings
-
-
-def _normal_url(_context: object, _option: object, url: str | None) -> str | None:
-    if url is None:
-        return None
-    from bvfs.stores.urls import normal_url
-
-    return normal_url(url)
-
-
-_store_option = click.option(
-    "--store",
-    metavar="URL",
-    callback=_normal_url,
-    help="Keep a new vault's packs at file:///PATH, s3://BUCKET/PREFIX, gs://... or az://...",
-)
-
-
-@click.command()
-@click.argument("vault", type=LOCAL_PATH)
-@_store_option
-@click.option("--encrypt", is_flag=True, help="Encrypt all that goes to the store.")
-@click.option(
-    "--hash",
-    "hash_name",
-    type=click.Choice(settings.HASHES),
-    default=settings.HASHES[0],
-    help="What names a chunk.",
-)
-@click.option(
-    "--chunking",
-    type=click.Choice(settings.CHUNKINGS),
-    default=settings.CHUNKINGS[0],
-    help="Cut files by their content, or keep them whole up to 32 MiB.",
-)
-@json_option
-def init(
-    vault: Path, store: str | None, encrypt: bool, hash_name: str, chunking: str, as_json: bool
-) -> None:
-    """Make a vault, without mounting it."""
-    folder, key = VaultFolder(vault), keys.new_key() if encrypt else None
-    _create(
-        folder, settings.fresh()._replace(store=store, hash=hash_name, chunking=chunking, key=key)
-    )
-    if as_json:
-        print_json({"vault": str(folder.path)})
-
-
-def _create(folder: VaultFolder, chosen: Settings) -> None:
-    from bvfs.vault.creation import create_vault
-
-    create_vault(folder, chosen)
-    remark(f"Made a vault in {folder}")
 
 
 @click.command()
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
-@_store_option
+@store_option
 @click.option(
     "--server",
     metavar="URL",
@@ -145,7 +92,7 @@ def mount(
     if created and server:
         replicas.create(folder, server, subtree, device)
     elif created:
-        _create(folder, settings.fresh()._replace(store=store))
+        make_vault(folder, settings.fresh()._replace(store=store))
     if is_replica:
         replicas.require(folder, server, subtree, device)
     _require_store(folder, store)

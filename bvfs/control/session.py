@@ -30,6 +30,7 @@ from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.vault.folder import InUse, VaultFolder
+from bvfs.vault.keys import unlock
 from bvfs.vault.storage import open_packs, store_of
 
 _BATCH_OPERATIONS = 500
@@ -180,6 +181,7 @@ class Session:
         while (client := self._connected()) is None:
             from bvfs.control.host import hosting  # Importing trio takes longer than most commands.
 
+            unlock(self.settings.key)  # In this thread, where Ctrl-C can end the question.
             try:
                 self._stack.enter_context(hosting(self.folder))
             except InUse:

@@ -2,7 +2,7 @@
 
 import errno
 import math
-from collections.abc import Awaitable, Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from bvfs.namespace import paths
 from bvfs.vault import pin_list
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.pin_list import Pin
+from bvfs.vault.reading import Load
 from bvfs.vault.remote_reading import RemoteReading
 
 _FINDING, _WORK = "Following pins", "Fetching pinned files"
@@ -95,13 +96,12 @@ class Pins:
 
     async def _keep_held(self) -> None:
         async with self._lock:
-            if self._seen == self._rows.head():
+            if (head := self._rows.head()) == self._seen:
                 return
-            new = await self._follow()
             if trio.current_time() > self._sweep_at:
                 new = await self._sweep()
             else:
-                head = self._rows.head()
+                new = await self._follow()
                 new += await self._want(await self._chunks_under(self._arrivals(head)))
                 self._seen = head
         await self._keep(new, self._reading.held)
@@ -125,6 +125,7 @@ class Pins:
 
     async def _sweep(self) -> list[ChunkId]:
         head = self._rows.head()
+        await self._follow()
         wanted = await self._chunks_under(pin.node for pin in self._pins)
         await trio.to_thread.run_sync(self._kept.keep_only, wanted)
         self._missing = {}
@@ -169,14 +170,14 @@ class Pins:
         self._missing.update(dict.fromkeys(new))
         return new
 
-    async def _keep(
-        self, chunks: list[ChunkId], load: Callable[[ChunkId], Awaitable[bytes]]
-    ) -> None:
+    async def _keep(self, chunks: list[ChunkId], load: Load) -> None:
         """A damaged chunk does not hold up the others."""
         batch: dict[ChunkId, bytes] = {}
         size, damage = 0, None
         for count, chunk in enumerate(chunks, 1):
             await trio.lowlevel.checkpoint()
+            if not self._reading.reader.locate(chunk):  # Its file was erased meanwhile.
+                self._missing.pop(chunk, None)
             if chunk in self._missing:
                 try:
                     with suppress(NotHeld):
@@ -196,4 +197,4 @@ class Pins:
             wanted = {chunk: data for chunk, data in batch.items() if chunk in self._missing}
             await trio.to_thread.run_sync(self._kept.add, wanted)
             for chunk in wanted:
-                del self._missing[chunk]
+                self._missing.pop(chunk, None)

@@ -1,6 +1,6 @@
 """Reading chunks without holding up the loop, and ahead of a reader who goes in order."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
 from weakref import WeakSet
 
@@ -19,6 +19,8 @@ _INLINE_BYTES = 256 * KIB  # A local chunk of this size is read faster than a th
 _AHEAD_BYTES = 16 * MIB
 _FETCHES = 16
 _FETCHING_BYTES = 64 * MIB
+
+Load = Callable[[ChunkId], Awaitable[bytes]]
 
 
 class Cursor:
@@ -53,7 +55,8 @@ class Reading:
             self._look_ahead(cursor, offset, end)
         return await self.gather(runs)
 
-    async def gather(self, sources: Iterable[bytes | Run]) -> Bytes:
+    async def gather(self, sources: Iterable[bytes | Run], load: Load | None = None) -> Bytes:
+        load = load or self.chunk
         parts: list[Bytes] = []
         for source in sources:
             if isinstance(source, bytes):
@@ -61,13 +64,13 @@ class Reading:
             elif source.chunk is None:
                 parts.append(bytes(source.length))
             else:
-                parts.append(part_of(await self.chunk(source.chunk), source))
+                parts.append(part_of(await load(source.chunk), source))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
-    async def at_hand(self, runs: list[Run]) -> Bytes | None:
+    async def at_hand(self, sources: Iterable[bytes | Run]) -> Bytes | None:
         """The bytes, if they can be had without the network and are sound."""
         with suppress(BvfsError):  # Whoever reads them is told. A save must not fail for it.
-            return await self.gather(runs)
+            return await self.gather(sources)
         return None
 
     async def chunk(self, chunk: ChunkId) -> bytes:

@@ -11,7 +11,7 @@ from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run
 from bvfs.content.packs import Packs
-from bvfs.content.reader import Reader, part_of
+from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.content.spans import Span, merged, span_of, with_neighbours
 from bvfs.model.errors import BvfsError, Damaged
@@ -69,13 +69,9 @@ class RemoteReading(Reading):
         for span in merged(missing):
             self._download(span)
 
-    async def at_hand(self, runs: list[Run]) -> Bytes | None:
+    async def at_hand(self, sources: Iterable[bytes | Run]) -> Bytes | None:
         with suppress(NotHeld, BvfsError):
-            parts = [
-                part_of(await self.held(run.chunk), run) if run.chunk else bytes(run.length)
-                for run in runs
-            ]
-            return b"".join(parts)
+            return await self.gather(sources, self.held)
         return None
 
     async def chunk(self, chunk: ChunkId) -> bytes:

@@ -112,8 +112,8 @@ class Sealing:
                 old = await self._reading.at_hand(list(self._manifests.runs(base, start, end)))
                 if old is None:
                     return False
-                new = await self._reading.gather(map(spool.load, spool.extents.within(start, end)))
-                if bytes(old) != bytes(new):
+                new = await self._reading.at_hand(map(spool.load, spool.extents.within(start, end)))
+                if new is None or bytes(old) != bytes(new):
                     return False
         return True
 

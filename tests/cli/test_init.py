@@ -10,7 +10,7 @@ import pytest
 from blake3 import blake3
 
 from bvfs.stores.urls import open_store
-from tests.mounts import MIB, Daemon, environment, noise
+from tests.mounts import MIB, Daemon, environment, noise, run
 from tests.vaults import driving
 
 PASSPHRASE = {"BVFS_PASSPHRASE": "open sesame"}
@@ -93,3 +93,11 @@ def test_a_terminal_is_asked_for_the_passphrase_and_does_not_show_it(unmounted):
     assert status == 0 and b"sesame" not in screen
     mount.daemon, mount.env = Daemon(mount.json("status", mount.path)["pid"]), PASSPHRASE
     (mount.path / "file").write_bytes(b"bytes")
+
+
+def test_a_plain_vault_imports_no_sdk_and_no_cipher(folder):
+    words = "-X", "importtime", "-m", "bvfs"
+    imported = run(sys.executable, *words, "init", folder / "vault").stderr
+    imported += run(sys.executable, *words, "sync", "--vault", folder / "vault").stderr
+    assert "bvfs.vault.vault" in imported
+    assert "boto" not in imported and "cryptography" not in imported

@@ -12,8 +12,11 @@ import pytest
 
 from bvfs.stores.urls import open_store
 from tests.mounts import KIB, MIB, environment, eventually, noise, run
+from tests.services import on_each_server
 
-NO_CREDENTIALS = {"AWS_ACCESS_KEY_ID": None, "AWS_SECRET_ACCESS_KEY": None}
+NO_CREDENTIALS = dict.fromkeys(
+    ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AZURE_STORAGE_CONNECTION_STRING"]
+)
 
 
 @pytest.fixture
@@ -178,6 +181,7 @@ def test_the_cache_keeps_to_its_size_and_unsent_packs_stay(mount, proxy):
     assert 0 < sum(path.stat().st_size for path in (mount.vault / "cache").iterdir()) <= 8 * MIB
 
 
+@on_each_server
 def test_commands_borrow_the_credentials_of_the_mount(mount, folder):
     (mount.path / "file").write_bytes(data := noise(1, 3 * MIB))
     remount_cold(mount)

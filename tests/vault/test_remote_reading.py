@@ -125,3 +125,21 @@ async def test_a_save_needs_none_of_the_old_bytes(tmp_path, bucket, proxy):
         await vault.settle()
         proxy.heal()
         assert await vault.read(b"/log") == b"First line\nsecond"
+
+
+async def test_a_save_needs_none_of_its_own_bytes_that_have_left_the_machine(tmp_path):
+    store, old = tmp_path / "s", noise(1, 12 * MIB)
+    async with driving(tmp_path / "v", store=store.as_uri(), cache_size=0) as vault:
+        await vault.write(b"/file", old)
+        await vault.commits.sync()
+        await vault.read(b"/file")
+        handle = await vault.open(b"/file")
+        await vault.pour(handle, MIB, new := noise(2, 9 * MIB))
+        await vault.vault.spools.by_node[handle.node].idle()
+        await vault.commits.store_packs()
+        store.rename(tmp_path / "unplugged")
+        await vault.files.release(handle)
+        await vault.settle()
+        assert vault.vault.status()["online"]
+        (tmp_path / "unplugged").rename(store)
+        assert await vault.read(b"/file") == old[:MIB] + new + old[10 * MIB :]

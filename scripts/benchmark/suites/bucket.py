@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 import click
 
@@ -23,6 +24,7 @@ from benchmark.vault import Vault, fresh_vault
 from benchmark.workloads import WORKLOADS
 
 DELAY_S = 0.03
+READS = 3  # One takes only seconds, so it is the most disturbed.
 
 
 class Client(ABC):
@@ -123,7 +125,8 @@ class Bench:
         progress("A cold sequential read")
         self.inputs.shell(WORKLOADS["write"].script, client.folder)
         client.sync()
-        return Times(upload, grep, self.cold(client, WORKLOADS["read_cold"].script), gets, objects)
+        read = median(self.cold(client, WORKLOADS["read_cold"].script) for _ in range(READS))
+        return Times(upload, grep, read, gets, objects)
 
     def cold(self, client: Client, script: str) -> float:
         client.remount_cold()
