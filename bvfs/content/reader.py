@@ -66,15 +66,16 @@ class Reader:
             return []
         return copies
 
-    def runs(self, content: Content) -> Iterator[Run]:
-        return self.manifests.runs(parse(content.manifest), 0, content.size)
+    def runs(self, content: Content, start: int = 0, end: int | None = None) -> Iterator[Run]:
+        end = content.size if end is None else end
+        return self.manifests.runs(parse(content.manifest), start, end)
 
     def run(self, run: Run) -> Bytes:
         return part_of(self.chunk(run.chunk), run) if run.chunk else bytes(run.length)
 
-    def stream(self, content: Content) -> Iterator[Bytes]:
-        """All of a version's bytes, in pieces of bounded size."""
-        for run in self.runs(content):
+    def stream(self, content: Content, start: int = 0, end: int | None = None) -> Iterator[Bytes]:
+        """A version's bytes, by default all, in pieces of bounded size."""
+        for run in self.runs(content, start, end):
             if run.chunk:
                 yield self.run(run)
             else:

@@ -9,7 +9,18 @@ from importlib.metadata import version
 import uvicorn
 from fastapi import FastAPI
 
-from bvfs_server.api import failures, identity, importing, monitoring, objects, sync
+from bvfs_server.api import (
+    downloads,
+    failures,
+    identity,
+    importing,
+    monitoring,
+    nodes,
+    objects,
+    sync,
+    tus,
+    uploads,
+)
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import Changes
 from bvfs_server.db import wakeups
@@ -21,6 +32,10 @@ ROUTERS = (
     sync.router,
     importing.router,
     objects.router,
+    nodes.router,
+    downloads.router,
+    uploads.router,
+    tus.router,
 )
 
 

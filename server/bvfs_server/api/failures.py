@@ -58,6 +58,12 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
     return JSONResponse(failure.model_dump(), status, _HEADERS.get(status))
 
 
+def first_of(error: RequestValidationError) -> BvfsError:
+    first = error.errors()[0]
+    cause = shown(f"{'.'.join(map(str, first['loc']))[:100]}: {first['msg']}")
+    return BvfsError(errno.EINVAL, cause, "See /openapi.json")
+
+
 def install(app: FastAPI) -> None:
     @app.exception_handler(BvfsError)
     async def ours(request: Request, error: BvfsError) -> Response:
@@ -65,9 +71,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> Response:
-        first = error.errors()[0]
-        cause = shown(f"{'.'.join(map(str, first['loc']))[:100]}: {first['msg']}")
-        return answer(request, BvfsError(errno.EINVAL, cause, "See /openapi.json"), 422)
+        return answer(request, first_of(error), 422)
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:

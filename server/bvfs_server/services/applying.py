@@ -24,7 +24,8 @@ from bvfs.model.units import MINUTE
 from bvfs.namespace import paths, rules
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
-from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.access import Right, authorise
+from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
 
 _CLOCK_SLACK = MINUTE
@@ -75,8 +76,9 @@ class Gate:
             raise
 
     def _authorise(self, op: Operation) -> None:
-        self._caller.require(Role.ADMIN if isinstance(op, Erase | Purge) else Role.MEMBER)
+        right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT
         for node in nodes_named(op):
+            authorise(self._tx, self._caller, right, node)
             if self._tx.find_node(node) is None:
                 raise NotFound(f"node {node[:16].hex()}")
 

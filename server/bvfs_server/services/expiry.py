@@ -7,12 +7,14 @@ from bvfs.catalog.rows import Rows
 from bvfs.content.pack import pack_key
 from bvfs.model.ids import time_of
 from bvfs.model.records import PackState
+from bvfs_server.services import files_uploads
 from bvfs_server.services.server import Server
 from bvfs_server.services.storage import STAGING, staging_key
 
 
 def expire_uploads(server: Server, tenant: UUID, before: int) -> None:
     """Those that began before this time, and whatever was PUT to a URL after its commit."""
+    files_uploads.expire(server, tenant, before)
     store = server.store_of(tenant)
     staged = {found.key for found in store.list(STAGING)}  # First: a row comes before its object.
     with server.pool.session(tenant) as session:

@@ -1,0 +1,93 @@
+"""A file's bytes over HTTP, with ranges and conditions."""
+
+import re
+from itertools import chain
+from typing import Annotated
+from urllib.parse import quote
+
+from fastapi import APIRouter, Request, Response
+from fastapi import Path as InPath
+from fastapi.responses import StreamingResponse
+
+from bvfs.namespace import paths
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import TheRef, ref_of
+from bvfs_server.services import files, files_past
+from bvfs_server.services.files_edits import Expect, Unexpected
+from bvfs_server.services.server import Server
+
+BINARY = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
+_RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII | re.IGNORECASE)
+# A user's file must never run as a page of this server.
+_INERT = {
+    "Content-Security-Policy": "sandbox; default-src 'none'",
+    "X-Content-Type-Options": "nosniff",
+}
+
+router = APIRouter(
+    prefix="/v1",
+    tags=["files"],
+    default_response_class=Response,
+    responses={200: BINARY, 206: BINARY, 304: {}},
+)
+
+
+@router.get("/nodes/{nodeId}/content")
+@router.head("/nodes/{nodeId}/content")
+def download(
+    request: Request, server: TheServer, caller: TheCaller, ref: TheRef, version: int | None = None
+) -> Response:
+    """Honours Range, If-Range, If-Match and If-None-Match."""
+    return send(request, server, files_past.download(server, caller, ref, version))
+
+
+@router.get("/content/{path:path}")
+@router.head("/content/{path:path}")
+def download_by_path(
+    request: Request,
+    server: TheServer,
+    caller: TheCaller,
+    path: Annotated[str, InPath()],
+    version: int | None = None,
+) -> Response:
+    return download(request, server, caller, ref_of("root", path), version)
+
+
+def send(request: Request, server: Server, found: files.Download) -> Response:
+    """The answer to a GET or a HEAD. It blocks."""
+    asked, size = request.headers, found.content.size
+    expect = Expect(asked.get("if-match", ""), asked.get("if-none-match", ""))
+    headers = {"ETag": found.etag, "Accept-Ranges": "bytes", "Cache-Control": "private, no-cache"}
+    if not expect.matches(found.etag):
+        raise Unexpected(found.path)
+    if expect.is_known(found.etag):
+        return Response(status_code=304, headers=headers)
+    is_same = asked.get("if-range", found.etag) == found.etag
+    span = wanted_span(asked.get("range", ""), size) if is_same else None
+    if span is not None:
+        headers["Content-Range"] = content_range(span, size)
+        if not span:
+            return Response(status_code=416, headers=headers)
+    name = quote(paths.split(found.path)[1].decode(errors="replace"), safe="")
+    headers |= _INERT | {
+        "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
+        "Content-Length": str(len(span) if span else size),
+        "Content-Type": files.media_type(found.path),
+    }
+    pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)
+    first = next(pieces, b"")  # Now, while a failure can still be the answer.
+    return StreamingResponse(chain([first], pieces), 206 if span else 200, headers)
+
+
+def wanted_span(header: str, size: int) -> range | None:
+    """Empty if it lies past the end. None unless it is one sound range: then all is sent."""
+    first, last = found.groups() if (found := _RANGE.fullmatch(header)) else ("", "")
+    if not first:
+        return range(max(size - int(last), 0), size) if last else None
+    if last and int(last) < int(first):
+        return None
+    return range(int(first), min(int(last or size) + 1, size))
+
+
+def content_range(span: range, size: int) -> str:
+    return f"bytes {span[0]}-{span[-1]}/{size}" if span else f"bytes */{size}"

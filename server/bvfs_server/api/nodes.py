@@ -1,0 +1,157 @@
+"""The Files service in REST: the tree and its past."""
+
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.concurrency import run_in_threadpool
+
+from bvfs.model.units import parse_age
+from bvfs.sync.wire import WAIT_SECONDS
+from bvfs_server.api import shapes
+from bvfs_server.api.changes import wait_for
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import Expected, Limit, NodeName, TheRef, ref_of
+from bvfs_server.services import files, files_edits, files_past
+from bvfs_server.services.access import Ref
+from bvfs_server.services.files import DEFAULT_ITEMS
+
+router = APIRouter(prefix="/v1", tags=["files"])
+_NODE = "/nodes/{nodeId}"
+
+
+class Where(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    parent: NodeName = "root"
+    path: str = Field(description="From the parent, with the new name at its end.")
+
+    @property
+    def ref(self) -> Ref:
+        return ref_of(self.parent, self.path)
+
+
+class Destination(Where):
+    overwrite: bool = False
+
+
+def tagged(response: Response, item: files.Item) -> shapes.Node:
+    response.headers["ETag"] = item.etag
+    return shapes.Node.of(item)
+
+
+@router.get(_NODE)
+def get_node(server: TheServer, caller: TheCaller, ref: TheRef, response: Response) -> shapes.Node:
+    return tagged(response, files.resolve(server, caller, ref))
+
+
+@router.get(f"{_NODE}/children")
+def list_children(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+) -> shapes.Nodes:
+    return shapes.Nodes.of(files.children(server, caller, ref, cursor, limit))
+
+
+@router.post("/folders", status_code=201)
+def create_folder(server: TheServer, caller: TheCaller, where: Where) -> shapes.Node:
+    """Makes the folders above it too."""
+    return shapes.Node.of(files_edits.make_folder(server, caller, where.ref))
+
+
+@router.post(f"{_NODE}/move")
+def move(
+    server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
+) -> shapes.Node:
+    return shapes.Node.of(files_edits.move(server, caller, ref, to.ref, to.overwrite, expect))
+
+
+@router.post(f"{_NODE}/copy", status_code=201)
+def copy(
+    server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
+) -> shapes.Node:
+    """Copies no bytes."""
+    return shapes.Node.of(files_edits.copy(server, caller, ref, to.ref, to.overwrite, expect))
+
+
+@router.delete(_NODE, status_code=204)
+def trash_node(server: TheServer, caller: TheCaller, ref: TheRef, expect: Expected) -> None:
+    """Puts a file, or a folder with all in it, in the trash."""
+    files_edits.trash(server, caller, ref, expect)
+
+
+@router.post(f"{_NODE}/restore")
+def restore_node(
+    server: TheServer, caller: TheCaller, ref: TheRef, expect: Expected, version: int | None = None
+) -> shapes.Node:
+    """Undeletes a file or a folder, or saves an earlier version again."""
+    return shapes.Node.of(files_past.restore(server, caller, ref, version, expect))
+
+
+@router.get(f"{_NODE}/versions")
+def get_versions(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+) -> shapes.Versions:
+    """Newest first."""
+    return shapes.Versions.of(files_past.versions(server, caller, ref, cursor, limit))
+
+
+@router.delete(f"{_NODE}/versions/{{version}}", status_code=204)
+def delete_version(server: TheServer, caller: TheCaller, ref: TheRef, version: int) -> None:
+    """Erases it for good. Only owners and admins may."""
+    files_past.delete_version(server, caller, ref, version)
+
+
+@router.get(f"{_NODE}/trash")
+def list_trash(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+    everything: Annotated[bool, Query(alias="all", description="Scratch and .git too.")] = False,
+) -> shapes.Trash:
+    """The deleted files at or under it."""
+    return shapes.Trash.of(files_past.list_trash(server, caller, ref, cursor, limit, everything))
+
+
+@router.delete(f"{_NODE}/trash")
+def purge_trash(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    older_than: Annotated[str | None, Query(max_length=64, examples=["30d"])] = None,
+) -> shapes.Purged:
+    """Erases the deleted files at or under it for good. Only owners and admins may."""
+    age = 0 if older_than is None else parse_age(older_than)
+    return shapes.Purged(**files_past.purge_trash(server, caller, ref, age)._asdict())
+
+
+@router.get("/changes")
+async def get_changes(
+    request: Request,
+    server: TheServer,
+    caller: TheCaller,
+    node: NodeName = "root",
+    path: str = "",
+    cursor: Annotated[str, Query(description="Empty for the beginning, or `now`.")] = "",
+    limit: Limit = DEFAULT_ITEMS,
+    wait: Annotated[float, Query(ge=0, le=WAIT_SECONDS, description="In seconds.")] = 0,
+) -> shapes.Changes:
+    """What happened at or under a path after the cursor. It can wait for something to happen."""
+    ref, deadline = ref_of(node, path), time.monotonic() + wait
+    while True:
+        change = request.app.state.changes.next(caller.tenant)
+        found = await run_in_threadpool(files_past.changes, server, caller, ref, cursor, limit)
+        if found.events or found.more or time.monotonic() >= deadline:
+            return shapes.Changes.of(found)
+        cursor = found.cursor
+        await wait_for(change, deadline - time.monotonic())

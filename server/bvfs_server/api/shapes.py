@@ -1,0 +1,172 @@
+"""What the Files service answers. REST sends these as JSON, and gRPC as messages of like fields."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Literal, Self
+from uuid import UUID
+
+from pydantic import BaseModel, Field
+
+from bvfs.model.units import SECOND
+from bvfs.namespace import history, paths
+from bvfs.namespace.events import Event
+from bvfs_server.services import files, files_past, files_uploads
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_FIRST, _LAST = -62_135_596_800 * SECOND, 253_402_300_799 * SECOND  # The years 1 to 9999.
+_NEXT = Field(description="The cursor of the next page, or null after the last.")
+
+
+def moment(ns: int) -> datetime:
+    return _EPOCH + timedelta(microseconds=min(max(ns, _FIRST), _LAST) // 1000)
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="replace")
+
+
+class Node(BaseModel):
+    id: UUID
+    path: str
+    name: str
+    kind: Literal["file", "folder", "symlink", "special"]
+    size: int
+    modified: datetime
+    etag: str
+    mime_type: str | None = Field(description="A file's, by its name.")
+    target: str | None = Field(description="A symbolic link's.")
+
+    @classmethod
+    def of(cls, item: files.Item) -> Self:
+        path, node = item
+        other: Literal["symlink", "special"] = "symlink" if node.is_symlink else "special"
+        return cls(
+            id=UUID(bytes=node.id),
+            path=_text(path),
+            name=_text(paths.split(path)[1]),
+            kind="file" if node.is_file else "folder" if node.is_folder else other,
+            size=node.size,
+            modified=moment(node.mtime),
+            etag=item.etag,
+            mime_type=files.media_type(path) if node.is_file else None,
+            target=_text(node.target) if node.target else None,
+        )
+
+
+class Nodes(BaseModel):
+    items: list[Node]
+    next: str | None = _NEXT
+
+    @classmethod
+    def of(cls, page: files.Page[files.Item]) -> Self:
+        return cls(items=[Node.of(item) for item in page.items], next=page.next)
+
+
+class Version(BaseModel):
+    version: int
+    size: int
+    time: datetime
+    author: str
+    hash: str | None = Field(description="The BLAKE3 hash of the whole, where it is known.")
+    pruned: bool
+
+    @classmethod
+    def of(cls, numbered: history.Numbered) -> Self:
+        number, version = numbered
+        return cls(
+            version=number,
+            size=version.size,
+            time=moment(version.time),
+            author=version.author,
+            hash=version.digest.hex() if version.digest and version.content else None,
+            pruned=version.content is None,
+        )
+
+
+class Versions(BaseModel):
+    items: list[Version]
+    next: str | None = _NEXT
+
+    @classmethod
+    def of(cls, page: files.Page[history.Numbered]) -> Self:
+        return cls(items=[Version.of(item) for item in page.items], next=page.next)
+
+
+class Trashed(BaseModel):
+    node: Node
+    time: datetime
+
+
+class Trash(BaseModel):
+    items: list[Trashed]
+    next: str | None = _NEXT
+
+    @classmethod
+    def of(cls, page: files.Page[files_past.Trashed]) -> Self:
+        items = [Trashed(node=Node.of(item), time=moment(time)) for item, time in page.items]
+        return cls(items=items, next=page.next)
+
+
+class Purged(BaseModel):
+    files: int
+    versions: int
+    spared: int = Field(description="Versions that a snapshot or a fork keeps.")
+
+
+class Change(BaseModel):
+    seq: int
+    time: datetime
+    author: str
+    change: str = Field(description="added, modified, deleted, renamed or attributes.")
+    path: str
+    old_path: str | None
+
+    @classmethod
+    def of(cls, event: Event) -> Self:
+        return cls(
+            seq=event.change.seq,
+            time=moment(event.change.time),
+            author=event.change.author,
+            change=str(event.kind),
+            path=_text(event.path),
+            old_path=None if event.old_path == event.path else _text(event.old_path),
+        )
+
+
+class Changes(BaseModel):
+    items: list[Change]
+    cursor: str = Field(description="Where to go on from, also when there are no items.")
+    more: bool
+
+    @classmethod
+    def of(cls, happened: files_past.Happened) -> Self:
+        items = [Change.of(event) for event in happened.events]
+        return cls(items=items, cursor=happened.cursor, more=happened.more)
+
+
+class Part(BaseModel):
+    offset: int
+    size: int
+    url: str = Field(description="PUT exactly these bytes here, with no token.")
+
+
+class Upload(BaseModel):
+    upload_id: UUID
+    url: str | None = Field(description="That of the only part, if there is just one.")
+    parts: list[Part]
+    expires: datetime
+
+    @classmethod
+    def of(cls, server: Server, caller: Caller, upload: files_uploads.Upload, origin: str) -> Self:
+        """`origin` goes before the URLs that are on the server itself."""
+        parts = [
+            Part(offset=offset, size=size, url=origin + url if url.startswith("/") else url)
+            for offset, size, url in files_uploads.signed_parts(server, caller, upload)
+        ]
+        return cls(
+            upload_id=upload.id,
+            url=parts[0].url if len(parts) == 1 else None,
+            parts=parts,
+            expires=moment(upload.created + server.settings.upload_lifetime),
+        )

@@ -1,0 +1,93 @@
+"""Who may do what to which part of the tree, and finding the part that a request means."""
+
+import errno
+from enum import Enum, auto
+from typing import NamedTuple
+from uuid import UUID
+
+from bvfs.catalog import scans
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.records import Node
+from bvfs.namespace import paths
+from bvfs.namespace.chains import Chains
+from bvfs_server.errors import NotFound, require_at_most
+from bvfs_server.services.callers import Caller, Role
+
+PATH_BYTES = 4096
+PATH_NAMES = 128
+
+
+class Right(Enum):
+    VIEW = auto()  # The present.
+    EDIT = auto()
+    PAST = auto()  # Versions, the trash and the journal.
+    ERASE = auto()
+
+
+class Ref(NamedTuple):
+    """A node, or a path from it. The path holds only names: links are never followed."""
+
+    node: NodeId = ROOT
+    path: bytes = b""
+
+
+class Place(NamedTuple):
+    path: bytes  # Canonical.
+    node: Node | None  # What is there now.
+    nearest: Node  # That, or else the last node on the way to it.
+
+    def require(self) -> Node:
+        if self.node is None:
+            raise Refused(errno.ENOENT, self.path)
+        return self.node
+
+
+def authorise(rows: Rows, caller: Caller, right: Right, node: NodeId) -> None:
+    """Every decision about a node is made here. A right on a folder covers all below it."""
+    caller.require(Role.ADMIN if right is Right.ERASE else Role.MEMBER)
+
+
+def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
+    """Authorise, and only then tell what is there. Only the past has deleted nodes."""
+    names = _names(ref.path)
+    start = nearest = rows.find_node(ref.node)
+    missing = list(names)
+    while nearest and missing and (entry := rows.entry(nearest.id, missing[0])):
+        nearest, missing = rows.node(entry.node), missing[1:]
+    authorise(rows, caller, right, nearest.id if nearest else ref.node)
+    top = start and _path_of(rows, start, deleted=right in (Right.PAST, Right.ERASE))
+    if not (top and nearest):
+        raise NotFound(f"node {UUID(bytes=ref.node)}")
+    path = paths.join(top, b"/".join(names))
+    if right is Right.EDIT:
+        _names(path)
+    return Place(path, nearest if nearest.links and not missing else None, nearest)
+
+
+def locate_name(rows: Rows, caller: Caller, ref: Ref) -> Place:
+    """For an edit of one name, which the id of a file with hard links does not pick."""
+    place = locate(rows, caller, Right.EDIT, ref)
+    node = place.require()
+    if not paths.parts(ref.path) and not node.is_folder and node.links > 1:
+        raise BvfsError(errno.EINVAL, "The file has several names", "Give the path of one")
+    return place
+
+
+def _names(path: bytes) -> list[bytes]:
+    require_at_most(PATH_BYTES, len(path), "bytes in the path")
+    names = [name for name in path.split(b"/") if name]
+    require_at_most(PATH_NAMES, len(names), "names in the path")
+    for name in names:
+        paths.check_name(name)
+    return names
+
+
+def _path_of(rows: Rows, node: Node, *, deleted: bool) -> bytes | None:
+    if node.links:
+        return paths.path_of(rows, node.id)
+    path = scans.last_path(rows, node.id) if deleted else None
+    chain = Chains(rows).of(path) if path else []
+    # The past follows names, so the id of an earlier holder would stand for another file.
+    return path if chain and chain[-1].node == node.id else None

@@ -1,0 +1,140 @@
+"""The Files service, reading the present: resolve, list and download."""
+
+import errno
+import mimetypes
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+from uuid import UUID
+
+from cachetools import LRUCache
+
+from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import Refused
+from bvfs.model.ids import NodeId
+from bvfs.model.records import Content, Node
+from bvfs.model.text import as_text, shown
+from bvfs.namespace import paths
+from bvfs_server.db.pool import Pool
+from bvfs_server.errors import Invalid
+from bvfs_server.services.access import Ref, Right, locate
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+PAGE_ITEMS = 1000
+DEFAULT_ITEMS = 100
+_CACHED_CHUNKS = 4
+
+T = TypeVar("T")
+
+
+class Item(NamedTuple):
+    path: bytes
+    node: Node
+
+    @property
+    def etag(self) -> str:
+        return etag_of(self.node.id, self.node.version)
+
+
+class Page(NamedTuple, Generic[T]):
+    items: list[T]
+    next: str | None  # The cursor of the following page.
+
+
+class Download(NamedTuple):
+    """Proof that the caller may read these bytes."""
+
+    tenant: UUID
+    path: bytes
+    etag: str
+    content: Content
+
+
+def etag_of(node: NodeId, version: int) -> str:
+    """It names the node too, since an editor's save puts a new one under the old name."""
+    return f'"{node.hex()}-{version}"'
+
+
+def media_type(path: bytes) -> str:
+    kind, compression = mimetypes.guess_type(as_text(path))
+    return kind if kind and not compression else "application/octet-stream"
+
+
+@contextmanager
+def reading(server: Server, caller: Caller) -> Iterator[Rows]:
+    """The caller's tree, held still."""
+    with server.pool.session(caller.tenant, steady=True) as session:
+        yield Rows(session)
+
+
+def resolve(server: Server, caller: Caller, ref: Ref) -> Item:
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        return Item(place.path, place.require())
+
+
+def children(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Page[Item]:
+    """In the order of the names' bytes."""
+    after = page_start(cursor, limit)
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        if not place.require().is_folder:
+            raise Refused(errno.ENOTDIR, place.path)
+        found = rows.listing(place.require().id, after, limit + 1)
+    return page_of([(key, Item(paths.join(place.path, key), node)) for key, node in found], limit)
+
+
+def page_start(cursor: str, limit: int) -> bytes:
+    """The key that the page before ended in."""
+    if not 1 <= limit <= PAGE_ITEMS:
+        raise Invalid(f"A page has 1 to {PAGE_ITEMS} items")
+    try:
+        return bytes.fromhex(cursor)
+    except ValueError:
+        raise Invalid("The cursor cannot be read", "Give the `next` of a page") from None
+
+
+def page_of(keyed: list[tuple[bytes, T]], limit: int) -> Page[T]:
+    """From up to one more item than a page holds."""
+    cursor = keyed[limit - 1][0].hex() if len(keyed) > limit else None
+    return Page([item for _, item in keyed[:limit]], cursor)
+
+
+def download(server: Server, caller: Caller, ref: Ref) -> Download:
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        node = place.require()
+        if node.is_folder:
+            raise Refused(errno.EISDIR, place.path)
+        if not node.is_file:
+            raise Invalid(f"{shown(place.path)} is not a regular file")
+        return Download(caller.tenant, place.path, Item(place.path, node).etag, rows.content(node))
+
+
+def read(server: Server, found: Download, span: range | None = None) -> Iterator[bytes]:
+    """The bytes, each checked against its hash. A slow reader holds no connection."""
+    reader = server.reader_of(found.tenant, Rows(_Unheld(server.pool, found.tenant)))
+    reader.cache = LRUCache(_CACHED_CHUNKS)
+    span = range(found.content.size) if span is None else span
+    return map(bytes, reader.stream(found.content, span.start, span.stop))
+
+
+@dataclass(frozen=True)
+class _Unheld:
+    """A database in which each statement is a transaction of its own."""
+
+    pool: Pool
+    tenant: UUID
+
+    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
+        with self.pool.session(self.tenant) as session:
+            return session.execute(statements, bindings)
+
+    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
+        with self.pool.session(self.tenant) as session:
+            session.executemany(statements, rows)

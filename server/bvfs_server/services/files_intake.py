@@ -1,0 +1,92 @@
+"""From a whole file's bytes to chunks that the tenant has, cut as a mount would cut them."""
+
+import tempfile
+from pathlib import Path
+from typing import NamedTuple, Self
+from uuid import UUID
+
+from bvfs.content import manifest
+from bvfs.content.chunker import Chunker
+from bvfs.content.pack import PackWriter, finish
+from bvfs.model.ids import ChunkId
+from bvfs.model.limits import GIB, MIB
+from bvfs.model.records import EMPTY, Content, Location
+from bvfs.model.units import format_size
+from bvfs_server.db import locations
+from bvfs_server.errors import TooLarge
+from bvfs_server.services.server import CODING, Server
+from bvfs_server.services.storage import keep_pack
+
+FILE_BYTES = 64 * GIB
+_PACK_BYTES = 32 * MIB
+_CHUNKER = Chunker()
+
+
+class Taken(NamedTuple):
+    content: Content
+    pages: list[bytes]  # Of its manifest.
+
+
+def require_size(size: int) -> None:
+    if size > FILE_BYTES:
+        raise TooLarge("The file", format_size(FILE_BYTES))
+
+
+class Intake:
+    """Its methods block. Memory is bounded, and what no version comes to name is left to `gc`."""
+
+    def __init__(self, server: Server, tenant: UUID) -> None:
+        self._server, self._tenant = server, tenant
+        self._size, self._hasher, self._uncut = 0, CODING.hasher(), bytearray()
+        self._runs: list[manifest.Run] = []
+        self._pack: PackWriter | None = None
+        self._packed: dict[ChunkId, Location] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._drop_pack()
+
+    def add(self, data: bytes) -> None:
+        self._size += len(data)
+        require_size(self._size)
+        self._hasher.update(data)
+        self._uncut += data
+        if len(self._uncut) >= _CHUNKER.window:
+            self._cut(more=True)
+
+    def finish(self) -> Taken:
+        """On return, every chunk is durable."""
+        if not self._size:
+            return Taken(EMPTY, [])
+        self._cut(more=False)
+        self._keep_pack()
+        root, pages = manifest.build(self._runs, CODING.digest)
+        return Taken(
+            Content(root, self._size, self._size, self._hasher.digest()), [*pages.values()]
+        )
+
+    def _cut(self, *, more: bool) -> None:
+        cut = [(CODING.digest(data), data) for data in _CHUNKER.cut(bytes(self._uncut), more=more)]
+        del self._uncut[: sum(len(data) for _, data in cut)]
+        self._runs += [manifest.Run(chunk, 0, len(data)) for chunk, data in cut]
+        with self._server.pool.session(self._tenant) as session:
+            held = locations.sound_chunks(session, dict(cut)) | self._packed.keys()
+        if new := {chunk: data for chunk, data in cut if chunk not in held}:
+            self._pack = self._pack or PackWriter(Path(tempfile.gettempdir()), CODING)
+            self._packed.update((copy.chunk, copy) for copy in self._pack.append(dict(new)))
+            if self._pack.length >= _PACK_BYTES:
+                self._keep_pack()
+
+    def _keep_pack(self) -> None:
+        if self._pack:
+            finish(self._pack.path, list(self._packed.values()), CODING)
+            keep_pack(self._server, self._tenant, self._pack.path.read_bytes())
+            self._drop_pack()
+
+    def _drop_pack(self) -> None:
+        if self._pack:
+            self._pack.close()
+            self._pack.path.unlink()
+        self._pack, self._packed = None, {}

@@ -1,0 +1,161 @@
+"""The Files service, on the past: versions, the trash and the journal."""
+
+import errno
+import heapq
+import time
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows, require_content
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.operations import Erase
+from bvfs.model.units import LARGEST
+from bvfs.namespace import history, paths, pruning, trash
+from bvfs.namespace.chains import Chains
+from bvfs.namespace.erasure import Spared
+from bvfs.namespace.events import Event, Events
+from bvfs.namespace.history import Numbered
+from bvfs.namespace.restore import undelete, version
+from bvfs.namespace.scratch import Scratch, skip_nothing
+from bvfs_server.db.writing import head_of, writing
+from bvfs_server.errors import Invalid
+from bvfs_server.services import files
+from bvfs_server.services.access import Place, Ref, Right, locate
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.files import DEFAULT_ITEMS, Download, Item, Page, reading
+from bvfs_server.services.files_edits import ANYTHING, Expect, apply, item_at, require_few
+from bvfs_server.services.server import Server
+
+
+class Trashed(NamedTuple):
+    item: Item
+    time: int
+
+
+class Purged(NamedTuple):
+    files: int
+    versions: int
+    spared: int  # Versions that a snapshot or a fork keeps.
+
+
+class Happened(NamedTuple):
+    events: list[Event]  # With whole paths.
+    cursor: str
+    more: bool
+
+
+def versions(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Page[Numbered]:
+    """Newest first, numbered as `bvfs log` does."""
+    before = int.from_bytes(files.page_start(cursor, limit)) or LARGEST
+    with reading(server, caller) as rows:
+        place = _locate_ever(rows, caller, Right.PAST, ref)
+        if place.node and place.node.is_folder:
+            raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
+        found = history.of_path(rows, place.path)[: before - 1]
+    return files.page_of([(each.number.to_bytes(8), each) for each in reversed(found)], limit)
+
+
+def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:
+    """With no number, the present."""
+    if number is None:
+        return files.download(server, caller, ref)
+    with reading(server, caller) as rows:
+        path = locate(rows, caller, Right.PAST, ref).path
+        found = history.numbered(rows, path, number)
+    etag = files.etag_of(found.node, found.number)
+    return Download(caller.tenant, path, etag, require_content(found))
+
+
+def restore(
+    server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
+) -> Item:
+    """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
+    with writing(server.pool, caller.tenant) as tx:
+        place, now = locate(tx, caller, Right.PAST, ref), time.time_ns()
+        expect.check(place)
+        if number is None:
+            plan, _ = undelete.plan(tx, place.path, Scratch(tx).skip_below(place.path), now)
+        else:
+            plan = version.plan(tx, place.path, history.numbered(tx, place.path, number), now)
+        require_few(len(plan.changes))
+        apply(tx, caller, plan.operations)
+        return item_at(tx, place.path)
+
+
+def delete_version(server: Server, caller: Caller, ref: Ref, number: int) -> None:
+    """The other versions keep their numbers."""
+    with writing(server.pool, caller.tenant) as tx:
+        place = locate(tx, caller, Right.ERASE, ref)
+        found = history.numbered(tx, place.path, number)
+        if place.node and number == len(history.of_path(tx, place.path)):
+            raise BvfsError(errno.EBUSY, "This is the file's present version", "Trash the file")
+        if found.content is None or not found.number:
+            return
+        if tx.version(found.node, found.number) in Spared(tx, everywhere=False):
+            cause = "A snapshot, a fork or another name keeps this version"
+            raise BvfsError(errno.EBUSY, cause, "Delete that first")
+        apply(tx, caller, [Erase(time.time_ns(), ((found.node, found.number),))])
+
+
+def list_trash(
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    cursor: str = "",
+    limit: int = DEFAULT_ITEMS,
+    everything: bool = False,
+) -> Page[Trashed]:
+    """The deleted files at or under a path, by path. Scratch and `.git` only if `everything`."""
+    after = files.page_start(cursor, limit)
+    with reading(server, caller) as rows:
+        top = _locate_ever(rows, caller, Right.PAST, ref).path
+        skip = skip_nothing if everything else Scratch(rows).skip_below(top)
+        found = (it._replace(path=paths.join(top, it.path)) for it in trash.below(rows, top, skip))
+        first = heapq.nsmallest(limit + 1, (it for it in found if it.path > after))
+        keyed = [(path, Trashed(Item(path, n), rows.change(seq).time)) for path, n, seq in first]
+    return files.page_of(keyed, limit)
+
+
+def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:
+    """Erase the deleted files at or under a path. Writers do not wait for the planning."""
+    now = time.time_ns()
+    policy = pruning.Policy(before=now - older_than if older_than else LARGEST, deleted_only=True)
+    with reading(server, caller) as rows:
+        top = _locate_ever(rows, caller, Right.ERASE, ref).path
+        with pruning.planning(rows, top, policy) as plan:
+            counts = [(len(loss.versions), loss.spared) for loss in plan.losses()]
+            operations, count = list(plan.operations(now)), sum(1 for _ in plan.purged)
+    with writing(server.pool, caller.tenant) as tx:
+        apply(tx, caller, operations)
+    return Purged(count, sum(lost for lost, _ in counts), sum(spared for _, spared in counts))
+
+
+def changes(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Happened:
+    """What the next `limit` changes did at or under a path. The cursor `now` skips the past."""
+    start = files.page_start("" if cursor == "now" else cursor, limit)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        rows, head = Rows(session), head_of(session)
+        top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)
+        after = head.seq if cursor == "now" else int.from_bytes(start[4:])
+        if start and (len(start) != 12 or after > head.seq) and start[:4] == epoch:
+            raise Invalid("The cursor is not one of this tenant's")
+        if start and start[:4] != epoch:
+            cause = "The cursor is from before the server was recovered"
+            raise BvfsError(errno.ESTALE, cause, "List the tree again, and go on from `now`")
+        page = rows.changes(after, limit)
+        events = [
+            each._replace(path=paths.join(top, each.path), old_path=paths.join(top, each.old_path))
+            for each in Events(rows, top).of(page)
+        ]
+    last = page[-1].seq if page else after
+    return Happened(events, (epoch + last.to_bytes(8)).hex(), last < head.seq)
+
+
+def _locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
+    place = locate(rows, caller, right, ref)
+    if not place.node and not Chains(rows).of(place.path):
+        raise Refused(errno.ENOENT, place.path)
+    return place

@@ -1,0 +1,89 @@
+import io
+import random
+import time
+from base64 import b64encode
+from http.client import HTTPConnection
+
+import httpx
+import pytest
+from tusclient.client import TusClient
+
+from bvfs.model.limits import MIB
+
+TUS = {"Tus-Resumable": "1.0.0"}
+BODY = {**TUS, "Content-Type": "application/offset+octet-stream"}
+
+
+def create(http, size, name=b"f", **headers):
+    asked = {"Upload-Length": str(size), "Upload-Metadata": f"filename {b64encode(name).decode()}"}
+    return http.post("/v1/tus", headers={**TUS, **asked, **headers})
+
+
+def patch(http, url, offset, data):
+    return http.patch(url, content=data, headers={**BODY, "Upload-Offset": str(offset)})
+
+
+def offset_of(http, url):
+    return int(http.head(url, headers=TUS).headers["upload-offset"])
+
+
+@pytest.mark.parametrize("chunk_size", [3 * MIB, 64 * MIB])
+def test_a_tus_client_stops_and_another_resumes(api, rest, tenant, chunk_size, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    data = random.Random(3).randbytes(12 * MIB)
+    client = TusClient(f"{api.url}/v1/tus", {"Authorization": f"Bearer {tenant.token}"})
+    first = client.uploader(file_stream=io.BytesIO(data), chunk_size=MIB, metadata={"path": "a/é"})
+    first.upload(stop_at=2 * MIB)
+    assert rest.names() == []
+    second = client.uploader(file_stream=io.BytesIO(data), chunk_size=chunk_size, url=first.url)
+    assert second.offset == 2 * MIB
+    second.upload()
+    assert (rest.read("a/é"), offset_of(rest.http, first.url)) == (data, len(data))
+    assert list(tenant.server.store_of(tenant.id).list("uploads/")) == []
+
+
+def test_what_came_before_a_broken_link_is_kept(rest, http):
+    url = httpx.URL(create(http, 10).headers["location"])
+    link = HTTPConnection(url.host, url.port, timeout=30)
+    headers = {**http.headers, **BODY, "Upload-Offset": "0", "Content-Length": "10"}
+    link.request("PATCH", url.path, b"0123", headers)
+    time.sleep(1)  # The server must have begun to read.
+    link.close()
+    deadline = time.monotonic() + 20
+    while offset_of(http, url) != 4:
+        assert time.monotonic() < deadline
+    assert patch(http, url, 4, b"456789").status_code == 204
+    assert rest.read("f") == b"0123456789"
+
+
+def test_an_upload_whose_save_failed_does_not_look_complete(rest, http):
+    url = create(http, 4, **{"If-None-Match": "*"}).headers["location"]
+    patch(http, url, 0, b"mi")
+    rest.put("f", b"theirs")
+    assert patch(http, url, 2, b"ne").status_code == 412
+    assert (offset_of(http, url), rest.read("f")) == (2, b"theirs")
+
+
+def test_an_empty_file_is_saved_at_once(rest, http):
+    assert create(http, 0).status_code == 201
+    assert rest.read("f") == b""
+
+
+def test_the_protocols_refusals(rest, http):
+    url = create(http, 4).headers["location"]
+    answers = [
+        (409, patch(http, url, 1, b"x")),
+        (400, patch(http, url, 0, b"toolong")),
+        (400, patch(http, url, -1, b"x")),
+        (415, http.patch(url, content=b"x", headers={**TUS, "Upload-Offset": "0"})),
+        (412, http.head(url, headers={"Tus-Resumable": "0.2.2"})),
+        (413, create(http, int(http.options("/v1/tus").headers["tus-max-size"]) + 1)),
+        (400, create(http, 1, b"a/b")),
+        (400, create(http, 1, b"..")),
+        (400, create(http, 1, **{"Upload-Metadata": "filename !"})),
+        (204, http.delete(url, headers=TUS)),
+        (404, http.head(url, headers=TUS)),
+    ]
+    assert [answer.status_code for _, answer in answers] == [status for status, _ in answers]
+    assert {answer.headers["tus-resumable"] for _, answer in answers} == {"1.0.0"}
+    assert rest.names() == []
