@@ -41,7 +41,8 @@ def make_stubs(tx: Transaction, versions: list[Version]) -> None:
 def _without_content(change: Change, size: int) -> Change:
     saved = decode(change.operation)
     assert isinstance(saved, Make | Save)
-    return change._replace(operation=encode(saved._replace(content=EMPTY._replace(size=size))))
+    stub = saved._replace(content=EMPTY._replace(size=size), app_data=None)
+    return change._replace(operation=encode(stub))
 
 
 def _fold_node_rows(tx: Transaction, version: Version) -> None:

@@ -42,6 +42,11 @@ _OF_NODES = {
     "Its extended attributes overlap, or lie outside the journal": _bad_spans(
         "xattr", "node", "node", "name"
     ),
+    "Its labels overlap, or lie outside the journal": _bad_spans(
+        "label", "node", "node", "kind", "name"
+    ),
+    "It has a label, but no node": """SELECT l.node FROM label l
+        WHERE NOT EXISTS (SELECT 1 FROM node WHERE id = l.node)""",
     "A row of its past is missing": f"""SELECT n.id FROM node n WHERE n.until < {LIVE}
         AND n.until < coalesce((SELECT since FROM node WHERE id = n.id AND until > n.until
                                 ORDER BY until LIMIT 1), {LIVE})""",

@@ -35,6 +35,7 @@ TABLES = {
     "node": Table(Kind.PAST, "id", f"{NODE_COLUMNS}, until"),
     "entry": Table(Kind.PAST, "parent, name", ENTRY_COLUMNS),
     "xattr": Table(Kind.PAST, "node, name", "node, name, since, until, value"),
+    "label": Table(Kind.PAST, "node, kind, name", "node, kind, name, since, until, value"),
     "version": Table(Kind.ADDED, "node, number", VERSION_COLUMNS),
     "page": Table(Kind.ADDED, "id", "id, seq, data"),
     "twin": Table(Kind.ADDED, "fork, node, seq", "fork, node, seq, origin"),

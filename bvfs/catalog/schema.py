@@ -39,6 +39,15 @@ CREATE TABLE xattr (
 CREATE INDEX xattr_opened ON xattr (since);
 CREATE INDEX xattr_closed ON xattr (until) WHERE until < {LIVE};
 
+CREATE TABLE label (
+    node BLOB NOT NULL, kind TEXT NOT NULL, name BLOB NOT NULL, until INTEGER NOT NULL,
+    since INTEGER NOT NULL, value BLOB NOT NULL,
+    PRIMARY KEY (node, kind, name, until)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX label_named ON label (kind, name, until);
+CREATE INDEX label_opened ON label (since);
+CREATE INDEX label_closed ON label (until) WHERE until < {LIVE};
+
 CREATE TABLE version (
     node BLOB NOT NULL, number INTEGER NOT NULL, seq INTEGER NOT NULL, time INTEGER NOT NULL,
     author TEXT NOT NULL, branch TEXT, supersedes INTEGER NOT NULL,

@@ -73,6 +73,7 @@ class Transaction(Rows):
         self._changes = 0
         self.branches: dict[NodeId, str] = dict(self.query("SELECT node, branch FROM fork"))
         self._parents: dict[NodeId, NodeId] = {}  # Kept only in a vault that has forks.
+        self.has_labels = bool(self.query("SELECT 1 FROM label LIMIT 1"))
         latest = self.query("SELECT seq, time FROM change ORDER BY seq DESC LIMIT 1")
         last, self.time = latest[0] if latest else (0, 0)
         self.seq: int = last + 1  # That of the operation being applied.

@@ -8,6 +8,8 @@ FILE_BYTES = 2**63 - 1
 XATTR_NAME_BYTES = 255
 XATTR_VALUE_BYTES = 64 * KIB
 XATTR_LIST_BYTES = 64 * KIB  # All names of one node: the kernel cannot list more.
+LABELS = 1000  # The tags, keys and links of one node.
+LABEL_VALUE_BYTES = 64 * KIB  # Also a version's app data.
 SYMLINK_HOPS = 40
 MERGED_TEXT_BYTES = 16 * MIB  # A larger file is not merged by line.
 

@@ -30,6 +30,7 @@ class Make(NamedTuple):
     atime: int | None = None
     mtime: int | None = None
     content: Content | None = None
+    app_data: str | None = None
 
 
 class Link(NamedTuple):
@@ -79,6 +80,14 @@ class SetXattr(NamedTuple):
     value: bytes | None  # None removes it.
 
 
+class SetLabel(NamedTuple):
+    time: int
+    node: NodeId
+    kind: str  # A `labels.Kind`.
+    name: bytes
+    value: bytes | None  # None removes it.
+
+
 class Save(NamedTuple):
     """A file's next version. `time` is that of its last write."""
 
@@ -88,6 +97,7 @@ class Save(NamedTuple):
     content: Content
     mtime: int | None
     supersedes: bool = False
+    app_data: str | None = None  # JSON that the version carries.
 
 
 class Fork(NamedTuple):
@@ -147,7 +157,7 @@ class Purge(NamedTuple):
     node: NodeId = ROOT
 
 
-_OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save
+_OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | SetLabel | Save
 Operation = _OnNodes | Fork | Twins | Merged | TakeSnapshot | DropSnapshot | Erase | Purge
 
 # The journal's codes. A code is never reused.
@@ -166,6 +176,7 @@ _KINDS: dict[int, type[Operation]] = {
     12: DropSnapshot,
     13: Erase,
     14: Purge,
+    15: SetLabel,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 

@@ -79,6 +79,10 @@ def is_named_after(backup: Entry, original: Entry) -> bool:
     return backup.parent == original.parent and original.name in backup.name
 
 
+def is_backup_of(backup: Entry, original: Entry) -> bool:
+    return backup.name.endswith(BACKUP_ENDINGS) and is_named_after(backup, original)
+
+
 def node_at(rows: Rows, path: bytes, seq: int) -> Node | None:
     """What a path held at `seq`; failing that, what was there before a rename brought it here."""
     if node := paths.find(rows, path, seq):

@@ -13,6 +13,7 @@ from blake3 import blake3
 from bvfs.catalog import forks, past, snapshots
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.labels import Kind
 from bvfs.model.operations import (
     DropSnapshot,
     Fork,
@@ -23,13 +24,14 @@ from bvfs.model.operations import (
     Rename,
     Save,
     SetAttrs,
+    SetLabel,
     SetXattr,
     TakeSnapshot,
     Unlink,
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace import conflict_names, paths
-from bvfs.namespace.chains import BACKUP_ENDINGS, is_named_after
+from bvfs.namespace import conflict_names, heirs, paths
+from bvfs.namespace.chains import is_backup_of
 from bvfs.namespace.intents import Aliases, Intent, Place, content_of, fingerprint
 
 Apply = Callable[[Operation], None]
@@ -57,6 +59,8 @@ class Resolver:
             self._unlink(intent, op, node)
         elif isinstance(op, Rename):
             (self._exchange if op.exchange else self._rename)(intent, op, node)
+        elif isinstance(op, SetLabel):
+            self._label(op)
         elif remainder := self._remainder(op, node):
             self._apply(remainder)
 
@@ -121,7 +125,7 @@ class Resolver:
         # Not random: a step of a catalog must do the same each time that it runs.
         copy = op.node[:9] + blake3(op.node + b"%d %d" % (op.time, self._tx.seq)).digest(7)
         make = Make(op.time, copy, *place, mode, like.uid, like.gid, xattrs=xattrs, mtime=op.mtime)
-        self._make(make._replace(content=op.content))
+        self._make(make._replace(content=op.content, app_data=op.app_data))
         self._aliases.nodes[op.node] = self._aliases.node(copy)
 
     def _unlink(self, intent: Intent, op: Unlink, node: Node) -> None:
@@ -201,6 +205,15 @@ class Resolver:
             back = Rename(op.time, other.id, second.parent, second.name, op.parent, op.name)
             self._rename(Intent(back), back, other)
 
+    def _label(self, op: SetLabel) -> None:
+        """It goes to the files that other devices' saves have put in the place of those meant."""
+        op = op._replace(node=heirs.successor(self._tx, op.node))
+        if op.kind == Kind.LINK:
+            op = op._replace(name=heirs.successor(self._tx, self._aliases.node(op.name)))
+            if op.name == op.node or self._tx.find_node(op.name) is None:
+                return
+        self._apply(op)
+
     def _remainder(self, op: Operation, node: Node) -> Operation | None:
         """For operations that take no name in the tree, the later wins."""
         tx = self._tx
@@ -260,10 +273,7 @@ class Resolver:
         if holder is None or holder.id == node.id or not (holder.is_file and node.is_file):
             return node
         original = Entry(*place, holder.id, 0, 0)
-        kept_aside = all(
-            entry.name.endswith(BACKUP_ENDINGS) and is_named_after(entry, original)
-            for entry in self._tx.entries_of(node.id)
-        )
+        kept_aside = all(is_backup_of(entry, original) for entry in self._tx.entries_of(node.id))
         return holder if kept_aside else node
 
     def _entry(self, intent: Intent, node: Node, place: Place) -> Entry | None:

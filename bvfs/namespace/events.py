@@ -5,7 +5,17 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetXattr, Unlink, decode
+from bvfs.model.operations import (
+    Link,
+    Make,
+    Rename,
+    Save,
+    SetAttrs,
+    SetLabel,
+    SetXattr,
+    Unlink,
+    decode,
+)
 from bvfs.model.records import Change
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Kind
@@ -47,7 +57,7 @@ class Events:
             kind: str = Kind.DELETED if isinstance(op, Unlink) else Kind.ADDED
             if (path := self._relative(op.parent, op.name, op.node, seq)) is not None:
                 yield Event(change, kind, path, path)
-        elif isinstance(op, Save | SetAttrs | SetXattr):
+        elif isinstance(op, Save | SetAttrs | SetXattr | SetLabel):
             kind = Kind.MODIFIED if isinstance(op, Save) else ATTRIBUTES
             for entry in self._rows.entries_of(op.node, seq):
                 if (path := self._relative(entry.parent, entry.name, op.node, seq)) is not None:

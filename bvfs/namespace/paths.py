@@ -118,6 +118,14 @@ def path_of(rows: Rows, node: NodeId, seq: int = NOW) -> bytes | None:
     return b"/" + b"/".join(reversed(names))
 
 
+def paths_of(rows: Rows, node: NodeId, seq: int = NOW) -> list[bytes]:
+    """All of a node's paths: one for each hard link."""
+    if node == ROOT:
+        return [b"/"]
+    places = ((path_of(rows, each.parent, seq), each.name) for each in rows.entries_of(node, seq))
+    return sorted(join(folder, name) for folder, name in places if folder)
+
+
 def children(rows: Rows, folder: NodeId, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
     after = b""
     while True:

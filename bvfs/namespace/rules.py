@@ -28,6 +28,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.labels import checked_app_data
 from bvfs.model.operations import (
     DropSnapshot,
     Erase,
@@ -40,13 +41,14 @@ from bvfs.model.operations import (
     Rename,
     Save,
     SetAttrs,
+    SetLabel,
     SetXattr,
     TakeSnapshot,
     Twins,
     Unlink,
 )
 from bvfs.model.records import Entry, Node
-from bvfs.namespace import acl, erasure, paths, snapshots
+from bvfs.namespace import acl, erasure, heirs, labels, paths, snapshots
 
 _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
@@ -56,6 +58,8 @@ def apply(tx: Transaction, operation: Operation, author: str) -> None:
     if operation.time > tx.time:
         tx.time = operation.time
     _RULES[type(operation)](tx, operation, author)
+    if tx.has_labels:
+        heirs.follow(tx, operation)
     tx.journal(operation, author)
 
 
@@ -72,6 +76,8 @@ def _make(tx: Transaction, op: Make, author: str) -> None:
         raise Refused(ENAMETOOLONG, op.name)
     for name, value in op.xattrs:
         _check_xattr(name, value)
+    if op.app_data is not None:
+        checked_app_data(op.app_data)
     folder = S_ISDIR(op.mode)
     node = Node(
         *(op.node, tx.seq, tx.next_inode(), op.mode, op.uid, op.gid, 2 if folder else 1),
@@ -222,6 +228,8 @@ def _save(tx: Transaction, op: Save, author: str) -> None:
         raise BvfsError(EISDIR if node.is_folder else EINVAL, "Only a file has content")
     if node.version != op.base:
         raise BvfsError(ESTALE, "The file was saved by someone else meanwhile", "Try again")
+    if op.app_data is not None:
+        checked_app_data(op.app_data)
     node = tx.revise(op.node)
     tx.add_version(node, op.content, author, op.supersedes)
     node.ctime = max(node.ctime, op.time)
@@ -262,6 +270,7 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     Rename: _rename,
     SetAttrs: _set_attrs,
     SetXattr: _set_xattr,
+    SetLabel: labels.set_label,
     Save: _save,
     Fork: lambda tx, op, _: forks.add(tx, op.node, op.origin, op.branch),
     Twins: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),

@@ -12,6 +12,7 @@ from bvfs.catalog.sqlite import create_catalog
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, Fork, Purge, SetAttrs, SetXattr, TakeSnapshot, Twins
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.namespace.labels import tagging
 from tests.catalogs import replicated_rows
 from tests.mounts import SEED
 
@@ -49,6 +50,7 @@ def change_at_random(tree, chance):
         lambda: tree.apply([SetAttrs(now, node.id, mode=mode) for mode in (0o600, 0o640)]),
         lambda: tree.apply([SetXattr(now, node.id, b"user.a", chance.choice([b"1", b"2", None]))]),
         lambda: tree.apply([chance.choice([TakeSnapshot, DropSnapshot])(now, name)]),
+        lambda: tree.apply([tagging(now, node.id, name, present=chance.random() < 0.7)]),
         lambda: tree.apply([Twins(now, node.id, twins)]),
         lambda: (tree.remove(path), tree.apply([Purge(now, (node.id,))])),
         lambda: tree.catalog.run(chunks.add_pages, {chance.randbytes(32): b"page"}),

@@ -30,6 +30,15 @@ CREATE TABLE xattr (
 CREATE INDEX xattr_opened ON xattr (tenant_id, since);
 CREATE INDEX xattr_closed ON xattr (tenant_id, until) WHERE until < 9223372036854775807;
 
+CREATE TABLE label (
+    tenant_id uuid, node bytea, kind text COLLATE "C", name bytea, until bigint,
+    since bigint NOT NULL, value bytea NOT NULL,
+    PRIMARY KEY (tenant_id, node, kind, name, until)
+);
+CREATE INDEX label_named ON label (tenant_id, kind, name, until);
+CREATE INDEX label_opened ON label (tenant_id, since);
+CREATE INDEX label_closed ON label (tenant_id, until) WHERE until < 9223372036854775807;
+
 CREATE TABLE version (
     tenant_id uuid, node bytea, number bigint, seq bigint NOT NULL, time bigint NOT NULL,
     author text NOT NULL, branch text, supersedes bigint NOT NULL,
@@ -108,7 +117,7 @@ CREATE TABLE counter (
 
 CALL contain(
     'node', 'entry', 'xattr', 'version', 'page', 'chunk', 'pack', 'change', 'fork', 'twin',
-    'snapshot', 'spool', 'counter', 'unneeded', 'stray', 'quarantine', 'purged'
+    'snapshot', 'spool', 'counter', 'unneeded', 'stray', 'quarantine', 'purged', 'label'
 );
 
 -- A young table doubles faster than autovacuum looks at it, and plans made for its old size scan
@@ -118,7 +127,7 @@ SET search_path FROM CURRENT AS $$
 DECLARE t regclass;
 BEGIN
     FOR t IN SELECT oid FROM pg_class
-        WHERE oid = ANY ('{node, entry, xattr, version, page, chunk, change, twin}'::regclass[])
+        WHERE oid = ANY ('{node, entry, xattr, label, version, page, chunk, change, twin}'::regclass[])
         AND pg_relation_size(oid) / 8192 > 4 * relpages::bigint + 4
     LOOP
         EXECUTE format('ANALYZE (SKIP_LOCKED) %s', t);
