@@ -47,12 +47,15 @@ class Model:
 
     def __init__(self, name: str) -> None:
         onnxruntime.disable_telemetry_events()
+        options = onnxruntime.SessionOptions()
+        # On a busy machine, threads that spin take the cores from the one that they wait for.
+        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
         try:
             weights, tokenizer = _in_folder(Path(name)) if name.startswith("/") else _from_hub(name)
             settings = Tokenizer.from_file(str(tokenizer))
             settings.padding, settings.truncation = None, Truncation(max_length=_MOST_TOKENS)
             self._tokenizer = settings.compile()
-            self._session = onnxruntime.InferenceSession(weights)
+            self._session = onnxruntime.InferenceSession(weights, options)
             self.identity = blake3().update_mmap(weights).update_mmap(tokenizer).digest()
             self.embed("A model of another kind fails here.")
         except Exception as error:  # Neither the hub nor the runtime has one kind of error.

@@ -15,7 +15,7 @@ from bvfs.search.indexer import Indexer
 from bvfs.search.ranking import Scores
 from bvfs.search.tree import Scope
 
-_LEAST_SIMILARITY = 0.15  # Below it, texts have nothing to do with each other.
+_LEAST_SIMILARITY = 0.1  # Below it, texts have nothing to do with each other.
 
 _UNEMBEDDED = f"""SELECT {FILE_COLUMNS}, c.id FROM content c CROSS JOIN file f
     WHERE c.state != {State.UNREAD} AND c.skipped IS NULL AND c.id NOT IN embedded
