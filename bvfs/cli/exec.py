@@ -11,7 +11,7 @@ import click
 
 from bvfs.catalog import past
 from bvfs.cli.diff import differences_between, fields_of, line_of
-from bvfs.cli.moments import undo_command
+from bvfs.cli.moments import mention_dead_folder, undo_command
 from bvfs.cli.options import all_option, json_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.control.places import locate
@@ -64,6 +64,7 @@ def execute(
         if rolling_back:
             _roll_back(session, place.path, before, everything)
             remark(f"Rolled back to @{before}, since the command failed. To undo that: {undo}")
+            mention_dead_folder()
         elif changes:
             remark(f"To undo: {undo}")
     outcome = {

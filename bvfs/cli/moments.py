@@ -50,3 +50,12 @@ def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
     else:
         words = [path, b"--vault", os.fsencode(place.folder.path)]
     return f"bvfs restore {' '.join(map(for_shell, words))} --at @{seq}"
+
+
+def mention_dead_folder() -> None:
+    """Linux never revives the folder that a shell is in, even if its path comes back."""
+    try:
+        os.getcwdb()
+    except FileNotFoundError:
+        if os.path.isdir(os.environ.get("PWD", "")):
+            remark('Your shell is still in the deleted folder. To leave it, run: cd "$PWD"')

@@ -12,6 +12,7 @@ import click
 from bvfs.cli.moments import (
     choose,
     did_not_exist,
+    mention_dead_folder,
     refuse_both,
     relative,
     undo_command,
@@ -93,6 +94,8 @@ def restore(
                 _mention_trash(session, target)
     changed = plan.operations and not dry_run
     _report(plan, destination.outside(target), undo if changed else None, dry_run, as_json)
+    if changed:
+        mention_dead_folder()
 
 
 def _destination(place: Place, new: str, vault: Path | None) -> Place:

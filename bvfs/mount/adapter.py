@@ -21,7 +21,7 @@ from bvfs.model.records import Node
 from bvfs.mount import callers, set_id
 from bvfs.mount.answering import answering, log
 from bvfs.mount.bypass import Bypass
-from bvfs.mount.inodes import CACHE_SECONDS, Inodes, attributes_of
+from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
 from bvfs.namespace import acl
@@ -68,7 +68,7 @@ class Adapter:
         return self._rows.node(self._nodes[inode])
 
     def _entry(self, node: Node) -> EntryAttributes:
-        attributes = attributes_of(self._files.current(node))
+        attributes = self._inodes.attributes(node)
         self._inodes.remember(node)
         return attributes
 
@@ -92,7 +92,7 @@ class Adapter:
 
     @answering
     async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
-        return attributes_of(self._files.current(self._node(inode)))
+        return self._inodes.attributes(self._node(inode))
 
     @answering
     async def setattr(
@@ -120,7 +120,7 @@ class Adapter:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
             await self._names.set_attrs(change, caller.uid)
-        return attributes_of(self._files.current(self._node(inode)))
+        return self._inodes.attributes(self._node(inode))
 
     @answering
     async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
@@ -186,7 +186,8 @@ class Adapter:
     @answering
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
-        await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=True)
+        gone = await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=True)
+        self._inodes.retire(gone)
 
     @answering
     async def rename(
@@ -200,11 +201,12 @@ class Adapter:
     ) -> None:
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
-        await self._names.rename(
+        replaced = await self._names.rename(
             *(self._nodes[parent], name, self._nodes[new_parent], new_name, caller.uid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
             exchange=flags == pyfuse3.RENAME_EXCHANGE,
         )
+        self._inodes.retire(replaced)
 
     @answering
     async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
@@ -260,7 +262,7 @@ class Adapter:
     @answering
     async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
         for following, name, node in self._listings[number].entries(offset):
-            attributes = attributes_of(self._files.current(node))
+            attributes = self._inodes.attributes(node)
             if not pyfuse3.readdir_reply(token, name, attributes, following):
                 return
             if following > 2:  # The kernel does not count `.` and `..`.

@@ -39,6 +39,21 @@ class Inodes:
         self._rows, self._files = vault.rows, vault.files
         self.nodes: dict[int, NodeId] = {ROOT_INODE: vault.top}
         self._lookups: dict[int, int] = {}
+        self._generations: dict[int, int] = {}
+
+    def attributes(self, node: Node) -> EntryAttributes:
+        attributes = attributes_of(self._files.current(node))
+        if node.inode in self._generations:
+            attributes.generation = self._generations[node.inode]
+        return attributes
+
+    def retire(self, node: Node | None) -> None:
+        """The kernel keeps a folder that it removed dead for as long as anyone is in it.
+
+        If a restore brings it back meanwhile, a new generation makes the kernel start afresh.
+        """
+        if node and node.is_folder:
+            self._generations[node.inode] = self._generations.get(node.inode, 0) + 1
 
     def remember(self, node: Node) -> None:
         """Count one reply that names the node. It must answer until as many are forgotten."""
@@ -51,6 +66,7 @@ class Inodes:
         if (left := self._lookups.pop(inode, 0) - count) > 0:
             self._lookups[inode] = left
         elif inode != ROOT_INODE and inode in self.nodes:
+            self._generations.pop(inode, None)
             self._files.forget(self.nodes.pop(inode))
 
     def follow(self, moved: dict[NodeId, NodeId]) -> None:
@@ -67,8 +83,15 @@ class Inodes:
         }
         entries = [(known[parent], name) for parent, name in names if parent in known]
         if known:
-            # The kernel takes locks here that a request may hold while it waits for the loop.
-            await trio.to_thread.run_sync(_invalidate, entries, list(known.values()))
+            await _invalidate_aside(entries, list(known.values()))
+
+
+async def _invalidate_aside(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
+    """The kernel takes locks here that a request may hold while it waits for the loop or a thread.
+
+    So this neither runs on the loop, nor counts among the threads that requests share.
+    """
+    await trio.to_thread.run_sync(_invalidate, entries, inodes, limiter=trio.CapacityLimiter(1))
 
 
 def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
@@ -79,7 +102,7 @@ def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
 
 
 async def invalidate_pages(inode: int) -> None:
-    await trio.to_thread.run_sync(_invalidate, [], [inode])
+    await _invalidate_aside([], [inode])
 
 
 def invalidate_attributes(inode: int) -> None:

@@ -59,7 +59,7 @@ class Names:
 
     async def remove(
         self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
-    ) -> None:
+    ) -> Node:
         node = self._require(parent, name)
         if node.is_folder != folder:
             raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
@@ -67,6 +67,7 @@ class Names:
         self._ledger.admit(0)
         self._ledger.apply(Unlink(file_time(), node.id, parent, name, process), author_of(uid))
         self._disown(node.id)
+        return node
 
     async def rename(
         self,
@@ -78,7 +79,8 @@ class Names:
         *,
         replace: bool = True,
         exchange: bool = False,
-    ) -> None:
+    ) -> Node | None:
+        """Returns the node that it replaced."""
         node, other = self._require(parent, name), self.find(new_parent, new_name)
         if other is None and exchange:
             raise Refused(errno.ENOENT, new_name)
@@ -94,6 +96,7 @@ class Names:
         )
         if other_id:
             self._disown(other_id)
+        return None if exchange else other
 
     async def set_attrs(self, change: SetAttrs, uid: int) -> None:
         await self._turn()

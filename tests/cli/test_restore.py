@@ -140,3 +140,22 @@ def test_an_editors_open_swap_file_does_not_stop_a_restore(mount):
     with open(mount.path / ".f.swp", "wb"):
         mount.bvfs("restore", mount.path, "--at", "s")
     assert picture(mount.path) == {"f": b"1\n", ".f.swp": b""}
+
+
+@pytest.mark.parametrize("first_look", ["stat d", "ls -l"])
+@pytest.mark.parametrize("removal", ["rm -r d", "rm d/f; mkdir new; mv -T new d; rmdir d"])
+def test_a_folder_comes_back_alive_while_a_program_is_still_in_it(mount, removal, first_look):
+    mount.shell("mkdir d; echo 1 >d/f; bvfs snapshot create before")
+    for _ in range(2):
+        inside = os.open(mount.path / "d", os.O_RDONLY)
+        try:
+            mount.shell(f"{removal}; bvfs restore --at before; {first_look}; echo 2 >d/g")
+            assert picture(mount.path) == {"d": None, "d/f": b"1\n", "d/g": b"2\n"}
+        finally:
+            os.close(inside)
+        mount.shell("rm d/g")
+
+
+def test_a_shell_in_the_deleted_folder_is_told_how_to_leave_it(mount):
+    script = 'mkdir d; cd d; echo 1 >f; rm -r "$PWD"; bvfs restore 2>&1; cd "$PWD"; cat f'
+    assert mount.shell(script).endswith('run: cd "$PWD"\n1\n')
