@@ -3,13 +3,15 @@
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 from bvfs.catalog.database import Row
 from bvfs_server.db.connections import Connection
 
 _PLACEHOLDER = re.compile(r"\?(\d*)")
+_INSERT = re.compile(r"(INSERT INTO .* VALUES )(\([?, ]+\))")
+_ROWS_AT_ONCE = 16
 
 
 @lru_cache(maxsize=1000)
@@ -18,6 +20,13 @@ def translated(sql: str) -> str:
     numbers = count(1)
     sql = _PLACEHOLDER.sub(lambda found: f"${found[1] or next(numbers)}", sql)
     return sql.replace("ON CONFLICT (", "ON CONFLICT (tenant_id, ")
+
+
+@lru_cache(maxsize=100)
+def _widened(sql: str) -> str | None:
+    """A plain INSERT, for several rows. Starting a statement costs more than adding a row."""
+    parts = _INSERT.fullmatch(sql)
+    return translated(parts[1] + ", ".join([parts[2]] * _ROWS_AT_ONCE)) if parts else None
 
 
 class Session:
@@ -31,8 +40,14 @@ class Session:
         return [] if self._cursor.rownumber is None else self._cursor.fetchall()
 
     def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
-        """All rows travel together, at the cost of one round trip."""
-        self._cursor.executemany(translated(statements), rows)
+        """All rows travel together, with no round trip between them."""
+        rest = list(rows)
+        if len(rest) >= _ROWS_AT_ONCE and (wide := _widened(statements)):
+            groups = zip(*[iter(rest)] * _ROWS_AT_ONCE, strict=False)
+            self._cursor.executemany(wide, [list(chain(*group)) for group in groups])
+            del rest[: len(rest) - len(rest) % _ROWS_AT_ONCE]
+        if rest:
+            self._cursor.executemany(translated(statements), rest)
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
         return self.execute(sql, bindings)

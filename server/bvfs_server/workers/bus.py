@@ -12,7 +12,7 @@ from contextlib import asynccontextmanager, suppress
 import nats
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
-from nats.js.api import ConsumerConfig, RawStreamMsg
+from nats.js.api import ConsumerConfig, PubAck, RawStreamMsg
 from nats.js.errors import NotFoundError
 
 from bvfs_server.errors import Unavailable
@@ -26,6 +26,7 @@ ATTEMPTS = 5
 _RETRY, _DEAD = "node.retry", "node.dead"  # Each is followed by a consumer's name.
 _KEPT_SECONDS = 7 * 24 * 3600
 _IN_FLIGHT = 256
+_ACK_SECONDS = 5
 
 
 class Bus:
@@ -35,11 +36,14 @@ class Bus:
     async def publish(self, events: list[NodeChanged]) -> None:
         """Returns once the stream has them all. It drops a repeat that comes soon."""
         for start in range(0, len(events), _IN_FLIGHT):
-            await asyncio.gather(*map(self._publish, events[start : start + _IN_FLIGHT]))
+            async with asyncio.timeout(_ACK_SECONDS):
+                acks = [await self._send(event) for event in events[start : start + _IN_FLIGHT]]
+                await asyncio.gather(*acks)
 
-    async def _publish(self, event: NodeChanged) -> None:
+    async def _send(self, event: NodeChanged) -> asyncio.Future[PubAck]:
         headers = {"Nats-Msg-Id": f"{event.tenant}.{event.seq}.{event.replay}"}
-        await self.jetstream.publish(CHANGED, json.dumps(event._asdict()).encode(), headers=headers)
+        body = json.dumps(event._asdict()).encode()
+        return await self.jetstream.publish_async(CHANGED, body, headers=headers)
 
     async def consume(
         self, name: str, handle: Callable[[NodeChanged], object], pause: float = 1
