@@ -206,11 +206,8 @@ def test_no_mix_of_operations_fails_the_server_or_damages_the_tree(device, tenan
         lambda: ops.Purge(1, (node(),)),
     ]
     for _ in range(300):
-        saw, flags = (
-            pick([None, *map(fingerprint, contents)]),
-            (pick([True, False]), pick([True, False])),
-        )
-        intent = Intent(pick(makers)(), saw, pick([None, place()]), *flags)
+        saw, leaves = (pick([None, *map(fingerprint, contents)]) for _ in range(2))
+        intent = Intent(pick(makers)(), saw, pick([None, place()]), pick([True, False]), leaves)
         try:
             device.apply(intent)
         except BvfsError as error:
