@@ -14,6 +14,6 @@ RUN useradd --system bvfs && install --directory --owner bvfs --mode 700 /var/li
 COPY --from=build /opt/bvfs /opt/bvfs
 USER bvfs
 ENV PATH=/opt/bvfs/bin:$PATH BVFS_HOST=0.0.0.0
-EXPOSE 8470
+EXPOSE 8470 8471
 ENTRYPOINT ["bvfs-server"]
 CMD ["serve"]

@@ -20,7 +20,7 @@ x-bvfs: &bvfs
 services:
   api:
     <<: *bvfs
-    ports: ["127.0.0.1:8470:8470"]
+    ports: ["127.0.0.1:8470:8470", "127.0.0.1:8471:8471"]
   worker:
     <<: *bvfs
     command: [worker]

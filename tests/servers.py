@@ -46,10 +46,12 @@ def running_engine(kind, folder):
 
 
 def running_api(settings, folder):
-    port = free_port()
-    return Running(
-        f"http://127.0.0.1:{port}", lambda: start_api(settings, folder / "api.log", port)
+    port, grpc_port = free_port(), free_port()
+    running = Running(
+        f"http://127.0.0.1:{port}", lambda: start_api(settings, folder / "api.log", port, grpc_port)
     )
+    running.grpc = f"127.0.0.1:{grpc_port}"
+    return running
 
 
 @dataclass

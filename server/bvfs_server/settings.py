@@ -9,6 +9,7 @@ from bvfs.stores.urls import normal_url
 from bvfs_server.errors import Invalid
 
 DEFAULT_PORT = 8470
+DEFAULT_GRPC_PORT = 8471
 
 
 @dataclass(frozen=True)

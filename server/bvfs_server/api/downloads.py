@@ -2,11 +2,9 @@
 
 import re
 from itertools import chain
-from typing import Annotated
 from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
-from fastapi import Path as InPath
 from fastapi.responses import StreamingResponse
 
 from bvfs.namespace import paths
@@ -47,7 +45,7 @@ def download_by_path(
     request: Request,
     server: TheServer,
     caller: TheCaller,
-    path: Annotated[str, InPath()],
+    path: str,
     version: int | None = None,
 ) -> Response:
     return download(request, server, caller, ref_of("root", path), version)
@@ -71,7 +69,7 @@ def send(request: Request, server: Server, found: files.Download) -> Response:
     name = quote(paths.split(found.path)[1].decode(errors="replace"), safe="")
     headers |= _INERT | {
         "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
-        "Content-Length": str(len(span) if span else size),
+        "Content-Length": str(span.stop - span.start if span else size),
         "Content-Type": files.media_type(found.path),
     }
     pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)

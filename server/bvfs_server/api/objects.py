@@ -1,6 +1,5 @@
 """Signed URLs for a store that cannot sign its own, or that clients cannot reach."""
 
-import re
 import tempfile
 from collections.abc import Iterator
 from itertools import chain
@@ -16,10 +15,10 @@ from bvfs.stores.protocol import MissingObject
 from bvfs.sync import wire
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import TheServer
+from bvfs_server.api.downloads import content_range, wanted_span
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.signing import OBJECTS_PATH, Permit
 
-_RANGE = re.compile(r"bytes=(\d{1,18})-(\d{0,18})", re.ASCII)
 _PIECE_BYTES = 4 * MIB
 
 router = APIRouter(prefix=OBJECTS_PATH, tags=["objects"])
@@ -54,11 +53,11 @@ def get_object(
 ) -> Response:
     Permit("GET", key, size, expires).verify(server, signature)
     start, end, headers = 0, size, {}
-    if span := _RANGE.fullmatch(wanted):
-        start, end = int(span[1]), min(int(span[2] or size) + 1, size)
-        if start >= end:
-            return Response(status_code=416, headers={"Content-Range": f"bytes */{size}"})
-        headers["Content-Range"] = f"bytes {start}-{end - 1}/{size}"
+    if (span := wanted_span(wanted, size)) is not None:
+        start, end = span.start, span.stop
+        headers["Content-Range"] = content_range(span, size)
+        if not span:
+            return Response(status_code=416, headers=headers)
     headers["Content-Length"] = str(end - start)
 
     def read() -> Iterator[bytes]:

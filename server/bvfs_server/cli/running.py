@@ -10,7 +10,7 @@ import click
 from bvfs.cli.options import json_option
 from bvfs_server.cli.common import open_server, print_record
 from bvfs_server.db import migrate as migrations
-from bvfs_server.settings import DEFAULT_PORT, Settings
+from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 _PORTS = click.IntRange(0, 65535)
 
@@ -43,17 +43,30 @@ def migrate(as_json: bool) -> None:
 @click.command()
 @click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
 @click.option("--port", type=_PORTS, default=DEFAULT_PORT, envvar="BVFS_PORT", show_default=True)
+@click.option(
+    "--grpc-port",
+    type=_PORTS,
+    envvar="BVFS_GRPC_PORT",
+    help=f"By default {DEFAULT_GRPC_PORT} beside the default --port, and otherwise any free.",
+)
 @json_option
-def serve(host: str, port: int, as_json: bool) -> None:
-    """Answer the API. Run as many as you need."""
+def serve(host: str, port: int, grpc_port: int | None, as_json: bool) -> None:
+    """Answer the API, in REST and gRPC. Run as many as you need."""
     from bvfs_server.api import app
+    from bvfs_server.api.rpc.serving import serving
 
     _log_to_stderr()
     server = open_server()
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    with socket.create_server((host, port), family=family, backlog=1024) as listener:
+    if grpc_port is None:
+        grpc_port = DEFAULT_GRPC_PORT if port == DEFAULT_PORT else 0
+    with (
+        serving(server, host, grpc_port) as grpc_port,  # First: the HTTP port signals readiness.
+        socket.create_server((host, port), family=family, backlog=1024) as listener,
+    ):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        print_record({"host": host, "port": listener.getsockname()[1]}, as_json)
+        port = listener.getsockname()[1]
+        print_record({"host": host, "port": port, "grpc_port": grpc_port}, as_json)
         app.serve(server, listener)
 
 

@@ -13,7 +13,8 @@ def start_part(settings: Settings, log: Path, *arguments: str) -> Child:
     return Child(command, log, env={**os.environ, **settings.environment()})
 
 
-def start_api(settings: Settings, log: Path, port: int) -> Child:
-    child = start_part(settings, log, "serve", "--host", LOOPBACK, "--port", str(port))
+def start_api(settings: Settings, log: Path, port: int, grpc_port: int = 0) -> Child:
+    ports = "--port", str(port), "--grpc-port", str(grpc_port)
+    child = start_part(settings, log, "serve", "--host", LOOPBACK, *ports)
     child.wait_until(lambda: is_listening(port))
     return child

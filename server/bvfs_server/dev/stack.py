@@ -23,7 +23,7 @@ from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
 from bvfs_server.errors import Invalid
 from bvfs_server.services import tenants, tokens, users
 from bvfs_server.services.callers import Role
-from bvfs_server.settings import DEFAULT_PORT, Settings
+from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 TENANT, OWNER = "dev", "dev@localhost"
 
@@ -71,10 +71,13 @@ def run_stack(
         migrate(settings.database_url)
         token = _owners_token(settings, folder / "token")
         run(lambda: start_part(settings, folder / "worker.log", "worker"))
-        run(lambda: start_api(settings, folder / "api.log", port))
+        is_usual = port == DEFAULT_PORT and not is_listening(DEFAULT_GRPC_PORT)
+        grpc_port = DEFAULT_GRPC_PORT if is_usual else free_port()
+        run(lambda: start_api(settings, folder / "api.log", port, grpc_port))
 
         url = f"http://{LOOPBACK}:{port}"
         exported = {"BVFS_SERVER": url, "BVFS_TOKEN": token, **settings.environment()}
+        exported["BVFS_GRPC"] = f"{LOOPBACK}:{grpc_port}"
         lines = (f"export {name}={shlex.quote(value)}\n" for name, value in exported.items())
         write_private(env, "".join(lines))
         stack.callback(env.unlink, missing_ok=True)

@@ -1,8 +1,15 @@
 import pytest
 
 from tests.server.rest import Rest
+from tests.server.rpc import rpc_client
 
 
 @pytest.fixture
 def rest(http):
     return Rest(http)
+
+
+@pytest.fixture
+def rpc(api, tenant):
+    with rpc_client(api.grpc, tenant.token) as client:
+        yield client

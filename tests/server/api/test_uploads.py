@@ -1,6 +1,7 @@
 import random
 import time
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from http.client import HTTPConnection
 
 import httpx
@@ -9,8 +10,9 @@ import pytest
 from bvfs.content.chunker import Chunker
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs_server.services import expiry, tenants
-from bvfs_server.services.server import CODING
+from bvfs_server.services.server import CODING, Server
 from tests.server.rest import ok
+from tests.servers import http_client, new_tenant, running_api
 
 
 def begin(http, path, size, headers=None, **more):
@@ -73,6 +75,22 @@ def test_parts_go_to_signed_urls_in_any_order(rest, tenant, size):
     send(ok(rest.http.get(f"/v1/files/{upload['upload_id']}"))["parts"][:1], data)
     assert ok(commit(rest.http, upload))["size"] == size
     assert (rest.read("new/file"), staged(tenant)) == (data, [])
+
+
+def test_on_a_bucket_parts_go_straight_there(server, bucket, tmp_path):
+    settings, data = replace(server.settings, store_url=bucket.url), bytes(range(256)) * 600
+    with (
+        Server(settings) as on_bucket,
+        running_api(settings, tmp_path) as api,
+        new_tenant(on_bucket) as tenant,
+        http_client(api.url, tenant.token) as http,
+    ):
+        upload = begin(http, "f", len(data), part_size=64 * KIB)
+        assert not any(part["url"].startswith(api.url) for part in upload["parts"])
+        assert commit(http, upload).status_code == 409
+        send(upload["parts"], data)
+        ok(commit(http, upload))
+        assert (http.get("/v1/content/f").content, staged(tenant)) == (data, [])
 
 
 def test_a_commit_applies_once_however_often_it_comes(rest):

@@ -1,0 +1,137 @@
+"""The service `Files`. Each method takes its request, and gives the fields of its reply."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+from uuid import UUID
+
+from bvfs.model.limits import MIB
+from bvfs.model.units import parse_age
+from bvfs_server.api import shapes
+from bvfs_server.api.refs import ref_of
+from bvfs_server.errors import Invalid
+from bvfs_server.services import files, files_edits, files_past, files_uploads
+from bvfs_server.services.access import Ref
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.files_edits import Expect, Unexpected
+from bvfs_server.services.files_intake import require_size
+from bvfs_server.services.server import Server
+
+_PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
+
+
+@dataclass(frozen=True)
+class Files:
+    server: Server
+    caller: Caller
+
+    def GetNode(self, asked: Any) -> shapes.Node:
+        return shapes.Node.of(files.resolve(self.server, self.caller, _ref(asked)))
+
+    def List(self, asked: Any) -> shapes.Nodes:
+        return shapes.Nodes.of(files.children(*self._on(asked), *_page(asked)))
+
+    def Download(self, asked: Any) -> Iterator[dict[str, Any]]:
+        found = files_past.download(*self._on(asked), _optional(asked, "version"))
+        if not Expect(asked.if_match).matches(found.etag):
+            raise Unexpected(found.path)
+        span = range(found.content.size)[asked.offset :][: _optional(asked, "length")]
+        yield {"etag": found.etag, "size": found.content.size}
+        for data in files.read(self.server, found, span):
+            for at in range(0, len(data), _PIECE_BYTES):
+                yield {"data": data[at : at + _PIECE_BYTES]}
+
+    def Put(self, stream: Iterator[Any]) -> shapes.Node:
+        if (first := next(stream, None)) is None:
+            raise Invalid("The stream is empty")
+        require_size(first.size)
+        pieces = _exactly(first.size, (each.data for each in chain([first], stream)))
+        return shapes.Node.of(files_edits.put(*self._on(first), pieces, _expect(first)))
+
+    def CreateUpload(self, asked: Any) -> shapes.Upload:
+        part_size = asked.part_size or files_uploads.PART_SIZES[-1]
+        upload = files_uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
+        return shapes.Upload.of(self.server, self.caller, upload, "")
+
+    def GetUpload(self, asked: Any) -> shapes.Upload:
+        return shapes.Upload.of(self.server, self.caller, self._upload(asked), "")
+
+    def CommitUpload(self, asked: Any) -> shapes.Node:
+        return shapes.Node.of(files_uploads.commit(self.server, self.caller, self._upload(asked)))
+
+    def AbortUpload(self, asked: Any) -> None:
+        files_uploads.abort(self.server, self.caller, self._upload(asked))
+
+    def CreateFolder(self, asked: Any) -> shapes.Node:
+        return shapes.Node.of(files_edits.make_folder(self.server, self.caller, _ref(asked)))
+
+    def Move(self, asked: Any) -> shapes.Node:
+        to, expect = _ref(asked.to), _expect(asked)
+        return shapes.Node.of(files_edits.move(*self._on(asked), to, asked.overwrite, expect))
+
+    def Copy(self, asked: Any) -> shapes.Node:
+        to, expect = _ref(asked.to), _expect(asked)
+        return shapes.Node.of(files_edits.copy(*self._on(asked), to, asked.overwrite, expect))
+
+    def TrashNode(self, asked: Any) -> None:
+        files_edits.trash(*self._on(asked), _expect(asked))
+
+    def RestoreNode(self, asked: Any) -> shapes.Node:
+        number = _optional(asked, "version")
+        return shapes.Node.of(files_past.restore(*self._on(asked), number, _expect(asked)))
+
+    def GetVersions(self, asked: Any) -> shapes.Versions:
+        return shapes.Versions.of(files_past.versions(*self._on(asked), *_page(asked)))
+
+    def DeleteVersion(self, asked: Any) -> None:
+        files_past.delete_version(*self._on(asked), asked.version)
+
+    def ListTrash(self, asked: Any) -> shapes.Trash:
+        return shapes.Trash.of(files_past.list_trash(*self._on(asked), *_page(asked), asked.all))
+
+    def PurgeTrash(self, asked: Any) -> dict[str, Any]:
+        if not asked.HasField("ref"):  # A request with nothing set must not erase everything.
+            raise Invalid("The request has no ref", "Give the path / for the whole trash")
+        age = parse_age(asked.older_than) if asked.older_than else 0
+        return files_past.purge_trash(*self._on(asked), age)._asdict()
+
+    def GetChanges(self, asked: Any) -> shapes.Changes:
+        return shapes.Changes.of(files_past.changes(*self._on(asked), *_page(asked)))
+
+    def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
+        return self.server, self.caller, _ref(asked.ref)
+
+    def _upload(self, asked: Any) -> files_uploads.Upload:
+        try:
+            upload_id = UUID(asked.upload_id)
+        except ValueError:
+            raise Invalid("An upload's id is a UUID") from None
+        return files_uploads.find(self.server, self.caller, upload_id, resumable=False)
+
+
+def _ref(ref: Any) -> Ref:
+    return ref_of(ref.node, ref.path)
+
+
+def _expect(asked: Any) -> Expect:
+    return Expect(asked.expect.if_match, asked.expect.if_none_match)
+
+
+def _page(asked: Any) -> tuple[str, int]:
+    return asked.cursor, asked.limit or files.DEFAULT_ITEMS
+
+
+def _optional(asked: Any, field: str) -> int | None:
+    return getattr(asked, field) if asked.HasField(field) else None
+
+
+def _exactly(size: int, pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """A stream that was cancelled can look like one that ended."""
+    left = size
+    for piece in pieces:
+        if (left := left - len(piece)) < 0:
+            break
+        yield piece
+    if left:
+        raise Invalid(f"The stream does not have the {size} bytes that it stated")

@@ -1,0 +1,37 @@
+"""The service `Storage`. Each method takes its request, and gives the fields of its reply."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from bvfs.sync import wire
+from bvfs_server.services import storage
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+
+@dataclass(frozen=True)
+class Storage:
+    server: Server
+    caller: Caller
+
+    def Negotiate(self, asked: Any) -> dict[str, Any]:
+        hashes = wire.Negotiate(tuple(asked.chunks), tuple(asked.pages))
+        return storage.negotiate(self.server, self.caller, hashes)._asdict()
+
+    def Presign(self, asked: Any) -> dict[str, Any]:
+        pack = wire.Presign(asked.pack, asked.size)
+        return _fields(storage.presign(self.server, self.caller, pack))
+
+    def Commit(self, asked: Any) -> None:
+        storage.commit(self.server, self.caller, wire.CommitPack(asked.pack))
+
+    def Resolve(self, asked: Any) -> dict[str, Any]:
+        found = storage.resolve(self.server, self.caller, wire.Resolve(tuple(asked.chunks)))
+        return {
+            "locations": [location._asdict() for location in found.locations],
+            "packs": [{"pack": pack, "signed": _fields(signed)} for pack, signed in found.packs],
+        }
+
+
+def _fields(signed: wire.Signed) -> dict[str, Any]:
+    return {"url": signed.url, "headers": dict(signed.headers)}
