@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from email.utils import format_datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Depends, Header, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
@@ -22,6 +22,7 @@ from bvfs_server.api.uploads import UploadId, origin_of, pieces_of
 from bvfs_server.errors import Invalid
 from bvfs_server.services import files_uploads
 from bvfs_server.services.access import Ref
+from bvfs_server.services.callers import Caller
 from bvfs_server.services.files_intake import FILE_BYTES
 from bvfs_server.services.files_uploads import PIECE_BYTES, Upload
 from bvfs_server.services.server import Server
@@ -29,21 +30,28 @@ from bvfs_server.services.server import Server
 VERSION = "1.0.0"
 _MEDIA_TYPE = "application/offset+octet-stream"
 _BODY = {"content": {_MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
-_VERSION_HEADER = {"name": "Tus-Resumable", "in": "header", "schema": {"const": VERSION}}
-_VERSIONED = {"parameters": [{**_VERSION_HEADER, "required": True}]}
 _Count = Annotated[int, Header(ge=0)]
 
 
+async def _speaking_tus(
+    caller: TheCaller, tus_resumable: Annotated[str, Header(examples=[VERSION])] = ""
+) -> Caller:
+    if tus_resumable != VERSION:
+        raise BvfsError(errno.ESTALE, f"Tus-Resumable must be {VERSION}")
+    return caller
+
+
+_TusCaller = Annotated[Caller, Depends(_speaking_tus)]
+
+
 class _TusRoute(APIRoute):
-    """Both sides name the protocol's version in every message, failures included."""
+    """Names the protocol's version in every answer, failures included."""
 
     def get_route_handler(self) -> Callable[[Request], Awaitable[Response]]:  # type: ignore[override]
         handle = super().get_route_handler()
 
         async def versioned(request: Request) -> Response:
             try:
-                if request.method != "OPTIONS" and request.headers.get("tus-resumable") != VERSION:
-                    raise BvfsError(errno.ESTALE, f"Tus-Resumable must be {VERSION}")
                 response = await handle(request)
             except BvfsError as error:
                 response = failures.answer(request, error)
@@ -66,11 +74,11 @@ async def tus_options() -> Response:
     return Response(status_code=204, headers=headers)
 
 
-@router.post("", status_code=201, openapi_extra=_VERSIONED)
+@router.post("", status_code=201)
 def tus_create(
     request: Request,
     server: TheServer,
-    caller: TheCaller,
+    caller: _TusCaller,
     expect: Expected,
     upload_length: _Count,
     upload_metadata: Annotated[str, Header(examples=["filename YS50eHQ="])],
@@ -85,17 +93,17 @@ def tus_create(
     return response
 
 
-@router.head("/{uploadId}", openapi_extra=_VERSIONED)
-def tus_offset(server: TheServer, caller: TheCaller, upload_id: UploadId) -> Response:
+@router.head("/{uploadId}")
+def tus_offset(server: TheServer, caller: _TusCaller, upload_id: UploadId) -> Response:
     return _progress(server, files_uploads.find(server, caller, upload_id, resumable=True), 200)
 
 
-@router.patch("/{uploadId}", status_code=204, openapi_extra={"requestBody": _BODY, **_VERSIONED})
+@router.patch("/{uploadId}", status_code=204, openapi_extra={"requestBody": _BODY})
 @accepts(FILE_BYTES)
 async def tus_append(
     request: Request,
     server: TheServer,
-    caller: TheCaller,
+    caller: _TusCaller,
     upload_id: UploadId,
     upload_offset: _Count,
 ) -> Response:
@@ -113,8 +121,8 @@ async def tus_append(
     return _progress(server, upload, 204)
 
 
-@router.delete("/{uploadId}", status_code=204, openapi_extra=_VERSIONED)
-def tus_terminate(server: TheServer, caller: TheCaller, upload_id: UploadId) -> Response:
+@router.delete("/{uploadId}", status_code=204)
+def tus_terminate(server: TheServer, caller: _TusCaller, upload_id: UploadId) -> Response:
     upload = files_uploads.find(server, caller, upload_id, resumable=True)
     files_uploads.abort(server, caller, upload)
     return Response(status_code=204)
