@@ -74,7 +74,8 @@ class Intake:
         If `more` follows, the runs stop short of the unfinished chunk at the end.
         """
         cut = await trio.to_thread.run_sync(self._cut, load, more)
-        async with owning_nursery() as nursery:
+        # Marking waits for this lock, so no await may come between its release and the caller.
+        async with self._large_lock, owning_nursery() as nursery:
             if hasher is not None:
                 nursery.start_soon(trio.to_thread.run_sync, _feed, hasher, cut)
             await self._store(cut)
@@ -84,13 +85,12 @@ class Intake:
         return [(self.coding.digest(data), data) for data in self._chunker.cut(load(), more=more)]
 
     async def _store(self, cut: _Cut) -> None:
-        async with self._large_lock:
-            if new := {chunk: data for chunk, data in cut if not self._has(chunk)}:
-                if self._large is None or self._large.is_due():
-                    self._large = self._new_pack()
-                pack = self._large
-                locations = await trio.to_thread.run_sync(_append_and_flush, pack.writer, new)
-                self._note(pack, [where for where in locations if not self._has(where.chunk)])
+        if new := {chunk: data for chunk, data in cut if not self._has(chunk)}:
+            if self._large is None or self._large.is_due():
+                self._large = self._new_pack()
+            pack = self._large
+            locations = await trio.to_thread.run_sync(_append_and_flush, pack.writer, new)
+            self._note(pack, [where for where in locations if not self._has(where.chunk)])
 
     def _has(self, chunk: ChunkId) -> bool:
         self._ledger.note_use((chunk,))
