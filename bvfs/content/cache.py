@@ -57,9 +57,17 @@ class DiskCache:
             return self._find(copy) is not None
 
     def read(self, copy: Location) -> bytes | None:
+        while True:
+            with self._lock:
+                if (span := self._find(copy)) is None:
+                    return None
+            if len(stored := self._read(span, copy)) == copy.length:
+                return stored
+            with self._lock:
+                self._remove(span)
+
+    def _read(self, span: Span, copy: Location) -> bytes:
         with self._lock:
-            if (span := self._find(copy)) is None:
-                return None
             fresh = self._fresh.get(span)
             if span in self._by_use and span != next(reversed(self._by_use)):
                 self._by_use.move_to_end(span)
@@ -71,8 +79,7 @@ class DiskCache:
             with open(self._path(span), "rb", buffering=0) as file:
                 return read_all(file.fileno(), copy.length, copy.offset - span.start)
         except OSError:
-            self.drop(copy)
-            return None
+            return b""
 
     def add(self, span: Span, stored: bytes) -> None:
         with self._lock:

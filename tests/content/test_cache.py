@@ -1,5 +1,7 @@
 import os
 
+import pytest
+
 from bvfs.content.cache import DiskCache
 from bvfs.content.spans import Span
 from bvfs.model.records import Location
@@ -51,3 +53,12 @@ def test_a_cache_that_cannot_be_written_is_only_a_miss(tmp_path):
     (tmp_path / "file").touch()
     add(cache := DiskCache(tmp_path / "file", SIZE), b"a")
     assert read(cache, b"a") is None
+
+
+@pytest.mark.parametrize("left", [0, SIZE // 2])
+def test_a_file_that_a_power_cut_left_short_does_not_hide_a_sound_one(tmp_path, left):
+    add(cache := DiskCache(tmp_path, 99 * SIZE), b"a")
+    for end in range(101 + SIZE, 110 + SIZE):
+        cache.add(Span(b"a", 100, end), bytes(left))
+    cache.drop_memory()
+    assert read(cache, b"a") == noise(b"a", SIZE)
