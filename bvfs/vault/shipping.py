@@ -1,20 +1,23 @@
 """Finishing closed packs, and moving them from the outbox into the store, several at a time."""
 
+import logging
 import os
 from collections.abc import Awaitable, Callable
 from functools import partial
 
 import trio
 
-from bvfs.catalog import chunks
+from bvfs.catalog import chunks, quarantine
 from bvfs.content.packs import Packs
+from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
 from bvfs.model.records import PackState
 from bvfs.vault import pace
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import Link, Transfer
 
-_WORK = "Storing a pack"
+log = logging.getLogger(__name__)
+_WORK, _FINDING = "Storing a pack", "Finding a pack"
 _RETRY_SECONDS = 2
 _AT_ONCE = 4
 
@@ -82,12 +85,19 @@ class Shipping:
             self._set_pace()
 
     async def _ship(self, pack: PackId) -> None:
-        if locations := chunks.in_pack(self._ledger.rows, pack):
-            await self.confirm_owner()  # A displaced vault keeps its work.
+        ledger = self._ledger
+        if not (locations := chunks.in_pack(ledger.rows, pack)):
+            (self._packs.outbox / pack.hex()).unlink(missing_ok=True)
+            return ledger.run(chunks.mark_stored, pack, 0)
+        await self.confirm_owner()  # A displaced vault keeps its work.
+        try:
             size = await self._link.call(partial(self._packs.ship, pack, locations))
-            self._ledger.run(chunks.mark_stored, pack, size)
-        else:
-            os.unlink(self._packs.outbox / pack.hex())
+        except Damaged as error:
+            # No later try can find it, and all later work would wait for it.
+            log.error("%s", error)
+            ledger.faults[_FINDING], size = error, 0
+            ledger.run(quarantine.add, locations)
+        ledger.run(chunks.mark_stored, pack, size)
 
     def _set_pace(self) -> None:
         moving = bool(self._under_way) and self._link.is_remote and not self._link.fault

@@ -3,8 +3,10 @@ import threading
 import pytest
 import trio
 
+from bvfs.catalog import chunks, quarantine
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault import pace
+from tests.backups import recovered
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -67,3 +69,31 @@ async def test_offline_only_the_disk_bounds_the_queue(held, monkeypatch, tmp_pat
         await held.commits.sync()
     assert not (tmp_path / "store").exists()
     (tmp_path / "unplugged").rename(tmp_path / "store")
+
+
+@pytest.mark.parametrize("healed_first", [False, True])
+async def test_a_pack_lost_from_the_outbox_harms_only_its_own_files(tmp_path, healed_first):
+    async with driving(tmp_path / "v", store=(tmp_path / "store").as_uri()) as vault:
+        await vault.commits.sync()
+        (tmp_path / "store").rename(tmp_path / "unplugged")
+        assert not await vault.vault.link.answers()
+        await close_packs(vault, 1)
+        [pack] = (tmp_path / "v/outbox").iterdir()
+        pack.unlink()
+        if healed_first:
+            vault.vault.ledger.run(
+                quarantine.add, chunks.in_pack(vault.rows, bytes.fromhex(pack.name))
+            )
+            await close_packs(vault, 1)
+        await vault.write(b"/later", b"later")
+        await vault.settle()
+        (tmp_path / "unplugged").rename(tmp_path / "store")
+        if not healed_first:
+            assert {problem.path for problem in await vault.check()} == {None, b"/0"}
+            assert pack.name in vault.vault.status()["last_error"]
+            await close_packs(vault, 1)
+        await vault.collect()
+        assert await vault.check() == []
+    assert (await recovered((tmp_path / "store").as_uri(), tmp_path / "r"))[0].damage == []
+    async with driving(tmp_path / "v") as vault:
+        assert await vault.check() == []
