@@ -129,7 +129,8 @@ class Backup:
         await self._link.require()
         with closing(CatalogReader(self._folder.catalog)) as committed:
             await self._commits.commit()
-            moment = capture(committed)  # With no await between, no later commit shows.
+            # With no await between, no later commit shows.
+            moment = capture(committed, self._folder.settings().config())
             if moment.unstored:
                 await self._commits.store_packs()
             rows = Rows(_OnTheLoop(committed.database))

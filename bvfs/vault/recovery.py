@@ -54,7 +54,9 @@ def recover(
             take_epoch(archive, Owner(chosen.id, chosen.device), chosen.epoch)
             if [at for at in archive.places() if at.epoch < chosen.epoch] != fetched.places:
                 fetched = fetch(archive, new_catalog, progress)
-            write_atomically(folder.unfinished_settings, settings.encode(chosen))
+        assert fetched.head
+        chosen = chosen.with_config(fetched.head.config)
+        write_atomically(folder.unfinished_settings, settings.encode(chosen))
         folder.settings_file.unlink(missing_ok=True)
         sync_folder(folder.path)
         remove_catalog(folder.catalog)
@@ -62,7 +64,6 @@ def recover(
         publish(folder, chosen)
         if take_over:
             write_first_checkpoint(folder, archive)
-    assert fetched.head
     return Recovered(fetched.head.seq, fetched.head.time, fetched.damage, went_to)
 
 
@@ -79,7 +80,7 @@ def _stored_settings(url: str) -> Settings:
 
 
 def _require_copy_of(folder: VaultFolder, stored: Settings) -> Settings:
-    """Only a copy can have no work of its own. It keeps what was set on this machine."""
+    """Only a copy can have no work of its own. It keeps its device and its cache's size."""
     present = folder.settings()
     if present.epoch != NO_EPOCH or present.id != stored.id:
         raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")

@@ -21,6 +21,7 @@ HASHES = ("blake3", "sha256")
 CHUNKINGS = ("cdc", "whole")
 NO_EPOCH = 0  # That of a recovered copy, which does not own its store.
 _IN_STORE = ("id", "hash", "chunking", "key")
+_CONFIG = ("scratch", "retention", "indexing", "model")
 INDEXINGS = ("background", "manual", "off")
 DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
 
@@ -49,6 +50,15 @@ class Settings(NamedTuple):
     def for_store(self) -> dict[str, Any]:
         """Those that never change, and without which the store cannot be read."""
         return {name: getattr(self, name) for name in _IN_STORE}
+
+    def config(self) -> dict[str, Any]:
+        """Those that `bvfs config` sets."""
+        return {name: getattr(self, name) for name in _CONFIG}
+
+    def with_config(self, config: dict[str, Any]) -> "Settings":
+        """The inverse of `config`. It leaves out what only a later release understands."""
+        known = (name for name in _CONFIG if name in config and _KINDS[name][0](config[name]))
+        return self._replace(**{name: config[name] for name in known})
 
     @property
     def index_mode(self) -> str:

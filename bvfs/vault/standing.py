@@ -52,4 +52,4 @@ def save_standing(folder: VaultFolder, standing: Standing) -> None:
 def write_first_checkpoint(folder: VaultFolder, archive: Archive) -> None:
     """For a vault that the caller holds, that is not open, and whose packs are all stored."""
     with closing(CatalogReader(folder.catalog)) as rows:
-        back_up(ownership_of(folder, archive), rows, capture(rows))
+        back_up(ownership_of(folder, archive), rows, capture(rows, folder.settings().config()))

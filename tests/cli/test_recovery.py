@@ -7,6 +7,10 @@ import shutil
 
 import pytest
 
+from bvfs.content.coding import Coding
+from bvfs.stores.urls import open_store
+from bvfs.upkeep.backup.archive import Archive
+from bvfs.vault.folder import VaultFolder
 from tests.backups import objects, verified_rows
 from tests.mount.trees import assert_same, record
 from tests.mounts import MIB, Mount, bvfs, noise
@@ -139,3 +143,18 @@ def test_what_was_pruned_and_collected_stays_so_after_a_recovery(mount, bucket, 
     assert sum(objects(bucket.url).values()) < 1.5 * MIB
     recover(bucket.url, folder / "copy")
     assert verified_rows(folder / "copy")["version"] == verified_rows(mount.vault)["version"]
+
+
+def test_what_config_sets_comes_back_and_is_hidden_in_an_encrypted_store(folder, monkeypatch):
+    monkeypatch.setenv("BVFS_PASSPHRASE", "open sesame")
+    url, vault, copy = (folder / "store").as_uri(), folder / "v", folder / "copy"
+    bvfs("init", vault, "--store", url, "--encrypt")
+    bvfs("config", "--vault", vault, "scratch", "secret-plans/")
+    recover(url, copy)
+    bvfs("config", "--vault", vault, "retention", "90d")
+    recover(url, copy, "--take-over")
+    recover(url, folder / "later")
+    for path in copy, folder / "later":
+        found = VaultFolder(path).settings()
+        assert (found.scratch, found.retention) == (["secret-plans/"], "90d")
+    assert "secret" not in str(Archive(open_store(url), Coding()).settings())

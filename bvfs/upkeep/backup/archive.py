@@ -65,6 +65,7 @@ class Head(NamedTuple):
     parts: int
     base_bytes: int
     segment_bytes: int  # Of all since the checkpoint.
+    config: dict[str, Any]  # The settings that can change. Unlike the others, they are sealed.
 
 
 class BadObject(BvfsError):

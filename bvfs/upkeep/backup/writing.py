@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bvfs.catalog import chunks, counters, replication, schema
 from bvfs.catalog.replication import Batch
@@ -29,9 +29,10 @@ class Moment(NamedTuple):
     erasures: int
     small_tables: list[Batch]
     unstored: list[PackId]
+    config: dict[str, Any]
 
 
-def capture(rows: Rows) -> Moment:
+def capture(rows: Rows, config: dict[str, Any] | None = None) -> Moment:
     """`rows` must show one commit throughout."""
     seq = rows.head()
     return Moment(
@@ -41,6 +42,7 @@ def capture(rows: Rows) -> Moment:
         counters.value(rows, counters.ERASURES),
         replication.small_tables(rows),
         chunks.packs_in_state(rows, PackState.WRITING),
+        config or {},
     )
 
 
@@ -87,6 +89,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
         parts=len(sizes),
         base_bytes=last.base_bytes if last else sum(sizes),
         segment_bytes=last.segment_bytes + sum(sizes) if last else 0,
+        config=moment.config,
     )
     try:
         archive.put_head(place, head)
