@@ -6,6 +6,7 @@ import stat
 import time
 from contextlib import asynccontextmanager
 
+from bvfs.catalog import garbage
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
 from bvfs.namespace.pruning import Policy, planning
@@ -83,6 +84,7 @@ class Driver:
 
     async def check(self):
         await self.commits.sync()
+        assert garbage.duplicated(self.rows) == []  # Legal, but a lone writer has nobody to race.
         return check(self.rows, self.vault.reader, self.vault.packs, data=True)
 
     async def apply(self, *operations):

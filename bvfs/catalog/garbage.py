@@ -58,6 +58,11 @@ def end_wait(tx: Transaction, names: list[bytes]) -> None:
     tx.write_many("DELETE FROM unneeded WHERE id = ?", [(name,) for name in names])
 
 
+def is_waiting(rows: Rows, name: bytes) -> bool:
+    # These rows are never batched, so asking the database directly spares a flush.
+    return bool(list(rows.database.execute("SELECT 1 FROM unneeded WHERE id = ?", (name,))))
+
+
 def anything_waits(rows: Rows) -> bool:
     return any(rows.query(f"SELECT 1 FROM {table} LIMIT 1") for table in ("unneeded", "stray"))
 

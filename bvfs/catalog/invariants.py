@@ -78,11 +78,8 @@ _UNREACHABLE = f"""WITH RECURSIVE reached (id) AS (
         AND n.id = e.node AND n.until = {LIVE} AND n.{_KIND} = {S_IFDIR})
     {_LIVE_FOLDERS} AND n.links > 0 AND n.id NOT IN (SELECT id FROM reached)"""
 
-_OF_CHUNKS = {
-    "Pack {} holds chunks, but is missing from the catalog": """SELECT DISTINCT c.pack FROM chunk c
-        WHERE NOT EXISTS (SELECT 1 FROM pack WHERE id = c.pack)""",
-    "Chunk {} is stored more than once": "SELECT id FROM chunk GROUP BY id HAVING count(*) > 1",
-}
+_UNKNOWN_PACKS = """SELECT DISTINCT c.pack FROM chunk c
+    WHERE NOT EXISTS (SELECT 1 FROM pack WHERE id = c.pack)"""
 
 
 def contradictions(rows: Rows, *, with_chunks: bool = True) -> Iterator[tuple[str, NodeId | None]]:
@@ -95,5 +92,5 @@ def contradictions(rows: Rows, *, with_chunks: bool = True) -> Iterator[tuple[st
         yield from ((cause, node) for (node,) in dict.fromkeys(rows.query(sql)))
     for (node,) in rows.query(_UNREACHABLE, ROOT):
         yield "The folder cannot be reached from the top folder", node
-    for cause, sql in _OF_CHUNKS.items() if with_chunks else ():
-        yield from ((cause.format(name.hex()), None) for (name,) in rows.query(sql))
+    for (pack,) in rows.query(_UNKNOWN_PACKS) if with_chunks else ():
+        yield f"Pack {pack.hex()} holds chunks, but is missing from the catalog", None

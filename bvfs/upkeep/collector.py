@@ -4,11 +4,13 @@ Every step is durable by itself, so a run may end anywhere and the next one fini
 """
 
 import shutil
+from contextlib import suppress
 
 from bvfs.catalog import chunks, garbage, quarantine, scans
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import PackId
+from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import marking, packer
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import rewrite
@@ -31,7 +33,8 @@ def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> T
             keeper.packs.pinned.drop_unless(lambda chunk: bool(chunks.locate(keeper.rows, chunk)))
         oldest = min(now - grace, keeper.uploads_since)
         keeper.confirm_owner()
-        tally.aborted_uploads = keeper.packs.store.abort_uploads(max(oldest, 0))
+        with suppress(StoreRefused):  # It takes rights of its own, which many keys lack.
+            tally.aborted_uploads = keeper.packs.store.abort_uploads(max(oldest, 0))
     tally.slack_bytes = sum(map(packer.slack, garbage.pack_uses(keeper.rows)))
     tally.damaged_chunks = quarantine.count(keeper.rows)
     return tally

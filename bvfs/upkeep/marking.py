@@ -89,6 +89,6 @@ def _sweep_batch(
     if revived:
         keeper.commit(garbage.end_wait, revived)
     if found:
-        keeper.commit(garbage.begin_wait, found, tally.now)
+        keeper.commit_unused(partial(garbage.begin_wait, time=tally.now), found)
     if due:
         keeper.commit_unused(partial(garbage.drop, table=table), list(due))

@@ -19,8 +19,8 @@ Args = TypeVarTuple("Args")
 
 
 class VaultKeeper:
-    def __init__(self, vault: "Vault", rows: Rows, opened: int, progress: Progress) -> None:
-        self.rows, self.packs, self.uploads_since = rows, vault.packs, opened
+    def __init__(self, vault: "Vault", rows: Rows, uploads_since: int, progress: Progress) -> None:
+        self.rows, self.packs, self.uploads_since = rows, vault.packs, uploads_since
         self._vault, self._ledger, self._progress = vault, vault.ledger, progress
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:

@@ -2,12 +2,13 @@
 
 import errno
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import TypeVarTuple
 
 import trio
 
+from bvfs.catalog import garbage
 from bvfs.catalog.sqlite import Catalog, explaining
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError, explained
@@ -60,10 +61,12 @@ class Ledger:
                 self.broken = BvfsError(errno.EIO, cause, "Check the disk, then mount again")
             raise
 
-    def note_use(self, names: Iterable[bytes]) -> None:
+    def note_use(self, names: Collection[bytes]) -> None:
         """Call this before relying on chunks or pages that the catalog may already have."""
         if self.newly_used is not None:
             self.newly_used.update(names)
+        if waiting := [name for name in names if garbage.is_waiting(self.rows, name)]:
+            self.run(garbage.end_wait, waiting)
 
     def wake(self) -> None:
         if not self.work.is_set():

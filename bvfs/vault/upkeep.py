@@ -30,7 +30,7 @@ class Upkeep:
 
     def __init__(self, vault: "Vault") -> None:
         self._vault, self._ledger, self._nursery = vault, vault.ledger, vault.nursery
-        self._opened = time.time_ns()
+        self._uploads_since = time.time_ns()
         self._lock = trio.Lock()
         self._suspects: set[PackId] = set()
 
@@ -40,7 +40,7 @@ class Upkeep:
 
         def in_thread() -> T:
             with explaining(catalog), closing(CatalogReader(catalog)) as rows:
-                return work(VaultKeeper(self._vault, rows, self._opened, progress))
+                return work(VaultKeeper(self._vault, rows, self._uploads_since, progress))
 
         async with self._lock:
             try:
@@ -76,7 +76,9 @@ class Upkeep:
                 raise
         await vault.intake.retire(everything=True)
         await vault.commits.commit()
+        began = time.time_ns()
         await vault.shipping.drain()
+        self._uploads_since = began
         await vault.commits.commit()
 
     async def repair(self, packs: Collection[PackId]) -> int:

@@ -2,10 +2,12 @@ import errno
 import os
 import shutil
 import stat
+import threading
 import time
 
 import pytest
 import trio
+import trio.testing
 
 from bvfs.catalog import chunks, scans
 from bvfs.content.pack import PackWriter, pack_key
@@ -13,9 +15,11 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make
 from bvfs.model.units import DAY, HOUR
+from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import collector, marking
 from bvfs.upkeep.backup.writing import back_up, capture
-from bvfs.vault import schedule
+from bvfs.upkeep.check import check
+from bvfs.vault import intake, schedule
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -61,12 +65,15 @@ async def test_kept_nothing_is_deleted_before_the_grace_period_ends(vault):
     assert await vault.stored_bytes() == 0
 
 
-async def test_kept_a_chunk_that_was_needed_again_waits_anew(vault):
-    await make_garbage(vault)
+@pytest.mark.parametrize("way", ["dedup", "plan"])
+@pytest.mark.parametrize("seen", [True, False], ids=["a run sees it", "between two runs"])
+async def test_kept_a_chunk_that_was_needed_again_waits_anew(vault, way, seen):
+    content = await make_garbage(vault)
     await collect_at(vault, 0)
-    await vault.write(b"/again", DATA)
+    await (vault.write(b"/again", DATA) if way == "dedup" else vault.apply(make(b"again", content)))
     await vault.settle()
-    await collect_at(vault, 12 * HOUR)
+    if seen:
+        await collect_at(vault, 12 * HOUR)
     await vault.remove(b"/again")
     await vault.prune()
     assert (await collect_at(vault, 25 * HOUR)).waiting_bytes == len(DATA)
@@ -144,6 +151,45 @@ async def test_kept_what_comes_into_use_between_marking_and_sweeping(vault, monk
     assert used and await read_cold(vault, b"/new") == data
 
 
+@pytest.mark.parametrize("writer", ["file", "command"])
+async def test_kept_a_dedup_hit_from_before_the_marking_whose_file_is_still_being_hashed(
+    vault, monkeypatch, writer
+):
+    await make_garbage(vault)
+    hashing, go, feed = threading.Event(), threading.Event(), intake._feed
+
+    def slowly(*arguments):
+        hashing.set()
+        go.wait(20)
+        feed(*arguments)
+
+    async def write():
+        if writer == "file":
+            handle = await vault.open(b"/new")
+            await vault.pour(handle, 0, DATA)
+            await vault.vault.sealing.chunk_all(vault.vault.spools.by_node[handle.node])
+            return await vault.files.release(handle)
+        with vault.vault.roots.claim() as claim:
+            claim.draft = vault.vault.draft()
+            await claim.draft.write(0, DATA)
+            await vault.apply(make(b"new", await claim.draft.finish(len(DATA))))
+
+    async def collect():
+        await collect_at(vault, 0, grace=0)
+        go.set()
+
+    monkeypatch.setattr(intake, "_feed", slowly)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(write)
+        await trio.to_thread.run_sync(hashing.wait)
+        await trio.testing.wait_all_tasks_blocked()
+        nursery.start_soon(collect)
+        await trio.to_thread.run_sync(go.wait, 1)
+        go.set()
+    await vault.settle()
+    assert await read_cold(vault, b"/new") == DATA
+
+
 @pytest.mark.parametrize("size", [100, 40 * MIB])
 async def test_a_plan_that_names_freed_content_is_refused(vault, size):
     content = await make_garbage(vault, noise(3, size))
@@ -164,6 +210,7 @@ async def test_once_racing_copies_go_at_the_next_repack(vault):
     vault.vault.ledger.run(chunks.add_chunks, copies)
     vault.vault.ledger.run(chunks.mark_stored, writer.id, packs.ship(writer.id, copies))
     assert await vault.stored_bytes() > 2 * len(data)
+    assert check(vault.rows, vault.vault.reader, packs, data=True) == []
     await vault.collect()
     assert await vault.stored_bytes() < len(data) + KIB
     assert await read_cold(vault, b"/f") == data
@@ -201,14 +248,22 @@ async def test_orphans_and_unfinished_uploads_go_and_strangers_stay(tmp_path):
         store = vault.vault.packs.store
         store.put(pack_key(new_id()), b"orphan")
         store.put("packs/notes.txt", b"not ours")
-    (store.root / ".uploads" / "cut-short").write_bytes(b"half")
-    await trio.sleep(0.02)
-    async with driving(tmp_path / "vault") as vault:
+        (store.root / ".uploads" / "cut-short").write_bytes(b"half")
+        await trio.sleep(0.02)
         tally = await vault.collect(DAY)
         assert (tally.deleted_packs, tally.aborted_uploads, tally.waiting_bytes) == (0, 0, 6)
         tally = await vault.collect()
         assert (tally.deleted_packs, tally.aborted_uploads) == (1, 1)
         assert [found.key for found in stored_packs(vault)] == ["packs/notes.txt"]
+
+
+async def test_a_key_that_may_not_list_uploads_can_still_collect(vault, monkeypatch):
+    def refuse(_older_than):
+        raise StoreRefused("s3://bucket", "access is denied", "Check the credentials")
+
+    await make_garbage(vault)
+    monkeypatch.setattr(vault.vault.packs.store, "abort_uploads", refuse)
+    assert (await vault.collect()).deleted_packs == 1
 
 
 async def test_a_dry_run_changes_nothing(vault):
