@@ -53,6 +53,13 @@ def entry_opened(rows: Rows, node: NodeId, seq: int) -> Entry | None:
     return next((entry for entry in opened if entry.node == node), None)
 
 
+def names_left(rows: Rows, upto: int) -> list[Entry]:
+    """The entries closed by `upto` whose nodes went on under another name, latest first."""
+    sql = f"""{_ENTRIES} WHERE until <= ? AND until < {LIVE} AND EXISTS (SELECT 1 FROM entry later
+        WHERE later.node = entry.node AND later.until > entry.until) ORDER BY until DESC"""
+    return [Entry(*row) for row in rows.query(sql, upto)]
+
+
 def names_changed(rows: Rows, after: int, upto: int) -> list[tuple[NodeId, bytes]]:
     """Each folder and name whose entry opened or closed in this span."""
     sql = f"""SELECT parent, name FROM entry WHERE since > ? AND since <= ?

@@ -22,7 +22,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
-from bvfs.namespace import history, paths
+from bvfs.namespace import app_data, history, paths
 from bvfs.namespace.chains import Chain, Chains, node_at
 from bvfs.namespace.events import Event, Events
 from bvfs.sync.state import final_seq
@@ -49,7 +49,7 @@ def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) 
             versions = history.of_chain(rows, chain) if of_file else []
         if of_file:
             kept = [each for each in reversed(versions) if each.version.content is not None]
-            _print_versions(kept[:limit], as_json)
+            _print_versions(rows, kept[:limit], as_json)
         else:
             _print_events(islice(_events(rows, top, chain, head), limit), as_json)
 
@@ -59,9 +59,9 @@ def _events(rows: Rows, top: bytes, chain: Chain, head: int) -> Iterable[Event]:
     return Events(rows, top, (entry.node for entry in chain)).of(changes)
 
 
-def _print_versions(versions: list[history.Numbered], as_json: bool) -> None:
+def _print_versions(rows: Rows, versions: list[history.Numbered], as_json: bool) -> None:
     if as_json:
-        return print_json([_version_fields(each) for each in versions])
+        return print_json([_version_fields(rows, each) for each in versions])
     for number, version in versions:
         when = f"{format_time(version.time)}  {f'@{version.seq}':<8}"
         branch = f" ({shown(version.branch)})" if version.branch else ""
@@ -69,7 +69,7 @@ def _print_versions(versions: list[history.Numbered], as_json: bool) -> None:
         click.echo(f"{number:>4}  {when} {size:>10}  {shown(version.author)}{branch}")
 
 
-def _version_fields(numbered: history.Numbered) -> dict[str, Any]:
+def _version_fields(rows: Rows, numbered: history.Numbered) -> dict[str, Any]:
     number, version = numbered
     return {
         "version": number,
@@ -78,6 +78,7 @@ def _version_fields(numbered: history.Numbered) -> dict[str, Any]:
         "author": version.author,
         "seq": version.seq,
         "branch": version.branch,
+        "app_data": app_data.of_version(rows, version),
     }
 
 

@@ -12,22 +12,12 @@ from bvfs.cli import operands
 from bvfs.cli.options import habit_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
 from bvfs.control.places import locate
-from bvfs.control.session import open_session
+from bvfs.control.session import Session, open_session
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace import paths
+from bvfs.namespace import paths, traits
 from bvfs.namespace.copy import destination
-
-_TYPES = {
-    stat.S_IFREG: "file",
-    stat.S_IFDIR: "folder",
-    stat.S_IFLNK: "symlink",
-    stat.S_IFIFO: "fifo",
-    stat.S_IFSOCK: "socket",
-    stat.S_IFCHR: "character device",
-    stat.S_IFBLK: "block device",
-}
 
 
 @click.command()
@@ -50,16 +40,24 @@ def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_jso
         elif node.is_folder:
             found = paths.children(rows, node.id, seq)
         if as_json:
-            return print_json([_fields(*item) for item in found])
+            folder = top if node.is_folder else paths.split(top)[0]
+            return print_json(_described(session, folder, list(found)))
         for name, node in found:
             print(_long_line(name, node) if long else shown(name))
 
 
-def _fields(path: bytes, node: Node) -> dict[str, Any]:
+def _described(session: Session, folder: bytes, items: list[tuple[bytes, Node]]) -> list[Any]:
+    states = zip(items, session.presence([node.id for _, node in items]), strict=True)
+    return [_fields(folder, *item) | state._asdict() for item, state in states]
+
+
+def _fields(folder: bytes, path: bytes, node: Node) -> dict[str, Any]:
     return {
         "name": paths.split(path)[1],
         "path": path,
-        "type": _TYPES[stat.S_IFMT(node.mode)],
+        "type": traits.type_of(paths.join(folder, path), node),
+        "mime_type": traits.mime_type(path) if node.is_file else None,
+        "slug": traits.slug(paths.split(path)[1]),
         "size": node.size,
         "mode": f"{stat.S_IMODE(node.mode):04o}",
         "uid": node.uid,

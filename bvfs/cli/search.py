@@ -8,6 +8,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.cli.labelling import meta_filter, tag_filter
 from bvfs.cli.moments import relative
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
@@ -18,6 +19,7 @@ from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.namespace.labels import Wanted
 from bvfs.search.extraction import BINARY
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
 from bvfs.search.tree import Scope
@@ -43,6 +45,8 @@ semantic_option = click.option("--semantic", is_flag=True, help="Go by meaning a
     metavar="N",
     help="Show the N best, or all for 0.",
 )
+@tag_filter
+@meta_filter
 @all_option
 @vault_option
 @json_option
@@ -51,6 +55,8 @@ def search(
     path: str | None,
     semantic: bool,
     limit: int,
+    tags: tuple[str, ...],
+    meta: tuple[str, ...],
     everything: bool,
     vault: Path | None,
     as_json: bool,
@@ -62,8 +68,9 @@ def search(
     place = locate(path, vault, follow=True)
     with open_session(place.folder) as session:
         scope = _scope(session, place, everything)
+        among = Wanted.parse(tags, meta).nodes(session.rows)
         with searching(session, semantic=semantic) as searcher, progress_bar(*_BAR) as progress:
-            hits, total, unsearched = searcher.search(query, scope, limit or None, progress)
+            hits, total, unsearched = searcher.search(query, scope, limit or None, progress, among)
     hits = [hit._replace(path=paths.below(scope.top, hit.path) or b"") for hit in hits]
     if as_json:
         print_json([hit._replace(path=relative(scope.top, hit.path))._asdict() for hit in hits])

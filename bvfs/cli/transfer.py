@@ -25,6 +25,7 @@ from bvfs.control.put import Put
 from bvfs.control.session import Session, open_session
 from bvfs.control.transfer import Report
 from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.labels import checked_app_data
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
@@ -38,11 +39,17 @@ _STDIN = 0
 @click.argument("sources", metavar="LOCAL...", nargs=-1, required=True, type=PATH)
 @click.argument("target", metavar="PATH", type=PATH)
 @habit_option("-r", "-R", "-a")
+@click.option("--app-data", metavar="JSON", help="For each new version to carry.")
 @dry_run_option
 @vault_option
 @json_option
 def put(
-    sources: tuple[str, ...], target: str, dry_run: bool, vault: Path | None, as_json: bool
+    sources: tuple[str, ...],
+    target: str,
+    app_data: str | None,
+    dry_run: bool,
+    vault: Path | None,
+    as_json: bool,
 ) -> None:
     """Copy files or trees into a vault, as `cp -a` would. A LOCAL of - is standard input.
 
@@ -51,6 +58,8 @@ def put(
     operands.refuse_empty(*sources, target)
     if STREAM in sources and (len(sources) > 1 or operands.names_a_folder(target)):
         raise click.UsageError("Standard input has no name: give it alone, and a file as PATH.")
+    if app_data is not None:
+        checked_app_data(app_data)
     place, report = locate(target, vault), Report()
     modes = {each: stat.S_IFREG if each == STREAM else os.lstat(each).st_mode for each in sources}
     with open_session(place.folder) as session, progress_bar("Storing") as progress:
@@ -60,7 +69,7 @@ def put(
             landing = _landing(session, place, source, len(sources) > 1 or slashed)
             if stat.S_ISREG(mode):
                 landing = operands.through_link(session.rows, landing)
-            putting = Put(session, landing, report, progress, dry_run)
+            putting = Put(session, landing, report, progress, dry_run, app_data)
             if source == STREAM:
                 putting.stream(_STDIN)
             else:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from stat import S_IFDIR, S_IFREG
 
+from bvfs.catalog.rows import Rows
 from bvfs.control import local_files
 from bvfs.control.session import Session
 from bvfs.control.transfer import Report, this_user
@@ -14,6 +15,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.progress import Progress
 from bvfs.model.records import EMPTY, Content
 from bvfs.namespace import modes, paths
+from bvfs.namespace.app_data import attached
 from bvfs.namespace.copy import Copy
 from bvfs.namespace.states import State, state_of
 
@@ -22,10 +24,16 @@ class Put:
     """To one canonical path, whose missing folders it makes. A dry run only reports."""
 
     def __init__(
-        self, session: Session, target: bytes, report: Report, progress: Progress, dry_run: bool
+        self,
+        session: Session,
+        target: bytes,
+        report: Report,
+        progress: Progress,
+        dry_run: bool,
+        app_data: str | None = None,
     ) -> None:
         self._session, self._target, self._report = session, target, report
-        self._progress, self._dry_run = progress, dry_run
+        self._progress, self._dry_run, self._app_data = progress, dry_run, app_data
         self._user, self._time, self._seq = this_user(), time.time_ns(), session.settle()
         self._copy = Copy(session.rows, self._seq, target, self._time)
 
@@ -51,15 +59,10 @@ class Put:
         self._apply(chain(parents, self._copy.add(b"", None, state._replace(content=content))))
 
     def _new_state(self, mode: int) -> State:
-        """What this user would get by making a node at the target, or above it."""
-        rows, path = self._session.rows, paths.split(self._target)[0]
-        while (folder := paths.find(rows, path)) is None:
-            path = paths.split(path)[0]
-        os.umask(umask := os.umask(0o077))
-        mode, gid, xattrs = modes.inherit(rows, folder, mode, umask, self._user.gid)
-        return State(mode, self._user.uid, gid, self._time, self._time, dict(xattrs))
+        return new_state(self._session.rows, self._target, mode, self._time)
 
     def _apply(self, operations: Iterable[Operation]) -> None:
+        operations = attached(operations, self._app_data)
         self._session.apply(operation for operation in operations if not self._dry_run)
 
     def _item(self, top: bytes, path: bytes) -> Iterator[Operation]:
@@ -101,3 +104,13 @@ class Put:
                 done = offset + len(data)
 
         return self._session.store(counted())
+
+
+def new_state(rows: Rows, target: bytes, mode: int, now: int) -> State:
+    """What this user would get by making a node at the target, or above it."""
+    user, path = this_user(), paths.split(target)[0]
+    while (folder := paths.find(rows, path)) is None:
+        path = paths.split(path)[0]
+    os.umask(umask := os.umask(0o077))
+    mode, gid, xattrs = modes.inherit(rows, folder, mode, umask, user.gid)
+    return State(mode, user.uid, gid, now, now, dict(xattrs))

@@ -14,6 +14,7 @@ from bvfs.model.operations import decode
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content, Location
 from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject
+from bvfs.vault import appending, presence
 from bvfs.vault.authors import author_of
 from bvfs.vault.roots import Claim
 from bvfs.vault.vault import Vault
@@ -33,6 +34,7 @@ READING = frozenset(
         "read_object",
         "list_objects",
         "held_chunk",
+        "presence",
         "stop_indexing",
         "resolve",
     }
@@ -139,6 +141,13 @@ class Service:
         decoded = [decode(each) for each in operations]
         await self._vault.batches.apply(decoded, self._author)
         self._claim.release(decoded)
+
+    async def append(self, path: bytes, data: bytes) -> None:
+        await appending.append(self._vault, path, data, self._author)
+
+    async def presence(self, nodes: tuple[NodeId, ...]) -> list[presence.Presence]:
+        vault = self._vault
+        return list(presence.of_nodes(vault.reader, vault.packs, vault.saves.writers, nodes))
 
     async def collect(self, grace: int, dry_run: bool) -> None:
         """Start collecting garbage. `follow` gives the tally."""

@@ -31,7 +31,8 @@ from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.vault.folder import InUse, VaultFolder
 from bvfs.vault.keys import unlock
-from bvfs.vault.storage import open_packs, store_of
+from bvfs.vault.presence import Presence, of_nodes
+from bvfs.vault.storage import open_packs, packs_to_survey, store_of
 
 _BATCH_OPERATIONS = 500
 _BATCH_BYTES = 4 * MIB
@@ -123,6 +124,15 @@ class Session:
     def writers(self) -> set[NodeId]:
         """The files that are open for writing."""
         return set(self.call("writers")) if self._connected() else set()
+
+    def presence(self, nodes: list[NodeId]) -> Iterator[Presence]:
+        if not self._connected():
+            packs = packs_to_survey(self.folder) if self.settings.store else None
+            yield from of_nodes(self.reader, packs, (), nodes)
+            return
+        for start in range(0, len(nodes), _BATCH_OPERATIONS):
+            found = self.call("presence", nodes[start : start + _BATCH_OPERATIONS])
+            yield from map(Presence._make, found)
 
     def apply(self, operations: Iterable[Operation]) -> int:
         """Apply them in order, durably, up to the first that is refused. Returns the latest seq.

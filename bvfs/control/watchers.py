@@ -23,8 +23,8 @@ _AT_FDCWD, _AT_SYMLINK_NOFOLLOW, _UTIME_OMIT = -100, 0x100, (1 << 30) - 2
 class Watchers:
     """Nobody can be watching inside a folder that was not there, so only its top is announced."""
 
-    def __init__(self) -> None:
-        self._nodes: set[NodeId] = set()
+    def __init__(self, saved: Iterable[NodeId] = ()) -> None:
+        self._nodes = set(saved)
         self._arrived: set[NodeId] = set()
 
     def noting(self, operations: Iterable[Operation]) -> Iterator[Operation]:

@@ -35,13 +35,13 @@ _COLOURS = {
 
 def normal_tag(typed: str) -> str:
     """`#Q3 Report` is `q3-report`. A tag can be a folder's name, and an item of a list."""
-    _require_text("A tag", typed, 4 * limits.NAME_BYTES)
+    checked_text("A tag", typed, 4 * limits.NAME_BYTES)
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", typed).casefold())
     tag = "-".join(folded.split()).lstrip("#-")
     if tag in ("", ".", "..") or re.search(r"[/,\x00-\x1f\x7f-\x9f]", tag):
         next_step = "Give each tag as a word of its own, with no slash, comma or control code"
         raise BvfsError(errno.EINVAL, f"'{shown(typed)}' cannot be a tag", next_step)
-    return _require_text("A tag", tag, limits.NAME_BYTES)
+    return checked_text("A tag", tag, limits.NAME_BYTES)
 
 
 def normal_colour(typed: str) -> str:
@@ -55,19 +55,19 @@ def normal_colour(typed: str) -> str:
 
 
 def normal_key(typed: str) -> str:
-    key = unicodedata.normalize("NFC", _require_text("A key", typed, limits.NAME_BYTES).strip())
+    key = unicodedata.normalize("NFC", checked_text("A key", typed, limits.NAME_BYTES).strip())
     if not key or "=" in key or not key.isprintable():
         next_step = "Give a name with no = and no control code in it"
         raise BvfsError(errno.EINVAL, f"'{shown(typed)}' cannot be a key", next_step)
-    return _require_text("A key", key, limits.NAME_BYTES)
+    return checked_text("A key", key, limits.NAME_BYTES)
 
 
 def checked_value(typed: str) -> str:
-    return _require_text("A value", typed, limits.LABEL_VALUE_BYTES)
+    return checked_text("A value", typed, limits.LABEL_VALUE_BYTES)
 
 
 def checked_relation(typed: str) -> str:
-    return _require_text("A relation", typed, limits.NAME_BYTES)
+    return checked_text("A relation", typed, limits.NAME_BYTES)
 
 
 def parse_json(what: str, data: str | bytes) -> Any:
@@ -86,11 +86,11 @@ def parse_json(what: str, data: str | bytes) -> Any:
 
 
 def checked_app_data(typed: str) -> str:
-    parse_json("App data", _require_text("App data", typed, limits.LABEL_VALUE_BYTES))
+    parse_json("App data", checked_text("App data", typed, limits.LABEL_VALUE_BYTES))
     return typed
 
 
-def _require_text(what: str, text: str, most: int) -> str:
+def checked_text(what: str, text: str, most: int) -> str:
     try:
         size = len(text.encode())
     except UnicodeEncodeError:

@@ -18,6 +18,12 @@ def shown(name: bytes | str) -> str:
     return "".join(map(_escaped, text))
 
 
+def for_reading(text: str) -> str:
+    """Text of many lines, with no other control code in it than line ends and tabs."""
+    lines = text.replace("\r\n", "\n")
+    return "".join(char if char in "\n\t\\" else _escaped(char) for char in lines)
+
+
 def for_shell(name: bytes) -> str:
     """One word that a shell reads as these bytes, with no control code in it."""
     if as_text(name).isprintable():

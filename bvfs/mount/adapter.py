@@ -18,7 +18,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.limits import IGNORED_MTIME, NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
-from bvfs.mount import callers, set_id
+from bvfs.mount import callers, facts, set_id
 from bvfs.mount.answering import answering, log
 from bvfs.mount.bypass import Bypass
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
@@ -296,6 +296,8 @@ class Adapter:
     @answering
     async def getxattr(self, inode: int, name: bytes, _: RequestContext) -> bytes:
         value = self._xattrs(inode).get(name)
+        if name.startswith(facts.PREFIX):
+            value = await facts.fact(self._vault, self._node(inode), name)
         if value is None:
             raise FUSEError(errno.ENODATA if is_xattr_name(name) else errno.ENOTSUP)
         return value
@@ -310,6 +312,8 @@ class Adapter:
     ) -> None:
         if not self.enable_acl:
             raise FUSEError(errno.ENOSYS)
+        if name.startswith(facts.PREFIX):
+            raise FUSEError(errno.EPERM)
         await self._names.set_xattr(self._nodes[inode], name, value, caller.uid)
         if name == acl.ACCESS and value is not None:
             await set_id.clear_for_acl(self._names, self._node(inode), caller)

@@ -1,6 +1,6 @@
 """Paths, which are derived from entries and never stored. They start at the vault's root."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from errno import EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM
 
 from bvfs.catalog.rows import PAGE_ROWS, Rows
@@ -136,7 +136,9 @@ def children(rows: Rows, folder: NodeId, seq: int = NOW) -> Iterator[tuple[bytes
         after = page[-1][0]
 
 
-def walk(rows: Rows, top: Node, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
+def walk(
+    rows: Rows, top: Node, seq: int = NOW, skip: Callable[[bytes, Node, int], bool] | None = None
+) -> Iterator[tuple[bytes, Node]]:
     """`top`, as the empty path, then all below it. A folder comes just before its contents."""
     yield b"", top
     stack = [(b"", children(rows, top.id, seq))] if top.is_folder else []
@@ -144,6 +146,8 @@ def walk(rows: Rows, top: Node, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
         folder, rest = stack[-1]
         for name, node in rest:
             path = join(folder, name)
+            if skip and skip(path, node, seq):
+                continue
             yield path, node
             if node.is_folder:
                 stack.append((path, children(rows, node.id, seq)))

@@ -1,7 +1,9 @@
 """Which files have a query's words, and how well each fits."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
+from bvfs.model.ids import NodeId
 from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, Index, file_of
 from bvfs.search.tree import File, Scope
 from bvfs.search.words import Term
@@ -47,6 +49,11 @@ def fused(*rankings: Scores) -> Scores:
         for file, score in scores.items():
             total[file] = total.get(file, 0) + 1 / (_FUSION_DAMPING + ranks[score])
     return total
+
+
+def only(index: Index, scores: Scores, nodes: Container[NodeId]) -> Scores:
+    sql = "SELECT node FROM file WHERE id = ?"
+    return {file: score for file, score in scores.items() if index.run(sql, file)[0][0] in nodes}
 
 
 def best(index: Index, scores: Scores, limit: int | None) -> list[Ranked]:

@@ -1,10 +1,12 @@
 """A search from query to results, on an index that is brought up to date first."""
 
 import errno
+from collections.abc import Container
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, NamedTuple
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
 from bvfs.model.progress import SILENT, Progress
 from bvfs.search import ranking
 from bvfs.search.extraction import Extractor
@@ -59,7 +61,12 @@ class Searcher:
         return Coverage(files, self._indexer.skipped(scope))
 
     def search(
-        self, query: str, scope: Scope, limit: int | None = None, progress: Progress = SILENT
+        self,
+        query: str,
+        scope: Scope,
+        limit: int | None = None,
+        progress: Progress = SILENT,
+        among: Container[NodeId] | None = None,
     ) -> Results:
         terms = parse_query(query)
         if not terms:
@@ -70,6 +77,8 @@ class Searcher:
         if self._meanings:
             by_meaning, nearest_passages = self._meanings.nearest(query, scope)
             scores = ranking.fused(by_words, by_meaning)
+        if among is not None:
+            scores = ranking.only(self._index, scores, among)
         hits, snippets = [], {}
         for file_id, file, content in ranking.best(self._index, scores, limit):
             if content not in snippets:

@@ -17,7 +17,16 @@ def open_packs(folder: VaultFolder) -> Packs:
     store, coding = store_of(folder, settings), coding_of(settings)
     if settings.store is None:
         return Packs(folder.outbox, store, coding)
-    cache = DiskCache(folder.cache, settings.cache_size)
+    return _remote_packs(folder, store, coding)
+
+
+def packs_to_survey(folder: VaultFolder) -> RemotePacks:
+    """Only to ask what this machine holds, which takes no credentials and no passphrase."""
+    return _remote_packs(folder, FolderStore(folder.store), Coding(folder.settings().hash))
+
+
+def _remote_packs(folder: VaultFolder, store: Store, coding: Coding) -> RemotePacks:
+    cache = DiskCache(folder.cache, folder.settings().cache_size)
     return RemotePacks(folder.outbox, store, coding, cache, PinnedChunks(folder.pinned, coding))
 
 

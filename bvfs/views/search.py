@@ -29,30 +29,37 @@ class Searches(View):
         return Matches(self._folder, name, self._search)
 
 
-class Matches(View):
+class Shortcuts(View):
+    """A folder two levels inside `.bvfs`, with a symbolic link to each path that was found."""
+
+    def __init__(self, node: Node, *identity: object) -> None:
+        super().__init__(node, *identity)
+        self.found: dict[bytes, bytes] = {}  # Paths, by the names of their links.
+
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        return self._link(name) if name in self.found else None
+
+    def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
+        return iter([(name, self._link(name)) for name in self.found])
+
+    def _link(self, name: bytes) -> View:
+        target = b"../../../" + self.found[name]
+        node = replace(made_up(self.node.ctime, S_IFLNK | 0o777, len(target)), target=target)
+        return View(node, self.inode, name, target)
+
+
+class Matches(Shortcuts):
     def __init__(self, folder: Node, query: bytes, search: Search) -> None:
         super().__init__(made_up(folder.ctime), "matches", folder.id, query)
         self._folder, self._query, self._search = folder, query, search
-        self._found: dict[bytes, bytes] = {}  # Paths, by the names of their links.
         self._seq = 0
 
     async def prepare(self, rows: Rows, name: bytes | None) -> None:
         # `ls -l` looks up each name that it listed, and must not wait for a search each time.
-        if self._seq != (head := rows.head()) and name not in self._found:
+        if self._seq != (head := rows.head()) and name not in self.found:
             top = paths.path_of(rows, self._folder.id)
-            self._found = link_names(await self._search(self._query, top) if top else [])
+            self.found = link_names(await self._search(self._query, top) if top else [])
             self._seq = head
-
-    def child(self, rows: Rows, name: bytes) -> View | None:
-        return self._link(name) if name in self._found else None
-
-    def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
-        return iter([(name, self._link(name)) for name in self._found])
-
-    def _link(self, name: bytes) -> View:
-        target = b"../../../" + self._found[name]
-        node = replace(made_up(self.node.ctime, S_IFLNK | 0o777, len(target)), target=target)
-        return View(node, self.inode, name, target)
 
 
 def link_names(found: list[bytes]) -> dict[bytes, bytes]:

@@ -10,6 +10,7 @@ from bvfs.model.records import Node
 from bvfs.views.history import History
 from bvfs.views.moments import At, Past, Snapshots
 from bvfs.views.search import Search, Searches
+from bvfs.views.tags import Tags
 from bvfs.views.trash import Trash
 from bvfs.views.view import View, made_up
 
@@ -25,6 +26,7 @@ which is never listed. To get something back, copy it out, or run `bvfs restore`
 | `snapshots/NAME/` | the folder as it was at a snapshot |
 | `at/WHEN/` | the folder as it was at `10m`, `3 days ago`, `2024-03-31T14:30` or `@SEQ` |
 | `trash/` | deleted files, in their old folders |
+| `tags/TAG/` | symbolic links to the files that have a tag |
 | `search/QUERY/` | symbolic links to the files that `bvfs search` finds |
 | `status.json` | what `bvfs status --json` prints |
 """
@@ -45,6 +47,7 @@ class Top(View):
             b"history": History(folder.id, b"", folder),
             b"snapshots": Snapshots(folder),
             b"status.json": Text(folder, "status", lambda: json.dumps(status()).encode() + b"\n"),
+            b"tags": Tags(folder),
             b"trash": Trash(folder.id, b"", folder.ctime),
         }
         if search:

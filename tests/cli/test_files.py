@@ -53,7 +53,7 @@ def test_ls_shows_a_folder_a_file_and_odd_names_safely(filled):
     assert filled("ls", "link").stdout == "\\x1b[2J\\n\\xff\nb\nsub\n"
     assert filled.json("ls", "dir")[0]["name"] == "\x1b[2J\n\udcff"
     [file] = filled.json("ls", "dir/b")
-    assert (file["name"], file["type"], file["size"]) == ("b", "file", 5)
+    assert (file["name"], file["type"], file["size"]) == ("b", "document", 5)
     assert filled("ls", "-l").stdout.endswith(" link -> dir\n")
 
 

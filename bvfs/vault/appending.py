@@ -1,0 +1,29 @@
+"""Adding to the end of a file for a command, at the cost of the new bytes alone."""
+
+import os
+
+import trio
+
+from bvfs.model.errors import OpenForWriting
+from bvfs.namespace import paths
+from bvfs.vault.vault import Vault
+
+_APPENDING = trio.Lock()  # Two commands must not both write at the same end.
+
+
+async def append(vault: Vault, path: bytes, data: bytes, author: str) -> None:
+    """All of the bytes become one version, durably, or none do."""
+    async with _APPENDING:
+        node, files = paths.require(vault.rows, path).id, vault.files
+        if node in vault.saves.writers:
+            raise OpenForWriting(path)
+        handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
+        try:
+            await files.write(handle, files.current(vault.rows.node(node)).size, data)
+        finally:
+            with trio.CancelScope(shield=True):
+                await files.release(handle)
+                if vault.batches.invalidate:
+                    await vault.batches.invalidate(set(), {node})
+        await vault.spools.seal(node)
+    await vault.commits.commit()
