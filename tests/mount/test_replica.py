@@ -1,0 +1,282 @@
+"""Real mounts of one server, as their users see them."""
+
+import errno
+import json
+import os
+import random
+import select
+import subprocess
+import sys
+
+import pytest
+
+from benchmark.proxy import Proxy
+from bvfs_server.services import tenants
+from bvfs_server.services.callers import Role
+from tests.mounts import MIB, SEED, Mount, bvfs, environment, eventually, noise
+from tests.servers import running_api
+
+
+@pytest.fixture
+def network(api):
+    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
+        yield proxy
+
+
+def tree(mount):
+    found = (path for path in mount.path.rglob("*") if path.is_file())
+    return {str(path.relative_to(mount.path)): path.read_bytes() for path in found}
+
+
+def holds(path, data):
+    return path.exists() and path.read_bytes() == data
+
+
+def test_convergent_with_two_mounts_and_two_api_processes(server, mount_replica, tmp_path):
+    rng, saved = random.Random(SEED), {}
+    ways = [
+        "printf {data} > {name}",
+        "printf {data} > {name}.{data} && mv {name}.{data} {name}",
+        "rm -f {name}; printf {data} > {name}",
+        "mv {name} {name}~; printf {data} > {name}; rm -f {name}~",
+    ]
+    with running_api(server.settings, tmp_path) as second:
+        one, two = mount_replica("one"), mount_replica("two", url=second.url)
+        for step in range(60):
+            mount, name = rng.choice([one, two]), f"d{rng.randrange(2)}/f{rng.randrange(3)}"
+            save = rng.choice(ways).format(name=name, data=(data := f"data{step}"))
+            mount.shell(f"set +e; mkdir -p d0 d1; {save}; true")
+            saved[mount, name] = data
+            if step == 20:
+                second.kill()
+            elif step == 45:
+                second.start()
+        for mount in one, two, one:
+            mount.sync()
+        assert tree(one) == tree(two)
+        assert one.json("status", one.path)["conflicts"] > 0
+        assert set(saved.values()) & {"data59"} <= {data.decode() for data in tree(one).values()}
+        two.umount()
+        two.check()
+        two.vault.rename(two.vault.with_suffix(".checked"))  # Its server is about to end.
+
+
+def test_changes_reach_another_mount_past_the_kernels_caches(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    watch = [sys.executable, "-m", "bvfs", "watch", two.path, "--json"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(watch, env=environment(), **pipes) as watcher:
+        try:
+            watcher.stderr.readline()
+            assert not (two.path / "f").exists()
+            (one.path / "f").write_bytes(b"first")
+            eventually((two.path / "f").exists, "the new file")
+            assert (two.path / "f").read_bytes() == b"first"
+            assert select.select([watcher.stdout], [], [], 20)[0]
+            assert json.loads(watcher.stdout.readline())["path"] == "f"
+        finally:
+            watcher.kill()
+    inodes = [(mount.path / "f").stat().st_ino for mount in (one, two)]
+    (one.path / "f").write_bytes(b"again")
+    eventually(lambda: holds(two.path / "f", b"again"), "the edit")
+    big = noise("big", 40 * MIB)
+    (two.path / "big").write_bytes(big)
+    two.shell("chmod 600 f; mkdir d; mv f d/g; ln -s d/g link")
+    two.sync()
+    one.sync()
+    assert sorted(os.listdir(one.path)) == ["big", "d", "link"]
+    assert (one.path / "link").stat().st_mode & 0o777 == 0o600
+    assert (one.path / "big").read_bytes() == big
+    two.remount()
+    assert [(mount.path / "d/g").stat().st_ino for mount in (one, two)] == inodes
+    assert one.json("status", one.path)["pending_bytes"] == 0
+
+
+def test_offline_work_outlives_an_unmount_and_a_kill(mount_replica, network):
+    one, two = mount_replica("one"), mount_replica("two", url=network.url)
+    (one.path / "notes.txt").write_bytes(b"old")
+    one.sync()
+    two.sync()
+    assert (two.path / "notes.txt").read_bytes() == b"old"
+    network.go_offline()
+    (one.path / "notes.txt").write_bytes(b"first")
+    one.sync()
+    (two.path / "notes.txt").write_bytes(b"second")
+    inode = (two.path / "notes.txt").stat().st_ino
+    assert "unavailable" in two.bvfs("sync", two.path, "--timeout", 1, check=False).stderr
+    status = two.json("status", two.path, "--list")
+    assert not status["online"] and status["pending_changes"] and status["pending_bytes"]
+    assert status["paths"] == [{"path": "/notes.txt", "state": "pending"}]
+    assert two.bvfs("umount", two.path, "--timeout", 1, check=False).returncode == 1
+    two.kill()
+    two.mount().kill()
+    two.mount()
+    assert (two.path / "notes.txt").read_bytes() == b"second"
+    network.heal()
+    eventually(lambda: len(os.listdir(one.path)) == 2, "the conflict copy")
+    two.sync()
+    (copy,) = two.path.glob("notes (conflict two *).txt")
+    assert tree(one) == tree(two) == {"notes.txt": b"first", copy.name: b"second"}
+    assert copy.stat().st_ino == inode
+    status = two.json("status", two.path, "--list")
+    assert status["paths"] == [{"path": f"/{copy.name}", "state": "conflict"}]
+    assert status["online"] and status["conflicts"] == 1 and status["last_error"] is None
+
+
+def test_a_pull_never_moves_the_base_of_an_open_file(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    one.shell("for name in edited deleted idle; do printf 0123456789 > $name; done")
+    one.sync()
+    two.sync()
+    with (
+        open(two.path / "edited", "r+b", 0) as edited,
+        open(two.path / "deleted", "r+b", 0) as deleted,
+        open(two.path / "idle", "r+b", 0),
+    ):
+        one.shell("printf abcdefghijkl | tee edited idle; rm deleted")
+        one.sync()
+        two.sync()
+        assert tree(two) == dict.fromkeys(["edited", "idle"], b"abcdefghijkl")
+        assert edited.read(4) == b"0123"
+        edited.write(b"XX")
+        deleted.write(b"YY")
+    two.sync()
+    one.sync()
+    (copy,) = one.path.glob("edited (conflict two *)")
+    theirs = dict.fromkeys(["edited", "idle"], b"abcdefghijkl")
+    assert tree(one) == tree(two) == {**theirs, copy.name: b"0123XX6789", "deleted": b"YY23456789"}
+
+
+def test_work_over_the_quota_is_parked_and_writers_are_told(mount_replica, tenant):
+    one, two = mount_replica("one"), mount_replica("two")
+    tenants.set_quota(tenant.server.pool, tenant.id, MIB)
+    (one.path / "big.tmp").write_bytes(big := noise("big", 2 * MIB))
+    one.shell("mv big.tmp big; mkdir unrelated")
+    assert "quota" in one.bvfs("sync", one.path, check=False).stderr
+    with pytest.raises(OSError) as refusal:
+        (one.path / "more").write_bytes(b"more")
+    assert refusal.value.errno == errno.EDQUOT
+    one.shell("rm more")
+    two.shell("mkdir theirs")
+    eventually((one.path / "theirs").exists, "a rebase")
+    assert one.json("status", one.path, "--list")["paths"] == [{"path": "/big", "state": "refused"}]
+    assert sorted(os.listdir(two.path)) == ["theirs", "unrelated"]
+    assert (one.path / "big").read_bytes() == big
+
+    tenants.set_quota(tenant.server.pool, tenant.id, 3 * MIB)
+    one.sync()
+    eventually(lambda: holds(two.path / "big", big), "the parked file")
+    (one.path / "too big").write_bytes(noise("too big", 2 * MIB))
+    assert one.bvfs("sync", one.path, check=False).returncode == 1
+    (one.path / "too big").unlink()
+    one.sync()
+    (one.path / "more").write_bytes(b"more")
+
+
+def test_remote_durability_has_the_server_answer_each_fsync(mount_replica, network):
+    one = mount_replica("one", "--durability", "remote", url=network.url)
+    two = mount_replica("two")
+    with open(one.path / "f", "wb", 0) as file:
+        file.write(b"kept")
+        os.fsync(file.fileno())
+        network.go_offline()
+        two.sync()
+        assert tree(two) == {"f": b"kept"}
+        file.write(b" too")
+        with pytest.raises(OSError):
+            os.fsync(file.fileno())
+    network.heal()
+    one.sync()
+
+
+def test_a_subtree_is_a_mount_of_its_own(mount_replica):
+    whole = mount_replica("whole")
+    whole.shell("mkdir -p team/docs; echo in > team/docs/f; echo out > outside")
+    whole.sync()
+    part = mount_replica("part", "--path", "team/docs")
+    assert tree(part) == {"f": b"in\n"}
+    whole.shell("mv team crew; mv outside crew/docs/arrived")
+    whole.sync()
+    part.shell("echo edited > f")
+    part.sync()
+    part.remount()
+    assert part.versions("f") == [b"in\n", b"edited\n"]
+    assert part.json("diff", part.path, "--from", "@2") != []
+    whole.sync()
+    assert tree(part) == {"f": b"edited\n", "arrived": b"out\n"}
+    assert (whole.path / "crew/docs/f").read_bytes() == b"edited\n"
+
+
+def test_the_past_works_from_a_replica(mount_replica, tenant):
+    one, two = mount_replica("one"), mount_replica("two", token=tenant.add_user(Role.MEMBER))
+    one.shell("mkdir d; echo 1 > d/f; bvfs snapshot create s; echo 2 > d/f; bvfs fork d e")
+    one.sync()
+    two.sync()
+    two.shell("echo 3 > e/f; echo 4 > e/f; bvfs merge e")
+    two.sync()
+    one.sync()
+    assert one.versions("d/f") == [b"1\n", b"2\n", b"4\n"]
+    assert (two.path / ".bvfs/snapshots/s/d/f").read_bytes() == b"1\n"
+    failing = ("exec", "--rollback-on-failure", "sh", "-c", "echo 5 > d/f; false")
+    assert two.bvfs(*failing, cwd=two.path, check=False).returncode == 1
+    assert (two.path / "d/f").read_bytes() == b"4\n"
+    two.bvfs("restore", two.path / "d/f", "--at", "s")
+    assert "admin" in two.bvfs("prune", two.path, "--keep", 1, check=False).stderr
+    one.sync()
+    assert one.json("stats", one.path)["chunks"] == 5
+    one.bvfs("prune", one.path, "--keep", 1)
+    two.sync()
+    assert two.versions("d/f") == one.versions("d/f")
+    assert b"5\n" not in two.versions("d/f")
+    assert one.json("stats", one.path)["chunks"] < 5
+
+
+def test_migrate_moves_a_vault_to_a_server_and_back_with_its_past(
+    mount_replica, api, tenant, folder
+):
+    early, big = mount_replica("early"), noise("big", 40 * MIB)
+    with Mount(folder / "own", folder / "own.vault", env={"BVFS_TOKEN": tenant.token}) as own:
+        own.mount().shell("echo 1 > f; bvfs snapshot create s; echo 2 > f")
+        (own.path / "big").write_bytes(big)
+        log = own.json("log", own.path / "f")
+        own.umount()
+        for _ in range(2):
+            own.bvfs("migrate", "--vault", own.vault, "--to", api.url)
+        early.sync()
+        assert early.json("log", early.path / "f") == log
+        assert (early.path / ".bvfs/snapshots/s/f").read_bytes() == b"1\n"
+        early.shell("echo 3 > f")
+        early.sync()
+        assert tree(own.mount()) == {"f": b"3\n", "big": big}
+        own.umount()
+
+        elsewhere = (folder / "store").as_uri()
+        own.bvfs("migrate", "--vault", own.vault, "--to", elsewhere)
+        own.env = None
+        assert own.mount().versions("f") == [b"1\n", b"2\n", b"3\n"]
+        own.shell("echo 4 > f")
+        own.umount()
+        again = ("migrate", "--vault", own.vault, "--to", api.url)
+        assert "new tenant" in early.bvfs(*again, check=False).stderr
+    bvfs("recover", "--store", elsewhere, "--vault", folder / "recovered")
+    assert bvfs("cat", "big", "--vault", folder / "recovered", text=False).stdout == big
+
+
+def test_login_keeps_a_token_and_mistakes_are_explained(api, tenant, other_tenant, unmounted):
+    def refusal(*args, **options):
+        failed = bvfs(*args, check=False, **options)
+        assert failed.returncode and "Traceback" not in failed.stderr
+        return failed.stderr
+
+    mount = ("mount", unmounted.path, "--vault", unmounted.vault)
+    unmounted.env = env = {"XDG_CONFIG_HOME": unmounted.path.parent / "config"}
+    assert "bvfs login" in refusal(*mount, "--server", api.url, env=env)
+    assert "token is wrong" in refusal("login", api.url, input="wrong", env=env)
+    assert "address" in refusal("login", "files.example.org", env=env)
+    assert "--server" in refusal(*mount, "--device", "x", env=env)
+    bvfs("login", api.url, input=tenant.token + "\n", env=env)
+    assert "--path" in refusal(*mount, "--server", api.url, "--path", "/absent", env=env)
+    assert "--device" in refusal(*mount, "--server", api.url, "--device", "a/b", env=env)
+    assert not unmounted.vault.exists()
+    unmounted.mount("--server", api.url).umount()
+    assert "another tenant" in refusal(*mount, env={"BVFS_TOKEN": other_tenant.token})
