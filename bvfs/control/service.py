@@ -69,11 +69,11 @@ class Service:
 
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""
-        refusal = self._vault.backup.refusal
+        refusal = self._vault.backup and self._vault.backup.refusal
         return str(refusal) if refusal else None
 
     async def want_checkpoint(self) -> None:
-        if not self._vault.folder.settings().is_replica:  # Its server makes the backups.
+        if self._vault.backup:
             self._vault.backup.want_checkpoint()
 
     async def set_patience(self, seconds: float | None) -> None:

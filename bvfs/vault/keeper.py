@@ -21,6 +21,8 @@ Args = TypeVarTuple("Args")
 class VaultKeeper:
     def __init__(self, vault: "Vault", rows: Rows, uploads_since: int, progress: Progress) -> None:
         self.rows, self.packs, self.uploads_since = rows, vault.packs, uploads_since
+        assert vault.backup
+        self._backup = vault.backup
         self._vault, self._ledger, self._progress = vault, vault.ledger, progress
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
@@ -70,12 +72,12 @@ class VaultKeeper:
     def release_packs(self) -> None:
         async def checkpoint() -> None:
             async with self._vault.roots.erasing:  # Each erasure would make it start again.
-                await self._vault.backup.checkpoint()
+                await self._backup.checkpoint()
 
         from_thread.run(checkpoint)
 
     def confirm_owner(self) -> None:
-        from_thread.run(self._vault.backup.confirm_owner)
+        from_thread.run(self._backup.confirm_owner)
 
     def remembered(self, chunk: ChunkId) -> bytes | None:
         return from_thread.run_sync(lambda: self._vault.reader.cache.get(chunk))

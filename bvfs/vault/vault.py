@@ -47,6 +47,8 @@ class Unsent(BvfsError):
 
 
 class Vault:
+    backup: Backup | None = None  # A replica has none: its server keeps the catalog.
+
     def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
         self.folder, self.rows, self.nursery = folder, catalog.tx, nursery
         self.packs = packs = open_packs(folder)
@@ -91,13 +93,15 @@ class Vault:
         self.reader.on_damage = self.upkeep.suspect
 
     def start(self) -> None:
+        assert self.backup
         for work in self.commits.run, self.shipping.run, self.backup.run:
             self.nursery.start_soon(work)
 
     async def require_usable(self) -> None:
         """Raise if the store refuses this vault. One that is offline or slow passes."""
         await self.link.require_usable()
-        await self.backup.require_own_store()
+        if self.backup:
+            await self.backup.require_own_store()
 
     async def settle(self, *, open_files: bool) -> int:
         """What a command calls first. Returns a committed seq with every closed file, or all."""
@@ -160,6 +164,7 @@ class Vault:
 
     @property
     def stored_seq(self) -> int:
+        assert self.backup
         return self.backup.seq
 
     def path_states(self) -> dict[bytes, str]:
