@@ -93,7 +93,7 @@ class Service:
     async def configure(self, name: str, value: object) -> None:
         async with _CONFIGURING:
             await trio.to_thread.run_sync(self._vault.folder.change_setting, name, value)
-        if not (self._vault.folder.settings().is_replica or self._vault.backup.refusal):
+        if self._vault.backup and not self._vault.backup.refusal:
             self._vault.backup.want_checkpoint()  # No change of the tree need ever follow.
 
     async def pin(self, path: bytes) -> list[bytes]:

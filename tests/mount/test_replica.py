@@ -33,7 +33,7 @@ def holds(path, data):
 
 
 def test_convergent_with_two_mounts_and_two_api_processes(server, mount_replica, tmp_path):
-    rng, saved = random.Random(SEED), {}
+    rng = random.Random(SEED)
     ways = [
         "printf {data} > {name}",
         "printf {data} > {name}.{data} && mv {name}.{data} {name}",
@@ -44,9 +44,8 @@ def test_convergent_with_two_mounts_and_two_api_processes(server, mount_replica,
         one, two = mount_replica("one"), mount_replica("two", url=second.url)
         for step in range(60):
             mount, name = rng.choice([one, two]), f"d{rng.randrange(2)}/f{rng.randrange(3)}"
-            save = rng.choice(ways).format(name=name, data=(data := f"data{step}"))
+            save = rng.choice(ways).format(name=name, data=f"data{step}")
             mount.shell(f"set +e; mkdir -p d0 d1; {save}; true")
-            saved[mount, name] = data
             if step == 20:
                 second.kill()
             elif step == 45:
@@ -55,7 +54,8 @@ def test_convergent_with_two_mounts_and_two_api_processes(server, mount_replica,
             mount.sync()
         assert tree(one) == tree(two)
         assert one.json("status", one.path)["conflicts"] > 0
-        assert set(saved.values()) & {"data59"} <= {data.decode() for data in tree(one).values()}
+        assert b"data59" in tree(one).values()
+        assert one.json("stats", one.path)["chunks"] == 60  # Each save is a version.
         two.umount()
         two.check()
         two.vault.rename(two.vault.with_suffix(".checked"))  # Its server is about to end.
@@ -92,13 +92,15 @@ def test_changes_reach_another_mount_past_the_kernels_caches(mount_replica):
     assert one.json("status", one.path)["pending_bytes"] == 0
 
 
-def test_offline_work_outlives_an_unmount_and_a_kill(mount_replica, network):
+def test_offline_work_outlives_an_unmount_and_a_kill(network, mount_replica):
     one, two = mount_replica("one"), mount_replica("two", url=network.url)
     (one.path / "notes.txt").write_bytes(b"old")
     one.sync()
     two.sync()
     assert (two.path / "notes.txt").read_bytes() == b"old"
     network.go_offline()
+    two.remount()
+    assert (two.path / "notes.txt").read_bytes() == b"old"
     (one.path / "notes.txt").write_bytes(b"first")
     one.sync()
     (two.path / "notes.txt").write_bytes(b"second")
@@ -173,7 +175,7 @@ def test_work_over_the_quota_is_parked_and_writers_are_told(mount_replica, tenan
     (one.path / "more").write_bytes(b"more")
 
 
-def test_remote_durability_has_the_server_answer_each_fsync(mount_replica, network):
+def test_remote_durability_has_the_server_answer_each_fsync(network, mount_replica):
     one = mount_replica("one", "--durability", "remote", url=network.url)
     two = mount_replica("two")
     with open(one.path / "f", "wb", 0) as file:

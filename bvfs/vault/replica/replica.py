@@ -94,7 +94,10 @@ class Replica(Vault):
         return self.peer.state.cursor
 
     async def _last_sync(self) -> int:
-        seq = await super()._last_sync()
+        """With nothing to send, the server need not answer."""
+        seq = await self.commits.settle(open_files=True)
+        if seq > self.peer.state.sent:
+            seq = await super()._last_sync()
         self._raise_if_parked()
         return seq
 
