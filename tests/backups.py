@@ -1,14 +1,14 @@
 """Stores that fail on cue under a whole vault, and what a recovery of one finds."""
 
 from contextlib import closing
-from functools import cache, partial
+from functools import partial
 
 import pytest
 import trio
 
 from bvfs.catalog.sqlite import CatalogReader
 from bvfs.content.reader import Reader
-from bvfs.stores import s3, urls
+from bvfs.stores import urls
 from bvfs.stores.retrying import Backoff, RetryingStore
 from bvfs.upkeep.check import check
 from bvfs.vault.folder import VaultFolder
@@ -69,7 +69,6 @@ class _MortalStore(FaultyStore):
 def meddler(monkeypatch):
     meddler = Meddler()
     monkeypatch.setattr(urls, "RetryingStore", meddler.wrap)
-    monkeypatch.setattr(s3, "S3Store", cache(s3.S3Store))  # A client is slow to make.
     return meddler
 
 

@@ -18,6 +18,7 @@ from bvfs.stores.protocol import StoreUnavailable
 from bvfs.stores.retrying import Backoff, RetryingStore
 from bvfs.vault import storage
 from bvfs.vault.keeper import VaultKeeper
+from tests.backups import recovered
 from tests.mounts import KIB, MIB, SEED, noise
 from tests.stores.faulty import FaultyStore
 from tests.vaults import driving
@@ -149,12 +150,16 @@ class Race:
             assert b"".join(vault.vault.reader.stream(content)) == data
 
 
-@pytest.mark.parametrize("elsewhere", [False, True], ids=["embedded", "with a cache"])
+@pytest.fixture(params=["embedded", "minio"])
+def store(request):
+    return request.getfixturevalue("bucket").url if request.param == "minio" else None
+
+
 async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
-    tmp_path, monkeypatch, faulty, elsewhere
+    tmp_path, monkeypatch, faulty, store
 ):
     race, commit = Race(SEED), VaultKeeper._commit
-    chosen = {"store": (tmp_path / "store").as_uri(), "cache_size": MIB} if elsewhere else {}
+    url = store or (tmp_path / "vault/store").as_uri()
 
     async def commit_or_crash(keeper, step):
         race.step()
@@ -163,12 +168,14 @@ async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
 
     for steps in range(0, 40, 5):
         with suppress(Crash), monkeypatch.context() as patch:
-            async with driving(tmp_path / "vault", **chosen) as vault:
+            async with driving(tmp_path / "vault", store=store, cache_size=MIB) as vault:
                 await race.verify(vault)
                 patch.setattr(VaultKeeper, "_commit", commit_or_crash)
                 vars(faulty[-1]).update(FAULTS)
                 await race.run(vault, steps)
                 raise Crash
+        found, _ = await recovered(url, tmp_path / "copy")  # No gc took what the backup needs.
+        assert not found.damage
     async with driving(tmp_path / "vault") as vault:
         await race.verify(vault)
         for path in race.may_hold:
