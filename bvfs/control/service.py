@@ -69,7 +69,7 @@ class Service:
 
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""
-        refusal = self._vault.backup and self._vault.backup.refusal
+        refusal = self._vault.backup and self._vault.backup.obstacle
         return str(refusal) if refusal else None
 
     async def want_checkpoint(self) -> None:

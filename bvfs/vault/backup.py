@@ -14,6 +14,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import CatalogReader
 from bvfs.content.packs import Packs
 from bvfs.model.errors import BvfsError
+from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
 from bvfs.upkeep.backup.writing import back_up, capture, owes_checkpoint
@@ -62,6 +63,12 @@ class Backup:
     def seq(self) -> int:
         """The latest change that the store alone can bring back."""
         return self._ledger.rows.head() if self._is_copy else self.ownership.standing.seq
+
+    @property
+    def obstacle(self) -> BvfsError | None:
+        """What keeps work from the store until someone steps in."""
+        fault = self._ledger.faults.get(_WORK)
+        return self.refusal or (fault if isinstance(fault, StoreRefused) else None)
 
     async def run(self) -> None:
         """An idle vault makes no requests."""

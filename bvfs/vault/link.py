@@ -92,10 +92,12 @@ class Link:
         if self.fault or trio.current_time() > self._heard + _STATUS_SECONDS:
             await self.answers(_STATUS_SECONDS)
 
-    async def require_usable(self) -> None:
-        """Raise if the address or the credentials are wrong. An outage passes."""
-        if not await self.answers() and isinstance(self.fault, StoreRefused):
+    async def require_usable(self, seconds: float = PATIENCE_SECONDS) -> bool:
+        """Whether the store answers. Raises if the address or the credentials are wrong."""
+        answered = await self.answers(seconds)
+        if isinstance(self.fault, StoreRefused):
             raise self.fault
+        return answered
 
     async def require(self) -> None:
         """Raise if the store was offline, and still is."""

@@ -39,6 +39,8 @@ from bvfs.vault.storage import open_packs
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.upkeep import Upkeep
 
+_FIRST_ANSWER_SECONDS = 6  # The first request also starts the SDK, and finds credentials.
+
 
 class Unsent(BvfsError):
     def __init__(self, fault: BvfsError) -> None:
@@ -99,8 +101,7 @@ class Vault:
 
     async def require_usable(self) -> None:
         """Raise if the store refuses this vault. One that is offline or slow passes."""
-        await self.link.require_usable()
-        if self.backup:
+        if await self.link.require_usable(_FIRST_ANSWER_SECONDS) and self.backup:
             await self.backup.require_own_store()
 
     async def settle(self, *, open_files: bool) -> int:

@@ -2,6 +2,7 @@ import errno
 import os
 import random
 import shutil
+import time
 from contextlib import suppress
 from itertools import count
 
@@ -15,7 +16,7 @@ from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs.upkeep.backup import writing
 from bvfs.upkeep.backup.archive import StoreTaken
 from bvfs.upkeep.backup.ownership import Displaced
-from bvfs.vault import backup
+from bvfs.vault import backup, link
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.recovery import recover
 from tests.backups import Killed, folder_store, objects, recovered, verified_rows
@@ -297,7 +298,10 @@ async def test_an_empty_mount_point_is_not_taken_for_the_store(tmp_path, url):
             os.mkdir(tmp_path / "store")
             with pytest.raises(StoreRefused):
                 await save(vault, b"/a")
-    assert objects(url) == {}
+    with pytest.raises(BvfsError, match="no longer holds"):
+        async with driving(tmp_path / "v") as vault:
+            told_at_mount = vault.vault.backup.obstacle
+    assert "no longer holds" in told_at_mount.cause and objects(url) == {}
 
 
 @pytest.mark.parametrize("harm", ["lose a head", "lose the last", "flip the last"])
@@ -310,3 +314,16 @@ async def test_the_owner_mends_a_chain_whose_heads_are_harmed(tmp_path, url, har
         await save(vault, b"/c")
     found, rows = await recovered(url, tmp_path / "r")
     assert not found.damage and rows == verified_rows(tmp_path / "v")
+
+
+async def test_a_wrong_key_is_named_at_mount_even_if_the_first_answer_is_slow(
+    tmp_path, url, monkeypatch
+):
+    def refuse(store):
+        time.sleep(link.PATIENCE_SECONDS + 0.2)
+        raise StoreRefused(store.url, "the credentials are wrong", "Correct them")
+
+    async with driving(tmp_path / "v", store=url) as vault:
+        with monkeypatch.context() as patch, pytest.raises(StoreRefused, match="credentials"):
+            patch.setattr(link, "probe", refuse)
+            await vault.vault.require_usable()
