@@ -75,8 +75,9 @@ class Write(Transaction):
             found = [node_of(row) for row in self.session.query(_NODES, unknown)]
             self._nodes.update((node.id, node) for node in found)
             self._absent.update(node for node in unknown if node not in self._nodes)
-            latest = [node.id for node in found], [node.version for node in found]
-            for row in self.session.query(_VERSIONS, *latest):
+        known = (self._nodes[node] for node in nodes if node in self._nodes)
+        if latest := {(each.id, each.version) for each in known if each.version}:
+            for row in self.session.query(_VERSIONS, *map(list, zip(*latest, strict=True))):
                 self._versions[row[:2]] = version_of(row)
         if places := [place for place in names if place not in self._entries]:
             self._entries.update(dict.fromkeys(places))

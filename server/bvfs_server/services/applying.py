@@ -2,6 +2,7 @@
 
 import stat
 import time
+from collections.abc import Iterable
 
 from bvfs.catalog import forks
 from bvfs.model import limits
@@ -22,6 +23,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.units import MINUTE
 from bvfs.namespace import paths, rules
+from bvfs.namespace.intents import Place
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.access import Right, authorise
@@ -52,6 +54,20 @@ def nodes_named(op: Operation) -> list[NodeId]:
     if isinstance(op, Purge):
         return [op.node, *op.nodes]
     return [op.node]
+
+
+def preload(
+    tx: Write, contents: Contents, operations: list[Operation], places: Iterable[Place] = ()
+) -> None:
+    """Fetch together what applying these would ask for one by one."""
+    names = set(places)
+    for op in operations:
+        if isinstance(op, Make | Link | Unlink | Rename):
+            names.add((op.parent, op.name))
+        if isinstance(op, Rename):
+            names.add((op.new_parent, op.new_name))
+    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, names)
+    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
 
 
 class Gate:

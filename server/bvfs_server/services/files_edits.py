@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
-from bvfs.model.operations import Make, Operation, Save, SetAttrs
+from bvfs.model.operations import Operation, Save, SetAttrs
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import modes, moves, paths
@@ -20,7 +20,7 @@ from bvfs.namespace.states import State, User
 from bvfs_server.db.writing import Write, writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.access import Place, Ref, Right, locate, locate_name
-from bvfs_server.services.applying import Gate, nodes_named
+from bvfs_server.services.applying import Gate, preload
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
 from bvfs_server.services.files import Item, reading
@@ -67,8 +67,7 @@ def apply(
     tx: Write, caller: Caller, operations: list[Operation], pages: Iterable[bytes] = ()
 ) -> None:
     contents = Contents(tx, pages)
-    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, ())
-    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
+    preload(tx, contents, operations)
     gate = Gate(tx, caller, contents)
     for operation in operations:
         gate.apply(operation)

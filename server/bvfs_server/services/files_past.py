@@ -1,13 +1,14 @@
 """The Files service, on the past: versions, the trash and the journal."""
 
 import errno
-import heapq
 import time
+from itertools import islice
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.operations import Erase
+from bvfs.model.records import Node
 from bvfs.model.units import LARGEST
 from bvfs.namespace import history, paths, pruning, trash
 from bvfs.namespace.chains import Chains
@@ -106,15 +107,29 @@ def list_trash(
     limit: int = DEFAULT_ITEMS,
     everything: bool = False,
 ) -> Page[Trashed]:
-    """The deleted files at or under a path, by path. Scratch and `.git` only if `everything`."""
+    """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
     after = files.page_start(cursor, limit)
     with reading(server, caller) as rows:
         top = _locate_ever(rows, caller, Right.PAST, ref).path
-        skip = skip_nothing if everything else Scratch(rows).skip_below(top)
-        found = (it._replace(path=paths.join(top, it.path)) for it in trash.below(rows, top, skip))
-        first = heapq.nsmallest(limit + 1, (it for it in found if it.path > after))
-        keyed = [(path, Trashed(Item(path, n), rows.change(seq).time)) for path, n, seq in first]
-    return files.page_of(keyed, limit)
+        is_hidden = skip_nothing if everything else Scratch(rows).skip_below(top)
+
+        def skip(path: bytes, node: Node, seq: int) -> bool:
+            key = _trash_key(path, node)
+            return (key < after and not after.startswith(key)) or is_hidden(path, node, seq)
+
+        keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
+        page = [
+            (key, Trashed(Item(paths.join(top, path), node), rows.change(seq).time))
+            for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
+        ]
+    return files.page_of(page, limit)
+
+
+def _trash_key(path: bytes, node: Node) -> bytes:
+    """Sorts as the trash is walked, files before folders. A folder's starts those of its files."""
+    *folders, name = (*paths.parts(path), b"") if node.is_folder else path.split(b"/")
+    above = b"".join(b"\2" + folder + b"\0" for folder in folders)
+    return above if node.is_folder else above + b"\1" + name
 
 
 def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:

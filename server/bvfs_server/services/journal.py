@@ -4,15 +4,15 @@ import errno
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import NewerFormat, Refused
-from bvfs.model.operations import Link, Make, Rename, Save, Unlink
+from bvfs.model.operations import Make, Save
 from bvfs.model.packing import to_bytes
 from bvfs.namespace import paths
-from bvfs.namespace.intents import Intent, Place
+from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
 from bvfs_server.errors import Invalid, OutOfStep, require_at_most
 from bvfs_server.services import devices
-from bvfs_server.services.applying import Gate, nodes_named
+from bvfs_server.services.applying import Gate, preload
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.contents import Contents
 from bvfs_server.services.server import Server
@@ -57,15 +57,8 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
 
 
 def _preload(tx: Write, contents: Contents, intents: list[Intent]) -> None:
-    operations = [intent.operation for intent in intents]
-    names: set[Place] = {intent.place for intent in intents if intent.place}
-    for op in operations:
-        if isinstance(op, Make | Link | Unlink | Rename):
-            names.add((op.parent, op.name))
-        if isinstance(op, Rename):
-            names.add((op.new_parent, op.new_name))
-    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, names)
-    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
+    places = [intent.place for intent in intents if intent.place]
+    preload(tx, contents, [intent.operation for intent in intents], places)
 
 
 def _trusted(intent: Intent, contents: Contents) -> Intent:

@@ -98,6 +98,16 @@ def test_a_trashed_folder_comes_back_without_what_was_deleted_before(rest):
     assert rest.ask("DELETE", "", "").status_code == 400
 
 
+def test_pages_of_the_trash_hold_every_file_once(rest):
+    names = ["t/b", "t/bb", "t/z", "t/a/x", "t/a/a/x", "t/a b/x", "t/ab/x", "t/ab/y"]
+    for name in (*names, "t/.git/x"):
+        rest.put(name, b"")
+    ok(rest.ask("DELETE", "", "t"))
+    assert rest.trashed(limit=1) == rest.trashed("t", limit=3) == [f"/{name}" for name in names]
+    assert rest.trashed("t/b") == ["/t/b"]
+    assert "/t/.git/x" in rest.trashed(all=True)
+
+
 def test_purging_erases_only_the_trash_that_it_names(rest):
     for name in ("a/gone", "a/live", "b/gone"):
         rest.put(name, name.encode())
