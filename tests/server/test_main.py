@@ -13,6 +13,7 @@ from bvfs_server.dev.engines import Postgres
 from bvfs_server.dev.processes import free_port, is_listening
 from tests.mounts import require
 from tests.server.clients import Device
+from tests.server.rpc import rpc_client
 from tests.servers import http_client
 
 COMMAND = [sys.executable, "-m", "bvfs_server"]
@@ -43,6 +44,8 @@ def test_dev_keeps_its_data_and_address_and_leaves_nothing_running(tmp_path):
     folder = tmp_path / "a folder's name"
     with dev(folder, "--port 0") as env, http_client(env["BVFS_SERVER"], env["BVFS_TOKEN"]) as http:
         Device(http).save(b"a", b"bytes")
+        with rpc_client(env["BVFS_GRPC"], env["BVFS_TOKEN"]) as rpc:
+            assert rpc.GetNode(path="a").size == 5
         assert (folder / "env").stat().st_mode & 0o077 == 0
         assert "already runs" in run(os.environ, f"dev --dir {shlex.quote(str(folder))}").stderr
     urls = (env[name] for name in ("BVFS_SERVER", "BVFS_DATABASE_URL", "BVFS_NATS_URL"))
