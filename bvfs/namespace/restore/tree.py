@@ -74,7 +74,7 @@ class _Planner:
         """Whether a later node is as good as the old one, like a copy that an earlier plan made."""
         return (
             (new.mode, new.mtime) == (old.mode, old.mtime)
-            and new.links == old.links == 1
+            and (self._copy or new.links == old.links == 1)
             and self._rows.find_node(new.id, self._seq) is None
             and same_content(self._rows, old, new)
         )
@@ -109,7 +109,7 @@ class _Planner:
                 making, holder = parents(self._rows, self._path, self._time)
                 yield from making
                 name = paths.split(self._path)[1]
-            if path and name == GIT:
+            if path and name == GIT and not self._copy:
                 yield from self._bring(old, holder, _UNFINISHED_GIT)
                 heir = self._heirs[old.id]
                 renames.append(Rename(self._time, heir, holder, _UNFINISHED_GIT, holder, GIT))

@@ -7,7 +7,7 @@ import pytest
 
 from bvfs.catalog import past
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import SetAttrs, SetXattr
+from bvfs.model.operations import SetAttrs, SetXattr, loses_content
 from bvfs.namespace import history, paths, trash
 from bvfs.namespace.diff import Comparison, Side
 from bvfs.namespace.restore.folders import moves_back
@@ -184,3 +184,20 @@ def test_what_other_devices_did_can_be_spared(tree):
     restore(tree, b"/", then, spared=past.changed_by_others(tree.rows, then, b"device"))
     assert set(picture(tree, b"/")[0]) == {b"", b"mine", b"edited", b"d", b"d/added"}
     assert (tree.read(b"/mine"), tree.read(b"/edited")) == (b"1", b"2")
+
+
+@pytest.mark.parametrize("seed", range(SEED, SEED + int(10 * SCALE)))
+def test_a_copy_that_was_cut_short_is_finished_by_only_adding(tree, seed):
+    rng = random.Random(seed)
+    tree.mkdir(b"/.git")
+    for _ in range(60):
+        random_change(tree, rng)
+    seq = tree.rows.head()
+    for top in (b"/copy%d" % number for number in range(5)):
+        wanted = tree.rows, top, Side(tree.node(b"/", seq), seq), sparing(git=False), tree.now()
+        first = plan_restore(*wanted, copy=True).operations
+        tree.apply(first[: rng.randint(0, len(first))])
+        rest = plan_restore(*wanted, copy=True).operations
+        assert not any(map(loses_content, rest))
+        tree.apply(rest)
+        assert picture(tree, top) == picture(tree, b"/", seq)
