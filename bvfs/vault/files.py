@@ -190,4 +190,5 @@ class Files:
 
     async def _forget_later(self, spool: Spool) -> None:
         await spool.idle()
-        self.forget(spool.node)
+        with self._ledger.background("Tidying"):
+            self.forget(spool.node)

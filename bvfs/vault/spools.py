@@ -1,5 +1,6 @@
 """All of a vault's spools: making each durable, and turning it into a version."""
 
+import errno
 import os
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -151,7 +152,13 @@ class Spools:
         if spool.file is None:
             spool.file = SpoolFile(self._folder / new_id().hex())
         extents = [extent for extent in spool.extents.items if isinstance(extent.source, bytes)]
-        await trio.to_thread.run_sync(spool.file.write, extents)
+        try:
+            await trio.to_thread.run_sync(spool.file.write, extents)
+        except OSError as error:
+            if error.errno != errno.EFBIG:
+                raise
+            # The vault's disk has a lower limit on a file's size. Packs can take any offset.
+            return await self._sealing.chunk_all(spool)
         for start, end, _ in extents:
             spool.extents.put(Extent(start, end, None))
 

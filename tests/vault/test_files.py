@@ -7,7 +7,7 @@ import trio
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import FILE_BYTES
-from bvfs.vault import files
+from bvfs.vault import files, spool_file
 from tests.mounts import GIB, KIB, MIB, SEED, noise
 from tests.vaults import driving
 
@@ -121,3 +121,27 @@ async def test_an_unlinked_file_works_until_it_is_forgotten_and_stores_nothing(v
     await vault.files.release(handle)
     vault.files.forget(handle.node)
     assert vault.vault.ledger.space.in_memory == 0
+
+
+@pytest.mark.parametrize("short_of_memory", [False, True])
+async def test_writes_past_the_disks_own_size_limit_are_synced_and_hold_nobody_up(
+    vault, tmp_path, monkeypatch, short_of_memory
+):
+    def write_all(fd, data, offset, write_all=spool_file.write_all):
+        if offset > GIB:
+            raise OSError(errno.EFBIG, "File too large")
+        write_all(fd, data, offset)
+
+    monkeypatch.setattr(spool_file, "write_all", write_all)
+    data, handle = noise(0, MIB), await vault.open(b"/far")
+    for offset in (0, 1 << 60):
+        await vault.files.write(handle, offset, data)
+    if short_of_memory:
+        monkeypatch.setattr(files, "MEMORY_BYTES", MIB)
+    await vault.write(b"/other", b"goes on")
+    await vault.files.fsync(handle.node)
+    async with driving(vault.crash_copy(tmp_path / "crashed")) as crashed:
+        reader = await crashed.open(b"/far", os.O_RDONLY)
+        for offset in (0, 1 << 60):
+            assert bytes(await crashed.files.read(reader, offset, MIB)) == data
+    await vault.files.release(handle)
