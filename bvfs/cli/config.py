@@ -10,7 +10,7 @@ import click
 from bvfs.cli.options import json_option, vault_option
 from bvfs.cli.output import print_json
 from bvfs.control.finding import drop_unwanted_index
-from bvfs.control.places import locate
+from bvfs.control.places import locate_vault
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -104,7 +104,7 @@ def config(
     has_path = (
         bool(words) and words[0] not in _SHOWN and ("/" in words[0] or os.path.isdir(words[0]))
     )
-    folder = locate(words[0] if has_path else None, vault, follow=True).folder
+    folder = locate_vault(words[0] if has_path else None, vault).folder
     name, *typed = words[has_path:] or [""]
     if name and name not in _SHOWN:
         raise click.UsageError(f"'{shown(name)}' is no setting. There are: {', '.join(_SHOWN)}.")

@@ -12,7 +12,7 @@ from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_o
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.control.finding import forget_erased
-from bvfs.control.places import Place, locate
+from bvfs.control.places import Place, locate, locate_vault
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.text import shown
@@ -135,7 +135,7 @@ def _erase(place: Place, policy: Policy, dry_run: bool, yes: bool, as_json: bool
 @json_option
 def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json: bool) -> None:
     """Free what nothing needs, merge small packs and compact the catalog."""
-    folder = locate(path, vault, follow=True).folder
+    folder = locate_vault(path, vault).folder
     with open_session(folder) as session, progress_bar("Repacking") as progress:
         session.settle()
         session.call("collect", grace, dry_run)

@@ -85,6 +85,8 @@ def mount(
     points.check_point(point, folder)
     if when is None:
         _refuse_if_mounted(folder)
+    elif not (vault or server or folder.is_vault()):
+        raise click.UsageError("Give --vault VAULT, whose past to show. `bvfs status` names it.")
     is_replica = server or (folder.is_vault() and folder.settings().is_replica)
     if not is_replica and (subtree is not None or device is not None):
         raise click.UsageError("--path and --device go with --server.")

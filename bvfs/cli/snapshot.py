@@ -10,7 +10,7 @@ import click
 from bvfs.catalog.snapshots import every
 from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
 from bvfs.cli.output import confirm, print_json, remark
-from bvfs.control.places import locate
+from bvfs.control.places import locate_vault
 from bvfs.control.session import Session, open_session
 from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.model.records import Snapshot
@@ -34,7 +34,7 @@ def snapshot() -> None:
 def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> None:
     """Name the present moment, with open files as they are."""
     snapshots.check_name(name)
-    with open_session(locate(path, vault, follow=True).folder) as session:
+    with open_session(locate_vault(path, vault).folder) as session:
         session.settle(open_files=True)
         session.apply([TakeSnapshot(time.time_ns(), name)])
         made = snapshots.require(session.rows, name)
@@ -49,7 +49,7 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
 @json_option
 def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
-    with open_session(locate(path, vault, follow=True).folder) as session:
+    with open_session(locate_vault(path, vault).folder) as session:
         found = every(session.rows)
     if as_json:
         return print_json([_fields(each) for each in found])
@@ -68,7 +68,7 @@ def delete(
     name: str, path: str | None, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Delete a snapshot's name. Its moment stays in reach, by @SEQ, until it is pruned."""
-    with open_session(locate(path, vault, follow=True).folder) as session:
+    with open_session(locate_vault(path, vault).folder) as session:
         _drop(session, [snapshots.require(session.rows, name)], dry_run, yes, as_json)
 
 
@@ -96,7 +96,7 @@ def prune(
     """Of the snapshots that match GLOB, keep the newest in each of the last N periods with one."""
     if not daily + weekly + monthly:
         raise click.UsageError("Give --keep-daily, --keep-weekly or --keep-monthly, above 0.")
-    with open_session(locate(path, vault, follow=True).folder) as session:
+    with open_session(locate_vault(path, vault).folder) as session:
         matches = [each for each in every(session.rows) if fnmatchcase(each.name, glob)]
         kept = snapshots.to_keep(matches, daily, weekly, monthly)
         remark(f"Keeping {len(kept)} of the {len(matches)} snapshots that match")

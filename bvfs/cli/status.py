@@ -2,7 +2,7 @@
 
 import errno
 import json
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from bvfs.cli.output import print_json
 from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
-from bvfs.control.places import locate
+from bvfs.control.places import locate_vault
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
@@ -29,7 +29,7 @@ from bvfs.vault.folder import VaultFolder
 @json_option
 def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -> None:
     """Show a mount's state, and the work that is not yet stored."""
-    folder, _, mount = locate(path, vault, follow=True)
+    folder, _, mount = locate_vault(path, vault)
     folder.settings()
     point, state = _past_mount(mount) or _live_mount(folder, listing)
     if as_json:
@@ -68,11 +68,10 @@ def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, An
 
 def _past_mount(mount: Mounted | None) -> tuple[bytes, dict[str, Any]] | None:
     """It has no control socket, since it does not hold the vault."""
-    if mount and mount.read_only:
-        with suppress(OSError), open(mount.point + b"/.bvfs/status.json") as file:
-            if "at" in (state := json.load(file)):
-                return mount.point, state
-    return None
+    if mount is None or mount.at is None:
+        return None
+    with open(mount.point + b"/.bvfs/status.json") as file:
+        return mount.point, json.load(file)
 
 
 @click.command()
@@ -85,7 +84,7 @@ def sync(
     path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Return once all earlier work is durable in the store or the server."""
-    folder = locate(path, vault, follow=True).folder
+    folder = locate_vault(path, vault).folder
     if client := connect(folder):
         with closing(client):
             seq = sync_through(client, timeout, checkpoint)

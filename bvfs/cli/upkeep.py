@@ -9,7 +9,7 @@ from bvfs.catalog import scans
 from bvfs.cli.options import json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.places import Place, locate
+from bvfs.control.places import Place, locate, locate_vault
 from bvfs.control.session import Session, open_session
 from bvfs.control.surveying import Survey, check_replica
 from bvfs.model.errors import BvfsError, Refused
@@ -41,7 +41,7 @@ def _scope(session: Session, place: Place) -> bytes:
 @json_option
 def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> None:
     """Verify a vault, and name each damaged file."""
-    place = locate(path, vault, follow=True)
+    place = locate_vault(path, vault)
     with open_session(place.folder) as session:
         found = _problems(session, place, data)
     problems = [each._replace(path=each.path and place.outside(each.path)) for each in found]

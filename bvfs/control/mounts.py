@@ -17,12 +17,12 @@ class Mounted(NamedTuple):
     vault: Path | None  # None for another file system.
     root: bytes  # The folder that it shows: not the top, for a bind mount.
     device: str
-    read_only: bool = False
+    at: int | None  # The seq that it shows, if it is a mount of the past.
 
 
-def source_of(folder: VaultFolder) -> str:
+def source_of(folder: VaultFolder, at: int | None) -> str:
     """What the table shows as a mount's source. libfuse takes only ASCII, and splits at commas."""
-    return quote(os.fsencode(folder.path))
+    return quote(os.fsencode(folder.path)) + ("" if at is None else f"@{at}")
 
 
 def mount_table() -> list[Mounted]:
@@ -31,13 +31,11 @@ def mount_table() -> list[Mounted]:
         fields = line.split(b" ")
         kind, source = fields[fields.index(b"-", 6) + 1 :][:2]
         ours = kind == f"fuse.{SUBTYPE}".encode()
+        source, _, seq = source.partition(b"@")
+        at = int(seq) if ours and seq.isdigit() else None
         vault = Path(os.fsdecode(unquote_to_bytes(source))) if ours else None
-        point, root, read_only = (
-            _unescaped(fields[4]),
-            _unescaped(fields[3]),
-            fields[5][:2] == b"ro",
-        )
-        table.append(Mounted(point, vault, root, fields[2].decode(), read_only))
+        point, root = _unescaped(fields[4]), _unescaped(fields[3])
+        table.append(Mounted(point, vault, root, fields[2].decode(), at))
     return table
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bvfs.control.mounts import Mounted, is_within, mount_holding, with_subtree
 from bvfs.model.errors import BvfsError
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.text import shown
 from bvfs.vault.folder import VaultFolder
 
@@ -42,7 +43,24 @@ def real_path(path: str, *, follow: bool = True) -> bytes:
 
 
 def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Place:
-    """A link in the last place is followed on request, or if it leads into a mount from outside."""
+    """A link in the last place is followed on request, or if it leads into a mount from outside.
+
+    A path in a view of the past is refused: the command would read or change the present instead.
+    """
+    place = _locate(path, vault, follow)
+    if place.mount and (place.mount.at or VIEW_NAME in place.path.split(b"/")):
+        cause = f"{shown(place.outside(place.path))} is in a read-only view of the vault"
+        next_step = "Use ordinary programs there, such as `cp`, or give bvfs the file's own path"
+        raise BvfsError(errno.EROFS, cause, next_step)
+    return place
+
+
+def locate_vault(path: str | None, vault: Path | None) -> Place:
+    """For a PATH that only picks the vault, as any view of it can."""
+    return _locate(path, vault, follow=True)
+
+
+def _locate(path: str | None, vault: Path | None, follow: bool) -> Place:
     if vault is not None:
         return Place(VaultFolder(vault), b"/" + os.fsencode(path or "").lstrip(b"/"), None)
     for following in (follow, not follow):

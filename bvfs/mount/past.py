@@ -48,7 +48,7 @@ class _Handlers(Views):
 def run(request: MountRequest, seq: int, ready: Callable[[], None]) -> None:
     """Returns once the folder is unmounted."""
     with open_session(request.folder) as session:
-        trio.run(_serve, session, request, seq, ready)
+        trio.run(_serve, session, request._replace(at=seq), seq, ready)
 
 
 async def _serve(

@@ -42,10 +42,12 @@ class MountRequest(NamedTuple):
     options: frozenset[str]
     cache_size: int | None = None
     remote_durability: bool = False
+    at: int | None = None  # The seq to show, for a mount of the past.
 
     @property
     def kernel_options(self) -> set[str]:
-        ours = {"default_permissions", f"fsname={source_of(self.folder)}", f"subtype={SUBTYPE}"}
+        source = source_of(self.folder, self.at)
+        ours = {"default_permissions", f"fsname={source}", f"subtype={SUBTYPE}"}
         return ours | (self.options & _FOR_THE_KERNEL) - {"rw"}
 
 

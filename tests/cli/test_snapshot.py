@@ -34,3 +34,20 @@ def test_a_moment_is_mounted_read_only_beside_the_live_mount(mount, folder):
         assert then.shell("ls -a; cat link") == ".\n..\nd\nlink\n1\n"
         assert "Read-only" in run("touch", then.path / "new", check=False).stderr
     mount.shell("echo still >mounted")
+
+
+def test_a_path_in_a_view_of_the_past_never_stands_for_the_present(mount, folder):
+    mount.shell("echo then >f; bvfs snapshot create s; echo now >f")
+    with Mount(folder / "then", mount.vault) as then:
+        then.mount("--at", "s")
+        for view in (then.path, mount.path / ".bvfs/snapshots/s"):
+            for command in (["cat", "f"], ["rm", "f"], ["get", "f", folder / "out"]):
+                refused = mount.bvfs(*command, cwd=view, check=False)
+                assert (refused.returncode, "read-only view" in refused.stderr) == (1, True)
+            assert [each["name"] for each in mount.json("snapshot", "list", view)] == ["s"]
+    assert mount.shell("cat f") == "now\n"
+
+
+def test_mounting_a_moment_asks_for_the_vault(unmounted):
+    refused = unmounted.bvfs("mount", unmounted.path, "--at", "1h", check=False)
+    assert (refused.returncode, "--vault" in refused.stderr) == (2, True)
