@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from bvfs.catalog import past
@@ -28,11 +28,14 @@ def began(rows: Rows, folder: NodeId, last: int) -> int:
     """The seq of the first deletion, under a folder, of the removal that reached `last`.
 
     A removal is the deletions of one process, and of those that worked beside it. If they took
-    only folders, as after `rm *; rmdir` or `find -exec rm`, it is all that came without a pause.
+    only folders, as after `rm *; rmdir`, it is all that came without a pause. A row of processes
+    that took one name each, as from a shell's loop or `find -exec rm`, counts as one.
     """
     run = _up_to_a_pause(list(_deletions(rows, folder, last)))
     earliest = {deletion.process: index for index, deletion in enumerate(run)}
-    end = 0
+    taken = Counter(deletion.process for deletion in run)
+    singles = sum(1 for _ in takewhile(lambda deletion: taken[deletion.process] == 1, run))
+    end = max(singles - 1, 0)
     for index, deletion in enumerate(run):
         if index <= end:
             end = max(end, earliest[deletion.process])

@@ -72,6 +72,16 @@ def test_an_emptied_folder_is_filled_and_keeps_what_is_new(tree):
     assert (present(tree), tree.read(b"/d/a")) == (set(TREE), b"new")
 
 
+def test_a_loop_that_ran_rm_for_each_file_is_one_removal(tree):
+    tree.write(b"/d/older", b"")
+    for path in (b"/d/older", b"/d/old"):
+        tree.remove(path, process=1)
+    for process, path in enumerate([b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/z"], 2):
+        tree.remove(path, process)
+    run(tree, b"/d")
+    assert present(tree) == set(TREE)
+
+
 def test_hard_links_return_as_links(tree):
     tree.link(b"/d/a", b"/d/twin")
     for path in [b"/d/old", b"/d/twin", *TREE]:
