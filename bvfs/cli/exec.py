@@ -75,6 +75,7 @@ def execute(
         "rolled_back": rolling_back,
     }
     if report:
+        report.parent.mkdir(parents=True, exist_ok=True)  # The command may have removed it.
         report.write_text(json.dumps(outcome, default=as_text) + "\n")
     if as_json:
         print_json(outcome)

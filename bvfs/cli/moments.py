@@ -53,9 +53,9 @@ def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
 
 
 def mention_dead_folder() -> None:
-    """Linux never revives the folder that a shell is in, even if its path comes back."""
-    try:
-        os.getcwdb()
-    except FileNotFoundError:
-        if os.path.isdir(os.environ.get("PWD", "")):
+    """Linux never revives a folder that it removed under a shell, even if the path comes back."""
+    if os.path.isdir(os.environ.get("PWD", "")):  # This reconnects one that only bvfs removed.
+        try:
+            os.getcwdb()
+        except FileNotFoundError:
             remark('Your shell is still in the deleted folder. To leave it, run: cd "$PWD"')

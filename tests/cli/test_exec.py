@@ -36,3 +36,10 @@ def test_a_rollback_goes_round_its_own_open_log(mount):
 def test_a_missing_program_exits_as_in_a_shell(mount):
     done = mount.bvfs("exec", "no-such-program", cwd=mount.path, check=False)
     assert (done.returncode, "no-such-program" in done.stderr) == (127, True)
+
+
+def test_the_report_and_the_exit_code_outlive_the_reports_folder(mount):
+    mount.shell("mkdir out")
+    arguments = "exec", "--report", "out/report", "sh", "-c", "rmdir out; exit 4"
+    assert mount.bvfs(*arguments, cwd=mount.path, check=False).returncode == 4
+    assert json.loads((mount.path / "out/report").read_text())["exit_code"] == 4
