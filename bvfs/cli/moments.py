@@ -11,8 +11,9 @@ from bvfs.cli.output import remark
 from bvfs.control.places import Place
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import for_shell, shown
-from bvfs.namespace import moments, paths
+from bvfs.namespace import marks, moments, paths
 from bvfs.namespace.moments import Moment
+from bvfs.sync.state import final_seq
 
 version_option = click.option(
     "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."
@@ -49,7 +50,12 @@ def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
         words = [place.outside(path)]
     else:
         words = [path, b"--vault", os.fsencode(place.folder.path)]
-    return f"bvfs restore {' '.join(map(for_shell, words))} --at @{seq}"
+    return f"bvfs restore {' '.join(map(for_shell, words))} --at {lasting(rows, seq)}"
+
+
+def lasting(rows: Rows, seq: int) -> str:
+    """A WHEN that goes on meaning this change, even one that a server has yet to number."""
+    return f"@{seq if seq <= final_seq(rows) else marks.of(rows, seq)}"
 
 
 def mention_dead_folder() -> None:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.model.units import format_time
+from bvfs.model.units import DAY, format_time
 from bvfs.model.when import AtSeq, parse_when
-from bvfs.namespace import snapshots
+from bvfs.namespace import marks, snapshots
 
 
 class Moment(NamedTuple):
@@ -33,6 +33,8 @@ def resolve(rows: Rows, when: str, now: int) -> Moment:
             "yesterday 14:30 or 2024-03-31T14:30",
         )
     if isinstance(parsed, AtSeq):
+        if marks.FIRST <= parsed.seq <= now + DAY:
+            parsed = AtSeq(marks.seq_of(rows, parsed.seq))
         if not 1 <= parsed.seq <= head:
             cause = f"There is no change @{parsed.seq}: this vault has @1 to @{head}"
             raise BvfsError(errno.ENOENT, cause, "Find a change's seq with `bvfs log`")

@@ -24,6 +24,8 @@ from bvfs.model.operations import (
 from bvfs.model.records import Change, Content
 from bvfs.namespace.intents import Intent, Place, intent_of
 
+FOLDED = 4
+
 
 class Pending(NamedTuple):
     seq: int
@@ -57,6 +59,23 @@ def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
     # Once the server has lost changes, those that it had pruned are pending too.
     erased = each.content is not None and each.content.size and not each.content.manifest
     return None if erased or isinstance(op, Erase | Purge) else each
+
+
+def folded(batch: list[Pending]) -> list[Pending]:
+    """Make one of a short run of changes to a node's attributes, as tar and rsync make them.
+
+    It has the first one's seq, so that the others are parked with it, or are only sent again.
+    """
+    kept: list[Pending] = []
+    for each in batch:
+        op, last = each.intent.operation, kept[-1].intent.operation if kept else None
+        both = isinstance(op, SetAttrs) and isinstance(last, SetAttrs)
+        if last and both and op.node == last.node and each.seq - kept[-1].seq < FOLDED:
+            later = (old if new is None else new for old, new in zip(last, op, strict=True))
+            kept[-1] = kept[-1]._replace(intent=Intent(SetAttrs._make(later)))
+        else:
+            kept.append(each)
+    return kept
 
 
 class Parking:

@@ -58,7 +58,7 @@ class Pushing:
             if not batch:
                 peer.record(peer.state._replace(sent=last))
                 continue
-            aliases = peer.state.aliases()
+            batch, aliases = queue.folded(batch), peer.state.aliases()
             followed = [(each.seq, aliases.follow(each.intent)) for each in batch]
             sent = [wire.Sent(seq, encode(i.operation), *i[1:]) for seq, i in followed]
             outcomes = await self._send(sent, supplied.pages)
@@ -129,5 +129,6 @@ class Pushing:
         """A copy of this vault's folder may have used the push's number."""
         if outcome.id == _UNJOURNALED:
             return True
-        waits = self._peer.state.sent < outcome.id <= self._rows.head()
-        return waits and decode(self._rows.change(outcome.id).operation).time == outcome.time
+        run = self._rows.changes(outcome.id - 1, queue.FOLDED)
+        times = [decode(change.operation).time for change in run]
+        return outcome.id > self._peer.state.sent and outcome.time in times

@@ -10,7 +10,7 @@ from bvfs.model.records import Location
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 
-_NEAR_BYTES, _NEAR_CHUNKS = 4 * MIB, 1000
+_NEAR_BYTES, _NEAR_CHUNKS = 4 * MIB, 4000
 _CHUNKS = f"SELECT {LOCATION_COLUMNS} FROM chunk"
 
 
@@ -24,9 +24,10 @@ def copies_of(session: Session, chunks: Collection[ChunkId]) -> dict[ChunkId, li
 
 
 def neighbours(session: Session, copy: Location) -> list[Location]:
-    """The chunks that lie close behind a copy in its pack."""
-    sql = f"{_CHUNKS} WHERE pack = ? AND position > ? AND position < ? ORDER BY position LIMIT ?"
-    found = session.query(sql, copy.pack, copy.offset, copy.offset + _NEAR_BYTES, _NEAR_CHUNKS)
+    """The chunks near a copy. Files are read in any order, so the stretches lie on a grid."""
+    sql = f"{_CHUNKS} WHERE pack = ? AND position >= ? AND position < ? ORDER BY position LIMIT ?"
+    first = copy.offset - copy.offset % _NEAR_BYTES
+    found = session.query(sql, copy.pack, first, first + _NEAR_BYTES, _NEAR_CHUNKS)
     return [Location(*row) for row in found]
 
 
