@@ -5,13 +5,14 @@ import json
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import click
 
 from bvfs.catalog import past
 from bvfs.cli.diff import differences_between, fields_of, line_of
-from bvfs.cli.moments import mention_dead_folder, undo_command
+from bvfs.cli.moments import lasting, mention_dead_folder, undo_command
 from bvfs.cli.options import all_option, json_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.control.places import locate
@@ -19,7 +20,7 @@ from bvfs.control.restoring import GoingBack
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import Refused, explained
 from bvfs.model.text import as_text, shown
-from bvfs.namespace import paths
+from bvfs.namespace import moments, paths
 from bvfs.namespace.restore.plan import sparing
 
 _LISTED = 40
@@ -49,27 +50,29 @@ def execute(
     if report and not (report := report.absolute()).parent.is_dir():
         raise Refused(errno.ENOENT, str(report.parent), "Give --report a folder that exists")
     with open_session(place.folder) as session:
-        before = session.settle(open_files=True)
+        start = lasting(session.rows, session.settle(open_files=True))
     exit_code = _run(command)
     rolling_back = rollback_on_failure and exit_code != 0
     with open_session(place.folder) as session:
         after = session.settle(open_files=True)
+        before = moments.resolve(session.rows, start, time.time_ns()).seq
+        start, end = lasting(session.rows, before), lasting(session.rows, after)
         changes = differences_between(session, place.path, before, after, everything)
         undo = undo_command(session.rows, place, place.path, after if rolling_back else before)
         remark(f"bvfs: {counted(len(changes), 'file')} changed")
         for change in changes[:_LISTED]:
             remark(f"  {line_of(change)}")
         if len(changes) > _LISTED:
-            remark(f"  ... see them all with `bvfs diff --summary --from @{before} --to @{after}`")
+            remark(f"  ... see them all with `bvfs diff --summary --from {start} --to {end}`")
         if rolling_back:
             _roll_back(session, place.path, before, everything)
-            remark(f"Rolled back to @{before}, since the command failed. To undo that: {undo}")
+            remark(f"Rolled back to {start}, since the command failed. To undo that: {undo}")
             mention_dead_folder()
         elif changes:
             remark(f"To undo: {undo}")
     outcome = {
-        "from": f"@{before}",
-        "to": f"@{after}",
+        "from": start,
+        "to": end,
         "exit_code": exit_code,
         "changes": [fields_of(change) for change in changes],
         "rolled_back": rolling_back,

@@ -4,15 +4,13 @@ The server settles each intent that is pushed, and a replica settles those that 
 when it pulls. Both get the same operations from the same rows.
 """
 
-from collections.abc import Callable
 from itertools import takewhile
-from stat import S_IFMT, S_IFREG
+from stat import S_IFREG
 
 from blake3 import blake3
 
-from bvfs.catalog import forks, past, snapshots
-from bvfs.catalog.transaction import Transaction
-from bvfs.model.ids import ROOT, NodeId
+from bvfs.catalog import forks, snapshots
+from bvfs.model.ids import ROOT
 from bvfs.model.labels import Kind
 from bvfs.model.operations import (
     DropSnapshot,
@@ -30,17 +28,12 @@ from bvfs.model.operations import (
     Unlink,
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace import conflict_names, heirs, paths
-from bvfs.namespace.chains import is_backup_of
-from bvfs.namespace.intents import Aliases, Intent, Place, content_of, fingerprint
-
-Apply = Callable[[Operation], None]
+from bvfs.namespace import conflict_names, heirs
+from bvfs.namespace.intents import Intent, Place, content_of, fingerprint
+from bvfs.namespace.whereabouts import Whereabouts
 
 
-class Resolver:
-    def __init__(self, tx: Transaction, device: str, aliases: Aliases, apply: Apply) -> None:
-        self._tx, self._device, self._aliases, self._apply = tx, device, aliases, apply
-
+class Resolver(Whereabouts):
     def settle(self, intent: Intent) -> None:
         """Apply what is left of an intent, which may be nothing. Raises what `apply` raises."""
         intent = self._aliases.follow(intent)
@@ -233,81 +226,6 @@ class Resolver:
             return op._replace(name=next(free))
         return op
 
-    def vacant(self, wanted: Place, time: int, mode: int) -> Place:
-        """The place itself, with its folders back; or, if it is taken, a conflict name."""
-        parent = self._living(wanted[0], time)
-        place = parent, self._free_name(parent, wanted[1], time, mode)
-        if place[1] != wanted[1]:
-            self._aliases.places[parent, wanted[1]] = place
-        return place
-
-    def _free_name(self, parent: NodeId, name: bytes, time: int, mode: int) -> bytes:
-        if self._tx.entry(parent, name) is None:
-            return name
-        names = conflict_names.candidates(name, self._device, time, is_file=S_IFMT(mode) == S_IFREG)
-        return next(name for name in names if self._tx.entry(parent, name) is None)
-
-    def _living(self, folder: NodeId, time: int) -> NodeId:
-        """The folder, brought back if it was deleted; or the one that has taken its name."""
-        deleted: dict[NodeId, bytes] = {}
-        while (node := self._tx.find_node(folder)) and node.is_folder and not node.links:
-            if folder in deleted:  # Each was last seen inside the other.
-                node = None
-                break
-            last = past.entries_ever(self._tx, folder)[-1]
-            deleted[folder], folder = last.name, last.parent
-        if node is None:
-            folder = ROOT
-        for child, name in reversed(deleted.items()):
-            holder = self._holder(folder, name)
-            if holder and holder.is_folder:
-                folder = self._aliases.nodes[child] = holder.id
-            else:
-                self._apply(Link(time, child, folder, self._free_name(folder, name, time, 0)))
-                folder = child
-        return folder
-
-    def _heir(self, node: Node, place: Place) -> Node:
-        """The file that another device's save has put in this one's place; or else this one."""
-        holder = self._holder(self._aliases.node(place[0]), place[1])
-        if holder is None or holder.id == node.id or not (holder.is_file and node.is_file):
-            return node
-        original = Entry(*place, holder.id, 0, 0)
-        kept_aside = all(is_backup_of(entry, original) for entry in self._tx.entries_of(node.id))
-        return holder if kept_aside else node
-
-    def _entry(self, intent: Intent, node: Node, place: Place) -> Entry | None:
-        """The name that the device meant, though another may have renamed it."""
-        entry = self._tx.entry(*place)
-        if entry and entry.node == node.id:
-            return entry
-        names = self._tx.entries_of(node.id) if intent.only_name else []
-        return names[0] if len(names) == 1 else None
-
     def _follow_for_save(self, intent: Intent, op: Unlink | Rename, entry: Entry) -> None:
         if intent.makes_way and (entry.parent, entry.name) != (op.parent, op.name):
             self._aliases.places[op.parent, op.name] = entry.parent, entry.name
-
-    def _holder(self, parent: NodeId, name: bytes) -> Node | None:
-        entry = self._tx.entry(parent, name)
-        return self._tx.node(entry.node) if entry else None
-
-    def _lies_in(self, folder: NodeId, node: Node) -> bool:
-        return node.is_folder and node.id in paths.ancestry(self._tx, folder)
-
-    def _saw(self, intent: Intent, node: Node) -> bool:
-        return intent.saw is not None and intent.saw == fingerprint(content_of(self._tx, node))
-
-    def _are_same(self, holder: Node, node: Node) -> bool:
-        return self._is_same(holder, node.mode, content_of(self._tx, node), node.target)
-
-    def _is_same(
-        self, holder: Node, mode: int, content: Content | None, target: bytes | None
-    ) -> bool:
-        """Whether one node can stand for both."""
-        if S_IFMT(holder.mode) != S_IFMT(mode):
-            return False
-        if holder.is_file:
-            held = content_of(self._tx, holder) if holder.version else None
-            return held is not None and content is not None and held.same_bytes(content)
-        return holder.is_folder or (holder.is_symlink and holder.target == target)

@@ -6,8 +6,9 @@ from bvfs.catalog import replication
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
-from bvfs.namespace.conflicts import Apply, Resolver
+from bvfs.namespace.conflicts import Resolver
 from bvfs.namespace.intents import Aliases, Intent
+from bvfs.namespace.whereabouts import Apply
 from bvfs.sync import messages, wire
 from bvfs.sync.loading import erased_in
 

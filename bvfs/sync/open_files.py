@@ -17,8 +17,8 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make
 from bvfs.model.records import Content, Node
 from bvfs.namespace import rules
-from bvfs.namespace.conflicts import Resolver
 from bvfs.namespace.intents import Aliases, Place, content_of
+from bvfs.namespace.whereabouts import Whereabouts
 from bvfs.sync.loading import Loader
 from bvfs.sync.state import State
 
@@ -66,7 +66,7 @@ def name_ghost(
     node = tx.node(ghost)
     provisional.drop_ghost(tx, ghost)
     loader = Loader(tx, state, {ghost: node.inode})
-    place = _resolver(tx, device, author).vacant(file.place, time, node.mode)
+    place = _whereabouts(tx, device, author).vacant(file.place, time, node.mode)
     make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
     loader.apply(make._replace(content=file.content, mtime=node.mtime), author)
 
@@ -82,9 +82,9 @@ def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:
 def name_again(
     tx: Transaction, node: NodeId, place: Place, device: str, author: str, time: int
 ) -> None:
-    place = _resolver(tx, device, author).vacant(place, time, tx.node(node).mode)
+    place = _whereabouts(tx, device, author).vacant(place, time, tx.node(node).mode)
     rules.apply(tx, Link(time, node, *place), author)
 
 
-def _resolver(tx: Transaction, device: str, author: str) -> Resolver:
-    return Resolver(tx, device, Aliases(), lambda op: rules.apply(tx, op, author))
+def _whereabouts(tx: Transaction, device: str, author: str) -> Whereabouts:
+    return Whereabouts(tx, device, Aliases(), lambda op: rules.apply(tx, op, author))

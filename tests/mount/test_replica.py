@@ -125,6 +125,19 @@ def test_offline_work_outlives_an_unmount_and_a_kill(network, mount_replica):
     assert status["online"] and status["conflicts"] == 1 and status["last_error"] is None
 
 
+def test_an_undo_point_from_offline_keeps_its_meaning(network, mount_replica):
+    one, two = mount_replica("one"), mount_replica("two", url=network.url)
+    network.go_offline()
+    two.shell("echo before > f")
+    ran = two.bvfs("exec", "--json", "sh", "-c", "echo after > f", cwd=two.path)
+    one.shell("for name in a b c; do echo theirs > $name; done")
+    one.sync()
+    network.heal()
+    two.sync()
+    two.bvfs("restore", two.path, "--at", json.loads(ran.stdout)["from"])
+    assert tree(two) == {"f": b"before\n", **dict.fromkeys("abc", b"theirs\n")}
+
+
 def test_a_pull_never_moves_the_base_of_an_open_file(mount_replica):
     one, two = mount_replica("one"), mount_replica("two")
     one.shell("for name in edited deleted idle; do printf 0123456789 > $name; done")

@@ -106,6 +106,7 @@ class Replica(Vault):
         before = len(self._parked)
         await self.rounds.catch_up()
         if len(self._parked) > before:
+            await self.commits.commit()
             self._raise_if_parked()
 
     async def _erase(self, operation: Erase | Purge, _author: str) -> None:

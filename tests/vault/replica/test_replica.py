@@ -1,0 +1,148 @@
+"""A replica's bytes and its standing with the server, with no mount."""
+
+import errno
+import os
+import shutil
+
+import pytest
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import SetAttrs
+from bvfs.stores.protocol import StoreUnavailable
+from bvfs.sync import wire
+from bvfs.vault.clock import file_time
+from bvfs_server.services import tenants
+from tests.mounts import MIB, noise
+from tests.replicas import Network, converge, devices
+
+
+@pytest.mark.parametrize("fault", Network.FAULTS)
+async def test_a_push_applies_once_whatever_befalls_it_and_its_device(pair, fault):
+    one, _ = pair
+    await one.sync()
+    network, before = one.network, one.rows.head()
+    await one.write(b"/f", b"1")
+    await one.write(b"/f", b"2")
+    network.faults["push"] = fault
+    if fault == "repeat":
+        await one.vault.rounds.catch_up()
+    else:
+        with pytest.raises(StoreUnavailable):
+            await one.vault.rounds.catch_up()
+    await one.crash()
+    await one.write(b"/f", b"3")
+    await one.sync()
+    network.deliver_delayed()
+    assert await converge(*pair) == {b"f": b"3"}
+    assert one.rows.head() == before + 4
+    assert len(one.rows.versions(one.node(b"/f").id)) == 3
+
+
+async def test_only_chunks_that_the_server_lacks_are_uploaded(pair):
+    one, two = pair
+    await one.write(b"/big", big := noise("big", 24 * MIB))
+    await one.sync()
+    assert os.listdir(one.folder.outbox) == []
+    await two.write(b"/copy", big)
+    await two.sync()
+    await two.overwrite(b"/big", 5 * MIB, b"edit")
+    edited = big[: 5 * MIB] + b"edit" + big[5 * MIB + 4 :]
+    assert await converge(two, one) == {b"big": edited, b"copy": big}
+    assert 0 < two.network.uploaded < 1000
+
+
+async def test_bytes_stay_in_the_outbox_while_their_change_is_parked(pair, tenant):
+    one, _ = pair
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    await one.write(b"/f", b"parked")
+    with pytest.raises(BvfsError) as refusal:
+        await one.sync()
+    assert refusal.value.errno == errno.EDQUOT
+    await one.kill()
+    shutil.rmtree(one.folder.cache)
+    await one.start()
+    assert one.vault.path_states() == {b"/f": "refused"}
+    tenants.set_quota(tenant.server.pool, tenant.id, None)
+    assert await converge(*pair) == {b"f": b"parked"}
+
+
+async def test_a_chunk_is_found_again_once_evicted_or_repacked(pair):
+    one, two = pair
+    for name in b"/a", b"/b":
+        await one.write(name, name)
+        await one.sync()
+    await two.sync()
+    await two.vault.reading.resolve([one.rows.content(one.node(b"/a")).digest])
+    assert (await one.vault.upkeep.collect(0)).deleted_packs == 2
+    await one.kill()
+    shutil.rmtree(one.folder.cache)
+    await one.start()
+    assert await converge(*pair) == {b"a": b"/a", b"b": b"/b"}
+
+
+async def test_folded_attributes_end_as_they_were_set(pair):
+    one, two = pair
+    await one.write(b"/f", b"")
+    node = one.node(b"/f").id
+    for fields in [{"mode": 0o600}, {"mtime": 5}, {"uid": 7}, {"mode": 0o640}, {"gid": 8}] * 2:
+        await one.names.set_attrs(SetAttrs(file_time(), node, **fields), 0)
+    await converge(one, two)
+    found = two.node(b"/f")
+    assert (found.mode & 0o777, found.mtime, found.uid, found.gid) == (0o640, 5, 7, 8)
+
+
+async def test_a_copy_of_a_replicas_folder_loses_no_work(pair, api, tmp_path):
+    one, two = pair
+    await one.sync()
+    one.crash_copy(tmp_path / "copy")
+    async with devices(tmp_path, api.url, "copy") as (copy,):
+        expected = {}
+        for count, device in enumerate([one, copy, copy, one, copy, one, one]):
+            name = b"%d" % count
+            expected[name] = name
+            await device.write(b"/" + name, name)
+            await device.sync()
+        assert await converge(one, copy, two) == expected
+
+
+async def test_what_a_recovered_server_lost_is_pushed_again(pair, tenant):
+    one, two = pair
+    await one.write(b"/f", b"backed up")
+    await converge(one, two)
+    kept = one.rows.head()
+    await one.save(b"/f", b"lost", "vim")
+    await two.mkdir(b"/d")
+    for data in b"lost too", b"and this":
+        await two.write(b"/d/g", data)
+    before = await converge(one, two)
+    inode = two.node(b"/d/g").inode
+    with tenant.session() as session:
+        for table in "node", "entry":
+            session.query(f"DELETE FROM {table} WHERE since > ?", kept)
+            session.query(f"UPDATE {table} SET until = ? WHERE until > ?", 2**63 - 1, kept)
+        for table in "version", "change", "outbox":
+            column = "last_seq" if table == "outbox" else "seq"
+            session.query(f"DELETE FROM {table} WHERE {column} > ?", kept)
+        session.query("UPDATE head SET seq = ?, epoch = epoch + 1", kept)
+    assert await converge(one, two) == before
+    assert two.node(b"/d/g").inode == inode
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        wire.Part("chunk", ("id",), ()),
+        wire.Part("tenant", ("id",), ()),
+        wire.Part(
+            "entry", ("parent", "name", "node", "since", "until"), ((b"", b"..", b"", 1, 2),)
+        ),
+        wire.Part("snapshot", ("name", "seq", "time"), (("s", "text", None),)),
+        wire.Part("snapshot", ("name", "seq", "time"), ()),
+    ],
+)
+async def test_an_import_that_is_no_vault_changes_nothing(pair, part):
+    one, _ = pair
+    with pytest.raises(BvfsError) as refusal:
+        one.vault.peer.client.stream(wire.IMPORT, [part])
+    assert refusal.value.errno == errno.EINVAL
+    assert await converge(*pair) == {}
