@@ -18,6 +18,7 @@ from bvfs.mount.request import MountRequest
 from bvfs.mount.views import Views
 from bvfs.sync.state import top_of
 from bvfs.vault.link import Link
+from bvfs.vault.reading import Reading
 from bvfs.vault.remote_reading import open_reading
 from bvfs.vault.storage import open_packs
 from bvfs.vault.tasks import owning_nursery
@@ -63,9 +64,12 @@ async def _serve(
         packs, chunker = open_packs(session.folder), CHUNKERS[session.settings.chunking]
         link = Link(packs, nursery)
         await link.require_usable()
-        handlers = _Handlers(
-            session.rows, open_reading(session.rows, packs, chunker, link, nursery)
-        )
+        opening: Callable[..., Reading] = open_reading
+        if session.settings.is_replica:
+            from bvfs.vault.replica.reading import ReplicaReading
+
+            opening = ReplicaReading
+        handlers = _Handlers(session.rows, opening(session.rows, packs, chunker, link, nursery))
         handlers.remember(root, settled=True)
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(handlers, request))

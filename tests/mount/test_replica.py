@@ -246,6 +246,25 @@ def test_the_past_works_from_a_replica(mount_replica, tenant):
     assert one.json("stats", one.path)["chunks"] < 5
 
 
+def test_commands_fetch_what_a_replica_does_not_hold(network, mount_replica, folder):
+    one = mount_replica("one")
+    one.shell("for name in past grep pinned unmounted; do echo $name word > $name; bvfs sync; done")
+    two = mount_replica("two", url=network.url)
+    with Mount(folder / "then", two.vault, env=two.env) as then:
+        assert (then.mount("--at", "now").path / "past").read_text() == "past word\n"
+    two.bvfs("pin", two.path / "pinned")
+    network.go_offline()
+    assert (two.path / "pinned").read_text() == "pinned word\n"
+    with pytest.raises(OSError):
+        (two.path / "unmounted").read_text()
+    network.heal()
+    two.umount()
+    assert two.bvfs("cat", "unmounted", "--vault", two.vault).stdout == "unmounted word\n"
+    two.bvfs("put", "-", "sent", "--vault", two.vault, input="sent word")
+    eventually((one.path / "sent").exists, "what was put")
+    assert one.bvfs("grep", "sent", one.path).stdout.endswith("sent word\n")
+
+
 def test_migrate_moves_a_vault_to_a_server_and_back_with_its_past(
     mount_replica, api, tenant, folder
 ):

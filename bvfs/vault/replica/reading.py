@@ -7,7 +7,10 @@ from functools import partial
 import trio
 
 from bvfs.catalog import provisional
+from bvfs.catalog.rows import Rows
+from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
+from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import Damaged
@@ -26,15 +29,17 @@ _RESOLVED_AHEAD = 512 * MIB
 class ReplicaReading(RemoteReading):
     def __init__(
         self,
-        reader: Reader,
-        packs: RemotePacks,
-        nursery: trio.Nursery,
-        longest: int,
+        rows: Rows,
+        packs: Packs,
+        chunker: Chunker,
         link: Link,
-        ledger: Ledger,
+        nursery: trio.Nursery,
+        ledger: Ledger | None = None,
     ) -> None:
-        super().__init__(reader, packs, nursery, longest, link)
-        assert isinstance(packs.store, ServerStore)
+        """With no `ledger`, what the server says is kept only in memory."""
+        assert isinstance(packs, RemotePacks) and isinstance(packs.store, ServerStore)
+        reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
+        super().__init__(reader, packs, nursery, chunker.longest, link)
         self.store, self._ledger = packs.store, ledger
         self._resolving = trio.Lock()
 
@@ -63,7 +68,10 @@ class ReplicaReading(RemoteReading):
         found = await self._link.outcome(Transfer(self._nursery, ask))
         known = [copy for chunk in chunks for copy in self.reader.locate(chunk)]
         gone = {copy for copy in known if not self.packs.holds(copy)} - set(found)
-        self._ledger.run(provisional.replace_locations, list(gone), found)
+        if self._ledger:
+            self._ledger.run(provisional.replace_locations, list(gone), found)
+        else:
+            self.reader.unrecorded.update((copy.chunk, copy) for copy in found)
         return found
 
     def _chunks_in(self, cursor: Cursor, offset: int, length: int) -> list[ChunkId]:

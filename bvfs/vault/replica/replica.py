@@ -10,7 +10,6 @@ import trio
 from bvfs.catalog import provisional
 from bvfs.catalog.sqlite import Catalog
 from bvfs.content.chunker import Chunker
-from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Erase, Purge
@@ -57,10 +56,9 @@ class Replica(Vault):
 
     def _open_content(self, chunker: Chunker) -> None:
         ledger, packs, link = self.ledger, self.packs, self.link
-        reader = Reader(self.rows, packs.fetch, packs.coding, chunker.longest)
-        self.reading = ReplicaReading(reader, packs, self.nursery, chunker.longest, link, ledger)
+        self.reading = ReplicaReading(self.rows, packs, chunker, link, self.nursery, ledger)
         self.shipping = Outbox(ledger, packs, link, self.nursery)
-        self.intake = ReplicaIntake(ledger, packs, reader, chunker, self.shipping)
+        self.intake = ReplicaIntake(ledger, packs, self.reading.reader, chunker, self.shipping)
 
     def _open_upkeep(self) -> None:
         self.upkeep = ServerUpkeep(self)
