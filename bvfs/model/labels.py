@@ -86,8 +86,21 @@ def parse_json(what: str, data: str | bytes) -> Any:
 
 
 def checked_app_data(typed: str) -> str:
-    parse_json("App data", checked_text("App data", typed, limits.LABEL_VALUE_BYTES))
+    require_plain(parse_json("App data", checked_text("App data", typed, limits.LABEL_VALUE_BYTES)))
     return typed
+
+
+def require_plain(app_data: Any) -> None:
+    """Raise unless every front end can give this JSON back."""
+    level = [app_data]
+    for _ in range(limits.JSON_DEPTH):
+        inside = [[*item, *item.values()] if isinstance(item, dict) else item for item in level]
+        for text in (item for item in inside if isinstance(item, str)):
+            checked_text("App data", text, limits.LABEL_VALUE_BYTES)
+        level = [part for item in inside if isinstance(item, list) for part in item]
+    if level:
+        cause = f"App data is nested more than {limits.JSON_DEPTH} deep"
+        raise BvfsError(errno.EINVAL, cause, "Flatten it")
 
 
 def checked_text(what: str, text: str, most: int) -> str:

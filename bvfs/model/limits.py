@@ -10,6 +10,7 @@ XATTR_VALUE_BYTES = 64 * KIB
 XATTR_LIST_BYTES = 64 * KIB  # All names of one node: the kernel cannot list more.
 LABELS = 1000  # The tags, keys and links of one node.
 LABEL_VALUE_BYTES = 64 * KIB  # Also a version's app data.
+JSON_DEPTH = 64  # Of app data.
 LINKED_TEXT_BYTES = 4 * MIB  # The links of a larger Markdown file are not read.
 MESSAGE_BYTES = MIB
 CHAT_BYTES = 64 * MIB

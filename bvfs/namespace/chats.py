@@ -15,7 +15,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import new_id
-from bvfs.model.labels import checked_app_data, checked_text, parse_json
+from bvfs.model.labels import checked_app_data, checked_text, parse_json, require_plain
 from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.model.units import format_size, format_time
@@ -103,6 +103,7 @@ def _fields(comment: str) -> Message | None:
     with suppress(BvfsError):
         found = parse_json("A message", comment)
         texts = [found.get(name) for name in ("id", "role", "author", "time")]
+        require_plain(found.get("data"))
         if all(isinstance(text, str) and text.isprintable() for text in texts):
             return Message._make((*texts, found.get("data"), ""))
     return None

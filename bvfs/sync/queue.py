@@ -8,6 +8,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
+from bvfs.model.labels import Kind
 from bvfs.model.operations import (
     Erase,
     Link,
@@ -17,6 +18,7 @@ from bvfs.model.operations import (
     Rename,
     Save,
     SetAttrs,
+    SetLabel,
     SetXattr,
     Unlink,
     decode,
@@ -132,6 +134,8 @@ def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending
 
 def _nodes_in(intent: Intent) -> list[NodeId]:
     op = intent.operation
+    if isinstance(op, SetLabel) and op.kind == Kind.LINK:
+        return [op.node, op.name]
     return [op.node, op.other] if isinstance(op, Rename) and op.other else [op.node]
 
 

@@ -10,10 +10,12 @@ import uvicorn
 from fastapi import FastAPI
 
 from bvfs_server.api import (
+    chats,
     downloads,
     failures,
     identity,
     importing,
+    labels,
     monitoring,
     nodes,
     objects,
@@ -36,6 +38,8 @@ ROUTERS = (
     downloads.router,
     uploads.router,
     tus.router,
+    labels.router,
+    chats.router,
 )
 
 

@@ -7,7 +7,7 @@ from urllib.parse import quote
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
-from bvfs.namespace import paths
+from bvfs.namespace import paths, traits
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import TheRef, ref_of
 from bvfs_server.services import files, files_past
@@ -70,7 +70,7 @@ def send(request: Request, server: Server, found: files.Download) -> Response:
     headers |= _INERT | {
         "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
         "Content-Length": str(span.stop - span.start if span else size),
-        "Content-Type": files.media_type(found.path),
+        "Content-Type": traits.mime_type(found.path),
     }
     pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)
     first = next(pieces, b"")  # Now, while a failure can still be the answer.

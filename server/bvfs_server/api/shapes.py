@@ -1,13 +1,13 @@
 """What the Files service answers. REST sends these as JSON, and gRPC as messages of like fields."""
 
 from datetime import UTC, datetime, timedelta
-from typing import Literal, Self
+from typing import Any, Literal, Self
 from uuid import UUID
 
 from pydantic import BaseModel, Field
 
 from bvfs.model.units import SECOND
-from bvfs.namespace import history, paths
+from bvfs.namespace import paths, traits
 from bvfs.namespace.events import Event
 from bvfs_server.services import files, files_past, files_uploads
 from bvfs_server.services.callers import Caller
@@ -35,6 +35,10 @@ class Node(BaseModel):
     modified: datetime
     etag: str
     mime_type: str | None = Field(description="A file's, by its name.")
+    type: str = Field(description=f"One of: {', '.join(traits.TYPES)}.")
+    slug: str = Field(description="Safe in a URL, and unique in its folder.")
+    status: Literal["ready"] = Field("ready", description="A version shows only once it is whole.")
+    local: Literal[True] = Field(True, description="The server's own store has its bytes.")
     target: str | None = Field(description="A symbolic link's.")
 
     @classmethod
@@ -49,7 +53,9 @@ class Node(BaseModel):
             size=node.size,
             modified=moment(node.mtime),
             etag=item.etag,
-            mime_type=files.media_type(path) if node.is_file else None,
+            mime_type=traits.mime_type(path) if node.is_file else None,
+            type=traits.type_of(path, node),
+            slug=traits.slug(paths.split(path)[1]),
             target=_text(node.target) if node.target else None,
         )
 
@@ -70,10 +76,11 @@ class Version(BaseModel):
     author: str
     hash: str | None = Field(description="The BLAKE3 hash of the whole, where it is known.")
     pruned: bool
+    app_data: Any
 
     @classmethod
-    def of(cls, numbered: history.Numbered) -> Self:
-        number, version = numbered
+    def of(cls, found: files_past.Saved) -> Self:
+        number, version, app_data = found
         return cls(
             version=number,
             size=version.size,
@@ -81,6 +88,7 @@ class Version(BaseModel):
             author=version.author,
             hash=version.digest.hex() if version.digest and version.content else None,
             pruned=version.content is None,
+            app_data=app_data,
         )
 
 
@@ -89,7 +97,7 @@ class Versions(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: files.Page[history.Numbered]) -> Self:
+    def of(cls, page: files.Page[files_past.Saved]) -> Self:
         return cls(items=[Version.of(item) for item in page.items], next=page.next)
 
 

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 from uuid import UUID
 
-from fastapi import APIRouter, Path, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from pydantic import Field
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
@@ -22,6 +22,7 @@ from bvfs_server.services.files_uploads import PART_SIZES
 
 router = APIRouter(prefix="/v1", tags=["files"])
 UploadId = Annotated[UUID, Path(alias="uploadId")]
+AppData = Annotated[str | None, Query(description="JSON for the new version to carry.")]
 _ANY_BYTES = {"requestBody": {"content": {"application/octet-stream": BINARY["content"]["*/*"]}}}
 
 
@@ -54,13 +55,14 @@ async def put_file(
     caller: TheCaller,
     ref: TheRef,
     expect: Expected,
+    app_data: AppData = None,
 ) -> shapes.Node:
     """Makes a file and the folders above it, or the file's next version."""
-    await run_in_threadpool(files_edits.rehearse_save, server, caller, ref, expect)
-    with Intake(server, caller.tenant) as intake:
+    path = await run_in_threadpool(files_edits.rehearse_save, server, caller, ref, expect)
+    with Intake(server, caller.tenant, path) as intake:
         async for piece in pieces_of(request, MIB):  # No thread waits for a slow sender.
             await run_in_threadpool(intake.add, piece)
-        taken = await run_in_threadpool(intake.finish)
+        taken = (await run_in_threadpool(intake.finish))._replace(app_data=app_data)
     item = await run_in_threadpool(files_edits.save, server, caller, ref, taken, expect)
     return tagged(response, item)
 
@@ -74,8 +76,10 @@ async def put_file_by_path(
     caller: TheCaller,
     path: str,
     expect: Expected,
+    app_data: AppData = None,
 ) -> shapes.Node:
-    return await put_file(request, response, server, caller, ref_of("root", path), expect)
+    ref = ref_of("root", path)
+    return await put_file(request, response, server, caller, ref, expect, app_data)
 
 
 @router.post("/files", status_code=201)

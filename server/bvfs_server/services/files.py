@@ -1,7 +1,6 @@
 """The Files service, reading the present: resolve, list and download."""
 
 import errno
-import mimetypes
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import Refused
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Content, Node
-from bvfs.model.text import as_text, shown
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import Invalid
@@ -56,11 +55,6 @@ class Download(NamedTuple):
 def etag_of(node: NodeId, version: int) -> str:
     """It names the node too, since an editor's save puts a new one under the old name."""
     return f'"{node.hex()}-{version}"'
-
-
-def media_type(path: bytes) -> str:
-    kind, compression = mimetypes.guess_type(as_text(path))
-    return kind if kind and not compression else "application/octet-stream"
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from bvfs.model.ids import NOW
 from bvfs.model.operations import Operation, Save, SetAttrs
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.model.text import shown
-from bvfs.namespace import modes, moves, paths
+from bvfs.namespace import app_data, modes, moves, paths
 from bvfs.namespace.copy import Copy, plan_copy
 from bvfs.namespace.states import State, User
 from bvfs_server.db.writing import Write, writing
@@ -81,17 +81,18 @@ def put(
     server: Server, caller: Caller, ref: Ref, pieces: Iterable[bytes], expect: Expect = ANYTHING
 ) -> Item:
     """Make a file, and the folders above it, or its next version."""
-    rehearse_save(server, caller, ref, expect)
-    with Intake(server, caller.tenant) as intake:
+    path = rehearse_save(server, caller, ref, expect)
+    with Intake(server, caller.tenant, path) as intake:
         for piece in pieces:
             intake.add(piece)
         return save(server, caller, ref, intake.finish(), expect)
 
 
-def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> None:
-    """Raise what `save` would, before any bytes are sent."""
+def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> bytes:
+    """Raise what `save` would, before any bytes are sent. Returns the file's path."""
     with reading(server, caller) as rows:
-        _plan_save(rows, locate(rows, caller, Right.EDIT, ref), EMPTY, expect)
+        _plan_save(rows, place := locate(rows, caller, Right.EDIT, ref), EMPTY, expect)
+    return place.path
 
 
 def save(server: Server, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
@@ -101,7 +102,8 @@ def save(server: Server, caller: Caller, ref: Ref, taken: Taken, expect: Expect)
 
 def save_in(tx: Write, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
     place = locate(tx, caller, Right.EDIT, ref)
-    apply(tx, caller, _plan_save(tx, place, taken.content, expect), taken.pages)
+    plan = app_data.attached(_plan_save(tx, place, taken.content, expect), taken.app_data)
+    apply(tx, caller, list(plan), taken.pages)
     return item_at(tx, place.path)
 
 

@@ -9,15 +9,18 @@ from bvfs.content import manifest
 from bvfs.content.chunker import Chunker
 from bvfs.content.pack import PackWriter, finish
 from bvfs.model.ids import ChunkId
+from bvfs.model.labels import parse_json
 from bvfs.model.limits import GIB, MIB
 from bvfs.model.records import EMPTY, Content, Location
 from bvfs.model.units import format_size
+from bvfs.namespace import traits
 from bvfs_server.db import locations
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.storage import keep_pack
 
 FILE_BYTES = 64 * GIB
+DRAWING_BYTES = 32 * MIB
 _PACK_BYTES = 32 * MIB
 _CHUNKER = Chunker()
 
@@ -25,6 +28,7 @@ _CHUNKER = Chunker()
 class Taken(NamedTuple):
     content: Content
     pages: list[bytes]  # Of its manifest.
+    app_data: str | None = None
 
 
 def require_size(size: int) -> None:
@@ -35,7 +39,9 @@ def require_size(size: int) -> None:
 class Intake:
     """Its methods block. Memory is bounded, and what no version comes to name is left to `gc`."""
 
-    def __init__(self, server: Server, tenant: UUID) -> None:
+    def __init__(self, server: Server, tenant: UUID, path: bytes) -> None:
+        self._drawing = traits.drawing_type(path)
+        self._json = bytearray()  # All of a drawing, to be checked at its end.
         self._server, self._tenant = server, tenant
         self._size, self._hasher, self._uncut = 0, CODING.hasher(), bytearray()
         self._runs: list[manifest.Run] = []
@@ -51,6 +57,10 @@ class Intake:
     def add(self, data: bytes) -> None:
         self._size += len(data)
         require_size(self._size)
+        if self._drawing:
+            if self._size > DRAWING_BYTES:
+                raise TooLarge(f"A {self._drawing}", format_size(DRAWING_BYTES))
+            self._json += data
         self._hasher.update(data)
         self._uncut += data
         if len(self._uncut) >= _CHUNKER.window:
@@ -58,6 +68,8 @@ class Intake:
 
     def finish(self) -> Taken:
         """On return, every chunk is durable."""
+        if self._drawing:
+            parse_json(f"The {self._drawing}", bytes(self._json))
         if not self._size:
             return Taken(EMPTY, [])
         self._cut(more=False)

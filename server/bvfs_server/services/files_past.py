@@ -3,18 +3,17 @@
 import errno
 import time
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.operations import Erase
-from bvfs.model.records import Node
+from bvfs.model.records import Node, Version
 from bvfs.model.units import LARGEST
-from bvfs.namespace import history, paths, pruning, trash
+from bvfs.namespace import app_data, history, paths, pruning, trash
 from bvfs.namespace.chains import Chains
 from bvfs.namespace.erasure import Spared
 from bvfs.namespace.events import Event, Events
-from bvfs.namespace.history import Numbered
 from bvfs.namespace.restore import undelete, version
 from bvfs.namespace.scratch import Scratch, skip_nothing
 from bvfs_server.db.writing import head_of, writing
@@ -38,6 +37,12 @@ class Purged(NamedTuple):
     spared: int  # Versions that a snapshot or a fork keeps.
 
 
+class Saved(NamedTuple):
+    number: int
+    version: Version
+    app_data: Any
+
+
 class Happened(NamedTuple):
     events: list[Event]  # With whole paths.
     cursor: str
@@ -46,15 +51,16 @@ class Happened(NamedTuple):
 
 def versions(
     server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
-) -> Page[Numbered]:
+) -> Page[Saved]:
     """Newest first, numbered as `bvfs log` does."""
     before = int.from_bytes(files.page_start(cursor, limit)) or LARGEST
     with reading(server, caller) as rows:
         place = _locate_ever(rows, caller, Right.PAST, ref)
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
-        found = history.of_path(rows, place.path)[: before - 1]
-    return files.page_of([(each.number.to_bytes(8), each) for each in reversed(found)], limit)
+        found = history.of_path(rows, place.path)[: before - 1][-limit - 1 :]
+        saved = [Saved(*each, app_data.of_version(rows, each.version)) for each in found]
+    return files.page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
 
 
 def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:

@@ -162,8 +162,8 @@ def expire(server: Server, tenant: UUID, before: int) -> None:
 
 def _save(server: Server, caller: Caller, upload: Upload, last: bytes) -> None:
     ref, expect = Ref(upload.base, upload.path), Expect(upload.if_match, upload.if_none_match)
-    rehearse_save(server, caller, ref, expect)
-    with Intake(server, caller.tenant) as intake:
+    path = rehearse_save(server, caller, ref, expect)
+    with Intake(server, caller.tenant, path) as intake:
         for piece in _staged(server, caller, upload, upload.size - len(last)):
             intake.add(piece)
         intake.add(last)
