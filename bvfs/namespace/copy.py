@@ -10,7 +10,7 @@ from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
-from bvfs.namespace import acl, paths
+from bvfs.namespace import acl, label_copies, paths
 from bvfs.namespace.states import State, User, conform, make, same_kind, state_of
 
 
@@ -135,6 +135,7 @@ def plan_copy(
     operations: list[Operation] = []
     for path, node in paths.walk(rows, top, seq):
         operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
+    operations += label_copies.changes(time, {}, label_copies.carried(rows, seq, copy.copies))
     return [*operations, *copy.finish()]
 
 

@@ -11,7 +11,7 @@ from bvfs.model.errors import Refused
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Fork, Operation, Rename, Twins
 from bvfs.model.text import shown
-from bvfs.namespace import paths
+from bvfs.namespace import label_copies, paths
 from bvfs.namespace.copy import Copy
 from bvfs.namespace.moves import plan_removal
 from bvfs.namespace.states import User, state_of
@@ -44,6 +44,7 @@ def plan_fork(
         if not path:
             operations.append(Fork(time, copy.copies[origin.id], origin.id, shown(name)))
     top = copy.copies[origin.id]
+    operations += label_copies.changes(time, {}, label_copies.carried(rows, seq, copy.copies))
     operations += pair(time, top, twins)
     return [*operations, *copy.finish(), Rename(time, top, parent, draft_name, parent, name)]
 

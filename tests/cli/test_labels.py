@@ -137,6 +137,37 @@ def test_a_link_set_by_hand_follows_both_ends(run):
     assert run.paths("link list moved/a.md") == []
 
 
+def test_a_fork_has_the_labels_and_its_merge_brings_back_what_changed(run):
+    run("tag add docs/a.md kept dropped")
+    run("link add docs/a.md docs/b.txt")
+    run("fork docs fork")
+    assert run.paths("link list fork/a.md") == ["/fork/b.txt"]
+    run("tag add docs/a.md ours")
+    run("tag add fork/a.md theirs")
+    run("tag remove fork/a.md dropped")
+    run("link add fork/b.txt fork/a.md")
+    run("merge fork")
+    assert run.tags("docs/a.md") == ["kept", "ours", "theirs"]
+    assert run.paths("link backlinks docs/a.md") == ["/docs/b.txt"]
+    run("tag remove docs/a.md theirs")
+    run("cp fork/a.md fork/new.md")
+    run("merge fork")
+    assert run.tags("docs/a.md") == ["kept", "ours"]
+    assert run.tags("docs/new.md") == ["kept", "theirs"]
+
+
+def test_labels_pass_through_prune_purge_and_gc(run):
+    run("tag add docs/a.md work")
+    run("link add docs/a.md docs/b.txt")
+    run.put("draft", "second")
+    run("mv draft docs/a.md")
+    run("rm docs/b.txt")
+    for words in "prune --keep 1", "trash purge", "gc --grace 0":
+        assert run(words).exit_code == 0
+    assert run.paths("find --tag work") == ["docs/a.md"]
+    assert run.paths("link list docs/a.md") == [None]
+
+
 NOTE = """[b](../docs/b.txt#top), ![pic](<My Pic.png>), [again][ref], [[A|alias]], [[gone#part]]
 [web](https://example.com/docs/a.md) [self](#here) [out](../../x) `[[code]]`
 

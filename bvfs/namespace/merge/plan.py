@@ -1,7 +1,7 @@
 """The plan that brings a fork's changes to its origin."""
 
 import errno
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from bvfs.catalog import forks
@@ -12,7 +12,7 @@ from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Merged, Operation
 from bvfs.model.records import Node
 from bvfs.model.text import shown
-from bvfs.namespace import paths
+from bvfs.namespace import label_copies, paths
 from bvfs.namespace.diff import Kind
 from bvfs.namespace.fork import enclosing_fork, pair
 from bvfs.namespace.merge.matching import align, heirs
@@ -41,7 +41,7 @@ class Merge:
         *,
         everything: bool = False,
     ) -> None:
-        self._seq, self._everything = seq, everything
+        self._rows, self._seq, self._everything = rows, seq, everything
         self._fork = fork = _require_fork(rows, seq, path)
         origin, self.origin_path = _require_origin(rows, seq, fork, path)
         base, self._ours, theirs = self._load(rows, origin, skip_below(self.origin_path))
@@ -92,9 +92,18 @@ class Merge:
         }
         return [
             *self._steps.operations(time, store),
+            *self._labels(time),
             *pair(time, self._fork.node, twins),
             Merged(time, self._fork.node, self._seq, self._everything),
         ]
+
+    def _labels(self, time: int) -> Iterator[Operation]:
+        """What the fork changed. They never conflict: for one key, the fork wins."""
+        nodes = self._steps.nodes.items()
+        then = {trio.base.node.id: node for trio, node in nodes if trio.base and trio.theirs}
+        now = {trio.theirs.node.id: node for trio, node in nodes if trio.theirs}
+        old = label_copies.carried(self._rows, self._fork.base, then)
+        return label_copies.changes(time, old, label_copies.carried(self._rows, self._seq, now))
 
 
 def _require_fork(rows: Rows, seq: int, path: bytes) -> ForkRow:

@@ -37,8 +37,10 @@ class Node(BaseModel):
     mime_type: str | None = Field(description="A file's, by its name.")
     type: str = Field(description=f"One of: {', '.join(traits.TYPES)}.")
     slug: str = Field(description="Safe in a URL, and unique in its folder.")
-    status: Literal["ready"] = Field("ready", description="A version shows only once it is whole.")
-    local: Literal[True] = Field(True, description="The server's own store has its bytes.")
+    status: Literal["ready"] = Field(
+        default="ready", description="A version shows only once it is whole."
+    )
+    local: Literal[True] = Field(default=True, description="The server's own store has its bytes.")
     target: str | None = Field(description="A symbolic link's.")
 
     @classmethod

@@ -66,3 +66,23 @@ async def test_app_data_reaches_the_other_device_even_on_a_conflict_copy(pair):
     nodes = [one.node(b"/" + path) for path in await converge(one, two) if path.startswith(b"f")]
     found = [app_data.of_version(one.rows, one.rows.version(n.id, n.version)) for n in nodes]
     assert found == [1, 2]
+
+
+async def test_a_first_label_that_arrives_by_a_pull_survives_the_next_save(pair):
+    one, two = pair
+    await one.write(b"/f", b"first")
+    await converge(one, two)
+    await one.apply(labels.tagging(time.time_ns(), one.node(b"/f").id, "red"))
+    await converge(one, two)
+    await two.save(b"/f", b"second", "sed")
+    assert tags(two, b"/f") == ["red"]
+
+
+def test_a_replica_has_bytes_locally_once_it_has_read_them(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    one.shell("echo text >f; bvfs tag add f red; bvfs sync")
+    two.shell("bvfs sync")
+    assert [each["local"] for each in two.json("ls", two.path)] == [False]
+    assert two.shell("cat .bvfs/tags/red/f") == "text\n"
+    (file,) = two.json("ls", two.path)
+    assert (file["status"], file["local"]) == ("ready", True)
