@@ -78,9 +78,13 @@ def parse_json(what: str, data: str | bytes) -> Any:
             return value
         raise ValueError(f"{number[:20]} is not a finite number")
 
+    def whole(number: str) -> int:
+        finite(number)
+        return int(number)
+
     try:
         text = data if isinstance(data, str) else data.decode("utf-8-sig")
-        return json.loads(text, parse_constant=finite, parse_float=finite)
+        return json.loads(text, parse_constant=finite, parse_float=finite, parse_int=whole)
     except (ValueError, RecursionError) as error:
         raise BvfsError(errno.EINVAL, f"{what} is not JSON: {error}", "Correct it") from None
 

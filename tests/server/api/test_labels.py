@@ -100,7 +100,7 @@ def test_a_version_carries_app_data(rest, http):
 
     ok(put(b"1", '{"zoom": 2}'))
     rest.put("f", b"2")
-    for bad in "{", r'"\ud800"', "[" * 300 + "]" * 300:
+    for bad in "{", "9" * 400, r'"\ud800"', "[" * 300 + "]" * 300:
         assert put(b"3", bad).status_code == 400
     assert [each["app_data"] for each in rest.items("versions", "f", limit=1)] == [
         None,
