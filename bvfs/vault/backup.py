@@ -75,13 +75,13 @@ class Backup:
         ledger = self._ledger
         usual = REMOTE_SECONDS if self._link.is_remote else EMBEDDED_SECONDS
         # What an earlier mount left has waited long enough.
-        pause = RETRY_SECONDS if self._lacks(*self._present()) else usual
+        pause = RETRY_SECONDS if self._is_behind() else usual
         if not self.refusal:
             with ledger.background(_WORK):
                 await self.confirm_owner()
         self._looked.set()
         while not self.refusal:
-            if _WORK in ledger.faults or self._lacks(*self._present()):
+            if _WORK in ledger.faults or self._is_behind():
                 await trio.sleep(RETRY_SECONDS if _WORK in ledger.faults else pause)
                 with ledger.background(_WORK):
                     behind = self._lacks(*self._present())
@@ -122,6 +122,13 @@ class Backup:
             if self._round is None or self._round.done.is_set():
                 self._round = Transfer(self._nursery, self._send)
             await self._link.outcome(self._round)
+
+    def _is_behind(self) -> bool:
+        """Also if the catalog cannot say: the attempt to catch up then tells of the fault."""
+        try:
+            return self._lacks(*self._present())
+        except Exception:
+            return True
 
     def _present(self) -> tuple[int, int]:
         rows = self._ledger.rows

@@ -43,12 +43,13 @@ class Indexing:
                 await self._until_quiet()
                 if self._rows.head() == indexed:
                     continue
-                now = self._rows.head(), counters.value(self._rows, counters.ERASURES)
+                now = self._rows.head(), erasures
                 try:
+                    now = now[0], counters.value(self._rows, counters.ERASURES)
                     if not self._is_wanted(erased=now[1] != erasures):
                         continue
                     await self._index_until_busy()
-                except (BvfsError, OSError) as error:  # The next change brings another try.
+                except Exception as error:  # It must not end the mount. A change brings a new try.
                     log.warning("Indexing failed: %s", error)
                 await trio.lowlevel.checkpoint_if_cancelled()
                 indexed, erasures = now

@@ -59,3 +59,18 @@ async def test_no_indexer_starts_if_the_setting_is_manual(vault):
     with trio.move_on_after(2):
         await vault.vault.indexing.run()
     assert not vault.vault.folder.index.with_suffix(".lock").exists()
+
+
+@pytest.mark.parametrize("part", ["counters.value", "Indexing._stop_when_busy"])
+async def test_a_fault_around_the_indexer_is_logged_and_ends_nothing(
+    vault, nursery, monkeypatch, caplog, part
+):
+    def fail(*_):
+        raise RuntimeError("The disk failed")
+
+    await vault.write(b"/a", b"text")
+    await vault.settle()
+    with monkeypatch.context() as patch:
+        patch.setattr(f"bvfs.vault.indexing.{part}", fail)
+        nursery.start_soon(vault.vault.indexing.run)
+        await until(lambda: "Indexing failed" in caplog.text)
