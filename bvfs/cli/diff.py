@@ -2,23 +2,20 @@
 
 import os
 import sys
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import click
 
-from bvfs.cli import patch
-from bvfs.cli.moments import choose, did_not_exist, relative
+from bvfs.cli.moments import choose
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
-from bvfs.content.compare import same_bytes
+from bvfs.control import patch
+from bvfs.control.differences import differences_between, fields_of, line_of
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
-from bvfs.model.text import shown
+from bvfs.model.text import as_text, shown
 from bvfs.namespace import paths
-from bvfs.namespace.chains import node_at
-from bvfs.namespace.diff import Comparison, Difference, Side
+from bvfs.namespace.diff import Difference
 from bvfs.namespace.fork import enclosing_fork
 
 
@@ -62,34 +59,19 @@ def diff(
                 click.echo(line_of(difference)) if summary else _print_patch(session, difference)
 
 
-def differences_between(
-    session: Session, top: bytes, old: int, new: int, everything: bool
-) -> list[Difference]:
-    rows = session.rows
-    sides = [Side(node_at(rows, top, seq), seq) for seq in (old, new)]
-    if not any(side.top for side in sides):
-        raise did_not_exist(top, "either moment")
-    skip = session.skip_below(top, everything)
-    found = Comparison(rows, *sides).differences(skip, partial(same_bytes, session.reader))
-    return [
-        d._replace(path=relative(top, d.path), old_path=relative(top, d.old_path)) for d in found
-    ]
-
-
-def fields_of(difference: Difference) -> dict[str, Any]:
-    path, kind, _, _, old_path = difference
-    return {"path": path, "change": kind, **({"old_path": old_path} if old_path != path else {})}
-
-
-def line_of(difference: Difference) -> str:
-    names = dict.fromkeys([difference.old_path, difference.path])
-    return f"{difference.kind:<8}  {' -> '.join(map(shown, names))}"
-
-
 def _print_patch(session: Session, difference: Difference) -> None:
     lines = patch.lines(session.reader, difference)
     if sys.stdout.isatty():
         for line in lines:
-            click.echo(patch.for_terminal(*line), color=not os.environ.get("NO_COLOR"))
+            click.echo(for_terminal(*line), color=not os.environ.get("NO_COLOR"))
     else:
         sys.stdout.buffer.writelines(text + b"\n" for text, _ in lines)
+
+
+def for_terminal(line: bytes, is_heading: bool) -> str:
+    """In colour, with none of the file's own control codes."""
+    text = "".join(c if c.isprintable() or c == "\t" else shown(c) for c in as_text(line))
+    if is_heading:
+        return click.style(text, bold=True)
+    colour = {b"+": "green", b"-": "red", b"@": "cyan"}.get(line[:1])
+    return click.style(text, fg=colour) if colour else text

@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from bvfs.cli.labelling import meta_filter, reaching, tag_filter
-from bvfs.cli.moments import relative
 from bvfs.cli.options import at_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
 from bvfs.model.text import shown
@@ -64,7 +63,7 @@ def find(
         found = [each for each, _ in finding.find(subject.rows, subject.path, query, subject.seq)]
         is_folder = subject.node.is_folder
     if as_json:
-        top = b"." if is_folder else relative(subject.path, b"")
+        top = b"." if is_folder else paths.relative(subject.path, b"")
         print_json([{"path": each or top} for each in found])
     else:
         for each in found:

@@ -2,7 +2,6 @@
 
 import errno
 import time
-from functools import partial
 from pathlib import Path
 
 import click
@@ -11,7 +10,7 @@ from bvfs.cli import operands
 from bvfs.cli.options import PATH, all_option, dry_run_option, json_option, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.content.compare import same_bytes
+from bvfs.control.merging import apply_merge, plan_merge
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.control.transfer import this_user
@@ -19,8 +18,6 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.fork import plan_fork
-from bvfs.namespace.merge.plan import Merge
-from bvfs.namespace.merge.values import Contents
 
 
 @click.command()
@@ -59,13 +56,11 @@ def merge(
     place = locate(new, vault, follow=True)
     with open_session(place.folder) as session, progress_bar("Merging", " changes") as progress:
         rows, seq = session.rows, session.settle(open_files=True)
-        content = Contents(session.reader.stream, partial(same_bytes, session.reader))
         path = paths.canonical(rows, place.path, seq, follow=True)
-        plan = Merge(rows, seq, path, content, session.skip_below, everything=everything)
+        plan = plan_merge(session, seq, path, everything)
         mergeable = markers or not plan.conflicts
         if mergeable and not dry_run:
-            operations = plan.operations(time.time_ns(), lambda text: session.store([(0, text)]))
-            session.carry_out(operations, progress)
+            apply_merge(session, plan, progress)
     origin = place.outside(plan.origin_path)
     changes = plan.changes() if mergeable else []
     if as_json:

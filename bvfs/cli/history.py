@@ -1,29 +1,34 @@
 """`log`, `cat` and `watch`."""
 
-import errno
 import select
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import click
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows, require_content
-from bvfs.cli.moments import choose, did_not_exist, refuse_both, version_option
+from bvfs.cli.moments import choose, refuse_both, version_option
 from bvfs.cli.options import PATH, at_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
+from bvfs.control.history import (
+    chain_of,
+    event_fields,
+    events_below,
+    file_content,
+    kept_versions,
+    require_at,
+    version_fields,
+)
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
-from bvfs.model.errors import BvfsError
 from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
-from bvfs.namespace import app_data, history, paths
-from bvfs.namespace.chains import Chain, Chains, node_at
+from bvfs.namespace import history, paths
 from bvfs.namespace.events import Event, Events
 from bvfs.sync.state import final_seq
 
@@ -42,26 +47,17 @@ def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) 
         rows, head = session.rows, session.settle()
         with rows.steady():
             top = paths.canonical(rows, place.path, follow=True)
-            chain = Chains(rows).of(top)
-            if not chain:
-                raise BvfsError(errno.ENOENT, f"{shown(top)} never existed", "Check the path")
-            of_file = rows.node(chain[-1].node).is_file
-            versions = history.of_chain(rows, chain) if of_file else []
-        if of_file:
-            kept = [each for each in reversed(versions) if each.version.content is not None]
-            _print_versions(rows, kept[:limit], as_json)
+            chain = chain_of(rows, top)
+            versions = kept_versions(rows, chain)
+        if versions is None:
+            _print_events(islice(events_below(rows, top, chain, head), limit), as_json)
         else:
-            _print_events(islice(_events(rows, top, chain, head), limit), as_json)
-
-
-def _events(rows: Rows, top: bytes, chain: Chain, head: int) -> Iterable[Event]:
-    changes = past.changes_newest_first(rows, head)
-    return Events(rows, top, (entry.node for entry in chain)).of(changes)
+            _print_versions(rows, versions[:limit], as_json)
 
 
 def _print_versions(rows: Rows, versions: list[history.Numbered], as_json: bool) -> None:
     if as_json:
-        return print_json([_version_fields(rows, each) for each in versions])
+        return print_json([version_fields(rows, each) for each in versions])
     for number, version in versions:
         when = f"{format_time(version.time)}  {f'@{version.seq}':<8}"
         branch = f" ({shown(version.branch)})" if version.branch else ""
@@ -69,36 +65,11 @@ def _print_versions(rows: Rows, versions: list[history.Numbered], as_json: bool)
         click.echo(f"{number:>4}  {when} {size:>10}  {shown(version.author)}{branch}")
 
 
-def _version_fields(rows: Rows, numbered: history.Numbered) -> dict[str, Any]:
-    number, version = numbered
-    return {
-        "version": number,
-        "size": version.size,
-        "time": format_time(version.time, exact=True),
-        "author": version.author,
-        "seq": version.seq,
-        "branch": version.branch,
-        "app_data": app_data.of_version(rows, version),
-    }
-
-
 def _print_events(events: Iterable[Event], as_json: bool) -> None:
     if as_json:
-        return print_json([_event_fields(event) for event in events])
+        return print_json([event_fields(event) for event in events])
     for event in events:
         click.echo(_event_line(event))
-
-
-def _event_fields(event: Event) -> dict[str, Any]:
-    change, kind, path, old_path = event
-    return {
-        "seq": change.seq,
-        "time": format_time(change.time, exact=True),
-        "author": change.author,
-        "change": kind,
-        "path": path or b".",
-        **({"old_path": old_path} if old_path != path else {}),
-    }
 
 
 def _event_line(event: Event) -> str:
@@ -130,20 +101,10 @@ def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_
 
 def _content(rows: Rows, path: bytes, number: int | None, when: str | None) -> Content:
     moment = None if when is None else choose(rows, when)
-    seq = moment.seq if moment else rows.head()
-    path = paths.canonical(rows, path, seq, follow=True)
+    path = paths.canonical(rows, path, moment.seq if moment else rows.head(), follow=True)
     if number is not None:
         return require_content(history.numbered(rows, path, number))
-    node = node_at(rows, path, seq)
-    if node is None and moment:
-        raise did_not_exist(path, moment)
-    if node is None:
-        next_step = "For a deleted file, give --version or --at"
-        raise BvfsError(errno.ENOENT, f"{shown(path)} does not exist", next_step)
-    if not node.is_file:
-        what = "a folder" if node.is_folder else "not a regular file"
-        raise BvfsError(errno.EISDIR, f"{shown(path)} is {what}", "Name a file")
-    return rows.content(node)
+    return file_content(rows, path, require_at(rows, path, moment))
 
 
 @click.command()
@@ -171,6 +132,6 @@ def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
                     if not node.is_folder and name not in (event.path, event.old_path):
                         continue
                     if as_json:
-                        print_json(_event_fields(event))
+                        print_json(event_fields(event))
                     else:
                         click.echo(_event_line(event))

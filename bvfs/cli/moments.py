@@ -1,6 +1,5 @@
 """What the commands that reach into the past share: naming a moment, and a path at it."""
 
-import errno
 import os
 import time
 
@@ -9,8 +8,7 @@ import click
 from bvfs.catalog.rows import Rows
 from bvfs.cli.output import remark
 from bvfs.control.places import Place
-from bvfs.model.errors import BvfsError
-from bvfs.model.text import for_shell, shown
+from bvfs.model.text import for_shell
 from bvfs.namespace import marks, moments, paths
 from bvfs.namespace.moments import Moment
 from bvfs.sync.state import final_seq
@@ -30,16 +28,6 @@ def choose(rows: Rows, when: str, label: str = "At") -> Moment:
     moment = moments.resolve(rows, when, time.time_ns())
     remark(f"{label} {moment}")
     return moment
-
-
-def did_not_exist(path: bytes, moment: object) -> BvfsError:
-    cause = f"{shown(path)} did not exist at {moment}"
-    return BvfsError(errno.ENOENT, cause, "`bvfs log` shows when it did")
-
-
-def relative(top: bytes, path: bytes) -> bytes:
-    """A path from the top, to print. A top that is a file goes by its own name."""
-    return path or paths.split(top)[1]
 
 
 def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:

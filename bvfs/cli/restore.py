@@ -11,10 +11,8 @@ import click
 
 from bvfs.cli.moments import (
     choose,
-    did_not_exist,
     mention_dead_folder,
     refuse_both,
-    relative,
     undo_command,
     version_option,
 )
@@ -30,18 +28,18 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.control.history import require_at
 from bvfs.control.places import Place, locate
-from bvfs.control.restoring import GoingBack
+from bvfs.control.restoring import in_place
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.namespace import history, paths, trash
-from bvfs.namespace.chains import node_at
 from bvfs.namespace.diff import Kind, Side
 from bvfs.namespace.restore import tree, undelete, version
-from bvfs.namespace.restore.plan import Plan, Spare, sparing
+from bvfs.namespace.restore.plan import Plan, sparing
 
 _Prepared = tuple[Plan, Callable[[Progress], object]]
 
@@ -110,33 +108,13 @@ def _destination(place: Place, new: str, vault: Path | None) -> Place:
 
 
 def _in_place(session: Session, path: bytes, number: int | None, when: str | None) -> _Prepared:
-    rows, now = session.rows, time.time_ns()
-    if when is not None:
-        moment = choose(rows, when)
-        back = GoingBack(session, path, moment.seq, _spare(session, path))
-        if back.then.top is None and not back.plan.operations:
-            raise did_not_exist(path, moment)
-        if erased := back.erased.passed_over:
-            remark(
-                f"Passing over {counted(len(erased), 'pruned file')}, such as {shown(min(erased))}"
-            )
-        return back.plan, back.apply
-    if number is not None:
-        plan = version.plan(rows, path, history.numbered(rows, path, number), now)
-    else:
-        plan, seq = undelete.plan(rows, path, session.skip_below(path), now)
-        choose(rows, f"@{seq}", "Just before its removal:")
-    return plan, partial(session.carry_out, plan.operations)
-
-
-def _spare(session: Session, top: bytes) -> Spare:
-    """An editor's open swap file must not stop a restore. A database's open log must."""
-    rows, skip = session.rows, session.skip_below(top)
-    writers = {node: paths.path_of(rows, node) for node in session.writers()}
-    below = {node: rest for node, path in writers.items() if (rest := paths.below(top, path))}
-    if all(skip(path, rows.node(node), rows.head()) for node, path in below.items()):
-        return sparing(below)
-    return sparing()
+    moment = None if when is None else choose(session.rows, when)
+    plan, apply, pruned, before_removal = in_place(session, path, number, moment)
+    if pruned:
+        remark(f"Passing over {counted(len(pruned), 'pruned file')}, such as {shown(pruned[0])}")
+    if before_removal is not None:
+        choose(session.rows, f"@{before_removal}", "Just before its removal:")
+    return plan, apply
 
 
 def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
@@ -146,9 +124,7 @@ def _source(session: Session, path: bytes, number: int | None, when: str | None)
     if when is None:
         return undelete.source(rows, path)
     moment = choose(rows, when)
-    if (node := node_at(rows, path, moment.seq)) is None:
-        raise did_not_exist(path, moment)
-    return Side(node, moment.seq)
+    return Side(require_at(rows, path, moment), moment.seq)
 
 
 def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
@@ -175,7 +151,7 @@ def _counts(plan: Plan) -> str:
 
 
 def _report(plan: Plan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
-    changes = sorted((relative(top, path), kind) for path, kind in plan.changes.items())
+    changes = sorted((paths.relative(top, path), kind) for path, kind in plan.changes.items())
     if as_json:
         print_json({"changes": [{"path": p, "change": kind} for p, kind in changes], "undo": undo})
     elif not plan.operations:

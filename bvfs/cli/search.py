@@ -9,7 +9,6 @@ from pathlib import Path
 import click
 
 from bvfs.cli.labelling import meta_filter, tag_filter
-from bvfs.cli.moments import relative
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
@@ -73,7 +72,9 @@ def search(
             hits, total, unsearched = searcher.search(query, scope, limit or None, progress, among)
     hits = [hit._replace(path=paths.below(scope.top, hit.path) or b"") for hit in hits]
     if as_json:
-        print_json([hit._replace(path=relative(scope.top, hit.path))._asdict() for hit in hits])
+        print_json(
+            [hit._replace(path=paths.relative(scope.top, hit.path))._asdict() for hit in hits]
+        )
     else:
         for hit in hits:
             click.secho(shown(paths.join(os.fsencode(path or ""), hit.path)), bold=True)
@@ -117,7 +118,7 @@ def index(
             searcher.catch_up(scope, progress)
             files, skipped = searcher.coverage(scope)
     skipped = [
-        Skipped(relative(scope.top, paths.below(scope.top, path) or b""), reason)
+        Skipped(paths.relative(scope.top, paths.below(scope.top, path) or b""), reason)
         for path, reason in skipped
     ]
     if as_json:

@@ -10,9 +10,10 @@ import click
 from bvfs.catalog.snapshots import every
 from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
 from bvfs.cli.output import confirm, print_json, remark
+from bvfs.control.history import take_snapshot
 from bvfs.control.places import locate_vault
 from bvfs.control.session import Session, open_session
-from bvfs.model.operations import DropSnapshot, TakeSnapshot
+from bvfs.model.operations import DropSnapshot
 from bvfs.model.records import Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
@@ -33,11 +34,8 @@ def snapshot() -> None:
 @json_option
 def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> None:
     """Name the present moment, with open files as they are."""
-    snapshots.check_name(name)
     with open_session(locate_vault(path, vault).folder) as session:
-        session.settle(open_files=True)
-        session.apply([TakeSnapshot(time.time_ns(), name)])
-        made = snapshots.require(session.rows, name)
+        made = take_snapshot(session, name)
     if as_json:
         return print_json(_fields(made))
     click.echo(f"Made the snapshot {shown(name)} at @{made.seq}")

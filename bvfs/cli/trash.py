@@ -5,7 +5,6 @@ from pathlib import Path
 import click
 
 from bvfs.cli.erasing import purge
-from bvfs.cli.moments import relative
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.places import locate
@@ -40,7 +39,7 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
             items = sorted(
                 below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
             )
-            found = [(relative(top, i.path), rows.change(i.seq), i.node.size) for i in items]
+            found = [(paths.relative(top, i.path), rows.change(i.seq), i.node.size) for i in items]
     if as_json:
         return print_json(
             [

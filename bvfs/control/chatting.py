@@ -4,7 +4,7 @@ import errno
 import time
 from stat import S_IFDIR, S_IFREG
 
-from bvfs.control.put import new_state
+from bvfs.control.saving import new_state
 from bvfs.control.session import Session
 from bvfs.control.watchers import Watchers
 from bvfs.model.errors import BvfsError

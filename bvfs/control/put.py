@@ -4,20 +4,18 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from stat import S_IFDIR, S_IFREG
 
-from bvfs.catalog.rows import Rows
 from bvfs.control import local_files
+from bvfs.control.saving import Saving, new_folder
 from bvfs.control.session import Session
 from bvfs.control.transfer import Report, this_user
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.progress import Progress
 from bvfs.model.records import EMPTY, Content
-from bvfs.namespace import modes, paths
+from bvfs.namespace import paths
 from bvfs.namespace.app_data import attached
 from bvfs.namespace.copy import Copy
-from bvfs.namespace.states import State, state_of
 
 
 class Put:
@@ -42,24 +40,16 @@ class Put:
         found = local_files.scan(local, self._session.folder.path.stat(), self._report)
         self._progress.expect(sum(item.size for item in found))
         if found:
-            parents = self._copy.make_parents(self._new_state(S_IFDIR | 0o777))
+            folder = new_folder(self._session.rows, self._target, self._time)
+            parents = self._copy.make_parents(folder)
             items = chain.from_iterable(self._item(local, item.path) for item in found)
             self._apply(chain(parents, items, self._copy.finish()))
 
     def stream(self, fd: int) -> None:
-        """Like a shell's `>`: a file that is there keeps its mode and owner."""
-        parents = self._copy.make_parents(self._new_state(S_IFDIR | 0o777))
-        old = self._copy.existing(b"", folder=False)
-        if old is not None and old.is_file:
-            state = state_of(self._session.rows, old, self._seq)._replace(mtime=self._time)
-        else:
-            state = self._new_state(S_IFREG | 0o666)
+        saving = Saving(self._session.rows, self._seq, self._target)
         content = EMPTY if self._dry_run else self._store(local_files.stream(fd))
-        self._report.count(self._target, content.size, overwrites=old is not None)
-        self._apply(chain(parents, self._copy.add(b"", None, state._replace(content=content))))
-
-    def _new_state(self, mode: int) -> State:
-        return new_state(self._session.rows, self._target, mode, self._time)
+        self._report.count(self._target, content.size, overwrites=saving.old is not None)
+        self._apply(saving.plan(content))
 
     def _apply(self, operations: Iterable[Operation]) -> None:
         operations = attached(operations, self._app_data)
@@ -104,13 +94,3 @@ class Put:
                 done = offset + len(data)
 
         return self._session.store(counted())
-
-
-def new_state(rows: Rows, target: bytes, mode: int, now: int) -> State:
-    """What this user would get by making a node at the target, or above it."""
-    user, path = this_user(), paths.split(target)[0]
-    while (folder := paths.find(rows, path)) is None:
-        path = paths.split(path)[0]
-    os.umask(umask := os.umask(0o077))
-    mode, gid, xattrs = modes.inherit(rows, folder, mode, umask, user.gid)
-    return State(mode, user.uid, gid, now, now, dict(xattrs))

@@ -5,7 +5,7 @@ vault, and if there is none, the session holds it.
 """
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import islice
@@ -46,6 +46,7 @@ class Session:
         self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
         self._client: Client | None = None
         self._reported: set[PackId] = set()
+        self.vet: Callable[[list[Operation]], None] = lambda _plan: None  # It raises to refuse.
         if self.rows.outdated:
             self.holder()
 
@@ -172,7 +173,8 @@ class Session:
         return Content(*self.call("store", batch, first, max(size or 0, end)))
 
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
-        """Like `apply`, but a file that is open for writing stops the plan before it starts."""
+        """Like `apply`, but `vet`, or a file open for writing, stops the plan before it starts."""
+        self.vet(plan)
         self.refuse_open_files(plan)
         progress.expect(len(plan))
         return self.apply(progress.counting(plan))

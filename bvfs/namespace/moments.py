@@ -47,3 +47,8 @@ def resolve(rows: Rows, when: str, now: int) -> Moment:
         cause = f"'{shown(when)}' is before the vault began, at {format_time(rows.change(1).time)}"
         raise BvfsError(errno.ENOENT, cause, "Give a later moment")
     return Moment(seq, parsed.ns)
+
+
+def did_not_exist(path: bytes, moment: object) -> BvfsError:
+    cause = f"{shown(path)} did not exist at {moment}"
+    return BvfsError(errno.ENOENT, cause, "`bvfs log` shows when it did")

@@ -35,27 +35,32 @@ def below(top: bytes, path: bytes | None) -> bytes | None:
     return path[len(inside) :] if path and (path + b"/").startswith(inside) else None
 
 
-def canonical(rows: Rows, path: bytes, seq: int = NOW, *, follow: bool = False) -> bytes:
+def canonical(
+    rows: Rows, path: bytes, seq: int = NOW, *, follow: bool = False, top: bytes = b"/"
+) -> bytes:
     """The path with no `..` and no symbolic link in it, as far as it exists.
 
-    A link in the last place is followed only on request. One that leaves the vault is refused.
+    A link in the last place is followed only on request. The path starts at `top`, which is
+    canonical, and is refused if it leaves that folder even for a step.
     """
-    todo, hops = parts(path)[::-1], 0
+    todo, hops, floor = (parts(top) + parts(path))[::-1], 0, len(parts(top))
+    leaves = f"{shown(path)} leads out of {shown(top) if floor else 'the vault'}"
     done: list[tuple[bytes, NodeId | None]] = []
     while todo:
         name = todo.pop()
         if name == b"..":
-            if not done:
-                raise BvfsError(EINVAL, f"{shown(path)} leads out of the vault")
+            if len(done) == floor:
+                raise BvfsError(EINVAL, leaves)
             done.pop()
             continue
         parent = done[-1][1] if done else ROOT
         entry = rows.entry(parent, name, seq) if parent else None
-        target = rows.node(entry.node, seq).target if entry and (todo or follow) else None
+        following = (todo or follow) and len(done) >= floor
+        target = rows.node(entry.node, seq).target if entry and following else None
         if target is None:
             done.append((name, entry.node if entry else None))
         elif target.startswith(b"/"):
-            raise BvfsError(EINVAL, f"{shown(path)} leads out of the vault, to {shown(target)}")
+            raise BvfsError(EINVAL, f"{leaves}, to {shown(target)}")
         elif (hops := hops + 1) > limits.SYMLINK_HOPS:
             raise Refused(ELOOP, path)
         else:
@@ -85,6 +90,11 @@ def split(path: bytes) -> tuple[bytes, bytes]:
     """A canonical path's folder and name."""
     folder, _, name = path.rpartition(b"/")
     return folder or b"/", name
+
+
+def relative(top: bytes, path: bytes) -> bytes:
+    """A path from the top, to print. A top that is a file goes by its own name."""
+    return path or split(top)[1]
 
 
 def place(rows: Rows, path: bytes) -> tuple[NodeId, bytes]:

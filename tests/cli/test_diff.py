@@ -1,6 +1,6 @@
 import click
 
-from bvfs.cli.patch import for_terminal
+from bvfs.cli.diff import for_terminal
 from tests.cli.test_restore import picture
 from tests.mounts import require_programs, run
 

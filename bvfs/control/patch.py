@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from stat import S_IFMT
 
-import click
 from patiencediff import PatienceSequenceMatcher
 
 from bvfs.content.reader import Reader
@@ -40,15 +39,6 @@ def lines(reader: Reader, difference: Difference) -> Iterator[Line]:
         yield b"--- " + before + b"\t" * (b" " in before), True
         yield b"+++ " + after + b"\t" * (b" " in after), True
         yield from ((line, False) for line in _hunks(old_text, new_text))
-
-
-def for_terminal(line: bytes, is_heading: bool) -> str:
-    """In colour, with none of the file's own control codes."""
-    text = "".join(c if c.isprintable() or c == "\t" else shown(c) for c in as_text(line))
-    if is_heading:
-        return click.style(text, bold=True)
-    colour = {b"+": "green", b"-": "red", b"@": "cyan"}.get(line[:1])
-    return click.style(text, fg=colour) if colour else text
 
 
 def _heading(difference: Difference) -> Iterator[bytes]:
