@@ -28,7 +28,7 @@ from bvfs.control.session import open_session
 from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
-from bvfs.namespace import history, paths
+from bvfs.namespace import app_data, history, paths
 from bvfs.namespace.events import Event, Events
 from bvfs.sync.state import final_seq
 
@@ -57,7 +57,12 @@ def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) 
 
 def _print_versions(rows: Rows, versions: list[history.Numbered], as_json: bool) -> None:
     if as_json:
-        return print_json([version_fields(rows, each) for each in versions])
+        return print_json(
+            [
+                version_fields(each) | {"app_data": app_data.of_version(rows, each.version)}
+                for each in versions
+            ]
+        )
     for number, version in versions:
         when = f"{format_time(version.time)}  {f'@{version.seq}':<8}"
         branch = f" ({shown(version.branch)})" if version.branch else ""

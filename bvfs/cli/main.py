@@ -52,6 +52,7 @@ COMMANDS = {
     "search": "search",
     "grep": "grep",
     "index": "search",
+    "mcp": "mcp",
 }
 
 

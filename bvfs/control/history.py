@@ -13,7 +13,7 @@ from bvfs.model.operations import TakeSnapshot
 from bvfs.model.records import Content, Node, Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace import app_data, history, snapshots
+from bvfs.namespace import history, snapshots
 from bvfs.namespace.chains import Chain, Chains, node_at
 from bvfs.namespace.events import Event, Events
 from bvfs.namespace.moments import Moment, did_not_exist
@@ -64,7 +64,7 @@ def take_snapshot(session: Session, name: str) -> Snapshot:
     return snapshots.require(session.rows, name)
 
 
-def version_fields(rows: Rows, numbered: history.Numbered) -> dict[str, Any]:
+def version_fields(numbered: history.Numbered) -> dict[str, Any]:
     number, version = numbered
     return {
         "version": number,
@@ -73,7 +73,6 @@ def version_fields(rows: Rows, numbered: history.Numbered) -> dict[str, Any]:
         "author": version.author,
         "seq": version.seq,
         "branch": version.branch,
-        "app_data": app_data.of_version(rows, version),
     }
 
 

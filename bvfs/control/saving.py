@@ -31,7 +31,7 @@ class Saving:
         if self.old is not None and self.old.is_file:
             state = state_of(self._rows, self.old, self._seq)._replace(mtime=self._time)
         else:
-            state = new_state(self._rows, self._target, S_IFREG | 0o666, self._time)
+            state = _new_state(self._rows, self._target, S_IFREG | 0o666, self._time)
         return self.plan_state(state._replace(content=content))
 
     def plan_state(self, state: State) -> list[Operation]:
@@ -45,10 +45,10 @@ def plan_folders(rows: Rows, seq: int, folder: bytes) -> list[Operation]:
 
 
 def new_folder(rows: Rows, target: bytes, time: int) -> State:
-    return new_state(rows, target, S_IFDIR | 0o777, time)
+    return _new_state(rows, target, S_IFDIR | 0o777, time)
 
 
-def new_state(rows: Rows, target: bytes, mode: int, time: int) -> State:
+def _new_state(rows: Rows, target: bytes, mode: int, time: int) -> State:
     """What this user would get by making a node at the target, or above it."""
     user, path = this_user(), paths.split(target)[0]
     while (folder := paths.find(rows, path)) is None:

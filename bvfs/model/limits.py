@@ -25,6 +25,11 @@ PARSING_BYTES = 2 * GIB
 QUERY_CHARACTERS = 2000
 EMBEDDED_PASSAGES = 2000  # Of one file: those of a long book.
 
+# Of the MCP server.
+ANSWER_CHARACTERS = 30_000  # Of one tool's items or text.
+LINE_CHARACTERS = 2000  # Of a line that `grep` or `diff` gives.
+EDITED_BYTES = 16 * MIB
+
 # Every folder answers to this name with its past, so no entry may take it.
 VIEW_NAME = b".bvfs"
 CONFLICT_MARK = b" (conflict "  # `status` counts each name that holds this.

@@ -1,0 +1,194 @@
+"""The fsspec file system. fsspec builds its other methods on these."""
+
+import errno
+import os
+import posixpath
+import stat
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import UTC, datetime
+from functools import partial, wraps
+from glob import has_magic
+from pathlib import Path
+from typing import IO, Any
+
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+
+from bvfs.agents.fsspec import writing
+from bvfs.agents.fsspec.open_files import DraftFile, VersionFile
+from bvfs.agents.fsspec.urls import Resolver
+from bvfs.model.errors import Refused
+from bvfs.model.records import Content, Node
+from bvfs.model.units import SECOND
+from bvfs.namespace import paths
+from bvfs.vault.folder import VaultFolder
+
+_TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "link"}
+
+
+def _as_one_call(method: Callable[..., Any]) -> Callable[..., Any]:
+    """For methods that make many calls: taking up an unmounted vault for each would be slow."""
+
+    @wraps(method)
+    def call(self: "BvfsFileSystem", *arguments: Any, **options: Any) -> Any:
+        with self._resolver.call():
+            return method(self, *arguments, **options)
+
+    return call
+
+
+class BvfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """Paths lie in a mount; or with `vault`, they start at that vault's root, mounted or not.
+
+    With `at`, a WHEN or a datetime, it shows that moment and is read-only.
+    """
+
+    protocol = "bvfs"
+    root_marker = "/"
+    cachable = False  # It holds nothing, and a relative `vault` depends on the current folder.
+
+    def __init__(
+        self,
+        vault: str | os.PathLike[str] | None = None,
+        at: str | datetime | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        when = at if at is None or isinstance(at, str) else at.isoformat()
+        self._resolver = Resolver(
+            None if vault is None else Path(vault).expanduser().resolve(), when
+        )
+
+    cat = _as_one_call(AbstractFileSystem.cat)
+    cat_file = _as_one_call(AbstractFileSystem.cat_file)
+    copy = _as_one_call(AbstractFileSystem.copy)
+    du = _as_one_call(AbstractFileSystem.du)
+    find = _as_one_call(AbstractFileSystem.find)
+    get = _as_one_call(AbstractFileSystem.get)
+    pipe = _as_one_call(AbstractFileSystem.pipe)
+    pipe_file = _as_one_call(AbstractFileSystem.pipe_file)
+    put = _as_one_call(AbstractFileSystem.put)
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(each) for each in path]
+        return "/" + super()._strip_protocol(path).lstrip("/")
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        with self._resolver.finding(path := self._strip_protocol(path)) as found:
+            return _details(path, found.node())
+
+    def exists(self, path: str, **_: Any) -> bool:
+        """A fault of the vault is raised, and never taken for an absent file."""
+        with suppress(FileNotFoundError):
+            return bool(self.info(path))
+        return False
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
+        with self._resolver.finding(path := self._strip_protocol(path)) as found:
+            if (node := found.node()).is_folder:
+                below = paths.children(found.session.rows, node.id, found.seq)
+                listed = [self._listed(posixpath.join(path, os.fsdecode(n)), c) for n, c in below]
+            else:
+                listed = [_details(path, node)]
+        return listed if detail else [each["name"] for each in listed]
+
+    def _listed(self, path: str, node: Node) -> dict[str, Any]:
+        """A link to a file counts as that file. Following others could make a walk endless."""
+        with suppress(OSError):
+            if node.is_symlink and (followed := self.info(path))["type"] == "file":
+                return followed
+        return _details(path, node)
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> AbstractBufferedFile:
+        with self._resolver.finding(path, changing=mode != "rb") as found:
+            folder = found.session.folder
+            if mode == "rb":
+                fetch = partial(self._read, folder, found.content())
+                return VersionFile(self, _details(path, found.node()), fetch, **options)
+            writing.saving_to(found, mode, found.seq)
+        return DraftFile(self, path, mode, folder.path, partial(self._save, path, mode), **options)
+
+    def _read(self, folder: VaultFolder, content: Content, start: int, end: int) -> bytes:
+        with self._resolver.session(folder) as session:
+            return b"".join(session.reader.stream(content, start, min(end, content.size)))
+
+    def _save(self, path: str, mode: str, draft: IO[bytes]) -> None:
+        with self._resolver.finding(path, changing=True) as file:
+            writing.save(file, mode, draft)
+
+    @_as_one_call
+    def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
+        if not create_parents:
+            self.info(self._parent(path))
+        self.makedirs(path)
+
+    @_as_one_call
+    def makedirs(self, path: str, exist_ok: bool = False) -> None:
+        if self.exists(path) and not (exist_ok and self.isdir(path)):
+            raise Refused(errno.EEXIST, path)
+        with self._resolver.finding(self._strip_protocol(path), changing=True) as folder:
+            writing.make_folders(folder)
+
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        with (
+            self._resolver.finding(self._strip_protocol(path1)) as source,
+            self._resolver.finding(self._strip_protocol(path2), changing=True) as target,
+        ):
+            writing.copy(source, target)
+
+    @_as_one_call
+    def mv(
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: Any = None, **_: Any
+    ) -> None:
+        """One path to another is a rename, which keeps its history."""
+        if not (isinstance(path1, str) and isinstance(path2, str)) or has_magic(path1) or maxdepth:
+            super().mv(path1, path2, recursive=recursive, maxdepth=maxdepth)
+            return
+        old, new = self._strip_protocol([path1, path2])
+        if old != new and (path2.endswith("/") or self.isdir(new)):
+            new = posixpath.join(new, posixpath.basename(old))
+        with (
+            self._resolver.finding(old, follow=False, changing=True) as source,
+            self._resolver.finding(new, follow=False, changing=True) as target,
+        ):
+            writing.move(source, target)
+
+    @_as_one_call
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        if maxdepth is not None:
+            super().rm(path, recursive, maxdepth)
+            return
+        for each in reversed(self.expand_path(path)):
+            self._remove(each, recursive=recursive)
+
+    def rm_file(self, path: str) -> None:
+        self._remove(path, recursive=False)
+
+    @_as_one_call
+    def rmdir(self, path: str) -> None:
+        if self.info(path)["type"] != "directory":
+            raise Refused(errno.ENOTDIR, path)
+        self._remove(path, recursive=False)
+
+    def _remove(self, path: str, *, recursive: bool) -> None:
+        with self._resolver.finding(self._strip_protocol(path), follow=False, changing=True) as top:
+            if not recursive and top.session.rows.has_entries(top.node().id):
+                raise Refused(errno.ENOTEMPTY, path, "Give recursive=True")
+            writing.remove(top)
+
+
+def _details(path: str, node: Node) -> dict[str, Any]:
+    return {
+        "name": path,
+        "size": node.size,
+        "type": _TYPES.get(stat.S_IFMT(node.mode), "other"),
+        "mode": node.mode,
+        "uid": node.uid,
+        "gid": node.gid,
+        "mtime": node.mtime / SECOND,
+    }

@@ -1,0 +1,91 @@
+"""What a `bvfs://` path means: a vault, a path in it, and perhaps a moment."""
+
+import errno
+import os
+import re
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from bvfs.agents.visits import visiting
+from bvfs.control.history import file_content, require_at
+from bvfs.control.places import locate
+from bvfs.control.session import Session
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import Content, Node
+from bvfs.model.text import shown
+from bvfs.namespace import moments, paths
+from bvfs.namespace.moments import Moment
+from bvfs.vault.folder import VaultFolder
+
+_IN_VIEW = re.compile(r"/\.bvfs/(?:at|snapshots)/([^/]+)")
+
+
+class Found(NamedTuple):
+    session: Session
+    path: bytes  # Canonical.
+    seq: int
+    moment: Moment | None  # None for the present.
+
+    def node(self) -> Node:
+        moment = self.moment or Moment(self.seq, time.time_ns())
+        return require_at(self.session.rows, self.path, moment)
+
+    def content(self) -> Content:
+        return file_content(self.session.rows, self.path, self.node())
+
+
+class Resolver(threading.local):
+    """A thread's calls share their sessions with the calls that they make in turn."""
+
+    def __init__(self, vault: Path | None, at: str | None) -> None:
+        self._vault, self._at = vault, at
+        self._stack: ExitStack | None = None
+        self._sessions: dict[Path, tuple[Session, bool]] = {}
+
+    @contextmanager
+    def call(self) -> Iterator[None]:
+        """No vault is held once the outermost has ended. Errors leave as OSError."""
+        try:
+            with ExitStack() as stack:
+                if self._stack is None:
+                    self._stack = stack
+                    stack.callback(self._forget)
+                yield
+        except BvfsError as error:
+            raise OSError(error.errno, str(error)) from error
+
+    def _forget(self) -> None:
+        self._stack, self._sessions = None, {}
+
+    @contextmanager
+    def session(self, folder: VaultFolder, *, changing: bool = False) -> Iterator[Session]:
+        with self.call():
+            assert self._stack is not None
+            # A session that only read is not used again once a later one holds the vault: if it
+            # connected, the holder would wait for it to end.
+            session, for_changes = self._sessions.get(folder.path, (None, False))
+            if session is None or (changing and not for_changes):
+                session = self._stack.enter_context(visiting(folder, changing=changing))
+                self._sessions[folder.path] = session, changing
+            yield session
+
+    @contextmanager
+    def finding(self, path: str, *, follow: bool = True, changing: bool = False) -> Iterator[Found]:
+        with self.call():
+            when = view[1] if (view := _IN_VIEW.search(path)) else self._at
+            if changing and when is not None:
+                cause = f"{shown(path)} is in the past, at '{shown(when)}'"
+                raise BvfsError(errno.EROFS, cause, "Write to the present")
+            path = _IN_VIEW.sub("", path, 1) or os.sep
+            place = locate(path, self._vault, follow=follow and when is None)
+            with self.session(place.folder, changing=changing) as session:
+                rows = session.rows
+                moment = None if when is None else moments.resolve(rows, when, time.time_ns())
+                seq = moment.seq if moment else rows.head()
+                yield Found(
+                    session, paths.canonical(rows, place.path, seq, follow=follow), seq, moment
+                )

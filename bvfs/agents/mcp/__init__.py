@@ -1,0 +1,1 @@
+"""`bvfs mcp`: one folder of a vault, as tools for an agent."""

@@ -1,0 +1,190 @@
+"""Tools on files. An agent reads their docstrings."""
+
+import errno
+import os
+import time
+from typing import Annotated
+
+from pydantic import Field
+
+from bvfs.agents.mcp.answers import Answer, page, unspelled
+from bvfs.agents.mcp.arguments import Number, Path, Skip, When, refuse_both
+from bvfs.agents.mcp.excerpts import excerpt
+from bvfs.agents.mcp.workspace import Visit, Workspace
+from bvfs.catalog.rows import require_content
+from bvfs.control.history import file_content, require_at
+from bvfs.control.saving import Saving, plan_folders
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.limits import EDITED_BYTES
+from bvfs.model.records import Content, Node
+from bvfs.model.text import shown
+from bvfs.model.units import LARGEST, format_size
+from bvfs.namespace import paths, traits
+from bvfs.namespace.copy import refuse_onto_itself
+from bvfs.namespace.moves import plan_move, plan_removal
+from bvfs.search.tree import key_of
+
+_HASH = Field(description="The file's `hash`, from the last `read`, `write` or `edit`")
+
+
+def list_folder(
+    workspace: Workspace, path: Path = ".", recursive: bool = False, at: When = None, skip: Skip = 0
+) -> Answer:
+    """List a folder, hidden names included, as it is or as it was `at` a moment."""
+    with workspace.visit() as visit:
+        rows, moment = visit.session.rows, visit.moment(at)
+        seq = moment.seq if moment else visit.seq
+        top = visit.fence.resolve(unspelled(path), seq)
+        visit.fence.check_moment(top, seq)
+        if not (node := require_at(rows, top, moment)).is_folder:
+            return {"entries": [_entry(visit.fence.relative(top), node)]}
+        found = paths.walk(rows, node, seq) if recursive else paths.children(rows, node.id, seq)
+        entries = (
+            _entry(visit.fence.relative(paths.join(top, name)), each)
+            for name, each in found
+            if name
+        )
+        return page("entries", entries, skip)
+
+
+def _entry(path: bytes, node: Node) -> Answer:
+    size = {"size": node.size} if node.is_file else {}
+    return (
+        {"path": path, "type": traits.type_of(path, node)}
+        | size
+        | ({"target": node.target} if node.target else {})
+    )
+
+
+def read(
+    workspace: Workspace,
+    path: Path,
+    line: Annotated[int, Field(ge=1, le=2**31, description="The first line to give")] = 1,
+    lines: Annotated[int | None, Field(ge=1, le=2**31, description="How many at most")] = None,
+    offset: Annotated[int, Field(ge=0, le=LARGEST, description="The byte at line 1")] = 0,
+    at: When = None,
+    version: Number = None,
+) -> Answer:
+    """Read a file's text, and get the `hash` that `write` and `edit` need.
+
+    If the answer has `next_offset`, there is more: call again with that as `offset`, and no
+    `line`. With `at` or `version` it reads the past, also of a file that is deleted.
+    """
+    refuse_both(version, at)
+    with workspace.visit() as visit:
+        rows, fence, moment = visit.session.rows, visit.fence, visit.moment(at)
+        seq = moment.seq if moment else visit.seq
+        file = fence.resolve(unspelled(path), seq)
+        if version is not None:
+            content = require_content(fence.version(file, version))
+        else:
+            fence.check_moment(file, seq)
+            content = file_content(rows, file, require_at(rows, file, moment))
+        part = excerpt(visit.session.reader, content, offset, line, lines)
+        return {"hash": _hash(content), "size": content.size, **part}
+
+
+def write(
+    workspace: Workspace, path: Path, content: str, hash: Annotated[str | None, _HASH] = None
+) -> Answer:
+    """Make a text file, with any missing folders, or replace all of one.
+
+    Replacing needs the file's `hash`, and is refused if the file has changed since. Leave `hash`
+    out for a new file. What is replaced stays in the file's `log`.
+    """
+    with workspace.visit(changing=True) as visit:
+        file = visit.fence.resolve(unspelled(path))
+        saving = Saving(visit.session.rows, visit.seq, file)
+        if saving.old is not None or hash:
+            _unchanged(visit, file, saving.old, hash)
+        return _save(visit, saving, content.encode())
+
+
+def edit(
+    workspace: Workspace,
+    path: Path,
+    old: Annotated[str, Field(min_length=1, description="The exact text to replace")],
+    new: Annotated[str, Field(description="What takes its place")],
+    hash: Annotated[str, _HASH],
+    replace_all: bool = False,
+) -> Answer:
+    """Replace a piece of text in a file, and get the file's new `hash`.
+
+    `old` must occur exactly once, unless `replace_all` is set. It is refused if the file has
+    changed since `hash` was given out. What is replaced stays in the file's `log`.
+    """
+    with workspace.visit(changing=True) as visit:
+        file = visit.fence.resolve(unspelled(path))
+        saving = Saving(visit.session.rows, visit.seq, file)
+        content = _unchanged(visit, file, saving.old, hash)
+        _check_size(content.size)
+        data, pieces = b"".join(visit.session.reader.stream(content)), (old.encode(), new.encode())
+        if data.count(b"\r\n") == data.count(b"\n") > 0 and "\r" not in old + new:
+            pieces = pieces[0].replace(b"\n", b"\r\n"), pieces[1].replace(b"\n", b"\r\n")
+        if not (count := data.count(pieces[0])):
+            cause = f"`old` does not occur in {shown(file)}"
+            raise BvfsError(errno.EINVAL, cause, "Copy it exactly as `read` gives it")
+        if count > 1 and not replace_all:
+            cause = f"`old` occurs {count} times in {shown(file)}"
+            raise BvfsError(errno.EINVAL, cause, "Add the lines around it, or set `replace_all`")
+        _check_size(len(data) + count * (len(pieces[1]) - len(pieces[0])))
+        return _save(visit, saving, data.replace(*pieces)) | {"replaced": count}
+
+
+def _hash(content: Content) -> str:
+    return key_of(content).hex()
+
+
+def _unchanged(visit: Visit, file: bytes, node: Node | None, hash: str | None) -> Content:
+    if node is None:
+        raise Refused(errno.ENOENT, file, "To make it, call `write` with no `hash`")
+    content = file_content(visit.session.rows, file, node)
+    if not hash:
+        cause = f"{shown(file)} already exists"
+        raise BvfsError(errno.EEXIST, cause, "To replace it, `read` it and give its `hash`")
+    if hash != _hash(content):
+        cause = f"The hash is stale: {shown(file)} has changed since it was read"
+        raise BvfsError(errno.ESTALE, cause, "`read` it again")
+    return content
+
+
+def _check_size(size: int) -> None:
+    if size > EDITED_BYTES:
+        cause = f"A file of more than {format_size(EDITED_BYTES)} cannot be written or edited"
+        raise BvfsError(errno.EFBIG, cause, "Use several smaller files")
+
+
+def _save(visit: Visit, saving: Saving, data: bytes) -> Answer:
+    _check_size(len(data))
+    content = visit.session.store([(0, data)])
+    seq = visit.session.carry_out(saving.plan(content))
+    # An editor that saves by renaming leaves the old node's version as the plan expects it.
+    if saving.old is not None and not visit.session.rows.node(saving.old.id).links:
+        raise BvfsError(errno.ESTALE, "The file was replaced meanwhile", "`read` it again")
+    return {"hash": _hash(content), "size": content.size, "seq": seq}
+
+
+def move(workspace: Workspace, path: Path, to: Path) -> Answer:
+    """Move or rename a file or a folder, with its history.
+
+    `to` is its whole new path, which must be free. Missing folders are made.
+    """
+    with workspace.visit(changing=True) as (session, fence, seq):
+        rows = session.rows
+        source, target = fence.entry(unspelled(path)), fence.entry(unspelled(to))
+        if paths.find(rows, target):
+            raise Refused(
+                errno.EEXIST, target, "Give the whole new path, or `remove` what is there"
+            )
+        refuse_onto_itself(source, paths.require(rows, source), target, None)
+        paths.check_name(paths.split(target)[1])
+        seq = session.carry_out(plan_folders(rows, seq, paths.split(target)[0]))
+        return {"seq": session.carry_out([plan_move(rows, seq, source, target, time.time_ns())])}
+
+
+def remove(workspace: Workspace, path: Path) -> Answer:
+    """Move a file, or a folder with all in it, to the trash. `restore` brings it back."""
+    with workspace.visit(changing=True) as (session, fence, seq):
+        top = fence.entry(unspelled(path))
+        plan = plan_removal(session.rows, seq, top, time.time_ns(), os.getpid())
+        return {"removed": len(plan), "seq": session.carry_out(plan)}

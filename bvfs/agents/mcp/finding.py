@@ -1,0 +1,79 @@
+"""Tools that find text. An agent reads their docstrings."""
+
+from collections.abc import Iterator
+from typing import Annotated
+
+from pydantic import Field
+
+from bvfs.agents.mcp.answers import Answer, clipped, page, unspelled
+from bvfs.agents.mcp.arguments import Everything, Path, Skip, When
+from bvfs.agents.mcp.workspace import Workspace
+from bvfs.control.finding import index_file, searching, tree_of
+from bvfs.model.limits import QUERY_CHARACTERS
+from bvfs.namespace import paths
+from bvfs.search.grep import Unread
+from bvfs.search.grep import grep as grep_tree
+from bvfs.search.matching import Pattern, check
+
+_Query = Annotated[str, Field(max_length=QUERY_CHARACTERS)]
+
+
+def grep(
+    workspace: Workspace,
+    pattern: _Query,
+    path: Path = ".",
+    fixed: Annotated[bool, Field(description="Take the pattern literally")] = False,
+    ignore_case: bool = False,
+    names_only: Annotated[bool, Field(description="Give each file's path, and no lines")] = False,
+    at: When = None,
+    everything: Everything = False,
+    skip: Skip = 0,
+) -> Answer:
+    """Find the lines that match a regular expression, as `grep -rnIE` would, now or `at` a moment.
+
+    The syntax is POSIX extended: write [0-9], not \\d. Long lines are cut.
+    """
+    check(wanted := Pattern(pattern.encode(), fixed, ignore_case, names_only))
+    with workspace.visit() as visit:
+        session, fence, seq = visit.session, visit.fence, visit.seq_at(at)
+        top = fence.resolve(unspelled(path), seq)
+        paths.require(session.rows, top, seq)
+        tree = tree_of(session, download=True)
+        scope = tree.scope(top, seq, everything=everything)
+
+        def matches() -> Iterator[Answer]:
+            for found in grep_tree(tree, index_file(session), wanted, scope, seq):
+                file = {"path": fence.relative(found.path)}
+                if isinstance(found, Unread):
+                    yield file | {"error": str(found.error)}
+                elif names_only:
+                    yield file
+                else:
+                    yield from (file | {"line": n, "text": clipped(t)} for n, t in found.lines)
+
+        return page("matches", matches(), skip)
+
+
+def search(
+    workspace: Workspace,
+    query: _Query,
+    path: Path = ".",
+    limit: Annotated[int, Field(ge=1, le=100, description="How many files to give")] = 20,
+    everything: Everything = False,
+) -> Answer:
+    """Find the files that have all these words in their text or name, best first, with snippets.
+
+    Case and accents do not count. "Quotes" make a phrase, and a final * a prefix. It also reads
+    PDF, DOCX and HTML. For exact text or a pattern, use `grep`.
+    """
+    with workspace.visit() as (session, fence, seq):
+        top = fence.resolve(unspelled(path), seq)
+        paths.require(session.rows, top, seq)
+        scope = tree_of(session, download=False).scope(top, seq, everything=everything)
+        with searching(session) as searcher:
+            hits, total, unsearched = searcher.search(query, scope, limit)
+        found = [
+            {"path": fence.relative(hit.path), "snippet": clipped(hit.snippet)} for hit in hits
+        ]
+        missed = {"known_only_by_name": len(unsearched)} if unsearched else {}
+        return {"hits": page("hits", found)["hits"], "total": total} | missed

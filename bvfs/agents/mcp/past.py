@@ -1,0 +1,157 @@
+"""Tools on the past and on forks. None erases anything. An agent reads their docstrings."""
+
+import errno
+import time
+from typing import Annotated
+
+from pydantic import Field
+
+from bvfs.agents.mcp.answers import Answer, clipped, page, sample, unspelled
+from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, When, refuse_both
+from bvfs.agents.mcp.fence import Outside
+from bvfs.agents.mcp.workspace import Workspace
+from bvfs.control import history, patch
+from bvfs.control.differences import differences_between, fields_of
+from bvfs.control.merging import apply_merge, plan_merge
+from bvfs.control.restoring import in_place
+from bvfs.control.transfer import this_user
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import NAME_BYTES
+from bvfs.model.progress import SILENT
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.fork import enclosing_fork, plan_fork
+
+
+def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
+    """List a file's versions, or the changes under a folder, newest first. It may be deleted.
+
+    `@SEQ` names the moment just after the change with that `seq`.
+    """
+    with workspace.visit() as (session, fence, seq), session.rows.steady():
+        top = fence.resolve(unspelled(path))
+        versions = history.kept_versions(session.rows, history.chain_of(session.rows, top))
+        if versions is None:
+            events = history.events_below(session.rows, top, [], seq)
+            return page("changes", map(history.event_fields, events), skip)
+        inside = (each for each in versions if fence.held_version(each.version))
+        return page("versions", map(history.version_fields, inside), skip)
+
+
+def diff(
+    workspace: Workspace,
+    path: Path = ".",
+    since: When = None,
+    until: When = None,
+    summary: Annotated[bool, Field(description="Only name the files that differ")] = False,
+    everything: Everything = False,
+    skip: Skip = 0,
+) -> Answer:
+    """Show what changed in a file or a folder `since` a moment, `until` another or now.
+
+    In a fork, `since` defaults to when it was forked. `patch` is a unified diff, with paths from
+    `path`. Long lines are cut.
+    """
+    with workspace.visit() as visit, visit.session.rows.steady():
+        session, fence = visit.session, visit.fence
+        top = fence.resolve(unspelled(path))
+        if since is None:
+            if (enclosing := enclosing_fork(session.rows, top)) is None:
+                cause = f"{shown(top)} is not in a fork"
+                raise BvfsError(errno.EINVAL, cause, "Give `since`")
+            since = f"@{enclosing.point}"
+        old, new = visit.seq_at(since), visit.seq_at(until)
+        for seq in (old, new):
+            fence.check_moment(top, seq)
+        differences = differences_between(session, top, old, new, everything)
+        span = {"since": f"@{old}", "until": f"@{new}", "files": len(differences)}
+        if summary:
+            return span | page("changes", map(fields_of, differences), skip)
+        lines = (line for each in differences for line, _ in patch.lines(session.reader, each))
+        answer = page("patch", map(clipped, lines), skip)
+        return span | answer | {"patch": "".join(f"{line}\n" for line in answer["patch"])}
+
+
+def restore(
+    workspace: Workspace,
+    path: Path,
+    at: When = None,
+    version: Number = None,
+    dry_run: DryRun = False,
+) -> Answer:
+    """Make a file or a folder as it was `at` a moment or a `version`. With neither, undelete it.
+
+    Newer files go to the trash, and a `.git` is left alone. This is a new change: to undo it,
+    restore again with the answer's `undo_at` as `at`.
+    """
+    refuse_both(version, at)
+    with workspace.visit(changing=True, open_files=not dry_run) as visit:
+        session, fence = visit.session, visit.fence
+        with session.rows.steady():
+            top, moment = fence.resolve(unspelled(path), follow=False), visit.moment(at)
+            if moment:
+                fence.check_moment(top, moment.seq)
+            elif version:
+                fence.version(top, version)
+            else:
+                fence.check_undelete(top)
+            plan, apply, pruned, _ = in_place(session, top, version, moment)
+            fence.vet(plan.operations)
+        session.refuse_open_files(plan.operations)
+        if not dry_run:
+            apply(SILENT)
+        changes = [
+            {"path": fence.relative(paths.join(top, below)), "change": kind}
+            for below, kind in sorted(plan.changes.items())
+        ]
+        undo = {"undo_at": f"@{visit.seq}"} if plan.operations and not dry_run else {}
+        return sample("changes", changes) | undo | ({"pruned_files": len(pruned)} if pruned else {})
+
+
+def snapshot(workspace: Workspace, name: Annotated[str, Field(max_length=NAME_BYTES)]) -> Answer:
+    """Give the present moment a new name, such as before-refactoring, to use as `at` or `since`."""
+    with workspace.visit(changing=True) as visit:
+        return {"name": name, "seq": history.take_snapshot(visit.session, name).seq}
+
+
+def fork(workspace: Workspace, path: Path, to: Path) -> Answer:
+    """Make `to` a writable copy of the folder `path`, which stores nothing twice.
+
+    Work in the copy, review it with `diff`, then `merge` it or `remove` it. `to` must be free, and
+    may lie inside `path`.
+    """
+    with workspace.visit(changing=True, open_files=True) as (session, fence, seq):
+        source, target = fence.resolve(unspelled(path)), fence.entry(unspelled(to))
+        plan = plan_fork(session.rows, seq, source, target, this_user(), time.time_ns())
+        return {"path": fence.relative(target), "seq": session.carry_out(plan)}
+
+
+def merge(
+    workspace: Workspace,
+    path: Path,
+    markers: Annotated[bool, Field(description="Merge despite conflicts, and mark them")] = False,
+    everything: Everything = False,
+    dry_run: DryRun = False,
+) -> Answer:
+    """Bring the changes of the fork at `path` to the folder that it was forked from.
+
+    Text merges by line, and the fork stays. If there are `conflicts`, `merged` is false and
+    nothing changes: make the two sides agree and merge again, or set `markers` and resolve the
+    <<<<<<< marks in the origin.
+    """
+    with workspace.visit(changing=True, open_files=True) as (session, fence, seq):
+        top = fence.resolve(unspelled(path))
+        plan = plan_merge(session, seq, top, everything)
+        if paths.below(fence.top, plan.origin_path) is None:
+            raise Outside(f"{shown(top)} was forked from a folder outside")
+        mergeable = markers or not plan.conflicts
+        merged = mergeable and not dry_run
+        if merged:
+            apply_merge(session, plan)
+        changes = [{"path": p, "change": kind} for p, kind in plan.changes()] if mergeable else []
+        return (
+            {"origin": fence.relative(plan.origin_path), "merged": merged}
+            | sample("changes", changes)
+            | sample("conflicts", [conflict._asdict() for conflict in plan.conflicts])
+            | ({"undo_at": f"@{seq}"} if merged else {})
+        )

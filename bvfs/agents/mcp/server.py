@@ -1,0 +1,84 @@
+"""The tools, on the official SDK."""
+
+import inspect
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from importlib.metadata import version
+
+from mcp.server import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
+from mcp.types import ToolAnnotations
+
+from bvfs.agents.mcp import files, finding, past
+from bvfs.agents.mcp.answers import Answer, as_json, clipped
+from bvfs.agents.mcp.workspace import Workspace
+from bvfs.model.errors import BvfsError, explained
+from bvfs.model.text import shown
+
+_Tool = Callable[..., Answer]
+
+_READING: dict[str, _Tool] = {
+    "list": files.list_folder,
+    "read": files.read,
+    "grep": finding.grep,
+    "search": finding.search,
+    "log": past.log,
+    "diff": past.diff,
+}
+_CHANGING: dict[str, _Tool] = {
+    "write": files.write,
+    "edit": files.edit,
+    "move": files.move,
+    "remove": files.remove,
+    "restore": past.restore,
+    "snapshot": past.snapshot,
+    "fork": past.fork,
+    "merge": past.merge,
+}
+_ONLY_ADDING = ("snapshot", "fork")
+_INSTRUCTIONS = """\
+These tools work in {folder}, a folder that keeps every version of every file. Give paths relative \
+to it. Nothing outside it can be reached, and no tool erases the past: `restore` undoes any change.
+Find files with `search` or `grep`, `read` one, then `edit` it with the hash that you got. For a \
+larger change, `fork` a folder, work in the fork, review it with `diff`, and `merge` it.
+Answers are JSON, of bounded size. One with `next_skip` or `next_offset` has more to give. A \
+change's `seq` names the moment just after it, as `@SEQ`."""
+
+
+def build(workspace: Workspace) -> MCPServer:
+    instructions = _INSTRUCTIONS.format(folder=shown(workspace.name))
+    server = MCPServer("bvfs", instructions=instructions, version=version("bvfs"))
+    one_change_at_a_time = threading.Lock()
+    for name, tool in (_READING | _CHANGING).items():
+        reads = name in _READING
+        server.add_tool(
+            _bound(tool, workspace, nullcontext() if reads else one_change_at_a_time),
+            name=name,
+            description=inspect.getdoc(tool),
+            annotations=ToolAnnotations(
+                read_only_hint=reads,
+                destructive_hint=not reads and name not in _ONLY_ADDING,
+                open_world_hint=False,
+            ),
+            structured_output=False,
+        )
+    return server
+
+
+def _bound(
+    tool: _Tool, workspace: Workspace, turn: AbstractContextManager[object]
+) -> Callable[..., str]:
+    """Without its first parameter. The SDK reads its signature, and runs it in a thread."""
+
+    def call(**arguments: object) -> str:
+        try:
+            with turn:
+                return as_json(tool(workspace, **arguments))
+        except (BvfsError, OSError) as error:
+            told = explained(error) if isinstance(error, OSError) else error
+            raise ToolError(clipped(str(told))) from error
+
+    parameters = list(inspect.signature(tool).parameters.values())[1:]
+    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return call

@@ -1,0 +1,45 @@
+"""The folder that is served, and one call's visit to it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from bvfs.agents.mcp.fence import Fence
+from bvfs.agents.visits import visiting
+from bvfs.control.places import Place
+from bvfs.control.session import Session
+from bvfs.namespace import moments, paths
+from bvfs.namespace.moments import Moment
+
+
+class Visit(NamedTuple):
+    session: Session
+    fence: Fence
+    seq: int  # The present.
+
+    def moment(self, when: str | None) -> Moment | None:
+        return None if when is None else moments.resolve(self.session.rows, when, time.time_ns())
+
+    def seq_at(self, when: str | None) -> int:
+        moment = self.moment(when)
+        return moment.seq if moment else self.seq
+
+
+class Workspace:
+    """It holds nothing between calls. Making one raises unless the place is a folder."""
+
+    def __init__(self, place: Place) -> None:
+        self._folder = place.folder
+        with visiting(place.folder, changing=False) as session:
+            self._top = paths.canonical(session.rows, place.path, follow=True)
+            self.name = place.outside(self._top)
+            Fence(session.rows, self._top, self.name)
+
+    @contextmanager
+    def visit(self, *, changing: bool = False, open_files: bool = False) -> Iterator[Visit]:
+        with visiting(self._folder, changing=changing) as session:
+            seq = session.settle(open_files=True) if open_files else session.rows.head()
+            fence = Fence(session.rows, self._top, self.name)
+            session.vet = fence.vet
+            yield Visit(session, fence, seq)

@@ -1,0 +1,34 @@
+"""Sessions that last for one call, so that between calls the vault is free to be mounted."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import count
+
+from bvfs.control.session import Session, open_session
+from bvfs.model.errors import BvfsError
+from bvfs.vault.folder import VaultFolder
+
+_TRIES = 20
+
+
+@contextmanager
+def visiting(folder: VaultFolder, *, changing: bool) -> Iterator[Session]:
+    """A session that has settled.
+
+    Another call may hold an unmounted vault, and let it go just as this one connects. Once it has
+    answered, it stays for as long as this session does.
+    """
+    for tries in count(1):
+        with ExitStack() as stack:
+            try:
+                session = stack.enter_context(open_session(folder))
+                if changing:
+                    session.holder()
+                session.settle()
+            except BvfsError as error:
+                if error.errno != errno.ECONNRESET or tries == _TRIES:
+                    raise
+                continue
+            yield session
+            return
