@@ -11,16 +11,17 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import past
-from bvfs.cli.moments import lasting, mention_dead_folder, undo_command
+from bvfs.cli.moments import mention_dead_folder, undo_command
 from bvfs.cli.options import all_option, json_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.control.differences import differences_between, fields_of, line_of
+from bvfs.control.history import lasting
 from bvfs.control.places import locate
 from bvfs.control.restoring import GoingBack
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import Refused, explained
 from bvfs.model.text import as_text, shown
-from bvfs.namespace import marks, moments, paths
+from bvfs.namespace import moments, paths
 from bvfs.namespace.restore.plan import sparing
 
 _LISTED = 40

@@ -7,11 +7,11 @@ import click
 
 from bvfs.catalog.rows import Rows
 from bvfs.cli.output import remark
+from bvfs.control.history import lasting
 from bvfs.control.places import Place
 from bvfs.model.text import for_shell
-from bvfs.namespace import marks, moments, paths
+from bvfs.namespace import moments, paths
 from bvfs.namespace.moments import Moment
-from bvfs.sync.state import final_seq
 
 version_option = click.option(
     "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."
@@ -39,11 +39,6 @@ def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
     else:
         words = [path, b"--vault", os.fsencode(place.folder.path)]
     return f"bvfs restore {' '.join(map(for_shell, words))} --at {lasting(rows, seq)}"
-
-
-def lasting(rows: Rows, seq: int) -> str:
-    """A WHEN that goes on meaning this change, even one that a server has yet to number."""
-    return f"@{seq if seq <= final_seq(rows) else marks.of(rows, seq)}"
 
 
 def mention_dead_folder() -> None:

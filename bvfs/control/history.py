@@ -13,10 +13,11 @@ from bvfs.model.operations import TakeSnapshot
 from bvfs.model.records import Content, Node, Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace import history, snapshots
+from bvfs.namespace import history, marks, snapshots
 from bvfs.namespace.chains import Chain, Chains, node_at
 from bvfs.namespace.events import Event, Events
 from bvfs.namespace.moments import Moment, did_not_exist
+from bvfs.sync.state import final_seq
 
 
 def chain_of(rows: Rows, path: bytes) -> Chain:
@@ -54,6 +55,11 @@ def file_content(rows: Rows, path: bytes, node: Node) -> Content:
         what = "a folder" if node.is_folder else "not a regular file"
         raise BvfsError(errno.EISDIR, f"{shown(path)} is {what}", "Name a file")
     return rows.content(node)
+
+
+def lasting(rows: Rows, seq: int) -> str:
+    """A WHEN that goes on meaning this change, even one that a server has yet to number."""
+    return f"@{seq if seq <= final_seq(rows) else marks.of(rows, seq)}"
 
 
 def take_snapshot(session: Session, name: str) -> Snapshot:

@@ -97,6 +97,7 @@ def restore(
                 fence.check_undelete(top)
             plan, apply, pruned, _ = in_place(session, top, version, moment)
             fence.vet(plan.operations)
+            before = history.lasting(session.rows, visit.seq)
         session.refuse_open_files(plan.operations)
         if not dry_run:
             apply(SILENT)
@@ -104,7 +105,7 @@ def restore(
             {"path": fence.relative(paths.join(top, below)), "change": kind}
             for below, kind in sorted(plan.changes.items())
         ]
-        undo = {"undo_at": f"@{visit.seq}"} if plan.operations and not dry_run else {}
+        undo = {"undo_at": before} if plan.operations and not dry_run else {}
         return sample("changes", changes) | undo | ({"pruned_files": len(pruned)} if pruned else {})
 
 
@@ -144,6 +145,7 @@ def merge(
         plan = plan_merge(session, seq, top, everything)
         if paths.below(fence.top, plan.origin_path) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")
+        before = history.lasting(session.rows, seq)
         mergeable = markers or not plan.conflicts
         merged = mergeable and not dry_run
         if merged:
@@ -153,5 +155,5 @@ def merge(
             {"origin": fence.relative(plan.origin_path), "merged": merged}
             | sample("changes", changes)
             | sample("conflicts", [conflict._asdict() for conflict in plan.conflicts])
-            | ({"undo_at": f"@{seq}"} if merged else {})
+            | ({"undo_at": before} if merged else {})
         )
