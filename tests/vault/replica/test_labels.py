@@ -86,3 +86,13 @@ def test_a_replica_has_bytes_locally_once_it_has_read_them(mount_replica):
     assert two.shell("cat .bvfs/tags/red/f") == "text\n"
     (file,) = two.json("ls", two.path)
     assert (file["status"], file["local"]) == ("ready", True)
+
+
+def test_a_mount_of_a_subtree_has_its_own_chats_and_shares_colours(mount_replica):
+    whole = mount_replica("whole")
+    whole.shell("mkdir team; echo text >team/f; bvfs sync")
+    part = mount_replica("part", "--path", "/team")
+    part.shell("bvfs tag add f red --color red; bvfs chat append c hello; bvfs sync")
+    assert part.shell("bvfs find --tag red; ls chats") == "f\nc.md\n"
+    assert "hello" in whole.shell("bvfs sync; cat team/chats/c.md")
+    assert whole.json("tag", "list", whole.path / "team/f") == [{"tag": "red", "color": "#e5484d"}]
