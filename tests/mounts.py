@@ -223,11 +223,11 @@ class Mount:
     def check(self):
         self.bvfs("check", "--vault", self.vault, "--data")
 
-    def store_bytes(self):
-        """The size of the store, once all earlier work has reached it."""
+    def store_bytes(self, part=""):
+        """The size of the store or a part of it, once all earlier work has reached it."""
         if self.daemon:
             self.sync()
-        files = (path for path in (self.vault / "store").rglob("*") if path.is_file())
+        files = (path for path in (self.vault / "store" / part).rglob("*") if path.is_file())
         return sum(path.stat().st_size for path in files)
 
     def versions(self, name):

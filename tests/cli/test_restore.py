@@ -89,10 +89,10 @@ def test_after_a_rollback_rsync_finds_no_difference(mount, folder, mistake, flag
     run("cp", "-a", folder / "t", mount.path)
     mount.bvfs("snapshot", "create", "s", mount.path)
     mount.shell(mistake)
-    stored = mount.store_bytes()
+    stored = mount.store_bytes("packs")
     mount.bvfs("restore", mount.path / "t", *flags)
     assert run("rsync", "-naHci", "--delete", f"{folder}/t/", mount.path / "t").stdout == ""
-    assert mount.store_bytes() == stored
+    assert mount.store_bytes("packs") == stored
 
 
 def test_a_folder_returns_as_it_was_just_before_its_removal(mount):
