@@ -79,6 +79,8 @@ class Resolver(Whereabouts):
             self._aliases.nodes[node.id] = holder.id
 
     def _save(self, intent: Intent, op: Save, node: Node | None) -> None:
+        if node and not node.links and self._came_about(intent, op.content, node):
+            return
         if node and intent.place:
             node = self._heir(node, intent.place)
         if node and not node.links and intent.place and self._saw(intent, node):
@@ -104,7 +106,7 @@ class Resolver(Whereabouts):
         """Whether the file has already gone from what the device saw to these bytes, and on."""
         marks = [fingerprint(EMPTY), *(fingerprint(v.content) for v in self._tx.versions(node.id))]
         since_seen = takewhile(lambda mark: mark != intent.saw, reversed(marks))
-        return bool(node.links) and intent.saw in marks and fingerprint(content) in since_seen
+        return intent.saw in marks and fingerprint(content) in since_seen
 
     def _divert(self, intent: Intent, op: Save, node: Node | None) -> None:
         """Give a save a node of its own, beside the one that it was meant for."""

@@ -59,7 +59,7 @@ class Welcome(NamedTuple):
     user: str  # The author of what this device pushes.
     top: NodeId  # The folder at `path`.
     epoch: int
-    kept: int  # The history of the replica's epoch is the server's up to this seq.
+    kept: int  # The history of the replica's epoch is the server's at least up to this seq.
     pushes: int  # The number of the device's last push; 0 if there was none.
     hash: str = "blake3"
 

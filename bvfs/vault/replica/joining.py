@@ -19,13 +19,13 @@ from bvfs.sync.state import State
 from bvfs.vault import settings
 from bvfs.vault.creation import publish, require_empty
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.replica.peer import hello_of
 from bvfs.vault.settings import Settings
 
 
 def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
     """The state of a replica that has no rows yet."""
-    hello = wire.Hello(wire.FORMAT, bytes.fromhex(chosen.device), chosen.name, path, 0)
-    welcome = client.call(wire.HELLO, hello)
+    welcome = client.call(wire.HELLO, hello_of(chosen, path))
     # Another machine's user ids would lock an ordinary user out. The server decides on rights.
     owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
     return State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)

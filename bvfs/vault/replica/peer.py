@@ -1,7 +1,10 @@
 """The server as a replica knows it: how far the two are, and calls that leave the loop free."""
 
+import errno
 from functools import partial
+from itertools import takewhile
 
+from bvfs.model.errors import BvfsError
 from bvfs.sync import state as states
 from bvfs.sync import wire
 from bvfs.sync.client import ServerClient, ServerRefused
@@ -41,7 +44,32 @@ class Peer:
             raise ServerRefused(self.client.url, cause, "Run `bvfs login` with the right one")
         if welcome.epoch != state.epoch:
             # What the server has lost is pending again, whichever device made it.
-            kept = min(state.cursor, welcome.kept)
-            self.record(state.at(kept)._replace(epoch=welcome.epoch, pushes=welcome.pushes))
+            kept = await self._last_in_common(welcome)
+            # All rows are loaded again, since they also depend on where commits ended.
+            state = state.at(0)._replace(sent=kept, reach=kept)
+            self.record(state._replace(epoch=welcome.epoch, pushes=welcome.pushes))
         elif welcome.pushes - state.pushes not in (0, 1):  # The vault's folder was copied.
             self.record(state._replace(pushes=welcome.pushes))
+
+    async def _last_in_common(self, welcome: wire.Welcome) -> int:
+        """The seq up to which the server's journal is this one. It is sought from the end."""
+        end = self.state.cursor
+        while end > welcome.kept:
+            after = max(end - wire.PULL_CHANGES, 0)
+            try:
+                page = await self.call(
+                    wire.PULL, wire.Pull(self.device, welcome.epoch, after, 0, 0)
+                )
+            except BvfsError as error:
+                if error.errno != errno.ESTALE or not after:  # Or else its journal is shorter.
+                    raise
+            else:
+                theirs = (
+                    row for table, _, rows in page.batches if table == "change" for row in rows
+                )
+                pairs = zip(self._ledger.rows.changes(after, end - after), theirs, strict=False)
+                # Pruning rewrites operations, so those are not compared.
+                if same := len(list(takewhile(lambda pair: pair[0][:5] == pair[1][:5], pairs))):
+                    return after + same
+            end = after
+        return end

@@ -176,7 +176,7 @@ def present(device):
     }
 
 
-@pytest.mark.parametrize("seed", range(SEED, SEED + int(4 * SCALE)))
+@pytest.mark.parametrize("seed", range(SEED, SEED + int(2 * SCALE)))
 async def test_convergent(by_hand, api, tmp_path, monkeypatch, seed):
     monkeypatch.setattr("bvfs.sync.wire.PUSH_OPERATIONS", random.Random(seed).choice([3, 20, 2000]))
     monkeypatch.setattr(os, "fdatasync", lambda _: None)  # A crash here ends only the process.

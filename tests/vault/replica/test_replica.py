@@ -13,7 +13,7 @@ from bvfs.sync import wire
 from bvfs.vault.clock import file_time
 from bvfs_server.services import tenants
 from tests.mounts import MIB, noise
-from tests.replicas import Network, converge, devices
+from tests.replicas import SAVES, Network, converge, devices
 
 
 @pytest.mark.parametrize("fault", Network.FAULTS)
@@ -107,10 +107,14 @@ async def test_a_copy_of_a_replicas_folder_loses_no_work(pair, api, tmp_path):
 
 async def test_what_a_recovered_server_lost_is_pushed_again(pair, tenant):
     one, two = pair
-    await one.write(b"/f", b"backed up")
+    for way in SAVES:
+        await one.save(b"/f", b"backed up " + way.encode(), way)
     await converge(one, two)
     kept = one.rows.head()
-    await one.save(b"/f", b"lost", "vim")
+    for way in SAVES:
+        await one.save(b"/f", b"lost " + way.encode(), way)
+    await one.write(b"/passing", b"deleted again")
+    await one.remove(b"/passing")
     await two.mkdir(b"/d")
     for data in b"lost too", b"and this":
         await two.write(b"/d/g", data)
@@ -126,6 +130,17 @@ async def test_what_a_recovered_server_lost_is_pushed_again(pair, tenant):
         session.query("UPDATE head SET seq = ?, epoch = epoch + 1", kept)
     assert await converge(one, two) == before
     assert two.node(b"/d/g").inode == inode
+
+
+async def test_an_ordinary_user_owns_all_that_a_replica_shows(pair, api, tmp_path, monkeypatch):
+    one, _ = pair
+    await one.write(b"/f", b"root's")
+    await one.sync()
+    monkeypatch.setattr(os, "geteuid", lambda: 1234)
+    async with devices(tmp_path, api.url, "user") as (user,):
+        await one.mkdir(b"/d")
+        await converge(one, user)
+        assert {user.node(path).uid for path in (b"/", b"/f", b"/d")} == {1234}
 
 
 @pytest.mark.parametrize(
