@@ -53,6 +53,9 @@ COMMANDS = {
     "grep": "grep",
     "index": "search",
     "mcp": "mcp",
+    "share": "shares",
+    "audit": "oversight",
+    "devices": "oversight",
 }
 
 

@@ -2,10 +2,12 @@
 
 import json
 import sys
+from collections.abc import Mapping, Sequence
+from datetime import datetime
 
 import click
 
-from bvfs.model.text import as_text
+from bvfs.model.text import as_text, shown
 
 
 def counted(count: int, noun: str) -> str:
@@ -25,3 +27,29 @@ def confirm(question: str) -> None:
     """Ask only if someone is there to answer. A no ends the command."""
     if sys.stdin.isatty() and sys.stderr.isatty():
         click.confirm(question, abort=True, err=True)
+
+
+def local_time(iso: str | None) -> str | None:
+    """A time that a server gave."""
+    return iso and datetime.fromisoformat(iso).astimezone().isoformat(timespec="seconds")
+
+
+def print_record(record: Mapping[str, object], as_json: bool) -> None:
+    if as_json:
+        return print_json(record)
+    for field, value in record.items():
+        click.echo(f"{field}: {_cell(value)}")
+
+
+def print_records(records: Sequence[Mapping[str, object]], as_json: bool) -> None:
+    if as_json:
+        return print_json(records)
+    lines = [[_cell(value) for value in record.values()] for record in records]
+    lines[:0] = [[field.upper() for field in record] for record in records[:1]]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return "-" if value in (None, "") else shown(str(value))

@@ -95,8 +95,11 @@ def _fill_vacancy(tx: Transaction, parent: NodeId, name: bytes, node: NodeId) ->
     return False
 
 
-def successor(rows: Rows, node: NodeId, seq: int = NOW) -> NodeId:
-    """The node that saves had put in this one's place by `seq`; or else this one."""
+def successor(rows: Rows, node: NodeId, seq: int = NOW, *, by_save: bool = False) -> NodeId:
+    """The node that saves had put in this one's place by `seq`; or else this one.
+
+    With `by_save`, a name that stood empty for longer than a save takes has no heir.
+    """
     passed = set()
     while node not in passed:
         passed.add(node)
@@ -105,8 +108,14 @@ def successor(rows: Rows, node: NodeId, seq: int = NOW) -> NodeId:
             names.pop()
         heir = past.next_holder(rows, names[-1]) if names and names[-1].until <= seq else None
         if heir and heir.since <= seq and _can_inherit(rows, node, heir.node):
+            if by_save and _stood_empty(rows, names[-1], heir):
+                break
             node = heir.node
     return node
+
+
+def _stood_empty(rows: Rows, left: Entry, taken: Entry) -> bool:
+    return rows.change(taken.since).time - rows.change(left.until).time > _SAVE_TAKES
 
 
 def _was_set_aside(rows: Rows, origin: Entry, entry: Entry, seq: int) -> bool:

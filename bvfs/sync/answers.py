@@ -1,6 +1,7 @@
 """The server's side of push and pull, as far as it needs only a catalog."""
 
 import errno
+from collections.abc import Callable
 
 from bvfs.catalog import replication
 from bvfs.catalog.rows import Rows
@@ -22,12 +23,18 @@ def intents_of(push: wire.Push) -> list[Intent]:
 
 
 def pushed(
-    tx: Transaction, push: wire.Push, intents: list[Intent], device_name: str, apply: Apply
+    tx: Transaction,
+    push: wire.Push,
+    intents: list[Intent],
+    device_name: str,
+    apply: Apply,
+    admit: Callable[[Intent], None] | None = None,
 ) -> wire.Pushed:
     """Settle each intent into plain operations, and give those to `apply`.
 
     It must authorise the operation, verify its content, and call `rules.apply`; or else raise
     a BvfsError before it has changed anything, which refuses the intent and ends the push.
+    `admit` may refuse an intent likewise, before the conflict table sees it.
     """
     aliases = Aliases()
     resolver = Resolver(tx, device_name, aliases, apply)
@@ -35,6 +42,8 @@ def pushed(
     for sent, intent in zip(push.operations, intents, strict=True):
         refusal = None
         try:
+            if admit:
+                admit(aliases.follow(intent))
             resolver.settle(intent)
         except BvfsError as error:
             if error.errno in _PASSING or tx.torn:

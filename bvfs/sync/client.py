@@ -1,10 +1,12 @@
 """Calling a server. Every method blocks, and is safe in any thread."""
 
 import errno
+import json
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import httpx
 
@@ -64,12 +66,33 @@ class ServerClient:
     def stream(self, call: Call[Request, Reply], parts: Iterable[Request]) -> Reply:
         return self._post(call, map(to_bytes, parts))
 
-    def _post(self, call: Call[Request, Reply], body: bytes | Iterable[bytes]) -> Reply:
+    def ask(self, method: str, path: str, body: object = None, **query: str | int) -> Any:
+        """A request of the REST API, in JSON. It fails as `call` does."""
+        headers = {**self._bearer(), "Accept": wire.MEDIA_TYPE}  # For a failure.
+        content = None if body is None else json.dumps(body)
+        with self._reaching():
+            reply = self.http.request(
+                method,
+                self.url + path,
+                params=query,
+                content=content,
+                headers={**headers, "Content-Type": "application/json"},
+            )
+        if not reply.is_success:
+            raise self._failure(reply)
         try:
-            token = self._token or tokens.token_for(self.url)
+            return reply.json() if reply.content else None
+        except ValueError as error:
+            raise ServerUnavailable(self.url, "its answer is not JSON") from error
+
+    def _bearer(self) -> dict[str, str]:
+        try:
+            return {"Authorization": f"Bearer {self._token or tokens.token_for(self.url)}"}
         except BvfsError as error:
             raise ServerRefused(self.url, error.cause, error.next_step) from None
-        headers = {"Authorization": f"Bearer {token}", "Content-Type": wire.MEDIA_TYPE}
+
+    def _post(self, call: Call[Request, Reply], body: bytes | Iterable[bytes]) -> Reply:
+        headers = {**self._bearer(), "Content-Type": wire.MEDIA_TYPE}
         with self._reaching():
             reply = self.http.post(
                 self.url + call.path,
@@ -111,6 +134,8 @@ class ServerClient:
     def get(self, signed: wire.Signed, offset: int, length: int) -> bytes:
         """Raises Expired."""
         headers = {**dict(signed.headers), "Range": f"bytes={offset}-{offset + length - 1}"}
+        if signed.url.startswith("/"):  # A guest's right to the bytes is checked each time.
+            headers |= self._bearer()
         with self._reaching():
             reply = self.http.get(self._address(signed), headers=headers)
         if _may_pass(reply):

@@ -84,7 +84,7 @@ class Presign(NamedTuple):
 
 
 class Signed(NamedTuple):
-    """A request that needs no token. A URL that starts with `/` is on the server itself."""
+    """A URL that starts with `/` is on the server itself. No other may get the token."""
 
     url: str
     headers: tuple[tuple[str, str], ...] = ()

@@ -6,6 +6,7 @@ from typing import Self
 
 from bvfs.model.units import DAY, parse_age
 from bvfs.stores.urls import normal_url
+from bvfs.sync.tokens import server_url
 from bvfs_server.errors import Invalid
 
 DEFAULT_PORT = 8470
@@ -19,6 +20,7 @@ class Settings:
     nats_url: str | None = field(default=None, repr=False)
     presign: bool = True  # Whether clients can reach the store themselves.
     upload_lifetime: int = DAY
+    public_url: str | None = None  # What links start with. By default, what the request named.
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -28,6 +30,7 @@ class Settings:
             os.environ.get("BVFS_NATS_URL") or None,
             _is_on("BVFS_PRESIGN"),
             _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
+            server_url(url) if (url := os.environ.get("BVFS_PUBLIC_URL")) else None,
         )
 
     def environment(self) -> dict[str, str]:

@@ -20,6 +20,7 @@ from bvfs.sync.client import ServerClient
 from bvfs.vault.link import Link, Transfer
 
 _AT_ONCE = 3
+_PARKING = errno.EDQUOT, errno.EROFS  # Over quota, and a guest who may only view.
 _GONE = BvfsError(
     errno.ENODATA,
     "A saved file has bytes that neither this machine nor the server holds",
@@ -90,7 +91,7 @@ class Supplying:
                         )
                     )
                 except BvfsError as error:
-                    if isinstance(error, StoreError) or error.errno != errno.EDQUOT:
+                    if isinstance(error, StoreError) or error.errno not in _PARKING:
                         raise
                     refusal = error
             if refusal:

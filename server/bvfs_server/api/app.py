@@ -16,9 +16,12 @@ from bvfs_server.api import (
     identity,
     importing,
     labels,
+    links,
     monitoring,
     nodes,
     objects,
+    oversight,
+    shares,
     sync,
     tus,
     uploads,
@@ -40,6 +43,9 @@ ROUTERS = (
     tus.router,
     labels.router,
     chats.router,
+    shares.router,
+    links.router,
+    oversight.router,
 )
 
 

@@ -10,7 +10,7 @@ from bvfs_server.api import shapes
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import Limit, TheRef
 from bvfs_server.services import chats
-from bvfs_server.services.files import DEFAULT_ITEMS
+from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1/nodes/{nodeId}/chats", tags=["chats"])
 ChatId = Annotated[str, Path(alias="chatId")]

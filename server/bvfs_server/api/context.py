@@ -27,3 +27,8 @@ def _caller(server: TheServer, bearer: _Bearer) -> Caller:
 
 
 TheCaller = Annotated[Caller, Depends(_caller)]
+
+
+def address_of(request: Request) -> str:
+    """The client's. Behind a proxy, see FORWARDED_ALLOW_IPS in the manual."""
+    return request.client.host if request.client else "unknown"

@@ -10,7 +10,9 @@ from fastapi.responses import StreamingResponse
 from bvfs.namespace import paths, traits
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import TheRef, ref_of
-from bvfs_server.services import files, files_past
+from bvfs_server.services import archives, files, files_past
+from bvfs_server.services.access import Ref
+from bvfs_server.services.callers import Caller
 from bvfs_server.services.files_edits import Expect, Unexpected
 from bvfs_server.services.server import Server
 
@@ -66,15 +68,26 @@ def send(request: Request, server: Server, found: files.Download) -> Response:
         headers["Content-Range"] = content_range(span, size)
         if not span:
             return Response(status_code=416, headers=headers)
-    name = quote(paths.split(found.path)[1].decode(errors="replace"), safe="")
-    headers |= _INERT | {
-        "Content-Disposition": f"attachment; filename*=UTF-8''{name}",
+    headers |= _attachment(paths.split(found.path)[1]) | {
         "Content-Length": str(span.stop - span.start if span else size),
         "Content-Type": traits.mime_type(found.path),
     }
     pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)
     first = next(pieces, b"")  # Now, while a failure can still be the answer.
     return StreamingResponse(chain([first], pieces), 206 if span else 200, headers)
+
+
+def send_zip(request: Request, server: Server, caller: Caller, ref: Ref, path: bytes) -> Response:
+    """The folder at `ref`, whose path is `path`. It blocks."""
+    pieces = iter(()) if request.method == "HEAD" else archives.zipped(server, caller, ref)
+    headers = _attachment((paths.split(path)[1] or b"files") + b".zip")
+    headers["Cache-Control"] = "no-store"
+    return StreamingResponse(pieces, 200, headers, "application/zip")
+
+
+def _attachment(name: bytes) -> dict[str, str]:
+    quoted = quote(name.decode(errors="replace"), safe="")
+    return {**_INERT, "Content-Disposition": f"attachment; filename*=UTF-8''{quoted}"}
 
 
 def wanted_span(header: str, size: int) -> range | None:

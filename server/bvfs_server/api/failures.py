@@ -15,6 +15,7 @@ from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs.sync import wire
+from bvfs_server.api.rendering import is_browser, page
 
 log = logging.getLogger(__name__)
 
@@ -50,12 +51,15 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
     status = status or status_of(error)
     if status in (500, 503):
         log.warning("%s", error)
-    if request.headers.get("content-type") == wire.MEDIA_TYPE:
+    headers = _HEADERS.get(status)
+    if wire.MEDIA_TYPE in (request.headers.get("content-type"), request.headers.get("accept")):
         packed = to_bytes(wire.Failure(error.errno, error.cause, error.next_step))
-        return Response(packed, status, _HEADERS.get(status), wire.MEDIA_TYPE)
+        return Response(packed, status, headers, wire.MEDIA_TYPE)
     cause = error.cause.encode(errors="backslashreplace").decode()
+    if is_browser(request) and not request.url.path.startswith("/v1/"):
+        return page("failure.html", status, headers, cause=cause, next_step=error.next_step)
     failure = Failure(errno=error.errno, cause=cause, next_step=error.next_step)
-    return JSONResponse(failure.model_dump(), status, _HEADERS.get(status))
+    return JSONResponse(failure.model_dump(), status, headers)
 
 
 def first_of(error: RequestValidationError) -> BvfsError:

@@ -13,7 +13,7 @@ from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.nodes import Where
 from bvfs_server.api.refs import Limit, NodeName, TheRef, ref_of
 from bvfs_server.services import labels
-from bvfs_server.services.files import DEFAULT_ITEMS
+from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1", tags=["labels"])
 _NODE = "/nodes/{nodeId}"

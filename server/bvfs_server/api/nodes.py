@@ -15,7 +15,7 @@ from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import Expected, Limit, NodeName, TheRef, ref_of
 from bvfs_server.services import files, files_edits, files_past
 from bvfs_server.services.access import Ref
-from bvfs_server.services.files import DEFAULT_ITEMS
+from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1", tags=["files"])
 _NODE = "/nodes/{nodeId}"

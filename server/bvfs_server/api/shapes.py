@@ -11,6 +11,7 @@ from bvfs.namespace import paths, traits
 from bvfs.namespace.events import Event
 from bvfs_server.services import files, files_past, files_uploads
 from bvfs_server.services.callers import Caller
+from bvfs_server.services.pages import Page
 from bvfs_server.services.server import Server
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -67,7 +68,7 @@ class Nodes(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: files.Page[files.Item]) -> Self:
+    def of(cls, page: Page[files.Item]) -> Self:
         return cls(items=[Node.of(item) for item in page.items], next=page.next)
 
 
@@ -99,7 +100,7 @@ class Versions(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: files.Page[files_past.Saved]) -> Self:
+    def of(cls, page: Page[files_past.Saved]) -> Self:
         return cls(items=[Version.of(item) for item in page.items], next=page.next)
 
 
@@ -113,7 +114,7 @@ class Trash(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: files.Page[files_past.Trashed]) -> Self:
+    def of(cls, page: Page[files_past.Trashed]) -> Self:
         items = [Trashed(node=Node.of(item), time=moment(time)) for item, time in page.items]
         return cls(items=items, next=page.next)
 

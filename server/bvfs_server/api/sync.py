@@ -2,9 +2,9 @@
 
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import Annotated, Any, TypeVar
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
@@ -12,6 +12,7 @@ from bvfs.sync import messages, wire
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.downloads import BINARY
 from bvfs_server.services import collecting, journal, storage
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import Server
@@ -70,6 +71,15 @@ async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Respo
         if await request.is_disconnected():  # Its cursor may be behind that of a later pull.
             break
     return await run_in_threadpool(_Packed, pulled)
+
+
+@router.get(f"{storage.CHUNKS_PATH}/{{chunk}}", response_class=Response, responses={200: BINARY})
+def read_chunk(
+    server: TheServer, caller: TheCaller, chunk: Annotated[str, Path(pattern="^[0-9a-f]{64}$")]
+) -> Response:
+    """A whole chunk, by its hash. A guest's mount reads this way."""
+    data = storage.read_chunk(server, caller, bytes.fromhex(chunk))
+    return Response(data, media_type="application/octet-stream")
 
 
 _serve(wire.HELLO, journal.hello)

@@ -6,7 +6,8 @@ import json
 import click
 
 from bvfs.cli.options import json_option
-from bvfs_server.cli.common import open_server, print_record, print_records, tenant_option
+from bvfs.cli.output import print_record, print_records
+from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.errors import Invalid
 from bvfs_server.services import events as outbox
 from bvfs_server.services import tenants

@@ -8,7 +8,8 @@ from pathlib import Path
 import click
 
 from bvfs.cli.options import json_option
-from bvfs_server.cli.common import open_server, print_record
+from bvfs.cli.output import print_record
+from bvfs_server.cli.common import open_server
 from bvfs_server.db import migrate as migrations
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 

@@ -3,9 +3,9 @@
 import click
 
 from bvfs.cli.options import json_option
-from bvfs.cli.output import print_json
+from bvfs.cli.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
-from bvfs_server.cli.common import open_server, print_record, print_records
+from bvfs_server.cli.common import open_server
 from bvfs_server.services import tenants
 
 

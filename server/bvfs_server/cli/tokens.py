@@ -5,8 +5,9 @@ from uuid import UUID
 import click
 
 from bvfs.cli.options import json_option
+from bvfs.cli.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
-from bvfs_server.cli.common import open_server, print_record, print_records, tenant_option
+from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services import tenants, tokens, users
 
 

@@ -5,7 +5,8 @@ import sys
 import click
 
 from bvfs.cli.options import json_option
-from bvfs_server.cli.common import open_server, print_record, print_records, tenant_option
+from bvfs.cli.output import print_record, print_records
+from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services import tenants, users
 from bvfs_server.services.callers import Role
 
@@ -34,7 +35,7 @@ def add(email: str, name: str, role: str, as_json: bool) -> None:
 @tenant_option
 @json_option
 def remove(email: str, name: str, as_json: bool) -> None:
-    """Revoke someone's tokens and devices. Their files and authorship stay."""
+    """Revoke someone's tokens, devices, links and grants. Their files and authorship stay."""
     pool = open_server().pool
     users.remove(pool, tenants.named(pool, name).id, email)
     print_record({"removed": email}, as_json)

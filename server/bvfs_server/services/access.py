@@ -12,8 +12,9 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs.namespace.chains import Chains
-from bvfs_server.errors import NotFound, require_at_most
-from bvfs_server.services.callers import Caller, Role
+from bvfs_server.errors import Forbidden, NotFound, require_at_most
+from bvfs_server.services import grants
+from bvfs_server.services.callers import Caller, Permission, Role
 
 PATH_BYTES = 4096
 PATH_NAMES = 128
@@ -22,8 +23,12 @@ PATH_NAMES = 128
 class Right(Enum):
     VIEW = auto()  # The present.
     EDIT = auto()
+    MANAGE = auto()  # Shares.
     PAST = auto()  # Versions, the trash and the journal.
     ERASE = auto()
+
+
+_GRANTED = {Right[each.name]: each for each in Permission}
 
 
 class Ref(NamedTuple):
@@ -44,20 +49,46 @@ class Place(NamedTuple):
         return self.node
 
 
-def authorise(rows: Rows, caller: Caller, right: Right, node: NodeId) -> None:
+def may(rows: Rows, caller: Caller, right: Right, node: NodeId) -> bool:
     """Every decision about a node is made here. A right on a folder covers all below it."""
-    caller.require(Role.ADMIN if right is Right.ERASE else Role.MEMBER)
+    if not caller.is_guest:
+        return right is not Right.ERASE or caller.has(Role.ADMIN)
+    held = caller.granted(_GRANTED[right]) if right in _GRANTED else []
+    return bool(held and grants.covering(rows, held, node))
+
+
+def authorise(rows: Rows, caller: Caller, right: Right, node: NodeId) -> None:
+    """A guest gets the same refusal whether or not the node exists."""
+    if right not in _GRANTED:
+        caller.require(Role.ADMIN if right is Right.ERASE else Role.MEMBER)
+    elif not may(rows, caller, right, node):
+        cause = f"No share lets {caller.email} {_GRANTED[right]} this"
+        raise Forbidden(cause, "See `bvfs share list`, or ask whoever shared it")
+
+
+def visible_path(rows: Rows, caller: Caller, node: NodeId) -> bytes | None:
+    """Of a file's hard links, a guest is told one that lies in a share."""
+    for entry in rows.entries_of(node) if caller.is_guest else ():
+        if may(rows, caller, Right.VIEW, entry.parent):
+            return paths.join(paths.path_of(rows, entry.parent) or b"", entry.name)
+    return paths.path_of(rows, node)
 
 
 def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
     """Authorise, and only then tell what is there. Only the past has deleted nodes."""
     names = _names(ref.path)
     start = nearest = rows.find_node(ref.node)
-    missing = list(names)
+    missing, holder = list(names), ref.node
     while nearest and missing and (entry := rows.entry(nearest.id, missing[0])):
-        nearest, missing = rows.node(entry.node), missing[1:]
-    authorise(rows, caller, right, nearest.id if nearest else ref.node)
-    top = start and _path_of(rows, start, deleted=right in (Right.PAST, Right.ERASE))
+        nearest, missing, holder = rows.node(entry.node), missing[1:], entry.parent
+    judged = nearest.id if nearest else ref.node
+    if nearest and not nearest.is_folder and all(g.node != judged for g in caller.grants):
+        judged = holder  # Or a hard link outside a share would answer for the one inside.
+    authorise(rows, caller, right, judged)
+    if start and start.links:
+        top = visible_path(rows, caller, start.id)
+    else:
+        top = _last_path(rows, start) if start and right not in _GRANTED else None
     if not (top and nearest):
         raise NotFound(f"node {UUID(bytes=ref.node)}")
     path = paths.join(top, b"/".join(names))
@@ -84,10 +115,8 @@ def _names(path: bytes) -> list[bytes]:
     return names
 
 
-def _path_of(rows: Rows, node: Node, *, deleted: bool) -> bytes | None:
-    if node.links:
-        return paths.path_of(rows, node.id)
-    path = scans.last_path(rows, node.id) if deleted else None
+def _last_path(rows: Rows, node: Node) -> bytes | None:
+    path = scans.last_path(rows, node.id)
     chain = Chains(rows).of(path) if path else []
     # The past follows names, so the id of an earlier holder would stand for another file.
     return path if chain and chain[-1].node == node.id else None

@@ -26,6 +26,7 @@ from bvfs.namespace import paths, rules
 from bvfs.namespace.intents import Place
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.services import audit
 from bvfs_server.services.access import Right, authorise
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
@@ -90,6 +91,8 @@ class Gate:
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise
+        if isinstance(op, Erase | Purge):
+            audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
 
     def _authorise(self, op: Operation) -> None:
         right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT
@@ -117,6 +120,13 @@ class Gate:
                     raise NotFound(f"version {number} of node {node.hex()}")
         if isinstance(op, Make | Save) and op.content is not None:
             self._contents.admit(op.content)
+
+
+def _erasure(op: Erase | Purge, seq: int) -> tuple[str, str]:
+    """With no names, since the log can never forget one."""
+    if isinstance(op, Purge):
+        return "erase.trash", f"deleted files: {len(op.nodes)}, at @{seq}"
+    return "erase.versions", f"versions: {len(op.versions)}, at @{seq}"
 
 
 def _hold_for_devices(tx: Write, op: Erase) -> None:

@@ -11,12 +11,13 @@ from bvfs.model.records import Content
 from bvfs.namespace import chats
 from bvfs.namespace.chats import Message
 from bvfs_server.errors import Unavailable
-from bvfs_server.services import files, files_edits
+from bvfs_server.services import files_edits
 from bvfs_server.services.access import Ref, Right, locate
 from bvfs_server.services.callers import Caller
-from bvfs_server.services.files import Item, Page, reading
+from bvfs_server.services.files import Item, reading
 from bvfs_server.services.files_edits import Expect, Unexpected
 from bvfs_server.services.files_intake import Intake, Taken
+from bvfs_server.services.pages import Page, page_of, page_start
 from bvfs_server.services.server import CODING, Server
 
 _TRIES = 50
@@ -34,13 +35,13 @@ def messages(
     server: Server, caller: Caller, folder: Ref, chat: str, cursor: str, limit: int
 ) -> Page[Message]:
     """Oldest first."""
-    after = int.from_bytes(files.page_start(cursor, limit))
+    after = int.from_bytes(page_start(cursor, limit))
     with reading(server, caller) as rows:
         place = locate(rows, caller, Right.VIEW, _file(folder, chat))
         chats.require_chat(place.path, place.require())
         pieces = server.reader_of(caller.tenant, rows).stream(rows.content(place.require()))
         found = list(enumerate(chats.parse(b"".join(pieces)), 1))[after:]
-    return files.page_of([(number.to_bytes(8), each) for number, each in found], limit)
+    return page_of([(number.to_bytes(8), each) for number, each in found], limit)
 
 
 def append(

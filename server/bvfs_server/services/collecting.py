@@ -7,6 +7,7 @@ from dataclasses import asdict
 from bvfs.model.units import LARGEST
 from bvfs.sync import wire
 from bvfs.upkeep import collector, retention
+from bvfs_server.services import audit
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.server import Server
@@ -16,6 +17,9 @@ _COLLECTING = threading.Semaphore(2)  # Each needs two of the pool's connections
 
 def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collected:
     caller.require(Role.ADMIN)
+    if not asked.dry_run:
+        with server.pool.session(caller.tenant) as session:
+            audit.record(session, caller.email, "erase.gc")
     with _COLLECTING, keeping(server, caller.tenant) as keeper:
         now = time.time_ns()
         grace = retention.GRACE if asked.grace is None else min(asked.grace, LARGEST - now)

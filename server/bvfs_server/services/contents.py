@@ -15,6 +15,8 @@ from bvfs.upkeep.check import Verifier
 from bvfs_server.db import locations
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid
+from bvfs_server.services import guest_chunks
+from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import CODING
 
 PAGE_BYTES = 32 * KIB  # Twice the longest that `manifest.build` makes.
@@ -43,8 +45,11 @@ class _Known(Reader):
 class Contents:
     """Lasts for one transaction, whose lock keeps `gc` from taking what was found."""
 
-    def __init__(self, tx: Write, sent_pages: Iterable[bytes] = ()) -> None:
-        self._tx, self._known = tx, _Known()
+    def __init__(
+        self, tx: Write, sent_pages: Iterable[bytes] = (), guest: Caller | None = None
+    ) -> None:
+        """A guest sends every page, and may name only the chunks that they know."""
+        self._tx, self._known, self._guest = tx, _Known(), guest
         self._sent = {CODING.digest(page): page for page in sent_pages}
         self._levels: dict[bytes, int] = {}  # Of the pages that have been admitted.
         self._verifier = Verifier(self._known, {})
@@ -93,7 +98,7 @@ class Contents:
 
     def _load_pages(self, names: set[bytes]) -> list[Page]:
         found = {name: self._sent[name] for name in names if name in self._sent}
-        if unsent := names - found.keys():
+        if not self._guest and (unsent := names - found.keys()):
             found.update(locations.pages_of(self._tx.session, unsent))
         for name in names - found.keys():
             raise Lacking("manifest page", name)
@@ -103,6 +108,8 @@ class Contents:
     def _load_chunks(self, pages: Iterable[Page]) -> None:
         copies = self._known.copies
         names = {name for page in pages for name, _, _ in page.runs if name and name not in copies}
+        if self._guest:
+            names = guest_chunks.known(self._tx.session, self._guest, names)
         self._tx.named_chunks |= names
         copies.update(locations.copies_of(self._tx.session, names))
 

@@ -2,12 +2,15 @@
 
 import time
 from typing import NamedTuple
+from uuid import UUID
 
 from bvfs.model.units import DAY, MINUTE
 from bvfs.sync import wire
+from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.errors import Forbidden, Invalid, NotFound
-from bvfs_server.services.callers import Caller
+from bvfs_server.services import audit
+from bvfs_server.services.callers import Caller, Role
 
 ABSENCE = 30 * DAY  # After this long, nothing more is kept for a device's sake.
 
@@ -18,10 +21,21 @@ class Device(NamedTuple):
     reply: bytes | None
 
 
+class Listed(NamedTuple):
+    id: bytes
+    name: str
+    user: str
+    cursor: int | None  # A guest is not told the tree's seqs.
+    seen: int
+    revoked: int | None
+
+
 def register(session: Session, caller: Caller, device: bytes, name: str) -> Device:
     if len(device) != 16:
         raise Invalid("A device's id has 16 bytes")
     wire.check_device_name(name)
+    if not session.one("SELECT 1 FROM device WHERE id = ?", device):
+        audit.record(session, caller.email, "device.add", f"{UUID(bytes=device)}: {name}")
     sql = """INSERT INTO device (id, account, name, seen, holds) SELECT ?, ?, ?, ?, seq FROM head
         ON CONFLICT (id) DO UPDATE SET name = excluded.name, seen = excluded.seen"""
     session.query(sql, device, caller.account, name, time.time_ns())
@@ -58,3 +72,23 @@ def earliest_hold(session: Session) -> int:
     sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
         WHERE revoked IS NULL AND seen > ?"""
     return int(session.query(sql, time.time_ns() - ABSENCE)[0][0])
+
+
+def every(pool: Pool, caller: Caller) -> list[Listed]:
+    """Owners and admins see all, and others their own. The last seen comes first."""
+    sql = """SELECT d.id, name, email, cursor, seen, revoked FROM device d
+        JOIN account a ON a.id = d.account WHERE ? = 1 OR a.id = ? ORDER BY seen DESC"""
+    with pool.session(caller.tenant) as session:
+        found = [Listed(*row) for row in session.query(sql, caller.has(Role.ADMIN), caller.account)]
+    return [each._replace(cursor=None) for each in found] if caller.is_guest else found
+
+
+def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
+    """It can no longer push or pull. Its user's token stays good."""
+    sql = """UPDATE device SET revoked = coalesce(revoked, ?)
+        WHERE id = ? AND (? = 1 OR account = ?) RETURNING name"""
+    with pool.session(caller.tenant) as session:
+        whose = caller.has(Role.ADMIN), caller.account
+        if not (row := session.one(sql, time.time_ns(), device.bytes, *whose)):
+            raise NotFound(f"device {device} that you may revoke", "See `bvfs devices`")
+        audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")

@@ -4,7 +4,7 @@ import errno
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 from uuid import UUID
 
 from cachetools import LRUCache
@@ -20,13 +20,10 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.errors import Invalid
 from bvfs_server.services.access import Ref, Right, locate
 from bvfs_server.services.callers import Caller
+from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
 from bvfs_server.services.server import Server
 
-PAGE_ITEMS = 1000
-DEFAULT_ITEMS = 100
 _CACHED_CHUNKS = 4
-
-T = TypeVar("T")
 
 
 class Item(NamedTuple):
@@ -36,11 +33,6 @@ class Item(NamedTuple):
     @property
     def etag(self) -> str:
         return etag_of(self.node.id, self.node.version)
-
-
-class Page(NamedTuple, Generic[T]):
-    items: list[T]
-    next: str | None  # The cursor of the following page.
 
 
 class Download(NamedTuple):
@@ -81,22 +73,6 @@ def children(
             raise Refused(errno.ENOTDIR, place.path)
         found = rows.listing(place.require().id, after, limit + 1)
     return page_of([(key, Item(paths.join(place.path, key), node)) for key, node in found], limit)
-
-
-def page_start(cursor: str, limit: int) -> bytes:
-    """The key that the page before ended in."""
-    if not 1 <= limit <= PAGE_ITEMS:
-        raise Invalid(f"A page has 1 to {PAGE_ITEMS} items")
-    try:
-        return bytes.fromhex(cursor)
-    except ValueError:
-        raise Invalid("The cursor cannot be read", "Give the `next` of a page") from None
-
-
-def page_of(keyed: list[tuple[bytes, T]], limit: int) -> Page[T]:
-    """From up to one more item than a page holds."""
-    cursor = keyed[limit - 1][0].hex() if len(keyed) > limit else None
-    return Page([item for _, item in keyed[:limit]], cursor)
 
 
 def download(server: Server, caller: Caller, ref: Ref) -> Download:

@@ -21,8 +21,9 @@ from bvfs_server.errors import Invalid
 from bvfs_server.services import files
 from bvfs_server.services.access import Place, Ref, Right, locate
 from bvfs_server.services.callers import Caller
-from bvfs_server.services.files import DEFAULT_ITEMS, Download, Item, Page, reading
+from bvfs_server.services.files import Download, Item, reading
 from bvfs_server.services.files_edits import ANYTHING, Expect, apply, item_at, require_few
+from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
 from bvfs_server.services.server import Server
 
 
@@ -53,14 +54,14 @@ def versions(
     server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
 ) -> Page[Saved]:
     """Newest first, numbered as `bvfs log` does."""
-    before = int.from_bytes(files.page_start(cursor, limit)) or LARGEST
+    before = int.from_bytes(page_start(cursor, limit)) or LARGEST
     with reading(server, caller) as rows:
         place = _locate_ever(rows, caller, Right.PAST, ref)
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
         found = history.of_path(rows, place.path)[: before - 1][-limit - 1 :]
         saved = [Saved(*each, app_data.of_version(rows, each.version)) for each in found]
-    return files.page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
+    return page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
 
 
 def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:
@@ -114,7 +115,7 @@ def list_trash(
     everything: bool = False,
 ) -> Page[Trashed]:
     """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
-    after = files.page_start(cursor, limit)
+    after = page_start(cursor, limit)
     with reading(server, caller) as rows:
         top = _locate_ever(rows, caller, Right.PAST, ref).path
         is_hidden = skip_nothing if everything else Scratch(rows).skip_below(top)
@@ -128,7 +129,7 @@ def list_trash(
             (key, Trashed(Item(paths.join(top, path), node), rows.change(seq).time))
             for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
         ]
-    return files.page_of(page, limit)
+    return page_of(page, limit)
 
 
 def _trash_key(path: bytes, node: Node) -> bytes:
@@ -156,7 +157,7 @@ def changes(
     server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
 ) -> Happened:
     """What the next `limit` changes did at or under a path. The cursor `now` skips the past."""
-    start = files.page_start("" if cursor == "now" else cursor, limit)
+    start = page_start("" if cursor == "now" else cursor, limit)
     with server.pool.session(caller.tenant, steady=True) as session:
         rows, head = Rows(session), head_of(session)
         top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)

@@ -16,6 +16,7 @@ from bvfs.sync import messages, wire
 from bvfs.upkeep.check import check
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Invalid
+from bvfs_server.services import audit
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.server import CODING, Server
 
@@ -48,6 +49,7 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
         tx.write("UPDATE counter SET value = (SELECT max(inode) FROM node) WHERE name = 'inode'")
         tx.write("UPDATE head SET epoch = epoch + 1")
         tx.reload()
+        audit.record(tx.session, caller.email, "tenant.import", f"up to @{tx.head()}")
     return wire.Done()
 
 

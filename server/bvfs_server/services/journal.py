@@ -1,19 +1,24 @@
 """What a replica calls: hello, push and pull."""
 
 import errno
+from functools import partial
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import NewerFormat, Refused
+from bvfs.model.ids import ROOT
 from bvfs.model.operations import Make, Save
 from bvfs.model.packing import to_bytes
+from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
-from bvfs_server.errors import Invalid, OutOfStep, require_at_most
-from bvfs_server.services import devices
+from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
+from bvfs_server.services import devices, guest_pushes, guest_rows, identity
+from bvfs_server.services import guest_views as views
+from bvfs_server.services.access import Ref, Right, locate
 from bvfs_server.services.applying import Gate, preload
-from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
 from bvfs_server.services.server import Server
 
@@ -21,24 +26,44 @@ PATH_BYTES = 4096
 
 
 def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
-    caller.require(Role.MEMBER)
+    _require_something(caller)
     if asked.format > wire.FORMAT:
         raise NewerFormat("The mount", asked.format, wire.FORMAT)
     require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
     with server.pool.session(caller.tenant) as session:
         device = devices.register(session, caller, asked.device, asked.name)
         head, rows = head_of(session), Rows(session)
-        top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
+        if caller.is_guest:
+            top, kept = (
+                _guests_top(rows, caller, asked.path),
+                views.begin(session, asked.device).seq,
+            )
+        else:
+            top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
+            kept = head.seq if asked.epoch == head.epoch else 0
         if top is None or not top.is_folder:
             code = errno.ENOTDIR if top else errno.ENOENT
             raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
-    kept = head.seq if asked.epoch == head.epoch else 0
     return wire.Welcome(str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes)
+
+
+def _require_something(caller: Caller) -> None:
+    if caller.is_guest and not caller.grants:
+        raise Forbidden(f"Nothing is shared with {caller.email}", "Ask a member for a share")
+
+
+def _guests_top(rows: Rows, caller: Caller, path: bytes) -> Node | None:
+    """A folder in a share, or on the way to one. Links are not followed."""
+    top = paths.find(rows, path)
+    way = guest_rows.way_to(rows, (grant.node for grant in caller.grants))
+    if top and top.id in {ROOT, *(folder for folder, *_ in way)}:
+        return top
+    return locate(rows, caller, Right.VIEW, Ref(path=path)).node
 
 
 def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     """The operations, and the reply that a repeat gets, are one transaction."""
-    caller.require(Role.MEMBER)
+    _require_something(caller)
     require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
     intents = answers.intents_of(asked)
     with writing(server.pool, caller.tenant, asked.device) as tx:
@@ -48,10 +73,15 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             return messages.read(wire.Pushed, device.reply)
         if asked.number != device.pushes + 1:
             raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
-        contents = Contents(tx, asked.pages)
+        contents = Contents(tx, asked.pages, caller if caller.is_guest else None)
         _preload(tx, contents, intents)
         intents = [_trusted(intent, contents) for intent in intents]
-        reply = answers.pushed(tx, asked, intents, device.name, Gate(tx, caller, contents).apply)
+        apply = Gate(tx, caller, contents).apply
+        admit = partial(guest_pushes.admit, tx, caller) if caller.is_guest else None
+        reply = answers.pushed(tx, asked, intents, device.name, apply, admit)
+        if caller.is_guest:
+            seq = views.find(tx.session, asked.device).seq
+            reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
     return reply
 
@@ -71,13 +101,17 @@ def _trusted(intent: Intent, contents: Contents) -> Intent:
 
 def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     """It answers at once. Waiting for a change is the front end's job."""
-    caller.require(Role.MEMBER)
     if not 0 <= asked.wait <= wire.WAIT_SECONDS:
         raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
     with server.pool.session(caller.tenant) as session:
         devices.require(session, caller, asked.device)
-        _require_epoch(head_of(session), asked.epoch)
-        devices.note_pull(session, asked.device, asked.after, asked.holds)
+        caller = identity.caller_of(session, caller.account)  # The request may have waited long.
+        _require_something(caller)
+        _require_epoch(head := head_of(session), asked.epoch)
+        reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
+        devices.note_pull(session, asked.device, *reached)
+    if caller.is_guest:
+        return views.pulled(server.pool, caller, asked.device, asked.after)
     with server.pool.session(caller.tenant, steady=True) as session:
         return answers.pulled(Rows(session), asked.after)
 

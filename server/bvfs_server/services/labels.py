@@ -14,10 +14,11 @@ from bvfs.namespace.links import Edge, Links
 from bvfs.namespace.scratch import Scratch
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
-from bvfs_server.services import files, files_edits
+from bvfs_server.services import files_edits
 from bvfs_server.services.access import Ref, Right, locate
 from bvfs_server.services.callers import Caller
-from bvfs_server.services.files import Item, Page, reading
+from bvfs_server.services.files import Item, reading
+from bvfs_server.services.pages import Page, page_of, page_start
 from bvfs_server.services.server import Server
 
 
@@ -124,9 +125,9 @@ def _may_see(rows: Rows, caller: Caller, path: bytes | None) -> bool:
 def find(
     server: Server, caller: Caller, ref: Ref, query: finding.Query, cursor: str, limit: int
 ) -> Page[Item]:
-    after = paths.parts(files.page_start(cursor, limit))
+    after = paths.parts(page_start(cursor, limit))
     with reading(server, caller) as rows:
         top = locate(rows, caller, Right.VIEW, ref).path
         found = (Item(paths.join(top, path), n) for path, n in finding.find(rows, top, query, NOW))
         later = (item for item in found if not cursor or paths.parts(item.path) > after)
-        return files.page_of([(item.path, item) for item in islice(later, limit + 1)], limit)
+        return page_of([(item.path, item) for item in islice(later, limit + 1)], limit)

@@ -1,12 +1,15 @@
 """The storage coordinator: which chunks are missing, where a pack goes, and where chunks lie."""
 
+import errno
 import threading
 import time
 from uuid import UUID
 
 from bvfs.catalog import chunks, garbage
+from bvfs.content.coding import CLEAR, RAW
 from bvfs.content.pack import pack_key
-from bvfs.model.ids import PackId, new_id
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.stores.protocol import MissingObject, ShortObject
@@ -14,11 +17,13 @@ from bvfs.sync import wire
 from bvfs_server.db import locations
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, TooLarge, Unavailable, require_at_most
-from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services import guest_chunks
+from bvfs_server.services.callers import Caller, Permission
 from bvfs_server.services.server import Server
 from bvfs_server.services.signing import signed_url
 from bvfs_server.services.verifying import claimed_chunks, verify_chunks
 
+CHUNKS_PATH = "/v1/storage/chunks"
 STAGING = "staging/"
 OPEN_UPLOADS = 1000  # For each user.
 _VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
@@ -30,14 +35,14 @@ def staging_key(account: UUID, pack: PackId) -> str:
 
 
 def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Missing:
-    caller.require(Role.MEMBER)
     require_at_most(wire.HASHES, max(map(len, asked)), "hashes")
     if any(len(name) != 32 for name in (*asked.chunks, *asked.pages)):
         raise Invalid("A hash has 32 bytes")
     with server.pool.session(caller.tenant) as session:
-        locations.promise(session, asked.chunks)
-        held = locations.sound_chunks(session, asked.chunks)
-        pages = locations.whole_pages(session, asked.pages)
+        known = guest_chunks.known(session, caller, asked.chunks)
+        locations.promise(session, known)
+        held = locations.sound_chunks(session, known)
+        pages = locations.whole_pages(session, () if caller.is_guest else asked.pages)
     return wire.Missing(
         tuple(chunk for chunk in asked.chunks if chunk not in held),
         tuple(page for page in asked.pages if page not in pages),
@@ -45,7 +50,7 @@ def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Mis
 
 
 def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
-    caller.require(Role.MEMBER)
+    _require_writer(caller)
     if len(asked.pack) != 16:
         raise Invalid("A pack's id has 16 bytes")
     if asked.size > wire.PACK_BYTES:
@@ -62,9 +67,15 @@ def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
     return wire.Signed(signed_url(server, caller.tenant, "PUT", key, asked.size))
 
 
+def _require_writer(caller: Caller) -> None:
+    if caller.is_guest and not caller.granted(Permission.EDIT):
+        cause = f"No share lets {caller.email} edit"
+        raise BvfsError(errno.EROFS, cause, "Ask for that right, and run `bvfs sync`")
+
+
 def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
     """The staging key is read once, so what is hashed is what is kept, whoever writes there."""
-    caller.require(Role.MEMBER)
+    _require_writer(caller)
     mine, store = (caller.account, asked.pack), server.store_of(caller.tenant)
     with server.pool.session(caller.tenant) as session:
         upload = session.one(f"SELECT size, committed FROM upload WHERE {_MINE}", *mine)
@@ -77,17 +88,20 @@ def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
                 data = store.read(staging_key(*mine), 0, size)
             except (MissingObject, ShortObject):
                 raise NotFound("whole pack at the upload's URL", "Send it again") from None
-            keep_pack(server, caller.tenant, data)
+            sent = keep_pack(server, caller.tenant, data, as_new=caller.is_guest)
         with server.pool.session(caller.tenant) as session:
+            if caller.is_guest:
+                guest_chunks.note_sent(session, caller, sent)
             session.query(f"UPDATE upload SET committed = ? WHERE {_MINE}", time.time_ns(), *mine)
     store.delete(staging_key(*mine))
     return wire.Done()
 
 
-def keep_pack(server: Server, tenant: UUID, data: bytes) -> None:
-    """Verify a pack, and make those of its chunks that the tenant lacks durable.
+def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False) -> set[ChunkId]:
+    """Verify a pack, and make those of its chunks that the tenant lacks durable. Returns all.
 
     It gets an id of the server's own, so nobody can write to the key of a pack that is in use.
+    With `as_new` the quota must have room for all of it, so a refusal is no dedup answer.
     """
     pack = new_id()
     claimed = claimed_chunks(pack, data)
@@ -95,15 +109,17 @@ def keep_pack(server: Server, tenant: UUID, data: bytes) -> None:
     with server.pool.session(tenant) as session:
         locations.promise(session, names)
         held = locations.sound_chunks(session, names)
-        head_of(session).require_room(sum(names[name].size for name in names.keys() - held))
+        new = names.keys() if as_new else names.keys() - held
+        head_of(session).require_room(sum(names[name].size for name in new))
     verify_chunks(data, claimed)
     if len(held) == len(names):
-        return
+        return set(names)
     with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
         add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
         session.query(add, pack, PackState.WRITING.value)
     server.store_of(tenant).put(pack_key(pack), data)
     _record(server, tenant, pack, len(data), list(names.values()))
+    return set(names)
 
 
 def _record(server: Server, tenant: UUID, pack: PackId, size: int, copies: list[Location]) -> None:
@@ -121,8 +137,9 @@ def _record(server: Server, tenant: UUID, pack: PackId, size: int, copies: list[
 
 
 def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolved:
-    caller.require(Role.MEMBER)  # A pack holds other files too.
     require_at_most(wire.HASHES, len(asked.chunks), "hashes")
+    if caller.is_guest:
+        return _resolve_for_guest(server, caller, asked.chunks)
     with server.pool.session(caller.tenant, steady=True) as session:
         known = locations.copies_of(session, asked.chunks)
         found = [copy for chunk in asked.chunks for copy in known.pop(chunk, ())]
@@ -135,3 +152,22 @@ def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolve
         for pack, size in sizes
     ]
     return wire.Resolved(tuple(dict.fromkeys(found)), tuple(urls))
+
+
+def _resolve_for_guest(server: Server, caller: Caller, asked: tuple[ChunkId, ...]) -> wire.Resolved:
+    """A pack holds other files too, so each chunk stands as a pack of its own, on the server."""
+    with server.pool.session(caller.tenant, steady=True) as session:
+        known = locations.copies_of(session, guest_chunks.known(session, caller, asked))
+    sizes = {chunk: copies[0].size for chunk, copies in known.items()}
+    return wire.Resolved(
+        tuple(Location(c, c[:16], 0, size, size, RAW, CLEAR) for c, size in sizes.items()),
+        tuple((chunk[:16], wire.Signed(f"{CHUNKS_PATH}/{chunk.hex()}")) for chunk in sizes),
+    )
+
+
+def read_chunk(server: Server, caller: Caller, chunk: ChunkId) -> bytes:
+    with server.pool.session(caller.tenant, steady=True) as session:
+        copies = locations.copies_of(session, guest_chunks.known(session, caller, [chunk]))
+    if not copies:
+        raise NotFound("such chunk")
+    return server.packs_of(caller.tenant).fetch(chunk, copies[chunk])

@@ -12,7 +12,7 @@ from bvfs.namespace import rules
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import Head, head_of, writing_in
 from bvfs_server.errors import Invalid, NotFound
-from bvfs_server.services import tokens, users
+from bvfs_server.services import audit, tokens, users
 from bvfs_server.services.callers import Role
 
 _NAME = re.compile(r"[A-Za-z0-9][\w.-]{0,62}", re.ASCII)
@@ -41,6 +41,7 @@ def create(pool: Pool, name: str, email: str, plan: str = "standard") -> tuple[T
             raise BvfsError(errno.EEXIST, f"The tenant {name} already exists", "Pick another name")
         session.query("INSERT INTO head DEFAULT VALUES")
         session.query("INSERT INTO counter (name, value) SELECT unnest(?::text[]), 0", _COUNTERS)
+        audit.record(session, audit.OPERATOR, "tenant.create", name)
         owner = users.enrol(session, email, Role.OWNER)
         with writing_in(session) as tx:
             rules.apply(tx, rules.make_root(now, 0, 0), owner.email)
@@ -67,8 +68,9 @@ def named(pool: Pool, name: str) -> Tenant:
 
 
 def set_status(pool: Pool, tenant: UUID, status: str) -> None:
-    with pool.session(None) as session:
+    with pool.session(tenant) as session:
         session.query("UPDATE tenant SET status = ? WHERE id = ?", status, tenant)
+        audit.record(session, audit.OPERATOR, "tenant.status", status)
 
 
 def usage(pool: Pool, tenant: UUID) -> Head:
@@ -79,3 +81,4 @@ def usage(pool: Pool, tenant: UUID) -> Head:
 def set_quota(pool: Pool, tenant: UUID, size: int | None) -> None:
     with pool.session(tenant) as session:
         session.query("UPDATE head SET quota_bytes = ?", size)
+        audit.record(session, audit.OPERATOR, "tenant.quota", "none" if size is None else str(size))

@@ -2,14 +2,9 @@
 
 import errno
 import re
-import secrets
 import time
-from functools import cache
 from typing import NamedTuple
 from uuid import UUID, uuid4
-
-from argon2 import PasswordHasher
-from argon2.exceptions import VerificationError
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -17,13 +12,12 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services import tokens
+from bvfs_server.services import audit, grants, passwords, tokens
 from bvfs_server.services.callers import Role
 
-PASSWORD_LENGTHS = range(8, 1025)
+PASSWORD_LENGTHS = range(8, passwords.LONGEST + 1)
 _EMAIL = re.compile(r"[^\s@]{1,64}@[^\s@]{1,189}")
 _MEMBERS = "SELECT a.id, a.email, m.role FROM membership m JOIN account a ON a.id = m.account"
-_HASHER = PasswordHasher()
 
 
 class Member(NamedTuple):
@@ -47,6 +41,9 @@ def enrol(session: Session, email: str, role: Role) -> Member:
     join = """INSERT INTO membership (account, role) SELECT id, ? FROM account WHERE email = ?
         ON CONFLICT DO NOTHING RETURNING account"""
     if joined := session.one(join, role.value, email):
+        note = "UPDATE account SET joined = array_append(array_remove(joined, t), t) "
+        session.query(f"{note} FROM current_tenant() t WHERE id = ?", joined[0])
+        audit.record(session, audit.OPERATOR, "user.add", f"{email}, as {role}")
         return Member(joined[0], email, role)
     next_step = "See `bvfs-server token create` and `bvfs-server user role`"
     raise BvfsError(errno.EEXIST, f"{email} is already in the tenant", next_step)
@@ -62,7 +59,9 @@ def add(pool: Pool, tenant: UUID, email: str, role: Role) -> tuple[Member, str]:
 def member(session: Session, email: str) -> Member:
     if row := session.one(f"{_MEMBERS} WHERE a.email = ?", normal_email(email)):
         return Member(*row)
-    raise NotFound(f"user {shown(email)} in the tenant", "List them with `bvfs-server user list`")
+    raise NotFound(
+        f"user {shown(email)} in the tenant", "The operator adds one with `bvfs-server user add`"
+    )
 
 
 def members(pool: Pool, tenant: UUID) -> list[Member]:
@@ -73,21 +72,32 @@ def members(pool: Pool, tenant: UUID) -> list[Member]:
 def set_role(pool: Pool, tenant: UUID, email: str, role: Role) -> None:
     with pool.session(tenant) as session:
         head_of(session, lock=True)
-        account = member(session, email).id
-        session.query("UPDATE membership SET role = ? WHERE account = ?", role.value, account)
+        user = member(session, email)
+        session.query("UPDATE membership SET role = ? WHERE account = ?", role.value, user.id)
         _require_an_owner(session)
+        audit.record(session, audit.OPERATOR, "user.role", f"{user.email}, to {role}")
+        if (user.role == Role.GUEST) != (role is Role.GUEST):
+            _revoke(session, "device", user.id)  # A guest's mount has another catalog.
+            grants.revoke(session, audit.OPERATOR, "creator = ? AND grantee IS NULL", user.id)
 
 
 def remove(pool: Pool, tenant: UUID, email: str) -> None:
-    """Revoke a member's tokens and devices. Their files and authorship stay."""
+    """Revoke a member's tokens, devices, links and grants. Their files and authorship stay."""
     with pool.session(tenant) as session:
         head_of(session, lock=True)
-        account = member(session, email).id
+        account, email, _ = member(session, email)
         session.query("DELETE FROM membership WHERE account = ?", account)
         _require_an_owner(session)
-        for table in ("token", "device"):
-            revoke = f"UPDATE {table} SET revoked = ? WHERE account = ? AND revoked IS NULL"
-            session.query(revoke, time.time_ns(), account)
+        audit.record(session, audit.OPERATOR, "user.remove", email)
+        _revoke(session, "token", account)
+        _revoke(session, "device", account)
+        theirs = "grantee = ? OR (creator = ? AND grantee IS NULL)"
+        grants.revoke(session, audit.OPERATOR, theirs, account, account)
+
+
+def _revoke(session: Session, table: str, account: UUID) -> None:
+    revoke = f"UPDATE {table} SET revoked = ? WHERE account = ? AND revoked IS NULL"
+    session.query(revoke, time.time_ns(), account)
 
 
 def _require_an_owner(session: Session) -> None:
@@ -99,11 +109,15 @@ def set_password(pool: Pool, email: str, password: str) -> None:
     if len(password) not in PASSWORD_LENGTHS:
         shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
         raise Invalid(f"A password has {shortest} to {longest} characters")
-    hashed = _HASHER.hash(_encoded(password))
+    hashed = passwords.hashed(password)
     with pool.session(None) as session:
-        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
-        if not session.one(change, hashed, normal_email(email)):
+        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING joined"
+        if not (row := session.one(change, hashed, normal_email(email))):
             raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
+    for tenant in row[0]:
+        with pool.session(tenant) as session:
+            if session.one(f"{_MEMBERS} WHERE a.email = ?", normal_email(email)):
+                audit.record(session, audit.OPERATOR, "user.password", normal_email(email))
 
 
 def check_password(pool: Pool, email: str, password: str) -> UUID:
@@ -111,19 +125,7 @@ def check_password(pool: Pool, email: str, password: str) -> UUID:
     with pool.session(None) as session:
         find = "SELECT id, password_hash FROM account WHERE email = ? AND password_hash IS NOT NULL"
         row = session.one(find, normal_email(email))
-    account: UUID = row[0] if row else UUID(int=0)
-    hashed = row[1] if row else _nobodys_hash()
-    try:
-        _HASHER.verify(hashed, _encoded(password))
-    except VerificationError:
-        raise Unauthenticated("The address or the password is wrong") from None
+    if not passwords.matches(row[1] if row else None, password) or row is None:
+        raise Unauthenticated("The address or the password is wrong")
+    account: UUID = row[0]
     return account
-
-
-def _encoded(password: str) -> bytes:
-    return password.encode(errors="surrogatepass")
-
-
-@cache
-def _nobodys_hash() -> str:
-    return _HASHER.hash(secrets.token_hex())

@@ -1,12 +1,6 @@
 import pytest
 
-from tests.server.rest import Rest
 from tests.server.rpc import rpc_client
-
-
-@pytest.fixture
-def rest(http):
-    return Rest(http)
 
 
 @pytest.fixture

@@ -16,6 +16,7 @@ from bvfs_server.services.access import Ref
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.files_edits import Expect, Unexpected
 from bvfs_server.services.files_intake import require_size
+from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
 
 _PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
@@ -119,7 +120,7 @@ def _expect(asked: Any) -> Expect:
 
 
 def _page(asked: Any) -> tuple[str, int]:
-    return asked.cursor, asked.limit or files.DEFAULT_ITEMS
+    return asked.cursor, asked.limit or DEFAULT_ITEMS
 
 
 def _optional(asked: Any, field: str) -> int | None:

@@ -7,7 +7,8 @@ CREATE TABLE tenant (
     created bigint NOT NULL
 );
 CREATE TABLE account (
-    id uuid PRIMARY KEY, email text NOT NULL UNIQUE, password_hash text, created bigint NOT NULL
+    id uuid PRIMARY KEY, email text NOT NULL UNIQUE, password_hash text, created bigint NOT NULL,
+    joined uuid[] NOT NULL DEFAULT '{}'  -- The tenants in which to look for its memberships.
 );
 CREATE TABLE signing_key (key bytea NOT NULL);
 INSERT INTO signing_key VALUES (uuid_send(gen_random_uuid()) || uuid_send(gen_random_uuid()));

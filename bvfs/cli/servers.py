@@ -1,0 +1,68 @@
+"""Finding the server that a command about the team means."""
+
+import errno
+import os
+from contextlib import closing
+from pathlib import Path
+from typing import NamedTuple
+from uuid import UUID
+
+import click
+
+from bvfs.control.places import Place, locate
+from bvfs.control.session import open_session
+from bvfs.model.errors import BvfsError
+from bvfs.namespace import paths
+from bvfs.sync.client import ServerClient
+from bvfs.sync.state import final_seq
+from bvfs.sync.tokens import server_url
+
+server_option = click.option(
+    "--server",
+    metavar="URL",
+    help="By default that of the mount, or else BVFS_SERVER. PATH is then from the tree's root.",
+)
+
+
+class Target(NamedTuple):
+    client: ServerClient
+    place: Place | None  # In a replica.
+    path: str
+
+    def ref(self) -> dict[str, str]:
+        """How the REST API names the path. What the server lacks of it is sent first."""
+        if self.place is None:
+            return {"path": self.path}
+        with open_session(self.place.folder) as session:
+            rows = session.rows
+            session.settle()
+            path = paths.canonical(rows, self.place.path, follow=True)
+            if paths.require(rows, path).since > final_seq(rows):
+                session.call("sync", None)
+            return {"node": str(UUID(bytes=paths.require(rows, path).id))}
+
+
+def find_server(path: str | None, vault: Path | None, server: str | None) -> Target:
+    """The client is closed when the command ends."""
+    place = None if server else _in_a_vault(path, vault)
+    if place and place.folder.settings().is_replica:
+        server = place.folder.settings().store
+    elif place and (path or vault):
+        cause = f"The vault {place.folder} is on no server"
+        raise BvfsError(errno.ENOTSUP, cause, "Move it to one with `bvfs migrate`")
+    else:
+        place, server = None, server or os.environ.get("BVFS_SERVER")
+    if not server:
+        next_step = "Run this in a mount of one, or give --server"
+        raise BvfsError(errno.EINVAL, "No server is named", next_step)
+    client = closing(ServerClient(server_url(server)))
+    return Target(click.get_current_context().with_resource(client), place, path or "")
+
+
+def _in_a_vault(path: str | None, vault: Path | None) -> Place | None:
+    try:
+        return locate(path, vault, follow=True)
+    except BvfsError:
+        if path and not os.environ.get("BVFS_SERVER"):
+            raise
+        return None

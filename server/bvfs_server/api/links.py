@@ -1,0 +1,116 @@
+"""What a link opens: a page for a browser, and the bytes for any other program."""
+
+import hmac
+from base64 import b64decode
+from contextlib import suppress
+from typing import Annotated
+from urllib.parse import quote, unquote_to_bytes
+
+from fastapi import APIRouter, Form, Request, Response
+from fastapi.responses import RedirectResponse
+
+from bvfs.namespace import paths
+from bvfs_server.api import downloads, failures
+from bvfs_server.api.context import TheServer, address_of
+from bvfs_server.api.rendering import is_browser, page
+from bvfs_server.services import files, links
+from bvfs_server.services.access import Ref
+from bvfs_server.services.links import Link, Locked
+from bvfs_server.services.pages import PAGE_ITEMS
+from bvfs_server.services.server import Server
+
+_COOKIE = "bvfs_link"
+
+router = APIRouter(prefix=links.PATH, include_in_schema=False)
+
+
+@router.api_route("/{secret}", methods=["GET", "HEAD"])
+@router.api_route("/{secret}/{path:path}", methods=["GET", "HEAD"])
+def open_link(request: Request, server: TheServer, secret: str, cursor: str = "") -> Response:
+    link = links.find(server, secret)
+    try:
+        _require_password(request, server, link)
+    except Locked as error:
+        return _locked(request, error, is_wrong=False)
+    ref, item = links.resolve(server, link, _path_in(request))
+    if is_browser(request) and "download" not in request.query_params:
+        return _page(server, link, secret, ref, item, cursor)
+    return _download(request, server, link, ref, item)
+
+
+@router.post("/{secret}")
+@router.post("/{secret}/{path:path}")
+def unlock_link(
+    request: Request, server: TheServer, secret: str, password: Annotated[str, Form()] = ""
+) -> Response:
+    link = links.find(server, secret)
+    try:
+        links.unlock(server, link, password, address_of(request))
+    except Locked as error:
+        return _locked(request, error, is_wrong=True)
+    if not is_browser(request):
+        return _download(request, server, link, *links.resolve(server, link, _path_in(request)))
+    response = RedirectResponse(_url(secret, _path_in(request)), 303)
+    proof, is_secure = links.proof_of_password(server, link), request.url.scheme == "https"
+    response.set_cookie(_COOKIE, proof, path=_url(secret, b""), secure=is_secure, httponly=True)
+    return response
+
+
+def _require_password(request: Request, server: Server, link: Link) -> None:
+    proof = request.cookies.get(_COOKIE, "").encode()
+    if not link.password_hash or hmac.compare_digest(
+        proof, links.proof_of_password(server, link).encode()
+    ):
+        return
+    scheme, _, encoded = request.headers.get("authorization", "").partition(" ")
+    password = None
+    with suppress(ValueError):
+        password = b64decode(encoded).decode().partition(":")[2]
+    if scheme.lower() != "basic" or password is None:
+        raise Locked
+    links.unlock(server, link, password, address_of(request))
+
+
+def _locked(request: Request, error: Locked, *, is_wrong: bool) -> Response:
+    if is_browser(request):
+        return page("link_password.html", 403, is_wrong=is_wrong)
+    response = failures.answer(request, error)
+    response.headers["WWW-Authenticate"] = 'Basic realm="bvfs link", charset="UTF-8"'
+    return response
+
+
+def _path_in(request: Request) -> bytes:
+    """From the raw address, since a name need not be UTF-8."""
+    return b"/".join(unquote_to_bytes(request.scope["raw_path"]).split(b"/")[3:]).strip(b"/")
+
+
+def _url(secret: str, path: bytes) -> str:
+    return f"{links.PATH}/{secret}/{quote(path)}".rstrip("/")
+
+
+def _download(request: Request, server: Server, link: Link, ref: Ref, item: files.Item) -> Response:
+    if item.node.is_folder:
+        response = downloads.send_zip(request, server, link.caller, ref, item.path)
+    else:
+        found = files.download(server, link.caller, ref)
+        response = downloads.send(request, server, found._replace(path=paths.split(found.path)[1]))
+    if request.method != "HEAD" and response.status_code in (200, 206):
+        links.count_download(server, link, item.path, address_of(request))
+    return response
+
+
+def _page(
+    server: Server, link: Link, secret: str, ref: Ref, item: files.Item, cursor: str
+) -> Response:
+    inside = paths.parts(ref.path)
+    names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]
+    above = [(name, _url(secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])]
+    children, following = [], None
+    if item.node.is_folder:
+        found, following = files.children(server, link.caller, ref, cursor, PAGE_ITEMS)
+        for path, node in sorted(found, key=lambda each: not each.node.is_folder):
+            if node.is_file or node.is_folder:
+                name = paths.split(path)[1]
+                children.append((name, _url(secret, paths.join(ref.path, name)), node))
+    values = {"name": names[-1], "above": above, "children": children, "next": following}
+    return page("link.html", link=link, node=item.node, **values)

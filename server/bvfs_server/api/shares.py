@@ -1,0 +1,87 @@
+"""Shares in REST."""
+
+from datetime import datetime
+from typing import Annotated, Self
+from uuid import UUID
+
+from fastapi import APIRouter, Path, Request
+from pydantic import BaseModel, ConfigDict, Field
+
+from bvfs.model.units import LARGEST, parse_age
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import NodeName, ref_of
+from bvfs_server.api.shapes import moment
+from bvfs_server.errors import Invalid
+from bvfs_server.services import links, shares
+from bvfs_server.services.callers import Permission
+
+router = APIRouter(prefix="/v1/shares", tags=["shares"])
+
+
+class NewShare(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    node: NodeName = "root"
+    path: str = Field("", description="From that node. Empty for the node itself.")
+    user: str | None = Field(None, description="The address of the user who gets a grant.")
+    link: bool = Field(False, description="Make a link instead.")
+    permission: Permission = Permission.VIEW
+    expires: str | None = Field(None, max_length=64, examples=["30d"])
+    password: str | None = None
+    max_downloads: int | None = Field(None, ge=1, le=LARGEST)
+
+
+class Share(BaseModel):
+    id: UUID
+    url: str | None = Field(description="Only when it is made: a link, or the server to mount.")
+    node: UUID
+    path: str | None = Field(description="Null while it is deleted.")
+    permission: Permission
+    user: str | None = Field(description="Null for a link.")
+    creator: str
+    created: datetime
+    expires: datetime | None
+    has_password: bool
+    downloads: int
+    max_downloads: int | None
+
+    @classmethod
+    def of(cls, share: shares.Share, url: str | None = None) -> Self:
+        fields = share._asdict() | {
+            "node": UUID(bytes=share.node),
+            "path": share.path and share.path.decode(errors="replace"),
+            "created": moment(share.created),
+            "expires": share.expires and moment(share.expires),
+        }
+        return cls.model_validate({"url": url, **fields})
+
+
+@router.post("", status_code=201)
+def add_share(request: Request, server: TheServer, caller: TheCaller, asked: NewShare) -> Share:
+    """A link lasts 7 days unless `expires` says otherwise, and a grant until it is revoked."""
+    if asked.link == (asked.user is not None):
+        raise Invalid("A share is either for a `user` or a `link`")
+    lifetime = None if asked.expires is None else parse_age(asked.expires)
+    terms = shares.Terms(
+        asked.user, asked.permission, lifetime, asked.password, asked.max_downloads
+    )
+    share, secret = shares.add(server.pool, caller, ref_of(asked.node, asked.path), terms)
+    base = server.settings.public_url or str(request.base_url).rstrip("/")
+    return Share.of(share, f"{base}{links.PATH}/{secret}" if secret else base)
+
+
+@router.get("")
+def list_shares(
+    server: TheServer, caller: TheCaller, node: NodeName = "root", path: str = ""
+) -> list[Share]:
+    """Those in force at or under a path. A guest gets their own, and those that they manage."""
+    ref = None if (node, path.strip("/")) == ("root", "") else ref_of(node, path)
+    return [Share.of(share) for share in shares.every(server.pool, caller, ref)]
+
+
+@router.delete("/{shareId}", status_code=204)
+def revoke_share(
+    server: TheServer, caller: TheCaller, share: Annotated[UUID, Path(alias="shareId")]
+) -> None:
+    """Shares that a guest made under it end too."""
+    shares.revoke(server.pool, caller, share)

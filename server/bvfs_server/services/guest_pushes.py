@@ -1,0 +1,31 @@
+"""What a guest's device may mean. The conflict table looks around, so this comes before it."""
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetLabel, SetXattr, Unlink
+from bvfs.namespace.intents import Intent
+from bvfs_server.errors import Forbidden
+from bvfs_server.services import grants
+from bvfs_server.services.access import Right, authorise, may
+from bvfs_server.services.applying import nodes_named
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.guest_rows import LABEL_KINDS
+
+
+def admit(rows: Rows, caller: Caller, intent: Intent) -> None:
+    """An id from outside the shares gets the same refusal as one that never was."""
+    op = intent.operation
+    is_plain = isinstance(op, Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save)
+    if not (is_plain or (isinstance(op, SetLabel) and op.kind in LABEL_KINDS)):
+        raise Forbidden("A guest cannot fork, link, erase or take snapshots", "Ask a member")
+    nodes = nodes_named(op)
+    if isinstance(op, Save) and intent.place and not may(rows, caller, Right.EDIT, intent.place[0]):
+        nodes = [_shared_file(rows, op.node, *intent.place)]
+    for node in nodes:
+        authorise(rows, caller, Right.EDIT, node)
+
+
+def _shared_file(rows: Rows, node: NodeId, folder: NodeId, name: bytes) -> NodeId:
+    """What a save means in a folder that is not shared: the file that still has this name."""
+    entry = rows.entry(folder, name)
+    return entry.node if entry and entry.node == grants.heir_of(rows, node) else b""

@@ -1,0 +1,67 @@
+"""`share`, `audit` and `devices`, on real mounts."""
+
+import json
+
+import httpx
+import pytest
+
+from tests.mounts import bvfs, eventually
+from tests.server.clients import Device
+from tests.server.sharing import new_user
+
+
+def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica):
+    owner = mount_replica("owner")
+    owner.shell("mkdir -p work/shared; echo secret > work/secret; echo one > work/shared/notes")
+    with new_user(api, tenant) as guest:
+        terms = "--with", guest.email, "--permission", "edit"
+    grant = owner.json("share", "add", owner.path / "work/shared", *terms)
+    theirs = mount_replica("guest", "--path", "work/shared", token=guest.token)
+    theirs.shell("sed -i s/one/two/ notes; mkdir sub; echo new > sub/file")
+    theirs.sync()
+    owner.sync()
+    assert (owner.path / "work/shared/notes").read_text() == "two\n"
+    (owner.path / "work/shared/sub/file").write_text("changed")
+    eventually(lambda: (theirs.path / "sub/file").read_text() == "changed", "the owner's edit")
+    assert len(theirs.json("log", theirs.path / "sub/file")) == 2
+    theirs.bvfs("log", theirs.path)
+    theirs.bvfs("trash", "list", theirs.path)
+    assert theirs.bvfs("grep", "secret", theirs.path, check=False).returncode == 1
+    theirs.check()
+
+    terms = "--link", "--max-downloads", "2", "--password"
+    link = owner.json("share", "add", owner.path / "work/secret", *terms, input="sesame\n")
+    assert httpx.get(link["url"], auth=("", "sesame"), trust_env=False).text == "secret\n"
+    assert "1 of 2" in owner.bvfs("share", "list", owner.path).stdout
+    below = owner.json("share", "list", owner.path / "work/shared")
+    assert [each["id"] for each in below] == [grant["id"]]
+
+    there = {"env": {"BVFS_SERVER": api.url, "BVFS_TOKEN": tenant.token}}
+    bvfs("share", "revoke", grant["id"], **there)
+    assert "Nothing is shared" in theirs.bvfs("sync", theirs.path, check=False).stderr
+    assert "share.revoke" in bvfs("audit", "-n", "1", **there).stdout
+    bvfs("share", "add", "work/shared", "--with", guest.email, **there)
+    theirs.sync()
+
+
+def test_devices_are_listed_and_revoked(api, tenant, http):
+    Device(http, "laptop").pull(1)
+    there = {"env": {"BVFS_TOKEN": tenant.token}}
+    (found,) = json.loads(bvfs("devices", "--server", api.url, "--json", **there).stdout)
+    assert (found["name"], found["cursor"], found["revoked"]) == ("laptop", 1, None)
+    bvfs("devices", "--server", api.url, "revoke", "laptop", **there)
+    assert http.get("/v1/devices").json()[0]["revoked"]
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "told"),
+    [
+        (["share", "add", "."], 2, "either --with"),
+        (["share", "add", ".", "--link"], 1, "not in a mounted vault"),
+        (["share", "revoke", "nonsense"], 2, "UUID"),
+        (["audit"], 1, "No server is named"),
+    ],
+)
+def test_a_mistake_is_named(words, status, told, tmp_path):
+    done = bvfs(*words, check=False, cwd=tmp_path, env={"BVFS_SERVER": ""})
+    assert done.returncode == status and told in done.stderr

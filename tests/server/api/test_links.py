@@ -1,0 +1,99 @@
+import io
+import re
+from concurrent.futures import ThreadPoolExecutor
+from datetime import datetime, timedelta
+from zipfile import ZipFile
+
+import httpx
+import pytest
+
+from bvfs_server.services import tenants
+from tests.server.clients import new_file, new_folder
+from tests.server.sharing import share
+
+BROWSER = {"Accept": "text/html,*/*"}
+
+
+@pytest.fixture
+def visitor(api):
+    with httpx.Client(base_url=api.url, trust_env=False, timeout=60) as client:
+        yield client
+
+
+def test_a_file_link_gives_a_program_the_bytes_and_a_browser_a_page(rest, visitor, tenant):
+    rest.put("private/<b>.html", b"<script>")
+    made = share(rest.http, "private/<b>.html", link=True)
+    created, expires = (datetime.fromisoformat(made[name]) for name in ("created", "expires"))
+    assert expires - created == timedelta(days=7)
+    page = visitor.get(made["url"], headers=BROWSER)
+    assert "&lt;b&gt;.html" in page.text and "<b>" not in page.text and "private" not in page.text
+    for got in visitor.get(made["url"]), visitor.get(made["url"] + "?download", headers=BROWSER):
+        assert got.content == b"<script>"
+        assert got.headers["content-disposition"].startswith("attachment")
+        assert got.headers["content-security-policy"].startswith("sandbox")
+    tenants.set_status(tenant.server.pool, tenant.id, "suspended")
+    assert visitor.get(made["url"]).status_code == 404
+
+
+def test_a_folder_link_opens_all_below_it_and_nothing_else(rest, visitor, device):
+    rest.put("private/secret", b"secret")
+    rest.put("private/folder/sub/a?#.txt", b"a")
+    folder = rest.put("private/folder/empty", b"") and rest.ask("GET", "", "private/folder").json()
+    top = bytes.fromhex(folder["id"].replace("-", ""))
+    device.apply(
+        new_file(b"caf\xe9", b"a", top),
+        new_folder(b"hollow", top),
+        new_file(b"out", None, top)._replace(mode=0o120777, target=b"../secret"),
+    )
+    url = share(rest.http, "private/folder", link=True)["url"]
+    with ZipFile(io.BytesIO(visitor.get(url).content)) as archive:
+        held = {name: archive.read(name) for name in archive.namelist()}
+    files = {"caf\ufffd": b"a", "empty": b"", "sub/a?#.txt": b"a"}
+    assert held == {**files, "hollow/": b"", "sub/": b""}
+
+    def follow(url):
+        text = visitor.get(url, headers=BROWSER).raise_for_status().text
+        assert "private" not in text
+        return re.findall(r'<td><a href="([^"]*)"', text)
+
+    hollow, sub, *rest_of_them = follow(url)
+    assert follow(hollow) == []
+    assert [visitor.get(each).content for each in (*follow(sub), *rest_of_them)] == [
+        b"a",
+        b"a",
+        b"",
+    ]
+    for path in "out", "out/x", "%2E%2E/secret", "..%2Fsecret", "missing", "empty/x", ".bvfs":
+        refusal = visitor.get(f"{url}/{path}")
+        assert refusal.is_client_error and "private" not in refusal.text, path
+    assert "private" not in visitor.get(f"{url}/empty", headers={"If-Match": '"x"'}).text
+
+
+def test_a_password_guards_the_name_and_the_bytes(rest, visitor):
+    rest.put("plans", b"data")
+    url, other = (share(rest.http, "plans", link=True, password="sésame")["url"] for _ in "12")
+    for asked in {}, {"auth": ("", "wrong")}, {"headers": {"Authorization": "Basic é".encode()}}:
+        assert visitor.get(url, **asked).status_code == 401
+    assert visitor.get(url, auth=("", "sésame")).content == b"data"
+    assert visitor.post(url, data={"password": "sésame"}).content == b"data"
+    form = visitor.get(url, headers=BROWSER).text
+    assert 'type="password"' in form and "plans" not in form
+    assert "is wrong" in visitor.post(url, data={"password": "x"}, headers=BROWSER).text
+    opened = visitor.post(url, data={"password": "sésame"}, headers=BROWSER, follow_redirects=True)
+    assert "plans" in opened.text
+    assert visitor.get(f"{url}?download", headers=BROWSER).content == b"data"
+    cookie = {"Cookie": f"bvfs_link={visitor.cookies['bvfs_link']}"}
+    assert visitor.get(other, headers=cookie).status_code == 401
+
+
+def test_a_download_limit_holds_under_concurrent_requests(rest, visitor):
+    etag = rest.put("file", b"data")["etag"]
+    url = share(rest.http, "file", link=True, max_downloads=3)["url"]
+    assert visitor.head(url).status_code == visitor.get(url, headers=BROWSER).status_code == 200
+    assert visitor.get(url, headers={"If-None-Match": etag}).status_code == 304
+    with ThreadPoolExecutor(12) as threads:
+        headers = [{}, {"Range": "bytes=0-"}] * 12
+        got = list(threads.map(lambda each: visitor.get(url, headers=each), headers))
+    assert (
+        sorted(each.content == b"data" or each.status_code for each in got) == [1] * 3 + [410] * 21
+    )

@@ -1,0 +1,194 @@
+"""A guest's mount: what it holds, what it may send, and what it never hears of."""
+
+import errno
+from contextlib import asynccontextmanager
+
+import pytest
+import trio
+
+from bvfs.content import manifest
+from bvfs.model import operations as ops
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, new_id
+from bvfs.model.records import Content
+from bvfs.namespace.intents import Intent
+from bvfs.sync import wire
+from bvfs.vault.replica.rounds import Rounds
+from tests.mounts import noise
+from tests.replicas import SAVES, devices
+from tests.server.clients import Device, content_of, digest, new_file, new_folder
+from tests.server.rest import ok
+from tests.server.sharing import revoke, share
+
+SECRET = b"the secret bytes"
+
+
+@pytest.fixture
+def tree(rest):
+    rest.put("work/shared/notes", b"secret past")
+    rest.put("work/shared/secret-deleted", b"secret deleted")
+    deleted = ok(rest.ask("GET", "", "work/shared/secret-deleted"))["id"]
+    ok(rest.ask("DELETE", "", "work/shared/secret-deleted"))
+    rest.put("work/shared/notes", b"present")
+    rest.put("work/secret/file", SECRET)
+    paths = "work", "work/shared", "work/shared/notes", "work/secret", "work/secret/file"
+    ids = {path.rpartition("/")[2]: ok(rest.ask("GET", "", path))["id"] for path in paths}
+    return {k: bytes.fromhex(v.replace("-", "")) for k, v in {**ids, "deleted": deleted}.items()}
+
+
+@pytest.fixture
+def replica(api, guest, tmp_path, monkeypatch):
+    monkeypatch.setenv("BVFS_TOKEN", guest.token)
+    monkeypatch.setattr(Rounds, "run", lambda _: trio.sleep_forever())
+
+    @asynccontextmanager
+    async def started():
+        async with devices(tmp_path, api.url, "guest") as (device,):
+            yield device
+
+    return started
+
+
+def move(rest, path, to):
+    ok(rest.ask("POST", "move", path, json={"path": to, "overwrite": True}))
+
+
+def test_a_guest_pulls_nothing_of_the_past_or_of_the_rest(tree, rest, guest, device):
+    share(rest.http, "work/shared", user=guest.email)
+    device.apply(
+        ops.Link(1, tree["notes"], tree["secret"], b"secret-name"),
+        ops.SetLabel(1, tree["notes"], "link", tree["file"], b"secret"),
+        ops.SetXattr(1, tree["work"], b"user.secret", b"secret"),
+        ops.TakeSnapshot(1, "secret"),
+    )
+    theirs = Device(guest.http)
+    pulled = theirs.pull(0)
+    assert b"notes" in repr(pulled).encode() and "secret" not in repr(pulled)
+    for hidden in *(tree[name] for name in ("secret", "file", "deleted")), digest(b"secret past"):
+        assert repr(hidden)[2:-1] not in repr(pulled)
+    rest.put("work/secret/more", b"more")
+    rest.put("work/beside", b"more")
+    assert theirs.pull(pulled.seq).head == pulled.seq == 1
+    by_id = ok(guest.rest.ask("GET", "", "", node=tree["notes"].hex()))
+    assert by_id["path"] == "/work/shared/notes"
+    assert guest.rest.ask("GET", "", "work/secret/secret-name").status_code == 403
+
+
+def test_a_hash_tells_a_guest_nothing_and_opens_nothing(tree, rest, guest, device):
+    share(rest.http, "work/shared", user=guest.email, permission="edit")
+    root, pages = manifest.build([manifest.Run(digest(SECRET), 0, 1)] * 20, digest)
+    long = Content(root, 20, 20, None)
+    device.apply(new_file(b"long", long), pages=pages.values())
+    theirs = Device(guest.http)
+    theirs.pull(0)
+    hidden = [SECRET, b"secret past", b"secret deleted"]
+    assert theirs.missing(*hidden, b"present") == [digest(each) for each in hidden]
+    assert theirs.call(wire.NEGOTIATE, (), tuple(pages)).pages == tuple(pages)
+    for data in hidden:
+        assert theirs.call(wire.RESOLVE, (digest(data),)) == ((), ())
+        assert guest.http.get(f"/v1/storage/chunks/{digest(data).hex()}").status_code == 404
+    for content, sent in (content_of(SECRET), ()), (long, ()), (long, pages.values()):
+        with pytest.raises(BvfsError) as caught:
+            theirs.apply(new_file(b"stolen", content, tree["shared"]), pages=sent)
+        assert caught.value.errno == errno.ENODATA
+    theirs.upload(SECRET)  # Whoever has the bytes may name them.
+    theirs.apply(new_file(b"mine", SECRET, tree["shared"]))
+
+    ((_, signed),) = theirs.call(wire.RESOLVE, (digest(b"present"),)).packs
+    assert guest.http.get(signed.url).content == b"present"
+    move(rest, "work/shared/notes", "work/notes")
+    assert guest.http.get(signed.url).status_code == 404
+    assert theirs.missing(b"present")
+
+
+def test_an_id_from_outside_is_refused_like_one_that_never_was(tree, rest, guest):
+    share(rest.http, "work/shared", user=guest.email, permission="edit")
+    theirs, shared, notes = Device(guest.http), tree["shared"], tree["notes"]
+    theirs.upload(SECRET)
+    for node in *(tree[name] for name in ("file", "secret", "work", "deleted")), new_id():
+        refusals = {
+            theirs.push(intent).outcomes[0].refusal
+            for intent in (
+                new_file(b"file", SECRET, node),
+                new_folder(b"secret", node),
+                ops.Link(1, node, shared, b"stolen"),
+                ops.Link(1, notes, node, b"planted"),
+                ops.Unlink(1, node, tree["secret"], b"file"),
+                ops.Rename(1, node, tree["secret"], b"file", shared, b"stolen"),
+                ops.Rename(1, notes, shared, b"notes", node, b"planted"),
+                ops.Rename(1, notes, shared, b"notes", shared, b"other", node),
+                ops.SetAttrs(1, node, 0),
+                ops.SetXattr(1, node, b"user.a", None),
+                ops.SetLabel(1, node, "tag", b"a", b""),
+                ops.Save(1, node, 1, content_of(SECRET), None),
+                Intent(ops.Save(1, notes, 2, content_of(SECRET), None), place=(node, b"file")),
+            )
+        }
+        assert [refusal.errno for refusal in refusals] == [errno.EACCES]
+    for operation in (
+        ops.TakeSnapshot(1, "mine"),
+        ops.Fork(1, shared, shared, "mine"),
+        ops.Erase(1, ((notes, 1),)),
+        ops.SetLabel(1, notes, "link", tree["file"], b""),
+        ops.Rename(1, shared, tree["work"], b"shared", ROOT, b"moved"),
+    ):
+        assert theirs.push(operation).outcomes[0].refusal.errno == errno.EACCES
+    for path in b"/work/secret", b"/work/never":
+        with pytest.raises(BvfsError, match="No share lets"):
+            theirs.call(wire.HELLO, wire.FORMAT, new_id(), "laptop", path, 0)
+
+
+async def test_a_guests_replica_follows_the_share(tree, rest, guest, replica):
+    made = share(rest.http, "work/shared", user=guest.email, permission="edit")
+    top, large = {b"work": None, b"work/shared": None}, noise(1, 24 << 20)
+    async with replica() as device:
+        assert await device.tree() == {**top, b"work/shared/notes": b"present"}
+        rest.put("work/secret/large", large)
+        move(rest, "work/secret", "work/shared/in")
+        move(rest, "work/shared/notes", "work/notes")
+        await device.sync()
+        assert await device.tree() == {
+            **top,
+            b"work/shared/in": None,
+            b"work/shared/in/file": SECRET,
+            b"work/shared/in/large": large,
+        }
+        for way in SAVES:
+            await device.save(b"/work/shared/in/file", way.encode(), way)
+            await device.sync()
+            assert rest.read("work/shared/in/file") == way.encode()
+            assert device.contradictions() == []
+        await device.move(b"/work/shared/in/large", b"/work/shared/large")
+        await device.write(b"/work/shared/in/file", b"the guest's")
+        rest.put("work/shared/in/file", b"the member's")
+        await device.sync()
+        saved = (await device.tree()).values()
+        assert {b"the guest's", b"the member's", large} <= set(saved)
+
+        revoke(rest.http, made)
+        with pytest.raises(BvfsError, match="Nothing is shared"):
+            await device.sync()
+
+
+async def test_a_viewers_write_is_parked_and_the_mount_goes_on(tree, rest, guest, replica):
+    share(rest.http, "work/shared", user=guest.email)
+    async with replica() as device:
+        await device.write(b"/work/shared/mine", b"mine")
+        rest.put("work/shared/notes", b"newer")
+        with pytest.raises(BvfsError, match="parked"):
+            await device.sync()
+        assert await device.read(b"/work/shared/notes") == b"newer"
+        assert await device.read(b"/work/shared/mine") == b"mine"
+    assert rest.names("work/shared") == ["notes"]
+
+
+async def test_a_shared_file_is_mounted_alone_and_saved_in_place(tree, rest, guest, replica):
+    share(rest.http, "work/secret/file", user=guest.email, permission="edit")
+    rest.put("work/secret/new", b"replaced")
+    async with replica() as device:
+        move(rest, "work/secret/new", "work/secret/file")
+        await device.sync()
+        assert [data for data in (await device.tree()).values() if data] == [b"replaced"]
+        await device.write(b"/work/secret/file", b"edited")
+        await device.sync()
+    assert rest.read("work/secret/file") == b"edited"
