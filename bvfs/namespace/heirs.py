@@ -121,7 +121,10 @@ def _stood_empty(rows: Rows, left: Entry, taken: Entry) -> bool:
 def _was_set_aside(rows: Rows, origin: Entry, entry: Entry, seq: int) -> bool:
     if entry.until > seq or is_backup_of(entry, origin):
         return is_backup_of(entry, origin)
-    return _stepped_aside_from(rows, entry, rows.change(entry.until).time) == origin
+    # Otherwise a file that came from a temporary name, and was soon replaced, would pass for one.
+    held = [rows.entry(each.parent, each.name, entry.until) is not None for each in (origin, entry)]
+    time = rows.change(entry.until).time
+    return held == [True, False] and _stepped_aside_from(rows, entry, time) == origin
 
 
 def _stepped_aside_from(rows: Rows, entry: Entry, time: int) -> Entry | None:

@@ -101,7 +101,9 @@ def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _S
     heirs = (rows.find_node(grants.heir_of(rows, grant.node)) for grant in caller.grants)
     tops = {node.id for node in heirs if node and node.links}
     way = guest_rows.way_to(rows, tops)
-    outline = CODING.digest(to_bytes((head.epoch, sorted(tops), way)))
+    outline = CODING.digest(
+        to_bytes((head.epoch, sorted(tops), way, [g.seq for g in caller.grants]))
+    )
     view = old._replace(tree_seq=head.seq, outline=outline)
     bare = [
         f for f in {ROOT, *(name[0] for name in way)} if not tops & grants.folders_above(rows, f)
@@ -115,7 +117,11 @@ def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _S
     for node in _departed(rows, device, old.tree_seq, told, now):
         now["node", node["id"]] = guest_rows.deleted(node)
     changed = {key: each for key, each in now.items() if told.get(key) != _packed(key, each)}
-    closed = [k for k in told if k[0] not in _LASTING and (k in changed or k not in now)]
+    left = (now if outline != old.outline else changed).items()
+    gone = [each["id"] for (table, _), each in left if table == "node" and not each["links"]]
+    stubs = _stubs(told, {node for node in gone if not grants.covering(rows, caller.grants, node)})
+    changed.update(stubs)
+    closed = [k for k in told if k in changed or not (k in now or k[0] in _LASTING)]
     if not (changed or closed):
         return _Step(view, [], {}, [])
 
@@ -139,12 +145,22 @@ def _departed(
     """Nodes that are no longer in the view, as the device last had them."""
     for key, fields in told.items():
         if key[0] == "node" and key not in now:
-            yield dict(zip(columns_of("node"), from_bytes(fields), strict=True))
+            yield _unpacked(key, fields)
     own = "SELECT node, max(seq) FROM change WHERE seq > ? AND device = ? GROUP BY node"
     for node, seq in rows.query(own, after, device):
         is_gone = ("node", node) not in now or not now["node", node]["links"]
         if is_gone and not rows.node(node).is_folder:
             yield guest_rows.node_at(rows, node, seq)
+
+
+def _stubs(told: dict[Key, bytes], withdrawn: set[NodeId]) -> dict[Key, Fields]:
+    """The versions of these nodes as if pruned, since their bytes can no longer be fetched."""
+    versions = ((key, _unpacked(key, data)) for key, data in told.items() if key[0] == "version")
+    return {
+        key: {**each, "manifest": None}
+        for key, each in (versions if withdrawn else ())
+        if each["node"] in withdrawn and each["manifest"] is not None
+    }
 
 
 def _contents(rows: Rows, versions: list[Fields]) -> tuple[list[guest_chunks.Shown], set[NodeId]]:
@@ -163,12 +179,17 @@ def _packed(key: Key, fields: Fields) -> bytes:
     return to_bytes([fields[name] for name in columns_of(key[0])])
 
 
+def _unpacked(key: Key, data: bytes) -> Fields:
+    return dict(zip(columns_of(key[0]), from_bytes(data), strict=True))
+
+
 def _batches(session: Session, device: bytes, after: int) -> Iterator[Batch]:
     sql = f"""SELECT kind, since, until, fields FROM guest_row WHERE device = ?1
         AND (since > ?2 OR (until > ?2 AND until < {LIVE})) ORDER BY since"""
     tables = defaultdict(list)
     for table, since, until, fields in session.query(sql, device, after):
-        tables[table].append((since, until, from_bytes(fields)))
+        if until == LIVE or table not in _LASTING:
+            tables[table].append((since, until, from_bytes(fields)))
     for table, found in tables.items():
         columns, kept = TABLES[table].columns.split(", "), columns_of(table)
         names = [*kept, *SEQ_COLUMNS]

@@ -124,7 +124,7 @@ def test_a_wrong_token_gets_nothing(api, owned):
 
 
 def test_a_guest_gets_nothing_and_cannot_tell_which_uploads_exist(api, owned, tenant):
-    answers = answers_to(api, tenant.add_user(Role.GUEST), owned)
+    answers = answers_to(api, tenant.add_user(Role.GUEST), owned, ANSWERED_EMPTY)
     assert answers.keys() == {403, 404, "PERMISSION_DENIED", "NOT_FOUND"}, answers
     assert all("{uploadId}" in route for _, route in answers[404])
     assert answers["NOT_FOUND"] == {"GetUpload", "CommitUpload", "AbortUpload"}

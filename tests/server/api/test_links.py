@@ -37,7 +37,7 @@ def test_a_file_link_gives_a_program_the_bytes_and_a_browser_a_page(rest, visito
 
 def test_a_folder_link_opens_all_below_it_and_nothing_else(rest, visitor, device):
     rest.put("private/secret", b"secret")
-    rest.put("private/folder/sub/a?#.txt", b"a")
+    rest.put("private/folder/sub/a%3F%23.txt", b"a")
     folder = rest.put("private/folder/empty", b"") and rest.ask("GET", "", "private/folder").json()
     top = bytes.fromhex(folder["id"].replace("-", ""))
     device.apply(

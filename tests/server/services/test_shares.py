@@ -3,8 +3,6 @@ import time
 import httpx
 import pytest
 
-from bvfs.model import operations as ops
-from bvfs.model.ids import ROOT
 from bvfs.model.units import MINUTE
 from bvfs_server.services import users
 from bvfs_server.services.callers import Role
@@ -36,13 +34,27 @@ async def test_a_share_survives_every_editors_save(by_hand, api, tmp_path, rest,
     assert {each["path"] for each in ok(rest.http.get("/v1/shares"))} == {"/renamed"}
 
 
-def test_a_later_namesake_of_a_deleted_file_is_not_shared(device, http):
-    old = device.save(b"notes", b"public")
+async def test_a_share_stays_with_its_file_when_saves_use_one_temporary_name(
+    by_hand, api, tmp_path, rest
+):
+    rest.put("public", b"first")
+    link = share(rest.http, "public", link=True)
+    async with devices(tmp_path, api.url, "one") as (device,):
+        for turn, name in enumerate([b"/public", b"/private", b"/public", b"/private"]):
+            await device.write(b"/tmp", b"%s %d" % (name, turn))
+            await device.move(b"/tmp", name)
+        await device.sync()
+    assert fetch(link).content == b"/public 2"
+
+
+def test_a_later_namesake_of_a_deleted_file_is_not_shared(device, rest, http):
+    device.save(b"notes", b"public")
     link = share(http, "notes", link=True)
-    device.apply(ops.Unlink(old.time, old.node, ROOT, b"notes"))
+    ok(rest.ask("DELETE", "", "notes"))
+    later = time.time_ns() + MINUTE + 10**6
     device.upload(b"private")
     time.sleep(0.01)  # The server takes a time up to a minute ahead of its own.
-    device.apply(new_file(b"notes", b"private")._replace(time=old.time + MINUTE + 10**6))
+    device.apply(new_file(b"notes", b"private")._replace(time=later))
     assert fetch(link).status_code == 404
 
 
