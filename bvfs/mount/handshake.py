@@ -7,6 +7,7 @@ is amended on the way back. None of these features changes the layout of a later
 import os
 import socket
 import struct
+from contextlib import suppress
 
 import pyfuse3
 import trio
@@ -28,8 +29,12 @@ _LONGEST_REQUEST = 2 << 20
 
 def devices() -> set[int]:
     """This process's descriptors of /dev/fuse."""
-    names = (f"/proc/self/fd/{name}" for name in os.listdir("/proc/self/fd"))
-    return {int(name[14:]) for name in names if os.path.realpath(name) == "/dev/fuse"}
+    found = set()
+    for name in os.listdir("/proc/self/fd"):
+        with suppress(FileNotFoundError):  # Another thread, such as an upload, has closed it.
+            if os.readlink(f"/proc/self/fd/{name}") == "/dev/fuse":
+                found.add(int(name))
+    return found
 
 
 def shake_hands(session_fd: int) -> None:
