@@ -7,13 +7,16 @@ import threading
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
 
 import boto3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
+from botocore.loaders import create_loader
 from botocore.parsers import ResponseParserError
+from botocore.session import get_session
 from urllib3.exceptions import HTTPError
 
 from bvfs.stores.bucket import (
@@ -52,6 +55,15 @@ _PASSING_CODES = {
     "OperationAborted",
     "RequestTimeout",
 }
+
+_loader_for = cache(create_loader)
+
+
+def _new_session() -> boto3.Session:
+    """Sessions share the description of the API, whose parsing is most of what they cost."""
+    core = get_session()
+    core.register_component("data_loader", _loader_for(core.get_config_variable("data_path")))
+    return boto3.Session(botocore_session=core)
 
 
 class S3Store(BucketStore):
@@ -218,7 +230,7 @@ class S3Store(BucketStore):
 
     def _connect(self) -> tuple[S3Client, S3Client]:
         """A client for quick requests, and one for uploads."""
-        session, tuning = boto3.Session(), self._tuning
+        session, tuning = _new_session(), self._tuning
         # A client made without credentials would never look for them again.
         if session.get_credentials() is None:
             raise NoCredentialsError
