@@ -4,7 +4,7 @@ import pytest
 
 from tests.catalogs import Tree
 from tests.commands import Plain
-from tests.mounts import Mount, open_folder, require_root
+from tests.mounts import Mount, bvfs_here, open_folder, require_root
 from tests.vaults import driving
 
 pytest_plugins = [
@@ -57,7 +57,7 @@ def plain(folder):
     """Commands on a new vault that is not mounted. Afterwards it must pass `check --data`."""
     commands = Plain(folder / "vault")
     yield commands
-    commands("check", "--data")
+    bvfs_here("check", "--vault", commands.vault, "--data")
 
 
 @pytest.fixture

@@ -14,6 +14,10 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
+
+from bvfs.cli import main
+from bvfs.model.errors import BvfsError
 
 REPOSITORY = Path(__file__).resolve().parent.parent
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
@@ -45,6 +49,7 @@ def environment(changes=None):
     paths = [str(REPOSITORY), *filter(None, [os.environ.get("PYTHONPATH")])]
     programs = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
     ours = {"PYTHONPATH": os.pathsep.join(paths), "PATH": programs}
+    ours["PYTHONDONTWRITEBYTECODE"] = None  # Or each command would compile all that it imports.
     merged = {**os.environ, **ours, **(changes or {})}
     return {name: str(value) for name, value in merged.items() if value is not None}
 
@@ -85,6 +90,16 @@ def run(*args, check=True, cwd=None, env=None, input=None, text=True, timeout=CO
 def bvfs(*args, prefix=(), **options):
     """Run `bvfs`, after a `prefix` such as `setpriv ...`. The options are those of `run`."""
     return run(*prefix, sys.executable, "-m", "bvfs", *args, **options)
+
+
+def bvfs_here(*args, check=True, env=None):
+    """Like `bvfs`, in this process, which has done the importing. It must start no daemon."""
+    done = CliRunner().invoke(main.bvfs, words(args), env=env)
+    if not isinstance(done.exception, BvfsError | SystemExit | None):
+        raise done.exception
+    err = done.stderr + (str(done.exception) if isinstance(done.exception, BvfsError) else "")
+    assert not (check and done.exit_code), f"{args} failed\n{done.stdout[-2000:]}\n{err}"
+    return subprocess.CompletedProcess(args, done.exit_code, done.stdout, err)
 
 
 def eventually(condition, what, seconds=20):
@@ -180,9 +195,8 @@ class Mount:
         if not os.path.exists("/dev/fuse"):
             pytest.fail("needs FUSE, and there is no /dev/fuse")
         self.flags = flags
-        self.bvfs("mount", self.path, "--vault", self.vault, *flags)
+        self.daemon = Daemon(self.json("mount", self.path, "--vault", self.vault, *flags)["pid"])
         assert self.is_mounted()
-        self.daemon = Daemon(self.json("status", self.path)["pid"])
         return self
 
     def umount(self):
@@ -221,7 +235,8 @@ class Mount:
         self.bvfs("sync", self.path)
 
     def check(self):
-        self.bvfs("check", "--vault", self.vault, "--data")
+        command = self.bvfs if self.env or self.prefix else bvfs_here
+        command("check", "--vault", self.vault, "--data")
 
     def store_bytes(self, part=""):
         """The size of the store or a part of it, once all earlier work has reached it."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import pytest
 
 from benchmark.servers import Azurite, Minio, Server
-from bvfs.stores.s3 import S3Store
 from tests.mounts import require
 
 
@@ -59,24 +58,10 @@ def azurite(tmp_path_factory):
 @pytest.fixture
 def bucket(request, monkeypatch):
     """A new bucket on MinIO, or on the server that an indirect parameter names."""
-    share_clients(monkeypatch)
     return new_bucket(request.getfixturevalue(getattr(request, "param", "minio")), monkeypatch)
 
 
 on_each_server = pytest.mark.parametrize("bucket", ["minio", "azurite"], indirect=True)
-
-
-def share_clients(monkeypatch):
-    """A client is slow to make, so the stores of one test share one for each set of variables."""
-    made, connect = {}, S3Store._connect
-
-    def connect_once(store):
-        key = store._location.scheme, store._tuning, frozenset(os.environ.items())
-        if key not in made:
-            made[key] = connect(store)
-        return made[key]
-
-    monkeypatch.setattr(S3Store, "_connect", connect_once)
 
 
 def new_bucket(server, monkeypatch):

@@ -116,3 +116,11 @@ async def driving(path, **chosen):
         async with open_vault(folder) as vault:
             await vault.backup.require_own_store()
             yield Driver(vault)
+
+
+async def fill(path, url, files, **settings):
+    """A vault that holds these files, and has none of their bytes on this machine."""
+    async with driving(path, store=url, **settings) as vault:
+        for name, data in files.items():
+            await vault.write(name, data)
+    shutil.rmtree(path / "cache")

@@ -7,7 +7,7 @@ from bvfs.control.session import open_session
 from bvfs.namespace import paths
 from bvfs.stores.urls import open_store
 from bvfs.vault.folder import VaultFolder
-from tests.mounts import KIB, MIB, noise
+from tests.mounts import KIB, MIB, bvfs_here, noise
 
 SECRET = noise(99, 600)
 
@@ -53,8 +53,8 @@ def test_a_leaked_secret_is_nowhere_in_a_bucket_or_its_cache_afterwards(bucket, 
     assert files_with_secret(mount.vault) == []
     store = open_store(bucket.url)
     assert not any(SECRET[200:232] in store.read(found.key) for found in store.list())
-    mount.bvfs("recover", "--store", bucket.url, "--vault", folder / "again")
-    mount.bvfs("check", "--data", "--vault", folder / "again")
+    bvfs_here("recover", "--store", bucket.url, "--vault", folder / "again")
+    bvfs_here("check", "--data", "--vault", folder / "again")
 
 
 def test_prune_and_gc_give_the_space_back_and_say_what_waits(mount):

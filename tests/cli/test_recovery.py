@@ -13,7 +13,7 @@ from bvfs.upkeep.backup.archive import Archive
 from bvfs.vault.folder import VaultFolder
 from tests.backups import objects, verified_rows
 from tests.mount.trees import assert_same, record
-from tests.mounts import MIB, Mount, bvfs, noise
+from tests.mounts import MIB, Mount, bvfs, bvfs_here, noise
 
 
 @pytest.fixture
@@ -23,7 +23,9 @@ def mount(bucket, proxy, unmounted):
 
 
 def recover(url, vault, *flags):
-    return json.loads(bvfs("recover", "--store", url, "--vault", vault, "--json", *flags).stdout)
+    return json.loads(
+        bvfs_here("recover", "--store", url, "--vault", vault, "--json", *flags).stdout
+    )
 
 
 def failure(*args):
@@ -54,7 +56,8 @@ def test_rebuildable(mount, bucket, proxy, root):
     shutil.rmtree(mount.vault)
 
     proxy.reset_counts()
-    assert recover(bucket.url, mount.vault, "--take-over")["damage"] == []
+    found = mount.json("recover", "--store", bucket.url, "--vault", mount.vault, "--take-over")
+    assert found["damage"] == []
     assert proxy.bytes_down < MIB
     assert verified_rows(mount.vault) == rows
     mount.mount()
@@ -76,7 +79,7 @@ def test_a_mount_killed_before_its_sync_leaves_an_earlier_moment(mount, bucket, 
     assert recover(bucket.url, folder / "copy")["seq"] == seq
     mount.mount().sync()
     recover(bucket.url, folder / "copy")
-    assert bvfs("cat", "/late", "--vault", folder / "copy").stdout == "late"
+    assert bvfs_here("cat", "/late", "--vault", folder / "copy").stdout == "late"
 
 
 def test_a_copy_is_safe_beside_the_original_until_it_takes_over(mount, bucket, folder):
@@ -114,7 +117,9 @@ def test_migrate_moves_a_vault_to_a_bucket_and_back(unmounted, bucket, folder):
     mount.umount()
     rows = verified_rows(mount.vault)
     for url in bucket.url, "embedded":
-        moved = mount.json("migrate", "--vault", mount.vault, "--to", url)
+        moved = json.loads(
+            bvfs_here("migrate", "--vault", mount.vault, "--to", url, "--json").stdout
+        )
         recover(moved["store"], folder / "copy")
         assert verified_rows(mount.vault) == verified_rows(folder / "copy") == rows
         if url != "embedded":
@@ -124,14 +129,16 @@ def test_migrate_moves_a_vault_to_a_bucket_and_back(unmounted, bucket, folder):
 
 def test_check_finds_a_damaged_backup_and_a_checkpoint_mends_it(folder):
     vault = ("--vault", folder / "v")
-    bvfs("init", folder / "v")
+    bvfs_here("init", folder / "v")
     for path in folder / "v/store/settings", *(folder / "v/store").glob("rows/*/*"):
         path.write_bytes(b"junk")
-    found = json.loads(bvfs("check", "--data", "--json", *vault, check=False).stdout)["problems"]
+    found = json.loads(bvfs_here("check", "--data", "--json", *vault, check=False).stdout)[
+        "problems"
+    ]
     assert ["sync --checkpoint" in problem["cause"] for problem in found] == [True, True]
-    bvfs("sync", "--checkpoint", *vault)
-    bvfs("check", "--data", *vault)
-    assert json.loads(bvfs("rebuild", "--json", *vault).stdout)["corrected"] == 0
+    bvfs_here("sync", "--checkpoint", *vault)
+    bvfs_here("check", "--data", *vault)
+    assert json.loads(bvfs_here("rebuild", "--json", *vault).stdout)["corrected"] == 0
 
 
 def test_what_was_pruned_and_collected_stays_so_after_a_recovery(mount, bucket, folder):
@@ -148,10 +155,10 @@ def test_what_was_pruned_and_collected_stays_so_after_a_recovery(mount, bucket, 
 def test_what_config_sets_comes_back_and_is_hidden_in_an_encrypted_store(folder, monkeypatch):
     monkeypatch.setenv("BVFS_PASSPHRASE", "open sesame")
     url, vault, copy = (folder / "store").as_uri(), folder / "v", folder / "copy"
-    bvfs("init", vault, "--store", url, "--encrypt")
-    bvfs("config", "--vault", vault, "scratch", "secret-plans/")
+    bvfs_here("init", vault, "--store", url, "--encrypt")
+    bvfs_here("config", "--vault", vault, "scratch", "secret-plans/")
     recover(url, copy)
-    bvfs("config", "--vault", vault, "retention", "90d")
+    bvfs_here("config", "--vault", vault, "retention", "90d")
     recover(url, copy, "--take-over")
     recover(url, folder / "later")
     for path in copy, folder / "later":

@@ -1,6 +1,7 @@
 """A mount whose store is MinIO, through a proxy that counts requests and fails on demand."""
 
 import errno
+import json
 import os
 import shutil
 import subprocess
@@ -9,10 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import trio
 
 from bvfs.stores.urls import open_store
-from tests.mounts import KIB, MIB, environment, eventually, noise, run
+from tests.mounts import KIB, MIB, bvfs_here, environment, eventually, noise, run
 from tests.services import on_each_server
+from tests.vaults import fill
 
 NO_CREDENTIALS = dict.fromkeys(
     ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AZURE_STORAGE_CONNECTION_STRING"]
@@ -25,6 +28,12 @@ def mount(bucket, proxy, unmounted):
     proxy.heal()
 
 
+def fill_cold(mount, url, files):
+    """Mount a new vault that has these files, and none of their bytes."""
+    trio.run(fill, mount.vault, url, files)
+    return mount.mount()
+
+
 def remount_cold(mount, *flags):
     mount.umount()
     shutil.rmtree(mount.vault / "cache")
@@ -32,7 +41,7 @@ def remount_cold(mount, *flags):
 
 
 def status(mount):
-    return mount.json("status", mount.path)
+    return json.loads(bvfs_here("status", mount.path, "--json").stdout)
 
 
 def is_drained(mount):
@@ -66,10 +75,8 @@ def test_ten_thousand_files_make_few_objects_and_few_requests(mount, bucket, pro
     assert 0 < proxy.requests["GET"] <= 200
 
 
-def test_a_page_from_the_middle_of_a_large_file_fetches_little(mount, proxy):
-    data = noise(1, 64 * MIB)
-    (mount.path / "big").write_bytes(data)
-    remount_cold(mount)
+def test_a_page_from_the_middle_of_a_large_file_fetches_little(bucket, proxy, unmounted):
+    mount = fill_cold(unmounted, bucket.url, {b"/big": (data := noise(1, 64 * MIB))})
     proxy.reset_counts()
     with open(mount.path / "big", "rb") as file:
         assert os.pread(file.fileno(), 4 * KIB, 32 * MIB) == data[32 * MIB :][: 4 * KIB]
@@ -77,9 +84,8 @@ def test_a_page_from_the_middle_of_a_large_file_fetches_little(mount, proxy):
     assert 0 < proxy.bytes_down <= 8 * MIB
 
 
-def test_offline_work_goes_on_and_catches_up_by_itself(mount, proxy):
-    (mount.path / "far").write_bytes(b"far")
-    remount_cold(mount)
+def test_offline_work_goes_on_and_catches_up_by_itself(bucket, proxy, unmounted):
+    mount = fill_cold(unmounted, bucket.url, {b"/far": b"far"})
     (mount.path / "near").write_bytes(b"near")
     mount.remount()
     proxy.go_offline()
@@ -129,11 +135,9 @@ def test_umount_keeps_unsent_work_and_the_vault_mounts_offline(mount, proxy):
     assert not list((mount.vault / "outbox").iterdir())
 
 
-def test_readers_of_a_stalled_store_fail_and_starve_nobody(mount, proxy):
-    far = [mount.path / f"far{n}" for n in range(120)]
-    for path in far:
-        path.write_bytes(noise(path.name, KIB))
-    remount_cold(mount)
+def test_readers_of_a_stalled_store_fail_and_starve_nobody(bucket, proxy, unmounted):
+    mount = fill_cold(unmounted, bucket.url, {b"/far%d" % n: noise(n, KIB) for n in range(120)})
+    far = list(mount.path.iterdir())
     (mount.path / "near").write_bytes(b"near")
     mount.remount()
     proxy.stall()
@@ -148,11 +152,11 @@ def test_readers_of_a_stalled_store_fail_and_starve_nobody(mount, proxy):
     refusal(mount, "umount", mount.path, "--timeout", "1")
     assert mount.daemon.has_ended(10)
     mount.kill()
+    proxy.heal()
 
 
-def test_remote_durability_makes_fsync_wait_for_the_store(mount, bucket, proxy):
-    mount.umount()
-    mount.mount("--durability", "remote")
+def test_remote_durability_makes_fsync_wait_for_the_store(bucket, proxy, unmounted):
+    mount = unmounted.mount("--store", bucket.url, "--durability", "remote")
     store, data = open_store(bucket.url), noise(1, KIB)
     with open(mount.path / "file", "wb", buffering=0) as file:
         file.write(data)
@@ -166,9 +170,8 @@ def test_remote_durability_makes_fsync_wait_for_the_store(mount, bucket, proxy):
         os.fsync(file.fileno())
 
 
-def test_the_cache_keeps_to_its_size_and_unsent_packs_stay(mount, proxy):
-    mount.umount()
-    mount.mount("--cache-size", "8M")
+def test_the_cache_keeps_to_its_size_and_unsent_packs_stay(bucket, proxy, unmounted):
+    mount = unmounted.mount("--store", bucket.url, "--cache-size", "8M")
     proxy.go_offline()
     (mount.path / "big").write_bytes(data := noise(1, 40 * MIB))
     refusal(mount, "umount", mount.path)
@@ -182,9 +185,8 @@ def test_the_cache_keeps_to_its_size_and_unsent_packs_stay(mount, proxy):
 
 
 @on_each_server
-def test_commands_borrow_the_credentials_of_the_mount(mount, folder):
-    (mount.path / "file").write_bytes(data := noise(1, 3 * MIB))
-    remount_cold(mount)
+def test_commands_borrow_the_credentials_of_the_mount(bucket, unmounted, folder):
+    mount = fill_cold(unmounted, bucket.url, {b"/file": (data := noise(1, 3 * MIB))})
     mount.bvfs("get", mount.path / "file", folder / "copy", env=NO_CREDENTIALS)
     assert (folder / "copy").read_bytes() == data
     mount.bvfs("check", mount.path, "--data", env=NO_CREDENTIALS)

@@ -1,20 +1,11 @@
 import os
 import random
-import shutil
 
 import pytest
 
 from bvfs.model.errors import Damaged
 from tests.mounts import KIB, MIB, noise
-from tests.vaults import driving
-
-
-async def fill(path, url, files, **settings):
-    """A vault that holds these files, and has none of their bytes on this machine."""
-    async with driving(path, store=url, **settings) as vault:
-        for name, data in files.items():
-            await vault.write(name, data)
-    shutil.rmtree(path / "cache")
+from tests.vaults import driving, fill
 
 
 def small_files(count):
