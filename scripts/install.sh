@@ -103,6 +103,8 @@ install_part() {
     ! "${pip[@]}" install --no-deps --editable "$root"; then
     die "pip failed; its reason is above. Run this again once that is put right."
   fi
+  # pip compiles no editable package, and where Python may not save bytecode, each command would.
+  "$venv/bin/python" -I -m compileall -qq "$root/bvfs" "$root/server" || true
   fingerprint "$1" >"$venv/$1.installed"
 }
 
