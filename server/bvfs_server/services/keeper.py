@@ -47,7 +47,10 @@ class TenantKeeper:
         self._seen_upto = head_of(self._session).seq
         hold = min(devices.earliest_hold(self._session), self._seen_upto)
         with self._pool.session(self._tenant) as session:
-            session.query("DELETE FROM erased WHERE seq <= ?", hold)
+            gone = session.query("DELETE FROM erased WHERE seq <= ? RETURNING manifest", hold)
+            # These were in use after the last run, whatever wait an earlier one began.
+            used = list(self._names_below(root for (root,) in gone))
+            session.query("DELETE FROM unneeded WHERE id = ANY(?)", used)
         held = self.rows.query("SELECT DISTINCT manifest FROM erased")
         promised = self.rows.query("SELECT id FROM promised")
         yield [EMPTY._replace(manifest=root) for (root,) in held] + [name for (name,) in promised]
@@ -57,7 +60,10 @@ class TenantKeeper:
         return self._used_between(after, self._seen_upto)
 
     def _used_between(self, after: int, upto: int) -> set[bytes]:
-        pages = [parse(root or b"") for (root,) in self.rows.query(_USED_BETWEEN, after, upto)]
+        return self._names_below(root for (root,) in self.rows.query(_USED_BETWEEN, after, upto))
+
+    def _names_below(self, roots: Iterable[bytes | None]) -> set[bytes]:
+        pages = [parse(root or b"") for root in roots]
         used: set[bytes] = set()
         walked: set[bytes] = set()  # Apart, since a chunk may have the same bytes as a page.
         while pages:

@@ -5,6 +5,7 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Erase, Purge, Save
+from bvfs.model.units import DAY
 from bvfs.namespace.intents import Intent, fingerprint
 from bvfs.sync import wire
 from bvfs.upkeep import collector
@@ -86,6 +87,21 @@ def test_kept(device, tenant, monkeypatch, use):
         collector.collect(keeper, time.time_ns(), 0)
     device.apply(new_file(b"c", OLD))
     assert read(tenant, b"/c") == OLD
+
+
+def test_kept_a_chunk_that_was_needed_between_two_runs_waits_anew(device, tenant):
+    def collect_at(later):
+        with keeping(tenant.server, tenant.id) as keeper:
+            return collector.collect(keeper, time.time_ns() + later, DAY)
+
+    prune_old(device)
+    collect_at(0)
+    again = new_file(b"b", OLD)
+    save = Save(again.time, again.node, 1, content_of(NEW), None)
+    erase = Erase(1, ((again.node, 1),))
+    device.pull(device.apply(again, Intent(save, fingerprint(again.content)), erase))
+    assert collect_at(2 * DAY).waiting_bytes >= len(OLD)
+    assert device.missing(OLD) == []
 
 
 def test_one_gc_runs_at_a_time(device, tenant):
