@@ -1,4 +1,4 @@
-# One API process, the workers, Postgres and NATS. See docs/server.md.
+# One API process, the workers, Postgres, NATS and Redis. See docs/server.md.
 name: bvfs
 
 x-bvfs: &bvfs
@@ -6,6 +6,7 @@ x-bvfs: &bvfs
   environment:
     BVFS_DATABASE_URL: postgresql://bvfs:${POSTGRES_PASSWORD:?Set it to letters and digits}@postgres/bvfs
     BVFS_NATS_URL: nats://nats:4222
+    BVFS_REDIS_URL: redis://redis
     BVFS_STORE_URL: ${STORE_URL:-file:///var/lib/bvfs}
     # For a bucket. Each is passed on only if it is set.
     AWS_ENDPOINT_URL:
@@ -43,6 +44,10 @@ services:
     image: nats:2.10
     command: [--jetstream, --store_dir, /data]
     volumes: [nats:/data]
+    restart: unless-stopped
+  redis:
+    image: redis:7
+    command: [--save, ""]
     restart: unless-stopped
 
 volumes:

@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from bvfs_server.db.migrate import migrate
-from bvfs_server.dev.engines import Nats, Postgres
+from bvfs_server.dev.engines import Nats, Postgres, Redis
 from bvfs_server.dev.parts import start_api
 from bvfs_server.dev.processes import INSTALLED, free_port
 from bvfs_server.services import checking, tenants, tokens, users
@@ -107,6 +107,12 @@ def postgres(tmp_path_factory):
 @pytest.fixture(scope="session")
 def nats(tmp_path_factory):
     with running_engine(Nats, tmp_path_factory.mktemp("nats")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def redis(tmp_path_factory):
+    with running_engine(Redis, tmp_path_factory.mktemp("redis")) as running:
         yield running
 
 

@@ -49,6 +49,12 @@ def require_at_most(limit: int, count: int, what: str) -> None:
         raise TooLarge(f"The number of {what}", limit)
 
 
+class TooOften(BvfsError):
+    def __init__(self, what: str, seconds: int) -> None:
+        super().__init__(errno.EUSERS, f"There were too many {what}", f"Try again in {seconds} s")
+        self.seconds = seconds
+
+
 class Unavailable(BvfsError):
     """A fault that may pass. The request may or may not have taken effect."""
 

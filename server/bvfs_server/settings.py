@@ -21,6 +21,8 @@ class Settings:
     presign: bool = True  # Whether clients can reach the store themselves.
     upload_lifetime: int = DAY
     public_url: str | None = None  # What links start with. By default, what the request named.
+    redis_url: str | None = field(default=None, repr=False)
+    requests_per_minute: int = 30_000  # For each user. 0 is no limit.
 
     @classmethod
     def from_environment(cls) -> Self:
@@ -31,6 +33,8 @@ class Settings:
             _is_on("BVFS_PRESIGN"),
             _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
             server_url(url) if (url := os.environ.get("BVFS_PUBLIC_URL")) else None,
+            redis_url=os.environ.get("BVFS_REDIS_URL") or None,
+            requests_per_minute=_count("BVFS_REQUESTS_PER_MINUTE", cls.requests_per_minute),
         )
 
     def environment(self) -> dict[str, str]:
@@ -39,6 +43,7 @@ class Settings:
             "BVFS_DATABASE_URL": self.database_url,
             "BVFS_STORE_URL": self.store_url,
             "BVFS_NATS_URL": self.nats_url or "",
+            "BVFS_REDIS_URL": self.redis_url or "",
         }
 
 
@@ -57,3 +62,10 @@ def _is_on(name: str) -> bool:
 
 def _age(name: str, default: int) -> int:
     return parse_age(os.environ[name]) if os.environ.get(name) else default
+
+
+def _count(name: str, default: int) -> int:
+    value = os.environ.get(name) or str(default)
+    if not (value.isdecimal() and len(value) < 19):
+        raise Invalid(f"{name} is not a whole number")
+    return int(value)

@@ -48,7 +48,10 @@ def test_dev_keeps_its_data_and_address_and_leaves_nothing_running(tmp_path):
             assert rpc.GetNode(path="a").size == 5
         assert (folder / "env").stat().st_mode & 0o077 == 0
         assert "already runs" in run(os.environ, f"dev --dir {shlex.quote(str(folder))}").stderr
-    urls = (env[name] for name in ("BVFS_SERVER", "BVFS_DATABASE_URL", "BVFS_NATS_URL"))
+    urls = (
+        env[name]
+        for name in ("BVFS_SERVER", "BVFS_DATABASE_URL", "BVFS_NATS_URL", "BVFS_REDIS_URL")
+    )
     assert not any(is_listening(httpx.URL(url).port) for url in urls if url)
     with dev(folder) as again, http_client(env["BVFS_SERVER"], env["BVFS_TOKEN"]) as http:
         assert Device(http).pull(0).head == 2

@@ -23,7 +23,7 @@ _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto
 def _caller(server: TheServer, bearer: _Bearer) -> Caller:
     if bearer is None:
         raise Unauthenticated("The request has no bearer token")
-    return tokens.authenticate(server.pool, bearer.credentials)
+    return tokens.admit(server, bearer.credentials)
 
 
 TheCaller = Annotated[Caller, Depends(_caller)]

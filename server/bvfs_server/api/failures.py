@@ -16,10 +16,11 @@ from bvfs.model.text import shown
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs.sync import wire
 from bvfs_server.api.rendering import is_browser, page
+from bvfs_server.errors import TooOften
 
 log = logging.getLogger(__name__)
 
-# Clients repeat a request that gets 500 or more.
+# Clients repeat a request that gets 429, or 500 or more.
 _STATUSES = {
     401: (errno.EKEYREJECTED,),
     403: (errno.EACCES, errno.EPERM, errno.EROFS, errno.EDQUOT),
@@ -28,6 +29,7 @@ _STATUSES = {
     410: (errno.ENODATA,),
     412: (errno.ESTALE,),
     413: (errno.E2BIG, errno.EFBIG),
+    429: (errno.EUSERS,),
     500: (errno.EIO,),
     503: (errno.EAGAIN,),
 }
@@ -51,7 +53,9 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
     status = status or status_of(error)
     if status in (500, 503):
         log.warning("%s", error)
-    headers = _HEADERS.get(status)
+    headers = (
+        {"Retry-After": str(error.seconds)} if isinstance(error, TooOften) else _HEADERS.get(status)
+    )
     if wire.MEDIA_TYPE in (request.headers.get("content-type"), request.headers.get("accept")):
         packed = to_bytes(wire.Failure(error.errno, error.cause, error.next_step))
         return Response(packed, status, headers, wire.MEDIA_TYPE)

@@ -1,4 +1,4 @@
-"""Postgres and NATS, each with its data, password and log in a folder of ours."""
+"""Postgres, NATS and Redis, each with its data, password and log in a folder of ours."""
 
 import errno
 import os
@@ -109,6 +109,26 @@ class Nats:
         flags = ["--config", "config", "--jetstream", "--store_dir", "."]
         address = ["--addr", LOOPBACK, "--port", str(self._port)]
         command = [str(self.program()), *flags, *address]
+        child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
+        child.wait_until(lambda: is_listening(self._port))
+        return child
+
+
+class Redis:
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._port = folder / "redis", free_port()
+        self._log = folder / "redis.log"
+        self._folder.mkdir(0o700, exist_ok=True)
+        password = _password(self._folder / "password")
+        write_private(self._folder / "config", f'requirepass {password}\nsave ""\n')
+        self.url = f"redis://:{password}@{LOOPBACK}:{self._port}"
+
+    @staticmethod
+    def program() -> Path | None:
+        return find_program("redis-server")
+
+    def start(self) -> Child:
+        command = [str(self.program()), "config", "--bind", LOOPBACK, "--port", str(self._port)]
         child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
         child.wait_until(lambda: is_listening(self._port))
         return child

@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from bvfs.cli.output import remark
@@ -17,7 +18,7 @@ from bvfs.model.text import shown
 from bvfs.stores.urls import normal_url
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool
-from bvfs_server.dev.engines import Nats, Postgres, write_private
+from bvfs_server.dev.engines import Nats, Postgres, Redis, write_private
 from bvfs_server.dev.parts import start_api, start_part
 from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
 from bvfs_server.errors import Invalid
@@ -68,6 +69,9 @@ def run_stack(
         if nats:
             run(nats.start)
         settings = Settings(postgres.url, store, nats.url if nats else None)
+        if Redis.program():
+            run((redis := Redis(folder)).start)
+            settings = replace(settings, redis_url=redis.url)
         migrate(settings.database_url)
         token = _owners_token(settings, folder / "token")
         run(lambda: start_part(settings, folder / "worker.log", "worker"))

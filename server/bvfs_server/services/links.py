@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.text import shown
 from bvfs_server.errors import NotFound
-from bvfs_server.services import audit, files, grants, passwords, tenant_secrets
+from bvfs_server.services import audit, files, grants, passwords, rates, tenant_secrets
 from bvfs_server.services.access import Ref
 from bvfs_server.services.callers import Caller, Grant, Permission, Role
 from bvfs_server.services.server import Server
@@ -50,15 +50,17 @@ def find(server: Server, secret: str) -> Link:
                     raise UsedUp
                 grant = Grant(share, grants.follow(session, share, node), Permission.VIEW, seq)
                 caller = Caller(tenant, share, f"link:{share}", Role.GUEST, (grant,))
+                rates.count_request(server, caller)
                 return Link(caller, password_hash, expires, left)
     raise NotFound("such link", "It may have expired or been revoked. Ask for a new one")
 
 
 def unlock(server: Server, link: Link, password: str, address: str) -> None:
-    if link.password_hash and not passwords.matches(link.password_hash, password):
-        with server.pool.session(link.caller.tenant) as session:
-            audit.record(session, link.caller.email, "link.refused", f"from {address}")
-        raise Locked("The password is wrong")
+    with rates.guessing(server, link.caller.email, address):
+        if link.password_hash and not passwords.matches(link.password_hash, password):
+            with server.pool.session(link.caller.tenant) as session:
+                audit.record(session, link.caller.email, "link.refused", f"from {address}")
+            raise Locked("The password is wrong")
 
 
 def proof_of_password(server: Server, link: Link) -> str:

@@ -12,6 +12,7 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.stores.protocol import Abilities, Store, StoredObject
 from bvfs.stores.urls import open_store
+from bvfs_server.db.ephemera import Ephemera, SharedEphemera
 from bvfs_server.db.pool import Pool
 from bvfs_server.settings import Settings
 
@@ -61,6 +62,7 @@ class Server:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.store = open_store(settings.store_url)
+        self.ephemera = SharedEphemera(settings.redis_url) if settings.redis_url else Ephemera()
         self.pool = Pool(settings.database_url)
         with self.pool.session(None) as session:
             self.signing_key: bytes = session.query("SELECT key FROM signing_key")[0][0]
@@ -70,6 +72,7 @@ class Server:
 
     def __exit__(self, *_: object) -> None:
         self.pool.close()
+        self.ephemera.close()
 
     def store_of(self, tenant: UUID) -> TenantStore:
         return TenantStore(self.store, f"{tenant}/")

@@ -8,9 +8,10 @@ from bvfs.model.units import LARGEST
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services import audit, identity, tenant_secrets
+from bvfs_server.services import audit, identity, rates, tenant_secrets
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.grants import IN_FORCE
+from bvfs_server.services.server import Server
 
 _KIND = "bvfs"
 _NAME_LENGTH = 100
@@ -48,10 +49,22 @@ def authenticate(pool: Pool, secret: str) -> Caller:
     if not (tenant := tenant_secrets.tenant_of(_KIND, secret)):
         raise Unauthenticated
     with pool.session(tenant) as session:
-        sql = f"SELECT account FROM token WHERE hash = ? AND {IN_FORCE}"
-        if not (row := session.one(sql, tenant_secrets.hashed(secret), time.time_ns())):
+        if not (account := holder(session, tenant_secrets.hashed(secret))):
             raise Unauthenticated
-        return identity.caller_of(session, row[0])
+        return identity.caller_of(session, account)
+
+
+def admit(server: Server, secret: str) -> Caller:
+    """Authenticate a request, and count it against the user's rate limit."""
+    caller = authenticate(server.pool, secret)
+    rates.count_request(server, caller)
+    return caller
+
+
+def holder(session: Session, token_hash: bytes) -> UUID | None:
+    sql = f"SELECT account FROM token WHERE hash = ? AND {IN_FORCE}"
+    row = session.one(sql, token_hash, time.time_ns())
+    return row[0] if row else None
 
 
 def every(pool: Pool, tenant: UUID) -> list[Token]:

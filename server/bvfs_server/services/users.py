@@ -111,13 +111,23 @@ def set_password(pool: Pool, email: str, password: str) -> None:
         raise Invalid(f"A password has {shortest} to {longest} characters")
     hashed = passwords.hashed(password)
     with pool.session(None) as session:
-        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING joined"
-        if not (row := session.one(change, hashed, normal_email(email))):
+        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
+        if not session.one(change, hashed, normal_email(email)):
             raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
-    for tenant in row[0]:
+    for tenant in tenants_of(pool, email):
         with pool.session(tenant) as session:
-            if session.one(f"{_MEMBERS} WHERE a.email = ?", normal_email(email)):
-                audit.record(session, audit.OPERATOR, "user.password", normal_email(email))
+            audit.record(session, audit.OPERATOR, "user.password", normal_email(email))
+
+
+def tenants_of(pool: Pool, email: str) -> list[UUID]:
+    email, found = normal_email(email), []
+    with pool.session(None) as session:
+        joined = session.query("SELECT unnest(joined) FROM account WHERE email = ?", email)
+    for (tenant,) in joined:
+        with pool.session(tenant) as session:
+            if session.one(f"{_MEMBERS} WHERE a.email = ?", email):
+                found.append(tenant)
+    return found
 
 
 def check_password(pool: Pool, email: str, password: str) -> UUID:

@@ -110,7 +110,7 @@ def _caller(server: Server, context: grpc.ServicerContext) -> Caller:
     scheme, _, secret = metadata.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise Unauthenticated("The request has no bearer token")
-    return tokens.authenticate(server.pool, secret)
+    return tokens.admit(server, secret)
 
 
 @contextmanager

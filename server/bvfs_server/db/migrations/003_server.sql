@@ -24,6 +24,7 @@ CREATE TABLE head (
 CREATE TABLE membership (
     tenant_id uuid REFERENCES tenant, account uuid REFERENCES account,
     role text NOT NULL CHECK (role IN ('owner', 'admin', 'member', 'guest')),
+    enrolment uuid DEFAULT gen_random_uuid(),  -- Another, if they are removed and added again.
     PRIMARY KEY (tenant_id, account)
 );
 
