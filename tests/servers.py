@@ -1,5 +1,6 @@
 """Fixtures for a real server: one Postgres for the whole run, and a new tenant for each test."""
 
+import json
 import os
 import uuid
 from contextlib import contextmanager
@@ -7,7 +8,10 @@ from dataclasses import dataclass
 
 import httpx
 import pytest
+from click.testing import CliRunner
 
+from bvfs_server.cli.commands import bvfs_server
+from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import migrate
 from bvfs_server.dev.engines import Nats, Postgres, Redis
 from bvfs_server.dev.parts import start_api
@@ -153,3 +157,32 @@ def http(api, tenant):
 def server_env(server):
     """The environment in which `bvfs-server` commands reach `server`."""
     return {**os.environ, **server.settings.environment()}
+
+
+@pytest.fixture
+def new_database(postgres):
+    """Makes an empty database, and gives its URL."""
+
+    def make():
+        with connect(postgres.url) as owner:
+            owner.execute(f"CREATE DATABASE {(name := f'db{uuid.uuid4().hex}')}")
+        return postgres.url.removesuffix("postgres") + name
+
+    return make
+
+
+@pytest.fixture
+def own_server(new_database, tmp_path):
+    """A `Server` that has no other test's tenants, for what works on all of them."""
+    migrate(url := new_database())
+    (tmp_path / "store").mkdir()
+    with Server(Settings(url, (tmp_path / "store").as_uri())) as server:
+        yield server
+
+
+def administer(settings, *arguments, status=0):
+    """Runs `bvfs-server` in this process. Gives its JSON, or what it said if it is to fail."""
+    line = [*map(str, arguments), "--json"]
+    result = CliRunner().invoke(bvfs_server, line, env=settings.environment())
+    assert result.exit_code == status, (result.output, result.exception)
+    return f"{result.output}{result.exception}" if status else json.loads(result.stdout)

@@ -28,6 +28,11 @@ def pack_key(pack: PackId) -> str:
     return f"packs/{name[-2:]}/{name}"
 
 
+def stored_size(store: Store, pack: PackId) -> int:
+    """0 if the store lacks it."""
+    return sum(found.size for found in store.list(pack_key(pack)))
+
+
 def stored_packs(store: Store) -> dict[PackId, int]:
     """The size of each pack in a store."""
     found = {}

@@ -11,7 +11,7 @@ from typing import Any
 
 import requests
 from azure.core.exceptions import AzureError, HttpResponseError, ServiceRequestError
-from azure.storage.blob import BlobBlock, BlobClient, ContainerClient
+from azure.storage.blob import BlobBlock, BlobClient, ContainerClient, StandardBlobTier
 
 from bvfs.stores.bucket import (
     CONNECTIONS,
@@ -39,6 +39,13 @@ _PASSING_CODES = {"InvalidBlockList", "Md5Mismatch", "ConditionNotMet"}
 _ONE_REQUEST = 1 << 30  # The SDK splits a larger read.
 
 
+def _tier(url: str, name: str) -> StandardBlobTier:
+    try:
+        return StandardBlobTier(name.capitalize())
+    except ValueError:
+        raise StoreRefused(url, "it has no such storage class", "Use Hot, Cool or Cold") from None
+
+
 class AzureStore(BucketStore):
     abilities = Abilities(enforces_if_absent=True, local=False)
 
@@ -49,11 +56,14 @@ class AzureStore(BucketStore):
             "connection_timeout": tuning.upload_seconds,  # It also limits each write to the socket.
             "read_timeout": tuning.upload_seconds,
         }
+        self._storing = dict(self._uploading)
+        if tuning.storage_class:
+            self._storing["standard_blob_tier"] = _tier(self.url, tuning.storage_class)
 
     def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
         with self._blob(key) as blob:
             reply = blob.upload_blob(
-                data, overwrite=not if_absent, validate_content=True, **self._uploading
+                data, overwrite=not if_absent, validate_content=True, **self._storing
             )
         self._require_sound(bool(reply.get("etag")))
 
@@ -71,7 +81,7 @@ class AzureStore(BucketStore):
                     if block not in staged:
                         blob.stage_block(block, data, validate_content=True, **self._uploading)
                     blocks.append(BlobBlock(block))
-                reply = blob.commit_block_list(blocks, **self._uploading)
+                reply = blob.commit_block_list(blocks, **self._storing)
         self._require_sound(bool(reply.get("etag")))
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:

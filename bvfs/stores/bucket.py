@@ -43,6 +43,9 @@ class Tuning(NamedTuple):
 
     part_size: int = 16 << 20
     page_size: int = 1000
+    region: str = ""
+    storage_class: str = ""
+    """Of the objects that are written. If these two are empty, the provider's defaults hold."""
 
 
 DEFAULT_TUNING = Tuning()

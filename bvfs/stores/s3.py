@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import boto3
 from botocore.config import Config
@@ -72,6 +72,9 @@ class S3Store(BucketStore):
         # GCS ignores If-None-Match.
         self.abilities = Abilities(enforces_if_absent=location.scheme != "gs", local=False)
         self._bucket = location.bucket
+        self._class: dict[str, Any] = (
+            {"StorageClass": tuning.storage_class} if tuning.storage_class else {}
+        )
         self._lock = threading.Lock()
         self._clients: tuple[S3Client, S3Client] | None = None
 
@@ -88,6 +91,7 @@ class S3Store(BucketStore):
                 Key=name,
                 Body=data,
                 ContentMD5=checksum,
+                **self._class,
                 **({"IfNoneMatch": "*"} if enforced else {}),  # type: ignore[arg-type]
             )
         self._require_sound("ETag" in reply)
@@ -164,7 +168,9 @@ class S3Store(BucketStore):
         with self._client(key, uploading=True) as client:
             upload, sent = self._unfinished(name)
             if not upload:
-                started = client.create_multipart_upload(Bucket=self._bucket, Key=name)
+                started = client.create_multipart_upload(
+                    Bucket=self._bucket, Key=name, **self._class
+                )
                 self._require_sound("UploadId" in started)
                 upload = started["UploadId"]
             while data := source.read(part_size):
@@ -248,7 +254,7 @@ class S3Store(BucketStore):
                 request_checksum_calculation="when_required",
                 response_checksum_validation="when_required",
             )
-            return session.client("s3", endpoint_url=endpoint, config=config)
+            return session.client("s3", tuning.region or None, endpoint_url=endpoint, config=config)
 
         try:
             quick = client(tuning.connect_seconds, tuning.read_seconds)

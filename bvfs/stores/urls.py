@@ -41,9 +41,9 @@ def open_store(
     return RetryingStore(_adapter(_parse(url), tuning, existing))
 
 
-def prepare_store(url: str) -> None:
+def prepare_store(url: str, tuning: Tuning = DEFAULT_TUNING) -> None:
     """Raise unless the store can be reached. A folder is made; a bucket must be there."""
-    store = open_store(url)
+    store = open_store(url, tuning)
     if isinstance(store.inner, FolderStore):
         store.inner.make_root()
     store.backoff.retry(lambda: probe(store))

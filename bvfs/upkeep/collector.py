@@ -27,7 +27,7 @@ def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> T
         packer.drop_racing_copies(keeper)
         empty = [pack.id for pack in garbage.pack_uses(keeper.rows) if not pack.chunks]
         keeper.commit(garbage.retire_packs, empty, 0)  # Their chunks have done the waiting.
-        _repack(keeper, tally)
+        repack(keeper, tally)
         _delete_strays(keeper, tally)
         if isinstance(keeper.packs, RemotePacks):
             keeper.packs.pinned.drop_unless(lambda chunk: bool(chunks.locate(keeper.rows, chunk)))
@@ -40,15 +40,21 @@ def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> T
     return tally
 
 
-def _repack(keeper: Keeper, tally: Tally) -> None:
-    """The packs with least to copy go first: on a full disk, they make room for the next."""
+def repack(keeper: Keeper, tally: Tally, *, large: bool = False) -> None:
+    """The packs with least to copy go first: on a full disk, they make room for the next.
+
+    If `large`, it merges sound packs of any size, where that gives one of full size.
+    """
 
     def room() -> int:
         return shutil.disk_usage(keeper.packs.outbox).free * 3 // 4
 
     longest = packer.LOCAL_PACK_BYTES if keeper.packs.store.abilities.local else packer.PACK_BYTES
     uses = garbage.pack_uses(keeper.rows)
-    groups = packer.groups(uses, min(longest, room()), thorough=not tally.grace)
+    if large:
+        groups = packer.large_groups(uses, room())
+    else:
+        groups = packer.groups(uses, min(longest, room()), thorough=not tally.grace)
     for group in sorted(groups, key=packer.live_bytes):
         if packer.live_bytes(group) > room():
             _delete_strays(keeper, tally, final=False)

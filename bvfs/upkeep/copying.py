@@ -14,7 +14,7 @@ from blake3 import blake3
 from bvfs.catalog import chunks, scans
 from bvfs.catalog.rows import Rows
 from bvfs.content.coding import Coding
-from bvfs.content.pack import pack_key, read_index, stored_packs
+from bvfs.content.pack import pack_key, read_index, stored_packs, stored_size
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import PackId
 from bvfs.model.limits import MIB
@@ -32,12 +32,17 @@ class PackCopier:
 
     def __init__(self, source: Store, target: Store, coding: Coding, scratch: Path) -> None:
         self._source, self._target, self._coding, self._scratch = source, target, coding, scratch
-        self._sizes, self._arrived = stored_packs(source), stored_packs(target)
 
     def copy_all(self, rows: Rows, progress: Progress = SILENT) -> list[PackId]:
         """Copy what the target lacks. Returns the packs that the source has lost or damaged."""
+        sizes, arrived = stored_packs(self._source), stored_packs(self._target)
         damaged: list[PackId] = []
         under_way: list[tuple[scans.Pack, Future[bool]]] = []
+
+        def provide(pack: PackId, held: list[Location]) -> bool:
+            if pack in arrived and self.has_arrived(pack, held):
+                return True
+            return self._copy(pack, held, sizes[pack], True) if pack in sizes else not held
 
         def finish_oldest() -> None:
             pack, outcome = under_way.pop(0)
@@ -48,29 +53,35 @@ class PackCopier:
         packs = [
             pack
             for pack in scans.packs(rows)
-            if pack.state is not PackState.WRITING or pack.id in self._sizes
+            if pack.state is not PackState.WRITING or pack.id in sizes
         ]
         progress.expect(sum(pack.size for pack in packs))
         with ThreadPoolExecutor(_AT_ONCE) as threads:
             for pack in packs:
                 held = chunks.in_pack(rows, pack.id)
-                under_way.append((pack, threads.submit(self._copy, pack.id, held)))
+                under_way.append((pack, threads.submit(provide, pack.id, held)))
                 if len(under_way) == _AT_ONCE:
                     finish_oldest()
             while under_way:
                 finish_oldest()
         return damaged
 
-    def _copy(self, pack: PackId, held: list[Location]) -> bool:
+    def has_arrived(self, pack: PackId, held: list[Location]) -> bool:
+        """Whether the target has the pack, with its index and all of these chunks sound."""
         key = pack_key(pack)
-        if size := self._arrived.get(pack):
-            with self._downloaded(self._target, key, size) as (fd, _):
-                if self._is_sound(fd, pack, held):
-                    return True
-        if (size := self._sizes.get(pack)) is None:
-            return not held
+        with self._downloaded(self._target, key, stored_size(self._target, pack)) as (fd, _):
+            return self._is_sound(fd, pack, held)
+
+    def copy_if_sound(self, pack: PackId, held: list[Location]) -> bool:
+        """Returns False, having written nothing, if the source has lost or damaged the pack."""
+        return self._copy(pack, held, stored_size(self._source, pack), False)
+
+    def _copy(self, pack: PackId, held: list[Location], size: int, even_damaged: bool) -> bool:
+        key = pack_key(pack)
         with self._downloaded(self._source, key, size) as (fd, digest):
             sound = self._is_sound(fd, pack, held)
+            if not (sound or even_damaged):
+                return False
             self._target.put_file(key, Path(f"/proc/self/fd/{fd}"))
         copy = blake3()
         for piece in _pieces(self._target, key, size):

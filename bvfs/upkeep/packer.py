@@ -10,6 +10,7 @@ from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import read_copies
 
 PACK_BYTES = 256 * MIB
+LARGEST_PACK_BYTES = 1024 * MIB
 LOCAL_PACK_BYTES = 32 * MIB  # Requests cost nothing there, and a full disk must fit its rewriting.
 _PACK_CHUNKS = 50_000  # Their index is held in memory.
 _SMALL_BYTES = 8 * MIB
@@ -40,6 +41,13 @@ def groups(packs: list[PackUse], longest: int, *, thorough: bool) -> Iterator[li
     for group in _filled([pack for pack in packs if is_poor(pack) or is_small(pack)], longest):
         if len(group) > 1 or is_poor(group[0]):
             yield group
+
+
+def large_groups(packs: list[PackUse], room: int) -> Iterator[list[PackUse]]:
+    """Each makes a pack of full size. The rest wait, or one would be copied again and again."""
+    partial = [p for p in packs if p.size < PACK_BYTES and p.chunks < _PACK_CHUNKS // 2]
+    groups = _filled(partial, min(LARGEST_PACK_BYTES, room))
+    return (group for group in groups if live_bytes(group) >= PACK_BYTES)
 
 
 def _filled(packs: list[PackUse], longest: int) -> Iterator[list[PackUse]]:

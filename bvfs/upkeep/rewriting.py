@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 
 from bvfs.catalog import chunks, garbage, quarantine
-from bvfs.content.pack import PackWriter, pack_key
-from bvfs.content.packs import Packs
+from bvfs.content.pack import PackWriter, stored_size
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.content.spans import merged
 from bvfs.model.errors import Damaged
@@ -14,15 +13,10 @@ from bvfs.model.records import Location
 from bvfs.upkeep.keeper import Keeper
 
 
-def stored_size(packs: Packs, pack: PackId) -> int:
-    """0 if the store lacks it."""
-    return sum(found.size for found in packs.store.list(pack_key(pack)))
-
-
 def read_copies(keeper: Keeper, copies: list[Location]) -> Iterator[tuple[Location, bytes | None]]:
     """Copies of one pack, in its order, with the bytes that it holds, or None if those are bad."""
     packs = keeper.packs
-    size = stored_size(packs, copies[0].pack) if copies else 0
+    size = stored_size(packs.store, copies[0].pack) if copies else 0
     spans = merged(copy for copy in copies if copy.offset + copy.length <= size)
     span, data = None, b""
     for copy in copies:

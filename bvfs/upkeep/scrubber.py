@@ -5,12 +5,12 @@ from functools import partial
 from bvfs.catalog import chunks, garbage, quarantine
 from bvfs.catalog.garbage import PackUse
 from bvfs.catalog.rows import Rows
-from bvfs.content.pack import read_index
+from bvfs.content.pack import read_index, stored_size
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import time_of
 from bvfs.model.units import DAY
 from bvfs.upkeep.keeper import Keeper
-from bvfs.upkeep.rewriting import read_copies, rewrite, stored_size
+from bvfs.upkeep.rewriting import read_copies, rewrite
 
 PERIOD = 30 * DAY
 
@@ -37,7 +37,7 @@ def scrub(keeper: Keeper, pack: PackUse, now: int) -> None:
 
 def _is_whole(keeper: Keeper, pack: PackUse) -> bool:
     packs = keeper.packs
-    if stored_size(packs, pack.id) != pack.size:
+    if stored_size(packs.store, pack.id) != pack.size:
         return False
     try:
         read_index(pack.id, pack.size, partial(packs.read, pack.id), packs.coding)

@@ -39,6 +39,11 @@ class OverQuota(BvfsError):
         super().__init__(errno.EDQUOT, cause, "Prune and run `bvfs gc`, or ask for a larger quota")
 
 
+class Busy(BvfsError):
+    def __init__(self) -> None:
+        super().__init__(errno.EBUSY, "The server is already at work on this", "Try again later")
+
+
 class OutOfStep(BvfsError):
     def __init__(self, cause: str) -> None:
         super().__init__(errno.ESTALE, cause, "Mount again")

@@ -4,9 +4,10 @@ import os
 from dataclasses import dataclass, field
 from typing import Self
 
-from bvfs.model.units import DAY, parse_age
+from bvfs.model.units import DAY, SECOND, match_age, parse_age
 from bvfs.stores.urls import normal_url
 from bvfs.sync.tokens import server_url
+from bvfs.upkeep.retention import GRACE
 from bvfs_server.errors import Invalid
 
 DEFAULT_PORT = 8470
@@ -20,6 +21,8 @@ class Settings:
     nats_url: str | None = field(default=None, repr=False)
     presign: bool = True  # Whether clients can reach the store themselves.
     upload_lifetime: int = DAY
+    grace: int = GRACE
+    periods: dict[str, int] = field(default_factory=dict)  # Of scheduled workers, by name.
     public_url: str | None = None  # What links start with. By default, what the request named.
     redis_url: str | None = field(default=None, repr=False)
     requests_per_minute: int = 30_000  # For each user. 0 is no limit.
@@ -32,7 +35,9 @@ class Settings:
             os.environ.get("BVFS_NATS_URL") or None,
             _is_on("BVFS_PRESIGN"),
             _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
-            server_url(url) if (url := os.environ.get("BVFS_PUBLIC_URL")) else None,
+            grace=_age("BVFS_GRACE", cls.grace),
+            periods=_periods("BVFS_PERIODS"),
+            public_url=server_url(url) if (url := os.environ.get("BVFS_PUBLIC_URL")) else None,
             redis_url=os.environ.get("BVFS_REDIS_URL") or None,
             requests_per_minute=_count("BVFS_REQUESTS_PER_MINUTE", cls.requests_per_minute),
         )
@@ -58,6 +63,14 @@ def _is_on(name: str) -> bool:
     if value not in ("on", "off"):
         raise Invalid(f"{name} is neither on nor off")
     return value == "on"
+
+
+def _periods(name: str) -> dict[str, int]:
+    pairs = (each.partition("=") for each in os.environ.get(name, "").split(",") if each.strip())
+    periods = {worker.strip(): match_age(age) or 0 for worker, _, age in pairs}
+    if min(periods.values(), default=SECOND) < SECOND:
+        raise Invalid(f"{name} cannot be read", "Write it like gc=1h,backup=30s, with 1s or more")
+    return periods
 
 
 def _age(name: str, default: int) -> int:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Annotated
+from uuid import UUID
 
 from fastapi import APIRouter, Header, Request, Response
 from fastapi.responses import StreamingResponse
@@ -60,9 +61,12 @@ def get_object(
             return Response(status_code=416, headers=headers)
     headers["Content-Length"] = str(end - start)
 
+    tenant, _, pack = key.partition("/")
+    store = server.packs_of(UUID(tenant)).store
+
     def read() -> Iterator[bytes]:
         for at in range(start, end, _PIECE_BYTES):
-            yield server.store.read(key, at, min(_PIECE_BYTES, end - at))
+            yield store.read(pack, at, min(_PIECE_BYTES, end - at))
 
     pieces = read()
     try:

@@ -2,7 +2,7 @@
 
 import click
 
-from bvfs_server.cli import checking, events, running, tenants, tokens, users
+from bvfs_server.cli import backups, checking, events, running, tenants, tokens, upkeep, users
 
 
 @click.group(
@@ -17,6 +17,11 @@ from bvfs_server.cli import checking, events, running, tenants, tokens, users
         tokens.token,
         events.events,
         checking.check,
+        upkeep.placement,
+        upkeep.lifecycle,
+        upkeep.scrub,
+        backups.backup,
+        backups.recover,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

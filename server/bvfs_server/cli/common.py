@@ -1,13 +1,43 @@
-"""What several commands take and open."""
+"""What several commands take and open, and doing one for each tenant."""
+
+import sys
+from collections.abc import Callable, Mapping
+from functools import partial
+from uuid import UUID
 
 import click
 
+from bvfs.cli.output import print_records
+from bvfs.model.errors import BvfsError
+from bvfs_server.services import tenants
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
 tenant_option = click.option("--tenant", "name", required=True, metavar="NAME")
+one_tenant_option = click.option("--tenant", "name", metavar="NAME", help="Only this one.")
+
+Record = Mapping[str, object]
 
 
 def open_server() -> Server:
     """It is closed when the command ends."""
     return click.get_current_context().with_resource(Server(Settings.from_environment()))
+
+
+def for_tenants(name: str | None, work: Callable[[Server, UUID], Record], as_json: bool) -> None:
+    """For the one of this name, or for all."""
+    server = open_server()
+    chosen = [tenants.named(server.pool, name)] if name else tenants.every(server.pool)
+    for_each({tenant.name: tenant.id for tenant in chosen}, partial(work, server), as_json)
+
+
+def for_each(chosen: Mapping[str, UUID], work: Callable[[UUID], Record], as_json: bool) -> None:
+    """A tenant that fails holds up no other, and makes the exit status 1. So does `damage`."""
+    done = []
+    for name, tenant in chosen.items():
+        try:
+            done.append({"tenant": name, **work(tenant)})
+        except BvfsError as error:
+            click.echo(f"{name}: {error}", err=True)
+    print_records(done, as_json)
+    sys.exit(len(done) < len(chosen) or any(record.get("damage") for record in done))

@@ -3,14 +3,18 @@
 import asyncio
 import logging
 import socket
+from functools import partial
 from pathlib import Path
+from uuid import UUID
 
 import click
 
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record
-from bvfs_server.cli.common import open_server
+from bvfs_server.cli.common import Record, for_tenants, open_server
 from bvfs_server.db import migrate as migrations
+from bvfs_server.services import schedule
+from bvfs_server.services.server import Server
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 _PORTS = click.IntRange(0, 65535)
@@ -75,8 +79,11 @@ def serve(host: str, port: int, grpc_port: int | None, as_json: bool) -> None:
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
 @click.option("--metrics-port", type=_PORTS, envvar="BVFS_METRICS_PORT", help="For Prometheus.")
+@click.option("--once", is_flag=True, help="Run the scheduled workers now, and exit.")
 @json_option
-def worker(names: tuple[str, ...], host: str, metrics_port: int | None, as_json: bool) -> None:
+def worker(
+    names: tuple[str, ...], host: str, metrics_port: int | None, once: bool, as_json: bool
+) -> None:
     """Do the background work: all of it, or that of the named workers."""
     from prometheus_client import start_http_server
 
@@ -84,12 +91,22 @@ def worker(names: tuple[str, ...], host: str, metrics_port: int | None, as_json:
 
     if set(names) - WORKERS.keys():
         raise click.UsageError(f"The workers are: {', '.join(WORKERS)}.")
+    if {*Settings.from_environment().periods, *(names if once else ())} - schedule.JOBS.keys():
+        raise click.UsageError(f"--once and BVFS_PERIODS are for: {', '.join(schedule.JOBS)}.")
     _log_to_stderr()
+    if once:
+        return for_tenants(None, partial(_run_once, names or tuple(schedule.JOBS)), as_json)
     server, chosen = open_server(), list(dict.fromkeys(names or WORKERS))
     if metrics_port:
         start_http_server(metrics_port, host)
     print_record({"workers": " ".join(chosen)}, as_json)
     asyncio.run(run_workers(server, chosen))
+
+
+def _run_once(names: tuple[str, ...], server: Server, tenant: UUID) -> Record:
+    for name in names:
+        schedule.run(server, tenant, name)
+    return {"workers": " ".join(names)}
 
 
 def _log_to_stderr() -> None:

@@ -12,7 +12,7 @@ from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.server import Server
 
-_COLLECTING = threading.Semaphore(2)  # Each needs two of the pool's connections at once.
+_COLLECTING = threading.Semaphore(2)  # Each needs up to four of the pool's connections at once.
 
 
 def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collected:

@@ -14,7 +14,7 @@ from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
-from bvfs_server.services import devices, guest_pushes, guest_rows, identity
+from bvfs_server.services import devices, guest_pushes, guest_rows, identity, recovery
 from bvfs_server.services import guest_views as views
 from bvfs_server.services.access import Ref, Right, locate
 from bvfs_server.services.applying import Gate, preload
@@ -40,7 +40,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
             )
         else:
             top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
-            kept = head.seq if asked.epoch == head.epoch else 0
+            kept = recovery.kept_of(session, asked.epoch)
         if top is None or not top.is_folder:
             code = errno.ENOTDIR if top else errno.ENOENT
             raise Refused(code, asked.path, "Name a folder of the server's tree with --path")

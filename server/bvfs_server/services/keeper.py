@@ -1,10 +1,9 @@
 """A tenant as the `Keeper` that a vault's upkeep runs on."""
 
-import errno
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TypeVarTuple
@@ -14,14 +13,14 @@ from bvfs.catalog import chunks
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, parse
-from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.records import EMPTY
 from bvfs.upkeep.keeper import Use
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import Write, head_of, writing
-from bvfs_server.services import devices
+from bvfs_server.errors import Busy
+from bvfs_server.services import backups, devices
 from bvfs_server.services.server import CODING, Server
 
 Args = TypeVarTuple("Args")
@@ -31,14 +30,18 @@ _USED_BETWEEN = """SELECT manifest FROM version WHERE seq > ?1 AND seq <= ?2 AND
 
 class TenantKeeper:
     def __init__(self, server: Server, tenant: UUID, session: Session, outbox: Path) -> None:
-        self._pool, self._tenant, self._session = server.pool, tenant, session
+        self.server, self.tenant, self._session = server, tenant, session
         self.rows, self.packs = Rows(session), server.packs_of(tenant, outbox)
         self.uploads_since = time.time_ns() - server.settings.upload_lifetime
         self._manifests = Manifests(partial(chunks.page, self.rows), CODING.digest)
         self._seen_upto = 0
 
+    def session(self) -> AbstractContextManager[Session]:
+        """A transaction of its own, since the keeper's lasts as long as its lock."""
+        return self.server.pool.session(self.tenant)
+
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
-        with writing(self._pool, self._tenant) as tx:
+        with writing(self.server.pool, self.tenant) as tx:
             step(tx, *args)
 
     @contextmanager
@@ -46,7 +49,7 @@ class TenantKeeper:
         """Erasing may go on: what it takes from the versions, `newly_used` gives."""
         self._seen_upto = head_of(self._session).seq
         hold = min(devices.earliest_hold(self._session), self._seen_upto)
-        with self._pool.session(self._tenant) as session:
+        with self.session() as session:
             gone = session.query("DELETE FROM erased WHERE seq <= ? RETURNING manifest", hold)
             # These were in use after the last run, whatever wait an earlier one began.
             used = list(self._names_below(root for (root,) in gone))
@@ -78,7 +81,7 @@ class TenantKeeper:
     def commit_unused(
         self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
     ) -> None:
-        with writing(self._pool, self._tenant) as tx:
+        with writing(self.server.pool, self.tenant) as tx:
             used = self._used_between(self._seen_upto, tx.head())
             promised = tx.query("SELECT id FROM promised WHERE id = ANY(?)", names)
             used.update(name for (name,) in promised)
@@ -88,10 +91,12 @@ class TenantKeeper:
             tx.charge(_bytes_in(tx, unused) - before)
 
     def release_packs(self) -> None:
-        """A replica that misses a pack resolves its chunks again."""
+        """A replica that misses a pack resolves its chunks again, but a backup cannot."""
+        backups.refresh(self.server, self.tenant)
 
     def confirm_owner(self) -> None:
         self.rows.query("SELECT 1")  # The lock lasts only as long as this connection.
+        backups.confirm_owner(self.server, self.tenant)
 
     def remembered(self, chunk: ChunkId) -> None:
         return None
@@ -109,5 +114,5 @@ def keeping(server: Server, tenant: UUID) -> Iterator[TenantKeeper]:
     """Of all the server's processes, one at a time keeps a tenant."""
     with server.pool.session(tenant) as session, tempfile.TemporaryDirectory() as outbox:
         if not session.query("SELECT pg_try_advisory_xact_lock(?)", tenant.int % 2**63)[0][0]:
-            raise BvfsError(errno.EBUSY, "The server is already at work on this", "Try again later")
+            raise Busy
         yield TenantKeeper(server, tenant, session, Path(outbox))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 from typing import Self
 from uuid import UUID
@@ -10,10 +11,17 @@ from bvfs.catalog.rows import Rows
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.records import Location
+from bvfs.stores.bucket import Tuning
 from bvfs.stores.protocol import Abilities, Store, StoredObject
+from bvfs.stores.retrying import RetryingStore
 from bvfs.stores.urls import open_store
+from bvfs_server.db import sites
 from bvfs_server.db.ephemera import Ephemera, SharedEphemera
 from bvfs_server.db.pool import Pool
+from bvfs_server.db.sites import HOME, Site
+from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.settings import Settings
 
 CODING = Coding()  # Every tenant's: the server must be able to hash what it is sent.
@@ -56,6 +64,14 @@ class TenantStore:
         return 0  # A store drops them for all tenants at once, which is the expiry worker's job.
 
 
+def tuning_of(site: Site) -> Tuning:
+    return Tuning(region=site.region, storage_class=site.storage_class)
+
+
+def _open_site(site: Site) -> RetryingStore:
+    return open_store(site.url, tuning_of(site), existing=True)
+
+
 class Server:
     """One for each process. It holds no state but connections, and is safe in any thread."""
 
@@ -63,6 +79,7 @@ class Server:
         self.settings = settings
         self.store = open_store(settings.store_url)
         self.ephemera = SharedEphemera(settings.redis_url) if settings.redis_url else Ephemera()
+        self._open_site = cache(_open_site)
         self.pool = Pool(settings.database_url)
         with self.pool.session(None) as session:
             self.signing_key: bytes = session.query("SELECT key FROM signing_key")[0][0]
@@ -74,12 +91,26 @@ class Server:
         self.pool.close()
         self.ephemera.close()
 
-    def store_of(self, tenant: UUID) -> TenantStore:
-        return TenantStore(self.store, f"{tenant}/")
+    def store_at(self, site: Site) -> RetryingStore:
+        return self.store if site == HOME else self._open_site(site)
+
+    def store_of(self, tenant: UUID, site: Site = HOME) -> TenantStore:
+        return TenantStore(self.store_at(site), f"{tenant}/")
 
     def packs_of(self, tenant: UUID, outbox: Path = _NO_OUTBOX) -> Packs:
         """Only whoever writes packs needs an outbox."""
-        return Packs(outbox, self.store_of(tenant), CODING)
+        store = PlacedStore(partial(self.store_of, tenant), partial(self.pool.session, tenant))
+        return Packs(outbox, store, CODING)
 
     def reader_of(self, tenant: UUID, rows: Rows) -> Reader:
-        return Reader(rows, self.packs_of(tenant).fetch, CODING)
+        """What it reads counts as in use, and so stays in the hot tier."""
+        packs, noted = self.packs_of(tenant), set[PackId]()
+
+        def fetch(chunk: ChunkId, copies: list[Location]) -> bytes:
+            if new := {copy.pack for copy in copies} - noted:
+                noted.update(new)
+                with self.pool.session(tenant) as session:
+                    sites.note_read(session, new)
+            return packs.fetch(chunk, copies)
+
+        return Reader(rows, fetch, CODING)

@@ -7,6 +7,7 @@ from urllib.parse import urlencode
 from uuid import UUID
 
 from bvfs.stores.s3 import S3Store
+from bvfs_server.db.sites import HOME, Site
 from bvfs_server.errors import Forbidden
 from bvfs_server.services.server import Server
 
@@ -32,9 +33,11 @@ class Permit(NamedTuple):
             raise Forbidden("The URL has expired, or was not signed here", "Ask for a new one")
 
 
-def signed_url(server: Server, tenant: UUID, method: Method, key: str, size: int) -> str:
+def signed_url(
+    server: Server, tenant: UUID, method: Method, key: str, size: int, site: Site = HOME
+) -> str:
     """For an object of exactly `size` bytes. A URL on the server itself starts with `/`."""
-    key, store = server.store_of(tenant).prefix + key, server.store.inner
+    key, store = server.store_of(tenant).prefix + key, server.store_at(site).inner
     if server.settings.presign and isinstance(store, S3Store):
         return store.presign(key, URL_SECONDS, put_size=size if method == "PUT" else None)
     permit = Permit(method, key, size, int(time.time()) + URL_SECONDS)

@@ -3,6 +3,7 @@
 import errno
 import threading
 import time
+from functools import partial
 from uuid import UUID
 
 from bvfs.catalog import chunks, garbage
@@ -14,7 +15,7 @@ from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.stores.protocol import MissingObject, ShortObject
 from bvfs.sync import wire
-from bvfs_server.db import locations
+from bvfs_server.db import locations, sites
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, TooLarge, Unavailable, require_at_most
 from bvfs_server.services import guest_chunks
@@ -147,9 +148,12 @@ def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolve
             found += locations.neighbours(session, found[0])
         packs = list({copy.pack for copy in found})
         sizes = session.query("SELECT id, size FROM pack WHERE id = ANY(?)", packs)
+    with server.pool.session(caller.tenant) as session:
+        sites.note_read(session, packs)
+        placed = sites.of_packs(session, packs)
+    sign = partial(signed_url, server, caller.tenant, "GET")
     urls = [
-        (pack, wire.Signed(signed_url(server, caller.tenant, "GET", pack_key(pack), size)))
-        for pack, size in sizes
+        (pack, wire.Signed(sign(pack_key(pack), size, placed[pack][0]))) for pack, size in sizes
     ]
     return wire.Resolved(tuple(dict.fromkeys(found)), tuple(urls))
 

@@ -10,6 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import rules
 from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
 from bvfs_server.db.writing import Head, head_of, writing_in
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services import audit, tokens, users
@@ -40,12 +41,16 @@ def create(pool: Pool, name: str, email: str, plan: str = "standard") -> tuple[T
         if not session.one(add, *tenant, now):
             raise BvfsError(errno.EEXIST, f"The tenant {name} already exists", "Pick another name")
         session.query("INSERT INTO head DEFAULT VALUES")
-        session.query("INSERT INTO counter (name, value) SELECT unnest(?::text[]), 0", _COUNTERS)
+        add_counters(session)
         audit.record(session, audit.OPERATOR, "tenant.create", name)
         owner = users.enrol(session, email, Role.OWNER)
         with writing_in(session) as tx:
             rules.apply(tx, rules.make_root(now, 0, 0), owner.email)
         return tenant, tokens.issue(session, owner.id).secret
+
+
+def add_counters(session: Session) -> None:
+    session.query("INSERT INTO counter (name, value) SELECT unnest(?::text[]), 0", _COUNTERS)
 
 
 def every(pool: Pool) -> list[Tenant]:

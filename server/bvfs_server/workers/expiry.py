@@ -4,7 +4,7 @@ import asyncio
 import time
 
 from bvfs.model.units import MINUTE, SECOND
-from bvfs_server.services import expiry, tenants
+from bvfs_server.services import expiry, lifecycle, tenants
 from bvfs_server.services.server import Server
 
 
@@ -13,6 +13,8 @@ async def expire(server: Server) -> None:
     while True:
         before = max(time.time_ns() - lifetime, 0)
         for tenant in await asyncio.to_thread(tenants.every, server.pool):
-            await asyncio.to_thread(expiry.expire_uploads, server, tenant.id, before)
+            ages = await asyncio.to_thread(lifecycle.ages, server.pool, tenant.id)
+            own = max(time.time_ns() - ages.get(lifecycle.Rule.UPLOADS, lifetime), 0)
+            await asyncio.to_thread(expiry.expire_uploads, server, tenant.id, own)
         await asyncio.to_thread(server.store.abort_uploads, before)
         await asyncio.sleep(min(max(lifetime, SECOND), 10 * MINUTE) / SECOND)

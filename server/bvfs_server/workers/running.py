@@ -4,13 +4,16 @@ import asyncio
 import logging
 import signal
 from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 
 from prometheus_client import Counter
 
 from bvfs.model.errors import BvfsError
+from bvfs_server.services.schedule import JOBS
 from bvfs_server.services.server import Server
 from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.relay import relay
+from bvfs_server.workers.upkeep import keep_schedule
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +21,7 @@ log = logging.getLogger(__name__)
 WORKERS: dict[str, Callable[[Server], Awaitable[None]]] = {
     "relay": relay,
     "expiry": expire,
+    **{name: partial(keep_schedule, name) for name in JOBS},
 }
 _PAUSE_SECONDS = 2
 _FAILURES = Counter("bvfs_worker_failures", "Times that a worker had to start again", ["worker"])

@@ -1,0 +1,49 @@
+"""`backup` and `recover`."""
+
+import errno
+from uuid import UUID
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs_server.cli.common import Record, for_each, for_tenants, one_tenant_option, open_server
+from bvfs_server.db.migrate import migrate
+from bvfs_server.services import backups, recovery, tenants
+from bvfs_server.settings import Settings
+
+
+@click.command()
+@one_tenant_option
+@json_option
+def backup(name: str | None, as_json: bool) -> None:
+    """Write all that Postgres holds of each tenant to the store, afresh."""
+    for_tenants(
+        name, lambda server, id_: {"seq": backups.back_up(server, id_, thorough=True)}, as_json
+    )
+
+
+@click.command()
+@json_option
+def recover(as_json: bool) -> None:
+    """Bring back from the store each tenant that the database lacks.
+
+    Stop the old server first: from now on it can neither back up nor collect garbage.
+    """
+    migrate(Settings.from_environment().database_url)
+    server = open_server()
+    if not (stored := recovery.backed_up(server)):
+        cause = f"The store {shown(server.store.url)} holds no backup of a server"
+        raise BvfsError(errno.ENOENT, cause, "Check BVFS_STORE_URL")
+    present = {tenant.id for tenant in tenants.every(server.pool)}
+
+    def bring_back(tenant: UUID) -> Record:
+        found = recovery.recover(server, tenant)
+        damage = ". ".join(found.damage)
+        return {**found._asdict(), "time": format_time(found.time), "damage": damage}
+
+    if not (lacking := {str(tenant): tenant for tenant in stored if tenant not in present}):
+        click.echo("The database already has each tenant that the store has.", err=True)
+    for_each(lacking, bring_back, as_json)

@@ -1,0 +1,129 @@
+"""`placement`, `lifecycle` and `scrub`."""
+
+import time
+from uuid import UUID
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs.cli.output import print_record, print_records
+from bvfs.model.units import SECOND, parse_age
+from bvfs_server.cli.common import (
+    Record,
+    for_tenants,
+    one_tenant_option,
+    open_server,
+    tenant_option,
+)
+from bvfs_server.db.sites import Site
+from bvfs_server.services import lifecycle as expiring
+from bvfs_server.services import placement as placing
+from bvfs_server.services import scrubbing, tenants
+from bvfs_server.services.keeper import keeping
+from bvfs_server.services.lifecycle import Rule
+from bvfs_server.services.placement import Tier
+from bvfs_server.services.server import Server
+
+_tier_argument = click.argument("tier", type=click.Choice([tier.value for tier in Tier]))
+
+
+@click.group()
+def placement() -> None:
+    """The stores in which a tenant's packs belong."""
+
+
+@placement.command("set")
+@_tier_argument
+@click.argument("url")
+@tenant_option
+@click.option("--region", default="")
+@click.option("--storage-class", default="", help="Such as STANDARD_IA, or Cool.")
+@click.option("--second", metavar="URL", help="Keep a second copy here, to repair from.")
+@click.option("--second-region", default="")
+@click.option("--second-storage-class", default="")
+@json_option
+def set_(
+    tier: str,
+    url: str,
+    name: str,
+    region: str,
+    storage_class: str,
+    second: str | None,
+    second_region: str,
+    second_storage_class: str,
+    as_json: bool,
+) -> None:
+    """Have the `tiering` worker move a tier's packs to the store at URL."""
+    wanted = [Site(url, region, storage_class)]
+    if second:
+        wanted.append(Site(second, second_region, second_storage_class))
+    elif second_region or second_storage_class:
+        raise click.UsageError("Name the second copy's store, with --second URL.")
+    _place(name, {Tier(tier): wanted}, as_json)
+
+
+@placement.command()
+@_tier_argument
+@tenant_option
+@json_option
+def clear(tier: str, name: str, as_json: bool) -> None:
+    """Hot packs go back to BVFS_STORE_URL, and cold ones to where the hot ones are."""
+    _place(name, {Tier(tier): []}, as_json)
+
+
+@placement.command("list")
+@tenant_option
+@json_option
+def list_(name: str, as_json: bool) -> None:
+    """Show each tier's stores."""
+    _place(name, {}, as_json)
+
+
+def _place(name: str, changes: dict[Tier, list[Site]], as_json: bool) -> None:
+    server = open_server()
+    tenant = tenants.named(server.pool, name).id
+    for tier, wanted in changes.items():
+        placing.set_rule(server, tenant, tier, wanted)
+    with server.pool.session(tenant) as session:
+        records = [
+            {"tier": tier, "copy": copy, **site._asdict(), "url": site.url or server.store.url}
+            for tier, sites in placing.rules(session).items()
+            for copy, site in enumerate(sites, 1)
+        ]
+    print_records(records, as_json)
+
+
+@click.command()
+@tenant_option
+@click.option("--versions", metavar="AGE", help="Erase a version this long after it was replaced.")
+@click.option("--trash", metavar="AGE", help="Erase a file this long after it was deleted.")
+@click.option("--uploads", metavar="AGE", help="Drop an unfinished upload.")
+@click.option("--idle", metavar="AGE", help="Move a pack that nobody has read to the cold tier.")
+@json_option
+def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
+    """Show or set what expires in a tenant. The AGE `none` removes a rule."""
+    pool = open_server().pool
+    tenant = tenants.named(pool, name).id
+    changes = {
+        Rule(rule): None if age.lower() == "none" else parse_age(age)
+        for rule, age in given.items()
+        if age is not None
+    }
+    expiring.set_ages(pool, tenant, changes)
+    seconds = {rule: age // SECOND for rule, age in expiring.ages(pool, tenant).items()}
+    print_record({f"{rule}_seconds": seconds.get(rule) for rule in Rule}, as_json)
+
+
+@click.command()
+@one_tenant_option
+@json_option
+def scrub(name: str | None, as_json: bool) -> None:
+    """Read every copy of every pack now, and repair what can be. Exit 1 if damage remains."""
+
+    def work(server: Server, tenant: UUID) -> Record:
+        with keeping(server, tenant) as keeper:
+            packs, repaired, damaged = scrubbing.scrub_all(keeper, time.time_ns())
+        damage = f"{damaged} chunks: `bvfs-server check --data` names the files" if damaged else ""
+        return {"packs": packs, "repaired": repaired, "damage": damage}
+
+    for_tenants(name, work, as_json)

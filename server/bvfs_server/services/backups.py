@@ -1,0 +1,146 @@
+"""Keeping in the store all that Postgres holds of a tenant.
+
+Its catalog goes as a vault's does, in checkpoints and segments. Its other rows go beside them.
+"""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from uuid import UUID
+
+from bvfs.catalog.replication import Batch
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.upkeep.backup import writing
+from bvfs.upkeep.backup.archive import Archive, BadObject, Head, Owner
+from bvfs.upkeep.backup.ownership import Displaced, Ownership, Standing
+from bvfs_server.db import records
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
+from bvfs_server.errors import Unavailable
+from bvfs_server.services.server import CODING, Server
+
+TENANTS = "tenants/"  # In the whole store: an empty object for each tenant that has a backup.
+_RECORDS = "records/"
+_INDEX = f"{_RECORDS}index"
+_LOCK = 1
+
+
+def archive_of(server: Server, tenant: UUID) -> Archive:
+    return Archive(server.store_of(tenant), CODING)
+
+
+def owner_of(tenant: UUID) -> Owner:
+    return Owner(tenant.hex, "server")
+
+
+def back_up(server: Server, tenant: UUID, *, thorough: bool = False) -> int:
+    """Returns the seq that can now be recovered. If `thorough`, nothing stored is relied on."""
+    with _locked(server, tenant), server.pool.session(tenant, steady=True) as session, _owning():
+        rows, epoch = Rows(session), head_of(session).epoch
+        ownership = _ownership(server, tenant, session, epoch)
+        _, last = ownership.confirm()
+        if _saved_epoch(session) not in (None, epoch):
+            # An import has replaced the history that the stored segments build on.
+            ownership.note(**Standing(ownership.standing.epoch + 1)._asdict())
+            last = None
+        if thorough:
+            ownership.note(erasures=-1)
+        _put_records(ownership.archive, session, thorough)
+        moment = writing.capture(rows, {"epoch": epoch})
+        if not _is_stored(moment, ownership.standing, last):
+            server.store.put(f"{TENANTS}{tenant}", b"")
+            if not writing.back_up(ownership, rows, moment):
+                raise Unavailable("The store", "an earlier backup reached it late")
+        return moment.seq
+
+
+def refresh(server: Server, tenant: UUID) -> None:
+    """Return once no backup, even one under way, needs what the catalog has let go of."""
+    with _locked(server, tenant) as session:
+        if _saved_epoch(session) is None:
+            return
+    back_up(server, tenant)
+
+
+def confirm_owner(server: Server, tenant: UUID) -> None:
+    """Raise if the tenant was recovered into another database, whose packs this one cannot know."""
+    with _locked(server, tenant) as session, _owning():
+        epoch = _saved_epoch(session) or head_of(session).epoch
+        _ownership(server, tenant, session, epoch).confirm()
+
+
+def save_standing(session: Session, epoch: int, standing: Standing) -> None:
+    sql = """INSERT INTO backup (epoch, standing) VALUES (?, ?) ON CONFLICT ON CONSTRAINT
+        backup_pkey DO UPDATE SET epoch = excluded.epoch, standing = excluded.standing"""
+    session.query(sql, epoch, to_bytes(standing))
+
+
+def stored_records(archive: Archive) -> Iterator[tuple[str, str]]:
+    """What `records.dump` last gave."""
+    for key in _indexed(archive):
+        (batch,) = archive.part(key)
+        yield batch.table, batch.rows[0][0]
+
+
+@contextmanager
+def _locked(server: Server, tenant: UUID) -> Iterator[Session]:
+    """Apart from the keeper's lock, so that no long upkeep holds up a backup."""
+    with server.pool.session(tenant) as session:
+        session.query("SELECT pg_advisory_xact_lock(?::int, ?::int)", _LOCK, tenant.int % 2**31)
+        yield session
+
+
+@contextmanager
+def _owning() -> Iterator[None]:
+    try:
+        yield
+    except Displaced:
+        cause = "The store has a later state of the tenant than this database"
+        next_step = "Use the database that it was recovered into, or `recover` into an empty one"
+        raise BvfsError(errno.EROFS, cause, next_step) from None
+
+
+def _saved_epoch(session: Session) -> int | None:
+    return next((epoch for (epoch,) in session.query("SELECT epoch FROM backup")), None)
+
+
+def _ownership(server: Server, tenant: UUID, session: Session, epoch: int) -> Ownership:
+    def save(standing: Standing) -> None:
+        with server.pool.session(tenant) as own:
+            save_standing(own, epoch, standing)
+
+    saved = session.one("SELECT standing FROM backup")
+    standing = Standing(*from_bytes(saved[0])) if saved else Standing(epoch=1)
+    archive = archive_of(server, tenant)
+    return Ownership(archive, {"id": tenant.hex}, owner_of(tenant), standing, save)
+
+
+def _is_stored(moment: writing.Moment, standing: Standing, last: Head | None) -> bool:
+    if last is None or writing.owes_checkpoint(standing, moment.erasures):
+        return False
+    return (last.seq, last.time, last.serial) == (moment.seq, moment.time, moment.serial)
+
+
+def _put_records(archive: Archive, session: Session, thorough: bool) -> None:
+    """A page is named by its hash, so only new ones are written. The index makes them count."""
+    stored, keys, indexed = {found.key for found in archive.store.list(_RECORDS)}, [], None
+    for table, page in records.dump(session):
+        keys.append(f"{_RECORDS}{table}-{CODING.digest(page.encode()).hex()}")
+        if thorough or keys[-1] not in stored:
+            _put_values(archive, keys[-1], table, [page])
+    with suppress(BadObject):
+        indexed = _indexed(archive)
+    if keys != indexed:
+        _put_values(archive, _INDEX, "index", keys)
+    for key in stored - {_INDEX, *keys}:
+        archive.store.delete(key)
+
+
+def _put_values(archive: Archive, key: str, name: str, values: list[str]) -> None:
+    archive.put_part(key, [to_bytes(Batch(name, ["value"], [(value,) for value in values]))])
+
+
+def _indexed(archive: Archive) -> list[str]:
+    return [key for (key,) in archive.part(_INDEX)[0].rows]

@@ -1,0 +1,67 @@
+"""A tenant's packs as one store, whichever sites they lie in."""
+
+import heapq
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, suppress
+from itertools import groupby
+from operator import attrgetter
+from pathlib import Path
+
+from bvfs.stores.protocol import Store, StoredObject, StoreError
+from bvfs_server.db import sites
+from bvfs_server.db.session import Session
+from bvfs_server.db.sites import HOME, Site
+
+
+class PlacedStore:
+    """Its keys are those of packs. A new one goes to `HOME`, until `tiering` moves it."""
+
+    def __init__(
+        self,
+        store_at: Callable[[Site], Store],
+        session: Callable[[], AbstractContextManager[Session]],
+    ) -> None:
+        self._store_at, self._session, self._home = store_at, session, store_at(HOME)
+        self.url, self.abilities = self._home.url, self._home.abilities
+        self._answered: dict[str, Site] = {}
+
+    def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
+        self._home.put(key, data, if_absent=if_absent)
+
+    def put_file(self, key: str, path: Path) -> None:
+        self._home.put_file(key, path)
+
+    def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        """From the first copy that answers."""
+        if known := self._answered.get(key):
+            with suppress(StoreError):  # It may have moved since.
+                return self._store_at(known).read(key, offset, length)
+        pack, failures = bytes.fromhex(key.rpartition("/")[2]), []
+        with self._session() as session:
+            copies = sites.of_packs(session, [pack])[pack]
+        for site in copies:
+            try:
+                data = self._store_at(site).read(key, offset, length)
+            except StoreError as error:
+                failures.append(error)
+            else:
+                self._answered[key] = site
+                return data
+        raise failures[0]
+
+    def list(self, prefix: str = "") -> Iterator[StoredObject]:
+        """Of a pack's copies, the longest."""
+        key = attrgetter("key")
+        merged = heapq.merge(*(store.list(prefix) for store in self._stores()), key=key)
+        return (max(copies, key=attrgetter("size")) for _, copies in groupby(merged, key))
+
+    def delete(self, key: str) -> None:
+        for store in self._stores():
+            store.delete(key)
+
+    def abort_uploads(self, older_than_ns: int) -> int:
+        return self._home.abort_uploads(older_than_ns)
+
+    def _stores(self) -> Iterator[Store]:
+        with self._session() as session:
+            return map(self._store_at, sites.every(session))

@@ -1,0 +1,75 @@
+import random
+import time
+
+import pytest
+
+from bvfs.catalog import garbage
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import Save, Unlink
+from bvfs.model.units import DAY
+from bvfs.namespace import trash
+from bvfs.namespace.intents import Intent, fingerprint
+from bvfs.upkeep import packer
+from bvfs_server.errors import Busy
+from bvfs_server.services import lifecycle, schedule
+from bvfs_server.services.keeper import keeping
+from tests.server.clients import content_of
+from tests.servers import administer, new_tenant
+
+
+def test_a_job_stays_due_until_it_has_finished(server, tenant):
+    assert not schedule.is_due(server, tenant.id, "gc")
+    with tenant.session() as session:
+        session.query("UPDATE tenant SET created = created - ? WHERE id = ?", DAY, tenant.id)
+    with keeping(server, tenant.id), pytest.raises(Busy):
+        schedule.run(server, tenant.id, "gc")
+    assert schedule.is_due(server, tenant.id, "gc")
+    schedule.run(server, tenant.id, "gc")
+    assert not schedule.is_due(server, tenant.id, "gc")
+
+
+def test_the_packer_makes_packs_of_full_size_and_leaves_the_rest(device, tenant, monkeypatch):
+    for name, size in ("_SMALL", 100), ("PACK", 2500), ("LARGEST_PACK", 4500):
+        monkeypatch.setattr(packer, f"{name}_BYTES", size)
+    for number in range(6):
+        device.save(b"%d" % number, random.Random(number).randbytes(1000))
+    for _ in range(2):
+        schedule.run(tenant.server, tenant.id, "packer")
+        with tenant.session() as session:
+            assert [pack.chunks for pack in garbage.pack_uses(Rows(session))] == [1, 1, 4]
+
+
+def test_each_lifecycle_rule_erases_only_its_own(device, server, tenant):
+    edited, deleted = device.save(b"a", b"old"), device.save(b"b", b"deleted")
+    device.upload(b"new")
+    save = Save(time.time_ns(), edited.node, 1, content_of(b"new"), None)
+    device.apply(Intent(save, fingerprint(edited.content)))
+    device.apply(
+        Intent(Unlink(time.time_ns(), deleted.node, ROOT, b"b"), fingerprint(deleted.content))
+    )
+
+    def left_after(days):
+        with keeping(server, tenant.id) as keeper:
+            lifecycle.expire_past(keeper, time.time_ns() + days * DAY)
+        with tenant.session() as session:
+            rows = Rows(session)
+            versions = [each.number for each in rows.versions(edited.node) if each.content]
+            return versions, [item.path for item in trash.below(rows, b"/")]
+
+    assert left_after(999) == ([1, 2], [b"b"])
+    rules = "--versions", "2d", "--trash", "4d"
+    shown = administer(server.settings, "lifecycle", "--tenant", tenant.name, *rules)
+    assert (shown["trash_seconds"], shown["idle_seconds"]) == (4 * 86400, None)
+    assert left_after(1) == ([1, 2], [b"b"])
+    assert left_after(3) == ([2], [b"b"])
+    assert left_after(5) == ([2], [])
+
+
+def test_all_jobs_can_be_run_at_once(own_server, monkeypatch):
+    with new_tenant(own_server) as tenant:
+        (done,) = administer(own_server.settings, "worker", "--once")
+        assert done == {"tenant": tenant.name, "workers": " ".join(schedule.JOBS)}
+    assert "are for" in administer(own_server.settings, "worker", "relay", "--once", status=2)
+    monkeypatch.setenv("BVFS_PERIODS", "gc")
+    assert "cannot be read" in administer(own_server.settings, "worker", status=1)
