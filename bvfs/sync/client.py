@@ -11,6 +11,7 @@ from typing import Any
 import httpx
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import PackId
 from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
@@ -27,7 +28,7 @@ _LONG_CALLS = {
 
 class ServerUnavailable(StoreUnavailable):
     def __init__(self, url: str, why: str) -> None:
-        cause = f"The server {url} is unavailable: {why}"
+        cause = f"The server {url} is unavailable: {why.rstrip('.')}"
         StoreError.__init__(self, errno.EIO, cause, "Check that it can be reached, then try again")
 
 
@@ -46,6 +47,7 @@ class ServerClient:
     def __init__(self, url: str, token: str | None = None) -> None:
         """With no token it looks for one at each call, so `bvfs login` reaches a running mount."""
         self.url, self._token = url, token
+        self.failed_uploads: list[PackId] = []
         self._http: httpx.Client | None = None
 
     @property

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from bvfs.content.coding import Coding
 from bvfs.content.pack import PackWriter, finish
-from bvfs.model.ids import ChunkId
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location
 from bvfs.sync import wire
@@ -54,8 +55,21 @@ def upload(
             locations += writer.append({chunk: data})
         if locations:
             size = finish(writer.path, locations, coding)
-            client.put(client.call(wire.PRESIGN, wire.Presign(writer.id, size)), writer.path)
-            client.call(wire.COMMIT_PACK, wire.CommitPack(writer.id))
+            client.call(wire.COMMIT_PACK, wire.CommitPack(_stage(client, writer.path, size)))
     finally:
         writer.close()
         writer.path.unlink(missing_ok=True)
+
+
+def _stage(client: ServerClient, pack: Path, size: int) -> PackId:
+    """An upload that failed lends its id to the next: the server allows only so many open ones."""
+    try:
+        upload_id = client.failed_uploads.pop()
+    except IndexError:
+        upload_id = new_id()
+    try:
+        client.put(client.call(wire.PRESIGN, wire.Presign(upload_id, size)), pack)
+    except BvfsError:
+        client.failed_uploads.append(upload_id)
+        raise
+    return upload_id

@@ -79,7 +79,9 @@ def create(
     rehearse_save(server, caller, ref, expect)
     upload = Upload(uuid4(), time.time_ns(), *ref, *expect, size, None if part_size else 0)
     with server.pool.session(caller.tenant) as session:
-        head_of(session).require_room(size)
+        head = head_of(session, lock=True)
+        begun = "SELECT coalesce(sum(size), 0) FROM file_upload WHERE seq IS NULL"
+        head.require_room(size and size + int(session.query(begun)[0][0]))
         count = "SELECT count(*) + 1 FROM file_upload WHERE account = ? AND seq IS NULL"
         require_at_most(OPEN_UPLOADS, session.query(count, caller.account)[0][0], "open uploads")
         add = f"INSERT INTO file_upload (account, {_COLUMNS}) VALUES (?{', ?' * len(upload)})"
@@ -116,6 +118,7 @@ def append(server: Server, caller: Caller, upload: Upload, offset: int, data: by
     if end == upload.size:
         commit(server, caller, upload, data)
     elif data:
+        _require_few_pieces(server, caller, upload, end)
         server.store_of(caller.tenant).put(key := _new_key(upload), data)
         advance = "UPDATE file_upload SET received = ? WHERE id = ? AND received = ? RETURNING id"
         with server.pool.session(caller.tenant) as session:
@@ -158,6 +161,15 @@ def expire(server: Server, tenant: UUID, before: int) -> None:
     for key in staged:
         if not key.startswith(wanted):
             store.delete(key)
+
+
+def _require_few_pieces(server: Server, caller: Caller, upload: Upload, end: int) -> None:
+    """Each is an object in the store. An upload that is refused can go on with larger ones."""
+    with server.pool.session(caller.tenant) as session:
+        ((count,),) = session.query("SELECT count(*) FROM file_part WHERE upload = ?", upload.id)
+    if count >= PARTS + end // PART_SIZES[0]:
+        next_step = f"Send at least {format_size(PART_SIZES[0])} at a time"
+        raise BvfsError(errno.E2BIG, "The upload has come in too many small pieces", next_step)
 
 
 def _save(server: Server, caller: Caller, upload: Upload, last: bytes) -> None:

@@ -11,13 +11,14 @@ from bvfs.content.coding import CLEAR, RAW
 from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, PackId, new_id
+from bvfs.model.limits import GIB
 from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.stores.protocol import MissingObject, ShortObject
 from bvfs.sync import wire
 from bvfs_server.db import locations, sites
 from bvfs_server.db.writing import head_of, writing
-from bvfs_server.errors import Invalid, NotFound, TooLarge, Unavailable, require_at_most
+from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
 from bvfs_server.services import guest_chunks
 from bvfs_server.services.callers import Caller, Permission
 from bvfs_server.services.server import Server
@@ -27,6 +28,7 @@ from bvfs_server.services.verifying import claimed_chunks, verify_chunks
 CHUNKS_PATH = "/v1/storage/chunks"
 STAGING = "staging/"
 OPEN_UPLOADS = 1000  # For each user.
+SPARE_BYTES = GIB  # Of open packs, beyond the quota. Only a pack tells how much of it is new.
 _VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
 _MINE = "account = ? AND id = ?"
 
@@ -57,13 +59,15 @@ def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
     if asked.size > wire.PACK_BYTES:
         raise TooLarge("The pack", format_size(wire.PACK_BYTES))
     with server.pool.session(caller.tenant) as session:
-        head_of(session).require_room(1)  # Only the pack itself tells how much of it is new.
+        head = head_of(session, lock=True)
         add = """INSERT INTO upload (account, id, size, created) VALUES (?, ?, ?, ?)
             ON CONFLICT (account, id) DO UPDATE
             SET size = excluded.size, created = excluded.created, committed = NULL"""
         session.query(add, caller.account, asked.pack, asked.size, time.time_ns())
         count = "SELECT count(*) FROM upload WHERE account = ? AND committed IS NULL"
         require_at_most(OPEN_UPLOADS, session.query(count, caller.account)[0][0], "open uploads")
+        staged = "SELECT sum(size) FROM upload WHERE committed IS NULL"
+        head.require_room(max(1, int(session.query(staged)[0][0]) - SPARE_BYTES))
     key = staging_key(caller.account, asked.pack)
     return wire.Signed(signed_url(server, caller.tenant, "PUT", key, asked.size))
 
@@ -89,7 +93,13 @@ def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
                 data = store.read(staging_key(*mine), 0, size)
             except (MissingObject, ShortObject):
                 raise NotFound("whole pack at the upload's URL", "Send it again") from None
-            sent = keep_pack(server, caller.tenant, data, as_new=caller.is_guest)
+            try:
+                sent = keep_pack(server, caller.tenant, data, as_new=caller.is_guest)
+            except (OverQuota, Invalid, TooLarge):  # Its sender tries again with a new upload.
+                with server.pool.session(caller.tenant) as session:
+                    session.query(f"DELETE FROM upload WHERE {_MINE}", *mine)
+                store.delete(staging_key(*mine))
+                raise
         with server.pool.session(caller.tenant) as session:
             if caller.is_guest:
                 guest_chunks.note_sent(session, caller, sent)

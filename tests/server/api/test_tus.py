@@ -8,7 +8,7 @@ import httpx
 import pytest
 from tusclient.client import TusClient
 
-from bvfs.model.limits import MIB
+from bvfs.model.limits import KIB, MIB
 
 TUS = {"Tus-Resumable": "1.0.0"}
 BODY = {**TUS, "Content-Type": "application/offset+octet-stream"}
@@ -87,3 +87,16 @@ def test_the_protocols_refusals(rest, http):
     assert [answer.status_code for _, answer in answers] == [status for status, _ in answers]
     assert {answer.headers["tus-resumable"] for _, answer in answers} == {"1.0.0"}
     assert rest.names() == []
+
+
+def test_an_upload_of_too_many_small_pieces_goes_on_with_large_ones(rest, tenant):
+    url = create(rest.http, 64 * KIB + 3).headers["location"]
+    assert patch(rest.http, url, 0, b"x").status_code == 204
+    empty_pieces = """INSERT INTO file_part (upload, position, size, key)
+        SELECT id, -n, 0, '' FROM file_upload, generate_series(1, 9998) n"""
+    with tenant.server.pool.session(tenant.id) as session:
+        session.query(empty_pieces)
+    assert [patch(rest.http, url, at, b"x").status_code for at in (1, 2)] == [204, 413]
+    assert patch(rest.http, url, 2, bytes(64 * KIB)).status_code == 204
+    assert patch(rest.http, url, 64 * KIB + 2, b"y").status_code == 204
+    assert rest.read("f") == b"xx" + bytes(64 * KIB) + b"y"

@@ -141,3 +141,11 @@ def test_what_is_over_a_limit_is_refused_before_its_bytes(http):
     link.request("PUT", "/v1/content/f", None, {**http.headers, "Content-Length": 64 * GIB + 1})
     assert link.getresponse().status == 413
     link.close()
+
+
+def test_open_uploads_share_the_room_that_the_quota_leaves(http, tenant):
+    tenants.set_quota(tenant.server.pool, tenant.id, 100)
+    first = begin(http, "a", 60)
+    assert http.post("/v1/files", json={"path": "b", "size": 60}).status_code == 403
+    http.delete(f"/v1/files/{first['upload_id']}").raise_for_status()
+    begin(http, "b", 60)

@@ -13,7 +13,7 @@ from bvfs.model.ids import new_id
 from bvfs.model.limits import MIB
 from bvfs.sync import wire
 from bvfs_server.db.writing import writing
-from bvfs_server.services import expiry, tenants, verifying
+from bvfs_server.services import expiry, storage, tenants, verifying
 from bvfs_server.services.server import CODING, Server
 from tests.server.clients import Device, digest, new_file, pack_of, read
 from tests.servers import http_client, new_tenant, running_api
@@ -121,6 +121,17 @@ def test_the_quota_counts_unique_bytes(device, tenant):
         device.call(wire.PRESIGN, new_id(), 100)
     device.apply(new_file(b"copy", made.content))
     assert (used(tenant), read(tenant, b"/copy")) == (10, b"12345678")
+
+
+def test_staged_packs_are_bounded_by_the_quota_and_a_refused_one_goes(device, tenant):
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    with pytest.raises(BvfsError, match="quota"):
+        device.upload(b"too much")
+    assert not keys(tenant)
+    for _ in range(storage.SPARE_BYTES // wire.PACK_BYTES):
+        device.call(wire.PRESIGN, new_id(), wire.PACK_BYTES)
+    with pytest.raises(BvfsError, match="quota"):
+        device.call(wire.PRESIGN, new_id(), 2)
 
 
 def test_a_quarantined_chunk_is_asked_for_again(device, tenant):
