@@ -128,12 +128,24 @@ async def _with_passing_backup(device, path, data):
         await device.remove(path + b"~")
 
 
+async def _by_two_renames(device, path, data):
+    """Neither passing name tells whose it is."""
+    new, old = (paths.join(paths.split(path)[0], os.urandom(4).hex().encode()) for _ in "12")
+    await device.write(new, data)
+    if existed := device.node(path):
+        await device.move(path, old)
+    await device.move(new, path)
+    if existed:
+        await device.remove(old)
+
+
 SAVES = {
     "in place": Device.write,
     "sed": _by_rename,
     "git": _by_unlink,
     "vim": _with_passing_backup,
     "emacs": _with_backup,
+    "word": _by_two_renames,
 }
 
 

@@ -9,7 +9,7 @@ from stat import S_IFREG
 
 from blake3 import blake3
 
-from bvfs.catalog import forks, snapshots
+from bvfs.catalog import forks, past, snapshots
 from bvfs.model.ids import ROOT
 from bvfs.model.labels import Kind
 from bvfs.model.operations import (
@@ -29,7 +29,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace import conflict_names, heirs
-from bvfs.namespace.intents import Intent, Place, content_of, fingerprint
+from bvfs.namespace.intents import Intent, Place, content_of, fingerprint, tree_fingerprint
 from bvfs.namespace.whereabouts import Whereabouts
 
 
@@ -54,6 +54,10 @@ class Resolver(Whereabouts):
             (self._exchange if op.exchange else self._rename)(intent, op, node)
         elif isinstance(op, SetLabel):
             self._label(op)
+        elif isinstance(op, Merged) and not 0 < op.seq < self._tx.seq:
+            # If another device has changed the fork, its base stays, and the next merge takes that.
+            if intent.saw == tree_fingerprint(self._tx, op.node, self._tx.head()):
+                self._apply(op._replace(seq=self._tx.head()))
         elif remainder := self._remainder(op, node):
             self._apply(remainder)
 
@@ -137,12 +141,19 @@ class Resolver(Whereabouts):
     def _put_back(self, entry: Entry, node: Node, time: int) -> None:
         """An edit wins over a delete, under the name that it was edited at."""
         edited = self._tx.version(node.id, node.version).seq if node.version else entry.since
-        if edited < entry.since and self._tx.change(entry.since).device == self._tx.device:
-            for old in self._tx.entries_of(node.id, edited)[:1]:
-                if (old.parent, old.name) != (entry.parent, entry.name):
-                    parent = self._living(old.parent, time)
-                    place = parent, self._free_name(parent, old.name, time, node.mode)
-                    self._apply(Rename(time, node.id, entry.parent, entry.name, *place))
+        old = entry
+        # Only this device's renames are undone: the editor's own may be the end of its save.
+        while edited < old.since and self._is_own(old):
+            if not (earlier := past.entry_closed(self._tx, node.id, old.since)):
+                break
+            old = earlier
+        if (old.parent, old.name) != (entry.parent, entry.name):
+            parent = self._living(old.parent, time)
+            place = parent, self._free_name(parent, old.name, time, node.mode)
+            self._apply(Rename(time, node.id, entry.parent, entry.name, *place))
+
+    def _is_own(self, entry: Entry) -> bool:
+        return self._tx.change(entry.since).device == self._tx.device
 
     def _rename(self, intent: Intent, op: Rename, node: Node) -> None:
         node = self._heir(node, (op.parent, op.name))
@@ -174,8 +185,9 @@ class Resolver(Whereabouts):
             holder = self._holder(*place)
             if not (holder and holder.id == other.id) and self._heir(other, place).id == other.id:
                 (entry,) = self._tx.entries_of(other.id)
-                self._aliases.places[place] = entry.parent, entry.name
-                return entry.parent, entry.name
+                if not self._is_own(entry):  # Or else it is a backup, made by a hard link.
+                    self._aliases.places[place] = entry.parent, entry.name
+                    return entry.parent, entry.name
         return place
 
     def _may_replace(self, intent: Intent, op: Rename, node: Node, holder: Node) -> bool:
@@ -216,8 +228,6 @@ class Resolver(Whereabouts):
             return op if op.name in tx.xattrs(node) else None
         if isinstance(op, Fork):
             return None if forks.find(tx, op.node) else op
-        if isinstance(op, Merged) and not 0 < op.seq < tx.seq:
-            return op._replace(seq=tx.head())
         if isinstance(op, DropSnapshot):
             return op if snapshots.find(tx, op.name) else None
         if isinstance(op, TakeSnapshot) and snapshots.find(tx, op.name):

@@ -9,8 +9,10 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, Unlink
+from bvfs.model.packing import to_bytes
 from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace.chains import BACKUP_ENDINGS, is_named_after
+from bvfs.namespace import paths
+from bvfs.namespace.chains import is_backup_of
 
 T = TypeVar("T")
 Place = tuple[NodeId, bytes]
@@ -75,6 +77,13 @@ def fingerprint(content: Content | None) -> bytes | None:
     return None if content is None else blake3(content.manifest).digest(16)
 
 
+def tree_fingerprint(rows: Rows, folder: NodeId, seq: int) -> bytes:
+    marks = blake3()
+    for path, node in paths.walk(rows, rows.node(folder, seq), seq):
+        marks.update(to_bytes((path, node.mode, node.target, fingerprint(content_of(rows, node)))))
+    return marks.digest(16)
+
+
 def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
     """The intent of the change at `seq`, from the rows of the device that made it."""
     if isinstance(op, Make) and op.content is None:
@@ -102,9 +111,8 @@ def _makes_way(rows: Rows, seq: int, op: Unlink | Rename) -> bool:
     if isinstance(op, Rename):
         backup = Entry(op.new_parent, op.new_name, op.node, seq, 0)
         thrown_away = not rows.node(op.node).links
-        if op.exchange or not is_named_after(backup, left):
-            return False
-        if not thrown_away and not op.new_name.endswith(BACKUP_ENDINGS):
+        kept_aside = is_backup_of(backup, left)
+        if op.exchange or op.new_parent != op.parent or not (thrown_away or kept_aside):
             return False
     follower = past.next_holder(rows, left)
     if follower is None or follower.node == op.node or not rows.node(follower.node).is_file:

@@ -24,7 +24,7 @@ from bvfs.model.operations import (
     decode,
 )
 from bvfs.model.records import Change, Content
-from bvfs.namespace.intents import Intent, Place, intent_of
+from bvfs.namespace.intents import Intent, Place, intent_of, tree_fingerprint
 
 FOLDED = 4
 
@@ -54,9 +54,10 @@ def pending_at(rows: Rows, cursor: int, seqs: Iterable[int]) -> list[Pending]:
 
 def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
     op = decode(change.operation)
-    if isinstance(op, Merged) and op.seq > cursor:
-        op = op._replace(seq=0)  # A provisional seq means nothing elsewhere.
-    intent = intent_of(rows, change.seq, op)
+    if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
+        intent = Intent(op._replace(seq=0), tree_fingerprint(rows, op.node, op.seq))
+    else:
+        intent = intent_of(rows, change.seq, op)
     each = Pending(change.seq, change.author, intent, len(change.operation))
     # Once the server has lost changes, those that it had pruned are pending too.
     erased = each.content is not None and each.content.size and not each.content.manifest

@@ -90,11 +90,26 @@ async def test_an_edit_wins_over_a_delete_and_its_folders_come_back(pair, meet, 
 
 @pytest.mark.parametrize("editor", [0, 1])
 async def test_an_edit_survives_under_the_name_that_it_was_edited_at(pair, meet, editor):
-    await share(pair, b"/f")
-    await pair[editor].write(b"/f", b"edited")
-    await pair[1 - editor].move(b"/f", b"/g")
-    await pair[1 - editor].remove(b"/g")
-    assert await meet() == {b"f": b"edited"}
+    await share(pair, *(b"/" + way.encode() for way in SAVES))
+    for way in SAVES:
+        await pair[editor].save(b"/" + way.encode(), b"edited", way)
+        await pair[1 - editor].move(b"/" + way.encode(), b"/g")
+        await pair[1 - editor].move(b"/g", b"/h")
+        await pair[1 - editor].remove(b"/h")
+    assert without_backups(await meet()) == {way.encode(): b"edited" for way in SAVES}
+
+
+async def test_a_save_does_not_follow_its_own_backup_by_a_hard_link(pair, meet):
+    one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))
+    expected = {}
+    for way in SAVES:
+        name = way.encode()
+        await one.save(b"/" + name, b"first", way)
+        await two.names.link(two.node(b"/" + name).id, *paths.place(two.rows, b"/backup"), 0)
+        await two.save(b"/" + name, b"second", "sed")
+        await two.remove(b"/backup")
+        expected |= {name: b"first", name + b" (conflict two)": b"second"}
+    assert without_backups(await meet()) == expected
 
 
 @pytest.mark.parametrize("editor", [0, 1])
