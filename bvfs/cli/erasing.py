@@ -157,6 +157,9 @@ def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json:
     if until:
         waiting = format_size(tally.waiting_bytes)
         click.echo(f"{waiting} waits out the grace period, until {until}; --grace 0 frees it now")
+    if tally.waiting_for:
+        names = ", ".join(map(shown, tally.waiting_for))
+        click.echo(f"Erased bytes wait until these devices have synced all their work: {names}")
     if tally.slack_bytes:
         click.echo(f"{format_size(tally.slack_bytes)} waits in packs that were not rewritten")
     if tally.damaged_chunks:

@@ -27,11 +27,15 @@ def create(folder: VaultFolder, server: str, subtree: str | None, device: str | 
 def require(
     folder: VaultFolder, server: str | None, subtree: str | None, device: str | None
 ) -> None:
-    """Options that are left out stay as they were. Only the device's name may change."""
+    """Options that are left out stay as they were. The subtree and the tenant may not change."""
     found = folder.settings()
-    if server not in (None, found.store):
-        cause = f"The vault {folder} is not a replica of {server}"
-        raise BvfsError(errno.EINVAL, cause, "Choose another --vault, or use `bvfs migrate`")
+    if server and server != found.store:
+        from bvfs.vault.replica.joining import readdress
+
+        if not (found.is_replica and readdress(folder, server)):
+            cause = f"The vault {folder} is not a replica of {server}"
+            raise BvfsError(errno.EINVAL, cause, "Choose another --vault, or use `bvfs migrate`")
+        remark(f"The vault's server has moved to {server}")
     if subtree is not None and _normal(subtree) != found.path:
         cause = f"The vault {folder} is a replica of {shown(found.path)}"
         raise BvfsError(errno.EINVAL, cause, "Leave out --path, or choose another --vault")

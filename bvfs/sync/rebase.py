@@ -12,9 +12,10 @@ from bvfs.catalog import past, provisional
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
 from bvfs.model.operations import Operation
 from bvfs.model.packing import from_bytes
+from bvfs.namespace import paths
 from bvfs.namespace.conflicts import Resolver
 from bvfs.namespace.intents import Aliases, Place
 from bvfs.sync import open_files, queue
@@ -72,13 +73,22 @@ def rebase(
     _replay(tx, waiting, parked, device, aliases, loader, appearance)
 
     moved = {old: new for old in aliases.nodes if (new := aliases.node(old)) != old}
+    moved.pop(state.top, None)
+    top = _folder_in_place_of(tx, state.top)
     ghosts = _displace(tx, held, moved)
     _pass_on_inodes(tx, moved, inodes, last_inode)
+    if top != state.top:
+        moved[state.top] = top
+        provisional.set_inode(tx, state.top, tx.node(top).inode)
+        provisional.set_inode(tx, top, ROOT_INODE)
     provisional.reload(tx)
     holds = state.holds if waiting or held else pulled.seq
-    state = state.at(pulled.seq)._replace(top=moved.get(state.top, state.top), holds=holds)
-    save(tx, state)
     places, nodes = appearance.changed()
+    if top != state.top:
+        ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
+        places.update((top, entry.name) for entry in ever)
+    state = state.at(pulled.seq)._replace(top=top, holds=holds)
+    save(tx, state)
     places.update(file.place for file in ghosts.values() if file.place)
     return Rebased(state, places, nodes | set(moved.values()), moved, ghosts)
 
@@ -108,6 +118,16 @@ def _replay(
         if each.seq in parked:
             still_parked.update(dict.fromkeys(range(first, tx.seq), parked[each.seq]))
     provisional.put_parked(tx, still_parked)
+
+
+def _folder_in_place_of(tx: Transaction, top: NodeId) -> NodeId:
+    """A mounted folder that was deleted gives way to the next that has its path."""
+    if not tx.node(top).links:
+        for last in past.entries_ever(tx, top)[-1:]:
+            path = paths.path_of(tx, top, last.until - 1)
+            if path and (found := paths.find(tx, path)) and found.is_folder:
+                return found.id
+    return top
 
 
 def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) -> dict[NodeId, Held]:

@@ -13,6 +13,7 @@ class Tally:
     aborted_uploads: int = 0
     waiting_bytes: int = 0  # Unneeded, but not yet for the whole grace period.
     waiting_until: int | None = None
+    waiting_for: tuple[str, ...] = ()  # The devices for which a server keeps erased bytes.
     slack_bytes: int = 0  # Unneeded, in packs that were not rewritten.
     damaged_chunks: int = 0
     log_in_use: bool = False  # A reader kept the catalog's log, and what it holds, from going.

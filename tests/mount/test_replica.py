@@ -125,6 +125,20 @@ def test_offline_work_outlives_an_unmount_and_a_kill(network, mount_replica):
     assert status["online"] and status["conflicts"] == 1 and status["last_error"] is None
 
 
+def test_offline_work_follows_a_server_to_its_new_address(
+    network, mount_replica, api, other_tenant
+):
+    one = mount_replica("one", url=network.url)
+    network.go_offline()
+    one.shell("echo kept > f")
+    assert one.bvfs("umount", one.path, "--timeout", 1, check=False).returncode == 1
+    mount = ("mount", one.path, "--vault", one.vault, "--server", api.url)
+    refused = bvfs(*mount, check=False, env={"BVFS_TOKEN": other_tenant.token})
+    assert "not a replica" in refused.stderr
+    one.mount("--server", api.url).sync()
+    assert tree(mount_replica("two")) == {"f": b"kept\n"}
+
+
 def test_an_undo_point_from_offline_keeps_its_meaning(network, mount_replica):
     one, two = mount_replica("one"), mount_replica("two", url=network.url)
     network.go_offline()
@@ -136,6 +150,23 @@ def test_an_undo_point_from_offline_keeps_its_meaning(network, mount_replica):
     two.sync()
     two.bvfs("restore", two.path, "--at", json.loads(ran.stdout)["from"])
     assert tree(two) == {"f": b"before\n", **dict.fromkeys("abc", b"theirs\n")}
+
+
+@pytest.mark.parametrize("theirs", ["d/y", "e/y"])
+def test_a_merge_from_offline_covers_only_what_it_saw(network, mount_replica, theirs):
+    one, two = mount_replica("one", url=network.url), mount_replica("two")
+    one.shell("mkdir d; echo 0 > d/x; echo 0 > d/y; bvfs fork d e; bvfs sync")
+    two.sync()
+    network.go_offline()
+    one.shell("echo 1 > e/x; bvfs merge e")
+    two.shell(f"echo 2 > {theirs}; bvfs sync")
+    network.heal()
+    one.sync()
+    if theirs == "d/y":  # The base has moved, so this is no conflict with the merged line.
+        one.shell("echo 3 > e/x")
+    one.shell("bvfs merge e")
+    assert (one.path / "d/x").read_bytes() == (one.path / "e/x").read_bytes()
+    assert (one.path / "d/y").read_bytes() == b"2\n"
 
 
 def test_a_pull_never_moves_the_base_of_an_open_file(mount_replica):
@@ -220,6 +251,28 @@ def test_a_subtree_is_a_mount_of_its_own(mount_replica):
     whole.sync()
     assert tree(part) == {"f": b"edited\n", "arrived": b"out\n"}
     assert (whole.path / "crew/docs/f").read_bytes() == b"edited\n"
+
+
+def test_a_subtree_that_is_deleted_gives_way_to_the_next_of_its_path(mount_replica):
+    whole = mount_replica("whole")
+    whole.shell("mkdir -p a/b; echo 1 > a/b/first; bvfs sync")
+    part = mount_replica("part", "--path", "a/b")
+    assert tree(part) == {"first": b"1\n"}
+    assert not (part.path / "second").exists()
+    whole.shell("mkdir c; echo 2 > c/second; bvfs sync; rm -r a/b; mv c a/b; bvfs sync")
+    part.sync()
+    assert (part.path / "second").read_bytes() == b"2\n"
+    assert not (part.path / "first").exists()
+    whole.shell("rm -r a; bvfs sync")
+    part.sync()
+    assert "deleted" in part.json("status", part.path)["last_error"]
+    whole.shell("mkdir -p a/b; bvfs sync")
+    part.sync()
+    part.shell("echo 3 > third; bvfs sync")
+    part.remount()
+    whole.sync()
+    assert tree(part) == {"third": b"3\n"}
+    assert (whole.path / "a/b/third").read_bytes() == b"3\n"
 
 
 def test_the_past_works_from_a_replica(mount_replica, tenant):

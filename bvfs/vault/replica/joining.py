@@ -49,6 +49,17 @@ def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> 
             publish(folder, chosen)
 
 
+def readdress(folder: VaultFolder, url: str) -> bool:
+    """Have a replica use this address from now on. False if another tenant answers there."""
+    with folder.held(patience=5), closing(ServerClient(url)) as client:
+        chosen = folder.settings()
+        with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
+            if greet(client, chosen).tenant != states.load(catalog.tx).tenant:
+                return False
+        folder.change_setting("store", url)
+    return True
+
+
 def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progress) -> None:
     tx, seq, head = catalog.tx, 0, 1
     catalog.run(provisional.add_tables)

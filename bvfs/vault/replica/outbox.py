@@ -73,6 +73,9 @@ class ReplicaIntake(Intake):
         self._outbox = outbox
 
     def _has(self, chunk: ChunkId) -> bool:
+        return self.keeps(chunk)
+
+    def keeps(self, chunk: ChunkId) -> bool:
         return any(
             copy.pack in self._outbox or any(copy.pack == pack.writer.id for pack in self._open)
             for copy in self._reader.locate(chunk)

@@ -68,7 +68,7 @@ class Pulling:
             rebased = self._ledger.catalog.run(
                 rebase, state, pages, peer.device_name, writing, unpark
             )
-            peer.state = rebased.state
+            peer.state, vault.top = rebased.state, rebased.state.top
             self._ledger.wake()
             self._follow(rebased)
             if vault.pins:
@@ -78,9 +78,10 @@ class Pulling:
         self._tell_kernel(rebased.places, rebased.nodes)
 
     def _holds_the_past(self) -> bool:
-        vault = self._vault
-        nameless = any(not self._rows.node(handle.node).links for handle in vault.files.handles)
-        return nameless or provisional.has_parked(self._rows)
+        return self.has_nameless_files() or provisional.has_parked(self._rows)
+
+    def has_nameless_files(self) -> bool:
+        return any(not self._rows.node(handle.node).links for handle in self._vault.files.handles)
 
     def _follow(self, rebased: Rebased) -> None:
         vault, moved = self._vault, rebased.moved

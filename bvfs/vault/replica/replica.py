@@ -10,14 +10,18 @@ import trio
 from bvfs.catalog import provisional
 from bvfs.catalog.sqlite import Catalog
 from bvfs.content.chunker import Chunker
+from bvfs.content.manifest import parse
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Erase, Purge
+from bvfs.model.records import Content
 from bvfs.namespace import paths
+from bvfs.namespace.intents import content_of
 from bvfs.stores.protocol import StoreError
 from bvfs.sync import queue
 from bvfs.sync.client import ServerUnavailable
 from bvfs.upkeep.keeper import Use
+from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.replica.outbox import Outbox, ReplicaIntake
 from bvfs.vault.replica.peer import Peer
@@ -41,6 +45,7 @@ class Replica(Vault):
     packs: RemotePacks
     reading: ReplicaReading
     shipping: Outbox
+    intake: ReplicaIntake
 
     def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
         super().__init__(folder, catalog, nursery)
@@ -120,8 +125,33 @@ class Replica(Vault):
 
     async def after_round(self) -> None:
         self._note_parked()
+        state = self.peer.state
+        if self._parked and state.holds < state.cursor and not self._needs_erased_bytes():
+            # Or else work that is parked for want of room would keep `gc` from making any.
+            self.peer.record(state._replace(holds=state.cursor))
         await self.intake.retire(everything=False)  # A take may be about to hand over its runs.
         await self.shipping.release(self._uses(), self.reader.manifests, self.commits)
+
+    def _needs_erased_bytes(self) -> bool:
+        """False if each pending chunk is in the outbox, or in a version that the server retains."""
+        if self._pulling.has_nameless_files():
+            return True
+        cursor, manifests = self.peer.state.cursor, self.reader.manifests
+        retained: set[bytes] = set()
+        seen: set[bytes] = set()
+
+        def chunks_in(content: Content, walked: set[bytes]) -> Iterator[bytes]:
+            return chunks_of(manifests, parse(content.manifest), walked)
+
+        for each in queue.pending(self.rows, cursor, cursor, self.rows.head()):
+            if each.content:
+                borrowed = {c for c in chunks_in(each.content, seen) if not self.intake.keeps(c)}
+                node = self.rows.find_node(each.intent.operation.node, cursor)
+                if borrowed - retained and node and (base := content_of(self.rows, node)):
+                    retained.update(chunks_in(base, set()))
+                if borrowed - retained:
+                    return True
+        return False
 
     def _uses(self) -> Iterator[Use]:
         yield from self.roots.uses()
@@ -144,14 +174,20 @@ class Replica(Vault):
         status["pending_changes"] += sum(seq <= sent for seq in self._parked)
         if not status["pending_changes"]:  # Packs stay a while after their chunks were sent.
             status["pending_bytes"] -= self.intake.pending_bytes + self.shipping.pending_bytes
-        why = next(iter(self._parked.values()), None)
+        why = next(map(Parked, self._parked.values()), None) or self._lost_top()
         return status | {
             "conflicts": len(self._conflicts()),
-            "last_error": status["last_error"] or (str(Parked(why)) if why else None),
+            "last_error": status["last_error"] or (str(why) if why else None),
             "server": self.peer.client.url,
             "device": self.peer.device_name,
             "parked_changes": len(self._parked),
         }
+
+    def _lost_top(self) -> BvfsError | None:
+        if self.rows.node(self.top).links:
+            return None
+        cause = "The folder that this mount shows was deleted on another device"
+        return BvfsError(errno.ENOENT, cause, "Restore it there, or make one of its name")
 
     @property
     def stored_seq(self) -> int:

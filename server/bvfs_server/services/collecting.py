@@ -7,7 +7,7 @@ from dataclasses import asdict
 from bvfs.model.units import LARGEST
 from bvfs.sync import wire
 from bvfs.upkeep import collector, retention
-from bvfs_server.services import audit
+from bvfs_server.services import audit, devices
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.server import Server
@@ -23,4 +23,7 @@ def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collect
     with _COLLECTING, keeping(server, caller.tenant) as keeper:
         now = time.time_ns()
         grace = retention.GRACE if asked.grace is None else min(asked.grace, LARGEST - now)
-        return wire.Collected(asdict(collector.collect(keeper, now, grace, dry_run=asked.dry_run)))
+        tally = collector.collect(keeper, now, grace, dry_run=asked.dry_run)
+    with server.pool.session(caller.tenant) as session:
+        tally.waiting_for = devices.holding_erased(session)
+    return wire.Collected(asdict(tally))

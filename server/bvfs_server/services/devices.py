@@ -74,6 +74,13 @@ def earliest_hold(session: Session) -> int:
     return int(session.query(sql, time.time_ns() - ABSENCE)[0][0])
 
 
+def holding_erased(session: Session) -> tuple[str, ...]:
+    """The names of the devices that may still name something that was erased."""
+    sql = """SELECT DISTINCT name FROM device WHERE revoked IS NULL AND seen > ?
+        AND holds < (SELECT max(seq) FROM erased) ORDER BY name"""
+    return tuple(name for (name,) in session.query(sql, time.time_ns() - ABSENCE))
+
+
 def every(pool: Pool, caller: Caller) -> list[Listed]:
     """Owners and admins see all, and others their own. The last seen comes first."""
     sql = """SELECT d.id, name, email, cursor, seen, revoked FROM device d

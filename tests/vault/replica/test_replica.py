@@ -3,11 +3,12 @@
 import errno
 import os
 import shutil
+import time
 
 import pytest
 
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import SetAttrs
+from bvfs.model.operations import Erase, SetAttrs
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.sync import wire
 from bvfs.vault.clock import file_time
@@ -64,6 +65,67 @@ async def test_bytes_stay_in_the_outbox_while_their_change_is_parked(pair, tenan
     assert one.vault.path_states() == {b"/f": "refused"}
     tenants.set_quota(tenant.server.pool, tenant.id, None)
     assert await converge(*pair) == {b"f": b"parked"}
+
+
+async def erase_the_past_of(device, path):
+    node = device.node(path)
+    versions = tuple((node.id, number) for number in range(1, node.version))
+    await device.vault.rounds.apply_there(Erase(time.time_ns(), versions))
+    await device.vault.upkeep.collect(0)
+
+
+async def test_parked_work_does_not_keep_gc_from_making_room_for_it(pair, tenant):
+    one, _ = pair
+    await one.write(b"/old", noise("old", 2 * MIB))
+    await one.write(b"/old", b"")
+    await one.write(b"/log", log := noise("log", 12 * MIB))
+    await converge(*pair)
+    tenants.set_quota(tenant.server.pool, tenant.id, 14 * MIB)
+    await one.write(b"/new", b"new")
+    await one.overwrite(b"/log", len(log), b"line")
+    with pytest.raises(BvfsError, match="parked"):
+        await one.sync()
+    await erase_the_past_of(pair[1], b"/old")
+    await one.vault.rounds.catch_up()
+    await one.vault.upkeep.collect(0)
+    assert tenants.usage(tenant.server.pool, tenant.id).used_bytes == len(log)
+    tenants.set_quota(tenant.server.pool, tenant.id, None)
+    assert await converge(*pair) == {b"old": b"", b"new": b"new", b"log": log + b"line"}
+
+
+async def test_parked_work_holds_the_erased_bytes_that_it_builds_on(pair, tenant):
+    one, two = pair
+    await two.write(b"/log", log := noise("log", 12 * MIB))
+    await converge(two, one)
+    tenants.set_quota(tenant.server.pool, tenant.id, len(log))
+    await one.overwrite(b"/log", len(log), b"line")
+    with pytest.raises(BvfsError, match="parked"):
+        await one.sync()
+    await two.write(b"/log", b"")
+    await two.sync()
+    await erase_the_past_of(two, b"/log")
+    await one.vault.rounds.catch_up()
+    assert (await one.vault.upkeep.collect(0)).waiting_for == ("one",)
+    assert tenants.usage(tenant.server.pool, tenant.id).used_bytes == len(log)
+    tenants.set_quota(tenant.server.pool, tenant.id, None)
+    assert sorted((await converge(*pair)).values()) == [b"", log + b"line"]
+
+
+async def test_an_outage_of_the_store_does_not_use_up_the_open_uploads(pair, tenant, monkeypatch):
+    one, _ = pair
+
+    def fail(*_):
+        raise StoreUnavailable("the store", "it is down")
+
+    await one.write(b"/f", b"kept")
+    with monkeypatch.context() as outage:
+        outage.setattr(one.vault.peer.client, "put", fail)
+        for _ in range(3):
+            with pytest.raises(StoreUnavailable):
+                await one.vault.rounds.catch_up()
+    assert await converge(*pair) == {b"f": b"kept"}
+    with tenant.server.pool.session(tenant.id) as session:
+        assert session.query("SELECT id FROM upload WHERE committed IS NULL") == []
 
 
 async def test_a_chunk_is_found_again_once_evicted_or_repacked(pair):
