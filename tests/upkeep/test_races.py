@@ -150,9 +150,11 @@ class Race:
             assert b"".join(vault.vault.reader.stream(content)) == data
 
 
-@pytest.fixture(params=["embedded", "minio"])
-def store(request):
-    return request.getfixturevalue("bucket").url if request.param == "minio" else None
+@pytest.fixture(params=["embedded", "folder", "minio"])
+def store(request, tmp_path):
+    if request.param == "minio":
+        return request.getfixturevalue("bucket").url
+    return (tmp_path / "store").as_uri() if request.param == "folder" else None
 
 
 async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
@@ -166,7 +168,8 @@ async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
         await commit(keeper, step)
         race.step()
 
-    for steps in range(0, 40, 5):
+    # A step takes far longer on a bucket, and the folder has the same cache and uploads.
+    for steps in (3, 12, 27) if url.startswith("s3:") else range(0, 40, 5):
         with suppress(Crash), monkeypatch.context() as patch:
             async with driving(tmp_path / "vault", store=store, cache_size=MIB) as vault:
                 await race.verify(vault)
