@@ -6,6 +6,7 @@ import shutil
 import stat
 import time
 from contextlib import suppress
+from itertools import chain, takewhile
 
 import pytest
 import trio
@@ -169,7 +170,8 @@ async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
         race.step()
 
     # A step takes far longer on a bucket, and the folder has the same cache and uploads.
-    for steps in (3, 12, 27) if url.startswith("s3:") else range(0, 40, 5):
+    rounds = (3, 12, 27) if url.startswith("s3:") else range(0, 40, 5)
+    for steps in chain(rounds, takewhile(lambda _: not race.deleted_packs, [35] * 4)):
         with suppress(Crash), monkeypatch.context() as patch:
             async with driving(tmp_path / "vault", store=store, cache_size=MIB) as vault:
                 await race.verify(vault)
