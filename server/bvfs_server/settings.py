@@ -21,6 +21,7 @@ class Settings:
     nats_url: str | None = field(default=None, repr=False)
     presign: bool = True  # Whether clients can reach the store themselves.
     upload_lifetime: int = DAY
+    retry_pause: int = 30 * SECOND  # After a consumer's first failure on an event.
     grace: int = GRACE
     periods: dict[str, int] = field(default_factory=dict)  # Of scheduled workers, by name.
     public_url: str | None = None  # What links start with. By default, what the request named.
@@ -35,6 +36,7 @@ class Settings:
             os.environ.get("BVFS_NATS_URL") or None,
             _is_on("BVFS_PRESIGN"),
             _age("BVFS_UPLOAD_LIFETIME", cls.upload_lifetime),
+            retry_pause=_age("BVFS_RETRY_PAUSE", cls.retry_pause),
             grace=_age("BVFS_GRACE", cls.grace),
             periods=_periods("BVFS_PERIODS"),
             public_url=server_url(url) if (url := os.environ.get("BVFS_PUBLIC_URL")) else None,

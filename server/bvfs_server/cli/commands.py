@@ -2,7 +2,17 @@
 
 import click
 
-from bvfs_server.cli import backups, checking, events, running, tenants, tokens, upkeep, users
+from bvfs_server.cli import (
+    backups,
+    checking,
+    consumers,
+    events,
+    running,
+    tenants,
+    tokens,
+    upkeep,
+    users,
+)
 
 
 @click.group(
@@ -16,6 +26,9 @@ from bvfs_server.cli import backups, checking, events, running, tenants, tokens,
         users.user,
         tokens.token,
         events.events,
+        consumers.usage,
+        consumers.webhook,
+        consumers.rebuild,
         checking.check,
         upkeep.placement,
         upkeep.lifecycle,

@@ -8,9 +8,8 @@ import click
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
 from bvfs_server.cli.common import open_server, tenant_option
-from bvfs_server.errors import Invalid
+from bvfs_server.services import consumers, tenants
 from bvfs_server.services import events as outbox
-from bvfs_server.services import tenants
 from bvfs_server.settings import Settings
 
 
@@ -34,9 +33,15 @@ def replay(name: str, after: int, as_json: bool) -> None:
 @json_option
 def dead(retry: bool, as_json: bool) -> None:
     """List the events that a consumer gave up on."""
-    if not (url := Settings.from_environment().nats_url):
-        raise Invalid("BVFS_NATS_URL is not set, so there are no events")
-    print_records(asyncio.run(_dead_letters(url, retry)), as_json)
+    if url := Settings.from_environment().nats_url:
+        return print_records(asyncio.run(_dead_letters(url, retry)), as_json)
+    pool = open_server().pool
+    records = [
+        {"consumer": consumer, "tenant": str(tenant.id), "seq": seq, "error": error}
+        for tenant in tenants.every(pool)
+        for consumer, seq, error in consumers.dead_letters(pool, tenant.id, retry=retry)
+    ]
+    print_records(records, as_json)
 
 
 async def _dead_letters(url: str, retry: bool) -> list[dict[str, object]]:

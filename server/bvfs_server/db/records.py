@@ -10,8 +10,10 @@ from bvfs.catalog.replication import LOCAL_TABLES, TABLES
 from bvfs_server.db.session import Session
 
 # Work under way, and what is made again from the journal or the stores.
-PASSING = {"upload", "promised", "outbox", "file_upload", "file_part", "backup", "job"}
-PASSING |= {"pack_site", "pack_read"}
+PASSING = {
+    *("upload", "promised", "outbox", "file_upload", "file_part", "backup", "job"),
+    *("pack_site", "pack_read", "usage", "metered", "consumer", "failed_event"),
+}
 _PAGE_ROWS = 5000
 _CONTAINED = """SELECT relname FROM pg_class
     WHERE relrowsecurity AND pg_table_is_visible(oid) ORDER BY oid"""

@@ -12,6 +12,7 @@ from bvfs.model.records import Change
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 
+ATTEMPTS = 5  # After so many failures of a consumer, an event is a dead letter.
 _SPAN = 2000
 _CLAIM = """SELECT replay, first_seq, last_seq FROM outbox ORDER BY replay, first_seq
     LIMIT 1 FOR UPDATE SKIP LOCKED"""
@@ -34,12 +35,12 @@ def drain_one(pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], o
             return False
         replay, first, last = claimed
         changes = past.changes_between(Rows(session), first - 1, last)
-        publish([_event(tenant, change, replay) for change in changes])
+        publish([event_of(tenant, change, replay) for change in changes])
         session.query("DELETE FROM outbox WHERE replay = ? AND first_seq = ?", replay, first)
     return True
 
 
-def _event(tenant: UUID, change: Change, replay: int) -> NodeChanged:
+def event_of(tenant: UUID, change: Change, replay: int) -> NodeChanged:
     kind = type(decode(change.operation)).__name__
     node = str(UUID(bytes=change.node))
     return NodeChanged(str(tenant), change.seq, node, kind, change.author, change.time, replay)

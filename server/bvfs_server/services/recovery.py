@@ -21,7 +21,7 @@ from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import records, sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
-from bvfs_server.services import audit, backups, devices, tenants
+from bvfs_server.services import audit, backups, consumers, devices, tenants, webhooks
 from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.services.server import CODING, Server
 
@@ -58,6 +58,7 @@ def recover(server: Server, tenant: UUID) -> Recovered:
         audit.record(session, audit.OPERATOR, "tenant.recover", f"at @{head.seq}")
         [(name,)] = session.query("SELECT name FROM tenant WHERE id = ?", tenant)
     backups.back_up(server, tenant, thorough=True)
+    consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
     return Recovered(name, head.seq, head.time, packs, damage + faults)
 
 
@@ -98,6 +99,7 @@ def _begin_epoch(session: Session, head: Head) -> None:
     session.query(begin, head.seq, time.time_ns())
     rewind = "UPDATE device SET cursor = least(cursor, ?1), holds = least(holds, ?1)"
     session.query(rewind, head.seq)
+    webhooks.rewind(session, head.seq)
 
 
 def _find_copies(server: Server, tenant: UUID, session: Session) -> None:

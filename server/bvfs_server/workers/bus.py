@@ -16,13 +16,12 @@ from nats.js.api import ConsumerConfig, PubAck, RawStreamMsg
 from nats.js.errors import NotFoundError
 
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.events import NodeChanged
+from bvfs_server.services.events import ATTEMPTS, NodeChanged
 
 log = logging.getLogger(__name__)
 
 EVENTS, DEAD_LETTERS = "BVFS_EVENTS", "BVFS_DEAD_LETTERS"
 CHANGED = "node.changed"
-ATTEMPTS = 5
 _RETRY, _DEAD = "node.retry", "node.dead"  # Each is followed by a consumer's name.
 _KEPT_SECONDS = 7 * 24 * 3600
 _IN_FLIGHT = 256

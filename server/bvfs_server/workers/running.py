@@ -9,8 +9,10 @@ from functools import partial
 from prometheus_client import Counter
 
 from bvfs.model.errors import BvfsError
+from bvfs_server.services.consumers import CONSUMERS
 from bvfs_server.services.schedule import JOBS
 from bvfs_server.services.server import Server
+from bvfs_server.workers.consuming import consume
 from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.relay import relay
 from bvfs_server.workers.upkeep import keep_schedule
@@ -22,6 +24,7 @@ WORKERS: dict[str, Callable[[Server], Awaitable[None]]] = {
     "relay": relay,
     "expiry": expire,
     **{name: partial(keep_schedule, name) for name in JOBS},
+    **{name: partial(consume, name) for name in CONSUMERS},
 }
 _PAUSE_SECONDS = 2
 _FAILURES = Counter("bvfs_worker_failures", "Times that a worker had to start again", ["worker"])

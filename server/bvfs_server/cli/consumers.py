@@ -1,0 +1,70 @@
+"""`usage`, `webhook` and `rebuild`."""
+
+from uuid import UUID
+
+import click
+
+from bvfs.cli.options import json_option
+from bvfs.cli.output import print_record, print_records
+from bvfs_server.cli.common import for_tenants, one_tenant_option, open_server, tenant_option
+from bvfs_server.services import consumers, meter, tenants, webhooks
+
+
+@click.command()
+@tenant_option
+@json_option
+def usage(name: str, as_json: bool) -> None:
+    """Show each author's changes and saved bytes, day by day, as the meter has counted them."""
+    pool = open_server().pool
+    print_records(
+        [day._asdict() for day in meter.days(pool, tenants.named(pool, name).id)], as_json
+    )
+
+
+@click.group()
+def webhook() -> None:
+    """URLs that get a signed POST for each of a tenant's changes."""
+
+
+@webhook.command()
+@click.argument("url")
+@tenant_option
+@json_option
+def add(url: str, name: str, as_json: bool) -> None:
+    """Send the changes from now on to URL, and print the secret that signs them."""
+    pool = open_server().pool
+    hook = webhooks.add(pool, tenants.named(pool, name).id, url)
+    print_record({"id": str(hook.id), "secret": hook.secret}, as_json)
+
+
+@webhook.command("list")
+@tenant_option
+@json_option
+def list_(name: str, as_json: bool) -> None:
+    """List a tenant's webhooks."""
+    pool = open_server().pool
+    hooks = webhooks.every(pool, tenants.named(pool, name).id)
+    print_records([{"id": str(hook.id), "url": hook.url} for hook in hooks], as_json)
+
+
+@webhook.command()
+@click.argument("hook", metavar="ID", type=click.UUID)
+@tenant_option
+@json_option
+def remove(hook: UUID, name: str, as_json: bool) -> None:
+    """Send nothing more to a webhook."""
+    pool = open_server().pool
+    webhooks.remove(pool, tenants.named(pool, name).id, hook)
+    print_record({"removed": str(hook)}, as_json)
+
+
+@click.command()
+@click.argument("chosen", nargs=-1, type=click.Choice(list(consumers.CONSUMERS)))
+@one_tenant_option
+@json_option
+def rebuild(chosen: tuple[str, ...], name: str | None, as_json: bool) -> None:
+    """Count usage anew from the journal, and queue the changes that a webhook has missed."""
+    names = list(chosen or consumers.CONSUMERS)
+    for_tenants(
+        name, lambda server, tenant: {"queued": consumers.rebuild(server, tenant, names)}, as_json
+    )
