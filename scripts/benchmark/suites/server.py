@@ -30,18 +30,18 @@ _COMMAND = sys.executable, "-m", "bvfs_server"
 
 class Server:
     def __init__(self, env: dict[str, str]) -> None:
-        self._env, self._tenants = env, 0
+        self.env, self._tenants = env, 0
         self.url = env["BVFS_SERVER"]
 
     def new_tenant(self) -> dict[str, str]:
         """The environment of its owner's mounts."""
         self._tenants += 1
         create = "tenant", "create", f"t{self._tenants}", "--email", "owner@example.org", "--json"
-        return {"BVFS_TOKEN": json.loads(run(*_COMMAND, *create, env=self._env).output)["token"]}
+        return {"BVFS_TOKEN": json.loads(run(*_COMMAND, *create, env=self.env).output)["token"]}
 
 
 @contextmanager
-def _dev_server() -> Iterator[Server]:
+def dev_server() -> Iterator[Server]:
     with work_folder() as work:
         process = subprocess.Popen(
             [*_COMMAND, "dev", "--dir", work, "--port", "0"], stdout=subprocess.DEVNULL
@@ -155,7 +155,7 @@ PARTS = {"saves": _small_saves, "tree": _large_tree, "local": _local_speed, "que
 def command(parts: tuple[str, ...], json_file: Path | None) -> None:
     """Time replicas of a `bvfs-server dev` on this machine. Default: all parts."""
     figures = []
-    with _dev_server() as server:
+    with dev_server() as server:
         for part in parts or PARTS:
             progress(f"Measuring {part}")
             figures += PARTS[part](server)

@@ -1,3 +1,4 @@
+import asyncio
 import random
 import time
 
@@ -10,10 +11,13 @@ from bvfs.model.operations import Save, Unlink
 from bvfs.model.units import DAY
 from bvfs.namespace import trash
 from bvfs.namespace.intents import Intent, fingerprint
+from bvfs.sync import wire
 from bvfs.upkeep import packer
 from bvfs_server.errors import Busy
-from bvfs_server.services import lifecycle, schedule
+from bvfs_server.services import lifecycle, schedule, storage
 from bvfs_server.services.keeper import keeping
+from bvfs_server.workers.expiry import expire
+from tests.mounts import eventually
 from tests.server.clients import content_of
 from tests.servers import administer, new_tenant
 
@@ -73,3 +77,22 @@ def test_all_jobs_can_be_run_at_once(own_server, monkeypatch):
     assert "are for" in administer(own_server.settings, "worker", "relay", "--once", status=2)
     monkeypatch.setenv("BVFS_PERIODS", "gc")
     assert "cannot be read" in administer(own_server.settings, "worker", status=1)
+
+
+def test_a_tenants_own_rule_expires_its_uploads(own_server):
+    async def until_dropped():
+        worker = asyncio.create_task(expire(own_server))
+        await asyncio.to_thread(eventually, lambda: not uploads(hasty), "the expiry")
+        worker.cancel()
+
+    def uploads(tenant):
+        with tenant.session() as session:
+            return session.query("SELECT id FROM upload")
+
+    with new_tenant(own_server) as one, new_tenant(own_server) as two:
+        patient, hasty = sorted((one, two), key=lambda tenant: tenant.name)
+        for tenant in one, two:
+            storage.presign(own_server, tenant.caller, wire.Presign(bytes(16), 100))
+        administer(own_server.settings, "lifecycle", "--tenant", hasty.name, "--uploads", "0")
+        asyncio.run(until_dropped())
+        assert uploads(patient)

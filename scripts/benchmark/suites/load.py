@@ -1,0 +1,166 @@
+"""Many devices of many tenants, saving at once through two API processes."""
+
+import errno
+import os
+import stat
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing
+from functools import partial
+from pathlib import Path
+from statistics import median, quantiles
+from typing import TypeVar
+
+import click
+
+from benchmark.disk import work_folder
+from benchmark.processes import Failed, progress, run
+from benchmark.report import JSON_OPTION, Figure, publish
+from benchmark.suites.server import dev_server
+from bvfs.content import manifest
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, NodeId, new_id
+from bvfs.model.operations import Make, encode
+from bvfs.model.records import Content
+from bvfs.stores.protocol import StoreUnavailable
+from bvfs.sync import uploads, wire
+from bvfs.sync.client import ServerClient
+from bvfs_server.db.pool import Pool
+from bvfs_server.dev.parts import start_api
+from bvfs_server.dev.processes import free_port
+from bvfs_server.services import tenants
+from bvfs_server.services.server import CODING
+from bvfs_server.settings import Settings
+
+T = TypeVar("T")
+_FILE_BYTES = 4096
+_TRIES = 5
+_BATCHES, _BATCH_FILES = 5, 1000
+_SIZE = "SELECT sum(pg_total_relation_size(name)) FROM unnest(?::regclass[]) name"
+_ROWS = {"a chunk": ["chunk"], "a file": ["node", "entry", "version", "change"]}
+
+
+class Device:
+    """It speaks as a mount does, but keeps no catalog, so that the server gets the processor."""
+
+    def __init__(self, client: ServerClient, scratch: Path) -> None:
+        self._client, self._scratch, self._id = client, scratch, new_id()
+        hello = wire.Hello(wire.FORMAT, self._id, "load", b"/", 0)
+        self._epoch, self._cursor = client.call(wire.HELLO, hello).epoch, 0
+        self.acknowledged: set[NodeId] = set()
+        self.seen: set[NodeId] = set()
+        self.pushes: list[float] = []
+        self.saves: list[float] = []
+        self.retries = 0
+
+    def work(self, seconds: float) -> None:
+        end = time.perf_counter() + seconds
+        while time.perf_counter() < end:
+            self.save(1)
+            self.pull()
+
+    def save(self, files: int) -> None:
+        began, pieces = time.perf_counter(), [os.urandom(_FILE_BYTES) for _ in range(files)]
+        chunks = {CODING.digest(piece): piece for piece in pieces}
+        self._retried(partial(uploads.negotiate, self._client, list(chunks)))
+        self._retried(partial(uploads.upload, self._client, self._scratch, CODING, chunks.items()))
+        made = [_new_file(chunk) for chunk in chunks]
+        sent = tuple(wire.Sent(n, encode(op), None, None, False, None) for n, op in enumerate(made))
+        push = wire.Push(self._id, self._epoch, len(self.pushes) + 1, sent, ())
+        uploaded = time.perf_counter()
+        last = self._retried(partial(self._client.call, wire.PUSH, push)).outcomes[-1]
+        if last.refusal:
+            raise Failed(f"A save was refused: {last.refusal.cause}")
+        self.pushes.append(time.perf_counter() - uploaded)
+        self.saves.append(time.perf_counter() - began)
+        self.acknowledged.update(op.node for op in made)
+
+    def pull(self) -> None:
+        head = None
+        while self._cursor != head:
+            pull = wire.Pull(self._id, self._epoch, self._cursor, self._cursor, 0)
+            self._cursor, head, batches = self._retried(partial(self._client.call, wire.PULL, pull))
+            for table, columns, rows in batches:
+                if table == "version":
+                    self.seen.update(row[columns.index("node")] for row in rows)
+
+    def _retried(self, request: Callable[[], T]) -> T:
+        for _ in range(_TRIES - 1):
+            try:
+                return request()
+            except BvfsError as error:
+                if not isinstance(error, StoreUnavailable) and error.errno != errno.EAGAIN:
+                    raise
+                self.retries += 1
+        return request()
+
+
+def _new_file(chunk: bytes) -> Make:
+    root, _ = manifest.build([manifest.Run(chunk, 0, _FILE_BYTES)], CODING.digest)
+    content, node = Content(root, _FILE_BYTES, _FILE_BYTES, chunk), new_id()
+    name, mode = node.hex().encode(), stat.S_IFREG | 0o644
+    return Make(time.time_ns(), node, ROOT, name, mode, 0, 0, content=content)
+
+
+def _load(teams: list[list[Device]], seconds: float) -> list[Figure]:
+    devices = [device for team in teams for device in team]
+    with ThreadPoolExecutor(len(devices)) as threads:
+        began = time.perf_counter()
+        list(threads.map(lambda device: device.work(seconds), devices))
+        elapsed = time.perf_counter() - began
+        list(threads.map(Device.pull, devices))
+    lost = {node for team in teams for a in team for b in team for node in a.acknowledged - b.seen}
+    pushes = [each for device in devices for each in device.pushes]
+    saves = [each for device in devices for each in device.saves]
+    figures = [
+        Figure(f"Commits, by {len(devices)} devices of {len(teams)} tenants", len(saves), ""),
+        Figure("Commits a second", len(saves) / elapsed, "/s"),
+    ]
+    for what, times in ("A push", pushes), ("A whole save, with its upload", saves):
+        slowest = quantiles(times, n=100, method="inclusive")[-1]
+        figures.append(Figure(f"{what} (median)", median(times), "s"))
+        figures.append(Figure(f"{what} (99th percentile)", slowest, "s"))
+    return [
+        *figures,
+        Figure("Requests that had to be repeated", sum(each.retries for each in devices), ""),
+        Figure("Acknowledged changes that a device lacks", len(lost), "", ("at most", 0)),
+    ]
+
+
+def _footprint(pool: Pool, device: Device) -> list[Figure]:
+    def sizes() -> list[int]:
+        with pool.session(None) as session:
+            return [session.query(_SIZE, tables)[0][0] for tables in _ROWS.values()]
+
+    before = sizes()
+    for _ in range(_BATCHES):
+        device.save(_BATCH_FILES)
+    return [
+        Figure(f"Postgres keeps for {what}", (new - old) / (_BATCHES * _BATCH_FILES), "B")
+        for what, old, new in zip(_ROWS, before, sizes(), strict=True)
+    ]
+
+
+@click.command(params=[JSON_OPTION])
+@click.option("--tenants", "count", type=click.IntRange(1), default=20, show_default=True)
+@click.option("--devices", type=click.IntRange(2), default=10, help="Of each tenant. Default: 10.")
+@click.option("--seconds", type=click.IntRange(1), default=40, show_default=True)
+def command(count: int, devices: int, seconds: int, json_file: Path | None) -> None:
+    """Load a `bvfs-server dev` and a second API process. No device pauses between its saves."""
+    with dev_server() as server, work_folder() as work, ExitStack() as stack:
+        settings = Settings(server.env["BVFS_DATABASE_URL"], server.env["BVFS_STORE_URL"])
+        stack.callback(start_api(settings, work / "api.log", port := free_port()).stop)
+        pool, teams = stack.enter_context(closing(Pool(settings.database_url))), []
+        for number in range(count):
+            _, token = tenants.create(pool, f"load{number}", "owner@example.org")
+            urls = server.url, f"http://127.0.0.1:{port}"
+            clients = [stack.enter_context(closing(ServerClient(url, token))) for url in urls]
+            teams.append([Device(clients[each % 2], work) for each in range(devices)])
+        progress(f"Saving for {seconds} s")
+        figures = _load(teams, seconds)
+        progress("Checking every tenant")
+        run(sys.executable, "-m", "bvfs_server", "check", "--data", env=server.env)
+        figures += _footprint(pool, teams[0][0])
+    publish(figures, json_file)
