@@ -1,19 +1,16 @@
 """Differences as a unified diff, in git's form, which `git apply` and `patch -p1` take."""
 
-import io
 from collections.abc import Iterator
 from stat import S_IFMT
-
-from patiencediff import PatienceSequenceMatcher
 
 from bvfs.content.reader import Reader
 from bvfs.model.limits import MIB
 from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.namespace.diff import Difference, same_content
+from bvfs.namespace.hunks import hunks
 
 TEXT_BYTES = 32 * MIB
-_CONTEXT = 3
 
 
 Line = tuple[bytes, bool]
@@ -38,7 +35,7 @@ def lines(reader: Reader, difference: Difference) -> Iterator[Line]:
         # `patch` needs the tab to find the end of a name that has a space in it.
         yield b"--- " + before + b"\t" * (b" " in before), True
         yield b"+++ " + after + b"\t" * (b" " in after), True
-        yield from ((line, False) for line in _hunks(old_text, new_text))
+        yield from ((line, False) for line in hunks(old_text, new_text))
 
 
 def _heading(difference: Difference) -> Iterator[bytes]:
@@ -63,28 +60,6 @@ def _text(reader: Reader, node: Node | None) -> bytes | None:
         return None
     data = b"".join(reader.stream(reader.rows.content(node)))
     return None if b"\0" in data else data
-
-
-def _hunks(old: bytes, new: bytes) -> Iterator[bytes]:
-    before, after = io.BytesIO(old).readlines(), io.BytesIO(new).readlines()
-    # difflib's own matcher takes minutes on a long file with many changes.
-    for hunk in PatienceSequenceMatcher(None, before, after).get_grouped_opcodes(_CONTEXT):
-        yield b"@@ -%s +%s @@" % (_span(hunk[0][1], hunk[-1][2]), _span(hunk[0][3], hunk[-1][4]))
-        for kind, start, end, new_start, new_end in hunk:
-            yield from _marked(b" " if kind == "equal" else b"-", before[start:end])
-            if kind != "equal":
-                yield from _marked(b"+", after[new_start:new_end])
-
-
-def _span(start: int, end: int) -> bytes:
-    return b"%d" % end if end - start == 1 else b"%d,%d" % (start + (end > start), end - start)
-
-
-def _marked(mark: bytes, texts: list[bytes]) -> Iterator[bytes]:
-    for text in texts:
-        yield mark + text.removesuffix(b"\n")
-        if not text.endswith(b"\n"):
-            yield rb"\ No newline at end of file"
 
 
 def _quoted(path: bytes) -> bytes:
