@@ -1,6 +1,7 @@
 """Reading the tree, now or at any seq. No method leaves a cursor open."""
 
 import errno
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from bvfs.catalog.database import Database, Row
@@ -54,6 +55,10 @@ class Rows:
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
         return list(self.database.execute(sql, bindings))
+
+    def steady(self) -> AbstractContextManager[None]:
+        """Read one commit throughout. Rows that lie in a transaction already do."""
+        return nullcontext()
 
     def head(self) -> int:
         """The seq of the latest change."""

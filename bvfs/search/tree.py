@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from bvfs.catalog.rows import require_content
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.rows import Rows, require_content
 from bvfs.content.reader import Reader
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import EMPTY, Content, Node
@@ -39,9 +38,7 @@ def key_of(content: Content) -> bytes:
 
 
 class Tree:
-    def __init__(
-        self, rows: CatalogReader, reader: Reader, scratch_patterns: Sequence[str] | None
-    ) -> None:
+    def __init__(self, rows: Rows, reader: Reader, scratch_patterns: Sequence[str] | None) -> None:
         self.rows, self.reader, self.scratch_patterns = rows, reader, scratch_patterns
 
     @cached_property

@@ -1,0 +1,36 @@
+"""Search in REST."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel
+
+from bvfs_server.api import shapes
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import NodeName, ref_of
+from bvfs_server.services import search
+
+router = APIRouter(prefix="/v1", tags=["search"])
+
+
+class Hit(BaseModel):
+    node: shapes.Node
+    score: float
+    snippet: str
+
+
+@router.get("/search")
+def search_files(
+    server: TheServer,
+    caller: TheCaller,
+    q: Annotated[str, Query(description="Words. Quotes make a phrase, and a final * a prefix.")],
+    node: NodeName = "root",
+    path: str = "",
+    limit: Annotated[int, Query(ge=1, le=search.HITS)] = search.DEFAULT_HITS,
+) -> list[Hit]:
+    """The files at or under a path that have every word in their name or text, best first."""
+    ref = None if (node, path.strip("/")) == ("root", "") else ref_of(node, path)
+    return [
+        Hit(node=shapes.Node.of(item), score=score, snippet=snippet)
+        for item, score, snippet in search.search(server, caller, q, ref, limit)
+    ]
