@@ -21,10 +21,12 @@ from bvfs_server.api import (
     nodes,
     objects,
     oversight,
+    search,
     shares,
     sync,
     tus,
     uploads,
+    web,
 )
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import Changes
@@ -46,6 +48,8 @@ ROUTERS = (
     shares.router,
     links.router,
     oversight.router,
+    search.router,
+    *web.ROUTERS,
 )
 
 

@@ -9,8 +9,9 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from bvfs.model.text import shown
+from bvfs.model.text import for_reading, shown
 from bvfs.model.units import format_size
+from bvfs.namespace import paths
 from bvfs_server.api.shapes import moment
 
 _TEMPLATES = Environment(
@@ -21,7 +22,12 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters.update(
-    name=shown, size=format_size, time=lambda ns: f"{moment(ns):%Y-%m-%d %H:%M} UTC"
+    name=shown,
+    text=for_reading,
+    folder=lambda path: paths.split(path)[0],
+    last_name=lambda path: shown(paths.split(path)[1]),
+    size=format_size,
+    time=lambda ns: f"{moment(ns):%Y-%m-%d %H:%M} UTC",
 )
 _STYLE = _TEMPLATES.get_template("style.css").render()
 _STYLE_HASH = b64encode(sha256(_STYLE.encode()).digest()).decode()

@@ -14,6 +14,7 @@ from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services import links, shares
 from bvfs_server.services.callers import Permission
+from bvfs_server.services.server import Server
 
 router = APIRouter(prefix="/v1/shares", tags=["shares"])
 
@@ -66,8 +67,12 @@ def add_share(request: Request, server: TheServer, caller: TheCaller, asked: New
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads
     )
     share, secret = shares.add(server.pool, caller, ref_of(asked.node, asked.path), terms)
+    return Share.of(share, url_of(request, server, secret))
+
+
+def url_of(request: Request, server: Server, secret: str | None) -> str:
     base = server.settings.public_url or str(request.base_url).rstrip("/")
-    return Share.of(share, f"{base}{links.PATH}/{secret}" if secret else base)
+    return f"{base}{links.PATH}/{secret}" if secret else base
 
 
 @router.get("")

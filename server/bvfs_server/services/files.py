@@ -17,8 +17,8 @@ from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs_server.db.pool import Pool
-from bvfs_server.errors import Invalid
-from bvfs_server.services.access import Ref, Right, locate
+from bvfs_server.errors import Forbidden, Invalid
+from bvfs_server.services.access import Ref, Right, locate, may
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
 from bvfs_server.services.server import Server
@@ -60,6 +60,16 @@ def resolve(server: Server, caller: Caller, ref: Ref) -> Item:
     with reading(server, caller) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
         return Item(place.path, place.require())
+
+
+def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
+    """What the caller may do there, so that a page offers nothing that would be refused."""
+    with reading(server, caller) as rows:
+        try:
+            node = locate(rows, caller, Right.VIEW, ref).nearest
+        except Forbidden:
+            return set()
+        return {right for right in Right if may(rows, caller, right, node.id)}
 
 
 def children(

@@ -1,0 +1,7 @@
+"""The pages of a user who has signed in. They run no script."""
+
+from bvfs_server.api.web import browsing, past, searching, sharing, signing_in, uploading, usage
+
+ROUTERS = tuple(
+    each.router for each in (signing_in, browsing, uploading, past, sharing, searching, usage)
+)

@@ -1,0 +1,34 @@
+"""A page's address is `/PAGE/PATH`. The path is quoted bytes, since a name need not be UTF-8."""
+
+from typing import Annotated
+from urllib.parse import quote, unquote_to_bytes, urlencode
+
+from fastapi import Depends, Request
+from fastapi.responses import RedirectResponse
+from starlette.convertors import PathConvertor, register_url_convertor
+
+from bvfs_server.services.access import Ref
+
+
+class _AnyPath(PathConvertor):
+    regex = "(?s:.*)"  # Starlette's own stops at a line break, which a name may have.
+
+
+register_url_convertor("any_path", _AnyPath())
+PATH = "{path:any_path}"
+
+
+def address(page: str, path: bytes = b"", **query: object) -> str:
+    return f"/{page}/{quote(path.strip(b'/'))}" + (f"?{urlencode(query)}" if query else "")
+
+
+def go_to(page: str, path: bytes = b"", **query: object) -> RedirectResponse:
+    return RedirectResponse(address(page, path, **query), 303)
+
+
+async def _ref(request: Request) -> Ref:
+    names = unquote_to_bytes(request.scope["raw_path"]).split(b"/")[2:]
+    return Ref(path=b"/".join(filter(None, names)))
+
+
+TheRef = Annotated[Ref, Depends(_ref)]

@@ -1,0 +1,74 @@
+"""The present: folders, files and downloads, and the forms that change a folder."""
+
+from typing import Annotated
+
+from fastapi import Form, Response
+
+from bvfs.namespace import paths
+from bvfs_server.api import downloads
+from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.forms import PROVED
+from bvfs_server.api.web.visits import TheVisit, Visit, page_router
+from bvfs_server.services import files, files_edits, files_past, files_text, shares
+from bvfs_server.services.access import Ref
+from bvfs_server.services.pages import PAGE_ITEMS
+
+router = page_router()
+
+
+@router.get("/")
+def home() -> Response:
+    return go_to("files")
+
+
+@router.get(f"/files/{PATH}")
+def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
+    server, caller = visit.server, visit.caller
+    if not ref.path and not files.rights(server, caller, ref):
+        return _shared_with(visit)
+    item = files.resolve(server, caller, ref)
+    values = {"path": item.path, "node": item.node, **surroundings(visit, item.path)}
+    if not item.node.is_folder:
+        opening = files_text.opening(server, caller, ref) if item.node.is_file else None
+        return visit.page("file.html", opening=opening, **values)
+    found, following = files.children(server, caller, ref, cursor, PAGE_ITEMS)
+    found.sort(key=lambda each: (not each.node.is_folder, each.path.lower()))
+    return visit.page("folder.html", items=found, next=following, **values)
+
+
+def surroundings(visit: Visit, path: bytes) -> dict[str, object]:
+    """What the heading of a page about a path needs."""
+    server, caller, above = visit.server, visit.caller, list[bytes]()
+    folder = paths.split(path)[0]
+    while paths.parts(folder) and files.rights(server, caller, Ref(path=folder)):
+        above.insert(0, folder)
+        folder = paths.split(folder)[0]
+    rights = files.rights(server, caller, Ref(path=path))
+    return {"above": above, "may": {right.name.lower() for right in rights}}
+
+
+def _shared_with(visit: Visit) -> Response:
+    every = shares.every(visit.server.pool, visit.caller)
+    held = [share for share in every if share.user == visit.caller.email and share.path]
+    return visit.page("shared.html", shares=held)
+
+
+@router.get(f"/download/{PATH}")
+def download(visit: TheVisit, ref: TheRef, version: int | None = None) -> Response:
+    request, server, caller = visit.request, visit.server, visit.caller
+    if version is None and (item := files.resolve(server, caller, ref)).node.is_folder:
+        return downloads.send_zip(request, server, caller, ref, item.path)
+    return downloads.send(request, server, files_past.download(server, caller, ref, version))
+
+
+@router.post(f"/new-folder/{PATH}", dependencies=PROVED)
+def make_folder(visit: TheVisit, ref: TheRef, name: Annotated[str, Form()] = "") -> Response:
+    paths.check_name(name.encode())
+    inside = Ref(path=paths.join(ref.path, name.encode()))
+    return go_to("files", files_edits.make_folder(visit.server, visit.caller, inside).path)
+
+
+@router.post(f"/delete/{PATH}", dependencies=PROVED)
+def delete(visit: TheVisit, ref: TheRef) -> Response:
+    files_edits.trash(visit.server, visit.caller, ref)
+    return go_to("files", paths.split(ref.path)[0], done="deleted")

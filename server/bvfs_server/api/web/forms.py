@@ -1,0 +1,30 @@
+"""Proof that a form was sent from one of these pages, and not by another site."""
+
+import hmac
+from typing import Annotated
+
+from fastapi import Depends, Form, Request
+
+from bvfs_server.api.context import TheServer
+from bvfs_server.errors import Forbidden
+from bvfs_server.services.server import Server
+
+COOKIE = "bvfs_session"
+
+
+def proof_of(server: Server, cookie: str) -> str:
+    """Every form carries it. Another site can read neither it nor the cookie."""
+    return hmac.digest(server.signing_key, b"form\n" + cookie.encode(), "sha256").hex()
+
+
+def require_proof(request: Request, server: TheServer, proof: Annotated[str, Form()] = "") -> None:
+    cookie = request.cookies.get(COOKIE, "")
+    # A neighbouring subdomain can plant a cookie whose proof it knows, but not this header.
+    is_from_here = request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
+    is_proved = hmac.compare_digest(proof.encode(), proof_of(server, cookie).encode())
+    if not (cookie and is_from_here and is_proved):
+        cause = "The form is out of date, or came from another site"
+        raise Forbidden(cause, "Go back, load the page again, and send it once more")
+
+
+PROVED = [Depends(require_proof)]

@@ -1,0 +1,14 @@
+"""The results of the search box."""
+
+from fastapi import Response
+
+from bvfs_server.api.web.visits import TheVisit, page_router
+from bvfs_server.services import search
+
+router = page_router()
+
+
+@router.get("/search")
+def search_files(visit: TheVisit, q: str = "") -> Response:
+    hits = search.search(visit.server, visit.caller, q, limit=search.HITS)
+    return visit.page("search.html", query=q, hits=hits, is_full=len(hits) == search.HITS)

@@ -1,0 +1,55 @@
+"""Listing, making and revoking shares."""
+
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import Form, Response
+
+from bvfs.model.units import LARGEST, parse_age
+from bvfs_server.api.shares import url_of
+from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.browsing import surroundings
+from bvfs_server.api.web.forms import PROVED
+from bvfs_server.api.web.visits import TheVisit, Visit, page_router
+from bvfs_server.services import files, shares
+from bvfs_server.services.access import Ref
+from bvfs_server.services.callers import Permission
+
+router = page_router()
+
+
+@router.get(f"/shares/{PATH}")
+def list_shares(visit: TheVisit, ref: TheRef) -> Response:
+    return _page(visit, ref)
+
+
+@router.post(f"/shares/{PATH}", dependencies=PROVED)
+def add_share(
+    visit: TheVisit,
+    ref: TheRef,
+    user: Annotated[str | None, Form()] = None,
+    permission: Annotated[Permission, Form()] = Permission.VIEW,
+    expires: Annotated[str, Form(max_length=64)] = "",
+    password: Annotated[str | None, Form()] = None,
+    max_downloads: Annotated[int | None, Form(le=LARGEST)] = None,
+) -> Response:
+    lifetime = parse_age(expires) if expires else None
+    terms = shares.Terms(user, permission, lifetime, password, max_downloads)
+    _, secret = shares.add(visit.server.pool, visit.caller, ref, terms)
+    if secret:  # It must not travel in an address, and cannot be had again.
+        return _page(visit, ref, url_of(visit.request, visit.server, secret))
+    return go_to("shares", ref.path, done="shared")
+
+
+@router.post(f"/revoke/{PATH}", dependencies=PROVED)
+def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -> Response:
+    shares.revoke(visit.server.pool, visit.caller, share)
+    return go_to("shares", ref.path, done="revoked")
+
+
+def _page(visit: Visit, ref: Ref, link: str | None = None) -> Response:
+    server, caller = visit.server, visit.caller
+    found = shares.every(server.pool, caller, ref if ref.path else None)
+    node = files.resolve(server, caller, ref).node if ref.path else None
+    values = {"path": ref.path, "node": node, "link": link}
+    return visit.page("shares.html", shares=found, **values, **surroundings(visit, ref.path))

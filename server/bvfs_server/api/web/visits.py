@@ -1,0 +1,78 @@
+"""Who is asking for a page, and the frame that their pages share."""
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import urlencode
+
+from fastapi import APIRouter, Depends, Request, Response
+from fastapi.responses import RedirectResponse
+from fastapi.routing import APIRoute
+
+from bvfs.model.errors import BvfsError
+from bvfs_server.api import failures
+from bvfs_server.api.context import TheServer
+from bvfs_server.api.rendering import page
+from bvfs_server.api.web import forms
+from bvfs_server.api.web.addresses import address
+from bvfs_server.errors import Unauthenticated
+from bvfs_server.services import sessions
+from bvfs_server.services.callers import Caller
+from bvfs_server.services.server import Server
+
+SIGN_IN = "/sign-in"
+
+
+@dataclass(frozen=True)
+class Visit:
+    request: Request
+    server: Server
+    caller: Caller
+
+    def page(self, template: str, status: int = 200, /, **values: object) -> Response:
+        frame = {
+            "user": self.caller,
+            "proof": forms.proof_of(self.server, self.request.cookies[forms.COOKIE]),
+            "done": self.request.query_params.get("done"),
+            "address": address,
+        }
+        return page(f"web/{template}", status, **frame, **values)
+
+
+def _visit(request: Request, server: TheServer) -> Visit:
+    caller = sessions.authenticate(server, request.cookies.get(forms.COOKIE, ""))
+    request.state.visit = visit = Visit(request, server, caller)
+    return visit
+
+
+TheVisit = Annotated[Visit, Depends(_visit)]
+
+
+class _PageRoute(APIRoute):
+    """Sends a stranger to sign in, and shows a user a refusal inside their frame."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def answer(request: Request) -> Response:
+            try:
+                return await handle(request)
+            except Unauthenticated:
+                return _to_sign_in(request)
+            except BvfsError as error:
+                visit: Visit | None = getattr(request.state, "visit", None)
+                if visit is None or (status := failures.status_of(error)) >= 429:
+                    raise
+                return visit.page("refusal.html", status, error=error)
+
+        return answer
+
+
+def _to_sign_in(request: Request) -> Response:
+    asked = b"?".join(filter(None, (request.scope["raw_path"], request.scope["query_string"])))
+    query = f"?{urlencode({'to': asked})}" if request.method == "GET" else ""
+    return RedirectResponse(SIGN_IN + query, 303)
+
+
+def page_router() -> APIRouter:
+    return APIRouter(route_class=_PageRoute, include_in_schema=False)

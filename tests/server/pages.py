@@ -1,0 +1,29 @@
+"""The web pages, without a browser."""
+
+import re
+from contextlib import contextmanager
+
+import httpx
+
+
+class Form(httpx.Client):
+    """A client that keeps cookies, and sends the proof that forms carry."""
+
+    def __init__(self, url):
+        super().__init__(base_url=url, headers={"Accept": "text/html"}, timeout=60, trust_env=False)
+        self.proof = ""
+
+    def load(self, url):
+        self.proof = re.search(r'name="proof" value="(\w+)"', self.get(url).text)[1]
+
+    def submit(self, url, files=None, headers=None, **fields):
+        return self.post(url, data={"proof": self.proof, **fields}, files=files, headers=headers)
+
+
+@contextmanager
+def signed_in(url, token):
+    with Form(url) as form:
+        form.load("/sign-in")
+        assert form.submit("/sign-in", token=token).status_code == 303
+        form.load("/sign-in")
+        yield form
