@@ -54,6 +54,8 @@ class Resolver(Whereabouts):
             (self._exchange if op.exchange else self._rename)(intent, op, node)
         elif isinstance(op, SetLabel):
             self._label(op)
+        elif isinstance(op, SetAttrs):
+            self._apply(op._replace(node=self._replacement(node).id))
         elif isinstance(op, Merged) and not 0 < op.seq < self._tx.seq:
             # If another device has changed the fork, its base stays, and the next merge takes that.
             if intent.saw == tree_fingerprint(self._tx, op.node, self._tx.head()):
@@ -220,6 +222,14 @@ class Resolver(Whereabouts):
             if op.name == op.node or self._tx.find_node(op.name) is None:
                 return
         self._apply(op)
+
+    def _replacement(self, node: Node) -> Node:
+        """The file that another device has saved in a deleted one's place; or else that one."""
+        if node.links or not node.is_file:
+            return node
+        heir = self._tx.node(heirs.successor(self._tx, node.id))
+        names = self._tx.entries_of(heir.id) if heir.is_file else []
+        return heir if names and not self._is_own(names[0]) else node
 
     def _remainder(self, op: Operation, node: Node) -> Operation | None:
         """For operations that take no name in the tree, the later wins."""

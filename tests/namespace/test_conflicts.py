@@ -2,9 +2,11 @@
 
 import itertools
 import re
+import time
 
 import pytest
 
+from bvfs.model.operations import SetAttrs
 from bvfs.namespace import conflict_names, paths
 from tests.replicas import SAVES, converge
 
@@ -97,6 +99,16 @@ async def test_an_edit_survives_under_the_name_that_it_was_edited_at(pair, meet,
         await pair[1 - editor].move(b"/g", b"/h")
         await pair[1 - editor].remove(b"/h")
     assert without_backups(await meet()) == {way.encode(): b"edited" for way in SAVES}
+
+
+async def test_a_mode_goes_to_the_file_that_another_devices_save_put_in_place(pair, meet):
+    names = {b"/" + way.encode(): way for way in SAVES if way != "emacs"}  # Its old file lives on.
+    one, two = await share(pair, *names)
+    for name, way in names.items():
+        await one.save(name, b"edited", way)
+        await two.apply(SetAttrs(time.time_ns(), two.node(name).id, mode=0o755))
+    assert set((await meet()).values()) == {b"edited"}
+    assert {one.node(name).mode & 0o777 for name in names} == {0o755}
 
 
 async def test_a_save_does_not_follow_its_own_backup_by_a_hard_link(pair, meet):
