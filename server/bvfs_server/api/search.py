@@ -5,8 +5,10 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import BaseModel
 
+from bvfs.namespace.labels import Wanted
 from bvfs_server.api import shapes
 from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.labels import Several
 from bvfs_server.api.refs import NodeName, ref_of
 from bvfs_server.services import search
 
@@ -26,11 +28,14 @@ def search_files(
     q: Annotated[str, Query(description="Words. Quotes make a phrase, and a final * a prefix.")],
     node: NodeName = "root",
     path: str = "",
+    tag: Several = (),
+    meta: Several = (),
     limit: Annotated[int, Query(ge=1, le=search.HITS)] = search.DEFAULT_HITS,
 ) -> list[Hit]:
     """The files at or under a path that have every word in their name or text, best first."""
     ref = None if (node, path.strip("/")) == ("root", "") else ref_of(node, path)
+    wanted = Wanted.parse(tag, meta)
     return [
         Hit(node=shapes.Node.of(item), score=score, snippet=snippet)
-        for item, score, snippet in search.search(server, caller, q, ref, limit)
+        for item, score, snippet in search.search(server, caller, q, ref, limit, wanted)
     ]

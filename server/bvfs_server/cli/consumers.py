@@ -7,7 +7,10 @@ import click
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
 from bvfs_server.cli.common import for_tenants, one_tenant_option, open_server, tenant_option
-from bvfs_server.services import consumers, meter, tenants, webhooks
+from bvfs_server.services import consumers, indexing, meter, tenants, webhooks
+from bvfs_server.services.server import Server
+
+_INDEXER = "indexer"
 
 
 @click.command()
@@ -59,12 +62,16 @@ def remove(hook: UUID, name: str, as_json: bool) -> None:
 
 
 @click.command()
-@click.argument("chosen", nargs=-1, type=click.Choice(list(consumers.CONSUMERS)))
+@click.argument("chosen", nargs=-1, type=click.Choice([*consumers.CONSUMERS, _INDEXER]))
 @one_tenant_option
 @json_option
 def rebuild(chosen: tuple[str, ...], name: str | None, as_json: bool) -> None:
-    """Count usage anew from the journal, and queue the changes that a webhook has missed."""
-    names = list(chosen or consumers.CONSUMERS)
-    for_tenants(
-        name, lambda server, tenant: {"queued": consumers.rebuild(server, tenant, names)}, as_json
-    )
+    """Make usage and the search index anew, and queue the changes that a webhook has missed."""
+    names = [each for each in chosen or consumers.CONSUMERS if each != _INDEXER]
+
+    def rebuild_one(server: Server, tenant: UUID) -> dict[str, object]:
+        if not chosen or _INDEXER in chosen:
+            indexing.clear(server.pool, tenant)
+        return {"queued": consumers.rebuild(server, tenant, names) if names else 0}
+
+    for_tenants(name, rebuild_one, as_json)

@@ -13,6 +13,7 @@ from bvfs_server.db.session import Session
 PASSING = {
     *("upload", "promised", "outbox", "file_upload", "file_part", "backup", "job"),
     *("pack_site", "pack_read", "usage", "metered", "consumer", "failed_event"),
+    *("search_cursor", "search_content", "search_file", "search_passage"),
 }
 _PAGE_ROWS = 5000
 _CONTAINED = """SELECT relname FROM pg_class

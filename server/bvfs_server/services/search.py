@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NOW
 from bvfs.namespace import paths
+from bvfs.namespace.labels import Wanted
 from bvfs.search.snippets import snippet
 from bvfs.search.words import parse_query
 from bvfs_server.db import lexemes
@@ -24,7 +26,8 @@ _MATCHES = f"""WITH
     term AS MATERIALIZED (SELECT unnest(?1::text[])::tsquery AS query),
     file AS MATERIALIZED (SELECT * FROM search_file WHERE EXISTS (
         SELECT FROM unnest(?2::bytea[]) top
-        WHERE substring(path || '/'::bytea FOR length(top)) = top)),
+        WHERE substring(path || '/'::bytea FOR length(top)) = top)
+        AND (?4::bytea[] IS NULL OR node = ANY(?4))),
     in_text AS MATERIALIZED (
         SELECT content, query, max(ts_rank(words, query, 1)) AS score FROM search_passage, term
         WHERE content IN (SELECT content FROM file) AND words @@ query GROUP BY content, query),
@@ -48,7 +51,12 @@ class Hit(NamedTuple):
 
 
 def search(
-    server: Server, caller: Caller, query: str, ref: Ref | None = None, limit: int = DEFAULT_HITS
+    server: Server,
+    caller: Caller,
+    query: str,
+    ref: Ref | None = None,
+    limit: int = DEFAULT_HITS,
+    wanted: Wanted | None = None,
 ) -> list[Hit]:
     """The best first, at or under `ref`, or else in all that the caller may see."""
     terms = parse_query(query)
@@ -59,7 +67,9 @@ def search(
     with server.pool.session(caller.tenant, steady=True) as session:
         rows = Rows(session)
         tops = [top.rstrip(b"/") + b"/" for top in _tops(rows, caller, ref)]
-        for path, node, version, content, score in session.query(_MATCHES, queries, tops, limit):
+        nodes = None if wanted is None else wanted.nodes(rows, NOW)
+        matches = session.query(_MATCHES, queries, tops, limit, None if nodes is None else [*nodes])
+        for path, node, version, content, score in matches:
             # The index lags, and by now the path may hold something else, or lie in another share.
             now = paths.find(rows, path)
             if now and (now.id, now.version) == (node, version):

@@ -4,13 +4,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from bvfs.search.extraction import Extractor
+from bvfs_server.db import records
 from bvfs_server.db.lexemes import passages
 from bvfs_server.services import indexing
 from bvfs_server.workers.indexer import index
 from tests.server.rest import ok
 from tests.server.searching import catch_up
 from tests.server.sharing import new_user, revoke, share
-from tests.servers import http_client
+from tests.servers import administer, http_client
 
 
 def hits(http, query, **more):
@@ -67,6 +68,19 @@ def test_text_is_read_as_people_save_it(rest, found, data, query):
     assert found("hidden") == []
 
 
+def test_labels_narrow_a_search(rest, found):
+    for name in "abc":
+        rest.put(name, b"needle")
+    ok(rest.ask("PATCH", "labels", "c", json={"add_tags": ["draft"], "meta": {"year": "2020"}}))
+    assert found("needle", tag="Draft", limit=1) == found("needle", meta="year=2020") == ["/c"]
+    assert found("needle", tag="final") == []
+
+
+def test_the_index_is_not_backed_up(tenant):
+    with tenant.session() as session:
+        assert not [table for table in records.tables(session) if table.startswith("search")]
+
+
 def test_any_query_is_text(rest, found):
     rest.put("file", b"it's a & b")
     for query in ("it's", "a & b", "'a' | !b", "a:* <-> (b", "\\a\0", '"a', "a a"):
@@ -108,7 +122,7 @@ def test_built_again_by_two_at_once_the_index_is_what_it_was(rest, tenant, monke
         rest.put(f"folder{number % 3}/file{number % 8}", b"text %d" % number)
         catch_up(tenant)
     before = rows_of(tenant)
-    indexing.clear(tenant.server.pool, tenant.id)
+    administer(tenant.server.settings, "rebuild", "indexer", "--tenant", tenant.name)
     assert not any(rows_of(tenant))
     with ThreadPoolExecutor() as threads:
         list(threads.map(catch_up, [tenant] * 2))

@@ -1,10 +1,12 @@
-"""How much of its quota a tenant uses."""
+"""How much of its quota a tenant uses, and who has changed how much."""
 
 from fastapi import Response
 
 from bvfs_server.api.web.visits import TheVisit, page_router
-from bvfs_server.services import tenants
+from bvfs_server.services import meter, tenants
 from bvfs_server.services.callers import Role
+
+_ROWS = 100
 
 router = page_router()
 
@@ -12,4 +14,6 @@ router = page_router()
 @router.get("/usage")
 def usage(visit: TheVisit) -> Response:
     visit.caller.require(Role.MEMBER)
-    return visit.page("usage.html", head=tenants.usage(visit.server.pool, visit.caller.tenant))
+    pool, tenant = visit.server.pool, visit.caller.tenant
+    latest = meter.days(pool, tenant)[::-1][:_ROWS]
+    return visit.page("usage.html", head=tenants.usage(pool, tenant), days=latest)

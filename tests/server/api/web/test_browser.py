@@ -11,7 +11,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from bvfs.model.text import shown
-from bvfs_server.services import files_edits, tenants, users
+from bvfs_server.services import files_edits, meter, tenants, users
 from bvfs_server.services.access import Ref
 from bvfs_server.services.callers import Role
 from tests.mounts import require_programs
@@ -239,7 +239,9 @@ def test_usage_and_search(page, rest, tenant, screenshot):
     rest.put("Projects/plan.md", PLAN.format("Friday").encode())
     rest.put("large", random.Random(1).randbytes(2**20))
     tenants.set_quota(tenant.server.pool, tenant.id, 2**22)
+    meter.rebuild(tenant.server, tenant.id)
     click(page, "Usage")
+    expect(row(page, tenant.caller.email).first).to_be_visible()
     expect(page.get_by_role("main")).to_contain_text("1.0 MiB used of 4.0 MiB")
     screenshot(page, "usage")
     catch_up(tenant)
