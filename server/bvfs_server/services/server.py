@@ -1,6 +1,7 @@
 """What every service works with: the settings, Postgres and the store."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +21,7 @@ from bvfs.stores.urls import open_store
 from bvfs_server.db import sites
 from bvfs_server.db.ephemera import Ephemera, SharedEphemera
 from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.settings import Settings
@@ -103,7 +105,13 @@ class Server:
         return Packs(outbox, store, CODING)
 
     def reader_of(self, tenant: UUID, rows: Rows) -> Reader:
-        """What it reads counts as in use, and so stays in the hot tier."""
+        """A read keeps a pack in the hot tier, unless `rows` holds a connection.
+
+        Whoever holds one must not wait for a second: all may be waiting for its lock.
+        """
+        if isinstance(held := rows.database, Session):
+            store = PlacedStore(partial(self.store_of, tenant), lambda: nullcontext(held))
+            return Reader(rows, Packs(_NO_OUTBOX, store, CODING).fetch, CODING)
         packs, noted = self.packs_of(tenant), set[PackId]()
 
         def fetch(chunk: ChunkId, copies: list[Location]) -> bytes:

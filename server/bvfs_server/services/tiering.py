@@ -21,6 +21,7 @@ def place_packs(keeper: TenantKeeper, now: int) -> None:
     """Each step is durable by itself. A pack with no sound copy stays, and is then raised."""
     idle = lifecycle.ages(keeper.server.pool, keeper.tenant).get(Rule.IDLE)
     with keeper.session() as session:
+        sites.forget_unused(session)
         if sites.every(session) == [HOME]:
             return
         rules, read = placement.rules(session), sites.last_reads(session)
@@ -74,5 +75,3 @@ def _delete_left(keeper: TenantKeeper, before: int) -> None:
             store_at(site).delete(key)
             with keeper.session() as session:
                 sites.forget_copy(session, pack, site)
-    with keeper.session() as session:
-        sites.forget_unused(session)

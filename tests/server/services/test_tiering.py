@@ -1,6 +1,8 @@
 import random
+import shutil
 import time
 from dataclasses import replace
+from uuid import UUID
 
 import pytest
 
@@ -74,14 +76,18 @@ def test_the_old_copy_stays_for_the_grace_period(device, tenant, admin, near):
     assert counts(tenant, HOME, near) == [1, 0]
 
 
-def test_only_idle_packs_go_down_a_tier(device, tenant, admin, far):
+@pytest.mark.parametrize("reader", ["a mount", "REST"])
+def test_only_idle_packs_go_down_a_tier(device, tenant, admin, far, reader):
     device.save(b"a", DATA)
-    device.save(b"b", b"in use")
+    node = UUID(bytes=device.save(b"b", b"in use").node)
     admin("placement", "set", "cold", far.url)
     admin("lifecycle", "--idle", "3 days")
     place(tenant, 2 * DAY)
     assert counts(tenant, HOME, far) == [2, 0]
-    read(tenant, b"/b")
+    if reader == "REST":
+        assert device.http.get(f"/v1/nodes/{node}/content").content == b"in use"
+    else:
+        device.call(wire.RESOLVE, (digest(b"in use"),))
     with tenant.session() as session:
         session.query("UPDATE pack_read SET time = time + ?", 2 * DAY)
     place(tenant, 4 * DAY)
@@ -98,6 +104,16 @@ def test_a_bad_copy_is_repaired_from_the_other(device, tenant, admin, near, far,
     key, whole = spoil(tenant, site := (near, far)[which], how)
     assert admin("scrub")[0]["repaired"] == 1
     assert tenant.server.store_of(tenant.id, site).read(key) == whole
+
+
+def test_a_lost_store_is_filled_again(device, tenant, admin, near, far, tmp_path):
+    device.save(b"a", DATA)
+    admin("placement", "set", "hot", near.url, "--second", far.url)
+    place(tenant, 2 * DAY)
+    shutil.rmtree(tmp_path / "near")
+    assert read(tenant, b"/a") == DATA
+    (tmp_path / "near").mkdir()
+    assert admin("scrub")[0]["repaired"] == 1
 
 
 def test_a_damaged_pack_is_not_moved_and_is_told(device, tenant, admin, near):
@@ -154,6 +170,17 @@ def test_packs_that_moved_since_the_backup_are_recovered(device, tenant, admin, 
     recovered(tenant, lost := replace(tenant.server.settings, database_url=new_database()))
     with Server(lost) as new:
         assert read(replace(tenant, server=new), b"/a") == DATA
+
+
+def test_a_reader_that_holds_a_connection_takes_no_other(device, tenant, admin, near, monkeypatch):
+    device.save(b"a", DATA)
+    admin("placement", "set", "hot", near.url)
+    place(tenant, 2 * DAY)
+    taken, take = [], tenant.server.pool.session
+    monkeypatch.setattr(
+        tenant.server.pool, "session", lambda *a, **k: taken.append(a) or take(*a, **k)
+    )
+    assert (read(tenant, b"/a"), len(taken)) == (DATA, 1)
 
 
 def test_bad_rules_are_refused_and_change_nothing(tenant, admin, near, tmp_path):
