@@ -1,0 +1,192 @@
+"""The table of rights: for every route and call, the least standing that it takes.
+
+`asks` gives a request's arguments, from the `Scene` that it is made on. A scene is a folder of
+the row's own, inside the one that is shared.
+"""
+
+from base64 import b64encode
+from collections.abc import Callable
+from enum import IntEnum, auto
+from typing import NamedTuple
+
+from bvfs.model.ids import new_id
+from bvfs.model.operations import encode
+from bvfs.model.packing import to_bytes
+from bvfs.sync import wire
+from tests.server.clients import digest, new_folder
+
+SECRET = b"the file's bytes"
+
+
+class Needs(IntEnum):
+    NOTHING = auto()
+    TOKEN = auto()  # Of any tenant. The answer is the caller's own.
+    VIEW = auto()
+    EDIT = auto()
+    MANAGE = auto()
+    MEMBER = auto()
+    ADMIN = auto()
+    OWNER = auto()
+    SECRET_URL = auto()  # No token will do. Its holder needs none.
+
+
+class Row(NamedTuple):
+    route: str  # A method and a path, or the name of a call.
+    needs: Needs
+    asks: Callable = lambda scene: {}
+    status: int | None = None  # What one who may gets, if not success.
+    granted: Callable = lambda answer: True  # Where a refusal is an answer too.
+
+
+def _on(name, **more):
+    return lambda s: {"nodeId": getattr(s, name), **more}
+
+
+def _packed(make):
+    headers = {"Content-Type": wire.MEDIA_TYPE}
+    return lambda s: {"content": to_bytes(make(s)), "headers": headers}
+
+
+def _push(s):
+    folder = new_folder(b"new", bytes.fromhex(s.folder))
+    sent = wire.Sent(1, encode(folder), None, None, False, None)
+    return wire.Push(s.device(), 1, 1, (sent,), ())
+
+
+def _tus(s):
+    metadata = f"path bmV3,parent {b64encode(s.folder.encode()).decode()}"
+    return {"headers": {**TUS, "Upload-Length": "1", "Upload-Metadata": metadata}}
+
+
+def _new(s):
+    return {"parent": s.folder, "path": "new"}
+
+
+def _ref(name, **more):
+    return lambda s: {"ref": {"node": getattr(s, name)}, **more}
+
+
+def _there(s):
+    return {"node": s.folder, "path": "new"}
+
+
+NOTHING, TOKEN, VIEW, EDIT, MANAGE, MEMBER, ADMIN, OWNER, SECRET_URL = Needs
+TUS = {"Tus-Resumable": "1.0.0"}
+PATCH = {**TUS, "Upload-Offset": "0", "Content-Type": "application/offset+octet-stream"}
+NODE, HASH = "/v1/nodes/{nodeId}", digest(SECRET)
+FILE, FOLDER = _on("file"), _on("folder")
+
+# fmt: off
+ROUTES = [
+    *(Row(f"GET /{name}", NOTHING) for name in ("healthz", "readyz", "metrics", "openapi.json")),
+    Row("HEAD /openapi.json", NOTHING),
+    Row("OPTIONS /v1/tus", NOTHING),
+    Row("GET /v1/me", TOKEN),
+
+    Row("POST /v1/sync/hello", VIEW,
+        _packed(lambda s: wire.Hello(wire.FORMAT, new_id(), "laptop", s.path.encode(), 0))),
+    Row("POST /v1/sync/pull", VIEW, _packed(lambda s: wire.Pull(s.device(), 1, 0, 0, 0)),
+        granted=lambda answer: HASH in answer.content),
+    Row("POST /v1/sync/push", EDIT, _packed(_push),
+        granted=lambda answer: b"No share lets" not in answer.content),
+    Row("POST /v1/sync/collect", ADMIN, _packed(lambda s: wire.Collect(None, True))),
+    Row("POST /v1/sync/import", OWNER, status=409),  # The tree is in use.
+    Row("POST /v1/storage/negotiate", VIEW, _packed(lambda s: wire.Negotiate((s.hash(),), ())),
+        granted=lambda answer: HASH not in answer.content),
+    Row("POST /v1/storage/resolve", VIEW, _packed(lambda s: wire.Resolve((s.hash(),))),
+        granted=lambda answer: HASH in answer.content),
+    Row("GET /v1/storage/chunks/{chunk}", VIEW, lambda s: {"chunk": s.hash().hex()}),
+    Row("POST /v1/storage/presign", EDIT, _packed(lambda s: wire.Presign(new_id(), 1))),
+    Row("POST /v1/storage/commit", EDIT, _packed(lambda s: wire.CommitPack(s.pack()))),
+    *(Row(f"{method} /v1/objects/{{key}}", SECRET_URL, lambda s, method=method: s.signed(method))
+      for method in ("GET", "PUT")),
+
+    Row(f"GET {NODE}", VIEW, FILE),
+    Row(f"GET {NODE}/children", VIEW, FOLDER),
+    *(Row(f"{method} {NODE}/content", VIEW, FILE) for method in ("GET", "HEAD")),
+    *(Row(f"{method} /v1/content/{{path}}", VIEW, lambda s: {"path": f"{s.path}/file"})
+      for method in ("GET", "HEAD")),
+    Row(f"PUT {NODE}/content", EDIT, FILE),
+    Row("PUT /v1/content/{path}", EDIT, lambda s: {"path": f"{s.path}/file"}),
+    Row("POST /v1/folders", EDIT, lambda s: {"json": _new(s)}),
+    *(Row(f"POST {NODE}/{action}", needs, asks) for action in ("move", "copy") for needs, asks in (
+        (EDIT, lambda s: {"nodeId": s.file, "json": _new(s)}),
+        (MEMBER, lambda s: {"nodeId": s.file, "json": {"parent": s.outside, "path": s.folder}}),
+        (MEMBER, lambda s: {"nodeId": s.unshared, "json": _new(s)}),
+    )),
+    Row(f"DELETE {NODE}", EDIT, FILE),
+    Row("POST /v1/files", EDIT, lambda s: {"json": {**_new(s), "size": 1}}),
+    *(Row(route, EDIT, lambda s: {"uploadId": s.upload()}) for route in (
+        "GET /v1/files/{uploadId}", "DELETE /v1/files/{uploadId}",
+        "POST /v1/files/{uploadId}/commit",
+    )),
+    Row("POST /v1/tus", EDIT, _tus),
+    *(Row(f"{method} /v1/tus/{{uploadId}}", EDIT,
+          lambda s, more=more: {"uploadId": s.resumable(_tus(s)), "headers": TUS, **more})
+      for method, more in (
+          ("HEAD", {}), ("DELETE", {}), ("PATCH", {"headers": PATCH, "content": b"x"}),
+      )),
+
+    Row(f"GET {NODE}/content", MEMBER, _on("file", params={"version": 1})),
+    Row(f"GET {NODE}/versions", MEMBER, FILE),
+    Row(f"GET {NODE}/trash", MEMBER, FOLDER),
+    Row(f"POST {NODE}/restore", MEMBER, _on("deleted")),
+    Row("GET /v1/changes", MEMBER, lambda s: {"params": {"node": s.folder}}),
+    Row(f"DELETE {NODE}/versions/{{version}}", ADMIN, _on("file", version=1)),
+    Row(f"DELETE {NODE}/trash", ADMIN, FOLDER),
+
+    *(Row(f"GET {NODE}/{what}", VIEW, FILE) for what in ("labels", "links", "backlinks")),
+    *(Row(f"GET {NODE}/{what}", VIEW, FOLDER) for what in ("tags", "find", "chats")),
+    Row(f"PATCH {NODE}/labels", EDIT, _on("file", json={"add_tags": ["draft"]})),
+    Row("PUT /v1/tags/{tag}", MEMBER, lambda s: {"tag": "draft", "json": {"color": "red"}}),
+    Row(f"POST {NODE}/links", EDIT, lambda s: {"nodeId": s.folder, "json": {"parent": s.file}}),
+    Row(f"POST {NODE}/links", MEMBER, lambda s: {"nodeId": s.file, "json": {"parent": s.outside}}),
+    Row(f"DELETE {NODE}/links", EDIT,
+        lambda s: {"nodeId": s.linked_file(), "params": {"parent": s.folder}}),
+    Row(f"GET {NODE}/chats/{{chatId}}/messages", VIEW,
+        lambda s: {"nodeId": s.folder, "chatId": s.chat()}),
+    Row(f"POST {NODE}/chats/{{chatId}}/messages", EDIT,
+        _on("folder", chatId="talk", json={"text": "hello"})),
+
+    Row("POST /v1/shares", MANAGE, lambda s: {"json": {"node": s.file, "link": True}}),
+    Row("GET /v1/shares", TOKEN),
+    Row("GET /v1/shares", MANAGE, lambda s: {"params": {"node": s.link()["node"]}},
+        granted=lambda answer: answer.json()),
+    Row("DELETE /v1/shares/{shareId}", MANAGE, lambda s: {"shareId": s.link()["id"]}),
+    *(Row(f"{method} /s/{{secret}}{rest}", SECRET_URL, lambda s: {**s.linked(), "path": "file"})
+      for method in ("GET", "HEAD", "POST") for rest in ("", "/{path}")),
+    Row("GET /v1/audit", ADMIN),
+    Row("GET /v1/devices", TOKEN),
+    Row("GET /v1/devices", ADMIN, lambda s: {"deviceId": s.colleagues_device()},
+        granted=lambda answer: "colleague" in answer.text),
+    Row("DELETE /v1/devices/{deviceId}", ADMIN, lambda s: {"deviceId": s.colleagues_device()}),
+]
+
+CALLS = [
+    Row("GetNode", VIEW, lambda s: {"node": s.file}),
+    Row("List", VIEW, _ref("folder")),
+    Row("Download", VIEW, _ref("file")),
+    Row("Download", MEMBER, _ref("file", version=1)),
+    *(Row(name, EDIT, _ref("file")) for name in ("Put", "CreateUpload", "TrashNode")),
+    *(Row(name, EDIT, lambda s: {"upload_id": s.upload()})
+      for name in ("GetUpload", "CommitUpload", "AbortUpload")),
+    Row("CreateFolder", EDIT, _there),
+    *(Row(name, needs, lambda s, source=source: {**_ref(source)(s), "to": _there(s)})
+      for name in ("Move", "Copy") for needs, source in ((EDIT, "file"), (MEMBER, "unshared"))),
+    Row("RestoreNode", MEMBER, _ref("deleted")),
+    Row("GetVersions", MEMBER, _ref("file")),
+    *(Row(name, MEMBER, _ref("folder")) for name in ("ListTrash", "GetChanges")),
+    Row("DeleteVersion", ADMIN, _ref("file", version=1)),
+    Row("PurgeTrash", ADMIN, _ref("folder")),
+    Row("Negotiate", VIEW, lambda s: {"chunks": [s.hash()]}, granted=lambda got: not got.chunks),
+    Row("Resolve", VIEW, lambda s: {"chunks": [s.hash()]}, granted=lambda got: got.locations),
+    Row("Presign", EDIT, lambda s: {"pack": new_id(), "size": 1}),
+    Row("Commit", EDIT, lambda s: {"pack": s.pack()}),
+]
+# fmt: on
+
+# These name nothing of the scene's tenant, so an owner of another one does them to their own.
+THEIR_OWN = {
+    *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
+    *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit"),
+}
