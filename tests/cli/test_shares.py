@@ -27,6 +27,7 @@ def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica
     theirs.bvfs("log", theirs.path)
     theirs.bvfs("trash", "list", theirs.path)
     assert theirs.bvfs("grep", "secret", theirs.path, check=False).returncode == 1
+    assert "sub/file" in theirs.bvfs("grep", "-l", "changed", theirs.path).stdout
     theirs.check()
 
     terms = "--link", "--max-downloads", "2", "--password"

@@ -185,8 +185,8 @@ CALLS = [
 ]
 # fmt: on
 
-# These name nothing of the scene's tenant, so an owner of another one does them to their own.
+# An owner of another tenant does these to their own tree.
 THEIR_OWN = {
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
-    *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit"),
+    *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
 }

@@ -98,4 +98,11 @@ def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
         whose = caller.has(Role.ADMIN), caller.account
         if not (row := session.one(sql, time.time_ns(), device.bytes, *whose)):
             raise NotFound(f"device {device} that you may revoke", "See `bvfs devices`")
+        forget_views(session)
         audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")
+
+
+def forget_views(session: Session) -> None:
+    """What guests' devices were told is of no use once they are revoked."""
+    revoked = "SELECT id FROM device WHERE revoked IS NOT NULL"
+    session.query(f"DELETE FROM guest_row WHERE device IN ({revoked})")

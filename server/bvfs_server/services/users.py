@@ -12,7 +12,7 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services import audit, grants, passwords, tokens
+from bvfs_server.services import audit, devices, grants, passwords, tokens
 from bvfs_server.services.callers import Role
 
 PASSWORD_LENGTHS = range(8, passwords.LONGEST + 1)
@@ -98,6 +98,7 @@ def remove(pool: Pool, tenant: UUID, email: str) -> None:
 def _revoke(session: Session, table: str, account: UUID) -> None:
     revoke = f"UPDATE {table} SET revoked = ? WHERE account = ? AND revoked IS NULL"
     session.query(revoke, time.time_ns(), account)
+    devices.forget_views(session)
 
 
 def _require_an_owner(session: Session) -> None:
