@@ -66,6 +66,28 @@ def authorise(rows: Rows, caller: Caller, right: Right, node: NodeId) -> None:
         raise Forbidden(cause, "See `bvfs share list`, or ask whoever shared it")
 
 
+class Editable:
+    """What a guest may edit, within one write. Their own edits never take a node out of it."""
+
+    def __init__(self, rows: Rows, caller: Caller) -> None:
+        self._rows, self._caller = rows, caller
+        self.known: set[NodeId] = set()
+
+    def __contains__(self, node: NodeId) -> bool:
+        if node in self.known:
+            return True
+        # Its folder first, since that answers for all its other files too.
+        for each in *(entry.parent for entry in self._rows.entries_of(node)[:1]), node:
+            if each in self.known or may(self._rows, self._caller, Right.EDIT, each):
+                self.known.update((each, node))
+                return True
+        return False
+
+    def require(self, node: NodeId) -> None:
+        if node not in self:
+            authorise(self._rows, self._caller, Right.EDIT, node)
+
+
 def visible_path(rows: Rows, caller: Caller, node: NodeId) -> bytes | None:
     """Of a file's hard links, a guest is told one that lies in a share."""
     for entry in rows.entries_of(node) if caller.is_guest else ():

@@ -27,7 +27,7 @@ from bvfs.namespace.intents import Place
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services import audit
-from bvfs_server.services.access import Right, authorise
+from bvfs_server.services.access import Editable, Right, authorise
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
 
@@ -74,6 +74,7 @@ def preload(
 class Gate:
     def __init__(self, tx: Write, caller: Caller, contents: Contents | None = None) -> None:
         self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
+        self.editable = Editable(tx, caller)
 
     def apply(self, op: Operation) -> None:
         """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
@@ -91,13 +92,16 @@ class Gate:
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise
-        if isinstance(op, Erase | Purge):
+        if isinstance(op, Make):
+            self.editable.known.add(op.node)
+        elif isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
 
     def _authorise(self, op: Operation) -> None:
         right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT
         for node in nodes_named(op):
-            authorise(self._tx, self._caller, right, node)
+            if not (self._caller.is_guest and right is Right.EDIT and node in self.editable):
+                authorise(self._tx, self._caller, right, node)
             if self._tx.find_node(node) is None:
                 raise NotFound(f"node {node[:16].hex()}")
 

@@ -6,23 +6,22 @@ from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetLabel, 
 from bvfs.namespace.intents import Intent
 from bvfs_server.errors import Forbidden
 from bvfs_server.services import grants
-from bvfs_server.services.access import Right, authorise, may
+from bvfs_server.services.access import Editable
 from bvfs_server.services.applying import nodes_named
-from bvfs_server.services.callers import Caller
 from bvfs_server.services.guest_rows import LABEL_KINDS
 
 
-def admit(rows: Rows, caller: Caller, intent: Intent) -> None:
+def admit(rows: Rows, editable: Editable, intent: Intent) -> None:
     """An id from outside the shares gets the same refusal as one that never was."""
     op = intent.operation
     is_plain = isinstance(op, Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save)
     if not (is_plain or (isinstance(op, SetLabel) and op.kind in LABEL_KINDS)):
         raise Forbidden("A guest cannot fork, link, erase or take snapshots", "Ask a member")
     nodes = nodes_named(op)
-    if isinstance(op, Save) and intent.place and not may(rows, caller, Right.EDIT, intent.place[0]):
+    if isinstance(op, Save) and intent.place and intent.place[0] not in editable:
         nodes = [_shared_file(rows, op.node, *intent.place)]
     for node in nodes:
-        authorise(rows, caller, Right.EDIT, node)
+        editable.require(node)
 
 
 def _shared_file(rows: Rows, node: NodeId, folder: NodeId, name: bytes) -> NodeId:

@@ -76,9 +76,9 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         contents = Contents(tx, asked.pages, caller if caller.is_guest else None)
         _preload(tx, contents, intents)
         intents = [_trusted(intent, contents) for intent in intents]
-        apply = Gate(tx, caller, contents).apply
-        admit = partial(guest_pushes.admit, tx, caller) if caller.is_guest else None
-        reply = answers.pushed(tx, asked, intents, device.name, apply, admit)
+        gate = Gate(tx, caller, contents)
+        admit = partial(guest_pushes.admit, tx, gate.editable) if caller.is_guest else None
+        reply = answers.pushed(tx, asked, intents, device.name, gate.apply, admit)
         if caller.is_guest:
             seq = views.find(tx.session, asked.device).seq
             reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
