@@ -56,11 +56,10 @@ def find(session: Session, device: bytes) -> View:
     return View(*session.query(sql, device)[0])
 
 
-def begin(session: Session, device: bytes) -> View:
+def begin(session: Session, device: bytes) -> None:
     add = """INSERT INTO guest_view (device, seq, time, tree_seq, outline)
         SELECT ?, 0, 0, seq, '' FROM head ON CONFLICT DO NOTHING"""
     session.query(add, device)
-    return find(session, device)
 
 
 def pulled(pool: Pool, caller: Caller, device: bytes, after: int) -> wire.Pulled:
@@ -101,9 +100,7 @@ def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _S
     heirs = (rows.find_node(grants.heir_of(rows, grant.node)) for grant in caller.grants)
     tops = {node.id for node in heirs if node and node.links}
     way = guest_rows.way_to(rows, tops)
-    outline = CODING.digest(
-        to_bytes((head.epoch, sorted(tops), way, [g.seq for g in caller.grants]))
-    )
+    outline = CODING.digest(to_bytes((sorted(tops), way, [g.seq for g in caller.grants])))
     view = old._replace(tree_seq=head.seq, outline=outline)
     bare = [
         f for f in {ROOT, *(name[0] for name in way)} if not tops & grants.folders_above(rows, f)

@@ -34,10 +34,13 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
         device = devices.register(session, caller, asked.device, asked.name)
         head, rows = head_of(session), Rows(session)
         if caller.is_guest:
-            top, kept = (
-                _guests_top(rows, caller, asked.path),
-                views.begin(session, asked.device).seq,
-            )
+            if asked.epoch not in (0, head.epoch):  # It has no journal to compare with the tree's.
+                cause = "The server was recovered since this guest's mount was made"
+                raise Forbidden(
+                    cause, "Mount again with a new --vault, and copy over what it lacks"
+                )
+            top, kept = _guests_top(rows, caller, asked.path), 0
+            views.begin(session, asked.device)
         else:
             top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
             kept = recovery.kept_of(session, asked.epoch)
@@ -104,9 +107,9 @@ def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if not 0 <= asked.wait <= wire.WAIT_SECONDS:
         raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
     with server.pool.session(caller.tenant) as session:
-        devices.require(session, caller, asked.device)
         caller = identity.caller_of(session, caller.account)  # The request may have waited long.
         _require_something(caller)
+        devices.require(session, caller, asked.device)
         _require_epoch(head := head_of(session), asked.epoch)
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)

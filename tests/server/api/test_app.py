@@ -36,10 +36,11 @@ def test_every_other_route_asks_for_a_token(api, tenant):
                 assert reply.status_code == 401 or method == "options", (method, path)
 
 
-def test_a_guest_may_make_no_call_of_a_replica(api, tenant):
+def test_a_guest_with_no_share_may_only_ask_about_hashes(api, tenant):
     with http_client(api.url, tenant.add_user(Role.GUEST)) as http:
         for call, fields in REQUESTS.items():
-            assert http.post(call.path, content=to_bytes(fields)).status_code == 403
+            status = 200 if call in (wire.NEGOTIATE, wire.RESOLVE) else 403
+            assert http.post(call.path, content=to_bytes(fields)).status_code == status
 
 
 def test_health_and_metrics_name_no_tenant(http, tenant):

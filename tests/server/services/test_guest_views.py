@@ -138,6 +138,16 @@ def test_an_id_from_outside_is_refused_like_one_that_never_was(tree, rest, guest
             theirs.call(wire.HELLO, wire.FORMAT, new_id(), "laptop", path, 0)
 
 
+def test_a_guests_mount_is_refused_by_a_recovered_server(tree, rest, guest, tenant):
+    share(rest.http, "work/shared", user=guest.email)
+    theirs = Device(guest.http)
+    with tenant.session() as session:
+        session.query("UPDATE head SET epoch = epoch + 1")
+    with pytest.raises(BvfsError, match="new --vault"):
+        theirs.call(wire.HELLO, wire.FORMAT, theirs.id, "laptop", b"/", theirs.welcome.epoch)
+    assert Device(guest.http).pull(0).head == 1
+
+
 async def test_a_guests_replica_follows_the_share(tree, rest, guest, replica):
     made = share(rest.http, "work/shared", user=guest.email, permission="edit")
     top, large = {b"work": None, b"work/shared": None}, noise(1, 24 << 20)
