@@ -66,6 +66,10 @@ def _ref(name, **more):
     return lambda s: {"ref": {"node": getattr(s, name)}, **more}
 
 
+def _at(path, **more):
+    return lambda s: {"path": s.path + path, **more}
+
+
 def _there(s):
     return {"node": s.folder, "path": "new"}
 
@@ -148,6 +152,9 @@ ROUTES = [
     Row(f"POST {NODE}/chats/{{chatId}}/messages", EDIT,
         _on("folder", chatId="talk", json={"text": "hello"})),
 
+    Row("GET /v1/search", VIEW, lambda s: {"params": {"q": s.findable()}},
+        granted=lambda answer: answer.json()),
+
     Row("POST /v1/shares", MANAGE, lambda s: {"json": {"node": s.file, "link": True}}),
     Row("GET /v1/shares", TOKEN),
     Row("GET /v1/shares", MANAGE, lambda s: {"params": {"node": s.link()["node"]}},
@@ -160,6 +167,30 @@ ROUTES = [
     Row("GET /v1/devices", ADMIN, lambda s: {"deviceId": s.colleagues_device()},
         granted=lambda answer: "colleague" in answer.text),
     Row("DELETE /v1/devices/{deviceId}", ADMIN, lambda s: {"deviceId": s.colleagues_device()}),
+]
+
+PAGES = [
+    *(Row(route, NOTHING) for route in ("GET /", "GET /sign-in")),
+    *(Row(f"GET /{page}/{{path}}", VIEW, _at(path))
+      for page in ("files", "download") for path in ("", "/file")),
+    Row("GET /search", VIEW, lambda s: {"params": {"q": s.findable()}},
+        granted=lambda answer: "/files/top/" in answer.text),
+    Row("POST /new-folder/{path}", EDIT, _at("", data={"name": "new"})),
+    Row("POST /upload/{path}", EDIT, _at("", files={"file": ("new", b"new")})),
+    Row("POST /delete/{path}", EDIT, _at("/file")),
+    Row("GET /shares/{path}", MANAGE, lambda s: {"path": s.link()["path"][1:]},
+        granted=lambda answer: 'name="share"' in answer.text),
+    Row("POST /shares/{path}", MANAGE, _at("/file")),
+    Row("POST /revoke/{path}", MANAGE, lambda s: {"path": "", "data": {"share": s.link()["id"]}}),
+    Row("GET /download/{path}", MEMBER, _at("/file", params={"version": 1})),
+    Row("GET /versions/{path}", MEMBER, _at("/file")),
+    Row("GET /diff/{path}", MEMBER, _at("/file", params={"old": 1, "new": 2})),
+    Row("GET /trash/{path}", MEMBER, _at("")),
+    Row("POST /restore/{path}", MEMBER, _at("/deleted")),
+    Row("GET /usage", MEMBER),
+    # Last, since they change the session.
+    Row("POST /sign-in", NOTHING, lambda s: {"data": {"token": s.owners_token()}}),
+    Row("POST /sign-out", NOTHING),
 ]
 
 CALLS = [
@@ -189,4 +220,5 @@ CALLS = [
 THEIR_OWN = {
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
+    *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),
 }

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import ExitStack, suppress
+from functools import partial
 
 import grpc
 import pytest
@@ -14,9 +15,11 @@ from bvfs_server.api.app import ROUTERS, create_app
 from bvfs_server.services import tenants
 from bvfs_server.services.callers import Role
 from tests.server.clients import Device, content_of, digest, new_file, new_folder, pack_of
+from tests.server.pages import Form
 from tests.server.rest import ok
-from tests.server.rights import CALLS, ROUTES, SECRET, THEIR_OWN, Needs
+from tests.server.rights import CALLS, PAGES, ROUTES, SECRET, THEIR_OWN, Needs
 from tests.server.rpc import METHODS, rpc_client
+from tests.server.searching import catch_up
 from tests.server.sharing import new_user, revoke, share
 from tests.servers import http_client
 
@@ -107,6 +110,13 @@ class Scene:
         ok(self._owner.post(f"/v1/nodes/{self.file}/links", json={"parent": self.folder}))
         return self.file
 
+    def owners_token(self):
+        return self._owner.headers["Authorization"].split()[1]
+
+    def findable(self):
+        self._stage.index()
+        return "file"
+
     def link(self):
         return share(self._owner, self.path, link=True)
 
@@ -145,6 +155,19 @@ def outcome(row, asked, http, rpc):
     return answer.status_code
 
 
+def page_outcome(row, asked, form):
+    method, route = row.route.split()
+    url = route.format(**asked)
+    if method == "POST":
+        form.load("/sign-in")
+        answer = form.submit(url, asked.get("files"), **asked.get("data", {}))
+    else:
+        answer = form.get(url, params=asked.get("params"))
+    if answer.headers.get("location", "").startswith("/sign-in") and row.needs > Needs.NOTHING:
+        return 401
+    return answer.status_code if answer.is_error else None if row.granted(answer) else 404
+
+
 def token_of(who, stage, stack, api, tenant, other_tenant):
     owner = stage.owner.http
     if STANDING[who] is Needs.NOTHING:
@@ -167,13 +190,17 @@ def token_of(who, stage, stack, api, tenant, other_tenant):
 
 @pytest.mark.parametrize("who", STANDING)
 def test_each_gets_what_the_table_gives_them_and_no_more(who, api, device, tenant, other_tenant):
-    rows = [row for row in ROUTES + CALLS if not is_beside_the_point(who, row)]
+    rows = [row for row in ROUTES + PAGES + CALLS if not is_beside_the_point(who, row)]
     allowed = [row for row in rows if row.needs <= STANDING[who]]
     wrong = []
     with ExitStack() as stack:
         colleague = stack.enter_context(new_user(api, tenant, Role.MEMBER))
         stage = Stage(device, colleague, len(allowed) + 1)
         token = token_of(who, stage, stack, api, tenant, other_tenant)
+        form = stack.enter_context(Form(api.url))
+        form.load("/sign-in")
+        form.submit("/sign-in", token=token)  # One who cannot goes on without.
+        stage.index = partial(catch_up, tenant)
         http = stage.http = stack.enter_context(http_client(api.url, token))
         if not token:
             del http.headers["Authorization"]
@@ -182,7 +209,7 @@ def test_each_gets_what_the_table_gives_them_and_no_more(who, api, device, tenan
         for row in rows:
             asked = row.asks(scenes.pop() if row in allowed else untouched)
             before = tenants.usage(tenant.server.pool, tenant.id)
-            got = outcome(row, asked, http, rpc)
+            got = page_outcome(row, asked, form) if row in PAGES else outcome(row, asked, http, rpc)
             is_unchanged = tenants.usage(tenant.server.pool, tenant.id) == before
             if not (got is None if row in allowed else got in REFUSALS and is_unchanged):
                 wrong.append((row.route, row.needs.name, got))
@@ -211,5 +238,5 @@ def test_the_table_holds_every_route_and_call(server):
         for route in routes
         for method in getattr(route, "methods", ())
     }
-    assert {row.route for row in ROUTES} == served
+    assert {row.route for row in ROUTES + PAGES} == served
     assert {row.route for row in CALLS} == METHODS.keys()

@@ -41,14 +41,14 @@ def test_a_folder_link_opens_all_below_it_and_nothing_else(rest, visitor, device
     folder = rest.put("private/folder/empty", b"") and rest.ask("GET", "", "private/folder").json()
     top = bytes.fromhex(folder["id"].replace("-", ""))
     device.apply(
-        new_file(b"caf\xe9", b"a", top),
+        new_file(b"caf\xe9\nx", b"a", top),
         new_folder(b"hollow", top),
         new_file(b"out", None, top)._replace(mode=0o120777, target=b"../secret"),
     )
     url = share(rest.http, "private/folder", link=True)["url"]
     with ZipFile(io.BytesIO(visitor.get(url).content)) as archive:
         held = {name: archive.read(name) for name in archive.namelist()}
-    files = {"caf\ufffd": b"a", "empty": b"", "sub/a?#.txt": b"a"}
+    files = {"caf\ufffd\nx": b"a", "empty": b"", "sub/a?#.txt": b"a"}
     assert held == {**files, "hollow/": b"", "sub/": b""}
 
     def follow(url):
