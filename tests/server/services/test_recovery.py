@@ -11,7 +11,7 @@ from bvfs.upkeep import marking
 from bvfs.upkeep.tally import Tally
 from bvfs_server.db import records
 from bvfs_server.dev.parts import start_api
-from bvfs_server.services import backups, checking, recovery, tenants, tokens
+from bvfs_server.services import backups, checking, recovery, tenants, tokens, webhooks
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.server import Server
 from tests.replicas import converge, devices
@@ -57,6 +57,8 @@ def test_rebuildable(own_server, new_database, tmp_path):
         assert len(administer(own_server.settings, "backup")) == 2
         device.save(b"b", b"in a segment")
         tokens.revoke(own_server.pool, tenant.id, tokens.every(own_server.pool, tenant.id)[-1].id)
+        http.post("/v1/shares", json={"path": "b", "link": True}).raise_for_status()
+        webhooks.add(own_server.pool, tenant.id, api.url)
         tenants.set_quota(own_server.pool, tenant.id, 12345)
         backups.back_up(own_server, tenant.id)
     settings = replace(own_server.settings, database_url=new_database())
