@@ -116,6 +116,16 @@ def test_a_move_or_a_copy_reads_nothing_and_deleted_text_leaves(rest, tenant, fo
     assert rows_of(tenant)[1:] == [[], [], []]
 
 
+@pytest.mark.parametrize("deleted", ["folder", "folder/file"])
+def test_text_leaves_though_it_was_purged_before_the_indexer_came(rest, tenant, found, deleted):
+    rest.put("folder/file", b"needle")
+    assert found("needle") == ["/folder/file"]
+    ok(rest.ask("DELETE", "", deleted))
+    assert ok(rest.ask("DELETE", "trash", ""))["files"] == 1
+    catch_up(tenant)
+    assert rows_of(tenant)[1:] == [[], [], []]
+
+
 def test_built_again_by_two_at_once_the_index_is_what_it_was(rest, tenant, monkeypatch):
     monkeypatch.setattr(indexing, "BATCH", 3)
     for number in range(12):
