@@ -13,7 +13,6 @@ from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.api.web.addresses import PATH
 from bvfs_server.services import files, links
 from bvfs_server.services.access import Ref
 from bvfs_server.services.links import Link, Locked
@@ -26,7 +25,7 @@ router = APIRouter(prefix=links.PATH, include_in_schema=False)
 
 
 @router.api_route("/{secret}", methods=["GET", "HEAD"])
-@router.api_route(f"/{{secret}}/{PATH}", methods=["GET", "HEAD"])
+@router.api_route("/{secret}/{path:path}", methods=["GET", "HEAD"])
 def open_link(request: Request, server: TheServer, secret: str, cursor: str = "") -> Response:
     link = links.find(server, secret)
     try:
@@ -40,7 +39,7 @@ def open_link(request: Request, server: TheServer, secret: str, cursor: str = ""
 
 
 @router.post("/{secret}")
-@router.post(f"/{{secret}}/{PATH}")
+@router.post("/{secret}/{path:path}")
 def unlock_link(
     request: Request, server: TheServer, secret: str, password: Annotated[str, Form()] = ""
 ) -> Response:

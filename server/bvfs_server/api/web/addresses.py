@@ -5,17 +5,8 @@ from urllib.parse import quote, unquote_to_bytes, urlencode
 
 from fastapi import Depends, Request
 from fastapi.responses import RedirectResponse
-from starlette.convertors import PathConvertor, register_url_convertor
 
 from bvfs_server.services.access import Ref
-
-
-class _AnyPath(PathConvertor):
-    regex = "(?s:.*)"  # Starlette's own stops at a line break, which a name may have.
-
-
-register_url_convertor("any_path", _AnyPath())
-PATH = "{path:any_path}"
 
 
 def address(page: str, path: bytes = b"", **query: object) -> str:

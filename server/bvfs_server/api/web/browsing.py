@@ -6,7 +6,7 @@ from fastapi import Form, Response
 
 from bvfs.namespace import paths
 from bvfs_server.api import downloads
-from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import PROVED
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
 from bvfs_server.services import files, files_edits, files_past, files_text, shares
@@ -21,7 +21,7 @@ def home() -> Response:
     return go_to("files")
 
 
-@router.get(f"/files/{PATH}")
+@router.get("/files/{path:path}")
 def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     server, caller = visit.server, visit.caller
     if not ref.path and not files.rights(server, caller, ref):
@@ -53,7 +53,7 @@ def _shared_with(visit: Visit) -> Response:
     return visit.page("shared.html", shares=held)
 
 
-@router.get(f"/download/{PATH}")
+@router.get("/download/{path:path}")
 def download(visit: TheVisit, ref: TheRef, version: int | None = None) -> Response:
     request, server, caller = visit.request, visit.server, visit.caller
     if version is None and (item := files.resolve(server, caller, ref)).node.is_folder:
@@ -61,14 +61,14 @@ def download(visit: TheVisit, ref: TheRef, version: int | None = None) -> Respon
     return downloads.send(request, server, files_past.download(server, caller, ref, version))
 
 
-@router.post(f"/new-folder/{PATH}", dependencies=PROVED)
+@router.post("/new-folder/{path:path}", dependencies=PROVED)
 def make_folder(visit: TheVisit, ref: TheRef, name: Annotated[str, Form()] = "") -> Response:
     paths.check_name(name.encode())
     inside = Ref(path=paths.join(ref.path, name.encode()))
     return go_to("files", files_edits.make_folder(visit.server, visit.caller, inside).path)
 
 
-@router.post(f"/delete/{PATH}", dependencies=PROVED)
+@router.post("/delete/{path:path}", dependencies=PROVED)
 def delete(visit: TheVisit, ref: TheRef) -> Response:
     files_edits.trash(visit.server, visit.caller, ref)
     return go_to("files", paths.split(ref.path)[0], done="deleted")

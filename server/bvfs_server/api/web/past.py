@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Response
 
-from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import PROVED
 from bvfs_server.api.web.visits import TheVisit, page_router
@@ -13,28 +13,28 @@ from bvfs_server.services import files_past, files_text
 router = page_router()
 
 
-@router.get(f"/versions/{PATH}")
+@router.get("/versions/{path:path}")
 def versions(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     found, following = files_past.versions(visit.server, visit.caller, ref, cursor)
     values = {"path": ref.path, "next": following}
     return visit.page("versions.html", versions=found, **values, **surroundings(visit, ref.path))
 
 
-@router.get(f"/diff/{PATH}")
+@router.get("/diff/{path:path}")
 def diff(visit: TheVisit, ref: TheRef, old: int, new: int) -> Response:
     found = files_text.diff(visit.server, visit.caller, ref, old, new)
     values = {"path": ref.path, "old": old, "new": new}
     return visit.page("diff.html", diff=found, **values, **surroundings(visit, ref.path))
 
 
-@router.get(f"/trash/{PATH}")
+@router.get("/trash/{path:path}")
 def trash(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     found, following = files_past.list_trash(visit.server, visit.caller, ref, cursor)
     values = {"path": ref.path, "next": following}
     return visit.page("trash.html", items=found, **values, **surroundings(visit, ref.path))
 
 
-@router.post(f"/restore/{PATH}", dependencies=PROVED)
+@router.post("/restore/{path:path}", dependencies=PROVED)
 def restore(
     visit: TheVisit, ref: TheRef, version: Annotated[int | None, Form()] = None
 ) -> Response:

@@ -7,7 +7,7 @@ from fastapi import Form, Response
 
 from bvfs.model.units import LARGEST, parse_age
 from bvfs_server.api.shares import url_of
-from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import PROVED
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
@@ -18,12 +18,12 @@ from bvfs_server.services.callers import Permission
 router = page_router()
 
 
-@router.get(f"/shares/{PATH}")
+@router.get("/shares/{path:path}")
 def list_shares(visit: TheVisit, ref: TheRef) -> Response:
     return _page(visit, ref)
 
 
-@router.post(f"/shares/{PATH}", dependencies=PROVED)
+@router.post("/shares/{path:path}", dependencies=PROVED)
 def add_share(
     visit: TheVisit,
     ref: TheRef,
@@ -41,7 +41,7 @@ def add_share(
     return go_to("shares", ref.path, done="shared")
 
 
-@router.post(f"/revoke/{PATH}", dependencies=PROVED)
+@router.post("/revoke/{path:path}", dependencies=PROVED)
 def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -> Response:
     shares.revoke(visit.server.pool, visit.caller, share)
     return go_to("shares", ref.path, done="revoked")

@@ -13,7 +13,7 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.namespace import paths
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.uploads import pieces_of
-from bvfs_server.api.web.addresses import PATH, TheRef, go_to
+from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import require_proof
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
 from bvfs_server.errors import Invalid, require_at_most
@@ -30,7 +30,7 @@ _ESCAPE = re.compile(rb"%(?:22|0A|0D)")
 router = page_router()
 
 
-@router.post(f"/upload/{PATH}")
+@router.post("/upload/{path:path}")
 @accepts(FILE_BYTES)
 async def upload(visit: TheVisit, ref: TheRef) -> Response:
     try:

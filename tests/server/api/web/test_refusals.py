@@ -1,10 +1,13 @@
 """Forms that must not work, and bad input."""
 
+from urllib.parse import unquote
+
 import pytest
 
 from bvfs_server.api import web
 from bvfs_server.services import files_text, tenants
 from tests.server.pages import signed_in
+from tests.server.sharing import share
 
 POSTS = [
     route.path_format.format(path="folder")
@@ -33,6 +36,16 @@ def test_a_users_file_is_never_sent_as_a_page(form, rest):
         headers = form.get(url).raise_for_status().headers
         assert headers["content-disposition"].startswith("attachment")
         assert "sandbox" in headers["content-security-policy"]
+
+
+@pytest.mark.parametrize("name", ["a%0Ab", "a%0A"])
+def test_every_address_with_a_path_takes_a_line_break(form, rest, name):
+    rest.put(f"folder/{name}", b"bytes")
+    link = share(rest.http, "folder", link=True)["url"]
+    assert rest.http.get(f"/v1/content/folder/{name}").content == b"bytes"
+    for url in (f"/download/folder/{name}", f"{link}/{name}?download"):
+        assert form.get(url).content == b"bytes"
+    assert rest.names("folder") == [unquote(name)]
 
 
 def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
