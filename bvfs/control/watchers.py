@@ -11,7 +11,7 @@ from contextlib import suppress
 from bvfs.catalog.rows import Rows
 from bvfs.control.mounts import mount_holding, with_subtree
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.limits import IGNORED_MTIME
+from bvfs.model.limits import IGNORED_MTIME, IGNORED_OPEN
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, SetXattr, Unlink
 from bvfs.model.records import Node
 from bvfs.model.units import SECOND
@@ -74,4 +74,4 @@ def _raise_events(path: bytes, node: Node) -> None:
     times = (ctypes.c_long * 4)(0, _UTIME_OMIT, *divmod(IGNORED_MTIME, SECOND))
     ctypes.CDLL(None).utimensat(_AT_FDCWD, path, times, _AT_SYMLINK_NOFOLLOW)
     if node.is_file:
-        os.close(os.open(path, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK))  # IN_CLOSE_WRITE.
+        os.close(os.open(path, IGNORED_OPEN))  # IN_CLOSE_WRITE.

@@ -15,7 +15,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import IGNORED_MTIME, NAME_BYTES, VIEW_NAME
+from bvfs.model.limits import IGNORED_MTIME, IGNORED_OPEN, NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers, facts, set_id
@@ -212,6 +212,8 @@ class Adapter:
     async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
         if flags & os.O_TRUNC:
             await set_id.clear_for_write(self._names, self._node(inode), caller)
+        elif flags & IGNORED_OPEN == IGNORED_OPEN:
+            flags = os.O_RDONLY
         handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
         return self._opened(handle, caller)
 

@@ -9,6 +9,7 @@ from bvfs.control import frames
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, new_id
+from bvfs.model.limits import IGNORED_OPEN
 from bvfs.model.operations import Make, Unlink
 from bvfs.namespace import paths
 from bvfs.vault.creation import create_vault
@@ -65,3 +66,14 @@ def test_a_change_shows_at_once_through_the_mount_but_spares_open_files(mount):
         held = paths.require(session.rows, b"/held")
         with pytest.raises(BvfsError, match="/held is open for writing"):
             session.apply([Unlink(time.time_ns(), held.id, ROOT, b"held")])
+
+
+def test_a_command_that_wakes_watchers_is_no_writer(mount):
+    (mount.path / "file").write_text("text")
+    waking = os.open(mount.path / "file", IGNORED_OPEN)
+    try:
+        with open_session(VaultFolder(mount.vault)) as session:
+            session.settle()
+            assert session.writers() == set()
+    finally:
+        os.close(waking)
