@@ -55,19 +55,22 @@ class FolderStore:
             self._write(key, iter(lambda: source.read(_COPY_SIZE), b""), if_absent=False)
 
     def adopt(self, key: str, path: Path) -> None:
-        """Move an already synced file into the store. The move is durable on return."""
+        """Move an already synced file into the store. The move is durable on return.
+
+        The new name is synced before the old one goes, so no power cut leaves it with neither.
+        """
         target = self._path(key)
         os.chmod(path, 0o600)
         with self._translating():
             self._make_folder(os.path.dirname(target))
             try:
-                os.replace(path, target)
+                os.link(path, target)
             except OSError as error:
-                if error.errno != errno.EXDEV:
+                if error.errno not in {errno.EXDEV, errno.EEXIST, *_NO_HARD_LINKS}:
                     raise
                 self.put_file(key, path)
-                path.unlink()
             sync_folder(os.path.dirname(target))
+            path.unlink()
             sync_folder(path.parent)
 
     def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:

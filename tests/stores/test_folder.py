@@ -61,12 +61,11 @@ def test_adopting_moves_the_file_and_syncs_both_folders(store, synced, tmp_path)
     assert synced[-2:] == [str(store.root / "packs"), str(tmp_path)]
 
 
-def test_adopting_from_another_disk_copies(store, tmp_path, monkeypatch):
-    pack, replace = tmp_path / "pack", os.replace
+@pytest.mark.parametrize("code", [errno.EXDEV, errno.EPERM, errno.EEXIST])
+def test_adopting_copies_where_it_cannot_link(store, tmp_path, monkeypatch, code):
+    pack = tmp_path / "pack"
     pack.write_bytes(b"bytes")
-    monkeypatch.setattr(
-        os, "replace", lambda old, new: (failing(errno.EXDEV) if old == pack else replace)(old, new)
-    )
+    monkeypatch.setattr(os, "link", failing(code))
     store.adopt("packs/1", pack)
     assert not pack.exists()
     assert store.read("packs/1") == b"bytes"
