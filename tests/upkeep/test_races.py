@@ -169,9 +169,13 @@ async def test_kept_and_honest_hold_in_a_race_and_the_space_comes_back(
         await commit(keeper, step)
         race.step()
 
+    def is_thorough():
+        injected = (sum(each.injected[fault] for each in faulty) for fault in FAULTS)
+        return race.deleted_packs and all(injected)
+
     # A step takes far longer on a bucket, and the folder has the same cache and uploads.
     rounds = (3, 12, 27) if url.startswith("s3:") else range(0, 40, 5)
-    for steps in chain(rounds, takewhile(lambda _: not race.deleted_packs, [35] * 4)):
+    for steps in chain(rounds, takewhile(lambda _: not is_thorough(), [35] * 12)):
         with suppress(Crash), monkeypatch.context() as patch:
             async with driving(tmp_path / "vault", store=store, cache_size=MIB) as vault:
                 await race.verify(vault)
