@@ -17,6 +17,8 @@ from bvfs.model.units import format_size
 from bvfs.mount import points
 
 _FUSE_CONF = Path("/etc/fuse.conf")
+_APPARMOR_IS_ON = Path("/sys/module/apparmor/parameters/enabled")
+_PROFILES = Path("/etc/apparmor.d")
 _CAP_SYS_ADMIN = 21
 
 
@@ -33,6 +35,7 @@ def examine() -> list[Finding]:
         _finding("libfuse", _libfuse, required=True),
         _finding("privilege", _privilege, required=True),
         _finding("allow-other", _allow_other, required=False),
+        _finding("apparmor", _apparmor, required=False),
         _finding("data folder", _data_folder, required=False),
         _finding("mounts", _mounts, required=False),
     ]
@@ -80,6 +83,20 @@ def _allow_other() -> str:
         cause = "This user may not mount with --allow-other, which Docker needs"
         raise BvfsError(errno.EPERM, cause, f"As root, add user_allow_other to {_FUSE_CONF}")
     return "Other users can be let in"
+
+
+def _apparmor() -> str:
+    """Only root can ask which profiles are loaded, so this goes by the files."""
+    is_on = _APPARMOR_IS_ON.exists() and _APPARMOR_IS_ON.read_bytes().startswith(b"Y")
+    profile = _PROFILES / "fusermount3"
+    if not (is_on and profile.exists()) or os.path.lexists(_PROFILES / "disable/fusermount3"):
+        return "AppArmor does not confine fusermount3"
+    if not os.geteuid():
+        return "AppArmor confines fusermount3, which root needs only for -o auto_unmount"
+    cause = f"AppArmor lets this user mount and unmount only in the folders that {profile} lists"
+    local = _PROFILES / "local/fusermount3"
+    next_step = f"Mount under your home folder, /mnt or /media, or have root add rules to {local}"
+    raise BvfsError(errno.EPERM, cause, next_step)
 
 
 def _data_folder() -> str:

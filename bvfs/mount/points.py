@@ -41,13 +41,16 @@ def is_dead(point: bytes) -> bool:
 
 
 def unmount(point: bytes, *, lazily: bool = False) -> None:
-    command = ["fusermount3", "-uz" if lazily else "-u", "--", os.fsdecode(point)]
+    # AppArmor may keep fusermount3 out of most folders, and root does not need it.
+    eager, lazy = (["fusermount3", "-u"], "-z") if os.geteuid() else (["umount", "-ci"], "-l")
+    command = [*eager, *[lazy] * lazily, "--", os.fsdecode(point)]
     done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
     if done.returncode and b"busy" in done.stderr.rpartition(b":")[2]:
         next_step = f"Leave it and close its files; `fuser -vm {_quoted(point)}` shows who is there"
         raise BvfsError(errno.EBUSY, f"{shown(point)} is busy", next_step)
     if done.returncode:
-        raise BvfsError(errno.EIO, f"Cannot unmount: {shown(done.stderr.strip())}")
+        cause = f"Cannot unmount: {shown(done.stderr.strip().rstrip(b'.'))}"
+        raise BvfsError(errno.EIO, cause, "Run `bvfs doctor`")
 
 
 def require_no_other(gone: Mounted) -> None:

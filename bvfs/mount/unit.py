@@ -4,6 +4,8 @@ import os
 import re
 import sys
 
+from bvfs.model.text import as_text, shown
+
 _UNIT = """\
 [Unit]
 Description=bvfs at {point}
@@ -31,11 +33,18 @@ def unit_text(point: bytes, vault: bytes, flags: list[str], *, networked: bool) 
     # systemd expands variables in the arguments, but not in the program's own path.
     arguments = (_word(word).replace("$", "$$") for word in words)
     return _UNIT.format(
-        point=_word(point),
+        point=f'"{shown(point)}"'.replace("%", "%%"),
         network=_NETWORK * networked,
-        vault=_word(vault),
+        vault=_required_path(vault),
         command=" ".join([_word(sys.executable), *arguments]),
     )
+
+
+def _required_path(path: bytes) -> str:
+    """systemd reads no escape codes here. The nearest folder that needs none stands in."""
+    while not (text := as_text(path)).isprintable():
+        path = os.path.dirname(path)
+    return '"' + re.sub(r'["\\]', r"\\\g<0>", text).replace("%", "%%") + '"'
 
 
 def _word(word: bytes | str) -> str:

@@ -1,4 +1,5 @@
 import json
+import os
 
 from tests.mounts import bvfs
 
@@ -16,3 +17,14 @@ def test_the_completion_script_asks_bvfs_and_bvfs_answers():
         asking = ("_BVFS_COMPLETE=bash_complete", f"COMP_WORDS={typed}")
         answer = bvfs(prefix=("env", *asking, f"COMP_CWORD={typed.count(' ')}"))
         assert answer.stdout == expected
+
+
+def test_root_unmounts_and_clears_a_dead_mount_where_fusermount3_is_confined(unmounted, folder):
+    (folder / "bin").mkdir()
+    (confined := folder / "bin/fusermount3").write_text("#!/bin/sh\necho denied >&2; exit 1\n")
+    confined.chmod(0o755)
+    unmounted.env = {"PATH": f"{confined.parent}:{os.environ['PATH']}"}
+    unmounted.mount().kill()
+    unmounted.mount().shell("echo kept >file")
+    unmounted.umount()
+    assert unmounted.bvfs("cat", "--vault", unmounted.vault, "file").stdout == "kept\n"

@@ -69,3 +69,21 @@ def test_an_ordinary_user_mounts_works_and_recovers_from_a_crash(mount):
     facts = run(*mount.prefix, "stat", "-c", "%U %a %h", mount.path / "hard").stdout
     assert facts == "nobody 400 2\n"
     assert mount.versions("project/src/notes") == [b"first\n", b"second\n"]
+
+
+def test_doctor_tells_an_ordinary_user_where_apparmor_confines_fusermount3(mount, folder):
+    def finding():
+        return next(each for each in mount.json("doctor") if each["check"] == "apparmor")
+
+    as_root = mount.prefix[: mount.prefix.index("setpriv")]
+    script = f"""
+        mount -t tmpfs tmpfs /sys/module
+        mkdir -p /sys/module/apparmor/parameters {folder}/etc/apparmor.d/disable
+        echo Y >/sys/module/apparmor/parameters/enabled
+        mount -t overlay -o lowerdir={folder}/etc:/etc overlay /etc"""
+    (folder / "etc/apparmor.d").mkdir(parents=True)
+    (folder / "etc/apparmor.d/fusermount3").touch()
+    run(*as_root, "sh", "-ec", script)
+    assert not finding()["ok"] and "/etc/apparmor.d/local/fusermount3" in finding()["detail"]
+    run(*as_root, "sh", "-c", "echo N >/sys/module/apparmor/parameters/enabled")
+    assert finding()["ok"]

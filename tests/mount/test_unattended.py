@@ -8,6 +8,10 @@ import socket
 import subprocess
 import sys
 
+import pytest
+
+from bvfs.mount.request import MountRequest, parse_options
+from bvfs.vault.folder import VaultFolder
 from tests.mount.namespaces import mount_namespace
 from tests.mounts import REPOSITORY, Daemon, Mount, environment, require_programs, run
 
@@ -31,6 +35,34 @@ def test_systemd_accepts_the_unit_whatever_the_path(unmounted, folder):
     assert r"\x22100%%\x22 $$HOME\x5c\x0a" in text
     (folder / "bvfs.service").write_text(text)
     assert run("systemd-analyze", "verify", folder / "bvfs.service").stderr == ""
+
+
+@pytest.mark.parametrize(
+    ("name", "required"),
+    [
+        ("Données/日本語", "Données/日本語"),
+        ("my 'own' \"100%\" $HOME\\x41\\", "my 'own' \"100%\" $HOME\\x41\\"),
+        ("disk/two\nlines/vault", "disk"),
+        (os.fsdecode(b"disk/caf\xe9"), "disk"),
+    ],
+)
+def test_systemd_waits_for_the_disk_that_holds_the_vault(unmounted, folder, name, required):
+    require_programs("systemd-analyze")
+    words = "mount", folder / "Fotos für alle", "--vault", folder / name, "--print-unit"
+    (folder / "bvfs.service").write_text(unmounted.bvfs(*words).stdout)
+    debug = {"SYSTEMD_LOG_LEVEL": "debug"}
+    read = run("systemd-analyze", "verify", folder / "bvfs.service", env=debug).stdout
+    assert f"RequiresMountsFor: {folder / required} (origin-file)" in read
+    assert f'Description: bvfs at "{folder}/Fotos für alle"' in read
+
+
+def test_options_that_any_fstab_line_may_have_are_taken_and_the_later_one_counts(unmounted):
+    atimes = "atime,diratime,nodiratime,relatime,norelatime,strictatime,nostrictatime,lazytime"
+    request = MountRequest(VaultFolder(unmounted.vault), b"/", parse_options(atimes))
+    assert request.kernel_options == request._replace(options=frozenset()).kernel_options
+    unmounted.mount("-o", f"{atimes},owner,comment=x,X-mount.mkdir,exec,noexec,nodev,dev,noatime")
+    flags = os.statvfs(unmounted.path).f_flag
+    assert flags & os.ST_NOEXEC and flags & os.ST_NOATIME and not flags & os.ST_NODEV
 
 
 def test_the_unit_of_a_new_replica_names_its_server(unmounted):
