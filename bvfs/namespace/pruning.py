@@ -50,7 +50,9 @@ class Loss(NamedTuple):
 def planning(
     rows: Rows, path: bytes, policy: Policy, check_in: Callable[[], None] = lambda: None
 ) -> Iterator["Plan"]:
-    """Read the logs at and under a canonical path. The vault may be written to meanwhile.
+    """Read the logs at and under a canonical path, as one commit has them.
+
+    The vault may be written to meanwhile. What is saved or deleted after that commit stays.
 
     `check_in` is called often, and may raise to call the work off.
     """
@@ -58,7 +60,9 @@ def planning(
         cause = f"{shown(path)} still exists, and --everywhere erases only a deleted path"
         raise BvfsError(errno.EEXIST, cause, "Delete it first")
     with ExitStack() as stack:
-        yield Plan(rows, path, policy, check_in, stack)
+        with rows.steady():
+            plan = Plan(rows, path, policy, check_in, stack)
+        yield plan
 
 
 class Plan:
@@ -93,13 +97,15 @@ class Plan:
                 self._leave(logs.at(rows, related))
 
     def losses(self) -> Iterator[Loss]:
-        spared = Spared(self._rows, self._policy.everywhere)
+        with self._rows.steady():
+            spared = Spared(self._rows, self._policy.everywhere)
         for node in self._nodes:
             self._check_in()
             if node in self._shared and node not in self._files:
                 continue
-            unwanted = list(self._unwanted(node))
-            lost = [version for version in unwanted if version not in spared]
+            with self._rows.steady():  # Not across the yield: the caller commits in between.
+                unwanted = list(self._unwanted(node))
+                lost = [version for version in unwanted if version not in spared]
             if unwanted:
                 yield Loss(node, lost, len(unwanted) - len(lost))
 

@@ -1,9 +1,12 @@
 import errno
 import stat
+from contextlib import closing
+from itertools import count
 
 import pytest
 
 from bvfs.catalog import forks
+from bvfs.catalog.sqlite import CatalogReader
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, Link, TakeSnapshot
 from bvfs.model.units import DAY, SECOND
@@ -233,3 +236,51 @@ def test_retention_keeps_every_moment_of_its_age_whole(tree):
     tree.write(b"/f", b"3")
     tend(tree, 30 * DAY)
     assert log(tree, b"/f") == [None, b"2", b"3"]
+
+
+class Interrupted(CatalogReader):
+    """Something else commits just before one of its queries."""
+
+    def __init__(self, path, queries, interruption):
+        super().__init__(path)
+        self.left, self._interruption = queries, interruption
+
+    def query(self, sql, *bindings):
+        self.left -= 1
+        if self.left == -1:
+            self._interruption()
+        return super().query(sql, *bindings)
+
+
+@pytest.mark.parametrize("policy", [{"keep": 1}, {"deleted_only": True}])
+@pytest.mark.parametrize("meanwhile", ["made again", "deleted", "moved", "undeleted"])
+def test_a_plan_is_sound_whenever_another_commit_comes_in(tree, policy, meanwhile):
+    for queries in count():
+        top = b"/%d" % queries
+        gone, live = top + b"/gone", top + b"/live"
+        tree.mkdir(top)
+        for data in b"1", b"2":
+            tree.write(gone, data)
+            tree.write(live, data)
+        undelete = Link(tree.now(), tree.node(gone).id, *paths.place(tree.rows, gone))
+        tree.remove(gone)
+        changes = {
+            "made again": [(tree.write, gone, b"3")],
+            "deleted": [(tree.remove, live)],
+            "moved": [(tree.move, live, gone), (tree.write, live, b"3")],
+            "undeleted": [(tree.apply, [undelete])],
+        }[meanwhile]
+
+        def interrupt(changes=changes):
+            for change, *arguments in changes:
+                change(*arguments)
+
+        with closing(Interrupted(tree.catalog.path, queries, interrupt)) as rows:
+            with planning(rows, top, Policy(**policy)) as planned:
+                tree.apply(list(planned.operations(tree.now())))
+            if rows.left >= 0:
+                break
+        assert all(tree.read(path) for path in (gone, live) if tree.node(path))
+        if "keep" in policy:
+            assert log(tree, gone)[-1] and log(tree, live)[-1]
+    assert queries > 10 and tree.check() == []

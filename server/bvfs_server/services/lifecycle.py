@@ -3,6 +3,7 @@
 from enum import StrEnum
 from uuid import UUID
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.units import SECOND
 from bvfs.namespace.pruning import Policy, planning
 from bvfs_server.db.pool import Pool
@@ -47,7 +48,10 @@ def expire_past(keeper: TenantKeeper, now: int) -> None:
     caller, limits = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER), ages(pool, tenant)
     for rule, policy in _POLICIES.items():
         if rule in limits:
-            with planning(keeper.rows, b"/", policy._replace(before=now - limits[rule])) as plan:
+            with (
+                pool.session(tenant, steady=True) as session,
+                planning(Rows(session), b"/", policy._replace(before=now - limits[rule])) as plan,
+            ):
                 for operation in plan.operations(now):
                     with writing(pool, tenant) as tx:
                         Gate(tx, caller).apply(operation)
