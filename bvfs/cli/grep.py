@@ -3,8 +3,7 @@
 import errno
 import os
 import sys
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -18,7 +17,7 @@ from bvfs.cli.options import (
     json_option,
     vault_option,
 )
-from bvfs.cli.output import counted, print_json, remark
+from bvfs.cli.output import counted, print_json_list, remark
 from bvfs.control.finding import index_file, tree_to_scan
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
@@ -28,8 +27,6 @@ from bvfs.namespace import paths
 from bvfs.search.grep import Matched, Unread
 from bvfs.search.grep import grep as grep_tree
 from bvfs.search.matching import BadPattern, Pattern, check
-
-_LINES_A_WRITE = 1000
 
 
 @click.command()
@@ -66,23 +63,25 @@ def grep(
         check(pattern)
     except BadPattern as error:
         raise click.UsageError(str(error)) from None
-    matched, failed, records = False, False, []
-    for typed in tuple(str(PATH(word)) for word in words) or [None]:
-        for found in _grep_below(typed, vault, pattern, when, everything):
-            if isinstance(found, Unread):
-                failed = True
-                others = f" and {counted(found.others, 'other file')}" if found.others else ""
-                remark(f"bvfs: {shown(found.path)}{others}: {found.error}")
-                continue
-            matched = True
-            if as_json:
-                records += _records(found, names_only)
-            else:
-                is_sole_file = len(words) == 1 and found.path == os.fsencode(words[0])
-                _print(found, names_only, with_path=not is_sole_file)
+    outcomes: set[type] = set()
+
+    def matches() -> Iterator[Matched]:
+        for typed in tuple(str(PATH(word)) for word in words) or [None]:
+            for found in _grep_below(typed, vault, pattern, when, everything):
+                outcomes.add(type(found))
+                if isinstance(found, Matched):
+                    yield found
+                else:
+                    others = f" and {counted(found.others, 'other file')}" if found.others else ""
+                    remark(f"bvfs: {shown(found.path)}{others}: {found.error}")
+
     if as_json:
-        print_json(records)
-    if failed or not matched:
+        print_json_list(record for found in matches() for record in _records(found, names_only))
+    else:
+        for found in matches():
+            is_sole_file = len(words) == 1 and found.path == os.fsencode(words[0])
+            _print(found, names_only, with_path=not is_sole_file)
+    if outcomes != {Matched}:
         sys.exit(1)
 
 
@@ -107,10 +106,10 @@ def _grep_below(
             yield found._replace(path=paths.join(os.fsencode(typed or ""), inner))
 
 
-def _records(found: Matched, names_only: bool) -> list[dict[str, object]]:
+def _records(found: Matched, names_only: bool) -> Iterable[dict[str, object]]:
     if names_only:
         return [{"path": found.path}]
-    return [{"path": found.path, "line": number, "text": text} for number, text in found.lines]
+    return ({"path": found.path, "line": number, "text": text} for number, text in found.lines)
 
 
 def _print(found: Matched, names_only: bool, *, with_path: bool) -> None:
@@ -119,5 +118,4 @@ def _print(found: Matched, names_only: bool, *, with_path: bool) -> None:
     lines = (found.path if names_only else b"%s%d:%s" % (prefix, *line) for line in found.lines)
     if sys.stdout.isatty():
         lines = (for_one_line(line.removesuffix(b"\r")).encode() for line in lines)
-    while some := list(islice(lines, _LINES_A_WRITE)):
-        sys.stdout.buffer.write(b"\n".join(some) + b"\n")
+    sys.stdout.buffer.writelines(line + b"\n" for line in lines)

@@ -19,7 +19,7 @@ from bvfs.cli.options import (
     path_argument,
     vault_option,
 )
-from bvfs.cli.output import print_json, remark
+from bvfs.cli.output import print_json, print_json_content, remark
 from bvfs.control.history import (
     chain_of,
     event_fields,
@@ -106,7 +106,7 @@ def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_
             content = _content(session.rows, place.path, number, when)
         pieces = session.reader.stream(content)
         if as_json:
-            return print_json({"size": content.size, "content": b"".join(pieces)})
+            return print_json_content(content.size, pieces)
         sys.stdout.buffer.writelines(pieces)
 
 

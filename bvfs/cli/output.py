@@ -1,13 +1,16 @@
 """Printing. Data goes to stdout, and remarks to stderr. Pass users' text through `shown`."""
 
+import codecs
 import json
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 
 import click
 
 from bvfs.model.text import as_text, shown
+
+_ENCODER = json.JSONEncoder(default=as_text)
 
 
 def counted(count: int, noun: str) -> str:
@@ -16,7 +19,23 @@ def counted(count: int, noun: str) -> str:
 
 def print_json(data: object) -> None:
     """ASCII only. Names are bytes, and come back whole through `os.fsencode`."""
-    click.echo(json.dumps(data, default=as_text))
+    click.echo(_ENCODER.encode(data))
+
+
+def print_json_list(items: Iterable[object]) -> None:
+    """As `print_json` would, an item at a time."""
+    count = 0
+    for count, item in enumerate(items, 1):
+        sys.stdout.write(("[" if count == 1 else ", ") + _ENCODER.encode(item))
+    click.echo("]" if count else "[]")
+
+
+def print_json_content(size: int, pieces: Iterable[bytes | memoryview]) -> None:
+    """As `print_json` would print `{size, content}`, a piece at a time."""
+    sys.stdout.write(f'{{"size": {size}, "content": "')
+    for text in codecs.iterdecode(map(bytes, pieces), "utf-8", "surrogateescape"):
+        sys.stdout.write(_ENCODER.encode(text)[1:-1])
+    click.echo('"}')
 
 
 def remark(text: str) -> None:

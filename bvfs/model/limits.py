@@ -17,6 +17,7 @@ MESSAGE_BYTES = MIB
 CHAT_BYTES = 64 * MIB
 SYMLINK_HOPS = 40
 MERGED_TEXT_BYTES = 16 * MIB  # A larger file is not merged by line.
+GREPPED_LINE_BYTES = 64 * MIB  # grep(1) holds a whole line in memory, and so do we for it.
 
 # Past these, `search` knows a file only by its name.
 INDEXED_TEXT_BYTES = 16 * MIB

@@ -113,7 +113,7 @@ class _Scan:
             try:
                 yield from self._take(file)
             except BvfsError as error:
-                if error.errno not in (errno.ENODATA, errno.EIO):
+                if error.errno not in (errno.ENODATA, errno.EIO, errno.EFBIG):
                     raise
                 yield Unread(file.path, error)
             if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:

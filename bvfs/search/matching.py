@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import MIB
+from bvfs.model.limits import GREPPED_LINE_BYTES, MIB
 from bvfs.model.text import shown
+from bvfs.model.units import format_size
 from bvfs.stores.disk import memory_file, write_all
 
 PART_BYTES = 4 * MIB
@@ -86,6 +87,9 @@ def _whole_lines(pieces: Iterable[Bytes]) -> Iterator[bytes]:
         part += piece
         if part.find(0, new) >= 0:
             break
+        if len(part) > GREPPED_LINE_BYTES and part.find(b"\n", 0, GREPPED_LINE_BYTES + 1) < 0:
+            cause = f"It has a line of more than {format_size(GREPPED_LINE_BYTES)}"
+            raise BvfsError(errno.EFBIG, cause, "Search it with `grep` in a mount")
         if len(part) >= PART_BYTES and (end := part.rfind(b"\n", new) + 1):
             yield bytes(part[:end])
             del part[:end]
