@@ -37,6 +37,8 @@ def recover(store: str, vault: Path, take_over: bool, as_json: bool) -> None:
         found = recovery.recover(folder, normal_url(store), take_over=take_over, progress=progress)
     for cause in found.damage:
         remark(f"{cause}. Later work may be lost: this is the latest whole moment.")
+    for cause in found.bypassed:
+        remark(f"{cause}. Its spare made up for it.")
     if found.moved_to:
         remark(f"This vault was moved to {shown(found.moved_to)}, where it may have later work.")
     if as_json:

@@ -22,6 +22,7 @@ from bvfs.upkeep.backup.archive import Archive
 from bvfs.upkeep.backup.reading import MEND, backup_faults
 from bvfs.upkeep.check import Problem
 from bvfs.upkeep.check import check as find_problems
+from bvfs.vault.standing import last_backup
 
 
 def _scope(session: Session, place: Place) -> bytes:
@@ -72,7 +73,8 @@ def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
             return problems + check_replica(session, scope, data=data, progress=bar)
     rows, reader, packs, damaged = session.rows, session.reader, session.packs, set[PackId]()
     if data and scope == b"/":
-        for fault in backup_faults(Archive(packs.store, packs.coding)):
+        archive = Archive(packs.store, packs.coding)
+        for fault in backup_faults(archive, last_backup(place.folder)):
             problems.append(Problem(f"The catalog's backup is damaged: {fault}. {MEND}"))
     with progress_bar("Checking") as bar:
         problems += find_problems(

@@ -30,13 +30,15 @@ class Recovered(NamedTuple):
     time: int
     damage: list[str]  # If there is any, the store had later work that cannot be read.
     moved_to: str | None  # Where the vault went on after it left this store.
+    bypassed: list[str]  # Damage that spares made up for.
 
 
 def recover(
     folder: VaultFolder, url: str, *, take_over: bool, progress: Progress = SILENT
 ) -> Recovered:
     """The folder is new, or an earlier read-only copy. A failure leaves no half vault."""
-    chosen = _stored_settings(url)._replace(store=as_setting(folder, url), epoch=NO_EPOCH)
+    keyless = Archive(open_store(url), coding_of(settings.fresh()))
+    chosen = _stored_settings(keyless, url)._replace(store=as_setting(folder, url), epoch=NO_EPOCH)
     archive = archive_of(folder, chosen)
     folder.make()
     with folder.held(patience=5):
@@ -55,6 +57,7 @@ def recover(
             if [at for at in archive.places() if at.epoch < chosen.epoch] != fetched.places:
                 fetched = fetch(archive, new_catalog, progress)
         assert fetched.head
+        bypassed = list((keyless.bypassed | archive.bypassed).values())
         chosen = chosen.with_config(fetched.head.config)
         folder.settings_file.unlink(missing_ok=True)
         sync_folder(folder.path)
@@ -63,11 +66,10 @@ def recover(
         publish(folder, chosen)
         if take_over:
             write_first_checkpoint(folder, archive)
-    return Recovered(fetched.head.seq, fetched.head.time, fetched.damage, went_to)
+    return Recovered(fetched.head.seq, fetched.head.time, fetched.damage, went_to, bypassed)
 
 
-def _stored_settings(url: str) -> Settings:
-    archive = Archive(open_store(url), coding_of(settings.fresh()))
+def _stored_settings(archive: Archive, url: str) -> Settings:
     try:
         return settings.from_store(archive.settings())
     except (BadObject, ValueError, KeyError) as error:

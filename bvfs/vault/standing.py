@@ -9,7 +9,7 @@ from functools import partial
 from bvfs.catalog.sqlite import CatalogReader
 from bvfs.model.errors import BvfsError
 from bvfs.stores.disk import write_atomically
-from bvfs.upkeep.backup.archive import Archive, Owner
+from bvfs.upkeep.backup.archive import Archive, Owner, Place
 from bvfs.upkeep.backup.ownership import Ownership, Standing
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.vault.folder import VaultFolder
@@ -34,6 +34,12 @@ def ownership_of(
     owner, standing = Owner(settings.id, settings.device), _load(folder, settings.epoch)
     save = save or partial(save_standing, folder)
     return Ownership(archive, settings.for_store(), owner, standing, save)
+
+
+def last_backup(folder: VaultFolder) -> Place:
+    """The latest that this vault has finished."""
+    standing = _load(folder, folder.settings().epoch)
+    return Place(standing.epoch, standing.number)
 
 
 def _load(folder: VaultFolder, epoch: int) -> Standing:

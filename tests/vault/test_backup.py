@@ -36,7 +36,7 @@ async def save(vault, name):
 
 
 def heads(url):
-    return [key for key in objects(url, "catalog/") if not key.endswith("owner")]
+    return [key for key in objects(url, "catalog/") if key[-1].isdigit()]
 
 
 async def until(condition):

@@ -10,9 +10,11 @@ from bvfs.content.coding import Coding
 from bvfs.model.errors import BvfsError
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup import writing
-from bvfs.upkeep.backup.archive import Archive, BadObject
+from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Place
+from bvfs.upkeep.backup.reading import backup_faults
 from bvfs.vault import keys
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.standing import archive_of, last_backup
 from tests.backups import Killed, folder_store, objects, recovered, verified_rows
 from tests.catalogs import replicated_rows
 from tests.vaults import driving
@@ -34,19 +36,96 @@ async def three_moments(path, url, **settings):
     return moments
 
 
-@pytest.mark.parametrize("harm", ["lose", "flip", "cut", "swap"])
-async def test_harm_to_any_object_gives_the_latest_whole_moment_and_says_so(
+def harm_object(path, harm, other):
+    sound = path.read_bytes()
+    harmed = {"flip": sound[:-1] + bytes([sound[-1] ^ 1]), "cut": sound[:9]}
+    path.unlink() if harm == "lose" else path.write_bytes(harmed.get(harm, other.read_bytes()))
+    return sound
+
+
+def faults(path):
+    folder = VaultFolder(path)
+    return backup_faults(archive_of(folder, folder.settings()), last_backup(folder))
+
+
+@pytest.mark.parametrize(
+    "harm, encrypted", [("lose", True), ("flip", True), ("cut", False), ("swap", False)]
+)
+async def test_harm_to_any_one_object_loses_nothing_and_is_found(
+    tmp_path, url, monkeypatch, harm, encrypted
+):
+    monkeypatch.setattr(writing, "PART_BYTES", 1000)
+    monkeypatch.setenv("BVFS_PASSPHRASE", "words")
+    moments = await three_moments(tmp_path / "v", url, key=keys.new_key() if encrypted else None)
+    records = [key for key in objects(url) if not key.startswith("packs/")]
+    assert len(objects(url, "rows/")) > 3 and faults(tmp_path / "v") == []
+    for index, key in enumerate(records):
+        path = tmp_path / "store" / key
+        sound = harm_object(path, harm, tmp_path / "store" / records[index - 1])
+        found, rows = await recovered(url, tmp_path / "r")
+        assert rows == moments[-1] and not found.damage
+        told = [f"Object {key} is {'missing' if harm == 'lose' else 'damaged'}"]
+        assert faults(tmp_path / "v") == told
+        assert found.bypassed == ([] if key.endswith(SPARE) else told)
+        path.write_bytes(sound)
+
+
+@pytest.mark.parametrize("harm", ["lose", "flip"])
+async def test_a_checkpoint_or_a_take_over_mends_any_one_object(tmp_path, url, harm):
+    expected = (await three_moments(tmp_path / "v", url))[-1]
+    for index in range(7):
+        for mender in "owner", "heir":
+            records = [key for key in objects(url) if not key.startswith("packs/")]
+            path = tmp_path / "store" / records[index]
+            harm_object(path, harm, path)
+            if mender == "owner":
+                async with driving(tmp_path / "v") as vault:
+                    await vault.vault.backup.checkpoint()
+            else:
+                shutil.rmtree(tmp_path / "v")
+                assert (await recovered(url, tmp_path / "v", take_over=True))[1] == expected
+            assert faults(tmp_path / "v") == []
+    assert len(records) == 7
+
+
+async def test_an_object_that_the_disk_cannot_read_loses_nothing(tmp_path, url):
+    expected = (await three_moments(tmp_path / "v", url))[-1]
+    for key in "settings", "catalog/0000000001/0000000001", min(objects(url, "rows/"))[:-1] + "0":
+        (path := tmp_path / "store" / key).rename(tmp_path / "aside")
+        path.mkdir()
+        found, rows = await recovered(url, tmp_path / "r")
+        assert rows == expected and found.bypassed == [f"Object {key} cannot be read"]
+        path.rmdir()
+        (tmp_path / "aside").rename(path)
+
+
+async def test_a_backup_that_is_under_way_is_not_called_damaged(tmp_path, url, meddler):
+    seen = []
+
+    def look():
+        seen.append(faults(tmp_path / "v"))
+        meddler.after_change = look
+
+    async with driving(tmp_path / "v", store=url) as vault:
+        meddler.after_change = look
+        await vault.mkdir(b"/a")
+        await vault.commits.sync()
+        await vault.vault.backup.checkpoint()
+    assert len(seen) > 10 and not any(seen)
+
+
+@pytest.mark.parametrize("harm", ["lose", "flip"])
+async def test_harm_to_an_object_and_its_spare_gives_the_latest_whole_moment_and_says_so(
     tmp_path, url, monkeypatch, harm
 ):
     monkeypatch.setattr(writing, "PART_BYTES", 1000)
     moments = await three_moments(tmp_path / "v", url)
-    records = [*objects(url, "catalog/0000000001/0"), *objects(url, "rows/")]
-    assert len(records) > 6
-    for index, key in enumerate(records):
-        path, number = tmp_path / "store" / key, int(key.split("/")[2][:10])
-        sound, other = path.read_bytes(), tmp_path / "store" / records[index - 1]
-        harmed = {"flip": sound[:-1] + bytes([sound[-1] ^ 1]), "cut": sound[:9]}
-        path.unlink() if harm == "lose" else path.write_bytes(harmed.get(harm, other.read_bytes()))
+    for key in [*objects(url, "catalog/0000000001/0"), *objects(url, "rows/")]:
+        if key.endswith(SPARE):
+            continue
+        number = int(key.split("/")[2][:10])
+        paths = [tmp_path / "store" / each for each in (key, Place(1, number).key + SPARE)]
+        sound = {path: harm_object(path, harm, path) for path in paths}
         if number == 1:
             with pytest.raises(BvfsError, match=f"no whole checkpoint.*{key}"):
                 await recovered(url, tmp_path / "r", take_over=True)
@@ -57,7 +136,8 @@ async def test_harm_to_any_object_gives_the_latest_whole_moment_and_says_so(
             # Without its head, the last segment looks like one that was never finished.
             unseen = harm == "lose" and key == "catalog/0000000001/0000000003"
             assert [key in cause for cause in found.damage] == [True] * (not unseen)
-        path.write_bytes(sound)
+        for path, data in sound.items():
+            path.write_bytes(data)
 
 
 async def test_a_copy_reads_but_changes_nothing_until_it_takes_over(tmp_path, url):

@@ -1,9 +1,13 @@
-"""The objects that a store holds beside packs: their keys, their fields and their encoding."""
+"""The objects that a store holds beside packs: their keys, their fields and their encoding.
+
+None of them is needed alone. Each has a spare, but for parts, whose parity is in their head's.
+"""
 
 import errno
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
 import zstandard
@@ -16,18 +20,25 @@ from bvfs.model.limits import MIB
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.shapes import checked
 from bvfs.model.text import shown
-from bvfs.stores.protocol import MissingObject, Store
+from bvfs.stores.protocol import MissingObject, Store, StoreError
+from bvfs.stores.retrying import probe
+from bvfs.upkeep.backup.parity import Parity
 
 T = TypeVar("T")
 
-FORMAT = 1
+FORMAT = 2
 SETTINGS_KEY = "settings"
+SPARE = ".spare"  # Ends the key of an object's spare.
 OWNER = 0  # The number of an epoch's first record.
+_FIRST_WITH_SPARES = 2
 _MAGIC = b"BVFSMETA"
 _HEADER = struct.Struct(">8sI32s")
 _LARGEST = 1024 * MIB
 _MOST_PARTS = 100_000
-_PLACE = re.compile(r"(?:catalog|rows)/(\d{10})/(?:owner|(\d{10})(?:-\w+-\d+)?)", re.ASCII)
+_MALFORMED = ValueError, TypeError, LookupError, OverflowError
+_PLACE = re.compile(
+    r"(?:catalog|rows)/(\d{10})/(?:owner|(\d{10})(?:-\w+-\d+)?)(?:\.spare)?", re.ASCII
+)
 
 
 class Place(NamedTuple):
@@ -70,6 +81,16 @@ class Head(NamedTuple):
     config: dict[str, Any]  # The settings that can change. Unlike the others, they are sealed.
 
 
+class Listing(NamedTuple):
+    """The owners and the heads that a store has, or has the spares of."""
+
+    places: list[Place]
+    keys: set[str]
+
+    def has_both(self, place: Place) -> bool:
+        return {place.key, place.key + SPARE} <= self.keys
+
+
 class BadObject(BvfsError):
     def __init__(self, key: str, missing: bool = False) -> None:
         super().__init__(errno.EIO, f"Object {key} is {'missing' if missing else 'damaged'}")
@@ -84,10 +105,11 @@ class StoreTaken(BvfsError):
 
 
 class Archive:
-    """Its methods block. Those that read raise BadObject."""
+    """Its methods block. Those that read raise BadObject, unless a spare makes up for it."""
 
     def __init__(self, store: Store, coding: Coding) -> None:
         self.store, self._coding = store, coding
+        self.bypassed: dict[str, str] = {}  # By key, the faults that spares have made up for.
 
     def is_vacant(self) -> bool:
         prefixes = SETTINGS_KEY, "catalog/", "packs/"
@@ -95,14 +117,18 @@ class Archive:
 
     def places(self) -> list[Place]:
         """Of the owners and the heads."""
-        return sorted(self._keys("catalog/").values())
+        return self.listing().places
+
+    def listing(self) -> Listing:
+        found = self._keys("catalog/")
+        return Listing(sorted(set(found.values())), set(found))
 
     def keep_only(self, checkpoint: Place, head: Head) -> None:
         """Drop all that a checkpoint makes needless: heads first, so none is left without parts."""
         kept = {checkpoint.key, Place(checkpoint.epoch, OWNER).key, *checkpoint.part_keys(head)}
         for prefix in "catalog/", "rows/":
             for key, place in self._keys(prefix).items():
-                if place <= checkpoint and key not in kept:
+                if place <= checkpoint and key.removesuffix(SPARE) not in kept:
                     self.store.delete(key)
 
     def _keys(self, prefix: str) -> dict[str, Place]:
@@ -110,40 +136,111 @@ class Archive:
         return {m[0]: Place(int(m[1]), int(m[2] or OWNER)) for m in matches if m}
 
     def settings(self) -> dict[str, Any]:
-        return self._get(SETTINGS_KEY, lambda fields: {"id": fields["id"], **fields})
+        return self._either(SETTINGS_KEY, lambda fields: {"id": fields["id"], **fields})
 
     def owner(self, epoch: int) -> Owner:
-        return self._get(Place(epoch, OWNER).key, lambda fields: checked(Owner, Owner(**fields)))
+        return self._either(Place(epoch, OWNER).key, lambda fields: checked(Owner, Owner(**fields)))
 
     def head(self, place: Place) -> Head:
-        return self._get(place.key, _head_of)
+        return self._either(place.key, _head_of)
+
+    def page(self, key: str) -> list[Batch]:
+        """Rows that belong to no head."""
+        return self._either(key, _batches_of)
 
     def part(self, key: str) -> list[Batch]:
-        return self._get(key, lambda part: [checked(Batch, from_bytes(each)) for each in part])
+        return self._get(key, _batches_of)
+
+    def parts(self, place: Place, head: Head) -> Iterator[tuple[str, list[Batch]]]:
+        keys = place.part_keys(head)
+
+        def restored(key: str) -> list[Batch]:
+            others = (self._read(other) for other in keys if other != key)
+            data = self._get(
+                place.key + SPARE, lambda spare: Parity(*spare[1:]).restore(keys.index(key), others)
+            )
+            return self._decode(key, data, _batches_of)
+
+        for key in keys:
+            yield key, self._or_else(key, self.part, restored)
+
+    def verify_spare(self, key: str) -> None:
+        """Raise BadObject if the object is sound, and its spare could not take its place."""
+        try:
+            value = self._decode(key, data := self._read(key), lambda value: value)
+        except (BadObject, StoreError):  # Whoever reads it tells of that.
+            return
+        has_spare = _HEADER.unpack_from(data)[1] >= _FIRST_WITH_SPARES
+        if has_spare and self._get(key + SPARE, lambda spare: spare[0]) != value:
+            raise BadObject(key + SPARE)
 
     def put_settings(self, settings: dict[str, Any], *, if_absent: bool) -> None:
-        self._put(SETTINGS_KEY, settings, if_absent)
+        self._put_both(SETTINGS_KEY, settings, if_absent)
 
     def put_owner(self, epoch: int, owner: Owner, *, if_absent: bool) -> None:
-        self._put(Place(epoch, OWNER).key, owner._asdict(), if_absent)
+        self._put_both(Place(epoch, OWNER).key, owner._asdict(), if_absent)
 
-    def put_head(self, place: Place, head: Head) -> None:
-        self._put(place.key, head._asdict(), if_absent=True)
+    def put_head(self, place: Place, head: Head, parity: Parity | None = None) -> None:
+        self._put_both(place.key, head._asdict(), True, parity)
 
-    def put_part(self, key: str, encoded_batches: list[bytes]) -> int:
-        return self._put(key, encoded_batches, if_absent=False)
+    def put_page(self, key: str, encoded_batches: list[bytes]) -> None:
+        self._put_both(key, encoded_batches, if_absent=False)
 
-    def _put(self, key: str, value: object, if_absent: bool) -> int:
+    def put_part(self, key: str, encoded_batches: list[bytes], parity: Parity) -> None:
+        parity.add(self._put(key, encoded_batches, if_absent=False))
+
+    def _put_both(
+        self, key: str, value: object, if_absent: bool, parity: Parity | None = None
+    ) -> None:
+        """Only the winner of a race may write the spare. With no race, the spare goes first."""
+        parity = parity or Parity()
+        if if_absent:
+            self._put(key, value, if_absent=True)
+        self._put(key + SPARE, [value, parity.sizes, bytes(parity)], if_absent=False)
+        if not if_absent:
+            self._put(key, value, if_absent=False)
+        self.bypassed.pop(key, None)
+
+    def _put(self, key: str, value: object, if_absent: bool) -> bytes:
         body = self._coding_of(key).seal(zstandard.compress(to_bytes(value)), key.encode())
-        header = _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body))
-        self.store.put(key, header + body, if_absent=if_absent)
-        return len(body)
+        data = _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body)) + body
+        self.store.put(key, data, if_absent=if_absent)
+        return data
+
+    def _either(self, key: str, parse: Callable[[Any], T]) -> T:
+        return self._or_else(
+            key,
+            lambda key: self._get(key, parse),
+            lambda key: self._get(key + SPARE, lambda spare: parse(spare[0])),
+        )
+
+    def _or_else(self, key: str, usual: Callable[[str], T], spare: Callable[[str], T]) -> T:
+        try:
+            return usual(key)
+        except BadObject as error:
+            with suppress(BadObject):
+                found, self.bypassed[key] = spare(key), error.cause
+                return found
+            raise
+        except StoreError:
+            # A disk tells of a bad sector as it tells of being unplugged.
+            if self.store.abilities.local:
+                with suppress(BadObject, StoreError):
+                    probe(self.store)
+                    found, self.bypassed[key] = spare(key), f"Object {key} cannot be read"
+                    return found
+            raise
 
     def _get(self, key: str, parse: Callable[[Any], T]) -> T:
+        return self._decode(key, self._read(key), parse)
+
+    def _read(self, key: str) -> bytes:
         try:
-            data = self.store.read(key)
+            return self.store.read(key)
         except MissingObject:
             raise BadObject(key, missing=True) from None
+
+    def _decode(self, key: str, data: bytes, parse: Callable[[Any], T]) -> T:
         try:
             (magic, found, checksum), body = _HEADER.unpack_from(data), data[_HEADER.size :]
             if magic != _MAGIC or checksum != _checksum(found, key, body):
@@ -154,12 +251,16 @@ class Archive:
             if not 0 < zstandard.frame_content_size(frame) <= _LARGEST:
                 raise BadObject(key)
             return parse(from_bytes(zstandard.decompress(frame)))
-        except (Damaged, struct.error, zstandard.ZstdError, ValueError, TypeError, KeyError):
+        except (Damaged, struct.error, zstandard.ZstdError, *_MALFORMED):
             raise BadObject(key) from None
 
     def _coding_of(self, key: str) -> Coding:
         # The settings hold the wrapped key, so they must be readable without it.
-        return Coding() if key == SETTINGS_KEY else self._coding
+        return Coding() if key.removesuffix(SPARE) == SETTINGS_KEY else self._coding
+
+
+def _batches_of(part: list[bytes]) -> list[Batch]:
+    return [checked(Batch, from_bytes(each)) for each in part]
 
 
 def _head_of(fields: dict[str, Any]) -> Head:

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.stores.protocol import ObjectExists, StoreRefused
-from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Head, Owner, Place, StoreTaken
+from bvfs.upkeep.backup.archive import (
+    OWNER,
+    Archive,
+    BadObject,
+    Head,
+    Listing,
+    Owner,
+    Place,
+    StoreTaken,
+)
 
 _TOKENS = 64
 CLONED = "its store has work that it lacks, so it was cloned or restored"
@@ -25,6 +34,7 @@ class Standing(NamedTuple):
     schema: int = 0
     tokens: tuple[str, ...] = ()  # Of the latest tries. One that seemed to fail may have worked.
     displaced: str | None = None  # Why this vault may never write to this store again.
+    format: int = 1  # Of its objects.
 
 
 class Displaced(BvfsError):
@@ -50,35 +60,37 @@ class Ownership:
         self.archive, self.standing = archive, standing
         self._settings, self._owner, self._save = settings, owner, save
 
-    def confirm(self) -> tuple[list[Place], Head | None]:
+    def confirm(self) -> tuple[Listing, Head | None]:
         """The store's records, and the newest head if it is this vault's and can be read.
 
         Raises Displaced, StoreTaken, or the store's own errors.
         """
         if self.standing.displaced:
             raise Displaced(self.standing.displaced)
-        places, head = self._newest()
-        mine = self.standing
+        listing, head = self._newest()
+        mine, places = self.standing, listing.places
         if head and head.token in mine.tokens:
-            return places, head
+            return listing, head
         self._require_same_vault(places)
         if places and places[-1].epoch > mine.epoch:
             raise self.displace(self._successor(places[-1].epoch))
         # An older head that is not among the tokens only means that the store went back in time.
         if places and places[-1] >= (mine.epoch, mine.number if head else mine.number + 1):
             raise self.displace(CLONED)
-        return places, None
+        return listing, None
 
-    def _newest(self) -> tuple[list[Place], Head | None]:
-        places = self.archive.places()
-        while places and places[-1].epoch == self.standing.epoch and places[-1].number != OWNER:
+    def _newest(self) -> tuple[Listing, Head | None]:
+        listing = self.archive.listing()
+        while (places := listing.places) and places[-1] > (self.standing.epoch, OWNER):
+            if places[-1].epoch != self.standing.epoch:
+                break
             try:
-                return places, self.archive.head(places[-1])
+                return listing, self.archive.head(places[-1])
             except BadObject:
-                listed, places = places, self.archive.places()
-                if places == listed:  # Otherwise a checkpoint has just replaced it.
+                listing = self.archive.listing()
+                if listing.places == places:  # Otherwise a checkpoint has just replaced it.
                     break
-        return places, None
+        return listing, None
 
     def _require_same_vault(self, places: list[Place]) -> None:
         store = self.archive.store

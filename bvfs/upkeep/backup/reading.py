@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 from bvfs.catalog.database import Database, Row
@@ -10,7 +11,7 @@ from bvfs.catalog.replication import apply_batch
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
-from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Head, Place
+from bvfs.upkeep.backup.archive import OWNER, SETTINGS_KEY, Archive, BadObject, Head, Place
 
 MEND = "While the vault's folder exists, `bvfs sync --checkpoint` mends this"
 
@@ -26,22 +27,43 @@ class Fetched(NamedTuple):
 
 def fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress = SILENT) -> Fetched:
     """It only reads, so it is safe beside the owner. Raises if no checkpoint is whole."""
-    fetched = _steadily(archive, new_catalog, progress)
+    fetched = _steadily(archive, lambda places: _fetch(archive, places, new_catalog, progress))
     if fetched.head is None:
         cause = f"The store {shown(archive.store.url)} has no whole checkpoint of the catalog"
         raise BvfsError(errno.EIO, ". ".join([cause, *fetched.damage]), MEND)
     return fetched
 
 
-def backup_faults(archive: Archive) -> list[str]:
-    """Read all that `fetch` would, and say what is in the way of the latest moment."""
+def backup_faults(archive: Archive, complete: Place) -> list[str]:
+    """Read all that `fetch` might need, and name each object that is damaged or missing.
+
+    A backup that is later than `complete` may be under way, and so still lack its spare.
+    """
+    archive.bypassed.clear()
+    faults = _steadily(archive, partial(_examine, archive, complete)).damage
+    faults += faults_of(archive.settings, partial(archive.verify_spare, SETTINGS_KEY))
+    return list(dict.fromkeys([*faults, *archive.bypassed.values()]))
+
+
+def faults_of(*reads: Callable[[], object]) -> list[str]:
     faults = []
-    try:
-        archive.settings()
-    except BadObject as error:
-        faults.append(error.cause)
-    fetched = _steadily(archive, lambda _: nullcontext(_Nowhere()), SILENT)
-    return faults + (fetched.damage or ([] if fetched.head else ["There is no checkpoint"]))
+    for read in reads:
+        try:
+            read()
+        except BadObject as error:
+            faults.append(error.cause)
+    return faults
+
+
+def _examine(archive: Archive, complete: Place, places: list[Place]) -> Fetched:
+    head, damage, _ = _fetch(archive, places, lambda _: nullcontext(_Nowhere()), SILENT)
+    if head is None:
+        return Fetched(None, damage or ["There is no checkpoint"], places)
+    newest = max(place for place in places if place.number != OWNER)
+    last = newest.number if newest <= complete else newest.number - 1
+    keys = [Place(newest.epoch, number).key for number in (OWNER, *range(head.base, last + 1))]
+    spares = (partial(archive.verify_spare, key) for key in keys)
+    return Fetched(head, damage + faults_of(partial(archive.owner, newest.epoch), *spares), places)
 
 
 class _Nowhere:
@@ -52,16 +74,21 @@ class _Nowhere:
         pass
 
 
-def _steadily(archive: Archive, new_catalog: NewCatalog, progress: Progress) -> Fetched:
+def _steadily(archive: Archive, attempt: Callable[[list[Place]], Fetched]) -> Fetched:
+    earlier = dict(archive.bypassed)
     while True:
-        fetched = _fetch(archive, new_catalog, progress)
+        listing = archive.listing()
+        fetched = attempt(listing.places)
+        is_sound = not fetched.damage and archive.bypassed == earlier
         # The owner deletes old records after a checkpoint, which looks like damage from here.
-        if not fetched.damage or set(fetched.places) <= set(archive.places()):
+        if is_sound or listing.keys <= archive.listing().keys:
             return fetched
+        archive.bypassed = dict(earlier)
 
 
-def _fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress) -> Fetched:
-    places = archive.places()
+def _fetch(
+    archive: Archive, places: list[Place], new_catalog: NewCatalog, progress: Progress
+) -> Fetched:
     heads = [place for place in places if place.number != OWNER]
     damage: list[str] = []
     while heads:
@@ -113,9 +140,9 @@ def _extend(
 
 
 def _apply(archive: Archive, database: Database, place: Place, head: Head) -> None:
-    for key in place.part_keys(head):
+    for key, batches in archive.parts(place, head):
         try:
-            for batch in archive.part(key):
+            for batch in batches:
                 apply_batch(database, batch)
         except (ValueError, TypeError, IndexError, OverflowError):
             raise BadObject(key) from None

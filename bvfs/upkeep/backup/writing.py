@@ -12,12 +12,13 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import PackState
 from bvfs.stores.protocol import ObjectExists
-from bvfs.upkeep.backup.archive import Head, Place
+from bvfs.upkeep.backup.archive import FORMAT, OWNER, Head, Listing, Place
 from bvfs.upkeep.backup.ownership import CLONED, Ownership, Standing
+from bvfs.upkeep.backup.parity import Parity
 
 PART_BYTES = 8 * MIB
 _SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their checkpoint.
-_MOST_SEGMENTS = 900  # So that one page of a listing shows them all.
+_MOST_SEGMENTS = 490  # So that one page of a listing shows them all, with their spares.
 
 
 class Moment(NamedTuple):
@@ -47,7 +48,8 @@ def capture(rows: Rows, config: dict[str, Any] | None = None) -> Moment:
 
 
 def owes_checkpoint(standing: Standing, erasures: int) -> bool:
-    return (standing.erasures, standing.schema) != (erasures, len(schema.MIGRATIONS))
+    stored = standing.erasures, standing.schema, standing.format
+    return stored != (erasures, len(schema.MIGRATIONS), FORMAT)
 
 
 def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
@@ -56,12 +58,12 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     The catalog may be written meanwhile. Returns False, having changed nothing that counts, if an
     erasure has spoilt the moment. After a checkpoint, all that came before it is deleted.
     """
-    places, last = ownership.confirm()
-    archive, standing = ownership.archive, ownership.standing
+    listing, last = ownership.confirm()
+    archive, standing, places = ownership.archive, ownership.standing, listing.places
     if last and (last.seq > moment.seq or rows.change(last.seq).time != last.time):
         raise ownership.displace(CLONED)
     token = ownership.new_token(last)
-    if owes_checkpoint(standing, moment.erasures) or not _may_extend(standing, places, last):
+    if owes_checkpoint(standing, moment.erasures) or not _may_extend(ownership, listing, last):
         last = None
     place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
     if last is None:
@@ -72,10 +74,10 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
         replication.added_packs(rows, serial, moment.serial),
         moment.small_tables,
     )
-    sizes = [
-        archive.put_part(place.part_key(token, index), part)
-        for index, part in enumerate(_parts(batches))
-    ]
+    parity = Parity()
+    for index, part in enumerate(_parts(batches)):
+        archive.put_part(place.part_key(token, index), part, parity)
+    sizes = parity.sizes
     if counters.value(rows, counters.ERASURES) != moment.erasures:
         return False
     head = Head(
@@ -92,7 +94,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
         config=moment.config,
     )
     try:
-        archive.put_head(place, head)
+        archive.put_head(place, head, parity)
     except ObjectExists:
         ownership.confirm()
         return False  # An earlier try of this vault's arrived late.
@@ -100,19 +102,26 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     ownership.confirm()
     if last is None:
         archive.keep_only(place, head)
-    ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, schema=head.schema)
+    formats = {"schema": head.schema, "format": FORMAT}
+    ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, **formats)
     return True
 
 
-def _may_extend(standing: Standing, places: list[Place], last: Head | None) -> bool:
-    """Whether the records since the last checkpoint are all there, and still worth adding to."""
-    if last is None:
+def is_whole(ownership: Ownership, listing: Listing, last: Head | None) -> bool:
+    """Whether the owner and the heads since the last checkpoint are all there, with spares."""
+    if last is None or listing.places[-1].key in ownership.archive.bypassed:
         return False
-    numbers = range(last.base, max(places[-1].number, standing.number) + 1)
+    standing = ownership.standing
+    numbers = range(last.base, max(listing.places[-1].number, standing.number) + 1)
+    return all(listing.has_both(Place(standing.epoch, number)) for number in (OWNER, *numbers))
+
+
+def _may_extend(ownership: Ownership, listing: Listing, last: Head | None) -> bool:
     return (
-        len(numbers) <= _MOST_SEGMENTS
+        last is not None
+        and listing.places[-1].number - last.base < _MOST_SEGMENTS
         and last.segment_bytes <= max(last.base_bytes, _SMALL_CHECKPOINT)
-        and {Place(standing.epoch, number) for number in numbers} <= set(places)
+        and is_whole(ownership, listing, last)
     )
 
 

@@ -6,14 +6,15 @@ Its catalog goes as a vault's does, in checkpoints and segments. Its other rows 
 import errno
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from uuid import UUID
 
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.packing import from_bytes, to_bytes
-from bvfs.upkeep.backup import writing
-from bvfs.upkeep.backup.archive import Archive, BadObject, Head, Owner
+from bvfs.upkeep.backup import reading, writing
+from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head, Owner, Place
 from bvfs.upkeep.backup.ownership import Displaced, Ownership, Standing
 from bvfs_server.db import migrate, records
 from bvfs_server.db.session import Session
@@ -21,7 +22,7 @@ from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.server import CODING, Server
 
-TENANTS = "tenants/"  # In the whole store: an empty object for each tenant that has a backup.
+TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant that has a backup.
 _RECORDS = "records/"
 _INDEX = f"{_RECORDS}index"
 _LOCK = 1
@@ -40,7 +41,7 @@ def back_up(server: Server, tenant: UUID, *, thorough: bool = False) -> int:
     with _locked(server, tenant), server.pool.session(tenant, steady=True) as session, _owning():
         rows, epoch = Rows(session), head_of(session).epoch
         ownership = _ownership(server, tenant, session, epoch)
-        _, last = ownership.confirm()
+        listing, last = ownership.confirm()
         if _saved_epoch(session) not in (None, epoch):
             # An import has replaced the history that the stored segments build on.
             ownership.note(**Standing(ownership.standing.epoch + 1)._asdict())
@@ -49,8 +50,10 @@ def back_up(server: Server, tenant: UUID, *, thorough: bool = False) -> int:
             ownership.note(erasures=-1)
         _put_records(ownership.archive, session, thorough)
         moment = writing.capture(rows, {"epoch": epoch})
-        if not _is_stored(moment, ownership.standing, last):
-            server.store.put(f"{TENANTS}{tenant}", b"")
+        is_stored = _is_stored(moment, ownership.standing, last)
+        if not (is_stored and writing.is_whole(ownership, listing, last)):
+            for key in _markers(tenant):
+                server.store.put(key, b"")
             if not writing.back_up(ownership, rows, moment):
                 raise Unavailable("The store", "an earlier backup reached it late")
         return moment.seq
@@ -80,8 +83,32 @@ def save_standing(session: Session, epoch: int, standing: Standing) -> None:
 def stored_records(archive: Archive) -> Iterator[tuple[str, str]]:
     """What `records.dump` last gave."""
     for key in _indexed(archive)[1]:
-        (batch,) = archive.part(key)
+        (batch,) = archive.page(key)
         yield batch.table, batch.rows[0][0]
+
+
+def faults(server: Server, tenant: UUID) -> list[str]:
+    """Name each object of the tenant's backup that is damaged or missing."""
+    with _locked(server, tenant) as session:
+        standing = _ownership(server, tenant, session, 0).standing
+        if not standing.number:
+            return []
+        archive = archive_of(server, tenant)
+        found = reading.backup_faults(archive, Place(standing.epoch, standing.number))
+        keys = [_INDEX]
+        found += reading.faults_of(lambda: keys.extend(_indexed(archive)[1]))
+        for key in keys:
+            found += reading.faults_of(
+                partial(archive.page, key), partial(archive.verify_spare, key)
+            )
+        marked = {each.key for each in server.store.list(f"{TENANTS}{tenant}")}
+        lost = _markers(tenant)[: 2 if standing.format > 1 else 1]
+        found += [BadObject(key, missing=True).cause for key in lost if key not in marked]
+        return list(dict.fromkeys([*found, *archive.bypassed.values()]))
+
+
+def _markers(tenant: UUID) -> list[str]:
+    return [f"{TENANTS}{tenant}", f"{TENANTS}{tenant}{SPARE}"]
 
 
 @contextmanager
@@ -128,14 +155,18 @@ def _put_records(archive: Archive, session: Session, thorough: bool) -> None:
     stored, keys, indexed = {found.key for found in archive.store.list(_RECORDS)}, [], None
     for table, page in records.dump(session):
         keys.append(f"{_RECORDS}{table}-{CODING.digest(page.encode()).hex()}")
-        if thorough or keys[-1] not in stored:
-            archive.put_part(keys[-1], [_batch(table, [page])])
+        if thorough or not {keys[-1], keys[-1] + SPARE} <= stored:
+            archive.put_page(keys[-1], [_batch(table, [page])])
     with suppress(BadObject):
+        archive.verify_spare(_INDEX)
         indexed = _indexed(archive)
-    if indexed != (migrate.FORMAT, keys):
-        archive.put_part(_INDEX, [_batch("format", [migrate.FORMAT]), _batch("index", keys)])
-    for key in stored - {_INDEX, *keys}:
-        archive.store.delete(key)
+    is_sound = _INDEX + SPARE in stored and _INDEX not in archive.bypassed
+    if indexed != (migrate.FORMAT, keys) or not is_sound:
+        archive.put_page(_INDEX, [_batch("format", [migrate.FORMAT]), _batch("index", keys)])
+    kept = {_INDEX, *keys}
+    for key in stored:
+        if key.removesuffix(SPARE) not in kept:
+            archive.store.delete(key)
 
 
 def _batch(name: str, values: Iterable[object]) -> bytes:
@@ -145,7 +176,7 @@ def _batch(name: str, values: Iterable[object]) -> bytes:
 def _indexed(archive: Archive) -> tuple[int, list[str]]:
     """The format of the database that the pages came from, and their keys."""
     try:
-        [(found,)], keys = (batch.rows for batch in archive.part(_INDEX)[:2])
+        [(found,)], keys = (batch.rows for batch in archive.page(_INDEX)[:2])
     except ValueError:
         raise BadObject(_INDEX) from None
     if found > migrate.FORMAT:

@@ -5,6 +5,7 @@ from uuid import UUID
 from bvfs.catalog.rows import Rows
 from bvfs.upkeep.check import Problem, check
 from bvfs_server.db.writing import head_of, unique_bytes
+from bvfs_server.services import backups
 from bvfs_server.services.server import Server
 
 
@@ -16,4 +17,6 @@ def problems_of(server: Server, tenant: UUID, *, data: bool = False) -> list[Pro
             problems.append(Problem(f"The counter is at @{head.seq}, and not @{rows.head()}"))
         if head.used_bytes != (used := unique_bytes(session)):
             problems.append(Problem(f"The quota counts {head.used_bytes} bytes, and not {used}"))
+    for fault in backups.faults(server, tenant) if data else ():
+        problems.append(Problem(f"The backup is damaged: {fault}. `bvfs-server backup` mends this"))
     return problems

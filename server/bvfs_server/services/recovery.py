@@ -16,7 +16,7 @@ from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import PackId
 from bvfs.model.records import PackState
 from bvfs.upkeep.backup import ownership, reading
-from bvfs.upkeep.backup.archive import Archive, Head
+from bvfs.upkeep.backup.archive import SPARE, Archive, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import records, sites
 from bvfs_server.db.session import Session
@@ -35,8 +35,8 @@ class Recovered(NamedTuple):
 
 
 def backed_up(server: Server) -> list[UUID]:
-    keys = (found.key for found in server.store.list(backups.TENANTS))
-    return [UUID(key.removeprefix(backups.TENANTS)) for key in keys]
+    keys = {found.key.removesuffix(SPARE) for found in server.store.list(backups.TENANTS)}
+    return sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
 
 
 def recover(server: Server, tenant: UUID) -> Recovered:

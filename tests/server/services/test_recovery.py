@@ -50,6 +50,9 @@ def test_the_backup_of_a_newer_database_is_refused(server, tenant, lost, monkeyp
         backups.back_up(server, tenant.id)
     with pytest.raises(NewerFormat, match="The tenant's backup"):
         recovered(tenant, lost)
+    for key in "records/index", "records/index.spare":
+        server.store_of(tenant.id).delete(key)
+    backups.back_up(server, tenant.id)
 
 
 def test_rebuildable(own_server, new_database, tmp_path):
@@ -139,13 +142,49 @@ def test_a_backup_of_nothing_new_writes_nothing(device, server, tenant):
     assert list(server.store_of(tenant.id).list()) == before
 
 
+@pytest.mark.parametrize("harm", ["lose", "rot"])
+def test_harm_to_any_one_object_loses_nothing_and_is_found(device, server, tenant, lost, harm):
+    for name in b"a", b"b":
+        device.save(name, name)
+        seq = backups.back_up(server, tenant.id)
+    store, top = server.store, f"{tenant.id}/"
+
+    def records():
+        listed = (*store.list(top), *(store.list(f"tenants/{tenant.id}") if harm == "lose" else ()))
+        return [each.key for each in listed if "/packs/" not in each.key]
+
+    def spoil(key):
+        store.delete(key) if harm == "lose" else store.put(key, b"rot")
+
+    pages = list(backups.stored_records(backups.archive_of(server, tenant.id)))
+    for key in records():
+        sound, archive = store.read(key), backups.archive_of(server, tenant.id)
+        spoil(key)
+        (problem,) = checking.problems_of(server, tenant.id, data=True)
+        assert f"Object {key.removeprefix(top)} is" in problem.cause
+        assert tenant.id in recovery.backed_up(server)
+        assert list(backups.stored_records(archive)) == pages
+        store.put(key, sound)
+    for key in records():
+        if key.endswith(".spare"):
+            spoil(key)
+    backups.back_up(server, tenant.id, thorough=True)
+    assert checking.problems_of(server, tenant.id, data=True) == []
+    for key in records():
+        if not key.endswith(".spare"):
+            spoil(key)
+    found = recovered(tenant, lost)
+    assert (found.seq, found.damage) == (seq, [])
+
+
 def test_a_damaged_segment_gives_the_moment_before_it(device, server, tenant, lost):
     device.save(b"a", b"early")
     backups.back_up(server, tenant.id)
     device.save(b"b", b"late")
     backups.back_up(server, tenant.id)
     store = server.store_of(tenant.id)
-    store.put(list(store.list("rows/"))[-1].key, b"rot")
+    for key in list(store.list("rows/"))[-1].key, "catalog/0000000001/0000000002.spare":
+        store.put(key, b"rot")
     assert "damaged" in recovered(tenant, lost).damage[0]
     with Server(lost) as new:
         assert names(replace(tenant, server=new)) == [b"a"]
@@ -166,6 +205,7 @@ def test_what_cannot_be_recovered_is_told(own_server, new_database, tmp_path):
     assert "holds no backup" in administer(settings, "recover", status=1)
     with new_tenant(own_server) as whole, new_tenant(own_server) as broken:
         administer(own_server.settings, "backup")
-    shutil.rmtree(tmp_path / "store" / str(broken.id) / "rows")
+    shutil.rmtree(top := tmp_path / "store" / str(broken.id) / "rows")
+    (top.with_name("catalog") / "0000000001/0000000001.spare").unlink()
     assert "no whole checkpoint" in administer(settings, "recover", status=1)
     assert [each["tenant"] for each in administer(settings, "tenant", "list")] == [whole.name]
