@@ -115,5 +115,9 @@ CREATE TABLE counter (name TEXT NOT NULL PRIMARY KEY, value INTEGER NOT NULL) ST
 INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tended', 0);
 """
 
+# Release 0.1.0 would write pages without their checksums, so this number keeps it out.
+_SECOND = """
+"""
+
 # The catalog's format version is the number of these that it has run.
-MIGRATIONS = (_FIRST,)
+MIGRATIONS = (_FIRST, _SECOND)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shlex
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
@@ -10,7 +11,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import apsw
 
-from bvfs.catalog import replication, schema
+from bvfs.catalog import checksums, replication, schema, witness
 from bvfs.catalog.database import Database
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
@@ -21,9 +22,29 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 _BUSY_MS = 10_000
 _CHECKING_CACHE_KIB = 128 << 10
-_WAL_FRAME_BYTES = 4096 + 24
 _JOB_WAL_BYTES = 64 << 20  # Each read of a page searches the WAL, at a cost that grows with it.
 _KEPT_WAL_BYTES = 4 << 20  # Writing over a file syncs faster than adding to it.
+_BAD_PAGE = "a page does not match its checksum"
+_BAD_LOG = "its log has changed on the disk"
+
+
+class CatalogDamaged(BvfsError):
+    def __init__(self, path: Path, why: str) -> None:
+        vault = shown(shlex.quote(str(path.parent)))
+        next_step = (
+            f"Unmount the vault. Then `bvfs recover --vault {vault} --take-over` brings back its "
+            f"last backup, or `bvfs rebuild --vault {vault} --despite-damage` keeps it as it is"
+        )
+        cause = f"The catalog {shown(str(path))} is damaged, and cannot be used: {why}"
+        super().__init__(errno.EIO, cause, next_step)
+
+
+def _damage(error: apsw.Error) -> str | None:
+    if getattr(error, "extendedresult", None) == apsw.SQLITE_IOERR_DATA:
+        return _BAD_PAGE
+    # Our own statements are sound, so the last of these is about the file's header.
+    unreadable = isinstance(error, apsw.CorruptError | apsw.NotADBError)
+    return str(error) if unreadable or "unsupported file format" in str(error) else None
 
 
 @contextmanager
@@ -35,6 +56,8 @@ def explaining(path: Path) -> Iterator[None]:
         full = getattr(error, "extendedresult", None) == apsw.SQLITE_IOERR_SHMSIZE
         if full or isinstance(error, apsw.FullError):
             raise DiskFull from error
+        if why := _damage(error):
+            raise CatalogDamaged(path, why) from error
         cause = f"The catalog {shown(str(path))} cannot be used: {error}"
         raise BvfsError(errno.EIO, cause, "Check the disk that holds the vault") from error
 
@@ -46,8 +69,24 @@ def _connect(path: Path, flags: int = apsw.SQLITE_OPEN_READWRITE) -> apsw.Connec
     return connection
 
 
+def _unverified(path: Path) -> apsw.Connection:
+    connection = _connect(path)
+    connection.pragma("checksum_verification", False)
+    return connection
+
+
+def _keep_log(connection: apsw.Connection) -> None:
+    """The last connection to close would copy the WAL into the file, and delete it."""
+    connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
+
+
 def _format_of(connection: apsw.Connection, path: Path) -> int:
-    found: int = connection.pragma("user_version")
+    try:
+        found: int = connection.pragma("user_version")
+    except apsw.IOError:  # A later format may have other checksums.
+        with closing(_unverified(path)) as unverified:
+            if (found := unverified.pragma("user_version")) <= len(schema.MIGRATIONS):
+                raise
     if found > len(schema.MIGRATIONS):
         raise NewerFormat(f"The catalog {shown(str(path))}", found, len(schema.MIGRATIONS))
     return found
@@ -70,11 +109,28 @@ def create_catalog(path: Path, format_: int | None = None) -> None:
     with explaining(path):
         os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
         connection = _connect(path)
+        connection.reserve_bytes(reserve=checksums.RESERVED_BYTES)
         connection.pragma("auto_vacuum", "INCREMENTAL")
         connection.pragma("application_id", schema.APPLICATION_ID)
         connection.pragma("journal_mode", "WAL")
         _migrate(connection, path, format_)
         connection.close()
+
+
+def rewrite_catalog(path: Path) -> None:
+    """Write every page afresh with a checksum, whatever it had, and every index from its table.
+
+    A crash leaves the old or the new. The disk and the temporary folder need room for a copy.
+    """
+    with explaining(path), closing(_unverified(path)) as connection:
+        _existing_format(connection, path)
+        connection.reserve_bytes(reserve=checksums.RESERVED_BYTES)
+        connection.execute("PRAGMA temp_store = FILE; PRAGMA cache_size = -32768")
+        try:
+            connection.execute("REINDEX; VACUUM")
+        finally:
+            with suppress(apsw.BusyError):
+                connection.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_TRUNCATE)
 
 
 def remove_catalog(path: Path) -> None:
@@ -156,10 +212,17 @@ class CatalogReader(Rows):
     def __init__(self, path: Path) -> None:
         self._path = path
         with explaining(path):
-            self._connection = _connect(path)
-            self._connection.pragma("query_only", True)
-            self.outdated = _existing_format(self._connection, path) < len(schema.MIGRATIONS)
-        super().__init__(self._connection)
+            seen = witness.commits_seen(path)
+            self._connection = connection = _connect(path)
+            _keep_log(connection)
+            connection.pragma("query_only", True)
+            self.outdated = _existing_format(connection, path) < len(schema.MIGRATIONS)
+            self.has_checksums = checksums.are_verified(connection)
+            self.has_lost_commits = witness.commits_in(connection) < seen
+            # A connection that knows of no checksums would write none, though they came meanwhile.
+            if self.has_checksums and not self.has_lost_commits:
+                connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 0)
+        super().__init__(connection)
 
     @contextmanager
     def steady(self) -> Iterator[None]:
@@ -167,13 +230,21 @@ class CatalogReader(Rows):
         with explaining(self._path), self._connection:
             yield
 
-    def corruption(self) -> list[str]:
-        """What SQLite finds wrong with the file itself, its indexes included."""
+    def corruption(self, *, indexes: bool = True) -> list[str]:
+        """What SQLite finds wrong with the file itself. It reads every page that is in use.
+
+        With `indexes`, it also compares each with its table, which takes several times as long.
+        """
         # It looks up each chunk in the index by pack, and so all over that index.
         usual = self._connection.pragma("cache_size")
         self._connection.pragma("cache_size", -_CHECKING_CACHE_KIB)
         try:
-            return [fault for (fault,) in self.query("PRAGMA integrity_check") if fault != "ok"]
+            found = self.query(f"PRAGMA {'integrity_check' if indexes else 'quick_check'}")
+            return [fault for (fault,) in found if fault != "ok"]
+        except apsw.Error as error:
+            if why := _damage(error):
+                return [why]
+            raise
         finally:
             self._connection.pragma("cache_size", usual)
 
@@ -189,8 +260,12 @@ class Catalog:
     that failed half-way, with no savepoint to pay for on each request.
     """
 
-    def __init__(self, path: Path, device: bytes) -> None:
+    def __init__(self, path: Path, device: bytes, *, witnessed: bool = False) -> None:
+        """If `witnessed`, it counts its commits, and the witness follows it from here on."""
         self.path = path
+        self._witness = witness.Witness(path) if witnessed else None
+        self._unsummed = 0  # The WAL's frames, if the last commit added any.
+        self._log_is_sound = True
         self._steps: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
         self.wal_bytes = 0
         with explaining(path):
@@ -206,16 +281,19 @@ class Catalog:
             # apsw crashes if the garbage collector closes a connection that has hooks.
             self._close_connection = weakref.finalize(self, connection.close)
             connection.set_wal_hook(self._note_wal_size)
+            self.commits = witness.commits_in(connection)
             connection.execute("BEGIN")
             self.tx = Transaction(connection, device)
             connection.set_rollback_hook(self._note_rollback)
             self._checkpointer = _connect(path)
             _format_of(self._checkpointer, path)  # Until it has read, it knows of no WAL.
         self._wal = os.open(f"{path}-wal", os.O_RDONLY)
+        self._log_sums = checksums.LogSums(self._wal)
         self.sync()  # A killed process may have left a commit unsynced, and we are to act on it.
 
     def _note_wal_size(self, _connection: apsw.Connection, _name: str, frames: int) -> int:
-        self.wal_bytes = frames * _WAL_FRAME_BYTES
+        self.wal_bytes = frames * checksums.WAL_FRAME_BYTES
+        self._unsummed = frames
         return apsw.SQLITE_OK
 
     def _note_rollback(self) -> None:
@@ -255,17 +333,24 @@ class Catalog:
 
     def commit(self) -> None:
         """Write to the WAL, without syncing it. If that fails, the steps stay uncommitted."""
+        self._require_log(True)
         if self.tx.torn:
             self._replay()
         with explaining(self.path):
             try:
                 self.tx.end_commit()
+                if self._steps and self._witness:
+                    self._connection.execute(witness.COUNT_COMMIT)
                 self._connection.execute("COMMIT")
             except apsw.Error:
                 self._replay()
                 raise
+            self.commits += bool(self._steps)
             self._steps.clear()
             self._connection.execute("BEGIN")
+        if self._unsummed:
+            self._log_sums.add(self._unsummed)
+            self._unsummed = 0
 
     def commit_part(self) -> None:
         """Commit part of a long job that has no loop to checkpoint for it. It may block."""
@@ -276,10 +361,28 @@ class Catalog:
 
     def sync(self) -> None:
         """Make every commit durable. It blocks, and is safe in another thread."""
+        commits = self.commits
         os.fdatasync(self._wal)
+        self.durable_commits = commits
+        if self._witness:
+            self._witness.note(commits)
+
+    def verify_log(self) -> None:
+        """Raise unless the WAL holds what was written. It blocks, and is safe in another thread."""
+        self._require_log(self._log_sums.verify())
+
+    def _require_log(self, is_sound: bool) -> None:
+        """The next start drops all that follows a damaged frame, so nothing more may follow it."""
+        if not is_sound:
+            self._log_is_sound = False
+        if not self._log_is_sound:
+            next_step = "Mount the vault again, which takes it back to the commit before the damage"
+            cause = f"The catalog {shown(str(self.path))} is damaged: {_BAD_LOG}"
+            raise BvfsError(errno.EIO, cause, next_step)
 
     def checkpoint(self) -> None:
         """Copy the WAL into the main file. It blocks, and is safe in another thread."""
+        self._require_log(self._log_sums.verify_new())
         with explaining(self.path):
             self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
 
@@ -304,6 +407,12 @@ class Catalog:
         return False
 
     def close(self) -> None:
+        try:
+            self._require_log(self._log_sums.verify_new())
+        except (BvfsError, OSError):
+            _keep_log(self._connection)
+        if self._witness:
+            self._witness.close()
         self._checkpointer.close()
         self._close_connection()
         os.close(self._wal)
