@@ -29,6 +29,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
+from bvfs.vault.ballast import Ballast
 from bvfs.vault.folder import InUse, VaultFolder
 from bvfs.vault.keys import unlock
 from bvfs.vault.presence import Presence, of_nodes
@@ -43,6 +44,7 @@ class Session:
     def __init__(self, folder: VaultFolder, stack: ExitStack) -> None:
         self.folder, self._stack = folder, stack
         self.settings = folder.settings()
+        Ballast(folder.ballast).free_up()  # Even to read, SQLite makes a file.
         self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
         self._client: Client | None = None
         self._reported: set[PackId] = set()

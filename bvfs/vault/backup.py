@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,7 +14,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import CatalogReader
 from bvfs.content.packs import Packs
 from bvfs.model.errors import BvfsError
-from bvfs.stores.protocol import StoreRefused
+from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
 from bvfs.upkeep.backup.writing import back_up, capture, owes_checkpoint
@@ -23,6 +23,7 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import PATIENCE_SECONDS, Link, Transfer
 from bvfs.vault.settings import NO_EPOCH
+from bvfs.vault.space import Backed, shares_disk
 from bvfs.vault.standing import OnlyACopy, ownership_of, save_standing
 
 T = TypeVar("T")
@@ -58,6 +59,14 @@ class Backup:
             self.refusal = ledger.refusal = OnlyACopy()
         elif standing.displaced:
             self._step_down(Displaced(standing.displaced))
+        if not link.is_remote or shares_disk(packs.store, folder.path):
+            ledger.space.backed = self._backed
+
+    def _backed(self) -> Backed:
+        parts = self.ownership.archive.store.list("rows/")
+        with suppress(StoreError):
+            return Backed(self.seq, sum(part.size for part in parts))
+        return Backed(0, 0)
 
     @property
     def seq(self) -> int:
@@ -148,12 +157,8 @@ class Backup:
             if moment.unstored:
                 await self._commits.store_packs()
             rows = Rows(_OnTheLoop(committed.database))
-            try:
+            with self._ledger.space.borrowing() if self._ledger.space.backed else nullcontext():
                 done = await self._in_thread(partial(back_up, self.ownership, rows, moment))
-            except (BvfsError, OSError) as error:
-                if error.errno != errno.ENOSPC or not self._ledger.space.drop_ballast():
-                    raise
-                done = False
         if done:
             self._ledger.faults.pop(_WORK, None)
         else:

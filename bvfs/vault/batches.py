@@ -8,6 +8,7 @@ import trio
 from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
+    DropSnapshot,
     Erase,
     Link,
     Make,
@@ -19,12 +20,14 @@ from bvfs.model.operations import (
     loses_content,
 )
 from bvfs.namespace import paths
-from bvfs.vault.ledger import CHANGE_BYTES, Ledger
+from bvfs.vault.ledger import Ledger
 from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
+from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.spools import Spools
 
 _PER_TURN = 64
+_ERASURE_STEPS = 50  # One changes as many rows as this many other operations.
 _ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
 
 Invalidate = Callable[[set[tuple[NodeId, bytes]], set[NodeId]], Awaitable[None]]
@@ -64,8 +67,8 @@ class Batches:
     async def _erase(self, operation: Erase | Purge, author: str) -> None:
         await trio.sleep(_ERASING_PAUSE_SECONDS)
         async with self._roots.erasing:
-            await self._saves.turn()
-            self._ledger.admit(0)
+            await self._saves.turn(_ERASURE_STEPS)
+            self._ledger.admit(0, erasing=True)
             if isinstance(operation, Erase):
                 self._roots.keep_open_files(operation)
             self._ledger.apply(operation, author)
@@ -86,7 +89,8 @@ class Batches:
         if isinstance(operation, Make) and self._ledger.rows.find_node(operation.node):
             # Its row would be refused only at the commit, and then at every later one.
             raise BvfsError(errno.EEXIST, "The new node's id is taken", "Run the command again")
-        self._ledger.admit(0 if isinstance(operation, Unlink) else CHANGE_BYTES)
+        size = 0 if isinstance(operation, Unlink | DropSnapshot) else CHANGE_BYTES
+        self._ledger.admit(size, erasing=isinstance(operation, DropSnapshot))
         self._ledger.apply(operation, author)
         self._ledger.refers_to_chunks = True
         if isinstance(operation, SetAttrs) and operation.mtime is not None:

@@ -32,6 +32,7 @@ class Commits:
     ) -> None:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
+        saves.commit = self.commit
         self.durable_seq = ledger.rows.head()
         self.back_up: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         self._committed = trio.lowlevel.ParkingLot()
@@ -68,7 +69,6 @@ class Commits:
         with ledger.background("Committing"):
             await self._intake.retire(everything=False)
             await self.commit()
-            ledger.space.restore_ballast()
         with ledger.background("Bounding the caches"):
             ledger.rows.trim()
 
@@ -168,7 +168,9 @@ class Commits:
         ledger.refers_to_chunks = False
         await self._intake.record()
         long_wal = catalog.wal_bytes > min(_WAL_BYTES, ledger.space.reserve // 4)
-        long_wal |= self._begun % _WAL_COMMITS == 0 or self._emptying_log
+        # Where room is short, the WAL gives all of it back each time.
+        emptying = self._emptying_log or ledger.space.is_short()
+        long_wal |= self._begun % _WAL_COMMITS == 0 or emptying
         if long_wal:
             await self._checkpoint()
         if long_wal or ledger.refers_to_chunks or ledger.gate.visitors:
@@ -178,7 +180,8 @@ class Commits:
                 if long_wal:
                     await self._checkpoint()
                     catalog.restart_wal()
-                    self._emptying_log = self._emptying_log and not catalog.empty_wal()
+                    if emptying and catalog.empty_wal():
+                        self._emptying_log = False
         else:
             seq = self._write()
         if self._unsynced:
@@ -190,15 +193,18 @@ class Commits:
         for chore in chores:
             with ledger.background("Tidying"):
                 await trio.to_thread.run_sync(chore)
+        with ledger.background("Holding room on the disk"):
+            ledger.space.hold()
 
     def _write(self) -> int:
         """Put the open transaction in the WAL. Returns its seq."""
         ledger = self._ledger
         self._unsynced |= self._catalog.uncommitted > 0
+        ledger.space.before_commit()
         try:
             self._catalog.commit()
         except DiskFull:
-            if not ledger.space.drop_ballast():
+            if not ledger.space.drop_ballast(for_commit=True):
                 raise
             self._catalog.commit()
         self._chores += ledger.after_commit
@@ -208,4 +214,9 @@ class Commits:
 
     async def _checkpoint(self) -> None:
         with self._ledger.background("Shortening the catalog's log"):
-            await trio.to_thread.run_sync(self._catalog.checkpoint)
+            try:
+                await trio.to_thread.run_sync(self._catalog.checkpoint)
+            except DiskFull:
+                if not self._ledger.space.drop_ballast(for_commit=True):
+                    raise
+                await trio.to_thread.run_sync(self._catalog.checkpoint)

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from itertools import accumulate
 
 import trio
 
@@ -33,6 +34,9 @@ class _OpenPack:
         self.name_synced = False
         self.unsynced: list[Location] = []
         self.chunks = 0
+
+    def room(self) -> int:
+        return self.longest - self.writer.length
 
     def is_full(self) -> bool:
         return self.writer.length >= self.longest or self.chunks >= PACK_CHUNKS
@@ -97,12 +101,17 @@ class Intake:
         return [Run(chunk, 0, len(data)) for chunk, data in cut]
 
     async def _store(self, cut: Cut) -> None:
-        if new := {chunk: data for chunk, data in cut if not self._has(chunk)}:
-            if self._large is None or self._large.is_due():
+        new = {chunk: data for chunk, data in cut if not self._has(chunk)}
+        while new:
+            first = len(next(iter(new.values())))
+            if self._large is None or self._large.is_due() or self._large.room() < first:
                 self._large = self._new_pack()
             pack = self._large
+            ends = accumulate(len(data) for data in new.values())
+            fitting = max(sum(end <= pack.room() for end in ends), 1)
+            some = {chunk: new.pop(chunk) for chunk in list(new)[:fitting]}
             locations = await trio.to_thread.run_sync(
-                partial(pack.writer.append, new, uncached=True)
+                partial(pack.writer.append, some, uncached=True)
             )
             self._note(pack, [where for where in locations if not self._has(where.chunk)])
 
@@ -117,8 +126,7 @@ class Intake:
         return bool(copies)
 
     def _new_pack(self) -> _OpenPack:
-        # On a full disk, only the reserve is there to rewrite a pack in.
-        longest = min(_PACK_BYTES, self._ledger.space.reserve // 2)
+        longest = min(_PACK_BYTES, self._ledger.space.longest_pack)
         self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding), longest))
         self._ledger.wake()
         return self._open[-1]

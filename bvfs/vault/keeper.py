@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeVarTuple
 
 from trio import from_thread
@@ -29,7 +30,7 @@ class VaultKeeper:
         from_thread.run(self._commit, lambda tx: step(tx, *args))
 
     async def _commit(self, step: Callable[[Transaction], object]) -> None:
-        self._ledger.admit(0)
+        self._ledger.admit_upkeep()
         self._ledger.run(step)
         await self._vault.commits.commit()
 
@@ -63,9 +64,11 @@ class VaultKeeper:
         self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
     ) -> None:
         async def commit() -> None:
-            used = self._ledger.newly_used or ()
-            unused = [name for name in names if name not in used]
-            await self._commit(lambda tx: step(tx, unused))
+            rest = names
+            while rest:  # A row may change a page of its own, and a full disk has room for few.
+                most, used = 4 * self._ledger.space.most_steps, self._ledger.newly_used or ()
+                unused, rest = [name for name in rest[:most] if name not in used], rest[most:]
+                await self._commit(partial(_run_on, step, unused))
 
         from_thread.run(commit)
 
@@ -86,3 +89,9 @@ class VaultKeeper:
     def check_in(self, done: int = 0) -> None:
         from_thread.check_cancelled()
         self._progress.advance(done)
+
+
+def _run_on(
+    step: Callable[[Transaction, list[bytes]], object], names: list[bytes], tx: Transaction
+) -> None:
+    step(tx, names)

@@ -16,11 +16,11 @@ from bvfs.model.operations import Operation
 from bvfs.namespace import rules
 from bvfs.vault.gate import Gate
 from bvfs.vault.pace import Pace
+from bvfs.vault.space import CHANGE_BYTES as CHANGE_BYTES
 from bvfs.vault.space import Space
 
 log = logging.getLogger(__name__)
 Args = TypeVarTuple("Args")
-CHANGE_BYTES = 2048  # About what an operation adds to the catalog and its WAL.
 
 
 class Ledger:
@@ -36,12 +36,23 @@ class Ledger:
         self.broken: BvfsError | None = None  # A failed sync: no later one can be believed.
         self.faults: dict[str, BvfsError] = {}  # Background work that is failing, by its name.
 
-    def admit(self, size: int = CHANGE_BYTES) -> None:
+    def admit(self, size: int = CHANGE_BYTES, *, erasing: bool = False) -> None:
         """Raise unless a change that stores `size` bytes can be kept. Deleting asks for 0."""
-        if error := self.refusal or self.broken or self.stuck:  # noqa: SIM102
-            if size or error is not self.stuck or error.errno != errno.ENOSPC:
-                raise BvfsError(error.errno, error.cause, error.next_step)
-        self.space.claim(size)
+        if self.refusal or self.broken or self.stuck:
+            self._raise_if_unfit(freeing=not size)
+        if size:
+            self.space.claim(size)
+        else:
+            self.space.claim_deletion(erasing=erasing, stuck=self.stuck is not None)
+
+    def admit_upkeep(self) -> None:
+        """Upkeep may use the last of the room, since nothing else would make more."""
+        self._raise_if_unfit(freeing=True)
+
+    def _raise_if_unfit(self, *, freeing: bool) -> None:
+        error = self.refusal or self.broken or self.stuck
+        if error and not (freeing and error is self.stuck and error.errno == errno.ENOSPC):
+            raise BvfsError(error.errno, error.cause, error.next_step)
 
     def run(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         self.catalog.run(step, *args)

@@ -10,8 +10,9 @@ from bvfs.model.records import Node
 from bvfs.namespace import modes
 from bvfs.vault.authors import author_of
 from bvfs.vault.clock import file_time
-from bvfs.vault.ledger import CHANGE_BYTES, Ledger
+from bvfs.vault.ledger import Ledger
 from bvfs.vault.saves import Saves, is_sqlite_journal
+from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.spools import Spools
 
 

@@ -1,5 +1,7 @@
 """When a file that its writers have closed becomes a version."""
 
+from collections.abc import Awaitable, Callable
+
 import trio
 
 from bvfs.model.ids import NodeId
@@ -18,9 +20,17 @@ class Saves:
         # Appends wait for the next tick or the next change, so that a burst shares a version.
         self._appended: dict[NodeId, None] = {}
         self._under_way: set[trio.Event] = set()
+        self.commit: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
 
-    async def turn(self) -> None:
-        """Return when a change may be applied: after earlier appends, and with the gate open."""
+    async def turn(self, steps: int = 1) -> None:
+        """Return when a change may be applied: after earlier appends, and with the gate open.
+
+        On a nearly full disk, that is after a commit if one more change of so many `steps`
+        might not fit in the WAL.
+        """
+        if self._ledger.catalog.uncommitted * steps >= self._ledger.space.most_steps:
+            with self._ledger.background("Committing"):
+                await self.commit()
         while self._appended:
             node = next(iter(self._appended))
             del self._appended[node]

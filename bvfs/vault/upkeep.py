@@ -61,10 +61,11 @@ class Upkeep:
             return tally
 
         if not dry_run:
-            self._ledger.admit(0)
+            self._ledger.admit_upkeep()
         self._vault.roots.drop_closed_files()
         await self._store_all()
-        tally = await self.run(work, progress)
+        with self._ledger.space.borrowing():
+            tally = await self.run(work, progress)
         if not dry_run:
             tally.log_in_use = not await self._vault.commits.empty_log()
             if not tally.damaged_chunks:
@@ -91,7 +92,7 @@ class Upkeep:
                 scrubber.scrub(keeper, pack, time.time_ns())
             return quarantine.count(keeper.rows)
 
-        self._ledger.admit(0)
+        self._ledger.admit_upkeep()
         if set(chunks.packs_in_state(self._ledger.rows, PackState.WRITING)).intersection(packs):
             await self._store_all()
         await self._vault.commits.commit()

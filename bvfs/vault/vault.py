@@ -16,6 +16,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault.backup import Backup
+from bvfs.vault.ballast import Ballast
 from bvfs.vault.batches import Batches
 from bvfs.vault.commits import Commits
 from bvfs.vault.drafts import Draft
@@ -56,7 +57,7 @@ class Vault:
         self.packs = packs = open_packs(folder)
         chunker = CHUNKERS[folder.settings().chunking]
         self.link = Link(packs, nursery)
-        self.ledger = ledger = Ledger(catalog, Space(folder))
+        self.ledger = ledger = Ledger(catalog, Space(folder, catalog))
         self._open_content(chunker)
         reading, intake, self.reader = self.reading, self.intake, self.reading.reader
         self.pins: Pins | None = None
@@ -197,6 +198,7 @@ async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
         from bvfs.vault.replica.replica import Replica  # Only a replica pays for httpx.
 
         kind = Replica
+    Ballast(folder.ballast).free_up()
     with ExitStack() as stack:
         catalog = Catalog(folder.catalog, bytes.fromhex(settings.device))
         stack.callback(catalog.close)

@@ -1,0 +1,46 @@
+"""How large a SQLite catalog is, and how much it may yet need."""
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE
+
+PAGE_BYTES = 4096
+# Deleting closes rows and adds to the journal, so the catalog grows. These include split pages.
+_NAME_BYTES, _COPIES_OF_A_NAME = 700, 4
+_VERSION_BYTES, _CHUNK_BYTES = 100, 70
+
+
+def used_bytes(rows: Rows) -> int:
+    """Without the rows that wait in a batch. Asking the database directly spares a flush."""
+    [(pages,)] = rows.database.execute("PRAGMA page_count")
+    [(free,)] = rows.database.execute("PRAGMA freelist_count")
+    return int(pages - free) * PAGE_BYTES
+
+
+def to_delete_all(rows: Rows) -> int:
+    """At most what it adds to delete every name, erase every version and let every chunk wait."""
+    [(names, letters, versions, chunks)] = rows.query(
+        f"""SELECT count(*), coalesce(sum(length(name)), 0),
+            (SELECT count(*) FROM version WHERE manifest IS NOT NULL),
+            (SELECT count(*) FROM chunk)
+        FROM entry WHERE until = {LIVE}"""
+    )
+    for_names = names * _NAME_BYTES + letters * _COPIES_OF_A_NAME
+    return int(for_names + versions * _VERSION_BYTES + chunks * _CHUNK_BYTES)
+
+
+def to_back_up(rows: Rows, after: int) -> int:
+    """About the most that the changes above a seq take in the store.
+
+    What does not compress, such as ids, hashes and attributes, is in the journal and in a row.
+    """
+    [(journal, pages)] = rows.query(
+        """SELECT coalesce(sum(length(operation)), 0),
+            (SELECT coalesce(sum(length(data)), 0) FROM page WHERE seq > ?1)
+        FROM change WHERE seq > ?1""",
+        after,
+    )
+    return int(2 * journal + pages)
+
+
+def largest_pack(rows: Rows) -> int:
+    return int(rows.query("SELECT coalesce(max(size), 0) FROM pack")[0][0])
