@@ -15,7 +15,10 @@ _KEY = re.compile(r"[\w-][\w.-]{0,254}(?:/[\w-][\w.-]{0,254})*", re.ASCII)
 
 class Abilities(NamedTuple):
     enforces_if_absent: bool
-    """Of two racing `put(if_absent=True)`, one fails. Otherwise the store only looks first."""
+    """Of two racing `put(if_absent=True)`, one fails. Otherwise the store only looks first.
+
+    A store may have to try one such `put` before it can promise this.
+    """
 
     local: bool
     """Reading costs no more than reading a disk cache would."""
@@ -51,7 +54,7 @@ class Store(Protocol):
         """Exactly `length` bytes, or all from `offset`. Raises `MissingObject` or `ShortObject`."""
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
-        """The objects whose keys start with `prefix`, in key order."""
+        """The objects whose keys start with `prefix`, each once, in any order."""
 
     def delete(self, key: str) -> None:
         """Remove the object, if it is there."""

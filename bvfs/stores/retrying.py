@@ -89,19 +89,19 @@ class RetryingStore:
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
         listing: Iterator[StoredObject] | None = None
-        last_key = ""
+        given: set[str] = set()
 
         def advance() -> StoredObject | None:
             nonlocal listing
             try:
                 listing = listing or self.inner.list(prefix)
-                return next((found for found in listing if found.key > last_key), None)
+                return next((found for found in listing if found.key not in given), None)
             except StoreUnavailable:
-                listing = None  # Keys come in order, so a new listing can skip those given out.
+                listing = None  # The next may come in another order.
                 raise
 
         while found := self.backoff.retry(advance):
-            last_key = found.key
+            given.add(found.key)
             yield found
 
     def delete(self, key: str) -> None:

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import os
 import threading
+import time
 from base64 import b64encode
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from enum import Enum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-import boto3
-from botocore.config import Config
-from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
-from botocore.loaders import create_loader
+from botocore.exceptions import BotoCoreError, ClientError
 from botocore.parsers import ResponseParserError
-from botocore.session import get_session
 from urllib3.exceptions import HTTPError
 
 from bvfs.model.units import SECOND
 from bvfs.stores.bucket import (
-    CONNECTIONS,
     DEFAULT_TUNING,
     BucketStore,
     Location,
@@ -33,18 +31,22 @@ from bvfs.stores.protocol import (
     MissingObject,
     ObjectExists,
     StoredObject,
+    StoreError,
     StoreRefused,
     StoreUnavailable,
     is_key,
 )
-from bvfs.stores.s3_errors import code_of, lasting_or_passing, refusal
+from bvfs.stores.s3_clients import Clients, files_stamp
+from bvfs.stores.s3_errors import RENEWABLE, code_of, lasting_or_passing, refusal, status_of
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
     from mypy_boto3_s3.type_defs import CompletedPartTypeDef, MultipartUploadTypeDef
 
-_GCS_ENDPOINT = "https://storage.googleapis.com"
+log = logging.getLogger(__name__)
+
 _MAX_PARTS = 10_000
+_REGION_SECONDS = 30  # Or else a bucket that is down would cost a time-out for each signed URL.
 # What a request that is sound, but late or unlucky, may be told.
 _PASSING_CODES = {
     "BadDigest",
@@ -56,45 +58,94 @@ _PASSING_CODES = {
     "RequestTimeout",
 }
 
-_loader_for = cache(create_loader)
+
+class _Condition(Enum):
+    """What a store does with the condition that a key is absent."""
+
+    UNTRIED = auto()
+    HONOURED = auto()
+    IGNORED = auto()
+    REFUSED = auto()
 
 
-def _new_session() -> boto3.Session:
-    """Sessions share the description of the API, whose parsing is most of what they cost."""
-    core = get_session()
-    core.register_component("data_loader", _loader_for(core.get_config_variable("data_path")))
-    return boto3.Session(botocore_session=core)
+class _ConditionRefused(Exception):
+    pass
 
 
 class S3Store(BucketStore):
     def __init__(self, location: Location, tuning: Tuning = DEFAULT_TUNING) -> None:
         super().__init__(location, tuning)
-        # GCS ignores If-None-Match.
-        self.abilities = Abilities(enforces_if_absent=location.scheme != "gs", local=False)
+        self._condition = _Condition.UNTRIED
         self._bucket = location.bucket
         self._class: dict[str, Any] = (
             {"StorageClass": tuning.storage_class} if tuning.storage_class else {}
         )
         self._lock = threading.Lock()
-        self._clients: tuple[S3Client, S3Client] | None = None
+        self._clients: Clients | None = None
+        self._stamp: object = None  # Of the files that the clients were made from.
+        self._region_asked = -math.inf
+
+    @property
+    def abilities(self) -> Abilities:
+        return Abilities(enforces_if_absent=self._condition is _Condition.HONOURED, local=False)
 
     def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
+        """Each process finds out for itself what the store does, since providers change."""
+        if not if_absent:
+            return self._put(key, data)
+        if self._condition is _Condition.HONOURED:
+            with suppress(_ConditionRefused):
+                return self._put(key, data, IfNoneMatch="*")
+        with suppress(MissingObject):
+            self.read(key, 0, 0)
+            raise ObjectExists(self.url, key)
+        if self._condition is not _Condition.REFUSED:
+            with suppress(_ConditionRefused):
+                self._put(key, data, IfNoneMatch="*")
+                return self._try_condition(key, data)
+        self._put(key, data)
+        self._learn(_Condition.REFUSED)  # Only now is it sure that nothing else was at fault.
+
+    def _try_condition(self, key: str, data: bytes) -> None:
+        """Writing the same bytes again does no harm, and leaves nothing to clear away."""
+        if self._condition is _Condition.UNTRIED:
+            with suppress(StoreError, _ConditionRefused):
+                try:
+                    self._put(key, data, IfNoneMatch="*")
+                except ObjectExists:
+                    self._learn(_Condition.HONOURED)
+                else:
+                    self._learn(_Condition.IGNORED)
+
+    def _learn(self, condition: _Condition) -> None:
+        if condition not in (self._condition, _Condition.HONOURED):
+            log.info("The store %s has %s a conditional write", self.url, condition.name.lower())
+        self._condition = condition
+
+    def _put(self, key: str, data: bytes, **condition: Any) -> None:
         name, checksum = self._name(key), b64encode(md5(data)).decode()
-        enforced = if_absent and self.abilities.enforces_if_absent
-        if if_absent and not enforced:
-            with suppress(MissingObject):
-                self.read(key, 0, 0)
-                raise ObjectExists(self.url, key)
         with self._client(key, uploading=True) as client:
-            reply = client.put_object(
-                Bucket=self._bucket,
-                Key=name,
-                Body=data,
-                ContentMD5=checksum,
-                **self._class,
-                **({"IfNoneMatch": "*"} if enforced else {}),  # type: ignore[arg-type]
-            )
+            try:
+                reply = client.put_object(
+                    Bucket=self._bucket,
+                    Key=name,
+                    Body=data,
+                    ContentMD5=checksum,
+                    **self._class,
+                    **condition,
+                )
+            except ClientError as error:
+                if condition and self._may_refuse_condition(error):
+                    raise _ConditionRefused from None
+                raise
         self._require_sound("ETag" in reply)
+
+    def _may_refuse_condition(self, error: ClientError) -> bool:
+        if (code := code_of(error)) in _PASSING_CODES:
+            return False
+        if self._location.scheme == "gs":  # Its condition also takes another kind of signature.
+            return status_of(error) in (400, 403, 501)
+        return status_of(error) in (400, 501) and not refusal(self.url, code)
 
     def put_file(self, key: str, path: Path) -> None:
         """A large file goes in parts. Those that an earlier try left are not sent again."""
@@ -140,7 +191,15 @@ class S3Store(BucketStore):
     def presign(self, key: str, seconds: int, *, put_size: int | None = None) -> str:
         """A URL that lets anyone GET the object; or, with `put_size`, PUT that many bytes to it."""
         named: dict[str, object] = {"Bucket": self._bucket, "Key": self._name(key)}
-        with self._client() as client:
+        with self._client():
+            clients = self._connected()
+        if clients.region is None and time.monotonic() > self._region_asked + _REGION_SECONDS:
+            with suppress(StoreError):  # Whoever uses the URL meets any fault too.
+                self.read("probe", 0, 0)
+            self._region_asked = time.monotonic()
+        with self._client():
+            with self._lock:
+                client = clients.signer()
             if put_size is None:
                 return client.generate_presigned_url("get_object", named, seconds)
             named["ContentLength"] = put_size
@@ -215,10 +274,8 @@ class S3Store(BucketStore):
         """A client, whose errors about `key` become those of a store."""
         endpoint = ""
         try:
-            with self._lock:
-                self._clients = self._clients or self._connect()
-            quick, patient = self._clients
-            client = patient if uploading else quick
+            clients = self._connected()
+            client = clients.patient if uploading else clients.quick
             endpoint = client.meta.endpoint_url
             yield client
         except ClientError as error:
@@ -229,38 +286,30 @@ class S3Store(BucketStore):
                 raise ObjectExists(self.url, key) from None
             if code in _PASSING_CODES:
                 raise StoreUnavailable(self.url, f"it answered {code}") from None
-            status = error.response["ResponseMetadata"]["HTTPStatusCode"]
-            raise refusal(self.url, code) or self._unexpected(status, code) from None
+            if code in RENEWABLE:
+                self._stamp = None  # A program that the files name may have newer credentials.
+            raise refusal(self.url, code) or self._unexpected(status_of(error), code) from None
         except (BotoCoreError, HTTPError, ResponseParserError) as error:
             raise lasting_or_passing(self.url, endpoint, error) from None
 
-    def _connect(self) -> tuple[S3Client, S3Client]:
-        """A client for quick requests, and one for uploads."""
-        session, tuning = _new_session(), self._tuning
-        # A client made without credentials would never look for them again.
-        if session.get_credentials() is None:
-            raise NoCredentialsError
-        is_overridden = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT_URL_S3")
-        endpoint = _GCS_ENDPOINT if self._location.scheme == "gs" and not is_overridden else None
+    def _connected(self) -> Clients:
+        with self._lock:
+            stamp = files_stamp()
+            if self._clients is None:
+                self._clients = self._connect()
+            elif stamp != self._stamp:
+                with suppress(BotoCoreError, StoreRefused):  # A file may be half written.
+                    region, self._clients = self._clients.region, self._connect()
+                    self._clients.region = region
+            self._stamp = stamp
+            return self._clients
 
-        def client(connect_seconds: float, read_seconds: float) -> S3Client:
-            config = Config(
-                connect_timeout=connect_seconds,  # It also limits each write to the socket.
-                read_timeout=read_seconds,
-                retries={"total_max_attempts": 1},
-                max_pool_connections=CONNECTIONS,
-                signature_version="s3v4",
-                # Only AWS knows the newer checksums.
-                request_checksum_calculation="when_required",
-                response_checksum_validation="when_required",
-            )
-            return session.client("s3", tuning.region or None, endpoint_url=endpoint, config=config)
-
+    def _connect(self) -> Clients:
         try:
-            quick = client(tuning.connect_seconds, tuning.read_seconds)
-            self._check_endpoint(quick.meta.endpoint_url)
+            clients = Clients(self._location, self._tuning)
+            self._check_endpoint(clients.quick.meta.endpoint_url)
         except BotoCoreError:
             raise
         except ValueError:
             raise self._bad_endpoint() from None
-        return quick, client(tuning.upload_seconds, tuning.upload_seconds)
+        return clients

@@ -6,7 +6,7 @@ from bvfs.stores.bucket import host_of
 from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
 
 _SET_KEYS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
-_WRONG_REGION = ("the bucket is in another region", "Set AWS_DEFAULT_REGION to the bucket's")
+_WRONG_REGION = ("the bucket is in another region", "Set AWS_REGION to the bucket's")
 _BAD_TOKEN = ("the session token is wrong or has expired", "Renew the credentials")
 _REFUSALS = {
     "NoSuchBucket": ("the bucket does not exist", "Check its name and the endpoint, or create it"),
@@ -25,6 +25,11 @@ _REFUSALS = {
     "RequestTimeTooSkewed": ("this machine's clock is far from the store's", "Set the clock"),
     "InvalidObjectState": ("the object is archived", "Restore it with the provider's tools"),
 }
+RENEWABLE = {code for code, told in _REFUSALS.items() if told == _BAD_TOKEN or _SET_KEYS in told}
+
+
+def status_of(error: sdk.ClientError) -> int:
+    return error.response["ResponseMetadata"]["HTTPStatusCode"]
 
 
 def code_of(error: sdk.ClientError) -> str:

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,8 +40,13 @@ class ServerRefused(StoreRefused):
         StoreError.__init__(self, errno.EACCES, f"Cannot use the server {url}: {why}", next_step)
 
 
-class Expired(Exception):
-    """A signed URL no longer works."""
+class UrlRefused(StoreRefused):
+    """It says nothing of the pack. A new URL may work."""
+
+    def __init__(self, url: str, answer: str) -> None:
+        cause = f"The store of the server {url} answers {answer} to a signed URL"
+        next_step = "Check the server's region, credentials and clock, or set BVFS_PRESIGN=off"
+        StoreError.__init__(self, errno.EIO, cause, next_step)
 
 
 class ServerClient:
@@ -133,20 +139,28 @@ class ServerClient:
             pieces = iter(lambda: file.read(1 << 20), b"")
             reply = self.http.put(self._address(signed), content=pieces, headers=headers)
         if not reply.is_success:
-            raise ServerUnavailable(self.url, f"its store answers {reply.status_code} to an upload")
+            raise ServerUnavailable(self.url, f"its store answers {_answer(reply)} to an upload")
 
-    def get(self, signed: wire.Signed, offset: int, length: int) -> bytes:
-        """Raises Expired."""
+    def get(self, signed: wire.Signed, offset: int, length: int) -> bytes | None:
+        """Fewer bytes if the object is shorter, and None if there is none. Raises UrlRefused."""
         headers = {**dict(signed.headers), "Range": f"bytes={offset}-{offset + length - 1}"}
-        if signed.url.startswith("/"):  # A guest's right to the bytes is checked each time.
-            headers |= self._bearer()
+        if is_own := signed.url.startswith("/"):  # A guest's right is checked each time.
+            headers |= {**self._bearer(), "Accept": wire.MEDIA_TYPE}
         with self._reaching():
             reply = self.http.get(self._address(signed), headers=headers)
         if _may_pass(reply):
             raise ServerUnavailable(self.url, f"its store answers {reply.status_code}")
+        if reply.status_code == httpx.codes.NOT_FOUND and (
+            self._failure(reply).errno == errno.ENOENT if is_own else _code(reply) == "NoSuchKey"
+        ):
+            return None
+        if reply.status_code == httpx.codes.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return b""
         if not reply.is_success:
-            raise Expired
+            raise UrlRefused(self.url, _answer(reply))
         whole = reply.status_code != httpx.codes.PARTIAL_CONTENT
+        if whole and not (is_own or "ETag" in reply.headers):  # As from a log-in page.
+            raise ServerUnavailable(self.url, "the answer to a signed URL is not from a store")
         return reply.content[offset : offset + length] if whole else reply.content
 
     def _address(self, signed: wire.Signed) -> str:
@@ -162,6 +176,16 @@ class ServerClient:
 
 def _may_pass(reply: httpx.Response) -> bool:
     return reply.is_server_error or reply.status_code in (408, 429)
+
+
+def _code(reply: httpx.Response) -> str:
+    """Of an S3 error. The rest of one may quote the signature."""
+    found = re.search(rb"<Code>(\w{1,60})</Code>", reply.content)
+    return found[1].decode() if found else ""
+
+
+def _answer(reply: httpx.Response) -> str:
+    return f"{reply.status_code} {_code(reply)}".rstrip()
 
 
 def _read_and_untie(reply: httpx.Response) -> None:

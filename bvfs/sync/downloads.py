@@ -1,11 +1,13 @@
 """Fetching many chunks from a server in few requests, past every cache. This blocks."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from bvfs.content.pack import pack_key
 from bvfs.content.spans import merged
 from bvfs.model.ids import ChunkId
 from bvfs.model.records import Location
+from bvfs.sync.client import UrlRefused
 from bvfs.sync.server_store import ServerStore
 
 _RESOLVED_AT_ONCE = 1000  # Few enough to fetch before their URLs expire.
@@ -20,5 +22,10 @@ def stored_copies(
         found = {copy.chunk: copy for copy in store.resolve(wanted)}
         copies = sorted((found[c] for c in wanted if c in found), key=lambda c: (c.pack, c.offset))
         for span in merged(copies):
-            stored = store.read(pack_key(span.pack), span.start, span.length)
+            read = partial(store.read, pack_key(span.pack), span.start, span.length)
+            try:
+                stored = read()
+            except UrlRefused:
+                store.resolve(wanted)
+                stored = read()
             yield from ((copy, span.cut(stored, copy)) for copy in copies if span.holds(copy))

@@ -10,7 +10,7 @@ from bvfs.model.ids import ChunkId
 from bvfs.model.records import Location
 from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
 from bvfs.sync import wire
-from bvfs.sync.client import Expired, ServerClient
+from bvfs.sync.client import ServerClient, UrlRefused
 
 
 class ServerStore:
@@ -38,11 +38,16 @@ class ServerStore:
         if not length:  # A probe.
             self.client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
             return b""
+        if (signed := self._signed.get(key)) is None:  # The server has no such pack to name.
+            raise MissingObject(self.url, key)
         try:
-            data = self.client.get(self._signed[key], offset, length)
-        except (KeyError, Expired):
-            self._signed.pop(key, None)
-            raise MissingObject(self.url, key) from None
+            data = self.client.get(signed, offset, length)
+        except UrlRefused:
+            if self._signed[key] is signed:
+                raise
+            data = self.client.get(self._signed[key], offset, length)  # It was renewed meanwhile.
+        if data is None:
+            raise MissingObject(self.url, key)
         if len(data) != length:
             raise ShortObject(self.url, key, offset + length)
         return data

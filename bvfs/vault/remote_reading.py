@@ -18,6 +18,7 @@ from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.records import Location
+from bvfs.stores.protocol import StoreRefused
 from bvfs.vault.link import Link, Transfer
 from bvfs.vault.reading import Cursor, FetchAhead, Reading
 
@@ -79,6 +80,7 @@ class RemoteReading(Reading):
         with suppress(NotHeld):
             return await self.held(chunk)
         failure, tried = Damaged(f"Chunk {chunk.hex()} is missing from the catalog"), set()
+        refusal: StoreRefused | None = None
         # A repack may move the chunk meanwhile, so it is located again after each failure.
         while copies := [copy for copy in self.reader.locate(chunk) if copy not in tried]:
             tried.add(copy := next(filter(self._coming, copies), copies[0]))
@@ -88,6 +90,11 @@ class RemoteReading(Reading):
                     return await self._from_store(span, copy)
                 except Damaged as error:
                     failure = error
+                except StoreRefused as error:
+                    refusal = error
+                    break
+        if refusal:  # That copy may be sound.
+            raise refusal
         self.reader.on_damage(list(tried))
         raise failure
 

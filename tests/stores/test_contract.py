@@ -29,14 +29,13 @@ def store(url):
 
 
 def keys(store, prefix=""):
-    return [found.key for found in store.list(prefix)]
+    return sorted(found.key for found in store.list(prefix))
 
 
 def test_a_new_store_is_empty_and_knows_its_url(store, url):
     assert keys(store) == []
     assert store.url == url
     assert store.abilities.local == url.startswith("file:")
-    assert store.abilities.enforces_if_absent != url.startswith("gs:")
 
 
 def test_a_put_replaces_the_whole_object(store):
@@ -71,12 +70,13 @@ def test_deleting_may_be_repeated_and_spares_the_rest(store):
     assert keys(store) == ["ab"]
 
 
-def test_if_absent_keeps_the_first(store):
+def test_if_absent_keeps_the_first(store, url):
     for key, first in [("full", b"first"), ("empty", b"")]:
         store.put(key, first, if_absent=True)
         with pytest.raises(ObjectExists):
             store.put(key, b"second", if_absent=True)
         assert store.read(key) == first
+    assert store.abilities.enforces_if_absent != url.startswith("gs:")  # MinIO is no GCS.
 
 
 @pytest.mark.parametrize("url", ["folder", "minio", "azurite"], indirect=True)
@@ -94,7 +94,7 @@ def test_of_racing_puts_one_wins(store):
     assert store.read("owner") == b"%d" % outcomes.index(True)
 
 
-def test_a_listing_is_in_key_order_across_pages(store):
+def test_a_listing_is_whole_across_pages(store):
     names = ["b", "a/2", "a/10", "a-b", "a.b", "a0", "Z", "a/c/d", "_", "ab/c"]
     for name in names:
         store.put(name, name.encode())

@@ -49,4 +49,5 @@ def test_gs_leads_to_google_unless_an_endpoint_is_set(monkeypatch):
     monkeypatch.setenv("AWS_ACCESS_KEY_ID", "key")
     monkeypatch.setenv("AWS_SECRET_ACCESS_KEY", "secret")
     clients = open_store("gs://bucket").inner._connect()  # This sends nothing.
-    assert {client.meta.endpoint_url for client in clients} == {"https://storage.googleapis.com"}
+    assert clients.quick.meta.endpoint_url == clients.patient.meta.endpoint_url
+    assert clients.quick.meta.endpoint_url == "https://storage.googleapis.com"

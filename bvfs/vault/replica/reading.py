@@ -17,6 +17,7 @@ from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location
+from bvfs.sync.client import UrlRefused
 from bvfs.sync.server_store import ServerStore
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import Link, Transfer
@@ -56,7 +57,7 @@ class ReplicaReading(RemoteReading):
         with suppress(NotHeld):
             return await self.held(chunk)
         if self._is_in_reach(chunk):
-            with suppress(Damaged):  # Its URL may have expired, or it was repacked.
+            with suppress(Damaged, UrlRefused):  # Its URL may have expired, or it was repacked.
                 return await super().chunk(chunk)
         await self.resolve([chunk])
         return await super().chunk(chunk)

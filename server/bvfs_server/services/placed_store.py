@@ -1,13 +1,10 @@
 """A tenant's packs as one store, whichever sites they lie in."""
 
-import heapq
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
-from itertools import groupby
-from operator import attrgetter
 from pathlib import Path
 
-from bvfs.stores.protocol import Store, StoredObject, StoreError
+from bvfs.stores.protocol import MissingObject, ShortObject, Store, StoredObject, StoreError
 from bvfs_server.db import sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.sites import HOME, Site
@@ -47,13 +44,16 @@ class PlacedStore:
             else:
                 self._answered[key] = site
                 return data
-        raise failures[0]
+        # A pack is lost only if every site says so.
+        raise min(failures, key=lambda error: isinstance(error, MissingObject | ShortObject))
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
         """Of a pack's copies, the longest."""
-        key = attrgetter("key")
-        merged = heapq.merge(*(store.list(prefix) for store in self._stores()), key=key)
-        return (max(copies, key=attrgetter("size")) for _, copies in groupby(merged, key))
+        longest: dict[str, StoredObject] = {}
+        for store in self._stores():
+            for found in store.list(prefix):
+                longest[found.key] = max(found, longest.get(found.key, found))
+        return iter(longest.values())
 
     def delete(self, key: str) -> None:
         for store in self._stores():
