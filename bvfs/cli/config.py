@@ -15,7 +15,7 @@ from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_age
-from bvfs.namespace.scratch import DEFAULT_PATTERNS, compile_patterns
+from bvfs.namespace.scratch import compile_patterns, in_force
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import DEFAULT_MODEL, INDEXINGS, Settings
 
@@ -71,7 +71,7 @@ _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
 
 
 _SHOWN: dict[str, Callable[[Settings], Value]] = {
-    "scratch": lambda s: list(DEFAULT_PATTERNS) if s.scratch is None else s.scratch,
+    "scratch": lambda s: in_force(s.scratch),
     "retention": lambda s: s.retention or FOREVER,
     "indexing": lambda s: s.index_mode,
     "model": lambda s: s.model or DEFAULT_MODEL,

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.moments import choose
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
@@ -49,11 +50,12 @@ def diff(
                 start = f"@{fork.point}"
             old = choose(rows, start, "From").seq
             new = rows.head() if end is None else choose(rows, end, "To").seq
-            differences = differences_between(session, top, old, new, everything)
+            differences, left_out = differences_between(session, top, old, new, everything)
+        mention_left_out(left_out)
         if as_json:
             print_json([fields_of(difference) for difference in differences])
         elif not differences:
-            remark("Nothing differs")
+            remark("Nothing else differs" if left_out else "Nothing differs")
         else:
             for difference in differences:
                 click.echo(line_of(difference)) if summary else _print_patch(session, difference)

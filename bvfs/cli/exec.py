@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from bvfs.catalog import past
+from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.moments import mention_dead_folder, undo_command
 from bvfs.cli.options import GivenPath, all_option, json_option
 from bvfs.cli.output import counted, print_json, remark
@@ -59,6 +60,7 @@ def execute(
         "to": None,
         "exit_code": exit_code,
         "changes": None,
+        "left_out": None,
         "rolled_back": False,
     }
     try:
@@ -82,14 +84,17 @@ def _review(place: Place, outcome: dict[str, Any], everything: bool, *, rolling_
         before = moments.resolve(session.rows, outcome["from"], time.time_ns()).seq
         start, end = lasting(session.rows, before), lasting(session.rows, after)
         outcome["from"], outcome["to"] = start, end
-        changes = differences_between(session, place.path, before, after, everything)
+        changes, left_out = differences_between(session, place.path, before, after, everything)
         outcome["changes"] = [fields_of(change) for change in changes]
+        outcome["left_out"] = left_out
         undo = undo_command(session.rows, place, place.path, after if rolling_back else before)
         remark(f"bvfs: {counted(len(changes), 'file')} changed")
         for change in changes[:_LISTED]:
             remark(f"  {line_of(change)}")
+        listing = f"bvfs diff --summary --from {start} --to {end}"
         if len(changes) > _LISTED:
-            remark(f"  ... see them all with `bvfs diff --summary --from {start} --to {end}`")
+            remark(f"  ... see them all with `{listing}`")
+        mention_left_out(left_out, f"Run `{listing} --all` to see")
         if rolling_back:
             _roll_back(session, place.path, before, everything)
             outcome["rolled_back"] = True

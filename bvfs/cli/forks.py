@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli import operands
+from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.options import (
     PATH,
     all_option,
@@ -64,6 +65,7 @@ def merge(
         rows, seq = session.rows, session.settle(open_files=True)
         path = paths.canonical(rows, place.path, seq, follow=True)
         plan = plan_merge(session, seq, path, everything)
+        left_out = plan.left_out()
         mergeable = markers or not plan.conflicts
         if mergeable and not dry_run:
             apply_merge(session, plan, progress)
@@ -76,6 +78,7 @@ def merge(
                 "merged": mergeable and not dry_run,
                 "changes": [{"path": path, "change": kind} for path, kind in changes],
                 "conflicts": [conflict._asdict() for conflict in plan.conflicts],
+                "left_out": left_out,
             }
         )
     else:
@@ -83,6 +86,7 @@ def merge(
             click.echo(f"{kind:<8}  {shown(path)}")
         for path, reason in plan.conflicts:
             click.echo(f"conflict  {shown(path or b'.')}: {reason}")
+        mention_left_out(left_out, "Give --all to include")
     if plan.conflicts:
         raise _in_conflict(origin, len(dict(plan.conflicts)), marked=markers and not dry_run)
     if not as_json:

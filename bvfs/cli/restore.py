@@ -38,6 +38,7 @@ from bvfs.model.text import shown
 from bvfs.namespace import history, paths, trash
 from bvfs.namespace.diff import Kind, Side
 from bvfs.namespace.restore import tree, undelete, version
+from bvfs.namespace.restore.databases import Databases
 from bvfs.namespace.restore.plan import Plan, sparing
 
 _Prepared = tuple[Plan, Callable[[Progress], object]]
@@ -127,7 +128,10 @@ def _source(session: Session, path: bytes, number: int | None, when: str | None)
 
 def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
     """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
-    plan = tree.plan(session.rows, target, source, sparing(git=False), time.time_ns(), copy=True)
+    rows, now = session.rows, time.time_ns()
+    plan = tree.plan(rows, target, source, sparing(git=False), now, copy=True)
+    databases = Databases(rows, source.seq, session.reader.stream)
+    plan = databases.complete(plan, target, source.top, now, copy=True)
     if any(map(loses_content, plan.operations)):
         raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
     return plan, partial(session.carry_out, plan.operations)
@@ -149,7 +153,10 @@ def _counts(plan: Plan) -> str:
 
 
 def _report(plan: Plan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
-    changes = sorted((paths.relative(top, path), kind) for path, kind in plan.changes.items())
+    changes = sorted(
+        (paths.relative(top, path.removeprefix(b"../")), kind)
+        for path, kind in plan.changes.items()
+    )
     if as_json:
         print_json({"changes": [{"path": p, "change": kind} for p, kind in changes], "undo": undo})
     elif not plan.operations:

@@ -5,6 +5,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.erasing import purge
+from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
 from bvfs.control.places import locate
@@ -40,6 +41,8 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
                 below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
             )
             found = [(paths.relative(top, i.path), rows.change(i.seq), i.node.size) for i in items]
+            left_out = 0 if everything else sum(1 for _ in below(rows, top)) - len(items)
+    mention_left_out(left_out)
     if as_json:
         return print_json(
             [
@@ -50,4 +53,4 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
     for name, change, size in found:
         click.echo(f"{format_time(change.time)} {format_size(size):>10}  {shown(name)}")
     if not found:
-        remark("The trash is empty")
+        remark("The trash holds nothing else" if left_out else "The trash is empty")

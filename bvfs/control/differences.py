@@ -14,17 +14,19 @@ from bvfs.namespace.moments import did_not_exist
 
 def differences_between(
     session: Session, top: bytes, old: int, new: int, everything: bool
-) -> list[Difference]:
+) -> tuple[list[Difference], int]:
+    """Also how many more files differ, in scratch and `.git`."""
     rows = session.rows
     sides = [Side(node_at(rows, top, seq), seq) for seq in (old, new)]
     if not any(side.top for side in sides):
         raise did_not_exist(top, "either moment")
     skip = session.skip_below(top, everything)
-    found = Comparison(rows, *sides).differences(skip, partial(same_bytes, session.reader))
+    comparison = Comparison(rows, *sides)
+    found = comparison.differences(skip, partial(same_bytes, session.reader))
     return [
         d._replace(path=paths.relative(top, d.path), old_path=paths.relative(top, d.old_path))
         for d in found
-    ]
+    ], comparison.left_out(skip)
 
 
 def fields_of(difference: Difference) -> dict[str, Any]:

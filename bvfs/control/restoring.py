@@ -12,6 +12,7 @@ from bvfs.namespace.chains import node_at
 from bvfs.namespace.diff import Side
 from bvfs.namespace.moments import Moment, did_not_exist
 from bvfs.namespace.restore import folders, tree, undelete, version
+from bvfs.namespace.restore.databases import Databases
 from bvfs.namespace.restore.erased import Erased
 from bvfs.namespace.restore.plan import Plan, Spare, sparing
 from bvfs.namespace.scratch import Scratch
@@ -26,16 +27,22 @@ class GoingBack:
         self.erased = Erased(
             session.rows, path, seq, Scratch(session.rows, session.settings.scratch)
         )
-        self._wanted = session.rows, path, self.then, lambda p: spare(p) or self.erased.spare(p)
-        self.plan = tree.plan(*self._wanted, time.time_ns())
+        self._databases = Databases(session.rows, seq, session.reader.stream)
+        whole = self._databases.sparing_whole(path, lambda p: spare(p) or self.erased.spare(p))
+        self._wanted = session.rows, path, self.then, whole
+        self.plan = self._plan()
         self._moves = list(folders.moves_back(*self._wanted, time.time_ns()))
+
+    def _plan(self) -> Plan:
+        path, now = self._wanted[1], time.time_ns()
+        return self._databases.complete(tree.plan(*self._wanted, now), path, self.then.top, now)
 
     def apply(self, progress: Progress = SILENT) -> None:
         session, plan = self._session, self.plan
         if self._moves:
             session.apply(self._moves)
             with session.rows.steady():
-                plan = tree.plan(*self._wanted, time.time_ns())
+                plan = self._plan()
         session.carry_out(plan.operations, progress)
 
 
@@ -55,7 +62,8 @@ def in_place(session: Session, path: bytes, number: int | None, moment: Moment |
             raise did_not_exist(path, moment)
         return Restore(back.plan, back.apply, tuple(sorted(back.erased.passed_over)))
     if number is not None:
-        plan = version.plan(rows, path, history.numbered(rows, path, number), now)
+        found = history.numbered(rows, path, number)
+        plan = version.plan(rows, path, found, now, session.reader.stream)
     else:
         plan, seq = undelete.plan(rows, path, session.skip_below(path), now)
     return Restore(plan, partial(session.carry_out, plan.operations), before_removal=seq)

@@ -62,12 +62,26 @@ class Comparison:
         stack = [self.top]
         while stack:
             yield (pair := stack.pop())
-            stack += [
-                child
-                for child in reversed(self.children(pair))
-                if not (child.old and skip(child.path, child.old, self.old.seq))
-                and not (child.new and skip(child.path, child.new, self.new.seq))
-            ]
+            stack += [c for c in reversed(self.children(pair)) if not self._skips(skip, c)]
+
+    def left_out(self, skip: Skip) -> int:
+        """How many files differ among those that `skip` leaves out. It reads no content."""
+        count, stack = 0, [(self.top, False)]
+        while stack and skip is not skip_nothing:
+            pair, skipped = stack.pop()
+            stack += [(c, skipped or self._skips(skip, c)) for c in self.children(pair)]
+            old, new = (None if node is None or node.is_folder else node for node in pair[1:])
+            if skipped and old and new:
+                count += old.mode != new.mode or not same_content(self.rows, old, new)
+            elif skipped and (old or new):
+                count += 1
+        return count
+
+    def _skips(self, skip: Skip, pair: Pair) -> bool:
+        path, old, new = pair
+        return bool(old and skip(path, old, self.old.seq)) or bool(
+            new and skip(path, new, self.new.seq)
+        )
 
     def children(self, pair: Pair) -> list[Pair]:
         """The pairs directly below one that may differ, by name."""

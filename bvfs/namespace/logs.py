@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.ids import LIVE, NodeId
 from bvfs.namespace import paths, trash
 from bvfs.namespace.chains import Chain, Chains
 from bvfs.namespace.scratch import Scratch
@@ -60,4 +60,4 @@ def below(rows: Rows, top: bytes, only: Scratch | None = None) -> Iterator[Log]:
 
 def _is_scratch(rows: Rows, scratch: Scratch, path: bytes, folder: NodeId) -> bool:
     node = rows.node(folder)
-    return scratch.matches(path, node, NOW if node.links else trash.last_whole(rows, node))
+    return scratch.matches(path, node, trash.last_whole(rows, node))

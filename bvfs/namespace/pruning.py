@@ -1,31 +1,36 @@
 """Plans that erase old versions and empty the trash.
 
 A version may stand in several logs, since history follows names through renames. It goes only if
-no log keeps it, and a log outside the plan keeps all that it has.
+no log keeps it, and a log outside the plan keeps all that it has. A database's `-wal` and
+`-journal` keep what goes with each version that the database keeps.
 """
 
 import errno
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import lru_cache, partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
 
-from bvfs.catalog import past, scans
+from bvfs.catalog import erasing, past, scans
 from bvfs.catalog.diskset import DiskSet
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Erase, Operation, Purge
 from bvfs.model.records import Version
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST
-from bvfs.namespace import history, logs, paths
+from bvfs.namespace import groups, history, logs, paths
 from bvfs.namespace.chains import Chain
 from bvfs.namespace.erasure import Spared
 from bvfs.namespace.logs import Log
 from bvfs.namespace.scratch import Scratch
 
 T = TypeVar("T")
+_Span = tuple[int, int]  # From one seq until another.
+_DATABASES = 16
 _AT_ONCE = 50  # A mount answers nothing while it applies one operation.
 
 
@@ -99,12 +104,17 @@ class Plan:
     def losses(self) -> Iterator[Loss]:
         with self._rows.steady():
             spared = Spared(self._rows, self._policy.everywhere)
+        staying = lru_cache(_DATABASES)(partial(self._staying, spared))
         for node in self._nodes:
             self._check_in()
-            if node in self._shared and node not in self._files:
+            if self._is_kept_whole(node):
                 continue
             with self._rows.steady():  # Not across the yield: the caller commits in between.
                 unwanted = list(self._unwanted(node))
+                if scratch := self._policy.scratch_only:
+                    unwanted = [version for version in unwanted if scratch.made(version)]
+                if unwanted and not self._policy.everywhere:
+                    unwanted = self._no_database_needs(unwanted, staying)
                 lost = [version for version in unwanted if version not in spared]
             if unwanted:
                 yield Loss(node, lost, len(unwanted) - len(lost))
@@ -115,6 +125,37 @@ class Plan:
             yield Erase(time, some, self._policy.everywhere)
         for nodes in _batches(self.purged):
             yield Purge(time, nodes)
+
+    def _is_kept_whole(self, node: NodeId) -> bool:
+        return node in self._shared and node not in self._files
+
+    def _no_database_needs(
+        self, versions: list[Version], staying: Callable[[NodeId], list[_Span]]
+    ) -> list[Version]:
+        """Leave out each version of a log that lay beside a version of its database that stays."""
+        stays = list(groups.databases_ever(self._rows, versions[0].node))
+
+        def is_needed(version: Version) -> bool:
+            end = erasing.replaced_at(self._rows, version)
+            return any(
+                _overlaps(staying(stay.node), max(stay.since, version.seq), min(stay.until, end))
+                for stay in stays
+            )
+
+        return [version for version in versions if not is_needed(version)] if stays else versions
+
+    def _staying(self, spared: Spared, database: NodeId) -> list[_Span]:
+        """When the versions that this plan leaves to a database were current, in order."""
+        going = set()
+        if database in self._nodes and not self._is_kept_whole(database):
+            going = {each.number for each in self._unwanted(database) if each not in spared}
+        versions = self._rows.versions(database)
+        ends = [*(version.seq for version in versions[1:]), LIVE]
+        return [
+            (version.seq, end)
+            for version, end in zip(versions, ends, strict=False)
+            if version.content and version.number not in going and groups.may_be_database(version)
+        ]
 
     def _covers(self, log: Log) -> bool:
         if not (self._policy.deleted_only and log.holders):
@@ -192,6 +233,11 @@ class Plan:
 
     def _is_old(self, seq: int) -> bool:
         return self._rows.change(seq).time < self._policy.before
+
+
+def _overlaps(spans: list[_Span], start: int, end: int) -> bool:
+    begun = bisect_left(spans, (end, 0))
+    return start < end and begun > 0 and spans[begun - 1][1] > start
 
 
 def _key(version: Version) -> bytes:

@@ -13,11 +13,13 @@ from bvfs.catalog import erasing, past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.records import Entry, Node
+from bvfs.model.units import MINUTE
 from bvfs.namespace import paths
-from bvfs.namespace.chains import is_named_after
+from bvfs.namespace.chains import is_backup_of, is_named_after
+from bvfs.namespace.restore import removals
 from bvfs.namespace.scratch import CACHE_TAG, Skip, skip_nothing
 
-_VIM_PROBE = b"4913"  # Made and deleted, empty, to learn if a folder can be written to.
+_SAVE_LASTS = MINUTE
 
 Folders = tuple[NodeId, ...]
 """The folders of one path, live or deleted, with the latest last."""
@@ -93,7 +95,7 @@ def _sort_out(rows: Rows, holders: Iterable[tuple[Entry, bool]]) -> tuple[Folder
 
 
 def _is_trash(rows: Rows, entry: Entry, node: Node) -> bool:
-    if node.links or (entry.name == _VIM_PROBE and not node.size):
+    if node.links:
         return False
     if past.is_named_again(rows, entry):
         return False  # It was renamed, and is in the trash under its later name.
@@ -106,16 +108,30 @@ def _is_trash(rows: Rows, entry: Entry, node: Node) -> bool:
 
 
 def _goes_on(rows: Rows, original: Entry, deleted: Entry) -> bool:
-    """Whether another node took over the name that this one had: it was an editor's backup."""
+    """Whether it was an editor's backup, and another node took over the name that it had.
+
+    What someone set aside under a name of their own, or for longer than a save takes, is no backup.
+    """
     if (original.parent, original.name) == (deleted.parent, deleted.name):
         return False
-    if rows.entry(original.parent, original.name):
-        return True
     taken = rows.entry(original.parent, original.name, deleted.until)
-    return taken is not None and taken.node != deleted.node and is_named_after(deleted, original)
+    if taken is None or taken.node == deleted.node:
+        return False
+    if is_backup_of(deleted, original):
+        return True
+    is_temporary = is_named_after(deleted, original) or deleted.name.lower().endswith(b".tmp")
+    lasted = rows.change(deleted.until).time - rows.change(deleted.since).time
+    return is_temporary and lasted < _SAVE_LASTS
 
 
 def last_whole(rows: Rows, folder: Node) -> int:
-    """A seq at which a folder still held its `CACHEDIR.TAG`, if it ever had one."""
-    tags = past.holders(rows, folder.id, CACHE_TAG)
-    return tags[-1].until - 1 if tags else NOW
+    """A seq at which a deleted folder still held its `CACHEDIR.TAG`, if they went together."""
+    tags = [] if folder.links else past.holders(rows, folder.id, CACHE_TAG)
+    own = past.last_entry(rows, folder.id) if tags else None
+    if own is None:
+        return NOW
+    first, last = (removals.unlinking(rows, entry) for entry in (tags[-1], own))
+    if first is None or last is None or first.process != last.process:
+        return NOW
+    used_since = any(entry.since > tags[-1].until for entry in past.entries_in(rows, folder.id))
+    return NOW if used_since else tags[-1].until - 1

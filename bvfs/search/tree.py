@@ -12,7 +12,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Comparison, Pair, Side
-from bvfs.namespace.scratch import Scratch, Skip
+from bvfs.namespace.scratch import Scratch, Skip, in_force
 
 
 class File(NamedTuple):
@@ -53,7 +53,7 @@ class Tree:
     def mark(self, seq: int) -> str:
         """It stays the same for as long as the files at this seq do."""
         change, final = self.rows.change(seq), min(seq, self._final_seq(self.rows))
-        return ascii((seq, final, change.time, change.node, self.scratch_patterns))
+        return ascii((seq, final, change.time, change.node, in_force(self.scratch_patterns)))
 
     @cached_property
     def _skip(self) -> Skip:

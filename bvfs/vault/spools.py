@@ -15,7 +15,7 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.limits import KIB
 from bvfs.model.operations import Operation, Save, SetAttrs
 from bvfs.model.records import Content
-from bvfs.namespace import rules
+from bvfs.namespace import groups, rules
 from bvfs.vault import spool_row
 from bvfs.vault.clock import file_time
 from bvfs.vault.extents import Extent
@@ -95,11 +95,26 @@ class Spools:
                     if there:
                         await self._sealing.chunk_all(spool)
         async with self._ledger.gate.shut():
-            for spool in self.named():
+            for spool in self._by_group():
                 version = self._rows.node(spool.node).version
                 await self.seal_inside(spool)
                 if timed and self._rows.node(spool.node).version != version:
                     self.timed.add(spool.node)
+
+    def _by_group(self) -> list[Spool]:
+        """A database comes just before its logs and shares their time, so no time parts them."""
+        together: dict[NodeId, list[Spool]] = {}
+        for spool in self.named():
+            entry = self._rows.entries_of(spool.node)[0]
+            name = groups.database_name(entry.name)
+            database = self._rows.entry(entry.parent, name) if name else None
+            together.setdefault(database.node if database else spool.node, []).append(spool)
+        for node, spools in together.items():
+            spools.sort(key=lambda spool: spool.node != node)
+            latest = max(spool.time for spool in spools)
+            for spool in spools:
+                spool.time = latest
+        return [spool for spools in together.values() for spool in spools]
 
     async def seal_inside(self, spool: Spool) -> None:
         """Seal, for a caller who is inside the gate or has shut it."""

@@ -3,6 +3,7 @@ import pytest
 from bvfs.model.operations import SetAttrs
 from bvfs.namespace.diff import Comparison, Side
 from bvfs.namespace.scratch import Scratch
+from tests.namespace.test_pruning import TAG
 
 
 def diff(tree, then, top=b"/", **options):
@@ -60,12 +61,16 @@ def test_the_cost_follows_the_changes_and_not_the_tree(tree, monkeypatch):
 
 @pytest.mark.parametrize(
     ("top", "seen"),
-    [(b"/", {b"travel-journal", b"4913"}), (b"/node_modules", {b"f"}), (b"/.git", {b"f"})],
+    [
+        (b"/", {b"a.db-journal", b"a.db-wal", b"travel-journal", b"4913"}),
+        (b"/node_modules", {b"f"}),
+        (b"/.git", {b"f"}),
+    ],
 )
 def test_scratch_and_git_are_skipped_unless_they_are_the_top(tree, top, seen):
     for folder in (b"/node_modules", b"/.git", b"/target"):
         tree.mkdir(folder)
-    then = tree.write(b"/target/CACHEDIR.TAG", b"")
+    then = tree.write(b"/target/CACHEDIR.TAG", TAG)
     files = b"node_modules/f .git/f target/f .a.swp a.db-journal a.db-wal travel-journal 4913"
     for name in files.split():
         tree.write(b"/" + name, name)

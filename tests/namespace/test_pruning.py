@@ -17,6 +17,8 @@ from bvfs.namespace.scratch import Scratch
 from bvfs.namespace.states import User
 from bvfs.upkeep.retention import daily_policies
 
+TAG = b"Signature: 8a477f597d28d172789f06886806bc55"
+
 
 def plan(tree, path=b"/", **policy):
     with planning(tree.rows, path, Policy(**policy)) as planned:
@@ -213,7 +215,7 @@ def tend(tree, retention=None):
 def test_scratch_loses_its_past_after_a_day_outside_snapshots(tree):
     for folder in b"/node_modules", b"/target", b"/.git":
         tree.mkdir(folder)
-    tree.write(b"/target/CACHEDIR.TAG", b"Signature")
+    tree.write(b"/target/CACHEDIR.TAG", TAG)
     scratch, precious = [b"/node_modules/x", b"/target/x", b"/.f.swp"], [b"/f", b"/.git/x"]
     for data in b"1", b"2", b"3":
         for path in scratch + precious:

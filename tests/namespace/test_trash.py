@@ -3,6 +3,7 @@ import pytest
 from bvfs.namespace import trash
 from bvfs.namespace.scratch import Scratch
 from tests.namespace.test_history import SAVES, kept_backup
+from tests.namespace.test_pruning import TAG
 
 
 def listed(tree, top=b"/"):
@@ -51,8 +52,10 @@ def test_a_rotated_log_with_later_lines_is_in_the_trash(tree):
 
 def test_a_deleted_cache_folder_is_still_scratch(tree):
     tree.mkdir(b"/target")
-    for path in (b"/target/CACHEDIR.TAG", b"/target/big"):
-        tree.write(path, b"x")
+    files = b"/target/CACHEDIR.TAG", b"/target/big"
+    for path in files:
+        tree.write(path, TAG)
+    for path in files:
         tree.remove(path)
     tree.remove(b"/target")
     assert listed(tree) == []

@@ -73,7 +73,7 @@ async def test_results_follow_changes_and_stay_in_their_folder(vault):
     await vault.move(b"/a", b"/b")
     await vault.write(b"/a.two", b"pear")
     assert await found(vault, "apple") == [b"/b/one"]
-    await vault.write(b"/b/CACHEDIR.TAG", b"")
+    await vault.write(b"/b/CACHEDIR.TAG", b"Signature: 8a477f597d28d172789f06886806bc55")
     assert await found(vault, "apple") == []
     assert await found(vault, "apple", everything=True) == [b"/b/one"]
     await vault.remove(b"/b/CACHEDIR.TAG")

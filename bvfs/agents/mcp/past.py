@@ -1,6 +1,7 @@
 """Tools on the past and on forks. None erases anything. An agent reads their docstrings."""
 
 import errno
+import posixpath
 import time
 from typing import Annotated
 
@@ -50,7 +51,7 @@ def diff(
     """Show what changed in a file or a folder `since` a moment, `until` another or now.
 
     In a fork, `since` defaults to when it was forked. `patch` is a unified diff, with paths from
-    `path`. Long lines are cut.
+    `path`. Long lines are cut. `left_out` counts the files that only `everything` would show.
     """
     with workspace.visit() as visit, visit.session.rows.steady():
         session, fence = visit.session, visit.fence
@@ -63,8 +64,9 @@ def diff(
         old, new = visit.seq_at(since), visit.seq_at(until)
         for seq in (old, new):
             fence.check_moment(top, seq)
-        differences = differences_between(session, top, old, new, everything)
+        differences, left_out = differences_between(session, top, old, new, everything)
         span = {"since": f"@{old}", "until": f"@{new}", "files": len(differences)}
+        span |= _left_out(left_out)
         if summary:
             return span | page("changes", map(fields_of, differences), skip)
         lines = (line for each in differences for line, _ in patch.lines(session.reader, each))
@@ -102,7 +104,7 @@ def restore(
         if not dry_run:
             apply(SILENT)
         changes = [
-            {"path": fence.relative(paths.join(top, below)), "change": kind}
+            {"path": fence.relative(posixpath.normpath(paths.join(top, below))), "change": kind}
             for below, kind in sorted(plan.changes.items())
         ]
         undo = {"undo_at": before} if plan.operations and not dry_run else {}
@@ -138,7 +140,7 @@ def merge(
 
     Text merges by line, and the fork stays. If there are `conflicts`, `merged` is false and
     nothing changes: make the two sides agree and merge again, or set `markers` and resolve the
-    <<<<<<< marks in the origin.
+    <<<<<<< marks in the origin. `left_out` counts the files that only `everything` would bring.
     """
     with workspace.visit(changing=True, open_files=True) as (session, fence, seq):
         top = fence.resolve(unspelled(path))
@@ -146,6 +148,7 @@ def merge(
         if paths.below(fence.top, plan.origin_path) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")
         before = history.lasting(session.rows, seq)
+        left_out = _left_out(plan.left_out())
         mergeable = markers or not plan.conflicts
         merged = mergeable and not dry_run
         if merged:
@@ -156,4 +159,9 @@ def merge(
             | sample("changes", changes)
             | sample("conflicts", [conflict._asdict() for conflict in plan.conflicts])
             | ({"undo_at": before} if merged else {})
+            | left_out
         )
+
+
+def _left_out(count: int) -> Answer:
+    return {"left_out": count} if count else {}

@@ -6,6 +6,8 @@ from itertools import count
 from typing import NamedTuple
 
 from bvfs.model import limits
+from bvfs.namespace import groups
+from bvfs.namespace.merge.databases import Database
 from bvfs.namespace.merge.matching import Trio
 from bvfs.namespace.merge.trees import Item, Tree
 from bvfs.namespace.merge.values import Blender, pick
@@ -32,19 +34,35 @@ class Fate:
 class Outcome:
     """`fates` has each trio that the merged tree holds."""
 
-    def __init__(self, trios: dict[Item, Trio], ours: Tree, blender: Blender, label: bytes) -> None:
+    def __init__(
+        self,
+        trios: dict[Item, Trio],
+        databases: list[Database],
+        ours: Tree,
+        blender: Blender,
+        label: bytes,
+    ) -> None:
         self._trios, self._blender, self._label = trios, blender, label
         self.top = trios[ours.top]
         self.fates: dict[Trio, Fate] = {}
         self.conflicts: list[Conflict] = []
+        # For the trio of each database that stays: the ending, trio and item of each companion.
+        self._following: dict[Trio, list[tuple[bytes, Trio, Item]]] = {}
+        grouped = {trio for each in databases for trio in (each.trio, *each.companions.values())}
         for trio in dict.fromkeys(trios.values()):
-            self._decide(trio)
+            if trio not in grouped:
+                self._decide(trio)
+        for database in databases:
+            self._decide_whole(database)
         hidden = {(trios[folder], name) for folder, name in ours.hidden}
         for folder, _ in hidden:
             self._keep(folder)
         while self._keep_needed_folders() or self._break_a_cycle():
             pass
-        self._separate_rivals(hidden)
+        self._separate_rivals(set(hidden))
+        if self._following:
+            self._place_companions()
+            self._separate_rivals(hidden)
 
     def top_down(self) -> Iterator[tuple[Trio, Fate]]:
         """All below the top, each folder before its contents."""
@@ -73,9 +91,54 @@ class Outcome:
             if base is None:
                 self._keep(trio)
             elif how := self._change(base, only):
-                changer, deleter = ("origin", "fork") if ours else ("fork", "origin")
-                self._conflict(trio, f"{how} in the {changer}, and deleted in the {deleter}")
-                self._keep(trio)
+                self._keep_despite_deletion(trio, how)
+
+    def _decide_whole(self, database: Database) -> None:
+        """A database and its companions come from one side. If both changed, both stay whole."""
+        trio, companions = database
+        base, ours, theirs = trio.base, trio.ours, trio.theirs
+        in_ours, in_theirs, apart = (
+            self._differ(database, *sides)
+            for sides in (("base", "ours"), ("base", "theirs"), ("ours", "theirs"))
+        )
+        if in_ours and in_theirs and ours and theirs and apart:
+            how = "changed" if base else "added"
+            self._conflict(trio, f"{how} on both sides, and a database")
+            self._keep(trio)
+            self.fates[copy := Trio()] = Fate(self.fates[trio].place, theirs.state)
+            self._following[copy] = [
+                (ending, Trio(), each.theirs) for ending, each in companions.items() if each.theirs
+            ]
+        elif base and ((in_ours and ours and not theirs) or (in_theirs and theirs and not ours)):
+            self._keep_despite_deletion(trio, "changed")
+        else:
+            self._decide(trio)
+        if trio in self.fates:
+            from_fork = not ours or (theirs and in_theirs and not in_ours)
+            items = {e: each.theirs if from_fork else each.ours for e, each in companions.items()}
+            self._following[trio] = [(e, companions[e], item) for e, item in items.items() if item]
+
+    def _differ(self, database: Database, *sides: str) -> bool:
+        """In what the database holds. Reading one leaves an empty log, which is as good as none."""
+        for trio in database.trio, *database.logs:
+            items: list[Item | None] = [getattr(trio, side) for side in sides]
+            one, other = (item if item and item.node.size else None for item in items)
+            if (one or other) and not (
+                one and other and self._blender.same_body(one.state, other.state)
+            ):
+                return True
+        return False
+
+    def _place_companions(self) -> None:
+        for database, companions in self._following.items():
+            folder, name = self.fates[database].place
+            for ending, trio, item in companions:
+                self.fates[trio] = Fate((folder, name + ending), item.state)
+
+    def _keep_despite_deletion(self, trio: Trio, how: str) -> None:
+        changer, deleter = ("origin", "fork") if trio.ours else ("fork", "origin")
+        self._conflict(trio, f"{how} in the {changer}, and deleted in the {deleter}")
+        self._keep(trio)
 
     def _change(self, base: Item, item: Item) -> str | None:
         if not self._blender.same(base.state, item.state):
@@ -145,11 +208,16 @@ class Outcome:
         for trio, fate in rivals:
             if trio.theirs:
                 self.conflicts.append(Conflict(trio.theirs.path, "its name is taken in the origin"))
-            fate.place = next(place for place in self._beside(fate.place) if place not in taken)
+            endings = (b"", *groups.ENDINGS) if trio in self._following else (b"",)
+            fate.place = next(
+                (folder, name)
+                for folder, name in self._beside(fate.place, max(map(len, endings)))
+                if taken.isdisjoint((folder, name + ending) for ending in endings)
+            )
             taken.add(fate.place)
 
-    def _beside(self, place: Place) -> Iterator[Place]:
+    def _beside(self, place: Place, room: int) -> Iterator[Place]:
         folder, name = place
         for number in count(1):
             ending = b"~" + self._label[:100] + (b"~%d" % number if number > 1 else b"")
-            yield folder, name[: limits.NAME_BYTES - len(ending)] + ending
+            yield folder, name[: limits.NAME_BYTES - room - len(ending)] + ending

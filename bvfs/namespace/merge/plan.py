@@ -13,8 +13,9 @@ from bvfs.model.operations import Merged, Operation
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import label_copies, paths
-from bvfs.namespace.diff import Kind
+from bvfs.namespace.diff import Comparison, Kind, Side
 from bvfs.namespace.fork import enclosing_fork, pair
+from bvfs.namespace.merge.databases import regroup
 from bvfs.namespace.merge.matching import align, heirs
 from bvfs.namespace.merge.outcome import Outcome
 from bvfs.namespace.merge.steps import Steps, StoreText
@@ -44,12 +45,14 @@ class Merge:
         self._rows, self._seq, self._everything = rows, seq, everything
         self._fork = fork = _require_fork(rows, seq, path)
         origin, self.origin_path = _require_origin(rows, seq, fork, path)
-        base, self._ours, theirs = self._load(rows, origin, skip_below(self.origin_path))
+        self._skip = skip_below(self.origin_path)
+        base, self._ours, theirs = self._load(rows, origin, self._skip)
         self._twins = forks.twins(rows, fork.node)
         self._trios = align(rows, base, self._ours, theirs, self._twins)
+        databases = list(regroup(self._trios, (base, self._ours, theirs), content.stream))
         label = fork.branch.encode()
         blender = Blender(content, label)
-        self._outcome = Outcome(self._trios, self._ours, blender, label)
+        self._outcome = Outcome(self._trios, databases, self._ours, blender, label)
         self._steps = Steps(self._outcome, self._ours, blender)
         self.conflicts = sorted(self._outcome.conflicts)
 
@@ -82,6 +85,14 @@ class Merge:
             if self._trios[item] not in outcome.fates and not item.node.is_folder:
                 found.append(Effect(item.path, Kind.DELETED))
         return sorted(found)
+
+    def left_out(self) -> int:
+        """How many more of the fork's files have changed, which only `everything` would bring."""
+        if self._everything:
+            return 0
+        rows, fork = self._rows, self._fork
+        sides = (Side(rows.node(fork.node, seq), seq) for seq in (fork.base_of_all, self._seq))
+        return Comparison(rows, *sides).left_out(self._skip)
 
     def operations(self, time: int, store: StoreText) -> list[Operation]:
         """The base moves last, so a merge that was cut short is finished by the next."""

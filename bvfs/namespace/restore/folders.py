@@ -11,8 +11,8 @@ from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs.namespace.chains import Chains
 from bvfs.namespace.diff import Comparison, Pair, Side
+from bvfs.namespace.groups import GIT
 from bvfs.namespace.restore.plan import Spare
-from bvfs.namespace.scratch import GIT
 
 
 def moves_back(rows: Rows, path: bytes, then: Side, spare: Spare, time: int) -> Iterator[Rename]:

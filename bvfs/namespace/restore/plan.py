@@ -7,7 +7,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Kind, Pair
-from bvfs.namespace.scratch import GIT
+from bvfs.namespace.groups import GIT
 
 
 class Plan(NamedTuple):

@@ -16,9 +16,9 @@ from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Comparison, Kind, Pair, Side, same_content
+from bvfs.namespace.groups import GIT
 from bvfs.namespace.restore.folders import parents
 from bvfs.namespace.restore.plan import Plan, Spare
-from bvfs.namespace.scratch import GIT
 from bvfs.namespace.states import State, conform, make, state_of
 
 # A `.git` gets its name once it is whole. The next plan would spare half of one.
@@ -26,10 +26,20 @@ _UNFINISHED_GIT = b".git.bvfs-restoring"
 
 
 def plan(
-    rows: Rows, path: bytes, then: Side, spare: Spare, time: int, *, copy: bool = False
+    rows: Rows,
+    path: bytes,
+    then: Side,
+    spare: Spare,
+    time: int,
+    *,
+    copy: bool = False,
+    into: NodeId | None = None,
 ) -> Plan:
-    """Make `path` hold what `then` held. With `copy`, do so with new nodes."""
-    return _Planner(rows, path, then, spare, time, copy).plan()
+    """Make `path` hold what `then` held. With `copy`, do so with new nodes.
+
+    `into` is the folder that holds `path`, if an earlier plan is to bring that back.
+    """
+    return _Planner(rows, path, then, spare, time, copy).plan(into)
 
 
 class _Planner:
@@ -44,8 +54,8 @@ class _Planner:
         self._heirs: dict[NodeId, NodeId] = {}  # For each old node, the node that stands for it.
         self._changed_folders: set[bytes] = set()
 
-    def plan(self) -> Plan:
-        removals, resets, returns = [*self._removals()], [*self._resets()], [*self._returns()]
+    def plan(self, into: NodeId | None) -> Plan:
+        removals, resets, returns = [*self._removals()], [*self._resets()], [*self._returns(into)]
         changes = dict(self._changes({operation.node for operation in resets}))
         return Plan([*removals, *resets, *returns, *self._folder_attributes()], changes)
 
@@ -96,7 +106,7 @@ class _Planner:
                 if not old.is_folder:
                     yield from self._reset(new, old)
 
-    def _returns(self) -> Iterator[Operation]:
+    def _returns(self, into: NodeId | None) -> Iterator[Operation]:
         renames = []
         for path, old, new in self._pairs.values():
             if old is None or (new and path not in self._leaving):
@@ -106,7 +116,7 @@ class _Planner:
                 self._changed_folders.add(folder)
                 holder = self._heirs[parent.id]
             else:
-                making, holder = parents(self._rows, self._path, self._time)
+                making, holder = ([], into) if into else parents(self._rows, self._path, self._time)
                 yield from making
                 name = paths.split(self._path)[1]
             if path and name == GIT and not self._copy:

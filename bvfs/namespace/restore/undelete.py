@@ -14,13 +14,14 @@ from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
-from bvfs.namespace import paths, trash
+from bvfs.namespace import groups, paths, trash
 from bvfs.namespace.chains import Chains, node_at
 from bvfs.namespace.diff import Kind, Side
 from bvfs.namespace.restore import removals
+from bvfs.namespace.restore.databases import joined
 from bvfs.namespace.restore.folders import parents
 from bvfs.namespace.restore.plan import Plan
-from bvfs.namespace.scratch import GIT, Skip
+from bvfs.namespace.scratch import Skip
 
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
 
@@ -44,7 +45,15 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
     operations, parent = parents(rows, path, time)
     operations.append(_link(rows, node, parent, paths.split(path)[1], time))
     if not node.is_folder:
-        return Plan(operations, {b"": Kind.ADDED}), entry.until - 1
+        if groups.is_spent(rows, entry):
+            cause = f"The database beside {shown(path)} has changed since, and would be damaged"
+            raise BvfsError(errno.ESTALE, cause, "Restore both with --at, or give --to")
+        returning = {
+            each.name: Plan([Link(time, each.node, parent, each.name)], {b"": Kind.ADDED})
+            for each in _deleted_logs(rows, entry, node)
+            if not rows.entry(parent, each.name)
+        }
+        return joined(Plan(operations, {b"": Kind.ADDED}), returning), entry.until - 1
     revival = _Revival(rows, node.id, _deleted_at(rows, node), time)
     operations += revival.fill(node.id, node.id)
     return Plan(operations, revival.changes), revival.seq
@@ -71,6 +80,26 @@ def _last_entry(rows: Rows, path: bytes) -> Entry:
         cause = f"{shown(path)} is not deleted: it is now {shown(moved)}"
         raise BvfsError(errno.EEXIST, cause, f"Move it back, or give --at @{entry.until - 1}")
     return entry
+
+
+def _deleted_logs(rows: Rows, entry: Entry, database: Node) -> Iterator[Entry]:
+    """The logs that belong to a deleted database's last version, and were deleted too."""
+    if not groups.may_be_database(database):
+        return
+    saved, removal = (
+        rows.version(database.id, database.version).seq,
+        removals.unlinking(rows, entry),
+    )
+    for ending in groups.LOGS:
+        held = past.holders(rows, entry.parent, entry.name + ending)
+        log = next((each for each in reversed(held) if each.since < entry.until), None)
+        if log and (unlink := removals.unlinking(rows, log)):
+            # Deleting a database that is open saves it, perhaps after its log was taken.
+            together = removal and removal.process == unlink.process and saved == entry.until - 1
+            node = rows.node(log.node)
+            usable = node.is_file and node.size and not (node.links or erasing.is_stub(rows, node))
+            if usable and (log.until > saved or together):
+                yield log
 
 
 def _deleted_at(rows: Rows, node: Node) -> int:
@@ -106,7 +135,7 @@ class _Revival:
             for name, then in paths.children(rows, old, self.seq):
                 path = paths.join(above, name)
                 if present := rows.entry(folder, name):
-                    enter = then.is_folder and (name != GIT or present.node == then.id)
+                    enter = then.is_folder and (name != groups.GIT or present.node == then.id)
                     if enter and rows.node(present.node).is_folder:
                         stack.append((path, then.id, present.node))
                 elif self._was_removed(old, name, then, now := rows.node(then.id)):
@@ -124,6 +153,6 @@ class _Revival:
         if entry is None or (now.links and (now.is_folder or now.links >= then.links)):
             return False
         unlink = removals.unlinking(self._rows, entry)
-        if unlink is None or erasing.is_stub(self._rows, now):
+        if unlink is None or erasing.is_stub(self._rows, now) or groups.is_spent(self._rows, entry):
             return False
         return entry.until <= self._last or now.is_folder or unlink.process == self._process

@@ -15,6 +15,7 @@ from bvfs.namespace.merge.values import Contents
 from bvfs.namespace.moves import plan_removal
 from bvfs.namespace.scratch import Scratch
 from bvfs.namespace.states import User
+from tests.namespace.test_pruning import TAG
 
 SEEDS = 20
 TEXT = b"1\n2\n3\n4\n5\n"
@@ -37,7 +38,7 @@ class Side:
             getattr(self, verb)(*words)
 
     def write(self, name, data):
-        data = {"TEXT": TEXT, "FIRST": FIRST, "LAST": LAST}.get(data, data.encode())
+        data = {"TEXT": TEXT, "FIRST": FIRST, "LAST": LAST, "TAG": TAG}.get(data, data.encode())
         self.tree.write(self.at(name), data)
 
     def sed(self, name, data):
@@ -215,7 +216,7 @@ def test_scratch_and_git_wait_for_a_merge_of_everything(tree, ours):
     ours.run("mkdir .git; write .git/HEAD 1; mkdir d/__pycache__")
     before = ours.files()
     theirs = fork(tree)
-    theirs.run("write .git/HEAD 2; mkdir node_modules; write b 2; write d/CACHEDIR.TAG x")
+    theirs.run("write .git/HEAD 2; mkdir node_modules; write b 2; write d/CACHEDIR.TAG TAG")
     assert merge(tree) == []
     assert ours.files() == before | {"b": b"2"}
     ours.run("write b b")
