@@ -31,6 +31,10 @@ Skip = Annotated[
 Everything = Annotated[
     bool, Field(description="Include `.git` and scratch, such as `node_modules` and `.venv`")
 ]
+Encoding = Annotated[
+    str | None,
+    Field(max_length=40, description="That of a file that is `not_utf8`, such as `cp1252`"),
+]
 DryRun = Annotated[bool, Field(description="Only say what would change")]
 
 

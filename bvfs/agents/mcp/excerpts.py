@@ -25,14 +25,16 @@ _Stream = Callable[[int], Iterable[Bytes]]
 """The bytes from an offset on."""
 
 
-def excerpt(reader: Reader, content: Content, offset: int, line: int, lines: int | None) -> Answer:
+def excerpt(
+    reader: Reader, content: Content, offset: int, line: int, lines: int | None, encoding: str
+) -> Answer:
     """Lines count from the byte `offset`. It ends with a line, unless one alone is too long.
 
     Of a document, or a text in UTF-16, it gives what `search` reads.
     """
     head = b"".join(reader.stream(content, 0, min(content.size, HEAD_BYTES)))
     if b"\0" not in head and not packaging(head):
-        return _part(partial(reader.stream, content), content.size, offset, line, lines)
+        return _part(partial(reader.stream, content), content.size, offset, line, lines, encoding)
     try:
         check_readable(head, content.size)
         with closing(Extractor()) as extractor:
@@ -40,11 +42,13 @@ def excerpt(reader: Reader, content: Content, offset: int, line: int, lines: int
     except Unreadable as reason:
         return {"binary": True} | ({} if str(reason) == BINARY else {"reason": str(reason)})
     data = text.encode(errors="replace")
-    part = _part(lambda start: [data[start:]], len(data), offset, line, lines)
+    part = _part(lambda start: [data[start:]], len(data), offset, line, lines, "utf-8")
     return part | {"converted_from": kind}
 
 
-def _part(stream: _Stream, size: int, offset: int, line: int, lines: int | None) -> Answer:
+def _part(
+    stream: _Stream, size: int, offset: int, line: int, lines: int | None, encoding: str
+) -> Answer:
     start, data = _start_of_line(stream, offset, line), b""
     for piece in stream(start):
         data += piece[: ANSWER_CHARACTERS - len(data)]
@@ -53,12 +57,12 @@ def _part(stream: _Stream, size: int, offset: int, line: int, lines: int | None)
     if b"\0" in data:
         return {"binary": True}
     if start + len(data) < size:
-        data = data[: data.rfind(b"\n") + 1] or _whole_characters(data)
+        data = data[: data.rfind(b"\n") + 1] or _whole_characters(data, encoding)
     data = b"".join(islice(io.BytesIO(data), lines))
     more = {"next_offset": end} if (end := start + len(data)) < size else {}
     with suppress(UnicodeDecodeError):
-        return {"text": data.decode(), **more}
-    return {"text": data.decode(errors="replace"), "not_utf8": True, **more}
+        return {"text": data.decode(encoding), **more}
+    return {"text": data.decode(encoding, "replace"), "not_utf8": True, **more}
 
 
 def _start_of_line(stream: _Stream, offset: int, line: int) -> int:
@@ -74,7 +78,7 @@ def _start_of_line(stream: _Stream, offset: int, line: int) -> int:
     return offset
 
 
-def _whole_characters(data: bytes) -> bytes:
-    decoder = getincrementaldecoder("utf-8")("replace")
+def _whole_characters(data: bytes, encoding: str) -> bytes:
+    decoder = getincrementaldecoder(encoding)("replace")
     decoder.decode(data)
     return data.removesuffix(decoder.getstate()[0])

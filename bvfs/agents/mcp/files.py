@@ -3,12 +3,15 @@
 import errno
 import os
 import time
+from codecs import iterdecode
 from typing import Annotated
 
 from pydantic import Field
 
+from bvfs.agents.mcp import encodings
 from bvfs.agents.mcp.answers import Answer, page, unspelled
-from bvfs.agents.mcp.arguments import Number, Path, Skip, When, refuse_both
+from bvfs.agents.mcp.arguments import Encoding, Number, Path, Skip, When, refuse_both
+from bvfs.agents.mcp.edits import Edit
 from bvfs.agents.mcp.excerpts import excerpt
 from bvfs.agents.mcp.workspace import Visit, Workspace
 from bvfs.catalog.rows import require_content
@@ -64,13 +67,14 @@ def read(
     offset: Annotated[int, Field(ge=0, le=LARGEST, description="The byte at line 1")] = 0,
     at: When = None,
     version: Number = None,
+    encoding: Encoding = None,
 ) -> Answer:
     """Read a file's text, and get the `hash` that `write` and `edit` need.
 
     If the answer has `next_offset`, there is more: call again with that as `offset`, and no
     `line`. With `at` or `version` it reads the past, also of a file that is deleted. With
-    `converted_from`, the text was drawn from a PDF, a DOCX or another encoding, and `edit` cannot
-    change it.
+    `converted_from`, the text was drawn from a PDF, a DOCX or UTF-16. With `not_utf8`, some
+    characters could not be read: call again with an `encoding`.
     """
     refuse_both(version, at)
     with workspace.visit() as visit:
@@ -82,7 +86,14 @@ def read(
         else:
             fence.check_moment(file, seq)
             content = file_content(rows, file, require_at(rows, file, moment))
-        part = excerpt(visit.session.reader, content, offset, line, lines)
+        part = excerpt(
+            visit.session.reader,
+            content,
+            offset,
+            line,
+            lines,
+            encodings.checked(encoding or "utf-8"),
+        )
         return {"hash": _hash(content), "size": content.size, **part}
 
 
@@ -92,13 +103,13 @@ def write(
     """Make a text file, with any missing folders, or replace all of one.
 
     Replacing needs the file's `hash`, and is refused if the file has changed since. Leave `hash`
-    out for a new file. What is replaced stays in the file's `log`.
+    out for a new file. It saves UTF-8. What is replaced stays in the file's `log`.
     """
     with workspace.visit(changing=True) as visit:
         file = visit.fence.resolve(unspelled(path))
         saving = Saving(visit.session.rows, visit.seq, file)
         if saving.old is not None or hash:
-            _unchanged(visit, file, saving.old, hash)
+            _refuse_unread(visit, _unchanged(visit, file, saving.old, hash), content)
         return _save(visit, saving, content.encode())
 
 
@@ -109,28 +120,29 @@ def edit(
     new: Annotated[str, Field(description="What takes its place")],
     hash: Annotated[str, _HASH],
     replace_all: bool = False,
+    encoding: Encoding = None,
 ) -> Answer:
     """Replace a piece of text in a file, and get the file's new `hash`.
 
     `old` must occur exactly once, unless `replace_all` is set. It is refused if the file has
-    changed since `hash` was given out. What is replaced stays in the file's `log`.
+    changed since `hash` was given out. The file keeps its encoding, and each line its end. What is
+    replaced stays in the file's `log`.
     """
     with workspace.visit(changing=True) as visit:
         file = visit.fence.resolve(unspelled(path))
         saving = Saving(visit.session.rows, visit.seq, file)
         content = _unchanged(visit, file, saving.old, hash)
         _check_size(content.size)
-        data, pieces = b"".join(visit.session.reader.stream(content)), (old.encode(), new.encode())
-        if data.count(b"\r\n") == data.count(b"\n") > 0 and "\r" not in old + new:
-            pieces = pieces[0].replace(b"\n", b"\r\n"), pieces[1].replace(b"\n", b"\r\n")
-        if not (count := data.count(pieces[0])):
+        data = b"".join(visit.session.reader.stream(content))
+        change = Edit(encodings.opened(data, encoding), old, new)
+        if not (count := change.count):
             cause = f"`old` does not occur in {shown(file)}"
             raise BvfsError(errno.EINVAL, cause, "Copy it exactly as `read` gives it")
         if count > 1 and not replace_all:
             cause = f"`old` occurs {count} times in {shown(file)}"
             raise BvfsError(errno.EINVAL, cause, "Add the lines around it, or set `replace_all`")
-        _check_size(len(data) + count * (len(pieces[1]) - len(pieces[0])))
-        return _save(visit, saving, data.replace(*pieces)) | {"replaced": count}
+        _check_size(len(data) + change.growth)
+        return _save(visit, saving, change.result()) | {"replaced": count}
 
 
 def _hash(content: Content) -> str:
@@ -148,6 +160,17 @@ def _unchanged(visit: Visit, file: bytes, node: Node | None, hash: str | None) -
         cause = f"The hash is stale: {shown(file)} has changed since it was read"
         raise BvfsError(errno.ESTALE, cause, "`read` it again")
     return content
+
+
+def _refuse_unread(visit: Visit, old: Content, text: str) -> None:
+    """Text that `read` gave for bytes that are not UTF-8 must not take their place."""
+    if "\ufffd" in text:
+        try:
+            for _ in iterdecode(map(bytes, visit.session.reader.stream(old)), "utf-8"):
+                pass
+        except UnicodeDecodeError:
+            cause = "The file is not UTF-8, and `content` has U+FFFD for what could not be read"
+            raise BvfsError(errno.EILSEQ, cause, "`read` and `edit` it with `encoding`") from None
 
 
 def _check_size(size: int) -> None:
