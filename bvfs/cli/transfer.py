@@ -114,7 +114,7 @@ def get(
                 confirm(f"Overwrite {counted(len(report.overwritten), 'file')} at {shown(local)}?")
             with progress_bar("Fetching") as progress:
                 progress.expect(report.size)
-                Get(session.reader, seq, report := Report(), progress).tree(node, local)
+                Get(session, seq, report := Report(), progress).tree(node, local)
     _tell(report, dry_run, as_json)
 
 

@@ -11,6 +11,8 @@ from contextlib import contextmanager, suppress
 from stat import S_IMODE
 
 from bvfs.content.reader import Reader
+from bvfs.control.own_files import refuse_own
+from bvfs.control.session import Session
 from bvfs.control.transfer import Report, this_user
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, new_id
@@ -37,8 +39,9 @@ def survey(reader: Reader, top: Node, seq: int, target: bytes) -> Report:
 
 
 class Get:
-    def __init__(self, reader: Reader, seq: int, report: Report, progress: Progress) -> None:
-        self._reader, self._seq, self._report, self._progress = reader, seq, report, progress
+    def __init__(self, session: Session, seq: int, report: Report, progress: Progress) -> None:
+        self._reader, self._vault = session.reader, session.folder
+        self._seq, self._report, self._progress = seq, report, progress
         self._user = this_user()
         self._written: dict[NodeId, bytes] = {}  # Of the nodes that have several names.
 
@@ -60,6 +63,8 @@ class Get:
                 with self._reporting(local):
                     if path:
                         paths.check_name(name)
+                    if node.is_folder or not path:
+                        refuse_own(self._vault, local)
                     if node.is_folder:
                         below = paths.children(self._reader.rows, node.id, self._seq)
                         stack.append((_enter(fd, name), local, node, below))

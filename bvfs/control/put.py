@@ -4,8 +4,9 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from stat import S_ISREG
 
-from bvfs.control import local_files
+from bvfs.control import local_files, own_files
 from bvfs.control.saving import Saving, new_folder
 from bvfs.control.session import Session
 from bvfs.control.transfer import Report, this_user
@@ -37,6 +38,8 @@ class Put:
 
     def tree(self, local: bytes) -> None:
         """Copy whatever `local` is. The vault's own folder is left out."""
+        if not os.path.islink(local) and own_files.is_own(self._session.folder, local):
+            return self._report.fail(local, own_files.refusal(local))
         found = local_files.scan(local, self._session.folder.path.stat(), self._report)
         self._progress.expect(sum(item.size for item in found))
         if found:
@@ -61,6 +64,8 @@ class Put:
         local = paths.join(top, path)
         try:
             status = os.lstat(local)
+            if S_ISREG(status.st_mode) and own_files.is_linked(self._session.folder, status):
+                raise own_files.refusal(local)
             state = self._user.allowed(local_files.state_at(local, status))
             old = self._copy.existing(path, folder=state.is_folder)
         except (OSError, BvfsError) as error:

@@ -179,3 +179,18 @@ def test_a_user_who_is_not_root_copies_what_it_may_and_owns_the_copies(folder, r
     [tool] = (folder / "home/out").iterdir()
     assert (tool.stat().st_uid, stat.S_IMODE(tool.stat().st_mode)) == (4000, 0o555)
     assert os.getxattr(tool, "user.note") == b"kept"
+
+
+def test_no_copy_touches_the_vaults_own_files(plain, tmp_path):
+    os.link(catalog := plain.vault / "catalog.db", link := tmp_path / "link")
+    (tmp_path / "tree" / plain.vault.name).mkdir(parents=True)
+    (tmp_path / "tree" / plain.vault.name / "catalog.db").write_text("an old copy")
+    plain("put", tmp_path / "tree", "/")
+    for words in (
+        ("put", catalog, "/x"),
+        ("put", link, "/x"),
+        ("get", f"/tree/{plain.vault.name}/catalog.db", catalog, "--yes"),
+        ("get", "/tree/.", plain.vault.parent, "--yes"),
+    ):
+        assert "vault's own folder" in plain(*words, check=False).stderr
+    assert plain("ls").stdout.split() == ["tree"]

@@ -12,11 +12,14 @@ from glob import has_magic
 from pathlib import Path
 from typing import IO, Any
 
+from fsspec.implementations.local import make_path_posix
 from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+from fsspec.utils import isfilelike
 
 from bvfs.agents.fsspec import writing
 from bvfs.agents.fsspec.open_files import DraftFile, VersionFile
 from bvfs.agents.fsspec.urls import Resolver
+from bvfs.control.own_files import is_own, refuse_own
 from bvfs.model.errors import Refused
 from bvfs.model.records import Content, Node
 from bvfs.model.units import SECOND
@@ -67,7 +70,6 @@ class BvfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     get = _as_one_call(AbstractFileSystem.get)
     pipe = _as_one_call(AbstractFileSystem.pipe)
     pipe_file = _as_one_call(AbstractFileSystem.pipe_file)
-    put = _as_one_call(AbstractFileSystem.put)
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -120,6 +122,28 @@ class BvfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _save(self, path: str, mode: str, draft: IO[bytes]) -> None:
         with self._resolver.finding(path, changing=True) as file:
             writing.save(file, mode, draft)
+
+    @_as_one_call
+    def put(self, lpath: Any, rpath: Any, *arguments: Any, **options: Any) -> None:
+        """The vault's own folder is left out of a tree, and refused if it is asked for."""
+        named = {make_path_posix(each) for each in (lpath if isinstance(lpath, list) else [lpath])}
+        super().put(lpath, rpath, *arguments, **options, named=named)
+
+    @_as_one_call
+    def put_file(
+        self, lpath: Any, rpath: str, *arguments: Any, named: Any = None, **options: Any
+    ) -> None:
+        folder = self._resolver.folder(self._strip_protocol(rpath))
+        if not is_own(folder, lpath):
+            super().put_file(lpath, rpath, *arguments, **options)
+        elif named is None or make_path_posix(lpath) in named:
+            refuse_own(folder, lpath)
+
+    @_as_one_call
+    def get_file(self, rpath: str, lpath: Any = None, *arguments: Any, **options: Any) -> None:
+        if lpath is not None and not isfilelike(lpath):
+            refuse_own(self._resolver.folder(self._strip_protocol(rpath)), lpath)
+        super().get_file(rpath, lpath, *arguments, **options)
 
     @_as_one_call
     def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:

@@ -73,6 +73,10 @@ class Resolver(threading.local):
                 self._sessions[folder.path] = session, changing
             yield session
 
+    def folder(self, path: str) -> VaultFolder:
+        with self.finding(path) as found:
+            return found.session.folder
+
     @contextmanager
     def finding(self, path: str, *, follow: bool = True, changing: bool = False) -> Iterator[Found]:
         with self.call():

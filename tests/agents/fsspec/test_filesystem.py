@@ -4,6 +4,8 @@ import pickle
 import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
+from functools import partial
+from pathlib import Path
 from uuid import uuid4
 
 import fsspec
@@ -169,3 +171,34 @@ def test_open_files_outlast_mounting_and_paths_in_the_mount_work(unmounted):
         assert file.read() == b"saved"
     fs.rm("link", recursive=True)
     assert fs.find("/") == ["/folder/old", "/new"]
+
+
+def locks_on(vault):
+    """This process's POSIX locks on the catalog's files."""
+    inodes = {str(each.stat().st_ino) for each in vault.glob("catalog.db*")}
+    held = [line.split() for line in Path("/proc/locks").read_text().splitlines()]
+    own = [each[5].split(":")[2] for each in held if each[4] == str(os.getpid())]
+    return inodes.intersection(own)
+
+
+def test_no_copy_opens_the_vaults_own_files(tmp_path):
+    create_vault(vault := VaultFolder((home := tmp_path / "home") / "vault"))
+    (home / "letter").write_text("Dear")
+    (home / "soft").symlink_to(vault.catalog)
+    os.link(vault.catalog, home / "hard")
+    fs = fsspec.filesystem("bvfs", vault=vault.path)
+    with open_session(vault) as session:
+        session.holder()
+        assert len(before := locks_on(vault.path)) == 2
+        fs.put(str(home), "copy", recursive=True)
+        assert fs.find("/", withdirs=True) == ["/", "/copy", "/copy/letter"]
+        for own in vault.catalog, home / "soft", home / "hard":
+            for call in (
+                partial(fs.put, str(own), "x"),
+                partial(fs.put, [own], ["x"]),
+                partial(fs.put_file, own, "x"),
+                partial(fs.get, "copy/letter", str(own)),
+            ):
+                with pytest.raises(OSError, match="vault's own folder"):
+                    call()
+        assert locks_on(vault.path) == before
