@@ -11,7 +11,7 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import Settings
 
 
-def _normal_url(_context: object, _option: object, url: str | None) -> str | None:
+def _normal_url(url: str | None) -> str | None:
     if url is None:
         return None
     from bvfs.stores.urls import normal_url
@@ -19,17 +19,18 @@ def _normal_url(_context: object, _option: object, url: str | None) -> str | Non
     return normal_url(url)
 
 
+_STORE_HELP = "Keep a new vault's packs at file:///PATH, s3://BUCKET/PREFIX, gs://... or az://..."
 store_option = click.option(
     "--store",
     metavar="URL",
-    callback=_normal_url,
-    help="Keep a new vault's packs at file:///PATH, s3://BUCKET/PREFIX, gs://... or az://...",
+    callback=lambda _context, _option, url: _normal_url(url),
+    help=_STORE_HELP,
 )
 
 
 @click.command()
 @click.argument("vault", type=LOCAL_PATH)
-@store_option
+@click.option("--store", metavar="URL", help=_STORE_HELP)
 @click.option("--encrypt", is_flag=True, help="Encrypt all that goes to the store.")
 @click.option(
     "--hash",
@@ -49,8 +50,11 @@ def init(
     vault: Path, store: str | None, encrypt: bool, hash_name: str, chunking: str, as_json: bool
 ) -> None:
     """Make a vault, without mounting it."""
-    folder, key = VaultFolder(vault), keys.new_key() if encrypt else None
-    make_vault(
+    from bvfs.vault.creation import reserve
+
+    reserve(folder := VaultFolder(vault))
+    store, key = _normal_url(store), keys.new_key() if encrypt else None
+    _create(
         folder, settings.fresh()._replace(store=store, hash=hash_name, chunking=chunking, key=key)
     )
     if as_json:
@@ -58,7 +62,20 @@ def init(
 
 
 def make_vault(folder: VaultFolder, chosen: Settings) -> None:
+    """For a command that found none there."""
+    from bvfs.vault.creation import require_unreserved
+
+    require_unreserved(folder)
+    _create(folder, chosen)
+
+
+def _create(folder: VaultFolder, chosen: Settings) -> None:
     from bvfs.vault.creation import create_vault
 
-    create_vault(folder, chosen)
+    abilities = create_vault(folder, chosen)
     remark(f"Made a vault in {folder}")
+    if not abilities.enforces_if_absent:
+        remark(
+            "Its store has no conditional writes. Backups work, but unmount this vault "
+            "before another takes over the store."
+        )

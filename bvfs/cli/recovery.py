@@ -14,6 +14,7 @@ from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
 from bvfs.sync.tokens import is_server, server_url
 from bvfs.vault import migration, recovery
+from bvfs.vault.creation import reserve
 from bvfs.vault.folder import VaultFolder
 
 _vault_option = click.option(
@@ -32,7 +33,7 @@ def recover(store: str, vault: Path, take_over: bool, as_json: bool) -> None:
     It is read-only, and safe beside the original, unless it takes over. Run this again on the same
     folder to bring it up to date, or to take over later.
     """
-    folder = VaultFolder(vault)
+    reserve(folder := VaultFolder(vault))
     with progress_bar("Fetching the catalog", " segments") as progress:
         found = recovery.recover(folder, normal_url(store), take_over=take_over, progress=progress)
     for cause in found.damage:

@@ -4,12 +4,14 @@ import errno
 import os
 import time
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 
 from bvfs.catalog.sqlite import Catalog, create_catalog, remove_catalog
 from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
 from bvfs.namespace import rules
 from bvfs.stores.disk import sync_folder, write_atomically
+from bvfs.stores.protocol import Abilities
 from bvfs.stores.urls import prepare_store
 from bvfs.upkeep.backup.archive import StoreTaken
 from bvfs.vault import settings
@@ -19,8 +21,30 @@ from bvfs.vault.settings import Settings
 from bvfs.vault.standing import archive_of, write_first_checkpoint
 from bvfs.vault.storage import as_setting
 
+_RESERVED = "reserved"
 
-def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> None:
+
+def reserve(folder: VaultFolder) -> None:
+    """Call this before all that may fail. Until the vault is made, `require_unreserved` raises."""
+    folder.make()
+    with suppress(BvfsError):  # No vault can be made among files anyway.
+        if not folder.is_vault():
+            require_empty(folder)
+            (folder.path / _RESERVED).touch(0o600)
+            sync_folder(folder.path)
+            sync_folder(folder.path.parent)
+
+
+def require_unreserved(folder: VaultFolder) -> None:
+    """A vault that is made in passing may lack the store, the key or the files that were meant."""
+    if (mark := folder.path / _RESERVED).exists():
+        cause = f"`bvfs init` or `bvfs recover` did not finish making the vault {folder}"
+        next_step = f"Run that command again. To start an empty vault, delete {shown(str(mark))}"
+        raise BvfsError(errno.ENOENT, cause, next_step)
+
+
+def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> Abilities:
+    """Returns what its store has proved able to do."""
     chosen = chosen or settings.fresh()
     if chosen.store:
         chosen = chosen._replace(store=as_setting(folder, chosen.store))
@@ -40,11 +64,12 @@ def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> None:
         publish(folder, chosen)
         # Last, so that no store is claimed for a vault that never came to be.
         write_first_checkpoint(folder, archive)
+    return archive.store.abilities
 
 
 def require_empty(folder: VaultFolder, but: Iterable[str] = ()) -> None:
     """What an unfinished try left there does not count."""
-    found = set(os.listdir(folder.path)) - {"lost+found", *but}
+    found = set(os.listdir(folder.path)) - {"lost+found", _RESERVED, *but}
     if found and not folder.unfinished_settings.exists():
         cause = f"{folder} is not a vault, and has files in it"
         raise BvfsError(errno.ENOTEMPTY, cause, "Choose a new or empty folder for the vault")
@@ -65,6 +90,7 @@ def publish(folder: VaultFolder, chosen: Settings) -> None:
     write_atomically(folder.unfinished_settings, settings.encode(chosen))
     folder.unfinished_settings.rename(folder.settings_file)
     sync_folder(folder.path)
+    (folder.path / _RESERVED).unlink(missing_ok=True)
     sync_folder(folder.path.parent)
 
 

@@ -10,7 +10,8 @@ import pytest
 from blake3 import blake3
 
 from bvfs.stores.urls import open_store
-from tests.mounts import MIB, Daemon, environment, noise, run
+from tests.mounts import MIB, Daemon, bvfs_here, environment, noise, run
+from tests.stores.relay import error, relaying
 from tests.vaults import driving
 
 PASSPHRASE = {"BVFS_PASSPHRASE": "open sesame"}
@@ -68,6 +69,41 @@ def test_a_missing_or_wrong_passphrase_is_named_at_mount(unmounted, env, told):
     assert done.returncode == 1 and told in done.stderr and not mount.is_mounted()
 
 
+@pytest.mark.parametrize("fault", ["credentials", "passphrase", "URL", "recover"])
+def test_mount_makes_no_other_vault_where_the_one_asked_for_failed(bucket, unmounted, fault):
+    mount, wrong = unmounted, {"AWS_SECRET_ACCESS_KEY": "mistyped"}
+    init = ["init", mount.vault, "--encrypt", "--store"]
+    words, env = {
+        "credentials": ([*init, bucket.url], PASSPHRASE | wrong),
+        "passphrase": ([*init, bucket.url], {}),
+        "URL": ([*init, "s3:/mistyped"], PASSPHRASE),
+        "recover": (["recover", "--vault", mount.vault, "--store", bucket.url], wrong),
+    }[fault]
+    assert mount.bvfs(*words, env=env, check=False).returncode == 1
+    for flags in [], ["--store", bucket.url]:
+        done = mount.bvfs("mount", mount.path, "--vault", mount.vault, *flags, check=False)
+        assert done.returncode == 1 and "did not finish" in done.stderr and not mount.is_mounted()
+    bvfs_here(*init, bucket.url, env=PASSPHRASE)
+    assert not (mount.vault / "reserved").exists()
+
+
+def test_a_failed_init_leaves_nothing_among_files_or_in_a_vault(folder):
+    bvfs_here("init", folder / "vault")
+    for path in folder, folder / "vault":
+        before = os.listdir(path)
+        assert bvfs_here("init", path, check=False).returncode == 1
+        assert os.listdir(path) == before
+
+
+def test_init_tells_of_a_store_without_conditions(bucket, folder, monkeypatch):
+    with relaying(bucket, monkeypatch) as relay:
+        assert "conditional" not in bvfs_here("init", folder / "a", "--store", bucket.url).stderr
+        refusal = error(501, "NotImplemented")
+        relay.habit = lambda request: refusal if "If-None-Match" in request.headers else None
+        done = bvfs_here("init", folder / "b", "--store", bucket.url + "-b")
+        assert "no conditional writes" in done.stderr
+
+
 def on_a_terminal(words, *answers):
     """The exit status, and all that the terminal showed."""
     ours, theirs = pty.openpty()
@@ -87,7 +123,7 @@ def on_a_terminal(words, *answers):
 def test_a_terminal_is_asked_for_the_passphrase_and_does_not_show_it(unmounted):
     mount, init = unmounted, ["init", unmounted.vault, "--encrypt"]
     status, screen = on_a_terminal(init, b"open sesame", b"open barley")
-    assert status == 1 and b"differ" in screen and not mount.vault.exists()
+    assert status == 1 and b"differ" in screen and os.listdir(mount.vault) == ["reserved"]
     assert on_a_terminal(init, b"open sesame", b"open sesame")[0] == 0
     status, screen = on_a_terminal(["mount", mount.path, "--vault", mount.vault], b"open sesame")
     assert status == 0 and b"sesame" not in screen
