@@ -20,8 +20,8 @@ from bvfs.model.units import parse_size
 from bvfs.mount import launch, points, unit
 from bvfs.mount.request import MountRequest, parse_options
 from bvfs.sync.tokens import server_url
-from bvfs.vault import keys, settings
-from bvfs.vault.folder import VaultFolder
+from bvfs.vault import keys, settings, stand_in
+from bvfs.vault.folder import NotWritable, VaultFolder
 
 
 @click.command()
@@ -107,13 +107,18 @@ def mount(
     def serve(ready: Callable[[], None]) -> None:
         from bvfs.mount import daemon, past
 
-        if seq is None:
-            daemon.run(request, ready)
-        else:
+        if seq is not None:
             past.run(request, seq, ready)
+        elif stand_in.is_needed(folder):
+            with stand_in.standing_in(folder) as other:
+                daemon.run(MountRequest(other, point, chosen | {"ro"}), ready)
+        else:
+            daemon.run(request, ready)
 
     def announce(pid: int) -> None:
         points.remember(point, folder)
+        if "ro" not in chosen and stand_in.is_needed(folder):
+            remark(str(NotWritable(folder)))
         if as_json:
             print_json({"path": point, "vault": str(folder.path), "pid": pid, "created": created})
         else:

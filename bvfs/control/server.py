@@ -39,6 +39,12 @@ class Server:
             await self._left.park()
 
     async def converse(self, stream: trio.SocketStream) -> None:
+        try:
+            await self._converse(stream)
+        except Exception:  # It ends this connection, and not the mount.
+            log.exception("A command's connection failed")
+
+    async def _converse(self, stream: trio.SocketStream) -> None:
         peer = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
         _, uid, _ = _CREDENTIALS.unpack(peer)
         if uid not in (0, os.geteuid()):

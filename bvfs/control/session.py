@@ -29,6 +29,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
+from bvfs.vault import stand_in
 from bvfs.vault.ballast import Ballast
 from bvfs.vault.folder import InUse, VaultFolder
 from bvfs.vault.keys import unlock
@@ -208,4 +209,9 @@ class Session:
 @contextmanager
 def open_session(folder: VaultFolder) -> Iterator[Session]:
     with explaining(folder.catalog), ExitStack() as stack:
+        if stand_in.is_needed(folder):
+            if client := connect(folder):  # Its holder reaches it by a path that can be written.
+                client.close()
+            else:
+                folder = stack.enter_context(stand_in.standing_in(folder))
         yield Session(folder, stack)

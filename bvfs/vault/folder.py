@@ -22,6 +22,12 @@ class InUse(BvfsError):
         super().__init__(errno.EBUSY, cause, "Unmount it, or wait for that command to end")
 
 
+class NotWritable(BvfsError):
+    def __init__(self, folder: "VaultFolder") -> None:
+        cause = f"The vault {folder} can only be read, since its folder cannot be written"
+        super().__init__(errno.EROFS, cause, "Make its disk writable, or copy it to another")
+
+
 class VaultFolder:
     def __init__(self, path: Path) -> None:
         self.path = path = Path(os.path.realpath(path))
@@ -39,9 +45,14 @@ class VaultFolder:
         self.ballast = path / "ballast"
         self.socket = path / "control.sock"
         self.log = path / "bvfs.log"
+        self.origin_link = path / "stands-in-for"  # See `stand_in`.
+        self.origin = Path(os.path.realpath(self.origin_link)) if self.is_stand_in() else path
 
     def __str__(self) -> str:
-        return shown(str(self.path))
+        return shown(str(self.origin))
+
+    def is_stand_in(self) -> bool:
+        return os.path.islink(self.origin_link)
 
     def make(self) -> None:
         """New folders above it are durable on return. Its own name is synced once it is a vault."""
@@ -60,11 +71,14 @@ class VaultFolder:
         return settings.load(self.settings_file)
 
     def wait_until_free(self) -> None:
-        with suppress(InUse), self.held(patience=10):  # If not, someone has taken it up again.
+        # If not, someone has taken it up again. A stand-in goes with its mount.
+        with suppress(InUse, FileNotFoundError), self.held(patience=10):
             pass
 
     def change_setting(self, name: str, value: Any) -> None:
         """Durably. The caller holds the vault. Whatever needs a setting reads it afresh."""
+        if self.is_stand_in():
+            raise NotWritable(self)
         try:
             changed = settings.checked(self.settings()._replace(**{name: value}))
         except ValueError as error:

@@ -5,9 +5,11 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.tasks import owning_nursery
 
 SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 10, 3600
 _PAUSE_PER_SECOND_TRIED = 10  # Work that fails only after a long time must not fill the day.
+RESTART_SECONDS, _RECOVERED_SECONDS = 1, 30
 
 
 async def insist(ledger: Ledger, work: str, attempt: Callable[[], Awaitable[object]]) -> None:
@@ -22,3 +24,21 @@ async def insist(ledger: Ledger, work: str, attempt: Callable[[], Awaitable[obje
             await trio.sleep(min(max(pause, SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS))
     finally:
         ledger.faults.pop(work, None)
+
+
+async def keep_running(ledger: Ledger, work: str, loop: Callable[[], Awaitable[object]]) -> None:
+    """Run a loop that lasts as long as the vault. An error starts it again, and ends no mount."""
+    while True:
+        with ledger.background(work):
+            async with owning_nursery() as nursery:
+                if work in ledger.faults:
+                    nursery.start_soon(_forgive, ledger, work)
+                await loop()
+                nursery.cancel_scope.cancel()
+            return
+        await trio.sleep(RESTART_SECONDS)
+
+
+async def _forgive(ledger: Ledger, work: str) -> None:
+    await trio.sleep(_RECOVERED_SECONDS)
+    ledger.faults.pop(work, None)

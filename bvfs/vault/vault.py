@@ -3,7 +3,7 @@
 import errno
 import math
 import os
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager
 from typing import Any
 
@@ -21,9 +21,10 @@ from bvfs.vault.batches import Batches
 from bvfs.vault.commits import Commits
 from bvfs.vault.drafts import Draft
 from bvfs.vault.files import Files
-from bvfs.vault.folder import VaultFolder
+from bvfs.vault.folder import NotWritable, VaultFolder
 from bvfs.vault.hindsight import Hindsight
 from bvfs.vault.indexing import Indexing
+from bvfs.vault.insisting import keep_running
 from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
@@ -64,7 +65,7 @@ class Vault:
         if isinstance(reading, RemoteReading):
             ledger.space.give_back = reading.packs.cache.give_back
             self.pins = Pins(ledger, reading, folder.pins)
-            nursery.start_soon(self.pins.run)
+            self.run_behind("The loop that keeps pins", self.pins.run)
         self.sealing = sealing = Sealing(ledger, intake, reading)
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
@@ -75,6 +76,10 @@ class Vault:
         self.roots = Roots(ledger, spools, self.files, reading)
         self.batches = Batches(ledger, spools, saves, self.roots)
         self._open_upkeep()
+        if folder.is_stand_in():
+            ledger.refusal = NotWritable(folder)
+            if self.backup:
+                self.backup.refusal = ledger.refusal
         self.top = ROOT  # The folder that a mount shows.
         # Told which nodes others now stand for, so that inode numbers can follow.
         self.on_moved: Callable[[dict[NodeId, NodeId]], None] = lambda _moved: None
@@ -99,13 +104,22 @@ class Vault:
         self.reader.on_damage = self.upkeep.suspect
 
     def start(self) -> None:
+        self.run_behind("The commit loop", self.commits.run)
+        if not self.folder.is_stand_in():
+            self._start_sending()
+
+    def _start_sending(self) -> None:
         assert self.backup
-        for work in self.commits.run, self.shipping.run, self.backup.run:
-            self.nursery.start_soon(work)
+        self.run_behind("The loop that stores packs", self.shipping.run)
+        self.run_behind("The loop that backs up", self.backup.run)
+
+    def run_behind(self, work: str, loop: Callable[[], Awaitable[object]]) -> None:
+        self.nursery.start_soon(keep_running, self.ledger, work, loop)
 
     async def require_usable(self) -> None:
         """Raise if the store refuses this vault. One that is offline or slow passes."""
-        if await self.link.require_usable(_FIRST_ANSWER_SECONDS) and self.backup:
+        answers = await self.link.require_usable(_FIRST_ANSWER_SECONDS)
+        if answers and self.backup and not self.folder.is_stand_in():
             await self.backup.require_own_store()
 
     async def settle(self, *, open_files: bool) -> int:
@@ -125,7 +139,8 @@ class Vault:
     async def finish(self) -> None:
         """Seal and store all. A front end calls this when it has no more requests."""
         try:
-            await self.commits.finish(self._last_sync)
+            if not self.folder.is_stand_in():
+                await self.commits.finish(self._last_sync)
         except Exception as error:
             self.unfinished = fault = as_fault(error)
             if isinstance(fault, StoreError) or fault.errno == errno.ETIMEDOUT:

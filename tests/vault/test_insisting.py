@@ -10,6 +10,11 @@ from bvfs.model.records import PackState
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
 from bvfs.vault import insisting, schedule
+from bvfs.vault.backup import Backup
+from bvfs.vault.commits import Commits
+from bvfs.vault.pins import Pins
+from bvfs.vault.shipping import Shipping
+from tests.vaults import driving
 
 
 async def until(condition):
@@ -59,3 +64,26 @@ async def test_failed_upkeep_shows_until_its_cause_is_gone_and_is_then_done(
         await until(lambda: vault.vault.status()["last_error"] is None)
         assert done
         nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("part", [Commits, Shipping, Backup, Pins])
+async def test_an_error_in_a_loop_shows_in_status_and_the_loop_starts_again(
+    tmp_path, monkeypatch, part
+):
+    real, causes = part.run, [ZeroDivisionError(), OSError(errno.EMFILE, "Too many open files")]
+
+    async def run(self):
+        if causes:
+            raise causes.pop()
+        await real(self)
+
+    monkeypatch.setattr(part, "run", run)
+    monkeypatch.setattr(insisting, "RESTART_SECONDS", 0.05)
+    monkeypatch.setattr(insisting, "_RECOVERED_SECONDS", 0.2)
+    (tmp_path / "store").mkdir()
+    async with driving(tmp_path / "v", store=f"file://{tmp_path}/store") as vault:
+        await until(lambda: "ZeroDivisionError" in str(vault.vault.status()["last_error"]))
+        await until(lambda: vault.vault.status()["last_error"] is None)
+        await vault.write(b"/file", b"bytes")
+        await until(lambda: vault.commits.durable_seq == 3)
+        assert await vault.check() == []

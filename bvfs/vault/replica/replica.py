@@ -22,7 +22,7 @@ from bvfs.sync import queue
 from bvfs.sync.client import ServerUnavailable
 from bvfs.upkeep.keeper import Use
 from bvfs.upkeep.reach import chunks_of
-from bvfs.vault.folder import VaultFolder
+from bvfs.vault.folder import NotWritable, VaultFolder
 from bvfs.vault.replica.outbox import Outbox, ReplicaIntake
 from bvfs.vault.replica.peer import Peer
 from bvfs.vault.replica.pulling import Pulling
@@ -69,14 +69,14 @@ class Replica(Vault):
         self.upkeep = ServerUpkeep(self)
         self.roots.frees_chunks = False
 
-    def start(self) -> None:
-        self.nursery.start_soon(self.commits.run)
-        self.nursery.start_soon(self.rounds.run)
+    def _start_sending(self) -> None:
+        self.run_behind("The loop that syncs", self.rounds.run)
+        self.run_behind("The loop that listens to the server", self.rounds.listen)
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""
         await self.link.require_usable()
-        with suppress(ServerUnavailable), trio.move_on_after(_PATIENCE_SECONDS):
+        with suppress(ServerUnavailable, NotWritable), trio.move_on_after(_PATIENCE_SECONDS):
             await self.rounds.catch_up()
 
     async def settle(self, *, open_files: bool) -> int:

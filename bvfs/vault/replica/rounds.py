@@ -18,6 +18,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
 from bvfs.sync import wire
 from bvfs.vault.effort import Effort
+from bvfs.vault.folder import NotWritable
 from bvfs.vault.link import Transfer
 from bvfs.vault.replica.peer import Peer
 from bvfs.vault.replica.pulling import Pulling
@@ -54,7 +55,6 @@ class Rounds:
         self._ended = trio.lowlevel.ParkingLot()
 
     async def run(self) -> None:
-        self._vault.nursery.start_soon(self._listen)
         while True:
             await self._until_due()
             with self._ledger.background(WORK):
@@ -97,6 +97,8 @@ class Rounds:
         await self._wait_for(partial(self._pushing.apply_there, operation))
 
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
+        if self._vault.folder.is_stand_in():  # The vault itself would never learn what was sent.
+            raise NotWritable(self._vault.folder)
         await self._link.require()
         await self._link.outcome(Transfer(self._vault.nursery, partial(self._round, push)))
 
@@ -153,7 +155,7 @@ class Rounds:
             self._has_news or self._vault.shipping.has_grown or self._ripe() > self._peer.state.sent
         )
 
-    async def _listen(self) -> None:
+    async def listen(self) -> None:
         """A long poll, only as a wake-up. Whatever it misses, the next round's pull brings."""
         while True:
             if self._has_news or self._lock.locked():
