@@ -203,18 +203,25 @@ def backup(reader, need):
     os.setxattr(home / "large", "user.colour", b"green")
     os.chown(home / "notes", 1234, 1234)
     (home / "shortcut").symlink_to("notes")
+    (home / "sparse").write_text("and a hole")
+    os.truncate(home / "sparse", 8 * MIB)
     reader.follow("Every night")
     (home / "notes/gone").unlink()
     (home / "notes/new").write_text("since the second night")
     time.sleep(1)  # A snapshot's name counts seconds.
+    vanishing = "BASH_FUNC_rsync%%"  # rsync ends as it does when a file has vanished.
+    reader.env[vanishing] = '() { command rsync "$@" && return 24; }'
     reader.run(reader.latest)
+    del reader.env[vanishing]
     expected = lasting_facts(home)
+    (reader.folder / "mnt/backup/home/notes/new").write_text("a night that was cut short")
+    bvfs_here("sync", reader.folder / "mnt/backup")
     reader.lose_mounts()
     shutil.rmtree(vaults)
     shutil.rmtree(home)
     reader.follow("When the machine is gone")
     assert_same(expected, lasting_facts(home), "After the recovery")
-    assert os.listdir(reader.folder / "mnt/backup/.bvfs/snapshots")
+    assert (home / "sparse").stat().st_blocks * 512 < MIB
 
 
 @scene
