@@ -65,7 +65,7 @@ def in_place(session: Session, path: bytes, number: int | None, moment: Moment |
         found = history.numbered(rows, path, number)
         plan = version.plan(rows, path, found, now, session.reader.stream)
     else:
-        plan, seq = undelete.plan(rows, path, session.skip_below(path), now)
+        plan, seq = undelete.plan(rows, path, session.skip_below(path), now, session.reader.stream)
     return Restore(plan, partial(session.carry_out, plan.operations), before_removal=seq)
 
 

@@ -5,10 +5,12 @@ after it: its logs, which hold committed rows, and the index of its log.
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Save, decode
 from bvfs.model.records import Change, Content, Entry, Node, Version
@@ -17,7 +19,7 @@ GIT = b".git"
 LOGS = (b"-wal", b"-journal")
 INDEX = b"-shm"  # SQLite makes it again from the log, so a change to it alone is no change.
 ENDINGS = (*LOGS, INDEX)
-_HEADER = b"SQLite format 3\0"
+HEADER = b"SQLite format 3\0"
 _SMALLEST_PAGE = 512
 
 Stream = Callable[[Content], Iterable[bytes | memoryview]]
@@ -43,9 +45,22 @@ def may_be_database(file: Node | Version) -> bool:
 
 
 def is_database(content: Content | None, stream: Stream) -> bool:
-    if content is None or content.size < len(_HEADER):
+    if content is None or content.size < len(HEADER):
         return False
-    return b"".join(stream(content._replace(size=len(_HEADER)))) == _HEADER
+    return b"".join(stream(content._replace(size=len(HEADER)))) == HEADER
+
+
+def counts_as_database(rows: Rows, node: Node | None, stream: Stream | None) -> bool:
+    """Its header decides. Where that cannot be read, a file of whole pages is taken for one.
+
+    So a restore works offline, and on a file that is damaged or pruned.
+    """
+    if node is None or not may_be_database(node):
+        return False
+    content = rows.version(node.id, node.version).content
+    with suppress(BvfsError):
+        return not (content and stream) or is_database(content, stream)
+    return True
 
 
 def database_beside(rows: Rows, entry: Entry, seq: int) -> Node | None:
@@ -65,13 +80,14 @@ def databases_ever(rows: Rows, companion: NodeId) -> Iterator[Entry]:
                 yield replace(entry, since=since, until=until)
 
 
-def is_spent(rows: Rows, companion: Entry) -> bool:
+def is_spent(rows: Rows, companion: Entry, stream: Stream | None = None) -> bool:
     """Whether a deleted companion's database went on without it. Put back, it would do damage."""
     if not database_name(companion.name) or rows.node(companion.node).is_folder:
         return False
     then = database_beside(rows, companion, companion.until - 1)
     now = database_beside(rows, companion, rows.head())
-    return bool(then and now and (then.id, then.version) != (now.id, now.version))
+    went_on = then and now and (then.id, then.version) != (now.id, now.version)
+    return bool(went_on) and counts_as_database(rows, now, stream)
 
 
 def whole_at(rows: Rows, version: Version) -> int:

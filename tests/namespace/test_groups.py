@@ -1,5 +1,6 @@
 """Real SQLite databases, whose newest rows are only in their logs."""
 
+import errno
 import random
 import sqlite3
 from contextlib import closing
@@ -235,7 +236,7 @@ def test_a_version_of_a_database_comes_with_its_own_log(tree, program):
 
 def undo_removal(tree, path):
     skip = Scratch(tree.rows).skip_below(path)
-    tree.apply(undelete.plan(tree.rows, path, skip, tree.now())[0].operations)
+    tree.apply(undelete.plan(tree.rows, path, skip, tree.now(), tree.reader.stream)[0].operations)
 
 
 def test_a_log_that_its_database_has_outlived_is_never_undeleted(tree, program):
@@ -260,3 +261,24 @@ def test_a_log_that_was_deleted_by_mistake_comes_back(tree, program, gone):
         tree.remove(DB + ending)
     undo_removal(tree, DB + min(gone))
     assert program.rows() == [1]
+
+
+def test_a_file_that_is_only_named_like_a_log_is_undeleted(tree):
+    for path in b"/archive", b"/archive-wal":
+        tree.write(path, b"x" * 512)
+    tree.remove(b"/archive-wal")
+    tree.write(b"/archive", b"y" * 512)
+    undo_removal(tree, b"/archive-wal")
+    assert tree.read(b"/archive-wal") == b"x" * 512
+
+
+def test_a_database_whose_header_is_out_of_reach_is_still_restored_whole(tree, program):
+    def offline(_content):
+        raise BvfsError(errno.EIO, "The store cannot be reached")
+
+    program.add(1, close=True)
+    program.add(2, close=True)
+    program.add(3)
+    found = history.numbered(tree.rows, DB, 1)
+    tree.apply(version.plan(tree.rows, DB, found, tree.now(), offline).operations)
+    assert (program.rows(), tree.node(DB + b"-wal")) == ([1], None)

@@ -10,10 +10,7 @@ from bvfs.namespace.restore.plan import Plan, Spare, sparing
 
 
 class Databases:
-    """The groups between the moment `seq` and the present.
-
-    Without a `stream`, or once its bytes are pruned, a file of whole pages passes for a database.
-    """
+    """The groups between the moment `seq` and the present."""
 
     def __init__(self, rows: Rows, seq: int, stream: groups.Stream | None = None) -> None:
         self._rows, self._seq, self._stream = rows, seq, stream
@@ -54,7 +51,8 @@ class Databases:
             for member, old, new in pairs
             if member != path and (old or new) and all(n.is_file for n in (old, new) if n)
         }
-        return others if others and any(map(self._is_database, pairs[0][1:])) else {}
+        sides = (groups.counts_as_database(rows, node, self._stream) for node in pairs[0][1:])
+        return others if others and any(sides) else {}
 
     def sparing_whole(self, top: bytes, spare: Spare) -> Spare:
         """If one file of a group is left as it is, all are."""
@@ -78,12 +76,6 @@ class Databases:
         if then is None or (held and held.id == then.id):
             return path
         return paths.path_of(self._rows, then.id, self._seq) or path
-
-    def _is_database(self, node: Node | None) -> bool:
-        if node is None or not groups.may_be_database(node):
-            return False
-        content = self._rows.version(node.id, node.version).content
-        return not (content and self._stream) or groups.is_database(content, self._stream)
 
 
 def joined(plan: Plan, fellows: dict[bytes, Plan]) -> Plan:

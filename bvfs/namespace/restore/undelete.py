@@ -26,7 +26,9 @@ from bvfs.namespace.scratch import Skip
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
 
 
-def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
+def plan(
+    rows: Rows, path: bytes, skip: Skip, time: int, stream: groups.Stream | None = None
+) -> tuple[Plan, int]:
     """The plan, and the seq just before the removal.
 
     In a folder that still exists, it undoes the latest removal of anything but what is skipped.
@@ -34,7 +36,7 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
     if now := paths.find(rows, path):
         for last in _removals_from(rows, path, skip) if now.is_folder else ():
             if (then := node_at(rows, path, last - 1)) and then.is_folder:
-                revival = _Revival(rows, then.id, last, time)
+                revival = _Revival(rows, then.id, last, time, stream)
                 operations = list(revival.fill(then.id, now.id))
                 if any(isinstance(operation, Link) for operation in operations):
                     return Plan(operations, revival.changes), revival.seq
@@ -45,16 +47,16 @@ def plan(rows: Rows, path: bytes, skip: Skip, time: int) -> tuple[Plan, int]:
     operations, parent = parents(rows, path, time)
     operations.append(_link(rows, node, parent, paths.split(path)[1], time))
     if not node.is_folder:
-        if groups.is_spent(rows, entry):
+        if groups.is_spent(rows, entry, stream):
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"
             raise BvfsError(errno.ESTALE, cause, "Restore both with --at, or give --to")
         returning = {
             each.name: Plan([Link(time, each.node, parent, each.name)], {b"": Kind.ADDED})
-            for each in _deleted_logs(rows, entry, node)
+            for each in _deleted_logs(rows, entry, node, stream)
             if not rows.entry(parent, each.name)
         }
         return joined(Plan(operations, {b"": Kind.ADDED}), returning), entry.until - 1
-    revival = _Revival(rows, node.id, _deleted_at(rows, node), time)
+    revival = _Revival(rows, node.id, _deleted_at(rows, node), time, stream)
     operations += revival.fill(node.id, node.id)
     return Plan(operations, revival.changes), revival.seq
 
@@ -82,9 +84,11 @@ def _last_entry(rows: Rows, path: bytes) -> Entry:
     return entry
 
 
-def _deleted_logs(rows: Rows, entry: Entry, database: Node) -> Iterator[Entry]:
+def _deleted_logs(
+    rows: Rows, entry: Entry, database: Node, stream: groups.Stream | None
+) -> Iterator[Entry]:
     """The logs that belong to a deleted database's last version, and were deleted too."""
-    if not groups.may_be_database(database):
+    if not groups.counts_as_database(rows, database, stream):
         return
     saved, removal = (
         rows.version(database.id, database.version).seq,
@@ -119,8 +123,10 @@ def _link(rows: Rows, node: Node, parent: NodeId, name: bytes, time: int) -> Lin
 
 
 class _Revival:
-    def __init__(self, rows: Rows, top: NodeId, last: int, time: int) -> None:
-        self._rows, self._last, self._time = rows, last, time
+    def __init__(
+        self, rows: Rows, top: NodeId, last: int, time: int, stream: groups.Stream | None
+    ) -> None:
+        self._rows, self._last, self._time, self._stream = rows, last, time, stream
         self.seq = removals.began(rows, top, last) - 1
         self.changes: dict[bytes, Kind] = {}
         final = decode(rows.change(last).operation)
@@ -153,6 +159,8 @@ class _Revival:
         if entry is None or (now.links and (now.is_folder or now.links >= then.links)):
             return False
         unlink = removals.unlinking(self._rows, entry)
-        if unlink is None or erasing.is_stub(self._rows, now) or groups.is_spent(self._rows, entry):
+        if unlink is None or erasing.is_stub(self._rows, now):
+            return False
+        if groups.is_spent(self._rows, entry, self._stream):
             return False
         return entry.until <= self._last or now.is_folder or unlink.process == self._process

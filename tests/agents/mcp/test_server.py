@@ -199,3 +199,15 @@ async def test_whatever_search_finds_can_be_read(plain):
         assert "".join(part["text"] for part in parts) == long
         assert await agent.text("16", line=3, lines=1) == "zebra 2\n"
         assert (await agent("read", path="torn"))["reason"] == "broken or locked PDF"
+
+
+async def test_diff_and_merge_count_what_they_leave_out(plain):
+    async with serving(plain.vault) as agent:
+        await agent("write", path="p/a", content="1")
+        await agent("fork", path="p", to="f")
+        for path in "f/node_modules/x", "f/.git/HEAD", "f/raft-wal/log.go":
+            await agent("write", path=path, content="2")
+        assert (await agent("diff", path="f"))["left_out"] == 2
+        merged = await agent("merge", path="f")
+        assert (len(merged["changes"]), merged["left_out"]) == (1, 2)
+        assert "left_out" not in await agent("merge", path="f", everything=True)
