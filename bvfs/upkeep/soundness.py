@@ -1,0 +1,74 @@
+"""Whether a catalog's rows bear each other out, well enough to delete bytes or a backup by them.
+
+A wrong bit in a manifest, or in a chunk's row, makes a sound chunk look unneeded. It also leaves a
+version that names a chunk which nobody knows, and that can be seen.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from functools import partial
+
+from bvfs.catalog import chunks, invariants, scans
+from bvfs.catalog.diskset import DiskSet
+from bvfs.catalog.rows import Rows
+from bvfs.content.coding import Coding
+from bvfs.content.manifest import Manifests, parse
+from bvfs.model.errors import Damaged
+
+_SEQS, _CHUNKS = 1000, 5000  # To a query.
+# Each is a value that the operation which made its row holds too, byte for byte.
+_JOURNALED = {
+    "a name": "SELECT since, name, ({}) FROM entry r WHERE since > ? AND since <= ?".format(
+        "SELECT operation FROM change WHERE seq = r.since"
+    ),
+    "a manifest": "SELECT seq, manifest, ({}) FROM version r WHERE seq > ? AND seq <= ?".format(
+        "SELECT operation FROM change WHERE seq = r.seq"
+    ),
+}
+
+
+def row_faults(rows: Rows) -> Iterator[str]:
+    """Rows that contradict each other or the journal. This stands in for checksums of pages."""
+    for cause, node in invariants.contradictions(rows):
+        yield cause if node is None else f"Node {node.hex()}: {cause}"
+    for after in range(0, rows.head(), _SEQS):
+        for what, sql in _JOURNALED.items():
+            for seq, value, operation in rows.query(sql, after, after + _SEQS):
+                if value and value not in (operation or b""):
+                    yield f"Change @{seq} disagrees with the row of {what}"
+
+
+def content_faults(
+    rows: Rows, coding: Coding, check_in: Callable[[], None] = lambda: None
+) -> Iterator[str]:
+    """What versions name and the catalog lacks. No collection may run meanwhile."""
+    manifests = Manifests(partial(chunks.page, rows), coding.digest)
+    with closing(DiskSet()) as needed, closing(DiskSet()) as walked:
+        for count, version in enumerate(scans.versions(rows)):
+            if count % _SEQS == 0:
+                check_in()
+            try:
+                pages = [parse(version.content.manifest)] if version.content else []
+                while pages:
+                    page = pages.pop()
+                    names = [name for name, _, _ in page.runs if name]
+                    if page.level:
+                        pages += map(manifests.page, filter(walked.add, names))
+                    else:
+                        needed.update(names)
+            except Damaged as error:
+                yield error.cause
+        known = _chunk_names(rows)
+        found = b""
+        for name in needed:
+            while found < name:
+                found = next(known, b"\xff" * 33)
+            if found != name:
+                yield f"Chunk {name.hex()} is missing from the catalog"
+
+
+def _chunk_names(rows: Rows) -> Iterator[bytes]:
+    sql, after = f"SELECT id FROM chunk WHERE id > ? ORDER BY id LIMIT {_CHUNKS}", b""
+    while page := rows.query(sql, after):
+        yield from (name for (name,) in page)
+        after = page[-1][0]
