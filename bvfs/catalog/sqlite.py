@@ -281,6 +281,7 @@ class Catalog:
             # apsw crashes if the garbage collector closes a connection that has hooks.
             self._close_connection = weakref.finalize(self, connection.close)
             connection.set_wal_hook(self._note_wal_size)
+            self.has_checksums = checksums.are_verified(connection)
             self.commits = witness.commits_in(connection)
             connection.execute("BEGIN")
             self.tx = Transaction(connection, device)
@@ -410,9 +411,10 @@ class Catalog:
         try:
             self._require_log(self._log_sums.verify_new())
         except (BvfsError, OSError):
-            _keep_log(self._connection)
+            _keep_log(self._checkpointer)
         if self._witness:
             self._witness.close()
-        self._checkpointer.close()
         self._close_connection()
+        # Last, so that it alone writes the file: only a writer learns at once of new checksums.
+        self._checkpointer.close()
         os.close(self._wal)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bvfs.content.coding import Bytes, Coding
 from bvfs.content.pack import finish, pack_key, stored_size
-from bvfs.model.errors import Damaged
+from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location
 from bvfs.stores.disk import read_with_neighbours
@@ -66,6 +66,14 @@ class Packs:
 
     def _read_copy(self, copy: Location) -> bytes:
         return self.coding.decode(self.read(copy.pack, copy.offset, copy.length), copy)
+
+    def reads_back(self, copy: Location) -> bool | None:
+        """Whether the pack itself still has this copy. None if only the network could tell."""
+        try:
+            self._read_copy(copy)
+        except (BvfsError, OSError):
+            return False
+        return True
 
     def forget(self, pack: PackId) -> None:
         """Drop what a cache holds of a pack that was deleted."""

@@ -83,6 +83,15 @@ class RemotePacks(Packs):
             self.cache.drop(copy)
             raise
 
+    def reads_back(self, copy: Location) -> bool | None:
+        try:
+            if (stored := self._read_outbox(copy.pack, copy.offset, copy.length)) is None:
+                return None
+            self.coding.decode(stored, copy)
+        except (Damaged, OSError):
+            return False
+        return True
+
     def forget(self, pack: PackId) -> None:
         self.cache.drop_pack(pack)
 

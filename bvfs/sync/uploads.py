@@ -16,14 +16,18 @@ FULL_PACK_BYTES = 32 * MIB
 
 
 def negotiate(
-    client: ServerClient, chunks: Sequence[ChunkId], pages: Sequence[bytes] = ()
+    client: ServerClient,
+    chunks: Sequence[ChunkId],
+    pages: Sequence[bytes] = (),
+    *,
+    read_back: bool = False,
 ) -> wire.Missing:
     missing_chunks: list[ChunkId] = []
     missing_pages: list[bytes] = []
     for start in range(0, max(len(chunks), len(pages)), wire.HASHES):
         part = slice(start, start + wire.HASHES)
         missing = client.call(
-            wire.NEGOTIATE, wire.Negotiate(tuple(chunks[part]), tuple(pages[part]))
+            wire.NEGOTIATE, wire.Negotiate(tuple(chunks[part]), tuple(pages[part]), read_back)
         )
         missing_chunks += missing.chunks
         missing_pages += missing.pages

@@ -75,6 +75,7 @@ class Welcome(NamedTuple):
 class Negotiate(NamedTuple):
     chunks: tuple[ChunkId, ...]
     pages: tuple[bytes, ...]
+    read_back: bool = True  # The asker has the bytes, so only a copy that reads back counts.
 
 
 class Missing(NamedTuple):

@@ -1,10 +1,15 @@
-"""From bytes to chunks in the open packs, each stored once."""
+"""From bytes to chunks in the open packs, each stored once.
+
+New work relies on an older copy of a chunk only once that has been read back. Where that takes the
+network, the bytes wait in a *standby* pack, and `shipping` uploads them only if the copy is bad.
+"""
 
 import os
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from itertools import accumulate
+from typing import NamedTuple
 
 import trio
 
@@ -25,6 +30,13 @@ from bvfs.vault.tasks import owning_nursery
 SMALL = MIN_CHUNK  # Up to this, storing a chunk costs less than handing it to a thread.
 _PACK_BYTES = 32 * MIB
 _PACK_SECONDS = 30
+
+
+class _Lane(NamedTuple):
+    """The chunks that share a pack."""
+
+    large: bool
+    standby: bool
 
 
 class _OpenPack:
@@ -52,10 +64,10 @@ class Intake:
         self._ledger, self._packs, self._reader = ledger, packs, reader
         self.coding = packs.coding
         self._chunker, self.window = chunker, chunker.window
-        self._small: _OpenPack | None = None
-        self._large: _OpenPack | None = None
+        self._taking: dict[_Lane, _OpenPack] = {}
         self._large_lock = trio.Lock()
-        self._open: list[_OpenPack] = []  # Those two, and those that take no more chunks.
+        self._open: list[_OpenPack] = []  # Those, and the packs that take no more chunks.
+        self._read_back: set[ChunkId] = set()  # Since the last commit, as a file may repeat one.
         self._damaged: set[ChunkId] = set()  # Chunks that are being stored again.
 
     @property
@@ -68,11 +80,22 @@ class Intake:
 
     def take_small(self, data: bytes) -> Run:
         chunk = self.coding.digest(data)
-        if not self._has(chunk):
-            if self._small is None or self._small.is_full():
-                self._small = self._new_pack()
-            self._note(self._small, self._small.writer.append({chunk: data}))
+        if (copies := self._unproven(chunk)) is not None:
+            verdicts = [self._packs.reads_back(copy) for copy in self._trusted(copies)]
+            if lane := self._lane(chunk, copies, verdicts, large=False):
+                self._append_small(lane, chunk, data)
         return Run(chunk, 0, len(data))
+
+    def take_damaged(self, data: bytes) -> Run:
+        """Keep bytes that are not as they were written, as a chunk that fails its hash."""
+        chunk = os.urandom(32)
+        self._append_small(_Lane(large=False, standby=False), chunk, data)
+        return Run(chunk, 0, len(data))
+
+    def _append_small(self, lane: _Lane, chunk: ChunkId, data: bytes) -> None:
+        if (pack := self._taking.get(lane)) is None or pack.is_full():
+            pack = self._new_pack(lane)
+        self._note(pack, pack.writer.append({chunk: data}))
 
     async def cut(self, load: Callable[[], bytes], *, more: bool) -> Cut:
         """Cut and name what `load` gives, in a thread.
@@ -101,35 +124,71 @@ class Intake:
         return [Run(chunk, 0, len(data)) for chunk, data in cut]
 
     async def _store(self, cut: Cut) -> None:
-        new = {chunk: data for chunk, data in cut if not self._has(chunk)}
+        known = {chunk: found for chunk, _ in cut if (found := self._unproven(chunk)) is not None}
+        verdicts: dict[ChunkId, list[bool | None]] = {}
+        if trusted := {chunk: self._trusted(copies) for chunk, copies in known.items() if copies}:
+            verdicts = await trio.to_thread.run_sync(self._verdicts, trusted)
+        lanes: dict[_Lane, dict[ChunkId, bytes]] = {}
+        for chunk, data in dict(cut).items():
+            if chunk in known and (
+                lane := self._lane(chunk, known[chunk], verdicts.get(chunk, []), large=True)
+            ):
+                lanes.setdefault(lane, {})[chunk] = data
+        for lane, new in lanes.items():
+            await self._append_large(lane, new, known)
+
+    def _verdicts(self, copies: dict[ChunkId, list[Location]]) -> dict[ChunkId, list[bool | None]]:
+        return {chunk: list(map(self._packs.reads_back, each)) for chunk, each in copies.items()}
+
+    async def _append_large(
+        self, lane: _Lane, new: dict[ChunkId, bytes], known: dict[ChunkId, list[Location]]
+    ) -> None:
         while new:
-            first = len(next(iter(new.values())))
-            if self._large is None or self._large.is_due() or self._large.room() < first:
-                self._large = self._new_pack()
-            pack = self._large
+            pack, first = self._taking.get(lane), len(next(iter(new.values())))
+            if pack is None or pack.is_due() or pack.room() < first:
+                pack = self._new_pack(lane)
             ends = accumulate(len(data) for data in new.values())
             fitting = max(sum(end <= pack.room() for end in ends), 1)
             some = {chunk: new.pop(chunk) for chunk in list(new)[:fitting]}
             locations = await trio.to_thread.run_sync(
                 partial(pack.writer.append, some, uncached=True)
             )
-            self._note(pack, [where for where in locations if not self._has(where.chunk)])
+            # The loop may have stored one of them meanwhile.
+            still_new = [at for at in locations if {*self._copies(at.chunk)} <= {*known[at.chunk]}]
+            self._note(pack, still_new)
 
-    def _has(self, chunk: ChunkId) -> bool:
+    def _copies(self, chunk: ChunkId) -> list[Location]:
+        return self._reader.locate(chunk)
+
+    def _unproven(self, chunk: ChunkId) -> list[Location] | None:
+        """A chunk's copies, or None if one was just written or read back."""
         self._ledger.note_use((chunk,))
         if chunk in self._reader.unrecorded:
-            return True
-        copies = self._reader.locate(chunk)
-        if quarantine.holds_all(self._ledger.rows, copies):
-            self._damaged.add(chunk)
-            return False
-        return bool(copies)
+            return None
+        copies = self._copies(chunk)
+        return None if copies and chunk in self._read_back else copies
 
-    def _new_pack(self) -> _OpenPack:
+    def _trusted(self, copies: list[Location]) -> list[Location]:
+        return [copy for copy in copies if not quarantine.holds(self._ledger.rows, copy)]
+
+    def _lane(
+        self, chunk: ChunkId, copies: list[Location], verdicts: list[bool | None], *, large: bool
+    ) -> _Lane | None:
+        """Where a chunk goes, given how its trusted copies read back. None if it is stored."""
+        if True in verdicts:
+            self._read_back.add(chunk)
+            return None
+        standby = set(verdicts) == {None}
+        if copies and not standby:
+            self._damaged.add(chunk)
+        return _Lane(large, standby)
+
+    def _new_pack(self, lane: _Lane) -> _OpenPack:
         longest = min(_PACK_BYTES, self._ledger.space.longest_pack)
-        self._open.append(_OpenPack(PackWriter(self._packs.outbox, self.coding), longest))
+        pack = self._taking[lane] = _OpenPack(PackWriter(self._packs.outbox, self.coding), longest)
+        self._open.append(pack)
         self._ledger.wake()
-        return self._open[-1]
+        return pack
 
     def _note(self, pack: _OpenPack, locations: list[Location]) -> None:
         pack.unsynced += locations
@@ -140,13 +199,13 @@ class Intake:
     async def retire(self, *, everything: bool) -> None:
         """Let the packs that are full or old, or all, take no more chunks."""
         async with self._large_lock:
-            if self._small and (everything or self._small.is_due()):
-                self._small = None
-            if self._large and (everything or self._large.is_due()):
-                self._large = None
+            for lane, pack in list(self._taking.items()):
+                if everything or pack.is_due():
+                    del self._taking[lane]
 
     async def record(self) -> None:
         """Sync the chunks taken so far, and only then add them to the catalog. One at a time."""
+        self._read_back.clear()
         counts = {pack: len(pack.unsynced) for pack in self._open if pack.unsynced}
         if counts:
             await self._ledger.sync_disk(partial(self._sync, list(counts)))
@@ -172,7 +231,7 @@ class Intake:
 
     def pop_complete(self) -> list[PackId]:
         """Close the retired packs whose chunks are all recorded."""
-        in_use = self._small, self._large
+        in_use = self._taking.values()
         complete = [pack for pack in self._open if not pack.unsynced and pack not in in_use]
         for pack in complete:
             self._open.remove(pack)

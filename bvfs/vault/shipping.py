@@ -7,11 +7,12 @@ from functools import partial
 
 import trio
 
-from bvfs.catalog import chunks, quarantine
+from bvfs.catalog import chunks, garbage, quarantine, standby
 from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
-from bvfs.model.records import PackState
+from bvfs.model.records import Location, PackState
+from bvfs.upkeep import readback
 from bvfs.vault import pace
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import Link, Transfer
@@ -33,7 +34,8 @@ class Shipping:
         self._work = trio.Event()
         unshipped = chunks.packs_in_state(ledger.rows, PackState.WRITING)
         # No commit names any other pack that a crash left here.
-        for name in set(os.listdir(packs.outbox)) - {pack.hex() for pack in unshipped}:
+        strays = set(os.listdir(packs.outbox)) - {pack.hex() for pack in unshipped}
+        for name in strays if ledger.catalog.has_checksums else ():
             os.unlink(packs.outbox / name)
         self.add(unshipped)
 
@@ -86,9 +88,10 @@ class Shipping:
 
     async def _ship(self, pack: PackId) -> None:
         ledger = self._ledger
+        bad = await self._bad_older_copies(pack) if self._link.is_remote else []
         if not (locations := chunks.in_pack(ledger.rows, pack)):
             (self._packs.outbox / pack.hex()).unlink(missing_ok=True)
-            return ledger.run(chunks.mark_stored, pack, 0)
+            return ledger.run(standby.forget_pack, pack)
         await self.confirm_owner()  # A displaced vault keeps its work.
         try:
             size = await self._link.call(partial(self._packs.ship, pack, locations))
@@ -98,6 +101,19 @@ class Shipping:
             ledger.faults[FINDING], size = error, 0
             ledger.run(quarantine.add, locations)
         ledger.run(chunks.mark_stored, pack, size)
+        if replaced := [old for old in bad if size and self._holds(pack, old)]:
+            ledger.run(garbage.drop_copies, replaced)
+
+    def _holds(self, pack: PackId, old: Location) -> bool:
+        return any(copy.pack == pack for copy in chunks.locate(self._ledger.rows, old.chunk))
+
+    async def _bad_older_copies(self, pack: PackId) -> list[Location]:
+        """Chunks that the store proves to have need no upload, and leave the pack."""
+        if not (older := standby.older_copies(self._ledger.rows, pack)):
+            return []
+        bad = await self._link.call(partial(readback.unsound, self._packs, older))
+        self._ledger.run(standby.dismiss, pack, [copy.chunk for copy in older if copy not in bad])
+        return list(bad)
 
     def _set_pace(self) -> None:
         moving = bool(self._under_way) and self._link.is_remote and not self._link.fault

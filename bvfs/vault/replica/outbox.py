@@ -12,7 +12,7 @@ from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.content.spans import Span
 from bvfs.model.ids import ChunkId, PackId
-from bvfs.model.records import Content
+from bvfs.model.records import Content, Location
 from bvfs.upkeep.keeper import Use
 from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.commits import Commits
@@ -72,11 +72,12 @@ class ReplicaIntake(Intake):
         super().__init__(ledger, packs, reader, chunker)
         self._outbox = outbox
 
-    def _has(self, chunk: ChunkId) -> bool:
-        return self.keeps(chunk)
-
     def keeps(self, chunk: ChunkId) -> bool:
-        return any(
-            copy.pack in self._outbox or any(copy.pack == pack.writer.id for pack in self._open)
+        return bool(self._copies(chunk))
+
+    def _copies(self, chunk: ChunkId) -> list[Location]:
+        return [
+            copy
             for copy in self._reader.locate(chunk)
-        )
+            if copy.pack in self._outbox or any(copy.pack == pack.writer.id for pack in self._open)
+        ]

@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import trio
@@ -17,6 +17,7 @@ from bvfs.model.records import Content, Location
 from bvfs.stores.protocol import StoreError
 from bvfs.sync import uploads
 from bvfs.sync.client import ServerClient
+from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.link import Link, Transfer
 
 _AT_ONCE = 3
@@ -41,6 +42,7 @@ class Supplying:
 
     async def supply(self, contents: list[Content]) -> Supplied:
         missing, pages = await self._missing(contents)
+        missing += await self._unreadable(contents, set(missing))
         copies = {chunk: self._reader.locate(chunk) for chunk in missing}
         lacking = {chunk: _GONE for chunk, found in copies.items() if not found}
         groups = uploads.packfuls({c: found[0].size for c, found in copies.items() if found})
@@ -66,6 +68,24 @@ class Supplying:
             pages.update((name, chunks.page(self._reader.rows, name)) for name in found.pages)
             level = [parse(pages[name]) for name in found.pages]
         return list(missing), tuple(pages.values())
+
+    async def _unreadable(self, contents: list[Content], missing: set[ChunkId]) -> list[ChunkId]:
+        """Of the chunks that were written here, those that the server lists and cannot read."""
+        reader, seen = self._reader, set[bytes]()
+        in_outbox = cache(self._packs.size_in_outbox)
+        sizes = {
+            chunk: copy.size
+            for content in contents
+            for chunk in chunks_of(reader.manifests, parse(content.manifest), seen)
+            if chunk not in missing
+            for copy in reader.locate(chunk)
+            if in_outbox(copy.pack)
+        }
+        found: list[ChunkId] = []
+        for group in uploads.packfuls(sizes):
+            ask = partial(uploads.negotiate, self._client, group, read_back=True)
+            found += (await self._link.call(ask)).chunks
+        return found
 
     async def _upload(
         self,

@@ -19,7 +19,7 @@ from bvfs_server.db import locations
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.storage import keep_pack
+from bvfs_server.services.storage import keep_pack, readable
 
 FILE_BYTES = 64 * GIB
 DRAWING_BYTES = 32 * MIB
@@ -97,7 +97,8 @@ class Intake:
             return set()
         with self._server.pool.session(self._tenant) as session:
             locations.promise(session, chunks)  # Or `gc` could take one before the upload ends.
-            return locations.sound_chunks(session, chunks)
+            held = locations.sound_chunks(session, chunks)
+        return readable(self._server, self._tenant, held)
 
     def _keep_pack(self) -> None:
         if self._pack:

@@ -3,10 +3,11 @@
 import errno
 import threading
 import time
+from collections.abc import Collection
 from functools import partial
 from uuid import UUID
 
-from bvfs.catalog import chunks, garbage
+from bvfs.catalog import chunks, garbage, quarantine
 from bvfs.content.coding import CLEAR, RAW
 from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
@@ -16,6 +17,7 @@ from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.stores.protocol import MissingObject, ShortObject
 from bvfs.sync import wire
+from bvfs.upkeep import readback
 from bvfs_server.db import locations, sites
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
@@ -38,7 +40,7 @@ def staging_key(account: UUID, pack: PackId) -> str:
 
 
 def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Missing:
-    require_at_most(wire.HASHES, max(map(len, asked)), "hashes")
+    require_at_most(wire.HASHES, max(len(asked.chunks), len(asked.pages)), "hashes")
     if any(len(name) != 32 for name in (*asked.chunks, *asked.pages)):
         raise Invalid("A hash has 32 bytes")
     with server.pool.session(caller.tenant) as session:
@@ -46,10 +48,27 @@ def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Mis
         locations.promise(session, known)
         held = locations.sound_chunks(session, known)
         pages = locations.whole_pages(session, () if caller.is_guest else asked.pages)
+    if asked.read_back:
+        held = readable(server, caller.tenant, held)
     return wire.Missing(
         tuple(chunk for chunk in asked.chunks if chunk not in held),
         tuple(page for page in asked.pages if page not in pages),
     )
+
+
+def readable(server: Server, tenant: UUID, held: Collection[ChunkId]) -> set[ChunkId]:
+    """Those that the store gives back. Quarantine lets an upload replace the others.
+
+    The caller must hold no connection.
+    """
+    if not held:
+        return set()
+    with server.pool.session(tenant) as session:
+        copies = [copy for each in locations.copies_of(session, held).values() for copy in each]
+    if bad := readback.unsound(server.packs_of(tenant), copies):
+        with writing(server.pool, tenant) as tx:
+            quarantine.add(tx, bad)
+    return {copy.chunk for copy in copies if copy not in bad}
 
 
 def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
@@ -123,7 +142,7 @@ def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False
         new = names.keys() if as_new else names.keys() - held
         head_of(session).require_room(sum(names[name].size for name in new))
     verify_chunks(data, claimed)
-    if len(held) == len(names):
+    if len(readable(server, tenant, held)) == len(names):
         return set(names)
     with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
         add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"

@@ -1,0 +1,19 @@
+"""What a disk or a careless hand may do to a file."""
+
+import os
+from pathlib import Path
+
+
+def flip(path, offset):
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        byte = file.read(1)[0]
+        file.seek(offset)
+        file.write(bytes([byte ^ 1]))
+
+
+HARMS = {
+    "lost": Path.unlink,
+    "cut": lambda path: os.truncate(path, 100),
+    "flipped": lambda path: flip(path, 1000),
+}

@@ -1,0 +1,58 @@
+"""New work never relies on a stored copy that is gone or damaged."""
+
+import shutil
+
+import pytest
+
+from bvfs.catalog import counters
+from tests.backups import recovered
+from tests.damage import HARMS
+from tests.mounts import MIB, noise
+from tests.vaults import driving
+
+FILES = {b"/small": noise(1, 3000), b"/large": noise(2, 3 * MIB)}
+
+
+async def write_all(vault, suffix):
+    for name, data in FILES.items():
+        await vault.write(name + suffix, data)
+
+
+@pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.parametrize("suffix", [b"", b".new"], ids=["same name", "new name"])
+@pytest.mark.parametrize("elsewhere", [False, True], ids=["embedded", "elsewhere"])
+async def test_bytes_written_again_are_stored_again(tmp_path, elsewhere, suffix, harm):
+    store = tmp_path / ("store" if elsewhere else "v/store")
+    async with driving(tmp_path / "v", store=store.as_uri()) as vault:
+        await write_all(vault, b"")
+        await vault.commits.sync()
+        for pack in store.glob("packs/*/*"):
+            HARMS[harm](pack)
+        await write_all(vault, suffix)
+    await recovered(store.as_uri(), tmp_path / "r")
+    async with driving(tmp_path / "r") as copy:
+        for name, data in FILES.items():
+            assert await copy.read(name + suffix) == await copy.read(name) == data
+
+
+@pytest.mark.parametrize("lost", [False, True])
+async def test_bytes_written_offline_wait_for_proof_across_a_crash(tmp_path, lost):
+    store = tmp_path / "store"
+    async with driving(tmp_path / "v", store=store.as_uri()) as vault:
+        await write_all(vault, b"")
+        size = await vault.stored_bytes()
+        store.rename(tmp_path / "unplugged")
+        await write_all(vault, b".new")
+        await vault.settle()
+        crashed = vault.crash_copy(tmp_path / "crashed")
+        shutil.copytree(tmp_path / "unplugged", store)
+    shutil.rmtree(store)
+    (tmp_path / "unplugged").rename(store)
+    shutil.rmtree(crashed / "cache")
+    if lost:
+        shutil.rmtree(store / "packs")
+    async with driving(crashed) as vault:
+        assert await vault.check() == []
+        assert await vault.stored_bytes() == size
+        assert not list(vault.vault.folder.outbox.iterdir())
+        assert bool(counters.value(vault.rows, counters.ERASURES)) == lost
