@@ -13,10 +13,19 @@ _JOINED_UP_TO = 64 * KIB
 _START, _END = itemgetter(0), itemgetter(1)
 
 
+class Piece(NamedTuple):
+    """Bytes of the spool file that share a checksum. An extent may use only part of them."""
+
+    position: int
+    length: int
+    crc: int
+    skip: int = 0  # Where in them the extent starts.
+
+
 class Extent(NamedTuple):
     start: int
     end: int
-    source: bytes | Run | None  # None: in the spool file, at the same offset.
+    source: bytes | Run | Piece | None  # None only marks a place.
 
     def clipped(self, start: int, end: int) -> "Extent":
         if start <= self.start and self.end <= end:
@@ -25,6 +34,8 @@ class Extent(NamedTuple):
         skip = start - self.start
         if isinstance(source, bytes):
             source = source[skip : skip + end - start]
+        elif isinstance(source, Piece):
+            source = source._replace(skip=source.skip + skip)
         elif source is not None:
             source = Run(source.chunk, source.offset + skip, end - start)
         return Extent(start, end, source)
@@ -45,12 +56,7 @@ class Extents:
         start, end, source = extent
         index = self.clear(start, end) if items and start < items[-1].end else len(items)
         self._count(source, end - start)
-        if source is None and index < len(items) and items[index][::2] == (end, None):
-            extent = Extent(start, end := items.pop(index).end, None)
         if index and (left := items[index - 1]).end == start:
-            if source is None and left.source is None:
-                items[index - 1] = Extent(left.start, end, None)
-                return
             small = end - left.start <= _JOINED_UP_TO
             if small and isinstance(source, bytes) and isinstance(left.source, bytes):
                 items[index - 1] = Extent(left.start, end, left.source + source)
@@ -93,9 +99,9 @@ class Extents:
     def _span(self, start: int, end: int) -> tuple[int, int]:
         return bisect_right(self.items, start, key=_END), bisect_left(self.items, end, key=_START)
 
-    def _count(self, source: bytes | Run | None, length: int) -> None:
+    def _count(self, source: bytes | Run | Piece | None, length: int) -> None:
         self.covered += length
-        if source is None:
+        if isinstance(source, Piece):
             self._space.in_files += length
         elif isinstance(source, bytes):
             self.in_memory += length

@@ -1,12 +1,15 @@
 """When a file that its writers have closed becomes a version."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import trio
 
 from bvfs.model.ids import NodeId
+from bvfs.vault.extents import Piece
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.spool import Spool
+from bvfs.vault.spool_file import SpoolDamaged
 from bvfs.vault.spools import Spools
 
 SAVING = "Saving a file"
@@ -102,6 +105,7 @@ def is_sqlite_journal(spool: Spool) -> bool:
     if spool.base.size or not spool.extents.items or spool.size < 512:
         return False
     start, end, source = spool.extents.items[0]
-    if source is None and spool.file and not start:
-        source = spool.file.read(0, min(end, len(_SQLITE_JOURNAL)))
+    if isinstance(source, Piece) and spool.file and not start:
+        with suppress(SpoolDamaged):  # Sealing tells of it.
+            source = spool.file.read(source, min(end, len(_SQLITE_JOURNAL)))
     return not start and isinstance(source, bytes) and source.startswith(_SQLITE_JOURNAL)

@@ -1,5 +1,6 @@
 """From a spool to the content of a version. The caller holds the spool."""
 
+import logging
 from functools import partial
 
 import trio
@@ -10,12 +11,14 @@ from bvfs.content.chunker import Cut
 from bvfs.content.manifest import Run
 from bvfs.model.limits import MIB
 from bvfs.model.records import EMPTY, Content
-from bvfs.vault.extents import Extent
+from bvfs.vault.extents import Extent, Piece
 from bvfs.vault.intake import SMALL, Intake
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.reading import Reading
 from bvfs.vault.spool import Spool
+from bvfs.vault.spool_file import SpoolDamaged
 
+log = logging.getLogger(__name__)
 _RANGES_PER_TURN = 32
 
 
@@ -57,6 +60,26 @@ class Sealing:
         return Content(root, sum(run.length for run in runs), allocated, digest)
 
     async def chunk_all(self, spool: Spool) -> None:
+        try:
+            await self._chunk_all(spool)
+        except SpoolDamaged as error:
+            log.error("%s", error)
+            self._ledger.faults["Reading a spool"] = error
+            await self._chunk_damage(spool)
+            await self._chunk_all(spool)
+
+    async def _chunk_damage(self, spool: Spool) -> None:
+        """Only reads of the damaged ranges fail. The rest, and all other work, can be saved."""
+        assert spool.file
+        for start, end, source in list(spool.extents.items):
+            if isinstance(source, Piece):
+                try:
+                    await trio.to_thread.run_sync(spool.file.read, source, end - start)
+                except SpoolDamaged:
+                    run = self._intake.take_damaged(spool.file.remains(source, end - start))
+                    spool.extents.put(Extent(start, end, run))
+
+    async def _chunk_all(self, spool: Spool) -> None:
         spool.stream_start = spool.stream_end
         for count, (start, end) in enumerate(list(spool.extents.unchunked()), 1):
             if end - start <= SMALL and not 0 < start == spool.hashed:

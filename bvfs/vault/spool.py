@@ -10,7 +10,7 @@ from bvfs.content.manifest import Manifests, Run, parse
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES
 from bvfs.model.records import Content, Node
-from bvfs.vault.extents import Extent, Extents
+from bvfs.vault.extents import Extent, Extents, Piece
 from bvfs.vault.space import Space
 from bvfs.vault.spool_file import SpoolFile
 
@@ -95,10 +95,12 @@ class Spool:
 
     def load(self, extent: Extent) -> bytes | Run:
         """The extent's source, with bytes for those in the spool file. Safe in any thread."""
-        if extent.source is not None:
-            return extent.source
-        assert self.file is not None
-        return self.file.read(extent.start, extent.end)
+        start, end, source = extent
+        if isinstance(source, Piece):
+            assert self.file is not None
+            return self.file.read(source, end - start)
+        assert source is not None
+        return source
 
     async def idle(self) -> None:
         """Return when nobody holds the spool. It may be `gone` by then."""

@@ -18,7 +18,6 @@ from bvfs.model.records import Content
 from bvfs.namespace import groups, rules
 from bvfs.vault import spool_row
 from bvfs.vault.clock import file_time
-from bvfs.vault.extents import Extent
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.spool import Spool
@@ -40,7 +39,7 @@ class Spools:
         # Empty files made as by mkstemp, which only hold a name for the save that follows.
         self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
         needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
-        for name in set(os.listdir(folder)) - needed:
+        for name in set(os.listdir(folder)) - needed if ledger.catalog.has_checksums else ():
             os.unlink(folder / name)
 
     def start(self, node: NodeId, author: str) -> Spool:
@@ -166,17 +165,16 @@ class Spools:
     async def _spill(self, spool: Spool) -> None:
         if spool.file is None:
             spool.file = SpoolFile(self._folder / new_id().hex())
-        extents = [extent for extent in spool.extents.items if isinstance(extent.source, bytes)]
         try:
-            await trio.to_thread.run_sync(spool.file.write, extents)
+            written = await trio.to_thread.run_sync(spool.file.write, list(spool.extents.items))
         except OSError as error:
             if error.errno != errno.EFBIG:
                 raise
             # The vault's disk has a lower limit on a file's size. Packs can take any offset.
             return await self._sealing.chunk_all(spool)
         spool.cut_ahead = None
-        for start, end, _ in extents:
-            spool.extents.put(Extent(start, end, None))
+        for extent in written:
+            spool.extents.put(extent)
 
     async def persist(self, spool: Spool) -> None:
         """Put the spool's row into the next commit, with all that the row names on disk."""
@@ -193,6 +191,9 @@ class Spools:
                 self._ledger.run(rows.put_spool, node.id, spool_row.encode(spool, node))
                 self._ledger.refers_to_chunks = True
                 spool.has_row = spool.row_is_current = True
+                if spool.file:
+                    catalog, extents = self._ledger.catalog, spool.extents.items
+                    spool.file.note_row(extents, catalog.commits + 1, catalog.durable_commits)
 
 
 def _save_and_drop_row(tx: Transaction, operation: Operation, author: str) -> None:
