@@ -27,9 +27,11 @@ class Saving:
         self.old = self._copy.existing(b"", folder=False)
 
     def plan(self, content: Content) -> list[Operation]:
-        """Like a shell's `>`: a file that is there keeps its mode and owner."""
+        """Like a shell's `>`: a file that is there keeps its mode and owner, and no capability."""
         if self.old is not None and self.old.is_file:
-            state = state_of(self._rows, self.old, self._seq)._replace(mtime=self._time)
+            state = state_of(self._rows, self.old, self._seq)
+            xattrs = {k: v for k, v in state.xattrs.items() if k != modes.CAPABILITY}
+            state = state._replace(mtime=self._time, xattrs=xattrs)
         else:
             state = _new_state(self._rows, self._target, S_IFREG | 0o666, self._time)
         return self.plan_state(state._replace(content=content))

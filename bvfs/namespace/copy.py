@@ -11,6 +11,7 @@ from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import acl, label_copies, paths
+from bvfs.namespace.modes import CAPABILITY
 from bvfs.namespace.states import State, User, conform, make, same_kind, state_of
 
 
@@ -117,7 +118,8 @@ class Copy:
 
     def _overwrite(self, node: Node, state: State) -> Iterator[Operation]:
         old = state_of(self._rows, node, self._seq)
-        kept = {k: v for k, v in old.xattrs.items() if k not in (acl.ACCESS, acl.DEFAULT)}
+        granted = acl.ACCESS, acl.DEFAULT, CAPABILITY
+        kept = {k: v for k, v in old.xattrs.items() if k not in granted}
         return conform(self._time, node, old, state._replace(xattrs={**kept, **state.xattrs}))
 
     def _clear(self, path: bytes, old: Node | None) -> Iterator[Operation]:

@@ -1,12 +1,14 @@
-"""What a new node takes from its folder, and when a file loses its set-id bits."""
+"""What a new node takes from its folder, and when a file loses its privileges."""
 
 from stat import S_ISDIR, S_ISGID, S_ISLNK, S_ISUID, S_IXGRP
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.operations import SetXattr
 from bvfs.model.records import Node
 from bvfs.namespace import acl
 
 SET_ID = S_ISUID | S_ISGID
+CAPABILITY = b"security.capability"
 
 
 def inherit(
@@ -29,6 +31,11 @@ def inherit(
     if S_ISDIR(mode):
         xattrs.append((acl.DEFAULT, default))
     return mode, gid, tuple(xattrs)
+
+
+def drop_capability(rows: Rows, node: Node, time: int) -> list[SetXattr]:
+    """What must go with a write: a capability was granted to the bytes that were there."""
+    return [SetXattr(time, node.id, CAPABILITY, None)] if CAPABILITY in rows.xattrs(node) else []
 
 
 def without_set_id(mode: int, in_group: bool) -> int:

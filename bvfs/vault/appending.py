@@ -5,13 +5,16 @@ import os
 import trio
 
 from bvfs.model.errors import OpenForWriting
-from bvfs.namespace import paths
+from bvfs.namespace import modes, paths
+from bvfs.vault.clock import file_time
 from bvfs.vault.vault import Vault
 
 
 async def append(vault: Vault, path: bytes, data: bytes, author: str) -> None:
     """All of the bytes become one version, durably, or none do."""
     async with vault.appending:
+        if drop := modes.drop_capability(vault.rows, paths.require(vault.rows, path), file_time()):
+            await vault.batches.apply([*drop], author)
         node, files = paths.require(vault.rows, path).id, vault.files
         if node in vault.saves.writers:
             raise OpenForWriting(path)
