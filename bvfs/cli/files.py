@@ -14,6 +14,7 @@ from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.control.places import Place
 from bvfs.control.session import open_session
+from bvfs.control.sources import capture
 from bvfs.control.transfer import this_user
 from bvfs.model.operations import Operation, loses_content
 from bvfs.model.text import shown
@@ -69,7 +70,10 @@ def cp(
     done, lost = [], []
     with open_session(place.folder) as session, progress_bar("Copying", " changes") as progress:
         rows, seq = session.rows, session.settle()
-        for source, landing in list(_routes(rows, places, sources, target)):
+        routes = list(_routes(rows, places, sources, target))
+        if not dry_run:
+            seq = capture(session, [source for source, _ in routes], seq)
+        for source, landing in routes:
             if paths.require(rows, source).is_file:
                 landing = operands.through_link(rows, landing)
             plan = plan_copy(rows, seq, source, landing, this_user(), time.time_ns())

@@ -62,10 +62,13 @@ class Service:
         return sorted(self._vault.path_states().items())
 
     async def settle(self, open_files: bool) -> int:
+        await self._vault.hindsight.backlog.collect(pages=open_files)
         return await self._vault.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
-        return await self._vault.sync(_time_out(timeout))
+        timeout = _time_out(timeout)
+        await self._vault.hindsight.backlog.collect(pages=True)
+        return await self._vault.sync(timeout)
 
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""

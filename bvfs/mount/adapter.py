@@ -23,6 +23,7 @@ from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers, facts, set_id
 from bvfs.mount.answering import answering, log
+from bvfs.mount.barrier import Barrier
 from bvfs.mount.bypass import Bypass
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
@@ -30,6 +31,7 @@ from bvfs.mount.views import Views
 from bvfs.namespace import acl
 from bvfs.namespace.modes import SET_ID
 from bvfs.namespace.rules import is_xattr_name
+from bvfs.vault import journals
 from bvfs.vault.authors import author_of
 from bvfs.vault.clock import file_time
 from bvfs.vault.files import Handle
@@ -70,6 +72,7 @@ class Adapter:
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
+        self._visits: set[int] = set()  # The handles of the barrier's visitors.
         self._bypass = Bypass()
         self._listings: dict[int, Listing] = {}
 
@@ -78,6 +81,7 @@ class Adapter:
         self._names, self._files = vault.names, vault.files
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
+        self.barrier = Barrier(vault, self._numbers, lambda i: self._node(i).links > 0)
         self.views = Views(vault.rows, vault.reading, vault.hindsight, xattrs=self.enable_acl)
         vault.batches.invalidate, vault.on_moved = self._inodes.invalidate, self._inodes.follow
 
@@ -98,14 +102,24 @@ class Adapter:
         return attributes
 
     @_live
-    async def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:
+    async def lookup(self, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
         node = self._names.find(self._nodes[parent], name)
         if node is not None:
             return self._entry(node)
         if name == VIEW_NAME:
             top = Top(self._node(parent), self._vault.status, self._vault.indexing.search)
             return self.views.remember(top, settled=True)
+        if name.startswith(self.barrier.alias_prefix):
+            return self._alias(self.barrier.take_alias(caller.pid, name))
         return _ABSENT
+
+    def _alias(self, inode: int | None) -> EntryAttributes:
+        if inode is None or not self._nodes.has(inode):
+            raise FUSEError(errno.ENOENT)  # Unlike `_ABSENT`, this is not cached.
+        attributes = self._inodes.attributes(node := self._node(inode))
+        attributes.st_ino, attributes.entry_timeout = pyfuse3.InodeT(inode), 0
+        self._nodes.remember(inode, node.id)
+        return attributes
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
         for inode, count in forgotten:
@@ -137,15 +151,24 @@ class Adapter:
         if mtime == IGNORED_MTIME:
             pass
         elif fields.update_size:
-            await set_id.clear_for_write(self._names, node, caller)
+            await self._clear_privileges(node, caller)
+            commits = not new.st_size and journals.ends_by_truncation(self._vault, node)
             await self._files.truncate(node.id, new.st_size, author_of(caller.uid))
+            if commits:
+                await journals.make_end_durable(self._vault, node)
         else:
+            if uid is not None or gid is not None:
+                await set_id.clear_capability(self._rows, self._names, node, caller.uid)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             if mode is None and atime is None and mtime is None:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
             await self._names.set_attrs(change, caller.uid)
         return self._inodes.attributes(self._node(inode))
+
+    async def _clear_privileges(self, node: Node, caller: RequestContext) -> None:
+        await set_id.clear_capability(self._rows, self._names, node, caller.uid)
+        await set_id.clear_for_write(self._names, node, caller)
 
     @_live
     async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
@@ -192,7 +215,7 @@ class Adapter:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
         handle = self._files.open_new(node, flags, author_of(caller.uid))
-        opened = self._opened(handle, caller)
+        opened = self._opened(handle, node.inode, flags, caller)
         opened.direct_io = self._bypass.begin(opened.fh, node, flags)
         return opened, self._entry(node)
 
@@ -206,7 +229,12 @@ class Adapter:
     @_live
     async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
-        await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=False)
+        folder = self._nodes[parent]
+        node = self._names.find(folder, name) if journals.is_name(name) else None
+        commits = node is not None and journals.could_come_back(self._vault, node)
+        gone = await self._names.remove(folder, name, caller.uid, process, folder=False)
+        if commits:
+            await journals.make_end_durable(self._vault, gone)
 
     @_live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
@@ -236,17 +264,29 @@ class Adapter:
     @_live
     async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
         if flags & os.O_TRUNC:
-            await set_id.clear_for_write(self._names, self._node(inode), caller)
+            await self._clear_privileges(self._node(inode), caller)
         elif flags & IGNORED_OPEN == IGNORED_OPEN:
             flags = os.O_RDONLY
+        elif flags & os.O_NONBLOCK:
+            await self._stand_in_for_syncfs(caller)
         handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
-        return self._opened(handle, caller)
+        return self._opened(handle, inode, flags, caller)
 
-    def _opened(self, handle: Handle, caller: RequestContext) -> FileInfo:
+    async def _stand_in_for_syncfs(self, caller: RequestContext) -> None:
+        """Linux keeps `syncfs` from us, but `sync -f` first opens its path, with O_NONBLOCK."""
+        if callers.is_sync_program(caller):
+            await self.barrier.collect(pages=True)
+            await self._files.fsync_all()
+
+    def _opened(self, handle: Handle, inode: int, flags: int, caller: RequestContext) -> FileInfo:
         number = next(self._numbers)
         self._handles[number] = handle
         if handle.writes and caller.uid:
             self._openers[number] = caller
+        if flags & os.O_ACCMODE == os.O_RDWR:
+            self.barrier.opened_mappable(number, inode)
+        elif self.barrier.visitors and caller.pid in self.barrier.visitors:
+            self._visits.add(number)
         return FileInfo(fh=pyfuse3.FileHandleT(number), keep_cache=True)
 
     @_live
@@ -258,8 +298,13 @@ class Adapter:
     @_live
     async def write(self, number: int, offset: int, data: bytes) -> int:
         handle = self._handles[number]
-        if number in self._openers and (node := self._rows.node(handle.node)).mode & SET_ID:
-            await set_id.clear_for_write(self._names, node, self._openers[number])
+        node, opener = self._rows.node(handle.node), self._openers.get(number)
+        if node.xattrs and (self._bypass.has(number) or not self.enable_acl):
+            await set_id.clear_capability(
+                self._rows, self._names, node, opener.uid if opener else 0
+            )
+        if opener and node.mode & SET_ID:
+            await set_id.clear_for_write(self._names, node, opener)
         await self._files.write(handle, offset, data)
         if self._bypass.leaves_stale_pages(number, handle.node):
             await self._bypass.drop_pages(number)
@@ -273,15 +318,19 @@ class Adapter:
     @_live
     async def release(self, number: int) -> None:
         self._openers.pop(number, None)
+        self._visits.discard(number)
         self._bypass.end(number)
+        self.barrier.released(number)
         await self._files.release(self._handles.pop(number))
 
     @_live
     async def fsync(self, number: int, _: bool) -> None:
-        await self._files.fsync(self._handles[number].node)
+        if number not in self._visits:  # A visitor only wants the pages out of the kernel.
+            await self._files.fsync(self._handles[number].node)
 
     @_live
-    async def opendir(self, inode: int, _: RequestContext) -> int:
+    async def opendir(self, inode: int, caller: RequestContext) -> int:
+        await self._stand_in_for_syncfs(caller)
         number = next(self._numbers)
         self._listings[number] = Listing(self._rows, self._nodes[inode])
         return number
@@ -297,6 +346,7 @@ class Adapter:
 
     @_live
     async def releasedir(self, number: int) -> None:
+        self.barrier.released(number)
         del self._listings[number]
 
     @answering

@@ -28,6 +28,9 @@ class Bypass:
         if node := self._handles.pop(number, None):
             del self._cached[node.id]
 
+    def has(self, number: int) -> bool:
+        return number in self._handles
+
     def note_read(self, node: NodeId) -> None:
         if node in self._cached:
             self._cached[node] = True

@@ -1,5 +1,6 @@
 """What the kernel does not say about the process behind a request."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -41,6 +42,18 @@ def keeps_set_gid(caller: RequestContext, gid: int) -> bool:
 @cached(TTLCache(1024, ttl=5))
 def process_of(thread: int) -> int:
     return int(_status(thread).get(b"Tgid:", [thread])[0])
+
+
+def is_sync_program(caller: RequestContext) -> bool:
+    """Never cached: a shell that has listed a folder may become `sync` next."""
+    try:
+        fd = os.open(b"/proc/%d/comm" % caller.pid, os.O_RDONLY)
+        try:
+            return os.read(fd, 16) == b"sync\n"
+        finally:
+            os.close(fd)
+    except OSError:
+        return False
 
 
 def visible_xattrs(names: Iterable[bytes], caller: RequestContext) -> list[bytes]:

@@ -5,6 +5,7 @@ import logging
 import resource
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from logging.handlers import RotatingFileHandler
 
 import trio
@@ -56,13 +57,15 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         if not request.folder.settings().is_replica:
             vault.nursery.start_soon(keep_schedule, vault)
         with ExitStack() as stack:
-            await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(adapter, request))
+            mounting = kernel.mounted(adapter, request)
+            connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
             async with owning_nursery() as nursery:
                 nursery.start_soon(vault.indexing.run)
                 nursery.start_soon(_stop_once_dismissed, vault)
-                await kernel.serve(request.point)
+                with adapter.barrier.serving(connection):
+                    await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
             vault.batches.invalidate = None
         vault.ledger.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
@@ -71,6 +74,11 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         finally:
             with trio.move_on_after(1):  # Time to tell `bvfs umount` the outcome.
                 await server.until_unused()
+
+
+async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:
+    with vault.ledger.background("Saving mapped pages"):
+        await adapter.barrier.collect(pages=True)
 
 
 async def _stop_once_dismissed(vault: Vault) -> None:

@@ -23,7 +23,7 @@ _REQUEST = struct.Struct("=4xI32x12xI")  # The opcode, and the features on offer
 _REPLY = struct.Struct("=IHH")  # The features taken, and two limits on background requests.
 _REPLY_AT = 28
 _INIT = 26
-_BACKGROUND_REQUESTS = 64
+BACKGROUND_REQUESTS = 64
 _LONGEST_REQUEST = 2 << 20
 
 
@@ -53,7 +53,7 @@ def shake_hands(session_fd: int) -> None:
             if len(reply) >= _REPLY_AT + _REPLY.size:  # Otherwise it is a refusal.
                 features = _REPLY.unpack_from(reply, _REPLY_AT)[0] & ~_AUTO_INVAL_DATA
                 features |= offered & _WANTED
-                limits = _BACKGROUND_REQUESTS, _BACKGROUND_REQUESTS * 3 // 4
+                limits = BACKGROUND_REQUESTS, BACKGROUND_REQUESTS * 3 // 4
                 _REPLY.pack_into(reply, _REPLY_AT, features, *limits)
             os.write(device, reply)
         finally:

@@ -4,10 +4,10 @@ import errno
 import os
 import signal
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import pyfuse3
 import trio
@@ -18,12 +18,18 @@ from bvfs.mount import handshake, points
 from bvfs.mount.request import MountRequest
 from bvfs.mount.waiting import wait_eagerly
 
+MOST_HANDLERS = 1000
 _READ_AHEAD_KIB = 2048
-_FLUSH_SECONDS = 10
+_FLUSH_SECONDS = 60  # systemd allows a stop 90.
+
+
+class Connection(NamedTuple):
+    fd: int  # Of /dev/fuse.
+    device: str  # As the mount table gives it.
 
 
 @contextmanager
-def mounted(handlers: object, request: MountRequest) -> Iterator[None]:
+def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
     """Requests wait in the kernel until `serve` runs. Entering runs trio, so it needs a thread."""
     before = handshake.devices()
     with _complaints_of_libfuse(request.point):
@@ -35,7 +41,7 @@ def mounted(handlers: object, request: MountRequest) -> Iterator[None]:
         wait_eagerly()
         handshake.shake_hands(device)
         _widen_read_ahead(request.point)
-        yield
+        yield Connection(device, ours.device if ours else "")
     finally:
         # Once ours is gone, libfuse would unmount whatever lay under it, or has come since.
         pyfuse3.close(unmount=points.mounted_at(request.point) == ours)
@@ -65,11 +71,11 @@ def _widen_read_ahead(point: bytes) -> None:
             Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READ_AHEAD_KIB))
 
 
-async def serve(point: bytes) -> None:
-    """Answer requests until the folder is unmounted, or a signal says to stop."""
+async def serve(flush: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint) -> None:
+    """Answer requests until the folder is unmounted, or a signal came and `flush` has returned."""
     async with trio.open_nursery() as nursery:
-        await nursery.start(_stop_on_signal, point)
-        await pyfuse3.main()
+        await nursery.start(_stop_on_signal, flush)
+        await pyfuse3.main(max_tasks=MOST_HANDLERS)
         nursery.cancel_scope.cancel()
 
 
@@ -78,12 +84,13 @@ def stop() -> None:
     pyfuse3.terminate()
 
 
-async def _stop_on_signal(point: bytes, task_status: trio.TaskStatus[None]) -> None:
+async def _stop_on_signal(
+    flush: Callable[[], Awaitable[None]], task_status: trio.TaskStatus[None]
+) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         task_status.started()
         await anext(signals)
-        # Mapped pages are still in the kernel. Only another process may touch our own mount.
-        with trio.move_on_after(_FLUSH_SECONDS), suppress(OSError):
-            await trio.run_process([b"sync", b"-f", point], check=False)
+        with trio.move_on_after(_FLUSH_SECONDS):
+            await flush()
         stop()
         await trio.sleep_forever()

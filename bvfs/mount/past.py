@@ -74,5 +74,5 @@ async def _serve(
         with ExitStack() as stack:
             await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(handlers, request))
             ready()
-            await kernel.serve(request.point)
+            await kernel.serve()
         nursery.cancel_scope.cancel()

@@ -1,14 +1,17 @@
-"""Clearing set-user-id and set-group-id where Linux leaves that to the file system."""
+"""Clearing set-id bits and capabilities where Linux leaves that to the file system."""
 
+import errno
 from stat import S_ISGID
 
 from pyfuse3 import RequestContext
 
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers
 from bvfs.mount.inodes import invalidate_attributes
-from bvfs.namespace.modes import SET_ID, without_set_id
+from bvfs.namespace.modes import CAPABILITY, SET_ID, without_set_id
 from bvfs.vault.clock import file_time
 from bvfs.vault.names import Names
 
@@ -24,6 +27,19 @@ def cleared_mode(node: Node, caller: RequestContext) -> int | None:
 async def clear_for_write(names: Names, node: Node, caller: RequestContext) -> None:
     if not callers.keeps_set_id(caller) and (mode := cleared_mode(node, caller)) is not None:
         await _set_mode(names, node, mode, caller)
+
+
+async def clear_capability(rows: Rows, names: Names, node: Node, uid: int) -> None:
+    """It goes with any change of content or owner, even by root.
+
+    The kernel sees to that itself, except past the page cache or where it is shown no attributes.
+    """
+    if node.xattrs and not node.is_folder and CAPABILITY in rows.xattrs(node):
+        try:
+            await names.set_xattr(node.id, CAPABILITY, None, uid)
+        except BvfsError as error:
+            if error.errno != errno.ENODATA:  # Another write came first.
+                raise
 
 
 async def clear_for_acl(names: Names, node: Node, caller: RequestContext) -> None:

@@ -191,6 +191,15 @@ class Files:
             await self._spools.persist(spool)
         await self._commits.make_durable()
 
+    async def fsync_all(self) -> None:
+        """Like `fsync` of every file, in one commit."""
+        if self._commits.waits_for_store:
+            await self._commits.sync()
+            return
+        for spool in self._spools.named():
+            await self._spools.persist(spool)
+        await self._commits.commit()
+
     def forget(self, node: NodeId) -> None:
         """Nothing can reach this node by its inode any more."""
         if (spool := self._by_node.get(node)) and not self._rows.node(node).links:

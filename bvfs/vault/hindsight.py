@@ -10,6 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import Catalog, CatalogReader
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
+from bvfs.vault.backlog import Backlog
 from bvfs.vault.commits import Commits
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.saves import Saves
@@ -24,11 +25,14 @@ class Hindsight:
         self, folder: VaultFolder, catalog: Catalog, saves: Saves, commits: Commits
     ) -> None:
         self._folder, self._catalog, self._saves, self._commits = folder, catalog, saves, commits
+        self.backlog = Backlog()
         self._rows: CatalogReader | None = None
         self._thread = trio.CapacityLimiter(1)
 
     async def catch_up(self) -> None:
         """Have the vault's rows show every closed file, and hold still up to their head."""
+        with suppress(BvfsError, OSError):
+            await self.backlog.collect_closes()
         with suppress(BvfsError, OSError):
             await self._saves.seal_closed()
         with suppress(BvfsError):

@@ -180,8 +180,6 @@ class Transactions(Load):
             database.execute("pragma wal_autocheckpoint = 50")
             for step in itertools.count():
                 database.execute("insert into steps values (?, ?)", self.row(step))
-                # SQLite skips the folder's sync, and reports success, if it cannot open the folder.
-                os.close(os.open(self.folder, os.O_RDONLY))
                 yield
 
     def verify(self, done, settled):

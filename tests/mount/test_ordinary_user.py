@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from tests.conftest import XDG_FOLDERS
+from tests.mount.holders import mapping
 from tests.mount.namespaces import mount_namespace
 from tests.mounts import REPOSITORY, Mount, require_programs, run
 
@@ -57,6 +58,14 @@ def mount(folder):
         env = {"HOME": home, **{f"XDG_{name}": None for name in XDG_FOLDERS}}
         with Mount(home / "mnt", home / "vault", env=env, prefix=(*inside, *become)) as mount:
             yield mount.mount()
+
+
+def test_a_file_that_the_daemon_may_not_open_gives_up_its_mapped_pages(mount):
+    with mapping(file := mount.path / "file", prefix=mount.prefix) as mapper:
+        run(*mount.prefix, "chmod", "0", file)
+        expected = mapper.write("written")
+        mount.bvfs("snapshot", "create", "one", mount.path)
+        assert mount.bvfs("cat", file, "--at", "one", text=False).stdout == expected
 
 
 def test_an_ordinary_user_mounts_works_and_recovers_from_a_crash(mount):
