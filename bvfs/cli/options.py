@@ -22,7 +22,16 @@ def as_age(_context: click.Context, _option: click.Parameter, text: str | None) 
         raise click.BadParameter(str(error)) from None
 
 
-class GivenPath(click.Path):
+class UntouchedPath(click.Path):
+    """click would stat it, and so wait in silence on a mount that does not answer."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if self.writable:
+            return super().convert(value, param, ctx)
+        return self.coerce_path_result(value)
+
+
+class GivenPath(UntouchedPath):
     """An unset variable in a script must not come to mean the current folder."""
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
@@ -34,7 +43,7 @@ class GivenPath(click.Path):
 # Nothing else is checked here: the path may be deleted, or in a vault that is not mounted.
 PATH = GivenPath(readable=False)
 LOCAL_PATH = GivenPath(readable=False, path_type=Path)
-WORD = click.Path(readable=False)  # It may be a path, so a shell completes it as one.
+WORD = UntouchedPath(readable=False)  # It may be a path, so a shell completes it as one.
 
 path_argument = click.argument("path", type=PATH)
 optional_path = click.argument("path", required=False, type=PATH)
@@ -46,7 +55,7 @@ timeout_option = click.option(
     "--timeout",
     type=click.FloatRange(min=0, min_open=True, max=10**9),
     metavar="SECONDS",
-    help="Give up waiting for the store after this long.",
+    help="Give up waiting for the store, or a stuck mount, after this long.",
 )
 all_option = click.option("--all", "everything", is_flag=True, help="Include scratch and .git.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what would change.")

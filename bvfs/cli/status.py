@@ -10,10 +10,10 @@ import click
 
 from bvfs.cli.options import json_option, optional_path, timeout_option, vault_option
 from bvfs.cli.output import print_json
-from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import locate_vault
+from bvfs.control.silence import giving_up_after
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
@@ -84,6 +84,7 @@ def sync(
     path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Return once all earlier work is durable in the store or the server."""
+    click.get_current_context().with_resource(giving_up_after(timeout))
     folder = locate_vault(path, vault).folder
     if client := connect(folder):
         with closing(client):
@@ -98,7 +99,6 @@ def sync(
 
 
 def sync_through(client: Client, timeout: float | None, checkpoint: bool = False) -> int:
-    pass_closes(client, mappings=True)
     if checkpoint:
         client.call("want_checkpoint")
     return int(client.call("sync", timeout))

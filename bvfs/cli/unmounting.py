@@ -2,16 +2,16 @@
 
 import errno
 import time
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing
 
 import click
 
 from bvfs.cli.options import PATH, json_option, timeout_option
 from bvfs.cli.output import print_json, remark
-from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import real_path
+from bvfs.control.silence import NoAnswer, giving_up_after
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.mount import points
@@ -26,6 +26,7 @@ _LOOK_SECONDS = 0.1
 @json_option
 def umount(directory: str, timeout: float | None, as_json: bool) -> None:
     """Store all work and unmount DIR. Returns when the vault is free."""
+    click.get_current_context().with_resource(giving_up_after(timeout))
     point = real_path(directory)
     mounted = points.mounted_at(point)
     if mounted is None or mounted.vault is None:
@@ -39,7 +40,6 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
             if not _serves(client, point):
                 points.unmount(point, lazily=points.is_dead(point))
             else:
-                pass_closes(client, mappings=True)
                 client.call("settle", True)  # What cannot be kept on this disk stops the unmount.
                 client.call("set_patience", timeout)
                 client.send("outcome")
@@ -72,6 +72,8 @@ def _await_end(client: Client, folder: VaultFolder) -> None:
     fault = None
     try:
         client.receive()
+    except NoAnswer:
+        raise
     except BvfsError as error:
         fault = error
     client.close()
@@ -93,9 +95,12 @@ def _await_writers(client: Client, timeout: float) -> None:
 
 def _ask(client: Client, method: str, *arguments: object) -> bool:
     """False if the daemon has ended, as it does by itself unless the mount has a copy."""
-    with suppress(BvfsError):
+    try:
         return bool(client.call(method, *arguments))
-    return False
+    except NoAnswer:
+        raise
+    except BvfsError:
+        return False
 
 
 def _serves(client: Client, point: bytes) -> bool:

@@ -3,13 +3,20 @@
 import errno
 import os
 import socket
-from typing import Any
+import struct
+from collections.abc import Callable
+from contextlib import closing, suppress
+from functools import partial
+from typing import Any, TypeVar
 
 from bvfs.control import frames
+from bvfs.control.silence import LOOK_SECONDS, PROBE_SECONDS, Silence
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.model.shapes import checked
 from bvfs.vault.folder import VaultFolder
+
+T = TypeVar("T")
 
 
 class Client:
@@ -17,7 +24,6 @@ class Client:
 
     def __init__(self, connection: socket.socket, folder: VaultFolder) -> None:
         self._socket, self._folder = connection, folder
-        self._replies = connection.makefile("rb")
 
     def call(self, method: str, *arguments: object) -> Any:
         """Raises the BvfsError that the vault raised."""
@@ -25,8 +31,10 @@ class Client:
         return self.receive()
 
     def send(self, method: str, *arguments: object) -> None:
+        rest = memoryview(frames.frame((frames.FORMAT, method, arguments)))
         try:
-            self._socket.sendall(frames.frame((frames.FORMAT, method, arguments)))
+            while rest:
+                rest = rest[_patiently(self._folder, partial(self._socket.send, rest)) :]
         except ConnectionError:
             raise self._gone() from None
 
@@ -42,29 +50,35 @@ class Client:
         return result
 
     def _read(self, length: int) -> bytes:
-        try:
-            data = self._replies.read(length)
-        except ConnectionError:
-            raise self._gone() from None
-        if len(data) < length:
-            raise self._gone()
-        return data
+        parts = []
+        while length:
+            try:
+                receive = partial(self._socket.recv, length, socket.MSG_WAITALL)
+                parts.append(_patiently(self._folder, receive))
+            except ConnectionError:
+                raise self._gone() from None
+            if not parts[-1]:
+                raise self._gone()
+            length -= len(parts[-1])
+        return b"".join(parts)
 
     def _gone(self) -> BvfsError:
         cause = f"The process that held the vault {self._folder} has ended"
         return BvfsError(errno.ECONNRESET, cause, "Run the command again")
 
     def close(self) -> None:
-        self._replies.close()
         self._socket.close()
 
 
 def connect(folder: VaultFolder) -> Client | None:
     """None if no process answers for the vault."""
-    connection = socket.socket(socket.AF_UNIX)
+    connection = _socket(LOOK_SECONDS)
     try:
         with frames.address(folder) as address:
-            connection.connect(address)
+            _patiently(folder, partial(connection.connect, address))
+    except BvfsError:
+        connection.close()
+        raise
     except OSError as error:
         connection.close()
         if error.errno in (errno.ENOENT, errno.ECONNREFUSED, errno.ENOTDIR):
@@ -72,3 +86,32 @@ def connect(folder: VaultFolder) -> Client | None:
         cause = f"Cannot reach the vault {folder}: {os.strerror(error.errno or errno.EIO)}"
         raise BvfsError(errno.EACCES, cause, "Run the command as the vault's owner") from error
     return Client(connection, folder)
+
+
+def _socket(seconds: float) -> socket.socket:
+    """Its calls raise BlockingIOError after that long. `settimeout` would not wait to connect."""
+    connection = socket.socket(socket.AF_UNIX)
+    limit = struct.pack("ll", *divmod(int(seconds * 10**6), 10**6))
+    for option in socket.SO_RCVTIMEO, socket.SO_SNDTIMEO:
+        connection.setsockopt(socket.SOL_SOCKET, option, limit)
+    return connection
+
+
+def _patiently(folder: VaultFolder, step: Callable[[], T]) -> T:
+    silence = Silence(lambda: f"The vault {folder}", partial(_is_alive, folder))
+    while True:
+        with suppress(BlockingIOError):
+            return step()
+        silence.go_on()
+
+
+def _is_alive(folder: VaultFolder) -> bool:
+    """One that takes no more connections is ending, which the wait itself will show."""
+    try:
+        with closing(_socket(PROBE_SECONDS)) as probe, frames.address(folder) as address:
+            probe.connect(address)
+            probe.sendall(frames.frame((frames.FORMAT, "mount_point", ())))
+            probe.recv(1)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True

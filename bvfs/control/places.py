@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bvfs.control.mounts import Mounted, mount_holding, with_subtree
+from bvfs.control.silence import touching
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import VIEW_NAME
@@ -39,8 +40,8 @@ def real_path(path: str, *, follow: bool = True) -> bytes:
             typed = os.path.join(os.environb[b"PWD"], typed)
     folder, name = os.path.split(typed)
     if follow or name in (b"", b".", b".."):
-        return os.path.realpath(typed)
-    return os.path.join(os.path.realpath(folder), name)
+        return touching(typed, os.path.realpath)
+    return os.path.join(touching(folder, os.path.realpath), name)
 
 
 def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Place:

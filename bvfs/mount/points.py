@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bvfs.control.mounts import Mounted, mount_holding, mount_table
+from bvfs.control.silence import touching
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -34,7 +35,7 @@ def mounted_at(point: bytes) -> Mounted | None:
 
 def is_dead(point: bytes) -> bool:
     try:
-        os.statvfs(point)
+        touching(point, os.statvfs)
     except OSError as error:
         return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
     return False
