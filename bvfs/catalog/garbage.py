@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple
 from bvfs.catalog import chunks, counters
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.clock import SLACK
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location, PackState
 
@@ -52,6 +53,12 @@ def candidates(rows: Rows, table: Table) -> Iterator[list[Candidate]]:
 def begin_wait(tx: Transaction, names: list[bytes], time: int) -> None:
     sql = "INSERT INTO unneeded (id, since) VALUES (?, ?) ON CONFLICT DO NOTHING"
     tx.write_many(sql, [(name, time) for name in names])
+
+
+def restart_waits(tx: Transaction, time: int) -> None:
+    """A wait that a clock dated ahead would last until that date."""
+    for table in "unneeded", "stray":
+        tx.write(f"UPDATE {table} SET since = ? WHERE since > ?", time, time + SLACK)
 
 
 def end_wait(tx: Transaction, names: list[bytes]) -> None:

@@ -34,7 +34,8 @@ _OF_CHANGES = {
     "The change before @{} is missing": """SELECT c.seq FROM change c
         WHERE c.seq > 1 AND (SELECT 1 FROM change WHERE seq = c.seq - 1) IS NULL""",
     "Change @{} has an earlier time than the one before it": """SELECT c.seq FROM change c
-        WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)""",
+        WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)
+        AND (SELECT 1 FROM setback WHERE seq = c.seq) IS NULL""",
 }
 
 _OF_NODES = {

@@ -1,5 +1,6 @@
 """What only a replica's catalog has: rows past its cursor, which a rebase drops and makes again."""
 
+from bvfs.catalog import readings
 from bvfs.catalog.chunks import LOCATION_COLUMNS
 from bvfs.catalog.replication import TABLES, Kind
 from bvfs.catalog.rows import NODE_COLUMNS, VERSION_COLUMNS, Rows
@@ -66,6 +67,7 @@ def drop_after(tx: Transaction, seq: int) -> None:
     """Take the tables that keep their past back to `seq`. Reload the transaction afterwards."""
     tx.flush()
     tx.write("DELETE FROM parked")
+    readings.take_back(tx, seq)
     for name, table in TABLES.items():
         if table.kind is Kind.PAST:
             tx.write(f"DELETE FROM {name} WHERE since > ?", seq)

@@ -41,11 +41,12 @@ TABLES = {
     "twin": Table(Kind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
     "fork": Table(Kind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
     "purged": Table(Kind.ADDED, "node, seq", "node, seq"),
+    "setback": Table(Kind.ADDED, "seq", "seq"),
     "snapshot": Table(Kind.SMALL, "name", "name, seq, time"),
     "pack": Table(Kind.PLACES, "id", "id, state, size, serial, filled, scrubbed"),
     "chunk": Table(Kind.PLACES, "id, pack", LOCATION_COLUMNS),
 }
-LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine"}
+LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine", "reading"}
 
 
 class Batch(NamedTuple):

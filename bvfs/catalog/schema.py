@@ -117,6 +117,12 @@ INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tende
 
 # Release 0.1.0 would write pages without their checksums, so this number keeps it out.
 _SECOND = """
+CREATE TABLE setback (seq INTEGER PRIMARY KEY) STRICT;
+
+CREATE TABLE reading (
+    number INTEGER PRIMARY KEY, seq INTEGER NOT NULL, time INTEGER NOT NULL, boot TEXT NOT NULL,
+    uptime INTEGER NOT NULL, synced INTEGER NOT NULL
+) STRICT;
 """
 
 # The catalog's format version is the number of these that it has run.

@@ -11,10 +11,11 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import apsw
 
-from bvfs.catalog import checksums, replication, schema, witness
+from bvfs.catalog import checksums, readings, replication, schema, setbacks, witness
 from bvfs.catalog.database import Database
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
+from bvfs.model import clock
 from bvfs.model.errors import BvfsError, DiskFull, NewerFormat
 from bvfs.model.text import shown
 
@@ -102,6 +103,8 @@ def _migrate(connection: apsw.Connection, path: Path, upto: int | None = None) -
     for number in range(_format_of(connection, path), upto or len(schema.MIGRATIONS)):
         with connection:
             connection.execute(schema.MIGRATIONS[number])
+            if number == 1:
+                setbacks.find_in_format_1(connection)
             connection.pragma("user_version", number + 1)
 
 
@@ -285,6 +288,7 @@ class Catalog:
             self.commits = witness.commits_in(connection)
             connection.execute("BEGIN")
             self.tx = Transaction(connection, device)
+            self._committed_seq = self.tx.head()
             connection.set_rollback_hook(self._note_rollback)
             self._checkpointer = _connect(path)
             _format_of(self._checkpointer, path)  # Until it has read, it knows of no WAL.
@@ -340,6 +344,8 @@ class Catalog:
         with explaining(self.path):
             try:
                 self.tx.end_commit()
+                if self.tx.head() != self._committed_seq:
+                    readings.note(self.tx, clock.read())
                 if self._steps and self._witness:
                     self._connection.execute(witness.COUNT_COMMIT)
                 self._connection.execute("COMMIT")
@@ -347,6 +353,7 @@ class Catalog:
                 self._replay()
                 raise
             self.commits += bool(self._steps)
+            self._committed_seq = self.tx.head()
             self._steps.clear()
             self._connection.execute("BEGIN")
         if self._unsummed:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import scans
+from bvfs.catalog.rows import Rows
 from bvfs.cli.options import (
     as_age,
     dry_run_option,
@@ -20,16 +21,24 @@ from bvfs.cli.progress import progress_bar
 from bvfs.control.finding import forget_erased
 from bvfs.control.places import Place, locate
 from bvfs.control.session import open_session
+from bvfs.model.clock import SLACK
 from bvfs.model.errors import Refused
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, format_size
 from bvfs.namespace import paths
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.chains import Chains
 from bvfs.namespace.pruning import Policy, planning
+from bvfs.namespace.timeline import Timeline
 
 
-def _cutoff(age: int | None) -> int:
-    return time.time_ns() - age if age else LARGEST
+def _old_seq(rows: Rows, age: int) -> int:
+    with rows.steady():
+        ages = Ages(rows)
+        seq = ages.old_seq(age)
+        if Timeline(rows).seq_at(ages.now.time - age - age // 10 - 2 * SLACK) > seq:
+            remark("Some changes only look that old if the clock has not jumped, so they stay")
+    return seq
 
 
 @click.command()
@@ -56,8 +65,8 @@ def prune(
     """Erase old versions. One that either rule keeps stays, as does one in a snapshot."""
     if keep is None and older_than is None and not everywhere:
         raise click.UsageError("Say what to keep, with --keep N or --older-than AGE.")
-    policy = Policy(keep or 0, _cutoff(older_than), everywhere=everywhere)
-    _erase(locate(path, vault), policy, dry_run, yes, as_json)
+    policy = Policy(keep or 0, everywhere=everywhere)
+    _erase(locate(path, vault), policy, older_than, dry_run, yes, as_json)
 
 
 @click.command()
@@ -76,17 +85,21 @@ def purge(
     as_json: bool,
 ) -> None:
     """Erase deleted files, with all their versions that no snapshot has."""
-    policy = Policy(before=_cutoff(older_than), deleted_only=True)
-    _erase(locate(path, vault), policy, dry_run, yes, as_json)
+    policy = Policy(deleted_only=True)
+    _erase(locate(path, vault), policy, older_than, dry_run, yes, as_json)
 
 
-def _erase(place: Place, policy: Policy, dry_run: bool, yes: bool, as_json: bool) -> None:
+def _erase(
+    place: Place, policy: Policy, age: int | None, dry_run: bool, yes: bool, as_json: bool
+) -> None:
     with open_session(place.folder) as session:
         rows = session.rows
         session.settle()
         top = paths.canonical(rows, place.path)
         if not Chains(rows).of(top):
             raise Refused(errno.ENOENT, place.outside(top))
+        if age:
+            policy = policy._replace(upto=_old_seq(rows, age))
         with planning(rows, top, policy) as plan:
             versions = size = spared = 0
             for node, lost, kept in plan.losses():

@@ -59,7 +59,7 @@ def find(
         *(Wanted.parse(tags, meta), name, ignore_case, tuple(map(finding.normal_type, types))),
         *(_sizes(min_size, max_size), _mtimes(newer_than, older_than)),
     )
-    with reaching(path, vault, when) as subject:
+    with reaching(path, vault, when) as subject, subject.rows.steady():
         found = [each for each, _ in finding.find(subject.rows, subject.path, query, subject.seq)]
         is_folder = subject.node.is_folder
     if as_json:

@@ -18,6 +18,7 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.control.consistency import one_commit
 from bvfs.control.merging import apply_merge, plan_merge
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
@@ -37,10 +38,11 @@ def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
     """Make NEW a writable copy of a folder, which `bvfs merge` can bring back."""
     origin, place = operands.locate_all((path, new), vault)
     with open_session(place.folder) as session, progress_bar("Forking", " changes") as progress:
-        rows, seq = session.rows, session.settle(open_files=True)
-        source = paths.canonical(rows, origin.path, seq, follow=True)
-        target = paths.canonical(rows, place.path, seq)
-        plan = plan_fork(rows, seq, source, target, this_user(), time.time_ns())
+        rows = session.rows
+        with one_commit(session, open_files=True) as seq:
+            source = paths.canonical(rows, origin.path, seq, follow=True)
+            target = paths.canonical(rows, place.path, seq)
+            plan = plan_fork(rows, seq, source, target, this_user(), time.time_ns())
         seq = session.carry_out(plan, progress)
     source, target = origin.outside(source), place.outside(target)
     if as_json:
@@ -62,10 +64,10 @@ def merge(
     """Bring the changes of the fork NEW to its origin. On conflict, change nothing."""
     place = locate(new, vault, follow=True)
     with open_session(place.folder) as session, progress_bar("Merging", " changes") as progress:
-        rows, seq = session.rows, session.settle(open_files=True)
-        path = paths.canonical(rows, place.path, seq, follow=True)
-        plan = plan_merge(session, seq, path, everything)
-        left_out = plan.left_out()
+        with one_commit(session, open_files=True) as seq:
+            path = paths.canonical(session.rows, place.path, seq, follow=True)
+            plan = plan_merge(session, seq, path, everything)
+            left_out = plan.left_out()
         mergeable = markers or not plan.conflicts
         if mergeable and not dry_run:
             apply_merge(session, plan, progress)

@@ -18,6 +18,7 @@ from bvfs.cli.options import (
     vault_option,
 )
 from bvfs.cli.output import counted, print_json_list, remark
+from bvfs.control.consistency import one_seq
 from bvfs.control.finding import index_file, tree_to_scan
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
@@ -90,8 +91,8 @@ def _grep_below(
 ) -> Iterator[Matched | Unread]:
     """Paths begin with what was typed."""
     place = locate(typed, vault, follow=True)
-    with open_session(place.folder) as session:
-        rows, seq = session.rows, session.settle()
+    with open_session(place.folder) as session, one_seq(session) as seq:
+        rows = session.rows
         if when is not None:
             from bvfs.cli.moments import choose
 

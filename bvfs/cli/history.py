@@ -20,6 +20,7 @@ from bvfs.cli.options import (
     vault_option,
 )
 from bvfs.cli.output import print_json, print_json_content, remark
+from bvfs.control.consistency import one_seq
 from bvfs.control.history import (
     chain_of,
     event_fields,
@@ -49,8 +50,8 @@ _POLL_MILLISECONDS = 100
 def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) -> None:
     """List a file's versions, or the changes under a folder, newest first."""
     place = locate(path, vault, follow=True)
-    with open_session(place.folder) as session:
-        rows, head = session.rows, session.settle()
+    with open_session(place.folder) as session, one_seq(session) as head:
+        rows = session.rows
         with rows.steady():
             top = paths.canonical(rows, place.path, follow=True)
             chain = chain_of(rows, top)

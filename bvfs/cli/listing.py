@@ -11,6 +11,7 @@ import click
 from bvfs.cli import operands
 from bvfs.cli.options import habit_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
+from bvfs.control.consistency import one_seq
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.records import Node
@@ -30,8 +31,8 @@ from bvfs.namespace.copy import destination
 def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_json: bool) -> None:
     """List a folder, hidden names included, or show one file."""
     place = locate(path, vault)
-    with open_session(place.folder) as session:
-        rows, seq = session.rows, session.settle()
+    with open_session(place.folder) as session, one_seq(session) as seq:
+        rows = session.rows
         top = destination(rows, seq, operands.source_path(rows, place, path or "."), None)
         node = paths.require(rows, top, seq)
         found: Iterable[tuple[bytes, Node]] = [(paths.split(top)[1], node)]

@@ -1,13 +1,11 @@
 """`snapshot`."""
 
 import time
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bvfs.catalog.snapshots import every
 from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
 from bvfs.cli.output import confirm, print_json, remark
 from bvfs.control.history import take_snapshot
@@ -47,8 +45,8 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
 @json_option
 def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
-    with open_session(locate_vault(path, vault).folder) as session:
-        found = every(session.rows)
+    with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
+        found = snapshots.dated(session.rows)
     if as_json:
         return print_json([_fields(each) for each in found])
     for each in found:
@@ -95,10 +93,10 @@ def prune(
     if not daily + weekly + monthly:
         raise click.UsageError("Give --keep-daily, --keep-weekly or --keep-monthly, above 0.")
     with open_session(locate_vault(path, vault).folder) as session:
-        matches = [each for each in every(session.rows) if fnmatchcase(each.name, glob)]
-        kept = snapshots.to_keep(matches, daily, weekly, monthly)
-        remark(f"Keeping {len(kept)} of the {len(matches)} snapshots that match")
-        _drop(session, [each for each in matches if each not in kept], dry_run, yes, as_json)
+        with session.rows.steady():
+            matches, unwanted = snapshots.to_thin(session.rows, glob, daily, weekly, monthly)
+        remark(f"Keeping {len(matches) - len(unwanted)} of the {len(matches)} snapshots that match")
+        _drop(session, unwanted, dry_run, yes, as_json)
 
 
 def _drop(

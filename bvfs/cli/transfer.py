@@ -19,6 +19,7 @@ from bvfs.cli.options import (
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
 from bvfs.content.reader import Reader
+from bvfs.control.consistency import one_seq
 from bvfs.control.get import Get, survey
 from bvfs.control.places import Place, locate, real_path
 from bvfs.control.put import Put
@@ -100,8 +101,8 @@ def get(
     if target == STREAM and as_json:
         raise click.UsageError("Standard output cannot hold both the file and --json.")
     place = locate(source, vault)
-    with open_session(place.folder) as session:
-        rows, seq = session.rows, session.settle()
+    with open_session(place.folder) as session, one_seq(session) as seq:
+        rows = session.rows
         path = operands.source_path(rows, place, source)
         if target == STREAM or _is_stream(target):
             node = paths.require(rows, paths.canonical(rows, path, seq, follow=True), seq)

@@ -13,6 +13,7 @@ from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
+from bvfs.namespace.timeline import Timeline
 from bvfs.namespace.trash import below
 
 
@@ -40,7 +41,10 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
             items = sorted(
                 below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
             )
-            found = [(paths.relative(top, i.path), rows.change(i.seq), i.node.size) for i in items]
+            dated = Timeline(rows).dated
+            found = [
+                (paths.relative(top, i.path), dated(rows.change(i.seq)), i.node.size) for i in items
+            ]
             left_out = 0 if everything else sum(1 for _ in below(rows, top)) - len(items)
     mention_left_out(left_out)
     if as_json:

@@ -30,7 +30,7 @@ def kept_versions(rows: Rows, chain: Chain) -> list[history.Numbered] | None:
     """Newest first, without those that were pruned. None if it is not a file's chain."""
     if not rows.node(chain[-1].node).is_file:
         return None
-    versions = reversed(history.of_chain(rows, chain))
+    versions = reversed(history.dated(rows, history.of_chain(rows, chain)))
     return [each for each in versions if each.version.content is not None]
 
 

@@ -19,6 +19,7 @@ from bvfs.model.operations import (
 from bvfs.model.records import Change
 from bvfs.namespace import paths
 from bvfs.namespace.diff import Kind
+from bvfs.namespace.timeline import Timeline
 
 ATTRIBUTES = "attributes"
 _CACHED_FOLDERS = 100_000
@@ -45,7 +46,7 @@ class Events:
 
     def of(self, changes: Iterable[Change]) -> Iterator[Event]:
         """Give it every change of a span, in either order: it follows the folders' moves."""
-        for change in changes:
+        for change in map(Timeline(self._rows).dated, changes):
             yield from self._events(change)
 
     def _events(self, change: Change) -> Iterator[Event]:

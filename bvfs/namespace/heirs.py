@@ -115,7 +115,7 @@ def successor(rows: Rows, node: NodeId, seq: int = NOW, *, by_save: bool = False
 
 
 def _stood_empty(rows: Rows, left: Entry, taken: Entry) -> bool:
-    return rows.change(taken.since).time - rows.change(left.until).time > _SAVE_TAKES
+    return abs(rows.change(taken.since).time - rows.change(left.until).time) > _SAVE_TAKES
 
 
 def _was_set_aside(rows: Rows, origin: Entry, entry: Entry, seq: int) -> bool:
@@ -133,7 +133,7 @@ def _stepped_aside_from(rows: Rows, entry: Entry, time: int) -> Entry | None:
     origin = past.entry_closed(rows, entry.node, entry.since)
     if origin is None or origin.parent != entry.parent or node.links or node.is_folder:
         return None
-    return origin if time - rows.change(entry.since).time <= _SAVE_TAKES else None
+    return origin if abs(time - rows.change(entry.since).time) <= _SAVE_TAKES else None
 
 
 def _is_gone(rows: Rows, entry: Entry) -> bool:

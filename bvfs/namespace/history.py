@@ -11,6 +11,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.records import EMPTY, Entry, Version
 from bvfs.model.text import shown
 from bvfs.namespace.chains import Chain, Chains
+from bvfs.namespace.timeline import Timeline
 
 _seq = attrgetter("seq")
 
@@ -21,7 +22,13 @@ class Numbered(NamedTuple):
 
 
 def of_path(rows: Rows, path: bytes) -> list[Numbered]:
-    return of_chain(rows, Chains(rows).of(path))
+    return dated(rows, of_chain(rows, Chains(rows).of(path)))
+
+
+def dated(rows: Rows, history: list[Numbered]) -> list[Numbered]:
+    """With the times to show."""
+    timeline = Timeline(rows)
+    return [Numbered(number, timeline.dated(version)) for number, version in history]
 
 
 def of_chain(rows: Rows, chain: Chain) -> list[Numbered]:

@@ -3,11 +3,10 @@
 It is written like a seq, and is larger than any: a time, whose low bits tell the device.
 """
 
-from bisect import bisect_right
-
 from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, Rows
 from bvfs.model.operations import decode
+from bvfs.namespace.timeline import Timeline
 
 FIRST = 10**18
 _DEVICES = 1 << 16
@@ -23,10 +22,9 @@ def of(rows: Rows, seq: int) -> int:
     return max(time + _DEVICES, FIRST) // _DEVICES * _DEVICES + _number(device)
 
 
-def seq_of(rows: Rows, mark: int) -> int:
+def seq_of(rows: Rows, timeline: Timeline, mark: int) -> int:
     """The seq before the first change that the device made after the mark."""
-    head = rows.head()
-    earlier = bisect_right(range(1, head + 1), mark, key=lambda seq: rows.change(seq).time)
+    head, earlier = rows.head(), timeline.seq_at(mark)
     for change in past.changes_between(rows, earlier, head):
         if _number(change.device) == mark % _DEVICES and decode(change.operation).time > mark:
             return max(change.seq - 1, 1)

@@ -1,7 +1,6 @@
 """From a WHEN to the seq that it means in this vault."""
 
 import errno
-from bisect import bisect_right
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
@@ -10,6 +9,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import DAY, format_time
 from bvfs.model.when import AtSeq, parse_when
 from bvfs.namespace import marks, snapshots
+from bvfs.namespace.timeline import Timeline
 
 
 class Moment(NamedTuple):
@@ -22,8 +22,14 @@ class Moment(NamedTuple):
 
 def resolve(rows: Rows, when: str, now: int) -> Moment:
     """The latest change that `when` includes."""
+    with rows.steady():
+        return _resolve(rows, when, now)
+
+
+def _resolve(rows: Rows, when: str, now: int) -> Moment:
+    timeline = Timeline(rows, now)
     if snapshot := snapshots.find(rows, when):
-        return Moment(snapshot.seq, snapshot.time)
+        return Moment(snapshot.seq, timeline.dated(snapshot).time)
     parsed, head = parse_when(when, now), rows.head()
     if parsed is None:
         raise BvfsError(
@@ -33,18 +39,24 @@ def resolve(rows: Rows, when: str, now: int) -> Moment:
             "yesterday 14:30 or 2024-03-31T14:30",
         )
     if isinstance(parsed, AtSeq):
-        if marks.FIRST <= parsed.seq <= now + DAY:
-            parsed = AtSeq(marks.seq_of(rows, parsed.seq))
+        if marks.FIRST <= parsed.seq <= timeline.may_reach + DAY:
+            parsed = AtSeq(marks.seq_of(rows, timeline, parsed.seq))
         if not 1 <= parsed.seq <= head:
             cause = f"There is no change @{parsed.seq}: this vault has @1 to @{head}"
             raise BvfsError(errno.ENOENT, cause, "Find a change's seq with `bvfs log`")
-        return Moment(parsed.seq, rows.change(parsed.seq).time)
-    if parsed.ns > max(now, rows.change(head).time):
+        return Moment(parsed.seq, timeline.dated(rows.change(parsed.seq)).time)
+    if parsed.ns == now:
+        return Moment(head, now)
+    if not timeline.in_doubt_from <= parsed.ns <= now:
+        latest = timeline.may_reach
+        if latest > now and parse_when(when, latest) == parsed:  # It means what `log` shows.
+            now, timeline = latest, Timeline(rows, latest)
+    if parsed.ns > max(now, timeline.time_of(head)):
         cause = f"'{shown(when)}' is in the future: it means {format_time(parsed.ns)}"
         raise BvfsError(errno.ENOENT, cause, "Give a moment that has passed, or `now`")
-    seq = bisect_right(range(1, head + 1), parsed.ns, key=lambda seq: rows.change(seq).time)
+    seq = timeline.seq_at(parsed.ns)
     if not seq:
-        cause = f"'{shown(when)}' is before the vault began, at {format_time(rows.change(1).time)}"
+        cause = f"'{shown(when)}' is before the vault began, at {format_time(timeline.time_of(1))}"
         raise BvfsError(errno.ENOENT, cause, "Give a later moment")
     return Moment(seq, parsed.ns)
 

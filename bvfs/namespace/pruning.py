@@ -36,8 +36,8 @@ _AT_ONCE = 50  # A mount answers nothing while it applies one operation.
 
 class Policy(NamedTuple):
     keep: int = 0  # So many of each log's newest versions stay.
-    before: int = LARGEST  # What was saved or deleted from this time on stays.
-    whole_moments: bool = False  # So does what was still current at that time.
+    upto: int = LARGEST  # What was saved or deleted after this seq stays. `ages` finds one.
+    whole_moments: bool = False  # So does what was still current then.
     deleted_only: bool = False
     scratch_only: Scratch | None = None
     everywhere: bool = False
@@ -222,17 +222,16 @@ class Plan:
             if version.content is None or _key(version) in self._kept:
                 continue
             if following:
-                ended, seq = following.time, following.seq
+                ended = following.seq
             elif (node := self._rows.node(node_id)).links:
                 continue
             else:
-                ended, seq = max(node.ctime, version.time), node.since
-            time = ended if policy.whole_moments else version.time
-            if time < policy.before and seq <= self._head:
+                ended = node.since
+            if self._is_old(ended if policy.whole_moments else version.seq) and ended <= self._head:
                 yield version
 
     def _is_old(self, seq: int) -> bool:
-        return self._rows.change(seq).time < self._policy.before
+        return seq <= self._policy.upto
 
 
 def _overlaps(spans: list[_Span], start: int, end: int) -> bool:

@@ -23,7 +23,7 @@ from errno import (
 from stat import S_IFDIR, S_IFMT, S_IMODE, S_ISDIR
 from typing import Any
 
-from bvfs.catalog import forks
+from bvfs.catalog import forks, setbacks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Refused
@@ -55,8 +55,7 @@ _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
 def apply(tx: Transaction, operation: Operation, author: str) -> None:
     """Apply one operation at the next seq, and journal it."""
-    if operation.time > tx.time:
-        tx.time = operation.time
+    setbacks.date(tx, operation.time)
     _RULES[type(operation)](tx, operation, author)
     if tx.has_labels:
         heirs.follow(tx, operation)

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable, Hashable
 from datetime import date
+from fnmatch import fnmatchcase
 
 from bvfs.catalog import snapshots
 from bvfs.catalog.rows import Rows
@@ -14,6 +15,8 @@ from bvfs.model.text import shown
 from bvfs.model.units import SECOND
 from bvfs.model.when import parse_when
 from bvfs.namespace import paths
+from bvfs.namespace.ages import Ages
+from bvfs.namespace.timeline import Timeline
 
 _PERIODS: tuple[Callable[[date], Hashable], ...] = (
     lambda day: day,
@@ -60,6 +63,21 @@ def check_name(name: str) -> None:
         is_moment = True
     if is_moment:
         raise _bad_name(name, "it reads as a time, an age or a seq")
+
+
+def dated(rows: Rows) -> list[Snapshot]:
+    """Oldest first, with the times to show."""
+    return list(map(Timeline(rows).dated, snapshots.every(rows)))
+
+
+def to_thin(rows: Rows, glob: str, *counts: int) -> tuple[list[Snapshot], list[Snapshot]]:
+    """Those that match, and those of them that go whether or not the clock has jumped."""
+    timeline, ages = Timeline(rows), Ages(rows)
+    recorded = [each for each in snapshots.every(rows) if fnmatchcase(each.name, glob)]
+    matches = list(map(timeline.dated, recorded))
+    certain = [each._replace(time=ages.without_jumps(each.seq, each.time)) for each in recorded]
+    kept = {each.name for view in (matches, certain) for each in to_keep(view, *counts)}
+    return matches, [each for each in matches if each.name not in kept]
 
 
 def to_keep(candidates: list[Snapshot], daily: int, weekly: int, monthly: int) -> set[Snapshot]:

@@ -6,10 +6,11 @@ Every step is durable by itself, so a run may end anywhere and the next one fini
 import shutil
 from contextlib import suppress
 
-from bvfs.catalog import chunks, garbage, quarantine, scans
+from bvfs.catalog import chunks, garbage, quarantine, readings, scans
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import PackId
+from bvfs.namespace.ages import Ages
 from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import marking, packer
 from bvfs.upkeep.keeper import Keeper
@@ -17,9 +18,18 @@ from bvfs.upkeep.rewriting import rewrite
 from bvfs.upkeep.tally import Tally
 
 
-def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> Tally:
+def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> Tally:
+    """The waits that a run begins are dated by a reading, which will tell how long they last."""
+    ages = Ages(keeper.rows)
+    if not dry_run:
+        keeper.commit(readings.note, ages.now)
+        keeper.commit(garbage.restart_waits, ages.now.time)
+    return Tally(ages.now.time, grace, old=ages.old_time(grace))
+
+
+def collect(keeper: Keeper, grace: int, *, dry_run: bool = False) -> Tally:
     """With no grace, no unneeded byte stays in the store. A dry run changes nothing."""
-    tally = Tally(now, grace)
+    tally = begin(keeper, grace, dry_run=dry_run)
     marking.sweep(keeper, tally, dry_run=dry_run)
     if dry_run:
         tally.freed_bytes += sum(_due_strays(_strays(keeper), keeper, tally).values())
@@ -31,7 +41,7 @@ def collect(keeper: Keeper, now: int, grace: int, *, dry_run: bool = False) -> T
         _delete_strays(keeper, tally)
         if isinstance(keeper.packs, RemotePacks):
             keeper.packs.pinned.drop_unless(lambda chunk: bool(chunks.locate(keeper.rows, chunk)))
-        oldest = min(now - grace, keeper.uploads_since)
+        oldest = min(Ages(keeper.rows).old_time(grace), keeper.uploads_since)
         keeper.confirm_owner()
         with suppress(StoreRefused):  # It takes rights of its own, which many keys lack.
             tally.aborted_uploads = keeper.packs.store.abort_uploads(max(oldest, 0))
@@ -82,7 +92,7 @@ def _due_strays(sizes: dict[PackId, int], keeper: Keeper, tally: Tally) -> dict[
 def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> None:
     """Only the final call counts what still waits."""
     sizes = _strays(keeper)
-    due = _due_strays(sizes, keeper, tally if final else Tally(tally.now, tally.grace))
+    due = _due_strays(sizes, keeper, tally if final else tally.afresh())
     keeper.commit(garbage.add_strays, list(sizes), tally.now)
     if due:
         keeper.release_packs()

@@ -1,6 +1,6 @@
 """What a run of the collector did, and what it left."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 
 
 @dataclass
@@ -17,11 +17,18 @@ class Tally:
     slack_bytes: int = 0  # Unneeded, in packs that were not rewritten.
     damaged_chunks: int = 0
     log_in_use: bool = False  # A reader kept the catalog's log, and what it holds, from going.
+    old: InitVar[int] = 0  # A wait that began up to this time has certainly lasted for `grace`.
+
+    def __post_init__(self, old: int) -> None:
+        self._old = old
+
+    def afresh(self) -> "Tally":
+        return Tally(self.now, self.grace, old=self._old)
 
     def is_due(self, since: int, size: int) -> bool:
         """Whether something has waited long enough. If not, it is counted as waiting."""
-        if not self.grace or since + self.grace <= self.now:
+        if not self.grace or since <= self._old:
             return True
         self.waiting_bytes += size
-        self.waiting_until = max(self.waiting_until or 0, since + self.grace)
+        self.waiting_until = max(self.waiting_until or 0, min(since, self.now) + self.grace)
         return False

@@ -7,10 +7,12 @@ from functools import partial
 
 import trio
 
-from bvfs.catalog import counters, garbage
+from bvfs.catalog import counters, garbage, readings
+from bvfs.model import clock
 from bvfs.model.limits import GIB, MIB
 from bvfs.model.units import DAY, parse_age
 from bvfs.namespace import pruning
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep import retention, scrubber
 from bvfs.upkeep.keeper import Keeper
@@ -29,28 +31,33 @@ _BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
 async def keep_schedule(vault: Vault) -> None:
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:
-        await insist(vault.ledger, "Daily upkeep", lambda: tend_if_due(vault, time.time_ns()))
+        await insist(vault.ledger, "Daily upkeep", partial(tend_if_due, vault))
         await trio.sleep(_LOOK_SECONDS)
 
 
-async def tend_if_due(vault: Vault, now: int) -> None:
+async def tend_if_due(vault: Vault) -> None:
+    """A jump of the clock may bring it on early, but makes nothing older."""
+    now = clock.read().time
     last = counters.value(vault.rows, counters.TENDED) or vault.rows.change(1).time
     if abs(now - last) < DAY:  # A clock that once ran far ahead must not end all upkeep.
         return
     settings = vault.folder.settings()
     await vault.commits.settle(open_files=False)
-    erased = await vault.upkeep.run(partial(_prune, vault, settings, now))
+    erased = await vault.upkeep.run(partial(_prune, vault, settings))
     if erased or settings.retention or garbage.anything_waits(vault.rows):
         await vault.upkeep.collect(retention.GRACE)
+    vault.ledger.run(readings.note, clock.read())  # Time passes for an idle vault too.
     vault.ledger.run(counters.put, counters.TENDED, now)
     with trio.move_on_after(_SCRUB_SECONDS):
         await _scrub(vault, now)
 
 
-def _prune(vault: Vault, settings: Settings, now: int, keeper: Keeper) -> bool:
+def _prune(vault: Vault, settings: Settings, keeper: Keeper) -> bool:
     age = parse_age(settings.retention) if settings.retention else None
     author, erased = author_of(os.geteuid()), False
-    for policy in retention.daily_policies(now, age, Scratch(keeper.rows, settings.scratch)):
+    for policy in retention.daily_policies(
+        Ages(keeper.rows), age, Scratch(keeper.rows, settings.scratch)
+    ):
         with pruning.planning(keeper.rows, b"/", policy, keeper.check_in) as plan:
             for operation in plan.operations(time.time_ns()):
                 trio.from_thread.run(vault.batches.apply, [operation], author)

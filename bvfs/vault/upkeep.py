@@ -55,7 +55,7 @@ class Upkeep:
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
     ) -> Tally:
         def work(keeper: Keeper) -> Tally:
-            tally = collector.collect(keeper, time.time_ns(), grace, dry_run=dry_run)
+            tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
                 _compact(keeper)
             return tally

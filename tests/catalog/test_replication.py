@@ -12,6 +12,7 @@ from bvfs.catalog.sqlite import create_catalog
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, Fork, Purge, SetAttrs, SetXattr, TakeSnapshot, Twins
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.units import DAY
 from bvfs.namespace.labels import tagging
 from tests.catalogs import replicated_rows
 from tests.mounts import SEED
@@ -65,7 +66,8 @@ def test_batches_read_later_rebuild_each_moment_in_any_order(tree, copy, monkeyp
     chance, moments = random.Random(SEED), [(0, -1, None, None)]
     tree.mkdir(b"/fork")
     tree.apply([Fork(tree.now(), tree.node(b"/fork").id, tree.node(b"/").id, "fork")])
-    for _ in range(25):
+    for turn in range(25):
+        monkeypatch.setattr("time.time_ns", lambda back=turn % 5 == 4: tree.time - back * DAY)
         for _ in range(chance.randrange(1, 20)):
             change_at_random(tree, chance)
         tree.ship()

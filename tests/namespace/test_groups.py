@@ -11,6 +11,7 @@ import pytest
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
 from bvfs.namespace import groups, history, paths, trash
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.diff import Side
 from bvfs.namespace.restore import tree as restoring
 from bvfs.namespace.restore import undelete, version
@@ -18,10 +19,16 @@ from bvfs.namespace.restore.databases import Databases
 from bvfs.namespace.restore.plan import sparing
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.retention import daily_policies
+from tests.clocks import follow
 from tests.namespace.merge.test_plan import fork, merge, planned
 from tests.namespace.test_pruning import log, prune
 
 DB = b"/origin/app.db"
+
+
+@pytest.fixture(autouse=True)
+def time_passes_as_the_tree_says(tree, monkeypatch):
+    follow(tree, monkeypatch)
 
 
 class Program:
@@ -84,10 +91,10 @@ def test_every_moment_that_a_database_keeps_has_its_log(tree, program, rule, sco
         program.add(12, close=True)
     policies = {
         "keep": [{"keep": 2}],
-        "older": [{"before": tree.time - 5 * DAY}],
+        "older": [{"upto": Ages(tree.rows).old_seq(5 * DAY)}],
         "purge": [{"deleted_only": True}],
-        "retention": daily_policies(tree.now(), 5 * DAY, Scratch(tree.rows)),
-        "scratch": daily_policies(tree.now(), None, Scratch(tree.rows, ["*-wal"])),
+        "retention": daily_policies(Ages(tree.rows), 5 * DAY, Scratch(tree.rows)),
+        "scratch": daily_policies(Ages(tree.rows), None, Scratch(tree.rows, ["*-wal"])),
     }
     for policy in policies[rule]:
         prune(tree, scope, **(policy if isinstance(policy, dict) else policy._asdict()))

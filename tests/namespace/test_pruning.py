@@ -11,13 +11,20 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, Link, TakeSnapshot
 from bvfs.model.units import DAY, SECOND
 from bvfs.namespace import history, paths, trash
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.fork import plan_fork
 from bvfs.namespace.pruning import Policy, planning
 from bvfs.namespace.scratch import Scratch
 from bvfs.namespace.states import User
 from bvfs.upkeep.retention import daily_policies
+from tests.clocks import follow
 
 TAG = b"Signature: 8a477f597d28d172789f06886806bc55"
+
+
+@pytest.fixture(autouse=True)
+def time_passes_as_the_tree_says(tree, monkeypatch):
+    follow(tree, monkeypatch)
 
 
 def plan(tree, path=b"/", **policy):
@@ -109,22 +116,22 @@ def test_a_pruned_version_reads_as_an_error_and_never_as_an_absent_file(tree):
 
 
 def test_either_rule_keeps_a_version(tree):
-    times = [tree.rows.change(tree.write(b"/f", data)).time for data in (b"1", b"2", b"3", b"4")]
-    prune(tree, keep=1, before=times[1])
+    seqs = [tree.write(b"/f", data) for data in (b"1", b"2", b"3", b"4")]
+    prune(tree, keep=1, upto=seqs[1] - 1)
     assert log(tree, b"/f") == [None, b"2", b"3", b"4"]
-    prune(tree, keep=2, before=tree.now())
+    prune(tree, keep=2, upto=tree.rows.head())
     assert log(tree, b"/f") == [None, None, b"3", b"4"]
 
 
 def test_a_deleted_files_last_version_ages_from_its_deletion(tree):
     tree.write(b"/f", b"1")
     tree.write(b"/f", b"2")
-    cutoff = tree.now()
+    cutoff = tree.rows.head()
     tree.remove(b"/f")
-    prune(tree, before=cutoff)
-    prune(tree, before=cutoff, deleted_only=True)
+    prune(tree, upto=cutoff)
+    prune(tree, upto=cutoff, deleted_only=True)
     assert (log(tree, b"/f"), in_trash(tree)) == ([None, b"2"], [b"f"])
-    prune(tree, before=tree.now())
+    prune(tree, upto=tree.rows.head())
     assert (log(tree, b"/f"), in_trash(tree)) == ([None, None], [])
 
 
@@ -208,7 +215,7 @@ def test_a_purge_takes_links_too_and_an_earlier_undelete_is_refused(tree):
 
 
 def tend(tree, retention=None):
-    for policy in daily_policies(tree.now(), retention, Scratch(tree.rows)):
+    for policy in daily_policies(Ages(tree.rows), retention, Scratch(tree.rows)):
         prune(tree, **policy._asdict())
 
 

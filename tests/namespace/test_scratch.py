@@ -4,11 +4,13 @@ import pytest
 
 from bvfs.model.units import DAY
 from bvfs.namespace import paths, trash
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.diff import Comparison, Side
 from bvfs.namespace.scratch import DEFAULT_PATTERNS, Scratch, in_force
 from bvfs.search.tree import Scope
 from bvfs.search.tree import Tree as Searched
 from bvfs.upkeep.retention import daily_policies
+from tests.clocks import follow
 from tests.namespace.merge.test_plan import fork, planned
 from tests.namespace.test_pruning import TAG, log, prune
 
@@ -21,6 +23,11 @@ SCRATCH = b"""node_modules/p/a .venv/a b/__pycache__/a.pyc .a.swp b/.a.txt.swo .
     .#a.txt #a.txt# x.swp/.a.swp cache/a""".split()
 
 
+@pytest.fixture(autouse=True)
+def time_passes_as_the_tree_says(tree, monkeypatch):
+    follow(tree, monkeypatch)
+
+
 def write(tree, path, data):
     for depth in range(1, len(names := paths.parts(path))):
         if tree.node(folder := b"/" + b"/".join(names[:depth])) is None:
@@ -30,7 +37,7 @@ def write(tree, path, data):
 
 def tend(tree, patterns=None):
     tree.time += 2 * DAY
-    for policy in daily_policies(tree.now(), None, Scratch(tree.rows, patterns)):
+    for policy in daily_policies(Ages(tree.rows), None, Scratch(tree.rows, patterns)):
         prune(tree, **policy._asdict())
 
 

@@ -20,6 +20,7 @@ from bvfs.upkeep import collector, marking
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.upkeep.check import check
 from bvfs.vault import intake, schedule
+from tests.clocks import later
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -40,9 +41,14 @@ async def make_garbage(vault, data=DATA):
     return content
 
 
-async def collect_at(vault, later, grace=DAY):
-    now = time.time_ns() + later
-    return await vault.vault.upkeep.run(lambda keeper: collector.collect(keeper, now, grace))
+async def collect_at(vault, passed, grace=DAY):
+    with later(passed):
+        return await vault.vault.upkeep.run(lambda keeper: collector.collect(keeper, grace))
+
+
+async def tend_at(vault, passed):
+    with later(passed):
+        await schedule.tend_if_due(vault.vault)
 
 
 def stored_packs(vault):
@@ -56,8 +62,8 @@ async def read_cold(vault, path):
 
 async def test_kept_nothing_is_deleted_before_the_grace_period_ends(vault):
     await make_garbage(vault)
-    for later in 0, 23 * HOUR:
-        tally = await collect_at(vault, later)
+    for passed in 0, 23 * HOUR:
+        tally = await collect_at(vault, passed)
         assert (tally.freed_bytes, tally.waiting_bytes) == (0, len(DATA))
         assert await vault.stored_bytes() > len(DATA)
     tally = await collect_at(vault, 25 * HOUR)
@@ -318,13 +324,14 @@ async def test_retention_prunes_and_collects_once_a_day(tmp_path):
         await vault.write(b"/f", DATA)
         await vault.write(b"/f", b"new")
         await vault.commits.sync()
-        now, first = time.time_ns(), (vault.node(b"/f").id, 1)
-        await schedule.tend_if_due(vault.vault, now + 47 * HOUR)
-        await schedule.tend_if_due(vault.vault, now + 49 * HOUR)
+        first = (vault.node(b"/f").id, 1)
+        await tend_at(vault, 47 * HOUR)
+        await tend_at(vault, 49 * HOUR)
         assert vault.rows.version(*first).content
-        await schedule.tend_if_due(vault.vault, now + 3 * DAY)
+        await tend_at(vault, 3 * DAY)
         assert vault.rows.version(*first).content is None
-        assert (await collect_at(vault, 25 * HOUR)).freed_bytes > len(DATA)
+        await tend_at(vault, 3 * DAY + 25 * HOUR)
+        assert (await collect_at(vault, 3 * DAY + 50 * HOUR)).freed_bytes > len(DATA)
         assert await vault.check() == []
 
 

@@ -9,6 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
 from bvfs.vault import schedule
+from tests import clocks
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -49,7 +50,8 @@ async def unreadable(vault):
 
 
 async def scrub_all(vault, days=31):
-    await schedule.tend_if_due(vault.vault, time.time_ns() + days * DAY)
+    with clocks.later(days * DAY):
+        await schedule.tend_if_due(vault.vault)
 
 
 @pytest.mark.parametrize("found_by", [unreadable, scrub_all])

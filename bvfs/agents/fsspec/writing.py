@@ -88,13 +88,14 @@ def _require_one_vault(source: Found, target: Found) -> None:
 
 def _carry_out(found: Found, plan: Callable[[int], list[Operation]]) -> None:
     """Workers that write side by side race to make the same folders. The loser plans again."""
-    session, seq = found.session, found.seq
+    session = found.session
     for tries in count(1):
-        operations = plan(seq)
+        with session.rows.steady():
+            operations = plan(session.rows.head())
         try:
             session.carry_out(operations)
             return
         except BvfsError as error:
             if error.errno not in (errno.EEXIST, errno.ESTALE) or tries == _TRIES:
                 raise
-        seq = session.settle()
+        session.settle()

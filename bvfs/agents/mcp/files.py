@@ -209,7 +209,8 @@ def move(workspace: Workspace, path: Path, to: Path) -> Answer:
 
 def remove(workspace: Workspace, path: Path) -> Answer:
     """Move a file, or a folder with all in it, to the trash. `restore` brings it back."""
-    with workspace.visit(changing=True) as (session, fence, seq):
-        top = fence.entry(unspelled(path))
-        plan = plan_removal(session.rows, seq, top, time.time_ns(), os.getpid())
+    with workspace.visit(changing=True) as (session, fence, _):
+        with (rows := session.rows).steady():
+            top = fence.entry(unspelled(path))
+            plan = plan_removal(rows, rows.head(), top, time.time_ns(), os.getpid())
         return {"removed": len(plan), "seq": session.carry_out(plan)}

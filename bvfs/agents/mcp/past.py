@@ -29,7 +29,7 @@ def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
 
     `@SEQ` names the moment just after the change with that `seq`.
     """
-    with workspace.visit() as (session, fence, seq), session.rows.steady():
+    with workspace.visit() as (session, fence, seq):
         top = fence.resolve(unspelled(path))
         versions = history.kept_versions(session.rows, history.chain_of(session.rows, top))
         if versions is None:
@@ -53,7 +53,7 @@ def diff(
     In a fork, `since` defaults to when it was forked. `patch` is a unified diff, with paths from
     `path`. Long lines are cut. `left_out` counts the files that only `everything` would show.
     """
-    with workspace.visit() as visit, visit.session.rows.steady():
+    with workspace.visit() as visit:
         session, fence = visit.session, visit.fence
         top = fence.resolve(unspelled(path))
         if since is None:
@@ -123,9 +123,10 @@ def fork(workspace: Workspace, path: Path, to: Path) -> Answer:
     Work in the copy, review it with `diff`, then `merge` it or `remove` it. `to` must be free, and
     may lie inside `path`.
     """
-    with workspace.visit(changing=True, open_files=True) as (session, fence, seq):
-        source, target = fence.resolve(unspelled(path)), fence.entry(unspelled(to))
-        plan = plan_fork(session.rows, seq, source, target, this_user(), time.time_ns())
+    with workspace.visit(changing=True, open_files=True) as (session, fence, _):
+        with (rows := session.rows).steady():
+            source, target = fence.resolve(unspelled(path)), fence.entry(unspelled(to))
+            plan = plan_fork(rows, rows.head(), source, target, this_user(), time.time_ns())
         return {"path": fence.relative(target), "seq": session.carry_out(plan)}
 
 
@@ -142,13 +143,13 @@ def merge(
     nothing changes: make the two sides agree and merge again, or set `markers` and resolve the
     <<<<<<< marks in the origin. `left_out` counts the files that only `everything` would bring.
     """
-    with workspace.visit(changing=True, open_files=True) as (session, fence, seq):
-        top = fence.resolve(unspelled(path))
-        plan = plan_merge(session, seq, top, everything)
+    with workspace.visit(changing=True, open_files=True) as (session, fence, _):
+        with session.rows.steady():
+            seq, top = session.rows.head(), fence.resolve(unspelled(path))
+            plan = plan_merge(session, seq, top, everything)
+            before, left_out = history.lasting(session.rows, seq), _left_out(plan.left_out())
         if paths.below(fence.top, plan.origin_path) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")
-        before = history.lasting(session.rows, seq)
-        left_out = _left_out(plan.left_out())
         mergeable = markers or not plan.conflicts
         merged = mergeable and not dry_run
         if merged:

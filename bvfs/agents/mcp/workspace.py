@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from bvfs.agents.mcp.fence import Fence
@@ -38,8 +38,13 @@ class Workspace:
 
     @contextmanager
     def visit(self, *, changing: bool = False, open_files: bool = False) -> Iterator[Visit]:
-        with visiting(self._folder, changing=changing) as session:
-            seq = session.settle(open_files=True) if open_files else session.rows.head()
+        """Unless it is `changing`, the visit reads one commit throughout."""
+        with visiting(self._folder, changing=changing) as session, ExitStack() as stack:
+            if open_files:
+                session.settle(open_files=True)
+            if not changing:
+                stack.enter_context(session.rows.steady())
+            seq = session.rows.head()
             fence = Fence(session.rows, self._top, self.name)
             session.vet = fence.vet
             yield Visit(session, fence, seq)

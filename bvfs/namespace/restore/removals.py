@@ -55,7 +55,7 @@ def _up_to_a_pause(run: list[_Deletion]) -> list[_Deletion]:
     for count, (later, deletion) in enumerate(pairwise(run), 1):
         earlier[later.process] -= 1
         stalled = deletion.process == later.process and earlier[deletion.process] >= _MANY
-        if later.time - deletion.time > (_STALL if stalled else _PAUSE):
+        if abs(later.time - deletion.time) > (_STALL if stalled else _PAUSE):
             return run[:count]
     return run
 
@@ -69,7 +69,7 @@ def _deletions(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
     later = None
     for entry in sorted(closed, key=lambda entry: -entry.until):
         if unlink := unlinking(rows, entry):
-            if later is not None and later - unlink.time > _STALL:
+            if later is not None and abs(later - unlink.time) > _STALL:
                 return
             later = unlink.time
             yield _Deletion(entry.until, later, unlink.process, entry.node in folders)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
-from bvfs.catalog import chunks, counters, replication, schema
+from bvfs.catalog import chunks, counters, replication, schema, setbacks
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import PackId
@@ -60,7 +60,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
     """
     listing, last = ownership.confirm()
     archive, standing, places = ownership.archive, ownership.standing, listing.places
-    if last and (last.seq > moment.seq or rows.change(last.seq).time != last.time):
+    if last and (last.seq > moment.seq or not _has_time(rows, last)):
         raise ownership.displace(CLONED)
     token = ownership.new_token(last)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(ownership, listing, last):
@@ -114,6 +114,12 @@ def is_whole(ownership: Ownership, listing: Listing, last: Head | None) -> bool:
     standing = ownership.standing
     numbers = range(last.base, max(listing.places[-1].number, standing.number) + 1)
     return all(listing.has_both(Place(standing.epoch, number)) for number in (OWNER, *numbers))
+
+
+def _has_time(rows: Rows, head: Head) -> bool:
+    return head.time == setbacks.time_of(rows, head.seq) or (
+        head.schema == 1 and head.time == setbacks.time_in_format_1(rows, head.seq)
+    )
 
 
 def _may_extend(ownership: Ownership, listing: Listing, last: Head | None) -> bool:

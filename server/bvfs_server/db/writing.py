@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from uuid import UUID
 
+from bvfs.catalog import readings
 from bvfs.catalog.database import Row
 from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
 from bvfs.catalog.transaction import Transaction
+from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
 from bvfs.model.records import Content, Entry, Node, Version
 from bvfs_server.db.pool import Pool
@@ -128,6 +130,7 @@ def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
     if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):
         session.query("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)
     if seq > tx.found.seq:
+        readings.note(tx, clock.read())
         add = "INSERT INTO outbox (first_seq, last_seq) VALUES (?, ?)"
         session.query(add, tx.found.seq + 1, seq)
         session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)

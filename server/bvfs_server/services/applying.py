@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from bvfs.catalog import forks
 from bvfs.model import limits
+from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
@@ -21,7 +22,6 @@ from bvfs.model.operations import (
     Twins,
     Unlink,
 )
-from bvfs.model.units import MINUTE
 from bvfs.namespace import paths, rules
 from bvfs.namespace.intents import Place
 from bvfs_server.db.writing import Write
@@ -31,7 +31,6 @@ from bvfs_server.services.access import Editable, Right, authorise
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
 
-_CLOCK_SLACK = MINUTE
 _KINDS = {
     *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),
     *(stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK),
@@ -82,7 +81,7 @@ class Gate:
         self._authorise(op)
         self._verify(op)
         now = time.time_ns()
-        if op.time > now + _CLOCK_SLACK:  # The journal's time never goes back.
+        if op.time > now + SLACK:  # Files get their times from it too.
             op = op._replace(time=now)
         if isinstance(op, Erase):
             _hold_for_devices(tx, op)

@@ -23,7 +23,7 @@ def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collect
     with _COLLECTING, keeping(server, caller.tenant) as keeper:
         now = time.time_ns()
         grace = retention.GRACE if asked.grace is None else min(asked.grace, LARGEST - now)
-        tally = collector.collect(keeper, now, grace, dry_run=asked.dry_run)
+        tally = collector.collect(keeper, grace, dry_run=asked.dry_run)
     with server.pool.session(caller.tenant) as session:
         tally.waiting_for = devices.holding_erased(session)
     return wire.Collected(asdict(tally))

@@ -4,7 +4,9 @@ import time
 from typing import NamedTuple
 from uuid import UUID
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.units import DAY, MINUTE
+from bvfs.namespace.ages import Ages
 from bvfs.sync import wire
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
@@ -67,18 +69,22 @@ def note_pull(session: Session, device: bytes, cursor: int, holds: int) -> None:
     session.query(sql, cursor, holds, now, device, now - MINUTE)
 
 
+def _absent_since(session: Session) -> int:
+    return Ages(Rows(session)).old_time(ABSENCE)
+
+
 def earliest_hold(session: Session) -> int:
     """No device can still name what was erased up to this seq."""
     sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
         WHERE revoked IS NULL AND seen > ?"""
-    return int(session.query(sql, time.time_ns() - ABSENCE)[0][0])
+    return int(session.query(sql, _absent_since(session))[0][0])
 
 
 def holding_erased(session: Session) -> tuple[str, ...]:
     """The names of the devices that may still name something that was erased."""
     sql = """SELECT DISTINCT name FROM device WHERE revoked IS NULL AND seen > ?
         AND holds < (SELECT max(seq) FROM erased) ORDER BY name"""
-    return tuple(name for (name,) in session.query(sql, time.time_ns() - ABSENCE))
+    return tuple(name for (name,) in session.query(sql, _absent_since(session)))
 
 
 def every(pool: Pool, caller: Caller) -> list[Listed]:

@@ -7,6 +7,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.content.pack import pack_key
 from bvfs.model.ids import time_of
 from bvfs.model.records import PackState
+from bvfs.namespace.ages import Ages
 from bvfs_server.services import files_uploads, lifecycle
 from bvfs_server.services.server import Server
 from bvfs_server.services.storage import STAGING, staging_key
@@ -15,6 +16,11 @@ from bvfs_server.services.storage import STAGING, staging_key
 def upload_lifetime(server: Server, tenant: UUID) -> int:
     ages = lifecycle.ages(server.pool, tenant)
     return ages.get(lifecycle.Rule.UPLOADS, server.settings.upload_lifetime)
+
+
+def old_time(server: Server, tenant: UUID, age: int) -> int:
+    with server.pool.session(tenant, steady=True) as session:
+        return max(Ages(Rows(session)).old_time(age), 0)
 
 
 def expire_uploads(server: Server, tenant: UUID, before: int) -> None:

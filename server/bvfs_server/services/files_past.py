@@ -11,11 +11,13 @@ from bvfs.model.operations import Erase
 from bvfs.model.records import Node, Version
 from bvfs.model.units import LARGEST
 from bvfs.namespace import app_data, history, paths, pruning, trash
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.chains import Chains
 from bvfs.namespace.erasure import Spared
 from bvfs.namespace.events import Event, Events
 from bvfs.namespace.restore import undelete, version
 from bvfs.namespace.scratch import Scratch, skip_nothing
+from bvfs.namespace.timeline import Timeline
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
 from bvfs_server.services import files
@@ -125,8 +127,9 @@ def list_trash(
             return (key < after and not after.startswith(key)) or is_hidden(path, node, seq)
 
         keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
+        dated = Timeline(rows).dated
         page = [
-            (key, Trashed(Item(paths.join(top, path), node), rows.change(seq).time))
+            (key, Trashed(Item(paths.join(top, path), node), dated(rows.change(seq)).time))
             for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
         ]
     return page_of(page, limit)
@@ -142,8 +145,9 @@ def _trash_key(path: bytes, node: Node) -> bytes:
 def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:
     """Erase the deleted files at or under a path. Writers do not wait for the planning."""
     now = time.time_ns()
-    policy = pruning.Policy(before=now - older_than if older_than else LARGEST, deleted_only=True)
     with reading(server, caller) as rows:
+        upto = Ages(rows).old_seq(older_than) if older_than else LARGEST
+        policy = pruning.Policy(upto=upto, deleted_only=True)
         top = _locate_ever(rows, caller, Right.ERASE, ref).path
         with pruning.planning(rows, top, policy) as plan:
             counts = [(len(loss.versions), loss.spared) for loss in plan.losses()]

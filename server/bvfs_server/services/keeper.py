@@ -1,6 +1,5 @@
 """A tenant as the `Keeper` that a vault's upkeep runs on."""
 
-import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -14,6 +13,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, parse
 from bvfs.model.ids import ChunkId
 from bvfs.model.records import EMPTY
+from bvfs.namespace.ages import Ages
 from bvfs.upkeep.keeper import Use
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
@@ -32,9 +32,12 @@ class TenantKeeper:
     def __init__(self, server: Server, tenant: UUID, session: Session, outbox: Path) -> None:
         self.server, self.tenant, self._session = server, tenant, session
         self.rows, self.packs = Rows(session), server.packs_of(tenant, outbox)
-        self.uploads_since = time.time_ns() - server.settings.upload_lifetime
         self._manifests = Manifests(partial(chunks.page, self.rows), CODING.digest)
         self._seen_upto = 0
+
+    @property
+    def uploads_since(self) -> int:
+        return Ages(self.rows).old_time(self.server.settings.upload_lifetime)
 
     def session(self) -> AbstractContextManager[Session]:
         """A transaction of its own, since the keeper's lasts as long as its lock."""

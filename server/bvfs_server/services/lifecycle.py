@@ -5,6 +5,7 @@ from uuid import UUID
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.units import SECOND
+from bvfs.namespace.ages import Ages
 from bvfs.namespace.pruning import Policy, planning
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import writing
@@ -48,9 +49,10 @@ def expire_past(keeper: TenantKeeper, now: int) -> None:
     caller, limits = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER), ages(pool, tenant)
     for rule, policy in _POLICIES.items():
         if rule in limits:
+            old = policy._replace(upto=Ages(keeper.rows).old_seq(limits[rule]))
             with (
                 pool.session(tenant, steady=True) as session,
-                planning(Rows(session), b"/", policy._replace(before=now - limits[rule])) as plan,
+                planning(Rows(session), b"/", old) as plan,
             ):
                 for operation in plan.operations(now):
                     with writing(pool, tenant) as tx:

@@ -8,7 +8,6 @@ from uuid import UUID
 
 from bvfs.model.units import DAY, HOUR, MINUTE
 from bvfs.upkeep import collector
-from bvfs.upkeep.tally import Tally
 from bvfs_server.services import backups, lifecycle, scrubbing, tiering
 from bvfs_server.services.keeper import TenantKeeper, keeping
 from bvfs_server.services.server import Server
@@ -24,13 +23,14 @@ def _kept(work: Callable[[TenantKeeper, int], object], server: Server, tenant: U
         work(keeper, time.time_ns())
 
 
-def _pack(keeper: TenantKeeper, now: int) -> None:
+def _pack(keeper: TenantKeeper, _now: int) -> None:
+    tally = collector.begin(keeper, keeper.server.settings.grace)
     for large in True, False:
-        collector.repack(keeper, Tally(now, keeper.server.settings.grace), large=large)
+        collector.repack(keeper, tally, large=large)
 
 
-def _collect(keeper: TenantKeeper, now: int) -> None:
-    collector.collect(keeper, now, keeper.server.settings.grace)
+def _collect(keeper: TenantKeeper, _now: int) -> None:
+    collector.collect(keeper, keeper.server.settings.grace)
 
 
 BACKUP = "backup"

@@ -1,5 +1,4 @@
 import errno
-import time
 
 import pytest
 
@@ -14,6 +13,7 @@ from bvfs_server.services.access import Ref
 from bvfs_server.services.callers import Role
 from bvfs_server.services.files_intake import Intake
 from bvfs_server.services.keeper import TenantKeeper, keeping
+from tests.clocks import later
 from tests.server.clients import Device, content_of, new_file, read
 from tests.servers import http_client
 
@@ -86,15 +86,15 @@ def test_kept(device, tenant, monkeypatch, use):
 
     monkeypatch.setattr(TenantKeeper, "commit_unused", late)
     with keeping(tenant.server, tenant.id) as keeper:
-        collector.collect(keeper, time.time_ns(), 0)
+        collector.collect(keeper, 0)
     device.apply(new_file(b"c", OLD))
     assert read(tenant, b"/c") == OLD
 
 
 def test_kept_a_chunk_that_was_needed_between_two_runs_waits_anew(device, tenant):
-    def collect_at(later):
-        with keeping(tenant.server, tenant.id) as keeper:
-            return collector.collect(keeper, time.time_ns() + later, DAY)
+    def collect_at(passed):
+        with later(passed), keeping(tenant.server, tenant.id) as keeper:
+            return collector.collect(keeper, DAY)
 
     prune_old(device)
     collect_at(0)

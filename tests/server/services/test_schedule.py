@@ -19,6 +19,7 @@ from bvfs_server.services import lifecycle, schedule, storage
 from bvfs_server.services.keeper import keeping
 from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.running import WORKERS
+from tests.clocks import later
 from tests.mounts import eventually
 from tests.server.clients import content_of
 from tests.servers import administer, new_tenant
@@ -56,8 +57,8 @@ def test_each_lifecycle_rule_erases_only_its_own(device, server, tenant):
     )
 
     def left_after(days):
-        with keeping(server, tenant.id) as keeper:
-            lifecycle.expire_past(keeper, time.time_ns() + days * DAY)
+        with later(days * DAY), keeping(server, tenant.id) as keeper:
+            lifecycle.expire_past(keeper, time.time_ns())
         with tenant.session() as session:
             rows = Rows(session)
             versions = [each.number for each in rows.versions(edited.node) if each.content]

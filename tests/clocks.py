@@ -1,0 +1,77 @@
+"""Clocks for this process that a test moves: time that passes, jumps, and reboots."""
+
+import time
+from contextlib import contextmanager
+
+import pytest
+
+from bvfs.catalog.sqlite import Catalog, create_catalog
+from bvfs.model import clock
+from bvfs.model.clock import Reading
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import SetAttrs
+from bvfs.model.units import SECOND
+from bvfs.namespace import rules
+
+
+@contextmanager
+def later(passed):
+    """Inside, ages are as they will be once so much time has really passed."""
+    read = clock.read
+
+    def shifted():
+        now = read()
+        return now._replace(time=now.time + passed, uptime=now.uptime + passed)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(clock, "read", shifted)
+        yield
+
+
+def follow(tree, monkeypatch):
+    """Let time pass as a `Tree`'s own clock says."""
+    monkeypatch.setattr(clock, "read", lambda: Reading(tree.time, "boot", tree.time, False))
+
+
+class Machine:
+    """Its clocks stand still between calls. `true` is the real time."""
+
+    def __init__(self, monkeypatch, true, synced=False):
+        self.true, self.error, self.synced = true, 0, synced
+        self._boots, self._booted = 0, true
+        monkeypatch.setattr(time, "time_ns", self.shown)
+        monkeypatch.setattr(clock, "read", self._read)
+
+    def shown(self):
+        return self.true + self.error
+
+    def _read(self):
+        is_synced = self.synced and not self.error
+        return Reading(self.shown(), str(self._boots), self.true - self._booted, is_synced)
+
+    def switch_off(self, passed):
+        self.true += passed
+        self._boots, self._booted = self._boots + 1, self.true
+
+
+class Diary(Machine):
+    """A catalog on such a machine."""
+
+    def __init__(self, folder, monkeypatch):
+        super().__init__(monkeypatch, 1_700_000_000 * SECOND)
+        create_catalog(folder / "diary.db")
+        self.catalog = Catalog(folder / "diary.db", b"device")
+        self.rows = self.catalog.tx
+        self.apply([rules.make_root(self.true, 0, 0)])
+
+    def apply(self, operations):
+        for operation in operations:
+            self.catalog.run(rules.apply, operation, "tester")
+        self.catalog.commit()
+        return self.rows.head()
+
+    def touch(self):
+        return self.apply([SetAttrs(self.shown(), ROOT)])
+
+    def close(self):
+        self.catalog.close()
