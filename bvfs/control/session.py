@@ -17,7 +17,6 @@ from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
-from bvfs.control.barrier import pass_closes
 from bvfs.control.client import Client, connect
 from bvfs.control.relay import RelayedStore
 from bvfs.control.watchers import Watchers
@@ -122,7 +121,6 @@ class Session:
         """Commit every file that was closed, or every file. Returns a seq that `rows` has."""
         if not self._connected() and not spools.spooled_nodes(self.rows):
             return self.rows.head()
-        pass_closes(self.holder(), mappings=open_files)
         return int(self.call("settle", open_files))
 
     def writers(self) -> set[NodeId]:
