@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.operations import Erase
-from bvfs.model.records import Node, Version
+from bvfs.model.records import Content, Node, Version
 from bvfs.model.units import LARGEST
-from bvfs.namespace import app_data, history, paths, pruning, trash
+from bvfs.namespace import app_data, groups, history, paths, pruning, trash
 from bvfs.namespace.ages import Ages
 from bvfs.namespace.chains import Chains
 from bvfs.namespace.erasure import Spared
 from bvfs.namespace.events import Event, Events
 from bvfs.namespace.restore import undelete, version
+from bvfs.namespace.restore.plan import Plan
 from bvfs.namespace.scratch import Scratch, skip_nothing
 from bvfs.namespace.timeline import Timeline
 from bvfs_server.db.writing import head_of, writing
@@ -81,16 +82,29 @@ def restore(
     server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
 ) -> Item:
     """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
-    with writing(server.pool, caller.tenant) as tx:
-        place, now = locate(tx, caller, Right.PAST, ref), time.time_ns()
+    headers: dict[Content, bytes] = {}
+
+    def plan(rows: Rows, stream: groups.Stream) -> tuple[bytes, Plan]:
+        place, now = locate(rows, caller, Right.PAST, ref), time.time_ns()
         expect.check(place)
         if number is None:
-            plan, _ = undelete.plan(tx, place.path, Scratch(tx).skip_below(place.path), now)
-        else:
-            plan = version.plan(tx, place.path, history.numbered(tx, place.path, number), now)
-        require_few(len(plan.changes))
-        apply(tx, caller, plan.operations)
-        return item_at(tx, place.path)
+            skip = Scratch(rows).skip_below(path := place.path)
+            return path, undelete.plan(rows, path, skip, now, stream)[0]
+        found = history.numbered(rows, place.path, number)
+        return place.path, version.plan(rows, place.path, found, now, stream)
+
+    def fetch(start: Content) -> list[bytes]:
+        headers[start] = b"".join(server.reader_of(caller.tenant, rows).stream(start))
+        return [headers[start]]
+
+    # The store is never used under the lock, so a first plan reads the headers of databases.
+    with reading(server, caller) as rows:
+        plan(rows, fetch)
+    with writing(server.pool, caller.tenant) as tx:
+        path, planned = plan(tx, lambda start: [headers.get(start, groups.HEADER)])
+        require_few(len(planned.changes))
+        apply(tx, caller, planned.operations)
+        return item_at(tx, path)
 
 
 def delete_version(server: Server, caller: Caller, ref: Ref, number: int) -> None:

@@ -139,6 +139,15 @@ def test_versions_and_etags_follow_the_name_through_an_editors_save(rest):
     assert (rest.read("notes"), rest.read("notes", version=2)) == (b"first", b"second")
 
 
+@pytest.mark.parametrize(("start", "left"), [(b"SQLite format 3\0", []), (b"tar", ["a-wal"])])
+def test_only_a_database_takes_its_log_back_with_it(rest, start, left):
+    for filling in b"1", b"2":
+        rest.put("a", start.ljust(512, filling))
+    rest.put("a-wal", b"later")
+    ok(rest.ask("POST", "restore", "a", version=1))
+    assert rest.names() == ["a", *left]
+
+
 def test_deleting_a_version_spares_the_present_and_snapshots(rest, device):
     rest.put("f", b"1")
     device.apply(TakeSnapshot(time.time_ns(), "kept"))
