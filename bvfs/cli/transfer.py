@@ -24,6 +24,7 @@ from bvfs.control.get import Get, survey
 from bvfs.control.places import Place, locate, real_path
 from bvfs.control.put import Put
 from bvfs.control.session import Session, open_session
+from bvfs.control.sources import capture
 from bvfs.control.transfer import Report
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.labels import checked_app_data
@@ -104,10 +105,13 @@ def get(
     with open_session(place.folder) as session, one_seq(session) as seq:
         rows = session.rows
         path = operands.source_path(rows, place, source)
-        if target == STREAM or _is_stream(target):
-            node = paths.require(rows, paths.canonical(rows, path, seq, follow=True), seq)
-            return _stream(session.reader, node, source, target, dry_run)
+        if streams := target == STREAM or _is_stream(target):
+            path = paths.canonical(rows, path, seq, follow=True)
+        if not dry_run:
+            seq = capture(session, [path], seq)
         node = paths.require(rows, path, seq)
+        if streams:
+            return _stream(session.reader, node, source, target, dry_run)
         local = _local_landing(node, operands.name_of(source) if path != b"/" else None, target)
         report = survey(session.reader, node, seq, local)
         if not dry_run:

@@ -63,6 +63,9 @@ def test_cp_and_get_hold_mapped_pages_and_leave_other_open_files_alone(mount, fo
         assert b"for cp" not in stored(mount, "file")
         bvfs_here("cp", top, mount.path / "copy")
         assert (mount.path / "copy/link").read_bytes() == expected
+        expected = mapper.write("for get")
+        bvfs_here("get", mount.path / "file", folder / "got")
+        assert (folder / "got").read_bytes() == expected
 
 
 def test_a_mapped_file_that_was_deleted_holds_up_nothing(mount):
