@@ -12,6 +12,7 @@ from bvfs.cli import operands
 from bvfs.cli.options import PATH, dry_run_option, habit_option, json_option, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.control.consistency import one_commit
 from bvfs.control.places import Place
 from bvfs.control.session import open_session
 from bvfs.control.sources import capture
@@ -69,18 +70,21 @@ def cp(
     *_, place = places = operands.locate_all((*sources, target), vault)
     done, lost = [], []
     with open_session(place.folder) as session, progress_bar("Copying", " changes") as progress:
-        rows, seq = session.rows, session.settle()
-        routes = list(_routes(rows, places, sources, target))
+        rows = session.rows
+        with one_commit(session) as seq:
+            routes = list(_routes(rows, places, sources, target))
         if not dry_run:
-            seq = capture(session, [source for source, _ in routes], seq)
+            capture(session, [source for source, _ in routes], seq)
         for source, landing in routes:
-            if paths.require(rows, source).is_file:
-                landing = operands.through_link(rows, landing)
-            plan = plan_copy(rows, seq, source, landing, this_user(), time.time_ns())
+            with rows.steady():
+                seq = rows.head()
+                if paths.require(rows, source).is_file:
+                    landing = operands.through_link(rows, landing)
+                plan = plan_copy(rows, seq, source, landing, this_user(), time.time_ns())
+                lost += _lost_paths(rows, place, seq, plan)
             done.append({"from": place.outside(source), "to": place.outside(landing)})
-            lost += _lost_paths(rows, place, seq, plan)
             if not dry_run:
-                seq = session.carry_out(plan, progress)
+                session.carry_out(plan, progress)
     _tell("copy", done, lost, dry_run, as_json)
 
 
@@ -98,13 +102,16 @@ def mv(
     *_, place = places = operands.locate_all((*sources, target), vault)
     done, lost = [], []
     with open_session(place.folder) as session:
-        rows, seq = session.rows, session.settle()
-        for source, landing in list(_routes(rows, places, sources, target)):
-            rename = plan_move(rows, seq, source, landing, time.time_ns())
+        rows = session.rows
+        with one_commit(session):
+            routes = list(_routes(rows, places, sources, target))
+        for source, landing in routes:
+            with rows.steady():
+                rename = plan_move(rows, rows.head(), source, landing, time.time_ns())
             done.append({"from": place.outside(source), "to": place.outside(landing)})
             lost += [place.outside(landing)] if rename.other else []
             if not dry_run:
-                seq = session.carry_out([rename])
+                session.carry_out([rename])
     _tell("move", done, lost, dry_run, as_json)
 
 
@@ -129,13 +136,14 @@ def rm(
     targets = tuple(map(_entry, targets))
     places = operands.locate_all(targets, vault)
     with open_session(places[0].folder) as session, progress_bar("Removing", " changes") as bar:
-        rows, seq, now = session.rows, session.settle(), time.time_ns()
-        tops = [
-            operands.source_path(rows, place, typed)
-            for typed, place in zip(targets, places, strict=True)
-            if not force or paths.find(rows, paths.canonical(rows, place.path))
-        ]
-        unlinks = [each for top in tops for each in plan_removal(rows, seq, top, now, os.getpid())]
+        with one_commit(session) as seq:
+            rows, now, process = session.rows, time.time_ns(), os.getpid()
+            tops = [
+                operands.source_path(rows, place, typed)
+                for typed, place in zip(targets, places, strict=True)
+                if not force or paths.find(rows, paths.canonical(rows, place.path))
+            ]
+            unlinks = [each for top in tops for each in plan_removal(rows, seq, top, now, process)]
         plan = list(dict.fromkeys(unlinks))  # One path may lie inside another.
         if not dry_run:
             session.carry_out(plan, bar)

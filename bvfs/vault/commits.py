@@ -60,12 +60,12 @@ class Commits:
         ledger = self._ledger
         with ledger.background(SAVING):
             await self._saves.seal_closed()
-        now = time.time_ns()
+        now = time.monotonic_ns()
         with ledger.background("Saving open files"):
             if any(now - spool.began > SEAL_OPEN_FILES_AFTER for spool in self._spools.named()):
                 await self._spools.seal_all(timed=True)
         with ledger.background("Syncing open files"):
-            await self._persist_paused(now)
+            await self._persist_paused(time.time_ns())
         with ledger.background("Committing"):
             await self._intake.retire(everything=False)
             await self.commit()

@@ -1,6 +1,7 @@
 """A file's unsealed state: written ranges and a size, over its last version."""
 
 from collections.abc import Iterator
+from time import monotonic_ns
 
 from trio.lowlevel import ParkingLot
 
@@ -37,7 +38,7 @@ class Spool:
 
     def __init__(self, node: NodeId, base: Content, author: str, time: int, space: Space) -> None:
         self.node, self.base, self.author = node, base, author
-        self.began = self.time = time
+        self.time, self.began = time, monotonic_ns()
         self.size = self.kept = base.size  # The base shows through below `kept`.
         self.extents = Extents(space)
 

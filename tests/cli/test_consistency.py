@@ -48,6 +48,8 @@ COMMANDS = {
     "trash purge d": lambda answer: answer["files"] == 0,
     "restore d --at now --dry-run": lambda answer: answer,
     "merge fork --dry-run": lambda answer: not answer["conflicts"],
+    "cp d copy --dry-run": lambda answer: answer,
+    "rm d --dry-run": lambda answer: answer["removed"] == 4,
     "find d --type file": lambda answer: len(answer) == 3,
 }
 

@@ -129,9 +129,9 @@ class Rounds:
 
     def _ripe(self) -> int:
         """The seq before the first new file that should not yet be seen, since it is empty."""
-        seq, now = self._rows.head(), time.time_ns()
+        seq, now = self._rows.head(), time.monotonic_ns()
         for spool in self._vault.spools.named():
-            if not self._rows.node(spool.node).version and abs(now - spool.began) < _FIRST_SAVE:
+            if not self._rows.node(spool.node).version and now - spool.began < _FIRST_SAVE:
                 seq = min([seq, *(entry.since - 1 for entry in self._rows.entries_of(spool.node))])
         return seq
 
