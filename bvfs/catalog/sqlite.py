@@ -33,8 +33,8 @@ class CatalogDamaged(BvfsError):
     def __init__(self, path: Path, why: str) -> None:
         vault = shown(shlex.quote(str(path.parent)))
         next_step = (
-            f"Unmount the vault. Then `bvfs recover --vault {vault} --take-over` brings back its "
-            f"last backup, or `bvfs rebuild --vault {vault} --despite-damage` keeps it as it is"
+            f"Unmount the vault. Then `bvfs recover --vault {vault} --take-over` brings the "
+            "catalog back from the store or the server"
         )
         cause = f"The catalog {shown(str(path))} is damaged, and cannot be used: {why}"
         super().__init__(errno.EIO, cause, next_step)
@@ -57,7 +57,8 @@ def explaining(path: Path) -> Iterator[None]:
         full = getattr(error, "extendedresult", None) == apsw.SQLITE_IOERR_SHMSIZE
         if full or isinstance(error, apsw.FullError):
             raise DiskFull from error
-        if why := _damage(error):
+        missing = isinstance(error, apsw.CantOpenError) and not path.exists()
+        if why := "its file is missing" if missing else _damage(error):
             raise CatalogDamaged(path, why) from error
         cause = f"The catalog {shown(str(path))} cannot be used: {error}"
         raise BvfsError(errno.EIO, cause, "Check the disk that holds the vault") from error

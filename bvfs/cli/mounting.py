@@ -20,7 +20,7 @@ from bvfs.model.units import parse_size
 from bvfs.mount import launch, points, unit
 from bvfs.mount.request import MountRequest, parse_options
 from bvfs.sync.tokens import server_url
-from bvfs.vault import keys, settings, stand_in
+from bvfs.vault import keys, losses, settings, stand_in
 from bvfs.vault.folder import NotWritable, VaultFolder
 
 
@@ -130,6 +130,8 @@ def mount(
         announce(launch.in_background(serve))
         if when is None:
             _tell_refusal(folder)
+            if loss := losses.unsettled(folder):
+                remark(str(loss))
 
 
 def _tell_refusal(folder: VaultFolder) -> None:

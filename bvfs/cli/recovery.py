@@ -23,19 +23,37 @@ _vault_option = click.option(
 
 
 @click.command()
-@click.option("--store", required=True, metavar="URL", help="The store that holds the vault.")
+@click.option(
+    "--store", metavar="URL", help="The store that holds the vault. A vault knows its own."
+)
 @_vault_option
 @click.option("--take-over", is_flag=True, help="Become its writer. The original turns read-only.")
 @json_option
-def recover(store: str, vault: Path, take_over: bool, as_json: bool) -> None:
+def recover(store: str | None, vault: Path, take_over: bool, as_json: bool) -> None:
     """Rebuild a vault from its store alone, fetching only the catalog.
 
     It is read-only, and safe beside the original, unless it takes over. Run this again on the same
-    folder to bring it up to date, or to take over later.
+    folder to bring it up to date, or to take over later. A vault whose catalog is lost or damaged
+    is recovered in its own folder.
     """
-    reserve(folder := VaultFolder(vault))
+    if not (folder := VaultFolder(vault)).is_vault() and store is None:
+        raise click.UsageError(f"Give --store, since {folder} is not a vault.")
+    reserve(folder)
+    url = store or folder.settings().store or folder.store.as_uri()
     with progress_bar("Fetching the catalog", " segments") as progress:
-        found = recovery.recover(folder, normal_url(store), take_over=take_over, progress=progress)
+        if store is None and is_server(url):
+            from bvfs.vault.replica.joining import rejoin
+
+            found, take_over = rejoin(folder, progress), True  # Every replica may write.
+        else:
+            found = recovery.recover(
+                folder, normal_url(url), take_over=take_over, progress=progress
+            )
+    if found.replaced:
+        remark(
+            f"Work that was never sent is missing. What is left of it is in {shown(found.replaced)}"
+            ", with the old catalog. Delete that folder once you have looked your files over."
+        )
     for cause in found.damage:
         remark(f"{cause}. Later work may be lost: this is the latest whole moment.")
     for cause in found.bypassed:

@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import scans
+from bvfs.catalog.sqlite import CatalogDamaged
 from bvfs.cli.options import json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
@@ -22,6 +23,7 @@ from bvfs.upkeep.backup.archive import Archive
 from bvfs.upkeep.backup.reading import MEND, backup_faults
 from bvfs.upkeep.check import Problem
 from bvfs.upkeep.check import check as find_problems
+from bvfs.vault import losses
 from bvfs.vault.standing import last_backup
 
 
@@ -44,12 +46,16 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
     """Verify a vault, and name each damaged file."""
     place = locate_vault(path, vault)
     with open_session(place.folder) as session:
-        found = _problems(session, place, data)
+        faults = session.rows.corruption()  # No query of such a file can be trusted.
+        found = [Problem(f"The catalog's file is damaged: {shown(fault)}") for fault in faults]
+        found = found or _problems(session, place, data)
     problems = [each._replace(path=each.path and place.outside(each.path)) for each in found]
     if as_json:
         print_json({"ok": not problems, "problems": [each._asdict() for each in problems]})
     else:
         click.echo("\n".join(map(_line, problems)) or "No problems found")
+    if faults:
+        raise CatalogDamaged(place.folder.catalog, counted(len(faults), "problem"))
     if problems:
         files = counted(len({each.path for each in problems} - {None}), "file")
         cause = f"The vault {place.folder} is damaged: {counted(len(problems), 'problem')}, {files}"
@@ -60,9 +66,7 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
 
 
 def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
-    if faults := session.rows.corruption():  # No query of such a file can be trusted.
-        return [Problem(f"The catalog's file is damaged: {shown(fault)}") for fault in faults]
-    problems = []
+    problems = [Problem(str(loss))] if (loss := losses.unsettled(place.folder)) else []
     try:
         session.settle()
     except BvfsError as error:  # A vault that cannot commit needs checking most of all.

@@ -49,8 +49,10 @@ class Session:
         self._client: Client | None = None
         self._reported: set[PackId] = set()
         self.vet: Callable[[list[Operation]], None] = lambda _plan: None  # It raises to refuse.
-        if self.rows.outdated:
+        if self.rows.outdated or self.rows.has_lost_commits:
+            self.rows.close()  # Opening the vault may write its catalog afresh.
             self.holder()
+            self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
 
     @cached_property
     def packs(self) -> Packs:

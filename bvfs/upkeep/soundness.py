@@ -4,7 +4,7 @@ A wrong bit in a manifest, or in a chunk's row, makes a sound chunk look unneede
 version that names a chunk which nobody knows, and that can be seen.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 
@@ -27,10 +27,12 @@ _JOURNALED = {
 }
 
 
-def row_faults(rows: Rows) -> Iterator[str]:
+def row_faults(rows: Rows, *, is_replica: bool) -> Iterator[str]:
     """Rows that contradict each other or the journal. This stands in for checksums of pages."""
-    for cause, node in invariants.contradictions(rows):
+    for cause, node in invariants.contradictions(rows, with_chunks=not is_replica):
         yield cause if node is None else f"Node {node.hex()}: {cause}"
+    if is_replica:  # A guest's journal does not hold the operations that made its rows.
+        return
     for after in range(0, rows.head(), _SEQS):
         for what, sql in _JOURNALED.items():
             for seq, value, operation in rows.query(sql, after, after + _SEQS):
@@ -38,15 +40,11 @@ def row_faults(rows: Rows) -> Iterator[str]:
                     yield f"Change @{seq} disagrees with the row of {what}"
 
 
-def content_faults(
-    rows: Rows, coding: Coding, check_in: Callable[[], None] = lambda: None
-) -> Iterator[str]:
-    """What versions name and the catalog lacks. No collection may run meanwhile."""
+def content_faults(rows: Rows, coding: Coding) -> Iterator[str]:
+    """What versions name and the catalog lacks. `rows` must show one commit throughout."""
     manifests = Manifests(partial(chunks.page, rows), coding.digest)
     with closing(DiskSet()) as needed, closing(DiskSet()) as walked:
-        for count, version in enumerate(scans.versions(rows)):
-            if count % _SEQS == 0:
-                check_in()
+        for version in scans.versions(rows):
             try:
                 pages = [parse(version.content.manifest)] if version.content else []
                 while pages:

@@ -23,6 +23,7 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import PATIENCE_SECONDS, Link, Transfer
 from bvfs.vault.settings import NO_EPOCH
+from bvfs.vault.soundness import Soundness
 from bvfs.vault.space import Backed, shares_disk
 from bvfs.vault.standing import OnlyACopy, ownership_of, save_standing
 
@@ -42,7 +43,9 @@ class Backup:
         packs: Packs,
         link: Link,
         nursery: trio.Nursery,
+        soundness: Soundness,
     ) -> None:
+        self._soundness = soundness
         self._folder, self._ledger, self._commits = folder, ledger, commits
         self._link, self._nursery = link, nursery
         self.ownership = ownership_of(folder, Archive(packs.store, packs.coding), self._save)
@@ -158,7 +161,9 @@ class Backup:
                 await self._commits.store_packs()
             rows = Rows(_OnTheLoop(committed.database))
             with self._ledger.space.borrowing() if self._ledger.space.backed else nullcontext():
-                done = await self._in_thread(partial(back_up, self.ownership, rows, moment))
+                done = await self._in_thread(
+                    partial(back_up, self.ownership, rows, moment, self._soundness.verify)
+                )
         if done:
             self._ledger.faults.pop(_WORK, None)
         else:

@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 
 import trio
 
@@ -23,6 +24,7 @@ from bvfs.namespace import paths
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
+from bvfs.vault.soundness import Soundness
 from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.spools import Spools
 
@@ -35,15 +37,19 @@ Invalidate = Callable[[set[tuple[NodeId, bytes]], set[NodeId]], Awaitable[None]]
 
 
 class Batches:
-    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves, roots: Roots) -> None:
-        self._roots = roots
+    def __init__(
+        self, ledger: Ledger, spools: Spools, saves: Saves, roots: Roots, soundness: Soundness
+    ) -> None:
+        self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self.invalidate: Invalidate | None = None
         self.erase: Callable[[Erase | Purge, str], Awaitable[None]] = self._erase
 
     async def apply(self, operations: list[Operation], author: str) -> None:
         """Apply them in order, up to the first that is refused."""
-        async with self._roots.holding(operations):
+        erases = any(isinstance(operation, Erase | Purge) for operation in operations)
+        guard = self._soundness.erasing() if erases else nullcontext()
+        async with self._roots.holding(operations), guard:
             await self._apply_all(operations, author)
 
     async def _apply_all(self, operations: list[Operation], author: str) -> None:

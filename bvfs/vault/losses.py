@@ -37,22 +37,39 @@ def unsettled(folder: VaultFolder) -> WorkLost | None:
     return WorkLost(folder) if _place(folder).exists() else None
 
 
-def set_aside(folder: VaultFolder, *, rewritten: Collection[Path]) -> None:
-    """Keep the catalog's files, the outbox and the spools as they are, durably.
+def keep_remains(folder: VaultFolder, open_packs: Collection[Path]) -> None:
+    """For a vault that goes on without its last commits. What it may write over is copied."""
+    copied = {*open_packs, *folder.spools.iterdir(), Path(f"{folder.catalog}-wal")}
+    _set_aside(folder, _place(folder), copied | {*folder.outbox.iterdir()}, copied)
 
-    Files that are `rewritten` in place from here on are copied. The others take no more room.
-    """
-    kept = _place(folder) / time.strftime("%Y-%m-%dT%H-%M-%SZ", time.gmtime())
-    kept.mkdir(0o700, parents=True, exist_ok=True)
-    files = [*folder.outbox.iterdir(), *folder.spools.iterdir()]
-    if not rewritten:
-        files.append(folder.catalog)
-    for path in *files, Path(f"{folder.catalog}-wal"):
+
+def replace_catalog(folder: VaultFolder, new: Path) -> Path:
+    """Returns where the old one is kept, with the work that only this folder had."""
+    files = {folder.catalog, Path(f"{folder.catalog}-wal")}
+    files.update(folder.outbox.iterdir(), folder.spools.iterdir())
+    kept = _set_aside(folder, folder.path / "replaced", files, ())
+    forget_later_work(folder)
+    remove_catalog(folder.catalog)
+    sync_folder(folder.path)  # The old WAL must never meet the new file.
+    new.rename(folder.catalog)
+    sync_folder(folder.path)
+    return kept
+
+
+def _set_aside(
+    folder: VaultFolder, place: Path, files: set[Path], copied: Collection[Path]
+) -> Path:
+    """Durably. Files that are not copied are linked, and take no more room."""
+    kept = place / time.strftime("%Y-%m-%dT%H-%M-%SZ", time.gmtime())
+    place.mkdir(0o700, exist_ok=True)
+    kept.mkdir(0o700, exist_ok=True)
+    for path in files:
         target = kept / "-".join(path.relative_to(folder.path).parts)
         if path.exists() and not target.exists():
-            _keep(path, target, copy=path in rewritten)
-    for each in kept, kept.parent, folder.path:
+            _keep(path, target, copy=path in copied)
+    for each in kept, place, folder.path:
         sync_folder(each)
+    return kept
 
 
 def _keep(path: Path, target: Path, *, copy: bool) -> None:

@@ -6,21 +6,21 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from bvfs.catalog.sqlite import Catalog, filling_catalog, remove_catalog
+from bvfs.catalog.sqlite import filling_catalog, remove_catalog
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
-from bvfs.stores.disk import sync_folder
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup.archive import Archive, BadObject, Owner
 from bvfs.upkeep.backup.ownership import moved_to, next_epoch, take_epoch
 from bvfs.upkeep.backup.reading import MEND, fetch
 from bvfs.upkeep.rebuilding import Rebuilt, rebuild_locations
-from bvfs.vault import settings
+from bvfs.vault import losses, settings
 from bvfs.vault.creation import mark_unfinished, publish, require_empty
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import NO_EPOCH, Settings
+from bvfs.vault.soundness import needs_recovery, open_catalog
 from bvfs.vault.standing import archive_of, write_first_checkpoint
 from bvfs.vault.storage import as_setting, coding_of, store_of
 
@@ -31,19 +31,21 @@ class Recovered(NamedTuple):
     damage: list[str]  # If there is any, the store had later work that cannot be read.
     moved_to: str | None  # Where the vault went on after it left this store.
     bypassed: list[str]  # Damage that spares made up for.
+    replaced: str | None = None  # The folder that keeps a damaged catalog, and its unsent work.
 
 
 def recover(
     folder: VaultFolder, url: str, *, take_over: bool, progress: Progress = SILENT
 ) -> Recovered:
-    """The folder is new, or an earlier read-only copy. A failure leaves no half vault."""
+    """The folder is new, a read-only copy, or a damaged vault. A failure leaves no half vault."""
     keyless = Archive(open_store(url), coding_of(settings.fresh()))
     chosen = _stored_settings(keyless, url)._replace(store=as_setting(folder, url), epoch=NO_EPOCH)
     archive = archive_of(folder, chosen)
     folder.make()
     with folder.held(patience=5):
+        is_damaged = folder.is_vault() and folder.settings().epoch != NO_EPOCH
         if folder.is_vault():
-            chosen = _require_copy_of(folder, chosen)
+            chosen = _require_replaceable(folder, chosen)
         else:
             require_empty(folder, but=[folder.store.name] if chosen.store is None else [])
         mark_unfinished(folder)
@@ -59,14 +61,20 @@ def recover(
         assert fetched.head
         bypassed = list((keyless.bypassed | archive.bypassed).values())
         chosen = chosen.with_config(fetched.head.config)
-        folder.settings_file.unlink(missing_ok=True)
-        sync_folder(folder.path)
-        remove_catalog(folder.catalog)
-        scratch.rename(folder.catalog)
+        replaced = None
+        if is_damaged:
+            replaced = str(losses.replace_catalog(folder, scratch))
+        else:
+            folder.settings_file.unlink(missing_ok=True)
+            losses.forget_later_work(folder)
+            remove_catalog(folder.catalog)
+            scratch.rename(folder.catalog)
         publish(folder, chosen)
         if take_over:
             write_first_checkpoint(folder, archive)
-    return Recovered(fetched.head.seq, fetched.head.time, fetched.damage, went_to, bypassed)
+    return Recovered(
+        fetched.head.seq, fetched.head.time, fetched.damage, went_to, bypassed, replaced
+    )
 
 
 def _stored_settings(archive: Archive, url: str) -> Settings:
@@ -80,12 +88,15 @@ def _stored_settings(archive: Archive, url: str) -> Settings:
         raise BvfsError(errno.EIO, cause, MEND) from None
 
 
-def _require_copy_of(folder: VaultFolder, stored: Settings) -> Settings:
-    """Only a copy can have no work of its own. It keeps its device and its cache's size."""
+def _require_replaceable(folder: VaultFolder, stored: Settings) -> Settings:
+    """A copy has no work of its own. The vault keeps its device and its cache's size."""
     present = folder.settings()
-    if present.epoch != NO_EPOCH or present.id != stored.id:
+    was_cut_short = folder.unfinished_settings.exists()
+    if present.id != stored.id or not (
+        present.epoch == NO_EPOCH or was_cut_short or needs_recovery(folder)
+    ):
         raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")
-    return present._replace(store=stored.store)
+    return present._replace(store=stored.store, epoch=NO_EPOCH)
 
 
 def rebuild(folder: VaultFolder, progress: Progress = SILENT) -> Rebuilt:
@@ -94,7 +105,7 @@ def rebuild(folder: VaultFolder, progress: Progress = SILENT) -> Rebuilt:
     store, coding = store_of(folder, chosen), coding_of(chosen)
     with (
         folder.held(patience=5),
-        closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog,
+        closing(open_catalog(folder)) as catalog,
     ):
 
         def commit(step: Callable[[Transaction], int]) -> int:

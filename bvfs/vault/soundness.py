@@ -1,26 +1,26 @@
 """Verifying a vault's catalog: when it is opened, and before anything is erased by it."""
 
 import logging
+import math
 import shutil
-from collections.abc import Callable
-from contextlib import closing, suppress
-from itertools import chain
-from pathlib import Path
+from collections.abc import AsyncIterator, Generator
+from contextlib import asynccontextmanager, closing, suppress
 
 import trio
 
-from bvfs.catalog import chunks
+from bvfs.catalog import chunks, spools
 from bvfs.catalog.sqlite import Catalog, CatalogDamaged, CatalogReader, explaining, rewrite_catalog
 from bvfs.content.coding import Coding
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
 from bvfs.model.text import shown
 from bvfs.upkeep import soundness
-from bvfs.vault import losses
+from bvfs.vault import losses, spool_row
 from bvfs.vault.folder import VaultFolder
 
 log = logging.getLogger(__name__)
 _COPIES = 3  # To get its checksums, a catalog passes through a temporary file and the WAL.
+_PAUSE_SECONDS = 2
 
 
 class Soundness:
@@ -29,6 +29,7 @@ class Soundness:
     def __init__(self, folder: VaultFolder, catalog: Catalog) -> None:
         self._folder, self._catalog = folder, catalog
         self.damage: CatalogDamaged | None = None
+        self._erasing_until, self._pause = -math.inf, 0.0
 
     def verify(self) -> None:
         """Raise unless the whole catalog is sound. It blocks, and is safe in any thread."""
@@ -41,27 +42,60 @@ class Soundness:
             self.damage = error
             raise
 
-    async def require(self) -> None:
+    async def require_for_collecting(self) -> None:
+        """What lost commits stored looks like garbage, so their loss must be seen to first."""
+        if loss := losses.unsettled(self._folder):
+            raise loss
         await trio.to_thread.run_sync(self.verify)
+
+    @asynccontextmanager
+    async def erasing(self) -> AsyncIterator[None]:
+        """Verify first. Batches that follow each other closely share that, as a prune's do."""
+        if self.damage or (began := trio.current_time()) > self._erasing_until:
+            await trio.to_thread.run_sync(self.verify)
+            self._pause = max(_PAUSE_SECONDS, 10 * (trio.current_time() - began))
+        yield
+        self._erasing_until = trio.current_time() + self._pause
 
 
 def verify(folder: VaultFolder, *, thorough: bool = False) -> None:
     """Pages with checksums need only be read. Without, the rows must bear each other out."""
     with explaining(folder.catalog), closing(CatalogReader(folder.catalog)) as rows:
-        thorough |= not rows.has_checksums
-        _raise_first(folder, lambda: next(iter(rows.corruption(indexes=thorough)), None))
-        if thorough and not rows.outdated:
-            with rows.steady():
-                settings = folder.settings()
-                faults = soundness.row_faults(rows)
-                if not settings.is_replica:  # It knows only the chunks that it has used.
-                    faults = chain(faults, soundness.content_faults(rows, Coding(settings.hash)))
-                _raise_first(folder, lambda: next(faults, None))
+        _raise_first(folder, _faults(folder, rows, thorough or not rows.has_checksums))
 
 
-def _raise_first(folder: VaultFolder, find: Callable[[], str | None]) -> None:
+def needs_recovery(folder: VaultFolder) -> bool:
     try:
-        fault = find()
+        verify(folder, thorough=True)
+    except CatalogDamaged:
+        return True
+    with closing(CatalogReader(folder.catalog)) as rows:
+        return rows.has_lost_commits
+
+
+def _faults(folder: VaultFolder, rows: CatalogReader, thorough: bool) -> Generator[str, None, None]:
+    yield from rows.corruption(indexes=thorough)
+    if thorough and not rows.outdated:
+        settings = folder.settings()
+        with rows.steady():
+            yield from _spool_faults(rows)
+            yield from soundness.row_faults(rows, is_replica=settings.is_replica)
+            if not settings.is_replica:  # It knows only the chunks that it has used.
+                yield from soundness.content_faults(rows, Coding(settings.hash))
+
+
+def _spool_faults(rows: CatalogReader) -> Generator[str, None, None]:
+    for _, row in spools.all_spools(rows):
+        try:
+            spool_row.runs_in(row)
+        except ValueError as error:
+            yield f"a spool's row cannot be read: {error}"
+
+
+def _raise_first(folder: VaultFolder, faults: Generator[str, None, None]) -> None:
+    try:
+        with closing(faults):
+            fault = next(faults, None)
     except (ValueError, TypeError) as error:
         fault = f"a row cannot be read: {error}"
     if fault:
@@ -76,21 +110,20 @@ def open_catalog(folder: VaultFolder) -> Catalog:
         if rows.has_lost_commits:
             # Half a log over a file that it has already changed may leave anything.
             verify(folder, thorough=True)
-            accept_loss(folder, rows)
+            _accept_loss(folder, rows)
         elif not has_checksums:
-            _raise_first(folder, lambda: next(iter(rows.corruption(indexes=False)), None))
-    if not has_checksums:
+            _raise_first(folder, _faults(folder, rows, thorough=False))
+        _raise_first(folder, _spool_faults(rows))
+    if not has_checksums and not folder.is_stand_in():
         Catalog(folder.catalog, device).close()  # It migrates the tables.
         _add_checksums(folder)
     return Catalog(folder.catalog, device, witnessed=True)
 
 
-def accept_loss(folder: VaultFolder, rows: CatalogReader) -> None:
+def _accept_loss(folder: VaultFolder, rows: CatalogReader) -> None:
     """Go on from the commits that are left, and keep all bytes that the others may have named."""
     open_packs = chunks.packs_in_state(rows, PackState.WRITING)  # These are cut when finished.
-    rewritten = {folder.outbox / pack.hex() for pack in open_packs}
-    rewritten |= {*folder.spools.iterdir(), Path(f"{folder.catalog}-wal")}
-    losses.set_aside(folder, rewritten=rewritten)
+    losses.keep_remains(folder, open_packs={folder.outbox / pack.hex() for pack in open_packs})
     losses.forget_later_work(folder)
     log.error("%s", losses.WorkLost(folder))
 

@@ -62,6 +62,7 @@ class Upkeep:
 
         if not dry_run:
             self._ledger.admit_upkeep()
+            await self._vault.soundness.require_for_collecting()
         self._vault.roots.drop_closed_files()
         await self._store_all()
         with self._ledger.space.borrowing():

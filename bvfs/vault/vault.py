@@ -15,6 +15,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
+from bvfs.vault import losses
 from bvfs.vault.backup import Backup
 from bvfs.vault.ballast import Ballast
 from bvfs.vault.batches import Batches
@@ -35,6 +36,7 @@ from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.shipping import Shipping
+from bvfs.vault.soundness import Soundness, open_catalog
 from bvfs.vault.space import Space
 from bvfs.vault.spools import Spools
 from bvfs.vault.storage import open_packs
@@ -59,6 +61,7 @@ class Vault:
         chunker = CHUNKERS[folder.settings().chunking]
         self.link = Link(packs, nursery)
         self.ledger = ledger = Ledger(catalog, Space(folder, catalog))
+        self.soundness = Soundness(folder, catalog)
         self._open_content(chunker)
         reading, intake, self.reader = self.reading, self.intake, self.reading.reader
         self.pins: Pins | None = None
@@ -74,7 +77,7 @@ class Vault:
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
         self.roots = Roots(ledger, spools, self.files, reading)
-        self.batches = Batches(ledger, spools, saves, self.roots)
+        self.batches = Batches(ledger, spools, saves, self.roots, self.soundness)
         self._open_upkeep()
         if folder.is_stand_in():
             ledger.refusal = NotWritable(folder)
@@ -98,7 +101,15 @@ class Vault:
         self.shipping = Shipping(self.ledger, self.packs, self.link, self.nursery)
 
     def _open_upkeep(self) -> None:
-        backup = Backup(self.folder, self.ledger, self.commits, self.packs, self.link, self.nursery)
+        backup = Backup(
+            self.folder,
+            self.ledger,
+            self.commits,
+            self.packs,
+            self.link,
+            self.nursery,
+            self.soundness,
+        )
         self.commits.back_up, self.shipping.confirm_owner = backup.catch_up, backup.confirm_owner
         self.backup, self.upkeep = backup, Upkeep(self)
         self.reader.on_damage = self.upkeep.suspect
@@ -171,7 +182,8 @@ class Vault:
 
     def status(self) -> dict[str, Any]:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())
-        error = self.ledger.last_error() or self.link.fault
+        error = self.soundness.damage or self.ledger.last_error() or self.link.fault
+        error = error or losses.unsettled(self.folder)
         return {
             "pid": os.getpid(),
             "online": self.link.fault is None,
@@ -215,7 +227,7 @@ async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
         kind = Replica
     Ballast(folder.ballast).free_up()
     with ExitStack() as stack:
-        catalog = Catalog(folder.catalog, bytes.fromhex(settings.device))
+        catalog = open_catalog(folder)
         stack.callback(catalog.close)
         async with owning_nursery() as nursery:
             vault = kind(folder, catalog, nursery)

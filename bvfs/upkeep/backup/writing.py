@@ -1,6 +1,6 @@
 """Writing one moment of the catalog to the store, as a segment or as a checkpoint."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -52,11 +52,14 @@ def owes_checkpoint(standing: Standing, erasures: int) -> bool:
     return stored != (erasures, len(schema.MIGRATIONS), FORMAT)
 
 
-def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
+def back_up(
+    ownership: Ownership, rows: Rows, moment: Moment, verify: Callable[[], None] = lambda: None
+) -> bool:
     """Make a moment recoverable. It must be durable, and its unstored packs must be stored by now.
 
     The catalog may be written meanwhile. Returns False, having changed nothing that counts, if an
-    erasure has spoilt the moment. After a checkpoint, all that came before it is deleted.
+    erasure has spoilt the moment. After a checkpoint, all that came before it is deleted,
+    so `verify` is called first, and raises unless the catalog is sound.
     """
     listing, last = ownership.confirm()
     archive, standing, places = ownership.archive, ownership.standing, listing.places
@@ -67,6 +70,7 @@ def back_up(ownership: Ownership, rows: Rows, moment: Moment) -> bool:
         last = None
     place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
     if last is None:
+        verify()
         ownership.declare()
     after, serial = (last.seq, last.serial) if last else (0, -1)
     batches = chain(

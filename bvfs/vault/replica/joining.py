@@ -14,10 +14,13 @@ from bvfs.sync import state as states
 from bvfs.sync.client import ServerClient
 from bvfs.sync.loading import Loader
 from bvfs.sync.state import State
+from bvfs.vault import losses
 from bvfs.vault.creation import mark_unfinished, publish, require_empty
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.recovery import Recovered
 from bvfs.vault.replica.peer import hello_of
 from bvfs.vault.settings import Settings
+from bvfs.vault.soundness import needs_recovery
 
 
 def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
@@ -44,6 +47,23 @@ def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> 
             with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
                 _fill(catalog, client, state, progress)
             publish(folder, chosen)
+
+
+def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:
+    """Give a replica whose catalog is damaged the server's rows. A failure changes nothing."""
+    chosen, scratch = folder.settings(), folder.path / "recovered.db"
+    assert chosen.store
+    with folder.held(patience=5), closing(ServerClient(chosen.store)) as client:
+        if not needs_recovery(folder):
+            raise BvfsError(errno.EEXIST, f"{folder} is a sound replica", "Mount it")
+        state = greet(client, chosen, os.fsencode(chosen.path))
+        remove_catalog(scratch)
+        create_catalog(scratch)
+        with closing(Catalog(scratch, bytes.fromhex(chosen.device))) as catalog:
+            _fill(catalog, client, state, progress)
+            last = catalog.tx.change(catalog.tx.head())
+        kept = losses.replace_catalog(folder, scratch)
+    return Recovered(last.seq, last.time, [], None, [], str(kept))
 
 
 def readdress(folder: VaultFolder, url: str) -> bool:
