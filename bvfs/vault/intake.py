@@ -15,7 +15,7 @@ import trio
 
 from bvfs.catalog import quarantine
 from bvfs.content.chunker import MIN_CHUNK, Chunker, Cut
-from bvfs.content.coding import Hasher
+from bvfs.content.coding import Bytes, Hasher
 from bvfs.content.manifest import Run
 from bvfs.content.pack import PACK_CHUNKS, PackWriter
 from bvfs.content.packs import Packs
@@ -128,7 +128,7 @@ class Intake:
         verdicts: dict[ChunkId, list[bool | None]] = {}
         if trusted := {chunk: self._trusted(copies) for chunk, copies in known.items() if copies}:
             verdicts = await trio.to_thread.run_sync(self._verdicts, trusted)
-        lanes: dict[_Lane, dict[ChunkId, bytes]] = {}
+        lanes: dict[_Lane, dict[ChunkId, Bytes]] = {}
         for chunk, data in dict(cut).items():
             if chunk in known and (
                 lane := self._lane(chunk, known[chunk], verdicts.get(chunk, []), large=True)
@@ -141,7 +141,7 @@ class Intake:
         return {chunk: list(map(self._packs.reads_back, each)) for chunk, each in copies.items()}
 
     async def _append_large(
-        self, lane: _Lane, new: dict[ChunkId, bytes], known: dict[ChunkId, list[Location]]
+        self, lane: _Lane, new: dict[ChunkId, Bytes], known: dict[ChunkId, list[Location]]
     ) -> None:
         while new:
             pack, first = self._taking.get(lane), len(next(iter(new.values())))
