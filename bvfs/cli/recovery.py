@@ -28,8 +28,11 @@ _vault_option = click.option(
 )
 @_vault_option
 @click.option("--take-over", is_flag=True, help="Become its writer. The original turns read-only.")
+@click.option("--despite-damage", is_flag=True, help="Take over even if later work is then lost.")
 @json_option
-def recover(store: str | None, vault: Path, take_over: bool, as_json: bool) -> None:
+def recover(
+    store: str | None, vault: Path, take_over: bool, despite_damage: bool, as_json: bool
+) -> None:
     """Rebuild a vault from its store alone, fetching only the catalog.
 
     It is read-only, and safe beside the original, unless it takes over. Run this again on the same
@@ -47,7 +50,11 @@ def recover(store: str | None, vault: Path, take_over: bool, as_json: bool) -> N
             found, take_over = rejoin(folder, progress), True  # Every replica may write.
         else:
             found = recovery.recover(
-                folder, normal_url(url), take_over=take_over, progress=progress
+                folder,
+                normal_url(url),
+                take_over=take_over,
+                despite_damage=despite_damage,
+                progress=progress,
             )
     if found.replaced:
         remark(

@@ -14,7 +14,7 @@ from bvfs.model.text import shown
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup.archive import Archive, BadObject, Owner
 from bvfs.upkeep.backup.ownership import moved_to, next_epoch, take_epoch
-from bvfs.upkeep.backup.reading import MEND, fetch
+from bvfs.upkeep.backup.reading import MEND, Fetched, fetch, require_latest
 from bvfs.upkeep.rebuilding import Rebuilt, rebuild_locations
 from bvfs.vault import losses, settings
 from bvfs.vault.creation import mark_unfinished, publish, require_empty
@@ -35,7 +35,12 @@ class Recovered(NamedTuple):
 
 
 def recover(
-    folder: VaultFolder, url: str, *, take_over: bool, progress: Progress = SILENT
+    folder: VaultFolder,
+    url: str,
+    *,
+    take_over: bool,
+    despite_damage: bool = False,
+    progress: Progress = SILENT,
 ) -> Recovered:
     """The folder is new, a read-only copy, or a damaged vault. A failure leaves no half vault."""
     keyless = Archive(open_store(url), coding_of(settings.fresh()))
@@ -50,14 +55,21 @@ def recover(
             require_empty(folder, but=[folder.store.name] if chosen.store is None else [])
         mark_unfinished(folder)
         new_catalog = partial(filling_catalog, scratch := folder.path / "recovered.db")
+
+        def fetch_enough() -> Fetched:
+            fetched = fetch(archive, new_catalog, progress)
+            if take_over and not despite_damage:
+                require_latest(fetched)
+            return fetched
+
         # Nobody is displaced until it is known that there is something to go on from.
-        fetched = fetch(archive, new_catalog, progress)
+        fetched = fetch_enough()
         went_to = moved_to(archive, fetched.places[-1].epoch)
         if take_over:
             chosen = chosen._replace(epoch=next_epoch(archive))
             take_epoch(archive, Owner(chosen.id, chosen.device), chosen.epoch)
             if [at for at in archive.places() if at.epoch < chosen.epoch] != fetched.places:
-                fetched = fetch(archive, new_catalog, progress)
+                fetched = fetch_enough()
         assert fetched.head
         bypassed = list((keyless.bypassed | archive.bypassed).values())
         chosen = chosen.with_config(fetched.head.config)

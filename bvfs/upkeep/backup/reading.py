@@ -34,6 +34,14 @@ def fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress = SILENT
     return fetched
 
 
+def require_latest(fetched: Fetched) -> None:
+    """Call this before taking over: the first checkpoint deletes all that could not be read."""
+    if fetched.damage:
+        cause = ". ".join([*fetched.damage, "Taking over would erase the work that came later"])
+        next_step = "Put that object back, or give --despite-damage to go on from before it"
+        raise BvfsError(errno.EIO, cause, next_step)
+
+
 def backup_faults(archive: Archive, complete: Place) -> list[str]:
     """Read all that `fetch` might need, and name each object that is damaged or missing.
 

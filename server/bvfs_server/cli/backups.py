@@ -26,8 +26,9 @@ def backup(name: str | None, as_json: bool) -> None:
 
 
 @click.command()
+@click.option("--despite-damage", is_flag=True, help="Take over even if later work is then lost.")
 @json_option
-def recover(as_json: bool) -> None:
+def recover(despite_damage: bool, as_json: bool) -> None:
     """Bring back from the store each tenant that the database lacks.
 
     Stop the old server first: from now on it can neither back up nor collect garbage.
@@ -40,7 +41,7 @@ def recover(as_json: bool) -> None:
     present = {tenant.id for tenant in tenants.every(server.pool)}
 
     def bring_back(tenant: UUID) -> Record:
-        found = recovery.recover(server, tenant)
+        found = recovery.recover(server, tenant, despite_damage=despite_damage)
         damage = ". ".join(found.damage)
         return {**found._asdict(), "time": format_time(found.time), "damage": damage}
 

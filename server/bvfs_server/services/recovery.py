@@ -39,13 +39,16 @@ def backed_up(server: Server) -> list[UUID]:
     return sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
 
 
-def recover(server: Server, tenant: UUID) -> Recovered:
+def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Recovered:
     """All of the tenant or none. Any other database that has it can no longer delete its packs."""
     archive = backups.archive_of(server, tenant)
     with server.pool.session(tenant) as session:
         _load_records(session, archive)
         tenants.add_counters(session)
-        head, damage, _ = reading.fetch(archive, partial(_empty_catalog, session))
+        fetched = reading.fetch(archive, partial(_empty_catalog, session))
+        if not despite_damage:
+            reading.require_latest(fetched)
+        head, damage, _ = fetched
         assert head
         replication.resume_counters(session)
         session.query("CALL analyze_grown_tables()")

@@ -28,10 +28,10 @@ def lost(server, new_database):
     return replace(server.settings, database_url=new_database())
 
 
-def recovered(tenant, settings):
+def recovered(tenant, settings, **options):
     administer(settings, "migrate")
     with Server(settings) as server:
-        found = recovery.recover(server, tenant.id)
+        found = recovery.recover(server, tenant.id, **options)
         assert checking.problems_of(server, tenant.id, data=True) == []
         return found
 
@@ -185,7 +185,11 @@ def test_a_damaged_segment_gives_the_moment_before_it(device, server, tenant, lo
     store = server.store_of(tenant.id)
     for key in list(store.list("rows/"))[-1].key, "catalog/0000000001/0000000002.spare":
         store.put(key, b"rot")
-    assert "damaged" in recovered(tenant, lost).damage[0]
+    before = set(store.list())
+    with pytest.raises(BvfsError, match=r"damaged.*--despite-damage"):
+        recovered(tenant, lost)
+    assert set(store.list()) == before and administer(lost, "tenant", "list") == []
+    assert "damaged" in recovered(tenant, lost, despite_damage=True).damage[0]
     with Server(lost) as new:
         assert names(replace(tenant, server=new)) == [b"a"]
 
