@@ -3,6 +3,7 @@
 import errno
 import json
 from contextlib import closing
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,10 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     if "server" in state:
         click.echo(f"Server      {state['server']}, {reach}, as {shown(state['device'])}")
     else:
-        click.echo(f"Store       {reach}")
+        click.echo(f"Store       {shown(state['store'])}, {reach}")
+    click.echo(f"Encrypted   {'yes' if state['encrypted'] else 'no'}")
+    if "at" not in state:
+        click.echo(f"Last stored {_to_the_second(state['last_stored'])}")
     pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
     click.echo(f"Pending     {pending}")
     if state["conflicts"]:
@@ -51,6 +55,10 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
         click.echo(f"Error       {state['last_error']}")
     for each in state.get("paths", ()):
         click.echo(f"{each['state']:<11} {shown(each['path'])}")
+
+
+def _to_the_second(time: str | None) -> str:
+    return datetime.fromisoformat(time).isoformat(timespec="seconds") if time else "never"
 
 
 def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, Any]]:

@@ -25,6 +25,7 @@ class State(NamedTuple):
     holds: int = 0  # The cursor when the oldest work that is still here began.
     nodes: tuple[tuple[NodeId, NodeId], ...] = ()
     places: tuple[tuple[Place, Place], ...] = ()
+    pushed_at: int = 0  # When the server last accepted a change, or 0 if that was not recorded.
 
     def at(self, cursor: int) -> "State":
         """With nothing after this cursor sent."""

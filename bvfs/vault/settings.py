@@ -52,6 +52,10 @@ class Settings(NamedTuple):
         """Those that never change, and without which the store cannot be read."""
         return {name: getattr(self, name) for name in _IN_STORE}
 
+    def for_status(self) -> dict[str, Any]:
+        """A store's URL holds no credentials, so anyone may see these."""
+        return {"store": self.store or "embedded", "encrypted": self.key is not None}
+
     def config(self) -> dict[str, Any]:
         """Those that `bvfs config` sets."""
         return {name: getattr(self, name) for name in _CONFIG}

@@ -3,16 +3,19 @@
 import errno
 import math
 import os
+import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import ExitStack, asynccontextmanager
 from typing import Any
 
 import trio
 
+from bvfs.catalog.setbacks import own_time
 from bvfs.catalog.sqlite import Catalog
 from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.units import format_time
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault import losses
@@ -59,6 +62,7 @@ class Vault:
         self.folder, self.rows, self.nursery = folder, catalog.tx, nursery
         self.packs = packs = open_packs(folder)
         chunker = CHUNKERS[folder.settings().chunking]
+        self._described = folder.settings().for_status()
         self.link = Link(packs, nursery)
         self.ledger = ledger = Ledger(catalog, Space(folder, catalog))
         self.soundness = Soundness(folder, catalog)
@@ -192,7 +196,25 @@ class Vault:
             "read_only": self.ledger.refusal is not None,
             "conflicts": 0,
             "last_error": str(error) if error else None,
+            **self._described,
+            "last_stored": self._last_stored(),
         }
+
+    def _last_stored(self) -> str | None:
+        """When the store last took work, but no later than the oldest work that it lacks."""
+        seq, taken = self._stored_without_gap()
+        if not seq:
+            return None
+        times = [taken or self.rows.change(seq).time, time.time_ns()]
+        if seq < self.rows.head():  # A rebase gives a pending change a later time than its own.
+            times.append(own_time(self.rows, seq + 1))
+        times += (spool.began for spool in self.spools.named())
+        return format_time(min(times), exact=True)
+
+    def _stored_without_gap(self) -> tuple[int, int]:
+        """The seq up to which the store has every change, and when it last took one, or 0."""
+        assert self.backup
+        return self.stored_seq, self.backup.ownership.standing.time
 
     @property
     def stored_seq(self) -> int:

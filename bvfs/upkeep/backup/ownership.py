@@ -35,6 +35,7 @@ class Standing(NamedTuple):
     tokens: tuple[str, ...] = ()  # Of the latest tries. One that seemed to fail may have worked.
     displaced: str | None = None  # Why this vault may never write to this store again.
     format: int = 1  # Of its objects.
+    time: int = 0  # When it ended, or 0 if that was not recorded.
 
 
 class Displaced(BvfsError):

@@ -1,5 +1,6 @@
 """Writing one moment of the catalog to the store, as a segment or as a checkpoint."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from typing import Any, NamedTuple
@@ -106,8 +107,8 @@ def back_up(
     ownership.confirm()
     if last is None:
         archive.keep_only(place, head)
-    formats = {"schema": head.schema, "format": FORMAT}
-    ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, **formats)
+    made = {"schema": head.schema, "format": FORMAT, "time": time.time_ns()}
+    ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, **made)
     return True
 
 

@@ -1,6 +1,7 @@
 """Push: the bytes that the server lacks, and then the changes that name them."""
 
 import errno
+import time
 from collections.abc import Awaitable, Callable
 
 from bvfs.catalog import provisional
@@ -119,6 +120,8 @@ class Pushing:
         refused = {o.id: BvfsError(*o.refusal) for o in outcomes if o.refusal and o.id}
         if refused:
             self._ledger.run(provisional.put_parked, refused)
+        if any(not outcome.refusal for outcome in outcomes):
+            state = state._replace(pushed_at=time.time_ns())
         peer.record(
             state._replace(
                 pushes=push.number,

@@ -183,6 +183,10 @@ class Replica(Vault):
             "parked_changes": len(self._parked),
         }
 
+    def _stored_without_gap(self) -> tuple[int, int]:
+        state = self.peer.state
+        return min([state.sent, *(seq - 1 for seq in self._parked)]), state.pushed_at
+
     def _lost_top(self) -> BvfsError | None:
         if self.rows.node(self.top).links:
             return None
