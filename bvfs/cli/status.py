@@ -70,7 +70,9 @@ def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, An
             raise unmounted
         state = client.call("status")
         if listing:
-            state["paths"] = [{"path": p, "state": s} for p, s in client.call("path_states")]
+            batches = iter(lambda: client.call("path_states"), None)
+            states = dict(pair for batch in batches for pair in batch)
+            state["paths"] = [{"path": p, "state": s} for p, s in sorted(states.items())]
     return point, state
 
 

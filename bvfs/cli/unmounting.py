@@ -46,7 +46,7 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
                 _take_away(mounted, folder, timeout)
                 _await_end(client, folder)
     if as_json:
-        print_json({"path": point, "vault": str(folder.path)})
+        print_json({"path": point, "vault": str(folder.origin)})
 
 
 def _take_away(mounted: Mounted, folder: VaultFolder, timeout: float | None) -> None:

@@ -1,6 +1,7 @@
 """What a command may ask of the process that holds a vault."""
 
 import errno
+from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject, is_ke
 from bvfs.sync.messages import Malformed, read_operation
 from bvfs.vault import appending, presence
 from bvfs.vault.authors import author_of
+from bvfs.vault.path_states import PathStates
 from bvfs.vault.roots import Claim
 from bvfs.vault.vault import Vault
 
@@ -50,6 +52,7 @@ class Service:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
         self._claim, self._jobs = claim, jobs
         self._job: Job | None = None
+        self._path_states: Iterator[PathStates] | None = None
 
     async def status(self) -> dict[str, Any]:
         await self._vault.link.refresh()
@@ -58,8 +61,13 @@ class Service:
     async def mount_point(self) -> bytes | None:
         return self._mount_point
 
-    async def path_states(self) -> list[tuple[bytes, str]]:
-        return sorted(self._vault.path_states().items())
+    async def path_states(self) -> list[tuple[bytes, str]] | None:
+        """The next batch, or None after the last. The mount is served between two calls."""
+        self._path_states = self._path_states or self._vault.path_states()
+        if (batch := next(self._path_states, None)) is None:
+            self._path_states = None
+            return None
+        return list(batch.items())
 
     async def settle(self, open_files: bool) -> int:
         await self._vault.hindsight.backlog.collect(pages=open_files)

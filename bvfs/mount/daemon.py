@@ -18,6 +18,7 @@ from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.request import MountRequest
 from bvfs.vault.folder import VaultFolder
+from bvfs.vault.insisting import keep_running
 from bvfs.vault.schedule import keep_schedule
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault, open_vault
@@ -46,23 +47,23 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
 
 async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
     async with open_vault(request.folder) as vault, serving(vault, request.point) as server:
-        if "ro" in request.options:
+        if "ro" in request.options and not vault.ledger.refusal:
             cause = "The vault is mounted read-only"
             vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
         await vault.require_usable()
         vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs=request.has_xattrs)
         adapter.serve(vault)
-        vault.nursery.start_soon(memory.watch, vault)
+        vault.run_behind("The loop that bounds memory", partial(memory.watch, vault))
         if not request.folder.settings().is_replica:
-            vault.nursery.start_soon(keep_schedule, vault)
+            vault.run_behind("The loop of daily upkeep", partial(keep_schedule, vault))
         with ExitStack() as stack:
             mounting = kernel.mounted(adapter, request)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
             async with owning_nursery() as nursery:
-                nursery.start_soon(vault.indexing.run)
+                nursery.start_soon(keep_running, vault.ledger, "Indexing", vault.indexing.run)
                 nursery.start_soon(_stop_once_dismissed, vault)
                 with adapter.barrier.serving(connection):
                     await kernel.serve(partial(_collect_last_writes, vault, adapter))

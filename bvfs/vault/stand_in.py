@@ -52,7 +52,7 @@ def _fill(target: Path, folder: VaultFolder) -> None:
         ):
             copies.append(path)
     # Spools are sparse, which shutil would not keep.
-    command = ["cp", "-R", "--no-preserve=mode", "--", *copies, target]
+    command: list[str | Path] = ["cp", "-R", "--no-preserve=mode", "--", *copies, target]
     done = subprocess.run(command, capture_output=True)
     if done.returncode:
         why = shown(done.stderr.strip().split(b"\n")[0])

@@ -4,7 +4,7 @@ import errno
 import math
 import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, asynccontextmanager
 from typing import Any
 
@@ -16,7 +16,6 @@ from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.units import format_time
-from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault import losses
 from bvfs.vault.backup import Backup
@@ -33,6 +32,7 @@ from bvfs.vault.intake import Intake
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
 from bvfs.vault.names import Names
+from bvfs.vault.path_states import PathStates, pending_paths
 from bvfs.vault.pins import Pins
 from bvfs.vault.remote_reading import RemoteReading, open_reading
 from bvfs.vault.roots import Roots
@@ -221,15 +221,10 @@ class Vault:
         assert self.backup
         return self.backup.seq
 
-    def path_states(self) -> dict[bytes, str]:
-        """The paths that `status --list` names."""
-        nodes = {spool.node for spool in self.spools.named()}
-        after = self.stored_seq
-        while changes := self.rows.changes(after):
-            nodes.update(change.node for change in changes)
-            after = changes[-1].seq
-        pending = filter(None, (paths.path_of(self.rows, node) for node in nodes))
-        return dict.fromkeys(pending, "pending")
+    def path_states(self) -> Iterator[PathStates]:
+        """The paths that `status --list` names. A later state of a path replaces an earlier one."""
+        unsealed = [spool.node for spool in self.spools.named()]
+        return pending_paths(self.rows, unsealed, self.stored_seq)
 
     def close_files(self) -> None:
         self.intake.close()

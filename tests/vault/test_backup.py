@@ -50,7 +50,7 @@ async def test_a_sync_adds_one_segment_and_an_idle_one_adds_nothing(tmp_path, ur
         await vault.write(b"/big", noise(1, 24 * MIB))
         await vault.settle()
         assert vault.vault.status()["pending_changes"] == 2
-        assert vault.vault.path_states() == {b"/big": "pending"}
+        assert list(vault.vault.path_states()) == [{b"/big": "pending"}]
         await vault.commits.sync()
         assert vault.vault.status()["pending_changes"] == 0
         assert len(heads(url)) == 2

@@ -23,6 +23,7 @@ from bvfs.sync.client import ServerUnavailable
 from bvfs.upkeep.keeper import Use
 from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.folder import NotWritable, VaultFolder
+from bvfs.vault.path_states import PathStates, refused_paths
 from bvfs.vault.replica.outbox import Outbox, ReplicaIntake
 from bvfs.vault.replica.peer import Peer
 from bvfs.vault.replica.pulling import Pulling
@@ -197,14 +198,10 @@ class Replica(Vault):
     def stored_seq(self) -> int:
         return self.peer.state.sent
 
-    def path_states(self) -> dict[bytes, str]:
-        changes = (self.rows.change(seq) for seq in provisional.parked(self.rows))
-        refused = (paths.path_of(self.rows, node) for node in {change.node for change in changes})
-        return {
-            **super().path_states(),
-            **dict.fromkeys(self._conflicts(), "conflict"),
-            **dict.fromkeys(filter(None, refused), "refused"),
-        }
+    def path_states(self) -> Iterator[PathStates]:
+        yield from super().path_states()
+        yield dict.fromkeys(self._conflicts(), "conflict")
+        yield from refused_paths(self.rows, list(self._parked))
 
     def _conflicts(self) -> list[bytes]:
         return [

@@ -4,6 +4,7 @@ import errno
 import os
 import shutil
 import time
+from collections import ChainMap
 
 import pytest
 
@@ -63,7 +64,7 @@ async def test_bytes_stay_in_the_outbox_while_their_change_is_parked(pair, tenan
     await one.kill()
     shutil.rmtree(one.folder.cache)
     await one.start()
-    assert one.vault.path_states() == {b"/f": "refused"}
+    assert ChainMap(*reversed(list(one.vault.path_states()))) == {b"/f": "refused"}
     tenants.set_quota(tenant.server.pool, tenant.id, None)
     assert await converge(*pair) == {b"f": b"parked"}
 
