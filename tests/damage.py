@@ -1,7 +1,15 @@
 """What a disk or a careless hand may do to a file."""
 
 import os
+from contextlib import closing
 from pathlib import Path
+
+from bvfs.catalog.sqlite import CatalogReader
+
+
+def has_checksums(vault):
+    with closing(CatalogReader(vault / "catalog.db")) as rows:
+        return rows.has_checksums
 
 
 def flip(path, offset):

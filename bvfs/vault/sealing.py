@@ -45,11 +45,21 @@ class Sealing:
         if content := self.quick_content(spool):
             return content
         if await self._is_unchanged(spool):
+            if spool.extents.covered == spool.size:
+                await self._take_base(spool)
             return spool.base
         await self.chunk_all(spool)
         runs = self._runs(spool, 0, spool.size)
         whole = spool.hasher.digest() if spool.hasher and spool.hashed == spool.size else None
         return self.describe(runs, whole)
+
+    async def _take_base(self, spool: Spool) -> None:
+        """A cache may have shown the base to be the same, while its packs are gone."""
+        runs = self._manifests.runs(manifest.parse(spool.base.manifest), 0, spool.size)
+        for chunk in dict.fromkeys(run.chunk for run in runs if run.chunk):
+            for copy in self._reading.reader.locate(chunk)[:1]:
+                if data := await self._reading.at_hand([Run(chunk, 0, copy.size)]):
+                    await self._intake.take([(chunk, memoryview(data))], None)
 
     def describe(self, runs: list[Run], digest: bytes | None) -> Content:
         root, pages = manifest.build(runs, self._coding.digest)

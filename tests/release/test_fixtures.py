@@ -11,6 +11,7 @@ from bvfs_server.db.connections import connect
 from bvfs_server.db.pool import Pool
 from bvfs_server.services import users
 from bvfs_server.settings import Settings
+from tests.damage import has_checksums
 from tests.mounts import Mount, bvfs_here
 from tests.release import dumps, team
 from tests.release.specimen import SUSPECT
@@ -95,6 +96,7 @@ def test_a_vault_opens_whole(unpack, name, folder):
         closing(CatalogReader(folder / "new.db")) as new,
     ):
         assert old.query(SQLITE_SCHEMA) == new.query(SQLITE_SCHEMA), EDITED
+        assert old.has_checksums
 
 
 def test_a_bucket_opens_whole(unpack, on_minio, folder):
@@ -106,6 +108,7 @@ def test_a_bucket_opens_whole(unpack, on_minio, folder):
         assert_whole(mount.mount(), expected)
         pins = answer("pin", mount.path / "closed")["pins"]
         assert {f"{mount.path}{pin}" for pin in expected["pins"]} < {*pins}
+        assert has_checksums(folder / "vault")
         assert_goes_on(mount, expected)
 
 
@@ -133,6 +136,7 @@ def test_a_server_opens_whole(unpack, on_minio, folder, postgres, new_database, 
             assert hash_of(guest.path / "moved") == expected["survey"][TOP][f"{TOP}/noise"]["hash"]
         with Mount(folder / "mnt", folder / "vault") as mount:
             mount.mount("--server", api.url).sync()
+            assert has_checksums(folder / "vault") and has_checksums(folder / "guest")
             assert_whole(mount, expected)
             assert_goes_on(mount, expected)
         assert Rest(http).read("edited") == b"THE last version\n"

@@ -56,3 +56,17 @@ async def test_bytes_written_offline_wait_for_proof_across_a_crash(tmp_path, los
         assert await vault.stored_bytes() == size
         assert not list(vault.vault.folder.outbox.iterdir())
         assert bool(counters.value(vault.rows, counters.ERASURES)) == lost
+
+
+async def test_a_cache_does_not_vouch_for_a_file_that_is_written_again(tmp_path):
+    store = tmp_path / "store"
+    async with driving(tmp_path / "v", store=store.as_uri()) as vault:
+        await vault.write(b"/f", noise(1, MIB))
+        await vault.overwrite(b"/f", 5, b"an edit leaves no hash of the whole")
+        await vault.commits.sync()
+        data = await vault.read(b"/f")
+        shutil.rmtree(store / "packs")
+        await vault.write(b"/f", data)
+    await recovered(store.as_uri(), tmp_path / "r")
+    async with driving(tmp_path / "r") as copy:
+        assert await copy.read(b"/f") == data

@@ -11,13 +11,13 @@ import pytest
 import trio
 
 from bvfs.catalog import sqlite
-from bvfs.catalog.sqlite import CatalogDamaged, CatalogReader
+from bvfs.catalog.sqlite import CatalogDamaged
 from bvfs.model.errors import BvfsError
 from bvfs.vault import soundness
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.losses import WorkLost
-from tests.damage import HARMS, flip
-from tests.mounts import KIB, bvfs_here, noise
+from tests.damage import HARMS, flip, has_checksums
+from tests.mounts import KIB, bvfs_here, noise, run
 from tests.vaults import driving
 
 DATA = noise(1, 100 * KIB)
@@ -42,11 +42,6 @@ def strip_checksums(path):
         new.execute("PRAGMA journal_mode = WAL")
     plain.rename(catalog)
     assert not has_checksums(path)
-
-
-def has_checksums(path):
-    with closing(CatalogReader(path / "catalog.db")) as rows:
-        return rows.has_checksums
 
 
 def flip_in(path, table, column):
@@ -149,14 +144,25 @@ async def test_a_log_that_rots_under_a_mount_replaces_no_backup(path):
         assert "has lost work" in vault.vault.status()["last_error"]
 
 
-async def test_checksums_wait_for_room_and_gc_does_not(path, monkeypatch):
+@pytest.fixture
+def small_disk(root, tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    run("mount", "-t", "tmpfs", "-o", "size=64m", "tmpfs", disk)
+    yield disk
+    run("umount", "-l", disk)
+
+
+async def test_checksums_wait_for_room_and_gc_does_not(small_disk):
+    async with driving(path := small_disk / "v") as vault:
+        await vault.write(b"/f", b"first")
+        await vault.write(b"/f", DATA)
     strip_checksums(path)
-    with monkeypatch.context() as patch:
-        patch.setattr(soundness, "_COPIES", 2**60)
-        async with driving(path) as vault:
-            await vault.prune(keep=1)
-            assert (await vault.collect()).deleted_packs
+    (small_disk / "filler").write_bytes(bytes(shutil.disk_usage(path).free - 200 * KIB))
+    async with driving(path) as vault:
+        await vault.prune(keep=1)
+        assert (await vault.collect()).deleted_packs
     assert not has_checksums(path)
+    (small_disk / "filler").unlink()
     async with driving(path) as vault:
         assert await vault.read(b"/f") == DATA
     assert has_checksums(path)

@@ -7,7 +7,9 @@ from collections.abc import Awaitable, Callable
 from bvfs.catalog import provisional
 from bvfs.content.manifest import Manifests, parse
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import Operation, decode, encode
+from bvfs.model.operations import Operation, SetAttrs, decode, encode
+from bvfs.model.records import Content
+from bvfs.namespace.intents import content_of
 from bvfs.sync import queue, wire
 from bvfs.sync.queue import Parking, Pending
 from bvfs.upkeep.reach import chunks_of
@@ -54,7 +56,9 @@ class Pushing:
             known = len(parking.changes)
             last = min(upto, peer.state.sent + most)
             batch, last = self._next_batch(last, parked, parking)
-            supplied = await self._supplying.supply([e.content for e in batch if e.content])
+            supplied = await self._supplying.supply(
+                [e.content for e in batch if e.content], self._rewritten(batch)
+            )
             if supplied.lacking:
                 batch = self._without_lacking(batch, supplied.lacking, parking)
             if len(parking.changes) > known:
@@ -86,6 +90,13 @@ class Pushing:
                 if (size := size + each.size) > _BATCH_BYTES:
                     return batch, each.seq
         return batch, last
+
+    def _rewritten(self, batch: list[Pending]) -> list[Content]:
+        """Writing a file's own bytes again makes no version, and only sets its time."""
+        operations = (each.intent.operation for each in batch)
+        timed = {op.node for op in operations if isinstance(op, SetAttrs) and op.mtime is not None}
+        nodes = filter(None, (self._rows.find_node(n, self._peer.state.cursor) for n in timed))
+        return list(filter(None, (content_of(self._rows, node) for node in nodes)))
 
     def _without_lacking(
         self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: Parking

@@ -40,9 +40,10 @@ class Supplying:
     ) -> None:
         self._client, self._link, self._packs, self._reader = client, link, packs, reader
 
-    async def supply(self, contents: list[Content]) -> Supplied:
+    async def supply(self, contents: list[Content], rewritten: list[Content]) -> Supplied:
+        """`rewritten` are the server's own versions, whose bytes may have been written again."""
         missing, pages = await self._missing(contents)
-        missing += await self._unreadable(contents, set(missing))
+        missing += await self._unreadable(contents + rewritten, set(missing))
         copies = {chunk: self._reader.locate(chunk) for chunk in missing}
         lacking = {chunk: _GONE for chunk, found in copies.items() if not found}
         groups = uploads.packfuls({c: found[0].size for c, found in copies.items() if found})

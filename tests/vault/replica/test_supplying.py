@@ -16,12 +16,13 @@ def harm_packs(tenant, harm):
 
 
 @pytest.mark.parametrize(("harm", "size"), [*((harm, 3000) for harm in HARMS), ("lost", 24 * MIB)])
-async def test_bytes_written_again_reach_a_server_that_lost_them(pair, tenant, harm, size):
+@pytest.mark.parametrize("name", [b"/new", b"/old"])
+async def test_bytes_written_again_reach_a_server_that_lost_them(pair, tenant, harm, size, name):
     one, two = pair
     await one.write(b"/old", data := noise(1, size))
     await one.sync()
     harm_packs(tenant, harm)
-    await one.write(b"/new", data)
+    await one.write(name, data)
     await one.sync()
     await two.sync()
-    assert await two.read(b"/new") == await two.read(b"/old") == data
+    assert await two.read(name) == await two.read(b"/old") == data
