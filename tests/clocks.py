@@ -28,6 +28,16 @@ def later(passed):
         yield
 
 
+@contextmanager
+def ago(passed):
+    """What is done inside was done so long ago, on a machine that has been on since."""
+    now, uptime = time.time_ns, clock._uptime
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(time, "time_ns", lambda: now() - passed)
+        patch.setattr(clock, "_uptime", lambda: uptime() - passed)
+        yield
+
+
 def follow(tree, monkeypatch):
     """Let time pass as a `Tree`'s own clock says."""
     monkeypatch.setattr(clock, "read", lambda: Reading(tree.time, "boot", tree.time, False))

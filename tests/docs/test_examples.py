@@ -13,6 +13,7 @@ from bvfs.model.units import DAY
 from bvfs_server.dev.processes import free_port, is_listening
 from bvfs_server.services import tenants
 from tests.backups import objects
+from tests.clocks import ago
 from tests.documents import pdf
 from tests.manual import PAGES, Reader, examples
 from tests.mount.trees import assert_same, record
@@ -48,12 +49,11 @@ def asked(*words):
 
 def mount_an_old_vault(reader, files):
     """It got these files 100 days ago."""
-    vault, tree, clock = reader.folder / "old", reader.folder / "tree", time.time_ns
+    vault, tree = reader.folder / "old", reader.folder / "tree"
     for name, data in files.items():
         (tree / name).parent.mkdir(parents=True, exist_ok=True)
         (tree / name).write_bytes(data)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(time, "time_ns", lambda: clock() - 100 * DAY)
+    with ago(100 * DAY):
         bvfs_here("init", vault)
         bvfs_here("put", f"{tree}/.", "/", "--vault", vault)
     reader.mount("vault", "--vault", vault)
