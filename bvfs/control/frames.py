@@ -14,7 +14,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.packing import to_bytes
 from bvfs.vault.folder import VaultFolder
 
-FORMAT = 1
+FORMAT = 2
 LENGTH = struct.Struct(">I")
 LONGEST = 256 * MIB
 
