@@ -14,7 +14,7 @@ from bvfs.cli.output import print_json
 from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import locate_vault
-from bvfs.control.silence import giving_up_after
+from bvfs.control.silence import giving_up_after, touching
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
@@ -80,8 +80,12 @@ def _past_mount(mount: Mounted | None) -> tuple[bytes, dict[str, Any]] | None:
     """It has no control socket, since it does not hold the vault."""
     if mount is None or mount.at is None:
         return None
-    with open(mount.point + b"/.bvfs/status.json") as file:
-        return mount.point, json.load(file)
+    return mount.point, touching(mount.point, _status_shown_at)
+
+
+def _status_shown_at(point: bytes) -> Any:
+    with open(point + b"/.bvfs/status.json") as file:
+        return json.load(file)
 
 
 @click.command()
