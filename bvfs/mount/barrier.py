@@ -131,7 +131,7 @@ class Barrier(Backlog):
     async def _run(
         self,
         function: Callable[..., object],
-        arguments: tuple[object, ...],
+        arguments: tuple[Any, ...],
         aliases: dict[bytes, int],
         fds: tuple[int, ...] = (),
     ) -> Any:
