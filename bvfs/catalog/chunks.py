@@ -47,11 +47,12 @@ def packs_in_state(rows: Rows, state: PackState) -> list[PackId]:
     return [row[0] for row in rows.query("SELECT id FROM pack WHERE state = ?", state.value)]
 
 
-def mark_stored(tx: Transaction, pack: PackId, size: int) -> None:
-    sql = """UPDATE pack SET state = ?, size = ?,
-        filled = (SELECT coalesce(max(position + length), 0) FROM chunk WHERE chunk.pack = pack.id)
+def mark_stored(tx: Transaction, pack: PackId, size: int, filled: int | None = None) -> None:
+    """`filled` is where its last chunk ends, if that one's row may have gone since the upload."""
+    sql = """UPDATE pack SET state = ?, size = ?, filled = coalesce(
+            ?, (SELECT max(position + length) FROM chunk WHERE chunk.pack = pack.id), 0)
         WHERE id = ? AND state = ?"""
-    tx.write(sql, PackState.COMMITTED.value, size, pack, PackState.WRITING.value)
+    tx.write(sql, PackState.COMMITTED.value, size, filled, pack, PackState.WRITING.value)
 
 
 def find_page(rows: Rows, page_id: bytes) -> bytes | None:

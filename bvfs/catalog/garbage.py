@@ -50,6 +50,15 @@ def candidates(rows: Rows, table: Table) -> Iterator[list[Candidate]]:
         after = batch[-1].name
 
 
+def candidates_in(rows: Rows, pack: PackId) -> Iterator[list[Candidate]]:
+    """The chunks of one pack, wherever it is, in batches."""
+    sql = """SELECT id, length, (SELECT since FROM unneeded u WHERE u.id = chunk.id)
+        FROM chunk WHERE pack = ? ORDER BY id"""
+    found = [Candidate(*row) for row in rows.query(sql, pack)]
+    for start in range(0, len(found), BATCH_ROWS):
+        yield found[start : start + BATCH_ROWS]
+
+
 def begin_wait(tx: Transaction, names: list[bytes], time: int) -> None:
     sql = "INSERT INTO unneeded (id, since) VALUES (?, ?) ON CONFLICT DO NOTHING"
     tx.write_many(sql, [(name, time) for name in names])
@@ -82,6 +91,12 @@ def drop(tx: Transaction, names: list[bytes], table: Table) -> None:
         tx.write_many("DELETE FROM quarantine WHERE chunk = ?", keys)
     end_wait(tx, names)
     counters.note_erasure(tx)
+
+
+def drop_from(tx: Transaction, names: list[bytes], pack: PackId) -> None:
+    """Like `drop`, for the chunks of a pack that may not be in the store yet."""
+    tx.write_many("DELETE FROM chunk WHERE id = ? AND pack = ?", [(name, pack) for name in names])
+    drop(tx, names, "chunk")
 
 
 def duplicated(rows: Rows) -> list[ChunkId]:

@@ -44,3 +44,14 @@ def to_back_up(rows: Rows, after: int) -> int:
 
 def largest_pack(rows: Rows) -> int:
     return int(rows.query("SELECT coalesce(max(size), 0) FROM pack")[0][0])
+
+
+def past_bytes(rows: Rows) -> tuple[int, int]:
+    """The sizes of deleted files' versions, and of other files' old ones, before deduplication."""
+    [(deleted, old)] = rows.query(
+        f"""SELECT total(v.allocated) FILTER (WHERE n.links = 0),
+            total(v.allocated) FILTER (WHERE n.links > 0 AND v.number != n.version)
+        FROM version v JOIN node n ON n.id = v.node AND n.until = {LIVE}
+        WHERE v.manifest IS NOT NULL"""
+    )
+    return int(deleted), int(old)

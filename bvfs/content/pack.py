@@ -46,14 +46,21 @@ def stored_packs(store: Store) -> dict[PackId, int]:
 
 
 class PackWriter:
-    """A pack that is being written. One thread at a time may append; any may sync."""
+    """A pack that is being written. One thread at a time may append; any may sync.
 
-    def __init__(self, folder: Path, coding: Coding) -> None:
+    With no folder it lies in memory, until it is closed.
+    """
+
+    def __init__(self, folder: Path | None, coding: Coding) -> None:
         self.id = new_id()
-        self.path = folder / self.id.hex()
         self.length = 0
         self._coding = coding
-        self.fd = os.open(self.path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+        if folder:
+            self.path = folder / self.id.hex()
+            self.fd = os.open(self.path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+        else:
+            self.fd = os.memfd_create("pack")
+            self.path = Path(f"/proc/self/fd/{self.fd}")
 
     def append(self, chunks: Mapping[ChunkId, Bytes], *, uncached: bool = False) -> list[Location]:
         """Encode and write chunks. If it fails, the pack's length is as it was."""

@@ -1,5 +1,6 @@
 """Holding a vault that is not mounted, in a thread of the command that needs it."""
 
+import errno
 import logging
 import threading
 from collections.abc import Iterator
@@ -60,7 +61,7 @@ async def _finish(vault: Vault, called: set[str]) -> None:
     try:
         await vault.finish()
     except Unsent as error:
-        if not vault.link.is_remote:
+        if not vault.link.is_remote and error.errno != errno.ENOSPC:
             raise
         if owes_uploads:
             log.warning("bvfs: %s", error)

@@ -1,5 +1,6 @@
 """What the stores behind HTTP have in common."""
 
+import errno
 import hashlib
 import logging
 import re
@@ -18,6 +19,8 @@ from bvfs.stores.protocol import (
 
 CONNECTIONS = 32
 _PASSING_STATUSES = (408, 429)
+_FULL_STATUS = 507
+_FULL_CODES = ("XMinioAdminBucketQuotaExceeded", "QuotaExceeded")  # The second is Ceph's.
 _CONTENT_RANGE = re.compile(r"bytes (\d+)--?\d+/(\d+)")  # An empty object may end at -1.
 
 
@@ -92,6 +95,8 @@ class BucketStore(ABC):
 
     def _unexpected(self, status: int, code: str) -> StoreError:
         why = f"it answered {status} {shown(code[:60])}".rstrip()
+        if status == _FULL_STATUS or code in _FULL_CODES:
+            return StoreUnavailable(self.url, f"it is full ({why})", errno.ENOSPC)
         if status >= 500 or status < 300 or status in _PASSING_STATUSES:
             return StoreUnavailable(self.url, why)
         return StoreRefused(self.url, why, "Check the endpoint, the region and the bucket")

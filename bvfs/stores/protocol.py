@@ -95,7 +95,8 @@ class StoreUnavailable(StoreError):
 
     def __init__(self, url: str, why: str, code: int = errno.EIO) -> None:
         cause = f"The store {shown(url)} is unavailable: {why}"
-        super().__init__(code, cause, "Check that it can be reached, then try again")
+        remedy = "Make room in it" if code == errno.ENOSPC else "Check that it can be reached"
+        super().__init__(code, cause, f"{remedy}, then try again")
 
 
 class StoreRefused(StoreError):

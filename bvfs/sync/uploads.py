@@ -34,12 +34,12 @@ def negotiate(
     return wire.Missing(tuple(missing_chunks), tuple(missing_pages))
 
 
-def packfuls(sizes: dict[ChunkId, int]) -> Iterator[list[ChunkId]]:
+def packfuls(sizes: dict[ChunkId, int], longest: int = FULL_PACK_BYTES) -> Iterator[list[ChunkId]]:
     """The chunks in their order, so that files written together lie together."""
     group: list[ChunkId] = []
     total = 0
     for chunk, size in sizes.items():
-        if group and (total + size > FULL_PACK_BYTES or len(group) == wire.HASHES):
+        if group and (total + size > longest or len(group) == wire.HASHES):
             yield group
             group, total = [], 0
         group.append(chunk)
@@ -49,9 +49,12 @@ def packfuls(sizes: dict[ChunkId, int]) -> Iterator[list[ChunkId]]:
 
 
 def upload(
-    client: ServerClient, folder: Path, coding: Coding, chunks: Iterable[tuple[ChunkId, bytes]]
+    client: ServerClient,
+    folder: Path | None,
+    coding: Coding,
+    chunks: Iterable[tuple[ChunkId, bytes]],
 ) -> None:
-    """Once this returns, versions may refer to the chunks. The pack is built in `folder`."""
+    """Once this returns, versions may refer to the chunks. No `folder` means memory."""
     writer = PackWriter(folder, coding)
     try:
         locations: list[Location] = []
@@ -62,7 +65,8 @@ def upload(
             client.call(wire.COMMIT_PACK, wire.CommitPack(_stage(client, writer.path, size)))
     finally:
         writer.close()
-        writer.path.unlink(missing_ok=True)
+        if folder:
+            writer.path.unlink(missing_ok=True)
 
 
 def _stage(client: ServerClient, pack: Path, size: int) -> PackId:

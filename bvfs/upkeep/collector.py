@@ -3,7 +3,7 @@
 Every step is durable by itself, so a run may end anywhere and the next one finishes its work.
 """
 
-import shutil
+import math
 from contextlib import suppress
 
 from bvfs.catalog import chunks, garbage, quarantine, readings, scans
@@ -15,6 +15,7 @@ from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import marking, packer
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import rewrite
+from bvfs.upkeep.shortage import Shortage
 from bvfs.upkeep.tally import Tally
 
 
@@ -55,24 +56,41 @@ def repack(keeper: Keeper, tally: Tally, *, large: bool = False) -> None:
 
     If `large`, it merges sound packs of any size, where that gives one of full size.
     """
-
-    def room() -> int:
-        return shutil.disk_usage(keeper.packs.outbox).free * 3 // 4
-
+    urgent = not tally.grace
+    room = keeper.room(0, urgent=urgent)
     longest = packer.LOCAL_PACK_BYTES if keeper.packs.store.abilities.local else packer.PACK_BYTES
     uses = garbage.pack_uses(keeper.rows)
     if large:
-        groups = packer.large_groups(uses, room())
+        groups = packer.large_groups(uses, room)
     else:
-        groups = packer.groups(uses, min(longest, room()), thorough=not tally.grace)
-    for group in sorted(groups, key=packer.live_bytes):
-        if packer.live_bytes(group) > room():
-            _delete_strays(keeper, tally, final=False)
-        if packer.live_bytes(group) > room():
-            return
+        groups = packer.groups(uses, min(longest, room), thorough=urgent)
+    waiting = sorted(groups, key=packer.new_size, reverse=True)
+    refused = math.inf
+    while waiting:
+        group = waiting.pop()
+        if (size := packer.new_size(group)) < refused:
+            if _rewrite(keeper, group, tally):
+                continue
+            if _delete_strays(keeper, tally, final=False) and _rewrite(keeper, group, tally):
+                continue
+            refused = size
+        if len(group) > 1:
+            waiting += [[pack] for pack in group if packer.slack(pack) or pack.has_damage]
+            waiting.sort(key=packer.new_size, reverse=True)
+        else:
+            tally.lacking_bytes = min(tally.lacking_bytes or size, size)
+
+
+def _rewrite(keeper: Keeper, group: list[garbage.PackUse], tally: Tally) -> bool:
+    """False if there is no room for it."""
+    wanted = packer.new_size(group)
+    if keeper.room(wanted, urgent=not tally.grace) < wanted:
+        return False
+    with Shortage() as shortage:
         if size := rewrite(keeper, [pack.id for pack in group], tally.now):
             tally.written_packs += 1
             tally.freed_bytes -= size
+    return not shortage
 
 
 def _strays(keeper: Keeper) -> dict[PackId, int]:
@@ -89,13 +107,17 @@ def _due_strays(sizes: dict[PackId, int], keeper: Keeper, tally: Tally) -> dict[
     return {p: size for p, size in sizes.items() if tally.is_due(since.get(p, tally.now), size)}
 
 
-def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> None:
-    """Only the final call counts what still waits."""
+def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> bool:
+    """Returns whether any went. Only the final call counts what still waits.
+
+    The backup goes first. If it has no room, only deleting can make any: a recovery from the old
+    backup then finds the moved chunks by the packs' indexes, and lacks only what was erased.
+    """
     sizes = _strays(keeper)
     due = _due_strays(sizes, keeper, tally if final else tally.afresh())
     keeper.commit(garbage.add_strays, list(sizes), tally.now)
     if due:
-        keeper.release_packs()
+        _back_up(keeper, tally)
     gone = [*due, *(garbage.strays(keeper.rows).keys() - sizes.keys())]
     for pack in gone:
         keeper.packs.forget(pack)
@@ -105,3 +127,12 @@ def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> None:
             tally.deleted_packs += 1
             tally.freed_bytes += due[pack]
     keeper.commit(garbage.forget_strays, gone)
+    if final and tally.backup_behind:
+        _back_up(keeper, tally)
+    return bool(due)
+
+
+def _back_up(keeper: Keeper, tally: Tally) -> None:
+    with Shortage() as shortage:
+        keeper.release_packs()
+    tally.backup_behind = bool(shortage)

@@ -1,13 +1,13 @@
 """What upkeep needs of whoever may change a vault: a mount, or the server."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager
 from typing import Protocol, TypeVarTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.packs import Packs
-from bvfs.model.ids import ChunkId
+from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Content
 
 Args = TypeVarTuple("Args")
@@ -27,6 +27,16 @@ class Keeper(Protocol):
     @property
     def uploads_since(self) -> int:
         """No upload that is under way began before this time."""
+
+    @property
+    def unsent(self) -> Collection[PackId]:
+        """Packs that were closed before this work began, and that the store had no room for."""
+
+    def room(self, wanted: int, *, urgent: bool) -> int:
+        """How large a pack may be written, having tried to make room for `wanted` bytes.
+
+        It is `urgent` if the packs that it replaces will be deleted at once.
+        """
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         """Run a step in a transaction, durably."""

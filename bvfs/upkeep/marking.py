@@ -1,11 +1,13 @@
 """Finding the chunks and manifest pages that a vault needs, and letting go of the rest."""
 
+from collections.abc import Callable
 from contextlib import closing, suppress
 from functools import partial
 from typing import get_args
 
 from bvfs.catalog import chunks, garbage, scans
 from bvfs.catalog.diskset import DiskSet
+from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.model.errors import Damaged
 from bvfs.model.records import Content
@@ -62,18 +64,25 @@ def sweep(keeper: Keeper, tally: Tally, *, dry_run: bool) -> None:
         for table in get_args(garbage.Table):
             for batch in garbage.candidates(keeper.rows, table):
                 marks.catch_up()
-                _sweep_batch(keeper, table, batch, names, tally, dry_run)
+                needed = names.between(batch[0].name, batch[-1].name)
+                drop = partial(garbage.drop, table=table)
+                _sweep_batch(keeper, drop, batch, needed, tally, dry_run)
+        for pack in keeper.unsent:
+            for batch in garbage.candidates_in(keeper.rows, pack):
+                marks.catch_up()
+                needed = {name for name, _, _ in batch if name in names}
+                drop = partial(garbage.drop_from, pack=pack)
+                _sweep_batch(keeper, drop, batch, needed, tally, dry_run)
 
 
 def _sweep_batch(
     keeper: Keeper,
-    table: garbage.Table,
+    drop: Callable[[Transaction, list[bytes]], object],
     batch: list[garbage.Candidate],
-    marked: DiskSet,
+    needed: set[bytes],
     tally: Tally,
     dry_run: bool,
 ) -> None:
-    needed = marked.between(batch[0].name, batch[-1].name)
     revived, found, due = [], [], {}
     for name, length, since in batch:
         if name in needed:
@@ -91,4 +100,4 @@ def _sweep_batch(
     if found:
         keeper.commit_unused(partial(garbage.begin_wait, time=tally.now), found)
     if due:
-        keeper.commit_unused(partial(garbage.drop, table=table), list(due))
+        keeper.commit_unused(drop, list(due))

@@ -14,6 +14,7 @@ LARGEST_PACK_BYTES = 1024 * MIB
 LOCAL_PACK_BYTES = 32 * MIB  # Requests cost nothing there, and a full disk must fit its rewriting.
 _SMALL_BYTES = 8 * MIB
 _TOLERATED_SLACK = 0.1
+_INDEX_BYTES = 50  # For each chunk.
 
 
 def slack(pack: PackUse) -> int:
@@ -23,6 +24,10 @@ def slack(pack: PackUse) -> int:
 
 def live_bytes(group: list[PackUse]) -> int:
     return sum(pack.live_bytes for pack in group)
+
+
+def new_size(group: list[PackUse]) -> int:
+    return live_bytes(group) + _INDEX_BYTES * sum(pack.chunks for pack in group)
 
 
 def groups(packs: list[PackUse], longest: int, *, thorough: bool) -> Iterator[list[PackUse]]:
@@ -65,7 +70,7 @@ def _filled(packs: list[PackUse], longest: int) -> Iterator[list[PackUse]]:
 def drop_racing_copies(keeper: Keeper) -> None:
     """Of a chunk that was stored twice, keep the oldest copy that proves sound, or else one."""
     for chunk in garbage.duplicated(keeper.rows):
-        copies = sorted(chunks.locate(keeper.rows, chunk))
+        copies = sorted(c for c in chunks.locate(keeper.rows, chunk) if c.pack not in keeper.unsent)
         sound = (c for copy in copies for c, stored in read_copies(keeper, [copy]) if stored)
         if kept := next(sound, None):
             keeper.commit(garbage.keep_only, kept)

@@ -26,15 +26,27 @@ class Rebuilt(NamedTuple):
 
 
 def rebuild_locations(
-    rows: Rows, commit: Commit, store: Store, coding: Coding, progress: Progress = SILENT
+    rows: Rows,
+    commit: Commit,
+    store: Store,
+    coding: Coding,
+    progress: Progress = SILENT,
+    *,
+    only_moved: bool = False,
 ) -> Rebuilt:
-    """A row gives way only to what a pack says, so a store that lacks packs makes nothing worse."""
+    """A row gives way only to what a pack says, so a store that lacks packs makes nothing worse.
+
+    With `only_moved`, it reads only the packs that the catalog lacks, and only if the store lacks
+    one that the catalog names.
+    """
     sizes = stored_packs(store)
     known = {pack.id: pack for pack in scans.packs(rows)}
     writing = {pack.id for pack in known.values() if pack.state is PackState.WRITING}
     present, damage = {*sizes, *writing}, {}
     # A repacked chunk is in two packs until the old one is deleted, and belongs to the new one.
     packs = sorted(sizes.keys() - writing, key=lambda pack: (pack in known, pack), reverse=True)
+    if only_moved:
+        packs = [pack for pack in packs if pack not in known] if known.keys() - present else []
     progress.expect(2 * len(packs))
 
     def indexes() -> Iterator[tuple[PackId, list[Location]]]:

@@ -17,6 +17,10 @@ class Tally:
     slack_bytes: int = 0  # Unneeded, in packs that were not rewritten.
     damaged_chunks: int = 0
     log_in_use: bool = False  # A reader kept the catalog's log, and what it holds, from going.
+    lacking_bytes: int = 0  # The room that the smallest rewriting would take, of those left out.
+    unsent_bytes: int = 0  # In packs that the store has no room for.
+    backup_behind: bool = False  # Packs went before the backup that no longer names them.
+    low_on_space: bool = False
     old: InitVar[int] = 0  # A wait that began up to this time has certainly lasted for `grace`.
 
     def __post_init__(self, old: int) -> None:
@@ -24,6 +28,13 @@ class Tally:
 
     def afresh(self) -> "Tally":
         return Tally(self.now, self.grace, old=self._old)
+
+    def add_earlier(self, earlier: "Tally") -> None:
+        """Count what an earlier pass did. What it left, this pass has counted anew."""
+        self.freed_bytes += earlier.freed_bytes
+        self.deleted_packs += earlier.deleted_packs
+        self.written_packs += earlier.written_packs
+        self.aborted_uploads += earlier.aborted_uploads
 
     def is_due(self, since: int, size: int) -> bool:
         """Whether something has waited long enough. If not, it is counted as waiting."""

@@ -17,15 +17,16 @@ from bvfs.model.errors import BvfsError
 from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
-from bvfs.upkeep.backup.writing import back_up, capture, owes_checkpoint
+from bvfs.upkeep.backup.writing import Moment, back_up, capture, owes_checkpoint
 from bvfs.vault.commits import Commits
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import PATIENCE_SECONDS, Link, Transfer
 from bvfs.vault.settings import NO_EPOCH
 from bvfs.vault.soundness import Soundness
-from bvfs.vault.space import Backed, shares_disk
+from bvfs.vault.space import Backed
 from bvfs.vault.standing import OnlyACopy, ownership_of, save_standing
+from bvfs.vault.store_space import StoreSpace
 
 T = TypeVar("T")
 
@@ -42,12 +43,13 @@ class Backup:
         commits: Commits,
         packs: Packs,
         link: Link,
+        store_space: StoreSpace,
         nursery: trio.Nursery,
         soundness: Soundness,
     ) -> None:
         self._soundness = soundness
         self._folder, self._ledger, self._commits = folder, ledger, commits
-        self._link, self._nursery = link, nursery
+        self._link, self._store_space, self._nursery = link, store_space, nursery
         self.ownership = ownership_of(folder, Archive(packs.store, packs.coding), self._save)
         self.refusal: BvfsError | None = None  # Why this vault may not change its store.
         self._round: Transfer[None] | None = None
@@ -62,7 +64,7 @@ class Backup:
             self.refusal = ledger.refusal = OnlyACopy()
         elif standing.displaced:
             self._step_down(Displaced(standing.displaced))
-        if not link.is_remote or shares_disk(packs.store, folder.path):
+        if not link.is_remote or store_space.shares_disk():
             ledger.space.backed = self._backed
 
     def _backed(self) -> Backed:
@@ -161,13 +163,15 @@ class Backup:
                 await self._commits.store_packs()
             rows = Rows(_OnTheLoop(committed.database))
             with self._ledger.space.borrowing() if self._ledger.space.backed else nullcontext():
-                done = await self._in_thread(
-                    partial(back_up, self.ownership, rows, moment, self._soundness.verify)
-                )
+                done = await self._in_thread(partial(self._back_up, rows, moment))
         if done:
             self._ledger.faults.pop(_WORK, None)
         else:
             await trio.sleep(RETRY_SECONDS / 10)
+
+    def _back_up(self, rows: Rows, moment: Moment) -> bool:
+        with self._store_space.borrowing():
+            return back_up(self.ownership, rows, moment, self._soundness.verify)
 
     async def _in_thread(self, work: Callable[[], T]) -> T:
         self._raise_if_refused()

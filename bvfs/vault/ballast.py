@@ -1,4 +1,4 @@
-"""A file that holds no data, only room on the vault's disk that no other program can take."""
+"""A file that holds no data, only room on a disk that no other program can take."""
 
 import os
 from contextlib import suppress
@@ -36,6 +36,9 @@ class Ballast:
     def __init__(self, path: Path) -> None:
         self._path = path
 
+    def exists(self) -> bool:
+        return os.path.exists(self._path)
+
     def size(self) -> int:
         try:
             found = self._path.stat()
@@ -57,8 +60,9 @@ class Ballast:
 
     def free_up(self, wanted: int = _TO_OPEN, *, keep: int = 0) -> bool:
         """Shrink, to `keep` at least, until the disk has that much free. True if it shrank."""
-        lacking = wanted - disk_at(self._path.parent).free
-        if lacking <= 0 or (held := self.size()) <= keep:
+        if (held := self.size()) <= keep:
+            return False
+        if (lacking := wanted - disk_at(self._path.parent).free) <= 0:
             return False
         self.resize(max(held - lacking, keep))
         return self.size() < held

@@ -1,6 +1,6 @@
 """The vault as upkeep sees it, from a thread. Each change is a short turn on the loop."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, TypeVarTuple
@@ -9,7 +9,7 @@ from trio import from_thread
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
-from bvfs.model.ids import ChunkId
+from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.progress import Progress
 from bvfs.upkeep.keeper import Use
 
@@ -20,11 +20,25 @@ Args = TypeVarTuple("Args")
 
 
 class VaultKeeper:
-    def __init__(self, vault: "Vault", rows: Rows, uploads_since: int, progress: Progress) -> None:
+    def __init__(
+        self,
+        vault: "Vault",
+        rows: Rows,
+        uploads_since: int,
+        unsent: Collection[PackId],
+        progress: Progress,
+    ) -> None:
         self.rows, self.packs, self.uploads_since = rows, vault.packs, uploads_since
+        self.unsent = unsent
         assert vault.backup
         self._backup = vault.backup
         self._vault, self._ledger, self._progress = vault, vault.ledger, progress
+
+    def room(self, wanted: int, *, urgent: bool) -> int:
+        here = from_thread.run_sync(
+            partial(self._ledger.space.for_rewriting, wanted, urgent=urgent)
+        )
+        return min(here, self._vault.shipping.store_space.for_rewriting(urgent=urgent))
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         from_thread.run(self._commit, lambda tx: step(tx, *args))

@@ -6,7 +6,7 @@ from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
-from bvfs.catalog.sqlite import filling_catalog, remove_catalog
+from bvfs.catalog.sqlite import Catalog, filling_catalog, remove_catalog
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
@@ -22,7 +22,7 @@ from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import NO_EPOCH, Settings
 from bvfs.vault.soundness import needs_recovery, open_catalog
 from bvfs.vault.standing import archive_of, write_first_checkpoint
-from bvfs.vault.storage import as_setting, coding_of, store_of
+from bvfs.vault.storage import as_setting, coding_of
 
 
 class Recovered(NamedTuple):
@@ -73,6 +73,9 @@ def recover(
         assert fetched.head
         bypassed = list((keyless.bypassed | archive.bypassed).values())
         chosen = chosen.with_config(fetched.head.config)
+        # On a full store, `gc` may have replaced packs and found no room for a backup.
+        with closing(Catalog(scratch, bytes.fromhex(chosen.device))) as catalog:
+            _rebuild(catalog, archive, SILENT, only_moved=True)
         replaced = None
         if is_damaged:
             replaced = str(losses.replace_catalog(folder, scratch))
@@ -114,17 +117,20 @@ def _require_replaceable(folder: VaultFolder, stored: Settings) -> Settings:
 def rebuild(folder: VaultFolder, progress: Progress = SILENT) -> Rebuilt:
     """Correct where the catalog says that chunks lie. The next backup carries the result."""
     chosen = folder.settings()
-    store, coding = store_of(folder, chosen), coding_of(chosen)
-    with (
-        folder.held(patience=5),
-        closing(open_catalog(folder)) as catalog,
-    ):
+    archive = archive_of(folder, chosen)
+    with folder.held(patience=5), closing(open_catalog(folder)) as catalog:
+        return _rebuild(catalog, archive, progress, only_moved=False)
 
-        def commit(step: Callable[[Transaction], int]) -> int:
-            corrected = catalog.run(step)
-            catalog.commit_part()
-            return corrected
 
-        done = rebuild_locations(catalog.tx, commit, store, coding, progress)
-        catalog.sync()
+def _rebuild(
+    catalog: Catalog, archive: Archive, progress: Progress, *, only_moved: bool
+) -> Rebuilt:
+    def commit(step: Callable[[Transaction], int]) -> int:
+        corrected = catalog.run(step)
+        catalog.commit_part()
+        return corrected
+
+    store, coding = archive.store, archive.coding
+    done = rebuild_locations(catalog.tx, commit, store, coding, progress, only_moved=only_moved)
+    catalog.sync()
     return done

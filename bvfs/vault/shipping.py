@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from functools import partial
 
 import trio
@@ -13,9 +14,11 @@ from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
 from bvfs.model.records import Location, PackState
 from bvfs.upkeep import readback
+from bvfs.upkeep.shortage import Shortage
 from bvfs.vault import pace
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.link import Link, Transfer
+from bvfs.vault.store_space import StoreSpace
 
 log = logging.getLogger(__name__)
 _WORK, FINDING = "Storing a pack", "Finding a pack"
@@ -28,9 +31,12 @@ class Shipping:
         self._ledger, self._packs, self._link, self._nursery = ledger, packs, link, nursery
         self._queue: dict[PackId, int] = {}
         self.pending_bytes = 0
+        self.store_space = StoreSpace(packs.store, packs.outbox)
         self.confirm_owner: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
         self._under_way: dict[PackId, Transfer[None]] = {}
+        self._copies_here = link.is_remote and self.store_space.shares_disk()
         self._turns = trio.Semaphore(_AT_ONCE)
+        self._reserve = trio.Lock()
         self._work = trio.Event()
         unshipped = chunks.packs_in_state(ledger.rows, PackState.WRITING)
         # No commit names any other pack that a crash left here.
@@ -48,7 +54,16 @@ class Shipping:
             if not self._link.fault:
                 self._start(pack)
 
+    @property
+    def waiting(self) -> set[PackId]:
+        return set(self._queue)
+
     async def run(self) -> None:
+        if self._link.is_remote:
+            longest = await trio.to_thread.run_sync(
+                self.store_space.longest_pack, abandon_on_cancel=True
+            )
+            self._ledger.space.longest_pack = min(self._ledger.space.longest_pack, longest)
         while True:
             await self._work.wait()
             self._work = trio.Event()
@@ -63,7 +78,11 @@ class Shipping:
         """Store every pack that is queued so far. Raises if one fails, or the store is offline."""
         if self._queue:
             await self._link.require()
-        for transfer in [self._start(pack) for pack in self._queue]:
+        transfers = [self._start(pack) for pack in self._queue]
+        for transfer in transfers:
+            with Shortage():  # A later one may be small enough.
+                await self._link.outcome(transfer)
+        for transfer in transfers:
             await self._link.outcome(transfer)
         self._ledger.faults.pop(_WORK, None)
 
@@ -94,13 +113,14 @@ class Shipping:
             return ledger.run(standby.forget_pack, pack)
         await self.confirm_owner()  # A displaced vault keeps its work.
         try:
-            size = await self._link.call(partial(self._packs.ship, pack, locations))
+            async with self._room_for_a_copy(pack):
+                size = await self._link.call(partial(self._send, pack, locations))
         except Damaged as error:
             # No later try can find it, and all later work would wait for it.
             log.error("%s", error)
             ledger.faults[FINDING], size = error, 0
             ledger.run(quarantine.add, locations)
-        ledger.run(chunks.mark_stored, pack, size)
+        ledger.run(chunks.mark_stored, pack, size, _end_of(locations))
         if replaced := [old for old in bad if size and self._holds(pack, old)]:
             ledger.run(garbage.drop_copies, replaced)
 
@@ -115,6 +135,25 @@ class Shipping:
         self._ledger.run(standby.dismiss, pack, [copy.chunk for copy in older if copy not in bad])
         return list(bad)
 
+    @asynccontextmanager
+    async def _room_for_a_copy(self, pack: PackId) -> AsyncIterator[None]:
+        """Where the store shares a short disk with the vault, packs take turns in the reserve."""
+        space = self._ledger.space
+        if not self._copies_here or space.has_idle(_AT_ONCE * self._queue[pack]):
+            yield
+            return
+        async with self._reserve:
+            with space.borrowing():
+                yield
+
+    def _send(self, pack: PackId, locations: list[Location]) -> int:
+        with self.store_space.claiming(min(_end_of(locations), self._packs.size_in_outbox(pack))):
+            return self._packs.ship(pack, locations)
+
     def _set_pace(self) -> None:
         moving = bool(self._under_way) and self._link.is_remote and not self._link.fault
         self._ledger.pace.slowed = moving and self.pending_bytes > pace.BACKLOG_BYTES
+
+
+def _end_of(locations: list[Location]) -> int:
+    return max(copy.offset + copy.length for copy in locations)

@@ -8,16 +8,13 @@ so writes cannot block deleting, nor deleting erasing, nor erasing `gc`.
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from bvfs.catalog import sizes
 from bvfs.catalog.sqlite import Catalog
 from bvfs.model.errors import DiskFull
 from bvfs.model.limits import GIB, KIB, MIB
-from bvfs.stores.folder import FolderStore
-from bvfs.stores.protocol import Store
 from bvfs.upkeep.backup.writing import PART_BYTES
 from bvfs.vault.ballast import Ballast, disk_at
 from bvfs.vault.folder import VaultFolder
@@ -30,6 +27,7 @@ _GIVEN_BACK = 32 * MIB
 _ROOMY = 4 * GIB  # With this much free, the ballast is small and nothing is counted.
 _SHORT = 4 * MIB
 _REFILL_STEP = 128 * KIB
+_LEAST_ROOM = 512 * KIB
 _QUICK_SECONDS = 0.05
 
 
@@ -57,6 +55,8 @@ class Space:
         self.longest_pack = self.reserve // 2  # So that the reserve can rewrite it.
         self.most_steps = sys.maxsize  # The disk may have no room for the WAL of a longer commit.
         self._kept = min(self.reserve // 2, 4 * MIB)  # Of the ballast, for commits alone.
+        # A vault may be opened with less than that, and its tiers then share what there is.
+        self._last_room = max(min(self._kept, self._room()), _LEAST_ROOM)
         self._credit = self._borrowers = 0
         self._count, self._next_count = _Count(), 0.0
         if self._ballast.size() < self._kept < self._room() // 2:
@@ -75,11 +75,16 @@ class Space:
             return False
         return self.available() < _SHORT + self._commit_bytes()
 
-    def for_rewriting(self, *, urgent: bool) -> int:
+    def has_idle(self, size: int) -> bool:
+        """Whether a passing file of this size would be in the way of no accepted work."""
+        return disk_at(self._path).free > size + self._working() + self.reserve
+
+    def for_rewriting(self, wanted: int, *, urgent: bool) -> int:
         """Only a pack whose old copy goes at once may be rewritten in the reserve."""
-        if not urgent:
-            return self.available() * 3 // 4
-        return max(self._room() - max(self._kept, self.reserve // 4), 0)
+        while True:
+            room = self._room() - self._kept // 2 if urgent else self.available() * 3 // 4
+            if max(room, 0) >= wanted or not self.give_back(wanted):
+                return max(room, 0)
 
     def claim(self, size: int) -> None:
         """Raise unless a write of this size leaves all that is owed."""
@@ -96,7 +101,7 @@ class Space:
         """Raise unless it can be committed. If the last commit is `stuck`, along with that."""
         if disk_at(self._path).free > _ROOMY:
             return
-        floor = self._kept // (4 if erasing else 2) + (self._commit_bytes() if stuck else 0)
+        floor = self._last_room // (4 if erasing else 2) + (self._commit_bytes() if stuck else 0)
         while self._room() < floor:
             if not self.give_back(_GIVEN_BACK):
                 raise DiskFull
@@ -129,6 +134,7 @@ class Space:
         """Let work for which room was held use it, and count again afterwards."""
         self._borrowers += 1
         try:
+            self.for_rewriting(1, urgent=False)  # The disk cache may have grown into that room.
             self._ballast.free_up(_ROOMY, keep=self._kept)
             yield
         finally:
@@ -191,9 +197,3 @@ class Space:
 
 def _with_spare(size: int) -> int:
     return size + min(size, PART_BYTES)
-
-
-def shares_disk(store: Store, path: Path) -> bool:
-    with suppress(OSError):
-        return isinstance(store, FolderStore) and store.root.stat().st_dev == path.stat().st_dev
-    return False

@@ -1,9 +1,8 @@
 """Running upkeep beside the vault's other work, one piece at a time."""
 
-import errno
 import time
 from collections.abc import Callable, Collection
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import TYPE_CHECKING, TypeVar
 
 import trio
@@ -15,10 +14,10 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Location, PackState
 from bvfs.upkeep import collector, scrubber
 from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.shortage import Shortage
 from bvfs.upkeep.tally import Tally
 from bvfs.vault.insisting import insist
 from bvfs.vault.keeper import VaultKeeper
-from bvfs.vault.ledger import as_fault
 from bvfs.vault.shipping import FINDING
 
 if TYPE_CHECKING:
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _QUARANTINING = "Quarantining a chunk"
+_MOST_PASSES = 8
 
 
 class Upkeep:
@@ -34,6 +34,7 @@ class Upkeep:
     def __init__(self, vault: "Vault") -> None:
         self._vault, self._ledger, self._nursery = vault, vault.ledger, vault.nursery
         self._uploads_since = time.time_ns()
+        self._unsent: set[PackId] = set()
         self._lock = trio.Lock()
         self._suspects: set[PackId] = set()
 
@@ -43,7 +44,9 @@ class Upkeep:
 
         def in_thread() -> T:
             with explaining(catalog), closing(CatalogReader(catalog)) as rows:
-                return work(VaultKeeper(self._vault, rows, self._uploads_since, progress))
+                return work(
+                    VaultKeeper(self._vault, rows, self._uploads_since, self._unsent, progress)
+                )
 
         async with self._lock:
             try:
@@ -54,10 +57,15 @@ class Upkeep:
     async def collect(
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
     ) -> Tally:
+        """Where room is short, what one pass frees lets the next one do more."""
+        shipping = self._vault.shipping
+
         def work(keeper: Keeper) -> Tally:
-            tally = collector.collect(keeper, grace, dry_run=dry_run)
+            with nullcontext() if dry_run else shipping.store_space.borrowing():
+                tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
                 _compact(keeper)
+            tally.low_on_space = shipping.store_space.is_short()
             return tally
 
         if not dry_run:
@@ -65,25 +73,39 @@ class Upkeep:
             await self._vault.soundness.require_for_collecting()
         self._vault.roots.drop_closed_files()
         await self._store_all()
-        with self._ledger.space.borrowing():
-            tally = await self.run(work, progress)
+        tally = Tally(0, grace)
+        for _ in range(1 if dry_run else _MOST_PASSES):
+            earlier, unsent = tally, self._unsent
+            with self._ledger.space.borrowing():
+                tally = await self.run(work, progress)
+            made_room = tally.deleted_packs and tally.lacking_bytes
+            tally.add_earlier(earlier)
+            if earlier.backup_behind and not tally.backup_behind:
+                with Shortage() as shortage:
+                    await self._vault.commits.back_up()
+                tally.backup_behind = bool(shortage)
+            if unsent:
+                await self._store_all()
+            if not made_room and unsent <= self._unsent:
+                break
+        tally.unsent_bytes = shipping.pending_bytes if self._unsent else 0
         if not dry_run:
             tally.log_in_use = not await self._vault.commits.empty_log()
             if not tally.damaged_chunks:
                 self._ledger.faults.pop(FINDING, None)
+        tally.low_on_space |= bool(self._unsent) or self._ledger.space.is_short()
         return tally
 
     async def _store_all(self) -> None:
-        """Upkeep leaves alone the packs that are still being written."""
+        """Upkeep leaves alone the packs that are open. A full disk is when it matters most."""
         vault = self._vault
-        try:
+        with Shortage():
             await vault.saves.seal_closed()
-        except Exception as error:
-            if as_fault(error).errno != errno.ENOSPC:  # A full disk is when upkeep matters most.
-                raise
         began = time.time_ns()
-        await vault.commits.store_packs()
-        self._uploads_since = began
+        with Shortage() as shortage:
+            await vault.commits.store_packs()
+            self._uploads_since = began
+        self._unsent = vault.shipping.waiting if shortage else set()
 
     async def repair(self, packs: Collection[PackId]) -> int:
         """Scrub these packs now. Returns how many chunks of the vault are then in quarantine."""

@@ -111,6 +111,7 @@ class Vault:
             self.commits,
             self.packs,
             self.link,
+            self.shipping.store_space,
             self.nursery,
             self.soundness,
         )

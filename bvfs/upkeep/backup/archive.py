@@ -108,7 +108,7 @@ class Archive:
     """Its methods block. Those that read raise BadObject, unless a spare makes up for it."""
 
     def __init__(self, store: Store, coding: Coding) -> None:
-        self.store, self._coding = store, coding
+        self.store, self.coding = store, coding
         self.bypassed: dict[str, str] = {}  # By key, the faults that spares have made up for.
 
     def is_vacant(self) -> bool:
@@ -256,7 +256,7 @@ class Archive:
 
     def _coding_of(self, key: str) -> Coding:
         # The settings hold the wrapped key, so they must be readable without it.
-        return Coding() if key.removesuffix(SPARE) == SETTINGS_KEY else self._coding
+        return Coding() if key.removesuffix(SPARE) == SETTINGS_KEY else self.coding
 
 
 def _batches_of(part: list[bytes]) -> list[Batch]:

@@ -1,7 +1,9 @@
 """Writing one moment of the catalog to the store, as a segment or as a checkpoint."""
 
+import errno
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,8 +14,8 @@ from bvfs.model.ids import PackId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import PackState
-from bvfs.stores.protocol import ObjectExists
-from bvfs.upkeep.backup.archive import FORMAT, OWNER, Head, Listing, Place
+from bvfs.stores.protocol import ObjectExists, StoreUnavailable
+from bvfs.upkeep.backup.archive import FORMAT, OWNER, Archive, Head, Listing, Place
 from bvfs.upkeep.backup.ownership import CLONED, Ownership, Standing
 from bvfs.upkeep.backup.parity import Parity
 
@@ -80,8 +82,9 @@ def back_up(
         moment.small_tables,
     )
     parity = Parity()
-    for index, part in enumerate(_parts(batches)):
-        archive.put_part(place.part_key(token, index), part, parity)
+    with _undone_if_full(archive, place, token):
+        for index, part in enumerate(_parts(batches)):
+            archive.put_part(place.part_key(token, index), part, parity)
     sizes = parity.sizes
     if counters.value(rows, counters.ERASURES) != moment.erasures:
         return False
@@ -99,7 +102,8 @@ def back_up(
         config=moment.config,
     )
     try:
-        archive.put_head(place, head, parity)
+        with _undone_if_full(archive, place, token):
+            archive.put_head(place, head, parity)
     except ObjectExists:
         ownership.confirm()
         return False  # An earlier try of this vault's arrived late.
@@ -110,6 +114,18 @@ def back_up(
     made = {"schema": head.schema, "format": FORMAT, "time": time.time_ns()}
     ownership.note(number=place.number, seq=head.seq, erasures=moment.erasures, **made)
     return True
+
+
+@contextmanager
+def _undone_if_full(archive: Archive, place: Place, token: str) -> Iterator[None]:
+    """Parts with no head would take the room that the next try needs."""
+    try:
+        yield
+    except StoreUnavailable as error:
+        if error.errno == errno.ENOSPC and place not in archive.places():
+            for part in list(archive.store.list(place.part_key(token, 0).rpartition("-")[0])):
+                archive.store.delete(part.key)
+        raise
 
 
 def is_whole(ownership: Ownership, listing: Listing, last: Head | None) -> bool:

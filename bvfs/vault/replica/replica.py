@@ -53,7 +53,7 @@ class Replica(Vault):
         client = self.reading.store.client
         self.peer = peer = Peer(client, folder.settings(), self.ledger, self.link)
         self.top = peer.state.top
-        supplying = Supplying(client, self.link, self.packs, self.reader)
+        supplying = Supplying(client, self.link, self.packs, self.reader, self.ledger.space)
         pushing = Pushing(peer, self.ledger, self.commits, supplying, self.reader.manifests)
         self._pulling = Pulling(self, peer)
         self.rounds = Rounds(self, peer, pushing, self._pulling)

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Iterator
 from functools import cache, partial
+from pathlib import Path
 from typing import NamedTuple
 
 import trio
@@ -13,14 +14,17 @@ from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
+from bvfs.model.limits import MIB
 from bvfs.model.records import Content, Location
 from bvfs.stores.protocol import StoreError
 from bvfs.sync import uploads
 from bvfs.sync.client import ServerClient
 from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.link import Link, Transfer
+from bvfs.vault.space import Space
 
 _AT_ONCE = 3
+_IN_MEMORY_BYTES = 8 * MIB
 _PARKING = errno.EDQUOT, errno.EROFS  # Over quota, and a guest who may only view.
 _GONE = BvfsError(
     errno.ENODATA,
@@ -36,9 +40,10 @@ class Supplied(NamedTuple):
 
 class Supplying:
     def __init__(
-        self, client: ServerClient, link: Link, packs: RemotePacks, reader: Reader
+        self, client: ServerClient, link: Link, packs: RemotePacks, reader: Reader, space: Space
     ) -> None:
         self._client, self._link, self._packs, self._reader = client, link, packs, reader
+        self._space = space
 
     async def supply(self, contents: list[Content], rewritten: list[Content]) -> Supplied:
         """`rewritten` are the server's own versions, whose bytes may have been written again."""
@@ -46,9 +51,13 @@ class Supplying:
         missing += await self._unreadable(contents + rewritten, set(missing))
         copies = {chunk: self._reader.locate(chunk) for chunk in missing}
         lacking = {chunk: _GONE for chunk, found in copies.items() if not found}
-        groups = uploads.packfuls({c: found[0].size for c, found in copies.items() if found})
+        sizes = {chunk: found[0].size for chunk, found in copies.items() if found}
+        # Only sending frees the outbox, so on a full disk it must take no room.
+        on_disk = self._space.has_idle(2 * _AT_ONCE * uploads.FULL_PACK_BYTES)
+        groups = uploads.packfuls(sizes, uploads.FULL_PACK_BYTES if on_disk else _IN_MEMORY_BYTES)
+        folder = self._packs.outbox if on_disk else None
         async with trio.open_nursery() as nursery:
-            work = partial(self._upload, groups, copies, lacking)
+            work = partial(self._upload, folder, groups, copies, lacking)
             transfers = [Transfer(nursery, work) for _ in range(_AT_ONCE)]
         for transfer in transfers:
             if transfer.error:
@@ -90,6 +99,7 @@ class Supplying:
 
     async def _upload(
         self,
+        folder: Path | None,
         groups: Iterator[list[ChunkId]],
         copies: dict[ChunkId, list[Location]],
         lacking: dict[ChunkId, BvfsError],
@@ -107,9 +117,7 @@ class Supplying:
             if refusal is None:
                 try:
                     await self._link.call(
-                        partial(
-                            uploads.upload, self._client, packs.outbox, packs.coding, held(group)
-                        )
+                        partial(uploads.upload, self._client, folder, packs.coding, held(group))
                     )
                 except BvfsError as error:
                     if isinstance(error, StoreError) or error.errno not in _PARKING:

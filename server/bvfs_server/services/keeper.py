@@ -1,5 +1,6 @@
 """A tenant as the `Keeper` that a vault's upkeep runs on."""
 
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -29,6 +30,8 @@ _USED_BETWEEN = """SELECT manifest FROM version WHERE seq > ?1 AND seq <= ?2 AND
 
 
 class TenantKeeper:
+    unsent = ()
+
     def __init__(self, server: Server, tenant: UUID, session: Session, outbox: Path) -> None:
         self.server, self.tenant, self._session = server, tenant, session
         self.rows, self.packs = Rows(session), server.packs_of(tenant, outbox)
@@ -42,6 +45,9 @@ class TenantKeeper:
     def session(self) -> AbstractContextManager[Session]:
         """A transaction of its own, since the keeper's lasts as long as its lock."""
         return self.server.pool.session(self.tenant)
+
+    def room(self, wanted: int, *, urgent: bool) -> int:
+        return shutil.disk_usage(self.packs.outbox).free * 3 // 4
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         with writing(self.server.pool, self.tenant) as tx:
