@@ -68,11 +68,13 @@ def make_vault(mount, flags):
     try:
         # A bucket's cache would mend the damage.
         with specimen.quarantine(mount.vault) if embedded else nullcontext():
+            if embedded:  # A bucket refuses a clock that is so wrong.
+                specimen.clock_ahead(mount.vault)
             mount.mount()
             bvfs_here("config", mount.path, "retention", team.FOR_EVER)
             bvfs_here("config", mount.path, "scratch", "*.scratch")
             specimen.fill(mount)
-        require_every_kind(mount.vault, *["quarantine"] * embedded)
+        require_every_kind(mount.vault, but=() if embedded else ("quarantine", "setback"))
         expected = {"survey": survey(mount.path), "config": config_of(mount)}
         if not embedded:
             bvfs_here("pin", mount.path / TOP / "project")
@@ -87,8 +89,8 @@ def config_of(mount):
     return {name: value for name, value in config.items() if name != "store"}
 
 
-def require_every_kind(vault, *more):
-    tables = *replication.TABLES, "unneeded", "stray", *more
+def require_every_kind(vault, but):
+    tables = {*replication.TABLES, "unneeded", "stray", "quarantine"} - {*but}
     with closing(CatalogReader(vault / "catalog.db")) as rows:
         empty = [name for name in tables if not rows.query(f"SELECT 1 FROM {name}")]
         journal = rows.query("SELECT operation FROM change")

@@ -45,6 +45,12 @@ def quarantine(vault):
     pack.write_bytes(sound)
 
 
+def clock_ahead(vault):
+    """For a vault that is not mounted. The next change finds that the clock has gone back."""
+    ahead = {"prefix": ("faketime", "-f", "+400d"), "env": {"DONT_FAKE_MONOTONIC": "1"}}
+    bvfs("put", "-", "ahead", "--vault", vault, input="dated a year ahead\n", **ahead)
+
+
 def rotten(pack):
     """With a bit of its first chunk flipped."""
     return pack[:12] + bytes([pack[12] ^ 1]) + pack[13:]
