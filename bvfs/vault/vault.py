@@ -209,7 +209,9 @@ class Vault:
         times = [taken or self.rows.change(seq).time, time.time_ns()]
         if seq < self.rows.head():  # A rebase gives a pending change a later time than its own.
             times.append(own_time(self.rows, seq + 1))
-        times += (spool.began for spool in self.spools.named())
+        offset = time.time_ns() - time.monotonic_ns()
+        # A spool that a crash left is older than its `began`.
+        times += (min(spool.began + offset, spool.time) for spool in self.spools.named())
         return format_time(min(times), exact=True)
 
     def _stored_without_gap(self) -> tuple[int, int]:

@@ -33,11 +33,12 @@ async def test_it_moves_only_when_the_store_has_the_work_and_outlives_the_mount(
 async def test_a_backup_does_not_count_for_writes_that_are_still_unsaved(tmp_path):
     async with driving(tmp_path / "v") as vault:
         await vault.write(b"/f", b"")
+        before = time.time() - 0.1
         await vault.pour(await vault.open(b"/f", os.O_RDWR), 0, b"unsaved")
         written = time.time()
         await vault.mkdir(b"/d")
         await vault.vault.backup.catch_up()
-        assert last_stored(vault) <= written
+        assert before <= last_stored(vault) <= written
 
 
 async def test_with_no_record_it_is_the_time_of_the_last_stored_change(tmp_path):
