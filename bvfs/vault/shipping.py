@@ -13,6 +13,8 @@ from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
 from bvfs.model.records import Location, PackState
+from bvfs.stores.protocol import StoreError
+from bvfs.stores.retrying import probe
 from bvfs.upkeep import readback
 from bvfs.upkeep.shortage import Shortage
 from bvfs.vault import pace
@@ -131,9 +133,17 @@ class Shipping:
         """Chunks that the store proves to have need no upload, and leave the pack."""
         if not (older := standby.older_copies(self._ledger.rows, pack)):
             return []
-        bad = await self._link.call(partial(readback.unsound, self._packs, older))
+        bad = await self._link.call(partial(self._unsound, older))
         self._ledger.run(standby.dismiss, pack, [copy.chunk for copy in older if copy not in bad])
         return list(bad)
+
+    def _unsound(self, copies: list[Location]) -> set[Location]:
+        """A bad sector or an archived pack must not hold up bytes that could take its place."""
+        try:
+            return readback.unsound(self._packs, copies)
+        except StoreError:
+            probe(self._packs.store)
+            return set(copies)
 
     @asynccontextmanager
     async def _room_for_a_copy(self, pack: PackId) -> AsyncIterator[None]:

@@ -35,6 +35,22 @@ async def test_bytes_written_again_are_stored_again(tmp_path, elsewhere, suffix,
             assert await copy.read(name + suffix) == await copy.read(name) == data
 
 
+async def test_a_pack_that_the_store_fails_to_read_holds_up_no_later_work(tmp_path):
+    store = tmp_path / "store"
+    async with driving(tmp_path / "v", store=store.as_uri()) as vault:
+        await write_all(vault, b"")
+        await vault.commits.sync()
+        for pack in list(store.glob("packs/*/*")):  # Reading it fails, as at a bad sector.
+            pack.unlink()
+            pack.mkdir()
+        await write_all(vault, b".new")
+        await vault.commits.sync()
+    await recovered(store.as_uri(), tmp_path / "r")
+    async with driving(tmp_path / "r") as copy:
+        for name, data in FILES.items():
+            assert await copy.read(name + b".new") == data
+
+
 @pytest.mark.parametrize("lost", [False, True])
 async def test_bytes_written_offline_wait_for_proof_across_a_crash(tmp_path, lost):
     store = tmp_path / "store"
