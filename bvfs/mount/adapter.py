@@ -35,7 +35,7 @@ from bvfs.vault import journals
 from bvfs.vault.authors import author_of
 from bvfs.vault.clock import file_time
 from bvfs.vault.files import Handle
-from bvfs.vault.ledger import CHANGE_BYTES
+from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.vault import Vault
 from bvfs.views.top import Top
 from bvfs.views.view import FIRST_INODE

@@ -16,8 +16,7 @@ from bvfs.model.operations import Operation
 from bvfs.namespace import rules
 from bvfs.vault.gate import Gate
 from bvfs.vault.pace import Pace
-from bvfs.vault.space import CHANGE_BYTES as CHANGE_BYTES
-from bvfs.vault.space import Space
+from bvfs.vault.space import CHANGE_BYTES, Space
 
 log = logging.getLogger(__name__)
 Args = TypeVarTuple("Args")

@@ -4,7 +4,6 @@ import errno
 import shutil
 from contextlib import closing, suppress
 
-from bvfs.catalog.sqlite import Catalog
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
@@ -14,7 +13,7 @@ from bvfs.stores.urls import prepare_store
 from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Owner, StoreTaken
 from bvfs.upkeep.backup.ownership import Displaced, next_epoch, take_epoch
 from bvfs.upkeep.copying import PackCopier
-from bvfs.vault import settings
+from bvfs.vault import settings, soundness
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import NO_EPOCH, Settings
 from bvfs.vault.standing import archive_of, ownership_of
@@ -37,8 +36,9 @@ def migrate(
         prepare_store(url)
         source, target = archive_of(folder, old), archive_of(folder, new)
         copier = PackCopier(source.store, target.store, coding_of(old), folder.path)
-        new = new._replace(epoch=claim(target, old))
-        with closing(Catalog(folder.catalog, bytes.fromhex(old.device))) as catalog:
+        with closing(soundness.open_catalog(folder)) as catalog:
+            soundness.verify(folder)  # Only the old store could mend it.
+            new = new._replace(epoch=claim(target, old))
             damaged = copier.copy_all(catalog.tx, progress)
         if damaged and not despite_damage:
             cause = (

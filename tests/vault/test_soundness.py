@@ -84,6 +84,21 @@ def test_nothing_is_erased_after_a_flipped_bit(tmp_path, place, old):
     assert (tmp_path / "got").read_bytes() == DATA
 
 
+@pytest.mark.parametrize("old", [False, True], ids=["checksums", "none"])
+def test_a_damaged_catalog_stays_with_the_store_that_has_its_backup(tmp_path, old):
+    path = tmp_path / "v"
+    bvfs_here("init", path)
+    (tmp_path / "source").write_bytes(DATA)
+    bvfs_here("put", tmp_path / "source", "/file", "--vault", path)
+    if old:
+        strip_checksums(path)
+    flip_in(path, "entry", "name")
+    done = bvfs_here("migrate", "--vault", path, "--to", (tmp_path / "s").as_uri(), check=False)
+    follow(done.stderr)
+    bvfs_here("get", "/file", tmp_path / "got", "--vault", path)
+    assert (tmp_path / "got").read_bytes() == DATA
+
+
 async def test_a_prune_is_refused_for_damage_that_it_would_not_read(path):
     async with driving(path) as vault:
         flip_in(path, "pack", "id")
