@@ -419,10 +419,15 @@ class Catalog:
         try:
             self._require_log(self._log_sums.verify_new())
         except (BvfsError, OSError):
+            self._log_is_sound = False
             _keep_log(self._checkpointer)
         if self._witness:
             self._witness.close()
         self._close_connection()
+        if self._log_is_sound:
+            # Or a reader that outlives us would do it, and another program's writes no checksums.
+            with suppress(apsw.Error):
+                self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
         # Last, so that it alone writes the file: only a writer learns at once of new checksums.
         self._checkpointer.close()
         os.close(self._wal)

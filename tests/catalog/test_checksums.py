@@ -1,0 +1,41 @@
+"""Programs that know of no checksums, as release 0.1.0 does not, may have the catalog open."""
+
+import subprocess
+import sys
+
+from bvfs.vault import soundness
+from bvfs.vault.folder import VaultFolder
+from tests.vaults import driving
+
+READER = """
+import sqlite3, sys
+connection = sqlite3.connect(sys.argv[1], uri=True)
+print(connection.execute("SELECT count(*) FROM node").fetchall(), flush=True)
+sys.stdin.read()
+connection.close()
+"""
+
+
+def reading(uri):
+    command = [sys.executable, "-c", READER, uri]
+    reader = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    assert reader.stdout.readline()
+    return reader
+
+
+async def test_a_reader_that_outlives_the_mount_damages_nothing(tmp_path):
+    async with driving(tmp_path / "v") as vault:
+        reader = reading((tmp_path / "v/catalog.db").as_uri())
+        await vault.write(b"/f", b"data")
+    reader.communicate(timeout=30)
+    soundness.verify(VaultFolder(tmp_path / "v"))
+
+
+async def test_a_read_only_reader_damages_nothing_after_a_crash(tmp_path):
+    async with driving(tmp_path / "v") as vault:
+        await vault.write(b"/f", b"data")
+        await vault.settle()
+        crashed = vault.crash_copy(tmp_path / "crashed")
+    reading(f"{(crashed / 'catalog.db').as_uri()}?mode=ro").communicate(timeout=30)
+    async with driving(crashed) as vault:
+        assert await vault.read(b"/f") == b"data"
