@@ -21,7 +21,7 @@ from bvfs.vault.creation import mark_unfinished, publish, require_empty
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.settings import NO_EPOCH, Settings
 from bvfs.vault.soundness import needs_recovery, open_catalog
-from bvfs.vault.standing import archive_of, write_first_checkpoint
+from bvfs.vault.standing import archive_of, is_displaced, write_first_checkpoint
 from bvfs.vault.storage import as_setting, coding_of
 
 
@@ -107,8 +107,9 @@ def _require_replaceable(folder: VaultFolder, stored: Settings) -> Settings:
     """A copy has no work of its own. The vault keeps its device and its cache's size."""
     present = folder.settings()
     was_cut_short = folder.unfinished_settings.exists()
+    fell_behind = losses.unsettled(folder) and is_displaced(folder)  # The store has what it lost.
     if present.id != stored.id or not (
-        present.epoch == NO_EPOCH or was_cut_short or needs_recovery(folder)
+        present.epoch == NO_EPOCH or was_cut_short or fell_behind or needs_recovery(folder)
     ):
         raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")
     return present._replace(store=stored.store, epoch=NO_EPOCH)

@@ -42,6 +42,10 @@ def last_backup(folder: VaultFolder) -> Place:
     return Place(standing.epoch, standing.number)
 
 
+def is_displaced(folder: VaultFolder) -> bool:
+    return _load(folder, folder.settings().epoch).displaced is not None
+
+
 def _load(folder: VaultFolder, epoch: int) -> Standing:
     # Starting afresh is safe: the vault then takes every head of its epoch for a clone's.
     with suppress(FileNotFoundError, ValueError, TypeError):
