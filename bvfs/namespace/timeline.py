@@ -7,16 +7,18 @@ decides what is old. Nothing is rewritten, so a guess made by a wrong clock ends
 """
 
 from bisect import bisect_left, bisect_right
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
-from bvfs.catalog import readings, setbacks
+from bvfs.catalog import setbacks
 from bvfs.catalog.rows import Rows
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.records import Change, Snapshot, Version
 from bvfs.model.units import LARGEST
+from bvfs.namespace import detours
+from bvfs.namespace.detours import Step
 
 Dated = TypeVar("Dated", Change, Snapshot, Version)
 
@@ -29,26 +31,24 @@ class _Correction(NamedTuple):
     is_explained: bool = True  # Or else the journal may be right, and the later clock behind.
 
 
-class _Step(NamedTuple):
-    """From one reading to the next."""
-
-    seqs: range  # What was committed in between.
-    boot: str
-    jump: int | None
-
-
 class Timeline:
     """Its times rise with the seqs, and end no later than about `now`."""
 
     def __init__(self, rows: Rows, now: int | None = None) -> None:
         now = clock.now() if now is None else now
         self._rows, self._now, self._head = rows, now, rows.head()
-        self._recorded = partial(setbacks.time_of, rows)
         self._corrections: list[_Correction] = []
-        self._returns: set[_Step] = set()  # Jumps forward that a setback has accounted for.
+        self._returns: set[Step] = set()  # Jumps forward that a setback has accounted for.
         self.may_reach = now  # How late it is, if the present clock is the wrong one.
         self.in_doubt_from = now  # What that clock showed first.
         starts = [seq for seq in setbacks.every(rows) if 1 < seq <= self._head]
+        is_ahead = self._head and setbacks.time_of(rows, self._head) > now + SLACK
+        gone_back = [*starts, self._head + 1] if is_ahead else starts
+        steps = detours.steps(rows, now) if gone_back else []
+        self._legs = list(detours.legs(steps, gone_back))
+        straightened = {leg.step for leg in self._legs}
+        self._steps = [step._replace(jump=0) if step in straightened else step for step in steps]
+        starts = [seq for seq in starts if not self._leg_of(seq)]
         runs = [range(*ends) for ends in pairwise([*starts, self._head + 1])]
         for index, run in enumerate(runs):
             self._mend(run.start, self._recorded(run.start), runs[index:])
@@ -61,7 +61,8 @@ class Timeline:
     def dated(self, record: Dated) -> Dated:
         """The record with the time to show. In doubt, that is what the clock showed."""
         explained = [each for each in self._corrections if each.is_explained]
-        time = self._corrected(explained, record.seq, record.time)
+        time = self._recorded(record.seq) if self._leg_of(record.seq) else record.time
+        time = self._corrected(explained, record.seq, time)
         return record if time == record.time else record._replace(time=time)
 
     def seq_at(self, time: int) -> int:
@@ -137,17 +138,16 @@ class Timeline:
                 return seq, self._recorded(seq)
         return self._head + 1, self._now
 
-    @cached_property
-    def _steps(self) -> list[_Step]:
-        """Oldest first, up to the present."""
-        noted = [each[1:] for each in reversed(readings.newest_first(self._rows))]
-        noted.append((self._head + 1, clock.read()._replace(time=self._now)))
-        return [
-            _Step(range(after + 1, upto + 1), later.boot, later.jump_since(earlier))
-            for (after, earlier), (upto, later) in pairwise(noted)
-        ]
+    def _recorded(self, seq: int) -> int:
+        if leg := self._leg_of(seq):
+            return leg.time_of(self._rows, seq)
+        return setbacks.time_of(self._rows, seq)
 
-    def _steps_before(self, seq: int) -> list[_Step]:
+    def _leg_of(self, seq: int) -> detours.Leg | None:
+        at = bisect_right(self._legs, seq, key=lambda leg: leg.step.seqs.start)
+        return self._legs[at - 1] if at and seq in self._legs[at - 1].step.seqs else None
+
+    def _steps_before(self, seq: int) -> list[Step]:
         """Those from the last reading without this change to the first with it."""
         return [s for s in self._steps if seq in s.seqs or (not s.seqs and s.seqs.start == seq)]
 
@@ -156,7 +156,7 @@ class Timeline:
         jumps = [step.jump for step in self._steps_before(seq)]
         return sum(filter(None, jumps)) if jumps and None not in jumps else otherwise
 
-    def _opposite(self, seq: int) -> _Step | None:
+    def _opposite(self, seq: int) -> Step | None:
         """The measured jump that this setback undid, or else the one that undid it."""
         size, own = -self._jump_before(seq, 0), self._steps_before(seq)
         if size <= SLACK:
@@ -164,7 +164,9 @@ class Timeline:
         equal = [
             step
             for step in self._steps
-            if step.boot == own[0].boot and step not in self._returns and step not in own
+            if step.later.boot == own[0].later.boot
+            and step not in self._returns
+            and step not in own
             if step.jump is not None and abs(step.jump - size) <= SLACK
         ]
         earlier = [step for step in equal if step.seqs.start < seq]

@@ -1,5 +1,6 @@
 import random
 from contextlib import closing
+from itertools import permutations
 
 import apsw
 import pytest
@@ -58,6 +59,19 @@ def test_after_a_jump_and_its_correction_every_change_has_its_true_time(diary, e
         assert_dated(diary, made)
     diary.true += 800 * DAY
     assert_dated(diary, made | work(diary, 3))
+
+
+@pytest.mark.parametrize("errors", [*permutations(JUMPS, 2), JUMPS, [DAY, 2 * DAY, DAY]])
+def test_a_clock_that_is_set_wrongly_on_its_way_back_misdates_nothing(diary, errors):
+    made = {}
+    for _ in range(2):
+        made |= work(diary, 3)
+        for diary.error in errors:
+            made |= work(diary, 3)
+        diary.error = 0
+        assert_dated(diary, made)
+        made |= work(diary, 3)
+        assert_dated(diary, made)
 
 
 @pytest.mark.parametrize("error", JUMPS)
