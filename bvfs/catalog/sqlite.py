@@ -31,13 +31,22 @@ _BAD_LOG = "its log has changed on the disk"
 
 class CatalogDamaged(BvfsError):
     def __init__(self, path: Path, why: str) -> None:
-        vault = shown(shlex.quote(str(path.parent)))
-        next_step = (
-            f"Unmount the vault. Then `bvfs recover --vault {vault} --take-over` brings the "
-            "catalog back from the store or the server"
-        )
         cause = f"The catalog {shown(str(path))} is damaged, and cannot be used: {why}"
-        super().__init__(errno.EIO, cause, next_step)
+        super().__init__(errno.EIO, cause, f"Unmount the vault. Then {_remedy(path)}")
+
+
+class NewerOrDamaged(NewerFormat):
+    """A later format may have other checksums, and a damaged header may have any number."""
+
+    def __init__(self, path: Path, found: int) -> None:
+        otherwise = f". If no newer release has used it, it is damaged, and {_remedy(path)}"
+        what = f"The catalog {shown(str(path))}"
+        super().__init__(what, found, len(schema.MIGRATIONS), otherwise)
+
+
+def _remedy(path: Path) -> str:
+    command = f"bvfs recover --vault {shown(shlex.quote(str(path.parent)))} --take-over"
+    return f"`{command}` brings the catalog back from the store or the server"
 
 
 def _damage(error: apsw.Error) -> str | None:
@@ -85,10 +94,11 @@ def _keep_log(connection: apsw.Connection) -> None:
 def _format_of(connection: apsw.Connection, path: Path) -> int:
     try:
         found: int = connection.pragma("user_version")
-    except apsw.IOError:  # A later format may have other checksums.
+    except apsw.IOError as error:
         with closing(_unverified(path)) as unverified:
             if (found := unverified.pragma("user_version")) <= len(schema.MIGRATIONS):
                 raise
+        raise NewerOrDamaged(path, found) from error
     if found > len(schema.MIGRATIONS):
         raise NewerFormat(f"The catalog {shown(str(path))}", found, len(schema.MIGRATIONS))
     return found

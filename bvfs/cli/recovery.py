@@ -58,8 +58,9 @@ def recover(
             )
     if found.replaced:
         remark(
-            f"Work that was never sent is missing. What is left of it is in {shown(found.replaced)}"
-            ", with the old catalog. Delete that folder once you have looked your files over."
+            "If any work was never sent, it is missing. What is left of it, and the old catalog, "
+            f"are in {shown(found.replaced)}. Delete that folder once you have looked your files "
+            "over."
         )
     for cause in found.damage:
         remark(f"{cause}. Later work may be lost: this is the latest whole moment.")

@@ -27,12 +27,12 @@ class Damaged(BvfsError):
 
 
 class NewerFormat(BvfsError):
-    def __init__(self, what: str, found: int, known: int) -> None:
+    def __init__(self, what: str, found: int, known: int, otherwise: str = "") -> None:
         cause = (
             f"{what} comes from a newer release of bvfs: it has format {found}, "
             f"and this release reads up to format {known}"
         )
-        super().__init__(codes.ENOTSUP, cause, "Upgrade bvfs")
+        super().__init__(codes.ENOTSUP, cause, f"Upgrade bvfs{otherwise}")
 
 
 class OpenForWriting(BvfsError):

@@ -9,7 +9,14 @@ from contextlib import asynccontextmanager, closing, suppress
 import trio
 
 from bvfs.catalog import chunks, spools
-from bvfs.catalog.sqlite import Catalog, CatalogDamaged, CatalogReader, explaining, rewrite_catalog
+from bvfs.catalog.sqlite import (
+    Catalog,
+    CatalogDamaged,
+    CatalogReader,
+    NewerOrDamaged,
+    explaining,
+    rewrite_catalog,
+)
 from bvfs.content.coding import Coding
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
@@ -67,7 +74,7 @@ def verify(folder: VaultFolder, *, thorough: bool = False) -> None:
 def needs_recovery(folder: VaultFolder) -> bool:
     try:
         verify(folder, thorough=True)
-    except CatalogDamaged:
+    except (CatalogDamaged, NewerOrDamaged):
         return True
     with closing(CatalogReader(folder.catalog)) as rows:
         return rows.has_lost_commits
