@@ -104,7 +104,8 @@ def load(path: Path) -> Settings:
         cause = f"The settings in {shown(str(path))} cannot be read: {error}"
         if isinstance(error, json.JSONDecodeError):
             cause += ". They are not JSON"
-        raise BvfsError(errno.EINVAL, cause, "Correct that file") from error
+        next_step = "Correct that file, or `bvfs recover` the vault's store into a new folder"
+        raise BvfsError(errno.EINVAL, cause, next_step) from error
 
 
 def _in_lower_case(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -16,3 +16,15 @@ def test_damage_anywhere_in_the_header_is_no_dead_end(tmp_path):
         bvfs_here("recover", "--vault", path, "--take-over")
         bvfs_here("get", "/file", tmp_path / f"got{offset}", "--vault", path)
         assert (tmp_path / f"got{offset}").read_bytes() == b"kept"
+
+
+def test_settings_that_cannot_be_read_are_no_dead_end(tmp_path):
+    old, new, source = tmp_path / "old", tmp_path / "new", tmp_path / "source"
+    source.write_bytes(b"kept")
+    bvfs_here("init", old)
+    bvfs_here("put", source, "/file", "--vault", old)
+    (old / "vault.json").write_bytes(bytes(300))
+    assert "bvfs recover" in bvfs_here("ls", "--vault", old, check=False).stderr
+    bvfs_here("recover", "--store", (old / "store").as_uri(), "--vault", new, "--take-over")
+    bvfs_here("get", "/file", tmp_path / "got", "--vault", new)
+    assert (tmp_path / "got").read_bytes() == b"kept"
