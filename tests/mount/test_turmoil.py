@@ -6,10 +6,13 @@ import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
+from subprocess import PIPE, Popen
+
+import pytest
 
 from tests.mount.disks import fill_from_outside, free_bytes, small_disk, until_full
 from tests.mount.holders import mapping
-from tests.mounts import KIB, MIB, SCALE, SEED, Mount, noise, require_programs, run
+from tests.mounts import KIB, MIB, SCALE, SEED, Mount, noise, require_programs
 
 ROUNDS = int(10 * SCALE)
 SIZES = [40, 3 * KIB, 70 * KIB, 300 * KIB, 900 * KIB]
@@ -20,11 +23,10 @@ MAPPED_PAGES = 16
 class Clock:
     """The wall clock of the daemon and of every command."""
 
-    def __init__(self, path):
+    def __init__(self, path, preloading):
         self._path = path
-        library = run("faketime", "-m", "-f", "+0", "printenv", "LD_PRELOAD").stdout.strip()
         # With the "fix", each switch of threads takes milliseconds.
-        common = {"LD_PRELOAD": library, "FAKETIME_FORCE_MONOTONIC_FIX": "0", "NO_FAKE_STAT": "1"}
+        common = preloading | {"FAKETIME_FORCE_MONOTONIC_FIX": "0", "NO_FAKE_STAT": "1"}
         # Sparing the monotonic clock breaks `time.sleep`, so a command keeps its first offset.
         self.for_commands = dict(common)
         self._for_daemon = common | {
@@ -44,6 +46,16 @@ class Clock:
         self.for_commands["FAKETIME"] = offset
         self._path.with_suffix(".new").write_text(offset)
         self._path.with_suffix(".new").rename(self._path)
+
+
+@pytest.fixture
+def clock(folder):
+    """The wrapper stays throughout, because it owns a semaphore that every faked process opens."""
+    require_programs("faketime")
+    names = "LD_PRELOAD", "FAKETIME_SHARED"
+    command = ["faketime", "-m", "-f", "+0", "sh", "-c", f"printenv {' '.join(names)}; cat"]
+    with Popen(command, stdin=PIPE, stdout=PIPE, text=True) as wrapper:
+        yield Clock(folder / "clock", {name: wrapper.stdout.readline().strip() for name in names})
 
 
 class Turmoil:
@@ -166,10 +178,8 @@ def verify(folder, expected):
         assert is_whole, f"{folder / name} lost what was acknowledged"
 
 
-def test_nothing_acknowledged_is_lost_on_a_full_disk_with_a_jumping_clock(folder):
+def test_nothing_acknowledged_is_lost_on_a_full_disk_with_a_jumping_clock(clock, folder):
     print(f"BVFS_TEST_SEED={SEED}")
-    require_programs("faketime")
-    clock = Clock(folder / "clock")
     with (
         small_disk(folder / "disk", 16 + int(2 * SCALE)) as disk,
         Mount(folder / "mnt", disk / "vault") as mount,
