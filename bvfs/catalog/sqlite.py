@@ -11,7 +11,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import apsw
 
-from bvfs.catalog import checksums, readings, replication, schema, setbacks, witness
+from bvfs.catalog import checksums, log_link, readings, replication, schema, setbacks, witness
 from bvfs.catalog.database import Database
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
@@ -74,6 +74,7 @@ def explaining(path: Path) -> Iterator[None]:
 
 
 def _connect(path: Path, flags: int = apsw.SQLITE_OPEN_READWRITE) -> apsw.Connection:
+    log_link.restore_log(path)
     connection = apsw.Connection(str(path), flags=flags, statementcachesize=200)
     connection.set_busy_timeout(_BUSY_MS)
     connection.execute("PRAGMA temp_store = MEMORY")
@@ -148,6 +149,7 @@ def rewrite_catalog(path: Path) -> None:
 
 
 def remove_catalog(path: Path) -> None:
+    log_link.drop(path)
     for suffix in "-wal", "-shm", "-journal", "":
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
@@ -285,6 +287,9 @@ class Catalog:
         with explaining(path):
             self._connection = connection = _connect(path)
             _existing_format(connection, path)
+            log_link.drop(path)
+            if checksums.are_verified(connection):
+                log_link.make(path)
             _migrate(connection, path)
             # Syncing and checkpoints happen in threads, and no page reaches the WAL before COMMIT.
             connection.execute(
@@ -438,6 +443,8 @@ class Catalog:
             # Or a reader that outlives us would do it, and another program's writes no checksums.
             with suppress(apsw.Error):
                 self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
+        with suppress(OSError):
+            log_link.drop(self.path)
         # Last, so that it alone writes the file: only a writer learns at once of new checksums.
         self._checkpointer.close()
         os.close(self._wal)

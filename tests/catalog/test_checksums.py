@@ -1,8 +1,13 @@
 """Programs that know of no checksums, as release 0.1.0 does not, may have the catalog open."""
 
+import shutil
 import subprocess
 import sys
+from contextlib import closing
 
+import pytest
+
+from bvfs.catalog.sqlite import CatalogReader
 from bvfs.vault import soundness
 from bvfs.vault.folder import VaultFolder
 from tests.vaults import driving
@@ -31,11 +36,31 @@ async def test_a_reader_that_outlives_the_mount_damages_nothing(tmp_path):
     soundness.verify(VaultFolder(tmp_path / "v"))
 
 
-async def test_a_read_only_reader_damages_nothing_after_a_crash(tmp_path):
+async def crashed_with_work(tmp_path):
     async with driving(tmp_path / "v") as vault:
         await vault.write(b"/f", b"data")
         await vault.settle()
-        crashed = vault.crash_copy(tmp_path / "crashed")
-    reading(f"{(crashed / 'catalog.db').as_uri()}?mode=ro").communicate(timeout=30)
+        return vault.crash_copy(tmp_path / "crashed")
+
+
+@pytest.mark.parametrize("mode", ["ro", "rw"])
+async def test_a_reader_damages_nothing_after_a_crash(tmp_path, mode):
+    crashed = await crashed_with_work(tmp_path)
+    reading(f"{(crashed / 'catalog.db').as_uri()}?mode={mode}").communicate(timeout=30)
     async with driving(crashed) as vault:
         assert await vault.read(b"/f") == b"data"
+        assert await vault.check() == []
+    soundness.verify(VaultFolder(crashed))
+
+
+async def test_an_older_catalog_that_is_put_back_does_not_meet_the_log(tmp_path):
+    async with driving(tmp_path / "v"):
+        pass
+    shutil.copy(tmp_path / "v/catalog.db", tmp_path / "older")
+    async with driving(tmp_path / "v") as vault:
+        await vault.write(b"/between", b"in neither the older file nor the log")
+    crashed = await crashed_with_work(tmp_path)
+    (crashed / "catalog.db-wal").unlink()
+    shutil.copy(tmp_path / "older", crashed / "catalog.db")
+    with closing(CatalogReader(crashed / "catalog.db")) as rows:
+        assert (rows.head(), rows.corruption()) == (1, [])
