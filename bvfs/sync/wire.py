@@ -17,7 +17,7 @@ from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import GIB, MIB
 from bvfs.model.records import Location
 
-FORMAT = 1
+FORMAT = 2
 MEDIA_TYPE = "application/vnd.msgpack"
 
 BODY_BYTES = 64 * MIB  # Of any request but an import.

@@ -27,6 +27,10 @@ def require_format(asked: wire.AnyHello) -> None:
     if asked.format > wire.FORMAT:
         cause = NewerFormat("The mount", asked.format, wire.FORMAT).cause
         raise BvfsError(errno.ENOTSUP, cause, "Have bvfs-server upgraded first")
+    if asked.format < wire.FORMAT:
+        cause = "This mount runs bvfs 0.1.0, which is too old for the server"
+        next_step = "Upgrade bvfs here and mount again; its unsent work then goes through"
+        raise BvfsError(errno.ENOTSUP, cause, next_step)
 
 
 def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:

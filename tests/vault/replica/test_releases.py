@@ -90,6 +90,7 @@ async def test_what_a_replica_cannot_follow_is_named_and_loses_nothing(
     ("call", "message", "told"),
     [
         (wire.HELLO, (wire.FORMAT + 1, {"another": "shape"}), "newer release.*bvfs-server upgr"),
+        (wire.HELLO, (1, bytes(16), "old", b"/", 0), r"bvfs 0\.1\.0.*Upgrade bvfs.*unsent work"),
         (wire.HELLO._replace(path="/v1/sync/newer"), (), "newer than the server"),
         (
             wire.PUSH,
@@ -97,9 +98,9 @@ async def test_what_a_replica_cannot_follow_is_named_and_loses_nothing(
             "same release",
         ),
     ],
-    ids=["format", "route", "operation"],
+    ids=["format", "0.1.0", "route", "operation"],
 )
-def test_a_newer_client_is_told_so(api, tenant, call, message, told):
+def test_a_client_of_another_release_is_told_so(api, tenant, call, message, told):
     client = ServerClient(api.url, tenant.token)
     with pytest.raises(BvfsError, match=told):
         client.call(call, message)
