@@ -21,10 +21,9 @@ from bvfs.model.ids import NodeId
 from bvfs.model.limits import NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
-from bvfs.mount import callers, facts, set_id
+from bvfs.mount import callers, direct_io, facts, set_id
 from bvfs.mount.answering import answering, log
 from bvfs.mount.barrier import Barrier
-from bvfs.mount.bypass import Bypass
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
@@ -34,7 +33,7 @@ from bvfs.namespace.rules import is_xattr_name
 from bvfs.vault import journals
 from bvfs.vault.authors import author_of
 from bvfs.vault.clock import file_time
-from bvfs.vault.files import Handle
+from bvfs.vault.open_files import Handle
 from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.vault import Vault
 from bvfs.views.top import Top
@@ -73,17 +72,16 @@ class Adapter:
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
         self._visits: set[int] = set()  # The handles of the barrier's visitors.
-        self._bypass = Bypass()
         self._listings: dict[int, Listing] = {}
 
     def serve(self, vault: Vault) -> None:
         self._vault, self._rows = vault, vault.rows
-        self._names, self._files = vault.names, vault.files
+        self._names, self._files, self._kernel = vault.names, vault.files, vault.kernel
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault, self._numbers, lambda i: self._node(i).links > 0)
         self.views = Views(vault.rows, vault.reading, vault.hindsight, xattrs=self.enable_acl)
-        vault.batches.invalidate, vault.on_moved = self._inodes.invalidate, self._inodes.follow
+        vault.kernel.invalidate, vault.on_moved = self._inodes.invalidate, self._inodes.follow
 
     def init(self) -> None:
         pass
@@ -153,7 +151,7 @@ class Adapter:
         elif fields.update_size:
             await self._clear_privileges(node, caller)
             commits = not new.st_size and journals.ends_by_truncation(self._vault, node)
-            await self._files.truncate(node.id, new.st_size, author_of(caller.uid))
+            await self._files.truncate(self._nodes[inode], new.st_size, author_of(caller.uid))
             if commits:
                 await journals.make_end_durable(self._vault, node)
         else:
@@ -216,7 +214,7 @@ class Adapter:
             raise
         handle = self._files.open_new(node, flags, author_of(caller.uid))
         opened = self._opened(handle, node.inode, flags, caller)
-        opened.direct_io = self._bypass.begin(opened.fh, node, flags)
+        opened.direct_io = direct_io.begin(handle, node.inode, flags)
         return opened, self._entry(node)
 
     @_live
@@ -270,7 +268,10 @@ class Adapter:
         elif flags & os.O_NONBLOCK:
             await self._stand_in_for_syncfs(caller)
         handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
-        return self._opened(handle, inode, flags, caller)
+        opened = self._opened(handle, inode, flags, caller)
+        if handle.appends or self._kernel.untold:
+            opened.keep_cache = self._inodes.may_keep_pages(handle, inode)
+        return opened
 
     async def _stand_in_for_syncfs(self, caller: RequestContext) -> None:
         """Linux keeps `syncfs` from us, but `sync -f` first opens its path, with O_NONBLOCK."""
@@ -292,22 +293,30 @@ class Adapter:
     @_live
     async def read(self, number: int, offset: int, length: int) -> Bytes:
         handle = self._handles[number]
-        self._bypass.note_read(handle.node)
+        file = handle.file
+        file.cached = True
+        if file.stale_ends:
+            file.note_read(offset, length)
         return await self._files.read(handle, offset, length)
 
     @_live
     async def write(self, number: int, offset: int, data: bytes) -> int:
         handle = self._handles[number]
-        node, opener = self._rows.node(handle.node), self._openers.get(number)
-        if node.xattrs and (self._bypass.has(number) or not self.enable_acl):
+        file = handle.file
+        node, opener = self._rows.node(file.node), self._openers.get(number)
+        if node.xattrs and (handle.direct_inode or not self.enable_acl):
             await set_id.clear_capability(
                 self._rows, self._names, node, opener.uid if opener else 0
             )
         if opener and node.mode & SET_ID:
             await set_id.clear_for_write(self._names, node, opener)
-        await self._files.write(handle, offset, data)
-        if self._bypass.leaves_stale_pages(number, handle.node):
-            await self._bypass.drop_pages(number)
+        if await self._files.write(handle, offset, data) != offset:
+            # The kernel has the bytes in the wrong page, which it keeps locked until the reply.
+            self._kernel.tell_soon(set(), {file.node}, {node.inode: offset + len(data)})
+        if not handle.direct_inode:
+            file.cached = True
+        elif file.cached:
+            await direct_io.drop_pages(handle)
         return len(data)
 
     async def flush(self, *_: object) -> None:
@@ -319,7 +328,6 @@ class Adapter:
     async def release(self, number: int) -> None:
         self._openers.pop(number, None)
         self._visits.discard(number)
-        self._bypass.end(number)
         self.barrier.released(number)
         await self._files.release(self._handles.pop(number))
 

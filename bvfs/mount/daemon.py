@@ -68,7 +68,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 with adapter.barrier.serving(connection):
                     await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
-            vault.batches.invalidate = None
+            vault.kernel.invalidate = None
         vault.ledger.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
         try:
             await vault.finish()

@@ -10,6 +10,7 @@ from pyfuse3 import EntryAttributes
 from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.records import Node
 from bvfs.mount.known import Known
+from bvfs.vault.open_files import Handle
 from bvfs.vault.vault import Vault
 
 CACHE_SECONDS = 24 * 3600
@@ -38,7 +39,7 @@ def attributes_of(node: Node) -> EntryAttributes:
 
 class Inodes:
     def __init__(self, vault: Vault) -> None:
-        self._rows, self._files = vault.rows, vault.files
+        self._rows, self._files, self._kernel = vault.rows, vault.files, vault.kernel
         self.nodes: Known[NodeId] = Known(_NODES_IN_MEMORY, bytes, bytes)
         self.nodes[ROOT_INODE] = vault.top
         self._generations: dict[int, int] = {}
@@ -72,6 +73,16 @@ class Inodes:
             node = self.nodes[inode]
             if getattr(self._rows.find_node(node), "inode", None) != inode:
                 self.nodes[inode] = moved[node]
+
+    def may_keep_pages(self, handle: Handle, inode: int) -> bool:
+        """Keep a new handle from what the kernel knew before a change from elsewhere."""
+        if is_stale := self._kernel.is_stale(inode):
+            invalidate_attributes(inode)
+        if handle.appends and (ends := self._kernel.old_sizes(inode)):
+            ends.discard(self._files.current(self._rows.node(handle.node)).size)
+            handle.file.stale_ends |= ends
+        # A page that is mapped must then be read first, which tells its writes from appends.
+        return not (is_stale or handle.file.stale_ends)
 
     async def invalidate(self, names: set[tuple[NodeId, bytes]], nodes: set[NodeId]) -> None:
         known = {

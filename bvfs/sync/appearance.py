@@ -3,18 +3,20 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import fields
 from operator import attrgetter
+from stat import S_ISREG
 from typing import TypeVar
 
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Operation, Rename, Unlink
-from bvfs.model.packing import to_bytes
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Node
 from bvfs.namespace.intents import Place
 
 T = TypeVar("T")
-_shown = attrgetter(*(field.name for field in fields(Node) if field.name not in ("id", "since")))
+_SHOWN = [field.name for field in fields(Node) if field.name not in ("id", "since")]
+_shown = attrgetter(*_SHOWN)
 
 
 class Appearance:
@@ -59,6 +61,12 @@ class Appearance:
         places = {place for place, was in holders if self._holder(place) != was}
         nodes = {node for node, was in looks if was and self._look(node) != was}
         return places, nodes | {parent for parent, _ in places}
+
+    def old_sizes(self, nodes: Iterable[NodeId]) -> dict[int, int]:
+        """The size that each file among these had, by the inode number that it had."""
+        packed = filter(None, map(self._nodes.get, nodes))
+        looks = (dict(zip(_SHOWN, from_bytes(look), strict=True)) for look in packed)
+        return {look["inode"]: look["size"] for look in looks if S_ISREG(look["mode"])}
 
     def _trimming(self, items: Iterable[T]) -> Iterator[T]:
         """A rebase is one step, so nothing else bounds the transaction's caches meanwhile."""

@@ -53,6 +53,7 @@ class Rebased(NamedTuple):
     nodes: set[NodeId]
     moved: dict[NodeId, NodeId]  # Handles and inode numbers follow these.
     ghosts: dict[NodeId, Held]
+    old_sizes: dict[int, int]  # By inode number, of the files that look different.
 
 
 def rebase(
@@ -100,7 +101,9 @@ def rebase(
     state = state.at(pulled.seq)._replace(top=top, holds=holds)
     save(tx, state)
     places.update(file.place for file in ghosts.values() if file.place)
-    return Rebased(state, places, nodes | set(moved.values()), moved, ghosts)
+    return Rebased(
+        state, places, nodes | set(moved.values()), moved, ghosts, appearance.old_sizes(nodes)
+    )
 
 
 def _replay(

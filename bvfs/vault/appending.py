@@ -7,6 +7,7 @@ import trio
 from bvfs.model.errors import OpenForWriting
 from bvfs.namespace import modes, paths
 from bvfs.vault.clock import file_time
+from bvfs.vault.files import END
 from bvfs.vault.vault import Vault
 
 
@@ -19,12 +20,15 @@ async def append(vault: Vault, path: bytes, data: bytes, author: str) -> None:
         if node in vault.saves.writers:
             raise OpenForWriting(path)
         handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
+        notice = vault.kernel.notice()
         try:
-            await files.write(handle, files.current(vault.rows.node(node)).size, data)
+            end = await files.write(handle, END, data)
+            notice.nodes.add(handle.node)
+            notice.old_sizes[vault.rows.node(handle.node).inode].add(end)
+            handle.file.stale_ends |= {end}  # For a program that opened it while the write waited.
         finally:
             with trio.CancelScope(shield=True):
                 await files.release(handle)
-                if vault.batches.invalidate:
-                    await vault.batches.invalidate(set(), {node})
-        await vault.spools.seal(node)
+                await vault.kernel.tell(notice)
+        await vault.spools.seal(handle.node)
     await vault.commits.commit()

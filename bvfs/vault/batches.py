@@ -16,11 +16,13 @@ from bvfs.model.operations import (
     Operation,
     Purge,
     Rename,
+    Save,
     SetAttrs,
     Unlink,
     loses_content,
 )
 from bvfs.namespace import paths
+from bvfs.vault.kernel_cache import KernelCache, Notice
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.roots import Roots
 from bvfs.vault.saves import Saves
@@ -32,17 +34,20 @@ _PER_TURN = 64
 _ERASURE_STEPS = 50  # One changes as many rows as this many other operations.
 _ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
 
-Invalidate = Callable[[set[tuple[NodeId, bytes]], set[NodeId]], Awaitable[None]]
-"""Told which names and which nodes changed behind the kernel's back."""
-
 
 class Batches:
     def __init__(
-        self, ledger: Ledger, spools: Spools, saves: Saves, roots: Roots, soundness: Soundness
+        self,
+        ledger: Ledger,
+        spools: Spools,
+        saves: Saves,
+        roots: Roots,
+        soundness: Soundness,
+        kernel: KernelCache,
     ) -> None:
         self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
-        self.invalidate: Invalidate | None = None
+        self._kernel = kernel
         self.erase: Callable[[Erase | Purge, str], Awaitable[None]] = self._erase
 
     async def apply(self, operations: list[Operation], author: str) -> None:
@@ -53,22 +58,20 @@ class Batches:
             await self._apply_all(operations, author)
 
     async def _apply_all(self, operations: list[Operation], author: str) -> None:
-        names: set[tuple[NodeId, bytes]] = set()
-        nodes: set[NodeId] = set()
+        notice = self._kernel.notice()
         try:
             for count, operation in enumerate(operations, 1):
                 if isinstance(operation, Erase | Purge):
                     await self.erase(operation, author)
                     continue
-                await self._apply(operation, author)
+                await self._apply(operation, author, notice)
                 touched = _names_in(operation)
-                names.update(touched)
-                nodes.update(_nodes_in(operation), (parent for parent, _ in touched))
+                notice.places.update(touched)
+                notice.nodes.update(_nodes_in(operation), (parent for parent, _ in touched))
                 if count % _PER_TURN == 0:
                     await trio.lowlevel.checkpoint()
         finally:
-            if self.invalidate:
-                await self.invalidate(names, nodes)
+            await self._kernel.tell(notice)
 
     async def _erase(self, operation: Erase | Purge, author: str) -> None:
         await trio.sleep(_ERASING_PAUSE_SECONDS)
@@ -79,7 +82,7 @@ class Batches:
                 self._roots.keep_open_files(operation)
             self._ledger.apply(operation, author)
 
-    async def _apply(self, operation: Operation, author: str) -> None:
+    async def _apply(self, operation: Operation, author: str, notice: Notice) -> None:
         loser = loses_content(operation)
         self._refuse_if_open(loser)
         for node in _nodes_in(operation):
@@ -97,6 +100,8 @@ class Batches:
             raise BvfsError(errno.EEXIST, "The new node's id is taken", "Run the command again")
         size = 0 if isinstance(operation, Unlink | DropSnapshot) else CHANGE_BYTES
         self._ledger.admit(size, erasing=isinstance(operation, DropSnapshot))
+        if isinstance(operation, Save) and (old := self._ledger.rows.find_node(operation.node)):
+            notice.old_sizes[old.inode].add(old.size)
         self._ledger.apply(operation, author)
         self._ledger.refers_to_chunks = True
         if isinstance(operation, SetAttrs) and operation.mtime is not None:

@@ -86,7 +86,8 @@ class Commits:
         await self._saves.seal_closed()
         if open_files:
             await self._spools.seal_all(timed=False)
-            self._spools.timed.clear()
+            for file in self._spools.open_files.by_node.values():
+                file.timed = False
         await self.commit()
         return self.durable_seq
 

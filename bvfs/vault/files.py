@@ -13,24 +13,15 @@ from bvfs.model.records import Node
 from bvfs.vault.clock import file_time
 from bvfs.vault.commits import Commits
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.reading import Cursor, Reading
+from bvfs.vault.open_files import Handle, OpenFile
+from bvfs.vault.reading import Reading
 from bvfs.vault.saves import SAVING, Saves
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.spool import Spool
 from bvfs.vault.spools import Spools
 
 MEMORY_BYTES = 96 * MIB  # For all spools together.
-
-
-class Handle:
-    __slots__ = ("appends", "author", "cursor", "node", "version", "writes")
-
-    def __init__(self, node: NodeId, flags: int, author: str) -> None:
-        self.node, self.author = node, author
-        self.writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
-        self.appends = bool(flags & os.O_APPEND)
-        self.cursor: Cursor | None = None
-        self.version = 0
+END = -1  # As an offset: wherever the file ends when the write's turn comes.
 
 
 class Files:
@@ -47,64 +38,67 @@ class Files:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._sealing, self._reading, self._commits = sealing, reading, commits
         self._nursery = nursery
-        self.handles: set[Handle] = set()
+        self._open = spools.open_files
         self._largest: list[Spool] = []  # The next to spill come last.
-        self._rows, self._by_node, self._window = ledger.rows, spools.by_node, sealing.window
+        self._rows, self._by_node, self._window = ledger.rows, self._open.by_node, sealing.window
 
     def current(self, node: Node) -> Node:
         """The node with the size and times of its unsealed writes."""
-        spool = self._by_node.get(node.id)
-        return node if spool is None else spool.over(node)
+        file = self._by_node.get(node.id)
+        return file.spool.over(node) if file and file.spool else node
 
     def open_new(self, node: Node, flags: int, author: str) -> Handle:
         """Open a file that was just made. Closing it is its first save, even with no write."""
-        handle = Handle(node.id, flags | os.O_TRUNC, author)
+        handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, author)
         spool = self._spools.start(node.id, author)
         spool.time, spool.made_exclusively = node.ctime, bool(flags & os.O_EXCL)
-        self._saves.opened(node.id)
-        self.handles.add(handle)
+        self._saves.opened(handle.file)
         return handle
 
     async def open(self, node: NodeId, flags: int, author: str) -> Handle:
-        handle = Handle(node, flags, author)
+        file = self._open.of(node)
+        handle = Handle(file, flags, author)
         if handle.writes:
-            self._ledger.admit(0)
-            last_writer_left = node not in self._saves.writers
-            self._saves.opened(node)
+            self._saves.opened(file)
             try:
+                self._ledger.admit(0)
                 if flags & os.O_TRUNC:
-                    await self._spools.seal(node)
-                    await self._resize(node, 0, author)
-                elif last_writer_left and not handle.appends:
-                    await self._spools.seal(node)
+                    await self._spools.seal(file.node)
+                    await self._resize(file, 0, author)
+                elif file.writers == 1 and not handle.appends:
+                    await self._spools.seal(file.node)
             except BaseException:
                 await self.release(handle)
                 raise
-        self.handles.add(handle)
         return handle
 
     async def release(self, handle: Handle) -> None:
-        self.handles.discard(handle)
+        file = handle.file
+        file.handles.discard(handle)
         handle.cursor = None
         if handle.writes:
-            await self._saves.released(handle.node, appending=handle.appends)
+            await self._saves.released(file, appending=handle.appends)
+        else:
+            self._open.tidy(file)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Bytes:
-        if spool := self._by_node.get(handle.node):
+        file = handle.file
+        if spool := file.spool:
             layout = spool.layout(self._reading.manifests, offset, min(offset + length, spool.size))
             return await self._reading.gather([spool.load(extent) for extent in layout])
-        node = self._rows.node(handle.node)
+        node = self._rows.node(file.node)
         if handle.cursor is None or handle.version != node.version:
             handle.cursor = self._reading.open(self._rows.content(node))
             handle.version = node.version
         return await self._reading.read(handle.cursor, offset, length)
 
-    async def write(self, handle: Handle, offset: int, data: bytes) -> None:
-        """Waits while memory is short. Once it returns, the disk has room for the bytes."""
-        ledger = self._ledger
-        if offset + len(data) > FILE_BYTES:
-            raise BvfsError(errno.EFBIG, "A file cannot be larger than 8 EiB")
-        spool = self._by_node.get(handle.node)
+    async def write(self, handle: Handle, offset: int, data: bytes) -> int:
+        """Waits while memory is short. Once it returns, the disk has room for the bytes.
+
+        Returns the offset at which they went.
+        """
+        ledger, file = self._ledger, handle.file
+        spool = file.spool
         if (
             spool is None
             or spool.busy
@@ -115,19 +109,24 @@ class Files:
             ledger.admit(1)
             if ledger.pace.slowed:
                 await ledger.pace.wait(len(data))
-            spool = await self._ready(handle.node, offset, handle.author)
-            while spool.node != handle.node:  # A rebase gave the handle another node meanwhile.
-                spool = await self._ready(handle.node, offset, handle.author)
+            spool = await self._ready(file, offset, handle.author)
         ledger.admit(len(data))
+        if offset == END:
+            offset = spool.size
+        elif file.stale_ends:
+            offset = file.place(offset, len(data), spool.size, appends=handle.appends)
+        if offset + len(data) > FILE_BYTES:
+            raise BvfsError(errno.EFBIG, "A file cannot be larger than 8 EiB")
         spool.write(offset, data, file_time())
         if spool.stream_end - spool.stream_start >= self._window:
             self._start_stream(spool)
+        return offset
 
-    async def _ready(self, node: NodeId, offset: int, author: str) -> Spool:
-        """The node's spool, at a moment when it may be changed from `offset` on."""
+    async def _ready(self, file: OpenFile, offset: int, author: str) -> Spool:
+        """The file's spool, at a moment when it may be changed from `offset` on."""
         while True:
             await self._ledger.gate.opened()
-            spool = self._by_node.get(node)
+            spool = file.spool
             backlog = spool.stream_end - spool.stream_start if spool else 0
             if spool and spool.busy and (offset < spool.held_below or backlog > 3 * self._window):
                 await spool.idle()
@@ -135,7 +134,7 @@ class Files:
                 largest = self._one_of_the_largest()
                 await (largest.idle() if largest.busy else self._spools.spill(largest))
             else:
-                return spool or self._spools.start(node, author)
+                return spool or self._spools.start(file.node, author)
 
     def _one_of_the_largest(self) -> Spool:
         """One look at all spools finds an eighth of them, so many open files stay linear."""
@@ -143,7 +142,8 @@ class Files:
             spool = self._largest.pop()
             if spool.extents.in_memory and not spool.gone:
                 return spool
-        *others, largest = sorted(self._by_node.values(), key=lambda each: each.extents.in_memory)
+        spools = self._open.spools.values()
+        *others, largest = sorted(spools, key=lambda each: each.extents.in_memory)
         self._largest = others[len(others) - len(others) // 8 :]
         return largest
 
@@ -166,18 +166,22 @@ class Files:
     async def truncate(self, node: NodeId, size: int, author: str) -> None:
         """With no writer, this is a whole save."""
         self._ledger.admit(0)
-        spool = self._by_node.get(node)
-        if spool and spool.holds_a_save and size < spool.size:
-            await self._spools.seal(node)
-        await self._resize(node, size, author)
-        if node not in self._saves.writers:
-            self._saves.opened(node)
-            await self._saves.released(node, appending=False)
+        file = self._open.of(node)
+        self._saves.opened(file)  # A rebase must not change the file under the waits below.
+        try:
+            if file.spool and file.spool.holds_a_save and size < file.spool.size:
+                await self._spools.seal(file.node)
+            await self._resize(file, size, author)
+        finally:
+            if file.writers > 1:
+                file.writers -= 1  # The save is the other writers' to finish.
+            else:
+                await self._saves.released(file, appending=False)
 
-    async def _resize(self, node: NodeId, size: int, author: str) -> None:
-        spool = await self._ready(node, -1, author)
+    async def _resize(self, file: OpenFile, size: int, author: str) -> None:
+        spool = await self._ready(file, -1, author)
         if size < spool.size:
-            self._spools.timed.discard(node)
+            file.timed = False
         spool.resize(size, file_time())
 
     async def fsync(self, node: NodeId) -> None:
@@ -187,7 +191,7 @@ class Files:
         """
         if self._commits.waits_for_store:
             await self._spools.seal(node)
-        elif (spool := self._by_node.get(node)) and self._rows.node(node).links:
+        elif (spool := self._open.spools.get(node)) and self._rows.node(node).links:
             await self._spools.persist(spool)
         await self._commits.make_durable()
 
@@ -202,7 +206,8 @@ class Files:
 
     def forget(self, node: NodeId) -> None:
         """Nothing can reach this node by its inode any more."""
-        if (spool := self._by_node.get(node)) and not self._rows.node(node).links:
+        file = self._by_node.get(node)
+        if file and (spool := file.spool) and not self._rows.node(node).links:
             if spool.busy:
                 self._nursery.start_soon(self._forget_later, spool)
             else:

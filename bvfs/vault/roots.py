@@ -75,7 +75,7 @@ class Roots:
     def keep_open_files(self, erase: Erase) -> None:
         """A deleted file that is still open goes on from a spool, which remembers its content."""
         erased = {node for node, _ in erase.versions}
-        for handle in self._files.handles:
+        for handle in self._spools.open_files.handles():
             if handle.node in erased and handle.node not in self._spools.by_node:
                 node = self._rows.node(handle.node)
                 if not node.links and not erasing.is_stub(self._rows, node):
@@ -83,8 +83,8 @@ class Roots:
 
     def drop_closed_files(self) -> None:
         """Let go of erased files that nobody has open. The kernel may be slow to forget them."""
-        for node in self._spools.by_node.keys() - {each.node for each in self._files.handles}:
-            if erasing.is_stub(self._rows, self._rows.node(node)):
+        for node, file in list(self._spools.open_files.by_node.items()):
+            if not file.handles and erasing.is_stub(self._rows, self._rows.node(node)):
                 self._files.forget(node)
 
     @asynccontextmanager

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import trio
 
-from bvfs.model.ids import NodeId
 from bvfs.vault.extents import Piece
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.open_files import OpenFile
 from bvfs.vault.spool import Spool
 from bvfs.vault.spool_file import SpoolDamaged
 from bvfs.vault.spools import Spools
@@ -19,9 +19,9 @@ _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
 class Saves:
     def __init__(self, ledger: Ledger, spools: Spools, nursery: trio.Nursery) -> None:
         self._ledger, self._spools, self._nursery = ledger, spools, nursery
-        self.writers: dict[NodeId, int] = {}
+        self.writers = spools.open_files.writers
         # Appends wait for the next tick or the next change, so that a burst shares a version.
-        self._appended: dict[NodeId, None] = {}
+        self._appended: dict[OpenFile, None] = {}
         self._under_way: set[trio.Event] = set()
         self.commit: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
 
@@ -35,31 +35,32 @@ class Saves:
             with self._ledger.background("Committing"):
                 await self.commit()
         while self._appended:
-            node = next(iter(self._appended))
-            del self._appended[node]
-            with self._ledger.background(SAVING):
-                await self._spools.seal(node)
+            file = next(iter(self._appended))
+            del self._appended[file]
+            if file.spool:
+                with self._ledger.background(SAVING):
+                    await self._spools.seal(file.node)
         if self._ledger.gate.closed:
             await self._ledger.gate.opened()
 
-    def opened(self, node: NodeId) -> None:
-        self.writers[node] = self.writers.get(node, 0) + 1
-        self._appended.pop(node, None)
+    def opened(self, file: OpenFile) -> None:
+        file.writers += 1
+        self._appended.pop(file, None)
 
-    async def released(self, node: NodeId, *, appending: bool) -> None:
+    async def released(self, file: OpenFile, *, appending: bool) -> None:
         """A writer has closed the file. Nobody waits for this, so faults go to `status`."""
-        if others := self.writers.pop(node) - 1:
-            self.writers[node] = others
-        spool = self._spools.by_node.get(node)
+        file.writers -= 1
+        spool = file.spool
         if spool is None:
-            if not others:
-                self._spools.timed.discard(node)
+            if not file.writers:
+                file.timed = False
+            self._spools.open_files.tidy(file)
             return
         spool.holds_a_save = True
-        if others or is_sqlite_journal(spool) or not self._ledger.rows.node(node).links:
+        if file.writers or is_sqlite_journal(spool) or not self._ledger.rows.node(file.node).links:
             return
         if appending and spool.appended_only and not spool.hashed:
-            self._appended[node] = None
+            self._appended[file] = None
             return
         await self.turn()
         with self._ledger.background(SAVING):

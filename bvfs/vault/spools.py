@@ -19,6 +19,7 @@ from bvfs.namespace import groups, rules
 from bvfs.vault import spool_row
 from bvfs.vault.clock import file_time
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.open_files import OpenFiles
 from bvfs.vault.sealing import Sealing
 from bvfs.vault.spool import Spool
 from bvfs.vault.spool_file import SpoolFile
@@ -30,12 +31,12 @@ class Spools:
     def __init__(self, ledger: Ledger, sealing: Sealing, folder: Path) -> None:
         self._ledger, self._sealing, self._folder = ledger, sealing, folder
         self._rows = ledger.rows
-        self.by_node: dict[NodeId, Spool] = {
-            node: spool_row.decode(ledger.rows, node, row, folder, ledger.space)
-            for node, row in rows.all_spools(ledger.rows)
-        }
+        self.open_files = OpenFiles()
+        self.by_node, self._files = self.open_files.spools, self.open_files.by_node
+        for node, row in rows.all_spools(ledger.rows):
+            spool = spool_row.decode(ledger.rows, node, row, folder, ledger.space)
+            self.open_files.of(node).spool = spool
         self.before_start: Callable[[NodeId, str], None] | None = None
-        self.timed: set[NodeId] = set()  # Open files whose last version the clock made.
         # Empty files made as by mkstemp, which only hold a name for the save that follows.
         self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
         needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
@@ -46,7 +47,8 @@ class Spools:
         if self.before_start:
             self.before_start(node, author)
         base = self._rows.content(self._rows.node(node))
-        spool = self.by_node[node] = Spool(node, base, author, file_time(), self._ledger.space)
+        spool = Spool(node, base, author, file_time(), self._ledger.space)
+        self.open_files.of(node).spool = spool
         self._ledger.wake()
         return spool
 
@@ -55,7 +57,7 @@ class Spools:
         return [spool for spool in self.by_node.values() if self._rows.node(spool.node).links]
 
     def mtime_was_set(self, node: NodeId) -> None:
-        if spool := self.by_node.get(node):
+        if (file := self._files.get(node)) and (spool := file.spool):
             spool.mtime, spool.row_is_current = None, False
 
     @asynccontextmanager
@@ -78,11 +80,13 @@ class Spools:
 
     async def seal(self, node: NodeId) -> None:
         """Make a version of what was written so far, unless the file has no name."""
-        spool = self.by_node.get(node)
+        if (file := self._files.get(node)) is None:
+            return
+        spool = file.spool
         if spool and self._rows.node(node).links and not self.seal_at_once(spool):
             async with self._ledger.gate.inside():
                 await self.seal_inside(spool)
-        self.timed.discard(node)
+        file.timed = False
 
     async def seal_all(self, *, timed: bool) -> None:
         """Seal every file as it is at one instant, so that a database and its log match."""
@@ -95,10 +99,10 @@ class Spools:
                         await self._sealing.chunk_all(spool)
         async with self._ledger.gate.shut():
             for spool in self._by_group():
-                version = self._rows.node(spool.node).version
+                file, version = self._files.get(spool.node), self._rows.node(spool.node).version
                 await self.seal_inside(spool)
-                if timed and self._rows.node(spool.node).version != version:
-                    self.timed.add(spool.node)
+                if timed and file and self._rows.node(spool.node).version != version:
+                    file.timed = True
 
     def _by_group(self) -> list[Spool]:
         """A database comes just before its logs and shares their time, so no time parts them."""
@@ -122,18 +126,16 @@ class Spools:
                 self._save(spool, await self._sealing.content(spool))
 
     def _save(self, spool: Spool, content: Content) -> None:
-        node = self._rows.node(spool.node)
+        node, file = self._rows.node(spool.node), self._files[spool.node]
         operation: Operation
         if node.version and content.same_bytes(spool.base):
             operation = SetAttrs(max(node.ctime, spool.time), node.id, mtime=spool.mtime)
         else:
-            supersedes = node.id in self.timed or (
-                node.version == 1 and node.id in self._placeholders
-            )
+            supersedes = file.timed or (node.version == 1 and node.id in self._placeholders)
             if spool.made_exclusively and not content.size:
                 self._placeholders[node.id] = None
             operation = Save(spool.time, node.id, node.version, content, spool.mtime, supersedes)
-            self.timed.discard(node.id)
+            file.timed = False
         if spool.has_row:
             self._ledger.run(_save_and_drop_row, operation, spool.author)
             spool.has_row = False
@@ -146,7 +148,9 @@ class Spools:
         self.drop_row(spool)
         spool.gone = True
         spool.extents.drop()
-        del self.by_node[spool.node]
+        file = self._files[spool.node]
+        file.spool = None
+        self.open_files.tidy(file)
         if spool.file:
             self._ledger.after_commit.append(spool.file.delete)
             self._ledger.wake()

@@ -29,6 +29,7 @@ from bvfs.vault.hindsight import Hindsight
 from bvfs.vault.indexing import Indexing
 from bvfs.vault.insisting import keep_running
 from bvfs.vault.intake import Intake
+from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger, as_fault
 from bvfs.vault.link import Link
 from bvfs.vault.names import Names
@@ -81,7 +82,8 @@ class Vault:
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
         self.roots = Roots(ledger, spools, self.files, reading)
-        self.batches = Batches(ledger, spools, saves, self.roots, self.soundness)
+        self.kernel = KernelCache(ledger, nursery)
+        self.batches = Batches(ledger, spools, saves, self.roots, self.soundness, self.kernel)
         self._open_upkeep()
         if folder.is_stand_in():
             ledger.refusal = NotWritable(folder)

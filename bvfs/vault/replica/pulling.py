@@ -4,12 +4,9 @@ import errno
 import time
 from typing import TYPE_CHECKING
 
-import trio
-
 from bvfs.catalog import past, provisional
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.namespace.intents import Place
 from bvfs.sync import messages, open_files, wire
 from bvfs.sync.open_files import Held
 from bvfs.sync.rebase import Pages, Rebased, rebase
@@ -25,7 +22,6 @@ class Pulling:
     def __init__(self, vault: "Vault", peer: Peer) -> None:
         self._vault, self._ledger, self._rows, self._peer = vault, vault.ledger, vault.rows, peer
         self._ghosts: dict[NodeId, Held] = {}
-        self._telling = trio.Lock()
         self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
         for ghost in provisional.ghosts(self._rows):
             self._ledger.run(provisional.drop_ghost, ghost)
@@ -75,29 +71,22 @@ class Pulling:
                 vault.pins.rewind(state.cursor)
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began
-        self._tell_kernel(rebased.places, rebased.nodes)
+        vault.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes)
 
     def _holds_the_past(self) -> bool:
         return self.has_nameless_files() or provisional.has_parked(self._rows)
 
     def has_nameless_files(self) -> bool:
         """A guest's catalog may even lack an open file, if a recovered server has lost it."""
-        nodes = (self._rows.find_node(handle.node) for handle in self._vault.files.handles)
+        files = self._vault.spools.open_files.by_node.values()
+        nodes = (self._rows.find_node(file.node) for file in files if file.handles)
         return any(not (node and node.links) for node in nodes)
 
     def _follow(self, rebased: Rebased) -> None:
         vault, moved = self._vault, rebased.moved
         if not moved:
             return
-        for handle in vault.files.handles:
-            if handle.node in moved:
-                handle.node, handle.cursor = moved[handle.node], None
-        for old in moved.keys() & vault.saves.writers.keys():
-            vault.saves.writers[moved[old]] = vault.saves.writers.pop(old)
-        for old in moved.keys() & vault.spools.by_node.keys():
-            spool = vault.spools.by_node[moved[old]] = vault.spools.by_node.pop(old)
-            spool.node = moved[old]
-        vault.spools.timed -= moved.keys()
+        vault.spools.open_files.move(moved)
         vault.on_moved(moved)
         self._ghosts.update(rebased.ghosts)
         for ghost in rebased.ghosts.keys() & vault.spools.by_node.keys():
@@ -115,21 +104,5 @@ class Pulling:
         elif place := open_files.deleted_elsewhere(self._rows, node):
             self._ledger.run(open_files.name_again, node, place, *how)
         places = set(past.names_changed(self._rows, before, self._rows.head()))
-        self._tell_kernel(places, {node, *(parent for parent, _ in places)} if places else set())
-
-    def _tell_kernel(self, places: set[Place], nodes: set[NodeId]) -> None:
-        """Not awaited: the kernel may need a lock that is held by an fsync, which waits for us."""
-
-        async def tell() -> None:
-            async with self._telling:
-                with self._ledger.background("Telling the kernel of changes"):
-                    if invalidate := self._vault.batches.invalidate:
-                        await invalidate(places, nodes)
-
-        if nodes:
-            self._vault.nursery.start_soon(tell)
-
-    async def kernel_is_told(self) -> None:
-        await trio.lowlevel.checkpoint()
-        async with self._telling:
-            pass
+        if places:
+            self._vault.kernel.tell_soon(places, {node, *(parent for parent, _ in places)}, {})

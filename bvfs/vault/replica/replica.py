@@ -93,7 +93,7 @@ class Replica(Vault):
         """Parked work is tried again. On return, the server's changes show in the mount."""
         self.rounds.unpark = True
         await super().sync(timeout)
-        await self._pulling.kernel_is_told()
+        await self.kernel.until_told()
         self._raise_if_parked()
         return self.peer.state.cursor
 

@@ -1,0 +1,78 @@
+"""Changes that commands and other devices make behind the kernel's back, and telling it of them.
+
+Telling takes a thread and the kernel's locks, so programs may open a file before it is done.
+"""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+
+import trio
+from cachetools import TTLCache
+
+from bvfs.model.ids import NodeId
+from bvfs.namespace.intents import Place
+from bvfs.vault.ledger import Ledger
+
+# The kernel fetches a file's size early in an `open`, whose request may reach us after the telling.
+_OPEN_SECONDS = 60
+_MOST_FILES = 50_000
+
+Invalidate = Callable[[set[Place], set[NodeId]], Awaitable[None]]
+
+
+class Notice:
+    def __init__(self) -> None:
+        self.places: set[Place] = set()
+        self.nodes: set[NodeId] = set()
+        self.old_sizes: defaultdict[int, set[int]] = defaultdict(set)  # By inode number.
+
+
+class KernelCache:
+    def __init__(self, ledger: Ledger, nursery: trio.Nursery) -> None:
+        self._ledger, self._nursery = ledger, nursery
+        self.invalidate: Invalidate | None = None  # None with no mount.
+        self.untold: set[Notice] = set()
+        self._told: TTLCache[int, set[int]] = TTLCache(_MOST_FILES, _OPEN_SECONDS)
+        self._telling = trio.Lock()
+
+    def notice(self) -> Notice:
+        """Fill it in with no wait after each change, and then have it told."""
+        self.untold.add(notice := Notice())
+        return notice
+
+    async def tell(self, notice: Notice) -> None:
+        try:
+            if self.invalidate and notice.nodes:
+                await self.invalidate(notice.places, notice.nodes)
+        finally:
+            self.untold.remove(notice)
+            for inode, sizes in notice.old_sizes.items():
+                self._told[inode] = sizes.union(self._told.get(inode, ()))
+
+    def tell_soon(self, places: set[Place], nodes: set[NodeId], old_sizes: dict[int, int]) -> None:
+        """For a caller who cannot wait: a request that waits for it may hold the kernel's lock."""
+
+        async def tell() -> None:
+            async with self._telling:
+                with self._ledger.background("Telling the kernel of changes"):
+                    await self.tell(notice)
+
+        if nodes:
+            notice = self.notice()
+            notice.places, notice.nodes = places, nodes
+            notice.old_sizes.update((inode, {size}) for inode, size in old_sizes.items())
+            self._nursery.start_soon(tell)
+
+    async def until_told(self) -> None:
+        await trio.lowlevel.checkpoint()
+        async with self._telling:
+            pass
+
+    def is_stale(self, inode: int) -> bool:
+        """Whether the kernel may have a file's old pages and attributes."""
+        return any(inode in notice.old_sizes for notice in self.untold)
+
+    def old_sizes(self, inode: int) -> set[int]:
+        """The sizes that the kernel may have had in mind when an `open` began."""
+        untold = (notice.old_sizes.get(inode, ()) for notice in self.untold)
+        return set(self._told.get(inode, ())).union(*untold)
