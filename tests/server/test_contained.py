@@ -9,6 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.records import Content
 from bvfs.sync import wire
+from bvfs_server.db import roles
 from bvfs_server.db.connections import connect
 from bvfs_server.services import events
 from tests.server.clients import digest, new_file, new_folder, pack_of
@@ -98,7 +99,7 @@ def test_no_table_shows_or_takes_another_tenants_rows(server, postgres, tenant, 
         owner.execute("SET LOCAL session_replication_role = replica")  # No foreign keys.
         for insert in inserts.values():
             owner.execute(insert, ids)
-        owner.execute("SET LOCAL ROLE bvfs_app")
+        owner.execute(f"SET LOCAL ROLE {roles.name_of(owner)}")
         for name, insert in inserts.items():
             for viewer in other_tenant.id, "", tenant.id:
                 owner.execute("SELECT set_config('bvfs.tenant', %s, true)", (str(viewer),))

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import psycopg
 from psycopg.errors import InsufficientPrivilege, ProgramLimitExceeded
@@ -22,7 +23,9 @@ LINK_OPTIONS = {
     "tcp_user_timeout": 30_000,
     "application_name": "bvfs-server",
     "autocommit": True,
+    "prepare_threshold": None,  # Behind a pooler, a statement's name may be another client's.
 }
+BACKEND = "SELECT pg_backend_pid()"
 
 
 @contextmanager
@@ -33,7 +36,7 @@ def explaining() -> Iterator[None]:
         raise Invalid("A value has a NUL or a bad character in it, or is out of range") from error
     except InsufficientPrivilege as error:
         cause = f"Postgres refuses: {error.diag.message_primary}"
-        next_step = "Connect as the owner of the database, with CREATEROLE or the role bvfs_app"
+        next_step = "Connect as the owner of the database, and run `bvfs-server migrate`"
         raise BvfsError(errno.EIO, cause, next_step) from error
     except psycopg.OperationalError as error:
         raise Unavailable("Postgres", str(error).partition("\n")[0]) from error
@@ -49,13 +52,19 @@ def connect(url: str) -> Connection:
         raise Invalid("BVFS_DATABASE_URL cannot be read", next_step) from None
 
 
-def confine(connection: Connection) -> None:
-    """Take the role that row-level security binds, for the rest of the connection's life."""
-    # The catalog's queries are written for their indexes, and a kept plan outlives a small table.
-    connection.execute(
-        """SET ROLE bvfs_app; SET jit = off; SET enable_seqscan = off;
-        SET synchronous_commit = on; SET tcp_keepalives_idle = 10; SET tcp_user_timeout = 30000"""
-    )
+def is_direct(connection: psycopg.BaseConnection[Any], backend: list[Row]) -> bool:
+    """Whether one Postgres process serves it for life, given its answer to `BACKEND`.
+
+    A pooler greets its client with a process id of its own making.
+    """
+    return backend == [(connection.info.backend_pid,)]
+
+
+def configure(connection: Connection) -> None:
+    """Only speed may rest on what this leaves in Postgres: see `pool.opening` for the rest."""
+    if is_direct(connection, connection.execute(BACKEND).fetchall()):
+        connection.execute("SET tcp_keepalives_idle = 10; SET tcp_user_timeout = 30000")
+        connection.prepare_threshold = 5
     connection.cursor_factory = psycopg.RawCursor
     # One type for all integers, or a statement is prepared anew for each mix of sizes.
     connection.adapters.register_dumper(int, Int8BinaryDumper)

@@ -1,41 +1,73 @@
 """Migrations, which only go forward: the files in migrations/, in the order of their names."""
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.resources import files
 from importlib.resources.abc import Traversable
+from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs_server.db import roles
 from bvfs_server.db.connections import Connection, connect, explaining
 
 _LOCK = int.from_bytes(b"bvfs")
 MIGRATIONS = sorted((files("bvfs_server.db") / "migrations").iterdir(), key=lambda file: file.name)
 FORMAT = len(MIGRATIONS)
 
+# Behind a pooler, the connection has whatever its last client set.
+_AFRESH = """SET TRANSACTION ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL ROLE NONE;
+    SET LOCAL search_path TO DEFAULT; SET LOCAL row_security = on; SET LOCAL bvfs.tenant = ''"""
+# The owner's path with "$user" spelled out, which another role would read otherwise. The schema
+# that has the tables comes first, so that new ones join them.
+_FIX_PATH = """SELECT set_config('search_path', concat_ws(', ', string_agg(quote_ident(name), ', '
+        ORDER BY to_regclass(quote_ident(name) || '.migration') IS NULL, place), 'pg_temp'), true)
+    FROM unnest(current_schemas(false)) WITH ORDINALITY AS path (name, place)"""
+
+
+class Layout(NamedTuple):
+    """What a transaction must set to reach the tables, each as SQL."""
+
+    role: str
+    search_path: str
+
 
 def migrate(url: str) -> int:
     """Run those that are missing, all or none, and count them. Safe to run twice at once."""
-    with explaining(), connect(url) as connection, connection.transaction():
+    with _as_owner(url) as connection:
         connection.execute("SELECT pg_advisory_xact_lock(%s)", (_LOCK,))
         connection.execute("CREATE TABLE IF NOT EXISTS migration (name text PRIMARY KEY)")
         missing = _missing(connection)
+        roles.provide(connection)
         for file in missing:
-            connection.execute(file.read_bytes())
+            roles.run_script(connection, file.read_bytes())
             connection.execute("INSERT INTO migration VALUES (%s)", (file.name,))
         if connection.execute("SELECT FROM pg_proc WHERE proname = 'add_embeddings'").rowcount:
             connection.execute("CALL add_embeddings()")  # Each time: pgvector may have come since.
+        roles.grant(connection)
     return len(missing)
 
 
-def require_ready(url: str) -> None:
+def require_ready(url: str) -> Layout:
     """Raise unless the tables are this release's, and the role is bound by their policies."""
-    with explaining(), connect(url) as connection:
+    with _as_owner(url) as connection:
         if _missing(connection):
             cause = "The database lacks this release's tables"
             raise BvfsError(errno.ENOTSUP, cause, "Run `bvfs-server migrate`")
-        sql = "SELECT FROM pg_roles WHERE rolname = 'bvfs_app' AND (rolsuper OR rolbypassrls)"
-        if connection.execute(sql).rowcount:
-            cause = "The role bvfs_app can bypass row-level security"
-            raise BvfsError(errno.EPERM, cause, "Run `ALTER ROLE bvfs_app NOSUPERUSER NOBYPASSRLS`")
+        if not roles.is_in_use(connection):
+            cause = "The database was restored, copied or renamed, and has no role of its own yet"
+            raise BvfsError(errno.ENOTSUP, cause, "Run `bvfs-server migrate`")
+        roles.require_bound(connection)
+        (path,) = connection.execute("SHOW search_path").fetchall()[0]
+        return Layout(roles.name_of(connection), path)
+
+
+@contextmanager
+def _as_owner(url: str) -> Iterator[Connection]:
+    with explaining(), connect(url) as connection, connection.transaction():
+        connection.execute(_AFRESH)
+        connection.execute(_FIX_PATH)
+        yield connection
 
 
 def _missing(connection: Connection) -> list[Traversable]:

@@ -6,25 +6,39 @@ from uuid import UUID
 
 from psycopg_pool import ConnectionPool
 
-from bvfs_server.db.connections import LINK_OPTIONS, Connection, confine, explaining
-from bvfs_server.db.migrate import require_ready
+from bvfs_server.db.connections import LINK_OPTIONS, Connection, configure, explaining
+from bvfs_server.db.migrate import Layout, require_ready
 from bvfs_server.db.session import Session
 
 CONNECTIONS = 16
 _WAIT_SECONDS = 10
 
 
+def opening(layout: Layout, tenant: UUID | None, *, steady: bool) -> str:
+    """Begins a transaction and sets all that it relies on, in one round trip.
+
+    Behind a pooler each transaction may get another connection, as some other client left it.
+    """
+    mode = "REPEATABLE READ READ ONLY" if steady else "READ COMMITTED READ WRITE"
+    setting = UUID(int=tenant.int) if tenant else ""  # It goes into the statement's text.
+    # The catalog's queries are written for their indexes, and a kept plan outlives a small table.
+    return f"""BEGIN ISOLATION LEVEL {mode}; SET LOCAL ROLE {layout.role};
+        SET LOCAL search_path = {layout.search_path}; SET LOCAL row_security = on;
+        SET LOCAL bvfs.tenant = '{setting}'; SET LOCAL synchronous_commit = on;
+        SET LOCAL jit = off; SET LOCAL enable_seqscan = off"""
+
+
 class Pool:
     """Safe in any thread. While Postgres is away, its methods raise `Unavailable`."""
 
     def __init__(self, url: str) -> None:
-        require_ready(url)
+        self._layout = require_ready(url)
         self._connections: ConnectionPool[Connection] = ConnectionPool(
             url,
             kwargs=LINK_OPTIONS,
             min_size=1,
             max_size=CONNECTIONS,
-            configure=confine,
+            configure=configure,
             timeout=_WAIT_SECONDS,
             reconnect_timeout=3,  # Its pauses double, so a long try would outlast the outage.
             open=True,
@@ -33,11 +47,9 @@ class Pool:
     @contextmanager
     def session(self, tenant: UUID | None, *, steady: bool = False) -> Iterator[Session]:
         """Commits on leaving, unless by an error. If `steady`, it only reads, and one commit."""
-        mode = "ISOLATION LEVEL REPEATABLE READ READ ONLY" if steady else ""
-        setting = UUID(int=tenant.int) if tenant else ""  # It goes into the statement's text.
         with explaining(), self._connections.connection(_WAIT_SECONDS) as connection:
             try:
-                connection.execute(f"BEGIN {mode}; SET LOCAL bvfs.tenant = '{setting}'")
+                connection.execute(opening(self._layout, tenant, steady=steady))
                 yield Session(connection)
             finally:
                 if connection.broken:  # The idle ones have most likely gone the same way.

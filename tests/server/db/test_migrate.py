@@ -5,6 +5,7 @@ from psycopg.conninfo import make_conninfo
 
 from bvfs.catalog.sqlite import CatalogReader, create_catalog
 from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs_server.db import roles
 from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
@@ -25,10 +26,11 @@ def owner(postgres):
 
 
 def test_every_table_has_its_forced_policy(owner):
-    """A restrictive policy beside it can only hide more."""
+    """A restrictive policy beside it can only hide more, and the role is not the owner."""
     sql = f"""SELECT relname, relrowsecurity AND relforcerowsecurity, array(
         SELECT pg_get_expr(polqual, polrelid) FROM pg_policy
-            WHERE polrelid = c.oid AND polpermissive)
+            WHERE polrelid = c.oid AND polpermissive
+            AND polroles <> ARRAY['pg_database_owner'::regrole::oid])
         FROM {TABLES}"""
     found = {name: rest for name, *rest in owner.execute(sql) if name not in SHARED}
     policy = "(tenant_id = ( SELECT current_tenant() AS current_tenant))"
@@ -70,19 +72,19 @@ def test_a_new_tenant_has_the_counters_of_a_vault(tenant, tree):
         assert session.query(sql) == tree.rows.query(sql)
 
 
-def test_queries_run_under_a_role_that_cannot_bypass_the_policies(server):
+def test_queries_run_under_a_role_that_cannot_bypass_the_policies(server, owner):
     with server.pool.session(None) as session:
         sql = "SELECT rolname, rolsuper, rolbypassrls FROM pg_roles WHERE rolname = current_user"
-        assert session.query(sql) == [("bvfs_app", False, False)]
+        assert session.query(sql) == [(roles.name_of(owner), False, False)]
 
 
 def test_a_role_that_can_bypass_them_is_refused(owner, postgres):
-    owner.execute("ALTER ROLE bvfs_app BYPASSRLS")
+    owner.execute(f"ALTER ROLE {roles.name_of(owner)} BYPASSRLS")
     try:
         with pytest.raises(BvfsError, match="can bypass"):
             Pool(postgres.url)
     finally:
-        owner.execute("ALTER ROLE bvfs_app NOBYPASSRLS")
+        owner.execute(f"ALTER ROLE {roles.name_of(owner)} NOBYPASSRLS")
 
 
 def test_migrations_only_go_forward(owner, postgres):
@@ -101,7 +103,7 @@ def test_migrations_only_go_forward(owner, postgres):
 def test_migrations_are_known_by_name_and_not_by_count(new_database, monkeypatch):
     url = new_database()
     with monkeypatch.context() as patch:
-        with_a_gap = [file for file in MIGRATIONS[:9] if file.name != "008_consumers.sql"]
+        with_a_gap = [file for file in MIGRATIONS if file.name != "008_consumers.sql"]
         patch.setattr("bvfs_server.db.migrate.MIGRATIONS", with_a_gap)
         ran = migrate(url)
     assert migrate(url) == len(MIGRATIONS) - ran
@@ -116,9 +118,9 @@ def test_an_owner_that_is_no_superuser_is_enough(owner, postgres):
     owner.execute("CREATE ROLE plain LOGIN PASSWORD 'plain'")
     owner.execute("CREATE DATABASE plain OWNER plain")
     url = make_conninfo(postgres.url, user="plain", password="plain", dbname="plain")
-    with pytest.raises(BvfsError, match="CREATEROLE or the role bvfs_app"):
+    with pytest.raises(BvfsError, match="Have an administrator run `CREATE ROLE") as refusal:
         migrate(url)
-    owner.execute("GRANT bvfs_app TO plain")
+    owner.execute(refusal.value.next_step.split("`")[1])
     migrate(url)
     with closing(Pool(url)) as pool:
         made, token = tenants.create(pool, "plain", "owner@example.org")

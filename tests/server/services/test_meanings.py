@@ -142,7 +142,7 @@ def test_the_workers_embed_what_is_saved(modelled, monkeypatch):
 def test_without_pgvector_all_else_works_and_it_can_come_later(modelled, postgres):
     """Only a superuser may create the extension."""
     with connect(postgres.url) as owner:
-        owner.execute("CREATE ROLE lesser LOGIN PASSWORD 'lesser' IN ROLE bvfs_app")
+        owner.execute("CREATE ROLE lesser LOGIN PASSWORD 'lesser' CREATEROLE")
         owner.execute("CREATE DATABASE lesser OWNER lesser")
     migrate(url := make_conninfo(postgres.url, user="lesser", password="lesser", dbname="lesser"))
     with (
