@@ -18,6 +18,8 @@ from bvfs.vault.vault import open_vault
 
 
 class Driver:
+    process = 1  # The one that makes the calls.
+
     def __init__(self, vault):
         self.vault, self.rows = vault, vault.rows
         self.files, self.names, self.commits = vault.files, vault.names, vault.commits
@@ -32,7 +34,8 @@ class Driver:
         """Open a file, making it if needed."""
         if node := self.node(path):
             return await self.files.open(node.id, flags, "tester")
-        node = await self.names.make(*paths.place(self.rows, path), stat.S_IFREG | 0o644, 0, 0)
+        place = paths.place(self.rows, path)
+        node = await self.names.make(*place, stat.S_IFREG | 0o644, 0, 0, process=self.process)
         return self.files.open_new(node, flags, "tester")
 
     async def pour(self, handle, offset, data):
@@ -64,10 +67,12 @@ class Driver:
             await self.files.release(handle)
 
     async def move(self, path, new):
-        await self.names.rename(*paths.place(self.rows, path), *paths.place(self.rows, new), 0)
+        places = *paths.place(self.rows, path), *paths.place(self.rows, new)
+        await self.names.rename(*places, 0, self.process)
 
     async def remove(self, path):
-        await self.names.remove(*paths.place(self.rows, path), 0, folder=self.node(path).is_folder)
+        place = paths.place(self.rows, path)
+        await self.names.remove(*place, 0, self.process, folder=self.node(path).is_folder)
 
     async def settle(self, open_files=False):
         return await self.commits.settle(open_files=open_files)

@@ -31,6 +31,7 @@ class Make(NamedTuple):
     mtime: int | None = None
     content: Content | None = None
     app_data: str | None = None
+    replaces: NodeId | None = None  # See `Succession`.
 
 
 class Link(NamedTuple):
@@ -40,6 +41,7 @@ class Link(NamedTuple):
     node: NodeId
     parent: NodeId
     name: bytes
+    replaces: NodeId | None = None
 
 
 class Unlink(NamedTuple):
@@ -50,6 +52,7 @@ class Unlink(NamedTuple):
     parent: NodeId
     name: bytes
     process: int = 0  # Tells one `rm -r` from the deletions before it.
+    heir: NodeId | None = None  # The file of the save that this ends. See `Succession`.
 
 
 class Rename(NamedTuple):
@@ -61,6 +64,7 @@ class Rename(NamedTuple):
     new_name: bytes
     other: NodeId | None = None  # The node that holds the new name.
     exchange: bool = False
+    replaces: NodeId | None = None
 
 
 class SetAttrs(NamedTuple):
@@ -186,6 +190,27 @@ def loses_content(operation: Operation) -> NodeId | None:
     if isinstance(operation, Save | Unlink):
         return operation.node
     return operation.other if isinstance(operation, Rename) and not operation.exchange else None
+
+
+class Succession(NamedTuple):
+    """A save or a restore made another node stand for the same file. The device says so."""
+
+    old: NodeId
+    new: NodeId
+
+
+def succession_in(operation: Operation) -> Succession | None:
+    if isinstance(operation, Make | Link | Rename) and operation.replaces:
+        return Succession(operation.replaces, operation.node)
+    if isinstance(operation, Unlink) and operation.heir:
+        return Succession(operation.node, operation.heir)
+    return None
+
+
+def without_succession(operation: Operation) -> Operation:
+    if isinstance(operation, Make | Link | Rename):
+        return operation._replace(replaces=None)
+    return operation._replace(heir=None) if isinstance(operation, Unlink) else operation
 
 
 def encode(operation: Operation) -> bytes:

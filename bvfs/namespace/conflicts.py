@@ -4,13 +4,14 @@ The server settles each intent that is pushed, and a replica settles those that 
 when it pulls. Both get the same operations from the same rows.
 """
 
+from functools import cached_property
 from itertools import takewhile
 from stat import S_IFREG
 
 from blake3 import blake3
 
 from bvfs.catalog import forks, past, snapshots
-from bvfs.model.ids import ROOT
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import Kind
 from bvfs.model.operations import (
     DropSnapshot,
@@ -72,7 +73,17 @@ class Resolver(Whereabouts):
             self._aliases.nodes[op.node] = holder.id
         else:
             parent, name = self.vacant((parent, op.name), op.time, op.mode)
-            self._apply(op._replace(parent=parent, name=name))
+            replaces = self._replaced(op, name == op.name)
+            self._apply(op._replace(parent=parent, name=name, replaces=replaces))
+
+    @cached_property
+    def _stand_ins(self) -> dict[NodeId, NodeId]:
+        """For nodes that the device took off their names, those with the same bytes that went."""
+        return {}
+
+    def _replaced(self, op: Make | Link | Rename, got_name: bool) -> NodeId | None:
+        """A conflict copy is a file of its own, and takes over from none."""
+        return self._stand_ins.get(op.replaces, op.replaces) if op.replaces and got_name else None
 
     def _link(self, op: Link, node: Node) -> None:
         if node.is_folder and node.links:
@@ -82,7 +93,8 @@ class Resolver(Whereabouts):
         if node.is_folder and node.links:  # It came back as a folder above `parent`.
             return
         if not holder or not (holder.id == node.id or self._are_same(holder, node)):
-            self._apply(Link(op.time, node.id, *self.vacant((parent, op.name), op.time, node.mode)))
+            place = self.vacant((parent, op.name), op.time, node.mode)
+            self._apply(Link(op.time, node.id, *place, self._replaced(op, place[1] == op.name)))
         elif not node.links:
             self._aliases.nodes[node.id] = holder.id
 
@@ -142,6 +154,7 @@ class Resolver(Whereabouts):
         if node.is_file and node.links == 1 and not self._saw(intent, node):
             self._put_back(entry, node, op.time)
         else:
+            self._stand_ins[op.node] = node.id
             self._apply(op._replace(node=node.id, parent=entry.parent, name=entry.name))
 
     def _put_back(self, entry: Entry, node: Node, time: int) -> None:
@@ -178,10 +191,14 @@ class Resolver(Whereabouts):
         holder = self._holder(*place)
         if (holder and holder.id == node.id) or self._lies_in(place[0], node):
             return
+        replaces = self._replaced(op, node.id == op.node)
         if holder and not self._may_replace(intent, op, node, holder):
-            place, holder = self.vacant(place, op.time, node.mode), None
+            place, holder, replaces = self.vacant(place, op.time, node.mode), None, None
         other = holder.id if holder else None
-        self._apply(Rename(op.time, node.id, source.parent, source.name, *place, other))
+        if holder and replaces and replaces == op.other and self._saw(intent, holder):
+            replaces = other
+        left = source.parent, source.name
+        self._apply(Rename(op.time, node.id, *left, *place, other, replaces=replaces))
 
     def _destination(self, op: Rename, node: Node) -> Place:
         """A save that replaces a file follows that file, if another device has renamed it."""
@@ -211,7 +228,7 @@ class Resolver(Whereabouts):
         if first and other and second:
             if not self._lies_in(second.parent, node) and not self._lies_in(first.parent, other):
                 places = first.parent, first.name, second.parent, second.name
-                self._apply(Rename(op.time, node.id, *places, other.id, exchange=True))
+                self._apply(Rename(op.time, node.id, *places, other.id, True, op.replaces))
         elif first:
             self._rename(Intent(op, only_name=True), op._replace(other=None), node)
         elif other and second:

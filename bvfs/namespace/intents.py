@@ -54,6 +54,10 @@ class Aliases:
             parent, name = self.place(op.new_parent, op.new_name)
             other = op.other and self.node(op.other)
             op = op._replace(new_parent=parent, new_name=name, other=other)
+        if isinstance(op, Make | Link | Rename) and op.replaces:
+            op = op._replace(replaces=self.node(op.replaces))
+        elif isinstance(op, Unlink) and op.heir:
+            op = op._replace(heir=self.node(op.heir))
         return intent._replace(operation=op, place=intent.place and self.place(*intent.place))
 
 

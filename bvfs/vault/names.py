@@ -1,6 +1,7 @@
 """Changing the tree one call at a time, as programs do through a mount."""
 
 import errno
+from stat import S_ISREG
 
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NodeId, new_id
@@ -11,17 +12,22 @@ from bvfs.namespace import modes
 from bvfs.vault.authors import author_of
 from bvfs.vault.clock import file_time
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.replacements import Replacements
 from bvfs.vault.saves import Saves, is_sqlite_journal
 from bvfs.vault.space import CHANGE_BYTES
 from bvfs.vault.spools import Spools
 
 
 class Names:
-    """`uid` is the caller's. A file is sealed before it gains, changes or loses a name."""
+    """`uid` and `process` are the caller's.
+
+    A file is sealed before it gains, changes or loses a name.
+    """
 
     def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
         self._ledger, self._spools, self._turn = ledger, spools, saves.turn
         self._rows = ledger.rows
+        self._replacements = Replacements(ledger.rows)
 
     def find(self, parent: NodeId, name: bytes) -> Node | None:
         if len(name) > NAME_BYTES:
@@ -45,18 +51,26 @@ class Names:
         umask: int = 0,
         rdev: int = 0,
         target: bytes | None = None,
+        process: int = 0,
     ) -> Node:
+        asked = self._replacements.now()
         await self._turn()
         self._ledger.admit()
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
         make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
-        self._ledger.apply(make, author_of(uid))
+        if is_file := S_ISREG(mode):
+            make = self._replacements.make(make, process, asked)
+        self._apply(make, uid, process, is_file)
         return self._rows.node(make.node)
 
-    async def link(self, node: NodeId, parent: NodeId, name: bytes, uid: int) -> None:
+    async def link(
+        self, node: NodeId, parent: NodeId, name: bytes, uid: int, process: int = 0
+    ) -> None:
+        asked = self._replacements.now()
         await self._seal_first(node)
         self._ledger.admit()
-        self._ledger.apply(Link(file_time(), node, parent, name), author_of(uid))
+        link = self._replacements.link(Link(file_time(), node, parent, name), process, asked)
+        self._apply(link, uid, process, self._rows.node(node).is_file)
 
     async def remove(
         self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
@@ -64,9 +78,11 @@ class Names:
         node = self._require(parent, name)
         if node.is_folder != folder:
             raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
+        asked = self._replacements.now()
         await self._seal_last(node)
         self._ledger.admit(0)
-        self._ledger.apply(Unlink(file_time(), node.id, parent, name, process), author_of(uid))
+        unlink = Unlink(file_time(), node.id, parent, name, process)
+        self._apply(self._replacements.unlink(unlink, asked), uid, process, node.is_file)
         self._disown(node.id)
         return node
 
@@ -77,11 +93,13 @@ class Names:
         new_parent: NodeId,
         new_name: bytes,
         uid: int,
+        process: int = 0,
         *,
         replace: bool = True,
         exchange: bool = False,
     ) -> Node | None:
         """Returns the node that it replaced."""
+        asked = self._replacements.now()
         node, other = self._require(parent, name), self.find(new_parent, new_name)
         if other is None and exchange:
             raise Refused(errno.ENOENT, new_name)
@@ -92,9 +110,8 @@ class Names:
         await self._seal_first(node.id)
         self._ledger.admit()
         places, other_id = (parent, name, new_parent, new_name), other.id if other else None
-        self._ledger.apply(
-            Rename(file_time(), node.id, *places, other_id, exchange), author_of(uid)
-        )
+        rename = Rename(file_time(), node.id, *places, other_id, exchange)
+        self._apply(self._replacements.rename(rename, process, asked), uid, process, node.is_file)
         if other_id:
             self._disown(other_id)
         return None if exchange else other
@@ -110,6 +127,13 @@ class Names:
         await self._turn()
         self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
         self._ledger.apply(SetXattr(file_time(), node, name, value), author_of(uid))
+
+    def _apply(
+        self, op: Make | Link | Unlink | Rename, uid: int, process: int, is_file: bool
+    ) -> None:
+        self._ledger.apply(op, author_of(uid))
+        if is_file:
+            self._replacements.note(op, process)
 
     async def _seal_first(self, node: NodeId) -> None:
         await self._turn()

@@ -12,9 +12,9 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Link, Operation, Rename, Save, SetAttrs, Unlink
-from bvfs.model.records import Node
+from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
-from bvfs.namespace import paths
+from bvfs.namespace import lineage, paths
 from bvfs.namespace.diff import Comparison, Kind, Pair, Side, same_content
 from bvfs.namespace.groups import GIT
 from bvfs.namespace.restore.folders import parents
@@ -124,21 +124,37 @@ class _Planner:
                 heir = self._heirs[old.id]
                 renames.append(Rename(self._time, heir, holder, _UNFINISHED_GIT, holder, GIT))
             else:
-                yield from self._bring(old, holder, name)
+                yield from self._bring(old, holder, name, self._replaced(old, new))
         yield from renames
 
-    def _bring(self, old: Node, parent: NodeId, name: bytes) -> Iterator[Operation]:
+    def _replaced(self, old: Node, new: Node | None) -> NodeId | None:
+        """The node whose shares go to the file that returns. A copy is saved over what is there."""
+        if not old.is_file or old.id in self._heirs:
+            return None
+        if self._copy:
+            return new.id if new and new.is_file else None
+        return lineage.displaced(self._rows, old.id, self._seq, self._leaves)
+
+    def _leaves(self, entry: Entry) -> bool:
+        folder = paths.path_of(self._rows, entry.parent, self._head) or b""
+        return paths.below(self._path, paths.join(folder, entry.name)) in self._leaving
+
+    def _bring(
+        self, old: Node, parent: NodeId, name: bytes, replaces: NodeId | None = None
+    ) -> Iterator[Operation]:
         if old.id not in self._heirs:
             if self._copy or not self._is_free(old):
                 heir = self._heirs[old.id] = new_id()
-                yield make(self._time, heir, parent, name, state_of(self._rows, old, self._seq))
+                state = state_of(self._rows, old, self._seq)
+                yield make(self._time, heir, parent, name, state)._replace(replaces=replaces)
                 return
             self._heirs[old.id] = old.id
             if not old.is_folder:
                 self._rows.content(old)  # Raises if it was pruned.
                 # Before the name, which would otherwise show the wrong bytes for a moment.
                 yield from self._reset(self._rows.node(old.id, self._head), old)
-        yield Link(self._time, self._heirs[old.id], parent, name)
+        heir = self._heirs[old.id]
+        yield Link(self._time, heir, parent, name, None if replaces == heir else replaces)
 
     def _is_free(self, old: Node) -> bool:
         """Whether each name that the node has now is about to go, or was its hard link then."""

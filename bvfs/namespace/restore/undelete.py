@@ -14,7 +14,7 @@ from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
-from bvfs.namespace import groups, paths, trash
+from bvfs.namespace import groups, lineage, paths, trash
 from bvfs.namespace.chains import Chains, node_at
 from bvfs.namespace.diff import Kind, Side
 from bvfs.namespace.restore import removals
@@ -45,7 +45,9 @@ def plan(
     entry = _last_entry(rows, path)
     node = rows.node(entry.node)
     operations, parent = parents(rows, path, time)
-    operations.append(_link(rows, node, parent, paths.split(path)[1], time))
+    last = lineage.displaced(rows, node.id, entry.until - 1) if node.is_file else None
+    link = _link(rows, node, parent, paths.split(path)[1], time)
+    operations.append(link if last == node.id else link._replace(replaces=last))
     if not node.is_folder:
         if groups.is_spent(rows, entry, stream):
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"
