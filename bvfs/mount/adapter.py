@@ -182,7 +182,8 @@ class Adapter:
         target: bytes | None = None,
     ) -> Node:
         who = caller.uid, caller.gid, caller.umask
-        return await self._names.make(self._nodes[parent], name, mode, *who, rdev, target)
+        process = callers.process_of(caller.pid)
+        return await self._names.make(self._nodes[parent], name, mode, *who, rdev, target, process)
 
     @_live
     async def mknod(
@@ -221,7 +222,8 @@ class Adapter:
     async def link(
         self, inode: int, parent: int, name: bytes, caller: RequestContext
     ) -> EntryAttributes:
-        await self._names.link(self._nodes[inode], self._destination(parent), name, caller.uid)
+        who = caller.uid, callers.process_of(caller.pid)
+        await self._names.link(self._nodes[inode], self._destination(parent), name, *who)
         return self._entry(self._node(inode))
 
     @_live
@@ -254,6 +256,7 @@ class Adapter:
             raise FUSEError(errno.EINVAL)
         replaced = await self._names.rename(
             *(self._nodes[parent], name, self._destination(new_parent), new_name, caller.uid),
+            callers.process_of(caller.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
             exchange=flags == pyfuse3.RENAME_EXCHANGE,
         )
