@@ -39,6 +39,10 @@ class RemotePacks(Packs):
             or self.pinned.holds(copy.chunk)
         )
 
+    def holds_chunk(self, chunk: ChunkId, copies: list[Location]) -> bool:
+        """A replica may have pinned a chunk and no longer know where the server has it."""
+        return any(map(self.holds, copies)) if copies else self.pinned.holds(chunk)
+
     def fetch_held(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         """Like `fetch`, without the store. Raises NotHeld."""
         for copy in locations:

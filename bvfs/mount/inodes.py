@@ -78,9 +78,6 @@ class Inodes:
         """Keep a new handle from what the kernel knew before a change from elsewhere."""
         if is_stale := self._kernel.is_stale(inode):
             invalidate_attributes(inode)
-        if handle.appends and (ends := self._kernel.old_sizes(inode)):
-            ends.discard(self._files.current(self._rows.node(handle.node)).size)
-            handle.file.stale_ends |= ends
         # A page that is mapped must then be read first, which tells its writes from appends.
         return not (is_stale or handle.file.stale_ends)
 

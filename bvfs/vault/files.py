@@ -12,6 +12,7 @@ from bvfs.model.limits import FILE_BYTES, MIB
 from bvfs.model.records import Node
 from bvfs.vault.clock import file_time
 from bvfs.vault.commits import Commits
+from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.open_files import Handle, OpenFile
 from bvfs.vault.reading import Reading
@@ -33,11 +34,12 @@ class Files:
         sealing: Sealing,
         reading: Reading,
         commits: Commits,
+        kernel: KernelCache,
         nursery: trio.Nursery,
     ) -> None:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._sealing, self._reading, self._commits = sealing, reading, commits
-        self._nursery = nursery
+        self._kernel, self._nursery = kernel, nursery
         self._open = spools.open_files
         self._largest: list[Spool] = []  # The next to spill come last.
         self._rows, self._by_node, self._window = ledger.rows, self._open.by_node, sealing.window
@@ -62,6 +64,8 @@ class Files:
             self._saves.opened(file)
             try:
                 self._ledger.admit(0)
+                if handle.appends:
+                    self._doubt_the_end(file)
                 if flags & os.O_TRUNC:
                     await self._spools.seal(file.node)
                     await self._resize(file, 0, author)
@@ -71,6 +75,11 @@ class Files:
                 await self.release(handle)
                 raise
         return handle
+
+    def _doubt_the_end(self, file: OpenFile) -> None:
+        node = self._rows.node(file.node)
+        if sizes := self._kernel.old_sizes(node.inode):
+            file.stale_ends |= sizes - {self.current(node).size}
 
     async def release(self, handle: Handle) -> None:
         file = handle.file

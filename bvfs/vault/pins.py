@@ -2,6 +2,7 @@
 
 import errno
 import math
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -27,6 +28,8 @@ _TICK_SECONDS, _RETRY_SECONDS, _SWEEP_SECONDS = 1, 10, 600
 _BATCH_BYTES = 4 * MIB
 _FILE_BYTES = 4 * KIB
 _STEPS_PER_TURN = 64
+_LOCATED_AT_ONCE = 500
+_NEVER = sys.maxsize
 
 
 class Pins:
@@ -44,6 +47,7 @@ class Pins:
         self._missing: dict[ChunkId, None] = {}
         self._seen = 0  # The journal is read up to here.
         self._sweep_at = -math.inf
+        self._rebased_at = _NEVER  # The lowest seq that a rebase kept, since that was read.
         self._lock = trio.Lock()  # Over all of the above, and the kept files.
         self._added = trio.Event()
 
@@ -89,7 +93,7 @@ class Pins:
 
     def rewind(self, seq: int) -> None:
         """A rebase has put other changes after this seq."""
-        self._seen = min(self._seen, seq)
+        self._rebased_at = min(self._rebased_at, seq)
 
     async def keep_new(self) -> None:
         """Keep what was just written, before it is uploaded and evicted. Uses no network."""
@@ -97,8 +101,16 @@ class Pins:
             with self._ledger.background(_FINDING):
                 await self._keep_held()
 
+    async def catch_up(self) -> None:
+        """Fetch what has arrived under a pin. Faults go to `status`."""
+        await self.keep_new()
+        if self._missing:
+            with self._ledger.background(_WORK):
+                await self._fetch_missing()
+
     async def _keep_held(self) -> None:
         async with self._lock:
+            self._seen, self._rebased_at = min(self._seen, self._rebased_at), _NEVER
             if (head := self._rows.head()) == self._seen:
                 return
             if trio.current_time() > self._sweep_at:
@@ -110,7 +122,14 @@ class Pins:
         await self._keep(new, self._reading.held)
 
     async def _fetch_missing(self) -> None:
-        await self._keep(list(self._missing), self._reading.chunk)
+        try:
+            await self._keep(list(self._missing), self._reading.chunk, locate=True)
+        except Damaged:
+            if all(map(self._reading.reader.locate, self._missing)):
+                raise
+            async with self._lock:  # A chunk that is nowhere may be of a file that was erased.
+                await self._sweep()
+            await self._keep(list(self._missing), self._reading.chunk, locate=True)
 
     async def _follow(self) -> list[ChunkId]:
         """Move the pins after their names. Returns the chunks that this makes wanted."""
@@ -131,8 +150,8 @@ class Pins:
         await self._follow()
         wanted = await self._chunks_under(pin.node for pin in self._pins)
         await trio.to_thread.run_sync(self._kept.keep_only, wanted)
-        self._missing = {}
-        new = await self._want(wanted)
+        new = await trio.to_thread.run_sync(self._kept.lacking, wanted)
+        self._missing = dict.fromkeys(new)
         self._seen, self._sweep_at = head, trio.current_time() + _SWEEP_SECONDS
         return new
 
@@ -173,14 +192,14 @@ class Pins:
         self._missing.update(dict.fromkeys(new))
         return new
 
-    async def _keep(self, chunks: list[ChunkId], load: Load) -> None:
+    async def _keep(self, chunks: list[ChunkId], load: Load, *, locate: bool = False) -> None:
         """A damaged chunk does not hold up the others."""
         batch: dict[ChunkId, bytes] = {}
         size, damage = 0, None
         for count, chunk in enumerate(chunks, 1):
             await trio.lowlevel.checkpoint()
-            if not self._reading.reader.locate(chunk):  # Its file was erased meanwhile.
-                self._missing.pop(chunk, None)
+            if locate and count % _LOCATED_AT_ONCE == 1:
+                await self._reading.locate(chunks[count - 1 : count - 1 + _LOCATED_AT_ONCE])
             if chunk in self._missing:
                 try:
                     with suppress(NotHeld):

@@ -33,7 +33,8 @@ def of_nodes(
     has_damage = quarantine.count(rows) > 0
     for node in map(rows.node, nodes):
         runs = reader.runs(rows.content(node)) if remote or has_damage else ()
-        places = [reader.locate(chunk) for chunk in {run.chunk for run in runs if run.chunk}]
+        located = {chunk: reader.locate(chunk) for chunk in {r.chunk for r in runs if r.chunk}}
+        places = located.values()
         status = Status.READY
         if node.id in writers:
             status = Status.WRITING
@@ -41,5 +42,5 @@ def of_nodes(
             status = Status.DAMAGED
         elif any(copy.pack in unsent for copies in places for copy in copies):
             status = Status.UPLOADING
-        local = remote is None or all(any(map(remote.holds, copies)) for copies in places)
+        local = remote is None or all(map(remote.holds_chunk, located, places))
         yield Presence(status.value, local)

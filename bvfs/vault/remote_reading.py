@@ -1,6 +1,6 @@
 """Reading from a store that is far away: few, large requests, made ahead of the reader."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -98,9 +98,12 @@ class RemoteReading(Reading):
         self.reader.on_damage(list(tried))
         raise failure
 
+    async def locate(self, chunks: Sequence[ChunkId]) -> None:
+        """Learn in one go where these lie. A vault with a store of its own knows already."""
+
     async def held(self, chunk: ChunkId) -> Bytes:
         """A chunk that is on this machine. Raises NotHeld."""
-        if chunk in self.reader.cache or any(map(self.packs.holds, self.reader.locate(chunk))):
+        if chunk in self.reader.cache or self.packs.holds_chunk(chunk, self.reader.locate(chunk)):
             return await self._load(chunk, self.packs.fetch_held)
         raise NotHeld
 

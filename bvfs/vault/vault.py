@@ -78,11 +78,11 @@ class Vault:
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
         self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
-        self.files = Files(ledger, spools, saves, sealing, reading, commits, nursery)
+        self.kernel = KernelCache(ledger, nursery)
+        self.files = Files(ledger, spools, saves, sealing, reading, commits, self.kernel, nursery)
         self.names = Names(ledger, spools, saves)
         self.hindsight = Hindsight(folder, catalog, saves, commits)
         self.roots = Roots(ledger, spools, self.files, reading)
-        self.kernel = KernelCache(ledger, nursery)
         self.batches = Batches(ledger, spools, saves, self.roots, self.soundness, self.kernel)
         self._open_upkeep()
         if folder.is_stand_in():

@@ -62,6 +62,10 @@ class ReplicaReading(RemoteReading):
         await self.resolve([chunk])
         return await super().chunk(chunk)
 
+    async def locate(self, chunks: Sequence[ChunkId]) -> None:
+        if unknown := [chunk for chunk in chunks if not self._is_in_reach(chunk)]:
+            await self.resolve(unknown)
+
     async def resolve(self, chunks: Sequence[ChunkId]) -> list[Location]:
         """Ask where the server has these, and record it."""
         await self._link.require()
@@ -83,4 +87,4 @@ class ReplicaReading(RemoteReading):
         if chunk in self.reader.cache:
             return True
         copies = self.reader.locate(chunk)
-        return self.store.can_read(copies) or any(map(self.packs.holds, copies))
+        return self.store.can_read(copies) or self.packs.holds_chunk(chunk, copies)

@@ -1,6 +1,7 @@
 """A replica's parts put together. To front ends it is a vault like any other."""
 
 import errno
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -90,10 +91,17 @@ class Replica(Vault):
         return self.commits.durable_seq
 
     async def sync(self, timeout: float | None) -> int:
-        """Parked work is tried again. On return, the server's changes show in the mount."""
+        """Parked work is tried again. On return, the server's changes show in the mount.
+
+        What they brought under a pin is fetched too, as far as the time allows.
+        """
         self.rounds.unpark = True
+        deadline = trio.current_time() + (math.inf if timeout is None else timeout)
         await super().sync(timeout)
         await self.kernel.until_told()
+        if self.pins and self.patience is None:  # An unmount waits only for what it sends.
+            with trio.move_on_at(deadline):
+                await self.pins.catch_up()
         self._raise_if_parked()
         return self.peer.state.cursor
 

@@ -66,6 +66,23 @@ class User:
             if not common:
                 self.note(self.device.node(path).id)
 
+    async def append(self):
+        """As the kernel does it: at the size that it knew before a pull that overtakes `open`."""
+        device = self.device
+        if not (path := self.file()):
+            return
+        known = device.files.current(device.node(path))
+        if self.rng.random() < 0.5:
+            await self.talk()
+        if (node := device.node(path)) and self.is_free_for_a_file(path):
+            self.give_up(path)
+            offset, line = (known if known.inode == node.inode else node).size, self.fresh()
+            handle = await device.open(path, os.O_WRONLY | os.O_APPEND)
+            assert await device.files.write(handle, offset, line) == node.size
+            await device.files.release(handle)
+            await device.vault.saves.seal_closed()
+            self.note(handle.node)
+
     async def make_folder(self):
         await self.device.mkdir(self.place())
 
@@ -108,6 +125,7 @@ class User:
             node = device.rows.node(handle.node)
             self.given_up.add(device.rows.content(node).manifest)
             await device.files.write(handle, 0, data := self.fresh().ljust(100))
+            await device.files.truncate(handle.node, len(data), "tester")
             if self.rng.random() < 0.5:
                 await self.talk()
             assert bytes(await device.files.read(handle, 0, 1000)) == data
@@ -144,6 +162,7 @@ class User:
     async def act(self):
         weights = {
             self.save: 12,
+            self.append: 4,
             self.make_folder: 3,
             self.remove: 2,
             self.move: 4,
