@@ -1,6 +1,7 @@
 """`share`."""
 
 from pathlib import Path
+from typing import Any
 from uuid import UUID
 
 import click
@@ -35,6 +36,7 @@ def share() -> None:
     help="For a link. With no text it is read from the terminal or standard input.",
 )
 @click.option("--max-downloads", type=click.IntRange(min=1), metavar="N", help="For a link.")
+@click.option("--name", metavar="TEXT", help="What a link is for. `share list` shows it.")
 @vault_option
 @server_option
 @json_option
@@ -46,6 +48,7 @@ def add(
     expires: str | None,
     password: str | None,
     max_downloads: int | None,
+    name: str | None,
     vault: Path | None,
     server: str | None,
     as_json: bool,
@@ -58,7 +61,9 @@ def add(
     target = find_server(path, vault, server)
     terms = {"user": user, "link": link, "permission": permission, "expires": expires}
     password = ask_password() if password == _ASK else password
-    guards = {"password": password, "max_downloads": max_downloads}
+    guards = {"password": password, "max_downloads": max_downloads} | (
+        {"name": name} if name else {}
+    )
     made = target.client.ask("POST", _SHARES, {**target.ref(), **terms, **guards})
     if as_json:
         return print_json(made)
@@ -74,16 +79,20 @@ def add(
 @server_option
 @json_option
 def list_shares(path: str | None, vault: Path | None, server: str | None, as_json: bool) -> None:
-    """List the shares in force: all of them, or those at or under PATH."""
+    """List the shares in force: all of them, or those at or under PATH.
+
+    Without --json, those of the folders that hold PATH are listed too.
+    """
     target = find_server(path, vault, server)
-    found = target.client.ask("GET", _SHARES, **target.ref() if path else {})
+    found = target.client.ask("GET", _SHARES, **target.ref() if path else {}, above=not as_json)
     if as_json:
         return print_json(found)
     lines = [
         {
             "id": each["id"],
-            "with": each["user"] or ("link, password" if each["has_password"] else "link"),
+            "with": each["user"] or _link(each),
             "permission": each["permission"],
+            "made": local_time(each["created"]),
             "expires": local_time(each["expires"]),
             "downloads": ""
             if each["user"]
@@ -95,6 +104,11 @@ def list_shares(path: str | None, vault: Path | None, server: str | None, as_jso
     print_records(lines, as_json=False)
     if not found:
         remark("Nothing is shared")
+
+
+def _link(link: dict[str, Any]) -> str:
+    kind = f"link ...{link['ending']}" if link.get("ending") else "link"
+    return ", ".join(filter(None, (kind, link.get("name"), link["has_password"] and "password")))
 
 
 def _downloads(count: int, most: int | None) -> str:

@@ -21,6 +21,7 @@ from bvfs_server.api import (
     nodes,
     objects,
     oversight,
+    proxying,
     search,
     shares,
     sync,
@@ -75,6 +76,9 @@ def create_app(server: Server) -> FastAPI:
     failures.install(app)
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)
+    app.add_middleware(tus.MethodOverride)
+    if server.settings.public_url:
+        app.add_middleware(proxying.PublicRedirects, server.settings.public_url)
     for router in ROUTERS:
         app.include_router(router)
     return app

@@ -30,7 +30,9 @@ TheCaller = Annotated[Caller, Depends(_caller)]
 
 
 def origin_of(request: Request) -> str:
-    return str(request.base_url).rstrip("/")
+    """What every address that is handed out starts with."""
+    server: Server = request.app.state.server
+    return server.settings.public_url or str(request.base_url).rstrip("/")
 
 
 def is_secure(request: Request, server: Server) -> bool:

@@ -1,6 +1,7 @@
 """A file's bytes over HTTP, with ranges and conditions."""
 
 import re
+from collections.abc import Callable, Iterator
 from itertools import chain
 from urllib.parse import quote
 
@@ -23,6 +24,8 @@ _INERT = {
     "Content-Security-Policy": "sandbox; default-src 'none'",
     "X-Content-Type-Options": "nosniff",
 }
+
+Meter = Callable[[files.Download, range, Iterator[bytes]], Iterator[bytes]]
 
 router = APIRouter(
     prefix="/v1",
@@ -53,8 +56,10 @@ def download_by_path(
     return download(request, server, caller, ref_of("root", path), version)
 
 
-def send(request: Request, server: Server, found: files.Download) -> Response:
-    """The answer to a GET or a HEAD. It blocks."""
+def send(
+    request: Request, server: Server, found: files.Download, meter: Meter | None = None
+) -> Response:
+    """The answer to a GET or a HEAD. It blocks. The bytes pass through `meter`."""
     asked, size = request.headers, found.content.size
     expect = Expect(asked.get("if-match", ""), asked.get("if-none-match", ""))
     headers = {"ETag": found.etag, "Accept-Ranges": "bytes", "Cache-Control": "private, no-cache"}
@@ -73,6 +78,8 @@ def send(request: Request, server: Server, found: files.Download) -> Response:
         "Content-Type": traits.mime_type(found.path),
     }
     pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)
+    if meter and request.method != "HEAD":
+        pieces = meter(found, span or range(size), pieces)
     first = next(pieces, b"")  # Now, while a failure can still be the answer.
     return StreamingResponse(chain([first], pieces), 206 if span else 200, headers)
 

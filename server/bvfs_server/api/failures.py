@@ -29,6 +29,7 @@ _STATUSES = {
     410: (errno.ENODATA,),
     412: (errno.ESTALE,),
     413: (errno.E2BIG, errno.EFBIG),
+    424: (errno.EREMOTEIO,),
     429: (errno.EUSERS,),
     500: (errno.EIO,),
     503: (errno.EAGAIN,),

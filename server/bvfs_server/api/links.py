@@ -1,25 +1,31 @@
 """What a link opens: a page for a browser, and the bytes for any other program."""
 
 import hmac
+import re
 from base64 import b64decode
 from contextlib import suppress
 from typing import Annotated
-from urllib.parse import quote, unquote_to_bytes
+from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from fastapi import APIRouter, Form, Request, Response
 from fastapi.responses import RedirectResponse
 
+from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.services import files, links
+from bvfs_server.services import files, link_downloads, links
 from bvfs_server.services.access import Ref
-from bvfs_server.services.links import Link, Locked
+from bvfs_server.services.links import Link, Locked, UsedUp
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
 
 _COOKIE = "bvfs_link"
+# Chat apps fetch a link as soon as it is pasted. Many accept anything, as curl does.
+_PREVIEWER = re.compile(
+    r"bot\b|preview|externalhit|whatsapp|slack|viber|mastodon|iframely|embedly", re.IGNORECASE
+)
 
 router = APIRouter(prefix=links.PATH, include_in_schema=False)
 
@@ -27,13 +33,17 @@ router = APIRouter(prefix=links.PATH, include_in_schema=False)
 @router.api_route("/{secret}", methods=["GET", "HEAD"])
 @router.api_route("/{secret}/{path:path}", methods=["GET", "HEAD"])
 def open_link(request: Request, server: TheServer, secret: str, cursor: str = "") -> Response:
-    link = links.find(server, secret)
+    is_previewer = _PREVIEWER.search(request.headers.get("user-agent", ""))
+    wants_page = is_previewer or (is_browser(request) and "download" not in request.query_params)
+    link = links.find(server, secret, resuming="range" in request.headers and not wants_page)
     try:
         _require_password(request, server, link)
     except Locked as error:
         return _locked(request, error, is_wrong=False)
+    if link.downloads_left == 0:
+        return _resumed(request, server, link)
     ref, item = links.resolve(server, link, _path_in(request))
-    if is_browser(request) and "download" not in request.query_params:
+    if wants_page:
         return _page(server, link, secret, ref, item, cursor)
     return _download(request, server, link, ref, item)
 
@@ -50,9 +60,11 @@ def unlock_link(
         return _locked(request, error, is_wrong=True)
     if not is_browser(request):
         return _download(request, server, link, *links.resolve(server, link, _path_in(request)))
-    response = RedirectResponse(_url(secret, _path_in(request)), 303)
+    response = RedirectResponse(_url(server, secret, _path_in(request)), 303)
     proof, secure = links.proof_of_password(server, link), is_secure(request, server)
-    response.set_cookie(_COOKIE, proof, path=_url(secret, b""), secure=secure, httponly=True)
+    response.set_cookie(
+        _COOKIE, proof, path=_url(server, secret, b""), secure=secure, httponly=True
+    )
     return response
 
 
@@ -84,18 +96,33 @@ def _path_in(request: Request) -> bytes:
     return b"/".join(unquote_to_bytes(request.scope["raw_path"]).split(b"/")[3:]).strip(b"/")
 
 
-def _url(secret: str, path: bytes) -> str:
-    return f"{links.PATH}/{secret}/{quote(path)}".rstrip("/")
+def _url(server: Server, secret: str, path: bytes) -> str:
+    top = urlsplit(server.settings.public_url or "").path
+    return f"{top}{links.PATH}/{secret}/{quote(path)}".rstrip("/")
+
+
+def _resumed(request: Request, server: Server, link: Link) -> Response:
+    """A link that is used up gives the rest of a download, and tells nothing else."""
+    try:
+        response = _download(request, server, link, *links.resolve(server, link, _path_in(request)))
+    except BvfsError as error:
+        if failures.status_of(error) >= 500:
+            raise
+        raise UsedUp from None
+    if request.method == "HEAD" or response.status_code != 206:
+        raise UsedUp
+    return response
 
 
 def _download(request: Request, server: Server, link: Link, ref: Ref, item: files.Item) -> Response:
-    if item.node.is_folder:
-        response = downloads.send_zip(request, server, link.caller, ref, item.path)
-    else:
+    answer = link_downloads.Answer(server, link, item.path, address_of(request))
+    if not item.node.is_folder:
         found = files.download(server, link.caller, ref)
-        response = downloads.send(request, server, found._replace(path=paths.split(found.path)[1]))
-    if request.method != "HEAD" and response.status_code in (200, 206):
-        links.count_download(server, link, item.path, address_of(request))
+        found = found._replace(path=paths.split(found.path)[1])
+        return downloads.send(request, server, found, answer.metered)
+    response = downloads.send_zip(request, server, link.caller, ref, item.path)
+    if request.method != "HEAD":
+        answer.count()
     return response
 
 
@@ -104,13 +131,15 @@ def _page(
 ) -> Response:
     inside = paths.parts(ref.path)
     names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]
-    above = [(name, _url(secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])]
+    above = [
+        (name, _url(server, secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])
+    ]
     children, following = [], None
     if item.node.is_folder:
         found, following = files.children(server, link.caller, ref, cursor, PAGE_ITEMS)
         for path, node in sorted(found, key=lambda each: not each.node.is_folder):
             if node.is_file or node.is_folder:
                 name = paths.split(path)[1]
-                children.append((name, _url(secret, paths.join(ref.path, name)), node))
+                children.append((name, _url(server, secret, paths.join(ref.path, name)), node))
     values = {"name": names[-1], "above": above, "children": children, "next": following}
     return page("link.html", link=link, node=item.node, **values)

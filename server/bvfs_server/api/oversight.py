@@ -12,7 +12,7 @@ from bvfs.model.units import parse_age
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import Limit
 from bvfs_server.api.shapes import moment
-from bvfs_server.services import audit, devices
+from bvfs_server.services import audit, devices, revocations
 from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1", tags=["oversight"])
@@ -80,3 +80,4 @@ def revoke_device(
     server: TheServer, caller: TheCaller, device: Annotated[UUID, Path(alias="deviceId")]
 ) -> None:
     devices.revoke(server.pool, caller, device)
+    revocations.store(server, caller.tenant)

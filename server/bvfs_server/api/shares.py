@@ -14,7 +14,6 @@ from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services import links, shares
 from bvfs_server.services.callers import Permission
-from bvfs_server.services.server import Server
 
 router = APIRouter(prefix="/v1/shares", tags=["shares"])
 
@@ -30,6 +29,7 @@ class NewShare(BaseModel):
     expires: str | None = Field(None, max_length=64, examples=["30d"])
     password: str | None = None
     max_downloads: int | None = Field(None, ge=1, le=LARGEST)
+    name: str = Field("", description="What a link is for. Its holders do not see this.")
 
 
 class Share(BaseModel):
@@ -45,6 +45,8 @@ class Share(BaseModel):
     has_password: bool
     downloads: int
     max_downloads: int | None
+    name: str
+    ending: str | None = Field(description="The last characters of a link's address.")
 
     @classmethod
     def of(cls, share: shares.Share, url: str | None = None) -> Self:
@@ -59,29 +61,39 @@ class Share(BaseModel):
 
 @router.post("", status_code=201)
 def add_share(request: Request, server: TheServer, caller: TheCaller, asked: NewShare) -> Share:
-    """A link lasts 7 days unless `expires` says otherwise, and a grant until it is revoked."""
+    """A link lasts 7 days unless `expires` says otherwise, and a grant until it is revoked.
+
+    A grant that the user already has on this node gets the new terms.
+    """
     if asked.link == (asked.user is not None):
         raise Invalid("A share is either for a `user` or a `link`")
     lifetime = None if asked.expires is None else parse_age(asked.expires)
     terms = shares.Terms(
-        asked.user, asked.permission, lifetime, asked.password, asked.max_downloads
+        asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
     )
-    share, secret = shares.add(server.pool, caller, ref_of(asked.node, asked.path), terms)
-    return Share.of(share, url_of(request, server, secret))
+    share, secret = shares.add(server, caller, ref_of(asked.node, asked.path), terms)
+    return Share.of(share, url_of(request, secret))
 
 
-def url_of(request: Request, server: Server, secret: str | None) -> str:
-    base = server.settings.public_url or origin_of(request)
+def url_of(request: Request, secret: str | None) -> str:
+    base = origin_of(request)
     return f"{base}{links.PATH}/{secret}" if secret else base
 
 
 @router.get("")
 def list_shares(
-    server: TheServer, caller: TheCaller, node: NodeName = "root", path: str = ""
+    server: TheServer,
+    caller: TheCaller,
+    node: NodeName = "root",
+    path: str = "",
+    above: bool = False,
 ) -> list[Share]:
-    """Those in force at or under a path. A guest gets their own, and those that they manage."""
+    """Those in force at or under a path. With `above`, also those of the folders that hold it.
+
+    A guest gets their own, and those that they manage.
+    """
     ref = part_of(node, path)
-    return [Share.of(share) for share in shares.every(server.pool, caller, ref)]
+    return [Share.of(share) for share in shares.every(server.pool, caller, ref, above=above)]
 
 
 @router.delete("/{shareId}", status_code=204)
@@ -89,4 +101,4 @@ def revoke_share(
     server: TheServer, caller: TheCaller, share: Annotated[UUID, Path(alias="shareId")]
 ) -> None:
     """Shares that a guest made under it end too."""
-    shares.revoke(server.pool, caller, share)
+    shares.revoke(server, caller, share)

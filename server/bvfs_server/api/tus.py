@@ -10,6 +10,8 @@ from fastapi import APIRouter, Depends, Header, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.routing import APIRoute
 from starlette.concurrency import run_in_threadpool
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
@@ -30,6 +32,7 @@ from bvfs_server.services.server import Server
 
 VERSION = "1.0.0"
 _MEDIA_TYPE = "application/offset+octet-stream"
+_METADATA_BYTES = 65_536
 _BODY = {"content": {_MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
 _Count = Annotated[int, Header(ge=0)]
 
@@ -69,6 +72,19 @@ router = APIRouter(
 )
 
 
+class MethodOverride:
+    """For clients that cannot send PATCH or DELETE. No other route heeds the header."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        is_tus = scope["type"] == "http" and scope["path"].startswith(router.prefix)
+        if is_tus and (method := Headers(scope=scope).get("x-http-method-override")):
+            scope = {**scope, "method": method.upper()}  # uvicorn frames the answer by its own.
+        await self._app(scope, receive, send)
+
+
 @router.options("", status_code=204)
 async def tus_options() -> Response:
     headers = {"Tus-Extension": "creation,expiration,termination", "Tus-Max-Size": str(FILE_BYTES)}
@@ -82,11 +98,13 @@ def tus_create(
     caller: _TusCaller,
     expect: Expected,
     upload_length: _Count,
-    upload_metadata: Annotated[str, Header(examples=["filename YS50eHQ="])],
+    upload_metadata: Annotated[
+        str, Header(max_length=_METADATA_BYTES, examples=["filename YS50eHQ="])
+    ],
 ) -> Response:
     """The metadata has a `path` or a `filename`, and may have a `parent`."""
     ref = _ref_in(upload_metadata)
-    upload = files_uploads.create(server, caller, ref, upload_length, expect, None)
+    upload = files_uploads.create(server, caller, ref, upload_length, expect, None, upload_metadata)
     if not upload.size:  # No PATCH will follow.
         files_uploads.commit(server, caller, upload)
     response = _progress(server, caller, upload, 201)
@@ -97,7 +115,10 @@ def tus_create(
 @router.head("/{uploadId}")
 def tus_offset(server: TheServer, caller: _TusCaller, upload_id: UploadId) -> Response:
     upload = files_uploads.find(server, caller, upload_id, resumable=True)
-    return _progress(server, caller, upload, 200)
+    response = _progress(server, caller, upload, 200)
+    if upload.metadata:
+        response.headers["Upload-Metadata"] = upload.metadata
+    return response
 
 
 @router.patch("/{uploadId}", status_code=204, openapi_extra={"requestBody": _BODY})

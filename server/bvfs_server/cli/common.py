@@ -1,7 +1,8 @@
 """What several commands take and open, and doing one for each tenant."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from uuid import UUID
 
@@ -9,7 +10,8 @@ import click
 
 from bvfs.cli.output import print_records
 from bvfs.model.errors import BvfsError
-from bvfs_server.services import tenants
+from bvfs_server.db.pool import Pool
+from bvfs_server.services import revocations, tenants
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
@@ -22,6 +24,15 @@ Record = Mapping[str, object]
 def open_server() -> Server:
     """It is closed when the command ends."""
     return click.get_current_context().with_resource(Server(Settings.from_environment()))
+
+
+@contextmanager
+def revoking(name: str) -> Iterator[tuple[Pool, UUID]]:
+    """For a command that may take a right away in this tenant. On leaving, the store has that."""
+    server = open_server()
+    tenant = tenants.named(server.pool, name).id
+    yield server.pool, tenant
+    revocations.store(server, tenant)
 
 
 def tenants_named(server: Server, name: str | None) -> dict[str, UUID]:

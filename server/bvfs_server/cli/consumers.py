@@ -6,7 +6,13 @@ import click
 
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
-from bvfs_server.cli.common import for_tenants, one_tenant_option, open_server, tenant_option
+from bvfs_server.cli.common import (
+    for_tenants,
+    one_tenant_option,
+    open_server,
+    revoking,
+    tenant_option,
+)
 from bvfs_server.services import consumers, indexing, meter, tenants, webhooks
 from bvfs_server.services.server import Server
 
@@ -56,8 +62,8 @@ def list_(name: str, as_json: bool) -> None:
 @json_option
 def remove(hook: UUID, name: str, as_json: bool) -> None:
     """Send nothing more to a webhook."""
-    pool = open_server().pool
-    webhooks.remove(pool, tenants.named(pool, name).id, hook)
+    with revoking(name) as (pool, tenant_id):
+        webhooks.remove(pool, tenant_id, hook)
     print_record({"removed": str(hook)}, as_json)
 
 

@@ -5,7 +5,7 @@ import click
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
-from bvfs_server.cli.common import open_server
+from bvfs_server.cli.common import open_server, revoking
 from bvfs_server.services import tenants
 
 
@@ -53,8 +53,8 @@ def resume(name: str, as_json: bool) -> None:
 
 
 def _set_status(name: str, status: str, as_json: bool) -> None:
-    pool = open_server().pool
-    tenants.set_status(pool, tenants.named(pool, name).id, status)
+    with revoking(name) as (pool, tenant_id):
+        tenants.set_status(pool, tenant_id, status)
     print_record({"tenant": name, "status": status}, as_json)
 
 

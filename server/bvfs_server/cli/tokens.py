@@ -7,7 +7,7 @@ import click
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
-from bvfs_server.cli.common import open_server, tenant_option
+from bvfs_server.cli.common import open_server, revoking, tenant_option
 from bvfs_server.services import tenants, tokens, users
 
 
@@ -56,6 +56,6 @@ def list_(name: str, as_json: bool) -> None:
 @json_option
 def revoke(token_id: UUID, name: str, as_json: bool) -> None:
     """Refuse a token from the next request on."""
-    pool = open_server().pool
-    tokens.revoke(pool, tenants.named(pool, name).id, token_id)
+    with revoking(name) as (pool, tenant_id):
+        tokens.revoke(pool, tenant_id, token_id)
     print_record({"revoked": str(token_id)}, as_json)

@@ -4,8 +4,8 @@ import click
 
 from bvfs.cli.options import json_option
 from bvfs.cli.output import ask_password, print_record, print_records
-from bvfs_server.cli.common import open_server, tenant_option
-from bvfs_server.services import tenants, users
+from bvfs_server.cli.common import open_server, revoking, tenant_option
+from bvfs_server.services import revocations, tenants, users
 from bvfs_server.services.callers import Role
 
 _ROLES = click.Choice([each.value for each in Role])
@@ -34,8 +34,9 @@ def add(email: str, name: str, role: str, as_json: bool) -> None:
 @json_option
 def remove(email: str, name: str, as_json: bool) -> None:
     """Revoke someone's tokens, devices, links and grants. Their files and authorship stay."""
-    pool = open_server().pool
-    users.remove(pool, tenants.named(pool, name).id, email)
+    server = open_server()
+    users.remove(server.pool, tenants.named(server.pool, name).id, email)
+    revocations.store(server, *users.joined_by(server.pool, email))
     print_record({"removed": email}, as_json)
 
 
@@ -46,8 +47,8 @@ def remove(email: str, name: str, as_json: bool) -> None:
 @json_option
 def set_role(email: str, role: str, name: str, as_json: bool) -> None:
     """Change someone's role."""
-    pool = open_server().pool
-    users.set_role(pool, tenants.named(pool, name).id, email, Role(role))
+    with revoking(name) as (pool, tenant_id):
+        users.set_role(pool, tenant_id, email, Role(role))
     print_record({"user": email, "role": role}, as_json)
 
 
@@ -56,8 +57,9 @@ def set_role(email: str, role: str, name: str, as_json: bool) -> None:
 @json_option
 def password(email: str, as_json: bool) -> None:
     """Set someone's password, from a prompt or a line of stdin."""
-    pool = open_server().pool
-    users.set_password(pool, email, ask_password())
+    server = open_server()
+    users.set_password(server.pool, email, ask_password())
+    revocations.store(server, *users.joined_by(server.pool, email))
     print_record({"user": email}, as_json)
 
 

@@ -15,7 +15,7 @@ PASSING = {
     *("pack_site", "pack_read", "usage", "metered", "consumer", "failed_event"),
     *("search_cursor", "search_content", "search_file", "search_passage", "search_words"),
     *("search_name", "search_mirror", "search_unsent", "search_vector", "search_meaning"),
-    *("guest_row", "guest_chunk"),
+    *("link_download", "guest_row", "guest_chunk"),
 }
 _PAGE_ROWS = 5000
 _CONTAINED = """SELECT relname FROM pg_class

@@ -10,6 +10,7 @@ from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
+    DropSnapshot,
     Erase,
     Fork,
     Link,
@@ -95,6 +96,8 @@ class Gate:
             self.editable.known.add(op.node)
         elif isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
+        elif isinstance(op, DropSnapshot):
+            audit.record(tx.session, self._caller.email, "snapshot.delete", op.name)
 
     def _authorise(self, op: Operation) -> None:
         right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT

@@ -33,7 +33,7 @@ PARTS = 10_000
 PART_SIZES = range(64 * KIB, wire.PACK_BYTES + 1)
 PIECE_BYTES = 8 * MIB
 _FOLDER = "uploads/"
-_COLUMNS = "id, created, base, path, if_match, if_none_match, size, received, node, seq"
+_COLUMNS = "id, created, base, path, if_match, if_none_match, size, received, metadata, node, seq"
 _ADD_PART = "INSERT INTO file_part (upload, position, size, key) VALUES (?, ?, ?, ?)"
 
 
@@ -46,6 +46,7 @@ class Upload(NamedTuple):
     if_none_match: str
     size: int
     received: int | None  # None if its parts go to signed URLs.
+    metadata: str  # As a tus client sent it.
     node: NodeId | None = None
     seq: int | None = None  # None until it is committed.
 
@@ -68,7 +69,13 @@ class WrongOffset(BvfsError):
 
 
 def create(
-    server: Server, caller: Caller, ref: Ref, size: int, expect: Expect, part_size: int | None
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    size: int,
+    expect: Expect,
+    part_size: int | None,
+    metadata: str = "",
 ) -> Upload:
     """With no `part_size`, the bytes come by `append`."""
     require_size(size)
@@ -77,7 +84,8 @@ def create(
     offsets = range(0, size or 1, part_size) if part_size else range(0)
     require_at_most(PARTS, len(offsets), "parts")
     rehearse_save(server, caller, ref, expect)
-    upload = Upload(uuid4(), time.time_ns(), *ref, *expect, size, None if part_size else 0)
+    received = None if part_size else 0
+    upload = Upload(uuid4(), time.time_ns(), *ref, *expect, size, received, metadata)
     with server.pool.session(caller.tenant) as session:
         head = head_of(session, lock=True)
         begun = "SELECT coalesce(sum(size), 0) FROM file_upload WHERE seq IS NULL"

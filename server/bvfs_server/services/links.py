@@ -6,7 +6,6 @@ import time
 from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.text import shown
 from bvfs_server.errors import NotFound
 from bvfs_server.services import audit, files, grants, passwords, rates, tenant_secrets
 from bvfs_server.services.access import Ref
@@ -40,13 +39,13 @@ class Locked(BvfsError):
         super().__init__(errno.EKEYREJECTED, cause, "Give it as in `curl -u :PASSWORD`")
 
 
-def find(server: Server, secret: str) -> Link:
+def find(server: Server, secret: str, *, resuming: bool = False) -> Link:
     """One that has expired or was revoked is like one that never was."""
     if tenant := tenant_secrets.tenant_of("link", secret):
         with server.pool.session(tenant) as session:
             if row := session.one(_LINK, tenant_secrets.hashed(secret), time.time_ns()):
                 share, node, seq, password_hash, expires, left = row
-                if left == 0:
+                if left == 0 and not resuming:
                     raise UsedUp
                 grant = Grant(share, grants.follow(session, share, node), Permission.VIEW, seq)
                 caller = Caller(tenant, share, f"link:{share}", Role.GUEST, (grant,))
@@ -79,13 +78,3 @@ def resolve(server: Server, link: Link, path: bytes) -> tuple[Ref, files.Item]:
         if item.node.is_file or item.node.is_folder:
             return ref, item
     raise Refused(errno.ENOENT, path or "The shared file")  # Theirs names the folders above.
-
-
-def count_download(server: Server, link: Link, path: bytes, address: str) -> None:
-    """Call it before the first byte goes. One statement decides, so the limit holds in a race."""
-    count = f"""UPDATE share SET downloads = downloads + 1 WHERE id = ? AND {grants.IN_FORCE}
-        AND (max_downloads IS NULL OR downloads < max_downloads) RETURNING id"""
-    with server.pool.session(link.caller.tenant) as session:
-        if not session.one(count, link.grant.share, time.time_ns()):
-            raise UsedUp
-        audit.record(session, link.caller.email, "link.download", f"{shown(path)}, from {address}")

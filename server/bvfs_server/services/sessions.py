@@ -36,6 +36,8 @@ def sign_in(server: Server, email: str, password: str, address: str, tenant: str
         homes = [home for home in homes if named and home == named.id]
     if not homes:
         raise Unauthenticated(f"{email} is not in {shown(tenant[:100]) or 'any tenant'}")
+    if not (homes := [home for home in homes if users.password_opens(server.pool, home, account)]):
+        raise Unauthenticated(f"The password is from before {email} was removed, and is void")
     if len(homes) > 1:
         raise Invalid(f"{email} is in several tenants", "Name one")
     return _begin(server, homes[0], account, _NO_TOKEN, address)

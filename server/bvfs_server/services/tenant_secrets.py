@@ -9,8 +9,9 @@ import secrets
 from uuid import UUID
 
 
-def new(kind: str, tenant: UUID) -> str:
-    return f"{kind}_{tenant.hex}_{secrets.token_hex(32)}"
+def new(kind: str, tenant: UUID, seed: bytes | None = None) -> str:
+    """A `seed` is 32 bytes that nobody can guess."""
+    return f"{kind}_{tenant.hex}_{(seed or secrets.token_bytes(32)).hex()}"
 
 
 def tenant_of(kind: str, secret: str) -> UUID | None:

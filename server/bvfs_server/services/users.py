@@ -38,8 +38,9 @@ def enrol(session: Session, email: str, role: Role) -> Member:
     email = normal_email(email)
     add = "INSERT INTO account (id, email, created) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
     session.query(add, uuid4(), email, time.time_ns())
-    join = """INSERT INTO membership (account, role) SELECT id, ? FROM account WHERE email = ?
-        ON CONFLICT DO NOTHING RETURNING account"""
+    join = """INSERT INTO membership (account, role, void_password)
+        SELECT id, ?, CASE WHEN current_tenant() = ANY(joined) THEN password_hash END
+        FROM account WHERE email = ? ON CONFLICT DO NOTHING RETURNING account"""
     if joined := session.one(join, role.value, email):
         note = "UPDATE account SET joined = array_append(array_remove(joined, t), t) "
         session.query(f"{note} FROM current_tenant() t WHERE id = ?", joined[0])
@@ -82,13 +83,19 @@ def set_role(pool: Pool, tenant: UUID, email: str, role: Role) -> None:
 
 
 def remove(pool: Pool, tenant: UUID, email: str) -> None:
-    """Revoke a member's tokens, devices, links and grants. Their files and authorship stay."""
+    """Revoke a member's tokens, devices, links and grants. Their files and authorship stay.
+
+    Their password goes with their last membership.
+    """
+    is_last = tenants_of(pool, email) == [tenant]
     with pool.session(tenant) as session:
         head_of(session, lock=True)
         account, email, _ = member(session, email)
         session.query("DELETE FROM membership WHERE account = ?", account)
         _require_an_owner(session)
         audit.record(session, audit.OPERATOR, "user.remove", email)
+        if is_last:
+            session.query("UPDATE account SET password_hash = NULL WHERE id = ?", account)
         _revoke(session, "token", account)
         _revoke(session, "device", account)
         theirs = "grantee = ? OR (creator = ? AND grantee IS NULL)"
@@ -120,11 +127,23 @@ def set_password(pool: Pool, email: str, password: str) -> None:
             audit.record(session, audit.OPERATOR, "user.password", normal_email(email))
 
 
+def password_opens(pool: Pool, tenant: UUID, account: UUID) -> bool:
+    """Not if they already had it when they were added back to the tenant."""
+    sql = f"{_MEMBERS} WHERE a.id = ? AND a.password_hash IS DISTINCT FROM m.void_password"
+    with pool.session(tenant) as session:
+        return bool(session.one(sql, account))
+
+
+def joined_by(pool: Pool, email: str) -> list[UUID]:
+    """Former tenants too. Each has the account, with its password, in its backup."""
+    sql = "SELECT t.id FROM account a JOIN tenant t ON t.id = ANY(a.joined) WHERE a.email = ?"
+    with pool.session(None) as session:
+        return [tenant for (tenant,) in session.query(sql, normal_email(email))]
+
+
 def tenants_of(pool: Pool, email: str) -> list[UUID]:
     email, found = normal_email(email), []
-    with pool.session(None) as session:
-        joined = session.query("SELECT unnest(joined) FROM account WHERE email = ?", email)
-    for (tenant,) in joined:
+    for tenant in joined_by(pool, email):
         with pool.session(tenant) as session:
             if session.one(f"{_MEMBERS} WHERE a.email = ?", email):
                 found.append(tenant)

@@ -1,4 +1,5 @@
 import io
+import random
 import re
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
@@ -7,6 +8,7 @@ from zipfile import ZipFile
 import httpx
 import pytest
 
+from bvfs.model.limits import MIB
 from bvfs_server.services import tenants
 from tests.server.clients import new_file, new_folder
 from tests.server.sharing import share
@@ -109,3 +111,48 @@ def test_behind_a_tls_proxy_no_cookie_travels_in_the_clear(rest, server, tmp_pat
         unlocked = http.post(api.url + path, data={"password": "sesame"}, headers=BROWSER)
         for reply in unlocked, http.get(f"{api.url}/sign-in"):
             assert "; Secure" in reply.headers["set-cookie"]
+
+
+def test_a_chat_apps_preview_uses_up_nothing(rest, visitor):
+    rest.put("file", b"the bytes")
+    url = share(rest.http, "file", link=True, max_downloads=1)["url"]
+    for agent in (
+        "Slackbot-LinkExpanding 1.0",
+        "TelegramBot (like TwitterBot)",
+        "WhatsApp/2.23.20.0 A",
+        "facebookexternalhit/1.1",
+        "Mozilla/5.0 (compatible; Discordbot/2.0)",
+        "Mozilla/5.0 (Windows NT 6.1; WOW64) SkypeUriPreview Preview/0.5",
+    ):
+        for query in "", "?download":
+            got = visitor.get(url + query, headers={"User-Agent": agent, "Range": "bytes=0-32767"})
+            assert "<title>file" in got.text and "the bytes" not in got.text
+    assert visitor.get(url).content == b"the bytes"
+    assert visitor.get(url).status_code == 410
+
+
+def test_the_parts_of_a_download_count_once_and_give_no_endless_copies(rest, visitor):
+    def part(span, address="192.0.2.1", path="file", method="GET"):
+        headers = {"Range": f"bytes={span}", "X-Forwarded-For": address}
+        got = visitor.request(method, f"{url}/{path}", headers=headers)
+        return got.content if got.is_success else got.status_code
+
+    for name in "file", "other":
+        rest.put(f"folder/{name}", b"0123456789")
+    url = share(rest.http, "folder", link=True, max_downloads=1)["url"]
+    assert [part("6-"), part("0-2"), part("3-5", "192.0.2.2")] == [b"6789", b"012", b"345"]
+    assert part("1-", "192.0.2.3") == part("0-") == part("99-") == part("1-", method="HEAD") == 410
+    assert {part("1-", path=path) for path in ("other", "missing", "")} == {410}
+    assert [part("1-"), part("1-")] == [b"123456789", 410]
+    rest.put("folder/file", b"a later version")
+    assert part("0-0") == 410
+
+
+def test_a_download_that_broke_off_is_resumed(rest, visitor):
+    rest.put("file", data := random.Random(1).randbytes(40 * MIB))
+    url, got = share(rest.http, "file", link=True, max_downloads=1)["url"], b""
+    for _ in "12":
+        with visitor.stream("GET", url, headers={"Range": f"bytes={len(got)}-"}) as answer:
+            got += next(answer.raise_for_status().iter_bytes(MIB))
+    assert got + visitor.get(url, headers={"Range": f"bytes={len(got)}-"}).content == data
+    assert visitor.get(url, headers={"Range": "bytes=1-"}).status_code == 410

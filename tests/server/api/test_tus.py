@@ -112,3 +112,19 @@ def test_an_upload_tells_the_expiry_that_its_tenant_has_set(http, tenant):
     by_url = http.post("/v1/files", json={"path": "g", "size": 4}).json()["expires"]
     for expires in by_tus, datetime.fromisoformat(by_url):
         assert 3600 < expires.timestamp() - time.time() <= 7200
+
+
+def test_a_client_that_can_only_post_names_its_method(rest, http):
+    def post(method, **asked):
+        headers = {**BODY, "Upload-Offset": "0", "X-HTTP-Method-Override": method}
+        return http.post(url, headers=headers, **asked)
+
+    metadata, data = "filename Zg==,secret,type dGV4dA==", bytes(2 * MIB)
+    url = create(http, len(data), **{"Upload-Metadata": metadata}).headers["location"]
+    assert post("PATCH", content=data).status_code == 204
+    for told in post("HEAD").headers, http.head(url, headers=TUS).headers:
+        assert (told["upload-offset"], told["upload-metadata"]) == (str(len(data)), metadata)
+    assert [post(each).status_code for each in ("FLY", "DELETE", "HEAD")] == [405, 204, 404]
+    asked = {"params": {"path": "f"}, "headers": {"X-HTTP-Method-Override": "DELETE"}}
+    assert http.get("/v1/nodes/root", **asked).status_code == 200
+    assert rest.read("f") == data

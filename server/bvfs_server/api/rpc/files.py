@@ -55,10 +55,10 @@ class Files:
     def CreateUpload(self, asked: Any) -> shapes.Upload:
         part_size = asked.part_size or files_uploads.PART_SIZES[-1]
         upload = files_uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
-        return shapes.Upload.of(self.server, self.caller, upload, "")
+        return shapes.Upload.of(self.server, self.caller, upload, self._origin)
 
     def GetUpload(self, asked: Any) -> shapes.Upload:
-        return shapes.Upload.of(self.server, self.caller, self._upload(asked), "")
+        return shapes.Upload.of(self.server, self.caller, self._upload(asked), self._origin)
 
     def CommitUpload(self, asked: Any) -> shapes.Node:
         return self._node(files_uploads.commit(self.server, self.caller, self._upload(asked)))
@@ -111,6 +111,10 @@ class Files:
 
     def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
         return self.server, self.caller, _ref(asked.ref)
+
+    @property
+    def _origin(self) -> str:
+        return self.server.settings.public_url or ""
 
     def _upload(self, asked: Any) -> files_uploads.Upload:
         try:

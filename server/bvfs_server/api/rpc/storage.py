@@ -20,7 +20,7 @@ class Storage:
 
     def Presign(self, asked: Any) -> dict[str, Any]:
         pack = wire.Presign(asked.pack, asked.size)
-        return _fields(storage.presign(self.server, self.caller, pack))
+        return self._fields(storage.presign(self.server, self.caller, pack))
 
     def Commit(self, asked: Any) -> None:
         storage.commit(self.server, self.caller, wire.CommitPack(asked.pack))
@@ -29,9 +29,9 @@ class Storage:
         found = storage.resolve(self.server, self.caller, wire.Resolve(tuple(asked.chunks)))
         return {
             "locations": [location._asdict() for location in found.locations],
-            "packs": [{"pack": pack, "signed": _fields(signed)} for pack, signed in found.packs],
+            "packs": [{"pack": pack, "signed": self._fields(url)} for pack, url in found.packs],
         }
 
-
-def _fields(signed: wire.Signed) -> dict[str, Any]:
-    return {"url": signed.url, "headers": dict(signed.headers)}
+    def _fields(self, signed: wire.Signed) -> dict[str, Any]:
+        origin = self.server.settings.public_url if signed.url.startswith("/") else None
+        return {"url": (origin or "") + signed.url, "headers": dict(signed.headers)}

@@ -1,5 +1,7 @@
 """Listing, making and revoking shares."""
 
+import hmac
+import secrets
 from typing import Annotated
 from uuid import UUID
 
@@ -9,7 +11,7 @@ from bvfs.model.units import LARGEST, parse_age
 from bvfs_server.api.shares import url_of
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
-from bvfs_server.api.web.forms import PROVED
+from bvfs_server.api.web.forms import COOKIE, PROVED
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
 from bvfs_server.services import files, shares
 from bvfs_server.services.access import Ref
@@ -32,24 +34,29 @@ def add_share(
     expires: Annotated[str, Form(max_length=64)] = "",
     password: Annotated[str | None, Form()] = None,
     max_downloads: Annotated[int | None, Form(le=LARGEST)] = None,
+    name: Annotated[str, Form()] = "",
+    nonce: Annotated[str, Form()] = "",
 ) -> Response:
     lifetime = parse_age(expires) if expires else None
-    terms = shares.Terms(user, permission, lifetime, password, max_downloads)
-    _, secret = shares.add(visit.server.pool, visit.caller, ref, terms)
+    terms = shares.Terms(user, permission, lifetime, password, max_downloads, name)
+    # The same form, sent again by a reload or a double click, leads to the same link.
+    sent = repr(("link", visit.request.cookies[COOKIE], nonce, ref, terms)).encode()
+    seed = hmac.digest(visit.server.signing_key, sent, "sha256") if nonce else None
+    _, secret = shares.add(visit.server, visit.caller, ref, terms, seed)
     if secret:  # It must not travel in an address, and cannot be had again.
-        return _page(visit, ref, url_of(visit.request, visit.server, secret))
+        return _page(visit, ref, url_of(visit.request, secret))
     return go_to("shares", ref.path, done="shared")
 
 
 @router.post("/revoke/{path:path}", dependencies=PROVED)
 def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -> Response:
-    shares.revoke(visit.server.pool, visit.caller, share)
+    shares.revoke(visit.server, visit.caller, share)
     return go_to("shares", ref.path, done="revoked")
 
 
 def _page(visit: Visit, ref: Ref, link: str | None = None) -> Response:
     server, caller = visit.server, visit.caller
-    found = shares.every(server.pool, caller, ref if ref.path else None)
+    found = shares.every(server.pool, caller, ref if ref.path else None, above=True)
     node = files.resolve(server, caller, ref).node if ref.path else None
-    values = {"path": ref.path, "node": node, "link": link}
+    values = {"path": ref.path, "node": node, "link": link, "nonce": secrets.token_hex(16)}
     return visit.page("shares.html", shares=found, **values, **surroundings(visit, ref.path))

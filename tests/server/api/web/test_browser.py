@@ -213,6 +213,30 @@ def test_make_a_link_and_revoke_it(page, new_page, rest, screenshot):
     assert outsider.goto(url).status in (404, 410)
 
 
+def test_one_form_makes_one_link_and_links_can_be_told_apart(page, rest, screenshot):
+    rest.put("folder/file", b"figures")
+    page.goto("/shares/folder")
+    page.get_by_label("Name").fill("<b>Bank")
+    page.get_by_role("button", name="Make a link").dblclick()
+    url = page.get_by_role("status").locator("code").inner_text()
+    page.reload()
+    expect(page.get_by_role("status")).to_contain_text(url)
+    expect(row(page, "Downloads")).to_have_count(1)
+    expect(row(page, "<b>Bank")).to_contain_text(f"ending in {url[-6:]}")
+    click(page, "Make a link", "button")
+    expect(row(page, "Downloads")).to_have_count(2)
+    revoke(rest.http, rest.http.get("/v1/shares").json()[1])
+    page.reload()
+    expect(page.get_by_role("alert")).to_contain_text("has ended")
+
+    page.goto("/shares/folder/file")
+    expect(row(page, "<b>Bank")).to_contain_text("A folder that holds this")
+    screenshot(page, "shared-above")
+    click(page, "The folder's shares")
+    click(page, "Revoke", "button")
+    expect(page.get_by_role("main")).to_contain_text("This is not shared.")
+
+
 def test_a_guest_sees_and_is_offered_only_what_was_shared(page, new_page, api, rest, tenant):
     for path in ("clients/acme/brief", "clients/secret", "inbox/old"):
         rest.put(path, b"text")
