@@ -11,6 +11,7 @@ from bvfs.model.operations import decode
 from bvfs.model.records import Change
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
+from bvfs_server.services import receipts
 
 ATTEMPTS = 5  # After so many failures of a consumer, an event is a dead letter.
 _SPAN = 2000
@@ -28,14 +29,17 @@ class NodeChanged(NamedTuple):
     replay: int  # 0 the first time.
 
 
-def drain_one(pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], object]) -> bool:
+def drain_one(
+    pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], list[receipts.Receipt] | None]
+) -> bool:
     """Publish the oldest row that nobody else has, if any. It goes only once `publish` returns."""
     with pool.session(tenant) as session:
         if not (claimed := session.one(_CLAIM)):
             return False
         replay, first, last = claimed
         changes = past.changes_between(Rows(session), first - 1, last)
-        publish([event_of(tenant, change, replay) for change in changes])
+        if given := publish([event_of(tenant, change, replay) for change in changes]):
+            receipts.keep(session, (replay, first, last), given)
         session.query("DELETE FROM outbox WHERE replay = ? AND first_seq = ?", replay, first)
     return True
 
@@ -60,4 +64,4 @@ def replay(pool: Pool, tenant: UUID, after: int) -> int:
 def discard(pool: Pool, tenant: UUID) -> None:
     """With nowhere to publish, the outbox would only grow. `replay` can fill it again."""
     with pool.session(tenant) as session:
-        session.query("DELETE FROM outbox")
+        session.query("DELETE FROM outbox; DELETE FROM published")

@@ -6,17 +6,18 @@ Delivery is at least once, and two relays may publish out of order. A seq tells 
 import asyncio
 import json
 import logging
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
 import nats
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
-from nats.js.api import ConsumerConfig, PubAck, RawStreamMsg
+from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RawStreamMsg, RetentionPolicy
 from nats.js.errors import BadRequestError, NotFoundError
 
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.events import ATTEMPTS, NodeChanged
+from bvfs_server.services.receipts import SYNCED_SECONDS, Receipt
 
 log = logging.getLogger(__name__)
 
@@ -26,24 +27,68 @@ _RETRY, _DEAD = "node.retry", "node.dead"  # Each is followed by a consumer's na
 _KEPT_SECONDS = 7 * 24 * 3600
 _IN_FLIGHT = 256
 _ACK_SECONDS = 5
+_ID = "Nats-Msg-Id"
 
 
 class Bus:
     def __init__(self, jetstream: JetStreamContext) -> None:
         self.jetstream = jetstream
 
-    async def publish(self, events: list[NodeChanged]) -> None:
-        """Returns once the stream has them all. It drops a repeat that comes soon."""
+    async def publish(self, events: list[NodeChanged]) -> list[Receipt]:
+        """Returns once the stream has them all, if unsynced. It drops a repeat that comes soon."""
+        places: list[int] = []
         for start in range(0, len(events), _IN_FLIGHT):
             async with asyncio.timeout(_ACK_SECONDS):
                 acks = [await self._send(event) for event in events[start : start + _IN_FLIGHT]]
-                await asyncio.gather(*acks)
+                places += (ack.seq for ack in await asyncio.gather(*acks))
+        return list(map(Receipt, places, map(_id_of, events)))
 
     async def _send(self, event: NodeChanged) -> asyncio.Future[PubAck]:
-        # With the time, since after a recovery the same seq names another change.
-        headers = {"Nats-Msg-Id": f"{event.tenant}.{event.seq}.{event.time}.{event.replay}"}
+        headers = {_ID: _id_of(event)}
         body = json.dumps(event._asdict()).encode()
         return await self.jetstream.publish_async(CHANGED, body, headers=headers)
+
+    async def oldest_place(self) -> int:
+        """What came before it may have left by limits that the operator gave the stream."""
+        info = await self.jetstream.stream_info(EVENTS)
+        is_limited = (
+            info.config.retention != RetentionPolicy.LIMITS
+            or max(info.config.max_msgs or 0, info.config.max_bytes or 0) > 0
+            or (info.config.max_msgs_per_subject or 0) > 0
+            or 0 < (info.config.max_age or 0) < 2 * SYNCED_SECONDS
+        )
+        return info.state.first_seq if is_limited else 0  # A loss can move the start, too.
+
+    async def lost(self, receipts: list[Receipt]) -> set[Receipt]:
+        """Those whose message the stream should have, and lacks."""
+        absent: set[Receipt] = set()
+        for start in range(0, len(receipts), _IN_FLIGHT):
+            some = receipts[start : start + _IN_FLIGHT]
+            found = await asyncio.gather(*(self._id_at(each.place) for each in some))
+            absent |= {
+                each for each, has in zip(some, found, strict=True) if has != each.message_id
+            }
+        oldest = await self.oldest_place()
+        return {each for each in absent if each.place >= oldest}
+
+    async def _id_at(self, place: int) -> str | None:
+        try:
+            return ((await self.jetstream.get_msg(EVENTS, place)).headers or {}).get(_ID)
+        except NotFoundError:
+            return None
+
+    async def rewind(self, names: Iterable[str], place: int) -> None:
+        """A consumer's position may outlive the messages, and it would skip their successors."""
+        for durable in (durable for name in names for durable in _subjects_of(name)):
+            with suppress(NotFoundError):  # Then its worker makes it, from the stream's start.
+                info = await self.jetstream.consumer_info(EVENTS, durable)
+                if info.delivered and info.ack_floor and info.delivered.stream_seq >= place:
+                    config = info.config.evolve(
+                        deliver_policy=DeliverPolicy.BY_START_SEQUENCE,
+                        opt_start_seq=min(place, info.ack_floor.stream_seq + 1),
+                    )
+                    await self.jetstream.delete_consumer(EVENTS, durable)
+                    await self.jetstream.add_consumer(EVENTS, config)
 
     async def consume(
         self, name: str, handle: Callable[[NodeChanged], object], pause: float = 1
@@ -53,7 +98,7 @@ class Bus:
         An event that fails comes again after a pause, which doubles, and holds up no other.
         """
         async with asyncio.TaskGroup() as tasks:
-            for durable, subject in (name, CHANGED), (f"{name}-retry", f"{_RETRY}.{name}"):
+            for durable, subject in _subjects_of(name).items():
                 tasks.create_task(self._follow(name, durable, subject, handle, pause))
 
     async def _follow(
@@ -67,14 +112,18 @@ class Bus:
         config = ConsumerConfig(max_ack_pending=-1)
         events = await self.jetstream.pull_subscribe(subject, durable, EVENTS, config)
         while True:
-            with suppress(TimeoutError):
-                for message in await events.fetch(32):
-                    try:
-                        await asyncio.to_thread(handle, _event_in(message))
-                    except Exception as error:
-                        await self._fail(name, message, error, pause)
-                    else:
-                        await message.ack()
+            try:
+                messages = await events.fetch(32)
+            except TimeoutError:
+                await events.consumer_info()  # A durable that is gone is silent too. This raises.
+                continue
+            for message in messages:
+                try:
+                    await asyncio.to_thread(handle, _event_in(message))
+                except Exception as error:
+                    await self._fail(name, message, error, pause)
+                else:
+                    await message.ack()
 
     async def _fail(self, name: str, message: Msg, error: Exception, pause: float) -> None:
         attempt = message.metadata.num_delivered
@@ -95,6 +144,16 @@ class Bus:
         """Give a dead letter back to the consumer that failed on it, and to no other."""
         await self.jetstream.publish(f"{_RETRY}.{consumer_of(letter)}", letter.data or b"")
         await self.jetstream.delete_msg(DEAD_LETTERS, letter.seq or 0)
+
+
+def _id_of(event: NodeChanged) -> str:
+    """With the time, since after a recovery the same seq names another change."""
+    return f"{event.tenant}.{event.seq}.{event.time}.{event.replay}"
+
+
+def _subjects_of(name: str) -> dict[str, str]:
+    """A consumer's durables, and what each follows."""
+    return {name: CHANGED, f"{name}-retry": f"{_RETRY}.{name}"}
 
 
 def _event_in(message: Msg) -> NodeChanged:

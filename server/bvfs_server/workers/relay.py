@@ -3,12 +3,14 @@
 import asyncio
 import time
 from contextlib import suppress
+from functools import partial
 from uuid import UUID
 
 from prometheus_client import Counter
 
 from bvfs_server.db import wakeups
-from bvfs_server.services import events, tenants
+from bvfs_server.services import events, receipts, tenants
+from bvfs_server.services.consumers import CONSUMERS
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import Bus, connected
 
@@ -24,11 +26,10 @@ async def relay(server: Server) -> None:
             await asyncio.sleep(_SWEEP_SECONDS)
     async with connected(server.settings.nats_url) as bus:
         relaying = _Relay(server, bus)
-        listener = asyncio.create_task(wakeups.listen(server.settings.database_url, relaying.wake))
-        try:
-            await relaying.run()
-        finally:
-            listener.cancel()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(wakeups.listen(server.settings.database_url, relaying.wake))
+            tasks.create_task(relaying.confirm())
+            tasks.create_task(relaying.run())
 
 
 class _Relay:
@@ -59,6 +60,31 @@ class _Relay:
         if await asyncio.to_thread(events.drain_one, self._pool, tenant, self._publish):
             self.wake(tenant)
 
-    def _publish(self, batch: list[events.NodeChanged]) -> None:
-        asyncio.run_coroutine_threadsafe(self._bus.publish(batch), self._loop).result()
+    async def confirm(self) -> None:
+        """Publish again what NATS has lost. A new connection may mean that it has restarted."""
+        is_new = True
+        while True:
+            for each in await asyncio.to_thread(tenants.every, self._pool):
+                await self._confirm(each.id, unsynced_too=is_new)
+            is_new = False
+            await asyncio.sleep(_SWEEP_SECONDS)
+            await self._bus.oldest_place()  # An idle relay too must find that NATS has gone.
+
+    async def _confirm(self, tenant: UUID, *, unsynced_too: bool) -> None:
+        page = partial(receipts.page, self._pool, tenant, unsynced_too=unsynced_too)
+        after = UUID(int=0)
+        while rows := await asyncio.to_thread(page, after):
+            gone = await self._bus.lost([each for row in rows for each in row.receipts])
+            lost = [row.id for row in rows if not gone.isdisjoint(row.receipts)]
+            safe = [row.id for row in rows if row.is_synced and row.id not in lost]
+            if lost:  # First, since only these rows tell of the loss.
+                await self._bus.rewind(CONSUMERS, min(gone).place)
+            await asyncio.to_thread(receipts.settle, self._pool, tenant, safe=safe, lost=lost)
+            if lost:
+                self.wake(tenant)
+            after = rows[-1].id
+
+    def _publish(self, batch: list[events.NodeChanged]) -> list[receipts.Receipt]:
+        given = asyncio.run_coroutine_threadsafe(self._bus.publish(batch), self._loop).result()
         _PUBLISHED.inc(len(batch))
+        return given
