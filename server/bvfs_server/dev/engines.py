@@ -12,7 +12,7 @@ from typing import Any
 from bvfs.model.errors import BvfsError
 from bvfs.stores.disk import write_atomically
 from bvfs_server.db.connections import connect
-from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, is_listening
+from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port
 from bvfs_server.errors import Unavailable
 
 
@@ -102,7 +102,7 @@ class Nats:
         address = ["--addr", LOOPBACK, "--port", str(self._port)]
         command = [str(self.program()), *flags, *address]
         child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
-        child.wait_until(lambda: is_listening(self._port))
+        child.wait_until(lambda: child.listens_on(self._port))
         return child
 
 
@@ -122,5 +122,5 @@ class Redis:
     def start(self) -> Child:
         command = [str(self.program()), "config", "--bind", LOOPBACK, "--port", str(self._port)]
         child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
-        child.wait_until(lambda: is_listening(self._port))
+        child.wait_until(lambda: child.listens_on(self._port))
         return child

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from bvfs.model.errors import BvfsError
-from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, is_listening
+from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port
 
 _START_SECONDS = 240
 _JVM_OPTIONS = """-Xms128m
@@ -63,8 +63,11 @@ class OpenSearch:
                 break
         env["OPENSEARCH_PATH_CONF"] = str(self._folder / "config")
         env["OPENSEARCH_TMPDIR"] = str(self._folder / "tmp")
+        # Root may lack the right to see another user's sockets, so the log tells whose the port is.
+        start = self._log.stat().st_size if self._log.exists() else 0
+        bound = f"publish_address {{{LOOPBACK}:{self._port}}}".encode()
         child = Child([program], self._log, cwd="/", env=env, **self._user)
-        child.wait_until(lambda: is_listening(self._port), _START_SECONDS)
+        child.wait_until(lambda: bound in self._log.read_bytes()[start:], _START_SECONDS)
         return child
 
     def _configure(self) -> None:

@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from bvfs_server.dev.processes import LOOPBACK, Child, is_listening
+from bvfs_server.dev.processes import LOOPBACK, Child
 from bvfs_server.settings import Settings
 
 
@@ -16,5 +16,5 @@ def start_part(settings: Settings, log: Path, *arguments: str) -> Child:
 def start_api(settings: Settings, log: Path, port: int, grpc_port: int = 0) -> Child:
     ports = "--port", str(port), "--grpc-port", str(grpc_port)
     child = start_part(settings, log, "serve", "--host", LOOPBACK, *ports)
-    child.wait_until(lambda: is_listening(port))
+    child.wait_until(lambda: child.listens_on(port))
     return child

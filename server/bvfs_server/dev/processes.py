@@ -8,6 +8,7 @@ import socket
 import subprocess
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ LOOPBACK = "127.0.0.1"
 INSTALLED = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvfs-services/bin"
 _START_SECONDS = 90
 _STOP_SECONDS = 15
+_LISTENING = "0A"
 
 
 def find_program(name: str, *more_folders: Path) -> Path | None:
@@ -60,6 +62,19 @@ class Child:
     @property
     def running(self) -> bool:
         return self.process.poll() is None
+
+    def listens_on(self, port: int) -> bool:
+        """That something answers there proves nothing: another server may have taken the port."""
+        sockets = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:])
+        listeners = {
+            f"socket:[{fields[9]}]"
+            for fields in sockets
+            if fields[1].endswith(f":{port:04X}") and fields[3] == _LISTENING
+        }
+        with suppress(OSError):  # It has ended, or has just closed a file.
+            files = Path(f"/proc/{self.process.pid}/fd").iterdir()
+            return any(os.readlink(file) in listeners for file in files)
+        return False
 
     def wait_until(self, is_ready: Callable[[], bool], seconds: int = _START_SECONDS) -> None:
         deadline = time.monotonic() + seconds
