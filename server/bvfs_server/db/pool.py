@@ -55,5 +55,9 @@ class Pool:
                 if connection.broken:  # The idle ones have most likely gone the same way.
                     self._connections.check()
 
+    def widen(self, more: int) -> None:
+        """Allow so many more connections. They are opened only when needed."""
+        self._connections.resize(1, self._connections.max_size + more)
+
     def close(self) -> None:
         self._connections.close()

@@ -6,6 +6,7 @@ Each is a worker of its own, so that a slow model or a silent OpenSearch holds u
 import asyncio
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
@@ -13,10 +14,11 @@ from bvfs_server.db import search_index, wakeups
 from bvfs_server.db.writing import CHANGES_CHANNEL
 from bvfs_server.services import indexing, meanings, mirroring, tenants
 from bvfs_server.services.server import Server
-from bvfs_server.workers.faults import succeeds
+from bvfs_server.workers.lanes import lanes_of
 
 _PAUSE_SECONDS = 1  # Changes in quick succession are taken together.
 _SWEEP_SECONDS = 30  # What a lost wake-up costs.
+_INDEXER_LANES = 4  # It reads from the tenants' own stores. The others have one model or service.
 
 _Turn = Callable[[UUID], bool]
 """Some of the work for a tenant. Returns whether more is waiting."""
@@ -38,7 +40,7 @@ async def index(server: Server) -> None:
             return False
         return True
 
-    await _keep_up(server, "indexer", CHANGES_CHANNEL, turn)
+    await _keep_up(server, "indexer", CHANGES_CHANNEL, turn, _INDEXER_LANES)
 
 
 async def mirror(server: Server) -> None:
@@ -53,32 +55,38 @@ async def embed(server: Server) -> None:
     await _keep_up(server, "embedder", search_index.CHANNEL, partial(meanings.embed_some, server))
 
 
-async def _keep_up(server: Server, name: str, channel: str, turn: _Turn) -> None:
-    due: dict[UUID, None] = {}  # In turn, so that none holds up the others.
+async def _keep_up(server: Server, name: str, channel: str, turn: _Turn, width: int = 1) -> None:
+    lanes = lanes_of(server, name, width, connections=1)
+    due: dict[UUID, None] = {}
+    behind: set[UUID] = set()
+    hurry = asyncio.Event()
+
+    def take(tenant: UUID) -> None:
+        if turn(tenant):
+            behind.add(tenant)
+
+    def ended(tenant: UUID, _: object) -> None:
+        if tenant in behind:
+            behind.remove(tenant)
+            due[tenant] = None
+            hurry.set()
+
     listener = asyncio.create_task(
         wakeups.listen(server.settings.database_url, due.setdefault, channel)
     )
     try:
         while True:
-            for tenant in await asyncio.to_thread(tenants.every, server.pool):
-                due.setdefault(tenant.id)
+            for known in await asyncio.to_thread(tenants.every, server.pool):
+                due.setdefault(known.id)
             next_sweep = time.monotonic() + _SWEEP_SECONDS
             while time.monotonic() < next_sweep:
-                await _take_turns(name, turn, due)
+                hurry.clear()
+                for tenant in [each for each in due if not lanes.under_way(name, each)]:
+                    del due[tenant]
+                    started = lanes.start(name, tenant, tenant, partial(take, tenant))
+                    started.add_done_callback(partial(ended, tenant))
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_PAUSE_SECONDS):
+                        await hurry.wait()
     finally:
         listener.cancel()
-
-
-async def _take_turns(name: str, turn: _Turn, due: dict[UUID, None]) -> None:
-    is_behind = False
-
-    async def take(tenant: UUID) -> None:
-        nonlocal is_behind
-        if await asyncio.to_thread(turn, tenant):
-            due[tenant], is_behind = None, True
-
-    for tenant in list(due):
-        del due[tenant]
-        await succeeds(name, tenant, take(tenant))
-    if not is_behind:
-        await asyncio.sleep(_PAUSE_SECONDS)
