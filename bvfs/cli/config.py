@@ -98,6 +98,8 @@ def config(
 ) -> None:
     """Show a vault's settings, or set one. A mount follows at once.
 
+    On a replica, scratch and retention are set on the server, for every device.
+
     \b
     scratch PATTERN...  What reports leave out, in gitignore syntax.
     retention AGE       How long the past is to be kept, or `forever`.
@@ -115,8 +117,7 @@ def config(
     if (reset and (typed or add or not name)) or (add and (name != "scratch" or not typed)):
         raise click.UsageError("Write `config NAME --reset`, or `config scratch --add PATTERN`.")
     if typed or reset:
-        kept = values[name]
-        _change(folder, name, [*kept, *typed] if add and isinstance(kept, list) else typed)
+        _change(folder, name, typed, add)
         values = _values(folder)
     if as_json:
         print_json({name: values[name]} if name else values)
@@ -127,12 +128,15 @@ def config(
             click.echo(f"{name:<10} {' '.join(_lines(value))}")
 
 
-def _change(folder: VaultFolder, name: str, typed: list[str]) -> None:
+def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None:
     if name not in _CHANGEABLE:
         cause = f"The setting '{name}' is fixed when a vault is made"
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
     with open_session(folder) as session:
-        session.call("configure", name, _CHANGEABLE[name](typed) if typed else None)
+        if add:
+            session.call("add_scratch", _scratch(typed))
+        else:
+            session.call("configure", name, _CHANGEABLE[name](typed) if typed else None)
         if name == "indexing":
             drop_unwanted_index(session)
 

@@ -107,10 +107,10 @@ class Service:
         return self._vault.commits.durable_seq
 
     async def configure(self, name: str, value: object) -> None:
-        async with self._vault.configuring:
-            await trio.to_thread.run_sync(self._vault.folder.change_setting, name, value)
-        if self._vault.backup and not self._vault.backup.refusal:
-            self._vault.backup.want_checkpoint()  # No change of the tree need ever follow.
+        await self._vault.configure(name, value, add=False)
+
+    async def add_scratch(self, patterns: tuple[str, ...]) -> None:
+        await self._vault.configure("scratch", patterns, add=True)
 
     async def pin(self, path: bytes) -> list[bytes]:
         return await self._vault.pins.pin(path) if self._vault.pins else []

@@ -371,6 +371,11 @@ class Adapter:
         stats.f_bsize = stats.f_frsize = disk.f_frsize
         stats.f_blocks = disk.f_blocks
         stats.f_bfree = stats.f_bavail = available // disk.f_frsize
+        if quota := self._vault.quota():
+            size, used = quota
+            stats.f_blocks = max(size // disk.f_frsize, 1)  # df hides a file system with none.
+            stats.f_bfree = max(size - used, 0) // disk.f_frsize
+            stats.f_bavail = min(stats.f_bavail, stats.f_bfree)
         stats.f_ffree = stats.f_favail = available // CHANGE_BYTES
         stats.f_files = stats.f_ffree + self._rows.last_inode
         stats.f_namemax = NAME_BYTES

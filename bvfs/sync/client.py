@@ -20,8 +20,10 @@ from bvfs.sync import messages, tokens, wire
 from bvfs.sync.wire import Call, Reply, Request
 
 _TIMEOUT = httpx.Timeout(wire.WAIT_SECONDS + 10, connect=5)
+_PROBE = httpx.Timeout(15, connect=5)  # Reads of a silent server fail when this has passed.
 _LONG_CALLS = {
     wire.COMMIT_PACK.path: httpx.Timeout(300, connect=5),
+    wire.CONFIGURE.path: httpx.Timeout(300, connect=5),
     wire.COLLECT.path: httpx.Timeout(None, connect=5),
     wire.IMPORT.path: httpx.Timeout(None, connect=5),
 }
@@ -72,6 +74,10 @@ class ServerClient:
         """Raises ServerUnavailable, ServerRefused, or the BvfsError that the server answers."""
         return self._post(call, to_bytes(request))
 
+    def probe(self) -> None:
+        """The smallest call, which no working server is slow to answer."""
+        self._post(wire.NEGOTIATE, to_bytes(wire.Negotiate((), ())), _PROBE)
+
     def stream(self, call: Call[Request, Reply], parts: Iterable[Request]) -> Reply:
         return self._post(call, map(to_bytes, parts))
 
@@ -100,14 +106,19 @@ class ServerClient:
         except BvfsError as error:
             raise ServerRefused(self.url, error.cause, error.next_step) from None
 
-    def _post(self, call: Call[Request, Reply], body: bytes | Iterable[bytes]) -> Reply:
+    def _post(
+        self,
+        call: Call[Request, Reply],
+        body: bytes | Iterable[bytes],
+        timeout: httpx.Timeout = _TIMEOUT,
+    ) -> Reply:
         headers = {**self._bearer(), "Content-Type": wire.MEDIA_TYPE}
         with self._reaching():
             reply = self.http.post(
                 self.url + call.path,
                 content=body,
                 headers=headers,
-                timeout=_LONG_CALLS.get(call.path, _TIMEOUT),
+                timeout=_LONG_CALLS.get(call.path, timeout),
             )
         if reply.status_code != httpx.codes.OK:
             raise self._failure(reply)

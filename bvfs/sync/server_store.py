@@ -35,8 +35,8 @@ class ServerStore:
 
     def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
         """After a failure, resolve the chunk again: its URL has expired, or it was repacked."""
-        if not length:  # A probe.
-            self.client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
+        if not length:
+            self.client.probe()
             return b""
         if (signed := self._signed.get(key)) is None:  # The server has no such pack to name.
             raise MissingObject(self.url, key)

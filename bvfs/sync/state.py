@@ -26,6 +26,7 @@ class State(NamedTuple):
     nodes: tuple[tuple[NodeId, NodeId], ...] = ()
     places: tuple[tuple[Place, Place], ...] = ()
     pushed_at: int = 0  # When the server last accepted a change, or 0 if that was not recorded.
+    quota: tuple[int, int] | None = None  # Its size and its use, as of the last pull.
 
     def at(self, cursor: int) -> "State":
         """With nothing after this cursor sent."""

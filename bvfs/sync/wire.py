@@ -16,6 +16,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import GIB, MIB
 from bvfs.model.records import Location
+from bvfs.namespace.config import TreeConfig
 
 FORMAT = 2
 MEDIA_TYPE = "application/vnd.msgpack"
@@ -169,12 +170,28 @@ class Pull(NamedTuple):
     wait: float  # If nothing has changed, how many seconds to wait for a change.
 
 
+class Terms(NamedTuple):
+    """What holds for all of a tenant's devices. A guest gets the defaults."""
+
+    config: TreeConfig = TreeConfig()
+    quota: tuple[int, int] | None = None  # Its size, and how much of it is used.
+
+
 class Pulled(NamedTuple):
     """One page. The tree is whole only after a page whose `seq` is its `head`."""
 
     seq: int
     head: int
     batches: tuple[Batch, ...]
+    terms: Terms = Terms()
+
+
+class Configure(NamedTuple):
+    """Sets one field of the tenant's config. Only owners and admins may."""
+
+    name: str
+    config: TreeConfig  # Only the field of that name counts.
+    add: bool = False  # The patterns join those that the tenant has.
 
 
 class Collect(NamedTuple):
@@ -202,8 +219,10 @@ HELLO = Call("/v1/sync/hello", Hello, Welcome)
 PUSH = Call("/v1/sync/push", Push, Pushed)
 PULL = Call("/v1/sync/pull", Pull, Pulled)
 COLLECT = Call("/v1/sync/collect", Collect, Collected)
+CONFIGURE = Call("/v1/sync/configure", Configure, Done)
 # Its body is all the batches of a vault, end to end. Only an owner may import, into a tenant whose
-# tree never changed, once the chunks are there.
+# tree never changed, once the chunks are there. One batch has the vault's `TreeConfig` as its row.
+CONFIG_BATCH = "config"
 IMPORT = Call("/v1/sync/import", Batch, Done)
 NEGOTIATE = Call("/v1/storage/negotiate", Negotiate, Missing)
 PRESIGN = Call("/v1/storage/presign", Presign, Signed)

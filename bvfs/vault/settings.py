@@ -14,6 +14,7 @@ from bvfs.model.ids import new_id
 from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.model.units import match_age
+from bvfs.namespace.config import TreeConfig
 from bvfs.sync.tokens import is_server
 
 FORMAT = 1
@@ -59,6 +60,10 @@ class Settings(NamedTuple):
     def config(self) -> dict[str, Any]:
         """Those that `bvfs config` sets."""
         return {name: getattr(self, name) for name in _CONFIG}
+
+    def of_tree(self) -> TreeConfig:
+        """On a replica, a copy of the tenant's."""
+        return TreeConfig(self.scratch, self.retention)
 
     def with_config(self, config: dict[str, Any]) -> "Settings":
         """The inverse of `config`. It leaves out what only a later release understands."""

@@ -16,6 +16,7 @@ from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.units import format_time
+from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault import losses
 from bvfs.vault.backup import Backup
@@ -186,6 +187,19 @@ class Vault:
 
     def draft(self) -> Draft:
         return Draft(self.ledger, self.intake, self.sealing)
+
+    async def configure(self, name: str, value: Any, add: bool) -> None:
+        """With `add`, the value is patterns that join those of scratch."""
+        async with self.configuring:
+            if add:
+                value = added(self.folder.settings().scratch, value)
+            await trio.to_thread.run_sync(self.folder.change_setting, name, value)
+        if self.backup and not self.backup.refusal:
+            self.backup.want_checkpoint()  # No change of the tree need ever follow.
+
+    def quota(self) -> tuple[int, int] | None:
+        """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
+        return None
 
     def status(self) -> dict[str, Any]:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())

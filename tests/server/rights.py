@@ -94,6 +94,8 @@ ROUTES = [
     Row("POST /v1/sync/push", EDIT, _packed(_push),
         granted=lambda answer: b"No share lets" not in answer.content),
     Row("POST /v1/sync/collect", ADMIN, _packed(lambda s: wire.Collect(None, True))),
+    Row("POST /v1/sync/configure", ADMIN,
+        _packed(lambda s: wire.Configure("retention", wire.Terms().config))),
     Row("POST /v1/sync/import", OWNER, status=409),  # The tree is in use.
     Row("POST /v1/storage/negotiate", VIEW, _packed(lambda s: wire.Negotiate((s.hash(),), ())),
         granted=lambda answer: HASH not in answer.content),
@@ -218,6 +220,7 @@ CALLS = [
 
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
+    "POST /v1/sync/configure",
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),

@@ -9,6 +9,7 @@ from contextlib import closing
 from itertools import chain
 
 from bvfs.catalog import chunks, provisional, replication, scans
+from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import Catalog
 from bvfs.catalog.transaction import Transaction
@@ -20,6 +21,7 @@ from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ROOT
 from bvfs.model.progress import Progress
 from bvfs.model.records import Location
+from bvfs.namespace.config import TreeConfig
 from bvfs.stores.disk import write_atomically
 from bvfs.stores.urls import prepare_store
 from bvfs.sync import state as states
@@ -53,7 +55,8 @@ def to_server(folder: VaultFolder, url: str, progress: Progress) -> None:
             if not _is_imported(client, greet(client, new).epoch, rows):
                 _upload(client, rows, packs, progress)
                 past = replication.changed_rows(rows, 0, rows.head())
-                client.stream(wire.IMPORT, chain(past, replication.small_tables(rows)))
+                config = Batch(wire.CONFIG_BATCH, list(TreeConfig._fields), [old.of_tree()])
+                client.stream(wire.IMPORT, chain([config], past, replication.small_tables(rows)))
             catalog.run(provisional.add_tables)
             catalog.run(states.save, greet(client, new).at(rows.head()))
             _commit(catalog)

@@ -13,13 +13,13 @@ from bvfs.sync.rebase import Pages, Rebased, rebase
 from bvfs.vault.replica.peer import Peer
 
 if TYPE_CHECKING:
-    from bvfs.vault.vault import Vault
+    from bvfs.vault.replica.replica import Replica
 
 _PAGES = 8  # In one rebase, unless more are needed to reach what was acknowledged.
 
 
 class Pulling:
-    def __init__(self, vault: "Vault", peer: Peer) -> None:
+    def __init__(self, vault: "Replica", peer: Peer) -> None:
         self._vault, self._ledger, self._rows, self._peer = vault, vault.ledger, vault.rows, peer
         self._ghosts: dict[NodeId, Held] = {}
         self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
@@ -39,13 +39,14 @@ class Pulling:
             state = self._peer.state
             seq, head, pages = state.cursor, state.cursor, list[bytes]()
             while not pages or seq < state.reach or (seq < head and len(pages) < _PAGES):
-                seq, head, batches = await self._peer.call(wire.PULL, self.request(seq, 0))
+                seq, head, batches, terms = await self._peer.call(wire.PULL, self.request(seq, 0))
                 messages.require_known(batches)
                 pages.append(Pages.packed(batches))
                 if seq == head < state.reach:
                     raise BvfsError(
                         errno.ESTALE, "The server has lost changes that it acknowledged"
                     )
+            await self._vault.terms.follow(terms)
             # With no new row, there may still be changes that the server found to be void.
             if seq > state.cursor or state.reach or unpark:
                 await self._rebase(Pages(seq, tuple(pages)), unpark)

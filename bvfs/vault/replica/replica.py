@@ -17,6 +17,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.records import Content
 from bvfs.namespace import paths
+from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.intents import content_of
 from bvfs.stores.protocol import StoreError
 from bvfs.sync import queue
@@ -32,6 +33,7 @@ from bvfs.vault.replica.pushing import Pushing
 from bvfs.vault.replica.reading import ReplicaReading
 from bvfs.vault.replica.rounds import Rounds
 from bvfs.vault.replica.supplying import Supplying
+from bvfs.vault.replica.terms import TenantTerms
 from bvfs.vault.replica.upkeep import ServerUpkeep
 from bvfs.vault.vault import Vault
 
@@ -56,6 +58,7 @@ class Replica(Vault):
         self.top = peer.state.top
         supplying = Supplying(client, self.link, self.packs, self.reader, self.ledger.space)
         pushing = Pushing(peer, self.ledger, self.commits, supplying, self.reader.manifests)
+        self.terms = TenantTerms(self)
         self._pulling = Pulling(self, peer)
         self.rounds = Rounds(self, peer, pushing, self._pulling)
         self.commits.back_up, self.batches.erase = self._make_durable, self._erase
@@ -104,6 +107,18 @@ class Replica(Vault):
                 await self.pins.catch_up()
         self._raise_if_parked()
         return self.peer.state.cursor
+
+    async def configure(self, name: str, value: Any, add: bool) -> None:
+        await (self.terms if name in TreeConfig._fields else super()).configure(name, value, add)
+
+    def quota(self) -> tuple[int, int] | None:
+        if (state := self.peer.state).quota is None:
+            return None
+        size, used = state.quota
+        used += sum(spool.extents.covered for spool in self.spools.named())
+        if self.rows.head() > state.sent or self._parked:
+            used += self.intake.pending_bytes + self.shipping.pending_bytes
+        return size, used
 
     async def _last_sync(self) -> int:
         """With nothing to send, the server need not answer."""

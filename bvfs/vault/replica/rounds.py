@@ -160,10 +160,11 @@ class Rounds:
         while True:
             if self._has_news or self._lock.locked():
                 await self._ended.park()
-            cursor, head = self._peer.state.cursor, None
+            cursor, page = self._peer.state.cursor, None
             with suppress(BvfsError):  # The round meets the same fault, and reports it.
                 request = self._pulling.request(cursor, _LISTEN_SECONDS)
-                head = (await self._peer.call(wire.PULL, request)).head
-            if head is None or head > self._peer.state.cursor:
+                page = await self._peer.call(wire.PULL, request)
+            heard = self._vault.terms.heard
+            if page is None or page.head > self._peer.state.cursor or page.terms != heard:
                 self._has_news = True
                 self._ledger.wake()

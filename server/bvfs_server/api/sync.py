@@ -13,7 +13,7 @@ from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
-from bvfs_server.services import collecting, journal, storage
+from bvfs_server.services import collecting, journal, storage, tenant_config
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import Server
 
@@ -68,11 +68,12 @@ async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Resp
 
 async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
     asked = messages.read(wire.Pull, await request.body())
-    deadline = time.monotonic() + asked.wait
+    deadline, terms = time.monotonic() + asked.wait, None
     while True:
         change = request.app.state.changes.next(caller.tenant)
         pulled = await run_in_threadpool(journal.pull, server, caller, asked)
-        if pulled.seq > asked.after or time.monotonic() >= deadline:
+        terms = terms or pulled.terms
+        if pulled.seq > asked.after or pulled.terms != terms or time.monotonic() >= deadline:
             break
         await wait_for(change, deadline - time.monotonic())
         if await request.is_disconnected():  # Its cursor may be behind that of a later pull.
@@ -92,6 +93,7 @@ def read_chunk(
 _route(wire.HELLO, _hello)
 _serve(wire.PUSH, journal.push, wire.BODY_BYTES)
 _route(wire.PULL, _pull)
+_serve(wire.CONFIGURE, tenant_config.configure)
 _serve(wire.COLLECT, collecting.collect)
 _serve(wire.NEGOTIATE, storage.negotiate)
 _serve(wire.PRESIGN, storage.presign)

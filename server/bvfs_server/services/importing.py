@@ -13,11 +13,12 @@ from bvfs.model import shapes
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import stream_from
 from bvfs.namespace import paths
+from bvfs.namespace.config import TreeConfig
 from bvfs.sync import messages, wire
 from bvfs.upkeep.check import check
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Invalid
-from bvfs_server.services import audit
+from bvfs_server.services import audit, tenant_config
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.server import CODING, Server
 
@@ -30,9 +31,13 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
             raise BvfsError(errno.ENOTEMPTY, "The tenant's tree is in use", "Make a new tenant")
         tx.write("DELETE FROM change")
         tx.write("DELETE FROM node")
+        config = TreeConfig()
         try:
             for batch in _batches(body):
-                replication.apply_batch(tx.session, batch)
+                if batch.table == wire.CONFIG_BATCH:
+                    config = shapes.checked(TreeConfig, batch.rows[0])
+                else:
+                    replication.apply_batch(tx.session, batch)
         except (
             ValueError,
             TypeError,
@@ -42,6 +47,7 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
             psycopg.ProgrammingError,
         ) as error:
             raise Invalid(f"The vault's rows cannot be read: {type(error).__name__}") from error
+        tenant_config.put(tx.session, caller, config)
         tx.write("CALL analyze_grown_tables()")  # Or `check` is planned for empty tables.
         rows = Rows(tx.session)
         for problem in check(
@@ -58,6 +64,9 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
 def _batches(body: IO[bytes]) -> Iterator[Batch]:
     for each in stream_from(body, wire.BODY_BYTES):
         batch = shapes.checked(Batch, each)
+        if batch.table == wire.CONFIG_BATCH:
+            yield batch
+            continue
         messages.require_known([batch])
         if TABLES[batch.table].kind is Kind.PLACES:  # Where chunks lie is the server's own to say.
             raise ValueError(batch.table)

@@ -14,7 +14,14 @@ from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
-from bvfs_server.services import devices, guest_pushes, guest_rows, identity, recovery
+from bvfs_server.services import (
+    devices,
+    guest_pushes,
+    guest_rows,
+    identity,
+    recovery,
+    tenant_config,
+)
 from bvfs_server.services import guest_views as views
 from bvfs_server.services.access import PATH_BYTES, Ref, Right, locate
 from bvfs_server.services.applying import Gate, preload
@@ -124,7 +131,8 @@ def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if caller.is_guest:
         return views.pulled(server.pool, caller, asked.device, asked.after)
     with server.pool.session(caller.tenant, steady=True) as session:
-        return answers.pulled(Rows(session), asked.after)
+        page = answers.pulled(Rows(session), asked.after)
+        return page._replace(terms=tenant_config.terms(session, head_of(session)))
 
 
 def _require_epoch(head: Head, epoch: int) -> None:
