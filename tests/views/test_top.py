@@ -13,12 +13,12 @@ def test_ordinary_programs_reach_the_past_of_any_folder(mount):
         cp -a ../p ../copy; rm twin d/gone; echo 2 >d/f; sed -i s/2/3/ d/f; cd ..; mv p q"""
     )
     assert mount.shell("cd q/.bvfs/history; ls . d d/f; cat d/f/*").split() == [
-        *(".:", "d", "d:", "f", "gone", "d/f:", "1", "2", "3"),
+        *(".:", "d", "twin", "d:", "f", "gone", "d/f:", "1", "2", "3"),
         *("1", "2", "3"),
     ]
     mount.shell("diff -r q/.bvfs/snapshots/s copy; diff -r q/d/.bvfs/at/s copy/d")
     mount.shell("cd q/.bvfs/snapshots/s; test twin -ef d/f")
-    assert mount.shell("cd q/.bvfs/trash; grep -r .") == "d/gone:x\n"
+    assert mount.shell("cd q/.bvfs/trash; grep -r . | sort") == "d/gone:x\ntwin:2\n"
     assert mount.shell("ls copy/.bvfs/snapshots q/.bvfs/at").split() == [
         *("copy/.bvfs/snapshots:", "q/.bvfs/at:")
     ]
