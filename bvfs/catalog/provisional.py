@@ -63,6 +63,10 @@ def put_parked(tx: Transaction, changes: dict[int, BvfsError]) -> None:
     tx.write_many(sql, [(seq, e.errno, e.cause, e.next_step) for seq, e in changes.items()])
 
 
+def unpark_after(tx: Transaction, seq: int) -> None:
+    tx.write("DELETE FROM parked WHERE seq > ?", seq)
+
+
 def drop_after(tx: Transaction, seq: int) -> None:
     """Take the tables that keep their past back to `seq`. Reload the transaction afterwards."""
     tx.flush()

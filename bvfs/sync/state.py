@@ -27,10 +27,29 @@ class State(NamedTuple):
     places: tuple[tuple[Place, Place], ...] = ()
     pushed_at: int = 0  # When the server last accepted a change, or 0 if that was not recorded.
     quota: tuple[int, int] | None = None  # Its size and its use, as of the last pull.
+    keys: tuple[bytes, ...] = ()  # Those that it has offered the server, the latest last.
+    receipt: bytes = b""  # For all that the server has told.
+    receipts: tuple[tuple[int, bytes], ...] = ()  # Some earlier cursors, each with its receipt.
 
     def at(self, cursor: int) -> "State":
         """With nothing after this cursor sent."""
-        return self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
+        new = self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
+        return new._replace(receipts=self._receipts_at(cursor)) if cursor else new
+
+    def _receipts_at(self, cursor: int) -> tuple[tuple[int, bytes], ...]:
+        """Each is at least twice as far back as the next but one, so there are few."""
+        kept = [(cursor, self.receipt)]
+        for seq, receipt in reversed(self.receipts):
+            if receipt and seq < cursor:
+                if len(kept) > 1 and cursor - seq < 2 * (cursor - kept[-2][0]):
+                    kept.pop()
+                kept.append((seq, receipt))
+        return tuple(reversed(kept))
+
+    @property
+    def confirmed(self) -> int:
+        """The journal up to this seq came from the server, even if that has lost it since."""
+        return max([self.cursor, *(seq for seq, _ in self.receipts)])
 
     def aliases(self) -> Aliases:
         return Aliases(dict(self.nodes), dict(self.places))

@@ -4,6 +4,9 @@ Each call is a POST to its path, with a bearer token. A body is one message, as 
 its fields: add new ones at the end, with a default. A failure has a status of 400 or more and a
 `Failure` as its body. From 500 on, and at 429, it may pass, and every call is safe to repeat.
 
+A *receipt* proves that the server still has all that it had told when it gave the receipt. A *key*
+tells the copies of one vault's folder apart: each greeting sets a new one, which only one copy has.
+
 A guest sees only the present of one subtree. So a replica assumes nothing of what it is not told:
 the server may call any chunk missing, and may serve bytes itself under any pack id.
 """
@@ -29,6 +32,7 @@ PUSH_OPERATIONS = 2_000
 PULL_CHANGES = 10_000
 WAIT_SECONDS = 30
 DEVICE_NAME_BYTES = 64
+KEYS = 64  # In one greeting.
 HEARSAY = b"view"  # As a change's device: it tells a guest of others' work, and is never pushed.
 
 
@@ -40,7 +44,7 @@ def check_device_name(name: str) -> None:
 
 
 class Failure(NamedTuple):
-    """A `BvfsError`. ESTALE means that the epoch, or a push's number, is not the server's."""
+    """A `BvfsError`. ESTALE means that the device is out of step, and must greet again."""
 
     errno: int
     cause: str
@@ -55,6 +59,10 @@ class Hello(NamedTuple):
     name: str
     path: bytes  # The folder to mount.
     epoch: int  # That of the replica's rows; 0 if it has none.
+    keys: tuple[bytes, ...] = ()  # Those that it has offered, and last the one to use from now on.
+    receipts: tuple[bytes, ...] = ()  # First the latest.
+    was_copied: bool = False  # A copy of its folder may be at work offline.
+    origin: bytes = b""  # The device that it was, until it learnt that it is a copy.
 
 
 class AnyHello(NamedTuple):
@@ -71,6 +79,10 @@ class Welcome(NamedTuple):
     kept: int  # The history of the replica's epoch is the server's at least up to this seq.
     pushes: int  # The number of the device's last push; 0 if there was none.
     is_view: bool = False  # A guest's: each epoch has a new journal, which starts from seq 1.
+    key: bytes = b""
+    is_copy: bool = False  # Another has the device's key, so the greeting changed nothing.
+    receipts: tuple[bytes, ...] = ()  # Those of the greeting that are still good.
+    time: int = 0  # By the server's clock.
 
 
 class Negotiate(NamedTuple):
@@ -145,6 +157,9 @@ class Push(NamedTuple):
     number: int
     operations: tuple[Sent, ...]
     pages: tuple[bytes, ...]  # The manifest pages that were missing. Each is named by its hash.
+    key: bytes = b""
+    receipt: bytes = b""
+    ages: tuple[int, ...] = ()  # How long ago each operation was made, whatever its clock showed.
 
 
 class Outcome(NamedTuple):
@@ -158,6 +173,7 @@ class Pushed(NamedTuple):
     outcomes: tuple[Outcome, ...]
     aliases: tuple[tuple[NodeId, NodeId], ...]  # The device's node, and the one that stands for it.
     places: tuple[tuple[tuple[NodeId, bytes], tuple[NodeId, bytes]], ...]  # Likewise for names.
+    receipt: bytes = b""
 
 
 class Pull(NamedTuple):
@@ -168,6 +184,8 @@ class Pull(NamedTuple):
     after: int
     holds: int  # Work that is pending, parked or open may name what was retained at this seq.
     wait: float  # If nothing has changed, how many seconds to wait for a change.
+    key: bytes = b""
+    receipt: bytes = b""
 
 
 class Terms(NamedTuple):
@@ -184,6 +202,7 @@ class Pulled(NamedTuple):
     head: int
     batches: tuple[Batch, ...]
     terms: Terms = Terms()
+    receipt: bytes = b""  # None comes after a wait, or with no news.
 
 
 class Configure(NamedTuple):

@@ -99,6 +99,8 @@ def _strays(keeper: Keeper) -> dict[PackId, int]:
     # The catalog last: a writer's pack has its row before it reaches the store.
     for known in scans.packs(keeper.rows):
         found.pop(known.id, None)
+    for pack in keeper.spared(list(found)):
+        del found[pack]
     return found
 
 

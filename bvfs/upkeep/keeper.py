@@ -41,8 +41,11 @@ class Keeper(Protocol):
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         """Run a step in a transaction, durably."""
 
-    def marking(self) -> AbstractContextManager[Iterable[Use]]:
-        """Gives what is in use outside the versions in `rows`. Nothing is erased while inside."""
+    def marking(self, *, urgent: bool) -> AbstractContextManager[Iterable[Use]]:
+        """Gives what is in use outside the versions in `rows`. Nothing is erased while inside.
+
+        If `urgent`, nothing is kept just in case.
+        """
 
     def newly_used(self) -> Iterable[bytes]:
         """The chunks and pages that came into use since marking began, or since the last call."""
@@ -51,6 +54,9 @@ class Keeper(Protocol):
         self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
     ) -> None:
         """At one instant, leave out what `newly_used` would give, and commit a step on the rest."""
+
+    def spared(self, unnamed: Collection[PackId]) -> Collection[PackId]:
+        """Of the store's packs that `rows` lack, those that lost commits may have named."""
 
     def release_packs(self) -> None:
         """Return once no copy of the catalog needs the packs that this one has let go of."""

@@ -24,9 +24,9 @@ class _Marks:
         self._manifests = Manifests(partial(chunks.page, keeper.rows), keeper.packs.coding.digest)
         self._count = 0
 
-    def mark_all(self) -> None:
+    def mark_all(self, *, urgent: bool) -> None:
         """Raises Damaged if a manifest cannot be read: nobody knows what it needs."""
-        with self._keeper.marking() as uses:
+        with self._keeper.marking(urgent=urgent) as uses:
             for use in uses:
                 if isinstance(use, Content):
                     with suppress(Damaged):  # An earlier run may have freed what a late plan names.
@@ -60,7 +60,7 @@ def sweep(keeper: Keeper, tally: Tally, *, dry_run: bool) -> None:
     """
     with closing(DiskSet()) as names, closing(DiskSet()) as walked:
         marks = _Marks(keeper, names, walked)
-        marks.mark_all()
+        marks.mark_all(urgent=not tally.grace)
         for table in get_args(garbage.Table):
             for batch in garbage.candidates(keeper.rows, table):
                 marks.catch_up()

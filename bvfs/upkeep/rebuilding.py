@@ -33,11 +33,12 @@ def rebuild_locations(
     progress: Progress = SILENT,
     *,
     only_moved: bool = False,
+    only_new: bool = False,
 ) -> Rebuilt:
     """A row gives way only to what a pack says, so a store that lacks packs makes nothing worse.
 
     With `only_moved`, it reads only the packs that the catalog lacks, and only if the store lacks
-    one that the catalog names.
+    one that the catalog names. With `only_new`, it reads only those that it never heard of.
     """
     sizes = stored_packs(store)
     known = {pack.id: pack for pack in scans.packs(rows)}
@@ -47,6 +48,9 @@ def rebuild_locations(
     packs = sorted(sizes.keys() - writing, key=lambda pack: (pack in known, pack), reverse=True)
     if only_moved:
         packs = [pack for pack in packs if pack not in known] if known.keys() - present else []
+    if only_new:
+        heard_of = {*known, *garbage.strays(rows)}
+        packs = [pack for pack in packs if pack not in heard_of]
     progress.expect(2 * len(packs))
 
     def indexes() -> Iterator[tuple[PackId, list[Location]]]:

@@ -43,6 +43,7 @@ class VaultFolder:
         self.pins = path / "pins"
         self.spools = path / "spools"
         self.ballast = path / "ballast"
+        self.copy_witness = path / "copy-witness"
         self.socket = path / "control.sock"
         self.log = path / "bvfs.log"
         self.origin_link = path / "stands-in-for"  # See `stand_in`.

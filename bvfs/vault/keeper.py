@@ -49,7 +49,7 @@ class VaultKeeper:
         await self._vault.commits.commit()
 
     @contextmanager
-    def marking(self) -> Iterator[Iterable[Use]]:
+    def marking(self, *, urgent: bool) -> Iterator[Iterable[Use]]:
         lock = self._vault.roots.erasing
         from_thread.run(lock.acquire)
         try:
@@ -85,6 +85,9 @@ class VaultKeeper:
                 await self._commit(partial(_run_on, step, unused))
 
         from_thread.run(commit)
+
+    def spared(self, unnamed: Collection[PackId]) -> Collection[PackId]:
+        return ()
 
     def release_packs(self) -> None:
         async def checkpoint() -> None:

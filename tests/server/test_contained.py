@@ -37,7 +37,10 @@ def test_contained(device, tenant, stranger, other_tenant):
     assert refusal(device.call, wire.COMMIT_PACK, staged) == errno.ENOENT
     assert refusal(device.call, wire.PULL, stranger.id, 1, 0, 0, 0) == errno.ENOENT
     assert refusal(device.call, wire.PUSH, stranger.id, 1, 2, (), ()) == errno.ENOENT
-    assert refusal(device.call, wire.HELLO, 1, stranger.id, "n", b"/folder", 0) == errno.ENOENT
+    assert (
+        refusal(device.call, wire.HELLO, wire.FORMAT, stranger.id, "n", b"/folder", 0)
+        == errno.ENOENT
+    )
     for content in theirs.content, long:
         assert refusal(device.apply, new_file(b"mine", content)) == errno.ENODATA
     for operation in (

@@ -18,6 +18,7 @@ from bvfs.vault import losses
 from bvfs.vault.creation import mark_unfinished, publish, require_empty
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.recovery import Recovered
+from bvfs.vault.replica import copy_witness
 from bvfs.vault.replica.peer import hello_of
 from bvfs.vault.settings import Settings
 from bvfs.vault.soundness import needs_recovery
@@ -28,7 +29,8 @@ def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
     welcome = client.call(wire.HELLO, hello_of(chosen, path))
     # Another machine's user ids would lock an ordinary user out. The server decides on rights.
     owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
-    return State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
+    state = State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
+    return state._replace(keys=(welcome.key,))
 
 
 def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> None:
@@ -47,6 +49,7 @@ def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> 
             with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
                 _fill(catalog, client, state, progress)
             publish(folder, chosen)
+            copy_witness.reset(folder.copy_witness)
 
 
 def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:
@@ -81,13 +84,15 @@ def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progre
     tx, seq, head = catalog.tx, 0, 1
     catalog.run(provisional.add_tables)
     while seq < head:
-        page = client.call(wire.PULL, wire.Pull(tx.device, state.epoch, seq, seq, 0))
+        pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
+        page = client.call(wire.PULL, pull)
         messages.require_known(page.batches)
         if not seq:
             progress.expect(page.head)
         progress.advance(page.seq - seq)
         seq, head = page.seq, page.head
-        catalog.run(_load, state.at(seq), page)
+        state = state._replace(receipt=page.receipt or state.receipt).at(seq)
+        catalog.run(_load, state, page)
         catalog.commit_part()
     catalog.sync()
 

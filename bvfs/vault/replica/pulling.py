@@ -39,7 +39,8 @@ class Pulling:
             state = self._peer.state
             seq, head, pages = state.cursor, state.cursor, list[bytes]()
             while not pages or seq < state.reach or (seq < head and len(pages) < _PAGES):
-                seq, head, batches, terms = await self._peer.call(wire.PULL, self.request(seq, 0))
+                page = await self._peer.call(wire.PULL, self.request(seq, 0))
+                seq, head, batches, terms = page.seq, page.head, page.batches, page.terms
                 messages.require_known(batches)
                 pages.append(Pages.packed(batches))
                 if seq == head < state.reach:

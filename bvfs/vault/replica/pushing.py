@@ -125,6 +125,7 @@ class Pushing:
         peer, state = self._peer, self._peer.state
         push = wire.Push(peer.device, state.epoch, state.pushes + 1, tuple(operations), pages)
         pushed = await peer.call(wire.PUSH, push)
+        state = peer.state
         if not all(map(self._is_own, pushed.outcomes[:1] + pushed.outcomes[-1:])):
             pushed = wire.Pushed((), (), ())
         outcomes = pushed.outcomes

@@ -20,6 +20,7 @@ from bvfs.sync import wire
 from bvfs.vault.effort import Effort
 from bvfs.vault.folder import NotWritable
 from bvfs.vault.link import Transfer
+from bvfs.vault.replica.greeting import Greeting
 from bvfs.vault.replica.peer import Peer
 from bvfs.vault.replica.pulling import Pulling
 from bvfs.vault.replica.pushing import Pushing
@@ -50,7 +51,7 @@ class Rounds:
         self._peer, self._pushing, self._pulling = peer, pushing, pulling
         self._lock = trio.Lock()
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
-        self._greeted = False
+        self._greeting, self._greeted = Greeting(vault, peer), False
         self._has_news = True
         self._ended = trio.lowlevel.ParkingLot()
 
@@ -116,8 +117,8 @@ class Rounds:
     async def _try(self, push: Callable[[], Awaitable[None]]) -> None:
         self._has_news = False
         try:
-            if not self._greeted:
-                await self._peer.greet()
+            if not self._greeted or self._greeting.has_news():
+                await self._greeting.greet()
                 await self._pushing.end_doubt()
                 self._greeted = True
             await push()

@@ -1,6 +1,7 @@
 """`backup` and `recover`."""
 
 import errno
+from functools import partial
 from uuid import UUID
 
 import click
@@ -11,18 +12,18 @@ from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs_server.cli.common import Record, for_each, for_tenants, one_tenant_option, open_server
 from bvfs_server.db.migrate import migrate
-from bvfs_server.services import backups, recovery, tenants
+from bvfs_server.services import backups, recovery, rewinds, tenants
 from bvfs_server.settings import Settings
 
 
 @click.command()
 @one_tenant_option
+@click.option("--take-over", is_flag=True, help="Replace a backup that is ahead of the database.")
 @json_option
-def backup(name: str | None, as_json: bool) -> None:
+def backup(name: str | None, take_over: bool, as_json: bool) -> None:
     """Write all that Postgres holds of each tenant to the store, afresh."""
-    for_tenants(
-        name, lambda server, id_: {"seq": backups.back_up(server, id_, thorough=True)}, as_json
-    )
+    write = rewinds.take_over if take_over else partial(backups.back_up, thorough=True)
+    for_tenants(name, lambda server, id_: {"seq": write(server, id_)}, as_json)
 
 
 @click.command()

@@ -125,7 +125,10 @@ def _owning() -> Iterator[None]:
         yield
     except Displaced:
         cause = "The store has a later state of the tenant than this database"
-        next_step = "Use the database that it was recovered into, or `recover` into an empty one"
+        next_step = (
+            "Use the database that it was recovered into, or `recover` into an empty one. To go on "
+            "with this one and drop that state, run `bvfs-server backup --take-over`"
+        )
         raise BvfsError(errno.EROFS, cause, next_step) from None
 
 

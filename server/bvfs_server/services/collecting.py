@@ -12,6 +12,7 @@ from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.server import Server
 
+_UNKNOWN = "any unknown copy of one (--grace 0 does not wait for such copies)"
 _COLLECTING = threading.Semaphore(2)  # Each needs up to four of the pool's connections at once.
 
 
@@ -26,4 +27,6 @@ def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collect
         tally = collector.collect(keeper, grace, dry_run=asked.dry_run)
     with server.pool.session(caller.tenant) as session:
         tally.waiting_for = devices.holding_erased(session)
+        if grace and devices.holds_for_unknown(session):
+            tally.waiting_for += (_UNKNOWN,)
     return wire.Collected(asdict(tally))

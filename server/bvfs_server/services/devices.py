@@ -4,13 +4,16 @@ import time
 from typing import NamedTuple
 from uuid import UUID
 
+from blake3 import blake3
+
 from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE
 from bvfs.model.units import DAY, MINUTE
 from bvfs.namespace.ages import Ages
 from bvfs.sync import wire
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
-from bvfs_server.errors import Forbidden, Invalid, NotFound
+from bvfs_server.errors import Forbidden, Invalid, NotFound, OutOfStep
 from bvfs_server.services import audit
 from bvfs_server.services.callers import Caller, Role
 
@@ -21,6 +24,7 @@ class Device(NamedTuple):
     name: str
     pushes: int
     reply: bytes | None
+    key: bytes
 
 
 class Listed(NamedTuple):
@@ -45,7 +49,7 @@ def register(session: Session, caller: Caller, device: bytes, name: str) -> Devi
 
 
 def require(session: Session, caller: Caller, device: bytes) -> Device:
-    sql = "SELECT account, revoked, name, pushes, reply FROM device WHERE id = ?"
+    sql = "SELECT account, revoked, name, pushes, reply, key FROM device WHERE id = ?"
     if not (row := session.one(sql, device)):
         raise NotFound("such device", "Mount again")
     account, revoked, *rest = row
@@ -54,6 +58,45 @@ def require(session: Session, caller: Caller, device: bytes) -> Device:
     if revoked is not None:
         raise Forbidden("The device was revoked", "Mount again, with a new --vault")
     return Device(*rest)
+
+
+def require_key(session: Session, caller: Caller, device: bytes, key: bytes) -> Device:
+    """For a push or a pull."""
+    is_lost = key and not session.one("SELECT 1 FROM device WHERE id = ?", device)
+    if is_lost or (found := require(session, caller, device)).key != key:
+        raise OutOfStep("The device has not greeted the server, or a copy of it has since")
+    return found
+
+
+def is_copy(session: Session, caller: Caller, hello: wire.Hello) -> bool:
+    """Whether another folder with this id has greeted since this one did. It locks the device."""
+    lock = "SELECT 1 FROM device WHERE id = ? FOR UPDATE"
+    if not (hello.keys and session.one(lock, hello.device)):
+        return False
+    return require(session, caller, hello.device).key not in (b"", *hello.keys)
+
+
+def greet(session: Session, caller: Caller, hello: wire.Hello) -> Device:
+    """Register the device, give it its new key, and keep what its copies may need."""
+    device = register(session, caller, hello.device, hello.name)
+    if not hello.keys:
+        return device
+    session.query("UPDATE device SET key = ? WHERE id = ?", hello.keys[-1], hello.device)
+    if hello.was_copied:
+        expired = "DELETE FROM device WHERE copy_of IS NOT NULL AND seen <= ?"
+        session.query(expired, _absent_since(session))
+        add = """INSERT INTO device (id, account, name, seen, cursor, holds, copy_of)
+            SELECT ?, account, name || ' (copy)', seen, cursor, holds, id FROM device WHERE id = ?
+            ON CONFLICT DO NOTHING"""
+        session.query(add, blake3(hello.device + hello.keys[-1]).digest(16), hello.device)
+    if hello.origin:
+        # Until its first pull, nobody knows what its work builds on.
+        session.query("UPDATE device SET holds = 0 WHERE id = ?", hello.device)
+        latest = (
+            "SELECT id FROM device WHERE copy_of = ? AND account = ? ORDER BY seen DESC LIMIT 1"
+        )
+        session.query(f"DELETE FROM device WHERE id = ({latest})", hello.origin, caller.account)
+    return device._replace(key=hello.keys[-1])
 
 
 def note_push(session: Session, device: bytes, number: int, reply: bytes) -> None:
@@ -78,6 +121,25 @@ def earliest_hold(session: Session) -> int:
     sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
         WHERE revoked IS NULL AND seen > ?"""
     return int(session.query(sql, _absent_since(session))[0][0])
+
+
+def all_heard_at(session: Session) -> int | None:
+    """Every device has proved its history since this time. None if there are no devices."""
+    sql = "SELECT min(seen) FROM device WHERE revoked IS NULL AND seen > ?"
+    [(seen,)] = session.query(sql, _absent_since(session))
+    return None if seen is None else int(seen)
+
+
+def unknown_hold(session: Session) -> int:
+    """A restored image that nobody has told of may build on versions replaced since."""
+    if all_heard_at(session) is None:
+        return LIVE
+    return Ages(Rows(session)).old_seq(ABSENCE)
+
+
+def holds_for_unknown(session: Session) -> bool:
+    sql = "SELECT 1 FROM erased WHERE replaced > ? LIMIT 1"
+    return bool(session.one(sql, unknown_hold(session)))
 
 
 def holding_erased(session: Session) -> tuple[str, ...]:

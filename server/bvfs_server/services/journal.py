@@ -1,6 +1,7 @@
 """What a replica calls: hello, push and pull."""
 
 import errno
+import time
 from functools import partial
 
 from bvfs.catalog.rows import Rows
@@ -14,12 +15,14 @@ from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
+from bvfs_server.services import device_receipts as receipts
 from bvfs_server.services import (
     devices,
     guest_pushes,
     guest_rows,
     identity,
     recovery,
+    rewinds,
     tenant_config,
 )
 from bvfs_server.services import guest_views as views
@@ -43,8 +46,19 @@ def require_format(asked: wire.AnyHello) -> None:
 def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
     _require_something(caller)
     require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
+    require_at_most(wire.HASHES, len(asked.receipts), "receipts")
+    require_at_most(wire.KEYS * 16, sum(map(len, asked.keys)), "bytes in the keys")
     with server.pool.session(caller.tenant) as session:
-        device = devices.register(session, caller, asked.device, asked.name)
+        good = receipts.known(session, asked.receipts)
+        is_lost = any(each not in (b"", *good) for each in asked.receipts[:1])
+        is_rewound = is_lost and asked.epoch == head_of(session).epoch
+    if is_rewound:  # First, since `gc` spares those packs only until the device counts as heard.
+        rewinds.adopt_packs(server, caller.tenant)
+    with server.pool.session(caller.tenant) as session:
+        if is_copy := devices.is_copy(session, caller, asked):
+            device = devices.require(session, caller, asked.device)
+        else:
+            device = devices.greet(session, caller, asked)
         head, rows = head_of(session), Rows(session)
         if caller.is_guest:
             top = _guests_top(rows, caller, asked.path)
@@ -56,10 +70,11 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
         if top is None or not top.is_folder:
             code = errno.ENOTDIR if top else errno.ENOENT
             raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
-    if caller.is_guest and asked.epoch not in (0, head.epoch):
+    if caller.is_guest and (asked.epoch not in (0, head.epoch) or is_rewound or asked.origin):
         views.refresh(server.pool, caller, asked.device)  # Its next push may name what it shows.
     known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes
-    return wire.Welcome(*known, is_view=caller.is_guest)
+    welcome = wire.Welcome(*known, is_view=caller.is_guest, time=time.time_ns())
+    return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
 
 
 def _require_something(caller: Caller) -> None:
@@ -83,7 +98,8 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     intents = answers.intents_of(asked)
     with writing(server.pool, caller.tenant, asked.device) as tx:
         _require_epoch(tx.found, asked.epoch)
-        device = devices.require(tx.session, caller, asked.device)
+        receipts.require(tx.session, asked.receipt)
+        device = devices.require_key(tx.session, caller, asked.device, asked.key)
         caller = identity.caller_of(tx.session, caller.account)  # The body may have come slowly.
         if asked.number == device.pushes and device.reply:
             return messages.read(wire.Pushed, device.reply)
@@ -100,6 +116,9 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         if caller.is_guest:
             seq = views.find(tx.session, asked.device).seq
             reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
+        if reply.outcomes:
+            viewer, reached = receipts.viewer_of(caller, asked.device), reply.outcomes[-1].seq
+            reply = reply._replace(receipt=receipts.issue(tx.session, viewer, reached))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
     return reply
 
@@ -119,13 +138,23 @@ def _trusted(intent: Intent, contents: Contents) -> Intent:
 
 def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     """It answers at once. Waiting for a change is the front end's job."""
+    page = _page(server, caller, asked)
+    if asked.wait or (asked.receipt and page.head == asked.after):
+        return page
+    with server.pool.session(caller.tenant) as session:
+        viewer = receipts.viewer_of(caller, asked.device)
+        return page._replace(receipt=receipts.for_seq(session, viewer, page.head))
+
+
+def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if not 0 <= asked.wait <= wire.WAIT_SECONDS:
         raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
     with server.pool.session(caller.tenant) as session:
         caller = identity.caller_of(session, caller.account)  # The request may have waited long.
         _require_something(caller)
         _require_epoch(head := head_of(session), asked.epoch)
-        devices.require(session, caller, asked.device)
+        receipts.require(session, asked.receipt)
+        devices.require_key(session, caller, asked.device, asked.key)
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)
     if caller.is_guest:

@@ -1,7 +1,7 @@
 """A tenant as the `Keeper` that a vault's upkeep runs on."""
 
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,7 @@ from bvfs.catalog import chunks
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, parse
-from bvfs.model.ids import ChunkId
+from bvfs.model.ids import LIVE, ChunkId, PackId
 from bvfs.model.records import EMPTY
 from bvfs.namespace.ages import Ages
 from bvfs.upkeep.keeper import Use
@@ -20,7 +20,7 @@ from bvfs_server.db import locations
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import Busy
-from bvfs_server.services import backups, devices
+from bvfs_server.services import backups, devices, orphans
 from bvfs_server.services.scratch import scratch_folder
 from bvfs_server.services.server import CODING, Server
 
@@ -54,12 +54,13 @@ class TenantKeeper:
             step(tx, *args)
 
     @contextmanager
-    def marking(self) -> Iterator[Iterable[Use]]:
+    def marking(self, *, urgent: bool) -> Iterator[Iterable[Use]]:
         """Erasing may go on: what it takes from the versions, `newly_used` gives."""
         self._seen_upto = head_of(self._session).seq
         hold = min(devices.earliest_hold(self._session), self._seen_upto)
         with self.session() as session:
-            gone = session.query("DELETE FROM erased WHERE seq <= ? RETURNING manifest", hold)
+            drop = "DELETE FROM erased WHERE seq <= ? AND replaced <= ? RETURNING manifest"
+            gone = session.query(drop, hold, LIVE if urgent else devices.unknown_hold(session))
             # These were in use after the last run, whatever wait an earlier one began.
             used = list(self._names_below(root for (root,) in gone))
             session.query("DELETE FROM unneeded WHERE id = ANY(?)", used)
@@ -98,6 +99,10 @@ class TenantKeeper:
             before = _bytes_in(tx, unused)
             step(tx, unused)
             tx.charge(_bytes_in(tx, unused) - before)
+
+    def spared(self, unnamed: Collection[PackId]) -> set[PackId]:
+        with self.session() as session:
+            return orphans.spared(session, unnamed)
 
     def release_packs(self) -> None:
         """A replica that misses a pack resolves its chunks again, but a backup cannot."""

@@ -57,7 +57,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         standing = ownership.Standing(ownership.next_epoch(archive))
         ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
         backups.save_standing(session, head_of(session).epoch, standing)
-        packs, faults = _index_packs(server, tenant, session)
+        packs, faults = index_packs(server, tenant, session)
         audit.record(session, audit.OPERATOR, "tenant.recover", f"at @{head.seq}")
         [(name,)] = session.query("SELECT name FROM tenant WHERE id = ?", tenant)
     backups.back_up(server, tenant, thorough=True)
@@ -117,16 +117,21 @@ def _find_copies(server: Server, tenant: UUID, session: Session) -> None:
             sites.mark_staying(session, pack, copies)
 
 
-def _index_packs(server: Server, tenant: UUID, session: Session) -> tuple[int, list[str]]:
-    session.query("DELETE FROM pack WHERE state = ?", PackState.WRITING.value)
+def index_packs(
+    server: Server, tenant: UUID, session: Session, *, only_new: bool = False
+) -> tuple[int, list[str]]:
+    """Give rows to the store's packs. With `only_new`, uploads may be under way."""
+    if not only_new:
+        session.query("DELETE FROM pack WHERE state = ?", PackState.WRITING.value)
     known = [pack for (pack,) in session.query("SELECT id FROM pack")]
     _find_copies(server, tenant, session)
     store = PlacedStore(partial(server.store_of, tenant), lambda: nullcontext(session))
     with writing_in(session) as tx:
-        rebuilt = rebuild_locations(tx, lambda step: step(tx), store, CODING)
+        rebuilt = rebuild_locations(tx, lambda step: step(tx), store, CODING, only_new=only_new)
         tx.used_bytes = unique_bytes(session)
     # Packs that came after the backup hold the bytes of the saves that mounts will send again.
     keep = """INSERT INTO promised (id, since)
-        SELECT DISTINCT id, ?::bigint FROM chunk WHERE pack <> ALL(?::bytea[])"""
+        SELECT DISTINCT id, ?::bigint FROM chunk WHERE pack <> ALL(?::bytea[])
+        ON CONFLICT (id) DO UPDATE SET since = excluded.since"""
     session.query(keep, time.time_ns() + devices.ABSENCE, known)
     return rebuilt.packs, rebuilt.damage

@@ -219,7 +219,7 @@ def test_no_mix_of_operations_fails_the_server_or_damages_the_tree(device, tenan
 def test_only_a_folder_can_be_mounted(device, path):
     folder = new_folder(b"folder")
     device.apply(folder, new_file(b"file"))
-    assert device.call(wire.HELLO, 1, device.id, "n", b"/folder", 1).top == folder.node
+    assert device.call(wire.HELLO, wire.FORMAT, device.id, "n", b"/folder", 1).top == folder.node
     with pytest.raises(BvfsError) as refusal:
-        device.call(wire.HELLO, 1, new_id(), "n", path, 0)
+        device.call(wire.HELLO, wire.FORMAT, new_id(), "n", path, 0)
     assert refusal.value.errno != errno.EIO

@@ -91,7 +91,9 @@ def test_kept(device, tenant, monkeypatch, use):
     assert read(tenant, b"/c") == OLD
 
 
-def test_kept_a_chunk_that_was_needed_between_two_runs_waits_anew(device, tenant):
+def test_kept_a_chunk_that_was_needed_between_two_runs_waits_anew(device, tenant, monkeypatch):
+    monkeypatch.setattr("bvfs_server.services.devices.unknown_hold", lambda _: 2**62)
+
     def collect_at(passed):
         with later(passed), keeping(tenant.server, tenant.id) as keeper:
             return collector.collect(keeper, DAY)

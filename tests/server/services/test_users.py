@@ -58,7 +58,7 @@ def test_a_device_and_an_upload_are_their_users(api, tenant, device):
         with pytest.raises(BvfsError, match="no such upload"):
             other.call(wire.COMMIT_PACK, pack)
         with pytest.raises(BvfsError, match="another user's"):
-            other.call(wire.HELLO, 1, device.id, "mine", b"/", 0)
+            other.call(wire.HELLO, wire.FORMAT, device.id, "mine", b"/", 0)
         other.id = device.id
         for attempt in lambda: other.pull(0), other.push:
             with pytest.raises(BvfsError, match="another user's"):

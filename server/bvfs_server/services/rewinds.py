@@ -1,0 +1,39 @@
+"""Going on with a database that has lost its last commits, though its store has not."""
+
+import time
+from contextlib import suppress
+from uuid import UUID
+
+from bvfs.upkeep.backup import ownership
+from bvfs_server.db.writing import head_of
+from bvfs_server.errors import Busy, Unavailable
+from bvfs_server.services import audit, backups, consumers, recovery
+from bvfs_server.services.keeper import keeping
+from bvfs_server.services.server import Server
+
+_TRIES, _PAUSE_SECONDS = 100, 0.2
+
+
+def adopt_packs(server: Server, tenant: UUID) -> None:
+    """Find the bytes that the lost commits named, before a device sends their changes again."""
+    for _ in range(_TRIES):  # Devices come back all at once, and must not fill the pool.
+        with suppress(Busy), keeping(server, tenant), server.pool.session(tenant) as session:
+            recovery.index_packs(server, tenant, session, only_new=True)
+            return
+        time.sleep(_PAUSE_SECONDS)
+    raise Unavailable("The store", "upkeep is at work on it")
+
+
+def take_over(server: Server, tenant: UUID) -> int:
+    """Replace a backup that is ahead of the database. Returns the new one's seq."""
+    archive = backups.archive_of(server, tenant)
+    with keeping(server, tenant), server.pool.session(tenant) as session:
+        # Before the packs are listed, or another database's `gc` could take one that was found.
+        standing = ownership.Standing(ownership.next_epoch(archive))
+        ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
+        recovery.index_packs(server, tenant, session, only_new=True)
+        backups.save_standing(session, (head := head_of(session)).epoch, standing)
+        audit.record(session, audit.OPERATOR, "tenant.take_over", f"at @{head.seq}")
+    seq = backups.back_up(server, tenant, thorough=True)
+    consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
+    return seq
