@@ -97,7 +97,7 @@ def list_shares(path: str | None, vault: Path | None, server: str | None, as_jso
             "downloads": ""
             if each["user"]
             else _downloads(each["downloads"], each["max_downloads"]),
-            "path": each["path"] or "(deleted)",
+            "path": _place(each["path"], each.get("stopped")),
         }
         for each in found
     ]
@@ -109,6 +109,10 @@ def list_shares(path: str | None, vault: Path | None, server: str | None, as_jso
 def _link(link: dict[str, Any]) -> str:
     kind = f"link ...{link['ending']}" if link.get("ending") else "link"
     return ", ".join(filter(None, (kind, link.get("name"), link["has_password"] and "password")))
+
+
+def _place(path: str | None, stopped: str | None) -> str:
+    return " ".join(filter(None, (path, stopped and f"(stopped: {stopped})"))) or "(deleted)"
 
 
 def _downloads(count: int, most: int | None) -> str:

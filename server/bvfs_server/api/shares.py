@@ -36,7 +36,8 @@ class Share(BaseModel):
     id: UUID
     url: str | None = Field(description="Only when it is made: a link, or the server to mount.")
     node: UUID
-    path: str | None = Field(description="Null while it is deleted.")
+    path: str | None = Field(description="Null while it is deleted, or out of the caller's sight.")
+    stopped: str | None = Field(description="Why it shows nothing for now. Null while it is live.")
     permission: Permission
     user: str | None = Field(description="Null for a link.")
     creator: str

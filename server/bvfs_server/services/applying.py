@@ -22,6 +22,8 @@ from bvfs.model.operations import (
     SetXattr,
     Twins,
     Unlink,
+    succession_in,
+    without_succession,
 )
 from bvfs.namespace import paths, rules
 from bvfs.namespace.intents import Place
@@ -31,6 +33,7 @@ from bvfs_server.services import audit
 from bvfs_server.services.access import Editable, Right, authorise
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
+from bvfs_server.services.share_nodes import ShareNodes
 
 _KINDS = {
     *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),
@@ -75,12 +78,18 @@ class Gate:
     def __init__(self, tx: Write, caller: Caller, contents: Contents | None = None) -> None:
         self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
         self.editable = Editable(tx, caller)
+        self._shares = ShareNodes(tx)
 
     def apply(self, op: Operation) -> None:
         """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
         tx = self._tx
         self._authorise(op)
         self._verify(op)
+        succession = succession_in(op)
+        if succession and not self._may_claim(
+            succession.new if isinstance(op, Unlink) else succession.old
+        ):
+            op, succession = without_succession(op), None
         now = time.time_ns()
         if op.time > now + SLACK:  # Files get their times from it too.
             op = op._replace(time=now)
@@ -92,12 +101,18 @@ class Gate:
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise
+        if succession:
+            self._shares.pass_on(succession)
         if isinstance(op, Make):
             self.editable.known.add(op.node)
         elif isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
         elif isinstance(op, DropSnapshot):
             audit.record(tx.session, self._caller.email, "snapshot.delete", op.name)
+
+    def _may_claim(self, node: NodeId) -> bool:
+        """A guest's save can move a share only between files that they may edit."""
+        return not self._caller.is_guest or node in self.editable
 
     def _authorise(self, op: Operation) -> None:
         right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT

@@ -2,43 +2,79 @@
 
 import time
 from collections.abc import Iterable
+from enum import StrEnum
+from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.model.ids import NOW, NodeId
-from bvfs.namespace import heirs, paths
+from bvfs.model.ids import NOW, NodeId, new_id
+from bvfs.namespace import aside, paths
 from bvfs_server.db.session import Session
-from bvfs_server.services import audit
+from bvfs_server.services import audit, share_nodes
 from bvfs_server.services.callers import Grant, Permission
 
 IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
+_NOWHERE = new_id()
+_WITH_PARENTS = """WITH RECURSIVE above AS (
+        SELECT id, parent, node, permission, seq, settled, aside FROM share WHERE id = ?
+        UNION SELECT s.id, s.parent, s.node, s.permission, s.seq, s.settled, s.aside
+        FROM share s JOIN above ON s.id = above.parent)
+    SELECT * FROM above"""
+
+
+class Stop(StrEnum):
+    """Why a share shows nothing for now."""
+
+    DELETED = "It was deleted"
+    REPLACED = "Another file took its name, and not by a save"
+    TRASH = "It was moved to a trash folder"
+    BACKUP = "It has only a backup's name"
+    CONFLICT = "It has only a conflict copy's name"
+    OUTSIDE = "It is no longer in the share under which a guest shared it"
+
+
+class Standing(NamedTuple):
+    node: NodeId
+    stop: Stop | None
+
+    @property
+    def covered(self) -> NodeId:
+        """The node for a `Grant`. A deleted one stays, since a guest's edit may bring it back."""
+        return self.node if self.stop in (None, Stop.DELETED, Stop.REPLACED) else _NOWHERE
 
 
 def held_by(session: Session, account: UUID) -> tuple[Grant, ...]:
-    sql = f"SELECT id, node, permission, seq FROM share WHERE grantee = ? AND {IN_FORCE}"
+    sql = f"SELECT id, permission, seq FROM share WHERE grantee = ? AND {IN_FORCE} ORDER BY id"
     return tuple(
-        Grant(share, follow(session, share, node), Permission(permission), seq)
-        for share, node, permission, seq in session.query(
-            f"{sql} ORDER BY id", account, time.time_ns()
-        )
+        Grant(share, standing(session, share).covered, Permission(permission), seq)
+        for share, permission, seq in session.query(sql, account, time.time_ns())
     )
 
 
-def follow(session: Session, share: UUID, node: NodeId) -> NodeId:
-    """The share's node by now. It is noted, so that each save is looked at only once."""
-    heir = heir_of(Rows(session), node)
-    if heir != node:
-        note = """UPDATE share SET node = ?1 WHERE id = (
-            SELECT id FROM share WHERE id = ?2 AND node = ?3 FOR UPDATE SKIP LOCKED)"""
-        session.query(note, heir, share, node)
-    return heir
+def standing(session: Session, share: UUID) -> Standing:
+    """What a guest shared is open only while it lies in the grant that let them share it."""
+    rows, chain = Rows(session), []
+    found = {row[0]: row for row in session.query(_WITH_PARENTS, share)}
+    while share in found:
+        chain.append(row := found.pop(share))
+        share = row[1]
+    above, now = None, Standing(_NOWHERE, Stop.DELETED)
+    for each, _, node, permission, seq, settled, was_aside in reversed(chain):
+        node = node if settled else share_nodes.before_upgrade(rows, node)
+        is_outside = above is not None and not covering(rows, [above], node)
+        now = Standing(node, Stop.OUTSIDE if is_outside else _stop(rows, node, was_aside))
+        above = Grant(each, now.covered, Permission(permission), seq)
+    return now
 
 
-def heir_of(rows: Rows, node: NodeId) -> NodeId:
-    """A share passes to the file that a save puts in its place, and to no later namesake."""
-    found = rows.find_node(node)
-    return heirs.successor(rows, node, by_save=True) if found and not found.is_folder else node
+def _stop(rows: Rows, node: NodeId, was_aside: str | None) -> Stop | None:
+    if (found := rows.find_node(node)) and found.links:
+        way = aside.of_node(rows, node)
+        return Stop[way.name] if way and way != was_aside else None
+    last = past.last_entry(rows, node)
+    is_replaced = found and found.is_file and last and rows.entry(last.parent, last.name)
+    return Stop.REPLACED if is_replaced else Stop.DELETED
 
 
 def covering(rows: Rows, grants: Iterable[Grant], node: NodeId) -> Grant | None:

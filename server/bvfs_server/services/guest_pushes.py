@@ -3,9 +3,9 @@
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetLabel, SetXattr, Unlink
+from bvfs.namespace import lineage
 from bvfs.namespace.intents import Intent
 from bvfs_server.errors import Forbidden
-from bvfs_server.services import grants
 from bvfs_server.services.access import Editable
 from bvfs_server.services.applying import nodes_named
 from bvfs_server.services.callers import Caller
@@ -30,4 +30,5 @@ def admit(rows: Rows, caller: Caller, editable: Editable, intent: Intent) -> Non
 def _shared_file(rows: Rows, node: NodeId, folder: NodeId, name: bytes) -> NodeId:
     """What a save means in a folder that is not shared: the file that still has this name."""
     entry = rows.entry(folder, name)
-    return entry.node if entry and entry.node == grants.heir_of(rows, node) else b""
+    is_meant = entry and (entry.node == node or entry.node == lineage.latest(rows, node, 0))
+    return entry.node if entry and is_meant else b""

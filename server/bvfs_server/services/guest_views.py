@@ -117,8 +117,8 @@ def _refreshed(pool: Pool, caller: Caller, device: bytes) -> bool:
 
 def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _Step:
     rows, head = Rows(session), head_of(session)
-    heirs = (rows.find_node(grants.heir_of(rows, grant.node)) for grant in caller.grants)
-    tops = {node.id for node in heirs if node and node.links}
+    shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
+    tops = {node.id for node in map(rows.find_node, shared) if node and node.links}
     way = guest_rows.way_to(rows, tops)
     outline = CODING.digest(to_bytes((sorted(tops), way, [g.seq for g in caller.grants])))
     view = old._replace(tree_seq=head.seq, outline=outline)

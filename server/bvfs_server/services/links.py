@@ -13,7 +13,7 @@ from bvfs_server.services.callers import Caller, Grant, Permission, Role
 from bvfs_server.services.server import Server
 
 PATH = "/s"
-_LINK = f"""SELECT s.id, node, seq, password_hash, expires, max_downloads - downloads
+_LINK = f"""SELECT s.id, seq, password_hash, expires, max_downloads - downloads
     FROM share s JOIN tenant ON tenant.id = s.tenant_id
     WHERE hash = ? AND status = 'active' AND {grants.IN_FORCE}"""
 
@@ -44,10 +44,10 @@ def find(server: Server, secret: str, *, resuming: bool = False) -> Link:
     if tenant := tenant_secrets.tenant_of("link", secret):
         with server.pool.session(tenant) as session:
             if row := session.one(_LINK, tenant_secrets.hashed(secret), time.time_ns()):
-                share, node, seq, password_hash, expires, left = row
+                share, seq, password_hash, expires, left = row
                 if left == 0 and not resuming:
                     raise UsedUp
-                grant = Grant(share, grants.follow(session, share, node), Permission.VIEW, seq)
+                grant = Grant(share, grants.standing(session, share).covered, Permission.VIEW, seq)
                 caller = Caller(tenant, share, f"link:{share}", Role.GUEST, (grant,))
                 rates.count_request(server, caller)
                 return Link(caller, password_hash, expires, left)

@@ -10,6 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, LARGEST
+from bvfs.namespace import aside
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
@@ -35,15 +36,15 @@ _NAME_LENGTH = 100
 _ENDING = 6
 
 # A guest who has become a member keeps their grants, which then limit nothing.
-_SHARES = f"""SELECT s.id, node, CASE WHEN m.role <> 'guest' THEN 'manage' ELSE permission END,
+_SHARES = f"""SELECT s.id, CASE WHEN m.role <> 'guest' THEN 'manage' ELSE permission END,
     grantee.email, creator.email, s.created, expires,
     s.password_hash IS NOT NULL, downloads, max_downloads, name, ending
     FROM share s JOIN account creator ON creator.id = s.creator
     LEFT JOIN membership m ON m.account = s.grantee
     LEFT JOIN account grantee ON grantee.id = s.grantee WHERE {IN_FORCE}"""
 _ADD = """INSERT INTO share (id, node, permission, creator, created, seq, parent, expires,
-    grantee, hash, password_hash, max_downloads, name, ending)
-    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"""
+    grantee, hash, password_hash, max_downloads, name, ending, aside, settled)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, TRUE)"""
 
 
 class Terms(NamedTuple):
@@ -83,6 +84,7 @@ class Share(NamedTuple):
     max_downloads: int | None
     name: str
     ending: str | None  # Of a link's secret.
+    stopped: str | None  # Why it shows nothing for now.
     is_above: bool = False  # It is of a folder that holds what was asked about.
 
 
@@ -125,6 +127,7 @@ def add(
                 *(share, node.id, terms.permission.value, caller.account, now, seq, parent),
                 *(expires, grantee and grantee.id, secret and tenant_secrets.hashed(secret)),
                 *(password_hash, terms.max_downloads, terms.name, secret and secret[-_ENDING:]),
+                (way := aside.of_node(rows, node.id)) and way.value,
             )
         if grantee:
             _require_no_more(session, caller, grantee, node.id, terms.permission)
@@ -203,7 +206,7 @@ def every(
 ) -> list[Share]:
     """Those in force, oldest first; with a `ref`, those at or below it, or `above` it too.
 
-    A guest sees their own grants, and the shares of what they manage.
+    A guest sees their own grants, the shares that they made, and those of what they manage.
     """
     with pool.session(caller.tenant) as session:
         rows = Rows(session)
@@ -211,7 +214,9 @@ def every(
         found = [
             share
             for share in _found(session, caller, "ORDER BY s.created")
-            if share.id in mine or access.may(rows, caller, Right.MANAGE, share.node)
+            if share.id in mine
+            or share.creator == caller.email
+            or access.may(rows, caller, Right.MANAGE, share.node)
         ]
         if ref is None:
             return found
@@ -228,9 +233,10 @@ def revoke(server: Server, caller: Caller, share: UUID) -> None:
     """It is safe to repeat, which is how one learns that the store has it."""
     with server.pool.session(caller.tenant) as session:
         head_of(session, lock=True)
-        row = session.one("SELECT node FROM share WHERE id = ?", share)
-        node = grants.follow(session, share, row[0]) if row else None
-        if not (node and access.may(Rows(session), caller, Right.MANAGE, node)):
+        row = session.one("SELECT creator FROM share WHERE id = ?", share)
+        node = grants.standing(session, share).node
+        is_theirs = row and row[0] == caller.account
+        if not (is_theirs or (row and access.may(Rows(session), caller, Right.MANAGE, node))):
             raise NotFound(f"share {share} that you may revoke", "See `bvfs share list`")
         grants.revoke(session, caller.email, "id = ?", share)
     revocations.store(server, caller.tenant)
@@ -240,10 +246,15 @@ def _found(
     session: Session, caller: Caller, rest: str, *bindings: object, now: int = 0
 ) -> list[Share]:
     rows, found = Rows(session), []
-    for share, node, permission, *fields in session.query(
+    for share, permission, *fields in session.query(
         f"{_SHARES} {rest}", now or time.time_ns(), *bindings
     ):
-        node = grants.follow(session, share, node)
-        path = access.visible_path(rows, caller, node)
-        found.append(Share(share, node, path, Permission(permission), *fields))
+        node, stop = grants.standing(session, share)
+        is_told = access.may(rows, caller, Right.VIEW, node)
+        path = access.visible_path(rows, caller, node) if is_told else None
+        found.append(
+            Share._make(
+                (share, node, path, Permission(permission), *fields, stop and stop.value, False)
+            )
+        )
     return found
