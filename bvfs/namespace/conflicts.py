@@ -29,7 +29,7 @@ from bvfs.model.operations import (
     Unlink,
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace import conflict_names, heirs
+from bvfs.namespace import conflict_names, heirs, lineage
 from bvfs.namespace.intents import Intent, Place, content_of, fingerprint, tree_fingerprint
 from bvfs.namespace.whereabouts import Whereabouts
 
@@ -175,7 +175,13 @@ class Resolver(Whereabouts):
         return self._tx.change(entry.since).device == self._tx.device
 
     def _rename(self, intent: Intent, op: Rename, node: Node) -> None:
-        node = self._heir(node, (op.parent, op.name))
+        heir = self._heir(node, (op.parent, op.name))
+        # The other folder may be shared, so a mere namesake does not go there in this file's stead.
+        stays = op.new_parent == op.parent or heir.id == node.id
+        if stays or lineage.latest(self._tx, node.id, 0) == heir.id:
+            node = heir
+        elif node.links:  # Only its backup is left.
+            return
         source = self._entry(intent, node, (op.parent, op.name))
         if source is None:
             return

@@ -5,6 +5,7 @@ import os
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from stat import S_IFLNK
+from uuid import UUID
 
 import pytest
 import trio
@@ -363,10 +364,14 @@ async def test_a_viewers_write_is_parked_and_the_mount_goes_on(tree, rest, guest
 
 
 async def test_a_shared_file_is_mounted_alone_and_saved_in_place(tree, rest, guest, replica):
-    share(rest.http, "team/secret/file", user=guest.email, permission="edit")
-    rest.put("team/secret/new", b"replaced")
+    made = share(rest.http, "team/secret/file", user=guest.email, permission="edit")
+    folder = UUID(ok(rest.ask("GET", "", "team/secret"))["id"]).bytes
+    member = Device(rest.http)
+    member.upload(b"replaced")
     async with replica() as device:
-        move(rest, "team/secret/new", "team/secret/file")
+        ok(rest.ask("DELETE", "", "team/secret/file"))
+        saved = new_file(b"file", b"replaced", folder)
+        member.apply(saved._replace(replaces=UUID(made["node"]).bytes))
         await device.sync()
         assert [data for data in (await device.tree()).values() if data] == [b"replaced"]
         await device.write(b"/team/secret/file", b"edited")

@@ -190,6 +190,23 @@ async def test_a_conflict_leaves_the_link_on_the_file_that_kept_the_name(pair, r
     assert shown(link) == held[b"a"]
 
 
+@pytest.mark.parametrize("is_save", [True, False])
+async def test_an_offline_move_into_a_share_takes_a_save_and_no_namesake(pair, pause, is_save):
+    one, two = pair
+    await one.mkdir(b"/shared")
+    await one.write(b"/a", b"first")
+    await converge(one, two)
+    await two.move(b"/a", b"/shared/a")
+    await one.remove(b"/a")
+    if not is_save:
+        pause()
+    await one.write(b"/a", b"second")
+    assert await converge(one, two) == {
+        b"shared": None,
+        b"shared/a" if is_save else b"a": b"second",
+    }
+
+
 def test_real_programs_keep_the_link_or_stop_it(mount_replica, rest, shown):
     mount = mount_replica("one")
 
