@@ -6,6 +6,7 @@ where the chunks' names say, so that versions of a large file share nearly all o
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from functools import cache
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -109,6 +110,24 @@ class Manifests:
 
     def drop_cache(self) -> None:
         self._pages.clear()
+
+    def rewritten(
+        self, root: Page, change: Callable[[Run], Run]
+    ) -> tuple[bytes, dict[bytes, bytes]]:
+        """Like `build`, with each run changed for one as long. Each page is visited once."""
+        pages: dict[bytes, bytes] = {}
+
+        @cache
+        def renamed(run: Run) -> Run:
+            data = packed(self.page(run.chunk or b""))
+            pages[name := self._digest(data)] = data
+            return run._replace(chunk=name)
+
+        def packed(page: Page) -> bytes:
+            runs = list(map(renamed if page.level else change, page.runs))
+            return bytes(msgpack.packb((FORMAT, page.level, runs)))
+
+        return packed(root) if root.runs else b"", pages
 
     def runs(self, page: Page, start: int, end: int) -> Iterator[Run]:
         """The runs that make up the bytes from `start` to `end`, cut to fit."""

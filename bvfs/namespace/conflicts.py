@@ -30,7 +30,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace import conflict_names, heirs, lineage
-from bvfs.namespace.intents import Intent, Place, content_of, fingerprint, tree_fingerprint
+from bvfs.namespace.intents import Intent, Place, fingerprint, tree_fingerprint
 from bvfs.namespace.whereabouts import Whereabouts
 
 
@@ -69,7 +69,7 @@ class Resolver(Whereabouts):
     def _make(self, op: Make) -> None:
         parent = self._living(op.parent, op.time)
         holder = self._holder(parent, op.name)
-        if holder and self._is_same(holder, op.mode, op.content, op.target):
+        if holder and self._is_same(holder, op.mode, [op.content] if op.content else [], op.target):
             self._aliases.nodes[op.node] = holder.id
         else:
             parent, name = self.vacant((parent, op.name), op.time, op.mode)
@@ -107,14 +107,14 @@ class Resolver(Whereabouts):
             self._apply(Link(op.time, node.id, *self.vacant(intent.place, op.time, node.mode)))
             node = self._tx.node(node.id)
         if node and (node.links or not intent.place):
-            held = content_of(self._tx, node)
-            if held and node.version and held.manifest == op.content.manifest:
+            held = self.forms_of(node)
+            if node.version and any(each.manifest == op.content.manifest for each in held):
                 self._apply(SetAttrs(max(op.time, node.ctime), node.id, mtime=op.mtime))
                 return
             if (
                 self._saw(intent, node)
                 or not node.is_file
-                or (held and held.same_bytes(op.content))
+                or any(each.same_bytes(op.content) for each in held)
             ):
                 supersedes = op.supersedes and self._saw(intent, node)
                 self._apply(op._replace(node=node.id, base=node.version, supersedes=supersedes))
@@ -186,7 +186,7 @@ class Resolver(Whereabouts):
         if source is None:
             return
         self._follow_for_save(intent, op, source)
-        if intent.makes_way not in (None, fingerprint(content_of(self._tx, node))):
+        if intent.makes_way not in (None, *map(fingerprint, self.forms_of(node))):
             return  # The edit keeps the name, so the save that follows gets a conflict name.
         place = (op.new_parent, op.new_name) if intent.makes_way else self._destination(op, node)
         if self._lies_in(place[0], node):

@@ -13,6 +13,7 @@ from bvfs.namespace.chains import is_backup_of
 from bvfs.namespace.intents import Aliases, Intent, Place, content_of, fingerprint
 
 Apply = Callable[[Operation], None]
+Forms = Callable[[Node], list[Content]]
 
 
 class Whereabouts:
@@ -20,6 +21,8 @@ class Whereabouts:
 
     def __init__(self, tx: Transaction, device: str, aliases: Aliases, apply: Apply) -> None:
         self._tx, self._device, self._aliases, self._apply = tx, device, aliases, apply
+        # The ways in which the device may know a file's bytes. A guest's has manifests of its own.
+        self.forms_of: Forms = self._content_of
 
     def vacant(self, wanted: Place, time: int, mode: int) -> Place:
         """The place itself, with its folders back; or, if it is taken, a conflict name."""
@@ -79,19 +82,20 @@ class Whereabouts:
     def _lies_in(self, folder: NodeId, node: Node) -> bool:
         return node.is_folder and node.id in paths.ancestry(self._tx, folder)
 
+    def _content_of(self, node: Node) -> list[Content]:
+        return list(filter(None, [content_of(self._tx, node)]))
+
     def _saw(self, intent: Intent, node: Node) -> bool:
-        return intent.saw is not None and intent.saw == fingerprint(content_of(self._tx, node))
+        return intent.saw in map(fingerprint, self.forms_of(node))
 
     def _are_same(self, holder: Node, node: Node) -> bool:
-        return self._is_same(holder, node.mode, content_of(self._tx, node), node.target)
+        return self._is_same(holder, node.mode, self.forms_of(node), node.target)
 
-    def _is_same(
-        self, holder: Node, mode: int, content: Content | None, target: bytes | None
-    ) -> bool:
+    def _is_same(self, holder: Node, mode: int, forms: list[Content], target: bytes | None) -> bool:
         """Whether one node can stand for both."""
         if S_IFMT(holder.mode) != S_IFMT(mode):
             return False
         if holder.is_file:
-            held = content_of(self._tx, holder) if holder.version else None
-            return held is not None and content is not None and held.same_bytes(content)
+            held = self.forms_of(holder) if holder.version else []
+            return any(each.same_bytes(form) for each in held for form in forms)
         return holder.is_folder or (holder.is_symlink and holder.target == target)

@@ -9,7 +9,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.namespace.conflicts import Resolver
 from bvfs.namespace.intents import Aliases, Intent
-from bvfs.namespace.whereabouts import Apply
+from bvfs.namespace.whereabouts import Apply, Forms
 from bvfs.sync import messages, wire
 from bvfs.sync.loading import erased_in
 
@@ -30,17 +30,19 @@ def pushed(
     apply: Apply,
     *,
     admit: Callable[[Intent], None],
-    sees_past: bool,
+    forms_of: Forms | None = None,
 ) -> wire.Pushed:
     """Settle each intent into plain operations, and give those to `apply`.
 
     It must authorise the operation, verify its content, and call `rules.apply`; or else raise
     a BvfsError before it has changed anything, which refuses the intent and ends the push.
     `admit` may refuse an intent likewise, before the conflict table sees it.
+    `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
     """
     aliases = Aliases()
     resolver = Resolver(tx, device_name, aliases, apply)
-    resolver.sees_past = sees_past
+    if forms_of:
+        resolver.forms_of, resolver.sees_past = forms_of, False
     outcomes = []
     for sent, intent in zip(push.operations, intents, strict=True):
         refusal = None

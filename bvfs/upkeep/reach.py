@@ -19,3 +19,15 @@ def chunks_of(manifests: Manifests, page: Page, seen: set[bytes]) -> Iterator[Ch
             yield from chunks_of(manifests, manifests.page(name), seen)
         else:
             yield name
+
+
+def runs_of(
+    manifests: Manifests, page: Page, seen: set[bytes]
+) -> Iterator[tuple[ChunkId, int, int]]:
+    """The runs below a page, but for holes and the pages in `seen`, which are added as met."""
+    for name, offset, length in page.runs:
+        if name and not page.level:
+            yield name, offset, length
+        elif name and name not in seen:
+            seen.add(name)
+            yield from runs_of(manifests, manifests.page(name), seen)

@@ -11,7 +11,7 @@ from bvfs.model.records import Location
 from bvfs.upkeep.check_packs import chunk_faults
 
 
-def _by_pack(copies: Iterable[Location]) -> dict[PackId, list[Location]]:
+def by_pack(copies: Iterable[Location]) -> dict[PackId, list[Location]]:
     """Each pack's copies, in its own order."""
     ordered = sorted(copies, key=lambda copy: (copy.pack, copy.offset))
     return {pack: list(group) for pack, group in groupby(ordered, lambda copy: copy.pack)}
@@ -20,7 +20,7 @@ def _by_pack(copies: Iterable[Location]) -> dict[PackId, list[Location]]:
 def unsound(packs: Packs, copies: Iterable[Location]) -> set[Location]:
     """Those that a read might fail on. Neighbours share a request. It blocks."""
     found: set[Location] = set()
-    for pack, held in _by_pack(copies).items():
+    for pack, held in by_pack(copies).items():
         try:
             for _, bad in chunk_faults(packs, held, partial(packs.read, pack)):
                 found.update(bad)

@@ -7,7 +7,7 @@ from typing import Any
 
 import psycopg
 from psycopg.errors import InsufficientPrivilege, ProgramLimitExceeded
-from psycopg.types.numeric import Int8BinaryDumper, IntLoader
+from psycopg.types.numeric import Int8BinaryDumper, Int8Dumper, IntLoader
 
 from bvfs.catalog.database import Row
 from bvfs.model.errors import BvfsError
@@ -67,6 +67,8 @@ def configure(connection: Connection) -> None:
         connection.prepare_threshold = 5
     connection.cursor_factory = psycopg.RawCursor
     # One type for all integers, or a statement is prepared anew for each mix of sizes.
+    # Lists go as text, and would otherwise keep the width of the first that a cursor has sent.
+    connection.adapters.register_dumper(int, Int8Dumper)
     connection.adapters.register_dumper(int, Int8BinaryDumper)
     connection.adapters.register_dumper(bool, Int8BinaryDumper)
     connection.adapters.register_loader("numeric", IntLoader)  # What `sum` gives.

@@ -23,6 +23,11 @@ def copies_of(session: Session, chunks: Collection[ChunkId]) -> dict[ChunkId, li
     return found
 
 
+def sizes_of(session: Session, chunks: Collection[ChunkId]) -> dict[ChunkId, int]:
+    """Unknown chunks are left out."""
+    return {chunk: copies[0].size for chunk, copies in copies_of(session, chunks).items()}
+
+
 def neighbours(session: Session, copy: Location) -> list[Location]:
     """The chunks near a copy. Files are read in any order, so the stretches lie on a grid."""
     sql = f"{_CHUNKS} WHERE pack = ? AND position >= ? AND position < ? ORDER BY position LIMIT ?"

@@ -15,8 +15,6 @@ from bvfs.upkeep.check import Verifier
 from bvfs_server.db import locations
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid
-from bvfs_server.services import guest_chunks
-from bvfs_server.services.callers import Caller
 from bvfs_server.services.server import CODING
 
 PAGE_BYTES = 32 * KIB  # Twice the longest that `manifest.build` makes.
@@ -45,14 +43,14 @@ class _Known(Reader):
 class Contents:
     """Lasts for one transaction, whose lock keeps `gc` from taking what was found."""
 
-    def __init__(
-        self, tx: Write, sent_pages: Iterable[bytes] = (), guest: Caller | None = None
-    ) -> None:
-        """A guest sends every page, and may name only the chunks that they know."""
-        self._tx, self._known, self._guest = tx, _Known(), guest
+    def __init__(self, tx: Write, sent_pages: Iterable[bytes] = ()) -> None:
+        self._tx, self._known = tx, _Known()
         self._sent = {CODING.digest(page): page for page in sent_pages}
         self._levels: dict[bytes, int] = {}  # Of the pages that have been admitted.
         self._verifier = Verifier(self._known, {})
+
+    def add_sent(self, pages: dict[bytes, bytes]) -> None:
+        self._sent.update(pages)
 
     def preload(self, contents: Iterable[Content]) -> None:
         """Look up the chunks of many small files together."""
@@ -71,6 +69,11 @@ class Contents:
 
     def admit(self, content: Content) -> None:
         """Raise unless all of it can be read. Then keep the pages that came with it."""
+        levels = self._verify(content)
+        if new := {name: self._sent[name] for name in levels if name in self._sent}:
+            chunks.add_pages(self._tx, new)
+
+    def _verify(self, content: Content) -> dict[bytes, int]:
         if content.allocated > content.size:
             raise Invalid("A file cannot have more bytes allocated than it has")
         try:
@@ -79,8 +82,7 @@ class Contents:
         except Damaged as error:
             raise Invalid(f"The content is refused. {error.cause}") from None
         self._levels.update(levels)
-        if new := {name: self._sent[name] for name in levels if name in self._sent}:
-            chunks.add_pages(self._tx, new)
+        return levels
 
     def _load_below(self, root: Page) -> dict[bytes, int]:
         """Level by level, which also bounds the depth. Returns the levels of the pages it met."""
@@ -98,20 +100,26 @@ class Contents:
 
     def _load_pages(self, names: set[bytes]) -> list[Page]:
         found = {name: self._sent[name] for name in names if name in self._sent}
-        if not self._guest and (unsent := names - found.keys()):
-            found.update(locations.pages_of(self._tx.session, unsent))
+        if unsent := names - found.keys():
+            found.update(self._find_pages(unsent))
         for name in names - found.keys():
             raise Lacking("manifest page", name)
         self._known.pages.update(found)
         return [_parsed(data) for data in found.values()]
 
     def _load_chunks(self, pages: Iterable[Page]) -> None:
+        self.load_chunks({name for page in pages for name, _, _ in page.runs if name})
+
+    def load_chunks(self, names: set[ChunkId]) -> None:
         copies = self._known.copies
-        names = {name for page in pages for name, _, _ in page.runs if name and name not in copies}
-        if self._guest:
-            names = guest_chunks.known(self._tx.session, self._guest, names)
+        copies.update(self._find_chunks({name for name in names if name not in copies}))
+
+    def _find_pages(self, names: set[bytes]) -> dict[bytes, bytes]:
+        return locations.pages_of(self._tx.session, names)
+
+    def _find_chunks(self, names: set[ChunkId]) -> dict[ChunkId, list[Location]]:
         self._tx.named_chunks |= names
-        copies.update(locations.copies_of(self._tx.session, names))
+        return locations.copies_of(self._tx.session, names)
 
 
 def _parsed(data: bytes) -> Page:

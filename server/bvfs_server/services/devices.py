@@ -173,4 +173,5 @@ def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
 def forget_views(session: Session) -> None:
     """What guests' devices were told is of no use once they are revoked."""
     revoked = "SELECT id FROM device WHERE revoked IS NOT NULL"
-    session.query(f"DELETE FROM guest_row WHERE device IN ({revoked})")
+    for table in "guest_row", "guest_save":
+        session.query(f"DELETE FROM {table} WHERE device IN ({revoked})")

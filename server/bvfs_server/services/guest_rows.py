@@ -1,6 +1,6 @@
 """The present of what a guest may see, as the rows of a catalog."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from stat import S_IFDIR, S_ISDIR
 from typing import Any
 
@@ -8,7 +8,7 @@ from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.labels import Kind
-from bvfs.model.packing import to_bytes
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace import paths
 
 Fields = dict[str, Any]
@@ -26,6 +26,14 @@ def columns_of(table: str) -> list[str]:
 def key_of(table: str, fields: Fields) -> Key:
     key = [fields[name] for name in TABLES[table].key.split(", ")]
     return table, key[0] if table in ("node", "page") else to_bytes(key)
+
+
+def packed(table: str, fields: Fields) -> bytes:
+    return to_bytes([fields[name] for name in columns_of(table)])
+
+
+def unpacked(table: str, data: bytes) -> Fields:
+    return dict(zip(columns_of(table), from_bytes(data), strict=True))
 
 
 def way_to(rows: Rows, tops: Iterable[NodeId]) -> list[Name]:
@@ -69,9 +77,9 @@ def deleted(node: Fields) -> Fields:
     return {**node, "inode": 0, "links": 0, "xattrs": 0}
 
 
-def versions_of(rows: Rows, nodes: list[Fields]) -> list[Fields]:
+def versions_of(rows: Rows, versions: Collection[tuple[NodeId, int]]) -> list[Fields]:
     wanted = "(node, number) IN (SELECT * FROM unnest(?::bytea[], ?::bigint[]))"
-    ids, numbers = [node["id"] for node in nodes], [node["version"] for node in nodes]
+    ids, numbers = [node for node, _ in versions], [number for _, number in versions]
     found = _select(rows, "version", wanted, ids, numbers)
     return [{**each, "branch": None, "supersedes": 0} for each in found]
 

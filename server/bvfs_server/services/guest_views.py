@@ -6,28 +6,34 @@ Its seq rises only when it changes, so not even that tells of work elsewhere in 
 import time
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
-from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
-from bvfs.catalog import chunks
 from bvfs.catalog.replication import TABLES, Batch, Kind
 from bvfs.catalog.rows import Rows
-from bvfs.content.manifest import Manifests, parse
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.units import MINUTE
 from bvfs.sync import answers, wire
-from bvfs.upkeep.reach import chunks_of
-from bvfs_server.db.locations import pages_of
-from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services import grants, guest_chunks, guest_rows
+from bvfs_server.services import grants, guest_chunks, guest_manifests, guest_rows
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.guest_journal import Story
-from bvfs_server.services.guest_rows import SEQ_COLUMNS, Fields, Key, columns_of, key_of
-from bvfs_server.services.server import CODING
+from bvfs_server.services.guest_manifests import Slicer
+from bvfs_server.services.guest_rows import (
+    SEQ_COLUMNS,
+    Fields,
+    Key,
+    columns_of,
+    key_of,
+    packed,
+    unpacked,
+)
+from bvfs_server.services.server import CODING, Server
 
+_RECHECK = MINUTE  # After a slice could not be read.
 _LASTING = {name for name, table in TABLES.items() if table.kind is Kind.ADDED}
 _TOUCHED = """SELECT 1 FROM (
         SELECT id FROM node WHERE since > ?1 UNION SELECT node FROM label WHERE since > ?1
@@ -41,6 +47,7 @@ class View(NamedTuple):
     time: int
     tree_seq: int
     outline: bytes  # A hash of the shared nodes and the way to them.
+    recheck: int  # When all its versions are to be shown again; 0 if there is no need.
 
 
 class _Step(NamedTuple):
@@ -53,7 +60,7 @@ class _Step(NamedTuple):
 
 
 def find(session: Session, device: bytes) -> View:
-    sql = "SELECT seq, time, tree_seq, outline FROM guest_view WHERE device = ?"
+    sql = "SELECT seq, time, tree_seq, outline, recheck FROM guest_view WHERE device = ?"
     return View(*session.query(sql, device)[0])
 
 
@@ -77,29 +84,31 @@ def kept_of(session: Session, device: bytes, epoch: int) -> int:
     return next((seq for (seq,) in session.query(sql, device, epoch)), 0)
 
 
-def refresh(pool: Pool, caller: Caller, device: bytes) -> None:
-    while not _refreshed(pool, caller, device):
+def refresh(server: Server, caller: Caller, device: bytes) -> None:
+    while not _refreshed(server, caller, device):
         pass
 
 
-def pulled(pool: Pool, caller: Caller, device: bytes, after: int) -> wire.Pulled:
+def pulled(server: Server, caller: Caller, device: bytes, after: int) -> wire.Pulled:
     """The view is brought up to date first, so it has all that the device has pushed."""
-    refresh(pool, caller, device)
-    with pool.session(caller.tenant, steady=True) as session:
+    refresh(server, caller, device)
+    with server.pool.session(caller.tenant, steady=True) as session:
         answers.require_reached(seq := find(session, device).seq, after)
         return wire.Pulled(seq, seq, tuple(_batches(session, device, after)))
 
 
-def _refreshed(pool: Pool, caller: Caller, device: bytes) -> bool:
+def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
     """False if another request was quicker. The tenant's writers do not wait for this."""
-    with pool.session(caller.tenant, steady=True) as session:
+    with server.pool.session(caller.tenant, steady=True) as session:
         old = find(session, device)
-        step = _next_step(session, caller, device, old)
+        slicer = Slicer(session, server.signing_key, server.packs_in(caller.tenant, session).fetch)
+        step = _next_step(session, slicer, caller, device, old)
     if step.view == old:
         return True
-    with pool.session(caller.tenant) as session:
-        swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?
-            WHERE device = ? AND (seq, time, tree_seq, outline) = (?, ?, ?, ?) RETURNING seq"""
+    with server.pool.session(caller.tenant) as session:
+        swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?, recheck = ?
+            WHERE device = ? AND (seq, time, tree_seq, outline, recheck) = (?, ?, ?, ?, ?)
+            RETURNING seq"""
         if not session.one(swap, *step.view, device, *old):
             return False
         close = f"""UPDATE guest_row SET until = ?
@@ -109,13 +118,13 @@ def _refreshed(pool: Pool, caller: Caller, device: bytes) -> bool:
         opened = [(device, *key, LIVE, step.seq, data) for key, data in step.opened.items()]
         for change in step.changes:
             key = key_of("change", change)
-            opened.append((device, *key, LIVE, change["seq"], _packed(key, change)))
+            opened.append((device, *key, LIVE, change["seq"], packed(key[0], change)))
         session.executemany(f"{add}(?, ?, ?, ?, ?, ?)", opened)
         guest_chunks.note(session, caller, step.chunks)
     return True
 
 
-def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _Step:
+def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, old: View) -> _Step:
     rows, head = Rows(session), head_of(session)
     shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
     tops = {node.id for node in map(rows.find_node, shared) if node and node.links}
@@ -125,7 +134,8 @@ def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _S
     bare = [
         f for f in {ROOT, *(name[0] for name in way)} if not tops & grants.folders_above(rows, f)
     ]
-    if outline == old.outline and not session.one(_TOUCHED, old.tree_seq, device, bare):
+    is_due = 0 < old.recheck <= time.time_ns()
+    if outline == old.outline and not (is_due or session.one(_TOUCHED, old.tree_seq, device, bare)):
         return _Step(view, [], {}, [])
 
     sql = f"""SELECT kind, key, fields FROM guest_row
@@ -136,28 +146,34 @@ def _next_step(session: Session, caller: Caller, device: bytes, old: View) -> _S
     own: dict[NodeId, int] = dict(rows.query(sql, old.tree_seq, device))
     for node in _departed(rows, own, told, now):
         now["node", node["id"]] = guest_rows.deleted(node)
-    changed = {key: each for key, each in now.items() if told.get(key) != _packed(key, each)}
+    changed = {key: each for key, each in now.items() if told.get(key) != packed(key[0], each)}
     left = (now if outline != old.outline else changed).items()
     gone = [each["id"] for (table, _), each in left if table == "node" and not each["links"]]
     stubs = _stubs(told, {node for node in gone if not grants.covering(rows, caller.grants, node)})
     changed.update(stubs)
-    closed = [k for k in told if k in changed or not (k in now or k[0] in _LASTING)]
-    if not (changed or closed):
-        return _Step(view, [], {}, [])
 
-    nodes = [each for (table, _), each in changed.items() if table == "node"]
-    versions = guest_rows.versions_of(rows, nodes)
-    shown, pages = _contents(rows, versions)
+    wanted = _versions_to_show(changed, told, is_due) - {
+        (v["node"], v["number"]) for v in stubs.values()
+    }
+    versions = guest_rows.versions_of(rows, wanted)
+    shown, pages = _show(session, slicer, device, versions)
     added = [
         *(("version", each) for each in versions),
-        *(("page", {"id": name, "data": data}) for name, data in pages_of(session, pages).items()),
+        *(("page", {"id": name, "data": data}) for name, data in pages.items()),
     ]
-    changed.update((key, each) for table, each in added if (key := key_of(table, each)) not in told)
-    opened = {key: _packed(key, each) for key, each in changed.items()}
+    keyed = ((key_of(table, each), each) for table, each in added)
+    changed.update((key, each) for key, each in keyed if told.get(key) != packed(key[0], each))
+    if slicer.has_stand_ins or is_due:
+        view = view._replace(recheck=time.time_ns() + _RECHECK if slicer.has_stand_ins else 0)
+    closed = [k for k in told if k in changed or not (k in now or k[0] in _LASTING)]
+    if not (changed or closed):
+        return _Step(view, [], {}, shown)
+    opened = {key: packed(key[0], each) for key, each in changed.items()}
 
     moment = max(time.time_ns(), old.time)
-    was = {key: _unpacked(key, data) for key, data in told.items() if key[0] not in _LASTING}
-    story = Story(was, now if old.seq else {}, versions, moment)  # The first step is no news.
+    was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in _LASTING}
+    # The first step is no news.
+    story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
     operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
     is_own = _own_work(rows, own, story)
     changes = tuple(
@@ -190,7 +206,7 @@ def _departed(
     """Nodes that are no longer in the view, as the device last had them."""
     for key, fields in told.items():
         if key[0] == "node" and key not in now:
-            yield _unpacked(key, fields)
+            yield unpacked(key[0], fields)
     for node, seq in own.items():
         is_gone = ("node", node) not in now or not now["node", node]["links"]
         if is_gone and not rows.node(node).is_folder:
@@ -199,7 +215,7 @@ def _departed(
 
 def _stubs(told: dict[Key, bytes], withdrawn: set[NodeId]) -> dict[Key, Fields]:
     """The versions of these nodes as if pruned, since their bytes can no longer be fetched."""
-    versions = ((key, _unpacked(key, data)) for key, data in told.items() if key[0] == "version")
+    versions = ((key, unpacked(key[0], data)) for key, data in told.items() if key[0] == "version")
     return {
         key: {**each, "manifest": None}
         for key, each in (versions if withdrawn else ())
@@ -207,24 +223,37 @@ def _stubs(told: dict[Key, bytes], withdrawn: set[NodeId]) -> dict[Key, Fields]:
     }
 
 
-def _contents(rows: Rows, versions: list[Fields]) -> tuple[list[guest_chunks.Shown], set[NodeId]]:
-    """The chunks and the manifest pages of these versions."""
-    manifests = Manifests(partial(chunks.page, rows), CODING.digest)
-    shown, pages = list[guest_chunks.Shown](), set[bytes]()
-    for version in versions:
-        seen: set[bytes] = set()
-        found = set(chunks_of(manifests, parse(version["manifest"] or b""), seen))
-        shown += [(chunk, version["node"], version["number"]) for chunk in found]
-        pages |= seen - found
+def _versions_to_show(
+    changed: dict[Key, Fields], told: dict[Key, bytes], again: bool
+) -> set[tuple[NodeId, int]]:
+    """That of a file which has come back into the shares takes the place of its stub."""
+    wanted = set()
+    for (table, _), node in changed.items():
+        if table == "node":
+            version = node["id"], node["version"]
+            if node["links"] or ("version", to_bytes(version)) not in told:
+                wanted.add(version)
+    if again:
+        had = (unpacked(key[0], data) for key, data in told.items() if key[0] == "version")
+        wanted.update((each["node"], each["number"]) for each in had if each["manifest"])
+    return wanted
+
+
+def _show(
+    session: Session, slicer: Slicer, device: bytes, versions: list[Fields]
+) -> tuple[list[guest_chunks.Shown], dict[bytes, bytes]]:
+    """Give these versions the device's manifests. Returns their chunks and their pages."""
+    kept = {(v["node"], v["number"], v["manifest"]): v for v in versions if v["manifest"]}
+    saves = guest_manifests.own_saves(session, device, {node for node, *_ in kept})
+    own = {key: manifest for key, manifest in saves.items() if manifest.sources}
+    sliced = slicer.sliced({key[2] for key in kept if key not in own})
+    shown, pages = list[guest_chunks.Shown](), dict[bytes, bytes]()
+    for (node, number, stored), version in kept.items():
+        manifest = own.get((node, number, stored)) or sliced[stored]
+        version["manifest"] = manifest.root
+        shown += [(name, node, number, source) for name, source in manifest.sources.items()]
+        pages.update(manifest.pages)
     return shown, pages
-
-
-def _packed(key: Key, fields: Fields) -> bytes:
-    return to_bytes([fields[name] for name in columns_of(key[0])])
-
-
-def _unpacked(key: Key, data: bytes) -> Fields:
-    return dict(zip(columns_of(key[0]), from_bytes(data), strict=True))
 
 
 def _batches(session: Session, device: bytes, after: int) -> Iterator[Batch]:

@@ -30,6 +30,7 @@ from bvfs_server.services.access import PATH_BYTES, Ref, Right, locate
 from bvfs_server.services.applying import Gate, preload
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.contents import Contents
+from bvfs_server.services.guest_contents import GuestContents
 from bvfs_server.services.server import Server
 
 
@@ -71,7 +72,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
             code = errno.ENOTDIR if top else errno.ENOENT
             raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
     if caller.is_guest and (asked.epoch not in (0, head.epoch) or is_rewound or asked.origin):
-        views.refresh(server.pool, caller, asked.device)  # Its next push may name what it shows.
+        views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
     known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes
     welcome = wire.Welcome(*known, is_view=caller.is_guest, time=time.time_ns())
     return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
@@ -105,13 +106,23 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             return messages.read(wire.Pushed, device.reply)
         if asked.number != device.pushes + 1:
             raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
-        contents = Contents(tx, asked.pages, caller if caller.is_guest else None)
+        guest = None
+        if caller.is_guest:
+            guest = GuestContents(tx, asked.pages, caller, server.signing_key)
+        contents = guest or Contents(tx, asked.pages)
         _preload(tx, contents, intents)
         intents = [_trusted(intent, contents) for intent in intents]
-        gate = Gate(tx, caller, contents)
+        gate = Gate(tx, caller, guest.stored if guest else contents)
+        apply = partial(guest.apply, gate.apply) if guest else gate.apply
         admit = partial(guest_pushes.admit, tx, caller, gate.editable)
         reply = answers.pushed(
-            tx, asked, intents, device.name, gate.apply, admit=admit, sees_past=not caller.is_guest
+            tx,
+            asked,
+            intents,
+            device.name,
+            apply,
+            admit=admit,
+            forms_of=guest.forms_of if guest else None,
         )
         if caller.is_guest:
             seq = views.find(tx.session, asked.device).seq
@@ -158,7 +169,7 @@ def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)
     if caller.is_guest:
-        return views.pulled(server.pool, caller, asked.device, asked.after)
+        return views.pulled(server, caller, asked.device, asked.after)
     with server.pool.session(caller.tenant, steady=True) as session:
         page = answers.pulled(Rows(session), asked.after)
         return page._replace(terms=tenant_config.terms(session, head_of(session)))

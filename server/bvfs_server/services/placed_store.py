@@ -1,13 +1,23 @@
 """A tenant's packs as one store, whichever sites they lie in."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
-from bvfs.stores.protocol import MissingObject, ShortObject, Store, StoredObject, StoreError
+from bvfs.stores.protocol import (
+    MissingObject,
+    ShortObject,
+    Store,
+    StoredObject,
+    StoreError,
+    StoreUnavailable,
+)
 from bvfs_server.db import sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.sites import HOME, Site
+
+_SILENT_SECONDS = 30
 
 
 class PlacedStore:
@@ -21,6 +31,7 @@ class PlacedStore:
         self._store_at, self._session, self._home = store_at, session, store_at(HOME)
         self.url, self.abilities = self._home.url, self._home.abilities
         self._answered: dict[str, Site] = {}
+        self._silent: dict[Site, tuple[float, StoreUnavailable]] = {}
 
     def put(self, key: str, data: bytes, *, if_absent: bool = False) -> None:
         self._home.put(key, data, if_absent=if_absent)
@@ -32,13 +43,13 @@ class PlacedStore:
         """From the first copy that answers."""
         if known := self._answered.get(key):
             with suppress(StoreError):  # It may have moved since.
-                return self._store_at(known).read(key, offset, length)
+                return self._read_at(known, key, offset, length)
         pack, failures = bytes.fromhex(key.rpartition("/")[2]), []
         with self._session() as session:
             copies = sites.of_packs(session, [pack])[pack]
         for site in copies:
             try:
-                data = self._store_at(site).read(key, offset, length)
+                data = self._read_at(site, key, offset, length)
             except StoreError as error:
                 failures.append(error)
             else:
@@ -46,6 +57,17 @@ class PlacedStore:
                 return data
         # A pack is lost only if every site says so.
         raise min(failures, key=lambda error: isinstance(error, MissingObject | ShortObject))
+
+    def _read_at(self, site: Site, key: str, offset: int, length: int | None) -> bytes:
+        """Finding a site silent takes seconds, which one request must not spend on each pack."""
+        until, failure = self._silent.get(site, (0, None))
+        if failure and time.monotonic() < until:
+            raise failure
+        try:
+            return self._store_at(site).read(key, offset, length)
+        except StoreUnavailable as error:
+            self._silent[site] = time.monotonic() + _SILENT_SECONDS, error
+            raise
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
         """Of a pack's copies, the longest."""

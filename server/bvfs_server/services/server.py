@@ -116,14 +116,18 @@ class Server:
         store = PlacedStore(partial(self.store_of, tenant), partial(self.pool.session, tenant))
         return Packs(outbox, store, CODING)
 
+    def packs_in(self, tenant: UUID, held: Session) -> Packs:
+        """For whoever holds a connection."""
+        store = PlacedStore(partial(self.store_of, tenant), lambda: nullcontext(held))
+        return Packs(_NO_OUTBOX, store, CODING)
+
     def reader_of(self, tenant: UUID, rows: Rows) -> Reader:
         """A read keeps a pack in the hot tier, unless `rows` holds a connection.
 
         Whoever holds one must not wait for a second: all may be waiting for its lock.
         """
         if isinstance(held := rows.database, Session):
-            store = PlacedStore(partial(self.store_of, tenant), lambda: nullcontext(held))
-            return Reader(rows, Packs(_NO_OUTBOX, store, CODING).fetch, CODING)
+            return Reader(rows, self.packs_in(tenant, held).fetch, CODING)
         packs, noted = self.packs_of(tenant), set[PackId]()
 
         def fetch(chunk: ChunkId, copies: list[Location]) -> bytes:

@@ -4,18 +4,18 @@ import errno
 import threading
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
 from bvfs.catalog import chunks, garbage, quarantine
-from bvfs.content.coding import CLEAR, RAW
 from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.limits import GIB
 from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
-from bvfs.stores.protocol import MissingObject, ShortObject
+from bvfs.stores.protocol import MissingObject, ShortObject, StoreError
 from bvfs.sync import wire
 from bvfs.upkeep import readback
 from bvfs_server.db import locations, sites
@@ -44,20 +44,25 @@ def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Mis
     if any(len(name) != 32 for name in (*asked.chunks, *asked.pages)):
         raise Invalid("A hash has 32 bytes")
     with server.pool.session(caller.tenant) as session:
-        known = guest_chunks.known(session, caller, asked.chunks)
-        locations.promise(session, known)
-        held = locations.sound_chunks(session, known)
+        stored = {chunk: chunk for chunk in asked.chunks}
+        if caller.is_guest:
+            known = guest_chunks.known(session, caller, asked.chunks)
+            stored = {name: each.source.chunk for name, each in known.items()}
+        locations.promise(session, stored.values())
+        held = locations.sound_chunks(session, stored.values())
         pages = locations.whole_pages(session, () if caller.is_guest else asked.pages)
     if asked.read_back:
         held = readable(server, caller.tenant, held)
     return wire.Missing(
-        tuple(chunk for chunk in asked.chunks if chunk not in held),
+        tuple(chunk for chunk in asked.chunks if stored.get(chunk) not in held),
         tuple(page for page in asked.pages if page not in pages),
     )
 
 
 def readable(server: Server, tenant: UUID, held: Collection[ChunkId]) -> set[ChunkId]:
-    """Those that the store gives back. Quarantine lets an upload replace the others.
+    """Those that the store gives back. An upload replaces the others, so damage is quarantined.
+
+    A copy at a site that does not answer is left out too, but nothing is held against it.
 
     The caller must hold no connection.
     """
@@ -65,10 +70,15 @@ def readable(server: Server, tenant: UUID, held: Collection[ChunkId]) -> set[Chu
         return set()
     with server.pool.session(tenant) as session:
         copies = [copy for each in locations.copies_of(session, held).values() for copy in each]
-    if bad := readback.unsound(server.packs_of(tenant), copies):
+    packs, bad, sound = server.packs_of(tenant), set[Location](), set[ChunkId]()
+    for in_pack in readback.by_pack(copies).values():
+        with suppress(StoreError):
+            bad |= readback.unsound(packs, in_pack)
+            sound.update(copy.chunk for copy in in_pack if copy not in bad)
+    if bad:
         with writing(server.pool, tenant) as tx:
             quarantine.add(tx, bad)
-    return {copy.chunk for copy in copies if copy not in bad}
+    return sound
 
 
 def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
@@ -142,21 +152,29 @@ def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False
         new = names.keys() if as_new else names.keys() - held
         head_of(session).require_room(sum(names[name].size for name in new))
     verify_chunks(data, claimed)
-    if len(readable(server, tenant, held)) == len(names):
+    sound = readable(server, tenant, held)
+    if len(sound) == len(names):
         return set(names)
     with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
         add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
         session.query(add, pack, PackState.WRITING.value)
     server.store_of(tenant).put(pack_key(pack), data)
-    _record(server, tenant, pack, len(data), list(names.values()))
+    _record(server, tenant, pack, len(data), list(names.values()), held - sound)
     return set(names)
 
 
-def _record(server: Server, tenant: UUID, pack: PackId, size: int, copies: list[Location]) -> None:
+def _record(
+    server: Server,
+    tenant: UUID,
+    pack: PackId,
+    size: int,
+    copies: list[Location],
+    unread: set[ChunkId],
+) -> None:
     with writing(server.pool, tenant) as tx:
         if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack):
             raise Unavailable("The store", "it was so slow that the upload expired")
-        held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies])
+        held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies]) - unread
         new = [copy for copy in copies if copy.chunk not in held]
         damaged = locations.copies_of(tx.session, [copy.chunk for copy in new])
         tx.charge(sum(copy.size for copy in new if copy.chunk not in damaged))
@@ -188,19 +206,17 @@ def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolve
 
 
 def _resolve_for_guest(server: Server, caller: Caller, asked: tuple[ChunkId, ...]) -> wire.Resolved:
-    """A pack holds other files too, so each chunk stands as a pack of its own, on the server."""
+    """All of a guest's bytes come through the server."""
     with server.pool.session(caller.tenant, steady=True) as session:
-        known = locations.copies_of(session, guest_chunks.known(session, caller, asked))
-    sizes = {chunk: copies[0].size for chunk, copies in known.items()}
-    return wire.Resolved(
-        tuple(Location(c, c[:16], 0, size, size, RAW, CLEAR) for c, size in sizes.items()),
-        tuple((chunk[:16], wire.Signed(f"{CHUNKS_PATH}/{chunk.hex()}")) for chunk in sizes),
-    )
+        sources = guest_chunks.readable(session, caller, asked)
+    found = tuple(source.as_pack(name) for name, source in sources.items())
+    urls = ((copy.pack, wire.Signed(f"{CHUNKS_PATH}/{copy.chunk.hex()}")) for copy in found)
+    return wire.Resolved(found, tuple(urls))
 
 
-def read_chunk(server: Server, caller: Caller, chunk: ChunkId) -> bytes:
+def read_chunk(server: Server, caller: Caller, name: ChunkId) -> bytes:
     with server.pool.session(caller.tenant, steady=True) as session:
-        copies = locations.copies_of(session, guest_chunks.known(session, caller, [chunk]))
-    if not copies:
-        raise NotFound("such chunk")
-    return server.packs_of(caller.tenant).fetch(chunk, copies[chunk])
+        if not (source := guest_chunks.readable(session, caller, [name]).get(name)):
+            raise NotFound("such chunk")
+        copies = locations.copies_of(session, [source.chunk])[source.chunk]
+    return source.cut(server.packs_of(caller.tenant).fetch(source.chunk, copies))

@@ -209,3 +209,25 @@ def test_bad_rules_are_refused_and_change_nothing(tenant, admin, near, tmp_path)
     ]:
         assert why in admin("placement", "set", "hot", *rule, status=1)
     assert admin("placement", "list") == before
+
+
+@pytest.mark.parametrize("writer", ["a mount", "REST"])
+def test_a_site_that_is_offline_holds_up_no_upload(
+    device, rest, tenant, admin, near, tmp_path, writer
+):
+    device.save(b"a", DATA)
+    admin("placement", "set", "hot", near.url)
+    place(tenant)
+    place(tenant, 2 * DAY)
+    assert counts(tenant, HOME, near) == [0, 1]
+    (tmp_path / "near").rename(tmp_path / "unplugged")
+    if writer == "REST":
+        rest.put("b", DATA)
+    else:
+        assert device.missing(DATA) == [digest(DATA)]
+        device.save(b"b", DATA)
+    assert read(tenant, b"/a") == read(tenant, b"/b") == DATA
+    with tenant.session() as session:
+        assert session.query("SELECT used_bytes FROM head") == [(len(DATA),)]
+        assert not session.query("SELECT 1 FROM quarantine")
+    (tmp_path / "unplugged").rename(tmp_path / "near")
