@@ -1,9 +1,19 @@
-"""What a vault erases by itself, each day."""
+"""What a vault or a tenant erases by itself, each day."""
 
-from bvfs.model.units import DAY
+import time
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+
+from bvfs.catalog import readings
+from bvfs.catalog.rows import Rows
+from bvfs.model import clock
+from bvfs.model.operations import Operation
+from bvfs.model.units import DAY, parse_age
 from bvfs.namespace.ages import Ages
-from bvfs.namespace.pruning import Policy
+from bvfs.namespace.config import TreeConfig
+from bvfs.namespace.pruning import Policy, planning
 from bvfs.namespace.scratch import Scratch
+from bvfs.upkeep.keeper import Keeper
 
 GRACE = DAY
 SCRATCH_AGE = DAY
@@ -15,3 +25,32 @@ def daily_policies(ages: Ages, retention: int | None, scratch: Scratch) -> list[
     if retention is not None:
         policies.append(Policy(upto=ages.old_seq(retention), whole_moments=True))
     return policies
+
+
+def prune(
+    keeper: Keeper,
+    config: TreeConfig,
+    reading: Callable[[], AbstractContextManager[Rows]],
+    erase: Callable[[Operation, Policy], None],
+    rules: Iterable[tuple[Policy, int]] = (),
+) -> bool:
+    """Erase what `config` lets go, and what each of the `rules` does after its age.
+
+    Returns whether there was anything. The bytes are left to `gc`.
+
+    Each plan is made on rows from `reading`, which must show what `erase` did before.
+    """
+    ages, erased = Ages(keeper.rows), False
+    retention = parse_age(config.retention) if config.retention else None
+    policies = daily_policies(ages, retention, Scratch(keeper.rows, config.scratch))
+    policies += [policy._replace(upto=ages.old_seq(age)) for policy, age in rules]
+    for policy in policies:
+        with reading() as rows:
+            scratch = policy.scratch_only and Scratch(rows, config.scratch)  # On the plan's rows.
+            chosen = policy._replace(scratch_only=scratch)
+            with planning(rows, b"/", chosen, keeper.check_in) as plan:
+                for operation in plan.operations(time.time_ns()):
+                    erase(operation, policy)
+                    erased = True
+    keeper.commit(readings.note, clock.read())  # Time passes for an idle tree too.
+    return erased

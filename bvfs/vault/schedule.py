@@ -2,18 +2,19 @@
 
 import math
 import os
-import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 
 import trio
 
-from bvfs.catalog import counters, garbage, readings
+from bvfs.catalog import counters, garbage
+from bvfs.catalog.rows import Rows
 from bvfs.model import clock
 from bvfs.model.limits import GIB, MIB
-from bvfs.model.units import DAY, parse_age
-from bvfs.namespace import pruning
-from bvfs.namespace.ages import Ages
-from bvfs.namespace.scratch import Scratch
+from bvfs.model.operations import Operation
+from bvfs.model.units import DAY
+from bvfs.namespace.pruning import Policy
 from bvfs.upkeep import retention, scrubber
 from bvfs.upkeep.keeper import Keeper
 from bvfs.vault.authors import author_of
@@ -46,24 +47,23 @@ async def tend_if_due(vault: Vault) -> None:
     erased = await vault.upkeep.run(partial(_prune, vault, settings))
     if erased or settings.retention or garbage.anything_waits(vault.rows):
         await vault.upkeep.collect(retention.GRACE)
-    vault.ledger.run(readings.note, clock.read())  # Time passes for an idle vault too.
     vault.ledger.run(counters.put, counters.TENDED, now)
     with trio.move_on_after(_SCRUB_SECONDS):
         await _scrub(vault, now)
 
 
 def _prune(vault: Vault, settings: Settings, keeper: Keeper) -> bool:
-    age = parse_age(settings.retention) if settings.retention else None
-    author, erased = author_of(os.geteuid()), False
-    for policy in retention.daily_policies(
-        Ages(keeper.rows), age, Scratch(keeper.rows, settings.scratch)
-    ):
-        with pruning.planning(keeper.rows, b"/", policy, keeper.check_in) as plan:
-            for operation in plan.operations(time.time_ns()):
-                trio.from_thread.run(vault.batches.apply, [operation], author)
-                erased = True
+    author = author_of(os.geteuid())
+
+    @contextmanager
+    def reading() -> Iterator[Rows]:
+        yield keeper.rows
         trio.from_thread.run(vault.commits.commit)
-    return erased
+
+    def erase(operation: Operation, _: Policy) -> None:
+        trio.from_thread.run(vault.batches.apply, [operation], author)
+
+    return retention.prune(keeper, settings.of_tree(), reading, erase)
 
 
 async def _scrub(vault: Vault, now: int) -> None:

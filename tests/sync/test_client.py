@@ -4,9 +4,13 @@ from contextlib import closing
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import httpx
+import pytest
 
+from bvfs.stores.retrying import probe
 from bvfs.sync import wire
-from bvfs.sync.client import ServerClient
+from bvfs.sync.client import ServerClient, ServerUnavailable
+from bvfs.sync.server_store import ServerStore
+from bvfs.vault.link import PATIENCE_SECONDS
 
 
 class Bytes(BaseHTTPRequestHandler):
@@ -34,3 +38,17 @@ def test_a_reply_is_freed_without_the_garbage_collector():
         finally:
             gc.enable()
             server.shutdown()
+
+
+def test_a_probe_gives_up_on_a_silent_server_sooner_than_a_call():
+    waits = []
+
+    def silent(request):
+        waits.append(request.extensions["timeout"]["read"])
+        raise httpx.ReadTimeout("timed out")
+
+    client = ServerClient("http://127.0.0.1:1", "token")
+    client._http = httpx.Client(transport=httpx.MockTransport(silent))
+    with pytest.raises(ServerUnavailable):
+        probe(ServerStore(client))
+    assert waits[0] + PATIENCE_SECONDS <= 20

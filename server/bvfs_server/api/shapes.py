@@ -125,13 +125,14 @@ class Trashed(BaseModel):
 class Trash(BaseModel):
     items: list[Trashed]
     next: str | None = _NEXT
+    left_out: int = Field(0, description="Files of scratch and .git on this page, up to 1,000.")
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, page: Page[files_past.Trashed]) -> Self:
+    def of(cls, server: Server, caller: Caller, page: files_past.Trash) -> Self:
         nodes = Node.each(server, caller, [item for item, _ in page.items])
         found = zip(nodes, page.items, strict=True)
         items = [Trashed(node=node, time=moment(time)) for node, (_, time) in found]
-        return cls(items=items, next=page.next)
+        return cls(items=items, next=page.next, left_out=page.left_out)
 
 
 class Purged(BaseModel):

@@ -18,7 +18,7 @@ from bvfs_server.cli.common import (
 from bvfs_server.db.sites import Site
 from bvfs_server.services import lifecycle as expiring
 from bvfs_server.services import placement as placing
-from bvfs_server.services import scrubbing, tenants
+from bvfs_server.services import scrubbing, tenant_config, tenants
 from bvfs_server.services.keeper import keeping
 from bvfs_server.services.lifecycle import Rule
 from bvfs_server.services.placement import Tier
@@ -111,7 +111,10 @@ def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
     }
     expiring.set_ages(pool, tenant, changes)
     seconds = {rule: age // SECOND for rule, age in expiring.ages(pool, tenant).items()}
-    print_record({f"{rule}_seconds": seconds.get(rule) for rule in Rule}, as_json)
+    with pool.session(tenant) as session:
+        retention = tenant_config.read(session).retention
+    own = {"retention_seconds": parse_age(retention) // SECOND if retention else None}
+    print_record({f"{rule}_seconds": seconds.get(rule) for rule in Rule} | own, as_json)
 
 
 @click.command()

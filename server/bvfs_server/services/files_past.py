@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from bvfs.namespace.erasure import Spared
 from bvfs.namespace.events import Event, Events
 from bvfs.namespace.restore import undelete, version
 from bvfs.namespace.restore.plan import Plan
-from bvfs.namespace.scratch import Scratch, skip_nothing
+from bvfs.namespace.scratch import skip_nothing
 from bvfs.namespace.timeline import Timeline
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
@@ -28,11 +29,20 @@ from bvfs_server.services.files import Download, Item, reading
 from bvfs_server.services.files_edits import ANYTHING, Expect, apply, item_at, require_few
 from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
 from bvfs_server.services.server import Server
+from bvfs_server.services.tenant_config import scratch_of
+
+MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the list slow.
 
 
 class Trashed(NamedTuple):
     item: Item
     time: int
+
+
+class Trash(NamedTuple):
+    items: list[Trashed]
+    next: str | None
+    left_out: int  # Files of scratch and `.git` in this page's part of the list.
 
 
 class Purged(NamedTuple):
@@ -88,7 +98,7 @@ def restore(
         place, now = locate(rows, caller, Right.PAST, ref), time.time_ns()
         expect.check(place)
         if number is None:
-            skip = Scratch(rows).skip_below(path := place.path)
+            skip = scratch_of(rows).skip_below(path := place.path)
             return path, undelete.plan(rows, path, skip, now, stream)[0]
         found = history.numbered(rows, place.path, number)
         return place.path, version.plan(rows, place.path, found, now, stream)
@@ -129,16 +139,21 @@ def list_trash(
     cursor: str = "",
     limit: int = DEFAULT_ITEMS,
     everything: bool = False,
-) -> Page[Trashed]:
+) -> Trash:
     """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
     after = page_start(cursor, limit)
     with reading(server, caller) as rows:
         top = _locate_ever(rows, caller, Right.PAST, ref).path
-        is_hidden = skip_nothing if everything else Scratch(rows).skip_below(top)
+        is_hidden = skip_nothing if everything else scratch_of(rows).skip_below(top)
+        hidden: dict[bytes, bytes | None] = {}
 
         def skip(path: bytes, node: Node, seq: int) -> bool:
             key = _trash_key(path, node)
-            return (key < after and not after.startswith(key)) or is_hidden(path, node, seq)
+            if key < after and not after.startswith(key):
+                return True
+            if is_left_out := is_hidden(path, node, seq):
+                hidden[key] = path if node.is_folder else None
+            return is_left_out
 
         keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
         dated = Timeline(rows).dated
@@ -146,7 +161,18 @@ def list_trash(
             (key, Trashed(Item(paths.join(top, path), node), dated(rows.change(seq)).time))
             for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
         ]
-    return page_of(page, limit)
+        end = page[limit - 1][0] if len(page) > limit else None
+        left_out = (
+            each
+            for key, folder in hidden.items()
+            if key > after and (end is None or key < end)
+            for each in (_trash_in(rows, paths.join(top, folder)) if folder else [key])
+        )
+        return Trash(*page_of(page, limit), len(list(islice(left_out, MOST_LEFT_OUT))))
+
+
+def _trash_in(rows: Rows, folder: bytes) -> Iterator[trash.Item]:
+    return trash.in_folders(rows, trash.folders_at(rows, folder))
 
 
 def _trash_key(path: bytes, node: Node) -> bytes:

@@ -17,7 +17,7 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services import files, mirroring
+from bvfs_server.services import files, mirroring, tenant_config
 from bvfs_server.services.server import Server
 
 log = logging.getLogger(__name__)
@@ -48,12 +48,14 @@ def follow(server: Server, tenant: UUID) -> bool:
         if cursor == (head.epoch, head.seq):
             return False
         since = cursor[1] if cursor[0] == head.epoch else 0
-        tree = Tree(rows := Rows(session), server.reader_of(tenant, rows), None)
+        scratch = tenant_config.read(session).scratch
+        tree = Tree(rows := Rows(session), server.reader_of(tenant, rows), scratch)
         changed = dict(tree.changes(since, head.seq, Scope()))
         added = {file: key_of(tree.content(file)) for file in changed.values() if file}
     with server.pool.session(tenant) as session:
         search_index.lock(session)
-        if _cursor(session) == cursor:  # Or else another process has been quicker.
+        # Or else another process has been quicker, or these are no longer the paths to leave out.
+        if _cursor(session) == cursor and tenant_config.read(session).scratch == scratch:
             _replace(session, list(changed) if since else None, added)
             session.query(_SET_CURSOR, head.epoch, head.seq)
     return True

@@ -11,7 +11,6 @@ from bvfs.model.ids import NOW, NodeId
 from bvfs.model.operations import SetLabel
 from bvfs.namespace import finding, labels, links, paths
 from bvfs.namespace.links import Edge, Links
-from bvfs.namespace.scratch import Scratch
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
 from bvfs_server.services import files_edits
@@ -20,6 +19,7 @@ from bvfs_server.services.callers import Caller
 from bvfs_server.services.files import Item, reading
 from bvfs_server.services.pages import Page, page_of, page_start
 from bvfs_server.services.server import Server
+from bvfs_server.services.tenant_config import scratch_of
 
 
 class Labels(NamedTuple):
@@ -105,7 +105,7 @@ def edges(server: Server, caller: Caller, ref: Ref, *, backwards: bool) -> list[
             locate(rows, caller, Right.VIEW, ref).path,
             server.reader_of(caller.tenant, rows),
         )
-        skip = Scratch(rows).skip_below(b"/")
+        skip = scratch_of(rows).skip_below(b"/")
         graph = Links(rows, rows.head(), lambda content: b"".join(reader.stream(content)), skip)
         if backwards:
             return [edge for edge in graph.into(path) if _may_see(rows, caller, edge.source)]

@@ -1,15 +1,20 @@
-"""What a tenant lets expire, and after how long. With no rule, its past is kept for ever."""
+"""The operator's rules for what expires in a tenant, and the tenant's daily pruning."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import StrEnum
 from uuid import UUID
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
-from bvfs.namespace.ages import Ages
-from bvfs.namespace.pruning import Policy, planning
+from bvfs.namespace.config import TreeConfig
+from bvfs.namespace.pruning import Policy
+from bvfs.upkeep import retention
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import writing
-from bvfs_server.services import audit
+from bvfs_server.errors import Busy
+from bvfs_server.services import audit, tenant_config
 from bvfs_server.services.applying import Gate
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.keeper import TenantKeeper
@@ -30,7 +35,7 @@ _POLICIES = {
 
 def ages(pool: Pool, tenant: UUID) -> dict[Rule, int]:
     with pool.session(tenant) as session:
-        return {Rule(rule): age for rule, age in session.query("SELECT rule, age FROM lifecycle")}
+        return _ages(Rows(session))
 
 
 def set_ages(pool: Pool, tenant: UUID, changes: dict[Rule, int | None]) -> None:
@@ -43,17 +48,36 @@ def set_ages(pool: Pool, tenant: UUID, changes: dict[Rule, int | None]) -> None:
                 session.query("INSERT INTO lifecycle (rule, age) VALUES (?, ?)", rule.value, age)
 
 
-def expire_past(keeper: TenantKeeper, now: int) -> None:
-    """Erase as `bvfs prune` and `bvfs trash purge` do. The bytes are left to `gc`."""
+def expire_past(keeper: TenantKeeper, _now: int) -> None:
+    """A mount's daily pruning, and the rules. Each erases by itself, so the shortest age counts."""
     pool, tenant = keeper.server.pool, keeper.tenant
-    caller, limits = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER), ages(pool, tenant)
-    for rule, policy in _POLICIES.items():
-        if rule in limits:
-            old = policy._replace(upto=Ages(keeper.rows).old_seq(limits[rule]))
-            with (
-                pool.session(tenant, steady=True) as session,
-                planning(Rows(session), b"/", old) as plan,
-            ):
-                for operation in plan.operations(now):
-                    with writing(pool, tenant) as tx:
-                        Gate(tx, caller).apply(operation)
+    caller = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER)
+    terms = config, limits = _terms(keeper.rows)
+    scratch_is_logged = False
+
+    @contextmanager
+    def reading() -> Iterator[Rows]:
+        with pool.session(tenant, steady=True) as session:
+            yield Rows(session)
+
+    def erase(operation: Operation, policy: Policy) -> None:
+        nonlocal scratch_is_logged
+        with writing(pool, tenant) as tx:
+            if _terms(tx) != terms:  # Whoever changed them may want this kept. The job stays due.
+                raise Busy
+            # One `npm install` would otherwise add hundreds of entries to a log that never shrinks.
+            if policy.scratch_only and not scratch_is_logged:
+                audit.record(tx.session, caller.email, "erase.scratch", f"from @{tx.seq}")
+                scratch_is_logged = True
+            Gate(tx, caller).apply(operation)
+
+    rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
+    retention.prune(keeper, config, reading, erase, rules)
+
+
+def _terms(rows: Rows) -> tuple[TreeConfig, dict[Rule, int]]:
+    return tenant_config.read(rows), _ages(rows)
+
+
+def _ages(rows: Rows) -> dict[Rule, int]:
+    return {Rule(rule): age for rule, age in rows.query("SELECT rule, age FROM lifecycle")}

@@ -13,7 +13,7 @@ from bvfs_server.db import search_index
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import CHANGES_CHANNEL, Head, head_of
 from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services import audit, backups, identity
+from bvfs_server.services import audit, identity, revocations
 from bvfs_server.services.callers import Caller, Role
 from bvfs_server.services.server import Server
 
@@ -58,7 +58,7 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
             raise Invalid("A tenant has the settings scratch and retention, and no others")
         put(session, caller, new)
     # Or `recover` could bring back a setting that erases more.
-    backups.refresh(server, caller.tenant)
+    revocations.store(server, caller.tenant)
     return wire.Done()
 
 

@@ -65,12 +65,12 @@ def test_each_lifecycle_rule_erases_only_its_own(device, server, tenant):
             return versions, [item.path for item in trash.below(rows, b"/")]
 
     assert left_after(999) == ([1, 2], [b"b"])
-    rules = "--versions", "2d", "--trash", "4d"
+    rules = "--versions", "1002d", "--trash", "1004d"
     shown = administer(server.settings, "lifecycle", "--tenant", tenant.name, *rules)
-    assert (shown["trash_seconds"], shown["idle_seconds"]) == (4 * 86400, None)
-    assert left_after(1) == ([1, 2], [b"b"])
-    assert left_after(3) == ([2], [b"b"])
-    assert left_after(5) == ([2], [])
+    assert (shown["trash_seconds"], shown["idle_seconds"]) == (1004 * 86400, None)
+    assert left_after(1001) == ([1, 2], [b"b"])
+    assert left_after(1003) == ([2], [b"b"])
+    assert left_after(1005) == ([2], [])
 
 
 def test_all_jobs_can_be_run_at_once(own_server, monkeypatch):

@@ -29,8 +29,9 @@ def diff(visit: TheVisit, ref: TheRef, old: int, new: int) -> Response:
 
 @router.get("/trash/{path:path}")
 def trash(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
-    found, following = files_past.list_trash(visit.server, visit.caller, ref, cursor)
-    values = {"path": ref.path, "next": following}
+    found, following, left_out = files_past.list_trash(visit.server, visit.caller, ref, cursor)
+    values = {"path": ref.path, "next": following, "left_out": left_out}
+    values["is_more"] = left_out == files_past.MOST_LEFT_OUT
     return visit.page("trash.html", items=found, **values, **surroundings(visit, ref.path))
 
 
