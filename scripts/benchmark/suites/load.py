@@ -82,7 +82,8 @@ class Device:
         head = None
         while self._cursor != head:
             pull = wire.Pull(self._id, self._epoch, self._cursor, self._cursor, 0)
-            self._cursor, head, batches = self._retried(partial(self._client.call, wire.PULL, pull))
+            page = self._retried(partial(self._client.call, wire.PULL, pull))
+            self._cursor, head, batches = page.seq, page.head, page.batches
             for table, columns, rows in batches:
                 if table == "version":
                     self.seen.update(row[columns.index("node")] for row in rows)
