@@ -109,7 +109,8 @@ class Replica(Vault):
         return self.peer.state.cursor
 
     async def configure(self, name: str, value: Any, add: bool) -> None:
-        await (self.terms if name in TreeConfig._fields else super()).configure(name, value, add)
+        configure = self.terms.configure if name in TreeConfig._fields else super().configure
+        await configure(name, value, add)
 
     def quota(self) -> tuple[int, int] | None:
         if (state := self.peer.state).quota is None:

@@ -80,7 +80,7 @@ class Gate:
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
 
-    def apply(self, op: Operation) -> None:
+    def apply(self, op: Operation, *, audited: bool = True) -> None:
         """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
         tx = self._tx
         self._authorise(op)
@@ -105,7 +105,7 @@ class Gate:
             self._shares.pass_on(succession)
         if isinstance(op, Make):
             self.editable.known.add(op.node)
-        elif isinstance(op, Erase | Purge):
+        elif audited and isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
         elif isinstance(op, DropSnapshot):
             audit.record(tx.session, self._caller.email, "snapshot.delete", op.name)

@@ -69,7 +69,7 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
             if policy.scratch_only and not scratch_is_logged:
                 audit.record(tx.session, caller.email, "erase.scratch", f"from @{tx.seq}")
                 scratch_is_logged = True
-            Gate(tx, caller).apply(operation)
+            Gate(tx, caller).apply(operation, audited=not policy.scratch_only)
 
     rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
     retention.prune(keeper, config, reading, erase, rules)

@@ -84,7 +84,7 @@ async def test_the_servers_daily_upkeep_follows_the_tenant(pair, tenant):
     assert rules["retention_seconds"] == 9 * 86400
     tend(tenant, 10)
     assert [await kept(two, path) for path in paths] == [[2], [2], [2]]
-    assert len(logged(tenant, "erase.scratch")) == 2
+    assert [len(logged(tenant, f"erase.{kind}")) for kind in ("scratch", "versions")] == [2, 1]
     assert logged(tenant, "tenant.config")[-1] == "retention: 9d"
 
 
