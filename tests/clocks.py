@@ -1,7 +1,10 @@
 """Clocks for this process that a test moves: time that passes, jumps, and reboots."""
 
+import sys
 import time
 from contextlib import contextmanager
+from contextvars import ContextVar
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +15,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.operations import SetAttrs
 from bvfs.model.units import SECOND
 from bvfs.namespace import rules
+from bvfs.vault.clock import file_time
 
 
 @contextmanager
@@ -62,6 +66,27 @@ class Machine:
     def switch_off(self, passed):
         self.true += passed
         self._boots, self._booted = self._boots + 1, self.true
+
+
+class OwnClocks:
+    """A wall clock for each device in this process. Tasks and threads keep that of their maker."""
+
+    def __init__(self, monkeypatch):
+        self._own, real, right = ContextVar("clock"), time.time_ns, SimpleNamespace(error=0)
+        monkeypatch.setattr(time, "time_ns", lambda: real() + self._own.get(right).error)
+        for name, module in list(sys.modules.items()):
+            is_ours = name.startswith(("bvfs.", "tests.")) and name != __name__
+            if is_ours and vars(module).get("file_time") is file_time:
+                monkeypatch.setattr(module, "file_time", time.time_ns)
+
+    @contextmanager
+    def using(self, clock):
+        """`clock.error` is how far it is ahead, and may be changed at any time."""
+        token = self._own.set(clock)
+        try:
+            yield
+        finally:
+            self._own.reset(token)
 
 
 class Diary(Machine):

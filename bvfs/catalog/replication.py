@@ -42,11 +42,12 @@ TABLES = {
     "fork": Table(Kind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
     "purged": Table(Kind.ADDED, "node, seq", "node, seq"),
     "setback": Table(Kind.ADDED, "seq", "seq"),
+    "latecomer": Table(Kind.ADDED, "seq", "seq, made"),
     "snapshot": Table(Kind.SMALL, "name", "name, seq, time"),
     "pack": Table(Kind.PLACES, "id", "id, state, size, serial, filled, scrubbed"),
     "chunk": Table(Kind.PLACES, "id, pack", LOCATION_COLUMNS),
 }
-LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine", "reading"}
+LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine", "reading", "clock_lag"}
 
 
 class Batch(NamedTuple):

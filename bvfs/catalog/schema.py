@@ -119,6 +119,12 @@ INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tende
 _SECOND = """
 CREATE TABLE setback (seq INTEGER PRIMARY KEY) STRICT;
 
+CREATE TABLE latecomer (seq INTEGER PRIMARY KEY, made INTEGER NOT NULL) STRICT;
+
+CREATE TABLE clock_lag (
+    lag INTEGER NOT NULL, time INTEGER NOT NULL, boot TEXT NOT NULL, uptime INTEGER NOT NULL
+) STRICT;
+
 CREATE TABLE reading (
     number INTEGER PRIMARY KEY, seq INTEGER NOT NULL, time INTEGER NOT NULL, boot TEXT NOT NULL,
     uptime INTEGER NOT NULL, synced INTEGER NOT NULL

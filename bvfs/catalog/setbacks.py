@@ -20,7 +20,7 @@ _HELD_UP = f"""SELECT seq, time, operation FROM change c WHERE seq > ?
 
 def date(tx: Transaction, own: int) -> None:
     """Give the next change the time of its operation, as far as the order and the clock allow."""
-    now = time.time_ns()
+    now, own = time.time_ns() + tx.clock_lag, own + tx.clock_lag
     if tx.time > now + SLACK:
         tx.write(_ADD, tx.seq)
         tx.time = now

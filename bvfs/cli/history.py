@@ -35,7 +35,7 @@ from bvfs.control.session import open_session
 from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
-from bvfs.namespace import app_data, history, paths
+from bvfs.namespace import app_data, history, late_paths, paths
 from bvfs.namespace.events import Event, Events
 from bvfs.sync.state import final_seq
 
@@ -114,6 +114,7 @@ def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_
 def _content(rows: Rows, path: bytes, number: int | None, when: str | None) -> Content:
     moment = None if when is None else choose(rows, when)
     path = paths.canonical(rows, path, moment.seq if moment else rows.head(), follow=True)
+    moment = moment and late_paths.moment_of(rows, path, moment)
     if number is not None:
         return require_content(history.numbered(rows, path, number))
     return file_content(rows, path, require_at(rows, path, moment))

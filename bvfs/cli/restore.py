@@ -35,7 +35,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
-from bvfs.namespace import history, paths, trash
+from bvfs.namespace import history, late_paths, paths, trash
 from bvfs.namespace.diff import Kind, Side
 from bvfs.namespace.restore import tree, undelete, version
 from bvfs.namespace.restore.databases import Databases
@@ -122,7 +122,7 @@ def _source(session: Session, path: bytes, number: int | None, when: str | None)
         return version.source(rows, history.numbered(rows, path, number))
     if when is None:
         return undelete.source(rows, path)
-    moment = choose(rows, when)
+    moment = late_paths.moment_of(rows, path, choose(rows, when))
     return Side(require_at(rows, path, moment), moment.seq)
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from bvfs.control.session import Session
 from bvfs.model.progress import SILENT, Progress
-from bvfs.namespace import history, paths
+from bvfs.namespace import history, late_paths, paths
 from bvfs.namespace.chains import node_at
-from bvfs.namespace.diff import Side
+from bvfs.namespace.diff import Pair, Side
 from bvfs.namespace.moments import Moment, did_not_exist
 from bvfs.namespace.restore import folders, tree, undelete, version
 from bvfs.namespace.restore.databases import Databases
@@ -57,16 +57,48 @@ def in_place(session: Session, path: bytes, number: int | None, moment: Moment |
     """With neither a version nor a moment, it undeletes. Call it while the rows are steady."""
     rows, now, seq = session.rows, time.time_ns(), None
     if moment is not None:
-        back = GoingBack(session, path, moment.seq, _spare(session, path))
-        if back.then.top is None and not back.plan.operations:
-            raise did_not_exist(path, moment)
-        return Restore(back.plan, back.apply, tuple(sorted(back.erased.passed_over)))
+        return _to_moment(session, path, moment)
     if number is not None:
         found = history.numbered(rows, path, number)
         plan = version.plan(rows, path, found, now, session.reader.stream)
     else:
         plan, seq = undelete.plan(rows, path, session.skip_below(path), now, session.reader.stream)
     return Restore(plan, partial(session.carry_out, plan.operations), before_removal=seq)
+
+
+def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
+    """A path that was changed offline goes back by itself, to the seq that the time means there."""
+    rows, seqs = session.rows, late_paths.seqs_below(session.rows, top, moment)
+
+    def going_back(path: bytes) -> GoingBack:
+        spare = _spare(session, path)
+
+        def or_late(pair: Pair) -> bool:
+            return bool(pair.path and paths.join(path, pair.path) in seqs) or spare(pair)
+
+        return GoingBack(session, path, seqs[path], or_late)
+
+    first = going_back(top)
+    operations, changes = [*first.plan.operations], {**first.plan.changes}
+    pruned, rest = {*first.erased.passed_over}, []
+    for path in list(seqs)[1:]:
+        if node_at(rows, path, seqs[path]) or paths.find(rows, path):
+            back, inside = going_back(path), paths.below(top, path) or b""
+            operations += back.plan.operations
+            changes |= {paths.join(inside, p): kind for p, kind in back.plan.changes.items()}
+            pruned |= {*back.erased.passed_over}
+            rest.append(path)
+    if first.then.top is None and not operations:
+        raise did_not_exist(top, moment)
+
+    def apply(progress: Progress) -> None:
+        first.apply(progress)
+        for path in rest:
+            with rows.steady():
+                back = going_back(path)
+            back.apply()
+
+    return Restore(Plan(operations, changes), apply, tuple(sorted(pruned)))
 
 
 def _spare(session: Session, top: bytes) -> Spare:

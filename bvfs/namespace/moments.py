@@ -3,6 +3,7 @@
 import errno
 from typing import NamedTuple
 
+from bvfs.catalog import lag
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -15,6 +16,7 @@ from bvfs.namespace.timeline import Timeline
 class Moment(NamedTuple):
     seq: int
     time: int
+    is_time: bool = False  # Then it also has what was made offline by then: see `late_paths`.
 
     def __str__(self) -> str:
         return f"@{self.seq} ({format_time(self.time)})"
@@ -23,7 +25,7 @@ class Moment(NamedTuple):
 def resolve(rows: Rows, when: str, now: int) -> Moment:
     """The latest change that `when` includes."""
     with rows.steady():
-        return _resolve(rows, when, now)
+        return _resolve(rows, when, now + lag.of(rows))
 
 
 def _resolve(rows: Rows, when: str, now: int) -> Moment:
@@ -58,7 +60,7 @@ def _resolve(rows: Rows, when: str, now: int) -> Moment:
     if not seq:
         cause = f"'{shown(when)}' is before the vault began, at {format_time(timeline.time_of(1))}"
         raise BvfsError(errno.ENOENT, cause, "Give a later moment")
-    return Moment(seq, parsed.ns)
+    return Moment(seq, parsed.ns, is_time=True)
 
 
 def did_not_exist(path: bytes, moment: object) -> BvfsError:

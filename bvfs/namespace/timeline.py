@@ -11,7 +11,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
-from bvfs.catalog import setbacks
+from bvfs.catalog import lag, latecomers, setbacks
 from bvfs.catalog.rows import Rows
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
@@ -35,7 +35,8 @@ class Timeline:
     """Its times rise with the seqs, and end no later than about `now`."""
 
     def __init__(self, rows: Rows, now: int | None = None) -> None:
-        now = clock.now() if now is None else now
+        now = clock.now() + lag.of(rows) if now is None else now
+        self._has_latecomers = latecomers.exist(rows)
         self._rows, self._now, self._head = rows, now, rows.head()
         self._corrections: list[_Correction] = []
         self._returns: set[Step] = set()  # Jumps forward that a setback has accounted for.
@@ -63,6 +64,8 @@ class Timeline:
         explained = [each for each in self._corrections if each.is_explained]
         time = self._recorded(record.seq) if self._leg_of(record.seq) else record.time
         time = self._corrected(explained, record.seq, time)
+        if self._has_latecomers and not isinstance(record, Snapshot):
+            time = min(time, latecomers.time_of(self._rows, record.seq) or time)
         return record if time == record.time else record._replace(time=time)
 
     def seq_at(self, time: int) -> int:

@@ -6,8 +6,9 @@ import os
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
-from bvfs.catalog import provisional
+from bvfs.catalog import lag, provisional
 from bvfs.model import clock
+from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import new_id
 from bvfs.sync import wire
@@ -25,8 +26,13 @@ class Greeting:
     def __init__(self, vault: "Vault", peer: Peer) -> None:
         self._vault, self._peer = vault, peer
         self._offered = False  # Whether the last key is this opening's, and still unanswered.
+        self._greeted_at = clock.read()
+        vault.ledger.catalog.tx.clock_lag = lag.of(vault.rows)
 
     def has_news(self) -> bool:
+        return self._was_copied() or abs(clock.read().jump_since(self._greeted_at) or 0) > SLACK
+
+    def _was_copied(self) -> bool:
         return copy_witness.was_read(self._vault.folder.copy_witness)
 
     async def greet(self) -> None:
@@ -53,7 +59,7 @@ class Greeting:
         hello = hello_of(self._vault.folder.settings(), epoch=state.epoch)._replace(
             keys=state.keys,
             receipts=(state.receipt, *(receipt for _, receipt in state.receipts)),
-            was_copied=self.has_news() and not origin,
+            was_copied=self._was_copied() and not origin,
             origin=origin,
         )
         welcome = await peer.call(wire.HELLO, hello)
@@ -61,7 +67,10 @@ class Greeting:
         if welcome.tenant != state.tenant:
             cause = "the token is for another tenant than this vault's"
             raise ServerRefused(peer.client.url, cause, "Run `bvfs login` with the right one")
-        peer.clock_lag = welcome.time - clock.now()
+        self._greeted_at = now = clock.read()
+        peer.clock_lag = welcome.time - now.time
+        self._vault.ledger.run(lag.note, peer.clock_lag, now)
+        self._vault.ledger.catalog.tx.clock_lag = lag.of(self._vault.rows)
         return welcome
 
     async def _take_new_id(self, welcome: wire.Welcome) -> bytes:

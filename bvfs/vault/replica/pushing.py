@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation, SetAttrs, decode, encode
 from bvfs.model.records import Content
 from bvfs.namespace.intents import content_of
-from bvfs.sync import queue, wire
+from bvfs.sync import dating, queue, wire
 from bvfs.sync.queue import Parking, Pending
 from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.commits import Commits
@@ -69,7 +69,7 @@ class Pushing:
             batch, aliases = queue.folded(batch), peer.state.aliases()
             followed = [(each.seq, aliases.follow(each.intent)) for each in batch]
             sent = [wire.Sent(seq, encode(i.operation), *i[1:]) for seq, i in followed]
-            outcomes = await self._send(sent, supplied.pages)
+            outcomes = await self._send(sent, supplied.pages, batch)
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
                     parking.add(each, BvfsError(*outcome.refusal))
@@ -118,12 +118,18 @@ class Pushing:
             raise BvfsError(*refusal)
 
     async def _send(
-        self, operations: list[wire.Sent], pages: tuple[bytes, ...] = ()
+        self,
+        operations: list[wire.Sent],
+        pages: tuple[bytes, ...] = (),
+        batch: list[Pending] | None = None,
     ) -> tuple[wire.Outcome, ...]:
         # The ids must outlive a crash, and so must the last reply, which this push confirms.
         await self._commits.commit()
         peer, state = self._peer, self._peer.state
         push = wire.Push(peer.device, state.epoch, state.pushes + 1, tuple(operations), pages)
+        if batch:
+            ages = dating.ages(self._rows, batch, state.confirmed, peer.clock_lag)
+            push = push._replace(ages=ages)
         pushed = await peer.call(wire.PUSH, push)
         state = peer.state
         if not all(map(self._is_own, pushed.outcomes[:1] + pushed.outcomes[-1:])):

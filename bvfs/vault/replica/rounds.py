@@ -16,6 +16,7 @@ from bvfs.catalog import provisional
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
+from bvfs.stores.protocol import StoreUnavailable
 from bvfs.sync import wire
 from bvfs.vault.effort import Effort
 from bvfs.vault.folder import NotWritable
@@ -106,13 +107,20 @@ class Rounds:
     async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
         async with self._lock:
             try:
-                await self._try(push)
-            except BvfsError as error:
-                if error.errno != errno.ESTALE:
-                    raise
-                await self._try(push)  # The greeting has told what changed on the server.
+                await self._try_twice(push)
+            except StoreUnavailable as error:  # A probe that gets through must not hide it.
+                self._ledger.faults[WORK] = error
+                raise
             self._ledger.faults.pop(WORK, None)
             await self._vault.after_round()
+
+    async def _try_twice(self, push: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await self._try(push)
+        except BvfsError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            await self._try(push)  # The greeting tells what changed on the server.
 
     async def _try(self, push: Callable[[], Awaitable[None]]) -> None:
         self._has_news = False

@@ -79,6 +79,7 @@ class Gate:
         self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
+        self.made: int | None = None  # When the next operation was made, by the server's clock.
 
     def apply(self, op: Operation, *, audited: bool = True) -> None:
         """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
@@ -97,7 +98,7 @@ class Gate:
             _hold_for_devices(tx, op)
         writes = tx.writes
         try:
-            rules.apply(tx, op, self._caller.email)
+            rules.apply(tx, op, self._caller.email, self.made)
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise
@@ -152,8 +153,10 @@ def _erasure(op: Erase | Purge, seq: int) -> tuple[str, str]:
 
 def _hold_for_devices(tx: Write, op: Erase) -> None:
     """A device that has not heard of this may have edits that build on these versions."""
-    sql = """INSERT INTO erased (seq, manifest) SELECT ?, manifest FROM version
-        WHERE node = ? AND number = ? AND manifest IS NOT NULL"""
+    sql = """INSERT INTO erased (seq, manifest, replaced) SELECT ?, manifest, coalesce(
+            (SELECT seq FROM version WHERE node = v.node AND number = v.number + 1),
+            (SELECT max(since) FROM node WHERE id = v.node)
+        ) FROM version v WHERE node = ? AND number = ? AND manifest IS NOT NULL"""
     tx.flush()
     tx.write_many(sql, [(tx.seq, *version) for version in op.versions])
 

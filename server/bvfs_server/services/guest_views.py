@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.replication import TABLES, Batch, Kind
 from bvfs.catalog.rows import Rows
+from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode
 from bvfs.model.packing import from_bytes, to_bytes
@@ -170,19 +171,23 @@ def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, 
         return _Step(view, [], {}, shown)
     opened = {key: packed(key[0], each) for key, each in changed.items()}
 
-    moment = max(time.time_ns(), old.time)
+    is_set_back = old.time > time.time_ns() + SLACK
+    moment = time.time_ns() if is_set_back else max(time.time_ns(), old.time)
     was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in _LASTING}
     # The first step is no news.
     story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
     operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
-    is_own = _own_work(rows, own, story)
+    is_own, at = _own_work(rows, own, story), old.seq + len(story.before) + 1
+    if is_set_back:  # Like every row, it opens at `at`, so the times go back only there.
+        opened[key_of("setback", {"seq": at})] = packed("setback", {})
     changes = tuple(
-        {"seq": seq, "time": moment, "author": story.author_of(op), "node": op.node}
+        {"seq": seq, "time": max(moment, old.time) if seq < at else moment, "node": op.node}
+        | {"author": story.author_of(op)}
         | {"device": device if is_own(op) else wire.HEARSAY, "operation": encode(op)}
         for seq, op in enumerate(operations, old.seq + 1)
     )
     view = view._replace(seq=old.seq + len(changes), time=moment)
-    return _Step(view, closed, opened, shown, old.seq + len(story.before) + 1, changes)
+    return _Step(view, closed, opened, shown, at, changes)
 
 
 def _own_work(rows: Rows, own: Collection[NodeId], story: Story) -> Callable[[Operation], bool]:

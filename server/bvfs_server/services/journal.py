@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections.abc import Iterator
 from functools import partial
 
 from bvfs.catalog.rows import Rows
@@ -10,6 +11,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.operations import Make, Save
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Node
+from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.intents import Intent
 from bvfs.sync import answers, messages, wire
@@ -97,6 +99,7 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     _require_something(caller)
     require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
     intents = answers.intents_of(asked)
+    times = _times_made(intents, asked.ages)
     with writing(server.pool, caller.tenant, asked.device) as tx:
         _require_epoch(tx.found, asked.epoch)
         receipts.require(tx.session, asked.receipt)
@@ -114,7 +117,11 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         intents = [_trusted(intent, contents) for intent in intents]
         gate = Gate(tx, caller, guest.stored if guest else contents)
         apply = partial(guest.apply, gate.apply) if guest else gate.apply
-        admit = partial(guest_pushes.admit, tx, caller, gate.editable)
+
+        def admit(intent: Intent) -> None:
+            gate.made = next(times, None)
+            guest_pushes.admit(tx, caller, gate.editable, intent)
+
         reply = answers.pushed(
             tx,
             asked,
@@ -132,6 +139,15 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             reply = reply._replace(receipt=receipts.issue(tx.session, viewer, reached))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
     return reply
+
+
+def _times_made(intents: list[Intent], ages: tuple[int, ...]) -> Iterator[int]:
+    """By the server's clock, and in order. A time that agrees with its age stays as it is."""
+    now, latest, times = time.time_ns(), 0, []
+    for intent, age in zip(intents, ages, strict=False):
+        own, made = intent.operation.time, now - max(age, 0)
+        times.append(latest := max(latest, own if 0 <= made - own < 2 * SECOND else made))
+    return iter(times)
 
 
 def _preload(tx: Write, contents: Contents, intents: list[Intent]) -> None:

@@ -1,30 +1,43 @@
-"""Three devices do random work against the real server, on a network that fails."""
+"""Devices do random work against the real server.
+
+The network fails, their clocks are wrong, one is copied, and the database loses its last commits.
+"""
 
 import errno
 import os
 import random
+import shutil
+import time
+from contextlib import AsyncExitStack
+from types import SimpleNamespace
 
 import pytest
 
 from bvfs.catalog import scans
+from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import SetAttrs, TakeSnapshot
+from bvfs.model.units import DAY, HOUR, SECOND
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.clock import file_time
+from tests.clocks import OwnClocks
 from tests.mounts import SCALE, SEED
 from tests.replicas import SAVES, Network, converge, devices
+from tests.server.images import Image
 
 NAMES = [b"a", b"b.txt", b"c", b"d", b"e"]
 COMMON = [b"", b"what several devices save"]
+CLOCK_ERRORS = [0, 0, 30 * SECOND, -HOUR, HOUR, 400 * DAY, -4000 * DAY]
 REFUSALS = {errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENOTEMPTY, errno.EINVAL}
 
 
 class User:
     """Keeps account of the bytes that were saved, and those that someone saw and gave up."""
 
-    def __init__(self, device, rng, saved, given_up):
+    def __init__(self, device, clock, rng, saved, given_up):
+        self.clock = clock
         self.device, self.rng, self.saved, self.given_up = device, rng, saved, given_up
         self.uncommitted, self.handles = set(), []
 
@@ -144,6 +157,18 @@ class User:
         self.handles.clear()
         await self.device.crash()
 
+    async def set_clock(self):
+        self.clock.error = self.rng.choice(CLOCK_ERRORS)
+
+    async def copy_vault(self, name):
+        """As an image of the disk does. Both go on with whatever was not yet sent."""
+        await self.commit()
+        self.handles.clear()
+        await self.device.kill()
+        path = self.device.folder.path
+        shutil.copytree(path, path.with_name(name))
+        await self.device.start()
+
     async def go_offline_or_return(self):
         self.device.network.offline = self.rng.random() < 0.4
 
@@ -175,6 +200,7 @@ class User:
             self.commit: 4,
             self.crash: 0.5,
             self.go_offline_or_return: 1,
+            self.set_clock: 0.5,
             self.talk: 5,
         }
         (action,) = self.rng.choices(list(weights), list(weights.values()))
@@ -196,14 +222,31 @@ def present(device):
 
 
 @pytest.mark.parametrize("seed", range(SEED, SEED + int(2 * SCALE)))
-async def test_convergent(by_hand, api, tmp_path, monkeypatch, seed):
+async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
     monkeypatch.setattr("bvfs.sync.wire.PUSH_OPERATIONS", random.Random(seed).choice([3, 20, 2000]))
     monkeypatch.setattr(os, "fdatasync", lambda _: None)  # A crash here ends only the process.
     rng, saved, given_up = random.Random(seed), set(), set()
-    async with devices(tmp_path, api.url, "one", "two", "three") as trio_of_devices:
-        users = [User(device, rng, saved, given_up) for device in trio_of_devices]
-        for _ in range(500):
-            await rng.choice(users).act()
+    clocks, users, began = OwnClocks(monkeypatch), [], time.time_ns()
+    async with AsyncExitStack() as stack:
+
+        async def start(name):
+            with clocks.using(clock := SimpleNamespace(error=rng.choice(CLOCK_ERRORS))):
+                (device,) = await stack.enter_async_context(devices(tmp_path, api.url, name))
+            users.append(User(device, clock, rng, saved, given_up))
+
+        for name in "one", "two", "three":
+            await start(name)
+        copied_at, moments = rng.randrange(400), sorted(rng.sample(range(500), 4))
+        for step in range(500):
+            if step in moments[::2]:
+                image = Image(tenant)
+            elif step in moments:
+                image.restore()
+            with clocks.using((user := rng.choice(users)).clock):
+                await (user.copy_vault("copy") if step == copied_at else user.act())
+            if step == copied_at:
+                await start("copy")
+        everyone = [user.device for user in users]
         for user in users:
             user.device.network.offline = False
             user.device.network.faults.clear()
@@ -212,13 +255,13 @@ async def test_convergent(by_hand, api, tmp_path, monkeypatch, seed):
             await user.commit()
         for user in users:
             user.device.network.faults.clear()
-        await converge(*trio_of_devices)
+        await converge(*everyone)
         for user in users:
             user.device.network.deliver_delayed()
-        await converge(*trio_of_devices)
+        await converge(*everyone)
 
-        first, rows = trio_of_devices[0], trio_of_devices[0].rows
-        for device in trio_of_devices:
+        first, rows = everyone[0], everyone[0].rows
+        for device in everyone:
             assert present(device) == present(first)
             assert device.rows.changes(0, 10**6) == rows.changes(0, 10**6)
             status = device.vault.status()
@@ -226,6 +269,10 @@ async def test_convergent(by_hand, api, tmp_path, monkeypatch, seed):
             inodes = {n.id: n.inode for _, n in paths.walk(device.rows, device.rows.node(ROOT))}
             assert len(set(inodes.values())) == len(inodes)
         files = [node for _, node in paths.walk(rows, rows.node(ROOT)) if node.is_file]
+        assert len({device.vault.peer.device for device in everyone}) == len(everyone)
+        with tenant.session() as session:
+            times = [each.time for each in Rows(session).changes(1, 10**6)]
+        assert times == sorted(times) and began < times[0] and times[-1] <= time.time_ns()
         assert len(saved) > 50
         assert saved <= {version.content.manifest for version in scans.versions(rows)}
         assert saved - given_up <= {rows.content(node).manifest for node in files}

@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from bvfs.catalog import setbacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Erase
@@ -131,6 +132,16 @@ async def test_a_guest_pushes_again_what_a_rewind_lost(host_and_guest, tenant):
         await host.save(b"/shared/%d" % number, b"after")
     tree = await converge(host, guest)
     assert (tree[b"shared/early"], tree[b"shared/late"], len(tree)) == (b"edited", b"lost", 11)
+
+
+async def test_a_guests_times_go_back_with_the_servers_clock(host_and_guest, tenant):
+    host, guest = host_and_guest
+    with tenant.session() as session:  # As a step leaves it while that clock is ahead.
+        session.query("UPDATE guest_view SET time = time + ?", 400 * DAY)
+    await host.save(b"/shared/f", b"now")
+    await converge(host, guest)
+    assert guest.rows.change(guest.rows.head()).time <= file_time() + DAY
+    assert len(setbacks.every(guest.rows)) == 1
 
 
 async def test_a_guests_copy_gets_a_view_of_its_own(host_and_guest, api, tmp_path):

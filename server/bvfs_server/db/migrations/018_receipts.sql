@@ -14,4 +14,11 @@ ALTER TABLE device ADD COLUMN key bytea NOT NULL DEFAULT '', ADD COLUMN copy_of 
 -- The seq at which the version had ceased to be its file's present one.
 ALTER TABLE erased ADD COLUMN replaced bigint NOT NULL DEFAULT 0;
 
-CALL contain('receipt', 'orphan');
+CREATE TABLE latecomer (tenant_id uuid, seq bigint, made bigint NOT NULL, PRIMARY KEY (tenant_id, seq));
+
+CREATE TABLE clock_lag (
+    tenant_id uuid, lag bigint NOT NULL, time bigint NOT NULL, boot text NOT NULL,
+    uptime bigint NOT NULL
+);
+
+CALL contain('receipt', 'orphan', 'latecomer', 'clock_lag');
