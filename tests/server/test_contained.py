@@ -82,20 +82,22 @@ def test_no_table_shows_or_takes_another_tenants_rows(server, postgres, tenant, 
         "bytea": "''",
         "bigint": "0",
         "text": "'member'",
+        "tenant": "%(other)s",
         "uuid": "%(account)s",
     }
-    columns = """SELECT table_name, array_agg(column_name::text), array_agg(data_type::text)
+    columns = """SELECT table_name, array_agg(column_name::text),
+        array_agg(CASE column_name WHEN 'tenant_id' THEN 'tenant' ELSE data_type::text END)
         FROM information_schema.columns
-        WHERE table_schema = 'public' AND column_name <> 'tenant_id'
-        AND is_nullable = 'NO' GROUP BY 1"""
+        WHERE table_schema = 'public' AND (is_nullable = 'NO' OR column_name = 'tenant_id')
+        GROUP BY 1"""
     with connect(postgres.url) as owner, owner.transaction(force_rollback=True):
         policies = {name for (name,) in owner.execute("SELECT tablename FROM pg_policies")}
         tables = [table for table in owner.execute(columns) if table[0] in policies]
         assert {name for name, *_ in tables} == policies
         ids = {"other": other_tenant.id, "account": other_tenant.caller.account}
         inserts = {
-            name: f"""INSERT INTO {name} (tenant_id, {", ".join(fields)}) VALUES
-                (%(other)s, {", ".join(blanks.get(kind, "'0'") for kind in kinds)})
+            name: f"""INSERT INTO {name} ({", ".join(fields)}) VALUES
+                ({", ".join(blanks.get(kind, "'0'") for kind in kinds)})
                 ON CONFLICT DO NOTHING"""
             for name, fields, kinds in tables
         }
