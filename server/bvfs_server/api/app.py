@@ -77,8 +77,7 @@ def create_app(server: Server) -> FastAPI:
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)
     app.add_middleware(tus.MethodOverride)
-    if server.settings.public_url:
-        app.add_middleware(proxying.PublicRedirects, server.settings.public_url)
+    app.add_middleware(proxying.PublicRedirects)
     for router in ROUTERS:
         app.include_router(router)
     return app
