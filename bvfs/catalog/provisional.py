@@ -1,6 +1,8 @@
 """What only a replica's catalog has: rows past its cursor, which a rebase drops and makes again."""
 
-from bvfs.catalog import readings
+from collections.abc import Iterator
+
+from bvfs.catalog import past, readings
 from bvfs.catalog.chunks import LOCATION_COLUMNS
 from bvfs.catalog.replication import TABLES, Kind
 from bvfs.catalog.rows import NODE_COLUMNS, VERSION_COLUMNS, Rows
@@ -11,6 +13,7 @@ from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.records import Content, Location, Node, PackState
 from bvfs.model.units import SECOND
 
+_SEQS_AT_ONCE = 5000
 _CONFLICTS = f"until = {LIVE} AND instr(name, x'{CONFLICT_MARK.hex()}') > 0"
 # Other vaults have no use for these, and should not pay for the index.
 _TABLES = f"""
@@ -80,9 +83,20 @@ def drop_after(tx: Transaction, seq: int) -> None:
             tx.write(f"DELETE FROM {name} WHERE seq > ?", seq)
 
 
-def nodes_changed(rows: Rows, after: int) -> dict[NodeId, int]:
+def nodes_changed(rows: Rows, after: int) -> Iterator[tuple[NodeId, int]]:
     """Each with its inode number."""
-    return dict(rows.query("SELECT id, inode FROM node WHERE since > ?", after))
+    sql = f"SELECT id, inode FROM node WHERE since > ? AND since <= ? AND +until = {LIVE}"
+    for span in _spans(rows, after):
+        yield from rows.query(sql, *span)
+
+
+def names_changed(rows: Rows, after: int) -> Iterator[list[tuple[NodeId, bytes]]]:
+    """A few at a time, and some more than once."""
+    return (past.names_changed(rows, *span) for span in _spans(rows, after))
+
+
+def _spans(rows: Rows, after: int) -> Iterator[tuple[int, int]]:
+    return ((seq, seq + _SEQS_AT_ONCE) for seq in range(after, rows.head(), _SEQS_AT_ONCE))
 
 
 def inode_of(rows: Rows, node: NodeId) -> int | None:

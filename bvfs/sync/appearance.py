@@ -6,6 +6,7 @@ from operator import attrgetter
 from stat import S_ISREG
 from typing import TypeVar
 
+from bvfs.catalog.overflow import Overflow
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
@@ -24,8 +25,8 @@ class Appearance:
 
     def __init__(self, tx: Transaction) -> None:
         self._tx = tx
-        self._holders: dict[Place, int | None] = {}
-        self._nodes: dict[NodeId, bytes | None] = {}
+        self._holders = Overflow[Place, int | None]()
+        self._nodes = Overflow[NodeId, bytes | None]()
 
     def note(self, places: Iterable[Place] = (), nodes: Iterable[NodeId] = ()) -> None:
         """Call it between operations."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog import counters, provisional
 from bvfs.catalog.database import Row
+from bvfs.catalog.overflow import Overflow
 from bvfs.catalog.replication import Batch, apply_batch
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
@@ -15,9 +16,9 @@ from bvfs.sync.state import State
 class Loader:
     """A node keeps its inode number, even if its rows were dropped: `inodes` has those."""
 
-    def __init__(self, tx: Transaction, state: State, inodes: dict[NodeId, int]) -> None:
-        self._tx, self._inodes = tx, {**inodes, state.top: ROOT_INODE}
-        self._owner = state.owner
+    def __init__(self, tx: Transaction, state: State, inodes: Overflow[NodeId, int]) -> None:
+        self._tx, self._inodes = tx, inodes
+        self._top, self._owner = state.top, state.owner
         self._pruned: set[NodeId] = set()
         tx.last_inode = max(tx.last_inode, ROOT_INODE)
 
@@ -56,9 +57,11 @@ class Loader:
             yield tuple(row)
 
     def _inode(self, node: NodeId) -> int:
-        if node not in self._inodes:
-            self._inodes[node] = provisional.inode_of(self._tx, node) or self._tx.next_inode()
-        return self._inodes[node]
+        inode = ROOT_INODE if node == self._top else self._inodes.get(node)
+        if inode is None:
+            inode = provisional.inode_of(self._tx, node) or self._tx.next_inode()
+            self._inodes[node] = inode
+        return inode
 
 
 def erased_in(changes: Batch) -> Iterator[tuple[NodeId, int]]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from bvfs.catalog import past, provisional
+from bvfs.catalog.overflow import Overflow
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
@@ -65,7 +66,7 @@ def name_ghost(
     assert file.place
     node = tx.node(ghost)
     provisional.drop_ghost(tx, ghost)
-    loader = Loader(tx, state, {ghost: node.inode})
+    loader = Loader(tx, state, Overflow([(ghost, node.inode)]))
     place = _whereabouts(tx, device, author).vacant(file.place, time, node.mode)
     make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
     loader.apply(make._replace(content=file.content, mtime=node.mtime), author)

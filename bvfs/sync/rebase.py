@@ -6,18 +6,14 @@ under way, and the pages must reach every change that the server has acknowledge
 
 import errno
 import logging
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import zstandard
-
 from bvfs.catalog import past, provisional
-from bvfs.catalog.replication import Batch
+from bvfs.catalog.overflow import Overflow
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
 from bvfs.model.operations import Operation
-from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts import Resolver
 from bvfs.namespace.intents import Aliases, Place
@@ -25,26 +21,11 @@ from bvfs.sync import open_files, queue
 from bvfs.sync.appearance import Appearance
 from bvfs.sync.loading import Loader
 from bvfs.sync.open_files import Held
+from bvfs.sync.pages import Pages
 from bvfs.sync.queue import Pending
 from bvfs.sync.state import State, save
 
 log = logging.getLogger(__name__)
-
-
-class Pages(NamedTuple):
-    """What was pulled, from the cursor up to `seq`. Each page is its batches, `packed`."""
-
-    seq: int
-    pages: tuple[bytes, ...]
-
-    @staticmethod
-    def packed(batches: object) -> bytes:
-        return zstandard.compress(to_bytes(batches), 1)
-
-    def batches(self) -> Iterator[Batch]:
-        for page in self.pages:
-            for table, columns, rows in from_bytes(zstandard.decompress(page)):
-                yield Batch(table, list(columns), rows)
 
 
 class Rebased(NamedTuple):
@@ -69,11 +50,13 @@ def rebase(
     held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
     aliases, last_inode = state.aliases(), tx.last_inode
 
-    appearance, inodes = Appearance(tx), provisional.nodes_changed(tx, state.cursor)
-    appearance.note(past.names_changed(tx, state.cursor, LIVE - 1), inodes)
+    appearance, inodes = Appearance(tx), Overflow(provisional.nodes_changed(tx, state.cursor))
+    for names in provisional.names_changed(tx, state.cursor):
+        appearance.note(names)
+    appearance.note(nodes=inodes)
     for batch in pulled.batches():
         appearance.note_batch(batch)
-    loader = Loader(tx, state, inodes)
+    loader = Loader(tx, state, Overflow(inodes.items()))
     provisional.drop_after(tx, state.cursor)
     for batch in pulled.batches():
         loader.load(batch)
@@ -162,13 +145,13 @@ def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) ->
 
 
 def _pass_on_inodes(
-    tx: Transaction, moved: dict[NodeId, NodeId], dropped: dict[NodeId, int], last_inode: int
+    tx: Transaction, moved: dict[NodeId, NodeId], dropped: Overflow[NodeId, int], last_inode: int
 ) -> None:
     """A node that is new here takes the number of the one that it stands for."""
     tx.flush()
     for old, new in moved.items():
         still = provisional.inode_of(tx, old)
-        inode = still or dropped.get(old, LIVE)
+        inode = still or dropped.get(old) or LIVE
         if inode <= last_inode < (theirs := provisional.inode_of(tx, new) or 0):
             provisional.set_inode(tx, new, inode)
             provisional.set_inode(tx, old, theirs)

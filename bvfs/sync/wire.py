@@ -30,6 +30,7 @@ PACK_BYTES = 128 * MIB
 HASHES = 10_000  # In one list of chunks or pages.
 PUSH_OPERATIONS = 2_000
 PULL_CHANGES = 10_000
+PULL_BYTES = 8 * MIB  # Of a page's rows, unless one change alone has more.
 WAIT_SECONDS = 30
 DEVICE_NAME_BYTES = 64
 KEYS = 64  # In one greeting.
@@ -186,6 +187,7 @@ class Pull(NamedTuple):
     wait: float  # If nothing has changed, how many seconds to wait for a change.
     key: bytes = b""
     receipt: bytes = b""
+    resume: bytes = b""  # That of the page before.
 
 
 class Terms(NamedTuple):
@@ -203,6 +205,7 @@ class Pulled(NamedTuple):
     batches: tuple[Batch, ...]
     terms: Terms = Terms()
     receipt: bytes = b""  # None comes after a wait, or with no news.
+    resume: bytes = b""  # If the page ends within a seq. Then `seq` has not moved.
 
 
 class Configure(NamedTuple):

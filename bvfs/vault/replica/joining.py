@@ -5,6 +5,7 @@ import os
 from contextlib import closing
 
 from bvfs.catalog import provisional
+from bvfs.catalog.overflow import Overflow
 from bvfs.catalog.sqlite import Catalog, create_catalog, remove_catalog
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
@@ -81,16 +82,16 @@ def readdress(folder: VaultFolder, url: str) -> bool:
 
 
 def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progress) -> None:
-    tx, seq, head = catalog.tx, 0, 1
+    tx, seq, head, resume = catalog.tx, 0, 1, b""
     catalog.run(provisional.add_tables)
     while seq < head:
         pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
-        page = client.call(wire.PULL, pull)
+        page = client.call(wire.PULL, pull._replace(resume=resume))
         messages.require_known(page.batches)
-        if not seq:
+        if not (seq or resume):
             progress.expect(page.head)
         progress.advance(page.seq - seq)
-        seq, head = page.seq, page.head
+        seq, head, resume = page.seq, page.head, page.resume
         state = state._replace(receipt=page.receipt or state.receipt).at(seq)
         catalog.run(_load, state, page)
         catalog.commit_part()
@@ -98,7 +99,7 @@ def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progre
 
 
 def _load(tx: Transaction, state: State, page: wire.Pulled) -> None:
-    loader = Loader(tx, state, {})
+    loader = Loader(tx, state, Overflow())
     for batch in page.batches:
         loader.load(batch)
     loader.finish()

@@ -9,13 +9,13 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.sync import messages, open_files, wire
 from bvfs.sync.open_files import Held
-from bvfs.sync.rebase import Pages, Rebased, rebase
+from bvfs.sync.pages import Pages
+from bvfs.sync.rebase import Rebased, rebase
+from bvfs.sync.state import State
 from bvfs.vault.replica.peer import Peer
 
 if TYPE_CHECKING:
     from bvfs.vault.replica.replica import Replica
-
-_PAGES = 8  # In one rebase, unless more are needed to reach what was acknowledged.
 
 
 class Pulling:
@@ -37,23 +37,29 @@ class Pulling:
         """Return once the server's changes so far are here. No push may be under way."""
         while True:
             state = self._peer.state
-            seq, head, pages = state.cursor, state.cursor, list[bytes]()
-            while not pages or seq < state.reach or (seq < head and len(pages) < _PAGES):
-                page = await self._peer.call(wire.PULL, self.request(seq, 0))
-                seq, head, batches, terms = page.seq, page.head, page.batches, page.terms
-                messages.require_known(batches)
-                pages.append(Pages.packed(batches))
-                if seq == head < state.reach:
-                    raise BvfsError(
-                        errno.ESTALE, "The server has lost changes that it acknowledged"
-                    )
-            await self._vault.terms.follow(terms)
+            pages, last = await self._fetch(state)
+            await self._vault.terms.follow(last.terms)
             # With no new row, there may still be changes that the server found to be void.
-            if seq > state.cursor or state.reach or unpark:
-                await self._rebase(Pages(seq, tuple(pages)), unpark)
+            if pages.seq > state.cursor or state.reach or unpark:
+                await self._rebase(pages, unpark)
                 await self._vault.commits.commit()
-            if seq == head:
+            if pages.seq == last.head:
                 return
+
+    async def _fetch(self, state: State) -> tuple[Pages, wire.Pulled]:
+        """As few pages as one rebase needs, since the mount waits for it."""
+        # Each rebase makes all pending changes again, so it should bring at least as many.
+        enough = max(state.reach, state.cursor + self._rows.head() - state.sent)
+        pages, resume = Pages(state.cursor), b""
+        while True:
+            request = self.request(pages.seq, 0)._replace(resume=resume)
+            page = await self._peer.call(wire.PULL, request)
+            messages.require_known(page.batches)
+            pages.add(page.seq, page.batches)
+            if page.seq == page.head < state.reach:
+                raise BvfsError(errno.ESTALE, "The server has lost changes that it acknowledged")
+            if not (resume := page.resume) and page.seq >= min(enough, page.head):
+                return pages, page
 
     async def _rebase(self, pages: Pages, unpark: bool) -> None:
         vault, peer = self._vault, self._peer

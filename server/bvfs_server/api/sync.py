@@ -73,7 +73,7 @@ async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Respo
         change = request.app.state.changes.next(caller.tenant)
         pulled = await run_in_threadpool(journal.pull, server, caller, asked)
         terms = terms or pulled.terms
-        if pulled.seq > asked.after or pulled.terms != terms or time.monotonic() >= deadline:
+        if pulled.head > asked.after or pulled.terms != terms or time.monotonic() >= deadline:
             break
         await wait_for(change, deadline - time.monotonic())
         if await request.is_disconnected():  # Its cursor may be behind that of a later pull.

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable
 from stat import S_IFDIR, S_ISDIR
 from typing import Any
 
+from bvfs.catalog import replication
 from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
@@ -16,6 +17,7 @@ Key = tuple[str, bytes]  # A table, and a row's key in it.
 Name = tuple[NodeId, bytes, NodeId]  # A folder, a name in it, and the node that has it.
 
 SEQ_COLUMNS = ("seq", "since", "until")  # A view has seqs of its own.
+LASTING = {name for name, table in TABLES.items() if table.kind is replication.Kind.ADDED}
 LABEL_KINDS = (Kind.TAG.value, Kind.META.value)  # The others tell of nodes elsewhere.
 
 

@@ -4,30 +4,28 @@ Its seq rises only when it changes, so not even that tells of work elsewhere in 
 """
 
 import time
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
-from bvfs.catalog.replication import TABLES, Batch, Kind
 from bvfs.catalog.rows import Rows
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode
-from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.packing import to_bytes
 from bvfs.model.units import MINUTE
-from bvfs.sync import answers, wire
+from bvfs.sync import answers, messages, wire
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services import grants, guest_chunks, guest_manifests, guest_rows
+from bvfs_server.services import grants, guest_chunks, guest_manifests, guest_pages, guest_rows
 from bvfs_server.services.callers import Caller
 from bvfs_server.services.guest_journal import Story
 from bvfs_server.services.guest_manifests import Slicer
+from bvfs_server.services.guest_pages import Position
 from bvfs_server.services.guest_rows import (
-    SEQ_COLUMNS,
+    LASTING,
     Fields,
     Key,
-    columns_of,
     key_of,
     packed,
     unpacked,
@@ -35,7 +33,6 @@ from bvfs_server.services.guest_rows import (
 from bvfs_server.services.server import CODING, Server
 
 _RECHECK = MINUTE  # After a slice could not be read.
-_LASTING = {name for name, table in TABLES.items() if table.kind is Kind.ADDED}
 _TOUCHED = """SELECT 1 FROM (
         SELECT id FROM node WHERE since > ?1 UNION SELECT node FROM label WHERE since > ?1
         UNION SELECT node FROM label WHERE until > ?1 AND until < 9223372036854775807
@@ -90,12 +87,15 @@ def refresh(server: Server, caller: Caller, device: bytes) -> None:
         pass
 
 
-def pulled(server: Server, caller: Caller, device: bytes, after: int) -> wire.Pulled:
+def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     """The view is brought up to date first, so it has all that the device has pushed."""
-    refresh(server, caller, device)
+    if not asked.resume:
+        refresh(server, caller, asked.device)
     with server.pool.session(caller.tenant, steady=True) as session:
-        answers.require_reached(seq := find(session, device).seq, after)
-        return wire.Pulled(seq, seq, tuple(_batches(session, device, after)))
+        seq = find(session, asked.device).seq
+        start = messages.read(Position, asked.resume) if asked.resume else Position(seq)
+        answers.require_reached(seq, max(asked.after, start.upto))
+        return guest_pages.page(session, asked.device, asked.after, start)
 
 
 def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
@@ -166,14 +166,14 @@ def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, 
     changed.update((key, each) for key, each in keyed if told.get(key) != packed(key[0], each))
     if slicer.has_stand_ins or is_due:
         view = view._replace(recheck=time.time_ns() + _RECHECK if slicer.has_stand_ins else 0)
-    closed = [k for k in told if k in changed or not (k in now or k[0] in _LASTING)]
+    closed = [k for k in told if k in changed or not (k in now or k[0] in LASTING)]
     if not (changed or closed):
         return _Step(view, [], {}, shown)
     opened = {key: packed(key[0], each) for key, each in changed.items()}
 
     is_set_back = old.time > time.time_ns() + SLACK
     moment = time.time_ns() if is_set_back else max(time.time_ns(), old.time)
-    was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in _LASTING}
+    was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in LASTING}
     # The first step is no news.
     story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
     operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
@@ -259,22 +259,3 @@ def _show(
         shown += [(name, node, number, source) for name, source in manifest.sources.items()]
         pages.update(manifest.pages)
     return shown, pages
-
-
-def _batches(session: Session, device: bytes, after: int) -> Iterator[Batch]:
-    sql = f"""SELECT kind, since, until, fields FROM guest_row WHERE device = ?1
-        AND (since > ?2 OR (until > ?2 AND until < {LIVE})) ORDER BY since"""
-    tables = defaultdict(list)
-    for table, since, until, fields in session.query(sql, device, after):
-        if until == LIVE or table not in _LASTING:
-            tables[table].append((since, until, from_bytes(fields)))
-    for table, found in tables.items():
-        columns, kept = TABLES[table].columns.split(", "), columns_of(table)
-        names = [*kept, *SEQ_COLUMNS]
-        order = [names.index(name) for name in columns]
-        whole = ((*fields, since, since, until) for since, until, fields in found)
-        yield Batch(table, columns, [tuple(row[at] for at in order) for row in whole])
-    # A rebase has no other way to take back what the device did to these.
-    for name, small in TABLES.items():
-        if small.kind is Kind.SMALL:
-            yield Batch(name, small.columns.split(", "), [])

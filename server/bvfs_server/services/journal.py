@@ -185,7 +185,7 @@ def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)
     if caller.is_guest:
-        return views.pulled(server, caller, asked.device, asked.after)
+        return views.pulled(server, caller, asked)
     with server.pool.session(caller.tenant, steady=True) as session:
         page = answers.pulled(Rows(session), asked.after)
         return page._replace(terms=tenant_config.terms(session, head_of(session)))
