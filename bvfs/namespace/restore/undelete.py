@@ -45,9 +45,9 @@ def plan(
     entry = _last_entry(rows, path)
     node = rows.node(entry.node)
     operations, parent = parents(rows, path, time)
-    last = lineage.displaced(rows, node.id, entry.until - 1) if node.is_file else None
+    latest = lineage.displaced(rows, node.id, entry.until - 1) if node.is_file else None
     link = _link(rows, node, parent, paths.split(path)[1], time)
-    operations.append(link if last == node.id else link._replace(replaces=last))
+    operations.append(link if latest == node.id else link._replace(replaces=latest))
     if not node.is_folder:
         if groups.is_spent(rows, entry, stream):
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"

@@ -5,6 +5,7 @@ import time
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
+from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
@@ -225,8 +226,20 @@ def every(
         return [
             share._replace(is_above=share.node in holders)
             for share in found
-            if share.node in holders or top in grants.folders_above(rows, share.node)
+            if share.node in holders or top in _listed_under(rows, caller, share)
         ]
+
+
+def _listed_under(rows: Rows, caller: Caller, share: Share) -> set[NodeId]:
+    """What is deleted is listed where it last was, and with the file that has taken its name."""
+    if share.path is None and caller.is_guest:
+        return set()
+    last = past.last_entry(rows, share.node) if share.path is None else None
+    if last is None:
+        return grants.folders_above(rows, share.node)
+    namesake = rows.entry(last.parent, last.name)
+    then = grants.folders_above(rows, share.node, last.until - 1)
+    return then | {namesake.node} if namesake else then
 
 
 def revoke(server: Server, caller: Caller, share: UUID) -> None:

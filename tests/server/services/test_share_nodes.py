@@ -288,3 +288,6 @@ def test_a_share_of_the_last_release_keeps_the_file_that_it_showed(device, rest,
     assert shown(link) == b"saved"
     replace(b"private")
     assert shown(link) is None
+    for path in "a", "/":
+        found = ok(rest.http.get("/v1/shares", params={"path": path}))
+        assert [each["stopped"] for each in found] == [Stop.REPLACED]
