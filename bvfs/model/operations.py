@@ -183,6 +183,7 @@ _KINDS: dict[int, type[Operation]] = {
     15: SetLabel,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
+_MAY_SUCCEED = frozenset((Make, Link, Unlink, Rename))
 
 
 def loses_content(operation: Operation) -> NodeId | None:
@@ -214,7 +215,10 @@ def without_succession(operation: Operation) -> Operation:
 
 
 def encode(operation: Operation) -> bytes:
-    return to_bytes((_CODES[type(operation)], operation))
+    """Most operations are no succession, and leave out its field, which is their last."""
+    kind = type(operation)
+    is_plain = kind in _MAY_SUCCEED and operation[-1] is None
+    return to_bytes((_CODES[kind], operation[:-1] if is_plain else operation))
 
 
 def decode(data: bytes) -> Operation:
