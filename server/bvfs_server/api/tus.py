@@ -21,7 +21,7 @@ from bvfs_server.api.context import TheCaller, TheServer, origin_of
 from bvfs_server.api.refs import Expected, ref_of
 from bvfs_server.api.shapes import moment
 from bvfs_server.api.uploads import UploadId, pieces_of
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services import files_uploads
 from bvfs_server.services.access import Ref
 from bvfs_server.services.callers import Caller
@@ -98,9 +98,7 @@ def tus_create(
     caller: _TusCaller,
     expect: Expected,
     upload_length: _Count,
-    upload_metadata: Annotated[
-        str, Header(max_length=_METADATA_BYTES, examples=["filename YS50eHQ="])
-    ],
+    upload_metadata: Annotated[str, Header(examples=["filename YS50eHQ="])],
 ) -> Response:
     """The metadata has a `path` or a `filename`, and may have a `parent`."""
     ref = _ref_in(upload_metadata)
@@ -163,6 +161,7 @@ def _progress(server: Server, caller: Caller, upload: Upload, status: int) -> Re
 
 
 def _ref_in(metadata: str) -> Ref:
+    require_at_most(_METADATA_BYTES, len(metadata), "bytes in Upload-Metadata")
     pairs = (pair.strip().partition(" ") for pair in metadata.split(","))
     try:
         values = {key: base64.b64decode(value, validate=True) for key, _, value in pairs}
