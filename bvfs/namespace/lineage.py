@@ -15,7 +15,11 @@ from bvfs.namespace import aside
 
 def latest(rows: Rows, node: NodeId, seq: int) -> NodeId:
     """The node that now stands for the file that this one was at `seq`."""
-    for at, (old, new) in sorted(_successions(rows, node).items()):
+    successions = sorted(_successions(rows, node).items())
+    before = [each for at, each in successions if at <= seq and node in each]
+    if before and before[-1].old == node:  # It was only a backup then, whatever it became later.
+        return node
+    for at, (old, new) in successions:
         if at > seq and old == node:
             node = new
     return node
@@ -47,6 +51,9 @@ def _successions(rows: Rows, node: NodeId) -> dict[int, Succession]:
                     old, new = found[seq] = succession
                     partners.setdefault(old, set()).add(new)
                     partners.setdefault(new, set()).add(old)
+                    if (old in relatives) != (new in relatives):
+                        waiting += {old, new} - relatives
+                        relatives.update(succession)
         waiting += partners.get(relative, set()) - relatives
         relatives |= partners.get(relative, set())
     return found

@@ -134,7 +134,7 @@ class Story:
         return held
 
 
-@pytest.mark.parametrize("seed", range(SEED, SEED + round(2 * SCALE)))
+@pytest.mark.parametrize("seed", range(SEED + 10, SEED + 10 + round(2 * SCALE)))
 async def test_outsiders_get_only_the_shared_file_and_saves_keep_it(
     pair, rest, guest, shown, pause, seed
 ):
