@@ -74,7 +74,8 @@ def make_vault(mount, flags):
             bvfs_here("config", mount.path, "retention", team.FOR_EVER)
             bvfs_here("config", mount.path, "scratch", "*.scratch")
             specimen.fill(mount)
-        require_every_kind(mount.vault, but=() if embedded else ("quarantine", "setback"))
+        elsewhere = () if embedded else ("quarantine", "setback")
+        require_every_kind(mount.vault, but=("latecomer", *elsewhere))
         expected = {"survey": survey(mount.path), "config": config_of(mount)}
         if not embedded:
             bvfs_here("pin", mount.path / TOP / "project")
@@ -108,6 +109,7 @@ def make_server(folder, work, settings, monkeypatch):
         with running_api(settings, folder) as api, http_client(api.url, tokens["owner"]) as http:
             with team.quarantine(settings, http):
                 specimen.fill(mount.mount("--server", api.url, "--device", "laptop"))
+            team.arrive_late(mount, api, http)
             expected = {"store": settings.store_url, "tokens": tokens, **team.share(mount, http)}
             guest.mount("--server", api.url, "--device", "guest", "--path", f"/{TOP}/project")
             assert (guest.path / "plan.md").read_text()

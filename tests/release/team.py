@@ -1,12 +1,17 @@
 """What only a server's fixture holds: people, shares, rules and uploads."""
 
 import json
+import os
+import signal
+import time
 from base64 import b64encode
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
 import httpx
 
+from bvfs.catalog import latecomers
+from bvfs.catalog.sqlite import CatalogReader
 from bvfs.stores.urls import open_store
 from bvfs_server.db.pool import Pool
 from bvfs_server.services import tenants, users
@@ -82,3 +87,19 @@ def survey_team(settings, http):
     found["search"] = {query: sorted(searching.paths(http, query)) for query in _SOUGHT}
     assert all(found["search"].values())
     return json.loads(in_utc(json.dumps(found)))
+
+
+def arrive_late(mount, api, http):
+    """A change that reaches the server after a younger one."""
+    api.kill()
+    (mount.path / "late").mkdir()
+    os.kill(mount.daemon.pid, signal.SIGSTOP)
+    try:
+        time.sleep(1.5)
+        api.start()
+        Rest(http).put("younger", b"first to arrive\n")
+    finally:
+        os.kill(mount.daemon.pid, signal.SIGCONT)
+    mount.sync()
+    with closing(CatalogReader(mount.vault / "catalog.db")) as rows:
+        assert latecomers.exist(rows)
