@@ -97,7 +97,7 @@ def list_shares(path: str | None, vault: Path | None, server: str | None, as_jso
             "downloads": ""
             if each["user"]
             else _downloads(each["downloads"], each["max_downloads"]),
-            "path": _place(each["path"], each.get("stopped")),
+            "path": _place(each["path"] or each.get("last_path"), each.get("stopped")),
         }
         for each in found
     ]

@@ -37,6 +37,7 @@ class Share(BaseModel):
     url: str | None = Field(description="Only when it is made: a link, or the server to mount.")
     node: UUID
     path: str | None = Field(description="Null while it is deleted, or out of the caller's sight.")
+    last_path: str | None = Field(description="Where it was, while it is deleted. Not for guests.")
     stopped: str | None = Field(description="Why it shows nothing for now. Null while it is live.")
     permission: Permission
     user: str | None = Field(description="Null for a link.")
@@ -54,6 +55,7 @@ class Share(BaseModel):
         fields = share._asdict() | {
             "node": UUID(bytes=share.node),
             "path": share.path and share.path.decode(errors="replace"),
+            "last_path": share.last_path and share.last_path.decode(errors="replace"),
             "created": moment(share.created),
             "expires": share.expires and moment(share.expires),
         }

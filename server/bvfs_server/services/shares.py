@@ -5,7 +5,7 @@ import time
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
-from bvfs.catalog import past
+from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
@@ -86,6 +86,7 @@ class Share(NamedTuple):
     name: str
     ending: str | None  # Of a link's secret.
     stopped: str | None  # Why it shows nothing for now.
+    last_path: bytes | None  # Where it was, while it is deleted. The past is not for guests.
     is_above: bool = False  # It is of a folder that holds what was asked about.
 
 
@@ -265,9 +266,9 @@ def _found(
         node, stop = grants.standing(session, share)
         is_told = access.may(rows, caller, Right.VIEW, node)
         path = access.visible_path(rows, caller, node) if is_told else None
+        last = None if path or caller.is_guest else scans.last_path(rows, node)
+        why = stop and stop.value
         found.append(
-            Share._make(
-                (share, node, path, Permission(permission), *fields, stop and stop.value, False)
-            )
+            Share._make((share, node, path, Permission(permission), *fields, why, last, False))
         )
     return found

@@ -291,3 +291,14 @@ def test_a_share_of_the_last_release_keeps_the_file_that_it_showed(device, rest,
     for path in "a", "/":
         found = ok(rest.http.get("/v1/shares", params={"path": path}))
         assert [each["stopped"] for each in found] == [Stop.REPLACED]
+
+
+def test_members_are_told_where_the_file_of_a_stopped_share_was(rest, guest):
+    rest.put("folder/a", b"text")
+    share(rest.http, "folder", user=guest.email, permission="manage")
+    link = share(guest.http, "folder/a", link=True)
+    assert link["last_path"] is None
+    move(rest, "folder/a", "folder/private")
+    ok(rest.ask("DELETE", "", "folder/private"))
+    assert listed(rest.http, link)["last_path"] == "/folder/private"
+    assert listed(guest.http, link)["last_path"] is None
