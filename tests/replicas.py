@@ -173,11 +173,16 @@ async def converge(*all_devices):
     return first
 
 
+def start_no_rounds(monkeypatch):
+    for loop in "run", "listen":
+        monkeypatch.setattr(Rounds, loop, lambda _: trio.sleep_forever())
+
+
 @pytest.fixture
 def by_hand(tenant, monkeypatch):
     """Replicas in this process use the token of `tenant`, and start no rounds of their own."""
     monkeypatch.setenv("BVFS_TOKEN", tenant.token)
-    monkeypatch.setattr(Rounds, "run", lambda _: trio.sleep_forever())
+    start_no_rounds(monkeypatch)
 
 
 @pytest.fixture

@@ -8,7 +8,6 @@ from stat import S_IFLNK
 from uuid import UUID
 
 import pytest
-import trio
 
 from bvfs.content import manifest
 from bvfs.model import operations as ops
@@ -20,12 +19,11 @@ from bvfs.namespace.intents import Intent, fingerprint
 from bvfs.sync import wire
 from bvfs.vault.folder import VaultFolder
 from bvfs.vault.replica.joining import join
-from bvfs.vault.replica.rounds import Rounds
 from bvfs.vault.settings import fresh
 from bvfs_server.dev.parts import start_api
 from bvfs_server.services import backups, tenants
 from tests.mounts import noise
-from tests.replicas import SAVES, devices
+from tests.replicas import SAVES, devices, start_no_rounds
 from tests.server.clients import Device, content_of, digest, new_file, new_folder
 from tests.server.rest import ok
 from tests.server.services.test_recovery import recovered
@@ -51,7 +49,7 @@ def tree(rest):
 @pytest.fixture
 def replica(api, guest, tmp_path, monkeypatch):
     monkeypatch.setenv("BVFS_TOKEN", guest.token)
-    monkeypatch.setattr(Rounds, "run", lambda _: trio.sleep_forever())
+    start_no_rounds(monkeypatch)
 
     @asynccontextmanager
     async def started():
@@ -234,7 +232,7 @@ async def test_a_guests_journal_tells_what_changed_in_the_share(tree, rest, gues
 def mortal(guest, server, tenant, new_database, tmp_path, monkeypatch):
     """Starts the guest's replicas on an API of its own, and replaces that by a recovered one."""
     monkeypatch.setenv("BVFS_TOKEN", guest.token)
-    monkeypatch.setattr(Rounds, "run", lambda _: trio.sleep_forever())
+    start_no_rounds(monkeypatch)
     lost = replace(server.settings, database_url=new_database())
 
     @asynccontextmanager
