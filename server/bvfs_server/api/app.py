@@ -83,6 +83,13 @@ def create_app(server: Server) -> FastAPI:
     return app
 
 
+class _Http(uvicorn.Server):
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        assert isinstance(self.config.app, FastAPI)
+        self.config.app.state.changes.close()  # The lifespan ends only after requests are cut off.
+        await super().shutdown(sockets)
+
+
 def serve(server: Server, listener: socket.socket) -> None:
     """Answer requests until SIGTERM or SIGINT."""
     config = uvicorn.Config(
@@ -92,4 +99,4 @@ def serve(server: Server, listener: socket.socket) -> None:
         timeout_keep_alive=75,
         timeout_graceful_shutdown=1,
     )
-    uvicorn.Server(config).run([listener])
+    _Http(config).run([listener])

@@ -1,6 +1,7 @@
 """Letting a request wait for its tenant's next change, without a thread or a connection."""
 
 import asyncio
+import time
 from contextlib import suppress
 from uuid import UUID
 from weakref import WeakValueDictionary
@@ -11,6 +12,7 @@ _POLL_SECONDS = 5  # What a lost wake-up costs.
 class Changes:
     def __init__(self) -> None:
         self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
+        self._is_closed = False
 
     def next(self, tenant: UUID) -> asyncio.Event:
         """Take it before looking, so that no change falls between looking and waiting."""
@@ -19,6 +21,15 @@ class Changes:
     def wake(self, tenant: UUID) -> None:
         if event := self._events.pop(tenant, None):
             event.set()
+
+    def close(self) -> None:
+        """End every wait, so that the server can answer those requests before it stops."""
+        self._is_closed = True
+        for tenant in list(self._events):
+            self.wake(tenant)
+
+    def is_over(self, deadline: float) -> bool:
+        return self._is_closed or time.monotonic() >= deadline
 
 
 async def wait_for(change: asyncio.Event, seconds: float) -> None:

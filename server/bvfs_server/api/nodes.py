@@ -153,11 +153,11 @@ async def get_changes(
     wait: Annotated[float, Query(ge=0, le=WAIT_SECONDS, description="In seconds.")] = 0,
 ) -> shapes.Changes:
     """What happened at or under a path after the cursor. It can wait for something to happen."""
-    ref, deadline = ref_of(node, path), time.monotonic() + wait
+    ref, waits, deadline = ref_of(node, path), request.app.state.changes, time.monotonic() + wait
     while True:
-        change = request.app.state.changes.next(caller.tenant)
+        change = waits.next(caller.tenant)
         found = await run_in_threadpool(files_past.changes, server, caller, ref, cursor, limit)
-        if found.events or found.more or time.monotonic() >= deadline:
+        if found.events or found.more or waits.is_over(deadline):
             return shapes.Changes.of(found)
         cursor = found.cursor
         await wait_for(change, deadline - time.monotonic())

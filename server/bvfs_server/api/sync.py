@@ -68,12 +68,12 @@ async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Resp
 
 async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
     asked = messages.read(wire.Pull, await request.body())
-    deadline, terms = time.monotonic() + asked.wait, None
+    changes, deadline, terms = request.app.state.changes, time.monotonic() + asked.wait, None
     while True:
-        change = request.app.state.changes.next(caller.tenant)
+        change = changes.next(caller.tenant)
         pulled = await run_in_threadpool(journal.pull, server, caller, asked)
         terms = terms or pulled.terms
-        if pulled.head > asked.after or pulled.terms != terms or time.monotonic() >= deadline:
+        if pulled.head > asked.after or pulled.terms != terms or changes.is_over(deadline):
             break
         await wait_for(change, deadline - time.monotonic())
         if await request.is_disconnected():  # Its cursor may be behind that of a later pull.
