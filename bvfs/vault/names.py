@@ -21,12 +21,13 @@ from bvfs.vault.spools import Spools
 class Names:
     """`uid` and `process` are the caller's.
 
-    A file is sealed before it gains, changes or loses a name.
+    A file is sealed before it gains, changes or loses a name. A call that a rebase overtakes
+    while it waits does what it would have done just after that rebase.
     """
 
     def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
         self._ledger, self._spools, self._turn = ledger, spools, saves.turn
-        self._rows = ledger.rows
+        self._rows, self._open = ledger.rows, spools.open_files
         self._replacements = Replacements(ledger.rows)
 
     def find(self, parent: NodeId, name: bytes) -> Node | None:
@@ -54,7 +55,7 @@ class Names:
         process: int = 0,
     ) -> Node:
         asked = self._replacements.now()
-        await self._turn()
+        parent = await self._turn_of(parent)
         self._ledger.admit()
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
         make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
@@ -66,8 +67,10 @@ class Names:
     async def link(
         self, node: NodeId, parent: NodeId, name: bytes, uid: int, process: int = 0
     ) -> None:
-        asked = self._replacements.now()
+        asked, moves = self._replacements.now(), self._open.moves
         await self._seal_first(node)
+        if moves.later:
+            return await self.link(moves.follow(node), moves.follow(parent), name, uid, process)
         self._ledger.admit()
         link = self._replacements.link(Link(file_time(), node, parent, name), process, asked)
         self._apply(link, uid, process, self._rows.node(node).is_file)
@@ -78,8 +81,10 @@ class Names:
         node = self._require(parent, name)
         if node.is_folder != folder:
             raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
-        asked = self._replacements.now()
+        asked, moves = self._replacements.now(), self._open.moves
         await self._seal_last(node)
+        if moves.later:
+            return await self.remove(moves.follow(parent), name, uid, process, folder=folder)
         self._ledger.admit(0)
         unlink = Unlink(file_time(), node.id, parent, name, process)
         self._apply(self._replacements.unlink(unlink, asked), uid, process, node.is_file)
@@ -99,7 +104,7 @@ class Names:
         exchange: bool = False,
     ) -> Node | None:
         """Returns the node that it replaced."""
-        asked = self._replacements.now()
+        asked, moves = self._replacements.now(), self._open.moves
         node, other = self._require(parent, name), self.find(new_parent, new_name)
         if other is None and exchange:
             raise Refused(errno.ENOENT, new_name)
@@ -108,6 +113,9 @@ class Names:
                 raise Refused(errno.EEXIST, new_name)
             await self._seal_first(other.id)
         await self._seal_first(node.id)
+        if moves.later:
+            again = moves.follow(parent), name, moves.follow(new_parent), new_name, uid, process
+            return await self.rename(*again, replace=replace, exchange=exchange)
         self._ledger.admit()
         places, other_id = (parent, name, new_parent, new_name), other.id if other else None
         rename = Rename(file_time(), node.id, *places, other_id, exchange)
@@ -117,14 +125,15 @@ class Names:
         return None if exchange else other
 
     async def set_attrs(self, change: SetAttrs, uid: int) -> None:
-        await self._turn()
+        if (node := await self._turn_of(change.node)) != change.node:
+            change = change._replace(node=node)
         self._ledger.admit()
         self._ledger.apply(change, author_of(uid))
         if change.mtime is not None:
             self._spools.mtime_was_set(change.node)
 
     async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, uid: int) -> None:
-        await self._turn()
+        node = await self._turn_of(node)
         self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
         self._ledger.apply(SetXattr(file_time(), node, name, value), author_of(uid))
 
@@ -134,6 +143,12 @@ class Names:
         self._ledger.apply(op, author_of(uid))
         if is_file:
             self._replacements.note(op, process)
+
+    async def _turn_of(self, node: NodeId) -> NodeId:
+        """Returns the node that stands for this one by then."""
+        moves = self._open.moves
+        await self._turn()
+        return moves.follow(node)
 
     async def _seal_first(self, node: NodeId) -> None:
         await self._turn()

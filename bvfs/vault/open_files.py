@@ -10,6 +10,7 @@ from operator import attrgetter
 from typing import TypeVar
 
 from bvfs.model.ids import NodeId
+from bvfs.vault.moves import Moves
 from bvfs.vault.reading import Cursor
 from bvfs.vault.spool import Spool
 
@@ -72,6 +73,7 @@ class OpenFiles:
         self.by_node: dict[NodeId, OpenFile] = {}
         self.spools: Mapping[NodeId, Spool] = _Having(self.by_node, attrgetter("spool"))
         self.writers: Mapping[NodeId, int] = _Having(self.by_node, attrgetter("writers"))
+        self.moves = Moves()  # For nodes that are not open.
 
     def of(self, node: NodeId) -> OpenFile:
         """The caller gives it a handle, a writer or a spool before it waits."""
@@ -89,6 +91,7 @@ class OpenFiles:
 
     def move(self, moved: dict[NodeId, NodeId]) -> None:
         """Other nodes stand for these. Of files that meet at one node, at most one is written."""
+        self.moves = self.moves.add(moved)
         for file in [self.by_node.pop(old) for old in moved.keys() & self.by_node.keys()]:
             file.node, file.timed = moved[file.node], False
             if file.spool:

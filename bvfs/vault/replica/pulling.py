@@ -92,9 +92,9 @@ class Pulling:
 
     def _follow(self, rebased: Rebased) -> None:
         vault, moved = self._vault, rebased.moved
+        vault.spools.open_files.move(moved)
         if not moved:
             return
-        vault.spools.open_files.move(moved)
         vault.on_moved(moved)
         self._ghosts.update(rebased.ghosts)
         for ghost in rebased.ghosts.keys() & vault.spools.by_node.keys():
