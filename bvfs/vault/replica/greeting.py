@@ -7,6 +7,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from bvfs.catalog import lag, provisional
+from bvfs.catalog.database import Row
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
@@ -130,16 +131,25 @@ class Greeting:
         while True:
             pull = wire.Pull(peer.device, welcome.epoch, seq, 0, 0, welcome.key, receipt)
             try:
-                page = await peer.call_as_is(wire.PULL, pull)
+                page, theirs = await self._changes(pull)
             except BvfsError as error:
                 if error.errno != errno.ESTALE or receipt or peer.state.receipt or not seq:
                     raise
                 return seq, b""  # Its journal is shorter.
             receipt = page.receipt or receipt
-            theirs = (row for table, _, rows in page.batches if table == "change" for row in rows)
             ours = self._vault.rows.changes(seq, max(min(end, page.seq) - seq, 0))
             # Pruning rewrites operations, so those are not compared.
             same = takewhile(lambda two: two[0][:5] == two[1][:5], zip(ours, theirs, strict=False))
             seq += len(list(same))
             if seq < page.seq or seq >= min(end, page.head):
                 return seq, receipt
+
+    async def _changes(self, pull: wire.Pull) -> tuple[wire.Pulled, list[Row]]:
+        """The next page that ends at a seq, and the journal's rows up to there."""
+        changes: list[Row] = []
+        while True:
+            page = await self._peer.call_as_is(wire.PULL, pull)
+            changes += (row for table, _, rows in page.batches if table == "change" for row in rows)
+            if not page.resume:
+                return page, changes
+            pull = pull._replace(resume=page.resume)

@@ -10,6 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Erase
 from bvfs.model.units import DAY
+from bvfs.sync import wire
 from bvfs.sync.state import State
 from bvfs.upkeep import collector
 from bvfs.vault.clock import file_time
@@ -132,6 +133,20 @@ async def test_a_guest_pushes_again_what_a_rewind_lost(host_and_guest, tenant):
         await host.save(b"/shared/%d" % number, b"after")
     tree = await converge(host, guest)
     assert (tree[b"shared/early"], tree[b"shared/late"], len(tree)) == (b"edited", b"lost", 11)
+
+
+async def test_a_guest_finds_what_a_rewind_kept_across_pages(host_and_guest, tenant):
+    host, guest = host_and_guest
+    image = Image(tenant)
+    await guest.save(b"/shared/late", b"lost")
+    await guest.sync()
+    image.restore()
+    value = bytes(60_000)
+    for number in range(count := wire.PULL_BYTES // len(value) + 10):
+        await host.save(path := b"/shared/%d" % number, b"")
+        await host.vault.names.set_xattr(host.node(path).id, b"user.a", value, 0)
+    tree = await converge(host, guest)
+    assert (tree[b"shared/late"], len(tree)) == (b"lost", count + 2)
 
 
 async def test_a_guests_times_go_back_with_the_servers_clock(host_and_guest, tenant):

@@ -1,5 +1,7 @@
 """Pins on a replica, which learns where a chunk lies only by asking its server."""
 
+import os
+
 import pytest
 
 from bvfs.catalog import provisional
@@ -67,3 +69,33 @@ async def test_a_pin_that_is_made_offline_fails_and_is_fetched_later(pair):
     assert await two.read(b"/f") == b"kept"
     (found,) = presence.of_nodes(two.vault.reader, two.vault.packs, (), [two.node(b"/f").id])
     assert found.local
+
+
+async def test_a_guests_pin_holds_files_that_were_changed_in_place(
+    pair, api, http, tenant, tmp_path, monkeypatch
+):
+    host, data = pair[0], bytearray(noise("big", 2 * MIB))
+    await host.mkdir(b"/team")
+    await host.write(b"/team/big", bytes(data))
+
+    async def overwrite(offset):
+        handle = await host.open(b"/team/big", os.O_WRONLY)
+        await host.files.write(handle, offset, b"x" * 100)
+        await host.files.release(handle)
+        data[offset : offset + 100] = b"x" * 100
+        await host.sync()
+
+    await overwrite(1000)
+    with new_user(api, tenant) as user:
+        share(http, "team", user=user.email)
+    host.vault.peer.client._token = tenant.token
+    monkeypatch.setenv("BVFS_TOKEN", user.token)
+    async with devices(tmp_path, api.url, "guest") as (guest,):
+        await guest.sync()
+        await guest.vault.pins.pin(b"/team")
+        await overwrite(MIB)
+        await host.files.truncate(host.node(b"/team/big").id, len(data) - 77, "tester")
+        await host.sync()
+        await guest.sync()
+        await lose_the_network_and_the_cache(guest)
+        assert await guest.read(b"/team/big") == data[:-77]
