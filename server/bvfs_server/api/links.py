@@ -24,7 +24,9 @@ from bvfs_server.services.server import Server
 _COOKIE = "bvfs_link"
 # Chat apps fetch a link as soon as it is pasted. Many accept anything, as curl does.
 _PREVIEWER = re.compile(
-    r"bot\b|preview|externalhit|whatsapp|slack|viber|mastodon|iframely|embedly", re.IGNORECASE
+    r"(?<!cu)bot\b"  # Cubot makes phones.
+    r"|preview|externalhit|whatsapp|slack|viber|mastodon|iframely|embedly",
+    re.IGNORECASE,
 )
 
 router = APIRouter(prefix=links.PATH, include_in_schema=False)

@@ -127,7 +127,8 @@ def test_a_chat_apps_preview_uses_up_nothing(rest, visitor):
         for query in "", "?download":
             got = visitor.get(url + query, headers={"User-Agent": agent, "Range": "bytes=0-32767"})
             assert "<title>file" in got.text and "the bytes" not in got.text
-    assert visitor.get(url).content == b"the bytes"
+    phone = {"User-Agent": "Mozilla/5.0 (Linux; Android 10; CUBOT X30) Chrome/120.0 Mobile"}
+    assert visitor.get(f"{url}?download", headers=phone).content == b"the bytes"
     assert visitor.get(url).status_code == 410
 
 
