@@ -20,12 +20,17 @@ from bvfs_server.db import migrate, records
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
+from bvfs_server.services import lost_records
 from bvfs_server.services.server import CODING, Server
 
 TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant that has a backup.
 _RECORDS = "records/"
 _INDEX = f"{_RECORDS}index"
 _LOCK = 1
+
+
+class _WentBack(Exception):
+    """The database lacks records that the store has, though maybe no change of the tree."""
 
 
 def archive_of(server: Server, tenant: UUID) -> Archive:
@@ -38,7 +43,11 @@ def owner_of(tenant: UUID) -> Owner:
 
 def back_up(server: Server, tenant: UUID, *, thorough: bool = False) -> int:
     """Returns the seq that can now be recovered. If `thorough`, nothing stored is relied on."""
-    with _locked(server, tenant), server.pool.session(tenant, steady=True) as session, _owning():
+    with (
+        _locked(server, tenant),
+        _owning(server, tenant),
+        server.pool.session(tenant, steady=True) as session,
+    ):
         rows, epoch = Rows(session), head_of(session).epoch
         ownership = _ownership(server, tenant, session, epoch)
         listing, last = ownership.confirm()
@@ -69,7 +78,7 @@ def refresh(server: Server, tenant: UUID) -> None:
 
 def confirm_owner(server: Server, tenant: UUID) -> None:
     """Raise if the tenant was recovered into another database, whose packs this one cannot know."""
-    with _locked(server, tenant) as session, _owning():
+    with _locked(server, tenant) as session, _owning(server, tenant):
         epoch = _saved_epoch(session) or head_of(session).epoch
         _ownership(server, tenant, session, epoch).confirm()
 
@@ -80,11 +89,28 @@ def save_standing(session: Session, epoch: int, standing: Standing) -> None:
     session.query(sql, epoch, to_bytes(standing))
 
 
-def stored_records(archive: Archive) -> Iterator[tuple[str, str]]:
-    """What `records.dump` last gave."""
-    for key in _indexed(archive)[1]:
-        (batch,) = archive.page(key)
-        yield batch.table, batch.rows[0][0]
+def stored_records(archive: Archive, *tables: str) -> Iterator[tuple[str, str]]:
+    """What `records.dump` last gave: all, or only for these tables."""
+    keys = _indexed(archive)[1]
+    return (_records_at(archive, key) for key in keys if not tables or _table_of(key) in tables)
+
+
+def revoke_again(server: Server, tenant: UUID) -> None:
+    """Revoke the tokens, devices and shares that the store has as revoked."""
+    pages: list[tuple[str, str]] = []  # Read first, so that no writer waits for the store.
+    with suppress(BadObject):
+        pages += stored_records(archive_of(server, tenant), *lost_records.REVOCABLE)
+    with server.pool.session(tenant) as session:
+        lost_records.revoke_again(session, pages)
+
+
+def _records_at(archive: Archive, key: str) -> tuple[str, str]:
+    (batch,) = archive.page(key)
+    return batch.table, batch.rows[0][0]
+
+
+def _table_of(key: str) -> str:
+    return key.removeprefix(_RECORDS).partition("-")[0]
 
 
 def faults(server: Server, tenant: UUID) -> list[str]:
@@ -120,10 +146,11 @@ def _locked(server: Server, tenant: UUID) -> Iterator[Session]:
 
 
 @contextmanager
-def _owning() -> Iterator[None]:
+def _owning(server: Server, tenant: UUID) -> Iterator[None]:
     try:
         yield
-    except Displaced:
+    except (Displaced, _WentBack):
+        revoke_again(server, tenant)
         cause = "The store has a later state of the tenant than this database"
         next_step = (
             "Use the database that it was recovered into, or `recover` into an empty one. To go on "
@@ -163,6 +190,11 @@ def _put_records(archive: Archive, session: Session, thorough: bool) -> None:
     with suppress(BadObject):
         archive.verify_spare(_INDEX)
         indexed = _indexed(archive)
+    for key in set(indexed[1] if indexed else ()) - set(keys):
+        with suppress(BadObject):
+            is_log = _table_of(key) == "audit"
+            if is_log and lost_records.lacks_entries(session, _records_at(archive, key)[1]):
+                raise _WentBack
     is_sound = _INDEX + SPARE in stored and _INDEX not in archive.bypassed
     if indexed != (migrate.FORMAT, keys) or not is_sound:
         archive.put_page(_INDEX, [_batch("format", [migrate.FORMAT]), _batch("index", keys)])

@@ -6,6 +6,7 @@ until twice the file's size has gone out: from its own address, or from any whil
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from uuid import UUID
@@ -14,7 +15,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import DAY
 from bvfs_server.db.session import Session
-from bvfs_server.services import audit, grants
+from bvfs_server.services import audit, grants, revocations
 from bvfs_server.services.files import Download
 from bvfs_server.services.links import Link, UsedUp
 from bvfs_server.services.server import Server
@@ -22,7 +23,7 @@ from bvfs_server.services.server import Server
 _PAUSE = DAY  # After a longer one, a download cannot be continued.
 _STEP = 4 * MIB  # Bytes are noted before they go, this many at a time.
 _COUNT = f"""UPDATE share SET downloads = downloads + 1 WHERE id = ? AND {grants.IN_FORCE}
-    AND (max_downloads IS NULL OR downloads < max_downloads) RETURNING id"""
+    AND (max_downloads IS NULL OR downloads < max_downloads) RETURNING downloads = max_downloads"""
 _BEGIN = """INSERT INTO link_download (share, etag, address, size, seen)
     VALUES (?, ?, ?, ?, ?) RETURNING id"""
 _CONTINUABLE = """SELECT id FROM link_download WHERE share = ?1 AND etag = ?2 AND seen > ?3
@@ -42,11 +43,13 @@ class Answer:
     address: str
     _download: UUID | None = None
     _is_counted: bool = False
+    _is_last: bool = False  # It has used the link up, which the store has yet to hear.
 
     def count(self) -> None:
         """For what cannot be had in parts. Call it before the first byte goes."""
         with self.server.pool.session(self.link.caller.tenant) as session:
             self._count(session)
+        self._store_the_end()
 
     def metered(self, found: Download, span: range, pieces: Iterator[bytes]) -> Iterator[bytes]:
         """The same pieces. If the first cannot be read, nothing is counted."""
@@ -76,12 +79,20 @@ class Answer:
                     _BEGIN, share, found.etag, self.address, size, now
                 )
                 session.query(_NOTE, step, now, self._download)
+        self._store_the_end()
+
+    def _store_the_end(self) -> None:
+        """Or `recover` would open the link again. A failing store must not cost the download."""
+        if self._is_last:
+            self._is_last = False
+            with suppress(revocations.NotStored):
+                revocations.store(self.server, self.link.caller.tenant)
 
     def _count(self, session: Session) -> None:
         """One statement decides, so the limit holds in a race."""
-        if not session.one(_COUNT, self.link.grant.share, time.time_ns()):
+        if not (counted := session.one(_COUNT, self.link.grant.share, time.time_ns())):
             raise UsedUp
-        self._is_counted = True
+        self._is_counted, self._is_last = True, bool(counted[0])
         self._record(session, "link.download")
 
     def _record(self, session: Session, action: str) -> None:

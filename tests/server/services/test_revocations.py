@@ -6,13 +6,24 @@ import httpx
 import pytest
 from click.testing import CliRunner
 
+from bvfs.model.errors import BvfsError
 from bvfs_server.cli.commands import bvfs_server
 from bvfs_server.db import records
 from bvfs_server.errors import Unauthenticated
-from bvfs_server.services import backups, recovery, sessions, tokens, users, webhooks
+from bvfs_server.services import (
+    audit,
+    backups,
+    recovery,
+    rewinds,
+    sessions,
+    tokens,
+    users,
+    webhooks,
+)
 from bvfs_server.services.callers import Role
 from bvfs_server.services.server import Server
 from tests.server.clients import Device
+from tests.server.images import Image
 from tests.server.pages import signed_in
 from tests.server.rest import ok
 from tests.server.sharing import revoke, share
@@ -135,3 +146,44 @@ def test_a_removed_users_password_does_not_come_back_with_the_address(server, te
     assert (opens(tenant), opens(other_tenant)) == (False, True)
     users.set_password(server.pool, email, PASSWORD)
     assert opens(tenant)
+
+
+@pytest.mark.parametrize("tree_changed", [False, True])
+def test_a_database_that_went_back_revokes_again_what_the_store_has(
+    rest, server, tenant, tree_changed
+):
+    rest.put("file", b"data")
+    _, token = new_member(tenant)
+    link, kept = (share(rest.http, "file", link=True) for _ in "12")
+    backups.back_up(server, tenant.id)
+    image = Image(tenant)
+    if tree_changed:
+        rest.put("other", b"data")
+    revoke(rest.http, link)
+    token_id = tokens.every(server.pool, tenant.id)[-1].id
+    assert run(server, "token", "revoke", token_id, "--tenant", tenant.name).exit_code == 0
+
+    def verify():
+        codes = [httpx.get(each["url"], trust_env=False).status_code for each in (link, kept)]
+        assert codes == [404, 200]
+        with pytest.raises(Unauthenticated):
+            tokens.authenticate(server.pool, token)
+
+    image.restore()
+    with pytest.raises(BvfsError, match="later state"):
+        backups.back_up(server, tenant.id)
+    verify()
+    image.restore()
+    rewinds.take_over(server, tenant.id)
+    assert is_stored(tenant)
+    verify()
+    assert audit.entries(server.pool, tenant.caller, action="share.revoke").items
+
+
+def test_a_link_that_is_used_up_is_so_in_the_store(rest, server, tenant):
+    rest.put("folder/file", b"data")
+    links = [share(rest.http, p, link=True, max_downloads=1) for p in ("folder", "folder/file")]
+    backups.back_up(server, tenant.id)
+    for link in links:
+        assert httpx.get(link["url"], trust_env=False).status_code == 200
+        assert is_stored(tenant)
