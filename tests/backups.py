@@ -6,14 +6,14 @@ from functools import partial
 import pytest
 import trio
 
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.content.reader import Reader
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.recover import recover
+from bvfs.folder.storage import open_packs
 from bvfs.stores import urls
 from bvfs.stores.retrying import Backoff, RetryingStore
 from bvfs.upkeep.check import check
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.recovery import recover
-from bvfs.vault.storage import open_packs
 from tests.catalogs import replicated_rows
 from tests.stores.faulty import FaultyStore
 

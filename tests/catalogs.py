@@ -2,8 +2,9 @@
 
 import stat
 
-from bvfs.catalog import chunks, replication
-from bvfs.catalog.sqlite import Catalog, create_catalog
+from bvfs.catalog import replication
+from bvfs.catalog.sqlite.connection import Catalog, create_catalog
+from bvfs.catalog.tables import chunks
 from bvfs.content import manifest
 from bvfs.content.coding import Coding
 from bvfs.content.pack import PackWriter
@@ -13,7 +14,8 @@ from bvfs.model.ids import NOW, new_id
 from bvfs.model.operations import Link, Make, Rename, Save, Unlink
 from bvfs.model.records import EMPTY, Content
 from bvfs.model.units import SECOND
-from bvfs.namespace import paths, rules
+from bvfs.namespace import paths
+from bvfs.namespace.rules import tree_rules
 from bvfs.stores.folder import FolderStore
 from bvfs.upkeep.check import check
 
@@ -39,7 +41,7 @@ class Tree:
         self.reader = Reader(self.rows, self.packs.fetch, self.coding)
         self.tick = SECOND
         self.time = 1_700_000_000 * SECOND
-        self.apply([rules.make_root(self.time, 0, 0)])
+        self.apply([tree_rules.make_root(self.time, 0, 0)])
 
     def close(self):
         self.pack.close()
@@ -52,7 +54,7 @@ class Tree:
     def apply(self, operations):
         """Commit the operations, and return the latest seq."""
         for operation in operations:
-            self.catalog.run(rules.apply, operation, "tester")
+            self.catalog.run(tree_rules.apply, operation, "tester")
         self.catalog.commit()
         return self.rows.head()
 

@@ -8,14 +8,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from bvfs.catalog.sqlite import Catalog, create_catalog
+from bvfs.catalog.sqlite.connection import Catalog, create_catalog
 from bvfs.model import clock
 from bvfs.model.clock import Reading
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import SetAttrs
 from bvfs.model.units import SECOND
-from bvfs.namespace import rules
-from bvfs.vault.clock import file_time
+from bvfs.namespace.rules import tree_rules
+from bvfs.vault.file_clock import file_time
 
 
 @contextmanager
@@ -97,11 +97,11 @@ class Diary(Machine):
         create_catalog(folder / "diary.db")
         self.catalog = Catalog(folder / "diary.db", b"device")
         self.rows = self.catalog.tx
-        self.apply([rules.make_root(self.true, 0, 0)])
+        self.apply([tree_rules.make_root(self.true, 0, 0)])
 
     def apply(self, operations):
         for operation in operations:
-            self.catalog.run(rules.apply, operation, "tester")
+            self.catalog.run(tree_rules.apply, operation, "tester")
         self.catalog.commit()
         return self.rows.head()
 

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import click
 
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from tests.mounts import bvfs
 
 

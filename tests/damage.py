@@ -4,7 +4,7 @@ import os
 from contextlib import closing
 from pathlib import Path
 
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 
 
 def has_checksums(vault):

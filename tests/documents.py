@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from bvfs.control.finding import searching
+from bvfs.commands.search import searching
 from bvfs.control.session import open_session
 from bvfs.search.tree import Scope
 

@@ -8,11 +8,11 @@ import pytest
 import trio
 
 from bvfs.catalog.invariants import contradictions
+from bvfs.folder import settings
+from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
-from bvfs.vault import settings
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.replica.joining import join
-from bvfs.vault.replica.rounds import Rounds
+from bvfs.replica.create import join
+from bvfs.replica.rounds import Rounds
 from bvfs.vault.vault import open_vault
 from tests.mounts import Mount
 from tests.vaults import Driver

@@ -16,9 +16,10 @@ from bvfs_server.db.migrate import migrate
 from bvfs_server.dev.engines import Nats, Postgres, Redis
 from bvfs_server.dev.parts import start_api
 from bvfs_server.dev.processes import INSTALLED, free_port
-from bvfs_server.services import checking, tenants, tokens, users
-from bvfs_server.services.callers import Caller, Role
+from bvfs_server.services.accounts import tenants, tokens, users
+from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server
+from bvfs_server.services.upkeep import checking
 from bvfs_server.settings import Settings
 from tests.mounts import require
 

@@ -11,16 +11,22 @@ import pytest
 import trio
 from pathspec import GitIgnoreSpec
 
-from bvfs.catalog import chunks, diskset, replication, scans, spools, sqlite
+from bvfs.catalog import replication, scans
+from bvfs.catalog.spill import diskset
+from bvfs.catalog.sqlite import connection as catalog_file
+from bvfs.catalog.sqlite.schema import MIGRATIONS
+from bvfs.catalog.tables import chunks, spools
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, Rename, Save, TakeSnapshot, Unlink
-from bvfs.namespace import history, logs, paths, scratch, trash
-from bvfs.namespace.chains import Chains
-from bvfs.namespace.diff import Comparison, Side
-from bvfs.namespace.pruning import Policy, planning
-from bvfs.sync.appearance import Appearance
-from bvfs.vault import commits, files, intake
-from bvfs.vault.spools import Spools
+from bvfs.namespace import paths, scratch
+from bvfs.namespace.history import logged_paths, trash, version_log
+from bvfs.namespace.history.chains import Chains
+from bvfs.namespace.history.diff import Comparison, Side
+from bvfs.namespace.plans.pruning import Policy, planning
+from bvfs.replica.pull.visible_changes import Appearance
+from bvfs.vault import commit_loop
+from bvfs.vault.write import files, intake
+from bvfs.vault.write.spools import Spools
 from tests.catalogs import Tree
 
 FILE, FOLDER = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
@@ -95,7 +101,7 @@ def prune(tree, path=b"/"):
 SHAPES = entries, versions_and_snapshots, saves_by_rename, deep_folders, builds_and_cleans, renames
 JOBS = {
     "listing": lambda tree: list(paths.walk(tree.rows, tree.rows.node(ROOT))),
-    "log": lambda tree: history.of_path(tree.rows, b"/f"),
+    "log": lambda tree: version_log.of_path(tree.rows, b"/f"),
     "trash": lambda tree: list(trash.below(tree.rows, b"/")),
     "diff": diff,
     "check": Tree.check,
@@ -147,7 +153,7 @@ def test_a_folder_that_was_remade_often_gives_each_name_its_chain(tree):
         else:
             tree.move(b"/build", b"/old")
     tree.mkdir(b"/build")
-    found = {log.path: log.chain() for log in logs.below(tree.rows, b"/build")}
+    found = {log.path: log.chain() for log in logged_paths.below(tree.rows, b"/build")}
     assert len(found) == 5 and found == {path: Chains(tree.rows).of(path) for path in found}
 
 
@@ -160,7 +166,7 @@ def test_pruning_reads_a_large_folder_a_page_at_a_time(tree, monkeypatch):
         return found
 
     monkeypatch.setattr(tree.rows, "query", counting)
-    assert len({log.path for log in logs.below(tree.rows, b"/")}) == 2500
+    assert len({log.path for log in logged_paths.below(tree.rows, b"/")}) == 2500
     assert max(sizes) <= 1000
 
 
@@ -199,7 +205,7 @@ def test_comparing_a_long_rebase_keeps_the_caches_bounded(tree, monkeypatch):
 
 
 def test_a_long_job_keeps_the_wal_short(tree, monkeypatch):
-    monkeypatch.setattr(sqlite, "_JOB_WAL_BYTES", 200_000)
+    monkeypatch.setattr(catalog_file, "_JOB_WAL_BYTES", 200_000)
     for _ in range(50):
         tree.catalog.run(lambda tx: tx.write("INSERT INTO page VALUES (?, 0, ?)", new_id(), BLOB))
         tree.catalog.commit_part()
@@ -207,7 +213,7 @@ def test_a_long_job_keeps_the_wal_short(tree, monkeypatch):
 
 
 def test_a_catalog_is_filled_with_no_second_copy(tmp_path):
-    with sqlite.filling_catalog(tmp_path / "new.db", 1) as database:
+    with catalog_file.filling_catalog(tmp_path / "new.db", len(MIGRATIONS)) as database:
         pages = ((b"%d" % number, BLOB) for number in range(800))  # More than the cache holds.
         database.executemany("INSERT INTO page VALUES (?, 0, ?)", pages)
         assert sum(each.stat().st_size for each in tmp_path.glob("new.db-*")) < 10 * len(BLOB)
@@ -219,7 +225,7 @@ def test_a_catalog_is_filled_with_no_second_copy(tmp_path):
 def test_a_catalog_is_filled_with_chunks_in_the_order_of_their_hashes(tmp_path):
     chance, columns = random.Random(0), chunks.LOCATION_COLUMNS.split(", ")
     rows = [(chance.randbytes(32), b"%16d" % (n // 500), n, 1, 1, 0, 0) for n in range(10_000)]
-    with sqlite.filling_catalog(tmp_path / "new.db", 1) as database:
+    with catalog_file.filling_catalog(tmp_path / "new.db", len(MIGRATIONS)) as database:
         database.execute("PRAGMA cache_size = 20")
         schema = set(database.execute("SELECT name, sql FROM sqlite_schema"))
         for batch in rows, rows[:10]:
@@ -274,15 +280,15 @@ async def test_spilling_many_open_files_does_not_look_at_all_for_each(vault, mon
 
 
 async def test_the_rows_of_many_open_files_are_committed_in_parts(vault, monkeypatch):
-    monkeypatch.setattr(commits, "_ROWS_A_COMMIT", 10)
-    monkeypatch.setattr(commits, "_QUIET", -1)
-    rows, commit = [0], sqlite.Catalog.commit
+    monkeypatch.setattr(commit_loop, "_ROWS_A_COMMIT", 10)
+    monkeypatch.setattr(commit_loop, "_QUIET", -1)
+    rows, commit = [0], catalog_file.Catalog.commit
 
     def counting(catalog):
         rows.append(len(spools.spooled_nodes(vault.rows)))
         commit(catalog)
 
-    monkeypatch.setattr(sqlite.Catalog, "commit", counting)
+    monkeypatch.setattr(catalog_file.Catalog, "commit", counting)
     for number in range(50):
         await vault.pour(await vault.open(b"/%d" % number), 0, b"written")
     with trio.fail_after(50):

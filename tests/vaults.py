@@ -6,14 +6,14 @@ import stat
 import time
 from contextlib import asynccontextmanager
 
-from bvfs.catalog import garbage
+from bvfs.catalog.tables import garbage
+from bvfs.folder import settings
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
-from bvfs.namespace.pruning import Policy, planning
+from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.upkeep.check import check
-from bvfs.vault import settings
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
 from bvfs.vault.vault import open_vault
 
 

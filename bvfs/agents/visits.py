@@ -6,8 +6,8 @@ from contextlib import ExitStack, contextmanager
 from itertools import count
 
 from bvfs.control.session import Session, open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
-from bvfs.vault.folder import VaultFolder
 
 _TRIES = 20
 

@@ -11,13 +11,14 @@ import click
 from bvfs.cli.labelling import Subject, reaching
 from bvfs.cli.options import at_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
-from bvfs.control import chatting
+from bvfs.commands import chat as chatting
+from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MESSAGE_BYTES
 from bvfs.model.text import as_text, for_reading, shown
 from bvfs.model.units import format_time
-from bvfs.namespace import chats, paths
-from bvfs.vault.authors import author_of
+from bvfs.namespace import paths
+from bvfs.namespace.labels import chats
 
 _chat = click.argument("name", metavar="ID")
 

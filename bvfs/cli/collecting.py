@@ -6,8 +6,9 @@ from pathlib import Path
 
 import click
 
-from bvfs.catalog import forks, sizes, snapshots
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.sqlite import sizes
+from bvfs.catalog.tables import forks, snapshots
 from bvfs.cli.options import as_age, dry_run_option, json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar

@@ -9,15 +9,15 @@ import click
 
 from bvfs.cli.options import WORD, json_option, vault_option
 from bvfs.cli.output import print_json
-from bvfs.control.finding import drop_unwanted_index
+from bvfs.commands.search import drop_unwanted_index
 from bvfs.control.places import locate_vault
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, Settings
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_age
 from bvfs.namespace.scratch import compile_patterns, in_force
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.settings import DEFAULT_MODEL, INDEXINGS, Settings
 
 FOREVER = "forever"
 

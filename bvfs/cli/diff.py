@@ -10,14 +10,14 @@ from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.moments import choose
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json, remark
-from bvfs.control import patch
-from bvfs.control.differences import differences_between, fields_of, line_of
+from bvfs.commands import patch
+from bvfs.commands.diff import differences_between, fields_of, line_of
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.text import for_one_line
 from bvfs.namespace import paths
-from bvfs.namespace.diff import Difference
-from bvfs.namespace.fork import enclosing_fork
+from bvfs.namespace.history.diff import Difference
+from bvfs.namespace.plans.fork import enclosing_fork
 
 
 @click.command()

@@ -18,7 +18,7 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.finding import forget_erased
+from bvfs.commands.search import forget_erased
 from bvfs.control.places import Place, locate
 from bvfs.control.session import open_session
 from bvfs.model.clock import SLACK
@@ -26,10 +26,10 @@ from bvfs.model.errors import Refused
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, format_size
 from bvfs.namespace import paths
-from bvfs.namespace.ages import Ages
-from bvfs.namespace.chains import Chains
-from bvfs.namespace.pruning import Policy, planning
-from bvfs.namespace.timeline import Timeline
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.chains import Chains
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.plans.pruning import Policy, planning
 
 
 def _old_seq(rows: Rows, age: int) -> int:

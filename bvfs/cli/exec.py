@@ -16,15 +16,16 @@ from bvfs.cli.left_out import mention_left_out
 from bvfs.cli.moments import mention_dead_folder, undo_command
 from bvfs.cli.options import GivenPath, all_option, json_option
 from bvfs.cli.output import counted, print_json, remark
-from bvfs.control.differences import differences_between, fields_of, line_of
-from bvfs.control.history import lasting
+from bvfs.commands.diff import differences_between, fields_of, line_of
+from bvfs.commands.log import lasting
+from bvfs.commands.restore import GoingBack
 from bvfs.control.places import Place, locate
-from bvfs.control.restoring import GoingBack
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError, Refused, explained
 from bvfs.model.text import as_text, shown
-from bvfs.namespace import moments, paths
-from bvfs.namespace.restore.plan import sparing
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments
+from bvfs.namespace.plans.restore.plan import sparing
 
 _LISTED = 40
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.

@@ -12,16 +12,16 @@ from bvfs.cli import operands
 from bvfs.cli.options import PATH, dry_run_option, habit_option, json_option, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.consistency import one_commit
+from bvfs.commands.consistency import one_commit
+from bvfs.commands.sources import capture
+from bvfs.commands.transfer import this_user
 from bvfs.control.places import Place
 from bvfs.control.session import open_session
-from bvfs.control.sources import capture
-from bvfs.control.transfer import this_user
 from bvfs.model.operations import Operation, loses_content
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.copy import plan_copy
-from bvfs.namespace.moves import plan_move, plan_removal
+from bvfs.namespace.plans.copy import plan_copy
+from bvfs.namespace.plans.moves import plan_move, plan_removal
 
 _sources = click.argument("sources", metavar="FROM...", nargs=-1, required=True, type=PATH)
 _target = click.argument("target", metavar="TO", type=PATH)

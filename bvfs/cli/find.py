@@ -12,9 +12,10 @@ from bvfs.cli.options import at_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, parse_age, parse_size
-from bvfs.namespace import finding, paths
-from bvfs.namespace.finding import ALL_TIMES, Query
-from bvfs.namespace.labels import Wanted
+from bvfs.namespace import find as finding
+from bvfs.namespace import paths
+from bvfs.namespace.find import ALL_TIMES, Query
+from bvfs.namespace.labels.labels import Wanted
 
 
 @click.command()

@@ -18,15 +18,15 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.consistency import one_commit
-from bvfs.control.merging import apply_merge, plan_merge
+from bvfs.commands.consistency import one_commit
+from bvfs.commands.merge import apply_merge, plan_merge
+from bvfs.commands.transfer import this_user
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
-from bvfs.control.transfer import this_user
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.fork import plan_fork
+from bvfs.namespace.plans.fork import plan_fork
 
 
 @click.command()

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.layout import VaultFolder
 
 _AS_FLAGS = ("cache-size=", "durability=")
 

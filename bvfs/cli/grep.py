@@ -18,8 +18,8 @@ from bvfs.cli.options import (
     vault_option,
 )
 from bvfs.cli.output import counted, print_json_list, remark
-from bvfs.control.consistency import one_seq
-from bvfs.control.finding import index_file, tree_to_scan
+from bvfs.commands.consistency import one_seq
+from bvfs.commands.search import index_file, tree_to_scan
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import Refused

@@ -20,8 +20,8 @@ from bvfs.cli.options import (
     vault_option,
 )
 from bvfs.cli.output import print_json, print_json_content, remark
-from bvfs.control.consistency import one_seq
-from bvfs.control.history import (
+from bvfs.commands.consistency import one_seq
+from bvfs.commands.log import (
     chain_of,
     event_fields,
     events_below,
@@ -35,9 +35,11 @@ from bvfs.control.session import open_session
 from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
-from bvfs.namespace import app_data, history, late_paths, paths
-from bvfs.namespace.events import Event, Events
-from bvfs.sync.state import final_seq
+from bvfs.namespace import paths
+from bvfs.namespace.history import late_paths, version_log
+from bvfs.namespace.history.events import Event, Events
+from bvfs.namespace.labels import app_data
+from bvfs.protocol.replica_state import final_seq
 
 _POLL_MILLISECONDS = 100
 
@@ -62,7 +64,7 @@ def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) 
             _print_versions(rows, versions[:limit], as_json)
 
 
-def _print_versions(rows: Rows, versions: list[history.Numbered], as_json: bool) -> None:
+def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: bool) -> None:
     if as_json:
         return print_json(
             [
@@ -116,7 +118,7 @@ def _content(rows: Rows, path: bytes, number: int | None, when: str | None) -> C
     path = paths.canonical(rows, path, moment.seq if moment else rows.head(), follow=True)
     moment = moment and late_paths.moment_of(rows, path, moment)
     if number is not None:
-        return require_content(history.numbered(rows, path, number))
+        return require_content(version_log.numbered(rows, path, number))
     return file_content(rows, path, require_at(rows, path, moment))
 
 

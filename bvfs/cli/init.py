@@ -6,9 +6,9 @@ import click
 
 from bvfs.cli.options import LOCAL_PATH, json_option
 from bvfs.cli.output import print_json, remark
-from bvfs.vault import keys, settings
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.settings import Settings
+from bvfs.folder import keys, settings
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.settings import Settings
 
 
 def _normal_url(url: str | None) -> str | None:
@@ -50,7 +50,7 @@ def init(
     vault: Path, store: str | None, encrypt: bool, hash_name: str, chunking: str, as_json: bool
 ) -> None:
     """Make a vault, without mounting it."""
-    from bvfs.vault.creation import reserve
+    from bvfs.folder.create import reserve
 
     reserve(folder := VaultFolder(vault))
     store, key = _normal_url(store), keys.new_key() if encrypt else None
@@ -63,14 +63,14 @@ def init(
 
 def make_vault(folder: VaultFolder, chosen: Settings) -> None:
     """For a command that found none there."""
-    from bvfs.vault.creation import require_unreserved
+    from bvfs.folder.create import require_unreserved
 
     require_unreserved(folder)
     _create(folder, chosen)
 
 
 def _create(folder: VaultFolder, chosen: Settings) -> None:
-    from bvfs.vault.creation import create_vault
+    from bvfs.folder.create import create_vault
 
     abilities = create_vault(folder, chosen)
     remark(f"Made a vault in {folder}")

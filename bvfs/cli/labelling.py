@@ -13,7 +13,8 @@ from bvfs.control.places import Place, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.operations import SetLabel
 from bvfs.model.records import Content, Node
-from bvfs.namespace import labels, paths
+from bvfs.namespace import paths
+from bvfs.namespace.labels import labels
 
 tag_filter = click.option("--tag", "tags", multiple=True, metavar="TAG", help="Only with this tag.")
 meta_filter = click.option(

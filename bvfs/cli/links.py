@@ -12,8 +12,8 @@ from bvfs.cli.options import PATH, all_option, at_option, json_option, path_argu
 from bvfs.cli.output import print_json
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.namespace import labels
-from bvfs.namespace.links import MANUAL, Edge, Links, target_at
+from bvfs.namespace.labels import labels
+from bvfs.namespace.labels.links import MANUAL, Edge, Links, target_at
 
 _source = click.argument("source", metavar="FROM", type=PATH)
 _target = click.argument("target", metavar="TO", type=PATH)

@@ -11,14 +11,14 @@ import click
 from bvfs.cli import operands
 from bvfs.cli.options import habit_option, json_option, optional_path, vault_option
 from bvfs.cli.output import print_json
-from bvfs.control.consistency import one_seq
+from bvfs.commands.consistency import one_seq
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace import paths, traits
-from bvfs.namespace.copy import destination
+from bvfs.namespace import file_types, paths
+from bvfs.namespace.plans.copy import destination
 
 
 @click.command()
@@ -56,9 +56,9 @@ def _fields(folder: bytes, path: bytes, node: Node) -> dict[str, Any]:
     return {
         "name": paths.split(path)[1],
         "path": path,
-        "type": traits.type_of(paths.join(folder, path), node),
-        "mime_type": traits.mime_type(path) if node.is_file else None,
-        "slug": traits.slug(paths.split(path)[1]),
+        "type": file_types.type_of(paths.join(folder, path), node),
+        "mime_type": file_types.mime_type(path) if node.is_file else None,
+        "slug": file_types.slug(paths.split(path)[1]),
         "size": node.size,
         "mode": f"{stat.S_IMODE(node.mode):04o}",
         "uid": node.uid,

@@ -8,9 +8,10 @@ import click
 
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_json
+from bvfs.client import tokens
+from bvfs.client.server_client import ServerClient
 from bvfs.model.text import saved_value
-from bvfs.sync import tokens, wire
-from bvfs.sync.client import ServerClient
+from bvfs.protocol import wire
 
 
 @click.command()

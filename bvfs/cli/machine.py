@@ -8,7 +8,7 @@ from click.shell_completion import BashComplete, FishComplete, ZshComplete
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_json
 from bvfs.model.errors import BvfsError
-from bvfs.mount.doctor import examine
+from bvfs.mount.setup.doctor import examine
 
 _SHELLS = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}
 

@@ -18,7 +18,7 @@ from bvfs.cli.output import print_json
 from bvfs.model.errors import BvfsError
 from bvfs.model.labels import normal_key
 from bvfs.model.text import for_reading, shown
-from bvfs.namespace import labels
+from bvfs.namespace.labels import labels
 
 
 @click.group()

@@ -7,11 +7,12 @@ import click
 
 from bvfs.catalog.rows import Rows
 from bvfs.cli.output import remark
-from bvfs.control.history import lasting
+from bvfs.commands.log import lasting
 from bvfs.control.places import Place
 from bvfs.model.text import for_shell
-from bvfs.namespace import moments, paths
-from bvfs.namespace.moments import Moment
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments
+from bvfs.namespace.history.moments import Moment
 
 version_option = click.option(
     "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."

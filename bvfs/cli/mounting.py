@@ -12,16 +12,16 @@ from bvfs.cli import replicas
 from bvfs.cli.init import make_vault, store_option
 from bvfs.cli.options import PATH, json_option, vault_option
 from bvfs.cli.output import print_json, remark
+from bvfs.client.tokens import server_url
 from bvfs.control.client import connect
 from bvfs.control.places import real_path
+from bvfs.folder import keys, lost_work, settings, stand_in
+from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_size
-from bvfs.mount import launch, points, unit
-from bvfs.mount.request import MountRequest, parse_options
-from bvfs.sync.tokens import server_url
-from bvfs.vault import keys, losses, settings, stand_in
-from bvfs.vault.folder import NotWritable, VaultFolder
+from bvfs.mount.setup import launch, mount_points, systemd_unit
+from bvfs.mount.setup.request import MountRequest, parse_options
 
 
 @click.command()
@@ -73,7 +73,7 @@ def mount(
     if store and server:
         raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
-    folder = VaultFolder(vault) if vault else points.vault_for(point)
+    folder = VaultFolder(vault) if vault else mount_points.vault_for(point)
     read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
     limit = None if cache_size is None else parse_size(cache_size)
@@ -84,8 +84,8 @@ def mount(
     if print_unit:
         others = {"--path": subtree, "--device": device, "--at": when}
         return _print_unit(request, store, server, others, as_json)
-    points.require_fuse()
-    points.check_point(point, folder)
+    mount_points.require_fuse()
+    mount_points.check_point(point, folder)
     if when is None:
         _refuse_if_mounted(folder)
     elif not (vault or server or folder.is_vault()):
@@ -116,7 +116,7 @@ def mount(
             daemon.run(request, ready)
 
     def announce(pid: int) -> None:
-        points.remember(point, folder)
+        mount_points.remember(point, folder)
         if "ro" not in chosen and stand_in.is_needed(folder):
             remark(str(NotWritable(folder)))
         if as_json:
@@ -130,7 +130,7 @@ def mount(
         announce(launch.in_background(serve))
         if when is None:
             _tell_refusal(folder)
-            if loss := losses.unsettled(folder):
+            if loss := lost_work.unsettled(folder):
                 remark(str(loss))
 
 
@@ -165,7 +165,9 @@ def _print_unit(
         word for flag, value in values.items() if value is not None for word in (flag, str(value))
     ]
     networked = bool(own or store or server)
-    text = unit.unit_text(request.point, os.fsencode(folder.path), flags, networked=networked)
+    text = systemd_unit.unit_text(
+        request.point, os.fsencode(folder.path), flags, networked=networked
+    )
     if as_json:
         print_json({"unit": text})
     else:
@@ -194,6 +196,6 @@ def _refuse_if_mounted(folder: VaultFolder) -> None:
                 point = client.call("mount_point")
             except BvfsError:  # It is just ending.
                 return
-        if point and points.mounted_at(point):
+        if point and mount_points.mounted_at(point):
             cause = f"The vault {folder} is in use: it is already mounted at {shown(point)}"
             raise BvfsError(errno.EBUSY, cause, "Use that mount, or unmount it first")

@@ -10,7 +10,7 @@ from bvfs.control.places import Place, locate
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
-from bvfs.namespace.copy import destination
+from bvfs.namespace.plans.copy import destination
 
 
 def name_of(typed: str) -> bytes | None:

@@ -7,15 +7,16 @@ import click
 from bvfs.cli.options import LOCAL_PATH, json_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.client.tokens import is_server, server_url
 from bvfs.control.session import open_session
+from bvfs.folder import migrate as migration
+from bvfs.folder import recover as recovery
+from bvfs.folder.create import reserve
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Damaged
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
-from bvfs.sync.tokens import is_server, server_url
-from bvfs.vault import migration, recovery
-from bvfs.vault.creation import reserve
-from bvfs.vault.folder import VaultFolder
 
 _vault_option = click.option(
     "--vault", required=True, type=LOCAL_PATH, metavar="VAULT", help="The vault's folder."
@@ -45,7 +46,7 @@ def recover(
     url = store or folder.settings().store or folder.store.as_uri()
     with progress_bar("Fetching the catalog", " segments") as progress:
         if store is None and is_server(url):
-            from bvfs.vault.replica.joining import rejoin
+            from bvfs.replica.create import rejoin
 
             found, take_over = rejoin(folder, progress), True  # Every replica may write.
         else:
@@ -91,7 +92,7 @@ def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
     normal = server_url if is_server(to) else normal_url
     url = folder.store.as_uri() if to == "embedded" else normal(to)
     if is_server(url) or is_server(old):
-        from bvfs.vault.replica import moving
+        from bvfs.replica import migrate as moving
 
         _sync(folder)
         with progress_bar("Copying chunks") as progress:

@@ -5,15 +5,15 @@ import os
 
 from bvfs.cli.output import remark
 from bvfs.cli.progress import progress_bar
+from bvfs.folder import settings
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.sync import wire
-from bvfs.vault import settings
-from bvfs.vault.folder import VaultFolder
+from bvfs.protocol import wire
 
 
 def create(folder: VaultFolder, server: str, subtree: str | None, device: str | None) -> None:
-    from bvfs.vault.replica.joining import join
+    from bvfs.replica.create import join
 
     name, path = (
         settings.host_name() if device is None else _checked(device),
@@ -30,7 +30,7 @@ def require(
     """Options that are left out stay as they were. The subtree and the tenant may not change."""
     found = folder.settings()
     if server and server != found.store:
-        from bvfs.vault.replica.joining import readdress
+        from bvfs.replica.create import readdress
 
         if not (found.is_replica and readdress(folder, server)):
             cause = f"The vault {folder} is not a replica of {server}"

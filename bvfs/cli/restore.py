@@ -27,19 +27,20 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.history import require_at
+from bvfs.commands.log import require_at
+from bvfs.commands.restore import in_place
 from bvfs.control.places import Place, locate
-from bvfs.control.restoring import in_place
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
-from bvfs.namespace import history, late_paths, paths, trash
-from bvfs.namespace.diff import Kind, Side
-from bvfs.namespace.restore import tree, undelete, version
-from bvfs.namespace.restore.databases import Databases
-from bvfs.namespace.restore.plan import Plan, sparing
+from bvfs.namespace import paths
+from bvfs.namespace.history import late_paths, trash, version_log
+from bvfs.namespace.history.diff import Kind, Side
+from bvfs.namespace.plans.restore import tree, undelete, version
+from bvfs.namespace.plans.restore.databases import Databases
+from bvfs.namespace.plans.restore.plan import Plan, sparing
 
 _Prepared = tuple[Plan, Callable[[Progress], object]]
 
@@ -119,7 +120,7 @@ def _in_place(session: Session, path: bytes, number: int | None, when: str | Non
 def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
     rows = session.rows
     if number is not None:
-        return version.source(rows, history.numbered(rows, path, number))
+        return version.source(rows, version_log.numbered(rows, path, number))
     if when is None:
         return undelete.source(rows, path)
     moment = late_paths.moment_of(rows, path, choose(rows, when))

@@ -12,13 +12,13 @@ from bvfs.cli.labelling import meta_filter, tag_filter
 from bvfs.cli.options import all_option, json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
-from bvfs.control.finding import index_file, searching, tree_of
+from bvfs.commands.search import index_file, searching, tree_of
 from bvfs.control.places import Place, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.labels import Wanted
+from bvfs.namespace.labels.labels import Wanted
 from bvfs.search.extraction import BINARY
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
 from bvfs.search.tree import Scope

@@ -9,13 +9,13 @@ from uuid import UUID
 
 import click
 
+from bvfs.client.server_client import ServerClient
+from bvfs.client.tokens import server_url
 from bvfs.control.places import Place, locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
-from bvfs.sync.client import ServerClient
-from bvfs.sync.state import final_seq
-from bvfs.sync.tokens import server_url
+from bvfs.protocol.replica_state import final_seq
 
 server_option = click.option(
     "--server",

@@ -8,14 +8,14 @@ import click
 
 from bvfs.cli.options import dry_run_option, json_option, optional_path, vault_option, yes_option
 from bvfs.cli.output import confirm, print_json, remark
-from bvfs.control.history import take_snapshot
+from bvfs.commands.log import take_snapshot
 from bvfs.control.places import locate_vault
 from bvfs.control.session import Session, open_session
 from bvfs.model.operations import DropSnapshot
 from bvfs.model.records import Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace import snapshots
+from bvfs.namespace.rules import snapshots
 
 _COUNT = click.IntRange(min=0)
 

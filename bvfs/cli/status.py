@@ -15,10 +15,10 @@ from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import locate_vault
 from bvfs.control.silence import giving_up_after, touching
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
-from bvfs.vault.folder import VaultFolder
 
 
 @click.command()

@@ -11,7 +11,8 @@ from bvfs.cli.output import print_json, remark
 from bvfs.model.ids import NOW
 from bvfs.model.labels import normal_tag
 from bvfs.model.text import shown
-from bvfs.namespace import labels, paths
+from bvfs.namespace import paths
+from bvfs.namespace.labels import labels
 
 _tags = click.argument("tags", metavar="TAG...", nargs=-1, required=True)
 

@@ -18,14 +18,14 @@ from bvfs.cli.options import (
 )
 from bvfs.cli.output import confirm, counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.commands.consistency import one_seq
+from bvfs.commands.get import Get, survey
+from bvfs.commands.put import Put
+from bvfs.commands.sources import capture
+from bvfs.commands.transfer import Report
 from bvfs.content.reader import Reader
-from bvfs.control.consistency import one_seq
-from bvfs.control.get import Get, survey
 from bvfs.control.places import Place, locate, real_path
-from bvfs.control.put import Put
 from bvfs.control.session import Session, open_session
-from bvfs.control.sources import capture
-from bvfs.control.transfer import Report
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.labels import checked_app_data
 from bvfs.model.records import Node

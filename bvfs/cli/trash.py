@@ -13,8 +13,8 @@ from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
-from bvfs.namespace.timeline import Timeline
-from bvfs.namespace.trash import below
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.trash import below
 
 
 @click.group()

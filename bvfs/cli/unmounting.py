@@ -12,10 +12,10 @@ from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import real_path
 from bvfs.control.silence import NoAnswer, giving_up_after
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.mount import points
-from bvfs.vault.folder import VaultFolder
+from bvfs.mount.setup import mount_points
 
 _LOOK_SECONDS = 0.1
 
@@ -28,17 +28,17 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
     """Store all work and unmount DIR. Returns when the vault is free."""
     click.get_current_context().with_resource(giving_up_after(timeout))
     point = real_path(directory)
-    mounted = points.mounted_at(point)
+    mounted = mount_points.mounted_at(point)
     if mounted is None or mounted.vault is None:
         raise BvfsError(errno.EINVAL, f"No vault is mounted at {shown(point)}")
     folder = VaultFolder(mounted.vault)
     client = connect(folder)
     if client is None:
-        points.unmount(point, lazily=points.is_dead(point))
+        mount_points.unmount(point, lazily=mount_points.is_dead(point))
     else:
         with closing(client):
             if not _serves(client, point):
-                points.unmount(point, lazily=points.is_dead(point))
+                mount_points.unmount(point, lazily=mount_points.is_dead(point))
             else:
                 client.call("settle", True)  # What cannot be kept on this disk stops the unmount.
                 client.call("set_patience", timeout)
@@ -55,8 +55,8 @@ def _take_away(mounted: Mounted, folder: VaultFolder, timeout: float | None) -> 
         if client := connect(folder):
             stack.callback(client.close)
         try:
-            points.unmount(mounted.point)
-            points.require_no_other(mounted)
+            mount_points.unmount(mounted.point)
+            mount_points.require_no_other(mounted)
             if client and _ask(client, "dismiss"):
                 remark("Waiting for files that are open for writing, perhaps in a container.")
                 if timeout is not None:

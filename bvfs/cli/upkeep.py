@@ -6,13 +6,15 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import scans
-from bvfs.catalog.sqlite import CatalogDamaged
+from bvfs.catalog.sqlite.connection import CatalogDamaged
 from bvfs.cli.options import json_option, optional_path, vault_option
 from bvfs.cli.output import counted, print_json, remark
 from bvfs.cli.progress import progress_bar
+from bvfs.commands.replica_check import Survey, check_replica
 from bvfs.control.places import Place, locate, locate_vault
 from bvfs.control.session import Session, open_session
-from bvfs.control.surveying import Survey, check_replica
+from bvfs.folder import lost_work
+from bvfs.folder.ownership_file import last_backup
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import PackId
 from bvfs.model.text import shown
@@ -23,8 +25,6 @@ from bvfs.upkeep.backup.archive import Archive
 from bvfs.upkeep.backup.reading import MEND, backup_faults
 from bvfs.upkeep.check import Problem
 from bvfs.upkeep.check import check as find_problems
-from bvfs.vault import losses
-from bvfs.vault.standing import last_backup
 
 
 def _scope(session: Session, place: Place) -> bytes:
@@ -66,7 +66,7 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
 
 
 def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
-    problems = [Problem(str(loss))] if (loss := losses.unsettled(place.folder)) else []
+    problems = [Problem(str(loss))] if (loss := lost_work.unsettled(place.folder)) else []
     try:
         session.settle()
     except BvfsError as error:  # A vault that cannot commit needs checking most of all.

@@ -5,8 +5,8 @@ from functools import partial
 
 from cachetools import LRUCache
 
-from bvfs.catalog import chunks
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks
 from bvfs.content.coding import Bytes, Coding
 from bvfs.content.manifest import Manifests, Run, parse
 from bvfs.model.errors import Damaged

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from bvfs.catalog import chunks
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks
 from bvfs.content.chunker import MIN_CHUNK
 from bvfs.model.ids import PackId
 from bvfs.model.limits import KIB, MIB

@@ -11,10 +11,10 @@ from typing import Any, TypeVar
 
 from bvfs.control import frames
 from bvfs.control.silence import LOOK_SECONDS, PROBE_SECONDS, Silence
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.model.shapes import checked
-from bvfs.vault.folder import VaultFolder
 
 T = TypeVar("T")
 

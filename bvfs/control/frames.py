@@ -9,10 +9,10 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.packing import to_bytes
-from bvfs.vault.folder import VaultFolder
 
 FORMAT = 2
 LENGTH = struct.Struct(">I")

@@ -11,7 +11,7 @@ import trio
 
 from bvfs.control.server import serving
 from bvfs.control.service import READING
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.layout import VaultFolder
 from bvfs.vault.vault import Unsent, Vault, open_vault
 
 log = logging.getLogger(__name__)

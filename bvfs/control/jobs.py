@@ -6,7 +6,7 @@ from functools import partial
 import trio
 
 from bvfs.model.progress import Progress
-from bvfs.vault.link import Transfer
+from bvfs.vault.upload.store_connection import Transfer
 
 _REPORT_SECONDS = 0.3
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote, unquote_to_bytes
 
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
-from bvfs.vault.folder import VaultFolder
 
 SUBTYPE = "bvfs"
 
@@ -58,9 +58,9 @@ def with_subtree(mount: Mounted) -> Mounted:
         return mount
     if (settings := folder.settings()).path == "/":
         return mount
-    from bvfs.catalog.sqlite import CatalogReader
+    from bvfs.catalog.sqlite.connection import CatalogReader
     from bvfs.namespace.paths import path_of
-    from bvfs.sync.state import top_of
+    from bvfs.protocol.replica_state import top_of
 
     with closing(CatalogReader(folder.catalog)) as rows, rows.steady():
         top = path_of(rows, top_of(rows)) or os.fsencode(settings.path)

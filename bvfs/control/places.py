@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 from bvfs.control.mounts import Mounted, mount_holding, with_subtree
 from bvfs.control.silence import touching
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.text import shown
-from bvfs.vault.folder import VaultFolder
 
 
 class Place(NamedTuple):

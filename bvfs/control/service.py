@@ -9,17 +9,18 @@ from typing import Any
 import trio
 
 from bvfs.control.jobs import Job
+from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content, Location
+from bvfs.protocol.messages import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject, is_key
-from bvfs.sync.messages import Malformed, read_operation
-from bvfs.vault import appending, presence
-from bvfs.vault.authors import author_of
+from bvfs.vault.maintenance.gc_roots import Claim
 from bvfs.vault.path_states import PathStates
-from bvfs.vault.roots import Claim
+from bvfs.vault.read import file_status as presence
 from bvfs.vault.vault import Vault
+from bvfs.vault.write import appending
 
 # A command that calls no others leaves nothing of its own to upload.
 READING = frozenset(

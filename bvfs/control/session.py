@@ -11,8 +11,8 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
-from bvfs.catalog import chunks, spools
-from bvfs.catalog.sqlite import CatalogReader, explaining
+from bvfs.catalog.sqlite.connection import CatalogReader, explaining
+from bvfs.catalog.tables import chunks, spools
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
@@ -20,6 +20,11 @@ from bvfs.content.remote_packs import RemotePacks
 from bvfs.control.client import Client, connect
 from bvfs.control.relay import RelayedStore
 from bvfs.control.watchers import Watchers
+from bvfs.folder import stand_in
+from bvfs.folder.ballast import Ballast
+from bvfs.folder.keys import unlock
+from bvfs.folder.layout import InUse, VaultFolder
+from bvfs.folder.storage import open_packs, packs_beside_holder, packs_to_survey, store_of
 from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import MIB
@@ -28,12 +33,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
-from bvfs.vault import stand_in
-from bvfs.vault.ballast import Ballast
-from bvfs.vault.folder import InUse, VaultFolder
-from bvfs.vault.keys import unlock
-from bvfs.vault.presence import Presence, of_nodes
-from bvfs.vault.storage import open_packs, packs_beside_holder, packs_to_survey, store_of
+from bvfs.vault.read.file_status import Presence, of_nodes
 
 _BATCH_OPERATIONS = 500
 _BATCH_BYTES = 4 * MIB

@@ -16,26 +16,26 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
 from bvfs.control.waking import IGNORED_MTIME, IGNORED_OPEN
+from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
-from bvfs.mount import callers, direct_io, facts, set_id
-from bvfs.mount.answering import answering, log
+from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
 from bvfs.mount.barrier import Barrier
+from bvfs.mount.errors import answering, log
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
-from bvfs.namespace import acl
-from bvfs.namespace.modes import SET_ID
-from bvfs.namespace.rules import is_xattr_name
-from bvfs.vault import journals
-from bvfs.vault.authors import author_of
-from bvfs.vault.clock import file_time
-from bvfs.vault.open_files import Handle
-from bvfs.vault.space import CHANGE_BYTES
+from bvfs.namespace.rules import acl
+from bvfs.namespace.rules.modes import SET_ID
+from bvfs.namespace.rules.tree_rules import is_xattr_name
+from bvfs.vault.disk_space import CHANGE_BYTES
+from bvfs.vault.file_clock import file_time
 from bvfs.vault.vault import Vault
+from bvfs.vault.write import sqlite_journals
+from bvfs.vault.write.open_files import Handle
 from bvfs.views.top import Top
 from bvfs.views.view import FIRST_INODE
 
@@ -150,10 +150,10 @@ class Adapter:
             pass
         elif fields.update_size:
             await self._clear_privileges(node, caller)
-            commits = not new.st_size and journals.ends_by_truncation(self._vault, node)
+            commits = not new.st_size and sqlite_journals.ends_by_truncation(self._vault, node)
             await self._files.truncate(self._nodes[inode], new.st_size, author_of(caller.uid))
             if commits:
-                await journals.make_end_durable(self._vault, node)
+                await sqlite_journals.make_end_durable(self._vault, node)
         else:
             if uid is not None or gid is not None:
                 await set_id.clear_capability(self._rows, self._names, node, caller.uid)
@@ -230,11 +230,11 @@ class Adapter:
     async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
         folder = self._nodes[parent]
-        node = self._names.find(folder, name) if journals.is_name(name) else None
-        commits = node is not None and journals.could_come_back(self._vault, node)
+        node = self._names.find(folder, name) if sqlite_journals.is_name(name) else None
+        commits = node is not None and sqlite_journals.could_come_back(self._vault, node)
         gone = await self._names.remove(folder, name, caller.uid, process, folder=False)
         if commits:
-            await journals.make_end_durable(self._vault, gone)
+            await sqlite_journals.make_end_durable(self._vault, gone)
 
     @_live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
@@ -389,8 +389,8 @@ class Adapter:
     @_live
     async def getxattr(self, inode: int, name: bytes, _: RequestContext) -> bytes:
         value = self._xattrs(inode).get(name)
-        if name.startswith(facts.PREFIX):
-            value = await facts.fact(self._vault, self._node(inode), name)
+        if name.startswith(bvfs_xattrs.PREFIX):
+            value = await bvfs_xattrs.fact(self._vault, self._node(inode), name)
         if value is None:
             raise FUSEError(errno.ENODATA if is_xattr_name(name) else errno.ENOTSUP)
         return value
@@ -405,7 +405,7 @@ class Adapter:
     ) -> None:
         if not self.enable_acl:
             raise FUSEError(errno.ENOSYS)
-        if name.startswith(facts.PREFIX):
+        if name.startswith(bvfs_xattrs.PREFIX):
             raise FUSEError(errno.EPERM)
         await self._names.set_xattr(self._nodes[inode], name, value, caller.uid)
         if name == acl.ACCESS and value is not None:

@@ -23,7 +23,7 @@ from bvfs.model.text import shown
 from bvfs.mount import visitor
 from bvfs.mount.handshake import BACKGROUND_REQUESTS
 from bvfs.mount.kernel import MOST_HANDLERS, Connection
-from bvfs.vault.backlog import Backlog
+from bvfs.vault.kernel_backlog import Backlog
 from bvfs.vault.vault import Vault
 
 _VISITOR = inspect.getsource(visitor)  # An upgrade may replace the file under a running mount.

@@ -11,15 +11,15 @@ from logging.handlers import RotatingFileHandler
 import trio
 
 from bvfs.control.server import serving
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
-from bvfs.mount.request import MountRequest
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.insisting import keep_running
-from bvfs.vault.schedule import keep_schedule
+from bvfs.mount.setup.request import MountRequest
+from bvfs.vault.maintenance.schedule import keep_schedule
+from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault, open_vault
 

@@ -8,7 +8,7 @@ kernel drops the pages that other handles have cached meanwhile, so that is done
 import os
 
 from bvfs.mount.inodes import invalidate_pages
-from bvfs.vault.open_files import Handle
+from bvfs.vault.write.open_files import Handle
 
 
 def begin(handle: Handle, inode: int, flags: int) -> bool:

@@ -9,9 +9,9 @@ from pyfuse3 import EntryAttributes
 
 from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.records import Node
-from bvfs.mount.known import Known
-from bvfs.vault.open_files import Handle
+from bvfs.mount.inode_table import Known
 from bvfs.vault.vault import Vault
+from bvfs.vault.write.open_files import Handle
 
 CACHE_SECONDS = 24 * 3600
 _NODES_IN_MEMORY = 50_000

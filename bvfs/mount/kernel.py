@@ -14,9 +14,10 @@ import trio
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.mount import handshake, points
-from bvfs.mount.request import MountRequest
-from bvfs.mount.waiting import wait_eagerly
+from bvfs.mount import handshake
+from bvfs.mount.request_loop import wait_eagerly
+from bvfs.mount.setup import mount_points
+from bvfs.mount.setup.request import MountRequest
 
 MOST_HANDLERS = 1000
 _READ_AHEAD_KIB = 2048
@@ -35,7 +36,7 @@ def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
     with _complaints_of_libfuse(request.point):
         operations = cast(pyfuse3.Operations, handlers)
         pyfuse3.init(operations, os.fsdecode(request.point), request.kernel_options)
-    ours = points.mounted_at(request.point)
+    ours = mount_points.mounted_at(request.point)
     try:
         (device,) = handshake.devices() - before
         wait_eagerly()
@@ -44,7 +45,7 @@ def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
         yield Connection(device, ours.device if ours else "")
     finally:
         # Once ours is gone, libfuse would unmount whatever lay under it, or has come since.
-        pyfuse3.close(unmount=points.mounted_at(request.point) == ours)
+        pyfuse3.close(unmount=mount_points.mounted_at(request.point) == ours)
 
 
 @contextmanager
@@ -66,7 +67,7 @@ def _complaints_of_libfuse(point: bytes) -> Iterator[None]:
 
 
 def _widen_read_ahead(point: bytes) -> None:
-    if mount := points.mounted_at(point):
+    if mount := mount_points.mounted_at(point):
         with suppress(OSError):  # Only root may.
             Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READ_AHEAD_KIB))
 

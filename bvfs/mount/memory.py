@@ -5,7 +5,7 @@ import gc
 import itertools
 
 from bvfs.model.limits import MIB
-from bvfs.vault.effort import Effort
+from bvfs.vault.cpu_load import Effort
 from bvfs.vault.vault import Vault
 
 _LIBC = ctypes.CDLL(None)

@@ -11,17 +11,17 @@ from pyfuse3 import FUSEError, RequestContext
 
 from bvfs.content.chunker import CHUNKERS
 from bvfs.control.session import Session, open_session
+from bvfs.folder.storage import open_packs
 from bvfs.model.ids import ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import kernel
-from bvfs.mount.request import MountRequest
+from bvfs.mount.setup.request import MountRequest
 from bvfs.mount.views import Views
-from bvfs.sync.state import top_of
-from bvfs.vault.link import Link
-from bvfs.vault.reading import Reading
-from bvfs.vault.remote_reading import open_reading
-from bvfs.vault.storage import open_packs
+from bvfs.protocol.replica_state import top_of
+from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.read.remote_reader import open_reading
 from bvfs.vault.tasks import owning_nursery
+from bvfs.vault.upload.store_connection import Link
 from bvfs.views.top import MountedMoment
 
 
@@ -66,7 +66,7 @@ async def _serve(
         await link.require_usable()
         opening: Callable[..., Reading] = open_reading
         if session.settings.is_replica:
-            from bvfs.vault.replica.reading import ReplicaReading
+            from bvfs.replica.server_reader import ReplicaReading
 
             opening = ReplicaReading
         reading = opening(session.rows, packs, chunker, link, nursery)

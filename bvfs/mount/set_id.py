@@ -11,9 +11,9 @@ from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers
 from bvfs.mount.inodes import invalidate_attributes
-from bvfs.namespace.modes import CAPABILITY, SET_ID, without_set_id
-from bvfs.vault.clock import file_time
-from bvfs.vault.names import Names
+from bvfs.namespace.rules.modes import CAPABILITY, SET_ID, without_set_id
+from bvfs.vault.file_clock import file_time
+from bvfs.vault.tree_ops import Names
 
 
 def cleared_mode(node: Node, caller: RequestContext) -> int | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.shelf import Shelf
+from bvfs.catalog.spill.shelf import Shelf
 from bvfs.views.view import View
 
 _PAGE_ENTRIES = 1000

@@ -19,12 +19,12 @@ from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import callers
-from bvfs.mount.answering import answering, log
+from bvfs.mount.errors import answering, log
+from bvfs.mount.inode_table import Known
 from bvfs.mount.inodes import attributes_of
-from bvfs.mount.known import Known
 from bvfs.mount.view_listings import ViewListing
-from bvfs.vault.hindsight import Hindsight
-from bvfs.vault.reading import Cursor, Reading
+from bvfs.vault.read.chunk_reader import Cursor, Reading
+from bvfs.vault.read.history_reader import Hindsight
 from bvfs.views.top import Text
 from bvfs.views.view import FIRST_INODE, View
 

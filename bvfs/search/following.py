@@ -1,6 +1,6 @@
 """Bringing the index's paths up to the latest change. It reads no content."""
 
-from bvfs.catalog import counters
+from bvfs.catalog.tables import counters
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
 from bvfs.search.index import Index

@@ -11,7 +11,7 @@ from bvfs.content.reader import Reader
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.namespace import paths
-from bvfs.namespace.diff import Comparison, Pair, Side
+from bvfs.namespace.history.diff import Comparison, Pair, Side
 from bvfs.namespace.scratch import Scratch, Skip, in_force
 
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from bvfs.catalog import chunks, scans
+from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks
 from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index
 from bvfs.content.packs import Packs

@@ -6,11 +6,12 @@ Every step is durable by itself, so a run may end anywhere and the next one fini
 import math
 from contextlib import suppress
 
-from bvfs.catalog import chunks, garbage, quarantine, readings, scans
+from bvfs.catalog import scans
+from bvfs.catalog.tables import chunks, garbage, quarantine, readings
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import PackId
-from bvfs.namespace.ages import Ages
+from bvfs.namespace.history.ages import Ages
 from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import marking, packer
 from bvfs.upkeep.keeper import Keeper

@@ -11,8 +11,9 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from bvfs.catalog import chunks, scans
+from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks
 from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index, stored_packs, stored_size
 from bvfs.model.errors import BvfsError, Damaged

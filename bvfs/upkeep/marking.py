@@ -5,8 +5,9 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import get_args
 
-from bvfs.catalog import chunks, garbage, scans
-from bvfs.catalog.diskset import DiskSet
+from bvfs.catalog import scans
+from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.catalog.tables import chunks, garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.model.errors import Damaged

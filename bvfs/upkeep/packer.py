@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from bvfs.catalog import chunks, garbage
-from bvfs.catalog.garbage import PackUse
+from bvfs.catalog.tables import chunks, garbage
+from bvfs.catalog.tables.garbage import PackUse
 from bvfs.content.pack import HEADER_BYTES, PACK_CHUNKS
 from bvfs.model.limits import MIB
 from bvfs.upkeep.keeper import Keeper

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
-from bvfs.catalog import chunks, garbage, scans
+from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks, garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index, stored_packs

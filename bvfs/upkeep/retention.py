@@ -4,14 +4,14 @@ import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
-from bvfs.catalog import readings
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import readings
 from bvfs.model import clock
 from bvfs.model.operations import Operation
 from bvfs.model.units import DAY, parse_age
-from bvfs.namespace.ages import Ages
 from bvfs.namespace.config import TreeConfig
-from bvfs.namespace.pruning import Policy, planning
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.keeper import Keeper
 

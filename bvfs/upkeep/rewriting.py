@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, suppress
 
-from bvfs.catalog import chunks, garbage, quarantine
+from bvfs.catalog.tables import chunks, garbage, quarantine
 from bvfs.content.pack import PackWriter, stored_size
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.content.spans import merged

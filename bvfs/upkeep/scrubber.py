@@ -2,9 +2,9 @@
 
 from functools import partial
 
-from bvfs.catalog import chunks, garbage, quarantine
-from bvfs.catalog.garbage import PackUse
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks, garbage, quarantine
+from bvfs.catalog.tables.garbage import PackUse
 from bvfs.content.pack import read_index, stored_size
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import time_of

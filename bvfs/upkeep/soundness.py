@@ -8,9 +8,10 @@ from collections.abc import Iterator
 from contextlib import closing
 from functools import partial
 
-from bvfs.catalog import chunks, invariants, scans
-from bvfs.catalog.diskset import DiskSet
+from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.catalog.tables import chunks
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Manifests, parse
 from bvfs.model.errors import Damaged

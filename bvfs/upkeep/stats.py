@@ -12,7 +12,7 @@ from bvfs.content.reader import Reader
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
-from bvfs.namespace.chains import is_named_after
+from bvfs.namespace.history.chains import is_named_after
 from bvfs.upkeep.reach import chunks_of
 
 

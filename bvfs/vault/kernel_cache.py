@@ -10,7 +10,7 @@ import trio
 from cachetools import TTLCache
 
 from bvfs.model.ids import NodeId
-from bvfs.namespace.intents import Place
+from bvfs.namespace.conflicts.intents import Place
 from bvfs.vault.ledger import Ledger
 
 # The kernel fetches a file's size early in an `open`, whose request may reach us after the telling.

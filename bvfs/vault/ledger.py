@@ -8,15 +8,15 @@ from typing import TypeVarTuple
 
 import trio
 
-from bvfs.catalog import garbage
-from bvfs.catalog.sqlite import Catalog, explaining
+from bvfs.catalog.sqlite.connection import Catalog, explaining
+from bvfs.catalog.tables import garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.operations import Operation
-from bvfs.namespace import rules
+from bvfs.namespace.rules import tree_rules
+from bvfs.vault.disk_space import CHANGE_BYTES, Space
 from bvfs.vault.gate import Gate
-from bvfs.vault.pace import Pace
-from bvfs.vault.space import CHANGE_BYTES, Space
+from bvfs.vault.upload.back_pressure import Pace
 
 log = logging.getLogger(__name__)
 Args = TypeVarTuple("Args")
@@ -58,7 +58,7 @@ class Ledger:
         self.wake()
 
     def apply(self, operation: Operation, author: str) -> None:
-        self.catalog.run(rules.apply, operation, author)
+        self.catalog.run(tree_rules.apply, operation, author)
         self.wake()
 
     async def sync_disk(self, sync: Callable[[], None]) -> None:

@@ -10,43 +10,43 @@ from typing import Any
 
 import trio
 
-from bvfs.catalog.setbacks import own_time
-from bvfs.catalog.sqlite import Catalog
+from bvfs.catalog.sqlite.connection import Catalog
+from bvfs.catalog.tables.setbacks import own_time
 from bvfs.content.chunker import CHUNKERS, Chunker
+from bvfs.folder import lost_work
+from bvfs.folder.ballast import Ballast
+from bvfs.folder.layout import NotWritable, VaultFolder
+from bvfs.folder.storage import open_packs
+from bvfs.folder.verification import Soundness, open_catalog
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.units import format_time
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreError, StoreUnavailable
-from bvfs.vault import losses
-from bvfs.vault.backup import Backup
-from bvfs.vault.ballast import Ballast
-from bvfs.vault.batches import Batches
-from bvfs.vault.commits import Commits
-from bvfs.vault.drafts import Draft
-from bvfs.vault.files import Files
-from bvfs.vault.folder import NotWritable, VaultFolder
-from bvfs.vault.hindsight import Hindsight
-from bvfs.vault.indexing import Indexing
-from bvfs.vault.insisting import keep_running
-from bvfs.vault.intake import Intake
+from bvfs.vault.command_ops import Batches
+from bvfs.vault.commit_loop import Commits
+from bvfs.vault.disk_space import Space
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger, as_fault
-from bvfs.vault.link import Link
-from bvfs.vault.names import Names
+from bvfs.vault.maintenance.gc_roots import Roots
+from bvfs.vault.maintenance.indexing import Indexing
+from bvfs.vault.maintenance.upkeep_runner import Upkeep
 from bvfs.vault.path_states import PathStates, pending_paths
-from bvfs.vault.pins import Pins
-from bvfs.vault.remote_reading import RemoteReading, open_reading
-from bvfs.vault.roots import Roots
-from bvfs.vault.saves import Saves
-from bvfs.vault.sealing import Sealing
-from bvfs.vault.shipping import Shipping
-from bvfs.vault.soundness import Soundness, open_catalog
-from bvfs.vault.space import Space
-from bvfs.vault.spools import Spools
-from bvfs.vault.storage import open_packs
+from bvfs.vault.read.history_reader import Hindsight
+from bvfs.vault.read.pins import Pins
+from bvfs.vault.read.remote_reader import RemoteReading, open_reading
+from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
-from bvfs.vault.upkeep import Upkeep
+from bvfs.vault.tree_ops import Names
+from bvfs.vault.upload.backup import Backup
+from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.write.drafts import Draft
+from bvfs.vault.write.files import Files
+from bvfs.vault.write.intake import Intake
+from bvfs.vault.write.saves import Saves
+from bvfs.vault.write.sealing import Sealing
+from bvfs.vault.write.spools import Spools
 
 _FIRST_ANSWER_SECONDS = 6  # The first request also starts the SDK, and finds credentials.
 
@@ -204,7 +204,7 @@ class Vault:
     def status(self) -> dict[str, Any]:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())
         error = self.soundness.damage or self.ledger.last_error() or self.link.fault
-        error = error or losses.unsettled(self.folder)
+        error = error or lost_work.unsettled(self.folder)
         return {
             "pid": os.getpid(),
             "online": self.link.fault is None,
@@ -258,7 +258,7 @@ async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
     """The caller holds the folder. Leaving without an error seals and stores all, or raises."""
     settings, kind = folder.settings(), Vault
     if settings.is_replica:
-        from bvfs.vault.replica.replica import Replica  # Only a replica pays for httpx.
+        from bvfs.replica.replica import Replica  # Only a replica pays for httpx.
 
         kind = Replica
     Ballast(folder.ballast).free_up()

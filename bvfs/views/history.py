@@ -9,8 +9,9 @@ from operator import itemgetter
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.records import Content, Node, Version
-from bvfs.namespace import history, paths, trash
-from bvfs.namespace.chains import Chains
+from bvfs.namespace import paths
+from bvfs.namespace.history import trash, version_log
+from bvfs.namespace.history.chains import Chains
 from bvfs.views.view import View, made_up
 
 _RECENT_FILES = 8
@@ -68,7 +69,7 @@ class History(View):
         seq, saved = _recent.get(key := (self._relative, self._mark), (0, {}))
         if seq != (head := rows.head()):
             path = self._path(rows)
-            versions = history.of_path(rows, path) if path else []
+            versions = version_log.of_path(rows, path) if path else []
             saved = {b"%d" % n: self._saved(rows, n, v) for n, v in versions}
             if len(_recent) >= _RECENT_FILES:
                 _recent.clear()

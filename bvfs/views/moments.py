@@ -4,15 +4,16 @@ import time
 from collections.abc import Iterator
 from errno import EIO
 
-from bvfs.catalog import snapshots
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import snapshots
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Node
 from bvfs.model.text import as_text
-from bvfs.namespace import moments, paths
-from bvfs.namespace.chains import node_at
-from bvfs.namespace.snapshots import find as find_snapshot
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments
+from bvfs.namespace.history.chains import node_at
+from bvfs.namespace.rules.snapshots import find as find_snapshot
 from bvfs.views.view import View, made_up
 
 

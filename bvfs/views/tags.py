@@ -7,7 +7,8 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.labels import normal_tag
 from bvfs.model.records import Node
 from bvfs.model.text import as_text
-from bvfs.namespace import labels, paths
+from bvfs.namespace import paths
+from bvfs.namespace.labels import labels
 from bvfs.views.shortcuts import Shortcuts, link_names
 from bvfs.views.view import View, made_up
 

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.namespace import paths, trash
+from bvfs.namespace import paths
+from bvfs.namespace.history import trash
 from bvfs.views.moments import Past
 from bvfs.views.view import View, made_up
 

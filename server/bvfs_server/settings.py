@@ -4,10 +4,10 @@ import os
 from dataclasses import dataclass, field
 from typing import Self
 
+from bvfs.client.tokens import server_url
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY, SECOND, match_age, parse_age
 from bvfs.stores.urls import normal_url
-from bvfs.sync.tokens import server_url
 from bvfs.upkeep.retention import GRACE
 from bvfs_server.errors import Invalid
 

@@ -9,9 +9,9 @@ import trio
 
 from benchmark.proxy import Proxy
 from bvfs.agents.fsspec.filesystem import BvfsFileSystem
-from bvfs.vault import settings
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.replica.joining import join
+from bvfs.folder import settings
+from bvfs.folder.layout import VaultFolder
+from bvfs.replica.create import join
 from tests.agents.clients import serving
 from tests.mounts import Mount, bvfs_here, noise
 from tests.vaults import fill

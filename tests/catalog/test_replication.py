@@ -5,17 +5,18 @@ from itertools import pairwise
 import apsw
 import pytest
 
-from bvfs.catalog import chunks, counters, replication
+from bvfs.catalog import replication
 from bvfs.catalog.replication import LOCAL_TABLES, TABLES, Batch, apply_batch
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.sqlite import create_catalog
+from bvfs.catalog.sqlite.connection import create_catalog
+from bvfs.catalog.tables import chunks, counters
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import DropSnapshot, Fork, Purge, SetAttrs, SetXattr, TakeSnapshot, Twins
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import DAY
-from bvfs.namespace import rules
-from bvfs.namespace.labels import tagging
+from bvfs.namespace.labels.labels import tagging
+from bvfs.namespace.rules import tree_rules
 from tests.catalogs import replicated_rows
 from tests.mounts import SEED
 
@@ -72,7 +73,7 @@ def test_batches_read_later_rebuild_each_moment_in_any_order(tree, copy, monkeyp
         monkeypatch.setattr("time.time_ns", lambda back=turn % 5 == 4: tree.time - back * DAY)
         for _ in range(chance.randrange(1, 20)):
             change_at_random(tree, chance)
-        tree.catalog.run(rules.apply, SetAttrs(tree.now(), ROOT), "tester", 0)  # A latecomer.
+        tree.catalog.run(tree_rules.apply, SetAttrs(tree.now(), ROOT), "tester", 0)  # A latecomer.
         tree.catalog.commit()
         tree.ship()
         serial = counters.value(tree.rows, counters.SERIAL)

@@ -5,13 +5,13 @@ import stat
 import time
 from itertools import count
 
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import new_id
 from bvfs.model.operations import Make, Unlink
 from bvfs.namespace import paths
-from bvfs.namespace.pruning import Policy, planning
-from bvfs.vault.folder import VaultFolder
+from bvfs.namespace.plans.pruning import Policy, planning
 from tests.mounts import bvfs_here
 
 NAMES = b"a", b"b", b"c"

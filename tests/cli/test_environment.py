@@ -7,9 +7,9 @@ import re
 import pytest
 
 from bvfs.cli.environment import tidy_environment
+from bvfs.client import tokens
+from bvfs.folder import settings
 from bvfs.model.errors import BvfsError
-from bvfs.sync import tokens
-from bvfs.vault import settings
 from bvfs_server.dev import stack
 from bvfs_server.settings import Settings
 from tests.mounts import bvfs

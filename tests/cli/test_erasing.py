@@ -4,9 +4,9 @@ import os
 import pytest
 
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
 from bvfs.stores.urls import open_store
-from bvfs.vault.folder import VaultFolder
 from tests.mounts import KIB, MIB, bvfs_here, noise
 
 SECRET = noise(99, 600)

@@ -8,11 +8,11 @@ import shutil
 import pytest
 
 from bvfs.content.coding import Coding
+from bvfs.folder.layout import VaultFolder
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup.archive import Archive
-from bvfs.vault.folder import VaultFolder
 from tests.backups import objects, verified_rows
-from tests.mount.trees import assert_same, record
+from tests.mount.programs.trees import assert_same, record
 from tests.mounts import MIB, Mount, bvfs, bvfs_here, noise
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from bvfs.control.session import open_session
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.layout import VaultFolder
 from tests.mounts import SCALE, SEED, require_programs, run
 
 

@@ -6,10 +6,10 @@ from contextlib import closing
 import pytest
 
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.limits import GIB, MIB
-from bvfs.vault.folder import VaultFolder
 from tests.mounts import bvfs, run
-from tests.namespace.test_acl import NAMED
+from tests.namespace.rules.test_acl import NAMED
 
 ODD = os.fsdecode(b"odd\n\x1b[31m\xff")
 

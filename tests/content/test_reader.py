@@ -1,6 +1,6 @@
 import pytest
 
-from bvfs.catalog import chunks
+from bvfs.catalog.tables import chunks
 from bvfs.content import manifest
 from bvfs.content.compare import same_bytes
 from bvfs.content.manifest import Run

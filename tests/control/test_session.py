@@ -12,15 +12,15 @@ from bvfs.content.pack import pack_key
 from bvfs.control import frames
 from bvfs.control.session import open_session
 from bvfs.control.waking import IGNORED_OPEN
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.settings import fresh
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, Unlink
 from bvfs.namespace import paths
 from bvfs.stores.folder import FolderStore
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.settings import fresh
-from bvfs.vault.spools import Spools
+from bvfs.vault.write.spools import Spools
 from tests.mounts import MIB, noise
 from tests.vaults import fill
 

@@ -11,12 +11,12 @@ import pytest
 
 from bvfs.model.units import DAY
 from bvfs_server.dev.processes import free_port, is_listening
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 from tests.backups import objects
 from tests.clocks import ago
 from tests.documents import pdf
 from tests.manual import PAGES, Reader, examples
-from tests.mount.trees import assert_same, record
+from tests.mount.programs.trees import assert_same, record
 from tests.mounts import MIB, bvfs_here, eventually, noise, require_programs
 from tests.servers import administer
 

@@ -13,7 +13,7 @@ from functools import partial
 import msgpack
 from blake3 import blake3
 
-from bvfs.catalog.sqlite import filling_catalog
+from bvfs.catalog.sqlite.connection import filling_catalog
 from bvfs.content import manifest
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Manifests, Run
@@ -21,6 +21,9 @@ from bvfs.content.pack import _FOOTER, HEADER_BYTES, PackWriter, finish, read_in
 from bvfs.control import frames
 from bvfs.control.client import Client, connect
 from bvfs.control.host import hosting
+from bvfs.folder import settings
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
@@ -28,15 +31,12 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import EMPTY
 from bvfs.model.units import LARGEST, SECOND, format_size, format_time, parse_age, parse_size
 from bvfs.model.when import AtTime, parse_when
+from bvfs.protocol.messages import read_operation
 from bvfs.stores.folder import FolderStore
-from bvfs.sync.messages import read_operation
 from bvfs.upkeep.backup.archive import Archive, Owner, Place
 from bvfs.upkeep.backup.ownership import Ownership, Standing
 from bvfs.upkeep.backup.reading import fetch
 from bvfs.upkeep.backup.writing import back_up, capture
-from bvfs.vault import settings
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
 from tests.catalogs import Tree
 
 TARGETS = {}

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from bvfs.control.client import connect
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.layout import VaultFolder
 from tests.mount.holders import mapping
 from tests.mount.namespaces import mount_namespace
 from tests.mounts import bvfs_here, eventually, run

@@ -5,7 +5,7 @@ import os
 import fsspec
 import pytest
 
-from tests.mount.calls import CAPABILITY, NET_RAW
+from tests.mount.programs.calls import CAPABILITY, NET_RAW
 from tests.mounts import bvfs_here
 
 CHANGES = {

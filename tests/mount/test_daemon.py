@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.mount.trees import assert_same, record
+from tests.mount.programs.trees import assert_same, record
 from tests.mounts import MIB, Daemon, Mount, environment, eventually, noise, run
 
 

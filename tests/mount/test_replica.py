@@ -11,8 +11,8 @@ import sys
 import pytest
 
 from benchmark.proxy import Proxy
-from bvfs_server.services import tenants
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
 from tests.mounts import MIB, SEED, Mount, bvfs, environment, eventually, noise
 from tests.servers import running_api
 

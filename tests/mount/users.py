@@ -7,7 +7,7 @@ from collections import defaultdict
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from tests.mount import calls
+from tests.mount.programs import calls
 
 
 class User(NamedTuple):

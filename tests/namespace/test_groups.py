@@ -10,18 +10,19 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
-from bvfs.namespace import groups, history, paths, trash
-from bvfs.namespace.ages import Ages
-from bvfs.namespace.diff import Side
-from bvfs.namespace.restore import tree as restoring
-from bvfs.namespace.restore import undelete, version
-from bvfs.namespace.restore.databases import Databases
-from bvfs.namespace.restore.plan import sparing
+from bvfs.namespace import groups, paths
+from bvfs.namespace.history import trash, version_log
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.diff import Side
+from bvfs.namespace.plans.restore import tree as restoring
+from bvfs.namespace.plans.restore import undelete, version
+from bvfs.namespace.plans.restore.databases import Databases
+from bvfs.namespace.plans.restore.plan import sparing
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.retention import daily_policies
 from tests.clocks import follow
-from tests.namespace.merge.test_plan import fork, merge, planned
-from tests.namespace.test_pruning import log, prune
+from tests.namespace.plans.merge.test_plan import fork, merge, planned
+from tests.namespace.plans.test_pruning import log, prune
 
 DB = b"/origin/app.db"
 
@@ -235,7 +236,7 @@ def test_a_version_of_a_database_comes_with_its_own_log(tree, program):
     program.add(4, close=True)
     program.add(5)
     for number, rows in (2, [1, 2, 3]), (1, [1]), (3, [1, 2, 3, 4]):
-        found = history.numbered(tree.rows, DB, number)
+        found = version_log.numbered(tree.rows, DB, number)
         tree.apply(version.plan(tree.rows, DB, found, tree.now()).operations)
         assert program.rows() == rows
     assert tree.check() == []
@@ -286,6 +287,6 @@ def test_a_database_whose_header_is_out_of_reach_is_still_restored_whole(tree, p
     program.add(1, close=True)
     program.add(2, close=True)
     program.add(3)
-    found = history.numbered(tree.rows, DB, 1)
+    found = version_log.numbered(tree.rows, DB, 1)
     tree.apply(version.plan(tree.rows, DB, found, tree.now(), offline).operations)
     assert (program.rows(), tree.node(DB + b"-wal")) == ([1], None)

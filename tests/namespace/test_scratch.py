@@ -3,16 +3,17 @@ import stat
 import pytest
 
 from bvfs.model.units import DAY
-from bvfs.namespace import paths, trash
-from bvfs.namespace.ages import Ages
-from bvfs.namespace.diff import Comparison, Side
+from bvfs.namespace import paths
+from bvfs.namespace.history import trash
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.scratch import DEFAULT_PATTERNS, Scratch, in_force
 from bvfs.search.tree import Scope
 from bvfs.search.tree import Tree as Searched
 from bvfs.upkeep.retention import daily_policies
 from tests.clocks import follow
-from tests.namespace.merge.test_plan import fork, planned
-from tests.namespace.test_pruning import TAG, log, prune
+from tests.namespace.plans.merge.test_plan import fork, planned
+from tests.namespace.plans.test_pruning import TAG, log, prune
 
 RELEASED = r"""node_modules/ .venv/ __pycache__/ CACHEDIR.TAG *.swp *.swo .*.sw[a-px] .*.swpx
     *.kate-swp .#* \#*# *.*-journal *-wal *-shm""".split()  # noqa: SIM905

@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from bvfs_server.db.connections import connect
-from bvfs_server.services import events
+from bvfs_server.services.events import events
 from tests.commands import Plain
 from tests.mounts import Mount, bvfs, bvfs_here, environment, eventually
 from tests.release.interface import every_command

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import boto3
 
-from bvfs.catalog import schema
+from bvfs.catalog.sqlite import schema
 from bvfs.content import manifest, pack
+from bvfs.folder import settings
 from bvfs.upkeep.backup import archive
-from bvfs.vault import settings
 from bvfs_server.db import migrate
 from bvfs_server.db.connections import connect
 from tests.mounts import REPOSITORY, run

@@ -12,7 +12,7 @@ from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorP
 from bvfs.agents.mcp.server import build
 from bvfs.cli.main import bvfs
 from bvfs.model import operations
-from bvfs.sync import wire
+from bvfs.protocol import wire
 from bvfs_server.api.app import create_app
 from bvfs_server.api.rpc.serving import PROTO
 from bvfs_server.cli.commands import bvfs_server

@@ -9,7 +9,7 @@ from contextlib import closing, nullcontext
 import pytest
 
 from bvfs.catalog import replication
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.model import operations
 from bvfs_server.settings import Settings
 from tests.mounts import Mount, bvfs_here

@@ -10,11 +10,11 @@ from types import SimpleNamespace
 
 import httpx
 
-from bvfs.catalog import latecomers
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
+from bvfs.catalog.tables import latecomers
 from bvfs.stores.urls import open_store
 from bvfs_server.db.pool import Pool
-from bvfs_server.services import tenants, users
+from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.server import Server
 from tests.mounts import bvfs_here
 from tests.release.specimen import SUSPECT, rotten

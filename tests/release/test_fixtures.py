@@ -6,10 +6,10 @@ from contextlib import closing
 import httpx
 import pytest
 
-from bvfs.catalog.sqlite import CatalogReader, create_catalog
+from bvfs.catalog.sqlite.connection import CatalogReader, create_catalog
 from bvfs_server.db.connections import connect
 from bvfs_server.db.pool import Pool
-from bvfs_server.services import users
+from bvfs_server.services.accounts import users
 from bvfs_server.settings import Settings
 from tests.damage import has_checksums
 from tests.mounts import Mount, bvfs_here

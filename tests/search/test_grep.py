@@ -7,12 +7,12 @@ import pytest
 from click.testing import CliRunner
 
 from bvfs.cli.main import bvfs
-from bvfs.control.finding import tree_of
+from bvfs.commands.search import tree_of
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.search.grep import candidates
 from bvfs.search.matching import Pattern
 from bvfs.search.tree import Scope
-from bvfs.vault.folder import VaultFolder
 from tests.mounts import MIB, SCALE, SEED, run
 
 WORDS = [

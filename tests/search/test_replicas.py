@@ -1,6 +1,6 @@
 """The index of a replica, whose latest changes a rebase may number anew."""
 
-from bvfs.control.finding import tree_of
+from bvfs.commands.search import tree_of
 from bvfs.control.session import open_session
 from bvfs.model.progress import SILENT
 from bvfs.search import index

@@ -5,9 +5,9 @@ import shutil
 import pytest
 from huggingface_hub import hf_hub_download
 
+from bvfs.folder.settings import DEFAULT_MODEL
 from bvfs.model.errors import BvfsError
 from bvfs.search.embedding import Model, passages
-from bvfs.vault.settings import DEFAULT_MODEL
 from tests.documents import found, hits
 from tests.meanings import CAR, LOAN, SOUP, note_passages
 

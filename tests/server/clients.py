@@ -16,8 +16,8 @@ from bvfs.model.operations import Make, encode
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Content
 from bvfs.namespace import paths
-from bvfs.namespace.intents import Intent
-from bvfs.sync import messages, wire
+from bvfs.namespace.conflicts.intents import Intent
+from bvfs.protocol import messages, wire
 from bvfs_server.services.server import CODING
 
 digest = CODING.digest

@@ -4,7 +4,7 @@ import zlib
 
 import schemathesis
 
-from bvfs.sync import wire
+from bvfs.protocol import wire
 
 schemathesis.serializer.alias(wire.MEDIA_TYPE, "application/octet-stream")
 schemathesis.serializer.alias("application/offset+octet-stream", "application/octet-stream")

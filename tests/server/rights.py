@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bvfs.model.ids import new_id
 from bvfs.model.operations import encode
 from bvfs.model.packing import to_bytes
-from bvfs.sync import wire
+from bvfs.protocol import wire
 from tests.server.clients import digest, new_folder
 
 SECRET = b"the file's bytes"

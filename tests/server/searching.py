@@ -1,8 +1,8 @@
 """Doing the search workers' work, so that a test need not wait for it, and asking."""
 
-from bvfs_server.services import indexing, meanings, mirroring, search
-from bvfs_server.services.access import Ref
-from bvfs_server.services.files_edits import Target, move, put, trash
+from bvfs_server.services.files.edits import Target, move, put, trash
+from bvfs_server.services.search import indexing, opensearch_mirror, search, semantic
+from bvfs_server.services.sharing.access import Ref
 from tests.server.rest import ok
 
 
@@ -12,9 +12,9 @@ def catch_up(tenant):
     after = indexing.read_some(server, tenant.id)
     while after:
         after = indexing.read_some(server, tenant.id, after)
-    while mirroring.send_some(server, tenant.id):
+    while opensearch_mirror.send_some(server, tenant.id):
         pass
-    while server.settings.model and meanings.embed_some(server, tenant.id):
+    while server.settings.model and semantic.embed_some(server, tenant.id):
         pass
 
 

@@ -3,7 +3,7 @@
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts.callers import Role
 from tests.server.rest import Rest, ok
 from tests.servers import http_client
 

@@ -8,10 +8,10 @@ from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.records import Content
-from bvfs.sync import wire
+from bvfs.protocol import wire
 from bvfs_server.db import roles
 from bvfs_server.db.connections import connect
-from bvfs_server.services import events
+from bvfs_server.services.events import events
 from tests.server.clients import digest, new_file, new_folder, pack_of
 
 SECRET = b"another tenant's secret"

@@ -9,11 +9,11 @@ import pytest
 
 from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
-from bvfs.namespace.intents import Intent, fingerprint
-from bvfs.sync import wire
+from bvfs.namespace.conflicts.intents import Intent, fingerprint
+from bvfs.protocol import wire
 from bvfs_server.api.app import ROUTERS, create_app
-from bvfs_server.services import tenants
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import Device, content_of, digest, new_file, new_folder, pack_of
 from tests.server.pages import Form
 from tests.server.rest import ok

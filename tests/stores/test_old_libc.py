@@ -8,7 +8,7 @@ SCRIPT = """
 import os
 del os.memfd_create, os.RWF_NOWAIT
 from bvfs.stores.disk import memory_file, read_with_neighbours
-from bvfs.vault.clock import file_time
+from bvfs.vault.file_clock import file_time
 import bvfs.mount.daemon
 fd = memory_file("test")
 os.write(fd, b"some bytes")

@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from bvfs.catalog import chunks
+from bvfs.catalog.tables import chunks
 from bvfs.content import manifest
 from bvfs.content.pack import pack_key
 from bvfs.model.ids import LIVE

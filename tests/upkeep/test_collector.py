@@ -9,7 +9,8 @@ import pytest
 import trio
 import trio.testing
 
-from bvfs.catalog import chunks, scans
+from bvfs.catalog import scans
+from bvfs.catalog.tables import chunks
 from bvfs.content.pack import PackWriter, pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, new_id
@@ -19,7 +20,8 @@ from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import collector, marking
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.upkeep.check import check
-from bvfs.vault import intake, schedule
+from bvfs.vault.maintenance import schedule
+from bvfs.vault.write import intake
 from tests.clocks import later
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving

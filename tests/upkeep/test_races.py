@@ -11,14 +11,14 @@ from itertools import chain, product, takewhile
 import pytest
 import trio
 
-from bvfs.catalog import garbage, snapshots
+from bvfs.catalog.tables import garbage, snapshots
+from bvfs.folder import storage
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, TakeSnapshot
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.stores.retrying import Backoff, RetryingStore
-from bvfs.vault import storage
-from bvfs.vault.keeper import VaultKeeper
+from bvfs.vault.maintenance.keeper import VaultKeeper
 from tests.backups import recovered
 from tests.mounts import KIB, MIB, SEED, noise
 from tests.stores.faulty import FaultyStore

@@ -3,8 +3,8 @@ from contextlib import closing
 import apsw
 import pytest
 
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.recovery import rebuild
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.recover import rebuild
 from tests.backups import recovered, verified_rows
 from tests.mounts import MIB, noise
 from tests.vaults import driving

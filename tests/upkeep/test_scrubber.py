@@ -3,12 +3,12 @@ import time
 
 import pytest
 
-from bvfs.catalog import chunks, quarantine
+from bvfs.catalog.tables import chunks, quarantine
 from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
-from bvfs.vault import schedule
+from bvfs.vault.maintenance import schedule
 from tests import clocks
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving

@@ -5,7 +5,7 @@ import os
 import trio
 
 from bvfs.content.pack import stored_packs
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.layout import VaultFolder
 from tests.mounts import KIB, noise
 
 PAGE = 4 * KIB

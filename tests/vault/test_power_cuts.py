@@ -7,10 +7,11 @@ from contextlib import closing
 
 import pytest
 
-from bvfs.vault import commits, settings
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
-from bvfs.vault.recovery import recover
+from bvfs.folder import settings
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.recover import recover
+from bvfs.vault import commit_loop
 from bvfs.vault.vault import open_vault
 from tests.mounts import SCALE, SEED
 from tests.vault.power import Disk, skip_real_syncs
@@ -45,7 +46,7 @@ async def survive_cuts(
     again, at each sync of its own repair.
     """
     print("seed", seed)
-    monkeypatch.setattr(commits, "_WAL_COMMITS", 7)
+    monkeypatch.setattr(commit_loop, "_WAL_COMMITS", 7)
     skip_real_syncs(monkeypatch)
     (root := tmp_path / "disk").mkdir(parents=True)
     if apart:

@@ -2,7 +2,7 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
-from bvfs.namespace.chains import Chains
+from bvfs.namespace.history.chains import Chains
 from bvfs.views import history
 from bvfs.views.history import History
 from tests.held import held_by

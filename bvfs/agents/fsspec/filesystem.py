@@ -19,12 +19,12 @@ from fsspec.utils import isfilelike
 from bvfs.agents.fsspec import writing
 from bvfs.agents.fsspec.open_files import DraftFile, VersionFile
 from bvfs.agents.fsspec.urls import Resolver
-from bvfs.control.own_files import is_own, refuse_own
+from bvfs.commands.own_files import is_own, refuse_own
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Refused
 from bvfs.model.records import Content, Node
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
-from bvfs.vault.folder import VaultFolder
 
 _TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "link"}
 

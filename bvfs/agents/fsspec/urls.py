@@ -11,15 +11,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bvfs.agents.visits import visiting
-from bvfs.control.history import file_content, require_at
+from bvfs.commands.log import file_content, require_at
 from bvfs.control.places import locate
 from bvfs.control.session import Session
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
-from bvfs.namespace import moments, paths
-from bvfs.namespace.moments import Moment
-from bvfs.vault.folder import VaultFolder
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments
+from bvfs.namespace.history.moments import Moment
 
 _IN_VIEW = re.compile(r"/\.bvfs/(?:at|snapshots)/([^/]+)")
 

@@ -9,15 +9,15 @@ from itertools import chain, count
 from typing import IO
 
 from bvfs.agents.fsspec.urls import Found
-from bvfs.control.saving import Saving, plan_folders
-from bvfs.control.transfer import this_user
+from bvfs.commands.new_nodes import Saving, plan_folders
+from bvfs.commands.transfer import this_user
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Operation
 from bvfs.namespace import paths
-from bvfs.namespace.copy import refuse_onto_itself
-from bvfs.namespace.moves import plan_move, plan_removal
-from bvfs.namespace.states import state_of
+from bvfs.namespace.plans.copy import refuse_onto_itself
+from bvfs.namespace.plans.moves import plan_move, plan_removal
+from bvfs.namespace.plans.states import state_of
 
 _TRIES = 20
 

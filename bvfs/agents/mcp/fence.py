@@ -14,8 +14,9 @@ from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, SetXattr, Unlink
 from bvfs.model.records import Version
 from bvfs.model.text import shown
-from bvfs.namespace import history, paths
-from bvfs.namespace.chains import Chains, node_at
+from bvfs.namespace import paths
+from bvfs.namespace.history import version_log
+from bvfs.namespace.history.chains import Chains, node_at
 
 
 class Outside(BvfsError):
@@ -78,7 +79,7 @@ class Fence:
             raise Outside(f"At @{seq}, {shown(path)} lay outside")
 
     def version(self, path: bytes, number: int) -> Version:
-        if not self.held_version(version := history.numbered(self._rows, path, number)):
+        if not self.held_version(version := version_log.numbered(self._rows, path, number)):
             raise Outside(f"Version {number} of {shown(path)} was saved outside")
         return version
 

@@ -15,16 +15,16 @@ from bvfs.agents.mcp.edits import Edit
 from bvfs.agents.mcp.excerpts import excerpt
 from bvfs.agents.mcp.workspace import Visit, Workspace
 from bvfs.catalog.rows import require_content
-from bvfs.control.history import file_content, require_at
-from bvfs.control.saving import Saving, plan_folders
+from bvfs.commands.log import file_content, require_at
+from bvfs.commands.new_nodes import Saving, plan_folders
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import EDITED_BYTES
 from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, format_size
-from bvfs.namespace import paths, traits
-from bvfs.namespace.copy import refuse_onto_itself
-from bvfs.namespace.moves import plan_move, plan_removal
+from bvfs.namespace import file_types, paths
+from bvfs.namespace.plans.copy import refuse_onto_itself
+from bvfs.namespace.plans.moves import plan_move, plan_removal
 from bvfs.search.tree import key_of
 
 _HASH = Field(description="The file's `hash`, from the last `read`, `write` or `edit`")
@@ -53,7 +53,7 @@ def list_folder(
 def _entry(path: bytes, node: Node) -> Answer:
     size = {"size": node.size} if node.is_file else {}
     return (
-        {"path": path, "type": traits.type_of(path, node)}
+        {"path": path, "type": file_types.type_of(path, node)}
         | size
         | ({"target": node.target} if node.target else {})
     )

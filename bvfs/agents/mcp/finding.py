@@ -8,7 +8,7 @@ from pydantic import Field
 from bvfs.agents.mcp.answers import Answer, clipped, page, unspelled
 from bvfs.agents.mcp.arguments import Everything, Path, Skip, When
 from bvfs.agents.mcp.workspace import Workspace
-from bvfs.control.finding import index_file, searching, tree_of, tree_to_scan
+from bvfs.commands.search import index_file, searching, tree_of, tree_to_scan
 from bvfs.model.limits import QUERY_CHARACTERS
 from bvfs.namespace import paths
 from bvfs.search.grep import Unread

@@ -11,17 +11,18 @@ from bvfs.agents.mcp.answers import Answer, clipped, page, sample, unspelled
 from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, When, refuse_both
 from bvfs.agents.mcp.fence import Outside
 from bvfs.agents.mcp.workspace import Workspace
-from bvfs.control import history, patch
-from bvfs.control.differences import differences_between, fields_of
-from bvfs.control.merging import apply_merge, plan_merge
-from bvfs.control.restoring import in_place
-from bvfs.control.transfer import this_user
+from bvfs.commands import log as history
+from bvfs.commands import patch
+from bvfs.commands.diff import differences_between, fields_of
+from bvfs.commands.merge import apply_merge, plan_merge
+from bvfs.commands.restore import in_place
+from bvfs.commands.transfer import this_user
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import NAME_BYTES
 from bvfs.model.progress import SILENT
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.fork import enclosing_fork, plan_fork
+from bvfs.namespace.plans.fork import enclosing_fork, plan_fork
 
 
 def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:

@@ -9,8 +9,9 @@ from bvfs.agents.mcp.fence import Fence
 from bvfs.agents.visits import visiting
 from bvfs.control.places import Place
 from bvfs.control.session import Session
-from bvfs.namespace import moments, paths
-from bvfs.namespace.moments import Moment
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments
+from bvfs.namespace.history.moments import Moment
 
 
 class Visit(NamedTuple):

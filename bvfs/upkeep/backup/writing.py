@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any, NamedTuple
 
-from bvfs.catalog import chunks, counters, replication, schema, setbacks
+from bvfs.catalog import replication
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.sqlite import schema
+from bvfs.catalog.tables import chunks, counters, setbacks
 from bvfs.model.ids import PackId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes

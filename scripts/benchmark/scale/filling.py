@@ -8,12 +8,12 @@ from stat import S_IFDIR, S_IFREG
 
 import trio
 
+from bvfs.folder import settings
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Make, Operation, Save, TakeSnapshot
 from bvfs.model.records import Content
-from bvfs.vault import settings
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
 from bvfs.vault.vault import Vault, open_vault
 
 _BATCH = 500

@@ -10,8 +10,9 @@ from benchmark.processes import Failed, progress, run
 from benchmark.scale.dimensions import DIMENSIONS
 from benchmark.scale.filling import fill, nothing
 from benchmark.vault import BVFS
-from bvfs.catalog import counters, schema
-from bvfs.catalog.sqlite import Catalog
+from bvfs.catalog.sqlite import schema
+from bvfs.catalog.sqlite.connection import Catalog
+from bvfs.catalog.tables import counters
 
 
 @cache

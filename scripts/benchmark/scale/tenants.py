@@ -12,13 +12,13 @@ from benchmark.processes import progress, run
 from benchmark.scale.kept import kept_folder
 from bvfs.catalog import replication
 from bvfs.catalog.replication import TABLES, Kind
-from bvfs.catalog.sqlite import CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.engines import Postgres
 from bvfs_server.dev.parts import start_api
 from bvfs_server.dev.processes import LOOPBACK, free_port
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 from bvfs_server.settings import Settings
 
 

@@ -19,18 +19,19 @@ from benchmark.disk import work_folder
 from benchmark.processes import Failed, progress, run
 from benchmark.report import JSON_OPTION, Figure, publish
 from benchmark.suites.server import dev_server
+from bvfs.client.server_client import ServerClient
 from bvfs.content import manifest
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Make, encode
 from bvfs.model.records import Content
+from bvfs.protocol import wire
+from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreUnavailable
-from bvfs.sync import uploads, wire
-from bvfs.sync.client import ServerClient
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.parts import start_api
 from bvfs_server.dev.processes import free_port
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 from bvfs_server.services.server import CODING
 from bvfs_server.settings import Settings
 

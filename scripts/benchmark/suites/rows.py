@@ -14,7 +14,7 @@ from bvfs.catalog.replication import TABLES
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs.model.units import format_size
 from bvfs_server.db.pool import Pool
-from bvfs_server.services import tokens
+from bvfs_server.services.accounts import tokens
 
 _TIB = 1024 * GIB
 _SAMPLES = {256 * MIB: 1, MIB: 200, 16 * KIB: 3000}  # How many files of each size.

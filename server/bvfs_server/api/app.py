@@ -10,27 +10,19 @@ import uvicorn
 from fastapi import FastAPI
 
 from bvfs_server.api import (
-    chats,
     downloads,
     failures,
-    identity,
     importing,
-    labels,
     links,
     monitoring,
-    nodes,
     objects,
-    oversight,
     proxying,
-    search,
-    shares,
     sync,
-    tus,
-    uploads,
     web,
 )
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import Changes
+from bvfs_server.api.rest import audit, chats, identity, labels, nodes, search, shares, tus, uploads
 from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
 
@@ -48,7 +40,7 @@ ROUTERS = (
     chats.router,
     shares.router,
     links.router,
-    oversight.router,
+    audit.router,
     search.router,
     *web.ROUTERS,
 )

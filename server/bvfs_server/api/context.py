@@ -6,8 +6,8 @@ from fastapi import Depends, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from bvfs_server.errors import Unauthenticated
-from bvfs_server.services import tokens
-from bvfs_server.services.callers import Caller
+from bvfs_server.services.accounts import tokens
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 
 

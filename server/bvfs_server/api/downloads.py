@@ -8,14 +8,14 @@ from urllib.parse import quote
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
-from bvfs.namespace import paths, traits
+from bvfs.namespace import file_types, paths
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import TheRef, ref_of
-from bvfs_server.services import archives, files, files_past
-from bvfs_server.services.access import Ref
-from bvfs_server.services.callers import Caller
-from bvfs_server.services.files_edits import Expect, Unexpected
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import archives, browsing, history
+from bvfs_server.services.files.edits import Expect, Unexpected
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref
 
 BINARY = {"content": {"*/*": {"schema": {"type": "string", "format": "binary"}}}}
 _RANGE = re.compile(r"bytes=(\d{0,20})-(\d{0,20})", re.ASCII | re.IGNORECASE)
@@ -25,7 +25,7 @@ _INERT = {
     "X-Content-Type-Options": "nosniff",
 }
 
-Meter = Callable[[files.Download, range, Iterator[bytes]], Iterator[bytes]]
+Meter = Callable[[browsing.Download, range, Iterator[bytes]], Iterator[bytes]]
 
 router = APIRouter(
     prefix="/v1",
@@ -41,7 +41,7 @@ def download(
     request: Request, server: TheServer, caller: TheCaller, ref: TheRef, version: int | None = None
 ) -> Response:
     """Honours Range, If-Range, If-Match and If-None-Match."""
-    return send(request, server, files_past.download(server, caller, ref, version))
+    return send(request, server, history.download(server, caller, ref, version))
 
 
 @router.get("/content/{path:path}")
@@ -57,7 +57,7 @@ def download_by_path(
 
 
 def send(
-    request: Request, server: Server, found: files.Download, meter: Meter | None = None
+    request: Request, server: Server, found: browsing.Download, meter: Meter | None = None
 ) -> Response:
     """The answer to a GET or a HEAD. It blocks. The bytes pass through `meter`."""
     asked, size = request.headers, found.content.size
@@ -75,9 +75,9 @@ def send(
             return Response(status_code=416, headers=headers)
     headers |= _attachment(paths.split(found.path)[1]) | {
         "Content-Length": str(span.stop - span.start if span else size),
-        "Content-Type": traits.mime_type(found.path),
+        "Content-Type": file_types.mime_type(found.path),
     }
-    pieces = iter(()) if request.method == "HEAD" else files.read(server, found, span)
+    pieces = iter(()) if request.method == "HEAD" else browsing.read(server, found, span)
     if meter and request.method != "HEAD":
         pieces = meter(found, span or range(size), pieces)
     first = next(pieces, b"")  # Now, while a failure can still be the answer.

@@ -13,8 +13,8 @@ from starlette.requests import ClientDisconnect
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
+from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
-from bvfs.sync import wire
 from bvfs_server.api.rendering import is_browser, page
 from bvfs_server.errors import TooOften
 

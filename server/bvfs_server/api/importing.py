@@ -6,11 +6,11 @@ from fastapi import APIRouter, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
-from bvfs.sync import wire
+from bvfs.protocol import wire
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.services import importing
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.sync import importing
 
 router = APIRouter(tags=["replicas"])
 

@@ -15,11 +15,12 @@ from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.services import files, link_downloads, links
-from bvfs_server.services.access import Ref
-from bvfs_server.services.links import Link, Locked, UsedUp
+from bvfs_server.services.files import browsing
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing import link_downloads, links
+from bvfs_server.services.sharing.access import Ref
+from bvfs_server.services.sharing.links import Link, Locked, UsedUp
 
 _COOKIE = "bvfs_link"
 # Chat apps fetch a link as soon as it is pasted. Many accept anything, as curl does.
@@ -116,10 +117,12 @@ def _resumed(request: Request, server: Server, link: Link) -> Response:
     return response
 
 
-def _download(request: Request, server: Server, link: Link, ref: Ref, item: files.Item) -> Response:
+def _download(
+    request: Request, server: Server, link: Link, ref: Ref, item: browsing.Item
+) -> Response:
     answer = link_downloads.Answer(server, link, item.path, address_of(request))
     if not item.node.is_folder:
-        found = files.download(server, link.caller, ref)
+        found = browsing.download(server, link.caller, ref)
         found = found._replace(path=paths.split(found.path)[1])
         return downloads.send(request, server, found, answer.metered)
     response = downloads.send_zip(request, server, link.caller, ref, item.path)
@@ -129,7 +132,7 @@ def _download(request: Request, server: Server, link: Link, ref: Ref, item: file
 
 
 def _page(
-    server: Server, link: Link, secret: str, ref: Ref, item: files.Item, cursor: str
+    server: Server, link: Link, secret: str, ref: Ref, item: browsing.Item, cursor: str
 ) -> Response:
     inside = paths.parts(ref.path)
     names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]
@@ -138,7 +141,7 @@ def _page(
     ]
     children, following = [], None
     if item.node.is_folder:
-        found, following = files.children(server, link.caller, ref, cursor, PAGE_ITEMS)
+        found, following = browsing.children(server, link.caller, ref, cursor, PAGE_ITEMS)
         for path, node in sorted(found, key=lambda each: not each.node.is_folder):
             if node.is_file or node.is_folder:
                 name = paths.split(path)[1]

@@ -12,13 +12,13 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.limits import MIB
+from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject
-from bvfs.sync import wire
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import TheServer
 from bvfs_server.api.downloads import content_range, wanted_span
 from bvfs_server.errors import Invalid, NotFound
-from bvfs_server.services.signing import OBJECTS_PATH, Permit
+from bvfs_server.services.sync.signing import OBJECTS_PATH, Permit
 
 _PIECE_BYTES = 4 * MIB
 

@@ -7,9 +7,9 @@ from fastapi import Depends, Header, Path, Query
 
 from bvfs.model.ids import ROOT
 from bvfs_server.errors import Invalid
-from bvfs_server.services.access import Ref
-from bvfs_server.services.files_edits import Expect
+from bvfs_server.services.files.edits import Expect
 from bvfs_server.services.pages import PAGE_ITEMS
+from bvfs_server.services.sharing.access import Ref
 
 NodeName = Literal["root"] | UUID
 Limit = Annotated[int, Query(ge=1, le=PAGE_ITEMS)]

@@ -8,13 +8,14 @@ from uuid import UUID
 from pydantic import BaseModel, Field
 
 from bvfs.model.units import SECOND
-from bvfs.namespace import paths, traits
-from bvfs.namespace.events import Event
-from bvfs_server.services import files, files_past, files_uploads, presence
-from bvfs_server.services.callers import Caller
-from bvfs_server.services.expiry import upload_lifetime
+from bvfs.namespace import file_types, paths
+from bvfs.namespace.history.events import Event
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import browsing as files
+from bvfs_server.services.files import file_status, history, uploads
 from bvfs_server.services.pages import Page
 from bvfs_server.services.server import Server
+from bvfs_server.services.upkeep.expiry import upload_lifetime
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _FIRST, _LAST = -62_135_596_800 * SECOND, 253_402_300_799 * SECOND  # The years 1 to 9999.
@@ -38,7 +39,7 @@ class Node(BaseModel):
     modified: datetime
     etag: str
     mime_type: str | None = Field(description="A file's, by its name.")
-    type: str = Field(description=f"One of: {', '.join(traits.TYPES)}.")
+    type: str = Field(description=f"One of: {', '.join(file_types.TYPES)}.")
     slug: str = Field(description="Safe in a URL, and unique in its folder.")
     status: str = Field(
         description="`processing` until search has read it, `damaged` if bytes are bad, or `ready`."
@@ -52,7 +53,7 @@ class Node(BaseModel):
 
     @classmethod
     def each(cls, server: Server, caller: Caller, items: Sequence[files.Item]) -> list[Self]:
-        found = zip(items, presence.of_items(server, caller.tenant, items), strict=True)
+        found = zip(items, file_status.of_items(server, caller.tenant, items), strict=True)
         return [cls._of(item, *state) for item, state in found]
 
     @classmethod
@@ -67,9 +68,9 @@ class Node(BaseModel):
             size=node.size,
             modified=moment(node.mtime),
             etag=item.etag,
-            mime_type=traits.mime_type(path) if node.is_file else None,
-            type=traits.type_of(path, node),
-            slug=traits.slug(paths.split(path)[1]),
+            mime_type=file_types.mime_type(path) if node.is_file else None,
+            type=file_types.type_of(path, node),
+            slug=file_types.slug(paths.split(path)[1]),
             status=status,
             local=local,
             target=_text(node.target) if node.target else None,
@@ -95,7 +96,7 @@ class Version(BaseModel):
     app_data: Any
 
     @classmethod
-    def of(cls, found: files_past.Saved) -> Self:
+    def of(cls, found: history.Saved) -> Self:
         number, version, app_data = found
         return cls(
             version=number,
@@ -113,7 +114,7 @@ class Versions(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: Page[files_past.Saved]) -> Self:
+    def of(cls, page: Page[history.Saved]) -> Self:
         return cls(items=[Version.of(item) for item in page.items], next=page.next)
 
 
@@ -128,7 +129,7 @@ class Trash(BaseModel):
     left_out: int = Field(0, description="Files of scratch and .git on this page, up to 1,000.")
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, page: files_past.Trash) -> Self:
+    def of(cls, server: Server, caller: Caller, page: history.Trash) -> Self:
         nodes = Node.each(server, caller, [item for item, _ in page.items])
         found = zip(nodes, page.items, strict=True)
         items = [Trashed(node=node, time=moment(time)) for node, (_, time) in found]
@@ -167,7 +168,7 @@ class Changes(BaseModel):
     more: bool
 
     @classmethod
-    def of(cls, happened: files_past.Happened) -> Self:
+    def of(cls, happened: history.Happened) -> Self:
         items = [Change.of(event) for event in happened.events]
         return cls(items=items, cursor=happened.cursor, more=happened.more)
 
@@ -185,11 +186,11 @@ class Upload(BaseModel):
     expires: datetime
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, upload: files_uploads.Upload, origin: str) -> Self:
+    def of(cls, server: Server, caller: Caller, upload: uploads.Upload, origin: str) -> Self:
         """`origin` goes before the URLs that are on the server itself."""
         parts = [
             Part(offset=offset, size=size, url=origin + url if url.startswith("/") else url)
-            for offset, size, url in files_uploads.signed_parts(server, caller, upload)
+            for offset, size, url in uploads.signed_parts(server, caller, upload)
         ]
         return cls(
             upload_id=upload.id,

@@ -1,4 +1,4 @@
-"""The calls of `bvfs.sync.wire`, in msgpack."""
+"""The calls of `bvfs.protocol.wire`, in msgpack."""
 
 import time
 from collections.abc import Awaitable, Callable
@@ -8,14 +8,16 @@ from fastapi import APIRouter, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
-from bvfs.sync import messages, wire
+from bvfs.protocol import messages, wire
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
-from bvfs_server.services import collecting, journal, storage, tenant_config
-from bvfs_server.services.callers import Caller
+from bvfs_server.services.accounts import tenant_config
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
+from bvfs_server.services.sync import journal, storage
+from bvfs_server.services.upkeep import collecting
 
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")

@@ -11,7 +11,7 @@ import click
 from bvfs.cli.output import print_records
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.pool import Pool
-from bvfs_server.services import revocations, tenants
+from bvfs_server.services.accounts import revocations, tenants
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 

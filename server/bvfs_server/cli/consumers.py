@@ -13,7 +13,9 @@ from bvfs_server.cli.common import (
     revoking,
     tenant_option,
 )
-from bvfs_server.services import consumers, indexing, meter, tenants, webhooks
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.events import consumers, meter, webhooks
+from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
 
 _INDEXER = "indexer"

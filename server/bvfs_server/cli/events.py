@@ -8,8 +8,9 @@ import click
 from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
 from bvfs_server.cli.common import open_server, tenant_option
-from bvfs_server.services import consumers, tenants
-from bvfs_server.services import events as outbox
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.events import consumers
+from bvfs_server.services.events import events as outbox
 from bvfs_server.settings import Settings
 
 

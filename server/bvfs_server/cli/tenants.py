@@ -6,7 +6,7 @@ from bvfs.cli.options import json_option
 from bvfs.cli.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
 from bvfs_server.cli.common import open_server, revoking
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 
 
 @click.group()

@@ -8,7 +8,7 @@ from bvfs.cli.options import json_option
 from bvfs.cli.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
 from bvfs_server.cli.common import open_server, revoking, tenant_option
-from bvfs_server.services import tenants, tokens, users
+from bvfs_server.services.accounts import tenants, tokens, users
 
 
 @click.group()

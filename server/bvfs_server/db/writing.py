@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from bvfs.catalog import readings
 from bvfs.catalog.database import Row
 from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
+from bvfs.catalog.tables import readings
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId

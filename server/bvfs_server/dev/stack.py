@@ -24,8 +24,8 @@ from bvfs_server.dev.opensearch import OpenSearch
 from bvfs_server.dev.parts import start_api, start_part
 from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
 from bvfs_server.errors import Invalid
-from bvfs_server.services import tenants, tokens, users
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts import tenants, tokens, users
+from bvfs_server.services.accounts.callers import Role
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 TENANT, OWNER = "dev", "dev@localhost"

@@ -16,8 +16,8 @@ from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RawStreamMsg, Ret
 from nats.js.errors import BadRequestError, NotFoundError
 
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.events import ATTEMPTS, NodeChanged
-from bvfs_server.services.receipts import SYNCED_SECONDS, Receipt
+from bvfs_server.services.events.events import ATTEMPTS, NodeChanged
+from bvfs_server.services.events.receipts import SYNCED_SECONDS, Receipt
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,9 @@ from collections.abc import Callable
 from uuid import UUID
 
 from bvfs.model.units import SECOND
-from bvfs_server.services import consumers, tenants
-from bvfs_server.services.events import NodeChanged
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.events import consumers
+from bvfs_server.services.events.events import NodeChanged
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import connected
 

@@ -12,7 +12,8 @@ from uuid import UUID
 
 from bvfs_server.db import search_index, wakeups
 from bvfs_server.db.writing import CHANGES_CHANNEL
-from bvfs_server.services import indexing, meanings, mirroring, tenants
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.search import indexing, opensearch_mirror, semantic
 from bvfs_server.services.server import Server
 from bvfs_server.workers.lanes import lanes_of
 
@@ -46,13 +47,15 @@ async def index(server: Server) -> None:
 async def mirror(server: Server) -> None:
     if not server.opensearch:
         await asyncio.Event().wait()
-    await _keep_up(server, "opensearch", search_index.CHANNEL, partial(mirroring.send_some, server))
+    await _keep_up(
+        server, "opensearch", search_index.CHANNEL, partial(opensearch_mirror.send_some, server)
+    )
 
 
 async def embed(server: Server) -> None:
     if not server.settings.model:
         await asyncio.Event().wait()
-    await _keep_up(server, "embedder", search_index.CHANNEL, partial(meanings.embed_some, server))
+    await _keep_up(server, "embedder", search_index.CHANNEL, partial(semantic.embed_some, server))
 
 
 async def _keep_up(server: Server, name: str, channel: str, turn: _Turn, width: int = 1) -> None:

@@ -9,8 +9,9 @@ from uuid import UUID
 from prometheus_client import Counter
 
 from bvfs_server.db import wakeups
-from bvfs_server.services import events, receipts, tenants
-from bvfs_server.services.consumers import CONSUMERS
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.events import events, receipts
+from bvfs_server.services.events.consumers import CONSUMERS
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import Bus, connected
 

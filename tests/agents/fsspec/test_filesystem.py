@@ -14,8 +14,8 @@ import pytest
 from fsspec.tests import abstract
 
 from bvfs.control.session import open_session
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from tests.mounts import MIB, REPOSITORY, noise
 
 

@@ -7,9 +7,9 @@ from mcp import StdioServerParameters
 
 from bvfs.agents.fsspec.filesystem import BvfsFileSystem
 from bvfs.control.session import Session
+from bvfs.folder.create import create_vault
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.limits import MIB
-from bvfs.vault.creation import create_vault
-from bvfs.vault.folder import VaultFolder
 from tests.agents.clients import connected, serving
 from tests.documents import docx, pdf
 from tests.mounts import bvfs, environment, run

@@ -3,10 +3,11 @@ import pytest
 from benchmark.scale import filling
 from benchmark.scale.trial import MOUNT, Result
 from benchmark.suites.scale import _section
-from bvfs.catalog import scans, snapshots
+from bvfs.catalog import scans
+from bvfs.catalog.tables import snapshots
 from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
 from bvfs.upkeep.check import check
-from bvfs.vault.folder import VaultFolder
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from bvfs.model.ids import new_id
-from bvfs_server.api import downloads, nodes, tus, uploads
-from bvfs_server.services import tenants
-from bvfs_server.services.callers import Role
+from bvfs_server.api import downloads
+from bvfs_server.api.rest import nodes, tus, uploads
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import digest, pack_of
 from tests.server.rest import ok
 from tests.server.rpc import METHODS, rpc_client

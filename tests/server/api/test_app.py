@@ -7,9 +7,9 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import to_bytes
-from bvfs.sync import wire
+from bvfs.protocol import wire
 from bvfs_server.api.bodies import DEFAULT_BYTES
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import new_folder
 from tests.servers import http_client
 

@@ -9,7 +9,7 @@ import httpx
 import pytest
 
 from bvfs.model.limits import MIB
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 from tests.server.clients import new_file, new_folder
 from tests.server.sharing import share
 from tests.servers import running_api

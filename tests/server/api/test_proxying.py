@@ -2,7 +2,7 @@ import re
 
 import pytest
 
-from tests.server.api.test_tus import create
+from tests.server.api.rest.test_tus import create
 from tests.server.rest import ok
 from tests.server.sharing import share
 from tests.servers import http_client, running_api

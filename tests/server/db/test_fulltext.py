@@ -5,7 +5,7 @@ from bvfs.search.words import parse_query
 from bvfs_server.db import fulltext
 from bvfs_server.db.connections import connect
 from bvfs_server.db.search_index import Within
-from bvfs_server.services import search
+from bvfs_server.services.search import search
 from tests.server.searching import catch_up, find, save
 from tests.servers import new_tenant
 

@@ -3,13 +3,13 @@ from contextlib import closing
 import pytest
 from psycopg.conninfo import make_conninfo
 
-from bvfs.catalog.sqlite import CatalogReader, create_catalog
+from bvfs.catalog.sqlite.connection import CatalogReader, create_catalog
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs_server.db import roles
 from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
-from bvfs_server.services import tenants, tokens
+from bvfs_server.services.accounts import tenants, tokens
 
 # Tables that hold nothing of any tenant's.
 SHARED = {"migration", "tenant", "account", "signing_key"}

@@ -13,7 +13,7 @@ from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, is_listening
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 from tests.mounts import require

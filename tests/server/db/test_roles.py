@@ -14,7 +14,8 @@ from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.engines import Postgres
-from bvfs_server.services import indexing, tenants, tokens
+from bvfs_server.services.accounts import tenants, tokens
+from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 from tests.server.clients import Device, read

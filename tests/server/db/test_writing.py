@@ -7,10 +7,11 @@ import pytest
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Fork, Make, Merged, Rename, SetXattr, TakeSnapshot, Unlink
-from bvfs.namespace import paths, rules
+from bvfs.namespace import paths
+from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import OverQuota
-from bvfs_server.services import tenants
+from bvfs_server.services.accounts import tenants
 
 
 def folder(name, parent=ROOT):
@@ -20,7 +21,7 @@ def folder(name, parent=ROOT):
 def apply(tenant, *operations):
     with writing(tenant.server.pool, tenant.id) as tx:
         for operation in operations:
-            rules.apply(tx, operation, "tester")
+            tree_rules.apply(tx, operation, "tester")
 
 
 def state(tenant):
@@ -46,7 +47,7 @@ def test_atomic(tenant):
     tenants.set_quota(tenant.server.pool, tenant.id, 10)
     before = state(tenant)
     with pytest.raises(OverQuota), writing(tenant.server.pool, tenant.id) as tx:
-        rules.apply(tx, folder(b"a"), "tester")
+        tree_rules.apply(tx, folder(b"a"), "tester")
         tx.flush()
         tx.charge(10)
         tx.charge(1)
@@ -70,5 +71,5 @@ def test_preloaded_rows_need_no_query(tenant, monkeypatch):
             patch.setattr(tx.session, "execute", None)
             assert tx.entry(ROOT, b"old").node == tx.node(old.node).id
             assert tx.find_node(new.node) is None
-            rules.apply(tx, new, "tester")
+            tree_rules.apply(tx, new, "tester")
             assert tx.find_node(new.node).is_folder

@@ -13,7 +13,7 @@ from nats.js import JetStreamContext
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import free_port
-from bvfs_server.services import events
+from bvfs_server.services.events import events
 from bvfs_server.workers.bus import ATTEMPTS, connected
 from tests.server.clients import new_folder
 from tests.servers import running_engine

@@ -12,11 +12,11 @@ import pytest
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.parts import start_part
-from bvfs_server.services import meter, webhooks
-from bvfs_server.services.events import ATTEMPTS
+from bvfs_server.services.events import meter, webhooks
+from bvfs_server.services.events.events import ATTEMPTS
 from tests.mounts import eventually
 from tests.server.clients import Device, new_folder
-from tests.server.services.test_keeper import NEW, OLD, prune_old
+from tests.server.services.upkeep.test_keeper import NEW, OLD, prune_old
 from tests.servers import administer, http_client, new_tenant, running_api, running_engine
 
 

@@ -10,7 +10,7 @@ from uuid import uuid4
 import pytest
 
 from bvfs.model.units import SECOND
-from bvfs_server.services import backups, schedule
+from bvfs_server.services.upkeep import backups, schedule
 from bvfs_server.workers import lanes, upkeep
 from bvfs_server.workers.running import WORKERS
 from tests.mounts import eventually
@@ -58,9 +58,9 @@ def test_backups_go_on_beside_stuck_tenants(own_server, monkeypatch):
 @pytest.mark.parametrize(
     ("workers", "work"),
     [
-        (["gc", "packer"], "schedule.run"),
-        (["expiry"], "expiry.expire_uploads"),
-        (["indexer"], "indexing.follow"),
+        (["gc", "packer"], "upkeep.schedule.run"),
+        (["expiry"], "upkeep.expiry.expire_uploads"),
+        (["indexer"], "search.indexing.follow"),
     ],
 )
 def test_a_stuck_tenant_holds_one_lane(own_server, monkeypatch, workers, work):

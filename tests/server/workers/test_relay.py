@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from bvfs_server.dev.engines import Nats
-from bvfs_server.services import events, receipts
+from bvfs_server.services.events import events, receipts
 from bvfs_server.workers.bus import EVENTS, connected
 from bvfs_server.workers.relay import relay
 from tests.servers import new_tenant, running_engine

@@ -11,13 +11,13 @@ from bvfs.model.units import parse_age
 from bvfs_server.api import shapes
 from bvfs_server.api.refs import ref_of
 from bvfs_server.errors import Invalid
-from bvfs_server.services import files, files_edits, files_past, files_uploads
-from bvfs_server.services.access import Ref
-from bvfs_server.services.callers import Caller
-from bvfs_server.services.files_edits import Expect, Unexpected
-from bvfs_server.services.files_intake import require_size
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import browsing, edits, history, uploads
+from bvfs_server.services.files.edits import Expect, Unexpected
+from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref
 
 _PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
 
@@ -28,20 +28,20 @@ class Files:
     caller: Caller
 
     def GetNode(self, asked: Any) -> shapes.Node:
-        return self._node(files.resolve(self.server, self.caller, _ref(asked)))
+        return self._node(browsing.resolve(self.server, self.caller, _ref(asked)))
 
     def List(self, asked: Any) -> shapes.Nodes:
         return shapes.Nodes.of(
-            self.server, self.caller, files.children(*self._on(asked), *_page(asked))
+            self.server, self.caller, browsing.children(*self._on(asked), *_page(asked))
         )
 
     def Download(self, asked: Any) -> Iterator[dict[str, Any]]:
-        found = files_past.download(*self._on(asked), _optional(asked, "version"))
+        found = history.download(*self._on(asked), _optional(asked, "version"))
         if not Expect(asked.if_match).matches(found.etag):
             raise Unexpected(found.path)
         span = range(found.content.size)[asked.offset :][: _optional(asked, "length")]
         yield {"etag": found.etag, "size": found.content.size}
-        for data in files.read(self.server, found, span):
+        for data in browsing.read(self.server, found, span):
             for at in range(0, len(data), _PIECE_BYTES):
                 yield {"data": data[at : at + _PIECE_BYTES]}
 
@@ -50,63 +50,63 @@ class Files:
             raise Invalid("The stream is empty")
         require_size(first.size)
         pieces = _exactly(first.size, (each.data for each in chain([first], stream)))
-        return self._node(files_edits.put(*self._on(first), pieces, _expect(first)))
+        return self._node(edits.put(*self._on(first), pieces, _expect(first)))
 
     def CreateUpload(self, asked: Any) -> shapes.Upload:
-        part_size = asked.part_size or files_uploads.PART_SIZES[-1]
-        upload = files_uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
+        part_size = asked.part_size or uploads.PART_SIZES[-1]
+        upload = uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
         return shapes.Upload.of(self.server, self.caller, upload, self._origin)
 
     def GetUpload(self, asked: Any) -> shapes.Upload:
         return shapes.Upload.of(self.server, self.caller, self._upload(asked), self._origin)
 
     def CommitUpload(self, asked: Any) -> shapes.Node:
-        return self._node(files_uploads.commit(self.server, self.caller, self._upload(asked)))
+        return self._node(uploads.commit(self.server, self.caller, self._upload(asked)))
 
     def AbortUpload(self, asked: Any) -> None:
-        files_uploads.abort(self.server, self.caller, self._upload(asked))
+        uploads.abort(self.server, self.caller, self._upload(asked))
 
     def CreateFolder(self, asked: Any) -> shapes.Node:
-        return self._node(files_edits.make_folder(self.server, self.caller, _ref(asked)))
+        return self._node(edits.make_folder(self.server, self.caller, _ref(asked)))
 
     def Move(self, asked: Any) -> shapes.Node:
-        to = files_edits.Target(_ref(asked.to), asked.overwrite)
-        return self._node(files_edits.move(*self._on(asked), to, _expect(asked)))
+        to = edits.Target(_ref(asked.to), asked.overwrite)
+        return self._node(edits.move(*self._on(asked), to, _expect(asked)))
 
     def Copy(self, asked: Any) -> shapes.Node:
-        to = files_edits.Target(_ref(asked.to), asked.overwrite)
-        return self._node(files_edits.copy(*self._on(asked), to, _expect(asked)))
+        to = edits.Target(_ref(asked.to), asked.overwrite)
+        return self._node(edits.copy(*self._on(asked), to, _expect(asked)))
 
     def TrashNode(self, asked: Any) -> None:
-        files_edits.trash(*self._on(asked), _expect(asked))
+        edits.trash(*self._on(asked), _expect(asked))
 
     def RestoreNode(self, asked: Any) -> shapes.Node:
         number = _optional(asked, "version")
-        return self._node(files_past.restore(*self._on(asked), number, _expect(asked)))
+        return self._node(history.restore(*self._on(asked), number, _expect(asked)))
 
     def GetVersions(self, asked: Any) -> shapes.Versions:
-        return shapes.Versions.of(files_past.versions(*self._on(asked), *_page(asked)))
+        return shapes.Versions.of(history.versions(*self._on(asked), *_page(asked)))
 
     def DeleteVersion(self, asked: Any) -> None:
-        files_past.delete_version(*self._on(asked), asked.version)
+        history.delete_version(*self._on(asked), asked.version)
 
     def ListTrash(self, asked: Any) -> shapes.Trash:
         return shapes.Trash.of(
             self.server,
             self.caller,
-            files_past.list_trash(*self._on(asked), *_page(asked), asked.all),
+            history.list_trash(*self._on(asked), *_page(asked), asked.all),
         )
 
     def PurgeTrash(self, asked: Any) -> dict[str, Any]:
         if not asked.HasField("ref"):  # A request with nothing set must not erase everything.
             raise Invalid("The request has no ref", "Give the path / for the whole trash")
         age = parse_age(asked.older_than) if asked.older_than else 0
-        return files_past.purge_trash(*self._on(asked), age)._asdict()
+        return history.purge_trash(*self._on(asked), age)._asdict()
 
     def GetChanges(self, asked: Any) -> shapes.Changes:
-        return shapes.Changes.of(files_past.changes(*self._on(asked), *_page(asked)))
+        return shapes.Changes.of(history.changes(*self._on(asked), *_page(asked)))
 
-    def _node(self, item: files.Item) -> shapes.Node:
+    def _node(self, item: browsing.Item) -> shapes.Node:
         return shapes.Node.of(self.server, self.caller, item)
 
     def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
@@ -116,12 +116,12 @@ class Files:
     def _origin(self) -> str:
         return self.server.settings.public_url or ""
 
-    def _upload(self, asked: Any) -> files_uploads.Upload:
+    def _upload(self, asked: Any) -> uploads.Upload:
         try:
             upload_id = UUID(asked.upload_id)
         except ValueError:
             raise Invalid("An upload's id is a UUID") from None
-        return files_uploads.find(self.server, self.caller, upload_id, resumable=False)
+        return uploads.find(self.server, self.caller, upload_id, resumable=False)
 
 
 def _ref(ref: Any) -> Ref:

@@ -21,8 +21,8 @@ from bvfs_server.api.failures import status_of
 from bvfs_server.api.rpc.files import Files
 from bvfs_server.api.rpc.storage import Storage
 from bvfs_server.errors import Unauthenticated
-from bvfs_server.services import tokens
-from bvfs_server.services.callers import Caller
+from bvfs_server.services.accounts import tokens
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 
 log = logging.getLogger(__name__)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from bvfs.sync import wire
-from bvfs_server.services import storage
-from bvfs_server.services.callers import Caller
+from bvfs.protocol import wire
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
+from bvfs_server.services.sync import storage
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from urllib.parse import quote, unquote_to_bytes, urlencode
 from fastapi import Depends, Request
 from fastapi.responses import RedirectResponse
 
-from bvfs_server.services.access import Ref
+from bvfs_server.services.sharing.access import Ref
 
 
 def address(page: str, path: bytes = b"", **query: object) -> str:

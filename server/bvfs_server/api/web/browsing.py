@@ -9,9 +9,10 @@ from bvfs_server.api import downloads
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import PROVED
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
-from bvfs_server.services import files, files_edits, files_past, files_text, shares
-from bvfs_server.services.access import Ref
+from bvfs_server.services.files import browsing, edits, history, previews
 from bvfs_server.services.pages import PAGE_ITEMS
+from bvfs_server.services.sharing import shares
+from bvfs_server.services.sharing.access import Ref
 
 router = page_router()
 
@@ -24,14 +25,14 @@ def home() -> Response:
 @router.get("/files/{path:path}")
 def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     server, caller = visit.server, visit.caller
-    if not ref.path and not files.rights(server, caller, ref):
+    if not ref.path and not browsing.rights(server, caller, ref):
         return _shared_with(visit)
-    item = files.resolve(server, caller, ref)
+    item = browsing.resolve(server, caller, ref)
     values = {"path": item.path, "node": item.node, **surroundings(visit, item.path)}
     if not item.node.is_folder:
-        opening = files_text.opening(server, caller, ref) if item.node.is_file else None
+        opening = previews.opening(server, caller, ref) if item.node.is_file else None
         return visit.page("file.html", opening=opening, **values)
-    found, following = files.children(server, caller, ref, cursor, PAGE_ITEMS)
+    found, following = browsing.children(server, caller, ref, cursor, PAGE_ITEMS)
     found.sort(key=lambda each: (not each.node.is_folder, each.path.lower()))
     return visit.page("folder.html", items=found, next=following, **values)
 
@@ -40,10 +41,10 @@ def surroundings(visit: Visit, path: bytes) -> dict[str, object]:
     """What the heading of a page about a path needs."""
     server, caller, above = visit.server, visit.caller, list[bytes]()
     folder = paths.split(path)[0]
-    while paths.parts(folder) and files.rights(server, caller, Ref(path=folder)):
+    while paths.parts(folder) and browsing.rights(server, caller, Ref(path=folder)):
         above.insert(0, folder)
         folder = paths.split(folder)[0]
-    rights = files.rights(server, caller, Ref(path=path))
+    rights = browsing.rights(server, caller, Ref(path=path))
     return {"above": above, "may": {right.name.lower() for right in rights}}
 
 
@@ -56,19 +57,19 @@ def _shared_with(visit: Visit) -> Response:
 @router.get("/download/{path:path}")
 def download(visit: TheVisit, ref: TheRef, version: int | None = None) -> Response:
     request, server, caller = visit.request, visit.server, visit.caller
-    if version is None and (item := files.resolve(server, caller, ref)).node.is_folder:
+    if version is None and (item := browsing.resolve(server, caller, ref)).node.is_folder:
         return downloads.send_zip(request, server, caller, ref, item.path)
-    return downloads.send(request, server, files_past.download(server, caller, ref, version))
+    return downloads.send(request, server, history.download(server, caller, ref, version))
 
 
 @router.post("/new-folder/{path:path}", dependencies=PROVED)
 def make_folder(visit: TheVisit, ref: TheRef, name: Annotated[str, Form()] = "") -> Response:
     paths.check_name(name.encode())
     inside = Ref(path=paths.join(ref.path, name.encode()))
-    return go_to("files", files_edits.make_folder(visit.server, visit.caller, inside).path)
+    return go_to("files", edits.make_folder(visit.server, visit.caller, inside).path)
 
 
 @router.post("/delete/{path:path}", dependencies=PROVED)
 def delete(visit: TheVisit, ref: TheRef) -> Response:
-    files_edits.trash(visit.server, visit.caller, ref)
+    edits.trash(visit.server, visit.caller, ref)
     return go_to("files", paths.split(ref.path)[0], done="deleted")

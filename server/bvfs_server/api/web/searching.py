@@ -3,7 +3,7 @@
 from fastapi import Response
 
 from bvfs_server.api.web.visits import TheVisit, page_router
-from bvfs_server.services import search
+from bvfs_server.services.search import search
 
 router = page_router()
 

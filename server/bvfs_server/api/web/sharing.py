@@ -8,14 +8,15 @@ from uuid import UUID
 from fastapi import Form, Response
 
 from bvfs.model.units import LARGEST, parse_age
-from bvfs_server.api.shares import url_of
+from bvfs_server.api.rest.shares import url_of
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import COOKIE, PROVED
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
-from bvfs_server.services import files, shares
-from bvfs_server.services.access import Ref
-from bvfs_server.services.callers import Permission
+from bvfs_server.services.accounts.callers import Permission
+from bvfs_server.services.files import browsing
+from bvfs_server.services.sharing import shares
+from bvfs_server.services.sharing.access import Ref
 
 router = page_router()
 
@@ -57,6 +58,6 @@ def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -
 def _page(visit: Visit, ref: Ref, link: str | None = None) -> Response:
     server, caller = visit.server, visit.caller
     found = shares.every(server.pool, caller, ref if ref.path else None, above=True)
-    node = files.resolve(server, caller, ref).node if ref.path else None
+    node = browsing.resolve(server, caller, ref).node if ref.path else None
     values = {"path": ref.path, "node": node, "link": link, "nonce": secrets.token_hex(16)}
     return visit.page("shares.html", shares=found, **values, **surroundings(visit, ref.path))

@@ -13,7 +13,7 @@ from bvfs_server.api.rendering import page
 from bvfs_server.api.web.forms import COOKIE, PROVED, proof_of
 from bvfs_server.api.web.visits import SIGN_IN
 from bvfs_server.errors import Invalid, Unauthenticated
-from bvfs_server.services import sessions
+from bvfs_server.services.accounts import sessions
 from bvfs_server.services.server import Server
 
 Text = Annotated[str, Form()]

@@ -12,15 +12,15 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.limits import KIB, MIB
 from bvfs.namespace import paths
 from bvfs_server.api.bodies import accepts
-from bvfs_server.api.uploads import pieces_of
+from bvfs_server.api.rest.uploads import pieces_of
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import require_proof
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
 from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services import files_edits
-from bvfs_server.services.access import Ref
-from bvfs_server.services.files_edits import ANYTHING
-from bvfs_server.services.files_intake import FILE_BYTES, Intake
+from bvfs_server.services.files import edits
+from bvfs_server.services.files.edits import ANYTHING
+from bvfs_server.services.files.intake import FILE_BYTES, Intake
+from bvfs_server.services.sharing.access import Ref
 
 _TEXT_BYTES = 16 * KIB
 # A browser escapes only these, and leaves a backslash as it is, unlike in a mail's header.
@@ -83,7 +83,7 @@ class _Receiver(ExitStack):
             require_proof(self._visit.request, server, self._proof.decode(errors="replace"))
             name = _ESCAPE.sub(lambda escape: unquote_to_bytes(escape[0]), found[1])
             ref = Ref(path=paths.join(self._folder, name))
-            path = files_edits.rehearse_save(server, caller, ref, ANYTHING)
+            path = edits.rehearse_save(server, caller, ref, ANYTHING)
             self._file = ref, self.enter_context(Intake(server, caller, path))
 
     def _add_data(self, data: bytes, start: int, end: int) -> None:
@@ -96,7 +96,7 @@ class _Receiver(ExitStack):
     def _end_part(self) -> None:
         if self._file:
             (ref, intake), self._file = self._file, None
-            files_edits.save(self._visit.server, self._visit.caller, ref, intake.finish(), ANYTHING)
+            edits.save(self._visit.server, self._visit.caller, ref, intake.finish(), ANYTHING)
             self._saved += 1
             self.close()
 

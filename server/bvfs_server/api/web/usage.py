@@ -3,8 +3,9 @@
 from fastapi import Response
 
 from bvfs_server.api.web.visits import TheVisit, page_router
-from bvfs_server.services import meter, tenants
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.events import meter
 
 _ROWS = 100
 

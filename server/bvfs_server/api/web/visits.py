@@ -16,8 +16,8 @@ from bvfs_server.api.rendering import page
 from bvfs_server.api.web import forms
 from bvfs_server.api.web.addresses import address
 from bvfs_server.errors import Unauthenticated
-from bvfs_server.services import sessions
-from bvfs_server.services.callers import Caller
+from bvfs_server.services.accounts import sessions
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 
 SIGN_IN = "/sign-in"

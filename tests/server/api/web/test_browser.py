@@ -11,9 +11,11 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from bvfs.model.text import shown
-from bvfs_server.services import files_edits, meter, tenants, users
-from bvfs_server.services.access import Ref
-from bvfs_server.services.callers import Role
+from bvfs_server.services.accounts import tenants, users
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.events import meter
+from bvfs_server.services.files import edits
+from bvfs_server.services.sharing.access import Ref
 from tests.mounts import require_programs
 from tests.server.searching import catch_up
 from tests.server.sharing import new_user, revoke, share
@@ -281,7 +283,7 @@ def test_names_and_contents_stay_text(page, tenant):
     names = [b"<img src=x>.html", b'"><b>&amp;.svg', b"50%25 #?", b"line\nbreak\n", b"\xff\\{{1}}"]
     for name in names:
         for text in (f"</pre>{SCRIPT}", SCRIPT):
-            files_edits.put(tenant.server, tenant.caller, Ref(path=name), [text.encode()])
+            edits.put(tenant.server, tenant.caller, Ref(path=name), [text.encode()])
     for name in names:
         page.goto("/")
         click(page, shown(name))

@@ -6,7 +6,8 @@ import pytest
 
 from bvfs_server.api import web
 from bvfs_server.api.rendering import page
-from bvfs_server.services import files_text, tenants
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import previews
 from tests.server.pages import signed_in
 from tests.server.sharing import share
 
@@ -50,7 +51,7 @@ def test_every_address_with_a_path_takes_a_line_break(form, rest, name):
 
 
 def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
-    for data in (b"text", b"\0\1\2", b"x" * (files_text.COMPARED_BYTES + 1)):
+    for data in (b"text", b"\0\1\2", b"x" * (previews.COMPARED_BYTES + 1)):
         rest.put("file", data)
     for answer, status, cause in [
         (form.get("/files/absent"), 404, "absent"),

@@ -1,6 +1,6 @@
 import pytest
 
-from bvfs_server.services import rates, users
+from bvfs_server.services.accounts import rates, users
 from tests.server.pages import Form
 from tests.server.sharing import new_user
 

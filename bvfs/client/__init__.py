@@ -1,0 +1,1 @@
+"""Calling a server over HTTP. It blocks, and knows nothing of trio."""

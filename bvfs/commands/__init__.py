@@ -1,0 +1,1 @@
+"""What the command line, MCP and fsspec share: the steps of each command, on a session."""

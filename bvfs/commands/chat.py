@@ -1,0 +1,31 @@
+"""Adding a message to a chat, beside other commands that do the same."""
+
+import errno
+
+from bvfs.commands.new_nodes import Saving
+from bvfs.control.session import Session
+from bvfs.control.watchers import Watchers
+from bvfs.model.errors import BvfsError
+from bvfs.namespace import paths
+from bvfs.namespace.labels import chats
+from bvfs.namespace.labels.chats import Message
+
+
+def append(session: Session, folder: bytes, chat: str, message: Message) -> None:
+    """The message is durable on return."""
+    path, data = chats.path_of(folder, chat), chats.render(message)
+    session.holder()
+    while (node := paths.find(session.rows, path, seq := session.settle())) is None:
+        try:
+            return _start(session, seq, path, chats.title(chat) + data)
+        except BvfsError as error:
+            if error.errno != errno.EEXIST:  # Another command got there first.
+                raise
+    chats.require_chat(path, node, len(data))
+    session.call("append", path, data)
+    if point := session.call("mount_point"):
+        Watchers([node.id]).tell(session.rows, point)
+
+
+def _start(session: Session, seq: int, path: bytes, data: bytes) -> None:
+    session.apply(Saving(session.rows, seq, path).plan(session.store([(0, data)])))

@@ -1,0 +1,95 @@
+"""A path's log, and its content at a version or a moment. Paths are canonical."""
+
+import errno
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.control.session import Session
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import TakeSnapshot
+from bvfs.model.records import Content, Node, Snapshot
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs.namespace.history import marks, version_log
+from bvfs.namespace.history.chains import Chain, Chains, node_at
+from bvfs.namespace.history.events import Event, Events
+from bvfs.namespace.history.moments import Moment, did_not_exist
+from bvfs.namespace.rules import snapshots
+from bvfs.protocol.replica_state import final_seq
+
+
+def chain_of(rows: Rows, path: bytes) -> Chain:
+    if not (chain := Chains(rows).of(path)):
+        raise BvfsError(errno.ENOENT, f"{shown(path)} never existed", "Check the path")
+    return chain
+
+
+def kept_versions(rows: Rows, chain: Chain) -> list[version_log.Numbered] | None:
+    """Newest first, without those that were pruned. None if it is not a file's chain."""
+    if not rows.node(chain[-1].node).is_file:
+        return None
+    versions = reversed(version_log.dated(rows, version_log.of_chain(rows, chain)))
+    return [each for each in versions if each.version.content is not None]
+
+
+def events_below(rows: Rows, top: bytes, chain: Chain, head: int) -> Iterable[Event]:
+    """Newest first. The folders of `chain` count as the top, wherever they lay."""
+    changes = past.changes_newest_first(rows, head)
+    return Events(rows, top, (entry.node for entry in chain)).of(changes)
+
+
+def require_at(rows: Rows, path: bytes, moment: Moment | None) -> Node:
+    """What a path held at a moment, or holds now."""
+    if node := node_at(rows, path, moment.seq if moment else rows.head()):
+        return node
+    if moment:
+        raise did_not_exist(path, moment)
+    next_step = "For a deleted file, give --version or --at"
+    raise BvfsError(errno.ENOENT, f"{shown(path)} does not exist", next_step)
+
+
+def file_content(rows: Rows, path: bytes, node: Node) -> Content:
+    if not node.is_file:
+        what = "a folder" if node.is_folder else "not a regular file"
+        raise BvfsError(errno.EISDIR, f"{shown(path)} is {what}", "Name a file")
+    return rows.content(node)
+
+
+def lasting(rows: Rows, seq: int) -> str:
+    """A WHEN that goes on meaning this change, even one that a server has yet to number."""
+    return f"@{seq if seq <= final_seq(rows) else marks.of(rows, seq)}"
+
+
+def take_snapshot(session: Session, name: str) -> Snapshot:
+    """Name the present moment, with open files as they are."""
+    snapshots.check_name(name)
+    session.settle(open_files=True)
+    session.apply([TakeSnapshot(time.time_ns(), name)])
+    return snapshots.require(session.rows, name)
+
+
+def version_fields(numbered: version_log.Numbered) -> dict[str, Any]:
+    number, version = numbered
+    return {
+        "version": number,
+        "size": version.size,
+        "time": format_time(version.time, exact=True),
+        "author": version.author,
+        "seq": version.seq,
+        "branch": version.branch,
+    }
+
+
+def event_fields(event: Event) -> dict[str, Any]:
+    change, kind, path, old_path = event
+    return {
+        "seq": change.seq,
+        "time": format_time(change.time, exact=True),
+        "author": change.author,
+        "change": kind,
+        "path": path or b".",
+        **({"old_path": old_path} if old_path != path else {}),
+    }

@@ -1,0 +1,79 @@
+"""What `check` and `stats` need on a replica, whose catalog does not say where chunks lie."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
+
+from bvfs.catalog import scans
+from bvfs.catalog.tables import chunks
+from bvfs.content.reader import Reader
+from bvfs.control.session import Session
+from bvfs.model.errors import Damaged
+from bvfs.model.ids import ChunkId, NodeId, PackId
+from bvfs.model.progress import Progress
+from bvfs.model.records import Location, PackState
+from bvfs.namespace import paths
+from bvfs.protocol.wire import HASHES
+from bvfs.upkeep import check
+from bvfs.upkeep.check_packs import Fault, chunk_faults
+
+
+class Survey(Reader):
+    """Knows the server's copy of each chunk that these nodes ever had, or else the unsent one.
+
+    The session's rows must hold still while it is made and used.
+    """
+
+    def __init__(self, session: Session, nodes: set[NodeId] | None = None) -> None:
+        super().__init__(session.rows, session.reader.fetch, session.packs.coding)
+        self._session = session
+        self._unsent = {
+            copy.chunk: copy
+            for pack in chunks.packs_in_state(self.rows, PackState.WRITING)
+            for copy in chunks.in_pack(self.rows, pack)
+        }
+        needed = list(check.chunks_needed(self.rows, self, nodes))
+        self._stored: dict[ChunkId, Location] = {}
+        for start in range(0, len(needed), HASHES):
+            self._stored.update(self._resolve(needed[start : start + HASHES]))
+
+    def _resolve(self, wanted: list[ChunkId]) -> dict[ChunkId, Location]:
+        found = {copy[0]: Location(*copy) for copy in self._session.call("resolve", wanted)}
+        return {chunk: found[chunk] for chunk in wanted if chunk in found}
+
+    def locate(self, chunk: ChunkId) -> list[Location]:
+        copy = self._stored.get(chunk) or self._unsent.get(chunk)
+        return [copy] if copy else []
+
+    def faults(self, progress: Progress) -> Iterator[Fault]:
+        """Read each chunk, from the server's store if it is there."""
+        packs, by_pack = self._session.packs, defaultdict[PackId, list[Location]](list)
+        for copy in sorted(self._stored.values(), key=lambda copy: copy.offset):
+            by_pack[copy.pack].append(copy)
+        progress.expect(sum(copy.length for copy in self._stored.values()))
+        for pack, copies in by_pack.items():
+            self._resolve([copies[0].chunk])  # For a URL that is fresh.
+            try:
+                yield from chunk_faults(packs, copies, partial(packs.read, pack))
+            except Damaged as error:
+                yield error.cause, copies
+            progress.advance(sum(copy.length for copy in copies))
+        for chunk in self._unsent.keys() - self._stored.keys():
+            try:
+                self.chunk(chunk)
+            except Damaged as error:
+                yield error.cause, [self._unsent[chunk]]
+
+
+def check_replica(
+    session: Session, path: bytes, *, data: bool, progress: Progress
+) -> list[check.Problem]:
+    rows = session.rows
+    session.holder()  # It may write to the catalog as it starts.
+    with rows.steady():
+        nodes = scans.nodes_ever_at(rows, paths.parts(path)) if paths.parts(path) else None
+        survey = Survey(session, nodes)
+        faults = survey.faults(progress) if data else ()
+        lost = {copy: cause for cause, copies in faults for copy in copies}
+        problems = check.catalog_problems(rows, with_chunks=False)
+        return problems + check.version_problems(rows, survey, nodes, lost)

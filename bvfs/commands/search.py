@@ -1,0 +1,87 @@
+"""A session's way to its vault's index. `grep` uses it too, so it imports the writing side late."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bvfs.content.remote_packs import NotHeld
+from bvfs.control.session import Session
+from bvfs.folder.settings import DEFAULT_MODEL
+from bvfs.model.errors import BvfsError, DiskFull
+from bvfs.model.ids import ChunkId
+from bvfs.model.records import Location
+from bvfs.protocol.replica_state import final_seq
+from bvfs.search import index
+from bvfs.search.tree import Tree
+from bvfs.stores.protocol import StoreUnavailable
+
+if TYPE_CHECKING:
+    from bvfs.search.searcher import Searcher
+
+
+def tree_of(session: Session, *, download: bool) -> Tree:
+    reader = session.reader if download else session.held_reader
+    return Tree(session.rows, reader, session.settings.scratch, final_seq)
+
+
+def tree_to_scan(session: Session) -> Tree:
+    """It downloads, until the store is found to be offline: each file would wait for it anew."""
+    tree, outage = tree_of(session, download=True), list[BvfsError]()
+    download = tree.reader.fetch
+
+    def fetch(chunk: ChunkId, copies: list[Location]) -> bytes:
+        try:
+            return (session.held_reader.fetch if outage else download)(chunk, copies)
+        except NotHeld:
+            raise outage[0].with_traceback(None) from None
+        except BvfsError as error:
+            status = session.tell("status")
+            if isinstance(error, StoreUnavailable) or (status and not status["online"]):
+                outage.append(error)
+            raise
+
+    tree.reader.fetch = fetch
+    return tree
+
+
+def index_file(session: Session) -> Path | None:
+    """None if the vault keeps no index."""
+    return None if session.settings.index_mode == "off" else session.folder.index
+
+
+@contextmanager
+def searching(
+    session: Session, *, semantic: bool = False, download: bool = False, afresh: bool = False
+) -> Iterator["Searcher"]:
+    """It answers for all that is committed, so settle first."""
+    from bvfs.search.searcher import Searcher
+
+    # At its low priority, the mount's indexer could keep this one waiting for long.
+    session.tell("stop_indexing")
+    model = (session.settings.model or DEFAULT_MODEL) if semantic else None
+    tree = tree_of(session, download=download)
+    with (
+        index.writing(index_file(session), afresh=afresh) as opened,
+        closing(Searcher(opened, tree, model)) as searcher,
+    ):
+        yield searcher
+
+
+def forget_erased(session: Session) -> None:
+    """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
+    from bvfs.search.following import follow
+
+    if session.folder.index.exists():
+        session.tell("stop_indexing")
+        try:
+            with index.writing(session.folder.index) as opened:
+                follow(opened, tree_of(session, download=False))
+        except (DiskFull, index.DamagedIndex):
+            index.remove(session.folder.index)
+
+
+def drop_unwanted_index(session: Session) -> None:
+    if session.folder.settings().index_mode == "off":
+        session.tell("stop_indexing")
+        index.remove(session.folder.index)

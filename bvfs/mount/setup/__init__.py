@@ -1,0 +1,1 @@
+"""What comes before a mount: its options, its mount point, and starting its daemon."""

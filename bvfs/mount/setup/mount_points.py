@@ -1,0 +1,124 @@
+"""Mount points: checking one, remembering its vault, and unmounting it."""
+
+import errno
+import hashlib
+import os
+import shlex
+import shutil
+import subprocess
+from contextlib import suppress
+from pathlib import Path
+
+from bvfs.control.mounts import Mounted, mount_holding, mount_table
+from bvfs.control.silence import touching
+from bvfs.folder.layout import VaultFolder
+from bvfs.model.containment import is_within
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+
+
+def require_fuse() -> None:
+    if not os.path.exists("/dev/fuse"):
+        next_step = "Run `modprobe fuse`, or start the container with --device /dev/fuse"
+        raise BvfsError(errno.ENODEV, "This machine has no /dev/fuse", next_step)
+    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
+        cause = "This user may not open /dev/fuse"
+        raise BvfsError(errno.EACCES, cause, "As root, run `chmod 666 /dev/fuse`")
+    if not shutil.which("fusermount3"):
+        raise BvfsError(errno.ENOENT, "fusermount3 is not on PATH", "Install the package fuse3")
+
+
+def mounted_at(point: bytes) -> Mounted | None:
+    mount = mount_holding(point)
+    return mount if mount and mount.point == point else None
+
+
+def is_dead(point: bytes) -> bool:
+    try:
+        touching(point, os.statvfs)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def unmount(point: bytes, *, lazily: bool = False) -> None:
+    # AppArmor may keep fusermount3 out of most folders, and root does not need it.
+    eager, lazy = (["fusermount3", "-u"], "-z") if os.geteuid() else (["umount", "-ci"], "-l")
+    command = [*eager, *[lazy] * lazily, "--", os.fsdecode(point)]
+    done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
+    if done.returncode and b"busy" in done.stderr.rpartition(b":")[2]:
+        next_step = f"Leave it and close its files; `fuser -vm {_quoted(point)}` shows who is there"
+        raise BvfsError(errno.EBUSY, f"{shown(point)} is busy", next_step)
+    if done.returncode:
+        cause = f"Cannot unmount: {shown(done.stderr.strip().rstrip(b'.'))}"
+        raise BvfsError(errno.EIO, cause, "Run `bvfs doctor`")
+
+
+def require_no_other(gone: Mounted) -> None:
+    """A bind mount keeps the vault mounted."""
+    for other in mount_table():
+        if (other.device, other.vault) == (gone.device, gone.vault):
+            cause = f"The vault has left {shown(gone.point)}, but is still at {shown(other.point)}"
+            raise BvfsError(errno.EBUSY, cause, "Unmount that too")
+
+
+def check_point(point: bytes, folder: VaultFolder) -> None:
+    """Refuse what would hide files or hang, and clear a mount whose process has died."""
+    if is_within(os.fsencode(folder.path), point):
+        cause = f"The vault {folder} would be inside its own mount"
+        raise BvfsError(errno.EINVAL, cause, "Keep the vault in another folder")
+    if is_within(point, os.fsencode(folder.path)):
+        cause = f"{shown(point)} is inside the vault's own folder"
+        raise BvfsError(errno.EINVAL, cause, "Mount it somewhere else")
+    while mounted_at(point) and is_dead(point):
+        unmount(point, lazily=True)
+    if mounted_at(point):
+        cause = f"A vault is already mounted at {shown(point)}"
+        raise BvfsError(errno.EBUSY, cause, "Use it as it is, or run `bvfs umount` first")
+    if os.path.lexists(point) and os.listdir(point):
+        vault = _quoted(os.fsencode(folder.path))
+        put = f"bvfs put --vault {vault} {_quoted(point + b'/.')} /"
+        steps = put if folder.is_vault() else f"bvfs init {vault} && {put}"
+        cause = f"{shown(point)} is not empty, and a mount would hide its files"
+        next_step = f"Mount on an empty folder. To copy these files into the vault, run `{steps}`"
+        raise BvfsError(errno.ENOTEMPTY, cause, next_step)
+
+
+def _quoted(path: bytes) -> str:
+    return shlex.quote(shown(path))
+
+
+def data_folder() -> Path:
+    """Where vaults go by default."""
+    data = os.environ.get("XDG_DATA_HOME", "")
+    return (Path(data) if os.path.isabs(data) else Path.home() / ".local/share") / "bvfs"
+
+
+def _default_for(point: bytes) -> Path:
+    name = os.path.basename(point).decode(errors="ignore")[:40]
+    return data_folder() / f"{name}-{hashlib.sha256(point).hexdigest()[:12]}"
+
+
+def _link_for(point: bytes) -> Path:
+    return Path(f"{_default_for(point)}.last")
+
+
+def vault_for(point: bytes) -> VaultFolder:
+    """The point's own default vault, or else the one that was last mounted there."""
+    default, link = _default_for(point), _link_for(point)
+    if default.exists() or not link.is_symlink():
+        return VaultFolder(default)
+    if not (folder := VaultFolder(link)).is_vault():
+        cause = f"The vault that was last mounted here, {folder}, is missing"
+        next_step = f"Bring it back, name another with --vault, or delete {shown(str(link))}"
+        raise BvfsError(errno.ENOENT, cause, next_step)
+    return folder
+
+
+def remember(point: bytes, folder: VaultFolder) -> None:
+    if folder.path != VaultFolder(_default_for(point)).path:
+        with suppress(OSError, RuntimeError):  # A service may have no home folder.
+            link = _link_for(point)
+            link.parent.mkdir(0o700, parents=True, exist_ok=True)
+            link.unlink(missing_ok=True)
+            link.symlink_to(folder.path)

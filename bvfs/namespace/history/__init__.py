@@ -1,0 +1,1 @@
+"""Reading the past: moments, versions, the trash and differences."""

@@ -1,0 +1,149 @@
+"""The chain of a path: the entries whose past is that path's past.
+
+A save often puts a new node under an old name, so history follows the name. A chain holds, oldest
+first: the chain of the name that its first holder was renamed from; the holders of the name in
+earlier folders of that name; and its holders in this folder.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.records import Entry, Node
+from bvfs.namespace import paths
+
+Chain = list[Entry]
+_Stay = tuple[Entry, int]  # A folder at a path, and the seq at which it had last left that path.
+
+BACKUP_ENDINGS = (b"~", b".bak", b".orig")
+_FEW_FOLDERS = 8
+_REMEMBERED_FOLDERS = 10_000
+
+
+class Chains:
+    """Finds chains. It remembers those of folders, so keep one only while the rows stand still."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
+        self._folders: dict[tuple[NodeId, int], Chain] = {}
+
+    def of(self, path: bytes, end: int = LIVE) -> Chain:
+        """The chain of a canonical path, live or not, cut off at the seq `end`."""
+        chain = [Entry(ROOT, b"", ROOT, 1, end)]
+        for name in paths.parts(path):
+            chain = self.below(chain, name)
+        return chain
+
+    def below(self, folders: Chain, name: bytes) -> Chain:
+        """The chain of a name, given that of its folder."""
+        return self.with_sources(self.holders(folders, name))
+
+    def holders(self, folders: Chain, name: bytes) -> Chain:
+        """The end of that chain: the entries that had this very name."""
+        return self._holders(_stays(folders), name)
+
+    @contextmanager
+    def within(self, folders: Chain) -> Iterator[Callable[[bytes], Chain]]:
+        """Like `holders`, for all of a folder's names. One that builds remake has many holders."""
+        stays = _stays(folders)
+        if len(stays) <= _FEW_FOLDERS:
+            yield lambda name: self._holders(stays, name)
+            return
+        *earlier, latest = stays  # Only the latest can still gain names.
+
+        def holders(name: bytes) -> Chain:
+            keys = sorted(held.between(name + b"\0", name + b"\1"))
+            found = [earlier[int.from_bytes(key[-8:])] for key in keys if key[:-9] == name]
+            return self._holders([*found, latest], name)
+
+        with closing(DiskSet()) as held:
+            for index, (folder, _) in enumerate(earlier):
+                for entry, _ in past.entries_with_kinds(self._rows, folder.node):
+                    held.update([entry.name + b"\0" + index.to_bytes(8)])
+            yield holders
+
+    def with_sources(self, holders: Chain) -> Chain:
+        return [entry for piece in reversed(list(self.pieces(holders))) for entry in piece]
+
+    def pieces(self, piece: Chain) -> Iterator[Chain]:
+        """A chain name by name, from its holders back. A piece's first entry decides the rest."""
+        while piece:
+            yield piece
+            if not (source := past.entry_closed(self._rows, piece[0].node, piece[0].since)):
+                return
+            held = self._holders(_stays(self._folder(source.parent, source.until)), source.name)
+            first = max(len(held) - 1, 0)
+            while first and not self._became_another_file(held[first - 1], source.until):
+                first -= 1
+            piece = held[first:]
+
+    def _folder(self, folder: NodeId, end: int) -> Chain:
+        if (folder, end) not in self._folders:
+            if len(self._folders) >= _REMEMBERED_FOLDERS:
+                self._folders.clear()
+            path = paths.path_of(self._rows, folder, end - 1)
+            self._folders[folder, end] = self.of(path, end) if path else []
+        return self._folders[folder, end]
+
+    def _holders(self, stays: list[_Stay], name: bytes) -> Chain:
+        chain = []
+        for folder, left in stays:
+            for entry in past.holders(self._rows, folder.node, name):
+                if entry.since < folder.until and entry.until > left:
+                    since = entry.since if entry.since >= left else min(folder.since, entry.until)
+                    chain.append(replace(entry, since=since, until=min(entry.until, folder.until)))
+        return chain
+
+    def _became_another_file(self, entry: Entry, seq: int) -> bool:
+        """Whether a holder was renamed to a file of its own, and not to an editor's backup.
+
+        Only what had happened by `seq` counts, so that a chain never changes at its old end.
+        """
+        moved = past.entry_opened(self._rows, entry.node, entry.until)
+        if moved is None:
+            return False
+        thrown_away = not self._rows.node(entry.node, seq).links
+        kept_aside = moved.name.endswith(BACKUP_ENDINGS)
+        return not (is_named_after(moved, entry) and (thrown_away or kept_aside))
+
+
+def is_named_after(backup: Entry, original: Entry) -> bool:
+    return backup.parent == original.parent and original.name in backup.name
+
+
+def is_backup_of(backup: Entry, original: Entry) -> bool:
+    return backup.name.endswith(BACKUP_ENDINGS) and is_named_after(backup, original)
+
+
+def node_at(rows: Rows, path: bytes, seq: int) -> Node | None:
+    """What a path held at `seq`; failing that, what was there before a rename brought it here."""
+    if node := paths.find(rows, path, seq):
+        return node
+    for entry in reversed(Chains(rows).of(path)):
+        if entry.since <= seq < entry.until:
+            return rows.node(entry.node, seq)
+    return None
+
+
+def _stays(folders: Chain) -> list[_Stay]:
+    ends: dict[NodeId, int] = {}
+    stays = []
+    for folder in _without_renames(folders):
+        stays.append((folder, ends.get(folder.node, 0)))
+        ends[folder.node] = folder.until
+    return stays
+
+
+def _without_renames(chain: Chain) -> Chain:
+    """One entry for each run of entries that hold the same node."""
+    runs: Chain = []
+    for entry in chain:
+        if runs and runs[-1].node == entry.node:
+            runs[-1] = replace(runs[-1], until=entry.until)
+        else:
+            runs.append(entry)
+    return runs

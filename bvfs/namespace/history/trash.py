@@ -1,0 +1,138 @@
+"""The trash: deleted files that are not the past of a file that lives on.
+
+It is shaped like the tree. A path has the folders that ever ended up there, and a name in them is
+in the trash if the last file that had it was deleted.
+"""
+
+from collections.abc import Iterable, Iterator
+from heapq import merge
+from itertools import groupby
+from typing import NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import erasing
+from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
+from bvfs.model.records import Entry, Node
+from bvfs.model.units import MINUTE
+from bvfs.namespace import paths
+from bvfs.namespace.history import removals
+from bvfs.namespace.history.chains import is_backup_of, is_named_after
+from bvfs.namespace.scratch import CACHE_TAG, Skip, skip_nothing
+
+_SAVE_LASTS = MINUTE
+
+Folders = tuple[NodeId, ...]
+"""The folders of one path, live or deleted, with the latest last."""
+
+
+class Item(NamedTuple):
+    path: bytes
+    node: Node
+    seq: int  # That of its deletion.
+
+
+def below(rows: Rows, path: bytes, skip: Skip = skip_nothing) -> Iterator[Item]:
+    """The trash under a canonical path, with relative paths; or that path itself, as b""."""
+    folders, item = _descend(rows, path)
+    if item:
+        yield item._replace(path=b"")
+    yield from in_folders(rows, folders, skip)
+
+
+def folders_at(rows: Rows, path: bytes) -> Folders:
+    return _descend(rows, path)[0]
+
+
+def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[Item]:
+    stack = [(b"", top)]
+    while stack:
+        above, folders = stack.pop()
+        subfolders = {}
+        for name, inner, item in by_name(rows, folders):
+            if inner:
+                subfolders[name] = inner
+            if item and not skip(path := paths.join(above, name), item.node, item.seq - 1):
+                yield item._replace(path=path)
+        for name, inner in reversed(subfolders.items()):
+            path, node = paths.join(above, name), rows.node(inner[-1])
+            if not skip(path, node, last_whole(rows, node)):
+                stack.append((path, inner))
+
+
+def by_name(rows: Rows, folders: Folders) -> Iterator[tuple[bytes, Folders, Item | None]]:
+    """Each name that a path ever held, with what `find` gives for it."""
+    listings = (past.entries_with_kinds(rows, folder) for folder in folders)
+    entries = merge(*listings, key=lambda each: (each[0].name, each[0].until))
+    for name, holders in groupby(entries, lambda each: each[0].name):
+        yield name, *_sort_out(rows, holders)
+
+
+def find(rows: Rows, folders: Folders, name: bytes) -> tuple[Folders, Item | None]:
+    """The folders of a name, which may hold no trash, and the deleted file of that name."""
+    entries = [entry for folder in folders for entry in past.holders(rows, folder, name)]
+    entries.sort(key=lambda entry: entry.until)
+    return _sort_out(rows, ((entry, rows.node(entry.node).is_folder) for entry in entries))
+
+
+def _descend(rows: Rows, path: bytes) -> tuple[Folders, Item | None]:
+    folders: Folders = (ROOT,)
+    item = None
+    for name in paths.parts(path):
+        folders, item = find(rows, folders, name)
+    return folders, item
+
+
+def _sort_out(rows: Rows, holders: Iterable[tuple[Entry, bool]]) -> tuple[Folders, Item | None]:
+    folders, file = [], None
+    for entry, is_folder in holders:
+        if not is_folder:
+            file = entry
+        elif entry.until == LIVE or past.last_entry(rows, entry.node) == entry:
+            folders.append(entry.node)
+    if file and file.until < LIVE and _is_trash(rows, file, node := rows.node(file.node)):
+        return tuple(folders), Item(file.name, node, file.until)
+    return tuple(folders), None
+
+
+def _is_trash(rows: Rows, entry: Entry, node: Node) -> bool:
+    if node.links:
+        return False
+    if past.is_named_again(rows, entry):
+        return False  # It was renamed, and is in the trash under its later name.
+    last = rows.version(node.id, node.version) if node.version else None
+    if (last and last.content is None) or erasing.purged_after(rows, node.id, entry.until):
+        return False
+    others = [other for other in past.entries_ever(rows, node.id) if other != entry]
+    saved = last.seq if last else 0
+    return not any(saved < other.until and _goes_on(rows, other, entry) for other in others)
+
+
+def _goes_on(rows: Rows, original: Entry, deleted: Entry) -> bool:
+    """Whether it was an editor's backup, and another node took over the name that it had.
+
+    What someone set aside under a name of their own, or for longer than a save takes, is no backup.
+    """
+    if (original.parent, original.name) == (deleted.parent, deleted.name):
+        return False
+    taken = rows.entry(original.parent, original.name, deleted.until)
+    if taken is None or taken.node == deleted.node:
+        return False
+    if is_backup_of(deleted, original):
+        return True
+    is_temporary = is_named_after(deleted, original) or deleted.name.lower().endswith(b".tmp")
+    lasted = rows.change(deleted.until).time - rows.change(deleted.since).time
+    return is_temporary and lasted < _SAVE_LASTS
+
+
+def last_whole(rows: Rows, folder: Node) -> int:
+    """A seq at which a deleted folder still held its `CACHEDIR.TAG`, if they went together."""
+    tags = [] if folder.links else past.holders(rows, folder.id, CACHE_TAG)
+    own = past.last_entry(rows, folder.id) if tags else None
+    if own is None:
+        return NOW
+    first, last = (removals.unlinking(rows, entry) for entry in (tags[-1], own))
+    if first is None or last is None or first.process != last.process:
+        return NOW
+    used_since = any(entry.since > tags[-1].until for entry in past.entries_in(rows, folder.id))
+    return NOW if used_since else tags[-1].until - 1

@@ -1,0 +1,141 @@
+"""Tags, metadata and links that are set by hand: their rule, and the questions that they answer."""
+
+import errno
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import labels
+from bvfs.catalog.transaction import Transaction
+from bvfs.model import limits
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NOW, ROOT, NodeId
+from bvfs.model.labels import (
+    Kind,
+    checked_relation,
+    checked_value,
+    normal_colour,
+    normal_key,
+    normal_tag,
+)
+from bvfs.model.operations import SetLabel
+from bvfs.model.text import as_text
+from bvfs.namespace import paths
+
+
+def set_label(tx: Transaction, op: SetLabel, _author: str) -> None:
+    """The node's own row stays as it is, so no program sees the file change."""
+    tx.node(op.node)
+    if not _is_well_formed(tx, op):
+        raise BvfsError(errno.EINVAL, "A label is of no known kind, or not in its normal form")
+    old = labels.value(tx, op.node, op.kind, op.name)
+    if old is None and op.value is not None and labels.count(tx, op.node) >= limits.LABELS:
+        cause = f"A file can have {limits.LABELS:,} tags, keys and links in all"
+        raise BvfsError(errno.ENOSPC, cause, "Remove some first")
+    if old != op.value:
+        labels.put(tx, op.node, op.kind, op.name, op.value)
+
+
+def _is_well_formed(rows: Rows, op: SetLabel) -> bool:
+    name, value = as_text(op.name), as_text(op.value or b"")
+    match op.kind:
+        case Kind.TAG:
+            return (normal_tag(name), "") == (name, value)
+        case Kind.META:
+            return (normal_key(name), checked_value(value)) == (name, value)
+        case Kind.LINK:
+            checked_relation(value)
+            return op.name != op.node and rows.find_node(op.name) is not None
+        case Kind.COLOUR:
+            is_colour = op.value is None or normal_colour(value) == value
+            return op.node == ROOT and normal_tag(name) == name and is_colour
+    return False
+
+
+def tagging(time: int, node: NodeId, tag: str, *, present: bool = True) -> SetLabel:
+    return SetLabel(time, node, Kind.TAG.value, normal_tag(tag).encode(), b"" if present else None)
+
+
+def colouring(time: int, tag: str, colour: str | None) -> SetLabel:
+    value = None if colour is None else normal_colour(colour).encode()
+    return SetLabel(time, ROOT, Kind.COLOUR.value, normal_tag(tag).encode(), value)
+
+
+def describing(time: int, node: NodeId, key: str, value: str | None) -> SetLabel:
+    encoded = None if value is None else checked_value(value).encode()
+    return SetLabel(time, node, Kind.META.value, normal_key(key).encode(), encoded)
+
+
+def linking(time: int, node: NodeId, target: NodeId, relation: str | None) -> SetLabel:
+    """With None for the relation, the link is removed."""
+    if node == target:
+        raise BvfsError(errno.EINVAL, "A file cannot link to itself", "Name another file")
+    encoded = None if relation is None else checked_relation(relation).encode()
+    return SetLabel(time, node, Kind.LINK.value, target, encoded)
+
+
+def effective(rows: Rows, operations: Iterable[SetLabel]) -> list[SetLabel]:
+    """Those that would change something. Of several for one label, the last counts."""
+    last = {(op.node, op.kind, op.name): op for op in operations}
+    return [op for key, op in last.items() if labels.value(rows, *key) != op.value]
+
+
+def tags_of(rows: Rows, node: NodeId, seq: int = NOW) -> list[str]:
+    return list(_texts(rows, node, Kind.TAG, seq))
+
+
+def meta_of(rows: Rows, node: NodeId, seq: int = NOW) -> dict[str, str]:
+    return _texts(rows, node, Kind.META, seq)
+
+
+def colours(rows: Rows, seq: int = NOW) -> dict[str, str]:
+    return _texts(rows, ROOT, Kind.COLOUR, seq)
+
+
+def _texts(rows: Rows, node: NodeId, kind: Kind, seq: int) -> dict[str, str]:
+    found = labels.of_node(rows, node, seq)
+    return {each.name.decode(): each.value.decode() for each in found if each.kind == kind}
+
+
+def tags_below(rows: Rows, top: bytes, seq: int = NOW) -> Counter[str]:
+    """How many paths at or below a canonical path have each tag."""
+    return Counter(
+        label.name.decode()
+        for label in labels.of_kind(rows, Kind.TAG, seq)
+        for _ in paths_below(rows, top, label.node, seq)
+    )
+
+
+def paths_below(rows: Rows, top: bytes, node: NodeId, seq: int = NOW) -> Iterator[bytes]:
+    """Those of a node's paths that lie at or below a canonical path, from there on."""
+    for path in paths.paths_of(rows, node, seq):
+        if (relative := paths.below(top, path)) is not None:
+            yield relative
+
+
+class Wanted(NamedTuple):
+    """A filter: all of these tags, and all of these keys. A value of None stands for any."""
+
+    tags: tuple[str, ...] = ()
+    meta: tuple[tuple[str, str | None], ...] = ()
+
+    @classmethod
+    def parse(cls, tags: Iterable[str], meta: Iterable[str]) -> "Wanted":
+        """Each item of `meta` is `KEY=VALUE`, or `KEY`."""
+        pairs = (each.partition("=") for each in meta)
+        keys = ((normal_key(key), value if equals else None) for key, equals, value in pairs)
+        return cls(tuple(map(normal_tag, tags)), tuple(keys))
+
+    def nodes(self, rows: Rows, seq: int = NOW) -> set[NodeId] | None:
+        """Those that pass, deleted ones included. None if the filter lets all pass."""
+        asked = [(Kind.TAG, tag, None) for tag in self.tags]
+        found = [
+            {
+                label.node
+                for label in labels.named(rows, kind, name.encode(), seq)
+                if value in (None, label.value.decode())
+            }
+            for kind, name, value in [*asked, *((Kind.META, *pair) for pair in self.meta)]
+        ]
+        return set.intersection(*found) if found else None

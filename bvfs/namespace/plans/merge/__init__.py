@@ -1,0 +1,1 @@
+"""The plan that merges a fork into its origin."""

@@ -1,0 +1,251 @@
+"""Plans that erase old versions and empty the trash.
+
+A version may stand in several logs, since history follows names through renames. It goes only if
+no log keeps it, and a log outside the plan keeps all that it has. A database's `-wal` and
+`-journal` keep what goes with each version that the database keeps.
+"""
+
+import errno
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import lru_cache, partial
+from itertools import islice
+from typing import NamedTuple, TypeVar
+
+from bvfs.catalog import past, scans
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.catalog.tables import erasing
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.operations import Erase, Operation, Purge
+from bvfs.model.records import Version
+from bvfs.model.text import shown
+from bvfs.model.units import LARGEST
+from bvfs.namespace import groups, paths
+from bvfs.namespace.history import logged_paths, version_log
+from bvfs.namespace.history.chains import Chain
+from bvfs.namespace.history.logged_paths import Log
+from bvfs.namespace.rules.erasure import Spared
+from bvfs.namespace.scratch import Scratch
+
+T = TypeVar("T")
+_Span = tuple[int, int]  # From one seq until another.
+_DATABASES = 16
+_AT_ONCE = 50  # A mount answers nothing while it applies one operation.
+
+
+class Policy(NamedTuple):
+    keep: int = 0  # So many of each log's newest versions stay.
+    upto: int = LARGEST  # What was saved or deleted after this seq stays. `ages` finds one.
+    whole_moments: bool = False  # So does what was still current then.
+    deleted_only: bool = False
+    scratch_only: Scratch | None = None
+    everywhere: bool = False
+
+
+class Loss(NamedTuple):
+    """What one node loses, and how many more versions it would if nothing spared them."""
+
+    node: NodeId
+    versions: list[Version]
+    spared: int
+
+
+@contextmanager
+def planning(
+    rows: Rows, path: bytes, policy: Policy, check_in: Callable[[], None] = lambda: None
+) -> Iterator["Plan"]:
+    """Read the logs at and under a canonical path, as one commit has them.
+
+    The vault may be written to meanwhile. What is saved or deleted after that commit stays.
+
+    `check_in` is called often, and may raise to call the work off.
+    """
+    if policy.everywhere and paths.find(rows, path):
+        cause = f"{shown(path)} still exists, and --everywhere erases only a deleted path"
+        raise BvfsError(errno.EEXIST, cause, "Delete it first")
+    with ExitStack() as stack:
+        with rows.steady():
+            plan = Plan(rows, path, policy, check_in, stack)
+        yield plan
+
+
+class Plan:
+    def __init__(
+        self,
+        rows: Rows,
+        path: bytes,
+        policy: Policy,
+        check_in: Callable[[], None],
+        stack: ExitStack,
+    ) -> None:
+        def new_set() -> DiskSet:
+            return stack.enter_context(closing(DiskSet()))
+
+        self._rows, self._policy, self._head = rows, policy, rows.head()
+        self._check_in = check_in
+        self._nodes = new_set()  # All that are in the plan's logs.
+        self._files = new_set()  # Those that the logs end in.
+        self._kept = new_set()  # Versions that the policy keeps.
+        self._shared = new_set()  # Nodes in logs outside the plan.
+        self._read_paths, self._related_paths = new_set(), new_set()
+        # With these, a file that had many names is not gone through for each of them.
+        self._passed = new_set()  # Entries whose chains were followed back.
+        self._noted = new_set()  # Nodes whose other names are among the related paths.
+        self.purged = new_set()
+        for log in logged_paths.below(rows, path, policy.scratch_only):
+            check_in()
+            if self._covers(log):
+                self._take(log)
+        while not policy.everywhere and (related := self._related_paths.pop()):
+            if self._read_paths.add(related):
+                self._leave(logged_paths.at(rows, related))
+
+    def losses(self) -> Iterator[Loss]:
+        with self._rows.steady():
+            spared = Spared(self._rows, self._policy.everywhere)
+        staying = lru_cache(_DATABASES)(partial(self._staying, spared))
+        for node in self._nodes:
+            self._check_in()
+            if self._is_kept_whole(node):
+                continue
+            with self._rows.steady():  # Not across the yield: the caller commits in between.
+                unwanted = list(self._unwanted(node))
+                if scratch := self._policy.scratch_only:
+                    unwanted = [version for version in unwanted if scratch.made(version)]
+                if unwanted and not self._policy.everywhere:
+                    unwanted = self._no_database_needs(unwanted, staying)
+                lost = [version for version in unwanted if version not in spared]
+            if unwanted:
+                yield Loss(node, lost, len(unwanted) - len(lost))
+
+    def operations(self, time: int) -> Iterator[Operation]:
+        versions = ((v.node, v.number) for loss in self.losses() for v in loss.versions)
+        for some in _batches(versions):
+            yield Erase(time, some, self._policy.everywhere)
+        for nodes in _batches(self.purged):
+            yield Purge(time, nodes)
+
+    def _is_kept_whole(self, node: NodeId) -> bool:
+        return node in self._shared and node not in self._files
+
+    def _no_database_needs(
+        self, versions: list[Version], staying: Callable[[NodeId], list[_Span]]
+    ) -> list[Version]:
+        """Leave out each version of a log that lay beside a version of its database that stays."""
+        stays = list(groups.databases_ever(self._rows, versions[0].node))
+
+        def is_needed(version: Version) -> bool:
+            end = erasing.replaced_at(self._rows, version)
+            return any(
+                _overlaps(staying(stay.node), max(stay.since, version.seq), min(stay.until, end))
+                for stay in stays
+            )
+
+        return [version for version in versions if not is_needed(version)] if stays else versions
+
+    def _staying(self, spared: Spared, database: NodeId) -> list[_Span]:
+        """When the versions that this plan leaves to a database were current, in order."""
+        going = set()
+        if database in self._nodes and not self._is_kept_whole(database):
+            going = {each.number for each in self._unwanted(database) if each not in spared}
+        versions = self._rows.versions(database)
+        ends = [*(version.seq for version in versions[1:]), LIVE]
+        return [
+            (version.seq, end)
+            for version, end in zip(versions, ends, strict=False)
+            if version.content and version.number not in going and groups.may_be_database(version)
+        ]
+
+    def _covers(self, log: Log) -> bool:
+        if not (self._policy.deleted_only and log.holders):
+            return bool(log.holders)
+        return not log.is_live and self._is_old(log.holders[-1].until)
+
+    def _take(self, log: Log) -> None:
+        self._read_paths.add(log.path)
+        chain = self._chain_to_read(log)
+        self._nodes.update(entry.node for entry in chain)
+        self._note_other_names(log, chain)
+        if log.file is None:
+            return
+        self._nodes.add(log.file)
+        self._files.add(log.file)
+        keep = self._policy.keep
+        if log.trashed and not keep:
+            if self._is_old(log.trashed.seq):
+                self.purged.add(log.file)
+            else:
+                keep = 1
+        if keep:
+            newest = version_log.of_chain(self._rows, chain)[-keep:]
+            self._kept.update(_key(each.version) for each in newest)
+            if log.trashed and log.trashed.node.version:  # The log may show an equal, earlier one.
+                self._kept.add(_key(self._rows.version(log.file, log.trashed.node.version)))
+
+    def _leave(self, log: Log) -> None:
+        chain = self._chain_to_read(log)
+        self._note_other_names(log, chain)
+        if log.file is not None:
+            self._shared.update(entry.node for entry in chain)
+
+    def _chain_to_read(self, log: Log) -> Chain:
+        """A log that ends in no file keeps nothing, so what another such has shown is left out."""
+        if log.file is not None:
+            return log.chain()
+        chain: Chain = []
+        for piece in log.chains.pieces(log.holders):
+            chain += piece
+            if not self._passed.add(piece[0].node + piece[0].since.to_bytes(8)):
+                break
+        return chain
+
+    def _note_other_names(self, log: Log, chain: Chain) -> None:
+        name, places = paths.split(log.path)[1], set[tuple[NodeId, bytes]]()
+        for node in {entry.node for entry in chain}:
+            if node not in self._noted:
+                others = [
+                    (entry.parent, entry.name)
+                    for entry in past.entries_ever(self._rows, node)
+                    if entry.name != name or entry.parent not in log.folders
+                ]
+                places.update(others)
+                self._noted.update([node] if others else ())
+        folders = {parent: scans.last_path(self._rows, parent) for parent in dict(places)}
+        self._related_paths.update(
+            paths.join(folder, other) for parent, other in places if (folder := folders[parent])
+        )
+
+    def _unwanted(self, node_id: NodeId) -> Iterator[Version]:
+        policy, versions = self._policy, self._rows.versions(node_id)
+        for version, following in zip(versions, [*versions[1:], None], strict=False):
+            if version.content is None or _key(version) in self._kept:
+                continue
+            if following:
+                ended = following.seq
+            elif (node := self._rows.node(node_id)).links:
+                continue
+            else:
+                ended = node.since
+            if self._is_old(ended if policy.whole_moments else version.seq) and ended <= self._head:
+                yield version
+
+    def _is_old(self, seq: int) -> bool:
+        return seq <= self._policy.upto
+
+
+def _overlaps(spans: list[_Span], start: int, end: int) -> bool:
+    begun = bisect_left(spans, (end, 0))
+    return start < end and begun > 0 and spans[begun - 1][1] > start
+
+
+def _key(version: Version) -> bytes:
+    return version.node + version.number.to_bytes(8)
+
+
+def _batches(items: Iterable[T]) -> Iterator[tuple[T, ...]]:
+    rest = iter(items)
+    while batch := tuple(islice(rest, _AT_ONCE)):
+        yield batch

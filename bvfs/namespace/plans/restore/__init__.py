@@ -1,0 +1,1 @@
+"""The plans that restore a version, a tree, or what was deleted."""

@@ -1,1 +1,0 @@
-"""Plans that bring the past back, as a new change."""

@@ -1,0 +1,1 @@
+"""What each operation does to the rows, and when it is refused."""

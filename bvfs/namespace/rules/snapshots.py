@@ -1,0 +1,97 @@
+"""The rules for snapshots: what may name one, and which of them thinning keeps."""
+
+import errno
+from collections.abc import Callable, Hashable
+from datetime import date
+from fnmatch import fnmatchcase
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import snapshots
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import DropSnapshot, TakeSnapshot
+from bvfs.model.records import Snapshot
+from bvfs.model.text import shown
+from bvfs.model.units import SECOND
+from bvfs.model.when import parse_when
+from bvfs.namespace import paths
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.change_times import Timeline
+
+_PERIODS: tuple[Callable[[date], Hashable], ...] = (
+    lambda day: day,
+    lambda day: day.isocalendar()[:2],
+    lambda day: (day.year, day.month),
+)
+
+
+def take(tx: Transaction, op: TakeSnapshot, _author: str) -> None:
+    check_name(op.name)
+    if snapshots.find(tx, op.name):
+        cause = f"A snapshot named '{shown(op.name)}' already exists"
+        raise BvfsError(errno.EEXIST, cause, "Pick another name, or `bvfs snapshot delete` it")
+    snapshots.add(tx, Snapshot(op.name, tx.seq, tx.time))
+    tx.freeze()
+
+
+def drop(tx: Transaction, op: DropSnapshot, _author: str) -> None:
+    snapshots.remove(tx, require(tx, op.name).name)
+
+
+def require(rows: Rows, name: str) -> Snapshot:
+    if (snapshot := find(rows, name)) is None:
+        cause = f"There is no snapshot named '{shown(name)}'"
+        raise BvfsError(errno.ENOENT, cause, "List them with `bvfs snapshot list`")
+    return snapshot
+
+
+def find(rows: Rows, name: str) -> Snapshot | None:
+    return snapshots.find(rows, name) if name.isprintable() else None
+
+
+def check_name(name: str) -> None:
+    """A name is also a folder in `.bvfs/snapshots`, and a WHEN."""
+    if not name.isprintable():
+        raise _bad_name(name, "it is not printable text")
+    try:
+        paths.check_name(name.encode())
+    except BvfsError:
+        raise _bad_name(name, "it could not be a folder's name") from None
+    try:
+        is_moment = parse_when(name, 0) is not None
+    except BvfsError:
+        is_moment = True
+    if is_moment:
+        raise _bad_name(name, "it reads as a time, an age or a seq")
+
+
+def dated(rows: Rows) -> list[Snapshot]:
+    """Oldest first, with the times to show."""
+    return list(map(Timeline(rows).dated, snapshots.every(rows)))
+
+
+def to_thin(rows: Rows, glob: str, *counts: int) -> tuple[list[Snapshot], list[Snapshot]]:
+    """Those that match, and those of them that go whether or not the clock has jumped."""
+    timeline, ages = Timeline(rows), Ages(rows)
+    recorded = [each for each in snapshots.every(rows) if fnmatchcase(each.name, glob)]
+    matches = list(map(timeline.dated, recorded))
+    certain = [each._replace(time=ages.without_jumps(each.seq, each.time)) for each in recorded]
+    kept = {each.name for view in (matches, certain) for each in to_keep(view, *counts)}
+    return matches, [each for each in matches if each.name not in kept]
+
+
+def to_keep(candidates: list[Snapshot], daily: int, weekly: int, monthly: int) -> set[Snapshot]:
+    """The newest in each of the last so many local days, ISO weeks and months that have one."""
+    kept: set[Snapshot] = set()
+    newest_first = sorted(candidates, key=lambda snapshot: -snapshot.seq)
+    for count, period_of in zip((daily, weekly, monthly), _PERIODS, strict=True):
+        newest: dict[Hashable, Snapshot] = {}
+        for snapshot in newest_first:
+            newest.setdefault(period_of(date.fromtimestamp(snapshot.time // SECOND)), snapshot)
+        kept.update(list(newest.values())[:count])
+    return kept
+
+
+def _bad_name(name: str, reason: str) -> BvfsError:
+    cause = f"'{shown(name)}' cannot name a snapshot: {reason}"
+    return BvfsError(errno.EINVAL, cause, "Pick a name like before-upgrade or daily-2024-03-31")

@@ -1,0 +1,107 @@
+"""The server's side of push and pull, as far as it needs only a catalog."""
+
+import errno
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
+from itertools import accumulate
+
+from bvfs.catalog import replication
+from bvfs.catalog.replication import Batch
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.packing import to_bytes
+from bvfs.namespace.conflicts.aliases import Apply, Forms
+from bvfs.namespace.conflicts.conflict_table import Resolver
+from bvfs.namespace.conflicts.intents import Aliases, Intent
+from bvfs.protocol import messages, wire
+from bvfs.protocol.loading import erased_in
+
+# These say nothing against the operation, so the whole push fails and is repeated.
+_PASSING = errno.EAGAIN, errno.EIO
+_ROW_BYTES = 400  # About what the other fields of a change's rows take.
+
+
+def intents_of(push: wire.Push) -> list[Intent]:
+    """Raises Malformed. Call it before taking the tenant's lock."""
+    return [Intent(messages.read_operation(sent.operation), *sent[2:]) for sent in push.operations]
+
+
+def pushed(
+    tx: Transaction,
+    push: wire.Push,
+    intents: list[Intent],
+    device_name: str,
+    apply: Apply,
+    *,
+    admit: Callable[[Intent], None],
+    forms_of: Forms | None = None,
+) -> wire.Pushed:
+    """Settle each intent into plain operations, and give those to `apply`.
+
+    It must authorise the operation, verify its content, and call `rules.apply`; or else raise
+    a BvfsError before it has changed anything, which refuses the intent and ends the push.
+    `admit` may refuse an intent likewise, before the conflict table sees it.
+    `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
+    """
+    aliases = Aliases()
+    resolver = Resolver(tx, device_name, aliases, apply)
+    if forms_of:
+        resolver.forms_of, resolver.sees_past = forms_of, False
+    outcomes = []
+    for sent, intent in zip(push.operations, intents, strict=True):
+        refusal = None
+        try:
+            admit(aliases.follow(intent))
+            resolver.settle(intent)
+        except BvfsError as error:
+            if error.errno in _PASSING or tx.torn:
+                raise
+            refusal = wire.Failure(error.errno, error.cause, error.next_step)
+        outcomes.append(wire.Outcome(sent.id, intent.operation.time, tx.head(), refusal))
+        if refusal:
+            break
+    return wire.Pushed(tuple(outcomes), tuple(aliases.nodes.items()), tuple(aliases.places.items()))
+
+
+def require_reached(head: int, cursor: int) -> None:
+    if cursor > head:
+        raise BvfsError(errno.ESTALE, "The replica has changes that the server has lost")
+
+
+def pulled(rows: Rows, after: int) -> wire.Pulled:
+    """A member's next page. `rows` must show one commit throughout."""
+    require_reached(head := rows.head(), after)
+    seq = _likely_end(rows, after, min(head, after + wire.PULL_CHANGES))
+    while (batches := _page(rows, after, seq)) is None:
+        seq = (after + seq) // 2
+    # Always, since a rebase has no other way to take back what it did to them.
+    return wire.Pulled(seq, head, (*batches, *replication.small_tables(rows)))
+
+
+def _likely_end(rows: Rows, after: int, last: int) -> int:
+    """What an operation holds comes again in the rows that it opens."""
+    sql = "SELECT length(operation) FROM change WHERE seq > ? AND seq <= ? ORDER BY seq"
+    sizes = accumulate(2 * size + _ROW_BYTES for (size,) in rows.query(sql, after, last))
+    return min(last, after + max(1, bisect_right(list(sizes), wire.PULL_BYTES)))
+
+
+def _page(rows: Rows, after: int, upto: int) -> list[Batch] | None:
+    """None as soon as it turns out too long, unless it has only one change."""
+    batches, size = [], 0
+    for batch in _changed(rows, after, upto) if upto > after else ():
+        batches.append(batch)
+        if (size := size + len(to_bytes(batch))) > wire.PULL_BYTES and upto > after + 1:
+            return None
+    return batches
+
+
+def _changed(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
+    erased: list[tuple[NodeId, int]] = []
+    for batch in replication.changed_rows(rows, after, upto):
+        yield batch
+        if after and batch.table == "change":
+            erased += erased_in(batch)
+    for start in range(0, len(erased), replication.BATCH_ROWS):
+        yield from replication.stubs(rows, erased[start : start + replication.BATCH_ROWS], upto)

@@ -1,0 +1,72 @@
+"""Putting the server's rows into a replica, whose inode numbers are its own."""
+
+from collections.abc import Iterator
+
+from bvfs.catalog.database import Row
+from bvfs.catalog.replication import Batch, apply_batch
+from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.tables import counters, provisional
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
+from bvfs.model.operations import Erase, Make, Operation, decode
+from bvfs.namespace.rules import tree_rules
+from bvfs.protocol.replica_state import State
+
+
+class Loader:
+    """A node keeps its inode number, even if its rows were dropped: `inodes` has those."""
+
+    def __init__(self, tx: Transaction, state: State, inodes: Overflow[NodeId, int]) -> None:
+        self._tx, self._inodes = tx, inodes
+        self._top, self._owner = state.top, state.owner
+        self._pruned: set[NodeId] = set()
+        tx.last_inode = max(tx.last_inode, ROOT_INODE)
+
+    def load(self, batch: Batch) -> None:
+        if batch.table == "node":
+            batch = batch._replace(rows=list(self._made_local(batch)))
+        elif batch.table == "change":
+            self._pruned.update(node for node, _ in erased_in(batch))
+        self._tx.writes += 1
+        apply_batch(self._tx.database, batch)
+
+    def finish(self) -> None:
+        if self._pruned:
+            provisional.drop_folded_rows(self._tx, self._pruned)
+            counters.note_erasure(self._tx)
+        provisional.reload(self._tx)
+
+    def apply(self, operation: Operation, author: str) -> None:
+        """Like `rules.apply`, for a change that is made again."""
+        tx, last = self._tx, self._tx.last_inode
+        inode = self._inodes.get(operation.node) if isinstance(operation, Make) else None
+        if inode is None:
+            return tree_rules.apply(tx, operation, author)
+        tx.last_inode = inode - 1
+        try:
+            tree_rules.apply(tx, operation, author)
+        finally:
+            tx.last_inode = last
+
+    def _made_local(self, nodes: Batch) -> Iterator[Row]:
+        node, inode, uid, gid = map(nodes.columns.index, ("id", "inode", "uid", "gid"))
+        for row in map(list, nodes.rows):
+            row[inode] = self._inode(row[node])
+            if self._owner and row[uid] != self._owner[0]:
+                row[uid], row[gid] = self._owner
+            yield tuple(row)
+
+    def _inode(self, node: NodeId) -> int:
+        inode = ROOT_INODE if node == self._top else self._inodes.get(node)
+        if inode is None:
+            inode = provisional.inode_of(self._tx, node) or self._tx.next_inode()
+            self._inodes[node] = inode
+        return inode
+
+
+def erased_in(changes: Batch) -> Iterator[tuple[NodeId, int]]:
+    """The versions that a batch of the journal asks to erase."""
+    node, operation = map(changes.columns.index, ("node", "operation"))
+    for row in changes.rows:
+        if row[node] == ROOT and isinstance(op := decode(row[operation]), Erase):
+            yield from op.versions

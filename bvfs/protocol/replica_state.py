@@ -1,0 +1,75 @@
+"""How far a replica is with its server. It is committed along with the rows that it describes.
+
+The journal is the queue: changes up to the cursor are the server's, and those after it are pending.
+"""
+
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import provisional
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.namespace.conflicts.intents import Aliases, Place
+
+
+class State(NamedTuple):
+    tenant: str
+    top: NodeId  # The folder that a mount shows.
+    owner: tuple[int, int] | None  # The user and group that all pulled nodes are given here.
+    epoch: int
+    pushes: int  # The number of the last push whose reply is recorded.
+    cursor: int = 0
+    sent: int = 0  # Changes up to this seq are acknowledged or parked.
+    reach: int = 0  # The server's seq that has all that is acknowledged.
+    holds: int = 0  # The cursor when the oldest work that is still here began.
+    nodes: tuple[tuple[NodeId, NodeId], ...] = ()
+    places: tuple[tuple[Place, Place], ...] = ()
+    pushed_at: int = 0  # When the server last accepted a change, or 0 if that was not recorded.
+    quota: tuple[int, int] | None = None  # Its size and its use, as of the last pull.
+    keys: tuple[bytes, ...] = ()  # Those that it has offered the server, the latest last.
+    receipt: bytes = b""  # For all that the server has told.
+    receipts: tuple[tuple[int, bytes], ...] = ()  # Some earlier cursors, each with its receipt.
+
+    def at(self, cursor: int) -> "State":
+        """With nothing after this cursor sent."""
+        new = self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
+        return new._replace(receipts=self._receipts_at(cursor)) if cursor else new
+
+    def _receipts_at(self, cursor: int) -> tuple[tuple[int, bytes], ...]:
+        """Each is at least twice as far back as the next but one, so there are few."""
+        kept = [(cursor, self.receipt)]
+        for seq, receipt in reversed(self.receipts):
+            if receipt and seq < cursor:
+                if len(kept) > 1 and cursor - seq < 2 * (cursor - kept[-2][0]):
+                    kept.pop()
+                kept.append((seq, receipt))
+        return tuple(reversed(kept))
+
+    @property
+    def confirmed(self) -> int:
+        """The journal up to this seq came from the server, even if that has lost it since."""
+        return max([self.cursor, *(seq for seq, _ in self.receipts)])
+
+    def aliases(self) -> Aliases:
+        return Aliases(dict(self.nodes), dict(self.places))
+
+
+def load(rows: Rows) -> State:
+    encoded = provisional.state(rows)
+    assert encoded is not None
+    return State(*from_bytes(encoded))
+
+
+def save(tx: Transaction, state: State) -> None:
+    provisional.put_state(tx, to_bytes(state))
+
+
+def top_of(rows: Rows) -> NodeId:
+    """The folder that a mount shows, in any vault."""
+    return ROOT if provisional.state(rows) is None else load(rows).top
+
+
+def final_seq(rows: Rows) -> int:
+    """The latest seq that will always mean the same change, in any vault."""
+    return rows.head() if provisional.state(rows) is None else load(rows).cursor

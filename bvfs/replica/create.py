@@ -1,0 +1,106 @@
+"""Making a new replica: a vault's folder, filled with a server's rows."""
+
+import errno
+import os
+from contextlib import closing
+
+from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catalog
+from bvfs.catalog.tables import provisional
+from bvfs.catalog.transaction import Transaction
+from bvfs.client.server_client import ServerClient
+from bvfs.folder import lost_work
+from bvfs.folder.create import mark_unfinished, publish, require_empty
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.recover import Recovered
+from bvfs.folder.settings import Settings
+from bvfs.folder.verification import needs_recovery
+from bvfs.model.errors import BvfsError
+from bvfs.model.progress import SILENT, Progress
+from bvfs.protocol import messages, wire
+from bvfs.protocol import replica_state as states
+from bvfs.protocol.loading import Loader
+from bvfs.protocol.replica_state import State
+from bvfs.replica import copy_marker
+from bvfs.replica.peer import hello_of
+
+
+def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
+    """The state of a replica that has no rows yet."""
+    welcome = client.call(wire.HELLO, hello_of(chosen, path))
+    # Another machine's user ids would lock an ordinary user out. The server decides on rights.
+    owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
+    state = State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
+    return state._replace(keys=(welcome.key,))
+
+
+def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> None:
+    """`chosen.store` is the server. A failure leaves no half vault."""
+    assert chosen.store
+    with closing(ServerClient(chosen.store)) as client:
+        state = greet(client, chosen, os.fsencode(chosen.path))
+        folder.make()
+        with folder.held(patience=5):
+            if folder.is_vault():
+                raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
+            require_empty(folder)
+            mark_unfinished(folder)
+            remove_catalog(folder.catalog)
+            create_catalog(folder.catalog)
+            with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
+                _fill(catalog, client, state, progress)
+            publish(folder, chosen)
+            copy_marker.reset(folder.copy_witness)
+
+
+def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:
+    """Give a replica whose catalog is damaged the server's rows. A failure changes nothing."""
+    chosen, scratch = folder.settings(), folder.path / "recovered.db"
+    assert chosen.store
+    with folder.held(patience=5), closing(ServerClient(chosen.store)) as client:
+        if not needs_recovery(folder):
+            raise BvfsError(errno.EEXIST, f"{folder} is a sound replica", "Mount it")
+        state = greet(client, chosen, os.fsencode(chosen.path))
+        remove_catalog(scratch)
+        create_catalog(scratch)
+        with closing(Catalog(scratch, bytes.fromhex(chosen.device))) as catalog:
+            _fill(catalog, client, state, progress)
+            last = catalog.tx.change(catalog.tx.head())
+        kept = lost_work.replace_catalog(folder, scratch)
+    return Recovered(last.seq, last.time, [], None, [], str(kept))
+
+
+def readdress(folder: VaultFolder, url: str) -> bool:
+    """Have a replica use this address from now on. False if another tenant answers there."""
+    with folder.held(patience=5), closing(ServerClient(url)) as client:
+        chosen = folder.settings()
+        with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
+            if greet(client, chosen).tenant != states.load(catalog.tx).tenant:
+                return False
+        folder.change_setting("store", url)
+    return True
+
+
+def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progress) -> None:
+    tx, seq, head, resume = catalog.tx, 0, 1, b""
+    catalog.run(provisional.add_tables)
+    while seq < head:
+        pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
+        page = client.call(wire.PULL, pull._replace(resume=resume))
+        messages.require_known(page.batches)
+        if not (seq or resume):
+            progress.expect(page.head)
+        progress.advance(page.seq - seq)
+        seq, head, resume = page.seq, page.head, page.resume
+        state = state._replace(receipt=page.receipt or state.receipt).at(seq)
+        catalog.run(_load, state, page)
+        catalog.commit_part()
+    catalog.sync()
+
+
+def _load(tx: Transaction, state: State, page: wire.Pulled) -> None:
+    loader = Loader(tx, state, Overflow())
+    for batch in page.batches:
+        loader.load(batch)
+    loader.finish()
+    states.save(tx, state)

@@ -1,0 +1,44 @@
+"""The server as a replica knows it: how far the two are, and calls that leave the loop free."""
+
+from functools import partial
+from typing import cast
+
+from bvfs.client.server_client import ServerClient
+from bvfs.folder.settings import Settings
+from bvfs.protocol import replica_state as states
+from bvfs.protocol import wire
+from bvfs.protocol.replica_state import State
+from bvfs.protocol.wire import Call, Reply, Request
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.upload.store_connection import Link
+
+
+def hello_of(settings: Settings, path: bytes = b"/", epoch: int = 0) -> wire.Hello:
+    return wire.Hello(wire.FORMAT, bytes.fromhex(settings.device), settings.name, path, epoch)
+
+
+class Peer:
+    def __init__(
+        self, client: ServerClient, settings: Settings, ledger: Ledger, link: Link
+    ) -> None:
+        self.client, self._ledger, self._link = client, ledger, link
+        self.device, self.device_name = bytes.fromhex(settings.device), settings.name
+        self.state = states.load(ledger.rows)
+        self.clock_lag = 0  # How far this machine's clock was behind the server's at the greeting.
+
+    def record(self, state: State) -> None:
+        self._ledger.run(states.save, state)
+        self.state = state
+
+    async def call(self, call: Call[Request, Reply], request: Request) -> Reply:
+        """A push or a pull goes with the key and the receipt, and its reply's receipt is kept."""
+        if isinstance(request, wire.Push | wire.Pull):
+            key = self.state.keys[-1] if self.state.keys else b""
+            request = cast(Request, request._replace(key=key, receipt=self.state.receipt))
+        reply = await self.call_as_is(call, request)
+        if isinstance(reply, wire.Pushed | wire.Pulled) and reply.receipt:
+            self.record(self.state._replace(receipt=reply.receipt))
+        return reply
+
+    async def call_as_is(self, call: Call[Request, Reply], request: Request) -> Reply:
+        return await self._link.call(partial(self.client.call, call, request))

@@ -1,0 +1,1 @@
+"""From the server to this device: pages of rows, and the rebase onto them."""

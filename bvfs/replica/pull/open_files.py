@@ -1,0 +1,92 @@
+"""Files that are open for writing while a pull changes them.
+
+A writer's base never moves. So its handles go over to a ghost, which has the old bytes and no name,
+as if the other device had renamed a new file over it. A ghost that is written to gets a name: the
+old one if that is free, and otherwise a conflict name. One that is only closed leaves nothing.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from blake3 import blake3
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.tables import provisional
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Link, Make
+from bvfs.model.records import Content, Node
+from bvfs.namespace.conflicts.aliases import Whereabouts
+from bvfs.namespace.conflicts.intents import Aliases, Place, content_of
+from bvfs.namespace.rules import tree_rules
+from bvfs.protocol.loading import Loader
+from bvfs.protocol.replica_state import State
+
+
+class Held(NamedTuple):
+    """A file as its writer knows it."""
+
+    node: Node
+    content: Content
+    place: Place | None
+    xattrs: tuple[tuple[bytes, bytes], ...]
+
+
+def held(rows: Rows, node_id: NodeId) -> Held | None:
+    """None if its bytes were erased."""
+    node, names = rows.node(node_id), rows.entries_of(node_id)
+    place = (names[0].parent, names[0].name) if names else None
+    content, xattrs = content_of(rows, node), tuple(rows.xattrs(node).items())
+    return content and Held(replace(node), content, place, xattrs)
+
+
+def is_as_it_was(rows: Rows, file: Held, node_id: NodeId) -> bool:
+    node = rows.find_node(node_id)
+    if node is None or bool(node.links) != bool(file.node.links):
+        return False
+    content = content_of(rows, node)
+    return content is not None and content.same_bytes(file.content)
+
+
+def displace(tx: Transaction, file: Held) -> NodeId:
+    """Make a ghost, which takes over the file's inode number."""
+    old = file.node.id
+    ghost = old[:9] + blake3(old + b"ghost %d" % tx.next_inode()).digest(7)
+    if provisional.inode_of(tx, old) == file.node.inode:
+        provisional.set_inode(tx, old, tx.last_inode)
+    provisional.add_ghost(tx, ghost, file.node, file.content)
+    provisional.reload(tx)
+    return ghost
+
+
+def name_ghost(
+    tx: Transaction, ghost: NodeId, file: Held, state: State, device: str, author: str, time: int
+) -> None:
+    assert file.place
+    node = tx.node(ghost)
+    provisional.drop_ghost(tx, ghost)
+    loader = Loader(tx, state, Overflow([(ghost, node.inode)]))
+    place = _whereabouts(tx, device, author).vacant(file.place, time, node.mode)
+    make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
+    loader.apply(make._replace(content=file.content, mtime=node.mtime), author)
+
+
+def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:
+    """The name that another device took from a file, which the kernel opened before it was told."""
+    entries = past.entries_ever(tx, node)
+    if entries and tx.change(entries[-1].until).device != tx.device:
+        return entries[-1].parent, entries[-1].name
+    return None
+
+
+def name_again(
+    tx: Transaction, node: NodeId, place: Place, device: str, author: str, time: int
+) -> None:
+    place = _whereabouts(tx, device, author).vacant(place, time, tx.node(node).mode)
+    tree_rules.apply(tx, Link(time, node, *place), author)
+
+
+def _whereabouts(tx: Transaction, device: str, author: str) -> Whereabouts:
+    return Whereabouts(tx, device, Aliases(), lambda op: tree_rules.apply(tx, op, author))

@@ -1,0 +1,118 @@
+"""Pull, and rebasing a vault that is in use: its open files, and what the kernel has cached."""
+
+import errno
+import time
+from typing import TYPE_CHECKING
+
+from bvfs.catalog import past
+from bvfs.catalog.tables import provisional
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.protocol import messages, wire
+from bvfs.protocol.replica_state import State
+from bvfs.replica.peer import Peer
+from bvfs.replica.pull import open_files
+from bvfs.replica.pull.open_files import Held
+from bvfs.replica.pull.pages import Pages
+from bvfs.replica.pull.rebase import Rebased, rebase
+
+if TYPE_CHECKING:
+    from bvfs.replica.replica import Replica
+
+
+class Pulling:
+    def __init__(self, vault: "Replica", peer: Peer) -> None:
+        self._vault, self._ledger, self._rows, self._peer = vault, vault.ledger, vault.rows, peer
+        self._ghosts: dict[NodeId, Held] = {}
+        self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
+        for ghost in provisional.ghosts(self._rows):
+            self._ledger.run(provisional.drop_ghost, ghost)
+        vault.spools.before_start = self._name_if_displaced
+
+    def request(self, after: int, wait: float) -> wire.Pull:
+        state = self._peer.state
+        has_work = self._rows.head() > state.cursor or self._holds_the_past()
+        holds = state.holds if has_work else state.cursor
+        return wire.Pull(self._peer.device, state.epoch, after, holds, wait)
+
+    async def pull(self, *, unpark: bool = False) -> None:
+        """Return once the server's changes so far are here. No push may be under way."""
+        while True:
+            state = self._peer.state
+            pages, last = await self._fetch(state)
+            await self._vault.terms.follow(last.terms)
+            # With no new row, there may still be changes that the server found to be void.
+            if pages.seq > state.cursor or state.reach or unpark:
+                await self._rebase(pages, unpark)
+                await self._vault.commits.commit()
+            if pages.seq == last.head:
+                return
+
+    async def _fetch(self, state: State) -> tuple[Pages, wire.Pulled]:
+        """As few pages as one rebase needs, since the mount waits for it."""
+        # Each rebase makes all pending changes again, so it should bring at least as many.
+        enough = max(state.reach, state.cursor + self._rows.head() - state.sent)
+        pages, resume = Pages(state.cursor), b""
+        while True:
+            request = self.request(pages.seq, 0)._replace(resume=resume)
+            page = await self._peer.call(wire.PULL, request)
+            messages.require_known(page.batches)
+            pages.add(page.seq, page.batches)
+            if page.seq == page.head < state.reach:
+                raise BvfsError(errno.ESTALE, "The server has lost changes that it acknowledged")
+            if not (resume := page.resume) and page.seq >= min(enough, page.head):
+                return pages, page
+
+    async def _rebase(self, pages: Pages, unpark: bool) -> None:
+        vault, peer = self._vault, self._peer
+        async with self._ledger.gate.shut():
+            began = time.perf_counter()
+            writing = {*vault.saves.writers, *vault.spools.by_node}
+            state = peer.state
+            if not self._holds_the_past():
+                state = state._replace(holds=state.cursor)
+            rebased = self._ledger.catalog.run(
+                rebase, state, pages, peer.device_name, writing, unpark
+            )
+            peer.state, vault.top = rebased.state, rebased.state.top
+            self._ledger.wake()
+            self._follow(rebased)
+            if vault.pins:
+                vault.pins.rewind(state.cursor)
+            self._rows.trim()
+            self.blocked_seconds = time.perf_counter() - began
+        vault.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes)
+
+    def _holds_the_past(self) -> bool:
+        return self.has_nameless_files() or provisional.has_parked(self._rows)
+
+    def has_nameless_files(self) -> bool:
+        """A guest's catalog may even lack an open file, if a recovered server has lost it."""
+        files = self._vault.spools.open_files.by_node.values()
+        nodes = (self._rows.find_node(file.node) for file in files if file.handles)
+        return any(not (node and node.links) for node in nodes)
+
+    def _follow(self, rebased: Rebased) -> None:
+        vault, moved = self._vault, rebased.moved
+        vault.spools.open_files.move(moved)
+        if not moved:
+            return
+        vault.on_moved(moved)
+        self._ghosts.update(rebased.ghosts)
+        for ghost in rebased.ghosts.keys() & vault.spools.by_node.keys():
+            self._name_if_displaced(ghost, vault.spools.by_node[ghost].author)
+
+    def _name_if_displaced(self, node: NodeId, author: str) -> None:
+        """An edit wins over what another device did to the file's name."""
+        if self._rows.node(node).links:
+            return
+        before, how = self._rows.head(), (self._peer.device_name, author, time.time_ns())
+        if file := self._ghosts.get(node):
+            if file.place:
+                self._ledger.run(open_files.name_ghost, node, file, self._peer.state, *how)
+            del self._ghosts[node]
+        elif place := open_files.deleted_elsewhere(self._rows, node):
+            self._ledger.run(open_files.name_again, node, place, *how)
+        places = set(past.names_changed(self._rows, before, self._rows.head()))
+        if places:
+            self._vault.kernel.tell_soon(places, {node, *(parent for parent, _ in places)}, {})

@@ -1,0 +1,159 @@
+"""Rebase: drop the provisional rows, load the server's, and make the pending changes again.
+
+What the conflict rules make of a pending change takes its place in the queue. So no push may be
+under way, and the pages must reach every change that the server has acknowledged.
+"""
+
+import errno
+import logging
+from typing import NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.tables import provisional
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
+from bvfs.model.operations import Operation
+from bvfs.namespace import paths
+from bvfs.namespace.conflicts.conflict_table import Resolver
+from bvfs.namespace.conflicts.intents import Aliases, Place
+from bvfs.protocol.loading import Loader
+from bvfs.protocol.replica_state import State, save
+from bvfs.replica.pull import open_files
+from bvfs.replica.pull.open_files import Held
+from bvfs.replica.pull.pages import Pages
+from bvfs.replica.pull.visible_changes import Appearance
+from bvfs.replica.push import queue
+from bvfs.replica.push.queue import Pending
+
+log = logging.getLogger(__name__)
+
+
+class Rebased(NamedTuple):
+    state: State
+    places: set[Place]  # The names, and then the nodes, that look different.
+    nodes: set[NodeId]
+    moved: dict[NodeId, NodeId]  # Handles and inode numbers follow these.
+    ghosts: dict[NodeId, Held]
+    old_sizes: dict[int, int]  # By inode number, of the files that look different.
+
+
+def rebase(
+    tx: Transaction, state: State, pulled: Pages, device: str, writing: set[NodeId], unpark: bool
+) -> Rebased:
+    """One step of the catalog, so that it shows all at once. `writing` are the open files."""
+    assert pulled.seq >= state.reach
+    parked = provisional.parked(tx)
+    waiting = queue.pending_at(tx, state.cursor, (seq for seq in parked if seq <= state.sent))
+    waiting += queue.pending(tx, state.cursor, state.sent, tx.head())
+    if unpark and parked:
+        waiting, parked = queue.without_discarded(waiting, writing), {}
+    held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
+    aliases, last_inode = state.aliases(), tx.last_inode
+
+    appearance, inodes = Appearance(tx), Overflow(provisional.nodes_changed(tx, state.cursor))
+    for names in provisional.names_changed(tx, state.cursor):
+        appearance.note(names)
+    appearance.note(nodes=inodes)
+    for batch in pulled.batches():
+        appearance.note_batch(batch)
+    loader = Loader(tx, state, Overflow(inodes.items()))
+    provisional.drop_after(tx, state.cursor)
+    for batch in pulled.batches():
+        loader.load(batch)
+    loader.finish()
+    if tx.find_node(state.top) is None:
+        cause = "The server was recovered, and does not have or share this mount's folder"
+        raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
+    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance)
+
+    moved = {old: new for old in aliases.nodes if (new := aliases.node(old)) != old}
+    moved.pop(state.top, None)
+    top = _folder_in_place_of(tx, state.top)
+    ghosts = _displace(tx, held, moved)
+    _pass_on_inodes(tx, moved, inodes, last_inode)
+    if top != state.top:
+        moved[state.top] = top
+        provisional.set_inode(tx, state.top, tx.node(top).inode)
+        provisional.set_inode(tx, top, ROOT_INODE)
+    provisional.reload(tx)
+    holds = state.holds if waiting or held else pulled.seq
+    places, nodes = appearance.changed()
+    if top != state.top:
+        ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
+        places.update((top, entry.name) for entry in ever)
+    state = state.at(pulled.seq)._replace(top=top, holds=holds)
+    save(tx, state)
+    places.update(file.place for file in ghosts.values() if file.place)
+    return Rebased(
+        state, places, nodes | set(moved.values()), moved, ghosts, appearance.old_sizes(nodes)
+    )
+
+
+def _replay(
+    tx: Transaction,
+    top: NodeId,
+    waiting: list[Pending],
+    parked: dict[int, BvfsError],
+    device: str,
+    aliases: Aliases,
+    loader: Loader,
+    appearance: Appearance,
+) -> None:
+    def apply(operation: Operation) -> None:
+        appearance.note_operation(operation)
+        loader.apply(operation, each.author)
+
+    resolver, still_parked = Resolver(tx, device, aliases, apply), {}
+    resolver.top = top
+    for each in waiting:
+        tx.trim()
+        first = tx.seq
+        try:
+            resolver.settle(each.intent)
+        except BvfsError as error:
+            if tx.torn or each.content is not None:
+                raise
+            log.warning("A change that holds no content is no longer possible: %s", error)
+        if each.seq in parked:
+            still_parked.update(dict.fromkeys(range(first, tx.seq), parked[each.seq]))
+    provisional.put_parked(tx, still_parked)
+
+
+def _folder_in_place_of(tx: Transaction, top: NodeId) -> NodeId:
+    """A mounted folder that was deleted gives way to the next that has its path."""
+    if not tx.node(top).links:
+        for last in past.entries_ever(tx, top)[-1:]:
+            path = paths.path_of(tx, top, last.until - 1)
+            if path and (found := paths.find(tx, path)) and found.is_folder:
+                return found.id
+    return top
+
+
+def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) -> dict[NodeId, Held]:
+    ghosts = {}
+    taken = {file.node.id for file in held}  # Two writers' spools cannot become one.
+    for file in held:
+        old = file.node.id
+        new = moved.get(old, old)
+        if (new != old and new in taken) or not open_files.is_as_it_was(tx, file, new):
+            new = moved[old] = open_files.displace(tx, file)
+            ghosts[new] = file
+        if new != old:
+            taken.add(new)
+            provisional.move_spool(tx, old, new)
+    return ghosts
+
+
+def _pass_on_inodes(
+    tx: Transaction, moved: dict[NodeId, NodeId], dropped: Overflow[NodeId, int], last_inode: int
+) -> None:
+    """A node that is new here takes the number of the one that it stands for."""
+    tx.flush()
+    for old, new in moved.items():
+        still = provisional.inode_of(tx, old)
+        inode = still or dropped.get(old) or LIVE
+        if inode <= last_inode < (theirs := provisional.inode_of(tx, new) or 0):
+            provisional.set_inode(tx, new, inode)
+            provisional.set_inode(tx, old, theirs)

@@ -1,0 +1,83 @@
+"""A replica's own packs. They stay until the server has acknowledged all that they serve."""
+
+from collections.abc import Iterable
+
+import trio
+
+from bvfs.catalog.tables import chunks
+from bvfs.content.chunker import Chunker
+from bvfs.content.manifest import Manifests, parse
+from bvfs.content.packs import Packs
+from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import RemotePacks
+from bvfs.content.spans import Span
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.records import Content, Location
+from bvfs.upkeep.keeper import Use
+from bvfs.upkeep.reach import chunks_of
+from bvfs.vault.commit_loop import Commits
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.write.intake import Intake
+
+
+class Outbox(Shipping):
+    """No pack is shipped as it is: a push uploads just the chunks that the server lacks."""
+
+    has_grown = False
+
+    def add(self, packs: list[PackId]) -> None:
+        for pack in packs:
+            self._queue[pack] = size = self._packs.size_in_outbox(pack)
+            self.pending_bytes += size
+            self.has_grown = True
+
+    async def drain(self) -> None:
+        pass
+
+    def __contains__(self, pack: PackId) -> bool:
+        return pack in self._queue
+
+    async def release(self, uses: Iterable[Use], manifests: Manifests, commits: Commits) -> None:
+        """Move into the disk cache each closed pack that holds none of these."""
+        assert isinstance(self._packs, RemotePacks)
+        self.has_grown = False
+        if not self._queue:
+            return
+        rows, seen = self._ledger.rows, set[bytes]()
+        needed: set[ChunkId] = set()
+        for use in uses:
+            if isinstance(use, Content):
+                needed.update(chunks_of(manifests, parse(use.manifest), seen))
+            else:
+                needed.add(use)
+        kept = {copy.pack for chunk in needed for copy in chunks.locate(rows, chunk)}
+        free = {pack: size for pack, size in self._queue.items() if pack not in kept}
+        for pack, size in free.items():
+            self._ledger.run(chunks.mark_stored, pack, size)
+            self.pending_bytes -= self._queue.pop(pack)
+        if free:
+            await commits.commit()
+        for pack, size in free.items():
+            path = self._packs.outbox / pack.hex()
+            await trio.to_thread.run_sync(self._packs.cache.adopt, Span(pack, 0, size), path)
+
+
+class ReplicaIntake(Intake):
+    """The server may free a chunk at any time, so only a copy in the outbox counts as stored."""
+
+    def __init__(
+        self, ledger: Ledger, packs: Packs, reader: Reader, chunker: Chunker, outbox: Outbox
+    ) -> None:
+        super().__init__(ledger, packs, reader, chunker)
+        self._outbox = outbox
+
+    def keeps(self, chunk: ChunkId) -> bool:
+        return bool(self._copies(chunk))
+
+    def _copies(self, chunk: ChunkId) -> list[Location]:
+        return [
+            copy
+            for copy in self._reader.locate(chunk)
+            if copy.pack in self._outbox or any(copy.pack == pack.writer.id for pack in self._open)
+        ]

@@ -1,0 +1,161 @@
+"""Push: the bytes that the server lacks, and then the changes that name them."""
+
+import errno
+import time
+from collections.abc import Awaitable, Callable
+
+from bvfs.catalog.tables import provisional
+from bvfs.content.manifest import Manifests, parse
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Operation, SetAttrs, decode, encode
+from bvfs.model.records import Content
+from bvfs.namespace.conflicts.intents import content_of
+from bvfs.protocol import wire
+from bvfs.replica.peer import Peer
+from bvfs.replica.push import change_ages, queue
+from bvfs.replica.push.chunk_supplier import Supplying
+from bvfs.replica.push.queue import Parking, Pending
+from bvfs.upkeep.reach import chunks_of
+from bvfs.vault.commit_loop import Commits
+from bvfs.vault.ledger import Ledger
+
+_BATCH_BYTES = wire.BODY_BYTES // 8
+_FEWEST = 16
+_UNJOURNALED = 0  # The id of an operation that only the server applies.
+
+
+class Pushing:
+    """One call at a time, and no rebase meanwhile: an operation's id is its provisional seq."""
+
+    def __init__(
+        self,
+        peer: Peer,
+        ledger: Ledger,
+        commits: Commits,
+        supplying: Supplying,
+        manifests: Manifests,
+    ) -> None:
+        self._peer, self._ledger, self._rows = peer, ledger, ledger.rows
+        self._commits, self._supplying, self._manifests = commits, supplying, manifests
+
+    async def end_doubt(self) -> None:
+        """A push that got no reply may have been applied, or may yet be. Settle which."""
+        await self._send([])
+
+    async def push(
+        self, upto: int, after_batch: Callable[[int], Awaitable[None]] | None = None
+    ) -> None:
+        """Return once each change up to this seq is acknowledged or parked."""
+        peer, most = self._peer, wire.PUSH_OPERATIONS
+        if peer.state.sent >= upto:
+            return
+        parked, parking = provisional.parked(self._rows), Parking()
+        for each in queue.pending_at(self._rows, peer.state.cursor, parked):
+            if each.seq <= peer.state.sent:
+                parking.add(each, parked[each.seq])
+        while peer.state.sent < upto:
+            known = len(parking.changes)
+            last = min(upto, peer.state.sent + most)
+            batch, last = self._next_batch(last, parked, parking)
+            supplied = await self._supplying.supply(
+                [e.content for e in batch if e.content], self._rewritten(batch)
+            )
+            if supplied.lacking:
+                batch = self._without_lacking(batch, supplied.lacking, parking)
+            if len(parking.changes) > known:
+                self._ledger.run(provisional.put_parked, parking.since(known))
+            if not batch:
+                peer.record(peer.state._replace(sent=last))
+                continue
+            batch, aliases = queue.folded(batch), peer.state.aliases()
+            followed = [(each.seq, aliases.follow(each.intent)) for each in batch]
+            sent = [wire.Sent(seq, encode(i.operation), *i[1:]) for seq, i in followed]
+            outcomes = await self._send(sent, supplied.pages, batch)
+            for each, outcome in zip(batch, outcomes, strict=False):
+                if outcome.refusal:
+                    parking.add(each, BvfsError(*outcome.refusal))
+            # What follows a refusal is sent again, so many refusals call for small batches.
+            most = _FEWEST if len(outcomes) < len(batch) else min(2 * most, wire.PUSH_OPERATIONS)
+            if after_batch:
+                await after_batch(len(batch))
+
+    def _next_batch(
+        self, last: int, parked: dict[int, BvfsError], parking: Parking
+    ) -> tuple[list[Pending], int]:
+        state, batch, size = self._peer.state, [], 0
+        for each in queue.pending(self._rows, state.cursor, state.sent, last):
+            if why := parked.get(each.seq) or parking.reason(each):
+                parking.add(each, why)
+            else:
+                batch.append(each)
+                if (size := size + each.size) > _BATCH_BYTES:
+                    return batch, each.seq
+        return batch, last
+
+    def _rewritten(self, batch: list[Pending]) -> list[Content]:
+        """Writing a file's own bytes again makes no version, and only sets its time."""
+        operations = (each.intent.operation for each in batch)
+        timed = {op.node for op in operations if isinstance(op, SetAttrs) and op.mtime is not None}
+        nodes = filter(None, (self._rows.find_node(n, self._peer.state.cursor) for n in timed))
+        return list(filter(None, (content_of(self._rows, node) for node in nodes)))
+
+    def _without_lacking(
+        self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: Parking
+    ) -> list[Pending]:
+        for each in batch:
+            root = parse(each.content.manifest if each.content else b"")
+            reasons = map(lacking.get, chunks_of(self._manifests, root, set()))
+            if why := parking.reason(each) or next(filter(None, reasons), None):
+                parking.add(each, why)
+        return [each for each in batch if each.seq not in parking.changes]
+
+    async def apply_there(self, operation: Operation) -> None:
+        """Have the server apply what no rebase could take back. Raises its refusal."""
+        sent = wire.Sent(_UNJOURNALED, encode(operation), None, None, False, None)
+        outcomes = await self._send([sent])
+        if not outcomes:
+            raise BvfsError(errno.EAGAIN, "The server took another push first", "Try again")
+        if refusal := outcomes[0].refusal:
+            raise BvfsError(*refusal)
+
+    async def _send(
+        self,
+        operations: list[wire.Sent],
+        pages: tuple[bytes, ...] = (),
+        batch: list[Pending] | None = None,
+    ) -> tuple[wire.Outcome, ...]:
+        # The ids must outlive a crash, and so must the last reply, which this push confirms.
+        await self._commits.commit()
+        peer, state = self._peer, self._peer.state
+        push = wire.Push(peer.device, state.epoch, state.pushes + 1, tuple(operations), pages)
+        if batch:
+            ages = change_ages.ages(self._rows, batch, state.confirmed, peer.clock_lag)
+            push = push._replace(ages=ages)
+        pushed = await peer.call(wire.PUSH, push)
+        state = peer.state
+        if not all(map(self._is_own, pushed.outcomes[:1] + pushed.outcomes[-1:])):
+            pushed = wire.Pushed((), (), ())
+        outcomes = pushed.outcomes
+        refused = {o.id: BvfsError(*o.refusal) for o in outcomes if o.refusal and o.id}
+        if refused:
+            self._ledger.run(provisional.put_parked, refused)
+        if any(not outcome.refusal for outcome in outcomes):
+            state = state._replace(pushed_at=time.time_ns())
+        peer.record(
+            state._replace(
+                pushes=push.number,
+                sent=max([state.sent, *(outcome.id for outcome in outcomes)]),
+                reach=max([state.reach, *(outcome.seq for outcome in outcomes)]),
+                nodes=state.nodes + pushed.aliases,
+                places=state.places + pushed.places,
+            )
+        )
+        return outcomes
+
+    def _is_own(self, outcome: wire.Outcome) -> bool:
+        """A copy of this vault's folder may have used the push's number."""
+        if outcome.id == _UNJOURNALED:
+            return True
+        run = self._rows.changes(outcome.id - 1, queue.FOLDED)
+        times = [decode(change.operation).time for change in run]
+        return outcome.id > self._peer.state.sent and outcome.time in times

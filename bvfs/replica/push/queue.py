@@ -1,0 +1,150 @@
+"""The changes that wait for a push, and those that are parked because one was refused."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.labels import Kind
+from bvfs.model.operations import (
+    Erase,
+    Link,
+    Make,
+    Merged,
+    Purge,
+    Rename,
+    Save,
+    SetAttrs,
+    SetLabel,
+    SetXattr,
+    Unlink,
+    decode,
+)
+from bvfs.model.records import Change, Content
+from bvfs.namespace.conflicts.intents import Intent, Place, intent_of, tree_fingerprint
+from bvfs.protocol.wire import HEARSAY
+
+FOLDED = 4
+
+
+class Pending(NamedTuple):
+    seq: int
+    author: str
+    intent: Intent
+    size: int  # Of the encoded operation.
+
+    @property
+    def content(self) -> Content | None:
+        op = self.intent.operation
+        return op.content if isinstance(op, Make | Save) else None
+
+
+def pending(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending]:
+    """Do not change the rows while this runs."""
+    for change in past.changes_between(rows, after, upto):
+        if each := _pending_of(rows, cursor, change):
+            yield each
+
+
+def pending_at(rows: Rows, cursor: int, seqs: Iterable[int]) -> list[Pending]:
+    return [each for seq in seqs if (each := _pending_of(rows, cursor, rows.change(seq)))]
+
+
+def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
+    if change.device == HEARSAY:
+        return None
+    op = decode(change.operation)
+    if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
+        intent = Intent(op._replace(seq=0), tree_fingerprint(rows, op.node, op.seq))
+    else:
+        intent = intent_of(rows, change.seq, op)
+    each = Pending(change.seq, change.author, intent, len(change.operation))
+    # Once the server has lost changes, those that it had pruned are pending too.
+    erased = each.content is not None and each.content.size and not each.content.manifest
+    return None if erased or isinstance(op, Erase | Purge) else each
+
+
+def folded(batch: list[Pending]) -> list[Pending]:
+    """Make one of a short run of changes to a node's attributes, as tar and rsync make them.
+
+    It has the first one's seq, so that the others are parked with it, or are only sent again.
+    """
+    kept: list[Pending] = []
+    for each in batch:
+        op, last = each.intent.operation, kept[-1].intent.operation if kept else None
+        both = isinstance(op, SetAttrs) and isinstance(last, SetAttrs)
+        if last and both and op.node == last.node and each.seq - kept[-1].seq < FOLDED:
+            later = (old if new is None else new for old, new in zip(last, op, strict=True))
+            kept[-1] = kept[-1]._replace(intent=Intent(SetAttrs._make(later)))
+        else:
+            kept.append(each)
+    return kept
+
+
+class Parking:
+    """Tells which changes depend on a parked one. Give it the changes in their order."""
+
+    def __init__(self) -> None:
+        self.changes: dict[int, BvfsError] = {}
+        self._nodes: dict[NodeId, BvfsError] = {}
+        self._places: dict[Place, BvfsError] = {}
+        self._new_nodes: dict[NodeId, BvfsError] = {}
+        self._folders: dict[NodeId, BvfsError] = {}  # Those whose names parked work changes.
+
+    def add(self, each: Pending, why: BvfsError) -> None:
+        op = each.intent.operation
+        self.changes[each.seq] = why
+        self._nodes.update(dict.fromkeys(_nodes_in(each.intent), why))
+        for place in _places_in(each.intent):
+            self._places[place] = self._folders[place[0]] = why
+        if isinstance(op, Make | Link):
+            self._new_nodes[op.node] = why
+
+    def since(self, count: int) -> dict[int, BvfsError]:
+        """Those that were added after the first so many."""
+        return dict(islice(self.changes.items(), count, None))
+
+    def reason(self, each: Pending) -> BvfsError | None:
+        if not self.changes:
+            return None
+        op, places = each.intent.operation, _places_in(each.intent)
+        reasons = [
+            *(self._nodes.get(node) for node in _nodes_in(each.intent)),
+            *(self._places.get(place) or self._new_nodes.get(place[0]) for place in places),
+            self._folders.get(op.node) if isinstance(op, Unlink) else None,
+        ]
+        return next(filter(None, reasons), None)
+
+
+def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending]:
+    """Leave out files that were made and deleted again, so that deleting ends a refusal."""
+    made: set[NodeId] = set()
+    deleted: set[NodeId] = set()
+    kept = set(in_use)
+    for each in queue:
+        op = each.intent.operation
+        if isinstance(op, Make) and op.content is not None:
+            made.add(op.node)
+        elif isinstance(op, Unlink):
+            deleted.add(op.node)
+        elif not isinstance(op, Save | SetAttrs | SetXattr):
+            kept.update(_nodes_in(each.intent))
+    discarded = (made & deleted) - kept
+    return [each for each in queue if each.intent.operation.node not in discarded]
+
+
+def _nodes_in(intent: Intent) -> list[NodeId]:
+    op = intent.operation
+    if isinstance(op, SetLabel) and op.kind == Kind.LINK:
+        return [op.node, op.name]
+    return [op.node, op.other] if isinstance(op, Rename) and op.other else [op.node]
+
+
+def _places_in(intent: Intent) -> list[Place]:
+    op = intent.operation
+    if isinstance(op, Rename):
+        return [(op.parent, op.name), (op.new_parent, op.new_name)]
+    return [(op.parent, op.name)] if isinstance(op, Make | Link | Unlink) else []

@@ -1,0 +1,179 @@
+"""When a replica talks to its server. A round pushes all that is pending, and then pulls.
+
+So a long queue is rebased once, not after each batch, and draining it takes linear time.
+"""
+
+import errno
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING
+
+import trio
+
+from bvfs.catalog.tables import provisional
+from bvfs.folder.layout import NotWritable
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Operation
+from bvfs.model.units import SECOND
+from bvfs.protocol import wire
+from bvfs.replica.greeting import Greeting
+from bvfs.replica.peer import Peer
+from bvfs.replica.pull.puller import Pulling
+from bvfs.replica.push.pusher import Pushing
+from bvfs.stores.protocol import StoreUnavailable
+from bvfs.vault.cpu_load import Effort
+from bvfs.vault.upload.store_connection import Transfer
+
+if TYPE_CHECKING:
+    from bvfs.replica.replica import Replica
+
+WORK = "Syncing with the server"
+_LOOK_SECONDS = 0.05
+_BURST_CHANGES = 25  # In one look. A round would slow such a writer, so it waits for the end,
+_BURST_SECONDS = 10  # but no longer than this.
+_BUSY_SHARE = 0.2  # Of the loop's time.
+_PAUSE_SECONDS = 0.003  # For each operation sent: several times what it cost.
+_OVERDUE = 30 * SECOND  # Changes of this age go at full speed.
+_RETRY_SECONDS = 1
+_FIRST_SAVE = 5 * SECOND  # How long a new file that is still open waits for its first version.
+_LISTEN_SECONDS = 20
+
+
+class Rounds:
+    def __init__(self, vault: "Replica", peer: Peer, pushing: Pushing, pulling: Pulling) -> None:
+        self._vault, self._ledger, self._rows, self._link = (
+            vault,
+            vault.ledger,
+            vault.rows,
+            vault.link,
+        )
+        self._peer, self._pushing, self._pulling = peer, pushing, pulling
+        self._lock = trio.Lock()
+        self.unpark = False  # Whether the next `catch_up` tries parked work again.
+        self._greeting, self._greeted = Greeting(vault, peer), False
+        self._has_news = True
+        self._ended = trio.lowlevel.ParkingLot()
+
+    async def run(self) -> None:
+        while True:
+            await self._until_due()
+            with self._ledger.background(WORK):
+                await self._link.require()
+                await self._round(self._push_behind)
+            # Rebases, which hold up the mount, get a quarter of the time at most.
+            rest = 3 * self._pulling.blocked_seconds
+            await trio.sleep(_RETRY_SECONDS if WORK in self._ledger.faults else min(rest, 5))
+
+    async def _push_behind(self) -> None:
+        await self._pushing.push(self._ripe(), self._give_way)
+
+    async def _give_way(self, sent: int) -> None:
+        """A push shares the loop with the mount, so a long one pauses while programs use that."""
+        if sent <= _BURST_CHANGES:
+            return
+        if abs(time.time_ns() - self._rows.change(self._peer.state.sent).time) > _OVERDUE:
+            return
+        effort = Effort(_BUSY_SHARE, _LOOK_SECONDS, loop_only=True)
+        with trio.move_on_after(sent * _PAUSE_SECONDS):
+            while not self._lock.statistics().tasks_waiting:
+                if not await effort.is_busy():
+                    return
+
+    async def catch_up(self) -> None:
+        """Return once every change so far is acknowledged or parked, and the server's are here.
+
+        Raises if the server is offline. The work goes on if the caller is cancelled.
+        """
+
+        async def push() -> None:
+            if self.unpark and provisional.has_parked(self._rows):
+                await self._pulling.pull(unpark=True)
+            self.unpark = False
+            await self._pushing.push(self._rows.head())
+
+        await self._wait_for(push)
+
+    async def apply_there(self, operation: Operation) -> None:
+        await self._wait_for(partial(self._pushing.apply_there, operation))
+
+    async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
+        if self._vault.folder.is_stand_in():  # The vault itself would never learn what was sent.
+            raise NotWritable(self._vault.folder)
+        await self._link.require()
+        await self._link.outcome(Transfer(self._vault.nursery, partial(self._round, push)))
+
+    async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
+        async with self._lock:
+            try:
+                await self._try_twice(push)
+            except StoreUnavailable as error:  # A probe that gets through must not hide it.
+                self._ledger.faults[WORK] = error
+                raise
+            self._ledger.faults.pop(WORK, None)
+            await self._vault.after_round()
+
+    async def _try_twice(self, push: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await self._try(push)
+        except BvfsError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            await self._try(push)  # The greeting tells what changed on the server.
+
+    async def _try(self, push: Callable[[], Awaitable[None]]) -> None:
+        self._has_news = False
+        try:
+            if not self._greeted or self._greeting.has_news():
+                await self._greeting.greet()
+                await self._pushing.end_doubt()
+                self._greeted = True
+            await push()
+            await self._pulling.pull()
+        except BaseException:
+            self._greeted, self._has_news = False, True
+            raise
+        self._ended.unpark_all()
+
+    def _ripe(self) -> int:
+        """The seq before the first new file that should not yet be seen, since it is empty."""
+        seq, now = self._rows.head(), time.monotonic_ns()
+        for spool in self._vault.spools.named():
+            if not self._rows.node(spool.node).version and now - spool.began < _FIRST_SAVE:
+                seq = min([seq, *(entry.since - 1 for entry in self._rows.entries_of(spool.node))])
+        return seq
+
+    async def _until_due(self) -> None:
+        burst_ends = None
+        while True:
+            if not (self._ledger.work.is_set() or self._is_due()):
+                with trio.move_on_after(_LISTEN_SECONDS):
+                    await self._ledger.work.wait()
+            before = self._rows.head()
+            await trio.sleep(_LOOK_SECONDS)
+            if self._rows.head() - before > _BURST_CHANGES:
+                burst_ends = burst_ends or trio.current_time() + _BURST_SECONDS
+                if trio.current_time() < burst_ends:
+                    continue
+            if self._is_due():
+                return
+
+    def _is_due(self) -> bool:
+        return (
+            self._has_news or self._vault.shipping.has_grown or self._ripe() > self._peer.state.sent
+        )
+
+    async def listen(self) -> None:
+        """A long poll, only as a wake-up. Whatever it misses, the next round's pull brings."""
+        while True:
+            if self._has_news or self._lock.locked():
+                await self._ended.park()
+            cursor, page = self._peer.state.cursor, None
+            with suppress(BvfsError):  # The round meets the same fault, and reports it.
+                request = self._pulling.request(cursor, _LISTEN_SECONDS)
+                page = await self._peer.call(wire.PULL, request)
+            heard = self._vault.terms.heard
+            if page is None or page.head > self._peer.state.cursor or page.terms != heard:
+                self._has_news = True
+                self._ledger.wake()

@@ -1,1 +1,0 @@
-"""Keeping a replica and its server in step: push, pull and rebase."""

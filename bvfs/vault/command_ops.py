@@ -1,0 +1,126 @@
+"""Applying the operations that a command has planned, between the mount's own requests."""
+
+import errno
+from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
+
+import trio
+
+from bvfs.folder.verification import Soundness
+from bvfs.model.errors import BvfsError, OpenForWriting
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import (
+    DropSnapshot,
+    Erase,
+    Link,
+    Make,
+    Operation,
+    Purge,
+    Rename,
+    Save,
+    SetAttrs,
+    Unlink,
+    loses_content,
+)
+from bvfs.namespace import paths
+from bvfs.vault.disk_space import CHANGE_BYTES
+from bvfs.vault.kernel_cache import KernelCache, Notice
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.maintenance.gc_roots import Roots
+from bvfs.vault.write.saves import Saves
+from bvfs.vault.write.spools import Spools
+
+_PER_TURN = 64
+_ERASURE_STEPS = 50  # One changes as many rows as this many other operations.
+_ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
+
+
+class Batches:
+    def __init__(
+        self,
+        ledger: Ledger,
+        spools: Spools,
+        saves: Saves,
+        roots: Roots,
+        soundness: Soundness,
+        kernel: KernelCache,
+    ) -> None:
+        self._roots, self._soundness = roots, soundness
+        self._ledger, self._spools, self._saves = ledger, spools, saves
+        self._kernel = kernel
+        self.erase: Callable[[Erase | Purge, str], Awaitable[None]] = self._erase
+
+    async def apply(self, operations: list[Operation], author: str) -> None:
+        """Apply them in order, up to the first that is refused."""
+        erases = any(isinstance(operation, Erase | Purge) for operation in operations)
+        guard = self._soundness.erasing() if erases else nullcontext()
+        async with self._roots.holding(operations), guard:
+            await self._apply_all(operations, author)
+
+    async def _apply_all(self, operations: list[Operation], author: str) -> None:
+        notice = self._kernel.notice()
+        try:
+            for count, operation in enumerate(operations, 1):
+                if isinstance(operation, Erase | Purge):
+                    await self.erase(operation, author)
+                    continue
+                await self._apply(operation, author, notice)
+                touched = _names_in(operation)
+                notice.places.update(touched)
+                notice.nodes.update(_nodes_in(operation), (parent for parent, _ in touched))
+                if count % _PER_TURN == 0:
+                    await trio.lowlevel.checkpoint()
+        finally:
+            await self._kernel.tell(notice)
+
+    async def _erase(self, operation: Erase | Purge, author: str) -> None:
+        await trio.sleep(_ERASING_PAUSE_SECONDS)
+        async with self._roots.erasing:
+            await self._saves.turn(_ERASURE_STEPS)
+            self._ledger.admit(0, erasing=True)
+            if isinstance(operation, Erase):
+                self._roots.keep_open_files(operation)
+            self._ledger.apply(operation, author)
+
+    async def _apply(self, operation: Operation, author: str, notice: Notice) -> None:
+        loser = loses_content(operation)
+        self._refuse_if_open(loser)
+        for node in _nodes_in(operation):
+            if spool := self._spools.by_node.get(node):
+                if self._ledger.rows.node(node).links:
+                    await self._spools.seal(node)
+                elif node not in self._saves.writers:
+                    async with self._spools.holding(spool) as there:
+                        if there:
+                            self._spools.drop(spool)
+        await self._saves.turn()
+        self._refuse_if_open(loser)
+        if isinstance(operation, Make) and self._ledger.rows.find_node(operation.node):
+            # Its row would be refused only at the commit, and then at every later one.
+            raise BvfsError(errno.EEXIST, "The new node's id is taken", "Run the command again")
+        size = 0 if isinstance(operation, Unlink | DropSnapshot) else CHANGE_BYTES
+        self._ledger.admit(size, erasing=isinstance(operation, DropSnapshot))
+        if isinstance(operation, Save) and (old := self._ledger.rows.find_node(operation.node)):
+            notice.old_sizes[old.inode].add(old.size)
+        self._ledger.apply(operation, author)
+        self._ledger.refers_to_chunks = True
+        if isinstance(operation, SetAttrs) and operation.mtime is not None:
+            self._spools.mtime_was_set(operation.node)
+
+    def _refuse_if_open(self, node: NodeId | None) -> None:
+        if node is not None and node in self._saves.writers:
+            raise OpenForWriting(paths.path_of(self._ledger.rows, node))
+
+
+def _nodes_in(operation: Operation) -> list[NodeId]:
+    if isinstance(operation, Rename) and operation.other:
+        return [operation.node, operation.other]
+    return [operation.node]
+
+
+def _names_in(operation: Operation) -> list[tuple[NodeId, bytes]]:
+    if isinstance(operation, Rename):
+        return [(operation.parent, operation.name), (operation.new_parent, operation.new_name)]
+    if isinstance(operation, Make | Link | Unlink):
+        return [(operation.parent, operation.name)]
+    return []

@@ -1,0 +1,1 @@
+"""Running upkeep and indexing beside a vault's other work."""

@@ -1,0 +1,76 @@
+"""The upkeep that a mount does by itself, once a day."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import trio
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import counters, garbage
+from bvfs.folder.settings import Settings
+from bvfs.model import clock
+from bvfs.model.authors import author_of
+from bvfs.model.limits import GIB, MIB
+from bvfs.model.operations import Operation
+from bvfs.model.units import DAY
+from bvfs.namespace.plans.pruning import Policy
+from bvfs.upkeep import retention, scrubber
+from bvfs.upkeep.keeper import Keeper
+from bvfs.vault.retry import insist
+from bvfs.vault.vault import Vault
+
+_FIRST_LOOK_SECONDS = 60
+_LOOK_SECONDS = 3600
+_SCRUB_BYTES_A_SECOND = 8 * MIB
+_SCRUB_SECONDS = 12 * 3600
+_BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
+
+
+async def keep_schedule(vault: Vault) -> None:
+    await trio.sleep(_FIRST_LOOK_SECONDS)
+    while True:
+        await insist(vault.ledger, "Daily upkeep", partial(tend_if_due, vault))
+        await trio.sleep(_LOOK_SECONDS)
+
+
+async def tend_if_due(vault: Vault) -> None:
+    """A jump of the clock may bring it on early, but makes nothing older."""
+    now = clock.read().time
+    last = counters.value(vault.rows, counters.TENDED) or vault.rows.change(1).time
+    if abs(now - last) < DAY:  # A clock that once ran far ahead must not end all upkeep.
+        return
+    settings = vault.folder.settings()
+    await vault.commits.settle(open_files=False)
+    erased = await vault.upkeep.run(partial(_prune, vault, settings))
+    if erased or settings.retention or garbage.anything_waits(vault.rows):
+        await vault.upkeep.collect(retention.GRACE)
+    vault.ledger.run(counters.put, counters.TENDED, now)
+    with trio.move_on_after(_SCRUB_SECONDS):
+        await _scrub(vault, now)
+
+
+def _prune(vault: Vault, settings: Settings, keeper: Keeper) -> bool:
+    author = author_of(os.geteuid())
+
+    @contextmanager
+    def reading() -> Iterator[Rows]:
+        yield keeper.rows
+        trio.from_thread.run(vault.commits.commit)
+
+    def erase(operation: Operation, _: Policy) -> None:
+        trio.from_thread.run(vault.batches.apply, [operation], author)
+
+    return retention.prune(keeper, settings.of_tree(), reading, erase)
+
+
+async def _scrub(vault: Vault, now: int) -> None:
+    allowance = math.inf if vault.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
+    for pack in await vault.upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
+        # The day counts as tended by now, so no other attempt would come back to this pack.
+        await insist(vault.ledger, "Scrubbing", partial(vault.upkeep.repair, [pack.id]))
+        if (allowance := allowance - pack.size) <= 0:
+            return
+        await trio.sleep(pack.size / _SCRUB_BYTES_A_SECOND)

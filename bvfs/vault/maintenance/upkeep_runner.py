@@ -1,0 +1,145 @@
+"""Running upkeep beside the vault's other work, one piece at a time."""
+
+import time
+from collections.abc import Callable, Collection
+from contextlib import closing, nullcontext
+from typing import TYPE_CHECKING, TypeVar
+
+import trio
+
+from bvfs.catalog.sqlite import compacting
+from bvfs.catalog.sqlite.connection import CatalogReader, explaining
+from bvfs.catalog.tables import chunks, garbage, quarantine
+from bvfs.model.ids import PackId
+from bvfs.model.progress import SILENT, Progress
+from bvfs.model.records import Location, PackState
+from bvfs.upkeep import collector, scrubber
+from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.shortage import Shortage
+from bvfs.upkeep.tally import Tally
+from bvfs.vault.maintenance.keeper import VaultKeeper
+from bvfs.vault.retry import insist
+from bvfs.vault.upload.pack_uploader import FINDING
+
+if TYPE_CHECKING:
+    from bvfs.vault.vault import Vault
+
+T = TypeVar("T")
+_QUARANTINING = "Quarantining a chunk"
+_MOST_PASSES = 8
+
+
+class Upkeep:
+    """Cancelling a method stops its work at the next step, and loses nothing."""
+
+    def __init__(self, vault: "Vault") -> None:
+        self._vault, self._ledger, self._nursery = vault, vault.ledger, vault.nursery
+        self._uploads_since = time.time_ns()
+        self._unsent: set[PackId] = set()
+        self._lock = trio.Lock()
+        self._suspects: set[PackId] = set()
+
+    async def run(self, work: Callable[[Keeper], T], progress: Progress = SILENT) -> T:
+        """Do blocking work in a thread, on a connection of its own."""
+        catalog = self._vault.folder.catalog
+
+        def in_thread() -> T:
+            with explaining(catalog), closing(CatalogReader(catalog)) as rows:
+                return work(
+                    VaultKeeper(self._vault, rows, self._uploads_since, self._unsent, progress)
+                )
+
+        async with self._lock:
+            try:
+                return await trio.to_thread.run_sync(in_thread)
+            finally:
+                self._ledger.newly_used = None
+
+    async def collect(
+        self, grace: int, dry_run: bool = False, progress: Progress = SILENT
+    ) -> Tally:
+        """Where room is short, what one pass frees lets the next one do more."""
+        shipping = self._vault.shipping
+
+        def work(keeper: Keeper) -> Tally:
+            with nullcontext() if dry_run else shipping.store_space.borrowing():
+                tally = collector.collect(keeper, grace, dry_run=dry_run)
+            if not dry_run:
+                _compact(keeper)
+            tally.low_on_space = shipping.store_space.is_short()
+            return tally
+
+        if not dry_run:
+            self._ledger.admit_upkeep()
+            await self._vault.soundness.require_for_collecting()
+        self._vault.roots.drop_closed_files()
+        await self._store_all()
+        tally = Tally(0, grace)
+        for _ in range(1 if dry_run else _MOST_PASSES):
+            earlier, unsent = tally, self._unsent
+            with self._ledger.space.borrowing():
+                tally = await self.run(work, progress)
+            made_room = tally.deleted_packs and tally.lacking_bytes
+            tally.add_earlier(earlier)
+            if earlier.backup_behind and not tally.backup_behind:
+                with Shortage() as shortage:
+                    await self._vault.commits.back_up()
+                tally.backup_behind = bool(shortage)
+            if unsent:
+                await self._store_all()
+            if not made_room and unsent <= self._unsent:
+                break
+        tally.unsent_bytes = shipping.pending_bytes if self._unsent else 0
+        if not dry_run:
+            tally.log_in_use = not await self._vault.commits.empty_log()
+            if not tally.damaged_chunks:
+                self._ledger.faults.pop(FINDING, None)
+        tally.low_on_space |= bool(self._unsent) or self._ledger.space.is_short()
+        return tally
+
+    async def _store_all(self) -> None:
+        """Upkeep leaves alone the packs that are open. A full disk is when it matters most."""
+        vault = self._vault
+        with Shortage():
+            await vault.saves.seal_closed()
+        began = time.time_ns()
+        with Shortage() as shortage:
+            await vault.commits.store_packs()
+            self._uploads_since = began
+        self._unsent = vault.shipping.waiting if shortage else set()
+
+    async def repair(self, packs: Collection[PackId]) -> int:
+        """Scrub these packs now. Returns how many chunks of the vault are then in quarantine."""
+
+        def work(keeper: Keeper) -> int:
+            for pack in garbage.pack_uses(keeper.rows, packs):
+                scrubber.scrub(keeper, pack, time.time_ns())
+            return quarantine.count(keeper.rows)
+
+        self._ledger.admit_upkeep()
+        if set(chunks.packs_in_state(self._ledger.rows, PackState.WRITING)).intersection(packs):
+            await self._store_all()
+        await self._vault.commits.commit()
+        return await self.run(work)
+
+    def suspect(self, copies: list[Location]) -> None:
+        """A read found these damaged. From now on, whoever writes their bytes stores them again."""
+        ledger = self._ledger
+        if ledger.refusal or all(quarantine.holds(ledger.rows, copy) for copy in copies):
+            return
+        with ledger.background(_QUARANTINING):
+            ledger.run(quarantine.add, copies)
+        for pack in {copy.pack for copy in copies} - self._suspects:
+            self._suspects.add(pack)
+            self._nursery.start_soon(self._repair_behind, pack)
+
+    async def _repair_behind(self, pack: PackId) -> None:
+        await insist(self._ledger, f"Repairing pack {pack.hex()}", lambda: self.repair([pack]))
+        self._ledger.faults.pop(_QUARANTINING, None)  # The repair has done that too.
+        self._suspects.remove(pack)
+
+
+def _compact(keeper: Keeper) -> None:
+    keeper.commit(compacting.rewrite_spool_rows)
+    for _ in range(compacting.vacuum_steps(keeper.rows)):
+        keeper.commit(compacting.vacuum_step)

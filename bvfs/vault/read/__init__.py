@@ -1,0 +1,1 @@
+"""From a version to its bytes, without holding up the loop."""

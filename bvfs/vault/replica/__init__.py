@@ -1,1 +1,0 @@
-"""A vault whose truth is on a server. Only replicas import this."""

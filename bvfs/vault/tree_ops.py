@@ -1,0 +1,174 @@
+"""Changing the tree one call at a time, as programs do through a mount."""
+
+import errno
+from stat import S_ISREG
+
+from bvfs.model.authors import author_of
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.limits import NAME_BYTES
+from bvfs.model.operations import Link, Make, Rename, SetAttrs, SetXattr, Unlink
+from bvfs.model.records import Node
+from bvfs.namespace.rules import modes
+from bvfs.vault.disk_space import CHANGE_BYTES
+from bvfs.vault.file_clock import file_time
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.write.replacements import Replacements
+from bvfs.vault.write.saves import Saves, is_sqlite_journal
+from bvfs.vault.write.spools import Spools
+
+
+class Names:
+    """`uid` and `process` are the caller's.
+
+    A file is sealed before it gains, changes or loses a name. A call that a rebase overtakes
+    while it waits does what it would have done just after that rebase.
+    """
+
+    def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
+        self._ledger, self._spools, self._turn = ledger, spools, saves.turn
+        self._rows, self._open = ledger.rows, spools.open_files
+        self._replacements = Replacements(ledger.rows)
+
+    def find(self, parent: NodeId, name: bytes) -> Node | None:
+        if len(name) > NAME_BYTES:
+            raise Refused(errno.ENAMETOOLONG, name)
+        entry = self._rows.entry(parent, name)
+        return None if entry is None else self._rows.node(entry.node)
+
+    def _require(self, parent: NodeId, name: bytes) -> Node:
+        node = self.find(parent, name)
+        if node is None:
+            raise Refused(errno.ENOENT, name)
+        return node
+
+    async def make(
+        self,
+        parent: NodeId,
+        name: bytes,
+        mode: int,
+        uid: int,
+        gid: int,
+        umask: int = 0,
+        rdev: int = 0,
+        target: bytes | None = None,
+        process: int = 0,
+    ) -> Node:
+        asked = self._replacements.now()
+        parent = await self._turn_of(parent)
+        self._ledger.admit()
+        mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
+        make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
+        if is_file := S_ISREG(mode):
+            make = self._replacements.make(make, process, asked)
+        self._apply(make, uid, process, is_file)
+        return self._rows.node(make.node)
+
+    async def link(
+        self, node: NodeId, parent: NodeId, name: bytes, uid: int, process: int = 0
+    ) -> None:
+        asked, moves = self._replacements.now(), self._open.moves
+        await self._seal_first(node)
+        if moves.later:
+            return await self.link(moves.follow(node), moves.follow(parent), name, uid, process)
+        self._ledger.admit()
+        link = self._replacements.link(Link(file_time(), node, parent, name), process, asked)
+        self._apply(link, uid, process, self._rows.node(node).is_file)
+
+    async def remove(
+        self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
+    ) -> Node:
+        node = self._require(parent, name)
+        if node.is_folder != folder:
+            raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
+        asked, moves = self._replacements.now(), self._open.moves
+        await self._seal_last(node)
+        if moves.later:
+            return await self.remove(moves.follow(parent), name, uid, process, folder=folder)
+        self._ledger.admit(0)
+        unlink = Unlink(file_time(), node.id, parent, name, process)
+        self._apply(self._replacements.unlink(unlink, asked), uid, process, node.is_file)
+        self._disown(node.id)
+        return node
+
+    async def rename(
+        self,
+        parent: NodeId,
+        name: bytes,
+        new_parent: NodeId,
+        new_name: bytes,
+        uid: int,
+        process: int = 0,
+        *,
+        replace: bool = True,
+        exchange: bool = False,
+    ) -> Node | None:
+        """Returns the node that it replaced."""
+        asked, moves = self._replacements.now(), self._open.moves
+        node, other = self._require(parent, name), self.find(new_parent, new_name)
+        if other is None and exchange:
+            raise Refused(errno.ENOENT, new_name)
+        if other is not None:
+            if not replace:
+                raise Refused(errno.EEXIST, new_name)
+            await self._seal_first(other.id)
+        await self._seal_first(node.id)
+        if moves.later:
+            again = moves.follow(parent), name, moves.follow(new_parent), new_name, uid, process
+            return await self.rename(*again, replace=replace, exchange=exchange)
+        self._ledger.admit()
+        places, other_id = (parent, name, new_parent, new_name), other.id if other else None
+        rename = Rename(file_time(), node.id, *places, other_id, exchange)
+        self._apply(self._replacements.rename(rename, process, asked), uid, process, node.is_file)
+        if other_id:
+            self._disown(other_id)
+        return None if exchange else other
+
+    async def set_attrs(self, change: SetAttrs, uid: int) -> None:
+        if (node := await self._turn_of(change.node)) != change.node:
+            change = change._replace(node=node)
+        self._ledger.admit()
+        self._ledger.apply(change, author_of(uid))
+        if change.mtime is not None:
+            self._spools.mtime_was_set(change.node)
+
+    async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, uid: int) -> None:
+        node = await self._turn_of(node)
+        self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
+        self._ledger.apply(SetXattr(file_time(), node, name, value), author_of(uid))
+
+    def _apply(
+        self, op: Make | Link | Unlink | Rename, uid: int, process: int, is_file: bool
+    ) -> None:
+        self._ledger.apply(op, author_of(uid))
+        if is_file:
+            self._replacements.note(op, process)
+
+    async def _turn_of(self, node: NodeId) -> NodeId:
+        """Returns the node that stands for this one by then."""
+        moves = self._open.moves
+        await self._turn()
+        return moves.follow(node)
+
+    async def _seal_first(self, node: NodeId) -> None:
+        await self._turn()
+        if node in self._spools.by_node:
+            await self._spools.seal(node)
+            await self._turn()
+
+    async def _seal_last(self, node: Node) -> None:
+        """Keep a file's last bytes for the trash, unless they would stand in the way."""
+        spool = self._spools.by_node.get(node.id)
+        if spool and node.links == 1 and is_sqlite_journal(spool):
+            return await self._turn()
+        try:
+            await self._seal_first(node.id)
+        except (OSError, BvfsError) as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            await self._turn()
+
+    def _disown(self, node: NodeId) -> None:
+        """What is written to a file with no name need not survive a crash."""
+        if (spool := self._spools.by_node.get(node)) and not self._rows.node(node).links:
+            self._spools.drop_row(spool)

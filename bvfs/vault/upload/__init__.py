@@ -1,0 +1,1 @@
+"""Sending packs and the catalog's backup to the store."""

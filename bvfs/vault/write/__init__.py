@@ -1,0 +1,1 @@
+"""From a write to a version: open files, spools, sealing and packs."""

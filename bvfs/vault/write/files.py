@@ -1,0 +1,228 @@
+"""Open files. All handles of a node share its spool."""
+
+import errno
+import os
+
+import trio
+
+from bvfs.content.coding import Bytes
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.limits import FILE_BYTES, MIB
+from bvfs.model.records import Node
+from bvfs.vault.commit_loop import Commits
+from bvfs.vault.file_clock import file_time
+from bvfs.vault.kernel_cache import KernelCache
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.write.open_files import Handle, OpenFile
+from bvfs.vault.write.saves import SAVING, Saves
+from bvfs.vault.write.sealing import Sealing
+from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spools import Spools
+
+MEMORY_BYTES = 96 * MIB  # For all spools together.
+END = -1  # As an offset: wherever the file ends when the write's turn comes.
+
+
+class Files:
+    def __init__(
+        self,
+        ledger: Ledger,
+        spools: Spools,
+        saves: Saves,
+        sealing: Sealing,
+        reading: Reading,
+        commits: Commits,
+        kernel: KernelCache,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._ledger, self._spools, self._saves = ledger, spools, saves
+        self._sealing, self._reading, self._commits = sealing, reading, commits
+        self._kernel, self._nursery = kernel, nursery
+        self._open = spools.open_files
+        self._largest: list[Spool] = []  # The next to spill come last.
+        self._rows, self._by_node, self._window = ledger.rows, self._open.by_node, sealing.window
+
+    def current(self, node: Node) -> Node:
+        """The node with the size and times of its unsealed writes."""
+        file = self._by_node.get(node.id)
+        return file.spool.over(node) if file and file.spool else node
+
+    def open_new(self, node: Node, flags: int, author: str) -> Handle:
+        """Open a file that was just made. Closing it is its first save, even with no write."""
+        handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, author)
+        spool = self._spools.start(node.id, author)
+        spool.time, spool.made_exclusively = node.ctime, bool(flags & os.O_EXCL)
+        self._saves.opened(handle.file)
+        return handle
+
+    async def open(self, node: NodeId, flags: int, author: str) -> Handle:
+        file = self._open.of(node)
+        handle = Handle(file, flags, author)
+        if handle.writes:
+            self._saves.opened(file)
+            try:
+                self._ledger.admit(0)
+                if handle.appends:
+                    self._doubt_the_end(file)
+                if flags & os.O_TRUNC:
+                    await self._spools.seal(file.node)
+                    await self._resize(file, 0, author)
+                elif file.writers == 1 and not handle.appends:
+                    await self._spools.seal(file.node)
+            except BaseException:
+                await self.release(handle)
+                raise
+        return handle
+
+    def _doubt_the_end(self, file: OpenFile) -> None:
+        node = self._rows.node(file.node)
+        if sizes := self._kernel.old_sizes(node.inode):
+            file.stale_ends |= sizes - {self.current(node).size}
+
+    async def release(self, handle: Handle) -> None:
+        file = handle.file
+        file.handles.discard(handle)
+        handle.cursor = None
+        if handle.writes:
+            await self._saves.released(file, appending=handle.appends)
+        else:
+            self._open.tidy(file)
+
+    async def read(self, handle: Handle, offset: int, length: int) -> Bytes:
+        file = handle.file
+        if spool := file.spool:
+            layout = spool.layout(self._reading.manifests, offset, min(offset + length, spool.size))
+            return await self._reading.gather([spool.load(extent) for extent in layout])
+        node = self._rows.node(file.node)
+        if handle.cursor is None or handle.version != node.version:
+            handle.cursor = self._reading.open(self._rows.content(node))
+            handle.version = node.version
+        return await self._reading.read(handle.cursor, offset, length)
+
+    async def write(self, handle: Handle, offset: int, data: bytes) -> int:
+        """Waits while memory is short. Once it returns, the disk has room for the bytes.
+
+        Returns the offset at which they went.
+        """
+        ledger, file = self._ledger, handle.file
+        spool = file.spool
+        if (
+            spool is None
+            or spool.busy
+            or ledger.gate.closed
+            or ledger.pace.slowed
+            or ledger.space.in_memory > MEMORY_BYTES
+        ):
+            ledger.admit(1)
+            if ledger.pace.slowed:
+                await ledger.pace.wait(len(data))
+            spool = await self._ready(file, offset, handle.author)
+        ledger.admit(len(data))
+        if offset == END:
+            offset = spool.size
+        elif file.stale_ends:
+            offset = file.place(offset, len(data), spool.size, appends=handle.appends)
+        if offset + len(data) > FILE_BYTES:
+            raise BvfsError(errno.EFBIG, "A file cannot be larger than 8 EiB")
+        spool.write(offset, data, file_time())
+        if spool.stream_end - spool.stream_start >= self._window:
+            self._start_stream(spool)
+        return offset
+
+    async def _ready(self, file: OpenFile, offset: int, author: str) -> Spool:
+        """The file's spool, at a moment when it may be changed from `offset` on."""
+        while True:
+            await self._ledger.gate.opened()
+            spool = file.spool
+            backlog = spool.stream_end - spool.stream_start if spool else 0
+            if spool and spool.busy and (offset < spool.held_below or backlog > 3 * self._window):
+                await spool.idle()
+            elif self._ledger.space.in_memory > MEMORY_BYTES:
+                largest = self._one_of_the_largest()
+                await (largest.idle() if largest.busy else self._spools.spill(largest))
+            else:
+                return spool or self._spools.start(file.node, author)
+
+    def _one_of_the_largest(self) -> Spool:
+        """One look at all spools finds an eighth of them, so many open files stay linear."""
+        while self._largest:
+            spool = self._largest.pop()
+            if spool.extents.in_memory and not spool.gone:
+                return spool
+        spools = self._open.spools.values()
+        *others, largest = sorted(spools, key=lambda each: each.extents.in_memory)
+        self._largest = others[len(others) - len(others) // 8 :]
+        return largest
+
+    def _start_stream(self, spool: Spool) -> None:
+        # An unlinked file is never sealed, so its chunks would only be garbage.
+        if not spool.busy and self._rows.node(spool.node).links:
+            start = spool.stream_start
+            spool.hold(below=start + self._window)
+            self._nursery.start_soon(self._stream, spool, start, spool.stream_end)
+
+    async def _stream(self, spool: Spool, start: int, end: int) -> None:
+        """Chunk what has arrived in order, while the writer goes on."""
+        reached = None
+        with self._ledger.background(SAVING):
+            reached = await self._sealing.chunk_window(spool, start, end, more=True)
+        if start <= spool.stream_start < spool.held_below:
+            spool.stream_start = spool.stream_end if reached is None else reached
+        spool.let_go()
+
+    async def truncate(self, node: NodeId, size: int, author: str) -> None:
+        """With no writer, this is a whole save."""
+        self._ledger.admit(0)
+        file = self._open.of(node)
+        self._saves.opened(file)  # A rebase must not change the file under the waits below.
+        try:
+            if file.spool and file.spool.holds_a_save and size < file.spool.size:
+                await self._spools.seal(file.node)
+            await self._resize(file, size, author)
+        finally:
+            if file.writers > 1:
+                file.writers -= 1  # The save is the other writers' to finish.
+            else:
+                await self._saves.released(file, appending=False)
+
+    async def _resize(self, file: OpenFile, size: int, author: str) -> None:
+        spool = await self._ready(file, -1, author)
+        if size < spool.size:
+            file.timed = False
+        spool.resize(size, file_time())
+
+    async def fsync(self, node: NodeId) -> None:
+        """Make the file's bytes, and every change so far, durable.
+
+        It makes no version, unless the store must have them too.
+        """
+        if self._commits.waits_for_store:
+            await self._spools.seal(node)
+        elif (spool := self._open.spools.get(node)) and self._rows.node(node).links:
+            await self._spools.persist(spool)
+        await self._commits.make_durable()
+
+    async def fsync_all(self) -> None:
+        """Like `fsync` of every file, in one commit."""
+        if self._commits.waits_for_store:
+            await self._commits.sync()
+            return
+        for spool in self._spools.named():
+            await self._spools.persist(spool)
+        await self._commits.commit()
+
+    def forget(self, node: NodeId) -> None:
+        """Nothing can reach this node by its inode any more."""
+        file = self._by_node.get(node)
+        if file and (spool := file.spool) and not self._rows.node(node).links:
+            if spool.busy:
+                self._nursery.start_soon(self._forget_later, spool)
+            else:
+                self._spools.drop(spool)
+
+    async def _forget_later(self, spool: Spool) -> None:
+        await spool.idle()
+        with self._ledger.background("Tidying"):
+            self.forget(spool.node)

@@ -1,0 +1,131 @@
+"""One record for each node that is open or has unsealed writes, so that a rebase moves it whole.
+
+Whatever waits must keep the record, and not the node's id, which may have changed by then.
+"""
+
+import os
+from collections.abc import Callable, Iterator, Mapping
+from mmap import PAGESIZE
+from operator import attrgetter
+from typing import TypeVar
+
+from bvfs.model.ids import NodeId
+from bvfs.vault.read.chunk_reader import Cursor
+from bvfs.vault.rebased_nodes import Moves
+from bvfs.vault.write.spool import Spool
+
+T = TypeVar("T")
+
+
+class OpenFile:
+    __slots__ = ("cached", "handles", "node", "spool", "stale_ends", "timed", "writers")
+
+    def __init__(self, node: NodeId) -> None:
+        self.node = node
+        self.handles: set[Handle] = set()
+        self.writers = 0
+        self.spool: Spool | None = None
+        self.timed = False  # The clock made its last version.
+        self.cached = False  # The kernel may hold pages that a direct write leaves stale.
+        # Sizes from before a change from elsewhere, which the kernel may still take for the end.
+        self.stale_ends: frozenset[int] = frozenset()
+
+    def place(self, offset: int, length: int, size: int, *, appends: bool) -> int:
+        """Where a write belongs. The kernel turns an append into a write at the end that it knows.
+
+        Any other offset is meant: a handle that appends also writes mapped pages, and may have
+        dropped its flag.
+        """
+        if appends and offset == size:
+            self.stale_ends = frozenset()
+        elif appends and offset in self.stale_ends:
+            self.stale_ends = frozenset({offset + length})
+            return size
+        else:
+            self.stale_ends = frozenset(max(end, offset + length) for end in self.stale_ends)
+        return offset
+
+    def note_read(self, offset: int, length: int) -> None:
+        """The kernel reads no page that lies beyond the end that it knows."""
+        last_page = (offset + length - 1) // PAGESIZE * PAGESIZE
+        self.stale_ends = frozenset(end for end in self.stale_ends if end > last_page)
+
+
+class Handle:
+    __slots__ = ("appends", "author", "cursor", "direct_inode", "file", "version", "writes")
+
+    def __init__(self, file: OpenFile, flags: int, author: str) -> None:
+        self.file, self.author = file, author
+        self.writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
+        self.appends = bool(flags & os.O_APPEND)
+        self.cursor: Cursor | None = None
+        self.version = 0
+        self.direct_inode = 0  # Set if it writes past the kernel's page cache.
+        file.handles.add(self)
+
+    @property
+    def node(self) -> NodeId:
+        return self.file.node
+
+
+class OpenFiles:
+    def __init__(self) -> None:
+        self.by_node: dict[NodeId, OpenFile] = {}
+        self.spools: Mapping[NodeId, Spool] = _Having(self.by_node, attrgetter("spool"))
+        self.writers: Mapping[NodeId, int] = _Having(self.by_node, attrgetter("writers"))
+        self.moves = Moves()  # For nodes that are not open.
+
+    def of(self, node: NodeId) -> OpenFile:
+        """The caller gives it a handle, a writer or a spool before it waits."""
+        file = self.by_node.get(node)
+        if file is None:
+            file = self.by_node[node] = OpenFile(node)
+        return file
+
+    def tidy(self, file: OpenFile) -> None:
+        if not (file.handles or file.writers or file.spool) and self.by_node.get(file.node) is file:
+            del self.by_node[file.node]
+
+    def handles(self) -> list[Handle]:
+        return [handle for file in self.by_node.values() for handle in file.handles]
+
+    def move(self, moved: dict[NodeId, NodeId]) -> None:
+        """Other nodes stand for these. Of files that meet at one node, at most one is written."""
+        self.moves = self.moves.add(moved)
+        for file in [self.by_node.pop(old) for old in moved.keys() & self.by_node.keys()]:
+            file.node, file.timed = moved[file.node], False
+            if file.spool:
+                file.spool.node = file.node
+            for handle in file.handles:
+                handle.cursor = None
+            if (other := self.by_node.setdefault(file.node, file)) is not file:
+                stays, joins = (file, other) if file.writers or file.spool else (other, file)
+                for handle in joins.handles:
+                    handle.file = stays
+                stays.handles |= joins.handles
+                stays.cached |= joins.cached
+                self.by_node[file.node] = stays
+
+
+class _Having(Mapping[NodeId, T]):
+    """One field of the files that have it set."""
+
+    def __init__(self, files: dict[NodeId, OpenFile], field: Callable[[OpenFile], T]) -> None:
+        self._files, self._field = files, field
+
+    def __getitem__(self, node: NodeId) -> T:
+        if value := self._field(self._files[node]):
+            return value
+        raise KeyError(node)
+
+    def __contains__(self, node: object) -> bool:
+        return node in self._files and bool(self._field(self._files[node]))
+
+    def __iter__(self) -> Iterator[NodeId]:
+        return (node for node, file in self._files.items() if self._field(file))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __bool__(self) -> bool:
+        return any(map(self._field, self._files.values()))

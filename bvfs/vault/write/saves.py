@@ -1,0 +1,112 @@
+"""When a file that its writers have closed becomes a version."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+import trio
+
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.write.extents import Piece
+from bvfs.vault.write.open_files import OpenFile
+from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spool_file import SpoolDamaged
+from bvfs.vault.write.spools import Spools
+
+SAVING = "Saving a file"
+_SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
+
+
+class Saves:
+    def __init__(self, ledger: Ledger, spools: Spools, nursery: trio.Nursery) -> None:
+        self._ledger, self._spools, self._nursery = ledger, spools, nursery
+        self.writers = spools.open_files.writers
+        # Appends wait for the next tick or the next change, so that a burst shares a version.
+        self._appended: dict[OpenFile, None] = {}
+        self._under_way: set[trio.Event] = set()
+        self.commit: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+
+    async def turn(self, steps: int = 1) -> None:
+        """Return when a change may be applied: after earlier appends, and with the gate open.
+
+        On a nearly full disk, that is after a commit if one more change of so many `steps`
+        might not fit in the WAL.
+        """
+        if self._ledger.catalog.uncommitted * steps >= self._ledger.space.most_steps:
+            with self._ledger.background("Committing"):
+                await self.commit()
+        while self._appended:
+            file = next(iter(self._appended))
+            del self._appended[file]
+            if file.spool:
+                with self._ledger.background(SAVING):
+                    await self._spools.seal(file.node)
+        if self._ledger.gate.closed:
+            await self._ledger.gate.opened()
+
+    def opened(self, file: OpenFile) -> None:
+        file.writers += 1
+        self._appended.pop(file, None)
+
+    async def released(self, file: OpenFile, *, appending: bool) -> None:
+        """A writer has closed the file. Nobody waits for this, so faults go to `status`."""
+        file.writers -= 1
+        spool = file.spool
+        if spool is None:
+            if not file.writers:
+                file.timed = False
+            self._spools.open_files.tidy(file)
+            return
+        spool.holds_a_save = True
+        if file.writers or is_sqlite_journal(spool) or not self._ledger.rows.node(file.node).links:
+            return
+        if appending and spool.appended_only and not spool.hashed:
+            self._appended[file] = None
+            return
+        await self.turn()
+        with self._ledger.background(SAVING):
+            if not spool.gone and not self._spools.seal_at_once(spool):
+                self._ledger.gate.enter()  # So no later change commits ahead of this seal.
+                self._under_way.add(done := trio.Event())
+                self._nursery.start_soon(self._seal_behind, spool, done)
+
+    async def _seal_behind(self, spool: Spool, done: trio.Event) -> None:
+        with self._ledger.background(SAVING):
+            await self._spools.seal_inside(spool)
+        self._ledger.gate.leave()
+        self._under_way.remove(done)
+        done.set()
+
+    async def finish_under_way(self) -> None:
+        for done in list(self._under_way):
+            await done.wait()
+
+    def closed(self) -> list[Spool]:
+        """The spools that hold a finished save, with or without a later writer."""
+        return [spool for spool in self._spools.named() if self._is_closed(spool)]
+
+    def _is_closed(self, spool: Spool) -> bool:
+        return spool.node not in self.writers or (spool.holds_a_save and spool.appended_only)
+
+    async def seal_closed(self) -> None:
+        """Seal every file that is closed. One that fails does not hold up the others."""
+        self._appended.clear()
+        failure = None
+        for spool in sorted(self.closed(), key=lambda spool: spool.time):
+            try:
+                if not spool.gone:
+                    await self._spools.seal(spool.node)
+            except Exception as error:
+                failure = error
+        if failure:
+            raise failure
+
+
+def is_sqlite_journal(spool: Spool) -> bool:
+    """SQLite closes and deletes one for each transaction. Only one that stays is saved."""
+    if spool.base.size or not spool.extents.items or spool.size < 512:
+        return False
+    start, end, source = spool.extents.items[0]
+    if isinstance(source, Piece) and spool.file and not start:
+        with suppress(SpoolDamaged):  # Sealing tells of it.
+            source = spool.file.read(source, min(end, len(_SQLITE_JOURNAL)))
+    return not start and isinstance(source, bytes) and source.startswith(_SQLITE_JOURNAL)

@@ -1,0 +1,186 @@
+"""From a spool to the content of a version. The caller holds the spool."""
+
+import logging
+from functools import partial
+
+import trio
+
+from bvfs.catalog.tables import chunks
+from bvfs.content import manifest
+from bvfs.content.chunker import Cut
+from bvfs.content.manifest import Run
+from bvfs.model.limits import MIB
+from bvfs.model.records import EMPTY, Content
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.write.extents import Extent, Piece
+from bvfs.vault.write.intake import SMALL, Intake
+from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spool_file import SpoolDamaged
+
+log = logging.getLogger(__name__)
+_RANGES_PER_TURN = 32
+
+
+class Sealing:
+    def __init__(self, ledger: Ledger, intake: Intake, reading: Reading) -> None:
+        self._ledger, self._intake, self._reading = ledger, intake, reading
+        self._manifests, self._coding = reading.manifests, intake.coding
+        self.window = intake.window
+
+    def quick_content(self, spool: Spool) -> Content | None:
+        """The content of a small file that was written whole, which needs no waiting."""
+        size = spool.size
+        if not size:
+            return EMPTY
+        if size > SMALL or spool.extents.in_memory != size:
+            return None
+        if size == spool.base.size and spool.base.digest is None:
+            return None
+        run = self._intake.take_small(_bytes_of(spool, spool.extents.items))
+        return Content(manifest.build([run], self._coding.digest)[0], size, size, run.chunk)
+
+    async def content(self, spool: Spool) -> Content:
+        """What the spool holds. That is its base, if the bytes prove to be the same."""
+        if content := self.quick_content(spool):
+            return content
+        if await self._is_unchanged(spool):
+            if spool.extents.covered == spool.size:
+                await self._take_base(spool)
+            return spool.base
+        await self.chunk_all(spool)
+        runs = self._runs(spool, 0, spool.size)
+        whole = spool.hasher.digest() if spool.hasher and spool.hashed == spool.size else None
+        return self.describe(runs, whole)
+
+    async def _take_base(self, spool: Spool) -> None:
+        """A cache may have shown the base to be the same, while its packs are gone."""
+        runs = self._manifests.runs(manifest.parse(spool.base.manifest), 0, spool.size)
+        for chunk in dict.fromkeys(run.chunk for run in runs if run.chunk):
+            for copy in self._reading.reader.locate(chunk)[:1]:
+                if data := await self._reading.at_hand([Run(chunk, 0, copy.size)]):
+                    await self._intake.take([(chunk, memoryview(data))], None)
+
+    def describe(self, runs: list[Run], digest: bytes | None) -> Content:
+        root, pages = manifest.build(runs, self._coding.digest)
+        if pages:
+            self._ledger.note_use(pages)
+            self._ledger.run(chunks.add_pages, pages)
+        allocated = sum(run.length for run in runs if run.chunk)
+        return Content(root, sum(run.length for run in runs), allocated, digest)
+
+    async def chunk_all(self, spool: Spool) -> None:
+        try:
+            await self._chunk_all(spool)
+        except SpoolDamaged as error:
+            log.error("%s", error)
+            self._ledger.faults["Reading a spool"] = error
+            await self._chunk_damage(spool)
+            await self._chunk_all(spool)
+
+    async def _chunk_damage(self, spool: Spool) -> None:
+        """Only reads of the damaged ranges fail. The rest, and all other work, can be saved."""
+        assert spool.file
+        for start, end, source in list(spool.extents.items):
+            if isinstance(source, Piece):
+                try:
+                    await trio.to_thread.run_sync(spool.file.read, source, end - start)
+                except SpoolDamaged:
+                    run = self._intake.take_damaged(spool.file.remains(source, end - start))
+                    spool.extents.put(Extent(start, end, run))
+
+    async def _chunk_all(self, spool: Spool) -> None:
+        spool.stream_start = spool.stream_end
+        for count, (start, end) in enumerate(list(spool.extents.unchunked()), 1):
+            if end - start <= SMALL and not 0 < start == spool.hashed:
+                await self._chunk_small(spool, start, end)
+            else:
+                while start < end:
+                    start = await self.chunk_window(spool, start, end, more=False)
+            if count % _RANGES_PER_TURN == 0:
+                await trio.lowlevel.checkpoint()
+
+    async def chunk_window(self, spool: Spool, start: int, end: int, *, more: bool) -> int:
+        """Chunk the first window of a written range. Returns how far it got.
+
+        It stops short of an unfinished chunk, unless the range ends there and no `more` follows.
+        """
+        hasher = None
+        if start == spool.hashed:
+            hasher = spool.hasher.copy() if spool.hasher else self._coding.hasher()
+        stop = min(end, start + self.window)
+        cut = await self._cut(spool, start, stop, more=more or stop < end)
+        following = start + sum(len(data) for _, data in cut)
+        cut_ahead = partial(self._cut_ahead, spool, following)
+        for run in await self._intake.take(cut, hasher, cut_ahead if stop < end else None):
+            spool.extents.put(Extent(start, start := start + run.length, run))
+        if hasher:
+            spool.hasher, spool.hashed = hasher, start
+        return start
+
+    async def _cut(self, spool: Spool, start: int, end: int, *, more: bool) -> Cut:
+        extents, ahead, spool.cut_ahead = spool.extents.within(start, end), spool.cut_ahead, None
+        if more and ahead and ahead[0] == extents:
+            return ahead[1]
+        return await self._intake.cut(partial(_bytes_of, spool, extents), more=more)
+
+    async def _cut_ahead(self, spool: Spool, start: int) -> None:
+        """Cut the next window while the disk takes this one. Writers may still change it."""
+        extents = spool.extents.within(start, start + self.window)
+        if sum(len(data) for *_, data in extents if isinstance(data, bytes)) == self.window:
+            cut = await self._intake.cut(partial(_bytes_of, spool, extents), more=True)
+            spool.cut_ahead = extents, cut
+
+    async def _chunk_small(self, spool: Spool, start: int, end: int) -> None:
+        """Take in short runs on the left, like a binary counter, so that appends stay few."""
+        data = _bytes_of(spool, spool.extents.within(start, end))
+        while start and len(data) < SMALL // 2:
+            reach = min(start, 2 * len(data), SMALL - len(data))
+            *others, left = spool.layout(self._manifests, max(start - reach - 1, 0), start)
+            is_short = (others or reach == start) and start - left.start <= reach
+            if not (is_short and isinstance(left.source, Run) and left.source.chunk):
+                break
+            if (before := await self._reading.at_hand([left.source])) is None:
+                break
+            start, data = left.start, bytes(before) + data
+        spool.extents.put(Extent(start, end, self._intake.take_small(data)))
+
+    async def _is_unchanged(self, spool: Spool) -> bool:
+        """Compare what was written with the base, as far as the base is at hand."""
+        size, base = spool.size, manifest.parse(spool.base.manifest)
+        if size != spool.base.size:
+            return False
+        if spool.base.digest and spool.extents.covered == size:
+            return False  # The hashes will tell.
+        ranges = [(extent.start, extent.end) for extent in spool.extents.within(0, spool.kept)]
+        if spool.kept < size:
+            rewritten = spool.extents.within(spool.kept, size)
+            if sum(extent.end - extent.start for extent in rewritten) < size - spool.kept:
+                return False  # The manifests will tell, and holes may be vast.
+            ranges.append((spool.kept, size))
+        for first, last in ranges:
+            for start in range(first, last, MIB):
+                end = min(start + MIB, last)
+                old = await self._reading.at_hand(list(self._manifests.runs(base, start, end)))
+                if old is None:
+                    return False
+                new = await self._reading.at_hand(map(spool.load, spool.extents.within(start, end)))
+                if new is None or bytes(old) != bytes(new):
+                    return False
+        return True
+
+    def _runs(self, spool: Spool, start: int, end: int) -> list[Run]:
+        runs = []
+        for extent in spool.layout(self._manifests, start, end):
+            assert isinstance(extent.source, Run)
+            runs.append(extent.source)
+        return runs
+
+
+def _bytes_of(spool: Spool, extents: list[Extent]) -> bytes:
+    parts = []
+    for extent in extents:
+        part = spool.load(extent)
+        assert isinstance(part, bytes)
+        parts.append(part)
+    return b"".join(parts)

@@ -1,0 +1,206 @@
+"""All of a vault's spools: making each durable, and turning it into a version."""
+
+import errno
+import os
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import trio
+from cachetools import TTLCache
+
+from bvfs.catalog.tables import spools as rows
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import NodeId, new_id
+from bvfs.model.limits import KIB
+from bvfs.model.operations import Operation, Save, SetAttrs
+from bvfs.model.records import Content
+from bvfs.namespace import groups
+from bvfs.namespace.rules import tree_rules
+from bvfs.vault.file_clock import file_time
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.write import spool_row
+from bvfs.vault.write.open_files import OpenFiles
+from bvfs.vault.write.sealing import Sealing
+from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spool_file import SpoolFile
+
+_ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which saves a sync.
+
+
+class Spools:
+    def __init__(self, ledger: Ledger, sealing: Sealing, folder: Path) -> None:
+        self._ledger, self._sealing, self._folder = ledger, sealing, folder
+        self._rows = ledger.rows
+        self.open_files = OpenFiles()
+        self.by_node, self._files = self.open_files.spools, self.open_files.by_node
+        for node, row in rows.all_spools(ledger.rows):
+            spool = spool_row.decode(ledger.rows, node, row, folder, ledger.space)
+            self.open_files.of(node).spool = spool
+        self.before_start: Callable[[NodeId, str], None] | None = None
+        # Empty files made as by mkstemp, which only hold a name for the save that follows.
+        self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
+        needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
+        for name in set(os.listdir(folder)) - needed if ledger.catalog.has_checksums else ():
+            os.unlink(folder / name)
+
+    def start(self, node: NodeId, author: str) -> Spool:
+        if self.before_start:
+            self.before_start(node, author)
+        base = self._rows.content(self._rows.node(node))
+        spool = Spool(node, base, author, file_time(), self._ledger.space)
+        self.open_files.of(node).spool = spool
+        self._ledger.wake()
+        return spool
+
+    def named(self) -> list[Spool]:
+        """The spools of files that have a name. An unlinked file's writes make no version."""
+        return [spool for spool in self.by_node.values() if self._rows.node(spool.node).links]
+
+    def mtime_was_set(self, node: NodeId) -> None:
+        if (file := self._files.get(node)) and (spool := file.spool):
+            spool.mtime, spool.row_is_current = None, False
+
+    @asynccontextmanager
+    async def holding(self, spool: Spool) -> AsyncIterator[bool]:
+        """Keep writers out. Gives False if the spool was sealed or dropped meanwhile."""
+        await spool.idle()
+        spool.hold()
+        try:
+            yield not spool.gone
+        finally:
+            spool.let_go()
+
+    def seal_at_once(self, spool: Spool) -> bool:
+        """Seal, if that needs no waiting."""
+        if spool.busy or self._ledger.gate.closed:
+            return False
+        if content := self._sealing.quick_content(spool):
+            self._save(spool, content)
+        return content is not None
+
+    async def seal(self, node: NodeId) -> None:
+        """Make a version of what was written so far, unless the file has no name."""
+        if (file := self._files.get(node)) is None:
+            return
+        spool = file.spool
+        if spool and self._rows.node(node).links and not self.seal_at_once(spool):
+            async with self._ledger.gate.inside():
+                await self.seal_inside(spool)
+        file.timed = False
+
+    async def seal_all(self, *, timed: bool) -> None:
+        """Seal every file as it is at one instant, so that a database and its log match."""
+        if not self.named():
+            return
+        for spool in self.named():  # Most of the work is done while the other files go on.
+            if spool.file:
+                async with self.holding(spool) as there:
+                    if there:
+                        await self._sealing.chunk_all(spool)
+        async with self._ledger.gate.shut():
+            for spool in self._by_group():
+                file, version = self._files.get(spool.node), self._rows.node(spool.node).version
+                await self.seal_inside(spool)
+                if timed and file and self._rows.node(spool.node).version != version:
+                    file.timed = True
+
+    def _by_group(self) -> list[Spool]:
+        """A database comes just before its logs and shares their time, so no time parts them."""
+        together: dict[NodeId, list[Spool]] = {}
+        for spool in self.named():
+            entry = self._rows.entries_of(spool.node)[0]
+            name = groups.database_name(entry.name)
+            database = self._rows.entry(entry.parent, name) if name else None
+            together.setdefault(database.node if database else spool.node, []).append(spool)
+        for node, spools in together.items():
+            spools.sort(key=lambda spool: spool.node != node)
+            latest = max(spool.time for spool in spools)
+            for spool in spools:
+                spool.time = latest
+        return [spool for spools in together.values() for spool in spools]
+
+    async def seal_inside(self, spool: Spool) -> None:
+        """Seal, for a caller who is inside the gate or has shut it."""
+        async with self.holding(spool) as there:
+            if there and self._rows.node(spool.node).links:
+                self._save(spool, await self._sealing.content(spool))
+
+    def _save(self, spool: Spool, content: Content) -> None:
+        node, file = self._rows.node(spool.node), self._files[spool.node]
+        operation: Operation
+        if node.version and content.same_bytes(spool.base):
+            operation = SetAttrs(max(node.ctime, spool.time), node.id, mtime=spool.mtime)
+        else:
+            supersedes = file.timed or (node.version == 1 and node.id in self._placeholders)
+            if spool.made_exclusively and not content.size:
+                self._placeholders[node.id] = None
+            operation = Save(spool.time, node.id, node.version, content, spool.mtime, supersedes)
+            file.timed = False
+        if spool.has_row:
+            self._ledger.run(_save_and_drop_row, operation, spool.author)
+            spool.has_row = False
+        else:
+            self._ledger.apply(operation, spool.author)
+        self._ledger.refers_to_chunks = True
+        self.drop(spool)
+
+    def drop(self, spool: Spool) -> None:
+        self.drop_row(spool)
+        spool.gone = True
+        spool.extents.drop()
+        file = self._files[spool.node]
+        file.spool = None
+        self.open_files.tidy(file)
+        if spool.file:
+            self._ledger.after_commit.append(spool.file.delete)
+            self._ledger.wake()
+
+    def drop_row(self, spool: Spool) -> None:
+        if spool.has_row:
+            self._ledger.run(rows.drop_spool, spool.node)
+            spool.has_row = spool.row_is_current = False
+
+    async def spill(self, spool: Spool) -> None:
+        """Move a spool's bytes from memory to its file."""
+        async with self.holding(spool) as there:
+            if there:
+                await self._spill(spool)
+
+    async def _spill(self, spool: Spool) -> None:
+        if spool.file is None:
+            spool.file = SpoolFile(self._folder / new_id().hex())
+        try:
+            written = await trio.to_thread.run_sync(spool.file.write, list(spool.extents.items))
+        except OSError as error:
+            if error.errno != errno.EFBIG:
+                raise
+            # The vault's disk has a lower limit on a file's size. Packs can take any offset.
+            return await self._sealing.chunk_all(spool)
+        spool.cut_ahead = None
+        for extent in written:
+            spool.extents.put(extent)
+
+    async def persist(self, spool: Spool) -> None:
+        """Put the spool's row into the next commit, with all that the row names on disk."""
+        if spool.row_is_current:
+            return
+        async with self._ledger.gate.inside(), self.holding(spool) as there:
+            if not there:
+                return
+            if spool.extents.in_memory > _ROW_BYTES:
+                await self._spill(spool)
+            if spool.file and spool.file.unsynced:
+                await self._ledger.sync_disk(spool.file.sync)
+            if (node := self._rows.node(spool.node)).links:
+                self._ledger.run(rows.put_spool, node.id, spool_row.encode(spool, node))
+                self._ledger.refers_to_chunks = True
+                spool.has_row = spool.row_is_current = True
+                if spool.file:
+                    catalog, extents = self._ledger.catalog, spool.extents.items
+                    spool.file.note_row(extents, catalog.commits + 1, catalog.durable_commits)
+
+
+def _save_and_drop_row(tx: Transaction, operation: Operation, author: str) -> None:
+    tree_rules.apply(tx, operation, author)
+    rows.drop_spool(tx, operation.node)

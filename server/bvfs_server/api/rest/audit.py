@@ -1,0 +1,84 @@
+"""The audit log and the devices, in REST."""
+
+import time
+from datetime import datetime
+from typing import Annotated
+from uuid import UUID
+
+from fastapi import APIRouter, Path, Query
+from pydantic import BaseModel
+
+from bvfs.model.units import parse_age
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import Limit
+from bvfs_server.api.shapes import moment
+from bvfs_server.services.accounts import audit, revocations
+from bvfs_server.services.pages import DEFAULT_ITEMS
+from bvfs_server.services.sync import devices
+
+router = APIRouter(prefix="/v1", tags=["oversight"])
+
+
+class AuditEntry(BaseModel):
+    time: datetime
+    actor: str
+    action: str
+    detail: str
+
+
+class AuditEntries(BaseModel):
+    items: list[AuditEntry]
+    next: str | None
+
+
+class Device(BaseModel):
+    id: UUID
+    name: str
+    user: str
+    cursor: int | None
+    seen: datetime
+    revoked: datetime | None
+
+
+@router.get("/audit")
+def read_audit(
+    server: TheServer,
+    caller: TheCaller,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+    since: Annotated[str | None, Query(max_length=64, examples=["30d"])] = None,
+    actor: str = "",
+    action: str = "",
+) -> AuditEntries:
+    """Newest first. Only owners and admins may."""
+    start = 0 if since is None else time.time_ns() - parse_age(since)
+    page = audit.entries(server.pool, caller, cursor, limit, start, actor, action)
+    items = [
+        AuditEntry.model_validate(each._asdict() | {"time": moment(each.time)})
+        for each in page.items
+    ]
+    return AuditEntries(items=items, next=page.next)
+
+
+@router.get("/devices")
+def list_devices(server: TheServer, caller: TheCaller) -> list[Device]:
+    """Owners and admins get all, and others their own."""
+    return [
+        Device(
+            id=UUID(bytes=device),
+            name=name,
+            user=user,
+            cursor=cursor,
+            seen=moment(seen),
+            revoked=moment(revoked) if revoked else None,
+        )
+        for device, name, user, cursor, seen, revoked in devices.every(server.pool, caller)
+    ]
+
+
+@router.delete("/devices/{deviceId}", status_code=204)
+def revoke_device(
+    server: TheServer, caller: TheCaller, device: Annotated[UUID, Path(alias="deviceId")]
+) -> None:
+    devices.revoke(server.pool, caller, device)
+    revocations.store(server, caller.tenant)

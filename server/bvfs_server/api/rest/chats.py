@@ -1,0 +1,70 @@
+"""Chats in REST. Each route names the folder that holds `chats`, which is usually the root."""
+
+import json
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Path
+from pydantic import BaseModel, ConfigDict
+
+from bvfs_server.api import shapes
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import Limit, TheRef
+from bvfs_server.services.files import chats
+from bvfs_server.services.pages import DEFAULT_ITEMS
+
+router = APIRouter(prefix="/v1/nodes/{nodeId}/chats", tags=["chats"])
+ChatId = Annotated[str, Path(alias="chatId")]
+
+
+class Chat(BaseModel):
+    id: str
+    node: shapes.Node
+
+
+class NewMessage(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    role: str = "user"
+    text: str
+    data: Any = None
+
+
+class Message(NewMessage):
+    id: str
+    author: str
+    time: str
+
+
+class Messages(BaseModel):
+    items: list[Message]
+    next: str | None
+
+
+@router.get("")
+def list_chats(server: TheServer, caller: TheCaller, ref: TheRef) -> list[Chat]:
+    found = chats.every(server, caller, ref)
+    nodes = shapes.Node.each(server, caller, [item for _, item in found])
+    return [Chat(id=chat, node=node) for (chat, _), node in zip(found, nodes, strict=True)]
+
+
+@router.get("/{chatId}/messages")
+def list_messages(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    chat: ChatId,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+) -> Messages:
+    """Oldest first."""
+    page = chats.messages(server, caller, ref, chat, cursor, limit)
+    return Messages(items=[Message(**each._asdict()) for each in page.items], next=page.next)
+
+
+@router.post("/{chatId}/messages", status_code=201)
+def append_message(
+    server: TheServer, caller: TheCaller, ref: TheRef, chat: ChatId, new: NewMessage
+) -> Message:
+    """Starts the chat if needed."""
+    data = None if new.data is None else json.dumps(new.data, ensure_ascii=False)
+    return Message(**chats.append(server, caller, ref, chat, new.role, new.text, data)._asdict())

@@ -1,0 +1,163 @@
+"""The Files service in REST: the tree and its past."""
+
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from pydantic import BaseModel, ConfigDict, Field
+from starlette.concurrency import run_in_threadpool
+
+from bvfs.model.units import parse_age
+from bvfs.protocol.wire import WAIT_SECONDS
+from bvfs_server.api import shapes
+from bvfs_server.api.changes import wait_for
+from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.refs import Expected, Limit, NodeName, TheRef, ref_of
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import browsing, edits, history
+from bvfs_server.services.pages import DEFAULT_ITEMS
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref
+
+router = APIRouter(prefix="/v1", tags=["files"])
+_NODE = "/nodes/{nodeId}"
+
+
+class Where(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    parent: NodeName = "root"
+    path: str = Field(description="From the parent, with the new name at its end.")
+
+    @property
+    def ref(self) -> Ref:
+        return ref_of(self.parent, self.path)
+
+
+class Destination(Where):
+    overwrite: bool = False
+
+
+def tagged(server: Server, caller: Caller, response: Response, item: browsing.Item) -> shapes.Node:
+    response.headers["ETag"] = item.etag
+    return shapes.Node.of(server, caller, item)
+
+
+@router.get(_NODE)
+def get_node(server: TheServer, caller: TheCaller, ref: TheRef, response: Response) -> shapes.Node:
+    return tagged(server, caller, response, browsing.resolve(server, caller, ref))
+
+
+@router.get(f"{_NODE}/children")
+def list_children(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+) -> shapes.Nodes:
+    return shapes.Nodes.of(server, caller, browsing.children(server, caller, ref, cursor, limit))
+
+
+@router.post("/folders", status_code=201)
+def create_folder(server: TheServer, caller: TheCaller, where: Where) -> shapes.Node:
+    """Makes the folders above it too."""
+    return shapes.Node.of(server, caller, edits.make_folder(server, caller, where.ref))
+
+
+@router.post(f"{_NODE}/move")
+def move(
+    server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
+) -> shapes.Node:
+    item = edits.move(server, caller, ref, edits.Target(to.ref, to.overwrite), expect)
+    return shapes.Node.of(server, caller, item)
+
+
+@router.post(f"{_NODE}/copy", status_code=201)
+def copy(
+    server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
+) -> shapes.Node:
+    """Copies no bytes."""
+    item = edits.copy(server, caller, ref, edits.Target(to.ref, to.overwrite), expect)
+    return shapes.Node.of(server, caller, item)
+
+
+@router.delete(_NODE, status_code=204)
+def trash_node(server: TheServer, caller: TheCaller, ref: TheRef, expect: Expected) -> None:
+    """Puts a file, or a folder with all in it, in the trash."""
+    edits.trash(server, caller, ref, expect)
+
+
+@router.post(f"{_NODE}/restore")
+def restore_node(
+    server: TheServer, caller: TheCaller, ref: TheRef, expect: Expected, version: int | None = None
+) -> shapes.Node:
+    """Undeletes a file or a folder, or saves an earlier version again."""
+    return shapes.Node.of(server, caller, history.restore(server, caller, ref, version, expect))
+
+
+@router.get(f"{_NODE}/versions")
+def get_versions(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+) -> shapes.Versions:
+    """Newest first."""
+    return shapes.Versions.of(history.versions(server, caller, ref, cursor, limit))
+
+
+@router.delete(f"{_NODE}/versions/{{version}}", status_code=204)
+def delete_version(server: TheServer, caller: TheCaller, ref: TheRef, version: int) -> None:
+    """Erases it for good. Only owners and admins may."""
+    history.delete_version(server, caller, ref, version)
+
+
+@router.get(f"{_NODE}/trash")
+def list_trash(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    cursor: str = "",
+    limit: Limit = DEFAULT_ITEMS,
+    everything: Annotated[bool, Query(alias="all", description="Scratch and .git too.")] = False,
+) -> shapes.Trash:
+    """The deleted files at or under it."""
+    return shapes.Trash.of(
+        server, caller, history.list_trash(server, caller, ref, cursor, limit, everything)
+    )
+
+
+@router.delete(f"{_NODE}/trash")
+def purge_trash(
+    server: TheServer,
+    caller: TheCaller,
+    ref: TheRef,
+    older_than: Annotated[str | None, Query(max_length=64, examples=["30d"])] = None,
+) -> shapes.Purged:
+    """Erases the deleted files at or under it for good. Only owners and admins may."""
+    age = 0 if older_than is None else parse_age(older_than)
+    return shapes.Purged(**history.purge_trash(server, caller, ref, age)._asdict())
+
+
+@router.get("/changes")
+async def get_changes(
+    request: Request,
+    server: TheServer,
+    caller: TheCaller,
+    node: NodeName = "root",
+    path: str = "",
+    cursor: Annotated[str, Query(description="Empty for the beginning, or `now`.")] = "",
+    limit: Limit = DEFAULT_ITEMS,
+    wait: Annotated[float, Query(ge=0, le=WAIT_SECONDS, description="In seconds.")] = 0,
+) -> shapes.Changes:
+    """What happened at or under a path after the cursor. It can wait for something to happen."""
+    ref, waits, deadline = ref_of(node, path), request.app.state.changes, time.monotonic() + wait
+    while True:
+        change = waits.next(caller.tenant)
+        found = await run_in_threadpool(history.changes, server, caller, ref, cursor, limit)
+        if found.events or found.more or waits.is_over(deadline):
+            return shapes.Changes.of(found)
+        cursor = found.cursor
+        await wait_for(change, deadline - time.monotonic())

@@ -1,0 +1,107 @@
+"""Shares in REST."""
+
+from datetime import datetime
+from typing import Annotated, Self
+from uuid import UUID
+
+from fastapi import APIRouter, Path, Request
+from pydantic import BaseModel, ConfigDict, Field
+
+from bvfs.model.units import LARGEST, parse_age
+from bvfs_server.api.context import TheCaller, TheServer, origin_of
+from bvfs_server.api.refs import NodeName, part_of, ref_of
+from bvfs_server.api.shapes import moment
+from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts.callers import Permission
+from bvfs_server.services.sharing import links, shares
+
+router = APIRouter(prefix="/v1/shares", tags=["shares"])
+
+
+class NewShare(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    node: NodeName = "root"
+    path: str = Field("", description="From that node. Empty for the node itself.")
+    user: str | None = Field(None, description="The address of the user who gets a grant.")
+    link: bool = Field(False, description="Make a link instead.")
+    permission: Permission = Permission.VIEW
+    expires: str | None = Field(None, max_length=64, examples=["30d"])
+    password: str | None = None
+    max_downloads: int | None = Field(None, ge=1, le=LARGEST)
+    name: str = Field("", description="What a link is for. Its holders do not see this.")
+
+
+class Share(BaseModel):
+    id: UUID
+    url: str | None = Field(description="Only when it is made: a link, or the server to mount.")
+    node: UUID
+    path: str | None = Field(description="Null while it is deleted, or out of the caller's sight.")
+    last_path: str | None = Field(description="Where it was, while it is deleted. Not for guests.")
+    stopped: str | None = Field(description="Why it shows nothing for now. Null while it is live.")
+    permission: Permission
+    user: str | None = Field(description="Null for a link.")
+    creator: str
+    created: datetime
+    expires: datetime | None
+    has_password: bool
+    downloads: int
+    max_downloads: int | None
+    name: str
+    ending: str | None = Field(description="The last characters of a link's address.")
+
+    @classmethod
+    def of(cls, share: shares.Share, url: str | None = None) -> Self:
+        fields = share._asdict() | {
+            "node": UUID(bytes=share.node),
+            "path": share.path and share.path.decode(errors="replace"),
+            "last_path": share.last_path and share.last_path.decode(errors="replace"),
+            "created": moment(share.created),
+            "expires": share.expires and moment(share.expires),
+        }
+        return cls.model_validate({"url": url, **fields})
+
+
+@router.post("", status_code=201)
+def add_share(request: Request, server: TheServer, caller: TheCaller, asked: NewShare) -> Share:
+    """A link lasts 7 days unless `expires` says otherwise, and a grant until it is revoked.
+
+    A grant that the user already has on this node gets the new terms.
+    """
+    if asked.link == (asked.user is not None):
+        raise Invalid("A share is either for a `user` or a `link`")
+    lifetime = None if asked.expires is None else parse_age(asked.expires)
+    terms = shares.Terms(
+        asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
+    )
+    share, secret = shares.add(server, caller, ref_of(asked.node, asked.path), terms)
+    return Share.of(share, url_of(request, secret))
+
+
+def url_of(request: Request, secret: str | None) -> str:
+    base = origin_of(request)
+    return f"{base}{links.PATH}/{secret}" if secret else base
+
+
+@router.get("")
+def list_shares(
+    server: TheServer,
+    caller: TheCaller,
+    node: NodeName = "root",
+    path: str = "",
+    above: bool = False,
+) -> list[Share]:
+    """Those in force at or under a path. With `above`, also those of the folders that hold it.
+
+    A guest gets their own, and those that they manage.
+    """
+    ref = part_of(node, path)
+    return [Share.of(share) for share in shares.every(server.pool, caller, ref, above=above)]
+
+
+@router.delete("/{shareId}", status_code=204)
+def revoke_share(
+    server: TheServer, caller: TheCaller, share: Annotated[UUID, Path(alias="shareId")]
+) -> None:
+    """Shares that a guest made under it end too."""
+    shares.revoke(server, caller, share)

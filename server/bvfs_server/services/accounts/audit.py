@@ -1,0 +1,50 @@
+"""The audit log: who did what. An entry commits with the act that it tells of."""
+
+import time
+from typing import NamedTuple
+from uuid import UUID
+
+from bvfs.model.units import LARGEST
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts.callers import Caller, Role
+from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+
+OPERATOR = "operator"  # Whoever runs `bvfs-server`.
+_AFTER_ALL = LARGEST.to_bytes(8) + bytes(16)
+
+
+class Entry(NamedTuple):
+    time: int
+    actor: str
+    action: str
+    detail: str
+
+
+def record(session: Session, actor: str, action: str, detail: str = "") -> None:
+    add = "INSERT INTO audit (time, actor, action, detail) VALUES (?, ?, ?, ?)"
+    session.query(add, time.time_ns(), actor, action, detail)
+
+
+def entries(
+    pool: Pool,
+    caller: Caller,
+    cursor: str = "",
+    limit: int = DEFAULT_ITEMS,
+    since: int = 0,
+    actor: str = "",
+    action: str = "",
+) -> Page[Entry]:
+    """Newest first. The action `share` also stands for `share.add` and the like."""
+    caller.require(Role.ADMIN)
+    last = page_start(cursor, limit) or _AFTER_ALL
+    if len(last) != len(_AFTER_ALL):
+        raise Invalid("The cursor is not one of the audit log's")
+    sql = """SELECT id, time, actor, action, detail FROM audit
+        WHERE (time, id) < (?1, ?2) AND time >= ?3 AND ?4 IN ('', actor)
+        AND ?5 IN ('', action, split_part(action, '.', 1)) ORDER BY time DESC, id DESC LIMIT ?6"""
+    before = int.from_bytes(last[:8], signed=True), UUID(bytes=last[8:])
+    with pool.session(caller.tenant) as session:
+        found = session.query(sql, *before, since, actor, action, limit + 1)
+    return page_of([(row[1].to_bytes(8) + row[0].bytes, Entry(*row[1:])) for row in found], limit)

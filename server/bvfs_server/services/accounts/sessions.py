@@ -1,0 +1,98 @@
+"""Signing in from a browser.
+
+A session only says who signed in. What they may do is read from Postgres at each request, and so
+is what the session was sealed with, which makes a forged or a stale one worthless.
+"""
+
+import hmac
+from uuid import UUID
+
+from bvfs.model.text import shown
+from bvfs_server.db.session import Session
+from bvfs_server.errors import Invalid, Unauthenticated
+from bvfs_server.services.accounts import (
+    audit,
+    identity,
+    rates,
+    tenant_secrets,
+    tenants,
+    tokens,
+    users,
+)
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import Server
+
+LIFETIME_SECONDS = 12 * 3600
+_KIND = "session"
+_NO_TOKEN = bytes(32)
+
+
+def sign_in(server: Server, email: str, password: str, address: str, tenant: str = "") -> str:
+    """The secret of a new session. Only a user of several tenants has to name one."""
+    email = users.normal_email(email)
+    with rates.guessing(server, email, address):
+        homes = users.tenants_of(server.pool, email)
+        try:
+            account = users.check_password(server.pool, email, password)
+        except Unauthenticated:
+            for home in homes:
+                with server.pool.session(home) as session:
+                    audit.record(session, email, "sign-in.refused", f"from {address}")
+            raise
+    if tenant:
+        named = tenants.find(server.pool, tenant)
+        homes = [home for home in homes if named and home == named.id]
+    if not homes:
+        raise Unauthenticated(f"{email} is not in {shown(tenant[:100]) or 'any tenant'}")
+    if not (homes := [home for home in homes if users.password_opens(server.pool, home, account)]):
+        raise Unauthenticated(f"The password is from before {email} was removed, and is void")
+    if len(homes) > 1:
+        raise Invalid(f"{email} is in several tenants", "Name one")
+    return _begin(server, homes[0], account, _NO_TOKEN, address)
+
+
+def sign_in_with_token(server: Server, token: str, address: str) -> str:
+    """The session ends with the token."""
+    caller = tokens.admit(server, token)
+    return _begin(server, caller.tenant, caller.account, tenant_secrets.hashed(token), address)
+
+
+def authenticate(server: Server, secret: str) -> Caller:
+    tenant = tenant_secrets.tenant_of(_KIND, secret)
+    kept = server.ephemera.get(_key(secret)) if tenant else None
+    if kept and len(kept) == 80:
+        account, token_hash, seal = UUID(bytes=kept[:16]), kept[16:48], kept[48:]
+        with server.pool.session(tenant) as session:
+            is_sealed = hmac.compare_digest(seal, _seal(server, session, secret, kept[:48]))
+            if is_sealed and (token_hash == _NO_TOKEN or tokens.holder(session, token_hash)):
+                caller = identity.caller_of(session, account)
+                rates.count_request(server, caller)
+                return caller
+    raise Unauthenticated("The session has ended")
+
+
+def sign_out(server: Server, secret: str) -> None:
+    if tenant_secrets.tenant_of(_KIND, secret):
+        server.ephemera.delete(_key(secret))
+
+
+def _begin(server: Server, tenant: UUID, account: UUID, token_hash: bytes, address: str) -> str:
+    secret, holder = tenant_secrets.new(_KIND, tenant), account.bytes + token_hash
+    with server.pool.session(tenant) as session:
+        caller = identity.caller_of(session, account)
+        sealed = holder + _seal(server, session, secret, holder)
+        audit.record(session, caller.email, "sign-in", f"from {address}")
+        server.ephemera.put(_key(secret), sealed, LIFETIME_SECONDS)
+    return secret
+
+
+def _seal(server: Server, session: Session, secret: str, holder: bytes) -> bytes:
+    """It changes with the password, and if the user is removed and added again."""
+    sql = """SELECT password_hash, enrolment::text FROM account a
+        JOIN membership m ON m.account = a.id WHERE a.id = ?"""
+    standing = session.one(sql, UUID(bytes=holder[:16]))
+    return hmac.digest(server.signing_key, f"{secret} {standing}".encode() + holder, "sha256")
+
+
+def _key(secret: str) -> str:
+    return f"session:{tenant_secrets.hashed(secret).hex()}"

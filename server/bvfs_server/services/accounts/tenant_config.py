@@ -1,0 +1,96 @@
+"""A tenant's `scratch` and `retention`, which `bvfs config` sets and every device follows."""
+
+import re
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.limits import KIB
+from bvfs.model.text import shown
+from bvfs.model.units import parse_age
+from bvfs.namespace.config import TreeConfig, added
+from bvfs.namespace.scratch import Scratch, compile_patterns
+from bvfs.protocol import wire
+from bvfs_server.db import search_index
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import CHANGES_CHANNEL, Head, head_of
+from bvfs_server.errors import Invalid, require_at_most
+from bvfs_server.services.accounts import audit, identity, revocations
+from bvfs_server.services.accounts.callers import Caller, Role
+from bvfs_server.services.server import Server
+
+_PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.
+_AGE_CHARACTERS = 64
+# Matching backtracks at each, and would take the processor from other tenants.
+_INNER_WILDCARDS = 3
+_PUT = """INSERT INTO config (scratch, retention) VALUES (?1, ?2)
+    ON CONFLICT ON CONSTRAINT config_pkey DO UPDATE SET scratch = ?1, retention = ?2"""
+
+
+def read(source: Session | Rows) -> TreeConfig:
+    found = source.query("SELECT scratch, retention FROM config")
+    return TreeConfig(*found[0]) if found else TreeConfig()
+
+
+def scratch_of(rows: Rows) -> Scratch:
+    return Scratch(rows, read(rows).scratch)
+
+
+def terms(session: Session, head: Head) -> wire.Terms:
+    """For members only: patterns may name paths, and the use tells of others' work."""
+    quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_bytes)
+    return wire.Terms(read(session), quota)
+
+
+def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Done:
+    """Both settings erase, so they take the role that may."""
+    with server.pool.session(caller.tenant) as session:
+        head_of(session, lock=True)
+        caller = identity.caller_of(session, caller.account)
+        caller.require(Role.ADMIN)
+        old = read(session)
+        if asked.name == "retention":
+            new = old._replace(retention=asked.config.retention)
+        elif asked.name == "scratch":
+            patterns = asked.config.scratch
+            new = old._replace(
+                scratch=added(old.scratch, patterns or ()) if asked.add else patterns
+            )
+        else:
+            raise Invalid("A tenant has the settings scratch and retention, and no others")
+        put(session, caller, new)
+    # Or `recover` could bring back a setting that erases more.
+    revocations.store(server, caller.tenant)
+    return wire.Done()
+
+
+def put(session: Session, caller: Caller, new: TreeConfig) -> None:
+    """The caller has locked the head."""
+    verify(new)
+    old = read(session)
+    session.query(_PUT, *new)
+    if new.retention != old.retention:
+        detail = f"retention: {shown(new.retention or 'forever')}"
+        audit.record(session, caller.email, "tenant.config", detail)
+    if new.scratch != old.scratch:
+        patterns = "the default" if new.scratch is None else " ".join(map(shown, new.scratch))
+        audit.record(session, caller.email, "tenant.config", f"scratch: {patterns}")
+        search_index.lock(session)
+        session.query("DELETE FROM search_cursor")  # The indexer then looks at every path.
+    session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)
+
+
+def verify(config: TreeConfig) -> None:
+    if config.retention is not None:
+        require_at_most(_AGE_CHARACTERS, len(config.retention), "characters in the retention")
+        if not parse_age(config.retention):
+            raise Invalid("A retention of 0 would keep nothing", "Write 30d, or forever")
+    patterns = config.scratch or []
+    size = sum(len(pattern.encode()) + 1 for pattern in patterns)
+    require_at_most(_PATTERN_BYTES, size, "bytes of scratch patterns")
+    for pattern in patterns:
+        if "\0" in pattern:
+            raise Invalid("A scratch pattern cannot have a NUL in it")
+        inner = re.findall(r"\*+", pattern.removeprefix("**/").rstrip("*/"))
+        if len(inner) > _INNER_WILDCARDS and not pattern.startswith("#"):
+            cause = f"The scratch pattern '{shown(pattern)}' has too many wildcards for a server"
+            raise Invalid(cause, f"Use up to {_INNER_WILDCARDS} before its end")
+    compile_patterns(patterns)

@@ -1,0 +1,82 @@
+"""Bearer tokens."""
+
+import time
+from typing import NamedTuple
+from uuid import UUID, uuid4
+
+from bvfs.model.units import LARGEST
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.errors import Invalid, NotFound, Unauthenticated
+from bvfs_server.services.accounts import audit, identity, rates, tenant_secrets
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.grants import IN_FORCE
+
+_KIND = "bvfs"
+_NAME_LENGTH = 100
+
+
+class Issued(NamedTuple):
+    id: UUID
+    secret: str
+
+
+class Token(NamedTuple):
+    id: UUID
+    email: str
+    name: str
+    created: int
+    expires: int | None
+    revoked: int | None
+
+
+def issue(session: Session, account: UUID, name: str = "", lifetime: int | None = None) -> Issued:
+    if not name.isprintable() or len(name) > _NAME_LENGTH:
+        raise Invalid(f"A token's name is up to {_NAME_LENGTH} printable characters")
+    tenant = session.query("SELECT current_tenant()")[0][0]
+    issued, now = Issued(uuid4(), tenant_secrets.new(_KIND, tenant)), time.time_ns()
+    expires = None if lifetime is None else min(now + lifetime, LARGEST)
+    add = "INSERT INTO token (id, account, hash, name, created, expires) VALUES (?, ?, ?, ?, ?, ?)"
+    session.query(add, issued.id, account, tenant_secrets.hashed(issued.secret), name, now, expires)
+    ((email,),) = session.query("SELECT email FROM account WHERE id = ?", account)
+    audit.record(session, audit.OPERATOR, "token.create", f"{issued.id}, for {email}")
+    return issued
+
+
+def authenticate(pool: Pool, secret: str) -> Caller:
+    """Nothing is cached, so revoking takes effect on the next request."""
+    if not (tenant := tenant_secrets.tenant_of(_KIND, secret)):
+        raise Unauthenticated
+    with pool.session(tenant) as session:
+        if not (account := holder(session, tenant_secrets.hashed(secret))):
+            raise Unauthenticated
+        return identity.caller_of(session, account)
+
+
+def admit(server: Server, secret: str) -> Caller:
+    """Authenticate a request, and count it against the user's rate limit."""
+    caller = authenticate(server.pool, secret)
+    rates.count_request(server, caller)
+    return caller
+
+
+def holder(session: Session, token_hash: bytes) -> UUID | None:
+    sql = f"SELECT account FROM token WHERE hash = ? AND {IN_FORCE}"
+    row = session.one(sql, token_hash, time.time_ns())
+    return row[0] if row else None
+
+
+def every(pool: Pool, tenant: UUID) -> list[Token]:
+    sql = """SELECT t.id, a.email, t.name, t.created, t.expires, t.revoked
+        FROM token t JOIN account a ON a.id = t.account ORDER BY t.created"""
+    with pool.session(tenant) as session:
+        return [Token(*row) for row in session.query(sql)]
+
+
+def revoke(pool: Pool, tenant: UUID, token: UUID) -> None:
+    sql = "UPDATE token SET revoked = coalesce(revoked, ?) WHERE id = ? RETURNING id"
+    with pool.session(tenant) as session:
+        if not session.one(sql, time.time_ns(), token):
+            raise NotFound(f"token {token}", "List them with `bvfs-server token list`")
+        audit.record(session, audit.OPERATOR, "token.revoke", str(token))

@@ -1,0 +1,1 @@
+"""What follows each change: the outbox, its consumers and webhooks."""

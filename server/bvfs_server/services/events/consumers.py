@@ -1,0 +1,88 @@
+"""What follows each change, and how it reads the journal itself where there is no NATS."""
+
+import logging
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+from uuid import UUID
+
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
+from bvfs_server.services.events import events, meter, webhooks
+from bvfs_server.services.server import Server
+
+log = logging.getLogger(__name__)
+
+_EVENTS_A_TURN = 100
+_CLAIM = "SELECT seq FROM consumer WHERE name = ? FOR UPDATE SKIP LOCKED"
+_RETRIES = f"""SELECT seq, attempts FROM failed_event
+    WHERE consumer = ? AND attempts < {events.ATTEMPTS} AND due <= ?
+    ORDER BY due LIMIT {_EVENTS_A_TURN}"""
+
+
+class Consumer(NamedTuple):
+    """Both return a seq up to which it needs no more events. Both are safe to repeat."""
+
+    handle: Callable[[Server, UUID, int], int]
+    rebuild: Callable[[Server, UUID], int]
+
+
+CONSUMERS = {
+    "meter": Consumer(meter.handle, meter.rebuild),
+    "notifier": Consumer(webhooks.handle, webhooks.rebuild),
+}
+
+
+def rebuild(server: Server, tenant: UUID, names: list[str]) -> int:
+    """Returns how many changes are left for the workers to go through again."""
+    done = min(CONSUMERS[name].rebuild(server, tenant) for name in names)
+    if server.settings.nats_url:
+        return events.replay(server.pool, tenant, done)
+    with server.pool.session(tenant) as session:
+        session.query("UPDATE consumer SET seq = least(seq, ?) WHERE name = ANY(?)", done, names)
+        session.query("DELETE FROM failed_event WHERE consumer = ANY(?)", names)
+        return head_of(session).seq - done
+
+
+def follow_journal(server: Server, tenant: UUID, name: str) -> bool:
+    """Take one turn, unless another process is at it. Returns whether more is waiting."""
+    with server.pool.session(tenant) as session:
+        session.query("INSERT INTO consumer (name, seq) VALUES (?, 0) ON CONFLICT DO NOTHING", name)
+        if not (claimed := session.one(_CLAIM, name)):
+            return False
+        for seq, attempts in session.query(_RETRIES, name, time.time_ns()):
+            session.query("DELETE FROM failed_event WHERE consumer = ? AND seq = ?", name, seq)
+            _attempt(server, tenant, session, name, seq, attempts)
+        (done,), head = claimed, head_of(session).seq
+        for _ in range(_EVENTS_A_TURN):
+            if done < head:
+                done = max(done + 1, _attempt(server, tenant, session, name, done + 1, 0))
+        session.query("UPDATE consumer SET seq = ?1 WHERE name = ?2 AND seq < ?1", done, name)
+    return bool(done < head)
+
+
+def dead_letters(pool: Pool, tenant: UUID, *, retry: bool) -> list[tuple[str, int, str]]:
+    """Each is a consumer, a seq and an error."""
+    dead = f"attempts >= {events.ATTEMPTS}"
+    with pool.session(tenant) as session:
+        found = session.query(
+            f"SELECT consumer, seq, error FROM failed_event WHERE {dead} ORDER BY seq"
+        )
+        if retry:
+            session.query(f"UPDATE failed_event SET attempts = 0, due = 0 WHERE {dead}")
+    return found
+
+
+def _attempt(
+    server: Server, tenant: UUID, session: Session, name: str, seq: int, failures: int
+) -> int:
+    try:
+        return CONSUMERS[name].handle(server, tenant, seq)
+    except Exception as error:
+        log.warning("%s failed on an event, attempt %d: %r", name, failures + 1, error)
+        due = time.time_ns() + server.settings.retry_pause * 2**failures
+        add = """INSERT INTO failed_event (consumer, seq, attempts, due, error)
+            VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
+        session.query(add, name, seq, failures + 1, due, ascii(error)[:1000])
+        return 0

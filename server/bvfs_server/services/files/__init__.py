@@ -1,0 +1,1 @@
+"""The Files service, which REST, gRPC and the web pages share."""

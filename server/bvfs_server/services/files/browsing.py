@@ -1,0 +1,120 @@
+"""The Files service, reading the present: resolve, list and download."""
+
+import errno
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from uuid import UUID
+
+from cachetools import LRUCache
+
+from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import Refused
+from bvfs.model.ids import NodeId
+from bvfs.model.records import Content, Node
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs_server.db.pool import Pool
+from bvfs_server.errors import Forbidden, Invalid
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref, Right, locate, may
+
+_CACHED_CHUNKS = 4
+
+
+class Item(NamedTuple):
+    path: bytes
+    node: Node
+
+    @property
+    def etag(self) -> str:
+        return etag_of(self.node.id, self.node.version)
+
+
+class Download(NamedTuple):
+    """Proof that the caller may read these bytes."""
+
+    tenant: UUID
+    path: bytes
+    etag: str
+    content: Content
+
+
+def etag_of(node: NodeId, version: int) -> str:
+    """It names the node too, since an editor's save puts a new one under the old name."""
+    return f'"{node.hex()}-{version}"'
+
+
+@contextmanager
+def reading(server: Server, caller: Caller) -> Iterator[Rows]:
+    """The caller's tree, held still."""
+    with server.pool.session(caller.tenant, steady=True) as session:
+        yield Rows(session)
+
+
+def resolve(server: Server, caller: Caller, ref: Ref) -> Item:
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        return Item(place.path, place.require())
+
+
+def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
+    """What the caller may do there, so that a page offers nothing that would be refused."""
+    with reading(server, caller) as rows:
+        try:
+            node = locate(rows, caller, Right.VIEW, ref).nearest
+        except Forbidden:
+            return set()
+        return {right for right in Right if may(rows, caller, right, node.id)}
+
+
+def children(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Page[Item]:
+    """In the order of the names' bytes."""
+    after = page_start(cursor, limit)
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        if not place.require().is_folder:
+            raise Refused(errno.ENOTDIR, place.path)
+        found = rows.listing(place.require().id, after, limit + 1)
+    return page_of([(key, Item(paths.join(place.path, key), node)) for key, node in found], limit)
+
+
+def download(server: Server, caller: Caller, ref: Ref) -> Download:
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        node = place.require()
+        if node.is_folder:
+            raise Refused(errno.EISDIR, place.path)
+        if not node.is_file:
+            raise Invalid(f"{shown(place.path)} is not a regular file")
+        return Download(caller.tenant, place.path, Item(place.path, node).etag, rows.content(node))
+
+
+def read(server: Server, found: Download, span: range | None = None) -> Iterator[bytes]:
+    """The bytes, each checked against its hash. A slow reader holds no connection."""
+    reader = server.reader_of(found.tenant, Rows(_Unheld(server.pool, found.tenant)))
+    reader.cache = LRUCache(_CACHED_CHUNKS)
+    span = range(found.content.size) if span is None else span
+    return map(bytes, reader.stream(found.content, span.start, span.stop))
+
+
+@dataclass(frozen=True)
+class _Unheld:
+    """A database in which each statement is a transaction of its own."""
+
+    pool: Pool
+    tenant: UUID
+
+    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
+        with self.pool.session(self.tenant) as session:
+            return session.execute(statements, bindings)
+
+    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
+        with self.pool.session(self.tenant) as session:
+            session.executemany(statements, rows)

@@ -1,0 +1,203 @@
+"""The Files service, changing the present: save, make a folder, move, copy and trash."""
+
+import errno
+import secrets
+import time
+from collections.abc import Iterable
+from itertools import islice
+from stat import S_IFDIR, S_IFREG
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NOW
+from bvfs.model.operations import Operation, Save, SetAttrs
+from bvfs.model.records import EMPTY, Content, Node
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.labels import app_data
+from bvfs.namespace.plans import moves
+from bvfs.namespace.plans.copy import Copy, plan_copy
+from bvfs.namespace.plans.states import State, User
+from bvfs.namespace.rules import modes
+from bvfs_server.db.writing import Write, writing
+from bvfs_server.errors import TooLarge
+from bvfs_server.services.accounts import identity
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files.browsing import Item, reading
+from bvfs_server.services.files.intake import Intake, Taken
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Place, Ref, Right, locate, locate_name
+from bvfs_server.services.sync.contents import Contents
+from bvfs_server.services.sync.gate import Gate, preload
+
+TREE_ITEMS = 25_000  # The tenant's other writers wait while a tree is copied, trashed or restored.
+_UMASK = 0o022
+_KEEPING_OWNERS = User(0, 0)
+
+
+class Expect(NamedTuple):
+    """HTTP's conditions: each is empty, `*`, or ETags with commas between them."""
+
+    if_match: str = ""
+    if_none_match: str = ""
+
+    def matches(self, etag: str | None) -> bool:
+        return not self.if_match or _lists(self.if_match, etag)
+
+    def is_known(self, etag: str | None) -> bool:
+        return _lists(self.if_none_match.replace("W/", ""), etag)
+
+    def check(self, place: Place) -> None:
+        etag = Item(place.path, place.node).etag if place.node else None
+        if not self.matches(etag) or self.is_known(etag):
+            raise Unexpected(place.path)
+
+
+ANYTHING = Expect()
+
+
+class Target(NamedTuple):
+    """Where a move or a copy goes."""
+
+    ref: Ref
+    overwrite: bool = False
+
+    def locate(self, rows: Rows, caller: Caller) -> Place:
+        place = locate(rows, caller, Right.EDIT, self.ref)
+        return place if self.overwrite else _free(place)
+
+
+class Unexpected(BvfsError):
+    def __init__(self, path: bytes) -> None:
+        cause = f"{shown(path)} is not as the request expects"
+        super().__init__(errno.ESTALE, cause, "Read it again, and use its new ETag")
+
+
+def _lists(condition: str, etag: str | None) -> bool:
+    return etag is not None and any(each.strip() in ("*", etag) for each in condition.split(","))
+
+
+def apply(
+    tx: Write, caller: Caller, operations: list[Operation], pages: Iterable[bytes] = ()
+) -> None:
+    contents = Contents(tx, pages)
+    preload(tx, contents, operations)
+    gate = Gate(tx, caller, contents)
+    for operation in operations:
+        gate.apply(operation)
+
+
+def item_at(rows: Rows, path: bytes) -> Item:
+    return Item(path, paths.require(rows, path))
+
+
+def put(
+    server: Server, caller: Caller, ref: Ref, pieces: Iterable[bytes], expect: Expect = ANYTHING
+) -> Item:
+    """Make a file, and the folders above it, or its next version."""
+    path = rehearse_save(server, caller, ref, expect)
+    with Intake(server, caller, path) as intake:
+        for piece in pieces:
+            intake.add(piece)
+        return save(server, caller, ref, intake.finish(), expect)
+
+
+def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> bytes:
+    """Raise what `save` would, before any bytes are sent. Returns the file's path."""
+    with reading(server, caller) as rows:
+        _plan_save(rows, place := locate(rows, caller, Right.EDIT, ref), EMPTY, expect)
+    return place.path
+
+
+def save(server: Server, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
+    with writing(server.pool, caller.tenant) as tx:
+        return save_in(tx, caller, ref, taken, expect)
+
+
+def save_in(tx: Write, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
+    caller = identity.caller_of(tx.session, caller.account)  # The bytes may have taken hours.
+    place = locate(tx, caller, Right.EDIT, ref)
+    plan = app_data.attached(_plan_save(tx, place, taken.content, expect), taken.app_data)
+    apply(tx, caller, list(plan), taken.pages)
+    return item_at(tx, place.path)
+
+
+def _plan_save(rows: Rows, place: Place, content: Content, expect: Expect) -> list[Operation]:
+    expect.check(place)
+    node, now = place.node, time.time_ns()
+    if node is None or not node.is_file:
+        return _plan_new(rows, place, S_IFREG | 0o666, content)
+    if rows.content(node).same_bytes(content):
+        return []
+    saved = Save(now, node.id, node.version, content, now)
+    mode = modes.without_set_id(node.mode, in_group=False)
+    return [saved] if mode == node.mode else [saved, SetAttrs(now, node.id, mode)]
+
+
+def _plan_new(rows: Rows, place: Place, mode: int, content: Content | None) -> list[Operation]:
+    """A caller has no Unix ids, so new nodes belong to the owner of the folder above them."""
+    folder, now = place.nearest, time.time_ns()
+    if place.node:
+        folder = paths.require(rows, paths.split(place.path)[0])
+
+    def state(mode: int) -> State:
+        mode, gid, xattrs = modes.inherit(rows, folder, mode, _UMASK, folder.gid)
+        return State(mode, folder.uid, gid, now, now, dict(xattrs))
+
+    plan = Copy(rows, NOW, place.path, now)
+    parents = plan.make_parents(state(S_IFDIR | 0o777))
+    return [*parents, *plan.add(b"", None, state(mode)._replace(content=content))]
+
+
+def make_folder(server: Server, caller: Caller, ref: Ref) -> Item:
+    """And the folders above it."""
+    with writing(server.pool, caller.tenant) as tx:
+        place = _free(locate(tx, caller, Right.EDIT, ref))
+        apply(tx, caller, _plan_new(tx, place, S_IFDIR | 0o777, None))
+        return item_at(tx, place.path)
+
+
+def move(server: Server, caller: Caller, ref: Ref, to: Target, expect: Expect = ANYTHING) -> Item:
+    """`to` is the new path itself, in a folder that exists."""
+    with writing(server.pool, caller.tenant) as tx:
+        source, target = locate_name(tx, caller, ref), to.locate(tx, caller)
+        expect.check(source)
+        apply(tx, caller, [moves.plan_move(tx, NOW, source.path, target.path, time.time_ns())])
+        return item_at(tx, target.path)
+
+
+def copy(server: Server, caller: Caller, ref: Ref, to: Target, expect: Expect = ANYTHING) -> Item:
+    """No bytes move. With `overwrite`, a folder joins one that is there."""
+    with writing(server.pool, caller.tenant) as tx:
+        source, target = locate(tx, caller, Right.VIEW, ref), to.locate(tx, caller)
+        expect.check(source)
+        _require_small_tree(tx, source.require())
+        now = time.time_ns()
+        apply(tx, caller, plan_copy(tx, NOW, source.path, target.path, _KEEPING_OWNERS, now))
+        return item_at(tx, target.path)
+
+
+def trash(server: Server, caller: Caller, ref: Ref, expect: Expect = ANYTHING) -> None:
+    """A file, or a folder with all in it."""
+    with writing(server.pool, caller.tenant) as tx:
+        place = locate_name(tx, caller, ref)
+        expect.check(place)
+        _require_small_tree(tx, place.require())
+        removal = secrets.randbits(62)  # It stands for a process, so a restore undoes just this.
+        apply(tx, caller, moves.plan_removal(tx, NOW, place.path, time.time_ns(), removal))
+
+
+def _free(place: Place) -> Place:
+    if place.node:
+        raise Refused(errno.EEXIST, place.path, "Pick another name")
+    return place
+
+
+def _require_small_tree(rows: Rows, top: Node) -> None:
+    require_few(sum(1 for _ in islice(paths.walk(rows, top), TREE_ITEMS + 1)))
+
+
+def require_few(items: int) -> None:
+    if items > TREE_ITEMS:
+        raise TooLarge("The number of files and folders", TREE_ITEMS)

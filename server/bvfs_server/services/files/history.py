@@ -1,0 +1,230 @@
+"""The Files service, on the past: versions, the trash and the journal."""
+
+import errno
+import time
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, NamedTuple
+
+from bvfs.catalog.rows import Rows, require_content
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.operations import Erase
+from bvfs.model.records import Content, Node, Version
+from bvfs.model.units import LARGEST
+from bvfs.namespace import groups, paths
+from bvfs.namespace.history import trash, version_log
+from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.chains import Chains
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.events import Event, Events
+from bvfs.namespace.labels import app_data
+from bvfs.namespace.plans import pruning
+from bvfs.namespace.plans.restore import undelete, version
+from bvfs.namespace.plans.restore.plan import Plan
+from bvfs.namespace.rules.erasure import Spared
+from bvfs.namespace.scratch import skip_nothing
+from bvfs_server.db.writing import head_of, writing
+from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.tenant_config import scratch_of
+from bvfs_server.services.files import browsing as files
+from bvfs_server.services.files.browsing import Download, Item, reading
+from bvfs_server.services.files.edits import ANYTHING, Expect, apply, item_at, require_few
+from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Place, Ref, Right, locate
+
+MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the list slow.
+
+
+class Trashed(NamedTuple):
+    item: Item
+    time: int
+
+
+class Trash(NamedTuple):
+    items: list[Trashed]
+    next: str | None
+    left_out: int  # Files of scratch and `.git` in this page's part of the list.
+
+
+class Purged(NamedTuple):
+    files: int
+    versions: int
+    spared: int  # Versions that a snapshot or a fork keeps.
+
+
+class Saved(NamedTuple):
+    number: int
+    version: Version
+    app_data: Any
+
+
+class Happened(NamedTuple):
+    events: list[Event]  # With whole paths.
+    cursor: str
+    more: bool
+
+
+def versions(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Page[Saved]:
+    """Newest first, numbered as `bvfs log` does."""
+    before = int.from_bytes(page_start(cursor, limit)) or LARGEST
+    with reading(server, caller) as rows:
+        place = _locate_ever(rows, caller, Right.PAST, ref)
+        if place.node and place.node.is_folder:
+            raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
+        found = version_log.of_path(rows, place.path)[: before - 1][-limit - 1 :]
+        saved = [Saved(*each, app_data.of_version(rows, each.version)) for each in found]
+    return page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
+
+
+def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:
+    """With no number, the present."""
+    if number is None:
+        return files.download(server, caller, ref)
+    with reading(server, caller) as rows:
+        path = locate(rows, caller, Right.PAST, ref).path
+        found = version_log.numbered(rows, path, number)
+    etag = files.etag_of(found.node, found.number)
+    return Download(caller.tenant, path, etag, require_content(found))
+
+
+def restore(
+    server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
+) -> Item:
+    """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
+    headers: dict[Content, bytes] = {}
+
+    def plan(rows: Rows, stream: groups.Stream) -> tuple[bytes, Plan]:
+        place, now = locate(rows, caller, Right.PAST, ref), time.time_ns()
+        expect.check(place)
+        if number is None:
+            skip = scratch_of(rows).skip_below(path := place.path)
+            return path, undelete.plan(rows, path, skip, now, stream)[0]
+        found = version_log.numbered(rows, place.path, number)
+        return place.path, version.plan(rows, place.path, found, now, stream)
+
+    def fetch(start: Content) -> list[bytes]:
+        headers[start] = b"".join(server.reader_of(caller.tenant, rows).stream(start))
+        return [headers[start]]
+
+    # The store is never used under the lock, so a first plan reads the headers of databases.
+    with reading(server, caller) as rows:
+        plan(rows, fetch)
+    with writing(server.pool, caller.tenant) as tx:
+        path, planned = plan(tx, lambda start: [headers.get(start, groups.HEADER)])
+        require_few(len(planned.changes))
+        apply(tx, caller, planned.operations)
+        return item_at(tx, path)
+
+
+def delete_version(server: Server, caller: Caller, ref: Ref, number: int) -> None:
+    """The other versions keep their numbers."""
+    with writing(server.pool, caller.tenant) as tx:
+        place = locate(tx, caller, Right.ERASE, ref)
+        found = version_log.numbered(tx, place.path, number)
+        if place.node and number == len(version_log.of_path(tx, place.path)):
+            raise BvfsError(errno.EBUSY, "This is the file's present version", "Trash the file")
+        if found.content is None or not found.number:
+            return
+        if tx.version(found.node, found.number) in Spared(tx, everywhere=False):
+            cause = "A snapshot, a fork or another name keeps this version"
+            raise BvfsError(errno.EBUSY, cause, "Delete that first")
+        apply(tx, caller, [Erase(time.time_ns(), ((found.node, found.number),))])
+
+
+def list_trash(
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    cursor: str = "",
+    limit: int = DEFAULT_ITEMS,
+    everything: bool = False,
+) -> Trash:
+    """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
+    after = page_start(cursor, limit)
+    with reading(server, caller) as rows:
+        top = _locate_ever(rows, caller, Right.PAST, ref).path
+        is_hidden = skip_nothing if everything else scratch_of(rows).skip_below(top)
+        hidden: dict[bytes, bytes | None] = {}
+
+        def skip(path: bytes, node: Node, seq: int) -> bool:
+            key = _trash_key(path, node)
+            if key < after and not after.startswith(key):
+                return True
+            if is_left_out := is_hidden(path, node, seq):
+                hidden[key] = path if node.is_folder else None
+            return is_left_out
+
+        keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
+        dated = Timeline(rows).dated
+        page = [
+            (key, Trashed(Item(paths.join(top, path), node), dated(rows.change(seq)).time))
+            for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
+        ]
+        end = page[limit - 1][0] if len(page) > limit else None
+        left_out = (
+            each
+            for key, folder in hidden.items()
+            if key > after and (end is None or key < end)
+            for each in (_trash_in(rows, paths.join(top, folder)) if folder else [key])
+        )
+        return Trash(*page_of(page, limit), len(list(islice(left_out, MOST_LEFT_OUT))))
+
+
+def _trash_in(rows: Rows, folder: bytes) -> Iterator[trash.Item]:
+    return trash.in_folders(rows, trash.folders_at(rows, folder))
+
+
+def _trash_key(path: bytes, node: Node) -> bytes:
+    """Sorts as the trash is walked, files before folders. A folder's starts those of its files."""
+    *folders, name = (*paths.parts(path), b"") if node.is_folder else path.split(b"/")
+    above = b"".join(b"\2" + folder + b"\0" for folder in folders)
+    return above if node.is_folder else above + b"\1" + name
+
+
+def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:
+    """Erase the deleted files at or under a path. Writers do not wait for the planning."""
+    now = time.time_ns()
+    with reading(server, caller) as rows:
+        upto = Ages(rows).old_seq(older_than) if older_than else LARGEST
+        policy = pruning.Policy(upto=upto, deleted_only=True)
+        top = _locate_ever(rows, caller, Right.ERASE, ref).path
+        with pruning.planning(rows, top, policy) as plan:
+            counts = [(len(loss.versions), loss.spared) for loss in plan.losses()]
+            operations, count = list(plan.operations(now)), sum(1 for _ in plan.purged)
+    with writing(server.pool, caller.tenant) as tx:
+        apply(tx, caller, operations)
+    return Purged(count, sum(lost for lost, _ in counts), sum(spared for _, spared in counts))
+
+
+def changes(
+    server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
+) -> Happened:
+    """What the next `limit` changes did at or under a path. The cursor `now` skips the past."""
+    start = page_start("" if cursor == "now" else cursor, limit)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        rows, head = Rows(session), head_of(session)
+        top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)
+        after = head.seq if cursor == "now" else int.from_bytes(start[4:])
+        if start and (len(start) != 12 or after > head.seq) and start[:4] == epoch:
+            raise Invalid("The cursor is not one of this tenant's")
+        if start and start[:4] != epoch:
+            cause = "The cursor is from before the server was recovered"
+            raise BvfsError(errno.ESTALE, cause, "List the tree again, and go on from `now`")
+        page = rows.changes(after, limit)
+        events = [
+            each._replace(path=paths.join(top, each.path), old_path=paths.join(top, each.old_path))
+            for each in Events(rows, top).of(page)
+        ]
+    last = page[-1].seq if page else after
+    return Happened(events, (epoch + last.to_bytes(8)).hex(), last < head.seq)
+
+
+def _locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
+    place = locate(rows, caller, right, ref)
+    if not place.node and not Chains(rows).of(place.path):
+        raise Refused(errno.ENOENT, place.path)
+    return place

@@ -1,0 +1,135 @@
+"""Tags, metadata and links, and finding nodes by them."""
+
+import time
+from collections.abc import Callable, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.model import limits
+from bvfs.model.ids import NOW, NodeId
+from bvfs.model.operations import SetLabel
+from bvfs.namespace import find as finding
+from bvfs.namespace import paths
+from bvfs.namespace.labels import labels, links
+from bvfs.namespace.labels.links import Edge, Links
+from bvfs_server.db.writing import writing
+from bvfs_server.errors import Forbidden, NotFound, require_at_most
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.tenant_config import scratch_of
+from bvfs_server.services.files import edits
+from bvfs_server.services.files.browsing import Item, reading
+from bvfs_server.services.pages import Page, page_of, page_start
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref, Right, locate
+
+
+class Labels(NamedTuple):
+    tags: dict[str, str | None]  # Each with its colour.
+    meta: dict[str, str]
+
+
+def of_node(server: Server, caller: Caller, ref: Ref) -> Labels:
+    with reading(server, caller) as rows:
+        return _labels(rows, locate(rows, caller, Right.VIEW, ref).require().id)
+
+
+def _labels(rows: Rows, node: NodeId) -> Labels:
+    colours = labels.colours(rows)
+    tags = {tag: colours.get(tag) for tag in labels.tags_of(rows, node)}
+    return Labels(tags, labels.meta_of(rows, node))
+
+
+def change(
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    add: list[str],
+    remove: list[str],
+    meta: Mapping[str, str | None],
+) -> Labels:
+    """All of it, or none. A key whose value is None is removed."""
+    require_at_most(limits.LABELS, len(add) + len(remove) + len(meta), "labels")
+    return _apply(
+        *(server, caller, ref),
+        lambda _, now, node: [
+            *(labels.tagging(now, node, tag, present=False) for tag in remove),
+            *(labels.tagging(now, node, tag) for tag in add),
+            *(labels.describing(now, node, *pair) for pair in meta.items()),
+        ],
+    )
+
+
+def colour(server: Server, caller: Caller, tag: str, new: str | None) -> None:
+    _apply(server, caller, Ref(), lambda _rows, now, _node: [labels.colouring(now, tag, new)])
+
+
+def link(server: Server, caller: Caller, ref: Ref, to: Ref, relation: str) -> None:
+    def plan(rows: Rows, now: int, node: NodeId) -> list[SetLabel]:
+        target = locate(rows, caller, Right.VIEW, to).require()
+        return [labels.linking(now, node, target.id, relation)]
+
+    _apply(server, caller, ref, plan)
+
+
+def unlink(server: Server, caller: Caller, ref: Ref, to: Ref) -> None:
+    def plan(rows: Rows, now: int, node: NodeId) -> list[SetLabel]:
+        target = links.target_at(rows, node, locate(rows, caller, Right.VIEW, to).path)
+        if target is None:
+            raise NotFound("such link that was set by hand")
+        return [labels.linking(now, node, target, None)]
+
+    _apply(server, caller, ref, plan)
+
+
+def _apply(
+    server: Server, caller: Caller, ref: Ref, plan: Callable[[Rows, int, NodeId], list[SetLabel]]
+) -> Labels:
+    with writing(server.pool, caller.tenant) as tx:
+        node = locate(tx, caller, Right.EDIT, ref).require().id
+        edits.apply(tx, caller, [*labels.effective(tx, plan(tx, time.time_ns(), node))])
+        return _labels(tx, node)
+
+
+def tags_below(server: Server, caller: Caller, ref: Ref) -> list[tuple[str, str | None, int]]:
+    """Each with its colour, and how many paths have it."""
+    with reading(server, caller) as rows:
+        place = locate(rows, caller, Right.VIEW, ref)
+        place.require()
+        colours, counts = labels.colours(rows), labels.tags_below(rows, place.path)
+    return [(tag, colours.get(tag), count) for tag, count in counts.items()]
+
+
+def edges(server: Server, caller: Caller, ref: Ref, *, backwards: bool) -> list[Edge]:
+    """An end that the caller may not see is as if it were not there."""
+    with reading(server, caller) as rows:
+        path, reader = (
+            locate(rows, caller, Right.VIEW, ref).path,
+            server.reader_of(caller.tenant, rows),
+        )
+        skip = scratch_of(rows).skip_below(b"/")
+        graph = Links(rows, rows.head(), lambda content: b"".join(reader.stream(content)), skip)
+        if backwards:
+            return [edge for edge in graph.into(path) if _may_see(rows, caller, edge.source)]
+        return [
+            edge if _may_see(rows, caller, edge.target) else edge._replace(target=None)
+            for edge in graph.out_of(path)
+        ]
+
+
+def _may_see(rows: Rows, caller: Caller, path: bytes | None) -> bool:
+    try:
+        return path is not None and bool(locate(rows, caller, Right.VIEW, Ref(path=path)))
+    except (Forbidden, NotFound):
+        return False
+
+
+def find(
+    server: Server, caller: Caller, ref: Ref, query: finding.Query, cursor: str, limit: int
+) -> Page[Item]:
+    after = paths.parts(page_start(cursor, limit))
+    with reading(server, caller) as rows:
+        top = locate(rows, caller, Right.VIEW, ref).path
+        found = (Item(paths.join(top, path), n) for path, n in finding.find(rows, top, query, NOW))
+        later = (item for item in found if not cursor or paths.parts(item.path) > after)
+        return page_of([(item.path, item) for item in islice(later, limit + 1)], limit)

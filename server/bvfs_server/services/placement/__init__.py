@@ -1,0 +1,1 @@
+"""Which stores hold a tenant's packs, and moving packs between them."""

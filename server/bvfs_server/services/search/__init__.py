@@ -1,0 +1,1 @@
+"""Indexing a tenant's files, and finding them."""

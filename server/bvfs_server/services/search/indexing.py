@@ -1,0 +1,147 @@
+"""Keeping a tenant's search index up to date. Any number of processes may do it at once."""
+
+import logging
+import time
+from contextlib import closing
+from uuid import UUID
+
+from bvfs.catalog.rows import Rows, require_content
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.units import HOUR
+from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
+from bvfs.search.tree import File, Scope, Tree, key_of
+from bvfs_server.db import lexemes, search_index, vectors
+from bvfs_server.db.fulltext import OF_TENANT
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.search_index import VECTORS, id_of, name_of
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
+from bvfs_server.services.accounts import tenant_config
+from bvfs_server.services.files import browsing
+from bvfs_server.services.search import opensearch_mirror
+from bvfs_server.services.server import Server
+
+log = logging.getLogger(__name__)
+
+BATCH = 100
+VECTOR_GRACE = HOUR  # The embedder drops unused vectors sooner, unless it is behind or off.
+_UNREAD = """SELECT c.key, f.path, f.node, f.version FROM search_content c,
+    LATERAL (SELECT * FROM search_file WHERE content = c.key LIMIT 1) f
+    WHERE NOT c.is_read AND c.key > ? ORDER BY c.key LIMIT ?"""
+_ADD_FILE = "INSERT INTO search_file (id, path, node, version, content) VALUES (?, ?, ?, ?, ?)"
+_ADD_NAME = f"INSERT INTO search_name (id, words) VALUES (?, {OF_TENANT})"
+_ADD_PASSAGE = "INSERT INTO search_passage (content, number, start, text) VALUES (?, ?, ?, ?)"
+_ADD_WORDS = f"INSERT INTO search_words (content, number, words) VALUES (?, ?, {OF_TENANT})"
+_DROP_UNUSED = """DELETE FROM search_content c WHERE key = ANY(?)
+    AND NOT EXISTS (SELECT FROM search_file WHERE content = c.key) RETURNING key"""
+_SET_CURSOR = """INSERT INTO search_cursor (epoch, seq) VALUES (?1, ?2)
+    ON CONFLICT ON CONSTRAINT search_cursor_pkey DO UPDATE SET epoch = ?1, seq = ?2"""
+
+
+def follow(server: Server, tenant: UUID) -> bool:
+    """Bring the paths up to the latest change, and tell whether there was any.
+
+    It reads no content, and holds up no writer.
+    """
+    _expire_vectors(server.pool, tenant)
+    with server.pool.session(tenant, steady=True) as session:
+        head, cursor = head_of(session), _cursor(session)
+        if cursor == (head.epoch, head.seq):
+            return False
+        since = cursor[1] if cursor[0] == head.epoch else 0
+        scratch = tenant_config.read(session).scratch
+        tree = Tree(rows := Rows(session), server.reader_of(tenant, rows), scratch)
+        changed = dict(tree.changes(since, head.seq, Scope()))
+        added = {file: key_of(tree.content(file)) for file in changed.values() if file}
+    with server.pool.session(tenant) as session:
+        search_index.lock(session)
+        # Or else another process has been quicker, or these are no longer the paths to leave out.
+        if _cursor(session) == cursor and tenant_config.read(session).scratch == scratch:
+            _replace(session, list(changed) if since else None, added)
+            session.query(_SET_CURSOR, head.epoch, head.seq)
+    return True
+
+
+def _expire_vectors(pool: Pool, tenant: UUID) -> None:
+    before = time.time_ns() - VECTOR_GRACE
+    with pool.session(tenant) as session:
+        if vectors.any_released(session, before) and search_index.claim(session, VECTORS):
+            search_index.lock(session)
+            vectors.drop_unused(session, before)
+
+
+def _cursor(session: Session) -> tuple[int, int]:
+    epoch, seq = session.one("SELECT epoch, seq FROM search_cursor") or (0, 0)
+    return epoch, seq
+
+
+def _replace(session: Session, stale: list[bytes] | None, added: dict[File, bytes]) -> None:
+    """None stands for every path. Text that no file has any longer leaves the index."""
+    if stale is None:
+        released = session.query("DELETE FROM search_file RETURNING id, content")
+    else:
+        drop = "DELETE FROM search_file WHERE id = ANY(?) RETURNING id, content"
+        released = session.query(drop, [id_of(path) for path in stale])
+    add = "INSERT INTO search_content (key) SELECT unnest(?::bytea[]) ON CONFLICT DO NOTHING"
+    session.query(add, list(added.values()))
+    rows = [(id_of(f.path), f.path, f.node, f.version, key) for f, key in added.items()]
+    session.executemany(_ADD_FILE, rows)
+    session.executemany(_ADD_NAME, ((row[0], lexemes.vector_of(name_of(row[1]))) for row in rows))
+    dropped = [key for (key,) in session.query(_DROP_UNUSED, [key for _, key in released])]
+    vectors.release(session, dropped)
+    opensearch_mirror.note(session, list({row[0] for row in (*released, *rows)}), dropped)
+    search_index.announce(session)
+
+
+def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
+    """Read a batch of the contents that the index lacks. Returns where to go on, or nothing."""
+    with server.pool.session(tenant) as session:
+        unread = session.query(_UNREAD, after, BATCH)
+    with closing(Extractor()) as extractor:
+        for key, path, node, version in unread:
+            try:
+                text = _text_of(server, tenant, extractor, node, version) if version else ""
+            except Unreadable:
+                text = ""
+            except BvfsError as error:  # It stays unread, for the next round.
+                log.warning("Cannot index %r of tenant %s: %s", path, tenant, error)
+                continue
+            _keep(server.pool, tenant, key, text)
+    return unread[-1][0] if len(unread) == BATCH else b""
+
+
+def _text_of(server: Server, tenant: UUID, extractor: Extractor, node: NodeId, number: int) -> str:
+    with server.pool.session(tenant) as session:
+        content = require_content(Rows(session).version(node, number))
+    found = browsing.Download(tenant, b"", "", content)
+    head = b"".join(browsing.read(server, found, range(min(content.size, HEAD_BYTES))))
+    check_readable(head, content.size)
+    whole = head if len(head) == content.size else b"".join(browsing.read(server, found))
+    return extractor.extract(whole).text
+
+
+def _keep(pool: Pool, tenant: UUID, key: bytes, text: str) -> None:
+    passages, words = [], []
+    for number, (start, passage) in enumerate(lexemes.passages(text)):
+        passages.append((key, number, start, passage.encode(errors="replace")))
+        words.append((key, number, lexemes.vector_of(passage)))
+    claim = "UPDATE search_content SET is_read = true WHERE key = ? AND NOT is_read RETURNING 1"
+    with pool.session(tenant) as session:
+        search_index.lock(session)
+        if session.one(claim, key):
+            session.executemany(_ADD_PASSAGE, passages)
+            session.executemany(_ADD_WORDS, words)
+            opensearch_mirror.note(session, [], [key] if text else [])
+            search_index.announce(session)
+
+
+def clear(pool: Pool, tenant: UUID) -> None:
+    """The workers then build it again."""
+    with pool.session(tenant) as session:
+        search_index.lock(session, VECTORS)
+        search_index.lock(session)
+        opensearch_mirror.forget(session)
+        _replace(session, None, {})
+        vectors.clear(session)
+        session.query("DELETE FROM search_cursor")

@@ -1,0 +1,1 @@
+"""Who may reach which part of a tree: grants and links."""

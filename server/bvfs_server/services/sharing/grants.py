@@ -1,0 +1,110 @@
+"""Which shares are in force, and which nodes they cover."""
+
+import time
+from collections.abc import Iterable
+from enum import StrEnum
+from typing import NamedTuple
+from uuid import UUID
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NOW, NodeId, new_id
+from bvfs.namespace import backup_names, paths
+from bvfs_server.db.session import Session
+from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts.callers import Grant, Permission
+from bvfs_server.services.sharing import share_nodes
+
+IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
+_NOWHERE = new_id()
+_WITH_PARENTS = """WITH RECURSIVE above AS (
+        SELECT id, parent, node, permission, seq, settled, aside FROM share WHERE id = ?
+        UNION SELECT s.id, s.parent, s.node, s.permission, s.seq, s.settled, s.aside
+        FROM share s JOIN above ON s.id = above.parent)
+    SELECT * FROM above"""
+
+
+class Stop(StrEnum):
+    """Why a share shows nothing for now."""
+
+    DELETED = "It was deleted"
+    REPLACED = "Another file took its name, and not by a save"
+    TRASH = "It was moved to a trash folder"
+    BACKUP = "It has only a backup's name"
+    CONFLICT = "It has only a conflict copy's name"
+    OUTSIDE = "It is no longer in the share under which a guest shared it"
+
+
+class Standing(NamedTuple):
+    node: NodeId
+    stop: Stop | None
+
+    @property
+    def covered(self) -> NodeId:
+        """The node for a `Grant`. A deleted one stays, since a guest's edit may bring it back."""
+        return self.node if self.stop in (None, Stop.DELETED, Stop.REPLACED) else _NOWHERE
+
+
+def held_by(session: Session, account: UUID) -> tuple[Grant, ...]:
+    sql = f"SELECT id, permission, seq FROM share WHERE grantee = ? AND {IN_FORCE} ORDER BY id"
+    return tuple(
+        Grant(share, standing(session, share).covered, Permission(permission), seq)
+        for share, permission, seq in session.query(sql, account, time.time_ns())
+    )
+
+
+def standing(session: Session, share: UUID) -> Standing:
+    """What a guest shared is open only while it lies in the grant that let them share it."""
+    rows, chain = Rows(session), []
+    found = {row[0]: row for row in session.query(_WITH_PARENTS, share)}
+    while share in found:
+        chain.append(row := found.pop(share))
+        share = row[1]
+    above, now = None, Standing(_NOWHERE, Stop.DELETED)
+    for each, _, node, permission, seq, settled, was_aside in reversed(chain):
+        node = node if settled else share_nodes.before_upgrade(rows, node)
+        is_outside = above is not None and not covering(rows, [above], node)
+        now = Standing(node, Stop.OUTSIDE if is_outside else _stop(rows, node, was_aside))
+        above = Grant(each, now.covered, Permission(permission), seq)
+    return now
+
+
+def _stop(rows: Rows, node: NodeId, was_aside: str | None) -> Stop | None:
+    if (found := rows.find_node(node)) and found.links:
+        way = backup_names.of_node(rows, node)
+        return Stop[way.name] if way and way != was_aside else None
+    last = past.last_entry(rows, node)
+    is_replaced = found and found.is_file and last and rows.entry(last.parent, last.name)
+    return Stop.REPLACED if is_replaced else Stop.DELETED
+
+
+def covering(rows: Rows, grants: Iterable[Grant], node: NodeId) -> Grant | None:
+    """A deleted node is covered if it was deleted from the share, and would come back into it."""
+    deleted = set()
+    while (found := rows.find_node(node)) and not found.links:
+        if node in deleted or not (names := past.entries_ever(rows, node)):
+            return None
+        deleted.add(node)
+        last = names[-1]
+        then = folders_above(rows, node, last.until - 1)
+        grants = [grant for grant in grants if grant.node in then and grant.seq < last.until]
+        node = last.parent
+    above = folders_above(rows, node)
+    return next((grant for grant in grants if grant.node in above), None)
+
+
+def folders_above(rows: Rows, node: NodeId, seq: int = NOW) -> set[NodeId]:
+    """By any of its names, and with the node itself."""
+    names = rows.entries_of(node, seq)
+    return {node, *(each for name in names for each in paths.ancestry(rows, name.parent, seq))}
+
+
+def revoke(session: Session, actor: str, where: str, *bindings: object) -> None:
+    """These shares, and all that guests have made under them. Hold the tenant's lock."""
+    sql = f"""WITH RECURSIVE ending (id) AS (
+            SELECT id FROM share WHERE {where}
+            UNION SELECT s.id FROM share s JOIN ending ON s.parent = ending.id)
+        UPDATE share SET revoked = ?
+        WHERE revoked IS NULL AND id IN (SELECT id FROM ending) RETURNING id"""
+    for (share,) in session.query(sql, *bindings, time.time_ns()):
+        audit.record(session, actor, "share.revoke", str(share))

@@ -1,0 +1,1 @@
+"""What replicas call: push, pull, and the transfer of packs."""

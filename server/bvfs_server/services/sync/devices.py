@@ -1,0 +1,177 @@
+"""The mounts of a tenant, and how far each has come."""
+
+import time
+from typing import NamedTuple
+from uuid import UUID
+
+from blake3 import blake3
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import LIVE
+from bvfs.model.units import DAY, MINUTE
+from bvfs.namespace.history.ages import Ages
+from bvfs.protocol import wire
+from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import Session
+from bvfs_server.errors import Forbidden, Invalid, NotFound, OutOfStep
+from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts.callers import Caller, Role
+
+ABSENCE = 30 * DAY  # After this long, nothing more is kept for a device's sake.
+
+
+class Device(NamedTuple):
+    name: str
+    pushes: int
+    reply: bytes | None
+    key: bytes
+
+
+class Listed(NamedTuple):
+    id: bytes
+    name: str
+    user: str
+    cursor: int | None  # A guest is not told the tree's seqs.
+    seen: int
+    revoked: int | None
+
+
+def register(session: Session, caller: Caller, device: bytes, name: str) -> Device:
+    if len(device) != 16:
+        raise Invalid("A device's id has 16 bytes")
+    wire.check_device_name(name)
+    if not session.one("SELECT 1 FROM device WHERE id = ?", device):
+        audit.record(session, caller.email, "device.add", f"{UUID(bytes=device)}: {name}")
+    sql = """INSERT INTO device (id, account, name, seen, holds) SELECT ?, ?, ?, ?, seq FROM head
+        ON CONFLICT (id) DO UPDATE SET name = excluded.name, seen = excluded.seen"""
+    session.query(sql, device, caller.account, name, time.time_ns())
+    return require(session, caller, device)
+
+
+def require(session: Session, caller: Caller, device: bytes) -> Device:
+    sql = "SELECT account, revoked, name, pushes, reply, key FROM device WHERE id = ?"
+    if not (row := session.one(sql, device)):
+        raise NotFound("such device", "Mount again")
+    account, revoked, *rest = row
+    if account != caller.account:
+        raise Forbidden("The device is another user's", "Use their token, or a new --vault")
+    if revoked is not None:
+        raise Forbidden("The device was revoked", "Mount again, with a new --vault")
+    return Device(*rest)
+
+
+def require_key(session: Session, caller: Caller, device: bytes, key: bytes) -> Device:
+    """For a push or a pull."""
+    is_lost = key and not session.one("SELECT 1 FROM device WHERE id = ?", device)
+    if is_lost or (found := require(session, caller, device)).key != key:
+        raise OutOfStep("The device has not greeted the server, or a copy of it has since")
+    return found
+
+
+def is_copy(session: Session, caller: Caller, hello: wire.Hello) -> bool:
+    """Whether another folder with this id has greeted since this one did. It locks the device."""
+    lock = "SELECT 1 FROM device WHERE id = ? FOR UPDATE"
+    if not (hello.keys and session.one(lock, hello.device)):
+        return False
+    return require(session, caller, hello.device).key not in (b"", *hello.keys)
+
+
+def greet(session: Session, caller: Caller, hello: wire.Hello) -> Device:
+    """Register the device, give it its new key, and keep what its copies may need."""
+    device = register(session, caller, hello.device, hello.name)
+    if not hello.keys:
+        return device
+    session.query("UPDATE device SET key = ? WHERE id = ?", hello.keys[-1], hello.device)
+    if hello.was_copied:
+        expired = "DELETE FROM device WHERE copy_of IS NOT NULL AND seen <= ?"
+        session.query(expired, _absent_since(session))
+        add = """INSERT INTO device (id, account, name, seen, cursor, holds, copy_of)
+            SELECT ?, account, name || ' (copy)', seen, cursor, holds, id FROM device WHERE id = ?
+            ON CONFLICT DO NOTHING"""
+        session.query(add, blake3(hello.device + hello.keys[-1]).digest(16), hello.device)
+    if hello.origin:
+        # Until its first pull, nobody knows what its work builds on.
+        session.query("UPDATE device SET holds = 0 WHERE id = ?", hello.device)
+        latest = (
+            "SELECT id FROM device WHERE copy_of = ? AND account = ? ORDER BY seen DESC LIMIT 1"
+        )
+        session.query(f"DELETE FROM device WHERE id = ({latest})", hello.origin, caller.account)
+    return device._replace(key=hello.keys[-1])
+
+
+def note_push(session: Session, device: bytes, number: int, reply: bytes) -> None:
+    sql = "UPDATE device SET pushes = ?, reply = ?, seen = ? WHERE id = ?"
+    session.query(sql, number, reply, time.time_ns(), device)
+
+
+def note_pull(session: Session, device: bytes, cursor: int, holds: int) -> None:
+    """A device that only waits costs a write a minute."""
+    sql = """UPDATE device SET cursor = ?1, holds = ?2, seen = ?3
+        WHERE id = ?4 AND (cursor <> ?1 OR holds <> ?2 OR seen < ?5)"""
+    now = time.time_ns()
+    session.query(sql, cursor, holds, now, device, now - MINUTE)
+
+
+def _absent_since(session: Session) -> int:
+    return Ages(Rows(session)).old_time(ABSENCE)
+
+
+def earliest_hold(session: Session) -> int:
+    """No device can still name what was erased up to this seq."""
+    sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
+        WHERE revoked IS NULL AND seen > ?"""
+    return int(session.query(sql, _absent_since(session))[0][0])
+
+
+def all_heard_at(session: Session) -> int | None:
+    """Every device has proved its history since this time. None if there are no devices."""
+    sql = "SELECT min(seen) FROM device WHERE revoked IS NULL AND seen > ?"
+    [(seen,)] = session.query(sql, _absent_since(session))
+    return None if seen is None else int(seen)
+
+
+def unknown_hold(session: Session) -> int:
+    """A restored image that nobody has told of may build on versions replaced since."""
+    if all_heard_at(session) is None:
+        return LIVE
+    return Ages(Rows(session)).old_seq(ABSENCE)
+
+
+def holds_for_unknown(session: Session) -> bool:
+    sql = "SELECT 1 FROM erased WHERE replaced > ? LIMIT 1"
+    return bool(session.one(sql, unknown_hold(session)))
+
+
+def holding_erased(session: Session) -> tuple[str, ...]:
+    """The names of the devices that may still name something that was erased."""
+    sql = """SELECT DISTINCT name FROM device WHERE revoked IS NULL AND seen > ?
+        AND holds < (SELECT max(seq) FROM erased) ORDER BY name"""
+    return tuple(name for (name,) in session.query(sql, _absent_since(session)))
+
+
+def every(pool: Pool, caller: Caller) -> list[Listed]:
+    """Owners and admins see all, and others their own. The last seen comes first."""
+    sql = """SELECT d.id, name, email, cursor, seen, revoked FROM device d
+        JOIN account a ON a.id = d.account WHERE ? = 1 OR a.id = ? ORDER BY seen DESC"""
+    with pool.session(caller.tenant) as session:
+        found = [Listed(*row) for row in session.query(sql, caller.has(Role.ADMIN), caller.account)]
+    return [each._replace(cursor=None) for each in found] if caller.is_guest else found
+
+
+def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
+    """It can no longer push or pull. Its user's token stays good."""
+    sql = """UPDATE device SET revoked = coalesce(revoked, ?)
+        WHERE id = ? AND (? = 1 OR account = ?) RETURNING name"""
+    with pool.session(caller.tenant) as session:
+        whose = caller.has(Role.ADMIN), caller.account
+        if not (row := session.one(sql, time.time_ns(), device.bytes, *whose)):
+            raise NotFound(f"device {device} that you may revoke", "See `bvfs devices`")
+        forget_views(session)
+        audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")
+
+
+def forget_views(session: Session) -> None:
+    """What guests' devices were told is of no use once they are revoked."""
+    revoked = "SELECT id FROM device WHERE revoked IS NOT NULL"
+    for table in "guest_row", "guest_save":
+        session.query(f"DELETE FROM {table} WHERE device IN ({revoked})")

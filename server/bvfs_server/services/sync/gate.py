@@ -1,0 +1,181 @@
+"""The gate between a caller's operations and the rules, which trust a kernel to have looked."""
+
+import stat
+import time
+from collections.abc import Iterable
+
+from bvfs.catalog.tables import forks
+from bvfs.model import limits
+from bvfs.model.clock import SLACK
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import (
+    DropSnapshot,
+    Erase,
+    Fork,
+    Link,
+    Make,
+    Operation,
+    Purge,
+    Rename,
+    Save,
+    SetXattr,
+    Twins,
+    Unlink,
+    succession_in,
+    without_succession,
+)
+from bvfs.namespace import paths
+from bvfs.namespace.conflicts.intents import Place
+from bvfs.namespace.rules import tree_rules
+from bvfs_server.db.writing import Write
+from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.sharing.access import Editable, Right, authorise
+from bvfs_server.services.sharing.share_nodes import ShareNodes
+from bvfs_server.services.sync.contents import Contents
+
+_KINDS = {
+    *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),
+    *(stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK),
+}
+
+
+def nodes_named(op: Operation) -> list[NodeId]:
+    """Every node that an operation expects to be there."""
+    if isinstance(op, Make):
+        return [op.parent]
+    if isinstance(op, Link | Unlink):
+        return [op.node, op.parent]
+    if isinstance(op, Rename):
+        return [op.node, op.parent, op.new_parent, op.node if op.other is None else op.other]
+    if isinstance(op, Fork):
+        return [op.node, op.origin]
+    if isinstance(op, Twins):
+        return [op.node, *(node for pair in op.twins for node in pair)]
+    if isinstance(op, Erase):
+        return [op.node, *(node for node, _ in op.versions)]
+    if isinstance(op, Purge):
+        return [op.node, *op.nodes]
+    return [op.node]
+
+
+def preload(
+    tx: Write, contents: Contents, operations: list[Operation], places: Iterable[Place] = ()
+) -> None:
+    """Fetch together what applying these would ask for one by one."""
+    names = set(places)
+    for op in operations:
+        if isinstance(op, Make | Link | Unlink | Rename):
+            names.add((op.parent, op.name))
+        if isinstance(op, Rename):
+            names.add((op.new_parent, op.new_name))
+    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, names)
+    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
+
+
+class Gate:
+    def __init__(self, tx: Write, caller: Caller, contents: Contents | None = None) -> None:
+        self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
+        self.editable = Editable(tx, caller)
+        self._shares = ShareNodes(tx)
+        self.made: int | None = None  # When the next operation was made, by the server's clock.
+
+    def apply(self, op: Operation, *, audited: bool = True) -> None:
+        """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
+        tx = self._tx
+        self._authorise(op)
+        self._verify(op)
+        succession = succession_in(op)
+        if succession and not self._may_claim(
+            succession.new if isinstance(op, Unlink) else succession.old
+        ):
+            op, succession = without_succession(op), None
+        now = time.time_ns()
+        if op.time > now + SLACK:  # Files get their times from it too.
+            op = op._replace(time=now)
+        if isinstance(op, Erase):
+            _hold_for_devices(tx, op)
+        writes = tx.writes
+        try:
+            tree_rules.apply(tx, op, self._caller.email, self.made)
+        except BvfsError:
+            tx.torn = tx.torn or tx.writes != writes
+            raise
+        if succession:
+            self._shares.pass_on(succession)
+        if isinstance(op, Make):
+            self.editable.known.add(op.node)
+        elif audited and isinstance(op, Erase | Purge):
+            audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
+        elif isinstance(op, DropSnapshot):
+            audit.record(tx.session, self._caller.email, "snapshot.delete", op.name)
+
+    def _may_claim(self, node: NodeId) -> bool:
+        """A guest's save can move a share only between files that they may edit."""
+        return not self._caller.is_guest or node in self.editable
+
+    def _authorise(self, op: Operation) -> None:
+        right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT
+        for node in nodes_named(op):
+            if not (self._caller.is_guest and right is Right.EDIT and node in self.editable):
+                authorise(self._tx, self._caller, right, node)
+            if self._tx.find_node(node) is None:
+                raise NotFound(f"node {node[:16].hex()}")
+
+    def _verify(self, op: Operation) -> None:
+        if isinstance(op, Make):
+            _verify_new_node(op)
+            if self._tx.find_node(op.node):
+                raise Invalid("The new node's id is taken")
+        elif isinstance(op, SetXattr):
+            _verify_xattr_name(op.name)
+        elif isinstance(op, Fork):
+            paths.check_name(op.branch.encode(errors="replace"))
+            if not (self._tx.node(op.node).is_folder and self._tx.node(op.origin).is_folder):
+                raise Invalid("A fork and its origin are folders")
+        elif isinstance(op, Twins) and forks.find(self._tx, op.node) is None:
+            raise Invalid("Only a fork has twins")
+        elif isinstance(op, Erase):
+            for node, number in op.versions:
+                if not 0 < number <= self._tx.node(node).version:
+                    raise NotFound(f"version {number} of node {node.hex()}")
+        if isinstance(op, Make | Save) and op.content is not None:
+            self._contents.admit(op.content)
+
+
+def _erasure(op: Erase | Purge, seq: int) -> tuple[str, str]:
+    """With no names, since the log can never forget one."""
+    if isinstance(op, Purge):
+        return "erase.trash", f"deleted files: {len(op.nodes)}, at @{seq}"
+    return "erase.versions", f"versions: {len(op.versions)}, at @{seq}"
+
+
+def _hold_for_devices(tx: Write, op: Erase) -> None:
+    """A device that has not heard of this may have edits that build on these versions."""
+    sql = """INSERT INTO erased (seq, manifest, replaced) SELECT ?, manifest, coalesce(
+            (SELECT seq FROM version WHERE node = v.node AND number = v.number + 1),
+            (SELECT max(since) FROM node WHERE id = v.node)
+        ) FROM version v WHERE node = ? AND number = ? AND manifest IS NOT NULL"""
+    tx.flush()
+    tx.write_many(sql, [(tx.seq, *version) for version in op.versions])
+
+
+def _verify_new_node(op: Make) -> None:
+    kind, names = stat.S_IFMT(op.mode), [name for name, _ in op.xattrs]
+    if kind not in _KINDS or (op.content is not None and kind != stat.S_IFREG):
+        raise Invalid("The new node is of no known kind, or of one that has no content")
+    if (kind == stat.S_IFLNK) != (op.target is not None) or b"\0" in (op.target or b""):
+        raise Invalid("A symbolic link, and only that, has a target, with no NUL in it")
+    if op.target == b"":
+        raise Invalid("A symbolic link's target cannot be empty")
+    if len(set(names)) < len(names) or sum(map(len, names)) + len(names) > limits.XATTR_LIST_BYTES:
+        raise Invalid("The new node has an extended attribute twice, or too many")
+    for name in names:
+        _verify_xattr_name(name)
+
+
+def _verify_xattr_name(name: bytes) -> None:
+    if b"\0" in name:
+        raise Invalid("An extended attribute's name cannot have a NUL in it")

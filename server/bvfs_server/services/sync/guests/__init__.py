@@ -1,0 +1,1 @@
+"""The separate catalog that each guest's device pulls."""

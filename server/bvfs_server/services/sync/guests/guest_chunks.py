@@ -1,0 +1,148 @@
+"""The chunks that a guest may read and name: those they sent, and those of files they may see.
+
+A file may use only part of a stored chunk, whose other bytes were overwritten or cut off. A guest
+knows such a part as a chunk of its own, a *slice*, which is named by the hash of its own bytes.
+To a guest, every other chunk is one that the server does not have.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from functools import cache, partial
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.content.coding import CLEAR, RAW
+from bvfs.content.manifest import Manifests, Run, parse
+from bvfs.model.ids import ChunkId, NodeId
+from bvfs.model.packing import to_bytes
+from bvfs.model.records import Location
+from bvfs.upkeep.reach import runs_of
+from bvfs_server.db import locations
+from bvfs_server.db.session import Session
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import CODING
+from bvfs_server.services.sharing import grants
+from bvfs_server.services.sync.guests import guest_rows
+
+
+class Source(NamedTuple):
+    """Where the bytes lie that a guest knows by some name."""
+
+    chunk: ChunkId
+    start: int
+    length: int
+
+    def cut(self, chunk: bytes) -> bytes:
+        return chunk[self.start : self.start + self.length]
+
+    def as_pack(self, name: ChunkId) -> Location:
+        """A pack holds other files too, so each chunk stands as a pack of its own."""
+        return Location(name, name[:16], 0, self.length, self.length, RAW, CLEAR)
+
+
+class Known(NamedTuple):
+    source: Source
+    # A mount of 0.1.0 knew stored chunks by name, and its unsent work may use what it saw of them.
+    only: tuple[range, ...] | None = None
+
+    def allows(self, start: int, length: int) -> bool:
+        parts = (range(self.source.length),) if self.only is None else self.only
+        return any(start in part and start + length <= part.stop for part in parts)
+
+    @property
+    def is_readable(self) -> bool:
+        return self.allows(0, self.source.length)
+
+
+Shown = tuple[ChunkId, NodeId, int, Source]  # With the version that holds it.
+
+
+def note(session: Session, caller: Caller, shown: Iterable[Shown]) -> None:
+    add = """INSERT INTO guest_chunk (account, chunk, node, number, source, start, length)
+        SELECT ?, * FROM unnest(
+            ?::bytea[], ?::bytea[], ?::bigint[], ?::bytea[], ?::bigint[], ?::bigint[])
+        ON CONFLICT (account, chunk, node) DO UPDATE SET number = excluded.number,
+            source = excluded.source, start = excluded.start, length = excluded.length"""
+    oldest_first = sorted((*each[:3], *each[3]) for each in shown)
+    if once := {each[:2]: each for each in oldest_first}.values():
+        session.query(add, caller.account, *map(list, zip(*once, strict=True)))
+
+
+def note_sent(session: Session, caller: Caller, chunks: Collection[ChunkId]) -> None:
+    sizes = locations.sizes_of(session, chunks).items()
+    note(session, caller, ((chunk, b"", 0, Source(chunk, 0, size)) for chunk, size in sizes))
+
+
+def names_of(session: Session, slices: Collection[Source]) -> Iterator[tuple[Source, ChunkId]]:
+    """The names under which any guest was shown these, which saves hashing them again."""
+    sql = """SELECT DISTINCT source, start, length, chunk FROM guest_chunk
+        WHERE source = ANY(?) AND source <> chunk"""
+    for *source, name in session.query(sql, list({s.chunk for s in slices})) if slices else ():
+        if Source(*source) in slices:
+            yield Source(*source), name
+
+
+def known(session: Session, caller: Caller, names: Collection[ChunkId]) -> dict[ChunkId, Known]:
+    """Those of these that the caller may know of, and whose bytes the tenant has."""
+    if not caller.is_guest:
+        sizes = locations.sizes_of(session, names)
+        return {name: Known(Source(name, 0, size)) for name, size in sizes.items()}
+    # Of several sources, the chunk itself comes last and so counts: it may replace a damaged one.
+    sql = """SELECT chunk, node, coalesce(source, chunk), start, length FROM guest_chunk g
+        WHERE account = ? AND chunk = ANY(?) AND (number = 0 OR EXISTS (SELECT 1 FROM version v
+            WHERE v.node = g.node AND v.number = g.number AND manifest IS NOT NULL))
+        ORDER BY coalesce(source, chunk) = chunk"""
+
+    @cache
+    def is_shared(node: NodeId) -> bool:
+        return grants.covering(Rows(session), caller.grants, node) is not None
+
+    noted = session.query(sql, caller.account, list(names)) if caller.grants and names else []
+    noted = [row for row in noted if not row[1] or is_shared(row[1])]
+    sizes = locations.sizes_of(session, {row[2] for row in noted})
+    found, seen = dict[ChunkId, Known](), defaultdict[ChunkId, list[range]](list)
+    told = cache(partial(_parts_told, session, caller))
+    for name, node, chunk, start, length in (row for row in noted if row[2] in sizes):
+        if length is None and node:
+            seen[name] += told(node)[name]
+        else:
+            found[name] = Known(Source(chunk, start or 0, length or sizes[chunk]))
+    parts = {name: Known(Source(name, 0, sizes[name]), _merged(seen[name])) for name in seen}
+    return parts | found
+
+
+def readable(session: Session, caller: Caller, names: Collection[ChunkId]) -> dict[ChunkId, Source]:
+    found = known(session, caller, names).items()
+    return {name: each.source for name, each in found if each.is_readable}
+
+
+def _parts_told(session: Session, caller: Caller, node: NodeId) -> dict[ChunkId, list[range]]:
+    """What the versions of a file that the guest's devices have pulled use of each chunk."""
+    told = """SELECT fields FROM guest_row WHERE device IN (SELECT id FROM device WHERE account = ?)
+        AND kind = ? AND key BETWEEN ? AND ?"""
+
+    def rows(table: str, first: bytes, last: bytes) -> list[guest_rows.Fields]:
+        found = session.query(told, caller.account, table, first, last)
+        return [guest_rows.unpacked(table, fields) for (fields,) in found]
+
+    manifests = Manifests(lambda name: rows("page", name, name)[0]["data"], CODING.digest)
+    parts, seen = defaultdict[ChunkId, list[range]](list), set[bytes]()
+    for version in rows("version", to_bytes([node, 0]), to_bytes([node, 2**63])):
+        for chunk, start, length in runs_of(manifests, parse(version["manifest"] or b""), seen):
+            parts[chunk].append(range(start, start + length))
+    return parts
+
+
+def _merged(parts: list[range]) -> tuple[range, ...]:
+    merged: list[range] = []
+    for part in sorted(parts, key=lambda each: each.start):
+        if merged and part.start <= merged[-1].stop:
+            merged[-1] = range(merged[-1].start, max(merged[-1].stop, part.stop))
+        else:
+            merged.append(part)
+    return tuple(merged)
+
+
+def source_of(run: Run) -> Source:
+    assert run.chunk
+    return Source(run.chunk, run.offset, run.length)

@@ -1,0 +1,262 @@
+"""What a guest's device pulls: a catalog of its own, which follows the present of the shares.
+
+Its seq rises only when it changes, so not even that tells of work elsewhere in the tree.
+"""
+
+import time
+from collections.abc import Callable, Collection, Iterator
+from operator import itemgetter
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.clock import SLACK
+from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode
+from bvfs.model.packing import to_bytes
+from bvfs.model.units import MINUTE
+from bvfs.protocol import answers, messages, wire
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import CODING, Server
+from bvfs_server.services.sharing import grants
+from bvfs_server.services.sync.guests import guest_chunks, guest_manifests, guest_pages, guest_rows
+from bvfs_server.services.sync.guests.guest_journal import Story
+from bvfs_server.services.sync.guests.guest_manifests import Slicer
+from bvfs_server.services.sync.guests.guest_pages import Position
+from bvfs_server.services.sync.guests.guest_rows import (
+    LASTING,
+    Fields,
+    Key,
+    key_of,
+    packed,
+    unpacked,
+)
+
+_RECHECK = MINUTE  # After a slice could not be read.
+_TOUCHED = """SELECT 1 FROM (
+        SELECT id FROM node WHERE since > ?1 UNION SELECT node FROM label WHERE since > ?1
+        UNION SELECT node FROM label WHERE until > ?1 AND until < 9223372036854775807
+    ) changed JOIN guest_row ON device = ?2 AND kind = 'node' AND key = changed.id
+    WHERE changed.id <> ALL(?3) LIMIT 1"""
+
+
+class View(NamedTuple):
+    seq: int
+    time: int
+    tree_seq: int
+    outline: bytes  # A hash of the shared nodes and the way to them.
+    recheck: int  # When all its versions are to be shown again; 0 if there is no need.
+
+
+class _Step(NamedTuple):
+    view: View
+    closed: list[Key]
+    opened: dict[Key, bytes]
+    chunks: list[guest_chunks.Shown]
+    seq: int = 0  # At which these rows close and open.
+    changes: tuple[Fields, ...] = ()
+
+
+def find(session: Session, device: bytes) -> View:
+    sql = "SELECT seq, time, tree_seq, outline, recheck FROM guest_view WHERE device = ?"
+    return View(*session.query(sql, device)[0])
+
+
+def begin(session: Session, device: bytes) -> None:
+    add = """INSERT INTO guest_view (device, seq, time, tree_seq, outline)
+        SELECT ?, 0, 0, seq, '' FROM head ON CONFLICT DO NOTHING"""
+    session.query(add, device)
+
+
+def end_epoch(session: Session, epoch: int, seq: int) -> None:
+    """The tree is back at this seq. A backup has no view's rows, so each begins again."""
+    note = """INSERT INTO past_view (device, epoch, kept)
+        SELECT device, ?, seq FROM guest_view WHERE tree_seq <= ? ON CONFLICT DO NOTHING"""
+    session.query(note, epoch, seq)
+    session.query("DELETE FROM guest_view")
+
+
+def kept_of(session: Session, device: bytes, epoch: int) -> int:
+    """The seq up to which the tree has all that the device's view of an earlier epoch had."""
+    sql = "SELECT kept FROM past_view WHERE device = ? AND epoch = ?"
+    return next((seq for (seq,) in session.query(sql, device, epoch)), 0)
+
+
+def refresh(server: Server, caller: Caller, device: bytes) -> None:
+    while not _refreshed(server, caller, device):
+        pass
+
+
+def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    """The view is brought up to date first, so it has all that the device has pushed."""
+    if not asked.resume:
+        refresh(server, caller, asked.device)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        seq = find(session, asked.device).seq
+        start = messages.read(Position, asked.resume) if asked.resume else Position(seq)
+        answers.require_reached(seq, max(asked.after, start.upto))
+        return guest_pages.page(session, asked.device, asked.after, start)
+
+
+def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
+    """False if another request was quicker. The tenant's writers do not wait for this."""
+    with server.pool.session(caller.tenant, steady=True) as session:
+        old = find(session, device)
+        slicer = Slicer(session, server.signing_key, server.packs_in(caller.tenant, session).fetch)
+        step = _next_step(session, slicer, caller, device, old)
+    if step.view == old:
+        return True
+    with server.pool.session(caller.tenant) as session:
+        swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?, recheck = ?
+            WHERE device = ? AND (seq, time, tree_seq, outline, recheck) = (?, ?, ?, ?, ?)
+            RETURNING seq"""
+        if not session.one(swap, *step.view, device, *old):
+            return False
+        close = f"""UPDATE guest_row SET until = ?
+            WHERE device = ? AND kind = ? AND key = ? AND until = {LIVE}"""
+        session.executemany(close, [(step.seq, device, *key) for key in step.closed])
+        add = "INSERT INTO guest_row (device, kind, key, until, since, fields) VALUES "
+        opened = [(device, *key, LIVE, step.seq, data) for key, data in step.opened.items()]
+        for change in step.changes:
+            key = key_of("change", change)
+            opened.append((device, *key, LIVE, change["seq"], packed(key[0], change)))
+        session.executemany(f"{add}(?, ?, ?, ?, ?, ?)", opened)
+        guest_chunks.note(session, caller, step.chunks)
+    return True
+
+
+def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, old: View) -> _Step:
+    rows, head = Rows(session), head_of(session)
+    shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
+    tops = {node.id for node in map(rows.find_node, shared) if node and node.links}
+    way = guest_rows.way_to(rows, tops)
+    outline = CODING.digest(to_bytes((sorted(tops), way, [g.seq for g in caller.grants])))
+    view = old._replace(tree_seq=head.seq, outline=outline)
+    bare = [
+        f for f in {ROOT, *(name[0] for name in way)} if not tops & grants.folders_above(rows, f)
+    ]
+    is_due = 0 < old.recheck <= time.time_ns()
+    if outline == old.outline and not (is_due or session.one(_TOUCHED, old.tree_seq, device, bare)):
+        return _Step(view, [], {}, [])
+
+    sql = f"""SELECT kind, key, fields FROM guest_row
+        WHERE device = ? AND kind <> 'change' AND until = {LIVE}"""
+    told = {(kind, key): fields for kind, key, fields in session.query(sql, device)}
+    now = guest_rows.present(rows, tops)
+    sql = "SELECT node, max(seq) FROM change WHERE seq > ? AND device = ? GROUP BY node"
+    own: dict[NodeId, int] = dict(rows.query(sql, old.tree_seq, device))
+    for node in _departed(rows, own, told, now):
+        now["node", node["id"]] = guest_rows.deleted(node)
+    changed = {key: each for key, each in now.items() if told.get(key) != packed(key[0], each)}
+    left = (now if outline != old.outline else changed).items()
+    gone = [each["id"] for (table, _), each in left if table == "node" and not each["links"]]
+    stubs = _stubs(told, {node for node in gone if not grants.covering(rows, caller.grants, node)})
+    changed.update(stubs)
+
+    wanted = _versions_to_show(changed, told, is_due) - {
+        (v["node"], v["number"]) for v in stubs.values()
+    }
+    versions = guest_rows.versions_of(rows, wanted)
+    shown, pages = _show(session, slicer, device, versions)
+    added = [
+        *(("version", each) for each in versions),
+        *(("page", {"id": name, "data": data}) for name, data in pages.items()),
+    ]
+    keyed = ((key_of(table, each), each) for table, each in added)
+    changed.update((key, each) for key, each in keyed if told.get(key) != packed(key[0], each))
+    if slicer.has_stand_ins or is_due:
+        view = view._replace(recheck=time.time_ns() + _RECHECK if slicer.has_stand_ins else 0)
+    closed = [k for k in told if k in changed or not (k in now or k[0] in LASTING)]
+    if not (changed or closed):
+        return _Step(view, [], {}, shown)
+    opened = {key: packed(key[0], each) for key, each in changed.items()}
+
+    is_set_back = old.time > time.time_ns() + SLACK
+    moment = time.time_ns() if is_set_back else max(time.time_ns(), old.time)
+    was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in LASTING}
+    # The first step is no news.
+    story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
+    operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
+    is_own, at = _own_work(rows, own, story), old.seq + len(story.before) + 1
+    if is_set_back:  # Like every row, it opens at `at`, so the times go back only there.
+        opened[key_of("setback", {"seq": at})] = packed("setback", {})
+    changes = tuple(
+        {"seq": seq, "time": max(moment, old.time) if seq < at else moment, "node": op.node}
+        | {"author": story.author_of(op)}
+        | {"device": device if is_own(op) else wire.HEARSAY, "operation": encode(op)}
+        for seq, op in enumerate(operations, old.seq + 1)
+    )
+    view = view._replace(seq=old.seq + len(changes), time=moment)
+    return _Step(view, closed, opened, shown, at, changes)
+
+
+def _own_work(rows: Rows, own: Collection[NodeId], story: Story) -> Callable[[Operation], bool]:
+    """What the device sends again, if a recovery loses it. It has changed the `own` nodes."""
+    done = [op for op in story.after if op.node in own]
+    taken = {(op.parent, op.name) for op in done if isinstance(op, Make)}
+    taken |= {(op.new_parent, op.new_name) for op in done if isinstance(op, Rename)}
+
+    def is_own(op: Operation) -> bool:
+        if isinstance(op, Unlink):  # What has only left the share must not be deleted for that.
+            is_meant = op.node in own or (op.parent, op.name) in taken
+            return is_meant and not rows.node(op.node).links
+        return op.node in own and op.node != ROOT
+
+    return is_own
+
+
+def _departed(
+    rows: Rows, own: dict[NodeId, int], told: dict[Key, bytes], now: dict[Key, Fields]
+) -> Iterator[Fields]:
+    """Nodes that are no longer in the view, as the device last had them."""
+    for key, fields in told.items():
+        if key[0] == "node" and key not in now:
+            yield unpacked(key[0], fields)
+    for node, seq in own.items():
+        is_gone = ("node", node) not in now or not now["node", node]["links"]
+        if is_gone and not rows.node(node).is_folder:
+            yield guest_rows.node_at(rows, node, seq)
+
+
+def _stubs(told: dict[Key, bytes], withdrawn: set[NodeId]) -> dict[Key, Fields]:
+    """The versions of these nodes as if pruned, since their bytes can no longer be fetched."""
+    versions = ((key, unpacked(key[0], data)) for key, data in told.items() if key[0] == "version")
+    return {
+        key: {**each, "manifest": None}
+        for key, each in (versions if withdrawn else ())
+        if each["node"] in withdrawn and each["manifest"] is not None
+    }
+
+
+def _versions_to_show(
+    changed: dict[Key, Fields], told: dict[Key, bytes], again: bool
+) -> set[tuple[NodeId, int]]:
+    """That of a file which has come back into the shares takes the place of its stub."""
+    wanted = set()
+    for (table, _), node in changed.items():
+        if table == "node":
+            version = node["id"], node["version"]
+            if node["links"] or ("version", to_bytes(version)) not in told:
+                wanted.add(version)
+    if again:
+        had = (unpacked(key[0], data) for key, data in told.items() if key[0] == "version")
+        wanted.update((each["node"], each["number"]) for each in had if each["manifest"])
+    return wanted
+
+
+def _show(
+    session: Session, slicer: Slicer, device: bytes, versions: list[Fields]
+) -> tuple[list[guest_chunks.Shown], dict[bytes, bytes]]:
+    """Give these versions the device's manifests. Returns their chunks and their pages."""
+    kept = {(v["node"], v["number"], v["manifest"]): v for v in versions if v["manifest"]}
+    saves = guest_manifests.own_saves(session, device, {node for node, *_ in kept})
+    own = {key: manifest for key, manifest in saves.items() if manifest.sources}
+    sliced = slicer.sliced({key[2] for key in kept if key not in own})
+    shown, pages = list[guest_chunks.Shown](), dict[bytes, bytes]()
+    for (node, number, stored), version in kept.items():
+        manifest = own.get((node, number, stored)) or sliced[stored]
+        version["manifest"] = manifest.root
+        shown += [(name, node, number, source) for name, source in manifest.sources.items()]
+        pages.update(manifest.pages)
+    return shown, pages

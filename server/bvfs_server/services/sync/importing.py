@@ -1,0 +1,85 @@
+"""Taking in a vault's rows, with their past, as a new tenant's tree."""
+
+import errno
+from collections.abc import Iterator
+from typing import IO, Any
+
+import psycopg
+
+from bvfs.catalog import replication
+from bvfs.catalog.replication import TABLES, Batch, Kind
+from bvfs.catalog.rows import Rows
+from bvfs.model import shapes
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import stream_from
+from bvfs.namespace import paths
+from bvfs.namespace.config import TreeConfig
+from bvfs.protocol import messages, wire
+from bvfs.upkeep.check import check
+from bvfs_server.db.writing import writing
+from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts import audit, tenant_config
+from bvfs_server.services.accounts.callers import Caller, Role
+from bvfs_server.services.server import CODING, Server
+
+
+def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
+    """All of it or none, and only if it then passes `check`. Mounts of the empty tree reload."""
+    caller.require(Role.OWNER)
+    with writing(server.pool, caller.tenant) as tx:
+        if tx.head() > 1:
+            raise BvfsError(errno.ENOTEMPTY, "The tenant's tree is in use", "Make a new tenant")
+        tx.write("DELETE FROM change")
+        tx.write("DELETE FROM node")
+        config = TreeConfig()
+        try:
+            for batch in _batches(body):
+                if batch.table == wire.CONFIG_BATCH:
+                    config = shapes.checked(TreeConfig, batch.rows[0])
+                else:
+                    replication.apply_batch(tx.session, batch)
+        except (
+            ValueError,
+            TypeError,
+            LookupError,
+            psycopg.DataError,
+            psycopg.IntegrityError,
+            psycopg.ProgrammingError,
+        ) as error:
+            raise Invalid(f"The vault's rows cannot be read: {type(error).__name__}") from error
+        tenant_config.put(tx.session, caller, config)
+        tx.write("CALL analyze_grown_tables()")  # Or `check` is planned for empty tables.
+        rows = Rows(tx.session)
+        for problem in check(
+            rows, server.reader_of(caller.tenant, rows), server.packs_of(caller.tenant)
+        ):
+            raise Invalid(f"The vault is refused. {problem.cause}", "Run `bvfs check` on it")
+        tx.write("UPDATE counter SET value = (SELECT max(inode) FROM node) WHERE name = 'inode'")
+        tx.write("UPDATE head SET epoch = epoch + 1")
+        tx.reload()
+        audit.record(tx.session, caller.email, "tenant.import", f"up to @{tx.head()}")
+    return wire.Done()
+
+
+def _batches(body: IO[bytes]) -> Iterator[Batch]:
+    for each in stream_from(body, wire.BODY_BYTES):
+        batch = shapes.checked(Batch, each)
+        if batch.table == wire.CONFIG_BATCH:
+            yield batch
+            continue
+        messages.require_known([batch])
+        if TABLES[batch.table].kind is Kind.PLACES:  # Where chunks lie is the server's own to say.
+            raise ValueError(batch.table)
+        for row in batch.rows:
+            _verify(batch.table, dict(zip(batch.columns, row, strict=True)))
+        yield batch
+
+
+def _verify(table: str, row: dict[str, Any]) -> None:
+    """What other devices would choke on, and `check` does not look for."""
+    if table == "entry":
+        paths.check_name(row["name"])
+    elif table == "change":
+        messages.read_operation(row["operation"])
+    elif table == "page" and CODING.digest(row["data"]) != row["id"]:
+        raise Invalid("A page of a manifest does not match its hash")

@@ -1,0 +1,192 @@
+"""What a replica calls: hello, push and pull."""
+
+import errno
+import time
+from collections.abc import Iterator
+from functools import partial
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError, NewerFormat, Refused
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import Make, Save
+from bvfs.model.packing import to_bytes
+from bvfs.model.records import Node
+from bvfs.model.units import SECOND
+from bvfs.namespace import paths
+from bvfs.namespace.conflicts.intents import Intent
+from bvfs.protocol import answers, messages, wire
+from bvfs_server.db.writing import Head, Write, head_of, writing
+from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
+from bvfs_server.services.accounts import identity, tenant_config
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
+from bvfs_server.services.sync import device_receipts as receipts
+from bvfs_server.services.sync import devices, rewinds
+from bvfs_server.services.sync.contents import Contents
+from bvfs_server.services.sync.gate import Gate, preload
+from bvfs_server.services.sync.guests import guest_pushes, guest_rows
+from bvfs_server.services.sync.guests import guest_views as views
+from bvfs_server.services.sync.guests.guest_contents import GuestContents
+from bvfs_server.services.upkeep import recovery
+
+
+def require_format(asked: wire.AnyHello) -> None:
+    if asked.format > wire.FORMAT:
+        cause = NewerFormat("The mount", asked.format, wire.FORMAT).cause
+        raise BvfsError(errno.ENOTSUP, cause, "Have bvfs-server upgraded first")
+    if asked.format < wire.FORMAT:
+        cause = "This mount runs bvfs 0.1.0, which is too old for the server"
+        next_step = "Upgrade bvfs here and mount again; its unsent work then goes through"
+        raise BvfsError(errno.ENOTSUP, cause, next_step)
+
+
+def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
+    _require_something(caller)
+    require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
+    require_at_most(wire.HASHES, len(asked.receipts), "receipts")
+    require_at_most(wire.KEYS * 16, sum(map(len, asked.keys)), "bytes in the keys")
+    with server.pool.session(caller.tenant) as session:
+        good = receipts.known(session, asked.receipts)
+        is_lost = any(each not in (b"", *good) for each in asked.receipts[:1])
+        is_rewound = is_lost and asked.epoch == head_of(session).epoch
+    if is_rewound:  # First, since `gc` spares those packs only until the device counts as heard.
+        rewinds.adopt_packs(server, caller.tenant)
+    with server.pool.session(caller.tenant) as session:
+        if is_copy := devices.is_copy(session, caller, asked):
+            device = devices.require(session, caller, asked.device)
+        else:
+            device = devices.greet(session, caller, asked)
+        head, rows = head_of(session), Rows(session)
+        if caller.is_guest:
+            top = _guests_top(rows, caller, asked.path)
+            kept = views.kept_of(session, asked.device, asked.epoch)
+            views.begin(session, asked.device)
+        else:
+            top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
+            kept = recovery.kept_of(session, asked.epoch)
+        if top is None or not top.is_folder:
+            code = errno.ENOTDIR if top else errno.ENOENT
+            raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
+    if caller.is_guest and (asked.epoch not in (0, head.epoch) or is_rewound or asked.origin):
+        views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
+    known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes
+    welcome = wire.Welcome(*known, is_view=caller.is_guest, time=time.time_ns())
+    return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
+
+
+def _require_something(caller: Caller) -> None:
+    if caller.is_guest and not caller.grants:
+        raise Forbidden(f"Nothing is shared with {caller.email}", "Ask a member for a share")
+
+
+def _guests_top(rows: Rows, caller: Caller, path: bytes) -> Node | None:
+    """A folder in a share, or on the way to one. Links are not followed."""
+    top = paths.find(rows, path)
+    way = guest_rows.way_to(rows, (grant.node for grant in caller.grants))
+    if top and top.id in {ROOT, *(folder for folder, *_ in way)}:
+        return top
+    return locate(rows, caller, Right.VIEW, Ref(path=path)).node
+
+
+def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
+    """The operations, and the reply that a repeat gets, are one transaction."""
+    _require_something(caller)
+    require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
+    intents = answers.intents_of(asked)
+    times = _times_made(intents, asked.ages)
+    with writing(server.pool, caller.tenant, asked.device) as tx:
+        _require_epoch(tx.found, asked.epoch)
+        receipts.require(tx.session, asked.receipt)
+        device = devices.require_key(tx.session, caller, asked.device, asked.key)
+        caller = identity.caller_of(tx.session, caller.account)  # The body may have come slowly.
+        if asked.number == device.pushes and device.reply:
+            return messages.read(wire.Pushed, device.reply)
+        if asked.number != device.pushes + 1:
+            raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
+        guest = None
+        if caller.is_guest:
+            guest = GuestContents(tx, asked.pages, caller, server.signing_key)
+        contents = guest or Contents(tx, asked.pages)
+        _preload(tx, contents, intents)
+        intents = [_trusted(intent, contents) for intent in intents]
+        gate = Gate(tx, caller, guest.stored if guest else contents)
+        apply = partial(guest.apply, gate.apply) if guest else gate.apply
+
+        def admit(intent: Intent) -> None:
+            gate.made = next(times, None)
+            guest_pushes.admit(tx, caller, gate.editable, intent)
+
+        reply = answers.pushed(
+            tx,
+            asked,
+            intents,
+            device.name,
+            apply,
+            admit=admit,
+            forms_of=guest.forms_of if guest else None,
+        )
+        if caller.is_guest:
+            seq = views.find(tx.session, asked.device).seq
+            reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
+        if reply.outcomes:
+            viewer, reached = receipts.viewer_of(caller, asked.device), reply.outcomes[-1].seq
+            reply = reply._replace(receipt=receipts.issue(tx.session, viewer, reached))
+        devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
+    return reply
+
+
+def _times_made(intents: list[Intent], ages: tuple[int, ...]) -> Iterator[int]:
+    """By the server's clock, and in order. A time that agrees with its age stays as it is."""
+    now, latest, times = time.time_ns(), 0, []
+    for intent, age in zip(intents, ages, strict=False):
+        own, made = intent.operation.time, now - max(age, 0)
+        times.append(latest := max(latest, own if 0 <= made - own < 2 * SECOND else made))
+    return iter(times)
+
+
+def _preload(tx: Write, contents: Contents, intents: list[Intent]) -> None:
+    places = [intent.place for intent in intents if intent.place]
+    preload(tx, contents, [intent.operation for intent in intents], places)
+
+
+def _trusted(intent: Intent, contents: Contents) -> Intent:
+    """Before the conflict table sees it: a false hash could pass one save off as another."""
+    op = intent.operation
+    if isinstance(op, Make | Save) and op.content is not None:
+        return intent._replace(operation=op._replace(content=contents.trusted(op.content)))
+    return intent
+
+
+def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    """It answers at once. Waiting for a change is the front end's job."""
+    page = _page(server, caller, asked)
+    if asked.wait or (asked.receipt and page.head == asked.after):
+        return page
+    with server.pool.session(caller.tenant) as session:
+        viewer = receipts.viewer_of(caller, asked.device)
+        return page._replace(receipt=receipts.for_seq(session, viewer, page.head))
+
+
+def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    if not 0 <= asked.wait <= wire.WAIT_SECONDS:
+        raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
+    with server.pool.session(caller.tenant) as session:
+        caller = identity.caller_of(session, caller.account)  # The request may have waited long.
+        _require_something(caller)
+        _require_epoch(head := head_of(session), asked.epoch)
+        receipts.require(session, asked.receipt)
+        devices.require_key(session, caller, asked.device, asked.key)
+        reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
+        devices.note_pull(session, asked.device, *reached)
+    if caller.is_guest:
+        return views.pulled(server, caller, asked)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        page = answers.pulled(Rows(session), asked.after)
+        return page._replace(terms=tenant_config.terms(session, head_of(session)))
+
+
+def _require_epoch(head: Head, epoch: int) -> None:
+    """Before the device is looked for, which the backup may lack until it says hello again."""
+    if epoch != head.epoch:
+        raise OutOfStep("The server was recovered since this mount last heard from it")

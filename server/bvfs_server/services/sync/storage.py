@@ -1,0 +1,222 @@
+"""The storage coordinator: which chunks are missing, where a pack goes, and where chunks lie."""
+
+import errno
+import threading
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from functools import partial
+from uuid import UUID
+
+from bvfs.catalog.tables import chunks, garbage, quarantine
+from bvfs.content.pack import pack_key
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ChunkId, PackId, new_id
+from bvfs.model.limits import GIB
+from bvfs.model.records import Location, PackState
+from bvfs.model.units import format_size
+from bvfs.protocol import wire
+from bvfs.stores.protocol import MissingObject, ShortObject, StoreError
+from bvfs.upkeep import readback
+from bvfs_server.db import locations, sites
+from bvfs_server.db.writing import head_of, writing
+from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
+from bvfs_server.services.accounts.callers import Caller, Permission
+from bvfs_server.services.server import Server
+from bvfs_server.services.sync.guests import guest_chunks
+from bvfs_server.services.sync.signing import signed_url
+from bvfs_server.services.sync.verifying import claimed_chunks, verify_chunks
+
+CHUNKS_PATH = "/v1/storage/chunks"
+STAGING = "staging/"
+OPEN_UPLOADS = 1000  # For each user.
+SPARE_BYTES = GIB  # Of open packs, beyond the quota. Only a pack tells how much of it is new.
+_VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
+_MINE = "account = ? AND id = ?"
+
+
+def staging_key(account: UUID, pack: PackId) -> str:
+    return f"{STAGING}{account.hex}-{pack.hex()}"
+
+
+def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Missing:
+    require_at_most(wire.HASHES, max(len(asked.chunks), len(asked.pages)), "hashes")
+    if any(len(name) != 32 for name in (*asked.chunks, *asked.pages)):
+        raise Invalid("A hash has 32 bytes")
+    with server.pool.session(caller.tenant) as session:
+        stored = {chunk: chunk for chunk in asked.chunks}
+        if caller.is_guest:
+            known = guest_chunks.known(session, caller, asked.chunks)
+            stored = {name: each.source.chunk for name, each in known.items()}
+        locations.promise(session, stored.values())
+        held = locations.sound_chunks(session, stored.values())
+        pages = locations.whole_pages(session, () if caller.is_guest else asked.pages)
+    if asked.read_back:
+        held = readable(server, caller.tenant, held)
+    return wire.Missing(
+        tuple(chunk for chunk in asked.chunks if stored.get(chunk) not in held),
+        tuple(page for page in asked.pages if page not in pages),
+    )
+
+
+def readable(server: Server, tenant: UUID, held: Collection[ChunkId]) -> set[ChunkId]:
+    """Those that the store gives back. An upload replaces the others, so damage is quarantined.
+
+    A copy at a site that does not answer is left out too, but nothing is held against it.
+
+    The caller must hold no connection.
+    """
+    if not held:
+        return set()
+    with server.pool.session(tenant) as session:
+        copies = [copy for each in locations.copies_of(session, held).values() for copy in each]
+    packs, bad, sound = server.packs_of(tenant), set[Location](), set[ChunkId]()
+    for in_pack in readback.by_pack(copies).values():
+        with suppress(StoreError):
+            bad |= readback.unsound(packs, in_pack)
+            sound.update(copy.chunk for copy in in_pack if copy not in bad)
+    if bad:
+        with writing(server.pool, tenant) as tx:
+            quarantine.add(tx, bad)
+    return sound
+
+
+def presign(server: Server, caller: Caller, asked: wire.Presign) -> wire.Signed:
+    _require_writer(caller)
+    if len(asked.pack) != 16:
+        raise Invalid("A pack's id has 16 bytes")
+    if asked.size > wire.PACK_BYTES:
+        raise TooLarge("The pack", format_size(wire.PACK_BYTES))
+    with server.pool.session(caller.tenant) as session:
+        head = head_of(session, lock=True)
+        add = """INSERT INTO upload (account, id, size, created) VALUES (?, ?, ?, ?)
+            ON CONFLICT (account, id) DO UPDATE
+            SET size = excluded.size, created = excluded.created, committed = NULL"""
+        session.query(add, caller.account, asked.pack, asked.size, time.time_ns())
+        count = "SELECT count(*) FROM upload WHERE account = ? AND committed IS NULL"
+        require_at_most(OPEN_UPLOADS, session.query(count, caller.account)[0][0], "open uploads")
+        staged = "SELECT sum(size) FROM upload WHERE committed IS NULL"
+        head.require_room(max(1, int(session.query(staged)[0][0]) - SPARE_BYTES))
+    key = staging_key(caller.account, asked.pack)
+    return wire.Signed(signed_url(server, caller.tenant, "PUT", key, asked.size))
+
+
+def _require_writer(caller: Caller) -> None:
+    if caller.is_guest and not caller.granted(Permission.EDIT):
+        cause = f"No share lets {caller.email} edit"
+        raise BvfsError(errno.EROFS, cause, "Ask for that right, and run `bvfs sync`")
+
+
+def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
+    """The staging key is read once, so what is hashed is what is kept, whoever writes there."""
+    _require_writer(caller)
+    mine, store = (caller.account, asked.pack), server.store_of(caller.tenant)
+    with server.pool.session(caller.tenant) as session:
+        upload = session.one(f"SELECT size, committed FROM upload WHERE {_MINE}", *mine)
+    if upload is None:
+        raise NotFound("such upload", "Ask for a URL, and send the pack again")
+    size, committed = upload
+    if committed is None:
+        with _VERIFYING:
+            try:
+                data = store.read(staging_key(*mine), 0, size)
+            except (MissingObject, ShortObject):
+                raise NotFound("whole pack at the upload's URL", "Send it again") from None
+            try:
+                sent = keep_pack(server, caller.tenant, data, as_new=caller.is_guest)
+            except (OverQuota, Invalid, TooLarge):  # Its sender tries again with a new upload.
+                with server.pool.session(caller.tenant) as session:
+                    session.query(f"DELETE FROM upload WHERE {_MINE}", *mine)
+                store.delete(staging_key(*mine))
+                raise
+        with server.pool.session(caller.tenant) as session:
+            if caller.is_guest:
+                guest_chunks.note_sent(session, caller, sent)
+            session.query(f"UPDATE upload SET committed = ? WHERE {_MINE}", time.time_ns(), *mine)
+    store.delete(staging_key(*mine))
+    return wire.Done()
+
+
+def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False) -> set[ChunkId]:
+    """Verify a pack, and make those of its chunks that the tenant lacks durable. Returns all.
+
+    It gets an id of the server's own, so nobody can write to the key of a pack that is in use.
+    With `as_new` the quota must have room for all of it, so a refusal is no dedup answer.
+    """
+    pack = new_id()
+    claimed = claimed_chunks(pack, data)
+    names = {copy.chunk: copy for copy in claimed}
+    with server.pool.session(tenant) as session:
+        locations.promise(session, names)
+        held = locations.sound_chunks(session, names)
+        new = names.keys() if as_new else names.keys() - held
+        head_of(session).require_room(sum(names[name].size for name in new))
+    verify_chunks(data, claimed)
+    sound = readable(server, tenant, held)
+    if len(sound) == len(names):
+        return set(names)
+    with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
+        add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
+        session.query(add, pack, PackState.WRITING.value)
+    server.store_of(tenant).put(pack_key(pack), data)
+    _record(server, tenant, pack, len(data), list(names.values()), held - sound)
+    return set(names)
+
+
+def _record(
+    server: Server,
+    tenant: UUID,
+    pack: PackId,
+    size: int,
+    copies: list[Location],
+    unread: set[ChunkId],
+) -> None:
+    with writing(server.pool, tenant) as tx:
+        if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack):
+            raise Unavailable("The store", "it was so slow that the upload expired")
+        held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies]) - unread
+        new = [copy for copy in copies if copy.chunk not in held]
+        damaged = locations.copies_of(tx.session, [copy.chunk for copy in new])
+        tx.charge(sum(copy.size for copy in new if copy.chunk not in damaged))
+        if damaged:
+            garbage.drop_copies(tx, [copy for old in damaged.values() for copy in old])
+        chunks.add_chunks(tx, new)
+        chunks.mark_stored(tx, pack, size)
+
+
+def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolved:
+    require_at_most(wire.HASHES, len(asked.chunks), "hashes")
+    if caller.is_guest:
+        return _resolve_for_guest(server, caller, asked.chunks)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        known = locations.copies_of(session, asked.chunks)
+        found = [copy for chunk in asked.chunks for copy in known.pop(chunk, ())]
+        if found:
+            found += locations.neighbours(session, found[0])
+        packs = list({copy.pack for copy in found})
+        sizes = session.query("SELECT id, size FROM pack WHERE id = ANY(?)", packs)
+    with server.pool.session(caller.tenant) as session:
+        sites.note_read(session, packs)
+        placed = sites.of_packs(session, packs)
+    sign = partial(signed_url, server, caller.tenant, "GET")
+    urls = [
+        (pack, wire.Signed(sign(pack_key(pack), size, placed[pack][0]))) for pack, size in sizes
+    ]
+    return wire.Resolved(tuple(dict.fromkeys(found)), tuple(urls))
+
+
+def _resolve_for_guest(server: Server, caller: Caller, asked: tuple[ChunkId, ...]) -> wire.Resolved:
+    """All of a guest's bytes come through the server."""
+    with server.pool.session(caller.tenant, steady=True) as session:
+        sources = guest_chunks.readable(session, caller, asked)
+    found = tuple(source.as_pack(name) for name, source in sources.items())
+    urls = ((copy.pack, wire.Signed(f"{CHUNKS_PATH}/{copy.chunk.hex()}")) for copy in found)
+    return wire.Resolved(found, tuple(urls))
+
+
+def read_chunk(server: Server, caller: Caller, name: ChunkId) -> bytes:
+    with server.pool.session(caller.tenant, steady=True) as session:
+        if not (source := guest_chunks.readable(session, caller, [name]).get(name)):
+            raise NotFound("such chunk")
+        copies = locations.copies_of(session, [source.chunk])[source.chunk]
+    return source.cut(server.packs_of(caller.tenant).fetch(source.chunk, copies))

@@ -1,0 +1,1 @@
+"""Looking after a tenant: backup, recovery, checks, pruning and gc."""

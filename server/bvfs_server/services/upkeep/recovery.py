@@ -1,0 +1,142 @@
+"""Bringing a tenant back from the store, into a database that lacks it."""
+
+import errno
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import NamedTuple
+from uuid import UUID
+
+import psycopg
+
+from bvfs.catalog import replication
+from bvfs.catalog.sqlite import schema
+from bvfs.content.pack import stored_packs
+from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs.model.ids import PackId
+from bvfs.model.records import PackState
+from bvfs.upkeep.backup import ownership, reading
+from bvfs.upkeep.backup.archive import SPARE, Archive, Head
+from bvfs.upkeep.rebuilding import rebuild_locations
+from bvfs_server.db import records, sites
+from bvfs_server.db.session import Session
+from bvfs_server.db.writing import head_of, unique_bytes, writing_in
+from bvfs_server.services.accounts import audit, tenants
+from bvfs_server.services.events import consumers, webhooks
+from bvfs_server.services.placement.placed_store import PlacedStore
+from bvfs_server.services.server import CODING, Server
+from bvfs_server.services.sync import devices
+from bvfs_server.services.sync.guests import guest_views
+from bvfs_server.services.upkeep import backups
+
+
+class Recovered(NamedTuple):
+    tenant: str
+    seq: int
+    time: int
+    packs: int
+    damage: list[str]
+
+
+def backed_up(server: Server) -> list[UUID]:
+    keys = {found.key.removesuffix(SPARE) for found in server.store.list(backups.TENANTS)}
+    return sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
+
+
+def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Recovered:
+    """All of the tenant or none. Any other database that has it can no longer delete its packs."""
+    archive = backups.archive_of(server, tenant)
+    with server.pool.session(tenant) as session:
+        _load_records(session, archive)
+        tenants.add_counters(session)
+        fetched = reading.fetch(archive, partial(_empty_catalog, session))
+        if not despite_damage:
+            reading.require_latest(fetched)
+        head, damage, _ = fetched
+        assert head
+        replication.resume_counters(session)
+        session.query("CALL analyze_grown_tables()")
+        _begin_epoch(session, head)
+        # Before the packs are listed, or the old database's `gc` could take one that was found.
+        standing = ownership.Standing(ownership.next_epoch(archive))
+        ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
+        backups.save_standing(session, head_of(session).epoch, standing)
+        packs, faults = index_packs(server, tenant, session)
+        audit.record(session, audit.OPERATOR, "tenant.recover", f"at @{head.seq}")
+        [(name,)] = session.query("SELECT name FROM tenant WHERE id = ?", tenant)
+    backups.back_up(server, tenant, thorough=True)
+    consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
+    return Recovered(name, head.seq, head.time, packs, damage + faults)
+
+
+def kept_of(session: Session, epoch: int) -> int:
+    """The seq up to which the history of an epoch is the tenant's."""
+    sql = """SELECT seq FROM head WHERE epoch = ?1
+        UNION ALL SELECT kept FROM past_epoch WHERE epoch = ?1"""
+    return next((seq for (seq,) in session.query(sql, epoch)), 0)
+
+
+def _load_records(session: Session, archive: Archive) -> None:
+    try:
+        for table, page in backups.stored_records(archive):
+            records.load(session, table, page)
+    except psycopg.IntegrityError as error:
+        cause = f"The database has another {error.diag.table_name} of the same name"
+        raise BvfsError(errno.EEXIST, cause, "Recover into an empty database") from error
+    except (ValueError, psycopg.errors.UndefinedColumn) as error:
+        cause = "The backup has tables or columns that this release lacks"
+        raise BvfsError(errno.ENOTSUP, cause, "Upgrade bvfs-server") from error
+
+
+@contextmanager
+def _empty_catalog(session: Session, version: int) -> Iterator[Session]:
+    if version > len(schema.MIGRATIONS):
+        raise NewerFormat("The backup", version, len(schema.MIGRATIONS))
+    for table in replication.TABLES:
+        session.query(f"DELETE FROM {table}")
+    yield session
+
+
+def _begin_epoch(session: Session, head: Head) -> None:
+    """The clock numbers it, since mounts may have seen epochs that no backup knows of."""
+    ended = "INSERT INTO past_epoch (epoch, kept) VALUES (?, ?) ON CONFLICT DO NOTHING"
+    session.query(ended, head.config["epoch"], head.seq)
+    session.query("UPDATE past_epoch SET kept = least(kept, ?)", head.seq)
+    begin = "UPDATE head SET seq = ?, epoch = greatest(epoch + 1, ?)"
+    session.query(begin, head.seq, time.time_ns())
+    rewind = "UPDATE device SET cursor = least(cursor, ?1), holds = least(holds, ?1)"
+    session.query(rewind, head.seq)
+    webhooks.rewind(session, head.seq)
+    guest_views.end_epoch(session, head.config["epoch"], head.seq)
+
+
+def _find_copies(server: Server, tenant: UUID, session: Session) -> None:
+    """Every copy counts, until the `tiering` worker has applied the rules again."""
+    found: dict[PackId, list[sites.Site]] = {}
+    for site in sites.every(session):
+        for pack in stored_packs(server.store_of(tenant, site)):
+            found.setdefault(pack, []).append(site)
+    for pack, copies in found.items():
+        if copies != [sites.HOME]:
+            sites.mark_staying(session, pack, copies)
+
+
+def index_packs(
+    server: Server, tenant: UUID, session: Session, *, only_new: bool = False
+) -> tuple[int, list[str]]:
+    """Give rows to the store's packs. With `only_new`, uploads may be under way."""
+    if not only_new:
+        session.query("DELETE FROM pack WHERE state = ?", PackState.WRITING.value)
+    known = [pack for (pack,) in session.query("SELECT id FROM pack")]
+    _find_copies(server, tenant, session)
+    store = PlacedStore(partial(server.store_of, tenant), lambda: nullcontext(session))
+    with writing_in(session) as tx:
+        rebuilt = rebuild_locations(tx, lambda step: step(tx), store, CODING, only_new=only_new)
+        tx.used_bytes = unique_bytes(session)
+    # Packs that came after the backup hold the bytes of the saves that mounts will send again.
+    keep = """INSERT INTO promised (id, since)
+        SELECT DISTINCT id, ?::bigint FROM chunk WHERE pack <> ALL(?::bytea[])
+        ON CONFLICT (id) DO UPDATE SET since = excluded.since"""
+    session.query(keep, time.time_ns() + devices.ABSENCE, known)
+    return rebuilt.packs, rebuilt.damage

@@ -1,0 +1,113 @@
+import math
+import os
+import socket
+from types import SimpleNamespace
+
+import pyfuse3
+import pytest
+import trio
+
+from bvfs.mount import request_loop
+
+
+async def test_the_baton_passes_on_only_when_its_holder_waits():
+    baton, order = request_loop.Baton(), []
+
+    async def second():
+        async with baton:
+            order.append("second")
+
+    async with trio.open_nursery() as nursery:
+        async with baton:
+            nursery.start_soon(second)
+            await trio.sleep(0.01)
+        for _ in range(3):
+            async with baton:
+                order.append("first")
+    assert order == ["first", "first", "first", "second"]
+
+
+async def test_an_endless_run_of_requests_lets_other_tasks_run():
+    device, kernel = socket.socketpair()
+    kernel.send(b"always readable")
+    watch, served = request_loop.Watch(), 0
+
+    async def serve():
+        nonlocal served
+        while True:
+            await watch.wait_readable(device.fileno())
+            served += 1
+
+    with device, kernel:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(serve)
+            for _ in range(10):
+                await trio.sleep(0.001)
+            nursery.cancel_scope.cancel()
+    assert served > 10
+
+
+async def test_a_quiet_device_is_slept_on():
+    device, kernel = socket.socketpair()
+    kernel.send(b"1")
+    watch = request_loop.Watch()
+    with device, kernel:
+        await watch.wait_readable(device.fileno())
+        device.recv(1)
+        with trio.move_on_after(0.05) as waited:
+            await watch.wait_readable(device.fileno())
+    assert waited.cancelled_caught
+
+
+def test_one_core_keeps_pyfuse3s_own_way(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
+    assert not request_loop.wait_eagerly()
+    assert pyfuse3.trio is trio
+
+
+class Machine:
+    """A clock and a device, on which each request comes a fixed time after the last reply."""
+
+    def __init__(self, monkeypatch, *, pause, shares_a_core=False, preempted_every=math.inf):
+        self.now = self.due = self.ran = 0.0
+        self.pause, self.shares_a_core, self.slice = pause, shares_a_core, preempted_every
+        self.sleeps = 0
+        monkeypatch.setattr(request_loop, "time", SimpleNamespace(monotonic=lambda: self.now))
+        monkeypatch.setattr(request_loop, "select", SimpleNamespace(poll=lambda: self, POLLIN=1))
+        monkeypatch.setattr(trio.lowlevel, "wait_readable", self.sleep)
+
+    def register(self, *_):
+        pass
+
+    def poll(self, _):
+        self.now += 1e-6
+        self.ran += 1e-6
+        if self.ran > self.slice:
+            self.now, self.ran = self.now + 0.003, 0.0
+        return not self.shares_a_core and self.now >= self.due
+
+    async def sleep(self, _):
+        self.now = (
+            self.now + self.pause if self.shares_a_core else max(self.now, self.due)
+        ) + 30e-6
+        self.sleeps += 1
+        self.ran = 0.0
+
+    async def serve(self, requests):
+        """How long they take, as a share of what they would if it always slept."""
+        watch = request_loop.Watch()
+        for _ in range(requests):
+            await watch.wait_readable(0)
+            self.due = self.now + self.pause
+        return self.now / (requests * (self.pause + 30e-6))
+
+
+async def test_an_idle_machine_is_polled_on(monkeypatch):
+    machine = Machine(monkeypatch, pause=30e-6)
+    assert await machine.serve(5000) < 0.55
+    assert machine.sleeps < 50
+
+
+@pytest.mark.parametrize("crowd", [{"shares_a_core": True}, {"preempted_every": 0.001}])
+async def test_polling_costs_little_on_a_crowded_machine(monkeypatch, crowd):
+    assert await Machine(monkeypatch, pause=30e-6, **crowd).serve(50_000) < 1.15

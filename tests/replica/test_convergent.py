@@ -1,0 +1,280 @@
+"""Devices do random work against the real server.
+
+The network fails, their clocks are wrong, one is copied, and the database loses its last commits.
+"""
+
+import errno
+import os
+import random
+import shutil
+import time
+from contextlib import AsyncExitStack
+from types import SimpleNamespace
+
+import pytest
+
+from bvfs.catalog import scans
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import SetAttrs, TakeSnapshot
+from bvfs.model.units import DAY, HOUR, SECOND
+from bvfs.namespace import paths
+from bvfs.stores.protocol import StoreUnavailable
+from bvfs.vault.file_clock import file_time
+from tests.clocks import OwnClocks
+from tests.mounts import SCALE, SEED
+from tests.replicas import SAVES, Network, converge, devices
+from tests.server.images import Image
+
+NAMES = [b"a", b"b.txt", b"c", b"d", b"e"]
+COMMON = [b"", b"what several devices save"]
+CLOCK_ERRORS = [0, 0, 30 * SECOND, -HOUR, HOUR, 400 * DAY, -4000 * DAY]
+REFUSALS = {errno.EEXIST, errno.EISDIR, errno.ENOTDIR, errno.ENOTEMPTY, errno.EINVAL}
+
+
+class User:
+    """Keeps account of the bytes that were saved, and those that someone saw and gave up."""
+
+    def __init__(self, device, clock, rng, saved, given_up):
+        self.clock = clock
+        self.device, self.rng, self.saved, self.given_up = device, rng, saved, given_up
+        self.uncommitted, self.handles = set(), []
+
+    def pick(self, kind=lambda node: True):
+        rows = self.device.rows
+        found = [b"/" + path for path, node in paths.walk(rows, rows.node(ROOT)) if kind(node)]
+        return self.rng.choice(found) if found else None
+
+    def file(self):
+        return self.pick(lambda node: node.is_file)
+
+    def place(self):
+        return paths.join(self.pick(lambda node: node.is_folder), self.rng.choice(NAMES))
+
+    def fresh(self):
+        return b"<%d>" % self.rng.getrandbits(60)
+
+    def give_up(self, *places):
+        for node in map(self.device.node, places):
+            if node and node.is_file:
+                self.given_up.add(self.device.rows.content(node).manifest)
+
+    def note(self, node):
+        if (node := self.device.rows.node(node)).links:
+            self.uncommitted.add(self.device.rows.content(node).manifest)
+
+    def is_free_for_a_file(self, path):
+        nodes = [self.device.node(path), self.device.node(path + b"~")]
+        is_open = {handle.node for handle in self.handles}
+        return all(node.is_file and node.id not in is_open for node in nodes if node)
+
+    async def save(self):
+        path = (self.rng.random() < 0.6 and self.file()) or self.place()
+        if self.is_free_for_a_file(path):
+            common = self.rng.random() < 0.15
+            self.give_up(path, path + b"~")
+            data = self.rng.choice(COMMON) if common else self.fresh()
+            await self.device.save(path, data, self.rng.choice(list(SAVES)))
+            if not common:
+                self.note(self.device.node(path).id)
+
+    async def append(self):
+        """As the kernel does it: at the size that it knew before a pull that overtakes `open`."""
+        device = self.device
+        if not (path := self.file()):
+            return
+        known = device.files.current(device.node(path))
+        if self.rng.random() < 0.5:
+            await self.talk()
+        if (node := device.node(path)) and self.is_free_for_a_file(path):
+            self.give_up(path)
+            offset, line = (known if known.inode == node.inode else node).size, self.fresh()
+            handle = await device.open(path, os.O_WRONLY | os.O_APPEND)
+            assert await device.files.write(handle, offset, line) == node.size
+            await device.files.release(handle)
+            await device.vault.saves.seal_closed()
+            self.note(handle.node)
+
+    async def make_folder(self):
+        await self.device.mkdir(self.place())
+
+    async def remove(self):
+        if (top := self.pick()) != b"/":
+            for path, _ in reversed(list(paths.walk(self.device.rows, self.device.node(top)))):
+                self.give_up(paths.join(top, path))
+                await self.device.remove(paths.join(top, path))
+
+    async def move(self):
+        if (path := self.pick()) != b"/":
+            self.give_up(new := self.place())
+            await self.device.move(path, new)
+
+    async def exchange(self):
+        if b"/" not in (both := (self.pick(), self.pick())):
+            first, second = (paths.place(self.device.rows, path) for path in both)
+            await self.device.names.rename(*first, *second, 0, exchange=True)
+
+    async def link(self):
+        if path := self.file():
+            place = paths.place(self.device.rows, self.place())
+            await self.device.names.link(self.device.node(path).id, *place, 0)
+
+    async def set_attributes(self):
+        node, names = self.device.node(self.pick()), self.device.names
+        await names.set_attrs(SetAttrs(file_time(), node.id, self.rng.choice([0o755, 0o700])), 0)
+        await names.set_xattr(node.id, b"user.x", None if node.xattrs else self.fresh(), 0)
+
+    async def snapshot(self):
+        await self.device.vault.batches.apply([TakeSnapshot(file_time(), "s")], "tester")
+
+    async def open(self):
+        if (path := self.file()) and self.is_free_for_a_file(path):
+            self.handles.append(await self.device.open(path))
+
+    async def write_and_close(self):
+        if self.handles:
+            handle, device = self.handles.pop(0), self.device
+            node = device.rows.node(handle.node)
+            self.given_up.add(device.rows.content(node).manifest)
+            await device.files.write(handle, 0, data := self.fresh().ljust(100))
+            await device.files.truncate(handle.node, len(data), "tester")
+            if self.rng.random() < 0.5:
+                await self.talk()
+            assert bytes(await device.files.read(handle, 0, 1000)) == data
+            await device.files.release(handle)
+            await device.vault.saves.seal_closed()
+            self.note(handle.node)
+
+    async def commit(self):
+        await self.device.commits.commit()
+        self.saved |= self.uncommitted
+
+    async def crash(self):
+        if self.rng.random() < 0.5:
+            await self.commit()
+        self.uncommitted.clear()
+        self.handles.clear()
+        await self.device.crash()
+
+    async def set_clock(self):
+        self.clock.error = self.rng.choice(CLOCK_ERRORS)
+
+    async def copy_vault(self, name):
+        """As an image of the disk does. Both go on with whatever was not yet sent."""
+        await self.commit()
+        self.handles.clear()
+        await self.device.kill()
+        path = self.device.folder.path
+        shutil.copytree(path, path.with_name(name))
+        await self.device.start()
+
+    async def go_offline_or_return(self):
+        self.device.network.offline = self.rng.random() < 0.4
+
+    async def talk(self):
+        network, rng, rounds = self.device.network, self.rng, self.device.vault.rounds
+        if rng.random() < 0.4:
+            call = rng.choice(["push", "push", "push", "pull", "commit", "presign", "hello"])
+            network.faults[call] = rng.choice(Network.FAULTS)
+        try:
+            await (rounds.catch_up() if rng.random() < 0.7 else self.device.pull())
+        except StoreUnavailable:
+            assert self.device.vault.status()["last_error"]
+        if rng.random() < 0.3:
+            network.deliver_delayed()
+
+    async def act(self):
+        weights = {
+            self.save: 12,
+            self.append: 4,
+            self.make_folder: 3,
+            self.remove: 2,
+            self.move: 4,
+            self.exchange: 1,
+            self.link: 1,
+            self.set_attributes: 1,
+            self.snapshot: 0.3,
+            self.open: 1,
+            self.write_and_close: 1.5,
+            self.commit: 4,
+            self.crash: 0.5,
+            self.go_offline_or_return: 1,
+            self.set_clock: 0.5,
+            self.talk: 5,
+        }
+        (action,) = self.rng.choices(list(weights), list(weights.values()))
+        try:
+            await action()
+        except BvfsError as error:
+            if action == self.talk or error.errno not in REFUSALS:
+                raise
+
+
+def present(device):
+    """Everything but inode numbers, which are each device's own."""
+    rows = device.rows
+    nodes = paths.walk(rows, rows.node(ROOT))
+    return {
+        path: (n.id, n.mode, n.links, n.mtime, n.ctime, n.version, rows.xattrs(n))
+        for path, n in nodes
+    }
+
+
+@pytest.mark.parametrize("seed", range(SEED, SEED + int(2 * SCALE)))
+async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
+    monkeypatch.setattr(
+        "bvfs.protocol.wire.PUSH_OPERATIONS", random.Random(seed).choice([3, 20, 2000])
+    )
+    monkeypatch.setattr(os, "fdatasync", lambda _: None)  # A crash here ends only the process.
+    rng, saved, given_up = random.Random(seed), set(), set()
+    clocks, users, began = OwnClocks(monkeypatch), [], time.time_ns()
+    async with AsyncExitStack() as stack:
+
+        async def start(name):
+            with clocks.using(clock := SimpleNamespace(error=rng.choice(CLOCK_ERRORS))):
+                (device,) = await stack.enter_async_context(devices(tmp_path, api.url, name))
+            users.append(User(device, clock, rng, saved, given_up))
+
+        for name in "one", "two", "three":
+            await start(name)
+        copied_at, moments = rng.randrange(400), sorted(rng.sample(range(500), 4))
+        for step in range(500):
+            if step in moments[::2]:
+                image = Image(tenant)
+            elif step in moments:
+                image.restore()
+            with clocks.using((user := rng.choice(users)).clock):
+                await (user.copy_vault("copy") if step == copied_at else user.act())
+            if step == copied_at:
+                await start("copy")
+        everyone = [user.device for user in users]
+        for user in users:
+            user.device.network.offline = False
+            user.device.network.faults.clear()
+            while user.handles:
+                await user.write_and_close()
+            await user.commit()
+        for user in users:
+            user.device.network.faults.clear()
+        await converge(*everyone)
+        for user in users:
+            user.device.network.deliver_delayed()
+        await converge(*everyone)
+
+        first, rows = everyone[0], everyone[0].rows
+        for device in everyone:
+            assert present(device) == present(first)
+            assert device.rows.changes(0, 10**6) == rows.changes(0, 10**6)
+            status = device.vault.status()
+            assert (status["pending_changes"], status["pending_bytes"]) == (0, 0)
+            inodes = {n.id: n.inode for _, n in paths.walk(device.rows, device.rows.node(ROOT))}
+            assert len(set(inodes.values())) == len(inodes)
+        files = [node for _, node in paths.walk(rows, rows.node(ROOT)) if node.is_file]
+        assert len({device.vault.peer.device for device in everyone}) == len(everyone)
+        with tenant.session() as session:
+            times = [each.time for each in Rows(session).changes(1, 10**6)]
+        assert times == sorted(times) and began < times[0] and times[-1] <= time.time_ns()
+        assert len(saved) > 50
+        assert saved <= {version.content.manifest for version in scans.versions(rows)}
+        assert saved - given_up <= {rows.content(node).manifest for node in files}

@@ -1,0 +1,90 @@
+import errno
+import time
+
+import pytest
+import trio
+
+from bvfs.catalog.tables import chunks, counters
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import PackState
+from bvfs.model.units import DAY
+from bvfs.upkeep import scrubber
+from bvfs.vault import retry
+from bvfs.vault.commit_loop import Commits
+from bvfs.vault.maintenance import schedule
+from bvfs.vault.read.pins import Pins
+from bvfs.vault.upload.backup import Backup
+from bvfs.vault.upload.pack_uploader import Shipping
+from tests.vaults import driving
+
+
+async def until(condition):
+    with trio.fail_after(30):
+        while not condition():
+            await trio.sleep(0.01)
+
+
+def on_schedule(vault, nursery):
+    vault.ledger.run(counters.put, counters.TENDED, time.time_ns() - 2 * DAY)
+    nursery.start_soon(schedule.keep_schedule, vault)
+
+
+def after_a_bad_read(vault, nursery):
+    (pack,) = chunks.packs_in_state(vault.rows, PackState.COMMITTED)
+    vault.upkeep.suspect(chunks.in_pack(vault.rows, pack))
+
+
+@pytest.mark.parametrize(
+    ("start", "module", "step"),
+    [
+        (on_schedule, schedule, "_prune"),
+        (on_schedule, scrubber, "scrub"),
+        (after_a_bad_read, scrubber, "scrub"),
+    ],
+)
+async def test_failed_upkeep_shows_until_its_cause_is_gone_and_is_then_done(
+    vault, monkeypatch, start, module, step
+):
+    real, causes, done = getattr(module, step), [BvfsError(errno.EIO, "It is away")], []
+
+    def failing(*arguments):
+        for cause in causes:
+            raise cause
+        done.append(real(*arguments))
+
+    monkeypatch.setattr(module, step, failing)
+    monkeypatch.setattr(scrubber, "PERIOD", 0)
+    monkeypatch.setattr(schedule, "_FIRST_LOOK_SECONDS", 0)
+    monkeypatch.setattr(retry, "SHORTEST_PAUSE_SECONDS", 0.01)
+    await vault.write(b"/file", b"bytes")
+    await vault.commits.sync()
+    async with trio.open_nursery() as nursery:
+        start(vault.vault, nursery)
+        await until(lambda: vault.vault.status()["last_error"] == "It is away.")
+        causes.clear()
+        await until(lambda: vault.vault.status()["last_error"] is None)
+        assert done
+        nursery.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize("part", [Commits, Shipping, Backup, Pins])
+async def test_an_error_in_a_loop_shows_in_status_and_the_loop_starts_again(
+    tmp_path, monkeypatch, part
+):
+    real, causes = part.run, [ZeroDivisionError(), OSError(errno.EMFILE, "Too many open files")]
+
+    async def run(self):
+        if causes:
+            raise causes.pop()
+        await real(self)
+
+    monkeypatch.setattr(part, "run", run)
+    monkeypatch.setattr(retry, "RESTART_SECONDS", 0.05)
+    monkeypatch.setattr(retry, "_RECOVERED_SECONDS", 0.2)
+    (tmp_path / "store").mkdir()
+    async with driving(tmp_path / "v", store=f"file://{tmp_path}/store") as vault:
+        await until(lambda: "ZeroDivisionError" in str(vault.vault.status()["last_error"]))
+        await until(lambda: vault.vault.status()["last_error"] is None)
+        await vault.write(b"/file", b"bytes")
+        await until(lambda: vault.commits.durable_seq == 3)
+        assert await vault.check() == []
