@@ -19,7 +19,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.model.shapes import checked
 from bvfs.protocol.messages import Malformed
-from bvfs.vault.ledger import as_fault
+from bvfs.vault.health import as_fault
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault
 

@@ -18,6 +18,7 @@ from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.setup.request import MountRequest
+from bvfs.vault.health import Work
 from bvfs.vault.maintenance.schedule import keep_schedule
 from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
@@ -47,29 +48,29 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
 
 async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
     async with open_vault(request.folder) as vault, serving(vault, request.point) as server:
-        if "ro" in request.options and not vault.ledger.refusal:
+        if "ro" in request.options and not vault.health.refusal:
             cause = "The vault is mounted read-only"
-            vault.ledger.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
+            vault.health.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
         await vault.require_usable()
         vault.commits.waits_for_store = request.remote_durability
         adapter = Adapter(xattrs=request.has_xattrs)
         adapter.serve(vault)
-        vault.run_behind("The loop that bounds memory", partial(memory.watch, vault))
+        vault.run_behind(Work.MEMORY_LOOP, partial(memory.watch, vault))
         if not request.folder.settings().is_replica:
-            vault.run_behind("The loop of daily upkeep", partial(keep_schedule, vault))
+            vault.run_behind(Work.UPKEEP_LOOP, partial(keep_schedule, vault))
         with ExitStack() as stack:
             mounting = kernel.mounted(adapter, request)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
             async with owning_nursery() as nursery:
-                nursery.start_soon(keep_running, vault.ledger, "Indexing", vault.indexing.run)
+                nursery.start_soon(keep_running, vault.health, Work.INDEXING, vault.indexing.run)
                 nursery.start_soon(_stop_once_dismissed, vault)
                 with adapter.barrier.serving(connection):
                     await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
             vault.kernel.invalidate = None
-        vault.ledger.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
+        vault.health.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
         try:
             await vault.finish()
         finally:
@@ -78,7 +79,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
 
 
 async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:
-    with vault.ledger.background("Saving mapped pages"):
+    with vault.health.background(Work.SAVING_MAPPED_PAGES):
         await adapter.barrier.collect(pages=True)
 
 

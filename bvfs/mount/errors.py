@@ -9,7 +9,7 @@ from typing import Any, TypeVar, TypeVarTuple
 from pyfuse3 import FUSEError
 
 from bvfs.model.errors import BvfsError
-from bvfs.vault.ledger import as_fault
+from bvfs.vault.health import as_fault
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -6,6 +6,7 @@ import itertools
 
 from bvfs.model.limits import MIB
 from bvfs.vault.cpu_load import Effort
+from bvfs.vault.health import Work
 from bvfs.vault.vault import Vault
 
 _LIBC = ctypes.CDLL(None)
@@ -31,7 +32,7 @@ async def watch(vault: Vault) -> None:
     effort, quiet_looks = Effort(_BUSY_SHARE, _LOOK_SECONDS), 0
     for look in itertools.count(1):
         quiet_looks = 0 if await effort.is_busy() else quiet_looks + 1
-        with vault.ledger.background("Bounding the caches"):
+        with vault.health.background(Work.BOUNDING_CACHES):
             vault.rows.trim()
             if quiet_looks == _RESTING_LOOKS:
                 vault.drop_caches()

@@ -34,6 +34,7 @@ from bvfs.replica.upkeep import ServerUpkeep
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.keeper import Use
 from bvfs.upkeep.reach import chunks_of
+from bvfs.vault.health import Work
 from bvfs.vault.path_states import PathStates, refused_paths
 from bvfs.vault.vault import Vault
 
@@ -75,8 +76,8 @@ class Replica(Vault):
         self.roots.frees_chunks = False
 
     def _start_sending(self) -> None:
-        self.run_behind("The loop that syncs", self.rounds.run)
-        self.run_behind("The loop that listens to the server", self.rounds.listen)
+        self.run_behind(Work.SYNC_LOOP, self.rounds.run)
+        self.run_behind(Work.LISTENING_LOOP, self.rounds.listen)
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""

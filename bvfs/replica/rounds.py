@@ -24,12 +24,12 @@ from bvfs.replica.pull.puller import Pulling
 from bvfs.replica.push.pusher import Pushing
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.cpu_load import Effort
+from bvfs.vault.health import Work
 from bvfs.vault.upload.store_connection import Transfer
 
 if TYPE_CHECKING:
     from bvfs.replica.replica import Replica
 
-WORK = "Syncing with the server"
 _LOOK_SECONDS = 0.05
 _BURST_CHANGES = 25  # In one look. A round would slow such a writer, so it waits for the end,
 _BURST_SECONDS = 10  # but no longer than this.
@@ -59,12 +59,14 @@ class Rounds:
     async def run(self) -> None:
         while True:
             await self._until_due()
-            with self._ledger.background(WORK):
+            with self._ledger.health.background(Work.SYNCING):
                 await self._link.require()
                 await self._round(self._push_behind)
             # Rebases, which hold up the mount, get a quarter of the time at most.
             rest = 3 * self._pulling.blocked_seconds
-            await trio.sleep(_RETRY_SECONDS if WORK in self._ledger.faults else min(rest, 5))
+            await trio.sleep(
+                _RETRY_SECONDS if Work.SYNCING in self._ledger.health.faults else min(rest, 5)
+            )
 
     async def _push_behind(self) -> None:
         await self._pushing.push(self._ripe(), self._give_way)
@@ -109,9 +111,9 @@ class Rounds:
             try:
                 await self._try_twice(push)
             except StoreUnavailable as error:  # A probe that gets through must not hide it.
-                self._ledger.faults[WORK] = error
+                self._ledger.health.faults[Work.SYNCING] = error
                 raise
-            self._ledger.faults.pop(WORK, None)
+            self._ledger.health.clear(Work.SYNCING)
             await self._vault.after_round()
 
     async def _try_twice(self, push: Callable[[], Awaitable[None]]) -> None:

@@ -13,6 +13,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import wire
 from bvfs.protocol.messages import Malformed
+from bvfs.vault.health import Work
 
 if TYPE_CHECKING:
     from bvfs.replica.replica import Replica
@@ -32,7 +33,7 @@ class TenantTerms:
         if terms.quota != vault.peer.state.quota:
             vault.peer.record(vault.peer.state._replace(quota=terms.quota))
         if terms.config != self._copied:
-            with vault.ledger.background("Keeping the tenant's settings"):
+            with vault.health.background(Work.KEEPING_SETTINGS):
                 async with vault.configuring:
                     await trio.to_thread.run_sync(self._copy, terms.config)
                 self._copied = terms.config

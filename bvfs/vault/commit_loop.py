@@ -11,10 +11,11 @@ from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.ids import PackId
 from bvfs.model.limits import MIB
 from bvfs.model.units import MINUTE, SECOND
-from bvfs.vault.ledger import Ledger, as_fault
+from bvfs.vault.health import Work, as_fault
+from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.pack_uploader import Shipping
 from bvfs.vault.write.intake import Intake
-from bvfs.vault.write.saves import SAVING, Saves
+from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
 
 TICK_SECONDS = 0.8
@@ -51,25 +52,25 @@ class Commits:
         while True:
             if not self._spools.by_node and self._intake.is_idle and not self._catalog.uncommitted:
                 ledger.work = trio.Event()
-                if not (ledger.after_commit or ledger.stuck):
+                if not (ledger.after_commit or ledger.health.stuck):
                     await ledger.work.wait()
             await trio.sleep(TICK_SECONDS)
             await self._tick()
 
     async def _tick(self) -> None:
         ledger = self._ledger
-        with ledger.background(SAVING):
+        with ledger.health.background(Work.SAVING):
             await self._saves.seal_closed()
         now = time.monotonic_ns()
-        with ledger.background("Saving open files"):
+        with ledger.health.background(Work.SAVING_OPEN_FILES):
             if any(now - spool.began > SEAL_OPEN_FILES_AFTER for spool in self._spools.named()):
                 await self._spools.seal_all(timed=True)
-        with ledger.background("Syncing open files"):
+        with ledger.health.background(Work.SYNCING_OPEN_FILES):
             await self._persist_paused(time.time_ns())
-        with ledger.background("Committing"):
+        with ledger.health.background(Work.COMMITTING):
             await self._intake.retire(everything=False)
             await self.commit()
-        with ledger.background("Bounding the caches"):
+        with ledger.health.background(Work.BOUNDING_CACHES):
             ledger.rows.trim()
 
     async def _persist_paused(self, now: int) -> None:
@@ -124,7 +125,7 @@ class Commits:
         try:
             await sync()
         except Exception:
-            with self._ledger.background("Syncing open files"):
+            with self._ledger.health.background(Work.SYNCING_OPEN_FILES):
                 for spool in self._spools.named():
                     await self._spools.persist(spool)
             await self.commit()
@@ -137,18 +138,18 @@ class Commits:
             if self._done >= wanted:
                 return
             self._begun += 1
-            if ledger.broken:
-                raise BvfsError(errno.EIO, ledger.broken.cause, ledger.broken.next_step)
+            if broken := ledger.health.broken:
+                raise BvfsError(errno.EIO, broken.cause, broken.next_step)
             try:
                 # Half a commit would leave packs and spool files with no owner.
                 with trio.CancelScope(shield=True):
                     await self._commit()
             except Exception as error:
-                ledger.stuck = as_fault(error)
+                ledger.health.stuck = as_fault(error)
                 ledger.wake()
                 raise
-            ledger.stuck, self._done = None, self._begun
-            ledger.faults.pop("Committing", None)
+            ledger.health.stuck, self._done = None, self._begun
+            ledger.health.clear(Work.COMMITTING)
 
     async def empty_log(self) -> bool:
         """Leave no trace of deleted rows in the WAL. False if a reader stays in the way."""
@@ -186,15 +187,15 @@ class Commits:
         else:
             seq = self._write()
         if self._unsynced:
-            await ledger.sync_disk(catalog.sync)
+            await ledger.health.sync_disk(catalog.sync)
         self._unsynced, self.durable_seq = False, seq
         self._shipping.add(self._complete)
         self._committed.unpark_all()
         self._complete, self._chores, chores = [], [], self._chores
         for chore in chores:
-            with ledger.background("Tidying"):
+            with ledger.health.background(Work.TIDYING):
                 await trio.to_thread.run_sync(chore)
-        with ledger.background("Holding room on the disk"):
+        with ledger.health.background(Work.HOLDING_ROOM):
             ledger.space.hold()
 
     def _write(self) -> int:
@@ -214,7 +215,7 @@ class Commits:
         return ledger.rows.head()
 
     async def _checkpoint(self) -> None:
-        with self._ledger.background("Shortening the catalog's log"):
+        with self._ledger.health.background(Work.SHORTENING_LOG):
             try:
                 await trio.to_thread.run_sync(self._catalog.checkpoint)
             except DiskFull:

@@ -11,6 +11,7 @@ from cachetools import TTLCache
 
 from bvfs.model.ids import NodeId
 from bvfs.namespace.conflicts.intents import Place
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 
 # The kernel fetches a file's size early in an `open`, whose request may reach us after the telling.
@@ -54,7 +55,7 @@ class KernelCache:
 
         async def tell() -> None:
             async with self._telling:
-                with self._ledger.background("Telling the kernel of changes"):
+                with self._ledger.health.background(Work.TELLING_KERNEL):
                     await self.tell(notice)
 
         if nodes:

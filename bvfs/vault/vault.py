@@ -26,8 +26,9 @@ from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault.command_ops import Batches
 from bvfs.vault.commit_loop import Commits
 from bvfs.vault.disk_space import Space
+from bvfs.vault.health import Work, as_fault
 from bvfs.vault.kernel_cache import KernelCache
-from bvfs.vault.ledger import Ledger, as_fault
+from bvfs.vault.ledger import Ledger
 from bvfs.vault.maintenance.gc_roots import Roots
 from bvfs.vault.maintenance.indexing import Indexing
 from bvfs.vault.maintenance.upkeep_runner import Upkeep
@@ -67,6 +68,7 @@ class Vault:
         self._described = folder.settings().for_status()
         self.link = Link(packs, nursery)
         self.ledger = ledger = Ledger(catalog, Space(folder, catalog))
+        self.health = ledger.health
         self.soundness = Soundness(folder, catalog)
         self._open_content(chunker)
         reading, intake, self.reader = self.reading, self.intake, self.reading.reader
@@ -74,7 +76,7 @@ class Vault:
         if isinstance(reading, RemoteReading):
             ledger.space.give_back = reading.packs.cache.give_back
             self.pins = Pins(ledger, reading, folder.pins)
-            self.run_behind("The loop that keeps pins", self.pins.run)
+            self.run_behind(Work.PIN_LOOP, self.pins.run)
         self.sealing = sealing = Sealing(ledger, intake, reading)
         self.spools = spools = Spools(ledger, sealing, folder.spools)
         self.saves = saves = Saves(ledger, spools, nursery)
@@ -87,9 +89,9 @@ class Vault:
         self.batches = Batches(ledger, spools, saves, self.roots, self.soundness, self.kernel)
         self._open_upkeep()
         if folder.is_stand_in():
-            ledger.refusal = NotWritable(folder)
+            ledger.health.refusal = NotWritable(folder)
             if self.backup:
-                self.backup.refusal = ledger.refusal
+                self.backup.refusal = ledger.health.refusal
         self.top = ROOT  # The folder that a mount shows.
         # Told which nodes others now stand for, so that inode numbers can follow.
         self.on_moved: Callable[[dict[NodeId, NodeId]], None] = lambda _moved: None
@@ -123,17 +125,17 @@ class Vault:
         self.reader.on_damage = self.upkeep.suspect
 
     def start(self) -> None:
-        self.run_behind("The commit loop", self.commits.run)
+        self.run_behind(Work.COMMIT_LOOP, self.commits.run)
         if not self.folder.is_stand_in():
             self._start_sending()
 
     def _start_sending(self) -> None:
         assert self.backup
-        self.run_behind("The loop that stores packs", self.shipping.run)
-        self.run_behind("The loop that backs up", self.backup.run)
+        self.run_behind(Work.UPLOAD_LOOP, self.shipping.run)
+        self.run_behind(Work.BACKUP_LOOP, self.backup.run)
 
-    def run_behind(self, work: str, loop: Callable[[], Awaitable[object]]) -> None:
-        self.nursery.start_soon(keep_running, self.ledger, work, loop)
+    def run_behind(self, work: Work, loop: Callable[[], Awaitable[object]]) -> None:
+        self.nursery.start_soon(keep_running, self.health, work, loop)
 
     async def require_usable(self) -> None:
         """Raise if the store refuses this vault. One that is offline or slow passes."""
@@ -203,14 +205,14 @@ class Vault:
 
     def status(self) -> dict[str, Any]:
         unsealed = sum(spool.extents.covered for spool in self.spools.named())
-        error = self.soundness.damage or self.ledger.last_error() or self.link.fault
+        error = self.soundness.damage or self.health.last_error() or self.link.fault
         error = error or lost_work.unsettled(self.folder)
         return {
             "pid": os.getpid(),
             "online": self.link.fault is None,
             "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
             "pending_changes": self.rows.head() - self.stored_seq,
-            "read_only": self.ledger.refusal is not None,
+            "read_only": self.health.refusal is not None,
             "conflicts": 0,
             "last_error": str(error) if error else None,
             **self._described,

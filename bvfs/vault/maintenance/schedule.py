@@ -19,6 +19,7 @@ from bvfs.model.units import DAY
 from bvfs.namespace.plans.pruning import Policy
 from bvfs.upkeep import retention, scrubber
 from bvfs.upkeep.keeper import Keeper
+from bvfs.vault.health import Work
 from bvfs.vault.retry import insist
 from bvfs.vault.vault import Vault
 
@@ -32,7 +33,7 @@ _BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
 async def keep_schedule(vault: Vault) -> None:
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:
-        await insist(vault.ledger, "Daily upkeep", partial(tend_if_due, vault))
+        await insist(vault.health, Work.DAILY_UPKEEP, partial(tend_if_due, vault))
         await trio.sleep(_LOOK_SECONDS)
 
 
@@ -70,7 +71,7 @@ async def _scrub(vault: Vault, now: int) -> None:
     allowance = math.inf if vault.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
     for pack in await vault.upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
         # The day counts as tended by now, so no other attempt would come back to this pack.
-        await insist(vault.ledger, "Scrubbing", partial(vault.upkeep.repair, [pack.id]))
+        await insist(vault.health, Work.SCRUBBING, partial(vault.upkeep.repair, [pack.id]))
         if (allowance := allowance - pack.size) <= 0:
             return
         await trio.sleep(pack.size / _SCRUB_BYTES_A_SECOND)

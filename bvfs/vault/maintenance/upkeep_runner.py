@@ -17,15 +17,14 @@ from bvfs.upkeep import collector, scrubber
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.shortage import Shortage
 from bvfs.upkeep.tally import Tally
+from bvfs.vault.health import PackRepair, Work
 from bvfs.vault.maintenance.keeper import VaultKeeper
 from bvfs.vault.retry import insist
-from bvfs.vault.upload.pack_uploader import FINDING
 
 if TYPE_CHECKING:
     from bvfs.vault.vault import Vault
 
 T = TypeVar("T")
-_QUARANTINING = "Quarantining a chunk"
 _MOST_PASSES = 8
 
 
@@ -93,7 +92,7 @@ class Upkeep:
         if not dry_run:
             tally.log_in_use = not await self._vault.commits.empty_log()
             if not tally.damaged_chunks:
-                self._ledger.faults.pop(FINDING, None)
+                self._ledger.health.clear(Work.FINDING_PACK)
         tally.low_on_space |= bool(self._unsent) or self._ledger.space.is_short()
         return tally
 
@@ -125,17 +124,17 @@ class Upkeep:
     def suspect(self, copies: list[Location]) -> None:
         """A read found these damaged. From now on, whoever writes their bytes stores them again."""
         ledger = self._ledger
-        if ledger.refusal or all(quarantine.holds(ledger.rows, copy) for copy in copies):
+        if ledger.health.refusal or all(quarantine.holds(ledger.rows, copy) for copy in copies):
             return
-        with ledger.background(_QUARANTINING):
+        with ledger.health.background(Work.QUARANTINING):
             ledger.run(quarantine.add, copies)
         for pack in {copy.pack for copy in copies} - self._suspects:
             self._suspects.add(pack)
             self._nursery.start_soon(self._repair_behind, pack)
 
     async def _repair_behind(self, pack: PackId) -> None:
-        await insist(self._ledger, f"Repairing pack {pack.hex()}", lambda: self.repair([pack]))
-        self._ledger.faults.pop(_QUARANTINING, None)  # The repair has done that too.
+        await insist(self._ledger.health, PackRepair(pack), lambda: self.repair([pack]))
+        self._ledger.health.clear(Work.QUARANTINING)  # The repair has done that too.
         self._suspects.remove(pack)
 
 

@@ -19,11 +19,11 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.model.operations import Link, Make, Rename, Save, decode
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Load
 from bvfs.vault.read.remote_reader import RemoteReading
 
-_FINDING, _WORK = "Following pins", "Fetching pinned files"
 _TICK_SECONDS, _RETRY_SECONDS, _SWEEP_SECONDS = 1, 10, 600
 _BATCH_BYTES = 4 * MIB
 _FILE_BYTES = 4 * KIB
@@ -60,9 +60,9 @@ class Pins:
             await trio.sleep(_TICK_SECONDS)
             await self.keep_new()
             if trio.current_time() > retry_at:
-                with self._ledger.background(_WORK):
+                with self._ledger.health.background(Work.FETCHING_PINS):
                     await self._fetch_missing()
-                if _WORK in self._ledger.faults:
+                if Work.FETCHING_PINS in self._ledger.health.faults:
                     retry_at = trio.current_time() + _RETRY_SECONDS
 
     async def pin(self, path: bytes) -> list[bytes]:
@@ -87,8 +87,8 @@ class Pins:
                     raise BvfsError(errno.EINVAL, cause, "Unpin that, and pin what should stay")
             await self._choose(rest)
             await self._sweep()
-        for work in _FINDING, _WORK:
-            self._ledger.faults.pop(work, None)
+        for work in Work.FOLLOWING_PINS, Work.FETCHING_PINS:
+            self._ledger.health.clear(work)
         return [pin.path for pin in rest]
 
     def rewind(self, seq: int) -> None:
@@ -98,14 +98,14 @@ class Pins:
     async def keep_new(self) -> None:
         """Keep what was just written, before it is uploaded and evicted. Uses no network."""
         if self._pins:
-            with self._ledger.background(_FINDING):
+            with self._ledger.health.background(Work.FOLLOWING_PINS):
                 await self._keep_held()
 
     async def catch_up(self) -> None:
         """Fetch what has arrived under a pin. Faults go to `status`."""
         await self.keep_new()
         if self._missing:
-            with self._ledger.background(_WORK):
+            with self._ledger.health.background(Work.FETCHING_PINS):
                 await self._fetch_missing()
 
     async def _keep_held(self) -> None:

@@ -24,6 +24,7 @@ from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
 from bvfs.upkeep.backup.writing import Moment, back_up, capture, owes_checkpoint
 from bvfs.vault.commit_loop import Commits
 from bvfs.vault.disk_space import Backed
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, Link, Transfer
 from bvfs.vault.upload.store_space import StoreSpace
@@ -32,7 +33,6 @@ T = TypeVar("T")
 
 REMOTE_SECONDS, EMBEDDED_SECONDS = 30, 180
 RETRY_SECONDS = 2
-_WORK, _OWNING = "Backing up the catalog", "Owning the store"
 
 
 class Backup:
@@ -61,7 +61,7 @@ class Backup:
             save_standing(folder, standing)
         self._is_copy = standing.epoch == NO_EPOCH
         if self._is_copy:
-            self.refusal = ledger.refusal = OnlyACopy()
+            self.refusal = ledger.health.refusal = OnlyACopy()
         elif standing.displaced:
             self._step_down(Displaced(standing.displaced))
         if not link.is_remote or store_space.shares_disk():
@@ -81,7 +81,7 @@ class Backup:
     @property
     def obstacle(self) -> BvfsError | None:
         """What keeps work from the store until someone steps in."""
-        fault = self._ledger.faults.get(_WORK)
+        fault = self._ledger.health.faults.get(Work.BACKING_UP)
         return self.refusal or (fault if isinstance(fault, StoreRefused) else None)
 
     async def run(self) -> None:
@@ -91,13 +91,15 @@ class Backup:
         # What an earlier mount left has waited long enough.
         pause = RETRY_SECONDS if self._is_behind() else usual
         if not self.refusal:
-            with ledger.background(_WORK):
+            with ledger.health.background(Work.BACKING_UP):
                 await self.confirm_owner()
         self._looked.set()
         while not self.refusal:
-            if _WORK in ledger.faults or self._is_behind():
-                await trio.sleep(RETRY_SECONDS if _WORK in ledger.faults else pause)
-                with ledger.background(_WORK):
+            if Work.BACKING_UP in ledger.health.faults or self._is_behind():
+                await trio.sleep(
+                    RETRY_SECONDS if Work.BACKING_UP in ledger.health.faults else pause
+                )
+                with ledger.health.background(Work.BACKING_UP):
                     behind = self._lacks(*self._present())
                     await (self.catch_up() if behind else self.confirm_owner())
             else:
@@ -165,7 +167,7 @@ class Backup:
             with self._ledger.space.borrowing() if self._ledger.space.backed else nullcontext():
                 done = await self._in_thread(partial(self._back_up, rows, moment))
         if done:
-            self._ledger.faults.pop(_WORK, None)
+            self._ledger.health.clear(Work.BACKING_UP)
         else:
             await trio.sleep(RETRY_SECONDS / 10)
 
@@ -183,8 +185,8 @@ class Backup:
             raise
 
     def _step_down(self, error: BvfsError) -> None:
-        self.refusal = self._ledger.faults[_OWNING] = error
-        self._ledger.refusal = BvfsError(errno.EROFS, error.cause, error.next_step)
+        self.refusal = self._ledger.health.faults[Work.OWNING_STORE] = error
+        self._ledger.health.refusal = BvfsError(errno.EROFS, error.cause, error.next_step)
 
     def _raise_if_refused(self) -> None:
         if self.refusal:

@@ -17,13 +17,13 @@ from bvfs.stores.protocol import StoreError
 from bvfs.stores.retrying import probe
 from bvfs.upkeep import readback
 from bvfs.upkeep.shortage import Shortage
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload import back_pressure
 from bvfs.vault.upload.store_connection import Link, Transfer
 from bvfs.vault.upload.store_space import StoreSpace
 
 log = logging.getLogger(__name__)
-_WORK, FINDING = "Storing a pack", "Finding a pack"
 _RETRY_SECONDS = 2
 _AT_ONCE = 4
 
@@ -69,9 +69,9 @@ class Shipping:
         while True:
             await self._work.wait()
             self._work = trio.Event()
-            with self._ledger.background(_WORK):
+            with self._ledger.health.background(Work.STORING_PACK):
                 await self.drain()
-            if _WORK in self._ledger.faults:
+            if Work.STORING_PACK in self._ledger.health.faults:
                 self._ledger.pace.slowed = False  # Offline, only the disk bounds the queue.
                 await trio.sleep(_RETRY_SECONDS)
                 self._work.set()
@@ -86,7 +86,7 @@ class Shipping:
                 await self._link.outcome(transfer)
         for transfer in transfers:
             await self._link.outcome(transfer)
-        self._ledger.faults.pop(_WORK, None)
+        self._ledger.health.clear(Work.STORING_PACK)
 
     def _start(self, pack: PackId) -> Transfer[None]:
         if not self._under_way:
@@ -120,7 +120,7 @@ class Shipping:
         except Damaged as error:
             # No later try can find it, and all later work would wait for it.
             log.error("%s", error)
-            ledger.faults[FINDING], size = error, 0
+            ledger.health.faults[Work.FINDING_PACK], size = error, 0
             ledger.run(quarantine.add, locations)
         ledger.run(chunks.mark_stored, pack, size, _end_of(locations))
         if replaced := [old for old in bad if size and self._holds(pack, old)]:

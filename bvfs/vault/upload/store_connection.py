@@ -13,7 +13,7 @@ from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs.stores.retrying import probe
-from bvfs.vault.ledger import as_fault
+from bvfs.vault.health import as_fault
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

@@ -12,11 +12,12 @@ from bvfs.model.limits import FILE_BYTES, MIB
 from bvfs.model.records import Node
 from bvfs.vault.commit_loop import Commits
 from bvfs.vault.file_clock import file_time
+from bvfs.vault.health import Work
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.write.open_files import Handle, OpenFile
-from bvfs.vault.write.saves import SAVING, Saves
+from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Sealing
 from bvfs.vault.write.spool import Spool
 from bvfs.vault.write.spools import Spools
@@ -166,7 +167,7 @@ class Files:
     async def _stream(self, spool: Spool, start: int, end: int) -> None:
         """Chunk what has arrived in order, while the writer goes on."""
         reached = None
-        with self._ledger.background(SAVING):
+        with self._ledger.health.background(Work.SAVING):
             reached = await self._sealing.chunk_window(spool, start, end, more=True)
         if start <= spool.stream_start < spool.held_below:
             spool.stream_start = spool.stream_end if reached is None else reached
@@ -224,5 +225,5 @@ class Files:
 
     async def _forget_later(self, spool: Spool) -> None:
         await spool.idle()
-        with self._ledger.background("Tidying"):
+        with self._ledger.health.background(Work.TIDYING):
             self.forget(spool.node)

@@ -208,7 +208,7 @@ class Intake:
         self._read_back.clear()
         counts = {pack: len(pack.unsynced) for pack in self._open if pack.unsynced}
         if counts:
-            await self._ledger.sync_disk(partial(self._sync, list(counts)))
+            await self._ledger.health.sync_disk(partial(self._sync, list(counts)))
         for pack, count in counts.items():
             locations = pack.unsynced[:count]
             healed = {location.chunk for location in locations} & self._damaged

@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import trio
 
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.extents import Piece
 from bvfs.vault.write.open_files import OpenFile
@@ -12,7 +13,6 @@ from bvfs.vault.write.spool import Spool
 from bvfs.vault.write.spool_file import SpoolDamaged
 from bvfs.vault.write.spools import Spools
 
-SAVING = "Saving a file"
 _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
 
 
@@ -32,13 +32,13 @@ class Saves:
         might not fit in the WAL.
         """
         if self._ledger.catalog.uncommitted * steps >= self._ledger.space.most_steps:
-            with self._ledger.background("Committing"):
+            with self._ledger.health.background(Work.COMMITTING):
                 await self.commit()
         while self._appended:
             file = next(iter(self._appended))
             del self._appended[file]
             if file.spool:
-                with self._ledger.background(SAVING):
+                with self._ledger.health.background(Work.SAVING):
                     await self._spools.seal(file.node)
         if self._ledger.gate.closed:
             await self._ledger.gate.opened()
@@ -63,14 +63,14 @@ class Saves:
             self._appended[file] = None
             return
         await self.turn()
-        with self._ledger.background(SAVING):
+        with self._ledger.health.background(Work.SAVING):
             if not spool.gone and not self._spools.seal_at_once(spool):
                 self._ledger.gate.enter()  # So no later change commits ahead of this seal.
                 self._under_way.add(done := trio.Event())
                 self._nursery.start_soon(self._seal_behind, spool, done)
 
     async def _seal_behind(self, spool: Spool, done: trio.Event) -> None:
-        with self._ledger.background(SAVING):
+        with self._ledger.health.background(Work.SAVING):
             await self._spools.seal_inside(spool)
         self._ledger.gate.leave()
         self._under_way.remove(done)

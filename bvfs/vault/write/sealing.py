@@ -11,6 +11,7 @@ from bvfs.content.chunker import Cut
 from bvfs.content.manifest import Run
 from bvfs.model.limits import MIB
 from bvfs.model.records import EMPTY, Content
+from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.write.extents import Extent, Piece
@@ -74,7 +75,7 @@ class Sealing:
             await self._chunk_all(spool)
         except SpoolDamaged as error:
             log.error("%s", error)
-            self._ledger.faults["Reading a spool"] = error
+            self._ledger.health.faults[Work.READING_SPOOL] = error
             await self._chunk_damage(spool)
             await self._chunk_all(spool)
 

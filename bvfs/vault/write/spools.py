@@ -191,7 +191,7 @@ class Spools:
             if spool.extents.in_memory > _ROW_BYTES:
                 await self._spill(spool)
             if spool.file and spool.file.unsynced:
-                await self._ledger.sync_disk(spool.file.sync)
+                await self._ledger.health.sync_disk(spool.file.sync)
             if (node := self._rows.node(spool.node)).links:
                 self._ledger.run(rows.put_spool, node.id, spool_row.encode(spool, node))
                 self._ledger.refers_to_chunks = True

@@ -7,6 +7,7 @@ the daemon died just then, the journal would come back and undo a transaction th
 import re
 
 from bvfs.model.records import Node
+from bvfs.vault.health import Work
 from bvfs.vault.vault import Vault
 
 _NAME = re.compile(rb"-(journal|mj[0-9A-F]{9})\Z")  # The second joins those of several databases.
@@ -31,5 +32,5 @@ def ends_by_truncation(vault: Vault, node: Node) -> bool:
 
 async def make_end_durable(vault: Vault, node: Node) -> None:
     """A fault shows in `status`. Told of it, SQLite would roll back from a journal that is gone."""
-    with vault.ledger.background("Committing"):
+    with vault.health.background(Work.COMMITTING):
         await vault.files.fsync(node.id)
