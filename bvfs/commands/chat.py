@@ -22,8 +22,8 @@ def append(session: Session, folder: bytes, chat: str, message: Message) -> None
             if error.errno != errno.EEXIST:  # Another command got there first.
                 raise
     chats.require_chat(path, node, len(data))
-    session.call("append", path, data)
-    if point := session.call("mount_point"):
+    session.holder().append(path, data)
+    if point := session.holder().mount_point():
         Watchers([node.id]).tell(session.rows, point)
 
 

@@ -38,7 +38,7 @@ class Survey(Reader):
             self._stored.update(self._resolve(needed[start : start + HASHES]))
 
     def _resolve(self, wanted: list[ChunkId]) -> dict[ChunkId, Location]:
-        found = {copy[0]: Location(*copy) for copy in self._session.call("resolve", wanted)}
+        found = {copy[0]: Location(*copy) for copy in self._session.holder().resolve(wanted)}
         return {chunk: found[chunk] for chunk in wanted if chunk in found}
 
     def locate(self, chunk: ChunkId) -> list[Location]:

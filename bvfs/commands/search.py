@@ -36,7 +36,7 @@ def tree_to_scan(session: Session) -> Tree:
         except NotHeld:
             raise outage[0].with_traceback(None) from None
         except BvfsError as error:
-            status = session.tell("status")
+            status = (holder := session.connected()) and holder.status()
             if isinstance(error, StoreUnavailable) or (status and not status["online"]):
                 outage.append(error)
             raise
@@ -58,7 +58,7 @@ def searching(
     from bvfs.search.searcher import Searcher
 
     # At its low priority, the mount's indexer could keep this one waiting for long.
-    session.tell("stop_indexing")
+    _stop_indexer(session)
     model = (session.settings.model or DEFAULT_MODEL) if semantic else None
     tree = tree_of(session, download=download)
     with (
@@ -73,7 +73,7 @@ def forget_erased(session: Session) -> None:
     from bvfs.search.following import follow
 
     if session.folder.index.exists():
-        session.tell("stop_indexing")
+        _stop_indexer(session)
         try:
             with index.writing(session.folder.index) as opened:
                 follow(opened, tree_of(session, download=False))
@@ -83,5 +83,10 @@ def forget_erased(session: Session) -> None:
 
 def drop_unwanted_index(session: Session) -> None:
     if session.folder.settings().index_mode == "off":
-        session.tell("stop_indexing")
+        _stop_indexer(session)
         index.remove(session.folder.index)
+
+
+def _stop_indexer(session: Session) -> None:
+    if holder := session.connected():
+        holder.stop_indexing()

@@ -4,10 +4,10 @@ import errno
 import os
 import socket
 import struct
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import closing, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple
 
 from bvfs.control import frames
 from bvfs.control.silence import LOOK_SECONDS, PROBE_SECONDS, Silence
@@ -16,19 +16,69 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.model.shapes import checked
 
+if TYPE_CHECKING:
+    from bvfs.control.service import Service
+
 T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+
+class _Method(Generic[*Arguments, T]):
+    """Calls the service's method of the same name, and raises the BvfsError that it raised."""
+
+    def __init__(self, _: Callable[[], Callable[["Service", *Arguments], Awaitable[T]]]) -> None:
+        """The lambda gives mypy the signature. It is never run, since `Service` imports trio."""
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, client: "Client", _: type) -> Callable[[*Arguments], T]:
+        return partial(client.call, self._name)
 
 
 class Client:
-    """One call at a time. The methods are those of `control.service.Service`."""
+    """One call at a time."""
+
+    status = _Method(lambda: Service.status)
+    mount_point = _Method(lambda: Service.mount_point)
+    path_states = _Method(lambda: Service.path_states)
+    settle = _Method(lambda: Service.settle)
+    sync = _Method(lambda: Service.sync)
+    store_refusal = _Method(lambda: Service.store_refusal)
+    want_checkpoint = _Method(lambda: Service.want_checkpoint)
+    set_patience = _Method(lambda: Service.set_patience)
+    dismiss = _Method(lambda: Service.dismiss)
+    outcome = _Method(lambda: Service.outcome)
+    commit = _Method(lambda: Service.commit)
+    configure = _Method(lambda: Service.configure)
+    add_scratch = _Method(lambda: Service.add_scratch)
+    pin = _Method(lambda: Service.pin)
+    unpin = _Method(lambda: Service.unpin)
+    key = _Method(lambda: Service.key)
+    chunk = _Method(lambda: Service.chunk)
+    stop_indexing = _Method(lambda: Service.stop_indexing)
+    resolve = _Method(lambda: Service.resolve)
+    read_object = _Method(lambda: Service.read_object)
+    list_objects = _Method(lambda: Service.list_objects)
+    writers = _Method(lambda: Service.writers)
+    apply = _Method(lambda: Service.apply)
+    append = _Method(lambda: Service.append)
+    presence = _Method(lambda: Service.presence)
+    collect = _Method(lambda: Service.collect)
+    follow = _Method(lambda: Service.follow)
+    repair = _Method(lambda: Service.repair)
+    store = _Method(lambda: Service.store)
 
     def __init__(self, connection: socket.socket, folder: VaultFolder) -> None:
         self._socket, self._folder = connection, folder
 
     def call(self, method: str, *arguments: object) -> Any:
-        """Raises the BvfsError that the vault raised."""
         self.send(method, *arguments)
         return self.receive()
+
+    def expect_outcome(self) -> None:
+        """Ask for `outcome` while the mount still answers. `receive` then waits for it."""
+        self.send("outcome")
 
     def send(self, method: str, *arguments: object) -> None:
         rest = memoryview(frames.frame((frames.FORMAT, method, arguments)))

@@ -18,7 +18,7 @@ class RelayedStore:
         self.url, self._client = url, client
 
     def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
-        data: bytes | str = self._client.call("read_object", key, offset, length)
+        data = self._client.read_object(key, offset, length)
         if isinstance(data, bytes):
             return data
         if data == MissingObject.__name__:
@@ -26,7 +26,7 @@ class RelayedStore:
         raise ShortObject(self.url, key, offset + (length or 0))
 
     def list(self, prefix: str = "") -> Iterator[StoredObject]:
-        return (StoredObject(*found) for found in self._client.call("list_objects", prefix))
+        return (StoredObject(*found) for found in self._client.list_objects(prefix))
 
     def _refuse(self, *_: object, **__: object) -> NoReturn:
         raise BvfsError(errno.EROFS, "Only the process that holds a vault changes its store")

@@ -1,7 +1,7 @@
 """What a command may ask of the process that holds a vault."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -13,14 +13,15 @@ from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
-from bvfs.model.records import Content, Location
 from bvfs.protocol.messages import Malformed, read_operation
-from bvfs.stores.protocol import MissingObject, ShortObject, StoredObject, is_key
+from bvfs.stores.protocol import MissingObject, ShortObject, is_key
 from bvfs.vault.maintenance.gc_roots import Claim
 from bvfs.vault.path_states import PathStates
-from bvfs.vault.read import file_status as presence
+from bvfs.vault.read import file_status
 from bvfs.vault.vault import Vault
 from bvfs.vault.write import appending
+
+Fields = tuple[Any, ...]  # A record, as it comes out of the socket.
 
 # A command that calls no others leaves nothing of its own to upload.
 READING = frozenset(
@@ -45,7 +46,7 @@ WAITING = frozenset({"sync", "outcome", "pin", "chunk", "resolve", "read_object"
 
 
 class Service:
-    """One for each connection. Every public method can be called through the socket."""
+    """One for each connection. `Client` calls each public method through the socket."""
 
     def __init__(
         self, vault: Vault, mount_point: bytes | None, uid: int, claim: Claim, jobs: trio.Nursery
@@ -62,7 +63,7 @@ class Service:
     async def mount_point(self) -> bytes | None:
         return self._mount_point
 
-    async def path_states(self) -> list[tuple[bytes, str]] | None:
+    async def path_states(self) -> Sequence[tuple[bytes, str]] | None:
         """The next batch, or None after the last. The mount is served between two calls."""
         self._path_states = self._path_states or self._vault.path_states()
         if (batch := next(self._path_states, None)) is None:
@@ -113,10 +114,10 @@ class Service:
     async def add_scratch(self, patterns: tuple[str, ...]) -> None:
         await self._vault.configure("scratch", patterns, add=True)
 
-    async def pin(self, path: bytes) -> list[bytes]:
+    async def pin(self, path: bytes) -> Sequence[bytes]:
         return await self._vault.pins.pin(path) if self._vault.pins else []
 
-    async def unpin(self, path: bytes) -> list[bytes]:
+    async def unpin(self, path: bytes) -> Sequence[bytes]:
         return await self._vault.pins.unpin(path) if self._vault.pins else []
 
     async def key(self) -> bytes | None:
@@ -128,7 +129,7 @@ class Service:
     async def stop_indexing(self) -> None:
         self._vault.indexing.stop()
 
-    async def resolve(self, chunks: tuple[ChunkId, ...]) -> list[Location]:
+    async def resolve(self, chunks: list[ChunkId]) -> Sequence[Fields]:
         """Where a replica's server has these."""
         return await self._vault.reading.resolve(chunks)
 
@@ -143,13 +144,13 @@ class Service:
         except (MissingObject, ShortObject) as error:
             return type(error).__name__
 
-    async def list_objects(self, prefix: str) -> list[StoredObject]:
+    async def list_objects(self, prefix: str) -> Sequence[Fields]:
         return await self._vault.link.call(lambda: list(self._vault.packs.store.list(prefix)))
 
-    async def writers(self) -> list[NodeId]:
+    async def writers(self) -> Sequence[NodeId]:
         return list(self._vault.saves.writers)
 
-    async def apply(self, operations: tuple[bytes, ...]) -> None:
+    async def apply(self, operations: list[bytes]) -> None:
         decoded = [read_operation(each) for each in operations]
         await self._vault.batches.apply(decoded, self._author)
         self._claim.release(decoded)
@@ -157,9 +158,9 @@ class Service:
     async def append(self, path: bytes, data: bytes) -> None:
         await appending.append(self._vault, path, data, self._author)
 
-    async def presence(self, nodes: tuple[NodeId, ...]) -> list[presence.Presence]:
+    async def presence(self, nodes: list[NodeId]) -> Sequence[Fields]:
         vault = self._vault
-        return list(presence.of_nodes(vault.reader, vault.packs, vault.saves.writers, nodes))
+        return list(file_status.of_nodes(vault.reader, vault.packs, vault.saves.writers, nodes))
 
     async def collect(self, grace: int, dry_run: bool) -> None:
         """Start collecting garbage. `follow` gives the tally."""
@@ -169,17 +170,17 @@ class Service:
 
         self._job = Job(self._jobs, work)
 
-    async def follow(self) -> tuple[int, object]:
+    async def follow(self) -> tuple[int, Any]:
         if self._job is None:
             raise Malformed("there is no job to follow")
         return await self._job.follow()
 
-    async def repair(self, packs: tuple[PackId, ...]) -> int:
+    async def repair(self, packs: list[PackId]) -> int:
         return await self._vault.upkeep.repair(packs)
 
     async def store(
-        self, pieces: tuple[tuple[int, bytes], ...], first: bool, size: int | None
-    ) -> Content | None:
+        self, pieces: list[tuple[int, bytes]], first: bool, size: int | None
+    ) -> Fields | None:
         """Add to a file's bytes. Giving its size ends it; starting another drops it."""
         claim = self._claim
         if first or claim.draft is None:

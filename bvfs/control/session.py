@@ -60,14 +60,14 @@ class Session:
         settings = self.settings
         if settings.is_replica:
             self.holder()
-        if not (settings.store or settings.key) or not (client := self._connected()):
+        if not (settings.store or settings.key) or not (client := self.connected()):
             return open_packs(self.folder)
         store = (
             RelayedStore(settings.store, client)
             if settings.store
             else store_of(self.folder, settings)
         )
-        return Packs(self.folder.outbox, store, Coding(settings.hash, client.call("key")))
+        return Packs(self.folder.outbox, store, Coding(settings.hash, client.key()))
 
     @cached_property
     def reader(self) -> Reader:
@@ -86,14 +86,14 @@ class Session:
             self._reported |= new
             # The vault may be read-only. Either way, the caller tells of the damage itself.
             with suppress(BvfsError, OSError), open_session(self.folder) as brief:
-                return int(brief.call("repair", list(new)))
+                return brief.holder().repair(list(new))
         return None
 
     def _fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         if self.settings.is_replica:
             self.holder()  # Only it can record where the server says that chunks lie.
-        if self.settings.store and (client := self._connected()):
-            return bytes(client.call("chunk", chunk))  # It has the cache.
+        if self.settings.store and (client := self.connected()):
+            return client.chunk(chunk)  # It has the cache.
         if isinstance(self.packs, RemotePacks):
             return self.packs.fetch(chunk, locations, self.rows)
         return self.packs.fetch(chunk, locations)
@@ -111,31 +111,26 @@ class Session:
         is_lent = isinstance(self.packs.store, RelayedStore)
         return packs_beside_holder(self.folder, self.packs) if is_lent else self.packs
 
-    def tell(self, method: str) -> Any:
-        """Like `call`, but only if some process holds the vault."""
-        return client.call(method) if (client := self._connected()) else None
-
     def call(self, method: str, *arguments: object) -> Any:
-        """Call a method of `control.service.Service`."""
         return self.holder().call(method, *arguments)
 
     def settle(self, *, open_files: bool = False) -> int:
         """Commit every file that was closed, or every file. Returns a seq that `rows` has."""
-        if not self._connected() and not spools.spooled_nodes(self.rows):
+        if not self.connected() and not spools.spooled_nodes(self.rows):
             return self.rows.head()
-        return int(self.call("settle", open_files))
+        return self.holder().settle(open_files)
 
     def writers(self) -> set[NodeId]:
         """The files that are open for writing."""
-        return set(self.call("writers")) if self._connected() else set()
+        return set(client.writers()) if (client := self.connected()) else set()
 
     def presence(self, nodes: list[NodeId]) -> Iterator[Presence]:
-        if not self._connected():
+        if not self.connected():
             packs = packs_to_survey(self.folder) if self.settings.store else None
             yield from of_nodes(self.reader, packs, (), nodes)
             return
         for start in range(0, len(nodes), _BATCH_OPERATIONS):
-            found = self.call("presence", nodes[start : start + _BATCH_OPERATIONS])
+            found = self.holder().presence(nodes[start : start + _BATCH_OPERATIONS])
             yield from map(Presence._make, found)
 
     def apply(self, operations: Iterable[Operation]) -> int:
@@ -146,11 +141,11 @@ class Session:
         watchers = Watchers()
         rest = map(encode, watchers.noting(operations))
         while batch := list(islice(rest, _BATCH_OPERATIONS)):
-            self.call("apply", batch)
+            self.holder().apply(batch)
         if not self._client:
             return self.rows.head()
-        seq = int(self.call("commit"))
-        if point := self.call("mount_point"):
+        seq = self._client.commit()
+        if point := self._client.mount_point():
             watchers.tell(self.rows, point)
         return seq
 
@@ -170,10 +165,10 @@ class Session:
             for skip in range(0, len(data), _BATCH_BYTES):
                 batch.append((offset + skip, part := data[skip : skip + _BATCH_BYTES]))
                 if (waiting := waiting + len(part)) >= _BATCH_BYTES:
-                    self.call("store", batch, first, None)
+                    self.holder().store(batch, first, None)
                     batch, waiting, first = [], 0, False
             end = offset + len(data)
-        return Content(*self.call("store", batch, first, max(size or 0, end)))
+        return Content._make(self.holder().store(batch, first, max(size or 0, end)) or ())
 
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
         """Like `apply`, but `vet`, or a file open for writing, stops the plan before it starts."""
@@ -186,14 +181,16 @@ class Session:
         for node in self.writers().intersection(map(loses_content, plan)):
             raise OpenForWriting(paths.path_of(self.rows, node))
 
-    def _connected(self) -> Client | None:
+    def connected(self) -> Client | None:
+        """The process that holds the vault, if one does."""
         if self._client is None and (client := connect(self.folder)):
             self._client = self._stack.enter_context(closing(client))
         return self._client
 
     def holder(self) -> Client:
+        """The process that holds the vault. If there is none, this one takes it up."""
         deadline = time.monotonic() + _PATIENCE_SECONDS
-        while (client := self._connected()) is None:
+        while (client := self.connected()) is None:
             from bvfs.control.host import hosting  # Importing trio takes longer than most commands.
 
             unlock(self.settings.key)  # In this thread, where Ctrl-C can end the question.
