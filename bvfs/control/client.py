@@ -33,7 +33,7 @@ class _Method(Generic[*Arguments, T]):
         self._name = name
 
     def __get__(self, client: "Client", _: type) -> Callable[[*Arguments], T]:
-        return partial(client.call, self._name)
+        return lambda *arguments: client.call(self._name, *arguments)
 
 
 class Client:
