@@ -9,60 +9,23 @@ import click
 from bvfs.cli.environment import tidy_environment
 from bvfs.model.errors import BvfsError, explained
 
-# Each name is a click command in that module of this package.
-COMMANDS = {
-    "init": "init",
-    "login": "login",
-    "mount": "mounting",
-    "umount": "unmounting",
-    "ls": "listing",
-    "put": "transfer",
-    "get": "transfer",
-    "cp": "files",
-    "mv": "files",
-    "rm": "files",
-    "fork": "forks",
-    "merge": "forks",
-    "config": "config",
-    "pin": "pins",
-    "unpin": "pins",
-    "check": "upkeep",
-    "stats": "upkeep",
-    "recover": "recovery",
-    "migrate": "recovery",
-    "rebuild": "recovery",
-    "prune": "erasing",
-    "gc": "collecting",
-    "doctor": "machine",
-    "completion": "machine",
-    "status": "status",
-    "sync": "status",
-    "log": "history",
-    "cat": "history",
-    "watch": "history",
-    "diff": "diff",
-    "restore": "restore",
-    "trash": "trash",
-    "snapshot": "snapshot",
-    "exec": "exec",
-    "find": "find",
-    "tag": "tags",
-    "meta": "meta",
-    "link": "links",
-    "chat": "chats",
-    "search": "search",
-    "grep": "grep",
-    "index": "search",
-    "mcp": "mcp",
-    "share": "shares",
-    "audit": "oversight",
-    "devices": "oversight",
+# By folder: its heading in --help, and its commands. Each is in the module of its name.
+GROUPS = {
+    "everyday": ("Everyday", "mount umount status log diff restore snapshot trash"),
+    "files": ("Files, mounted or not", "ls cat put get cp mv rm watch"),
+    "agents": ("Agents and forks", "exec fork merge mcp chat"),
+    "search": ("Search and labels", "search grep find index tag meta link"),
+    "team": ("Working as a team", "login share devices audit"),
+    "storage": ("Backup and storage", "sync recover migrate pin unpin"),
+    "upkeep": ("Space and repair", "stats prune gc check rebuild"),
+    "setup": ("Setting up", "init config doctor completion"),
 }
+_FOLDERS = {name: folder for folder, (_, names) in GROUPS.items() for name in names.split()}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        return list(_FOLDERS)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         match args:
@@ -73,9 +36,9 @@ class _Commands(click.Group):
         return super().parse_args(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in _FOLDERS:
             return None
-        module = importlib.import_module(f"bvfs.cli.{COMMANDS[cmd_name]}")
+        module = importlib.import_module(f"bvfs.cli.{_FOLDERS[cmd_name]}.{cmd_name}")
         commands = (each for each in vars(module).values() if isinstance(each, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 

@@ -6,7 +6,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.options import json_option
+from bvfs.cli.shared.options import json_option
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_time

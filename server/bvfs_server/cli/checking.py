@@ -4,8 +4,8 @@ import sys
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_json
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_json
 from bvfs.model.text import shown
 from bvfs_server.cli.common import one_tenant_option, open_server, tenants_named
 from bvfs_server.services.upkeep import checking

@@ -8,7 +8,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.output import print_records
+from bvfs.cli.shared.output import print_records
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.pool import Pool
 from bvfs_server.services.accounts import revocations, tenants

@@ -5,8 +5,8 @@ import json
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_record, print_records
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_record, print_records
 from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.events import consumers

@@ -9,8 +9,8 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_record
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_record
 from bvfs_server.cli.common import Record, for_tenants, open_server
 from bvfs_server.db import migrate as migrations
 from bvfs_server.services.server import Server

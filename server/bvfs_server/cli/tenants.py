@@ -2,8 +2,8 @@
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_json, print_record, print_records
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
 from bvfs_server.cli.common import open_server, revoking
 from bvfs_server.services.accounts import tenants

@@ -4,8 +4,8 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_record, print_records
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
 from bvfs_server.cli.common import open_server, revoking, tenant_option
 from bvfs_server.services.accounts import tenants, tokens, users

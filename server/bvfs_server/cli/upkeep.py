@@ -5,8 +5,8 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import print_record, print_records
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import SECOND, parse_age
 from bvfs_server.cli.common import (
     Record,

@@ -2,8 +2,8 @@
 
 import click
 
-from bvfs.cli.options import json_option
-from bvfs.cli.output import ask_password, print_record, print_records
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import ask_password, print_record, print_records
 from bvfs_server.cli.common import open_server, revoking, tenant_option
 from bvfs_server.services.accounts import revocations, tenants, users
 from bvfs_server.services.accounts.callers import Role

@@ -12,7 +12,7 @@ from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
-from bvfs.cli.output import remark
+from bvfs.cli.shared.output import remark
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import saved_value, shown
 from bvfs.stores.disk import write_atomically

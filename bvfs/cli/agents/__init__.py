@@ -1,0 +1,1 @@
+"""The commands under "Agents and forks" in `bvfs --help`."""

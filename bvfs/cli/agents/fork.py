@@ -1,0 +1,39 @@
+"""`bvfs fork`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared import operands
+from bvfs.cli.shared.options import PATH, json_option, path_argument, vault_option
+from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.progress import progress_bar
+from bvfs.commands.consistency import one_commit
+from bvfs.commands.transfer import this_user
+from bvfs.control.session import open_session
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.plans.fork import plan_fork
+
+
+@click.command()
+@path_argument
+@click.argument("new", type=PATH)
+@vault_option
+@json_option
+def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
+    """Make NEW a writable copy of a folder, which `bvfs merge` can bring back."""
+    origin, place = operands.locate_all((path, new), vault)
+    with open_session(place.folder) as session, progress_bar("Forking", " changes") as progress:
+        rows = session.rows
+        with one_commit(session, open_files=True) as seq:
+            source = paths.canonical(rows, origin.path, seq, follow=True)
+            target = paths.canonical(rows, place.path, seq)
+            plan = plan_fork(rows, seq, source, target, this_user(), time.time_ns())
+        seq = session.carry_out(plan, progress)
+    source, target = origin.outside(source), place.outside(target)
+    if as_json:
+        print_json({"path": target, "origin": source, "seq": seq})
+    else:
+        click.echo(f"Forked {shown(source)} to {shown(target)}")

@@ -1,0 +1,1 @@
+"""The commands under "Everyday" in `bvfs --help`."""

@@ -1,0 +1,201 @@
+"""`bvfs mount`."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared import replicas
+from bvfs.cli.shared.creation import make_vault, store_option
+from bvfs.cli.shared.options import PATH, json_option, vault_option
+from bvfs.cli.shared.output import print_json, remark
+from bvfs.client.tokens import server_url
+from bvfs.control.client import connect
+from bvfs.control.places import real_path
+from bvfs.folder import keys, lost_work, settings, stand_in
+from bvfs.folder.layout import NotWritable, VaultFolder
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.model.units import parse_size
+from bvfs.mount.setup import launch, mount_points, systemd_unit
+from bvfs.mount.setup.request import MountRequest, parse_options
+
+
+@click.command()
+@click.argument("directory", metavar="DIR", type=PATH)
+@vault_option
+@store_option
+@click.option(
+    "--server",
+    metavar="URL",
+    callback=lambda _context, _option, url: None if url is None else server_url(url),
+    help="Make a new vault a replica of this server's tree. Run `bvfs login` first.",
+)
+@click.option("--path", "subtree", metavar="SUBTREE", help="Show only this folder of that tree.")
+@click.option("--device", metavar="NAME", help="This replica's name. At first, the host's.")
+@click.option("--foreground", is_flag=True, help="Stay in this process. SIGTERM unmounts.")
+@click.option("--read-only", is_flag=True, help="Refuse every change.")
+@click.option("--at", "when", metavar="WHEN", help="Show a past moment, read-only.")
+@click.option("--allow-other", is_flag=True, help="Let other users in, as the modes allow.")
+@click.option(
+    "--cache-size", metavar="SIZE", help="The disk cache's limit from now on. At first, 10GiB."
+)
+@click.option(
+    "--durability",
+    type=click.Choice(["local", "remote"]),
+    default="local",
+    help="Whether fsync also waits for the store and the server.",
+)
+@click.option("--print-unit", is_flag=True, help="Only print a systemd unit for this mount.")
+@click.option("-o", "options", multiple=True, metavar="OPTIONS", help="Such as noxattr or noexec.")
+@json_option
+def mount(
+    directory: str,
+    vault: Path | None,
+    store: str | None,
+    server: str | None,
+    subtree: str | None,
+    device: str | None,
+    foreground: bool,
+    read_only: bool,
+    when: str | None,
+    allow_other: bool,
+    cache_size: str | None,
+    durability: str,
+    print_unit: bool,
+    options: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Mount a vault at DIR, making both if needed."""
+    if store and server:
+        raise click.UsageError("Give --store or --server, but not both.")
+    point = real_path(directory)
+    folder = VaultFolder(vault) if vault else mount_points.vault_for(point)
+    read_only = read_only or when is not None
+    chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
+    limit = None if cache_size is None else parse_size(cache_size)
+    request = MountRequest(folder, point, chosen, limit, durability == "remote")
+    is_replica = server or (folder.is_vault() and folder.settings().is_replica)
+    if not is_replica and (subtree is not None or device is not None):
+        raise click.UsageError("--path and --device go with --server.")
+    if print_unit:
+        others = {"--path": subtree, "--device": device, "--at": when}
+        return _print_unit(request, store, server, others, as_json)
+    mount_points.require_fuse()
+    mount_points.check_point(point, folder)
+    if when is None:
+        _refuse_if_mounted(folder)
+    elif not (vault or server or folder.is_vault()):
+        raise click.UsageError("Give --vault VAULT, whose past to show. `bvfs status` names it.")
+    created = not folder.is_vault() and bool(server or "ro" not in chosen)
+    if created and server:
+        replicas.create(folder, server, subtree, device)
+    elif created:
+        make_vault(folder, settings.fresh()._replace(store=store))
+    if is_replica:
+        replicas.require(folder, server, subtree, device)
+    _require_store(folder, store)
+    keys.unlock(folder.settings().key)
+    seq = None if when is None else _seq_at(folder, when)
+    if not os.path.isdir(point):
+        os.makedirs(point)
+        remark(f"Made the folder {shown(point)}")
+
+    def serve(ready: Callable[[], None]) -> None:
+        from bvfs.mount import daemon, past
+
+        if seq is not None:
+            past.run(request, seq, ready)
+        elif stand_in.is_needed(folder):
+            with stand_in.standing_in(folder) as other:
+                daemon.run(MountRequest(other, point, chosen | {"ro"}), ready)
+        else:
+            daemon.run(request, ready)
+
+    def announce(pid: int) -> None:
+        mount_points.remember(point, folder)
+        if "ro" not in chosen and stand_in.is_needed(folder):
+            remark(str(NotWritable(folder)))
+        if as_json:
+            print_json({"path": point, "vault": str(folder.path), "pid": pid, "created": created})
+        else:
+            click.echo(f"Mounted {folder} at {shown(point)}")
+
+    if foreground:
+        launch.in_foreground(serve, lambda: announce(os.getpid()))
+    else:
+        announce(launch.in_background(serve))
+        if when is None:
+            _tell_refusal(folder)
+            if loss := lost_work.unsettled(folder):
+                remark(str(loss))
+
+
+def _tell_refusal(folder: VaultFolder) -> None:
+    if client := connect(folder):
+        with closing(client):
+            if refusal := client.call("store_refusal"):
+                remark(refusal)
+
+
+def _print_unit(
+    request: MountRequest,
+    store: str | None,
+    server: str | None,
+    others: dict[str, str | None],
+    as_json: bool,
+) -> None:
+    folder = request.folder
+    if folder.is_vault():
+        _require_store(folder, store)
+    own = folder.settings().store if folder.is_vault() else None
+    values = {
+        # A vault's own address is left out, since `migrate` may change it.
+        "--store": None if store == own else store,
+        "--server": None if server == own else server,
+        **others,
+        "--cache-size": request.cache_size,
+        "--durability": "remote" if request.remote_durability else None,
+        "-o": ",".join(sorted(request.options)) or None,
+    }
+    flags = [
+        word for flag, value in values.items() if value is not None for word in (flag, str(value))
+    ]
+    networked = bool(own or store or server)
+    text = systemd_unit.unit_text(
+        request.point, os.fsencode(folder.path), flags, networked=networked
+    )
+    if as_json:
+        print_json({"unit": text})
+    else:
+        click.echo(text, nl=False)
+
+
+def _seq_at(folder: VaultFolder, when: str) -> int:
+    from bvfs.cli.shared.moments import choose
+    from bvfs.control.session import open_session
+
+    with open_session(folder) as session:
+        session.settle()
+        return choose(session.rows, when).seq
+
+
+def _require_store(folder: VaultFolder, wanted: str | None) -> None:
+    if wanted not in (None, store := folder.settings().store):
+        cause = f"The vault {folder} keeps its packs in {shown(store or 'its own folder')}"
+        raise BvfsError(errno.EINVAL, cause, "Leave out --store, or move it with `bvfs migrate`")
+
+
+def _refuse_if_mounted(folder: VaultFolder) -> None:
+    if client := connect(folder):
+        with closing(client):
+            try:
+                point = client.call("mount_point")
+            except BvfsError:  # It is just ending.
+                return
+        if point and mount_points.mounted_at(point):
+            cause = f"The vault {folder} is in use: it is already mounted at {shown(point)}"
+            raise BvfsError(errno.EBUSY, cause, "Use that mount, or unmount it first")

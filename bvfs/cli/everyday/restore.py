@@ -1,0 +1,170 @@
+"""`bvfs restore`."""
+
+import errno
+import time
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared.moments import (
+    choose,
+    mention_dead_folder,
+    refuse_both,
+    undo_command,
+    version_option,
+)
+from bvfs.cli.shared.options import (
+    PATH,
+    at_option,
+    dry_run_option,
+    json_option,
+    optional_path,
+    vault_option,
+    yes_option,
+)
+from bvfs.cli.shared.output import confirm, counted, print_json, remark
+from bvfs.cli.shared.progress import progress_bar
+from bvfs.commands.log import require_at
+from bvfs.commands.restore import in_place
+from bvfs.control.places import Place, locate
+from bvfs.control.session import Session, open_session
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import loses_content
+from bvfs.model.progress import Progress
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.history import late_paths, trash, version_log
+from bvfs.namespace.history.diff import Kind, Side
+from bvfs.namespace.plans.restore import tree, undelete, version
+from bvfs.namespace.plans.restore.databases import Databases
+from bvfs.namespace.plans.restore.plan import Plan, sparing
+
+_Prepared = tuple[Plan, Callable[[Progress], object]]
+
+
+@click.command()
+@optional_path
+@version_option
+@at_option
+@click.option("--to", "new", type=PATH, metavar="NEW", help="Make a copy here instead.")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def restore(
+    path: str | None,
+    number: int | None,
+    when: str | None,
+    new: str | None,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Make a file or a tree as it was. With no version or moment, undelete it.
+
+    This is a new change, and can be undone: newer files go to the trash, and a .git that still
+    exists is left alone.
+    """
+    refuse_both(number, when)
+    place = locate(path, vault)
+    destination = place if new is None else _destination(place, new, vault)
+    with open_session(place.folder) as session:
+        rows = session.rows
+        session.settle(open_files=not dry_run)
+        with rows.steady():
+            source, target = (paths.canonical(rows, each.path) for each in (place, destination))
+            undo = undo_command(rows, destination, target, rows.head())
+            if new is None:
+                plan, apply = _in_place(session, target, number, when)
+            else:
+                plan, apply = _copy(session, _source(session, source, number, when), target)
+        session.refuse_open_files(plan.operations)
+        if not dry_run:
+            if not yes and set(plan.changes.values()) - {Kind.ADDED}:
+                confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
+            with progress_bar("Restoring", " changes") as progress:
+                apply(progress)
+            if (number, when, new) == (None, None, None):
+                _mention_trash(session, target)
+    changed = plan.operations and not dry_run
+    _report(plan, destination.outside(target), undo if changed else None, dry_run, as_json)
+    if changed:
+        mention_dead_folder()
+
+
+def _destination(place: Place, new: str, vault: Path | None) -> Place:
+    next_step = "To copy the past out of a vault, use `cp` on .bvfs/at/WHEN, or `bvfs cat`"
+    try:
+        destination = locate(new, vault)
+    except BvfsError as error:
+        raise BvfsError(error.errno, error.cause, next_step) from None
+    if destination.folder.path != place.folder.path:
+        raise BvfsError(errno.EXDEV, f"{shown(new)} is in another vault", next_step)
+    return destination
+
+
+def _in_place(session: Session, path: bytes, number: int | None, when: str | None) -> _Prepared:
+    moment = None if when is None else choose(session.rows, when)
+    plan, apply, pruned, before_removal = in_place(session, path, number, moment)
+    if pruned:
+        remark(f"Passing over {counted(len(pruned), 'pruned file')}, such as {shown(pruned[0])}")
+    if before_removal is not None:
+        choose(session.rows, f"@{before_removal}", "Just before its removal:")
+    return plan, apply
+
+
+def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
+    rows = session.rows
+    if number is not None:
+        return version.source(rows, version_log.numbered(rows, path, number))
+    if when is None:
+        return undelete.source(rows, path)
+    moment = late_paths.moment_of(rows, path, choose(rows, when))
+    return Side(require_at(rows, path, moment), moment.seq)
+
+
+def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
+    """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
+    rows, now = session.rows, time.time_ns()
+    plan = tree.plan(rows, target, source, sparing(git=False), now, copy=True)
+    databases = Databases(rows, source.seq, session.reader.stream)
+    plan = databases.complete(plan, target, source.top, now, copy=True)
+    if any(map(loses_content, plan.operations)):
+        raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
+    return plan, partial(session.carry_out, plan.operations)
+
+
+def _mention_trash(session: Session, top: bytes) -> None:
+    """Where a removal began is a judgement, so say what it left out."""
+    if left := sum(1 for _ in trash.below(session.rows, top, session.skip_below(top))):
+        remark(f"Its trash still has {counted(left, 'file')}, deleted at other times")
+
+
+def _counts(plan: Plan) -> str:
+    words = {Kind.ADDED: "brought back", Kind.MODIFIED: "changed", Kind.DELETED: "put in the trash"}
+    counts = Counter(plan.changes.values())
+    phrases = [
+        f"{counted(counts[kind], 'file')} {word}" for kind, word in words.items() if counts[kind]
+    ]
+    return ", ".join(phrases) or "no file changed"
+
+
+def _report(plan: Plan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
+    changes = sorted(
+        (paths.relative(top, path.removeprefix(b"../")), kind)
+        for path, kind in plan.changes.items()
+    )
+    if as_json:
+        print_json({"changes": [{"path": p, "change": kind} for p, kind in changes], "undo": undo})
+    elif not plan.operations:
+        remark(f"{shown(top)} is already as it was")
+    elif dry_run:
+        for path, kind in changes:
+            click.echo(f"{kind:<8}  {shown(path)}")
+        remark(f"Would restore {shown(top)}: {_counts(plan)}")
+    else:
+        click.echo(f"Restored {shown(top)}: {_counts(plan)}\nTo undo: {undo}")

@@ -1,0 +1,122 @@
+"""`bvfs snapshot`."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bvfs.cli.shared.options import (
+    dry_run_option,
+    json_option,
+    optional_path,
+    vault_option,
+    yes_option,
+)
+from bvfs.cli.shared.output import confirm, print_json, remark
+from bvfs.commands.log import take_snapshot
+from bvfs.control.places import locate_vault
+from bvfs.control.session import Session, open_session
+from bvfs.model.operations import DropSnapshot
+from bvfs.model.records import Snapshot
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs.namespace.rules import snapshots
+
+_COUNT = click.IntRange(min=0)
+
+
+@click.group()
+def snapshot() -> None:
+    """Names for moments of the whole vault. PATH only picks the vault."""
+
+
+@snapshot.command()
+@click.argument("name")
+@optional_path
+@vault_option
+@json_option
+def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> None:
+    """Name the present moment, with open files as they are."""
+    with open_session(locate_vault(path, vault).folder) as session:
+        made = take_snapshot(session, name)
+    if as_json:
+        return print_json(_fields(made))
+    click.echo(f"Made the snapshot {shown(name)} at @{made.seq}")
+
+
+@snapshot.command("list")
+@optional_path
+@vault_option
+@json_option
+def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
+    """List snapshots, oldest first."""
+    with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
+        found = snapshots.dated(session.rows)
+    if as_json:
+        return print_json([_fields(each) for each in found])
+    for each in found:
+        click.echo(f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}")
+
+
+@snapshot.command()
+@click.argument("name")
+@optional_path
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def delete(
+    name: str, path: str | None, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
+) -> None:
+    """Delete a snapshot's name. Its moment stays in reach, by @SEQ, until it is pruned."""
+    with open_session(locate_vault(path, vault).folder) as session:
+        _drop(session, [snapshots.require(session.rows, name)], dry_run, yes, as_json)
+
+
+@snapshot.command()
+@click.argument("glob")
+@optional_path
+@click.option("--keep-daily", "daily", type=_COUNT, default=0, metavar="N")
+@click.option("--keep-weekly", "weekly", type=_COUNT, default=0, metavar="N")
+@click.option("--keep-monthly", "monthly", type=_COUNT, default=0, metavar="N")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def prune(
+    glob: str,
+    path: str | None,
+    daily: int,
+    weekly: int,
+    monthly: int,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Of the snapshots that match GLOB, keep the newest in each of the last N periods with one."""
+    if not daily + weekly + monthly:
+        raise click.UsageError("Give --keep-daily, --keep-weekly or --keep-monthly, above 0.")
+    with open_session(locate_vault(path, vault).folder) as session:
+        with session.rows.steady():
+            matches, unwanted = snapshots.to_thin(session.rows, glob, daily, weekly, monthly)
+        remark(f"Keeping {len(matches) - len(unwanted)} of the {len(matches)} snapshots that match")
+        _drop(session, unwanted, dry_run, yes, as_json)
+
+
+def _drop(
+    session: Session, unwanted: list[Snapshot], dry_run: bool, yes: bool, as_json: bool
+) -> None:
+    if unwanted and not dry_run:
+        if not yes:
+            confirm(f"Delete {', '.join(shown(each.name) for each in unwanted)}?")
+        session.apply(DropSnapshot(time.time_ns(), each.name) for each in unwanted)
+    if as_json:
+        return print_json([_fields(each) for each in unwanted])
+    for each in unwanted:
+        click.echo(f"{'Would delete' if dry_run else 'Deleted'} {shown(each.name)} (@{each.seq})")
+
+
+def _fields(each: Snapshot) -> dict[str, Any]:
+    return {"name": each.name, "seq": each.seq, "time": format_time(each.time, exact=True)}

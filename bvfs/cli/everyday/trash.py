@@ -1,0 +1,85 @@
+"""`bvfs trash`."""
+
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared.erasing import erase
+from bvfs.cli.shared.options import (
+    all_option,
+    as_age,
+    dry_run_option,
+    json_option,
+    optional_path,
+    vault_option,
+    yes_option,
+)
+from bvfs.cli.shared.output import mention_left_out, print_json, remark
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.model.text import shown
+from bvfs.model.units import format_size, format_time
+from bvfs.namespace import paths
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.trash import below
+from bvfs.namespace.plans.pruning import Policy
+
+
+@click.group()
+def trash() -> None:
+    """Deleted files. `bvfs restore PATH` brings one back."""
+
+
+@trash.command("list")
+@optional_path
+@all_option
+@vault_option
+@json_option
+def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: bool) -> None:
+    """List the deleted files under a folder, latest first."""
+    place = locate(path, vault, follow=True)
+    with open_session(place.folder) as session:
+        rows = session.rows
+        session.settle()
+        with rows.steady():
+            top = paths.canonical(rows, place.path, follow=True)
+            items = sorted(
+                below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
+            )
+            dated = Timeline(rows).dated
+            found = [
+                (paths.relative(top, i.path), dated(rows.change(i.seq)), i.node.size) for i in items
+            ]
+            left_out = 0 if everything else sum(1 for _ in below(rows, top)) - len(items)
+    mention_left_out(left_out)
+    if as_json:
+        return print_json(
+            [
+                {"path": name, "time": format_time(c.time, exact=True), "seq": c.seq, "size": size}
+                for name, c, size in found
+            ]
+        )
+    for name, change, size in found:
+        click.echo(f"{format_time(change.time)} {format_size(size):>10}  {shown(name)}")
+    if not found:
+        remark("The trash holds nothing else" if left_out else "The trash is empty")
+
+
+@trash.command()
+@optional_path
+@click.option("--older-than", callback=as_age, metavar="AGE", help="Only what was deleted before.")
+@dry_run_option
+@yes_option
+@vault_option
+@json_option
+def purge(
+    path: str | None,
+    older_than: int | None,
+    dry_run: bool,
+    yes: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Erase deleted files, with all their versions that no snapshot has."""
+    policy = Policy(deleted_only=True)
+    erase(locate(path, vault), policy, older_than, dry_run, yes, as_json)

@@ -1,0 +1,1 @@
+"""The commands under "Files, mounted or not" in `bvfs --help`."""

@@ -1,0 +1,74 @@
+"""`bvfs ls`."""
+
+import stat
+from collections.abc import Iterable
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from bvfs.cli.shared import operands
+from bvfs.cli.shared.options import habit_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.output import print_json
+from bvfs.commands.consistency import one_seq
+from bvfs.control.places import locate
+from bvfs.control.session import Session, open_session
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+from bvfs.model.units import format_time
+from bvfs.namespace import file_types, paths
+from bvfs.namespace.plans.copy import destination
+
+
+@click.command()
+@optional_path
+@click.option("-l", "--long", is_flag=True, help="With modes, owners, sizes and times.")
+@click.option("-R", "--recursive", is_flag=True, help="With all that lies below.")
+@habit_option("-a")
+@vault_option
+@json_option
+def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_json: bool) -> None:
+    """List a folder, hidden names included, or show one file."""
+    place = locate(path, vault)
+    with open_session(place.folder) as session, one_seq(session) as seq:
+        rows = session.rows
+        top = destination(rows, seq, operands.source_path(rows, place, path or "."), None)
+        node = paths.require(rows, top, seq)
+        found: Iterable[tuple[bytes, Node]] = [(paths.split(top)[1], node)]
+        if node.is_folder and recursive:
+            found = islice(paths.walk(rows, node, seq), 1, None)
+        elif node.is_folder:
+            found = paths.children(rows, node.id, seq)
+        if as_json:
+            folder = top if node.is_folder else paths.split(top)[0]
+            return print_json(_described(session, folder, list(found)))
+        for name, node in found:
+            print(_long_line(name, node) if long else shown(name))
+
+
+def _described(session: Session, folder: bytes, items: list[tuple[bytes, Node]]) -> list[Any]:
+    states = zip(items, session.presence([node.id for _, node in items]), strict=True)
+    return [_fields(folder, *item) | state._asdict() for item, state in states]
+
+
+def _fields(folder: bytes, path: bytes, node: Node) -> dict[str, Any]:
+    return {
+        "name": paths.split(path)[1],
+        "path": path,
+        "type": file_types.type_of(paths.join(folder, path), node),
+        "mime_type": file_types.mime_type(path) if node.is_file else None,
+        "slug": file_types.slug(paths.split(path)[1]),
+        "size": node.size,
+        "mode": f"{stat.S_IMODE(node.mode):04o}",
+        "uid": node.uid,
+        "gid": node.gid,
+        "time": format_time(node.mtime),
+        "target": node.target,
+    }
+
+
+def _long_line(path: bytes, node: Node) -> str:
+    owner = f"{node.links:>3} {node.uid:>5} {node.gid:>5}"
+    name = shown(path) if node.target is None else f"{shown(path)} -> {shown(node.target)}"
+    return f"{stat.filemode(node.mode)} {owner} {node.size:>12} {format_time(node.mtime)} {name}"

@@ -1,0 +1,1 @@
+"""The commands under "Search and labels" in `bvfs --help`."""

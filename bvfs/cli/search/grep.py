@@ -1,0 +1,122 @@
+"""`bvfs grep`. It is run often, so it imports little."""
+
+import errno
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared.options import (
+    PATH,
+    WORD,
+    all_option,
+    at_option,
+    habit_option,
+    json_option,
+    vault_option,
+)
+from bvfs.cli.shared.output import counted, print_json_list, remark
+from bvfs.commands.consistency import one_seq
+from bvfs.commands.search import index_file, tree_to_scan
+from bvfs.control.places import locate
+from bvfs.control.session import open_session
+from bvfs.model.errors import Refused
+from bvfs.model.text import for_one_line, shown
+from bvfs.namespace import paths
+from bvfs.search.grep import Matched, Unread
+from bvfs.search.grep import grep as grep_tree
+from bvfs.search.matching import BadPattern, Pattern, check
+
+
+@click.command()
+@click.argument("words", metavar="PATTERN [PATH]...", nargs=-1, type=WORD)
+@click.option(
+    "-e", "--regexp", "patterns", multiple=True, metavar="PATTERN", help="One of several."
+)
+@click.option("-i", "--ignore-case", is_flag=True, help="Ignore case.")
+@click.option("-F", "--fixed-strings", "fixed", is_flag=True, help="Take PATTERN literally.")
+@click.option("-l", "--files-with-matches", "names_only", is_flag=True, help="Print only paths.")
+@habit_option("-r", "-n", "-I", "-E")
+@at_option
+@all_option
+@vault_option
+@json_option
+def grep(
+    words: tuple[str, ...],
+    patterns: tuple[str, ...],
+    ignore_case: bool,
+    fixed: bool,
+    names_only: bool,
+    when: str | None,
+    everything: bool,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
+    """Print the lines that `grep -rnIE` would, reading only the files that may have them."""
+    if not patterns:
+        patterns, words = words[:1], words[1:]
+    if not patterns:
+        raise click.UsageError("Give a PATTERN.")
+    pattern = Pattern(os.fsencode("\n".join(patterns)), fixed, ignore_case, names_only)
+    try:
+        check(pattern)
+    except BadPattern as error:
+        raise click.UsageError(str(error)) from None
+    outcomes: set[type] = set()
+
+    def matches() -> Iterator[Matched]:
+        for typed in tuple(str(PATH(word)) for word in words) or [None]:
+            for found in _grep_below(typed, vault, pattern, when, everything):
+                outcomes.add(type(found))
+                if isinstance(found, Matched):
+                    yield found
+                else:
+                    others = f" and {counted(found.others, 'other file')}" if found.others else ""
+                    remark(f"bvfs: {shown(found.path)}{others}: {found.error}")
+
+    if as_json:
+        print_json_list(record for found in matches() for record in _records(found, names_only))
+    else:
+        for found in matches():
+            is_sole_file = len(words) == 1 and found.path == os.fsencode(words[0])
+            _print(found, names_only, with_path=not is_sole_file)
+    if outcomes != {Matched}:
+        sys.exit(1)
+
+
+def _grep_below(
+    typed: str | None, vault: Path | None, pattern: Pattern, when: str | None, everything: bool
+) -> Iterator[Matched | Unread]:
+    """Paths begin with what was typed."""
+    place = locate(typed, vault, follow=True)
+    with open_session(place.folder) as session, one_seq(session) as seq:
+        rows = session.rows
+        if when is not None:
+            from bvfs.cli.shared.moments import choose
+
+            seq = choose(rows, when).seq
+        top = paths.canonical(rows, place.path, seq, follow=True)
+        if paths.find(rows, top, seq) is None:
+            raise Refused(errno.ENOENT, typed or top, "" if when is None else "Try another moment")
+        tree = tree_to_scan(session)
+        scope = tree.scope(top, seq, everything=everything)
+        for found in grep_tree(tree, index_file(session), pattern, scope, seq):
+            inner = paths.below(top, found.path) or b""
+            yield found._replace(path=paths.join(os.fsencode(typed or ""), inner))
+
+
+def _records(found: Matched, names_only: bool) -> Iterable[dict[str, object]]:
+    if names_only:
+        return [{"path": found.path}]
+    return ({"path": found.path, "line": number, "text": text} for number, text in found.lines)
+
+
+def _print(found: Matched, names_only: bool, *, with_path: bool) -> None:
+    """A pipe gets the bytes as they are. A terminal gets no control codes."""
+    prefix = found.path + b":" if with_path else b""
+    lines = (found.path if names_only else b"%s%d:%s" % (prefix, *line) for line in found.lines)
+    if sys.stdout.isatty():
+        lines = (for_one_line(line.removesuffix(b"\r")).encode() for line in lines)
+    sys.stdout.buffer.writelines(line + b"\n" for line in lines)

@@ -1,0 +1,25 @@
+"""`bvfs completion`."""
+
+import click
+from click.shell_completion import BashComplete, FishComplete, ZshComplete
+
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_json
+
+_SHELLS = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}
+
+
+@click.command()
+@click.argument("shell", type=click.Choice(list(_SHELLS)))
+@json_option
+@click.pass_context
+def completion(context: click.Context, shell: str, as_json: bool) -> None:
+    """Print the script that completes bvfs commands in a shell.
+
+    For bash, put this in ~/.bashrc: eval "$(bvfs completion bash)"
+    """
+    script = _SHELLS[shell](context.find_root().command, {}, "bvfs", "_BVFS_COMPLETE").source()
+    if as_json:
+        print_json({"script": script})
+    else:
+        click.echo(script)

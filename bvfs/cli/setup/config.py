@@ -1,0 +1,149 @@
+"""`bvfs config`."""
+
+import errno
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared.options import WORD, json_option, vault_option
+from bvfs.cli.shared.output import print_json
+from bvfs.commands.search import drop_unwanted_index
+from bvfs.control.places import locate_vault
+from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, Settings
+from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
+from bvfs.model.units import parse_age
+from bvfs.namespace.scratch import compile_patterns, in_force
+
+FOREVER = "forever"
+
+Value = str | bool | list[str]
+
+
+def _scratch(words: list[str]) -> list[str]:
+    """A word may hold several lines, as `"$(cat .gitignore)"` does."""
+    patterns = []
+    for line in (line for word in words for line in os.fsencode(word).splitlines()):
+        try:
+            pattern = line.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            cause = f"'{shown(line)}' is not UTF-8"
+            raise BvfsError(errno.EINVAL, cause, "Use ? for odd bytes") from None
+        if pattern.strip():
+            patterns.append(pattern)
+    compile_patterns(patterns)
+    return patterns
+
+
+def _retention(words: list[str]) -> str | None:
+    age = " ".join(words).strip()
+    if age.lower() == FOREVER:
+        return None
+    if not parse_age(age):
+        raise BvfsError(
+            errno.EINVAL, "A retention of 0 would keep nothing", "Write 30d, or forever"
+        )
+    return age
+
+
+def _indexing(words: list[str]) -> str:
+    if (mode := " ".join(words).lower()) not in INDEXINGS:
+        raise click.UsageError(f"The setting 'indexing' is one of: {', '.join(INDEXINGS)}.")
+    return mode
+
+
+def _model(words: list[str]) -> str:
+    name = " ".join(words)
+    return os.path.abspath(name) if os.path.isdir(name) else name
+
+
+# The settings that can change, and how each gets its stored value from the words typed.
+_CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
+    "scratch": _scratch,
+    "retention": _retention,
+    "indexing": _indexing,
+    "model": _model,
+}
+
+
+_SHOWN: dict[str, Callable[[Settings], Value]] = {
+    "scratch": lambda s: in_force(s.scratch),
+    "retention": lambda s: s.retention or FOREVER,
+    "indexing": lambda s: s.index_mode,
+    "model": lambda s: s.model or DEFAULT_MODEL,
+    "store": lambda s: s.store or "embedded",
+    "hash": lambda s: s.hash,
+    "chunking": lambda s: s.chunking,
+    "encrypted": lambda s: s.key is not None,
+}
+
+
+def _values(folder: VaultFolder) -> dict[str, Value]:
+    settings = folder.settings()
+    return {name: value_in(settings) for name, value_in in _SHOWN.items()}
+
+
+@click.command()
+@click.argument("words", metavar="[PATH] [NAME [VALUE]...]", nargs=-1, type=WORD)
+@click.option("--add", is_flag=True, help="Add these patterns to scratch, and keep the others.")
+@click.option("--reset", is_flag=True, help="Go back to the default.")
+@vault_option
+@json_option
+def config(
+    words: tuple[str, ...], add: bool, reset: bool, vault: Path | None, as_json: bool
+) -> None:
+    """Show a vault's settings, or set one. A mount follows at once.
+
+    On a replica, scratch and retention are set on the server, for every device.
+
+    \b
+    scratch PATTERN...  What reports leave out, in gitignore syntax.
+    retention AGE       How long the past is to be kept, or `forever`.
+    indexing MODE       When to index: `background`, `manual` or `off`.
+    model NAME          For `search --semantic`: a model on the hub, or a folder.
+    """
+    has_path = (
+        bool(words) and words[0] not in _SHOWN and ("/" in words[0] or os.path.isdir(words[0]))
+    )
+    folder = locate_vault(words[0] if has_path else None, vault).folder
+    name, *typed = words[has_path:] or [""]
+    if words[has_path:] and name not in _SHOWN:
+        raise click.UsageError(f"'{shown(name)}' is no setting. There are: {', '.join(_SHOWN)}.")
+    values = _values(folder)
+    if (reset and (typed or add or not name)) or (add and (name != "scratch" or not typed)):
+        raise click.UsageError("Write `config NAME --reset`, or `config scratch --add PATTERN`.")
+    if typed or reset:
+        _change(folder, name, typed, add)
+        values = _values(folder)
+    if as_json:
+        print_json({name: values[name]} if name else values)
+    elif name:
+        click.echo("\n".join(_lines(values[name])))
+    else:
+        for name, value in values.items():
+            click.echo(f"{name:<10} {' '.join(_lines(value))}")
+
+
+def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None:
+    if name not in _CHANGEABLE:
+        cause = f"The setting '{name}' is fixed when a vault is made"
+        raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
+    with open_session(folder) as session:
+        if add:
+            session.call("add_scratch", _scratch(typed))
+        else:
+            session.call("configure", name, _CHANGEABLE[name](typed) if typed else None)
+        if name == "indexing":
+            drop_unwanted_index(session)
+
+
+def _lines(value: Value) -> list[str]:
+    if isinstance(value, bool):
+        return ["yes" if value else "no"]
+    lines = value if isinstance(value, list) else [value]
+    # A pattern's backslashes stay as they are, so that what is printed can be set again.
+    return [line if line.isprintable() else shown(line) for line in lines]

@@ -1,0 +1,95 @@
+"""Printing. Data goes to stdout, and remarks to stderr. Pass users' text through `shown`."""
+
+import codecs
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from typing import Any
+
+import click
+
+from bvfs.model.text import as_text, shown
+
+_ENCODER = json.JSONEncoder(default=as_text)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def print_json(data: object) -> None:
+    """ASCII only. Names are bytes, and come back whole through `os.fsencode`."""
+    click.echo(_ENCODER.encode(data))
+
+
+def print_json_list(items: Iterable[object]) -> None:
+    """As `print_json` would, an item at a time."""
+    count = 0
+    for count, item in enumerate(items, 1):
+        sys.stdout.write(("[" if count == 1 else ", ") + _ENCODER.encode(item))
+    click.echo("]" if count else "[]")
+
+
+def print_json_content(size: int, pieces: Iterable[bytes | memoryview]) -> None:
+    """As `print_json` would print `{size, content}`, a piece at a time."""
+    sys.stdout.write(f'{{"size": {size}, "content": "')
+    for text in codecs.iterdecode(map(bytes, pieces), "utf-8", "surrogateescape"):
+        sys.stdout.write(_ENCODER.encode(text)[1:-1])
+    click.echo('"}')
+
+
+def remark(text: str) -> None:
+    click.echo(text, err=True)
+
+
+def confirm(question: str) -> None:
+    """Ask only if someone is there to answer. A no ends the command."""
+    if sys.stdin.isatty() and sys.stderr.isatty():
+        click.confirm(question, abort=True, err=True)
+
+
+def ask_password() -> str:
+    """From the terminal, or else a line of standard input, which Windows may have saved."""
+    if sys.stdin.isatty():
+        return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
+    return sys.stdin.readline().removeprefix("\ufeff").rstrip("\r\n")
+
+
+def local_time(iso: str | None) -> str | None:
+    """A time that a server gave."""
+    return iso and datetime.fromisoformat(iso).astimezone().isoformat(timespec="seconds")
+
+
+def print_record(record: Mapping[str, object], as_json: bool) -> None:
+    if as_json:
+        return print_json(record)
+    for field, value in record.items():
+        click.echo(f"{field}: {_cell(value)}")
+
+
+def print_records(records: Sequence[Mapping[str, object]], as_json: bool) -> None:
+    if as_json:
+        return print_json(records)
+    lines = [[_cell(value) for value in record.values()] for record in records]
+    lines[:0] = [[field.upper() for field in record] for record in records[:1]]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        click.echo("  ".join(map(str.ljust, line, widths)).rstrip())
+
+
+def _cell(value: object) -> str:
+    return "-" if value in (None, "") else shown(str(value))
+
+
+def print_dated(records: list[dict[str, Any]], as_json: bool, *times: str) -> None:
+    if not as_json:
+        records = [each | {name: local_time(each[name]) for name in times} for each in records]
+    print_records(records, as_json)
+
+
+def mention_left_out(count: int, to_see: str = "Give --all to see") -> None:
+    """It goes to stderr, so it also serves JSON that is a list."""
+    if count:
+        them = "it" if count == 1 else "them"
+        remark(f"Left out {counted(count, 'path')} of scratch or .git. {to_see} {them}")

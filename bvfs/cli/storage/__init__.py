@@ -1,0 +1,1 @@
+"""The commands under "Backup and storage" in `bvfs --help`."""

@@ -1,0 +1,42 @@
+"""`bvfs sync`. Scripts run it often, so it imports little."""
+
+from contextlib import closing
+from pathlib import Path
+
+import click
+
+from bvfs.cli.shared.options import json_option, optional_path, timeout_option, vault_option
+from bvfs.cli.shared.output import print_json
+from bvfs.control.client import Client, connect
+from bvfs.control.places import locate_vault
+from bvfs.control.silence import giving_up_after
+
+
+@click.command()
+@optional_path
+@timeout_option
+@click.option("--checkpoint", is_flag=True, help="Write the catalog's backup afresh.")
+@vault_option
+@json_option
+def sync(
+    path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
+) -> None:
+    """Return once all earlier work is durable in the store or the server."""
+    click.get_current_context().with_resource(giving_up_after(timeout))
+    folder = locate_vault(path, vault).folder
+    if client := connect(folder):
+        with closing(client):
+            seq = sync_through(client, timeout, checkpoint)
+    else:
+        from bvfs.control.session import open_session
+
+        with open_session(folder) as session:
+            seq = sync_through(session.holder(), timeout, checkpoint)
+    if as_json:
+        print_json({"seq": seq})
+
+
+def sync_through(client: Client, timeout: float | None, checkpoint: bool = False) -> int:
+    if checkpoint:
+        client.call("want_checkpoint")
+    return int(client.call("sync", timeout))

@@ -1,0 +1,1 @@
+"""The commands under "Working as a team" in `bvfs --help`."""

@@ -1,0 +1,39 @@
+"""`bvfs login`."""
+
+import os
+import sys
+from contextlib import closing
+
+import click
+
+from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.output import print_json
+from bvfs.client import tokens
+from bvfs.client.server_client import ServerClient
+from bvfs.model.text import saved_value
+from bvfs.protocol import wire
+
+
+@click.command()
+@click.argument("url")
+@click.option("--token", metavar="TOKEN", help="Other users can see this in the process list.")
+@json_option
+def login(url: str, token: str | None, as_json: bool) -> None:
+    """Check a token for a server, and keep it for mounts.
+
+    The token is read from BVFS_TOKEN, or else from the terminal or standard input.
+    """
+    url = tokens.server_url(url)
+    token = tokens.checked(token or os.environ.get("BVFS_TOKEN") or _ask())
+    with closing(ServerClient(url, token)) as client:
+        client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
+    path = tokens.remember(url, token)
+    if as_json:
+        return print_json({"server": url, "file": str(path)})
+    click.echo(f"Logged in to {url}")
+
+
+def _ask() -> str:
+    if sys.stdin.isatty():
+        return str(click.prompt("Token", hide_input=True, err=True))
+    return saved_value(sys.stdin.buffer.readline())

@@ -1,0 +1,1 @@
+"""The commands under "Space and repair" in `bvfs --help`."""
