@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bvfs.namespace.textdiff.lines import LineMatcher, split_lines
+from bvfs.namespace.textdiff.lines import Edit, edits, split_lines
 
 _CONTEXT = 3
 
@@ -10,12 +10,23 @@ _CONTEXT = 3
 def hunks(old: bytes, new: bytes) -> Iterator[bytes]:
     """Line by line, with no line ends."""
     before, after = split_lines(old), split_lines(new)
-    for hunk in LineMatcher(None, before, after).get_grouped_opcodes(_CONTEXT):
-        yield b"@@ -%s +%s @@" % (_span(hunk[0][1], hunk[-1][2]), _span(hunk[0][3], hunk[-1][4]))
-        for kind, start, end, new_start, new_end in hunk:
-            yield from _marked(b" " if kind == "equal" else b"-", before[start:end])
-            if kind != "equal":
-                yield from _marked(b"+", after[new_start:new_end])
+    groups: list[list[Edit]] = []
+    for edit in edits(before, after):
+        if not groups or edit.start - groups[-1][-1].end > 2 * _CONTEXT:
+            groups.append([])
+        groups[-1].append(edit)
+    for group in groups:
+        first, last = group[0], group[-1]
+        above, below = min(first.start, _CONTEXT), min(len(before) - last.end, _CONTEXT)
+        shown = first.start - above
+        new_span = _span(first.new_start - above, last.new_end + below)
+        yield b"@@ -%s +%s @@" % (_span(shown, last.end + below), new_span)
+        for edit in group:
+            yield from _marked(b" ", before[shown : edit.start])
+            yield from _marked(b"-", before[edit.start : edit.end])
+            yield from _marked(b"+", after[edit.new_start : edit.new_end])
+            shown = edit.end
+        yield from _marked(b" ", before[shown : shown + below])
 
 
 def _span(start: int, end: int) -> bytes:

@@ -1,48 +1,122 @@
-"""Which lines of two texts are the same ones, for `diff` and `merge`."""
+"""Which lines of a text were edited, for `diff` and `merge`.
 
-from collections.abc import Iterator, Sequence
-from difflib import Match, SequenceMatcher
+Lines that occur once in both texts are anchors, and what lies between two anchors is aligned by
+the fewest edits. Aligning all of a long file would take minutes. Anchors alone would take all
+between two edits for changed where every line repeats, as in many a JSON file.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from io import BytesIO
+from itertools import chain, compress, repeat
+from typing import NamedTuple
 
-from patiencediff import PatienceSequenceMatcher
-
+Lines = list[bytes]
 _MOST_PAIRS = 1 << 32  # Aligning a stretch takes time with the product of its two lengths.
 
 
-def split_lines(text: bytes) -> list[bytes]:
+class Edit(NamedTuple):
+    """`old[start:end]` became `new[new_start:new_end]`."""
+
+    start: int
+    end: int
+    new_start: int
+    new_end: int
+
+
+def split_lines(text: bytes) -> Lines:
     return BytesIO(text).readlines()  # Unlike splitlines, it ends a line only at a line feed.
 
 
-class LineMatcher(SequenceMatcher[bytes]):
-    """Anchors on lines that occur once, and aligns what lies between by the fewest edits.
-
-    difflib's own way takes minutes on a long file with many changes. Anchors alone would take
-    all between two edits for changed, where every line repeats, as in many a JSON file.
-    """
-
-    def __init__(self, _is_junk: None, old: Sequence[bytes], new: Sequence[bytes]) -> None:
-        super().__init__(None, (), ())  # It would index the lines for its own way.
-        self._old, self._new = old, new
-
-    def get_matching_blocks(self) -> list[Match]:
-        old, new, blocks = self._old, self._new, list[Match]()
-        old_end = new_end = 0
-        for a, b, size in PatienceSequenceMatcher(None, old, new).get_matching_blocks():
-            for skip_old, skip_new, length in _aligned(old[old_end:a], new[new_end:b]):
-                blocks.append(Match(old_end + skip_old, new_end + skip_new, length))
-            blocks.append(Match(a, b, size))
-            old_end, new_end = a + size, b + size
-        return blocks
+def edits(old: Lines, new: Lines) -> list[Edit]:
+    """In order, with at least one unchanged line between two of them."""
+    found: list[Edit] = []
+    start = new_start = 0
+    for end, new_end in chain(_anchors(old, new), [(len(old), len(new))]):
+        if start != end or new_start != new_end:
+            found += _aligned(old, new, Edit(start, end, new_start, new_end))
+        start, new_start = end + 1, new_end + 1
+    return _settled(old, new, found)
 
 
-def _aligned(old: Sequence[bytes], new: Sequence[bytes]) -> Iterator[tuple[int, int, int]]:
-    if len(old) * len(new) > _MOST_PAIRS or set(old).isdisjoint(new):
+def _anchors(old: Lines, new: Lines) -> Iterable[tuple[int, int]]:
+    """The places of the most lines that each text has once, and both in the same order."""
+    place_of = dict(zip(new, range(len(new)), strict=True))
+    for text, distinct in (new, len(place_of)), (old, len(set(old))):
+        if distinct < len(text):
+            place_of.update({line: -1 for line, times in Counter(text).items() if times > 1})
+    found = list(map(place_of.get, old, repeat(-1)))
+    old_places = [at for at, place in enumerate(found) if place >= 0]
+    places = [place for place in found if place >= 0]
+    pairs = zip(old_places, places, strict=True)
+    return pairs if places == sorted(places) else compress(pairs, _longest_rise(places))
+
+
+def _longest_rise(numbers: list[int]) -> list[bool]:
+    """For each number, whether it belongs to the longest rising sequence among them."""
+    ends: list[int] = []  # For each length, the lowest number that ends a sequence so long.
+    lengths = []
+    for number in numbers:
+        lengths.append(length := bisect_left(ends, number))
+        ends[length : length + 1] = [number]
+    belongs, wanted = [], len(ends) - 1
+    for length in reversed(lengths):
+        belongs.append(length == wanted)
+        wanted -= length == wanted
+    return belongs[::-1]
+
+
+def _aligned(old: Lines, new: Lines, stretch: Edit) -> Iterator[Edit]:
+    start, end, new_start, new_end = stretch
+    while start < end and new_start < new_end and old[start] == new[new_start]:
+        start, new_start = start + 1, new_start + 1
+    while start < end and new_start < new_end and old[end - 1] == new[new_end - 1]:
+        end, new_end = end - 1, new_end - 1
+    before, after = old[start:end], new[new_start:new_end]
+    if len(before) * len(after) > _MOST_PAIRS or set(before).isdisjoint(after):
+        if before or after:
+            yield Edit(start, end, new_start, new_end)
         return
     from rapidfuzz.distance import Levenshtein  # Slow to import, and seldom needed.
 
     # It would take lines whose hashes are equal for equal.
     numbers: dict[bytes, int] = {}
-    before, after = ([numbers.setdefault(x, len(numbers)) for x in text] for text in (old, new))
-    for block in Levenshtein.editops(before, after, score_hint=1).as_matching_blocks():
-        if block.size:
-            yield block.a, block.b, block.size
+    one, two = ([numbers.setdefault(x, len(numbers)) for x in text] for text in (before, after))
+    for kind, a, b, c, d in Levenshtein.opcodes(one, two, score_hint=1).as_list():
+        if kind != "equal":
+            yield Edit(start + a, start + b, new_start + c, new_start + d)
+
+
+def _settled(old: Lines, new: Lines, found: list[Edit]) -> list[Edit]:
+    """Among equal lines, an addition or a deletion fits in several places. It joins a neighbouring
+    edit, or else takes the last place, so that two sides which make it agree on where it is.
+    """
+    settled: list[Edit] = []
+    for edit, limit in zip(found, [*(each.start for each in found[1:]), len(old)], strict=False):
+        if settled and _reaches(old, new, edit, gap := edit.start - settled[-1].end):
+            last = settled.pop()
+            edit = Edit(last.start, edit.end - gap, last.new_start, edit.new_end - gap)
+        if one_sided := _one_sided(old, new, edit):
+            text, first, after = one_sided
+            step = 0
+            while edit.end + step < limit and text[first + step] == text[after + step]:
+                step += 1
+            edit = Edit(*(place + step for place in edit))
+        settled.append(edit)
+    return settled
+
+
+def _reaches(old: Lines, new: Lines, edit: Edit, gap: int) -> bool:
+    """Whether it could as well lie this many lines earlier."""
+    if not (one_sided := _one_sided(old, new, edit)):
+        return not gap
+    text, first, after = one_sided
+    return all(text[first - back] == text[after - back] for back in range(1, gap + 1))
+
+
+def _one_sided(old: Lines, new: Lines, edit: Edit) -> tuple[Lines, int, int] | None:
+    """For an edit that only adds or only deletes, the text that has those lines, and where."""
+    if edit.start == edit.end:
+        return new, edit.new_start, edit.new_end
+    return (old, edit.start, edit.end) if edit.new_start == edit.new_end else None

@@ -1,8 +1,10 @@
+from collections import Counter
 from random import Random
 
 import pytest
 
 from bvfs.namespace.textdiff.line_merge import merge_text
+from tests.mounts import run
 
 
 @pytest.mark.parametrize("newline", [b"\n", b"\r\n"])
@@ -53,3 +55,46 @@ def test_an_edit_between_two_of_the_other_side_merges_where_no_line_is_unique(se
 
     assert merge_text(text(), text(100, 900), text(500), b"") == (text(100, 500, 900), True)
     assert not merge_text(text(), text(100, 500, 900), text(500, 501), b"")[1]
+
+
+def three_texts(random, repeating):
+    """Each side makes a few edits, and in half of the cases both make one alike."""
+
+    def lines(count):
+        return [
+            random.choice([b"\n", b"}\n", b"x\n"])
+            if random.random() < repeating
+            else b"%d\n" % random.getrandbits(40)
+            for _ in range(count)
+        ]
+
+    def some_edits(count):
+        places = [random.randrange(len(base) + 1) for _ in range(count)]
+        return [(at, random.randrange(3), lines(random.randrange(3))) for at in places]
+
+    def side():
+        text = list(base)
+        for at, gone, added in sorted(some_edits(random.randrange(1, 3)) + alike, reverse=True):
+            text[at : at + gone] = added
+        return b"".join(text)
+
+    base = lines(random.randrange(1, 80))
+    alike = some_edits(random.randrange(2))
+    return b"".join(base), side(), side()
+
+
+@pytest.mark.parametrize(("repeating", "least"), [(0, 200), (0.3, 198), (0.7, 194), (1, 190)])
+def test_merges_agree_with_git(tmp_path, repeating, least):
+    """Where lines repeat, two alignments can be equally short, so a few cases may differ."""
+    outcomes = Counter()
+    for seed in range(200):
+        texts = three_texts(Random(seed), repeating)
+        for name, text in zip(("base", "ours", "theirs"), texts, strict=True):
+            (tmp_path / name).write_bytes(text)
+        command = "git", "merge-file", "-p", "ours", "base", "theirs"
+        git = run(*command, cwd=tmp_path, check=False, text=False)
+        merged, clean = merge_text(*texts, b"theirs")
+        agrees = merged == git.stdout if clean else git.returncode > 0
+        outcomes[agrees, clean] += 1
+    assert outcomes[True, True] + outcomes[True, False] >= least, outcomes
+    assert min(outcomes[True, True], outcomes[True, False]) >= 20

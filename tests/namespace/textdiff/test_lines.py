@@ -3,24 +3,23 @@ from random import Random
 import pytest
 
 from bvfs.namespace.textdiff.hunks import hunks
-from bvfs.namespace.textdiff.lines import LineMatcher
+from bvfs.namespace.textdiff.lines import edits
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_matched_lines_are_equal_and_in_order(seed):
+def test_all_between_the_edits_is_unchanged(seed):
     random = Random(seed)
     for _ in range(200):
         kinds = random.choice([2, 5, 50])
         old, new = (
             [b"%d" % random.randrange(kinds) for _ in range(random.randrange(90))] for _ in "ab"
         )
-        old_end = new_end = 0
-        for a, b, size in LineMatcher(None, old, new).get_matching_blocks():
-            assert a >= old_end
-            assert b >= new_end
-            assert old[a : a + size] == new[b : b + size]
-            old_end, new_end = a + size, b + size
-        assert (old_end, new_end) == (len(old), len(new))
+        end = new_end = 0
+        for number, edit in enumerate(edits(old, new)):
+            assert edit.start > end or not number
+            assert old[end : edit.start] == new[new_end : edit.new_start]
+            _, end, _, new_end = edit
+        assert old[end:] == new[new_end:]
 
 
 def test_a_diff_of_lines_that_repeat_shows_only_the_edits():

@@ -15,7 +15,7 @@ from tests.servers import http_client
 
 OPEN = {"/healthz", "/readyz", "/metrics", "/v1/objects/{key}"}
 REQUESTS = {
-    wire.HELLO: (1, bytes(16), "name", b"/", 0),
+    wire.HELLO: (wire.FORMAT, bytes(16), "name", b"/", 0),
     wire.PUSH: (bytes(16), 1, 1, (), ()),
     wire.PULL: (bytes(16), 1, 0, 0, 0),
     wire.COLLECT: (0, True),
