@@ -13,6 +13,8 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Content
 
+Place = tuple[NodeId, bytes]  # A folder, and a name in it.
+
 
 class Make(NamedTuple):
     """A new node under a new name. A copy brings its times and content along."""
@@ -184,6 +186,44 @@ _KINDS: dict[int, type[Operation]] = {
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 _MAY_SUCCEED = frozenset((Make, Link, Unlink, Rename))
+
+
+def places_in(operation: Operation) -> list[Place]:
+    """The names that it gives or takes away. A rename's new one comes last."""
+    if isinstance(operation, Rename):
+        return [(operation.parent, operation.name), (operation.new_parent, operation.new_name)]
+    if isinstance(operation, Make | Link | Unlink):
+        return [(operation.parent, operation.name)]
+    return []
+
+
+def nodes_in(operation: Operation) -> list[NodeId]:
+    """Its own node, and the one that a rename puts aside."""
+    if isinstance(operation, Rename) and operation.other is not None:
+        return [operation.node, operation.other]
+    return [operation.node]
+
+
+def nodes_expected(operation: Operation) -> list[NodeId]:
+    """Every node that must be there for it, folders included."""
+    match operation:
+        case Make():
+            return [operation.parent]
+        case Fork():
+            return [operation.node, operation.origin]
+        case Twins():
+            return [operation.node, *(node for pair in operation.twins for node in pair)]
+        case Erase():
+            return [operation.node, *(node for node, _ in operation.versions)]
+        case Purge():
+            return [operation.node, *operation.nodes]
+    own, *others = nodes_in(operation)
+    return [own, *(parent for parent, _ in places_in(operation)), *others]
+
+
+def content_in(operation: Operation) -> Content | None:
+    """The content of the version that it makes."""
+    return operation.content if isinstance(operation, Make | Save) else None
 
 
 def loses_content(operation: Operation) -> NodeId | None:

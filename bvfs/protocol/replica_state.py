@@ -9,8 +9,9 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.operations import Place
 from bvfs.model.packing import from_bytes, to_bytes
-from bvfs.namespace.conflicts.intents import Aliases, Place
+from bvfs.namespace.conflicts.intents import Aliases
 
 
 class State(NamedTuple):

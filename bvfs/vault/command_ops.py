@@ -12,15 +12,15 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
     DropSnapshot,
     Erase,
-    Link,
     Make,
     Operation,
     Purge,
-    Rename,
     Save,
     SetAttrs,
     Unlink,
     loses_content,
+    nodes_in,
+    places_in,
 )
 from bvfs.namespace import paths
 from bvfs.vault.disk_space import CHANGE_BYTES
@@ -65,9 +65,9 @@ class Batches:
                     await self.erase(operation, author)
                     continue
                 await self._apply(operation, author, notice)
-                touched = _names_in(operation)
+                touched = places_in(operation)
                 notice.places.update(touched)
-                notice.nodes.update(_nodes_in(operation), (parent for parent, _ in touched))
+                notice.nodes.update(nodes_in(operation), (parent for parent, _ in touched))
                 if count % _PER_TURN == 0:
                     await trio.lowlevel.checkpoint()
         finally:
@@ -85,7 +85,7 @@ class Batches:
     async def _apply(self, operation: Operation, author: str, notice: Notice) -> None:
         loser = loses_content(operation)
         self._refuse_if_open(loser)
-        for node in _nodes_in(operation):
+        for node in nodes_in(operation):
             if spool := self._spools.by_node.get(node):
                 if self._ledger.rows.node(node).links:
                     await self._spools.seal(node)
@@ -110,17 +110,3 @@ class Batches:
     def _refuse_if_open(self, node: NodeId | None) -> None:
         if node is not None and node in self._saves.writers:
             raise OpenForWriting(paths.path_of(self._ledger.rows, node))
-
-
-def _nodes_in(operation: Operation) -> list[NodeId]:
-    if isinstance(operation, Rename) and operation.other:
-        return [operation.node, operation.other]
-    return [operation.node]
-
-
-def _names_in(operation: Operation) -> list[tuple[NodeId, bytes]]:
-    if isinstance(operation, Rename):
-        return [(operation.parent, operation.name), (operation.new_parent, operation.new_name)]
-    if isinstance(operation, Make | Link | Unlink):
-        return [(operation.parent, operation.name)]
-    return []

@@ -10,7 +10,7 @@ import trio
 from cachetools import TTLCache
 
 from bvfs.model.ids import NodeId
-from bvfs.namespace.conflicts.intents import Place
+from bvfs.model.operations import Place
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 

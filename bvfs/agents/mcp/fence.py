@@ -11,7 +11,14 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW, ROOT, NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, SetXattr, Unlink
+from bvfs.model.operations import (
+    Link,
+    Operation,
+    Save,
+    SetAttrs,
+    SetXattr,
+    places_in,
+)
 from bvfs.model.records import Version
 from bvfs.model.text import shown
 from bvfs.namespace import paths
@@ -94,8 +101,7 @@ class Fence:
         """Refuse a plan that would change anything outside, or bring it in."""
         saved = {op.node for op in plan if isinstance(op, Save)}
         for op in plan:
-            if isinstance(op, Make | Link | Unlink | Rename):
-                self._check_folders([op.parent, getattr(op, "new_parent", op.parent)])
+            self._check_folders(parent for parent, _ in places_in(op))
             if isinstance(op, Link | Save | SetAttrs | SetXattr) and op.node != self._folder.id:
                 self._check_folders(entry.parent for entry in self._rows.entries_of(op.node))
             if isinstance(op, Link) and op.node not in saved:

@@ -6,11 +6,11 @@ from stat import S_IFMT, S_IFREG
 from bvfs.catalog import past
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.operations import Link, Operation
+from bvfs.model.operations import Link, Operation, Place
 from bvfs.model.records import Content, Entry, Node
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts import conflict_names
-from bvfs.namespace.conflicts.intents import Aliases, Intent, Place, content_of, fingerprint
+from bvfs.namespace.conflicts.intents import Aliases, Intent, content_of, fingerprint
 from bvfs.namespace.history.chains import is_backup_of
 
 Apply = Callable[[Operation], None]

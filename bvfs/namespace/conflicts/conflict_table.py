@@ -21,6 +21,7 @@ from bvfs.model.operations import (
     Make,
     Merged,
     Operation,
+    Place,
     Rename,
     Save,
     SetAttrs,
@@ -32,7 +33,7 @@ from bvfs.model.operations import (
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace.conflicts import conflict_names
 from bvfs.namespace.conflicts.aliases import Whereabouts
-from bvfs.namespace.conflicts.intents import Intent, Place, fingerprint, tree_fingerprint
+from bvfs.namespace.conflicts.intents import Intent, fingerprint, tree_fingerprint
 from bvfs.namespace.history import lineage
 from bvfs.namespace.labels import inheritance
 

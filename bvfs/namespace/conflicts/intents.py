@@ -8,14 +8,13 @@ from blake3 import blake3
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, Unlink
+from bvfs.model.operations import Link, Make, Operation, Place, Rename, Save, Unlink
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_backup_of
 
 T = TypeVar("T")
-Place = tuple[NodeId, bytes]
 """A folder, and a name in it."""
 
 

@@ -4,7 +4,13 @@ from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import latecomers
-from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetXattr, Unlink, decode
+from bvfs.model.operations import (
+    Save,
+    SetAttrs,
+    SetXattr,
+    decode,
+    places_in,
+)
 from bvfs.namespace import paths
 from bvfs.namespace.history.moments import Moment
 
@@ -36,11 +42,8 @@ def _late_paths(rows: Rows, moment: Moment) -> dict[bytes, int]:
 
 
 def _changed_paths(rows: Rows, seq: int) -> Iterator[bytes]:
-    op, places = decode(rows.change(seq).operation), []
-    if isinstance(op, Make | Link | Unlink | Rename):
-        places.append((op.parent, op.name))
-    if isinstance(op, Rename):
-        places.append((op.new_parent, op.new_name))
+    op = decode(rows.change(seq).operation)
+    places = places_in(op)
     if isinstance(op, Save | SetAttrs | SetXattr) and not rows.node(op.node).is_folder:
         places += ((entry.parent, entry.name) for entry in rows.entries_of(op.node, seq))
     for parent, name in places:

@@ -16,10 +16,10 @@ from bvfs.catalog.spill.overflow import Overflow
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make
+from bvfs.model.operations import Link, Make, Place
 from bvfs.model.records import Content, Node
 from bvfs.namespace.conflicts.aliases import Whereabouts
-from bvfs.namespace.conflicts.intents import Aliases, Place, content_of
+from bvfs.namespace.conflicts.intents import Aliases, content_of
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import State

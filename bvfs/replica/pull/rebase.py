@@ -14,10 +14,10 @@ from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
-from bvfs.model.operations import Operation
+from bvfs.model.operations import Operation, Place
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.conflict_table import Resolver
-from bvfs.namespace.conflicts.intents import Aliases, Place
+from bvfs.namespace.conflicts.intents import Aliases
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import State, save
 from bvfs.replica.pull import open_files

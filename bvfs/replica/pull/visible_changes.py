@@ -10,10 +10,9 @@ from bvfs.catalog.replication import Batch
 from bvfs.catalog.spill.overflow import Overflow
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Unlink
+from bvfs.model.operations import Operation, Place, nodes_in, places_in
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Node
-from bvfs.namespace.conflicts.intents import Place
 
 T = TypeVar("T")
 _SHOWN = [field.name for field in fields(Node) if field.name not in ("id", "since")]
@@ -49,13 +48,8 @@ class Appearance:
             self.note(nodes=(row[node] for row in batch.rows))
 
     def note_operation(self, op: Operation) -> None:
-        places, nodes = [], [op.node]
-        if isinstance(op, Make | Link | Unlink | Rename):
-            places.append((op.parent, op.name))
-        if isinstance(op, Rename):
-            places.append((op.new_parent, op.new_name))
-            nodes.append(op.other or op.node)
-        self._note(places, nodes + [parent for parent, _ in places])
+        places = places_in(op)
+        self._note(places, nodes_in(op) + [parent for parent, _ in places])
 
     def changed(self) -> tuple[set[Place], set[NodeId]]:
         holders, looks = self._trimming(self._holders.items()), self._trimming(self._nodes.items())

@@ -14,17 +14,21 @@ from bvfs.model.operations import (
     Link,
     Make,
     Merged,
+    Operation,
+    Place,
     Purge,
-    Rename,
     Save,
     SetAttrs,
     SetLabel,
     SetXattr,
     Unlink,
+    content_in,
     decode,
+    nodes_in,
+    places_in,
 )
 from bvfs.model.records import Change, Content
-from bvfs.namespace.conflicts.intents import Intent, Place, intent_of, tree_fingerprint
+from bvfs.namespace.conflicts.intents import Intent, intent_of, tree_fingerprint
 from bvfs.protocol.wire import HEARSAY
 
 FOLDED = 4
@@ -38,8 +42,7 @@ class Pending(NamedTuple):
 
     @property
     def content(self) -> Content | None:
-        op = self.intent.operation
-        return op.content if isinstance(op, Make | Save) else None
+        return content_in(self.intent.operation)
 
 
 def pending(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending]:
@@ -97,8 +100,8 @@ class Parking:
     def add(self, each: Pending, why: BvfsError) -> None:
         op = each.intent.operation
         self.changes[each.seq] = why
-        self._nodes.update(dict.fromkeys(_nodes_in(each.intent), why))
-        for place in _places_in(each.intent):
+        self._nodes.update(dict.fromkeys(_nodes_needed(op), why))
+        for place in places_in(op):
             self._places[place] = self._folders[place[0]] = why
         if isinstance(op, Make | Link):
             self._new_nodes[op.node] = why
@@ -110,9 +113,10 @@ class Parking:
     def reason(self, each: Pending) -> BvfsError | None:
         if not self.changes:
             return None
-        op, places = each.intent.operation, _places_in(each.intent)
+        op = each.intent.operation
+        places = places_in(op)
         reasons = [
-            *(self._nodes.get(node) for node in _nodes_in(each.intent)),
+            *(self._nodes.get(node) for node in _nodes_needed(op)),
             *(self._places.get(place) or self._new_nodes.get(place[0]) for place in places),
             self._folders.get(op.node) if isinstance(op, Unlink) else None,
         ]
@@ -131,20 +135,12 @@ def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending
         elif isinstance(op, Unlink):
             deleted.add(op.node)
         elif not isinstance(op, Save | SetAttrs | SetXattr):
-            kept.update(_nodes_in(each.intent))
+            kept.update(_nodes_needed(op))
     discarded = (made & deleted) - kept
     return [each for each in queue if each.intent.operation.node not in discarded]
 
 
-def _nodes_in(intent: Intent) -> list[NodeId]:
-    op = intent.operation
+def _nodes_needed(op: Operation) -> list[NodeId]:
     if isinstance(op, SetLabel) and op.kind == Kind.LINK:
         return [op.node, op.name]
-    return [op.node, op.other] if isinstance(op, Rename) and op.other else [op.node]
-
-
-def _places_in(intent: Intent) -> list[Place]:
-    op = intent.operation
-    if isinstance(op, Rename):
-        return [(op.parent, op.name), (op.new_parent, op.new_name)]
-    return [(op.parent, op.name)] if isinstance(op, Make | Link | Unlink) else []
+    return nodes_in(op)

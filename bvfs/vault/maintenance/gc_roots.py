@@ -12,7 +12,7 @@ from bvfs.catalog.tables import chunks, counters, erasing
 from bvfs.catalog.tables import spools as spool_rows
 from bvfs.content.manifest import Run, parse
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import Erase, Make, Operation, Save
+from bvfs.model.operations import Erase, Operation, content_in
 from bvfs.model.records import Content
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.ledger import Ledger
@@ -122,4 +122,4 @@ class Roots:
 
 
 def _contents(operations: list[Operation]) -> Iterator[Content]:
-    return (op.content for op in operations if isinstance(op, Make | Save) and op.content)
+    return filter(None, map(content_in, operations))

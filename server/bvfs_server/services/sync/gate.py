@@ -13,20 +13,20 @@ from bvfs.model.operations import (
     DropSnapshot,
     Erase,
     Fork,
-    Link,
     Make,
     Operation,
+    Place,
     Purge,
-    Rename,
-    Save,
     SetXattr,
     Twins,
     Unlink,
+    content_in,
+    nodes_expected,
+    places_in,
     succession_in,
     without_succession,
 )
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts.intents import Place
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
@@ -42,37 +42,13 @@ _KINDS = {
 }
 
 
-def nodes_named(op: Operation) -> list[NodeId]:
-    """Every node that an operation expects to be there."""
-    if isinstance(op, Make):
-        return [op.parent]
-    if isinstance(op, Link | Unlink):
-        return [op.node, op.parent]
-    if isinstance(op, Rename):
-        return [op.node, op.parent, op.new_parent, op.node if op.other is None else op.other]
-    if isinstance(op, Fork):
-        return [op.node, op.origin]
-    if isinstance(op, Twins):
-        return [op.node, *(node for pair in op.twins for node in pair)]
-    if isinstance(op, Erase):
-        return [op.node, *(node for node, _ in op.versions)]
-    if isinstance(op, Purge):
-        return [op.node, *op.nodes]
-    return [op.node]
-
-
 def preload(
     tx: Write, contents: Contents, operations: list[Operation], places: Iterable[Place] = ()
 ) -> None:
     """Fetch together what applying these would ask for one by one."""
-    names = set(places)
-    for op in operations:
-        if isinstance(op, Make | Link | Unlink | Rename):
-            names.add((op.parent, op.name))
-        if isinstance(op, Rename):
-            names.add((op.new_parent, op.new_name))
-    tx.preload({node for op in operations for node in (op.node, *nodes_named(op))}, names)
-    contents.preload(op.content for op in operations if isinstance(op, Make | Save) and op.content)
+    names = {*places, *(place for op in operations for place in places_in(op))}
+    tx.preload({node for op in operations for node in (op.node, *nodes_expected(op))}, names)
+    contents.preload(filter(None, map(content_in, operations)))
 
 
 class Gate:
@@ -118,7 +94,7 @@ class Gate:
 
     def _authorise(self, op: Operation) -> None:
         right = Right.ERASE if isinstance(op, Erase | Purge) else Right.EDIT
-        for node in nodes_named(op):
+        for node in nodes_expected(op):
             if not (self._caller.is_guest and right is Right.EDIT and node in self.editable):
                 authorise(self._tx, self._caller, right, node)
             if self._tx.find_node(node) is None:
@@ -141,8 +117,8 @@ class Gate:
             for node, number in op.versions:
                 if not 0 < number <= self._tx.node(node).version:
                     raise NotFound(f"version {number} of node {node.hex()}")
-        if isinstance(op, Make | Save) and op.content is not None:
-            self._contents.admit(op.content)
+        if content := content_in(op):
+            self._contents.admit(content)
 
 
 def _erasure(op: Erase | Purge, seq: int) -> tuple[str, str]:

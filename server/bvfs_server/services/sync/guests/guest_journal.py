@@ -9,10 +9,9 @@ from collections.abc import Iterator
 from stat import S_ISREG
 
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
+from bvfs.model.operations import Link, Make, Operation, Place, Rename, Save, SetAttrs, Unlink
 from bvfs.model.records import EMPTY, Content
 from bvfs.model.units import SECOND
-from bvfs.namespace.conflicts.intents import Place
 from bvfs_server.services.sync.guests.guest_rows import Fields, Key, Name
 
 

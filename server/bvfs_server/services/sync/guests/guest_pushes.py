@@ -2,13 +2,22 @@
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetLabel, SetXattr, Unlink
+from bvfs.model.operations import (
+    Link,
+    Make,
+    Rename,
+    Save,
+    SetAttrs,
+    SetLabel,
+    SetXattr,
+    Unlink,
+    nodes_expected,
+)
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.namespace.history import lineage
 from bvfs_server.errors import Forbidden
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.sharing.access import Editable
-from bvfs_server.services.sync.gate import nodes_named
 from bvfs_server.services.sync.guests.guest_rows import LABEL_KINDS
 
 
@@ -20,7 +29,7 @@ def admit(rows: Rows, caller: Caller, editable: Editable, intent: Intent) -> Non
     is_plain = isinstance(op, Make | Link | Unlink | Rename | SetAttrs | SetXattr | Save)
     if not (is_plain or (isinstance(op, SetLabel) and op.kind in LABEL_KINDS)):
         raise Forbidden("A guest cannot fork, link, erase or take snapshots", "Ask a member")
-    nodes = nodes_named(op)
+    nodes = nodes_expected(op)
     if isinstance(op, Save) and intent.place and intent.place[0] not in editable:
         nodes = [_shared_file(rows, op.node, *intent.place)]
     for node in nodes:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
-from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode
+from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
 from bvfs.model.packing import to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, messages, wire
@@ -194,8 +194,7 @@ def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, 
 def _own_work(rows: Rows, own: Collection[NodeId], story: Story) -> Callable[[Operation], bool]:
     """What the device sends again, if a recovery loses it. It has changed the `own` nodes."""
     done = [op for op in story.after if op.node in own]
-    taken = {(op.parent, op.name) for op in done if isinstance(op, Make)}
-    taken |= {(op.new_parent, op.new_name) for op in done if isinstance(op, Rename)}
+    taken = {places_in(op)[-1] for op in done if isinstance(op, Make | Rename)}
 
     def is_own(op: Operation) -> bool:
         if isinstance(op, Unlink):  # What has only left the share must not be deleted for that.
