@@ -24,8 +24,7 @@ from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.replica.pull.visible_changes import Appearance
-from bvfs.vault import commit_loop
-from bvfs.vault.write import files, intake
+from bvfs.vault.write import commit_loop, files, intake
 from bvfs.vault.write.spools import Spools
 from tests.catalogs import Tree
 

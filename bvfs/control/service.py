@@ -15,11 +15,11 @@ from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
 from bvfs.protocol.messages import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
-from bvfs.vault.maintenance.gc_roots import Claim
+from bvfs.vault import appending
+from bvfs.vault.gc_roots import Claim
 from bvfs.vault.path_states import PathStates
 from bvfs.vault.read import file_status
 from bvfs.vault.vault import Vault
-from bvfs.vault.write import appending
 
 Fields = tuple[Any, ...]  # A record, as it comes out of the socket.
 

@@ -23,8 +23,8 @@ from bvfs.mount.errors import answering, log
 from bvfs.mount.inode_table import Known
 from bvfs.mount.inodes import attributes_of
 from bvfs.mount.view_listings import ViewListing
+from bvfs.vault.history_reader import Hindsight
 from bvfs.vault.read.chunk_reader import Cursor, Reading
-from bvfs.vault.read.history_reader import Hindsight
 from bvfs.views.top import Text
 from bvfs.views.view import FIRST_INODE, View
 

@@ -24,9 +24,9 @@ from bvfs.model.operations import (
 )
 from bvfs.namespace import paths
 from bvfs.vault.disk_space import CHANGE_BYTES
+from bvfs.vault.gc_roots import Roots
 from bvfs.vault.kernel_cache import KernelCache, Notice
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.maintenance.gc_roots import Roots
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
 

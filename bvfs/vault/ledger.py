@@ -10,10 +10,10 @@ from bvfs.catalog.tables import garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.operations import Operation
 from bvfs.namespace.rules import tree_rules
+from bvfs.vault.back_pressure import Pace
 from bvfs.vault.disk_space import CHANGE_BYTES, Space
 from bvfs.vault.gate import Gate
 from bvfs.vault.health import Health
-from bvfs.vault.upload.back_pressure import Pace
 
 Args = TypeVarTuple("Args")
 

@@ -24,24 +24,24 @@ from bvfs.model.units import format_time
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreError, StoreUnavailable
 from bvfs.vault.command_ops import Batches
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.disk_space import Space
+from bvfs.vault.gc_roots import Roots
 from bvfs.vault.health import Work, as_fault
+from bvfs.vault.history_reader import Hindsight
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.maintenance.gc_roots import Roots
+from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.maintenance.indexing import Indexing
 from bvfs.vault.maintenance.upkeep_runner import Upkeep
 from bvfs.vault.path_states import PathStates, pending_paths
-from bvfs.vault.read.history_reader import Hindsight
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.read.remote_reader import RemoteReading, open_reading
 from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.tree_ops import Names
-from bvfs.vault.upload.backup import Backup
 from bvfs.vault.upload.pack_uploader import Shipping
 from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.intake import Intake

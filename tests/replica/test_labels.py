@@ -5,7 +5,7 @@ import pytest
 from bvfs.model.operations import Save
 from bvfs.namespace.labels import app_data, chats, labels
 from bvfs.namespace.labels.links import target_at
-from bvfs.vault.write.appending import append
+from bvfs.vault.appending import append
 from tests.replicas import SAVES, converge
 
 

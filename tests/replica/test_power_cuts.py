@@ -16,7 +16,7 @@ import trio
 
 from bvfs.catalog.tables import provisional
 from bvfs.model.operations import decode
-from bvfs.vault import commit_loop
+from bvfs.vault.write import commit_loop
 from tests.mounts import KIB, SCALE, SEED
 from tests.replicas import converge, devices
 from tests.vault.power import Disk, skip_real_syncs

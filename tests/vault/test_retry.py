@@ -10,11 +10,11 @@ from bvfs.model.records import PackState
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
 from bvfs.vault import retry
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.maintenance import schedule
+from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.read.pins import Pins
-from bvfs.vault.upload.backup import Backup
 from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.write.commit_loop import Commits
 from tests.vaults import driving
 
 

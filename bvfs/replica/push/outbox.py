@@ -15,9 +15,9 @@ from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Content, Location
 from bvfs.upkeep.keeper import Use
 from bvfs.upkeep.reach import chunks_of
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.intake import Intake
 
 

@@ -16,8 +16,8 @@ from bvfs.replica.push import change_ages, queue
 from bvfs.replica.push.chunk_supplier import Supplying
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.upkeep.reach import chunks_of
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.write.commit_loop import Commits
 
 _BATCH_BYTES = wire.BODY_BYTES // 8
 _FEWEST = 16

@@ -17,9 +17,9 @@ from bvfs.stores.protocol import StoreError
 from bvfs.stores.retrying import probe
 from bvfs.upkeep import readback
 from bvfs.upkeep.shortage import Shortage
+from bvfs.vault import back_pressure
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload import back_pressure
 from bvfs.vault.upload.store_connection import Link, Transfer
 from bvfs.vault.upload.store_space import StoreSpace
 

@@ -10,12 +10,12 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES, MIB
 from bvfs.model.records import Node
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.health import Work
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.open_files import Handle, OpenFile
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Sealing

@@ -5,7 +5,7 @@ import trio
 
 from bvfs.catalog.tables import chunks, quarantine
 from bvfs.stores.protocol import StoreUnavailable
-from bvfs.vault.upload import back_pressure
+from bvfs.vault import back_pressure
 from tests.backups import recovered
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving

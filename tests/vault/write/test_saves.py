@@ -7,7 +7,7 @@ import trio
 
 from bvfs.content.manifest import parse
 from bvfs.model.operations import SetAttrs
-from bvfs.vault import commit_loop
+from bvfs.vault.write import commit_loop
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 

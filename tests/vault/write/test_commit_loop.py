@@ -13,7 +13,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.pack import PackWriter
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
-from bvfs.vault import commit_loop
+from bvfs.vault.write import commit_loop
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 

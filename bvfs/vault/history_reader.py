@@ -11,8 +11,8 @@ from bvfs.catalog.sqlite.connection import Catalog, CatalogReader
 from bvfs.catalog.transaction import Transaction
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.kernel_backlog import Backlog
+from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.saves import Saves
 
 T = TypeVar("T")

@@ -19,7 +19,8 @@ from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs.upkeep.backup import writing
 from bvfs.upkeep.backup.archive import StoreTaken
 from bvfs.upkeep.backup.ownership import Displaced
-from bvfs.vault.upload import backup, store_connection
+from bvfs.vault.maintenance import backup
+from bvfs.vault.upload import store_connection
 from tests.backups import Killed, folder_store, objects, recovered, verified_rows
 from tests.catalogs import replicated_rows
 from tests.mounts import MIB, SEED, noise

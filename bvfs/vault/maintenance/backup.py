@@ -22,12 +22,12 @@ from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
 from bvfs.upkeep.backup.writing import Moment, back_up, capture, owes_checkpoint
-from bvfs.vault.commit_loop import Commits
 from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, Link, Transfer
 from bvfs.vault.upload.store_space import StoreSpace
+from bvfs.vault.write.commit_loop import Commits
 
 T = TypeVar("T")
 
