@@ -7,6 +7,7 @@ import sys
 import click
 
 from bvfs.cli.environment import tidy_environment
+from bvfs.cli.shared.options import examples
 from bvfs.model.errors import BvfsError, explained
 
 # By folder: its heading in --help, and its commands. Each is in the module of its name.
@@ -42,8 +43,23 @@ class _Commands(click.Group):
         commands = (each for each in vars(module).values() if isinstance(each, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, names in GROUPS.values():
+            with formatter.section(heading):
+                formatter.write_dl(
+                    [
+                        (name.ljust(max(map(len, _FOLDERS))), command.get_short_help_str(200))
+                        for name in names.split()
+                        if (command := self.get_command(ctx, name))
+                    ]
+                )
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples("bvfs mount ~/notes", "bvfs restore --help"),
+)
 @click.version_option(package_name="bvfs")
 def bvfs() -> None:
     """A folder that forgets nothing and stores nothing twice.

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.labelling import Subject, reaching
-from bvfs.cli.shared.options import at_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import at_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands import chat as chatting
 from bvfs.model.authors import author_of
@@ -23,19 +23,18 @@ from bvfs.namespace.labels import chats
 _chat = click.argument("name", metavar="ID")
 
 
-@click.group()
+@click.group(epilog=examples("bvfs chat append ideas 'What is left to do?'"))
 def chat() -> None:
-    """Conversations. Each is the file chats/ID.md at the top; PATH only picks the vault."""
+    """Keep conversations, each in the file chats/ID.md at the top. PATH only picks the vault."""
 
 
-@chat.command()
+@chat.command(epilog=examples("bvfs chat append ideas 'The tests.' --role assistant"))
 @_chat
 @click.argument("text")
 @optional_path
 @click.option("--role", default="user", show_default=True, help="Who speaks, such as assistant.")
 @click.option("--data", metavar="JSON", help="More for the message to carry, such as tool calls.")
-@vault_option
-@json_option
+@vault_json_options
 def append(
     name: str,
     text: str,
@@ -55,13 +54,12 @@ def append(
         print_json(message._asdict())
 
 
-@chat.command()
+@chat.command(epilog=examples("bvfs chat show ideas -n 10"))
 @_chat
 @optional_path
 @click.option("-n", "--limit", type=click.IntRange(min=1), help="Show only the last so many.")
 @at_option
-@vault_option
-@json_option
+@vault_json_options
 def show(
     name: str,
     path: str | None,
@@ -84,10 +82,9 @@ def show(
         click.echo(for_reading(message.text).rstrip("\n") + "\n")
 
 
-@chat.command("list")
+@chat.command("list", epilog=examples("bvfs chat list"))
 @optional_path
-@vault_option
-@json_option
+@vault_json_options
 def list_chats(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List the chats, with the time at which each last changed."""
     with reaching(path, vault) as subject:

@@ -13,7 +13,7 @@ import click
 
 from bvfs.catalog import past
 from bvfs.cli.shared.moments import mention_dead_folder, undo_command
-from bvfs.cli.shared.options import GivenPath, all_option, json_option
+from bvfs.cli.shared.options import GivenPath, all_option, examples, json_option
 from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
 from bvfs.commands.diff import differences_between, fields_of, line_of
 from bvfs.commands.log import lasting
@@ -30,7 +30,11 @@ _LISTED = 40
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 
 
-@click.command("exec", context_settings={"allow_interspersed_args": False})
+@click.command(
+    "exec",
+    context_settings={"allow_interspersed_args": False},
+    epilog=examples("bvfs exec --rollback-on-failure -- make"),
+)
 @click.option("--rollback-on-failure", is_flag=True, help="Undo its changes unless it exits 0.")
 @click.option(
     "--report",

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import PATH, json_option, path_argument, vault_option
+from bvfs.cli.shared.options import PATH, examples, path_argument, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
@@ -17,11 +17,10 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
 
 
-@click.command()
+@click.command(epilog=examples("bvfs fork project attempt"))
 @path_argument
 @click.argument("new", type=PATH)
-@vault_option
-@json_option
+@vault_json_options
 def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
     """Make NEW a writable copy of a folder, which `bvfs merge` can bring back."""
     origin, place = operands.locate_all((path, new), vault)

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import habit_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, habit_option, optional_path, vault_option
 from bvfs.control.places import locate
 from bvfs.model.errors import BvfsError, how_to_install
 
 
-@click.command()
+@click.command(epilog=examples("bvfs mcp ~/notes/project"))
 @optional_path
 @vault_option
 @habit_option("--json")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import PATH, all_option, dry_run_option, json_option, vault_option
+from bvfs.cli.shared.options import PATH, all_option, dry_run_option, examples, vault_json_options
 from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
@@ -17,13 +17,12 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 
 
-@click.command()
+@click.command(epilog=examples("bvfs merge attempt --dry-run", "bvfs merge attempt"))
 @click.argument("new", type=PATH)
 @click.option("--markers", is_flag=True, help="Merge despite conflicts, and mark them in the text.")
 @all_option
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def merge(
     new: str, markers: bool, everything: bool, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:

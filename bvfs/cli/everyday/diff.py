@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.moments import choose
-from bvfs.cli.shared.options import all_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import mention_left_out, print_json, remark
 from bvfs.commands import patch
 from bvfs.commands.diff import differences_between, fields_of, line_of
@@ -19,14 +19,15 @@ from bvfs.namespace.history.diff import Difference
 from bvfs.namespace.plans.fork import enclosing_fork
 
 
-@click.command()
+@click.command(
+    epilog=examples("bvfs diff --from 10m", "bvfs diff plan.md --from yesterday --to 1h")
+)
 @optional_path
 @click.option("--from", "start", metavar="WHEN", help="In a fork, the fork point by default.")
 @click.option("--to", "end", metavar="WHEN", help="Now, by default.")
 @click.option("--summary", is_flag=True, help="Only name the files that differ.")
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def diff(
     path: str | None,
     start: str | None,

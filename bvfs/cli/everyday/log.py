@@ -8,7 +8,7 @@ import click
 
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.event_line import event_line
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
 from bvfs.commands.log import chain_of, event_fields, events_below, kept_versions, version_fields
@@ -22,11 +22,10 @@ from bvfs.namespace.history.events import Event
 from bvfs.namespace.labels import app_data
 
 
-@click.command()
+@click.command(epilog=examples("bvfs log plan.md", "bvfs log -n 20"))
 @optional_path
 @click.option("-n", "--limit", type=click.IntRange(min=1, max=2**31), help="Show only this many.")
-@vault_option
-@json_option
+@vault_json_options
 def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) -> None:
     """List a file's versions, or the changes under a folder, newest first."""
     place = locate(path, vault, follow=True)

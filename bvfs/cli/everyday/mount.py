@@ -10,7 +10,7 @@ import click
 
 from bvfs.cli.shared import replicas
 from bvfs.cli.shared.creation import make_vault, store_option
-from bvfs.cli.shared.options import PATH, json_option, vault_option
+from bvfs.cli.shared.options import PATH, examples, json_option, vault_option
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.client.tokens import server_url
 from bvfs.control.client import connect
@@ -24,7 +24,13 @@ from bvfs.mount.setup import launch, mount_points, systemd_unit
 from bvfs.mount.setup.request import MountRequest, parse_options
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        "bvfs mount ~/notes",
+        "bvfs mount ~/photos --store s3://my-bucket/photos",
+        "bvfs mount ~/team --server https://files.example.org",
+    )
+)
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
 @store_option

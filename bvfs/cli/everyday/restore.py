@@ -20,9 +20,9 @@ from bvfs.cli.shared.options import (
     PATH,
     at_option,
     dry_run_option,
-    json_option,
+    examples,
     optional_path,
-    vault_option,
+    vault_json_options,
     yes_option,
 )
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
@@ -45,15 +45,20 @@ from bvfs.namespace.plans.restore.plan import Plan, sparing
 _Prepared = tuple[Plan, Callable[[Progress], object]]
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        "bvfs restore deleted.txt",
+        "bvfs restore plan.md --version 1",
+        "bvfs restore --at 1h --dry-run",
+    )
+)
 @optional_path
 @version_option
 @at_option
 @click.option("--to", "new", type=PATH, metavar="NEW", help="Make a copy here instead.")
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def restore(
     path: str | None,
     number: int | None,

@@ -8,9 +8,9 @@ import click
 
 from bvfs.cli.shared.options import (
     dry_run_option,
-    json_option,
+    examples,
     optional_path,
-    vault_option,
+    vault_json_options,
     yes_option,
 )
 from bvfs.cli.shared.output import confirm, print_json, remark
@@ -26,16 +26,15 @@ from bvfs.namespace.rules import snapshots
 _COUNT = click.IntRange(min=0)
 
 
-@click.group()
+@click.group(epilog=examples("bvfs snapshot create before-upgrade"))
 def snapshot() -> None:
     """Names for moments of the whole vault. PATH only picks the vault."""
 
 
-@snapshot.command()
+@snapshot.command(epilog=examples("bvfs snapshot create nightly-1"))
 @click.argument("name")
 @optional_path
-@vault_option
-@json_option
+@vault_json_options
 def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> None:
     """Name the present moment, with open files as they are."""
     with open_session(locate_vault(path, vault).folder) as session:
@@ -45,10 +44,9 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
     click.echo(f"Made the snapshot {shown(name)} at @{made.seq}")
 
 
-@snapshot.command("list")
+@snapshot.command("list", epilog=examples("bvfs snapshot list"))
 @optional_path
-@vault_option
-@json_option
+@vault_json_options
 def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
     with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
@@ -59,13 +57,12 @@ def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
         click.echo(f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}")
 
 
-@snapshot.command()
+@snapshot.command(epilog=examples("bvfs snapshot delete before-upgrade"))
 @click.argument("name")
 @optional_path
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def delete(
     name: str, path: str | None, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
 ) -> None:
@@ -74,7 +71,7 @@ def delete(
         _drop(session, [snapshots.require(session.rows, name)], dry_run, yes, as_json)
 
 
-@snapshot.command()
+@snapshot.command(epilog=examples("bvfs snapshot prune 'nightly-*' --keep-daily 7"))
 @click.argument("glob")
 @optional_path
 @click.option("--keep-daily", "daily", type=_COUNT, default=0, metavar="N")
@@ -82,8 +79,7 @@ def delete(
 @click.option("--keep-monthly", "monthly", type=_COUNT, default=0, metavar="N")
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def prune(
     glob: str,
     path: str | None,

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.control.client import connect
 from bvfs.control.mounts import Mounted
@@ -21,13 +21,12 @@ from bvfs.model.text import shown
 from bvfs.model.units import format_size
 
 
-@click.command()
+@click.command(epilog=examples("bvfs status", "bvfs status ~/notes --list"))
 @optional_path
 @click.option(
     "--list", "listing", is_flag=True, help="Name each pending, conflicting or refused path."
 )
-@vault_option
-@json_option
+@vault_json_options
 def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -> None:
     """Show a mount's state, and the work that is not yet stored."""
     folder, _, mount = locate_vault(path, vault)

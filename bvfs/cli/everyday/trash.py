@@ -9,9 +9,9 @@ from bvfs.cli.shared.options import (
     all_option,
     as_age,
     dry_run_option,
-    json_option,
+    examples,
     optional_path,
-    vault_option,
+    vault_json_options,
     yes_option,
 )
 from bvfs.cli.shared.output import mention_left_out, print_json, remark
@@ -25,16 +25,15 @@ from bvfs.namespace.history.trash import below
 from bvfs.namespace.plans.pruning import Policy
 
 
-@click.group()
+@click.group(epilog=examples("bvfs trash list"))
 def trash() -> None:
-    """Deleted files. `bvfs restore PATH` brings one back."""
+    """List or erase deleted files. `bvfs restore PATH` brings one back."""
 
 
-@trash.command("list")
+@trash.command("list", epilog=examples("bvfs trash list reports"))
 @optional_path
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: bool) -> None:
     """List the deleted files under a folder, latest first."""
     place = locate(path, vault, follow=True)
@@ -65,13 +64,12 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
         remark("The trash holds nothing else" if left_out else "The trash is empty")
 
 
-@trash.command()
+@trash.command(epilog=examples("bvfs trash purge --older-than 30d"))
 @optional_path
 @click.option("--older-than", callback=as_age, metavar="AGE", help="Only what was deleted before.")
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def purge(
     path: str | None,
     older_than: int | None,

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 
 import click
 
-from bvfs.cli.shared.options import PATH, json_option, timeout_option
+from bvfs.cli.shared.options import PATH, examples, json_option, timeout_option
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.control.client import Client, connect
 from bvfs.control.mounts import Mounted
@@ -20,7 +20,7 @@ from bvfs.mount.setup import mount_points
 _LOOK_SECONDS = 0.1
 
 
-@click.command()
+@click.command(epilog=examples("bvfs umount ~/notes"))
 @click.argument("directory", metavar="DIR", type=PATH)
 @timeout_option
 @json_option

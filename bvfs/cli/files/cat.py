@@ -7,7 +7,7 @@ import click
 
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.cli.shared.moments import choose, refuse_both, version_option
-from bvfs.cli.shared.options import at_option, json_option, path_argument, vault_option
+from bvfs.cli.shared.options import at_option, examples, path_argument, vault_json_options
 from bvfs.cli.shared.output import print_json_content
 from bvfs.commands.log import file_content, require_at
 from bvfs.control.places import locate
@@ -17,12 +17,11 @@ from bvfs.namespace import paths
 from bvfs.namespace.history import late_paths, version_log
 
 
-@click.command()
+@click.command(epilog=examples("bvfs cat plan.md --version 1"))
 @path_argument
 @version_option
 @at_option
-@vault_option
-@json_option
+@vault_json_options
 def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_json: bool) -> None:
     """Print a file's content, as it is or as it was."""
     refuse_both(number, when)

@@ -7,7 +7,7 @@ import click
 
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import dry_run_option, habit_option, json_option, vault_option
+from bvfs.cli.shared.options import dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.routes import print_routes, routes_of, sources_argument, target_argument
 from bvfs.commands.consistency import one_commit
@@ -25,13 +25,12 @@ def _lost_paths(rows: Rows, place: Place, seq: int, plan: list[Operation]) -> li
     return [place.outside(paths.path_of(rows, node, seq) or b"/") for node in nodes]
 
 
-@click.command()
+@click.command(epilog=examples("bvfs cp reports reports-copy"))
 @sources_argument
 @target_argument
 @habit_option("-r", "-R", "-a")
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def cp(
     sources: tuple[str, ...], target: str, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:

@@ -10,9 +10,9 @@ from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import (
     PATH,
     dry_run_option,
+    examples,
     habit_option,
-    json_option,
-    vault_option,
+    vault_json_options,
     yes_option,
 )
 from bvfs.cli.shared.output import confirm, counted
@@ -31,14 +31,13 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 
 
-@click.command()
+@click.command(epilog=examples("bvfs get /backup ~/restored --vault ~/vault"))
 @click.argument("source", metavar="PATH", type=PATH)
 @click.argument("target", metavar="LOCAL", type=PATH)
 @habit_option("-r", "-R", "-a")
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def get(
     source: str, target: str, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
 ) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import habit_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, habit_option, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
 from bvfs.control.places import locate
@@ -21,13 +21,12 @@ from bvfs.namespace import file_types, paths
 from bvfs.namespace.plans.copy import destination
 
 
-@click.command()
+@click.command(epilog=examples("bvfs ls -l reports", "bvfs ls / --vault ~/vault"))
 @optional_path
 @click.option("-l", "--long", is_flag=True, help="With modes, owners, sizes and times.")
 @click.option("-R", "--recursive", is_flag=True, help="With all that lies below.")
 @habit_option("-a")
-@vault_option
-@json_option
+@vault_json_options
 def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_json: bool) -> None:
     """List a folder, hidden names included, or show one file."""
     place = locate(path, vault)

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import dry_run_option, json_option, vault_option
+from bvfs.cli.shared.options import dry_run_option, examples, vault_json_options
 from bvfs.cli.shared.routes import (
     entry_of,
     print_routes,
@@ -19,12 +19,11 @@ from bvfs.control.session import open_session
 from bvfs.namespace.plans.moves import plan_move
 
 
-@click.command()
+@click.command(epilog=examples("bvfs mv reports-copy archive"))
 @sources_argument
 @target_argument
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def mv(
     sources: tuple[str, ...], target: str, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import PATH, dry_run_option, habit_option, json_option, vault_option
+from bvfs.cli.shared.options import PATH, dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.transfer import STREAM, print_report
 from bvfs.commands.put import Put
@@ -20,14 +20,13 @@ from bvfs.namespace import paths
 _STDIN = 0
 
 
-@click.command()
+@click.command(epilog=examples("bvfs put ~/Documents /backup --vault ~/vault"))
 @click.argument("sources", metavar="LOCAL...", nargs=-1, required=True, type=PATH)
 @click.argument("target", metavar="PATH", type=PATH)
 @habit_option("-r", "-R", "-a")
 @click.option("--app-data", metavar="JSON", help="For each new version to carry.")
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def put(
     sources: tuple[str, ...],
     target: str,

@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import PATH, dry_run_option, habit_option, json_option, vault_option
+from bvfs.cli.shared.options import PATH, dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.routes import entry_of
@@ -18,13 +18,12 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.moves import plan_removal
 
 
-@click.command()
+@click.command(epilog=examples("bvfs rm archive"))
 @click.argument("targets", metavar="PATH...", nargs=-1, required=True, type=PATH)
 @click.option("-f", "--force", is_flag=True, help="Pass over paths that do not exist.")
 @habit_option("-r", "-R", "--recursive")
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def rm(
     targets: tuple[str, ...], force: bool, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:

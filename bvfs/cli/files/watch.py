@@ -9,7 +9,7 @@ import click
 
 from bvfs.catalog import past
 from bvfs.cli.shared.event_line import event_line
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.commands.log import event_fields
 from bvfs.control.places import locate
@@ -22,10 +22,9 @@ from bvfs.protocol.replica_state import final_seq
 _POLL_MILLISECONDS = 100
 
 
-@click.command()
+@click.command(epilog=examples("bvfs watch reports --json"))
 @optional_path
-@vault_option
-@json_option
+@vault_json_options
 def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
     """Print changes as they are committed, until interrupted. JSON is one object a line."""
     place = locate(path, vault, follow=True)

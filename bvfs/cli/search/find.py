@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.labelling import meta_filter, reaching, tag_filter
-from bvfs.cli.shared.options import at_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import at_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, parse_age, parse_size
@@ -18,7 +18,7 @@ from bvfs.namespace.find import ALL_TIMES, Query
 from bvfs.namespace.labels.labels import Wanted
 
 
-@click.command()
+@click.command(epilog=examples("bvfs find --name '*.md' --newer-than 7d"))
 @optional_path
 @click.option("--name", metavar="GLOB", help="Only with such a name.")
 @click.option("-i", "--ignore-case", is_flag=True, help="Match the name in any letter case.")
@@ -37,8 +37,7 @@ from bvfs.namespace.labels.labels import Wanted
 @click.option("--older-than", metavar="AGE", help="Only what was not.")
 @click.option("-0", "--print0", is_flag=True, help="End each path with a NUL, for xargs -0.")
 @at_option
-@vault_option
-@json_option
+@vault_json_options
 def find(
     path: str | None,
     name: str | None,

@@ -13,9 +13,9 @@ from bvfs.cli.shared.options import (
     WORD,
     all_option,
     at_option,
+    examples,
     habit_option,
-    json_option,
-    vault_option,
+    vault_json_options,
 )
 from bvfs.cli.shared.output import counted, print_json_list, remark
 from bvfs.commands.consistency import one_seq
@@ -30,7 +30,7 @@ from bvfs.search.grep import grep as grep_tree
 from bvfs.search.matching import BadPattern, Pattern, check
 
 
-@click.command()
+@click.command(epilog=examples("bvfs grep -i todo project", "bvfs grep TODO --at 1h"))
 @click.argument("words", metavar="PATTERN [PATH]...", nargs=-1, type=WORD)
 @click.option(
     "-e", "--regexp", "patterns", multiple=True, metavar="PATTERN", help="One of several."
@@ -41,8 +41,7 @@ from bvfs.search.matching import BadPattern, Pattern, check
 @habit_option("-r", "-n", "-I", "-E")
 @at_option
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def grep(
     words: tuple[str, ...],
     patterns: tuple[str, ...],

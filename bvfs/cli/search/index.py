@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.indexing import BAR, mention_skipped, scope_of, semantic_option
-from bvfs.cli.shared.options import all_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import counted, print_json
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import index_file, searching
@@ -21,14 +21,13 @@ from bvfs.search.indexer import Skipped
 _NAMED_SKIPS = 20
 
 
-@click.command()
+@click.command(epilog=examples("bvfs index --rebuild"))
 @optional_path
 @click.option("--rebuild", is_flag=True, help="Throw the vault's index away first.")
 @semantic_option
 @click.option("--download", is_flag=True, help="Also read what is only in the bucket.")
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def index(
     path: str | None,
     rebuild: bool,

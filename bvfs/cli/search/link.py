@@ -12,9 +12,9 @@ from bvfs.cli.shared.options import (
     PATH,
     all_option,
     at_option,
-    json_option,
+    examples,
     path_argument,
-    vault_option,
+    vault_json_options,
 )
 from bvfs.cli.shared.output import print_json
 from bvfs.model.errors import BvfsError
@@ -26,27 +26,25 @@ _source = click.argument("source", metavar="FROM", type=PATH)
 _target = click.argument("target", metavar="TO", type=PATH)
 
 
-@click.group()
+@click.group(epilog=examples("bvfs link list plan.md"))
 def link() -> None:
     """Links between files: set by hand, or written in Markdown as [text](path) or [[name]]."""
 
 
-@link.command()
+@link.command(epilog=examples("bvfs link add plan.md reports --relation cites"))
 @_source
 @_target
 @click.option("--relation", default="", metavar="TEXT", help="How they are related, as in `cites`.")
-@vault_option
-@json_option
+@vault_json_options
 def add(source: str, target: str, relation: str, vault: Path | None, as_json: bool) -> None:
     """Link one file or folder to another. The link follows both when they move."""
     _change(source, target, relation, vault, as_json)
 
 
-@link.command()
+@link.command(epilog=examples("bvfs link remove plan.md reports"))
 @_source
 @_target
-@vault_option
-@json_option
+@vault_json_options
 def remove(source: str, target: str, vault: Path | None, as_json: bool) -> None:
     """Remove a link that was set by hand. TO may be deleted."""
     _change(source, target, None, vault, as_json)
@@ -69,12 +67,11 @@ def _change(
         print_json({"from": start.place.outside(start.path), "to": end.place.outside(end.path)})
 
 
-@link.command("list")
+@link.command("list", epilog=examples("bvfs link list plan.md"))
 @path_argument
 @at_option
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def list_links(
     path: str, when: str | None, everything: bool, vault: Path | None, as_json: bool
 ) -> None:
@@ -84,12 +81,11 @@ def list_links(
     _print(subject, [(edge.target, edge) for edge in edges], as_json)
 
 
-@link.command()
+@link.command(epilog=examples("bvfs link backlinks reports"))
 @path_argument
 @at_option
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def backlinks(
     path: str, when: str | None, everything: bool, vault: Path | None, as_json: bool
 ) -> None:

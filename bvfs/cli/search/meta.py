@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.labelling import reaching
-from bvfs.cli.shared.options import at_option, json_option, path_argument, vault_option
+from bvfs.cli.shared.options import at_option, examples, path_argument, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.model.errors import BvfsError
 from bvfs.model.labels import normal_key
@@ -16,16 +16,15 @@ from bvfs.model.text import for_reading, shown
 from bvfs.namespace.labels import labels
 
 
-@click.group()
+@click.group(epilog=examples("bvfs meta set plan.md owner=sales"))
 def meta() -> None:
     """Keys and values on files and folders. `bvfs find --meta KEY=VALUE` finds them."""
 
 
-@meta.command("set")
+@meta.command("set", epilog=examples("bvfs meta set plan.md year=2026 state=final"))
 @path_argument
 @click.argument("pairs", metavar="KEY=VALUE...", nargs=-1, required=True)
-@vault_option
-@json_option
+@vault_json_options
 def set_meta(path: str, pairs: tuple[str, ...], vault: Path | None, as_json: bool) -> None:
     """Set keys. A single one may also be given as KEY VALUE."""
     if len(pairs) == 2 and "=" not in pairs[0]:
@@ -35,11 +34,10 @@ def set_meta(path: str, pairs: tuple[str, ...], vault: Path | None, as_json: boo
     _change_meta(path, dict(pair.split("=", 1) for pair in pairs), vault, as_json)
 
 
-@meta.command("remove")
+@meta.command("remove", epilog=examples("bvfs meta remove plan.md owner"))
 @path_argument
 @click.argument("keys", metavar="KEY...", nargs=-1, required=True)
-@vault_option
-@json_option
+@vault_json_options
 def remove_meta(path: str, keys: tuple[str, ...], vault: Path | None, as_json: bool) -> None:
     """Remove keys."""
     _change_meta(path, dict.fromkeys(keys), vault, as_json)
@@ -55,12 +53,11 @@ def _change_meta(
             print_json(labels.meta_of(subject.rows, node))
 
 
-@meta.command()
+@meta.command(epilog=examples("bvfs meta get plan.md owner", "bvfs meta list plan.md"))
 @path_argument
 @click.argument("key", required=False)
 @at_option
-@vault_option
-@json_option
+@vault_json_options
 def get(path: str, key: str | None, when: str | None, vault: Path | None, as_json: bool) -> None:
     """Print one key's value, or every KEY=VALUE."""
     with reaching(path, vault, when) as subject:

@@ -8,7 +8,7 @@ import click
 
 from bvfs.cli.shared.indexing import BAR, mention_skipped, scope_of, semantic_option
 from bvfs.cli.shared.labelling import meta_filter, tag_filter
-from bvfs.cli.shared.options import all_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import searching
@@ -19,7 +19,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.labels.labels import Wanted
 
 
-@click.command()
+@click.command(epilog=examples("bvfs search 'annual budget'", "bvfs search 'budg*' reports"))
 @click.argument("query")
 @optional_path
 @semantic_option
@@ -34,8 +34,7 @@ from bvfs.namespace.labels.labels import Wanted
 @tag_filter
 @meta_filter
 @all_option
-@vault_option
-@json_option
+@vault_json_options
 def search(
     query: str,
     path: str | None,

@@ -8,10 +8,10 @@ import click
 from bvfs.cli.shared.labelling import Subject, reaching
 from bvfs.cli.shared.options import (
     at_option,
-    json_option,
+    examples,
     optional_path,
     path_argument,
-    vault_option,
+    vault_json_options,
 )
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.model.ids import NOW
@@ -23,17 +23,16 @@ from bvfs.namespace.labels import labels
 _tags = click.argument("tags", metavar="TAG...", nargs=-1, required=True)
 
 
-@click.group()
+@click.group(epilog=examples("bvfs tag add plan.md draft"))
 def tag() -> None:
     """Tags on files and folders. `bvfs find --tag TAG` finds them."""
 
 
-@tag.command()
+@tag.command(epilog=examples("bvfs tag add plan.md urgent --color red"))
 @path_argument
 @_tags
 @click.option("--color", "--colour", "colour", help="Give these tags a colour, everywhere.")
-@vault_option
-@json_option
+@vault_json_options
 def add(
     path: str, tags: tuple[str, ...], colour: str | None, vault: Path | None, as_json: bool
 ) -> None:
@@ -46,11 +45,10 @@ def add(
             _print_tags(subject, NOW, as_json)
 
 
-@tag.command()
+@tag.command(epilog=examples("bvfs tag remove plan.md draft"))
 @path_argument
 @_tags
-@vault_option
-@json_option
+@vault_json_options
 def remove(path: str, tags: tuple[str, ...], vault: Path | None, as_json: bool) -> None:
     """Take tags off a file or a folder."""
     with reaching(path, vault) as subject:
@@ -62,12 +60,11 @@ def remove(path: str, tags: tuple[str, ...], vault: Path | None, as_json: bool) 
             _print_tags(subject, NOW, as_json)
 
 
-@tag.command("list")
+@tag.command("list", epilog=examples("bvfs tag list plan.md"))
 @optional_path
 @click.option("-R", "--recursive", is_flag=True, help="Count the tags of all that lies below.")
 @at_option
-@vault_option
-@json_option
+@vault_json_options
 def list_tags(
     path: str | None, recursive: bool, when: str | None, vault: Path | None, as_json: bool
 ) -> None:
@@ -86,12 +83,11 @@ def list_tags(
         click.echo(f"{count:>6}  {_painted(name, colours.get(name))}")
 
 
-@tag.command()
+@tag.command(epilog=examples("bvfs tag color draft blue"))
 @click.argument("name", metavar="TAG")
 @click.argument("colour", metavar="COLOR")
 @optional_path
-@vault_option
-@json_option
+@vault_json_options
 def color(name: str, colour: str, path: str | None, vault: Path | None, as_json: bool) -> None:
     """Give a tag a colour, such as red or '#ff8800', or `none`. PATH only picks the vault."""
     operation = labels.colouring(time.time_ns(), name, None if colour == "none" else colour)

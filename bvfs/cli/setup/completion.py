@@ -3,13 +3,13 @@
 import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 
 _SHELLS = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}
 
 
-@click.command()
+@click.command(epilog=examples("bvfs completion bash"))
 @click.argument("shell", type=click.Choice(list(_SHELLS)))
 @json_option
 @click.pass_context

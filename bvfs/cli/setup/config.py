@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import WORD, json_option, vault_option
+from bvfs.cli.shared.options import WORD, examples, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.search import drop_unwanted_index
 from bvfs.control.places import locate_vault
@@ -87,12 +87,11 @@ def _values(folder: VaultFolder) -> dict[str, Value]:
     return {name: value_in(settings) for name, value_in in _SHOWN.items()}
 
 
-@click.command()
+@click.command(epilog=examples("bvfs config retention 90d", "bvfs config scratch --add '*.log'"))
 @click.argument("words", metavar="[PATH] [NAME [VALUE]...]", nargs=-1, type=WORD)
 @click.option("--add", is_flag=True, help="Add these patterns to scratch, and keep the others.")
 @click.option("--reset", is_flag=True, help="Go back to the default.")
-@vault_option
-@json_option
+@vault_json_options
 def config(
     words: tuple[str, ...], add: bool, reset: bool, vault: Path | None, as_json: bool
 ) -> None:

@@ -4,13 +4,13 @@ import errno
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.model.errors import BvfsError
 from bvfs.mount.setup.doctor import examine
 
 
-@click.command()
+@click.command(epilog=examples("bvfs doctor"))
 @json_option
 def doctor(as_json: bool) -> None:
     """Say what this machine lacks for mounting, and how to get it."""

@@ -5,13 +5,17 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.creation import STORE_HELP, checked_url, create
-from bvfs.cli.shared.options import LOCAL_PATH, json_option
+from bvfs.cli.shared.options import LOCAL_PATH, examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.folder import keys, settings
 from bvfs.folder.layout import VaultFolder
 
 
-@click.command()
+@click.command(
+    epilog=examples(
+        "bvfs init ~/new-vault", "bvfs init ~/private --store s3://my-bucket/private --encrypt"
+    )
+)
 @click.argument("vault", type=LOCAL_PATH)
 @click.option("--store", metavar="URL", help=STORE_HELP)
 @click.option("--encrypt", is_flag=True, help="Encrypt all that goes to the store.")

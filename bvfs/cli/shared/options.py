@@ -69,3 +69,13 @@ at_option = click.option(
     metavar="WHEN",
     help="A snapshot's name, @SEQ, a date or time, 'yesterday 14:00', or an age such as 10m.",
 )
+
+
+def vault_json_options(command: Callable[..., None]) -> Callable[..., None]:
+    """What nearly every command ends with."""
+    return vault_option(json_option(command))
+
+
+def examples(*lines: str) -> str:
+    """The end of a command's help. click does not wrap a paragraph that starts with \\b."""
+    return "\n  ".join(["\b\nExamples:" if lines[1:] else "\b\nExample:", *lines])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import json_option, required_vault
+from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.tokens import is_server, server_url
@@ -15,7 +15,7 @@ from bvfs.model.text import shown
 from bvfs.stores.urls import normal_url
 
 
-@click.command()
+@click.command(epilog=examples("bvfs migrate --vault ~/vault --to s3://my-bucket/vault"))
 @required_vault
 @click.option("--to", required=True, metavar="URL", help="A store, a server, or `embedded`.")
 @click.option("--despite-damage", is_flag=True, help="Move even if packs are damaged or missing.")

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import json_option, required_vault
+from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.tokens import is_server
@@ -16,7 +16,7 @@ from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
 
 
-@click.command()
+@click.command(epilog=examples("bvfs recover --store s3://my-bucket/photos --vault ~/recovered"))
 @click.option(
     "--store", metavar="URL", help="The store that holds the vault. A vault knows its own."
 )

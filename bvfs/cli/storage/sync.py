@@ -5,19 +5,18 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import json_option, optional_path, timeout_option, vault_option
+from bvfs.cli.shared.options import examples, optional_path, timeout_option, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.control.client import Client, connect
 from bvfs.control.places import locate_vault
 from bvfs.control.silence import giving_up_after
 
 
-@click.command()
+@click.command(epilog=examples("bvfs sync ~/notes --timeout 60"))
 @optional_path
 @timeout_option
 @click.option("--checkpoint", is_flag=True, help="Write the catalog's backup afresh.")
-@vault_option
-@json_option
+@vault_json_options
 def sync(
     path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
 ) -> None:

@@ -5,14 +5,14 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, json_option, optional_path, vault_option
 from bvfs.cli.shared.output import print_dated, remark
 from bvfs.cli.shared.servers import find_server, server_option
 
 _PAGE_ITEMS = 1000
 
 
-@click.command()
+@click.command(epilog=examples("bvfs audit --since 7d --action share"))
 @optional_path
 @click.option("--since", metavar="AGE", help="Only what is no older than this.")
 @click.option("--actor", metavar="EMAIL", help="Only what this user did.")

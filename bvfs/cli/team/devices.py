@@ -5,14 +5,14 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import json_option, vault_option
+from bvfs.cli.shared.options import examples, json_option, vault_option
 from bvfs.cli.shared.output import print_dated, print_json
 from bvfs.cli.shared.servers import find_server, server_option
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 
 
-@click.group(invoke_without_command=True)
+@click.group(invoke_without_command=True, epilog=examples("bvfs devices --json"))
 @vault_option
 @server_option
 @json_option
@@ -27,7 +27,7 @@ def devices(context: click.Context, vault: Path | None, server: str | None, as_j
         context.default_map = {"revoke": given}
 
 
-@devices.command()
+@devices.command(epilog=examples("bvfs devices revoke laptop"))
 @click.argument("device")
 @vault_option
 @server_option

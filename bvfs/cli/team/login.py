@@ -6,7 +6,7 @@ from contextlib import closing
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.client import tokens
 from bvfs.client.server_client import ServerClient
@@ -14,7 +14,7 @@ from bvfs.model.text import saved_value
 from bvfs.protocol import wire
 
 
-@click.command()
+@click.command(epilog=examples("bvfs login https://files.example.org"))
 @click.argument("url")
 @click.option("--token", metavar="TOKEN", help="Other users can see this in the process list.")
 @json_option

@@ -6,7 +6,13 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option, optional_path, path_argument, vault_option
+from bvfs.cli.shared.options import (
+    examples,
+    json_option,
+    optional_path,
+    path_argument,
+    vault_option,
+)
 from bvfs.cli.shared.output import ask_password, local_time, print_json, print_records, remark
 from bvfs.cli.shared.servers import find_server, server_option
 from bvfs.model.text import shown
@@ -15,12 +21,17 @@ _SHARES = "/v1/shares"
 _ASK = "\0"  # No argument can hold it.
 
 
-@click.group()
+@click.group(epilog=examples("bvfs share add reports --link"))
 def share() -> None:
     """Let a guest, or whoever holds a link, into a file or a folder on a server."""
 
 
-@share.command()
+@share.command(
+    epilog=examples(
+        "bvfs share add reports --with guest@example.org",
+        "bvfs share add plan.md --link --expires 2d",
+    )
+)
 @path_argument
 @click.option("--with", "user", metavar="EMAIL", help="Give this user a grant.")
 @click.option("--link", is_flag=True, help="Make a link that needs no account.")
@@ -73,7 +84,7 @@ def add(
     click.echo(shown(made["url"]))
 
 
-@share.command("list")
+@share.command("list", epilog=examples("bvfs share list reports"))
 @optional_path
 @vault_option
 @server_option
@@ -119,7 +130,7 @@ def _downloads(count: int, most: int | None) -> str:
     return f"{count} of {most}" if most else str(count)
 
 
-@share.command()
+@share.command(epilog=examples("bvfs share revoke ID"))
 @click.argument("share_id", metavar="ID", type=click.UUID)
 @vault_option
 @server_option

@@ -7,7 +7,7 @@ import click
 
 from bvfs.catalog.sqlite.connection import CatalogDamaged
 from bvfs.cli.shared.operands import once_existing
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.replica_check import check_replica
@@ -25,11 +25,10 @@ from bvfs.upkeep.check import Problem
 from bvfs.upkeep.check import check as find_problems
 
 
-@click.command()
+@click.command(epilog=examples("bvfs check --data"))
 @optional_path
 @click.option("--data", is_flag=True, help="Also read every chunk, and check its hash.")
-@vault_option
-@json_option
+@vault_json_options
 def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> None:
     """Verify a vault, and name each damaged file."""
     place = locate_vault(path, vault)

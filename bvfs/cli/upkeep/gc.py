@@ -9,7 +9,13 @@ import click
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.tables import forks, snapshots
-from bvfs.cli.shared.options import as_age, dry_run_option, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import (
+    as_age,
+    dry_run_option,
+    examples,
+    optional_path,
+    vault_json_options,
+)
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.control.places import locate_vault
@@ -24,7 +30,7 @@ _NAMES_SHOWN = 5
 _LARGE_CATALOG = 4 * MIB
 
 
-@click.command()
+@click.command(epilog=examples("bvfs gc --dry-run"))
 @optional_path
 @click.option(
     "--grace",
@@ -35,8 +41,7 @@ _LARGE_CATALOG = 4 * MIB
     help="Free only what has been unneeded for this long.",
 )
 @dry_run_option
-@vault_option
-@json_option
+@vault_json_options
 def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json: bool) -> None:
     """Free what nothing needs, merge small packs and compact the catalog."""
     folder = locate_vault(path, vault).folder

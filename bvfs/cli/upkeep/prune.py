@@ -8,9 +8,9 @@ from bvfs.cli.shared.erasing import erase
 from bvfs.cli.shared.options import (
     as_age,
     dry_run_option,
-    json_option,
+    examples,
     optional_path,
-    vault_option,
+    vault_json_options,
     yes_option,
 )
 from bvfs.control.places import locate
@@ -18,7 +18,7 @@ from bvfs.model.units import LARGEST
 from bvfs.namespace.plans.pruning import Policy
 
 
-@click.command()
+@click.command(epilog=examples("bvfs prune --keep 10 --older-than 90d"))
 @optional_path
 @click.option(
     "--keep", type=click.IntRange(0, LARGEST), metavar="N", help="Keep each file's newest versions."
@@ -27,8 +27,7 @@ from bvfs.namespace.plans.pruning import Policy
 @click.option("--everywhere", is_flag=True, help="Erase a deleted path from snapshots too.")
 @dry_run_option
 @yes_option
-@vault_option
-@json_option
+@vault_json_options
 def prune(
     path: str | None,
     keep: int | None,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import json_option, required_vault
+from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import counted, print_json
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.folder import recover as recovery
@@ -12,7 +12,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Damaged
 
 
-@click.command()
+@click.command(epilog=examples("bvfs rebuild --vault ~/vault"))
 @required_vault
 @json_option
 def rebuild(vault: Path, as_json: bool) -> None:

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.operands import once_existing
-from bvfs.cli.shared.options import json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import counted, print_json
 from bvfs.commands.replica_check import Survey
 from bvfs.control.places import locate
@@ -15,13 +15,12 @@ from bvfs.model.units import format_size
 from bvfs.upkeep import stats as measure
 
 
-@click.command()
+@click.command(epilog=examples("bvfs stats --top 10"))
 @optional_path
 @click.option(
     "--top", type=click.IntRange(min=1), metavar="N", help="Name the paths whose past costs most."
 )
-@vault_option
-@json_option
+@vault_json_options
 def stats(path: str | None, top: int | None, vault: Path | None, as_json: bool) -> None:
     """Show what a tree holds, and what it takes in the store."""
     place = locate(path, vault, follow=True)

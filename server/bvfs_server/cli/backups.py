@@ -6,7 +6,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
@@ -18,7 +18,7 @@ from bvfs_server.services.upkeep import backups, recovery
 from bvfs_server.settings import Settings
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server backup --tenant acme"))
 @one_tenant_option
 @click.option("--take-over", is_flag=True, help="Replace a backup that is ahead of the database.")
 @json_option
@@ -28,7 +28,7 @@ def backup(name: str | None, take_over: bool, as_json: bool) -> None:
     for_tenants(name, lambda server, id_: {"seq": write(server, id_)}, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server recover"))
 @click.option("--despite-damage", is_flag=True, help="Take over even if later work is then lost.")
 @json_option
 def recover(despite_damage: bool, as_json: bool) -> None:

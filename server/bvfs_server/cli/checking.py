@@ -4,14 +4,14 @@ import sys
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.model.text import shown
 from bvfs_server.cli.common import one_tenant_option, open_server, tenants_named
 from bvfs_server.services.upkeep import checking
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server check --data"))
 @one_tenant_option
 @click.option("--data", is_flag=True, help="Also read and hash every chunk.")
 @json_option

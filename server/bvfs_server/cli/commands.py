@@ -2,6 +2,7 @@
 
 import click
 
+from bvfs.cli.shared.options import examples
 from bvfs_server.cli import (
     backups,
     checking,
@@ -37,6 +38,7 @@ from bvfs_server.cli import (
         backups.recover,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples("bvfs-server dev --dir ~/bvfs-server", "bvfs-server tenant --help"),
 )
 @click.version_option(package_name="bvfs")
 def bvfs_server() -> None:

@@ -15,7 +15,7 @@ from bvfs_server.services.accounts import revocations, tenants
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
-tenant_option = click.option("--tenant", "name", required=True, metavar="NAME")
+tenant_option = click.option("--tenant", "name", required=True, metavar="NAME", help="The tenant.")
 one_tenant_option = click.option("--tenant", "name", metavar="NAME", help="Only this one.")
 
 Record = Mapping[str, object]

@@ -4,7 +4,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs_server.cli.common import (
     for_tenants,
@@ -21,7 +21,7 @@ from bvfs_server.services.server import Server
 _INDEXER = "indexer"
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server usage --tenant acme"))
 @tenant_option
 @json_option
 def usage(name: str, as_json: bool) -> None:
@@ -32,12 +32,12 @@ def usage(name: str, as_json: bool) -> None:
     )
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server webhook list --tenant acme"))
 def webhook() -> None:
     """URLs that get a signed POST for each of a tenant's changes."""
 
 
-@webhook.command()
+@webhook.command(epilog=examples("bvfs-server webhook add https://example.org/hook --tenant acme"))
 @click.argument("url")
 @tenant_option
 @json_option
@@ -48,7 +48,7 @@ def add(url: str, name: str, as_json: bool) -> None:
     print_record({"id": str(hook.id), "secret": hook.secret}, as_json)
 
 
-@webhook.command("list")
+@webhook.command("list", epilog=examples("bvfs-server webhook list --tenant acme"))
 @tenant_option
 @json_option
 def list_(name: str, as_json: bool) -> None:
@@ -58,7 +58,7 @@ def list_(name: str, as_json: bool) -> None:
     print_records([{"id": str(hook.id), "url": hook.url} for hook in hooks], as_json)
 
 
-@webhook.command()
+@webhook.command(epilog=examples("bvfs-server webhook remove ID --tenant acme"))
 @click.argument("hook", metavar="ID", type=click.UUID)
 @tenant_option
 @json_option
@@ -69,7 +69,7 @@ def remove(hook: UUID, name: str, as_json: bool) -> None:
     print_record({"removed": str(hook)}, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server rebuild meter --tenant acme"))
 @click.argument("chosen", nargs=-1, type=click.Choice([*consumers.CONSUMERS, _INDEXER]))
 @one_tenant_option
 @json_option

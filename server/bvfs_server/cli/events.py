@@ -5,7 +5,7 @@ import json
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services.accounts import tenants
@@ -14,12 +14,12 @@ from bvfs_server.services.events import events as outbox
 from bvfs_server.settings import Settings
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server events dead"))
 def events() -> None:
     """The `node.changed` events on NATS."""
 
 
-@events.command()
+@events.command(epilog=examples("bvfs-server events replay --tenant acme --after 100"))
 @tenant_option
 @click.option("--after", type=click.IntRange(min=0), default=0, metavar="SEQ")
 @json_option
@@ -29,7 +29,7 @@ def replay(name: str, after: int, as_json: bool) -> None:
     print_record({"queued": outbox.replay(pool, tenants.named(pool, name).id, after)}, as_json)
 
 
-@events.command()
+@events.command(epilog=examples("bvfs-server events dead --retry"))
 @click.option("--retry", is_flag=True, help="Also give each back to its consumer.")
 @json_option
 def dead(retry: bool, as_json: bool) -> None:

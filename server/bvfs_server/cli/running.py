@@ -9,7 +9,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record
 from bvfs_server.cli.common import Record, for_tenants, open_server
 from bvfs_server.db import migrate as migrations
@@ -20,7 +20,7 @@ from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 _PORTS = click.IntRange(0, 65535)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server dev --dir ~/bvfs-server"))
 @click.option("--dir", "folder", required=True, type=click.Path(file_okay=False, path_type=Path))
 @click.option("--port", type=_PORTS, help=f"By default the last one, {DEFAULT_PORT} or any free.")
 @click.option("--store", metavar="URL", help="Where packs go. By default DIR/store.")
@@ -47,14 +47,14 @@ def dev(
     run_stack(folder.absolute(), port, store, announce, with_opensearch=opensearch, model=model)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server migrate"))
 @json_option
 def migrate(as_json: bool) -> None:
     """Make the database's tables, or bring them up to this release."""
     print_record({"applied": migrations.migrate(Settings.from_environment().database_url)}, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server serve --port 8470"))
 @click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
 @click.option("--port", type=_PORTS, default=DEFAULT_PORT, envvar="BVFS_PORT", show_default=True)
 @click.option(
@@ -84,7 +84,7 @@ def serve(host: str, port: int, grpc_port: int | None, as_json: bool) -> None:
         app.serve(server, listener)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server worker", "bvfs-server worker --once"))
 @click.argument("names", nargs=-1, metavar="[NAME]...")
 @click.option("--host", default="127.0.0.1", envvar="BVFS_HOST", show_default=True)
 @click.option("--metrics-port", type=_PORTS, envvar="BVFS_METRICS_PORT", help="For Prometheus.")

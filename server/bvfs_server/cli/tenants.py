@@ -2,19 +2,19 @@
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
 from bvfs_server.cli.common import open_server, revoking
 from bvfs_server.services.accounts import tenants
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server tenant list"))
 def tenant() -> None:
     """Tenants, each with a tree of its own."""
 
 
-@tenant.command()
+@tenant.command(epilog=examples("bvfs-server tenant create acme --email owner@example.org"))
 @click.argument("name")
 @click.option("--email", required=True, help="The first owner.")
 @click.option("--plan", default="standard", show_default=True, help="A label of your own.")
@@ -25,7 +25,7 @@ def create(name: str, email: str, plan: str, as_json: bool) -> None:
     print_record({"tenant": made.name, "id": str(made.id), "token": token}, as_json)
 
 
-@tenant.command("list")
+@tenant.command("list", epilog=examples("bvfs-server tenant list"))
 @json_option
 def list_(as_json: bool) -> None:
     """List the tenants."""
@@ -36,7 +36,7 @@ def list_(as_json: bool) -> None:
     print_records(records, as_json)
 
 
-@tenant.command()
+@tenant.command(epilog=examples("bvfs-server tenant suspend acme"))
 @click.argument("name")
 @json_option
 def suspend(name: str, as_json: bool) -> None:
@@ -44,7 +44,7 @@ def suspend(name: str, as_json: bool) -> None:
     _set_status(name, "suspended", as_json)
 
 
-@tenant.command()
+@tenant.command(epilog=examples("bvfs-server tenant resume acme"))
 @click.argument("name")
 @json_option
 def resume(name: str, as_json: bool) -> None:
@@ -58,7 +58,7 @@ def _set_status(name: str, status: str, as_json: bool) -> None:
     print_record({"tenant": name, "status": status}, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server quota acme 10GiB"))
 @click.argument("name")
 @click.argument("size", required=False)
 @json_option

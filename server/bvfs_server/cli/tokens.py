@@ -4,19 +4,19 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
 from bvfs_server.cli.common import open_server, revoking, tenant_option
 from bvfs_server.services.accounts import tenants, tokens, users
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server token list --tenant acme"))
 def token() -> None:
     """Bearer tokens, for mounts and the API."""
 
 
-@token.command()
+@token.command(epilog=examples("bvfs-server token create owner@example.org --tenant acme"))
 @click.argument("email")
 @tenant_option
 @click.option("--name", "label", default="", help="What it is for.")
@@ -30,7 +30,7 @@ def create(email: str, name: str, label: str, expires: str | None, as_json: bool
     print_record({"id": str(issued.id), "token": issued.secret}, as_json)
 
 
-@token.command("list")
+@token.command("list", epilog=examples("bvfs-server token list --tenant acme"))
 @tenant_option
 @json_option
 def list_(name: str, as_json: bool) -> None:
@@ -50,7 +50,7 @@ def list_(name: str, as_json: bool) -> None:
     print_records(records, as_json)
 
 
-@token.command()
+@token.command(epilog=examples("bvfs-server token revoke ID --tenant acme"))
 @click.argument("token_id", metavar="ID", type=click.UUID)
 @tenant_option
 @json_option

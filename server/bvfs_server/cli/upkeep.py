@@ -5,7 +5,7 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import SECOND, parse_age
 from bvfs_server.cli.common import (
@@ -28,12 +28,14 @@ from bvfs_server.services.upkeep.lifecycle import Rule
 _tier_argument = click.argument("tier", type=click.Choice([tier.value for tier in Tier]))
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server placement list --tenant acme"))
 def placement() -> None:
     """The stores in which a tenant's packs belong."""
 
 
-@placement.command("set")
+@placement.command(
+    "set", epilog=examples("bvfs-server placement set cold s3://acme-cold --tenant acme")
+)
 @_tier_argument
 @click.argument("url")
 @tenant_option
@@ -63,7 +65,7 @@ def set_(
     _place(name, {Tier(tier): wanted}, as_json)
 
 
-@placement.command()
+@placement.command(epilog=examples("bvfs-server placement clear cold --tenant acme"))
 @_tier_argument
 @tenant_option
 @json_option
@@ -72,7 +74,7 @@ def clear(tier: str, name: str, as_json: bool) -> None:
     _place(name, {Tier(tier): []}, as_json)
 
 
-@placement.command("list")
+@placement.command("list", epilog=examples("bvfs-server placement list --tenant acme"))
 @tenant_option
 @json_option
 def list_(name: str, as_json: bool) -> None:
@@ -94,7 +96,7 @@ def _place(name: str, changes: dict[Tier, list[Site]], as_json: bool) -> None:
     print_records(records, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server lifecycle --tenant acme --trash 30d"))
 @tenant_option
 @click.option("--versions", metavar="AGE", help="Erase a version this long after it was replaced.")
 @click.option("--trash", metavar="AGE", help="Erase a file this long after it was deleted.")
@@ -118,7 +120,7 @@ def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
     print_record({f"{rule}_seconds": seconds.get(rule) for rule in Rule} | own, as_json)
 
 
-@click.command()
+@click.command(epilog=examples("bvfs-server scrub --tenant acme"))
 @one_tenant_option
 @json_option
 def scrub(name: str | None, as_json: bool) -> None:

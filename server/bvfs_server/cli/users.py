@@ -2,7 +2,7 @@
 
 import click
 
-from bvfs.cli.shared.options import json_option
+from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import ask_password, print_record, print_records
 from bvfs_server.cli.common import open_server, revoking, tenant_option
 from bvfs_server.services.accounts import revocations, tenants, users
@@ -11,12 +11,12 @@ from bvfs_server.services.accounts.callers import Role
 _ROLES = click.Choice([each.value for each in Role])
 
 
-@click.group()
+@click.group(epilog=examples("bvfs-server user list --tenant acme"))
 def user() -> None:
     """The people in a tenant."""
 
 
-@user.command()
+@user.command(epilog=examples("bvfs-server user add new@example.org --tenant acme"))
 @click.argument("email")
 @tenant_option
 @click.option("--role", type=_ROLES, default=Role.MEMBER.value, show_default=True)
@@ -28,7 +28,7 @@ def add(email: str, name: str, role: str, as_json: bool) -> None:
     print_record({"user": member.email, "role": role, "token": token}, as_json)
 
 
-@user.command()
+@user.command(epilog=examples("bvfs-server user remove new@example.org --tenant acme"))
 @click.argument("email")
 @tenant_option
 @json_option
@@ -40,7 +40,7 @@ def remove(email: str, name: str, as_json: bool) -> None:
     print_record({"removed": email}, as_json)
 
 
-@user.command("role")
+@user.command("role", epilog=examples("bvfs-server user role new@example.org admin --tenant acme"))
 @click.argument("email")
 @click.argument("role", type=_ROLES)
 @tenant_option
@@ -52,7 +52,7 @@ def set_role(email: str, role: str, name: str, as_json: bool) -> None:
     print_record({"user": email, "role": role}, as_json)
 
 
-@user.command()
+@user.command(epilog=examples("bvfs-server user password new@example.org"))
 @click.argument("email")
 @json_option
 def password(email: str, as_json: bool) -> None:
@@ -63,7 +63,7 @@ def password(email: str, as_json: bool) -> None:
     print_record({"user": email}, as_json)
 
 
-@user.command("list")
+@user.command("list", epilog=examples("bvfs-server user list --tenant acme"))
 @tenant_option
 @json_option
 def list_(name: str, as_json: bool) -> None:
