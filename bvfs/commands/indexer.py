@@ -1,19 +1,25 @@
-"""The process that a mount starts to update its vault's index. It ends when it has caught up."""
+"""The process that a mount starts to work on its vault's index, and that ends when it is done.
+
+With a vault's folder it updates the index. With a query and a path as well, it prints the matches.
+"""
 
 import os
 import sys
 from contextlib import closing
 from pathlib import Path
 
-from bvfs.commands.search import tree_of
+from bvfs.commands.search import searching, tree_of
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import Progress
+from bvfs.namespace import paths
 from bvfs.search import index
 from bvfs.search.following import follow
 from bvfs.search.searcher import Searcher
 from bvfs.search.tree import Scope
+
+_MOST_MATCHES = 1000
 
 
 class _WhileMounted(Progress):
@@ -37,8 +43,20 @@ def update(folder: VaultFolder) -> None:
                 searcher.catch_up(Scope(), progress)
 
 
+def print_matches(folder: VaultFolder, query: str, top: bytes) -> None:
+    with open_session(folder) as session:
+        scope = tree_of(session, download=False).scope(top, session.settle(), everything=False)
+        with searching(session) as searcher:
+            hits, _, _ = searcher.search(query, scope, _MOST_MATCHES)
+    for hit in hits:
+        sys.stdout.buffer.write((paths.below(top, hit.path) or b"") + b"\0")
+
+
 if __name__ == "__main__":
     try:
-        update(VaultFolder(Path(sys.argv[1])))
+        if sys.argv[2:]:
+            print_matches(VaultFolder(Path(sys.argv[1])), sys.argv[2], os.fsencode(sys.argv[3]))
+        else:
+            update(VaultFolder(Path(sys.argv[1])))
     except (BvfsError, OSError) as error:
         sys.exit(str(error))

@@ -1,7 +1,6 @@
 """Running the indexer while a mount is quiet, and searching for it. Both are other processes."""
 
 import errno
-import json
 import logging
 import os
 import shutil
@@ -30,8 +29,7 @@ _WAIT_SECONDS = 2
 _LOOK_SECONDS, _LOOKS = 0.05, 5  # While the indexer runs, work is summed over so many looks.
 _BUSY_SHARE = 0.05  # Of a core. Reading through the mount shows in nothing else.
 _SPARE_DISK = GIB
-_MOST_MATCHES = 1000
-_PYTHON = (sys.executable, "-P", "-m")
+_INDEXER = (sys.executable, "-P", "-m", "bvfs.commands.indexer")
 
 
 class Indexing:
@@ -78,21 +76,20 @@ class Indexing:
 
     async def search(self, query: bytes, top: bytes) -> list[bytes]:
         """The paths of the best matches below a folder, relative to it."""
-        options = ["--json", "--limit", str(_MOST_MATCHES), "--vault", str(self._folder.path)]
-        command: list[str | bytes] = [*_PYTHON, "bvfs", "search", *options, "--", query, top]
+        command: list[str | bytes | Path] = [*_INDEXER, self._folder.path, query, top]
         ended = await trio.run_process(
             command, capture_stdout=True, capture_stderr=True, check=False
         )
-        if not ended.stdout:
+        if ended.returncode:
             raise _failure(ended.stderr)
-        return [os.fsencode(hit["path"]) for hit in json.loads(ended.stdout)]
+        return ended.stdout.split(b"\0")[:-1]
 
     async def _index_until_busy(self) -> None:
         failure = None
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._stop_when_busy)
             try:
-                await _run_idly([*_PYTHON, "bvfs.commands.indexer", self._folder.path])
+                await _run_idly([*_INDEXER, self._folder.path])
             except (BvfsError, OSError) as error:
                 failure = error
             nursery.cancel_scope.cancel()
