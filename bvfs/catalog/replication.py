@@ -10,8 +10,14 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from bvfs.catalog.database import Database, Row
-from bvfs.catalog.rows import CHANGE_COLUMNS, ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
-from bvfs.catalog.tables.chunks import LOCATION_COLUMNS
+from bvfs.catalog.rows import (
+    CHANGE_COLUMNS,
+    ENTRY_COLUMNS,
+    LOCATION_COLUMNS,
+    NODE_COLUMNS,
+    VERSION_COLUMNS,
+    Rows,
+)
 from bvfs.model.ids import LIVE
 
 BATCH_ROWS = 256  # Few enough to read between two requests of a mount.

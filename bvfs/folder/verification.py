@@ -18,13 +18,12 @@ from bvfs.catalog.sqlite.connection import (
 )
 from bvfs.catalog.tables import chunks, spools
 from bvfs.content.coding import Coding
-from bvfs.folder import lost_work
+from bvfs.folder import lost_work, spool_format
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
 from bvfs.model.text import shown
 from bvfs.upkeep import soundness
-from bvfs.vault.write import spool_row
 
 log = logging.getLogger(__name__)
 _COPIES = 3  # To get its checksums, a catalog passes through a temporary file and the WAL.
@@ -95,7 +94,7 @@ def _faults(folder: VaultFolder, rows: CatalogReader, thorough: bool) -> Generat
 def _spool_faults(rows: CatalogReader) -> Generator[str, None, None]:
     for _, row in spools.all_spools(rows):
         try:
-            spool_row.runs_in(row)
+            spool_format.runs_in(row)
         except ValueError as error:
             yield f"a spool's row cannot be read: {error}"
 

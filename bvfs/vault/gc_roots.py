@@ -11,13 +11,13 @@ import trio
 from bvfs.catalog.tables import chunks, counters, erasing
 from bvfs.catalog.tables import spools as spool_rows
 from bvfs.content.manifest import Run, parse
+from bvfs.folder import spool_format
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Erase, Operation, content_in
 from bvfs.model.records import Content
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
-from bvfs.vault.write import spool_row
 from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.spools import Spools
@@ -68,7 +68,7 @@ class Roots:
         runs = chain(
             (source for each in extents for _, _, source in each if isinstance(source, Run)),
             *(list(claim.draft.runs) for claim in self._claims if claim.draft),
-            *(spool_row.runs_in(row) for _, row in spool_rows.all_spools(self._rows)),
+            *(spool_format.runs_in(row) for _, row in spool_rows.all_spools(self._rows)),
         )
         return chain(contents, (run.chunk for run in runs if run.chunk))
 

@@ -13,7 +13,6 @@ from bvfs.model.text import as_text
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments
 from bvfs.namespace.history.chains import node_at
-from bvfs.namespace.rules.snapshots import find as find_snapshot
 from bvfs.views.view import View, made_up
 
 
@@ -64,7 +63,7 @@ class At(_Moments):
 
 class Snapshots(_Moments):
     def child(self, rows: Rows, name: bytes) -> View | None:
-        snapshot = find_snapshot(rows, as_text(name))
+        snapshot = snapshots.find(rows, as_text(name))
         return self._at(rows, name, snapshot.seq) if snapshot else None
 
     def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:

@@ -1,13 +1,12 @@
 """Where chunks lie, the packs that hold them, and the pages of long manifests."""
 
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import LOCATION_COLUMNS, Rows
 from bvfs.catalog.tables import counters
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location, PackState
 
-LOCATION_COLUMNS = "id, pack, position, length, size, codec, cipher"
 _LOCATE = f"SELECT {LOCATION_COLUMNS} FROM chunk WHERE id = ?"
 
 

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 from bvfs.catalog import past
 from bvfs.catalog.replication import TABLES, Kind
-from bvfs.catalog.rows import NODE_COLUMNS, VERSION_COLUMNS, Rows
+from bvfs.catalog.rows import LOCATION_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
 from bvfs.catalog.tables import readings
-from bvfs.catalog.tables.chunks import LOCATION_COLUMNS
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId, PackId

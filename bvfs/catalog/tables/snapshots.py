@@ -8,7 +8,7 @@ _SNAPSHOTS = "SELECT name, seq, time FROM snapshot"
 
 
 def find(rows: Rows, name: str) -> Snapshot | None:
-    found = rows.query(f"{_SNAPSHOTS} WHERE name = ?", name)
+    found = rows.query(f"{_SNAPSHOTS} WHERE name = ?", name) if name.isprintable() else []
     return Snapshot(*found[0]) if found else None
 
 

@@ -1,12 +1,11 @@
 """Chunks that wait in the outbox, in case their older copies in the store prove to be bad."""
 
-from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import chunks
+from bvfs.catalog.rows import LOCATION_COLUMNS, Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location, PackState
 
-_OLDER = f"""SELECT {chunks.LOCATION_COLUMNS} FROM chunk c
+_OLDER = f"""SELECT {LOCATION_COLUMNS} FROM chunk c
     WHERE id IN (SELECT id FROM chunk WHERE pack = ?1) AND pack <> ?1
     AND (SELECT state FROM pack WHERE id = c.pack) = '{PackState.COMMITTED}'"""
 

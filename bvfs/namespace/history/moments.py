@@ -4,14 +4,13 @@ import errno
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import lag
+from bvfs.catalog.tables import lag, snapshots
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, format_time
 from bvfs.model.when import AtSeq, parse_when
 from bvfs.namespace.history import marks
 from bvfs.namespace.history.change_times import Timeline
-from bvfs.namespace.rules import snapshots
 
 
 class Moment(NamedTuple):

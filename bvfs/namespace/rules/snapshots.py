@@ -39,14 +39,10 @@ def drop(tx: Transaction, op: DropSnapshot, _author: str) -> None:
 
 
 def require(rows: Rows, name: str) -> Snapshot:
-    if (snapshot := find(rows, name)) is None:
+    if (snapshot := snapshots.find(rows, name)) is None:
         cause = f"There is no snapshot named '{shown(name)}'"
         raise BvfsError(errno.ENOENT, cause, "List them with `bvfs snapshot list`")
     return snapshot
-
-
-def find(rows: Rows, name: str) -> Snapshot | None:
-    return snapshots.find(rows, name) if name.isprintable() else None
 
 
 def check_name(name: str) -> None:

@@ -6,20 +6,12 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from bvfs.content.manifest import Run
+from bvfs.folder.spool_format import Piece
 from bvfs.model.limits import KIB
 from bvfs.vault.disk_space import Space
 
 _JOINED_UP_TO = 64 * KIB
 _START, _END = itemgetter(0), itemgetter(1)
-
-
-class Piece(NamedTuple):
-    """Bytes of the spool file that share a checksum. An extent may use only part of them."""
-
-    position: int
-    length: int
-    crc: int
-    skip: int = 0  # Where in them the extent starts.
 
 
 class Extent(NamedTuple):

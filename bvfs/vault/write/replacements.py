@@ -10,10 +10,9 @@ from typing import NamedTuple, TypeVar
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Rename, Unlink
+from bvfs.model.operations import Link, Make, Place, Rename, Unlink
 from bvfs.model.units import MINUTE
 from bvfs.namespace.backup_names import is_backup_name
-from bvfs.namespace.conflicts.intents import Place
 
 PAUSE_SECONDS = 2  # A name that stands empty for longer was not emptied by a save.
 _FRESH = MINUTE  # A file that lay untouched for longer is one of its own, whoever made it.

@@ -5,9 +5,9 @@ from contextlib import suppress
 
 import trio
 
+from bvfs.folder.spool_format import Piece
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.write.extents import Piece
 from bvfs.vault.write.open_files import OpenFile
 from bvfs.vault.write.spool import Spool
 from bvfs.vault.write.spool_file import SpoolDamaged

@@ -9,12 +9,13 @@ from bvfs.catalog.tables import chunks
 from bvfs.content import manifest
 from bvfs.content.chunker import Cut
 from bvfs.content.manifest import Run
+from bvfs.folder.spool_format import Piece
 from bvfs.model.limits import MIB
 from bvfs.model.records import EMPTY, Content
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
-from bvfs.vault.write.extents import Extent, Piece
+from bvfs.vault.write.extents import Extent
 from bvfs.vault.write.intake import SMALL, Intake
 from bvfs.vault.write.spool import Spool
 from bvfs.vault.write.spool_file import SpoolDamaged

@@ -8,11 +8,12 @@ from trio.lowlevel import ParkingLot
 from bvfs.content.chunker import Cut
 from bvfs.content.coding import Hasher
 from bvfs.content.manifest import Manifests, Run, parse
+from bvfs.folder.spool_format import Piece
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES
 from bvfs.model.records import Content, Node
 from bvfs.vault.disk_space import Space
-from bvfs.vault.write.extents import Extent, Extents, Piece
+from bvfs.vault.write.extents import Extent, Extents
 from bvfs.vault.write.spool_file import SpoolFile
 
 EVERYTHING = FILE_BYTES + 1

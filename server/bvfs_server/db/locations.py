@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 
-from bvfs.catalog.tables.chunks import LOCATION_COLUMNS
+from bvfs.catalog.rows import LOCATION_COLUMNS
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location

@@ -2,6 +2,7 @@ from datetime import datetime
 
 import pytest
 
+from bvfs.catalog.tables.snapshots import find
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, SetAttrs, TakeSnapshot
 from bvfs.model.records import Snapshot
@@ -13,7 +14,7 @@ def test_a_snapshot_holds_still_within_one_commit(tree):
     tree.write(b"/f", b"1")
     node, time = tree.node(b"/f").id, tree.now()
     tree.apply([SetAttrs(time, node, 0o600), TakeSnapshot(time, "s"), SetAttrs(time, node, 0o700)])
-    assert tree.node(b"/f", snapshots.find(tree.rows, "s").seq).mode & 0o777 == 0o600
+    assert tree.node(b"/f", find(tree.rows, "s").seq).mode & 0o777 == 0o600
 
 
 @pytest.mark.parametrize(
@@ -28,7 +29,7 @@ def test_a_name_that_could_not_be_used_is_refused(tree, name):
 def test_a_dropped_name_is_free_again(tree):
     time = tree.now()
     last = tree.apply([TakeSnapshot(time, "s"), DropSnapshot(time, "s"), TakeSnapshot(time, "s")])
-    assert snapshots.find(tree.rows, "s").seq == last
+    assert find(tree.rows, "s").seq == last
 
 
 @pytest.mark.parametrize(

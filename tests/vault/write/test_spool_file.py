@@ -6,8 +6,8 @@ import random
 import pytest
 
 from bvfs.catalog.tables import spools
+from bvfs.folder import spool_format
 from bvfs.model.errors import BvfsError
-from bvfs.vault.write import spool_row
 from tests.damage import HARMS
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
@@ -67,6 +67,6 @@ async def test_overwrites_spare_what_was_fsynced_and_reuse_the_rest(tmp_path):
 async def test_a_row_has_a_checksum_of_its_own(vault):
     await fsynced(vault, b"fsynced bytes")
     [(_, row)] = spools.all_spools(vault.rows)
-    assert spool_row.fields(row)
+    assert spool_format.fields(row)
     with pytest.raises(ValueError, match="checksum"):
-        spool_row.fields(row.replace(b"fsynced", b"fsyncee"))
+        spool_format.fields(row.replace(b"fsynced", b"fsyncee"))
