@@ -43,6 +43,13 @@ class ServerRefused(StoreRefused):
         StoreError.__init__(self, errno.EACCES, f"Cannot use the server {url}: {why}", next_step)
 
 
+class CallerRefused(ServerRefused):
+    """The address and the token are good, but the user may not do this."""
+
+    def __init__(self, cause: str, next_step: str) -> None:
+        StoreError.__init__(self, errno.EACCES, cause, next_step)
+
+
 class UrlRefused(StoreRefused):
     """It says nothing of the pack. A new URL may work."""
 
@@ -140,7 +147,9 @@ class ServerClient:
         )
         if _may_pass(reply):
             return ServerUnavailable(self.url, cause)
-        if code in (errno.EKEYREJECTED, errno.EACCES):
+        if code == errno.EACCES:
+            return CallerRefused(cause, next_step)
+        if code == errno.EKEYREJECTED:
             return ServerRefused(self.url, cause, next_step)
         return BvfsError(code, cause, next_step)
 

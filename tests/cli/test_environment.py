@@ -98,7 +98,9 @@ def test_a_servers_variables_read_the_same(monkeypatch, change):
     assert Settings.from_environment() == sound
 
 
-@pytest.mark.parametrize("name", ["BVFS_GRACE", "BVFS_PERIODS", "BVFS_PRESIGN"])
+@pytest.mark.parametrize(
+    "name", ["BVFS_GRACE", "BVFS_PERIODS", "BVFS_PRESIGN", "BVFS_REQUESTS_PER_MINUTE"]
+)
 def test_a_variable_that_cannot_be_read_is_named(monkeypatch, name):
     monkeypatch.setattr(os, "environ", SERVER | {name: "perhaps"})
     with pytest.raises(BvfsError, match=name):

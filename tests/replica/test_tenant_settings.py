@@ -213,6 +213,7 @@ def test_mounts_follow_settings_and_quota(mount_replica, tenant):
     owner = mount_replica("owner")
     member = mount_replica("member", token=tenant.add_user(Role.MEMBER))
     refused = member.bvfs("config", member.path, "retention", "1d", check=False)
+    assert "Cannot use the server" not in refused.stderr
     assert refused.returncode == 1
     assert "needs the role admin" in refused.stderr
     tenants.set_quota(tenant.server.pool, tenant.id, 20 * MIB)

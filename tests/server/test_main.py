@@ -83,6 +83,7 @@ def test_administration(server_env, api):
     ask("user remove admin@example.org --tenant acme")
     assert role_of(added["token"]) is None
     assert ask("quota acme 1GiB") == {"tenant": "acme", "used_bytes": 0, "quota_bytes": 2**30}
+    assert run(server_env, "quota acme none").stdout.endswith("; it has no quota.\n")
 
 
 @pytest.mark.parametrize(

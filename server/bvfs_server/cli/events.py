@@ -1,7 +1,6 @@
 """`events`."""
 
 import asyncio
-import json
 
 import click
 
@@ -11,6 +10,7 @@ from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.events import consumers
 from bvfs_server.services.events import events as outbox
+from bvfs_server.services.events.retries import DeadLetter
 from bvfs_server.settings import Settings
 
 
@@ -35,25 +35,19 @@ def replay(name: str, after: int, as_json: bool) -> None:
 def dead(retry: bool, as_json: bool) -> None:
     """List the events that a consumer gave up on."""
     if url := Settings.from_environment().nats_url:
-        return print_records(asyncio.run(_dead_letters(url, retry)), as_json)
-    pool = open_server().pool
-    records = [
-        {"consumer": consumer, "tenant": str(tenant.id), "seq": seq, "error": error}
-        for tenant in tenants.every(pool)
-        for consumer, seq, error in consumers.dead_letters(pool, tenant.id, retry=retry)
-    ]
-    print_records(records, as_json)
+        letters = asyncio.run(_dead_letters(url, retry))
+    else:
+        pool = open_server().pool
+        letters = [
+            letter
+            for tenant in tenants.every(pool)
+            for letter in consumers.dead_letters(pool, tenant.id, retry=retry)
+        ]
+    print_records([letter._asdict() for letter in letters], as_json)
 
 
-async def _dead_letters(url: str, retry: bool) -> list[dict[str, object]]:
-    from bvfs_server.workers.bus import connected, consumer_of
+async def _dead_letters(url: str, retry: bool) -> list[DeadLetter]:
+    from bvfs_server.workers.bus import connected
 
-    records: list[dict[str, object]] = []
     async with connected(url) as bus:
-        async for letter in bus.dead_letters():
-            event, error = json.loads(letter.data or b""), (letter.headers or {}).get("Error")
-            about = {"tenant": event["tenant"], "seq": event["seq"]}
-            records.append({"consumer": consumer_of(letter), **about, "error": error})
-            if retry:
-                await bus.retry(letter)
-    return records
+        return await bus.dead_letters(retry=retry)

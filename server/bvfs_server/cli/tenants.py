@@ -72,5 +72,6 @@ def quota(name: str, size: str | None, as_json: bool) -> None:
     if as_json:
         print_json({"tenant": name, "used_bytes": head.used_bytes, "quota_bytes": head.quota_bytes})
     else:
-        limit = "no limit" if head.quota_bytes is None else format_size(head.quota_bytes)
-        click.echo(f"{name} uses {format_size(head.used_bytes)}; its quota is {limit}.")
+        most = head.quota_bytes
+        limit = "it has no quota" if most is None else f"its quota is {format_size(most)}"
+        click.echo(f"{name} uses {format_size(head.used_bytes)}; {limit}.")

@@ -5,21 +5,19 @@ Delivery is at least once, and two relays may publish out of order. A seq tells 
 
 import asyncio
 import json
-import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
 import nats
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
-from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RawStreamMsg, RetentionPolicy
+from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RetentionPolicy
 from nats.js.errors import BadRequestError, NotFoundError
 
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.events.events import ATTEMPTS, NodeChanged
+from bvfs_server.services.events.events import NodeChanged
 from bvfs_server.services.events.receipts import SYNCED_SECONDS, Receipt
-
-log = logging.getLogger(__name__)
+from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
 
 EVENTS, DEAD_LETTERS = "BVFS_EVENTS", "BVFS_DEAD_LETTERS"
 CHANGED = "node.changed"
@@ -127,23 +125,25 @@ class Bus:
 
     async def _fail(self, name: str, message: Msg, error: Exception, pause: float) -> None:
         attempt = message.metadata.num_delivered
-        log.warning("%s failed on an event, attempt %d: %r", name, attempt, error)
+        pauses, why = failed(name, attempt, error)
         if attempt < ATTEMPTS:
-            return await message.nak(pause * 2 ** (attempt - 1))
-        headers = {"Error": ascii(error)[:1000]}
-        await self.jetstream.publish(f"{_DEAD}.{name}", message.data, headers=headers)
+            return await message.nak(pause * pauses)
+        await self.jetstream.publish(f"{_DEAD}.{name}", message.data, headers={"Error": why})
         await message.ack()
 
-    async def dead_letters(self) -> AsyncIterator[RawStreamMsg]:
-        state = (await self.jetstream.stream_info(DEAD_LETTERS)).state
-        for seq in range(max(state.first_seq, 1), state.last_seq + 1):
+    async def dead_letters(self, *, retry: bool) -> list[DeadLetter]:
+        """With `retry`, each goes back to the consumer that failed on it, and to no other."""
+        state, letters = (await self.jetstream.stream_info(DEAD_LETTERS)).state, []
+        for place in range(max(state.first_seq, 1), state.last_seq + 1):
             with suppress(NotFoundError):
-                yield await self.jetstream.get_msg(DEAD_LETTERS, seq)
-
-    async def retry(self, letter: RawStreamMsg) -> None:
-        """Give a dead letter back to the consumer that failed on it, and to no other."""
-        await self.jetstream.publish(f"{_RETRY}.{consumer_of(letter)}", letter.data or b"")
-        await self.jetstream.delete_msg(DEAD_LETTERS, letter.seq or 0)
+                kept = await self.jetstream.get_msg(DEAD_LETTERS, place)
+                name, body = (kept.subject or "").removeprefix(f"{_DEAD}."), kept.data or b""
+                event, why = json.loads(body), (kept.headers or {}).get("Error")
+                letters.append(DeadLetter(name, event["tenant"], event["seq"], why))
+                if retry:
+                    await self.jetstream.publish(f"{_RETRY}.{name}", body)
+                    await self.jetstream.delete_msg(DEAD_LETTERS, place)
+        return letters
 
 
 def _id_of(event: NodeChanged) -> str:
@@ -160,10 +160,6 @@ def _event_in(message: Msg) -> NodeChanged:
     """A newer release's relay may have added fields."""
     fields = json.loads(message.data)
     return NodeChanged._make(fields[name] for name in NodeChanged._fields)
-
-
-def consumer_of(letter: RawStreamMsg) -> str:
-    return (letter.subject or "").removeprefix(f"{_DEAD}.")
 
 
 @asynccontextmanager

@@ -14,7 +14,8 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import free_port
 from bvfs_server.services.events import events
-from bvfs_server.workers.bus import ATTEMPTS, connected
+from bvfs_server.services.events.retries import ATTEMPTS
+from bvfs_server.workers.bus import connected
 from tests.server.clients import new_folder
 from tests.servers import running_engine
 
@@ -109,7 +110,7 @@ def test_an_event_that_always_fails_holds_nothing_up_and_can_be_retried(device, 
             (letter,) = await asyncio.to_thread(dead, "--retry")
             assert (letter["consumer"], letter["seq"]) == ("picky", 2)
             await until(lambda: handled == [1, 3, 2])
-            assert [letter async for letter in bus.dead_letters()] == []
+            assert await bus.dead_letters(retry=False) == []
             for task in tasks:
                 task.cancel()
 

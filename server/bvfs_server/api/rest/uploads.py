@@ -17,7 +17,7 @@ from bvfs_server.api.downloads import BINARY
 from bvfs_server.api.refs import Expected, TheRef, ref_of
 from bvfs_server.api.rest.nodes import Where, tagged
 from bvfs_server.services.files import edits, uploads
-from bvfs_server.services.files.intake import FILE_BYTES, Intake
+from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.files.uploads import PART_SIZES
 
 router = APIRouter(prefix="/v1", tags=["files"])
@@ -58,12 +58,10 @@ async def put_file(
     app_data: AppData = None,
 ) -> shapes.Node:
     """Makes a file and the folders above it, or the file's next version."""
-    path = await run_in_threadpool(edits.rehearse_save, server, caller, ref, expect)
-    with Intake(server, caller, path) as intake:
+    with await run_in_threadpool(edits.IncomingFile, server, caller, ref, expect) as file:
         async for piece in pieces_of(request, MIB):  # No thread waits for a slow sender.
-            await run_in_threadpool(intake.add, piece)
-        taken = (await run_in_threadpool(intake.finish))._replace(app_data=app_data)
-    item = await run_in_threadpool(edits.save, server, caller, ref, taken, expect)
+            await run_in_threadpool(file.add, piece)
+        item = await run_in_threadpool(file.save, app_data)
     return await run_in_threadpool(tagged, server, caller, response, item)
 
 

@@ -17,9 +17,8 @@ from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import require_proof
 from bvfs_server.api.web.visits import TheVisit, Visit, page_router
 from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services.files import edits
-from bvfs_server.services.files.edits import ANYTHING
-from bvfs_server.services.files.intake import FILE_BYTES, Intake
+from bvfs_server.services.files.edits import IncomingFile
+from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.sharing.access import Ref
 
 _TEXT_BYTES = 16 * KIB
@@ -50,7 +49,7 @@ class _Receiver(ExitStack):
         super().__init__()
         self._visit, self._folder = visit, folder
         self._headers, self._proof = b"", b""
-        self._file: tuple[Ref, Intake] | None = None
+        self._file: IncomingFile | None = None
         self._saved, self._is_whole = 0, False
         _, options = parse_options_header(visit.request.headers.get("content-type"))
         if b"boundary" not in options:
@@ -83,20 +82,19 @@ class _Receiver(ExitStack):
             require_proof(self._visit.request, server, self._proof.decode(errors="replace"))
             name = _ESCAPE.sub(lambda escape: unquote_to_bytes(escape[0]), found[1])
             ref = Ref(path=paths.join(self._folder, name))
-            path = edits.rehearse_save(server, caller, ref, ANYTHING)
-            self._file = ref, self.enter_context(Intake(server, caller, path))
+            self._file = self.enter_context(IncomingFile(server, caller, ref))
 
     def _add_data(self, data: bytes, start: int, end: int) -> None:
         if self._file:
-            self._file[1].add(data[start:end])
+            self._file.add(data[start:end])
         else:
             self._proof += data[start:end]
             require_at_most(_TEXT_BYTES, len(self._proof), "bytes in the form's fields")
 
     def _end_part(self) -> None:
         if self._file:
-            (ref, intake), self._file = self._file, None
-            edits.save(self._visit.server, self._visit.caller, ref, intake.finish(), ANYTHING)
+            self._file.save()
+            self._file = None
             self._saved += 1
             self.close()
 

@@ -1,6 +1,5 @@
 """What follows each change, and how it reads the journal itself where there is no NATS."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,14 +9,13 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.events import events, meter, webhooks
+from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
 from bvfs_server.services.server import Server
-
-log = logging.getLogger(__name__)
 
 _EVENTS_A_TURN = 100
 _CLAIM = "SELECT seq FROM consumer WHERE name = ? FOR UPDATE SKIP LOCKED"
 _RETRIES = f"""SELECT seq, attempts FROM failed_event
-    WHERE consumer = ? AND attempts < {events.ATTEMPTS} AND due <= ?
+    WHERE consumer = ? AND attempts < {ATTEMPTS} AND due <= ?
     ORDER BY due LIMIT {_EVENTS_A_TURN}"""
 
 
@@ -62,16 +60,15 @@ def follow_journal(server: Server, tenant: UUID, name: str) -> bool:
     return bool(done < head)
 
 
-def dead_letters(pool: Pool, tenant: UUID, *, retry: bool) -> list[tuple[str, int, str]]:
-    """Each is a consumer, a seq and an error."""
-    dead = f"attempts >= {events.ATTEMPTS}"
+def dead_letters(pool: Pool, tenant: UUID, *, retry: bool) -> list[DeadLetter]:
+    dead = f"attempts >= {ATTEMPTS}"
     with pool.session(tenant) as session:
         found = session.query(
             f"SELECT consumer, seq, error FROM failed_event WHERE {dead} ORDER BY seq"
         )
         if retry:
             session.query(f"UPDATE failed_event SET attempts = 0, due = 0 WHERE {dead}")
-    return found
+    return [DeadLetter(name, str(tenant), seq, error) for name, seq, error in found]
 
 
 def _attempt(
@@ -80,9 +77,9 @@ def _attempt(
     try:
         return CONSUMERS[name].handle(server, tenant, seq)
     except Exception as error:
-        log.warning("%s failed on an event, attempt %d: %r", name, failures + 1, error)
-        due = time.time_ns() + server.settings.retry_pause * 2**failures
+        pauses, why = failed(name, failures + 1, error)
+        due = time.time_ns() + server.settings.retry_pause * pauses
         add = """INSERT INTO failed_event (consumer, seq, attempts, due, error)
             VALUES (?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
-        session.query(add, name, seq, failures + 1, due, ascii(error)[:1000])
+        session.query(add, name, seq, failures + 1, due, why)
         return 0

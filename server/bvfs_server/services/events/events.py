@@ -13,7 +13,6 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 from bvfs_server.services.events import receipts
 
-ATTEMPTS = 5  # After so many failures of a consumer, an event is a dead letter.
 _SPAN = 2000
 _CLAIM = """SELECT replay, first_seq, last_seq FROM outbox ORDER BY replay, first_seq
     LIMIT 1 FOR UPDATE SKIP LOCKED"""

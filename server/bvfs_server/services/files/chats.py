@@ -12,10 +12,9 @@ from bvfs.namespace.labels import chats
 from bvfs.namespace.labels.chats import Message
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import edits
 from bvfs_server.services.files.browsing import Item, reading
-from bvfs_server.services.files.edits import Expect, Unexpected
-from bvfs_server.services.files.intake import Intake, Taken
+from bvfs_server.services.files.edits import Expect, IncomingFile, Unexpected
+from bvfs_server.services.files.intake import Taken
 from bvfs_server.services.pages import Page, page_of, page_start
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
@@ -69,13 +68,12 @@ def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) ->
         # Like a binary counter: a long chat has few runs, and each byte is stored few times.
         while runs and runs[-1].length <= 2 * len(data) <= _MERGED_BYTES:
             data = bytes(reader.run(runs.pop())) + data
-    with Intake(server, caller, place.path) as intake:
-        intake.add(data)
-        runs += manifest.parse(intake.finish().content.manifest).runs
+    with IncomingFile(server, caller, ref, expect) as file:
+        file.add(data)
+        runs += manifest.parse(file.finish().content.manifest).runs
     root, pages = manifest.build(runs, CODING.digest)
     size, allocated = sum(run.length for run in runs), sum(run.length for run in runs if run.chunk)
-    taken = Taken(Content(root, size, allocated, None), [*pages.values()])
-    edits.save(server, caller, ref, taken, expect)
+    file.save(taken=Taken(Content(root, size, allocated, None), [*pages.values()]))
 
 
 def _file(folder: Ref, chat: str) -> Ref:

@@ -5,21 +5,20 @@ import secrets
 import time
 from collections.abc import Iterable
 from itertools import islice
-from stat import S_IFDIR, S_IFREG
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
-from bvfs.model.operations import Operation, Save, SetAttrs
+from bvfs.model.operations import Operation
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.labels import app_data
 from bvfs.namespace.plans import moves
-from bvfs.namespace.plans.copy import Copy, plan_copy
-from bvfs.namespace.plans.states import State, User
-from bvfs.namespace.rules import modes
+from bvfs.namespace.plans.copy import plan_copy
+from bvfs.namespace.plans.saving import Creator, Saving, plan_folders
+from bvfs.namespace.plans.states import User
 from bvfs_server.db.writing import Write, writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts import identity
@@ -32,7 +31,6 @@ from bvfs_server.services.sync.contents import Contents
 from bvfs_server.services.sync.gate import Gate, preload
 
 TREE_ITEMS = 25_000  # The tenant's other writers wait while a tree is copied, trashed or restored.
-_UMASK = 0o022
 _KEEPING_OWNERS = User(0, 0)
 
 
@@ -92,69 +90,59 @@ def item_at(rows: Rows, path: bytes) -> Item:
     return Item(path, paths.require(rows, path))
 
 
+class IncomingFile(Intake):
+    """A file's next version, or a new file and the folders above it, as its bytes arrive.
+
+    Making one raises what `save` would, before any bytes are sent.
+    """
+
+    def __init__(self, server: Server, caller: Caller, ref: Ref, expect: Expect = ANYTHING) -> None:
+        self._caller, self._ref, self._expect = caller, ref, expect
+        super().__init__(server, caller, rehearse_save(server, caller, ref, expect))
+
+    def save(self, app_data: str | None = None, taken: Taken | None = None) -> Item:
+        """What was added, unless `taken` says otherwise."""
+        taken = taken or self.finish()  # It uses the store, so it comes before the tenant's lock.
+        with writing(self._server.pool, self._tenant) as tx:
+            return self.save_in(tx, taken, app_data)
+
+    def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> Item:
+        # The bytes may have taken hours.
+        caller = identity.caller_of(tx.session, self._caller.account)
+        place = locate(tx, caller, Right.EDIT, self._ref)
+        plan = app_data.attached(_plan_save(tx, place, taken.content, self._expect), data)
+        apply(tx, caller, list(plan), taken.pages)
+        return item_at(tx, place.path)
+
+
 def put(
     server: Server, caller: Caller, ref: Ref, pieces: Iterable[bytes], expect: Expect = ANYTHING
 ) -> Item:
-    """Make a file, and the folders above it, or its next version."""
-    path = rehearse_save(server, caller, ref, expect)
-    with Intake(server, caller, path) as intake:
+    with IncomingFile(server, caller, ref, expect) as file:
         for piece in pieces:
-            intake.add(piece)
-        return save(server, caller, ref, intake.finish(), expect)
+            file.add(piece)
+        return file.save()
 
 
 def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> bytes:
-    """Raise what `save` would, before any bytes are sent. Returns the file's path."""
+    """Raise what a save would. Returns the file's path."""
     with reading(server, caller) as rows:
         _plan_save(rows, place := locate(rows, caller, Right.EDIT, ref), EMPTY, expect)
     return place.path
 
 
-def save(server: Server, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
-    with writing(server.pool, caller.tenant) as tx:
-        return save_in(tx, caller, ref, taken, expect)
-
-
-def save_in(tx: Write, caller: Caller, ref: Ref, taken: Taken, expect: Expect) -> Item:
-    caller = identity.caller_of(tx.session, caller.account)  # The bytes may have taken hours.
-    place = locate(tx, caller, Right.EDIT, ref)
-    plan = app_data.attached(_plan_save(tx, place, taken.content, expect), taken.app_data)
-    apply(tx, caller, list(plan), taken.pages)
-    return item_at(tx, place.path)
-
-
 def _plan_save(rows: Rows, place: Place, content: Content, expect: Expect) -> list[Operation]:
     expect.check(place)
-    node, now = place.node, time.time_ns()
-    if node is None or not node.is_file:
-        return _plan_new(rows, place, S_IFREG | 0o666, content)
-    if rows.content(node).same_bytes(content):
-        return []
-    saved = Save(now, node.id, node.version, content, now)
-    mode = modes.without_set_id(node.mode, in_group=False)
-    return [saved] if mode == node.mode else [saved, SetAttrs(now, node.id, mode)]
-
-
-def _plan_new(rows: Rows, place: Place, mode: int, content: Content | None) -> list[Operation]:
-    """A caller has no Unix ids, so new nodes belong to the owner of the folder above them."""
-    folder, now = place.nearest, time.time_ns()
-    if place.node:
-        folder = paths.require(rows, paths.split(place.path)[0])
-
-    def state(mode: int) -> State:
-        mode, gid, xattrs = modes.inherit(rows, folder, mode, _UMASK, folder.gid)
-        return State(mode, folder.uid, gid, now, now, dict(xattrs))
-
-    plan = Copy(rows, NOW, place.path, now)
-    parents = plan.make_parents(state(S_IFDIR | 0o777))
-    return [*parents, *plan.add(b"", None, state(mode)._replace(content=content))]
+    if place.node and place.node.is_file and rows.content(place.node).same_bytes(content):
+        return []  # A request that is repeated changes nothing.
+    return Saving(rows, NOW, place.path, Creator()).plan(content)
 
 
 def make_folder(server: Server, caller: Caller, ref: Ref) -> Item:
     """And the folders above it."""
     with writing(server.pool, caller.tenant) as tx:
         place = _free(locate(tx, caller, Right.EDIT, ref))
-        apply(tx, caller, _plan_new(tx, place, S_IFDIR | 0o777, None))
+        apply(tx, caller, plan_folders(tx, NOW, place.path, Creator()))
         return item_at(tx, place.path)
 
 

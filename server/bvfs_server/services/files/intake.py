@@ -29,7 +29,6 @@ _CHUNKER = Chunker()
 class Taken(NamedTuple):
     content: Content
     pages: list[bytes]  # Of its manifest.
-    app_data: str | None = None
 
 
 def require_size(size: int) -> None:

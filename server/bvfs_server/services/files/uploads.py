@@ -22,8 +22,8 @@ from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import Item
-from bvfs_server.services.files.edits import Expect, rehearse_save, save_in
-from bvfs_server.services.files.intake import Intake, require_size
+from bvfs_server.services.files.edits import Expect, IncomingFile, rehearse_save
+from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate, visible_path
 from bvfs_server.services.sync.signing import signed_url
@@ -185,17 +185,16 @@ def _require_few_pieces(server: Server, caller: Caller, upload: Upload, end: int
 
 def _save(server: Server, caller: Caller, upload: Upload, last: bytes) -> None:
     ref, expect = Ref(upload.base, upload.path), Expect(upload.if_match, upload.if_none_match)
-    path = rehearse_save(server, caller, ref, expect)
-    with Intake(server, caller, path) as intake:
+    with IncomingFile(server, caller, ref, expect) as file:
         for piece in _staged(server, caller, upload, upload.size - len(last)):
-            intake.add(piece)
-        intake.add(last)
-        taken = intake.finish()
+            file.add(piece)
+        file.add(last)
+        taken = file.finish()
     with writing(server.pool, caller.tenant) as tx:
         if _own(tx.session, caller, upload.id).seq is None:
             if taken.content.size != upload.size:
                 raise WrongOffset
-            node = save_in(tx, caller, ref, taken, expect).node
+            node = file.save_in(tx, taken).node
             done = """UPDATE file_upload SET node = ?, seq = ?,
                 received = CASE WHEN received IS NOT NULL THEN size END WHERE id = ?"""
             tx.session.query(done, node.id, tx.head(), upload.id)

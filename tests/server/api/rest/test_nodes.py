@@ -8,8 +8,9 @@ import pytest
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
-from bvfs.model.operations import Link, SetAttrs, TakeSnapshot
+from bvfs.model.operations import Link, SetAttrs, SetXattr, TakeSnapshot
 from bvfs.namespace import paths
+from bvfs.namespace.rules.modes import CAPABILITY
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.files import edits
 from bvfs_server.services.sharing.access import Ref
@@ -52,13 +53,21 @@ def test_a_link_is_shown_and_never_followed(rest, device):
     assert rest.ask("GET", "content", "link").status_code == 400
 
 
-def test_new_nodes_take_after_their_folder_and_a_write_drops_set_id(rest, device, tenant):
+def xattrs_at(tenant, path):
+    with tenant.server.pool.session(tenant.id) as session:
+        return Rows(session).xattrs(paths.require(Rows(session), path))
+
+
+def test_new_nodes_take_after_their_folder_and_a_write_drops_privileges(rest, device, tenant):
     device.apply(new_folder(b"team")._replace(mode=S_IFDIR | S_ISGID | 0o775, uid=7, gid=8))
     rest.put("team/new/tool", b"one")
     made = node_at(tenant, b"/team/new/tool")
     assert (made.uid, made.gid, made.mode & 0o7777) == (7, 8, 0o644)
     device.apply(SetAttrs(time.time_ns(), made.id, 0o4755))
+    device.apply(SetXattr(time.time_ns(), made.id, CAPABILITY, b"granted"))
+    assert xattrs_at(tenant, b"/team/new/tool") == {CAPABILITY: b"granted"}
     rest.put("team/new/tool", b"two")
+    assert xattrs_at(tenant, b"/team/new/tool") == {}
     assert node_at(tenant, b"/team/new/tool").mode & 0o7777 == 0o755
 
 

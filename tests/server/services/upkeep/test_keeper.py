@@ -11,7 +11,6 @@ from bvfs.upkeep import collector
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.files import edits
-from bvfs_server.services.files.intake import Intake
 from bvfs_server.services.sharing.access import Ref
 from bvfs_server.services.sync import devices
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
@@ -128,9 +127,9 @@ def test_only_owners_and_admins_erase(api, tenant):
 
 def test_gc_spares_what_a_whole_file_upload_found_already_there(device, server, tenant):
     prune_old(device)
-    with Intake(server, tenant.caller, b"/again") as intake:
+    with edits.IncomingFile(server, tenant.caller, Ref(path=b"again")) as intake:
         intake.add(OLD)
         taken = intake.finish()
     collect(device)
-    edits.save(server, tenant.caller, Ref(path=b"again"), taken, edits.ANYTHING)
+    intake.save(taken=taken)
     assert read(tenant, b"/again") == OLD
