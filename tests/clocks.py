@@ -10,7 +10,7 @@ import pytest
 
 from bvfs.catalog.sqlite.connection import Catalog, create_catalog
 from bvfs.model import clock
-from bvfs.model.clock import Reading
+from bvfs.model.clock import ClockReading
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import SetAttrs
 from bvfs.model.units import SECOND
@@ -44,7 +44,7 @@ def ago(passed):
 
 def follow(tree, monkeypatch):
     """Let time pass as a `Tree`'s own clock says."""
-    monkeypatch.setattr(clock, "read", lambda: Reading(tree.time, "boot", tree.time, False))
+    monkeypatch.setattr(clock, "read", lambda: ClockReading(tree.time, "boot", tree.time, False))
 
 
 class Machine:
@@ -61,7 +61,7 @@ class Machine:
 
     def _read(self):
         is_synced = self.synced and not self.error
-        return Reading(self.shown(), str(self._boots), self.true - self._booted, is_synced)
+        return ClockReading(self.shown(), str(self._boots), self.true - self._booted, is_synced)
 
     def switch_off(self, passed):
         self.true += passed

@@ -23,7 +23,7 @@ from bvfs.model.ids import LIVE
 BATCH_ROWS = 256  # Few enough to read between two requests of a mount.
 
 
-class Kind(Enum):
+class TableKind(Enum):
     PAST = auto()  # A row is opened at `since` and closed at `until`.
     ADDED = auto()  # A row is added at `seq`, and never changes.
     SMALL = auto()  # Rows change in any way, so the table travels whole.
@@ -31,27 +31,27 @@ class Kind(Enum):
 
 
 class Table(NamedTuple):
-    kind: Kind
+    kind: TableKind
     key: str  # Without `until`.
     columns: str
 
 
 TABLES = {
-    "change": Table(Kind.ADDED, "seq", CHANGE_COLUMNS),
-    "node": Table(Kind.PAST, "id", f"{NODE_COLUMNS}, until"),
-    "entry": Table(Kind.PAST, "parent, name", ENTRY_COLUMNS),
-    "xattr": Table(Kind.PAST, "node, name", "node, name, since, until, value"),
-    "label": Table(Kind.PAST, "node, kind, name", "node, kind, name, since, until, value"),
-    "version": Table(Kind.ADDED, "node, number", VERSION_COLUMNS),
-    "page": Table(Kind.ADDED, "id", "id, seq, data"),
-    "twin": Table(Kind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
-    "fork": Table(Kind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
-    "purged": Table(Kind.ADDED, "node, seq", "node, seq"),
-    "setback": Table(Kind.ADDED, "seq", "seq"),
-    "latecomer": Table(Kind.ADDED, "seq", "seq, made"),
-    "snapshot": Table(Kind.SMALL, "name", "name, seq, time"),
-    "pack": Table(Kind.PLACES, "id", "id, state, size, serial, filled, scrubbed"),
-    "chunk": Table(Kind.PLACES, "id, pack", LOCATION_COLUMNS),
+    "change": Table(TableKind.ADDED, "seq", CHANGE_COLUMNS),
+    "node": Table(TableKind.PAST, "id", f"{NODE_COLUMNS}, until"),
+    "entry": Table(TableKind.PAST, "parent, name", ENTRY_COLUMNS),
+    "xattr": Table(TableKind.PAST, "node, name", "node, name, since, until, value"),
+    "label": Table(TableKind.PAST, "node, kind, name", "node, kind, name, since, until, value"),
+    "version": Table(TableKind.ADDED, "node, number", VERSION_COLUMNS),
+    "page": Table(TableKind.ADDED, "id", "id, seq, data"),
+    "twin": Table(TableKind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
+    "fork": Table(TableKind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
+    "purged": Table(TableKind.ADDED, "node, seq", "node, seq"),
+    "setback": Table(TableKind.ADDED, "seq", "seq"),
+    "latecomer": Table(TableKind.ADDED, "seq", "seq, made"),
+    "snapshot": Table(TableKind.SMALL, "name", "name, seq, time"),
+    "pack": Table(TableKind.PLACES, "id", "id, state, size, serial, filled, scrubbed"),
+    "chunk": Table(TableKind.PLACES, "id, pack", LOCATION_COLUMNS),
 }
 LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine", "reading", "clock_lag"}
 
@@ -67,9 +67,9 @@ class Batch(NamedTuple):
 def changed_rows(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
     """What turns the tree and its past at `after` into those at `upto`. After 0 come all rows."""
     for name, table in TABLES.items():
-        if table.kind is Kind.ADDED:
+        if table.kind is TableKind.ADDED:
             yield from _between(rows, name, "seq", after, upto)
-        elif table.kind is Kind.PAST:
+        elif table.kind is TableKind.PAST:
             since, until = map(_names(table.columns).index, ("since", "until"))
             for batch in _between(rows, name, "since", after, upto):
                 then = [
@@ -88,7 +88,7 @@ def small_tables(rows: Rows) -> list[Batch]:
     return [
         Batch(name, _names(table.columns), rows.query(f"SELECT {table.columns} FROM {name}"))
         for name, table in TABLES.items()
-        if table.kind is Kind.SMALL
+        if table.kind is TableKind.SMALL
     ]
 
 
@@ -137,12 +137,12 @@ def apply_batch(database: Database, batch: Batch) -> None:
     if name not in TABLES or not all(column.isidentifier() for column in columns):
         raise ValueError("a batch names no table and columns of the catalog")
     table = TABLES[name]
-    if table.kind is Kind.SMALL:
+    if table.kind is TableKind.SMALL:
         database.execute(f"DELETE FROM {name}")
     else:
         key = _names(table.key)
         replaced = " AND ".join(f"{column} = ?" for column in key)
-        if table.kind is Kind.PAST:
+        if table.kind is TableKind.PAST:
             replaced += f" AND until IN (?, {LIVE}) AND since <= ?"
             key += ["until", "since"]
         places = [columns.index(column) for column in key]

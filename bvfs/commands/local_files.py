@@ -15,12 +15,12 @@ from bvfs.namespace.rules.tree_rules import is_xattr_name
 _PIECE_BYTES = 4 * MIB
 
 
-class Found(NamedTuple):
+class LocalFile(NamedTuple):
     path: bytes  # From the top.
     size: int
 
 
-def scan(top: bytes, leave_out: os.stat_result, report: Report) -> list[Found]:
+def scan(top: bytes, leave_out: os.stat_result, report: Report) -> list[LocalFile]:
     """`top` and all below it, each folder just before its contents, without following links.
 
     The list is whole before anything is copied, so a copy into its own source comes to an end.
@@ -33,7 +33,7 @@ def scan(top: bytes, leave_out: os.stat_result, report: Report) -> list[Found]:
             status = os.lstat(local)
             if os.path.samestat(status, leave_out):
                 continue
-            found.append(Found(path, status.st_size if S_ISREG(status.st_mode) else 0))
+            found.append(LocalFile(path, status.st_size if S_ISREG(status.st_mode) else 0))
             if S_ISDIR(status.st_mode):
                 todo += [paths.join(path, name) for name in sorted(os.listdir(local), reverse=True)]
         except OSError as error:

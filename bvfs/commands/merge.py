@@ -7,11 +7,11 @@ from bvfs.content.compare import same_bytes
 from bvfs.control.session import Session
 from bvfs.model.progress import SILENT, Progress
 from bvfs.namespace.plans.merge.plan import Merge
-from bvfs.namespace.plans.merge.values import Contents
+from bvfs.namespace.plans.merge.values import ContentAccess
 
 
 def plan_merge(session: Session, seq: int, fork: bytes, everything: bool) -> Merge:
-    content = Contents(session.reader.stream, partial(same_bytes, session.reader))
+    content = ContentAccess(session.reader.stream, partial(same_bytes, session.reader))
     return Merge(session.rows, seq, fork, content, session.skip_below, everything=everything)
 
 

@@ -15,7 +15,7 @@ from bvfs.namespace.history.moments import Moment, did_not_exist
 from bvfs.namespace.plans.restore import folders, tree, undelete, version
 from bvfs.namespace.plans.restore.databases import Databases
 from bvfs.namespace.plans.restore.erased import Erased
-from bvfs.namespace.plans.restore.plan import Plan, Spare, sparing
+from bvfs.namespace.plans.restore.plan import RestorePlan, Spare, sparing
 from bvfs.namespace.scratch import Scratch
 
 
@@ -34,7 +34,7 @@ class GoingBack:
         self.plan = self._plan()
         self._moves = list(folders.moves_back(*self._wanted, time.time_ns()))
 
-    def _plan(self) -> Plan:
+    def _plan(self) -> RestorePlan:
         path, now = self._wanted[1], time.time_ns()
         return self._databases.complete(tree.plan(*self._wanted, now), path, self.then.top, now)
 
@@ -48,7 +48,7 @@ class GoingBack:
 
 
 class Restore(NamedTuple):
-    plan: Plan
+    plan: RestorePlan
     apply: Callable[[Progress], object]
     pruned: tuple[bytes, ...] = ()  # Files that it passes over, since their past is gone.
     before_removal: int | None = None  # The seq that an undelete goes back to.
@@ -99,7 +99,7 @@ def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
                 back = going_back(path)
             back.apply()
 
-    return Restore(Plan(operations, changes), apply, tuple(sorted(pruned)))
+    return Restore(RestorePlan(operations, changes), apply, tuple(sorted(pruned)))
 
 
 def _spare(session: Session, top: bytes) -> Spare:

@@ -13,19 +13,19 @@ from bvfs.model.ids import ChunkId
 from bvfs.model.records import Location
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
-from bvfs.search.tree import Tree
+from bvfs.search.tree import FileTree
 from bvfs.stores.protocol import StoreUnavailable
 
 if TYPE_CHECKING:
     from bvfs.search.searcher import Searcher
 
 
-def tree_of(session: Session, *, download: bool) -> Tree:
+def tree_of(session: Session, *, download: bool) -> FileTree:
     reader = session.reader if download else session.held_reader
-    return Tree(session.rows, reader, session.settings.scratch, final_seq)
+    return FileTree(session.rows, reader, session.settings.scratch, final_seq)
 
 
-def tree_to_scan(session: Session) -> Tree:
+def tree_to_scan(session: Session) -> FileTree:
     """It downloads, until the store is found to be offline: each file would wait for it anew."""
     tree, outage = tree_of(session, download=True), list[BvfsError]()
     download = tree.reader.fetch

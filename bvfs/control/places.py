@@ -14,7 +14,7 @@ from bvfs.model.limits import VIEW_NAME
 from bvfs.model.text import shown
 
 
-class Place(NamedTuple):
+class VaultPath(NamedTuple):
     folder: VaultFolder
     path: bytes  # From the vault's root. With --vault it may still hold `..` and links.
     mount: Mounted | None  # The mount that it was named through.
@@ -44,7 +44,7 @@ def real_path(path: str, *, follow: bool = True) -> bytes:
     return os.path.join(touching(folder, os.path.realpath), name)
 
 
-def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Place:
+def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> VaultPath:
     """A link in the last place is followed on request, or if it leads into a mount from outside.
 
     A path in a view of the past is refused: the command would read or change the present instead.
@@ -57,19 +57,19 @@ def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Pla
     return place
 
 
-def locate_vault(path: str | None, vault: Path | None) -> Place:
+def locate_vault(path: str | None, vault: Path | None) -> VaultPath:
     """For a PATH that only picks the vault, as any view of it can."""
     return _locate(path, vault, follow=True)
 
 
-def _locate(path: str | None, vault: Path | None, follow: bool) -> Place:
+def _locate(path: str | None, vault: Path | None, follow: bool) -> VaultPath:
     if vault is not None:
-        return Place(VaultFolder(vault), b"/" + os.fsencode(path or "").lstrip(b"/"), None)
+        return VaultPath(VaultFolder(vault), b"/" + os.fsencode(path or "").lstrip(b"/"), None)
     for following in (follow, not follow):
         real = real_path(path or ".", follow=following)
         if (mount := mount_holding(real)) and mount.vault:
             folder, mount = VaultFolder(mount.vault), with_subtree(mount)
             inner = os.path.normpath(mount.root.rstrip(b"/") + b"/" + real[len(mount.point) + 1 :])
-            return Place(folder, inner, mount)
+            return VaultPath(folder, inner, mount)
     cause = f"{shown(real_path(path or '.'))} is not in a mounted vault"
     raise BvfsError(errno.ENOENT, cause, "Mount one with `bvfs mount`, or name one with --vault")

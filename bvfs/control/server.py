@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _CREDENTIALS = struct.Struct("iII")
 
 
-class Server:
+class ControlServer:
     def __init__(self, vault: Vault, mount_point: bytes | None) -> None:
         self._vault, self._mount_point = vault, mount_point
         self._connections = 0
@@ -127,8 +127,8 @@ def _parameters(method: str) -> Any:
 
 
 @asynccontextmanager
-async def serving(vault: Vault, mount_point: bytes | None = None) -> AsyncIterator[Server]:
-    folder, server = vault.folder, Server(vault, mount_point)
+async def serving(vault: Vault, mount_point: bytes | None = None) -> AsyncIterator[ControlServer]:
+    folder, server = vault.folder, ControlServer(vault, mount_point)
     folder.socket.unlink(missing_ok=True)
     with trio.socket.socket(socket.AF_UNIX) as listener:
         with frames.address(folder) as address:

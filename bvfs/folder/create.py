@@ -10,7 +10,7 @@ from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catal
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, write_first_checkpoint
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.folder.storage import as_setting
 from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
@@ -43,7 +43,7 @@ def require_unreserved(folder: VaultFolder) -> None:
         raise BvfsError(errno.ENOENT, cause, next_step)
 
 
-def create_vault(folder: VaultFolder, chosen: Settings | None = None) -> Abilities:
+def create_vault(folder: VaultFolder, chosen: VaultSettings | None = None) -> Abilities:
     """Returns what its store has proved able to do."""
     chosen = chosen or settings.fresh()
     if chosen.store:
@@ -81,7 +81,7 @@ def mark_unfinished(folder: VaultFolder) -> None:
     sync_folder(folder.path)
 
 
-def publish(folder: VaultFolder, chosen: Settings) -> None:
+def publish(folder: VaultFolder, chosen: VaultSettings) -> None:
     """Make a vault of an unfinished folder that has its catalog."""
     for part in folder.outbox, folder.spools:
         part.mkdir(0o700, exist_ok=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from bvfs.folder import settings
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.stores.disk import sync_folder, write_atomically
@@ -65,7 +65,7 @@ class VaultFolder:
     def is_vault(self) -> bool:
         return self.settings_file.exists()
 
-    def settings(self) -> Settings:
+    def settings(self) -> VaultSettings:
         if not self.is_vault():
             cause = f"{self} is not a vault" if self.path.exists() else f"{self} does not exist"
             raise BvfsError(errno.ENOENT, cause, "Check the path, or make a vault with `bvfs init`")

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from bvfs.folder import settings, verification
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, ownership_of
-from bvfs.folder.settings import NO_EPOCH, Settings
+from bvfs.folder.settings import NO_EPOCH, VaultSettings
 from bvfs.folder.storage import as_setting, coding_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
@@ -60,7 +60,7 @@ def drop_copies(folder: VaultFolder) -> None:
             shutil.rmtree(copies)
 
 
-def claim(target: Archive, vault: Settings) -> int:
+def claim(target: Archive, vault: VaultSettings) -> int:
     """The target must be empty, or left by this vault, or claimed by an earlier try."""
     if target.is_vacant():
         with suppress(ObjectExists):
@@ -81,7 +81,7 @@ def claim(target: Archive, vault: Settings) -> int:
     return epoch
 
 
-def leave(folder: VaultFolder, source: Archive, vault: Settings, url: str) -> None:
+def leave(folder: VaultFolder, source: Archive, vault: VaultSettings, url: str) -> None:
     """Tell clones and `recover` where the vault went, if the old store is its own."""
     if vault.epoch != NO_EPOCH:
         with suppress(Displaced):

@@ -8,12 +8,12 @@ from functools import partial
 
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.folder.storage import coding_of, store_of
 from bvfs.model.errors import BvfsError
 from bvfs.stores.disk import write_atomically
-from bvfs.upkeep.backup.archive import Archive, Owner, Place
-from bvfs.upkeep.backup.ownership import Ownership, Standing
+from bvfs.upkeep.backup.archive import Archive, Owner, RecordPlace
+from bvfs.upkeep.backup.ownership import LastBackup, Ownership
 from bvfs.upkeep.backup.writing import back_up, capture
 
 
@@ -23,12 +23,12 @@ class OnlyACopy(BvfsError):
         super().__init__(errno.EROFS, "This vault is a read-only copy", next_step)
 
 
-def archive_of(folder: VaultFolder, settings: Settings) -> Archive:
+def archive_of(folder: VaultFolder, settings: VaultSettings) -> Archive:
     return Archive(store_of(folder, settings), coding_of(settings))
 
 
 def ownership_of(
-    folder: VaultFolder, archive: Archive, save: Callable[[Standing], None] | None = None
+    folder: VaultFolder, archive: Archive, save: Callable[[LastBackup], None] | None = None
 ) -> Ownership:
     settings = folder.settings()
     owner, standing = Owner(settings.id, settings.device), _load(folder, settings.epoch)
@@ -36,26 +36,26 @@ def ownership_of(
     return Ownership(archive, settings.for_store(), owner, standing, save)
 
 
-def last_backup(folder: VaultFolder) -> Place:
+def last_backup(folder: VaultFolder) -> RecordPlace:
     """The latest that this vault has finished."""
     standing = _load(folder, folder.settings().epoch)
-    return Place(standing.epoch, standing.number)
+    return RecordPlace(standing.epoch, standing.number)
 
 
 def is_displaced(folder: VaultFolder) -> bool:
     return _load(folder, folder.settings().epoch).displaced is not None
 
 
-def _load(folder: VaultFolder, epoch: int) -> Standing:
+def _load(folder: VaultFolder, epoch: int) -> LastBackup:
     # Starting afresh is safe: the vault then takes every head of its epoch for a clone's.
     with suppress(FileNotFoundError, ValueError, TypeError):
-        standing = Standing(**json.loads(folder.standing.read_bytes()))
+        standing = LastBackup(**json.loads(folder.standing.read_bytes()))
         if standing.epoch == epoch:
             return standing
-    return Standing(epoch)
+    return LastBackup(epoch)
 
 
-def save_standing(folder: VaultFolder, standing: Standing) -> None:
+def save_standing(folder: VaultFolder, standing: LastBackup) -> None:
     write_atomically(folder.standing, json.dumps(standing._asdict()).encode())
 
 

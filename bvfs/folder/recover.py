@@ -12,7 +12,7 @@ from bvfs.folder import lost_work, settings
 from bvfs.folder.create import mark_unfinished, publish, require_empty
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, is_displaced, write_first_checkpoint
-from bvfs.folder.settings import NO_EPOCH, Settings
+from bvfs.folder.settings import NO_EPOCH, VaultSettings
 from bvfs.folder.storage import as_setting, coding_of
 from bvfs.folder.verification import needs_recovery, open_catalog
 from bvfs.model.errors import BvfsError
@@ -92,7 +92,7 @@ def recover(
     )
 
 
-def _stored_settings(archive: Archive, url: str) -> Settings:
+def _stored_settings(archive: Archive, url: str) -> VaultSettings:
     try:
         return settings.from_store(archive.settings())
     except (BadObject, ValueError, KeyError) as error:
@@ -103,7 +103,7 @@ def _stored_settings(archive: Archive, url: str) -> Settings:
         raise BvfsError(errno.EIO, cause, MEND) from None
 
 
-def _require_replaceable(folder: VaultFolder, stored: Settings) -> Settings:
+def _require_replaceable(folder: VaultFolder, stored: VaultSettings) -> VaultSettings:
     """A copy has no work of its own. The vault keeps its device and its cache's size."""
     present = folder.settings()
     was_cut_short = folder.unfinished_settings.exists()

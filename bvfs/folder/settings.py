@@ -28,7 +28,7 @@ INDEXINGS = ("background", "manual", "off")
 DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
 
 
-class Settings(NamedTuple):
+class VaultSettings(NamedTuple):
     id: str
     device: str
     store: str | None = None  # A URL, or None for the store in the vault's folder.
@@ -65,7 +65,7 @@ class Settings(NamedTuple):
         """On a replica, a copy of the tenant's."""
         return TreeConfig(self.scratch, self.retention)
 
-    def with_config(self, config: dict[str, Any]) -> "Settings":
+    def with_config(self, config: dict[str, Any]) -> "VaultSettings":
         """The inverse of `config`. It leaves out what only a later release understands."""
         known = (name for name in _CONFIG if name in config and _KINDS[name][0](config[name]))
         return self._replace(**{name: config[name] for name in known})
@@ -76,9 +76,9 @@ class Settings(NamedTuple):
         return self.indexing or ("off" if self.key else "background")
 
 
-def fresh() -> Settings:
+def fresh() -> VaultSettings:
     """The defaults, with new ids. Choose others with `_replace`."""
-    return Settings(id=new_id().hex(), device=new_id().hex())
+    return VaultSettings(id=new_id().hex(), device=new_id().hex())
 
 
 def host_name() -> str:
@@ -86,25 +86,25 @@ def host_name() -> str:
     return re.sub(r"[^\w-]", "", os.uname().nodename.partition(".")[0], flags=re.ASCII) or "device"
 
 
-def from_store(fields: dict[str, Any]) -> Settings:
+def from_store(fields: dict[str, Any]) -> VaultSettings:
     """The inverse of `for_store`, for a new device. Raises ValueError or KeyError."""
     return checked(fresh()._replace(**{name: fields[name] for name in _IN_STORE}))
 
 
-def encode(settings: Settings) -> bytes:
+def encode(settings: VaultSettings) -> bytes:
     return json.dumps({"format": FORMAT, **settings._asdict()}, indent=2).encode() + b"\n"
 
 
-def load(path: Path) -> Settings:
+def load(path: Path) -> VaultSettings:
     try:
         fields = json.loads(path.read_bytes(), object_pairs_hook=_in_lower_case)
         if not isinstance(fields, dict) or type(found := fields.pop("format", None)) is not int:
             raise ValueError("they have no 'format' number")
         if found > FORMAT:
             raise NewerFormat(f"The vault {shown(str(path.parent))}", found, FORMAT)
-        for name in fields.keys() - set(Settings._fields):
+        for name in fields.keys() - set(VaultSettings._fields):
             raise ValueError(f"'{shown(name)}' is no setting")
-        return checked(Settings(**{"id": "", "device": "", **fields}))
+        return checked(VaultSettings(**{"id": "", "device": "", **fields}))
     except (ValueError, RecursionError) as error:
         cause = f"The settings in {shown(str(path))} cannot be read: {error}"
         if isinstance(error, json.JSONDecodeError):
@@ -123,7 +123,7 @@ def _in_lower_case(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def checked(settings: Settings) -> Settings:
+def checked(settings: VaultSettings) -> VaultSettings:
     """People edit the file, so trust no value. Raises ValueError."""
     for name, (is_sound, wanted) in _KINDS.items():
         if not is_sound(getattr(settings, name)):

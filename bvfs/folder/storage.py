@@ -9,7 +9,7 @@ from bvfs.content.pinned import PinnedChunks
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.folder.keys import unlock
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.model.errors import BvfsError
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import Store
@@ -41,7 +41,7 @@ def _remote_packs(folder: VaultFolder, store: Store, coding: Coding) -> RemotePa
     return RemotePacks(folder.outbox, store, coding, cache, PinnedChunks(folder.pinned, coding))
 
 
-def store_of(folder: VaultFolder, settings: Settings) -> Store:
+def store_of(folder: VaultFolder, settings: VaultSettings) -> Store:
     if settings.store is None:
         return FolderStore(folder.store)
     if settings.is_replica:
@@ -55,7 +55,7 @@ def store_of(folder: VaultFolder, settings: Settings) -> Store:
 
 
 def as_setting(folder: VaultFolder, url: str) -> str | None:
-    """What `Settings.store` holds for a store's normal URL. Raises if it cannot be the vault's."""
+    """What the settings hold for a store's normal URL. Raises if it cannot be the vault's."""
     from bvfs.stores.urls import folder_of
 
     place = folder_of(url)
@@ -67,6 +67,6 @@ def as_setting(folder: VaultFolder, url: str) -> str | None:
     return url
 
 
-def coding_of(settings: Settings) -> Coding:
+def coding_of(settings: VaultSettings) -> Coding:
     """It may ask for the passphrase."""
     return Coding(settings.hash, unlock(settings.key))

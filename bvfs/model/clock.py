@@ -15,13 +15,13 @@ _TIME_ERROR = 5
 _LIBC = ctypes.CDLL(None)
 
 
-class Reading(NamedTuple):
+class ClockReading(NamedTuple):
     time: int
     boot: str  # Names one run of one machine, from its start until it is switched off.
     uptime: int  # Within that run. Sleep counts.
     synced: bool  # Whether the kernel has `time` from a time server.
 
-    def jump_since(self, earlier: "Reading") -> int | None:
+    def jump_since(self, earlier: "ClockReading") -> int | None:
         """How far the wall clock was moved forward, or None if the two are of different boots."""
         if self.boot != earlier.boot:
             return None
@@ -32,9 +32,9 @@ def now() -> int:
     return time.time_ns()
 
 
-def read() -> Reading:
+def read() -> ClockReading:
     synced = 0 <= _LIBC.adjtimex(ctypes.create_string_buffer(_TIMEX_BYTES)) < _TIME_ERROR
-    return Reading(now(), _boot(), _uptime(), synced)
+    return ClockReading(now(), _boot(), _uptime(), synced)
 
 
 def _uptime() -> int:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from itertools import islice
 from typing import TypeVar
 
-from bvfs.catalog.spill.shelf import Shelf
+from bvfs.catalog.spill.shelf import DiskCounts
 
 T = TypeVar("T")
 _AT_ONCE = 500
@@ -27,7 +27,7 @@ class Known(dict[int, T]):
         self._most = self._limit = most
         self._pack, self._unpack = pack, unpack
         self._lookups: dict[int, int] = {}  # Beside those that the shelf counts.
-        self._shelf: Shelf | None = None
+        self._shelf: DiskCounts | None = None
 
     def __missing__(self, inode: int) -> T:
         if not (shelved := self._shelved(inode)):
@@ -73,7 +73,7 @@ class Known(dict[int, T]):
     def _make_room(self) -> None:
         if len(self) < self._limit:
             return
-        self._shelf = self._shelf or Shelf(self._most * _SHELF_BYTES)
+        self._shelf = self._shelf or DiskCounts(self._most * _SHELF_BYTES)
         leaving = []
         for inode, value in list(islice(self.items(), _AT_ONCE)):
             if (packed := self._pack(value)) is None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.shelf import Shelf
+from bvfs.catalog.spill.shelf import DiskCounts
 from bvfs.views.view import View
 
 _PAGE_ENTRIES = 1000
@@ -19,7 +19,7 @@ class ViewListing:
     def __init__(self, folder: View, rows: Rows) -> None:
         self.folder = folder
         self._pages: list[Page | None] = []  # None: it is on the shelf.
-        self._shelf: Shelf | None = None
+        self._shelf: DiskCounts | None = None
         self._latest: tuple[int, Page] = 0, []
         rest = chain([(b".", folder), (b"..", folder)], folder.children(rows))
         while page := list(islice(rest, _PAGE_ENTRIES)):
@@ -28,7 +28,7 @@ class ViewListing:
     def _shelve(self, page: Page) -> bool:
         if not all(view.is_plain_data for _, view in page):
             return False
-        self._shelf = self._shelf or Shelf()
+        self._shelf = self._shelf or DiskCounts()
         return self._shelf.add([(len(self._pages), 0, pickle.dumps(page))])
 
     def entries(self, offset: int) -> Iterator[tuple[int, bytes, View]]:

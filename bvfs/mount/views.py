@@ -25,7 +25,7 @@ from bvfs.mount.inodes import attributes_of
 from bvfs.mount.view_listings import ViewListing
 from bvfs.vault.history_reader import Hindsight
 from bvfs.vault.read.chunk_reader import Cursor, Reading
-from bvfs.views.top import Text
+from bvfs.views.top import TextFile
 from bvfs.views.view import FIRST_INODE, View
 
 _SETTLED_SECONDS = 60  # Only pruning changes what a settled folder holds.
@@ -68,11 +68,11 @@ class Views:
                 log.exception("forget failed")
 
     def _attributes(self, view: View, settled: bool) -> EntryAttributes:
-        if isinstance(view, Text):
+        if isinstance(view, TextFile):
             view.content(self._rows)  # For its size.
         attributes = attributes_of(view.node)
         attributes.entry_timeout = _SETTLED_SECONDS if settled else 0
-        attributes.attr_timeout = 0 if isinstance(view, Text) else _SETTLED_SECONDS
+        attributes.attr_timeout = 0 if isinstance(view, TextFile) else _SETTLED_SECONDS
         return attributes
 
     @answering

@@ -11,7 +11,7 @@ from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.labels import labels
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.namespace.labels.markdown import folded
 
 FILE = "file"  # A type that stands for every regular file.
@@ -28,7 +28,7 @@ ALL_TIMES = range(-(2**127), 2**127)
 class Query(NamedTuple):
     """A node must fit every part that is given."""
 
-    wanted: Wanted
+    wanted: LabelFilter
     name: str | None = None  # A glob.
     any_case: bool = False
     types: tuple[str, ...] = ()  # Any of these. One with a slash is a glob for the MIME type.

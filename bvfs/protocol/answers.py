@@ -13,7 +13,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.packing import to_bytes
 from bvfs.namespace.conflicts.aliases import Apply, Forms
-from bvfs.namespace.conflicts.conflict_table import Resolver
+from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases, Intent
 from bvfs.protocol import messages, wire
 from bvfs.protocol.loading import erased_in
@@ -46,7 +46,7 @@ def pushed(
     `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
     """
     aliases = Aliases()
-    resolver = Resolver(tx, device_name, aliases, apply)
+    resolver = ConflictResolver(tx, device_name, aliases, apply)
     if forms_of:
         resolver.forms_of, resolver.sees_past = forms_of, False
     outcomes = []

@@ -4,19 +4,19 @@ from collections.abc import Iterator
 
 from bvfs.catalog.database import Row
 from bvfs.catalog.replication import Batch, apply_batch
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.catalog.tables import counters, provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
 from bvfs.model.operations import Erase, Make, Operation, decode
 from bvfs.namespace.rules import tree_rules
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 
 
 class Loader:
     """A node keeps its inode number, even if its rows were dropped: `inodes` has those."""
 
-    def __init__(self, tx: Transaction, state: State, inodes: Overflow[NodeId, int]) -> None:
+    def __init__(self, tx: Transaction, state: ReplicaState, inodes: DiskMap[NodeId, int]) -> None:
         self._tx, self._inodes = tx, inodes
         self._top, self._owner = state.top, state.owner
         self._pruned: set[NodeId] = set()

@@ -14,7 +14,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.conflicts.intents import Aliases
 
 
-class State(NamedTuple):
+class ReplicaState(NamedTuple):
     tenant: str
     top: NodeId  # The folder that a mount shows.
     owner: tuple[int, int] | None  # The user and group that all pulled nodes are given here.
@@ -32,7 +32,7 @@ class State(NamedTuple):
     receipt: bytes = b""  # For all that the server has told.
     receipts: tuple[tuple[int, bytes], ...] = ()  # Some earlier cursors, each with its receipt.
 
-    def at(self, cursor: int) -> "State":
+    def at(self, cursor: int) -> "ReplicaState":
         """With nothing after this cursor sent."""
         new = self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
         return new._replace(receipts=self._receipts_at(cursor)) if cursor else new
@@ -56,13 +56,13 @@ class State(NamedTuple):
         return Aliases(dict(self.nodes), dict(self.places))
 
 
-def load(rows: Rows) -> State:
+def load(rows: Rows) -> ReplicaState:
     encoded = provisional.state(rows)
     assert encoded is not None
-    return State(*from_bytes(encoded))
+    return ReplicaState(*from_bytes(encoded))
 
 
-def save(tx: Transaction, state: State) -> None:
+def save(tx: Transaction, state: ReplicaState) -> None:
     provisional.put_state(tx, to_bytes(state))
 
 

@@ -4,7 +4,7 @@ import errno
 import os
 from contextlib import closing
 
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catalog
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
@@ -13,28 +13,28 @@ from bvfs.folder import lost_work
 from bvfs.folder.create import mark_unfinished, publish, require_empty
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.recover import Recovered
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.folder.verification import needs_recovery
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.protocol import messages, wire
 from bvfs.protocol import replica_state as states
 from bvfs.protocol.loading import Loader
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica import copy_marker
 from bvfs.replica.peer import hello_of
 
 
-def greet(client: ServerClient, chosen: Settings, path: bytes = b"/") -> State:
+def greet(client: ServerClient, chosen: VaultSettings, path: bytes = b"/") -> ReplicaState:
     """The state of a replica that has no rows yet."""
     welcome = client.call(wire.HELLO, hello_of(chosen, path))
     # Another machine's user ids would lock an ordinary user out. The server decides on rights.
     owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
-    state = State(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
+    state = ReplicaState(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
     return state._replace(keys=(welcome.key,))
 
 
-def join(folder: VaultFolder, chosen: Settings, progress: Progress = SILENT) -> None:
+def join(folder: VaultFolder, chosen: VaultSettings, progress: Progress = SILENT) -> None:
     """`chosen.store` is the server. A failure leaves no half vault."""
     assert chosen.store
     with closing(ServerClient(chosen.store)) as client:
@@ -81,7 +81,7 @@ def readdress(folder: VaultFolder, url: str) -> bool:
     return True
 
 
-def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progress) -> None:
+def _fill(catalog: Catalog, client: ServerClient, state: ReplicaState, progress: Progress) -> None:
     tx, seq, head, resume = catalog.tx, 0, 1, b""
     catalog.run(provisional.add_tables)
     while seq < head:
@@ -98,8 +98,8 @@ def _fill(catalog: Catalog, client: ServerClient, state: State, progress: Progre
     catalog.sync()
 
 
-def _load(tx: Transaction, state: State, page: wire.Pulled) -> None:
-    loader = Loader(tx, state, Overflow())
+def _load(tx: Transaction, state: ReplicaState, page: wire.Pulled) -> None:
+    loader = Loader(tx, state, DiskMap())
     for batch in page.batches:
         loader.load(batch)
     loader.finish()

@@ -4,29 +4,29 @@ from functools import partial
 from typing import cast
 
 from bvfs.client.server_client import ServerClient
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.protocol import replica_state as states
 from bvfs.protocol import wire
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import Call, Reply, Request
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import Link
 
 
-def hello_of(settings: Settings, path: bytes = b"/", epoch: int = 0) -> wire.Hello:
+def hello_of(settings: VaultSettings, path: bytes = b"/", epoch: int = 0) -> wire.Hello:
     return wire.Hello(wire.FORMAT, bytes.fromhex(settings.device), settings.name, path, epoch)
 
 
 class Peer:
     def __init__(
-        self, client: ServerClient, settings: Settings, ledger: Ledger, link: Link
+        self, client: ServerClient, settings: VaultSettings, ledger: Ledger, link: Link
     ) -> None:
         self.client, self._ledger, self._link = client, ledger, link
         self.device, self.device_name = bytes.fromhex(settings.device), settings.name
         self.state = states.load(ledger.rows)
         self.clock_lag = 0  # How far this machine's clock was behind the server's at the greeting.
 
-    def record(self, state: State) -> None:
+    def record(self, state: ReplicaState) -> None:
         self._ledger.run(states.save, state)
         self.state = state
 

@@ -9,7 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import PackId
 from bvfs.model.progress import SILENT, Progress
 from bvfs.protocol import wire
-from bvfs.upkeep.tally import Tally
+from bvfs.upkeep.tally import GcReport
 from bvfs.vault.maintenance.upkeep_runner import Upkeep
 
 if TYPE_CHECKING:
@@ -21,11 +21,11 @@ class ServerUpkeep(Upkeep):
 
     async def collect(
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
-    ) -> Tally:
+    ) -> GcReport:
         await self._vault.rounds.catch_up()  # It also tells what this device no longer holds.
         collected = await self._vault.peer.call(wire.COLLECT, wire.Collect(grace, dry_run))
-        known = {field.name for field in fields(Tally)}  # A newer server may tell more.
-        return Tally(**{name: each for name, each in collected.report.items() if name in known})
+        known = {field.name for field in fields(GcReport)}  # A newer server may tell more.
+        return GcReport(**{name: each for name, each in collected.report.items() if name in known})
 
     async def repair(self, packs: Collection[PackId]) -> int:
         raise BvfsError(

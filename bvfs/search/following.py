@@ -4,11 +4,11 @@ from bvfs.catalog.tables import counters
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
 from bvfs.search.index import Index
-from bvfs.search.tree import WHOLE, File, Tree, key_of
+from bvfs.search.tree import WHOLE, File, FileTree, key_of
 from bvfs.search.words import fold
 
 
-def follow(index: Index, tree: Tree) -> None:
+def follow(index: Index, tree: FileTree) -> None:
     """Content that no file has any longer leaves the index; after a prune, without a trace."""
     with tree.rows.steady(), index.transaction():
         erasures, seq = counters.value(tree.rows, counters.ERASURES), tree.rows.head()
@@ -19,7 +19,7 @@ def follow(index: Index, tree: Tree) -> None:
         index.note("erasures", erasures)
 
 
-def _apply_changes(index: Index, tree: Tree, since: int, seq: int) -> None:
+def _apply_changes(index: Index, tree: FileTree, since: int, seq: int) -> None:
     released = set()
     if not since:
         released = {content for (content,) in index.run("DELETE FROM file RETURNING content")}

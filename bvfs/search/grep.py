@@ -14,22 +14,22 @@ from bvfs.search import matching, trigrams
 from bvfs.search.index import (
     FILE_COLUMNS,
     IN_SCOPE,
+    ContentState,
     DamagedIndex,
     Index,
-    State,
     file_of,
     reading,
 )
 from bvfs.search.matching import Line, Pattern
-from bvfs.search.tree import File, Scope, Tree, key_of
+from bvfs.search.tree import File, FileTree, Scope, key_of
 
 _BATCH_FILES, _BATCH_BYTES = 400, 8 * MIB
 _REMEMBERED_LINES = 10
 _NAMED_FAULTS = 10
 
-_SCANNED = f"SELECT id FROM content WHERE state <= {State.TOO_LARGE}"
+_SCANNED = f"SELECT id FROM content WHERE state <= {ContentState.TOO_LARGE}"
 _WITH_TRIGRAMS = f"{_SCANNED} UNION ALL SELECT rowid FROM trigrams WHERE trigrams MATCH :query"
-_ALL_TEXT = f"SELECT id FROM content WHERE state < {State.BINARY}"
+_ALL_TEXT = f"SELECT id FROM content WHERE state < {ContentState.BINARY}"
 
 
 class Matched(NamedTuple):
@@ -46,7 +46,7 @@ class Unread(NamedTuple):
 
 
 def grep(
-    tree: Tree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
+    tree: FileTree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
 ) -> Iterator[Matched | Unread]:
     """By path. A file that cannot be read stops no other. `matching.check` the pattern first."""
     files = candidates(tree, index_file, pattern, scope, seq)
@@ -67,7 +67,7 @@ def _without_repeats(results: Iterator[Matched | Unread]) -> Iterator[Matched | 
 
 
 def candidates(
-    tree: Tree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
+    tree: FileTree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
 ) -> list[File]:
     """The files that may match."""
     if index_file:
@@ -77,7 +77,9 @@ def candidates(
     return sorted(file for _, file in tree.changes(0, seq, scope) if file)
 
 
-def _narrowed(tree: Tree, index: Index, query: str | None, scope: Scope, seq: int) -> list[File]:
+def _narrowed(
+    tree: FileTree, index: Index, query: str | None, scope: Scope, seq: int
+) -> list[File]:
     possible, since = _WITH_TRIGRAMS if query else _ALL_TEXT, index.cursor(tree)
     sql = f"SELECT {FILE_COLUMNS} FROM file f WHERE f.content IN ({possible}) AND {IN_SCOPE}"
     files = {row[0]: file_of(row) for row in index.within(scope, sql, query=query) if since}
@@ -101,7 +103,7 @@ def _narrowed(tree: Tree, index: Index, query: str | None, scope: Scope, seq: in
 class _Scan:
     """Small files go to grep in batches, and equal ones only once."""
 
-    def __init__(self, tree: Tree, pattern: Pattern) -> None:
+    def __init__(self, tree: FileTree, pattern: Pattern) -> None:
         self._tree, self._pattern = tree, pattern
         self._known: dict[bytes, list[Line]] = {}
         self._batch: dict[bytes, bytes] = {}

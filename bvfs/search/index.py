@@ -20,7 +20,7 @@ from bvfs.catalog.database import Row
 from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
-from bvfs.search.tree import File, Scope, Tree
+from bvfs.search.tree import File, FileTree, Scope
 
 FORMAT = 2  # It rises with the tables, and with what counts as text, a word or a trigram.
 _BUSY_MS = 10_000
@@ -61,7 +61,7 @@ FILE_COLUMNS = "f.path, f.node, f.version, f.scratch"
 IN_SCOPE = "f.scratch <= :everything AND (+f.path = :top OR +f.path BETWEEN :first AND :last)"
 
 
-class State(IntEnum):
+class ContentState(IntEnum):
     """What grep may assume of a content."""
 
     UNREAD = 0
@@ -126,12 +126,12 @@ class Index:
     def note(self, name: str, value: object) -> None:
         self.run("REPLACE INTO fact VALUES (?, ?)", name, value)
 
-    def cursor(self, tree: Tree) -> int:
+    def cursor(self, tree: FileTree) -> int:
         """The seq as of which the paths hold. 0 if they are of another past, or other scratch."""
         seq = self.fact("seq")
         return seq if seq and seq <= tree.rows.head() and self.fact("mark") == tree.mark(seq) else 0
 
-    def move_cursor(self, tree: Tree, seq: int) -> None:
+    def move_cursor(self, tree: FileTree, seq: int) -> None:
         self.note("seq", seq)
         self.note("mark", tree.mark(seq))
 
@@ -172,18 +172,18 @@ def writing(path: Path | None, *, afresh: bool = False) -> Iterator[Index]:
             raise
 
 
-class Standing(NamedTuple):
+class IndexProgress(NamedTuple):
     """How far an index has come."""
 
     finished: str | None  # The tree's mark when nothing that is at hand was left to read.
     erasures: int | None  # The count of those that left no trace in it.
 
 
-def standing(path: Path) -> Standing | None:
+def standing(path: Path) -> IndexProgress | None:
     """None if there is no index."""
     with suppress(DamagedIndex), reading(path) as index:
-        return Standing(index.fact("finished"), index.fact("erasures"))
-    return Standing(None, None) if path.exists() else None
+        return IndexProgress(index.fact("finished"), index.fact("erasures"))
+    return IndexProgress(None, None) if path.exists() else None
 
 
 def remove(path: Path) -> None:

@@ -13,18 +13,19 @@ from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.search import trigrams
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Format, Unreadable, check_readable
-from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, Index, State, file_of
-from bvfs.search.tree import File, Scope, Tree, key_of
+from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, ContentState, Index, file_of
+from bvfs.search.tree import File, FileTree, Scope, key_of
 from bvfs.search.words import fold
 
 NOT_HELD, DAMAGED, CHANGED = "not on this machine", "damaged", "changed meanwhile"
 
 # In the order in which they were made, contents lie side by side in packs.
 _UNREAD = f"""SELECT {FILE_COLUMNS}, c.key, c.id FROM content c CROSS JOIN file f
-    WHERE c.state = {State.UNREAD} AND f.content = c.id AND {IN_SCOPE} GROUP BY c.id
+    WHERE c.state = {ContentState.UNREAD} AND f.content = c.id AND {IN_SCOPE} GROUP BY c.id
     ORDER BY f.node"""
 _SKIPPED = f"""SELECT f.path, c.id, c.skipped FROM content c CROSS JOIN file f
-    WHERE (c.state = {State.UNREAD} OR c.skipped NOT NULL) AND f.content = c.id AND {IN_SCOPE}
+    WHERE (c.state = {ContentState.UNREAD} OR c.skipped NOT NULL) AND f.content = c.id
+    AND {IN_SCOPE}
     ORDER BY f.path"""
 
 
@@ -36,7 +37,7 @@ class Skipped(NamedTuple):
 class Indexer:
     """The index's paths must be up to date."""
 
-    def __init__(self, index: Index, tree: Tree, extractor: Extractor) -> None:
+    def __init__(self, index: Index, tree: FileTree, extractor: Extractor) -> None:
         self._index, self._tree, self._extractor = index, tree, extractor
         self._out_of_reach: dict[int, str] = {}  # These are tried again the next time.
 
@@ -93,10 +94,14 @@ class Indexer:
         """Nothing is written until all has been read."""
         head = self._tree.read(stored, HEAD_BYTES)
         if trigrams.is_binary(head):
-            state = State.BINARY
+            state = ContentState.BINARY
         else:
-            state = State.TOO_LARGE if stored.size > limits.INDEXED_TEXT_BYTES else State.TRIGRAMS
-        data = self._tree.read(stored) if state is State.TRIGRAMS else None
+            state = (
+                ContentState.TOO_LARGE
+                if stored.size > limits.INDEXED_TEXT_BYTES
+                else ContentState.TRIGRAMS
+            )
+        data = self._tree.read(stored) if state is ContentState.TRIGRAMS else None
         skipped, run = None, self._index.run
         try:
             check_readable(head, stored.size)

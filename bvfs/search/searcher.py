@@ -14,11 +14,11 @@ from bvfs.search.following import follow
 from bvfs.search.index import IN_SCOPE, Index
 from bvfs.search.indexer import Indexer, Skipped
 from bvfs.search.snippets import excerpt, snippet
-from bvfs.search.tree import Scope, Tree
+from bvfs.search.tree import FileTree, Scope
 from bvfs.search.words import parse_query
 
 if TYPE_CHECKING:
-    from bvfs.search.semantic import Meanings
+    from bvfs.search.semantic import SemanticRanker
 
 _EXTRA = ("huggingface_hub", "numpy", "onnxruntime", "sqlite_vec", "tokenizers")
 
@@ -43,7 +43,7 @@ class Coverage(NamedTuple):
 class Searcher:
     """With a model, meaning counts as well as words. The caller is the index's writer."""
 
-    def __init__(self, index: Index, tree: Tree, model: str | None = None) -> None:
+    def __init__(self, index: Index, tree: FileTree, model: str | None = None) -> None:
         self._index, self._tree = index, tree
         self._meanings = _load_meanings(index, model) if model else None
         self._extractor = Extractor()
@@ -94,11 +94,11 @@ class Searcher:
         self._extractor.close()
 
 
-def _load_meanings(index: Index, model: str) -> "Meanings":
+def _load_meanings(index: Index, model: str) -> "SemanticRanker":
     if not all(map(find_spec, _EXTRA)):
         cause = "Searching by meaning needs packages that are not installed"
         raise BvfsError(errno.ENOENT, cause, how_to_install("semantic"))
     from bvfs.search.embedding import Model
-    from bvfs.search.semantic import Meanings
+    from bvfs.search.semantic import SemanticRanker
 
-    return Meanings(index, Model(model))
+    return SemanticRanker(index, Model(model))

@@ -6,13 +6,13 @@ from bvfs.catalog.database import Row
 from bvfs.model.progress import Progress
 from bvfs.search.embedding import LEAST_SIMILARITY, Model, key_of, passages
 from bvfs.search.following import drop_unused_vectors
-from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, Index, State, file_of
+from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, ContentState, Index, file_of
 from bvfs.search.indexer import Indexer
 from bvfs.search.ranking import Scores
 from bvfs.search.tree import Scope
 
 _UNEMBEDDED = f"""SELECT {FILE_COLUMNS}, c.id FROM content c CROSS JOIN file f
-    WHERE c.state != {State.UNREAD} AND c.skipped IS NULL AND c.id NOT IN embedded
+    WHERE c.state != {ContentState.UNREAD} AND c.skipped IS NULL AND c.id NOT IN embedded
     AND f.content = c.id AND {IN_SCOPE} GROUP BY c.id"""
 _NEAREST = f"""WITH nearest AS MATERIALIZED (
         SELECT p.content, p.start,
@@ -25,7 +25,7 @@ _NEAREST = f"""WITH nearest AS MATERIALIZED (
     WHERE f.content = n.content AND {IN_SCOPE}"""
 
 
-class Meanings:
+class SemanticRanker:
     def __init__(self, index: Index, model: Model) -> None:
         self._index, self._model = index, model
         index.connection.enable_load_extension(True)

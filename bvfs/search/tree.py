@@ -37,7 +37,7 @@ def key_of(content: Content) -> bytes:
     return blake3(content.digest or content.manifest).digest(16)
 
 
-class Tree:
+class FileTree:
     """On a replica, a rebase may give other changes the seqs after `final_seq`."""
 
     def __init__(

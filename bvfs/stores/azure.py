@@ -16,8 +16,8 @@ from azure.storage.blob import BlobBlock, BlobClient, ContainerClient, StandardB
 from bvfs.stores.bucket import (
     CONNECTIONS,
     DEFAULT_TUNING,
+    BucketAddress,
     BucketStore,
-    Location,
     Tuning,
     host_of,
     md5,
@@ -48,7 +48,7 @@ def _tier(url: str, name: str) -> StandardBlobTier:
 class AzureStore(BucketStore):
     abilities = Abilities(enforces_if_absent=True, local=False)
 
-    def __init__(self, location: Location, tuning: Tuning = DEFAULT_TUNING) -> None:
+    def __init__(self, location: BucketAddress, tuning: Tuning = DEFAULT_TUNING) -> None:
         super().__init__(location, tuning)
         self._container: ContainerClient | None = None
         self._uploading: dict[str, Any] = {

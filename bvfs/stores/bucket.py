@@ -24,7 +24,7 @@ _FULL_CODES = ("XMinioAdminBucketQuotaExceeded", "QuotaExceeded")  # The second 
 _CONTENT_RANGE = re.compile(r"bytes (\d+)--?\d+/(\d+)")  # An empty object may end at -1.
 
 
-class Location(NamedTuple):
+class BucketAddress(NamedTuple):
     scheme: str
     bucket: str
     prefix: str
@@ -56,7 +56,7 @@ DEFAULT_TUNING = Tuning()
 class BucketStore(ABC):
     """An SDK's errors may quote a key or a signed URL, so adapters neither show nor chain them."""
 
-    def __init__(self, location: Location, tuning: Tuning = DEFAULT_TUNING) -> None:
+    def __init__(self, location: BucketAddress, tuning: Tuning = DEFAULT_TUNING) -> None:
         self.url = location.url
         self._location = location
         self._tuning = tuning

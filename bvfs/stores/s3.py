@@ -21,8 +21,8 @@ from urllib3.exceptions import HTTPError
 from bvfs.model.units import SECOND
 from bvfs.stores.bucket import (
     DEFAULT_TUNING,
+    BucketAddress,
     BucketStore,
-    Location,
     Tuning,
     md5,
 )
@@ -73,7 +73,7 @@ class _ConditionRefused(Exception):
 
 
 class S3Store(BucketStore):
-    def __init__(self, location: Location, tuning: Tuning = DEFAULT_TUNING) -> None:
+    def __init__(self, location: BucketAddress, tuning: Tuning = DEFAULT_TUNING) -> None:
         super().__init__(location, tuning)
         self._condition = _Condition.UNTRIED
         self._bucket = location.bucket

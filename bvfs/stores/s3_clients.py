@@ -14,7 +14,7 @@ from botocore.loaders import create_loader
 from botocore.session import get_session
 
 from bvfs.stores import gcs
-from bvfs.stores.bucket import CONNECTIONS, Location, Tuning
+from bvfs.stores.bucket import CONNECTIONS, BucketAddress, Tuning
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -41,7 +41,7 @@ def files_stamp() -> list[object]:
 class Clients:
     """Making them sends nothing to the store."""
 
-    def __init__(self, location: Location, tuning: Tuning) -> None:
+    def __init__(self, location: BucketAddress, tuning: Tuning) -> None:
         core = get_session()
         # Sessions share the description of the API, whose parsing is most of what they cost.
         core.register_component("data_loader", _loader_for(core.get_config_variable("data_path")))

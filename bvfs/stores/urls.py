@@ -7,7 +7,7 @@ from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
 from bvfs.model.errors import BvfsError, how_to_install
-from bvfs.stores.bucket import DEFAULT_TUNING, Location, Tuning
+from bvfs.stores.bucket import DEFAULT_TUNING, BucketAddress, Tuning
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import Store, StoreRefused
 from bvfs.stores.retrying import RetryingStore, probe
@@ -55,7 +55,7 @@ def prepare_store(url: str, tuning: Tuning = DEFAULT_TUNING) -> None:
     store.backoff.retry(lambda: probe(store))
 
 
-def _adapter(place: Path | Location, tuning: Tuning, existing: bool) -> Store:
+def _adapter(place: Path | BucketAddress, tuning: Tuning, existing: bool) -> Store:
     if isinstance(place, Path):
         return FolderStore(place, existing=existing)
     # An SDK is slow to import, so only the vaults that use it pay for it.
@@ -71,7 +71,7 @@ def _adapter(place: Path | Location, tuning: Tuning, existing: bool) -> Store:
     return AzureStore(place, tuning)
 
 
-def _parse(url: str) -> Path | Location:
+def _parse(url: str) -> Path | BucketAddress:
     scheme, separator, rest = url.partition("://")
     scheme = scheme.lower()
     if separator and scheme == "file":
@@ -91,7 +91,7 @@ def _folder(rest: str) -> Path:
     return Path("/" + name.lstrip("/"))
 
 
-def _location(scheme: str, rest: str) -> Location:
+def _location(scheme: str, rest: str) -> BucketAddress:
     if "@" in rest or "?" in rest:
         raise BadStoreUrl(
             "may not hold credentials or options",
@@ -105,4 +105,4 @@ def _location(scheme: str, rest: str) -> Location:
         raise BadStoreUrl("has a control code, a backslash, `.` or `..` in its prefix")
     if len(prefix.encode()) > _MAX_PREFIX_BYTES:
         raise BadStoreUrl(f"has a prefix of over {_MAX_PREFIX_BYTES} bytes", "Choose a shorter one")
-    return Location(scheme, bucket, prefix)
+    return BucketAddress(scheme, bucket, prefix)

@@ -17,19 +17,19 @@ from bvfs.upkeep import marking, packer
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import rewrite
 from bvfs.upkeep.shortage import Shortage
-from bvfs.upkeep.tally import Tally
+from bvfs.upkeep.tally import GcReport
 
 
-def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> Tally:
+def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
     """The waits that a run begins are dated by a reading, which will tell how long they last."""
     ages = Ages(keeper.rows)
     if not dry_run:
         keeper.commit(readings.note, ages.now)
         keeper.commit(garbage.restart_waits, ages.now.time)
-    return Tally(ages.now.time, grace, old=ages.old_time(grace))
+    return GcReport(ages.now.time, grace, old=ages.old_time(grace))
 
 
-def collect(keeper: Keeper, grace: int, *, dry_run: bool = False) -> Tally:
+def collect(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
     """With no grace, no unneeded byte stays in the store. A dry run changes nothing."""
     tally = begin(keeper, grace, dry_run=dry_run)
     marking.sweep(keeper, tally, dry_run=dry_run)
@@ -52,7 +52,7 @@ def collect(keeper: Keeper, grace: int, *, dry_run: bool = False) -> Tally:
     return tally
 
 
-def repack(keeper: Keeper, tally: Tally, *, large: bool = False) -> None:
+def repack(keeper: Keeper, tally: GcReport, *, large: bool = False) -> None:
     """The packs with least to copy go first: on a full disk, they make room for the next.
 
     If `large`, it merges sound packs of any size, where that gives one of full size.
@@ -82,7 +82,7 @@ def repack(keeper: Keeper, tally: Tally, *, large: bool = False) -> None:
             tally.lacking_bytes = min(tally.lacking_bytes or size, size)
 
 
-def _rewrite(keeper: Keeper, group: list[garbage.PackUse], tally: Tally) -> bool:
+def _rewrite(keeper: Keeper, group: list[garbage.PackUse], tally: GcReport) -> bool:
     """False if there is no room for it."""
     wanted = packer.new_size(group)
     if keeper.room(wanted, urgent=not tally.grace) < wanted:
@@ -105,12 +105,12 @@ def _strays(keeper: Keeper) -> dict[PackId, int]:
     return found
 
 
-def _due_strays(sizes: dict[PackId, int], keeper: Keeper, tally: Tally) -> dict[PackId, int]:
+def _due_strays(sizes: dict[PackId, int], keeper: Keeper, tally: GcReport) -> dict[PackId, int]:
     since = garbage.strays(keeper.rows)
     return {p: size for p, size in sizes.items() if tally.is_due(since.get(p, tally.now), size)}
 
 
-def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> bool:
+def _delete_strays(keeper: Keeper, tally: GcReport, *, final: bool = True) -> bool:
     """Returns whether any went. Only the final call counts what still waits.
 
     The backup goes first. If it has no room, only deleting can make any: a recovery from the old
@@ -135,7 +135,7 @@ def _delete_strays(keeper: Keeper, tally: Tally, *, final: bool = True) -> bool:
     return bool(due)
 
 
-def _back_up(keeper: Keeper, tally: Tally) -> None:
+def _back_up(keeper: Keeper, tally: GcReport) -> None:
     with Shortage() as shortage:
         keeper.release_packs()
     tally.backup_behind = bool(shortage)

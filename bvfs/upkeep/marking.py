@@ -13,7 +13,7 @@ from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.model.errors import Damaged
 from bvfs.model.records import Content
 from bvfs.upkeep.keeper import Keeper
-from bvfs.upkeep.tally import Tally
+from bvfs.upkeep.tally import GcReport
 
 _CHECK_IN_EVERY = 1000
 
@@ -53,7 +53,7 @@ class _Marks:
                 self._mark(self._manifests.page(name))
 
 
-def sweep(keeper: Keeper, tally: Tally, *, dry_run: bool) -> None:
+def sweep(keeper: Keeper, tally: GcReport, *, dry_run: bool) -> None:
     """Drop the rows of what has been unneeded for the grace period. Its bytes stay in their packs.
 
     Whatever starts to need a chunk after the marking began tells the keeper, or finds it gone
@@ -81,7 +81,7 @@ def _sweep_batch(
     drop: Callable[[Transaction, list[bytes]], object],
     batch: list[garbage.Candidate],
     needed: set[bytes],
-    tally: Tally,
+    tally: GcReport,
     dry_run: bool,
 ) -> None:
     revived, found, due = [], [], {}

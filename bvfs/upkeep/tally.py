@@ -4,7 +4,7 @@ from dataclasses import InitVar, dataclass
 
 
 @dataclass
-class Tally:
+class GcReport:
     now: int
     grace: int
     freed_bytes: int = 0  # What left the store, less what the packer wrote.
@@ -26,10 +26,10 @@ class Tally:
     def __post_init__(self, old: int) -> None:
         self._old = old
 
-    def afresh(self) -> "Tally":
-        return Tally(self.now, self.grace, old=self._old)
+    def afresh(self) -> "GcReport":
+        return GcReport(self.now, self.grace, old=self._old)
 
-    def add_earlier(self, earlier: "Tally") -> None:
+    def add_earlier(self, earlier: "GcReport") -> None:
         """Count what an earlier pass did. What it left, this pass has counted anew."""
         self.freed_bytes += earlier.freed_bytes
         self.deleted_packs += earlier.deleted_packs

@@ -40,7 +40,7 @@ class Tagged(Shortcuts):
 
     def __init__(self, folder: Node, tag: str, spelling: bytes) -> None:
         super().__init__(made_up(folder.ctime), "tagged", folder.id, spelling)
-        self._folder, self._wanted = folder, labels.Wanted((tag,))
+        self._folder, self._wanted = folder, labels.LabelFilter((tag,))
         self._seq = 0
 
     async def prepare(self, rows: Rows, name: bytes | None) -> None:

@@ -42,11 +42,13 @@ class Top(View):
     def __init__(self, folder: Node, status: Status, search: Search | None = None) -> None:
         super().__init__(made_up(folder.ctime, S_IFDIR | 0o500), "top", folder.id)
         self._views: dict[bytes, View] = {
-            b"README.md": Text(folder, "readme", lambda: README),
+            b"README.md": TextFile(folder, "readme", lambda: README),
             b"at": At(folder),
             b"history": History(folder.id, b"", folder),
             b"snapshots": Snapshots(folder),
-            b"status.json": Text(folder, "status", lambda: json.dumps(status()).encode() + b"\n"),
+            b"status.json": TextFile(
+                folder, "status", lambda: json.dumps(status()).encode() + b"\n"
+            ),
             b"tags": Tags(folder),
             b"trash": Trash(folder.id, b"", folder.ctime),
         }
@@ -60,7 +62,7 @@ class Top(View):
         return iter(self._views.items())
 
 
-class Text(View):
+class TextFile(View):
     """A file that is written anew for each reader."""
 
     def __init__(self, folder: Node, name: str, write: Callable[[], bytes]) -> None:

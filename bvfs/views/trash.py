@@ -26,7 +26,7 @@ class Trash(View):
                 yield name, view
 
     def _view(
-        self, rows: Rows, name: bytes, folders: trash.Folders, item: trash.Item | None
+        self, rows: Rows, name: bytes, folders: trash.Folders, item: trash.TrashItem | None
     ) -> View | None:
         return self._subfolder(rows, name, folders) or (self._file(item) if item else None)
 
@@ -40,5 +40,5 @@ class Trash(View):
         time = rows.node(folders[-1]).mtime
         return Trash(self._folder, paths.join(self._relative, name), time)
 
-    def _file(self, item: trash.Item) -> View:
+    def _file(self, item: trash.TrashItem) -> View:
         return Past(item.node, item.node.since, (self.inode, item.path))

@@ -13,7 +13,7 @@ from bvfs.folder.ownership_file import archive_of, last_backup
 from bvfs.model.errors import BvfsError
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.backup import writing
-from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Place
+from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, RecordPlace
 from bvfs.upkeep.backup.reading import backup_faults
 from tests.backups import Killed, folder_store, objects, recovered, verified_rows
 from tests.catalogs import replicated_rows
@@ -124,7 +124,7 @@ async def test_harm_to_an_object_and_its_spare_gives_the_latest_whole_moment_and
         if key.endswith(SPARE):
             continue
         number = int(key.split("/")[2][:10])
-        paths = [tmp_path / "store" / each for each in (key, Place(1, number).key + SPARE)]
+        paths = [tmp_path / "store" / each for each in (key, RecordPlace(1, number).key + SPARE)]
         sound = {path: harm_object(path, harm, path) for path in paths}
         if number == 1:
             with pytest.raises(BvfsError, match=f"no whole checkpoint.*{key}"):

@@ -33,8 +33,8 @@ from bvfs.model.units import LARGEST, SECOND, format_size, format_time, parse_ag
 from bvfs.model.when import AtTime, parse_when
 from bvfs.protocol.messages import read_operation
 from bvfs.stores.folder import FolderStore
-from bvfs.upkeep.backup.archive import Archive, Owner, Place
-from bvfs.upkeep.backup.ownership import Ownership, Standing
+from bvfs.upkeep.backup.archive import Archive, Owner, RecordPlace
+from bvfs.upkeep.backup.ownership import LastBackup, Ownership
 from bvfs.upkeep.backup.reading import fetch
 from bvfs.upkeep.backup.writing import back_up, capture
 from tests.catalogs import Tree
@@ -140,7 +140,7 @@ def _backed_up(folder):
     archive = Archive(FolderStore(folder / "store"), CODING)
     chosen = settings.fresh()
     ownership = Ownership(
-        archive, chosen.for_store(), Owner(chosen.id, chosen.device), Standing(1), lambda _: None
+        archive, chosen.for_store(), Owner(chosen.id, chosen.device), LastBackup(1), lambda _: None
     )
     with closing(Tree(folder)) as tree:
         for step in [], FIRST_OPERATIONS[:1]:
@@ -182,7 +182,7 @@ def _replacing(archive, keys, recover):
 @target
 def backup_heads(folder):
     archive, recover = _backed_up(folder)
-    yield _replacing(archive, [Place(1, 1).key, Place(1, 2).key], recover)
+    yield _replacing(archive, [RecordPlace(1, 1).key, RecordPlace(1, 2).key], recover)
 
 
 @target

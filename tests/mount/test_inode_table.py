@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from bvfs.catalog.spill.shelf import Shelf
+from bvfs.catalog.spill.shelf import DiskCounts
 from bvfs.mount.inode_table import Known
 
 
@@ -22,8 +22,10 @@ def test_memory_holds_only_the_latest_however_many_the_kernel_does():
 
 @pytest.mark.parametrize("disk_is_full", [0, 0.5])
 def test_an_inode_answers_until_its_last_reply_is_forgotten(monkeypatch, disk_is_full):
-    chance, add = random.Random(0), Shelf.add
-    monkeypatch.setattr(Shelf, "add", lambda *all_: chance.random() >= disk_is_full and add(*all_))
+    chance, add = random.Random(0), DiskCounts.add
+    monkeypatch.setattr(
+        DiskCounts, "add", lambda *all_: chance.random() >= disk_is_full and add(*all_)
+    )
     known = known_of(600, lambda value: None if value.endswith(b"0") else value)
     counts, values = Counter(), {}
     for step in range(30_000):

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from bvfs.catalog.spill.shelf import Shelf
+from bvfs.catalog.spill.shelf import DiskCounts
 from bvfs.model.ids import ROOT
 from bvfs.mount import view_listings
 from bvfs.mount.view_listings import ViewListing
@@ -36,7 +36,7 @@ def view(request, tree, monkeypatch):
 @pytest.mark.parametrize("disk_is_full", [False, True])
 def test_a_listing_goes_on_from_any_offset(tree, view, monkeypatch, disk_is_full):
     if disk_is_full:
-        monkeypatch.setattr(Shelf, "add", lambda *_: False)
+        monkeypatch.setattr(DiskCounts, "add", lambda *_: False)
     entries = [(b".", view), (b"..", view), *view.children(tree.rows)]
     wanted = [(offset, name, each.node) for offset, (name, each) in enumerate(entries, 1)]
     assert [name for name, _ in entries[2:]] == [b"%02d" % number for number in range(50)]

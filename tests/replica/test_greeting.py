@@ -11,7 +11,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.operations import Erase
 from bvfs.model.units import DAY
 from bvfs.protocol import wire
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 from bvfs.upkeep import collector
 from bvfs.vault.file_clock import file_time
 from bvfs_server.services.sync import devices as known
@@ -213,7 +213,7 @@ async def test_lost_greetings_and_crashes_make_no_copy(pair, tenant):
 
 
 def test_a_replica_keeps_few_receipts():
-    state = State("tenant", ROOT, None, 1, 0)
+    state = ReplicaState("tenant", ROOT, None, 1, 0)
     for seq in range(1, 5001):
         state = state._replace(receipt=b"%d" % seq).at(seq)
     seqs = [seq for seq, _ in state.receipts]

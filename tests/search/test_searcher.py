@@ -4,7 +4,7 @@ import unicodedata
 import pytest
 
 from bvfs.model.errors import BvfsError
-from bvfs.search.tree import Tree
+from bvfs.search.tree import FileTree
 from tests.documents import docx, found, hits, pdf
 from tests.mounts import SEED, noise
 
@@ -87,7 +87,7 @@ async def test_a_move_or_a_copy_reads_nothing(vault, monkeypatch):
     assert await found(vault, "apple") == [b"/a"]
     await vault.move(b"/a", b"/b")
     await vault.write(b"/c", pdf("apple"))
-    monkeypatch.delattr(Tree, "read")
+    monkeypatch.delattr(FileTree, "read")
     assert await found(vault, "apple") == [b"/b", b"/c"]
 
 

@@ -18,7 +18,7 @@ from fsspec.utils import isfilelike
 
 from bvfs.agents.fsspec import writing
 from bvfs.agents.fsspec.open_files import DraftFile, VersionFile
-from bvfs.agents.fsspec.urls import Resolver
+from bvfs.agents.fsspec.urls import UrlResolver
 from bvfs.commands.own_files import is_own, refuse_own
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Refused
@@ -58,7 +58,7 @@ class BvfsFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         super().__init__(**options)
         when = at if at is None or isinstance(at, str) else at.isoformat()
-        self._resolver = Resolver(
+        self._resolver = UrlResolver(
             None if vault is None else Path(vault).expanduser().resolve(), when
         )
 

@@ -39,7 +39,7 @@ class Found(NamedTuple):
         return file_content(self.session.rows, self.path, self.node())
 
 
-class Resolver(threading.local):
+class UrlResolver(threading.local):
     """A thread's calls share their sessions with the calls that they make in turn."""
 
     def __init__(self, vault: Path | None, at: str | None) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bvfs.agents.mcp.fence import Fence
 from bvfs.agents.visits import visiting
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.control.session import Session
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments
@@ -30,7 +30,7 @@ class Visit(NamedTuple):
 class Workspace:
     """It holds nothing between calls. Making one raises unless the place is a folder."""
 
-    def __init__(self, place: Place) -> None:
+    def __init__(self, place: VaultPath) -> None:
         self._folder = place.folder
         with visiting(place.folder, changing=False) as session:
             self._top = paths.canonical(session.rows, place.path, follow=True)

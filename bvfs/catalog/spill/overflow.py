@@ -13,7 +13,7 @@ V = TypeVar("V")
 IN_MEMORY = 20_000
 
 
-class Overflow(Generic[K, V]):
+class DiskMap(Generic[K, V]):
     """Most of it is in a nameless file in the temporary folder, as far as that has room.
 
     Keys and values are plain data. A key is set once.

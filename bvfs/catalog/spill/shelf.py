@@ -10,7 +10,7 @@ _ADD = """INSERT INTO item VALUES (?, ?, ?)
     ON CONFLICT DO UPDATE SET count = count + excluded.count, value = excluded.value"""
 
 
-class Shelf:
+class DiskCounts:
     """Beyond `memory_bytes` it spills into a nameless file in the temporary folder."""
 
     def __init__(self, memory_bytes: int = 8 * MIB) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bvfs.catalog import past
-from bvfs.catalog.replication import TABLES, Kind
+from bvfs.catalog.replication import TABLES, TableKind
 from bvfs.catalog.rows import LOCATION_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
 from bvfs.catalog.tables import readings
 from bvfs.catalog.transaction import Transaction
@@ -76,10 +76,10 @@ def drop_after(tx: Transaction, seq: int) -> None:
     tx.write("DELETE FROM parked")
     readings.take_back(tx, seq)
     for name, table in TABLES.items():
-        if table.kind is Kind.PAST:
+        if table.kind is TableKind.PAST:
             tx.write(f"DELETE FROM {name} WHERE since > ?", seq)
             tx.write(f"UPDATE {name} SET until = {LIVE} WHERE until > ? AND until < {LIVE}", seq)
-        elif table.kind is Kind.ADDED and name != "page":  # A page goes by its hash alone.
+        elif table.kind is TableKind.ADDED and name != "page":  # A page goes by its hash alone.
             tx.write(f"DELETE FROM {name} WHERE seq > ?", seq)
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
-from bvfs.model.clock import SLACK, Reading
+from bvfs.model.clock import SLACK, ClockReading
 
 _COLUMNS = "number, seq, time, boot, uptime, synced"
 _NOTE = f"""INSERT INTO reading ({_COLUMNS})
@@ -18,15 +18,17 @@ _PRECISION = 50  # Thinning lets an age fall short by one part in so many.
 class Noted(NamedTuple):
     number: int
     seq: int  # No change up to this one is younger than the reading.
-    reading: Reading
+    reading: ClockReading
 
 
 def newest_first(rows: Rows) -> list[Noted]:
     found = rows.query(f"SELECT {_COLUMNS} FROM reading ORDER BY number DESC")
-    return [Noted(row[0], row[1], Reading(row[2], row[3], row[4], bool(row[5]))) for row in found]
+    return [
+        Noted(row[0], row[1], ClockReading(row[2], row[3], row[4], bool(row[5]))) for row in found
+    ]
 
 
-def note(tx: Transaction, reading: Reading) -> None:
+def note(tx: Transaction, reading: ClockReading) -> None:
     """Take the reading after the transaction's last change."""
     tx.writes += 1
     [(number,)] = tx.query(_NOTE, tx.head(), *reading[:3], int(reading.synced))
@@ -51,7 +53,7 @@ def _thin(tx: Transaction, now: int) -> None:
     tx.write_many("DELETE FROM reading WHERE number = ?", dropped)
 
 
-def _is_even(earlier: Reading, later: Reading) -> bool:
+def _is_even(earlier: ClockReading, later: ClockReading) -> bool:
     return abs(later.jump_since(earlier) or 0) <= SLACK and earlier.synced == later.synced
 
 

@@ -18,7 +18,7 @@ from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
 from bvfs.commands.diff import differences_between, fields_of, line_of
 from bvfs.commands.log import lasting
 from bvfs.commands.restore import GoingBack
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError, Refused, explained
 from bvfs.model.text import as_text, shown
@@ -81,7 +81,9 @@ def execute(
     sys.exit(exit_code or int("error" in outcome))
 
 
-def _review(place: Place, outcome: dict[str, Any], everything: bool, *, rolling_back: bool) -> None:
+def _review(
+    place: VaultPath, outcome: dict[str, Any], everything: bool, *, rolling_back: bool
+) -> None:
     """Tell what changed. `outcome` gets each fact as soon as it is known."""
     with open_session(place.folder) as session:
         after = session.settle(open_files=True)

@@ -29,7 +29,7 @@ from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.log import require_at
 from bvfs.commands.restore import in_place
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
@@ -37,12 +37,12 @@ from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history import late_paths, trash, version_log
-from bvfs.namespace.history.diff import Kind, Side
+from bvfs.namespace.history.diff import DiffKind, Side
 from bvfs.namespace.plans.restore import tree, undelete, version
 from bvfs.namespace.plans.restore.databases import Databases
-from bvfs.namespace.plans.restore.plan import Plan, sparing
+from bvfs.namespace.plans.restore.plan import RestorePlan, sparing
 
-_Prepared = tuple[Plan, Callable[[Progress], object]]
+_Prepared = tuple[RestorePlan, Callable[[Progress], object]]
 
 
 @click.command(
@@ -89,7 +89,7 @@ def restore(
                 plan, apply = _copy(session, _source(session, source, number, when), target)
         session.refuse_open_files(plan.operations)
         if not dry_run:
-            if not yes and set(plan.changes.values()) - {Kind.ADDED}:
+            if not yes and set(plan.changes.values()) - {DiffKind.ADDED}:
                 confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
             with progress_bar("Restoring", " changes") as progress:
                 apply(progress)
@@ -101,7 +101,7 @@ def restore(
         mention_dead_folder()
 
 
-def _destination(place: Place, new: str, vault: Path | None) -> Place:
+def _destination(place: VaultPath, new: str, vault: Path | None) -> VaultPath:
     next_step = "To copy the past out of a vault, use `cp` on .bvfs/at/WHEN, or `bvfs cat`"
     try:
         destination = locate(new, vault)
@@ -149,8 +149,12 @@ def _mention_trash(session: Session, top: bytes) -> None:
         remark(f"Its trash still has {counted(left, 'file')}, deleted at other times")
 
 
-def _counts(plan: Plan) -> str:
-    words = {Kind.ADDED: "brought back", Kind.MODIFIED: "changed", Kind.DELETED: "put in the trash"}
+def _counts(plan: RestorePlan) -> str:
+    words = {
+        DiffKind.ADDED: "brought back",
+        DiffKind.MODIFIED: "changed",
+        DiffKind.DELETED: "put in the trash",
+    }
     counts = Counter(plan.changes.values())
     phrases = [
         f"{counted(counts[kind], 'file')} {word}" for kind, word in words.items() if counts[kind]
@@ -158,7 +162,7 @@ def _counts(plan: Plan) -> str:
     return ", ".join(phrases) or "no file changed"
 
 
-def _report(plan: Plan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
+def _report(plan: RestorePlan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
     changes = sorted(
         (paths.relative(top, path.removeprefix(b"../")), kind)
         for path, kind in plan.changes.items()

@@ -13,14 +13,14 @@ from bvfs.cli.shared.routes import print_routes, routes_of, sources_argument, ta
 from bvfs.commands.consistency import one_commit
 from bvfs.commands.sources import capture
 from bvfs.commands.transfer import this_user
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.control.session import open_session
 from bvfs.model.operations import Operation, loses_content
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import plan_copy
 
 
-def _lost_paths(rows: Rows, place: Place, seq: int, plan: list[Operation]) -> list[bytes]:
+def _lost_paths(rows: Rows, place: VaultPath, seq: int, plan: list[Operation]) -> list[bytes]:
     nodes = dict.fromkeys(filter(None, map(loses_content, plan)))
     return [place.outside(paths.path_of(rows, node, seq) or b"/") for node in nodes]
 

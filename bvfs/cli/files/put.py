@@ -12,7 +12,7 @@ from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.transfer import STREAM, print_report
 from bvfs.commands.put import Put
 from bvfs.commands.transfer import Report
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.labels import checked_app_data
 from bvfs.namespace import paths
@@ -61,7 +61,7 @@ def put(
     print_report(report, dry_run, as_json)
 
 
-def _landing(session: Session, place: Place, source: str, into: bool) -> bytes:
+def _landing(session: Session, place: VaultPath, source: str, into: bool) -> bytes:
     name = None if source == STREAM else operands.name_of(source)
     target = paths.canonical(session.rows, place.path)
     if into and paths.find(session.rows, target) is None:

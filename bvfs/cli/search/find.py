@@ -15,7 +15,7 @@ from bvfs.model.units import LARGEST, parse_age, parse_size
 from bvfs.namespace import find as finding
 from bvfs.namespace import paths
 from bvfs.namespace.find import ALL_TIMES, Query
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 
 
 @click.command(epilog=examples("bvfs find --name '*.md' --newer-than 7d"))
@@ -56,7 +56,7 @@ def find(
 ) -> None:
     """List the files and folders under PATH that fit every option, and any --type."""
     query = Query(
-        *(Wanted.parse(tags, meta), name, ignore_case, tuple(map(finding.normal_type, types))),
+        *(LabelFilter.parse(tags, meta), name, ignore_case, tuple(map(finding.normal_type, types))),
         *(_sizes(min_size, max_size), _mtimes(newer_than, older_than)),
     )
     with reaching(path, vault, when) as subject, subject.rows.steady():

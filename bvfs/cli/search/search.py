@@ -16,7 +16,7 @@ from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 
 
 @click.command(epilog=examples("bvfs search 'annual budget'", "bvfs search 'budg*' reports"))
@@ -53,7 +53,7 @@ def search(
     place = locate(path, vault, follow=True)
     with open_session(place.folder) as session:
         scope = scope_of(session, place, everything)
-        among = Wanted.parse(tags, meta).nodes(session.rows)
+        among = LabelFilter.parse(tags, meta).nodes(session.rows)
         with searching(session, semantic=semantic) as searcher, progress_bar(*BAR) as progress:
             hits, total, unsearched = searcher.search(query, scope, limit or None, progress, among)
     hits = [hit._replace(path=paths.below(scope.top, hit.path) or b"") for hit in hits]

@@ -13,7 +13,7 @@ from bvfs.commands.search import drop_unwanted_index
 from bvfs.control.places import locate_vault
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, Settings
+from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, VaultSettings
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_age
@@ -70,7 +70,7 @@ _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
 }
 
 
-_SHOWN: dict[str, Callable[[Settings], Value]] = {
+_SHOWN: dict[str, Callable[[VaultSettings], Value]] = {
     "scratch": lambda s: in_force(s.scratch),
     "retention": lambda s: s.retention or FOREVER,
     "indexing": lambda s: s.index_mode,

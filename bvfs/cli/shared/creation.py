@@ -4,7 +4,7 @@ import click
 
 from bvfs.cli.shared.output import remark
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 
 
 def checked_url(url: str | None) -> str | None:
@@ -24,7 +24,7 @@ store_option = click.option(
 )
 
 
-def make_vault(folder: VaultFolder, chosen: Settings) -> None:
+def make_vault(folder: VaultFolder, chosen: VaultSettings) -> None:
     """For a command that found none there."""
     from bvfs.folder.create import require_unreserved
 
@@ -32,7 +32,7 @@ def make_vault(folder: VaultFolder, chosen: Settings) -> None:
     create(folder, chosen)
 
 
-def create(folder: VaultFolder, chosen: Settings) -> None:
+def create(folder: VaultFolder, chosen: VaultSettings) -> None:
     from bvfs.folder.create import create_vault
 
     abilities = create_vault(folder, chosen)

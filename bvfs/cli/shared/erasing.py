@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import forget_erased
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.control.session import open_session
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import Refused
@@ -33,7 +33,7 @@ def _old_seq(rows: Rows, age: int) -> int:
 
 
 def erase(
-    place: Place, policy: Policy, age: int | None, dry_run: bool, yes: bool, as_json: bool
+    place: VaultPath, policy: Policy, age: int | None, dry_run: bool, yes: bool, as_json: bool
 ) -> None:
     with open_session(place.folder) as session:
         rows = session.rows

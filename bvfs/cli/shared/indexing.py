@@ -6,7 +6,7 @@ import click
 
 from bvfs.cli.shared.output import counted, remark
 from bvfs.commands.search import tree_of
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.control.session import Session
 from bvfs.namespace import paths
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
@@ -20,7 +20,7 @@ _NEXT_STEPS = {
 semantic_option = click.option("--semantic", is_flag=True, help="Go by meaning as well as words.")
 
 
-def scope_of(session: Session, place: Place, everything: bool) -> Scope:
+def scope_of(session: Session, place: VaultPath, everything: bool) -> Scope:
     seq = session.settle()
     top = paths.canonical(session.rows, place.path, seq, follow=True)
     paths.require(session.rows, top, seq)

@@ -9,7 +9,7 @@ import click
 
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.moments import choose
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.operations import SetLabel
 from bvfs.model.records import Content, Node
@@ -24,7 +24,7 @@ meta_filter = click.option(
 
 class Subject(NamedTuple):
     session: Session
-    place: Place
+    place: VaultPath
     seq: int
     path: bytes  # Canonical.
 

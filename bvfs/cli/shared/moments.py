@@ -8,7 +8,7 @@ import click
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.output import remark
 from bvfs.commands.log import lasting
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.model.text import for_shell
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments
@@ -31,7 +31,7 @@ def choose(rows: Rows, when: str, label: str = "At") -> Moment:
     return moment
 
 
-def undo_command(rows: Rows, place: Place, path: bytes, seq: int) -> str:
+def undo_command(rows: Rows, place: VaultPath, path: bytes, seq: int) -> str:
     """The command that takes a path back to `seq`, with the folders that it lacked then."""
     while paths.find(rows, paths.split(path)[0], seq) is None:
         path = paths.split(path)[0]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
@@ -24,7 +24,7 @@ def names_a_folder(typed: str) -> bool:
     return os.path.basename(typed) in ("", ".", "..")
 
 
-def locate_all(typed: tuple[str, ...], vault: Path | None) -> list[Place]:
+def locate_all(typed: tuple[str, ...], vault: Path | None) -> list[VaultPath]:
     places = [locate(each, vault) for each in typed]
     if len({place.folder.path for place in places}) > 1:
         cause = "These paths are in different vaults"
@@ -32,7 +32,7 @@ def locate_all(typed: tuple[str, ...], vault: Path | None) -> list[Place]:
     return places
 
 
-def source_path(rows: Rows, place: Place, typed: str) -> bytes:
+def source_path(rows: Rows, place: VaultPath, typed: str) -> bytes:
     path = paths.canonical(rows, place.path, follow=names_a_folder(typed))
     node = paths.find(rows, path)
     if node is None or (names_a_folder(typed) and not node.is_folder):
@@ -40,7 +40,7 @@ def source_path(rows: Rows, place: Place, typed: str) -> bytes:
     return path
 
 
-def landing(rows: Rows, place: Place, name: bytes | None, *, must_be_folder: bool) -> bytes:
+def landing(rows: Rows, place: VaultPath, name: bytes | None, *, must_be_folder: bool) -> bytes:
     """The canonical path that a source of this name gets."""
     target = paths.canonical(rows, place.path)
     if must_be_folder and destination(rows, NOW, target, b"inside") == target:
@@ -56,7 +56,7 @@ def through_link(rows: Rows, path: bytes) -> bytes:
     return path
 
 
-def once_existing(rows: Rows, place: Place) -> bytes:
+def once_existing(rows: Rows, place: VaultPath) -> bytes:
     """The canonical path, which may be deleted but must once have existed."""
     path = paths.canonical(rows, place.path, follow=True)
     if paths.find(rows, path) is None and not scans.nodes_ever_at(rows, paths.parts(path)):

@@ -9,7 +9,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import PATH
 from bvfs.cli.shared.output import print_json
-from bvfs.control.places import Place
+from bvfs.control.places import VaultPath
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 
@@ -18,7 +18,7 @@ target_argument = click.argument("target", metavar="TO", type=PATH)
 
 
 def routes_of(
-    rows: Rows, places: list[Place], sources: tuple[str, ...], target: str
+    rows: Rows, places: list[VaultPath], sources: tuple[str, ...], target: str
 ) -> Iterator[tuple[bytes, bytes]]:
     """Each source's canonical path, and the one that it lands on."""
     for typed, place in zip(sources, places, strict=False):

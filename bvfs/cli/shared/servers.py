@@ -11,7 +11,7 @@ import click
 
 from bvfs.client.server_client import ServerClient
 from bvfs.client.tokens import server_url
-from bvfs.control.places import Place, locate
+from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
@@ -26,7 +26,7 @@ server_option = click.option(
 
 class Target(NamedTuple):
     client: ServerClient
-    place: Place | None  # In a replica.
+    place: VaultPath | None  # In a replica.
     path: str
 
     def ref(self) -> dict[str, str]:
@@ -59,7 +59,7 @@ def find_server(path: str | None, vault: Path | None, server: str | None) -> Tar
     return Target(click.get_current_context().with_resource(client), place, path or "")
 
 
-def _in_a_vault(path: str | None, vault: Path | None) -> Place | None:
+def _in_a_vault(path: str | None, vault: Path | None) -> VaultPath | None:
     try:
         return locate(path, vault, follow=True)
     except BvfsError:

@@ -11,7 +11,7 @@ from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.replica_check import check_replica
-from bvfs.control.places import Place, locate_vault
+from bvfs.control.places import VaultPath, locate_vault
 from bvfs.control.session import Session, open_session
 from bvfs.folder import lost_work
 from bvfs.folder.ownership_file import last_backup
@@ -52,7 +52,7 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
         raise BvfsError(errno.EIO, cause, next_step)
 
 
-def _problems(session: Session, place: Place, data: bool) -> list[Problem]:
+def _problems(session: Session, place: VaultPath, data: bool) -> list[Problem]:
     problems = [Problem(str(loss))] if (loss := lost_work.unsettled(place.folder)) else []
     try:
         session.settle()

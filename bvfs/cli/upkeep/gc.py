@@ -24,7 +24,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
-from bvfs.upkeep.tally import Tally
+from bvfs.upkeep.tally import GcReport
 
 _NAMES_SHOWN = 5
 _LARGE_CATALOG = 4 * MIB
@@ -53,7 +53,7 @@ def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json:
             done, result = session.call("follow")
             progress.advance(done - shown_so_far)
             shown_so_far = done
-        tally = Tally(**result)
+        tally = GcReport(**result)
         keepers = list(_keepers(session.rows)) if tally.low_on_space else []
     until = tally.waiting_until and format_time(tally.waiting_until)
     if as_json:

@@ -38,7 +38,7 @@ from bvfs.namespace.history import lineage
 from bvfs.namespace.labels import inheritance
 
 
-class Resolver(Whereabouts):
+class ConflictResolver(Whereabouts):
     sees_past = True  # If not, no outcome may tell whether a file once had some bytes.
 
     def settle(self, intent: Intent) -> None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import readings
 from bvfs.model import clock
-from bvfs.model.clock import SLACK, Reading
+from bvfs.model.clock import SLACK, ClockReading
 from bvfs.namespace.history.change_times import Timeline
 
 _STEPS = 50  # Through the part of the journal that is older than every reading.
@@ -64,7 +64,7 @@ class Ages:
         return points
 
 
-def _aged(noted: list[readings.Noted], now: Reading) -> Iterator[_Point]:
+def _aged(noted: list[readings.Noted], now: ClockReading) -> Iterator[_Point]:
     by_boot, following = {now.boot: (now, 0)}, now
     synced = now if now.synced else None  # A later reading, and the present by its clock.
     present = now.time
@@ -88,7 +88,7 @@ def _aged(noted: list[readings.Noted], now: Reading) -> Iterator[_Point]:
         yield _Point(seq, reading.time, age)
 
 
-def _between(earlier: Reading, later: Reading) -> int:
+def _between(earlier: ClockReading, later: ClockReading) -> int:
     """A container may count its uptime from another start, so the wall clock has to agree."""
     passed, shown = later.uptime - earlier.uptime, later.time - earlier.time
     return shown if 0 <= shown < passed - SLACK else passed

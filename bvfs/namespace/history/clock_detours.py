@@ -10,15 +10,15 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import readings, setbacks
 from bvfs.model import clock
-from bvfs.model.clock import SLACK, Reading
+from bvfs.model.clock import SLACK, ClockReading
 
 
 class Step(NamedTuple):
     """From one reading to the next."""
 
     seqs: range  # What was committed in between.
-    earlier: Reading
-    later: Reading
+    earlier: ClockReading
+    later: ClockReading
     jump: int | None
 
 

@@ -31,7 +31,7 @@ class Pair(NamedTuple):
     new: Node | None
 
 
-class Kind(StrEnum):
+class DiffKind(StrEnum):
     ADDED = "added"
     MODIFIED = "modified"
     DELETED = "deleted"
@@ -40,7 +40,7 @@ class Kind(StrEnum):
 
 class Difference(NamedTuple):
     path: bytes
-    kind: Kind
+    kind: DiffKind
     old: Node | None
     new: Node | None
     old_path: bytes  # Other than `path` only for a rename.
@@ -104,15 +104,15 @@ class Comparison:
             old, new = (None if node is None or node.is_folder else node for node in (old, new))
             if old and new:
                 if old.mode != new.mode or not same_content(self.rows, old, new, same_bytes):
-                    found.append(Difference(path, Kind.MODIFIED, old, new, path))
+                    found.append(Difference(path, DiffKind.MODIFIED, old, new, path))
             elif old:
                 deleted[path] = old
             elif new:
                 added[path] = new
         for likeness in (_identity, self._bytes):
             found += _take_renames(deleted, added, likeness)
-        found += [Difference(path, Kind.DELETED, n, None, path) for path, n in deleted.items()]
-        found += [Difference(path, Kind.ADDED, None, n, path) for path, n in added.items()]
+        found += [Difference(path, DiffKind.DELETED, n, None, path) for path, n in deleted.items()]
+        found += [Difference(path, DiffKind.ADDED, None, n, path) for path, n in added.items()]
         return sorted(found, key=lambda difference: difference.path)
 
     def _child(self, folder: Node, name: bytes, seq: int) -> Node | None:
@@ -160,7 +160,7 @@ def _take_renames(
     for path, node in list(added.items()):
         if candidates := sources.get(likeness(node)):
             source = candidates.pop()
-            yield Difference(path, Kind.RENAMED, deleted.pop(source), added.pop(path), source)
+            yield Difference(path, DiffKind.RENAMED, deleted.pop(source), added.pop(path), source)
 
 
 def _touched_names(rows: Rows, old: Side, new: Side) -> dict[NodeId, set[bytes]] | None:

@@ -19,7 +19,7 @@ from bvfs.model.operations import (
 from bvfs.model.records import Change
 from bvfs.namespace import paths
 from bvfs.namespace.history.change_times import Timeline
-from bvfs.namespace.history.diff import Kind
+from bvfs.namespace.history.diff import DiffKind
 
 ATTRIBUTES = "attributes"
 _CACHED_FOLDERS = 100_000
@@ -55,11 +55,11 @@ class Events:
             yield from self._moved(change, op)
         elif isinstance(op, Make | Link | Unlink) and op.node != ROOT:
             self._folders.pop(op.node, None)
-            kind: str = Kind.DELETED if isinstance(op, Unlink) else Kind.ADDED
+            kind: str = DiffKind.DELETED if isinstance(op, Unlink) else DiffKind.ADDED
             if (path := self._relative(op.parent, op.name, op.node, seq)) is not None:
                 yield Event(change, kind, path, path)
         elif isinstance(op, Save | SetAttrs | SetXattr | SetLabel):
-            kind = Kind.MODIFIED if isinstance(op, Save) else ATTRIBUTES
+            kind = DiffKind.MODIFIED if isinstance(op, Save) else ATTRIBUTES
             for entry in self._rows.entries_of(op.node, seq):
                 if (path := self._relative(entry.parent, entry.name, op.node, seq)) is not None:
                     yield Event(change, kind, path, path)
@@ -74,11 +74,11 @@ class Events:
         for node, source, target in moves:
             old, new = (self._relative(*place, node, change.seq) for place in (source, target))
             if old is not None and new is not None:
-                yield Event(change, Kind.RENAMED, new, old)
+                yield Event(change, DiffKind.RENAMED, new, old)
             elif old is not None:
-                yield Event(change, Kind.DELETED, old, old)
+                yield Event(change, DiffKind.DELETED, old, old)
             elif new is not None:
-                yield Event(change, Kind.ADDED, new, new)
+                yield Event(change, DiffKind.ADDED, new, new)
 
     def _relative(self, parent: NodeId, name: bytes, node: NodeId, seq: int) -> bytes | None:
         place = self._inside(self._folder(parent, seq), name, node)

@@ -16,7 +16,7 @@ class Log(NamedTuple):
     holders: Chain  # The end of its chain. The rest may be long, and is read when it is needed.
     chains: Chains
     folders: trash.Folders  # Those that its folder's path has had.
-    trashed: trash.Item | None
+    trashed: trash.TrashItem | None
 
     def chain(self) -> Chain:
         return self.chains.with_sources(self.holders)

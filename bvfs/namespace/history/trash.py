@@ -26,13 +26,13 @@ Folders = tuple[NodeId, ...]
 """The folders of one path, live or deleted, with the latest last."""
 
 
-class Item(NamedTuple):
+class TrashItem(NamedTuple):
     path: bytes
     node: Node
     seq: int  # That of its deletion.
 
 
-def below(rows: Rows, path: bytes, skip: Skip = skip_nothing) -> Iterator[Item]:
+def below(rows: Rows, path: bytes, skip: Skip = skip_nothing) -> Iterator[TrashItem]:
     """The trash under a canonical path, with relative paths; or that path itself, as b""."""
     folders, item = _descend(rows, path)
     if item:
@@ -44,7 +44,7 @@ def folders_at(rows: Rows, path: bytes) -> Folders:
     return _descend(rows, path)[0]
 
 
-def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[Item]:
+def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[TrashItem]:
     stack = [(b"", top)]
     while stack:
         above, folders = stack.pop()
@@ -60,7 +60,7 @@ def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[
                 stack.append((path, inner))
 
 
-def by_name(rows: Rows, folders: Folders) -> Iterator[tuple[bytes, Folders, Item | None]]:
+def by_name(rows: Rows, folders: Folders) -> Iterator[tuple[bytes, Folders, TrashItem | None]]:
     """Each name that a path ever held, with what `find` gives for it."""
     listings = (past.entries_with_kinds(rows, folder) for folder in folders)
     entries = merge(*listings, key=lambda each: (each[0].name, each[0].until))
@@ -68,14 +68,14 @@ def by_name(rows: Rows, folders: Folders) -> Iterator[tuple[bytes, Folders, Item
         yield name, *_sort_out(rows, holders)
 
 
-def find(rows: Rows, folders: Folders, name: bytes) -> tuple[Folders, Item | None]:
+def find(rows: Rows, folders: Folders, name: bytes) -> tuple[Folders, TrashItem | None]:
     """The folders of a name, which may hold no trash, and the deleted file of that name."""
     entries = [entry for folder in folders for entry in past.holders(rows, folder, name)]
     entries.sort(key=lambda entry: entry.until)
     return _sort_out(rows, ((entry, rows.node(entry.node).is_folder) for entry in entries))
 
 
-def _descend(rows: Rows, path: bytes) -> tuple[Folders, Item | None]:
+def _descend(rows: Rows, path: bytes) -> tuple[Folders, TrashItem | None]:
     folders: Folders = (ROOT,)
     item = None
     for name in paths.parts(path):
@@ -83,7 +83,9 @@ def _descend(rows: Rows, path: bytes) -> tuple[Folders, Item | None]:
     return folders, item
 
 
-def _sort_out(rows: Rows, holders: Iterable[tuple[Entry, bool]]) -> tuple[Folders, Item | None]:
+def _sort_out(
+    rows: Rows, holders: Iterable[tuple[Entry, bool]]
+) -> tuple[Folders, TrashItem | None]:
     folders, file = [], None
     for entry, is_folder in holders:
         if not is_folder:
@@ -91,7 +93,7 @@ def _sort_out(rows: Rows, holders: Iterable[tuple[Entry, bool]]) -> tuple[Folder
         elif entry.until == LIVE or past.last_entry(rows, entry.node) == entry:
             folders.append(entry.node)
     if file and file.until < LIVE and _is_trash(rows, file, node := rows.node(file.node)):
-        return tuple(folders), Item(file.name, node, file.until)
+        return tuple(folders), TrashItem(file.name, node, file.until)
     return tuple(folders), None
 
 

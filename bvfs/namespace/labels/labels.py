@@ -114,14 +114,14 @@ def paths_below(rows: Rows, top: bytes, node: NodeId, seq: int = NOW) -> Iterato
             yield relative
 
 
-class Wanted(NamedTuple):
+class LabelFilter(NamedTuple):
     """A filter: all of these tags, and all of these keys. A value of None stands for any."""
 
     tags: tuple[str, ...] = ()
     meta: tuple[tuple[str, str | None], ...] = ()
 
     @classmethod
-    def parse(cls, tags: Iterable[str], meta: Iterable[str]) -> "Wanted":
+    def parse(cls, tags: Iterable[str], meta: Iterable[str]) -> "LabelFilter":
         """Each item of `meta` is `KEY=VALUE`, or `KEY`."""
         pairs = (each.partition("=") for each in meta)
         keys = ((normal_key(key), value if equals else None) for key, equals, value in pairs)

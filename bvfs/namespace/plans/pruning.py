@@ -56,7 +56,7 @@ class Loss(NamedTuple):
 @contextmanager
 def planning(
     rows: Rows, path: bytes, policy: Policy, check_in: Callable[[], None] = lambda: None
-) -> Iterator["Plan"]:
+) -> Iterator["PrunePlan"]:
     """Read the logs at and under a canonical path, as one commit has them.
 
     The vault may be written to meanwhile. What is saved or deleted after that commit stays.
@@ -68,11 +68,11 @@ def planning(
         raise BvfsError(errno.EEXIST, cause, "Delete it first")
     with ExitStack() as stack:
         with rows.steady():
-            plan = Plan(rows, path, policy, check_in, stack)
+            plan = PrunePlan(rows, path, policy, check_in, stack)
         yield plan
 
 
-class Plan:
+class PrunePlan:
     def __init__(
         self,
         rows: Rows,

@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
@@ -22,7 +22,7 @@ from bvfs.namespace.conflicts.aliases import Whereabouts
 from bvfs.namespace.conflicts.intents import Aliases, content_of
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.loading import Loader
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 
 
 class Held(NamedTuple):
@@ -62,12 +62,18 @@ def displace(tx: Transaction, file: Held) -> NodeId:
 
 
 def name_ghost(
-    tx: Transaction, ghost: NodeId, file: Held, state: State, device: str, author: str, time: int
+    tx: Transaction,
+    ghost: NodeId,
+    file: Held,
+    state: ReplicaState,
+    device: str,
+    author: str,
+    time: int,
 ) -> None:
     assert file.place
     node = tx.node(ghost)
     provisional.drop_ghost(tx, ghost)
-    loader = Loader(tx, state, Overflow([(ghost, node.inode)]))
+    loader = Loader(tx, state, DiskMap([(ghost, node.inode)]))
     place = _whereabouts(tx, device, author).vacant(file.place, time, node.mode)
     make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
     loader.apply(make._replace(content=file.content, mtime=node.mtime), author)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import zstandard
 
 from bvfs.catalog.replication import Batch
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.model.packing import from_bytes, to_bytes
 
 _IN_MEMORY = 2  # Pages.
@@ -16,7 +16,7 @@ class Pages:
 
     def __init__(self, cursor: int) -> None:
         self.seq, self._count = cursor, 0
-        self._packed = Overflow[int, bytes](in_memory=_IN_MEMORY)
+        self._packed = DiskMap[int, bytes](in_memory=_IN_MEMORY)
 
     def add(self, seq: int, batches: tuple[Batch, ...]) -> None:
         self._packed[self._count] = zstandard.compress(to_bytes(batches), 1)

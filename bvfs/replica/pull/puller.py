@@ -9,7 +9,7 @@ from bvfs.catalog.tables import provisional
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.protocol import messages, wire
-from bvfs.protocol.replica_state import State
+from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
@@ -48,7 +48,7 @@ class Pulling:
             if pages.seq == last.head:
                 return
 
-    async def _fetch(self, state: State) -> tuple[Pages, wire.Pulled]:
+    async def _fetch(self, state: ReplicaState) -> tuple[Pages, wire.Pulled]:
         """As few pages as one rebase needs, since the mount waits for it."""
         # Each rebase makes all pending changes again, so it should bring at least as many.
         enough = max(state.reach, state.cursor + self._rows.head() - state.sent)

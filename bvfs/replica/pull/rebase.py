@@ -9,17 +9,17 @@ import logging
 from typing import NamedTuple
 
 from bvfs.catalog import past
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
 from bvfs.model.operations import Operation, Place
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts.conflict_table import Resolver
+from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases
 from bvfs.protocol.loading import Loader
-from bvfs.protocol.replica_state import State, save
+from bvfs.protocol.replica_state import ReplicaState, save
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.pages import Pages
@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 
 class Rebased(NamedTuple):
-    state: State
+    state: ReplicaState
     places: set[Place]  # The names, and then the nodes, that look different.
     nodes: set[NodeId]
     moved: dict[NodeId, NodeId]  # Handles and inode numbers follow these.
@@ -40,7 +40,12 @@ class Rebased(NamedTuple):
 
 
 def rebase(
-    tx: Transaction, state: State, pulled: Pages, device: str, writing: set[NodeId], unpark: bool
+    tx: Transaction,
+    state: ReplicaState,
+    pulled: Pages,
+    device: str,
+    writing: set[NodeId],
+    unpark: bool,
 ) -> Rebased:
     """One step of the catalog, so that it shows all at once. `writing` are the open files."""
     assert pulled.seq >= state.reach
@@ -52,13 +57,13 @@ def rebase(
     held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
     aliases, last_inode = state.aliases(), tx.last_inode
 
-    appearance, inodes = Appearance(tx), Overflow(provisional.nodes_changed(tx, state.cursor))
+    appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, state.cursor))
     for names in provisional.names_changed(tx, state.cursor):
         appearance.note(names)
     appearance.note(nodes=inodes)
     for batch in pulled.batches():
         appearance.note_batch(batch)
-    loader = Loader(tx, state, Overflow(inodes.items()))
+    loader = Loader(tx, state, DiskMap(inodes.items()))
     provisional.drop_after(tx, state.cursor)
     for batch in pulled.batches():
         loader.load(batch)
@@ -105,7 +110,7 @@ def _replay(
         appearance.note_operation(operation)
         loader.apply(operation, each.author)
 
-    resolver, still_parked = Resolver(tx, device, aliases, apply), {}
+    resolver, still_parked = ConflictResolver(tx, device, aliases, apply), {}
     resolver.top = top
     for each in waiting:
         tx.trim()
@@ -147,7 +152,7 @@ def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) ->
 
 
 def _pass_on_inodes(
-    tx: Transaction, moved: dict[NodeId, NodeId], dropped: Overflow[NodeId, int], last_inode: int
+    tx: Transaction, moved: dict[NodeId, NodeId], dropped: DiskMap[NodeId, int], last_inode: int
 ) -> None:
     """A node that is new here takes the number of the one that it stands for."""
     tx.flush()

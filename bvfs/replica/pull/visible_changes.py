@@ -7,7 +7,7 @@ from stat import S_ISREG
 from typing import TypeVar
 
 from bvfs.catalog.replication import Batch
-from bvfs.catalog.spill.overflow import Overflow
+from bvfs.catalog.spill.overflow import DiskMap
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation, Place, nodes_in, places_in
@@ -24,8 +24,8 @@ class Appearance:
 
     def __init__(self, tx: Transaction) -> None:
         self._tx = tx
-        self._holders = Overflow[Place, int | None]()
-        self._nodes = Overflow[NodeId, bytes | None]()
+        self._holders = DiskMap[Place, int | None]()
+        self._nodes = DiskMap[NodeId, bytes | None]()
 
     def note(self, places: Iterable[Place] = (), nodes: Iterable[NodeId] = ()) -> None:
         """Call it between operations."""

@@ -41,7 +41,7 @@ _PLACE = re.compile(
 )
 
 
-class Place(NamedTuple):
+class RecordPlace(NamedTuple):
     """Where a record lies. Places sort in the order in which they were written."""
 
     epoch: int
@@ -81,13 +81,13 @@ class Head(NamedTuple):
     config: dict[str, Any]  # The settings that can change. Unlike the others, they are sealed.
 
 
-class Listing(NamedTuple):
+class ArchiveListing(NamedTuple):
     """The owners and the heads that a store has, or has the spares of."""
 
-    places: list[Place]
+    places: list[RecordPlace]
     keys: set[str]
 
-    def has_both(self, place: Place) -> bool:
+    def has_both(self, place: RecordPlace) -> bool:
         return {place.key, place.key + SPARE} <= self.keys
 
 
@@ -115,33 +115,39 @@ class Archive:
         prefixes = SETTINGS_KEY, "catalog/", "packs/"
         return not any(next(self.store.list(prefix), None) for prefix in prefixes)
 
-    def places(self) -> list[Place]:
+    def places(self) -> list[RecordPlace]:
         """Of the owners and the heads."""
         return self.listing().places
 
-    def listing(self) -> Listing:
+    def listing(self) -> ArchiveListing:
         found = self._keys("catalog/")
-        return Listing(sorted(set(found.values())), set(found))
+        return ArchiveListing(sorted(set(found.values())), set(found))
 
-    def keep_only(self, checkpoint: Place, head: Head) -> None:
+    def keep_only(self, checkpoint: RecordPlace, head: Head) -> None:
         """Drop all that a checkpoint makes needless: heads first, so none is left without parts."""
-        kept = {checkpoint.key, Place(checkpoint.epoch, OWNER).key, *checkpoint.part_keys(head)}
+        kept = {
+            checkpoint.key,
+            RecordPlace(checkpoint.epoch, OWNER).key,
+            *checkpoint.part_keys(head),
+        }
         for prefix in "catalog/", "rows/":
             for key, place in self._keys(prefix).items():
                 if place <= checkpoint and key.removesuffix(SPARE) not in kept:
                     self.store.delete(key)
 
-    def _keys(self, prefix: str) -> dict[str, Place]:
+    def _keys(self, prefix: str) -> dict[str, RecordPlace]:
         matches = (_PLACE.fullmatch(stored.key) for stored in self.store.list(prefix))
-        return {m[0]: Place(int(m[1]), int(m[2] or OWNER)) for m in matches if m}
+        return {m[0]: RecordPlace(int(m[1]), int(m[2] or OWNER)) for m in matches if m}
 
     def settings(self) -> dict[str, Any]:
         return self._either(SETTINGS_KEY, lambda fields: {"id": fields["id"], **fields})
 
     def owner(self, epoch: int) -> Owner:
-        return self._either(Place(epoch, OWNER).key, lambda fields: checked(Owner, Owner(**fields)))
+        return self._either(
+            RecordPlace(epoch, OWNER).key, lambda fields: checked(Owner, Owner(**fields))
+        )
 
-    def head(self, place: Place) -> Head:
+    def head(self, place: RecordPlace) -> Head:
         return self._either(place.key, _head_of)
 
     def page(self, key: str) -> list[Batch]:
@@ -151,7 +157,7 @@ class Archive:
     def part(self, key: str) -> list[Batch]:
         return self._get(key, _batches_of)
 
-    def parts(self, place: Place, head: Head) -> Iterator[tuple[str, list[Batch]]]:
+    def parts(self, place: RecordPlace, head: Head) -> Iterator[tuple[str, list[Batch]]]:
         keys = place.part_keys(head)
 
         def restored(key: str) -> list[Batch]:
@@ -178,9 +184,9 @@ class Archive:
         self._put_both(SETTINGS_KEY, settings, if_absent)
 
     def put_owner(self, epoch: int, owner: Owner, *, if_absent: bool) -> None:
-        self._put_both(Place(epoch, OWNER).key, owner._asdict(), if_absent)
+        self._put_both(RecordPlace(epoch, OWNER).key, owner._asdict(), if_absent)
 
-    def put_head(self, place: Place, head: Head, parity: Parity | None = None) -> None:
+    def put_head(self, place: RecordPlace, head: Head, parity: Parity | None = None) -> None:
         self._put_both(place.key, head._asdict(), True, parity)
 
     def put_page(self, key: str, encoded_batches: list[bytes]) -> None:

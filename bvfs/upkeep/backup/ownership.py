@@ -12,11 +12,11 @@ from bvfs.stores.protocol import ObjectExists, StoreRefused
 from bvfs.upkeep.backup.archive import (
     OWNER,
     Archive,
+    ArchiveListing,
     BadObject,
     Head,
-    Listing,
     Owner,
-    Place,
+    RecordPlace,
     StoreTaken,
 )
 
@@ -24,7 +24,7 @@ _TOKENS = 64
 CLONED = "its store has work that it lacks, so it was cloned or restored"
 
 
-class Standing(NamedTuple):
+class LastBackup(NamedTuple):
     """The last backup that is known to be complete. It is kept beside the catalog."""
 
     epoch: int
@@ -55,13 +55,13 @@ class Ownership:
         archive: Archive,
         settings: dict[str, Any],
         owner: Owner,
-        standing: Standing,
-        save: Callable[[Standing], None],
+        standing: LastBackup,
+        save: Callable[[LastBackup], None],
     ) -> None:
         self.archive, self.standing = archive, standing
         self._settings, self._owner, self._save = settings, owner, save
 
-    def confirm(self) -> tuple[Listing, Head | None]:
+    def confirm(self) -> tuple[ArchiveListing, Head | None]:
         """The store's records, and the newest head if it is this vault's and can be read.
 
         Raises Displaced, StoreTaken, or the store's own errors.
@@ -80,7 +80,7 @@ class Ownership:
             raise self.displace(CLONED)
         return listing, None
 
-    def _newest(self) -> tuple[Listing, Head | None]:
+    def _newest(self) -> tuple[ArchiveListing, Head | None]:
         listing = self.archive.listing()
         while (places := listing.places) and places[-1] > (self.standing.epoch, OWNER):
             if places[-1].epoch != self.standing.epoch:
@@ -93,7 +93,7 @@ class Ownership:
                     break
         return listing, None
 
-    def _require_same_vault(self, places: list[Place]) -> None:
+    def _require_same_vault(self, places: list[RecordPlace]) -> None:
         store = self.archive.store
         try:
             if self.archive.settings()["id"] != self._owner.vault:

@@ -11,7 +11,7 @@ from bvfs.catalog.replication import apply_batch
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
-from bvfs.upkeep.backup.archive import OWNER, SETTINGS_KEY, Archive, BadObject, Head, Place
+from bvfs.upkeep.backup.archive import OWNER, SETTINGS_KEY, Archive, BadObject, Head, RecordPlace
 
 MEND = "While the vault's folder exists, `bvfs sync --checkpoint` mends this"
 
@@ -22,7 +22,7 @@ NewCatalog = Callable[[int], AbstractContextManager[Database]]
 class Fetched(NamedTuple):
     head: Head | None  # None if no checkpoint is whole.
     damage: list[str]  # What kept later moments from being used.
-    places: list[Place]  # What the store held.
+    places: list[RecordPlace]  # What the store held.
 
 
 def fetch(archive: Archive, new_catalog: NewCatalog, progress: Progress = SILENT) -> Fetched:
@@ -42,7 +42,7 @@ def require_latest(fetched: Fetched) -> None:
         raise BvfsError(errno.EIO, cause, next_step)
 
 
-def backup_faults(archive: Archive, complete: Place) -> list[str]:
+def backup_faults(archive: Archive, complete: RecordPlace) -> list[str]:
     """Read all that `fetch` might need, and name each object that is damaged or missing.
 
     A backup that is later than `complete` may be under way, and so still lack its spare.
@@ -63,13 +63,15 @@ def faults_of(*reads: Callable[[], object]) -> list[str]:
     return faults
 
 
-def _examine(archive: Archive, complete: Place, places: list[Place]) -> Fetched:
+def _examine(archive: Archive, complete: RecordPlace, places: list[RecordPlace]) -> Fetched:
     head, damage, _ = _fetch(archive, places, lambda _: nullcontext(_Nowhere()), SILENT)
     if head is None:
         return Fetched(None, damage or ["There is no checkpoint"], places)
     newest = max(place for place in places if place.number != OWNER)
     last = newest.number if newest <= complete else newest.number - 1
-    keys = [Place(newest.epoch, number).key for number in (OWNER, *range(head.base, last + 1))]
+    keys = [
+        RecordPlace(newest.epoch, number).key for number in (OWNER, *range(head.base, last + 1))
+    ]
     spares = (partial(archive.verify_spare, key) for key in keys)
     return Fetched(head, damage + faults_of(partial(archive.owner, newest.epoch), *spares), places)
 
@@ -82,7 +84,7 @@ class _Nowhere:
         pass
 
 
-def _steadily(archive: Archive, attempt: Callable[[list[Place]], Fetched]) -> Fetched:
+def _steadily(archive: Archive, attempt: Callable[[list[RecordPlace]], Fetched]) -> Fetched:
     earlier = dict(archive.bypassed)
     while True:
         listing = archive.listing()
@@ -95,14 +97,14 @@ def _steadily(archive: Archive, attempt: Callable[[list[Place]], Fetched]) -> Fe
 
 
 def _fetch(
-    archive: Archive, places: list[Place], new_catalog: NewCatalog, progress: Progress
+    archive: Archive, places: list[RecordPlace], new_catalog: NewCatalog, progress: Progress
 ) -> Fetched:
     heads = [place for place in places if place.number != OWNER]
     damage: list[str] = []
     while heads:
         base = newest = heads[-1]
         try:
-            base = Place(newest.epoch, archive.head(newest).base)
+            base = RecordPlace(newest.epoch, archive.head(newest).base)
             last = max(place.number for place in places if place.epoch == base.epoch)
             head = archive.head(base)
             if (head.base, head.after) != (base.number, 0):
@@ -122,7 +124,7 @@ def _fetch(
 def _extend(
     archive: Archive,
     database: Database,
-    base: Place,
+    base: RecordPlace,
     head: Head,
     last: int,
     damage: list[str],
@@ -131,7 +133,7 @@ def _extend(
     """Apply segments, each wholly or not at all, up to the first that cannot be used."""
     for number in range(base.number + 1, last + 1):
         progress.advance(1)
-        place = Place(base.epoch, number)
+        place = RecordPlace(base.epoch, number)
         database.execute("SAVEPOINT segment")
         try:
             segment = archive.head(place)
@@ -147,7 +149,7 @@ def _extend(
     return head
 
 
-def _apply(archive: Archive, database: Database, place: Place, head: Head) -> None:
+def _apply(archive: Archive, database: Database, place: RecordPlace, head: Head) -> None:
     for key, batches in archive.parts(place, head):
         try:
             for batch in batches:

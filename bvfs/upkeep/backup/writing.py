@@ -17,8 +17,8 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import PackState
 from bvfs.stores.protocol import ObjectExists, StoreUnavailable
-from bvfs.upkeep.backup.archive import FORMAT, OWNER, Archive, Head, Listing, Place
-from bvfs.upkeep.backup.ownership import CLONED, Ownership, Standing
+from bvfs.upkeep.backup.archive import FORMAT, OWNER, Archive, ArchiveListing, Head, RecordPlace
+from bvfs.upkeep.backup.ownership import CLONED, LastBackup, Ownership
 from bvfs.upkeep.backup.parity import Parity
 
 PART_BYTES = 8 * MIB
@@ -26,7 +26,7 @@ _SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their 
 _MOST_SEGMENTS = 490  # So that one page of a listing shows them all, with their spares.
 
 
-class Moment(NamedTuple):
+class CommitEnd(NamedTuple):
     """What cannot be read later about the end of a commit."""
 
     seq: int
@@ -38,10 +38,10 @@ class Moment(NamedTuple):
     config: dict[str, Any]
 
 
-def capture(rows: Rows, config: dict[str, Any] | None = None) -> Moment:
+def capture(rows: Rows, config: dict[str, Any] | None = None) -> CommitEnd:
     """`rows` must show one commit throughout."""
     seq = rows.head()
-    return Moment(
+    return CommitEnd(
         seq,
         rows.change(seq).time,
         counters.value(rows, counters.SERIAL),
@@ -52,13 +52,13 @@ def capture(rows: Rows, config: dict[str, Any] | None = None) -> Moment:
     )
 
 
-def owes_checkpoint(standing: Standing, erasures: int) -> bool:
+def owes_checkpoint(standing: LastBackup, erasures: int) -> bool:
     stored = standing.erasures, standing.schema, standing.format
     return stored != (erasures, len(schema.MIGRATIONS), FORMAT)
 
 
 def back_up(
-    ownership: Ownership, rows: Rows, moment: Moment, verify: Callable[[], None] = lambda: None
+    ownership: Ownership, rows: Rows, moment: CommitEnd, verify: Callable[[], None] = lambda: None
 ) -> bool:
     """Make a moment recoverable. It must be durable, and its unstored packs must be stored by now.
 
@@ -73,7 +73,9 @@ def back_up(
     token = ownership.new_token(last)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(ownership, listing, last):
         last = None
-    place = Place(standing.epoch, max([Place(standing.epoch, standing.number), *places]).number + 1)
+    place = RecordPlace(
+        standing.epoch, max([RecordPlace(standing.epoch, standing.number), *places]).number + 1
+    )
     if last is None:
         verify()
         ownership.declare()
@@ -119,7 +121,7 @@ def back_up(
 
 
 @contextmanager
-def _undone_if_full(archive: Archive, place: Place, token: str) -> Iterator[None]:
+def _undone_if_full(archive: Archive, place: RecordPlace, token: str) -> Iterator[None]:
     """Parts with no head would take the room that the next try needs."""
     try:
         yield
@@ -130,13 +132,15 @@ def _undone_if_full(archive: Archive, place: Place, token: str) -> Iterator[None
         raise
 
 
-def is_whole(ownership: Ownership, listing: Listing, last: Head | None) -> bool:
+def is_whole(ownership: Ownership, listing: ArchiveListing, last: Head | None) -> bool:
     """Whether the owner and the heads since the last checkpoint are all there, with spares."""
     if last is None or listing.places[-1].key in ownership.archive.bypassed:
         return False
     standing = ownership.standing
     numbers = range(last.base, max(listing.places[-1].number, standing.number) + 1)
-    return all(listing.has_both(Place(standing.epoch, number)) for number in (OWNER, *numbers))
+    return all(
+        listing.has_both(RecordPlace(standing.epoch, number)) for number in (OWNER, *numbers)
+    )
 
 
 def _has_time(rows: Rows, head: Head) -> bool:
@@ -145,7 +149,7 @@ def _has_time(rows: Rows, head: Head) -> bool:
     )
 
 
-def _may_extend(ownership: Ownership, listing: Listing, last: Head | None) -> bool:
+def _may_extend(ownership: Ownership, listing: ArchiveListing, last: Head | None) -> bool:
     return (
         last is not None
         and listing.places[-1].number - last.base < _MOST_SEGMENTS

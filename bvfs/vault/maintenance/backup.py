@@ -20,8 +20,8 @@ from bvfs.folder.verification import Soundness
 from bvfs.model.errors import BvfsError
 from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
-from bvfs.upkeep.backup.ownership import CLONED, Displaced, Standing
-from bvfs.upkeep.backup.writing import Moment, back_up, capture, owes_checkpoint
+from bvfs.upkeep.backup.ownership import CLONED, Displaced, LastBackup
+from bvfs.upkeep.backup.writing import CommitEnd, back_up, capture, owes_checkpoint
 from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
@@ -171,7 +171,7 @@ class Backup:
         else:
             await trio.sleep(RETRY_SECONDS / 10)
 
-    def _back_up(self, rows: Rows, moment: Moment) -> bool:
+    def _back_up(self, rows: Rows, moment: CommitEnd) -> bool:
         with self._store_space.borrowing():
             return back_up(self.ownership, rows, moment, self._soundness.verify)
 
@@ -192,7 +192,7 @@ class Backup:
         if self.refusal:
             raise self.refusal.with_traceback(None)
 
-    def _save(self, standing: Standing) -> None:
+    def _save(self, standing: LastBackup) -> None:
         trio.from_thread.check_cancelled()  # Another process may hold the folder by now.
         save_standing(self._folder, standing)
 

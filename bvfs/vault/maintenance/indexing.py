@@ -20,7 +20,7 @@ from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
-from bvfs.search.tree import Tree
+from bvfs.search.tree import FileTree
 from bvfs.vault.cpu_load import Effort
 
 log = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Indexing:
     async def _index_if_behind(self) -> None:
         """After a failure, only a change brings a new try."""
         rows, settings = self._reader.rows, self._folder.settings()
-        mark = Tree(rows, self._reader, settings.scratch, final_seq).mark(rows.head())
+        mark = FileTree(rows, self._reader, settings.scratch, final_seq).mark(rows.head())
         erasures = counters.value(rows, counters.ERASURES)
         is_wanted = (
             settings.index_mode == "background"

@@ -10,7 +10,7 @@ import trio
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import counters, garbage
-from bvfs.folder.settings import Settings
+from bvfs.folder.settings import VaultSettings
 from bvfs.model import clock
 from bvfs.model.authors import author_of
 from bvfs.model.limits import GIB, MIB
@@ -53,7 +53,7 @@ async def tend_if_due(vault: Vault) -> None:
         await _scrub(vault, now)
 
 
-def _prune(vault: Vault, settings: Settings, keeper: Keeper) -> bool:
+def _prune(vault: Vault, settings: VaultSettings, keeper: Keeper) -> bool:
     author = author_of(os.geteuid())
 
     @contextmanager

@@ -16,7 +16,7 @@ from bvfs.model.records import Location, PackState
 from bvfs.upkeep import collector, scrubber
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.shortage import Shortage
-from bvfs.upkeep.tally import Tally
+from bvfs.upkeep.tally import GcReport
 from bvfs.vault.health import PackRepair, Work
 from bvfs.vault.maintenance.keeper import VaultKeeper
 from bvfs.vault.retry import insist
@@ -56,11 +56,11 @@ class Upkeep:
 
     async def collect(
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
-    ) -> Tally:
+    ) -> GcReport:
         """Where room is short, what one pass frees lets the next one do more."""
         shipping = self._vault.shipping
 
-        def work(keeper: Keeper) -> Tally:
+        def work(keeper: Keeper) -> GcReport:
             with nullcontext() if dry_run else shipping.store_space.borrowing():
                 tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
@@ -73,7 +73,7 @@ class Upkeep:
             await self._vault.soundness.require_for_collecting()
         self._vault.roots.drop_closed_files()
         await self._store_all()
-        tally = Tally(0, grace)
+        tally = GcReport(0, grace)
         for _ in range(1 if dry_run else _MOST_PASSES):
             earlier, unsent = tally, self._unsent
             with self._ledger.space.borrowing():

@@ -11,7 +11,7 @@ import psycopg
 from benchmark.processes import progress, run
 from benchmark.scale.kept import kept_folder
 from bvfs.catalog import replication
-from bvfs.catalog.replication import TABLES, Kind
+from bvfs.catalog.replication import TABLES, TableKind
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
@@ -47,7 +47,7 @@ class Tenants:
         ):
             database.execute("SELECT set_config('bvfs.tenant', %s, true)", [str(tenant)])
             for name, table in TABLES.items():
-                if table.kind is not Kind.PLACES:
+                if table.kind is not TableKind.PLACES:
                     database.execute(f"DELETE FROM {name} WHERE tenant_id = %s", [tenant])
                     with database.cursor().copy(f"COPY {name} ({table.columns}) FROM STDIN") as to:
                         for row in rows.database.execute(f"SELECT {table.columns} FROM {name}"):

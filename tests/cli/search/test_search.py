@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from bvfs.search.index import DamagedIndex, State, reading
+from bvfs.search.index import ContentState, DamagedIndex, reading
 from tests.mounts import bvfs, eventually, noise, run
 
 
@@ -139,7 +139,7 @@ def test_a_search_is_a_folder_of_links(mount):
 def test_a_quiet_mount_indexes_in_a_process_that_then_ends(mount):
     def is_indexed():
         with suppress(DamagedIndex), reading(mount.vault / "index.db") as index:
-            return index.run("SELECT state FROM content") == [(State.TRIGRAMS,)]
+            return index.run("SELECT state FROM content") == [(ContentState.TRIGRAMS,)]
 
     write(mount, {"a": "needle"})
     assert not is_indexed()

@@ -6,7 +6,7 @@ from bvfs.model.labels import Kind
 from bvfs.model.operations import Link, Purge, Rename
 from bvfs.model.units import HOUR
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts.conflict_table import Resolver
+from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases, Intent
 from bvfs.namespace.history.diff import Side
 from bvfs.namespace.labels import inheritance, labels
@@ -59,7 +59,7 @@ def label(tree):
 
 
 def tagged(tree, tag="red"):
-    nodes = labels.Wanted((tag,)).nodes(tree.rows)
+    nodes = labels.LabelFilter((tag,)).nodes(tree.rows)
     return sorted(path for node in nodes for path in paths.paths_of(tree.rows, node))
 
 
@@ -118,7 +118,7 @@ def test_labels_from_a_device_that_missed_the_saves_reach_the_file(bare, editor)
     late = label(bare)
     run(bare, SAVES[editor])
     run(bare, SAVES[editor])
-    resolver = Resolver(bare.rows, "laptop", Aliases(), lambda op: bare.apply([op]))
+    resolver = ConflictResolver(bare.rows, "laptop", Aliases(), lambda op: bare.apply([op]))
     for operation in late:
         resolver.settle(Intent(operation))
     assert_labelled(bare)

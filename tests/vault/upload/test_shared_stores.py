@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from bvfs.stores.urls import open_store
-from bvfs.upkeep.backup.archive import SPARE, Place
+from bvfs.upkeep.backup.archive import SPARE, RecordPlace
 from tests.backups import recovered, verified_rows
 from tests.mounts import bvfs_here
 from tests.vaults import driving
@@ -19,7 +19,7 @@ async def test_a_take_over_erases_later_work_only_when_told_to(tmp_path):
         for name in b"/a", b"/b":
             await vault.write(name, name)
             await vault.commits.sync()
-    for key in Place(1, 2).key, Place(1, 2).key + SPARE:
+    for key in RecordPlace(1, 2).key, RecordPlace(1, 2).key + SPARE:
         store.delete(key)
     before = set(store.list())
     take_over = partial(bvfs_here, "recover", "--store", url, "--vault", tmp_path / "r")

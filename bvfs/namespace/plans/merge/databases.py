@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from bvfs.namespace import groups
 from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.trees import Item, Tree
+from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
 
 _SIDES = ("base", "ours", "theirs")
 
 
-class Database(NamedTuple):
+class DatabaseFiles(NamedTuple):
     trio: Trio
     companions: dict[bytes, Trio]  # By the ending of their names.
 
@@ -20,8 +20,10 @@ class Database(NamedTuple):
 
 
 def regroup(
-    trios: dict[Item, Trio], trees: tuple[Tree, Tree, Tree], stream: groups.Stream
-) -> Iterator[Database]:
+    trios: dict[TreeItem, Trio],
+    trees: tuple[MergeTree, MergeTree, MergeTree],
+    stream: groups.Stream,
+) -> Iterator[DatabaseFiles]:
     """Give companions trios of their own. They are matched by their database, not by their nodes.
 
     A group that neither side has touched is passed over, so that its header is not read.
@@ -41,10 +43,10 @@ def regroup(
                 for side, item in _items(companion):
                     setattr(trios[item], side, None)
                     trios[item] = companion
-            yield Database(trio, companions)
+            yield DatabaseFiles(trio, companions)
 
 
-def _items(trio: Trio) -> list[tuple[str, Item]]:
+def _items(trio: Trio) -> list[tuple[str, TreeItem]]:
     return [(side, item) for side in _SIDES if (item := getattr(trio, side))]
 
 

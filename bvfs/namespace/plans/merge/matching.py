@@ -6,25 +6,25 @@ from dataclasses import dataclass
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.namespace.plans.merge.trees import Item, Tree
+from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
 
 
 @dataclass(eq=False, slots=True)
 class Trio:
     """One file or folder, in each tree that has it."""
 
-    base: Item | None = None
-    ours: Item | None = None
-    theirs: Item | None = None
+    base: TreeItem | None = None
+    ours: TreeItem | None = None
+    theirs: TreeItem | None = None
 
 
 def align(
-    rows: Rows, base: Tree, ours: Tree, theirs: Tree, twins: dict[NodeId, NodeId]
-) -> dict[Item, Trio]:
+    rows: Rows, base: MergeTree, ours: MergeTree, theirs: MergeTree, twins: dict[NodeId, NodeId]
+) -> dict[TreeItem, Trio]:
     """The trio of every item. What both sides added under one name is one trio."""
     in_ours = _Matcher(rows, base, ours, twins.get).matches
     in_theirs = _Matcher(rows, base, theirs, lambda node: node).matches
-    trios: dict[Item, Trio] = {}
+    trios: dict[TreeItem, Trio] = {}
     for item in base.items:
         trio = Trio(item, in_ours.get(item), in_theirs.get(item))
         trios.update((side, trio) for side in (item, trio.ours, trio.theirs) if side)
@@ -60,7 +60,7 @@ class _Matcher:
     """Finds each item of the base on one side: by its name if that is still held, else by node."""
 
     def __init__(
-        self, rows: Rows, base: Tree, side: Tree, twin: Callable[[NodeId], NodeId | None]
+        self, rows: Rows, base: MergeTree, side: MergeTree, twin: Callable[[NodeId], NodeId | None]
     ) -> None:
         self._rows, self._side, self._twin = rows, side, twin
         self._known = {twin(node) for node in base.named}
@@ -77,7 +77,7 @@ class _Matcher:
         for item in elsewhere:
             self._take(item, self._moved(item))
 
-    def _take(self, item: Item, candidates: Iterator[Item]) -> bool:
+    def _take(self, item: TreeItem, candidates: Iterator[TreeItem]) -> bool:
         for found in candidates:
             if found not in self._taken and found.node.is_folder == item.node.is_folder:
                 self.matches[item] = found
@@ -85,7 +85,7 @@ class _Matcher:
                 return True
         return False
 
-    def _in_place(self, item: Item) -> Iterator[Item]:
+    def _in_place(self, item: TreeItem) -> Iterator[TreeItem]:
         folder = self.matches.get(item.parent) if item.parent else None
         found = self._side.at.get((folder.node.id, item.name)) if folder else None
         if found is None:
@@ -95,7 +95,7 @@ class _Matcher:
         if node == self._twin(item.node.id) or not renamed_here:
             yield found
 
-    def _moved(self, item: Item) -> Iterator[Item]:
+    def _moved(self, item: TreeItem) -> Iterator[TreeItem]:
         twin = self._twin(item.node.id)
         for node in heirs(self._rows, twin, self._side.seq) if twin else ():
             if node != twin and node in self._known:

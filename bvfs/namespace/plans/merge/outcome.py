@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from bvfs.model import limits
 from bvfs.namespace import groups
-from bvfs.namespace.plans.merge.databases import Database
+from bvfs.namespace.plans.merge.databases import DatabaseFiles
 from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.trees import Item, Tree
-from bvfs.namespace.plans.merge.values import Blender, pick
+from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
+from bvfs.namespace.plans.merge.values import ValueMerger, pick
 from bvfs.namespace.plans.states import State
 
 ASIDE = b".merging-"
@@ -31,15 +31,15 @@ class Fate:
     text: bytes | None = None
 
 
-class Outcome:
+class MergeOutcome:
     """`fates` has each trio that the merged tree holds."""
 
     def __init__(
         self,
-        trios: dict[Item, Trio],
-        databases: list[Database],
-        ours: Tree,
-        blender: Blender,
+        trios: dict[TreeItem, Trio],
+        databases: list[DatabaseFiles],
+        ours: MergeTree,
+        blender: ValueMerger,
         label: bytes,
     ) -> None:
         self._trios, self._blender, self._label = trios, blender, label
@@ -47,7 +47,7 @@ class Outcome:
         self.fates: dict[Trio, Fate] = {}
         self.conflicts: list[Conflict] = []
         # For the trio of each database that stays: the ending, trio and item of each companion.
-        self._following: dict[Trio, list[tuple[bytes, Trio, Item]]] = {}
+        self._following: dict[Trio, list[tuple[bytes, Trio, TreeItem]]] = {}
         grouped = {trio for each in databases for trio in (each.trio, *each.companions.values())}
         for trio in dict.fromkeys(trios.values()):
             if trio not in grouped:
@@ -76,7 +76,7 @@ class Outcome:
                 yield trio, self.fates[trio]
                 todo.append(trio)
 
-    def place_of(self, item: Item) -> Place:
+    def place_of(self, item: TreeItem) -> Place:
         return self._trios[item.parent or item], item.name
 
     def _conflict(self, trio: Trio, reason: str) -> None:
@@ -93,7 +93,7 @@ class Outcome:
             elif how := self._change(base, only):
                 self._keep_despite_deletion(trio, how)
 
-    def _decide_whole(self, database: Database) -> None:
+    def _decide_whole(self, database: DatabaseFiles) -> None:
         """A database and its companions come from one side. If both changed, both stay whole."""
         trio, companions = database
         base, ours, theirs = trio.base, trio.ours, trio.theirs
@@ -118,10 +118,10 @@ class Outcome:
             items = {e: each.theirs if from_fork else each.ours for e, each in companions.items()}
             self._following[trio] = [(e, companions[e], item) for e, item in items.items() if item]
 
-    def _differ(self, database: Database, *sides: str) -> bool:
+    def _differ(self, database: DatabaseFiles, *sides: str) -> bool:
         """In what the database holds. Reading one leaves an empty log, which is as good as none."""
         for trio in database.trio, *database.logs:
-            items: list[Item | None] = [getattr(trio, side) for side in sides]
+            items: list[TreeItem | None] = [getattr(trio, side) for side in sides]
             one, other = (item if item and item.node.size else None for item in items)
             if (one or other) and not (
                 one and other and self._blender.same_body(one.state, other.state)
@@ -140,16 +140,16 @@ class Outcome:
         self._conflict(trio, f"{how} in the {changer}, and deleted in the {deleter}")
         self._keep(trio)
 
-    def _change(self, base: Item, item: Item) -> str | None:
+    def _change(self, base: TreeItem, item: TreeItem) -> str | None:
         if not self._blender.same(base.state, item.state):
             return "changed"
         return "renamed" if self._meant_place(base, item) != self.place_of(base) else None
 
-    def _meant_place(self, base: Item, item: Item) -> Place:
+    def _meant_place(self, base: TreeItem, item: TreeItem) -> Place:
         """A merge that was cut short may have left an item aside, which is no rename."""
         return self.place_of(base if item.name.startswith(ASIDE) else item)
 
-    def _blend(self, trio: Trio, ours: Item, theirs: Item) -> None:
+    def _blend(self, trio: Trio, ours: TreeItem, theirs: TreeItem) -> None:
         base = trio.base
         place, agreed = self.place_of(ours), True
         if base:

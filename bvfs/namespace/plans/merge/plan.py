@@ -13,21 +13,21 @@ from bvfs.model.operations import Merged, Operation
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.history.diff import Comparison, Kind, Side
+from bvfs.namespace.history.diff import Comparison, DiffKind, Side
 from bvfs.namespace.labels import label_copies
 from bvfs.namespace.plans.fork import enclosing_fork, pair
 from bvfs.namespace.plans.merge.databases import regroup
 from bvfs.namespace.plans.merge.matching import align, heirs
-from bvfs.namespace.plans.merge.outcome import Outcome
+from bvfs.namespace.plans.merge.outcome import MergeOutcome
 from bvfs.namespace.plans.merge.steps import Steps, StoreText
-from bvfs.namespace.plans.merge.trees import Tree
-from bvfs.namespace.plans.merge.values import Blender, Contents
+from bvfs.namespace.plans.merge.trees import MergeTree
+from bvfs.namespace.plans.merge.values import ContentAccess, ValueMerger
 from bvfs.namespace.scratch import Skip
 
 
 class Effect(NamedTuple):
     path: bytes  # From the origin.
-    kind: Kind
+    kind: DiffKind
 
 
 class Merge:
@@ -38,7 +38,7 @@ class Merge:
         rows: Rows,
         seq: int,
         path: bytes,
-        content: Contents,
+        content: ContentAccess,
         skip_below: Callable[[bytes], Skip],
         *,
         everything: bool = False,
@@ -52,24 +52,26 @@ class Merge:
         self._trios = align(rows, base, self._ours, theirs, self._twins)
         databases = list(regroup(self._trios, (base, self._ours, theirs), content.stream))
         label = fork.branch.encode()
-        blender = Blender(content, label)
-        self._outcome = Outcome(self._trios, databases, self._ours, blender, label)
+        blender = ValueMerger(content, label)
+        self._outcome = MergeOutcome(self._trios, databases, self._ours, blender, label)
         self._steps = Steps(self._outcome, self._ours, blender)
         self.conflicts = sorted(self._outcome.conflicts)
 
-    def _load(self, rows: Rows, origin: NodeId, skip: Skip) -> tuple[Tree, Tree, Tree]:
+    def _load(
+        self, rows: Rows, origin: NodeId, skip: Skip
+    ) -> tuple[MergeTree, MergeTree, MergeTree]:
         fork, seq = self._fork, self._seq
 
         def skip_now(path: bytes, node: Node, at: int) -> bool:
             # A fork may lie inside its origin.
             return node.id == fork.node or (not self._everything and skip(path, node, at))
 
-        ours, theirs = (Tree(rows, top, seq, skip_now) for top in (origin, fork.node))
+        ours, theirs = (MergeTree(rows, top, seq, skip_now) for top in (origin, fork.node))
         if self._everything:
-            return Tree(rows, fork.node, fork.base, skip, fork.base_of_all), ours, theirs
+            return MergeTree(rows, fork.node, fork.base, skip, fork.base_of_all), ours, theirs
         # A folder that has since become scratch in the fork was not deleted there.
         hidden = {paths.join(folder.path, name) for folder, name in theirs.hidden}
-        base = Tree(rows, fork.node, fork.base, lambda *item: item[0] in hidden or skip(*item))
+        base = MergeTree(rows, fork.node, fork.base, lambda *item: item[0] in hidden or skip(*item))
         return base, ours, theirs
 
     def changes(self) -> list[Effect]:
@@ -79,12 +81,12 @@ class Merge:
         for trio, fate in outcome.top_down():
             path = merged_paths[trio] = paths.join(merged_paths[fate.place[0]], fate.place[1])
             if trio.ours and fate.place != outcome.place_of(trio.ours):
-                found.append(Effect(path, Kind.RENAMED))
+                found.append(Effect(path, DiffKind.RENAMED))
             elif not fate.state.is_folder and self._steps.differs(trio):
-                found.append(Effect(path, Kind.MODIFIED if trio.ours else Kind.ADDED))
+                found.append(Effect(path, DiffKind.MODIFIED if trio.ours else DiffKind.ADDED))
         for item in self._ours.items:
             if self._trios[item] not in outcome.fates and not item.node.is_folder:
-                found.append(Effect(item.path, Kind.DELETED))
+                found.append(Effect(item.path, DiffKind.DELETED))
         return sorted(found)
 
     def left_out(self) -> int:

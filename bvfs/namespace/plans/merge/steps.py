@@ -6,9 +6,9 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Link, Operation, Rename, Unlink
 from bvfs.model.records import Content
 from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, Outcome
-from bvfs.namespace.plans.merge.trees import Item, Slot, Tree
-from bvfs.namespace.plans.merge.values import Blender
+from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, MergeOutcome
+from bvfs.namespace.plans.merge.trees import MergeTree, Slot, TreeItem
+from bvfs.namespace.plans.merge.values import ValueMerger
 from bvfs.namespace.plans.states import State, conform, make, same_kind
 
 StoreText = Callable[[bytes], Content]
@@ -17,7 +17,7 @@ StoreText = Callable[[bytes], Content]
 class Steps:
     """`nodes` has the origin's node for each trio that stays; other nodes are made or linked."""
 
-    def __init__(self, outcome: Outcome, ours: Tree, blender: Blender) -> None:
+    def __init__(self, outcome: MergeOutcome, ours: MergeTree, blender: ValueMerger) -> None:
         self._outcome, self._ours, self._blender = outcome, ours, blender
         self.nodes: dict[Trio, NodeId] = {}
         self._changes: dict[NodeId, Trio] = {}  # For each node that is made or changed, by whom.
@@ -56,7 +56,7 @@ class Steps:
         first, second = self._outcome.fates[one], self._outcome.fates[other]
         return first.text == second.text and self._blender.same(first.state, second.state)
 
-    def _can_stay(self, trio: Trio, ours: Item, fate: Fate) -> bool:
+    def _can_stay(self, trio: Trio, ours: TreeItem, fate: Fate) -> bool:
         """Whether a name keeps its node, which its hard links in the origin share."""
         if not same_kind(fate.state, ours.state):
             return False
@@ -113,7 +113,7 @@ class Steps:
             del self._occupants[self._places.pop(item)]
             yield Unlink(self._time, item.node.id, *place)
 
-    def _rename(self, item: Item, place: Slot) -> Rename:
+    def _rename(self, item: TreeItem, place: Slot) -> Rename:
         left, self._places[item] = self._places[item], place
         self._occupants[place] = self._occupants.pop(left)
         return Rename(self._time, item.node.id, *left, *place)

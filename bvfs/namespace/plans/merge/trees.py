@@ -14,17 +14,17 @@ Slot = tuple[NodeId, bytes]  # A folder, and a name in it.
 
 
 @dataclass(eq=False, slots=True)
-class Item:
+class TreeItem:
     """One name of one node."""
 
     path: bytes
-    parent: "Item | None"
+    parent: "TreeItem | None"
     name: bytes
     node: Node
     state: State
 
 
-class Tree:
+class MergeTree:
     """A folder at a seq, without what `skip` leaves out.
 
     If `skipped_at` is given, what is skipped is taken from that seq instead.
@@ -36,16 +36,18 @@ class Tree:
         self._rows, self._skip, self._skipped_at = rows, skip, skipped_at
         self.seq = seq
         node = rows.node(top, seq)
-        self.top = Item(b"", None, b"", node, state_of(rows, node, seq))
+        self.top = TreeItem(b"", None, b"", node, state_of(rows, node, seq))
         self.items = [self.top]  # A folder comes before its contents.
-        self.at: dict[Slot, Item] = {}
-        self.named: dict[NodeId, list[Item]] = {top: [self.top]}
-        self.hidden: list[tuple[Item, bytes]] = []  # The folder and name of all that is skipped.
+        self.at: dict[Slot, TreeItem] = {}
+        self.named: dict[NodeId, list[TreeItem]] = {top: [self.top]}
+        self.hidden: list[
+            tuple[TreeItem, bytes]
+        ] = []  # The folder and name of all that is skipped.
         todo = [(self.top, False)]
         while todo:
             folder, in_skipped = todo.pop()
             for name, node, at, skipped in self._children(folder, in_skipped):
-                item = Item(
+                item = TreeItem(
                     paths.join(folder.path, name), folder, name, node, state_of(rows, node, at)
                 )
                 self.items.append(item)
@@ -54,7 +56,9 @@ class Tree:
                 if node.is_folder:
                     todo.append((item, skipped))
 
-    def _children(self, folder: Item, in_skipped: bool) -> Iterator[tuple[bytes, Node, int, bool]]:
+    def _children(
+        self, folder: TreeItem, in_skipped: bool
+    ) -> Iterator[tuple[bytes, Node, int, bool]]:
         def is_skipped(name: bytes, node: Node, seq: int) -> bool:
             return in_skipped or self._skip(paths.join(folder.path, name), node, seq)
 

@@ -13,14 +13,14 @@ from bvfs.namespace.textdiff.line_merge import merge_text
 T = TypeVar("T")
 
 
-class Contents(NamedTuple):
+class ContentAccess(NamedTuple):
     """How a merge reaches content."""
 
     stream: Callable[[Content], Iterable[bytes | memoryview]]
     same: SameBytes
 
 
-class Blend(NamedTuple):
+class MergedValue(NamedTuple):
     state: State
     text: bytes | None = None  # Merged lines, not yet stored, in place of the state's content.
     conflict: str | None = None
@@ -32,8 +32,8 @@ def pick(base: T, ours: T, theirs: T) -> tuple[T, bool]:
     return (theirs, True) if ours == base else (ours, theirs in (base, ours))
 
 
-class Blender:
-    def __init__(self, content: Contents, label: bytes) -> None:
+class ValueMerger:
+    def __init__(self, content: ContentAccess, label: bytes) -> None:
         self._content, self._label = content, label
 
     def same(self, one: State, other: State) -> bool:
@@ -45,33 +45,33 @@ class Blender:
             return self._content.same(one.content, other.content)
         return same_kind(one, other)
 
-    def blend(self, base: State | None, ours: State, theirs: State) -> Blend:
+    def blend(self, base: State | None, ours: State, theirs: State) -> MergedValue:
         """Without a base, both sides added it."""
         if self.same(theirs, base or ours):
-            return Blend(ours)
+            return MergedValue(ours)
         if base and self.same(ours, base):
-            return Blend(theirs)
+            return MergedValue(theirs)
         kinds = {S_IFMT(state.mode) for state in (base or ours, ours, theirs)}
         if len(kinds) > 1:
             if self.same(ours, theirs):
-                return Blend(ours)
-            return Blend(ours, conflict="changed to different kinds of file", keep_both=True)
+                return MergedValue(ours)
+            return MergedValue(ours, conflict="changed to different kinds of file", keep_both=True)
         body = self._body(base, ours, theirs)
         state, agreed = _blend_attributes(base, ours, theirs, body.state)
         conflict = None if agreed else "its mode, owner or attributes changed on both sides"
         return body._replace(state=state, conflict=body.conflict or conflict)
 
-    def _body(self, base: State | None, ours: State, theirs: State) -> Blend:
+    def _body(self, base: State | None, ours: State, theirs: State) -> MergedValue:
         if (base and self.same_body(theirs, base)) or self.same_body(ours, theirs):
-            return Blend(ours)
+            return MergedValue(ours)
         if base and self.same_body(ours, base):
-            return Blend(theirs)
+            return MergedValue(theirs)
         conflict = "changed on both sides" if base else "added on both sides"
         texts = [self._text(state.content if state else EMPTY) for state in (base, ours, theirs)]
         if texts[0] is None or texts[1] is None or texts[2] is None:
-            return Blend(ours, conflict=f"{conflict}, and not text", keep_both=True)
+            return MergedValue(ours, conflict=f"{conflict}, and not text", keep_both=True)
         text, clean = merge_text(texts[0], texts[1], texts[2], self._label)
-        return Blend(ours, None if text == texts[1] else text, None if clean else conflict)
+        return MergedValue(ours, None if text == texts[1] else text, None if clean else conflict)
 
     def _text(self, content: Content | None) -> bytes | None:
         if content is None or content.size > limits.MERGED_TEXT_BYTES:

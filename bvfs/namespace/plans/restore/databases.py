@@ -6,7 +6,7 @@ from bvfs.model.records import Node
 from bvfs.namespace import groups, paths
 from bvfs.namespace.history.diff import Pair, Side
 from bvfs.namespace.plans.restore import tree
-from bvfs.namespace.plans.restore.plan import Plan, Spare, sparing
+from bvfs.namespace.plans.restore.plan import RestorePlan, Spare, sparing
 
 
 class Databases:
@@ -16,8 +16,8 @@ class Databases:
         self._rows, self._seq, self._stream = rows, seq, stream
 
     def complete(
-        self, plan: Plan, path: bytes, then: Node | None, time: int, *, copy: bool = False
-    ) -> Plan:
+        self, plan: RestorePlan, path: bytes, then: Node | None, time: int, *, copy: bool = False
+    ) -> RestorePlan:
         """Add to the plan for one file what takes the rest of its group to the same moment."""
         fellows = self._fellows(path, then)
         # If the plan brings back the folder, its last new name is the file's own.
@@ -78,10 +78,10 @@ class Databases:
         return paths.path_of(self._rows, then.id, self._seq) or path
 
 
-def joined(plan: Plan, fellows: dict[bytes, Plan]) -> Plan:
+def joined(plan: RestorePlan, fellows: dict[bytes, RestorePlan]) -> RestorePlan:
     """One plan for a file and its fellows, whose changes go by the relative path `../NAME`."""
     operations, changes = list(plan.operations), dict(plan.changes)
     for path, other in fellows.items():
         operations += other.operations
         changes |= {b"../" + paths.split(path)[1]: kind for kind in other.changes.values()}
-    return Plan(operations, changes)
+    return RestorePlan(operations, changes)

@@ -7,12 +7,12 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation
 from bvfs.namespace import paths
 from bvfs.namespace.groups import GIT
-from bvfs.namespace.history.diff import Kind, Pair
+from bvfs.namespace.history.diff import DiffKind, Pair
 
 
-class Plan(NamedTuple):
+class RestorePlan(NamedTuple):
     operations: list[Operation]
-    changes: dict[bytes, Kind]  # What they do to each file, by its relative path.
+    changes: dict[bytes, DiffKind]  # What they do to each file, by its relative path.
 
 
 Spare = Callable[[Pair], bool]

@@ -17,9 +17,9 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.groups import GIT
 from bvfs.namespace.history import lineage
-from bvfs.namespace.history.diff import Comparison, Kind, Pair, Side, same_content
+from bvfs.namespace.history.diff import Comparison, DiffKind, Pair, Side, same_content
 from bvfs.namespace.plans.restore.folders import parents
-from bvfs.namespace.plans.restore.plan import Plan, Spare
+from bvfs.namespace.plans.restore.plan import RestorePlan, Spare
 from bvfs.namespace.plans.states import State, conform, make, state_of
 
 # A `.git` gets its name once it is whole. The next plan would spare half of one.
@@ -35,7 +35,7 @@ def plan(
     *,
     copy: bool = False,
     into: NodeId | None = None,
-) -> Plan:
+) -> RestorePlan:
     """Make `path` hold what `then` held. With `copy`, do so with new nodes.
 
     `into` is the folder that holds `path`, if an earlier plan is to bring that back.
@@ -55,19 +55,19 @@ class _Planner:
         self._heirs: dict[NodeId, NodeId] = {}  # For each old node, the node that stands for it.
         self._changed_folders: set[bytes] = set()
 
-    def plan(self, into: NodeId | None) -> Plan:
+    def plan(self, into: NodeId | None) -> RestorePlan:
         removals, resets, returns = [*self._removals()], [*self._resets()], [*self._returns(into)]
         changes = dict(self._changes({operation.node for operation in resets}))
-        return Plan([*removals, *resets, *returns, *self._folder_attributes()], changes)
+        return RestorePlan([*removals, *resets, *returns, *self._folder_attributes()], changes)
 
-    def _changes(self, reset: set[NodeId]) -> Iterator[tuple[bytes, Kind]]:
+    def _changes(self, reset: set[NodeId]) -> Iterator[tuple[bytes, DiffKind]]:
         for path, *nodes in self._pairs.values():
             old, new = (node if node and not node.is_folder else None for node in nodes)
             if old and new:
                 if path in self._leaving or new.id in reset:
-                    yield path, Kind.MODIFIED
+                    yield path, DiffKind.MODIFIED
             elif old or new:
-                yield path, Kind.ADDED if old else Kind.DELETED
+                yield path, DiffKind.ADDED if old else DiffKind.DELETED
 
     def _must_leave(self, pair: Pair) -> bool:
         path, old, new = pair

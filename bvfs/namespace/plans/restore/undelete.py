@@ -18,10 +18,10 @@ from bvfs.model.text import shown
 from bvfs.namespace import groups, paths
 from bvfs.namespace.history import lineage, removals, trash
 from bvfs.namespace.history.chains import Chains, node_at
-from bvfs.namespace.history.diff import Kind, Side
+from bvfs.namespace.history.diff import DiffKind, Side
 from bvfs.namespace.plans.restore.databases import joined
 from bvfs.namespace.plans.restore.folders import parents
-from bvfs.namespace.plans.restore.plan import Plan
+from bvfs.namespace.plans.restore.plan import RestorePlan
 from bvfs.namespace.scratch import Skip
 
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
@@ -29,7 +29,7 @@ _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"
 
 def plan(
     rows: Rows, path: bytes, skip: Skip, time: int, stream: groups.Stream | None = None
-) -> tuple[Plan, int]:
+) -> tuple[RestorePlan, int]:
     """The plan, and the seq just before the removal.
 
     In a folder that still exists, it undoes the latest removal of anything but what is skipped.
@@ -40,7 +40,7 @@ def plan(
                 revival = _Revival(rows, then.id, last, time, stream)
                 operations = list(revival.fill(then.id, now.id))
                 if any(isinstance(operation, Link) for operation in operations):
-                    return Plan(operations, revival.changes), revival.seq
+                    return RestorePlan(operations, revival.changes), revival.seq
         what = "is not deleted, nor is anything in it" if now.is_folder else "is not deleted"
         raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
     entry = _last_entry(rows, path)
@@ -54,14 +54,16 @@ def plan(
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"
             raise BvfsError(errno.ESTALE, cause, "Restore both with --at, or give --to")
         returning = {
-            each.name: Plan([Link(time, each.node, parent, each.name)], {b"": Kind.ADDED})
+            each.name: RestorePlan(
+                [Link(time, each.node, parent, each.name)], {b"": DiffKind.ADDED}
+            )
             for each in _deleted_logs(rows, entry, node, stream)
             if not rows.entry(parent, each.name)
         }
-        return joined(Plan(operations, {b"": Kind.ADDED}), returning), entry.until - 1
+        return joined(RestorePlan(operations, {b"": DiffKind.ADDED}), returning), entry.until - 1
     revival = _Revival(rows, node.id, _deleted_at(rows, node), time, stream)
     operations += revival.fill(node.id, node.id)
-    return Plan(operations, revival.changes), revival.seq
+    return RestorePlan(operations, revival.changes), revival.seq
 
 
 def source(rows: Rows, path: bytes) -> Side:
@@ -131,7 +133,7 @@ class _Revival:
     ) -> None:
         self._rows, self._last, self._time, self._stream = rows, last, time, stream
         self.seq = removals.began(rows, top, last) - 1
-        self.changes: dict[bytes, Kind] = {}
+        self.changes: dict[bytes, DiffKind] = {}
         final = decode(rows.change(last).operation)
         self._process = final.process if isinstance(final, Unlink) else None
 
@@ -152,7 +154,7 @@ class _Revival:
                     if now.is_folder:
                         stack.append((path, now.id, now.id))
                     else:
-                        self.changes[path] = Kind.ADDED
+                        self.changes[path] = DiffKind.ADDED
             if folder == old != ROOT and all(e.since > self._last for e in rows.entries_of(old)):
                 was = rows.node(old, self.seq)
                 yield SetAttrs(self._time, folder, atime=was.atime, mtime=was.mtime)

@@ -6,7 +6,7 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
 from bvfs.namespace import find as finding
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.namespace.labels.links import Edge
 from bvfs_server.api import shapes
 from bvfs_server.api.context import TheCaller, TheServer
@@ -127,5 +127,5 @@ def find(
 ) -> shapes.Nodes:
     """What lies under it and has every tag, every KEY or KEY=VALUE, and any of the types."""
     types = tuple(map(finding.normal_type, type))
-    query = finding.Query(Wanted.parse(tag, meta), name, types=types)
+    query = finding.Query(LabelFilter.parse(tag, meta), name, types=types)
     return shapes.Nodes.of(server, caller, labels.find(server, caller, ref, query, cursor, limit))

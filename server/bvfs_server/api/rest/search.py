@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import BaseModel
 
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 from bvfs_server.api import shapes
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import NodeName, part_of
@@ -35,7 +35,7 @@ def search_files(
 ) -> list[Hit]:
     """The files at or under a path that have every word in their name or text, best first."""
     ref = part_of(node, path)
-    wanted = Wanted.parse(tag, meta)
+    wanted = LabelFilter.parse(tag, meta)
     hits = search.search(server, caller, q, ref, limit, wanted, semantic=semantic)
     nodes = shapes.Node.each(server, caller, [item for item, _, _ in hits])
     return [

@@ -20,7 +20,7 @@ from bvfs.namespace.history.events import Event, Events
 from bvfs.namespace.labels import app_data
 from bvfs.namespace.plans import pruning
 from bvfs.namespace.plans.restore import undelete, version
-from bvfs.namespace.plans.restore.plan import Plan
+from bvfs.namespace.plans.restore.plan import RestorePlan
 from bvfs.namespace.rules.erasure import Spared
 from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.writing import head_of, writing
@@ -97,7 +97,7 @@ def restore(
     """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
     headers: dict[Content, bytes] = {}
 
-    def plan(rows: Rows, stream: groups.Stream) -> tuple[bytes, Plan]:
+    def plan(rows: Rows, stream: groups.Stream) -> tuple[bytes, RestorePlan]:
         place, now = locate(rows, caller, Right.PAST, ref), time.time_ns()
         expect.check(place)
         if number is None:
@@ -174,7 +174,7 @@ def list_trash(
         return Trash(*page_of(page, limit), len(list(islice(left_out, MOST_LEFT_OUT))))
 
 
-def _trash_in(rows: Rows, folder: bytes) -> Iterator[trash.Item]:
+def _trash_in(rows: Rows, folder: bytes) -> Iterator[trash.TrashItem]:
     return trash.in_folders(rows, trash.folders_at(rows, folder))
 
 

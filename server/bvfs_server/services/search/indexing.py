@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.units import HOUR
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
-from bvfs.search.tree import File, Scope, Tree, key_of
+from bvfs.search.tree import File, FileTree, Scope, key_of
 from bvfs_server.db import lexemes, search_index, vectors
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool
@@ -51,7 +51,7 @@ def follow(server: Server, tenant: UUID) -> bool:
             return False
         since = cursor[1] if cursor[0] == head.epoch else 0
         scratch = tenant_config.read(session).scratch
-        tree = Tree(rows := Rows(session), server.reader_of(tenant, rows), scratch)
+        tree = FileTree(rows := Rows(session), server.reader_of(tenant, rows), scratch)
         changed = dict(tree.changes(since, head.seq, Scope()))
         added = {file: key_of(tree.content(file)) for file in changed.values() if file}
     with server.pool.session(tenant) as session:

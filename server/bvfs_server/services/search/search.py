@@ -7,7 +7,7 @@ from prometheus_client import Counter
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW
 from bvfs.namespace import paths
-from bvfs.namespace.labels.labels import Wanted
+from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.search.ranking import fused
 from bvfs.search.snippets import excerpt, snippet
 from bvfs.search.words import Term, parse_query
@@ -45,7 +45,7 @@ def search(
     query: str,
     ref: Ref | None = None,
     limit: int = DEFAULT_HITS,
-    wanted: Wanted | None = None,
+    wanted: LabelFilter | None = None,
     *,
     semantic: bool = False,
 ) -> list[Hit]:

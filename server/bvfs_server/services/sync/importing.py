@@ -7,7 +7,7 @@ from typing import IO, Any
 import psycopg
 
 from bvfs.catalog import replication
-from bvfs.catalog.replication import TABLES, Batch, Kind
+from bvfs.catalog.replication import TABLES, Batch, TableKind
 from bvfs.catalog.rows import Rows
 from bvfs.model import shapes
 from bvfs.model.errors import BvfsError
@@ -68,7 +68,9 @@ def _batches(body: IO[bytes]) -> Iterator[Batch]:
             yield batch
             continue
         messages.require_known([batch])
-        if TABLES[batch.table].kind is Kind.PLACES:  # Where chunks lie is the server's own to say.
+        if (
+            TABLES[batch.table].kind is TableKind.PLACES
+        ):  # Where chunks lie is the server's own to say.
             raise ValueError(batch.table)
         for row in batch.rows:
             _verify(batch.table, dict(zip(batch.columns, row, strict=True)))

@@ -34,7 +34,7 @@ def take_over(server: Server, tenant: UUID) -> int:
     backups.revoke_again(server, tenant)
     with keeping(server, tenant), server.pool.session(tenant) as session:
         # Before the packs are listed, or another database's `gc` could take one that was found.
-        standing = ownership.Standing(ownership.next_epoch(archive))
+        standing = ownership.LastBackup(ownership.next_epoch(archive))
         ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
         recovery.index_packs(server, tenant, session, only_new=True)
         backups.save_standing(session, (head := head_of(session)).epoch, standing)

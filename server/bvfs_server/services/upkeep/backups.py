@@ -14,8 +14,8 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.upkeep.backup import reading, writing
-from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head, Owner, Place
-from bvfs.upkeep.backup.ownership import Displaced, Ownership, Standing
+from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head, Owner, RecordPlace
+from bvfs.upkeep.backup.ownership import Displaced, LastBackup, Ownership
 from bvfs_server.db import migrate, records
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
@@ -53,7 +53,7 @@ def back_up(server: Server, tenant: UUID, *, thorough: bool = False) -> int:
         listing, last = ownership.confirm()
         if _saved_epoch(session) not in (None, epoch):
             # An import has replaced the history that the stored segments build on.
-            ownership.note(**Standing(ownership.standing.epoch + 1)._asdict())
+            ownership.note(**LastBackup(ownership.standing.epoch + 1)._asdict())
             last = None
         if thorough:
             ownership.note(erasures=-1)
@@ -83,7 +83,7 @@ def confirm_owner(server: Server, tenant: UUID) -> None:
         _ownership(server, tenant, session, epoch).confirm()
 
 
-def save_standing(session: Session, epoch: int, standing: Standing) -> None:
+def save_standing(session: Session, epoch: int, standing: LastBackup) -> None:
     sql = """INSERT INTO backup (epoch, standing) VALUES (?, ?) ON CONFLICT ON CONSTRAINT
         backup_pkey DO UPDATE SET epoch = excluded.epoch, standing = excluded.standing"""
     session.query(sql, epoch, to_bytes(standing))
@@ -120,7 +120,7 @@ def faults(server: Server, tenant: UUID) -> list[str]:
         if not standing.number:
             return []
         archive = archive_of(server, tenant)
-        found = reading.backup_faults(archive, Place(standing.epoch, standing.number))
+        found = reading.backup_faults(archive, RecordPlace(standing.epoch, standing.number))
         keys = [_INDEX]
         found += reading.faults_of(lambda: keys.extend(_indexed(archive)[1]))
         for key in keys:
@@ -164,17 +164,17 @@ def _saved_epoch(session: Session) -> int | None:
 
 
 def _ownership(server: Server, tenant: UUID, session: Session, epoch: int) -> Ownership:
-    def save(standing: Standing) -> None:
+    def save(standing: LastBackup) -> None:
         with server.pool.session(tenant) as own:
             save_standing(own, epoch, standing)
 
     saved = session.one("SELECT standing FROM backup")
-    standing = Standing(*from_bytes(saved[0])) if saved else Standing(epoch=1)
+    standing = LastBackup(*from_bytes(saved[0])) if saved else LastBackup(epoch=1)
     archive = archive_of(server, tenant)
     return Ownership(archive, {"id": tenant.hex}, owner_of(tenant), standing, save)
 
 
-def _is_stored(moment: writing.Moment, standing: Standing, last: Head | None) -> bool:
+def _is_stored(moment: writing.CommitEnd, standing: LastBackup, last: Head | None) -> bool:
     if last is None or writing.owes_checkpoint(standing, moment.erasures):
         return False
     return (last.seq, last.time, last.serial) == (moment.seq, moment.time, moment.serial)

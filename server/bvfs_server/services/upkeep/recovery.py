@@ -59,7 +59,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         session.query("CALL analyze_grown_tables()")
         _begin_epoch(session, head)
         # Before the packs are listed, or the old database's `gc` could take one that was found.
-        standing = ownership.Standing(ownership.next_epoch(archive))
+        standing = ownership.LastBackup(ownership.next_epoch(archive))
         ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
         backups.save_standing(session, head_of(session).epoch, standing)
         packs, faults = index_packs(server, tenant, session)

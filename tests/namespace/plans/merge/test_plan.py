@@ -11,7 +11,7 @@ from bvfs.model.operations import SetAttrs, SetXattr
 from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
 from bvfs.namespace.plans.merge.plan import Merge
-from bvfs.namespace.plans.merge.values import Contents
+from bvfs.namespace.plans.merge.values import ContentAccess
 from bvfs.namespace.plans.moves import plan_removal
 from bvfs.namespace.plans.states import User
 from bvfs.namespace.scratch import Scratch
@@ -97,7 +97,7 @@ def fork(tree, target=b"/fork"):
 
 
 def planned(tree, path=b"/fork", **options):
-    content = Contents(tree.reader.stream, partial(same_bytes, tree.reader))
+    content = ContentAccess(tree.reader.stream, partial(same_bytes, tree.reader))
     return Merge(
         tree.rows, tree.rows.head(), path, content, Scratch(tree.rows).skip_below, **options
     )

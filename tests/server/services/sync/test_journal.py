@@ -44,7 +44,7 @@ def test_pulled_rows_are_the_servers(device, tenant, tmp_path):
         for batch in device.pull(0).batches:
             replication.apply_batch(replica.tx.database, replication.Batch(*batch))
         for name, table in replication.TABLES.items():
-            if table.kind is not replication.Kind.PLACES:
+            if table.kind is not replication.TableKind.PLACES:
                 sql = f"SELECT {table.columns} FROM {name}"
                 assert set(replica.tx.query(sql)) == set(session.query(sql))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bvfs.catalog.database import Row
-from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, Kind
+from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.model.ids import LIVE
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.protocol import wire
@@ -49,7 +49,7 @@ def _batches(tables: dict[str, list[Row]]) -> tuple[Batch, ...]:
     batches = []
     for name, table in TABLES.items():
         # A rebase has no other way to take back what the device did to the small tables.
-        if name in tables or table.kind is Kind.SMALL:
+        if name in tables or table.kind is TableKind.SMALL:
             columns, names = table.columns.split(", "), [*columns_of(name), *SEQ_COLUMNS]
             order = [names.index(column) for column in columns]
             rows = [tuple(row[at] for at in order) for row in tables.get(name, ())]

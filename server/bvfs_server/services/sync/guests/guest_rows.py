@@ -17,7 +17,7 @@ Key = tuple[str, bytes]  # A table, and a row's key in it.
 Name = tuple[NodeId, bytes, NodeId]  # A folder, a name in it, and the node that has it.
 
 SEQ_COLUMNS = ("seq", "since", "until")  # A view has seqs of its own.
-LASTING = {name for name, table in TABLES.items() if table.kind is replication.Kind.ADDED}
+LASTING = {name for name, table in TABLES.items() if table.kind is replication.TableKind.ADDED}
 LABEL_KINDS = (Kind.TAG.value, Kind.META.value)  # The others tell of nodes elsewhere.
 
 
