@@ -2,13 +2,14 @@
 
 import errno
 
-from bvfs.commands.new_nodes import Saving
+from bvfs.commands.user import this_creator
 from bvfs.control.session import Session
 from bvfs.control.watchers import Watchers
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs.namespace.labels import chats
 from bvfs.namespace.labels.chats import Message
+from bvfs.namespace.plans.saving import Saving
 
 
 def append(session: Session, folder: bytes, chat: str, message: Message) -> None:
@@ -28,4 +29,4 @@ def append(session: Session, folder: bytes, chat: str, message: Message) -> None
 
 
 def _start(session: Session, seq: int, path: bytes, data: bytes) -> None:
-    session.apply(Saving(session.rows, seq, path).plan(session.store([(0, data)])))
+    session.apply(Saving(session.rows, seq, path, this_creator()).plan(session.store([(0, data)])))

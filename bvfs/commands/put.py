@@ -7,8 +7,8 @@ from itertools import chain
 from stat import S_ISREG
 
 from bvfs.commands import local_files, own_files
-from bvfs.commands.new_nodes import Saving, new_folder
 from bvfs.commands.transfer import Report, this_user
+from bvfs.commands.user import this_creator
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
@@ -17,6 +17,7 @@ from bvfs.model.records import EMPTY, Content
 from bvfs.namespace import paths
 from bvfs.namespace.labels.app_data import attached
 from bvfs.namespace.plans.copy import Copy
+from bvfs.namespace.plans.saving import Saving
 
 
 class Put:
@@ -43,13 +44,13 @@ class Put:
         found = local_files.scan(local, self._session.folder.path.stat(), self._report)
         self._progress.expect(sum(item.size for item in found))
         if found:
-            folder = new_folder(self._session.rows, self._target, self._time)
+            folder = this_creator().new_folder(self._session.rows, self._target, self._time)
             parents = self._copy.make_parents(folder)
             items = chain.from_iterable(self._item(local, item.path) for item in found)
             self._apply(chain(parents, items, self._copy.finish()))
 
     def stream(self, fd: int) -> None:
-        saving = Saving(self._session.rows, self._seq, self._target)
+        saving = Saving(self._session.rows, self._seq, self._target, this_creator())
         content = EMPTY if self._dry_run else self._store(local_files.stream(fd))
         self._report.count(self._target, content.size, overwrites=saving.old is not None)
         self._apply(saving.plan(content))

@@ -1,6 +1,7 @@
 """What a command may ask of the process that holds a vault."""
 
 import errno
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from functools import partial
@@ -13,6 +14,7 @@ from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
+from bvfs.namespace.plans.states import User
 from bvfs.protocol.messages import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
 from bvfs.vault import appending
@@ -52,7 +54,7 @@ class Service:
         self, vault: Vault, mount_point: bytes | None, uid: int, claim: Claim, jobs: trio.Nursery
     ) -> None:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
-        self._claim, self._jobs = claim, jobs
+        self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
         self._job: Job | None = None
         self._path_states: Iterator[PathStates] | None = None
 
@@ -156,7 +158,7 @@ class Service:
         self._claim.release(decoded)
 
     async def append(self, path: bytes, data: bytes) -> None:
-        await appending.append(self._vault, path, data, self._author)
+        await appending.append(self._vault, path, data, self._user)
 
     async def presence(self, nodes: list[NodeId]) -> Sequence[Fields]:
         vault = self._vault

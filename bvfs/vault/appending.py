@@ -4,19 +4,22 @@ import os
 
 import trio
 
+from bvfs.model.authors import author_of
 from bvfs.model.errors import OpenForWriting
 from bvfs.namespace import paths
-from bvfs.namespace.rules import modes
+from bvfs.namespace.plans.saving import drop_privileges
+from bvfs.namespace.plans.states import User
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.vault import Vault
 from bvfs.vault.write.files import END
 
 
-async def append(vault: Vault, path: bytes, data: bytes, author: str) -> None:
+async def append(vault: Vault, path: bytes, data: bytes, user: User) -> None:
     """All of the bytes become one version, durably, or none do."""
+    author = author_of(user.uid)
     async with vault.appending:
-        if drop := modes.drop_capability(vault.rows, paths.require(vault.rows, path), file_time()):
-            await vault.batches.apply([*drop], author)
+        if drop := drop_privileges(vault.rows, paths.require(vault.rows, path), file_time(), user):
+            await vault.batches.apply(drop, author)
         node, files = paths.require(vault.rows, path).id, vault.files
         if node in vault.saves.writers:
             raise OpenForWriting(path)

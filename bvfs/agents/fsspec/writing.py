@@ -9,21 +9,22 @@ from itertools import chain, count
 from typing import IO
 
 from bvfs.agents.fsspec.urls import Found
-from bvfs.commands.new_nodes import Saving, plan_folders
 from bvfs.commands.transfer import this_user
+from bvfs.commands.user import this_creator
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Operation
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import refuse_onto_itself
 from bvfs.namespace.plans.moves import plan_move, plan_removal
+from bvfs.namespace.plans.saving import Saving, plan_folders
 from bvfs.namespace.plans.states import state_of
 
 _TRIES = 20
 
 
 def saving_to(file: Found, mode: str, seq: int) -> Saving:
-    saving = Saving(file.session.rows, seq, file.path)
+    saving = Saving(file.session.rows, seq, file.path, this_creator())
     if saving.old is not None and mode == "xb":
         raise Refused(errno.EEXIST, file.path)
     return saving
@@ -52,7 +53,9 @@ def _with_offsets(pieces: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
 
 
 def make_folders(folder: Found) -> None:
-    _carry_out(folder, lambda seq: plan_folders(folder.session.rows, seq, folder.path))
+    _carry_out(
+        folder, lambda seq: plan_folders(folder.session.rows, seq, folder.path, this_creator())
+    )
 
 
 def copy(source: Found, target: Found) -> None:
@@ -64,7 +67,7 @@ def copy(source: Found, target: Found) -> None:
     if (source.path, source.moment) == (target.path, None):
         raise Refused(errno.EINVAL, source.path, "A file cannot be copied onto itself")
     state = this_user().allowed(state_of(rows, node, source.seq))
-    _carry_out(target, lambda seq: Saving(rows, seq, target.path).plan_state(state))
+    _carry_out(target, lambda seq: Saving(rows, seq, target.path, this_creator()).plan_state(state))
 
 
 def move(source: Found, target: Found) -> None:

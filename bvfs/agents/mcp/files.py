@@ -16,7 +16,7 @@ from bvfs.agents.mcp.excerpts import excerpt
 from bvfs.agents.mcp.workspace import Visit, Workspace
 from bvfs.catalog.rows import require_content
 from bvfs.commands.log import file_content, require_at
-from bvfs.commands.new_nodes import Saving, plan_folders
+from bvfs.commands.user import this_creator
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import EDITED_BYTES
 from bvfs.model.records import Content, Node
@@ -25,6 +25,7 @@ from bvfs.model.units import LARGEST, format_size
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.plans.copy import refuse_onto_itself
 from bvfs.namespace.plans.moves import plan_move, plan_removal
+from bvfs.namespace.plans.saving import Saving, plan_folders
 from bvfs.search.tree import key_of
 
 _HASH = Field(description="The file's `hash`, from the last `read`, `write` or `edit`")
@@ -107,7 +108,7 @@ def write(
     """
     with workspace.visit(changing=True) as visit:
         file = visit.fence.resolve(unspelled(path))
-        saving = Saving(visit.session.rows, visit.seq, file)
+        saving = Saving(visit.session.rows, visit.seq, file, this_creator())
         if saving.old is not None or hash:
             _refuse_unread(visit, _unchanged(visit, file, saving.old, hash), content)
         return _save(visit, saving, content.encode())
@@ -130,7 +131,7 @@ def edit(
     """
     with workspace.visit(changing=True) as visit:
         file = visit.fence.resolve(unspelled(path))
-        saving = Saving(visit.session.rows, visit.seq, file)
+        saving = Saving(visit.session.rows, visit.seq, file, this_creator())
         content = _unchanged(visit, file, saving.old, hash)
         _check_size(content.size)
         data = b"".join(visit.session.reader.stream(content))
@@ -203,7 +204,7 @@ def move(workspace: Workspace, path: Path, to: Path) -> Answer:
             )
         refuse_onto_itself(source, paths.require(rows, source), target, None)
         paths.check_name(paths.split(target)[1])
-        seq = session.carry_out(plan_folders(rows, seq, paths.split(target)[0]))
+        seq = session.carry_out(plan_folders(rows, seq, paths.split(target)[0], this_creator()))
         return {"seq": session.carry_out([plan_move(rows, seq, source, target, time.time_ns())])}
 
 
