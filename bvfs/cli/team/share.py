@@ -130,7 +130,7 @@ def _downloads(count: int, most: int | None) -> str:
     return f"{count} of {most}" if most else str(count)
 
 
-@share.command(epilog=examples("bvfs share revoke ID"))
+@share.command(epilog=examples("bvfs share revoke 5f0c2b9e-7a41-4d38-9c66-0e8d1a7b3f24"))
 @click.argument("share_id", metavar="ID", type=click.UUID)
 @vault_option
 @server_option

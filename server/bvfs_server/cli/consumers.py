@@ -58,7 +58,9 @@ def list_(name: str, as_json: bool) -> None:
     print_records([{"id": str(hook.id), "url": hook.url} for hook in hooks], as_json)
 
 
-@webhook.command(epilog=examples("bvfs-server webhook remove ID --tenant acme"))
+@webhook.command(
+    epilog=examples("bvfs-server webhook remove 5f0c2b9e-7a41-4d38-9c66-0e8d1a7b3f24 --tenant acme")
+)
 @click.argument("hook", metavar="ID", type=click.UUID)
 @tenant_option
 @json_option

@@ -50,7 +50,9 @@ def list_(name: str, as_json: bool) -> None:
     print_records(records, as_json)
 
 
-@token.command(epilog=examples("bvfs-server token revoke ID --tenant acme"))
+@token.command(
+    epilog=examples("bvfs-server token revoke 5f0c2b9e-7a41-4d38-9c66-0e8d1a7b3f24 --tenant acme")
+)
 @click.argument("token_id", metavar="ID", type=click.UUID)
 @tenant_option
 @json_option
