@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from bvfs.content.compare import same_bytes
+from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
 from bvfs.model.text import shown
 from bvfs.namespace import paths

@@ -3,7 +3,7 @@
 import time
 from functools import partial
 
-from bvfs.content.compare import same_bytes
+from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
 from bvfs.model.progress import SILENT, Progress
 from bvfs.namespace.plans.merge.plan import Merge

@@ -14,8 +14,7 @@ from bvfs.namespace.history.diff import Pair, Side
 from bvfs.namespace.history.moments import Moment, did_not_exist
 from bvfs.namespace.plans.restore import folders, tree, undelete, version
 from bvfs.namespace.plans.restore.databases import Databases
-from bvfs.namespace.plans.restore.erased import Erased
-from bvfs.namespace.plans.restore.plan import RestorePlan, Spare, sparing
+from bvfs.namespace.plans.restore.plan import Erased, RestorePlan, Spare, sparing
 from bvfs.namespace.scratch import Scratch
 
 

@@ -14,9 +14,8 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import chunks, provisional
 from bvfs.catalog.transaction import Transaction
-from bvfs.client.downloads import stored_copies
 from bvfs.client.server_client import ServerClient
-from bvfs.client.server_store import ServerStore
+from bvfs.client.server_store import ServerStore, stored_copies
 from bvfs.content.coding import Coding
 from bvfs.content.pack import PackWriter, pack_key
 from bvfs.content.packs import Packs

@@ -12,7 +12,7 @@ from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import provisional
 from bvfs.client.server_client import ServerUnavailable
 from bvfs.content.chunker import Chunker
-from bvfs.content.manifest import parse
+from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.model.errors import BvfsError
@@ -33,7 +33,6 @@ from bvfs.replica.tenant_settings import TenantTerms
 from bvfs.replica.upkeep import ServerUpkeep
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.keeper import Use
-from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.health import Work
 from bvfs.vault.path_states import PathStates, refused_paths
 from bvfs.vault.vault import Vault

@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
-from bvfs.content.manifest import Page, Run, parse
+from bvfs.content.manifest import Page, Run, chunks_of, parse
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.model.errors import Damaged
@@ -17,7 +17,6 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location, Version
 from bvfs.namespace import paths
 from bvfs.upkeep.check_packs import pack_faults
-from bvfs.upkeep.reach import chunks_of
 
 _REMEMBERED_PAGES = 100_000
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
-from bvfs.content.manifest import parse
+from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.reader import Reader
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_named_after
-from bvfs.upkeep.reach import chunks_of
 
 
 class Stats(NamedTuple):

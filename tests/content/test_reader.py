@@ -2,9 +2,9 @@ import pytest
 
 from bvfs.catalog.tables import chunks
 from bvfs.content import manifest
-from bvfs.content.compare import same_bytes
 from bvfs.content.manifest import Run
 from bvfs.content.pack import pack_key
+from bvfs.content.reader import same_bytes
 from bvfs.model.errors import Damaged
 from bvfs.model.limits import MIB
 from bvfs.model.records import Content

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from bvfs.client.downloads import stored_copies
+from bvfs.client.server_store import stored_copies
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.stores.urls import open_store
 from bvfs_server.services.server import Server

@@ -10,7 +10,7 @@ import trio
 
 from bvfs.catalog.tables import chunks
 from bvfs.client.server_client import ServerClient
-from bvfs.content.manifest import parse
+from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import BvfsError
@@ -19,7 +19,6 @@ from bvfs.model.limits import MIB
 from bvfs.model.records import Content, Location
 from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreError
-from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.disk_space import Space
 from bvfs.vault.upload.store_connection import Link, Transfer
 

@@ -6,7 +6,7 @@ import trio
 
 from bvfs.catalog.tables import chunks
 from bvfs.content.chunker import Chunker
-from bvfs.content.manifest import Manifests, parse
+from bvfs.content.manifest import Manifests, chunks_of, parse
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
@@ -14,7 +14,6 @@ from bvfs.content.spans import Span
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Content, Location
 from bvfs.upkeep.keeper import Use
-from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.pack_uploader import Shipping
 from bvfs.vault.write.commit_loop import Commits

@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from bvfs.catalog.tables import provisional
-from bvfs.content.manifest import Manifests, parse
+from bvfs.content.manifest import Manifests, chunks_of, parse
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation, SetAttrs, decode, encode
 from bvfs.model.records import Content
@@ -15,7 +15,6 @@ from bvfs.replica.peer import Peer
 from bvfs.replica.push import change_ages, queue
 from bvfs.replica.push.chunk_supplier import Supplying
 from bvfs.replica.push.queue import Parking, Pending
-from bvfs.upkeep.reach import chunks_of
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.commit_loop import Commits
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from bvfs.content.compare import same_bytes
+from bvfs.content.reader import same_bytes
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs, SetXattr
 from bvfs.namespace import paths

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.content.coding import CLEAR, RAW
-from bvfs.content.manifest import Manifests, Run, parse
+from bvfs.content.manifest import Manifests, Run, parse, runs_of
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Location
-from bvfs.upkeep.reach import runs_of
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
 from bvfs_server.services.accounts.callers import Caller

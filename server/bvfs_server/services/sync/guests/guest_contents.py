@@ -5,14 +5,13 @@ So no outcome tells whether a guess at the name of a stored chunk was right.
 
 from collections.abc import Iterable
 
-from bvfs.content.manifest import Run, parse
+from bvfs.content.manifest import Run, parse, runs_of
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.operations import Make, Operation, Save
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Content, Location, Node
 from bvfs.namespace.conflicts.aliases import Apply
 from bvfs.namespace.conflicts.intents import content_of
-from bvfs.upkeep.reach import runs_of
 from bvfs_server.db.writing import Write
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.sync.contents import Contents, Lacking

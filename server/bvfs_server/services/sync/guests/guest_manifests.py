@@ -9,13 +9,12 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
-from bvfs.content.manifest import Manifests, Run, build, parse
+from bvfs.content.manifest import Manifests, Run, build, parse, runs_of
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreError
-from bvfs.upkeep.reach import runs_of
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
 from bvfs_server.services.server import CODING
