@@ -5,7 +5,7 @@ import zipfile
 
 from bvfs.commands.search import searching
 from bvfs.control.session import open_session
-from bvfs.search.tree import Scope
+from bvfs.search.file_tree import Scope
 
 _WORD = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main"'
 

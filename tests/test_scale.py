@@ -12,7 +12,7 @@ import trio
 from pathspec import GitIgnoreSpec
 
 from bvfs.catalog import replication, scans
-from bvfs.catalog.spill import diskset
+from bvfs.catalog.spill import disk_set
 from bvfs.catalog.sqlite import connection as catalog_file
 from bvfs.catalog.sqlite.schema import MIGRATIONS
 from bvfs.catalog.tables import chunks, spools
@@ -240,9 +240,9 @@ def test_a_catalog_is_filled_with_chunks_in_the_order_of_their_hashes(tmp_path):
 
 
 def test_a_disk_set_is_a_set_whatever_waits_in_memory(monkeypatch):
-    monkeypatch.setattr(diskset, "_WAITING_ITEMS", 5)
+    monkeypatch.setattr(disk_set, "_WAITING_ITEMS", 5)
     chance, model = random.Random(0), set()
-    with closing(diskset.DiskSet()) as items:
+    with closing(disk_set.DiskSet()) as items:
         for _ in range(2000):
             item, kind = b"%d" % chance.randrange(200), chance.random()
             assert (item in items) == (item in model)

@@ -15,9 +15,9 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.progress import Progress
 from bvfs.namespace import paths
 from bvfs.search import index
-from bvfs.search.following import follow
+from bvfs.search.file_tree import Scope
+from bvfs.search.path_updates import follow
 from bvfs.search.searcher import Searcher
-from bvfs.search.tree import Scope
 
 _MOST_MATCHES = 1000
 

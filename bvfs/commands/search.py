@@ -13,7 +13,7 @@ from bvfs.model.ids import ChunkId
 from bvfs.model.records import Location
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
-from bvfs.search.tree import FileTree
+from bvfs.search.file_tree import FileTree
 from bvfs.stores.protocol import StoreUnavailable
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def searching(
 
 def forget_erased(session: Session) -> None:
     """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
-    from bvfs.search.following import follow
+    from bvfs.search.path_updates import follow
 
     if session.folder.index.exists():
         _stop_indexer(session)

@@ -23,7 +23,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
 from bvfs.model.text import shown
-from bvfs.upkeep import soundness
+from bvfs.upkeep import consistency
 
 log = logging.getLogger(__name__)
 _COPIES = 3  # To get its checksums, a catalog passes through a temporary file and the WAL.
@@ -86,9 +86,9 @@ def _faults(folder: VaultFolder, rows: CatalogReader, thorough: bool) -> Generat
         settings = folder.settings()
         with rows.steady():
             yield from _spool_faults(rows)
-            yield from soundness.row_faults(rows, is_replica=settings.is_replica)
+            yield from consistency.row_faults(rows, is_replica=settings.is_replica)
             if not settings.is_replica:  # It knows only the chunks that it has used.
-                yield from soundness.content_faults(rows, Coding(settings.hash))
+                yield from consistency.content_faults(rows, Coding(settings.hash))
 
 
 def _spool_faults(rows: CatalogReader) -> Generator[str, None, None]:

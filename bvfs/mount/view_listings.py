@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.shelf import DiskCounts
+from bvfs.catalog.spill.disk_counts import DiskCounts
 from bvfs.views.view import View
 
 _PAGE_ENTRIES = 1000

@@ -4,7 +4,7 @@ import errno
 import os
 from contextlib import closing
 
-from bvfs.catalog.spill.overflow import DiskMap
+from bvfs.catalog.spill.disk_map import DiskMap
 from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catalog
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction

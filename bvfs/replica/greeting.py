@@ -7,7 +7,7 @@ from itertools import takewhile
 from typing import TYPE_CHECKING
 
 from bvfs.catalog.database import Row
-from bvfs.catalog.tables import lag, provisional
+from bvfs.catalog.tables import clock_lag, provisional
 from bvfs.client.server_client import ServerRefused
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
@@ -28,7 +28,7 @@ class Greeting:
         self._vault, self._peer = vault, peer
         self._offered = False  # Whether the last key is this opening's, and still unanswered.
         self._greeted_at = clock.read()
-        vault.ledger.catalog.tx.clock_lag = lag.of(vault.rows)
+        vault.ledger.catalog.tx.clock_lag = clock_lag.of(vault.rows)
 
     def has_news(self) -> bool:
         return self._was_copied() or abs(clock.read().jump_since(self._greeted_at) or 0) > SLACK
@@ -70,8 +70,8 @@ class Greeting:
             raise ServerRefused(peer.client.url, cause, "Run `bvfs login` with the right one")
         self._greeted_at = now = clock.read()
         peer.clock_lag = welcome.time - now.time
-        self._vault.ledger.run(lag.note, peer.clock_lag, now)
-        self._vault.ledger.catalog.tx.clock_lag = lag.of(self._vault.rows)
+        self._vault.ledger.run(clock_lag.note, peer.clock_lag, now)
+        self._vault.ledger.catalog.tx.clock_lag = clock_lag.of(self._vault.rows)
         return welcome
 
     async def _take_new_id(self, welcome: wire.Welcome) -> bytes:

@@ -9,7 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import PackId
 from bvfs.model.progress import SILENT, Progress
 from bvfs.protocol import wire
-from bvfs.upkeep.tally import GcReport
+from bvfs.upkeep.gc.report import GcReport
 from bvfs.vault.maintenance.upkeep_runner import Upkeep
 
 if TYPE_CHECKING:

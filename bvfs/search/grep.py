@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
-from bvfs.search import matching, trigrams
+from bvfs.search import system_grep, trigrams
+from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs.search.index import (
     FILE_COLUMNS,
     IN_SCOPE,
@@ -20,8 +21,7 @@ from bvfs.search.index import (
     file_of,
     reading,
 )
-from bvfs.search.matching import Line, Pattern
-from bvfs.search.tree import File, FileTree, Scope, key_of
+from bvfs.search.system_grep import Line, Pattern
 
 _BATCH_FILES, _BATCH_BYTES = 400, 8 * MIB
 _REMEMBERED_LINES = 10
@@ -127,20 +127,20 @@ class _Scan:
         key = key_of(content)
         if key in self._known or key in self._batch:
             self._waiting.append((file.path, key))
-        elif content.size < matching.PART_BYTES:
+        elif content.size < system_grep.PART_BYTES:
             self._batch[key] = self._tree.read(content)
             self._batch_bytes += content.size
             self._waiting.append((file.path, key))
         elif not trigrams.is_binary(self._tree.read(content, trigrams.BINARY_HEAD)):
             yield from self._flush()
-            lines = matching.match_stream(self._pattern, self._tree.reader.stream(content))
+            lines = system_grep.match_stream(self._pattern, self._tree.reader.stream(content))
             if first := next(lines, None):
                 yield Matched(file.path, chain([first], lines))
             else:
                 self._known[key] = []
 
     def _flush(self) -> Iterator[Matched]:
-        found = matching.match_each(self._pattern, self._batch)
+        found = system_grep.match_each(self._pattern, self._batch)
         self._known.update(found)
         yield from (
             Matched(path, lines) for path, key in self._waiting if (lines := self._known[key])

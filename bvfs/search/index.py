@@ -20,7 +20,7 @@ from bvfs.catalog.database import Row
 from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
-from bvfs.search.tree import File, FileTree, Scope
+from bvfs.search.file_tree import File, FileTree, Scope
 
 FORMAT = 2  # It rises with the tables, and with what counts as text, a word or a trigram.
 _BUSY_MS = 10_000

@@ -13,8 +13,8 @@ from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.search import trigrams
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Format, Unreadable, check_readable
+from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, ContentState, Index, file_of
-from bvfs.search.tree import File, FileTree, Scope, key_of
 from bvfs.search.words import fold
 
 NOT_HELD, DAMAGED, CHANGED = "not on this machine", "damaged", "changed meanwhile"

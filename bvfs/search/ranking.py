@@ -4,8 +4,8 @@ from collections.abc import Container
 from typing import NamedTuple, TypeVar
 
 from bvfs.model.ids import NodeId
+from bvfs.search.file_tree import File, Scope
 from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, Index, file_of
-from bvfs.search.tree import File, Scope
 from bvfs.search.words import Term
 
 _NAME_WEIGHT = 2

@@ -11,7 +11,7 @@ from typing import Any
 import trio
 
 from bvfs.catalog.sqlite.connection import Catalog
-from bvfs.catalog.tables.setbacks import own_time
+from bvfs.catalog.tables.clock_setbacks import own_time
 from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.folder import lost_work
 from bvfs.folder.ballast import Ballast

@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from bvfs.catalog.spill.shelf import DiskCounts
+from bvfs.catalog.spill.disk_counts import DiskCounts
 from bvfs.model.ids import ROOT
 from bvfs.mount import view_listings
 from bvfs.mount.view_listings import ViewListing

@@ -8,8 +8,8 @@ from bvfs.namespace.history import trash
 from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.scratch import DEFAULT_PATTERNS, Scratch, in_force
-from bvfs.search.tree import FileTree as Searched
-from bvfs.search.tree import Scope
+from bvfs.search.file_tree import FileTree as Searched
+from bvfs.search.file_tree import Scope
 from bvfs.upkeep.retention import daily_policies
 from tests.clocks import follow
 from tests.namespace.plans.merge.test_plan import fork, planned

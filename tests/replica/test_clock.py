@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import setbacks
+from bvfs.catalog.tables import clock_setbacks
 from bvfs.model import clock
 from bvfs.model.operations import TakeSnapshot
 from bvfs.model.units import DAY, MINUTE, SECOND, format_time
@@ -46,7 +46,7 @@ async def test_certain_a_jump_of_the_servers_clock(pair, server, tenant, monkeyp
         for rows in Rows(session), one.rows, two.rows:
             good = moments.resolve(rows, "good", machine.true).seq
             found = [moments.resolve(rows, age, machine.true).seq for age in ("15m", "5m", "now")]
-            assert found[0] < found[1] == good < found[2] and setbacks.every(rows) == [good]
+            assert found[0] < found[1] == good < found[2] and clock_setbacks.every(rows) == [good]
     machine.true += 31 * DAY
     assert kept() == [False, True]
 

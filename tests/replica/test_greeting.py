@@ -5,14 +5,14 @@ import shutil
 
 import pytest
 
-from bvfs.catalog.tables import setbacks
+from bvfs.catalog.tables import clock_setbacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Erase
 from bvfs.model.units import DAY
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
-from bvfs.upkeep import collector
+from bvfs.upkeep.gc import collector
 from bvfs.vault.file_clock import file_time
 from bvfs_server.services.sync import devices as known
 from bvfs_server.services.upkeep import backups
@@ -156,7 +156,7 @@ async def test_a_guests_times_go_back_with_the_servers_clock(host_and_guest, ten
     await host.save(b"/shared/f", b"now")
     await converge(host, guest)
     assert guest.rows.change(guest.rows.head()).time <= file_time() + DAY
-    assert len(setbacks.every(guest.rows)) == 1
+    assert len(clock_setbacks.every(guest.rows)) == 1
 
 
 async def test_a_guests_copy_gets_a_view_of_its_own(host_and_guest, api, tmp_path):

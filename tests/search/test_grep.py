@@ -10,9 +10,9 @@ from bvfs.cli.main import bvfs
 from bvfs.commands.search import tree_of
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
+from bvfs.search.file_tree import Scope
 from bvfs.search.grep import candidates
-from bvfs.search.matching import Pattern
-from bvfs.search.tree import Scope
+from bvfs.search.system_grep import Pattern
 from tests.mounts import MIB, SCALE, SEED, run
 
 WORDS = [

@@ -5,11 +5,11 @@ from bvfs.control.session import open_session
 from bvfs.model.progress import SILENT
 from bvfs.search import index
 from bvfs.search.extraction import Extractor
-from bvfs.search.following import follow
+from bvfs.search.file_tree import FileTree, Scope
 from bvfs.search.grep import candidates
 from bvfs.search.indexer import Indexer
-from bvfs.search.matching import Pattern
-from bvfs.search.tree import FileTree, Scope
+from bvfs.search.path_updates import follow
+from bvfs.search.system_grep import Pattern
 from tests.replicas import converge
 
 

@@ -4,7 +4,7 @@ import unicodedata
 import pytest
 
 from bvfs.model.errors import BvfsError
-from bvfs.search.tree import FileTree
+from bvfs.search.file_tree import FileTree
 from tests.documents import docx, found, hits, pdf
 from tests.mounts import SEED, noise
 

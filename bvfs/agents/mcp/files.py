@@ -26,7 +26,7 @@ from bvfs.namespace import file_types, paths
 from bvfs.namespace.plans.copy import refuse_onto_itself
 from bvfs.namespace.plans.moves import plan_move, plan_removal
 from bvfs.namespace.plans.saving import Saving, plan_folders
-from bvfs.search.tree import key_of
+from bvfs.search.file_tree import key_of
 
 _HASH = Field(description="The file's `hash`, from the last `read`, `write` or `edit`")
 

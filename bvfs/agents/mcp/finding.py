@@ -13,7 +13,7 @@ from bvfs.model.limits import QUERY_CHARACTERS
 from bvfs.namespace import paths
 from bvfs.search.grep import Unread
 from bvfs.search.grep import grep as grep_tree
-from bvfs.search.matching import Pattern, check
+from bvfs.search.system_grep import Pattern, check
 
 _Query = Annotated[str, Field(max_length=QUERY_CHARACTERS)]
 

@@ -27,7 +27,7 @@ from bvfs.model.text import for_one_line, shown
 from bvfs.namespace import paths
 from bvfs.search.grep import Matched, Unread
 from bvfs.search.grep import grep as grep_tree
-from bvfs.search.matching import BadPattern, Pattern, check
+from bvfs.search.system_grep import BadPattern, Pattern, check
 
 
 @click.command(epilog=examples("bvfs grep -i todo project", "bvfs grep TODO --at 1h"))

@@ -9,8 +9,8 @@ from bvfs.commands.search import tree_of
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session
 from bvfs.namespace import paths
+from bvfs.search.file_tree import Scope
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
-from bvfs.search.tree import Scope
 
 BAR = "Indexing", " files"
 _NEXT_STEPS = {

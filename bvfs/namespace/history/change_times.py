@@ -12,7 +12,7 @@ from itertools import pairwise
 from typing import NamedTuple, TypeVar
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import lag, latecomers, setbacks
+from bvfs.catalog.tables import clock_lag, clock_setbacks, late_changes
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.records import Change, Snapshot, Version
@@ -35,15 +35,15 @@ class Timeline:
     """Its times rise with the seqs, and end no later than about `now`."""
 
     def __init__(self, rows: Rows, now: int | None = None) -> None:
-        now = clock.now() + lag.of(rows) if now is None else now
-        self._has_latecomers = latecomers.exist(rows)
+        now = clock.now() + clock_lag.of(rows) if now is None else now
+        self._has_latecomers = late_changes.exist(rows)
         self._rows, self._now, self._head = rows, now, rows.head()
         self._corrections: list[_Correction] = []
         self._returns: set[Step] = set()  # Jumps forward that a setback has accounted for.
         self.may_reach = now  # How late it is, if the present clock is the wrong one.
         self.in_doubt_from = now  # What that clock showed first.
-        starts = [seq for seq in setbacks.every(rows) if 1 < seq <= self._head]
-        is_ahead = self._head and setbacks.time_of(rows, self._head) > now + SLACK
+        starts = [seq for seq in clock_setbacks.every(rows) if 1 < seq <= self._head]
+        is_ahead = self._head and clock_setbacks.time_of(rows, self._head) > now + SLACK
         gone_back = [*starts, self._head + 1] if is_ahead else starts
         steps = clock_detours.steps(rows, now) if gone_back else []
         self._legs = list(clock_detours.legs(steps, gone_back))
@@ -65,7 +65,7 @@ class Timeline:
         time = self._recorded(record.seq) if self._leg_of(record.seq) else record.time
         time = self._corrected(explained, record.seq, time)
         if self._has_latecomers and not isinstance(record, Snapshot):
-            time = min(time, latecomers.time_of(self._rows, record.seq) or time)
+            time = min(time, late_changes.time_of(self._rows, record.seq) or time)
         return record if time == record.time else record._replace(time=time)
 
     def seq_at(self, time: int) -> int:
@@ -78,7 +78,7 @@ class Timeline:
     def _corrected(self, corrections: list[_Correction], seq: int, time: int) -> int:
         for seqs, shift, earliest, latest, _ in corrections:
             if seq in seqs:
-                time = setbacks.own_time(self._rows, seq) if shift is None else time + shift
+                time = clock_setbacks.own_time(self._rows, seq) if shift is None else time + shift
                 time = min(max(time, earliest), latest)
         return time
 
@@ -122,7 +122,7 @@ class Timeline:
         earliest = min(self.time_of(seqs.start - 1) + 1, latest) if seqs.start > 1 else -LARGEST
         # A server of format 1 gave every change after the jump the same time, however far ahead.
         level = seqs[bisect_left(seqs, left, key=self.time_of) + 1 :]
-        own = partial(setbacks.own_time, self._rows)
+        own = partial(clock_setbacks.own_time, self._rows)
         held = level[bisect_left(level, True, key=lambda seq: own(seq) < left - size // 2) :]
         if held and is_explained and self._recorded(held.start - 1) == self._recorded(held[-1]):
             resumed = min(max(own(held.start), earliest), latest)
@@ -144,7 +144,7 @@ class Timeline:
     def _recorded(self, seq: int) -> int:
         if leg := self._leg_of(seq):
             return leg.time_of(self._rows, seq)
-        return setbacks.time_of(self._rows, seq)
+        return clock_setbacks.time_of(self._rows, seq)
 
     def _leg_of(self, seq: int) -> clock_detours.Leg | None:
         at = bisect_right(self._legs, seq, key=lambda leg: leg.step.seqs.start)

@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import readings, setbacks
+from bvfs.catalog.tables import clock_readings, clock_setbacks
 from bvfs.model import clock
 from bvfs.model.clock import SLACK, ClockReading
 
@@ -32,13 +32,13 @@ class Leg(NamedTuple):
 
     def time_of(self, rows: Rows, seq: int) -> int:
         # Changes beside a jump may be from either side of it, so they share one time.
-        recorded = setbacks.time_of(rows, self.step.seqs[-1] if _jumps(self.step) else seq)
+        recorded = clock_setbacks.time_of(rows, self.step.seqs[-1] if _jumps(self.step) else seq)
         return min(max(recorded - self.error, self.earliest), self.latest)
 
 
 def steps(rows: Rows, now: int) -> list[Step]:
     """Oldest first, up to the present."""
-    noted = [each[1:] for each in reversed(readings.newest_first(rows))]
+    noted = [each[1:] for each in reversed(clock_readings.newest_first(rows))]
     noted.append((rows.head() + 1, clock.read()._replace(time=now)))
     return [
         Step(range(after + 1, upto + 1), earlier, later, later.jump_since(earlier))

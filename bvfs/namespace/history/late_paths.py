@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import latecomers
+from bvfs.catalog.tables import late_changes
 from bvfs.model.operations import (
     Save,
     SetAttrs,
@@ -37,7 +37,7 @@ def _above(path: bytes) -> Iterator[bytes]:
 
 
 def _late_paths(rows: Rows, moment: Moment) -> dict[bytes, int]:
-    seqs = latecomers.made_by(rows, moment.time, moment.seq) if moment.is_time else []
+    seqs = late_changes.made_by(rows, moment.time, moment.seq) if moment.is_time else []
     return {path: seq for seq in seqs for path in _changed_paths(rows, seq)}
 
 

@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Succession, decode, succession_in
 from bvfs.model.records import Entry
-from bvfs.namespace import backup_names
+from bvfs.namespace.history import backup_names
 
 
 def latest(rows: Rows, node: NodeId, seq: int) -> NodeId:

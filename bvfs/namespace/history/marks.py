@@ -5,7 +5,7 @@ It is written like a seq, and is larger than any: a time, whose low bits tell th
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, Rows
-from bvfs.catalog.tables import lag
+from bvfs.catalog.tables import clock_lag
 from bvfs.model.clock import SLACK
 from bvfs.model.operations import decode
 from bvfs.namespace.history.change_times import Timeline
@@ -26,7 +26,7 @@ def of(rows: Rows, seq: int) -> int:
 
 def seq_of(rows: Rows, timeline: Timeline, mark: int) -> int:
     """The seq before the first change that the device made after the mark."""
-    head, earlier = rows.head(), timeline.seq_at(mark + lag.of(rows) - SLACK)
+    head, earlier = rows.head(), timeline.seq_at(mark + clock_lag.of(rows) - SLACK)
     for change in past.changes_between(rows, earlier, head):
         if _number(change.device) == mark % _DEVICES and decode(change.operation).time > mark:
             return max(change.seq - 1, 1)

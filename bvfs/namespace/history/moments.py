@@ -4,7 +4,7 @@ import errno
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import lag, snapshots
+from bvfs.catalog.tables import clock_lag, snapshots
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, format_time
@@ -25,7 +25,7 @@ class Moment(NamedTuple):
 def resolve(rows: Rows, when: str, now: int) -> Moment:
     """The latest change that `when` includes."""
     with rows.steady():
-        return _resolve(rows, when, now + lag.of(rows))
+        return _resolve(rows, when, now + clock_lag.of(rows))
 
 
 def _resolve(rows: Rows, when: str, now: int) -> Moment:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.catalog.spill.disk_set import DiskSet
 from bvfs.catalog.tables import erasing
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId

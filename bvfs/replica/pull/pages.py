@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import zstandard
 
 from bvfs.catalog.replication import Batch
-from bvfs.catalog.spill.overflow import DiskMap
+from bvfs.catalog.spill.disk_map import DiskMap
 from bvfs.model.packing import from_bytes, to_bytes
 
 _IN_MEMORY = 2  # Pages.

@@ -9,7 +9,7 @@ import logging
 from typing import NamedTuple
 
 from bvfs.catalog import past
-from bvfs.catalog.spill.overflow import DiskMap
+from bvfs.catalog.spill.disk_map import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError

@@ -7,7 +7,7 @@ from stat import S_ISREG
 from typing import TypeVar
 
 from bvfs.catalog.replication import Batch
-from bvfs.catalog.spill.overflow import DiskMap
+from bvfs.catalog.spill.disk_map import DiskMap
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation, Place, nodes_in, places_in

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import latecomers, readings, setbacks
+from bvfs.catalog.tables import clock_readings, clock_setbacks, late_changes
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.replica.push.queue import Pending
@@ -11,14 +11,16 @@ from bvfs.replica.push.queue import Pending
 
 def ages(rows: Rows, batch: list[Pending], confirmed: int, lag: int) -> tuple[int, ...]:
     """The server has dated the changes up to `confirmed`. Its clock is `lag` ahead of this one."""
-    noted, now = readings.newest_first(rows)[::-1], clock.read()
+    noted, now = clock_readings.newest_first(rows)[::-1], clock.read()
     last_of_boot = {each.reading.boot: each.reading for each in noted} | {now.boot: now}
     there = now.time + lag
-    oldest = there - setbacks.time_of(rows, confirmed) + SLACK if confirmed else there
+    oldest = there - clock_setbacks.time_of(rows, confirmed) + SLACK if confirmed else there
 
     def age(each: Pending) -> int:
         if each.seq <= confirmed:
-            return there - (latecomers.time_of(rows, each.seq) or setbacks.time_of(rows, each.seq))
+            return there - (
+                late_changes.time_of(rows, each.seq) or clock_setbacks.time_of(rows, each.seq)
+            )
         at = bisect_left(noted, each.seq, key=lambda one: one.seq)
         then = noted[at].reading if at < len(noted) else now
         last = last_of_boot[then.boot]

@@ -20,7 +20,7 @@ from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
-from bvfs.search.tree import FileTree
+from bvfs.search.file_tree import FileTree
 from bvfs.vault.cpu_load import Effort
 
 log = logging.getLogger(__name__)

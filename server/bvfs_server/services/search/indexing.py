@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.units import HOUR
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
-from bvfs.search.tree import File, FileTree, Scope, key_of
+from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs_server.db import lexemes, search_index, vectors
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool

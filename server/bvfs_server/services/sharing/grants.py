@@ -9,7 +9,8 @@ from uuid import UUID
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW, NodeId, new_id
-from bvfs.namespace import backup_names, paths
+from bvfs.namespace import paths
+from bvfs.namespace.history import backup_names
 from bvfs_server.db.session import Session
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Grant, Permission

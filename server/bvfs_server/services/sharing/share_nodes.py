@@ -5,7 +5,7 @@ from functools import cached_property
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Succession
-from bvfs.namespace import backup_names
+from bvfs.namespace.history import backup_names
 from bvfs.namespace.labels import inheritance
 from bvfs_server.db.writing import Write
 

@@ -11,7 +11,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, LARGEST
-from bvfs.namespace import backup_names
+from bvfs.namespace.history import backup_names
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.model.units import DAY, HOUR, MINUTE
-from bvfs.upkeep import collector
+from bvfs.upkeep.gc import collector
 from bvfs_server.services.placement import tiering
 from bvfs_server.services.server import Server
 from bvfs_server.services.upkeep import backups, lifecycle, scrubbing

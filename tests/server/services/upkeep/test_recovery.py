@@ -7,8 +7,8 @@ import pytest
 from bvfs.catalog import replication
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
-from bvfs.upkeep import marking
-from bvfs.upkeep.tally import GcReport
+from bvfs.upkeep.gc import marking
+from bvfs.upkeep.gc.report import GcReport
 from bvfs_server.db import migrate, records
 from bvfs_server.dev.parts import start_api
 from bvfs_server.services.accounts import tenants, tokens

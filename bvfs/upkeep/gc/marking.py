@@ -6,14 +6,14 @@ from functools import partial
 from typing import get_args
 
 from bvfs.catalog import scans
-from bvfs.catalog.spill.diskset import DiskSet
+from bvfs.catalog.spill.disk_set import DiskSet
 from bvfs.catalog.tables import chunks, garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.model.errors import Damaged
 from bvfs.model.records import Content
+from bvfs.upkeep.gc.report import GcReport
 from bvfs.upkeep.keeper import Keeper
-from bvfs.upkeep.tally import GcReport
 
 _CHECK_IN_EVERY = 1000
 

@@ -17,9 +17,9 @@ from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make
 from bvfs.model.units import DAY, HOUR
 from bvfs.stores.protocol import StoreRefused
-from bvfs.upkeep import collector, marking
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.upkeep.check import check
+from bvfs.upkeep.gc import collector, marking
 from bvfs.vault.maintenance import schedule
 from bvfs.vault.write import intake
 from tests.clocks import later

@@ -7,24 +7,24 @@ import math
 from contextlib import suppress
 
 from bvfs.catalog import scans
-from bvfs.catalog.tables import chunks, garbage, quarantine, readings
+from bvfs.catalog.tables import chunks, clock_readings, garbage, quarantine
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import PackId
 from bvfs.namespace.history.ages import Ages
 from bvfs.stores.protocol import StoreRefused
-from bvfs.upkeep import marking, packer
+from bvfs.upkeep.gc import marking, packer
+from bvfs.upkeep.gc.report import GcReport
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.rewriting import rewrite
 from bvfs.upkeep.shortage import Shortage
-from bvfs.upkeep.tally import GcReport
 
 
 def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
     """The waits that a run begins are dated by a reading, which will tell how long they last."""
     ages = Ages(keeper.rows)
     if not dry_run:
-        keeper.commit(readings.note, ages.now)
+        keeper.commit(clock_readings.note, ages.now)
         keeper.commit(garbage.restart_waits, ages.now.time)
     return GcReport(ages.now.time, grace, old=ages.old_time(grace))
 

@@ -3,8 +3,8 @@
 from bvfs.catalog.tables import counters
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
+from bvfs.search.file_tree import WHOLE, File, FileTree, key_of
 from bvfs.search.index import Index
-from bvfs.search.tree import WHOLE, File, FileTree, key_of
 from bvfs.search.words import fold
 
 
