@@ -16,7 +16,8 @@ from bvfs.namespace import paths
 from bvfs.namespace.history import moments, version_log
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import writing
-from bvfs_server.services.upkeep import lifecycle, schedule
+from bvfs_server.services import schedule
+from bvfs_server.services.upkeep import lifecycle
 from tests.clocks import Machine, OwnClocks
 from tests.replicas import converge, devices
 

@@ -14,8 +14,8 @@ from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.upkeep.gc import collector
 from bvfs.vault.file_clock import file_time
-from bvfs_server.services.sync import devices as known
-from bvfs_server.services.upkeep import backups
+from bvfs_server.services.accounts import devices as known
+from bvfs_server.services.backup import backups
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.clocks import later
 from tests.replicas import converge, devices

@@ -12,11 +12,13 @@ from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.scratch import DEFAULT_PATTERNS
 from bvfs.protocol import wire
 from bvfs_server.errors import Busy
-from bvfs_server.services.accounts import audit, tenant_config, tenants
+from bvfs_server.services import schedule, tenant_config
+from bvfs_server.services.accounts import audit, tenants
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.backup import backups
 from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups, lifecycle, recovery, schedule
+from bvfs_server.services.upkeep import lifecycle, recovery
 from tests.clocks import later
 from tests.mounts import Mount, eventually, noise
 from tests.replicas import devices

@@ -11,7 +11,7 @@ from bvfs.model.records import Content
 from bvfs.protocol import wire
 from bvfs_server.db import roles
 from bvfs_server.db.connections import connect
-from bvfs_server.services.events import events
+from bvfs_server.services.events import outbox
 from tests.server.clients import digest, new_file, new_folder, pack_of
 
 SECRET = b"another tenant's secret"
@@ -57,7 +57,7 @@ def test_contained(device, tenant, stranger, other_tenant):
     device.call(wire.COLLECT, 0, False)
 
     published = []
-    while events.drain_one(tenant.server.pool, tenant.id, published.extend):
+    while outbox.drain_one(tenant.server.pool, tenant.id, published.extend):
         pass
     assert [(event.tenant, event.seq) for event in published] == [(str(tenant.id), 1)]
     assert b"secret" not in repr(device.pull(0)).encode()

@@ -15,12 +15,11 @@ from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.services.files import browsing
+from bvfs_server.services.files import browsing, link_downloads, links
+from bvfs_server.services.files.links import Link, Locked, UsedUp
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import link_downloads, links
 from bvfs_server.services.sharing.access import Ref
-from bvfs_server.services.sharing.links import Link, Locked, UsedUp
 
 _COOKIE = "bvfs_link"
 # Chat apps fetch a link as soon as it is pasted. Many accept anything, as curl does.

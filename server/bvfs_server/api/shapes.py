@@ -13,9 +13,9 @@ from bvfs.namespace.history.events import Event
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing as files
 from bvfs_server.services.files import file_status, history, uploads
+from bvfs_server.services.files.expiry import upload_lifetime
 from bvfs_server.services.pages import Page
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep.expiry import upload_lifetime
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _FIRST, _LAST = -62_135_596_800 * SECOND, 253_402_300_799 * SECOND  # The years 1 to 9999.

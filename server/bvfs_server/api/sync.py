@@ -13,7 +13,7 @@ from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
-from bvfs_server.services.accounts import tenant_config
+from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 from bvfs_server.services.sync import journal, storage

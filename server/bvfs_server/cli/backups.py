@@ -13,8 +13,8 @@ from bvfs.model.units import format_time
 from bvfs_server.cli.common import Record, for_each, for_tenants, one_tenant_option, open_server
 from bvfs_server.db.migrate import migrate
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.sync import rewinds
-from bvfs_server.services.upkeep import backups, recovery
+from bvfs_server.services.backup import backups
+from bvfs_server.services.upkeep import recovery, rewinds
 from bvfs_server.settings import Settings
 
 

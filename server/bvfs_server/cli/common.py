@@ -11,7 +11,8 @@ import click
 from bvfs.cli.shared.output import print_records
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.pool import Pool
-from bvfs_server.services.accounts import revocations, tenants
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.backup import revocations
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 

@@ -8,8 +8,7 @@ from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs_server.cli.common import open_server, tenant_option
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.events import consumers
-from bvfs_server.services.events import events as outbox
+from bvfs_server.services.events import consumers, outbox
 from bvfs_server.services.events.retries import DeadLetter
 from bvfs_server.settings import Settings
 

@@ -13,8 +13,8 @@ from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record
 from bvfs_server.cli.common import Record, for_tenants, open_server
 from bvfs_server.db import migrate as migrations
+from bvfs_server.services import schedule
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import schedule
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 _PORTS = click.IntRange(0, 65535)

@@ -16,12 +16,13 @@ from bvfs_server.cli.common import (
     tenant_option,
 )
 from bvfs_server.db.sites import Site
-from bvfs_server.services.accounts import tenant_config, tenants
+from bvfs_server.services import tenant_config
+from bvfs_server.services.accounts import tenants
 from bvfs_server.services.placement import placement as placing
+from bvfs_server.services.placement import scrubbing
 from bvfs_server.services.placement.placement import Tier
 from bvfs_server.services.server import Server
 from bvfs_server.services.upkeep import lifecycle as expiring
-from bvfs_server.services.upkeep import scrubbing
 from bvfs_server.services.upkeep.keeper import keeping
 from bvfs_server.services.upkeep.lifecycle import Rule
 

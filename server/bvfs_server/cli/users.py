@@ -5,8 +5,9 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import ask_password, print_record, print_records
 from bvfs_server.cli.common import open_server, revoking, tenant_option
-from bvfs_server.services.accounts import revocations, tenants, users
+from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.backup import revocations
 
 _ROLES = click.Choice([each.value for each in Role])
 

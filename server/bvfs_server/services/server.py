@@ -23,7 +23,7 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.session_store import Ephemera, SharedEphemera
 from bvfs_server.db.sites import HOME, Site
-from bvfs_server.services.placement.placed_store import PlacedStore
+from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.settings import Settings
 
 if TYPE_CHECKING:

@@ -15,7 +15,7 @@ from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RetentionPolicy
 from nats.js.errors import BadRequestError, NotFoundError
 
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.events.events import NodeChanged
+from bvfs_server.services.events.outbox import NodeChanged
 from bvfs_server.services.events.receipts import SYNCED_SECONDS, Receipt
 from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
 

@@ -8,7 +8,7 @@ from uuid import UUID
 from bvfs.model.units import SECOND
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.events import consumers
-from bvfs_server.services.events.events import NodeChanged
+from bvfs_server.services.events.outbox import NodeChanged
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import connected
 

@@ -8,8 +8,8 @@ from uuid import UUID
 from bvfs.model.units import MINUTE, SECOND
 from bvfs.stores.protocol import StoreRefused
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import expiry
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import expiry
 from bvfs_server.workers.faults import succeeds
 from bvfs_server.workers.lanes import lanes_of
 

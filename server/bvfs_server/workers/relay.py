@@ -10,7 +10,7 @@ from prometheus_client import Counter
 
 from bvfs_server.db import wakeups
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.events import events, receipts
+from bvfs_server.services.events import outbox, receipts
 from bvfs_server.services.events.consumers import CONSUMERS
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import Bus, connected
@@ -23,7 +23,7 @@ async def relay(server: Server) -> None:
     if server.settings.nats_url is None:
         while True:
             for tenant in await asyncio.to_thread(tenants.every, server.pool):
-                await asyncio.to_thread(events.discard, server.pool, tenant.id)
+                await asyncio.to_thread(outbox.discard, server.pool, tenant.id)
             await asyncio.sleep(_SWEEP_SECONDS)
     async with connected(server.settings.nats_url) as bus:
         relaying = _Relay(server, bus)
@@ -58,7 +58,7 @@ class _Relay:
 
     async def _take_turn(self, tenant: UUID) -> None:
         del self._due[tenant]
-        if await asyncio.to_thread(events.drain_one, self._pool, tenant, self._publish):
+        if await asyncio.to_thread(outbox.drain_one, self._pool, tenant, self._publish):
             self.wake(tenant)
 
     async def confirm(self) -> None:
@@ -85,7 +85,7 @@ class _Relay:
                 self.wake(tenant)
             after = rows[-1].id
 
-    def _publish(self, batch: list[events.NodeChanged]) -> list[receipts.Receipt]:
+    def _publish(self, batch: list[outbox.NodeChanged]) -> list[receipts.Receipt]:
         given = asyncio.run_coroutine_threadsafe(self._bus.publish(batch), self._loop).result()
         _PUBLISHED.inc(len(batch))
         return given

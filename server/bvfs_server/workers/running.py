@@ -10,8 +10,8 @@ from prometheus_client import Counter
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.services.events.consumers import CONSUMERS
+from bvfs_server.services.schedule import JOBS
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep.schedule import JOBS
 from bvfs_server.workers.consuming import consume
 from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.indexer import embed, index, mirror

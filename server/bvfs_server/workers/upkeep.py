@@ -10,9 +10,9 @@ from prometheus_client import Gauge
 
 from bvfs.model.units import MINUTE, SECOND
 from bvfs_server.errors import Busy
+from bvfs_server.services import schedule
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import schedule
 from bvfs_server.workers.faults import succeeds
 from bvfs_server.workers.lanes import lanes_of
 

@@ -13,7 +13,7 @@ from nats.js import JetStreamContext
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import free_port
-from bvfs_server.services.events import events
+from bvfs_server.services.events import outbox
 from bvfs_server.services.events.retries import ATTEMPTS
 from bvfs_server.workers.bus import connected
 from tests.server.clients import new_folder
@@ -28,7 +28,7 @@ def empty_nats(tmp_path):
 
 def drained(tenant):
     found = []
-    while events.drain_one(tenant.server.pool, tenant.id, found.extend):
+    while outbox.drain_one(tenant.server.pool, tenant.id, found.extend):
         pass
     return found
 
@@ -41,7 +41,7 @@ async def until(condition):
 
 def test_a_row_leaves_the_outbox_only_once_it_is_published(tenant):
     with pytest.raises(ZeroDivisionError):
-        events.drain_one(tenant.server.pool, tenant.id, lambda _: 1 / 0)
+        outbox.drain_one(tenant.server.pool, tenant.id, lambda _: 1 / 0)
     assert [(event.seq, event.operation) for event in drained(tenant)] == [(1, "Make")]
     assert drained(tenant) == []
 
@@ -57,7 +57,7 @@ def test_two_relays_share_the_work(device, tenant):
 def test_a_repeat_is_dropped_and_a_replay_is_not(device, tenant, empty_nats):
     device.apply(new_folder(b"a"), new_folder(b"b"))
     first = drained(tenant)
-    assert events.replay(tenant.server.pool, tenant.id, 1) == 2
+    assert outbox.replay(tenant.server.pool, tenant.id, 1) == 2
     seen = []
 
     async def run():

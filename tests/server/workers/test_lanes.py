@@ -10,7 +10,8 @@ from uuid import uuid4
 import pytest
 
 from bvfs.model.units import SECOND
-from bvfs_server.services.upkeep import backups, schedule
+from bvfs_server.services import schedule
+from bvfs_server.services.backup import backups
 from bvfs_server.workers import lanes, upkeep
 from bvfs_server.workers.running import WORKERS
 from tests.mounts import eventually

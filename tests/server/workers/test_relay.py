@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from bvfs_server.dev.engines import Nats
-from bvfs_server.services.events import events, receipts
+from bvfs_server.services.events import outbox, receipts
 from bvfs_server.workers.bus import EVENTS, connected
 from bvfs_server.workers.relay import relay
 from tests.servers import new_tenant, running_engine
@@ -92,7 +92,7 @@ def test_a_row_is_forgotten_only_if_nats_has_it_after_a_sync(own_server, nats, m
     async def run(tenant):
         async with working(own_server) as (bus, _):
             await until(lambda: count(tenant, "published") == 1)
-            events.replay(own_server.pool, tenant.id, 0)
+            outbox.replay(own_server.pool, tenant.id, 0)
             await until(lambda: count(tenant, "published") == 2)
             # In a cluster the relay's connection outlives the server that had the message.
             await bus.jetstream.delete_msg(EVENTS, 2)
@@ -132,5 +132,5 @@ def test_what_the_operators_limits_dropped_is_not_lost(own_server, nats):
             await bus.jetstream.update_stream(config, max_msgs=1)
             return await bus.lost(await bus.publish(batch))
 
-    batch = [events.NodeChanged("tenant", seq, "node", "Make", "", 0, 0) for seq in (1, 2)]
+    batch = [outbox.NodeChanged("tenant", seq, "node", "Make", "", 0, 0) for seq in (1, 2)]
     assert asyncio.run(run(batch)) == set()

@@ -12,9 +12,9 @@ from bvfs.model.units import parse_age
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import Limit
 from bvfs_server.api.shapes import moment
-from bvfs_server.services.accounts import audit, revocations
+from bvfs_server.services.accounts import audit, devices
+from bvfs_server.services.backup import revocations
 from bvfs_server.services.pages import DEFAULT_ITEMS
-from bvfs_server.services.sync import devices
 
 router = APIRouter(prefix="/v1", tags=["oversight"])
 

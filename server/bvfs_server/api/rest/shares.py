@@ -13,7 +13,8 @@ from bvfs_server.api.refs import NodeName, part_of, ref_of
 from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Permission
-from bvfs_server.services.sharing import links, shares
+from bvfs_server.services.files import links
+from bvfs_server.services.sharing import shares
 
 router = APIRouter(prefix="/v1/shares", tags=["shares"])
 

@@ -24,11 +24,11 @@ from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import uploads
+from bvfs_server.services.files.expiry import upload_lifetime
 from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.files.uploads import PIECE_BYTES, Upload
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
-from bvfs_server.services.upkeep.expiry import upload_lifetime
 
 VERSION = "1.0.0"
 _MEDIA_TYPE = "application/offset+octet-stream"

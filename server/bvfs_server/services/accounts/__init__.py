@@ -1,1 +1,1 @@
-"""Tenants, users, and how they prove who they are."""
+"""Tenants, users and devices: how they prove who they are, and what they were granted."""

@@ -4,8 +4,8 @@ from uuid import UUID
 
 from bvfs_server.db.session import Session
 from bvfs_server.errors import Forbidden, Unauthenticated
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller, Role
-from bvfs_server.services.sharing import grants
 
 _MEMBER = """SELECT m.tenant_id, a.email, m.role, tenant.status FROM membership m
     JOIN account a ON a.id = m.account JOIN tenant ON tenant.id = m.tenant_id WHERE a.id = ?"""

@@ -10,8 +10,8 @@ from bvfs_server.db.session import Session
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
 from bvfs_server.services.accounts import audit, identity, rates, tenant_secrets
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.grants import IN_FORCE
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.grants import IN_FORCE
 
 _KIND = "bvfs"
 _NAME_LENGTH = 100

@@ -12,10 +12,8 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services.accounts import audit, passwords, tokens
+from bvfs_server.services.accounts import audit, devices, grants, passwords, tokens
 from bvfs_server.services.accounts.callers import Role
-from bvfs_server.services.sharing import grants
-from bvfs_server.services.sync import devices
 
 PASSWORD_LENGTHS = range(8, passwords.LONGEST + 1)
 _EMAIL = re.compile(r"[^\s@]{1,64}@[^\s@]{1,189}")

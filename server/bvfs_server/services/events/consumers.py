@@ -8,7 +8,7 @@ from uuid import UUID
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services.events import events, meter, webhooks
+from bvfs_server.services.events import meter, outbox, webhooks
 from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
 from bvfs_server.services.server import Server
 
@@ -36,7 +36,7 @@ def rebuild(server: Server, tenant: UUID, names: list[str]) -> int:
     """Returns how many changes are left for the workers to go through again."""
     done = min(CONSUMERS[name].rebuild(server, tenant) for name in names)
     if server.settings.nats_url:
-        return events.replay(server.pool, tenant, done)
+        return outbox.replay(server.pool, tenant, done)
     with server.pool.session(tenant) as session:
         session.query("UPDATE consumer SET seq = least(seq, ?) WHERE name = ANY(?)", done, names)
         session.query("DELETE FROM failed_event WHERE consumer = ANY(?)", names)

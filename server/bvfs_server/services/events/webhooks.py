@@ -16,7 +16,7 @@ from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unavailable
 from bvfs_server.services.accounts import audit
-from bvfs_server.services.events import events
+from bvfs_server.services.events import outbox
 from bvfs_server.services.server import Server
 
 TIMEOUT_SECONDS = 5
@@ -63,7 +63,7 @@ def handle(server: Server, tenant: UUID, seq: int) -> int:
         head, hooks = head_of(session), [Webhook(*row) for row in session.query(lacking, seq)]
         if not hooks or seq > head.seq:  # The latter is of a history that a recovery lost.
             return _settled(session)
-        event = events.event_of(tenant, Rows(session).change(seq), 0)._asdict()
+        event = outbox.event_of(tenant, Rows(session).change(seq), 0)._asdict()
     del event["replay"]
     body, failures = json.dumps({"id": f"{tenant}.{head.epoch}.{seq}", **event}).encode(), []
     note = """UPDATE webhook SET settled = settled + int8multirange(int8range(?1, ?1, '[]'))

@@ -1,1 +1,1 @@
-"""The Files service, which REST, gRPC and the web pages share."""
+"""The Files service, which REST, gRPC, links and the web pages share."""

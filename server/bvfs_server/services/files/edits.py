@@ -23,12 +23,12 @@ from bvfs_server.db.writing import Write, writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts import identity
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.admission.contents import Contents
+from bvfs_server.services.admission.gate import Gate, preload
 from bvfs_server.services.files.browsing import Item, reading
 from bvfs_server.services.files.intake import Intake, Taken
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Place, Ref, Right, locate, locate_name
-from bvfs_server.services.sync.contents import Contents
-from bvfs_server.services.sync.gate import Gate, preload
 
 TREE_ITEMS = 25_000  # The tenant's other writers wait while a tree is copied, trashed or restored.
 _KEEPING_OWNERS = User(0, 0)

@@ -26,13 +26,13 @@ from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.accounts.tenant_config import scratch_of
 from bvfs_server.services.files import browsing as files
 from bvfs_server.services.files.browsing import Download, Item, reading
 from bvfs_server.services.files.edits import ANYTHING, Expect, apply, item_at, require_few
 from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Place, Ref, Right, locate
+from bvfs_server.services.tenant_config import scratch_of
 
 MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the list slow.
 

@@ -16,12 +16,12 @@ from bvfs.namespace.labels.links import Edge, Links
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.accounts.tenant_config import scratch_of
 from bvfs_server.services.files import edits
 from bvfs_server.services.files.browsing import Item, reading
 from bvfs_server.services.pages import Page, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
+from bvfs_server.services.tenant_config import scratch_of
 
 
 class Labels(NamedTuple):

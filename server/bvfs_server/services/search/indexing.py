@@ -17,7 +17,7 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services.accounts import tenant_config
+from bvfs_server.services import tenant_config
 from bvfs_server.services.files import browsing
 from bvfs_server.services.search import opensearch_mirror
 from bvfs_server.services.server import Server

@@ -1,1 +1,1 @@
-"""Who may reach which part of a tree: grants and links."""
+"""Making shares, and deciding who may do what to which part of a tree."""

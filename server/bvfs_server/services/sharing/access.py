@@ -13,8 +13,8 @@ from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import Chains
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
-from bvfs_server.services.sharing import grants
 
 PATH_BYTES = 4096
 PATH_NAMES = 128

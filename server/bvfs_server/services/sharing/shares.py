@@ -16,19 +16,13 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, require_at_most
-from bvfs_server.services.accounts import (
-    audit,
-    identity,
-    passwords,
-    revocations,
-    tenant_secrets,
-    users,
-)
+from bvfs_server.services.accounts import audit, grants, identity, passwords, tenant_secrets, users
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
+from bvfs_server.services.accounts.grants import IN_FORCE
+from bvfs_server.services.backup import revocations
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import access, grants
+from bvfs_server.services.sharing import access
 from bvfs_server.services.sharing.access import Ref, Right
-from bvfs_server.services.sharing.grants import IN_FORCE
 
 LINK_LIFETIME = 7 * DAY
 SHARES = 10_000  # In force, in one tenant.

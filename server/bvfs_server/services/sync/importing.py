@@ -18,7 +18,8 @@ from bvfs.protocol import messages, wire
 from bvfs.upkeep.check import check
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Invalid
-from bvfs_server.services.accounts import audit, tenant_config
+from bvfs_server.services import tenant_config
+from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import CODING, Server
 

@@ -17,18 +17,18 @@ from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import answers, messages, wire
 from bvfs_server.db.writing import Head, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
-from bvfs_server.services.accounts import identity, tenant_config
+from bvfs_server.services import tenant_config
+from bvfs_server.services.accounts import devices, identity
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.admission.contents import Contents
+from bvfs_server.services.admission.gate import Gate, preload
+from bvfs_server.services.guests import guest_pushes, guest_rows
+from bvfs_server.services.guests import guest_views as views
+from bvfs_server.services.guests.guest_contents import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
 from bvfs_server.services.sync import device_receipts as receipts
-from bvfs_server.services.sync import devices, rewinds
-from bvfs_server.services.sync.contents import Contents
-from bvfs_server.services.sync.gate import Gate, preload
-from bvfs_server.services.sync.guests import guest_pushes, guest_rows
-from bvfs_server.services.sync.guests import guest_views as views
-from bvfs_server.services.sync.guests.guest_contents import GuestContents
-from bvfs_server.services.upkeep import recovery
+from bvfs_server.services.upkeep import recovery, rewinds
 
 
 def require_format(asked: wire.AnyHello) -> None:

@@ -22,8 +22,8 @@ from bvfs_server.db import locations, sites
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
 from bvfs_server.services.accounts.callers import Caller, Permission
+from bvfs_server.services.guests import guest_chunks
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync.guests import guest_chunks
 from bvfs_server.services.sync.signing import signed_url
 from bvfs_server.services.sync.verifying import claimed_chunks, verify_chunks
 

@@ -1,1 +1,1 @@
-"""Looking after a tenant: backup, recovery, checks, pruning and gc."""
+"""Looking after a tenant: recovery, checks, pruning and gc."""

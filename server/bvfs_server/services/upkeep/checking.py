@@ -5,8 +5,8 @@ from uuid import UUID
 from bvfs.catalog.rows import Rows
 from bvfs.upkeep.check import Problem, check
 from bvfs_server.db.writing import head_of, unique_bytes
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups
 
 
 def problems_of(server: Server, tenant: UUID, *, data: bool = False) -> list[Problem]:

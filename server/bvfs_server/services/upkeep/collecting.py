@@ -8,10 +8,9 @@ from bvfs.model.units import LARGEST
 from bvfs.protocol import wire
 from bvfs.upkeep import retention
 from bvfs.upkeep.gc import collector
-from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts import audit, devices
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync import devices
 from bvfs_server.services.upkeep.keeper import keeping
 
 _UNKNOWN = "any unknown copy of one (--grace 0 does not wait for such copies)"

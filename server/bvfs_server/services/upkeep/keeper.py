@@ -20,9 +20,10 @@ from bvfs_server.db import locations
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import Busy
+from bvfs_server.services.accounts import devices
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.sync import devices
-from bvfs_server.services.upkeep import backups, orphans
+from bvfs_server.services.upkeep import orphans
 from bvfs_server.services.upkeep.temp_folders import scratch_folder
 
 Args = TypeVarTuple("Args")

@@ -14,9 +14,10 @@ from bvfs.upkeep import retention
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Busy
-from bvfs_server.services.accounts import audit, tenant_config
+from bvfs_server.services import tenant_config
+from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
-from bvfs_server.services.sync.gate import Gate
+from bvfs_server.services.admission.gate import Gate
 from bvfs_server.services.upkeep.keeper import TenantKeeper
 
 

@@ -9,7 +9,7 @@ from collections.abc import Collection
 
 from bvfs.model.ids import PackId
 from bvfs_server.db.session import Session
-from bvfs_server.services.sync import devices
+from bvfs_server.services.accounts import devices
 
 
 def spared(session: Session, unnamed: Collection[PackId]) -> set[PackId]:

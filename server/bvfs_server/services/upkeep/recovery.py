@@ -22,13 +22,12 @@ from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import records, sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
-from bvfs_server.services.accounts import audit, tenants
+from bvfs_server.services.accounts import audit, devices, tenants
+from bvfs_server.services.backup import backups
 from bvfs_server.services.events import consumers, webhooks
-from bvfs_server.services.placement.placed_store import PlacedStore
+from bvfs_server.services.guests import guest_views
+from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.sync import devices
-from bvfs_server.services.sync.guests import guest_views
-from bvfs_server.services.upkeep import backups
 
 
 class Recovered(NamedTuple):

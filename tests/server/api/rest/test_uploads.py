@@ -10,8 +10,8 @@ import pytest
 from bvfs.content.chunker import Chunker
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import expiry
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.upkeep import expiry
 from tests.server.rest import ok
 from tests.servers import http_client, new_tenant, running_api
 

@@ -4,8 +4,8 @@ import pytest
 
 from bvfs.model.units import DAY
 from bvfs_server.db.sites import HOME
+from bvfs_server.services.placement import scrubbing
 from bvfs_server.services.search import indexing
-from bvfs_server.services.upkeep import scrubbing
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.server.rest import Rest, ok
 from tests.server.searching import catch_up

@@ -13,9 +13,10 @@ from bvfs.protocol import wire
 from bvfs.stores.folder import FolderStore
 from bvfs.upkeep.copying import PackCopier
 from bvfs_server.db.sites import HOME, Site
+from bvfs_server.services import schedule
+from bvfs_server.services.backup import backups
 from bvfs_server.services.placement import tiering
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups, schedule
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.server.clients import digest, read
 from tests.server.services.upkeep.test_keeper import NEW, OLD, collect, prune_old

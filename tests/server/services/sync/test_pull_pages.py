@@ -11,7 +11,7 @@ from bvfs.protocol import wire
 from bvfs.replica.pull.puller import Pulling
 from tests.mounts import noise
 from tests.server.clients import Device, new_file, new_folder
-from tests.server.services.sync.guests.test_guest_views import replica  # noqa: F401
+from tests.server.services.guests.test_guest_views import replica  # noqa: F401
 from tests.server.sharing import share
 
 VALUE = noise(1, 60_000)

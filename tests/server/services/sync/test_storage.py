@@ -14,9 +14,9 @@ from bvfs.model.limits import MIB
 from bvfs.protocol import wire
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import expiry
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sync import storage, verifying
-from bvfs_server.services.upkeep import expiry
 from tests.server.clients import Device, digest, new_file, pack_of, read
 from tests.servers import http_client, new_tenant, running_api
 from tests.services import new_bucket

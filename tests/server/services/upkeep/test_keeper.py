@@ -8,11 +8,10 @@ from bvfs.model.units import DAY
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
 from bvfs.upkeep.gc import collector
-from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts import devices, tenants
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.files import edits
 from bvfs_server.services.sharing.access import Ref
-from bvfs_server.services.sync import devices
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
 from tests.clocks import later
 from tests.server.clients import Device, content_of, new_file, read
@@ -93,7 +92,7 @@ def test_kept(device, tenant, monkeypatch, use):
 
 
 def test_kept_a_chunk_that_was_needed_between_two_runs_waits_anew(device, tenant, monkeypatch):
-    monkeypatch.setattr("bvfs_server.services.sync.devices.unknown_hold", lambda _: 2**62)
+    monkeypatch.setattr("bvfs_server.services.accounts.devices.unknown_hold", lambda _: 2**62)
 
     def collect_at(passed):
         with later(passed), keeping(tenant.server, tenant.id) as keeper:

@@ -12,9 +12,10 @@ from bvfs.upkeep.gc.report import GcReport
 from bvfs_server.db import migrate, records
 from bvfs_server.dev.parts import start_api
 from bvfs_server.services.accounts import tenants, tokens
+from bvfs_server.services.backup import backups
 from bvfs_server.services.events import webhooks
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups, checking, recovery
+from bvfs_server.services.upkeep import checking, recovery
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.replicas import converge, devices
 from tests.server.clients import Device, names, read

@@ -12,7 +12,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Link, Make, Operation, Place, Rename, Save, SetAttrs, Unlink
 from bvfs.model.records import EMPTY, Content
 from bvfs.model.units import SECOND
-from bvfs_server.services.sync.guests.guest_rows import Fields, Key, Name
+from bvfs_server.services.guests.guest_rows import Fields, Key, Name
 
 
 class _Tree:

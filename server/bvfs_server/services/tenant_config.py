@@ -13,8 +13,9 @@ from bvfs_server.db import search_index
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import CHANGES_CHANNEL, Head, head_of
 from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services.accounts import audit, identity, revocations
+from bvfs_server.services.accounts import audit, identity
 from bvfs_server.services.accounts.callers import Caller, Role
+from bvfs_server.services.backup import revocations
 from bvfs_server.services.server import Server
 
 _PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.

@@ -13,7 +13,7 @@ from bvfs.namespace.plans.restore import tree, undelete
 from bvfs.namespace.plans.restore.plan import sparing
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.write import replacements
-from bvfs_server.services.sharing.grants import Stop
+from bvfs_server.services.accounts.grants import Stop
 from tests.mounts import SCALE, SEED
 from tests.replicas import SAVES, converge
 from tests.server.clients import Device, new_file

@@ -4,8 +4,7 @@ from collections.abc import Iterable
 
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
-from bvfs_server.services.accounts import audit
-from bvfs_server.services.sharing import grants
+from bvfs_server.services.accounts import audit, grants
 
 REVOCABLE = "token", "device", "share"
 _LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb) s

@@ -15,8 +15,9 @@ from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep.gc import packer
 from bvfs_server.errors import Busy
+from bvfs_server.services import schedule
 from bvfs_server.services.sync import storage
-from bvfs_server.services.upkeep import lifecycle, schedule
+from bvfs_server.services.upkeep import lifecycle
 from bvfs_server.services.upkeep.keeper import keeping
 from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.running import WORKERS

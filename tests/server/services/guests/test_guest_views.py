@@ -22,7 +22,7 @@ from bvfs.protocol import wire
 from bvfs.replica.create import join
 from bvfs_server.dev.parts import start_api
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.upkeep import backups
+from bvfs_server.services.backup import backups
 from tests.mounts import noise
 from tests.replicas import SAVES, devices, start_no_rounds
 from tests.server.clients import Device, content_of, digest, new_file, new_folder

@@ -8,11 +8,11 @@ from bvfs.upkeep.backup import ownership
 from bvfs.upkeep.backup.archive import BadObject
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Busy, Unavailable
-from bvfs_server.services import lost_records
 from bvfs_server.services.accounts import audit
+from bvfs_server.services.backup import backups, lost_records
 from bvfs_server.services.events import consumers
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups, recovery
+from bvfs_server.services.upkeep import recovery
 from bvfs_server.services.upkeep.keeper import keeping
 
 _TRIES, _PAUSE_SECONDS = 100, 0.2

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, Refused
 from bvfs_server.errors import NotFound
-from bvfs_server.services.accounts import audit, passwords, rates, tenant_secrets
+from bvfs_server.services.accounts import audit, grants, passwords, rates, tenant_secrets
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 from bvfs_server.services.files import browsing
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import grants
 from bvfs_server.services.sharing.access import Ref
 
 PATH = "/s"

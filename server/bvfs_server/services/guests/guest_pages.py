@@ -10,7 +10,7 @@ from bvfs.model.ids import LIVE
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.protocol import wire
 from bvfs_server.db.session import Session
-from bvfs_server.services.sync.guests.guest_rows import LASTING, SEQ_COLUMNS, columns_of
+from bvfs_server.services.guests.guest_rows import LASTING, SEQ_COLUMNS, columns_of
 
 _ROWS = f"""DECLARE pulled CURSOR FOR SELECT kind, key, since, until, fields FROM guest_row
     WHERE device = ?1 AND since <= ?3 AND (since > ?2 OR (until > ?2 AND until <= ?3

@@ -12,9 +12,8 @@ from bvfs.model.ids import NOW, NodeId, new_id
 from bvfs.namespace import paths
 from bvfs.namespace.history import backup_names
 from bvfs_server.db.session import Session
-from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts import audit, share_nodes
 from bvfs_server.services.accounts.callers import Grant, Permission
-from bvfs_server.services.sharing import share_nodes
 
 IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
 _NOWHERE = new_id()

@@ -18,10 +18,10 @@ from bvfs.model.packing import to_bytes
 from bvfs.model.records import Location
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.guests import guest_rows
 from bvfs_server.services.server import CODING
-from bvfs_server.services.sharing import grants
-from bvfs_server.services.sync.guests import guest_rows
 
 
 class Source(NamedTuple):

@@ -14,10 +14,10 @@ from bvfs.namespace.conflicts.aliases import Apply
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs_server.db.writing import Write
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.sync.contents import Contents, Lacking
-from bvfs_server.services.sync.guests import guest_chunks, guest_manifests, guest_rows
-from bvfs_server.services.sync.guests.guest_chunks import Known
-from bvfs_server.services.sync.guests.guest_manifests import Manifest, Slicer
+from bvfs_server.services.admission.contents import Contents, Lacking
+from bvfs_server.services.guests import guest_chunks, guest_manifests, guest_rows
+from bvfs_server.services.guests.guest_chunks import Known
+from bvfs_server.services.guests.guest_manifests import Manifest, Slicer
 
 
 class GuestContents(Contents):

@@ -15,11 +15,11 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import DAY
 from bvfs_server.db.session import Session
-from bvfs_server.services.accounts import audit, revocations
+from bvfs_server.services.accounts import audit, grants
+from bvfs_server.services.backup import revocations
 from bvfs_server.services.files.browsing import Download
+from bvfs_server.services.files.links import Link, UsedUp
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import grants
-from bvfs_server.services.sharing.links import Link, UsedUp
 
 _PAUSE = DAY  # After a longer one, a download cannot be continued.
 _STEP = 4 * MIB  # Bytes are noted before they go, this many at a time.

@@ -15,13 +15,13 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.records import Content
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
-from bvfs_server.services.sync.guests import guest_rows
-from bvfs_server.services.upkeep import backups
+from bvfs_server.services.backup import backups
+from bvfs_server.services.guests import guest_rows
 from tests.mounts import noise
 from tests.replicas import converge, devices
 from tests.server.clients import Device, digest, new_file
 from tests.server.rest import ok
-from tests.server.services.sync.guests.test_guest_views import mortal, move, replica  # noqa: F401
+from tests.server.services.guests.test_guest_views import mortal, move, replica  # noqa: F401
 from tests.server.sharing import share
 
 STORED = b"to be seen, pin 4711, and seen too"

@@ -8,9 +8,10 @@ from uuid import UUID
 
 from bvfs.model.units import DAY, HOUR, MINUTE
 from bvfs.upkeep.gc import collector
-from bvfs_server.services.placement import tiering
+from bvfs_server.services.backup import backups
+from bvfs_server.services.placement import scrubbing, tiering
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups, lifecycle, scrubbing
+from bvfs_server.services.upkeep import lifecycle
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
 
 

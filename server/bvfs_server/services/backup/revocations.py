@@ -6,8 +6,8 @@ from uuid import UUID
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.errors import Busy
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import backups
 
 _TURNS = threading.Semaphore(3)  # A backup takes three of the pool's connections.
 _WAIT_SECONDS = 15

@@ -17,8 +17,8 @@ from bvfs.namespace.conflicts.intents import Intent
 from bvfs.namespace.history import lineage
 from bvfs_server.errors import Forbidden
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.guests.guest_rows import LABEL_KINDS
 from bvfs_server.services.sharing.access import Editable
-from bvfs_server.services.sync.guests.guest_rows import LABEL_KINDS
 
 
 def admit(rows: Rows, caller: Caller, editable: Editable, intent: Intent) -> None:

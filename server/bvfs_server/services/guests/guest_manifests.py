@@ -17,9 +17,9 @@ from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreError
 from bvfs_server.db import locations
 from bvfs_server.db.session import Session
+from bvfs_server.services.guests import guest_chunks
+from bvfs_server.services.guests.guest_chunks import Source, source_of
 from bvfs_server.services.server import CODING
-from bvfs_server.services.sync.guests import guest_chunks
-from bvfs_server.services.sync.guests.guest_chunks import Source, source_of
 
 log = logging.getLogger(__name__)
 

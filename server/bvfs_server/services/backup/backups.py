@@ -20,7 +20,7 @@ from bvfs_server.db import migrate, records
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
-from bvfs_server.services import lost_records
+from bvfs_server.services.backup import lost_records
 from bvfs_server.services.server import CODING, Server
 
 TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant that has a backup.

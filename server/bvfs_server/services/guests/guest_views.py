@@ -17,21 +17,14 @@ from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, messages, wire
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.guests import guest_chunks, guest_manifests, guest_pages, guest_rows
+from bvfs_server.services.guests.guest_journal import Story
+from bvfs_server.services.guests.guest_manifests import Slicer
+from bvfs_server.services.guests.guest_pages import Position
+from bvfs_server.services.guests.guest_rows import LASTING, Fields, Key, key_of, packed, unpacked
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.sharing import grants
-from bvfs_server.services.sync.guests import guest_chunks, guest_manifests, guest_pages, guest_rows
-from bvfs_server.services.sync.guests.guest_journal import Story
-from bvfs_server.services.sync.guests.guest_manifests import Slicer
-from bvfs_server.services.sync.guests.guest_pages import Position
-from bvfs_server.services.sync.guests.guest_rows import (
-    LASTING,
-    Fields,
-    Key,
-    key_of,
-    packed,
-    unpacked,
-)
 
 _RECHECK = MINUTE  # After a slice could not be read.
 _TOUCHED = """SELECT 1 FROM (

@@ -32,9 +32,9 @@ from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.share_nodes import ShareNodes
+from bvfs_server.services.admission.contents import Contents
 from bvfs_server.services.sharing.access import Editable, Right, authorise
-from bvfs_server.services.sharing.share_nodes import ShareNodes
-from bvfs_server.services.sync.contents import Contents
 
 _KINDS = {
     *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),

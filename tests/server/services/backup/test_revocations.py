@@ -12,10 +12,10 @@ from bvfs_server.db import records
 from bvfs_server.errors import Unauthenticated
 from bvfs_server.services.accounts import audit, sessions, tokens, users
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.backup import backups
 from bvfs_server.services.events import webhooks
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync import rewinds
-from bvfs_server.services.upkeep import backups, recovery
+from bvfs_server.services.upkeep import recovery, rewinds
 from tests.server.clients import Device
 from tests.server.images import Image
 from tests.server.pages import signed_in

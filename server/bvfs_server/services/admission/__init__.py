@@ -1,0 +1,1 @@
+"""What every change to a tree must pass: its caller's rights, and proof of its bytes."""

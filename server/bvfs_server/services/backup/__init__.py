@@ -1,0 +1,1 @@
+"""Keeping in the store all that Postgres holds of a tenant."""
