@@ -12,7 +12,6 @@ from fastapi import FastAPI
 from bvfs_server.api import (
     downloads,
     failures,
-    importing,
     links,
     monitoring,
     objects,
@@ -21,7 +20,7 @@ from bvfs_server.api import (
     web,
 )
 from bvfs_server.api.bodies import BodyLimit
-from bvfs_server.api.changes import Changes
+from bvfs_server.api.changes import ChangeWaiters
 from bvfs_server.api.rest import audit, chats, identity, labels, nodes, search, shares, tus, uploads
 from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
@@ -30,7 +29,6 @@ ROUTERS = (
     monitoring.router,
     identity.router,
     sync.router,
-    importing.router,
     objects.router,
     nodes.router,
     downloads.router,
@@ -47,7 +45,7 @@ ROUTERS = (
 
 
 def create_app(server: Server) -> FastAPI:
-    changes = Changes()
+    changes = ChangeWaiters()
 
     @asynccontextmanager
     async def listening(_: FastAPI) -> AsyncIterator[None]:

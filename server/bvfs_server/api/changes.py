@@ -9,7 +9,7 @@ from weakref import WeakValueDictionary
 _POLL_SECONDS = 5  # What a lost wake-up costs.
 
 
-class Changes:
+class ChangeWaiters:
     def __init__(self) -> None:
         self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
         self._is_closed = False

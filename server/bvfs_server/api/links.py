@@ -16,7 +16,7 @@ from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import is_browser, page
 from bvfs_server.services.files import browsing, link_downloads, links
-from bvfs_server.services.files.links import Link, Locked, UsedUp
+from bvfs_server.services.files.links import Locked, ShareLink, UsedUp
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
@@ -70,7 +70,7 @@ def unlock_link(
     return response
 
 
-def _require_password(request: Request, server: Server, link: Link) -> None:
+def _require_password(request: Request, server: Server, link: ShareLink) -> None:
     proof = request.cookies.get(_COOKIE, "").encode()
     if not link.password_hash or hmac.compare_digest(
         proof, links.proof_of_password(server, link).encode()
@@ -103,7 +103,7 @@ def _url(server: Server, secret: str, path: bytes) -> str:
     return f"{top}{links.PATH}/{secret}/{quote(path)}".rstrip("/")
 
 
-def _resumed(request: Request, server: Server, link: Link) -> Response:
+def _resumed(request: Request, server: Server, link: ShareLink) -> Response:
     """A link that is used up gives the rest of a download, and tells nothing else."""
     try:
         response = _download(request, server, link, *links.resolve(server, link, _path_in(request)))
@@ -117,7 +117,7 @@ def _resumed(request: Request, server: Server, link: Link) -> Response:
 
 
 def _download(
-    request: Request, server: Server, link: Link, ref: Ref, item: browsing.Item
+    request: Request, server: Server, link: ShareLink, ref: Ref, item: browsing.TreeItem
 ) -> Response:
     answer = link_downloads.Answer(server, link, item.path, address_of(request))
     if not item.node.is_folder:
@@ -131,7 +131,7 @@ def _download(
 
 
 def _page(
-    server: Server, link: Link, secret: str, ref: Ref, item: browsing.Item, cursor: str
+    server: Server, link: ShareLink, secret: str, ref: Ref, item: browsing.TreeItem, cursor: str
 ) -> Response:
     inside = paths.parts(ref.path)
     names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]

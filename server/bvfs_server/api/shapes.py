@@ -11,10 +11,9 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.history.events import Event
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import browsing as files
-from bvfs_server.services.files import file_status, history, uploads
+from bvfs_server.services.files import browsing, file_status, history, uploads
 from bvfs_server.services.files.expiry import upload_lifetime
-from bvfs_server.services.pages import Page
+from bvfs_server.services.pages import ListPage
 from bvfs_server.services.server import Server
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -48,16 +47,16 @@ class Node(BaseModel):
     target: str | None = Field(description="A symbolic link's.")
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, item: files.Item) -> Self:
+    def of(cls, server: Server, caller: Caller, item: browsing.TreeItem) -> Self:
         return cls.each(server, caller, [item])[0]
 
     @classmethod
-    def each(cls, server: Server, caller: Caller, items: Sequence[files.Item]) -> list[Self]:
+    def each(cls, server: Server, caller: Caller, items: Sequence[browsing.TreeItem]) -> list[Self]:
         found = zip(items, file_status.of_items(server, caller.tenant, items), strict=True)
         return [cls._of(item, *state) for item, state in found]
 
     @classmethod
-    def _of(cls, item: files.Item, status: str, local: bool) -> Self:
+    def _of(cls, item: browsing.TreeItem, status: str, local: bool) -> Self:
         path, node = item
         other: Literal["symlink", "special"] = "symlink" if node.is_symlink else "special"
         return cls(
@@ -82,7 +81,7 @@ class Nodes(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, page: Page[files.Item]) -> Self:
+    def of(cls, server: Server, caller: Caller, page: ListPage[browsing.TreeItem]) -> Self:
         return cls(items=Node.each(server, caller, page.items), next=page.next)
 
 
@@ -114,7 +113,7 @@ class Versions(BaseModel):
     next: str | None = _NEXT
 
     @classmethod
-    def of(cls, page: Page[history.Saved]) -> Self:
+    def of(cls, page: ListPage[history.Saved]) -> Self:
         return cls(items=[Version.of(item) for item in page.items], next=page.next)
 
 
@@ -129,7 +128,7 @@ class Trash(BaseModel):
     left_out: int = Field(0, description="Files of scratch and .git on this page, up to 1,000.")
 
     @classmethod
-    def of(cls, server: Server, caller: Caller, page: history.Trash) -> Self:
+    def of(cls, server: Server, caller: Caller, page: history.TrashPage) -> Self:
         nodes = Node.each(server, caller, [item for item, _ in page.items])
         found = zip(nodes, page.items, strict=True)
         items = [Trashed(node=node, time=moment(time)) for node, (_, time) in found]

@@ -1,5 +1,6 @@
 """The calls of `bvfs.protocol.wire`, in msgpack."""
 
+import tempfile
 import time
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, TypeVar
@@ -14,9 +15,9 @@ from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
 from bvfs_server.services import tenant_config
-from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync import journal, storage
+from bvfs_server.services.sync import importing, journal, storage
 from bvfs_server.services.upkeep import collecting
 
 Asked = TypeVar("Asked")
@@ -90,6 +91,19 @@ def read_chunk(
     """A whole chunk, by its hash. A guest's mount reads this way."""
     data = storage.read_chunk(server, caller, bytes.fromhex(chunk))
     return Response(data, media_type="application/octet-stream")
+
+
+@router.post(wire.IMPORT.path, include_in_schema=False)
+@accepts(wire.IMPORT_BYTES)
+async def take_in(request: Request, server: TheServer, caller: TheCaller) -> Response:
+    caller.require(Role.OWNER)
+    # All of it arrives first, so that a slow client does not hold the tenant's lock.
+    with tempfile.TemporaryFile() as body:
+        async for piece in request.stream():
+            await run_in_threadpool(body.write, piece)
+        body.seek(0)
+        done = await run_in_threadpool(importing.take_in, server, caller, body)
+    return _Packed(done)
 
 
 _route(wire.HELLO, _hello)

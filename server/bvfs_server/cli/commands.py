@@ -19,7 +19,7 @@ from bvfs_server.cli import (
 @click.group(
     commands=[
         running.dev,
-        running.migrate,
+        running.migrate_database,
         running.serve,
         running.worker,
         tenants.tenant,

@@ -12,7 +12,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record
 from bvfs_server.cli.common import Record, for_tenants, open_server
-from bvfs_server.db import migrate as migrations
+from bvfs_server.db.migrate import migrate
 from bvfs_server.services import schedule
 from bvfs_server.services.server import Server
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
@@ -47,11 +47,11 @@ def dev(
     run_stack(folder.absolute(), port, store, announce, with_opensearch=opensearch, model=model)
 
 
-@click.command(epilog=examples("bvfs-server migrate"))
+@click.command("migrate", epilog=examples("bvfs-server migrate"))
 @json_option
-def migrate(as_json: bool) -> None:
+def migrate_database(as_json: bool) -> None:
     """Make the database's tables, or bring them up to this release."""
-    print_record({"applied": migrations.migrate(Settings.from_environment().database_url)}, as_json)
+    print_record({"applied": migrate(Settings.from_environment().database_url)}, as_json)
 
 
 @click.command(epilog=examples("bvfs-server serve --port 8470"))

@@ -18,13 +18,11 @@ from bvfs_server.cli.common import (
 from bvfs_server.db.sites import Site
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.placement import placement as placing
 from bvfs_server.services.placement import scrubbing
-from bvfs_server.services.placement.placement import Tier
+from bvfs_server.services.placement.placement import Tier, rules, set_rule
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import lifecycle as expiring
 from bvfs_server.services.upkeep.keeper import keeping
-from bvfs_server.services.upkeep.lifecycle import Rule
+from bvfs_server.services.upkeep.lifecycle import Rule, ages, set_ages
 
 _tier_argument = click.argument("tier", type=click.Choice([tier.value for tier in Tier]))
 
@@ -87,11 +85,11 @@ def _place(name: str, changes: dict[Tier, list[Site]], as_json: bool) -> None:
     server = open_server()
     tenant = tenants.named(server.pool, name).id
     for tier, wanted in changes.items():
-        placing.set_rule(server, tenant, tier, wanted)
+        set_rule(server, tenant, tier, wanted)
     with server.pool.session(tenant) as session:
         records = [
             {"tier": tier, "copy": copy, **site._asdict(), "url": site.url or server.store.url}
-            for tier, sites in placing.rules(session).items()
+            for tier, sites in rules(session).items()
             for copy, site in enumerate(sites, 1)
         ]
     print_records(records, as_json)
@@ -113,8 +111,8 @@ def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
         for rule, age in given.items()
         if age is not None
     }
-    expiring.set_ages(pool, tenant, changes)
-    seconds = {rule: age // SECOND for rule, age in expiring.ages(pool, tenant).items()}
+    set_ages(pool, tenant, changes)
+    seconds = {rule: age // SECOND for rule, age in ages(pool, tenant).items()}
     with pool.session(tenant) as session:
         retention = tenant_config.read(session).retention
     own = {"retention_seconds": parse_age(retention) // SECOND if retention else None}

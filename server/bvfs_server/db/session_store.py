@@ -23,7 +23,7 @@ _WAIT_SECONDS = 1
 _REST_SECONDS = 2  # After a failure, so that a silent Redis does not slow every request.
 
 
-class Ephemera:
+class SessionStore:
     """Those of one process. Safe in any thread."""
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ def _end(_key: str, item: tuple[object, float], _now: float) -> float:
     return item[1]
 
 
-class SharedEphemera(Ephemera):
+class RedisSessionStore(SessionStore):
     """While Redis is away, counts are this process's own, and values raise `Unavailable`."""
 
     def __init__(self, url: str) -> None:

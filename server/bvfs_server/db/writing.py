@@ -29,7 +29,7 @@ _VERSIONS = f"""SELECT found.* FROM unnest(?::bytea[], ?::bigint[]) AS wanted (i
 ) found"""
 
 
-class Head(NamedTuple):
+class TenantHead(NamedTuple):
     seq: int
     epoch: int
     used_bytes: int
@@ -40,9 +40,9 @@ class Head(NamedTuple):
             raise OverQuota(self.quota_bytes)
 
 
-def head_of(session: Session, *, lock: bool = False) -> Head:
+def head_of(session: Session, *, lock: bool = False) -> TenantHead:
     """With `lock`, the tenant's other writers wait until the session ends."""
-    return Head(*session.query(f"{_HEAD} FOR UPDATE" if lock else _HEAD)[0])
+    return TenantHead(*session.query(f"{_HEAD} FOR UPDATE" if lock else _HEAD)[0])
 
 
 def unique_bytes(session: Session) -> int:

@@ -10,7 +10,7 @@ DEFAULT_ITEMS = 100
 T = TypeVar("T")
 
 
-class Page(NamedTuple, Generic[T]):
+class ListPage(NamedTuple, Generic[T]):
     items: list[T]
     next: str | None  # The cursor of the following page.
 
@@ -25,7 +25,7 @@ def page_start(cursor: str, limit: int) -> bytes:
         raise Invalid("The cursor cannot be read", "Give the `next` of a page") from None
 
 
-def page_of(keyed: list[tuple[bytes, T]], limit: int) -> Page[T]:
+def page_of(keyed: list[tuple[bytes, T]], limit: int) -> ListPage[T]:
     """From up to one more item than a page holds."""
     cursor = keyed[limit - 1][0].hex() if len(keyed) > limit else None
-    return Page([item for _, item in keyed[:limit]], cursor)
+    return ListPage([item for _, item in keyed[:limit]], cursor)

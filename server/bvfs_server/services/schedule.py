@@ -15,7 +15,7 @@ from bvfs_server.services.upkeep import lifecycle
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
 
 
-class Job(NamedTuple):
+class ScheduledJob(NamedTuple):
     period: int
     work: Callable[[Server, UUID], object]
 
@@ -37,12 +37,12 @@ def _collect(keeper: TenantKeeper, _now: int) -> None:
 
 BACKUP = "backup"
 JOBS = {
-    "lifecycle": Job(DAY, partial(_kept, lifecycle.expire_past)),
-    "packer": Job(HOUR, partial(_kept, _pack)),
-    "gc": Job(6 * HOUR, partial(_kept, _collect)),
-    "tiering": Job(5 * MINUTE, partial(_kept, tiering.place_packs)),
-    "scrubber": Job(HOUR, partial(_kept, scrubbing.scrub_due)),
-    BACKUP: Job(MINUTE, backups.back_up),
+    "lifecycle": ScheduledJob(DAY, partial(_kept, lifecycle.expire_past)),
+    "packer": ScheduledJob(HOUR, partial(_kept, _pack)),
+    "gc": ScheduledJob(6 * HOUR, partial(_kept, _collect)),
+    "tiering": ScheduledJob(5 * MINUTE, partial(_kept, tiering.place_packs)),
+    "scrubber": ScheduledJob(HOUR, partial(_kept, scrubbing.scrub_due)),
+    BACKUP: ScheduledJob(MINUTE, backups.back_up),
 }
 
 

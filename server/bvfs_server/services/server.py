@@ -21,7 +21,7 @@ from bvfs.stores.urls import open_store
 from bvfs_server.db import sites
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
-from bvfs_server.db.session_store import Ephemera, SharedEphemera
+from bvfs_server.db.session_store import RedisSessionStore, SessionStore
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.settings import Settings
@@ -89,7 +89,9 @@ class Server:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.store = open_store(settings.store_url)
-        self.ephemera = SharedEphemera(settings.redis_url) if settings.redis_url else Ephemera()
+        self.ephemera = (
+            RedisSessionStore(settings.redis_url) if settings.redis_url else SessionStore()
+        )
         self.opensearch = _open_cluster(url) if (url := settings.opensearch_url) else None
         self._open_site = cache(_open_site)
         self.pool = Pool(settings.database_url)

@@ -11,7 +11,7 @@ from bvfs.namespace.scratch import Scratch, compile_patterns
 from bvfs.protocol import wire
 from bvfs_server.db import search_index
 from bvfs_server.db.session import Session
-from bvfs_server.db.writing import CHANGES_CHANNEL, Head, head_of
+from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import audit, identity
 from bvfs_server.services.accounts.callers import Caller, Role
@@ -35,7 +35,7 @@ def scratch_of(rows: Rows) -> Scratch:
     return Scratch(rows, read(rows).scratch)
 
 
-def terms(session: Session, head: Head) -> wire.Terms:
+def terms(session: Session, head: TenantHead) -> wire.Terms:
     """For members only: patterns may name paths, and the use tells of others' work."""
     quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_bytes)
     return wire.Terms(read(session), quota)

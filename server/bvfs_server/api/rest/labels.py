@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
-from bvfs.namespace import find as finding
+from bvfs.namespace import find
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.namespace.labels.links import Edge
 from bvfs_server.api import shapes
@@ -113,8 +113,8 @@ def remove_link(
     labels.unlink(server, caller, ref, ref_of(parent, to))
 
 
-@router.get(f"{_NODE}/find")
-def find(
+@router.get(f"{_NODE}/find", name="find")
+def find_nodes(
     server: TheServer,
     caller: TheCaller,
     ref: TheRef,
@@ -126,6 +126,8 @@ def find(
     limit: Limit = DEFAULT_ITEMS,
 ) -> shapes.Nodes:
     """What lies under it and has every tag, every KEY or KEY=VALUE, and any of the types."""
-    types = tuple(map(finding.normal_type, type))
-    query = finding.Query(LabelFilter.parse(tag, meta), name, types=types)
-    return shapes.Nodes.of(server, caller, labels.find(server, caller, ref, query, cursor, limit))
+    types = tuple(map(find.normal_type, type))
+    query = find.Query(LabelFilter.parse(tag, meta), name, types=types)
+    return shapes.Nodes.of(
+        server, caller, labels.matching(server, caller, ref, query, cursor, limit)
+    )

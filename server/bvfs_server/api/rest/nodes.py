@@ -38,7 +38,9 @@ class Destination(Where):
     overwrite: bool = False
 
 
-def tagged(server: Server, caller: Caller, response: Response, item: browsing.Item) -> shapes.Node:
+def tagged(
+    server: Server, caller: Caller, response: Response, item: browsing.TreeItem
+) -> shapes.Node:
     response.headers["ETag"] = item.etag
     return shapes.Node.of(server, caller, item)
 
@@ -69,7 +71,7 @@ def create_folder(server: TheServer, caller: TheCaller, where: Where) -> shapes.
 def move(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
 ) -> shapes.Node:
-    item = edits.move(server, caller, ref, edits.Target(to.ref, to.overwrite), expect)
+    item = edits.move(server, caller, ref, edits.Destination(to.ref, to.overwrite), expect)
     return shapes.Node.of(server, caller, item)
 
 
@@ -78,7 +80,7 @@ def copy(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
 ) -> shapes.Node:
     """Copies no bytes."""
-    item = edits.copy(server, caller, ref, edits.Target(to.ref, to.overwrite), expect)
+    item = edits.copy(server, caller, ref, edits.Destination(to.ref, to.overwrite), expect)
     return shapes.Node.of(server, caller, item)
 
 

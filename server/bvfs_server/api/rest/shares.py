@@ -72,7 +72,7 @@ def add_share(request: Request, server: TheServer, caller: TheCaller, asked: New
     if asked.link == (asked.user is not None):
         raise Invalid("A share is either for a `user` or a `link`")
     lifetime = None if asked.expires is None else parse_age(asked.expires)
-    terms = shares.Terms(
+    terms = shares.ShareTerms(
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
     )
     share, secret = shares.add(server, caller, ref_of(asked.node, asked.path), terms)

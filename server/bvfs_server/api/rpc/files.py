@@ -1,4 +1,4 @@
-"""The service `Files`. Each method takes its request, and gives the fields of its reply."""
+"""The service `FilesServicer`. Each method takes its request, and gives the fields of its reply."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ _PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
 
 
 @dataclass(frozen=True)
-class Files:
+class FilesServicer:
     server: Server
     caller: Caller
 
@@ -70,11 +70,11 @@ class Files:
         return self._node(edits.make_folder(self.server, self.caller, _ref(asked)))
 
     def Move(self, asked: Any) -> shapes.Node:
-        to = edits.Target(_ref(asked.to), asked.overwrite)
+        to = edits.Destination(_ref(asked.to), asked.overwrite)
         return self._node(edits.move(*self._on(asked), to, _expect(asked)))
 
     def Copy(self, asked: Any) -> shapes.Node:
-        to = edits.Target(_ref(asked.to), asked.overwrite)
+        to = edits.Destination(_ref(asked.to), asked.overwrite)
         return self._node(edits.copy(*self._on(asked), to, _expect(asked)))
 
     def TrashNode(self, asked: Any) -> None:
@@ -106,7 +106,7 @@ class Files:
     def GetChanges(self, asked: Any) -> shapes.Changes:
         return shapes.Changes.of(history.changes(*self._on(asked), *_page(asked)))
 
-    def _node(self, item: browsing.Item) -> shapes.Node:
+    def _node(self, item: browsing.TreeItem) -> shapes.Node:
         return shapes.Node.of(self.server, self.caller, item)
 
     def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:

@@ -18,7 +18,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs_server.api.failures import status_of
-from bvfs_server.api.rpc.files import Files
+from bvfs_server.api.rpc.files import FilesServicer
 from bvfs_server.api.rpc.storage import Storage
 from bvfs_server.errors import Unauthenticated
 from bvfs_server.services.accounts import tokens
@@ -31,7 +31,10 @@ PROTO: Any = grpc.protos("bvfs_server/api/rpc/bvfs.proto")
 CALLS = 64  # At once, in one process.
 _MESSAGE_BYTES = 4 * MIB
 _CAUSE_LENGTH = 500  # It travels in a header, which clients limit.
-_SERVICES: dict[str, Callable[[Server, Caller], object]] = {"Files": Files, "Storage": Storage}
+_SERVICES: dict[str, Callable[[Server, Caller], object]] = {
+    "Files": FilesServicer,
+    "Storage": Storage,
+}
 _CODE_OF_ERRNO = {
     errno.EEXIST: StatusCode.ALREADY_EXISTS,
     errno.EDQUOT: StatusCode.RESOURCE_EXHAUSTED,

@@ -8,7 +8,7 @@ from bvfs.namespace import paths
 from bvfs_server.api import downloads
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import PROVED
-from bvfs_server.api.web.visits import TheVisit, Visit, page_router
+from bvfs_server.api.web.visits import PageVisit, TheVisit, page_router
 from bvfs_server.services.files import browsing, edits, history, previews
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.sharing import shares
@@ -37,7 +37,7 @@ def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     return visit.page("folder.html", items=found, next=following, **values)
 
 
-def surroundings(visit: Visit, path: bytes) -> dict[str, object]:
+def surroundings(visit: PageVisit, path: bytes) -> dict[str, object]:
     """What the heading of a page about a path needs."""
     server, caller, above = visit.server, visit.caller, list[bytes]()
     folder = paths.split(path)[0]
@@ -48,7 +48,7 @@ def surroundings(visit: Visit, path: bytes) -> dict[str, object]:
     return {"above": above, "may": {right.name.lower() for right in rights}}
 
 
-def _shared_with(visit: Visit) -> Response:
+def _shared_with(visit: PageVisit) -> Response:
     every = shares.every(visit.server.pool, visit.caller)
     held = [share for share in every if share.user == visit.caller.email and share.path]
     return visit.page("shared.html", shares=held)

@@ -12,7 +12,7 @@ from bvfs_server.api.rest.shares import url_of
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import COOKIE, PROVED
-from bvfs_server.api.web.visits import TheVisit, Visit, page_router
+from bvfs_server.api.web.visits import PageVisit, TheVisit, page_router
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import browsing
 from bvfs_server.services.sharing import shares
@@ -39,7 +39,7 @@ def add_share(
     nonce: Annotated[str, Form()] = "",
 ) -> Response:
     lifetime = parse_age(expires) if expires else None
-    terms = shares.Terms(user, permission, lifetime, password, max_downloads, name)
+    terms = shares.ShareTerms(user, permission, lifetime, password, max_downloads, name)
     # The same form, sent again by a reload or a double click, leads to the same link.
     sent = repr(("link", visit.request.cookies[COOKIE], nonce, ref, terms)).encode()
     seed = hmac.digest(visit.server.signing_key, sent, "sha256") if nonce else None
@@ -55,7 +55,7 @@ def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -
     return go_to("shares", ref.path, done="revoked")
 
 
-def _page(visit: Visit, ref: Ref, link: str | None = None) -> Response:
+def _page(visit: PageVisit, ref: Ref, link: str | None = None) -> Response:
     server, caller = visit.server, visit.caller
     found = shares.every(server.pool, caller, ref if ref.path else None, above=True)
     node = browsing.resolve(server, caller, ref).node if ref.path else None

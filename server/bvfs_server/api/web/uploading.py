@@ -15,7 +15,7 @@ from bvfs_server.api.bodies import accepts
 from bvfs_server.api.rest.uploads import pieces_of
 from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import require_proof
-from bvfs_server.api.web.visits import TheVisit, Visit, page_router
+from bvfs_server.api.web.visits import PageVisit, TheVisit, page_router
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.files.edits import IncomingFile
 from bvfs_server.services.files.intake import FILE_BYTES
@@ -45,7 +45,7 @@ async def upload(visit: TheVisit, ref: TheRef) -> Response:
 class _Receiver(ExitStack):
     """Writing to its parser blocks. The form's proof must come before its first file."""
 
-    def __init__(self, visit: Visit, folder: bytes) -> None:
+    def __init__(self, visit: PageVisit, folder: bytes) -> None:
         super().__init__()
         self._visit, self._folder = visit, folder
         self._headers, self._proof = b"", b""

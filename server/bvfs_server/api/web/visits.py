@@ -24,7 +24,7 @@ SIGN_IN = "/sign-in"
 
 
 @dataclass(frozen=True)
-class Visit:
+class PageVisit:
     request: Request
     server: Server
     caller: Caller
@@ -39,13 +39,13 @@ class Visit:
         return page(f"web/{template}", status, **frame, **values)
 
 
-def _visit(request: Request, server: TheServer) -> Visit:
+def _visit(request: Request, server: TheServer) -> PageVisit:
     caller = sessions.authenticate(server, request.cookies.get(forms.COOKIE, ""))
-    request.state.visit = visit = Visit(request, server, caller)
+    request.state.visit = visit = PageVisit(request, server, caller)
     return visit
 
 
-TheVisit = Annotated[Visit, Depends(_visit)]
+TheVisit = Annotated[PageVisit, Depends(_visit)]
 
 
 class _PageRoute(APIRoute):
@@ -60,7 +60,7 @@ class _PageRoute(APIRoute):
             except Unauthenticated:
                 return _to_sign_in(request)
             except BvfsError as error:
-                visit: Visit | None = getattr(request.state, "visit", None)
+                visit: PageVisit | None = getattr(request.state, "visit", None)
                 if visit is None or (status := failures.status_of(error)) >= 429:
                     raise
                 return visit.page("refusal.html", status, error=error)

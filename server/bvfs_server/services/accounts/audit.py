@@ -9,13 +9,13 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller, Role
-from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 
 OPERATOR = "operator"  # Whoever runs `bvfs-server`.
 _AFTER_ALL = LARGEST.to_bytes(8) + bytes(16)
 
 
-class Entry(NamedTuple):
+class AuditEntry(NamedTuple):
     time: int
     actor: str
     action: str
@@ -35,7 +35,7 @@ def entries(
     since: int = 0,
     actor: str = "",
     action: str = "",
-) -> Page[Entry]:
+) -> ListPage[AuditEntry]:
     """Newest first. The action `share` also stands for `share.add` and the like."""
     caller.require(Role.ADMIN)
     last = page_start(cursor, limit) or _AFTER_ALL
@@ -47,4 +47,6 @@ def entries(
     before = int.from_bytes(last[:8], signed=True), UUID(bytes=last[8:])
     with pool.session(caller.tenant) as session:
         found = session.query(sql, *before, since, actor, action, limit + 1)
-    return page_of([(row[1].to_bytes(8) + row[0].bytes, Entry(*row[1:])) for row in found], limit)
+    return page_of(
+        [(row[1].to_bytes(8) + row[0].bytes, AuditEntry(*row[1:])) for row in found], limit
+    )

@@ -35,7 +35,7 @@ class Stop(StrEnum):
     OUTSIDE = "It is no longer in the share under which a guest shared it"
 
 
-class Standing(NamedTuple):
+class ShareStatus(NamedTuple):
     node: NodeId
     stop: Stop | None
 
@@ -53,18 +53,18 @@ def held_by(session: Session, account: UUID) -> tuple[Grant, ...]:
     )
 
 
-def standing(session: Session, share: UUID) -> Standing:
+def standing(session: Session, share: UUID) -> ShareStatus:
     """What a guest shared is open only while it lies in the grant that let them share it."""
     rows, chain = Rows(session), []
     found = {row[0]: row for row in session.query(_WITH_PARENTS, share)}
     while share in found:
         chain.append(row := found.pop(share))
         share = row[1]
-    above, now = None, Standing(_NOWHERE, Stop.DELETED)
+    above, now = None, ShareStatus(_NOWHERE, Stop.DELETED)
     for each, _, node, permission, seq, settled, was_aside in reversed(chain):
         node = node if settled else share_nodes.before_upgrade(rows, node)
         is_outside = above is not None and not covering(rows, [above], node)
-        now = Standing(node, Stop.OUTSIDE if is_outside else _stop(rows, node, was_aside))
+        now = ShareStatus(node, Stop.OUTSIDE if is_outside else _stop(rows, node, was_aside))
         above = Grant(each, now.covered, Permission(permission), seq)
     return now
 

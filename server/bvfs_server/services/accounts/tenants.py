@@ -11,7 +11,7 @@ from bvfs.model.text import shown
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import Session
-from bvfs_server.db.writing import Head, head_of, writing_in
+from bvfs_server.db.writing import TenantHead, head_of, writing_in
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit, tokens, users
 from bvfs_server.services.accounts.callers import Role
@@ -78,7 +78,7 @@ def set_status(pool: Pool, tenant: UUID, status: str) -> None:
         audit.record(session, audit.OPERATOR, "tenant.status", status)
 
 
-def usage(pool: Pool, tenant: UUID) -> Head:
+def usage(pool: Pool, tenant: UUID) -> TenantHead:
     with pool.session(tenant) as session:
         return head_of(session)
 

@@ -40,7 +40,7 @@ class _Known(Reader):
         return self.copies[chunk]
 
 
-class Contents:
+class ContentVerifier:
     """Lasts for one transaction, whose lock keeps `gc` from taking what was found."""
 
     def __init__(self, tx: Write, sent_pages: Iterable[bytes] = ()) -> None:

@@ -33,7 +33,7 @@ from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.share_nodes import ShareNodes
-from bvfs_server.services.admission.contents import Contents
+from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.sharing.access import Editable, Right, authorise
 
 _KINDS = {
@@ -43,7 +43,7 @@ _KINDS = {
 
 
 def preload(
-    tx: Write, contents: Contents, operations: list[Operation], places: Iterable[Place] = ()
+    tx: Write, contents: ContentVerifier, operations: list[Operation], places: Iterable[Place] = ()
 ) -> None:
     """Fetch together what applying these would ask for one by one."""
     names = {*places, *(place for op in operations for place in places_in(op))}
@@ -51,9 +51,9 @@ def preload(
     contents.preload(filter(None, map(content_in, operations)))
 
 
-class Gate:
-    def __init__(self, tx: Write, caller: Caller, contents: Contents | None = None) -> None:
-        self._tx, self._caller, self._contents = tx, caller, contents or Contents(tx)
+class OperationGate:
+    def __init__(self, tx: Write, caller: Caller, contents: ContentVerifier | None = None) -> None:
+        self._tx, self._caller, self._contents = tx, caller, contents or ContentVerifier(tx)
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
         self.made: int | None = None  # When the next operation was made, by the server's clock.

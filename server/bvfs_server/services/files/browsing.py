@@ -19,14 +19,14 @@ from bvfs.namespace import paths
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import Forbidden, Invalid
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate, may
 
 _CACHED_CHUNKS = 4
 
 
-class Item(NamedTuple):
+class TreeItem(NamedTuple):
     path: bytes
     node: Node
 
@@ -56,10 +56,10 @@ def reading(server: Server, caller: Caller) -> Iterator[Rows]:
         yield Rows(session)
 
 
-def resolve(server: Server, caller: Caller, ref: Ref) -> Item:
+def resolve(server: Server, caller: Caller, ref: Ref) -> TreeItem:
     with reading(server, caller) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
-        return Item(place.path, place.require())
+        return TreeItem(place.path, place.require())
 
 
 def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
@@ -74,7 +74,7 @@ def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
 
 def children(
     server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
-) -> Page[Item]:
+) -> ListPage[TreeItem]:
     """In the order of the names' bytes."""
     after = page_start(cursor, limit)
     with reading(server, caller) as rows:
@@ -82,7 +82,9 @@ def children(
         if not place.require().is_folder:
             raise Refused(errno.ENOTDIR, place.path)
         found = rows.listing(place.require().id, after, limit + 1)
-    return page_of([(key, Item(paths.join(place.path, key), node)) for key, node in found], limit)
+    return page_of(
+        [(key, TreeItem(paths.join(place.path, key), node)) for key, node in found], limit
+    )
 
 
 def download(server: Server, caller: Caller, ref: Ref) -> Download:
@@ -93,7 +95,9 @@ def download(server: Server, caller: Caller, ref: Ref) -> Download:
             raise Refused(errno.EISDIR, place.path)
         if not node.is_file:
             raise Invalid(f"{shown(place.path)} is not a regular file")
-        return Download(caller.tenant, place.path, Item(place.path, node).etag, rows.content(node))
+        return Download(
+            caller.tenant, place.path, TreeItem(place.path, node).etag, rows.content(node)
+        )
 
 
 def read(server: Server, found: Download, span: range | None = None) -> Iterator[bytes]:

@@ -12,10 +12,10 @@ from bvfs.namespace.labels import chats
 from bvfs.namespace.labels.chats import Message
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.browsing import Item, reading
+from bvfs_server.services.files.browsing import TreeItem, reading
 from bvfs_server.services.files.edits import Expect, IncomingFile, Unexpected
 from bvfs_server.services.files.intake import Taken
-from bvfs_server.services.pages import Page, page_of, page_start
+from bvfs_server.services.pages import ListPage, page_of, page_start
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
 
@@ -23,16 +23,16 @@ _TRIES = 50
 _MERGED_BYTES = 128 * KIB
 
 
-def every(server: Server, caller: Caller, folder: Ref) -> list[tuple[str, Item]]:
+def every(server: Server, caller: Caller, folder: Ref) -> list[tuple[str, TreeItem]]:
     with reading(server, caller) as rows:
         top = locate(rows, caller, Right.VIEW, folder).path
         found = chats.every(rows, top, NOW)
-        return [(chat, Item(chats.path_of(top, chat), node)) for chat, node in found]
+        return [(chat, TreeItem(chats.path_of(top, chat), node)) for chat, node in found]
 
 
 def messages(
     server: Server, caller: Caller, folder: Ref, chat: str, cursor: str, limit: int
-) -> Page[Message]:
+) -> ListPage[Message]:
     """Oldest first."""
     after = int.from_bytes(page_start(cursor, limit))
     with reading(server, caller) as rows:
@@ -61,7 +61,7 @@ def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) ->
         place, reader = locate(rows, caller, Right.EDIT, ref), server.reader_of(caller.tenant, rows)
         if place.node:
             chats.require_chat(place.path, place.node, len(data))
-            expect = Expect(if_match=Item(place.path, place.node).etag)
+            expect = Expect(if_match=TreeItem(place.path, place.node).etag)
             runs += reader.runs(rows.content(place.node))
         else:
             expect, data = Expect(if_none_match="*"), chats.title(chat) + data

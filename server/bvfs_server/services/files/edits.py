@@ -23,12 +23,12 @@ from bvfs_server.db.writing import Write, writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts import identity
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.admission.contents import Contents
-from bvfs_server.services.admission.gate import Gate, preload
-from bvfs_server.services.files.browsing import Item, reading
-from bvfs_server.services.files.intake import Intake, Taken
+from bvfs_server.services.admission.contents import ContentVerifier
+from bvfs_server.services.admission.gate import OperationGate, preload
+from bvfs_server.services.files.browsing import TreeItem, reading
+from bvfs_server.services.files.intake import ChunkIntake, Taken
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Place, Ref, Right, locate, locate_name
+from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate, locate_name
 
 TREE_ITEMS = 25_000  # The tenant's other writers wait while a tree is copied, trashed or restored.
 _KEEPING_OWNERS = User(0, 0)
@@ -46,8 +46,8 @@ class Expect(NamedTuple):
     def is_known(self, etag: str | None) -> bool:
         return _lists(self.if_none_match.replace("W/", ""), etag)
 
-    def check(self, place: Place) -> None:
-        etag = Item(place.path, place.node).etag if place.node else None
+    def check(self, place: TreePlace) -> None:
+        etag = TreeItem(place.path, place.node).etag if place.node else None
         if not self.matches(etag) or self.is_known(etag):
             raise Unexpected(place.path)
 
@@ -55,13 +55,13 @@ class Expect(NamedTuple):
 ANYTHING = Expect()
 
 
-class Target(NamedTuple):
+class Destination(NamedTuple):
     """Where a move or a copy goes."""
 
     ref: Ref
     overwrite: bool = False
 
-    def locate(self, rows: Rows, caller: Caller) -> Place:
+    def locate(self, rows: Rows, caller: Caller) -> TreePlace:
         place = locate(rows, caller, Right.EDIT, self.ref)
         return place if self.overwrite else _free(place)
 
@@ -79,18 +79,18 @@ def _lists(condition: str, etag: str | None) -> bool:
 def apply(
     tx: Write, caller: Caller, operations: list[Operation], pages: Iterable[bytes] = ()
 ) -> None:
-    contents = Contents(tx, pages)
+    contents = ContentVerifier(tx, pages)
     preload(tx, contents, operations)
-    gate = Gate(tx, caller, contents)
+    gate = OperationGate(tx, caller, contents)
     for operation in operations:
         gate.apply(operation)
 
 
-def item_at(rows: Rows, path: bytes) -> Item:
-    return Item(path, paths.require(rows, path))
+def item_at(rows: Rows, path: bytes) -> TreeItem:
+    return TreeItem(path, paths.require(rows, path))
 
 
-class IncomingFile(Intake):
+class IncomingFile(ChunkIntake):
     """A file's next version, or a new file and the folders above it, as its bytes arrive.
 
     Making one raises what `save` would, before any bytes are sent.
@@ -100,13 +100,13 @@ class IncomingFile(Intake):
         self._caller, self._ref, self._expect = caller, ref, expect
         super().__init__(server, caller, rehearse_save(server, caller, ref, expect))
 
-    def save(self, app_data: str | None = None, taken: Taken | None = None) -> Item:
+    def save(self, app_data: str | None = None, taken: Taken | None = None) -> TreeItem:
         """What was added, unless `taken` says otherwise."""
         taken = taken or self.finish()  # It uses the store, so it comes before the tenant's lock.
         with writing(self._server.pool, self._tenant) as tx:
             return self.save_in(tx, taken, app_data)
 
-    def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> Item:
+    def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> TreeItem:
         # The bytes may have taken hours.
         caller = identity.caller_of(tx.session, self._caller.account)
         place = locate(tx, caller, Right.EDIT, self._ref)
@@ -117,7 +117,7 @@ class IncomingFile(Intake):
 
 def put(
     server: Server, caller: Caller, ref: Ref, pieces: Iterable[bytes], expect: Expect = ANYTHING
-) -> Item:
+) -> TreeItem:
     with IncomingFile(server, caller, ref, expect) as file:
         for piece in pieces:
             file.add(piece)
@@ -131,14 +131,14 @@ def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> b
     return place.path
 
 
-def _plan_save(rows: Rows, place: Place, content: Content, expect: Expect) -> list[Operation]:
+def _plan_save(rows: Rows, place: TreePlace, content: Content, expect: Expect) -> list[Operation]:
     expect.check(place)
     if place.node and place.node.is_file and rows.content(place.node).same_bytes(content):
         return []  # A request that is repeated changes nothing.
     return Saving(rows, NOW, place.path, Creator()).plan(content)
 
 
-def make_folder(server: Server, caller: Caller, ref: Ref) -> Item:
+def make_folder(server: Server, caller: Caller, ref: Ref) -> TreeItem:
     """And the folders above it."""
     with writing(server.pool, caller.tenant) as tx:
         place = _free(locate(tx, caller, Right.EDIT, ref))
@@ -146,7 +146,9 @@ def make_folder(server: Server, caller: Caller, ref: Ref) -> Item:
         return item_at(tx, place.path)
 
 
-def move(server: Server, caller: Caller, ref: Ref, to: Target, expect: Expect = ANYTHING) -> Item:
+def move(
+    server: Server, caller: Caller, ref: Ref, to: Destination, expect: Expect = ANYTHING
+) -> TreeItem:
     """`to` is the new path itself, in a folder that exists."""
     with writing(server.pool, caller.tenant) as tx:
         source, target = locate_name(tx, caller, ref), to.locate(tx, caller)
@@ -155,7 +157,9 @@ def move(server: Server, caller: Caller, ref: Ref, to: Target, expect: Expect = 
         return item_at(tx, target.path)
 
 
-def copy(server: Server, caller: Caller, ref: Ref, to: Target, expect: Expect = ANYTHING) -> Item:
+def copy(
+    server: Server, caller: Caller, ref: Ref, to: Destination, expect: Expect = ANYTHING
+) -> TreeItem:
     """No bytes move. With `overwrite`, a folder joins one that is there."""
     with writing(server.pool, caller.tenant) as tx:
         source, target = locate(tx, caller, Right.VIEW, ref), to.locate(tx, caller)
@@ -176,7 +180,7 @@ def trash(server: Server, caller: Caller, ref: Ref, expect: Expect = ANYTHING) -
         apply(tx, caller, moves.plan_removal(tx, NOW, place.path, time.time_ns(), removal))
 
 
-def _free(place: Place) -> Place:
+def _free(place: TreePlace) -> TreePlace:
     if place.node:
         raise Refused(errno.EEXIST, place.path, "Pick another name")
     return place

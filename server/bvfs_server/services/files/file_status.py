@@ -10,7 +10,7 @@ from bvfs.model.records import Location, Node
 from bvfs_server.db import sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.sites import HOME, Site
-from bvfs_server.services.files.browsing import Item
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.server import Server
 
 PROCESSING, READY, DAMAGED = "processing", "ready", "damaged"
@@ -28,7 +28,7 @@ _SURVEY = """SELECT
     EXISTS (SELECT FROM quarantine), EXISTS (SELECT FROM site)"""
 
 
-def of_items(server: Server, tenant: UUID, items: Sequence[Item]) -> list[Presence]:
+def of_items(server: Server, tenant: UUID, items: Sequence[TreeItem]) -> list[Presence]:
     """It reads no content."""
     saved = [(node.id, node.version, path) for path, node in items if node.version]
     if not saved:

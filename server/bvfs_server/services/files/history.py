@@ -26,23 +26,23 @@ from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import browsing as files
-from bvfs_server.services.files.browsing import Download, Item, reading
+from bvfs_server.services.files import browsing
+from bvfs_server.services.files.browsing import Download, TreeItem, reading
 from bvfs_server.services.files.edits import ANYTHING, Expect, apply, item_at, require_few
-from bvfs_server.services.pages import DEFAULT_ITEMS, Page, page_of, page_start
+from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Place, Ref, Right, locate
+from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate
 from bvfs_server.services.tenant_config import scratch_of
 
 MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the list slow.
 
 
 class Trashed(NamedTuple):
-    item: Item
+    item: TreeItem
     time: int
 
 
-class Trash(NamedTuple):
+class TrashPage(NamedTuple):
     items: list[Trashed]
     next: str | None
     left_out: int  # Files of scratch and `.git` in this page's part of the list.
@@ -68,7 +68,7 @@ class Happened(NamedTuple):
 
 def versions(
     server: Server, caller: Caller, ref: Ref, cursor: str = "", limit: int = DEFAULT_ITEMS
-) -> Page[Saved]:
+) -> ListPage[Saved]:
     """Newest first, numbered as `bvfs log` does."""
     before = int.from_bytes(page_start(cursor, limit)) or LARGEST
     with reading(server, caller) as rows:
@@ -83,17 +83,17 @@ def versions(
 def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:
     """With no number, the present."""
     if number is None:
-        return files.download(server, caller, ref)
+        return browsing.download(server, caller, ref)
     with reading(server, caller) as rows:
         path = locate(rows, caller, Right.PAST, ref).path
         found = version_log.numbered(rows, path, number)
-    etag = files.etag_of(found.node, found.number)
+    etag = browsing.etag_of(found.node, found.number)
     return Download(caller.tenant, path, etag, require_content(found))
 
 
 def restore(
     server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
-) -> Item:
+) -> TreeItem:
     """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
     headers: dict[Content, bytes] = {}
 
@@ -142,7 +142,7 @@ def list_trash(
     cursor: str = "",
     limit: int = DEFAULT_ITEMS,
     everything: bool = False,
-) -> Trash:
+) -> TrashPage:
     """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
     after = page_start(cursor, limit)
     with reading(server, caller) as rows:
@@ -161,7 +161,7 @@ def list_trash(
         keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
         dated = Timeline(rows).dated
         page = [
-            (key, Trashed(Item(paths.join(top, path), node), dated(rows.change(seq)).time))
+            (key, Trashed(TreeItem(paths.join(top, path), node), dated(rows.change(seq)).time))
             for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
         ]
         end = page[limit - 1][0] if len(page) > limit else None
@@ -171,7 +171,7 @@ def list_trash(
             if key > after and (end is None or key < end)
             for each in (_trash_in(rows, paths.join(top, folder)) if folder else [key])
         )
-        return Trash(*page_of(page, limit), len(list(islice(left_out, MOST_LEFT_OUT))))
+        return TrashPage(*page_of(page, limit), len(list(islice(left_out, MOST_LEFT_OUT))))
 
 
 def _trash_in(rows: Rows, folder: bytes) -> Iterator[trash.TrashItem]:
@@ -223,7 +223,7 @@ def changes(
     return Happened(events, (epoch + last.to_bytes(8)).hex(), last < head.seq)
 
 
-def _locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
+def _locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:
     place = locate(rows, caller, right, ref)
     if not place.node and not Chains(rows).of(place.path):
         raise Refused(errno.ENOENT, place.path)

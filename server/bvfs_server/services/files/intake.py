@@ -36,7 +36,7 @@ def require_size(size: int) -> None:
         raise TooLarge("The file", format_size(FILE_BYTES))
 
 
-class Intake:
+class ChunkIntake:
     """Its methods block. Memory is bounded, and what no version comes to name is left to `gc`."""
 
     def __init__(self, server: Server, caller: Caller, path: bytes) -> None:

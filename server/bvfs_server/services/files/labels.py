@@ -9,16 +9,16 @@ from bvfs.catalog.rows import Rows
 from bvfs.model import limits
 from bvfs.model.ids import NOW, NodeId
 from bvfs.model.operations import SetLabel
-from bvfs.namespace import find as finding
 from bvfs.namespace import paths
+from bvfs.namespace.find import Query, find
 from bvfs.namespace.labels import labels, links
 from bvfs.namespace.labels.links import Edge, Links
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import edits
-from bvfs_server.services.files.browsing import Item, reading
-from bvfs_server.services.pages import Page, page_of, page_start
+from bvfs_server.services.files.browsing import TreeItem, reading
+from bvfs_server.services.pages import ListPage, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
 from bvfs_server.services.tenant_config import scratch_of
@@ -124,12 +124,12 @@ def _may_see(rows: Rows, caller: Caller, path: bytes | None) -> bool:
         return False
 
 
-def find(
-    server: Server, caller: Caller, ref: Ref, query: finding.Query, cursor: str, limit: int
-) -> Page[Item]:
+def matching(
+    server: Server, caller: Caller, ref: Ref, query: Query, cursor: str, limit: int
+) -> ListPage[TreeItem]:
     after = paths.parts(page_start(cursor, limit))
     with reading(server, caller) as rows:
         top = locate(rows, caller, Right.VIEW, ref).path
-        found = (Item(paths.join(top, path), n) for path, n in finding.find(rows, top, query, NOW))
+        found = (TreeItem(paths.join(top, path), n) for path, n in find(rows, top, query, NOW))
         later = (item for item in found if not cursor or paths.parts(item.path) > after)
         return page_of([(item.path, item) for item in islice(later, limit + 1)], limit)

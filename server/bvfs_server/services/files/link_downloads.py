@@ -18,7 +18,7 @@ from bvfs_server.db.session import Session
 from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.backup import revocations
 from bvfs_server.services.files.browsing import Download
-from bvfs_server.services.files.links import Link, UsedUp
+from bvfs_server.services.files.links import ShareLink, UsedUp
 from bvfs_server.services.server import Server
 
 _PAUSE = DAY  # After a longer one, a download cannot be continued.
@@ -39,7 +39,7 @@ class Answer:
     """One answer that carries bytes. Its methods raise `UsedUp` if the link allows no more."""
 
     server: Server
-    link: Link
+    link: ShareLink
     path: bytes
     address: str
     _download: UUID | None = None

@@ -19,7 +19,7 @@ _LINK = f"""SELECT s.id, seq, password_hash, expires, max_downloads - downloads
     WHERE hash = ? AND status = 'active' AND {grants.IN_FORCE}"""
 
 
-class Link(NamedTuple):
+class ShareLink(NamedTuple):
     caller: Caller
     password_hash: str | None
     expires: int
@@ -40,7 +40,7 @@ class Locked(BvfsError):
         super().__init__(errno.EKEYREJECTED, cause, "Give it as in `curl -u :PASSWORD`")
 
 
-def find(server: Server, secret: str, *, resuming: bool = False) -> Link:
+def find(server: Server, secret: str, *, resuming: bool = False) -> ShareLink:
     """One that has expired or was revoked is like one that never was."""
     if tenant := tenant_secrets.tenant_of("link", secret):
         with server.pool.session(tenant) as session:
@@ -51,11 +51,11 @@ def find(server: Server, secret: str, *, resuming: bool = False) -> Link:
                 grant = Grant(share, grants.standing(session, share).covered, Permission.VIEW, seq)
                 caller = Caller(tenant, share, f"link:{share}", Role.GUEST, (grant,))
                 rates.count_request(server, caller)
-                return Link(caller, password_hash, expires, left)
+                return ShareLink(caller, password_hash, expires, left)
     raise NotFound("such link", "It may have expired or been revoked. Ask for a new one")
 
 
-def unlock(server: Server, link: Link, password: str, address: str) -> None:
+def unlock(server: Server, link: ShareLink, password: str, address: str) -> None:
     with rates.guessing(server, link.caller.email, address):
         if link.password_hash and not passwords.matches(link.password_hash, password):
             with server.pool.session(link.caller.tenant) as session:
@@ -63,12 +63,12 @@ def unlock(server: Server, link: Link, password: str, address: str) -> None:
             raise Locked("The password is wrong")
 
 
-def proof_of_password(server: Server, link: Link) -> str:
+def proof_of_password(server: Server, link: ShareLink) -> str:
     """What a browser keeps once it has given the password."""
     return hmac.digest(server.signing_key, link.caller.email.encode(), "sha256").hex()
 
 
-def resolve(server: Server, link: Link, path: bytes) -> tuple[Ref, browsing.Item]:
+def resolve(server: Server, link: ShareLink, path: bytes) -> tuple[Ref, browsing.TreeItem]:
     ref = Ref(link.grant.node, path)
     try:
         item = browsing.resolve(server, link.caller, ref)

@@ -21,7 +21,7 @@ from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.browsing import Item
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.edits import Expect, IncomingFile, rehearse_save
 from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.server import Server
@@ -136,7 +136,7 @@ def append(server: Server, caller: Caller, upload: Upload, offset: int, data: by
     return upload._replace(received=end)
 
 
-def commit(server: Server, caller: Caller, upload: Upload, last: bytes = b"") -> Item:
+def commit(server: Server, caller: Caller, upload: Upload, last: bytes = b"") -> TreeItem:
     """Save the file. A repeat saves nothing, and gets the same answer."""
     if upload.seq is None:
         try:
@@ -151,7 +151,7 @@ def commit(server: Server, caller: Caller, upload: Upload, last: bytes = b"") ->
         path = (
             visible_path(rows, caller, node) if caller.is_guest else paths.path_of(rows, node, seq)
         )
-        return Item(path or b"", rows.node(node, seq))
+        return TreeItem(path or b"", rows.node(node, seq))
 
 
 def abort(server: Server, caller: Caller, upload: Upload) -> None:

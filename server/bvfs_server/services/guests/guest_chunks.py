@@ -39,7 +39,7 @@ class Source(NamedTuple):
         return Location(name, name[:16], 0, self.length, self.length, RAW, CLEAR)
 
 
-class Known(NamedTuple):
+class KnownChunks(NamedTuple):
     source: Source
     # A mount of 0.1.0 knew stored chunks by name, and its unsent work may use what it saw of them.
     only: tuple[range, ...] | None = None
@@ -81,11 +81,13 @@ def names_of(session: Session, slices: Collection[Source]) -> Iterator[tuple[Sou
             yield Source(*source), name
 
 
-def known(session: Session, caller: Caller, names: Collection[ChunkId]) -> dict[ChunkId, Known]:
+def known(
+    session: Session, caller: Caller, names: Collection[ChunkId]
+) -> dict[ChunkId, KnownChunks]:
     """Those of these that the caller may know of, and whose bytes the tenant has."""
     if not caller.is_guest:
         sizes = locations.sizes_of(session, names)
-        return {name: Known(Source(name, 0, size)) for name, size in sizes.items()}
+        return {name: KnownChunks(Source(name, 0, size)) for name, size in sizes.items()}
     # Of several sources, the chunk itself comes last and so counts: it may replace a damaged one.
     sql = """SELECT chunk, node, coalesce(source, chunk), start, length FROM guest_chunk g
         WHERE account = ? AND chunk = ANY(?) AND (number = 0 OR EXISTS (SELECT 1 FROM version v
@@ -99,14 +101,14 @@ def known(session: Session, caller: Caller, names: Collection[ChunkId]) -> dict[
     noted = session.query(sql, caller.account, list(names)) if caller.grants and names else []
     noted = [row for row in noted if not row[1] or is_shared(row[1])]
     sizes = locations.sizes_of(session, {row[2] for row in noted})
-    found, seen = dict[ChunkId, Known](), defaultdict[ChunkId, list[range]](list)
+    found, seen = dict[ChunkId, KnownChunks](), defaultdict[ChunkId, list[range]](list)
     told = cache(partial(_parts_told, session, caller))
     for name, node, chunk, start, length in (row for row in noted if row[2] in sizes):
         if length is None and node:
             seen[name] += told(node)[name]
         else:
-            found[name] = Known(Source(chunk, start or 0, length or sizes[chunk]))
-    parts = {name: Known(Source(name, 0, sizes[name]), _merged(seen[name])) for name in seen}
+            found[name] = KnownChunks(Source(chunk, start or 0, length or sizes[chunk]))
+    parts = {name: KnownChunks(Source(name, 0, sizes[name]), _merged(seen[name])) for name in seen}
     return parts | found
 
 

@@ -14,21 +14,21 @@ from bvfs.namespace.conflicts.aliases import Apply
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs_server.db.writing import Write
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.admission.contents import Contents, Lacking
+from bvfs_server.services.admission.contents import ContentVerifier, Lacking
 from bvfs_server.services.guests import guest_chunks, guest_manifests, guest_rows
-from bvfs_server.services.guests.guest_chunks import Known
+from bvfs_server.services.guests.guest_chunks import KnownChunks
 from bvfs_server.services.guests.guest_manifests import Manifest, Slicer
 
 
-class GuestContents(Contents):
+class GuestContents(ContentVerifier):
     """A guest sends every page, and may name only the bytes that they know."""
 
     def __init__(self, tx: Write, sent_pages: Iterable[bytes], guest: Caller, key: bytes) -> None:
         super().__init__(tx, sent_pages)
         self._guest, self._slicer = guest, Slicer(tx.session, key)
-        self._chunks: dict[ChunkId, Known] = {}
+        self._chunks: dict[ChunkId, KnownChunks] = {}
         self._forms: dict[tuple[NodeId, int], list[Content]] = {}
-        self.stored = Contents(tx)  # For the gate, which sees what is stored.
+        self.stored = ContentVerifier(tx)  # For the gate, which sees what is stored.
 
     def apply(self, through: Apply, op: Operation) -> None:
         if not isinstance(op, Make | Save) or op.content is None:

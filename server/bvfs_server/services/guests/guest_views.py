@@ -34,7 +34,7 @@ _TOUCHED = """SELECT 1 FROM (
     WHERE changed.id <> ALL(?3) LIMIT 1"""
 
 
-class View(NamedTuple):
+class GuestView(NamedTuple):
     seq: int
     time: int
     tree_seq: int
@@ -43,7 +43,7 @@ class View(NamedTuple):
 
 
 class _Step(NamedTuple):
-    view: View
+    view: GuestView
     closed: list[Key]
     opened: dict[Key, bytes]
     chunks: list[guest_chunks.Shown]
@@ -51,9 +51,9 @@ class _Step(NamedTuple):
     changes: tuple[Fields, ...] = ()
 
 
-def find(session: Session, device: bytes) -> View:
+def find(session: Session, device: bytes) -> GuestView:
     sql = "SELECT seq, time, tree_seq, outline, recheck FROM guest_view WHERE device = ?"
-    return View(*session.query(sql, device)[0])
+    return GuestView(*session.query(sql, device)[0])
 
 
 def begin(session: Session, device: bytes) -> None:
@@ -119,7 +119,9 @@ def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
     return True
 
 
-def _next_step(session: Session, slicer: Slicer, caller: Caller, device: bytes, old: View) -> _Step:
+def _next_step(
+    session: Session, slicer: Slicer, caller: Caller, device: bytes, old: GuestView
+) -> _Step:
     rows, head = Rows(session), head_of(session)
     shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
     tops = {node.id for node in map(rows.find_node, shared) if node and node.links}

@@ -16,9 +16,9 @@ from bvfs_server.db.search_index import Scores, Within
 from bvfs_server.db.session import Session
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.browsing import Item
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.search import opensearch_mirror
-from bvfs_server.services.search import semantic as meanings
+from bvfs_server.services.search.semantic import Meaning, nearest, of_query
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import access
 from bvfs_server.services.sharing.access import Ref, Right
@@ -33,8 +33,8 @@ _FILES = "SELECT id, path, node, version, content FROM search_file WHERE id = AN
 _SEARCHES = Counter("bvfs_searches", "Searches, by what found their words", ["engine"])
 
 
-class Hit(NamedTuple):
-    item: Item
+class FileHit(NamedTuple):
+    item: TreeItem
     score: float
     snippet: str
 
@@ -48,13 +48,13 @@ def search(
     wanted: LabelFilter | None = None,
     *,
     semantic: bool = False,
-) -> list[Hit]:
+) -> list[FileHit]:
     """The best first, at or under `ref`, or else in all that the caller may see."""
     terms = parse_query(query)
     require_at_most(WORDS, sum(len(term.words) for term in terms), "words in the query")
     if not 1 <= limit <= HITS:
         raise Invalid(f"A search gives 1 to {HITS} hits")
-    meaning = meanings.of_query(server, query) if semantic else None
+    meaning = of_query(server, query) if semantic else None
     with (
         server.pool.session(caller.tenant, steady=True) as session,
         search_index.limited(session, STEP_SECONDS),
@@ -69,8 +69,8 @@ def search(
         scores = _by_words(server, caller, session, terms, within, most)
         places: dict[bytes, int] = {}
         if meaning:
-            by_meaning, nearest = _by_meaning(session, meaning, within)
-            places = {file: start for file, start in nearest.items() if file not in scores}
+            by_meaning, starts = _by_meaning(session, meaning, within)
+            places = {file: start for file, start in starts.items() if file not in scores}
             scores = fused(scores, by_meaning)
         return _hits(session, terms, scores, places, limit)
 
@@ -89,13 +89,13 @@ def _by_words(
 
 
 def _by_meaning(
-    session: Session, meaning: meanings.Meaning, within: Within
+    session: Session, meaning: Meaning, within: Within
 ) -> tuple[Scores, dict[bytes, int]]:
     asked = _FUSED_HITS
     while True:
-        scores, nearest = meanings.nearest(session, meaning, within, asked)
+        scores, starts = nearest(session, meaning, within, asked)
         if (best := _best(session, scores, _FUSED_HITS, len(scores) < asked)) is not None:
-            return best, nearest
+            return best, starts
         asked *= _WIDENING
 
 
@@ -120,7 +120,7 @@ def _tops(rows: Rows, caller: Caller, ref: Ref | None) -> list[bytes]:
 
 def _hits(
     session: Session, terms: list[Term], scores: Scores, places: dict[bytes, int], limit: int
-) -> list[Hit]:
+) -> list[FileHit]:
     """`places` has where to quote the files that were found only by their meaning."""
     files = sorted(session.query(_FILES, [*scores]), key=lambda row: (-scores[row[0]], row[1]))
     passages = fulltext.best_passages(session, terms, [row[-1] for row in files[:limit]])
@@ -132,5 +132,5 @@ def _hits(
                 quoted = snippet(passages[content], terms)
             else:
                 quoted = excerpt(*search_index.text_from(session, content, places.get(file, 0)))
-            hits.append(Hit(Item(path, now), scores[file], quoted))
+            hits.append(FileHit(TreeItem(path, now), scores[file], quoted))
     return hits

@@ -38,7 +38,7 @@ class Ref(NamedTuple):
     path: bytes = b""
 
 
-class Place(NamedTuple):
+class TreePlace(NamedTuple):
     path: bytes  # Canonical.
     node: Node | None  # What is there now.
     nearest: Node  # That, or else the last node on the way to it.
@@ -96,7 +96,7 @@ def visible_path(rows: Rows, caller: Caller, node: NodeId) -> bytes | None:
     return paths.path_of(rows, node)
 
 
-def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
+def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:
     """Authorise, and only then tell what is there. Only the past has deleted nodes."""
     names = _names(ref.path)
     start = nearest = rows.find_node(ref.node)
@@ -116,10 +116,10 @@ def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> Place:
     path = paths.join(top, b"/".join(names))
     if right is Right.EDIT:
         _names(path)
-    return Place(path, nearest if nearest.links and not missing else None, nearest)
+    return TreePlace(path, nearest if nearest.links and not missing else None, nearest)
 
 
-def locate_name(rows: Rows, caller: Caller, ref: Ref) -> Place:
+def locate_name(rows: Rows, caller: Caller, ref: Ref) -> TreePlace:
     """For an edit of one name, which the id of a file with hard links does not pick."""
     place = locate(rows, caller, Right.EDIT, ref)
     node = place.require()

@@ -41,7 +41,7 @@ _ADD = """INSERT INTO share (id, node, permission, creator, created, seq, parent
     VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, TRUE)"""
 
 
-class Terms(NamedTuple):
+class ShareTerms(NamedTuple):
     user: str | None = None  # None for a link.
     permission: Permission = Permission.VIEW
     lifetime: int | None = None
@@ -84,7 +84,7 @@ class Share(NamedTuple):
 
 
 def add(
-    server: Server, caller: Caller, ref: Ref, terms: Terms, seed: bytes | None = None
+    server: Server, caller: Caller, ref: Ref, terms: ShareTerms, seed: bytes | None = None
 ) -> tuple[Share, str | None]:
     """The share, and a link's secret, which only the same `seed` gives again.
 

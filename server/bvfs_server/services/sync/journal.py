@@ -15,19 +15,18 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import answers, messages, wire
-from bvfs_server.db.writing import Head, Write, head_of, writing
+from bvfs_server.db.writing import TenantHead, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices, identity
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.admission.contents import Contents
-from bvfs_server.services.admission.gate import Gate, preload
-from bvfs_server.services.guests import guest_pushes, guest_rows
-from bvfs_server.services.guests import guest_views as views
+from bvfs_server.services.admission.contents import ContentVerifier
+from bvfs_server.services.admission.gate import OperationGate, preload
+from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
 from bvfs_server.services.guests.guest_contents import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
-from bvfs_server.services.sync import device_receipts as receipts
+from bvfs_server.services.sync import device_receipts
 from bvfs_server.services.upkeep import recovery, rewinds
 
 
@@ -47,7 +46,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
     require_at_most(wire.HASHES, len(asked.receipts), "receipts")
     require_at_most(wire.KEYS * 16, sum(map(len, asked.keys)), "bytes in the keys")
     with server.pool.session(caller.tenant) as session:
-        good = receipts.known(session, asked.receipts)
+        good = device_receipts.known(session, asked.receipts)
         is_lost = any(each not in (b"", *good) for each in asked.receipts[:1])
         is_rewound = is_lost and asked.epoch == head_of(session).epoch
     if is_rewound:  # First, since `gc` spares those packs only until the device counts as heard.
@@ -60,8 +59,8 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
         head, rows = head_of(session), Rows(session)
         if caller.is_guest:
             top = _guests_top(rows, caller, asked.path)
-            kept = views.kept_of(session, asked.device, asked.epoch)
-            views.begin(session, asked.device)
+            kept = guest_views.kept_of(session, asked.device, asked.epoch)
+            guest_views.begin(session, asked.device)
         else:
             top = paths.find(rows, paths.canonical(rows, asked.path, follow=True))
             kept = recovery.kept_of(session, asked.epoch)
@@ -69,7 +68,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
             code = errno.ENOTDIR if top else errno.ENOENT
             raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
     if caller.is_guest and (asked.epoch not in (0, head.epoch) or is_rewound or asked.origin):
-        views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
+        guest_views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
     known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes
     welcome = wire.Welcome(*known, is_view=caller.is_guest, time=time.time_ns())
     return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
@@ -97,7 +96,7 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     times = _times_made(intents, asked.ages)
     with writing(server.pool, caller.tenant, asked.device) as tx:
         _require_epoch(tx.found, asked.epoch)
-        receipts.require(tx.session, asked.receipt)
+        device_receipts.require(tx.session, asked.receipt)
         device = devices.require_key(tx.session, caller, asked.device, asked.key)
         caller = identity.caller_of(tx.session, caller.account)  # The body may have come slowly.
         if asked.number == device.pushes and device.reply:
@@ -107,10 +106,10 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         guest = None
         if caller.is_guest:
             guest = GuestContents(tx, asked.pages, caller, server.signing_key)
-        contents = guest or Contents(tx, asked.pages)
+        contents = guest or ContentVerifier(tx, asked.pages)
         _preload(tx, contents, intents)
         intents = [_trusted(intent, contents) for intent in intents]
-        gate = Gate(tx, caller, guest.stored if guest else contents)
+        gate = OperationGate(tx, caller, guest.stored if guest else contents)
         apply = partial(guest.apply, gate.apply) if guest else gate.apply
 
         def admit(intent: Intent) -> None:
@@ -127,11 +126,12 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             forms_of=guest.forms_of if guest else None,
         )
         if caller.is_guest:
-            seq = views.find(tx.session, asked.device).seq
+            seq = guest_views.find(tx.session, asked.device).seq
             reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
         if reply.outcomes:
-            viewer, reached = receipts.viewer_of(caller, asked.device), reply.outcomes[-1].seq
-            reply = reply._replace(receipt=receipts.issue(tx.session, viewer, reached))
+            viewer = device_receipts.viewer_of(caller, asked.device)
+            reached = reply.outcomes[-1].seq
+            reply = reply._replace(receipt=device_receipts.issue(tx.session, viewer, reached))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
     return reply
 
@@ -145,12 +145,12 @@ def _times_made(intents: list[Intent], ages: tuple[int, ...]) -> Iterator[int]:
     return iter(times)
 
 
-def _preload(tx: Write, contents: Contents, intents: list[Intent]) -> None:
+def _preload(tx: Write, contents: ContentVerifier, intents: list[Intent]) -> None:
     places = [intent.place for intent in intents if intent.place]
     preload(tx, contents, [intent.operation for intent in intents], places)
 
 
-def _trusted(intent: Intent, contents: Contents) -> Intent:
+def _trusted(intent: Intent, contents: ContentVerifier) -> Intent:
     """Before the conflict table sees it: a false hash could pass one save off as another."""
     op = intent.operation
     if isinstance(op, Make | Save) and op.content is not None:
@@ -164,8 +164,8 @@ def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if asked.wait or (asked.receipt and page.head == asked.after):
         return page
     with server.pool.session(caller.tenant) as session:
-        viewer = receipts.viewer_of(caller, asked.device)
-        return page._replace(receipt=receipts.for_seq(session, viewer, page.head))
+        viewer = device_receipts.viewer_of(caller, asked.device)
+        return page._replace(receipt=device_receipts.for_seq(session, viewer, page.head))
 
 
 def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
@@ -175,18 +175,18 @@ def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         caller = identity.caller_of(session, caller.account)  # The request may have waited long.
         _require_something(caller)
         _require_epoch(head := head_of(session), asked.epoch)
-        receipts.require(session, asked.receipt)
+        device_receipts.require(session, asked.receipt)
         devices.require_key(session, caller, asked.device, asked.key)
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)
     if caller.is_guest:
-        return views.pulled(server, caller, asked)
+        return guest_views.pulled(server, caller, asked)
     with server.pool.session(caller.tenant, steady=True) as session:
         page = answers.pulled(Rows(session), asked.after)
         return page._replace(terms=tenant_config.terms(session, head_of(session)))
 
 
-def _require_epoch(head: Head, epoch: int) -> None:
+def _require_epoch(head: TenantHead, epoch: int) -> None:
     """Before the device is looked for, which the backup may lack until it says hello again."""
     if epoch != head.epoch:
         raise OutOfStep("The server was recovered since this mount last heard from it")

@@ -1,6 +1,7 @@
 """A tenant as the `Keeper` that a vault's upkeep runs on."""
 
 import shutil
+import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial
@@ -23,7 +24,6 @@ from bvfs_server.errors import Busy
 from bvfs_server.services.accounts import devices
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.upkeep import orphans
 from bvfs_server.services.upkeep.temp_folders import scratch_folder
 
 Args = TypeVarTuple("Args")
@@ -103,8 +103,22 @@ class TenantKeeper:
             tx.charge(_bytes_in(tx, unused) - before)
 
     def spared(self, unnamed: Collection[PackId]) -> set[PackId]:
+        """Of the packs with no row, those found since some device last proved its history.
+
+        A crash leaves such packs. So does a database that lost its last commits, and then they
+        hold the bytes of saves that devices will send again.
+        """
         with self.session() as session:
-            return orphans.spared(session, unnamed)
+            let_go = {pack for (pack,) in session.query("SELECT pack FROM stray")}
+            found, now = [pack for pack in unnamed if pack not in let_go], time.time_ns()
+            session.query("DELETE FROM orphan WHERE pack <> ALL(?::bytea[])", found)
+            add = """INSERT INTO orphan (pack, since) SELECT unnest(?::bytea[]), ?::bigint
+                ON CONFLICT (pack) DO UPDATE SET since = least(orphan.since, excluded.since)"""
+            session.query(add, found, now)
+            if (heard := devices.all_heard_at(session)) is None:
+                return set()
+            found_since = session.query("SELECT pack FROM orphan WHERE since > ?", heard)
+        return {pack for (pack,) in found_since}
 
     def release_packs(self) -> None:
         """A replica that misses a pack resolves its chunks again, but a backup cannot."""

@@ -17,7 +17,7 @@ from bvfs_server.errors import Busy
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
-from bvfs_server.services.admission.gate import Gate
+from bvfs_server.services.admission.gate import OperationGate
 from bvfs_server.services.upkeep.keeper import TenantKeeper
 
 
@@ -70,7 +70,7 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
             if policy.scratch_only and not scratch_is_logged:
                 audit.record(tx.session, caller.email, "erase.scratch", f"from @{tx.seq}")
                 scratch_is_logged = True
-            Gate(tx, caller).apply(operation, audited=not policy.scratch_only)
+            OperationGate(tx, caller).apply(operation, audited=not policy.scratch_only)
 
     rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
     retention.prune(keeper, config, reading, erase, rules)

@@ -30,7 +30,7 @@ from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.services.server import CODING, Server
 
 
-class Recovered(NamedTuple):
+class RecoveredTenant(NamedTuple):
     tenant: str
     seq: int
     time: int
@@ -43,7 +43,7 @@ def backed_up(server: Server) -> list[UUID]:
     return sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
 
 
-def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Recovered:
+def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> RecoveredTenant:
     """All of the tenant or none. Any other database that has it can no longer delete its packs."""
     archive = backups.archive_of(server, tenant)
     with server.pool.session(tenant) as session:
@@ -66,7 +66,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         [(name,)] = session.query("SELECT name FROM tenant WHERE id = ?", tenant)
     backups.back_up(server, tenant, thorough=True)
     consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
-    return Recovered(name, head.seq, head.time, packs, damage + faults)
+    return RecoveredTenant(name, head.seq, head.time, packs, damage + faults)
 
 
 def kept_of(session: Session, epoch: int) -> int:
