@@ -7,7 +7,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import counted, print_json
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.folder import recover as recovery
+from bvfs.folder import recover
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Damaged
 
@@ -19,7 +19,7 @@ def rebuild(vault: Path, as_json: bool) -> None:
     """Find where an unmounted vault's chunks lie, from the packs' own indexes."""
     folder = VaultFolder(vault)
     with progress_bar("Reading indexes", " packs") as progress:
-        done = recovery.rebuild(folder, progress)
+        done = recover.rebuild(folder, progress)
     if as_json:
         print_json(done._asdict())
     else:
