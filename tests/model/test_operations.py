@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from bvfs.model import operations
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import Make, Operation, Save, SetAttrs, Unlink, decode, encode
+from bvfs.model.operations import Make, Operation, Rename, Save, SetAttrs, Unlink, decode, encode
 from bvfs.model.records import Content
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -58,3 +58,21 @@ def test_damaged_bytes_give_an_operation_or_our_error(at, cut, junk):
     sound = encode(MAKE)
     with suppress(BvfsError):
         assert isinstance(decode(sound[:at] + junk + sound[at + cut :]), Operation)
+
+
+def test_an_operation_tells_what_it_touches():
+    rename = Rename(1, NODE, PARENT, b"old", b"folder", b"new", other=b"other")
+    assert operations.places_in(rename) == [(PARENT, b"old"), (b"folder", b"new")]
+    assert operations.nodes_in(rename) == [NODE, b"other"]
+    assert operations.nodes_expected(rename) == [NODE, PARENT, b"folder", b"other"]
+    assert operations.nodes_expected(MAKE) == [PARENT]
+    assert (operations.content_in(MAKE), operations.content_in(rename)) == (CONTENT, None)
+
+
+@pytest.mark.parametrize("kind", get_args(Operation))
+def test_no_folder_that_an_operation_names_is_left_out(kind):
+    lists = {"twins": (), "versions": (), "nodes": ()}
+    operation = kind(*(lists.get(field, field) for field in kind._fields))
+    folders = [field for field in kind._fields if field.endswith("parent")]
+    assert [parent for parent, _ in operations.places_in(operation)] == folders
+    assert set(folders) <= set(operations.nodes_expected(operation))
