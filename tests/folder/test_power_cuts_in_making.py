@@ -17,7 +17,7 @@ from bvfs.vault.vault import open_vault
 from tests.mounts import KIB, SCALE, SEED, noise
 from tests.replicas import devices
 from tests.vault.power import Disk, skip_real_syncs
-from tests.vault.promises import Lost, moved
+from tests.vault.promises import Lost, judging, moved
 from tests.vaults import Driver, driving
 
 OLD, NEW = noise(1, 20 * KIB), noise(2, 20 * KIB)
@@ -146,13 +146,11 @@ async def survive_cuts(tmp_path, monkeypatch, seed, command, share, ignores=lamb
         for _ in range(2):
             cut()
     for number, image in reversed(list(enumerate(images))):
-        try:
+        with judging(f"at {image.name}"):
             if not command.folder(image).is_vault():
                 assert number < early
                 command.run(image)
             await command.verify(image, done=number >= early)
-        except Exception as error:
-            raise Lost(f"at {image.name}") from error
         shutil.rmtree(image)
     return next(syncs)
 

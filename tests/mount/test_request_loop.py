@@ -47,18 +47,6 @@ async def test_an_endless_run_of_requests_lets_other_tasks_run():
     assert served > 10
 
 
-async def test_a_quiet_device_is_slept_on():
-    device, kernel = socket.socketpair()
-    kernel.send(b"1")
-    watch = request_loop.Watch()
-    with device, kernel:
-        await watch.wait_readable(device.fileno())
-        device.recv(1)
-        with trio.move_on_after(0.05) as waited:
-            await watch.wait_readable(device.fileno())
-    assert waited.cancelled_caught
-
-
 def test_one_core_keeps_pyfuse3s_own_way(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
     assert not request_loop.wait_eagerly()
@@ -111,3 +99,16 @@ async def test_an_idle_machine_is_polled_on(monkeypatch):
 @pytest.mark.parametrize("crowd", [{"shares_a_core": True}, {"preempted_every": 0.001}])
 async def test_polling_costs_little_on_a_crowded_machine(monkeypatch, crowd):
     assert await Machine(monkeypatch, pause=30e-6, **crowd).serve(50_000) < 1.15
+
+
+async def test_a_quiet_device_is_slept_on_after_one_short_poll(monkeypatch):
+    machine, polled, real = Machine(monkeypatch, pause=1), [], Machine.sleep
+
+    async def sleep(_):
+        polled.append(machine.ran)
+        await real(machine, _)
+
+    monkeypatch.setattr(trio.lowlevel, "wait_readable", sleep)
+    await machine.serve(20)
+    assert machine.sleeps == 20
+    assert 0 < max(polled) < 1.2 * request_loop.POLL_SECONDS

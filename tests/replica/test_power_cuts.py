@@ -20,7 +20,7 @@ from bvfs.vault.write import commit_loop
 from tests.mounts import KIB, SCALE, SEED
 from tests.replicas import converge, devices
 from tests.vault.power import Disk, skip_real_syncs
-from tests.vault.promises import Load, Lost, verify
+from tests.vault.promises import Load, Lost, judging, verify
 
 NAMES = {b"log", b"new", b"replaced", b"database", b"theirs", b"closed", b"open", b"folder"}
 END = None  # In place of a sync's number: after the last.
@@ -107,14 +107,12 @@ async def survive_cuts(tmp_path, monkeypatch, url, seed, cuts, work, ignores=lam
             await two.write(b"/theirs", dice.randbytes(100))
             await two.sync()
             promises, was_cut_short = await live(root, url, monkeypatch, dice, syncs, work, ignores)
-            try:
+            with judging(f"at the cut before sync {syncs}"):
                 async with devices(root, url, "one") as (one,):
                     await require_whole(one, two, promises)
                     for name in await one.tree():
                         await one.remove(b"/" + name)
                     await converge(one, two)
-            except Exception as error:
-                raise Lost(f"at the cut before sync {syncs}") from error
             if not (was_cut_short or syncs is END):
                 return syncs
             shutil.rmtree(root / "one/cache")  # Or each image would be larger than the last.

@@ -1,18 +1,51 @@
 """Work that notes what a power cut must spare, and holding a vault to that."""
 
+import errno
 import os
+import traceback
+from contextlib import contextmanager
+from pathlib import Path
 
+import apsw
 import trio
 
 from bvfs.content.pack import stored_packs
 from bvfs.folder.layout import VaultFolder
-from tests.mounts import KIB, noise
+from bvfs.model.errors import BvfsError
+from bvfs.upkeep.backup.ownership import Displaced
+from tests.mounts import KIB, REPOSITORY, noise
 
 PAGE = 4 * KIB
 
 
 class Lost(Exception):
     pass
+
+
+@contextmanager
+def judging(cut):
+    """Raise Lost only for a broken promise, or for damage that the vault reports."""
+    try:
+        yield
+    except Exception as error:
+        if ExceptionGroup("", [error]).subgroup(_is_no_loss):
+            raise
+        raise Lost(cut) from error
+
+
+def _is_no_loss(error):
+    if isinstance(error, Displaced | apsw.CorruptError) or "vault.json cannot be read" in str(
+        error
+    ):
+        return False
+    if isinstance(error, FileNotFoundError):
+        return "vault" not in Path(error.filename).parts
+    if isinstance(error, BvfsError):
+        return error.errno not in (errno.EIO, errno.ENOENT) or "Unexpected" in error.cause
+    if isinstance(error, AssertionError):
+        place = traceback.extract_tb(error.__traceback__)[-1].filename
+        return not Path(place).is_relative_to(REPOSITORY / "tests")
+    return not isinstance(error, ExceptionGroup)
 
 
 class Load:
@@ -93,6 +126,8 @@ def moved(image):
 
 
 async def verify(vault, promises):
-    files = {path: await vault.read(path) for path in {place[0] for place in promises}}
+    paths = {place[0] for place in promises}
+    assert {path for path in paths if vault.node(path)} == paths
+    files = {path: await vault.read(path) for path in paths}
     for (path, start, length), allowed in promises.items():
         assert files[path][start:][:length] in allowed, (path, start)

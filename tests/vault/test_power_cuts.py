@@ -15,7 +15,7 @@ from bvfs.vault.vault import open_vault
 from bvfs.vault.write import commit_loop
 from tests.mounts import SCALE, SEED
 from tests.vault.power import Disk, skip_real_syncs
-from tests.vault.promises import Load, Lost, moved, verify
+from tests.vault.promises import Load, Lost, judging, moved, verify
 from tests.vaults import Driver, driving
 
 
@@ -55,10 +55,11 @@ async def survive_cuts(
     create_vault(VaultFolder(root / "vault"), chosen)
     dice = random.Random(seed)
     cuts = await cut_power(root, monkeypatch, dice, work, ignores)
-    try:
-        image, promises, _ = cuts.pop(len(cuts) // 2)
+    image, promises, _ = cuts.pop(len(cuts) // 2)
+    with judging(f"at cut {image.name}"):
         cuts += await cut_power(moved(image), monkeypatch, dice, _idle, ignores, promises)
-        for image, promises, stored in cuts:
+    for image, promises, stored in cuts:
+        with judging(f"at cut {image.name}"):
             if stored:
                 store = (image / "store" if apart else image / "vault/store").as_uri()
                 assert not recover(VaultFolder(image / "copy"), store, take_over=False).damage
@@ -67,9 +68,7 @@ async def survive_cuts(
             async with driving(moved(image) / "vault") as after:
                 await verify(after, promises)
                 assert await after.check() == []
-            shutil.rmtree(image)
-    except Exception as error:
-        raise Lost(f"at cut {image.name}") from error
+        shutil.rmtree(image)
     return len(cuts)
 
 

@@ -38,6 +38,7 @@ def test_cpythons_file_tests_fail_nowhere_that_they_pass_on_the_local_disk(unmou
     mounted = outcomes(mount.path / "t", folder / "mounted.xml")
     passing = [name for name, failures in local.items() if failures == ""]
     assert len(passing) > 800, "most of the suite did not run"
-    print("skipped on the mount only:", [n for n in passing if mounted.get(n, "") is None])
+    skipped = [name for name in passing if mounted.get(name, "") is None]
+    assert not skipped, "the mount lacks a feature that these tests ask for"
     broken = {name: text for name in passing if (text := mounted.get(name, "did not run"))}
     assert not broken, "\n".join(f"{name}: {text}" for name, text in broken.items())
