@@ -19,7 +19,7 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content, Node
 from bvfs.namespace import paths
-from bvfs.namespace.plans.states import State, state_of
+from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import SET_ID
 from bvfs.stores.disk import write_all
@@ -84,7 +84,7 @@ class Get:
                 raise
             self._report.fail(local, error)
 
-    def _state(self, node: Node) -> State:
+    def _state(self, node: Node) -> NodeState:
         return self._user.allowed(state_of(self._reader.rows, node, self._seq))
 
     def _place(self, folder: int, name: bytes, node: Node, local: bytes) -> None:
@@ -110,7 +110,7 @@ class Get:
                 return True
         return False
 
-    def _make(self, path: bytes, state: State) -> None:
+    def _make(self, path: bytes, state: NodeState) -> None:
         if state.content is not None:
             fd = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
             try:
@@ -131,7 +131,7 @@ class Get:
             self._progress.advance(run.length)
         os.ftruncate(fd, offset)
 
-    def _set_attributes(self, path: bytes, state: State) -> None:
+    def _set_attributes(self, path: bytes, state: NodeState) -> None:
         """The owner goes first, because changing it clears set-id bits and capabilities."""
         mode = S_IMODE(state.mode) & ~SET_ID
         with _where_possible():

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bvfs.commands.transfer import Report
 from bvfs.model.limits import MIB
 from bvfs.namespace import paths
-from bvfs.namespace.plans.states import State
+from bvfs.namespace.plans.states import NodeState
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 
 _PIECE_BYTES = 4 * MIB
@@ -41,12 +41,12 @@ def scan(top: bytes, leave_out: os.stat_result, report: Report) -> list[LocalFil
     return found
 
 
-def state_at(path: bytes, status: os.stat_result) -> State:
+def state_at(path: bytes, status: os.stat_result) -> NodeState:
     """All but the content."""
     target = os.readlink(path) if S_ISLNK(status.st_mode) else None
     times = status.st_atime_ns, status.st_mtime_ns
     owner = status.st_uid, status.st_gid
-    return State(status.st_mode, *owner, *times, _xattrs(path), status.st_rdev, target)
+    return NodeState(status.st_mode, *owner, *times, _xattrs(path), status.st_rdev, target)
 
 
 def _xattrs(path: bytes) -> dict[bytes, bytes]:

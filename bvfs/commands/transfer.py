@@ -9,7 +9,7 @@ from bvfs.model.text import shown
 from bvfs.namespace.plans.states import User
 
 
-class Failure(NamedTuple):
+class TransferFailure(NamedTuple):
     path: bytes
     cause: str
 
@@ -21,7 +21,7 @@ class Report:
     files: int = 0  # All but folders.
     size: int = 0
     overwritten: list[bytes] = field(default_factory=list)
-    failures: list[Failure] = field(default_factory=list)
+    failures: list[TransferFailure] = field(default_factory=list)
 
     def count(self, path: bytes, size: int, *, overwrites: bool) -> None:
         self.files += 1
@@ -33,7 +33,9 @@ class Report:
         if isinstance(error, OSError):
             error = explained(OSError(error.errno, error.strerror, path))
         named = shown(path) in str(error) or isinstance(error, Refused)
-        self.failures.append(Failure(path, str(error) if named else f"{shown(path)}: {error}"))
+        self.failures.append(
+            TransferFailure(path, str(error) if named else f"{shown(path)}: {error}")
+        )
 
 
 def this_user() -> User:

@@ -25,7 +25,7 @@ from bvfs.namespace.history.moments import Moment
 _IN_VIEW = re.compile(r"/\.bvfs/(?:at|snapshots)/([^/]+)")
 
 
-class Found(NamedTuple):
+class ResolvedPath(NamedTuple):
     session: Session
     path: bytes  # Canonical.
     seq: int
@@ -79,7 +79,9 @@ class UrlResolver(threading.local):
             return found.session.folder
 
     @contextmanager
-    def finding(self, path: str, *, follow: bool = True, changing: bool = False) -> Iterator[Found]:
+    def finding(
+        self, path: str, *, follow: bool = True, changing: bool = False
+    ) -> Iterator[ResolvedPath]:
         with self.call():
             when = view[1] if (view := _IN_VIEW.search(path)) else self._at
             if changing and when is not None:
@@ -91,6 +93,6 @@ class UrlResolver(threading.local):
                 rows = session.rows
                 moment = None if when is None else moments.resolve(rows, when, time.time_ns())
                 seq = moment.seq if moment else rows.head()
-                yield Found(
+                yield ResolvedPath(
                     session, paths.canonical(rows, place.path, seq, follow=follow), seq, moment
                 )

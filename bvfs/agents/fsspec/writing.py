@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain, count
 from typing import IO
 
-from bvfs.agents.fsspec.urls import Found
+from bvfs.agents.fsspec.urls import ResolvedPath
 from bvfs.commands.transfer import this_user
 from bvfs.commands.user import this_creator
 from bvfs.model.errors import BvfsError, Refused
@@ -23,14 +23,14 @@ from bvfs.namespace.plans.states import state_of
 _TRIES = 20
 
 
-def saving_to(file: Found, mode: str, seq: int) -> Saving:
+def saving_to(file: ResolvedPath, mode: str, seq: int) -> Saving:
     saving = Saving(file.session.rows, seq, file.path, this_creator())
     if saving.old is not None and mode == "xb":
         raise Refused(errno.EEXIST, file.path)
     return saving
 
 
-def save(file: Found, mode: str, draft: IO[bytes]) -> None:
+def save(file: ResolvedPath, mode: str, draft: IO[bytes]) -> None:
     session = file.session
 
     def plan(seq: int) -> list[Operation]:
@@ -52,13 +52,13 @@ def _with_offsets(pieces: Iterator[bytes]) -> Iterator[tuple[int, bytes]]:
         offset += len(piece)
 
 
-def make_folders(folder: Found) -> None:
+def make_folders(folder: ResolvedPath) -> None:
     _carry_out(
         folder, lambda seq: plan_folders(folder.session.rows, seq, folder.path, this_creator())
     )
 
 
-def copy(source: Found, target: Found) -> None:
+def copy(source: ResolvedPath, target: ResolvedPath) -> None:
     """One file, which may be of the past; or one folder, without what is in it."""
     _require_one_vault(source, target)
     rows, node = target.session.rows, source.node()
@@ -70,7 +70,7 @@ def copy(source: Found, target: Found) -> None:
     _carry_out(target, lambda seq: Saving(rows, seq, target.path, this_creator()).plan_state(state))
 
 
-def move(source: Found, target: Found) -> None:
+def move(source: ResolvedPath, target: ResolvedPath) -> None:
     _require_one_vault(source, target)
     refuse_onto_itself(source.path, source.node(), target.path, None)
     if source.path != target.path:
@@ -79,17 +79,17 @@ def move(source: Found, target: Found) -> None:
         _carry_out(source, lambda seq: [plan_move(rows, seq, *route, time.time_ns())])
 
 
-def remove(top: Found) -> None:
+def remove(top: ResolvedPath) -> None:
     rows = top.session.rows
     _carry_out(top, lambda seq: plan_removal(rows, seq, top.path, time.time_ns(), os.getpid()))
 
 
-def _require_one_vault(source: Found, target: Found) -> None:
+def _require_one_vault(source: ResolvedPath, target: ResolvedPath) -> None:
     if source.session.folder.path != target.session.folder.path:
         raise BvfsError(errno.EXDEV, "These paths are in different vaults", "Use `get` and `put`")
 
 
-def _carry_out(found: Found, plan: Callable[[int], list[Operation]]) -> None:
+def _carry_out(found: ResolvedPath, plan: Callable[[int], list[Operation]]) -> None:
     """Workers that write side by side race to make the same folders. The loser plans again."""
     session = found.session
     for tries in count(1):

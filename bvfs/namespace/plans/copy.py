@@ -12,7 +12,7 @@ from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.labels import label_copies
-from bvfs.namespace.plans.states import State, User, conform, make, same_kind, state_of
+from bvfs.namespace.plans.states import NodeState, User, conform, make, same_kind, state_of
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import CAPABILITY
 
@@ -47,7 +47,7 @@ class Copy:
         self._folder_times: list[Operation] = []
         self.copies: dict[Hashable, NodeId] = {}  # By the identity of each source.
 
-    def make_parents(self, state: State) -> list[Operation]:
+    def make_parents(self, state: NodeState) -> list[Operation]:
         """Make the folders above the top that are missing, as `mkdir -p` would."""
         operations: list[Operation] = []
         folder, walked, names = ROOT, b"/", paths.parts(self._top)
@@ -84,7 +84,7 @@ class Copy:
             raise Refused(ENOTDIR if folder else EISDIR, where, "Move or remove it first")
         return node
 
-    def add(self, path: bytes, identity: Hashable, state: State) -> Iterator[Operation]:
+    def add(self, path: bytes, identity: Hashable, state: NodeState) -> Iterator[Operation]:
         """Items of one identity become hard links. With None, an item stands alone."""
         old, node = self.existing(path, folder=state.is_folder), self.copies.get(identity)
         if node is not None:
@@ -118,7 +118,7 @@ class Copy:
         folder, _, name = path.rpartition(b"/")
         return self._folders[folder], name
 
-    def _overwrite(self, node: Node, state: State) -> Iterator[Operation]:
+    def _overwrite(self, node: Node, state: NodeState) -> Iterator[Operation]:
         old = state_of(self._rows, node, self._seq)
         granted = acl.ACCESS, acl.DEFAULT, CAPABILITY
         kept = {k: v for k, v in old.xattrs.items() if k not in granted}

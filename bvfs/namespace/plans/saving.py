@@ -9,7 +9,7 @@ from bvfs.model.operations import Operation, Save, SetAttrs
 from bvfs.model.records import Content, Node
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import Copy
-from bvfs.namespace.plans.states import State, User
+from bvfs.namespace.plans.states import NodeState, User
 from bvfs.namespace.rules import modes
 
 
@@ -19,17 +19,17 @@ class Creator(NamedTuple):
     user: User | None = None
     umask: int = 0o022
 
-    def new_folder(self, rows: Rows, target: bytes, time: int) -> State:
+    def new_folder(self, rows: Rows, target: bytes, time: int) -> NodeState:
         return self.new_node(rows, target, S_IFDIR | 0o777, time)
 
-    def new_node(self, rows: Rows, target: bytes, mode: int, time: int) -> State:
+    def new_node(self, rows: Rows, target: bytes, mode: int, time: int) -> NodeState:
         """What making a node at the target, or above it, gives."""
         path = paths.split(target)[0]
         while (folder := paths.find(rows, path)) is None:
             path = paths.split(path)[0]
         owner = self.user or folder
         mode, gid, xattrs = modes.inherit(rows, folder, mode, self.umask, owner.gid)
-        return State(mode, owner.uid, gid, time, time, dict(xattrs))
+        return NodeState(mode, owner.uid, gid, time, time, dict(xattrs))
 
 
 class Saving:
@@ -55,7 +55,7 @@ class Saving:
             return [SetAttrs(now, old.id, mtime=now), *dropped]
         return [Save(now, old.id, old.version, content, now), *dropped]
 
-    def plan_state(self, state: State) -> list[Operation]:
+    def plan_state(self, state: NodeState) -> list[Operation]:
         return [*self._parents, *self._copy.add(b"", None, state)]
 
 

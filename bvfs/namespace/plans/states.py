@@ -11,7 +11,7 @@ from bvfs.model.records import Content, Node
 from bvfs.namespace.rules.modes import SET_ID
 
 
-class State(NamedTuple):
+class NodeState(NamedTuple):
     mode: int
     uid: int
     gid: int
@@ -38,7 +38,7 @@ class User(NamedTuple):
     gid: int
     groups: frozenset[int] = frozenset()
 
-    def allowed(self, state: State) -> State:
+    def allowed(self, state: NodeState) -> NodeState:
         """As with `cp -a`, only root gives files away, and a new owner gets no set-id bits."""
         gid = state.gid if state.gid in self.groups else self.gid
         if self.uid == 0 or (state.uid, state.gid) == (self.uid, gid):
@@ -47,26 +47,26 @@ class User(NamedTuple):
         return state._replace(mode=mode, uid=self.uid, gid=gid)
 
 
-def same_kind(one: Node | State, other: Node | State) -> bool:
+def same_kind(one: Node | NodeState, other: Node | NodeState) -> bool:
     """Whether a node can go from one to the other: its kind, device and link target are fixed."""
     same_special = (one.rdev, one.target) == (other.rdev, other.target)
     return same_special and S_IFMT(one.mode) == S_IFMT(other.mode)
 
 
-def state_of(rows: Rows, node: Node, seq: int) -> State:
+def state_of(rows: Rows, node: Node, seq: int) -> NodeState:
     content = rows.content(node) if node.is_file else None
     attributes = node.mode, node.uid, node.gid, node.atime, node.mtime, rows.xattrs(node, seq)
-    return State(*attributes, node.rdev, node.target, content)
+    return NodeState(*attributes, node.rdev, node.target, content)
 
 
-def make(time: int, node: NodeId, parent: NodeId, name: bytes, state: State) -> Make:
+def make(time: int, node: NodeId, parent: NodeId, name: bytes, state: NodeState) -> Make:
     return Make(
         *(time, node, parent, name, state.mode, state.uid, state.gid, state.rdev, state.target),
         *(tuple(state.xattrs.items()), state.atime, state.mtime, state.content),
     )
 
 
-def conform(time: int, node: Node, old: State, new: State) -> Iterator[Operation]:
+def conform(time: int, node: Node, old: NodeState, new: NodeState) -> Iterator[Operation]:
     """Change a node in place, from one state to another of the same kind."""
     if old.content and new.content and not old.content.same_bytes(new.content):
         yield Save(time, node.id, node.version, new.content, new.mtime)

@@ -11,7 +11,7 @@ from bvfs.namespace.plans.merge.databases import DatabaseFiles
 from bvfs.namespace.plans.merge.matching import Trio
 from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
 from bvfs.namespace.plans.merge.values import ValueMerger, pick
-from bvfs.namespace.plans.states import State
+from bvfs.namespace.plans.states import NodeState
 
 ASIDE = b".merging-"
 """Starts the name that holds an item while another takes its place."""
@@ -27,7 +27,7 @@ class Conflict(NamedTuple):
 @dataclass(slots=True)
 class Fate:
     place: Place
-    state: State
+    state: NodeState
     text: bytes | None = None
 
 

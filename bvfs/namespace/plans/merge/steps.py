@@ -9,7 +9,7 @@ from bvfs.namespace.plans.merge.matching import Trio
 from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, MergeOutcome
 from bvfs.namespace.plans.merge.trees import MergeTree, Slot, TreeItem
 from bvfs.namespace.plans.merge.values import ValueMerger
-from bvfs.namespace.plans.states import State, conform, make, same_kind
+from bvfs.namespace.plans.states import NodeState, conform, make, same_kind
 
 StoreText = Callable[[bytes], Content]
 
@@ -81,7 +81,7 @@ class Steps:
             if item not in self._kept and item in self._places:
                 yield Unlink(time, item.node.id, *self._places[item])
 
-    def _stored(self, trio: Trio, store: StoreText) -> State:
+    def _stored(self, trio: Trio, store: StoreText) -> NodeState:
         """A changed file is as new as the merge, so that `make` sees it."""
         fate, ours = self._outcome.fates[trio], trio.ours
         if fate.text is not None:
@@ -92,7 +92,9 @@ class Steps:
             return fate.state._replace(content=ours.state.content, mtime=ours.state.mtime)
         return fate.state._replace(mtime=self._time)
 
-    def _arrive(self, trio: Trio, place: Slot, states: dict[NodeId, State]) -> Iterator[Operation]:
+    def _arrive(
+        self, trio: Trio, place: Slot, states: dict[NodeId, NodeState]
+    ) -> Iterator[Operation]:
         node, ours = self.nodes[trio], trio.ours
         if ours and ours in self._kept:
             if self._places[ours] != place:

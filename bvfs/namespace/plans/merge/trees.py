@@ -7,7 +7,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Node
 from bvfs.namespace import paths
-from bvfs.namespace.plans.states import State, state_of
+from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.scratch import Skip
 
 Slot = tuple[NodeId, bytes]  # A folder, and a name in it.
@@ -21,7 +21,7 @@ class TreeItem:
     parent: "TreeItem | None"
     name: bytes
     node: Node
-    state: State
+    state: NodeState
 
 
 class MergeTree:

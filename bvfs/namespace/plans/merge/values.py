@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 from bvfs.model import limits
 from bvfs.model.records import EMPTY, Content
 from bvfs.namespace.history.diff import SameBytes
-from bvfs.namespace.plans.states import State, same_kind
+from bvfs.namespace.plans.states import NodeState, same_kind
 from bvfs.namespace.textdiff.line_merge import merge_text
 
 T = TypeVar("T")
@@ -21,7 +21,7 @@ class ContentAccess(NamedTuple):
 
 
 class MergedValue(NamedTuple):
-    state: State
+    state: NodeState
     text: bytes | None = None  # Merged lines, not yet stored, in place of the state's content.
     conflict: str | None = None
     keep_both: bool = False  # The conflict is in content that markers cannot show.
@@ -36,16 +36,16 @@ class ValueMerger:
     def __init__(self, content: ContentAccess, label: bytes) -> None:
         self._content, self._label = content, label
 
-    def same(self, one: State, other: State) -> bool:
+    def same(self, one: NodeState, other: NodeState) -> bool:
         """Equal in all but their times."""
         return _attributes(one) == _attributes(other) and self.same_body(one, other)
 
-    def same_body(self, one: State, other: State) -> bool:
+    def same_body(self, one: NodeState, other: NodeState) -> bool:
         if one.content and other.content:
             return self._content.same(one.content, other.content)
         return same_kind(one, other)
 
-    def blend(self, base: State | None, ours: State, theirs: State) -> MergedValue:
+    def blend(self, base: NodeState | None, ours: NodeState, theirs: NodeState) -> MergedValue:
         """Without a base, both sides added it."""
         if self.same(theirs, base or ours):
             return MergedValue(ours)
@@ -61,7 +61,7 @@ class ValueMerger:
         conflict = None if agreed else "its mode, owner or attributes changed on both sides"
         return body._replace(state=state, conflict=body.conflict or conflict)
 
-    def _body(self, base: State | None, ours: State, theirs: State) -> MergedValue:
+    def _body(self, base: NodeState | None, ours: NodeState, theirs: NodeState) -> MergedValue:
         if (base and self.same_body(theirs, base)) or self.same_body(ours, theirs):
             return MergedValue(ours)
         if base and self.same_body(ours, base):
@@ -80,13 +80,13 @@ class ValueMerger:
         return None if b"\0" in data else data
 
 
-def _attributes(state: State) -> tuple[object, ...]:
+def _attributes(state: NodeState) -> tuple[object, ...]:
     return S_IMODE(state.mode), state.uid, state.gid, state.xattrs
 
 
 def _blend_attributes(
-    base: State | None, ours: State, theirs: State, body: State
-) -> tuple[State, bool]:
+    base: NodeState | None, ours: NodeState, theirs: NodeState, body: NodeState
+) -> tuple[NodeState, bool]:
     """`body` with the merged attributes, and whether the two sides agreed on them."""
     if base is None:  # Two new folders of one name simply join.
         agreed = ours.is_folder or (ours.mode, ours.uid) == (theirs.mode, theirs.uid)

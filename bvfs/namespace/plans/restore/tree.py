@@ -20,7 +20,7 @@ from bvfs.namespace.history import lineage
 from bvfs.namespace.history.diff import Comparison, DiffKind, Pair, Side, same_content
 from bvfs.namespace.plans.restore.folders import parents
 from bvfs.namespace.plans.restore.plan import RestorePlan, Spare
-from bvfs.namespace.plans.states import State, conform, make, state_of
+from bvfs.namespace.plans.states import NodeState, conform, make, state_of
 
 # A `.git` gets its name once it is whole. The next plan would spare half of one.
 _UNFINISHED_GIT = b".git.bvfs-restoring"
@@ -203,7 +203,7 @@ def _gather(comparison: Comparison, spare: Spare) -> tuple[dict[bytes, Pair], se
     return pairs, spared
 
 
-def _attributes(rows: Rows, node: Node, seq: int) -> State:
+def _attributes(rows: Rows, node: Node, seq: int) -> NodeState:
     """A state with no content, so that reading it does not fail if that was pruned."""
     return state_of(rows, replace(node, version=0), seq)
 
