@@ -11,7 +11,7 @@ from bvfs.views.history import History
 from bvfs.views.moments import At, Past, Snapshots
 from bvfs.views.search import Search, Searches
 from bvfs.views.tags import Tags
-from bvfs.views.trash import Trash
+from bvfs.views.trash import TrashView
 from bvfs.views.view import View, made_up
 
 README = b"""\
@@ -50,7 +50,7 @@ class Top(View):
                 folder, "status", lambda: json.dumps(status()).encode() + b"\n"
             ),
             b"tags": Tags(folder),
-            b"trash": Trash(folder.id, b"", folder.ctime),
+            b"trash": TrashView(folder.id, b"", folder.ctime),
         }
         if search:
             self._views[b"search"] = Searches(folder, search)

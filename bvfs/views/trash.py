@@ -10,7 +10,7 @@ from bvfs.views.moments import Past
 from bvfs.views.view import View, made_up
 
 
-class Trash(View):
+class TrashView(View):
     is_plain_data = True
 
     def __init__(self, folder: NodeId, relative: bytes, time: int) -> None:
@@ -38,7 +38,7 @@ class Trash(View):
         if not any(trash.in_folders(rows, folders)):
             return None
         time = rows.node(folders[-1]).mtime
-        return Trash(self._folder, paths.join(self._relative, name), time)
+        return TrashView(self._folder, paths.join(self._relative, name), time)
 
     def _file(self, item: trash.TrashItem) -> View:
         return Past(item.node, item.node.since, (self.inode, item.path))

@@ -10,7 +10,7 @@ from bvfs.mount.view_listings import ViewListing
 from bvfs.views.history import History
 from bvfs.views.moments import Past
 from bvfs.views.shortcuts import Shortcuts
-from bvfs.views.trash import Trash
+from bvfs.views.trash import TrashView
 from bvfs.views.view import View
 
 
@@ -28,7 +28,7 @@ def view(request, tree, monkeypatch):
     return {
         "past": Past(root, seq, "tree"),
         "history": History(ROOT, b"", root),
-        "trash": Trash(ROOT, b"", 0),
+        "trash": TrashView(ROOT, b"", 0),
         "shortcuts": shortcuts,
     }[request.param]
 

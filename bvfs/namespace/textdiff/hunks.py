@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from bvfs.namespace.textdiff.lines import Edit, edits, split_lines
+from bvfs.namespace.textdiff.lines import LineEdit, edits, split_lines
 
 _CONTEXT = 3
 
@@ -10,7 +10,7 @@ _CONTEXT = 3
 def hunks(old: bytes, new: bytes) -> Iterator[bytes]:
     """Line by line, with no line ends."""
     before, after = split_lines(old), split_lines(new)
-    groups: list[list[Edit]] = []
+    groups: list[list[LineEdit]] = []
     for edit in edits(before, after):
         if not groups or edit.start - groups[-1][-1].end > 2 * _CONTEXT:
             groups.append([])

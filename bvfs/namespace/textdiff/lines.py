@@ -16,7 +16,7 @@ Lines = list[bytes]
 _MOST_PAIRS = 1 << 32  # Aligning a stretch takes time with the product of its two lengths.
 
 
-class Edit(NamedTuple):
+class LineEdit(NamedTuple):
     """`old[start:end]` became `new[new_start:new_end]`."""
 
     start: int
@@ -29,13 +29,13 @@ def split_lines(text: bytes) -> Lines:
     return BytesIO(text).readlines()  # Unlike splitlines, it ends a line only at a line feed.
 
 
-def edits(old: Lines, new: Lines) -> list[Edit]:
+def edits(old: Lines, new: Lines) -> list[LineEdit]:
     """In order, with at least one unchanged line between two of them."""
-    found: list[Edit] = []
+    found: list[LineEdit] = []
     start = new_start = 0
     for end, new_end in chain(_anchors(old, new), [(len(old), len(new))]):
         if start != end or new_start != new_end:
-            found += _aligned(old, new, Edit(start, end, new_start, new_end))
+            found += _aligned(old, new, LineEdit(start, end, new_start, new_end))
         start, new_start = end + 1, new_end + 1
     return _settled(old, new, found)
 
@@ -67,7 +67,7 @@ def _longest_rise(numbers: list[int]) -> list[bool]:
     return belongs[::-1]
 
 
-def _aligned(old: Lines, new: Lines, stretch: Edit) -> Iterator[Edit]:
+def _aligned(old: Lines, new: Lines, stretch: LineEdit) -> Iterator[LineEdit]:
     start, end, new_start, new_end = stretch
     while start < end and new_start < new_end and old[start] == new[new_start]:
         start, new_start = start + 1, new_start + 1
@@ -76,7 +76,7 @@ def _aligned(old: Lines, new: Lines, stretch: Edit) -> Iterator[Edit]:
     before, after = old[start:end], new[new_start:new_end]
     if len(before) * len(after) > _MOST_PAIRS or set(before).isdisjoint(after):
         if before or after:
-            yield Edit(start, end, new_start, new_end)
+            yield LineEdit(start, end, new_start, new_end)
         return
     from rapidfuzz.distance import Levenshtein  # Slow to import, and seldom needed.
 
@@ -85,29 +85,29 @@ def _aligned(old: Lines, new: Lines, stretch: Edit) -> Iterator[Edit]:
     one, two = ([numbers.setdefault(x, len(numbers)) for x in text] for text in (before, after))
     for kind, a, b, c, d in Levenshtein.opcodes(one, two, score_hint=1).as_list():
         if kind != "equal":
-            yield Edit(start + a, start + b, new_start + c, new_start + d)
+            yield LineEdit(start + a, start + b, new_start + c, new_start + d)
 
 
-def _settled(old: Lines, new: Lines, found: list[Edit]) -> list[Edit]:
+def _settled(old: Lines, new: Lines, found: list[LineEdit]) -> list[LineEdit]:
     """Among equal lines, an addition or a deletion fits in several places. It joins a neighbouring
     edit, or else takes the last place, so that two sides which make it agree on where it is.
     """
-    settled: list[Edit] = []
+    settled: list[LineEdit] = []
     for edit, limit in zip(found, [*(each.start for each in found[1:]), len(old)], strict=False):
         if settled and _reaches(old, new, edit, gap := edit.start - settled[-1].end):
             last = settled.pop()
-            edit = Edit(last.start, edit.end - gap, last.new_start, edit.new_end - gap)
+            edit = LineEdit(last.start, edit.end - gap, last.new_start, edit.new_end - gap)
         if one_sided := _one_sided(old, new, edit):
             text, first, after = one_sided
             step = 0
             while edit.end + step < limit and text[first + step] == text[after + step]:
                 step += 1
-            edit = Edit(*(place + step for place in edit))
+            edit = LineEdit(*(place + step for place in edit))
         settled.append(edit)
     return settled
 
 
-def _reaches(old: Lines, new: Lines, edit: Edit, gap: int) -> bool:
+def _reaches(old: Lines, new: Lines, edit: LineEdit, gap: int) -> bool:
     """Whether it could as well lie this many lines earlier."""
     if not (one_sided := _one_sided(old, new, edit)):
         return not gap
@@ -115,7 +115,7 @@ def _reaches(old: Lines, new: Lines, edit: Edit, gap: int) -> bool:
     return all(text[first - back] == text[after - back] for back in range(1, gap + 1))
 
 
-def _one_sided(old: Lines, new: Lines, edit: Edit) -> tuple[Lines, int, int] | None:
+def _one_sided(old: Lines, new: Lines, edit: LineEdit) -> tuple[Lines, int, int] | None:
     """For an edit that only adds or only deletes, the text that has those lines, and where."""
     if edit.start == edit.end:
         return new, edit.new_start, edit.new_end

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bvfs.namespace import groups
 from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree
 
 _SIDES = ("base", "ours", "theirs")
 
@@ -20,7 +20,7 @@ class DatabaseFiles(NamedTuple):
 
 
 def regroup(
-    trios: dict[TreeItem, Trio],
+    trios: dict[MergeItem, Trio],
     trees: tuple[MergeTree, MergeTree, MergeTree],
     stream: groups.Stream,
 ) -> Iterator[DatabaseFiles]:
@@ -46,7 +46,7 @@ def regroup(
             yield DatabaseFiles(trio, companions)
 
 
-def _items(trio: Trio) -> list[tuple[str, TreeItem]]:
+def _items(trio: Trio) -> list[tuple[str, MergeItem]]:
     return [(side, item) for side in _SIDES if (item := getattr(trio, side))]
 
 

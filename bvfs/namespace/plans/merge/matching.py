@@ -6,25 +6,25 @@ from dataclasses import dataclass
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree
 
 
 @dataclass(eq=False, slots=True)
 class Trio:
     """One file or folder, in each tree that has it."""
 
-    base: TreeItem | None = None
-    ours: TreeItem | None = None
-    theirs: TreeItem | None = None
+    base: MergeItem | None = None
+    ours: MergeItem | None = None
+    theirs: MergeItem | None = None
 
 
 def align(
     rows: Rows, base: MergeTree, ours: MergeTree, theirs: MergeTree, twins: dict[NodeId, NodeId]
-) -> dict[TreeItem, Trio]:
+) -> dict[MergeItem, Trio]:
     """The trio of every item. What both sides added under one name is one trio."""
     in_ours = _Matcher(rows, base, ours, twins.get).matches
     in_theirs = _Matcher(rows, base, theirs, lambda node: node).matches
-    trios: dict[TreeItem, Trio] = {}
+    trios: dict[MergeItem, Trio] = {}
     for item in base.items:
         trio = Trio(item, in_ours.get(item), in_theirs.get(item))
         trios.update((side, trio) for side in (item, trio.ours, trio.theirs) if side)
@@ -77,7 +77,7 @@ class _Matcher:
         for item in elsewhere:
             self._take(item, self._moved(item))
 
-    def _take(self, item: TreeItem, candidates: Iterator[TreeItem]) -> bool:
+    def _take(self, item: MergeItem, candidates: Iterator[MergeItem]) -> bool:
         for found in candidates:
             if found not in self._taken and found.node.is_folder == item.node.is_folder:
                 self.matches[item] = found
@@ -85,7 +85,7 @@ class _Matcher:
                 return True
         return False
 
-    def _in_place(self, item: TreeItem) -> Iterator[TreeItem]:
+    def _in_place(self, item: MergeItem) -> Iterator[MergeItem]:
         folder = self.matches.get(item.parent) if item.parent else None
         found = self._side.at.get((folder.node.id, item.name)) if folder else None
         if found is None:
@@ -95,7 +95,7 @@ class _Matcher:
         if node == self._twin(item.node.id) or not renamed_here:
             yield found
 
-    def _moved(self, item: TreeItem) -> Iterator[TreeItem]:
+    def _moved(self, item: MergeItem) -> Iterator[MergeItem]:
         twin = self._twin(item.node.id)
         for node in heirs(self._rows, twin, self._side.seq) if twin else ():
             if node != twin and node in self._known:

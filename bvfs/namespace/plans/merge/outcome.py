@@ -9,7 +9,7 @@ from bvfs.model import limits
 from bvfs.namespace import groups
 from bvfs.namespace.plans.merge.databases import DatabaseFiles
 from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.trees import MergeTree, TreeItem
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree
 from bvfs.namespace.plans.merge.values import ValueMerger, pick
 from bvfs.namespace.plans.states import NodeState
 
@@ -36,7 +36,7 @@ class MergeOutcome:
 
     def __init__(
         self,
-        trios: dict[TreeItem, Trio],
+        trios: dict[MergeItem, Trio],
         databases: list[DatabaseFiles],
         ours: MergeTree,
         blender: ValueMerger,
@@ -47,7 +47,7 @@ class MergeOutcome:
         self.fates: dict[Trio, Fate] = {}
         self.conflicts: list[Conflict] = []
         # For the trio of each database that stays: the ending, trio and item of each companion.
-        self._following: dict[Trio, list[tuple[bytes, Trio, TreeItem]]] = {}
+        self._following: dict[Trio, list[tuple[bytes, Trio, MergeItem]]] = {}
         grouped = {trio for each in databases for trio in (each.trio, *each.companions.values())}
         for trio in dict.fromkeys(trios.values()):
             if trio not in grouped:
@@ -76,7 +76,7 @@ class MergeOutcome:
                 yield trio, self.fates[trio]
                 todo.append(trio)
 
-    def place_of(self, item: TreeItem) -> Place:
+    def place_of(self, item: MergeItem) -> Place:
         return self._trios[item.parent or item], item.name
 
     def _conflict(self, trio: Trio, reason: str) -> None:
@@ -121,7 +121,7 @@ class MergeOutcome:
     def _differ(self, database: DatabaseFiles, *sides: str) -> bool:
         """In what the database holds. Reading one leaves an empty log, which is as good as none."""
         for trio in database.trio, *database.logs:
-            items: list[TreeItem | None] = [getattr(trio, side) for side in sides]
+            items: list[MergeItem | None] = [getattr(trio, side) for side in sides]
             one, other = (item if item and item.node.size else None for item in items)
             if (one or other) and not (
                 one and other and self._blender.same_body(one.state, other.state)
@@ -140,16 +140,16 @@ class MergeOutcome:
         self._conflict(trio, f"{how} in the {changer}, and deleted in the {deleter}")
         self._keep(trio)
 
-    def _change(self, base: TreeItem, item: TreeItem) -> str | None:
+    def _change(self, base: MergeItem, item: MergeItem) -> str | None:
         if not self._blender.same(base.state, item.state):
             return "changed"
         return "renamed" if self._meant_place(base, item) != self.place_of(base) else None
 
-    def _meant_place(self, base: TreeItem, item: TreeItem) -> Place:
+    def _meant_place(self, base: MergeItem, item: MergeItem) -> Place:
         """A merge that was cut short may have left an item aside, which is no rename."""
         return self.place_of(base if item.name.startswith(ASIDE) else item)
 
-    def _blend(self, trio: Trio, ours: TreeItem, theirs: TreeItem) -> None:
+    def _blend(self, trio: Trio, ours: MergeItem, theirs: MergeItem) -> None:
         base = trio.base
         place, agreed = self.place_of(ours), True
         if base:

@@ -7,7 +7,7 @@ from bvfs.model.operations import Link, Operation, Rename, Unlink
 from bvfs.model.records import Content
 from bvfs.namespace.plans.merge.matching import Trio
 from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, MergeOutcome
-from bvfs.namespace.plans.merge.trees import MergeTree, Slot, TreeItem
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree, Slot
 from bvfs.namespace.plans.merge.values import ValueMerger
 from bvfs.namespace.plans.states import NodeState, conform, make, same_kind
 
@@ -56,7 +56,7 @@ class Steps:
         first, second = self._outcome.fates[one], self._outcome.fates[other]
         return first.text == second.text and self._blender.same(first.state, second.state)
 
-    def _can_stay(self, trio: Trio, ours: TreeItem, fate: Fate) -> bool:
+    def _can_stay(self, trio: Trio, ours: MergeItem, fate: Fate) -> bool:
         """Whether a name keeps its node, which its hard links in the origin share."""
         if not same_kind(fate.state, ours.state):
             return False
@@ -115,7 +115,7 @@ class Steps:
             del self._occupants[self._places.pop(item)]
             yield Unlink(self._time, item.node.id, *place)
 
-    def _rename(self, item: TreeItem, place: Slot) -> Rename:
+    def _rename(self, item: MergeItem, place: Slot) -> Rename:
         left, self._places[item] = self._places[item], place
         self._occupants[place] = self._occupants.pop(left)
         return Rename(self._time, item.node.id, *left, *place)

@@ -14,11 +14,11 @@ Slot = tuple[NodeId, bytes]  # A folder, and a name in it.
 
 
 @dataclass(eq=False, slots=True)
-class TreeItem:
+class MergeItem:
     """One name of one node."""
 
     path: bytes
-    parent: "TreeItem | None"
+    parent: "MergeItem | None"
     name: bytes
     node: Node
     state: NodeState
@@ -36,18 +36,18 @@ class MergeTree:
         self._rows, self._skip, self._skipped_at = rows, skip, skipped_at
         self.seq = seq
         node = rows.node(top, seq)
-        self.top = TreeItem(b"", None, b"", node, state_of(rows, node, seq))
+        self.top = MergeItem(b"", None, b"", node, state_of(rows, node, seq))
         self.items = [self.top]  # A folder comes before its contents.
-        self.at: dict[Slot, TreeItem] = {}
-        self.named: dict[NodeId, list[TreeItem]] = {top: [self.top]}
+        self.at: dict[Slot, MergeItem] = {}
+        self.named: dict[NodeId, list[MergeItem]] = {top: [self.top]}
         self.hidden: list[
-            tuple[TreeItem, bytes]
+            tuple[MergeItem, bytes]
         ] = []  # The folder and name of all that is skipped.
         todo = [(self.top, False)]
         while todo:
             folder, in_skipped = todo.pop()
             for name, node, at, skipped in self._children(folder, in_skipped):
-                item = TreeItem(
+                item = MergeItem(
                     paths.join(folder.path, name), folder, name, node, state_of(rows, node, at)
                 )
                 self.items.append(item)
@@ -57,7 +57,7 @@ class MergeTree:
                     todo.append((item, skipped))
 
     def _children(
-        self, folder: TreeItem, in_skipped: bool
+        self, folder: MergeItem, in_skipped: bool
     ) -> Iterator[tuple[bytes, Node, int, bool]]:
         def is_skipped(name: bytes, node: Node, seq: int) -> bool:
             return in_skipped or self._skip(paths.join(folder.path, name), node, seq)
