@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from stat import S_IFREG
 from typing import NamedTuple
 
+from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, VERSION_COLUMNS, Rows, version_of
 from bvfs.model.ids import LIVE, ROOT, NodeId, PackId
 from bvfs.model.records import PackState, Version
@@ -69,12 +70,10 @@ def nodes_ever_at(rows: Rows, names: list[bytes]) -> set[NodeId]:
 
 def last_path(rows: Rows, node: NodeId) -> bytes | None:
     """A path that the node has, or else the last that it had. None if its rows lead nowhere."""
-    sql = "SELECT parent, name FROM entry WHERE node = ? ORDER BY until DESC LIMIT 1"
     names: dict[NodeId, bytes] = {}
     while node != ROOT:
-        found = rows.query(sql, node)
-        if not found or node in names:
+        entry = past.last_entry(rows, node)
+        if entry is None or node in names:
             return None
-        names[node] = found[0][1]
-        node = found[0][0]
+        names[node], node = entry.name, entry.parent
     return b"/" + b"/".join(reversed(names.values()))

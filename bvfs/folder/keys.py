@@ -24,7 +24,7 @@ def new_key() -> str:
 
 
 def unlock(wrapped: str | None) -> bytes | None:
-    """The key inside `Settings.key`, or None for a vault that is not encrypted."""
+    """The key inside `VaultSettings.key`, or None for a vault that is not encrypted."""
     if wrapped is None:
         return None
     if wrapped not in _unlocked:

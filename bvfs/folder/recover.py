@@ -107,9 +107,8 @@ def _require_replaceable(folder: VaultFolder, stored: VaultSettings) -> VaultSet
     """A copy has no work of its own. The vault keeps its device and its cache's size."""
     present = folder.settings()
     was_cut_short = folder.unfinished_settings.exists()
-    fell_behind = lost_work.unsettled(folder) and is_displaced(
-        folder
-    )  # The store has what it lost.
+    # The store has what it lost.
+    fell_behind = lost_work.unsettled(folder) and is_displaced(folder)
     if present.id != stored.id or not (
         present.epoch == NO_EPOCH or was_cut_short or fell_behind or needs_recovery(folder)
     ):

@@ -17,8 +17,7 @@ from bvfs.folder.settings import VaultSettings
 from bvfs.folder.verification import needs_recovery
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
-from bvfs.protocol import messages, wire
-from bvfs.protocol import replica_state as states
+from bvfs.protocol import messages, replica_state, wire
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica import copy_marker
@@ -75,7 +74,7 @@ def readdress(folder: VaultFolder, url: str) -> bool:
     with folder.held(patience=5), closing(ServerClient(url)) as client:
         chosen = folder.settings()
         with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
-            if greet(client, chosen).tenant != states.load(catalog.tx).tenant:
+            if greet(client, chosen).tenant != replica_state.load(catalog.tx).tenant:
                 return False
         folder.change_setting("store", url)
     return True
@@ -103,4 +102,4 @@ def _load(tx: Transaction, state: ReplicaState, page: wire.Pulled) -> None:
     for batch in page.batches:
         loader.load(batch)
     loader.finish()
-    states.save(tx, state)
+    replica_state.save(tx, state)

@@ -29,8 +29,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.progress import Progress
 from bvfs.model.records import Location
 from bvfs.namespace.config import TreeConfig
-from bvfs.protocol import replica_state as states
-from bvfs.protocol import wire
+from bvfs.protocol import replica_state, wire
 from bvfs.replica.create import greet
 from bvfs.replica.push import uploads
 from bvfs.stores.disk import write_atomically
@@ -59,7 +58,7 @@ def to_server(folder: VaultFolder, url: str, progress: Progress) -> None:
                 config = Batch(wire.CONFIG_BATCH, list(TreeConfig._fields), [old.of_tree()])
                 client.stream(wire.IMPORT, chain([config], past, replication.small_tables(rows)))
             catalog.run(provisional.add_tables)
-            catalog.run(states.save, greet(client, new).at(rows.head()))
+            catalog.run(replica_state.save, greet(client, new).at(rows.head()))
             _commit(catalog)
             migrate.leave(folder, archive_of(folder, old), old, url)
             write_atomically(folder.settings_file, settings.encode(new))
@@ -104,7 +103,7 @@ def from_server(folder: VaultFolder, url: str, progress: Progress) -> None:
         old = folder.settings()
         assert old.store
         with closing(Catalog(folder.catalog, bytes.fromhex(old.device))) as catalog:
-            if states.load(catalog.tx).top != ROOT:
+            if replica_state.load(catalog.tx).top != ROOT:
                 cause = f"The vault {folder} shows only a part of the server's tree"
                 raise BvfsError(errno.EINVAL, cause, "Move one that was mounted without --path")
             new = old._replace(store=as_setting(folder, url))

@@ -5,8 +5,7 @@ from typing import cast
 
 from bvfs.client.server_client import ServerClient
 from bvfs.folder.settings import VaultSettings
-from bvfs.protocol import replica_state as states
-from bvfs.protocol import wire
+from bvfs.protocol import replica_state, wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import Call, Reply, Request
 from bvfs.vault.ledger import Ledger
@@ -23,11 +22,11 @@ class Peer:
     ) -> None:
         self.client, self._ledger, self._link = client, ledger, link
         self.device, self.device_name = bytes.fromhex(settings.device), settings.name
-        self.state = states.load(ledger.rows)
+        self.state = replica_state.load(ledger.rows)
         self.clock_lag = 0  # How far this machine's clock was behind the server's at the greeting.
 
     def record(self, state: ReplicaState) -> None:
-        self._ledger.run(states.save, state)
+        self._ledger.run(replica_state.save, state)
         self.state = state
 
     async def call(self, call: Call[Request, Reply], request: Request) -> Reply:
