@@ -29,6 +29,8 @@ _OUTSIDE = re.compile(
     r"|\b(?:https?|postgresql)://(?!(?:\S*@)?127\.0\.0\.1[:/])\S+"
     r"|(?<!\S)(?:apt|apt-get|docker|pip|pipx|sudo|systemctl|uv|vagrant|scripts/\w+)(?!\S)"
 )
+# A time, the time in a conflict copy's name, and the end of a default vault's name.
+_VARYING = r"\d{4}-\d\d-\d\d(?:T[\d:]+[+-][\d:]+| \d{6})|(?<=-)[0-9a-f]{12}\b"
 _PRELUDE = """\
 trap 'jobs -p >>"$HOME/.jobs"' EXIT
 diff() { command diff "$@" || [ $? = 1 ]; }
@@ -57,15 +59,12 @@ def examples(text):
     return [each for each in blocks(text) if not each.excused and each.language not in _ONLY_SHOWN]
 
 
-def _timeless(text):
-    return re.sub(r"\d{4}-\d\d-\d\dT[\d:]+[+-][\d:]+", "TIME", text)
-
-
 class Reader:
     """Leaving `with` runs the examples that are left, then checks and ends what they started.
 
     Each example gets a shell of its own, in `cwd` and with `env`. `stand_ins` replaces the names
-    that a reader would replace: those of the reader's own buckets, servers and folders.
+    that a reader would replace: those of the reader's own buckets, servers and folders. `varying` has
+    patterns for the output that differs from run to run.
     """
 
     def __init__(self, page, folder):
@@ -75,6 +74,7 @@ class Reader:
         self.env = {name: None for name in os.environ if name.startswith(("XDG_", "BVFS_"))}
         self.env |= {"HOME": self.home, "XDG_RUNTIME_DIR": os.environ["XDG_RUNTIME_DIR"]}
         self.stand_ins = {"/home/you": self.home}
+        self.varying = [_VARYING]
         self._jobs, self._mounts = {}, {}
 
     def __enter__(self):
@@ -106,11 +106,16 @@ class Reader:
             return run(sys.executable, "-c", script, cwd=self.cwd, env=self.env).stdout
         if example.language == "sh":
             return self.shell(text, input)
-        lines = _timeless(text).splitlines()
+        lines = self._steady(text).splitlines()
         typed = [line[2:] for line in text.splitlines() if line.startswith("$ ")]
         printed = self.shell("\n".join(["exec 2>&1", *typed]), input)
-        assert _timeless(printed).splitlines() == [line for line in lines if line[:2] != "$ "]
+        shown = [line for line in lines if line[:2] != "$ "]
+        where = f"{self.page.name}:{example.line}"
+        assert self._steady(printed).splitlines() == shown, f"{where} printed this:\n{printed}"
         return printed
+
+    def _steady(self, text):
+        return re.sub("|".join(self.varying), "...", text)
 
     def _filled_in(self, example):
         names = "|".join(map(re.escape, sorted(self.stand_ins, key=len, reverse=True)))

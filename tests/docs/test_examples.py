@@ -1,8 +1,10 @@
 """Each page's examples, as they are written, on real mounts, MinIO and Postgres."""
 
+import getpass
 import json
 import os
 import shutil
+import signal
 import time
 from dataclasses import replace
 
@@ -81,14 +83,92 @@ def who_is(url, token):
     return httpx.get(f"{url}/v1/me", headers=headers, trust_env=False, timeout=60).json()["role"]
 
 
+def write_a_project(reader):
+    reader.varying.append(r"@\d+")  # How many changes `cp -a` makes depends on its version.
+    reader.shell(
+        "mkdir project; echo 'print(\"hello\")' >project/main.py; echo plan >project/notes.md"
+    )
+
+
+def default_vault(reader, name):
+    (vault,) = reader.home.glob(f".local/share/bvfs/{name}-*")
+    return vault
+
+
 @scene
 def getting_started(reader, need):
-    reader.shell("mkdir letters; echo Hello >letters/old.txt")
-    for _ in range(3):
-        reader.follow()
+    reader.stand_ins["B  you"] = f"B  {getpass.getuser()}"
+    reader.follow("Unmount")
     assert os.listdir(reader.home / "vault") == []
     reader.mount()
-    assert reader.shell("cat letters/*") == "Dear Sir\nHello\n"
+    assert reader.shell("cat letters/*") == "Dear Sir\nPlease close my account.\n"
+
+
+@scene
+def installing(reader, need):
+    reader.shell("bvfs mount ~/vault; echo secret >vault/file")
+    reader.stand_ins["vault-ff87acc0bafe"] = default_vault(reader, "vault").name
+    reader.follow()
+    assert [path for path in reader.home.rglob("*") if path.is_file()] == []
+
+
+@scene
+def projects(reader, need):
+    reader.stand_ins["s3://my-bucket"] = need("bucket").url
+    write_a_project(reader)
+    assert "Only in" not in reader.follow()
+    reader.stand_ins["project-c8fea96959f8"] = (vault := default_vault(reader, "project")).name
+    reader.follow("Survive the loss of the disk")
+    reader.lose_mounts()
+    shutil.rmtree(vault)
+    reader.follow()
+    assert reader.shell("cat project/*") == 'print("hello")\nplan\n'
+
+
+@scene
+def agents(reader, need):
+    write_a_project(reader)
+    reader.follow("Let agents work apart")
+    assert reader.shell("ls vault/*") == "main.py\ntest_main.py\n"
+
+
+@scene
+def conflicts(reader, need):
+    use_server(reader, need).put(
+        "/v1/content/plan.txt", content=b"Meet on Monday\n"
+    ).raise_for_status()
+    for device in "laptop", "desktop":
+        reader.mount(device, "--server", reader.env["BVFS_SERVER"], "--device", device)
+    reader.follow("A fork and its origin")
+    assert asked("status", reader.home / "laptop")["conflicts"] == 0
+
+
+@scene
+def troubleshooting(reader, need):
+    reader.shell("bvfs mount ~/vault; echo kept >vault/kept; echo gone >vault/gone; rm vault/gone")
+    bvfs_here("sync", reader.home / "vault")
+    os.kill(pid := asked("status", reader.home / "vault")["pid"], signal.SIGKILL)
+    eventually(lambda: not os.path.exists(f"/proc/{pid}/fd/0"), "the crash")
+    reader.follow('"No space left on device"')
+    assert asked("trash", "list", reader.home / "vault") == []
+    assert reader.shell("cat vault/*") == "kept\n"
+
+    store = f"file://{reader.folder}/store"
+    reader.stand_ins["s3://my-bucket/files"] = store
+    reader.shell(f"""
+        bvfs mount files --store {store}; bvfs sync files
+        bvfs recover --store {store} --vault other --take-over
+        echo unsent >files/unsent.txt; ! bvfs sync files""")
+    printed = reader.follow()
+    assert "another vault took over its store" in printed and "/unsent.txt" in printed
+    assert (reader.home / "new/unsent.txt").read_text() == "unsent\n"
+    reader.lose_mounts()
+
+    bvfs_here("init", vault := reader.home / "notes.vault")
+    bvfs_here("put", PAGES["troubleshooting"], "page", "--vault", vault)
+    (vault / "catalog.db").write_bytes(noise(1, 8192))
+    reader.follow()
+    assert (reader.home / "notes/page").read_text() == PAGES["troubleshooting"].read_text()
 
 
 @scene
@@ -148,7 +228,7 @@ def labels(reader, need):
 
 
 @scene
-def agents(reader, need):
+def fsspec(reader, need):
     mount_an_old_vault(reader, {"sales.csv": b"sold\n1\n"})
     (reader.cwd / "sales.csv").write_text("sold\n2\n")
     reader.stand_ins["/srv/vault"] = vault = reader.folder / "served"
@@ -156,7 +236,7 @@ def agents(reader, need):
     bvfs_here("put", reader.cwd / "sales.csv", "reports/", "--vault", vault)
     bvfs_here("snapshot", "create", "release", "--vault", vault)
     shown = "import atexit; atexit.register(lambda: print(*before.sold, *today.sold))"
-    assert reader.follow("fsspec", given=shown) == "1 2\n"
+    assert reader.follow(given=shown) == "1 2\n"
     assert bvfs_here("ls", "old-reports", "--vault", vault).stdout == "sales.csv\n"
 
 
@@ -193,7 +273,8 @@ def backup(reader, need):
     need("root")
     require_programs("rsync")
     bucket, home, vaults = need("bucket"), reader.folder / "home", reader.folder / "lib"
-    reader.env["BVFS_PASSPHRASE"] = "open sesame"
+    reader.stand_ins |= {f"{name}=...": f"{name}={value}" for name, value in bucket.env.items()}
+    reader.stand_ins["/etc/bvfs"] = reader.folder / "etc"
     reader.stand_ins |= {"s3://my-bucket": bucket.url, "/home": home}
     reader.stand_ins |= {"/var/lib/bvfs": vaults, "/mnt": reader.folder / "mnt"}
     (home / "notes").mkdir(parents=True)
@@ -205,6 +286,8 @@ def backup(reader, need):
     (home / "shortcut").symlink_to("notes")
     (home / "sparse").write_text("and a hole")
     os.truncate(home / "sparse", 8 * MIB)
+    (home / "ann").mkdir()
+    (home / "ann/notes").write_text("Ann's")
     reader.follow("Every night")
     (home / "notes/gone").unlink()
     (home / "notes/new").write_text("since the second night")
@@ -213,6 +296,8 @@ def backup(reader, need):
     reader.env[vanishing] = '() { command rsync "$@" && return 24; }'
     reader.run(reader.latest)
     del reader.env[vanishing]
+    reader.follow("Get a file back")
+    assert (reader.home / "notes-from-backup").read_text() == "Ann's"
     expected = lasting_facts(home)
     (reader.folder / "mnt/backup/home/notes/new").write_text("a night that was cut short")
     bvfs_here("sync", reader.folder / "mnt/backup")
@@ -252,8 +337,7 @@ def server(reader, need):
     assert any(reader.home.glob("bvfs-server/store/*/packs/*/*"))
 
     url = use_own_server(reader, database, need("bucket").url)
-    (token,) = (line for line in reader.follow("Run it").splitlines() if line.startswith("token"))
-    assert who_is(url, token.split()[-1]) == "owner"
+    assert who_is(url, token_in(reader.follow("Run it"))) == "owner"
 
 
 @scene
@@ -280,34 +364,46 @@ def sync(reader, need):
     assert asked("status", reader.home / "team")["device"] == "laptop"
 
 
-@scene
-def team(reader, need):
-    require_programs("curl")
-    http, settings = use_server(reader, need), need("server").settings
+def token_in(printed):
+    (line,) = (line for line in printed.splitlines() if line.startswith("token"))
+    return line.split()[-1]
+
+
+def publish_reports(http):
     for name in "reports/q3.pdf", "reports/notes.txt", "private":
         http.put(f"/v1/content/{name}", content=name.encode()).raise_for_status()
 
-    def link(path, **terms):
-        return http.post("/v1/shares", json={"path": path, "link": True, **terms}).json()
 
-    reader.env |= settings.environment()
-    reader.mount("team", "--server", reader.env["BVFS_SERVER"])
-    reader.stand_ins["ID"] = link("private")["id"]
-    printed = reader.follow()
-    assert {each["path"] for each in http.get("/v1/shares").json()} == {
-        "/reports",
-        "/reports/q3.pdf",
-    }
+def link(http, path, **terms):
+    return http.post("/v1/shares", json={"path": path, "link": True, **terms}).json()
 
-    (token,) = (line for line in printed.splitlines() if line.startswith("token"))
-    reader.cwd, reader.env["BVFS_TOKEN"] = reader.home, None
-    reader.follow("Guests", input=token.split()[-1])
+
+@scene
+def team(reader, need):
+    publish_reports(http := use_server(reader, need))
+    reader.env |= need("server").settings.environment() | {"BVFS_TOKEN": None}
+    reader.follow("Mount the team's files", input=token_in(reader.follow("Add the members")))
+    guest = token_in(reader.follow("Share with a guest"))
+    reader.env["XDG_CONFIG_HOME"] = reader.folder / "guest"
+    reader.follow(input=guest)
     assert sorted(os.listdir(reader.home / "reports")) == ["notes.txt", "q3.pdf"]
 
+    reader.env["XDG_CONFIG_HOME"] = None
+    assert http.get(reader.follow("Send a link").strip()).text == "reports/q3.pdf"
+    shares = {each["path"]: each["id"] for each in http.get("/v1/shares").json()}
+    reader.stand_ins["ID"] = shares["/reports/q3.pdf"]
+    reader.follow("Take access away")
+    assert [each["path"] for each in http.get("/v1/shares").json()] == ["/reports"]
+
+
+@scene
+def sharing(reader, need):
+    require_programs("curl")
+    publish_reports(http := use_server(reader, need))
     reader.stand_ins |= {
-        "q3.pdf URL": f"q3.pdf {link('reports/q3.pdf')['url']}",
-        "reports.zip URL": f"reports.zip {link('reports')['url']}",
-        "URL": link("reports", password="PASSWORD")["url"],
+        "q3.pdf URL": f"q3.pdf {link(http, 'reports/q3.pdf')['url']}",
+        "reports.zip URL": f"reports.zip {link(http, 'reports')['url']}",
+        "URL": link(http, "reports", password="PASSWORD")["url"],
     }
     assert reader.follow("Links") == "reports/notes.txt"
     assert (reader.home / "q3.pdf").read_text() == "reports/q3.pdf"
