@@ -63,8 +63,8 @@ class Reader:
     """Leaving `with` runs the examples that are left, then checks and ends what they started.
 
     Each example gets a shell of its own, in `cwd` and with `env`. `stand_ins` replaces the names
-    that a reader would replace: those of the reader's own buckets, servers and folders. `varying` has
-    patterns for the output that differs from run to run.
+    that a reader would replace: those of the reader's own buckets, servers and folders. `varying`
+    has patterns for the output that differs from run to run.
     """
 
     def __init__(self, page, folder):
