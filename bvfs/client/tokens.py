@@ -6,8 +6,11 @@ import re
 from pathlib import Path
 from urllib.parse import quote, urlsplit
 
+from platformdirs import user_config_path
+
+from bvfs.model.decoding import saved_value
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import saved_value, shown
+from bvfs.model.text import shown
 from bvfs.stores.disk import write_atomically
 
 
@@ -55,5 +58,4 @@ def remember(url: str, token: str) -> Path:
 
 
 def _file(url: str) -> Path:
-    config = os.environ.get("XDG_CONFIG_HOME") or Path.home() / ".config"
-    return Path(config, "bvfs", "tokens", quote(url, safe=""))
+    return user_config_path("bvfs") / "tokens" / quote(url, safe="")

@@ -1,6 +1,5 @@
 """Users' names as text that is safe to print."""
 
-import codecs
 import shlex
 
 _NAMED = {"\n": "\\n", "\r": "\\r", "\t": "\\t", "\\": "\\\\"}
@@ -9,12 +8,6 @@ _NAMED = {"\n": "\\n", "\r": "\\r", "\t": "\\t", "\\": "\\\\"}
 def as_text(name: bytes) -> str:
     """Decode without loss: a byte that is not UTF-8 becomes U+DC80 to U+DCFF."""
     return name.decode("utf-8", "surrogateescape")
-
-
-def saved_value(data: bytes) -> str:
-    """What a file of one value holds, whatever mark and line end an editor gave it."""
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return data.decode("utf-16" if wide else "utf-8-sig", "replace").strip()
 
 
 def shown(name: bytes | str) -> str:

@@ -10,7 +10,7 @@ from multiprocessing.connection import Connection
 from typing import NamedTuple
 
 from bvfs.model import limits
-from bvfs.model.decoding import decode, encoding_of
+from bvfs.model.decoding import decode, encoding_of, text_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import format_size
 
@@ -68,7 +68,7 @@ class Extractor:
         check_readable(data[:HEAD_BYTES], len(data))
         if kind := packaging(data[:HEAD_BYTES]):
             return self._parse(kind, data)
-        text = decode(data, encoding_of(data) or "utf-8")
+        text = text_of(data)
         if _HTML.match(text, 0, HEAD_BYTES):
             return self._parse(Format.HTML, text.encode())
         return Extract(text, Format.PLAIN)

@@ -1,13 +1,13 @@
 """Repeating the requests of any store, for a bounded time."""
 
 import errno
-import random
-import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
+
+import tenacity
 
 from bvfs.stores.protocol import (
     Abilities,
@@ -35,18 +35,24 @@ class Backoff:
 
         If it `may_be_long`, as an upload is, patience runs from its first failure.
         """
-        began = time.monotonic()
-        for attempt in range(self.attempts - 1):
-            try:
-                return request()
-            except StoreUnavailable as error:
-                if may_be_long and attempt == 0:
-                    began = time.monotonic()
-                pause = self.first_pause * 2**attempt * random.uniform(0.5, 1)
-                if error.errno == errno.ENOSPC or time.monotonic() + pause > began + self.patience:
-                    raise
-            time.sleep(pause)
-        return request()
+        half = self.first_pause / 2
+        return tenacity.Retrying(
+            retry=tenacity.retry_if_exception(_may_pass),
+            wait=tenacity.wait_exponential(half) + tenacity.wait_random_exponential(half),
+            stop=tenacity.stop_after_attempt(self.attempts)
+            | tenacity.stop_before_delay(self.patience),
+            after=_count_from_first_failure if may_be_long else tenacity.after_nothing,
+            reraise=True,
+        )(request)
+
+
+def _may_pass(error: BaseException) -> bool:
+    return isinstance(error, StoreUnavailable) and error.errno != errno.ENOSPC
+
+
+def _count_from_first_failure(state: tenacity.RetryCallState) -> None:
+    if state.attempt_number == 1:
+        state.start_time = state.outcome_timestamp or state.start_time
 
 
 @dataclass(frozen=True)

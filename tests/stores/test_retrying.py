@@ -1,8 +1,8 @@
 import errno
 
 import pytest
+import tenacity
 
-from bvfs.stores import retrying
 from bvfs.stores.bucket import DEFAULT_TUNING
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import MissingObject, ObjectExists, StoreRefused, StoreUnavailable
@@ -40,7 +40,8 @@ class Clock:
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr(retrying, "time", clock := Clock())
+    monkeypatch.setattr(tenacity, "time", clock := Clock())
+    monkeypatch.setattr(tenacity.nap, "time", clock)
     return clock
 
 

@@ -62,7 +62,9 @@ def opened(data: bytes, given: str | None) -> Text:
 def _decoded(data: bytes, given: str | None) -> Text | None:
     for encoding in _MARKED:
         if data.startswith(mark := MARK.encode(encoding)):
-            return _exactly(data, mark, encoding) or (_unknown(data) if len(mark) == 3 else None)
+            return _exactly(data, mark, encoding) or (
+                _unknown(data, mark) if len(mark) == 3 else None
+            )
     head = data[:HEAD_BYTES]
     if packaging(head) or (b"\0" in head and encoding_of(head) != "utf-8"):
         return None
@@ -86,8 +88,7 @@ def _exactly(data: bytes, mark: bytes, encoding: str) -> Text | None:
     return None
 
 
-def _unknown(data: bytes) -> Text:
-    mark = codecs.BOM_UTF8 if data.startswith(codecs.BOM_UTF8) else b""
+def _unknown(data: bytes, mark: bytes = b"") -> Text:
     return Text(mark, data[len(mark) :].decode("ascii", "surrogateescape"), None)
 
 

@@ -10,7 +10,7 @@ from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.client import tokens
 from bvfs.client.server_client import ServerClient
-from bvfs.model.text import saved_value
+from bvfs.model.decoding import saved_value
 from bvfs.protocol import wire
 
 

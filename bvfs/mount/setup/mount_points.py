@@ -9,6 +9,8 @@ import subprocess
 from contextlib import suppress
 from pathlib import Path
 
+from platformdirs import user_data_path
+
 from bvfs.control.mounts import Mounted, mount_holding, mount_table
 from bvfs.control.silence import touching
 from bvfs.folder.layout import VaultFolder
@@ -90,8 +92,7 @@ def _quoted(path: bytes) -> str:
 
 def data_folder() -> Path:
     """Where vaults go by default."""
-    data = os.environ.get("XDG_DATA_HOME", "")
-    return (Path(data) if os.path.isabs(data) else Path.home() / ".local/share") / "bvfs"
+    return user_data_path("bvfs")
 
 
 def _default_for(point: bytes) -> Path:

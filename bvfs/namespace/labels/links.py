@@ -11,7 +11,7 @@ from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import labels
 from bvfs.model import limits
-from bvfs.model.decoding import decode, encoding_of
+from bvfs.model.decoding import text_of
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import Kind
 from bvfs.model.records import Content, Entry, Node
@@ -85,8 +85,7 @@ class Links:
         is_markdown = node.is_file and file_types.mime_type(path) == file_types.MARKDOWN
         if not is_markdown or node.size > limits.LINKED_TEXT_BYTES:
             return ""
-        data = self._read(self._rows.content(node))
-        return decode(data, encoding_of(data) or "utf-8")
+        return text_of(self._read(self._rows.content(node)))
 
     def _written(self, path: bytes, node: Node, text: str) -> Iterator[Edge]:
         for reference in markdown.references(text):

@@ -12,10 +12,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from platformdirs import user_cache_path
+
 from bvfs.model.errors import BvfsError
 
 LOOPBACK = "127.0.0.1"
-INSTALLED = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "bvfs-services/bin"
+INSTALLED = user_cache_path("bvfs-services") / "bin"
 _START_SECONDS = 90
 _STOP_SECONDS = 15
 _LISTENING = "0A"

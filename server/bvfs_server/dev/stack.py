@@ -13,8 +13,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from bvfs.cli.shared.output import remark
+from bvfs.model.decoding import saved_value
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import saved_value, shown
+from bvfs.model.text import shown
 from bvfs.stores.disk import write_atomically
 from bvfs.stores.urls import normal_url
 from bvfs_server.db.migrate import migrate
