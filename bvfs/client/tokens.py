@@ -1,10 +1,10 @@
-"""Servers' addresses, and the tokens that `bvfs login` keeps for them."""
+"""The tokens that `bvfs login` keeps for servers."""
 
 import errno
 import os
 import re
 from pathlib import Path
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote
 
 from platformdirs import user_config_path
 
@@ -12,22 +12,6 @@ from bvfs.model.decoding import saved_value
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.stores.disk import write_atomically
-
-
-def is_server(url: str) -> bool:
-    return url.lower().startswith(("http://", "https://"))
-
-
-def server_url(typed: str) -> str:
-    try:
-        url = urlsplit(typed)
-        plain = url.port != 0 and not (url.query or url.fragment or "@" in url.netloc)
-    except ValueError:
-        plain = False
-    if not (plain and is_server(typed) and url.hostname and re.fullmatch("[!-~]+", typed)):
-        cause = f"'{shown(typed.rpartition('@')[2])}' is not a server's address"
-        raise BvfsError(errno.EINVAL, cause, "Write it like https://files.example.org")
-    return f"{url.scheme}://{url.netloc.lower()}{url.path.rstrip('/')}"
 
 
 def token_for(url: str) -> str:

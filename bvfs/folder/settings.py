@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bvfs.client.tokens import is_server
+from bvfs.client.addresses import is_server
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import new_id
 from bvfs.model.limits import GIB

@@ -13,7 +13,7 @@ from pydantic import (
     ValidationInfo,
 )
 
-from bvfs.client.tokens import server_url
+from bvfs.client.addresses import server_url
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY, SECOND, match_age, parse_age
 from bvfs.stores.urls import normal_url

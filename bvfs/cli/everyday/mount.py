@@ -12,7 +12,7 @@ from bvfs.cli.shared import replicas
 from bvfs.cli.shared.creation import make_vault, store_option
 from bvfs.cli.shared.options import PATH, examples, json_option, vault_option
 from bvfs.cli.shared.output import print_json, remark
-from bvfs.client.tokens import server_url
+from bvfs.client.addresses import server_url
 from bvfs.control.client import connect
 from bvfs.control.places import real_path
 from bvfs.folder import keys, lost_work, settings, stand_in

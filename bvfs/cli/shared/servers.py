@@ -9,8 +9,8 @@ from uuid import UUID
 
 import click
 
+from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
-from bvfs.client.tokens import server_url
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError

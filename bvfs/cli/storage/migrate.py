@@ -7,7 +7,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.client.tokens import is_server, server_url
+from bvfs.client.addresses import is_server, server_url
 from bvfs.control.session import open_session
 from bvfs.folder import migrate as migration
 from bvfs.folder.layout import VaultFolder

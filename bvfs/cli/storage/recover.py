@@ -7,7 +7,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.client.tokens import is_server
+from bvfs.client.addresses import is_server
 from bvfs.folder import recover as recovery
 from bvfs.folder.create import reserve
 from bvfs.folder.layout import VaultFolder

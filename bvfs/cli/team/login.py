@@ -9,6 +9,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json
 from bvfs.client import tokens
+from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
 from bvfs.model.decoding import saved_value
 from bvfs.protocol import wire
@@ -23,7 +24,7 @@ def login(url: str, token: str | None, as_json: bool) -> None:
 
     The token is read from BVFS_TOKEN, or else from the terminal or standard input.
     """
-    url = tokens.server_url(url)
+    url = server_url(url)
     token = tokens.checked(token or os.environ.get("BVFS_TOKEN") or _ask())
     with closing(ServerClient(url, token)) as client:
         client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
