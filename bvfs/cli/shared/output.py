@@ -1,6 +1,7 @@
 """Printing. Data goes to stdout, and remarks to stderr. Pass users' text through `shown`."""
 
 import codecs
+import errno
 import json
 import sys
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import click
 
+from bvfs.model.errors import BvfsError
 from bvfs.model.text import as_text, shown
 
 _ENCODER = json.JSONEncoder(default=as_text)
@@ -53,7 +55,10 @@ def ask_password() -> str:
     """From the terminal, or else a line of standard input, which Windows may have saved."""
     if sys.stdin.isatty():
         return str(click.prompt("Password", hide_input=True, confirmation_prompt=True, err=True))
-    return sys.stdin.readline().removeprefix("\ufeff").rstrip("\r\n")
+    try:
+        return sys.stdin.buffer.readline().decode("utf-8-sig").rstrip("\r\n")
+    except UnicodeDecodeError:  # A wrong guess would set a password that nobody can type.
+        raise BvfsError(errno.EILSEQ, "The password is not UTF-8", "Save it as UTF-8") from None
 
 
 def local_time(iso: str | None) -> str | None:
