@@ -12,7 +12,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 
 
-class Kind(StrEnum):
+class LabelKind(StrEnum):
     TAG = "tag"  # Its value is empty.
     META = "meta"
     LINK = "link"  # Its name is the target's id, and its value the relation.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from difflib import SequenceMatcher
 from functools import cache
 
-from bvfs.agents.mcp.encodings import GIVE_ENCODING, MARK, Text
+from bvfs.agents.mcp.encodings import GIVE_ENCODING, MARK, DecodedText
 from bvfs.model.errors import BvfsError
 
 # In Shift JIS, GBK and Big5, a character's later bytes may look like these.
@@ -16,7 +16,7 @@ _MAY_BE_HALF = re.compile(r"[\udc81-\udcfe][0-9@-~]")
 class Edit:
     """A line end in `old` or `new` stands for whichever the file has there."""
 
-    def __init__(self, text: Text, old: str, new: str) -> None:
+    def __init__(self, text: DecodedText, old: str, new: str) -> None:
         self._text, body, before, after = text, text.body, "", ""
         differ = old != new
         if text.mark and old.startswith(MARK):

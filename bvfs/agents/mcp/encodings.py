@@ -19,7 +19,7 @@ _SHIFT = b"\x1b$"  # In ISO 2022, the ASCII bytes after it stand for other chara
 GIVE_ENCODING = "Give the file's `encoding`, such as cp1252 or shift_jis"
 
 
-class Text(NamedTuple):
+class DecodedText(NamedTuple):
     """Where `encoding` is None, each byte beyond ASCII is a lone surrogate."""
 
     mark: bytes
@@ -50,7 +50,7 @@ def checked(encoding: str) -> str:
     raise BvfsError(errno.EINVAL, cause, "Give one such as cp1252, or leave `encoding` out")
 
 
-def opened(data: bytes, given: str | None) -> Text:
+def opened(data: bytes, given: str | None) -> DecodedText:
     """Raises unless saving the text gives these bytes again."""
     text = _decoded(data, given and checked(given))
     if text is None:
@@ -59,7 +59,7 @@ def opened(data: bytes, given: str | None) -> Text:
     return text
 
 
-def _decoded(data: bytes, given: str | None) -> Text | None:
+def _decoded(data: bytes, given: str | None) -> DecodedText | None:
     for encoding in _MARKED:
         if data.startswith(mark := MARK.encode(encoding)):
             return _exactly(data, mark, encoding) or (
@@ -77,19 +77,19 @@ def _decoded(data: bytes, given: str | None) -> Text | None:
     if _SHIFT in data:
         raise BvfsError(errno.EILSEQ, "The file shifts between character sets", GIVE_ENCODING)
     is_plain = data.isascii() and not _declares_another(data)
-    return Text(b"", data.decode(), "utf-8") if is_plain else _unknown(data)
+    return DecodedText(b"", data.decode(), "utf-8") if is_plain else _unknown(data)
 
 
-def _exactly(data: bytes, mark: bytes, encoding: str) -> Text | None:
+def _exactly(data: bytes, mark: bytes, encoding: str) -> DecodedText | None:
     with suppress(UnicodeError):
-        text = Text(mark, data[len(mark) :].decode(encoding), encoding)
+        text = DecodedText(mark, data[len(mark) :].decode(encoding), encoding)
         if text.saved(text.body) == data:
             return text
     return None
 
 
-def _unknown(data: bytes, mark: bytes = b"") -> Text:
-    return Text(mark, data[len(mark) :].decode("ascii", "surrogateescape"), None)
+def _unknown(data: bytes, mark: bytes = b"") -> DecodedText:
+    return DecodedText(mark, data[len(mark) :].decode("ascii", "surrogateescape"), None)
 
 
 def _declares_another(data: bytes) -> bool:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NOW, NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 
 _KEY = "node = ? AND kind = ? AND name = ?"
 
@@ -21,11 +21,11 @@ def of_node(rows: Rows, node: NodeId, seq: int = NOW) -> list[Label]:
     return _select(rows, "node = ?", [node], seq, "kind, name")
 
 
-def of_kind(rows: Rows, kind: Kind, seq: int = NOW) -> list[Label]:
+def of_kind(rows: Rows, kind: LabelKind, seq: int = NOW) -> list[Label]:
     return _select(rows, "kind = ?", [kind.value], seq, "name")
 
 
-def named(rows: Rows, kind: Kind, name: bytes, seq: int = NOW) -> list[Label]:
+def named(rows: Rows, kind: LabelKind, name: bytes, seq: int = NOW) -> list[Label]:
     """Oldest first. Those of deleted nodes are among them."""
     return _select(rows, "kind = ? AND name = ?", [kind.value, name], seq, "since, node")
 
@@ -51,7 +51,7 @@ def put(tx: Transaction, node: NodeId, kind: str, name: bytes, new: bytes | None
         tx.has_labels = True
 
 
-def clear(tx: Transaction, node: NodeId, kind: Kind | None = None) -> None:
+def clear(tx: Transaction, node: NodeId, kind: LabelKind | None = None) -> None:
     for label in of_node(tx, node):
         if kind in (None, label.kind):
             put(tx, node, label.kind, label.name, None)

@@ -13,7 +13,7 @@ from blake3 import blake3
 from bvfs.catalog import past
 from bvfs.catalog.tables import forks, snapshots
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.operations import (
     DropSnapshot,
     Fork,
@@ -248,7 +248,7 @@ class ConflictResolver(Whereabouts):
     def _label(self, op: SetLabel) -> None:
         """It goes to the files that other devices' saves have put in the place of those meant."""
         op = op._replace(node=inheritance.successor(self._tx, op.node))
-        if op.kind == Kind.LINK:
+        if op.kind == LabelKind.LINK:
             op = op._replace(name=inheritance.successor(self._tx, self._aliases.node(op.name)))
             if op.name == op.node or self._tx.find_node(op.name) is None:
                 return

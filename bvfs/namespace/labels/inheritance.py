@@ -10,7 +10,7 @@ from bvfs.catalog.tables import labels
 from bvfs.catalog.tables.labels import Label
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NOW, NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.operations import Link, Make, Operation, Purge, Rename, Unlink
 from bvfs.model.records import Entry
 from bvfs.model.units import MINUTE
@@ -40,7 +40,7 @@ def follow(tx: Transaction, op: Operation) -> None:
 def _linked(tx: Transaction, op: Link) -> None:
     """A deleted node that has nothing to inherit comes back with what it last had."""
     tx.flush()
-    labels.clear(tx, op.node, Kind.VACANCY)
+    labels.clear(tx, op.node, LabelKind.VACANCY)
     is_heir = _fill_vacancy(tx, op.parent, op.name, op.node)
     if not is_heir and not tx.node(op.node, tx.seq - 1).links:
         for last in past.entries_ever(tx, op.node)[-2:-1]:
@@ -66,13 +66,13 @@ def _renamed(tx: Transaction, op: Rename) -> None:
         else:  # It lives on under a hard link.
             _adopt(tx, op.node, labels.of_node(tx, op.other))
     if entry := _name_lost(tx, op.node):
-        labels.clear(tx, op.node, Kind.VACANCY)
+        labels.clear(tx, op.node, LabelKind.VACANCY)
         _leave_vacancy(tx, entry)
 
 
 def _name_lost(tx: Transaction, node: NodeId) -> Entry | None:
     """The entry that this operation closed. None if the node has no labels, and no link to it."""
-    if not labels.of_node(tx, node) and not labels.named(tx, Kind.LINK, node):
+    if not labels.of_node(tx, node) and not labels.named(tx, LabelKind.LINK, node):
         return None
     tx.flush()  # A query writes the batch only between operations.
     return past.entry_closed(tx, node, tx.seq)
@@ -81,12 +81,12 @@ def _name_lost(tx: Transaction, node: NodeId) -> Entry | None:
 def _leave_vacancy(tx: Transaction, entry: Entry) -> None:
     if _is_gone(tx, entry):
         folder = entry.parent + (paths.path_of(tx, entry.parent) or b"")
-        labels.put(tx, entry.node, Kind.VACANCY, entry.name, folder)
+        labels.put(tx, entry.node, LabelKind.VACANCY, entry.name, folder)
 
 
 def _fill_vacancy(tx: Transaction, parent: NodeId, name: bytes, node: NodeId) -> bool:
     """One in this folder, or in an earlier folder of its path. False if there is none."""
-    vacancies = labels.named(tx, Kind.VACANCY, name)
+    vacancies = labels.named(tx, LabelKind.VACANCY, name)
     path = paths.path_of(tx, parent) if vacancies else None
     for old, _, _, folder in reversed(vacancies):
         is_here = folder[:_ID_BYTES] == parent or folder[_ID_BYTES:] == path
@@ -149,14 +149,14 @@ def _can_inherit(rows: Rows, old: NodeId, new: NodeId) -> bool:
 def _hand_over(tx: Transaction, old: NodeId, new: NodeId) -> None:
     _adopt(tx, new, labels.of_node(tx, old))
     labels.clear(tx, old)
-    for source, _, _, relation in labels.named(tx, Kind.LINK, old):
-        labels.put(tx, source, Kind.LINK, old, None)
-        _adopt(tx, source, [Label(source, Kind.LINK, new, relation)])
+    for source, _, _, relation in labels.named(tx, LabelKind.LINK, old):
+        labels.put(tx, source, LabelKind.LINK, old, None)
+        _adopt(tx, source, [Label(source, LabelKind.LINK, new, relation)])
 
 
 def _adopt(tx: Transaction, node: NodeId, inherited: list[Label]) -> None:
     """What the node says itself stands."""
     for _, kind, name, value in inherited:
-        is_passed_on = kind != Kind.VACANCY and (kind, name) != (Kind.LINK, node)
+        is_passed_on = kind != LabelKind.VACANCY and (kind, name) != (LabelKind.LINK, node)
         if is_passed_on and labels.value(tx, node, kind, name) is None:
             labels.put(tx, node, kind, name, value)

@@ -12,7 +12,7 @@ from bvfs.model import limits
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.labels import (
-    Kind,
+    LabelKind,
     checked_relation,
     checked_value,
     normal_colour,
@@ -40,31 +40,33 @@ def set_label(tx: Transaction, op: SetLabel, _author: str) -> None:
 def _is_well_formed(rows: Rows, op: SetLabel) -> bool:
     name, value = as_text(op.name), as_text(op.value or b"")
     match op.kind:
-        case Kind.TAG:
+        case LabelKind.TAG:
             return (normal_tag(name), "") == (name, value)
-        case Kind.META:
+        case LabelKind.META:
             return (normal_key(name), checked_value(value)) == (name, value)
-        case Kind.LINK:
+        case LabelKind.LINK:
             checked_relation(value)
             return op.name != op.node and rows.find_node(op.name) is not None
-        case Kind.COLOUR:
+        case LabelKind.COLOUR:
             is_colour = op.value is None or normal_colour(value) == value
             return op.node == ROOT and normal_tag(name) == name and is_colour
     return False
 
 
 def tagging(time: int, node: NodeId, tag: str, *, present: bool = True) -> SetLabel:
-    return SetLabel(time, node, Kind.TAG.value, normal_tag(tag).encode(), b"" if present else None)
+    return SetLabel(
+        time, node, LabelKind.TAG.value, normal_tag(tag).encode(), b"" if present else None
+    )
 
 
 def colouring(time: int, tag: str, colour: str | None) -> SetLabel:
     value = None if colour is None else normal_colour(colour).encode()
-    return SetLabel(time, ROOT, Kind.COLOUR.value, normal_tag(tag).encode(), value)
+    return SetLabel(time, ROOT, LabelKind.COLOUR.value, normal_tag(tag).encode(), value)
 
 
 def describing(time: int, node: NodeId, key: str, value: str | None) -> SetLabel:
     encoded = None if value is None else checked_value(value).encode()
-    return SetLabel(time, node, Kind.META.value, normal_key(key).encode(), encoded)
+    return SetLabel(time, node, LabelKind.META.value, normal_key(key).encode(), encoded)
 
 
 def linking(time: int, node: NodeId, target: NodeId, relation: str | None) -> SetLabel:
@@ -72,7 +74,7 @@ def linking(time: int, node: NodeId, target: NodeId, relation: str | None) -> Se
     if node == target:
         raise BvfsError(errno.EINVAL, "A file cannot link to itself", "Name another file")
     encoded = None if relation is None else checked_relation(relation).encode()
-    return SetLabel(time, node, Kind.LINK.value, target, encoded)
+    return SetLabel(time, node, LabelKind.LINK.value, target, encoded)
 
 
 def effective(rows: Rows, operations: Iterable[SetLabel]) -> list[SetLabel]:
@@ -82,18 +84,18 @@ def effective(rows: Rows, operations: Iterable[SetLabel]) -> list[SetLabel]:
 
 
 def tags_of(rows: Rows, node: NodeId, seq: int = NOW) -> list[str]:
-    return list(_texts(rows, node, Kind.TAG, seq))
+    return list(_texts(rows, node, LabelKind.TAG, seq))
 
 
 def meta_of(rows: Rows, node: NodeId, seq: int = NOW) -> dict[str, str]:
-    return _texts(rows, node, Kind.META, seq)
+    return _texts(rows, node, LabelKind.META, seq)
 
 
 def colours(rows: Rows, seq: int = NOW) -> dict[str, str]:
-    return _texts(rows, ROOT, Kind.COLOUR, seq)
+    return _texts(rows, ROOT, LabelKind.COLOUR, seq)
 
 
-def _texts(rows: Rows, node: NodeId, kind: Kind, seq: int) -> dict[str, str]:
+def _texts(rows: Rows, node: NodeId, kind: LabelKind, seq: int) -> dict[str, str]:
     found = labels.of_node(rows, node, seq)
     return {each.name.decode(): each.value.decode() for each in found if each.kind == kind}
 
@@ -102,7 +104,7 @@ def tags_below(rows: Rows, top: bytes, seq: int = NOW) -> Counter[str]:
     """How many paths at or below a canonical path have each tag."""
     return Counter(
         label.name.decode()
-        for label in labels.of_kind(rows, Kind.TAG, seq)
+        for label in labels.of_kind(rows, LabelKind.TAG, seq)
         for _ in paths_below(rows, top, label.node, seq)
     )
 
@@ -129,13 +131,13 @@ class LabelFilter(NamedTuple):
 
     def nodes(self, rows: Rows, seq: int = NOW) -> set[NodeId] | None:
         """Those that pass, deleted ones included. None if the filter lets all pass."""
-        asked = [(Kind.TAG, tag, None) for tag in self.tags]
+        asked = [(LabelKind.TAG, tag, None) for tag in self.tags]
         found = [
             {
                 label.node
                 for label in labels.named(rows, kind, name.encode(), seq)
                 if value in (None, label.value.decode())
             }
-            for kind, name, value in [*asked, *((Kind.META, *pair) for pair in self.meta)]
+            for kind, name, value in [*asked, *((LabelKind.META, *pair) for pair in self.meta)]
         ]
         return set.intersection(*found) if found else None

@@ -13,7 +13,7 @@ from bvfs.catalog.tables import labels
 from bvfs.model import limits
 from bvfs.model.decoding import text_of
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.records import Content, Entry, Node
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.history.chains import Chains
@@ -44,7 +44,7 @@ class Links:
         by_hand = [
             Edge(path, paths.path_of(rows, label.name, seq), MANUAL, label.value.decode())
             for label in labels.of_node(rows, node.id, seq)
-            if label.kind == Kind.LINK
+            if label.kind == LabelKind.LINK
         ]
         return [*by_hand, *self._written(path, node, self._text(path, node))]
 
@@ -52,7 +52,7 @@ class Links:
         rows, seq = self._rows, self._seq
         edges = [
             Edge(source, path, MANUAL, label.value.decode())
-            for label in labels.named(rows, Kind.LINK, paths.require(rows, path, seq).id, seq)
+            for label in labels.named(rows, LabelKind.LINK, paths.require(rows, path, seq).id, seq)
             for source in paths.paths_of(rows, label.node, seq)
         ]
         stems = {folded(os.path.splitext(entry.name)[0]) for entry in self._chains.of(path)}
@@ -139,7 +139,7 @@ def target_at(rows: Rows, source: NodeId, path: bytes) -> NodeId | None:
     """Of the nodes that `source` was linked to by hand, the one that has a path, or last had it."""
     holder = paths.find(rows, path)
     for _, kind, target, _ in labels.of_node(rows, source):
-        if kind == Kind.LINK and (
+        if kind == LabelKind.LINK and (
             (holder and holder.id == target) or scans.last_path(rows, target) == path
         ):
             return target

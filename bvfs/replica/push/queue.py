@@ -8,7 +8,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.operations import (
     Erase,
     Link,
@@ -141,6 +141,6 @@ def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending
 
 
 def _nodes_needed(op: Operation) -> list[NodeId]:
-    if isinstance(op, SetLabel) and op.kind == Kind.LINK:
+    if isinstance(op, SetLabel) and op.kind == LabelKind.LINK:
         return [op.node, op.name]
     return nodes_in(op)

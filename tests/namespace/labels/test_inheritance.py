@@ -2,7 +2,7 @@ import pytest
 
 from bvfs.catalog.tables import labels as label_rows
 from bvfs.model.ids import ROOT
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.operations import Link, Purge, Rename
 from bvfs.model.units import HOUR
 from bvfs.namespace import paths
@@ -67,7 +67,9 @@ def assert_labelled(tree):
     rows, note, index = tree.rows, tree.node(NOTE).id, tree.node(b"/index").id
     assert tagged(tree) == [NOTE]
     assert labels.meta_of(rows, note) == {"state": "draft"}
-    links = {(each.node, each.name, each.value) for each in label_rows.of_kind(rows, Kind.LINK)}
+    links = {
+        (each.node, each.name, each.value) for each in label_rows.of_kind(rows, LabelKind.LINK)
+    }
     assert links == {(note, index, b"up"), (index, note, b"down")}
     assert tree.check() == []
 

@@ -8,7 +8,7 @@ from bvfs.catalog import replication
 from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
-from bvfs.model.labels import Kind
+from bvfs.model.labels import LabelKind
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace import paths
 
@@ -18,7 +18,7 @@ Name = tuple[NodeId, bytes, NodeId]  # A folder, a name in it, and the node that
 
 SEQ_COLUMNS = ("seq", "since", "until")  # A view has seqs of its own.
 LASTING = {name for name, table in TABLES.items() if table.kind is replication.TableKind.ADDED}
-LABEL_KINDS = (Kind.TAG.value, Kind.META.value)  # The others tell of nodes elsewhere.
+LABEL_KINDS = (LabelKind.TAG.value, LabelKind.META.value)  # The others tell of nodes elsewhere.
 
 
 def columns_of(table: str) -> list[str]:
