@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from bvfs.catalog.rows import Rows
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
 from bvfs.model.text import shown
@@ -10,6 +11,12 @@ from bvfs.namespace import paths
 from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import Comparison, Difference, Side
 from bvfs.namespace.history.moments import did_not_exist
+from bvfs.namespace.plans.fork import enclosing_fork
+
+
+def start_of(rows: Rows, top: bytes, when: str | None) -> str | None:
+    """The WHEN that a diff starts from. Only in a fork is there a default: the fork point."""
+    return f"@{fork.point}" if when is None and (fork := enclosing_fork(rows, top)) else when
 
 
 def differences_between(

@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from typing import Any, NamedTuple
 
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
@@ -10,11 +11,29 @@ from bvfs.namespace.plans.merge.plan import Merge
 from bvfs.namespace.plans.merge.values import ContentAccess
 
 
-def plan_merge(session: Session, seq: int, fork: bytes, everything: bool) -> Merge:
-    content = ContentAccess(session.reader.stream, partial(same_bytes, session.reader))
-    return Merge(session.rows, seq, fork, content, session.skip_below, everything=everything)
+class MergeReport(NamedTuple):
+    merged: bool
+    changes: list[dict[str, Any]]
+    conflicts: list[dict[str, Any]]
+    left_out: int
 
 
-def apply_merge(session: Session, merge: Merge, progress: Progress = SILENT) -> int:
-    operations = merge.operations(time.time_ns(), lambda text: session.store([(0, text)]))
-    return session.carry_out(operations, progress)
+class ForkMerge:
+    """Make it while the session's rows are steady, and `run` it afterwards."""
+
+    def __init__(self, session: Session, fork: bytes, everything: bool) -> None:
+        rows, reader = session.rows, session.reader
+        content = ContentAccess(reader.stream, partial(same_bytes, reader))
+        plan = Merge(rows, rows.head(), fork, content, session.skip_below, everything=everything)
+        self._session, self._plan, self._left_out = session, plan, plan.left_out()
+        self.origin = plan.origin_path
+
+    def run(self, markers: bool, dry_run: bool, progress: Progress = SILENT) -> MergeReport:
+        """With conflicts and no `markers`, it changes nothing."""
+        session, plan = self._session, self._plan
+        mergeable = markers or not plan.conflicts
+        if merged := mergeable and not dry_run:
+            operations = plan.operations(time.time_ns(), lambda text: session.store([(0, text)]))
+            session.carry_out(operations, progress)
+        changes = [{"path": p, "change": kind} for p, kind in plan.changes()] if mergeable else []
+        return MergeReport(merged, changes, [c._asdict() for c in plan.conflicts], self._left_out)

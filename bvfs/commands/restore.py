@@ -1,12 +1,18 @@
 """Taking a path back to a seq or a version, or out of the trash, through a session."""
 
+import errno
 import time
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from bvfs.catalog import past
+from bvfs.commands.log import require_at
 from bvfs.control.session import Session
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import loses_content
 from bvfs.model.progress import SILENT, Progress
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history import late_paths, version_log
 from bvfs.namespace.history.chains import node_at
@@ -18,7 +24,7 @@ from bvfs.namespace.plans.restore.plan import Erased, RestorePlan, Spare, sparin
 from bvfs.namespace.scratch import Scratch
 
 
-class GoingBack:
+class _TreeRestore:
     """Make it while the session's rows are steady. `plan` tells what `apply` will change."""
 
     def __init__(self, session: Session, path: bytes, seq: int, spare: Spare) -> None:
@@ -63,20 +69,51 @@ def in_place(session: Session, path: bytes, number: int | None, moment: Moment |
         plan = version.plan(rows, path, found, now, session.reader.stream)
     else:
         plan, seq = undelete.plan(rows, path, session.skip_below(path), now, session.reader.stream)
+    session.check(plan.operations)
     return Restore(plan, partial(session.carry_out, plan.operations), before_removal=seq)
+
+
+def as_copy(
+    session: Session, path: bytes, number: int | None, moment: Moment | None, target: bytes
+) -> Restore:
+    """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
+    rows, now = session.rows, time.time_ns()
+    if moment is not None:
+        moment = late_paths.moment_of(rows, path, moment)
+        source = Side(require_at(rows, path, moment), moment.seq)
+    elif number is not None:
+        source = version.source(rows, version_log.numbered(rows, path, number))
+    else:
+        source = undelete.source(rows, path)
+    plan = tree.plan(rows, target, source, sparing(git=False), now, copy=True)
+    databases = Databases(rows, source.seq, session.reader.stream)
+    plan = databases.complete(plan, target, source.top, now, copy=True)
+    if any(map(loses_content, plan.operations)):
+        raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
+    return Restore(plan, partial(session.carry_out, plan.operations))
+
+
+def roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> list[bytes]:
+    """Leave alone what other devices changed. Returns the files that were left for being open."""
+    rows, writers = session.rows, session.writers()
+    kept = writers | past.changed_by_others(rows, seq, bytes.fromhex(session.settings.device))
+    with rows.steady():
+        back = _TreeRestore(session, top, seq, sparing(kept, git=not git_too))
+    back.apply()
+    return [path for node in writers if (path := paths.below(top, paths.path_of(rows, node)))]
 
 
 def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
     """A path that was changed offline goes back by itself, to the seq that the time means there."""
     rows, seqs = session.rows, late_paths.seqs_below(session.rows, top, moment)
 
-    def going_back(path: bytes) -> GoingBack:
+    def going_back(path: bytes) -> _TreeRestore:
         spare = _spare(session, path)
 
         def or_late(pair: Pair) -> bool:
             return bool(pair.path and paths.join(path, pair.path) in seqs) or spare(pair)
 
-        return GoingBack(session, path, seqs[path], or_late)
+        return _TreeRestore(session, path, seqs[path], or_late)
 
     first = going_back(top)
     operations, changes = [*first.plan.operations], {**first.plan.changes}
@@ -90,6 +127,7 @@ def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
             rest.append(path)
     if first.then.top is None and not operations:
         raise did_not_exist(top, moment)
+    session.check(operations)
 
     def apply(progress: Progress) -> None:
         first.apply(progress)

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import islice
-from typing import Any
 
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, spools
@@ -111,9 +110,6 @@ class Session:
         is_lent = isinstance(self.packs.store, RelayedStore)
         return packs_beside_holder(self.folder, self.packs) if is_lent else self.packs
 
-    def call(self, method: str, *arguments: object) -> Any:
-        return self.holder().call(method, *arguments)
-
     def settle(self, *, open_files: bool = False) -> int:
         """Commit every file that was closed, or every file. Returns a seq that `rows` has."""
         if not self.connected() and not spools.spooled_nodes(self.rows):
@@ -171,13 +167,14 @@ class Session:
         return Content._make(self.holder().store(batch, first, max(size or 0, end)) or ())
 
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
-        """Like `apply`, but `vet`, or a file open for writing, stops the plan before it starts."""
-        self.vet(plan)
-        self.refuse_open_files(plan)
+        """Like `apply`, but a plan that fails `check` never starts."""
+        self.check(plan)
         progress.expect(len(plan))
         return self.apply(progress.counting(plan))
 
-    def refuse_open_files(self, plan: list[Operation]) -> None:
+    def check(self, plan: list[Operation]) -> None:
+        """Raises if `vet` refuses the plan, or if it would cost a file that is open for writing."""
+        self.vet(plan)
         for node in self.writers().intersection(map(loses_content, plan)):
             raise OpenForWriting(paths.path_of(self.rows, node))
 

@@ -103,7 +103,7 @@ def test_two_vaults_in_one_process_do_not_wait_for_each_other(tmp_path, monkeypa
         create_vault(folder := VaultFolder(tmp_path / name))
         with open_session(folder) as session:
             session.apply([make(b"f")])
-            session.call(*call)
+            session.holder().call(*call)
 
     monkeypatch.setattr(VaultFolder, "change_setting", change_together)
     monkeypatch.setattr(Spools, "seal", seal_together)
@@ -118,7 +118,7 @@ def test_a_command_that_stops_waiting_lets_go_of_the_vault(tmp_path, call):
     create_vault(folder := VaultFolder(tmp_path / "vault"), fresh()._replace(store=store.as_uri()))
     store.rename(tmp_path / "unplugged")
     with open_session(folder) as session:
-        session.call("want_checkpoint")
+        session.holder().want_checkpoint()
         session.holder().send(*call)
     with folder.held():
         assert not folder.socket.exists()

@@ -11,10 +11,18 @@ from bvfs.agents.mcp.answers import Answer, clipped, page, sample, unspelled
 from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, When, refuse_both
 from bvfs.agents.mcp.fence import Outside
 from bvfs.agents.mcp.workspace import Workspace
-from bvfs.commands import log as history
 from bvfs.commands import patch
-from bvfs.commands.diff import differences_between, fields_of
-from bvfs.commands.merge import apply_merge, plan_merge
+from bvfs.commands.diff import differences_between, fields_of, start_of
+from bvfs.commands.log import (
+    chain_of,
+    event_fields,
+    events_below,
+    kept_versions,
+    lasting,
+    take_snapshot,
+    version_fields,
+)
+from bvfs.commands.merge import ForkMerge
 from bvfs.commands.restore import in_place
 from bvfs.commands.transfer import this_user
 from bvfs.model.errors import BvfsError
@@ -22,7 +30,7 @@ from bvfs.model.limits import NAME_BYTES
 from bvfs.model.progress import SILENT
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.plans.fork import enclosing_fork, plan_fork
+from bvfs.namespace.plans.fork import plan_fork
 
 
 def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
@@ -32,12 +40,12 @@ def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
     """
     with workspace.visit() as (session, fence, seq):
         top = fence.resolve(unspelled(path))
-        versions = history.kept_versions(session.rows, history.chain_of(session.rows, top))
+        versions = kept_versions(session.rows, chain_of(session.rows, top))
         if versions is None:
-            events = history.events_below(session.rows, top, [], seq)
-            return page("changes", map(history.event_fields, events), skip)
+            events = events_below(session.rows, top, [], seq)
+            return page("changes", map(event_fields, events), skip)
         inside = (each for each in versions if fence.held_version(each.version))
-        return page("versions", map(history.version_fields, inside), skip)
+        return page("versions", map(version_fields, inside), skip)
 
 
 def diff(
@@ -57,11 +65,8 @@ def diff(
     with workspace.visit() as visit:
         session, fence = visit.session, visit.fence
         top = fence.resolve(unspelled(path))
-        if since is None:
-            if (enclosing := enclosing_fork(session.rows, top)) is None:
-                cause = f"{shown(top)} is not in a fork"
-                raise BvfsError(errno.EINVAL, cause, "Give `since`")
-            since = f"@{enclosing.point}"
+        if (since := start_of(session.rows, top, since)) is None:
+            raise BvfsError(errno.EINVAL, f"{shown(top)} is not in a fork", "Give `since`")
         old, new = visit.seq_at(since), visit.seq_at(until)
         for seq in (old, new):
             fence.check_moment(top, seq)
@@ -99,9 +104,7 @@ def restore(
             else:
                 fence.check_undelete(top)
             plan, apply, pruned, _ = in_place(session, top, version, moment)
-            fence.vet(plan.operations)
-            before = history.lasting(session.rows, visit.seq)
-        session.refuse_open_files(plan.operations)
+            before = lasting(session.rows, visit.seq)
         if not dry_run:
             apply(SILENT)
         changes = [
@@ -115,7 +118,7 @@ def restore(
 def snapshot(workspace: Workspace, name: Annotated[str, Field(max_length=NAME_BYTES)]) -> Answer:
     """Give the present moment a new name, such as before-refactoring, to use as `at` or `since`."""
     with workspace.visit(changing=True) as visit:
-        return {"name": name, "seq": history.take_snapshot(visit.session, name).seq}
+        return {"name": name, "seq": take_snapshot(visit.session, name).seq}
 
 
 def fork(workspace: Workspace, path: Path, to: Path) -> Answer:
@@ -146,22 +149,18 @@ def merge(
     """
     with workspace.visit(changing=True, open_files=True) as (session, fence, _):
         with session.rows.steady():
-            seq, top = session.rows.head(), fence.resolve(unspelled(path))
-            plan = plan_merge(session, seq, top, everything)
-            before, left_out = history.lasting(session.rows, seq), _left_out(plan.left_out())
-        if paths.below(fence.top, plan.origin_path) is None:
+            top = fence.resolve(unspelled(path))
+            planned = ForkMerge(session, top, everything)
+            before = lasting(session.rows, session.rows.head())
+        if paths.below(fence.top, planned.origin) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")
-        mergeable = markers or not plan.conflicts
-        merged = mergeable and not dry_run
-        if merged:
-            apply_merge(session, plan)
-        changes = [{"path": p, "change": kind} for p, kind in plan.changes()] if mergeable else []
+        report = planned.run(markers, dry_run)
         return (
-            {"origin": fence.relative(plan.origin_path), "merged": merged}
-            | sample("changes", changes)
-            | sample("conflicts", [conflict._asdict() for conflict in plan.conflicts])
-            | ({"undo_at": before} if merged else {})
-            | left_out
+            {"origin": fence.relative(planned.origin), "merged": report.merged}
+            | sample("changes", report.changes)
+            | sample("conflicts", report.conflicts)
+            | ({"undo_at": before} if report.merged else {})
+            | _left_out(report.left_out)
         )
 
 

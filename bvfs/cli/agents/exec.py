@@ -11,20 +11,17 @@ from typing import Any
 
 import click
 
-from bvfs.catalog import past
 from bvfs.cli.shared.moments import mention_dead_folder, undo_command
 from bvfs.cli.shared.options import GivenPath, all_option, examples, json_option
 from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
 from bvfs.commands.diff import differences_between, fields_of, line_of
 from bvfs.commands.log import lasting
-from bvfs.commands.restore import GoingBack
+from bvfs.commands.restore import roll_back
 from bvfs.control.places import VaultPath, locate
-from bvfs.control.session import Session, open_session
+from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError, Refused, explained
 from bvfs.model.text import as_text, shown
-from bvfs.namespace import paths
 from bvfs.namespace.history import moments
-from bvfs.namespace.plans.restore.plan import sparing
 
 _LISTED = 40
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
@@ -102,7 +99,8 @@ def _review(
             remark(f"  ... see them all with `{listing}`")
         mention_left_out(left_out, f"Run `{listing} --all` to see")
         if rolling_back:
-            _roll_back(session, place.path, before, everything)
+            for path in roll_back(session, place.path, before, everything):
+                remark(f"Left {shown(path)} as it is: it is still open for writing")
             outcome["rolled_back"] = True
             remark(f"Rolled back to {start}, since the command failed. To undo that: {undo}")
             mention_dead_folder()
@@ -123,15 +121,3 @@ def _run(command: tuple[str, ...]) -> int:
         signal.signal(number, lambda received, _: child.send_signal(received))
     code = child.wait()
     return code if code >= 0 else _SIGNALLED - code
-
-
-def _roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> None:
-    """Leave alone what other devices changed, and files that are still being written."""
-    rows, writers = session.rows, session.writers()
-    kept = writers | past.changed_by_others(rows, seq, bytes.fromhex(session.settings.device))
-    with rows.steady():
-        back = GoingBack(session, top, seq, sparing(kept, git=not git_too))
-    back.apply()
-    for node in writers:
-        if path := paths.below(top, paths.path_of(rows, node)):
-            remark(f"Left {shown(path)} as it is: it is still open for writing")

@@ -9,7 +9,7 @@ from bvfs.cli.shared.options import PATH, all_option, dry_run_option, examples, 
 from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
-from bvfs.commands.merge import apply_merge, plan_merge
+from bvfs.commands.merge import ForkMerge
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
@@ -31,34 +31,22 @@ def merge(
     with open_session(place.folder) as session, progress_bar("Merging", " changes") as progress:
         with one_commit(session, open_files=True) as seq:
             path = paths.canonical(session.rows, place.path, seq, follow=True)
-            plan = plan_merge(session, seq, path, everything)
-            left_out = plan.left_out()
-        mergeable = markers or not plan.conflicts
-        if mergeable and not dry_run:
-            apply_merge(session, plan, progress)
-    origin = place.outside(plan.origin_path)
-    changes = plan.changes() if mergeable else []
+            planned = ForkMerge(session, path, everything)
+        report = planned.run(markers, dry_run, progress)
+    origin = place.outside(planned.origin)
     if as_json:
-        print_json(
-            {
-                "origin": origin,
-                "merged": mergeable and not dry_run,
-                "changes": [{"path": path, "change": kind} for path, kind in changes],
-                "conflicts": [conflict._asdict() for conflict in plan.conflicts],
-                "left_out": left_out,
-            }
-        )
+        print_json({"origin": origin, **report._asdict()})
     else:
-        for path, kind in changes:
-            click.echo(f"{kind:<8}  {shown(path)}")
-        for path, reason in plan.conflicts:
-            click.echo(f"conflict  {shown(path or b'.')}: {reason}")
-        mention_left_out(left_out, "Give --all to include")
-    if plan.conflicts:
-        raise _in_conflict(origin, len(dict(plan.conflicts)), marked=markers and not dry_run)
+        for each in report.changes:
+            click.echo(f"{each['change']:<8}  {shown(each['path'])}")
+        for each in report.conflicts:
+            click.echo(f"conflict  {shown(each['path'] or b'.')}: {each['reason']}")
+        mention_left_out(report.left_out, "Give --all to include")
+    if in_conflict := {each["path"] for each in report.conflicts}:
+        raise _in_conflict(origin, len(in_conflict), marked=report.merged)
     if not as_json:
         verb = "Would merge" if dry_run else "Merged"
-        remark(f"{verb} {counted(len(changes), 'change')} into {shown(origin)}")
+        remark(f"{verb} {counted(len(report.changes), 'change')} into {shown(origin)}")
 
 
 def _in_conflict(origin: bytes, count: int, *, marked: bool) -> BvfsError:

@@ -10,13 +10,13 @@ from bvfs.cli.shared.moments import choose
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import mention_left_out, print_json, remark
 from bvfs.commands import patch
-from bvfs.commands.diff import differences_between, fields_of, line_of
+from bvfs.commands.consistency import one_commit
+from bvfs.commands.diff import differences_between, fields_of, line_of, start_of
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.text import for_one_line
 from bvfs.namespace import paths
 from bvfs.namespace.history.diff import Difference
-from bvfs.namespace.plans.fork import enclosing_fork
 
 
 @click.command(
@@ -41,15 +41,12 @@ def diff(
     place = locate(path, vault, follow=True)
     with open_session(place.folder) as session:
         rows = session.rows
-        session.settle()
-        with rows.steady():
+        with one_commit(session) as head:
             top = paths.canonical(rows, place.path, follow=True)
-            if start is None:
-                if (fork := enclosing_fork(rows, top)) is None:
-                    raise click.UsageError("Give --from WHEN. Only a fork has a default.")
-                start = f"@{fork.point}"
+            if (start := start_of(rows, top, start)) is None:
+                raise click.UsageError("Give --from WHEN. Only a fork has a default.")
             old = choose(rows, start, "From").seq
-            new = rows.head() if end is None else choose(rows, end, "To").seq
+            new = head if end is None else choose(rows, end, "To").seq
             differences, left_out = differences_between(session, top, old, new, everything)
         mention_left_out(left_out)
         if as_json:

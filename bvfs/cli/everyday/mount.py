@@ -143,7 +143,7 @@ def mount(
 def _tell_refusal(folder: VaultFolder) -> None:
     if client := connect(folder):
         with closing(client):
-            if refusal := client.call("store_refusal"):
+            if refusal := client.store_refusal():
                 remark(refusal)
 
 
@@ -199,7 +199,7 @@ def _refuse_if_mounted(folder: VaultFolder) -> None:
     if client := connect(folder):
         with closing(client):
             try:
-                point = client.call("mount_point")
+                point = client.mount_point()
             except BvfsError:  # It is just ending.
                 return
         if point and mount_points.mounted_at(point):

@@ -1,10 +1,7 @@
 """`bvfs restore`."""
 
 import errno
-import time
 from collections import Counter
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import click
@@ -27,22 +24,16 @@ from bvfs.cli.shared.options import (
 )
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.commands.log import require_at
-from bvfs.commands.restore import in_place
+from bvfs.commands.consistency import one_commit
+from bvfs.commands.restore import as_copy, in_place
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import loses_content
-from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.history import late_paths, trash, version_log
-from bvfs.namespace.history.diff import DiffKind, Side
-from bvfs.namespace.plans.restore import tree, undelete, version
-from bvfs.namespace.plans.restore.databases import Databases
-from bvfs.namespace.plans.restore.plan import RestorePlan, sparing
-
-_Prepared = tuple[RestorePlan, Callable[[Progress], object]]
+from bvfs.namespace.history import trash
+from bvfs.namespace.history.diff import DiffKind
+from bvfs.namespace.plans.restore.plan import RestorePlan
 
 
 @click.command(
@@ -79,15 +70,20 @@ def restore(
     destination = place if new is None else _destination(place, new, vault)
     with open_session(place.folder) as session:
         rows = session.rows
-        session.settle(open_files=not dry_run)
-        with rows.steady():
+        with one_commit(session, open_files=not dry_run) as head:
             source, target = (paths.canonical(rows, each.path) for each in (place, destination))
-            undo = undo_command(rows, destination, target, rows.head())
-            if new is None:
-                plan, apply = _in_place(session, target, number, when)
-            else:
-                plan, apply = _copy(session, _source(session, source, number, when), target)
-        session.refuse_open_files(plan.operations)
+            undo = undo_command(rows, destination, target, head)
+            moment = None if when is None else choose(rows, when)
+            plan, apply, pruned, before_removal = (
+                in_place(session, target, number, moment)
+                if new is None
+                else as_copy(session, source, number, moment, target)
+            )
+            if before_removal is not None:
+                choose(rows, f"@{before_removal}", "Just before its removal:")
+        if pruned:
+            count = counted(len(pruned), "pruned file")
+            remark(f"Passing over {count}, such as {shown(pruned[0])}")
         if not dry_run:
             if not yes and set(plan.changes.values()) - {DiffKind.ADDED}:
                 confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
@@ -110,37 +106,6 @@ def _destination(place: VaultPath, new: str, vault: Path | None) -> VaultPath:
     if destination.folder.path != place.folder.path:
         raise BvfsError(errno.EXDEV, f"{shown(new)} is in another vault", next_step)
     return destination
-
-
-def _in_place(session: Session, path: bytes, number: int | None, when: str | None) -> _Prepared:
-    moment = None if when is None else choose(session.rows, when)
-    plan, apply, pruned, before_removal = in_place(session, path, number, moment)
-    if pruned:
-        remark(f"Passing over {counted(len(pruned), 'pruned file')}, such as {shown(pruned[0])}")
-    if before_removal is not None:
-        choose(session.rows, f"@{before_removal}", "Just before its removal:")
-    return plan, apply
-
-
-def _source(session: Session, path: bytes, number: int | None, when: str | None) -> Side:
-    rows = session.rows
-    if number is not None:
-        return version.source(rows, version_log.numbered(rows, path, number))
-    if when is None:
-        return undelete.source(rows, path)
-    moment = late_paths.moment_of(rows, path, choose(rows, when))
-    return Side(require_at(rows, path, moment), moment.seq)
-
-
-def _copy(session: Session, source: Side, target: bytes) -> _Prepared:
-    """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
-    rows, now = session.rows, time.time_ns()
-    plan = tree.plan(rows, target, source, sparing(git=False), now, copy=True)
-    databases = Databases(rows, source.seq, session.reader.stream)
-    plan = databases.complete(plan, target, source.top, now, copy=True)
-    if any(map(loses_content, plan.operations)):
-        raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
-    return plan, partial(session.carry_out, plan.operations)
 
 
 def _mention_trash(session: Session, top: bytes) -> None:

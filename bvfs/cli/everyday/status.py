@@ -65,11 +65,11 @@ def _live_mount(folder: VaultFolder, listing: bool) -> tuple[bytes, dict[str, An
     if (client := connect(folder)) is None:
         raise unmounted
     with closing(client):
-        if (point := client.call("mount_point")) is None:
+        if (point := client.mount_point()) is None:
             raise unmounted
-        state = client.call("status")
+        state = client.status()
         if listing:
-            batches = iter(lambda: client.call("path_states"), None)
+            batches = iter(client.path_states, None)
             states = dict(pair for batch in batches for pair in batch)
             state["paths"] = [{"path": p, "state": s} for p, s in sorted(states.items())]
     return point, state

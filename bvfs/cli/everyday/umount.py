@@ -2,7 +2,9 @@
 
 import errno
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
+from functools import partial
 
 import click
 
@@ -40,9 +42,9 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
             if not _serves(client, point):
                 mount_points.unmount(point, lazily=mount_points.is_dead(point))
             else:
-                client.call("settle", True)  # What cannot be kept on this disk stops the unmount.
-                client.call("set_patience", timeout)
-                client.send("outcome")
+                client.settle(True)  # What cannot be kept on this disk stops the unmount.
+                client.set_patience(timeout)
+                client.expect_outcome()
                 _take_away(mounted, folder, timeout)
                 _await_end(client, folder)
     if as_json:
@@ -57,13 +59,13 @@ def _take_away(mounted: Mounted, folder: VaultFolder, timeout: float | None) -> 
         try:
             mount_points.unmount(mounted.point)
             mount_points.require_no_other(mounted)
-            if client and _ask(client, "dismiss"):
+            if client and _ask(client.dismiss):
                 remark("Waiting for files that are open for writing, perhaps in a container.")
                 if timeout is not None:
                     _await_writers(client, timeout)
         except BvfsError:
             if client:  # The daemon goes on, and this time-out must not cut its end short.
-                _ask(client, "set_patience", None)
+                _ask(partial(client.set_patience, None))
             raise
 
 
@@ -85,7 +87,7 @@ def _await_end(client: Client, folder: VaultFolder) -> None:
 def _await_writers(client: Client, timeout: float) -> None:
     """A writer is never cut off: it is only this command that gives up."""
     deadline = time.monotonic() + timeout
-    while _ask(client, "writers"):
+    while _ask(client.writers):
         if time.monotonic() > deadline:
             cause = "The vault is unmounted here, but a program still has a file open for writing"
             next_step = "Stop that program or its container; the mount then stores all and ends"
@@ -93,10 +95,10 @@ def _await_writers(client: Client, timeout: float) -> None:
         time.sleep(_LOOK_SECONDS)
 
 
-def _ask(client: Client, method: str, *arguments: object) -> bool:
+def _ask(request: Callable[[], object]) -> bool:
     """False if the daemon has ended, as it does by itself unless the mount has a copy."""
     try:
-        return bool(client.call(method, *arguments))
+        return bool(request())
     except NoAnswer:
         raise
     except BvfsError:
@@ -106,7 +108,7 @@ def _ask(client: Client, method: str, *arguments: object) -> bool:
 def _serves(client: Client, point: bytes) -> bool:
     """False for a bind mount, a view of the past, or a daemon from before an upgrade."""
     try:
-        return bool(client.call("mount_point") == point)
+        return client.mount_point() == point
     except BvfsError as error:
         if error.errno != errno.EPROTO:
             raise

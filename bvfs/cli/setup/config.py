@@ -133,9 +133,9 @@ def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
     with open_session(folder) as session:
         if add:
-            session.call("add_scratch", _scratch(typed))
+            session.holder().add_scratch(tuple(_scratch(typed)))
         else:
-            session.call("configure", name, _CHANGEABLE[name](typed) if typed else None)
+            session.holder().configure(name, _CHANGEABLE[name](typed) if typed else None)
         if name == "indexing":
             drop_unwanted_index(session)
 

@@ -11,14 +11,15 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 
 
-def change_pins(method: str, typed: str, vault: Path | None, as_json: bool) -> None:
+def change_pins(typed: str, vault: Path | None, as_json: bool, *, pinning: bool) -> None:
     place = locate(typed, vault, follow=True)
     with open_session(place.folder) as session:
         session.settle()
         path = paths.canonical(session.rows, place.path, follow=True)
-        if method == "pin":
+        if pinning:
             paths.require(session.rows, path)
-        pins = [place.outside(each) for each in session.call(method, path)]
+        change = session.holder().pin if pinning else session.holder().unpin
+        pins = [place.outside(each) for each in change(path)]
         if session.settings.store is None:
             remark("This vault keeps all its content on this machine anyway")
     if as_json:

@@ -38,7 +38,7 @@ class Target(NamedTuple):
             session.settle()
             path = paths.canonical(rows, self.place.path, follow=True)
             if paths.require(rows, path).since > final_seq(rows):
-                session.call("sync", None)
+                session.holder().sync(None)
             return {"node": str(UUID(bytes=paths.require(rows, path).id))}
 
 

@@ -48,4 +48,4 @@ def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
 
 def _sync(folder: VaultFolder) -> None:
     with open_session(folder) as session:
-        session.call("sync", None)
+        session.holder().sync(None)

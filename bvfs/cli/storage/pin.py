@@ -13,4 +13,4 @@ from bvfs.cli.shared.pins import change_pins
 @vault_json_options
 def pin(path: str, vault: Path | None, as_json: bool) -> None:
     """Fetch a file or a tree, and keep its content on this machine from now on."""
-    change_pins("pin", path, vault, as_json)
+    change_pins(path, vault, as_json, pinning=True)

@@ -37,5 +37,5 @@ def sync(
 
 def sync_through(client: Client, timeout: float | None, checkpoint: bool = False) -> int:
     if checkpoint:
-        client.call("want_checkpoint")
-    return int(client.call("sync", timeout))
+        client.want_checkpoint()
+    return client.sync(timeout)

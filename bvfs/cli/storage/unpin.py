@@ -13,4 +13,4 @@ from bvfs.cli.shared.pins import change_pins
 @vault_json_options
 def unpin(path: str, vault: Path | None, as_json: bool) -> None:
     """Remove the pins on PATH and under it."""
-    change_pins("unpin", path, vault, as_json)
+    change_pins(path, vault, as_json, pinning=False)

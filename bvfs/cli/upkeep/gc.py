@@ -47,10 +47,10 @@ def gc(path: str | None, grace: int, dry_run: bool, vault: Path | None, as_json:
     folder = locate_vault(path, vault).folder
     with open_session(folder) as session, progress_bar("Repacking") as progress:
         session.settle()
-        session.call("collect", grace, dry_run)
+        session.holder().collect(grace, dry_run)
         shown_so_far, result = 0, None
         while result is None:
-            done, result = session.call("follow")
+            done, result = session.holder().follow()
             progress.advance(done - shown_so_far)
             shown_so_far = done
         tally = GcReport(**result)
