@@ -9,6 +9,7 @@ _SAMPLE = 32 * KIB
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _LEGACY = ("cp1252", "cp1251", "cp932", "euc_jp", "gb18030", "big5")
 _LEAST_CONFIDENCE = 0.02  # One stray byte rules UTF-8 out, and what is left scores about 0.
+_CONTROL = re.compile(r"[\x00-\x06\x0e-\x19\x1c-\x1f]")
 _COLOUR_CODE = r"\x1b\[[0-9;]*[mK]"
 _LOG_NOISE = re.compile(rf"{_COLOUR_CODE}|(?<=\0)\0{{8,}}".encode())  # A crash leaves NULs.
 _STRAY_BYTES = "bvfs-windows-1252"
@@ -31,8 +32,11 @@ def encoding_of(data: bytes) -> str | None:
 
     sample = _LOG_NOISE.sub(b"", data[:_SAMPLE])
     guess = chardet.detect(sample, include_encodings=_UNICODE + _LEGACY, compat_names=False)
-    is_western = guess["encoding"] in ("ascii", "utf-8-sig", "cp1252")
-    return "utf-8" if is_western or guess["confidence"] < _LEAST_CONFIDENCE else guess["encoding"]
+    encoding = guess["encoding"]
+    if encoding and encoding.startswith(("utf-16", "utf-32")):  # Tables of numbers look alike.
+        return None if _CONTROL.search(data[:_SAMPLE].decode(encoding, "replace")) else encoding
+    is_western = encoding in ("ascii", "utf-8-sig", "cp1252")
+    return "utf-8" if is_western or guess["confidence"] < _LEAST_CONFIDENCE else encoding
 
 
 def decode(data: bytes, encoding: str) -> str:

@@ -47,6 +47,11 @@ def test_a_log_is_text(log):
     assert encoding_of(log) == "utf-8"
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_table_of_numbers_is_not_wide_text(encoding):
+    assert encoding_of(("\0\1\2\3" + "a few words " * 50).encode(encoding)) is None
+
+
 def test_noise_is_not_text():
     assert {encoding_of(noise(seed, 2000)) for seed in range(50)} == {None}
 
