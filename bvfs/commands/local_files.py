@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
-from bvfs.commands.transfer import Report
+from bvfs.commands.copy_report import Report
 from bvfs.model.limits import MIB
 from bvfs.namespace import paths
 from bvfs.namespace.plans.states import NodeState

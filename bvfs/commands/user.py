@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from bvfs.commands.transfer import this_user
+from bvfs.commands.copy_report import this_user
 from bvfs.namespace.plans.saving import Creator
 
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple
 
 from bvfs.control import frames
-from bvfs.control.silence import LOOK_SECONDS, PROBE_SECONDS, Silence
+from bvfs.control.liveness import LOOK_SECONDS, PROBE_SECONDS, Silence
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
+from bvfs.control.liveness import touching
 from bvfs.control.mounts import Mounted, mount_holding, with_subtree
-from bvfs.control.silence import touching
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError

@@ -17,7 +17,7 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.control.client import Client, connect
-from bvfs.control.relay import RelayedStore
+from bvfs.control.relayed_store import RelayedStore
 from bvfs.control.watchers import Watchers
 from bvfs.folder import stand_in
 from bvfs.folder.ballast import Ballast

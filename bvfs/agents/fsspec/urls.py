@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from bvfs.agents.visits import visiting
+from bvfs.agents.sessions import visiting
 from bvfs.commands.log import file_content, require_at
 from bvfs.control.places import locate
 from bvfs.control.session import Session

@@ -10,7 +10,7 @@ from mcp.server import MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
-from bvfs.agents.mcp import files, finding, past
+from bvfs.agents.mcp import files, history, search
 from bvfs.agents.mcp.answers import Answer, as_json, clipped
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.model.errors import BvfsError, explained
@@ -21,20 +21,20 @@ _Tool = Callable[..., Answer]
 _READING: dict[str, _Tool] = {
     "list": files.list_folder,
     "read": files.read,
-    "grep": finding.grep,
-    "search": finding.search,
-    "log": past.log,
-    "diff": past.diff,
+    "grep": search.grep,
+    "search": search.search,
+    "log": history.log,
+    "diff": history.diff,
 }
 _CHANGING: dict[str, _Tool] = {
     "write": files.write,
     "edit": files.edit,
     "move": files.move,
     "remove": files.remove,
-    "restore": past.restore,
-    "snapshot": past.snapshot,
-    "fork": past.fork,
-    "merge": past.merge,
+    "restore": history.restore,
+    "snapshot": history.snapshot,
+    "fork": history.fork,
+    "merge": history.merge,
 }
 _ONLY_ADDING = ("snapshot", "fork")
 _INSTRUCTIONS = """\

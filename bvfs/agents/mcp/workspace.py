@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from bvfs.agents.mcp.fence import Fence
-from bvfs.agents.visits import visiting
+from bvfs.agents.sessions import visiting
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session
 from bvfs.namespace import paths

@@ -111,10 +111,10 @@ def mount(
         remark(f"Made the folder {shown(point)}")
 
     def serve(ready: Callable[[], None]) -> None:
-        from bvfs.mount import daemon, past
+        from bvfs.mount import daemon, past_mount
 
         if seq is not None:
-            past.run(request, seq, ready)
+            past_mount.run(request, seq, ready)
         elif stand_in.is_needed(folder):
             with stand_in.standing_in(folder) as other:
                 daemon.run(MountRequest(other, point, chosen | {"ro"}), ready)

@@ -12,9 +12,9 @@ import click
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.control.client import connect
+from bvfs.control.liveness import touching
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import locate_vault
-from bvfs.control.silence import touching
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown

@@ -11,9 +11,9 @@ import click
 from bvfs.cli.shared.options import PATH, examples, json_option, timeout_option
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.control.client import Client, connect
+from bvfs.control.liveness import NoAnswer, giving_up_after
 from bvfs.control.mounts import Mounted
 from bvfs.control.places import real_path
-from bvfs.control.silence import NoAnswer, giving_up_after
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown

@@ -10,8 +10,8 @@ from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import PATH, dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.transfer import STREAM, print_report
+from bvfs.commands.copy_report import Report
 from bvfs.commands.put import Put
-from bvfs.commands.transfer import Report
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.labels import checked_app_data

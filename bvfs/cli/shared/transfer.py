@@ -5,7 +5,7 @@ import errno
 import click
 
 from bvfs.cli.shared.output import counted, print_json, remark
-from bvfs.commands.transfer import Report
+from bvfs.commands.copy_report import Report
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import format_size

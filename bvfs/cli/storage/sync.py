@@ -8,8 +8,8 @@ import click
 from bvfs.cli.shared.options import examples, optional_path, timeout_option, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.control.client import Client, connect
+from bvfs.control.liveness import giving_up_after
 from bvfs.control.places import locate_vault
-from bvfs.control.silence import giving_up_after
 
 
 @click.command(epilog=examples("bvfs sync ~/notes --timeout 60"))

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from platformdirs import user_data_path
 
+from bvfs.control.liveness import touching
 from bvfs.control.mounts import Mounted, mount_holding, mount_table
-from bvfs.control.silence import touching
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError

@@ -12,7 +12,7 @@ import pytest
 
 from bvfs.control import frames
 from bvfs.control.client import connect
-from bvfs.control.silence import NoAnswer, giving_up_after
+from bvfs.control.liveness import NoAnswer, giving_up_after
 from bvfs.folder.layout import VaultFolder
 from tests.mounts import MIB, environment, words
 
