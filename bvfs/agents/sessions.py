@@ -13,7 +13,7 @@ _TRIES = 20
 
 
 @contextmanager
-def visiting(folder: VaultFolder, *, changing: bool) -> Iterator[Session]:
+def short_session(folder: VaultFolder, *, changing: bool) -> Iterator[Session]:
     """A session that has settled.
 
     Another call may hold an unmounted vault, and let it go just as this one connects. Once it has

@@ -12,7 +12,7 @@ from bvfs.namespace.labels.chats import Message
 from bvfs.namespace.plans.saving import Saving
 
 
-def append(session: Session, folder: bytes, chat: str, message: Message) -> None:
+def append_message(session: Session, folder: bytes, chat: str, message: Message) -> None:
     """The message is durable on return."""
     path, data = chats.path_of(folder, chat), chats.render(message)
     session.holder()

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bvfs.control.session import Session
+from bvfs.model.containment import is_within
+from bvfs.namespace import paths
 from bvfs.protocol.replica_state import final_seq
 
 
@@ -27,3 +29,16 @@ def one_seq(session: Session) -> Iterator[int]:
             yield seq
             return
     yield seq
+
+
+def capture(session: Session, tops: list[bytes], settled: int) -> int:
+    """A seq that also has the open files at or below these canonical paths, as they are now.
+
+    Open files are saved all together, so that is done only if one of them is wanted.
+    """
+    for node in session.writers():
+        for entry in session.rows.entries_of(node):
+            above = paths.path_of(session.rows, entry.parent)
+            if above and any(is_within(paths.join(above, entry.name), top) for top in tops):
+                return session.settle(open_files=True)
+    return settled

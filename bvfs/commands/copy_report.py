@@ -1,12 +1,10 @@
-"""What `put` and `get` share: who they act as, and their report."""
+"""What `put` and `get` copied, and what they could not."""
 
-import os
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError, Refused, explained
 from bvfs.model.text import shown
-from bvfs.namespace.plans.states import User
 
 
 class TransferFailure(NamedTuple):
@@ -36,7 +34,3 @@ class Report:
         self.failures.append(
             TransferFailure(path, str(error) if named else f"{shown(path)}: {error}")
         )
-
-
-def this_user() -> User:
-    return User(os.geteuid(), os.getegid(), frozenset({os.getegid(), *os.getgroups()}))

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from stat import S_IMODE
 
-from bvfs.commands.copy_report import Report, this_user
+from bvfs.commands.copy_report import Report
 from bvfs.commands.own_files import refuse_own
+from bvfs.commands.user import this_user
 from bvfs.content.reader import Reader
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError

@@ -7,8 +7,8 @@ from itertools import chain
 from stat import S_ISREG
 
 from bvfs.commands import local_files, own_files
-from bvfs.commands.copy_report import Report, this_user
-from bvfs.commands.user import this_creator
+from bvfs.commands.copy_report import Report
+from bvfs.commands.user import this_creator, this_user
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation

@@ -1,10 +1,15 @@
 """Who a command acts as, when it makes or copies files."""
 
+import os
 import re
 from pathlib import Path
 
-from bvfs.commands.copy_report import this_user
 from bvfs.namespace.plans.saving import Creator
+from bvfs.namespace.plans.states import User
+
+
+def this_user() -> User:
+    return User(os.geteuid(), os.getegid(), frozenset({os.getegid(), *os.getgroups()}))
 
 
 def this_creator() -> Creator:

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from bvfs.agents.sessions import visiting
+from bvfs.agents.sessions import short_session
 from bvfs.commands.log import file_content, require_at
 from bvfs.control.places import locate
 from bvfs.control.session import Session
@@ -70,7 +70,7 @@ class UrlResolver(threading.local):
             # connected, the holder would wait for it to end.
             session, for_changes = self._sessions.get(folder.path, (None, False))
             if session is None or (changing and not for_changes):
-                session = self._stack.enter_context(visiting(folder, changing=changing))
+                session = self._stack.enter_context(short_session(folder, changing=changing))
                 self._sessions[folder.path] = session, changing
             yield session
 

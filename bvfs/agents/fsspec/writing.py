@@ -9,8 +9,7 @@ from itertools import chain, count
 from typing import IO
 
 from bvfs.agents.fsspec.urls import ResolvedPath
-from bvfs.commands.copy_report import this_user
-from bvfs.commands.user import this_creator
+from bvfs.commands.user import this_creator, this_user
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Operation

@@ -12,7 +12,6 @@ from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, Wh
 from bvfs.agents.mcp.fence import Outside
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.commands import patch
-from bvfs.commands.copy_report import this_user
 from bvfs.commands.diff import differences_between, fields_of, start_of
 from bvfs.commands.log import (
     chain_of,
@@ -25,6 +24,7 @@ from bvfs.commands.log import (
 )
 from bvfs.commands.merge import ForkMerge
 from bvfs.commands.restore import in_place
+from bvfs.commands.user import this_user
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import NAME_BYTES
 from bvfs.model.progress import SILENT

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 from bvfs.agents.mcp.fence import Fence
-from bvfs.agents.sessions import visiting
+from bvfs.agents.sessions import short_session
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session
 from bvfs.namespace import paths
@@ -32,7 +32,7 @@ class Workspace:
 
     def __init__(self, place: VaultPath) -> None:
         self._folder = place.folder
-        with visiting(place.folder, changing=False) as session:
+        with short_session(place.folder, changing=False) as session:
             self._top = paths.canonical(session.rows, place.path, follow=True)
             self.name = place.outside(self._top)
             Fence(session.rows, self._top, self.name)
@@ -40,7 +40,7 @@ class Workspace:
     @contextmanager
     def visit(self, *, changing: bool = False, open_files: bool = False) -> Iterator[Visit]:
         """Unless it is `changing`, the visit reads one commit throughout."""
-        with visiting(self._folder, changing=changing) as session, ExitStack() as stack:
+        with short_session(self._folder, changing=changing) as session, ExitStack() as stack:
             if open_files:
                 session.settle(open_files=True)
             if not changing:

@@ -11,7 +11,7 @@ import click
 from bvfs.cli.shared.labelling import Subject, reaching
 from bvfs.cli.shared.options import at_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
-from bvfs.commands import chat as chatting
+from bvfs.commands.chat import append_message
 from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MESSAGE_BYTES
@@ -49,7 +49,7 @@ def append(
         text = as_text(sys.stdin.buffer.read(MESSAGE_BYTES + 1))
     message = chats.compose(role, author_of(os.geteuid()), time.time_ns(), text, data)
     with reaching(path, vault) as subject:
-        chatting.append(subject.session, _top(subject), name, message)
+        append_message(subject.session, _top(subject), name, message)
     if as_json:
         print_json(message._asdict())
 

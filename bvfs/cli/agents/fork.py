@@ -10,7 +10,7 @@ from bvfs.cli.shared.options import PATH, examples, path_argument, vault_json_op
 from bvfs.cli.shared.output import print_json
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
-from bvfs.commands.copy_report import this_user
+from bvfs.commands.user import this_user
 from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.namespace import paths

@@ -10,9 +10,8 @@ from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.routes import print_routes, routes_of, sources_argument, target_argument
-from bvfs.commands.consistency import one_commit
-from bvfs.commands.copy_report import this_user
-from bvfs.commands.sources import capture
+from bvfs.commands.consistency import capture, one_commit
+from bvfs.commands.user import this_user
 from bvfs.control.places import VaultPath
 from bvfs.control.session import open_session
 from bvfs.model.operations import Operation, loses_content

@@ -18,10 +18,9 @@ from bvfs.cli.shared.options import (
 from bvfs.cli.shared.output import confirm, counted
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.transfer import STREAM, print_report
-from bvfs.commands.consistency import one_seq
+from bvfs.commands.consistency import capture, one_seq
 from bvfs.commands.copy_report import Report
 from bvfs.commands.get import Get, survey
-from bvfs.commands.sources import capture
 from bvfs.content.reader import Reader
 from bvfs.control.places import locate, real_path
 from bvfs.control.session import open_session

@@ -12,9 +12,9 @@ from bvfs.cli.shared.options import at_option, examples, optional_path, vault_js
 from bvfs.cli.shared.output import print_json
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, parse_age, parse_size
-from bvfs.namespace import find as finding
 from bvfs.namespace import paths
-from bvfs.namespace.find import ALL_TIMES, Query
+from bvfs.namespace.find import ALL_TIMES, Query, normal_type
+from bvfs.namespace.find import find as find_nodes
 from bvfs.namespace.labels.labels import LabelFilter
 
 
@@ -56,11 +56,11 @@ def find(
 ) -> None:
     """List the files and folders under PATH that fit every option, and any --type."""
     query = Query(
-        *(LabelFilter.parse(tags, meta), name, ignore_case, tuple(map(finding.normal_type, types))),
+        *(LabelFilter.parse(tags, meta), name, ignore_case, tuple(map(normal_type, types))),
         *(_sizes(min_size, max_size), _mtimes(newer_than, older_than)),
     )
     with reaching(path, vault, when) as subject, subject.rows.steady():
-        found = [each for each, _ in finding.find(subject.rows, subject.path, query, subject.seq)]
+        found = [each for each, _ in find_nodes(subject.rows, subject.path, query, subject.seq)]
         is_folder = subject.node.is_folder
     if as_json:
         top = b"." if is_folder else paths.relative(subject.path, b"")

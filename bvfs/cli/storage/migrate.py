@@ -9,8 +9,8 @@ from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.addresses import is_server, server_url
 from bvfs.control.session import open_session
-from bvfs.folder import migrate as migration
 from bvfs.folder.layout import VaultFolder
+from bvfs.folder.migrate import migrate as to_store
 from bvfs.model.text import shown
 from bvfs.stores.urls import normal_url
 
@@ -30,14 +30,14 @@ def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
     normal = server_url if is_server(to) else normal_url
     url = folder.store.as_uri() if to == "embedded" else normal(to)
     if is_server(url) or is_server(old):
-        from bvfs.replica import migrate as moving
+        from bvfs.replica.migrate import from_server, to_server
 
         _sync(folder)
         with progress_bar("Copying chunks") as progress:
-            (moving.to_server if is_server(url) else moving.from_server)(folder, url, progress)
+            (to_server if is_server(url) else from_server)(folder, url, progress)
     else:
         with progress_bar("Copying packs") as progress:
-            migration.migrate(folder, url, despite_damage=despite_damage, progress=progress)
+            to_store(folder, url, despite_damage=despite_damage, progress=progress)
     _sync(folder)
     if as_json:
         return print_json({"vault": str(folder.path), "from": old, "store": url})

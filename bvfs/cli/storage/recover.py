@@ -8,9 +8,9 @@ from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.addresses import is_server
-from bvfs.folder import recover as recovery
 from bvfs.folder.create import reserve
 from bvfs.folder.layout import VaultFolder
+from bvfs.folder.recover import recover as recover_vault
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.stores.urls import normal_url
@@ -43,7 +43,7 @@ def recover(
 
             found, take_over = rejoin(folder, progress), True  # Every replica may write.
         else:
-            found = recovery.recover(
+            found = recover_vault(
                 folder,
                 normal_url(url),
                 take_over=take_over,
