@@ -38,7 +38,7 @@ async def growth_under_churn(driver, settle):
             await driver.remove(folder)
         await settle()
         await driver.settle()
-        driver.vault.reader.cache.clear()  # It is bounded in bytes.
+        driver.parts.reader.cache.clear()  # It is bounded in bytes.
         driver.rows.trim()
         return held_by(driver.vault)
 

@@ -8,12 +8,12 @@ import pytest
 import trio
 
 from bvfs.catalog.invariants import contradictions
+from bvfs.control.opening import open_vault
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
 from bvfs.replica.create import join
 from bvfs.replica.rounds import Rounds
-from bvfs.vault.vault import open_vault
 from tests.mounts import Mount
 from tests.vaults import Driver
 
@@ -58,7 +58,7 @@ class Device(Driver):
 
     async def start(self):
         super().__init__(await self._nursery.start(self._run))
-        self.vault.peer.client._http = httpx.Client(transport=self.network)
+        self.remote.peer.client._http = httpx.Client(transport=self.network)
         return self
 
     async def _run(self, task_status):
@@ -87,7 +87,7 @@ class Device(Driver):
         async def nothing():
             pass
 
-        await self.vault.rounds._wait_for(nothing)
+        await self.remote.rounds._wait_for(nothing)
 
     async def save(self, path, data, way="in place"):
         await SAVES[way](self, path, data)
@@ -95,7 +95,7 @@ class Device(Driver):
     async def tree(self):
         """Each path with its bytes, or None for a folder."""
         await self.commits.settle(open_files=False)
-        found = list(paths.walk(self.rows, self.rows.node(self.vault.top)))[1:]
+        found = list(paths.walk(self.rows, self.rows.node(self.remote.top)))[1:]
         return {p: await self.read(b"/" + p) if n.is_file else None for p, n in found}
 
     def contradictions(self):

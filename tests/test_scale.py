@@ -274,7 +274,7 @@ async def test_spilling_many_open_files_does_not_look_at_all_for_each(vault, mon
     for number in range(400):
         await vault.pour(await vault.open(b"/%d" % number), 0, b"%100d" % number)
     assert 0 < sum(looked_at) < 10 * 400
-    assert vault.vault.ledger.space.in_memory <= 201 * 100
+    assert vault.parts.ledger.space.in_memory <= 201 * 100
     assert all([await vault.read(b"/%d" % number) == b"%100d" % number for number in range(400)])
 
 
@@ -308,14 +308,14 @@ def holding_less_than(size):
 
 
 async def test_the_rows_of_many_open_files_are_read_one_at_a_time(vault):
-    count, size, inner = 300, 30_000, vault.vault
+    count, size, inner = 300, 30_000, vault.parts
     for number in range(count):
         await vault.pour(handle := await vault.open(b"/%d" % number), 0, BLOB[:size])
         await inner.spools.persist(inner.spools.by_node[handle.node])
     with holding_less_than(count * size // 2):
         assert len(list(inner.roots.uses())) >= count
     with holding_less_than(count * size * 3 // 2):  # A mount after a crash needs one copy.
-        loaded = Spools(inner.ledger, None, inner.folder.spools)
+        loaded = Spools(inner.ledger, None, inner.folder.spools, None)
     assert len(loaded.by_node) == count
 
 

@@ -7,14 +7,15 @@ import time
 from contextlib import asynccontextmanager
 
 from bvfs.catalog.tables import garbage
+from bvfs.control.opening import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import NOW
+from bvfs.model.progress import SILENT
 from bvfs.namespace import paths
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.upkeep.check import check
-from bvfs.vault.vault import open_vault
 
 
 class Driver:
@@ -22,7 +23,8 @@ class Driver:
 
     def __init__(self, vault):
         self.vault, self.rows = vault, vault.rows
-        self.files, self.names, self.commits = vault.files, vault.names, vault.commits
+        self.parts, self.remote = vault._parts, vault.remote
+        self.files, self.names, self.commits = vault.files, vault.tree, self.parts.commits
 
     def node(self, path, seq=NOW):
         return paths.find(self.rows, path, seq)
@@ -81,7 +83,7 @@ class Driver:
         """The bytes of each version of the node at `path`, oldest first."""
         await self.settle()
         versions = self.rows.versions(self.node(path).id)
-        return [b"".join(self.vault.reader.stream(version.content)) for version in versions]
+        return [b"".join(self.parts.reader.stream(version.content)) for version in versions]
 
     async def stored_bytes(self):
         await self.commits.sync()
@@ -90,10 +92,10 @@ class Driver:
     async def check(self):
         await self.commits.sync()
         assert garbage.duplicated(self.rows) == []  # Legal, but a lone writer has nobody to race.
-        return check(self.rows, self.vault.reader, self.vault.packs, data=True)
+        return check(self.rows, self.parts.reader, self.vault.packs, data=True)
 
     async def apply(self, *operations):
-        await self.vault.batches.apply(list(operations), "tester")
+        await self.vault.commands.apply(list(operations), "tester")
         await self.commits.commit()
 
     async def prune(self, path=b"/", **policy):
@@ -103,7 +105,7 @@ class Driver:
         await self.apply(*operations)
 
     async def collect(self, grace=0):
-        return await self.vault.upkeep.collect(grace)
+        return await self.remote.collect(grace, False, SILENT)
 
     def crash_copy(self, path):
         """The vault's folder as SIGKILL would leave it."""
@@ -119,7 +121,7 @@ async def driving(path, **chosen):
         create_vault(folder, settings.fresh()._replace(**chosen))
     with folder.held():
         async with open_vault(folder) as vault:
-            await vault.backup.require_own_store()
+            await vault.remote.backup.require_own_store()
             yield Driver(vault)
 
 

@@ -51,7 +51,7 @@ class ControlServer:
             return
         self._connections += 1
         try:
-            with self._vault.roots.claim() as claim:
+            with self._vault.claim() as claim:
                 async with trio.open_nursery() as jobs:
                     service = Service(self._vault, self._mount_point, uid, claim, jobs)
                     await self._answer_all(stream, service)

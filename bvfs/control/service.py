@@ -4,7 +4,6 @@ import errno
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from functools import partial
 from typing import Any
 
 import trio
@@ -17,10 +16,8 @@ from bvfs.model.progress import Progress
 from bvfs.namespace.plans.states import User
 from bvfs.protocol.messages import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
-from bvfs.vault import appending
 from bvfs.vault.gc_roots import Claim
 from bvfs.vault.path_states import PathStates
-from bvfs.vault.read import file_status
 from bvfs.vault.vault import Vault
 
 Fields = tuple[Any, ...]  # A record, as it comes out of the socket.
@@ -55,12 +52,12 @@ class Service:
     ) -> None:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
         self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
+        self._remote = vault.remote
         self._job: Job | None = None
         self._path_states: Iterator[PathStates] | None = None
 
     async def status(self) -> dict[str, Any]:
-        await self._vault.link.refresh()
-        return self._vault.status()
+        return await self._vault.fresh_status()
 
     async def mount_point(self) -> bytes | None:
         return self._mount_point
@@ -74,53 +71,46 @@ class Service:
         return list(batch.items())
 
     async def settle(self, open_files: bool) -> int:
-        await self._vault.hindsight.backlog.collect(pages=open_files)
         return await self._vault.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
-        timeout = _time_out(timeout)
-        await self._vault.hindsight.backlog.collect(pages=True)
-        return await self._vault.sync(timeout)
+        return await self._vault.sync(_time_out(timeout))
 
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""
-        refusal = self._vault.backup and self._vault.backup.obstacle
+        refusal = self._remote.obstacle()
         return str(refusal) if refusal else None
 
     async def want_checkpoint(self) -> None:
-        if self._vault.backup:
-            self._vault.backup.want_checkpoint()
+        self._remote.want_checkpoint()
 
     async def set_patience(self, seconds: float | None) -> None:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
-        self._vault.patience = _time_out(seconds)
+        self._vault.set_patience(_time_out(seconds))
 
     async def dismiss(self) -> bool:
         """End the mount, though the kernel has copies of it. True if that waits for writers."""
         self._vault.dismissed.set()
-        return bool(self._vault.saves.writers)
+        return bool(self._vault.writers)
 
     async def outcome(self) -> None:
         """Wait for the mount to end. Raises if its last work could not be stored."""
-        await self._vault.finished.wait()
-        if error := self._vault.unfinished:
-            raise error
+        await self._vault.outcome()
 
     async def commit(self) -> int:
-        await self._vault.commits.commit()
-        return self._vault.commits.durable_seq
+        return await self._vault.commit()
 
     async def configure(self, name: str, value: object) -> None:
-        await self._vault.configure(name, value, add=False)
+        await self._remote.configure(name, value, add=False)
 
     async def add_scratch(self, patterns: tuple[str, ...]) -> None:
-        await self._vault.configure("scratch", patterns, add=True)
+        await self._remote.configure("scratch", patterns, add=True)
 
     async def pin(self, path: bytes) -> Sequence[bytes]:
-        return await self._vault.pins.pin(path) if self._vault.pins else []
+        return await self._remote.pin(path)
 
     async def unpin(self, path: bytes) -> Sequence[bytes]:
-        return await self._vault.pins.unpin(path) if self._vault.pins else []
+        return await self._remote.unpin(path)
 
     async def key(self) -> bytes | None:
         return self._vault.packs.coding.key
@@ -140,35 +130,32 @@ class Service:
         if not is_key(key):
             raise Malformed("it names no key of a store")
         try:
-            return await self._vault.link.call(
-                partial(self._vault.packs.store.read, key, offset, length)
-            )
+            return await self._remote.read_object(key, offset, length)
         except (MissingObject, ShortObject) as error:
             return type(error).__name__
 
     async def list_objects(self, prefix: str) -> Sequence[Fields]:
-        return await self._vault.link.call(lambda: list(self._vault.packs.store.list(prefix)))
+        return await self._remote.list_objects(prefix)
 
     async def writers(self) -> Sequence[NodeId]:
-        return list(self._vault.saves.writers)
+        return list(self._vault.writers)
 
     async def apply(self, operations: list[bytes]) -> None:
         decoded = [read_operation(each) for each in operations]
-        await self._vault.batches.apply(decoded, self._author)
+        await self._vault.commands.apply(decoded, self._author)
         self._claim.release(decoded)
 
     async def append(self, path: bytes, data: bytes) -> None:
-        await appending.append(self._vault, path, data, self._user)
+        await self._vault.append(path, data, self._user)
 
     async def presence(self, nodes: list[NodeId]) -> Sequence[Fields]:
-        vault = self._vault
-        return list(file_status.of_nodes(vault.reader, vault.packs, vault.saves.writers, nodes))
+        return self._vault.presence(nodes)
 
     async def collect(self, grace: int, dry_run: bool) -> None:
         """Start collecting garbage. `follow` gives the tally."""
 
         async def work(progress: Progress) -> dict[str, Any]:
-            return asdict(await self._vault.upkeep.collect(grace, dry_run, progress))
+            return asdict(await self._remote.collect(grace, dry_run, progress))
 
         self._job = Job(self._jobs, work)
 
@@ -178,7 +165,7 @@ class Service:
         return await self._job.follow()
 
     async def repair(self, packs: list[PackId]) -> int:
-        return await self._vault.upkeep.repair(packs)
+        return await self._remote.repair(packs)
 
     async def store(
         self, pieces: list[tuple[int, bytes]], first: bool, size: int | None

@@ -75,13 +75,13 @@ class Adapter:
         self._listings: dict[int, Listing] = {}
 
     def serve(self, vault: Vault) -> None:
-        self._vault, self._rows = vault, vault.rows
-        self._names, self._files, self._kernel = vault.names, vault.files, vault.kernel
+        self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
+        self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
-        self.barrier = Barrier(vault, self._numbers, lambda i: self._node(i).links > 0)
-        self.views = Views(vault.rows, vault.reading, vault.hindsight, xattrs=self.enable_acl)
-        vault.kernel.invalidate, vault.on_moved = self._inodes.invalidate, self._inodes.follow
+        self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
+        self.views = Views(vault.rows, vault.reading, vault.history, xattrs=self.enable_acl)
+        vault.kernel.attach(self._inodes, self.barrier)
 
     def init(self) -> None:
         pass
@@ -101,7 +101,7 @@ class Adapter:
 
     @_live
     async def lookup(self, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
-        node = self._names.find(self._nodes[parent], name)
+        node = self._tree.find(self._nodes[parent], name)
         if node is not None:
             return self._entry(node)
         if name == VIEW_NAME:
@@ -150,23 +150,23 @@ class Adapter:
             pass
         elif fields.update_size:
             await self._clear_privileges(node, caller)
-            commits = not new.st_size and sqlite_journals.ends_by_truncation(self._vault, node)
+            commits = not new.st_size and self._journals.ends_by_truncation(node)
             await self._files.truncate(self._nodes[inode], new.st_size, author_of(caller.uid))
             if commits:
-                await sqlite_journals.make_end_durable(self._vault, node)
+                await self._journals.make_end_durable(node)
         else:
             if uid is not None or gid is not None:
-                await set_id.clear_capability(self._rows, self._names, node, caller.uid)
+                await set_id.clear_capability(self._rows, self._tree, node, caller.uid)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             if mode is None and atime is None and mtime is None:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
-            await self._names.set_attrs(change, caller.uid)
+            await self._tree.set_attrs(change, caller.uid)
         return self._inodes.attributes(self._node(inode))
 
     async def _clear_privileges(self, node: Node, caller: RequestContext) -> None:
-        await set_id.clear_capability(self._rows, self._names, node, caller.uid)
-        await set_id.clear_for_write(self._names, node, caller)
+        await set_id.clear_capability(self._rows, self._tree, node, caller.uid)
+        await set_id.clear_for_write(self._tree, node, caller)
 
     @_live
     async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
@@ -183,7 +183,7 @@ class Adapter:
     ) -> Node:
         who = caller.uid, caller.gid, caller.umask
         process = callers.process_of(caller.pid)
-        return await self._names.make(self._nodes[parent], name, mode, *who, rdev, target, process)
+        return await self._tree.make(self._nodes[parent], name, mode, *who, rdev, target, process)
 
     @_live
     async def mknod(
@@ -223,23 +223,23 @@ class Adapter:
         self, inode: int, parent: int, name: bytes, caller: RequestContext
     ) -> EntryAttributes:
         who = caller.uid, callers.process_of(caller.pid)
-        await self._names.link(self._nodes[inode], self._destination(parent), name, *who)
+        await self._tree.link(self._nodes[inode], self._destination(parent), name, *who)
         return self._entry(self._node(inode))
 
     @_live
     async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
         folder = self._nodes[parent]
-        node = self._names.find(folder, name) if sqlite_journals.is_name(name) else None
-        commits = node is not None and sqlite_journals.could_come_back(self._vault, node)
-        gone = await self._names.remove(folder, name, caller.uid, process, folder=False)
+        node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
+        commits = node is not None and self._journals.could_come_back(node)
+        gone = await self._tree.remove(folder, name, caller.uid, process, folder=False)
         if commits:
-            await sqlite_journals.make_end_durable(self._vault, gone)
+            await self._journals.make_end_durable(gone)
 
     @_live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
-        gone = await self._names.remove(self._nodes[parent], name, caller.uid, process, folder=True)
+        gone = await self._tree.remove(self._nodes[parent], name, caller.uid, process, folder=True)
         self._inodes.retire(gone)
 
     @_live
@@ -254,7 +254,7 @@ class Adapter:
     ) -> None:
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
-        replaced = await self._names.rename(
+        replaced = await self._tree.rename(
             *(self._nodes[parent], name, self._destination(new_parent), new_name, caller.uid),
             callers.process_of(caller.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
@@ -308,11 +308,9 @@ class Adapter:
         file = handle.file
         node, opener = self._rows.node(file.node), self._openers.get(number)
         if node.xattrs and (handle.direct_inode or not self.enable_acl):
-            await set_id.clear_capability(
-                self._rows, self._names, node, opener.uid if opener else 0
-            )
+            await set_id.clear_capability(self._rows, self._tree, node, opener.uid if opener else 0)
         if opener and node.mode & SET_ID:
-            await set_id.clear_for_write(self._names, node, opener)
+            await set_id.clear_for_write(self._tree, node, opener)
         if await self._files.write(handle, offset, data) != offset:
             # The kernel has the bytes in the wrong page, which it keeps locked until the reply.
             self._kernel.tell_soon(set(), {file.node}, {node.inode: offset + len(data)})
@@ -362,16 +360,16 @@ class Adapter:
 
     @answering
     async def fsyncdir(self, _number: int, _: bool) -> None:
-        await self._vault.commits.make_durable()
+        await self._vault.make_durable()
 
     @answering
     async def statfs(self, _: RequestContext) -> pyfuse3.StatvfsData:
         disk, stats = os.statvfs(self._vault.folder.path), pyfuse3.StatvfsData()
-        available = self._vault.ledger.space.available()
+        available = self._vault.free_space()
         stats.f_bsize = stats.f_frsize = disk.f_frsize
         stats.f_blocks = disk.f_blocks
         stats.f_bfree = stats.f_bavail = available // disk.f_frsize
-        if quota := self._vault.quota():
+        if quota := self._vault.remote.quota():
             size, used = quota
             stats.f_blocks = max(size // disk.f_frsize, 1)  # df hides a file system with none.
             stats.f_bfree = max(size - used, 0) // disk.f_frsize
@@ -407,9 +405,9 @@ class Adapter:
             raise FUSEError(errno.ENOSYS)
         if name.startswith(bvfs_xattrs.PREFIX):
             raise FUSEError(errno.EPERM)
-        await self._names.set_xattr(self._nodes[inode], name, value, caller.uid)
+        await self._tree.set_xattr(self._nodes[inode], name, value, caller.uid)
         if name == acl.ACCESS and value is not None:
-            await set_id.clear_for_acl(self._names, self._node(inode), caller)
+            await set_id.clear_for_acl(self._tree, self._node(inode), caller)
 
     async def removexattr(self, inode: int, name: bytes, caller: RequestContext) -> None:
         await self.setxattr(inode, name, None, caller)

@@ -11,7 +11,7 @@ import os
 import select
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -19,12 +19,11 @@ import trio
 
 from bvfs.control.mounts import mount_table
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.mount import visitor
 from bvfs.mount.handshake import BACKGROUND_REQUESTS
 from bvfs.mount.kernel import MOST_HANDLERS, Connection
-from bvfs.vault.kernel_backlog import Backlog
-from bvfs.vault.vault import Vault
 
 _VISITOR = inspect.getsource(visitor)  # An upgrade may replace the file under a running mount.
 _LOOK_SECONDS = 0.001
@@ -32,15 +31,16 @@ _LOOKS_BEFORE_VISIT = 10
 _SLOW_LOOK_SECONDS = 0.01
 
 
-class Barrier(Backlog):
+class Barrier:
     """The adapter tells it of handles, whose numbers it takes from `numbers`.
 
     A visitor opens a file by an alias, so it does not matter where the file is or was moved.
     """
 
-    def __init__(self, vault: Vault, numbers: Iterator[int], is_named: Callable[[int], bool]):
-        self._saves, self._numbers, self._is_named = vault.saves, numbers, is_named
-        self._hindsight = vault.hindsight
+    def __init__(
+        self, writers: Collection[NodeId], numbers: Iterator[int], is_named: Callable[[int], bool]
+    ):
+        self._writers, self._numbers, self._is_named = writers, numbers, is_named
         self.alias_prefix = b".bvfs-%s-" % os.urandom(8).hex().encode()
         self.visitors: dict[int, dict[bytes, int]] = {}  # The inodes that each may yet look up.
         self._mappable: dict[int, int] = {}  # The inode of each handle that reads and writes.
@@ -57,11 +57,11 @@ class Barrier(Backlog):
         self._server, self._poller = trio.lowlevel.current_task(), select.poll()
         self._poller.register(connection.fd, select.POLLIN)
         self._lifeline, held = os.pipe()
-        self._connection, self._hindsight.backlog = connection, self
+        self._connection = connection
         try:
             yield
         finally:
-            self._connection, self._hindsight.backlog = None, Backlog()
+            self._connection = None
             os.close(held)
             os.close(self._lifeline)
 
@@ -100,7 +100,7 @@ class Barrier(Backlog):
 
     def _has_passed(self, mark: int) -> bool:
         """Whether the queue has been empty, or has given up a handle that is newer than `mark`."""
-        if not self._connection or not self._saves.writers or self._newest_released > mark:
+        if not self._connection or not self._writers or self._newest_released > mark:
             return True
         # pyfuse3 has a task for each request that it has read and not answered, and few others.
         handlers = self._server.child_nurseries[-1].child_tasks

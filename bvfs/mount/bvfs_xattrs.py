@@ -18,7 +18,7 @@ async def fact(vault: Vault, node: Node, name: bytes) -> bytes | None:
         return ",".join(labels.tags_of(rows, node.id)).encode()
     if not node.is_file or name not in (b"hash", b"version"):
         return None
-    await vault.hindsight.catch_up()
+    await vault.history.catch_up()
     if name == b"hash":
         return (await _digest(vault, rows.node(node.id))).hex().encode()
     path = paths.path_of(rows, node.id)

@@ -10,6 +10,7 @@ from logging.handlers import RotatingFileHandler
 
 import trio
 
+from bvfs.control.opening import open_vault
 from bvfs.control.server import serving
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
@@ -19,10 +20,9 @@ from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.setup.request import MountRequest
 from bvfs.vault.health import Work
-from bvfs.vault.maintenance.schedule import keep_schedule
 from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
-from bvfs.vault.vault import Vault, open_vault
+from bvfs.vault.vault import Vault
 
 log = logging.getLogger(__name__)
 _PATIENCE_SECONDS = 5  # For a command that holds the vault, or a mount that is just ending.
@@ -47,17 +47,16 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
 
 
 async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
-    async with open_vault(request.folder) as vault, serving(vault, request.point) as server:
+    opening = open_vault(request.folder, remote_durability=request.remote_durability)
+    async with opening as vault, serving(vault, request.point) as server:
         if "ro" in request.options and not vault.health.refusal:
             cause = "The vault is mounted read-only"
-            vault.health.refusal = BvfsError(errno.EROFS, cause, "Mount it without --read-only")
-        await vault.require_usable()
-        vault.commits.waits_for_store = request.remote_durability
+            vault.refuse(BvfsError(errno.EROFS, cause, "Mount it without --read-only"))
+        await vault.remote.require_usable()
         adapter = Adapter(xattrs=request.has_xattrs)
         adapter.serve(vault)
-        vault.run_behind(Work.MEMORY_LOOP, partial(memory.watch, vault))
-        if not request.folder.settings().is_replica:
-            vault.run_behind(Work.UPKEEP_LOOP, partial(keep_schedule, vault))
+        vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
+        vault.run_behind(vault.remote.upkeep_loops())
         with ExitStack() as stack:
             mounting = kernel.mounted(adapter, request)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
@@ -69,8 +68,8 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 with adapter.barrier.serving(connection):
                     await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
-            vault.kernel.invalidate = None
-        vault.health.refusal = BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again")
+            vault.kernel.detach()
+        vault.refuse(BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again"))
         try:
             await vault.finish()
         finally:
@@ -87,7 +86,7 @@ async def _stop_once_dismissed(vault: Vault) -> None:
     """The kernel keeps a mount for as long as any mount namespace has a copy of it."""
     await vault.dismissed.wait()
     await trio.sleep(_WRITERS_SECONDS)
-    while vault.saves.writers:
+    while vault.writers:
         await trio.sleep(_WRITERS_SECONDS)
     kernel.stop()
 

@@ -47,6 +47,6 @@ def _release(vault: Vault) -> None:
     Small things that last get lodged between large buffers that do not. So the heap steps up at
     each burst, and glibc by itself returns only its top.
     """
-    vault.reader.manifests.drop_cache()  # Each edit of a large file leaves pages that none reads.
+    vault.drop_manifests()  # Each edit of a large file leaves pages that none reads.
     if hasattr(_LIBC, "malloc_trim"):
         _LIBC.malloc_trim(0)

@@ -4,7 +4,6 @@ import errno
 import logging
 import os
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 from bvfs.catalog.database import Row
 from bvfs.catalog.tables import clock_lag, provisional
@@ -16,25 +15,24 @@ from bvfs.model.ids import new_id
 from bvfs.protocol import wire
 from bvfs.replica import copy_marker
 from bvfs.replica.peer import Peer, hello_of
-
-if TYPE_CHECKING:
-    from bvfs.vault.vault import Vault
+from bvfs.vault.parts import Parts
 
 log = logging.getLogger(__name__)
 
 
 class Greeting:
-    def __init__(self, vault: "Vault", peer: Peer) -> None:
-        self._vault, self._peer = vault, peer
+    def __init__(self, parts: Parts, peer: Peer) -> None:
+        self._commits, self._peer = parts.commits, peer
+        self._folder, self._ledger, self._rows = parts.folder, parts.ledger, parts.ledger.rows
         self._offered = False  # Whether the last key is this opening's, and still unanswered.
         self._greeted_at = clock.read()
-        vault.ledger.catalog.tx.clock_lag = clock_lag.of(vault.rows)
+        self._rows.clock_lag = clock_lag.of(self._rows)
 
     def has_news(self) -> bool:
         return self._was_copied() or abs(clock.read().jump_since(self._greeted_at) or 0) > SLACK
 
     def _was_copied(self) -> bool:
-        return copy_marker.was_read(self._vault.folder.copy_witness)
+        return copy_marker.was_read(self._folder.copy_witness)
 
     async def greet(self) -> None:
         """What the server has lost becomes pending again, whichever device made it."""
@@ -42,7 +40,7 @@ class Greeting:
         welcome = await self._hello()
         if welcome.is_copy:
             welcome = await self._hello(origin=await self._take_new_id(welcome))
-        copy_marker.reset(self._vault.folder.copy_witness)
+        copy_marker.reset(self._folder.copy_witness)
         if not await self._is_whole(welcome):
             await self._go_back(welcome)
         elif welcome.pushes - peer.state.pushes not in (0, 1):
@@ -54,10 +52,10 @@ class Greeting:
             keys = (*peer.state.keys, os.urandom(16))[-wire.KEYS :]
             peer.record(peer.state._replace(keys=keys))
             self._offered = True
-        await self._vault.commits.commit()  # Or a crash would make this folder look like a copy.
+        await self._commits.commit()  # Or a crash would make this folder look like a copy.
         state = peer.state
         # The subtree is known by its node, and may have another path by now.
-        hello = hello_of(self._vault.folder.settings(), epoch=state.epoch)._replace(
+        hello = hello_of(self._folder.settings(), epoch=state.epoch)._replace(
             keys=state.keys,
             receipts=(state.receipt, *(receipt for _, receipt in state.receipts)),
             was_copied=self._was_copied() and not origin,
@@ -70,8 +68,8 @@ class Greeting:
             raise ServerRefused(peer.client.url, cause, "Run `bvfs login` with the right one")
         self._greeted_at = now = clock.read()
         peer.clock_lag = welcome.time - now.time
-        self._vault.ledger.run(clock_lag.note, peer.clock_lag, now)
-        self._vault.ledger.catalog.tx.clock_lag = clock_lag.of(self._vault.rows)
+        self._ledger.run(clock_lag.note, peer.clock_lag, now)
+        self._rows.clock_lag = clock_lag.of(self._rows)
         return welcome
 
     async def _take_new_id(self, welcome: wire.Welcome) -> bytes:
@@ -83,10 +81,10 @@ class Greeting:
             if state.epoch != welcome.epoch or not self._has_receipt(welcome):
                 state = state.at(0)._replace(sent=self._proven(welcome), receipt=b"")
             peer.record(state._replace(epoch=welcome.epoch, cursor=0, reach=0, receipts=()))
-            await self._vault.commits.commit()
+            await self._commits.commit()
         new = new_id()[:-2] + old[-2:]  # The marks that were printed here hold the last two bytes.
-        self._vault.folder.change_setting("device", new.hex())
-        peer.device = self._vault.ledger.catalog.tx.device = new
+        self._folder.change_setting("device", new.hex())
+        peer.device = self._rows.device = new
         peer.record(peer.state._replace(pushes=0))
         return old
 
@@ -119,7 +117,7 @@ class Greeting:
             receipts += [(kept, receipt), (peer.state.confirmed, b"")]
             reach = kept
         log.info("The server may lack the changes after @%d, so they are sent again", kept)
-        self._vault.ledger.run(provisional.unpark_after, kept)  # It may have lacked lost bytes.
+        self._ledger.run(provisional.unpark_after, kept)  # It may have lacked lost bytes.
         # All rows are loaded again, since they also depend on where commits ended.
         state = peer.state.at(0)._replace(epoch=welcome.epoch, pushes=welcome.pushes)
         state = state._replace(receipt=receipt, receipts=tuple(receipts))
@@ -137,7 +135,7 @@ class Greeting:
                     raise
                 return seq, b""  # Its journal is shorter.
             receipt = page.receipt or receipt
-            ours = self._vault.rows.changes(seq, max(min(end, page.seq) - seq, 0))
+            ours = self._rows.changes(seq, max(min(end, page.seq) - seq, 0))
             # Pruning rewrites operations, so those are not compared.
             same = takewhile(lambda two: two[0][:5] == two[1][:5], zip(ours, theirs, strict=False))
             seq += len(list(same))

@@ -20,7 +20,7 @@ class Peer:
     def __init__(
         self, client: ServerClient, settings: VaultSettings, ledger: Ledger, link: Link
     ) -> None:
-        self.client, self._ledger, self._link = client, ledger, link
+        self.client, self._ledger, self.link = client, ledger, link
         self.device, self.device_name = bytes.fromhex(settings.device), settings.name
         self.state = replica_state.load(ledger.rows)
         self.clock_lag = 0  # How far this machine's clock was behind the server's at the greeting.
@@ -40,4 +40,4 @@ class Peer:
         return reply
 
     async def call_as_is(self, call: Call[Request, Reply], request: Request) -> Reply:
-        return await self._link.call(partial(self.client.call, call, request))
+        return await self.link.call(partial(self.client.call, call, request))

@@ -8,7 +8,6 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 import trio
 
@@ -21,14 +20,13 @@ from bvfs.protocol import wire
 from bvfs.replica.greeting import Greeting
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull.puller import Pulling
+from bvfs.replica.push.outbox import Outbox
 from bvfs.replica.push.pusher import Pushing
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.cpu_load import Effort
 from bvfs.vault.health import Work
+from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import Transfer
-
-if TYPE_CHECKING:
-    from bvfs.replica.replica import Replica
 
 _LOOK_SECONDS = 0.05
 _BURST_CHANGES = 25  # In one look. A round would slow such a writer, so it waits for the end,
@@ -42,17 +40,21 @@ _LISTEN_SECONDS = 20
 
 
 class Rounds:
-    def __init__(self, vault: "Replica", peer: Peer, pushing: Pushing, pulling: Pulling) -> None:
-        self._vault, self._ledger, self._rows, self._link = (
-            vault,
-            vault.ledger,
-            vault.rows,
-            vault.link,
-        )
+    def __init__(
+        self,
+        parts: Parts,
+        peer: Peer,
+        pushing: Pushing,
+        pulling: Pulling,
+        outbox: Outbox,
+        after_round: Callable[[], Awaitable[None]],
+    ) -> None:
+        self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
+        self._link, self._outbox, self._after_round = peer.link, outbox, after_round
         self._peer, self._pushing, self._pulling = peer, pushing, pulling
         self._lock = trio.Lock()
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
-        self._greeting, self._greeted = Greeting(vault, peer), False
+        self._greeting, self._greeted = Greeting(parts, peer), False
         self._has_news = True
         self._ended = trio.lowlevel.ParkingLot()
 
@@ -101,10 +103,10 @@ class Rounds:
         await self._wait_for(partial(self._pushing.apply_there, operation))
 
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
-        if self._vault.folder.is_stand_in():  # The vault itself would never learn what was sent.
-            raise NotWritable(self._vault.folder)
+        if self._parts.folder.is_stand_in():  # The vault itself would never learn what was sent.
+            raise NotWritable(self._parts.folder)
         await self._link.require()
-        await self._link.outcome(Transfer(self._vault.nursery, partial(self._round, push)))
+        await self._link.outcome(Transfer(self._parts.nursery, partial(self._round, push)))
 
     async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
         async with self._lock:
@@ -114,7 +116,7 @@ class Rounds:
                 self._ledger.health.faults[Work.SYNCING] = error
                 raise
             self._ledger.health.clear(Work.SYNCING)
-            await self._vault.after_round()
+            await self._after_round()
 
     async def _try_twice(self, push: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -141,7 +143,7 @@ class Rounds:
     def _ripe(self) -> int:
         """The seq before the first new file that should not yet be seen, since it is empty."""
         seq, now = self._rows.head(), time.monotonic_ns()
-        for spool in self._vault.spools.named():
+        for spool in self._parts.spools.named():
             if not self._rows.node(spool.node).version and now - spool.began < _FIRST_SAVE:
                 seq = min([seq, *(entry.since - 1 for entry in self._rows.entries_of(spool.node))])
         return seq
@@ -162,9 +164,7 @@ class Rounds:
                 return
 
     def _is_due(self) -> bool:
-        return (
-            self._has_news or self._vault.shipping.has_grown or self._ripe() > self._peer.state.sent
-        )
+        return self._has_news or self._outbox.has_grown or self._ripe() > self._peer.state.sent
 
     async def listen(self) -> None:
         """A long poll, only as a wake-up. Whatever it misses, the next round's pull brings."""
@@ -175,7 +175,7 @@ class Rounds:
             with suppress(BvfsError):  # The round meets the same fault, and reports it.
                 request = self._pulling.request(cursor, _LISTEN_SECONDS)
                 page = await self._peer.call(wire.PULL, request)
-            heard = self._vault.terms.heard
+            heard = self._pulling.terms.heard
             if page is None or page.head > self._peer.state.cursor or page.terms != heard:
                 self._has_news = True
                 self._ledger.wake()

@@ -10,29 +10,27 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.saving import drop_privileges
 from bvfs.namespace.plans.states import User
 from bvfs.vault.file_clock import file_time
-from bvfs.vault.vault import Vault
-from bvfs.vault.write.files import END
+from bvfs.vault.parts import Parts
+from bvfs.vault.write.files import END, Files
 
 
-async def append(vault: Vault, path: bytes, data: bytes, user: User) -> None:
-    """All of the bytes become one version, durably, or none do."""
+async def append(parts: Parts, files: Files, path: bytes, data: bytes, user: User) -> None:
     author = author_of(user.uid)
-    async with vault.appending:
-        if drop := drop_privileges(vault.rows, paths.require(vault.rows, path), file_time(), user):
-            await vault.batches.apply(drop, author)
-        node, files = paths.require(vault.rows, path).id, vault.files
-        if node in vault.saves.writers:
-            raise OpenForWriting(path)
-        handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
-        notice = vault.kernel.notice()
-        try:
-            end = await files.write(handle, END, data)
-            notice.nodes.add(handle.node)
-            notice.old_sizes[vault.rows.node(handle.node).inode].add(end)
-            handle.file.stale_ends |= {end}  # For a program that opened it while the write waited.
-        finally:
-            with trio.CancelScope(shield=True):
-                await files.release(handle)
-                await vault.kernel.tell(notice)
-        await vault.spools.seal(handle.node)
-    await vault.commits.commit()
+    rows = parts.ledger.rows
+    if drop := drop_privileges(rows, paths.require(rows, path), file_time(), user):
+        await parts.commands.apply(drop, author)
+    node = paths.require(rows, path).id
+    if node in parts.saves.writers:
+        raise OpenForWriting(path)
+    handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
+    notice = parts.kernel.notice()
+    try:
+        end = await files.write(handle, END, data)
+        notice.nodes.add(handle.node)
+        notice.old_sizes[rows.node(handle.node).inode].add(end)
+        handle.file.stale_ends |= {end}  # For a program that opened it while the write waited.
+    finally:
+        with trio.CancelScope(shield=True):
+            await files.release(handle)
+            await parts.kernel.tell(notice)
+    await parts.spools.seal(handle.node)

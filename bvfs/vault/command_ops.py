@@ -31,8 +31,6 @@ from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
 
 _PER_TURN = 64
-_ERASURE_STEPS = 50  # One changes as many rows as this many other operations.
-_ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
 
 
 class Batches:
@@ -44,11 +42,11 @@ class Batches:
         roots: Roots,
         soundness: Soundness,
         kernel: KernelCache,
+        erase: Callable[[Erase | Purge, str], Awaitable[None]],
     ) -> None:
         self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
-        self._kernel = kernel
-        self.erase: Callable[[Erase | Purge, str], Awaitable[None]] = self._erase
+        self._kernel, self._erase = kernel, erase
 
     async def apply(self, operations: list[Operation], author: str) -> None:
         """Apply them in order, up to the first that is refused."""
@@ -62,7 +60,7 @@ class Batches:
         try:
             for count, operation in enumerate(operations, 1):
                 if isinstance(operation, Erase | Purge):
-                    await self.erase(operation, author)
+                    await self._erase(operation, author)
                     continue
                 await self._apply(operation, author, notice)
                 touched = places_in(operation)
@@ -72,15 +70,6 @@ class Batches:
                     await trio.lowlevel.checkpoint()
         finally:
             await self._kernel.tell(notice)
-
-    async def _erase(self, operation: Erase | Purge, author: str) -> None:
-        await trio.sleep(_ERASING_PAUSE_SECONDS)
-        async with self._roots.erasing:
-            await self._saves.turn(_ERASURE_STEPS)
-            self._ledger.admit(0, erasing=True)
-            if isinstance(operation, Erase):
-                self._roots.keep_open_files(operation)
-            self._ledger.apply(operation, author)
 
     async def _apply(self, operation: Operation, author: str, notice: Notice) -> None:
         loser = loses_content(operation)

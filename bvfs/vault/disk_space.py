@@ -45,11 +45,13 @@ class _Count(NamedTuple):
 
 
 class Space:
-    def __init__(self, folder: VaultFolder, catalog: Catalog) -> None:
+    def __init__(
+        self, folder: VaultFolder, catalog: Catalog, give_back: Callable[[int], bool]
+    ) -> None:
         self._path, self._catalog, self._ballast = folder.path, catalog, Ballast(folder.ballast)
         self.in_memory = 0  # Spooled bytes. These and the next still need room in a pack.
         self.in_files = 0
-        self.give_back: Callable[[int], bool] = lambda _: False  # Shrinks the disk cache.
+        self._give_back = give_back  # Shrinks the disk cache.
         self.backed: Callable[[], Backed] | None = None
         self.reserve = disk_at(self._path).reserve
         self.longest_pack = self.reserve // 2  # So that the reserve can rewrite it.
@@ -83,14 +85,14 @@ class Space:
         """Only a pack whose old copy goes at once may be rewritten in the reserve."""
         while True:
             room = self._room() - self._kept // 2 if urgent else self.available() * 3 // 4
-            if max(room, 0) >= wanted or not self.give_back(wanted):
+            if max(room, 0) >= wanted or not self._give_back(wanted):
                 return max(room, 0)
 
     def claim(self, size: int) -> None:
         """Raise unless a write of this size leaves all that is owed."""
         if size > self._credit:
             while size > (available := self.available()):
-                if not self.give_back(size + _GIVEN_BACK):
+                if not self._give_back(size + _GIVEN_BACK):
                     raise DiskFull
             self._credit = size + min((available - size) // 4, _CREDIT)
             self._ballast.free_up(self._working() + 2 * self._credit, keep=self._kept)
@@ -103,7 +105,7 @@ class Space:
             return
         floor = self._last_room // (4 if erasing else 2) + (self._commit_bytes() if stuck else 0)
         while self._room() < floor:
-            if not self.give_back(_GIVEN_BACK):
+            if not self._give_back(_GIVEN_BACK):
                 raise DiskFull
         self._bound_commits()
 

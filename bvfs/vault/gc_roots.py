@@ -40,10 +40,12 @@ class Claim:
 
 
 class Roots:
-    def __init__(self, ledger: Ledger, spools: Spools, files: Files, reading: Reading) -> None:
+    def __init__(
+        self, ledger: Ledger, spools: Spools, files: Files, reading: Reading, frees_chunks: bool
+    ) -> None:
         self._ledger, self._spools, self._files, self._reading = ledger, spools, files, reading
         self._rows = ledger.rows
-        self.frees_chunks = True  # A server keeps what its replicas may still name.
+        self._frees_chunks = frees_chunks  # A server keeps what its replicas may still name.
         self._claims: set[Claim] = set()
         # Marking holds this too: a version erased ahead of it could live on in a copy behind it.
         self.erasing = trio.Lock()
@@ -93,7 +95,7 @@ class Roots:
         with self.claim() as claim:
             claim.contents.update(_contents(operations))
             is_collecting = self._ledger.newly_used is not None
-            if self.frees_chunks and (
+            if self._frees_chunks and (
                 is_collecting or counters.value(self._rows, counters.ERASURES)
             ):
                 await self._require([content.manifest for content in claim.contents])

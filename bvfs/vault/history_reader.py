@@ -11,7 +11,7 @@ from bvfs.catalog.sqlite.connection import Catalog, CatalogReader
 from bvfs.catalog.transaction import Transaction
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
-from bvfs.vault.kernel_backlog import Backlog
+from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.saves import Saves
 
@@ -22,17 +22,22 @@ class Hindsight:
     """If the vault cannot save, `status` tells of it, and the past stays in reach."""
 
     def __init__(
-        self, folder: VaultFolder, catalog: Catalog, saves: Saves, commits: Commits
+        self,
+        folder: VaultFolder,
+        catalog: Catalog,
+        saves: Saves,
+        commits: Commits,
+        kernel: KernelCache,
     ) -> None:
         self._folder, self._catalog, self._saves, self._commits = folder, catalog, saves, commits
-        self.backlog = Backlog()
+        self._kernel = kernel
         self._rows: CatalogReader | None = None
         self._thread = trio.CapacityLimiter(1)
 
     async def catch_up(self) -> None:
         """Have the vault's rows show every closed file, and hold still up to their head."""
         with suppress(BvfsError, OSError):
-            await self.backlog.collect_closes()
+            await self._kernel.collect(pages=False)
         with suppress(BvfsError, OSError):
             await self._saves.seal_closed()
         with suppress(BvfsError):

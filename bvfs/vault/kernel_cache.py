@@ -4,7 +4,7 @@ Telling takes a thread and the kernel's locks, so programs may open a file befor
 """
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable
+from typing import Protocol
 
 import trio
 from cachetools import TTLCache
@@ -18,7 +18,17 @@ from bvfs.vault.ledger import Ledger
 _OPEN_SECONDS = 60
 _MOST_FILES = 50_000
 
-Invalidate = Callable[[set[Place], set[NodeId]], Awaitable[None]]
+
+class InodeTable(Protocol):
+    async def invalidate(self, names: set[Place], nodes: set[NodeId]) -> None: ...
+
+    def follow(self, moved: dict[NodeId, NodeId]) -> None: ...
+
+
+class Backlog(Protocol):
+    """What programs have done that the kernel has not yet told the vault."""
+
+    async def collect(self, *, pages: bool) -> None: ...
 
 
 class Notice:
@@ -31,10 +41,31 @@ class Notice:
 class KernelCache:
     def __init__(self, ledger: Ledger, nursery: trio.Nursery) -> None:
         self._ledger, self._nursery = ledger, nursery
-        self.invalidate: Invalidate | None = None  # None with no mount.
+        self._inodes: InodeTable | None = None  # None with no mount, as is the next.
+        self._backlog: Backlog | None = None
         self.untold: set[Notice] = set()
         self._told: TTLCache[int, set[int]] = TTLCache(_MOST_FILES, _OPEN_SECONDS)
         self._telling = trio.Lock()
+
+    def attach(self, inodes: InodeTable, backlog: Backlog) -> None:
+        self._inodes, self._backlog = inodes, backlog
+
+    def detach(self) -> None:
+        self._inodes = self._backlog = None
+
+    async def collect(self, *, pages: bool) -> None:
+        """Return once every earlier close has reached the vault.
+
+        With `pages`, so has all that was written through mappings, and it raises, once, if any
+        was lost. Never wait for it inside the gate, or holding a spool.
+        """
+        if self._backlog:
+            await self._backlog.collect(pages=pages)
+
+    def follow(self, moved: dict[NodeId, NodeId]) -> None:
+        """Other nodes now stand for these, and inode numbers must follow."""
+        if self._inodes:
+            self._inodes.follow(moved)
 
     def notice(self) -> Notice:
         """Fill it in with no wait after each change, and then have it told."""
@@ -43,8 +74,8 @@ class KernelCache:
 
     async def tell(self, notice: Notice) -> None:
         try:
-            if self.invalidate and notice.nodes:
-                await self.invalidate(notice.places, notice.nodes)
+            if self._inodes and notice.nodes:
+                await self._inodes.invalidate(notice.places, notice.nodes)
         finally:
             self.untold.remove(notice)
             for inode, sizes in notice.old_sizes.items():

@@ -1,55 +1,44 @@
-"""An open vault: its parts put together, for every front end."""
+"""An open vault: its parts put together, and what every front end may ask of them."""
 
 import errno
-import math
 import os
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any
 
 import trio
 
-from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables.clock_setbacks import own_time
-from bvfs.content.chunker import CHUNKERS, Chunker
 from bvfs.folder import lost_work
-from bvfs.folder.ballast import Ballast
 from bvfs.folder.layout import NotWritable, VaultFolder
-from bvfs.folder.storage import open_packs
-from bvfs.folder.verification import Soundness, open_catalog
+from bvfs.folder.verification import Soundness
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.ids import NodeId
 from bvfs.model.units import format_time
-from bvfs.namespace.config import added
-from bvfs.stores.protocol import StoreError, StoreUnavailable
+from bvfs.namespace.plans.states import User
+from bvfs.stores.protocol import StoreError
+from bvfs.vault import appending
 from bvfs.vault.command_ops import Batches
-from bvfs.vault.disk_space import Space
-from bvfs.vault.gc_roots import Roots
+from bvfs.vault.gc_roots import Claim, Roots
 from bvfs.vault.health import Work, as_fault
 from bvfs.vault.history_reader import Hindsight
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.maintenance.indexing import Indexing
-from bvfs.vault.maintenance.upkeep_runner import Upkeep
+from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates, pending_paths
-from bvfs.vault.read.pins import Pins
-from bvfs.vault.read.remote_reader import RemoteReading, open_reading
+from bvfs.vault.read import file_status
+from bvfs.vault.remote import Loops, Remote
 from bvfs.vault.retry import keep_running
-from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.tree_ops import Names
-from bvfs.vault.upload.pack_uploader import Shipping
-from bvfs.vault.upload.store_connection import Link
 from bvfs.vault.write.commit_loop import Commits
 from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
-from bvfs.vault.write.intake import Intake
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Sealing
 from bvfs.vault.write.spools import Spools
-
-_FIRST_ANSWER_SECONDS = 6  # The first request also starts the SDK, and finds credentials.
+from bvfs.vault.write.sqlite_journals import SqliteJournals
 
 
 class Unsent(BvfsError):
@@ -59,169 +48,170 @@ class Unsent(BvfsError):
 
 
 class Vault:
-    backup: Backup | None = None  # A replica has none: its server keeps the catalog.
+    """Front ends call its methods and those of its public parts. They assign to none of them."""
 
-    def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
-        self.folder, self.rows, self.nursery = folder, catalog.tx, nursery
-        self.packs = packs = open_packs(folder)
-        chunker = CHUNKERS[folder.settings().chunking]
-        self._described = folder.settings().for_status()
-        self.link = Link(packs, nursery)
-        self.ledger = ledger = Ledger(catalog, Space(folder, catalog))
-        self.health = ledger.health
-        self.soundness = Soundness(folder, catalog)
-        self._open_content(chunker)
-        reading, intake, self.reader = self.reading, self.intake, self.reading.reader
-        self.pins: Pins | None = None
-        if isinstance(reading, RemoteReading):
-            ledger.space.give_back = reading.packs.cache.give_back
-            self.pins = Pins(ledger, reading, folder.pins)
-            self.run_behind(Work.PIN_LOOP, self.pins.run)
-        self.sealing = sealing = Sealing(ledger, intake, reading)
-        self.spools = spools = Spools(ledger, sealing, folder.spools)
-        self.saves = saves = Saves(ledger, spools, nursery)
-        self.commits = commits = Commits(ledger, spools, saves, intake, self.shipping)
-        self.kernel = KernelCache(ledger, nursery)
-        self.files = Files(ledger, spools, saves, sealing, reading, commits, self.kernel, nursery)
-        self.names = Names(ledger, spools, saves)
-        self.hindsight = Hindsight(folder, catalog, saves, commits)
-        self.roots = Roots(ledger, spools, self.files, reading)
-        self.batches = Batches(ledger, spools, saves, self.roots, self.soundness, self.kernel)
-        self._open_upkeep()
-        if folder.is_stand_in():
-            ledger.health.refusal = NotWritable(folder)
-            if self.backup:
-                self.backup.refusal = ledger.health.refusal
-        self.top = ROOT  # The folder that a mount shows.
-        # Told which nodes others now stand for, so that inode numbers can follow.
-        self.on_moved: Callable[[dict[NodeId, NodeId]], None] = lambda _moved: None
-        self.indexing = Indexing(folder, self.reader)
-        self.appending = trio.Lock()  # Two commands must not both write at the same end.
-        self.configuring = trio.Lock()  # Nor both start from the same settings.
-        self.finished = trio.Event()
-        self.dismissed = trio.Event()  # `bvfs umount` has taken the mount away.
-        self.unfinished: BvfsError | None = None
-        # How long `finish` waits for the store. With None, for as long as it answers.
-        self.patience: float | None = None
-
-    def _open_content(self, chunker: Chunker) -> None:
-        self.reading = open_reading(self.rows, self.packs, chunker, self.link, self.nursery)
-        self.intake = Intake(self.ledger, self.packs, self.reading.reader, chunker)
-        self.shipping = Shipping(self.ledger, self.packs, self.link, self.nursery)
-
-    def _open_upkeep(self) -> None:
-        backup = Backup(
-            self.folder,
-            self.ledger,
-            self.commits,
-            self.packs,
-            self.link,
-            self.shipping.store_space,
-            self.nursery,
-            self.soundness,
+    def __init__(
+        self,
+        folder: VaultFolder,
+        ledger: Ledger,
+        remote: Remote,
+        kernel: KernelCache,
+        nursery: trio.Nursery,
+        remote_durability: bool,
+    ) -> None:
+        self.folder, self.remote, self.kernel = folder, remote, kernel
+        self.rows, self.health = ledger.rows, ledger.health
+        self.packs, self.reading = remote.packs, remote.reading
+        reading, intake = remote.reading, remote.intake
+        soundness = Soundness(folder, ledger.catalog)
+        self._sealing = sealing = Sealing(ledger, intake, reading)
+        spools = Spools(ledger, sealing, folder.spools, remote.before_edit)
+        saves = Saves(ledger, spools, nursery, self.commit)
+        commits = Commits(
+            ledger, spools, saves, intake, remote.uploader, remote.send_changes, remote_durability
         )
-        self.commits.back_up, self.shipping.confirm_owner = backup.catch_up, backup.confirm_owner
-        self.backup, self.upkeep = backup, Upkeep(self)
-        self.reader.on_damage = self.upkeep.suspect
+        self.files = Files(ledger, spools, saves, sealing, reading, commits, kernel, nursery)
+        self.tree = Names(ledger, spools, saves)
+        self.journals = SqliteJournals(ledger, spools, self.files)
+        self.history = Hindsight(folder, ledger.catalog, saves, commits, kernel)
+        roots = Roots(ledger, spools, self.files, reading, remote.frees_chunks)
+        self.commands = Batches(ledger, spools, saves, roots, soundness, kernel, remote.erase)
+        self.indexing = Indexing(folder, reading.reader)
+        self.writers = saves.writers  # The files that are open for writing.
+        self._parts = Parts(
+            folder=folder,
+            nursery=nursery,
+            ledger=ledger,
+            soundness=soundness,
+            kernel=kernel,
+            packs=remote.packs,
+            reader=reading.reader,
+            intake=intake,
+            uploader=remote.uploader,
+            spools=spools,
+            saves=saves,
+            commits=commits,
+            roots=roots,
+            commands=self.commands,
+        )
+        remote.attach(self._parts)
+        if folder.is_stand_in():
+            self.refuse(NotWritable(folder))
+        self._described = folder.settings().for_status()
+        self._appending = trio.Lock()  # Two commands must not both write at the same end.
+        self.dismissed = trio.Event()  # `bvfs umount` has taken the mount away.
+        self._finished = trio.Event()
+        self._unfinished: BvfsError | None = None
+        self._patience: float | None = None
 
     def start(self) -> None:
-        self.run_behind(Work.COMMIT_LOOP, self.commits.run)
+        if self.remote.pins:
+            self.run_behind({Work.PIN_LOOP: self.remote.pins.run})
+        self.run_behind({Work.COMMIT_LOOP: self._parts.commits.run})
         if not self.folder.is_stand_in():
-            self._start_sending()
+            self.run_behind(self.remote.sending_loops())
 
-    def _start_sending(self) -> None:
-        assert self.backup
-        self.run_behind(Work.UPLOAD_LOOP, self.shipping.run)
-        self.run_behind(Work.BACKUP_LOOP, self.backup.run)
+    def run_behind(self, loops: Loops) -> None:
+        for work, loop in loops.items():
+            self._parts.nursery.start_soon(keep_running, self.health, work, loop)
 
-    def run_behind(self, work: Work, loop: Callable[[], Awaitable[object]]) -> None:
-        self.nursery.start_soon(keep_running, self.health, work, loop)
+    def refuse(self, why: BvfsError) -> None:
+        """Take no more changes."""
+        self.health.refusal = why
 
-    async def require_usable(self) -> None:
-        """Raise if the store refuses this vault. One that is offline or slow passes."""
-        answers = await self.link.require_usable(_FIRST_ANSWER_SECONDS)
-        if answers and self.backup and not self.folder.is_stand_in():
-            await self.backup.require_own_store()
+    async def commit(self) -> int:
+        """Make every change so far durable in the vault. Returns a seq that has them all."""
+        await self._parts.commits.commit()
+        return self._parts.commits.durable_seq
+
+    async def make_durable(self) -> None:
+        await self._parts.commits.make_durable()
 
     async def settle(self, *, open_files: bool) -> int:
         """What a command calls first. Returns a committed seq with every closed file, or all."""
-        return await self.commits.settle(open_files=open_files)
+        await self.kernel.collect(pages=open_files)
+        return await self.remote.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
-        """Return once all earlier work is durable in the store, outlasting any outage."""
-        deadline = trio.current_time() + (math.inf if timeout is None else timeout)
-        await self._keep_pinned()
-        while True:
-            try:
-                return await self.commits.sync(max(deadline - trio.current_time(), 0))
-            except StoreUnavailable as error:
-                await self.link.outlast(error, deadline)
+        """Return once all earlier work is durable in the remote, outlasting any outage."""
+        await self.kernel.collect(pages=True)
+        return await self.remote.sync(timeout)
+
+    def set_patience(self, seconds: float | None) -> None:
+        """How long `finish` waits for the remote. With None, for as long as it answers."""
+        self._patience = seconds
 
     async def finish(self) -> None:
-        """Seal and store all. A front end calls this when it has no more requests."""
+        """Seal and store all, once. A front end calls this when it has no more requests."""
         try:
-            if not self.folder.is_stand_in():
-                await self.commits.finish(self._last_sync)
+            if not (self._finished.is_set() or self.folder.is_stand_in()):
+                await self._parts.commits.finish(lambda: self.remote.last_sync(self._patience))
         except Exception as error:
-            self.unfinished = fault = as_fault(error)
+            self._unfinished = fault = as_fault(error)
             if isinstance(fault, StoreError) or fault.errno == errno.ETIMEDOUT:
-                self.unfinished = Unsent(fault)
-                raise self.unfinished from error
+                self._unfinished = Unsent(fault)
+                raise self._unfinished from error
             raise
         finally:
-            self.finished.set()
+            self._finished.set()
 
-    async def _last_sync(self) -> int:
-        if self.patience is not None:
-            return await self.sync(self.patience)
-        await self._keep_pinned()
-        return await self.commits.sync()
-
-    async def _keep_pinned(self) -> None:
-        if self.pins:
-            await self.commits.settle(open_files=True)
-            await self.pins.keep_new()
+    async def outcome(self) -> None:
+        """Wait for `finish`. Raises if the last work could not be stored."""
+        await self._finished.wait()
+        if self._unfinished:
+            raise self._unfinished
 
     def drop_caches(self) -> None:
         self.reading.drop_caches()
         self.rows.trim(0)
-        self.ledger.catalog.drop_cache()
+        self._parts.ledger.catalog.drop_cache()
+
+    def drop_manifests(self) -> None:
+        self._parts.reader.manifests.drop_cache()
+
+    def claim(self) -> AbstractContextManager[Claim]:
+        return self._parts.roots.claim()
 
     def draft(self) -> Draft:
-        return Draft(self.ledger, self.intake, self.sealing)
+        return Draft(self._parts.ledger, self._parts.intake, self._sealing)
 
-    async def configure(self, name: str, value: Any, add: bool) -> None:
-        """With `add`, the value is patterns that join those of scratch."""
-        async with self.configuring:
-            if add:
-                value = added(self.folder.settings().scratch, value)
-            await trio.to_thread.run_sync(self.folder.change_setting, name, value)
-        if self.backup and not self.backup.refusal:
-            self.backup.want_checkpoint()  # No change of the tree need ever follow.
+    async def append(self, path: bytes, data: bytes, user: User) -> None:
+        """All of the bytes become one version, durably, or none do."""
+        async with self._appending:
+            await appending.append(self._parts, self.files, path, data, user)
+        await self.commit()
 
-    def quota(self) -> tuple[int, int] | None:
-        """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
-        return None
+    def presence(self, nodes: Iterable[NodeId]) -> list[file_status.Presence]:
+        return list(file_status.of_nodes(self._parts.reader, self.packs, self.writers, nodes))
+
+    def free_space(self) -> int:
+        return self._parts.ledger.space.available()
+
+    async def fresh_status(self) -> dict[str, Any]:
+        await self.remote.link.refresh()
+        return self.status()
 
     def status(self) -> dict[str, Any]:
-        unsealed = sum(spool.extents.covered for spool in self.spools.named())
-        error = self.soundness.damage or self.health.last_error() or self.link.fault
+        parts, fault = self._parts, self.remote.link.fault
+        unsealed = sum(spool.extents.covered for spool in parts.spools.named())
+        error = parts.soundness.damage or self.health.last_error() or fault
         error = error or lost_work.unsettled(self.folder)
-        return {
+        status = {
             "pid": os.getpid(),
-            "online": self.link.fault is None,
-            "pending_bytes": unsealed + self.intake.pending_bytes + self.shipping.pending_bytes,
-            "pending_changes": self.rows.head() - self.stored_seq,
+            "online": fault is None,
+            "pending_bytes": unsealed + parts.intake.pending_bytes + parts.uploader.pending_bytes,
+            "pending_changes": self.rows.head() - self.remote.stored_seq,
             "read_only": self.health.refusal is not None,
             "conflicts": 0,
             "last_error": str(error) if error else None,
             **self._described,
             "last_stored": self._last_stored(),
         }
+        return self.remote.amend_status(status)
 
     def _last_stored(self) -> str | None:
         """When the store last took work, but no later than the oldest work that it lacks."""
-        seq, taken = self._stored_without_gap()
+        seq, taken = self.remote.stored_without_gap()
         if not seq:
             return None
         times = [taken or self.rows.change(seq).time, time.time_ns()]
@@ -229,51 +219,18 @@ class Vault:
             times.append(own_time(self.rows, seq + 1))
         offset = time.time_ns() - time.monotonic_ns()
         # A spool that a crash left is older than its `began`.
-        times += (min(spool.began + offset, spool.time) for spool in self.spools.named())
+        times += (min(spool.began + offset, spool.time) for spool in self._parts.spools.named())
         return format_time(min(times), exact=True)
-
-    def _stored_without_gap(self) -> tuple[int, int]:
-        """The seq up to which the store has every change, and when it last took one, or 0."""
-        assert self.backup
-        return self.stored_seq, self.backup.ownership.standing.time
-
-    @property
-    def stored_seq(self) -> int:
-        assert self.backup
-        return self.backup.seq
 
     def path_states(self) -> Iterator[PathStates]:
         """The paths that `status --list` names. A later state of a path replaces an earlier one."""
-        unsealed = [spool.node for spool in self.spools.named()]
-        return pending_paths(self.rows, unsealed, self.stored_seq)
+        unsealed = [spool.node for spool in self._parts.spools.named()]
+        yield from pending_paths(self.rows, unsealed, self.remote.stored_seq)
+        yield from self.remote.path_states()
 
     def close_files(self) -> None:
-        self.intake.close()
-        self.hindsight.close()
-        for spool in self.spools.by_node.values():
+        self.remote.close()
+        self.history.close()
+        for spool in self._parts.spools.by_node.values():
             if spool.file:
                 spool.file.close()
-
-
-@asynccontextmanager
-async def open_vault(folder: VaultFolder) -> AsyncIterator[Vault]:
-    """The caller holds the folder. Leaving without an error seals and stores all, or raises."""
-    settings, kind = folder.settings(), Vault
-    if settings.is_replica:
-        from bvfs.replica.replica import Replica  # Only a replica pays for httpx.
-
-        kind = Replica
-    Ballast(folder.ballast).free_up()
-    with ExitStack() as stack:
-        catalog = open_catalog(folder)
-        stack.callback(catalog.close)
-        async with owning_nursery() as nursery:
-            vault = kind(folder, catalog, nursery)
-            stack.callback(vault.close_files)
-            vault.start()
-            try:
-                yield vault
-                if not vault.finished.is_set():
-                    await vault.finish()
-            finally:
-                nursery.cancel_scope.cancel()

@@ -11,7 +11,7 @@ from tests.vaults import driving
 
 
 async def cold_read(vault, handle, offset, length=4 * KIB):
-    vault.vault.reader.cache.clear()
+    vault.parts.reader.cache.clear()
     return bytes(await vault.files.read(handle, offset, length))
 
 
@@ -27,7 +27,7 @@ async def test_scattered_reads_are_right_and_seldom_read_a_whole_chunk(vault, mo
     read, rng = packs.read, random.Random(SEED)
     monkeypatch.setattr(packs, "read", lambda *asked: lengths.append(asked[2]) or read(*asked))
     start = 0
-    for run in list(vault.vault.reader.runs(vault.rows.content(vault.node(b"/file")))):
+    for run in list(vault.parts.reader.runs(vault.rows.content(vault.node(b"/file")))):
         offsets = [0, run.length - 1, PIECE_BYTES - 1, PIECE_BYTES]
         for offset in [1, 0, *offsets, *rng.sample(range(run.length), min(run.length, 50))]:
             length = min(rng.choice([2, 4 * KIB, PIECE_BYTES]), run.length - offset)
@@ -41,7 +41,7 @@ async def test_scattered_reads_are_right_and_seldom_read_a_whole_chunk(vault, mo
 @pytest.mark.parametrize("harm", ["altered", "cut", "gone"])
 async def test_honest_a_piece_that_is_harmed_later_is_an_error(tmp_path, harm):
     async with driving(tmp_path / "vault") as vault:
-        handle, reader = await stored(vault, data := noise(1, 3 * MIB)), vault.vault.reader
+        handle, reader = await stored(vault, data := noise(1, 3 * MIB)), vault.parts.reader
         for _ in range(3):
             assert await cold_read(vault, handle, 100 * KIB) == data[100 * KIB : 104 * KIB]
         run = next(reader.runs(vault.rows.content(vault.node(b"/file"))))

@@ -17,7 +17,7 @@ async def test_a_vault_that_went_on_without_its_log_is_recovered_in_its_own_fold
     os.truncate(crashed / "catalog.db-wal", 0)
     async with driving(crashed) as vault:
         with pytest.raises(Displaced):
-            await vault.vault.backup.confirm_owner()
+            await vault.remote.backup.confirm_owner()
     await recovered((crashed / "store").as_uri(), crashed, take_over=True)
     async with driving(crashed) as vault:
         await vault.write(b"/g", b"new")

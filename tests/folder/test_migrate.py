@@ -138,7 +138,7 @@ async def test_a_move_into_the_folder_drops_the_cache_and_pins_unless_they_may_b
 ):
     folder = await three_packs(tmp_path / "v", store=folder_store(tmp_path / "old"))
     async with driving(folder.path) as vault:
-        await vault.vault.pins.pin(b"/file")
+        await vault.remote.pins.pin(b"/file")
     if damaged:
         max((tmp_path / "old").glob("packs/*/*")).unlink()
     await move(folder, folder.store.as_uri(), despite_damage=damaged)

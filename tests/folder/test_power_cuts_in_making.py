@@ -7,13 +7,13 @@ from contextlib import closing
 
 import pytest
 
+from bvfs.control.opening import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.recover import recover
 from bvfs.folder.settings import NO_EPOCH
 from bvfs.replica.create import join
-from bvfs.vault.vault import open_vault
 from tests.mounts import KIB, SCALE, SEED, noise
 from tests.replicas import devices
 from tests.vault.power import Disk, skip_real_syncs

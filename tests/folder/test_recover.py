@@ -80,7 +80,7 @@ async def test_a_checkpoint_or_a_take_over_mends_any_one_object(tmp_path, url, h
             harm_object(path, harm, path)
             if mender == "owner":
                 async with driving(tmp_path / "v") as vault:
-                    await vault.vault.backup.checkpoint()
+                    await vault.remote.backup.checkpoint()
             else:
                 shutil.rmtree(tmp_path / "v")
                 assert (await recovered(url, tmp_path / "v", take_over=True))[1] == expected
@@ -110,7 +110,7 @@ async def test_a_backup_that_is_under_way_is_not_called_damaged(tmp_path, url, m
         meddler.after_change = look
         await vault.mkdir(b"/a")
         await vault.commits.sync()
-        await vault.vault.backup.checkpoint()
+        await vault.remote.backup.checkpoint()
     assert len(seen) > 10 and not any(seen)
 
 
@@ -147,7 +147,7 @@ async def test_a_copy_reads_but_changes_nothing_until_it_takes_over(tmp_path, ur
     async with driving(tmp_path / "r") as copy:
         assert await copy.read(b"/b") == b"/b" * 100
         assert copy.vault.status()["pending_changes"] == 0
-        for act in copy.vault.backup.confirm_owner, lambda: copy.mkdir(b"/no"):
+        for act in copy.remote.backup.confirm_owner, lambda: copy.mkdir(b"/no"):
             with pytest.raises(BvfsError, match="--take-over") as refusal:
                 await act()
             assert refusal.value.errno == errno.EROFS
@@ -168,7 +168,7 @@ async def test_a_checkpoint_that_replaces_what_is_being_fetched_is_no_damage(
     await three_moments(tmp_path / "v", url)
     shutil.copytree(tmp_path / "store", tmp_path / "old")
     async with driving(tmp_path / "v") as vault:
-        await vault.vault.backup.checkpoint()
+        await vault.remote.backup.checkpoint()
     os.rename(tmp_path / "store", tmp_path / "new")
     os.rename(tmp_path / "old", tmp_path / "store")
 

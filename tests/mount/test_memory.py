@@ -49,7 +49,7 @@ async def test_a_fault_while_trimming_shows_in_status_and_ends_nothing(vault, mo
 async def test_memory_is_given_back_regularly_under_load_and_once_at_rest(
     vault, monkeypatch, cpu_seconds, releases
 ):
-    chance, manifests, trims = random.Random(0), vault.vault.reader.manifests, []
+    chance, manifests, trims = random.Random(0), vault.parts.reader.manifests, []
     runs = [Run(chance.randbytes(32), 0, 1) for _ in range(100)]
     root, pages = build(runs, vault.vault.packs.coding.digest)
     monkeypatch.setattr(manifests, "_load", pages.get)

@@ -93,7 +93,7 @@ class User:
             handle = await device.open(path, os.O_WRONLY | os.O_APPEND)
             assert await device.files.write(handle, offset, line) == node.size
             await device.files.release(handle)
-            await device.vault.saves.seal_closed()
+            await device.parts.saves.seal_closed()
             self.note(handle.node)
 
     async def make_folder(self):
@@ -126,7 +126,7 @@ class User:
         await names.set_xattr(node.id, b"user.x", None if node.xattrs else self.fresh(), 0)
 
     async def snapshot(self):
-        await self.device.vault.batches.apply([TakeSnapshot(file_time(), "s")], "tester")
+        await self.device.vault.commands.apply([TakeSnapshot(file_time(), "s")], "tester")
 
     async def open(self):
         if (path := self.file()) and self.is_free_for_a_file(path):
@@ -143,7 +143,7 @@ class User:
                 await self.talk()
             assert bytes(await device.files.read(handle, 0, 1000)) == data
             await device.files.release(handle)
-            await device.vault.saves.seal_closed()
+            await device.parts.saves.seal_closed()
             self.note(handle.node)
 
     async def commit(self):
@@ -173,7 +173,7 @@ class User:
         self.device.network.offline = self.rng.random() < 0.4
 
     async def talk(self):
-        network, rng, rounds = self.device.network, self.rng, self.device.vault.rounds
+        network, rng, rounds = self.device.network, self.rng, self.device.remote.rounds
         if rng.random() < 0.4:
             call = rng.choice(["push", "push", "push", "pull", "commit", "presign", "hello"])
             network.faults[call] = rng.choice(Network.FAULTS)
@@ -271,7 +271,7 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
             inodes = {n.id: n.inode for _, n in paths.walk(device.rows, device.rows.node(ROOT))}
             assert len(set(inodes.values())) == len(inodes)
         files = [node for _, node in paths.walk(rows, rows.node(ROOT)) if node.is_file]
-        assert len({device.vault.peer.device for device in everyone}) == len(everyone)
+        assert len({device.remote.peer.device for device in everyone}) == len(everyone)
         with tenant.session() as session:
             times = [each.time for each in Rows(session).changes(1, 10**6)]
         assert times == sorted(times) and began < times[0] and times[-1] <= time.time_ns()

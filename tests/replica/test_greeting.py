@@ -62,7 +62,7 @@ async def test_a_rewind_loses_no_push_that_was_never_pulled(pair, tenant):
     image = Image(tenant)
     await one.save(b"/lost", b"acknowledged")
     await one.commits.settle(open_files=False)
-    await one.vault.rounds._pushing.push(one.rows.head())
+    await one.remote.rounds._pushing.push(one.rows.head())
     image.restore()
     for name in b"/a", b"/b", b"/c":
         await two.save(name, b"after")
@@ -114,7 +114,7 @@ async def host_and_guest(by_hand, api, http, tenant, tmp_path, monkeypatch):
         await host.sync()
         with new_user(api, tenant) as user:
             share(http, "shared", user=user.email, permission="edit")
-        host.vault.peer.client._token = tenant.token
+        host.remote.peer.client._token = tenant.token
         monkeypatch.setenv("BVFS_TOKEN", user.token)
         async with devices(tmp_path, api.url, "guest") as (guest,):
             yield host, guest
@@ -144,7 +144,7 @@ async def test_a_guest_finds_what_a_rewind_kept_across_pages(host_and_guest, ten
     value = bytes(60_000)
     for number in range(count := wire.PULL_BYTES // len(value) + 10):
         await host.save(path := b"/shared/%d" % number, b"")
-        await host.vault.names.set_xattr(host.node(path).id, b"user.a", value, 0)
+        await host.vault.tree.set_xattr(host.node(path).id, b"user.a", value, 0)
     tree = await converge(host, guest)
     assert (tree[b"shared/late"], len(tree)) == (b"lost", count + 2)
 
@@ -184,7 +184,7 @@ async def test_kept_gc_waits_for_a_copy(by_hand, api, tenant, tmp_path, unnotice
         copy_of(one, "copy", unnoticed=unnoticed)
         await one.save(b"/f", b"replaced")
         await one.sync()
-        await one.vault.batches.erase(Erase(file_time(), ((one.node(b"/f").id, 1),)), "")
+        await one.vault.commands.erase(Erase(file_time(), ((one.node(b"/f").id, 1),)), "")
         await one.sync()
         for days in 0, 2, 4:
             with later(days * DAY):
@@ -195,7 +195,7 @@ async def test_kept_gc_waits_for_a_copy(by_hand, api, tenant, tmp_path, unnotice
             await copy.files.release(handle)
             tree = await converge(copy, one)
             assert sorted(tree.values()) == sorted([b"replaced", old + b"offline"])
-            assert copy.vault.peer.device != one.vault.peer.device
+            assert copy.remote.peer.device != one.remote.peer.device
     assert names_of_devices(tenant) == ["one", "one"]
 
 
@@ -205,7 +205,7 @@ async def test_lost_greetings_and_crashes_make_no_copy(pair, tenant):
         await one.crash()
         one.network.faults["hello"] = fault
         with pytest.raises(BvfsError):
-            await one.vault.rounds.catch_up()
+            await one.remote.rounds.catch_up()
     await one.sync()
     one.network.deliver_delayed()
     await converge(one, two)

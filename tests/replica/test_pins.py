@@ -37,7 +37,7 @@ async def test_a_pin_follows_other_devices_and_holds_offline(
             monkeypatch.setenv("BVFS_TOKEN", guest.token)
         async with devices(tmp_path, api.url, "laptop") as (device,):
             await device.sync()
-            assert await device.vault.pins.pin(b"/team/in") == [b"/team/in"]
+            assert await device.remote.pins.pin(b"/team/in") == [b"/team/in"]
             for name in "edited", "new/later":
                 owner.rest.put(f"team/in/{name}", files.setdefault(name, b"") + name.encode())
                 files[name] += name.encode()
@@ -60,14 +60,14 @@ async def test_a_pin_that_is_made_offline_fails_and_is_fetched_later(pair):
     await two.sync()
     two.network.offline = True
     with pytest.raises(StoreUnavailable):
-        await two.vault.pins.pin(b"/f")
+        await two.remote.pins.pin(b"/f")
     two.network.offline = False
     await two.sync()
-    (chunk,) = (run.chunk for run in two.vault.reader.runs(two.rows.content(two.node(b"/f"))))
-    two.vault.ledger.run(provisional.replace_locations, two.vault.reader.locate(chunk), [])
+    (chunk,) = (run.chunk for run in two.parts.reader.runs(two.rows.content(two.node(b"/f"))))
+    two.parts.ledger.run(provisional.replace_locations, two.parts.reader.locate(chunk), [])
     await lose_the_network_and_the_cache(two)
     assert await two.read(b"/f") == b"kept"
-    (found,) = file_status.of_nodes(two.vault.reader, two.vault.packs, (), [two.node(b"/f").id])
+    (found,) = file_status.of_nodes(two.parts.reader, two.vault.packs, (), [two.node(b"/f").id])
     assert found.local
 
 
@@ -88,11 +88,11 @@ async def test_a_guests_pin_holds_files_that_were_changed_in_place(
     await overwrite(1000)
     with new_user(api, tenant) as user:
         share(http, "team", user=user.email)
-    host.vault.peer.client._token = tenant.token
+    host.remote.peer.client._token = tenant.token
     monkeypatch.setenv("BVFS_TOKEN", user.token)
     async with devices(tmp_path, api.url, "guest") as (guest,):
         await guest.sync()
-        await guest.vault.pins.pin(b"/team")
+        await guest.remote.pins.pin(b"/team")
         await overwrite(MIB)
         await host.files.truncate(host.node(b"/team/big").id, len(data) - 77, "tester")
         await host.sync()

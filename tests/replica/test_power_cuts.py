@@ -50,7 +50,7 @@ async def two_rounds(load):
     await load.vault.pull()  # Another device's change goes under the pending ones.
     await load.replace(2)
     await load.vault.mkdir(b"/folder")
-    await load.vault.vault.rounds.catch_up()  # Unlike `sync`, it starts with work uncommitted.
+    await load.vault.remote.rounds.catch_up()  # Unlike `sync`, it starts with work uncommitted.
     await load.log(2)
     await load.database(1)
     await load.vault.sync()

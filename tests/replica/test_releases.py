@@ -33,7 +33,7 @@ class Newer(Network):
 
 
 def connect(device, network):
-    device.vault.peer.client._http = httpx.Client(transport=network)
+    device.remote.peer.client._http = httpx.Client(transport=network)
 
 
 def with_batch(batch):
@@ -54,7 +54,7 @@ async def test_a_newer_server_may_tell_more(pair):
     await one.write(b"/f", b"one")
     await two.write(b"/g", b"two")
     assert await converge(one, two) == {b"f": b"one", b"g": b"two"}
-    assert (await one.vault.upkeep.collect(5, dry_run=True)).grace == 5
+    assert (await one.remote.upkeep.collect(5, dry_run=True)).grace == 5
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ async def test_what_a_replica_cannot_follow_is_named_and_loses_nothing(
     await one.write(b"/f", b"kept")
     connect(one, Newer(rewrite))
     with pytest.raises(BvfsError, match=told):
-        await one.vault.rounds.catch_up()
+        await one.remote.rounds.catch_up()
     assert await one.read(b"/f") == b"kept"
 
     with monkeypatch.context() as patch, pytest.raises(BvfsError, match=told):

@@ -28,10 +28,10 @@ async def test_a_push_applies_once_whatever_befalls_it_and_its_device(pair, faul
     await one.write(b"/f", b"2")
     network.faults["push"] = fault
     if fault == "repeat":
-        await one.vault.rounds.catch_up()
+        await one.remote.rounds.catch_up()
     else:
         with pytest.raises(StoreUnavailable):
-            await one.vault.rounds.catch_up()
+            await one.remote.rounds.catch_up()
     await one.crash()
     await one.write(b"/f", b"3")
     await one.sync()
@@ -72,8 +72,8 @@ async def test_bytes_stay_in_the_outbox_while_their_change_is_parked(pair, tenan
 async def erase_the_past_of(device, path):
     node = device.node(path)
     versions = tuple((node.id, number) for number in range(1, node.version))
-    await device.vault.rounds.apply_there(Erase(time.time_ns(), versions))
-    await device.vault.upkeep.collect(0)
+    await device.remote.rounds.apply_there(Erase(time.time_ns(), versions))
+    await device.collect()
 
 
 async def test_parked_work_does_not_keep_gc_from_making_room_for_it(pair, tenant):
@@ -88,8 +88,8 @@ async def test_parked_work_does_not_keep_gc_from_making_room_for_it(pair, tenant
     with pytest.raises(BvfsError, match="parked"):
         await one.sync()
     await erase_the_past_of(pair[1], b"/old")
-    await one.vault.rounds.catch_up()
-    await one.vault.upkeep.collect(0)
+    await one.remote.rounds.catch_up()
+    await one.collect()
     assert tenants.usage(tenant.server.pool, tenant.id).used_bytes == len(log)
     tenants.set_quota(tenant.server.pool, tenant.id, None)
     assert await converge(*pair) == {b"old": b"", b"new": b"new", b"log": log + b"line"}
@@ -106,8 +106,8 @@ async def test_parked_work_holds_the_erased_bytes_that_it_builds_on(pair, tenant
     await two.write(b"/log", b"")
     await two.sync()
     await erase_the_past_of(two, b"/log")
-    await one.vault.rounds.catch_up()
-    assert (await one.vault.upkeep.collect(0)).waiting_for == ("one",)
+    await one.remote.rounds.catch_up()
+    assert (await one.collect()).waiting_for == ("one",)
     assert tenants.usage(tenant.server.pool, tenant.id).used_bytes == len(log)
     tenants.set_quota(tenant.server.pool, tenant.id, None)
     assert sorted((await converge(*pair)).values()) == [b"", log + b"line"]
@@ -121,10 +121,10 @@ async def test_an_outage_of_the_store_does_not_use_up_the_open_uploads(pair, ten
 
     await one.write(b"/f", b"kept")
     with monkeypatch.context() as outage:
-        outage.setattr(one.vault.peer.client, "put", fail)
+        outage.setattr(one.remote.peer.client, "put", fail)
         for _ in range(3):
             with pytest.raises(StoreUnavailable):
-                await one.vault.rounds.catch_up()
+                await one.remote.rounds.catch_up()
     assert await converge(*pair) == {b"f": b"kept"}
     with tenant.server.pool.session(tenant.id) as session:
         assert session.query("SELECT id FROM upload WHERE committed IS NULL") == []
@@ -137,7 +137,7 @@ async def test_a_chunk_is_found_again_once_evicted_or_repacked(pair):
         await one.sync()
     await two.sync()
     await two.vault.reading.resolve([one.rows.content(one.node(b"/a")).digest])
-    assert (await one.vault.upkeep.collect(0)).deleted_packs == 2
+    assert (await one.collect()).deleted_packs == 2
     await one.kill()
     shutil.rmtree(one.folder.cache)
     await one.start()
@@ -220,6 +220,6 @@ async def test_an_ordinary_user_owns_all_that_a_replica_shows(pair, api, tmp_pat
 async def test_an_import_that_is_no_vault_changes_nothing(pair, part):
     one, _ = pair
     with pytest.raises(BvfsError) as refusal:
-        one.vault.peer.client.stream(wire.IMPORT, [part])
+        one.remote.peer.client.stream(wire.IMPORT, [part])
     assert refusal.value.errno == errno.EINVAL
     assert await converge(*pair) == {}

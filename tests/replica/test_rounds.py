@@ -31,7 +31,7 @@ async def paused(pair, monkeypatch, nursery):
     done = trio.Event()
 
     async def push():
-        await one.vault.rounds._round(one.vault.rounds._push_behind)
+        await one.remote.rounds._round(one.remote.rounds._push_behind)
         done.set()
 
     nursery.start_soon(push)

@@ -67,8 +67,8 @@ async def test_the_servers_daily_upkeep_follows_the_tenant(pair, tenant):
     assert [await kept(two, path) for path in paths] == [[1, 2], [1, 2], [1, 2]]
     tend(tenant, 2)
     assert [await kept(two, path) for path in paths] == [[1, 2], [1, 2], [2]]
-    await one.vault.configure("scratch", ("*.log",), add=True)
-    await two.vault.configure("retention", "9d", add=False)
+    await one.remote.configure("scratch", ("*.log",), add=True)
+    await two.remote.configure("retention", "9d", add=False)
     assert two.folder.settings().of_tree() == ([*DEFAULT_PATTERNS, "*.log"], "9d")
     tend(tenant, 8)
     assert [await kept(two, path) for path in paths] == [[1, 2], [2], [2]]
@@ -102,7 +102,7 @@ async def test_what_a_replica_held_by_itself_never_reaches_the_tenant(pair, tena
     one, _ = pair
     one.folder.change_setting("retention", "1s")
     one.folder.change_setting("scratch", ["*"])
-    await one.vault.configure("scratch", ("build/",), add=True)
+    await one.remote.configure("scratch", ("build/",), add=True)
     await save_twice(one, b"/notes")
     tend(tenant, 9)
     assert await kept(one, b"/notes") == [1, 2]
@@ -114,8 +114,8 @@ async def test_offline_only_the_devices_own_settings_change(pair, tenant):
     one, _ = pair
     one.network.offline = True
     with pytest.raises(BvfsError, match=r"kept by the server, and is unchanged.*unavailable"):
-        await one.vault.configure("retention", "9d", add=False)
-    await one.vault.configure("indexing", "off", add=False)
+        await one.remote.configure("retention", "9d", add=False)
+    await one.remote.configure("indexing", "off", add=False)
     one.network.offline = False
     await one.sync()
     assert config_of(tenant) == one.folder.settings().of_tree() == TreeConfig()
@@ -134,8 +134,8 @@ async def test_a_guest_learns_neither_settings_nor_quota(
     monkeypatch.setenv("BVFS_TOKEN", guest.token)
     async with devices(tmp_path, api.url, "guest") as (device,):
         await device.sync()
-        assert device.vault.terms.heard == (TreeConfig(), None)
-        assert device.vault.quota() is None
+        assert device.remote.terms.heard == (TreeConfig(), None)
+        assert device.remote.quota() is None
 
 
 @pytest.mark.parametrize(
@@ -240,11 +240,11 @@ async def test_the_quota_is_known_offline_and_counts_unsent_work(pair, tenant):
     await one.commits.commit()
     await one.crash()
     one.network.offline = True
-    assert one.vault.quota() == (20 * MIB, MIB)
+    assert one.remote.quota() == (20 * MIB, MIB)
     await one.write(b"/unsent", noise(2, 2 * MIB))
     await one.commits.settle(open_files=True)
-    assert round(one.vault.quota()[1] / MIB) == 3
+    assert round(one.remote.quota()[1] / MIB) == 3
     one.network.offline = False
     tenants.set_quota(tenant.server.pool, tenant.id, None)
     await one.sync()
-    assert one.vault.quota() is None
+    assert one.remote.quota() is None

@@ -51,7 +51,7 @@ async def test_a_version_that_became_other_bytes_is_not_indexed_as_the_first(pai
     follow_paths(one)
     assert (await converge(one, two))[b"f"] == b"theirs"
     with index.writing(one.folder.index) as opened:
-        tree = FileTree(one.rows, one.vault.reader, None)
+        tree = FileTree(one.rows, one.parts.reader, None)
         Indexer(opened, tree, Extractor()).read_new(Scope(), SILENT)
         assert opened.run("SELECT rowid FROM words WHERE words MATCH 'theirs'") == []
 

@@ -54,7 +54,7 @@ async def test_a_vault_is_backed_up_collected_and_taken_over(bucket, relay, tmp_
             await vault.write(b"/%d" % n, b"%d" % n)
             await vault.commits.sync()
         assert (await recovered(bucket.url, tmp_path / "r"))[1] == verified_rows(tmp_path / "v")
-        await vault.vault.upkeep.collect(0)
+        await vault.remote.upkeep.collect(0)
     found, rows = await recovered(bucket.url, tmp_path / "r", take_over=True)
     assert rows == verified_rows(tmp_path / "v") and not found.damage + found.bypassed
 

@@ -104,7 +104,7 @@ class Race:
 
     async def expect(self, read, data):
         """The right bytes, or word that the store is away. Never damage."""
-        self.vault.vault.reader.cache.clear()
+        self.vault.parts.reader.cache.clear()
         with suppress(StoreUnavailable):
             assert bytes(await read()) == data
             self.reads += 1
@@ -150,12 +150,12 @@ class Race:
             assert found in states
             self.may_hold[path] = [found]
         for content, data in self.snapshots.items():
-            assert b"".join(vault.vault.reader.stream(content)) == data
+            assert b"".join(vault.parts.reader.stream(content)) == data
         # A snapshot also holds the other writers' files, and may outlive a crash of its taker.
         for snapshot, path in product(snapshots.every(vault.rows), self.may_hold):
             if node := vault.node(path, snapshot.seq):
                 content = vault.rows.content(node)
-                self.snapshots[content] = b"".join(vault.vault.reader.stream(content))
+                self.snapshots[content] = b"".join(vault.parts.reader.stream(content))
                 assert (path, self.snapshots[content]) in self.written
 
 

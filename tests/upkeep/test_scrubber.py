@@ -24,7 +24,7 @@ async def fill(vault):
 
 def damage(vault, path, how, store=None):
     """Harm the pack of a file's first chunk."""
-    run = next(vault.vault.reader.runs(vault.rows.content(vault.node(path))))
+    run = next(vault.parts.reader.runs(vault.rows.content(vault.node(path))))
     [copy] = chunks.locate(vault.rows, run.chunk)
     file = (store or vault.vault.folder.store) / pack_key(copy.pack)
     data = bytearray(file.read_bytes())
@@ -38,7 +38,7 @@ def damage(vault, path, how, store=None):
 
 
 async def unreadable(vault):
-    vault.vault.reader.cache.clear()
+    vault.parts.reader.cache.clear()
     failed = set()
     for path, data in FILES.items():
         try:
@@ -51,7 +51,7 @@ async def unreadable(vault):
 
 async def scrub_all(vault, days=31):
     with clocks.later(days * DAY):
-        await schedule.tend_if_due(vault.vault)
+        await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
 
 
 @pytest.mark.parametrize("found_by", [unreadable, scrub_all])
@@ -120,5 +120,5 @@ async def test_the_scrubber_resumes_with_the_packs_that_it_has_not_read(vault):
     later = time.time_ns() + scrubber.PERIOD
     assert scrubber.due(vault.rows, later - DAY) == []
     first, second = scrubber.due(vault.rows, later)
-    await vault.vault.upkeep.run(lambda keeper: scrubber.scrub(keeper, first, later))
+    await vault.remote.upkeep.run(lambda keeper: scrubber.scrub(keeper, first, later))
     assert scrubber.due(vault.rows, later) == [second]

@@ -7,11 +7,11 @@ from contextlib import closing
 
 import pytest
 
+from bvfs.control.opening import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.recover import recover
-from bvfs.vault.vault import open_vault
 from bvfs.vault.write import commit_loop
 from tests.mounts import SCALE, SEED
 from tests.vault.power import Disk, skip_real_syncs

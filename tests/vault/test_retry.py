@@ -25,13 +25,13 @@ async def until(condition):
 
 
 def on_schedule(vault, nursery):
-    vault.ledger.run(counters.put, counters.TENDED, time.time_ns() - 2 * DAY)
-    nursery.start_soon(schedule.keep_schedule, vault)
+    vault.parts.ledger.run(counters.put, counters.TENDED, time.time_ns() - 2 * DAY)
+    nursery.start_soon(schedule.keep_schedule, vault.parts, vault.remote.upkeep)
 
 
 def after_a_bad_read(vault, nursery):
     (pack,) = chunks.packs_in_state(vault.rows, PackState.COMMITTED)
-    vault.upkeep.suspect(chunks.in_pack(vault.rows, pack))
+    vault.remote.upkeep.suspect(chunks.in_pack(vault.rows, pack))
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ async def test_failed_upkeep_shows_until_its_cause_is_gone_and_is_then_done(
     await vault.write(b"/file", b"bytes")
     await vault.commits.sync()
     async with trio.open_nursery() as nursery:
-        start(vault.vault, nursery)
+        start(vault, nursery)
         await until(lambda: vault.vault.status()["last_error"] == "It is away.")
         causes.clear()
         await until(lambda: vault.vault.status()["last_error"] is None)

@@ -2,7 +2,6 @@
 
 import errno
 import time
-from typing import TYPE_CHECKING
 
 from bvfs.catalog import past
 from bvfs.catalog.tables import provisional
@@ -15,19 +14,19 @@ from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.pages import Pages
 from bvfs.replica.pull.rebase import Rebased, rebase
-
-if TYPE_CHECKING:
-    from bvfs.replica.replica import Replica
+from bvfs.replica.tenant_settings import TenantTerms
+from bvfs.vault.parts import Parts
+from bvfs.vault.read.pins import Pins
 
 
 class Pulling:
-    def __init__(self, vault: "Replica", peer: Peer) -> None:
-        self._vault, self._ledger, self._rows, self._peer = vault, vault.ledger, vault.rows, peer
+    def __init__(self, parts: Parts, peer: Peer, terms: TenantTerms, pins: Pins) -> None:
+        self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
+        self._peer, self.terms, self._pins = peer, terms, pins
         self._ghosts: dict[NodeId, Held] = {}
         self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
         for ghost in provisional.ghosts(self._rows):
             self._ledger.run(provisional.drop_ghost, ghost)
-        vault.spools.before_start = self._name_if_displaced
 
     def request(self, after: int, wait: float) -> wire.Pull:
         state = self._peer.state
@@ -40,11 +39,11 @@ class Pulling:
         while True:
             state = self._peer.state
             pages, last = await self._fetch(state)
-            await self._vault.terms.follow(last.terms)
+            await self.terms.follow(last.terms)
             # With no new row, there may still be changes that the server found to be void.
             if pages.seq > state.cursor or state.reach or unpark:
                 await self._rebase(pages, unpark)
-                await self._vault.commits.commit()
+                await self._parts.commits.commit()
             if pages.seq == last.head:
                 return
 
@@ -64,45 +63,44 @@ class Pulling:
                 return pages, page
 
     async def _rebase(self, pages: Pages, unpark: bool) -> None:
-        vault, peer = self._vault, self._peer
+        parts, peer = self._parts, self._peer
         async with self._ledger.gate.shut():
             began = time.perf_counter()
-            writing = {*vault.saves.writers, *vault.spools.by_node}
+            writing = {*parts.saves.writers, *parts.spools.by_node}
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)
             rebased = self._ledger.catalog.run(
                 rebase, state, pages, peer.device_name, writing, unpark
             )
-            peer.state, vault.top = rebased.state, rebased.state.top
+            peer.state = rebased.state
             self._ledger.wake()
             self._follow(rebased)
-            if vault.pins:
-                vault.pins.rewind(state.cursor)
+            self._pins.rewind(state.cursor)
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began
-        vault.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes)
+        parts.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes)
 
     def _holds_the_past(self) -> bool:
         return self.has_nameless_files() or provisional.has_parked(self._rows)
 
     def has_nameless_files(self) -> bool:
         """A guest's catalog may even lack an open file, if a recovered server has lost it."""
-        files = self._vault.spools.open_files.by_node.values()
+        files = self._parts.spools.open_files.by_node.values()
         nodes = (self._rows.find_node(file.node) for file in files if file.handles)
         return any(not (node and node.links) for node in nodes)
 
     def _follow(self, rebased: Rebased) -> None:
-        vault, moved = self._vault, rebased.moved
-        vault.spools.open_files.move(moved)
+        parts, moved = self._parts, rebased.moved
+        parts.spools.open_files.move(moved)
         if not moved:
             return
-        vault.on_moved(moved)
+        parts.kernel.follow(moved)
         self._ghosts.update(rebased.ghosts)
-        for ghost in rebased.ghosts.keys() & vault.spools.by_node.keys():
-            self._name_if_displaced(ghost, vault.spools.by_node[ghost].author)
+        for ghost in rebased.ghosts.keys() & parts.spools.by_node.keys():
+            self.name_if_displaced(ghost, parts.spools.by_node[ghost].author)
 
-    def _name_if_displaced(self, node: NodeId, author: str) -> None:
+    def name_if_displaced(self, node: NodeId, author: str) -> None:
         """An edit wins over what another device did to the file's name."""
         if self._rows.node(node).links:
             return
@@ -115,4 +113,4 @@ class Pulling:
             self._ledger.run(open_files.name_again, node, place, *how)
         places = set(past.names_changed(self._rows, before, self._rows.head()))
         if places:
-            self._vault.kernel.tell_soon(places, {node, *(parent for parent, _ in places)}, {})
+            self._parts.kernel.tell_soon(places, {node, *(parent for parent, _ in places)}, {})

@@ -12,11 +12,9 @@ from bvfs.catalog.database import Database, Row
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.tables import counters
-from bvfs.content.packs import Packs
-from bvfs.folder.layout import VaultFolder
+from bvfs.folder.layout import NotWritable
 from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing
 from bvfs.folder.settings import NO_EPOCH
-from bvfs.folder.verification import Soundness
 from bvfs.model.errors import BvfsError
 from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
@@ -24,10 +22,8 @@ from bvfs.upkeep.backup.ownership import CLONED, Displaced, LastBackup
 from bvfs.upkeep.backup.writing import CommitEnd, back_up, capture, owes_checkpoint
 from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
-from bvfs.vault.ledger import Ledger
+from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, Link, Transfer
-from bvfs.vault.upload.store_space import StoreSpace
-from bvfs.vault.write.commit_loop import Commits
 
 T = TypeVar("T")
 
@@ -36,20 +32,11 @@ RETRY_SECONDS = 2
 
 
 class Backup:
-    def __init__(
-        self,
-        folder: VaultFolder,
-        ledger: Ledger,
-        commits: Commits,
-        packs: Packs,
-        link: Link,
-        store_space: StoreSpace,
-        nursery: trio.Nursery,
-        soundness: Soundness,
-    ) -> None:
-        self._soundness = soundness
-        self._folder, self._ledger, self._commits = folder, ledger, commits
-        self._link, self._store_space, self._nursery = link, store_space, nursery
+    def __init__(self, parts: Parts, link: Link) -> None:
+        folder, ledger, packs = parts.folder, parts.ledger, parts.packs
+        self._folder, self._ledger, self._commits = folder, ledger, parts.commits
+        self._link, self._nursery, self._soundness = link, parts.nursery, parts.soundness
+        self._store_space = parts.uploader.store_space
         self.ownership = ownership_of(folder, Archive(packs.store, packs.coding), self._save)
         self.refusal: BvfsError | None = None  # Why this vault may not change its store.
         self._round: Transfer[None] | None = None
@@ -64,7 +51,9 @@ class Backup:
             self.refusal = ledger.health.refusal = OnlyACopy()
         elif standing.displaced:
             self._step_down(Displaced(standing.displaced))
-        if not link.is_remote or store_space.shares_disk():
+        if folder.is_stand_in():
+            self.refusal = NotWritable(folder)
+        if not link.is_remote or self._store_space.shares_disk():
             ledger.space.backed = self._backed
 
     def _backed(self) -> Backed:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, TypeVarTuple
+from typing import TypeVarTuple
 
 from trio import from_thread
 
@@ -12,9 +12,8 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.progress import Progress
 from bvfs.upkeep.keeper import Use
-
-if TYPE_CHECKING:
-    from bvfs.vault.vault import Vault
+from bvfs.vault.maintenance.backup import Backup
+from bvfs.vault.parts import Parts
 
 Args = TypeVarTuple("Args")
 
@@ -22,23 +21,22 @@ Args = TypeVarTuple("Args")
 class VaultKeeper:
     def __init__(
         self,
-        vault: "Vault",
+        parts: Parts,
+        backup: Backup,
         rows: Rows,
         uploads_since: int,
         unsent: Collection[PackId],
         progress: Progress,
     ) -> None:
-        self.rows, self.packs, self.uploads_since = rows, vault.packs, uploads_since
-        self.unsent = unsent
-        assert vault.backup
-        self._backup = vault.backup
-        self._vault, self._ledger, self._progress = vault, vault.ledger, progress
+        self.rows, self.packs, self.uploads_since = rows, parts.packs, uploads_since
+        self.unsent, self._backup = unsent, backup
+        self._parts, self._ledger, self._progress = parts, parts.ledger, progress
 
     def room(self, wanted: int, *, urgent: bool) -> int:
         here = from_thread.run_sync(
             partial(self._ledger.space.for_rewriting, wanted, urgent=urgent)
         )
-        return min(here, self._vault.shipping.store_space.for_rewriting(urgent=urgent))
+        return min(here, self._parts.uploader.store_space.for_rewriting(urgent=urgent))
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         from_thread.run(self._commit, lambda tx: step(tx, *args))
@@ -46,11 +44,11 @@ class VaultKeeper:
     async def _commit(self, step: Callable[[Transaction], object]) -> None:
         self._ledger.admit_upkeep()
         self._ledger.run(step)
-        await self._vault.commits.commit()
+        await self._parts.commits.commit()
 
     @contextmanager
     def marking(self, *, urgent: bool) -> Iterator[Iterable[Use]]:
-        lock = self._vault.roots.erasing
+        lock = self._parts.roots.erasing
         from_thread.run(lock.acquire)
         try:
             yield from_thread.run(self._begin_marking)
@@ -58,12 +56,12 @@ class VaultKeeper:
             from_thread.run_sync(lock.release)
 
     async def _begin_marking(self) -> Iterable[Use]:
-        vault = self._vault
+        parts = self._parts
         self._ledger.newly_used = set()
         # This waits for a take that looked for its chunks earlier, and has yet to hand them over.
-        await vault.intake.retire(everything=False)
-        uses = vault.roots.uses()
-        await vault.commits.commit()
+        await parts.intake.retire(everything=False)
+        uses = parts.roots.uses()
+        await parts.commits.commit()
         return uses
 
     def newly_used(self) -> Iterable[bytes]:
@@ -91,7 +89,7 @@ class VaultKeeper:
 
     def release_packs(self) -> None:
         async def checkpoint() -> None:
-            async with self._vault.roots.erasing:  # Each erasure would make it start again.
+            async with self._parts.roots.erasing:  # Each erasure would make it start again.
                 await self._backup.checkpoint()
 
         from_thread.run(checkpoint)
@@ -100,7 +98,7 @@ class VaultKeeper:
         from_thread.run(self._backup.confirm_owner)
 
     def remembered(self, chunk: ChunkId) -> bytes | None:
-        data = from_thread.run_sync(lambda: self._vault.reader.cache.get(chunk))
+        data = from_thread.run_sync(lambda: self._parts.reader.cache.get(chunk))
         return None if data is None else bytes(data)
 
     def check_in(self, done: int = 0) -> None:

@@ -20,8 +20,9 @@ from bvfs.namespace.plans.pruning import Policy
 from bvfs.upkeep import retention, scrubber
 from bvfs.upkeep.keeper import Keeper
 from bvfs.vault.health import Work
+from bvfs.vault.maintenance.upkeep_runner import Upkeep
+from bvfs.vault.parts import Parts
 from bvfs.vault.retry import insist
-from bvfs.vault.vault import Vault
 
 _FIRST_LOOK_SECONDS = 60
 _LOOK_SECONDS = 3600
@@ -30,48 +31,48 @@ _SCRUB_SECONDS = 12 * 3600
 _BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
 
 
-async def keep_schedule(vault: Vault) -> None:
+async def keep_schedule(parts: Parts, upkeep: Upkeep) -> None:
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:
-        await insist(vault.health, Work.DAILY_UPKEEP, partial(tend_if_due, vault))
+        await insist(parts.ledger.health, Work.DAILY_UPKEEP, partial(tend_if_due, parts, upkeep))
         await trio.sleep(_LOOK_SECONDS)
 
 
-async def tend_if_due(vault: Vault) -> None:
+async def tend_if_due(parts: Parts, upkeep: Upkeep) -> None:
     """A jump of the clock may bring it on early, but makes nothing older."""
-    now = clock.read().time
-    last = counters.value(vault.rows, counters.TENDED) or vault.rows.change(1).time
+    now, rows = clock.read().time, parts.ledger.rows
+    last = counters.value(rows, counters.TENDED) or rows.change(1).time
     if abs(now - last) < DAY:  # A clock that once ran far ahead must not end all upkeep.
         return
-    settings = vault.folder.settings()
-    await vault.commits.settle(open_files=False)
-    erased = await vault.upkeep.run(partial(_prune, vault, settings))
-    if erased or settings.retention or garbage.anything_waits(vault.rows):
-        await vault.upkeep.collect(retention.GRACE)
-    vault.ledger.run(counters.put, counters.TENDED, now)
+    settings = parts.folder.settings()
+    await parts.commits.settle(open_files=False)
+    erased = await upkeep.run(partial(_prune, parts, settings))
+    if erased or settings.retention or garbage.anything_waits(rows):
+        await upkeep.collect(retention.GRACE)
+    parts.ledger.run(counters.put, counters.TENDED, now)
     with trio.move_on_after(_SCRUB_SECONDS):
-        await _scrub(vault, now)
+        await _scrub(parts, upkeep, now)
 
 
-def _prune(vault: Vault, settings: VaultSettings, keeper: Keeper) -> bool:
+def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
     author = author_of(os.geteuid())
 
     @contextmanager
     def reading() -> Iterator[Rows]:
         yield keeper.rows
-        trio.from_thread.run(vault.commits.commit)
+        trio.from_thread.run(parts.commits.commit)
 
     def erase(operation: Operation, _: Policy) -> None:
-        trio.from_thread.run(vault.batches.apply, [operation], author)
+        trio.from_thread.run(parts.commands.apply, [operation], author)
 
     return retention.prune(keeper, settings.of_tree(), reading, erase)
 
 
-async def _scrub(vault: Vault, now: int) -> None:
-    allowance = math.inf if vault.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
-    for pack in await vault.upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
+async def _scrub(parts: Parts, upkeep: Upkeep, now: int) -> None:
+    allowance = math.inf if parts.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
+    for pack in await upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
         # The day counts as tended by now, so no other attempt would come back to this pack.
-        await insist(vault.health, Work.SCRUBBING, partial(vault.upkeep.repair, [pack.id]))
+        await insist(parts.ledger.health, Work.SCRUBBING, partial(upkeep.repair, [pack.id]))
         if (allowance := allowance - pack.size) <= 0:
             return
         await trio.sleep(pack.size / _SCRUB_BYTES_A_SECOND)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Collection
 from contextlib import closing, nullcontext
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import trio
 
@@ -19,11 +19,10 @@ from bvfs.upkeep.gc.report import GcReport
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.shortage import Shortage
 from bvfs.vault.health import PackRepair, Work
+from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.maintenance.keeper import VaultKeeper
+from bvfs.vault.parts import Parts
 from bvfs.vault.retry import insist
-
-if TYPE_CHECKING:
-    from bvfs.vault.vault import Vault
 
 T = TypeVar("T")
 _MOST_PASSES = 8
@@ -32,8 +31,9 @@ _MOST_PASSES = 8
 class Upkeep:
     """Cancelling a method stops its work at the next step, and loses nothing."""
 
-    def __init__(self, vault: "Vault") -> None:
-        self._vault, self._ledger, self._nursery = vault, vault.ledger, vault.nursery
+    def __init__(self, parts: Parts, backup: Backup) -> None:
+        self._parts, self._ledger, self._nursery = parts, parts.ledger, parts.nursery
+        self._backup = backup
         self._uploads_since = time.time_ns()
         self._unsent: set[PackId] = set()
         self._lock = trio.Lock()
@@ -41,13 +41,12 @@ class Upkeep:
 
     async def run(self, work: Callable[[Keeper], T], progress: Progress = SILENT) -> T:
         """Do blocking work in a thread, on a connection of its own."""
-        catalog = self._vault.folder.catalog
+        catalog = self._parts.folder.catalog
 
         def in_thread() -> T:
             with explaining(catalog), closing(CatalogReader(catalog)) as rows:
-                return work(
-                    VaultKeeper(self._vault, rows, self._uploads_since, self._unsent, progress)
-                )
+                since, unsent = self._uploads_since, self._unsent
+                return work(VaultKeeper(self._parts, self._backup, rows, since, unsent, progress))
 
         async with self._lock:
             try:
@@ -59,7 +58,7 @@ class Upkeep:
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
     ) -> GcReport:
         """Where room is short, what one pass frees lets the next one do more."""
-        shipping = self._vault.shipping
+        shipping = self._parts.uploader
 
         def work(keeper: Keeper) -> GcReport:
             with nullcontext() if dry_run else shipping.store_space.borrowing():
@@ -71,8 +70,8 @@ class Upkeep:
 
         if not dry_run:
             self._ledger.admit_upkeep()
-            await self._vault.soundness.require_for_collecting()
-        self._vault.roots.drop_closed_files()
+            await self._parts.soundness.require_for_collecting()
+        self._parts.roots.drop_closed_files()
         await self._store_all()
         tally = GcReport(0, grace)
         for _ in range(1 if dry_run else _MOST_PASSES):
@@ -83,7 +82,7 @@ class Upkeep:
             tally.add_earlier(earlier)
             if earlier.backup_behind and not tally.backup_behind:
                 with Shortage() as shortage:
-                    await self._vault.commits.back_up()
+                    await self._backup.catch_up()
                 tally.backup_behind = bool(shortage)
             if unsent:
                 await self._store_all()
@@ -91,7 +90,7 @@ class Upkeep:
                 break
         tally.unsent_bytes = shipping.pending_bytes if self._unsent else 0
         if not dry_run:
-            tally.log_in_use = not await self._vault.commits.empty_log()
+            tally.log_in_use = not await self._parts.commits.empty_log()
             if not tally.damaged_chunks:
                 self._ledger.health.clear(Work.FINDING_PACK)
         tally.low_on_space |= bool(self._unsent) or self._ledger.space.is_short()
@@ -99,14 +98,14 @@ class Upkeep:
 
     async def _store_all(self) -> None:
         """Upkeep leaves alone the packs that are open. A full disk is when it matters most."""
-        vault = self._vault
+        parts = self._parts
         with Shortage():
-            await vault.saves.seal_closed()
+            await parts.saves.seal_closed()
         began = time.time_ns()
         with Shortage() as shortage:
-            await vault.commits.store_packs()
+            await parts.commits.store_packs()
             self._uploads_since = began
-        self._unsent = vault.shipping.waiting if shortage else set()
+        self._unsent = parts.uploader.waiting if shortage else set()
 
     async def repair(self, packs: Collection[PackId]) -> int:
         """Scrub these packs now. Returns how many chunks of the vault are then in quarantine."""
@@ -119,7 +118,7 @@ class Upkeep:
         self._ledger.admit_upkeep()
         if set(chunks.packs_in_state(self._ledger.rows, PackState.WRITING)).intersection(packs):
             await self._store_all()
-        await self._vault.commits.commit()
+        await self._parts.commits.commit()
         return await self.run(work)
 
     def suspect(self, copies: list[Location]) -> None:

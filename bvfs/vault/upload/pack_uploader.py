@@ -29,12 +29,19 @@ _AT_ONCE = 4
 
 
 class Shipping:
-    def __init__(self, ledger: Ledger, packs: Packs, link: Link, nursery: trio.Nursery) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        packs: Packs,
+        link: Link,
+        nursery: trio.Nursery,
+        confirm_owner: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
+    ) -> None:
         self._ledger, self._packs, self._link, self._nursery = ledger, packs, link, nursery
         self._queue: dict[PackId, int] = {}
         self.pending_bytes = 0
         self.store_space = StoreSpace(packs.store, packs.outbox)
-        self.confirm_owner: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+        self._confirm_owner = confirm_owner
         self._under_way: dict[PackId, Transfer[None]] = {}
         self._copies_here = link.is_remote and self.store_space.shares_disk()
         self._turns = trio.Semaphore(_AT_ONCE)
@@ -113,7 +120,7 @@ class Shipping:
         if not (locations := chunks.in_pack(ledger.rows, pack)):
             (self._packs.outbox / pack.hex()).unlink(missing_ok=True)
             return ledger.run(standby.forget_pack, pack)
-        await self.confirm_owner()  # A displaced vault keeps its work.
+        await self._confirm_owner()  # A displaced vault keeps its work.
         try:
             async with self._room_for_a_copy(pack):
                 size = await self._link.call(partial(self._send, pack, locations))

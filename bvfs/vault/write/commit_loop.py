@@ -29,15 +29,21 @@ _EMPTYING_TRIES = 30
 
 class Commits:
     def __init__(
-        self, ledger: Ledger, spools: Spools, saves: Saves, intake: Intake, shipping: Shipping
+        self,
+        ledger: Ledger,
+        spools: Spools,
+        saves: Saves,
+        intake: Intake,
+        shipping: Shipping,
+        send_changes: Callable[[], Awaitable[None]],
+        waits_for_store: bool,
     ) -> None:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
-        saves.commit = self.commit
         self.durable_seq = ledger.rows.head()
-        self.back_up: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+        self._send_changes = send_changes
         self._committed = trio.lowlevel.ParkingLot()
-        self.waits_for_store = False  # Remote durability.
+        self.waits_for_store = waits_for_store  # Remote durability.
         self._emptying_log = False
         self._lock = trio.Lock()
         self._begun = self._done = 0
@@ -103,7 +109,7 @@ class Commits:
         await self.commit()
         with trio.move_on_after(math.inf if timeout is None else timeout) as waiting:
             await self._shipping.drain()
-            await self.back_up()
+            await self._send_changes()
         if waiting.cancelled_caught:
             cause = "The store has not taken all the work within the time-out"
             raise BvfsError(errno.ETIMEDOUT, cause, "See `bvfs status`")

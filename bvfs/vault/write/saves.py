@@ -17,13 +17,18 @@ _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
 
 
 class Saves:
-    def __init__(self, ledger: Ledger, spools: Spools, nursery: trio.Nursery) -> None:
-        self._ledger, self._spools, self._nursery = ledger, spools, nursery
+    def __init__(
+        self,
+        ledger: Ledger,
+        spools: Spools,
+        nursery: trio.Nursery,
+        commit: Callable[[], Awaitable[object]],
+    ) -> None:
+        self._ledger, self._spools, self._nursery, self._commit = ledger, spools, nursery, commit
         self.writers = spools.open_files.writers
         # Appends wait for the next tick or the next change, so that a burst shares a version.
         self._appended: dict[OpenFile, None] = {}
         self._under_way: set[trio.Event] = set()
-        self.commit: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
 
     async def turn(self, steps: int = 1) -> None:
         """Return when a change may be applied: after earlier appends, and with the gate open.
@@ -33,7 +38,7 @@ class Saves:
         """
         if self._ledger.catalog.uncommitted * steps >= self._ledger.space.most_steps:
             with self._ledger.health.background(Work.COMMITTING):
-                await self.commit()
+                await self._commit()
         while self._appended:
             file = next(iter(self._appended))
             del self._appended[file]

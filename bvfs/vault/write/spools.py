@@ -29,15 +29,20 @@ _ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which save
 
 
 class Spools:
-    def __init__(self, ledger: Ledger, sealing: Sealing, folder: Path) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        sealing: Sealing,
+        folder: Path,
+        before_start: Callable[[NodeId, str], None],
+    ) -> None:
         self._ledger, self._sealing, self._folder = ledger, sealing, folder
-        self._rows = ledger.rows
+        self._rows, self._before_start = ledger.rows, before_start
         self.open_files = OpenFiles()
         self.by_node, self._files = self.open_files.spools, self.open_files.by_node
         for node, row in rows.all_spools(ledger.rows):
             spool = spool_row.decode(ledger.rows, node, row, folder, ledger.space)
             self.open_files.of(node).spool = spool
-        self.before_start: Callable[[NodeId, str], None] | None = None
         # Empty files made as by mkstemp, which only hold a name for the save that follows.
         self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
         needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
@@ -45,8 +50,7 @@ class Spools:
             os.unlink(folder / name)
 
     def start(self, node: NodeId, author: str) -> Spool:
-        if self.before_start:
-            self.before_start(node, author)
+        self._before_start(node, author)
         base = self._rows.content(self._rows.node(node))
         spool = Spool(node, base, author, file_time(), self._ledger.space)
         self.open_files.of(node).spool = spool

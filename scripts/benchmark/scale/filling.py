@@ -8,13 +8,14 @@ from stat import S_IFDIR, S_IFREG
 
 import trio
 
+from bvfs.control.opening import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Make, Operation, Save, TakeSnapshot
 from bvfs.model.records import Content
-from bvfs.vault.vault import Vault, open_vault
+from bvfs.vault.vault import Vault
 
 _BATCH = 500
 _FILES_A_FOLDER, _FOLDERS_A_FOLDER = 100, 100
@@ -44,7 +45,7 @@ class Filler:
 
     async def flush(self) -> None:
         batch, self._batch = self._batch, []
-        await self._vault.batches.apply(batch, "benchmark")
+        await self._vault.commands.apply(batch, "benchmark")
 
     async def _make(
         self, parent: NodeId, name: bytes, mode: int, content: Content | None

@@ -23,7 +23,7 @@ async def chunks_of(path, data, **settings):
         assert await vault.check() == []
         assert await vault.read(b"/file") == data
         content = vault.rows.content(vault.node(b"/file"))
-        return content, list(vault.vault.reader.runs(content))
+        return content, list(vault.parts.reader.runs(content))
 
 
 async def test_sha256_names_chunks_and_files(tmp_path):

@@ -52,7 +52,7 @@ async def test_certain_upkeep_erases_nothing_for_a_jump(tmp_path, monkeypatch, e
     async with driving(tmp_path / "vault", retention="30d") as vault:
 
         async def tend():
-            await schedule.tend_if_due(vault.vault)
+            await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
             kept = sum(each.content is not None for each in vault.rows.versions(node))
             return kept, (await vault.collect(DAY)).waiting_bytes > 0
 
@@ -72,7 +72,7 @@ async def test_certain_upkeep_erases_nothing_for_a_jump(tmp_path, monkeypatch, e
         assert (await tend())[0] == 1
         for _ in range(2):
             machine.true += 25 * HOUR
-            await vault.vault.upkeep.run(lambda keeper: collector.collect(keeper, DAY))
+            await vault.remote.upkeep.run(lambda keeper: collector.collect(keeper, DAY))
         assert await tend() == (1, False)
         assert await vault.check() == []
 

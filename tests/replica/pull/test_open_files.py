@@ -39,7 +39,7 @@ async def test_a_call_that_waits_for_a_rebase_follows_its_file(pair, monkeypatch
         pulled.set()
     tree = await converge(two, one)
     assert tree.pop(b"f") == b"theirs" and list(tree.values()) == [b""]
-    assert not two.vault.spools.open_files.by_node
+    assert not two.parts.spools.open_files.by_node
 
 
 async def test_a_reader_and_a_writer_both_go_on_with_the_bytes_that_they_opened(pair):
@@ -56,7 +56,7 @@ async def test_a_reader_and_a_writer_both_go_on_with_the_bytes_that_they_opened(
     for handle in writer, reader:
         await two.files.release(handle)
     assert sorted((await converge(two, one)).values()) == [b"one two", b"theirs"]
-    assert not two.vault.spools.open_files.by_node
+    assert not two.parts.spools.open_files.by_node
 
 
 @pytest.mark.parametrize("call", ["make", "link", "rename", "remove", "set_attrs", "set_xattr"])
@@ -70,7 +70,7 @@ async def test_a_change_of_names_that_waits_for_a_rebase_follows_its_nodes(pair,
     await two.settle()
     await one.sync()
     folder, inner = two.node(b"/d").id, two.node(b"/d/e").id
-    names, file = two.vault.names, two.node(b"/d/f").id
+    names, file = two.vault.tree, two.node(b"/d/f").id
     turn, pulled = names._turn, trio.Event()
 
     async def after_the_pull():

@@ -45,12 +45,12 @@ async def make_garbage(vault, data=DATA):
 
 async def collect_at(vault, passed, grace=DAY):
     with later(passed):
-        return await vault.vault.upkeep.run(lambda keeper: collector.collect(keeper, grace))
+        return await vault.remote.upkeep.run(lambda keeper: collector.collect(keeper, grace))
 
 
 async def tend_at(vault, passed):
     with later(passed):
-        await schedule.tend_if_due(vault.vault)
+        await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
 
 
 def stored_packs(vault):
@@ -58,7 +58,7 @@ def stored_packs(vault):
 
 
 async def read_cold(vault, path):
-    vault.vault.reader.cache.clear()
+    vault.parts.reader.cache.clear()
     return await vault.read(path)
 
 
@@ -126,7 +126,7 @@ async def test_kept_a_spool_and_its_older_row_keep_the_chunks_that_they_stream(v
 
 async def test_kept_what_a_command_has_stored_waits_for_its_operation(vault):
     await make_garbage(vault)
-    with vault.vault.roots.claim() as claim:
+    with vault.parts.roots.claim() as claim:
         claim.draft = vault.vault.draft()
         await claim.draft.write(0, DATA)
         await claim.draft.write(len(DATA) + 1, b"")
@@ -175,9 +175,9 @@ async def test_kept_a_dedup_hit_from_before_the_marking_whose_file_is_still_bein
         if writer == "file":
             handle = await vault.open(b"/new")
             await vault.pour(handle, 0, DATA)
-            await vault.vault.sealing.chunk_all(vault.vault.spools.by_node[handle.node])
+            await vault.vault._sealing.chunk_all(vault.parts.spools.by_node[handle.node])
             return await vault.files.release(handle)
-        with vault.vault.roots.claim() as claim:
+        with vault.parts.roots.claim() as claim:
             claim.draft = vault.vault.draft()
             await claim.draft.write(0, DATA)
             await vault.apply(make(b"new", await claim.draft.finish(len(DATA))))
@@ -215,10 +215,10 @@ async def test_once_racing_copies_go_at_the_next_repack(vault):
     writer = PackWriter(packs.outbox, packs.coding)
     copies = writer.append({packs.coding.digest(data): data})
     writer.close()
-    vault.vault.ledger.run(chunks.add_chunks, copies)
-    vault.vault.ledger.run(chunks.mark_stored, writer.id, packs.ship(writer.id, copies))
+    vault.parts.ledger.run(chunks.add_chunks, copies)
+    vault.parts.ledger.run(chunks.mark_stored, writer.id, packs.ship(writer.id, copies))
     assert await vault.stored_bytes() > 2 * len(data)
-    assert check(vault.rows, vault.vault.reader, packs, data=True) == []
+    assert check(vault.rows, vault.parts.reader, packs, data=True) == []
     await vault.collect()
     assert await vault.stored_bytes() < len(data) + KIB
     assert await read_cold(vault, b"/f") == data
@@ -277,7 +277,7 @@ async def test_a_key_that_may_not_list_uploads_can_still_collect(vault, monkeypa
 async def test_a_dry_run_changes_nothing(vault):
     await make_garbage(vault)
     before = stored_packs(vault), vault.rows.query("SELECT * FROM chunk")
-    assert (await vault.vault.upkeep.collect(0, dry_run=True)).freed_bytes == len(DATA)
+    assert (await vault.remote.upkeep.collect(0, dry_run=True)).freed_bytes == len(DATA)
     assert (stored_packs(vault), vault.rows.query("SELECT * FROM chunk")) == before
 
 
@@ -285,7 +285,7 @@ async def test_nothing_is_freed_while_a_manifest_cannot_be_read(tmp_path):
     async with driving(tmp_path / "vault") as vault:
         await vault.write(b"/f", noise(3, 40 * MIB))
         stored = await vault.stored_bytes()
-        vault.vault.ledger.run(lambda tx: tx.write("DELETE FROM page"))
+        vault.parts.ledger.run(lambda tx: tx.write("DELETE FROM page"))
         with pytest.raises(BvfsError, match="page"):
             await vault.collect()
         assert await vault.stored_bytes() == stored
@@ -339,7 +339,7 @@ async def test_retention_prunes_and_collects_once_a_day(tmp_path):
 
 async def test_backups_that_erasures_keep_spoiling_leave_the_vault_its_store(vault):
     await make_garbage(vault)
-    ownership, spoilt = vault.vault.backup.ownership, capture(vault.rows)._replace(erasures=0)
+    ownership, spoilt = vault.remote.backup.ownership, capture(vault.rows)._replace(erasures=0)
     for _ in range(70):
-        assert not await vault.vault.upkeep.run(lambda k: back_up(ownership, k.rows, spoilt))
+        assert not await vault.remote.upkeep.run(lambda k: back_up(ownership, k.rows, spoilt))
     assert (await vault.collect()).deleted_packs == 1

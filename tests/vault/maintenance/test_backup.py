@@ -90,7 +90,7 @@ async def test_each_moment_is_whole_while_a_writer_goes_on(tmp_path, url):
         nursery.start_soon(write)
         for _ in range(4):
             wanted = await vault.settle()
-            await vault.vault.backup.catch_up()
+            await vault.remote.backup.catch_up()
             found, _ = await recovered(url, tmp_path / "r")
             assert found.seq >= wanted and not found.damage
         stop.set()
@@ -117,7 +117,7 @@ async def test_killed_at_any_step_the_store_has_a_whole_moment_and_the_vault_goe
                 acknowledged = await save(vault, b"/a")
                 await vault.write(b"/a", b"again")
                 await vault.settle()
-                await vault.vault.backup.checkpoint()
+                await vault.remote.backup.checkpoint()
                 acknowledged = vault.rows.head()
         survived = meddler.changes_left
         meddler.heal()
@@ -141,10 +141,10 @@ async def test_a_store_that_fails_and_loses_replies_is_never_taken_for_a_clone(
         store = vault.vault.packs.store.inner
         for n in range(60):
             store.fail = store.cut = 0.15
-            store.lose_reply, acknowledged = 0.4, vault.vault.backup.seq
+            store.lose_reply, acknowledged = 0.4, vault.remote.backup.seq
             await vault.mkdir(b"/%d" % n)
             with suppress(StoreUnavailable):
-                await (vault.vault.backup.checkpoint if n % 9 == 0 else vault.commits.sync)()
+                await (vault.remote.backup.checkpoint if n % 9 == 0 else vault.commits.sync)()
             if chance.random() < 0.2:
                 found, _ = await recovered(url, tmp_path / "r")
                 assert found.seq >= acknowledged and not found.damage
@@ -158,7 +158,7 @@ async def test_a_checkpoint_replaces_all_before_it(tmp_path, url):
     async with driving(tmp_path / "v", store=url) as vault:
         for name in b"/a", b"/b":
             await save(vault, name)
-        await vault.vault.backup.checkpoint()
+        await vault.remote.backup.checkpoint()
         assert len(heads(url)) == len(objects(url, "rows/")) == 1
         assert (await recovered(url, tmp_path / "r"))[1] == replicated_rows(vault.rows)
 
@@ -177,7 +177,7 @@ async def test_segments_that_outgrow_their_checkpoint_lead_to_another(
 async def test_an_erasure_leads_to_a_checkpoint_after_a_crash(tmp_path):
     async with driving(tmp_path / "v") as vault:
         await save(vault, b"/a")
-        vault.vault.ledger.run(counters.note_erasure)
+        vault.parts.ledger.run(counters.note_erasure)
         await vault.commits.commit()
         vault.crash_copy(tmp_path / "after")
     assert len(heads(url := (tmp_path / "after/store").as_uri())) == 2
@@ -188,10 +188,10 @@ async def test_an_erasure_leads_to_a_checkpoint_after_a_crash(tmp_path):
 
 async def test_an_erasure_during_a_backup_spoils_it_and_another_follows(tmp_path, url, meddler):
     async with driving(tmp_path / "v", store=url) as vault:
-        await vault.vault.batches.apply([TakeSnapshot(1, "s")], "tester")
+        await vault.vault.commands.apply([TakeSnapshot(1, "s")], "tester")
 
         async def erase():
-            vault.vault.ledger.run(counters.note_erasure)
+            vault.parts.ledger.run(counters.note_erasure)
             await vault.commits.commit()
 
         meddler.after_change = lambda: trio.from_thread.run(erase)
@@ -219,7 +219,7 @@ async def assert_harmless(path, url, why):
     for _ in range(2):
         with pytest.raises(Displaced):
             async with driving(path) as vault:
-                for act in vault.vault.backup.confirm_owner, vault.vault.backup.checkpoint:
+                for act in vault.remote.backup.confirm_owner, vault.remote.backup.checkpoint:
                     with pytest.raises(Displaced, match=f"{why}.*`bvfs recover`"):
                         await act()
                 with pytest.raises(BvfsError) as refusal:
@@ -250,7 +250,7 @@ async def test_of_a_vault_and_its_clone_the_later_to_write_steps_down(tmp_path, 
     shutil.copytree(tmp_path / "v", tmp_path / "clone")
     with pytest.raises(Displaced):
         async with driving(tmp_path / "clone") as clone, driving(tmp_path / "v") as vault:
-            await (vault.vault.backup.checkpoint() if checkpoint else save(vault, b"/b"))
+            await (vault.remote.backup.checkpoint() if checkpoint else save(vault, b"/b"))
             await clone.write(b"/unsent", b"unsent")
     await assert_harmless(tmp_path / "clone", url, "cloned")
     async with driving(tmp_path / "v") as vault:
@@ -302,7 +302,7 @@ async def test_an_empty_mount_point_is_not_taken_for_the_store(tmp_path, url):
                 await save(vault, b"/a")
     with pytest.raises(BvfsError, match="no longer holds"):
         async with driving(tmp_path / "v") as vault:
-            told_at_mount = vault.vault.backup.obstacle
+            told_at_mount = vault.remote.backup.obstacle
     assert "no longer holds" in told_at_mount.cause and objects(url) == {}
 
 
@@ -328,4 +328,4 @@ async def test_a_wrong_key_is_named_at_mount_even_if_the_first_answer_is_slow(
     async with driving(tmp_path / "v", store=url) as vault:
         with monkeypatch.context() as patch, pytest.raises(StoreRefused, match="credentials"):
             patch.setattr(store_connection, "probe", refuse)
-            await vault.vault.require_usable()
+            await vault.remote.require_usable()

@@ -102,7 +102,7 @@ async def test_no_indexer_starts_unless_it_has_work(vault, monkeypatch, mode):
     async def starts():
         """How many a new mount starts in its first quiet turns."""
         started.clear()
-        mounted = indexing.Indexing(vault.vault.folder, vault.vault.reader)
+        mounted = indexing.Indexing(vault.vault.folder, vault.parts.reader)
         for _ in range(3):
             await mounted._index_if_behind()
         return len(started)
@@ -125,7 +125,7 @@ async def test_no_indexer_starts_unless_it_has_work(vault, monkeypatch, mode):
     await vault.write(b"/a", b"pear")
     await found(vault, "pear")
     assert await starts() == 0
-    vault.vault.ledger.run(counters.note_erasure)
+    vault.parts.ledger.run(counters.note_erasure)
     await vault.commits.commit()
     assert [await starts(), await starts()] == [1, 0]
     vault.vault.folder.index.unlink()

@@ -1,5 +1,4 @@
 from bvfs.catalog.tables import quarantine
-from bvfs.vault.read import file_status
 from tests.vaults import driving
 
 
@@ -10,7 +9,7 @@ async def test_a_file_goes_from_writing_to_ready_and_may_leave_the_cache(tmp_pat
 
         def state():
             node = driver.node(b"/f").id
-            (found,) = file_status.of_nodes(vault.reader, vault.packs, vault.saves.writers, [node])
+            (found,) = vault.presence([node])
             return found
 
         handle = await driver.open(b"/f")
@@ -21,8 +20,8 @@ async def test_a_file_goes_from_writing_to_ready_and_may_leave_the_cache(tmp_pat
         assert state() == ("uploading", True)
         await driver.commits.sync()
         assert state() == ("ready", True)
-        (copy,) = vault.reader.locate(vault.packs.coding.digest(b"text"))
+        (copy,) = driver.parts.reader.locate(vault.packs.coding.digest(b"text"))
         vault.packs.forget(copy.pack)
         assert state() == ("ready", False)
-        vault.ledger.run(quarantine.add, [copy])
+        driver.parts.ledger.run(quarantine.add, [copy])
         assert state() == ("damaged", False)

@@ -30,7 +30,7 @@ def kept(opened):
         found = {}
         async with opened() as vault:
             for name in names:
-                runs = list(vault.vault.reader.runs(vault.rows.content(vault.node(name))))
+                runs = list(vault.parts.reader.runs(vault.rows.content(vault.node(name))))
                 if (data := await vault.vault.reading.at_hand(runs)) is not None:
                     found[name] = data
         return found
@@ -45,7 +45,7 @@ async def pinned_folder(opened):
         await vault.write(b"/in/a", b"a")
         await vault.write(b"/out", b"out")
         await vault.vault.sync(None)
-        await vault.vault.pins.pin(b"/in")
+        await vault.remote.pins.pin(b"/in")
         yield vault
 
 
@@ -86,7 +86,7 @@ async def test_a_pin_follows_the_name_through_saves_and_the_file_through_renames
     async with opened() as vault:
         await vault.write(b"/notes", b"1")
         await vault.settle()
-        await vault.vault.pins.pin(b"/notes")
+        await vault.remote.pins.pin(b"/notes")
         await vault.move(b"/notes", b"/notes~")
         await vault.vault.sync(None)
         await vault.write(b"/notes", b"2")
@@ -102,9 +102,9 @@ async def test_a_pin_follows_the_name_through_saves_and_the_file_through_renames
 async def test_unpinning_frees_all_but_what_other_pins_need(opened, kept):
     async with pinned_folder(opened) as vault:
         with pytest.raises(BvfsError, match="kept by the pin on /in"):
-            await vault.vault.pins.unpin(b"/in/a")
-        await vault.vault.pins.pin(b"/out")
-        assert await vault.vault.pins.unpin(b"/in") == [b"/out"]
+            await vault.remote.pins.unpin(b"/in/a")
+        await vault.remote.pins.pin(b"/out")
+        assert await vault.remote.pins.unpin(b"/in") == [b"/out"]
     assert await kept(b"/in/a", b"/out") == {b"/out": b"out"}
 
 
@@ -126,13 +126,13 @@ async def test_a_lost_pack_is_reported_and_the_rest_is_kept(opened, kept, store)
         await vault.write(b"/sound", b"sound")
         await vault.vault.sync(None)
         with pytest.raises(BvfsError, match="missing from the store"):
-            await vault.vault.pins.pin(b"/")
+            await vault.remote.pins.pin(b"/")
     assert await kept(b"/lost", b"/sound") == {b"/sound": b"sound"}
 
 
 async def test_a_pin_that_is_given_up_at_once_is_still_fetched(opened, kept, monkeypatch):
     async with pinned_folder(opened) as vault:
-        pins = vault.vault.pins
+        pins = vault.remote.pins
         save = pin_list.save
 
         def save_and_give_up(*arguments):
@@ -143,7 +143,7 @@ async def test_a_pin_that_is_given_up_at_once_is_still_fetched(opened, kept, mon
             patch.setattr(pin_list, "save", save_and_give_up)
             await pins.pin(b"/out")
         assert waiting.cancelled_caught
-        (run,) = vault.vault.reader.runs(vault.rows.content(vault.node(b"/out")))
+        (run,) = vault.parts.reader.runs(vault.rows.content(vault.node(b"/out")))
         await until(lambda: not vault.vault.packs.pinned.lacking([run.chunk]))
     assert await kept(b"/out") == {b"/out": b"out"}
 

@@ -126,7 +126,7 @@ async def test_a_save_needs_none_of_its_own_bytes_that_have_left_the_machine(tmp
         await vault.read(b"/file")
         handle = await vault.open(b"/file")
         await vault.pour(handle, MIB, new := noise(2, 9 * MIB))
-        await vault.vault.spools.by_node[handle.node].idle()
+        await vault.parts.spools.by_node[handle.node].idle()
         await vault.commits.store_packs()
         store.rename(tmp_path / "unplugged")
         await vault.files.release(handle)

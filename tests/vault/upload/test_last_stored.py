@@ -37,7 +37,7 @@ async def test_a_backup_does_not_count_for_writes_that_are_still_unsaved(tmp_pat
         await vault.pour(await vault.open(b"/f", os.O_RDWR), 0, b"unsaved")
         written = time.time()
         await vault.mkdir(b"/d")
-        await vault.vault.backup.catch_up()
+        await vault.remote.backup.catch_up()
         assert before <= last_stored(vault) <= written
 
 

@@ -32,7 +32,7 @@ async def held(tmp_path, monkeypatch):
 async def close_packs(vault, count):
     for number in range(count):
         await vault.write(b"/%d" % number, noise(number, 100 * KIB))
-        await vault.vault.intake.retire(everything=True)
+        await vault.parts.intake.retire(everything=True)
         await vault.settle()
 
 
@@ -54,7 +54,7 @@ async def test_writers_slow_down_only_while_the_store_is_far_behind(held, monkey
     assert waiting.cancelled_caught
     held.go.set()
     await held.commits.sync()
-    assert not held.vault.ledger.pace.slowed
+    assert not held.parts.ledger.pace.slowed
 
 
 async def test_offline_only_the_disk_bounds_the_queue(held, monkeypatch, tmp_path):
@@ -62,9 +62,9 @@ async def test_offline_only_the_disk_bounds_the_queue(held, monkeypatch, tmp_pat
     held.go.set()
     await held.commits.sync()
     (tmp_path / "store").rename(tmp_path / "unplugged")
-    assert not await held.vault.link.answers()
+    assert not await held.remote.link.answers()
     await close_packs(held, 3)
-    assert not held.vault.ledger.pace.slowed
+    assert not held.parts.ledger.pace.slowed
     with pytest.raises(StoreUnavailable):
         await held.commits.sync()
     assert not (tmp_path / "store").exists()
@@ -76,12 +76,12 @@ async def test_a_pack_lost_from_the_outbox_harms_only_its_own_files(tmp_path, he
     async with driving(tmp_path / "v", store=(tmp_path / "store").as_uri()) as vault:
         await vault.commits.sync()
         (tmp_path / "store").rename(tmp_path / "unplugged")
-        assert not await vault.vault.link.answers()
+        assert not await vault.remote.link.answers()
         await close_packs(vault, 1)
         [pack] = (tmp_path / "v/outbox").iterdir()
         pack.unlink()
         if healed_first:
-            vault.vault.ledger.run(
+            vault.parts.ledger.run(
                 quarantine.add, chunks.in_pack(vault.rows, bytes.fromhex(pack.name))
             )
             await close_packs(vault, 1)

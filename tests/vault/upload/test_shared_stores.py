@@ -44,7 +44,7 @@ async def test_vaults_within_the_prefix_of_another_come_to_no_harm(tmp_path, buc
         await outer.write(b"/f", b"outer")
         await outer.commits.sync()
         await outer.collect(0)
-        await outer.vault.backup.checkpoint()
+        await outer.remote.backup.checkpoint()
         assert await outer.check() == []
     assert (await recovered(url, tmp_path / "r"))[1] == verified_rows(tmp_path / "outer")
     for n, prefix in enumerate(inner):

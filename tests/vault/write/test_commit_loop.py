@@ -47,7 +47,7 @@ async def test_verified_a_commit_names_only_chunks_that_are_synced(vault, monkey
 
     def checking_commit(catalog):
         for node, number in catalog.tx.query("SELECT node, number FROM version"):
-            for run in vault.vault.reader.runs(catalog.tx.version(node, number).content):
+            for run in vault.parts.reader.runs(catalog.tx.version(node, number).content):
                 sql = "SELECT pack, position + length FROM chunk WHERE id = ?"
                 ((pack, end),) = catalog.tx.query(sql, run.chunk)
                 assert synced[pack.hex()] >= end
@@ -166,10 +166,10 @@ async def test_a_commit_that_fails_after_its_write_is_finished_by_the_next(
     vault, monkeypatch, step
 ):
     await vault.write(b"/file", b"data")
-    await vault.vault.intake.retire(everything=True)
+    await vault.parts.intake.retire(everything=True)
     monkeypatch.setattr(commit_loop, "_WAL_COMMITS", 1)
     done, syncs, sync = [], [], Catalog.sync
-    vault.vault.ledger.after_commit.append(lambda: done.append(True))
+    vault.parts.ledger.after_commit.append(lambda: done.append(True))
     monkeypatch.setattr(Catalog, "sync", lambda catalog: syncs.append(sync(catalog)))
     with monkeypatch.context() as patch, pytest.raises(OSError):
         patch.setattr(Catalog, step, failing(errno.EMFILE))
@@ -194,7 +194,7 @@ async def test_a_vault_with_nothing_more_to_commit_gets_over_a_failed_commit(vau
 
 @pytest.mark.parametrize("code", [errno.EIO, errno.ENOSPC])
 async def test_the_past_stays_in_reach_while_a_save_cannot_be_stored(vault, monkeypatch, code):
-    hindsight = vault.vault.hindsight
+    hindsight = vault.vault.history
     await vault.write(b"/kept", b"kept")
     await vault.settle()
     with monkeypatch.context() as patch:
@@ -215,7 +215,7 @@ async def test_a_vault_that_ends_on_an_error_leaves_no_file_open(tmp_path):
             handle = await vault.open(b"/spooled")
             await vault.files.write(handle, 0, noise(0, MIB))
             await vault.files.fsync(handle.node)
-            await vault.vault.hindsight.read_long(lambda rows: rows.head())
+            await vault.vault.history.read_long(lambda rows: rows.head())
             raise ZeroDivisionError
     held = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
     assert [path for path in held if path.startswith(str(tmp_path))] == []

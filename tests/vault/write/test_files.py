@@ -58,7 +58,7 @@ async def test_random_writes_read_back_and_survive_a_crash_once_synced(
     await vault.files.release(handle)
     await vault.settle()
     assert await vault.read(b"/file") == model
-    space = vault.vault.ledger.space
+    space = vault.parts.ledger.space
     assert (space.in_memory, space.in_files) == (0, 0)
     assert os.listdir(vault.vault.folder.spools) == []
 
@@ -70,7 +70,7 @@ async def test_writers_stay_within_the_memory_budget(vault, monkeypatch):
         handle = await vault.open(name)
         for index in range(40):
             await vault.files.write(handle, index * MIB, noise((name, index), 100 * KIB))
-            assert vault.vault.ledger.space.in_memory <= MIB + 100 * KIB
+            assert vault.parts.ledger.space.in_memory <= MIB + 100 * KIB
         await vault.files.release(handle)
 
     async with trio.open_nursery() as nursery:
@@ -126,7 +126,7 @@ async def test_an_unlinked_file_works_until_it_is_forgotten_and_stores_nothing(v
     assert bytes(await vault.files.read(handle, MIB, 10)) == data[MIB:][:10]
     await vault.files.release(handle)
     vault.files.forget(handle.node)
-    assert vault.vault.ledger.space.in_memory == 0
+    assert vault.parts.ledger.space.in_memory == 0
 
 
 @pytest.mark.parametrize("short_of_memory", [False, True])
@@ -157,7 +157,7 @@ async def test_writes_past_the_disks_own_size_limit_are_synced_and_hold_nobody_u
 async def test_a_change_to_bytes_that_were_cut_ahead_is_kept(vault, change):
     model = bytearray(noise(1, 24 * MIB))
     handle = await vault.open(b"/file")
-    spool = vault.vault.spools.by_node[handle.node]
+    spool = vault.parts.spools.by_node[handle.node]
     while not spool.cut_ahead:
         await vault.pour(handle, spool.size, bytes(model[spool.size :][: 17 * MIB]))
         await spool.idle()
@@ -182,7 +182,7 @@ async def test_a_long_read_stops_at_a_damaged_chunk_and_leaves_the_cache_to_othe
         await vault.write(b"/file", data := noise(3, 40 * MIB))
         await vault.commits.sync()
         assert await vault.read(b"/file") == data
-        reader = vault.vault.reader
+        reader = vault.parts.reader
         assert reader.cache.currsize < 12 * MIB
         (run,) = reader.runs(vault.rows.content(vault.node(b"/file")), 30 * MIB, 30 * MIB + 1)
         (copy,) = reader.locate(run.chunk)
@@ -200,7 +200,7 @@ async def test_a_long_read_stops_at_a_damaged_chunk_and_leaves_the_cache_to_othe
 @pytest.mark.parametrize("change", ["overwrite", "truncate"])
 async def test_bytes_that_were_cut_ahead_leave_memory_with_those_that_they_copy(vault, change):
     handle = await vault.open(b"/file")
-    spool = vault.vault.spools.by_node[handle.node]
+    spool = vault.parts.spools.by_node[handle.node]
     while not spool.cut_ahead:
         await vault.pour(handle, spool.size, noise(spool.size, 17 * MIB))
         await spool.idle()

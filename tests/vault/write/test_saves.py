@@ -51,7 +51,7 @@ async def test_a_later_change_comes_after_an_earlier_append(vault):
 async def test_many_saved_appends_leave_few_runs_and_few_bytes(vault):
     for number in range(500):
         await vault.append(b"/log", noise(number, 20))
-        await vault.vault.saves.turn()
+        await vault.parts.saves.turn()
     assert len(parse(vault.rows.content(vault.node(b"/log")).manifest).runs) <= 10
     assert await vault.stored_bytes() < 200 * KIB
     assert await vault.read(b"/log") == b"".join(noise(number, 20) for number in range(500))
@@ -129,7 +129,7 @@ async def test_open_files_are_sealed_at_one_instant(vault):
             await trio.sleep(0.002)
             await vault.settle(open_files=True)
             contents = (vault.rows.content(vault.node(path)) for path in (b"/log", b"/database"))
-            ahead, behind = (bytes(next(vault.vault.reader.stream(c))[:4]) for c in contents)
+            ahead, behind = (bytes(next(vault.parts.reader.stream(c))[:4]) for c in contents)
             assert int.from_bytes(ahead) - int.from_bytes(behind) in (0, 1)
         nursery.cancel_scope.cancel()
 

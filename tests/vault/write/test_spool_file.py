@@ -48,7 +48,7 @@ async def test_overwrites_spare_what_was_fsynced_and_reuse_the_rest(tmp_path):
     dice, data = random.Random(1), bytearray(noise(1, MIB))
     async with driving(tmp_path / "v") as vault:
         handle = await fsynced(vault, bytes(data))
-        spool = vault.vault.spools.by_node[handle.node]
+        spool = vault.parts.spools.by_node[handle.node]
         for step in range(130):
             if step % 10 == 0 and step <= 100:
                 await vault.files.fsync(handle.node)
@@ -56,7 +56,7 @@ async def test_overwrites_spare_what_was_fsynced_and_reuse_the_rest(tmp_path):
             at = dice.randrange(700 * KIB)
             data[at : at + 300 * KIB] = new = dice.randbytes(300 * KIB)
             await vault.files.write(handle, at, new)
-            await vault.vault.spools.spill(spool)
+            await vault.parts.spools.spill(spool)
         assert spool.file.path.stat().st_size < 8 * MIB
         crashed = vault.crash_copy(tmp_path / "crashed")
         assert await vault.read(b"/f") == data

@@ -63,7 +63,7 @@ async def restore(device, path, seq=None):
     else:
         then = Side(paths.find(rows, path, seq), seq)
         plan = tree.plan(rows, path, then, sparing(), file_time())
-    await device.vault.batches.apply(plan.operations, "tester")
+    await device.vault.commands.apply(plan.operations, "tester")
 
 
 class Story:

@@ -1,26 +1,29 @@
-"""A replica's parts put together. To front ends it is a vault like any other."""
+"""A replica's remote: the server, to which it pushes and from which it pulls."""
 
 import errno
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any
 
 import trio
 
-from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import provisional
 from bvfs.client.server_client import ServerUnavailable
-from bvfs.content.chunker import Chunker
+from bvfs.content.chunker import CHUNKERS
 from bvfs.content.manifest import chunks_of, parse
-from bvfs.content.remote_packs import RemotePacks
+from bvfs.content.packs import Packs
 from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
+from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.namespace import paths
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
+from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull.puller import Pulling
 from bvfs.replica.push import queue
@@ -30,12 +33,15 @@ from bvfs.replica.push.pusher import Pushing
 from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
 from bvfs.replica.tenant_settings import TenantTerms
-from bvfs.replica.upkeep import ServerUpkeep
 from bvfs.stores.protocol import StoreError
+from bvfs.upkeep.gc.report import GcReport
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.health import Work
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates, refused_paths
-from bvfs.vault.vault import Vault
+from bvfs.vault.read.pins import Pins
+from bvfs.vault.remote import Loops, Remote
 
 _PATIENCE_SECONDS = 5  # For a round that is only good to have.
 
@@ -45,38 +51,46 @@ class Parked(StoreError):
         super().__init__(why.errno, f"Some work is parked. {why.cause}", why.next_step)
 
 
-class Replica(Vault):
-    packs: RemotePacks
+class ServerRemote(Remote):
     reading: ReplicaReading
-    shipping: Outbox
+    uploader: Outbox
     intake: ReplicaIntake
+    pins: Pins
+    frees_chunks = False
 
-    def __init__(self, folder: VaultFolder, catalog: Catalog, nursery: trio.Nursery) -> None:
-        super().__init__(folder, catalog, nursery)
-        client = self.reading.store.client
-        self.peer = peer = Peer(client, folder.settings(), self.ledger, self.link)
-        self.top = peer.state.top
-        supplying = Supplying(client, self.link, self.packs, self.reader, self.ledger.space)
-        pushing = Pushing(peer, self.ledger, self.commits, supplying, self.reader.manifests)
-        self.terms = TenantTerms(self)
-        self._pulling = Pulling(self, peer)
-        self.rounds = Rounds(self, peer, pushing, self._pulling)
-        self.commits.back_up, self.batches.erase = self._make_durable, self._erase
+    def __init__(
+        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
+    ) -> None:
+        super().__init__(folder, ledger, packs, nursery)
+        chunker = CHUNKERS[folder.settings().chunking]
+        self.reading = ReplicaReading(ledger.rows, packs, chunker, self.link, nursery, ledger)
+        self.uploader = Outbox(ledger, packs, self.link, nursery)
+        self.intake = ReplicaIntake(ledger, packs, self.reading.reader, chunker, self.uploader)
+        self.pins = Pins(ledger, self.reading, folder.pins)
+        self.peer = Peer(self.reading.store.client, folder.settings(), ledger, self.link)
+        self.terms = TenantTerms(folder, self.peer, ledger.health, self._configuring)
+
+    def attach(self, parts: Parts) -> None:
+        super().attach(parts)
+        peer, ledger, reader = self.peer, parts.ledger, parts.reader
+        supplying = Supplying(peer.client, self.link, self.reading.packs, reader, ledger.space)
+        pushing = Pushing(peer, ledger, parts.commits, supplying, reader.manifests)
+        self._pulling = Pulling(parts, peer, self.terms, self.pins)
+        self.rounds = Rounds(parts, peer, pushing, self._pulling, self.uploader, self._after_round)
         self._note_parked()
 
-    def _open_content(self, chunker: Chunker) -> None:
-        ledger, packs, link = self.ledger, self.packs, self.link
-        self.reading = ReplicaReading(self.rows, packs, chunker, link, self.nursery, ledger)
-        self.shipping = Outbox(ledger, packs, link, self.nursery)
-        self.intake = ReplicaIntake(ledger, packs, self.reading.reader, chunker, self.shipping)
+    def sending_loops(self) -> Loops:
+        return {Work.SYNC_LOOP: self.rounds.run, Work.LISTENING_LOOP: self.rounds.listen}
 
-    def _open_upkeep(self) -> None:
-        self.upkeep = ServerUpkeep(self)
-        self.roots.frees_chunks = False
+    @property
+    def top(self) -> NodeId:
+        return self.peer.state.top
 
-    def _start_sending(self) -> None:
-        self.run_behind(Work.SYNC_LOOP, self.rounds.run)
-        self.run_behind(Work.LISTENING_LOOP, self.rounds.listen)
+    def want_checkpoint(self) -> None:
+        """The server backs up the catalog."""
+
+    def before_edit(self, node: NodeId, author: str) -> None:
+        self._pulling.name_if_displaced(node, author)
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""
@@ -87,13 +101,13 @@ class Replica(Vault):
     async def settle(self, *, open_files: bool) -> int:
         """Pending changes are pushed too, if that is quick, so that their seqs are final."""
         await super().settle(open_files=open_files)
-        if self.rows.head() > self.peer.state.cursor and not (self.link.fault or self._parked):
+        if self._rows.head() > self.peer.state.cursor and not (self.link.fault or self._parked):
             with suppress(BvfsError), trio.move_on_after(_PATIENCE_SECONDS):
                 await self.rounds.catch_up()
-        await self.commits.commit()
-        return self.commits.durable_seq
+        await self._commits.commit()
+        return self._commits.durable_seq
 
-    async def sync(self, timeout: float | None) -> int:
+    async def sync(self, timeout: float | None, *, last: bool = False) -> int:
         """Parked work is tried again. On return, the server's changes show in the mount.
 
         What they brought under a pin is fetched too, as far as the time allows.
@@ -101,104 +115,116 @@ class Replica(Vault):
         self.rounds.unpark = True
         deadline = trio.current_time() + (math.inf if timeout is None else timeout)
         await super().sync(timeout)
-        await self.kernel.until_told()
-        if self.pins and self.patience is None:  # An unmount waits only for what it sends.
+        await self._parts.kernel.until_told()
+        if not last:  # An unmount waits only for what it sends.
             with trio.move_on_at(deadline):
                 await self.pins.catch_up()
         self._raise_if_parked()
         return self.peer.state.cursor
 
     async def configure(self, name: str, value: Any, add: bool) -> None:
-        configure = self.terms.configure if name in TreeConfig._fields else super().configure
-        await configure(name, value, add)
+        if name in TreeConfig._fields:
+            await self.terms.configure(name, value, add, self.rounds.catch_up)
+        else:
+            await super().configure(name, value, add)
 
     def quota(self) -> tuple[int, int] | None:
         if (state := self.peer.state).quota is None:
             return None
         size, used = state.quota
-        used += sum(spool.extents.covered for spool in self.spools.named())
-        if self.rows.head() > state.sent or self._parked:
-            used += self.intake.pending_bytes + self.shipping.pending_bytes
+        used += sum(spool.extents.covered for spool in self._parts.spools.named())
+        if self._rows.head() > state.sent or self._parked:
+            used += self.intake.pending_bytes + self.uploader.pending_bytes
         return size, used
 
-    async def _last_sync(self) -> int:
+    async def last_sync(self, patience: float | None) -> int:
         """With nothing to send, the server need not answer."""
-        seq = await self.commits.settle(open_files=True)
+        seq = await self._commits.settle(open_files=True)
         if seq > self.peer.state.sent:
-            seq = await super()._last_sync()
+            seq = await super().last_sync(patience)
         self._raise_if_parked()
         return seq
 
-    async def _make_durable(self) -> None:
+    async def send_changes(self) -> None:
         """An fsync fails for its own refusal, and not for an earlier one."""
         before = len(self._parked)
         await self.rounds.catch_up()
         if len(self._parked) > before:
-            await self.commits.commit()
+            await self._commits.commit()
             self._raise_if_parked()
 
-    async def _erase(self, operation: Erase | Purge, _author: str) -> None:
-        self.ledger.admit(0)
+    async def erase(self, operation: Erase | Purge, author: str) -> None:
+        self._ledger.admit(0)
         # A plan numbers versions as this catalog does, and the server may number pending ones anew.
         nodes = (
             [n for n, _ in operation.versions] if isinstance(operation, Erase) else operation.nodes
         )
-        if any(self.rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
+        if any(self._rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
             cause = "Some of these files have changes that the server does not have yet"
             raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
         await self.rounds.apply_there(operation)
 
-    async def after_round(self) -> None:
+    async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
+        await self.rounds.catch_up()  # It also tells what this device no longer holds.
+        collected = await self.peer.call(wire.COLLECT, wire.Collect(grace, dry_run))
+        known = {field.name for field in fields(GcReport)}  # A newer server may tell more.
+        return GcReport(**{name: each for name, each in collected.report.items() if name in known})
+
+    async def repair(self, packs: Collection[PackId]) -> int:
+        cause = "Only the server repairs its packs"
+        raise BvfsError(errno.ENOTSUP, cause, "Run `bvfs-server check`")
+
+    async def _after_round(self) -> None:
         self._note_parked()
         state = self.peer.state
         if self._parked and state.holds < state.cursor and not self._needs_erased_bytes():
             # Or else work that is parked for want of room would keep `gc` from making any.
             self.peer.record(state._replace(holds=state.cursor))
         await self.intake.retire(everything=False)  # A take may be about to hand over its runs.
-        await self.shipping.release(self._uses(), self.reader.manifests, self.commits)
+        await self.uploader.release(self._uses(), self._parts.reader.manifests, self._commits)
 
     def _needs_erased_bytes(self) -> bool:
         """False if each pending chunk is in the outbox, or in a version that the server retains."""
         if self._pulling.has_nameless_files():
             return True
-        cursor, manifests = self.peer.state.cursor, self.reader.manifests
+        cursor, manifests = self.peer.state.cursor, self._parts.reader.manifests
         retained: set[bytes] = set()
         seen: set[bytes] = set()
 
         def chunks_in(content: Content, walked: set[bytes]) -> Iterator[bytes]:
             return chunks_of(manifests, parse(content.manifest), walked)
 
-        for each in queue.pending(self.rows, cursor, cursor, self.rows.head()):
+        for each in queue.pending(self._rows, cursor, cursor, self._rows.head()):
             if each.content:
                 borrowed = {c for c in chunks_in(each.content, seen) if not self.intake.keeps(c)}
-                node = self.rows.find_node(each.intent.operation.node, cursor)
-                if borrowed - retained and node and (base := content_of(self.rows, node)):
+                node = self._rows.find_node(each.intent.operation.node, cursor)
+                if borrowed - retained and node and (base := content_of(self._rows, node)):
                     retained.update(chunks_in(base, set()))
                 if borrowed - retained:
                     return True
         return False
 
     def _uses(self) -> Iterator[Use]:
-        yield from self.roots.uses()
+        yield from self._parts.roots.uses()
         state = self.peer.state
-        for each in queue.pending(self.rows, state.cursor, state.cursor, self.rows.head()):
+        for each in queue.pending(self._rows, state.cursor, state.cursor, self._rows.head()):
             if each.content:
                 yield each.content
 
     def _note_parked(self) -> None:
-        self._parked = provisional.parked(self.rows)
+        self._parked = provisional.parked(self._rows)
         over_quota = (why for why in self._parked.values() if why.errno == errno.EDQUOT)
-        self.ledger.pace.refuse(next(over_quota, None))
+        self._ledger.pace.refuse(next(over_quota, None))
 
     def _raise_if_parked(self) -> None:
         for why in self._parked.values():
             raise Parked(why)
 
-    def status(self) -> dict[str, Any]:
-        status, sent = super().status(), self.peer.state.sent
+    def amend_status(self, status: dict[str, Any]) -> dict[str, Any]:
+        sent = self.peer.state.sent
         status["pending_changes"] += sum(seq <= sent for seq in self._parked)
         if not status["pending_changes"]:  # Packs stay a while after their chunks were sent.
-            status["pending_bytes"] -= self.intake.pending_bytes + self.shipping.pending_bytes
+            status["pending_bytes"] -= self.intake.pending_bytes + self.uploader.pending_bytes
         why = next(map(Parked, self._parked.values()), None) or self._lost_top()
         return status | {
             "conflicts": len(self._conflicts()),
@@ -208,12 +234,12 @@ class Replica(Vault):
             "parked_changes": len(self._parked),
         }
 
-    def _stored_without_gap(self) -> tuple[int, int]:
+    def stored_without_gap(self) -> tuple[int, int]:
         state = self.peer.state
         return min([state.sent, *(seq - 1 for seq in self._parked)]), state.pushed_at
 
     def _lost_top(self) -> BvfsError | None:
-        if self.rows.node(self.top).links:
+        if self._rows.node(self.top).links:
             return None
         cause = "The folder that this mount shows was deleted on another device"
         return BvfsError(errno.ENOENT, cause, "Restore it there, or make one of its name")
@@ -223,17 +249,16 @@ class Replica(Vault):
         return self.peer.state.sent
 
     def path_states(self) -> Iterator[PathStates]:
-        yield from super().path_states()
         yield dict.fromkeys(self._conflicts(), "conflict")
-        yield from refused_paths(self.rows, list(self._parked))
+        yield from refused_paths(self._rows, list(self._parked))
 
     def _conflicts(self) -> list[bytes]:
         return [
-            paths.join(paths.path_of(self.rows, folder) or b"", name)
-            for folder, name in provisional.conflicts(self.rows)
-            if self.top in paths.ancestry(self.rows, folder)
+            paths.join(paths.path_of(self._rows, folder) or b"", name)
+            for folder, name in provisional.conflicts(self._rows)
+            if self.top in paths.ancestry(self._rows, folder)
         ]
 
-    def close_files(self) -> None:
-        super().close_files()
+    def close(self) -> None:
+        super().close()
         self.peer.client.close()

@@ -1,0 +1,158 @@
+"""Where a vault's work goes once it is committed: a store of its own, or a server."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from functools import partial
+from typing import Any
+
+import trio
+
+from bvfs.content.packs import Packs
+from bvfs.folder.layout import VaultFolder
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, NodeId, PackId
+from bvfs.model.operations import Erase, Purge
+from bvfs.model.progress import Progress
+from bvfs.namespace.config import added
+from bvfs.stores.protocol import StoredObject, StoreUnavailable
+from bvfs.upkeep.gc.report import GcReport
+from bvfs.vault.health import Work
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.parts import Parts
+from bvfs.vault.path_states import PathStates
+from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.read.pins import Pins
+from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.write.intake import Intake
+
+Loops = dict[Work, Callable[[], Awaitable[object]]]
+
+
+class Remote(ABC):
+    """The constructor opens the way to the packs, on which `Vault` builds its other parts."""
+
+    reading: Reading
+    intake: Intake
+    uploader: Shipping
+    pins: Pins | None  # None if the store is in the vault's folder.
+    frees_chunks: bool  # Whether this process is the one that collects garbage.
+
+    def __init__(
+        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
+    ) -> None:
+        self._folder, self._ledger, self._rows = folder, ledger, ledger.rows
+        self.packs, self.link = packs, Link(packs, nursery)
+        self.is_elsewhere = self.link.is_remote  # Outside the vault's folder.
+        self._configuring = trio.Lock()  # Two changes must not start from the same settings.
+
+    def attach(self, parts: Parts) -> None:
+        """`Vault` calls this once, before any other method."""
+        self._parts, self._commits = parts, parts.commits
+
+    @abstractmethod
+    def sending_loops(self) -> Loops: ...
+
+    def upkeep_loops(self) -> Loops:
+        """Only a mount runs these."""
+        return {}
+
+    @abstractmethod
+    async def require_usable(self) -> None:
+        """Raise if the remote refuses this vault. One that is offline or slow passes."""
+
+    @abstractmethod
+    async def send_changes(self) -> None:
+        """Return once the remote has every change so far. Raises if it is offline."""
+
+    @abstractmethod
+    async def erase(self, operation: Erase | Purge, author: str) -> None: ...
+
+    @abstractmethod
+    async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport: ...
+
+    @abstractmethod
+    async def repair(self, packs: Collection[PackId]) -> int: ...
+
+    @property
+    @abstractmethod
+    def stored_seq(self) -> int: ...
+
+    @abstractmethod
+    def stored_without_gap(self) -> tuple[int, int]:
+        """The seq up to which the remote has every change, and when it last took one, or 0."""
+
+    @property
+    def top(self) -> NodeId:
+        """The folder that a mount shows."""
+        return ROOT
+
+    def quota(self) -> tuple[int, int] | None:
+        """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
+        return None
+
+    def obstacle(self) -> BvfsError | None:
+        """Why the vault may not write to its store."""
+        return None
+
+    def amend_status(self, status: dict[str, Any]) -> dict[str, Any]:
+        return status
+
+    def path_states(self) -> Iterable[PathStates]:
+        return ()
+
+    @abstractmethod
+    def before_edit(self, node: NodeId, author: str) -> None:
+        """A file is about to get a spool."""
+
+    @abstractmethod
+    def want_checkpoint(self) -> None:
+        """Have the next backup of the catalog be a whole one."""
+
+    def close(self) -> None:
+        self.intake.close()
+
+    async def settle(self, *, open_files: bool) -> int:
+        return await self._commits.settle(open_files=open_files)
+
+    async def sync(self, timeout: float | None, *, last: bool = False) -> int:
+        """Return once all earlier work is durable in the remote, outlasting any outage."""
+        deadline = trio.current_time() + (math.inf if timeout is None else timeout)
+        await self._keep_pinned()
+        while True:
+            try:
+                return await self._commits.sync(max(deadline - trio.current_time(), 0))
+            except StoreUnavailable as error:
+                await self.link.outlast(error, deadline)
+
+    async def last_sync(self, patience: float | None) -> int:
+        """With no `patience`, it waits for as long as the remote answers."""
+        if patience is not None:
+            return await self.sync(patience, last=True)
+        await self._keep_pinned()
+        return await self._commits.sync()
+
+    async def _keep_pinned(self) -> None:
+        if self.pins:
+            await self._commits.settle(open_files=True)
+            await self.pins.keep_new()
+
+    async def pin(self, path: bytes) -> list[bytes]:
+        return await self.pins.pin(path) if self.pins else []
+
+    async def unpin(self, path: bytes) -> list[bytes]:
+        return await self.pins.unpin(path) if self.pins else []
+
+    async def read_object(self, key: str, offset: int, length: int | None) -> bytes:
+        return await self.link.call(partial(self.packs.store.read, key, offset, length))
+
+    async def list_objects(self, prefix: str) -> list[StoredObject]:
+        return await self.link.call(lambda: list(self.packs.store.list(prefix)))
+
+    async def configure(self, name: str, value: Any, add: bool) -> None:
+        """With `add`, the value is patterns that join those of scratch."""
+        async with self._configuring:
+            if add:
+                value = added(self._folder.settings().scratch, value)
+            await trio.to_thread.run_sync(self._folder.change_setting, name, value)

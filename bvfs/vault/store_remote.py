@@ -1,0 +1,106 @@
+"""A vault's own store, to which it uploads packs and backs up its catalog."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Any
+
+import trio
+
+from bvfs.content.chunker import CHUNKERS
+from bvfs.content.packs import Packs
+from bvfs.folder.layout import VaultFolder
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId, PackId
+from bvfs.model.operations import Erase, Purge
+from bvfs.model.progress import Progress
+from bvfs.upkeep.gc.report import GcReport
+from bvfs.vault.health import Work
+from bvfs.vault.ledger import Ledger
+from bvfs.vault.maintenance.backup import Backup
+from bvfs.vault.maintenance.schedule import keep_schedule
+from bvfs.vault.maintenance.upkeep_runner import Upkeep
+from bvfs.vault.parts import Parts
+from bvfs.vault.read.pins import Pins
+from bvfs.vault.read.remote_reader import RemoteReading, open_reading
+from bvfs.vault.remote import Loops, Remote
+from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.write.intake import Intake
+
+_FIRST_ANSWER_SECONDS = 6  # The first request also starts the SDK, and finds credentials.
+_ERASURE_STEPS = 50  # One changes as many rows as this many other operations.
+_ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's requests come first.
+
+
+class StoreRemote(Remote):
+    frees_chunks = True
+
+    def __init__(
+        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
+    ) -> None:
+        super().__init__(folder, ledger, packs, nursery)
+        chunker = CHUNKERS[folder.settings().chunking]
+        self.reading = reading = open_reading(ledger.rows, packs, chunker, self.link, nursery)
+        self.intake = Intake(ledger, packs, reading.reader, chunker)
+        self.uploader = Shipping(ledger, packs, self.link, nursery, self._confirm_owner)
+        self.pins = (
+            Pins(ledger, reading, folder.pins) if isinstance(reading, RemoteReading) else None
+        )
+
+    def attach(self, parts: Parts) -> None:
+        super().attach(parts)
+        self.backup = Backup(parts, self.link)
+        self.upkeep = Upkeep(parts, self.backup)
+        parts.reader.on_damage = self.upkeep.suspect
+
+    def sending_loops(self) -> Loops:
+        return {Work.UPLOAD_LOOP: self.uploader.run, Work.BACKUP_LOOP: self.backup.run}
+
+    def upkeep_loops(self) -> Loops:
+        return {Work.UPKEEP_LOOP: partial(keep_schedule, self._parts, self.upkeep)}
+
+    async def require_usable(self) -> None:
+        answers = await self.link.require_usable(_FIRST_ANSWER_SECONDS)
+        if answers and not self._folder.is_stand_in():
+            await self.backup.require_own_store()
+
+    async def _confirm_owner(self) -> None:
+        await self.backup.confirm_owner()
+
+    async def send_changes(self) -> None:
+        await self.backup.catch_up()
+
+    async def erase(self, operation: Erase | Purge, author: str) -> None:
+        await trio.sleep(_ERASING_PAUSE_SECONDS)
+        async with self._parts.roots.erasing:
+            await self._parts.saves.turn(_ERASURE_STEPS)
+            self._ledger.admit(0, erasing=True)
+            if isinstance(operation, Erase):
+                self._parts.roots.keep_open_files(operation)
+            self._ledger.apply(operation, author)
+
+    async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
+        return await self.upkeep.collect(grace, dry_run, progress)
+
+    async def repair(self, packs: Collection[PackId]) -> int:
+        return await self.upkeep.repair(packs)
+
+    @property
+    def stored_seq(self) -> int:
+        return self.backup.seq
+
+    def stored_without_gap(self) -> tuple[int, int]:
+        return self.stored_seq, self.backup.ownership.standing.time
+
+    def obstacle(self) -> BvfsError | None:
+        return self.backup.obstacle
+
+    def before_edit(self, node: NodeId, author: str) -> None:
+        """No other device can have taken the file's name."""
+
+    def want_checkpoint(self) -> None:
+        self.backup.want_checkpoint()
+
+    async def configure(self, name: str, value: Any, add: bool) -> None:
+        await super().configure(name, value, add)
+        if not self.backup.refusal:
+            self.backup.want_checkpoint()  # No change of the tree need ever follow.
