@@ -5,7 +5,7 @@ import gc
 import itertools
 
 from bvfs.model.limits import MIB
-from bvfs.vault.cpu_load import Effort
+from bvfs.vault.cpu_load import CpuLoad
 from bvfs.vault.health import Work
 from bvfs.vault.vault import Vault
 
@@ -29,7 +29,7 @@ def tune() -> None:
 
 
 async def watch(vault: Vault) -> None:
-    effort, quiet_looks = Effort(_BUSY_SHARE, _LOOK_SECONDS), 0
+    effort, quiet_looks = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS), 0
     for look in itertools.count(1):
         quiet_looks = 0 if await effort.is_busy() else quiet_looks + 1
         with vault.health.background(Work.BOUNDING_CACHES):

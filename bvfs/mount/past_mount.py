@@ -21,7 +21,7 @@ from bvfs.protocol.replica_state import top_of
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.remote_reader import open_reading
 from bvfs.vault.tasks import owning_nursery
-from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.upload.store_connection import StoreConnection
 from bvfs.views.top import MountedMoment
 
 
@@ -62,7 +62,7 @@ async def _serve(
     async with owning_nursery() as nursery:
         # Its own way to the store, since it may outlive whichever process holds the vault.
         packs, chunker = open_packs(session.folder), CHUNKERS[session.settings.chunking]
-        link = Link(packs, nursery)
+        link = StoreConnection(packs, nursery)
         await link.require_usable()
         opening: Callable[..., Reading] = open_reading
         if session.settings.is_replica:

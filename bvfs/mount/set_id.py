@@ -13,7 +13,7 @@ from bvfs.mount import callers
 from bvfs.mount.inodes import invalidate_attributes
 from bvfs.namespace.rules.modes import CAPABILITY, SET_ID, without_set_id
 from bvfs.vault.file_clock import file_time
-from bvfs.vault.tree_ops import Names
+from bvfs.vault.tree_ops import TreeOps
 
 
 def cleared_mode(node: Node, caller: RequestContext) -> int | None:
@@ -24,12 +24,12 @@ def cleared_mode(node: Node, caller: RequestContext) -> int | None:
     return None if mode == node.mode else mode
 
 
-async def clear_for_write(names: Names, node: Node, caller: RequestContext) -> None:
+async def clear_for_write(names: TreeOps, node: Node, caller: RequestContext) -> None:
     if not callers.keeps_set_id(caller) and (mode := cleared_mode(node, caller)) is not None:
         await _set_mode(names, node, mode, caller)
 
 
-async def clear_capability(rows: Rows, names: Names, node: Node, uid: int) -> None:
+async def clear_capability(rows: Rows, names: TreeOps, node: Node, uid: int) -> None:
     """It goes with any change of content or owner, even by root.
 
     The kernel sees to that itself, except past the page cache or where it is shown no attributes.
@@ -42,12 +42,12 @@ async def clear_capability(rows: Rows, names: Names, node: Node, uid: int) -> No
                 raise
 
 
-async def clear_for_acl(names: Names, node: Node, caller: RequestContext) -> None:
+async def clear_for_acl(names: TreeOps, node: Node, caller: RequestContext) -> None:
     """An ACL sets the mode, and only the group's members may leave set-group-id in a mode."""
     if node.mode & S_ISGID and not callers.keeps_set_gid(caller, node.gid):
         await _set_mode(names, node, node.mode & ~S_ISGID, caller)
 
 
-async def _set_mode(names: Names, node: Node, mode: int, caller: RequestContext) -> None:
+async def _set_mode(names: TreeOps, node: Node, mode: int, caller: RequestContext) -> None:
     await names.set_attrs(SetAttrs(file_time(), node.id, mode), caller.uid)
     invalidate_attributes(node.inode)

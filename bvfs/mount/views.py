@@ -23,7 +23,7 @@ from bvfs.mount.errors import answering, log
 from bvfs.mount.inode_table import Known
 from bvfs.mount.inodes import attributes_of
 from bvfs.mount.view_listings import ViewListing
-from bvfs.vault.history_reader import Hindsight
+from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.read.chunk_reader import Cursor, Reading
 from bvfs.views.top import TextFile
 from bvfs.views.view import FIRST_INODE, View
@@ -40,10 +40,10 @@ class Views:
     """It needs no `hindsight` if this process does not hold the vault."""
 
     def __init__(
-        self, rows: Rows, reading: Reading, hindsight: Hindsight | None = None, *, xattrs: bool
+        self, rows: Rows, reading: Reading, history: HistoryReader | None = None, *, xattrs: bool
     ) -> None:
         self.enable_acl = xattrs
-        self._rows, self._reading, self._hindsight = rows, reading, hindsight
+        self._rows, self._reading, self._history = rows, reading, history
         self._views: Known[View] = Known(_VIEWS_IN_MEMORY, _packed, pickle.loads)
         self._numbers = itertools.count(FIRST_INODE)
         self._files: dict[int, Cursor | bytes] = {}
@@ -80,8 +80,8 @@ class Views:
         folder = self._views[parent]
         if len(name) > NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
-        if self._hindsight and not folder.settled:
-            await self._hindsight.catch_up()
+        if self._history and not folder.settled:
+            await self._history.catch_up()
             await folder.prepare(self._rows, name)
         view = folder.child(self._rows, name)
         if view is None:
@@ -124,10 +124,10 @@ class Views:
     @answering
     async def opendir(self, inode: int, _: RequestContext) -> int:
         folder, number = self._views[inode], next(self._numbers)
-        if self._hindsight and not folder.settled:
-            await self._hindsight.catch_up()
+        if self._history and not folder.settled:
+            await self._history.catch_up()
             await folder.prepare(self._rows, None)
-            self._listings[number] = await self._hindsight.read_long(partial(ViewListing, folder))
+            self._listings[number] = await self._history.read_long(partial(ViewListing, folder))
         else:
             self._listings[number] = ViewListing(folder, self._rows)
         return number

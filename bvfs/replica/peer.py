@@ -9,7 +9,7 @@ from bvfs.protocol import replica_state, wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import Call, Reply, Request
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.upload.store_connection import StoreConnection
 
 
 def hello_of(settings: VaultSettings, path: bytes = b"/", epoch: int = 0) -> wire.Hello:
@@ -18,7 +18,7 @@ def hello_of(settings: VaultSettings, path: bytes = b"/", epoch: int = 0) -> wir
 
 class Peer:
     def __init__(
-        self, client: ServerClient, settings: VaultSettings, ledger: Ledger, link: Link
+        self, client: ServerClient, settings: VaultSettings, ledger: Ledger, link: StoreConnection
     ) -> None:
         self.client, self._ledger, self.link = client, ledger, link
         self.device, self.device_name = bytes.fromhex(settings.device), settings.name

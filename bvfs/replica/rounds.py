@@ -19,11 +19,11 @@ from bvfs.model.units import SECOND
 from bvfs.protocol import wire
 from bvfs.replica.greeting import Greeting
 from bvfs.replica.peer import Peer
-from bvfs.replica.pull.puller import Pulling
+from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push.outbox import Outbox
-from bvfs.replica.push.pusher import Pushing
+from bvfs.replica.push.pusher import Pusher
 from bvfs.stores.protocol import StoreUnavailable
-from bvfs.vault.cpu_load import Effort
+from bvfs.vault.cpu_load import CpuLoad
 from bvfs.vault.health import Work
 from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import Transfer
@@ -44,14 +44,14 @@ class Rounds:
         self,
         parts: Parts,
         peer: Peer,
-        pushing: Pushing,
-        pulling: Pulling,
+        pusher: Pusher,
+        puller: Puller,
         outbox: Outbox,
         after_round: Callable[[], Awaitable[None]],
     ) -> None:
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._link, self._outbox, self._after_round = peer.link, outbox, after_round
-        self._peer, self._pushing, self._pulling = peer, pushing, pulling
+        self._peer, self._pusher, self._puller = peer, pusher, puller
         self._lock = trio.Lock()
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
         self._greeting, self._greeted = Greeting(parts, peer), False
@@ -65,13 +65,13 @@ class Rounds:
                 await self._link.require()
                 await self._round(self._push_behind)
             # Rebases, which hold up the mount, get a quarter of the time at most.
-            rest = 3 * self._pulling.blocked_seconds
+            rest = 3 * self._puller.blocked_seconds
             await trio.sleep(
                 _RETRY_SECONDS if Work.SYNCING in self._ledger.health.faults else min(rest, 5)
             )
 
     async def _push_behind(self) -> None:
-        await self._pushing.push(self._ripe(), self._give_way)
+        await self._pusher.push(self._ripe(), self._give_way)
 
     async def _give_way(self, sent: int) -> None:
         """A push shares the loop with the mount, so a long one pauses while programs use that."""
@@ -79,7 +79,7 @@ class Rounds:
             return
         if abs(time.time_ns() - self._rows.change(self._peer.state.sent).time) > _OVERDUE:
             return
-        effort = Effort(_BUSY_SHARE, _LOOK_SECONDS, loop_only=True)
+        effort = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS, loop_only=True)
         with trio.move_on_after(sent * _PAUSE_SECONDS):
             while not self._lock.statistics().tasks_waiting:
                 if not await effort.is_busy():
@@ -93,14 +93,14 @@ class Rounds:
 
         async def push() -> None:
             if self.unpark and provisional.has_parked(self._rows):
-                await self._pulling.pull(unpark=True)
+                await self._puller.pull(unpark=True)
             self.unpark = False
-            await self._pushing.push(self._rows.head())
+            await self._pusher.push(self._rows.head())
 
         await self._wait_for(push)
 
     async def apply_there(self, operation: Operation) -> None:
-        await self._wait_for(partial(self._pushing.apply_there, operation))
+        await self._wait_for(partial(self._pusher.apply_there, operation))
 
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
         if self._parts.folder.is_stand_in():  # The vault itself would never learn what was sent.
@@ -131,10 +131,10 @@ class Rounds:
         try:
             if not self._greeted or self._greeting.has_news():
                 await self._greeting.greet()
-                await self._pushing.end_doubt()
+                await self._pusher.end_doubt()
                 self._greeted = True
             await push()
-            await self._pulling.pull()
+            await self._puller.pull()
         except BaseException:
             self._greeted, self._has_news = False, True
             raise
@@ -173,9 +173,9 @@ class Rounds:
                 await self._ended.park()
             cursor, page = self._peer.state.cursor, None
             with suppress(BvfsError):  # The round meets the same fault, and reports it.
-                request = self._pulling.request(cursor, _LISTEN_SECONDS)
+                request = self._puller.request(cursor, _LISTEN_SECONDS)
                 page = await self._peer.call(wire.PULL, request)
-            heard = self._pulling.terms.heard
+            heard = self._puller.terms.heard
             if page is None or page.head > self._peer.state.cursor or page.terms != heard:
                 self._has_news = True
                 self._ledger.wake()

@@ -22,7 +22,7 @@ from bvfs.model.records import Location
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Cursor
 from bvfs.vault.read.remote_reader import RemoteReading
-from bvfs.vault.upload.store_connection import Link, Transfer
+from bvfs.vault.upload.store_connection import StoreConnection, Transfer
 
 _RESOLVED_AHEAD = 512 * MIB
 
@@ -33,7 +33,7 @@ class ReplicaReading(RemoteReading):
         rows: Rows,
         packs: Packs,
         chunker: Chunker,
-        link: Link,
+        link: StoreConnection,
         nursery: trio.Nursery,
         ledger: Ledger | None = None,
     ) -> None:

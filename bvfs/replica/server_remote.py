@@ -25,14 +25,14 @@ from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
-from bvfs.replica.pull.puller import Pulling
+from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push import queue
-from bvfs.replica.push.chunk_supplier import Supplying
+from bvfs.replica.push.chunk_supplier import ChunkSupplier
 from bvfs.replica.push.outbox import Outbox, ReplicaIntake
-from bvfs.replica.push.pusher import Pushing
+from bvfs.replica.push.pusher import Pusher
 from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
-from bvfs.replica.tenant_settings import TenantTerms
+from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.gc.report import GcReport
 from bvfs.upkeep.keeper import Use
@@ -68,15 +68,15 @@ class ServerRemote(Remote):
         self.intake = ReplicaIntake(ledger, packs, self.reading.reader, chunker, self.uploader)
         self.pins = Pins(ledger, self.reading, folder.pins)
         self.peer = Peer(self.reading.store.client, folder.settings(), ledger, self.link)
-        self.terms = TenantTerms(folder, self.peer, ledger.health, self._configuring)
+        self.terms = TenantSettings(folder, self.peer, ledger.health, self._configuring)
 
     def attach(self, parts: Parts) -> None:
         super().attach(parts)
         peer, ledger, reader = self.peer, parts.ledger, parts.reader
-        supplying = Supplying(peer.client, self.link, self.reading.packs, reader, ledger.space)
-        pushing = Pushing(peer, ledger, parts.commits, supplying, reader.manifests)
-        self._pulling = Pulling(parts, peer, self.terms, self.pins)
-        self.rounds = Rounds(parts, peer, pushing, self._pulling, self.uploader, self._after_round)
+        supplier = ChunkSupplier(peer.client, self.link, self.reading.packs, reader, ledger.space)
+        pusher = Pusher(peer, ledger, parts.commits, supplier, reader.manifests)
+        self._puller = Puller(parts, peer, self.terms, self.pins)
+        self.rounds = Rounds(parts, peer, pusher, self._puller, self.uploader, self._after_round)
         self._note_parked()
 
     def sending_loops(self) -> Loops:
@@ -90,7 +90,7 @@ class ServerRemote(Remote):
         """The server backs up the catalog."""
 
     def before_edit(self, node: NodeId, author: str) -> None:
-        self._pulling.name_if_displaced(node, author)
+        self._puller.name_if_displaced(node, author)
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""
@@ -185,7 +185,7 @@ class ServerRemote(Remote):
 
     def _needs_erased_bytes(self) -> bool:
         """False if each pending chunk is in the outbox, or in a version that the server retains."""
-        if self._pulling.has_nameless_files():
+        if self._puller.has_nameless_files():
             return True
         cursor, manifests = self.peer.state.cursor, self._parts.reader.manifests
         retained: set[bytes] = set()

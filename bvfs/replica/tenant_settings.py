@@ -20,7 +20,7 @@ from bvfs.vault.health import Health, Work
 log = logging.getLogger(__name__)
 
 
-class TenantTerms:
+class TenantSettings:
     def __init__(self, folder: VaultFolder, peer: Peer, health: Health, lock: trio.Lock) -> None:
         self._folder, self._peer, self._health, self._lock = folder, peer, health, lock
         self.heard: wire.Terms | None = None

@@ -11,7 +11,7 @@ _SHORTEST_SLEEP = 0.005
 BACKLOG_BYTES = 512 * MIB
 
 
-class Pace:
+class BackPressure:
     def __init__(self) -> None:
         self.slowed = False
         self._began = self._turn = 0.0

@@ -24,7 +24,7 @@ from bvfs.model.operations import (
 )
 from bvfs.namespace import paths
 from bvfs.vault.disk_space import CHANGE_BYTES
-from bvfs.vault.gc_roots import Roots
+from bvfs.vault.gc_roots import GcRoots
 from bvfs.vault.kernel_cache import KernelCache, Notice
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.saves import Saves
@@ -33,13 +33,13 @@ from bvfs.vault.write.spools import Spools
 _PER_TURN = 64
 
 
-class Batches:
+class CommandOps:
     def __init__(
         self,
         ledger: Ledger,
         spools: Spools,
         saves: Saves,
-        roots: Roots,
+        roots: GcRoots,
         soundness: Soundness,
         kernel: KernelCache,
         erase: Callable[[Erase | Purge, str], Awaitable[None]],

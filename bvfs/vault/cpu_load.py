@@ -6,7 +6,7 @@ from collections import deque
 import trio
 
 
-class Effort:
+class CpuLoad:
     """A mount is busy if it took more than `share` of a core over the last `looks`.
 
     With `loop_only`, the work of threads does not count.

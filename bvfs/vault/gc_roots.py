@@ -39,7 +39,7 @@ class Claim:
                 del self.contents[content]
 
 
-class Roots:
+class GcRoots:
     def __init__(
         self, ledger: Ledger, spools: Spools, files: Files, reading: Reading, frees_chunks: bool
     ) -> None:

@@ -12,13 +12,13 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.vault.kernel_cache import KernelCache
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.saves import Saves
 
 T = TypeVar("T")
 
 
-class Hindsight:
+class HistoryReader:
     """If the vault cannot save, `status` tells of it, and the past stays in reach."""
 
     def __init__(
@@ -26,7 +26,7 @@ class Hindsight:
         folder: VaultFolder,
         catalog: Catalog,
         saves: Saves,
-        commits: Commits,
+        commits: CommitLoop,
         kernel: KernelCache,
     ) -> None:
         self._folder, self._catalog, self._saves, self._commits = folder, catalog, saves, commits

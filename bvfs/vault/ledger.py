@@ -10,7 +10,7 @@ from bvfs.catalog.tables import garbage
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.operations import Operation
 from bvfs.namespace.rules import tree_rules
-from bvfs.vault.back_pressure import Pace
+from bvfs.vault.back_pressure import BackPressure
 from bvfs.vault.disk_space import CHANGE_BYTES, Space
 from bvfs.vault.gate import Gate
 from bvfs.vault.health import Health
@@ -22,7 +22,7 @@ class Ledger:
     def __init__(self, catalog: Catalog, space: Space) -> None:
         self.catalog, self.rows, self.space = catalog, catalog.tx, space
         self.health = Health(catalog.path, space, self.wake)
-        self.gate, self.pace = Gate(), Pace()
+        self.gate, self.pace = Gate(), BackPressure()
         self.work = trio.Event()  # Set when the commit loop has something to do.
         self.refers_to_chunks = False  # Whether a step may name chunks that are not yet synced.
         self.after_commit: list[Callable[[], None]] = []  # Run in a thread, once that is durable.

@@ -8,12 +8,12 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.verification import Soundness
-from bvfs.vault.command_ops import Batches
-from bvfs.vault.gc_roots import Roots
+from bvfs.vault.command_ops import CommandOps
+from bvfs.vault.gc_roots import GcRoots
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload.pack_uploader import Shipping
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.upload.pack_uploader import PackUploader
+from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.intake import Intake
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
@@ -29,9 +29,9 @@ class Parts:
     packs: Packs
     reader: Reader
     intake: Intake
-    uploader: Shipping
+    uploader: PackUploader
     spools: Spools
     saves: Saves
-    commits: Commits
-    roots: Roots
-    commands: Batches
+    commits: CommitLoop
+    roots: GcRoots
+    commands: CommandOps

@@ -3,18 +3,18 @@
 from bvfs.model.ids import NodeId
 
 
-class Moves:
+class RebasedNodes:
     """A link in a chain, of which the vault keeps only the last, and each waiting call its own."""
 
     __slots__ = ("_moved", "later")
 
     def __init__(self) -> None:
         self._moved: dict[NodeId, NodeId] = {}
-        self.later: Moves | None = None  # None until a rebase comes.
+        self.later: RebasedNodes | None = None  # None until a rebase comes.
 
-    def add(self, moved: dict[NodeId, NodeId]) -> "Moves":
+    def add(self, moved: dict[NodeId, NodeId]) -> "RebasedNodes":
         """Returns the new last link."""
-        self._moved, self.later = moved, Moves()
+        self._moved, self.later = moved, RebasedNodes()
         return self.later
 
     def follow(self, node: NodeId) -> NodeId:

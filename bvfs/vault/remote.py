@@ -23,8 +23,8 @@ from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.pins import Pins
-from bvfs.vault.upload.pack_uploader import Shipping
-from bvfs.vault.upload.store_connection import Link
+from bvfs.vault.upload.pack_uploader import PackUploader
+from bvfs.vault.upload.store_connection import StoreConnection
 from bvfs.vault.write.intake import Intake
 
 Loops = dict[Work, Callable[[], Awaitable[object]]]
@@ -35,7 +35,7 @@ class Remote(ABC):
 
     reading: Reading
     intake: Intake
-    uploader: Shipping
+    uploader: PackUploader
     pins: Pins | None  # None if the store is in the vault's folder.
     frees_chunks: bool  # Whether this process is the one that collects garbage.
 
@@ -43,7 +43,7 @@ class Remote(ABC):
         self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
     ) -> None:
         self._folder, self._ledger, self._rows = folder, ledger, ledger.rows
-        self.packs, self.link = packs, Link(packs, nursery)
+        self.packs, self.link = packs, StoreConnection(packs, nursery)
         self.is_elsewhere = self.link.is_remote  # Outside the vault's folder.
         self._configuring = trio.Lock()  # Two changes must not start from the same settings.
 

@@ -18,12 +18,12 @@ from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.maintenance.schedule import keep_schedule
-from bvfs.vault.maintenance.upkeep_runner import Upkeep
+from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.read.remote_reader import RemoteReading, open_reading
 from bvfs.vault.remote import Loops, Remote
-from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.upload.pack_uploader import PackUploader
 from bvfs.vault.write.intake import Intake
 
 _FIRST_ANSWER_SECONDS = 6  # The first request also starts the SDK, and finds credentials.
@@ -41,7 +41,7 @@ class StoreRemote(Remote):
         chunker = CHUNKERS[folder.settings().chunking]
         self.reading = reading = open_reading(ledger.rows, packs, chunker, self.link, nursery)
         self.intake = Intake(ledger, packs, reading.reader, chunker)
-        self.uploader = Shipping(ledger, packs, self.link, nursery, self._confirm_owner)
+        self.uploader = PackUploader(ledger, packs, self.link, nursery, self._confirm_owner)
         self.pins = (
             Pins(ledger, reading, folder.pins) if isinstance(reading, RemoteReading) else None
         )
@@ -49,7 +49,7 @@ class StoreRemote(Remote):
     def attach(self, parts: Parts) -> None:
         super().attach(parts)
         self.backup = Backup(parts, self.link)
-        self.upkeep = Upkeep(parts, self.backup)
+        self.upkeep = UpkeepRunner(parts, self.backup)
         parts.reader.on_damage = self.upkeep.suspect
 
     def sending_loops(self) -> Loops:

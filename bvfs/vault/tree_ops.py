@@ -18,7 +18,7 @@ from bvfs.vault.write.saves import Saves, is_sqlite_journal
 from bvfs.vault.write.spools import Spools
 
 
-class Names:
+class TreeOps:
     """`uid` and `process` are the caller's.
 
     A file is sealed before it gains, changes or loses a name. A call that a rebase overtakes

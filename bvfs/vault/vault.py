@@ -19,10 +19,10 @@ from bvfs.model.units import format_time
 from bvfs.namespace.plans.states import User
 from bvfs.stores.protocol import StoreError
 from bvfs.vault import appending
-from bvfs.vault.command_ops import Batches
-from bvfs.vault.gc_roots import Claim, Roots
+from bvfs.vault.command_ops import CommandOps
+from bvfs.vault.gc_roots import Claim, GcRoots
 from bvfs.vault.health import Work, as_fault
-from bvfs.vault.history_reader import Hindsight
+from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.maintenance.indexing import Indexing
@@ -31,8 +31,8 @@ from bvfs.vault.path_states import PathStates, pending_paths
 from bvfs.vault.read import file_status
 from bvfs.vault.remote import Loops, Remote
 from bvfs.vault.retry import keep_running
-from bvfs.vault.tree_ops import Names
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.tree_ops import TreeOps
+from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.saves import Saves
@@ -67,15 +67,15 @@ class Vault:
         self._sealing = sealing = Sealing(ledger, intake, reading)
         spools = Spools(ledger, sealing, folder.spools, remote.before_edit)
         saves = Saves(ledger, spools, nursery, self.commit)
-        commits = Commits(
+        commits = CommitLoop(
             ledger, spools, saves, intake, remote.uploader, remote.send_changes, remote_durability
         )
         self.files = Files(ledger, spools, saves, sealing, reading, commits, kernel, nursery)
-        self.tree = Names(ledger, spools, saves)
+        self.tree = TreeOps(ledger, spools, saves)
         self.journals = SqliteJournals(ledger, spools, self.files)
-        self.history = Hindsight(folder, ledger.catalog, saves, commits, kernel)
-        roots = Roots(ledger, spools, self.files, reading, remote.frees_chunks)
-        self.commands = Batches(ledger, spools, saves, roots, soundness, kernel, remote.erase)
+        self.history = HistoryReader(folder, ledger.catalog, saves, commits, kernel)
+        roots = GcRoots(ledger, spools, self.files, reading, remote.frees_chunks)
+        self.commands = CommandOps(ledger, spools, saves, roots, soundness, kernel, remote.erase)
         self.indexing = Indexing(folder, reading.reader)
         self.writers = saves.writers  # The files that are open for writing.
         self._parts = Parts(

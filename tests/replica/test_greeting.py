@@ -62,7 +62,7 @@ async def test_a_rewind_loses_no_push_that_was_never_pulled(pair, tenant):
     image = Image(tenant)
     await one.save(b"/lost", b"acknowledged")
     await one.commits.settle(open_files=False)
-    await one.remote.rounds._pushing.push(one.rows.head())
+    await one.remote.rounds._pusher.push(one.rows.head())
     image.restore()
     for name in b"/a", b"/b", b"/c":
         await two.save(name, b"after")

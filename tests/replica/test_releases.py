@@ -10,6 +10,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import fresh
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.progress import SILENT
 from bvfs.protocol import wire
 from bvfs.replica.create import join
 from tests.replicas import Network, converge
@@ -54,7 +55,7 @@ async def test_a_newer_server_may_tell_more(pair):
     await one.write(b"/f", b"one")
     await two.write(b"/g", b"two")
     assert await converge(one, two) == {b"f": b"one", b"g": b"two"}
-    assert (await one.remote.upkeep.collect(5, dry_run=True)).grace == 5
+    assert (await one.remote.collect(5, True, SILENT)).grace == 5
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from bvfs.vault import cpu_load
-from bvfs.vault.cpu_load import Effort
+from bvfs.vault.cpu_load import CpuLoad
 
 
 @pytest.mark.parametrize(
@@ -24,5 +24,5 @@ async def test_work_is_summed_over_the_last_looks(monkeypatch, autojump_clock, o
 
     clocks = SimpleNamespace(process_time=process_time, thread_time=lambda: 0)
     monkeypatch.setattr(cpu_load, "time", clocks)
-    looking = Effort(0.5, 1, **options)
+    looking = CpuLoad(0.5, 1, **options)
     assert [await looking.is_busy() for _ in answers] == answers

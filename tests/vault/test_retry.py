@@ -13,8 +13,8 @@ from bvfs.vault import retry
 from bvfs.vault.maintenance import schedule
 from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.read.pins import Pins
-from bvfs.vault.upload.pack_uploader import Shipping
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.upload.pack_uploader import PackUploader
+from bvfs.vault.write.commit_loop import CommitLoop
 from tests.vaults import driving
 
 
@@ -67,7 +67,7 @@ async def test_failed_upkeep_shows_until_its_cause_is_gone_and_is_then_done(
         nursery.cancel_scope.cancel()
 
 
-@pytest.mark.parametrize("part", [Commits, Shipping, Backup, Pins])
+@pytest.mark.parametrize("part", [CommitLoop, PackUploader, Backup, Pins])
 async def test_an_error_in_a_loop_shows_in_status_and_the_loop_starts_again(
     tmp_path, monkeypatch, part
 ):

@@ -14,13 +14,13 @@ from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.pages import Pages
 from bvfs.replica.pull.rebase import Rebased, rebase
-from bvfs.replica.tenant_settings import TenantTerms
+from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
 
 
-class Pulling:
-    def __init__(self, parts: Parts, peer: Peer, terms: TenantTerms, pins: Pins) -> None:
+class Puller:
+    def __init__(self, parts: Parts, peer: Peer, terms: TenantSettings, pins: Pins) -> None:
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._peer, self.terms, self._pins = peer, terms, pins
         self._ghosts: dict[NodeId, Held] = {}

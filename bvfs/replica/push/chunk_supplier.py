@@ -20,7 +20,7 @@ from bvfs.model.records import Content, Location
 from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreError
 from bvfs.vault.disk_space import Space
-from bvfs.vault.upload.store_connection import Link, Transfer
+from bvfs.vault.upload.store_connection import StoreConnection, Transfer
 
 _AT_ONCE = 3
 _IN_MEMORY_BYTES = 8 * MIB
@@ -37,9 +37,14 @@ class Supplied(NamedTuple):
     lacking: dict[ChunkId, BvfsError]  # What the server will not get, and why.
 
 
-class Supplying:
+class ChunkSupplier:
     def __init__(
-        self, client: ServerClient, link: Link, packs: RemotePacks, reader: Reader, space: Space
+        self,
+        client: ServerClient,
+        link: StoreConnection,
+        packs: RemotePacks,
+        reader: Reader,
+        space: Space,
     ) -> None:
         self._client, self._link, self._packs, self._reader = client, link, packs, reader
         self._space = space

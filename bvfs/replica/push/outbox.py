@@ -15,12 +15,12 @@ from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Content, Location
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload.pack_uploader import Shipping
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.upload.pack_uploader import PackUploader
+from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.intake import Intake
 
 
-class Outbox(Shipping):
+class Outbox(PackUploader):
     """No pack is shipped as it is: a push uploads just the chunks that the server lacks."""
 
     has_grown = False
@@ -37,7 +37,7 @@ class Outbox(Shipping):
     def __contains__(self, pack: PackId) -> bool:
         return pack in self._queue
 
-    async def release(self, uses: Iterable[Use], manifests: Manifests, commits: Commits) -> None:
+    async def release(self, uses: Iterable[Use], manifests: Manifests, commits: CommitLoop) -> None:
         """Move into the disk cache each closed pack that holds none of these."""
         assert isinstance(self._packs, RemotePacks)
         self.has_grown = False

@@ -13,29 +13,29 @@ from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.push import change_ages, queue
-from bvfs.replica.push.chunk_supplier import Supplying
+from bvfs.replica.push.chunk_supplier import ChunkSupplier
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.write.commit_loop import CommitLoop
 
 _BATCH_BYTES = wire.BODY_BYTES // 8
 _FEWEST = 16
 _UNJOURNALED = 0  # The id of an operation that only the server applies.
 
 
-class Pushing:
+class Pusher:
     """One call at a time, and no rebase meanwhile: an operation's id is its provisional seq."""
 
     def __init__(
         self,
         peer: Peer,
         ledger: Ledger,
-        commits: Commits,
-        supplying: Supplying,
+        commits: CommitLoop,
+        supplier: ChunkSupplier,
         manifests: Manifests,
     ) -> None:
         self._peer, self._ledger, self._rows = peer, ledger, ledger.rows
-        self._commits, self._supplying, self._manifests = commits, supplying, manifests
+        self._commits, self._supplier, self._manifests = commits, supplier, manifests
 
     async def end_doubt(self) -> None:
         """A push that got no reply may have been applied, or may yet be. Settle which."""
@@ -56,7 +56,7 @@ class Pushing:
             known = len(parking.changes)
             last = min(upto, peer.state.sent + most)
             batch, last = self._next_batch(last, parked, parking)
-            supplied = await self._supplying.supply(
+            supplied = await self._supplier.supply(
                 [e.content for e in batch if e.content], self._rewritten(batch)
             )
             if supplied.lacking:

@@ -23,7 +23,7 @@ from bvfs.upkeep.backup.writing import CommitEnd, back_up, capture, owes_checkpo
 from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
 from bvfs.vault.parts import Parts
-from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, Link, Transfer
+from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, StoreConnection, Transfer
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ RETRY_SECONDS = 2
 
 
 class Backup:
-    def __init__(self, parts: Parts, link: Link) -> None:
+    def __init__(self, parts: Parts, link: StoreConnection) -> None:
         folder, ledger, packs = parts.folder, parts.ledger, parts.packs
         self._folder, self._ledger, self._commits = folder, ledger, parts.commits
         self._link, self._nursery, self._soundness = link, parts.nursery, parts.soundness

@@ -21,7 +21,7 @@ from bvfs.model.text import shown
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
 from bvfs.search.file_tree import FileTree
-from bvfs.vault.cpu_load import Effort
+from bvfs.vault.cpu_load import CpuLoad
 
 log = logging.getLogger(__name__)
 QUIET_SECONDS = 10
@@ -98,13 +98,13 @@ class Indexing:
 
     async def _stop_when_busy(self) -> None:
         least_free = min(_SPARE_DISK, shutil.disk_usage(self._folder.path).free // 2)
-        effort = Effort(_BUSY_SHARE, _LOOK_SECONDS, _LOOKS)
+        effort = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS, _LOOKS)
         while True:
             if await effort.is_busy() or shutil.disk_usage(self._folder.path).free < least_free:
                 self.stop()
 
     async def _until_quiet(self) -> None:
-        effort, quiet = Effort(_BUSY_SHARE, _WAIT_SECONDS), 0
+        effort, quiet = CpuLoad(_BUSY_SHARE, _WAIT_SECONDS), 0
         while quiet < QUIET_SECONDS:
             quiet = 0 if await effort.is_busy() else quiet + _WAIT_SECONDS
 

@@ -20,7 +20,7 @@ from bvfs.namespace.plans.pruning import Policy
 from bvfs.upkeep import retention, scrubber
 from bvfs.upkeep.keeper import Keeper
 from bvfs.vault.health import Work
-from bvfs.vault.maintenance.upkeep_runner import Upkeep
+from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner
 from bvfs.vault.parts import Parts
 from bvfs.vault.retry import insist
 
@@ -31,14 +31,14 @@ _SCRUB_SECONDS = 12 * 3600
 _BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
 
 
-async def keep_schedule(parts: Parts, upkeep: Upkeep) -> None:
+async def keep_schedule(parts: Parts, upkeep: UpkeepRunner) -> None:
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:
         await insist(parts.ledger.health, Work.DAILY_UPKEEP, partial(tend_if_due, parts, upkeep))
         await trio.sleep(_LOOK_SECONDS)
 
 
-async def tend_if_due(parts: Parts, upkeep: Upkeep) -> None:
+async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
     """A jump of the clock may bring it on early, but makes nothing older."""
     now, rows = clock.read().time, parts.ledger.rows
     last = counters.value(rows, counters.TENDED) or rows.change(1).time
@@ -68,7 +68,7 @@ def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
     return retention.prune(keeper, settings.of_tree(), reading, erase)
 
 
-async def _scrub(parts: Parts, upkeep: Upkeep, now: int) -> None:
+async def _scrub(parts: Parts, upkeep: UpkeepRunner, now: int) -> None:
     allowance = math.inf if parts.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
     for pack in await upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
         # The day counts as tended by now, so no other attempt would come back to this pack.

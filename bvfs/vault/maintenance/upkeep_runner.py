@@ -28,7 +28,7 @@ T = TypeVar("T")
 _MOST_PASSES = 8
 
 
-class Upkeep:
+class UpkeepRunner:
     """Cancelling a method stops its work at the next step, and loses nothing."""
 
     def __init__(self, parts: Parts, backup: Backup) -> None:
@@ -58,14 +58,14 @@ class Upkeep:
         self, grace: int, dry_run: bool = False, progress: Progress = SILENT
     ) -> GcReport:
         """Where room is short, what one pass frees lets the next one do more."""
-        shipping = self._parts.uploader
+        uploader = self._parts.uploader
 
         def work(keeper: Keeper) -> GcReport:
-            with nullcontext() if dry_run else shipping.store_space.borrowing():
+            with nullcontext() if dry_run else uploader.store_space.borrowing():
                 tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
                 _compact(keeper)
-            tally.low_on_space = shipping.store_space.is_short()
+            tally.low_on_space = uploader.store_space.is_short()
             return tally
 
         if not dry_run:
@@ -88,7 +88,7 @@ class Upkeep:
                 await self._store_all()
             if not made_room and unsent <= self._unsent:
                 break
-        tally.unsent_bytes = shipping.pending_bytes if self._unsent else 0
+        tally.unsent_bytes = uploader.pending_bytes if self._unsent else 0
         if not dry_run:
             tally.log_in_use = not await self._parts.commits.empty_log()
             if not tally.damaged_chunks:

@@ -20,7 +20,7 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreRefused
 from bvfs.vault.read.chunk_reader import Cursor, FetchAhead, Reading
-from bvfs.vault.upload.store_connection import Link, Transfer
+from bvfs.vault.upload.store_connection import StoreConnection, Transfer
 
 _SMALL_FILE = 4 * MIB
 _IN_ORDER_BYTES = 512 * KIB  # A reader has gone this far in order before it is read ahead of.
@@ -30,7 +30,12 @@ _UNDER_WAY_BYTES = 64 * MIB  # Beyond this, only what a reader waits for is requ
 
 class RemoteReading(Reading):
     def __init__(
-        self, reader: Reader, packs: RemotePacks, nursery: trio.Nursery, longest: int, link: Link
+        self,
+        reader: Reader,
+        packs: RemotePacks,
+        nursery: trio.Nursery,
+        longest: int,
+        link: StoreConnection,
     ) -> None:
         super().__init__(reader, packs, nursery, longest)
         self.packs, self._link = packs, link
@@ -136,7 +141,7 @@ class RemoteReading(Reading):
 
 
 def open_reading(
-    rows: Rows, packs: Packs, chunker: Chunker, link: Link, nursery: trio.Nursery
+    rows: Rows, packs: Packs, chunker: Chunker, link: StoreConnection, nursery: trio.Nursery
 ) -> Reading:
     """The kind of reading that suits these packs."""
     reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)

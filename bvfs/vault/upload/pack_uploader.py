@@ -20,7 +20,7 @@ from bvfs.upkeep.shortage import Shortage
 from bvfs.vault import back_pressure
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload.store_connection import Link, Transfer
+from bvfs.vault.upload.store_connection import StoreConnection, Transfer
 from bvfs.vault.upload.store_space import StoreSpace
 
 log = logging.getLogger(__name__)
@@ -28,12 +28,12 @@ _RETRY_SECONDS = 2
 _AT_ONCE = 4
 
 
-class Shipping:
+class PackUploader:
     def __init__(
         self,
         ledger: Ledger,
         packs: Packs,
-        link: Link,
+        link: StoreConnection,
         nursery: trio.Nursery,
         confirm_owner: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint,
     ) -> None:

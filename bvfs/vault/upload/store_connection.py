@@ -42,7 +42,7 @@ class Transfer(Generic[T]):
         self.done.set()
 
 
-class Link:
+class StoreConnection:
     """The store in a vault's own folder always answers."""
 
     def __init__(self, packs: Packs, nursery: trio.Nursery) -> None:

@@ -13,7 +13,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.units import MINUTE, SECOND
 from bvfs.vault.health import Work, as_fault
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.upload.pack_uploader import Shipping
+from bvfs.vault.upload.pack_uploader import PackUploader
 from bvfs.vault.write.intake import Intake
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
@@ -27,19 +27,19 @@ _ROWS_A_COMMIT = 500  # Until it is committed, memory holds two more copies of a
 _EMPTYING_TRIES = 30
 
 
-class Commits:
+class CommitLoop:
     def __init__(
         self,
         ledger: Ledger,
         spools: Spools,
         saves: Saves,
         intake: Intake,
-        shipping: Shipping,
+        uploader: PackUploader,
         send_changes: Callable[[], Awaitable[None]],
         waits_for_store: bool,
     ) -> None:
         self._ledger, self._spools, self._saves = ledger, spools, saves
-        self._intake, self._shipping, self._catalog = intake, shipping, ledger.catalog
+        self._intake, self._uploader, self._catalog = intake, uploader, ledger.catalog
         self.durable_seq = ledger.rows.head()
         self._send_changes = send_changes
         self._committed = trio.lowlevel.ParkingLot()
@@ -108,7 +108,7 @@ class Commits:
         await self._intake.retire(everything=True)
         await self.commit()
         with trio.move_on_after(math.inf if timeout is None else timeout) as waiting:
-            await self._shipping.drain()
+            await self._uploader.drain()
             await self._send_changes()
         if waiting.cancelled_caught:
             cause = "The store has not taken all the work within the time-out"
@@ -120,7 +120,7 @@ class Commits:
         """Close the open packs, and commit once all that there are now are in the store."""
         await self._intake.retire(everything=True)
         await self.commit()
-        await self._shipping.drain()
+        await self._uploader.drain()
         await self.commit()
 
     async def next_commit(self) -> None:
@@ -195,7 +195,7 @@ class Commits:
         if self._unsynced:
             await ledger.health.sync_disk(catalog.sync)
         self._unsynced, self.durable_seq = False, seq
-        self._shipping.add(self._complete)
+        self._uploader.add(self._complete)
         self._committed.unpark_all()
         self._complete, self._chores, chores = [], [], self._chores
         for chore in chores:

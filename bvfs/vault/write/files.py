@@ -15,7 +15,7 @@ from bvfs.vault.health import Work
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
-from bvfs.vault.write.commit_loop import Commits
+from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.open_files import Handle, OpenFile
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Sealing
@@ -34,7 +34,7 @@ class Files:
         saves: Saves,
         sealing: Sealing,
         reading: Reading,
-        commits: Commits,
+        commits: CommitLoop,
         kernel: KernelCache,
         nursery: trio.Nursery,
     ) -> None:

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from bvfs.model.ids import NodeId
 from bvfs.vault.read.chunk_reader import Cursor
-from bvfs.vault.rebased_nodes import Moves
+from bvfs.vault.rebased_nodes import RebasedNodes
 from bvfs.vault.write.spool import Spool
 
 T = TypeVar("T")
@@ -73,7 +73,7 @@ class OpenFiles:
         self.by_node: dict[NodeId, OpenFile] = {}
         self.spools: Mapping[NodeId, Spool] = _Having(self.by_node, attrgetter("spool"))
         self.writers: Mapping[NodeId, int] = _Having(self.by_node, attrgetter("writers"))
-        self.moves = Moves()  # For nodes that are not open.
+        self.moves = RebasedNodes()  # For nodes that are not open.
 
     def of(self, node: NodeId) -> OpenFile:
         """The caller gives it a handle, a writer or a spool before it waits."""

@@ -104,7 +104,7 @@ async def test_edits_in_place_from_both_sides(
             await converge(member, theirs)
             for writer in theirs, theirs, member, theirs:
                 await edit(writer)
-                await writer.remote.rounds._pushing.push(writer.rows.head())
+                await writer.remote.rounds._pusher.push(writer.rows.head())
                 await edit(writer)  # It waits through a rebase, on top of what was pushed.
                 await writer.pull()
                 tree = await converge(writer, member, theirs)

@@ -8,7 +8,7 @@ from bvfs.catalog.spill import disk_map
 from bvfs.model import operations as ops
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import wire
-from bvfs.replica.pull.puller import Pulling
+from bvfs.replica.pull.puller import Puller
 from tests.mounts import noise
 from tests.server.clients import Device, new_file, new_folder
 from tests.server.services.guests.test_guest_views import replica  # noqa: F401
@@ -66,8 +66,8 @@ async def test_a_rebase_takes_one_page_and_keeps_little_in_memory(pair, device, 
     inodes = [one.node(b"/%d" % number).inode for number in range(30)]
     await one.sync()
     assert [one.node(b"/%d" % number).inode for number in range(30)] == inodes
-    steps, rebase = [], Pulling._rebase
-    monkeypatch.setattr(Pulling, "_rebase", lambda *a: steps.append(a[1].seq) or rebase(*a))
+    steps, rebase = [], Puller._rebase
+    monkeypatch.setattr(Puller, "_rebase", lambda *a: steps.append(a[1].seq) or rebase(*a))
     node = one.node(b"/0").id
     device.apply(*(ops.SetXattr(1, node, b"user.a", b"%d" % n + VALUE) for n in range(COUNT)))
     await one.sync()
