@@ -21,6 +21,11 @@ def make(catalog: Path) -> None:
     """For the writer, before its first commit. Not every file system has hard links."""
     with suppress(OSError):
         os.link(f"{catalog}-wal", _link_of(catalog))
+    folder = os.open(catalog.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)  # A power cut must not bring back the name of an earlier WAL.
+    finally:
+        os.close(folder)
 
 
 def drop(catalog: Path) -> None:
