@@ -5,7 +5,6 @@ import click
 from bvfs.cli.shared.options import examples
 from bvfs_server.cli import (
     backups,
-    checking,
     consumers,
     events,
     running,
@@ -30,7 +29,7 @@ from bvfs_server.cli import (
         consumers.usage,
         consumers.webhook,
         consumers.rebuild,
-        checking.check,
+        upkeep.check,
         upkeep.placement,
         upkeep.lifecycle,
         upkeep.scrub,

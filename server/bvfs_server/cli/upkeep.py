@@ -1,12 +1,14 @@
-"""`placement`, `lifecycle` and `scrub`."""
+"""`check`, `placement`, `lifecycle` and `scrub`."""
 
+import sys
 import time
 from uuid import UUID
 
 import click
 
 from bvfs.cli.shared.options import examples, json_option
-from bvfs.cli.shared.output import print_record, print_records
+from bvfs.cli.shared.output import print_json, print_record, print_records
+from bvfs.model.text import shown
 from bvfs.model.units import SECOND, parse_age
 from bvfs_server.cli.common import (
     Record,
@@ -14,6 +16,7 @@ from bvfs_server.cli.common import (
     one_tenant_option,
     open_server,
     tenant_option,
+    tenants_named,
 )
 from bvfs_server.db.sites import Site
 from bvfs_server.services import tenant_config
@@ -21,6 +24,7 @@ from bvfs_server.services.accounts import tenants
 from bvfs_server.services.placement import scrubbing
 from bvfs_server.services.placement.placement import Tier, rules, set_rule
 from bvfs_server.services.server import Server
+from bvfs_server.services.upkeep import checking
 from bvfs_server.services.upkeep.keeper import keeping
 from bvfs_server.services.upkeep.lifecycle import Rule, ages, set_ages
 
@@ -132,3 +136,26 @@ def scrub(name: str | None, as_json: bool) -> None:
         return {"packs": packs, "repaired": repaired, "damage": damage}
 
     for_tenants(name, work, as_json)
+
+
+@click.command(epilog=examples("bvfs-server check --data"))
+@one_tenant_option
+@click.option("--data", is_flag=True, help="Also read and hash every chunk.")
+@json_option
+def check(name: str | None, data: bool, as_json: bool) -> None:
+    """Verify the invariants of every tenant. It only reads."""
+    server = open_server()
+    found = [
+        (tenant, problem)
+        for tenant, id_ in tenants_named(server, name).items()
+        for problem in checking.problems_of(server, id_, data=data)
+    ]
+    if as_json:
+        problems = [{"tenant": tenant, **problem._asdict()} for tenant, problem in found]
+        print_json({"ok": not found, "problems": problems})
+    elif not found:
+        click.echo("No problems found.")
+    else:
+        for tenant, problem in found:
+            click.echo(f"{tenant}:{shown(problem.path or b'')}: {problem.cause}")
+    sys.exit(bool(found))

@@ -1,18 +1,24 @@
-"""Working for several tenants side by side, so that a slow or stuck one holds up no other."""
+"""Working for several tenants side by side, so that a slow or failing one holds up no other."""
 
 import asyncio
+import logging
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from contextlib import nullcontext
 from uuid import UUID
 from weakref import WeakKeyDictionary
 
-from bvfs_server.services.server import Server
-from bvfs_server.workers.faults import succeeds
+from prometheus_client import Counter
 
+from bvfs.model.errors import BvfsError
+from bvfs_server.services.server import Server
+
+log = logging.getLogger(__name__)
+
+_FAILURES = Counter("bvfs_job_failures", "Runs that failed for a tenant", ["job"])
 SLOW_SECONDS = 10
 
 
@@ -83,3 +89,15 @@ async def _in_daemon(work: Callable[[], object]) -> None:
 
     threading.Thread(target=run, daemon=True).start()
     await asyncio.wrap_future(done)
+
+
+async def succeeds(job: str, tenant: object, work: Awaitable[object]) -> bool:
+    """A failure is logged and counted, and left for the worker's next pass."""
+    try:
+        await work
+    except Exception as error:
+        is_bug = not isinstance(error, BvfsError)
+        log.warning("%s failed for %s: %s", job, tenant, error, exc_info=is_bug)
+        _FAILURES.labels(job).inc()
+        return False
+    return True

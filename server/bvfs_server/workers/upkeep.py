@@ -1,4 +1,4 @@
-"""Running one scheduled job for each tenant, whenever it is due."""
+"""Running each tenant's scheduled jobs when they are due, and expiring abandoned uploads."""
 
 import asyncio
 import time
@@ -9,13 +9,15 @@ from uuid import UUID
 from prometheus_client import Gauge
 
 from bvfs.model.units import MINUTE, SECOND
+from bvfs.stores.protocol import StoreRefused
 from bvfs_server.errors import Busy
 from bvfs_server.services import schedule
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import expiry
 from bvfs_server.services.server import Server
-from bvfs_server.workers.faults import succeeds
-from bvfs_server.workers.lanes import lanes_of
+from bvfs_server.workers.lanes import lanes_of, succeeds
 
+_EXPIRY_LANES = 4
 _LAST_PASS = Gauge("bvfs_job_last_pass_seconds", "When it last failed for no tenant", ["job"])
 BACKUP_LANES, UPKEEP_LANES = 8, 4
 
@@ -51,3 +53,25 @@ def _run_if_due(server: Server, tenant: UUID, name: str) -> None:
     if schedule.is_due(server, tenant, name):  # Another process may have done it meanwhile.
         with suppress(Busy):
             schedule.run(server, tenant, name)
+
+
+async def expire(server: Server) -> None:
+    lifetime, lanes = server.settings.upload_lifetime, lanes_of(server, "expiry", _EXPIRY_LANES, 1)
+    old: list[int] = []  # For each tenant, a time before which it has no upload under way.
+
+    async def note_old(tenant: UUID) -> None:
+        old.append(await asyncio.to_thread(expiry.old_time, server, tenant, lifetime))
+
+    while True:
+        old.clear()
+        for tenant in await asyncio.to_thread(tenants.every, server.pool):
+            await succeeds("expiry", tenant.name, note_old(tenant.id))
+            lanes.start("expiry", tenant.id, tenant.name, partial(_expire, server, tenant.id))
+        with suppress(StoreRefused):  # It takes rights of its own, which many keys lack.
+            await asyncio.to_thread(server.store.abort_uploads, min(old, default=0))
+        await asyncio.sleep(min(max(lifetime, SECOND), 10 * MINUTE) / SECOND)
+
+
+def _expire(server: Server, tenant: UUID) -> None:
+    before = expiry.old_time(server, tenant, expiry.upload_lifetime(server, tenant))
+    expiry.expire_uploads(server, tenant, before)

@@ -19,8 +19,8 @@ from bvfs_server.services import schedule
 from bvfs_server.services.sync import storage
 from bvfs_server.services.upkeep import lifecycle
 from bvfs_server.services.upkeep.keeper import keeping
-from bvfs_server.workers.expiry import expire
 from bvfs_server.workers.running import WORKERS
+from bvfs_server.workers.upkeep import expire
 from tests.clocks import later
 from tests.mounts import eventually
 from tests.server.clients import content_of
@@ -119,9 +119,9 @@ def test_expiry_goes_on_with_a_key_that_may_not_list_uploads(own_server, monkeyp
 @pytest.mark.parametrize(
     ("worker", "work"),
     [
-        ("expiry", "upkeep.expiry.expire_uploads"),
+        ("expiry", "files.expiry.expire_uploads"),
         ("indexer", "search.indexing.follow"),
-        ("gc", "upkeep.schedule.is_due"),
+        ("gc", "schedule.is_due"),
     ],
 )
 def test_one_tenants_fault_holds_up_no_other(own_server, monkeypatch, worker, work):

@@ -59,8 +59,8 @@ def test_backups_go_on_beside_stuck_tenants(own_server, monkeypatch):
 @pytest.mark.parametrize(
     ("workers", "work"),
     [
-        (["gc", "packer"], "upkeep.schedule.run"),
-        (["expiry"], "upkeep.expiry.expire_uploads"),
+        (["gc", "packer"], "schedule.run"),
+        (["expiry"], "files.expiry.expire_uploads"),
         (["indexer"], "search.indexing.follow"),
     ],
 )
