@@ -1,6 +1,6 @@
 """Doing the search workers' work, so that a test need not wait for it, and asking."""
 
-from bvfs_server.services.files.edits import Destination, move, put, trash
+from bvfs_server.services.files.edits import TargetRef, move, put, trash
 from bvfs_server.services.search import indexing, opensearch_mirror, search, semantic
 from bvfs_server.services.sharing.access import Ref
 from tests.server.rest import ok
@@ -46,7 +46,7 @@ def require_no_hint_from_stale_files(tenant, lagging=lambda: None, **more):
         save(tenant, f"folder/{name}", f"a needle in haystack number {name}")
     catch_up(tenant)
     server, caller = tenant.server, tenant.caller
-    move(server, caller, Ref(path=b"folder/deep"), Destination(Ref(path=b"outside")))
+    move(server, caller, Ref(path=b"folder/deep"), TargetRef(Ref(path=b"outside")))
     trash(server, caller, Ref(path=b"folder/deleted"))
     save(tenant, "folder/edited", "")
     lagging()

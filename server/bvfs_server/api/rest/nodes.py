@@ -71,7 +71,7 @@ def create_folder(server: TheServer, caller: TheCaller, where: Where) -> shapes.
 def move(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
 ) -> shapes.Node:
-    item = edits.move(server, caller, ref, edits.Destination(to.ref, to.overwrite), expect)
+    item = edits.move(server, caller, ref, edits.TargetRef(to.ref, to.overwrite), expect)
     return shapes.Node.of(server, caller, item)
 
 
@@ -80,7 +80,7 @@ def copy(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
 ) -> shapes.Node:
     """Copies no bytes."""
-    item = edits.copy(server, caller, ref, edits.Destination(to.ref, to.overwrite), expect)
+    item = edits.copy(server, caller, ref, edits.TargetRef(to.ref, to.overwrite), expect)
     return shapes.Node.of(server, caller, item)
 
 

@@ -70,11 +70,11 @@ class FilesServicer:
         return self._node(edits.make_folder(self.server, self.caller, _ref(asked)))
 
     def Move(self, asked: Any) -> shapes.Node:
-        to = edits.Destination(_ref(asked.to), asked.overwrite)
+        to = edits.TargetRef(_ref(asked.to), asked.overwrite)
         return self._node(edits.move(*self._on(asked), to, _expect(asked)))
 
     def Copy(self, asked: Any) -> shapes.Node:
-        to = edits.Destination(_ref(asked.to), asked.overwrite)
+        to = edits.TargetRef(_ref(asked.to), asked.overwrite)
         return self._node(edits.copy(*self._on(asked), to, _expect(asked)))
 
     def TrashNode(self, asked: Any) -> None:

@@ -15,7 +15,7 @@ OPERATOR = "operator"  # Whoever runs `bvfs-server`.
 _AFTER_ALL = LARGEST.to_bytes(8) + bytes(16)
 
 
-class AuditEntry(NamedTuple):
+class AuditRecord(NamedTuple):
     time: int
     actor: str
     action: str
@@ -35,7 +35,7 @@ def entries(
     since: int = 0,
     actor: str = "",
     action: str = "",
-) -> ListPage[AuditEntry]:
+) -> ListPage[AuditRecord]:
     """Newest first. The action `share` also stands for `share.add` and the like."""
     caller.require(Role.ADMIN)
     last = page_start(cursor, limit) or _AFTER_ALL
@@ -48,5 +48,5 @@ def entries(
     with pool.session(caller.tenant) as session:
         found = session.query(sql, *before, since, actor, action, limit + 1)
     return page_of(
-        [(row[1].to_bytes(8) + row[0].bytes, AuditEntry(*row[1:])) for row in found], limit
+        [(row[1].to_bytes(8) + row[0].bytes, AuditRecord(*row[1:])) for row in found], limit
     )

@@ -55,7 +55,7 @@ class Expect(NamedTuple):
 ANYTHING = Expect()
 
 
-class Destination(NamedTuple):
+class TargetRef(NamedTuple):
     """Where a move or a copy goes."""
 
     ref: Ref
@@ -147,7 +147,7 @@ def make_folder(server: Server, caller: Caller, ref: Ref) -> TreeItem:
 
 
 def move(
-    server: Server, caller: Caller, ref: Ref, to: Destination, expect: Expect = ANYTHING
+    server: Server, caller: Caller, ref: Ref, to: TargetRef, expect: Expect = ANYTHING
 ) -> TreeItem:
     """`to` is the new path itself, in a folder that exists."""
     with writing(server.pool, caller.tenant) as tx:
@@ -158,7 +158,7 @@ def move(
 
 
 def copy(
-    server: Server, caller: Caller, ref: Ref, to: Destination, expect: Expect = ANYTHING
+    server: Server, caller: Caller, ref: Ref, to: TargetRef, expect: Expect = ANYTHING
 ) -> TreeItem:
     """No bytes move. With `overwrite`, a folder joins one that is there."""
     with writing(server.pool, caller.tenant) as tx:

@@ -223,5 +223,5 @@ def test_a_tree_over_the_limit_is_refused_whole(rest, tenant, monkeypatch):
     with pytest.raises(BvfsError, match="over the limit of 3"):
         edits.trash(*asking)
     with pytest.raises(BvfsError, match="over the limit of 3"):
-        edits.copy(*asking, edits.Destination(Ref(path=b"copy")))
+        edits.copy(*asking, edits.TargetRef(Ref(path=b"copy")))
     assert (rest.names(), rest.names("tree")) == (["tree"], ["a", "b", "c"])
