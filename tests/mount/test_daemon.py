@@ -75,6 +75,19 @@ def test_status_fails_once_the_folder_is_unmounted(mount):
     assert mount.bvfs("status", mount.path, check=False).returncode == 1
 
 
+@pytest.mark.parametrize("flags", [(), ("--at", "@1")], ids=["live", "past"])
+def test_status_tells_of_a_dead_mount_and_how_to_mount_it_again(mount, flags):
+    mount.shell("echo kept >file")
+    mount.umount()
+    mount.mount(*flags).kill()
+    again = " ".join([f"bvfs mount {mount.path} --vault {mount.vault}", *flags])
+    for naming in [mount.path], ["--vault", mount.vault]:
+        done = mount.bvfs("status", *naming, check=False)
+        assert done.returncode == 1
+        assert f"The process behind {mount.path} has ended. Run `{again}`" in done.stderr
+    mount.mount(*flags)
+
+
 @contextmanager
 def in_a_container(mount, script):
     """Runs a script, up to its `read`, in a mount namespace that has a copy of the mount."""

@@ -13,7 +13,7 @@ from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.control.client import connect
 from bvfs.control.liveness import touching
-from bvfs.control.mounts import Mounted
+from bvfs.control.mounts import Mounted, mount_table
 from bvfs.control.places import locate_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
@@ -31,7 +31,15 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     """Show a mount's state, and the work that is not yet stored."""
     folder, _, mount = locate_vault(path, vault)
     folder.settings()
-    point, state = _past_mount(mount) or _live_mount(folder, listing)
+    try:
+        point, state = _past_mount(mount) or _live_mount(folder, listing)
+    except (BvfsError, OSError) as error:
+        if error.errno == errno.ENOTCONN:
+            from bvfs.mount.setup.mount_points import require_alive
+
+            own = (each for each in mount_table() if each.vault == folder.path)
+            require_alive([mount] if mount else own)
+        raise
     if as_json:
         return print_json(state)
     click.echo(f"Mounted at  {shown(point)} (process {state['pid']})")

@@ -3,7 +3,6 @@
 import errno
 import importlib
 import os
-import shlex
 import shutil
 from collections.abc import Callable
 from pathlib import Path
@@ -113,8 +112,6 @@ def _data_folder() -> str:
 
 
 def _mounts() -> str:
-    mounts = [mount.point for mount in mount_table() if mount.vault]
-    if dead := [shlex.quote(shown(point)) for point in mounts if mount_points.is_dead(point)]:
-        cause = f"The process behind {', '.join(dead)} has ended"
-        raise BvfsError(errno.ENOTCONN, cause, f"Run `bvfs mount {dead[0]}`")
+    mount_points.require_alive(table := mount_table())
+    mounts = [mount.point for mount in table if mount.vault]
     return f"Mounted: {', '.join(map(shown, mounts))}" if mounts else "No vault is mounted"

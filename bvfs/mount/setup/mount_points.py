@@ -6,6 +6,7 @@ import os
 import shlex
 import shutil
 import subprocess
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from bvfs.control.mounts import Mounted, mount_holding, mount_table
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import for_shell, shown
 
 
 def require_fuse() -> None:
@@ -41,6 +42,17 @@ def is_dead(point: bytes) -> bool:
     except OSError as error:
         return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
     return False
+
+
+def require_alive(mounts: Iterable[Mounted]) -> None:
+    """The advice names the vault, since the point's default vault may be another."""
+    if not (dead := [mount for mount in mounts if mount.vault and is_dead(mount.point)]):
+        return
+    point, vault, at = dead[0].point, os.fsencode(str(dead[0].vault)), dead[0].at
+    again = f"bvfs mount {for_shell(point)} --vault {for_shell(vault)}"
+    again += "" if at is None else f" --at @{at}"
+    cause = f"The process behind {', '.join(for_shell(mount.point) for mount in dead)} has ended"
+    raise BvfsError(errno.ENOTCONN, cause, f"Run `{again}`, with any options that it had")
 
 
 def unmount(point: bytes, *, lazily: bool = False) -> None:
