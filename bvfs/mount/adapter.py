@@ -15,7 +15,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
-from bvfs.control.waking import IGNORED_MTIME, IGNORED_OPEN
+from bvfs.control.watchers import IGNORED_MTIME, IGNORED_OPEN
 from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
