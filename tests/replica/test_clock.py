@@ -7,8 +7,11 @@ from types import SimpleNamespace
 import pytest
 import trio
 
+from bvfs.agents.mcp.server import build
+from bvfs.agents.mcp.workspace import Workspace
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import clock_setbacks
+from bvfs.control.places import locate
 from bvfs.model import clock
 from bvfs.model.operations import TakeSnapshot
 from bvfs.model.units import DAY, MINUTE, SECOND, format_time
@@ -18,6 +21,7 @@ from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import writing
 from bvfs_server.services import schedule
 from bvfs_server.services.upkeep import lifecycle
+from tests.agents.clients import connected
 from tests.clocks import Machine, OwnClocks
 from tests.replicas import converge, devices
 
@@ -84,6 +88,11 @@ def dead_url():
         yield f"http://127.0.0.1:{held.getsockname()[1]}"
 
 
+async def read_by_an_agent(top, path, at):
+    async with connected(build(Workspace(locate(str(top), None)))) as agent:
+        return await agent.text(path, at=at)
+
+
 def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead_url):
     one, two = mount_replica("one"), mount_replica("two")
     one.shell("mkdir d; echo 0 > d/mine; echo 0 > d/theirs; echo 0 > d/dropped")
@@ -104,6 +113,7 @@ def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead
     one.mount().sync(), two.sync()
 
     assert two.bvfs("cat", two.path / "d/mine", "--at", between).stdout == "1\n"
+    assert trio.run(read_by_an_agent, two.path, "d/mine", between) == "1\n"
     two.bvfs("restore", two.path / "d", "--at", between, "--yes")
     files = (path for path in (two.path / "d").rglob("*") if path.is_file())
     found = {str(path.relative_to(two.path / "d")): path.read_text() for path in files}
