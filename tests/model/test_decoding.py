@@ -47,6 +47,19 @@ def test_a_log_is_text(log):
     assert encoding_of(log) == "utf-8"
 
 
+@pytest.mark.parametrize("code", [chr(code) for code in range(1, 32)], ids=ord)
+def test_ascii_with_any_control_code_is_text(code):
+    assert encoding_of(f"hay\nneedle {code}[2J\n".encode()) == "utf-8"
+
+
+@pytest.mark.parametrize("encoding", LINES)
+@pytest.mark.parametrize("codes", ["\x1b[2J", "\x1b[?25l\x1b[1A", "\x1b]0;title\a", "N\bN", "\x1a"])
+def test_a_terminal_recording_is_read_in_any_encoding(codes, encoding):
+    text = (codes + LINES[encoding]) * 20
+    for each in (encoding, "utf-8", "utf-16"):
+        assert text_of(text.encode(each)) == text
+
+
 @pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_a_table_of_numbers_is_not_wide_text(encoding):
     assert encoding_of(("\0\1\2\3" + "a few words " * 50).encode(encoding)) is None
