@@ -13,7 +13,7 @@ from bvfs.content.coding import Bytes, Coding
 from bvfs.model.errors import Damaged, NewerFormat
 from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.records import Location
-from bvfs.stores.disk import write_all
+from bvfs.stores.disk import memory_file, write_all
 from bvfs.stores.protocol import Store
 from bvfs.stores.uncached import write_uncached
 
@@ -59,7 +59,7 @@ class PackWriter:
             self.path = folder / self.id.hex()
             self.fd = os.open(self.path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
         else:
-            self.fd = os.memfd_create("pack")
+            self.fd = memory_file("pack")
             self.path = Path(f"/proc/self/fd/{self.fd}")
 
     def append(self, chunks: Mapping[ChunkId, Bytes], *, uncached: bool = False) -> list[Location]:
