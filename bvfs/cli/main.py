@@ -3,6 +3,7 @@
 import importlib
 import os
 import sys
+from pathlib import Path
 
 import click
 
@@ -22,6 +23,20 @@ GROUPS = {
     "setup": ("Setting up", "init config doctor completion"),
 }
 _FOLDERS = {name: folder for folder, (_, names) in GROUPS.items() for name in names.split()}
+_AS_FLAGS = ("cache-size=", "durability=")
+
+
+def _fstab_mount(vault: str, directory: str, options: str) -> list[str]:
+    """For an fstab line of type fuse.bvfs, mount(8) runs `bvfs VAULT DIR -o OPTIONS`."""
+    from bvfs.folder.layout import VaultFolder
+
+    VaultFolder(Path(vault)).settings()  # Its disk may be absent at boot: never start an empty one.
+    flags = (
+        f"--{option}" if option.startswith(_AS_FLAGS) else f"-o{option}"
+        for option in options.split(",")
+        if option
+    )
+    return ["mount", "--vault", vault, *flags, "--", directory]
 
 
 class _Commands(click.Group):
@@ -31,9 +46,7 @@ class _Commands(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         match args:
             case [vault, directory, "-o", options] if vault.startswith("/"):
-                from bvfs.cli.fstab import mount_arguments
-
-                args = mount_arguments(vault, directory, options)
+                args = _fstab_mount(vault, directory, options)
         return super().parse_args(ctx, args)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:

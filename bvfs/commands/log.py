@@ -93,3 +93,10 @@ def event_fields(event: Event) -> dict[str, Any]:
         "path": path or b".",
         **({"old_path": old_path} if old_path != path else {}),
     }
+
+
+def event_line(event: Event) -> str:
+    change, kind, path, old_path = event
+    names = " -> ".join(shown(each or b".") for each in dict.fromkeys([old_path, path]))
+    when = f"{format_time(change.time)}  {f'@{change.seq}':<8}"
+    return f"{when} {shown(change.author)}  {kind:<10}  {names}"

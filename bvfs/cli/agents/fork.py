@@ -7,7 +7,7 @@ import click
 
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import PATH, examples, path_argument, vault_json_options
-from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.output import print_result
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
 from bvfs.commands.user import this_user
@@ -32,7 +32,5 @@ def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
             plan = plan_fork(rows, seq, source, target, this_user(), time.time_ns())
         seq = session.carry_out(plan, progress)
     source, target = origin.outside(source), place.outside(target)
-    if as_json:
-        print_json({"path": target, "origin": source, "seq": seq})
-    else:
-        click.echo(f"Forked {shown(source)} to {shown(target)}")
+    fields = {"path": target, "origin": source, "seq": seq}
+    print_result(as_json, fields, f"Forked {shown(source)} to {shown(target)}")

@@ -7,11 +7,17 @@ from pathlib import Path
 import click
 
 from bvfs.catalog.rows import Rows
-from bvfs.cli.shared.event_line import event_line
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
-from bvfs.commands.log import chain_of, event_fields, events_below, kept_versions, version_fields
+from bvfs.commands.log import (
+    chain_of,
+    event_fields,
+    event_line,
+    events_below,
+    kept_versions,
+    version_fields,
+)
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.text import shown

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared import replicas
-from bvfs.cli.shared.creation import make_vault, store_option
+from bvfs.cli.shared.creation import STORE_HELP, checked_url, create
 from bvfs.cli.shared.options import PATH, examples, json_option, vault_option
-from bvfs.cli.shared.output import print_json, remark
+from bvfs.cli.shared.output import print_json, print_result, remark
+from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.addresses import server_url
 from bvfs.control.client import connect
 from bvfs.control.places import real_path
@@ -22,6 +22,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import parse_size
 from bvfs.mount.setup import launch, mount_points, systemd_unit
 from bvfs.mount.setup.request import MountRequest, parse_options
+from bvfs.protocol import wire
 
 
 @click.command(
@@ -33,11 +34,10 @@ from bvfs.mount.setup.request import MountRequest, parse_options
 )
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
-@store_option
+@click.option("--store", metavar="URL", help=STORE_HELP)
 @click.option(
     "--server",
     metavar="URL",
-    callback=lambda _context, _option, url: None if url is None else server_url(url),
     help="Make a new vault a replica of this server's tree. Run `bvfs login` first.",
 )
 @click.option("--path", "subtree", metavar="SUBTREE", help="Show only this folder of that tree.")
@@ -76,6 +76,7 @@ def mount(
     as_json: bool,
 ) -> None:
     """Mount a vault at DIR, making both if needed."""
+    store, server = checked_url(store), None if server is None else server_url(server)
     if store and server:
         raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
@@ -98,11 +99,14 @@ def mount(
         raise click.UsageError("Give --vault VAULT, whose past to show. `bvfs status` names it.")
     created = not folder.is_vault() and bool(server or "ro" not in chosen)
     if created and server:
-        replicas.create(folder, server, subtree, device)
+        _make_replica(folder, server, subtree, device)
     elif created:
-        make_vault(folder, settings.fresh()._replace(store=store))
+        from bvfs.folder.create import require_unreserved
+
+        require_unreserved(folder)
+        create(folder, settings.fresh()._replace(store=store))
     if is_replica:
-        replicas.require(folder, server, subtree, device)
+        _require_replica(folder, server, subtree, device)
     _require_store(folder, store)
     keys.unlock(folder.settings().key)
     seq = None if when is None else _seq_at(folder, when)
@@ -125,10 +129,8 @@ def mount(
         mount_points.remember(point, folder)
         if "ro" not in chosen and stand_in.is_needed(folder):
             remark(str(NotWritable(folder)))
-        if as_json:
-            print_json({"path": point, "vault": str(folder.path), "pid": pid, "created": created})
-        else:
-            click.echo(f"Mounted {folder} at {shown(point)}")
+        fields = {"path": point, "vault": str(folder.path), "pid": pid, "created": created}
+        print_result(as_json, fields, f"Mounted {folder} at {shown(point)}")
 
     if foreground:
         launch.in_foreground(serve, lambda: announce(os.getpid()))
@@ -205,3 +207,44 @@ def _refuse_if_mounted(folder: VaultFolder) -> None:
         if point and mount_points.mounted_at(point):
             cause = f"The vault {folder} is in use: it is already mounted at {shown(point)}"
             raise BvfsError(errno.EBUSY, cause, "Use that mount, or unmount it first")
+
+
+def _make_replica(
+    folder: VaultFolder, server: str, subtree: str | None, device: str | None
+) -> None:
+    from bvfs.replica.create import join
+
+    name = settings.host_name() if device is None else _checked_device(device)
+    path = _normal_subtree(subtree or "")
+    with progress_bar("Fetching the catalog", " changes") as progress:
+        join(folder, settings.fresh()._replace(store=server, name=name, path=path), progress)
+    remark(f"Made a replica of {server} in {folder}")
+
+
+def _require_replica(
+    folder: VaultFolder, server: str | None, subtree: str | None, device: str | None
+) -> None:
+    """Options that are left out stay as they were. The subtree and the tenant may not change."""
+    found = folder.settings()
+    if server and server != found.store:
+        from bvfs.replica.create import readdress
+
+        if not (found.is_replica and readdress(folder, server)):
+            cause = f"The vault {folder} is not a replica of {server}"
+            raise BvfsError(errno.EINVAL, cause, "Choose another --vault, or use `bvfs migrate`")
+        remark(f"The vault's server has moved to {server}")
+    if subtree is not None and _normal_subtree(subtree) != found.path:
+        cause = f"The vault {folder} is a replica of {shown(found.path)}"
+        raise BvfsError(errno.EINVAL, cause, "Leave out --path, or choose another --vault")
+    if device is not None and device != found.name:
+        with folder.held(patience=5):
+            folder.change_setting("name", _checked_device(device))
+
+
+def _normal_subtree(subtree: str) -> str:
+    return os.path.normpath("/" + subtree.lstrip("/"))
+
+
+def _checked_device(device: str) -> str:
+    wire.check_device_name(device)
+    return device

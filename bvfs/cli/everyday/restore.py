@@ -16,11 +16,10 @@ from bvfs.cli.shared.moments import (
 from bvfs.cli.shared.options import (
     PATH,
     at_option,
-    dry_run_option,
+    confirm_options,
     examples,
     optional_path,
     vault_json_options,
-    yes_option,
 )
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
@@ -47,8 +46,7 @@ from bvfs.namespace.plans.restore.plan import RestorePlan
 @version_option
 @at_option
 @click.option("--to", "new", type=PATH, metavar="NEW", help="Make a copy here instead.")
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
 def restore(
     path: str | None,
@@ -56,7 +54,6 @@ def restore(
     when: str | None,
     new: str | None,
     dry_run: bool,
-    yes: bool,
     vault: Path | None,
     as_json: bool,
 ) -> None:
@@ -85,7 +82,7 @@ def restore(
             count = counted(len(pruned), "pruned file")
             remark(f"Passing over {count}, such as {shown(pruned[0])}")
         if not dry_run:
-            if not yes and set(plan.changes.values()) - {DiffKind.ADDED}:
+            if set(plan.changes.values()) - {DiffKind.ADDED}:
                 confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
             with progress_bar("Restoring", " changes") as progress:
                 apply(progress)

@@ -6,14 +6,8 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import (
-    dry_run_option,
-    examples,
-    optional_path,
-    vault_json_options,
-    yes_option,
-)
-from bvfs.cli.shared.output import confirm, print_json, remark
+from bvfs.cli.shared.options import confirm_options, examples, optional_path, vault_json_options
+from bvfs.cli.shared.output import confirm, print_result, remark
 from bvfs.commands.log import take_snapshot
 from bvfs.control.places import locate_vault
 from bvfs.control.session import Session, open_session
@@ -39,9 +33,7 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
     """Name the present moment, with open files as they are."""
     with open_session(locate_vault(path, vault).folder) as session:
         made = take_snapshot(session, name)
-    if as_json:
-        return print_json(_fields(made))
-    click.echo(f"Made the snapshot {shown(name)} at @{made.seq}")
+    print_result(as_json, _fields(made), f"Made the snapshot {shown(name)} at @{made.seq}")
 
 
 @snapshot.command("list", epilog=examples("bvfs snapshot list"))
@@ -51,24 +43,19 @@ def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
     with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
         found = snapshots.dated(session.rows)
-    if as_json:
-        return print_json([_fields(each) for each in found])
-    for each in found:
-        click.echo(f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}")
+    lines = (f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}" for each in found)
+    print_result(as_json, [_fields(each) for each in found], *lines)
 
 
 @snapshot.command(epilog=examples("bvfs snapshot delete before-upgrade"))
 @click.argument("name")
 @optional_path
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
-def delete(
-    name: str, path: str | None, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
-) -> None:
+def delete(name: str, path: str | None, dry_run: bool, vault: Path | None, as_json: bool) -> None:
     """Delete a snapshot's name. Its moment stays in reach, by @SEQ, until it is pruned."""
     with open_session(locate_vault(path, vault).folder) as session:
-        _drop(session, [snapshots.require(session.rows, name)], dry_run, yes, as_json)
+        _drop(session, [snapshots.require(session.rows, name)], dry_run, as_json)
 
 
 @snapshot.command(epilog=examples("bvfs snapshot prune 'nightly-*' --keep-daily 7"))
@@ -77,8 +64,7 @@ def delete(
 @click.option("--keep-daily", "daily", type=_COUNT, default=0, metavar="N")
 @click.option("--keep-weekly", "weekly", type=_COUNT, default=0, metavar="N")
 @click.option("--keep-monthly", "monthly", type=_COUNT, default=0, metavar="N")
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
 def prune(
     glob: str,
@@ -87,7 +73,6 @@ def prune(
     weekly: int,
     monthly: int,
     dry_run: bool,
-    yes: bool,
     vault: Path | None,
     as_json: bool,
 ) -> None:
@@ -98,20 +83,16 @@ def prune(
         with session.rows.steady():
             matches, unwanted = snapshots.to_thin(session.rows, glob, daily, weekly, monthly)
         remark(f"Keeping {len(matches) - len(unwanted)} of the {len(matches)} snapshots that match")
-        _drop(session, unwanted, dry_run, yes, as_json)
+        _drop(session, unwanted, dry_run, as_json)
 
 
-def _drop(
-    session: Session, unwanted: list[Snapshot], dry_run: bool, yes: bool, as_json: bool
-) -> None:
+def _drop(session: Session, unwanted: list[Snapshot], dry_run: bool, as_json: bool) -> None:
     if unwanted and not dry_run:
-        if not yes:
-            confirm(f"Delete {', '.join(shown(each.name) for each in unwanted)}?")
+        confirm(f"Delete {', '.join(shown(each.name) for each in unwanted)}?")
         session.apply(DropSnapshot(time.time_ns(), each.name) for each in unwanted)
-    if as_json:
-        return print_json([_fields(each) for each in unwanted])
-    for each in unwanted:
-        click.echo(f"{'Would delete' if dry_run else 'Deleted'} {shown(each.name)} (@{each.seq})")
+    verb = "Would delete" if dry_run else "Deleted"
+    lines = (f"{verb} {shown(each.name)} (@{each.seq})" for each in unwanted)
+    print_result(as_json, [_fields(each) for each in unwanted], *lines)
 
 
 def _fields(each: Snapshot) -> dict[str, Any]:

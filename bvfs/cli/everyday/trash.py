@@ -8,11 +8,10 @@ from bvfs.cli.shared.erasing import erase
 from bvfs.cli.shared.options import (
     all_option,
     as_age,
-    dry_run_option,
+    confirm_options,
     examples,
     optional_path,
     vault_json_options,
-    yes_option,
 )
 from bvfs.cli.shared.output import mention_left_out, print_json, remark
 from bvfs.control.places import locate
@@ -67,17 +66,11 @@ def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: 
 @trash.command(epilog=examples("bvfs trash purge --older-than 30d"))
 @optional_path
 @click.option("--older-than", callback=as_age, metavar="AGE", help="Only what was deleted before.")
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
 def purge(
-    path: str | None,
-    older_than: int | None,
-    dry_run: bool,
-    yes: bool,
-    vault: Path | None,
-    as_json: bool,
+    path: str | None, older_than: int | None, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Erase deleted files, with all their versions that no snapshot has."""
     policy = Policy(deleted_only=True)
-    erase(locate(path, vault), policy, older_than, dry_run, yes, as_json)
+    erase(locate(path, vault), policy, older_than, dry_run, as_json)

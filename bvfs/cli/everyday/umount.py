@@ -3,7 +3,7 @@
 import errno
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from functools import partial
 
 import click
@@ -34,19 +34,17 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
     if mounted is None or mounted.vault is None:
         raise BvfsError(errno.EINVAL, f"No vault is mounted at {shown(point)}")
     folder = VaultFolder(mounted.vault)
-    client = connect(folder)
-    if client is None:
-        mount_points.unmount(point, lazily=mount_points.is_dead(point))
-    else:
-        with closing(client):
-            if not _serves(client, point):
-                mount_points.unmount(point, lazily=mount_points.is_dead(point))
-            else:
-                client.settle(True)  # What cannot be kept on this disk stops the unmount.
-                client.set_patience(timeout)
-                client.expect_outcome()
-                _take_away(mounted, folder, timeout)
-                _await_end(client, folder)
+    with ExitStack() as stack:
+        if client := connect(folder):
+            stack.callback(client.close)
+        if client and _serves(client, point):
+            client.settle(True)  # What cannot be kept on this disk stops the unmount.
+            client.set_patience(timeout)
+            client.expect_outcome()
+            _take_away(mounted, folder, timeout)
+            _await_end(client, folder)
+        else:
+            mount_points.unmount(point, lazily=mount_points.is_dead(point))
     if as_json:
         print_json({"path": point, "vault": str(folder.origin)})
 

@@ -9,11 +9,10 @@ import click
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import (
     PATH,
-    dry_run_option,
+    confirm_options,
     examples,
     habit_option,
     vault_json_options,
-    yes_option,
 )
 from bvfs.cli.shared.output import confirm, counted
 from bvfs.cli.shared.progress import progress_bar
@@ -34,12 +33,9 @@ from bvfs.namespace import paths
 @click.argument("source", metavar="PATH", type=PATH)
 @click.argument("target", metavar="LOCAL", type=PATH)
 @habit_option("-r", "-R", "-a")
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
-def get(
-    source: str, target: str, dry_run: bool, yes: bool, vault: Path | None, as_json: bool
-) -> None:
+def get(source: str, target: str, dry_run: bool, vault: Path | None, as_json: bool) -> None:
     """Copy a file or a tree out of a vault, as `cp -a` would. A LOCAL of - is standard output."""
     if target == STREAM and as_json:
         raise click.UsageError("Standard output cannot hold both the file and --json.")
@@ -57,7 +53,7 @@ def get(
         local = _local_landing(node, operands.name_of(source) if path != b"/" else None, target)
         report = survey(session.reader, node, seq, local)
         if not dry_run:
-            if report.overwritten and not yes:
+            if report.overwritten:
                 confirm(f"Overwrite {counted(len(report.overwritten), 'file')} at {shown(local)}?")
             with progress_bar("Fetching") as progress:
                 progress.expect(report.size)

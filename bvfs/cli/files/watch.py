@@ -8,10 +8,9 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import past
-from bvfs.cli.shared.event_line import event_line
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
-from bvfs.commands.log import event_fields
+from bvfs.commands.log import event_fields, event_line
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.text import shown

@@ -6,12 +6,11 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.indexing import BAR, mention_skipped, scope_of, semantic_option
+from bvfs.cli.shared.labelling import reaching
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import counted, print_json
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import index_file, searching
-from bvfs.control.places import locate
-from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
@@ -38,12 +37,11 @@ def index(
     as_json: bool,
 ) -> None:
     """Bring the index up to date, and name the files whose text it lacks."""
-    place = locate(path, vault, follow=True)
-    with open_session(place.folder) as session:
-        if index_file(session) is None:
+    with reaching(path, vault) as subject:
+        if index_file(session := subject.session) is None:
             next_step = "`bvfs config indexing background` starts one, which is never encrypted"
             raise BvfsError(errno.EPERM, "This vault keeps no index", next_step)
-        scope = scope_of(session, place, everything)
+        scope = scope_of(subject, everything)
         with (
             searching(session, semantic=semantic, download=download, afresh=rebuild) as searcher,
             progress_bar(*BAR) as progress,

@@ -7,13 +7,11 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.indexing import BAR, mention_skipped, scope_of, semantic_option
-from bvfs.cli.shared.labelling import meta_filter, tag_filter
+from bvfs.cli.shared.labelling import meta_filter, reaching, tag_filter
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import searching
-from bvfs.control.places import locate
-from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.labels.labels import LabelFilter
@@ -50,9 +48,8 @@ def search(
 
     Case and accents do not count. "Quotes" make a phrase, and a final * a prefix.
     """
-    place = locate(path, vault, follow=True)
-    with open_session(place.folder) as session:
-        scope = scope_of(session, place, everything)
+    with reaching(path, vault) as subject:
+        session, scope = subject.session, scope_of(subject, everything)
         among = LabelFilter.parse(tags, meta).nodes(session.rows)
         with searching(session, semantic=semantic) as searcher, progress_bar(*BAR) as progress:
             hits, total, unsearched = searcher.search(query, scope, limit or None, progress, among)

@@ -13,7 +13,7 @@ from bvfs.cli.shared.options import (
     path_argument,
     vault_json_options,
 )
-from bvfs.cli.shared.output import print_json, remark
+from bvfs.cli.shared.output import print_json, print_result, remark
 from bvfs.model.ids import NOW
 from bvfs.model.labels import normal_tag
 from bvfs.model.text import shown
@@ -100,10 +100,8 @@ def color(name: str, colour: str, path: str | None, vault: Path | None, as_json:
 def _print_tags(subject: Subject, seq: int, as_json: bool) -> None:
     tags = labels.tags_of(subject.rows, subject.node.id, seq)
     colours = labels.colours(subject.rows, seq)
-    if as_json:
-        return print_json([{"tag": name, "color": colours.get(name)} for name in tags])
-    for name in tags:
-        click.echo(_painted(name, colours.get(name)))
+    fields = [{"tag": name, "color": colours.get(name)} for name in tags]
+    print_result(as_json, fields, *(_painted(name, colours.get(name)) for name in tags))
 
 
 def _painted(name: str, colour: str | None) -> str:

@@ -4,7 +4,7 @@ import click
 from click.shell_completion import BashComplete, FishComplete, ZshComplete
 
 from bvfs.cli.shared.options import examples, json_option
-from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.output import print_result
 
 _SHELLS = {"bash": BashComplete, "zsh": ZshComplete, "fish": FishComplete}
 
@@ -19,7 +19,4 @@ def completion(context: click.Context, shell: str, as_json: bool) -> None:
     For bash, put this in ~/.bashrc: eval "$(bvfs completion bash)"
     """
     script = _SHELLS[shell](context.find_root().command, {}, "bvfs", "_BVFS_COMPLETE").source()
-    if as_json:
-        print_json({"script": script})
-    else:
-        click.echo(script)
+    print_result(as_json, {"script": script}, script)

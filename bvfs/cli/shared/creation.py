@@ -1,7 +1,5 @@
 """Making a vault, for `init` and `mount`."""
 
-import click
-
 from bvfs.cli.shared.output import remark
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import VaultSettings
@@ -16,20 +14,6 @@ def checked_url(url: str | None) -> str | None:
 
 
 STORE_HELP = "Keep a new vault's packs at file:///PATH, s3://BUCKET/PREFIX, gs://... or az://..."
-store_option = click.option(
-    "--store",
-    metavar="URL",
-    callback=lambda _context, _option, url: checked_url(url),
-    help=STORE_HELP,
-)
-
-
-def make_vault(folder: VaultFolder, chosen: VaultSettings) -> None:
-    """For a command that found none there."""
-    from bvfs.folder.create import require_unreserved
-
-    require_unreserved(folder)
-    create(folder, chosen)
 
 
 def create(folder: VaultFolder, chosen: VaultSettings) -> None:

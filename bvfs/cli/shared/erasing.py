@@ -32,9 +32,7 @@ def _old_seq(rows: Rows, age: int) -> int:
     return seq
 
 
-def erase(
-    place: VaultPath, policy: Policy, age: int | None, dry_run: bool, yes: bool, as_json: bool
-) -> None:
+def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_json: bool) -> None:
     with open_session(place.folder) as session:
         rows = session.rows
         session.settle()
@@ -56,8 +54,7 @@ def erase(
             if files:
                 what += f", and {counted(files, 'file')} from the trash"
             if (versions or files) and not dry_run:
-                if not yes:
-                    confirm(f"Erase {what} for good?")
+                confirm(f"Erase {what} for good?")
                 with progress_bar("Erasing", unit=" steps") as progress:
                     session.apply(progress.counting(plan.operations(time.time_ns())))
         if not dry_run:

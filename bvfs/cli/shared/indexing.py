@@ -4,10 +4,9 @@ from collections import Counter
 
 import click
 
+from bvfs.cli.shared.labelling import Subject
 from bvfs.cli.shared.output import counted, remark
 from bvfs.commands.search import tree_of
-from bvfs.control.places import VaultPath
-from bvfs.control.session import Session
 from bvfs.namespace import paths
 from bvfs.search.file_tree import Scope
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
@@ -20,9 +19,8 @@ _NEXT_STEPS = {
 semantic_option = click.option("--semantic", is_flag=True, help="Go by meaning as well as words.")
 
 
-def scope_of(session: Session, place: VaultPath, everything: bool) -> Scope:
-    seq = session.settle()
-    top = paths.canonical(session.rows, place.path, seq, follow=True)
+def scope_of(subject: Subject, everything: bool) -> Scope:
+    session, _, seq, top = subject
     paths.require(session.rows, top, seq)
     return tree_of(session, download=False).scope(top, seq, everything=everything)
 

@@ -1,4 +1,4 @@
-"""What `tag`, `meta`, `link`, `chat` and `find` share: reaching a node, now or in the past."""
+"""What the commands on labels, search and pins share: reaching a node, now or in the past."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager

@@ -62,7 +62,14 @@ timeout_option = click.option(
 )
 all_option = click.option("--all", "everything", is_flag=True, help="Include scratch and .git.")
 dry_run_option = click.option("--dry-run", is_flag=True, help="Only say what would change.")
-yes_option = click.option("-y", "--yes", is_flag=True, help="Do not ask first, even on a terminal.")
+_yes_option = click.option(
+    "-y",
+    "--yes",
+    is_flag=True,
+    expose_value=False,
+    callback=lambda context, _option, yes: context.meta.update(yes=yes),
+    help="Do not ask first, even on a terminal.",
+)
 at_option = click.option(
     "--at",
     "when",
@@ -74,6 +81,11 @@ at_option = click.option(
 def vault_json_options(command: Callable[..., None]) -> Callable[..., None]:
     """What nearly every command ends with."""
     return vault_option(json_option(command))
+
+
+def confirm_options(command: Callable[..., None]) -> Callable[..., None]:
+    """For a command that may destroy something. `confirm` heeds --yes by itself."""
+    return dry_run_option(_yes_option(command))
 
 
 def examples(*lines: str) -> str:

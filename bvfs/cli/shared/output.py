@@ -25,6 +25,12 @@ def print_json(data: object) -> None:
     click.echo(_ENCODER.encode(data))
 
 
+def print_result(as_json: bool, data: object, *lines: str) -> None:
+    """The data for programs, or else the lines for people."""
+    for line in [_ENCODER.encode(data)] if as_json else lines:
+        click.echo(line)
+
+
 def print_json_list(items: Iterable[object]) -> None:
     """As `print_json` would, an item at a time."""
     count = 0
@@ -46,8 +52,8 @@ def remark(text: str) -> None:
 
 
 def confirm(question: str) -> None:
-    """Ask only if someone is there to answer. A no ends the command."""
-    if sys.stdin.isatty() and sys.stderr.isatty():
+    """Ask only if someone is there to answer, and gave no --yes. A no ends the command."""
+    if not click.get_current_context().meta["yes"] and sys.stdin.isatty() and sys.stderr.isatty():
         click.confirm(question, abort=True, err=True)
 
 

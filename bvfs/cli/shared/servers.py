@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from uuid import UUID
 
 import click
 
+from bvfs.cli.shared.options import json_option, vault_option
 from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
 from bvfs.control.places import VaultPath, locate
@@ -17,11 +19,15 @@ from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs.protocol.replica_state import final_seq
 
-server_option = click.option(
+_server_option = click.option(
     "--server",
     metavar="URL",
     help="By default that of the mount, or else BVFS_SERVER. PATH is then from the tree's root.",
 )
+
+
+def server_options(command: Callable[..., None]) -> Callable[..., None]:
+    return vault_option(_server_option(json_option(command)))
 
 
 class Target(NamedTuple):

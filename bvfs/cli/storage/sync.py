@@ -1,13 +1,13 @@
 """`bvfs sync`. Scripts run it often, so it imports little."""
 
-from contextlib import closing
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
 from bvfs.cli.shared.options import examples, optional_path, timeout_option, vault_json_options
 from bvfs.cli.shared.output import print_json
-from bvfs.control.client import Client, connect
+from bvfs.control.client import connect
 from bvfs.control.liveness import giving_up_after
 from bvfs.control.places import locate_vault
 
@@ -23,19 +23,15 @@ def sync(
     """Return once all earlier work is durable in the store or the server."""
     click.get_current_context().with_resource(giving_up_after(timeout))
     folder = locate_vault(path, vault).folder
-    if client := connect(folder):
-        with closing(client):
-            seq = sync_through(client, timeout, checkpoint)
-    else:
-        from bvfs.control.session import open_session
+    with ExitStack() as stack:
+        if client := connect(folder):
+            stack.callback(client.close)
+        else:
+            from bvfs.control.session import open_session
 
-        with open_session(folder) as session:
-            seq = sync_through(session.holder(), timeout, checkpoint)
+            client = stack.enter_context(open_session(folder)).holder()
+        if checkpoint:
+            client.want_checkpoint()
+        seq = client.sync(timeout)
     if as_json:
         print_json({"seq": seq})
-
-
-def sync_through(client: Client, timeout: float | None, checkpoint: bool = False) -> int:
-    if checkpoint:
-        client.want_checkpoint()
-    return client.sync(timeout)

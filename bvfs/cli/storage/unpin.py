@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.options import examples, path_argument, vault_json_options
-from bvfs.cli.shared.pins import change_pins
+from bvfs.cli.storage.pin import change_pins
 
 
 @click.command(epilog=examples("bvfs unpin reports"))

@@ -5,9 +5,9 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import examples, json_option, optional_path, vault_option
+from bvfs.cli.shared.options import examples, optional_path
 from bvfs.cli.shared.output import print_dated, remark
-from bvfs.cli.shared.servers import find_server, server_option
+from bvfs.cli.shared.servers import find_server, server_options
 
 _PAGE_ITEMS = 1000
 
@@ -18,9 +18,7 @@ _PAGE_ITEMS = 1000
 @click.option("--actor", metavar="EMAIL", help="Only what this user did.")
 @click.option("--action", metavar="ACTION", help="Only this: say share, or share.revoke.")
 @click.option("--limit", "-n", type=click.IntRange(min=1), default=1000, show_default=True)
-@vault_option
-@server_option
-@json_option
+@server_options
 def audit(
     path: str | None,
     limit: int,

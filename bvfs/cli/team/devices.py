@@ -5,17 +5,15 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import examples, json_option, vault_option
-from bvfs.cli.shared.output import print_dated, print_json
-from bvfs.cli.shared.servers import find_server, server_option
+from bvfs.cli.shared.options import examples
+from bvfs.cli.shared.output import print_dated, print_result
+from bvfs.cli.shared.servers import find_server, server_options
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 
 
 @click.group(invoke_without_command=True, epilog=examples("bvfs devices --json"))
-@vault_option
-@server_option
-@json_option
+@server_options
 @click.pass_context
 def devices(context: click.Context, vault: Path | None, server: str | None, as_json: bool) -> None:
     """List a server's mounts, and how far each has come."""
@@ -29,9 +27,7 @@ def devices(context: click.Context, vault: Path | None, server: str | None, as_j
 
 @devices.command(epilog=examples("bvfs devices revoke laptop"))
 @click.argument("device")
-@vault_option
-@server_option
-@json_option
+@server_options
 def revoke(device: str, vault: Path | None, server: str | None, as_json: bool) -> None:
     """Refuse a device, by its id or its name, from its next request on."""
     client = find_server(None, vault, server).client
@@ -44,6 +40,5 @@ def revoke(device: str, vault: Path | None, server: str | None, as_json: bool) -
         cause = f"{len(ids) or 'No'} devices go by '{shown(device)}'"
         raise BvfsError(errno.EINVAL, cause, "Give an id from `bvfs devices`")
     client.ask("DELETE", f"/v1/devices/{ids[0]}")
-    if as_json:
-        return print_json({"revoked": ids[0]})
-    click.echo(f"Revoked {shown(ids[0])}. If the machine is lost, revoke its token too.")
+    done = f"Revoked {shown(ids[0])}. If the machine is lost, revoke its token too."
+    print_result(as_json, {"revoked": ids[0]}, done)

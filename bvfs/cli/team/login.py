@@ -7,7 +7,7 @@ from contextlib import closing
 import click
 
 from bvfs.cli.shared.options import examples, json_option
-from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.output import print_result
 from bvfs.client import tokens
 from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
@@ -29,9 +29,7 @@ def login(url: str, token: str | None, as_json: bool) -> None:
     with closing(ServerClient(url, token)) as client:
         client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
     path = tokens.remember(url, token)
-    if as_json:
-        return print_json({"server": url, "file": str(path)})
-    click.echo(f"Logged in to {url}")
+    print_result(as_json, {"server": url, "file": str(path)}, f"Logged in to {url}")
 
 
 def _ask() -> str:

@@ -6,15 +6,9 @@ from uuid import UUID
 
 import click
 
-from bvfs.cli.shared.options import (
-    examples,
-    json_option,
-    optional_path,
-    path_argument,
-    vault_option,
-)
+from bvfs.cli.shared.options import examples, optional_path, path_argument
 from bvfs.cli.shared.output import ask_password, local_time, print_json, print_records, remark
-from bvfs.cli.shared.servers import find_server, server_option
+from bvfs.cli.shared.servers import find_server, server_options
 from bvfs.model.text import shown
 
 _SHARES = "/v1/shares"
@@ -48,9 +42,7 @@ def share() -> None:
 )
 @click.option("--max-downloads", type=click.IntRange(min=1), metavar="N", help="For a link.")
 @click.option("--name", metavar="TEXT", help="What a link is for. `share list` shows it.")
-@vault_option
-@server_option
-@json_option
+@server_options
 def add(
     path: str,
     user: str | None,
@@ -86,9 +78,7 @@ def add(
 
 @share.command("list", epilog=examples("bvfs share list reports"))
 @optional_path
-@vault_option
-@server_option
-@json_option
+@server_options
 def list_shares(path: str | None, vault: Path | None, server: str | None, as_json: bool) -> None:
     """List the shares in force: all of them, or those at or under PATH.
 
@@ -132,9 +122,7 @@ def _downloads(count: int, most: int | None) -> str:
 
 @share.command(epilog=examples("bvfs share revoke 5f0c2b9e-7a41-4d38-9c66-0e8d1a7b3f24"))
 @click.argument("share_id", metavar="ID", type=click.UUID)
-@vault_option
-@server_option
-@json_option
+@server_options
 def revoke(share_id: UUID, vault: Path | None, server: str | None, as_json: bool) -> None:
     """End a share, from the next request on."""
     find_server(None, vault, server).client.ask("DELETE", f"{_SHARES}/{share_id}")

@@ -8,7 +8,7 @@ import click
 from bvfs.catalog.sqlite.connection import CatalogDamaged
 from bvfs.cli.shared.operands import once_existing
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
-from bvfs.cli.shared.output import counted, print_json, remark
+from bvfs.cli.shared.output import counted, print_result, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.replica_check import check_replica
 from bvfs.control.places import VaultPath, locate_vault
@@ -37,10 +37,8 @@ def check(path: str | None, data: bool, vault: Path | None, as_json: bool) -> No
         found = [Problem(f"The catalog's file is damaged: {shown(fault)}") for fault in faults]
         found = found or _problems(session, place, data)
     problems = [each._replace(path=each.path and place.outside(each.path)) for each in found]
-    if as_json:
-        print_json({"ok": not problems, "problems": [each._asdict() for each in problems]})
-    else:
-        click.echo("\n".join(map(_line, problems)) or "No problems found")
+    fields = {"ok": not problems, "problems": [each._asdict() for each in problems]}
+    print_result(as_json, fields, "\n".join(map(_line, problems)) or "No problems found")
     if faults:
         raise CatalogDamaged(place.folder.catalog, counted(len(faults), "problem"))
     if problems:

@@ -7,11 +7,10 @@ import click
 from bvfs.cli.shared.erasing import erase
 from bvfs.cli.shared.options import (
     as_age,
-    dry_run_option,
+    confirm_options,
     examples,
     optional_path,
     vault_json_options,
-    yes_option,
 )
 from bvfs.control.places import locate
 from bvfs.model.units import LARGEST
@@ -25,8 +24,7 @@ from bvfs.namespace.plans.pruning import Policy
 )
 @click.option("--older-than", callback=as_age, metavar="AGE", help="Keep what is newer than this.")
 @click.option("--everywhere", is_flag=True, help="Erase a deleted path from snapshots too.")
-@dry_run_option
-@yes_option
+@confirm_options
 @vault_json_options
 def prune(
     path: str | None,
@@ -34,7 +32,6 @@ def prune(
     older_than: int | None,
     everywhere: bool,
     dry_run: bool,
-    yes: bool,
     vault: Path | None,
     as_json: bool,
 ) -> None:
@@ -42,4 +39,4 @@ def prune(
     if keep is None and older_than is None and not everywhere:
         raise click.UsageError("Say what to keep, with --keep N or --older-than AGE.")
     policy = Policy(keep or 0, everywhere=everywhere)
-    erase(locate(path, vault), policy, older_than, dry_run, yes, as_json)
+    erase(locate(path, vault), policy, older_than, dry_run, as_json)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.options import examples, json_option, required_vault
-from bvfs.cli.shared.output import counted, print_json
+from bvfs.cli.shared.output import counted, print_result
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.folder import recover
 from bvfs.folder.layout import VaultFolder
@@ -20,10 +20,7 @@ def rebuild(vault: Path, as_json: bool) -> None:
     folder = VaultFolder(vault)
     with progress_bar("Reading indexes", " packs") as progress:
         done = recover.rebuild(folder, progress)
-    if as_json:
-        print_json(done._asdict())
-    else:
-        corrected = counted(done.corrected, "chunk")
-        click.echo(f"Read {counted(done.packs, 'pack')}, and corrected the place of {corrected}")
+    packs, corrected = counted(done.packs, "pack"), counted(done.corrected, "chunk")
+    print_result(as_json, done._asdict(), f"Read {packs}, and corrected the place of {corrected}")
     if done.damage:
         raise Damaged(". ".join(done.damage))
