@@ -18,7 +18,9 @@ def append_message(session: Session, folder: bytes, chat: str, message: Message)
     session.holder()
     while (node := paths.find(session.rows, path, seq := session.settle())) is None:
         try:
-            return _start(session, seq, path, chats.title(chat) + data)
+            saving = Saving(session.rows, seq, path, this_creator())
+            session.apply(saving.plan(session.store([(0, chats.title(chat) + data)])))
+            return
         except BvfsError as error:
             if error.errno != errno.EEXIST:  # Another command got there first.
                 raise
@@ -26,7 +28,3 @@ def append_message(session: Session, folder: bytes, chat: str, message: Message)
     session.holder().append(path, data)
     if point := session.holder().mount_point():
         Watchers([node.id]).tell(session.rows, point)
-
-
-def _start(session: Session, seq: int, path: bytes, data: bytes) -> None:
-    session.apply(Saving(session.rows, seq, path, this_creator()).plan(session.store([(0, data)])))

@@ -2,13 +2,13 @@
 
 import errno
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import trio
 
-from bvfs.control.jobs import Job
 from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
@@ -18,6 +18,7 @@ from bvfs.protocol.messages import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
 from bvfs.vault.gc_roots import Claim
 from bvfs.vault.path_states import PathStates
+from bvfs.vault.upload.store_connection import Transfer
 from bvfs.vault.vault import Vault
 
 Fields = tuple[Any, ...]  # A record, as it comes out of the socket.
@@ -42,6 +43,28 @@ READING = frozenset(
 )
 # These wait for the store, perhaps for ever, so they end when their command does.
 WAITING = frozenset({"sync", "outcome", "pin", "chunk", "resolve", "read_object", "list_objects"})
+_REPORT_SECONDS = 0.3
+
+
+class _Job(Progress):
+    """Long work, which a command follows, and which ends with the command."""
+
+    def __init__(
+        self, nursery: trio.Nursery, work: Callable[[Progress], Awaitable[object]]
+    ) -> None:
+        self._done = 0
+        self._work = Transfer(nursery, partial(work, self))
+
+    def advance(self, done: int) -> None:
+        self._done += done
+
+    async def follow(self) -> tuple[int, object]:
+        """After a moment: how much is done, and the result if there is one. Raises what it did."""
+        with trio.move_on_after(_REPORT_SECONDS):
+            await self._work.done.wait()
+        if self._work.error:
+            raise self._work.error
+        return self._done, self._work.result if self._work.done.is_set() else None
 
 
 class Service:
@@ -53,7 +76,7 @@ class Service:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
         self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
         self._remote = vault.remote
-        self._job: Job | None = None
+        self._job: _Job | None = None
         self._path_states: Iterator[PathStates] | None = None
 
     async def status(self) -> dict[str, Any]:
@@ -157,7 +180,7 @@ class Service:
         async def work(progress: Progress) -> dict[str, Any]:
             return asdict(await self._remote.collect(grace, dry_run, progress))
 
-        self._job = Job(self._jobs, work)
+        self._job = _Job(self._jobs, work)
 
     async def follow(self) -> tuple[int, Any]:
         if self._job is None:

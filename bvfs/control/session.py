@@ -151,10 +151,10 @@ class Session:
             return skip_nothing
         return Scratch(self.rows, self.settings.scratch).skip_below(top)
 
-    def store(self, pieces: Iterable[tuple[int, bytes]], size: int | None = None) -> Content:
+    def store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
         """Store a file's bytes, given at rising offsets, for an operation of this session to name.
 
-        Gaps are holes. The size defaults to the end of the last piece.
+        Gaps are holes. The file ends where the last piece does.
         """
         batch, waiting, end, first = [], 0, 0, True
         for offset, data in pieces:
@@ -164,7 +164,7 @@ class Session:
                     self.holder().store(batch, first, None)
                     batch, waiting, first = [], 0, False
             end = offset + len(data)
-        return Content._make(self.holder().store(batch, first, max(size or 0, end)) or ())
+        return Content._make(self.holder().store(batch, first, end) or ())
 
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
         """Like `apply`, but a plan that fails `check` never starts."""

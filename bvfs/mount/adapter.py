@@ -61,26 +61,22 @@ def _live(
 
 
 class Adapter:
-    """Made before the mount, and given its vault before the first request."""
-
     supports_dot_lookup = False
     enable_writeback_cache = False
 
-    def __init__(self, *, xattrs: bool) -> None:
+    def __init__(self, vault: Vault, *, xattrs: bool) -> None:
         self.enable_acl = xattrs
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
         self._visits: set[int] = set()  # The handles of the barrier's visitors.
         self._listings: dict[int, Listing] = {}
-
-    def serve(self, vault: Vault) -> None:
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
-        self.views = Views(vault.rows, vault.reading, vault.history, xattrs=self.enable_acl)
+        self.views = Views(vault.rows, vault.reading, vault.history, xattrs=xattrs)
         vault.kernel.attach(self._inodes, self.barrier)
 
     def init(self) -> None:

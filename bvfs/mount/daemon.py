@@ -53,8 +53,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             cause = "The vault is mounted read-only"
             vault.refuse(BvfsError(errno.EROFS, cause, "Mount it without --read-only"))
         await vault.remote.require_usable()
-        adapter = Adapter(xattrs=request.has_xattrs)
-        adapter.serve(vault)
+        adapter = Adapter(vault, xattrs=request.has_xattrs)
         vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
         vault.run_behind(vault.remote.upkeep_loops())
         with ExitStack() as stack:

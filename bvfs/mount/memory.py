@@ -29,9 +29,9 @@ def tune() -> None:
 
 
 async def watch(vault: Vault) -> None:
-    effort, quiet_looks = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS), 0
+    load, quiet_looks = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS), 0
     for look in itertools.count(1):
-        quiet_looks = 0 if await effort.is_busy() else quiet_looks + 1
+        quiet_looks = 0 if await load.is_busy() else quiet_looks + 1
         with vault.health.background(Work.BOUNDING_CACHES):
             vault.rows.trim()
             if quiet_looks == _RESTING_LOOKS:

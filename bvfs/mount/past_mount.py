@@ -62,14 +62,14 @@ async def _serve(
     async with owning_nursery() as nursery:
         # Its own way to the store, since it may outlive whichever process holds the vault.
         packs, chunker = open_packs(session.folder), CHUNKERS[session.settings.chunking]
-        link = StoreConnection(packs, nursery)
-        await link.require_usable()
+        store = StoreConnection(packs, nursery)
+        await store.require_usable()
         opening: Callable[..., Reading] = open_reading
         if session.settings.is_replica:
             from bvfs.replica.server_reader import ReplicaReading
 
             opening = ReplicaReading
-        reading = opening(session.rows, packs, chunker, link, nursery)
+        reading = opening(session.rows, packs, chunker, store, nursery)
         handlers = _Handlers(session.rows, reading, xattrs=request.has_xattrs)
         handlers.remember(root, settled=True)
         with ExitStack() as stack:

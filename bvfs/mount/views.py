@@ -37,7 +37,7 @@ def _packed(view: View) -> bytes | None:
 
 
 class Views:
-    """It needs no `hindsight` if this process does not hold the vault."""
+    """It needs no `history` if this process does not hold the vault."""
 
     def __init__(
         self, rows: Rows, reading: Reading, history: HistoryReader | None = None, *, xattrs: bool

@@ -43,9 +43,7 @@ def examine() -> list[Finding]:
 def _finding(name: str, probe: Callable[[], str], *, required: bool) -> Finding:
     try:
         return Finding(name, True, required, probe())
-    except BvfsError as error:
-        return Finding(name, False, required, str(error))
-    except OSError as error:
+    except (BvfsError, OSError) as error:
         return Finding(name, False, required, str(explained(error)))
 
 
