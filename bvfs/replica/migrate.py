@@ -52,7 +52,7 @@ def to_server(folder: VaultFolder, url: str, progress: Progress) -> None:
         new, packs = old._replace(store=url, name=settings.host_name()), open_packs(folder)
         with closing(Catalog(folder.catalog, bytes.fromhex(old.device))) as catalog:
             rows = catalog.tx
-            if not _is_imported(client, greet(client, new).epoch, rows):
+            if not _is_imported(client, greet(client, new), rows):
                 _upload(client, rows, packs, progress)
                 past = replication.changed_rows(rows, 0, rows.head())
                 config = Batch(wire.CONFIG_BATCH, list(TreeConfig._fields), [old.of_tree()])
@@ -66,12 +66,13 @@ def to_server(folder: VaultFolder, url: str, progress: Progress) -> None:
             _commit(catalog)
 
 
-def _is_imported(client: ServerClient, epoch: int, tx: Transaction) -> bool:
+def _is_imported(client: ServerClient, state: replica_state.ReplicaState, tx: Transaction) -> bool:
     """By an earlier try. Raises if the tenant has another tree."""
-    page = client.call(wire.PULL, wire.Pull(tx.device, epoch, 0, 0, 0))
+    epoch, key = state.epoch, state.keys[-1]  # It has a key if it was a replica once before.
+    page = client.call(wire.PULL, wire.Pull(tx.device, epoch, 0, 0, 0, key))
     first = next(rows[0] for table, _, rows in page.batches if table == "change")
     if tuple(first) == tx.change(1) and page.head >= tx.head():
-        page = client.call(wire.PULL, wire.Pull(tx.device, epoch, tx.head() - 1, 0, 0))
+        page = client.call(wire.PULL, wire.Pull(tx.device, epoch, tx.head() - 1, 0, 0, key))
         last = next(rows[0] for table, _, rows in page.batches if table == "change")
         if tuple(last) == tx.change(tx.head()):
             return True
