@@ -3,8 +3,9 @@
 import errno
 import os
 import time
-from collections.abc import Iterable
-from contextlib import closing, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
 
 from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catalog
 from bvfs.folder import settings
@@ -49,22 +50,32 @@ def create_vault(folder: VaultFolder, chosen: VaultSettings | None = None) -> Ab
     if chosen.store:
         chosen = chosen._replace(store=as_setting(folder, chosen.store))
     archive = archive_of(folder, chosen)
-    folder.make()
-    with folder.held(patience=5):
-        if folder.is_vault():
-            raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
-        require_empty(folder)
+    with holding_new(folder):
         if chosen.store:
             prepare_store(chosen.store)
         if not archive.is_vacant():
             raise StoreTaken(archive.store)
         mark_unfinished(folder)
-        remove_catalog(folder.catalog)
-        _start_catalog(folder, bytes.fromhex(chosen.device))
+        with new_catalog(folder.catalog, chosen) as catalog:
+            root = tree_rules.make_root(time.time_ns(), os.geteuid(), os.getegid())
+            catalog.run(tree_rules.apply, root, author_of(os.geteuid()))
+            catalog.commit()
+            catalog.sync()
         publish(folder, chosen)
         # Last, so that no store is claimed for a vault that never came to be.
         write_first_checkpoint(folder, archive)
     return archive.store.abilities
+
+
+@contextmanager
+def holding_new(folder: VaultFolder) -> Iterator[None]:
+    """Make the folder and hold it. Raises if it is a vault, or has other files."""
+    folder.make()
+    with folder.held(patience=5):
+        if folder.is_vault():
+            raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
+        require_empty(folder)
+        yield
 
 
 def require_empty(folder: VaultFolder, but: Iterable[str] = ()) -> None:
@@ -94,10 +105,8 @@ def publish(folder: VaultFolder, chosen: VaultSettings) -> None:
     sync_folder(folder.path.parent)
 
 
-def _start_catalog(folder: VaultFolder, device: bytes) -> None:
-    create_catalog(folder.catalog)
-    root = tree_rules.make_root(time.time_ns(), os.geteuid(), os.getegid())
-    with closing(Catalog(folder.catalog, device)) as catalog:
-        catalog.run(tree_rules.apply, root, author_of(os.geteuid()))
-        catalog.commit()
-        catalog.sync()
+def new_catalog(path: Path, chosen: VaultSettings) -> closing[Catalog]:
+    """An empty one, in place of what an unfinished try left there."""
+    remove_catalog(path)
+    create_catalog(path)
+    return closing(Catalog(path, bytes.fromhex(chosen.device)))

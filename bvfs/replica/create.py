@@ -5,12 +5,12 @@ import os
 from contextlib import closing
 
 from bvfs.catalog.spill.disk_map import DiskMap
-from bvfs.catalog.sqlite.connection import Catalog, create_catalog, remove_catalog
+from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.client.server_client import ServerClient
 from bvfs.folder import lost_work
-from bvfs.folder.create import mark_unfinished, publish, require_empty
+from bvfs.folder.create import holding_new, mark_unfinished, new_catalog, publish
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.recover import Recovered
 from bvfs.folder.settings import VaultSettings
@@ -38,15 +38,9 @@ def join(folder: VaultFolder, chosen: VaultSettings, progress: Progress = SILENT
     assert chosen.store
     with closing(ServerClient(chosen.store)) as client:
         state = greet(client, chosen, os.fsencode(chosen.path))
-        folder.make()
-        with folder.held(patience=5):
-            if folder.is_vault():
-                raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Mount it")
-            require_empty(folder)
+        with holding_new(folder):
             mark_unfinished(folder)
-            remove_catalog(folder.catalog)
-            create_catalog(folder.catalog)
-            with closing(Catalog(folder.catalog, bytes.fromhex(chosen.device))) as catalog:
+            with new_catalog(folder.catalog, chosen) as catalog:
                 _fill(catalog, client, state, progress)
             publish(folder, chosen)
             copy_marker.reset(folder.copy_witness)
@@ -60,9 +54,7 @@ def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:
         if not needs_recovery(folder):
             raise BvfsError(errno.EEXIST, f"{folder} is a sound replica", "Mount it")
         state = greet(client, chosen, os.fsencode(chosen.path))
-        remove_catalog(scratch)
-        create_catalog(scratch)
-        with closing(Catalog(scratch, bytes.fromhex(chosen.device))) as catalog:
+        with new_catalog(scratch, chosen) as catalog:
             _fill(catalog, client, state, progress)
             last = catalog.tx.change(catalog.tx.head())
         kept = lost_work.replace_catalog(folder, scratch)
