@@ -13,7 +13,6 @@ from bvfs.client.server_store import ServerStore
 from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.packs import Packs
-from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId
@@ -39,8 +38,7 @@ class ReplicaReading(RemoteReading):
     ) -> None:
         """With no `ledger`, what the server says is kept only in memory."""
         assert isinstance(packs, RemotePacks) and isinstance(packs.store, ServerStore)
-        reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
-        super().__init__(reader, packs, nursery, chunker.longest, link)
+        super().__init__(rows, packs, chunker, link, nursery)
         self.store, self._ledger = packs.store, ledger
         self._resolving = trio.Lock()
 

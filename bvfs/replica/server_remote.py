@@ -72,9 +72,8 @@ class ServerRemote(Remote):
 
     def attach(self, parts: Parts) -> None:
         super().attach(parts)
-        peer, ledger, reader = self.peer, parts.ledger, parts.reader
-        supplier = ChunkSupplier(peer.client, self.link, self.reading.packs, reader, ledger.space)
-        pusher = Pusher(peer, ledger, parts.commits, supplier, reader.manifests)
+        peer = self.peer
+        pusher = Pusher(parts, peer, ChunkSupplier(parts, peer, self.reading.packs))
         self._puller = Puller(parts, peer, self.terms, self.pins)
         self.rounds = Rounds(parts, peer, pusher, self._puller, self.uploader, self._after_round)
         self._note_parked()

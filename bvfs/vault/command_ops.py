@@ -1,12 +1,14 @@
-"""Applying the operations that a command has planned, between the mount's own requests."""
+"""Applying what a command has planned, or appends, between the mount's own requests."""
 
 import errno
+import os
 from collections.abc import Awaitable, Callable
 from contextlib import nullcontext
 
 import trio
 
 from bvfs.folder.verification import Soundness
+from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
@@ -23,10 +25,14 @@ from bvfs.model.operations import (
     places_in,
 )
 from bvfs.namespace import paths
+from bvfs.namespace.plans.saving import drop_privileges
+from bvfs.namespace.plans.states import User
 from bvfs.vault.disk_space import CHANGE_BYTES
+from bvfs.vault.file_clock import file_time
 from bvfs.vault.gc_roots import GcRoots
 from bvfs.vault.kernel_cache import KernelCache, Notice
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.write.files import END, Files
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.spools import Spools
 
@@ -39,6 +45,7 @@ class CommandOps:
         ledger: Ledger,
         spools: Spools,
         saves: Saves,
+        files: Files,
         roots: GcRoots,
         soundness: Soundness,
         kernel: KernelCache,
@@ -46,7 +53,7 @@ class CommandOps:
     ) -> None:
         self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
-        self._kernel, self._erase = kernel, erase
+        self._files, self._kernel, self._erase = files, kernel, erase
 
     async def apply(self, operations: list[Operation], author: str) -> None:
         """Apply them in order, up to the first that is refused."""
@@ -95,6 +102,27 @@ class CommandOps:
         self._ledger.refers_to_chunks = True
         if isinstance(operation, SetAttrs) and operation.mtime is not None:
             self._spools.mtime_was_set(operation.node)
+
+    async def append(self, path: bytes, data: bytes, user: User) -> None:
+        """Add to the end of a file, at the cost of the new bytes alone. One call at a time."""
+        author, rows, files = author_of(user.uid), self._ledger.rows, self._files
+        if drop := drop_privileges(rows, paths.require(rows, path), file_time(), user):
+            await self.apply(drop, author)
+        node = paths.require(rows, path).id
+        if node in self._saves.writers:
+            raise OpenForWriting(path)
+        handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
+        notice = self._kernel.notice()
+        try:
+            end = await files.write(handle, END, data)
+            notice.nodes.add(handle.node)
+            notice.old_sizes[rows.node(handle.node).inode].add(end)
+            handle.file.stale_ends |= {end}  # For a program that opened it while the write waited.
+        finally:
+            with trio.CancelScope(shield=True):
+                await files.release(handle)
+                await self._kernel.tell(notice)
+        await self._spools.seal(handle.node)
 
     def _refuse_if_open(self, node: NodeId | None) -> None:
         if node is not None and node in self._saves.writers:

@@ -7,13 +7,10 @@ from typing import TypeVar
 import trio
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.sqlite.connection import Catalog, CatalogReader
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.transaction import Transaction
-from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
-from bvfs.vault.kernel_cache import KernelCache
-from bvfs.vault.write.commit_loop import CommitLoop
-from bvfs.vault.write.saves import Saves
+from bvfs.vault.parts import Parts
 
 T = TypeVar("T")
 
@@ -21,25 +18,17 @@ T = TypeVar("T")
 class HistoryReader:
     """If the vault cannot save, `status` tells of it, and the past stays in reach."""
 
-    def __init__(
-        self,
-        folder: VaultFolder,
-        catalog: Catalog,
-        saves: Saves,
-        commits: CommitLoop,
-        kernel: KernelCache,
-    ) -> None:
-        self._folder, self._catalog, self._saves, self._commits = folder, catalog, saves, commits
-        self._kernel = kernel
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self._catalog = parts, parts.ledger.catalog
         self._rows: CatalogReader | None = None
         self._thread = trio.CapacityLimiter(1)
 
     async def catch_up(self) -> None:
         """Have the vault's rows show every closed file, and hold still up to their head."""
         with suppress(BvfsError, OSError):
-            await self._kernel.collect(pages=False)
+            await self._parts.kernel.collect(pages=False)
         with suppress(BvfsError, OSError):
-            await self._saves.seal_closed()
+            await self._parts.saves.seal_closed()
         with suppress(BvfsError):
             if self._catalog.uncommitted:
                 self._catalog.run(Transaction.freeze)
@@ -47,12 +36,12 @@ class HistoryReader:
     async def read_long(self, read: Callable[[Rows], T]) -> T:
         """Read on a connection and a thread of its own, once every closed file is committed."""
         with suppress(BvfsError, OSError):
-            await self._commits.settle(open_files=False)
+            await self._parts.commits.settle(open_files=False)
         return await trio.to_thread.run_sync(self._read, read, limiter=self._thread)
 
     def _read(self, read: Callable[[Rows], T]) -> T:
         if self._rows is None:
-            self._rows = CatalogReader(self._folder.catalog)
+            self._rows = CatalogReader(self._parts.folder.catalog)
         with self._rows.steady():
             return read(self._rows)
 

@@ -18,7 +18,6 @@ from bvfs.model.ids import NodeId
 from bvfs.model.units import format_time
 from bvfs.namespace.plans.states import User
 from bvfs.stores.protocol import StoreError
-from bvfs.vault import appending
 from bvfs.vault.command_ops import CommandOps
 from bvfs.vault.gc_roots import Claim, GcRoots
 from bvfs.vault.health import Work, as_fault
@@ -73,9 +72,10 @@ class Vault:
         self.files = Files(ledger, spools, saves, sealing, reading, commits, kernel, nursery)
         self.tree = TreeOps(ledger, spools, saves)
         self.journals = SqliteJournals(ledger, spools, self.files)
-        self.history = HistoryReader(folder, ledger.catalog, saves, commits, kernel)
         roots = GcRoots(ledger, spools, self.files, reading, remote.frees_chunks)
-        self.commands = CommandOps(ledger, spools, saves, roots, soundness, kernel, remote.erase)
+        self.commands = CommandOps(
+            ledger, spools, saves, self.files, roots, soundness, kernel, remote.erase
+        )
         self.indexing = Indexing(folder, reading.reader)
         self.writers = saves.writers  # The files that are open for writing.
         self._parts = Parts(
@@ -94,6 +94,7 @@ class Vault:
             roots=roots,
             commands=self.commands,
         )
+        self.history = HistoryReader(self._parts)
         remote.attach(self._parts)
         if folder.is_stand_in():
             self.refuse(NotWritable(folder))
@@ -178,7 +179,7 @@ class Vault:
     async def append(self, path: bytes, data: bytes, user: User) -> None:
         """All of the bytes become one version, durably, or none do."""
         async with self._appending:
-            await appending.append(self._parts, self.files, path, data, user)
+            await self.commands.append(path, data, user)
         await self.commit()
 
     def presence(self, nodes: Iterable[NodeId]) -> list[file_status.Presence]:

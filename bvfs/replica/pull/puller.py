@@ -12,8 +12,7 @@ from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
-from bvfs.replica.pull.pages import Pages
-from bvfs.replica.pull.rebase import Rebased, rebase
+from bvfs.replica.pull.rebase import Pages, Rebased, rebase
 from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins

@@ -6,15 +6,20 @@ under way, and the pages must reach every change that the server has acknowledge
 
 import errno
 import logging
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import zstandard
+
 from bvfs.catalog import past
+from bvfs.catalog.replication import Batch
 from bvfs.catalog.spill.disk_map import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
 from bvfs.model.operations import Operation, Place
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases
@@ -22,12 +27,30 @@ from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState, save
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
-from bvfs.replica.pull.pages import Pages
 from bvfs.replica.pull.visible_changes import Appearance
 from bvfs.replica.push import queue
 from bvfs.replica.push.queue import Pending
 
 log = logging.getLogger(__name__)
+_PAGES_IN_MEMORY = 2
+
+
+class Pages:
+    """What was pulled, from the cursor up to `seq`, while it waits for its rebase."""
+
+    def __init__(self, cursor: int) -> None:
+        self.seq, self._count = cursor, 0
+        self._packed = DiskMap[int, bytes](in_memory=_PAGES_IN_MEMORY)
+
+    def add(self, seq: int, batches: tuple[Batch, ...]) -> None:
+        self._packed[self._count] = zstandard.compress(to_bytes(batches), 1)
+        self.seq, self._count = seq, self._count + 1
+
+    def batches(self) -> Iterator[Batch]:
+        for number in range(self._count):
+            page = zstandard.decompress(self._packed.get(number) or b"")
+            for table, columns, rows in from_bytes(page):
+                yield Batch(table, list(columns), rows)
 
 
 class Rebased(NamedTuple):

@@ -9,18 +9,17 @@ from typing import NamedTuple
 import trio
 
 from bvfs.catalog.tables import chunks
-from bvfs.client.server_client import ServerClient
 from bvfs.content.manifest import chunks_of, parse
-from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Content, Location
+from bvfs.replica.peer import Peer
 from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreError
-from bvfs.vault.disk_space import Space
-from bvfs.vault.upload.store_connection import StoreConnection, Transfer
+from bvfs.vault.parts import Parts
+from bvfs.vault.upload.store_connection import Transfer
 
 _AT_ONCE = 3
 _IN_MEMORY_BYTES = 8 * MIB
@@ -38,16 +37,9 @@ class Supplied(NamedTuple):
 
 
 class ChunkSupplier:
-    def __init__(
-        self,
-        client: ServerClient,
-        link: StoreConnection,
-        packs: RemotePacks,
-        reader: Reader,
-        space: Space,
-    ) -> None:
-        self._client, self._link, self._packs, self._reader = client, link, packs, reader
-        self._space = space
+    def __init__(self, parts: Parts, peer: Peer, packs: RemotePacks) -> None:
+        self._client, self._link, self._packs = peer.client, peer.link, packs
+        self._reader, self._space = parts.reader, parts.ledger.space
 
     async def supply(self, contents: list[Content], rewritten: list[Content]) -> Supplied:
         """`rewritten` are the server's own versions, whose bytes may have been written again."""

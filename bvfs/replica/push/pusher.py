@@ -5,7 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 
 from bvfs.catalog.tables import provisional
-from bvfs.content.manifest import Manifests, chunks_of, parse
+from bvfs.content.manifest import chunks_of, parse
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation, SetAttrs, decode, encode
 from bvfs.model.records import Content
@@ -15,8 +15,7 @@ from bvfs.replica.peer import Peer
 from bvfs.replica.push import change_ages, queue
 from bvfs.replica.push.chunk_supplier import ChunkSupplier
 from bvfs.replica.push.queue import Parking, Pending
-from bvfs.vault.ledger import Ledger
-from bvfs.vault.write.commit_loop import CommitLoop
+from bvfs.vault.parts import Parts
 
 _BATCH_BYTES = wire.BODY_BYTES // 8
 _FEWEST = 16
@@ -26,16 +25,10 @@ _UNJOURNALED = 0  # The id of an operation that only the server applies.
 class Pusher:
     """One call at a time, and no rebase meanwhile: an operation's id is its provisional seq."""
 
-    def __init__(
-        self,
-        peer: Peer,
-        ledger: Ledger,
-        commits: CommitLoop,
-        supplier: ChunkSupplier,
-        manifests: Manifests,
-    ) -> None:
-        self._peer, self._ledger, self._rows = peer, ledger, ledger.rows
-        self._commits, self._supplier, self._manifests = commits, supplier, manifests
+    def __init__(self, parts: Parts, peer: Peer, supplier: ChunkSupplier) -> None:
+        self._peer, self._ledger, self._rows = peer, parts.ledger, parts.ledger.rows
+        self._commits, self._supplier = parts.commits, supplier
+        self._manifests = parts.reader.manifests
 
     async def end_doubt(self) -> None:
         """A push that got no reply may have been applied, or may yet be. Settle which."""

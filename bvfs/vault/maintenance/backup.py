@@ -75,20 +75,18 @@ class Backup:
 
     async def run(self) -> None:
         """An idle vault makes no requests."""
-        ledger = self._ledger
+        health = self._ledger.health
         usual = REMOTE_SECONDS if self._link.is_remote else EMBEDDED_SECONDS
         # What an earlier mount left has waited long enough.
         pause = RETRY_SECONDS if self._is_behind() else usual
         if not self.refusal:
-            with ledger.health.background(Work.BACKING_UP):
+            with health.background(Work.BACKING_UP):
                 await self.confirm_owner()
         self._looked.set()
         while not self.refusal:
-            if Work.BACKING_UP in ledger.health.faults or self._is_behind():
-                await trio.sleep(
-                    RETRY_SECONDS if Work.BACKING_UP in ledger.health.faults else pause
-                )
-                with ledger.health.background(Work.BACKING_UP):
+            if Work.BACKING_UP in health.faults or self._is_behind():
+                await trio.sleep(RETRY_SECONDS if Work.BACKING_UP in health.faults else pause)
+                with health.background(Work.BACKING_UP):
                     behind = self._lacks(*self._present())
                     await (self.catch_up() if behind else self.confirm_owner())
             else:

@@ -6,6 +6,8 @@ from weakref import WeakSet
 
 import trio
 
+from bvfs.catalog.rows import Rows
+from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
@@ -38,14 +40,15 @@ class Cursor:
 
 
 class Reading:
-    """From the store in the vault's own folder. `longest` is the size of the longest chunk."""
+    """From the store in the vault's own folder."""
 
-    def __init__(self, reader: Reader, packs: Packs, nursery: trio.Nursery, longest: int) -> None:
-        self.reader, self.manifests = reader, reader.manifests
+    def __init__(self, rows: Rows, packs: Packs, chunker: Chunker, nursery: trio.Nursery) -> None:
+        self.reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
+        self.manifests = self.reader.manifests
         self._packs, self._nursery = packs, nursery
         self.cursors: WeakSet[Cursor] = WeakSet()
         self._fetching: dict[ChunkId, trio.Event] = {}
-        self._threads = trio.CapacityLimiter(_FETCHING_BYTES // longest)
+        self._threads = trio.CapacityLimiter(_FETCHING_BYTES // chunker.longest)
         self._pieces: Pieces | None = Pieces(packs)
 
     def open(self, content: Content) -> Cursor:

@@ -36,13 +36,8 @@ class Pins:
     """New content is found in the journal. Only a sweep, now and then, walks the whole trees."""
 
     def __init__(self, ledger: Ledger, reading: RemoteReading, file: Path) -> None:
-        self._ledger, self._reading, self._kept, self._file = (
-            ledger,
-            reading,
-            reading.packs.pinned,
-            file,
-        )
-        self._rows = ledger.rows
+        self._ledger, self._rows, self._file = ledger, ledger.rows, file
+        self._reading, self._kept = reading, reading.packs.pinned
         self._pins = pin_list.load(file)
         self._missing: dict[ChunkId, None] = {}
         self._seen = 0  # The journal is read up to here.

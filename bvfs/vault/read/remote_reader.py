@@ -11,7 +11,6 @@ from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run
 from bvfs.content.packs import Packs
-from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.content.spans import Span, merged, span_of, with_neighbours
 from bvfs.model.errors import BvfsError, Damaged
@@ -31,13 +30,13 @@ _UNDER_WAY_BYTES = 64 * MIB  # Beyond this, only what a reader waits for is requ
 class RemoteReading(Reading):
     def __init__(
         self,
-        reader: Reader,
+        rows: Rows,
         packs: RemotePacks,
-        nursery: trio.Nursery,
-        longest: int,
+        chunker: Chunker,
         link: StoreConnection,
+        nursery: trio.Nursery,
     ) -> None:
-        super().__init__(reader, packs, nursery, longest)
+        super().__init__(rows, packs, chunker, nursery)
         self.packs, self._link = packs, link
         self._pieces = None  # The loop would wait for the store.
         self._downloads: dict[Span, Transfer[bytes]] = {}
@@ -144,7 +143,6 @@ def open_reading(
     rows: Rows, packs: Packs, chunker: Chunker, link: StoreConnection, nursery: trio.Nursery
 ) -> Reading:
     """The kind of reading that suits these packs."""
-    reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
     if isinstance(packs, RemotePacks):
-        return RemoteReading(reader, packs, nursery, chunker.longest, link)
-    return Reading(reader, packs, nursery, chunker.longest)
+        return RemoteReading(rows, packs, chunker, link, nursery)
+    return Reading(rows, packs, chunker, nursery)

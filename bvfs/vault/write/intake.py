@@ -1,7 +1,7 @@
 """From bytes to chunks in the open packs, each stored once.
 
 New work relies on an older copy of a chunk only once that has been read back. Where that takes the
-network, the bytes wait in a *standby* pack, and `shipping` uploads them only if the copy is bad.
+network, the bytes wait in a *standby* pack, and the uploader sends them only if the copy is bad.
 """
 
 import os

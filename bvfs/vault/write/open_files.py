@@ -11,7 +11,6 @@ from typing import TypeVar
 
 from bvfs.model.ids import NodeId
 from bvfs.vault.read.chunk_reader import Cursor
-from bvfs.vault.rebased_nodes import RebasedNodes
 from bvfs.vault.write.spool import Spool
 
 T = TypeVar("T")
@@ -66,6 +65,30 @@ class Handle:
     @property
     def node(self) -> NodeId:
         return self.file.node
+
+
+class RebasedNodes:
+    """What rebases have done to nodes' ids since some moment, for a call that waited meanwhile.
+
+    It is a link in a chain. The vault keeps only the last, and each waiting call its own.
+    """
+
+    __slots__ = ("_moved", "later")
+
+    def __init__(self) -> None:
+        self._moved: dict[NodeId, NodeId] = {}
+        self.later: RebasedNodes | None = None  # None until a rebase comes.
+
+    def add(self, moved: dict[NodeId, NodeId]) -> "RebasedNodes":
+        """Returns the new last link."""
+        self._moved, self.later = moved, RebasedNodes()
+        return self.later
+
+    def follow(self, node: NodeId) -> NodeId:
+        link = self
+        while link.later:
+            node, link = link._moved.get(node, node), link.later
+        return node
 
 
 class OpenFiles:

@@ -51,7 +51,7 @@ class Sealing:
                 await self._take_base(spool)
             return spool.base
         await self.chunk_all(spool)
-        runs = self._runs(spool, 0, spool.size)
+        runs = self._runs(spool)
         whole = spool.hasher.digest() if spool.hasher and spool.hashed == spool.size else None
         return self.describe(runs, whole)
 
@@ -171,9 +171,9 @@ class Sealing:
                     return False
         return True
 
-    def _runs(self, spool: Spool, start: int, end: int) -> list[Run]:
+    def _runs(self, spool: Spool) -> list[Run]:
         runs = []
-        for extent in spool.layout(self._manifests, start, end):
+        for extent in spool.layout(self._manifests, 0, spool.size):
             assert isinstance(extent.source, Run)
             runs.append(extent.source)
         return runs

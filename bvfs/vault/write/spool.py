@@ -1,13 +1,16 @@
 """A file's unsealed state: written ranges and a size, over its last version."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from time import monotonic_ns
 
 from trio.lowlevel import ParkingLot
 
+from bvfs.catalog.rows import Rows
 from bvfs.content.chunker import Cut
 from bvfs.content.coding import Hasher
 from bvfs.content.manifest import Manifests, Run, parse
+from bvfs.folder import spool_format
 from bvfs.folder.spool_format import Piece
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES
@@ -119,3 +122,32 @@ class Spool:
         self.busy, self.held_below = False, 0
         if self._waiting:
             self._waiting.unpark_all()
+
+
+def to_row(spool: Spool, node: Node) -> bytes:
+    """As a catalog row, which makes the spool durable without making a version."""
+    file = spool.file.path.name if spool.file else None
+    times = spool.time, spool.mtime, node.mtime
+    return spool_format.pack(
+        (spool.author, spool.size, spool.kept, *times, file, spool.extents.items)
+    )
+
+
+def from_row(rows: Rows, node_id: NodeId, row: bytes, folder: Path, space: Space) -> Spool:
+    """The commit that saves a version deletes the row, so the node's content is still the base."""
+    author, size, kept, time, mtime, node_mtime, file, extents = spool_format.fields(row)
+    node = rows.node(node_id)
+    spool = Spool(node_id, rows.content(node), author, time, space)
+    spool.size, spool.kept = size, kept
+    spool.mtime = mtime if node.mtime == node_mtime else None  # Or it was set after the row.
+    spool.file = SpoolFile(folder / file) if file else None
+    for start, end, source in extents:
+        if source is None and spool.file:
+            for extent in spool.file.summed(start, end):
+                spool.extents.put(extent)
+        else:
+            spool.extents.put(Extent(start, end, spool_format.source_of(source)))
+    if spool.file:
+        spool.file.adopt(spool.extents.items)
+    spool.has_row = spool.row_is_current = spool.holds_a_save = True
+    return spool

@@ -19,10 +19,9 @@ from bvfs.namespace import groups
 from bvfs.namespace.rules import tree_rules
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.write import spool_row
 from bvfs.vault.write.open_files import OpenFiles
 from bvfs.vault.write.sealing import Sealing
-from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spool import Spool, from_row, to_row
 from bvfs.vault.write.spool_file import SpoolFile
 
 _ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which saves a sync.
@@ -41,8 +40,7 @@ class Spools:
         self.open_files = OpenFiles()
         self.by_node, self._files = self.open_files.spools, self.open_files.by_node
         for node, row in rows.all_spools(ledger.rows):
-            spool = spool_row.decode(ledger.rows, node, row, folder, ledger.space)
-            self.open_files.of(node).spool = spool
+            self.open_files.of(node).spool = from_row(ledger.rows, node, row, folder, ledger.space)
         # Empty files made as by mkstemp, which only hold a name for the save that follows.
         self._placeholders: TTLCache[NodeId, None] = TTLCache(1000, ttl=60)
         needed = {spool.file.path.name for spool in self.by_node.values() if spool.file}
@@ -197,7 +195,7 @@ class Spools:
             if spool.file and spool.file.unsynced:
                 await self._ledger.health.sync_disk(spool.file.sync)
             if (node := self._rows.node(spool.node)).links:
-                self._ledger.run(rows.put_spool, node.id, spool_row.encode(spool, node))
+                self._ledger.run(rows.put_spool, node.id, to_row(spool, node))
                 self._ledger.refers_to_chunks = True
                 spool.has_row = spool.row_is_current = True
                 if spool.file:
