@@ -87,6 +87,10 @@ class Rows:
         rows = self.query(ENTRY_AT, parent, name, seq)
         return Entry(*rows[0]) if rows and rows[0][3] <= seq else None
 
+    def child(self, parent: NodeId, name: bytes, seq: int = NOW) -> Node | None:
+        entry = self.entry(parent, name, seq)
+        return self.node(entry.node, seq) if entry else None
+
     def entries_of(self, node: NodeId, seq: int = NOW) -> list[Entry]:
         """The names that a node had at `seq`."""
         sql = f"SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? AND until > ? AND since <= ?"
@@ -125,6 +129,10 @@ class Rows:
     def versions(self, node: NodeId) -> list[Version]:
         sql = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? ORDER BY number"
         return [version_of(row) for row in self.query(sql, node)]
+
+    def kept_content(self, node: Node) -> Content | None:
+        """Like `content`, but None if it was pruned."""
+        return self.version(node.id, node.version).content if node.version else EMPTY
 
     def content(self, node: Node) -> Content:
         """The bytes that this row of a file refers to."""

@@ -17,7 +17,7 @@ class LabelKind(StrEnum):
     META = "meta"
     LINK = "link"  # Its name is the target's id, and its value the relation.
     COLOUR = "colour"  # On the root, under the name of a tag.
-    VACANCY = "vacancy"  # A name that the node left. Only `namespace.heirs` writes these.
+    VACANCY = "vacancy"  # A name that the node left. Only `inheritance` writes these.
 
 
 _COLOURS = {

@@ -89,7 +89,7 @@ class SetXattr(NamedTuple):
 class SetLabel(NamedTuple):
     time: int
     node: NodeId
-    kind: str  # A `labels.Kind`.
+    kind: str  # A `LabelKind`.
     name: bytes
     value: bytes | None  # None removes it.
 

@@ -66,8 +66,8 @@ def counts_as_database(rows: Rows, node: Node | None, stream: Stream | None) -> 
 def database_beside(rows: Rows, entry: Entry, seq: int) -> Node | None:
     """What may be the database of a companion, as it was at `seq`."""
     name = database_name(entry.name)
-    found = rows.entry(entry.parent, name, seq) if name else None
-    return node if found and may_be_database(node := rows.node(found.node, seq)) else None
+    node = rows.child(entry.parent, name, seq) if name else None
+    return node if node and may_be_database(node) else None
 
 
 def databases_ever(rows: Rows, companion: NodeId) -> Iterator[Entry]:

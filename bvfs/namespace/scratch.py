@@ -72,8 +72,7 @@ class Scratch:
         return self._match(path)
 
     def _is_tagged(self, folder: Node, seq: int) -> bool:
-        entry = self._rows.entry(folder.id, CACHE_TAG, seq)
-        tag = self._rows.node(entry.node, seq) if entry else None
+        tag = self._rows.child(folder.id, CACHE_TAG, seq)
         return tag is not None and tag.is_file and tag.size >= _TAG_BYTES
 
     def covers(self, path: bytes, seq: int) -> bool:

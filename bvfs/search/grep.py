@@ -48,7 +48,7 @@ class Unread(NamedTuple):
 def grep(
     tree: FileTree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
 ) -> Iterator[Matched | Unread]:
-    """By path. A file that cannot be read stops no other. `matching.check` the pattern first."""
+    """By path. A file that cannot be read stops no other. Check the pattern first."""
     files = candidates(tree, index_file, pattern, scope, seq)
     return _without_repeats(_Scan(tree, pattern).run(files))
 

@@ -95,12 +95,10 @@ class Indexer:
         head = self._tree.read(stored, HEAD_BYTES)
         if trigrams.is_binary(head):
             state = ContentState.BINARY
+        elif stored.size > limits.INDEXED_TEXT_BYTES:
+            state = ContentState.TOO_LARGE
         else:
-            state = (
-                ContentState.TOO_LARGE
-                if stored.size > limits.INDEXED_TEXT_BYTES
-                else ContentState.TRIGRAMS
-            )
+            state = ContentState.TRIGRAMS
         data = self._tree.read(stored) if state is ContentState.TRIGRAMS else None
         skipped, run = None, self._index.run
         try:

@@ -71,7 +71,6 @@ class MissingObject(StoreError):
     def __init__(self, url: str, key: str) -> None:
         cause = f"The store {shown(url)} has no object {key}"
         super().__init__(errno.EIO, cause, "Run `bvfs check` to see what is affected")
-        self.key = key
 
 
 class ShortObject(StoreError):
@@ -80,14 +79,12 @@ class ShortObject(StoreError):
     def __init__(self, url: str, key: str, end: int) -> None:
         cause = f"Object {key} in the store {shown(url)} is shorter than {end} bytes"
         super().__init__(errno.EIO, cause, "Run `bvfs check --data` to list the damaged files")
-        self.key = key
 
 
 class ObjectExists(StoreError):
     def __init__(self, url: str, key: str) -> None:
         cause = f"The store {shown(url)} already has an object {key}"
         super().__init__(errno.EEXIST, cause, "Check whether another vault writes to this store")
-        self.key = key
 
 
 class StoreUnavailable(StoreError):

@@ -19,13 +19,7 @@ from botocore.parsers import ResponseParserError
 from urllib3.exceptions import HTTPError
 
 from bvfs.model.units import SECOND
-from bvfs.stores.bucket import (
-    DEFAULT_TUNING,
-    BucketAddress,
-    BucketStore,
-    Tuning,
-    md5,
-)
+from bvfs.stores.bucket import DEFAULT_TUNING, BucketAddress, BucketStore, Tuning, md5
 from bvfs.stores.protocol import (
     Abilities,
     MissingObject,

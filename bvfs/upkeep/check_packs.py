@@ -1,7 +1,8 @@
 """Comparing packs with what the catalog says of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import groupby
 
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
@@ -116,3 +117,21 @@ def _spans(copies: list[Location]) -> Iterator[list[Location]]:
         span.append(copy)
     if span:
         yield span
+
+
+def by_pack(copies: Iterable[Location]) -> dict[PackId, list[Location]]:
+    """Each pack's copies, in its own order."""
+    ordered = sorted(copies, key=lambda copy: (copy.pack, copy.offset))
+    return {pack: list(group) for pack, group in groupby(ordered, lambda copy: copy.pack)}
+
+
+def unsound(packs: Packs, copies: Iterable[Location]) -> set[Location]:
+    """Those that a read might fail on. Neighbours share a request. It blocks."""
+    found: set[Location] = set()
+    for pack, held in by_pack(copies).items():
+        try:
+            for _, bad in chunk_faults(packs, held, partial(packs.read, pack)):
+                found.update(bad)
+        except Damaged:  # The pack is missing, or cut short.
+            found.update(held)
+    return found

@@ -19,12 +19,10 @@ from bvfs.model.errors import Damaged
 _SEQS, _CHUNKS = 1000, 5000  # To a query.
 # Each is a value that the operation which made its row holds too, byte for byte.
 _JOURNALED = {
-    "a name": "SELECT since, name, ({}) FROM entry r WHERE since > ? AND since <= ?".format(
-        "SELECT operation FROM change WHERE seq = r.since"
-    ),
-    "a manifest": "SELECT seq, manifest, ({}) FROM version r WHERE seq > ? AND seq <= ?".format(
-        "SELECT operation FROM change WHERE seq = r.seq"
-    ),
+    "a name": """SELECT since, name, (SELECT operation FROM change WHERE seq = r.since)
+        FROM entry r WHERE since > ? AND since <= ?""",
+    "a manifest": """SELECT seq, manifest, (SELECT operation FROM change WHERE seq = r.seq)
+        FROM version r WHERE seq > ? AND seq <= ?""",
 }
 
 

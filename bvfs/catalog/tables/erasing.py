@@ -21,7 +21,7 @@ def replaced_at(rows: Rows, version: Version) -> int:
 
 def is_stub(rows: Rows, node: Node) -> bool:
     """Whether the version that this row of a node refers to was erased."""
-    return bool(node.version) and rows.version(node.id, node.version).content is None
+    return rows.kept_content(node) is None
 
 
 def make_stubs(tx: Transaction, versions: list[Version]) -> None:

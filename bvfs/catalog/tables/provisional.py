@@ -31,12 +31,8 @@ def add_tables(tx: Transaction) -> None:
 
 
 def drop_tables(tx: Transaction) -> None:
-    for name in (
-        "TABLE IF EXISTS replica",
-        "TABLE IF EXISTS parked",
-        "INDEX IF EXISTS entry_conflict",
-    ):
-        tx.write(f"DROP {name}")
+    tx.write("DROP TABLE IF EXISTS replica; DROP TABLE IF EXISTS parked")
+    tx.write("DROP INDEX IF EXISTS entry_conflict")
 
 
 def state(rows: Rows) -> bytes | None:

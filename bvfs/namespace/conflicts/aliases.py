@@ -51,7 +51,7 @@ class Whereabouts:
         if node is None:
             folder = self.top
         for child, name in reversed(deleted.items()):
-            holder = self._holder(folder, name)
+            holder = self._tx.child(folder, name)
             if holder and holder.is_folder:
                 folder = self._aliases.nodes[child] = holder.id
             else:
@@ -61,7 +61,7 @@ class Whereabouts:
 
     def _heir(self, node: Node, place: Place) -> Node:
         """The file that another device's save has put in this one's place; or else this one."""
-        holder = self._holder(self._aliases.node(place[0]), place[1])
+        holder = self._tx.child(self._aliases.node(place[0]), place[1])
         if holder is None or holder.id == node.id or not (holder.is_file and node.is_file):
             return node
         original = Entry(*place, holder.id, 0, 0)
@@ -75,10 +75,6 @@ class Whereabouts:
             return entry
         names = self._tx.entries_of(node.id) if intent.only_name else []
         return names[0] if len(names) == 1 else None
-
-    def _holder(self, parent: NodeId, name: bytes) -> Node | None:
-        entry = self._tx.entry(parent, name)
-        return self._tx.node(entry.node) if entry else None
 
     def _lies_in(self, folder: NodeId, node: Node) -> bool:
         return node.is_folder and node.id in paths.ancestry(self._tx, folder)

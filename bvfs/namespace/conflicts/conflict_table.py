@@ -72,7 +72,7 @@ class ConflictResolver(Whereabouts):
 
     def _make(self, op: Make) -> None:
         parent = self._living(op.parent, op.time)
-        holder = self._holder(parent, op.name)
+        holder = self._tx.child(parent, op.name)
         if holder and self._is_same(holder, op.mode, [op.content] if op.content else [], op.target):
             self._aliases.nodes[op.node] = holder.id
         else:
@@ -93,7 +93,7 @@ class ConflictResolver(Whereabouts):
         if node.is_folder and node.links:
             return
         parent = self._living(op.parent, op.time)
-        holder = self._holder(parent, op.name)
+        holder = self._tx.child(parent, op.name)
         if node.is_folder and node.links:  # It came back as a folder above `parent`.
             return
         if not holder or not (holder.id == node.id or self._are_same(holder, node)):
@@ -198,7 +198,7 @@ class ConflictResolver(Whereabouts):
         if node.id != op.node:
             self._aliases.nodes[op.node] = node.id
         place = self._living(place[0], op.time), place[1]
-        holder = self._holder(*place)
+        holder = self._tx.child(*place)
         if (holder and holder.id == node.id) or self._lies_in(place[0], node):
             return
         replaces = self._replaced(op, node.id == op.node)
@@ -215,7 +215,7 @@ class ConflictResolver(Whereabouts):
         place = op.new_parent, op.new_name
         other = self._tx.find_node(op.other) if op.other else None
         if other and other.is_file and other.links == 1 and node.is_file:
-            holder = self._holder(*place)
+            holder = self._tx.child(*place)
             if not (holder and holder.id == other.id) and self._heir(other, place).id == other.id:
                 (entry,) = self._tx.entries_of(other.id)
                 if not self._is_own(entry):  # Or else it is a backup, made by a hard link.

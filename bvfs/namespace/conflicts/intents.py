@@ -15,7 +15,6 @@ from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_backup_of
 
 T = TypeVar("T")
-"""A folder, and a name in it."""
 
 
 class Intent(NamedTuple):
@@ -70,9 +69,7 @@ def _followed(aliases: dict[T, T], start: T) -> T:
 
 def content_of(rows: Rows, node: Node) -> Content | None:
     """None unless it is a file whose bytes are kept."""
-    if not node.is_file:
-        return None
-    return rows.version(node.id, node.version).content if node.version else EMPTY
+    return rows.kept_content(node) if node.is_file else None
 
 
 def fingerprint(content: Content | None) -> bytes | None:

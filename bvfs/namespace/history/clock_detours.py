@@ -61,7 +61,7 @@ def legs(every: list[Step], gone_back: list[int]) -> Iterator[Leg]:
 
 
 def _detours(run: list[Step]) -> list[list[Step]]:
-    """The outermost ones. A single jump and its undoing are left to `timeline`."""
+    """The outermost ones. A single jump and its undoing are left to `Timeline`."""
     found: list[range] = []
     departures: list[int] = []
     for index, step in enumerate(run):

@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from enum import StrEnum
 from itertools import islice
+from operator import attrgetter
 from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
-from bvfs.model.records import EMPTY, Content, Node
+from bvfs.model.records import Content, Node
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Skip, skip_nothing
 
@@ -88,8 +89,8 @@ class Comparison:
         path, old, new = pair
         if old and new and old.id == new.id and self._touched is not None:
             names = self._touched.get(old.id, set())
-            olds = {name: self._child(old, name, self.old.seq) for name in names}
-            news = {name: self._child(new, name, self.new.seq) for name in names}
+            olds = {name: self.rows.child(old.id, name, self.old.seq) for name in names}
+            news = {name: self.rows.child(new.id, name, self.new.seq) for name in names}
         else:
             olds, news = self._listing(old, self.old.seq), self._listing(new, self.new.seq)
         found = ((name, olds.get(name), news.get(name)) for name in sorted({*olds, *news}))
@@ -109,21 +110,17 @@ class Comparison:
                 deleted[path] = old
             elif new:
                 added[path] = new
-        for likeness in (_identity, self._bytes):
+        for likeness in (attrgetter("id"), self._bytes):
             found += _take_renames(deleted, added, likeness)
         found += [Difference(path, DiffKind.DELETED, n, None, path) for path, n in deleted.items()]
         found += [Difference(path, DiffKind.ADDED, None, n, path) for path, n in added.items()]
         return sorted(found, key=lambda difference: difference.path)
 
-    def _child(self, folder: Node, name: bytes, seq: int) -> Node | None:
-        entry = self.rows.entry(folder.id, name, seq)
-        return self.rows.node(entry.node, seq) if entry else None
-
     def _listing(self, node: Node | None, seq: int) -> dict[bytes, Node | None]:
         return dict(paths.children(self.rows, node.id, seq)) if node and node.is_folder else {}
 
     def _bytes(self, node: Node) -> Hashable:
-        content = _content(self.rows, node)
+        content = self.rows.kept_content(node)
         return (content.digest or content.manifest or None) if content else None
 
 
@@ -135,16 +132,8 @@ def same_content(
         return False
     if (old.id, old.version) == (new.id, new.version) or not old.size:
         return True
-    first, second = _content(rows, old), _content(rows, new)
+    first, second = rows.kept_content(old), rows.kept_content(new)
     return first is not None and second is not None and same_bytes(first, second)
-
-
-def _content(rows: Rows, node: Node) -> Content | None:
-    return rows.version(node.id, node.version).content if node.version else EMPTY
-
-
-def _identity(node: Node) -> Hashable:
-    return node.id
 
 
 def _take_renames(

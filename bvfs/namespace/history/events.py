@@ -27,7 +27,7 @@ _CACHED_FOLDERS = 100_000
 
 class Event(NamedTuple):
     change: Change
-    kind: str  # A `Kind`, or `ATTRIBUTES`.
+    kind: str  # A `DiffKind`, or `ATTRIBUTES`.
     path: bytes  # Relative to the top, as it was then.
     old_path: bytes
 

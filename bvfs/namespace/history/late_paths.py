@@ -4,13 +4,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import late_changes
-from bvfs.model.operations import (
-    Save,
-    SetAttrs,
-    SetXattr,
-    decode,
-    places_in,
-)
+from bvfs.model.operations import Save, SetAttrs, SetXattr, decode, places_in
 from bvfs.namespace import paths
 from bvfs.namespace.history.moments import Moment
 

@@ -16,10 +16,8 @@ _DEVICES = 1 << 16
 
 def of(rows: Rows, seq: int) -> int:
     """The mark of a pending change. Times of saves lag, so the latest of many counts."""
-    device, recent = (
-        rows.change(seq).device,
-        past.changes_between(rows, max(seq - PAGE_ROWS, 0), seq),
-    )
+    device = rows.change(seq).device
+    recent = past.changes_between(rows, max(seq - PAGE_ROWS, 0), seq)
     time = max(decode(change.operation).time for change in recent if change.device == device)
     return max(time + _DEVICES, FIRST) // _DEVICES * _DEVICES + _number(device)
 

@@ -73,8 +73,7 @@ class Copy:
             parent, name = self._place(path)
             paths.check_name(name)
             may_exist = parent in self._old_folders
-            entry = self._rows.entry(parent, name, self._seq) if may_exist else None
-            node = self._rows.node(entry.node, self._seq) if entry else None
+            node = self._rows.child(parent, name, self._seq) if may_exist else None
         else:
             node = paths.find(self._rows, self._top, self._seq)
             if node is None:

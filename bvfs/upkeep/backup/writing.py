@@ -73,9 +73,8 @@ def back_up(
     token = ownership.new_token(last)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(ownership, listing, last):
         last = None
-    place = RecordPlace(
-        standing.epoch, max([RecordPlace(standing.epoch, standing.number), *places]).number + 1
-    )
+    latest = max([RecordPlace(standing.epoch, standing.number), *places])
+    place = RecordPlace(standing.epoch, latest.number + 1)
     if last is None:
         verify()
         ownership.declare()

@@ -40,9 +40,7 @@ class MergeTree:
         self.items = [self.top]  # A folder comes before its contents.
         self.at: dict[Slot, MergeItem] = {}
         self.named: dict[NodeId, list[MergeItem]] = {top: [self.top]}
-        self.hidden: list[
-            tuple[MergeItem, bytes]
-        ] = []  # The folder and name of all that is skipped.
+        self.hidden: list[tuple[MergeItem, bytes]] = []  # Each skipped name, and its folder.
         todo = [(self.top, False)]
         while todo:
             folder, in_skipped = todo.pop()

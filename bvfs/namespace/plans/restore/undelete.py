@@ -95,10 +95,8 @@ def _deleted_logs(
     """The logs that belong to a deleted database's last version, and were deleted too."""
     if not groups.counts_as_database(rows, database, stream):
         return
-    saved, removal = (
-        rows.version(database.id, database.version).seq,
-        removals.unlinking(rows, entry),
-    )
+    saved = rows.version(database.id, database.version).seq
+    removal = removals.unlinking(rows, entry)
     for ending in groups.LOGS:
         held = past.holders(rows, entry.parent, entry.name + ending)
         log = next((each for each in reversed(held) if each.since < entry.until), None)
