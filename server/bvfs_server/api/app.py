@@ -7,20 +7,14 @@ from contextlib import asynccontextmanager
 from importlib.metadata import version
 
 import uvicorn
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
+from starlette.datastructures import MutableHeaders
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from bvfs_server.api import (
-    downloads,
-    failures,
-    links,
-    monitoring,
-    objects,
-    proxying,
-    sync,
-    web,
-)
+from bvfs_server.api import downloads, failures, links, monitoring, objects, sync, web
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import ChangeWaiters
+from bvfs_server.api.context import origin_of
 from bvfs_server.api.rest import audit, chats, identity, labels, nodes, search, shares, tus, uploads
 from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
@@ -67,7 +61,7 @@ def create_app(server: Server) -> FastAPI:
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)
     app.add_middleware(tus.MethodOverride)
-    app.add_middleware(proxying.PublicRedirects)
+    app.add_middleware(_PublicRedirects)
     for router in ROUTERS:
         app.include_router(router)
     return app
@@ -90,3 +84,23 @@ def serve(server: Server, listener: socket.socket) -> None:
         timeout_graceful_shutdown=1,
     )
     _Http(config).run([listener])
+
+
+class _PublicRedirects:
+    """Makes redirects lead through the proxy in front of the server.
+
+    The router makes its own, for a slash too many, from the address that the proxy asked.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def rewriting(message: Message) -> None:
+            if message.get("status") == 307:
+                headers, request = MutableHeaders(scope=message), Request(scope)
+                inner, outer = str(request.base_url), f"{origin_of(request)}/"
+                headers["location"] = headers["location"].replace(inner, outer, 1)
+            await send(message)
+
+        await self._app(scope, receive, rewriting)

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections.abc import AsyncIterator
 from contextlib import suppress
 from uuid import UUID
 from weakref import WeakValueDictionary
@@ -14,9 +15,17 @@ class ChangeWaiters:
         self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
         self._is_closed = False
 
-    def next(self, tenant: UUID) -> asyncio.Event:
-        """Take it before looking, so that no change falls between looking and waiting."""
-        return self._events.setdefault(tenant, asyncio.Event())
+    async def rounds(self, tenant: UUID, seconds: float) -> AsyncIterator[None]:
+        """One at once, and then one whenever the tenant may have changed, for so long."""
+        deadline = time.monotonic() + seconds
+        while True:
+            # Taken before the caller looks, so that no change falls between looking and waiting.
+            change = self._events.setdefault(tenant, asyncio.Event())
+            yield
+            if self._is_closed or (left := deadline - time.monotonic()) <= 0:
+                return
+            with suppress(TimeoutError):
+                await asyncio.wait_for(change.wait(), min(left, _POLL_SECONDS))
 
     def wake(self, tenant: UUID) -> None:
         if event := self._events.pop(tenant, None):
@@ -27,12 +36,3 @@ class ChangeWaiters:
         self._is_closed = True
         for tenant in list(self._events):
             self.wake(tenant)
-
-    def is_over(self, deadline: float) -> bool:
-        return self._is_closed or time.monotonic() >= deadline
-
-
-async def wait_for(change: asyncio.Event, seconds: float) -> None:
-    """It may return early, with nothing changed."""
-    with suppress(TimeoutError):
-        await asyncio.wait_for(change.wait(), min(seconds, _POLL_SECONDS))

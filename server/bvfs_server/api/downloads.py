@@ -69,14 +69,10 @@ def send(
         return Response(status_code=304, headers=headers)
     is_same = asked.get("if-range", found.etag) == found.etag
     span = wanted_span(asked.get("range", ""), size) if is_same else None
-    if span is not None:
-        headers["Content-Range"] = content_range(span, size)
-        if not span:
-            return Response(status_code=416, headers=headers)
-    headers |= _attachment(paths.split(found.path)[1]) | {
-        "Content-Length": str(span.stop - span.start if span else size),
-        "Content-Type": file_types.mime_type(found.path),
-    }
+    if refusal := note_span(headers, span, size):
+        return refusal
+    headers |= _attachment(paths.split(found.path)[1])
+    headers["Content-Type"] = file_types.mime_type(found.path)
     pieces = iter(()) if request.method == "HEAD" else browsing.read(server, found, span)
     if meter and request.method != "HEAD":
         pieces = meter(found, span or range(size), pieces)
@@ -107,5 +103,12 @@ def wanted_span(header: str, size: int) -> range | None:
     return range(int(first), min(int(last or size) + 1, size))
 
 
-def content_range(span: range, size: int) -> str:
-    return f"bytes {span[0]}-{span[-1]}/{size}" if span else f"bytes */{size}"
+def note_span(headers: dict[str, str], span: range | None, size: int) -> Response | None:
+    """Add the headers that tell what is sent. Returns the answer to a span past the end."""
+    if span is not None:
+        sent = f"{span[0]}-{span[-1]}" if span else "*"
+        headers["Content-Range"] = f"bytes {sent}/{size}"
+        if not span:
+            return Response(status_code=416, headers=headers)
+    headers["Content-Length"] = str(span.stop - span.start if span else size)
+    return None

@@ -16,7 +16,7 @@ from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import TheServer
-from bvfs_server.api.downloads import content_range, wanted_span
+from bvfs_server.api.downloads import note_span, wanted_span
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.sync.signing import OBJECTS_PATH, Permit
 
@@ -53,14 +53,10 @@ def get_object(
     wanted: Annotated[str, Header(alias="range")] = "",
 ) -> Response:
     Permit("GET", key, size, expires).verify(server, signature)
-    start, end, headers = 0, size, {}
-    if (span := wanted_span(wanted, size)) is not None:
-        start, end = span.start, span.stop
-        headers["Content-Range"] = content_range(span, size)
-        if not span:
-            return Response(status_code=416, headers=headers)
-    headers["Content-Length"] = str(end - start)
-
+    span, headers = wanted_span(wanted, size), dict[str, str]()
+    if refusal := note_span(headers, span, size):
+        return refusal
+    start, end = (span.start, span.stop) if span else (0, size)
     tenant, _, pack = key.partition("/")
     store = server.packs_of(UUID(tenant)).store
 

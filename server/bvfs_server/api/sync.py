@@ -1,7 +1,6 @@
 """The calls of `bvfs.protocol.wire`, in msgpack."""
 
 import tempfile
-import time
 from collections.abc import Awaitable, Callable
 from typing import Annotated, Any, TypeVar
 
@@ -11,7 +10,6 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import messages, wire
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
-from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
 from bvfs_server.services import tenant_config
@@ -71,15 +69,14 @@ async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Resp
 
 async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
     asked = messages.read(wire.Pull, await request.body())
-    changes, deadline, terms = request.app.state.changes, time.monotonic() + asked.wait, None
-    while True:
-        change = changes.next(caller.tenant)
+    pulled, terms = None, None
+    async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
+        # Its cursor may be behind that of a later pull.
+        if pulled is not None and await request.is_disconnected():
+            break
         pulled = await run_in_threadpool(journal.pull, server, caller, asked)
         terms = terms or pulled.terms
-        if pulled.head > asked.after or pulled.terms != terms or changes.is_over(deadline):
-            break
-        await wait_for(change, deadline - time.monotonic())
-        if await request.is_disconnected():  # Its cursor may be behind that of a later pull.
+        if pulled.head > asked.after or pulled.terms != terms:
             break
     return await run_in_threadpool(_Packed, pulled)
 

@@ -14,7 +14,7 @@ from bvfs_server.cli.common import Record, for_each, for_tenants, one_tenant_opt
 from bvfs_server.db.migrate import migrate
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.backup import backups
-from bvfs_server.services.upkeep import recovery, rewinds
+from bvfs_server.services.upkeep import recovery
 from bvfs_server.settings import Settings
 
 
@@ -24,7 +24,7 @@ from bvfs_server.settings import Settings
 @json_option
 def backup(name: str | None, take_over: bool, as_json: bool) -> None:
     """Write all that Postgres holds of each tenant to the store, afresh."""
-    write = rewinds.take_over if take_over else partial(backups.back_up, thorough=True)
+    write = recovery.take_over if take_over else partial(backups.back_up, thorough=True)
     for_tenants(name, lambda server, id_: {"seq": write(server, id_)}, as_json)
 
 

@@ -3,16 +3,7 @@
 import click
 
 from bvfs.cli.shared.options import examples
-from bvfs_server.cli import (
-    backups,
-    consumers,
-    events,
-    running,
-    tenants,
-    tokens,
-    upkeep,
-    users,
-)
+from bvfs_server.cli import backups, consumers, running, tenants, tokens, upkeep, users
 
 
 @click.group(
@@ -25,7 +16,7 @@ from bvfs_server.cli import (
         tenants.quota,
         users.user,
         tokens.token,
-        events.events,
+        consumers.events,
         consumers.usage,
         consumers.webhook,
         consumers.rebuild,

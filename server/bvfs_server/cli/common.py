@@ -27,6 +27,11 @@ def open_server() -> Server:
     return click.get_current_context().with_resource(Server(Settings.from_environment()))
 
 
+def open_tenant(name: str) -> tuple[Pool, UUID]:
+    pool = open_server().pool
+    return pool, tenants.named(pool, name).id
+
+
 @contextmanager
 def revoking(name: str) -> Iterator[tuple[Pool, UUID]]:
     """For a command that may take a right away in this tenant. On leaving, the store has that."""

@@ -1,5 +1,6 @@
-"""`usage`, `webhook` and `rebuild`."""
+"""`usage`, `webhook`, `rebuild` and `events`: what follows each change."""
 
+import asyncio
 from uuid import UUID
 
 import click
@@ -10,13 +11,16 @@ from bvfs_server.cli.common import (
     for_tenants,
     one_tenant_option,
     open_server,
+    open_tenant,
     revoking,
     tenant_option,
 )
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.events import consumers, meter, webhooks
+from bvfs_server.services.events import consumers, meter, outbox, webhooks
+from bvfs_server.services.events.retries import DeadLetter
 from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
+from bvfs_server.settings import Settings
 
 _INDEXER = "indexer"
 
@@ -26,10 +30,7 @@ _INDEXER = "indexer"
 @json_option
 def usage(name: str, as_json: bool) -> None:
     """Show each author's changes and saved bytes, day by day, as the meter has counted them."""
-    pool = open_server().pool
-    print_records(
-        [day._asdict() for day in meter.days(pool, tenants.named(pool, name).id)], as_json
-    )
+    print_records([day._asdict() for day in meter.days(*open_tenant(name))], as_json)
 
 
 @click.group(epilog=examples("bvfs-server webhook list --tenant acme"))
@@ -43,8 +44,7 @@ def webhook() -> None:
 @json_option
 def add(url: str, name: str, as_json: bool) -> None:
     """Send the changes from now on to URL, and print the secret that signs them."""
-    pool = open_server().pool
-    hook = webhooks.add(pool, tenants.named(pool, name).id, url)
+    hook = webhooks.add(*open_tenant(name), url)
     print_record({"id": str(hook.id), "secret": hook.secret}, as_json)
 
 
@@ -53,8 +53,7 @@ def add(url: str, name: str, as_json: bool) -> None:
 @json_option
 def list_(name: str, as_json: bool) -> None:
     """List a tenant's webhooks."""
-    pool = open_server().pool
-    hooks = webhooks.every(pool, tenants.named(pool, name).id)
+    hooks = webhooks.every(*open_tenant(name))
     print_records([{"id": str(hook.id), "url": hook.url} for hook in hooks], as_json)
 
 
@@ -85,3 +84,41 @@ def rebuild(chosen: tuple[str, ...], name: str | None, as_json: bool) -> None:
         return {"queued": consumers.rebuild(server, tenant, names) if names else 0}
 
     for_tenants(name, rebuild_one, as_json)
+
+
+@click.group(epilog=examples("bvfs-server events dead"))
+def events() -> None:
+    """The `node.changed` events on NATS."""
+
+
+@events.command(epilog=examples("bvfs-server events replay --tenant acme --after 100"))
+@tenant_option
+@click.option("--after", type=click.IntRange(min=0), default=0, metavar="SEQ")
+@json_option
+def replay(name: str, after: int, as_json: bool) -> None:
+    """Publish a tenant's changes again, from its journal."""
+    print_record({"queued": outbox.replay(*open_tenant(name), after)}, as_json)
+
+
+@events.command(epilog=examples("bvfs-server events dead --retry"))
+@click.option("--retry", is_flag=True, help="Also give each back to its consumer.")
+@json_option
+def dead(retry: bool, as_json: bool) -> None:
+    """List the events that a consumer gave up on."""
+    if url := Settings.from_environment().nats_url:
+        letters = asyncio.run(_dead_letters(url, retry))
+    else:
+        pool = open_server().pool
+        letters = [
+            letter
+            for tenant in tenants.every(pool)
+            for letter in consumers.dead_letters(pool, tenant.id, retry=retry)
+        ]
+    print_records([letter._asdict() for letter in letters], as_json)
+
+
+async def _dead_letters(url: str, retry: bool) -> list[DeadLetter]:
+    from bvfs_server.workers.bus import connected
+
+    async with connected(url) as bus:
+        return await bus.dead_letters(retry=retry)

@@ -5,7 +5,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
-from bvfs_server.cli.common import open_server, revoking
+from bvfs_server.cli.common import open_server, open_tenant, revoking
 from bvfs_server.services.accounts import tenants
 
 
@@ -64,11 +64,10 @@ def _set_status(name: str, status: str, as_json: bool) -> None:
 @json_option
 def quota(name: str, size: str | None, as_json: bool) -> None:
     """Show what the tenant NAME uses, or limit it to SIZE: say 10GiB, or `none`."""
-    pool = open_server().pool
-    found = tenants.named(pool, name)
+    pool, tenant_id = open_tenant(name)
     if size is not None:
-        tenants.set_quota(pool, found.id, None if size.lower() == "none" else parse_size(size))
-    head = tenants.usage(pool, found.id)
+        tenants.set_quota(pool, tenant_id, None if size.lower() == "none" else parse_size(size))
+    head = tenants.usage(pool, tenant_id)
     if as_json:
         print_json({"tenant": name, "used_bytes": head.used_bytes, "quota_bytes": head.quota_bytes})
     else:

@@ -7,8 +7,8 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
-from bvfs_server.cli.common import open_server, revoking, tenant_option
-from bvfs_server.services.accounts import tenants, tokens, users
+from bvfs_server.cli.common import open_tenant, revoking, tenant_option
+from bvfs_server.services.accounts import tokens, users
 
 
 @click.group(epilog=examples("bvfs-server token list --tenant acme"))
@@ -24,8 +24,9 @@ def token() -> None:
 @json_option
 def create(email: str, name: str, label: str, expires: str | None, as_json: bool) -> None:
     """Print a new token for a user. It cannot be shown again."""
-    pool, lifetime = open_server().pool, None if expires is None else parse_age(expires)
-    with pool.session(tenants.named(pool, name).id) as session:
+    lifetime = None if expires is None else parse_age(expires)
+    pool, tenant = open_tenant(name)
+    with pool.session(tenant) as session:
         issued = tokens.issue(session, users.member(session, email).id, label, lifetime)
     print_record({"id": str(issued.id), "token": issued.secret}, as_json)
 
@@ -35,7 +36,6 @@ def create(email: str, name: str, label: str, expires: str | None, as_json: bool
 @json_option
 def list_(name: str, as_json: bool) -> None:
     """List a tenant's tokens, without their secrets."""
-    pool = open_server().pool
     records = [
         {
             "id": str(each.id),
@@ -45,7 +45,7 @@ def list_(name: str, as_json: bool) -> None:
             "expires": each.expires and format_time(each.expires),
             "revoked": each.revoked and format_time(each.revoked),
         }
-        for each in tokens.every(pool, tenants.named(pool, name).id)
+        for each in tokens.every(*open_tenant(name))
     ]
     print_records(records, as_json)
 

@@ -15,6 +15,7 @@ from bvfs_server.cli.common import (
     for_tenants,
     one_tenant_option,
     open_server,
+    open_tenant,
     tenant_option,
     tenants_named,
 )
@@ -108,8 +109,7 @@ def _place(name: str, changes: dict[Tier, list[Site]], as_json: bool) -> None:
 @json_option
 def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
     """Show or set what expires in a tenant. The AGE `none` removes a rule."""
-    pool = open_server().pool
-    tenant = tenants.named(pool, name).id
+    pool, tenant = open_tenant(name)
     changes = {
         Rule(rule): None if age.lower() == "none" else parse_age(age)
         for rule, age in given.items()

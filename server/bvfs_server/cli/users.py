@@ -4,7 +4,7 @@ import click
 
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import ask_password, print_record, print_records
-from bvfs_server.cli.common import open_server, revoking, tenant_option
+from bvfs_server.cli.common import open_server, open_tenant, revoking, tenant_option
 from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import revocations
@@ -24,8 +24,7 @@ def user() -> None:
 @json_option
 def add(email: str, name: str, role: str, as_json: bool) -> None:
     """Let someone in, and print their token."""
-    pool = open_server().pool
-    member, token = users.add(pool, tenants.named(pool, name).id, email, Role(role))
+    member, token = users.add(*open_tenant(name), email, Role(role))
     print_record({"user": member.email, "role": role, "token": token}, as_json)
 
 
@@ -69,6 +68,5 @@ def password(email: str, as_json: bool) -> None:
 @json_option
 def list_(name: str, as_json: bool) -> None:
     """List a tenant's users."""
-    pool = open_server().pool
-    members = users.members(pool, tenants.named(pool, name).id)
+    members = users.members(*open_tenant(name))
     print_records([{"user": each.email, "role": each.role} for each in members], as_json)

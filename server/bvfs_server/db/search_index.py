@@ -84,10 +84,6 @@ def unchanged(session: Session, files: list[bytes]) -> list[bytes]:
     return [file for file in files if file in kept]
 
 
-def announce(session: Session) -> None:
-    session.query("SELECT pg_notify(?, current_tenant()::text)", CHANNEL)
-
-
 def text_of(session: Session, content: bytes) -> str:
     """Put together from its passages, which overlap."""
     sql = "SELECT start, text FROM search_passage WHERE content = ? ORDER BY number"

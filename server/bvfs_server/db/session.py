@@ -54,3 +54,7 @@ class Session:
 
     def one(self, sql: str, *bindings: Any) -> Row | None:
         return next(iter(self.execute(sql, bindings)), None)
+
+    def notify(self, channel: str) -> None:
+        """Once this commits, the channel's listeners hear the tenant's id."""
+        self.query("SELECT pg_notify(?, current_tenant()::text)", channel)

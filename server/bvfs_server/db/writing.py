@@ -133,4 +133,4 @@ def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
         clock_readings.note(tx, clock.read())
         add = "INSERT INTO outbox (first_seq, last_seq) VALUES (?, ?)"
         session.query(add, tx.found.seq + 1, seq)
-        session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)
+        session.notify(CHANGES_CHANNEL)

@@ -2,34 +2,38 @@
 
 import errno
 import os
-import pwd
 import secrets
 import shutil
 import signal
 from pathlib import Path
-from typing import Any
 
 from bvfs.model.errors import BvfsError
 from bvfs.stores.disk import write_atomically
 from bvfs_server.db.connections import connect
-from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port
+from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, unprivileged
 from bvfs_server.errors import Unavailable
 
 
-def _password(path: Path) -> str:
-    if not path.exists():
-        write_atomically(path, secrets.token_hex(24).encode())
-    return path.read_text()
-
-
-class Postgres:
-    def __init__(self, folder: Path) -> None:
-        self._folder, self._port = folder / "postgres", free_port()
-        self._log = folder / "postgres.log"
-        self._maker = folder / "postgres.program"  # No other major release can read its data.
+class _Engine:
+    def __init__(self, folder: Path, name: str) -> None:
+        self._folder, self._log, self._port = folder / name, folder / f"{name}.log", free_port()
         self._folder.mkdir(0o700, exist_ok=True)
-        password = _password(self._folder / "password")
-        self.url = f"postgresql://bvfs:{password}@{LOOPBACK}:{self._port}/postgres"
+        if not (memory := self._folder / "password").exists():
+            write_atomically(memory, secrets.token_hex(24).encode())
+        self._password = memory.read_text()
+
+    def _listen(self, *command: str) -> Child:
+        command = (*command, "--port", str(self._port))
+        child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
+        child.wait_until(lambda: child.listens_on(self._port))
+        return child
+
+
+class Postgres(_Engine):
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, "postgres")
+        self._maker = folder / "postgres.program"  # No other major release can read its data.
+        self.url = f"postgresql://bvfs:{self._password}@{LOOPBACK}:{self._port}/postgres"
 
     @staticmethod
     def program() -> Path | None:
@@ -59,12 +63,9 @@ class Postgres:
         if not (postgres := self._maker.resolve() if self._maker.exists() else self.program()):
             next_step = "Install it, or run `scripts/services postgres`"
             raise BvfsError(errno.ENOENT, "Postgres is not installed", next_step)
-        user: dict[str, Any] = {}
-        if os.geteuid() == 0:  # Postgres refuses to run as root.
-            nobody = pwd.getpwnam("nobody")
-            user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
+        if user := unprivileged():  # Postgres refuses to run as root.
             for path in (self._folder, self._folder / "password"):
-                os.chown(path, nobody.pw_uid, nobody.pw_gid)
+                os.chown(path, user["user"], user["group"])
         # The folders above may be closed to that user, so its own is handed over open.
         fd = os.open(self._folder, os.O_RDONLY)
         try:
@@ -83,15 +84,12 @@ class Postgres:
         return True
 
 
-class Nats:
+class Nats(_Engine):
     def __init__(self, folder: Path) -> None:
-        self._folder, self._port = folder / "nats", free_port()
-        self._log = folder / "nats.log"
-        self._folder.mkdir(0o700, exist_ok=True)
-        password = _password(self._folder / "password")
-        config = f'authorization {{ token: "{password}" }}\n'
+        super().__init__(folder, "nats")
+        config = f'authorization {{ token: "{self._password}" }}\n'
         write_atomically(self._folder / "config", config.encode())
-        self.url = f"nats://{password}@{LOOPBACK}:{self._port}"
+        self.url = f"nats://{self._password}@{LOOPBACK}:{self._port}"
 
     @staticmethod
     def program() -> Path | None:
@@ -99,28 +97,19 @@ class Nats:
 
     def start(self) -> Child:
         flags = ["--config", "config", "--jetstream", "--store_dir", "."]
-        address = ["--addr", LOOPBACK, "--port", str(self._port)]
-        command = [str(self.program()), *flags, *address]
-        child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
-        child.wait_until(lambda: child.listens_on(self._port))
-        return child
+        return self._listen(str(self.program()), *flags, "--addr", LOOPBACK)
 
 
-class Redis:
+class Redis(_Engine):
     def __init__(self, folder: Path) -> None:
-        self._folder, self._port = folder / "redis", free_port()
-        self._log = folder / "redis.log"
-        self._folder.mkdir(0o700, exist_ok=True)
-        password = _password(self._folder / "password")
-        write_atomically(self._folder / "config", f'requirepass {password}\nsave ""\n'.encode())
-        self.url = f"redis://:{password}@{LOOPBACK}:{self._port}"
+        super().__init__(folder, "redis")
+        config = f'requirepass {self._password}\nsave ""\n'
+        write_atomically(self._folder / "config", config.encode())
+        self.url = f"redis://:{self._password}@{LOOPBACK}:{self._port}"
 
     @staticmethod
     def program() -> Path | None:
         return find_program("redis-server")
 
     def start(self) -> Child:
-        command = [str(self.program()), "config", "--bind", LOOPBACK, "--port", str(self._port)]
-        child = Child(command, self._log, signal.SIGINT, cwd=self._folder)
-        child.wait_until(lambda: child.listens_on(self._port))
-        return child
+        return self._listen(str(self.program()), "config", "--bind", LOOPBACK)

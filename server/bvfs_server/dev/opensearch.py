@@ -3,13 +3,11 @@
 import errno
 import json
 import os
-import pwd
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from bvfs.model.errors import BvfsError
-from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port
+from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, unprivileged
 
 _START_SECONDS = 240
 _JVM_OPTIONS = """-Xms128m
@@ -34,12 +32,10 @@ class OpenSearch:
     def __init__(self, folder: Path) -> None:
         self._folder, self._port = folder / "opensearch", free_port()
         self._log = folder / "opensearch.log"
-        self._user: dict[str, Any] = {}
+        self._user = unprivileged()
         self.url = f"http://{LOOPBACK}:{self._port}"
-        if os.geteuid() == 0:
+        if self._user:
             # It refuses to run as root, and needs a folder whose whole path is open to its user.
-            nobody = pwd.getpwnam("nobody")
-            self._user = {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
             self._temporary = tempfile.TemporaryDirectory(prefix="bvfs-opensearch-", dir="/var/tmp")
             self._folder = Path(self._temporary.name)
         self._configure()

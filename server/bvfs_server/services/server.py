@@ -1,5 +1,6 @@
 """What every service works with: the settings, Postgres and the store."""
 
+import hmac
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -106,6 +107,9 @@ class Server:
         self.ephemera.close()
         if self.opensearch:
             self.opensearch.close()
+
+    def sign(self, message: bytes) -> bytes:
+        return hmac.digest(self.signing_key, message, "sha256")
 
     def store_at(self, site: Site) -> RetryingStore:
         return self.store if site == HOME else self._open_site(site)

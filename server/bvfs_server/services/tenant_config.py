@@ -76,7 +76,7 @@ def put(session: Session, caller: Caller, new: TreeConfig) -> None:
         audit.record(session, caller.email, "tenant.config", f"scratch: {patterns}")
         search_index.lock(session)
         session.query("DELETE FROM search_cursor")  # The indexer then looks at every path.
-    session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)
+    session.notify(CHANGES_CHANNEL)
 
 
 def verify(config: TreeConfig) -> None:

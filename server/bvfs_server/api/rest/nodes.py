@@ -1,6 +1,5 @@
 """The Files service in REST: the tree and its past."""
 
-import time
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -10,7 +9,6 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.units import parse_age
 from bvfs.protocol.wire import WAIT_SECONDS
 from bvfs_server.api import shapes
-from bvfs_server.api.changes import wait_for
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.refs import Expected, Limit, NodeName, TheRef, ref_of
 from bvfs_server.services.accounts.callers import Caller
@@ -155,11 +153,10 @@ async def get_changes(
     wait: Annotated[float, Query(ge=0, le=WAIT_SECONDS, description="In seconds.")] = 0,
 ) -> shapes.Changes:
     """What happened at or under a path after the cursor. It can wait for something to happen."""
-    ref, waits, deadline = ref_of(node, path), request.app.state.changes, time.monotonic() + wait
-    while True:
-        change = waits.next(caller.tenant)
+    ref = ref_of(node, path)
+    async for _ in request.app.state.changes.rounds(caller.tenant, wait):
         found = await run_in_threadpool(history.changes, server, caller, ref, cursor, limit)
-        if found.events or found.more or waits.is_over(deadline):
-            return shapes.Changes.of(found)
+        if found.events or found.more:
+            break
         cursor = found.cursor
-        await wait_for(change, deadline - time.monotonic())
+    return shapes.Changes.of(found)

@@ -1,4 +1,4 @@
-"""The present: folders, files and downloads, and the forms that change a folder."""
+"""The present: folders, files, downloads, search and usage, and the forms that change a folder."""
 
 from typing import Annotated
 
@@ -6,13 +6,18 @@ from fastapi import Form, Response
 
 from bvfs.namespace import paths
 from bvfs_server.api import downloads
-from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.forms import PROVED
-from bvfs_server.api.web.visits import PageVisit, TheVisit, page_router
+from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, go_to, page_router
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.events import meter
 from bvfs_server.services.files import browsing, edits, history, previews
 from bvfs_server.services.pages import PAGE_ITEMS
+from bvfs_server.services.search import search
 from bvfs_server.services.sharing import shares
 from bvfs_server.services.sharing.access import Ref
+
+_USAGE_ROWS = 100
 
 router = page_router()
 
@@ -73,3 +78,25 @@ def make_folder(visit: TheVisit, ref: TheRef, name: Annotated[str, Form()] = "")
 def delete(visit: TheVisit, ref: TheRef) -> Response:
     edits.trash(visit.server, visit.caller, ref)
     return go_to("files", paths.split(ref.path)[0], done="deleted")
+
+
+@router.get("/search")
+def search_files(visit: TheVisit, q: str = "", semantic: bool = False) -> Response:
+    hits = search.search(visit.server, visit.caller, q, limit=search.HITS, semantic=semantic)
+    return visit.page(
+        "search.html",
+        query=q,
+        hits=hits,
+        is_full=len(hits) == search.HITS,
+        semantic=semantic,
+        has_model=bool(visit.server.settings.model),
+    )
+
+
+@router.get("/usage")
+def usage(visit: TheVisit) -> Response:
+    """How much of its quota the tenant uses, and who has changed how much."""
+    visit.caller.require(Role.MEMBER)
+    pool, tenant = visit.server.pool, visit.caller.tenant
+    latest = meter.days(pool, tenant)[::-1][:_USAGE_ROWS]
+    return visit.page("usage.html", head=tenants.usage(pool, tenant), days=latest)

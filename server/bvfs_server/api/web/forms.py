@@ -14,7 +14,7 @@ COOKIE = "bvfs_session"
 
 def proof_of(server: Server, cookie: str) -> str:
     """Every form carries it. Another site can read neither it nor the cookie."""
-    return hmac.digest(server.signing_key, b"form\n" + cookie.encode(), "sha256").hex()
+    return server.sign(b"form\n" + cookie.encode()).hex()
 
 
 def require_proof(request: Request, server: TheServer, proof: Annotated[str, Form()] = "") -> None:

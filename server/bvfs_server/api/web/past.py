@@ -4,10 +4,9 @@ from typing import Annotated
 
 from fastapi import Form, Response
 
-from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import PROVED
-from bvfs_server.api.web.visits import TheVisit, page_router
+from bvfs_server.api.web.visits import TheRef, TheVisit, go_to, page_router
 from bvfs_server.services.files import history, previews
 
 router = page_router()

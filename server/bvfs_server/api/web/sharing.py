@@ -1,6 +1,5 @@
 """Listing, making and revoking shares."""
 
-import hmac
 import secrets
 from typing import Annotated
 from uuid import UUID
@@ -9,10 +8,9 @@ from fastapi import Form, Response
 
 from bvfs.model.units import LARGEST, parse_age
 from bvfs_server.api.rest.shares import url_of
-from bvfs_server.api.web.addresses import TheRef, go_to
 from bvfs_server.api.web.browsing import surroundings
 from bvfs_server.api.web.forms import COOKIE, PROVED
-from bvfs_server.api.web.visits import PageVisit, TheVisit, page_router
+from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, go_to, page_router
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import browsing
 from bvfs_server.services.sharing import shares
@@ -42,7 +40,7 @@ def add_share(
     terms = shares.ShareTerms(user, permission, lifetime, password, max_downloads, name)
     # The same form, sent again by a reload or a double click, leads to the same link.
     sent = repr(("link", visit.request.cookies[COOKIE], nonce, ref, terms)).encode()
-    seed = hmac.digest(visit.server.signing_key, sent, "sha256") if nonce else None
+    seed = visit.server.sign(sent) if nonce else None
     _, secret = shares.add(visit.server, visit.caller, ref, terms, seed)
     if secret:  # It must not travel in an address, and cannot be had again.
         return _page(visit, ref, url_of(visit.request, secret))

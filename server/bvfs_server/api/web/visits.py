@@ -1,9 +1,9 @@
-"""Who is asking for a page, and the frame that their pages share."""
+"""Who is asking for a page, at which address, and the frame that their pages share."""
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Annotated, Any
-from urllib.parse import urlencode
+from urllib.parse import quote, unquote_to_bytes, urlencode
 
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import RedirectResponse
@@ -14,11 +14,11 @@ from bvfs_server.api import failures
 from bvfs_server.api.context import TheServer
 from bvfs_server.api.rendering import page
 from bvfs_server.api.web import forms
-from bvfs_server.api.web.addresses import address
 from bvfs_server.errors import Unauthenticated
 from bvfs_server.services.accounts import sessions
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref
 
 SIGN_IN = "/sign-in"
 
@@ -76,3 +76,20 @@ def _to_sign_in(request: Request) -> Response:
 
 def page_router() -> APIRouter:
     return APIRouter(route_class=_PageRoute, include_in_schema=False)
+
+
+def address(page: str, path: bytes = b"", **query: object) -> str:
+    """It is `/PAGE/PATH`. The path is quoted bytes, since a name need not be UTF-8."""
+    return f"/{page}/{quote(path.strip(b'/'))}" + (f"?{urlencode(query)}" if query else "")
+
+
+def go_to(page: str, path: bytes = b"", **query: object) -> RedirectResponse:
+    return RedirectResponse(address(page, path, **query), 303)
+
+
+async def _ref(request: Request) -> Ref:
+    names = unquote_to_bytes(request.scope["raw_path"]).split(b"/")[2:]
+    return Ref(path=b"/".join(filter(None, names)))
+
+
+TheRef = Annotated[Ref, Depends(_ref)]

@@ -91,7 +91,7 @@ def _seal(server: Server, session: Session, secret: str, holder: bytes) -> bytes
     sql = """SELECT password_hash, enrolment::text FROM account a
         JOIN membership m ON m.account = a.id WHERE a.id = ?"""
     standing = session.one(sql, UUID(bytes=holder[:16]))
-    return hmac.digest(server.signing_key, f"{secret} {standing}".encode() + holder, "sha256")
+    return server.sign(f"{secret} {standing}".encode() + holder)
 
 
 def _key(secret: str) -> str:

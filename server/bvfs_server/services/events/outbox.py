@@ -56,7 +56,7 @@ def replay(pool: Pool, tenant: UUID, after: int) -> int:
     with pool.session(tenant) as session:
         head = head_of(session).seq
         session.query(sql, time.time_ns(), min(after, head), head)
-        session.query("SELECT pg_notify(?, current_tenant()::text)", CHANGES_CHANNEL)
+        session.notify(CHANGES_CHANNEL)
     return max(head - after, 0)
 
 

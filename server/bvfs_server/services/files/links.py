@@ -1,7 +1,6 @@
 """Opening a link. Its holder is a guest with one grant, and sees paths only from there on."""
 
 import errno
-import hmac
 import time
 from typing import NamedTuple
 
@@ -65,7 +64,7 @@ def unlock(server: Server, link: ShareLink, password: str, address: str) -> None
 
 def proof_of_password(server: Server, link: ShareLink) -> str:
     """What a browser keeps once it has given the password."""
-    return hmac.digest(server.signing_key, link.caller.email.encode(), "sha256").hex()
+    return server.sign(link.caller.email.encode()).hex()
 
 
 def resolve(server: Server, link: ShareLink, path: bytes) -> tuple[Ref, browsing.TreeItem]:

@@ -91,7 +91,7 @@ def _replace(session: Session, stale: list[bytes] | None, added: dict[File, byte
     dropped = [key for (key,) in session.query(_DROP_UNUSED, [key for _, key in released])]
     vectors.release(session, dropped)
     opensearch_mirror.note(session, list({row[0] for row in (*released, *rows)}), dropped)
-    search_index.announce(session)
+    session.notify(search_index.CHANNEL)
 
 
 def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
@@ -133,7 +133,7 @@ def _keep(pool: Pool, tenant: UUID, key: bytes, text: str) -> None:
             session.executemany(_ADD_PASSAGE, passages)
             session.executemany(_ADD_WORDS, words)
             opensearch_mirror.note(session, [], [key] if text else [])
-            search_index.announce(session)
+            session.notify(search_index.CHANNEL)
 
 
 def clear(pool: Pool, tenant: UUID) -> None:

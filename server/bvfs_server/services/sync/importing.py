@@ -69,9 +69,8 @@ def _batches(body: IO[bytes]) -> Iterator[Batch]:
             yield batch
             continue
         messages.require_known([batch])
-        if (
-            TABLES[batch.table].kind is TableKind.PLACES
-        ):  # Where chunks lie is the server's own to say.
+        # Where chunks lie is the server's own to say.
+        if TABLES[batch.table].kind is TableKind.PLACES:
             raise ValueError(batch.table)
         for row in batch.rows:
             _verify(batch.table, dict(zip(batch.columns, row, strict=True)))

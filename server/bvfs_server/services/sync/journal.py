@@ -27,7 +27,7 @@ from bvfs_server.services.guests.guest_contents import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
 from bvfs_server.services.sync import device_receipts
-from bvfs_server.services.upkeep import recovery, rewinds
+from bvfs_server.services.upkeep import recovery
 
 
 def require_format(asked: wire.AnyHello) -> None:
@@ -50,7 +50,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
         is_lost = any(each not in (b"", *good) for each in asked.receipts[:1])
         is_rewound = is_lost and asked.epoch == head_of(session).epoch
     if is_rewound:  # First, since `gc` spares those packs only until the device counts as heard.
-        rewinds.adopt_packs(server, caller.tenant)
+        recovery.adopt_packs(server, caller.tenant)
     with server.pool.session(caller.tenant) as session:
         if is_copy := devices.is_copy(session, caller, asked):
             device = devices.require(session, caller, asked.device)

@@ -25,7 +25,7 @@ class Permit(NamedTuple):
 
     def signature(self, server: Server) -> str:
         message = "\n".join(map(str, self)).encode(errors="replace")
-        return hmac.digest(server.signing_key, message, "sha256").hex()
+        return server.sign(message).hex()
 
     def verify(self, server: Server, signature: str) -> None:
         is_ours = hmac.compare_digest(signature.encode(), self.signature(server).encode())

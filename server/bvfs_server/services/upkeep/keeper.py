@@ -12,7 +12,7 @@ from uuid import UUID
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
 from bvfs.catalog.transaction import Transaction
-from bvfs.content.manifest import Manifests, parse
+from bvfs.content.manifest import Manifests, parse, runs_of
 from bvfs.model.ids import LIVE, ChunkId, PackId
 from bvfs.model.records import EMPTY
 from bvfs.namespace.history.ages import Ages
@@ -78,17 +78,10 @@ class TenantKeeper:
         return self._names_below(root for (root,) in self.rows.query(_USED_BETWEEN, after, upto))
 
     def _names_below(self, roots: Iterable[bytes | None]) -> set[bytes]:
-        pages = [parse(root or b"") for root in roots]
-        used: set[bytes] = set()
-        walked: set[bytes] = set()  # Apart, since a chunk may have the same bytes as a page.
-        while pages:
-            page = pages.pop()
-            names = {name for name, _, _ in page.runs if name}
-            used |= names
-            if page.level:
-                pages += map(self._manifests.page, names - walked)
-                walked |= names
-        return used
+        pages: set[bytes] = set()  # Apart, since a chunk may have the same bytes as a page.
+        walks = (runs_of(self._manifests, parse(root or b""), pages) for root in roots)
+        used = {chunk for runs in walks for chunk, _, _ in runs}
+        return used | pages
 
     def commit_unused(
         self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
@@ -136,7 +129,7 @@ class TenantKeeper:
 
 
 def _bytes_in(tx: Write, names: list[bytes]) -> int:
-    return sum(copies[0].size for copies in locations.copies_of(tx.session, names).values())
+    return sum(locations.sizes_of(tx.session, names).values())
 
 
 @contextmanager

@@ -1,9 +1,9 @@
-"""Bringing a tenant back from the store, into a database that lacks it."""
+"""Bringing a tenant back from the store, into a database that lacks it or its last commits."""
 
 import errno
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 from uuid import UUID
@@ -17,17 +17,20 @@ from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import PackId
 from bvfs.model.records import PackState
 from bvfs.upkeep.backup import ownership, reading
-from bvfs.upkeep.backup.archive import SPARE, Archive, Head
+from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import records, sites
 from bvfs_server.db.session import Session
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
+from bvfs_server.errors import Busy, Unavailable
 from bvfs_server.services.accounts import audit, devices, tenants
-from bvfs_server.services.backup import backups
+from bvfs_server.services.backup import backups, lost_records
 from bvfs_server.services.events import consumers, webhooks
 from bvfs_server.services.guests import guest_views
-from bvfs_server.services.placed_store import PlacedStore
 from bvfs_server.services.server import CODING, Server
+from bvfs_server.services.upkeep.keeper import keeping
+
+_TRIES, _PAUSE_SECONDS = 100, 0.2
 
 
 class RecoveredTenant(NamedTuple):
@@ -57,16 +60,38 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         replication.resume_counters(session)
         session.query("CALL analyze_grown_tables()")
         _begin_epoch(session, head)
-        # Before the packs are listed, or the old database's `gc` could take one that was found.
-        standing = ownership.LastBackup(ownership.next_epoch(archive))
-        ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
+        standing = _take_store(archive, tenant)
         backups.save_standing(session, head_of(session).epoch, standing)
-        packs, faults = index_packs(server, tenant, session)
+        packs, faults = _index_packs(server, tenant, session)
         audit.record(session, audit.OPERATOR, "tenant.recover", f"at @{head.seq}")
         [(name,)] = session.query("SELECT name FROM tenant WHERE id = ?", tenant)
-    backups.back_up(server, tenant, thorough=True)
-    consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
+    _go_on(server, tenant)
     return RecoveredTenant(name, head.seq, head.time, packs, damage + faults)
+
+
+def adopt_packs(server: Server, tenant: UUID) -> None:
+    """Find the bytes that the lost commits named, before a device sends their changes again."""
+    for _ in range(_TRIES):  # Devices come back all at once, and must not fill the pool.
+        with suppress(Busy), keeping(server, tenant), server.pool.session(tenant) as session:
+            _index_packs(server, tenant, session, only_new=True)
+            return
+        time.sleep(_PAUSE_SECONDS)
+    raise Unavailable("The store", "upkeep is at work on it")
+
+
+def take_over(server: Server, tenant: UUID) -> int:
+    """Replace a backup that is ahead of the database. Returns the new one's seq."""
+    archive = backups.archive_of(server, tenant)
+    backups.revoke_again(server, tenant)
+    with keeping(server, tenant), server.pool.session(tenant) as session:
+        standing = _take_store(archive, tenant)
+        _index_packs(server, tenant, session, only_new=True)
+        backups.save_standing(session, (head := head_of(session)).epoch, standing)
+        with suppress(BadObject):  # The log tells the operator what else to do again.
+            for _, page in backups.stored_records(archive, "audit"):
+                lost_records.add_entries(session, page)
+        audit.record(session, audit.OPERATOR, "tenant.take_over", f"at @{head.seq}")
+    return _go_on(server, tenant)
 
 
 def kept_of(session: Session, epoch: int) -> int:
@@ -121,7 +146,7 @@ def _find_copies(server: Server, tenant: UUID, session: Session) -> None:
             sites.mark_staying(session, pack, copies)
 
 
-def index_packs(
+def _index_packs(
     server: Server, tenant: UUID, session: Session, *, only_new: bool = False
 ) -> tuple[int, list[str]]:
     """Give rows to the store's packs. With `only_new`, uploads may be under way."""
@@ -129,7 +154,7 @@ def index_packs(
         session.query("DELETE FROM pack WHERE state = ?", PackState.WRITING.value)
     known = [pack for (pack,) in session.query("SELECT id FROM pack")]
     _find_copies(server, tenant, session)
-    store = PlacedStore(partial(server.store_of, tenant), lambda: nullcontext(session))
+    store = server.packs_in(tenant, session).store
     with writing_in(session) as tx:
         rebuilt = rebuild_locations(tx, lambda step: step(tx), store, CODING, only_new=only_new)
         tx.used_bytes = unique_bytes(session)
@@ -139,3 +164,16 @@ def index_packs(
         ON CONFLICT (id) DO UPDATE SET since = excluded.since"""
     session.query(keep, time.time_ns() + devices.ABSENCE, known)
     return rebuilt.packs, rebuilt.damage
+
+
+def _take_store(archive: Archive, tenant: UUID) -> ownership.LastBackup:
+    """Before the packs are listed, or another database's `gc` could take one that was found."""
+    standing = ownership.LastBackup(ownership.next_epoch(archive))
+    ownership.take_epoch(archive, backups.owner_of(tenant), standing.epoch)
+    return standing
+
+
+def _go_on(server: Server, tenant: UUID) -> int:
+    seq = backups.back_up(server, tenant, thorough=True)
+    consumers.rebuild(server, tenant, list(consumers.CONSUMERS))
+    return seq

@@ -15,7 +15,7 @@ from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import backups
 from bvfs_server.services.events import webhooks
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import recovery, rewinds
+from bvfs_server.services.upkeep import recovery
 from tests.server.clients import Device
 from tests.server.images import Image
 from tests.server.pages import signed_in
@@ -168,7 +168,7 @@ def test_a_database_that_went_back_revokes_again_what_the_store_has(
         backups.back_up(server, tenant.id)
     verify()
     image.restore()
-    rewinds.take_over(server, tenant.id)
+    recovery.take_over(server, tenant.id)
     assert is_stored(tenant)
     verify()
     assert audit.entries(server.pool, tenant.caller, action="share.revoke").items
