@@ -6,6 +6,8 @@ from uuid import UUID
 
 from psycopg_pool import ConnectionPool
 
+from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Rows
 from bvfs_server.db.connections import LINK_OPTIONS, Connection, configure, explaining
 from bvfs_server.db.migrate import Layout, require_ready
 from bvfs_server.db.session import Session
@@ -54,6 +56,17 @@ class Pool:
             finally:
                 if connection.broken:  # The idle ones have most likely gone the same way.
                     self._connections.check()
+
+    @contextmanager
+    def reading(self, tenant: UUID) -> Iterator[Rows]:
+        """The tenant's tree, held still."""
+        with self.session(tenant, steady=True) as session:
+            yield Rows(session)
+
+    def query(self, tenant: UUID | None, sql: str, *bindings: object) -> list[Row]:
+        """One statement, as a transaction of its own."""
+        with self.session(tenant) as session:
+            return session.query(sql, *bindings)
 
     def widen(self, more: int) -> None:
         """Allow so many more connections. They are opened only when needed."""

@@ -53,8 +53,7 @@ def period_of(server: Server, name: str) -> int:
 def is_due(server: Server, tenant: UUID, name: str) -> bool:
     sql = """SELECT coalesce((SELECT done FROM job WHERE name = ?), created)
         FROM tenant WHERE id = current_tenant()"""
-    with server.pool.session(tenant) as session:
-        [(done,)] = session.query(sql, name)
+    [(done,)] = server.pool.query(tenant, sql, name)
     # A clock that once ran far ahead must not end all upkeep.
     return bool(abs(time.time_ns() - done) >= period_of(server, name))
 
@@ -64,5 +63,4 @@ def run(server: Server, tenant: UUID, name: str) -> None:
     JOBS[name].work(server, tenant)
     sql = """INSERT INTO job (name, done) VALUES (?, ?)
         ON CONFLICT (name) DO UPDATE SET done = excluded.done"""
-    with server.pool.session(tenant) as session:
-        session.query(sql, name, time.time_ns())
+    server.pool.query(tenant, sql, name, time.time_ns())

@@ -96,8 +96,7 @@ class Server:
         self.opensearch = _open_cluster(url) if (url := settings.opensearch_url) else None
         self._open_site = cache(_open_site)
         self.pool = Pool(settings.database_url)
-        with self.pool.session(None) as session:
-            self.signing_key: bytes = session.query("SELECT key FROM signing_key")[0][0]
+        self.signing_key: bytes = self.pool.query(None, "SELECT key FROM signing_key")[0][0]
 
     def __enter__(self) -> Self:
         return self

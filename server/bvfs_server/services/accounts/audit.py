@@ -45,8 +45,7 @@ def entries(
         WHERE (time, id) < (?1, ?2) AND time >= ?3 AND ?4 IN ('', actor)
         AND ?5 IN ('', action, split_part(action, '.', 1)) ORDER BY time DESC, id DESC LIMIT ?6"""
     before = int.from_bytes(last[:8], signed=True), UUID(bytes=last[8:])
-    with pool.session(caller.tenant) as session:
-        found = session.query(sql, *before, since, actor, action, limit + 1)
+    found = pool.query(caller.tenant, sql, *before, since, actor, action, limit + 1)
     return page_of(
         [(row[1].to_bytes(8) + row[0].bytes, AuditRecord(*row[1:])) for row in found], limit
     )

@@ -153,8 +153,8 @@ def every(pool: Pool, caller: Caller) -> list[Listed]:
     """Owners and admins see all, and others their own. The last seen comes first."""
     sql = """SELECT d.id, name, email, cursor, seen, revoked FROM device d
         JOIN account a ON a.id = d.account WHERE ? = 1 OR a.id = ? ORDER BY seen DESC"""
-    with pool.session(caller.tenant) as session:
-        found = [Listed(*row) for row in session.query(sql, caller.has(Role.ADMIN), caller.account)]
+    whose = caller.has(Role.ADMIN), caller.account
+    found = [Listed(*row) for row in pool.query(caller.tenant, sql, *whose)]
     return [each._replace(cursor=None) for each in found] if caller.is_guest else found
 
 

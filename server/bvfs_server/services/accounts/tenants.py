@@ -54,16 +54,14 @@ def add_counters(session: Session) -> None:
 
 
 def every(pool: Pool) -> list[Tenant]:
-    with pool.session(None) as session:
-        return [Tenant(*row) for row in session.query(f"{_TENANTS} ORDER BY name")]
+    return [Tenant(*row) for row in pool.query(None, f"{_TENANTS} ORDER BY name")]
 
 
 def find(pool: Pool, name: str) -> Tenant | None:
     if not _NAME.fullmatch(name):
         return None
-    with pool.session(None) as session:
-        row = session.one(f"{_TENANTS} WHERE name = ?", name)
-    return Tenant(*row) if row else None
+    found = pool.query(None, f"{_TENANTS} WHERE name = ?", name)
+    return Tenant(*found[0]) if found else None
 
 
 def named(pool: Pool, name: str) -> Tenant:

@@ -70,8 +70,7 @@ def holder(session: Session, token_hash: bytes) -> UUID | None:
 def every(pool: Pool, tenant: UUID) -> list[Token]:
     sql = """SELECT t.id, a.email, t.name, t.created, t.expires, t.revoked
         FROM token t JOIN account a ON a.id = t.account ORDER BY t.created"""
-    with pool.session(tenant) as session:
-        return [Token(*row) for row in session.query(sql)]
+    return [Token(*row) for row in pool.query(tenant, sql)]
 
 
 def revoke(pool: Pool, tenant: UUID, token: UUID) -> None:

@@ -66,8 +66,7 @@ def member(session: Session, email: str) -> Member:
 
 
 def members(pool: Pool, tenant: UUID) -> list[Member]:
-    with pool.session(tenant) as session:
-        return [Member(*row) for row in session.query(f"{_MEMBERS} ORDER BY a.email")]
+    return [Member(*row) for row in pool.query(tenant, f"{_MEMBERS} ORDER BY a.email")]
 
 
 def set_role(pool: Pool, tenant: UUID, email: str, role: Role) -> None:
@@ -118,10 +117,9 @@ def set_password(pool: Pool, email: str, password: str) -> None:
         shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
         raise Invalid(f"A password has {shortest} to {longest} characters")
     hashed = passwords.hashed(password)
-    with pool.session(None) as session:
-        change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
-        if not session.one(change, hashed, normal_email(email)):
-            raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
+    change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
+    if not pool.query(None, change, hashed, normal_email(email)):
+        raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
     for tenant in tenants_of(pool, email):
         with pool.session(tenant) as session:
             audit.record(session, audit.OPERATOR, "user.password", normal_email(email))
@@ -130,24 +128,18 @@ def set_password(pool: Pool, email: str, password: str) -> None:
 def password_opens(pool: Pool, tenant: UUID, account: UUID) -> bool:
     """Not if they already had it when they were added back to the tenant."""
     sql = f"{_MEMBERS} WHERE a.id = ? AND a.password_hash IS DISTINCT FROM m.void_password"
-    with pool.session(tenant) as session:
-        return bool(session.one(sql, account))
+    return bool(pool.query(tenant, sql, account))
 
 
 def joined_by(pool: Pool, email: str) -> list[UUID]:
     """Former tenants too. Each has the account, with its password, in its backup."""
     sql = "SELECT t.id FROM account a JOIN tenant t ON t.id = ANY(a.joined) WHERE a.email = ?"
-    with pool.session(None) as session:
-        return [tenant for (tenant,) in session.query(sql, normal_email(email))]
+    return [tenant for (tenant,) in pool.query(None, sql, normal_email(email))]
 
 
 def tenants_of(pool: Pool, email: str) -> list[UUID]:
-    email, found = normal_email(email), []
-    for tenant in joined_by(pool, email):
-        with pool.session(tenant) as session:
-            if session.one(f"{_MEMBERS} WHERE a.email = ?", email):
-                found.append(tenant)
-    return found
+    email, sql = normal_email(email), f"{_MEMBERS} WHERE a.email = ?"
+    return [tenant for tenant in joined_by(pool, email) if pool.query(tenant, sql, email)]
 
 
 def check_password(pool: Pool, email: str, password: str) -> UUID:

@@ -42,8 +42,7 @@ def rebuild(server: Server, tenant: UUID) -> int:
 
 def days(pool: Pool, tenant: UUID) -> list[Usage]:
     sql = "SELECT day, author, changes, versions, bytes FROM usage ORDER BY day, author"
-    with pool.session(tenant) as session:
-        found = session.query(sql)
+    found = pool.query(tenant, sql)
     return [Usage(str(date(1970, 1, 1) + timedelta(day)), *rest) for day, *rest in found]
 
 

@@ -62,5 +62,4 @@ def replay(pool: Pool, tenant: UUID, after: int) -> int:
 
 def discard(pool: Pool, tenant: UUID) -> None:
     """With nowhere to publish, the outbox would only grow. `replay` can fill it again."""
-    with pool.session(tenant) as session:
-        session.query("DELETE FROM outbox; DELETE FROM published")
+    pool.query(tenant, "DELETE FROM outbox; DELETE FROM published")

@@ -40,8 +40,7 @@ def keep(session: Session, row: tuple[int, int, int], receipts: list[Receipt]) -
 
 
 def page(pool: Pool, tenant: UUID, after: UUID, *, unsynced_too: bool) -> list[Published]:
-    with pool.session(tenant) as session:
-        rows = session.query(_PAGE, SYNCED_SECONDS, after, unsynced_too)
+    rows = pool.query(tenant, _PAGE, SYNCED_SECONDS, after, unsynced_too)
     return [
         Published(key, is_synced, [Receipt(*each) for each in json.loads(receipts)])
         for key, is_synced, receipts in rows

@@ -52,8 +52,7 @@ def remove(pool: Pool, tenant: UUID, hook: UUID) -> None:
 
 
 def every(pool: Pool, tenant: UUID) -> list[Webhook]:
-    with pool.session(tenant) as session:
-        return [Webhook(*row) for row in session.query("SELECT id, url, secret FROM webhook")]
+    return [Webhook(*row) for row in pool.query(tenant, "SELECT id, url, secret FROM webhook")]
 
 
 def handle(server: Server, tenant: UUID, seq: int) -> int:
@@ -72,8 +71,7 @@ def handle(server: Server, tenant: UUID, seq: int) -> int:
         if why := _post(hook, body):
             failures.append(Unavailable(f"Webhook {hook.id}", why))
         else:
-            with server.pool.session(tenant) as session:
-                session.query(note, seq, hook.id)
+            server.pool.query(tenant, note, seq, hook.id)
     if failures:
         raise failures[0]
     return 0

@@ -37,7 +37,7 @@ class _Pipe(io.RawIOBase):
 def zipped(server: Server, caller: Caller, ref: Ref) -> Iterator[bytes]:
     """The files and folders as they are now. A refusal is raised at once."""
     found: list[tuple[ZipInfo, Download | None]] = []
-    with browsing.reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         top = locate(rows, caller, Right.VIEW, ref).require()
         for path, node in islice(paths.walk(rows, top), 1, TREE_ITEMS + 2):
             require_few(len(found) + 1)

@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from uuid import UUID
@@ -49,22 +48,15 @@ def etag_of(node: NodeId, version: int) -> str:
     return f'"{node.hex()}-{version}"'
 
 
-@contextmanager
-def reading(server: Server, caller: Caller) -> Iterator[Rows]:
-    """The caller's tree, held still."""
-    with server.pool.session(caller.tenant, steady=True) as session:
-        yield Rows(session)
-
-
 def resolve(server: Server, caller: Caller, ref: Ref) -> TreeItem:
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
         return TreeItem(place.path, place.require())
 
 
 def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
     """What the caller may do there, so that a page offers nothing that would be refused."""
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         try:
             node = locate(rows, caller, Right.VIEW, ref).nearest
         except Forbidden:
@@ -77,7 +69,7 @@ def children(
 ) -> ListPage[TreeItem]:
     """In the order of the names' bytes."""
     after = page_start(cursor, limit)
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
         if not place.require().is_folder:
             raise Refused(errno.ENOTDIR, place.path)
@@ -88,7 +80,7 @@ def children(
 
 
 def download(server: Server, caller: Caller, ref: Ref) -> Download:
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
         node = place.require()
         if node.is_folder:

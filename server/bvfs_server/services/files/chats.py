@@ -12,7 +12,7 @@ from bvfs.namespace.labels import chats
 from bvfs.namespace.labels.chats import Message
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.browsing import TreeItem, reading
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.edits import Expect, IncomingFile, Unexpected
 from bvfs_server.services.files.intake import Taken
 from bvfs_server.services.pages import ListPage, page_of, page_start
@@ -24,7 +24,7 @@ _MERGED_BYTES = 128 * KIB
 
 
 def every(server: Server, caller: Caller, folder: Ref) -> list[tuple[str, TreeItem]]:
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         top = locate(rows, caller, Right.VIEW, folder).path
         found = chats.every(rows, top, NOW)
         return [(chat, TreeItem(chats.path_of(top, chat), node)) for chat, node in found]
@@ -35,7 +35,7 @@ def messages(
 ) -> ListPage[Message]:
     """Oldest first."""
     after = int.from_bytes(page_start(cursor, limit))
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = locate(rows, caller, Right.VIEW, _file(folder, chat))
         chats.require_chat(place.path, place.require())
         pieces = server.reader_of(caller.tenant, rows).stream(rows.content(place.require()))
@@ -57,7 +57,7 @@ def append(
 
 def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) -> None:
     runs: list[Run] = []
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place, reader = locate(rows, caller, Right.EDIT, ref), server.reader_of(caller.tenant, rows)
         if place.node:
             chats.require_chat(place.path, place.node, len(data))

@@ -25,7 +25,7 @@ from bvfs_server.services.accounts import identity
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
-from bvfs_server.services.files.browsing import TreeItem, reading
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.intake import ChunkIntake, Taken
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate, locate_name
@@ -126,7 +126,7 @@ def put(
 
 def rehearse_save(server: Server, caller: Caller, ref: Ref, expect: Expect) -> bytes:
     """Raise what a save would. Returns the file's path."""
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         _plan_save(rows, place := locate(rows, caller, Right.EDIT, ref), EMPTY, expect)
     return place.path
 

@@ -20,8 +20,8 @@ def upload_lifetime(server: Server, tenant: UUID) -> int:
 
 
 def old_time(server: Server, tenant: UUID, age: int) -> int:
-    with server.pool.session(tenant, steady=True) as session:
-        return max(Ages(Rows(session)).old_time(age), 0)
+    with server.pool.reading(tenant) as rows:
+        return max(Ages(rows).old_time(age), 0)
 
 
 def expire_uploads(server: Server, tenant: UUID, before: int) -> None:

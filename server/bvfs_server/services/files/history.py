@@ -27,7 +27,7 @@ from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing
-from bvfs_server.services.files.browsing import Download, TreeItem, reading
+from bvfs_server.services.files.browsing import Download, TreeItem
 from bvfs_server.services.files.edits import ANYTHING, Expect, apply, item_at, require_few
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 from bvfs_server.services.server import Server
@@ -71,7 +71,7 @@ def versions(
 ) -> ListPage[Saved]:
     """Newest first, numbered as `bvfs log` does."""
     before = int.from_bytes(page_start(cursor, limit)) or LARGEST
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = _locate_ever(rows, caller, Right.PAST, ref)
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
@@ -84,7 +84,7 @@ def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Do
     """With no number, the present."""
     if number is None:
         return browsing.download(server, caller, ref)
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         path = locate(rows, caller, Right.PAST, ref).path
         found = version_log.numbered(rows, path, number)
     etag = browsing.etag_of(found.node, found.number)
@@ -111,7 +111,7 @@ def restore(
         return [headers[start]]
 
     # The store is never used under the lock, so a first plan reads the headers of databases.
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         plan(rows, fetch)
     with writing(server.pool, caller.tenant) as tx:
         path, planned = plan(tx, lambda start: [headers.get(start, groups.HEADER)])
@@ -145,7 +145,7 @@ def list_trash(
 ) -> TrashPage:
     """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
     after = page_start(cursor, limit)
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         top = _locate_ever(rows, caller, Right.PAST, ref).path
         is_hidden = skip_nothing if everything else scratch_of(rows).skip_below(top)
         hidden: dict[bytes, bytes | None] = {}
@@ -188,7 +188,7 @@ def _trash_key(path: bytes, node: Node) -> bytes:
 def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:
     """Erase the deleted files at or under a path. Writers do not wait for the planning."""
     now = time.time_ns()
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         upto = Ages(rows).old_seq(older_than) if older_than else LARGEST
         policy = pruning.Policy(upto=upto, deleted_only=True)
         top = _locate_ever(rows, caller, Right.ERASE, ref).path

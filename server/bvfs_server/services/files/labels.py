@@ -17,7 +17,7 @@ from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import edits
-from bvfs_server.services.files.browsing import TreeItem, reading
+from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.pages import ListPage, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
@@ -30,7 +30,7 @@ class Labels(NamedTuple):
 
 
 def of_node(server: Server, caller: Caller, ref: Ref) -> Labels:
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         return _labels(rows, locate(rows, caller, Right.VIEW, ref).require().id)
 
 
@@ -93,7 +93,7 @@ def _apply(
 
 def tags_below(server: Server, caller: Caller, ref: Ref) -> list[tuple[str, str | None, int]]:
     """Each with its colour, and how many paths have it."""
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         place = locate(rows, caller, Right.VIEW, ref)
         place.require()
         colours, counts = labels.colours(rows), labels.tags_below(rows, place.path)
@@ -102,7 +102,7 @@ def tags_below(server: Server, caller: Caller, ref: Ref) -> list[tuple[str, str 
 
 def edges(server: Server, caller: Caller, ref: Ref, *, backwards: bool) -> list[Edge]:
     """An end that the caller may not see is as if it were not there."""
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         path, reader = (
             locate(rows, caller, Right.VIEW, ref).path,
             server.reader_of(caller.tenant, rows),
@@ -128,7 +128,7 @@ def matching(
     server: Server, caller: Caller, ref: Ref, query: Query, cursor: str, limit: int
 ) -> ListPage[TreeItem]:
     after = paths.parts(page_start(cursor, limit))
-    with reading(server, caller) as rows:
+    with server.pool.reading(caller.tenant) as rows:
         top = locate(rows, caller, Right.VIEW, ref).path
         found = (TreeItem(paths.join(top, path), n) for path, n in find(rows, top, query, NOW))
         later = (item for item in found if not cursor or paths.parts(item.path) > after)

@@ -156,8 +156,7 @@ def commit(server: Server, caller: Caller, upload: Upload, last: bytes = b"") ->
 
 def abort(server: Server, caller: Caller, upload: Upload) -> None:
     """A file that it has saved stays."""
-    with server.pool.session(caller.tenant) as session:
-        session.query("DELETE FROM file_upload WHERE id = ?", upload.id)
+    server.pool.query(caller.tenant, "DELETE FROM file_upload WHERE id = ?", upload.id)
     _delete_parts(server, caller, upload)
 
 
@@ -176,8 +175,8 @@ def expire(server: Server, tenant: UUID, before: int) -> None:
 
 def _require_few_pieces(server: Server, caller: Caller, upload: Upload, end: int) -> None:
     """Each is an object in the store. An upload that is refused can go on with larger ones."""
-    with server.pool.session(caller.tenant) as session:
-        ((count,),) = session.query("SELECT count(*) FROM file_part WHERE upload = ?", upload.id)
+    sql = "SELECT count(*) FROM file_part WHERE upload = ?"
+    ((count,),) = server.pool.query(caller.tenant, sql, upload.id)
     if count >= PARTS + end // PART_SIZES[0]:
         next_step = f"Send at least {format_size(PART_SIZES[0])} at a time"
         raise BvfsError(errno.E2BIG, "The upload has come in too many small pieces", next_step)
@@ -221,8 +220,7 @@ def _own(session: Session, caller: Caller, upload_id: UUID) -> Upload:
 
 def _parts(server: Server, caller: Caller, upload: Upload) -> list[tuple[int, int, str]]:
     sql = "SELECT position, size, key FROM file_part WHERE upload = ? ORDER BY position"
-    with server.pool.session(caller.tenant) as session:
-        return session.query(sql, upload.id)
+    return server.pool.query(caller.tenant, sql, upload.id)
 
 
 def _delete_parts(server: Server, caller: Caller, upload: Upload) -> None:

@@ -96,8 +96,7 @@ def _replace(session: Session, stale: list[bytes] | None, added: dict[File, byte
 
 def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
     """Read a batch of the contents that the index lacks. Returns where to go on, or nothing."""
-    with server.pool.session(tenant) as session:
-        unread = session.query(_UNREAD, after, BATCH)
+    unread = server.pool.query(tenant, _UNREAD, after, BATCH)
     with closing(Extractor()) as extractor:
         for key, path, node, version in unread:
             try:

@@ -125,8 +125,7 @@ def commit(server: Server, caller: Caller, asked: wire.CommitPack) -> wire.Done:
             try:
                 sent = keep_pack(server, caller.tenant, data, as_new=caller.is_guest)
             except (OverQuota, Invalid, TooLarge):  # Its sender tries again with a new upload.
-                with server.pool.session(caller.tenant) as session:
-                    session.query(f"DELETE FROM upload WHERE {_MINE}", *mine)
+                server.pool.query(caller.tenant, f"DELETE FROM upload WHERE {_MINE}", *mine)
                 store.delete(staging_key(*mine))
                 raise
         with server.pool.session(caller.tenant) as session:

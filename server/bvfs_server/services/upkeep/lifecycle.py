@@ -1,8 +1,7 @@
 """The operator's rules for what expires in a tenant, and the tenant's daily pruning."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
+from functools import partial
 from uuid import UUID
 
 from bvfs.catalog.rows import Rows
@@ -56,11 +55,6 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
     terms = config, limits = _terms(keeper.rows)
     scratch_is_logged = False
 
-    @contextmanager
-    def reading() -> Iterator[Rows]:
-        with pool.session(tenant, steady=True) as session:
-            yield Rows(session)
-
     def erase(operation: Operation, policy: Policy) -> None:
         nonlocal scratch_is_logged
         with writing(pool, tenant) as tx:
@@ -73,7 +67,7 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
             OperationGate(tx, caller).apply(operation, audited=not policy.scratch_only)
 
     rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
-    retention.prune(keeper, config, reading, erase, rules)
+    retention.prune(keeper, config, partial(pool.reading, tenant), erase, rules)
 
 
 def _terms(rows: Rows) -> tuple[TreeConfig, dict[Rule, int]]:
