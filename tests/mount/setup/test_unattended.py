@@ -15,7 +15,7 @@ from bvfs.mount.setup.request import MountRequest, parse_options
 from tests.mount.namespaces import mount_namespace
 from tests.mounts import REPOSITORY, Daemon, Mount, environment, require_programs, run
 
-MANUAL = (REPOSITORY / "docs/buckets.md").read_text()
+MANUAL = (REPOSITORY / "docs/boot.md").read_text()
 
 
 def folder_with_bvfs(folder):
