@@ -238,7 +238,8 @@ class CatalogReader(Rows):
             self.has_checksums = checksums.are_verified(connection)
             self.has_lost_commits = witness.commits_in(connection) < seen
             # A connection that knows of no checksums would write none, though they came meanwhile.
-            if self.has_checksums and not self.has_lost_commits:
+            # After a crash the WAL waits for the next writer, so that its link never goes stale.
+            if self.has_checksums and not (self.has_lost_commits or log_link.exists(path)):
                 connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 0)
         super().__init__(connection)
 

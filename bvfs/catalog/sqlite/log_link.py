@@ -32,9 +32,14 @@ def drop(catalog: Path) -> None:
     _link_of(catalog).unlink(missing_ok=True)
 
 
+def exists(catalog: Path) -> bool:
+    """A writer has the catalog open, or crashed."""
+    return _link_of(catalog).exists()
+
+
 def restore_log(catalog: Path) -> None:
     """Call this before opening it. An older file that was put back must not meet the WAL."""
-    if os.path.exists(f"{catalog}-wal") or not _link_of(catalog).exists():
+    if os.path.exists(f"{catalog}-wal") or not exists(catalog):
         return
     uri = f"{catalog.absolute().as_uri()}?immutable=1"
     flags = apsw.SQLITE_OPEN_READONLY | apsw.SQLITE_OPEN_URI

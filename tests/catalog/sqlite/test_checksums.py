@@ -64,3 +64,19 @@ async def test_an_older_catalog_that_is_put_back_does_not_meet_the_log(tmp_path)
     shutil.copy(tmp_path / "older", crashed / "catalog.db")
     with closing(CatalogReader(crashed / "catalog.db")) as rows:
         assert (rows.head(), rows.corruption()) == (1, [])
+
+
+async def test_a_copys_older_link_is_never_taken_for_the_log(tmp_path):
+    """A copy of a vault in use gets the log's two names as two files, from two moments."""
+    async with driving(tmp_path / "v") as vault:
+        await vault.write(b"/f", b"older")
+        await vault.settle()
+        older = (tmp_path / "v/catalog.db-wal").read_bytes()
+        await vault.write(b"/f", b"newer")
+        await vault.settle()
+        crashed = vault.crash_copy(tmp_path / "crashed")
+    (crashed / "catalog.db-wal.link").write_bytes(older)
+    CatalogReader(crashed / "catalog.db").close()
+    async with driving(crashed) as vault:
+        assert await vault.read(b"/f") == b"newer"
+        assert await vault.check() == []
