@@ -44,6 +44,8 @@ class PackUploader:
         self._confirm_owner = confirm_owner
         self._under_way: dict[PackId, Transfer[None]] = {}
         self._copies_here = link.is_remote and self.store_space.shares_disk()
+        if self._copies_here:  # A rewritten pack then lies on this disk twice, until it is stored.
+            ledger.space.longest_pack //= 2
         self._turns = trio.Semaphore(_AT_ONCE)
         self._reserve = trio.Lock()
         self._work = trio.Event()
