@@ -66,11 +66,11 @@ class Load:
             self._may_hold((b"/replaced", 0, None), data)
             await self.vault.move(b"/new", b"/replaced")
             if self.dice.random() < 0.6:
-                await (self.parts.commits.sync if self.dice.random() < 0.3 else self.commit)()
+                await (self.vault.commits.sync if self.dice.random() < 0.3 else self.commit)()
                 self.promises[b"/replaced", 0, None] = [data]
 
     async def commit(self):
-        await self.parts.commits.commit()
+        await self.vault.commits.commit()
 
     async def database(self, rounds):
         handle = await self.vault.open(b"/database")
@@ -107,14 +107,14 @@ class Load:
         await self.vault.write(b"/kept", data := self.dice.randbytes(20 * KIB))
         await self.vault.write(b"/erased", self.dice.randbytes(20 * KIB))
         kept = {(b"/kept", 0, None): [data]}
-        await self.parts.commits.sync()
+        await self.vault.commits.sync()
         self.promises.update(kept)
         self.stored.update(kept)
         await self.vault.write(b"/erased", b"less")
         await self.vault.prune(keep=1)
         before = stored_packs(self.vault.vault.packs.store)
         await self.vault.collect()
-        await self.parts.commits.sync()
+        await self.vault.commits.sync()
         assert before.keys() - stored_packs(self.vault.vault.packs.store).keys()
 
 
