@@ -264,7 +264,7 @@ class Adapter:
             await self._clear_privileges(self._node(inode), caller)
         elif flags & IGNORED_OPEN == IGNORED_OPEN:
             flags = os.O_RDONLY
-        elif flags & os.O_NONBLOCK:
+        elif flags & os.O_NONBLOCK and not flags & os.O_NOFOLLOW:  # `grep -r` gives both.
             await self._stand_in_for_syncfs(caller)
         handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
         opened = self._opened(handle, inode, flags, caller)
