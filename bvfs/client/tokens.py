@@ -9,9 +9,9 @@ from urllib.parse import quote
 from platformdirs import user_config_path
 
 from bvfs.model.decoding import saved_value
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.stores.disk import write_atomically
 
 
 def token_for(url: str) -> str:

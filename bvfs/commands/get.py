@@ -15,6 +15,7 @@ from bvfs.commands.own_files import refuse_own
 from bvfs.commands.user import this_user
 from bvfs.content.reader import Reader
 from bvfs.control.session import Session
+from bvfs.model.disk import write_all
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.progress import Progress
@@ -23,7 +24,6 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import SET_ID
-from bvfs.stores.disk import write_all
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # What `cp -a` passes over: the user may not set it, or the file system has no such thing.

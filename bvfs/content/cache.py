@@ -13,10 +13,10 @@ from pathlib import Path
 from cachetools import FIFOCache
 
 from bvfs.content.spans import Span
+from bvfs.model.disk import read_all, temporary_file, write_all
 from bvfs.model.ids import PackId
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs.model.records import Location
-from bvfs.stores.disk import read_all, temporary_file, write_all
 
 _BLOCK = 4 * KIB
 _FREE_BYTES = 2 * GIB  # Left free on the disk, or a tenth of a small one.

@@ -10,10 +10,10 @@ import msgpack
 from blake3 import blake3
 
 from bvfs.content.coding import Bytes, Coding
+from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import Damaged, NewerFormat
 from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.records import Location
-from bvfs.stores.disk import memory_file, write_all
 from bvfs.stores.protocol import Store
 from bvfs.stores.uncached import write_uncached
 

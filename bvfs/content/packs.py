@@ -7,10 +7,10 @@ from pathlib import Path
 
 from bvfs.content.coding import Bytes, Coding
 from bvfs.content.pack import finish, pack_key, stored_size
+from bvfs.model.disk import read_with_neighbours
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location
-from bvfs.stores.disk import read_with_neighbours
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import MissingObject, ShortObject, Store
 from bvfs.stores.uncached import read_uncached

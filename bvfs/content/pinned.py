@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from bvfs.content.coding import Coding
+from bvfs.model.disk import temporary_file, write_all
 from bvfs.model.ids import ChunkId
-from bvfs.stores.disk import temporary_file, write_all
 
 
 class PinnedChunks:

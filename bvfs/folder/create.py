@@ -14,10 +14,10 @@ from bvfs.folder.ownership_file import archive_of, write_first_checkpoint
 from bvfs.folder.settings import VaultSettings
 from bvfs.folder.storage import as_setting
 from bvfs.model.authors import author_of
+from bvfs.model.disk import sync_folder, write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace.rules import tree_rules
-from bvfs.stores.disk import sync_folder, write_atomically
 from bvfs.stores.protocol import Abilities
 from bvfs.stores.urls import prepare_store
 from bvfs.upkeep.backup.archive import StoreTaken

@@ -11,9 +11,9 @@ from typing import Any
 
 from bvfs.folder import settings
 from bvfs.folder.settings import VaultSettings
+from bvfs.model.disk import sync_folder, write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.stores.disk import sync_folder, write_atomically
 
 
 class InUse(BvfsError):

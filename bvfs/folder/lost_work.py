@@ -11,9 +11,9 @@ from pathlib import Path
 from bvfs.catalog.sqlite import witness
 from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.disk import sync_folder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.stores.disk import sync_folder
 
 
 class WorkLost(BvfsError):

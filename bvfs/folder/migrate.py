@@ -9,10 +9,10 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, ownership_of
 from bvfs.folder.settings import NO_EPOCH, VaultSettings
 from bvfs.folder.storage import as_setting, coding_of
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
-from bvfs.stores.disk import write_atomically
 from bvfs.stores.protocol import ObjectExists
 from bvfs.stores.urls import prepare_store
 from bvfs.upkeep.backup.archive import OWNER, Archive, BadObject, Owner, StoreTaken

@@ -10,8 +10,8 @@ from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import VaultSettings
 from bvfs.folder.storage import coding_of, store_of
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
-from bvfs.stores.disk import write_atomically
 from bvfs.upkeep.backup.archive import Archive, Owner, RecordPlace
 from bvfs.upkeep.backup.ownership import LastBackup, Ownership
 from bvfs.upkeep.backup.writing import back_up, capture

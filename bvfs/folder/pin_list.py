@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.containment import is_within
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.shapes import checked
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.stores.disk import write_atomically
 
 
 class Pin(NamedTuple):

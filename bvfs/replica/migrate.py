@@ -24,6 +24,7 @@ from bvfs.folder import migrate, settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of
 from bvfs.folder.storage import as_setting, open_packs
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ROOT
 from bvfs.model.progress import Progress
@@ -32,7 +33,6 @@ from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import replica_state, wire
 from bvfs.replica.create import greet
 from bvfs.replica.push import uploads
-from bvfs.stores.disk import write_atomically
 from bvfs.stores.urls import prepare_store
 from bvfs.upkeep.check import chunks_needed
 

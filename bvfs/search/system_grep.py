@@ -11,11 +11,11 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from bvfs.content.coding import Bytes
+from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import GREPPED_LINE_BYTES, MIB
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
-from bvfs.stores.disk import memory_file, write_all
 
 PART_BYTES = 4 * MIB
 _FILES = "/proc/self/fd/"

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from bvfs.model.disk import read_with_neighbours, sync_folder, temporary_file, write_all
 from bvfs.model.errors import explained
-from bvfs.stores.disk import read_with_neighbours, sync_folder, temporary_file, write_all
 from bvfs.stores.protocol import (
     Abilities,
     MissingObject,

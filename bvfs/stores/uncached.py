@@ -10,8 +10,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from bvfs.model.disk import write_all
 from bvfs.model.limits import MIB
-from bvfs.stores.disk import write_all
 
 _BLOCK = os.sysconf("SC_PAGE_SIZE")  # So that direct and cached writes never share a page.
 _SHORTEST_WRITE = MIB

@@ -7,7 +7,7 @@ stamped by the real clock, a file touched just after one could look older, and m
 import os
 import time
 
-from bvfs.stores.disk import memory_file
+from bvfs.model.disk import memory_file
 
 _FILE = memory_file("clock")
 _EXACT_NS = 100_000

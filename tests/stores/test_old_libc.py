@@ -7,7 +7,7 @@ from tests.mounts import run
 SCRIPT = """
 import os
 del os.memfd_create, os.RWF_NOWAIT
-from bvfs.stores.disk import memory_file, read_with_neighbours
+from bvfs.model.disk import memory_file, read_with_neighbours
 from bvfs.vault.file_clock import file_time
 import bvfs.mount.daemon
 fd = memory_file("test")

@@ -5,9 +5,9 @@ import random
 
 import pytest
 
+from bvfs.model.disk import read_with_neighbours
 from bvfs.model.limits import MIB
 from bvfs.stores import uncached
-from bvfs.stores.disk import read_with_neighbours
 
 DATA = random.Random(1).randbytes(3 * MIB)
 

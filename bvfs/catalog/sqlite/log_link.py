@@ -11,6 +11,7 @@ from pathlib import Path
 import apsw
 
 from bvfs.catalog.sqlite import witness
+from bvfs.model.disk import sync_folder
 
 
 def _link_of(catalog: Path) -> Path:
@@ -21,11 +22,7 @@ def make(catalog: Path) -> None:
     """For the writer, before its first commit. Not every file system has hard links."""
     with suppress(OSError):
         os.link(f"{catalog}-wal", _link_of(catalog))
-    folder = os.open(catalog.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)  # A power cut must not bring back the name of an earlier WAL.
-    finally:
-        os.close(folder)
+    sync_folder(catalog.parent)  # A power cut must not bring back the name of an earlier WAL.
 
 
 def drop(catalog: Path) -> None:

@@ -20,10 +20,10 @@ from bvfs.content.manifest import Run
 from bvfs.content.pack import PACK_CHUNKS, PackWriter
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
+from bvfs.model.disk import sync_folder
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location
-from bvfs.stores.disk import sync_folder
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.tasks import owning_nursery
 

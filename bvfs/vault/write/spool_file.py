@@ -12,9 +12,9 @@ from itertools import chain
 from pathlib import Path
 
 from bvfs.folder.spool_format import Piece
+from bvfs.model.disk import read_all, sync_folder, write_all
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB, MIB
-from bvfs.stores.disk import read_all, sync_folder, write_all
 from bvfs.vault.write.extents import Extent
 
 _SHORTEST, _LONGEST = 64 * KIB, MIB  # The limit of a piece grows with the file, to keep them few.

@@ -7,8 +7,8 @@ import shutil
 import signal
 from pathlib import Path
 
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
-from bvfs.stores.disk import write_atomically
 from bvfs_server.db.connections import connect
 from bvfs_server.dev.processes import LOOPBACK, Child, find_program, free_port, unprivileged
 from bvfs_server.errors import Unavailable

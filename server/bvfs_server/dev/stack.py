@@ -14,9 +14,9 @@ from pathlib import Path
 
 from bvfs.cli.shared.output import remark
 from bvfs.model.decoding import saved_value
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.stores.disk import write_atomically
 from bvfs.stores.urls import normal_url
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool

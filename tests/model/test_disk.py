@@ -3,7 +3,7 @@ import os
 
 import pytest
 
-from bvfs.stores.disk import read_all, write_all, write_atomically
+from bvfs.model.disk import read_all, write_all, write_atomically
 
 
 def test_short_writes_and_reads_are_continued(tmp_path, monkeypatch):
