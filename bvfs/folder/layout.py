@@ -47,13 +47,14 @@ class VaultFolder:
         self.socket = path / "control.sock"
         self.log = path / "bvfs.log"
         self.origin_link = path / "stands-in-for"  # See `stand_in`.
-        self.origin = Path(os.path.realpath(self.origin_link)) if self.is_stand_in() else path
+        link = self.origin_link
+        self.origin = Path(os.path.realpath(link)) if os.path.islink(link) else path
 
     def __str__(self) -> str:
         return shown(str(self.origin))
 
     def is_stand_in(self) -> bool:
-        return os.path.islink(self.origin_link)
+        return self.origin != self.path
 
     def make(self) -> None:
         """New folders above it are durable on return. Its own name is synced once it is a vault."""

@@ -11,7 +11,6 @@ import trio
 
 from bvfs.catalog.tables import provisional
 from bvfs.client.server_client import ServerUnavailable
-from bvfs.content.chunker import CHUNKERS
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.packs import Packs
 from bvfs.folder.layout import NotWritable, VaultFolder
@@ -62,10 +61,11 @@ class ServerRemote(Remote):
         self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
     ) -> None:
         super().__init__(folder, ledger, packs, nursery)
-        chunker = CHUNKERS[folder.settings().chunking]
-        self.reading = ReplicaReading(ledger.rows, packs, chunker, self.link, nursery, ledger)
+        self.reading = ReplicaReading(ledger.rows, packs, self._chunker, self.link, nursery, ledger)
         self.uploader = Outbox(ledger, packs, self.link, nursery)
-        self.intake = ReplicaIntake(ledger, packs, self.reading.reader, chunker, self.uploader)
+        self.intake = ReplicaIntake(
+            ledger, packs, self.reading.reader, self._chunker, self.uploader
+        )
         self.pins = Pins(ledger, self.reading, folder.pins)
         self.peer = Peer(self.reading.store.client, folder.settings(), ledger, self.link)
         self.terms = TenantSettings(folder, self.peer, ledger.health, self._configuring)

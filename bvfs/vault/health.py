@@ -103,7 +103,7 @@ class Health:
                 self._space.drop_ballast()
             self._wake()
         else:
-            self.faults.pop(work, None)
+            self.clear(work)
 
     def clear(self, work: Work | PackRepair) -> None:
         self.faults.pop(work, None)

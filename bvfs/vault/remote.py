@@ -8,6 +8,7 @@ from typing import Any
 
 import trio
 
+from bvfs.content.chunker import CHUNKERS
 from bvfs.content.packs import Packs
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
@@ -44,6 +45,7 @@ class Remote(ABC):
     ) -> None:
         self._folder, self._ledger, self._rows = folder, ledger, ledger.rows
         self.packs, self.link = packs, StoreConnection(packs, nursery)
+        self._chunker = CHUNKERS[folder.settings().chunking]
         self.is_elsewhere = self.link.is_remote  # Outside the vault's folder.
         self._configuring = trio.Lock()  # Two changes must not start from the same settings.
 

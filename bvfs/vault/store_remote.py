@@ -6,7 +6,6 @@ from typing import Any
 
 import trio
 
-from bvfs.content.chunker import CHUNKERS
 from bvfs.content.packs import Packs
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
@@ -38,9 +37,8 @@ class StoreRemote(Remote):
         self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
     ) -> None:
         super().__init__(folder, ledger, packs, nursery)
-        chunker = CHUNKERS[folder.settings().chunking]
-        self.reading = reading = open_reading(ledger.rows, packs, chunker, self.link, nursery)
-        self.intake = Intake(ledger, packs, reading.reader, chunker)
+        self.reading = reading = open_reading(ledger.rows, packs, self._chunker, self.link, nursery)
+        self.intake = Intake(ledger, packs, reading.reader, self._chunker)
         self.uploader = PackUploader(ledger, packs, self.link, nursery, self._confirm_owner)
         self.pins = (
             Pins(ledger, reading, folder.pins) if isinstance(reading, RemoteReading) else None
