@@ -28,6 +28,7 @@ async def test_a_small_file_brings_its_neighbours_in_any_order(tmp_path, bucket,
     await fill(tmp_path / "v", bucket.url, files)
     async with driving(tmp_path / "v") as vault:
         await vault.commits.sync()
+        await vault.remote.backup._looked.wait()  # Opening waits only so long for its own requests.
         proxy.reset_counts()
         for name in random.Random(1).sample(list(files), len(files)):
             assert await vault.read(name) == files[name]
