@@ -3,7 +3,7 @@
 from bvfs.search.words import Term
 from bvfs_server.db import lexemes
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 NAME_SCORE = 1  # No text scores as much.
 OF_TENANT = "?::tsvector || array_to_tsvector(ARRAY[tenant_word()])"
@@ -36,19 +36,19 @@ _BEST_PASSAGES = """SELECT content, text FROM search_passage JOIN (
     ) best USING (content, number) WHERE content = ANY(?1)"""
 
 
-def seek(session: Session, terms: list[Term]) -> list[str]:
+def seek(session: DbSession, terms: list[Term]) -> list[str]:
     """From here on, the tables of words show only the rows that have a term."""
     queries = [lexemes.query_of(term) for term in terms]
     session.query(_SEEK, " | ".join(queries))
     return queries
 
 
-def matches(session: Session, terms: list[Term], within: Within, limit: int) -> Scores:
+def matches(session: DbSession, terms: list[Term], within: Within, limit: int) -> Scores:
     """The best of the files that have every term, in their text or in their name."""
     return dict(session.query(MATCHES, *within, seek(session, terms), limit))
 
 
-def best_passages(session: Session, terms: list[Term], contents: list[bytes]) -> dict[bytes, str]:
+def best_passages(session: DbSession, terms: list[Term], contents: list[bytes]) -> dict[bytes, str]:
     """For each content that has a term, the passage with the most."""
     found = session.query(_BEST_PASSAGES, contents, seek(session, terms))
     return {content: text.decode() for content, text in found}

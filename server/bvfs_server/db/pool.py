@@ -10,7 +10,7 @@ from bvfs.catalog.database import Row
 from bvfs.catalog.rows import Rows
 from bvfs_server.db.connections import LINK_OPTIONS, Connection, configure, explaining
 from bvfs_server.db.migrate import Layout, require_ready
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 CONNECTIONS = 16
 _WAIT_SECONDS = 10
@@ -47,12 +47,12 @@ class Pool:
         )
 
     @contextmanager
-    def session(self, tenant: UUID | None, *, steady: bool = False) -> Iterator[Session]:
+    def session(self, tenant: UUID | None, *, steady: bool = False) -> Iterator[DbSession]:
         """Commits on leaving, unless by an error. If `steady`, it only reads, and one commit."""
         with explaining(), self._connections.connection(_WAIT_SECONDS) as connection:
             try:
                 connection.execute(opening(self._layout, tenant, steady=steady))
-                yield Session(connection)
+                yield DbSession(connection)
             finally:
                 if connection.broken:  # The idle ones have most likely gone the same way.
                     self._connections.check()

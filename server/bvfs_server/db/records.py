@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterator
 
 from bvfs.catalog.replication import LOCAL_TABLES, TABLES
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 # Work under way, and what is made again from the journal or the stores.
 PASSING = {
@@ -26,13 +26,13 @@ _NAMING_ACCOUNTS = """SELECT conrelid::regclass::text, attname FROM pg_constrain
     WHERE confrelid = 'account'::regclass"""
 
 
-def tables(session: Session) -> list[str]:
+def tables(session: DbSession) -> list[str]:
     """Each comes after those that it refers to."""
     others = {*TABLES, *LOCAL_TABLES, *PASSING}
     return ["tenant", "account"] + [t for (t,) in session.query(_CONTAINED) if t not in others]
 
 
-def dump(session: Session) -> Iterator[tuple[str, str]]:
+def dump(session: DbSession) -> Iterator[tuple[str, str]]:
     """Pages of rows, each with its table. Rows that did not change give the same pages."""
     named = (f'SELECT "{column}" FROM {table}' for table, column in session.query(_NAMING_ACCOUNTS))
     own = {"tenant": "id = current_tenant()", "account": f"id IN ({' UNION '.join(named)})"}
@@ -44,7 +44,7 @@ def dump(session: Session) -> Iterator[tuple[str, str]]:
         session.query("CLOSE dumped")
 
 
-def load(session: Session, table: str, page: str) -> None:
+def load(session: DbSession, table: str, page: str) -> None:
     """Columns that a later release added get their defaults. Raises ValueError on nonsense."""
     names = list(json.loads(page)[0])
     if table not in tables(session) or not all(name.isidentifier() for name in names):

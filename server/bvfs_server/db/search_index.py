@@ -12,7 +12,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 CHANNEL = "bvfs_indexed"
 VECTORS = "vectors"  # While its lock is held, no other process drops a vector.
@@ -46,18 +46,18 @@ def name_of(path: bytes) -> str:
     return as_text(paths.split(path)[1])
 
 
-def lock(session: Session, work: str = "index") -> None:
+def lock(session: DbSession, work: str = "index") -> None:
     """Take the index's lock before changing it, and after any other. It ends with the session."""
     session.query(f"SELECT pg_advisory_xact_lock({_LOCK})", work)
 
 
-def claim(session: Session, work: str) -> bool:
+def claim(session: DbSession, work: str) -> bool:
     """Take the lock of some work, unless another process has it."""
     return bool(session.query(f"SELECT pg_try_advisory_xact_lock({_LOCK})", work)[0][0])
 
 
 @contextmanager
-def limited(session: Session, seconds: float) -> Iterator[None]:
+def limited(session: DbSession, seconds: float) -> Iterator[None]:
     """For the rest of the session, Postgres ends any statement that takes longer."""
     session.query("SELECT set_config('statement_timeout', ?, true)", f"{seconds}s")
     try:
@@ -67,7 +67,7 @@ def limited(session: Session, seconds: float) -> Iterator[None]:
         raise BvfsError(errno.EAGAIN, cause, "Use fewer words, or longer prefixes") from error
 
 
-def unchanged(session: Session, files: list[bytes]) -> list[bytes]:
+def unchanged(session: DbSession, files: list[bytes]) -> list[bytes]:
     """Those of the index's files that the tree still has, in that version and at that path."""
     if not files or session.query(_IS_UP_TO_DATE):
         return files
@@ -84,7 +84,7 @@ def unchanged(session: Session, files: list[bytes]) -> list[bytes]:
     return [file for file in files if file in kept]
 
 
-def text_of(session: Session, content: bytes) -> str:
+def text_of(session: DbSession, content: bytes) -> str:
     """Put together from its passages, which overlap."""
     sql = "SELECT start, text FROM search_passage WHERE content = ? ORDER BY number"
     parts, end = [], 0
@@ -95,7 +95,7 @@ def text_of(session: Session, content: bytes) -> str:
     return "".join(parts)
 
 
-def text_from(session: Session, content: bytes, place: int) -> tuple[str, int]:
+def text_from(session: DbSession, content: bytes, place: int) -> tuple[str, int]:
     """The passage in which a place of the text lies, and the place in that."""
     sql = """SELECT start, text FROM search_passage WHERE content = ? AND start <= ?
         ORDER BY number DESC LIMIT 1"""

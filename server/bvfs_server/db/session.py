@@ -29,7 +29,7 @@ def _widened(sql: str) -> str | None:
     return translated(parts[1] + ", ".join([parts[2]] * _ROWS_AT_ONCE)) if parts else None
 
 
-class Session:
+class DbSession:
     """Placeholders are `?`. A tenant's tables need no filter: other tenants' rows are not there."""
 
     def __init__(self, connection: Connection) -> None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bvfs.model.ids import PackId
 from bvfs.model.units import MINUTE
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 
 class Site(NamedTuple):
@@ -23,17 +23,17 @@ _PUT = """INSERT INTO pack_site (pack, url, rank, leaving) VALUES (?, ?, ?, ?)
     ON CONFLICT (pack, url) DO UPDATE SET rank = excluded.rank, leaving = excluded.leaving"""
 
 
-def every(session: Session) -> list[Site]:
+def every(session: DbSession) -> list[Site]:
     return [HOME, *(Site(*row) for row in session.query(f"SELECT {_SITE} FROM site ORDER BY url"))]
 
 
-def add(session: Session, site: Site) -> None:
+def add(session: DbSession, site: Site) -> None:
     sql = """INSERT INTO site (url, region, storage_class) VALUES (?, ?, ?) ON CONFLICT (url)
         DO UPDATE SET region = excluded.region, storage_class = excluded.storage_class"""
     session.query(sql, *site)
 
 
-def of_packs(session: Session, packs: Collection[PackId]) -> dict[PackId, list[Site]]:
+def of_packs(session: DbSession, packs: Collection[PackId]) -> dict[PackId, list[Site]]:
     """Each pack's sites, with the one to read first."""
     found: dict[PackId, list[Site]] = {pack: [] for pack in packs}
     sql = f"{_COPIES} WHERE pack = ANY(?) AND leaving IS NULL ORDER BY rank"
@@ -42,24 +42,24 @@ def of_packs(session: Session, packs: Collection[PackId]) -> dict[PackId, list[S
     return {pack: sites or [HOME] for pack, sites in found.items()}
 
 
-def leaving(session: Session, before: int) -> list[tuple[PackId, Site]]:
+def leaving(session: DbSession, before: int) -> list[tuple[PackId, Site]]:
     found = session.query(f"{_COPIES} WHERE leaving <= ?", before)
     return [(pack, Site(*site)) for pack, *site in found]
 
 
-def mark_leaving(session: Session, pack: PackId, sites: list[Site]) -> None:
+def mark_leaving(session: DbSession, pack: PackId, sites: list[Site]) -> None:
     session.executemany(_PUT, [(pack, site.url, 0, time.time_ns()) for site in sites])
 
 
-def mark_staying(session: Session, pack: PackId, sites: list[Site]) -> None:
+def mark_staying(session: DbSession, pack: PackId, sites: list[Site]) -> None:
     session.executemany(_PUT, [(pack, site.url, rank, None) for rank, site in enumerate(sites)])
 
 
-def forget_copy(session: Session, pack: PackId, site: Site) -> None:
+def forget_copy(session: DbSession, pack: PackId, site: Site) -> None:
     session.query("DELETE FROM pack_site WHERE pack = ? AND url = ?", pack, site.url)
 
 
-def forget_unused(session: Session) -> None:
+def forget_unused(session: DbSession) -> None:
     """Packs that `gc` has deleted, and then the sites that neither a pack nor a rule needs."""
     for table in "pack_site", "pack_read":
         session.query(
@@ -72,7 +72,7 @@ def forget_unused(session: Session) -> None:
     )
 
 
-def note_read(session: Session, packs: Collection[PackId]) -> None:
+def note_read(session: DbSession, packs: Collection[PackId]) -> None:
     """A pack that is read all the time costs a write a minute."""
     sql = """INSERT INTO pack_read (pack, time) SELECT p, ?2 FROM unnest(?1::bytea[]) p
         WHERE NOT EXISTS (SELECT FROM pack_read WHERE pack = p AND time > ?3) ORDER BY p
@@ -81,5 +81,5 @@ def note_read(session: Session, packs: Collection[PackId]) -> None:
     session.query(sql, list(packs), now, now - MINUTE)
 
 
-def last_reads(session: Session) -> dict[PackId, int]:
+def last_reads(session: DbSession) -> dict[PackId, int]:
     return dict(session.query("SELECT pack, time FROM pack_read"))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 # `<>` would use no index.
 _UNEMBEDDED = "SELECT key FROM search_content WHERE is_read AND (model < ?1 OR model > ?1) LIMIT ?2"
@@ -31,29 +31,29 @@ _NEAREST = f"""WITH
     WHERE similarity >= ?5 ORDER BY similarity DESC, path LIMIT ?6"""
 
 
-def require_pgvector(session: Session) -> None:
+def require_pgvector(session: DbSession) -> None:
     if not session.query("SELECT has_embeddings()")[0][0]:
         cause = "Searching by meaning needs pgvector 0.7 or later, which the database lacks"
         next_step = "Install it, run `CREATE EXTENSION vector`, and then `bvfs-server migrate`"
         raise BvfsError(errno.ENOTSUP, cause, next_step)
 
 
-def unembedded(session: Session, model: bytes, limit: int) -> list[bytes]:
+def unembedded(session: DbSession, model: bytes, limit: int) -> list[bytes]:
     return [key for (key,) in session.query(_UNEMBEDDED, model, limit)]
 
 
-def known(session: Session, keys: Iterable[bytes]) -> set[bytes]:
+def known(session: DbSession, keys: Iterable[bytes]) -> set[bytes]:
     sql = "SELECT key FROM search_vector WHERE key = ANY(?)"
     return {key for (key,) in session.query(sql, list(keys))}
 
 
-def add(session: Session, embeddings: dict[bytes, bytes]) -> None:
+def add(session: DbSession, embeddings: dict[bytes, bytes]) -> None:
     """They count as released, since the content that they are for may go before it is whole."""
     now = time.time_ns()
     session.executemany(_ADD, ((key, now, _text(each)) for key, each in embeddings.items()))
 
 
-def attach(session: Session, content: bytes, model: bytes, keys: dict[int, bytes]) -> None:
+def attach(session: DbSession, content: bytes, model: bytes, keys: dict[int, bytes]) -> None:
     """Give a content its vectors, by where each passage starts."""
     mark = "UPDATE search_content SET model = ? WHERE key = ? AND is_read RETURNING 1"
     if session.one(mark, model, content):
@@ -62,26 +62,26 @@ def attach(session: Session, content: bytes, model: bytes, keys: dict[int, bytes
         session.executemany(sql, ((content, start, key) for start, key in keys.items()))
 
 
-def release(session: Session, contents: list[bytes]) -> None:
+def release(session: DbSession, contents: list[bytes]) -> None:
     """Their vectors stay until `drop_unused`, for an edited file has most of them again."""
     session.query(_RELEASE, contents, time.time_ns())
 
 
-def clear(session: Session) -> None:
+def clear(session: DbSession) -> None:
     session.query("DELETE FROM search_vector")
 
 
-def any_released(session: Session, before: int) -> bool:
+def any_released(session: DbSession, before: int) -> bool:
     return bool(session.one("SELECT 1 FROM search_vector WHERE released <= ? LIMIT 1", before))
 
 
-def drop_unused(session: Session, before: int) -> None:
+def drop_unused(session: DbSession, before: int) -> None:
     session.query(_DROP_UNUSED, before)
     session.query("UPDATE search_vector SET released = NULL WHERE released <= ?", before)
 
 
 def nearest(
-    session: Session, query: bytes, model: bytes, least: float, within: Within, limit: int
+    session: DbSession, query: bytes, model: bytes, least: float, within: Within, limit: int
 ) -> tuple[Scores, dict[bytes, int]]:
     """The similarity of the best files, and where the nearest passage of each starts."""
     found = session.query(_NEAREST, *within, _text(query), model, least, limit)

@@ -13,7 +13,7 @@ from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
 from bvfs.model.records import Content, Entry, Node, Version
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import OverQuota
 
 CHANGES_CHANNEL = "bvfs_changes"
@@ -40,12 +40,12 @@ class TenantHead(NamedTuple):
             raise OverQuota(self.quota_bytes)
 
 
-def head_of(session: Session, *, lock: bool = False) -> TenantHead:
+def head_of(session: DbSession, *, lock: bool = False) -> TenantHead:
     """With `lock`, the tenant's other writers wait until the session ends."""
     return TenantHead(*session.query(f"{_HEAD} FOR UPDATE" if lock else _HEAD)[0])
 
 
-def unique_bytes(session: Session) -> int:
+def unique_bytes(session: DbSession) -> int:
     """What the quota counts: each chunk once, at its size before compression."""
     sql = "SELECT coalesce(sum(size), 0) FROM (SELECT DISTINCT id, size FROM chunk) chunks"
     return int(session.query(sql)[0][0])
@@ -54,7 +54,7 @@ def unique_bytes(session: Session) -> int:
 class Write(Transaction):
     """A `Transaction` that holds its tenant's lock. Apply operations with `namespace.rules`."""
 
-    def __init__(self, session: Session, device: bytes) -> None:
+    def __init__(self, session: DbSession, device: bytes) -> None:
         self.session = session
         self.found = head_of(session, lock=True)
         self.used_bytes = self.found.used_bytes
@@ -118,7 +118,7 @@ def writing(pool: Pool, tenant: UUID, device: bytes = b"") -> Iterator[Write]:
 
 
 @contextmanager
-def writing_in(session: Session, device: bytes = b"") -> Iterator[Write]:
+def writing_in(session: DbSession, device: bytes = b"") -> Iterator[Write]:
     """The same, as part of a transaction that has read nothing of the tree yet."""
     tx = Write(session, device)
     yield tx

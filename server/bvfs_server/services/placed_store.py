@@ -14,7 +14,7 @@ from bvfs.stores.protocol import (
     StoreUnavailable,
 )
 from bvfs_server.db import sites
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.sites import HOME, Site
 
 _SILENT_SECONDS = 30
@@ -26,7 +26,7 @@ class PlacedStore:
     def __init__(
         self,
         store_at: Callable[[Site], Store],
-        session: Callable[[], AbstractContextManager[Session]],
+        session: Callable[[], AbstractContextManager[DbSession]],
     ) -> None:
         self._store_at, self._session, self._home = store_at, session, store_at(HOME)
         self.url, self.abilities = self._home.url, self._home.abilities

@@ -21,7 +21,7 @@ from bvfs.stores.retrying import RetryingStore
 from bvfs.stores.urls import open_store
 from bvfs_server.db import sites
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.session_store import RedisSessionStore, SessionStore
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.placed_store import PlacedStore
@@ -121,7 +121,7 @@ class Server:
         store = PlacedStore(partial(self.store_of, tenant), partial(self.pool.session, tenant))
         return Packs(outbox, store, CODING)
 
-    def packs_in(self, tenant: UUID, held: Session) -> Packs:
+    def packs_in(self, tenant: UUID, held: DbSession) -> Packs:
         """For whoever holds a connection."""
         store = PlacedStore(partial(self.store_of, tenant), lambda: nullcontext(held))
         return Packs(_NO_OUTBOX, store, CODING)
@@ -131,7 +131,7 @@ class Server:
 
         Whoever holds one must not wait for a second: all may be waiting for its lock.
         """
-        if isinstance(held := rows.database, Session):
+        if isinstance(held := rows.database, DbSession):
             return Reader(rows, self.packs_in(tenant, held).fetch, CODING)
         packs, noted = self.packs_of(tenant), set[PackId]()
 

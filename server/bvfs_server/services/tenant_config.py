@@ -10,7 +10,7 @@ from bvfs.namespace.config import TreeConfig, added
 from bvfs.namespace.scratch import Scratch, compile_patterns
 from bvfs.protocol import wire
 from bvfs_server.db import search_index
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import audit, identity
@@ -26,7 +26,7 @@ _PUT = """INSERT INTO config (scratch, retention) VALUES (?1, ?2)
     ON CONFLICT ON CONSTRAINT config_pkey DO UPDATE SET scratch = ?1, retention = ?2"""
 
 
-def read(source: Session | Rows) -> TreeConfig:
+def read(source: DbSession | Rows) -> TreeConfig:
     found = source.query("SELECT scratch, retention FROM config")
     return TreeConfig(*found[0]) if found else TreeConfig()
 
@@ -35,7 +35,7 @@ def scratch_of(rows: Rows) -> Scratch:
     return Scratch(rows, read(rows).scratch)
 
 
-def terms(session: Session, head: TenantHead) -> wire.Terms:
+def terms(session: DbSession, head: TenantHead) -> wire.Terms:
     """For members only: patterns may name paths, and the use tells of others' work."""
     quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_bytes)
     return wire.Terms(read(session), quota)
@@ -63,7 +63,7 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
     return wire.Done()
 
 
-def put(session: Session, caller: Caller, new: TreeConfig) -> None:
+def put(session: DbSession, caller: Caller, new: TreeConfig) -> None:
     """The caller has locked the head."""
     verify(new)
     old = read(session)

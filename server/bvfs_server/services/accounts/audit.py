@@ -6,7 +6,7 @@ from uuid import UUID
 
 from bvfs.model.units import LARGEST
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
@@ -22,7 +22,7 @@ class AuditRecord(NamedTuple):
     detail: str
 
 
-def record(session: Session, actor: str, action: str, detail: str = "") -> None:
+def record(session: DbSession, actor: str, action: str, detail: str = "") -> None:
     add = "INSERT INTO audit (time, actor, action, detail) VALUES (?, ?, ?, ?)"
     session.query(add, time.time_ns(), actor, action, detail)
 

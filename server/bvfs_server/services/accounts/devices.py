@@ -12,7 +12,7 @@ from bvfs.model.units import DAY, MINUTE
 from bvfs.namespace.history.ages import Ages
 from bvfs.protocol import wire
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Forbidden, Invalid, NotFound, OutOfStep
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
@@ -36,7 +36,7 @@ class Listed(NamedTuple):
     revoked: int | None
 
 
-def register(session: Session, caller: Caller, device: bytes, name: str) -> Device:
+def register(session: DbSession, caller: Caller, device: bytes, name: str) -> Device:
     if len(device) != 16:
         raise Invalid("A device's id has 16 bytes")
     wire.check_device_name(name)
@@ -48,7 +48,7 @@ def register(session: Session, caller: Caller, device: bytes, name: str) -> Devi
     return require(session, caller, device)
 
 
-def require(session: Session, caller: Caller, device: bytes) -> Device:
+def require(session: DbSession, caller: Caller, device: bytes) -> Device:
     sql = "SELECT account, revoked, name, pushes, reply, key FROM device WHERE id = ?"
     if not (row := session.one(sql, device)):
         raise NotFound("such device", "Mount again")
@@ -60,7 +60,7 @@ def require(session: Session, caller: Caller, device: bytes) -> Device:
     return Device(*rest)
 
 
-def require_key(session: Session, caller: Caller, device: bytes, key: bytes) -> Device:
+def require_key(session: DbSession, caller: Caller, device: bytes, key: bytes) -> Device:
     """For a push or a pull."""
     is_lost = key and not session.one("SELECT 1 FROM device WHERE id = ?", device)
     if is_lost or (found := require(session, caller, device)).key != key:
@@ -68,7 +68,7 @@ def require_key(session: Session, caller: Caller, device: bytes, key: bytes) -> 
     return found
 
 
-def is_copy(session: Session, caller: Caller, hello: wire.Hello) -> bool:
+def is_copy(session: DbSession, caller: Caller, hello: wire.Hello) -> bool:
     """Whether another folder with this id has greeted since this one did. It locks the device."""
     lock = "SELECT 1 FROM device WHERE id = ? FOR UPDATE"
     if not (hello.keys and session.one(lock, hello.device)):
@@ -76,7 +76,7 @@ def is_copy(session: Session, caller: Caller, hello: wire.Hello) -> bool:
     return require(session, caller, hello.device).key not in (b"", *hello.keys)
 
 
-def greet(session: Session, caller: Caller, hello: wire.Hello) -> Device:
+def greet(session: DbSession, caller: Caller, hello: wire.Hello) -> Device:
     """Register the device, give it its new key, and keep what its copies may need."""
     device = register(session, caller, hello.device, hello.name)
     if not hello.keys:
@@ -99,12 +99,12 @@ def greet(session: Session, caller: Caller, hello: wire.Hello) -> Device:
     return device._replace(key=hello.keys[-1])
 
 
-def note_push(session: Session, device: bytes, number: int, reply: bytes) -> None:
+def note_push(session: DbSession, device: bytes, number: int, reply: bytes) -> None:
     sql = "UPDATE device SET pushes = ?, reply = ?, seen = ? WHERE id = ?"
     session.query(sql, number, reply, time.time_ns(), device)
 
 
-def note_pull(session: Session, device: bytes, cursor: int, holds: int) -> None:
+def note_pull(session: DbSession, device: bytes, cursor: int, holds: int) -> None:
     """A device that only waits costs a write a minute."""
     sql = """UPDATE device SET cursor = ?1, holds = ?2, seen = ?3
         WHERE id = ?4 AND (cursor <> ?1 OR holds <> ?2 OR seen < ?5)"""
@@ -112,37 +112,37 @@ def note_pull(session: Session, device: bytes, cursor: int, holds: int) -> None:
     session.query(sql, cursor, holds, now, device, now - MINUTE)
 
 
-def _absent_since(session: Session) -> int:
+def _absent_since(session: DbSession) -> int:
     return Ages(Rows(session)).old_time(ABSENCE)
 
 
-def earliest_hold(session: Session) -> int:
+def earliest_hold(session: DbSession) -> int:
     """No device can still name what was erased up to this seq."""
     sql = """SELECT coalesce(min(holds), (SELECT seq FROM head)) FROM device
         WHERE revoked IS NULL AND seen > ?"""
     return int(session.query(sql, _absent_since(session))[0][0])
 
 
-def all_heard_at(session: Session) -> int | None:
+def all_heard_at(session: DbSession) -> int | None:
     """Every device has proved its history since this time. None if there are no devices."""
     sql = "SELECT min(seen) FROM device WHERE revoked IS NULL AND seen > ?"
     [(seen,)] = session.query(sql, _absent_since(session))
     return None if seen is None else int(seen)
 
 
-def unknown_hold(session: Session) -> int:
+def unknown_hold(session: DbSession) -> int:
     """A restored image that nobody has told of may build on versions replaced since."""
     if all_heard_at(session) is None:
         return LIVE
     return Ages(Rows(session)).old_seq(ABSENCE)
 
 
-def holds_for_unknown(session: Session) -> bool:
+def holds_for_unknown(session: DbSession) -> bool:
     sql = "SELECT 1 FROM erased WHERE replaced > ? LIMIT 1"
     return bool(session.one(sql, unknown_hold(session)))
 
 
-def holding_erased(session: Session) -> tuple[str, ...]:
+def holding_erased(session: DbSession) -> tuple[str, ...]:
     """The names of the devices that may still name something that was erased."""
     sql = """SELECT DISTINCT name FROM device WHERE revoked IS NULL AND seen > ?
         AND holds < (SELECT max(seq) FROM erased) ORDER BY name"""
@@ -170,7 +170,7 @@ def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
         audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")
 
 
-def forget_views(session: Session) -> None:
+def forget_views(session: DbSession) -> None:
     """What guests' devices were told is of no use once they are revoked."""
     revoked = "SELECT id FROM device WHERE revoked IS NOT NULL"
     for table in "guest_row", "guest_save":

@@ -11,7 +11,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW, NodeId, new_id
 from bvfs.namespace import paths
 from bvfs.namespace.history import backup_names
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.accounts import audit, share_nodes
 from bvfs_server.services.accounts.callers import Grant, Permission
 
@@ -45,7 +45,7 @@ class ShareStatus(NamedTuple):
         return self.node if self.stop in (None, Stop.DELETED, Stop.REPLACED) else _NOWHERE
 
 
-def held_by(session: Session, account: UUID) -> tuple[Grant, ...]:
+def held_by(session: DbSession, account: UUID) -> tuple[Grant, ...]:
     sql = f"SELECT id, permission, seq FROM share WHERE grantee = ? AND {IN_FORCE} ORDER BY id"
     return tuple(
         Grant(share, standing(session, share).covered, Permission(permission), seq)
@@ -53,7 +53,7 @@ def held_by(session: Session, account: UUID) -> tuple[Grant, ...]:
     )
 
 
-def standing(session: Session, share: UUID) -> ShareStatus:
+def standing(session: DbSession, share: UUID) -> ShareStatus:
     """What a guest shared is open only while it lies in the grant that let them share it."""
     rows, chain = Rows(session), []
     found = {row[0]: row for row in session.query(_WITH_PARENTS, share)}
@@ -99,7 +99,7 @@ def folders_above(rows: Rows, node: NodeId, seq: int = NOW) -> set[NodeId]:
     return {node, *(each for name in names for each in paths.ancestry(rows, name.parent, seq))}
 
 
-def revoke(session: Session, actor: str, where: str, *bindings: object) -> None:
+def revoke(session: DbSession, actor: str, where: str, *bindings: object) -> None:
     """These shares, and all that guests have made under them. Hold the tenant's lock."""
     sql = f"""WITH RECURSIVE ending (id) AS (
             SELECT id FROM share WHERE {where}

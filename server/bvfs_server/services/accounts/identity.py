@@ -2,7 +2,7 @@
 
 from uuid import UUID
 
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Forbidden, Unauthenticated
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller, Role
@@ -11,7 +11,7 @@ _MEMBER = """SELECT m.tenant_id, a.email, m.role, tenant.status FROM membership 
     JOIN account a ON a.id = m.account JOIN tenant ON tenant.id = m.tenant_id WHERE a.id = ?"""
 
 
-def caller_of(session: Session, account: UUID) -> Caller:
+def caller_of(session: DbSession, account: UUID) -> Caller:
     if not (row := session.one(_MEMBER, account)):
         raise Unauthenticated("The user is no longer in the tenant")
     tenant, email, role, status = row

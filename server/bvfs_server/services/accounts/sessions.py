@@ -8,7 +8,7 @@ import hmac
 from uuid import UUID
 
 from bvfs.model.text import shown
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import (
     audit,
@@ -86,7 +86,7 @@ def _begin(server: Server, tenant: UUID, account: UUID, token_hash: bytes, addre
     return secret
 
 
-def _seal(server: Server, session: Session, secret: str, holder: bytes) -> bytes:
+def _seal(server: Server, session: DbSession, secret: str, holder: bytes) -> bytes:
     """It changes with the password, and if the user is removed and added again."""
     sql = """SELECT password_hash, enrolment::text FROM account a
         JOIN membership m ON m.account = a.id WHERE a.id = ?"""

@@ -10,7 +10,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import TenantHead, head_of, writing_in
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit, tokens, users
@@ -49,7 +49,7 @@ def create(pool: Pool, name: str, email: str, plan: str = "standard") -> tuple[T
         return tenant, tokens.issue(session, owner.id).secret
 
 
-def add_counters(session: Session) -> None:
+def add_counters(session: DbSession) -> None:
     session.query("INSERT INTO counter (name, value) SELECT unnest(?::text[]), 0", _COUNTERS)
 
 

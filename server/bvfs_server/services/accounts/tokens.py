@@ -6,7 +6,7 @@ from uuid import UUID, uuid4
 
 from bvfs.model.units import LARGEST
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
 from bvfs_server.services.accounts import audit, identity, rates, tenant_secrets
 from bvfs_server.services.accounts.callers import Caller
@@ -31,7 +31,7 @@ class Token(NamedTuple):
     revoked: int | None
 
 
-def issue(session: Session, account: UUID, name: str = "", lifetime: int | None = None) -> Issued:
+def issue(session: DbSession, account: UUID, name: str = "", lifetime: int | None = None) -> Issued:
     if not name.isprintable() or len(name) > _NAME_LENGTH:
         raise Invalid(f"A token's name is up to {_NAME_LENGTH} printable characters")
     tenant = session.query("SELECT current_tenant()")[0][0]
@@ -61,7 +61,7 @@ def admit(server: Server, secret: str) -> Caller:
     return caller
 
 
-def holder(session: Session, token_hash: bytes) -> UUID | None:
+def holder(session: DbSession, token_hash: bytes) -> UUID | None:
     sql = f"SELECT account FROM token WHERE hash = ? AND {IN_FORCE}"
     row = session.one(sql, token_hash, time.time_ns())
     return row[0] if row else None

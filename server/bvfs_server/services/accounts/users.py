@@ -9,7 +9,7 @@ from uuid import UUID, uuid4
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
 from bvfs_server.services.accounts import audit, devices, grants, passwords, tokens
@@ -33,7 +33,7 @@ def normal_email(text: str) -> str:
     return email
 
 
-def enrol(session: Session, email: str, role: Role) -> Member:
+def enrol(session: DbSession, email: str, role: Role) -> Member:
     """Make a member of the session's tenant, with an account if there is none."""
     email = normal_email(email)
     add = "INSERT INTO account (id, email, created) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
@@ -57,7 +57,7 @@ def add(pool: Pool, tenant: UUID, email: str, role: Role) -> tuple[Member, str]:
         return user, tokens.issue(session, user.id).secret
 
 
-def member(session: Session, email: str) -> Member:
+def member(session: DbSession, email: str) -> Member:
     if row := session.one(f"{_MEMBERS} WHERE a.email = ?", normal_email(email)):
         return Member(*row)
     raise NotFound(
@@ -101,13 +101,13 @@ def remove(pool: Pool, tenant: UUID, email: str) -> None:
         grants.revoke(session, audit.OPERATOR, theirs, account, account)
 
 
-def _revoke(session: Session, table: str, account: UUID) -> None:
+def _revoke(session: DbSession, table: str, account: UUID) -> None:
     revoke = f"UPDATE {table} SET revoked = ? WHERE account = ? AND revoked IS NULL"
     session.query(revoke, time.time_ns(), account)
     devices.forget_views(session)
 
 
-def _require_an_owner(session: Session) -> None:
+def _require_an_owner(session: DbSession) -> None:
     if not session.one("SELECT 1 FROM membership WHERE role = ?", Role.OWNER.value):
         raise Invalid("The tenant would have no owner", "Make someone else an owner first")
 

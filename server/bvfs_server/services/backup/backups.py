@@ -17,7 +17,7 @@ from bvfs.upkeep.backup import reading, writing
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head, Owner, RecordPlace
 from bvfs.upkeep.backup.ownership import Displaced, LastBackup, Ownership
 from bvfs_server.db import migrate, records
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.backup import lost_records
@@ -83,7 +83,7 @@ def confirm_owner(server: Server, tenant: UUID) -> None:
         _ownership(server, tenant, session, epoch).confirm()
 
 
-def save_standing(session: Session, epoch: int, standing: LastBackup) -> None:
+def save_standing(session: DbSession, epoch: int, standing: LastBackup) -> None:
     sql = """INSERT INTO backup (epoch, standing) VALUES (?, ?) ON CONFLICT ON CONSTRAINT
         backup_pkey DO UPDATE SET epoch = excluded.epoch, standing = excluded.standing"""
     session.query(sql, epoch, to_bytes(standing))
@@ -138,7 +138,7 @@ def _markers(tenant: UUID) -> list[str]:
 
 
 @contextmanager
-def _locked(server: Server, tenant: UUID) -> Iterator[Session]:
+def _locked(server: Server, tenant: UUID) -> Iterator[DbSession]:
     """Apart from the keeper's lock, so that no long upkeep holds up a backup."""
     with server.pool.session(tenant) as session:
         session.query("SELECT pg_advisory_xact_lock(?::int, ?::int)", _LOCK, tenant.int % 2**31)
@@ -159,11 +159,11 @@ def _owning(server: Server, tenant: UUID) -> Iterator[None]:
         raise BvfsError(errno.EROFS, cause, next_step) from None
 
 
-def _saved_epoch(session: Session) -> int | None:
+def _saved_epoch(session: DbSession) -> int | None:
     return next((epoch for (epoch,) in session.query("SELECT epoch FROM backup")), None)
 
 
-def _ownership(server: Server, tenant: UUID, session: Session, epoch: int) -> Ownership:
+def _ownership(server: Server, tenant: UUID, session: DbSession, epoch: int) -> Ownership:
     def save(standing: LastBackup) -> None:
         with server.pool.session(tenant) as own:
             save_standing(own, epoch, standing)
@@ -180,7 +180,7 @@ def _is_stored(moment: writing.CommitEnd, standing: LastBackup, last: Head | Non
     return (last.seq, last.time, last.serial) == (moment.seq, moment.time, moment.serial)
 
 
-def _put_records(archive: Archive, session: Session, thorough: bool) -> None:
+def _put_records(archive: Archive, session: DbSession, thorough: bool) -> None:
     """A page is named by its hash, so only new ones are written. The index makes them count."""
     stored, keys, indexed = {found.key for found in archive.store.list(_RECORDS)}, [], None
     for table, page in records.dump(session):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import audit, grants
 
@@ -11,16 +11,16 @@ _LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb)
     WHERE NOT EXISTS (SELECT FROM audit a WHERE (a.time, a.id) = (s.time, s.id))"""
 
 
-def lacks_entries(session: Session, page: str) -> bool:
+def lacks_entries(session: DbSession, page: str) -> bool:
     """The audit log only grows, so a database that lacks some of a stored page has gone back."""
     return bool(session.one(f"{_LOST_ENTRIES} LIMIT 1", page))
 
 
-def add_entries(session: Session, page: str) -> None:
+def add_entries(session: DbSession, page: str) -> None:
     session.query(f"INSERT INTO audit {_LOST_ENTRIES}", page)
 
 
-def revoke_again(session: Session, pages: Iterable[tuple[str, str]]) -> None:
+def revoke_again(session: DbSession, pages: Iterable[tuple[str, str]]) -> None:
     """Nothing takes a revocation or a download back, so this is right whatever came since."""
     head_of(session, lock=True)
     for table, page in pages:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.events import meter, outbox, webhooks
 from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
@@ -72,7 +72,7 @@ def dead_letters(pool: Pool, tenant: UUID, *, retry: bool) -> list[DeadLetter]:
 
 
 def _attempt(
-    server: Server, tenant: UUID, session: Session, name: str, seq: int, failures: int
+    server: Server, tenant: UUID, session: DbSession, name: str, seq: int, failures: int
 ) -> int:
     try:
         return CONSUMERS[name].handle(server, tenant, seq)

@@ -6,7 +6,7 @@ from uuid import UUID
 
 from bvfs.model.units import DAY
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.server import Server
 
@@ -46,7 +46,7 @@ def days(pool: Pool, tenant: UUID) -> list[Usage]:
     return [Usage(str(date(1970, 1, 1) + timedelta(day)), *rest) for day, *rest in found]
 
 
-def _catch_up(session: Session) -> int:
+def _catch_up(session: DbSession) -> int:
     [(epoch, counted)] = session.query(_LOCK)
     head = head_of(session)
     if epoch != head.epoch:  # What was counted is of another history.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 
 SYNCED_SECONDS = 300  # NATS syncs every two minutes by default.
 _PAGE_ROWS = 100
@@ -32,7 +32,7 @@ class Published(NamedTuple):
     receipts: list[Receipt]
 
 
-def keep(session: Session, row: tuple[int, int, int], receipts: list[Receipt]) -> None:
+def keep(session: DbSession, row: tuple[int, int, int], receipts: list[Receipt]) -> None:
     """`row` is the outbox's: replay, first seq and last seq."""
     sql = f"""INSERT INTO published (replay, first_seq, last_seq, time, receipts)
         VALUES (?, ?, ?, {_NOW}, ?)"""

@@ -12,7 +12,7 @@ import httpx
 
 from bvfs.catalog.rows import Rows
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unavailable
 from bvfs_server.services.accounts import audit
@@ -83,13 +83,13 @@ def rebuild(server: Server, tenant: UUID) -> int:
         return _settled(session)
 
 
-def rewind(session: Session, seq: int) -> None:
+def rewind(session: DbSession, seq: int) -> None:
     """Later seqs are about to name other changes."""
     sql = "UPDATE webhook SET settled = settled * int8multirange(int8range(0, ?, '[]'))"
     session.query(sql, seq)
 
 
-def _settled(session: Session) -> int:
+def _settled(session: DbSession) -> int:
     return int(session.query(_SETTLED)[0][0])
 
 

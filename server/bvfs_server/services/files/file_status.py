@@ -8,7 +8,7 @@ from bvfs.catalog.tables import quarantine
 from bvfs.content.reader import Reader
 from bvfs.model.records import Location, Node
 from bvfs_server.db import sites
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.server import Server
@@ -59,7 +59,7 @@ def _places(reader: Reader, node: Node) -> list[list[Location]]:
     return [reader.locate(chunk) for chunk in {run.chunk for run in runs if run.chunk}]
 
 
-def _is_local(server: Server, session: Session, places: list[list[Location]]) -> bool:
+def _is_local(server: Server, session: DbSession, places: list[list[Location]]) -> bool:
     packs = sites.of_packs(session, {copy.pack for copies in places for copy in copies})
     near = {pack for pack, at in packs.items() if any(_is_folder(server, site) for site in at)}
     return all(any(copy.pack in near for copy in copies) for copies in places)

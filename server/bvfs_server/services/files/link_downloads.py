@@ -14,7 +14,7 @@ from uuid import UUID
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import DAY
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.backup import revocations
 from bvfs_server.services.files.browsing import Download
@@ -89,13 +89,13 @@ class Answer:
             with suppress(revocations.NotStored):
                 revocations.store(self.server, self.link.caller.tenant)
 
-    def _count(self, session: Session) -> None:
+    def _count(self, session: DbSession) -> None:
         """One statement decides, so the limit holds in a race."""
         if not (counted := session.one(_COUNT, self.link.grant.share, time.time_ns())):
             raise UsedUp
         self._is_counted, self._is_last = True, bool(counted[0])
         self._record(session, "link.download")
 
-    def _record(self, session: Session, action: str) -> None:
+    def _record(self, session: DbSession, action: str) -> None:
         detail = f"{shown(self.path)}, from {self.address}"
         audit.record(session, self.link.caller.email, action, detail)

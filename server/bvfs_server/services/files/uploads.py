@@ -17,7 +17,7 @@ from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, ShortObject
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
@@ -211,7 +211,7 @@ def _staged(server: Server, caller: Caller, upload: Upload, end: int) -> Iterato
             raise BvfsError(errno.EBUSY, cause, "PUT it to its URL, and commit again") from None
 
 
-def _own(session: Session, caller: Caller, upload_id: UUID) -> Upload:
+def _own(session: DbSession, caller: Caller, upload_id: UUID) -> Upload:
     sql = f"SELECT {_COLUMNS} FROM file_upload WHERE id = ? AND account = ?"
     if row := session.one(sql, upload_id, caller.account):
         return Upload(*row)

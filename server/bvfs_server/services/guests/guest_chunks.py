@@ -17,7 +17,7 @@ from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Location
 from bvfs_server.db import locations
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_rows
@@ -56,7 +56,7 @@ class KnownChunks(NamedTuple):
 Shown = tuple[ChunkId, NodeId, int, Source]  # With the version that holds it.
 
 
-def note(session: Session, caller: Caller, shown: Iterable[Shown]) -> None:
+def note(session: DbSession, caller: Caller, shown: Iterable[Shown]) -> None:
     add = """INSERT INTO guest_chunk (account, chunk, node, number, source, start, length)
         SELECT ?, * FROM unnest(
             ?::bytea[], ?::bytea[], ?::bigint[], ?::bytea[], ?::bigint[], ?::bigint[])
@@ -67,12 +67,12 @@ def note(session: Session, caller: Caller, shown: Iterable[Shown]) -> None:
         session.query(add, caller.account, *map(list, zip(*once, strict=True)))
 
 
-def note_sent(session: Session, caller: Caller, chunks: Collection[ChunkId]) -> None:
+def note_sent(session: DbSession, caller: Caller, chunks: Collection[ChunkId]) -> None:
     sizes = locations.sizes_of(session, chunks).items()
     note(session, caller, ((chunk, b"", 0, Source(chunk, 0, size)) for chunk, size in sizes))
 
 
-def names_of(session: Session, slices: Collection[Source]) -> Iterator[tuple[Source, ChunkId]]:
+def names_of(session: DbSession, slices: Collection[Source]) -> Iterator[tuple[Source, ChunkId]]:
     """The names under which any guest was shown these, which saves hashing them again."""
     sql = """SELECT DISTINCT source, start, length, chunk FROM guest_chunk
         WHERE source = ANY(?) AND source <> chunk"""
@@ -82,7 +82,7 @@ def names_of(session: Session, slices: Collection[Source]) -> Iterator[tuple[Sou
 
 
 def known(
-    session: Session, caller: Caller, names: Collection[ChunkId]
+    session: DbSession, caller: Caller, names: Collection[ChunkId]
 ) -> dict[ChunkId, KnownChunks]:
     """Those of these that the caller may know of, and whose bytes the tenant has."""
     if not caller.is_guest:
@@ -112,12 +112,14 @@ def known(
     return parts | found
 
 
-def readable(session: Session, caller: Caller, names: Collection[ChunkId]) -> dict[ChunkId, Source]:
+def readable(
+    session: DbSession, caller: Caller, names: Collection[ChunkId]
+) -> dict[ChunkId, Source]:
     found = known(session, caller, names).items()
     return {name: each.source for name, each in found if each.is_readable}
 
 
-def _parts_told(session: Session, caller: Caller, node: NodeId) -> dict[ChunkId, list[range]]:
+def _parts_told(session: DbSession, caller: Caller, node: NodeId) -> dict[ChunkId, list[range]]:
     """What the versions of a file that the guest's devices have pulled use of each chunk."""
     told = """SELECT fields FROM guest_row WHERE device IN (SELECT id FROM device WHERE account = ?)
         AND kind = ? AND key BETWEEN ? AND ?"""

@@ -16,7 +16,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreError
 from bvfs_server.db import locations
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.guests import guest_chunks
 from bvfs_server.services.guests.guest_chunks import Source, source_of
 from bvfs_server.services.server import CODING
@@ -34,7 +34,7 @@ class Manifest(NamedTuple):
 
 
 def note_own(
-    session: Session, device: bytes, node: NodeId, number: int, stored: bytes, own: Manifest
+    session: DbSession, device: bytes, node: NodeId, number: int, stored: bytes, own: Manifest
 ) -> None:
     """The device gets its own save back as it sent it, since its next edits build on that."""
     add = """INSERT INTO guest_save (device, node, number, stored, own) VALUES (?, ?, ?, ?, ?)
@@ -45,7 +45,7 @@ def note_own(
 
 
 def own_saves(
-    session: Session, device: bytes, nodes: Collection[NodeId]
+    session: DbSession, device: bytes, nodes: Collection[NodeId]
 ) -> dict[tuple[NodeId, int, bytes], Manifest]:
     """By the node, the version's number and the manifest that the tree has."""
     sql = "SELECT node, number, stored, own FROM guest_save WHERE device = ? AND node = ANY(?)"
@@ -63,7 +63,7 @@ class Slicer:
     Without `fetch` it leaves the store alone, and that goes for every slice that is new.
     """
 
-    def __init__(self, session: Session, key: bytes, fetch: Fetch | None = None) -> None:
+    def __init__(self, session: DbSession, key: bytes, fetch: Fetch | None = None) -> None:
         self._session, self._key, self._fetch = session, key, fetch
         self._manifests = Manifests(partial(chunks.page, Rows(session)), CODING.digest)
         self.has_stand_ins = False

@@ -9,7 +9,7 @@ from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.model.ids import LIVE
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.protocol import wire
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.guests.guest_rows import LASTING, SEQ_COLUMNS, columns_of
 
 _ROWS = f"""DECLARE pulled CURSOR FOR SELECT kind, key, since, until, fields FROM guest_row
@@ -26,7 +26,7 @@ class Position(NamedTuple):
     since: int = 0
 
 
-def page(session: Session, device: bytes, after: int, start: Position) -> wire.Pulled:
+def page(session: DbSession, device: bytes, after: int, start: Position) -> wire.Pulled:
     tables, size = defaultdict[str, list[Row]](list), 0
     for table, key, since, until, fields in _rows(session, device, after, start):
         size += len(fields) + 3 * 9  # With its seqs.
@@ -39,7 +39,7 @@ def page(session: Session, device: bytes, after: int, start: Position) -> wire.P
     return wire.Pulled(start.upto, start.upto, _batches(tables))
 
 
-def _rows(session: Session, device: bytes, after: int, start: Position) -> Iterator[Row]:
+def _rows(session: DbSession, device: bytes, after: int, start: Position) -> Iterator[Row]:
     session.query(_ROWS, device, after, *start)
     while rows := session.query(f"FETCH {BATCH_ROWS} FROM pulled"):
         yield from rows

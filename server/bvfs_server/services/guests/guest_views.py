@@ -15,7 +15,7 @@ from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, enc
 from bvfs.model.packing import to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, messages, wire
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
@@ -51,18 +51,18 @@ class _Step(NamedTuple):
     changes: tuple[Fields, ...] = ()
 
 
-def find(session: Session, device: bytes) -> GuestView:
+def find(session: DbSession, device: bytes) -> GuestView:
     sql = "SELECT seq, time, tree_seq, outline, recheck FROM guest_view WHERE device = ?"
     return GuestView(*session.query(sql, device)[0])
 
 
-def begin(session: Session, device: bytes) -> None:
+def begin(session: DbSession, device: bytes) -> None:
     add = """INSERT INTO guest_view (device, seq, time, tree_seq, outline)
         SELECT ?, 0, 0, seq, '' FROM head ON CONFLICT DO NOTHING"""
     session.query(add, device)
 
 
-def end_epoch(session: Session, epoch: int, seq: int) -> None:
+def end_epoch(session: DbSession, epoch: int, seq: int) -> None:
     """The tree is back at this seq. A backup has no view's rows, so each begins again."""
     note = """INSERT INTO past_view (device, epoch, kept)
         SELECT device, ?, seq FROM guest_view WHERE tree_seq <= ? ON CONFLICT DO NOTHING"""
@@ -70,7 +70,7 @@ def end_epoch(session: Session, epoch: int, seq: int) -> None:
     session.query("DELETE FROM guest_view")
 
 
-def kept_of(session: Session, device: bytes, epoch: int) -> int:
+def kept_of(session: DbSession, device: bytes, epoch: int) -> int:
     """The seq up to which the tree has all that the device's view of an earlier epoch had."""
     sql = "SELECT kept FROM past_view WHERE device = ? AND epoch = ?"
     return next((seq for (seq,) in session.query(sql, device, epoch)), 0)
@@ -120,7 +120,7 @@ def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
 
 
 def _next_step(
-    session: Session, slicer: Slicer, caller: Caller, device: bytes, old: GuestView
+    session: DbSession, slicer: Slicer, caller: Caller, device: bytes, old: GuestView
 ) -> _Step:
     rows, head = Rows(session), head_of(session)
     shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
@@ -240,7 +240,7 @@ def _versions_to_show(
 
 
 def _show(
-    session: Session, slicer: Slicer, device: bytes, versions: list[Fields]
+    session: DbSession, slicer: Slicer, device: bytes, versions: list[Fields]
 ) -> tuple[list[guest_chunks.Shown], dict[bytes, bytes]]:
     """Give these versions the device's manifests. Returns their chunks and their pages."""
     kept = {(v["node"], v["number"], v["manifest"]): v for v in versions if v["manifest"]}

@@ -9,7 +9,7 @@ from bvfs.model.text import shown
 from bvfs.stores.protocol import Store
 from bvfs.stores.urls import normal_url, prepare_store
 from bvfs_server.db import sites
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts import audit
@@ -26,7 +26,7 @@ class Tier(StrEnum):
     COLD = "cold"
 
 
-def rules(session: Session) -> dict[Tier, list[Site]]:
+def rules(session: DbSession) -> dict[Tier, list[Site]]:
     """Each tier's sites: the one that is read, and maybe that of a second copy."""
     known = {site.url: site for site in sites.every(session)}
     found = {

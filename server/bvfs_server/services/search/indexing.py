@@ -15,7 +15,7 @@ from bvfs_server.db import lexemes, search_index, vectors
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services import tenant_config
 from bvfs_server.services.files import browsing
@@ -71,12 +71,12 @@ def _expire_vectors(pool: Pool, tenant: UUID) -> None:
             vectors.drop_unused(session, before)
 
 
-def _cursor(session: Session) -> tuple[int, int]:
+def _cursor(session: DbSession) -> tuple[int, int]:
     epoch, seq = session.one("SELECT epoch, seq FROM search_cursor") or (0, 0)
     return epoch, seq
 
 
-def _replace(session: Session, stale: list[bytes] | None, added: dict[File, bytes]) -> None:
+def _replace(session: DbSession, stale: list[bytes] | None, added: dict[File, bytes]) -> None:
     """None stands for every path. Text that no file has any longer leaves the index."""
     if stale is None:
         released = session.query("DELETE FROM search_file RETURNING id, content")

@@ -16,7 +16,7 @@ from bvfs.search.words import Term
 from bvfs_server.db import documents, search_index
 from bvfs_server.db.documents import Json, Mirror
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.server import Server
 
@@ -39,14 +39,14 @@ _STILL_THERE = f"SELECT id, content FROM search_file WHERE id = ANY(?3) AND {IS_
 _NEXT_VERSION = "SELECT (extract(epoch FROM clock_timestamp()) * 1000000)::bigint"
 
 
-def note(session: Session, files: list[bytes], contents: list[bytes]) -> None:
+def note(session: DbSession, files: list[bytes], contents: list[bytes]) -> None:
     """Call it under the index's lock, for all that was added, changed or dropped."""
     for is_file, keys in (False, contents), (True, files):
         if keys:
             session.query(_NOTE, is_file, keys, time.time_ns())
 
 
-def forget(session: Session) -> None:
+def forget(session: DbSession) -> None:
     """The copy is not asked any more, and is made anew. Call it under the index's lock."""
     session.query("DELETE FROM search_unsent")
     session.query("DELETE FROM search_mirror")
@@ -70,12 +70,12 @@ def send_some(server: Server, tenant: UUID) -> bool:
         return True
 
 
-def _mirror(session: Session, tenant: UUID) -> Mirror | None:
+def _mirror(session: DbSession, tenant: UUID) -> Mirror | None:
     row = session.one("SELECT generation, version FROM search_mirror")
     return Mirror(tenant, *row) if row else None
 
 
-def _send(session: Session, cluster: "Cluster", mirror: Mirror) -> bool:
+def _send(session: DbSession, cluster: "Cluster", mirror: Mirror) -> bool:
     batch: dict[bytes, Json | None] = {}
     serials, characters = [], 0
     for serial, is_file, key, _ in session.query(_UNSENT, BATCH):
@@ -98,7 +98,7 @@ def _send(session: Session, cluster: "Cluster", mirror: Mirror) -> bool:
 
 
 def matches(
-    server: Server, tenant: UUID, session: Session, terms: list[Term], within: Within, limit: int
+    server: Server, tenant: UUID, session: DbSession, terms: list[Term], within: Within, limit: int
 ) -> tuple[Scores, int] | None:
     """As `fulltext.matches`, with how many were left out as stale. None if Postgres must answer."""
     if not (cluster := server.opensearch):

@@ -13,7 +13,7 @@ from bvfs.search.snippets import excerpt, snippet
 from bvfs.search.words import Term, parse_query
 from bvfs_server.db import fulltext, search_index
 from bvfs_server.db.search_index import Scores, Within
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import TreeItem
@@ -76,7 +76,7 @@ def search(
 
 
 def _by_words(
-    server: Server, caller: Caller, session: Session, terms: list[Term], within: Within, most: int
+    server: Server, caller: Caller, session: DbSession, terms: list[Term], within: Within, most: int
 ) -> Scores:
     asked = most
     while True:
@@ -89,7 +89,7 @@ def _by_words(
 
 
 def _by_meaning(
-    session: Session, meaning: Meaning, within: Within
+    session: DbSession, meaning: Meaning, within: Within
 ) -> tuple[Scores, dict[bytes, int]]:
     asked = _FUSED_HITS
     while True:
@@ -99,7 +99,7 @@ def _by_meaning(
         asked *= _WIDENING
 
 
-def _best(session: Session, scores: Scores, most: int, is_all: bool) -> Scores | None:
+def _best(session: DbSession, scores: Scores, most: int, is_all: bool) -> Scores | None:
     """The first of a ranking that are not stale, or None if that takes a longer one.
 
     The index lags, so it may list under a share what has left it, or was never in it. Such a file
@@ -119,7 +119,7 @@ def _tops(rows: Rows, caller: Caller, ref: Ref | None) -> list[bytes]:
 
 
 def _hits(
-    session: Session, terms: list[Term], scores: Scores, places: dict[bytes, int], limit: int
+    session: DbSession, terms: list[Term], scores: Scores, places: dict[bytes, int], limit: int
 ) -> list[FileHit]:
     """`places` has where to quote the files that were found only by their meaning."""
     files = sorted(session.query(_FILES, [*scores]), key=lambda row: (-scores[row[0]], row[1]))

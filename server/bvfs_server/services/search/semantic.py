@@ -13,7 +13,7 @@ from prometheus_client import Counter
 from bvfs.model.errors import BvfsError, how_to_install
 from bvfs_server.db import search_index, vectors
 from bvfs_server.db.search_index import VECTORS, Scores, Within
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.server import Server
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def of_query(server: Server, query: str) -> Meaning:
 
 
 def nearest(
-    session: Session, meaning: Meaning, within: Within, limit: int
+    session: DbSession, meaning: Meaning, within: Within, limit: int
 ) -> tuple[Scores, dict[bytes, int]]:
     from bvfs.search.embedding import LEAST_SIMILARITY
 
@@ -84,7 +84,7 @@ def embed_some(server: Server, tenant: UUID) -> bool:
         return False
 
 
-def _embed(session: Session, model: "Model", contents: list[bytes]) -> None:
+def _embed(session: DbSession, model: "Model", contents: list[bytes]) -> None:
     """A long text takes several turns, each of which keeps its vectors."""
     from bvfs.search.embedding import key_of, passages
 

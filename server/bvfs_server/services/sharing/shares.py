@@ -13,7 +13,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import DAY, LARGEST
 from bvfs.namespace.history import backup_names
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts import audit, grants, identity, passwords, tenant_secrets, users
@@ -135,7 +135,7 @@ def add(
     return made, secret
 
 
-def _made_before(session: Session, caller: Caller, secret: str) -> Share | None:
+def _made_before(session: DbSession, caller: Caller, secret: str) -> Share | None:
     if not (
         row := session.one("SELECT id FROM share WHERE hash = ?", tenant_secrets.hashed(secret))
     ):
@@ -145,7 +145,7 @@ def _made_before(session: Session, caller: Caller, secret: str) -> Share | None:
     raise Invalid("The link that this form made has ended", "Open the Share tab to make another")
 
 
-def _guest(session: Session, email: str) -> users.Member:
+def _guest(session: DbSession, email: str) -> users.Member:
     user = users.member(session, email)
     if user.role != Role.GUEST:
         cause = f"{user.email} has the role {user.role}, and so may already edit the whole tree"
@@ -153,7 +153,7 @@ def _guest(session: Session, email: str) -> users.Member:
     return user
 
 
-def _held_on(session: Session, account: UUID, node: NodeId, parent: UUID | None) -> list[UUID]:
+def _held_on(session: DbSession, account: UUID, node: NodeId, parent: UUID | None) -> list[UUID]:
     """The grants to change. A guest changes only those that were made under their own."""
     here = [grant.share for grant in grants.held_by(session, account) if grant.node == node]
     sql = """SELECT id FROM share WHERE id = ANY(?1::uuid[]) AND (?2::uuid IS NULL OR parent = ?2)
@@ -162,7 +162,7 @@ def _held_on(session: Session, account: UUID, node: NodeId, parent: UUID | None)
 
 
 def _change(
-    session: Session,
+    session: DbSession,
     caller: Caller,
     held: list[UUID],
     permission: Permission,
@@ -183,7 +183,7 @@ def _change(
 
 
 def _require_no_more(
-    session: Session, caller: Caller, guest: users.Member, node: NodeId, permission: Permission
+    session: DbSession, caller: Caller, guest: users.Member, node: NodeId, permission: Permission
 ) -> None:
     """Or the answer would tell of a limit that another grant lifts."""
     rows, more = Rows(session), list(Permission)[list(Permission).index(permission) + 1 :]
@@ -250,7 +250,7 @@ def revoke(server: Server, caller: Caller, share: UUID) -> None:
 
 
 def _found(
-    session: Session, caller: Caller, rest: str, *bindings: object, now: int = 0
+    session: DbSession, caller: Caller, rest: str, *bindings: object, now: int = 0
 ) -> list[Share]:
     rows, found = Rows(session), []
     for share, permission, *fields in session.query(

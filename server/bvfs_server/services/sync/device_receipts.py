@@ -7,7 +7,7 @@ its last commits, so while the receipt is there, so is all before it. It needs n
 import os
 from collections.abc import Iterable
 
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.errors import OutOfStep
 from bvfs_server.services.accounts.callers import Caller
 
@@ -17,14 +17,14 @@ def viewer_of(caller: Caller, device: bytes) -> bytes:
     return device if caller.is_guest else b""
 
 
-def issue(session: Session, viewer: bytes, seq: int) -> bytes:
+def issue(session: DbSession, viewer: bytes, seq: int) -> bytes:
     """For all that is committed so far, and this transaction."""
     add = "INSERT INTO receipt (id, viewer, epoch, seq) SELECT ?, ?, epoch, ? FROM head"
     session.query(add, receipt := os.urandom(16), viewer, seq)
     return receipt
 
 
-def for_seq(session: Session, viewer: bytes, seq: int) -> bytes:
+def for_seq(session: DbSession, viewer: bytes, seq: int) -> bytes:
     """For the viewer's history up to this seq."""
     sql = """SELECT id FROM receipt
         WHERE viewer = ? AND seq = ? AND epoch = (SELECT epoch FROM head) LIMIT 1"""
@@ -32,11 +32,11 @@ def for_seq(session: Session, viewer: bytes, seq: int) -> bytes:
     return bytes(found[0]) if found else issue(session, viewer, seq)
 
 
-def known(session: Session, receipts: Iterable[bytes]) -> tuple[bytes, ...]:
+def known(session: DbSession, receipts: Iterable[bytes]) -> tuple[bytes, ...]:
     found = session.query("SELECT id FROM receipt WHERE id = ANY(?::bytea[])", list(receipts))
     return tuple(receipt for (receipt,) in found)
 
 
-def require(session: Session, receipt: bytes) -> None:
+def require(session: DbSession, receipt: bytes) -> None:
     if receipt and not known(session, [receipt]):
         raise OutOfStep("The server has lost changes that this mount has seen")

@@ -18,7 +18,7 @@ from bvfs.model.records import EMPTY
 from bvfs.namespace.history.ages import Ages
 from bvfs.upkeep.keeper import Use
 from bvfs_server.db import locations
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import Busy
 from bvfs_server.services.accounts import devices
@@ -34,7 +34,7 @@ _USED_BETWEEN = """SELECT manifest FROM version WHERE seq > ?1 AND seq <= ?2 AND
 class TenantKeeper:
     unsent = ()
 
-    def __init__(self, server: Server, tenant: UUID, session: Session, outbox: Path) -> None:
+    def __init__(self, server: Server, tenant: UUID, session: DbSession, outbox: Path) -> None:
         self.server, self.tenant, self._session = server, tenant, session
         self.rows, self.packs = Rows(session), server.packs_of(tenant, outbox)
         self._manifests = Manifests(partial(chunks.page, self.rows), CODING.digest)
@@ -44,7 +44,7 @@ class TenantKeeper:
     def uploads_since(self) -> int:
         return Ages(self.rows).old_time(self.server.settings.upload_lifetime)
 
-    def session(self) -> AbstractContextManager[Session]:
+    def session(self) -> AbstractContextManager[DbSession]:
         """A transaction of its own, since the keeper's lasts as long as its lock."""
         return self.server.pool.session(self.tenant)
 

@@ -20,7 +20,7 @@ from bvfs.upkeep.backup import ownership, reading
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import records, sites
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
 from bvfs_server.errors import Busy, Unavailable
 from bvfs_server.services.accounts import audit, devices, tenants
@@ -94,14 +94,14 @@ def take_over(server: Server, tenant: UUID) -> int:
     return _go_on(server, tenant)
 
 
-def kept_of(session: Session, epoch: int) -> int:
+def kept_of(session: DbSession, epoch: int) -> int:
     """The seq up to which the history of an epoch is the tenant's."""
     sql = """SELECT seq FROM head WHERE epoch = ?1
         UNION ALL SELECT kept FROM past_epoch WHERE epoch = ?1"""
     return next((seq for (seq,) in session.query(sql, epoch)), 0)
 
 
-def _load_records(session: Session, archive: Archive) -> None:
+def _load_records(session: DbSession, archive: Archive) -> None:
     try:
         for table, page in backups.stored_records(archive):
             records.load(session, table, page)
@@ -114,7 +114,7 @@ def _load_records(session: Session, archive: Archive) -> None:
 
 
 @contextmanager
-def _empty_catalog(session: Session, version: int) -> Iterator[Session]:
+def _empty_catalog(session: DbSession, version: int) -> Iterator[DbSession]:
     if version > len(schema.MIGRATIONS):
         raise NewerFormat("The backup", version, len(schema.MIGRATIONS))
     for table in replication.TABLES:
@@ -122,7 +122,7 @@ def _empty_catalog(session: Session, version: int) -> Iterator[Session]:
     yield session
 
 
-def _begin_epoch(session: Session, head: Head) -> None:
+def _begin_epoch(session: DbSession, head: Head) -> None:
     """The clock numbers it, since mounts may have seen epochs that no backup knows of."""
     ended = "INSERT INTO past_epoch (epoch, kept) VALUES (?, ?) ON CONFLICT DO NOTHING"
     session.query(ended, head.config["epoch"], head.seq)
@@ -135,7 +135,7 @@ def _begin_epoch(session: Session, head: Head) -> None:
     guest_views.end_epoch(session, head.config["epoch"], head.seq)
 
 
-def _find_copies(server: Server, tenant: UUID, session: Session) -> None:
+def _find_copies(server: Server, tenant: UUID, session: DbSession) -> None:
     """Every copy counts, until the `tiering` worker has applied the rules again."""
     found: dict[PackId, list[sites.Site]] = {}
     for site in sites.every(session):
@@ -147,7 +147,7 @@ def _find_copies(server: Server, tenant: UUID, session: Session) -> None:
 
 
 def _index_packs(
-    server: Server, tenant: UUID, session: Session, *, only_new: bool = False
+    server: Server, tenant: UUID, session: DbSession, *, only_new: bool = False
 ) -> tuple[int, list[str]]:
     """Give rows to the store's packs. With `only_new`, uploads may be under way."""
     if not only_new:

@@ -20,7 +20,7 @@ from bvfs.model.records import Content
 from bvfs.model.units import DAY
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
-from bvfs_server.db.session import Session
+from bvfs_server.db.session import DbSession
 from bvfs_server.services.sync import journal
 from tests.server.clients import Device, content_of, digest, names, new_file, new_folder, read
 from tests.servers import http_client, running_api
@@ -163,8 +163,8 @@ def test_a_push_of_many_files_makes_few_round_trips(device, tenant, monkeypatch)
     sent = tuple(wire.Sent(0, ops.encode(op), *rest) for op, *rest in intents)
     trips = []
     for name in ("execute", "executemany"):
-        real = getattr(Session, name)
-        monkeypatch.setattr(Session, name, lambda *a, real=real: (trips.append(a), real(*a))[1])
+        real = getattr(DbSession, name)
+        monkeypatch.setattr(DbSession, name, lambda *a, real=real: (trips.append(a), real(*a))[1])
     journal.push(tenant.server, tenant.caller, wire.Push(device.id, 1, 1, sent, ()))
     assert len(trips) < 60
     assert len(names(tenant)) == 600
