@@ -1,4 +1,7 @@
-"""Calling a server. Every method blocks, and is safe in any thread."""
+"""Calling a server, with the token that `bvfs login` keeps for it.
+
+Every method blocks, and is safe in any thread.
+"""
 
 import errno
 import json
@@ -8,10 +11,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import httpx
+from platformdirs import user_config_path
 
-from bvfs.client import tokens
+from bvfs.model.decoding import saved_value
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import PackId
 from bvfs.model.packing import to_bytes
@@ -110,7 +116,7 @@ class ServerClient:
 
     def _bearer(self) -> dict[str, str]:
         try:
-            return {"Authorization": f"Bearer {self._token or tokens.token_for(self.url)}"}
+            return {"Authorization": f"Bearer {self._token or token_for(self.url)}"}
         except BvfsError as error:
             raise ServerRefused(self.url, error.cause, error.next_step) from None
 
@@ -213,3 +219,33 @@ def _read_and_untie(reply: httpx.Response) -> None:
     """httpx ties a reply and its stream in a cycle, and a daemon seldom collects those."""
     reply.read()
     reply.stream = httpx.ByteStream(b"")
+
+
+def token_for(url: str) -> str:
+    if token := os.environ.get("BVFS_TOKEN"):
+        return checked_token(token, "The token in BVFS_TOKEN")
+    path = _token_file(url)
+    try:
+        return checked_token(saved_value(path.read_bytes()), f"The token in {shown(str(path))}")
+    except FileNotFoundError:
+        cause = f"There is no token for {url}"
+        next_step = f"Run `bvfs login {url}`, or set BVFS_TOKEN"
+        raise BvfsError(errno.EKEYREJECTED, cause, next_step) from None
+
+
+def checked_token(token: str, what: str = "The token") -> str:
+    if not re.fullmatch("[!-~]+", token := token.strip()):
+        cause = f"{what} is empty, or has characters that no token has"
+        raise BvfsError(errno.EKEYREJECTED, cause, "Copy it again")
+    return token
+
+
+def remember_token(url: str, token: str) -> Path:
+    path = _token_file(url)
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    write_atomically(path, token.encode())
+    return path
+
+
+def _token_file(url: str) -> Path:
+    return user_config_path("bvfs") / "tokens" / quote(url, safe="")

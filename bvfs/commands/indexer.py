@@ -16,7 +16,7 @@ from bvfs.model.progress import Progress
 from bvfs.namespace import paths
 from bvfs.search import index
 from bvfs.search.file_tree import Scope
-from bvfs.search.path_updates import follow
+from bvfs.search.indexer import follow
 from bvfs.search.searcher import Searcher
 
 _MOST_MATCHES = 1000

@@ -1,6 +1,5 @@
 """What `check` and `stats` need on a replica, whose catalog does not say where chunks lie."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,13 +8,12 @@ from bvfs.catalog.tables import chunks
 from bvfs.content.reader import Reader
 from bvfs.control.session import Session
 from bvfs.model.errors import Damaged
-from bvfs.model.ids import ChunkId, NodeId, PackId
+from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.progress import Progress
 from bvfs.model.records import Location, PackState
 from bvfs.namespace import paths
 from bvfs.protocol.wire import HASHES
 from bvfs.upkeep import check
-from bvfs.upkeep.check_packs import Fault, chunk_faults
 
 
 class Survey(Reader):
@@ -45,16 +43,14 @@ class Survey(Reader):
         copy = self._stored.get(chunk) or self._unsent.get(chunk)
         return [copy] if copy else []
 
-    def faults(self, progress: Progress) -> Iterator[Fault]:
+    def faults(self, progress: Progress) -> Iterator[check.Fault]:
         """Read each chunk, from the server's store if it is there."""
-        packs, by_pack = self._session.packs, defaultdict[PackId, list[Location]](list)
-        for copy in sorted(self._stored.values(), key=lambda copy: copy.offset):
-            by_pack[copy.pack].append(copy)
+        packs = self._session.packs
         progress.expect(sum(copy.length for copy in self._stored.values()))
-        for pack, copies in by_pack.items():
+        for pack, copies in check.by_pack(self._stored.values()).items():
             self._resolve([copies[0].chunk])  # For a URL that is fresh.
             try:
-                yield from chunk_faults(packs, copies, partial(packs.read, pack))
+                yield from check.chunk_faults(packs, copies, partial(packs.read, pack))
             except Damaged as error:
                 yield error.cause, copies
             progress.advance(sum(copy.length for copy in copies))

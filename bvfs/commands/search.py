@@ -70,9 +70,9 @@ def searching(
 
 def forget_erased(session: Session) -> None:
     """Leave in the index no trace of content that was erased. Call it after a prune or a purge."""
-    from bvfs.search.path_updates import follow
-
     if session.folder.index.exists():
+        from bvfs.search.indexer import follow
+
         _stop_indexer(session)
         try:
             with index.writing(session.folder.index) as opened:

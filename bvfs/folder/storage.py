@@ -5,8 +5,7 @@ import errno
 from bvfs.content.cache import CacheView, DiskCache
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
-from bvfs.content.pinned import PinnedChunks
-from bvfs.content.remote_packs import RemotePacks
+from bvfs.content.remote_packs import PinnedChunks, RemotePacks
 from bvfs.folder.keys import unlock
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import VaultSettings

@@ -33,7 +33,7 @@ from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
 from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.stores.protocol import StoreError
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger

@@ -1,16 +1,26 @@
-"""The lines that match a pattern. The index only spares files from being read."""
+"""The lines that match a pattern. The index only spares files from being read.
+
+The system's grep runs the pattern, so that every dialect and locale rule is its own. Bytes reach it
+through memory, never through the disk.
+"""
 
 import errno
+import os
+import subprocess
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from bvfs.content.coding import Bytes
+from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import MIB
-from bvfs.search import system_grep, trigrams
+from bvfs.model.limits import GREPPED_LINE_BYTES, MIB
+from bvfs.model.text import shown
+from bvfs.model.units import format_size
+from bvfs.search import trigrams
 from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs.search.index import (
     FILE_COLUMNS,
@@ -21,8 +31,9 @@ from bvfs.search.index import (
     file_of,
     reading,
 )
-from bvfs.search.system_grep import Line, Pattern
 
+PART_BYTES = 4 * MIB
+_FILES = "/proc/self/fd/"
 _BATCH_FILES, _BATCH_BYTES = 400, 8 * MIB
 _REMEMBERED_LINES = 10
 _NAMED_FAULTS = 10
@@ -30,6 +41,94 @@ _NAMED_FAULTS = 10
 _SCANNED = f"SELECT id FROM content WHERE state <= {ContentState.TOO_LARGE}"
 _WITH_TRIGRAMS = f"{_SCANNED} UNION ALL SELECT rowid FROM trigrams WHERE trigrams MATCH :query"
 _ALL_TEXT = f"SELECT id FROM content WHERE state < {ContentState.BINARY}"
+
+
+class Pattern(NamedTuple):
+    text: bytes
+    fixed: bool = False
+    ignore_case: bool = False
+    names_only: bool = False  # A file that matches gives just one line, which is empty.
+
+
+class Line(NamedTuple):
+    number: int
+    text: bytes
+
+
+class BadPattern(BvfsError):
+    def __init__(self, complaint: bytes) -> None:
+        reason = shown(complaint.strip().rpartition(b"grep: ")[2])
+        next_step = "Write it as for `grep -E`, or give -F to take it literally"
+        super().__init__(errno.EINVAL, f"The pattern cannot be used: {reason}", next_step)
+
+
+def check(pattern: Pattern) -> None:
+    """Raises BadPattern."""
+    ended = _run(pattern, [])
+    if ended.returncode not in (0, 1):
+        raise BadPattern(ended.stderr)
+
+
+def _match_each(pattern: Pattern, files: dict[bytes, bytes]) -> dict[bytes, list[Line]]:
+    """The matching lines of each of a few hundred files, under the same keys."""
+    if not files:
+        return {}
+    found: dict[int, list[Line]] = {}
+    with ExitStack() as stack:
+        for data in files.values():
+            fd = memory_file("grep")
+            stack.callback(os.close, fd)
+            write_all(fd, data, 0)
+            found[fd] = []
+        ended = _run(pattern, list(found))
+    if ended.returncode not in (0, 1):
+        reason = shown(ended.stderr.strip()) or f"status {ended.returncode}"
+        raise BvfsError(errno.ECHILD, f"grep failed: {reason}", "Try a simpler pattern")
+    for printed in ended.stdout.split(b"\n")[:-1]:
+        name, number, text = (printed, b"0", b"") if pattern.names_only else printed.split(b":", 2)
+        found[int(name[len(_FILES) :])].append(Line(int(number), text))
+    return dict(zip(files, found.values(), strict=True))
+
+
+def _match_stream(pattern: Pattern, pieces: Iterable[Bytes]) -> Iterator[Line]:
+    """The matching lines of one file of any size."""
+    before = 0
+    for part in _whole_lines(pieces):
+        [lines] = _match_each(pattern, {b"": part}).values()
+        yield from (Line(before + number, text) for number, text in lines)
+        if lines and pattern.names_only:
+            return
+        before += part.count(b"\n")
+
+
+def _whole_lines(pieces: Iterable[Bytes]) -> Iterator[bytes]:
+    """Parts that end where a line does. As for grep, a NUL byte ends the text."""
+    part = bytearray()
+    for piece in pieces:
+        new = len(part)
+        part += piece
+        if part.find(0, new) >= 0:
+            break
+        if len(part) > GREPPED_LINE_BYTES and part.find(b"\n", 0, GREPPED_LINE_BYTES + 1) < 0:
+            cause = f"It has a line of more than {format_size(GREPPED_LINE_BYTES)}"
+            raise BvfsError(errno.EFBIG, cause, "Search it with `grep` in a mount")
+        if len(part) >= PART_BYTES and (end := part.rfind(b"\n", new) + 1):
+            yield bytes(part[:end])
+            del part[:end]
+    yield bytes(part)
+
+
+def _run(pattern: Pattern, files: list[int]) -> "subprocess.CompletedProcess[bytes]":
+    flags = "-IHn" + ("F" if pattern.fixed else "E")
+    flags += ("i" if pattern.ignore_case else "") + ("l" if pattern.names_only else "")
+    command: list[str | bytes] = ["grep", flags, "-e", pattern.text]
+    command += [f"{_FILES}{fd}" for fd in files]
+    try:
+        return subprocess.run(command, input=b"", capture_output=True, pass_fds=files)
+    except FileNotFoundError:
+        raise BvfsError(errno.ENOENT, "There is no `grep` on PATH", "Install GNU grep") from None
+    except ValueError:
+        raise BadPattern(b"it holds a NUL byte") from None
 
 
 class Matched(NamedTuple):
@@ -127,20 +226,20 @@ class _Scan:
         key = key_of(content)
         if key in self._known or key in self._batch:
             self._waiting.append((file.path, key))
-        elif content.size < system_grep.PART_BYTES:
+        elif content.size < PART_BYTES:
             self._batch[key] = self._tree.read(content)
             self._batch_bytes += content.size
             self._waiting.append((file.path, key))
         elif not trigrams.is_binary(self._tree.read(content, trigrams.BINARY_HEAD)):
             yield from self._flush()
-            lines = system_grep.match_stream(self._pattern, self._tree.reader.stream(content))
+            lines = _match_stream(self._pattern, self._tree.reader.stream(content))
             if first := next(lines, None):
                 yield Matched(file.path, chain([first], lines))
             else:
                 self._known[key] = []
 
     def _flush(self) -> Iterator[Matched]:
-        found = system_grep.match_each(self._pattern, self._batch)
+        found = _match_each(self._pattern, self._batch)
         self._known.update(found)
         yield from (
             Matched(path, lines) for path, key in self._waiting if (lines := self._known[key])

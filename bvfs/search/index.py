@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import apsw
 
 from bvfs.catalog.database import Row
+from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
@@ -161,14 +162,14 @@ def writing(path: Path | None, *, afresh: bool = False) -> Iterator[Index]:
         return
     with _locked(path):
         if afresh or not _is_usable(path):
-            _unlink(path)
+            remove_catalog(path)
             os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
         try:
             with closing(_prepared(path)) as index:
                 yield index
         except DamagedIndex as error:
             if isinstance(error.__cause__, apsw.CorruptError):
-                _unlink(path)
+                remove_catalog(path)
             raise
 
 
@@ -189,7 +190,7 @@ def standing(path: Path) -> IndexProgress | None:
 def remove(path: Path) -> None:
     if path.exists():
         with _locked(path):
-            _unlink(path)
+            remove_catalog(path)
 
 
 def _is_usable(path: Path) -> bool:
@@ -216,8 +217,3 @@ def _locked(path: Path) -> Iterator[None]:
     with path.with_suffix(".lock").open("wb") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         yield
-
-
-def _unlink(path: Path) -> None:
-    for suffix in ("", "-wal", "-shm"):
-        Path(f"{path}{suffix}").unlink(missing_ok=True)

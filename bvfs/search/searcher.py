@@ -12,8 +12,7 @@ from bvfs.search import ranking
 from bvfs.search.extraction import Extractor
 from bvfs.search.file_tree import FileTree, Scope
 from bvfs.search.index import IN_SCOPE, Index
-from bvfs.search.indexer import Indexer, Skipped
-from bvfs.search.path_updates import follow
+from bvfs.search.indexer import Indexer, Skipped, follow
 from bvfs.search.snippets import excerpt, snippet
 from bvfs.search.words import parse_query
 

@@ -7,8 +7,7 @@ from bvfs.model.progress import Progress
 from bvfs.search.embedding import LEAST_SIMILARITY, Model, key_of, passages
 from bvfs.search.file_tree import Scope
 from bvfs.search.index import FILE_COLUMNS, IN_SCOPE, ContentState, Index, file_of
-from bvfs.search.indexer import Indexer
-from bvfs.search.path_updates import drop_unused_vectors
+from bvfs.search.indexer import Indexer, drop_unused_vectors
 from bvfs.search.ranking import Scores
 
 _UNEMBEDDED = f"""SELECT {FILE_COLUMNS}, c.id FROM content c CROSS JOIN file f

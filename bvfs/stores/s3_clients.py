@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import hmac
 import os
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
@@ -9,17 +11,18 @@ from urllib.parse import urlsplit
 
 import boto3
 from botocore.config import Config
+from botocore.credentials import Credentials
 from botocore.exceptions import NoCredentialsError
 from botocore.loaders import create_loader
 from botocore.session import get_session
 
-from bvfs.stores import gcs
 from bvfs.stores.bucket import CONNECTIONS, BucketAddress, Tuning
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
 
 _GCS_ENDPOINT = "https://storage.googleapis.com"
+_GCS_ALGORITHM = "GOOG4-HMAC-SHA256"
 _FILES = {"AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials", "AWS_CONFIG_FILE": "~/.aws/config"}
 
 _loader_for = cache(create_loader)
@@ -60,7 +63,7 @@ class Clients:
         for client in self.quick, self.patient:
             client.meta.events.register("after-call.s3", self._note_region)
         if location.scheme == "gs":
-            translate = partial(gcs.translate_condition, credentials)
+            translate = partial(_translate_for_gcs, credentials)
             self.patient.meta.events.register("before-send.s3.PutObject", translate)
 
     def signer(self) -> S3Client:
@@ -92,3 +95,39 @@ class Clients:
             s3=s3,
         )
         return self._session.client("s3", region, endpoint_url=self._endpoint, config=config)
+
+
+def _translate_for_gcs(credentials: Credentials, request: Any, **_: object) -> None:
+    """Give GCS its own condition that a key is absent, since its S3 interface ignores S3's.
+
+    GCS refuses a mix of `x-goog-` and `x-amz-` headers, so this signs anew, its way.
+    """
+    headers = request.headers
+    if headers.pop("If-None-Match", None) is None:
+        return
+    url, keys = urlsplit(request.url), credentials.get_frozen_credentials()
+    signed = {"x-goog-if-generation-match": "0"}
+    for name in [name.lower() for name in headers if name.lower().startswith("x-amz-")]:
+        value = headers.pop(name)
+        signed[name.replace("amz", "goog", 1)] = value if isinstance(value, str) else value.decode()
+    signed["host"] = url.netloc
+    headers.update(signed)
+    names, moment = sorted(signed), signed["x-goog-date"]
+    lines = "".join(f"{name}:{signed[name]}\n" for name in names)
+    canonical = [
+        "PUT",
+        url.path,
+        url.query,
+        lines,
+        ";".join(names),
+        signed["x-goog-content-sha256"],
+    ]
+    scope = f"{moment[:8]}/auto/storage/goog4_request"
+    digest = hashlib.sha256("\n".join(canonical).encode()).hexdigest()
+    signature = f"GOOG4{keys.secret_key}".encode()
+    for step in *scope.split("/"), "\n".join([_GCS_ALGORITHM, moment, scope, digest]):
+        signature = hmac.digest(signature, step.encode(), "sha256")
+    headers["Authorization"] = (
+        f"{_GCS_ALGORITHM} Credential={keys.access_key}/{scope}, "
+        f"SignedHeaders={';'.join(names)}, Signature={signature.hex()}"
+    )

@@ -10,7 +10,7 @@ from bvfs.model.errors import Damaged
 from bvfs.model.ids import time_of
 from bvfs.model.units import DAY
 from bvfs.upkeep.keeper import Keeper
-from bvfs.upkeep.rewriting import read_copies, rewrite
+from bvfs.upkeep.packer import read_copies, rewrite
 
 PERIOD = 30 * DAY
 

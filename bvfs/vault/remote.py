@@ -17,7 +17,7 @@ from bvfs.model.operations import Erase, Purge
 from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoredObject, StoreUnavailable
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.parts import Parts

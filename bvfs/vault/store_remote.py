@@ -12,7 +12,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.progress import Progress
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.maintenance.backup import Backup

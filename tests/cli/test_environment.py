@@ -7,7 +7,7 @@ import re
 import pytest
 
 from bvfs.cli.environment import tidy_environment
-from bvfs.client import tokens
+from bvfs.client.server_client import remember_token, token_for
 from bvfs.folder import settings
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev import stack
@@ -61,12 +61,12 @@ def test_settings_that_cannot_be_meant_one_way_are_refused(tmp_path, line, cause
 def test_a_kept_token_reads_the_same_and_a_spoilt_one_is_named(monkeypatch, tmp_path, saved):
     monkeypatch.delenv("BVFS_TOKEN", raising=False)
     monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
-    file = tokens.remember(url := "https://files.example.org", "")
+    file = remember_token(url := "https://files.example.org", "")
     file.write_bytes(saved("bvfs_AbC\n"))
-    assert tokens.token_for(url) == "bvfs_AbC"
+    assert token_for(url) == "bvfs_AbC"
     file.write_bytes(saved("two words\n"))
     with pytest.raises(BvfsError, match=re.escape(str(file))):
-        tokens.token_for(url)
+        token_for(url)
 
 
 @each_way

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from bvfs.search import system_grep
+from bvfs.search.grep import PART_BYTES
 from tests.mounts import KIB, MIB, bvfs, bvfs_here, noise, open_folder
 
 SIZE = 256 * MIB
@@ -59,7 +59,7 @@ def test_no_command_holds_a_whole_large_file(vault):
 
 def test_json_that_is_printed_in_pieces_gives_every_byte_back(tmp_path):
     bvfs_here("init", vault := tmp_path / "vault")
-    text = 'é€😀"\\\n'.encode() * (system_grep.PART_BYTES // 10)
+    text = 'é€😀"\\\n'.encode() * (PART_BYTES // 10)
     for data in b"", text, noise(1, 3 * MIB) + b"\xf0\x9f":
         (tmp_path / "file").write_bytes(data)
         bvfs_here("put", tmp_path / "file", "/file", "--vault", vault)

@@ -12,7 +12,7 @@ from bvfs.model.operations import Erase
 from bvfs.model.units import DAY
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
-from bvfs.upkeep.gc import collector
+from bvfs.upkeep import collector
 from bvfs.vault.file_clock import file_time
 from bvfs_server.services.accounts import devices as known
 from bvfs_server.services.backup import backups

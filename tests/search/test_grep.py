@@ -11,8 +11,7 @@ from bvfs.commands.search import tree_of
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.search.file_tree import Scope
-from bvfs.search.grep import candidates
-from bvfs.search.system_grep import Pattern
+from bvfs.search.grep import Pattern, candidates
 from tests.mounts import MIB, SCALE, SEED, run
 
 WORDS = [

@@ -6,10 +6,8 @@ from bvfs.model.progress import SILENT
 from bvfs.search import index
 from bvfs.search.extraction import Extractor
 from bvfs.search.file_tree import FileTree, Scope
-from bvfs.search.grep import candidates
-from bvfs.search.indexer import Indexer
-from bvfs.search.path_updates import follow
-from bvfs.search.system_grep import Pattern
+from bvfs.search.grep import Pattern, candidates
+from bvfs.search.indexer import Indexer, follow
 from tests.replicas import converge
 
 

@@ -11,9 +11,8 @@ from bvfs.agents.mcp.workspace import Workspace
 from bvfs.commands.search import index_file, searching, tree_of, tree_to_scan
 from bvfs.model.limits import QUERY_CHARACTERS
 from bvfs.namespace import paths
-from bvfs.search.grep import Unread
+from bvfs.search.grep import Pattern, Unread, check
 from bvfs.search.grep import grep as grep_tree
-from bvfs.search.system_grep import Pattern, check
 
 _Query = Annotated[str, Field(max_length=QUERY_CHARACTERS)]
 

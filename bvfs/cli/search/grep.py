@@ -25,9 +25,8 @@ from bvfs.control.session import open_session
 from bvfs.model.errors import Refused
 from bvfs.model.text import for_one_line, shown
 from bvfs.namespace import paths
-from bvfs.search.grep import Matched, Unread
+from bvfs.search.grep import BadPattern, Matched, Pattern, Unread, check
 from bvfs.search.grep import grep as grep_tree
-from bvfs.search.system_grep import BadPattern, Pattern, check
 
 
 @click.command(epilog=examples("bvfs grep -i todo project", "bvfs grep TODO --at 1h"))

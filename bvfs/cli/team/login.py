@@ -8,9 +8,8 @@ import click
 
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_result
-from bvfs.client import tokens
 from bvfs.client.addresses import server_url
-from bvfs.client.server_client import ServerClient
+from bvfs.client.server_client import ServerClient, checked_token, remember_token
 from bvfs.model.decoding import saved_value
 from bvfs.protocol import wire
 
@@ -25,10 +24,10 @@ def login(url: str, token: str | None, as_json: bool) -> None:
     The token is read from BVFS_TOKEN, or else from the terminal or standard input.
     """
     url = server_url(url)
-    token = tokens.checked(token or os.environ.get("BVFS_TOKEN") or _ask())
+    token = checked_token(token or os.environ.get("BVFS_TOKEN") or _ask())
     with closing(ServerClient(url, token)) as client:
         client.call(wire.NEGOTIATE, wire.Negotiate((), ()))
-    path = tokens.remember(url, token)
+    path = remember_token(url, token)
     print_result(as_json, {"server": url, "file": str(path)}, f"Logged in to {url}")
 
 

@@ -24,7 +24,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep.collector import GcReport
 
 _NAMES_SHOWN = 5
 _LARGE_CATALOG = 4 * MIB

@@ -6,7 +6,7 @@ None of them is needed alone. Each has a spare, but for parts, whose parity is i
 import errno
 import re
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +22,6 @@ from bvfs.model.shapes import checked
 from bvfs.model.text import shown
 from bvfs.stores.protocol import MissingObject, Store, StoreError
 from bvfs.stores.retrying import probe
-from bvfs.upkeep.backup.parity import Parity
 
 T = TypeVar("T")
 
@@ -39,6 +38,28 @@ _MALFORMED = ValueError, TypeError, LookupError, OverflowError
 _PLACE = re.compile(
     r"(?:catalog|rows)/(\d{10})/(?:owner|(\d{10})(?:-\w+-\d+)?)(?:\.spare)?", re.ASCII
 )
+
+
+class Parity:
+    """The XOR of several objects, which gives back any one of them from the others."""
+
+    def __init__(self, sizes: Iterable[int] = (), xor: bytes = b"") -> None:
+        self.sizes = list(sizes)
+        self._xor = int.from_bytes(xor, "little")  # So a shorter object counts as ending in zeros.
+
+    def add(self, data: bytes) -> None:
+        self.sizes.append(len(data))
+        self._xor ^= int.from_bytes(data, "little")
+
+    def __bytes__(self) -> bytes:
+        return self._xor.to_bytes(max(self.sizes, default=0), "little")
+
+    def restore(self, index: int, others: Iterable[bytes]) -> bytes:
+        """It gives other bytes if one of the `others` has changed."""
+        rest = Parity(self.sizes, bytes(self))
+        for data in others:
+            rest.add(data)
+        return bytes(rest)[: self.sizes[index]]
 
 
 class RecordPlace(NamedTuple):

@@ -17,9 +17,16 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import PackState
 from bvfs.stores.protocol import ObjectExists, StoreUnavailable
-from bvfs.upkeep.backup.archive import FORMAT, OWNER, Archive, ArchiveListing, Head, RecordPlace
+from bvfs.upkeep.backup.archive import (
+    FORMAT,
+    OWNER,
+    Archive,
+    ArchiveListing,
+    Head,
+    Parity,
+    RecordPlace,
+)
 from bvfs.upkeep.backup.ownership import CLONED, LastBackup, Ownership
-from bvfs.upkeep.backup.parity import Parity
 
 PART_BYTES = 8 * MIB
 _SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their checkpoint.

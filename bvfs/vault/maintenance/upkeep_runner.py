@@ -13,9 +13,8 @@ from bvfs.catalog.tables import chunks, garbage, quarantine
 from bvfs.model.ids import PackId
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Location, PackState
-from bvfs.upkeep import scrubber
-from bvfs.upkeep.gc import collector
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep import collector, scrubber
+from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Keeper
 from bvfs.upkeep.shortage import Shortage
 from bvfs.vault.health import PackRepair, Work

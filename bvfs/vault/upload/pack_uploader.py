@@ -15,7 +15,7 @@ from bvfs.model.ids import PackId
 from bvfs.model.records import Location, PackState
 from bvfs.stores.protocol import StoreError
 from bvfs.stores.retrying import probe
-from bvfs.upkeep import check_packs
+from bvfs.upkeep import check
 from bvfs.upkeep.shortage import Shortage
 from bvfs.vault import back_pressure
 from bvfs.vault.health import Work
@@ -149,7 +149,7 @@ class PackUploader:
     def _unsound(self, copies: list[Location]) -> set[Location]:
         """A bad sector or an archived pack must not hold up bytes that could take its place."""
         try:
-            return check_packs.unsound(self._packs, copies)
+            return check.unsound(self._packs, copies)
         except StoreError:
             probe(self._packs.store)
             return set(copies)

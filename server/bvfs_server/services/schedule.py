@@ -7,7 +7,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.model.units import DAY, HOUR, MINUTE
-from bvfs.upkeep.gc import collector
+from bvfs.upkeep import collector
 from bvfs_server.services.backup import backups
 from bvfs_server.services.placement import scrubbing, tiering
 from bvfs_server.services.server import Server

@@ -9,7 +9,7 @@ from bvfs.model.operations import TakeSnapshot
 from bvfs.model.units import DAY, HOUR, MINUTE, SECOND
 from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.rules import snapshots
-from bvfs.upkeep.gc import collector
+from bvfs.upkeep import collector
 from bvfs.vault.maintenance import schedule
 from tests.clocks import Diary, Machine
 from tests.vaults import driving

@@ -13,7 +13,7 @@ from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.namespace.history import trash
 from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused
-from bvfs.upkeep.gc import packer
+from bvfs.upkeep import packer
 from bvfs_server.errors import Busy
 from bvfs_server.services import schedule
 from bvfs_server.services.sync import storage

@@ -17,7 +17,7 @@ from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, ShortObject, StoreError
-from bvfs.upkeep import check_packs
+from bvfs.upkeep import check
 from bvfs_server.db import locations, sites
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
@@ -71,9 +71,9 @@ def readable(server: Server, tenant: UUID, held: Collection[ChunkId]) -> set[Chu
     with server.pool.session(tenant) as session:
         copies = [copy for each in locations.copies_of(session, held).values() for copy in each]
     packs, bad, sound = server.packs_of(tenant), set[Location](), set[ChunkId]()
-    for in_pack in check_packs.by_pack(copies).values():
+    for in_pack in check.by_pack(copies).values():
         with suppress(StoreError):
-            bad |= check_packs.unsound(packs, in_pack)
+            bad |= check.unsound(packs, in_pack)
             sound.update(copy.chunk for copy in in_pack if copy not in bad)
     if bad:
         with writing(server.pool, tenant) as tx:

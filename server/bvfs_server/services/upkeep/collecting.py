@@ -6,8 +6,7 @@ from dataclasses import asdict
 
 from bvfs.model.units import LARGEST
 from bvfs.protocol import wire
-from bvfs.upkeep import retention
-from bvfs.upkeep.gc import collector
+from bvfs.upkeep import collector, retention
 from bvfs_server.services.accounts import audit, devices
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server

@@ -7,7 +7,7 @@ from bvfs.model.operations import Erase, Purge, Save
 from bvfs.model.units import DAY
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
-from bvfs.upkeep.gc import collector
+from bvfs.upkeep import collector
 from bvfs_server.services.accounts import devices, tenants
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.files import edits

@@ -7,8 +7,7 @@ import pytest
 from bvfs.catalog import replication
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
-from bvfs.upkeep.gc import marking
-from bvfs.upkeep.gc.report import GcReport
+from bvfs.upkeep.collector import GcReport, sweep
 from bvfs_server.db import migrate, records
 from bvfs_server.dev.parts import start_api
 from bvfs_server.services.accounts import tenants, tokens
@@ -110,7 +109,7 @@ async def test_replicas_push_what_the_backup_lacks(by_hand, server, tenant, lost
             recovered(tenant, lost)
             api.child = start_api(lost, tmp_path / "api.log", int(api.url.rpartition(":")[2]))
             with Server(lost) as new, keeping(new, tenant.id) as keeper:
-                marking.sweep(keeper, GcReport(time.time_ns(), grace=0), dry_run=False)
+                sweep(keeper, GcReport(time.time_ns(), grace=0), dry_run=False)
             more = {b"offline": b"never sent", b"unread": b"only a pack has this"}
             assert await converge(one, two) == tree | more
     with Server(lost) as new:

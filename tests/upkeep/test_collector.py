@@ -17,9 +17,9 @@ from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make
 from bvfs.model.units import DAY, HOUR
 from bvfs.stores.protocol import StoreRefused
+from bvfs.upkeep import collector
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.upkeep.check import check
-from bvfs.upkeep.gc import collector, marking
 from bvfs.vault.maintenance import schedule
 from bvfs.vault.write import intake
 from tests.clocks import later
@@ -143,7 +143,7 @@ async def test_kept_what_a_command_has_stored_waits_for_its_operation(vault):
 async def test_kept_what_comes_into_use_between_marking_and_sweeping(vault, monkeypatch, way, size):
     data = noise(3, size)
     content = await make_garbage(vault, data)
-    sweep_batch, used = marking._sweep_batch, []
+    sweep_batch, used = collector._sweep_batch, []
 
     async def use():
         await (vault.write(b"/new", data) if way == "dedup" else vault.apply(make(b"new", content)))
@@ -154,7 +154,7 @@ async def test_kept_what_comes_into_use_between_marking_and_sweeping(vault, monk
             used.append(trio.from_thread.run(use))
         sweep_batch(*arguments)
 
-    monkeypatch.setattr(marking, "_sweep_batch", use_first)
+    monkeypatch.setattr(collector, "_sweep_batch", use_first)
     await vault.collect()
     assert used and await read_cold(vault, b"/new") == data
 

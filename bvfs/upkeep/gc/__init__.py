@@ -1,1 +1,0 @@
-"""Collecting garbage: finding what nothing needs, and rewriting the packs that hold it."""
