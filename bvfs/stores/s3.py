@@ -14,12 +14,12 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from botocore.exceptions import BotoCoreError, ClientError
+from botocore import exceptions as sdk
 from botocore.parsers import ResponseParserError
 from urllib3.exceptions import HTTPError
 
 from bvfs.model.units import SECOND
-from bvfs.stores.bucket import DEFAULT_TUNING, BucketAddress, BucketStore, Tuning, md5
+from bvfs.stores.bucket import DEFAULT_TUNING, BucketAddress, BucketStore, Tuning, host_of, md5
 from bvfs.stores.protocol import (
     Abilities,
     MissingObject,
@@ -31,7 +31,6 @@ from bvfs.stores.protocol import (
     is_key,
 )
 from bvfs.stores.s3_clients import Clients, files_stamp
-from bvfs.stores.s3_errors import RENEWABLE, code_of, lasting_or_passing, refusal, status_of
 
 if TYPE_CHECKING:
     from mypy_boto3_s3 import S3Client
@@ -51,6 +50,28 @@ _PASSING_CODES = {
     "OperationAborted",
     "RequestTimeout",
 }
+# What S3's and boto3's errors mean to a user, in words that quote no credential.
+_SET_KEYS = "Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or AWS_PROFILE"
+_WRONG_REGION = ("the bucket is in another region", "Set AWS_REGION to the bucket's")
+_BAD_TOKEN = ("the session token is wrong or has expired", "Renew the credentials")
+_REFUSALS = {
+    "NoSuchBucket": ("the bucket does not exist", "Check its name and the endpoint, or create it"),
+    "InvalidBucketName": ("the bucket's name is not valid", "Check its name"),
+    "InvalidAccessKeyId": ("the credentials are wrong: the access key is unknown", _SET_KEYS),
+    "SignatureDoesNotMatch": ("the credentials are wrong: the secret key differs", _SET_KEYS),
+    "AccessDenied": (
+        "access is denied",
+        "Check that the credentials may list, read, write and delete in the bucket",
+    ),
+    "ExpiredToken": _BAD_TOKEN,
+    "InvalidToken": _BAD_TOKEN,
+    "InvalidTokenId": _BAD_TOKEN,
+    "AuthorizationHeaderMalformed": _WRONG_REGION,
+    "PermanentRedirect": _WRONG_REGION,
+    "RequestTimeTooSkewed": ("this machine's clock is far from the store's", "Set the clock"),
+    "InvalidObjectState": ("the object is archived", "Restore it with the provider's tools"),
+}
+_RENEWABLE = {code for code, told in _REFUSALS.items() if told == _BAD_TOKEN or _SET_KEYS in told}
 
 
 class _Condition(Enum):
@@ -128,18 +149,18 @@ class S3Store(BucketStore):
                     **self._class,
                     **condition,
                 )
-            except ClientError as error:
+            except sdk.ClientError as error:
                 if condition and self._may_refuse_condition(error):
                     raise _ConditionRefused from None
                 raise
         self._require_sound("ETag" in reply)
 
-    def _may_refuse_condition(self, error: ClientError) -> bool:
-        if (code := code_of(error)) in _PASSING_CODES:
+    def _may_refuse_condition(self, error: sdk.ClientError) -> bool:
+        if (code := _code_of(error)) in _PASSING_CODES:
             return False
         if self._location.scheme == "gs":  # Its condition also takes another kind of signature.
-            return status_of(error) in (400, 403, 501)
-        return status_of(error) in (400, 501) and not refusal(self.url, code)
+            return _status_of(error) in (400, 403, 501)
+        return _status_of(error) in (400, 501) and not _refusal(self.url, code)
 
     def put_file(self, key: str, path: Path) -> None:
         """A large file goes in parts. Those that an earlier try left are not sent again."""
@@ -204,8 +225,8 @@ class S3Store(BucketStore):
         with self._client(key) as client:
             try:
                 reply = client.get_object(Bucket=self._bucket, Key=name, Range=span)
-            except ClientError as error:
-                if code_of(error) == "InvalidRange":
+            except sdk.ClientError as error:
+                if _code_of(error) == "InvalidRange":
                     return b""
                 raise
             data = reply["Body"].read()
@@ -272,19 +293,19 @@ class S3Store(BucketStore):
             client = clients.patient if uploading else clients.quick
             endpoint = client.meta.endpoint_url
             yield client
-        except ClientError as error:
-            code = code_of(error)
+        except sdk.ClientError as error:
+            code = _code_of(error)
             if code == "NoSuchKey":
                 raise MissingObject(self.url, key) from None
             if code == "PreconditionFailed":
                 raise ObjectExists(self.url, key) from None
             if code in _PASSING_CODES:
                 raise StoreUnavailable(self.url, f"it answered {code}") from None
-            if code in RENEWABLE:
+            if code in _RENEWABLE:
                 self._stamp = None  # A program that the files name may have newer credentials.
-            raise refusal(self.url, code) or self._unexpected(status_of(error), code) from None
-        except (BotoCoreError, HTTPError, ResponseParserError) as error:
-            raise lasting_or_passing(self.url, endpoint, error) from None
+            raise _refusal(self.url, code) or self._unexpected(_status_of(error), code) from None
+        except (sdk.BotoCoreError, HTTPError, ResponseParserError) as error:
+            raise _lasting_or_passing(self.url, endpoint, error) from None
 
     def _connected(self) -> Clients:
         with self._lock:
@@ -292,7 +313,7 @@ class S3Store(BucketStore):
             if self._clients is None:
                 self._clients = self._connect()
             elif stamp != self._stamp:
-                with suppress(BotoCoreError, StoreRefused):  # A file may be half written.
+                with suppress(sdk.BotoCoreError, StoreRefused):  # A file may be half written.
                     region, self._clients = self._clients.region, self._connect()
                     self._clients.region = region
             self._stamp = stamp
@@ -302,8 +323,47 @@ class S3Store(BucketStore):
         try:
             clients = Clients(self._location, self._tuning)
             self._check_endpoint(clients.quick.meta.endpoint_url)
-        except BotoCoreError:
+        except sdk.BotoCoreError:
             raise
         except ValueError:
             raise self._bad_endpoint() from None
         return clients
+
+
+def _status_of(error: sdk.ClientError) -> int:
+    return error.response["ResponseMetadata"]["HTTPStatusCode"]
+
+
+def _code_of(error: sdk.ClientError) -> str:
+    return error.response.get("Error", {}).get("Code") or ""
+
+
+def _refusal(url: str, code: str) -> StoreRefused | None:
+    """The meaning of an error code that the store answered, if it is a known one."""
+    return StoreRefused(url, *_REFUSALS[code]) if code in _REFUSALS else None
+
+
+def _lasting_or_passing(url: str, endpoint: str, error: Exception) -> StoreError:
+    """The meaning of a failure that came with no answer from the store."""
+    host, kind = host_of(endpoint), type(error).__name__
+    match error:
+        case sdk.NoCredentialsError() | sdk.PartialCredentialsError():
+            return StoreRefused(url, "no credentials were found", _SET_KEYS)
+        case sdk.ProfileNotFound():
+            return StoreRefused(url, "the AWS profile does not exist", "Check AWS_PROFILE")
+        case sdk.SSLError() if "CERTIFICATE_VERIFY_FAILED" in str(error):
+            why = f"the certificate of {host} is not trusted"
+            return StoreRefused(url, why, "Check the endpoint, or set AWS_CA_BUNDLE")
+        case sdk.HTTPClientError() if "Invalid header" in str(error):
+            return StoreRefused(url, "the credentials are malformed", "Remove any line break")
+        case sdk.ReadTimeoutError() | sdk.ConnectTimeoutError():
+            return StoreUnavailable(url, f"{host} did not answer in time")
+        case sdk.ConnectionError():
+            return StoreUnavailable(url, f"{host} cannot be reached")
+        case sdk.CredentialRetrievalError():
+            return StoreUnavailable(url, "the credentials could not be fetched")
+        case sdk.BotoCoreError() if not isinstance(
+            error, sdk.HTTPClientError | sdk.IncompleteReadError
+        ):
+            return StoreRefused(url, f"the AWS settings do not work ({kind})", "Check them")
+    return StoreUnavailable(url, f"the connection to {host} broke, or its reply was cut short")
