@@ -14,8 +14,7 @@ from bvfs_server.cli.commands import bvfs_server
 from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import migrate
 from bvfs_server.dev.engines import Nats, Postgres, Redis
-from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import INSTALLED, free_port
+from bvfs_server.dev.processes import INSTALLED, free_port, start_api
 from bvfs_server.services.accounts import tenants, tokens, users
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server

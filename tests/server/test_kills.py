@@ -19,7 +19,7 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.db.connections import connect
 from bvfs_server.db.migrate import migrate
 from bvfs_server.dev.engines import Nats, Postgres
-from bvfs_server.dev.parts import start_part
+from bvfs_server.dev.processes import start_part
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 from bvfs_server.workers.bus import EVENTS, connected

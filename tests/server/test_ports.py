@@ -7,8 +7,7 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats, Redis
-from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import LOOPBACK
+from bvfs_server.dev.processes import LOOPBACK, start_api
 from tests.mounts import require
 
 

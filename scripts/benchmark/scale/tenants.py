@@ -16,8 +16,7 @@ from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs_server.db.migrate import MIGRATIONS, migrate
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.engines import Postgres
-from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import LOOPBACK, free_port
+from bvfs_server.dev.processes import LOOPBACK, free_port, start_api
 from bvfs_server.services.accounts import tenants
 from bvfs_server.settings import Settings
 

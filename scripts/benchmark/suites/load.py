@@ -29,8 +29,7 @@ from bvfs.protocol import wire
 from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs_server.db.pool import Pool
-from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import free_port
+from bvfs_server.dev.processes import free_port, start_api
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.server import CODING
 from bvfs_server.settings import Settings

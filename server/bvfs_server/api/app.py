@@ -15,13 +15,13 @@ from bvfs_server.api import downloads, failures, links, monitoring, objects, syn
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.changes import ChangeWaiters
 from bvfs_server.api.context import origin_of
-from bvfs_server.api.rest import audit, chats, identity, labels, nodes, search, shares, tus, uploads
+from bvfs_server.api.rest import accounts, chats, labels, nodes, search, shares, tus, uploads
 from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
 
 ROUTERS = (
     monitoring.router,
-    identity.router,
+    accounts.router,
     sync.router,
     objects.router,
     nodes.router,
@@ -32,7 +32,6 @@ ROUTERS = (
     chats.router,
     shares.router,
     links.router,
-    audit.router,
     search.router,
     *web.ROUTERS,
 )

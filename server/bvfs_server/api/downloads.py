@@ -9,8 +9,7 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
 from bvfs.namespace import file_types, paths
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import TheRef, ref_of
+from bvfs_server.api.context import TheCaller, TheRef, TheServer, ref_of
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import archives, browsing, history
 from bvfs_server.services.files.edits import Expect, Unexpected

@@ -10,8 +10,7 @@ from uuid import UUID
 from bvfs.model import limits
 from bvfs.model.ids import NodeId
 from bvfs.search.words import Term
-from bvfs_server.db import lexemes
-from bvfs_server.db.fulltext import NAME_SCORE
+from bvfs_server.db.fulltext import NAME_SCORE, words_in, words_of
 from bvfs_server.db.search_index import Within, id_of, name_of
 
 Json = dict[str, Any]
@@ -62,7 +61,7 @@ class Mirror(NamedTuple):
 
 
 def of_content(text: str) -> Json:
-    words = " ".join(lexemes.words_of(text)).encode()[:_MOST_TEXT_BYTES]
+    words = " ".join(words_of(text)).encode()[:_MOST_TEXT_BYTES]
     return {"kind": "content", "text": words.decode(errors="ignore")}
 
 
@@ -71,7 +70,7 @@ def of_file(mirror: Mirror, path: bytes, node: NodeId, content: bytes) -> Json:
     return {
         "kind": {"name": "file", "parent": mirror.id_of(content)},
         "key": content.hex(),
-        "name": " ".join(lexemes.words_of(name_of(path))),
+        "name": " ".join(words_of(name_of(path))),
         "node": node.hex(),
         "tops": [id_of(b"/".join(names[: depth + 1])).hex() for depth in range(len(names))],
     }
@@ -113,7 +112,7 @@ def marker_of(mirror: Mirror) -> Json:
 
 
 def _having(term: Term) -> Json:
-    words = " ".join(lexemes.words_in(term))
+    words = " ".join(words_in(term))
 
     def in_field(field: str) -> Json:
         if term.is_prefix:

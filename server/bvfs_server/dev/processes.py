@@ -7,6 +7,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,6 +17,7 @@ from typing import Any
 from platformdirs import user_cache_path
 
 from bvfs.model.errors import BvfsError
+from bvfs_server.settings import Settings
 
 LOOPBACK = "127.0.0.1"
 INSTALLED = user_cache_path("bvfs-services") / "bin"
@@ -112,3 +114,16 @@ class Child:
     def kill(self) -> None:
         self.process.kill()
         self.process.wait()
+
+
+def start_part(settings: Settings, log: Path, *arguments: str) -> Child:
+    """One of the server's own processes, started as an operator would."""
+    command = [sys.executable, "-m", "bvfs_server", *arguments]
+    return Child(command, log, env={**os.environ, **settings.environment()})
+
+
+def start_api(settings: Settings, log: Path, port: int, grpc_port: int = 0) -> Child:
+    ports = "--port", str(port), "--grpc-port", str(grpc_port)
+    child = start_part(settings, log, "serve", "--host", LOOPBACK, *ports)
+    child.wait_until(lambda: child.listens_on(port))
+    return child

@@ -20,10 +20,15 @@ from bvfs.model.text import shown
 from bvfs.stores.urls import normal_url
 from bvfs_server.db.migrate import migrate
 from bvfs_server.db.pool import Pool
-from bvfs_server.dev.engines import Nats, Postgres, Redis
-from bvfs_server.dev.opensearch import OpenSearch
-from bvfs_server.dev.parts import start_api, start_part
-from bvfs_server.dev.processes import LOOPBACK, Child, free_port, is_listening
+from bvfs_server.dev.engines import Nats, OpenSearch, Postgres, Redis
+from bvfs_server.dev.processes import (
+    LOOPBACK,
+    Child,
+    free_port,
+    is_listening,
+    start_api,
+    start_part,
+)
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts import tenants, tokens, users
 from bvfs_server.services.accounts.callers import Role

@@ -95,33 +95,28 @@ class Bus:
 
         An event that fails comes again after a pause, which doubles, and holds up no other.
         """
+
+        async def follow(durable: str, subject: str) -> None:
+            config = ConsumerConfig(max_ack_pending=-1)
+            events = await self.jetstream.pull_subscribe(subject, durable, EVENTS, config)
+            while True:
+                try:
+                    messages = await events.fetch(32)
+                except TimeoutError:
+                    # A durable that is gone is silent too. This raises.
+                    await events.consumer_info()
+                    continue
+                for message in messages:
+                    try:
+                        await asyncio.to_thread(handle, _event_in(message))
+                    except Exception as error:
+                        await self._fail(name, message, error, pause)
+                    else:
+                        await message.ack()
+
         async with asyncio.TaskGroup() as tasks:
             for durable, subject in _subjects_of(name).items():
-                tasks.create_task(self._follow(name, durable, subject, handle, pause))
-
-    async def _follow(
-        self,
-        name: str,
-        durable: str,
-        subject: str,
-        handle: Callable[[NodeChanged], object],
-        pause: float,
-    ) -> None:
-        config = ConsumerConfig(max_ack_pending=-1)
-        events = await self.jetstream.pull_subscribe(subject, durable, EVENTS, config)
-        while True:
-            try:
-                messages = await events.fetch(32)
-            except TimeoutError:
-                await events.consumer_info()  # A durable that is gone is silent too. This raises.
-                continue
-            for message in messages:
-                try:
-                    await asyncio.to_thread(handle, _event_in(message))
-                except Exception as error:
-                    await self._fail(name, message, error, pause)
-                else:
-                    await message.ack()
+                tasks.create_task(follow(durable, subject))
 
     async def _fail(self, name: str, message: Msg, error: Exception, pause: float) -> None:
         attempt = message.metadata.num_delivered

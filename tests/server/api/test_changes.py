@@ -1,7 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor, wait
 
-from bvfs_server.dev.parts import start_api
-from bvfs_server.dev.processes import LOOPBACK, free_port
+from bvfs_server.dev.processes import LOOPBACK, free_port, start_api
 from tests.server.clients import Device
 from tests.server.rest import ok
 from tests.servers import http_client

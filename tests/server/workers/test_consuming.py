@@ -11,7 +11,7 @@ import pytest
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
-from bvfs_server.dev.parts import start_part
+from bvfs_server.dev.processes import start_part
 from bvfs_server.services.events import meter, webhooks
 from bvfs_server.services.events.retries import ATTEMPTS
 from tests.mounts import eventually

@@ -8,7 +8,7 @@ from bvfs.content.pack import pack_key, stored_packs
 from bvfs.stores.urls import open_store
 from bvfs_server.db import sites
 from bvfs_server.db.migrate import migrate
-from bvfs_server.dev.parts import start_part
+from bvfs_server.dev.processes import start_part
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 from tests.mounts import Mount, eventually, noise

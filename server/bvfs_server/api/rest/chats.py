@@ -7,10 +7,8 @@ from fastapi import APIRouter, Path
 from pydantic import BaseModel, ConfigDict
 
 from bvfs_server.api import shapes
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import Limit, TheRef
+from bvfs_server.api.context import TheCaller, ThePage, TheRef, TheServer
 from bvfs_server.services.files import chats
-from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1/nodes/{nodeId}/chats", tags=["chats"])
 ChatId = Annotated[str, Path(alias="chatId")]
@@ -49,16 +47,11 @@ def list_chats(server: TheServer, caller: TheCaller, ref: TheRef) -> list[Chat]:
 
 @router.get("/{chatId}/messages")
 def list_messages(
-    server: TheServer,
-    caller: TheCaller,
-    ref: TheRef,
-    chat: ChatId,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
+    server: TheServer, caller: TheCaller, ref: TheRef, chat: ChatId, page: ThePage
 ) -> Messages:
     """Oldest first."""
-    page = chats.messages(server, caller, ref, chat, cursor, limit)
-    return Messages(items=[Message(**each._asdict()) for each in page.items], next=page.next)
+    found = chats.messages(server, caller, ref, chat, *page)
+    return Messages(items=[Message(**each._asdict()) for each in found.items], next=found.next)
 
 
 @router.post("/{chatId}/messages", status_code=201)

@@ -9,11 +9,9 @@ from bvfs.namespace import find
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.namespace.labels.links import Edge
 from bvfs_server.api import shapes
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import Limit, NodeName, TheRef, ref_of
+from bvfs_server.api.context import NodeName, TheCaller, ThePage, TheRef, TheServer, ref_of
 from bvfs_server.api.rest.nodes import Where
 from bvfs_server.services.files import labels
-from bvfs_server.services.pages import DEFAULT_ITEMS
 
 router = APIRouter(prefix="/v1", tags=["labels"])
 _NODE = "/nodes/{nodeId}"
@@ -118,16 +116,13 @@ def find_nodes(
     server: TheServer,
     caller: TheCaller,
     ref: TheRef,
+    page: ThePage,
     tag: Several = (),
     meta: Several = (),
     type: Several = (),
     name: Annotated[str | None, Query(max_length=255, description="A glob.")] = None,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
 ) -> shapes.Nodes:
     """What lies under it and has every tag, every KEY or KEY=VALUE, and any of the types."""
     types = tuple(map(find.normal_type, type))
     query = find.Query(LabelFilter.parse(tag, meta), name, types=types)
-    return shapes.Nodes.of(
-        server, caller, labels.matching(server, caller, ref, query, cursor, limit)
-    )
+    return shapes.Nodes.of(server, caller, labels.matching(server, caller, ref, query, *page))

@@ -9,8 +9,16 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.units import parse_age
 from bvfs.protocol.wire import WAIT_SECONDS
 from bvfs_server.api import shapes
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import Expected, Limit, NodeName, TheRef, ref_of
+from bvfs_server.api.context import (
+    Expected,
+    Limit,
+    NodeName,
+    TheCaller,
+    ThePage,
+    TheRef,
+    TheServer,
+    ref_of,
+)
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits, history
 from bvfs_server.services.pages import DEFAULT_ITEMS
@@ -49,14 +57,8 @@ def get_node(server: TheServer, caller: TheCaller, ref: TheRef, response: Respon
 
 
 @router.get(f"{_NODE}/children")
-def list_children(
-    server: TheServer,
-    caller: TheCaller,
-    ref: TheRef,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
-) -> shapes.Nodes:
-    return shapes.Nodes.of(server, caller, browsing.children(server, caller, ref, cursor, limit))
+def list_children(server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage) -> shapes.Nodes:
+    return shapes.Nodes.of(server, caller, browsing.children(server, caller, ref, *page))
 
 
 @router.post("/folders", status_code=201)
@@ -98,14 +100,10 @@ def restore_node(
 
 @router.get(f"{_NODE}/versions")
 def get_versions(
-    server: TheServer,
-    caller: TheCaller,
-    ref: TheRef,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
+    server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage
 ) -> shapes.Versions:
     """Newest first."""
-    return shapes.Versions.of(history.versions(server, caller, ref, cursor, limit))
+    return shapes.Versions.of(history.versions(server, caller, ref, *page))
 
 
 @router.delete(f"{_NODE}/versions/{{version}}", status_code=204)
@@ -119,14 +117,12 @@ def list_trash(
     server: TheServer,
     caller: TheCaller,
     ref: TheRef,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
+    page: ThePage,
     everything: Annotated[bool, Query(alias="all", description="Scratch and .git too.")] = False,
 ) -> shapes.Trash:
     """The deleted files at or under it."""
-    return shapes.Trash.of(
-        server, caller, history.list_trash(server, caller, ref, cursor, limit, everything)
-    )
+    found = history.list_trash(server, caller, ref, *page, everything)
+    return shapes.Trash.of(server, caller, found)
 
 
 @router.delete(f"{_NODE}/trash")

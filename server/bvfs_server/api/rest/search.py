@@ -7,8 +7,7 @@ from pydantic import BaseModel
 
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs_server.api import shapes
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import NodeName, part_of
+from bvfs_server.api.context import NodeName, TheCaller, TheServer, part_of
 from bvfs_server.api.rest.labels import Several
 from bvfs_server.services.search import search
 

@@ -8,8 +8,7 @@ from fastapi import APIRouter, Path, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from bvfs.model.units import LARGEST, parse_age
-from bvfs_server.api.context import TheCaller, TheServer, origin_of
-from bvfs_server.api.refs import NodeName, part_of, ref_of
+from bvfs_server.api.context import NodeName, TheCaller, TheServer, origin_of, part_of, ref_of
 from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Permission

@@ -17,8 +17,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs_server.api import failures
 from bvfs_server.api.bodies import accepts
-from bvfs_server.api.context import TheCaller, TheServer, origin_of
-from bvfs_server.api.refs import Expected, ref_of
+from bvfs_server.api.context import Expected, TheCaller, TheServer, origin_of, ref_of
 from bvfs_server.api.rest.uploads import UploadId, pieces_of
 from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid, require_at_most

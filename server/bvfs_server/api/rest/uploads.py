@@ -12,9 +12,8 @@ from starlette.requests import ClientDisconnect
 from bvfs.model.limits import MIB
 from bvfs_server.api import shapes
 from bvfs_server.api.bodies import accepts
-from bvfs_server.api.context import TheCaller, TheServer, origin_of
+from bvfs_server.api.context import Expected, TheCaller, TheRef, TheServer, origin_of, ref_of
 from bvfs_server.api.downloads import BINARY
-from bvfs_server.api.refs import Expected, TheRef, ref_of
 from bvfs_server.api.rest.nodes import Where, tagged
 from bvfs_server.services.files import edits, uploads
 from bvfs_server.services.files.intake import FILE_BYTES

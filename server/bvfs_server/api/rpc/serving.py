@@ -2,7 +2,7 @@
 
 import errno
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
@@ -18,8 +18,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs_server.api.failures import status_of
-from bvfs_server.api.rpc.files import FilesServicer
-from bvfs_server.api.rpc.storage import Storage
+from bvfs_server.api.rpc.servicers import FilesServicer, StorageServicer
 from bvfs_server.errors import Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.accounts.callers import Caller
@@ -31,10 +30,7 @@ PROTO: Any = grpc.protos("bvfs_server/api/rpc/bvfs.proto")
 CALLS = 64  # At once, in one process.
 _MESSAGE_BYTES = 4 * MIB
 _CAUSE_LENGTH = 500  # It travels in a header, which clients limit.
-_SERVICES: dict[str, Callable[[Server, Caller], object]] = {
-    "Files": FilesServicer,
-    "Storage": Storage,
-}
+_SERVICES = {"Files": FilesServicer, "Storage": StorageServicer}
 _CODE_OF_ERRNO = {
     errno.EEXIST: StatusCode.ALREADY_EXISTS,
     errno.EDQUOT: StatusCode.RESOURCE_EXHAUSTED,

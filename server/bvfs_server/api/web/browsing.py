@@ -1,4 +1,4 @@
-"""The present: folders, files, downloads, search and usage, and the forms that change a folder."""
+"""The tree and its past: folders, files, versions, the trash, search and usage."""
 
 from typing import Annotated
 
@@ -6,8 +6,7 @@ from fastapi import Form, Response
 
 from bvfs.namespace import paths
 from bvfs_server.api import downloads
-from bvfs_server.api.web.forms import PROVED
-from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, go_to, page_router
+from bvfs_server.api.web.visits import PROVED, PageVisit, TheRef, TheVisit, go_to, page_router
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.events import meter
@@ -33,24 +32,23 @@ def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
     if not ref.path and not browsing.rights(server, caller, ref):
         return _shared_with(visit)
     item = browsing.resolve(server, caller, ref)
-    values = {"path": item.path, "node": item.node, **surroundings(visit, item.path)}
     if not item.node.is_folder:
         opening = previews.opening(server, caller, ref) if item.node.is_file else None
-        return visit.page("file.html", opening=opening, **values)
+        return page_about(visit, item.path, "file.html", node=item.node, opening=opening)
     found, following = browsing.children(server, caller, ref, cursor, PAGE_ITEMS)
     found.sort(key=lambda each: (not each.node.is_folder, each.path.lower()))
-    return visit.page("folder.html", items=found, next=following, **values)
+    return page_about(visit, item.path, "folder.html", node=item.node, items=found, next=following)
 
 
-def surroundings(visit: PageVisit, path: bytes) -> dict[str, object]:
-    """What the heading of a page about a path needs."""
+def page_about(visit: PageVisit, path: bytes, template: str, /, **values: object) -> Response:
+    """A page whose heading has the path, the folders above it, and what the user may do there."""
     server, caller, above = visit.server, visit.caller, list[bytes]()
     folder = paths.split(path)[0]
     while paths.parts(folder) and browsing.rights(server, caller, Ref(path=folder)):
         above.insert(0, folder)
         folder = paths.split(folder)[0]
-    rights = browsing.rights(server, caller, Ref(path=path))
-    return {"above": above, "may": {right.name.lower() for right in rights}}
+    may = {right.name.lower() for right in browsing.rights(server, caller, Ref(path=path))}
+    return visit.page(template, path=path, above=above, may=may, **values)
 
 
 def _shared_with(visit: PageVisit) -> Response:
@@ -100,3 +98,30 @@ def usage(visit: TheVisit) -> Response:
     pool, tenant = visit.server.pool, visit.caller.tenant
     latest = meter.days(pool, tenant)[::-1][:_USAGE_ROWS]
     return visit.page("usage.html", head=tenants.usage(pool, tenant), days=latest)
+
+
+@router.get("/versions/{path:path}")
+def versions(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
+    found, following = history.versions(visit.server, visit.caller, ref, cursor)
+    return page_about(visit, ref.path, "versions.html", versions=found, next=following)
+
+
+@router.get("/diff/{path:path}")
+def diff(visit: TheVisit, ref: TheRef, old: int, new: int) -> Response:
+    found = previews.diff(visit.server, visit.caller, ref, old, new)
+    return page_about(visit, ref.path, "diff.html", diff=found, old=old, new=new)
+
+
+@router.get("/trash/{path:path}")
+def trash(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
+    found, following, left_out = history.list_trash(visit.server, visit.caller, ref, cursor)
+    values = {"left_out": left_out, "is_more": left_out == history.MOST_LEFT_OUT}
+    return page_about(visit, ref.path, "trash.html", items=found, next=following, **values)
+
+
+@router.post("/restore/{path:path}", dependencies=PROVED)
+def restore(
+    visit: TheVisit, ref: TheRef, version: Annotated[int | None, Form()] = None
+) -> Response:
+    item = history.restore(visit.server, visit.caller, ref, version)
+    return go_to("files", item.path, done="restored")

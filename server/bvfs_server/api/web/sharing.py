@@ -8,9 +8,16 @@ from fastapi import Form, Response
 
 from bvfs.model.units import LARGEST, parse_age
 from bvfs_server.api.rest.shares import url_of
-from bvfs_server.api.web.browsing import surroundings
-from bvfs_server.api.web.forms import COOKIE, PROVED
-from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, go_to, page_router
+from bvfs_server.api.web.browsing import page_about
+from bvfs_server.api.web.visits import (
+    COOKIE,
+    PROVED,
+    PageVisit,
+    TheRef,
+    TheVisit,
+    go_to,
+    page_router,
+)
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import browsing
 from bvfs_server.services.sharing import shares
@@ -57,5 +64,5 @@ def _page(visit: PageVisit, ref: Ref, link: str | None = None) -> Response:
     server, caller = visit.server, visit.caller
     found = shares.every(server.pool, caller, ref if ref.path else None, above=True)
     node = browsing.resolve(server, caller, ref).node if ref.path else None
-    values = {"path": ref.path, "node": node, "link": link, "nonce": secrets.token_hex(16)}
-    return visit.page("shares.html", shares=found, **values, **surroundings(visit, ref.path))
+    values = {"node": node, "link": link, "nonce": secrets.token_hex(16)}
+    return page_about(visit, ref.path, "shares.html", shares=found, **values)

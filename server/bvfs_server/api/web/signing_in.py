@@ -10,8 +10,7 @@ from fastapi.responses import RedirectResponse
 from bvfs.model.errors import BvfsError
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import page
-from bvfs_server.api.web.forms import COOKIE, PROVED, proof_of
-from bvfs_server.api.web.visits import SIGN_IN
+from bvfs_server.api.web.visits import COOKIE, PROVED, SIGN_IN, proof_of
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import sessions
 from bvfs_server.services.server import Server

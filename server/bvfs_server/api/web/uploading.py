@@ -13,8 +13,14 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.namespace import paths
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.rest.uploads import pieces_of
-from bvfs_server.api.web.forms import require_proof
-from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, go_to, page_router
+from bvfs_server.api.web.visits import (
+    PageVisit,
+    TheRef,
+    TheVisit,
+    go_to,
+    page_router,
+    require_proof,
+)
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.files.edits import IncomingFile
 from bvfs_server.services.files.intake import FILE_BYTES

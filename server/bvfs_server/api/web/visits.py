@@ -1,11 +1,15 @@
-"""Who is asking for a page, at which address, and the frame that their pages share."""
+"""Who is asking for a page, at which address, and the frame that their pages share.
 
+Each form carries a proof that it was sent from one of these pages, and not by another site.
+"""
+
+import hmac
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Annotated, Any
 from urllib.parse import quote, unquote_to_bytes, urlencode
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, Form, Request, Response
 from fastapi.responses import RedirectResponse
 from fastapi.routing import APIRoute
 
@@ -13,14 +17,32 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.api import failures
 from bvfs_server.api.context import TheServer
 from bvfs_server.api.rendering import page
-from bvfs_server.api.web import forms
-from bvfs_server.errors import Unauthenticated
+from bvfs_server.errors import Forbidden, Unauthenticated
 from bvfs_server.services.accounts import sessions
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
 
+COOKIE = "bvfs_session"
 SIGN_IN = "/sign-in"
+
+
+def proof_of(server: Server, cookie: str) -> str:
+    """Every form carries it. Another site can read neither it nor the cookie."""
+    return server.sign(b"form\n" + cookie.encode()).hex()
+
+
+def require_proof(request: Request, server: TheServer, proof: Annotated[str, Form()] = "") -> None:
+    cookie = request.cookies.get(COOKIE, "")
+    # A neighbouring subdomain can plant a cookie whose proof it knows, but not this header.
+    is_from_here = request.headers.get("sec-fetch-site", "same-origin") == "same-origin"
+    is_proved = hmac.compare_digest(proof.encode(), proof_of(server, cookie).encode())
+    if not (cookie and is_from_here and is_proved):
+        cause = "The form is out of date, or came from another site"
+        raise Forbidden(cause, "Go back, load the page again, and send it once more")
+
+
+PROVED = [Depends(require_proof)]
 
 
 @dataclass(frozen=True)
@@ -32,7 +54,7 @@ class PageVisit:
     def page(self, template: str, status: int = 200, /, **values: object) -> Response:
         frame = {
             "user": self.caller,
-            "proof": forms.proof_of(self.server, self.request.cookies[forms.COOKIE]),
+            "proof": proof_of(self.server, self.request.cookies[COOKIE]),
             "done": self.request.query_params.get("done"),
             "address": address,
         }
@@ -40,7 +62,7 @@ class PageVisit:
 
 
 def _visit(request: Request, server: TheServer) -> PageVisit:
-    caller = sessions.authenticate(server, request.cookies.get(forms.COOKIE, ""))
+    caller = sessions.authenticate(server, request.cookies.get(COOKIE, ""))
     request.state.visit = visit = PageVisit(request, server, caller)
     return visit
 

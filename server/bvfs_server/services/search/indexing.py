@@ -11,7 +11,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.units import HOUR
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
 from bvfs.search.file_tree import File, FileTree, Scope, key_of
-from bvfs_server.db import lexemes, search_index, vectors
+from bvfs_server.db import fulltext, search_index, vectors
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
@@ -87,7 +87,7 @@ def _replace(session: DbSession, stale: list[bytes] | None, added: dict[File, by
     session.query(add, list(added.values()))
     rows = [(id_of(f.path), f.path, f.node, f.version, key) for f, key in added.items()]
     session.executemany(_ADD_FILE, rows)
-    session.executemany(_ADD_NAME, ((row[0], lexemes.vector_of(name_of(row[1]))) for row in rows))
+    session.executemany(_ADD_NAME, ((row[0], fulltext.vector_of(name_of(row[1]))) for row in rows))
     dropped = [key for (key,) in session.query(_DROP_UNUSED, [key for _, key in released])]
     vectors.release(session, dropped)
     opensearch_mirror.note(session, list({row[0] for row in (*released, *rows)}), dropped)
@@ -122,9 +122,9 @@ def _text_of(server: Server, tenant: UUID, extractor: Extractor, node: NodeId, n
 
 def _keep(pool: Pool, tenant: UUID, key: bytes, text: str) -> None:
     passages, words = [], []
-    for number, (start, passage) in enumerate(lexemes.passages(text)):
+    for number, (start, passage) in enumerate(fulltext.passages(text)):
         passages.append((key, number, start, passage.encode(errors="replace")))
-        words.append((key, number, lexemes.vector_of(passage)))
+        words.append((key, number, fulltext.vector_of(passage)))
     claim = "UPDATE search_content SET is_read = true WHERE key = ? AND NOT is_read RETURNING 1"
     with pool.session(tenant) as session:
         search_index.lock(session)

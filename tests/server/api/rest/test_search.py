@@ -5,7 +5,7 @@ import pytest
 
 from bvfs.search.extraction import Extractor
 from bvfs_server.db import records, search_index
-from bvfs_server.db.lexemes import passages
+from bvfs_server.db.fulltext import passages
 from bvfs_server.services.search import indexing
 from bvfs_server.workers.indexer import index
 from tests.server.rest import ok

@@ -20,7 +20,7 @@ from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.namespace.history.events import Events
 from bvfs.protocol import wire
 from bvfs.replica.create import join
-from bvfs_server.dev.parts import start_api
+from bvfs_server.dev.processes import start_api
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.backup import backups
 from tests.mounts import noise

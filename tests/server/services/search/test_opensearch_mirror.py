@@ -14,7 +14,7 @@ import pytest
 from prometheus_client import REGISTRY
 
 from bvfs_server.db import documents, opensearch
-from bvfs_server.dev.opensearch import OpenSearch
+from bvfs_server.dev.engines import OpenSearch
 from bvfs_server.dev.processes import free_port
 from bvfs_server.errors import Invalid, Unavailable
 from bvfs_server.services.search import indexing, opensearch_mirror

@@ -9,7 +9,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.upkeep.collector import GcReport, sweep
 from bvfs_server.db import migrate, records
-from bvfs_server.dev.parts import start_api
+from bvfs_server.dev.processes import start_api
 from bvfs_server.services.accounts import tenants, tokens
 from bvfs_server.services.backup import backups
 from bvfs_server.services.events import webhooks

@@ -1,4 +1,4 @@
-"""The audit log and the devices, in REST."""
+"""Who a token stands for, the audit log and the devices, in REST."""
 
 import time
 from datetime import datetime
@@ -9,14 +9,24 @@ from fastapi import APIRouter, Path, Query
 from pydantic import BaseModel
 
 from bvfs.model.units import parse_age
-from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.api.refs import Limit
+from bvfs_server.api.context import TheCaller, ThePage, TheServer
 from bvfs_server.api.shapes import moment
 from bvfs_server.services.accounts import audit, devices
+from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import revocations
-from bvfs_server.services.pages import DEFAULT_ITEMS
 
-router = APIRouter(prefix="/v1", tags=["oversight"])
+router = APIRouter(prefix="/v1")
+
+
+class Me(BaseModel):
+    tenant: UUID
+    user: str
+    role: Role
+
+
+@router.get("/me", tags=["identity"])
+async def me(caller: TheCaller) -> Me:
+    return Me(tenant=caller.tenant, user=caller.email, role=caller.role)
 
 
 class AuditEntry(BaseModel):
@@ -40,27 +50,26 @@ class Device(BaseModel):
     revoked: datetime | None
 
 
-@router.get("/audit")
+@router.get("/audit", tags=["oversight"])
 def read_audit(
     server: TheServer,
     caller: TheCaller,
-    cursor: str = "",
-    limit: Limit = DEFAULT_ITEMS,
+    page: ThePage,
     since: Annotated[str | None, Query(max_length=64, examples=["30d"])] = None,
     actor: str = "",
     action: str = "",
 ) -> AuditEntries:
     """Newest first. Only owners and admins may."""
     start = 0 if since is None else time.time_ns() - parse_age(since)
-    page = audit.entries(server.pool, caller, cursor, limit, start, actor, action)
+    found = audit.entries(server.pool, caller, *page, start, actor, action)
     items = [
         AuditEntry.model_validate(each._asdict() | {"time": moment(each.time)})
-        for each in page.items
+        for each in found.items
     ]
-    return AuditEntries(items=items, next=page.next)
+    return AuditEntries(items=items, next=found.next)
 
 
-@router.get("/devices")
+@router.get("/devices", tags=["oversight"])
 def list_devices(server: TheServer, caller: TheCaller) -> list[Device]:
     """Owners and admins get all, and others their own."""
     return [
@@ -76,7 +85,7 @@ def list_devices(server: TheServer, caller: TheCaller) -> list[Device]:
     ]
 
 
-@router.delete("/devices/{deviceId}", status_code=204)
+@router.delete("/devices/{deviceId}", status_code=204, tags=["oversight"])
 def revoke_device(
     server: TheServer, caller: TheCaller, device: Annotated[UUID, Path(alias="deviceId")]
 ) -> None:

@@ -1,4 +1,4 @@
-"""The service `FilesServicer`. Each method takes its request, and gives the fields of its reply."""
+"""The services `Files` and `Storage`. A method takes its request, and gives its reply's fields."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ from uuid import UUID
 
 from bvfs.model.limits import MIB
 from bvfs.model.units import parse_age
+from bvfs.protocol import wire
 from bvfs_server.api import shapes
-from bvfs_server.api.refs import ref_of
+from bvfs_server.api.context import ref_of
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits, history, uploads
@@ -18,22 +19,28 @@ from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
+from bvfs_server.services.sync import storage
 
 _PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
 
 
 @dataclass(frozen=True)
-class FilesServicer:
+class Servicer:
     server: Server
     caller: Caller
 
+    @property
+    def _origin(self) -> str:
+        return self.server.settings.public_url or ""
+
+
+class FilesServicer(Servicer):
     def GetNode(self, asked: Any) -> shapes.Node:
         return self._node(browsing.resolve(self.server, self.caller, _ref(asked)))
 
     def List(self, asked: Any) -> shapes.Nodes:
-        return shapes.Nodes.of(
-            self.server, self.caller, browsing.children(*self._on(asked), *_page(asked))
-        )
+        page = browsing.children(*self._on(asked), *_page(asked))
+        return shapes.Nodes.of(self.server, self.caller, page)
 
     def Download(self, asked: Any) -> Iterator[dict[str, Any]]:
         found = history.download(*self._on(asked), _optional(asked, "version"))
@@ -91,11 +98,8 @@ class FilesServicer:
         history.delete_version(*self._on(asked), asked.version)
 
     def ListTrash(self, asked: Any) -> shapes.Trash:
-        return shapes.Trash.of(
-            self.server,
-            self.caller,
-            history.list_trash(*self._on(asked), *_page(asked), asked.all),
-        )
+        page = history.list_trash(*self._on(asked), *_page(asked), asked.all)
+        return shapes.Trash.of(self.server, self.caller, page)
 
     def PurgeTrash(self, asked: Any) -> dict[str, Any]:
         if not asked.HasField("ref"):  # A request with nothing set must not erase everything.
@@ -111,10 +115,6 @@ class FilesServicer:
 
     def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
         return self.server, self.caller, _ref(asked.ref)
-
-    @property
-    def _origin(self) -> str:
-        return self.server.settings.public_url or ""
 
     def _upload(self, asked: Any) -> uploads.Upload:
         try:
@@ -149,3 +149,27 @@ def _exactly(size: int, pieces: Iterator[bytes]) -> Iterator[bytes]:
         yield piece
     if left:
         raise Invalid(f"The stream does not have the {size} bytes that it stated")
+
+
+class StorageServicer(Servicer):
+    def Negotiate(self, asked: Any) -> dict[str, Any]:
+        hashes = wire.Negotiate(tuple(asked.chunks), tuple(asked.pages))
+        return storage.negotiate(self.server, self.caller, hashes)._asdict()
+
+    def Presign(self, asked: Any) -> dict[str, Any]:
+        pack = wire.Presign(asked.pack, asked.size)
+        return self._fields(storage.presign(self.server, self.caller, pack))
+
+    def Commit(self, asked: Any) -> None:
+        storage.commit(self.server, self.caller, wire.CommitPack(asked.pack))
+
+    def Resolve(self, asked: Any) -> dict[str, Any]:
+        found = storage.resolve(self.server, self.caller, wire.Resolve(tuple(asked.chunks)))
+        return {
+            "locations": [location._asdict() for location in found.locations],
+            "packs": [{"pack": pack, "signed": self._fields(url)} for pack, url in found.packs],
+        }
+
+    def _fields(self, signed: wire.Signed) -> dict[str, Any]:
+        origin = self._origin if signed.url.startswith("/") else ""
+        return {"url": origin + signed.url, "headers": dict(signed.headers)}
