@@ -53,7 +53,7 @@ def create_app(server: Server) -> FastAPI:
         version=version("bvfs"),
         docs_url=None,  # These pages load scripts from other hosts.
         redoc_url=None,
-        responses={"4XX": {"model": failures.Failure}, "5XX": {"model": failures.Failure}},
+        responses={status: {"model": failures.FailureShape} for status in ("4XX", "5XX")},
     )
     app.state.server, app.state.changes = server, changes
     failures.install(app)

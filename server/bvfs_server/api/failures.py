@@ -6,7 +6,6 @@ import logging
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -16,6 +15,7 @@ from bvfs.model.text import shown
 from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs_server.api.rendering import is_browser, page
+from bvfs_server.api.shapes import Shape
 from bvfs_server.errors import TooOften
 
 log = logging.getLogger(__name__)
@@ -38,7 +38,7 @@ _STATUS_OF = {code: status for status, codes in _STATUSES.items() for code in co
 _HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 503: {"Retry-After": "1"}}
 
 
-class Failure(BaseModel):
+class FailureShape(Shape):
     errno: int
     cause: str
     next_step: str
@@ -63,7 +63,7 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
     cause = error.cause.encode(errors="backslashreplace").decode()
     if is_browser(request) and not request.url.path.startswith("/v1/"):
         return page("failure.html", status, headers, cause=cause, next_step=error.next_step)
-    failure = Failure(errno=error.errno, cause=cause, next_step=error.next_step)
+    failure = FailureShape(errno=error.errno, cause=cause, next_step=error.next_step)
     return JSONResponse(failure.model_dump(), status, headers)
 
 

@@ -29,7 +29,15 @@ def _text(name: bytes) -> str:
     return name.decode(errors="replace")
 
 
-class Node(BaseModel):
+class Shape(BaseModel):
+    """OpenAPI names `NodeShape` plain `Node`, which in the code is another class's name."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__name__ = cls.__qualname__ = cls.__name__.removesuffix("Shape")
+
+
+class NodeShape(Shape):
     id: UUID
     path: str
     name: str
@@ -77,15 +85,15 @@ class Node(BaseModel):
 
 
 class Nodes(BaseModel):
-    items: list[Node]
+    items: list[NodeShape]
     next: str | None = _NEXT
 
     @classmethod
     def of(cls, server: Server, caller: Caller, page: ListPage[browsing.TreeItem]) -> Self:
-        return cls(items=Node.each(server, caller, page.items), next=page.next)
+        return cls(items=NodeShape.each(server, caller, page.items), next=page.next)
 
 
-class Version(BaseModel):
+class VersionShape(Shape):
     version: int
     size: int
     time: datetime
@@ -109,39 +117,39 @@ class Version(BaseModel):
 
 
 class Versions(BaseModel):
-    items: list[Version]
+    items: list[VersionShape]
     next: str | None = _NEXT
 
     @classmethod
     def of(cls, page: ListPage[history.Saved]) -> Self:
-        return cls(items=[Version.of(item) for item in page.items], next=page.next)
+        return cls(items=[VersionShape.of(item) for item in page.items], next=page.next)
 
 
-class Trashed(BaseModel):
-    node: Node
+class TrashedShape(Shape):
+    node: NodeShape
     time: datetime
 
 
 class Trash(BaseModel):
-    items: list[Trashed]
+    items: list[TrashedShape]
     next: str | None = _NEXT
     left_out: int = Field(0, description="Files of scratch and .git on this page, up to 1,000.")
 
     @classmethod
     def of(cls, server: Server, caller: Caller, page: history.TrashPage) -> Self:
-        nodes = Node.each(server, caller, [item for item, _ in page.items])
+        nodes = NodeShape.each(server, caller, [item for item, _ in page.items])
         found = zip(nodes, page.items, strict=True)
-        items = [Trashed(node=node, time=moment(time)) for node, (_, time) in found]
+        items = [TrashedShape(node=node, time=moment(time)) for node, (_, time) in found]
         return cls(items=items, next=page.next, left_out=page.left_out)
 
 
-class Purged(BaseModel):
+class PurgedShape(Shape):
     files: int
     versions: int
     spared: int = Field(description="Versions that a snapshot or a fork keeps.")
 
 
-class Change(BaseModel):
+class ChangeShape(Shape):
     seq: int
     time: datetime
     author: str
@@ -162,33 +170,33 @@ class Change(BaseModel):
 
 
 class Changes(BaseModel):
-    items: list[Change]
+    items: list[ChangeShape]
     cursor: str = Field(description="Where to go on from, also when there are no items.")
     more: bool
 
     @classmethod
     def of(cls, happened: history.Happened) -> Self:
-        items = [Change.of(event) for event in happened.events]
+        items = [ChangeShape.of(event) for event in happened.events]
         return cls(items=items, cursor=happened.cursor, more=happened.more)
 
 
-class Part(BaseModel):
+class PartShape(Shape):
     offset: int
     size: int
     url: str = Field(description="PUT exactly these bytes here, with no token.")
 
 
-class Upload(BaseModel):
+class UploadShape(Shape):
     upload_id: UUID
     url: str | None = Field(description="That of the only part, if there is just one.")
-    parts: list[Part]
+    parts: list[PartShape]
     expires: datetime
 
     @classmethod
     def of(cls, server: Server, caller: Caller, upload: uploads.Upload, origin: str) -> Self:
         """`origin` goes before the URLs that are on the server itself."""
         parts = [
-            Part(offset=offset, size=size, url=origin + url if url.startswith("/") else url)
+            PartShape(offset=offset, size=size, url=origin + url if url.startswith("/") else url)
             for offset, size, url in uploads.signed_parts(server, caller, upload)
         ]
         return cls(

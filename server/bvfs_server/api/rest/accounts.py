@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from bvfs.model.units import parse_age
 from bvfs_server.api.context import TheCaller, ThePage, TheServer
-from bvfs_server.api.shapes import moment
+from bvfs_server.api.shapes import Shape, moment
 from bvfs_server.services.accounts import audit, devices
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import revocations
@@ -41,7 +41,7 @@ class AuditEntries(BaseModel):
     next: str | None
 
 
-class Device(BaseModel):
+class DeviceShape(Shape):
     id: UUID
     name: str
     user: str
@@ -70,10 +70,10 @@ def read_audit(
 
 
 @router.get("/devices", tags=["oversight"])
-def list_devices(server: TheServer, caller: TheCaller) -> list[Device]:
+def list_devices(server: TheServer, caller: TheCaller) -> list[DeviceShape]:
     """Owners and admins get all, and others their own."""
     return [
-        Device(
+        DeviceShape(
             id=UUID(bytes=device),
             name=name,
             user=user,

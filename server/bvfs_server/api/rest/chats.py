@@ -6,8 +6,8 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path
 from pydantic import BaseModel, ConfigDict
 
-from bvfs_server.api import shapes
 from bvfs_server.api.context import TheCaller, ThePage, TheRef, TheServer
+from bvfs_server.api.shapes import NodeShape, Shape
 from bvfs_server.services.files import chats
 
 router = APIRouter(prefix="/v1/nodes/{nodeId}/chats", tags=["chats"])
@@ -16,7 +16,7 @@ ChatId = Annotated[str, Path(alias="chatId")]
 
 class Chat(BaseModel):
     id: str
-    node: shapes.Node
+    node: NodeShape
 
 
 class NewMessage(BaseModel):
@@ -27,21 +27,21 @@ class NewMessage(BaseModel):
     data: Any = None
 
 
-class Message(NewMessage):
+class MessageShape(NewMessage, Shape):
     id: str
     author: str
     time: str
 
 
 class Messages(BaseModel):
-    items: list[Message]
+    items: list[MessageShape]
     next: str | None
 
 
 @router.get("")
 def list_chats(server: TheServer, caller: TheCaller, ref: TheRef) -> list[Chat]:
     found = chats.every(server, caller, ref)
-    nodes = shapes.Node.each(server, caller, [item for _, item in found])
+    nodes = NodeShape.each(server, caller, [item for _, item in found])
     return [Chat(id=chat, node=node) for (chat, _), node in zip(found, nodes, strict=True)]
 
 
@@ -51,13 +51,14 @@ def list_messages(
 ) -> Messages:
     """Oldest first."""
     found = chats.messages(server, caller, ref, chat, *page)
-    return Messages(items=[Message(**each._asdict()) for each in found.items], next=found.next)
+    return Messages(items=[MessageShape(**each._asdict()) for each in found.items], next=found.next)
 
 
 @router.post("/{chatId}/messages", status_code=201)
 def append_message(
     server: TheServer, caller: TheCaller, ref: TheRef, chat: ChatId, new: NewMessage
-) -> Message:
+) -> MessageShape:
     """Starts the chat if needed."""
     data = None if new.data is None else json.dumps(new.data, ensure_ascii=False)
-    return Message(**chats.append(server, caller, ref, chat, new.role, new.text, data)._asdict())
+    message = chats.append(server, caller, ref, chat, new.role, new.text, data)
+    return MessageShape(**message._asdict())

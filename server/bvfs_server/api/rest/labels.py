@@ -8,9 +8,9 @@ from pydantic import BaseModel, ConfigDict, Field
 from bvfs.namespace import find
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.namespace.labels.links import Edge
-from bvfs_server.api import shapes
 from bvfs_server.api.context import NodeName, TheCaller, ThePage, TheRef, TheServer, ref_of
 from bvfs_server.api.rest.nodes import Where
+from bvfs_server.api.shapes import Nodes, Shape
 from bvfs_server.services.files import labels
 
 router = APIRouter(prefix="/v1", tags=["labels"])
@@ -30,7 +30,7 @@ class CountedTag(Tag):
     count: int
 
 
-class Labels(BaseModel):
+class LabelsShape(Shape):
     tags: list[Tag]
     meta: dict[str, str]
 
@@ -53,7 +53,7 @@ class NewLink(Where):
     relation: str = ""
 
 
-class Link(BaseModel):
+class LinkShape(Shape):
     path: str | None = Field(description="The other end. Null if the link leads to nothing.")
     kind: str = Field(description="manual, markdown or wiki.")
     text: str = Field(description="The relation, or the target as it is written.")
@@ -65,15 +65,17 @@ class Link(BaseModel):
 
 
 @router.get(f"{_NODE}/labels")
-def get_labels(server: TheServer, caller: TheCaller, ref: TheRef) -> Labels:
-    return Labels.of(labels.of_node(server, caller, ref))
+def get_labels(server: TheServer, caller: TheCaller, ref: TheRef) -> LabelsShape:
+    return LabelsShape.of(labels.of_node(server, caller, ref))
 
 
 @router.patch(f"{_NODE}/labels")
-def change_labels(server: TheServer, caller: TheCaller, ref: TheRef, asked: LabelChanges) -> Labels:
+def change_labels(
+    server: TheServer, caller: TheCaller, ref: TheRef, asked: LabelChanges
+) -> LabelsShape:
     """Changes tags and metadata, in one transaction."""
     changes = asked.add_tags, asked.remove_tags, asked.meta
-    return Labels.of(labels.change(server, caller, ref, *changes))
+    return LabelsShape.of(labels.change(server, caller, ref, *changes))
 
 
 @router.get(f"{_NODE}/tags")
@@ -89,13 +91,13 @@ def colour_tag(server: TheServer, caller: TheCaller, tag: str, new: Colour) -> N
 
 
 @router.get(f"{_NODE}/links")
-def list_links(server: TheServer, caller: TheCaller, ref: TheRef) -> list[Link]:
-    return [Link.of(e.target, e) for e in labels.edges(server, caller, ref, backwards=False)]
+def list_links(server: TheServer, caller: TheCaller, ref: TheRef) -> list[LinkShape]:
+    return [LinkShape.of(e.target, e) for e in labels.edges(server, caller, ref, backwards=False)]
 
 
 @router.get(f"{_NODE}/backlinks")
-def list_backlinks(server: TheServer, caller: TheCaller, ref: TheRef) -> list[Link]:
-    return [Link.of(e.source, e) for e in labels.edges(server, caller, ref, backwards=True)]
+def list_backlinks(server: TheServer, caller: TheCaller, ref: TheRef) -> list[LinkShape]:
+    return [LinkShape.of(e.source, e) for e in labels.edges(server, caller, ref, backwards=True)]
 
 
 @router.post(f"{_NODE}/links", status_code=204)
@@ -121,8 +123,8 @@ def find_nodes(
     meta: Several = (),
     type: Several = (),
     name: Annotated[str | None, Query(max_length=255, description="A glob.")] = None,
-) -> shapes.Nodes:
+) -> Nodes:
     """What lies under it and has every tag, every KEY or KEY=VALUE, and any of the types."""
     types = tuple(map(find.normal_type, type))
     query = find.Query(LabelFilter.parse(tag, meta), name, types=types)
-    return shapes.Nodes.of(server, caller, labels.matching(server, caller, ref, query, *page))
+    return Nodes.of(server, caller, labels.matching(server, caller, ref, query, *page))

@@ -8,7 +8,6 @@ from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.units import parse_age
 from bvfs.protocol.wire import WAIT_SECONDS
-from bvfs_server.api import shapes
 from bvfs_server.api.context import (
     Expected,
     Limit,
@@ -19,6 +18,7 @@ from bvfs_server.api.context import (
     TheServer,
     ref_of,
 )
+from bvfs_server.api.shapes import Changes, Nodes, NodeShape, PurgedShape, Trash, Versions
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits, history
 from bvfs_server.services.pages import DEFAULT_ITEMS
@@ -46,42 +46,42 @@ class Destination(Where):
 
 def tagged(
     server: Server, caller: Caller, response: Response, item: browsing.TreeItem
-) -> shapes.Node:
+) -> NodeShape:
     response.headers["ETag"] = item.etag
-    return shapes.Node.of(server, caller, item)
+    return NodeShape.of(server, caller, item)
 
 
 @router.get(_NODE)
-def get_node(server: TheServer, caller: TheCaller, ref: TheRef, response: Response) -> shapes.Node:
+def get_node(server: TheServer, caller: TheCaller, ref: TheRef, response: Response) -> NodeShape:
     return tagged(server, caller, response, browsing.resolve(server, caller, ref))
 
 
 @router.get(f"{_NODE}/children")
-def list_children(server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage) -> shapes.Nodes:
-    return shapes.Nodes.of(server, caller, browsing.children(server, caller, ref, *page))
+def list_children(server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage) -> Nodes:
+    return Nodes.of(server, caller, browsing.children(server, caller, ref, *page))
 
 
 @router.post("/folders", status_code=201)
-def create_folder(server: TheServer, caller: TheCaller, where: Where) -> shapes.Node:
+def create_folder(server: TheServer, caller: TheCaller, where: Where) -> NodeShape:
     """Makes the folders above it too."""
-    return shapes.Node.of(server, caller, edits.make_folder(server, caller, where.ref))
+    return NodeShape.of(server, caller, edits.make_folder(server, caller, where.ref))
 
 
 @router.post(f"{_NODE}/move")
 def move(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
-) -> shapes.Node:
+) -> NodeShape:
     item = edits.move(server, caller, ref, edits.TargetRef(to.ref, to.overwrite), expect)
-    return shapes.Node.of(server, caller, item)
+    return NodeShape.of(server, caller, item)
 
 
 @router.post(f"{_NODE}/copy", status_code=201)
 def copy(
     server: TheServer, caller: TheCaller, ref: TheRef, to: Destination, expect: Expected
-) -> shapes.Node:
+) -> NodeShape:
     """Copies no bytes."""
     item = edits.copy(server, caller, ref, edits.TargetRef(to.ref, to.overwrite), expect)
-    return shapes.Node.of(server, caller, item)
+    return NodeShape.of(server, caller, item)
 
 
 @router.delete(_NODE, status_code=204)
@@ -93,17 +93,15 @@ def trash_node(server: TheServer, caller: TheCaller, ref: TheRef, expect: Expect
 @router.post(f"{_NODE}/restore")
 def restore_node(
     server: TheServer, caller: TheCaller, ref: TheRef, expect: Expected, version: int | None = None
-) -> shapes.Node:
+) -> NodeShape:
     """Undeletes a file or a folder, or saves an earlier version again."""
-    return shapes.Node.of(server, caller, history.restore(server, caller, ref, version, expect))
+    return NodeShape.of(server, caller, history.restore(server, caller, ref, version, expect))
 
 
 @router.get(f"{_NODE}/versions")
-def get_versions(
-    server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage
-) -> shapes.Versions:
+def get_versions(server: TheServer, caller: TheCaller, ref: TheRef, page: ThePage) -> Versions:
     """Newest first."""
-    return shapes.Versions.of(history.versions(server, caller, ref, *page))
+    return Versions.of(history.versions(server, caller, ref, *page))
 
 
 @router.delete(f"{_NODE}/versions/{{version}}", status_code=204)
@@ -119,10 +117,10 @@ def list_trash(
     ref: TheRef,
     page: ThePage,
     everything: Annotated[bool, Query(alias="all", description="Scratch and .git too.")] = False,
-) -> shapes.Trash:
+) -> Trash:
     """The deleted files at or under it."""
     found = history.list_trash(server, caller, ref, *page, everything)
-    return shapes.Trash.of(server, caller, found)
+    return Trash.of(server, caller, found)
 
 
 @router.delete(f"{_NODE}/trash")
@@ -131,10 +129,10 @@ def purge_trash(
     caller: TheCaller,
     ref: TheRef,
     older_than: Annotated[str | None, Query(max_length=64, examples=["30d"])] = None,
-) -> shapes.Purged:
+) -> PurgedShape:
     """Erases the deleted files at or under it for good. Only owners and admins may."""
     age = 0 if older_than is None else parse_age(older_than)
-    return shapes.Purged(**history.purge_trash(server, caller, ref, age)._asdict())
+    return PurgedShape(**history.purge_trash(server, caller, ref, age)._asdict())
 
 
 @router.get("/changes")
@@ -147,7 +145,7 @@ async def get_changes(
     cursor: Annotated[str, Query(description="Empty for the beginning, or `now`.")] = "",
     limit: Limit = DEFAULT_ITEMS,
     wait: Annotated[float, Query(ge=0, le=WAIT_SECONDS, description="In seconds.")] = 0,
-) -> shapes.Changes:
+) -> Changes:
     """What happened at or under a path after the cursor. It can wait for something to happen."""
     ref = ref_of(node, path)
     async for _ in request.app.state.changes.rounds(caller.tenant, wait):
@@ -155,4 +153,4 @@ async def get_changes(
         if found.events or found.more:
             break
         cursor = found.cursor
-    return shapes.Changes.of(found)
+    return Changes.of(found)

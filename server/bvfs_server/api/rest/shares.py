@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from bvfs.model.units import LARGEST, parse_age
 from bvfs_server.api.context import NodeName, TheCaller, TheServer, origin_of, part_of, ref_of
-from bvfs_server.api.shapes import moment
+from bvfs_server.api.shapes import Shape, moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import links
@@ -32,7 +32,7 @@ class NewShare(BaseModel):
     name: str = Field("", description="What a link is for. Its holders do not see this.")
 
 
-class Share(BaseModel):
+class ShareShape(Shape):
     id: UUID
     url: str | None = Field(description="Only when it is made: a link, or the server to mount.")
     node: UUID
@@ -63,7 +63,9 @@ class Share(BaseModel):
 
 
 @router.post("", status_code=201)
-def add_share(request: Request, server: TheServer, caller: TheCaller, asked: NewShare) -> Share:
+def add_share(
+    request: Request, server: TheServer, caller: TheCaller, asked: NewShare
+) -> ShareShape:
     """A link lasts 7 days unless `expires` says otherwise, and a grant until it is revoked.
 
     A grant that the user already has on this node gets the new terms.
@@ -75,7 +77,7 @@ def add_share(request: Request, server: TheServer, caller: TheCaller, asked: New
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
     )
     share, secret = shares.add(server, caller, ref_of(asked.node, asked.path), terms)
-    return Share.of(share, url_of(request, secret))
+    return ShareShape.of(share, url_of(request, secret))
 
 
 def url_of(request: Request, secret: str | None) -> str:
@@ -90,13 +92,13 @@ def list_shares(
     node: NodeName = "root",
     path: str = "",
     above: bool = False,
-) -> list[Share]:
+) -> list[ShareShape]:
     """Those in force at or under a path. With `above`, also those of the folders that hold it.
 
     A guest gets their own, and those that they manage.
     """
     ref = part_of(node, path)
-    return [Share.of(share) for share in shares.every(server.pool, caller, ref, above=above)]
+    return [ShareShape.of(share) for share in shares.every(server.pool, caller, ref, above=above)]
 
 
 @router.delete("/{shareId}", status_code=204)

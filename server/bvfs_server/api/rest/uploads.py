@@ -10,11 +10,11 @@ from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 
 from bvfs.model.limits import MIB
-from bvfs_server.api import shapes
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import Expected, TheCaller, TheRef, TheServer, origin_of, ref_of
 from bvfs_server.api.downloads import BINARY
 from bvfs_server.api.rest.nodes import Where, tagged
+from bvfs_server.api.shapes import NodeShape, UploadShape
 from bvfs_server.services.files import edits, uploads
 from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.files.uploads import PART_SIZES
@@ -55,7 +55,7 @@ async def put_file(
     ref: TheRef,
     expect: Expected,
     app_data: AppData = None,
-) -> shapes.Node:
+) -> NodeShape:
     """Makes a file and the folders above it, or the file's next version."""
     with await run_in_threadpool(edits.IncomingFile, server, caller, ref, expect) as file:
         async for piece in pieces_of(request, MIB):  # No thread waits for a slow sender.
@@ -74,7 +74,7 @@ async def put_file_by_path(
     path: str,
     expect: Expected,
     app_data: AppData = None,
-) -> shapes.Node:
+) -> NodeShape:
     ref = ref_of("root", path)
     return await put_file(request, response, server, caller, ref, expect, app_data)
 
@@ -82,25 +82,25 @@ async def put_file_by_path(
 @router.post("/files", status_code=201)
 def create_upload(
     request: Request, server: TheServer, caller: TheCaller, new: NewUpload, expect: Expected
-) -> shapes.Upload:
+) -> UploadShape:
     """Gives a URL for each part. The conditions are checked now, and again by the commit."""
     upload = uploads.create(server, caller, new.ref, new.size, expect, new.part_size)
-    return shapes.Upload.of(server, caller, upload, origin_of(request))
+    return UploadShape.of(server, caller, upload, origin_of(request))
 
 
 @router.get("/files/{uploadId}")
 def get_upload(
     request: Request, server: TheServer, caller: TheCaller, upload_id: UploadId
-) -> shapes.Upload:
+) -> UploadShape:
     """Gives fresh URLs."""
     upload = uploads.find(server, caller, upload_id, resumable=False)
-    return shapes.Upload.of(server, caller, upload, origin_of(request))
+    return UploadShape.of(server, caller, upload, origin_of(request))
 
 
 @router.post("/files/{uploadId}/commit")
 def commit_upload(
     response: Response, server: TheServer, caller: TheCaller, upload_id: UploadId
-) -> shapes.Node:
+) -> NodeShape:
     """Saves the file. It is safe to repeat."""
     upload = uploads.find(server, caller, upload_id, resumable=False)
     return tagged(server, caller, response, uploads.commit(server, caller, upload))

@@ -9,8 +9,8 @@ from uuid import UUID
 from bvfs.model.limits import MIB
 from bvfs.model.units import parse_age
 from bvfs.protocol import wire
-from bvfs_server.api import shapes
 from bvfs_server.api.context import ref_of
+from bvfs_server.api.shapes import Changes, Nodes, NodeShape, Trash, UploadShape, Versions
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits, history, uploads
@@ -35,12 +35,12 @@ class Servicer:
 
 
 class FilesServicer(Servicer):
-    def GetNode(self, asked: Any) -> shapes.Node:
+    def GetNode(self, asked: Any) -> NodeShape:
         return self._node(browsing.resolve(self.server, self.caller, _ref(asked)))
 
-    def List(self, asked: Any) -> shapes.Nodes:
+    def List(self, asked: Any) -> Nodes:
         page = browsing.children(*self._on(asked), *_page(asked))
-        return shapes.Nodes.of(self.server, self.caller, page)
+        return Nodes.of(self.server, self.caller, page)
 
     def Download(self, asked: Any) -> Iterator[dict[str, Any]]:
         found = history.download(*self._on(asked), _optional(asked, "version"))
@@ -52,54 +52,54 @@ class FilesServicer(Servicer):
             for at in range(0, len(data), _PIECE_BYTES):
                 yield {"data": data[at : at + _PIECE_BYTES]}
 
-    def Put(self, stream: Iterator[Any]) -> shapes.Node:
+    def Put(self, stream: Iterator[Any]) -> NodeShape:
         if (first := next(stream, None)) is None:
             raise Invalid("The stream is empty")
         require_size(first.size)
         pieces = _exactly(first.size, (each.data for each in chain([first], stream)))
         return self._node(edits.put(*self._on(first), pieces, _expect(first)))
 
-    def CreateUpload(self, asked: Any) -> shapes.Upload:
+    def CreateUpload(self, asked: Any) -> UploadShape:
         part_size = asked.part_size or uploads.PART_SIZES[-1]
         upload = uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
-        return shapes.Upload.of(self.server, self.caller, upload, self._origin)
+        return UploadShape.of(self.server, self.caller, upload, self._origin)
 
-    def GetUpload(self, asked: Any) -> shapes.Upload:
-        return shapes.Upload.of(self.server, self.caller, self._upload(asked), self._origin)
+    def GetUpload(self, asked: Any) -> UploadShape:
+        return UploadShape.of(self.server, self.caller, self._upload(asked), self._origin)
 
-    def CommitUpload(self, asked: Any) -> shapes.Node:
+    def CommitUpload(self, asked: Any) -> NodeShape:
         return self._node(uploads.commit(self.server, self.caller, self._upload(asked)))
 
     def AbortUpload(self, asked: Any) -> None:
         uploads.abort(self.server, self.caller, self._upload(asked))
 
-    def CreateFolder(self, asked: Any) -> shapes.Node:
+    def CreateFolder(self, asked: Any) -> NodeShape:
         return self._node(edits.make_folder(self.server, self.caller, _ref(asked)))
 
-    def Move(self, asked: Any) -> shapes.Node:
+    def Move(self, asked: Any) -> NodeShape:
         to = edits.TargetRef(_ref(asked.to), asked.overwrite)
         return self._node(edits.move(*self._on(asked), to, _expect(asked)))
 
-    def Copy(self, asked: Any) -> shapes.Node:
+    def Copy(self, asked: Any) -> NodeShape:
         to = edits.TargetRef(_ref(asked.to), asked.overwrite)
         return self._node(edits.copy(*self._on(asked), to, _expect(asked)))
 
     def TrashNode(self, asked: Any) -> None:
         edits.trash(*self._on(asked), _expect(asked))
 
-    def RestoreNode(self, asked: Any) -> shapes.Node:
+    def RestoreNode(self, asked: Any) -> NodeShape:
         number = _optional(asked, "version")
         return self._node(history.restore(*self._on(asked), number, _expect(asked)))
 
-    def GetVersions(self, asked: Any) -> shapes.Versions:
-        return shapes.Versions.of(history.versions(*self._on(asked), *_page(asked)))
+    def GetVersions(self, asked: Any) -> Versions:
+        return Versions.of(history.versions(*self._on(asked), *_page(asked)))
 
     def DeleteVersion(self, asked: Any) -> None:
         history.delete_version(*self._on(asked), asked.version)
 
-    def ListTrash(self, asked: Any) -> shapes.Trash:
+    def ListTrash(self, asked: Any) -> Trash:
         page = history.list_trash(*self._on(asked), *_page(asked), asked.all)
-        return shapes.Trash.of(self.server, self.caller, page)
+        return Trash.of(self.server, self.caller, page)
 
     def PurgeTrash(self, asked: Any) -> dict[str, Any]:
         if not asked.HasField("ref"):  # A request with nothing set must not erase everything.
@@ -107,11 +107,11 @@ class FilesServicer(Servicer):
         age = parse_age(asked.older_than) if asked.older_than else 0
         return history.purge_trash(*self._on(asked), age)._asdict()
 
-    def GetChanges(self, asked: Any) -> shapes.Changes:
-        return shapes.Changes.of(history.changes(*self._on(asked), *_page(asked)))
+    def GetChanges(self, asked: Any) -> Changes:
+        return Changes.of(history.changes(*self._on(asked), *_page(asked)))
 
-    def _node(self, item: browsing.TreeItem) -> shapes.Node:
-        return shapes.Node.of(self.server, self.caller, item)
+    def _node(self, item: browsing.TreeItem) -> NodeShape:
+        return NodeShape.of(self.server, self.caller, item)
 
     def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
         return self.server, self.caller, _ref(asked.ref)
