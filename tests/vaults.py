@@ -23,7 +23,7 @@ class Driver:
 
     def __init__(self, vault):
         self.vault, self.rows = vault, vault.rows
-        self.parts, self.remote = vault._parts, vault.remote
+        self.parts, self.remote = vault._parts, vault._remote
         self.files, self.names, self.commits = vault.files, vault.tree, self.parts.commits
 
     def node(self, path, seq=NOW):
@@ -87,12 +87,12 @@ class Driver:
 
     async def stored_bytes(self):
         await self.commits.sync()
-        return sum(stored.size for stored in self.vault.packs.store.list("packs/"))
+        return sum(stored.size for stored in self.parts.packs.store.list("packs/"))
 
     async def check(self):
         await self.commits.sync()
         assert garbage.duplicated(self.rows) == []  # Legal, but a lone writer has nobody to race.
-        return check(self.rows, self.parts.reader, self.vault.packs, data=True)
+        return check(self.rows, self.parts.reader, self.parts.packs, data=True)
 
     async def apply(self, *operations):
         await self.vault.commands.apply(list(operations), "tester")
@@ -121,7 +121,7 @@ async def driving(path, **chosen):
         create_vault(folder, settings.fresh()._replace(**chosen))
     with folder.held():
         async with open_vault(folder) as vault:
-            await vault.remote.backup.require_own_store()
+            await vault._remote.backup.require_own_store()
             yield Driver(vault)
 
 

@@ -19,6 +19,7 @@ _CACHE_OVERHEAD = 256
 _CACHED_CHUNKS = 4  # However long they are: two readers, and the chunk ahead of each.
 
 Fetch = Callable[[ChunkId, list[Location]], bytes]
+OnDamage = Callable[[list[Location]], object]
 
 
 def part_of(data: Bytes, run: Run) -> Bytes:
@@ -31,7 +32,15 @@ def part_of(data: Bytes, run: Run) -> Bytes:
 class Reader:
     """For one thread, which waits for the store."""
 
-    def __init__(self, rows: Rows, fetch: Fetch, coding: Coding, longest: int = 0) -> None:
+    def __init__(
+        self,
+        rows: Rows,
+        fetch: Fetch,
+        coding: Coding,
+        longest: int = 0,
+        on_damage: OnDamage | None = None,
+        locate_latest: Callable[[ChunkId], list[Location]] | None = None,
+    ) -> None:
         self.rows, self.fetch = rows, fetch
         self.manifests = Manifests(partial(chunks.page, rows), coding.digest)
         self.cache: LRUCache[ChunkId, Bytes] = LRUCache(
@@ -40,8 +49,8 @@ class Reader:
         )
         # Chunks in an open pack that is not yet synced, and so not yet in the catalog.
         self.unrecorded: dict[ChunkId, Location] = {}
-        self.locate_latest = self.locate  # For `rows` that may hold still at an earlier commit.
-        self.on_damage: Callable[[list[Location]], object] = lambda _copies: None
+        self.locate_latest = locate_latest or self.locate  # `rows` may be at an earlier commit.
+        self.on_damage = on_damage or (lambda _copies: None)
 
     def locate(self, chunk: ChunkId) -> list[Location]:
         location = self.unrecorded.get(chunk)

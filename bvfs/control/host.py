@@ -57,12 +57,12 @@ def hosting(folder: VaultFolder) -> Iterator[None]:
 async def _finish(vault: Vault, called: set[str]) -> None:
     """As on a mount, a command has done its work once that is safe in the vault."""
     # `sync` has waited as long as it meant to, and told the outcome.
-    owes_uploads = not vault.remote.is_elsewhere or called - READING - {"sync"}
+    owes_uploads = not vault.is_elsewhere or called - READING - {"sync"}
     vault.set_patience(None if owes_uploads else 0)
     try:
         await vault.finish()
     except Unsent as error:
-        if not vault.remote.is_elsewhere and error.errno != errno.ENOSPC:
+        if not vault.is_elsewhere and error.errno != errno.ENOSPC:
             raise
         if owes_uploads:
             log.warning("bvfs: %s", error)

@@ -28,8 +28,10 @@ _CREDENTIALS = struct.Struct("iII")
 
 
 class ControlServer:
-    def __init__(self, vault: Vault, mount_point: bytes | None) -> None:
-        self._vault, self._mount_point = vault, mount_point
+    def __init__(
+        self, vault: Vault, mount_point: bytes | None, stop_indexing: Callable[[], None]
+    ) -> None:
+        self._vault, self._mount_point, self._stop_indexing = vault, mount_point, stop_indexing
         self._connections = 0
         self.called: set[str] = set()
         self._left = trio.lowlevel.ParkingLot()
@@ -53,7 +55,9 @@ class ControlServer:
         try:
             with self._vault.claim() as claim:
                 async with trio.open_nursery() as jobs:
-                    service = Service(self._vault, self._mount_point, uid, claim, jobs)
+                    service = Service(
+                        self._vault, self._mount_point, self._stop_indexing, uid, claim, jobs
+                    )
                     await self._answer_all(stream, service)
                     jobs.cancel_scope.cancel()
         finally:
@@ -127,8 +131,10 @@ def _parameters(method: str) -> Any:
 
 
 @asynccontextmanager
-async def serving(vault: Vault, mount_point: bytes | None = None) -> AsyncIterator[ControlServer]:
-    folder, server = vault.folder, ControlServer(vault, mount_point)
+async def serving(
+    vault: Vault, mount_point: bytes | None = None, stop_indexing: Callable[[], None] = lambda: None
+) -> AsyncIterator[ControlServer]:
+    folder, server = vault.folder, ControlServer(vault, mount_point, stop_indexing)
     folder.socket.unlink(missing_ok=True)
     with trio.socket.socket(socket.AF_UNIX) as listener:
         with frames.address(folder) as address:

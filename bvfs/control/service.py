@@ -71,11 +71,17 @@ class Service:
     """One for each connection. `Client` calls each public method through the socket."""
 
     def __init__(
-        self, vault: Vault, mount_point: bytes | None, uid: int, claim: Claim, jobs: trio.Nursery
+        self,
+        vault: Vault,
+        mount_point: bytes | None,
+        stop_indexing: Callable[[], None],
+        uid: int,
+        claim: Claim,
+        jobs: trio.Nursery,
     ) -> None:
         self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
         self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
-        self._remote = vault.remote
+        self._stop_indexing = stop_indexing
         self._job: _Job | None = None
         self._path_states: Iterator[PathStates] | None = None
 
@@ -101,11 +107,11 @@ class Service:
 
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""
-        refusal = self._remote.obstacle()
+        refusal = self._vault.obstacle()
         return str(refusal) if refusal else None
 
     async def want_checkpoint(self) -> None:
-        self._remote.want_checkpoint()
+        self._vault.want_checkpoint()
 
     async def set_patience(self, seconds: float | None) -> None:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
@@ -124,25 +130,25 @@ class Service:
         return await self._vault.commit()
 
     async def configure(self, name: str, value: object) -> None:
-        await self._remote.configure(name, value, add=False)
+        await self._vault.configure(name, value, add=False)
 
     async def add_scratch(self, patterns: tuple[str, ...]) -> None:
-        await self._remote.configure("scratch", patterns, add=True)
+        await self._vault.configure("scratch", patterns, add=True)
 
     async def pin(self, path: bytes) -> Sequence[bytes]:
-        return await self._remote.pin(path)
+        return await self._vault.pin(path)
 
     async def unpin(self, path: bytes) -> Sequence[bytes]:
-        return await self._remote.unpin(path)
+        return await self._vault.unpin(path)
 
     async def key(self) -> bytes | None:
-        return self._vault.packs.coding.key
+        return self._vault.coding.key
 
     async def chunk(self, chunk: ChunkId) -> bytes:
         return bytes(await self._vault.reading.chunk(chunk))
 
     async def stop_indexing(self) -> None:
-        self._vault.indexing.stop()
+        self._stop_indexing()
 
     async def resolve(self, chunks: list[ChunkId]) -> Sequence[Fields]:
         """Where a replica's server has these."""
@@ -153,12 +159,12 @@ class Service:
         if not is_key(key):
             raise Malformed("it names no key of a store")
         try:
-            return await self._remote.read_object(key, offset, length)
+            return await self._vault.read_object(key, offset, length)
         except (MissingObject, ShortObject) as error:
             return type(error).__name__
 
     async def list_objects(self, prefix: str) -> Sequence[Fields]:
-        return await self._remote.list_objects(prefix)
+        return await self._vault.list_objects(prefix)
 
     async def writers(self) -> Sequence[NodeId]:
         return list(self._vault.writers)
@@ -178,7 +184,7 @@ class Service:
         """Start collecting garbage. `follow` gives the tally."""
 
         async def work(progress: Progress) -> dict[str, Any]:
-            return asdict(await self._remote.collect(grace, dry_run, progress))
+            return asdict(await self._vault.collect(grace, dry_run, progress))
 
         self._job = _Job(self._jobs, work)
 
@@ -188,7 +194,7 @@ class Service:
         return await self._job.follow()
 
     async def repair(self, packs: list[PackId]) -> int:
-        return await self._remote.repair(packs)
+        return await self._vault.repair(packs)
 
     async def store(
         self, pieces: list[tuple[int, bytes]], first: bool, size: int | None

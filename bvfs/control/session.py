@@ -70,10 +70,13 @@ class Session:
 
     @cached_property
     def reader(self) -> Reader:
-        reader = Reader(self.rows, self._fetch, Coding(self.settings.hash))
-        reader.locate_latest = self._locate_latest
-        reader.on_damage = lambda copies: self.report_damage(copy.pack for copy in copies)
-        return reader
+        return Reader(
+            self.rows,
+            self._fetch,
+            Coding(self.settings.hash),
+            on_damage=lambda copies: self.report_damage(copy.pack for copy in copies),
+            locate_latest=self._locate_latest,
+        )
 
     def _locate_latest(self, chunk: ChunkId) -> list[Location]:
         with closing(CatalogReader(self.folder.catalog)) as latest:

@@ -31,22 +31,23 @@ def ownership_of(
     folder: VaultFolder, archive: Archive, save: Callable[[LastBackup], None] | None = None
 ) -> Ownership:
     settings = folder.settings()
-    owner, standing = Owner(settings.id, settings.device), _load(folder, settings.epoch)
+    owner, standing = Owner(settings.id, settings.device), standing_of(folder)
     save = save or partial(save_standing, folder)
     return Ownership(archive, settings.for_store(), owner, standing, save)
 
 
 def last_backup(folder: VaultFolder) -> RecordPlace:
     """The latest that this vault has finished."""
-    standing = _load(folder, folder.settings().epoch)
+    standing = standing_of(folder)
     return RecordPlace(standing.epoch, standing.number)
 
 
 def is_displaced(folder: VaultFolder) -> bool:
-    return _load(folder, folder.settings().epoch).displaced is not None
+    return standing_of(folder).displaced is not None
 
 
-def _load(folder: VaultFolder, epoch: int) -> LastBackup:
+def standing_of(folder: VaultFolder) -> LastBackup:
+    epoch = folder.settings().epoch
     # Starting afresh is safe: the vault then takes every head of its epoch for a clone's.
     with suppress(FileNotFoundError, ValueError, TypeError):
         standing = LastBackup(**json.loads(folder.standing.read_bytes()))

@@ -25,6 +25,7 @@ from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
 from bvfs.mount.barrier import Barrier
 from bvfs.mount.errors import answering, log
+from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
@@ -64,8 +65,8 @@ class Adapter:
     supports_dot_lookup = False
     enable_writeback_cache = False
 
-    def __init__(self, vault: Vault, *, xattrs: bool) -> None:
-        self.enable_acl = xattrs
+    def __init__(self, vault: Vault, indexing: Indexing, *, xattrs: bool) -> None:
+        self.enable_acl, self._indexing = xattrs, indexing
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
@@ -101,7 +102,7 @@ class Adapter:
         if node is not None:
             return self._entry(node)
         if name == VIEW_NAME:
-            top = Top(self._node(parent), self._vault.status, self._vault.indexing.search)
+            top = Top(self._node(parent), self._vault.status, self._indexing.search)
             return self.views.remember(top, settled=True)
         if name.startswith(self.barrier.alias_prefix):
             return self._alias(self.barrier.take_alias(caller.pid, name))
@@ -365,7 +366,7 @@ class Adapter:
         stats.f_bsize = stats.f_frsize = disk.f_frsize
         stats.f_blocks = disk.f_blocks
         stats.f_bfree = stats.f_bavail = available // disk.f_frsize
-        if quota := self._vault.remote.quota():
+        if quota := self._vault.quota():
             size, used = quota
             stats.f_blocks = max(size // disk.f_frsize, 1)  # df hides a file system with none.
             stats.f_bfree = max(size - used, 0) // disk.f_frsize

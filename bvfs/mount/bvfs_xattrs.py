@@ -30,7 +30,7 @@ async def _digest(vault: Vault, node: Node) -> bytes:
     content = vault.rows.content(node)
     if content.digest:
         return content.digest
-    hasher, cursor = vault.packs.coding.hasher(), vault.reading.open(content)
+    hasher, cursor = vault.coding.hasher(), vault.reading.open(content)
     for offset in range(0, content.size, MIB):
         hasher.update(await vault.reading.read(cursor, offset, MIB))
         await trio.lowlevel.checkpoint()

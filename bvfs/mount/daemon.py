@@ -4,7 +4,7 @@ import errno
 import logging
 import resource
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AsyncExitStack, ExitStack
 from functools import partial
 from logging.handlers import RotatingFileHandler
 
@@ -18,9 +18,9 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
+from bvfs.mount.indexing import Indexing
 from bvfs.mount.setup.request import MountRequest
 from bvfs.vault.health import Work
-from bvfs.vault.retry import keep_running
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault
 
@@ -48,21 +48,22 @@ def run(request: MountRequest, ready: Callable[[], None]) -> None:
 
 async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
     opening = open_vault(request.folder, remote_durability=request.remote_durability)
-    async with opening as vault, serving(vault, request.point) as server:
-        if "ro" in request.options and not vault.health.refusal:
+    async with opening as vault, AsyncExitStack() as opened:
+        indexing = Indexing(vault.folder, vault.reading.reader)
+        server = await opened.enter_async_context(serving(vault, request.point, indexing.stop))
+        if "ro" in request.options and not vault.is_read_only:
             cause = "The vault is mounted read-only"
             vault.refuse(BvfsError(errno.EROFS, cause, "Mount it without --read-only"))
-        await vault.remote.require_usable()
-        adapter = Adapter(vault, xattrs=request.has_xattrs)
+        await vault.begin_mount()
+        adapter = Adapter(vault, indexing, xattrs=request.has_xattrs)
         vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
-        vault.run_behind(vault.remote.upkeep_loops())
         with ExitStack() as stack:
             mounting = kernel.mounted(adapter, request)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
             async with owning_nursery() as nursery:
-                nursery.start_soon(keep_running, vault.health, Work.INDEXING, vault.indexing.run)
+                nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
                 nursery.start_soon(_stop_once_dismissed, vault)
                 with adapter.barrier.serving(connection):
                     await kernel.serve(partial(_collect_last_writes, vault, adapter))
@@ -77,7 +78,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
 
 
 async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:
-    with vault.health.background(Work.SAVING_MAPPED_PAGES):
+    with vault.background(Work.SAVING_MAPPED_PAGES):
         await adapter.barrier.collect(pages=True)
 
 

@@ -41,7 +41,7 @@ class Inodes:
     def __init__(self, vault: Vault) -> None:
         self._rows, self._files, self._kernel = vault.rows, vault.files, vault.kernel
         self.nodes: Known[NodeId] = Known(_NODES_IN_MEMORY, bytes, bytes)
-        self.nodes[ROOT_INODE] = vault.remote.top
+        self.nodes[ROOT_INODE] = vault.top
         self._generations: dict[int, int] = {}
 
     def attributes(self, node: Node) -> EntryAttributes:

@@ -32,7 +32,7 @@ async def watch(vault: Vault) -> None:
     load, quiet_looks = CpuLoad(_BUSY_SHARE, _LOOK_SECONDS), 0
     for look in itertools.count(1):
         quiet_looks = 0 if await load.is_busy() else quiet_looks + 1
-        with vault.health.background(Work.BOUNDING_CACHES):
+        with vault.background(Work.BOUNDING_CACHES):
             vault.rows.trim()
             if quiet_looks == _RESTING_LOOKS:
                 vault.drop_caches()

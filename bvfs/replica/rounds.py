@@ -12,7 +12,6 @@ from functools import partial
 import trio
 
 from bvfs.catalog.tables import provisional
-from bvfs.folder.layout import NotWritable
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
@@ -48,11 +47,12 @@ class Rounds:
         puller: Puller,
         outbox: Outbox,
         after_round: Callable[[], Awaitable[None]],
+        refusal: BvfsError | None,
     ) -> None:
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._link, self._outbox, self._after_round = peer.link, outbox, after_round
         self._peer, self._pusher, self._puller = peer, pusher, puller
-        self._lock = trio.Lock()
+        self._lock, self._refusal = trio.Lock(), refusal
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
         self._greeting, self._greeted = Greeting(parts, peer), False
         self._has_news = True
@@ -103,8 +103,8 @@ class Rounds:
         await self._wait_for(partial(self._pusher.apply_there, operation))
 
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
-        if self._parts.folder.is_stand_in():  # The vault itself would never learn what was sent.
-            raise NotWritable(self._parts.folder)
+        if self._refusal:
+            raise self._refusal.with_traceback(None)
         await self._link.require()
         await self._link.outcome(Transfer(self._parts.nursery, partial(self._round, push)))
 

@@ -12,8 +12,7 @@ import trio
 from bvfs.catalog.tables import provisional
 from bvfs.client.server_client import ServerUnavailable
 from bvfs.content.manifest import chunks_of, parse
-from bvfs.content.packs import Packs
-from bvfs.folder.layout import NotWritable, VaultFolder
+from bvfs.folder.layout import NotWritable
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
@@ -36,7 +35,6 @@ from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.health import Work
-from bvfs.vault.ledger import Ledger
 from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates, refused_paths
 from bvfs.vault.read.pins import Pins
@@ -57,10 +55,8 @@ class ServerRemote(Remote):
     pins: Pins
     frees_chunks = False
 
-    def __init__(
-        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
-    ) -> None:
-        super().__init__(folder, ledger, packs, nursery)
+    def _open(self, nursery: trio.Nursery) -> None:
+        folder, ledger, packs = self._folder, self._ledger, self.packs
         self.reading = ReplicaReading(ledger.rows, packs, self._chunker, self.link, nursery, ledger)
         self.uploader = Outbox(ledger, packs, self.link, nursery)
         self.intake = ReplicaIntake(
@@ -75,10 +71,12 @@ class ServerRemote(Remote):
         peer = self.peer
         pusher = Pusher(parts, peer, ChunkSupplier(parts, peer, self.reading.packs))
         self._puller = Puller(parts, peer, self.terms, self.pins)
-        self.rounds = Rounds(parts, peer, pusher, self._puller, self.uploader, self._after_round)
+        self.rounds = Rounds(
+            parts, peer, pusher, self._puller, self.uploader, self._after_round, self.refusal
+        )
         self._note_parked()
 
-    def sending_loops(self) -> Loops:
+    def _sending_loops(self) -> Loops:
         return {Work.SYNC_LOOP: self.rounds.run, Work.LISTENING_LOOP: self.rounds.listen}
 
     @property
@@ -136,11 +134,11 @@ class ServerRemote(Remote):
             used += self.intake.pending_bytes + self.uploader.pending_bytes
         return size, used
 
-    async def last_sync(self, patience: float | None) -> int:
+    async def _last_sync(self, patience: float | None) -> int:
         """With nothing to send, the server need not answer."""
         seq = await self._commits.settle(open_files=True)
         if seq > self.peer.state.sent:
-            seq = await super().last_sync(patience)
+            seq = await super()._last_sync(patience)
         self._raise_if_parked()
         return seq
 

@@ -46,13 +46,17 @@ class _Count(NamedTuple):
 
 class Space:
     def __init__(
-        self, folder: VaultFolder, catalog: Catalog, give_back: Callable[[int], bool]
+        self,
+        folder: VaultFolder,
+        catalog: Catalog,
+        give_back: Callable[[int], bool],
+        backed: Callable[[], Backed] | None,
     ) -> None:
         self._path, self._catalog, self._ballast = folder.path, catalog, Ballast(folder.ballast)
         self.in_memory = 0  # Spooled bytes. These and the next still need room in a pack.
         self.in_files = 0
         self._give_back = give_back  # Shrinks the disk cache.
-        self.backed: Callable[[], Backed] | None = None
+        self.backed = backed
         self.reserve = disk_at(self._path).reserve
         self.longest_pack = self.reserve // 2  # So that the reserve can rewrite it.
         self.most_steps = sys.maxsize  # The disk may have no room for the WAL of a longer commit.

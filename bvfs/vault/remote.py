@@ -16,7 +16,7 @@ from bvfs.model.ids import ROOT, NodeId, PackId
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
-from bvfs.stores.protocol import StoredObject, StoreUnavailable
+from bvfs.stores.protocol import StoreUnavailable
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
@@ -32,7 +32,10 @@ Loops = dict[Work, Callable[[], Awaitable[object]]]
 
 
 class Remote(ABC):
-    """The constructor opens the way to the packs, on which `Vault` builds its other parts."""
+    """The constructor opens the way to the packs, on which `Vault` builds its other parts.
+
+    A remote that is given a `refusal` still reads, but sends nothing, and its vault is read-only.
+    """
 
     reading: Reading
     intake: Intake
@@ -41,20 +44,33 @@ class Remote(ABC):
     frees_chunks: bool  # Whether this process is the one that collects garbage.
 
     def __init__(
-        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
+        self,
+        folder: VaultFolder,
+        ledger: Ledger,
+        packs: Packs,
+        nursery: trio.Nursery,
+        refusal: BvfsError | None,
     ) -> None:
         self._folder, self._ledger, self._rows = folder, ledger, ledger.rows
+        self.refusal = refusal
         self.packs, self.link = packs, StoreConnection(packs, nursery)
         self._chunker = CHUNKERS[folder.settings().chunking]
-        self.is_elsewhere = self.link.is_remote  # Outside the vault's folder.
         self._configuring = trio.Lock()  # Two changes must not start from the same settings.
+        self._open(nursery)
+
+    @abstractmethod
+    def _open(self, nursery: trio.Nursery) -> None:
+        """Make `reading`, `intake`, `uploader` and `pins`."""
 
     def attach(self, parts: Parts) -> None:
         """`Vault` calls this once, before any other method."""
         self._parts, self._commits = parts, parts.commits
 
+    def loops(self) -> Loops:
+        return {} if self.refusal else self._sending_loops()
+
     @abstractmethod
-    def sending_loops(self) -> Loops: ...
+    def _sending_loops(self) -> Loops: ...
 
     def upkeep_loops(self) -> Loops:
         """Only a mount runs these."""
@@ -128,7 +144,11 @@ class Remote(ABC):
             except StoreUnavailable as error:
                 await self.link.outlast(error, deadline)
 
-    async def last_sync(self, patience: float | None) -> int:
+    async def finish(self, patience: float | None) -> None:
+        if not self.refusal:
+            await self._commits.finish(partial(self._last_sync, patience))
+
+    async def _last_sync(self, patience: float | None) -> int:
         """With no `patience`, it waits for as long as the remote answers."""
         if patience is not None:
             return await self.sync(patience, last=True)
@@ -139,18 +159,6 @@ class Remote(ABC):
         if self.pins:
             await self._commits.settle(open_files=True)
             await self.pins.keep_new()
-
-    async def pin(self, path: bytes) -> list[bytes]:
-        return await self.pins.pin(path) if self.pins else []
-
-    async def unpin(self, path: bytes) -> list[bytes]:
-        return await self.pins.unpin(path) if self.pins else []
-
-    async def read_object(self, key: str, offset: int, length: int | None) -> bytes:
-        return await self.link.call(partial(self.packs.store.read, key, offset, length))
-
-    async def list_objects(self, prefix: str) -> list[StoredObject]:
-        return await self.link.call(lambda: list(self.packs.store.list(prefix)))
 
     async def configure(self, name: str, value: Any, add: bool) -> None:
         """With `add`, the value is patterns that join those of scratch."""

@@ -6,15 +6,13 @@ from typing import Any
 
 import trio
 
-from bvfs.content.packs import Packs
-from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.progress import Progress
+from bvfs.model.records import Location
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
-from bvfs.vault.ledger import Ledger
 from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.maintenance.schedule import keep_schedule
 from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner
@@ -33,11 +31,11 @@ _ERASING_PAUSE_SECONDS = 0.001  # Each erases many versions, and the mount's req
 class StoreRemote(Remote):
     frees_chunks = True
 
-    def __init__(
-        self, folder: VaultFolder, ledger: Ledger, packs: Packs, nursery: trio.Nursery
-    ) -> None:
-        super().__init__(folder, ledger, packs, nursery)
-        self.reading = reading = open_reading(ledger.rows, packs, self._chunker, self.link, nursery)
+    def _open(self, nursery: trio.Nursery) -> None:
+        folder, ledger, packs = self._folder, self._ledger, self.packs
+        self.reading = reading = open_reading(
+            ledger.rows, packs, self._chunker, self.link, nursery, self._suspect
+        )
         self.intake = Intake(ledger, packs, reading.reader, self._chunker)
         self.uploader = PackUploader(ledger, packs, self.link, nursery, self._confirm_owner)
         self.pins = (
@@ -46,11 +44,10 @@ class StoreRemote(Remote):
 
     def attach(self, parts: Parts) -> None:
         super().attach(parts)
-        self.backup = Backup(parts, self.link)
+        self.backup = Backup(parts, self.link, self.refusal)
         self.upkeep = UpkeepRunner(parts, self.backup)
-        parts.reader.on_damage = self.upkeep.suspect
 
-    def sending_loops(self) -> Loops:
+    def _sending_loops(self) -> Loops:
         return {Work.UPLOAD_LOOP: self.uploader.run, Work.BACKUP_LOOP: self.backup.run}
 
     def upkeep_loops(self) -> Loops:
@@ -58,8 +55,11 @@ class StoreRemote(Remote):
 
     async def require_usable(self) -> None:
         answers = await self.link.require_usable(_FIRST_ANSWER_SECONDS)
-        if answers and not self._folder.is_stand_in():
+        if answers and not self.refusal:
             await self.backup.require_own_store()
+
+    def _suspect(self, copies: list[Location]) -> None:
+        self.upkeep.suspect(copies)
 
     async def _confirm_owner(self) -> None:
         await self.backup.confirm_owner()

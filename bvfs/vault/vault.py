@@ -3,28 +3,28 @@
 import errno
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import trio
 
 from bvfs.catalog.tables.clock_setbacks import own_time
 from bvfs.folder import lost_work
-from bvfs.folder.layout import NotWritable, VaultFolder
+from bvfs.folder.layout import VaultFolder
 from bvfs.folder.verification import Soundness
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.units import format_time
 from bvfs.namespace.plans.states import User
-from bvfs.stores.protocol import StoreError
+from bvfs.stores.protocol import StoredObject, StoreError
 from bvfs.vault.command_ops import CommandOps
 from bvfs.vault.gc_roots import Claim, GcRoots
 from bvfs.vault.health import Work, as_fault
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.maintenance.indexing import Indexing
 from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates, pending_paths
 from bvfs.vault.read import file_status
@@ -58,9 +58,14 @@ class Vault:
         nursery: trio.Nursery,
         remote_durability: bool,
     ) -> None:
-        self.folder, self.remote, self.kernel = folder, remote, kernel
-        self.rows, self.health = ledger.rows, ledger.health
-        self.packs, self.reading = remote.packs, remote.reading
+        self.folder, self._remote, self.kernel = folder, remote, kernel
+        self.rows, self._health = ledger.rows, ledger.health
+        self.reading, self.coding = remote.reading, remote.packs.coding
+        self.is_elsewhere = remote.link.is_remote  # Whether the store is outside its folder.
+        self.background = ledger.health.background
+        self.collect, self.repair, self.configure = remote.collect, remote.repair, remote.configure
+        self.quota, self.obstacle = remote.quota, remote.obstacle
+        self.want_checkpoint = remote.want_checkpoint
         reading, intake = remote.reading, remote.intake
         soundness = Soundness(folder, ledger.catalog)
         self._sealing = sealing = Sealing(ledger, intake, reading)
@@ -76,7 +81,6 @@ class Vault:
         self.commands = CommandOps(
             ledger, spools, saves, self.files, roots, soundness, kernel, remote.erase
         )
-        self.indexing = Indexing(folder, reading.reader)
         self.writers = saves.writers  # The files that are open for writing.
         self._parts = Parts(
             folder=folder,
@@ -96,8 +100,8 @@ class Vault:
         )
         self.history = HistoryReader(self._parts)
         remote.attach(self._parts)
-        if folder.is_stand_in():
-            self.refuse(NotWritable(folder))
+        if remote.refusal:
+            self.refuse(remote.refusal)
         self._described = folder.settings().for_status()
         self._appending = trio.Lock()  # Two commands must not both write at the same end.
         self.dismissed = trio.Event()  # `bvfs umount` has taken the mount away.
@@ -106,19 +110,34 @@ class Vault:
         self._patience: float | None = None
 
     def start(self) -> None:
-        if self.remote.pins:
-            self.run_behind({Work.PIN_LOOP: self.remote.pins.run})
+        if self._remote.pins:
+            self.run_behind({Work.PIN_LOOP: self._remote.pins.run})
         self.run_behind({Work.COMMIT_LOOP: self._parts.commits.run})
-        if not self.folder.is_stand_in():
-            self.run_behind(self.remote.sending_loops())
+        self.run_behind(self._remote.loops())
+
+    async def begin_mount(self) -> None:
+        """Raise if the remote refuses this vault. Otherwise start the daily upkeep."""
+        await self._remote.require_usable()
+        self.run_behind(self._remote.upkeep_loops())
 
     def run_behind(self, loops: Loops) -> None:
         for work, loop in loops.items():
-            self._parts.nursery.start_soon(keep_running, self.health, work, loop)
+            self._parts.nursery.start_soon(self.keep_running, work, loop)
+
+    async def keep_running(self, work: Work, loop: Callable[[], Awaitable[object]]) -> None:
+        await keep_running(self._health, work, loop)
+
+    @property
+    def top(self) -> NodeId:
+        return self._remote.top
+
+    @property
+    def is_read_only(self) -> bool:
+        return self._health.refusal is not None
 
     def refuse(self, why: BvfsError) -> None:
         """Take no more changes."""
-        self.health.refusal = why
+        self._health.refusal = why
 
     async def commit(self) -> int:
         """Make every change so far durable in the vault. Returns a seq that has them all."""
@@ -131,12 +150,12 @@ class Vault:
     async def settle(self, *, open_files: bool) -> int:
         """What a command calls first. Returns a committed seq with every closed file, or all."""
         await self.kernel.collect(pages=open_files)
-        return await self.remote.settle(open_files=open_files)
+        return await self._remote.settle(open_files=open_files)
 
     async def sync(self, timeout: float | None) -> int:
         """Return once all earlier work is durable in the remote, outlasting any outage."""
         await self.kernel.collect(pages=True)
-        return await self.remote.sync(timeout)
+        return await self._remote.sync(timeout)
 
     def set_patience(self, seconds: float | None) -> None:
         """How long `finish` waits for the remote. With None, for as long as it answers."""
@@ -145,8 +164,8 @@ class Vault:
     async def finish(self) -> None:
         """Seal and store all, once. A front end calls this when it has no more requests."""
         try:
-            if not (self._finished.is_set() or self.folder.is_stand_in()):
-                await self._parts.commits.finish(lambda: self.remote.last_sync(self._patience))
+            if not self._finished.is_set():
+                await self._remote.finish(self._patience)
         except Exception as error:
             self._unfinished = fault = as_fault(error)
             if isinstance(fault, StoreError) or fault.errno == errno.ETIMEDOUT:
@@ -182,37 +201,53 @@ class Vault:
             await self.commands.append(path, data, user)
         await self.commit()
 
+    async def pin(self, path: bytes) -> list[bytes]:
+        return await self._remote.pins.pin(path) if self._remote.pins else []
+
+    async def unpin(self, path: bytes) -> list[bytes]:
+        return await self._remote.pins.unpin(path) if self._remote.pins else []
+
+    async def read_object(self, key: str, offset: int, length: int | None) -> bytes:
+        return await self._remote.link.call(
+            partial(self._parts.packs.store.read, key, offset, length)
+        )
+
+    async def list_objects(self, prefix: str) -> list[StoredObject]:
+        return await self._remote.link.call(lambda: list(self._parts.packs.store.list(prefix)))
+
     def presence(self, nodes: Iterable[NodeId]) -> list[file_status.Presence]:
-        return list(file_status.of_nodes(self._parts.reader, self.packs, self.writers, nodes))
+        return list(
+            file_status.of_nodes(self._parts.reader, self._parts.packs, self.writers, nodes)
+        )
 
     def free_space(self) -> int:
         return self._parts.ledger.space.available()
 
     async def fresh_status(self) -> dict[str, Any]:
-        await self.remote.link.refresh()
+        await self._remote.link.refresh()
         return self.status()
 
     def status(self) -> dict[str, Any]:
-        parts, fault = self._parts, self.remote.link.fault
+        parts, fault = self._parts, self._remote.link.fault
         unsealed = sum(spool.extents.covered for spool in parts.spools.named())
-        error = parts.soundness.damage or self.health.last_error() or fault
+        error = parts.soundness.damage or self._health.last_error() or fault
         error = error or lost_work.unsettled(self.folder)
         status = {
             "pid": os.getpid(),
             "online": fault is None,
             "pending_bytes": unsealed + parts.intake.pending_bytes + parts.uploader.pending_bytes,
-            "pending_changes": self.rows.head() - self.remote.stored_seq,
-            "read_only": self.health.refusal is not None,
+            "pending_changes": self.rows.head() - self._remote.stored_seq,
+            "read_only": self.is_read_only,
             "conflicts": 0,
             "last_error": str(error) if error else None,
             **self._described,
             "last_stored": self._last_stored(),
         }
-        return self.remote.amend_status(status)
+        return self._remote.amend_status(status)
 
     def _last_stored(self) -> str | None:
         """When the store last took work, but no later than the oldest work that it lacks."""
-        seq, taken = self.remote.stored_without_gap()
+        seq, taken = self._remote.stored_without_gap()
         if not seq:
             return None
         times = [taken or self.rows.change(seq).time, time.time_ns()]
@@ -226,11 +261,11 @@ class Vault:
     def path_states(self) -> Iterator[PathStates]:
         """The paths that `status --list` names. A later state of a path replaces an earlier one."""
         unsealed = [spool.node for spool in self._parts.spools.named()]
-        yield from pending_paths(self.rows, unsealed, self.remote.stored_seq)
-        yield from self.remote.path_states()
+        yield from pending_paths(self.rows, unsealed, self._remote.stored_seq)
+        yield from self._remote.path_states()
 
     def close_files(self) -> None:
-        self.remote.close()
+        self._remote.close()
         self.history.close()
         for spool in self._parts.spools.by_node.values():
             if spool.file:

@@ -23,7 +23,7 @@ async def stored(vault, data):
 
 async def test_scattered_reads_are_right_and_seldom_read_a_whole_chunk(vault, monkeypatch):
     data = noise(0, 4 * MIB + 77)
-    handle, packs, lengths = await stored(vault, data), vault.vault.packs, []
+    handle, packs, lengths = await stored(vault, data), vault.parts.packs, []
     read, rng = packs.read, random.Random(SEED)
     monkeypatch.setattr(packs, "read", lambda *asked: lengths.append(asked[2]) or read(*asked))
     start = 0
@@ -46,7 +46,7 @@ async def test_honest_a_piece_that_is_harmed_later_is_an_error(tmp_path, harm):
             assert await cold_read(vault, handle, 100 * KIB) == data[100 * KIB : 104 * KIB]
         run = next(reader.runs(vault.rows.content(vault.node(b"/file"))))
         (copy,) = reader.locate(run.chunk)
-        path = vault.vault.packs.store.path(pack_key(copy.pack))
+        path = vault.parts.packs.store.path(pack_key(copy.pack))
         with path.open("r+b") as pack:
             pack.seek(copy.offset + 101 * KIB)
             pack.write(b"damage") if harm == "altered" else pack.truncate()

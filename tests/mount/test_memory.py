@@ -51,7 +51,7 @@ async def test_memory_is_given_back_regularly_under_load_and_once_at_rest(
 ):
     chance, manifests, trims = random.Random(0), vault.parts.reader.manifests, []
     runs = [Run(chance.randbytes(32), 0, 1) for _ in range(100)]
-    root, pages = build(runs, vault.vault.packs.coding.digest)
+    root, pages = build(runs, vault.parts.packs.coding.digest)
     monkeypatch.setattr(manifests, "_load", pages.get)
     assert list(manifests.runs(parse(root), 0, 100)) == runs and manifests._pages
     looks, clock = itertools.count(), itertools.count(0, cpu_seconds)

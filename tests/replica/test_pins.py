@@ -67,7 +67,7 @@ async def test_a_pin_that_is_made_offline_fails_and_is_fetched_later(pair):
     two.parts.ledger.run(provisional.replace_locations, two.parts.reader.locate(chunk), [])
     await lose_the_network_and_the_cache(two)
     assert await two.read(b"/f") == b"kept"
-    (found,) = file_status.of_nodes(two.parts.reader, two.vault.packs, (), [two.node(b"/f").id])
+    (found,) = file_status.of_nodes(two.parts.reader, two.parts.packs, (), [two.node(b"/f").id])
     assert found.local
 
 

@@ -54,7 +54,7 @@ async def tend_at(vault, passed):
 
 
 def stored_packs(vault):
-    return list(vault.vault.packs.store.list("packs/"))
+    return list(vault.parts.packs.store.list("packs/"))
 
 
 async def read_cold(vault, path):
@@ -211,7 +211,7 @@ async def test_a_plan_that_names_freed_content_is_refused(vault, size):
 async def test_once_racing_copies_go_at_the_next_repack(vault):
     await vault.write(b"/f", data := noise(4, 100 * KIB))
     await vault.commits.sync()
-    packs = vault.vault.packs
+    packs = vault.parts.packs
     writer = PackWriter(packs.outbox, packs.coding)
     copies = writer.append({packs.coding.digest(data): data})
     writer.close()
@@ -232,14 +232,14 @@ async def test_small_packs_merge_in_order_and_the_old_ones_wait(vault):
     assert len(stored_packs(vault)) == 11
     assert (await collect_at(vault, 25 * HOUR)).deleted_packs == 10
     [pack] = scans.packs(vault.rows)
-    digests = [vault.vault.packs.coding.digest(noise(number, KIB)) for number in range(10)]
+    digests = [vault.parts.packs.coding.digest(noise(number, KIB)) for number in range(10)]
     assert [copy.chunk for copy in chunks.in_pack(vault.rows, pack.id)] == digests
 
 
 async def test_a_reader_that_misses_a_replaced_pack_resolves_the_chunk_again(vault):
     await vault.write(b"/f", DATA)
     await make_garbage(vault, noise(5, MIB))
-    packs, fetch, loop = vault.vault.packs, vault.vault.packs.fetch, []
+    packs, fetch, loop = vault.parts.packs, vault.parts.packs.fetch, []
 
     def collect_first(chunk, copies):
         if not loop:
@@ -253,7 +253,7 @@ async def test_a_reader_that_misses_a_replaced_pack_resolves_the_chunk_again(vau
 
 async def test_orphans_and_unfinished_uploads_go_and_strangers_stay(tmp_path):
     async with driving(tmp_path / "vault") as vault:
-        store = vault.vault.packs.store
+        store = vault.parts.packs.store
         store.put(pack_key(new_id()), b"orphan")
         store.put("packs/notes.txt", b"not ours")
         (store.root / ".uploads" / "cut-short").write_bytes(b"half")
@@ -270,7 +270,7 @@ async def test_a_key_that_may_not_list_uploads_can_still_collect(vault, monkeypa
         raise StoreRefused("s3://bucket", "access is denied", "Check the credentials")
 
     await make_garbage(vault)
-    monkeypatch.setattr(vault.vault.packs.store, "abort_uploads", refuse)
+    monkeypatch.setattr(vault.parts.packs.store, "abort_uploads", refuse)
     assert (await vault.collect()).deleted_packs == 1
 
 

@@ -234,7 +234,7 @@ async def test_kept_after_a_crash_at_each_step_of_a_collection(tmp_path, monkeyp
         with monkeypatch.context() as patch:
             crash_around(VaultKeeper, "commit")
             for name in "adopt", "delete":
-                crash_around(vault.vault.packs.store, name)
+                crash_around(vault.parts.packs.store, name)
             await vault.collect()
     assert len(crashes) > 20
     for folder in crashes:

@@ -112,10 +112,10 @@ class Load:
         self.stored.update(kept)
         await self.vault.write(b"/erased", b"less")
         await self.vault.prune(keep=1)
-        before = stored_packs(self.vault.vault.packs.store)
+        before = stored_packs(self.vault.parts.packs.store)
         await self.vault.collect()
         await self.vault.commits.sync()
-        assert before.keys() - stored_packs(self.vault.vault.packs.store).keys()
+        assert before.keys() - stored_packs(self.vault.parts.packs.store).keys()
 
 
 def moved(image):

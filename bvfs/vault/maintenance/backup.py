@@ -12,8 +12,9 @@ from bvfs.catalog.database import Database, Row
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.tables import counters
-from bvfs.folder.layout import NotWritable
-from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing
+from bvfs.content.packs import Packs
+from bvfs.folder.layout import VaultFolder
+from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing, standing_of
 from bvfs.folder.settings import NO_EPOCH
 from bvfs.model.errors import BvfsError
 from bvfs.stores.protocol import StoreError, StoreRefused
@@ -24,6 +25,7 @@ from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
 from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, StoreConnection, Transfer
+from bvfs.vault.upload.store_space import StoreSpace
 
 T = TypeVar("T")
 
@@ -31,8 +33,21 @@ REMOTE_SECONDS, EMBEDDED_SECONDS = 30, 180
 RETRY_SECONDS = 2
 
 
+def on_this_disk(folder: VaultFolder, packs: Packs) -> Callable[[], Backed] | None:
+    """How to measure the backup, if it takes room on the vault's own disk."""
+
+    def measure() -> Backed:
+        with suppress(StoreError, OSError):
+            size = sum(part.size for part in packs.store.list("rows/"))
+            return Backed(standing_of(folder).seq, size)
+        return Backed(0, 0)
+
+    is_embedded = folder.settings().store is None
+    return measure if is_embedded or StoreSpace(packs.store, packs.outbox).shares_disk() else None
+
+
 class Backup:
-    def __init__(self, parts: Parts, link: StoreConnection) -> None:
+    def __init__(self, parts: Parts, link: StoreConnection, refusal: BvfsError | None) -> None:
         folder, ledger, packs = parts.folder, parts.ledger, parts.packs
         self._folder, self._ledger, self._commits = folder, ledger, parts.commits
         self._link, self._nursery, self._soundness = link, parts.nursery, parts.soundness
@@ -51,16 +66,7 @@ class Backup:
             self.refusal = ledger.health.refusal = OnlyACopy()
         elif standing.displaced:
             self._step_down(Displaced(standing.displaced))
-        if folder.is_stand_in():
-            self.refusal = NotWritable(folder)
-        if not link.is_remote or self._store_space.shares_disk():
-            ledger.space.backed = self._backed
-
-    def _backed(self) -> Backed:
-        parts = self.ownership.archive.store.list("rows/")
-        with suppress(StoreError):
-            return Backed(self.seq, sum(part.size for part in parts))
-        return Backed(0, 0)
+        self.refusal = refusal or self.refusal
 
     @property
     def seq(self) -> int:

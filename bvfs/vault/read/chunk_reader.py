@@ -12,7 +12,7 @@ from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
 from bvfs.content.pieces import PIECE_BYTES, Pieces, hash_pieces
-from bvfs.content.reader import Fetch, Reader, part_of
+from bvfs.content.reader import Fetch, OnDamage, Reader, part_of
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import KIB, MIB
@@ -42,8 +42,15 @@ class Cursor:
 class Reading:
     """From the store in the vault's own folder."""
 
-    def __init__(self, rows: Rows, packs: Packs, chunker: Chunker, nursery: trio.Nursery) -> None:
-        self.reader = Reader(rows, packs.fetch, packs.coding, chunker.longest)
+    def __init__(
+        self,
+        rows: Rows,
+        packs: Packs,
+        chunker: Chunker,
+        nursery: trio.Nursery,
+        on_damage: OnDamage | None,
+    ) -> None:
+        self.reader = Reader(rows, packs.fetch, packs.coding, chunker.longest, on_damage)
         self.manifests = self.reader.manifests
         self._packs, self._nursery = packs, nursery
         self.cursors: WeakSet[Cursor] = WeakSet()

@@ -11,6 +11,7 @@ from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run
 from bvfs.content.packs import Packs
+from bvfs.content.reader import OnDamage
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.content.spans import Span, merged, span_of, with_neighbours
 from bvfs.model.errors import BvfsError, Damaged
@@ -35,8 +36,9 @@ class RemoteReading(Reading):
         chunker: Chunker,
         link: StoreConnection,
         nursery: trio.Nursery,
+        on_damage: OnDamage | None = None,
     ) -> None:
-        super().__init__(rows, packs, chunker, nursery)
+        super().__init__(rows, packs, chunker, nursery, on_damage)
         self.packs, self._link = packs, link
         self._pieces = None  # The loop would wait for the store.
         self._downloads: dict[Span, Transfer[bytes]] = {}
@@ -140,9 +142,14 @@ class RemoteReading(Reading):
 
 
 def open_reading(
-    rows: Rows, packs: Packs, chunker: Chunker, link: StoreConnection, nursery: trio.Nursery
+    rows: Rows,
+    packs: Packs,
+    chunker: Chunker,
+    link: StoreConnection,
+    nursery: trio.Nursery,
+    on_damage: OnDamage | None = None,
 ) -> Reading:
     """The kind of reading that suits these packs."""
     if isinstance(packs, RemotePacks):
-        return RemoteReading(rows, packs, chunker, link, nursery)
-    return Reading(rows, packs, chunker, nursery)
+        return RemoteReading(rows, packs, chunker, link, nursery, on_damage)
+    return Reading(rows, packs, chunker, nursery, on_damage)

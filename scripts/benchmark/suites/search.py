@@ -17,7 +17,7 @@ from benchmark.processes import Failed, Finished, children_cpu_seconds, progress
 from benchmark.report import JSON_OPTION, Bound, Figure, publish
 from benchmark.vault import Vault, fresh_vault
 from benchmark.workloads import EVERYDAY
-from bvfs.vault.maintenance.indexing import QUIET_SECONDS
+from bvfs.mount.indexing import QUIET_SECONDS
 
 RARE_WORD = "heappushpop"
 COPIES = 5

@@ -138,7 +138,7 @@ async def test_a_store_that_fails_and_loses_replies_is_never_taken_for_a_clone(
     monkeypatch.setattr(backup, "RETRY_SECONDS", 0.01)
     chance = random.Random(SEED)
     async with driving(tmp_path / "v", store=url) as vault:
-        store = vault.vault.packs.store.inner
+        store = vault.parts.packs.store.inner
         for n in range(60):
             store.fail = store.cut = 0.15
             store.lose_reply, acknowledged = 0.4, vault.remote.backup.seq

@@ -78,7 +78,7 @@ async def test_what_is_moved_under_a_pin_is_fetched(opened, kept, tmp_path):
     async with opened() as vault:
         await vault.vault.sync(None)
         await vault.move(b"/far", b"/in/far")
-        await until(lambda: vault.vault.packs.pinned.holds(vault.vault.packs.coding.digest(b"far")))
+        await until(lambda: vault.parts.packs.pinned.holds(vault.parts.packs.coding.digest(b"far")))
     assert await kept(b"/in/far/file") == {b"/in/far/file": b"far"}
 
 
@@ -144,7 +144,7 @@ async def test_a_pin_that_is_given_up_at_once_is_still_fetched(opened, kept, mon
             await pins.pin(b"/out")
         assert waiting.cancelled_caught
         (run,) = vault.parts.reader.runs(vault.rows.content(vault.node(b"/out")))
-        await until(lambda: not vault.vault.packs.pinned.lacking([run.chunk]))
+        await until(lambda: not vault.parts.packs.pinned.lacking([run.chunk]))
     assert await kept(b"/out") == {b"/out": b"out"}
 
 

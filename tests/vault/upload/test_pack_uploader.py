@@ -15,7 +15,7 @@ from tests.vaults import driving
 async def held(tmp_path, monkeypatch):
     """A vault whose uploads wait until `vault.go` is set, and are listed in `vault.begun`."""
     async with driving(tmp_path / "vault", store=(tmp_path / "store").as_uri()) as vault:
-        store = vault.vault.packs.store.inner
+        store = vault.parts.packs.store.inner
         vault.go, vault.begun, put_file = threading.Event(), [], store.put_file
 
         def slowly(key, path):

@@ -92,7 +92,7 @@ async def test_byte_free_a_move_reads_and_writes_no_content(vault, monkeypatch):
     await vault.commits.sync()
     with monkeypatch.context() as patch:
         patch.setattr(PackWriter, "append", failing(errno.EIO))
-        patch.setattr(type(vault.vault.packs), "read", failing(errno.EIO))
+        patch.setattr(type(vault.parts.packs), "read", failing(errno.EIO))
         await vault.move(b"/folder/file", b"/folder/renamed")
         await vault.move(b"/folder", b"/moved")
         await vault.settle()

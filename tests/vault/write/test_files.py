@@ -99,7 +99,7 @@ async def test_the_chunks_do_not_depend_on_how_a_file_was_written(vault):
     contents |= {
         vault.rows.content(vault.node(p)) for p in (b"/streamed", b"/synced", b"/backwards")
     }
-    assert [content.digest for content in contents] == [vault.vault.packs.coding.digest(data)]
+    assert [content.digest for content in contents] == [vault.parts.packs.coding.digest(data)]
     assert await vault.stored_bytes() < len(data) + 10 * KIB
 
 
@@ -174,7 +174,7 @@ async def test_a_change_to_bytes_that_were_cut_ahead_is_kept(vault, change):
         await vault.pour(handle, inside, b"new")
     await vault.files.release(handle)
     assert await vault.versions(b"/file") == [model]
-    assert vault.rows.content(vault.node(b"/file")).digest == vault.vault.packs.coding.digest(model)
+    assert vault.rows.content(vault.node(b"/file")).digest == vault.parts.packs.coding.digest(model)
 
 
 async def test_a_long_read_stops_at_a_damaged_chunk_and_leaves_the_cache_to_others(tmp_path):
@@ -186,7 +186,7 @@ async def test_a_long_read_stops_at_a_damaged_chunk_and_leaves_the_cache_to_othe
         assert reader.cache.currsize < 12 * MIB
         (run,) = reader.runs(vault.rows.content(vault.node(b"/file")), 30 * MIB, 30 * MIB + 1)
         (copy,) = reader.locate(run.chunk)
-        with vault.vault.packs.store.path(pack_key(copy.pack)).open("r+b") as pack:
+        with vault.parts.packs.store.path(pack_key(copy.pack)).open("r+b") as pack:
             pack.seek(copy.offset)
             pack.write(b"damage")
         handle, offset = await vault.open(b"/file", os.O_RDONLY), 0

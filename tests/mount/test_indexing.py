@@ -8,7 +8,7 @@ import trio
 
 from bvfs.catalog.tables import counters
 from bvfs.commands.indexer import update
-from bvfs.vault.maintenance import indexing
+from bvfs.mount import indexing
 from tests.documents import found
 from tests.vaults import driving
 
@@ -57,34 +57,39 @@ async def vault(request, tmp_path):
         assert await driver.check() == []
 
 
+@pytest.fixture
+def mounted(vault):
+    return indexing.Indexing(vault.vault.folder, vault.parts.reader)
+
+
 @pytest.mark.parametrize("vault", [False, True], ids=["embedded", "with a store"], indirect=True)
-async def test_the_indexer_runs_idly_gives_way_to_work_and_comes_back(vault, nursery):
+async def test_the_indexer_runs_idly_gives_way_to_work_and_comes_back(vault, mounted, nursery):
     await vault.write(b"/a", b"text")
     await vault.settle()
     with vault.vault.folder.index.with_suffix(".lock").open("wb") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # So that it cannot end by itself.
-        nursery.start_soon(vault.vault.indexing.run)
+        nursery.start_soon(mounted.run)
         [first] = await until(lambda: indexers(vault))
         await until(lambda: is_idle(first))
         await until(lambda: not indexers(vault), keep_busy)
         [second] = await until(lambda: indexers(vault))
-        vault.vault.indexing.stop()
+        mounted.stop()
         await until(lambda: second not in indexers(vault))
     await until(vault.vault.folder.index.exists)
 
 
-async def test_no_indexer_starts_if_the_setting_is_manual(vault):
+async def test_no_indexer_starts_if_the_setting_is_manual(vault, mounted):
     vault.vault.folder.change_setting("indexing", "manual")
     await vault.write(b"/a", b"text")
     await vault.settle()
     with trio.move_on_after(2):
-        await vault.vault.indexing.run()
+        await mounted.run()
     assert not vault.vault.folder.index.with_suffix(".lock").exists()
 
 
 @pytest.mark.parametrize("part", ["counters.value", "Indexing._stop_when_busy"])
 async def test_a_fault_around_the_indexer_is_logged_and_ends_nothing(
-    vault, nursery, monkeypatch, caplog, part
+    vault, mounted, nursery, monkeypatch, caplog, part
 ):
     def fail(*_):
         raise RuntimeError("The disk failed")
@@ -92,8 +97,8 @@ async def test_a_fault_around_the_indexer_is_logged_and_ends_nothing(
     await vault.write(b"/a", b"text")
     await vault.settle()
     with monkeypatch.context() as patch:
-        patch.setattr(f"bvfs.vault.maintenance.indexing.{part}", fail)
-        nursery.start_soon(vault.vault.indexing.run)
+        patch.setattr(f"bvfs.mount.indexing.{part}", fail)
+        nursery.start_soon(mounted.run)
         await until(lambda: "Indexing failed" in caplog.text)
 
 
