@@ -23,7 +23,7 @@ from bvfs.namespace.history import logged_paths, trash, version_log
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.plans.pruning import Policy, planning
-from bvfs.replica.pull.visible_changes import Appearance
+from bvfs.replica.pull.rebase import Appearance
 from bvfs.vault.write import commit_loop, files, intake
 from bvfs.vault.write.spools import Spools
 from tests.catalogs import Tree

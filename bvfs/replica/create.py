@@ -20,7 +20,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.protocol import messages, replica_state, wire
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
-from bvfs.replica import copy_marker
+from bvfs.replica.greeting import reset_copy_marker
 from bvfs.replica.peer import hello_of
 
 
@@ -43,7 +43,7 @@ def join(folder: VaultFolder, chosen: VaultSettings, progress: Progress = SILENT
             with new_catalog(folder.catalog, chosen) as catalog:
                 _fill(catalog, client, state, progress)
             publish(folder, chosen)
-            copy_marker.reset(folder.copy_witness)
+            reset_copy_marker(folder.copy_witness)
 
 
 def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:

@@ -3,7 +3,9 @@
 import errno
 import logging
 import os
+from contextlib import suppress
 from itertools import takewhile
+from pathlib import Path
 
 from bvfs.catalog.database import Row
 from bvfs.catalog.tables import clock_lag, provisional
@@ -12,12 +14,13 @@ from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import new_id
+from bvfs.model.units import SECOND
 from bvfs.protocol import wire
-from bvfs.replica import copy_marker
 from bvfs.replica.peer import Peer, hello_of
 from bvfs.vault.parts import Parts
 
 log = logging.getLogger(__name__)
+_MARKER = b"If this file is read, bvfs takes it that the vault was copied.\n"
 
 
 class Greeting:
@@ -32,7 +35,7 @@ class Greeting:
         return self._was_copied() or abs(clock.read().jump_since(self._greeted_at) or 0) > SLACK
 
     def _was_copied(self) -> bool:
-        return copy_marker.was_read(self._folder.copy_witness)
+        return _marker_was_read(self._folder.copy_witness)
 
     async def greet(self) -> None:
         """What the server has lost becomes pending again, whichever device made it."""
@@ -40,7 +43,7 @@ class Greeting:
         welcome = await self._hello()
         if welcome.is_copy:
             welcome = await self._hello(origin=await self._take_new_id(welcome))
-        copy_marker.reset(self._folder.copy_witness)
+        reset_copy_marker(self._folder.copy_witness)
         if not await self._is_whole(welcome):
             await self._go_back(welcome)
         elif welcome.pushes - peer.state.pushes not in (0, 1):
@@ -151,3 +154,24 @@ class Greeting:
             if not page.resume:
                 return page, changes
             pull = pull._replace(resume=page.resume)
+
+
+def _marker_was_read(path: Path) -> bool:
+    """Nothing but a copier reads it. Only the original can tell the server of an offline copy.
+
+    It is a hint, which errs toward keeping bytes: an image of the disk leaves no trace, and nor
+    does a disk that keeps no atimes.
+    """
+    with suppress(FileNotFoundError):
+        found = path.stat()
+        return found.st_atime_ns > found.st_mtime_ns
+    return False
+
+
+def reset_copy_marker(path: Path) -> None:
+    """Under `relatime`, a read moves an atime that is before the mtime."""
+    with suppress(OSError):  # A full disk must not stop a sync.
+        if not path.exists():
+            path.write_bytes(_MARKER)
+        written = path.stat().st_mtime_ns - 2 * SECOND
+        os.utime(path, ns=(written - 2 * SECOND, written))

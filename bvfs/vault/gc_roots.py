@@ -18,8 +18,8 @@ from bvfs.model.records import Content
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading
-from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
+from bvfs.vault.write.sealing import Draft
 from bvfs.vault.write.spools import Spools
 
 _NAMES_PER_TURN = 256

@@ -1,8 +1,11 @@
-"""The vault's health: why it takes no changes, and which background work is failing."""
+"""The vault's health: why it takes no changes, and which background work is failing.
+
+Work that failed is repeated, so that `status` shows a fault only while it lasts.
+"""
 
 import errno
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
@@ -13,8 +16,12 @@ import trio
 from bvfs.catalog.sqlite.connection import explaining
 from bvfs.model.errors import BvfsError, explained
 from bvfs.vault.disk_space import Space
+from bvfs.vault.tasks import owning_nursery
 
 log = logging.getLogger(__name__)
+SHORTEST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 10, 3600
+_PAUSE_PER_SECOND_TRIED = 10  # Work that fails only after a long time must not fill the day.
+RESTART_SECONDS, _RECOVERED_SECONDS = 1, 30
 
 
 class Work(StrEnum):
@@ -115,3 +122,37 @@ def as_fault(error: Exception) -> BvfsError:
     if isinstance(error, OSError):
         return explained(error)
     return BvfsError(errno.EIO, f"Unexpected {error!r}", "See bvfs.log in the vault's folder")
+
+
+async def insist(
+    health: Health, work: Work | PackRepair, attempt: Callable[[], Awaitable[object]]
+) -> None:
+    """Return once an attempt has succeeded, or the vault may no longer be changed."""
+    try:
+        while not health.refusal:
+            began = trio.current_time()
+            with health.background(work):
+                await attempt()
+                return
+            pause = _PAUSE_PER_SECOND_TRIED * (trio.current_time() - began)
+            await trio.sleep(min(max(pause, SHORTEST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS))
+    finally:
+        health.clear(work)
+
+
+async def keep_running(health: Health, work: Work, loop: Callable[[], Awaitable[object]]) -> None:
+    """Run a loop that lasts as long as the vault. An error starts it again, and ends no mount."""
+    while True:
+        with health.background(work):
+            async with owning_nursery() as nursery:
+                if work in health.faults:
+                    nursery.start_soon(_forgive, health, work)
+                await loop()
+                nursery.cancel_scope.cancel()
+            return
+        await trio.sleep(RESTART_SECONDS)
+
+
+async def _forgive(health: Health, work: Work) -> None:
+    await trio.sleep(_RECOVERED_SECONDS)
+    health.clear(work)

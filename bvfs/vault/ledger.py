@@ -1,21 +1,26 @@
-"""The open transaction: whether a change is admitted, and what the next commit owes."""
+"""The open transaction: whether and when a change is admitted, and what the next commit owes."""
 
-from collections.abc import Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection
+from contextlib import asynccontextmanager
 from typing import TypeVarTuple
 
 import trio
+from trio.lowlevel import ParkingLot
 
 from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import garbage
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import KIB
 from bvfs.model.operations import Operation
 from bvfs.namespace.rules import tree_rules
-from bvfs.vault.back_pressure import BackPressure
 from bvfs.vault.disk_space import CHANGE_BYTES, Space
-from bvfs.vault.gate import Gate
 from bvfs.vault.health import Health
 
 Args = TypeVarTuple("Args")
+_SLOWEST = 256 * KIB  # In bytes a second, so that no write waits long.
+_SHARE = 0.8  # Under 1, so that the backlog shrinks.
+_SHORTEST_SLEEP = 0.005
 
 
 class Ledger:
@@ -58,3 +63,85 @@ class Ledger:
     def wake(self) -> None:
         if not self.work.is_set():
             self.work.set()
+
+
+class Gate:
+    """Every change passes it, so that a commit can have a moment with none under way.
+
+    A change that never awaits only needs the gate open. A longer one goes `inside`.
+    """
+
+    def __init__(self) -> None:
+        self.closed = False
+        self.visitors = 0
+        self._waiting, self._shutting = ParkingLot(), ParkingLot()
+        self._keeper = trio.Lock()
+
+    async def opened(self) -> None:
+        """Return with the gate open, and without a checkpoint if it already is."""
+        while self.closed:
+            await self._waiting.park()
+
+    @asynccontextmanager
+    async def inside(self) -> AsyncIterator[None]:
+        """Not re-entrant. Go inside before holding a spool, never after."""
+        await self.opened()
+        self.enter()
+        try:
+            yield
+        finally:
+            self.leave()
+
+    def enter(self) -> None:
+        assert not self.closed
+        self.visitors += 1
+
+    def leave(self) -> None:
+        self.visitors -= 1
+        if not self.visitors:
+            self._shutting.unpark_all()
+
+    @asynccontextmanager
+    async def shut(self) -> AsyncIterator[None]:
+        """Keep new changes out, and wait for those inside to end."""
+        async with self._keeper:
+            await trio.lowlevel.checkpoint()  # Those who waited for the last keeper go first.
+            self.closed = True
+            try:
+                while self.visitors:
+                    await self._shutting.park()
+                yield
+            finally:
+                self.closed = False
+                self._waiting.unpark_all()
+
+
+class BackPressure:
+    """While the store is far behind, writers go no faster than it does."""
+
+    def __init__(self) -> None:
+        self.slowed = False
+        self._began = self._turn = 0.0
+        self._sent = 0
+        self._refusal: BvfsError | None = None
+
+    def restart(self) -> None:
+        """Uploads begin after a pause, which says nothing of the store's speed."""
+        self._began, self._sent = trio.current_time(), 0
+
+    def count(self, size: int) -> None:
+        """An upload begins."""
+        self._sent += size
+
+    def refuse(self, why: BvfsError | None) -> None:
+        """Have every write fail, while the server would not take its bytes; or no longer."""
+        self._refusal, self.slowed = why, why is not None
+
+    async def wait(self, size: int) -> None:
+        if self._refusal:
+            raise self._refusal.with_traceback(None)
+        now = trio.current_time()
+        rate = _SHARE * self._sent / max(now - self._began, _SHORTEST_SLEEP)
+        self._turn = max(self._turn, now) + size / max(rate, _SLOWEST)
+        if self._turn > now + _SHORTEST_SLEEP:
+            await trio.sleep_until(self._turn)

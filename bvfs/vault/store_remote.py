@@ -14,8 +14,7 @@ from bvfs.model.records import Location
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.maintenance.backup import Backup
-from bvfs.vault.maintenance.schedule import keep_schedule
-from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner
+from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner, keep_schedule
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.read.remote_reader import RemoteReading, open_reading

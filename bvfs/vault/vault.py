@@ -21,7 +21,7 @@ from bvfs.namespace.plans.states import User
 from bvfs.stores.protocol import StoredObject, StoreError
 from bvfs.vault.command_ops import CommandOps
 from bvfs.vault.gc_roots import Claim, GcRoots
-from bvfs.vault.health import Work, as_fault
+from bvfs.vault.health import Work, as_fault, keep_running
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
@@ -29,13 +29,11 @@ from bvfs.vault.parts import Parts
 from bvfs.vault.path_states import PathStates, pending_paths
 from bvfs.vault.read import file_status
 from bvfs.vault.remote import Loops, Remote
-from bvfs.vault.retry import keep_running
 from bvfs.vault.tree_ops import TreeOps
 from bvfs.vault.write.commit_loop import CommitLoop
-from bvfs.vault.write.drafts import Draft
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.saves import Saves
-from bvfs.vault.write.sealing import Sealing
+from bvfs.vault.write.sealing import Draft, Sealing
 from bvfs.vault.write.spools import Spools
 from bvfs.vault.write.sqlite_journals import SqliteJournals
 

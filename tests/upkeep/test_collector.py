@@ -20,7 +20,7 @@ from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import collector
 from bvfs.upkeep.backup.writing import back_up, capture
 from bvfs.upkeep.check import check
-from bvfs.vault.maintenance import schedule
+from bvfs.vault.maintenance import upkeep_runner
 from bvfs.vault.write import intake
 from tests.clocks import later
 from tests.mounts import KIB, MIB, noise
@@ -50,7 +50,7 @@ async def collect_at(vault, passed, grace=DAY):
 
 async def tend_at(vault, passed):
     with later(passed):
-        await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
+        await upkeep_runner.tend_if_due(vault.parts, vault.remote.upkeep)
 
 
 def stored_packs(vault):

@@ -18,7 +18,7 @@ from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, TakeSnapshot
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.stores.retrying import Backoff, RetryingStore
-from bvfs.vault.maintenance.keeper import VaultKeeper
+from bvfs.vault.maintenance.upkeep_runner import VaultKeeper
 from tests.backups import recovered
 from tests.mounts import KIB, MIB, SEED, noise
 from tests.stores.faulty import FaultyStore

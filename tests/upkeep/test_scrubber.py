@@ -8,7 +8,7 @@ from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
-from bvfs.vault.maintenance import schedule
+from bvfs.vault.maintenance import upkeep_runner
 from tests import clocks
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
@@ -51,7 +51,7 @@ async def unreadable(vault):
 
 async def scrub_all(vault, days=31):
     with clocks.later(days * DAY):
-        await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
+        await upkeep_runner.tend_if_due(vault.parts, vault.remote.upkeep)
 
 
 @pytest.mark.parametrize("found_by", [unreadable, scrub_all])

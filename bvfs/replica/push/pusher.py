@@ -12,7 +12,7 @@ from bvfs.model.records import Content
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
-from bvfs.replica.push import change_ages, queue
+from bvfs.replica.push import queue
 from bvfs.replica.push.chunk_supplier import ChunkSupplier
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.vault.parts import Parts
@@ -121,7 +121,7 @@ class Pusher:
         peer, state = self._peer, self._peer.state
         push = wire.Push(peer.device, state.epoch, state.pushes + 1, tuple(operations), pages)
         if batch:
-            ages = change_ages.ages(self._rows, batch, state.confirmed, peer.clock_lag)
+            ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
             push = push._replace(ages=ages)
         pushed = await peer.call(wire.PUSH, push)
         state = peer.state

@@ -1,30 +1,47 @@
-"""Running upkeep beside the vault's other work, one piece at a time."""
+"""Running upkeep beside the vault's other work, one piece at a time: when asked, and once a day."""
 
+import math
+import os
 import time
-from collections.abc import Callable, Collection
-from contextlib import closing, nullcontext
-from typing import TypeVar
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import closing, contextmanager, nullcontext
+from functools import partial
+from typing import TypeVar, TypeVarTuple
 
 import trio
+from trio import from_thread
 
+from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import compacting
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
-from bvfs.catalog.tables import chunks, garbage, quarantine
-from bvfs.model.ids import PackId
+from bvfs.catalog.tables import chunks, counters, garbage, quarantine
+from bvfs.catalog.transaction import Transaction
+from bvfs.folder.settings import VaultSettings
+from bvfs.model import clock
+from bvfs.model.authors import author_of
+from bvfs.model.ids import ChunkId, PackId
+from bvfs.model.limits import GIB, MIB
+from bvfs.model.operations import Operation
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Location, PackState
-from bvfs.upkeep import collector, scrubber
+from bvfs.model.units import DAY
+from bvfs.namespace.plans.pruning import Policy
+from bvfs.upkeep import collector, retention, scrubber
 from bvfs.upkeep.collector import GcReport
-from bvfs.upkeep.keeper import Keeper
+from bvfs.upkeep.keeper import Keeper, Use
 from bvfs.upkeep.shortage import Shortage
-from bvfs.vault.health import PackRepair, Work
+from bvfs.vault.health import PackRepair, Work, insist
 from bvfs.vault.maintenance.backup import Backup
-from bvfs.vault.maintenance.keeper import VaultKeeper
 from bvfs.vault.parts import Parts
-from bvfs.vault.retry import insist
 
 T = TypeVar("T")
 _MOST_PASSES = 8
+Args = TypeVarTuple("Args")
+_FIRST_LOOK_SECONDS = 60
+_LOOK_SECONDS = 3600
+_SCRUB_BYTES_A_SECOND = 8 * MIB
+_SCRUB_SECONDS = 12 * 3600
+_BUCKET_SCRUB_BYTES = GIB  # A day. Providers charge for what is read.
 
 
 class UpkeepRunner:
@@ -141,3 +158,146 @@ def _compact(keeper: Keeper) -> None:
     keeper.commit(compacting.rewrite_spool_rows)
     for _ in range(compacting.vacuum_steps(keeper.rows)):
         keeper.commit(compacting.vacuum_step)
+
+
+class VaultKeeper:
+    """The vault as upkeep sees it, from a thread. Each change is a short turn on the loop."""
+
+    def __init__(
+        self,
+        parts: Parts,
+        backup: Backup,
+        rows: Rows,
+        uploads_since: int,
+        unsent: Collection[PackId],
+        progress: Progress,
+    ) -> None:
+        self.rows, self.packs, self.uploads_since = rows, parts.packs, uploads_since
+        self.unsent, self._backup = unsent, backup
+        self._parts, self._ledger, self._progress = parts, parts.ledger, progress
+
+    def room(self, wanted: int, *, urgent: bool) -> int:
+        here = from_thread.run_sync(
+            partial(self._ledger.space.for_rewriting, wanted, urgent=urgent)
+        )
+        return min(here, self._parts.uploader.store_space.for_rewriting(urgent=urgent))
+
+    def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
+        from_thread.run(self._commit, lambda tx: step(tx, *args))
+
+    async def _commit(self, step: Callable[[Transaction], object]) -> None:
+        self._ledger.admit_upkeep()
+        self._ledger.run(step)
+        await self._parts.commits.commit()
+
+    @contextmanager
+    def marking(self, *, urgent: bool) -> Iterator[Iterable[Use]]:
+        lock = self._parts.roots.erasing
+        from_thread.run(lock.acquire)
+        try:
+            yield from_thread.run(self._begin_marking)
+        finally:
+            from_thread.run_sync(lock.release)
+
+    async def _begin_marking(self) -> Iterable[Use]:
+        parts = self._parts
+        self._ledger.newly_used = set()
+        # This waits for a take that looked for its chunks earlier, and has yet to hand them over.
+        await parts.intake.retire(everything=False)
+        uses = parts.roots.uses()
+        await parts.commits.commit()
+        return uses
+
+    def newly_used(self) -> Iterable[bytes]:
+        def swap() -> set[bytes]:
+            used, self._ledger.newly_used = self._ledger.newly_used, set()
+            return used or set()
+
+        self.check_in()
+        return from_thread.run_sync(swap)
+
+    def commit_unused(
+        self, step: Callable[[Transaction, list[bytes]], object], names: list[bytes]
+    ) -> None:
+        async def commit() -> None:
+            rest = names
+            while rest:  # A row may change a page of its own, and a full disk has room for few.
+                most, used = 4 * self._ledger.space.most_steps, self._ledger.newly_used or ()
+                unused, rest = [name for name in rest[:most] if name not in used], rest[most:]
+                await self._commit(partial(_run_on, step, unused))
+
+        from_thread.run(commit)
+
+    def spared(self, unnamed: Collection[PackId]) -> Collection[PackId]:
+        return ()
+
+    def release_packs(self) -> None:
+        async def checkpoint() -> None:
+            async with self._parts.roots.erasing:  # Each erasure would make it start again.
+                await self._backup.checkpoint()
+
+        from_thread.run(checkpoint)
+
+    def confirm_owner(self) -> None:
+        from_thread.run(self._backup.confirm_owner)
+
+    def remembered(self, chunk: ChunkId) -> bytes | None:
+        data = from_thread.run_sync(lambda: self._parts.reader.cache.get(chunk))
+        return None if data is None else bytes(data)
+
+    def check_in(self, done: int = 0) -> None:
+        from_thread.check_cancelled()
+        self._progress.advance(done)
+
+
+def _run_on(
+    step: Callable[[Transaction, list[bytes]], object], names: list[bytes], tx: Transaction
+) -> None:
+    step(tx, names)
+
+
+async def keep_schedule(parts: Parts, upkeep: UpkeepRunner) -> None:
+    await trio.sleep(_FIRST_LOOK_SECONDS)
+    while True:
+        await insist(parts.ledger.health, Work.DAILY_UPKEEP, partial(tend_if_due, parts, upkeep))
+        await trio.sleep(_LOOK_SECONDS)
+
+
+async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
+    """A jump of the clock may bring it on early, but makes nothing older."""
+    now, rows = clock.read().time, parts.ledger.rows
+    last = counters.value(rows, counters.TENDED) or rows.change(1).time
+    if abs(now - last) < DAY:  # A clock that once ran far ahead must not end all upkeep.
+        return
+    settings = parts.folder.settings()
+    await parts.commits.settle(open_files=False)
+    erased = await upkeep.run(partial(_prune, parts, settings))
+    if erased or settings.retention or garbage.anything_waits(rows):
+        await upkeep.collect(retention.GRACE)
+    parts.ledger.run(counters.put, counters.TENDED, now)
+    with trio.move_on_after(_SCRUB_SECONDS):
+        await _scrub(parts, upkeep, now)
+
+
+def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
+    author = author_of(os.geteuid())
+
+    @contextmanager
+    def reading() -> Iterator[Rows]:
+        yield keeper.rows
+        trio.from_thread.run(parts.commits.commit)
+
+    def erase(operation: Operation, _: Policy) -> None:
+        trio.from_thread.run(parts.commands.apply, [operation], author)
+
+    return retention.prune(keeper, settings.of_tree(), reading, erase)
+
+
+async def _scrub(parts: Parts, upkeep: UpkeepRunner, now: int) -> None:
+    allowance = math.inf if parts.packs.store.abilities.local else _BUCKET_SCRUB_BYTES
+    for pack in await upkeep.run(lambda keeper: scrubber.due(keeper.rows, now)):
+        # The day counts as tended by now, so no other attempt would come back to this pack.
+        await insist(parts.ledger.health, Work.SCRUBBING, partial(upkeep.repair, [pack.id]))
+        if (allowance := allowance - pack.size) <= 0:
+            return
+        await trio.sleep(pack.size / _SCRUB_BYTES_A_SECOND)

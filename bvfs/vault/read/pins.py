@@ -6,17 +6,20 @@ import sys
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
+from bvfs.catalog.rows import Rows
 from bvfs.content.remote_packs import NotHeld
-from bvfs.folder import pin_list
-from bvfs.folder.pin_list import Pin
 from bvfs.model.containment import is_within
+from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.operations import Link, Make, Rename, Save, decode
+from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.shapes import checked
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.vault.health import Work
@@ -32,13 +35,44 @@ _LOCATED_AT_ONCE = 500
 _NEVER = sys.maxsize
 
 
+class Pin(NamedTuple):
+    name: bytes  # The path that was pinned.
+    path: bytes  # Where its node has gone, while nothing else has that name.
+    node: NodeId
+
+    def followed(self, rows: Rows) -> "Pin":
+        """The name comes first, because a save may rename the old file away."""
+        for path in self.name, paths.path_of(rows, self.node), self.path:
+            if path and (node := paths.find(rows, path)):
+                return Pin(self.name, path, node.id)
+        return self
+
+    def is_within(self, folder: bytes) -> bool:
+        return any(is_within(path, folder) for path in (self.name, self.path))
+
+
+def load_pins(file: Path) -> list[Pin]:
+    """What is pinned is the machine's own choice, so it is not in the store."""
+    try:
+        return checked(list[Pin], from_bytes(file.read_bytes()))
+    except FileNotFoundError:
+        return []
+    except (ValueError, TypeError) as error:
+        cause = f"The list of pins in {shown(str(file))} is damaged"
+        raise BvfsError(errno.EINVAL, cause, "Delete that file, and pin again") from error
+
+
+def save_pins(file: Path, pins: list[Pin]) -> None:
+    write_atomically(file, to_bytes(pins))
+
+
 class Pins:
     """New content is found in the journal. Only a sweep, now and then, walks the whole trees."""
 
     def __init__(self, ledger: Ledger, reading: RemoteReading, file: Path) -> None:
         self._ledger, self._rows, self._file = ledger, ledger.rows, file
         self._reading, self._kept = reading, reading.packs.pinned
-        self._pins = pin_list.load(file)
+        self._pins = load_pins(file)
         self._missing: dict[ChunkId, None] = {}
         self._seen = 0  # The journal is read up to here.
         self._sweep_at = -math.inf
@@ -137,7 +171,7 @@ class Pins:
         return new
 
     async def _choose(self, pins: list[Pin]) -> None:
-        await trio.to_thread.run_sync(pin_list.save, self._file, pins)
+        await trio.to_thread.run_sync(save_pins, self._file, pins)
         self._pins = pins
 
     async def _sweep(self) -> list[ChunkId]:

@@ -12,12 +12,12 @@ from bvfs.catalog.tables import chunks, garbage, quarantine, standby
 from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
+from bvfs.model.limits import MIB
 from bvfs.model.records import Location, PackState
 from bvfs.stores.protocol import StoreError
 from bvfs.stores.retrying import probe
 from bvfs.upkeep import check
 from bvfs.upkeep.shortage import Shortage
-from bvfs.vault import back_pressure
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import StoreConnection, Transfer
@@ -26,6 +26,7 @@ from bvfs.vault.upload.store_space import StoreSpace
 log = logging.getLogger(__name__)
 _RETRY_SECONDS = 2
 _AT_ONCE = 4
+BACKLOG_BYTES = 512 * MIB
 
 
 class PackUploader:
@@ -171,7 +172,7 @@ class PackUploader:
 
     def _set_pace(self) -> None:
         moving = bool(self._under_way) and self._link.is_remote and not self._link.fault
-        self._ledger.pace.slowed = moving and self.pending_bytes > back_pressure.BACKLOG_BYTES
+        self._ledger.pace.slowed = moving and self.pending_bytes > BACKLOG_BYTES
 
 
 def _end_of(locations: list[Location]) -> int:

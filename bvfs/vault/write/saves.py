@@ -9,8 +9,7 @@ from bvfs.folder.spool_format import Piece
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.open_files import OpenFile
-from bvfs.vault.write.spool import Spool
-from bvfs.vault.write.spool_file import SpoolDamaged
+from bvfs.vault.write.spool import Spool, SpoolDamaged
 from bvfs.vault.write.spools import Spools
 
 _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")

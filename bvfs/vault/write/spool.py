@@ -1,8 +1,15 @@
 """A file's unsealed state: written ranges and a size, over its last version."""
 
-from collections.abc import Iterator
+import errno
+import os
+import zlib
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 from time import monotonic_ns
+from typing import NamedTuple
 
 from trio.lowlevel import ParkingLot
 
@@ -12,14 +19,208 @@ from bvfs.content.coding import Hasher
 from bvfs.content.manifest import Manifests, Run, parse
 from bvfs.folder import spool_format
 from bvfs.folder.spool_format import Piece
+from bvfs.model.disk import read_all, sync_folder, write_all
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.limits import FILE_BYTES
+from bvfs.model.limits import FILE_BYTES, KIB, MIB
 from bvfs.model.records import Content, Node
 from bvfs.vault.disk_space import Space
-from bvfs.vault.write.extents import Extent, Extents
-from bvfs.vault.write.spool_file import SpoolFile
 
+_JOINED_UP_TO = 64 * KIB
+_START, _END = itemgetter(0), itemgetter(1)
+_SHORTEST, _LONGEST = 64 * KIB, MIB  # The limit of a piece grows with the file, to keep them few.
+_USABLE_GAP = 4 * KIB
 EVERYTHING = FILE_BYTES + 1
+
+
+class Extent(NamedTuple):
+    start: int
+    end: int
+    source: bytes | Run | Piece | None  # None only marks a place.
+
+    def clipped(self, start: int, end: int) -> "Extent":
+        if start <= self.start and self.end <= end:
+            return self
+        start, end, source = max(start, self.start), min(end, self.end), self.source
+        skip = start - self.start
+        if isinstance(source, bytes):
+            source = source[skip : skip + end - start]
+        elif isinstance(source, Piece):
+            source = source._replace(skip=source.skip + skip)
+        elif source is not None:
+            source = Run(source.chunk, source.offset + skip, end - start)
+        return Extent(start, end, source)
+
+
+class Extents:
+    """The ranges that were written, and where their bytes are. Sorted, and never overlapping."""
+
+    __slots__ = ("_space", "covered", "in_memory", "items")
+
+    def __init__(self, space: Space) -> None:
+        self.items: list[Extent] = []
+        self.covered = self.in_memory = 0
+        self._space = space
+
+    def put(self, extent: Extent) -> None:
+        items = self.items
+        start, end, source = extent
+        index = self.clear(start, end) if items and start < items[-1].end else len(items)
+        self._count(source, end - start)
+        if index and (left := items[index - 1]).end == start:
+            small = end - left.start <= _JOINED_UP_TO
+            if small and isinstance(source, bytes) and isinstance(left.source, bytes):
+                items[index - 1] = Extent(left.start, end, left.source + source)
+                return
+        items.insert(index, extent)
+
+    def clear(self, start: int, end: int) -> int:
+        """Forget a range. Returns the index at which an extent in that range belongs."""
+        first, last = self._span(start, end)
+        hit = self.items[first:last]
+        for extent in hit:
+            self._count(extent.source, max(start, extent.start) - min(end, extent.end))
+        left = [hit[0].clipped(0, start)] if hit and hit[0].start < start else []
+        right = [hit[-1].clipped(end, hit[-1].end)] if hit and hit[-1].end > end else []
+        self.items[first:last] = left + right
+        return first + len(left)
+
+    def drop(self) -> None:
+        for start, end, source in self.items:
+            self._count(source, start - end)
+        self.items = []
+
+    def within(self, start: int, end: int) -> list[Extent]:
+        first, last = self._span(start, end)
+        return [extent.clipped(start, end) for extent in self.items[first:last]]
+
+    def unchunked(self) -> Iterator[tuple[int, int]]:
+        """The unbroken ranges whose bytes are not yet in chunks."""
+        start = end = 0
+        for extent in self.items:
+            if not isinstance(extent.source, Run):
+                if extent.start != end:
+                    if start < end:
+                        yield start, end
+                    start = extent.start
+                end = extent.end
+        if start < end:
+            yield start, end
+
+    def _span(self, start: int, end: int) -> tuple[int, int]:
+        return bisect_right(self.items, start, key=_END), bisect_left(self.items, end, key=_START)
+
+    def _count(self, source: bytes | Run | Piece | None, length: int) -> None:
+        self.covered += length
+        if isinstance(source, Piece):
+            self._space.in_files += length
+        elif isinstance(source, bytes):
+            self.in_memory += length
+            self._space.in_memory += length
+
+
+class SpoolDamaged(BvfsError):
+    def __init__(self, path: Path) -> None:
+        cause = f"The spool file {path.name} is damaged, so some recent writes cannot be read"
+        super().__init__(errno.EIO, cause, "Run `bvfs check --data` to name their file")
+
+
+class SpoolFile:
+    """The file that holds a spool's bytes when memory must not, in pieces with checksums.
+
+    A piece is never overwritten while a row may name it. After a crash, a piece that fails its
+    checksum is therefore damage, and not an unfinished write.
+
+    Its methods block. One thread at a time may write or sync, while any reads.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.unsynced = False
+        self._name_synced = False
+        self._fd = os.open(path, os.O_RDWR | os.O_CREAT, 0o600)
+        self._end = 0
+        self._gaps: list[tuple[int, int]] = []
+        self._written = 0  # Since the gaps were found.
+        self._rows: list[tuple[int, list[Extent]]] = []  # What each commit's row names.
+
+    def adopt(self, extents: list[Extent]) -> None:
+        """Go on from a durable row."""
+        self._end = max((piece.position + piece.length for piece in _pieces(extents)), default=0)
+        self._rows = [(0, list(extents))]
+
+    def note_row(self, extents: list[Extent], commit: int, durable: int) -> None:
+        """A row with these goes into that commit. Commits up to `durable` are synced."""
+        rows = [row for row in self._rows if row[0] != commit]
+        superseded = max(sum(number <= durable for number, _ in rows) - 1, 0)
+        self._rows = [*rows[superseded:], (commit, list(extents))]
+
+    def write(self, extents: list[Extent]) -> list[Extent]:
+        """Given all of a spool's extents, returns what replaces those that are in memory."""
+        if self._written > max(self._end // 4, MIB):
+            self._find_gaps(chain(extents, *(named for _, named in self._rows)))
+        written = []
+        for start, _, source in extents:
+            rest = memoryview(source if isinstance(source, bytes) else b"")
+            while rest:
+                piece = self._put(rest[: min(max(self._end >> 14, _SHORTEST), _LONGEST)])
+                written.append(Extent(start, start := start + piece.length, piece))
+                rest = rest[piece.length :]
+        return written
+
+    def _put(self, data: memoryview) -> Piece:
+        """Write as much as fits in the next gap, or all at the end."""
+        position, limit = self._gaps.pop() if self._gaps else (self._end, self._end + len(data))
+        data = data[: limit - position]
+        self.unsynced = True
+        write_all(self._fd, data, position)
+        if limit - (end := position + len(data)) >= _USABLE_GAP:
+            self._gaps.append((end, limit))
+        self._end, self._written = max(self._end, end), self._written + len(data)
+        return Piece(position, len(data), zlib.crc32(data))
+
+    def _find_gaps(self, needed: Iterable[Extent]) -> None:
+        gaps, end = [], 0
+        for position, length in sorted({(self._end, 0), *(p[:2] for p in _pieces(needed))}):
+            if position - end >= _USABLE_GAP:
+                gaps.append((end, position))
+            end = position + length
+        self._gaps, self._written = gaps[::-1], 0
+
+    def read(self, piece: Piece, length: int) -> bytes:
+        data = read_all(self._fd, piece.length, piece.position)
+        if len(data) < piece.length or zlib.crc32(data) != piece.crc:
+            raise SpoolDamaged(self.path)
+        return data[piece.skip : piece.skip + length]
+
+    def remains(self, piece: Piece, length: int) -> bytes:
+        """What is left of a damaged piece."""
+        return read_all(self._fd, length, piece.position + piece.skip).ljust(length, b"\0")
+
+    def summed(self, start: int, end: int) -> Iterator[Extent]:
+        """Pieces for a range that catalog format 1 kept at its own offset, with no checksum."""
+        for at in range(start, end, _LONGEST):
+            length = min(end - at, _LONGEST)
+            data = read_all(self._fd, length, at)
+            crc = zlib.crc32(data) if len(data) == length else -1
+            yield Extent(at, at + length, Piece(at, length, crc))
+
+    def sync(self) -> None:
+        os.fdatasync(self._fd)
+        if not self._name_synced:
+            sync_folder(self.path.parent)
+        self.unsynced, self._name_synced = False, True
+
+    def close(self) -> None:
+        os.close(self._fd)
+
+    def delete(self) -> None:
+        self.close()
+        self.path.unlink()
+
+
+def _pieces(extents: Iterable[Extent]) -> Iterator[Piece]:
+    return (source for _, _, source in extents if isinstance(source, Piece))
 
 
 class Spool:

@@ -21,8 +21,7 @@ from bvfs.vault.file_clock import file_time
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.open_files import OpenFiles
 from bvfs.vault.write.sealing import Sealing
-from bvfs.vault.write.spool import Spool, from_row, to_row
-from bvfs.vault.write.spool_file import SpoolFile
+from bvfs.vault.write.spool import Spool, SpoolFile, from_row, to_row
 
 _ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which saves a sync.
 

@@ -10,7 +10,7 @@ from bvfs.model.units import DAY, HOUR, MINUTE, SECOND
 from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.rules import snapshots
 from bvfs.upkeep import collector
-from bvfs.vault.maintenance import schedule
+from bvfs.vault.maintenance import upkeep_runner
 from tests.clocks import Diary, Machine
 from tests.vaults import driving
 
@@ -52,7 +52,7 @@ async def test_certain_upkeep_erases_nothing_for_a_jump(tmp_path, monkeypatch, e
     async with driving(tmp_path / "vault", retention="30d") as vault:
 
         async def tend():
-            await schedule.tend_if_due(vault.parts, vault.remote.upkeep)
+            await upkeep_runner.tend_if_due(vault.parts, vault.remote.upkeep)
             kept = sum(each.content is not None for each in vault.rows.versions(node))
             return kept, (await vault.collect(DAY)).waiting_bytes > 0
 

@@ -4,9 +4,9 @@ from contextlib import asynccontextmanager
 import pytest
 import trio
 
-from bvfs.folder import pin_list
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import to_bytes
+from bvfs.vault.read import pins as pinning
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -133,14 +133,14 @@ async def test_a_lost_pack_is_reported_and_the_rest_is_kept(opened, kept, store)
 async def test_a_pin_that_is_given_up_at_once_is_still_fetched(opened, kept, monkeypatch):
     async with pinned_folder(opened) as vault:
         pins = vault.remote.pins
-        save = pin_list.save
+        save = pinning.save_pins
 
         def save_and_give_up(*arguments):
             save(*arguments)
             trio.from_thread.run_sync(waiting.cancel)
 
         with monkeypatch.context() as patch, trio.CancelScope() as waiting:
-            patch.setattr(pin_list, "save", save_and_give_up)
+            patch.setattr(pinning, "save_pins", save_and_give_up)
             await pins.pin(b"/out")
         assert waiting.cancelled_caught
         (run,) = vault.parts.reader.runs(vault.rows.content(vault.node(b"/out")))
@@ -152,4 +152,4 @@ async def test_a_pin_that_is_given_up_at_once_is_still_fetched(opened, kept, mon
 def test_a_list_of_pins_of_another_shape_is_named_as_damaged(tmp_path, pins):
     (tmp_path / "pins").write_bytes(to_bytes(pins))
     with pytest.raises(BvfsError, match="is damaged"):
-        pin_list.load(tmp_path / "pins")
+        pinning.load_pins(tmp_path / "pins")

@@ -5,7 +5,7 @@ import trio
 
 from bvfs.catalog.tables import chunks, quarantine
 from bvfs.stores.protocol import StoreUnavailable
-from bvfs.vault import back_pressure
+from bvfs.vault.upload import pack_uploader
 from tests.backups import recovered
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
@@ -46,7 +46,7 @@ async def test_several_packs_are_uploaded_at_once_but_not_all(held):
 
 
 async def test_writers_slow_down_only_while_the_store_is_far_behind(held, monkeypatch):
-    monkeypatch.setattr(back_pressure, "BACKLOG_BYTES", 150 * KIB)
+    monkeypatch.setattr(pack_uploader, "BACKLOG_BYTES", 150 * KIB)
     await close_packs(held, 2)
     await trio.sleep(0.5)
     with trio.move_on_after(0.5) as waiting:
@@ -58,7 +58,7 @@ async def test_writers_slow_down_only_while_the_store_is_far_behind(held, monkey
 
 
 async def test_offline_only_the_disk_bounds_the_queue(held, monkeypatch, tmp_path):
-    monkeypatch.setattr(back_pressure, "BACKLOG_BYTES", 0)
+    monkeypatch.setattr(pack_uploader, "BACKLOG_BYTES", 0)
     held.go.set()
     await held.commits.sync()
     (tmp_path / "store").rename(tmp_path / "unplugged")

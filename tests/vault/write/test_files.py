@@ -13,7 +13,7 @@ from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.limits import FILE_BYTES
 from bvfs.stores.folder import FolderStore
 from bvfs.vault.read import chunk_reader
-from bvfs.vault.write import files, spool_file
+from bvfs.vault.write import files, spool
 from tests.mounts import GIB, KIB, MIB, SEED, noise
 from tests.vaults import driving
 
@@ -133,12 +133,12 @@ async def test_an_unlinked_file_works_until_it_is_forgotten_and_stores_nothing(v
 async def test_writes_past_the_disks_own_size_limit_are_synced_and_hold_nobody_up(
     vault, tmp_path, monkeypatch, short_of_memory
 ):
-    def write_all(fd, data, offset, write_all=spool_file.write_all):
+    def write_all(fd, data, offset, write_all=spool.write_all):
         if offset > GIB:
             raise OSError(errno.EFBIG, "File too large")
         write_all(fd, data, offset)
 
-    monkeypatch.setattr(spool_file, "write_all", write_all)
+    monkeypatch.setattr(spool, "write_all", write_all)
     data, handle = noise(0, MIB), await vault.open(b"/far")
     for offset in (0, 1 << 60):
         await vault.files.write(handle, offset, data)

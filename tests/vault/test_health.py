@@ -9,8 +9,8 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
 from bvfs.model.units import DAY
 from bvfs.upkeep import scrubber
-from bvfs.vault import retry
-from bvfs.vault.maintenance import schedule
+from bvfs.vault import health
+from bvfs.vault.maintenance import upkeep_runner
 from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.upload.pack_uploader import PackUploader
@@ -26,7 +26,7 @@ async def until(condition):
 
 def on_schedule(vault, nursery):
     vault.parts.ledger.run(counters.put, counters.TENDED, time.time_ns() - 2 * DAY)
-    nursery.start_soon(schedule.keep_schedule, vault.parts, vault.remote.upkeep)
+    nursery.start_soon(upkeep_runner.keep_schedule, vault.parts, vault.remote.upkeep)
 
 
 def after_a_bad_read(vault, nursery):
@@ -37,7 +37,7 @@ def after_a_bad_read(vault, nursery):
 @pytest.mark.parametrize(
     ("start", "module", "step"),
     [
-        (on_schedule, schedule, "_prune"),
+        (on_schedule, upkeep_runner, "_prune"),
         (on_schedule, scrubber, "scrub"),
         (after_a_bad_read, scrubber, "scrub"),
     ],
@@ -54,8 +54,8 @@ async def test_failed_upkeep_shows_until_its_cause_is_gone_and_is_then_done(
 
     monkeypatch.setattr(module, step, failing)
     monkeypatch.setattr(scrubber, "PERIOD", 0)
-    monkeypatch.setattr(schedule, "_FIRST_LOOK_SECONDS", 0)
-    monkeypatch.setattr(retry, "SHORTEST_PAUSE_SECONDS", 0.01)
+    monkeypatch.setattr(upkeep_runner, "_FIRST_LOOK_SECONDS", 0)
+    monkeypatch.setattr(health, "SHORTEST_PAUSE_SECONDS", 0.01)
     await vault.write(b"/file", b"bytes")
     await vault.commits.sync()
     async with trio.open_nursery() as nursery:
@@ -79,8 +79,8 @@ async def test_an_error_in_a_loop_shows_in_status_and_the_loop_starts_again(
         await real(self)
 
     monkeypatch.setattr(part, "run", run)
-    monkeypatch.setattr(retry, "RESTART_SECONDS", 0.05)
-    monkeypatch.setattr(retry, "_RECOVERED_SECONDS", 0.2)
+    monkeypatch.setattr(health, "RESTART_SECONDS", 0.05)
+    monkeypatch.setattr(health, "_RECOVERED_SECONDS", 0.2)
     (tmp_path / "store").mkdir()
     async with driving(tmp_path / "v", store=f"file://{tmp_path}/store") as vault:
         await until(lambda: "ZeroDivisionError" in str(vault.vault.status()["last_error"]))
