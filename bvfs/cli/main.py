@@ -7,7 +7,6 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.environment import tidy_environment
 from bvfs.cli.shared.options import examples
 from bvfs.model.errors import BvfsError, explained
 
@@ -24,6 +23,8 @@ GROUPS = {
 }
 _FOLDERS = {name: folder for folder, (_, names) in GROUPS.items() for name in names.split()}
 _AS_FLAGS = ("cache-size=", "durability=")
+_OURS = "BVFS_"
+_READ = (_OURS, "AWS_", "AZURE_STORAGE_")
 
 
 def _fstab_mount(vault: str, directory: str, options: str) -> list[str]:
@@ -100,3 +101,16 @@ def run(command: click.Command, name: str) -> None:
         click.echo(f"{name}: {explained(error)}", err=True)
         sys.stderr.flush()
         os._exit(1)
+
+
+def tidy_environment() -> None:
+    """For variables that came from a file which Windows saved, or which was typed in another case.
+
+    A CR that stayed in a passphrase would lock its vault to whoever types it later.
+    """
+    for typed, value in list(os.environ.items()):
+        name = typed.removeprefix("\ufeff")
+        if name.upper().startswith(_OURS):
+            name = name.upper()
+        if name.startswith(_READ) and (name == typed or name not in os.environ):
+            os.environ[name] = value.removesuffix("\r")

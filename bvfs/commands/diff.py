@@ -1,17 +1,27 @@
-"""What differs in a file or a tree between two seqs."""
+"""What differs in a file or a tree between two seqs, as a list or as a patch."""
 
+from collections.abc import Iterator
 from functools import partial
+from stat import S_IFMT
 from typing import Any
 
 from bvfs.catalog.rows import Rows
-from bvfs.content.reader import same_bytes
+from bvfs.content.reader import Reader, same_bytes
 from bvfs.control.session import Session
-from bvfs.model.text import shown
+from bvfs.model.limits import MIB
+from bvfs.model.records import Node
+from bvfs.model.text import as_text, shown
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import node_at
-from bvfs.namespace.history.diff import Comparison, Difference, Side
+from bvfs.namespace.history.diff import Comparison, Difference, Side, same_content
 from bvfs.namespace.history.moments import did_not_exist
 from bvfs.namespace.plans.fork import enclosing_fork
+from bvfs.namespace.textdiff.hunks import hunks
+
+TEXT_BYTES = 32 * MIB
+
+Line = tuple[bytes, bool]
+"""A line with no line end, and whether it is part of a file's heading."""
 
 
 def start_of(rows: Rows, top: bytes, when: str | None) -> str | None:
@@ -44,3 +54,56 @@ def fields_of(difference: Difference) -> dict[str, Any]:
 def line_of(difference: Difference) -> str:
     names = dict.fromkeys([difference.old_path, difference.path])
     return f"{difference.kind:<8}  {' -> '.join(map(shown, names))}"
+
+
+def patch_lines(reader: Reader, difference: Difference) -> Iterator[Line]:
+    """A unified diff in git's form, which `git apply` and `patch -p1` take."""
+    path, _, old, new, old_path = difference
+    if old and new and S_IFMT(old.mode) != S_IFMT(new.mode):
+        yield from patch_lines(reader, difference._replace(new=None))
+        yield from patch_lines(reader, difference._replace(old=None))
+        return
+    yield from ((line, True) for line in _heading(difference))
+    if old and new and same_content(reader.rows, old, new):
+        return
+    before = _quoted(b"a/" + old_path) if old else b"/dev/null"
+    after = _quoted(b"b/" + path) if new else b"/dev/null"
+    old_text, new_text = _text(reader, old), _text(reader, new)
+    if old_text is None or new_text is None:
+        yield b"Binary files %s and %s differ" % (before, after), False
+    elif old_text != new_text:
+        # `patch` needs the tab to find the end of a name that has a space in it.
+        yield b"--- " + before + b"\t" * (b" " in before), True
+        yield b"+++ " + after + b"\t" * (b" " in after), True
+        yield from ((line, False) for line in hunks(old_text, new_text))
+
+
+def _heading(difference: Difference) -> Iterator[bytes]:
+    path, _, old, new, old_path = difference
+    yield b"diff --git %s %s" % (_quoted(b"a/" + old_path), _quoted(b"b/" + path))
+    if old and new:
+        if old.mode != new.mode:
+            yield from (b"old mode %o" % old.mode, b"new mode %o" % new.mode)
+        if old_path != path:
+            yield from (b"rename from " + _quoted(old_path), b"rename to " + _quoted(path))
+    elif old:
+        yield b"deleted file mode %o" % old.mode
+    elif new:
+        yield b"new file mode %o" % new.mode
+
+
+def _text(reader: Reader, node: Node | None) -> bytes | None:
+    """None if it is binary, or too long to compare by line."""
+    if node is None or not node.is_file:
+        return (node and node.target) or b""
+    if node.size > TEXT_BYTES:
+        return None
+    data = b"".join(reader.stream(reader.rows.content(node)))
+    return None if b"\0" in data else data
+
+
+def _quoted(path: bytes) -> bytes:
+    if shown(path) == as_text(path) and b'"' not in path:
+        return path
+    plain = set(range(0x20, 0x7F)) - set(b'"\\')
+    return b'"%s"' % b"".join(bytes([c]) if c in plain else b"\\%03o" % c for c in path)

@@ -4,11 +4,13 @@ Reading needs only the catalog and the packs. Changing goes through the process 
 vault, and if there is none, the session holds it.
 """
 
+import errno
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import cached_property
 from itertools import islice
+from typing import NoReturn
 
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, spools
@@ -17,7 +19,6 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.control.client import Client, connect
-from bvfs.control.relayed_store import RelayedStore
 from bvfs.control.watchers import Watchers
 from bvfs.folder import stand_in
 from bvfs.folder.ballast import Ballast
@@ -32,6 +33,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
+from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
 from bvfs.vault.read.file_status import Presence, of_nodes
 
 _BATCH_OPERATIONS = 500
@@ -212,3 +214,31 @@ def open_session(folder: VaultFolder) -> Iterator[Session]:
             else:
                 folder = stack.enter_context(stand_in.standing_in(folder))
         yield Session(folder, stack)
+
+
+class RelayedStore:
+    """A vault's store as a command sees it: through the process that has the credentials.
+
+    For one thread, and only for reading.
+    """
+
+    abilities = Abilities(enforces_if_absent=False, local=False)
+
+    def __init__(self, url: str, client: Client) -> None:
+        self.url, self._client = url, client
+
+    def read(self, key: str, offset: int = 0, length: int | None = None) -> bytes:
+        data = self._client.read_object(key, offset, length)
+        if isinstance(data, bytes):
+            return data
+        if data == MissingObject.__name__:
+            raise MissingObject(self.url, key)
+        raise ShortObject(self.url, key, offset + (length or 0))
+
+    def list(self, prefix: str = "") -> Iterator[StoredObject]:
+        return (StoredObject(*found) for found in self._client.list_objects(prefix))
+
+    def _refuse(self, *_: object, **__: object) -> NoReturn:
+        raise BvfsError(errno.EROFS, "Only the process that holds a vault changes its store")
+
+    put = put_file = delete = abort_uploads = _refuse

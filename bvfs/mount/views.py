@@ -22,7 +22,7 @@ from bvfs.mount import callers
 from bvfs.mount.errors import answering, log
 from bvfs.mount.inode_table import Known
 from bvfs.mount.inodes import attributes_of
-from bvfs.mount.view_listings import ViewListing
+from bvfs.mount.listings import ViewListing
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.read.chunk_reader import Cursor, Reading
 from bvfs.views.top import TextFile

@@ -9,8 +9,7 @@ from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.views.history import History
 from bvfs.views.moments import At, Past, Snapshots
-from bvfs.views.search import Search, Searches
-from bvfs.views.tags import Tags
+from bvfs.views.shortcuts import Search, Searches, Tags
 from bvfs.views.trash import TrashView
 from bvfs.views.view import View, made_up
 

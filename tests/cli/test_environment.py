@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from bvfs.cli.environment import tidy_environment
+from bvfs.cli.main import tidy_environment
 from bvfs.client.server_client import remember_token, token_for
 from bvfs.folder import settings
 from bvfs.model.errors import BvfsError

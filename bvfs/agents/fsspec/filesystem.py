@@ -1,4 +1,7 @@
-"""The fsspec file system. fsspec builds its other methods on these."""
+"""The fsspec file system and its open files. fsspec builds its other methods on these.
+
+An open file holds no session, so it may stay open while its vault is mounted.
+"""
 
 import errno
 import os
@@ -10,6 +13,7 @@ from datetime import UTC, datetime
 from functools import partial, wraps
 from glob import has_magic
 from pathlib import Path
+from tempfile import SpooledTemporaryFile
 from typing import IO, Any
 
 from fsspec.implementations.local import make_path_posix
@@ -17,16 +21,17 @@ from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 from fsspec.utils import isfilelike
 
 from bvfs.agents.fsspec import writing
-from bvfs.agents.fsspec.open_files import DraftFile, VersionFile
 from bvfs.agents.fsspec.urls import UrlResolver
 from bvfs.commands.own_files import is_own, refuse_own
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import Refused
+from bvfs.model.limits import MIB
 from bvfs.model.records import Content, Node
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 
 _TYPES = {stat.S_IFDIR: "directory", stat.S_IFREG: "file", stat.S_IFLNK: "link"}
+_KEPT_IN_MEMORY = 16 * MIB
 
 
 def _as_one_call(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -216,3 +221,56 @@ def _details(path: str, node: Node) -> dict[str, Any]:
         "gid": node.gid,
         "mtime": node.mtime / SECOND,
     }
+
+
+class VersionFile(AbstractBufferedFile):  # type: ignore[misc]
+    """It reads the version that it was opened on, whatever is saved meanwhile."""
+
+    def __init__(
+        self,
+        fs: AbstractFileSystem,
+        details: dict[str, Any],
+        fetch: Callable[[int, int], bytes],
+        **options: Any,
+    ) -> None:
+        self.details, self._fetch = details, fetch
+        super().__init__(fs, details["name"], "rb", **options)
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        return self._fetch(start, end)
+
+
+class DraftFile(AbstractBufferedFile):  # type: ignore[misc]
+    """What is written waits in `folder` with no name, and is saved whole at the commit."""
+
+    def __init__(
+        self,
+        fs: AbstractFileSystem,
+        path: str,
+        mode: str,
+        folder: os.PathLike[str],
+        save: Callable[[IO[bytes]], None],
+        **options: Any,
+    ) -> None:
+        self._save = save
+        self._draft = SpooledTemporaryFile(_KEPT_IN_MEMORY, dir=os.fspath(folder))  # noqa: SIM115
+        super().__init__(fs, path, mode, **options)
+
+    def _upload_chunk(self, final: bool = False) -> bool:
+        try:
+            self._draft.write(self.buffer.getvalue())
+        except BaseException:
+            self.discard()  # Closing the file must not save it with a part missing.
+            raise
+        if final and self.autocommit:
+            self.commit()
+        return True
+
+    def commit(self) -> None:
+        with self._draft:
+            self._draft.seek(0)
+            self._save(self._draft)
+
+    def discard(self) -> None:
+        self.closed = True
+        self._draft.close()

@@ -8,10 +8,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bvfs.agents.mcp import encodings
+from bvfs.agents.mcp import edits
 from bvfs.agents.mcp.answers import Answer, page, unspelled
 from bvfs.agents.mcp.arguments import Encoding, Number, Path, Skip, When, refuse_both
-from bvfs.agents.mcp.edits import Edit
 from bvfs.agents.mcp.excerpts import excerpt
 from bvfs.agents.mcp.workspace import Visit, Workspace
 from bvfs.catalog.rows import require_content
@@ -95,7 +94,7 @@ def read(
             offset,
             line,
             lines,
-            encodings.checked(encoding or "utf-8"),
+            edits.checked(encoding or "utf-8"),
         )
         return {"hash": _hash(content), "size": content.size, **part}
 
@@ -137,7 +136,7 @@ def edit(
         content = _unchanged(visit, file, saving.old, hash)
         _check_size(content.size)
         data = b"".join(visit.session.reader.stream(content))
-        change = Edit(encodings.opened(data, encoding), old, new)
+        change = edits.Edit(edits.opened(data, encoding), old, new)
         if not (count := change.count):
             cause = f"`old` does not occur in {shown(file)}"
             raise BvfsError(errno.EINVAL, cause, "Copy it exactly as `read` gives it")

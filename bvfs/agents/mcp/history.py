@@ -9,10 +9,8 @@ from pydantic import Field
 
 from bvfs.agents.mcp.answers import Answer, clipped, page, sample, unspelled
 from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, When, refuse_both
-from bvfs.agents.mcp.fence import Outside
-from bvfs.agents.mcp.workspace import Workspace
-from bvfs.commands import patch
-from bvfs.commands.diff import differences_between, fields_of, start_of
+from bvfs.agents.mcp.workspace import Outside, Workspace
+from bvfs.commands.diff import differences_between, fields_of, patch_lines, start_of
 from bvfs.commands.log import (
     chain_of,
     event_fields,
@@ -75,7 +73,7 @@ def diff(
         span |= _left_out(left_out)
         if summary:
             return span | page("changes", map(fields_of, differences), skip)
-        lines = (line for each in differences for line, _ in patch.lines(session.reader, each))
+        lines = (line for each in differences for line, _ in patch_lines(session.reader, each))
         answer = page("patch", map(clipped, lines), skip)
         return span | answer | {"patch": "".join(f"{line}\n" for line in answer["patch"])}
 

@@ -9,9 +9,8 @@ import click
 from bvfs.cli.shared.moments import choose
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import mention_left_out, print_json, remark
-from bvfs.commands import patch
 from bvfs.commands.consistency import one_commit
-from bvfs.commands.diff import differences_between, fields_of, line_of, start_of
+from bvfs.commands.diff import differences_between, fields_of, line_of, patch_lines, start_of
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
 from bvfs.model.text import for_one_line
@@ -59,7 +58,7 @@ def diff(
 
 
 def _print_patch(session: Session, difference: Difference) -> None:
-    lines = patch.lines(session.reader, difference)
+    lines = patch_lines(session.reader, difference)
     if sys.stdout.isatty():
         for line in lines:
             click.echo(for_terminal(*line), color=not os.environ.get("NO_COLOR"))

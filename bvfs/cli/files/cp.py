@@ -9,7 +9,6 @@ from bvfs.catalog.rows import Rows
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.cli.shared.routes import print_routes, routes_of, sources_argument, target_argument
 from bvfs.commands.consistency import capture, one_commit
 from bvfs.commands.user import this_user
 from bvfs.control.places import VaultPath
@@ -25,8 +24,8 @@ def _lost_paths(rows: Rows, place: VaultPath, seq: int, plan: list[Operation]) -
 
 
 @click.command(epilog=examples("bvfs cp reports reports-copy"))
-@sources_argument
-@target_argument
+@operands.sources_argument
+@operands.target_argument
 @habit_option("-r", "-R", "-a")
 @dry_run_option
 @vault_json_options
@@ -39,7 +38,7 @@ def cp(
     with open_session(place.folder) as session, progress_bar("Copying", " changes") as progress:
         rows = session.rows
         with one_commit(session) as seq:
-            routes = list(routes_of(rows, places, sources, target))
+            routes = list(operands.routes_of(rows, places, sources, target))
         if not dry_run:
             capture(session, [source for source, _ in routes], seq)
         for source, landing in routes:
@@ -52,4 +51,4 @@ def cp(
             done.append({"from": place.outside(source), "to": place.outside(landing)})
             if not dry_run:
                 session.carry_out(plan, progress)
-    print_routes("copy", done, lost, dry_run, as_json)
+    operands.print_routes("copy", done, lost, dry_run, as_json)

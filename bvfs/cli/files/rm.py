@@ -10,7 +10,6 @@ from bvfs.cli.shared import operands
 from bvfs.cli.shared.options import PATH, dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.cli.shared.routes import entry_of
 from bvfs.commands.consistency import one_commit
 from bvfs.control.session import open_session
 from bvfs.model.text import shown
@@ -28,7 +27,7 @@ def rm(
     targets: tuple[str, ...], force: bool, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Move files or whole trees to the trash."""
-    targets = tuple(map(entry_of, targets))
+    targets = tuple(map(operands.entry_of, targets))
     places = operands.locate_all(targets, vault)
     with open_session(places[0].folder) as session, progress_bar("Removing", " changes") as bar:
         with one_commit(session) as seq:

@@ -1,17 +1,29 @@
-"""Reading sources and targets as `cp` and `mv` do: a trailing `/` or `/.` means something."""
+"""Sources and targets as `cp` and `mv` read them, where each source lands, and the report.
+
+A trailing `/` or `/.` means something.
+"""
 
 import errno
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import click
+
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
+from bvfs.cli.shared.options import PATH
+from bvfs.cli.shared.output import print_json
 from bvfs.control.places import VaultPath, locate
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import destination
+
+sources_argument = click.argument("sources", metavar="FROM...", nargs=-1, required=True, type=PATH)
+target_argument = click.argument("target", metavar="TO", type=PATH)
 
 
 def name_of(typed: str) -> bytes | None:
@@ -62,3 +74,34 @@ def once_existing(rows: Rows, place: VaultPath) -> bytes:
     if paths.find(rows, path) is None and not scans.nodes_ever_at(rows, paths.parts(path)):
         raise Refused(errno.ENOENT, place.outside(path))
     return path
+
+
+def routes_of(
+    rows: Rows, places: list[VaultPath], sources: tuple[str, ...], target: str
+) -> Iterator[tuple[bytes, bytes]]:
+    """Each source's canonical path, and the one that it lands on."""
+    for typed, place in zip(sources, places, strict=False):
+        source = source_path(rows, place, typed)
+        slashed = names_a_folder(target) and not paths.require(rows, source).is_folder
+        into = len(sources) > 1 or slashed
+        name = name_of(typed) if source != b"/" else None
+        yield source, landing(rows, places[-1], name, must_be_folder=into)
+
+
+def print_routes(
+    verb: str, done: list[dict[str, bytes]], lost: list[bytes], dry: bool, json: bool
+) -> None:
+    if json:
+        print_json({"paths": done, "overwritten": lost, "dry_run": dry})
+    elif dry:
+        for route in done:
+            click.echo(f"Would {verb} {shown(route['from'])} to {shown(route['to'])}")
+        for path in lost:
+            click.echo(f"Would overwrite {shown(path)}")
+
+
+def entry_of(typed: str) -> str:
+    """The name itself: with a trailing slash, a link would stand for the folder behind it."""
+    if os.path.basename(typed.rstrip("/")) in (".", ".."):
+        raise click.UsageError(f"Name the folder itself, and not '{shown(typed)}'.")
+    return typed.rstrip("/") or typed

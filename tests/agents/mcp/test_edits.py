@@ -1,8 +1,7 @@
 import pytest
 
 from bvfs.agents.fsspec.filesystem import BvfsFileSystem
-from bvfs.agents.mcp.edits import Edit
-from bvfs.agents.mcp.encodings import opened
+from bvfs.agents.mcp.edits import Edit, opened
 from bvfs.model.errors import BvfsError
 from tests.agents.clients import serving
 from tests.documents import docx, pdf
