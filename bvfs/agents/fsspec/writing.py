@@ -9,6 +9,7 @@ from itertools import chain, count
 from typing import IO
 
 from bvfs.agents.fsspec.urls import ResolvedPath
+from bvfs.commands.append import append_to
 from bvfs.commands.user import this_creator, this_user
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
@@ -20,6 +21,8 @@ from bvfs.namespace.plans.saving import Saving, plan_folders
 from bvfs.namespace.plans.states import state_of
 
 _TRIES = 20
+# The vault takes an append in one message, and so in memory. A longer one is streamed as a save.
+_LONGEST_APPEND = 16 * MIB
 
 
 def saving_to(file: ResolvedPath, mode: str, seq: int) -> Saving:
@@ -31,6 +34,8 @@ def saving_to(file: ResolvedPath, mode: str, seq: int) -> Saving:
 
 def save(file: ResolvedPath, mode: str, draft: IO[bytes]) -> None:
     session = file.session
+    if mode == "ab" and len(data := draft.read(_LONGEST_APPEND + 1)) <= _LONGEST_APPEND:
+        return append_to(session, file.path, data)
 
     def plan(seq: int) -> list[Operation]:
         saving = saving_to(file, mode, seq)

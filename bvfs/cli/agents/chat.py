@@ -11,7 +11,7 @@ import click
 from bvfs.cli.shared.labelling import Subject, reaching
 from bvfs.cli.shared.options import at_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
-from bvfs.commands.chat import append_message
+from bvfs.commands.append import append_to
 from bvfs.model.authors import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MESSAGE_BYTES
@@ -49,7 +49,10 @@ def append(
         text = as_text(sys.stdin.buffer.read(MESSAGE_BYTES + 1))
     message = chats.compose(role, author_of(os.geteuid()), time.time_ns(), text, data)
     with reaching(path, vault) as subject:
-        append_message(subject.session, _top(subject), name, message)
+        file, added = chats.path_of(_top(subject), name), chats.render(message)
+        if node := paths.find(subject.rows, file):
+            chats.require_chat(file, node, len(added))
+        append_to(subject.session, file, added, chats.title(name))
     if as_json:
         print_json(message._asdict())
 

@@ -5,6 +5,7 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from uuid import uuid4
 
@@ -13,6 +14,7 @@ import pandas
 import pytest
 from fsspec.tests import abstract
 
+from bvfs.content.reader import Reader
 from bvfs.control.session import open_session
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
@@ -120,6 +122,25 @@ def test_a_write_is_one_version_and_a_failed_transaction_none(fs, plain):
         "/other": b"kept",
     }
     assert [each["size"] for each in plain.json("log", "logs/log")] == [18, 11]
+
+
+def test_appending_does_not_read_the_file(fs, monkeypatch):
+    fs.pipe("log", old := noise(1, 3 * MIB))
+    with monkeypatch.context() as patch:
+        patch.delattr(Reader, "stream")
+        for more in (b"line\n", b""):
+            with fs.open("log", "ab") as file:
+                file.write(more)
+    assert fs.cat("log") == old + b"line\n"
+
+
+@pytest.mark.parametrize("size", [16 * MIB, 16 * MIB + 1])
+def test_a_long_append_is_one_version(fs, plain, size):
+    fs.pipe("log", b"start")
+    with fs.open("log", "ab") as file:
+        file.write(more := noise(1, size))
+    assert sha256(fs.cat("log")).digest() == sha256(b"start" + more).digest()
+    assert [each["size"] for each in plain.json("log", "log")] == [5 + size, 5]
 
 
 def test_refusals_are_the_usual_errors_and_change_nothing(fs):
