@@ -11,17 +11,17 @@ import pytest
 import trio
 from pathspec import GitIgnoreSpec
 
-from bvfs.catalog import replication, scans
-from bvfs.catalog.spill import disk_set
+from bvfs.catalog import replication, scans, spill
 from bvfs.catalog.sqlite import connection as catalog_file
 from bvfs.catalog.sqlite.schema import MIGRATIONS
 from bvfs.catalog.tables import chunks, spools
 from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, Rename, Save, TakeSnapshot, Unlink
 from bvfs.namespace import paths, scratch
-from bvfs.namespace.history import logged_paths, trash, version_log
+from bvfs.namespace.history import trash, version_log
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.diff import Comparison, Side
+from bvfs.namespace.plans import pruning
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.replica.pull.rebase import Appearance
 from bvfs.vault.write import commit_loop, files, intake
@@ -152,7 +152,7 @@ def test_a_folder_that_was_remade_often_gives_each_name_its_chain(tree):
         else:
             tree.move(b"/build", b"/old")
     tree.mkdir(b"/build")
-    found = {log.path: log.chain() for log in logged_paths.below(tree.rows, b"/build")}
+    found = {log.path: log.chain() for log in pruning.logs_below(tree.rows, b"/build")}
     assert len(found) == 5 and found == {path: Chains(tree.rows).of(path) for path in found}
 
 
@@ -165,7 +165,7 @@ def test_pruning_reads_a_large_folder_a_page_at_a_time(tree, monkeypatch):
         return found
 
     monkeypatch.setattr(tree.rows, "query", counting)
-    assert len({log.path for log in logged_paths.below(tree.rows, b"/")}) == 2500
+    assert len({log.path for log in pruning.logs_below(tree.rows, b"/")}) == 2500
     assert max(sizes) <= 1000
 
 
@@ -240,9 +240,9 @@ def test_a_catalog_is_filled_with_chunks_in_the_order_of_their_hashes(tmp_path):
 
 
 def test_a_disk_set_is_a_set_whatever_waits_in_memory(monkeypatch):
-    monkeypatch.setattr(disk_set, "_WAITING_ITEMS", 5)
+    monkeypatch.setattr(spill, "_WAITING_ITEMS", 5)
     chance, model = random.Random(0), set()
-    with closing(disk_set.DiskSet()) as items:
+    with closing(spill.DiskSet()) as items:
         for _ in range(2000):
             item, kind = b"%d" % chance.randrange(200), chance.random()
             assert (item in items) == (item in model)

@@ -63,7 +63,7 @@ class Transaction(Rows):
     def __init__(self, database: Database, device: bytes) -> None:
         super().__init__(database)
         self.device = device
-        self.clock_lag = 0  # A replica dates its changes by its server's clock: see `clock_lag`.
+        self.clock_lag = 0  # A replica dates its changes by its server's clock: see `clocks`.
         self.writes = 0  # Rises with each write, so a caller can tell if a failure left any.
         self.reload()
 

@@ -22,7 +22,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import PackId
 from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs.protocol.wire import Call, Reply, Request
 from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
 
@@ -137,15 +137,15 @@ class ServerClient:
         if reply.status_code != httpx.codes.OK:
             raise self._failure(reply)
         try:
-            return messages.read(call.reply, reply.content)
-        except messages.Malformed as error:  # As from a network that wants a log-in first.
+            return wire.read(call.reply, reply.content)
+        except wire.Malformed as error:  # As from a network that wants a log-in first.
             why = "its answer cannot be read, so it may be no bvfs server, or of another release"
             raise ServerUnavailable(self.url, why) from error
 
     def _failure(self, reply: httpx.Response) -> BvfsError:
         try:
-            code, cause, next_step = messages.read(wire.Failure, reply.content)
-        except messages.Malformed:
+            code, cause, next_step = wire.read(wire.Failure, reply.content)
+        except wire.Malformed:
             code, cause = errno.EKEYREJECTED, f"it answers {reply.status_code}"
             next_step = "Check that this is the address of a bvfs server"
         cause, next_step = (

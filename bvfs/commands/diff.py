@@ -16,7 +16,7 @@ from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import Comparison, Difference, Side, same_content
 from bvfs.namespace.history.moments import did_not_exist
 from bvfs.namespace.plans.fork import enclosing_fork
-from bvfs.namespace.textdiff.hunks import hunks
+from bvfs.namespace.textdiff import hunks
 
 TEXT_BYTES = 32 * MIB
 

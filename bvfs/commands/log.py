@@ -13,7 +13,7 @@ from bvfs.model.operations import TakeSnapshot
 from bvfs.model.records import Content, Node, Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
-from bvfs.namespace.history import marks, version_log
+from bvfs.namespace.history import moments, version_log
 from bvfs.namespace.history.chains import Chain, Chains, node_at
 from bvfs.namespace.history.events import Event, Events
 from bvfs.namespace.history.moments import Moment, did_not_exist
@@ -60,7 +60,7 @@ def file_content(rows: Rows, path: bytes, node: Node) -> Content:
 
 def lasting(rows: Rows, seq: int) -> str:
     """A WHEN that goes on meaning this change, even one that a server has yet to number."""
-    return f"@{seq if seq <= final_seq(rows) else marks.of(rows, seq)}"
+    return f"@{seq if seq <= final_seq(rows) else moments.mark_of(rows, seq)}"
 
 
 def take_snapshot(session: Session, name: str) -> Snapshot:

@@ -14,11 +14,11 @@ from bvfs.model.operations import loses_content
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.history import late_paths, version_log
+from bvfs.namespace.history import moments, version_log
 from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import Pair, Side
 from bvfs.namespace.history.moments import Moment, did_not_exist
-from bvfs.namespace.plans.restore import folders, tree, undelete, version
+from bvfs.namespace.plans.restore import tree, undelete, version
 from bvfs.namespace.plans.restore.databases import Databases
 from bvfs.namespace.plans.restore.plan import Erased, RestorePlan, Spare, sparing
 from bvfs.namespace.scratch import Scratch
@@ -37,7 +37,7 @@ class _TreeRestore:
         whole = self._databases.sparing_whole(path, lambda p: spare(p) or self.erased.spare(p))
         self._wanted = session.rows, path, self.then, whole
         self.plan = self._plan()
-        self._moves = list(folders.moves_back(*self._wanted, time.time_ns()))
+        self._moves = list(tree.moves_back(*self._wanted, time.time_ns()))
 
     def _plan(self) -> RestorePlan:
         path, now = self._wanted[1], time.time_ns()
@@ -79,7 +79,7 @@ def as_copy(
     """It only adds, so it may finish a copy that was cut short, and can harm nothing else."""
     rows, now = session.rows, time.time_ns()
     if moment is not None:
-        moment = late_paths.moment_of(rows, path, moment)
+        moment = moments.moment_of(rows, path, moment)
         source = Side(require_at(rows, path, moment), moment.seq)
     elif number is not None:
         source = version.source(rows, version_log.numbered(rows, path, number))
@@ -105,7 +105,7 @@ def roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> list[byt
 
 def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
     """A path that was changed offline goes back by itself, to the seq that the time means there."""
-    rows, seqs = session.rows, late_paths.seqs_below(session.rows, top, moment)
+    rows, seqs = session.rows, moments.seqs_below(session.rows, top, moment)
 
     def going_back(path: bytes) -> _TreeRestore:
         spare = _spare(session, path)

@@ -18,7 +18,7 @@ from bvfs.control.service import WAITING, Service
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
 from bvfs.model.shapes import checked
-from bvfs.protocol.messages import Malformed
+from bvfs.protocol.wire import Malformed
 from bvfs.vault.health import as_fault
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault

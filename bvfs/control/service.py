@@ -14,7 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
 from bvfs.namespace.plans.states import User
-from bvfs.protocol.messages import Malformed, read_operation
+from bvfs.protocol.wire import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
 from bvfs.vault.gc_roots import Claim
 from bvfs.vault.path_states import PathStates

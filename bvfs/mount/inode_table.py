@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection
 from itertools import islice
 from typing import TypeVar
 
-from bvfs.catalog.spill.disk_counts import DiskCounts
+from bvfs.catalog.spill import DiskCounts
 
 T = TypeVar("T")
 _AT_ONCE = 500

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 
 from bvfs.catalog.rows import PAGE_ROWS, Rows
-from bvfs.catalog.spill.disk_counts import DiskCounts
+from bvfs.catalog.spill import DiskCounts
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Node
 from bvfs.views.view import View

@@ -15,7 +15,7 @@ from bvfs.model.packing import to_bytes
 from bvfs.namespace.conflicts.aliases import Apply, Forms
 from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases, Intent
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs.protocol.loading import erased_in
 
 # These say nothing against the operation, so the whole push fails and is repeated.
@@ -25,7 +25,7 @@ _ROW_BYTES = 400  # About what the other fields of a change's rows take.
 
 def intents_of(push: wire.Push) -> list[Intent]:
     """Raises Malformed. Call it before taking the tenant's lock."""
-    return [Intent(messages.read_operation(sent.operation), *sent[2:]) for sent in push.operations]
+    return [Intent(wire.read_operation(sent.operation), *sent[2:]) for sent in push.operations]
 
 
 def pushed(

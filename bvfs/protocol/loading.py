@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog.database import Row
 from bvfs.catalog.replication import Batch, apply_batch
-from bvfs.catalog.spill.disk_map import DiskMap
+from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import counters, provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId

@@ -9,16 +9,23 @@ tells the copies of one vault's folder apart: each greeting sets a new one, whic
 
 A guest sees only the present of one subtree. So a replica assumes nothing of what it is not told:
 the server may call any chunk missing, and may serve bytes itself under any pack id.
+
+In a message that is read, each field must be of the type that its record declares.
 """
 
 import errno
+from collections.abc import Iterable
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from bvfs.catalog.replication import Batch
+from bvfs.catalog.replication import TABLES, Batch
+from bvfs.model import operations
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import GIB, MIB
+from bvfs.model.operations import Operation
+from bvfs.model.packing import from_bytes
 from bvfs.model.records import Location
+from bvfs.model.shapes import checked
 from bvfs.namespace.config import TreeConfig
 
 FORMAT = 2
@@ -35,6 +42,7 @@ WAIT_SECONDS = 30
 DEVICE_NAME_BYTES = 64
 KEYS = 64  # In one greeting.
 HEARSAY = b"view"  # As a change's device: it tells a guest of others' work, and is never pushed.
+T = TypeVar("T")
 
 
 def check_device_name(name: str) -> None:
@@ -250,3 +258,35 @@ NEGOTIATE = Call("/v1/storage/negotiate", Negotiate, Missing)
 PRESIGN = Call("/v1/storage/presign", Presign, Signed)
 COMMIT_PACK = Call("/v1/storage/commit", CommitPack, Done)
 RESOLVE = Call("/v1/storage/resolve", Resolve, Resolved)
+
+
+class Malformed(BvfsError):
+    def __init__(self, why: object) -> None:
+        cause = f"A message cannot be read: {why}"
+        super().__init__(errno.EINVAL, cause, "Check that both sides run the same release of bvfs")
+
+
+def read(record: type[T], data: bytes) -> T:
+    """The inverse of `model.packing.to_bytes` for a record. Raises Malformed."""
+    try:
+        return checked(record, from_bytes(data))
+    except (ValueError, TypeError) as error:
+        raise Malformed(error) from error
+
+
+def require_known(batches: Iterable[Batch]) -> None:
+    """Raise Malformed unless these are rows of this release's tables."""
+    for table, columns, _ in batches:
+        if table not in TABLES or ", ".join(columns) != TABLES[table].columns:
+            raise Malformed(f"this release has no table {table[:64]!r} with such columns")
+
+
+def read_operation(data: bytes) -> Operation:
+    try:
+        operation = operations.decode(data)
+        operation = checked(type(operation), operation)
+    except (BvfsError, ValueError, TypeError) as error:
+        raise Malformed(error) from error
+    if len(operation.node) != 16:
+        raise Malformed("a node's id has 16 bytes")
+    return operation

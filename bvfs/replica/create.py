@@ -4,7 +4,7 @@ import errno
 import os
 from contextlib import closing
 
-from bvfs.catalog.spill.disk_map import DiskMap
+from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
@@ -17,7 +17,7 @@ from bvfs.folder.settings import VaultSettings
 from bvfs.folder.verification import needs_recovery
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
-from bvfs.protocol import messages, replica_state, wire
+from bvfs.protocol import replica_state, wire
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.greeting import reset_copy_marker
@@ -78,7 +78,7 @@ def _fill(catalog: Catalog, client: ServerClient, state: ReplicaState, progress:
     while seq < head:
         pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
         page = client.call(wire.PULL, pull._replace(resume=resume))
-        messages.require_known(page.batches)
+        wire.require_known(page.batches)
         if not (seq or resume):
             progress.expect(page.head)
         progress.advance(page.seq - seq)

@@ -8,7 +8,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from bvfs.catalog.database import Row
-from bvfs.catalog.tables import clock_lag, provisional
+from bvfs.catalog.tables import clocks, provisional
 from bvfs.client.server_client import ServerRefused
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
@@ -29,7 +29,7 @@ class Greeting:
         self._folder, self._ledger, self._rows = parts.folder, parts.ledger, parts.ledger.rows
         self._offered = False  # Whether the last key is this opening's, and still unanswered.
         self._greeted_at = clock.read()
-        self._rows.clock_lag = clock_lag.of(self._rows)
+        self._rows.clock_lag = clocks.current_lag(self._rows)
 
     def has_news(self) -> bool:
         return self._was_copied() or abs(clock.read().jump_since(self._greeted_at) or 0) > SLACK
@@ -71,8 +71,8 @@ class Greeting:
             raise ServerRefused(peer.client.url, cause, "Run `bvfs login` with the right one")
         self._greeted_at = now = clock.read()
         peer.clock_lag = welcome.time - now.time
-        self._ledger.run(clock_lag.note, peer.clock_lag, now)
-        self._rows.clock_lag = clock_lag.of(self._rows)
+        self._ledger.run(clocks.note_lag, peer.clock_lag, now)
+        self._rows.clock_lag = clocks.current_lag(self._rows)
         return welcome
 
     async def _take_new_id(self, welcome: wire.Welcome) -> bytes:

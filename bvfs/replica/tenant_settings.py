@@ -13,7 +13,7 @@ from bvfs.model import shapes
 from bvfs.model.errors import BvfsError
 from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import wire
-from bvfs.protocol.messages import Malformed
+from bvfs.protocol.wire import Malformed
 from bvfs.replica.peer import Peer
 from bvfs.vault.health import Health, Work
 

@@ -11,8 +11,8 @@ from functools import partial
 from typing import get_args
 
 from bvfs.catalog import scans
-from bvfs.catalog.spill.disk_set import DiskSet
-from bvfs.catalog.tables import chunks, clock_readings, garbage, quarantine
+from bvfs.catalog.spill import DiskSet
+from bvfs.catalog.tables import chunks, clocks, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.content.pack import pack_key, stored_packs
@@ -77,7 +77,7 @@ def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
     """The waits that a run begins are dated by a reading, which will tell how long they last."""
     ages = Ages(keeper.rows)
     if not dry_run:
-        keeper.commit(clock_readings.note, ages.now)
+        keeper.commit(clocks.note_reading, ages.now)
         keeper.commit(garbage.restart_waits, ages.now.time)
     return GcReport(ages.now.time, grace, old=ages.old_time(grace))
 

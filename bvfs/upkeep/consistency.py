@@ -10,7 +10,7 @@ from functools import partial
 
 from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.disk_set import DiskSet
+from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import chunks
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Manifests, parse

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clock_readings
+from bvfs.catalog.tables import clocks
 from bvfs.model import clock
 from bvfs.model.operations import Operation
 from bvfs.model.units import DAY, parse_age
@@ -52,5 +52,5 @@ def prune(
                 for operation in plan.operations(time.time_ns()):
                     erase(operation, policy)
                     erased = True
-    keeper.commit(clock_readings.note, clock.read())  # Time passes for an idle tree too.
+    keeper.commit(clocks.note_reading, clock.read())  # Time passes for an idle tree too.
     return erased

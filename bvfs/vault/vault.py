@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from bvfs.catalog.tables.clock_setbacks import own_time
+from bvfs.catalog.tables.clocks import own_time
 from bvfs.folder import lost_work
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.verification import Soundness

@@ -31,7 +31,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import EMPTY
 from bvfs.model.units import LARGEST, SECOND, format_size, format_time, parse_age, parse_size
 from bvfs.model.when import AtTime, parse_when
-from bvfs.protocol.messages import read_operation
+from bvfs.protocol.wire import read_operation
 from bvfs.stores.folder import FolderStore
 from bvfs.upkeep.backup.archive import Archive, Owner, RecordPlace
 from bvfs.upkeep.backup.ownership import LastBackup, Ownership

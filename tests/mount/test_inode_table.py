@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from bvfs.catalog.spill.disk_counts import DiskCounts
+from bvfs.catalog.spill import DiskCounts
 from bvfs.mount.inode_table import Known
 
 

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from bvfs.catalog.spill.disk_counts import DiskCounts
+from bvfs.catalog.spill import DiskCounts
 from bvfs.model.ids import ROOT
 from bvfs.mount import listings
 from bvfs.mount.listings import ViewListing

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import httpx
 
 from bvfs.catalog.sqlite.connection import CatalogReader
-from bvfs.catalog.tables import late_changes
+from bvfs.catalog.tables import clocks
 from bvfs.stores.urls import open_store
 from bvfs_server.db.pool import Pool
 from bvfs_server.services.accounts import tenants, users
@@ -102,4 +102,4 @@ def arrive_late(mount, api, http):
         os.kill(mount.daemon.pid, signal.SIGCONT)
     mount.sync()
     with closing(CatalogReader(mount.vault / "catalog.db")) as rows:
-        assert late_changes.exist(rows)
+        assert clocks.has_latecomers(rows)

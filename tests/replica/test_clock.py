@@ -10,7 +10,7 @@ import trio
 from bvfs.agents.mcp.server import build
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clock_setbacks
+from bvfs.catalog.tables import clocks
 from bvfs.control.places import locate
 from bvfs.model import clock
 from bvfs.model.operations import TakeSnapshot
@@ -51,7 +51,7 @@ async def test_certain_a_jump_of_the_servers_clock(pair, server, tenant, monkeyp
         for rows in Rows(session), one.rows, two.rows:
             good = moments.resolve(rows, "good", machine.true).seq
             found = [moments.resolve(rows, age, machine.true).seq for age in ("15m", "5m", "now")]
-            assert found[0] < found[1] == good < found[2] and clock_setbacks.every(rows) == [good]
+            assert found[0] < found[1] == good < found[2] and clocks.setbacks(rows) == [good]
     machine.true += 31 * DAY
     assert kept() == [False, True]
 
@@ -61,11 +61,11 @@ async def test_certain_a_jump_of_the_servers_clock(pair, server, tenant, monkeyp
 async def test_a_wrong_clock_dates_nothing_wrongly(
     by_hand, api, tmp_path, monkeypatch, error, corrected
 ):
-    clocks, wrong = OwnClocks(monkeypatch), SimpleNamespace(error=error)
+    machines, wrong = OwnClocks(monkeypatch), SimpleNamespace(error=error)
     async with devices(tmp_path, api.url, "right") as (right,):
         await trio.sleep(0.3)
         began = time.time_ns()
-        with clocks.using(wrong):
+        with machines.using(wrong):
             async with devices(tmp_path, api.url, "wrong") as (device,):
                 await device.write(b"/f", b"1")
                 await device.commits.settle(open_files=False)

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from bvfs.catalog.tables import clock_setbacks
+from bvfs.catalog.tables import clocks
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Erase
@@ -156,7 +156,7 @@ async def test_a_guests_times_go_back_with_the_servers_clock(host_and_guest, ten
     await host.save(b"/shared/f", b"now")
     await converge(host, guest)
     assert guest.rows.change(guest.rows.head()).time <= file_time() + DAY
-    assert len(clock_setbacks.every(guest.rows)) == 1
+    assert len(clocks.setbacks(guest.rows)) == 1
 
 
 async def test_a_guests_copy_gets_a_view_of_its_own(host_and_guest, api, tmp_path):

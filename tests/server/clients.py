@@ -17,7 +17,7 @@ from bvfs.model.packing import to_bytes
 from bvfs.model.records import Content
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs_server.services.server import CODING
 
 digest = CODING.digest
@@ -71,8 +71,8 @@ class Device:
     def call(self, call, *fields):
         response = self.post(call, to_bytes(call.request(*fields)))
         if response.is_error:
-            raise BvfsError(*messages.read(wire.Failure, response.content))
-        return messages.read(call.reply, response.content)
+            raise BvfsError(*wire.read(wire.Failure, response.content))
+        return wire.read(call.reply, response.content)
 
     def fetch(self, method, signed, **options):
         """With no token."""

@@ -22,7 +22,7 @@ from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, format_size
 from bvfs.namespace import file_types, paths
-from bvfs.namespace.history import late_paths
+from bvfs.namespace.history import moments
 from bvfs.namespace.plans.copy import refuse_onto_itself
 from bvfs.namespace.plans.moves import plan_move, plan_removal
 from bvfs.namespace.plans.saving import Saving, plan_folders
@@ -85,7 +85,7 @@ def read(
         if version is not None:
             content = require_content(fence.version(file, version))
         else:
-            moment = moment and late_paths.moment_of(rows, file, moment)
+            moment = moment and moments.moment_of(rows, file, moment)
             fence.check_moment(file, moment.seq if moment else seq)
             content = file_content(rows, file, require_at(rows, file, moment))
         part = excerpt(

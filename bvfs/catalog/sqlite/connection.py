@@ -15,7 +15,7 @@ from bvfs.catalog import replication
 from bvfs.catalog.database import Database
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import checksums, log_link, schema, witness
-from bvfs.catalog.tables import clock_readings, clock_setbacks
+from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.errors import BvfsError, DiskFull, NewerFormat
@@ -118,7 +118,7 @@ def _migrate(connection: apsw.Connection, path: Path, upto: int | None = None) -
         with connection:
             connection.execute(schema.MIGRATIONS[number])
             if number == 1:
-                clock_setbacks.find_in_format_1(connection)
+                clocks.find_setbacks_in_format_1(connection)
             connection.pragma("user_version", number + 1)
 
 
@@ -364,7 +364,7 @@ class Catalog:
             try:
                 self.tx.end_commit()
                 if self.tx.head() != self._committed_seq:
-                    clock_readings.note(self.tx, clock.read())
+                    clocks.note_reading(self.tx, clock.read())
                 if self._steps and self._witness:
                     self._connection.execute(witness.COUNT_COMMIT)
                 self._connection.execute("COMMIT")

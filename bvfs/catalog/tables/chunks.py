@@ -1,4 +1,7 @@
-"""Where chunks lie, the packs that hold them, and the pages of long manifests."""
+"""Where chunks lie, the packs that hold them, and the pages of long manifests.
+
+A standby pack waits in the outbox, in case the older copies of its chunks prove to be bad.
+"""
 
 from bvfs.catalog.rows import LOCATION_COLUMNS, Rows
 from bvfs.catalog.tables import counters
@@ -8,6 +11,9 @@ from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.records import Location, PackState
 
 _LOCATE = f"SELECT {LOCATION_COLUMNS} FROM chunk WHERE id = ?"
+_OLDER = f"""SELECT {LOCATION_COLUMNS} FROM chunk c
+    WHERE id IN (SELECT id FROM chunk WHERE pack = ?1) AND pack <> ?1
+    AND (SELECT state FROM pack WHERE id = c.pack) = '{PackState.COMMITTED}'"""
 
 
 def locate(rows: Rows, chunk: ChunkId) -> list[Location]:
@@ -68,3 +74,22 @@ def page(rows: Rows, page_id: bytes) -> bytes:
 def add_pages(tx: Transaction, pages: dict[bytes, bytes]) -> None:
     sql = "INSERT INTO page (id, seq, data) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
     tx.write_many(sql, [(name, tx.seq, data) for name, data in pages.items()])
+
+
+def older_copies(rows: Rows, pack: PackId) -> list[Location]:
+    """The store's copies of the chunks in this standby pack."""
+    return [Location(*row) for row in rows.query(_OLDER, pack)]
+
+
+def dismiss_standby(tx: Transaction, pack: PackId, names: list[ChunkId]) -> None:
+    """Drop these from a pack that is not yet stored. No backup names it, so this is no erasure."""
+    sql = """DELETE FROM chunk WHERE id = ?1 AND pack = ?2
+        AND EXISTS (SELECT 1 FROM chunk WHERE id = ?1 AND pack <> ?2)"""
+    keys = [(name, pack) for name in names]
+    tx.write_many(sql, keys)
+    tx.write_many("DELETE FROM quarantine WHERE chunk = ? AND pack = ?", keys)
+
+
+def forget_standby_pack(tx: Transaction, pack: PackId) -> None:
+    """For one that never reached the store, and has no chunks left."""
+    tx.write("DELETE FROM pack WHERE id = ?", pack)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bvfs.catalog import past
 from bvfs.catalog.replication import TABLES, TableKind
 from bvfs.catalog.rows import LOCATION_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
-from bvfs.catalog.tables import clock_readings
+from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId, PackId
@@ -70,7 +70,7 @@ def drop_after(tx: Transaction, seq: int) -> None:
     """Take the tables that keep their past back to `seq`. Reload the transaction afterwards."""
     tx.flush()
     tx.write("DELETE FROM parked")
-    clock_readings.take_back(tx, seq)
+    clocks.take_back_readings(tx, seq)
     for name, table in TABLES.items():
         if table.kind is TableKind.PAST:
             tx.write(f"DELETE FROM {name} WHERE since > ?", seq)

@@ -14,7 +14,7 @@ from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.records import Content
 from bvfs.namespace import paths
-from bvfs.namespace.history import late_paths, version_log
+from bvfs.namespace.history import moments, version_log
 
 
 @click.command(epilog=examples("bvfs cat plan.md --version 1"))
@@ -39,7 +39,7 @@ def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_
 def _content(rows: Rows, path: bytes, number: int | None, when: str | None) -> Content:
     moment = None if when is None else choose(rows, when)
     path = paths.canonical(rows, path, moment.seq if moment else rows.head(), follow=True)
-    moment = moment and late_paths.moment_of(rows, path, moment)
+    moment = moment and moments.moment_of(rows, path, moment)
     if number is not None:
         return require_content(version_log.numbered(rows, path, number))
     return file_content(rows, path, require_at(rows, path, moment))

@@ -1,20 +1,25 @@
 """Where the nodes that a device meant are by now, and where there is room for its own."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from itertools import count
 from stat import S_IFMT, S_IFREG
 
 from bvfs.catalog import past
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.limits import CONFLICT_MARK, NAME_BYTES
 from bvfs.model.operations import Link, Operation, Place
 from bvfs.model.records import Content, Entry, Node
+from bvfs.model.units import SECOND
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts import conflict_names
 from bvfs.namespace.conflicts.intents import Aliases, Intent, content_of, fingerprint
 from bvfs.namespace.history.chains import is_backup_of
 
 Apply = Callable[[Operation], None]
 Forms = Callable[[Node], list[Content]]
+_EXTENSION_BYTES = 32
 
 
 class Whereabouts:
@@ -36,7 +41,7 @@ class Whereabouts:
     def _free_name(self, parent: NodeId, name: bytes, time: int, mode: int) -> bytes:
         if self._tx.entry(parent, name) is None:
             return name
-        names = conflict_names.candidates(name, self._device, time, is_file=S_IFMT(mode) == S_IFREG)
+        names = conflict_names(name, self._device, time, is_file=S_IFMT(mode) == S_IFREG)
         return next(name for name in names if self._tx.entry(parent, name) is None)
 
     def _living(self, folder: NodeId, time: int) -> NodeId:
@@ -96,3 +101,16 @@ class Whereabouts:
             held = self.forms_of(holder) if holder.version else []
             return any(each.same_bytes(form) for each in held for form in forms)
         return holder.is_folder or (holder.is_symlink and holder.target == target)
+
+
+def conflict_names(name: bytes, device: str, time: int, *, is_file: bool = True) -> Iterator[bytes]:
+    """`NAME (conflict DEVICE TIME).EXT`. Take the first that is free. In UTC, all devices agree."""
+    stem, extension = os.path.splitext(name)
+    if not is_file or len(extension) > _EXTENSION_BYTES:
+        stem, extension = name, b""
+    label = f"{device} {datetime.fromtimestamp(time // SECOND, UTC):%Y-%m-%d %H%M%S}"
+    for number in count(1):
+        numbered = label if number == 1 else f"{label} {number}"
+        ending = CONFLICT_MARK + numbered.encode() + b")" + extension
+        room = NAME_BYTES - len(ending)
+        yield (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + ending

@@ -31,8 +31,7 @@ from bvfs.model.operations import (
     Unlink,
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace.conflicts import conflict_names
-from bvfs.namespace.conflicts.aliases import Whereabouts
+from bvfs.namespace.conflicts.aliases import Whereabouts, conflict_names
 from bvfs.namespace.conflicts.intents import Intent, fingerprint, tree_fingerprint
 from bvfs.namespace.history import lineage
 from bvfs.namespace.labels import inheritance
@@ -272,9 +271,7 @@ class ConflictResolver(Whereabouts):
         if isinstance(op, DropSnapshot):
             return op if snapshots.find(tx, op.name) else None
         if isinstance(op, TakeSnapshot) and snapshots.find(tx, op.name):
-            names = conflict_names.candidates(
-                op.name.encode(), self._device, op.time, is_file=False
-            )
+            names = conflict_names(op.name.encode(), self._device, op.time, is_file=False)
             free = (name for name in map(bytes.decode, names) if not snapshots.find(tx, name))
             return op._replace(name=next(free))
         return op

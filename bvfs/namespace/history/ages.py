@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clock_readings
+from bvfs.catalog.tables import clocks
 from bvfs.model import clock
 from bvfs.model.clock import SLACK, ClockReading
 from bvfs.namespace.history.change_times import Timeline
@@ -26,7 +26,7 @@ class _Point(NamedTuple):
 
 class Ages:
     def __init__(self, rows: Rows) -> None:
-        noted, head = clock_readings.newest_first(rows), rows.head()
+        noted, head = clocks.readings_newest_first(rows), rows.head()
         self._rows, self.now = rows, clock.read()  # Last, so that it is after all that they hold.
         self._points = [_Point(head, self.now.time, 0), *_aged(noted, self.now)]
 
@@ -64,7 +64,7 @@ class Ages:
         return points
 
 
-def _aged(noted: list[clock_readings.Noted], now: ClockReading) -> Iterator[_Point]:
+def _aged(noted: list[clocks.Noted], now: ClockReading) -> Iterator[_Point]:
     by_boot, following = {now.boot: (now, 0)}, now
     synced = now if now.synced else None  # A later reading, and the present by its clock.
     present = now.time

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.disk_set import DiskSet
+from bvfs.catalog.spill import DiskSet
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import paths

@@ -4,23 +4,94 @@ The journal has what the clock showed. Where that went back, either the changes 
 ahead, or those after were dated behind. A wrong clock jumps twice, away and back again, so the side
 with a matching step forward is the wrong one. That is a guess: it orders and labels, and `ages`
 decides what is old. Nothing is rewritten, so a guess made by a wrong clock ends when that does.
+
+In a detour, a running machine's clock took several wrong values, and then came back. No two of
+those jumps match, but together they come to nothing, and the readings measure each.
 """
 
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple, TypeVar
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clock_lag, clock_setbacks, late_changes
+from bvfs.catalog.tables import clocks
 from bvfs.model import clock
-from bvfs.model.clock import SLACK
+from bvfs.model.clock import SLACK, ClockReading
 from bvfs.model.records import Change, Snapshot, Version
 from bvfs.model.units import LARGEST
-from bvfs.namespace.history import clock_detours
-from bvfs.namespace.history.clock_detours import Step
 
 Dated = TypeVar("Dated", Change, Snapshot, Version)
+
+
+class Step(NamedTuple):
+    """From one reading to the next."""
+
+    seqs: range  # What was committed in between.
+    earlier: ClockReading
+    later: ClockReading
+    jump: int | None
+
+
+class Leg(NamedTuple):
+    """A step of a detour, and the true times between which it lay."""
+
+    step: Step
+    error: int
+    earliest: int
+    latest: int
+
+    def time_of(self, rows: Rows, seq: int) -> int:
+        # Changes beside a jump may be from either side of it, so they share one time.
+        recorded = clocks.time_of(rows, self.step.seqs[-1] if _jumps(self.step) else seq)
+        return min(max(recorded - self.error, self.earliest), self.latest)
+
+
+def _clock_steps(rows: Rows, now: int) -> list[Step]:
+    """Oldest first, up to the present."""
+    noted = [each[1:] for each in reversed(clocks.readings_newest_first(rows))]
+    noted.append((rows.head() + 1, clock.read()._replace(time=now)))
+    return [
+        Step(range(after + 1, upto + 1), earlier, later, later.jump_since(earlier))
+        for (after, earlier), (upto, later) in pairwise(noted)
+    ]
+
+
+def _detour_legs(every: list[Step], gone_back: list[int]) -> Iterator[Leg]:
+    """Only of detours that the journal took too: a replica's has its server's times."""
+    for is_measured, run in groupby(every, lambda step: step.jump is not None):
+        for detour in _detours(list(run)) if is_measured else ():
+            if any(detour[0].seqs.start <= seq < detour[-1].seqs.stop for seq in gone_back):
+                start, end = detour[0].earlier, detour[-1].later
+                for step in detour:
+                    lead = step.later.jump_since(start) or 0
+                    error = 0 if step is detour[-1] else lead
+                    earliest = start.time + step.earlier.uptime - start.uptime
+                    latest = step.later.time - lead
+                    yield Leg(step, error, min(earliest, end.time), min(latest, end.time))
+
+
+def _detours(run: list[Step]) -> list[list[Step]]:
+    """The outermost ones. A single jump and its undoing are left to `Timeline`."""
+    found: list[range] = []
+    departures: list[int] = []
+    for index, step in enumerate(run):
+        if not _jumps(step):
+            continue
+        for depth, first in enumerate(departures):
+            if abs(step.later.jump_since(run[first].earlier) or 0) <= SLACK:
+                del departures[depth:]
+                found = [*(each for each in found if each.start < first), range(first, index + 1)]
+                break
+        else:
+            departures.append(index)
+    closed = [run[each.start : each.stop] for each in found]
+    return [detour for detour in closed if sum(map(_jumps, detour)) > 2]
+
+
+def _jumps(step: Step) -> bool:
+    return abs(step.jump or 0) > SLACK
 
 
 class _Correction(NamedTuple):
@@ -35,18 +106,18 @@ class Timeline:
     """Its times rise with the seqs, and end no later than about `now`."""
 
     def __init__(self, rows: Rows, now: int | None = None) -> None:
-        now = clock.now() + clock_lag.of(rows) if now is None else now
-        self._has_latecomers = late_changes.exist(rows)
+        now = clock.now() + clocks.current_lag(rows) if now is None else now
+        self._has_latecomers = clocks.has_latecomers(rows)
         self._rows, self._now, self._head = rows, now, rows.head()
         self._corrections: list[_Correction] = []
         self._returns: set[Step] = set()  # Jumps forward that a setback has accounted for.
         self.may_reach = now  # How late it is, if the present clock is the wrong one.
         self.in_doubt_from = now  # What that clock showed first.
-        starts = [seq for seq in clock_setbacks.every(rows) if 1 < seq <= self._head]
-        is_ahead = self._head and clock_setbacks.time_of(rows, self._head) > now + SLACK
+        starts = [seq for seq in clocks.setbacks(rows) if 1 < seq <= self._head]
+        is_ahead = self._head and clocks.time_of(rows, self._head) > now + SLACK
         gone_back = [*starts, self._head + 1] if is_ahead else starts
-        steps = clock_detours.steps(rows, now) if gone_back else []
-        self._legs = list(clock_detours.legs(steps, gone_back))
+        steps = _clock_steps(rows, now) if gone_back else []
+        self._legs = list(_detour_legs(steps, gone_back))
         straightened = {leg.step for leg in self._legs}
         self._steps = [step._replace(jump=0) if step in straightened else step for step in steps]
         starts = [seq for seq in starts if not self._leg_of(seq)]
@@ -65,7 +136,7 @@ class Timeline:
         time = self._recorded(record.seq) if self._leg_of(record.seq) else record.time
         time = self._corrected(explained, record.seq, time)
         if self._has_latecomers and not isinstance(record, Snapshot):
-            time = min(time, late_changes.time_of(self._rows, record.seq) or time)
+            time = min(time, clocks.time_of_latecomer(self._rows, record.seq) or time)
         return record if time == record.time else record._replace(time=time)
 
     def seq_at(self, time: int) -> int:
@@ -78,7 +149,7 @@ class Timeline:
     def _corrected(self, corrections: list[_Correction], seq: int, time: int) -> int:
         for seqs, shift, earliest, latest, _ in corrections:
             if seq in seqs:
-                time = clock_setbacks.own_time(self._rows, seq) if shift is None else time + shift
+                time = clocks.own_time(self._rows, seq) if shift is None else time + shift
                 time = min(max(time, earliest), latest)
         return time
 
@@ -122,7 +193,7 @@ class Timeline:
         earliest = min(self.time_of(seqs.start - 1) + 1, latest) if seqs.start > 1 else -LARGEST
         # A server of format 1 gave every change after the jump the same time, however far ahead.
         level = seqs[bisect_left(seqs, left, key=self.time_of) + 1 :]
-        own = partial(clock_setbacks.own_time, self._rows)
+        own = partial(clocks.own_time, self._rows)
         held = level[bisect_left(level, True, key=lambda seq: own(seq) < left - size // 2) :]
         if held and is_explained and self._recorded(held.start - 1) == self._recorded(held[-1]):
             resumed = min(max(own(held.start), earliest), latest)
@@ -144,9 +215,9 @@ class Timeline:
     def _recorded(self, seq: int) -> int:
         if leg := self._leg_of(seq):
             return leg.time_of(self._rows, seq)
-        return clock_setbacks.time_of(self._rows, seq)
+        return clocks.time_of(self._rows, seq)
 
-    def _leg_of(self, seq: int) -> clock_detours.Leg | None:
+    def _leg_of(self, seq: int) -> Leg | None:
         at = bisect_right(self._legs, seq, key=lambda leg: leg.step.seqs.start)
         return self._legs[at - 1] if at and seq in self._legs[at - 1].step.seqs else None
 

@@ -1,9 +1,9 @@
-"""Tags, metadata and links that are set by hand: their rule, and the questions that they answer."""
+"""Tags, metadata and links that are set by hand: their rule, their queries and their copies."""
 
 import errno
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import labels
@@ -22,6 +22,8 @@ from bvfs.model.labels import (
 from bvfs.model.operations import SetLabel
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
+
+Carried = dict[tuple[NodeId, str, bytes], bytes]
 
 
 def set_label(tx: Transaction, op: SetLabel, _author: str) -> None:
@@ -141,3 +143,20 @@ class LabelFilter(NamedTuple):
             for kind, name, value in [*asked, *((LabelKind.META, *pair) for pair in self.meta)]
         ]
         return set.intersection(*found) if found else None
+
+
+def carried(rows: Rows, seq: int, to: Mapping[Any, NodeId]) -> Carried:
+    """The labels of some nodes, as those of their counterparts. Links among them stay so."""
+    found = {}
+    for each in LabelKind.TAG, LabelKind.META, LabelKind.LINK:
+        for node, kind, name, value in labels.of_kind(rows, each, seq):
+            name = to.get(name, name) if each is LabelKind.LINK else name
+            if node in to and (kind, name) != (LabelKind.LINK, to[node]):
+                found[to[node], kind, name] = value
+    return found
+
+
+def carried_changes(time: int, old: Carried, new: Carried) -> Iterator[SetLabel]:
+    for key in sorted({*old, *new}):
+        if old.get(key) != new.get(key):
+            yield SetLabel(time, *key, new.get(key))

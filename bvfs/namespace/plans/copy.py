@@ -11,7 +11,7 @@ from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.labels import label_copies
+from bvfs.namespace.labels import labels
 from bvfs.namespace.plans.states import NodeState, User, conform, make, same_kind, state_of
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import CAPABILITY
@@ -138,7 +138,7 @@ def plan_copy(
     operations: list[Operation] = []
     for path, node in paths.walk(rows, top, seq):
         operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
-    operations += label_copies.changes(time, {}, label_copies.carried(rows, seq, copy.copies))
+    operations += labels.carried_changes(time, {}, labels.carried(rows, seq, copy.copies))
     return [*operations, *copy.finish()]
 
 

@@ -12,7 +12,7 @@ from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Fork, Operation, Rename, Twins
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.labels import label_copies
+from bvfs.namespace.labels import labels
 from bvfs.namespace.plans.copy import Copy
 from bvfs.namespace.plans.moves import plan_removal
 from bvfs.namespace.plans.states import User, state_of
@@ -45,7 +45,7 @@ def plan_fork(
         if not path:
             operations.append(Fork(time, copy.copies[origin.id], origin.id, shown(name)))
     top = copy.copies[origin.id]
-    operations += label_copies.changes(time, {}, label_copies.carried(rows, seq, copy.copies))
+    operations += labels.carried_changes(time, {}, labels.carried(rows, seq, copy.copies))
     operations += pair(time, top, twins)
     return [*operations, *copy.finish(), Rename(time, top, parent, draft_name, parent, name)]
 

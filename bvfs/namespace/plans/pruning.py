@@ -15,7 +15,7 @@ from typing import NamedTuple, TypeVar
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.disk_set import DiskSet
+from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import erasing
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
@@ -24,9 +24,8 @@ from bvfs.model.records import Version
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST
 from bvfs.namespace import groups, paths
-from bvfs.namespace.history import logged_paths, version_log
-from bvfs.namespace.history.chains import Chain
-from bvfs.namespace.history.logged_paths import Log
+from bvfs.namespace.history import trash, version_log
+from bvfs.namespace.history.chains import Chain, Chains
 from bvfs.namespace.rules.erasure import Spared
 from bvfs.namespace.scratch import Scratch
 
@@ -34,6 +33,61 @@ T = TypeVar("T")
 _Span = tuple[int, int]  # From one seq until another.
 _DATABASES = 16
 _AT_ONCE = 50  # A mount answers nothing while it applies one operation.
+
+
+class Log(NamedTuple):
+    """A path that has a log, live or deleted."""
+
+    path: bytes
+    holders: Chain  # The end of its chain. The rest may be long, and is read when it is needed.
+    chains: Chains
+    folders: trash.Folders  # Those that its folder's path has had.
+    trashed: trash.TrashItem | None
+
+    def chain(self) -> Chain:
+        return self.chains.with_sources(self.holders)
+
+    @property
+    def is_live(self) -> bool:
+        return bool(self.holders) and self.holders[-1].until == LIVE
+
+    @property
+    def file(self) -> NodeId | None:
+        """None if the name was only passed through, as an editor's temporary names are."""
+        if self.is_live:
+            return self.holders[-1].node
+        return self.trashed.node.id if self.trashed else None
+
+
+def _log_at(rows: Rows, path: bytes) -> Log:
+    above, name = paths.split(path)
+    folders, chains = trash.folders_at(rows, above), Chains(rows)
+    holders = chains.holders(chains.of(above), name)
+    return Log(path, holders, chains, folders, trash.find(rows, folders, name)[1])
+
+
+def logs_below(rows: Rows, top: bytes, only: Scratch | None = None) -> Iterator[Log]:
+    """The logs at and under a canonical path. Only folders wait in memory."""
+    if paths.parts(top):
+        yield _log_at(rows, top)
+    stack = [(top, trash.folders_at(rows, top), Chains(rows).of(top), only)]
+    while stack:
+        above, folders, chain, scratch = stack.pop()
+        chains = Chains(rows)
+        with chains.within(chain) as holders_of:
+            for name, inner, trashed in trash.by_name(rows, folders):
+                path = paths.join(above, name)
+                if scratch is None or scratch.matches_file(path):
+                    yield Log(path, holders_of(name), chains, folders, trashed)
+                if inner:
+                    whole = scratch and all(_is_scratch(rows, scratch, path, f) for f in inner)
+                    its_chain = chains.with_sources(holders_of(name))
+                    stack.append((path, inner, its_chain, None if whole else scratch))
+
+
+def _is_scratch(rows: Rows, scratch: Scratch, path: bytes, folder: NodeId) -> bool:
+    node = rows.node(folder)
+    return scratch.matches(path, node, trash.last_whole(rows, node))
 
 
 class Policy(NamedTuple):
@@ -95,13 +149,13 @@ class PrunePlan:
         self._passed = new_set()  # Entries whose chains were followed back.
         self._noted = new_set()  # Nodes whose other names are among the related paths.
         self.purged = new_set()
-        for log in logged_paths.below(rows, path, policy.scratch_only):
+        for log in logs_below(rows, path, policy.scratch_only):
             check_in()
             if self._covers(log):
                 self._take(log)
         while not policy.everywhere and (related := self._related_paths.pop()):
             if self._read_paths.add(related):
-                self._leave(logged_paths.at(rows, related))
+                self._leave(_log_at(rows, related))
 
     def losses(self) -> Iterator[Loss]:
         with self._rows.steady():

@@ -23,7 +23,7 @@ from errno import (
 from stat import S_IFDIR, S_IFMT, S_IMODE, S_ISDIR
 from typing import Any
 
-from bvfs.catalog.tables import clock_setbacks, forks, late_changes
+from bvfs.catalog.tables import clocks, forks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Refused
@@ -57,13 +57,13 @@ _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
 def apply(tx: Transaction, operation: Operation, author: str, made: int | None = None) -> None:
     """Apply one operation at the next seq, and journal it. `made` corrects its device's time."""
-    clock_setbacks.date(tx, operation.time if made is None else made)
+    clocks.date_change(tx, operation.time if made is None else made)
     _RULES[type(operation)](tx, operation, author)
     if tx.has_labels:
         inheritance.follow(tx, operation)
     tx.journal(operation, author)
     if made is not None:
-        late_changes.note(tx, tx.head(), made)
+        clocks.note_latecomer(tx, tx.head(), made)
 
 
 def make_root(time: int, uid: int, gid: int) -> Make:

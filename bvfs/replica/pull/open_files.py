@@ -12,7 +12,7 @@ from blake3 import blake3
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.spill.disk_map import DiskMap
+from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId

@@ -7,7 +7,7 @@ from bvfs.catalog import past
 from bvfs.catalog.tables import provisional
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
@@ -54,7 +54,7 @@ class Puller:
         while True:
             request = self.request(pages.seq, 0)._replace(resume=resume)
             page = await self._peer.call(wire.PULL, request)
-            messages.require_known(page.batches)
+            wire.require_known(page.batches)
             pages.add(page.seq, page.batches)
             if page.seq == page.head < state.reach:
                 raise BvfsError(errno.ESTALE, "The server has lost changes that it acknowledged")

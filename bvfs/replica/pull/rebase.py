@@ -16,7 +16,7 @@ import zstandard
 
 from bvfs.catalog import past
 from bvfs.catalog.replication import Batch
-from bvfs.catalog.spill.disk_map import DiskMap
+from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError

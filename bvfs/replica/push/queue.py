@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clock_readings, clock_setbacks, late_changes
+from bvfs.catalog.tables import clocks
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
@@ -155,15 +155,15 @@ def ages(rows: Rows, batch: list[Pending], confirmed: int, lag: int) -> tuple[in
 
     The server has dated the changes up to `confirmed`. Its clock is `lag` ahead of this one.
     """
-    noted, now = clock_readings.newest_first(rows)[::-1], clock.read()
+    noted, now = clocks.readings_newest_first(rows)[::-1], clock.read()
     last_of_boot = {each.reading.boot: each.reading for each in noted} | {now.boot: now}
     there = now.time + lag
-    oldest = there - clock_setbacks.time_of(rows, confirmed) + SLACK if confirmed else there
+    oldest = there - clocks.time_of(rows, confirmed) + SLACK if confirmed else there
 
     def age(each: Pending) -> int:
         if each.seq <= confirmed:
             return there - (
-                late_changes.time_of(rows, each.seq) or clock_setbacks.time_of(rows, each.seq)
+                clocks.time_of_latecomer(rows, each.seq) or clocks.time_of(rows, each.seq)
             )
         at = bisect_left(noted, each.seq, key=lambda one: one.seq)
         then = noted[at].reading if at < len(noted) else now

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from bvfs.catalog.tables import chunks, garbage, quarantine, standby
+from bvfs.catalog.tables import chunks, garbage, quarantine
 from bvfs.content.packs import Packs
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import PackId
@@ -122,7 +122,7 @@ class PackUploader:
         bad = await self._bad_older_copies(pack) if self._link.is_remote else []
         if not (locations := chunks.in_pack(ledger.rows, pack)):
             (self._packs.outbox / pack.hex()).unlink(missing_ok=True)
-            return ledger.run(standby.forget_pack, pack)
+            return ledger.run(chunks.forget_standby_pack, pack)
         await self._confirm_owner()  # A displaced vault keeps its work.
         try:
             async with self._room_for_a_copy(pack):
@@ -141,10 +141,11 @@ class PackUploader:
 
     async def _bad_older_copies(self, pack: PackId) -> list[Location]:
         """Chunks that the store proves to have need no upload, and leave the pack."""
-        if not (older := standby.older_copies(self._ledger.rows, pack)):
+        if not (older := chunks.older_copies(self._ledger.rows, pack)):
             return []
         bad = await self._link.call(partial(self._unsound, older))
-        self._ledger.run(standby.dismiss, pack, [copy.chunk for copy in older if copy not in bad])
+        sound = [copy.chunk for copy in older if copy not in bad]
+        self._ledger.run(chunks.dismiss_standby, pack, sound)
         return list(bad)
 
     def _unsound(self, copies: list[Location]) -> set[Location]:

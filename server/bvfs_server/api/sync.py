@@ -8,7 +8,7 @@ from fastapi import APIRouter, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
@@ -54,7 +54,7 @@ def _serve(
     async def endpoint(request: Request, server: TheServer, caller: TheCaller) -> Response:
         body = await request.body()
         return await run_in_threadpool(
-            lambda: _Packed(service(server, caller, messages.read(call.request, body)))
+            lambda: _Packed(service(server, caller, wire.read(call.request, body)))
         )
 
     _route(call, endpoint)
@@ -62,13 +62,13 @@ def _serve(
 
 async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Response:
     body = await request.body()
-    journal.require_format(messages.read(wire.AnyHello, body))
-    asked = messages.read(wire.Hello, body)
+    journal.require_format(wire.read(wire.AnyHello, body))
+    asked = wire.read(wire.Hello, body)
     return _Packed(await run_in_threadpool(journal.hello, server, caller, asked))
 
 
 async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
-    asked = messages.read(wire.Pull, await request.body())
+    asked = wire.read(wire.Pull, await request.body())
     pulled, terms = None, None
     async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
         # Its cursor may be behind that of a later pull.

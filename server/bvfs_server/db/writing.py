@@ -7,7 +7,7 @@ from uuid import UUID
 
 from bvfs.catalog.database import Row
 from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
-from bvfs.catalog.tables import clock_readings
+from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
@@ -130,7 +130,7 @@ def writing_in(session: DbSession, device: bytes = b"") -> Iterator[Write]:
     if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):
         session.query("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)
     if seq > tx.found.seq:
-        clock_readings.note(tx, clock.read())
+        clocks.note_reading(tx, clock.read())
         add = "INSERT INTO outbox (first_seq, last_seq) VALUES (?, ?)"
         session.query(add, tx.found.seq + 1, seq)
         session.notify(CHANGES_CHANNEL)

@@ -8,7 +8,7 @@ import pytest
 
 from bvfs.model.operations import SetAttrs
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts import conflict_names
+from bvfs.namespace.conflicts import aliases
 from tests.replicas import SAVES, converge
 
 TIME = rb" \d{4}-\d\d-\d\d \d{6}"
@@ -201,9 +201,7 @@ async def test_removing_one_hard_link_twice_leaves_the_other(pair, meet):
 
 
 def test_a_conflict_name_fits_and_stays_text():
-    first, second = itertools.islice(
-        conflict_names.candidates("é".encode() * 125 + b".md", "d", 0), 2
-    )
+    first, second = itertools.islice(aliases.conflict_names("é".encode() * 125 + b".md", "d", 0), 2)
     assert first.decode().endswith("é (conflict d 1970-01-01 000000).md")
     assert second.decode().endswith("é (conflict d 1970-01-01 000000 2).md")
     assert max(len(first), len(second)) <= 255

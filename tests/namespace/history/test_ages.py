@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from bvfs.catalog.tables import clock_readings
+from bvfs.catalog.tables import clocks
 from bvfs.model import clock
 from bvfs.model.operations import TakeSnapshot
 from bvfs.model.units import DAY, HOUR, MINUTE, SECOND
@@ -112,7 +112,7 @@ def test_a_vault_that_is_used_for_a_moment_each_night_ages(diary, witness):
         else:
             diary.switch_off(DAY)
     if witness == "no readings":
-        diary.catalog.run(clock_readings.take_back, 0)
+        diary.catalog.run(clocks.take_back_readings, 0)
     head = diary.touch()
     short = {"none": 2, "no readings": 1}.get(witness, 0)
     assert Ages(diary.rows).old_seq(30 * DAY) == head - 30 - short
@@ -122,7 +122,7 @@ def test_readings_stay_few_and_ages_close(diary):
     for _ in range(3000):
         diary.true += SECOND
         head = diary.touch()
-    assert len(clock_readings.newest_first(diary.rows)) < 700
+    assert len(clocks.readings_newest_first(diary.rows)) < 700
     assert 2000 <= head - Ages(diary.rows).old_seq(2000 * SECOND) <= 2060
 
 

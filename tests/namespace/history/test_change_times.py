@@ -7,7 +7,7 @@ import pytest
 
 from bvfs.catalog import invariants
 from bvfs.catalog.sqlite.connection import Catalog
-from bvfs.catalog.tables import clock_setbacks
+from bvfs.catalog.tables import clocks
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import SetAttrs
 from bvfs.model.units import DAY, HOUR, MINUTE, SECOND, format_time
@@ -122,10 +122,10 @@ def test_times_that_format_1_held_up_are_found_again(diary, migrated):
     held = as_in_format_1(diary)
     if migrated:
         with closing(apsw.Connection(str(diary.catalog.path))) as database:
-            clock_setbacks.find_in_format_1(database)
+            clocks.find_setbacks_in_format_1(database)
     diary.catalog = Catalog(diary.catalog.path, b"device")
     diary.rows = diary.catalog.tx
-    assert clock_setbacks.time_in_format_1(diary.rows, diary.rows.head()) == held
+    assert clocks.time_in_format_1(diary.rows, diary.rows.head()) == held
     assert_dated(diary, made)
     assert_dated(diary, made | work(diary, 3))
 

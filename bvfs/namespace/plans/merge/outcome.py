@@ -7,9 +7,7 @@ from typing import NamedTuple
 
 from bvfs.model import limits
 from bvfs.namespace import groups
-from bvfs.namespace.plans.merge.databases import DatabaseFiles
-from bvfs.namespace.plans.merge.matching import Trio
-from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree
+from bvfs.namespace.plans.merge.trees import DatabaseFiles, MergeItem, MergeTree, Trio
 from bvfs.namespace.plans.merge.values import ValueMerger, pick
 from bvfs.namespace.plans.states import NodeState
 

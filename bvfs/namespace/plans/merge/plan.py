@@ -14,13 +14,11 @@ from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history.diff import Comparison, DiffKind, Side
-from bvfs.namespace.labels import label_copies
+from bvfs.namespace.labels import labels
 from bvfs.namespace.plans.fork import enclosing_fork, pair
-from bvfs.namespace.plans.merge.databases import regroup
-from bvfs.namespace.plans.merge.matching import align, heirs
 from bvfs.namespace.plans.merge.outcome import MergeOutcome
 from bvfs.namespace.plans.merge.steps import Steps, StoreText
-from bvfs.namespace.plans.merge.trees import MergeTree
+from bvfs.namespace.plans.merge.trees import MergeTree, align, heirs, regroup
 from bvfs.namespace.plans.merge.values import ContentAccess, ValueMerger
 from bvfs.namespace.scratch import Skip
 
@@ -116,8 +114,8 @@ class Merge:
         nodes = self._steps.nodes.items()
         then = {trio.base.node.id: node for trio, node in nodes if trio.base and trio.theirs}
         now = {trio.theirs.node.id: node for trio, node in nodes if trio.theirs}
-        old = label_copies.carried(self._rows, self._fork.base, then)
-        return label_copies.changes(time, old, label_copies.carried(self._rows, self._seq, now))
+        old = labels.carried(self._rows, self._fork.base, then)
+        return labels.carried_changes(time, old, labels.carried(self._rows, self._seq, now))
 
 
 def _require_fork(rows: Rows, seq: int, path: bytes) -> ForkRow:

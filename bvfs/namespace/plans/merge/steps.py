@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Link, Operation, Rename, Unlink
 from bvfs.model.records import Content
-from bvfs.namespace.plans.merge.matching import Trio
 from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, MergeOutcome
-from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree, Slot
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree, Slot, Trio
 from bvfs.namespace.plans.merge.values import ValueMerger
 from bvfs.namespace.plans.states import NodeState, conform, make, same_kind
 

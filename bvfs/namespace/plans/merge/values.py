@@ -8,7 +8,7 @@ from bvfs.model import limits
 from bvfs.model.records import EMPTY, Content
 from bvfs.namespace.history.diff import SameBytes
 from bvfs.namespace.plans.states import NodeState, same_kind
-from bvfs.namespace.textdiff.line_merge import merge_text
+from bvfs.namespace.textdiff import merge_text
 
 T = TypeVar("T")
 

@@ -20,8 +20,8 @@ from bvfs.namespace.history import lineage, removals, trash
 from bvfs.namespace.history.chains import Chains, node_at
 from bvfs.namespace.history.diff import DiffKind, Side
 from bvfs.namespace.plans.restore.databases import joined
-from bvfs.namespace.plans.restore.folders import parents
 from bvfs.namespace.plans.restore.plan import RestorePlan
+from bvfs.namespace.plans.restore.tree import parents
 from bvfs.namespace.scratch import Skip
 
 _GIVE_A_MOMENT = "To go back to an earlier state, give --version or --at"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from bvfs.model.decoding import decode, encoding_of
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.units import format_size
-from bvfs.namespace.textdiff.hunks import hunks
+from bvfs.namespace.textdiff import hunks
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, history

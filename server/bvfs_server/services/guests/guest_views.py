@@ -14,7 +14,7 @@ from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
 from bvfs.model.packing import to_bytes
 from bvfs.model.units import MINUTE
-from bvfs.protocol import answers, messages, wire
+from bvfs.protocol import answers, wire
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import grants
@@ -87,7 +87,7 @@ def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         refresh(server, caller, asked.device)
     with server.pool.session(caller.tenant, steady=True) as session:
         seq = find(session, asked.device).seq
-        start = messages.read(Position, asked.resume) if asked.resume else Position(seq)
+        start = wire.read(Position, asked.resume) if asked.resume else Position(seq)
         answers.require_reached(seq, max(asked.after, start.upto))
         return guest_pages.page(session, asked.device, asked.after, start)
 

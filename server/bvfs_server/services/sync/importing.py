@@ -14,7 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.packing import stream_from
 from bvfs.namespace import paths
 from bvfs.namespace.config import TreeConfig
-from bvfs.protocol import messages, wire
+from bvfs.protocol import wire
 from bvfs.upkeep.check import check
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Invalid
@@ -68,7 +68,7 @@ def _batches(body: IO[bytes]) -> Iterator[Batch]:
         if batch.table == wire.CONFIG_BATCH:
             yield batch
             continue
-        messages.require_known([batch])
+        wire.require_known([batch])
         # Where chunks lie is the server's own to say.
         if TABLES[batch.table].kind is TableKind.PLACES:
             raise ValueError(batch.table)
@@ -82,6 +82,6 @@ def _verify(table: str, row: dict[str, Any]) -> None:
     if table == "entry":
         paths.check_name(row["name"])
     elif table == "change":
-        messages.read_operation(row["operation"])
+        wire.read_operation(row["operation"])
     elif table == "page" and CODING.digest(row["data"]) != row["id"]:
         raise Invalid("A page of a manifest does not match its hash")

@@ -14,7 +14,7 @@ from bvfs.model.records import Node
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
-from bvfs.protocol import answers, messages, wire
+from bvfs.protocol import answers, wire
 from bvfs_server.db.writing import TenantHead, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
 from bvfs_server.services import tenant_config
@@ -100,7 +100,7 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         device = devices.require_key(tx.session, caller, asked.device, asked.key)
         caller = identity.caller_of(tx.session, caller.account)  # The body may have come slowly.
         if asked.number == device.pushes and device.reply:
-            return messages.read(wire.Pushed, device.reply)
+            return wire.read(wire.Pushed, device.reply)
         if asked.number != device.pushes + 1:
             raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
         guest = None

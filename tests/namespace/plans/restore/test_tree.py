@@ -11,8 +11,8 @@ from bvfs.model.operations import SetAttrs, SetXattr, loses_content
 from bvfs.namespace import paths
 from bvfs.namespace.history import trash, version_log
 from bvfs.namespace.history.diff import Comparison, Side
-from bvfs.namespace.plans.restore.folders import moves_back
 from bvfs.namespace.plans.restore.plan import sparing
+from bvfs.namespace.plans.restore.tree import moves_back
 from bvfs.namespace.plans.restore.tree import plan as plan_restore
 from tests.mounts import SCALE, SEED
 

@@ -4,7 +4,7 @@
 
 import pytest
 
-from bvfs.catalog.spill import disk_map
+from bvfs.catalog import spill
 from bvfs.model import operations as ops
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import wire
@@ -60,7 +60,7 @@ async def test_a_guests_pages_tell_one_moment(heavy, device, guest, replica):
 
 async def test_a_rebase_takes_one_page_and_keeps_little_in_memory(pair, device, monkeypatch):
     one, _ = pair
-    monkeypatch.setattr(disk_map, "IN_MEMORY", 5)
+    monkeypatch.setattr(spill, "IN_MEMORY", 5)
     for number in range(30):
         await one.write(b"/%d" % number, b"offline")
     inodes = [one.node(b"/%d" % number).inode for number in range(30)]

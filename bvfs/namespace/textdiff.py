@@ -1,4 +1,4 @@
-"""Which lines of a text were edited, for `diff` and `merge`.
+"""Comparing and merging texts by line. Lines are bytes, so every encoding and line end survives.
 
 Lines that occur once in both texts are anchors, and what lies between two anchors is aligned by
 the fewest edits. Aligning all of a long file would take minutes. Anchors alone would take all
@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 Lines = list[bytes]
 _MOST_PAIRS = 1 << 32  # Aligning a stretch takes time with the product of its two lengths.
+_CONTEXT = 3
 
 
 class LineEdit(NamedTuple):
@@ -120,3 +121,72 @@ def _one_sided(old: Lines, new: Lines, edit: LineEdit) -> tuple[Lines, int, int]
     if edit.start == edit.end:
         return new, edit.new_start, edit.new_end
     return (old, edit.start, edit.end) if edit.new_start == edit.new_end else None
+
+
+def hunks(old: bytes, new: bytes) -> Iterator[bytes]:
+    """Line by line, with no line ends."""
+    before, after = split_lines(old), split_lines(new)
+    groups: list[list[LineEdit]] = []
+    for edit in edits(before, after):
+        if not groups or edit.start - groups[-1][-1].end > 2 * _CONTEXT:
+            groups.append([])
+        groups[-1].append(edit)
+    for group in groups:
+        first, last = group[0], group[-1]
+        above, below = min(first.start, _CONTEXT), min(len(before) - last.end, _CONTEXT)
+        shown = first.start - above
+        new_span = _span(first.new_start - above, last.new_end + below)
+        yield b"@@ -%s +%s @@" % (_span(shown, last.end + below), new_span)
+        for edit in group:
+            yield from _marked(b" ", before[shown : edit.start])
+            yield from _marked(b"-", before[edit.start : edit.end])
+            yield from _marked(b"+", after[edit.new_start : edit.new_end])
+            shown = edit.end
+        yield from _marked(b" ", before[shown : shown + below])
+
+
+def _span(start: int, end: int) -> bytes:
+    return b"%d" % end if end - start == 1 else b"%d,%d" % (start + (end > start), end - start)
+
+
+def _marked(mark: bytes, texts: list[bytes]) -> Iterator[bytes]:
+    for text in texts:
+        yield mark + text.removesuffix(b"\n")
+        if not text.endswith(b"\n"):
+            yield rb"\ No newline at end of file"
+
+
+def merge_text(base: bytes, ours: bytes, theirs: bytes, label: bytes) -> tuple[bytes, bool]:
+    """The merged text, and whether it is free of conflicts. If not, it marks each one."""
+    newline = b"\r\n" if b"\r\n" in (ours or theirs) else b"\n"
+    merged: Lines = []
+    clean = True
+    for was, one, two in _stretches(split_lines(base), split_lines(ours), split_lines(theirs)):
+        if one == two or was in (one, two):
+            merged += two if one == was else one
+            continue
+        clean = False
+        sides = (b"<<<<<<< origin", one), (b"=======", two), (b">>>>>>> " + label, ())
+        for marker, lines in sides:
+            if merged and not merged[-1].endswith(b"\n"):
+                merged.append(newline)
+            merged += [marker + newline, *lines]
+    return b"".join(merged), clean
+
+
+def _stretches(base: Lines, ours: Lines, theirs: Lines) -> Iterator[tuple[Lines, Lines, Lines]]:
+    """All three texts, cut alike. Edits that overlap or touch lie in one stretch."""
+    both = [(edit, n) for n, side in enumerate((ours, theirs)) for edit in edits(base, side)]
+    starts, end, ahead = [0, 0, 0], 0, [0, 0]  # How many lines each side has gained so far.
+
+    def cut(at: int) -> tuple[Lines, Lines, Lines]:
+        (a, b, c), starts[:] = starts, [at, at + ahead[0], at + ahead[1]]
+        return base[a : starts[0]], ours[b : starts[1]], theirs[c : starts[2]]
+
+    for edit, side in sorted(both):
+        if edit.start > end:
+            yield cut(end)
+            yield cut(edit.start)
+        end, ahead[side] = max(end, edit.end), edit.new_end - edit.end
+    yield cut(end)
+    yield cut(len(base))

@@ -1,1 +1,0 @@
-"""Sets and mappings that are too large for memory, and so lie in temporary files."""

@@ -1,1 +1,0 @@
-"""Comparing and merging texts by line."""
