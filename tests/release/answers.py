@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from bvfs_server.db.connections import connect
-from bvfs_server.services.events import retries
+from bvfs_server.services.events import consumers
 from tests.commands import Plain
 from tests.mounts import Mount, bvfs, bvfs_here, environment, eventually
 from tests.release.interface import every_command
@@ -233,7 +233,7 @@ def _ask_a_server(answers, settings, tenant, url):
     with connect(settings.database_url) as owner:
         dead = """INSERT INTO failed_event (tenant_id, consumer, seq, attempts, due, error)
             VALUES (%s, 'notifier', 1, %s, 0, 'refused')"""
-        owner.execute(dead, (tenant, retries.ATTEMPTS))
+        owner.execute(dead, (tenant, consumers.ATTEMPTS))
         owner.execute("UPDATE head SET used_bytes = used_bytes + 1")  # A problem for `check`.
     for line in _ON_A_SERVER.strip().splitlines():
         answers.administer(settings, line.strip())

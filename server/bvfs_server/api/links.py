@@ -15,7 +15,7 @@ from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
 from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.services.files import browsing, link_downloads, links
+from bvfs_server.services.files import browsing, links
 from bvfs_server.services.files.links import Locked, ShareLink, UsedUp
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
@@ -119,7 +119,7 @@ def _resumed(request: Request, server: Server, link: ShareLink) -> Response:
 def _download(
     request: Request, server: Server, link: ShareLink, ref: Ref, item: browsing.TreeItem
 ) -> Response:
-    answer = link_downloads.Answer(server, link, item.path, address_of(request))
+    answer = links.Answer(server, link, item.path, address_of(request))
     if not item.node.is_folder:
         found = browsing.download(server, link.caller, ref)
         found = found._replace(path=paths.split(found.path)[1])

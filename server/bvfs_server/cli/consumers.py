@@ -17,7 +17,7 @@ from bvfs_server.cli.common import (
 )
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.events import consumers, meter, outbox, webhooks
-from bvfs_server.services.events.retries import DeadLetter
+from bvfs_server.services.events.consumers import DeadLetter
 from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings

@@ -23,7 +23,7 @@ from bvfs_server.db.sites import Site
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.placement import scrubbing
-from bvfs_server.services.placement.placement import Tier, rules, set_rule
+from bvfs_server.services.placement.tiering import Tier, rules, set_rule
 from bvfs_server.services.server import Server
 from bvfs_server.services.upkeep import checking
 from bvfs_server.services.upkeep.keeper import keeping

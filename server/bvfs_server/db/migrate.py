@@ -7,9 +7,12 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 from typing import NamedTuple
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs.namespace.labels import inheritance
 from bvfs_server.db import roles
-from bvfs_server.db.connections import Connection, connect, explaining
+from bvfs_server.db.connections import Connection, configure, connect, explaining
+from bvfs_server.db.session import DbSession
 
 _LOCK = int.from_bytes(b"bvfs")
 MIGRATIONS = sorted((files("bvfs_server.db") / "migrations").iterdir(), key=lambda file: file.name)
@@ -45,7 +48,27 @@ def migrate(url: str) -> int:
         if connection.execute("SELECT FROM pg_proc WHERE proname = 'add_embeddings'").rowcount:
             connection.execute("CALL add_embeddings()")  # Each time: pgvector may have come since.
         roles.grant(connection)
+        if any(file.name == "019_share_nodes.sql" for file in missing):
+            # The owner may be a superuser, who would see the rows of all tenants at once.
+            connection.execute(f"SET LOCAL ROLE {roles.name_of(connection)}")
+            configure(connection)
+            session = DbSession(connection)
+            for (tenant,) in session.query("SELECT id::text FROM tenant"):
+                session.query("SELECT set_config('bvfs.tenant', ?, true)", tenant)
+                settle_shares(session)
     return len(missing)
+
+
+def settle_shares(session: DbSession) -> None:
+    """Put each share of release 0.1.0 on the node that it shows, before the tree changes again.
+
+    That release noted a save only when the share was used.
+    """
+    rows = Rows(session)
+    for share, node in session.query("SELECT id, node FROM share WHERE NOT settled"):
+        if (found := rows.find_node(node)) and not found.is_folder:
+            node = inheritance.successor(rows, node, by_save=True)
+        session.query("UPDATE share SET node = ?, settled = TRUE WHERE id = ?", node, share)
 
 
 def require_ready(url: str) -> Layout:

@@ -13,7 +13,7 @@ from bvfs_server.db import search_index
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
 from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services.accounts import audit, identity
+from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.backup import revocations
 from bvfs_server.services.server import Server
@@ -45,7 +45,7 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
     """Both settings erase, so they take the role that may."""
     with server.pool.session(caller.tenant) as session:
         head_of(session, lock=True)
-        caller = identity.caller_of(session, caller.account)
+        caller = grants.caller_of(session, caller.account)
         caller.require(Role.ADMIN)
         old = read(session)
         if asked.name == "retention":

@@ -15,9 +15,8 @@ from nats.js.api import ConsumerConfig, DeliverPolicy, PubAck, RetentionPolicy
 from nats.js.errors import BadRequestError, NotFoundError
 
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.events.outbox import NodeChanged
-from bvfs_server.services.events.receipts import SYNCED_SECONDS, Receipt
-from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
+from bvfs_server.services.events.consumers import ATTEMPTS, DeadLetter, failed
+from bvfs_server.services.events.outbox import SYNCED_SECONDS, NodeChanged, Receipt
 
 EVENTS, DEAD_LETTERS = "BVFS_EVENTS", "BVFS_DEAD_LETTERS"
 CHANGED = "node.changed"

@@ -10,7 +10,7 @@ from prometheus_client import Counter
 
 from bvfs_server.db import wakeups
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.events import outbox, receipts
+from bvfs_server.services.events import outbox
 from bvfs_server.services.events.consumers import CONSUMERS
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import Bus, connected
@@ -72,7 +72,7 @@ class _Relay:
             await self._bus.oldest_place()  # An idle relay too must find that NATS has gone.
 
     async def _confirm(self, tenant: UUID, *, unsynced_too: bool) -> None:
-        page = partial(receipts.page, self._pool, tenant, unsynced_too=unsynced_too)
+        page = partial(outbox.published, self._pool, tenant, unsynced_too=unsynced_too)
         after = UUID(int=0)
         while rows := await asyncio.to_thread(page, after):
             gone = await self._bus.lost([each for row in rows for each in row.receipts])
@@ -80,12 +80,12 @@ class _Relay:
             safe = [row.id for row in rows if row.is_synced and row.id not in lost]
             if lost:  # First, since only these rows tell of the loss.
                 await self._bus.rewind(CONSUMERS, min(gone).place)
-            await asyncio.to_thread(receipts.settle, self._pool, tenant, safe=safe, lost=lost)
+            await asyncio.to_thread(outbox.settle, self._pool, tenant, safe=safe, lost=lost)
             if lost:
                 self.wake(tenant)
             after = rows[-1].id
 
-    def _publish(self, batch: list[outbox.NodeChanged]) -> list[receipts.Receipt]:
+    def _publish(self, batch: list[outbox.NodeChanged]) -> list[outbox.Receipt]:
         given = asyncio.run_coroutine_threadsafe(self._bus.publish(batch), self._loop).result()
         _PUBLISHED.inc(len(batch))
         return given

@@ -14,7 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import free_port
 from bvfs_server.services.events import outbox
-from bvfs_server.services.events.retries import ATTEMPTS
+from bvfs_server.services.events.consumers import ATTEMPTS
 from bvfs_server.workers.bus import connected
 from tests.server.clients import new_folder
 from tests.servers import running_engine

@@ -13,7 +13,7 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import start_part
 from bvfs_server.services.events import meter, webhooks
-from bvfs_server.services.events.retries import ATTEMPTS
+from bvfs_server.services.events.consumers import ATTEMPTS
 from tests.mounts import eventually
 from tests.server.clients import Device, new_folder
 from tests.server.services.upkeep.test_keeper import NEW, OLD, prune_old

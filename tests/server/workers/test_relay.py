@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from bvfs_server.dev.engines import Nats
-from bvfs_server.services.events import outbox, receipts
+from bvfs_server.services.events import outbox
 from bvfs_server.workers.bus import EVENTS, connected
 from bvfs_server.workers.relay import relay
 from tests.servers import new_tenant, running_engine
@@ -81,13 +81,13 @@ def test_a_row_is_forgotten_only_if_nats_has_it_after_a_sync(own_server, nats, m
     monkeypatch.setattr("bvfs_server.workers.relay._SWEEP_SECONDS", 0.05)
     asked = []
 
-    def settle(*arguments, safe, lost, real=receipts.settle):
+    def settle(*arguments, safe, lost, real=outbox.settle):
         asked.extend(lost)
         real(*arguments, safe=safe, lost=lost)
 
     def age(tenant):
         with tenant.session() as session:
-            session.query("UPDATE published SET time = time - ?", receipts.SYNCED_SECONDS)
+            session.query("UPDATE published SET time = time - ?", outbox.SYNCED_SECONDS)
 
     async def run(tenant):
         async with working(own_server) as (bus, _):
@@ -100,7 +100,7 @@ def test_a_row_is_forgotten_only_if_nats_has_it_after_a_sync(own_server, nats, m
             await until(lambda: asked and count(tenant, "published") == 1)
             assert len(asked) == 1
 
-    monkeypatch.setattr(receipts, "settle", settle)
+    monkeypatch.setattr(outbox, "settle", settle)
     with new_tenant(own_server) as tenant:
         asyncio.run(run(tenant))
 

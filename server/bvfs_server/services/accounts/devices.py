@@ -1,6 +1,8 @@
 """The mounts of a tenant, and how far each has come."""
 
+import os
 import time
+from collections.abc import Iterable
 from typing import NamedTuple
 from uuid import UUID
 
@@ -175,3 +177,37 @@ def forget_views(session: DbSession) -> None:
     revoked = "SELECT id FROM device WHERE revoked IS NOT NULL"
     for table in "guest_row", "guest_save":
         session.query(f"DELETE FROM {table} WHERE device IN ({revoked})")
+
+
+def viewer_of(caller: Caller, device: bytes) -> bytes:
+    """Members share the tree's receipts. Those would tell a guest of work outside its shares."""
+    return device if caller.is_guest else b""
+
+
+def issue_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
+    """Proof that the database still has all that is committed so far, and this transaction.
+
+    A receipt is random, and is committed no earlier than what it stands for. Postgres can only lose
+    its last commits, so while the receipt is there, so is all before it. It needs no journal.
+    """
+    add = "INSERT INTO receipt (id, viewer, epoch, seq) SELECT ?, ?, epoch, ? FROM head"
+    session.query(add, receipt := os.urandom(16), viewer, seq)
+    return receipt
+
+
+def receipt_for(session: DbSession, viewer: bytes, seq: int) -> bytes:
+    """For the viewer's history up to this seq."""
+    sql = """SELECT id FROM receipt
+        WHERE viewer = ? AND seq = ? AND epoch = (SELECT epoch FROM head) LIMIT 1"""
+    found = session.one(sql, viewer, seq)
+    return bytes(found[0]) if found else issue_receipt(session, viewer, seq)
+
+
+def known_receipts(session: DbSession, receipts: Iterable[bytes]) -> tuple[bytes, ...]:
+    found = session.query("SELECT id FROM receipt WHERE id = ANY(?::bytea[])", list(receipts))
+    return tuple(receipt for (receipt,) in found)
+
+
+def require_receipt(session: DbSession, receipt: bytes) -> None:
+    if receipt and not known_receipts(session, [receipt]):
+        raise OutOfStep("The server has lost changes that this mount has seen")

@@ -1,27 +1,33 @@
-"""Which shares are in force, and which nodes they cover."""
+"""What a caller holds: which shares are in force, and which nodes they cover."""
 
 import time
 from collections.abc import Iterable
 from enum import StrEnum
+from functools import cached_property
 from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW, NodeId, new_id
+from bvfs.model.operations import Succession
 from bvfs.namespace import paths
 from bvfs.namespace.history import backup_names
 from bvfs_server.db.session import DbSession
-from bvfs_server.services.accounts import audit, share_nodes
-from bvfs_server.services.accounts.callers import Grant, Permission
+from bvfs_server.db.writing import Write
+from bvfs_server.errors import Forbidden, Unauthenticated
+from bvfs_server.services.accounts import audit
+from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 
 IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
 _NOWHERE = new_id()
 _WITH_PARENTS = """WITH RECURSIVE above AS (
-        SELECT id, parent, node, permission, seq, settled, aside FROM share WHERE id = ?
-        UNION SELECT s.id, s.parent, s.node, s.permission, s.seq, s.settled, s.aside
+        SELECT id, parent, node, permission, seq, aside FROM share WHERE id = ?
+        UNION SELECT s.id, s.parent, s.node, s.permission, s.seq, s.aside
         FROM share s JOIN above ON s.id = above.parent)
     SELECT * FROM above"""
+_MEMBER = """SELECT m.tenant_id, a.email, m.role, tenant.status FROM membership m
+    JOIN account a ON a.id = m.account JOIN tenant ON tenant.id = m.tenant_id WHERE a.id = ?"""
 
 
 class Stop(StrEnum):
@@ -45,6 +51,17 @@ class ShareStatus(NamedTuple):
         return self.node if self.stop in (None, Stop.DELETED, Stop.REPLACED) else _NOWHERE
 
 
+def caller_of(session: DbSession, account: UUID) -> Caller:
+    """By what Postgres says now."""
+    if not (row := session.one(_MEMBER, account)):
+        raise Unauthenticated("The user is no longer in the tenant")
+    tenant, email, role, status = row
+    if status != "active":
+        raise Forbidden(f"The tenant is {status}")
+    held = held_by(session, account) if role == Role.GUEST else ()
+    return Caller(tenant, account, email, Role(role), held)
+
+
 def held_by(session: DbSession, account: UUID) -> tuple[Grant, ...]:
     sql = f"SELECT id, permission, seq FROM share WHERE grantee = ? AND {IN_FORCE} ORDER BY id"
     return tuple(
@@ -61,8 +78,7 @@ def standing(session: DbSession, share: UUID) -> ShareStatus:
         chain.append(row := found.pop(share))
         share = row[1]
     above, now = None, ShareStatus(_NOWHERE, Stop.DELETED)
-    for each, _, node, permission, seq, settled, was_aside in reversed(chain):
-        node = node if settled else share_nodes.before_upgrade(rows, node)
+    for each, _, node, permission, seq, was_aside in reversed(chain):
         is_outside = above is not None and not covering(rows, [above], node)
         now = ShareStatus(node, Stop.OUTSIDE if is_outside else _stop(rows, node, was_aside))
         above = Grant(each, now.covered, Permission(permission), seq)
@@ -108,3 +124,32 @@ def revoke(session: DbSession, actor: str, where: str, *bindings: object) -> Non
         WHERE revoked IS NULL AND id IN (SELECT id FROM ending) RETURNING id"""
     for (share,) in session.query(sql, *bindings, time.time_ns()):
         audit.record(session, actor, "share.revoke", str(share))
+
+
+class ShareNodes:
+    """In one write. A share passes to another node only by an operation that says it is a save."""
+
+    def __init__(self, tx: Write) -> None:
+        self._tx = tx
+
+    @cached_property
+    def _shared(self) -> set[NodeId]:
+        sql = "SELECT DISTINCT node FROM share WHERE revoked IS NULL"
+        return {node for (node,) in self._tx.session.query(sql)}
+
+    def pass_on(self, succession: Succession) -> None:
+        """After the operation. Another device may have kept the old node in use meanwhile."""
+        tx, (old, new) = self._tx, succession
+        if old not in self._shared or not all(
+            (node := tx.find_node(each)) and node.is_file for each in succession
+        ):
+            return
+        tx.flush()
+        taken = tx.entries_of(new)
+        if taken and all(
+            backup_names.of_entry(tx, left)
+            or any(left.parent == each.parent and left.name.startswith(each.name) for each in taken)
+            for left in tx.entries_of(old)
+        ):
+            tx.session.query("UPDATE share SET node = ? WHERE node = ?", new, old)
+            self._shared.add(new)

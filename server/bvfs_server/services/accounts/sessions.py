@@ -10,15 +10,7 @@ from uuid import UUID
 from bvfs.model.text import shown
 from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, Unauthenticated
-from bvfs_server.services.accounts import (
-    audit,
-    identity,
-    rates,
-    tenant_secrets,
-    tenants,
-    tokens,
-    users,
-)
+from bvfs_server.services.accounts import audit, credentials, grants, rates, tenants, tokens, users
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 
@@ -54,32 +46,32 @@ def sign_in(server: Server, email: str, password: str, address: str, tenant: str
 def sign_in_with_token(server: Server, token: str, address: str) -> str:
     """The session ends with the token."""
     caller = tokens.admit(server, token)
-    return _begin(server, caller.tenant, caller.account, tenant_secrets.hashed(token), address)
+    return _begin(server, caller.tenant, caller.account, credentials.hash_secret(token), address)
 
 
 def authenticate(server: Server, secret: str) -> Caller:
-    tenant = tenant_secrets.tenant_of(_KIND, secret)
+    tenant = credentials.tenant_of(_KIND, secret)
     kept = server.ephemera.get(_key(secret)) if tenant else None
     if kept and len(kept) == 80:
         account, token_hash, seal = UUID(bytes=kept[:16]), kept[16:48], kept[48:]
         with server.pool.session(tenant) as session:
             is_sealed = hmac.compare_digest(seal, _seal(server, session, secret, kept[:48]))
             if is_sealed and (token_hash == _NO_TOKEN or tokens.holder(session, token_hash)):
-                caller = identity.caller_of(session, account)
+                caller = grants.caller_of(session, account)
                 rates.count_request(server, caller)
                 return caller
     raise Unauthenticated("The session has ended")
 
 
 def sign_out(server: Server, secret: str) -> None:
-    if tenant_secrets.tenant_of(_KIND, secret):
+    if credentials.tenant_of(_KIND, secret):
         server.ephemera.delete(_key(secret))
 
 
 def _begin(server: Server, tenant: UUID, account: UUID, token_hash: bytes, address: str) -> str:
-    secret, holder = tenant_secrets.new(_KIND, tenant), account.bytes + token_hash
+    secret, holder = credentials.new_secret(_KIND, tenant), account.bytes + token_hash
     with server.pool.session(tenant) as session:
-        caller = identity.caller_of(session, account)
+        caller = grants.caller_of(session, account)
         sealed = holder + _seal(server, session, secret, holder)
         audit.record(session, caller.email, "sign-in", f"from {address}")
         server.ephemera.put(_key(secret), sealed, LIFETIME_SECONDS)
@@ -95,4 +87,4 @@ def _seal(server: Server, session: DbSession, secret: str, holder: bytes) -> byt
 
 
 def _key(secret: str) -> str:
-    return f"session:{tenant_secrets.hashed(secret).hex()}"
+    return f"session:{credentials.hash_secret(secret).hex()}"

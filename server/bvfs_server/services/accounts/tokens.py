@@ -8,7 +8,7 @@ from bvfs.model.units import LARGEST
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services.accounts import audit, identity, rates, tenant_secrets
+from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import IN_FORCE
 from bvfs_server.services.server import Server
@@ -35,10 +35,11 @@ def issue(session: DbSession, account: UUID, name: str = "", lifetime: int | Non
     if not name.isprintable() or len(name) > _NAME_LENGTH:
         raise Invalid(f"A token's name is up to {_NAME_LENGTH} printable characters")
     tenant = session.query("SELECT current_tenant()")[0][0]
-    issued, now = Issued(uuid4(), tenant_secrets.new(_KIND, tenant)), time.time_ns()
+    issued, now = Issued(uuid4(), credentials.new_secret(_KIND, tenant)), time.time_ns()
     expires = None if lifetime is None else min(now + lifetime, LARGEST)
     add = "INSERT INTO token (id, account, hash, name, created, expires) VALUES (?, ?, ?, ?, ?, ?)"
-    session.query(add, issued.id, account, tenant_secrets.hashed(issued.secret), name, now, expires)
+    token_hash = credentials.hash_secret(issued.secret)
+    session.query(add, issued.id, account, token_hash, name, now, expires)
     ((email,),) = session.query("SELECT email FROM account WHERE id = ?", account)
     audit.record(session, audit.OPERATOR, "token.create", f"{issued.id}, for {email}")
     return issued
@@ -46,12 +47,12 @@ def issue(session: DbSession, account: UUID, name: str = "", lifetime: int | Non
 
 def authenticate(pool: Pool, secret: str) -> Caller:
     """Nothing is cached, so revoking takes effect on the next request."""
-    if not (tenant := tenant_secrets.tenant_of(_KIND, secret)):
+    if not (tenant := credentials.tenant_of(_KIND, secret)):
         raise Unauthenticated
     with pool.session(tenant) as session:
-        if not (account := holder(session, tenant_secrets.hashed(secret))):
+        if not (account := holder(session, credentials.hash_secret(secret))):
             raise Unauthenticated
-        return identity.caller_of(session, account)
+        return grants.caller_of(session, account)
 
 
 def admit(server: Server, secret: str) -> Caller:

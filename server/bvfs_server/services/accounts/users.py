@@ -12,10 +12,10 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services.accounts import audit, devices, grants, passwords, tokens
+from bvfs_server.services.accounts import audit, credentials, devices, grants, tokens
 from bvfs_server.services.accounts.callers import Role
 
-PASSWORD_LENGTHS = range(8, passwords.LONGEST + 1)
+PASSWORD_LENGTHS = range(8, credentials.LONGEST_PASSWORD + 1)
 _EMAIL = re.compile(r"[^\s@]{1,64}@[^\s@]{1,189}")
 _MEMBERS = "SELECT a.id, a.email, m.role FROM membership m JOIN account a ON a.id = m.account"
 
@@ -116,7 +116,7 @@ def set_password(pool: Pool, email: str, password: str) -> None:
     if len(password) not in PASSWORD_LENGTHS:
         shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
         raise Invalid(f"A password has {shortest} to {longest} characters")
-    hashed = passwords.hashed(password)
+    hashed = credentials.hash_password(password)
     change = "UPDATE account SET password_hash = ? WHERE email = ? RETURNING id"
     if not pool.query(None, change, hashed, normal_email(email)):
         raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
@@ -147,7 +147,7 @@ def check_password(pool: Pool, email: str, password: str) -> UUID:
     with pool.session(None) as session:
         find = "SELECT id, password_hash FROM account WHERE email = ? AND password_hash IS NOT NULL"
         row = session.one(find, normal_email(email))
-    if not passwords.matches(row[1] if row else None, password) or row is None:
+    if not credentials.password_matches(row[1] if row else None, password) or row is None:
         raise Unauthenticated("The address or the password is wrong")
     account: UUID = row[0]
     return account

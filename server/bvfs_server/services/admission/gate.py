@@ -32,7 +32,7 @@ from bvfs_server.db.writing import Write
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.accounts.share_nodes import ShareNodes
+from bvfs_server.services.accounts.grants import ShareNodes
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.sharing.access import Editable, Right, authorise
 

@@ -20,13 +20,16 @@ from bvfs_server.db import migrate, records
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
-from bvfs_server.services.backup import lost_records
+from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.server import CODING, Server
 
 TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant that has a backup.
 _RECORDS = "records/"
 _INDEX = f"{_RECORDS}index"
 _LOCK = 1
+_REVOCABLE = "token", "device", "share"
+_LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb) s
+    WHERE NOT EXISTS (SELECT FROM audit a WHERE (a.time, a.id) = (s.time, s.id))"""
 
 
 class _WentBack(Exception):
@@ -99,9 +102,31 @@ def revoke_again(server: Server, tenant: UUID) -> None:
     """Revoke the tokens, devices and shares that the store has as revoked."""
     pages: list[tuple[str, str]] = []  # Read first, so that no writer waits for the store.
     with suppress(BadObject):
-        pages += stored_records(archive_of(server, tenant), *lost_records.REVOCABLE)
+        pages += stored_records(archive_of(server, tenant), *_REVOCABLE)
     with server.pool.session(tenant) as session:
-        lost_records.revoke_again(session, pages)
+        revoke_in(session, pages)
+
+
+def _lacks_entries(session: DbSession, page: str) -> bool:
+    """The audit log only grows, so a database that lacks some of a stored page has gone back."""
+    return bool(session.one(f"{_LOST_ENTRIES} LIMIT 1", page))
+
+
+def add_lost_entries(session: DbSession, page: str) -> None:
+    session.query(f"INSERT INTO audit {_LOST_ENTRIES}", page)
+
+
+def revoke_in(session: DbSession, pages: Iterable[tuple[str, str]]) -> None:
+    """Nothing takes a revocation or a download back, so this is right whatever came since."""
+    head_of(session, lock=True)
+    for table, page in pages:
+        stored = f"FROM jsonb_populate_recordset(NULL::{table}, ?::jsonb) s WHERE t.id = s.id"
+        revoke = f"UPDATE {table} t SET revoked = s.revoked {stored}"
+        session.query(f"{revoke} AND t.revoked IS NULL AND s.revoked IS NOT NULL", page)
+        if table == "share":
+            count = f"UPDATE share t SET downloads = s.downloads {stored}"
+            session.query(f"{count} AND t.downloads < s.downloads", page)
+    grants.revoke(session, audit.OPERATOR, "revoked IS NOT NULL")  # What was shared under them.
 
 
 def _records_at(archive: Archive, key: str) -> tuple[str, str]:
@@ -193,7 +218,7 @@ def _put_records(archive: Archive, session: DbSession, thorough: bool) -> None:
     for key in set(indexed[1] if indexed else ()) - set(keys):
         with suppress(BadObject):
             is_log = _table_of(key) == "audit"
-            if is_log and lost_records.lacks_entries(session, _records_at(archive, key)[1]):
+            if is_log and _lacks_entries(session, _records_at(archive, key)[1]):
                 raise _WentBack
     is_sound = _INDEX + SPARE in stored and _INDEX not in archive.bypassed
     if indexed != (migrate.FORMAT, keys) or not is_sound:

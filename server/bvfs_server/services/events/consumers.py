@@ -1,5 +1,9 @@
-"""What follows each change, and how it reads the journal itself where there is no NATS."""
+"""What follows each change, and how it reads the journal itself where there is no NATS.
 
+An event that a consumer fails on has the same attempts, whether NATS or Postgres holds it.
+"""
+
+import logging
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,14 +13,29 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.events import meter, outbox, webhooks
-from bvfs_server.services.events.retries import ATTEMPTS, DeadLetter, failed
 from bvfs_server.services.server import Server
 
+log = logging.getLogger(__name__)
+
+ATTEMPTS = 5  # After so many failures of a consumer, an event is a dead letter.
 _EVENTS_A_TURN = 100
 _CLAIM = "SELECT seq FROM consumer WHERE name = ? FOR UPDATE SKIP LOCKED"
 _RETRIES = f"""SELECT seq, attempts FROM failed_event
     WHERE consumer = ? AND attempts < {ATTEMPTS} AND due <= ?
     ORDER BY due LIMIT {_EVENTS_A_TURN}"""
+
+
+class DeadLetter(NamedTuple):
+    consumer: str
+    tenant: str
+    seq: int
+    error: str | None
+
+
+def failed(consumer: str, attempt: int, error: Exception) -> tuple[int, str]:
+    """Log it. Returns how many pauses pass until the next attempt, and the error to keep."""
+    log.warning("%s failed on an event, attempt %d: %r", consumer, attempt, error)
+    return 2 ** (attempt - 1), ascii(error)[:1000]
 
 
 class Consumer(NamedTuple):

@@ -1,5 +1,11 @@
-"""The outbox: changes that are committed, and yet to be published."""
+"""The outbox: changes that are committed, and yet to be published.
 
+JetStream answers before it syncs, so a power cut may still take an event from it. A published row
+therefore waits, with the place of each of its messages, until NATS shows that it has them after it
+must have synced.
+"""
+
+import json
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,12 +16,20 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.operations import decode
 from bvfs.model.records import Change
 from bvfs_server.db.pool import Pool
+from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
-from bvfs_server.services.events import receipts
 
 _SPAN = 2000
 _CLAIM = """SELECT replay, first_seq, last_seq FROM outbox ORDER BY replay, first_seq
     LIMIT 1 FOR UPDATE SKIP LOCKED"""
+SYNCED_SECONDS = 300  # NATS syncs every two minutes by default.
+_PAGE_ROWS = 100
+_NOW = "extract(epoch FROM clock_timestamp())::bigint"  # One clock for all relays.
+_PAGE = f"""SELECT id, time + ?1 <= {_NOW}, receipts FROM published
+    WHERE id > ?2 AND (time + ?1 <= {_NOW} OR ?3 = 1) ORDER BY id LIMIT {_PAGE_ROWS}"""
+_REQUEUE = """WITH lost AS (DELETE FROM published WHERE id = ANY(?) RETURNING *)
+    INSERT INTO outbox (replay, first_seq, last_seq) SELECT replay, first_seq, last_seq FROM lost
+    ON CONFLICT DO NOTHING"""
 
 
 class NodeChanged(NamedTuple):
@@ -28,8 +42,19 @@ class NodeChanged(NamedTuple):
     replay: int  # 0 the first time.
 
 
+class Receipt(NamedTuple):
+    place: int  # In the stream. After a loss, NATS gives it to another message.
+    message_id: str
+
+
+class Published(NamedTuple):
+    id: UUID
+    is_synced: bool
+    receipts: list[Receipt]
+
+
 def drain_one(
-    pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], list[receipts.Receipt] | None]
+    pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], list[Receipt] | None]
 ) -> bool:
     """Publish the oldest row that nobody else has, if any. It goes only once `publish` returns."""
     with pool.session(tenant) as session:
@@ -38,7 +63,7 @@ def drain_one(
         replay, first, last = claimed
         changes = past.changes_between(Rows(session), first - 1, last)
         if given := publish([event_of(tenant, change, replay) for change in changes]):
-            receipts.keep(session, (replay, first, last), given)
+            _keep_receipts(session, (replay, first, last), given)
         session.query("DELETE FROM outbox WHERE replay = ? AND first_seq = ?", replay, first)
     return True
 
@@ -63,3 +88,25 @@ def replay(pool: Pool, tenant: UUID, after: int) -> int:
 def discard(pool: Pool, tenant: UUID) -> None:
     """With nowhere to publish, the outbox would only grow. `replay` can fill it again."""
     pool.query(tenant, "DELETE FROM outbox; DELETE FROM published")
+
+
+def _keep_receipts(session: DbSession, row: tuple[int, int, int], receipts: list[Receipt]) -> None:
+    """`row` is the outbox's: replay, first seq and last seq."""
+    sql = f"""INSERT INTO published (replay, first_seq, last_seq, time, receipts)
+        VALUES (?, ?, ?, {_NOW}, ?)"""
+    session.query(sql, *row, json.dumps(receipts))
+
+
+def published(pool: Pool, tenant: UUID, after: UUID, *, unsynced_too: bool) -> list[Published]:
+    rows = pool.query(tenant, _PAGE, SYNCED_SECONDS, after, unsynced_too)
+    return [
+        Published(key, is_synced, [Receipt(*each) for each in json.loads(receipts)])
+        for key, is_synced, receipts in rows
+    ]
+
+
+def settle(pool: Pool, tenant: UUID, *, safe: list[UUID], lost: list[UUID]) -> None:
+    """Forget the safe rows, and put the lost ones back into the outbox."""
+    with pool.session(tenant) as session:
+        session.query(_REQUEUE, lost)
+        session.query("DELETE FROM published WHERE id = ANY(?)", safe)

@@ -21,7 +21,7 @@ from bvfs.namespace.plans.saving import Creator, Saving, plan_folders
 from bvfs.namespace.plans.states import User
 from bvfs_server.db.writing import Write, writing
 from bvfs_server.errors import TooLarge
-from bvfs_server.services.accounts import identity
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
@@ -108,7 +108,7 @@ class IncomingFile(ChunkIntake):
 
     def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> TreeItem:
         # The bytes may have taken hours.
-        caller = identity.caller_of(tx.session, self._caller.account)
+        caller = grants.caller_of(tx.session, self._caller.account)
         place = locate(tx, caller, Right.EDIT, self._ref)
         plan = app_data.attached(_plan_save(tx, place, taken.content, self._expect), data)
         apply(tx, caller, list(plan), taken.pages)

@@ -4,26 +4,37 @@ Its seq rises only when it changes, so not even that tells of work elsewhere in 
 """
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
+from bvfs.catalog.database import Row
+from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.catalog.rows import Rows
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
-from bvfs.model.packing import to_bytes
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, wire
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.guests import guest_chunks, guest_manifests, guest_pages, guest_rows
+from bvfs_server.services.guests import guest_chunks, guest_rows
+from bvfs_server.services.guests.guest_chunks import Slicer
 from bvfs_server.services.guests.guest_journal import Story
-from bvfs_server.services.guests.guest_manifests import Slicer
-from bvfs_server.services.guests.guest_pages import Position
-from bvfs_server.services.guests.guest_rows import LASTING, Fields, Key, key_of, packed, unpacked
+from bvfs_server.services.guests.guest_rows import (
+    LASTING,
+    SEQ_COLUMNS,
+    Fields,
+    Key,
+    columns_of,
+    key_of,
+    packed,
+    unpacked,
+)
 from bvfs_server.services.server import CODING, Server
 
 _RECHECK = MINUTE  # After a slice could not be read.
@@ -32,6 +43,9 @@ _TOUCHED = """SELECT 1 FROM (
         UNION SELECT node FROM label WHERE until > ?1 AND until < 9223372036854775807
     ) changed JOIN guest_row ON device = ?2 AND kind = 'node' AND key = changed.id
     WHERE changed.id <> ALL(?3) LIMIT 1"""
+_ROWS = f"""DECLARE pulled CURSOR FOR SELECT kind, key, since, until, fields FROM guest_row
+    WHERE device = ?1 AND since <= ?3 AND (since > ?2 OR (until > ?2 AND until <= ?3
+        AND until < {LIVE})) AND (kind, key, since) > (?4, ?5, ?6) ORDER BY kind, key, since"""
 
 
 class GuestView(NamedTuple):
@@ -89,7 +103,48 @@ def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         seq = find(session, asked.device).seq
         start = wire.read(Position, asked.resume) if asked.resume else Position(seq)
         answers.require_reached(seq, max(asked.after, start.upto))
-        return guest_pages.page(session, asked.device, asked.after, start)
+        return _page(session, asked.device, asked.after, start)
+
+
+class Position(NamedTuple):
+    """All pages tell the view as it was at `upto`, whatever it has become since."""
+
+    upto: int
+    table: str = ""
+    key: bytes = b""
+    since: int = 0
+
+
+def _page(session: DbSession, device: bytes, after: int, start: Position) -> wire.Pulled:
+    """A view's rows change at one seq, so a page may end within it."""
+    tables, size = defaultdict[str, list[Row]](list), 0
+    for table, key, since, until, fields in _rows(session, device, after, start):
+        size += len(fields) + 3 * 9  # With its seqs.
+        if tables and size > wire.PULL_BYTES:
+            return wire.Pulled(after, start.upto, _batches(tables), resume=to_bytes(start))
+        start = Position(start.upto, table, key, since)
+        if until > start.upto or table not in LASTING:
+            closed = LIVE if until > start.upto else until
+            tables[table].append((*from_bytes(fields), since, since, closed))
+    return wire.Pulled(start.upto, start.upto, _batches(tables))
+
+
+def _rows(session: DbSession, device: bytes, after: int, start: Position) -> Iterator[Row]:
+    session.query(_ROWS, device, after, *start)
+    while rows := session.query(f"FETCH {BATCH_ROWS} FROM pulled"):
+        yield from rows
+
+
+def _batches(tables: dict[str, list[Row]]) -> tuple[Batch, ...]:
+    batches = []
+    for name, table in TABLES.items():
+        # A rebase has no other way to take back what the device did to the small tables.
+        if name in tables or table.kind is TableKind.SMALL:
+            columns, names = table.columns.split(", "), [*columns_of(name), *SEQ_COLUMNS]
+            order = [names.index(column) for column in columns]
+            rows = [tuple(row[at] for at in order) for row in tables.get(name, ())]
+            batches.append(Batch(name, columns, rows))
+    return tuple(batches)
 
 
 def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
@@ -244,7 +299,7 @@ def _show(
 ) -> tuple[list[guest_chunks.Shown], dict[bytes, bytes]]:
     """Give these versions the device's manifests. Returns their chunks and their pages."""
     kept = {(v["node"], v["number"], v["manifest"]): v for v in versions if v["manifest"]}
-    saves = guest_manifests.own_saves(session, device, {node for node, *_ in kept})
+    saves = guest_chunks.own_saves(session, device, {node for node, *_ in kept})
     own = {key: manifest for key, manifest in saves.items() if manifest.sources}
     sliced = slicer.sliced({key[2] for key in kept if key not in own})
     shown, pages = list[guest_chunks.Shown](), dict[bytes, bytes]()

@@ -16,7 +16,7 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, require_at_most
-from bvfs_server.services.accounts import audit, grants, identity, passwords, tenant_secrets, users
+from bvfs_server.services.accounts import audit, credentials, grants, users
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
 from bvfs_server.services.accounts.grants import IN_FORCE
 from bvfs_server.services.backup import revocations
@@ -60,8 +60,8 @@ class ShareTerms(NamedTuple):
             raise Invalid(f"A link's name is up to {_NAME_LENGTH} printable characters")
         if self.lifetime == 0 or (self.max_downloads is not None and self.max_downloads < 1):
             raise Invalid("A share's lifetime and download limit are more than 0")
-        if self.password is not None and not 0 < len(self.password) <= passwords.LONGEST:
-            raise Invalid(f"A link's password has 1 to {passwords.LONGEST} characters")
+        if self.password is not None and not 0 < len(self.password) <= credentials.LONGEST_PASSWORD:
+            raise Invalid(f"A link's password has 1 to {credentials.LONGEST_PASSWORD} characters")
 
 
 class Share(NamedTuple):
@@ -92,12 +92,12 @@ def add(
     """
     terms.check()
     share, now = uuid4(), time.time_ns()
-    secret = tenant_secrets.new("link", caller.tenant, seed) if terms.user is None else None
-    password_hash = terms.password and passwords.hashed(terms.password)
+    secret = credentials.new_secret("link", caller.tenant, seed) if terms.user is None else None
+    password_hash = terms.password and credentials.hash_password(terms.password)
     lifetime = terms.lifetime or (LINK_LIFETIME if secret else None)
     with server.pool.session(caller.tenant) as session:
         seq = head_of(session, lock=True).seq  # No revocation can miss a share made meanwhile.
-        caller, rows = identity.caller_of(session, caller.account), Rows(session)
+        caller, rows = grants.caller_of(session, caller.account), Rows(session)
         place = access.locate(rows, caller, Right.MANAGE, ref)
         node = place.require()
         if not (node.is_file or node.is_folder):
@@ -120,7 +120,7 @@ def add(
             session.query(
                 _ADD,
                 *(share, node.id, terms.permission.value, caller.account, now, seq, parent),
-                *(expires, grantee and grantee.id, secret and tenant_secrets.hashed(secret)),
+                *(expires, grantee and grantee.id, secret and credentials.hash_secret(secret)),
                 *(password_hash, terms.max_downloads, terms.name, secret and secret[-_ENDING:]),
                 (way := backup_names.of_node(rows, node.id)) and way.value,
             )
@@ -137,7 +137,7 @@ def add(
 
 def _made_before(session: DbSession, caller: Caller, secret: str) -> Share | None:
     if not (
-        row := session.one("SELECT id FROM share WHERE hash = ?", tenant_secrets.hashed(secret))
+        row := session.one("SELECT id FROM share WHERE hash = ?", credentials.hash_secret(secret))
     ):
         return None
     if found := _found(session, caller, "AND s.id = ?", row[0]):

@@ -18,15 +18,14 @@ from bvfs.protocol import answers, wire
 from bvfs_server.db.writing import TenantHead, Write, head_of, writing
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
 from bvfs_server.services import tenant_config
-from bvfs_server.services.accounts import devices, identity
+from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
-from bvfs_server.services.guests.guest_contents import GuestContents
+from bvfs_server.services.guests.guest_pushes import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
-from bvfs_server.services.sync import device_receipts
 from bvfs_server.services.upkeep import recovery
 
 
@@ -46,7 +45,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
     require_at_most(wire.HASHES, len(asked.receipts), "receipts")
     require_at_most(wire.KEYS * 16, sum(map(len, asked.keys)), "bytes in the keys")
     with server.pool.session(caller.tenant) as session:
-        good = device_receipts.known(session, asked.receipts)
+        good = devices.known_receipts(session, asked.receipts)
         is_lost = any(each not in (b"", *good) for each in asked.receipts[:1])
         is_rewound = is_lost and asked.epoch == head_of(session).epoch
     if is_rewound:  # First, since `gc` spares those packs only until the device counts as heard.
@@ -96,9 +95,9 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     times = _times_made(intents, asked.ages)
     with writing(server.pool, caller.tenant, asked.device) as tx:
         _require_epoch(tx.found, asked.epoch)
-        device_receipts.require(tx.session, asked.receipt)
+        devices.require_receipt(tx.session, asked.receipt)
         device = devices.require_key(tx.session, caller, asked.device, asked.key)
-        caller = identity.caller_of(tx.session, caller.account)  # The body may have come slowly.
+        caller = grants.caller_of(tx.session, caller.account)  # The body may have come slowly.
         if asked.number == device.pushes and device.reply:
             return wire.read(wire.Pushed, device.reply)
         if asked.number != device.pushes + 1:
@@ -129,9 +128,9 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             seq = guest_views.find(tx.session, asked.device).seq
             reply = reply._replace(outcomes=tuple(o._replace(seq=seq) for o in reply.outcomes))
         if reply.outcomes:
-            viewer = device_receipts.viewer_of(caller, asked.device)
+            viewer = devices.viewer_of(caller, asked.device)
             reached = reply.outcomes[-1].seq
-            reply = reply._replace(receipt=device_receipts.issue(tx.session, viewer, reached))
+            reply = reply._replace(receipt=devices.issue_receipt(tx.session, viewer, reached))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
     return reply
 
@@ -164,18 +163,18 @@ def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if asked.wait or (asked.receipt and page.head == asked.after):
         return page
     with server.pool.session(caller.tenant) as session:
-        viewer = device_receipts.viewer_of(caller, asked.device)
-        return page._replace(receipt=device_receipts.for_seq(session, viewer, page.head))
+        viewer = devices.viewer_of(caller, asked.device)
+        return page._replace(receipt=devices.receipt_for(session, viewer, page.head))
 
 
 def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if not 0 <= asked.wait <= wire.WAIT_SECONDS:
         raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
     with server.pool.session(caller.tenant) as session:
-        caller = identity.caller_of(session, caller.account)  # The request may have waited long.
+        caller = grants.caller_of(session, caller.account)  # The request may have waited long.
         _require_something(caller)
         _require_epoch(head := head_of(session), asked.epoch)
-        device_receipts.require(session, asked.receipt)
+        devices.require_receipt(session, asked.receipt)
         devices.require_key(session, caller, asked.device, asked.key)
         reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
         devices.note_pull(session, asked.device, *reached)

@@ -9,10 +9,11 @@ from functools import partial
 from uuid import UUID
 
 from bvfs.catalog.tables import chunks, garbage, quarantine
-from bvfs.content.pack import pack_key
-from bvfs.model.errors import BvfsError
+from bvfs.content.coding import CLEAR, RAW, ZSTD
+from bvfs.content.pack import pack_key, read_index
+from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, PackId, new_id
-from bvfs.model.limits import GIB
+from bvfs.model.limits import CHUNK_BYTES, GIB, MIB
 from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.protocol import wire
@@ -23,9 +24,8 @@ from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
 from bvfs_server.services.accounts.callers import Caller, Permission
 from bvfs_server.services.guests import guest_chunks
-from bvfs_server.services.server import Server
+from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sync.signing import signed_url
-from bvfs_server.services.sync.verifying import claimed_chunks, verify_chunks
 
 CHUNKS_PATH = "/v1/storage/chunks"
 STAGING = "staging/"
@@ -33,6 +33,8 @@ OPEN_UPLOADS = 1000  # For each user.
 SPARE_BYTES = GIB  # Of open packs, beyond the quota. Only a pack tells how much of it is new.
 _VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
 _MINE = "account = ? AND id = ?"
+INDEX_BYTES = 16 * MIB
+UNPACKED_BYTES = 32 * GIB
 
 
 def staging_key(account: UUID, pack: PackId) -> str:
@@ -160,6 +162,48 @@ def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False
     server.store_of(tenant).put(pack_key(pack), data)
     _record(server, tenant, pack, len(data), list(names.values()), held - sound)
     return set(names)
+
+
+def claimed_chunks(pack: PackId, data: bytes) -> list[Location]:
+    """What the index says, if that is possible and within the limits. It unpacks nothing."""
+
+    def read(offset: int, length: int) -> bytes:
+        if length > INDEX_BYTES:
+            raise TooLarge("The pack's index", format_size(INDEX_BYTES))
+        return data[offset : offset + length]
+
+    try:
+        claimed = read_index(pack, len(data), read, CODING)
+    except Damaged:
+        raise Invalid("The upload is not a whole pack") from None
+    end = 0
+    for copy in claimed:
+        if not _is_plausible(copy) or copy.offset < end:
+            raise Invalid("The pack's index names a chunk that cannot be in it")
+        if copy.size > CHUNK_BYTES:
+            raise TooLarge("A chunk", format_size(CHUNK_BYTES))
+        end = copy.offset + copy.length
+    if sum(copy.size for copy in claimed) > UNPACKED_BYTES:
+        raise TooLarge("What the pack unpacks to", format_size(UNPACKED_BYTES))
+    return claimed
+
+
+def _is_plausible(copy: Location) -> bool:
+    return (
+        copy.cipher == CLEAR
+        and copy.codec in (RAW, ZSTD)
+        and 0 < copy.length <= copy.size
+        and (copy.codec == ZSTD or copy.length == copy.size)
+    )
+
+
+def verify_chunks(data: bytes, claimed: list[Location]) -> None:
+    for copy in claimed:
+        try:
+            CODING.decode(data[copy.offset : copy.offset + copy.length], copy)
+        except Damaged:
+            cause = f"The bytes sent as chunk {copy.chunk.hex()} do not have that hash"
+            raise Invalid(cause) from None
 
 
 def _record(

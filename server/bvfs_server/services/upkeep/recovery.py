@@ -19,12 +19,12 @@ from bvfs.model.records import PackState
 from bvfs.upkeep.backup import ownership, reading
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
-from bvfs_server.db import records, sites
+from bvfs_server.db import migrate, records, sites
 from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
 from bvfs_server.errors import Busy, Unavailable
 from bvfs_server.services.accounts import audit, devices, tenants
-from bvfs_server.services.backup import backups, lost_records
+from bvfs_server.services.backup import backups
 from bvfs_server.services.events import consumers, webhooks
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import CODING, Server
@@ -59,6 +59,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         assert head
         replication.resume_counters(session)
         session.query("CALL analyze_grown_tables()")
+        migrate.settle_shares(session)
         _begin_epoch(session, head)
         standing = _take_store(archive, tenant)
         backups.save_standing(session, head_of(session).epoch, standing)
@@ -89,7 +90,7 @@ def take_over(server: Server, tenant: UUID) -> int:
         backups.save_standing(session, (head := head_of(session)).epoch, standing)
         with suppress(BadObject):  # The log tells the operator what else to do again.
             for _, page in backups.stored_records(archive, "audit"):
-                lost_records.add_entries(session, page)
+                backups.add_lost_entries(session, page)
         audit.record(session, audit.OPERATOR, "tenant.take_over", f"at @{head.seq}")
     return _go_on(server, tenant)
 

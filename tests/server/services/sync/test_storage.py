@@ -16,7 +16,7 @@ from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.files import expiry
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.sync import storage, verifying
+from bvfs_server.services.sync import storage
 from tests.server.clients import Device, digest, new_file, pack_of, read
 from tests.servers import http_client, new_tenant, running_api
 from tests.services import new_bucket
@@ -84,7 +84,7 @@ BAD_PACKS = {
     "empty": lambda: b"",
     "cut short": lambda: pack_of(b"good")[:-1],
     "bomb under a small size": lambda: pack_of(ZEROS, edit=lambda c: c._replace(size=1000)),
-    "bomb under its true size": lambda: pack_of(bytes(verifying.CHUNK_BYTES + 1)),
+    "bomb under its true size": lambda: pack_of(bytes(storage.CHUNK_BYTES + 1)),
     "false size": lambda: pack_of(b"good", edit=lambda c: c._replace(size=400)),
     "overlap": lambda: pack_of(b"good", b"goo", edit=lambda c: c._replace(offset=12)),
     "past the end": lambda: pack_of(b"good", edit=lambda c: c._replace(length=900, size=900)),
@@ -106,10 +106,10 @@ def test_a_bad_pack_is_refused_whole(device, tenant, kind):
 
 def test_a_pack_that_would_unpack_to_too_much_is_refused_unread(monkeypatch):
     data = pack_of(ZEROS, ZEROS + b"1")
-    monkeypatch.setattr(verifying, "UNPACKED_BYTES", 2 * MIB)
+    monkeypatch.setattr(storage, "UNPACKED_BYTES", 2 * MIB)
     monkeypatch.setattr(zstandard, "frame_content_size", None)
     with pytest.raises(BvfsError, match="unpacks to"):
-        verifying.claimed_chunks(new_id(), data)
+        storage.claimed_chunks(new_id(), data)
 
 
 def test_the_quota_counts_unique_bytes(device, tenant):

@@ -1,6 +1,7 @@
 """A share shows the file that its maker chose, through saves, and never another."""
 
 import random
+from dataclasses import replace
 from itertools import count
 from uuid import UUID
 
@@ -13,12 +14,14 @@ from bvfs.namespace.plans.restore import tree, undelete
 from bvfs.namespace.plans.restore.plan import sparing
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.write import replacements
+from bvfs_server.db.connections import connect
 from bvfs_server.services.accounts.grants import Stop
 from tests.mounts import SCALE, SEED
 from tests.replicas import SAVES, converge
 from tests.server.clients import Device, new_file
-from tests.server.rest import ok
+from tests.server.rest import Rest, ok
 from tests.server.sharing import new_user, revoke, share
+from tests.servers import administer, http_client, new_tenant, running_api
 
 
 @pytest.fixture
@@ -273,24 +276,42 @@ def test_a_guest_cannot_take_over_a_share_from_outside_their_own(rest, guest, sh
     assert rest.read("folder/new") == b"theirs" and shown(link) is None
 
 
-def test_a_share_of_the_last_release_keeps_the_file_that_it_showed(device, rest, tenant, shown):
-    def replace(text):
+@pytest.mark.parametrize("way", ["migrate", "recover"])
+def test_a_share_of_the_last_release_keeps_the_file_that_it_showed(
+    own_server, new_database, tmp_path, shown, way
+):
+    def save_again(text):
         ok(rest.ask("DELETE", "", "a"))
-        device.save(b"a", text)
+        Device(http).save(b"a", text)
 
-    device.save(b"a", b"first")
-    link = share(rest.http, "a", link=True)
-    replace(b"saved")
-    with tenant.session() as session:
-        session.query("UPDATE share SET settled = DEFAULT")
-    assert shown(link) == b"saved"
-    rest.put("other", b"")
-    assert shown(link) == b"saved"
-    replace(b"private")
-    assert shown(link) is None
-    for path in "a", "/":
-        found = ok(rest.http.get("/v1/shares", params={"path": path}))
-        assert [each["stopped"] for each in found] == [Stop.REPLACED]
+    settings = own_server.settings
+    with new_tenant(own_server), new_tenant(own_server) as tenant, new_tenant(own_server):
+        with running_api(settings, tmp_path) as api, http_client(api.url, tenant.token) as http:
+            rest = Rest(http)
+            Device(http).save(b"a", b"first")
+            link = share(http, "a", link=True)
+            save_again(b"saved")
+            assert shown(link) is None
+            path = link["url"].removeprefix(api.url)
+        if way == "migrate":
+            with connect(settings.database_url) as owner:
+                owner.execute("ALTER TABLE share DROP settled, DROP aside")
+                owner.execute("DELETE FROM migration WHERE name = '019_share_nodes.sql'")
+        else:
+            own_server.pool.query(tenant.id, "UPDATE share SET settled = DEFAULT")
+            administer(settings, "backup")
+            settings = replace(settings, database_url=new_database())
+    administer(settings, way)
+    with running_api(settings, tmp_path) as api, http_client(api.url, tenant.token) as http:
+        rest, link = Rest(http), {"url": api.url + path}
+        assert shown(link) == b"saved"
+        rest.put("other", b"")
+        assert shown(link) == b"saved"
+        save_again(b"private")
+        assert shown(link) is None
+        for path in "a", "/":
+            found = ok(http.get("/v1/shares", params={"path": path}))
+            assert [each["stopped"] for each in found] == [Stop.REPLACED]
 
 
 def test_members_are_told_where_the_file_of_a_stopped_share_was(rest, guest):
