@@ -3,7 +3,6 @@
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 
-from bvfs.content.remote_packs import RemotePacks
 from bvfs.folder.ballast import Ballast
 from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.folder.storage import open_packs
@@ -11,7 +10,6 @@ from bvfs.folder.verification import open_catalog
 from bvfs.vault.disk_space import Space
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.maintenance import backup
 from bvfs.vault.remote import Remote
 from bvfs.vault.store_remote import StoreRemote
 from bvfs.vault.tasks import owning_nursery
@@ -34,10 +32,7 @@ async def open_vault(
         stack.callback(catalog.close)
         async with owning_nursery() as nursery:
             packs = open_packs(folder)
-            give_back = packs.cache.give_back if isinstance(packs, RemotePacks) else lambda _: False
-            ledger = Ledger(
-                catalog, Space(folder, catalog, give_back, backup.on_this_disk(folder, packs))
-            )
+            ledger = Ledger(catalog, Space(folder, catalog, packs))
             # The vault that a stand-in was copied from would never learn what was sent.
             refusal = NotWritable(folder) if folder.is_stand_in() else None
             remote = kind(folder, ledger, packs, nursery, refusal)

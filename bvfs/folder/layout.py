@@ -85,6 +85,9 @@ class VaultFolder:
             changed = settings.checked(self.settings()._replace(**{name: value}))
         except ValueError as error:
             raise BvfsError(errno.EINVAL, f"The setting cannot be changed: {error}") from None
+        self.save_settings(changed)
+
+    def save_settings(self, changed: VaultSettings) -> None:
         write_atomically(self.settings_file, settings.encode(changed))
 
     @contextmanager

@@ -4,12 +4,11 @@ import errno
 import shutil
 from contextlib import closing, suppress
 
-from bvfs.folder import settings, verification
+from bvfs.folder import verification
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, ownership_of
 from bvfs.folder.settings import NO_EPOCH, VaultSettings
 from bvfs.folder.storage import as_setting, coding_of
-from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown
@@ -50,7 +49,7 @@ def migrate(
         leave(folder, source, old, url)
         if new.store is None and not damaged:  # Or they may hold the last good copy of a chunk.
             drop_copies(folder)
-        write_atomically(folder.settings_file, settings.encode(new))
+        folder.save_settings(new)
 
 
 def drop_copies(folder: VaultFolder) -> None:

@@ -42,10 +42,6 @@ def last_backup(folder: VaultFolder) -> RecordPlace:
     return RecordPlace(standing.epoch, standing.number)
 
 
-def is_displaced(folder: VaultFolder) -> bool:
-    return standing_of(folder).displaced is not None
-
-
 def standing_of(folder: VaultFolder) -> LastBackup:
     epoch = folder.settings().epoch
     # Starting afresh is safe: the vault then takes every head of its epoch for a clone's.

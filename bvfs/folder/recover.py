@@ -11,7 +11,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.folder import lost_work, settings
 from bvfs.folder.create import mark_unfinished, publish, require_empty
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.ownership_file import archive_of, is_displaced, write_first_checkpoint
+from bvfs.folder.ownership_file import archive_of, standing_of, write_first_checkpoint
 from bvfs.folder.settings import NO_EPOCH, VaultSettings
 from bvfs.folder.storage import as_setting, coding_of
 from bvfs.folder.verification import needs_recovery, open_catalog
@@ -108,7 +108,7 @@ def _require_replaceable(folder: VaultFolder, stored: VaultSettings) -> VaultSet
     present = folder.settings()
     was_cut_short = folder.unfinished_settings.exists()
     # The store has what it lost.
-    fell_behind = lost_work.unsettled(folder) and is_displaced(folder)
+    fell_behind = lost_work.unsettled(folder) and standing_of(folder).displaced is not None
     if present.id != stored.id or not (
         present.epoch == NO_EPOCH or was_cut_short or fell_behind or needs_recovery(folder)
     ):

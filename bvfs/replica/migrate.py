@@ -24,7 +24,6 @@ from bvfs.folder import migrate, settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of
 from bvfs.folder.storage import as_setting, open_packs
-from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ROOT
 from bvfs.model.progress import Progress
@@ -61,7 +60,7 @@ def to_server(folder: VaultFolder, url: str, progress: Progress) -> None:
             catalog.run(replica_state.save, greet(client, new).at(rows.head()))
             _commit(catalog)
             migrate.leave(folder, archive_of(folder, old), old, url)
-            write_atomically(folder.settings_file, settings.encode(new))
+            folder.save_settings(new)
             catalog.run(provisional.forget_packs, [pack.id for pack in scans.packs(rows)])
             _commit(catalog)
 
@@ -114,7 +113,7 @@ def from_server(folder: VaultFolder, url: str, progress: Progress) -> None:
             packs = Packs(folder.outbox, target.store, Coding(old.hash))
             with closing(ServerClient(old.store)) as client:
                 _download(catalog, ServerStore(client), packs, progress)
-            write_atomically(folder.settings_file, settings.encode(new))
+            folder.save_settings(new)
             catalog.run(provisional.drop_tables)
             _commit(catalog)
         migrate.drop_copies(folder)

@@ -5,18 +5,26 @@ back that up and rewrite a pack; and a reserve. Each tier of work stops above th
 so writes cannot block deleting, nor deleting erasing, nor erasing `gc`.
 """
 
+import errno
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.sqlite.connection import Catalog
-from bvfs.folder.ballast import Ballast, disk_at
+from bvfs.content.packs import Packs
+from bvfs.content.remote_packs import RemotePacks
+from bvfs.folder.ballast import Ballast, Disk, disk_at
 from bvfs.folder.layout import VaultFolder
+from bvfs.folder.ownership_file import standing_of
 from bvfs.model.errors import DiskFull
 from bvfs.model.limits import GIB, KIB, MIB
+from bvfs.stores.protocol import Store, StoreError, StoreUnavailable
+from bvfs.stores.urls import folder_of
 from bvfs.upkeep.backup.writing import PART_BYTES
 
 CHANGE_BYTES = 2048  # About what an operation adds to the catalog, at most.
@@ -29,13 +37,7 @@ _SHORT = 4 * MIB
 _REFILL_STEP = 128 * KIB
 _LEAST_ROOM = 512 * KIB
 _QUICK_SECONDS = 0.05
-
-
-class Backed(NamedTuple):
-    """The catalog's backup, where it lies on the vault's disk."""
-
-    seq: int
-    size: int
+_BALLAST = ".ballast"  # No key starts with a dot.
 
 
 class _Count(NamedTuple):
@@ -45,20 +47,19 @@ class _Count(NamedTuple):
 
 
 class Space:
-    def __init__(
-        self,
-        folder: VaultFolder,
-        catalog: Catalog,
-        give_back: Callable[[int], bool],
-        backed: Callable[[], Backed] | None,
-    ) -> None:
+    def __init__(self, folder: VaultFolder, catalog: Catalog, packs: Packs) -> None:
+        self._folder, self._packs = folder, packs
         self._path, self._catalog, self._ballast = folder.path, catalog, Ballast(folder.ballast)
         self.in_memory = 0  # Spooled bytes. These and the next still need room in a pack.
         self.in_files = 0
-        self._give_back = give_back  # Shrinks the disk cache.
-        self.backed = backed
+        self.of_store = StoreSpace(packs.store, packs.outbox)
+        is_remote = isinstance(packs, RemotePacks)
+        self.has_backup = not is_remote or self.of_store.shares_disk()  # On this disk.
+        # A rewritten pack then lies on this disk twice, until it is stored.
+        self.copies_packs = is_remote and self.has_backup
         self.reserve = disk_at(self._path).reserve
-        self.longest_pack = self.reserve // 2  # So that the reserve can rewrite it.
+        # So that the reserve can rewrite it.
+        self.longest_pack = self.reserve // (4 if self.copies_packs else 2)
         self.most_steps = sys.maxsize  # The disk may have no room for the WAL of a longer commit.
         self._kept = min(self.reserve // 2, 4 * MIB)  # Of the ballast, for commits alone.
         # A vault may be opened with less than that, and its tiers then share what there is.
@@ -148,6 +149,16 @@ class Space:
             self._count, self._next_count = self._count._replace(seq=None), 0
             self.hold()
 
+    def _give_back(self, size: int) -> bool:
+        return isinstance(self._packs, RemotePacks) and self._packs.cache.give_back(size)
+
+    def _backed(self) -> tuple[int, int]:
+        """The seq and the size of the catalog's backup."""
+        with suppress(StoreError, OSError):
+            size = sum(part.size for part in self._packs.store.list("rows/"))
+            return standing_of(self._folder).seq, size
+        return 0, 0
+
     def _room(self) -> int:
         return disk_at(self._path).free + self._ballast.size()
 
@@ -178,7 +189,7 @@ class Space:
         unwritten = min(self._catalog.uncommitted, _UNWRITTEN_STEPS) * CHANGE_BYTES // 4
         grown = max(sizes.used_bytes(rows) + unwritten - count.used, 0)
         # Deleting costs no more than making did. A segment and a checkpoint each have a spare.
-        guess = grown * (6 if self.backed else 2)
+        guess = grown * (6 if self.has_backup else 2)
         is_close = left - count.owed < 4 * guess + _SHORT and left < _ROOMY + guess
         is_new = count.seq != rows.head() and not rows.torn
         if is_close and is_new and time.monotonic() >= self._next_count:
@@ -192,8 +203,8 @@ class Space:
     def _counted(self) -> _Count:
         rows = self._catalog.tx
         deleting, for_backup = sizes.to_delete_all(rows), 0
-        if self.backed:
-            seq, size = self.backed()
+        if self.has_backup:
+            seq, size = self._backed()
             segment = sizes.to_back_up(rows, seq) + deleting // 10
             for_backup = _with_spare(segment) + _with_spare(size + segment)
         rewriting = max(sizes.largest_pack(rows) - self.longest_pack, 0)
@@ -203,3 +214,79 @@ class Space:
 
 def _with_spare(size: int) -> int:
     return size + min(size, PART_BYTES)
+
+
+class StoreSpace:
+    """Room on the disk of a store that is a folder, where that is not the vault's disk.
+
+    New packs leave a reserve for backing up and repacking, and a ballast holds it.
+    The methods block, and are safe in any thread. They do nothing for any other store, nor for a
+    disk that is unplugged: the store itself tells of that.
+    """
+
+    def __init__(self, store: Store, vault: Path) -> None:
+        self._url, self._vault = store.url, vault
+        self._root = folder_of(store.url) if store.abilities.local else None
+        self._lock = threading.Lock()
+        self._arriving = self._borrowers = 0
+
+    def shares_disk(self) -> bool:
+        with suppress(OSError):
+            if self._root:
+                return self._root.stat().st_dev == self._vault.stat().st_dev
+        return False
+
+    def longest_pack(self) -> int:
+        """Of those that the reserve can rewrite."""
+        found = self._find()
+        return found[0].reserve // 2 if found else sys.maxsize
+
+    def for_rewriting(self, *, urgent: bool) -> int:
+        """Only a pack whose old copy goes at once may be rewritten in the reserve."""
+        if not (found := self._find()):
+            return sys.maxsize
+        disk, ballast = found
+        return max(disk.free + ballast.size() - (0 if urgent else disk.reserve), 0)
+
+    def is_short(self) -> bool:
+        return self.for_rewriting(urgent=False) < self.longest_pack()
+
+    @contextmanager
+    def claiming(self, size: int) -> Iterator[None]:
+        """Raise unless a new pack leaves the reserve. Only the store's owner may call this."""
+        with self._lock:
+            if size and (found := self._find()):
+                disk, ballast = found
+                room = disk.free - disk.for_root + ballast.size() - self._arriving
+                if room - size < disk.reserve:
+                    raise StoreUnavailable(self._url, "its disk is full", errno.ENOSPC)
+                if not self._borrowers:
+                    ballast.resize(disk.reserve)
+            self._arriving += size
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._arriving -= size
+
+    @contextmanager
+    def borrowing(self) -> Iterator[None]:
+        """Let work use the reserve."""
+        with self._lock:
+            self._borrowers += 1
+            if found := self._find():
+                found[1].free_up(found[0].reserve)
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._borrowers -= 1
+                if not self._borrowers and (found := self._find()) and found[1].exists():
+                    disk, ballast = found
+                    ballast.resize(min(disk.reserve, disk.free + ballast.size()))
+
+    def _find(self) -> tuple[Disk, Ballast] | None:
+        with suppress(OSError):
+            if self._root and not self.shares_disk():
+                return disk_at(self._root), Ballast(self._root / _BALLAST)
+        return None

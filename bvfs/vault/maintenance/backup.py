@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, nullcontext
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,20 +12,16 @@ from bvfs.catalog.database import Database, Row
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.tables import counters
-from bvfs.content.packs import Packs
-from bvfs.folder.layout import VaultFolder
-from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing, standing_of
+from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing
 from bvfs.folder.settings import NO_EPOCH
 from bvfs.model.errors import BvfsError
-from bvfs.stores.protocol import StoreError, StoreRefused
+from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, LastBackup
 from bvfs.upkeep.backup.writing import CommitEnd, back_up, capture, owes_checkpoint
-from bvfs.vault.disk_space import Backed
 from bvfs.vault.health import Work
 from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, StoreConnection, Transfer
-from bvfs.vault.upload.store_space import StoreSpace
 
 T = TypeVar("T")
 
@@ -33,25 +29,11 @@ REMOTE_SECONDS, EMBEDDED_SECONDS = 30, 180
 RETRY_SECONDS = 2
 
 
-def on_this_disk(folder: VaultFolder, packs: Packs) -> Callable[[], Backed] | None:
-    """How to measure the backup, if it takes room on the vault's own disk."""
-
-    def measure() -> Backed:
-        with suppress(StoreError, OSError):
-            size = sum(part.size for part in packs.store.list("rows/"))
-            return Backed(standing_of(folder).seq, size)
-        return Backed(0, 0)
-
-    is_embedded = folder.settings().store is None
-    return measure if is_embedded or StoreSpace(packs.store, packs.outbox).shares_disk() else None
-
-
 class Backup:
     def __init__(self, parts: Parts, link: StoreConnection, refusal: BvfsError | None) -> None:
         folder, ledger, packs = parts.folder, parts.ledger, parts.packs
         self._folder, self._ledger, self._commits = folder, ledger, parts.commits
         self._link, self._nursery, self._soundness = link, parts.nursery, parts.soundness
-        self._store_space = parts.uploader.store_space
         self.ownership = ownership_of(folder, Archive(packs.store, packs.coding), self._save)
         self.refusal: BvfsError | None = None  # Why this vault may not change its store.
         self._round: Transfer[None] | None = None
@@ -157,7 +139,7 @@ class Backup:
             if moment.unstored:
                 await self._commits.store_packs()
             rows = Rows(_OnTheLoop(committed.database))
-            with self._ledger.space.borrowing() if self._ledger.space.backed else nullcontext():
+            with self._ledger.space.borrowing() if self._ledger.space.has_backup else nullcontext():
                 done = await self._in_thread(partial(self._back_up, rows, moment))
         if done:
             self._ledger.health.clear(Work.BACKING_UP)
@@ -165,7 +147,7 @@ class Backup:
             await trio.sleep(RETRY_SECONDS / 10)
 
     def _back_up(self, rows: Rows, moment: CommitEnd) -> bool:
-        with self._store_space.borrowing():
+        with self._ledger.space.of_store.borrowing():
             return back_up(self.ownership, rows, moment, self._soundness.verify)
 
     async def _in_thread(self, work: Callable[[], T]) -> T:

@@ -77,11 +77,11 @@ class UpkeepRunner:
         uploader = self._parts.uploader
 
         def work(keeper: Keeper) -> GcReport:
-            with nullcontext() if dry_run else uploader.store_space.borrowing():
+            with nullcontext() if dry_run else self._ledger.space.of_store.borrowing():
                 tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
                 _compact(keeper)
-            tally.low_on_space = uploader.store_space.is_short()
+            tally.low_on_space = self._ledger.space.of_store.is_short()
             return tally
 
         if not dry_run:
@@ -180,7 +180,7 @@ class VaultKeeper:
         here = from_thread.run_sync(
             partial(self._ledger.space.for_rewriting, wanted, urgent=urgent)
         )
-        return min(here, self._parts.uploader.store_space.for_rewriting(urgent=urgent))
+        return min(here, self._ledger.space.of_store.for_rewriting(urgent=urgent))
 
     def commit(self, step: Callable[[Transaction, *Args], object], *args: *Args) -> None:
         from_thread.run(self._commit, lambda tx: step(tx, *args))

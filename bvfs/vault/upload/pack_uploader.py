@@ -21,7 +21,6 @@ from bvfs.upkeep.shortage import Shortage
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import StoreConnection, Transfer
-from bvfs.vault.upload.store_space import StoreSpace
 
 log = logging.getLogger(__name__)
 _RETRY_SECONDS = 2
@@ -41,12 +40,8 @@ class PackUploader:
         self._ledger, self._packs, self._link, self._nursery = ledger, packs, link, nursery
         self._queue: dict[PackId, int] = {}
         self.pending_bytes = 0
-        self.store_space = StoreSpace(packs.store, packs.outbox)
         self._confirm_owner = confirm_owner
         self._under_way: dict[PackId, Transfer[None]] = {}
-        self._copies_here = link.is_remote and self.store_space.shares_disk()
-        if self._copies_here:  # A rewritten pack then lies on this disk twice, until it is stored.
-            ledger.space.longest_pack //= 2
         self._turns = trio.Semaphore(_AT_ONCE)
         self._reserve = trio.Lock()
         self._work = trio.Event()
@@ -73,7 +68,7 @@ class PackUploader:
     async def run(self) -> None:
         if self._link.is_remote:
             longest = await trio.to_thread.run_sync(
-                self.store_space.longest_pack, abandon_on_cancel=True
+                self._ledger.space.of_store.longest_pack, abandon_on_cancel=True
             )
             self._ledger.space.longest_pack = min(self._ledger.space.longest_pack, longest)
         while True:
@@ -160,7 +155,7 @@ class PackUploader:
     async def _room_for_a_copy(self, pack: PackId) -> AsyncIterator[None]:
         """Where the store shares a short disk with the vault, packs take turns in the reserve."""
         space = self._ledger.space
-        if not self._copies_here or space.has_idle(_AT_ONCE * self._queue[pack]):
+        if not space.copies_packs or space.has_idle(_AT_ONCE * self._queue[pack]):
             yield
             return
         async with self._reserve:
@@ -168,7 +163,8 @@ class PackUploader:
                 yield
 
     def _send(self, pack: PackId, locations: list[Location]) -> int:
-        with self.store_space.claiming(min(_end_of(locations), self._packs.size_in_outbox(pack))):
+        size = min(_end_of(locations), self._packs.size_in_outbox(pack))
+        with self._ledger.space.of_store.claiming(size):
             return self._packs.ship(pack, locations)
 
     def _set_pace(self) -> None:
