@@ -136,9 +136,8 @@ def add(
 
 
 def _made_before(session: DbSession, caller: Caller, secret: str) -> Share | None:
-    if not (
-        row := session.one("SELECT id FROM share WHERE hash = ?", credentials.hash_secret(secret))
-    ):
+    row = session.one("SELECT id FROM share WHERE hash = ?", credentials.hash_secret(secret))
+    if not row:
         return None
     if found := _found(session, caller, "AND s.id = ?", row[0]):
         return found[0]
