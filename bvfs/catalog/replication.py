@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
-from bvfs.catalog.database import Database, Row
 from bvfs.catalog.rows import (
     CHANGE_COLUMNS,
     ENTRY_COLUMNS,
     LOCATION_COLUMNS,
     NODE_COLUMNS,
     VERSION_COLUMNS,
+    Database,
+    Row,
     Rows,
 )
 from bvfs.model.ids import LIVE

@@ -1,15 +1,16 @@
 """Reading the tree, now or at any seq. No method leaves a cursor open."""
 
 import errno
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Protocol
 
-from bvfs.catalog.database import Database, Row
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import LIVE, NOW, NodeId
 from bvfs.model.records import EMPTY, Change, Content, Entry, Node, Version
 from bvfs.model.units import SECOND
 
+Row = tuple[Any, ...]
 NODE_COLUMNS = (
     "id, since, inode, mode, uid, gid, links, atime_s, atime_ns, mtime_s, mtime_ns, ctime, "
     "size, allocated, version, xattrs, rdev, target"
@@ -32,6 +33,14 @@ _LISTING_AT = f"""{_LISTING} AND e.since <= ? AND e.until > ?
     ORDER BY e.name LIMIT ?"""
 _VERSION = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number = ?"
 PAGE_ROWS = 1000
+
+
+class Database(Protocol):
+    """The little that the catalog's SQL needs of an engine."""
+
+    def execute(self, statements: str, bindings: Sequence[Any] = ..., /) -> Iterable[Row]: ...
+
+    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> object: ...
 
 
 def node_of(row: Row) -> Node:

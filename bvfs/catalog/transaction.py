@@ -11,7 +11,6 @@ from itertools import islice
 from operator import itemgetter
 from typing import Any
 
-from bvfs.catalog.database import Database, Row
 from bvfs.catalog.rows import (
     CHANGE_COLUMNS,
     ENTRY_AT,
@@ -20,6 +19,8 @@ from bvfs.catalog.rows import (
     NODE_COLUMNS,
     PAGE_ROWS,
     VERSION_COLUMNS,
+    Database,
+    Row,
     Rows,
     node_of,
 )

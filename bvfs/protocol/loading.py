@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from bvfs.catalog.database import Row
 from bvfs.catalog.replication import Batch, apply_batch
+from bvfs.catalog.rows import Row
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import counters, provisional
 from bvfs.catalog.transaction import Transaction

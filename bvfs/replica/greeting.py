@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs.catalog.tables import clocks, provisional
 from bvfs.client.server_client import ServerRefused
 from bvfs.model import clock

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import apsw
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.progress import Progress

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import zstandard
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs.catalog.tables import counters
 from bvfs.content.remote_packs import NotHeld
 from bvfs.model import limits

@@ -2,7 +2,7 @@
 
 import sqlite_vec
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs.model.progress import Progress
 from bvfs.search.embedding import LEAST_SIMILARITY, Model, key_of, passages
 from bvfs.search.file_tree import Scope

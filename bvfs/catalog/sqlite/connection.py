@@ -12,8 +12,7 @@ from typing import Any, TypeVar, TypeVarTuple
 import apsw
 
 from bvfs.catalog import replication
-from bvfs.catalog.database import Database
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Database, Rows
 from bvfs.catalog.sqlite import checksums, log_link, schema, witness
 from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction

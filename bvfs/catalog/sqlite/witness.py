@@ -11,7 +11,7 @@ import zlib
 from contextlib import suppress
 from pathlib import Path
 
-from bvfs.catalog.database import Database
+from bvfs.catalog.rows import Database
 
 COUNT_COMMIT = """INSERT INTO counter VALUES ('commits', 1)
     ON CONFLICT DO UPDATE SET value = value + 1"""

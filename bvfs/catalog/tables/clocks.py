@@ -13,8 +13,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from bvfs.catalog.database import Database
-from bvfs.catalog.rows import PAGE_ROWS, Rows
+from bvfs.catalog.rows import PAGE_ROWS, Database, Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.clock import SLACK, ClockReading

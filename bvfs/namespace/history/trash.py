@@ -2,25 +2,31 @@
 
 It is shaped like the tree. A path has the folders that ever ended up there, and a name in them is
 in the trash if the last file that had it was deleted.
+
+One removal of many files, such as an `rm -r`, is told apart from the deletions before it.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from heapq import merge
-from itertools import groupby
+from itertools import groupby, pairwise, takewhile
 from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
+from bvfs.model.operations import Unlink, decode
 from bvfs.model.records import Entry, Node
-from bvfs.model.units import MINUTE
+from bvfs.model.units import MINUTE, SECOND
 from bvfs.namespace import paths
-from bvfs.namespace.history import removals
 from bvfs.namespace.history.chains import is_backup_of, is_named_after
 from bvfs.namespace.scratch import CACHE_TAG, Skip, skip_nothing
 
 _SAVE_LASTS = MINUTE
+# A pause between two deletions parts them, unless one process has many on its far side: then it
+# is more likely a large `rm -r` on a busy machine, where a mistake would cost the most.
+_PAUSE, _STALL, _MANY = SECOND // 2, MINUTE, 100
 
 Folders = tuple[NodeId, ...]
 """The folders of one path, live or deleted, with the latest last."""
@@ -133,8 +139,81 @@ def last_whole(rows: Rows, folder: Node) -> int:
     own = past.last_entry(rows, folder.id) if tags else None
     if own is None:
         return NOW
-    first, last = (removals.unlinking(rows, entry) for entry in (tags[-1], own))
+    first, last = (unlinking(rows, entry) for entry in (tags[-1], own))
     if first is None or last is None or first.process != last.process:
         return NOW
     used_since = any(entry.since > tags[-1].until for entry in past.entries_in(rows, folder.id))
     return NOW if used_since else tags[-1].until - 1
+
+
+class _Deletion(NamedTuple):
+    seq: int
+    time: int
+    process: int
+    of_folder: bool
+
+
+def removal_began(rows: Rows, folder: NodeId, last: int) -> int:
+    """The seq of the first deletion, under a folder, of the removal that reached `last`.
+
+    A removal is the deletions of one process, and of those that worked beside it. If they took
+    only folders, as after `rm *; rmdir`, it is all that came without a pause. A row of processes
+    that took one name each, as from a shell's loop or `find -exec rm`, counts as one.
+    """
+    run = _up_to_a_pause(list(_deletions(rows, folder, last)))
+    earliest = {deletion.process: index for index, deletion in enumerate(run)}
+    taken = Counter(deletion.process for deletion in run)
+    singles = sum(1 for _ in takewhile(lambda deletion: taken[deletion.process] == 1, run))
+    end = max(singles - 1, 0)
+    for index, deletion in enumerate(run):
+        if index <= end:
+            end = max(end, earliest[deletion.process])
+    if all(deletion.of_folder for deletion in run[: end + 1]):
+        end = len(run) - 1
+    return run[end].seq if run else last
+
+
+def unlinking(rows: Rows, entry: Entry) -> Unlink | None:
+    """The deletion that closed an entry; None if it is live, or was renamed or replaced."""
+    operation = decode(rows.change(entry.until).operation) if entry.until < LIVE else None
+    return operation if isinstance(operation, Unlink) and operation.node == entry.node else None
+
+
+def _up_to_a_pause(run: list[_Deletion]) -> list[_Deletion]:
+    earlier = Counter(deletion.process for deletion in run)
+    for count, (later, deletion) in enumerate(pairwise(run), 1):
+        earlier[later.process] -= 1
+        stalled = deletion.process == later.process and earlier[deletion.process] >= _MANY
+        if abs(later.time - deletion.time) > (_STALL if stalled else _PAUSE):
+            return run[:count]
+    return run
+
+
+def _deletions(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
+    """The deletions up to `last`, newest first, back to a long pause or to the making of a name."""
+    below, folders = _entries_below(rows, folder, last)
+    entries = [*past.entries_ever(rows, folder), *below]
+    made = max((entry.since for entry in entries if entry.since <= last), default=0)
+    closed = [entry for entry in entries if made < entry.until <= last]
+    later = None
+    for entry in sorted(closed, key=lambda entry: -entry.until):
+        if unlink := unlinking(rows, entry):
+            if later is not None and abs(later - unlink.time) > _STALL:
+                return
+            later = unlink.time
+            yield _Deletion(entry.until, later, unlink.process, entry.node in folders)
+
+
+def _entries_below(rows: Rows, top: NodeId, seq: int) -> tuple[list[Entry], set[NodeId]]:
+    """The entries and ids of the folders that were at or below `top` at `seq`, or deleted there."""
+    entries, stack, seen = [], [top], {top}
+    while stack:
+        parent = stack.pop()
+        folders = past.folders_in(rows, parent)
+        for entry in past.entries_in(rows, parent):
+            entries.append(entry)
+            unseen = entry.node in folders and entry.node not in seen and entry.since <= seq
+            if unseen and (entry.until > seq or unlinking(rows, entry)):
+                seen.add(entry.node)
+                stack.append(entry.node)
+    return entries, seen

@@ -6,8 +6,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
-from bvfs.catalog.database import Database, Row
 from bvfs.catalog.replication import apply_batch
+from bvfs.catalog.rows import Database, Row
 from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.text import shown

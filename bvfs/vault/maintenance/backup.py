@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 
 import trio
 
-from bvfs.catalog.database import Database, Row
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Database, Row, Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.tables import counters
 from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing

@@ -9,7 +9,7 @@ import psycopg
 from psycopg.errors import InsufficientPrivilege, ProgramLimitExceeded
 from psycopg.types.numeric import Int8BinaryDumper, Int8Dumper, IntLoader
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs.model.errors import BvfsError
 from bvfs_server.errors import Invalid, Unavailable
 

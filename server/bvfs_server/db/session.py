@@ -6,7 +6,7 @@ from functools import lru_cache
 from itertools import chain, count
 from typing import Any
 
-from bvfs.catalog.database import Row
+from bvfs.catalog.rows import Row
 from bvfs_server.db.connections import Connection
 
 _PLACEHOLDER = re.compile(r"\?(\d*)")

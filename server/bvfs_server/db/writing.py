@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from bvfs.catalog.database import Row
-from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, node_of, version_of
+from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Row, node_of, version_of
 from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock

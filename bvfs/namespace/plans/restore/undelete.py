@@ -16,7 +16,7 @@ from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
 from bvfs.namespace import groups, paths
-from bvfs.namespace.history import lineage, removals, trash
+from bvfs.namespace.history import lineage, trash
 from bvfs.namespace.history.chains import Chains, node_at
 from bvfs.namespace.history.diff import DiffKind, Side
 from bvfs.namespace.plans.restore.databases import joined
@@ -73,7 +73,7 @@ def source(rows: Rows, path: bytes) -> Side:
     node = rows.node(_last_entry(rows, path).node)
     if not node.is_folder:
         return Side(node, rows.head())
-    seq = removals.began(rows, node.id, _deleted_at(rows, node)) - 1
+    seq = trash.removal_began(rows, node.id, _deleted_at(rows, node)) - 1
     return Side(rows.node(node.id, seq), seq)
 
 
@@ -83,7 +83,7 @@ def _last_entry(rows: Rows, path: bytes) -> Entry:
         raise BvfsError(errno.ENOENT, f"{shown(path)} never existed", "See `bvfs trash list`")
     entry = chain[-1]
     node, moved = rows.node(entry.node), paths.path_of(rows, entry.node)
-    if moved and (node.is_folder or not removals.unlinking(rows, entry)):
+    if moved and (node.is_folder or not trash.unlinking(rows, entry)):
         cause = f"{shown(path)} is not deleted: it is now {shown(moved)}"
         raise BvfsError(errno.EEXIST, cause, f"Move it back, or give --at @{entry.until - 1}")
     return entry
@@ -96,11 +96,11 @@ def _deleted_logs(
     if not groups.counts_as_database(rows, database, stream):
         return
     saved = rows.version(database.id, database.version).seq
-    removal = removals.unlinking(rows, entry)
+    removal = trash.unlinking(rows, entry)
     for ending in groups.LOGS:
         held = past.holders(rows, entry.parent, entry.name + ending)
         log = next((each for each in reversed(held) if each.since < entry.until), None)
-        if log and (unlink := removals.unlinking(rows, log)):
+        if log and (unlink := trash.unlinking(rows, log)):
             # Deleting a database that is open saves it, perhaps after its log was taken.
             together = removal and removal.process == unlink.process and saved == entry.until - 1
             node = rows.node(log.node)
@@ -130,7 +130,7 @@ class _Revival:
         self, rows: Rows, top: NodeId, last: int, time: int, stream: groups.Stream | None
     ) -> None:
         self._rows, self._last, self._time, self._stream = rows, last, time, stream
-        self.seq = removals.began(rows, top, last) - 1
+        self.seq = trash.removal_began(rows, top, last) - 1
         self.changes: dict[bytes, DiffKind] = {}
         final = decode(rows.change(last).operation)
         self._process = final.process if isinstance(final, Unlink) else None
@@ -161,7 +161,7 @@ class _Revival:
         entry = self._rows.entry(folder, name, self.seq)
         if entry is None or (now.links and (now.is_folder or now.links >= then.links)):
             return False
-        unlink = removals.unlinking(self._rows, entry)
+        unlink = trash.unlinking(self._rows, entry)
         if unlink is None or erasing.is_stub(self._rows, now):
             return False
         if groups.is_spent(self._rows, entry, self._stream):

@@ -8,8 +8,7 @@ from uuid import UUID
 
 from cachetools import LRUCache
 
-from bvfs.catalog.database import Row
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Row, Rows
 from bvfs.model.errors import Refused
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Content, Node

@@ -9,9 +9,8 @@ from collections.abc import Callable, Collection, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
-from bvfs.catalog.database import Row
 from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Row, Rows
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
