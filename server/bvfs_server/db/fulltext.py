@@ -8,8 +8,8 @@ import re
 from collections.abc import Iterator
 
 from bvfs.search.words import Term, fold
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import DbSession
 
 _WORD_CHARACTERS = 100  # Postgres refuses a word of 2 KiB.
 # A tsvector keeps 256 places for each word, so a long text would lose its phrases.

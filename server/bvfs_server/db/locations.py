@@ -7,7 +7,7 @@ from bvfs.catalog.rows import LOCATION_COLUMNS
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
 
 _NEAR_BYTES, _NEAR_CHUNKS = 4 * MIB, 4000

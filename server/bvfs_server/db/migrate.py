@@ -11,8 +11,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.namespace.labels import inheritance
 from bvfs_server.db import roles
-from bvfs_server.db.connections import Connection, configure, connect, explaining
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import Connection, DbSession, configure, connect, explaining
 
 _LOCK = int.from_bytes(b"bvfs")
 MIGRATIONS = sorted((files("bvfs_server.db") / "migrations").iterdir(), key=lambda file: file.name)

@@ -7,9 +7,8 @@ from uuid import UUID
 from psycopg_pool import ConnectionPool
 
 from bvfs.catalog.rows import Row, Rows
-from bvfs_server.db.connections import LINK_OPTIONS, Connection, configure, explaining
+from bvfs_server.db.connections import LINK_OPTIONS, Connection, DbSession, configure, explaining
 from bvfs_server.db.migrate import Layout, require_ready
-from bvfs_server.db.session import DbSession
 
 CONNECTIONS = 16
 _WAIT_SECONDS = 10

@@ -7,7 +7,7 @@ import json
 from collections.abc import Iterator
 
 from bvfs.catalog.replication import LOCAL_TABLES, TABLES
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 
 # Work under way, and what is made again from the journal or the stores.
 PASSING = {

@@ -12,7 +12,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 
 CHANNEL = "bvfs_indexed"
 VECTORS = "vectors"  # While its lock is held, no other process drops a vector.

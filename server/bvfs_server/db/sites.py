@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bvfs.model.ids import PackId
 from bvfs.model.units import MINUTE
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 
 
 class Site(NamedTuple):

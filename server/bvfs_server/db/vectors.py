@@ -6,8 +6,8 @@ from array import array
 from collections.abc import Iterable
 
 from bvfs.model.errors import BvfsError
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import DbSession
 
 # `<>` would use no index.
 _UNEMBEDDED = "SELECT key FROM search_content WHERE is_read AND (model < ?1 OR model > ?1) LIMIT ?2"

@@ -11,8 +11,8 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
 from bvfs.model.records import Content, Entry, Node, Version
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import OverQuota
 
 CHANGES_CHANNEL = "bvfs_changes"

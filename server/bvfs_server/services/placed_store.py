@@ -14,7 +14,7 @@ from bvfs.stores.protocol import (
     StoreUnavailable,
 )
 from bvfs_server.db import sites
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.sites import HOME, Site
 
 _SILENT_SECONDS = 30

@@ -20,8 +20,8 @@ from bvfs.stores.protocol import Abilities, Store, StoredObject
 from bvfs.stores.retrying import RetryingStore
 from bvfs.stores.urls import open_store
 from bvfs_server.db import sites
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.session_store import RedisSessionStore, SessionStore
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.placed_store import PlacedStore

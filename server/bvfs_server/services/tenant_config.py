@@ -10,7 +10,7 @@ from bvfs.namespace.config import TreeConfig, added
 from bvfs.namespace.scratch import Scratch, compile_patterns
 from bvfs.protocol import wire
 from bvfs_server.db import search_index
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import audit, grants

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.model.units import LARGEST
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start

@@ -13,8 +13,8 @@ from bvfs.model.ids import LIVE
 from bvfs.model.units import DAY, MINUTE
 from bvfs.namespace.history.ages import Ages
 from bvfs.protocol import wire
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Forbidden, Invalid, NotFound, OutOfStep
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role

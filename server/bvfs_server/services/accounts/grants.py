@@ -13,7 +13,7 @@ from bvfs.model.ids import NOW, NodeId, new_id
 from bvfs.model.operations import Succession
 from bvfs.namespace import paths
 from bvfs.namespace.history import backup_names
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Forbidden, Unauthenticated
 from bvfs_server.services.accounts import audit

@@ -8,7 +8,7 @@ import hmac
 from uuid import UUID
 
 from bvfs.model.text import shown
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, grants, rates, tenants, tokens, users
 from bvfs_server.services.accounts.callers import Caller

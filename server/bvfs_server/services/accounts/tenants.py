@@ -9,8 +9,8 @@ from uuid import UUID, uuid4
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace.rules import tree_rules
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import TenantHead, head_of, writing_in
 from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit, tokens, users

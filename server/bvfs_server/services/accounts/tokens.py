@@ -5,8 +5,8 @@ from typing import NamedTuple
 from uuid import UUID, uuid4
 
 from bvfs.model.units import LARGEST
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller

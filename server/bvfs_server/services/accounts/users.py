@@ -8,8 +8,8 @@ from uuid import UUID, uuid4
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, devices, grants, tokens

@@ -17,7 +17,7 @@ from bvfs.upkeep.backup import reading, writing
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head, Owner, RecordPlace
 from bvfs.upkeep.backup.ownership import Displaced, LastBackup, Ownership
 from bvfs_server.db import migrate, records
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts import audit, grants

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 from uuid import UUID
 
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.events import meter, outbox, webhooks
 from bvfs_server.services.server import Server

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.model.units import DAY
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.server import Server
 

@@ -15,8 +15,8 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.operations import decode
 from bvfs.model.records import Change
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 
 _SPAN = 2000

@@ -11,8 +11,8 @@ from uuid import UUID, uuid4
 import httpx
 
 from bvfs.catalog.rows import Rows
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, Unavailable
 from bvfs_server.services.accounts import audit

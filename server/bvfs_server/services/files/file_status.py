@@ -8,7 +8,7 @@ from bvfs.catalog.tables import quarantine
 from bvfs.content.reader import Reader
 from bvfs.model.records import Location, Node
 from bvfs_server.db import sites
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.server import Server

@@ -16,7 +16,7 @@ from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import DAY
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import NotFound
 from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role

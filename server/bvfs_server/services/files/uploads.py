@@ -17,7 +17,7 @@ from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, ShortObject
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller

@@ -23,7 +23,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreError
 from bvfs_server.db import locations
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_rows

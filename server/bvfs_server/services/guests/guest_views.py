@@ -17,7 +17,7 @@ from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, enc
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, wire
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller

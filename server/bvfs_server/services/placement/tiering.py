@@ -19,7 +19,7 @@ from bvfs.stores.protocol import Store
 from bvfs.stores.urls import normal_url, prepare_store
 from bvfs.upkeep.copying import PackCopier
 from bvfs_server.db import sites
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.sites import HOME, Site
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts import audit

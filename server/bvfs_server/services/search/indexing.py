@@ -12,10 +12,10 @@ from bvfs.model.units import HOUR
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
 from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs_server.db import fulltext, search_index, vectors
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.services import tenant_config
 from bvfs_server.services.files import browsing

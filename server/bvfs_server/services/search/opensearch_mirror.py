@@ -14,9 +14,9 @@ from prometheus_client import Counter
 from bvfs.model.units import SECOND
 from bvfs.search.words import Term
 from bvfs_server.db import documents, search_index
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.documents import Json, Mirror
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Unavailable
 from bvfs_server.services.server import Server
 

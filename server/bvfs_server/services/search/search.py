@@ -12,8 +12,8 @@ from bvfs.search.ranking import fused
 from bvfs.search.snippets import excerpt, snippet
 from bvfs.search.words import Term, parse_query
 from bvfs_server.db import fulltext, search_index
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import Scores, Within
-from bvfs_server.db.session import DbSession
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import TreeItem

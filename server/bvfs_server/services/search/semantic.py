@@ -12,8 +12,8 @@ from prometheus_client import Counter
 
 from bvfs.model.errors import BvfsError, how_to_install
 from bvfs_server.db import search_index, vectors
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import VECTORS, Scores, Within
-from bvfs_server.db.session import DbSession
 from bvfs_server.services.server import Server
 
 if TYPE_CHECKING:

@@ -12,8 +12,8 @@ from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, LARGEST
 from bvfs.namespace.history import backup_names
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.db.session import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts import audit, credentials, grants, users

@@ -18,7 +18,7 @@ from bvfs.model.records import EMPTY
 from bvfs.namespace.history.ages import Ages
 from bvfs.upkeep.keeper import Use
 from bvfs_server.db import locations
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import Busy
 from bvfs_server.services.accounts import devices

@@ -20,7 +20,7 @@ from bvfs.upkeep.backup import ownership, reading
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
 from bvfs_server.db import migrate, records, sites
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
 from bvfs_server.errors import Busy, Unavailable
 from bvfs_server.services.accounts import audit, devices, tenants

@@ -20,7 +20,7 @@ from bvfs.model.records import Content
 from bvfs.model.units import DAY
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
-from bvfs_server.db.session import DbSession
+from bvfs_server.db.connections import DbSession
 from bvfs_server.services.sync import journal
 from tests.server.clients import Device, content_of, digest, names, new_file, new_folder, read
 from tests.servers import http_client, running_api
