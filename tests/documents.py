@@ -7,7 +7,7 @@ from bvfs.commands.search import searching
 from bvfs.control.session import open_session
 from bvfs.search.file_tree import Scope
 
-_WORD = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main"'
+_WORD = "http://schemas.openxmlformats.org/wordprocessingml/2006/main"
 
 
 def pdf(text):
@@ -27,13 +27,14 @@ def pdf(text):
     return data + table + b"trailer<</Size 6/Root 1 0 R>>\nstartxref\n%d\n%%%%EOF" % len(data)
 
 
-def docx(**parts):
+def docx(namespace=_WORD, **parts):
     """Each part, such as `document` or `footnotes`, is one paragraph of these runs."""
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
         for name, runs in parts.items():
             body = "".join(f"<w:r><w:t>{run}</w:t></w:r>" for run in runs)
-            archive.writestr(f"word/{name}.xml", f"<w:{name} {_WORD}><w:p>{body}</w:p></w:{name}>")
+            xml = f'<w:{name} xmlns:w="{namespace}"><w:p>{body}</w:p></w:{name}>'
+            archive.writestr(f"word/{name}.xml", xml)
     return file.getvalue()
 
 

@@ -108,10 +108,8 @@ def require_plain(app_data: Any) -> None:
 
 
 def checked_text(what: str, text: str, most: int) -> str:
-    try:
-        size = len(text.encode())
-    except UnicodeEncodeError:
-        raise BvfsError(errno.EINVAL, f"{what} must be text", "Write it in UTF-8") from None
-    if size > most:
+    if len(data := text.encode(errors="replace")) > most:  # First: it may be cut in a character.
         raise BvfsError(errno.EINVAL, f"{what} is longer than {most:,} bytes", "Shorten it")
+    if data.decode() != text:
+        raise BvfsError(errno.EINVAL, f"{what} must be text", "Write it in UTF-8")
     return text

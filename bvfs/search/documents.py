@@ -9,11 +9,12 @@ import re
 import resource
 import signal
 import zipfile
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from multiprocessing.connection import Connection
+from xml.etree.ElementTree import iterparse
 
 import pypdfium2
-from docx2txt.docx2txt import xml2text
 from selectolax.lexbor import LexborHTMLParser
 
 from bvfs.model import limits
@@ -21,6 +22,7 @@ from bvfs.model.units import format_size
 from bvfs.search.extraction import BINARY, Format, Unreadable
 
 _DOCX_PART = re.compile(r"word/(document|header|footer|footnotes|endnotes|comments)\d*\.xml")
+_DOCX_MARKS = {"p": "\n", "br": "\n", "cr": "\n", "tab": "\t", "ptab": "\t", "noBreakHyphen": "-"}
 _BLOCKS = (
     "address, article, aside, blockquote, br, button, caption, dd, div, dt, figcaption, footer, "
     "h1, h2, h3, h4, h5, h6, header, hr, label, li, nav, option, p, pre, section, summary, td, "
@@ -36,12 +38,16 @@ def _pdf(data: bytes) -> str:
     return re.sub("[\x02\ufffe]", "", text)  # PDFium's marks for a hyphen at the end of a line.
 
 
-def _docx(data: bytes) -> str:
+def _docx(data: bytes) -> Iterator[str]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = sorted(filter(_DOCX_PART.fullmatch, archive.namelist()))
         if not parts:
             raise Unreadable(BINARY)
-        return "\n\n".join(xml2text(archive.read(part)) for part in parts)
+        for part in parts:
+            for event, element in iterparse(archive.open(part), ("start", "end")):
+                name = element.tag.rpartition("}")[2]  # Strict Open XML has other namespaces.
+                if event == "end" or name == "p":  # A text box puts paragraphs in a paragraph.
+                    yield (element.text or "") if name == "t" else _DOCX_MARKS.get(name, "")
 
 
 def _html(data: bytes) -> str:
@@ -53,7 +59,7 @@ def _html(data: bytes) -> str:
     return page.root.text() if page.root else ""
 
 
-_PARSERS = {Format.PDF: _pdf, Format.DOCX: _docx, Format.HTML: _html}
+_PARSERS = {Format.PDF: _pdf, Format.DOCX: lambda data: "".join(_docx(data)), Format.HTML: _html}
 
 
 def _reply(kind: Format, data: bytes) -> tuple[str, bytes]:

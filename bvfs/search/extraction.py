@@ -50,7 +50,7 @@ def check_readable(head: bytes, size: int) -> None:
 
 
 def packaging(head: bytes) -> Format | None:
-    if head.startswith(b"%PDF-"):
+    if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"%PDF-"):  # Web servers put these first.
         return Format.PDF
     if head.startswith(b"PK\3\4") and (b"word/" in head or b"[Content_Types].xml" in head):
         return Format.DOCX

@@ -68,6 +68,29 @@ def test_documents_give_their_words_and_no_markup(extractor):
         assert extractor.extract(data).text.split() == words
 
 
+@pytest.mark.parametrize("start", [b"\r\n", codecs.BOM_UTF8, b"  \n"])
+def test_a_pdf_is_read_after_a_blank_start(extractor, start):
+    assert extractor.extract(start + pdf("Café menu")).text == "Café menu"
+
+
+def test_a_docx_in_strict_open_xml_is_read(extractor):
+    strict = docx("http://purl.oclc.org/ooxml/wordprocessingml/main", document=["Café menu"])
+    assert extractor.extract(strict).text == "Café menu"
+
+
+@pytest.mark.parametrize(
+    ("markup", "words"),
+    [
+        *((f"<w:{name}/>", ["one", "two"]) for name in ("br", "cr", "tab", "ptab")),
+        ("<w:noBreakHyphen/>", ["one-two"]),
+        ("<w:softHyphen/><w:delText>gone</w:delText>", ["onetwo"]),
+        ("<w:txbxContent><w:p><w:t>box</w:t></w:p></w:txbxContent>", ["one", "box", "two"]),
+    ],
+)
+def test_words_of_a_docx_part_where_a_reader_sees_them_part(extractor, markup, words):
+    assert extractor.extract(docx(document=[f"one</w:t>{markup}<w:t>two"])).text.split() == words
+
+
 def test_what_has_no_text_says_why(extractor):
     assert reason(extractor, noise(1, 5000)) == "binary"
     assert reason(extractor, bytes(5000)) == "binary"

@@ -45,8 +45,8 @@ def append(
     as_json: bool,
 ) -> None:
     """Add a message, starting the chat if needed. A TEXT of - is standard input."""
-    if text == "-":
-        text = as_text(sys.stdin.buffer.read(MESSAGE_BYTES + 1))
+    if text == "-":  # One byte more than a byte-order mark and the longest message.
+        text = as_text(sys.stdin.buffer.read(MESSAGE_BYTES + 4)).removeprefix("\ufeff")
     message = chats.compose(role, author_of(os.geteuid()), time.time_ns(), text, data)
     with reaching(path, vault) as subject:
         file, added = chats.path_of(_top(subject), name), chats.render(message)

@@ -23,7 +23,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.file_types import CHATS
 
 _OPENING = "<!-- message "
-_HEAD = re.compile(rf"^{_OPENING}(\{{.*\}}) -->\r?\n(?:## .*\n\r?\n)?", re.MULTILINE)
+_HEAD = re.compile(rf"^{_OPENING}(\{{.*\}}) -->[ \t]*\r?\n(?:## .*\n[ \t]*\r?\n)?", re.MULTILINE)
 _LIKE_A_HEAD = re.compile(rf"^(?=\\*{_OPENING})", re.MULTILINE)
 _ESCAPE = re.compile(rf"^\\(?=\\*{_OPENING})", re.MULTILINE)
 _WORD = r"\w[\w.@+-]{0,59}"

@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 from bvfs.cli.main import bvfs
 from bvfs.model.errors import BvfsError
+from bvfs.model.limits import MESSAGE_BYTES
 from tests.mounts import noise
 
 
@@ -251,6 +252,24 @@ def test_a_chat_follows_a_restore_and_an_edit_of_its_file(run):
     run.put("chats/c.md", run("cat chats/c.md").stdout.replace("one", "1").replace("\n", "\r\n"))
     run("chat append c three")
     assert [each["text"].strip() for each in run.json("chat show c")] == ["1", "three"]
+
+
+def test_a_chat_outlives_blanks_at_the_ends_of_its_lines(run):
+    run("chat append c one")
+    run("chat append c two")
+    run.put("chats/c.md", run("cat chats/c.md").stdout.replace("\n", " \t\n"))
+    assert [each["text"].strip() for each in run.json("chat show c")] == ["one", "two"]
+
+
+def test_a_piped_message_loses_its_mark_and_is_never_cut(run):
+    longest = "é" * (MESSAGE_BYTES // 2)
+    run("chat append c -", input=longest.encode("utf-8-sig"))
+    for more in "x", "ééé":
+        with pytest.raises(BvfsError, match="is longer than"):
+            run("chat append c -", input=(longest + more).encode("utf-8-sig"))
+    with pytest.raises(BvfsError, match="in UTF-8"):
+        run("chat append c -", input="é".encode("cp1252"))
+    assert [each["text"] for each in run.json("chat show c")] == [longest]
 
 
 def test_ls_tells_what_each_node_is(run):
