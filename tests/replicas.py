@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from bvfs.catalog.invariants import contradictions
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths

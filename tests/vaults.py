@@ -7,7 +7,7 @@ import time
 from contextlib import asynccontextmanager
 
 from bvfs.catalog.tables import garbage
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder

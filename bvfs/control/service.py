@@ -16,8 +16,8 @@ from bvfs.model.progress import Progress
 from bvfs.namespace.plans.states import User
 from bvfs.protocol.wire import Malformed, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
+from bvfs.vault.file_status import PathStates
 from bvfs.vault.gc_roots import Claim
-from bvfs.vault.path_states import PathStates
 from bvfs.vault.upload.store_connection import Transfer
 from bvfs.vault.vault import Vault
 

@@ -34,7 +34,7 @@ from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
-from bvfs.vault.read.file_status import Presence, of_nodes
+from bvfs.vault.file_status import Presence, of_nodes
 
 _BATCH_OPERATIONS = 500
 _BATCH_BYTES = 4 * MIB

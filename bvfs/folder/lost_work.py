@@ -8,7 +8,7 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
-from bvfs.catalog.sqlite import witness
+from bvfs.catalog.sqlite import wal_guard
 from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.disk import sync_folder
@@ -88,5 +88,5 @@ def _keep(path: Path, target: Path, *, copy: bool) -> None:
 def forget_later_work(folder: VaultFolder) -> None:
     """Drop what describes commits that are gone. New ones will get their seqs."""
     remove_catalog(folder.index)
-    witness.path_of(folder.catalog).unlink(missing_ok=True)
+    wal_guard.witness_of(folder.catalog).unlink(missing_ok=True)
     sync_folder(folder.path)

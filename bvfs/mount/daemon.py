@@ -10,7 +10,7 @@ from logging.handlers import RotatingFileHandler
 
 import trio
 
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.control.server import serving
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError

@@ -20,8 +20,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import callers
 from bvfs.mount.errors import answering, log
-from bvfs.mount.inode_table import Known
-from bvfs.mount.inodes import attributes_of
+from bvfs.mount.inodes import Known, attributes_of
 from bvfs.mount.listings import ViewListing
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.read.chunk_reader import Cursor, Reading

@@ -12,7 +12,7 @@ from bvfs.model.text import as_text, shown
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.labels import labels
 from bvfs.namespace.labels.labels import LabelFilter
-from bvfs.namespace.labels.markdown import folded
+from bvfs.namespace.labels.links import folded
 
 FILE = "file"  # A type that stands for every regular file.
 _SPELLINGS = {

@@ -33,9 +33,9 @@ from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
+from bvfs.vault.file_status import PathStates, refused_paths
 from bvfs.vault.health import Work
 from bvfs.vault.parts import Parts
-from bvfs.vault.path_states import PathStates, refused_paths
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.remote import Loops, Remote
 

@@ -18,10 +18,10 @@ from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.upkeep.collector import GcReport
+from bvfs.vault.file_status import PathStates
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.parts import Parts
-from bvfs.vault.path_states import PathStates
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.upload.pack_uploader import PackUploader

@@ -20,14 +20,13 @@ from bvfs.model.units import format_time
 from bvfs.namespace.plans.states import User
 from bvfs.stores.protocol import StoredObject, StoreError
 from bvfs.vault.command_ops import CommandOps
+from bvfs.vault.file_status import PathStates, Presence, of_nodes, pending_paths
 from bvfs.vault.gc_roots import Claim, GcRoots
 from bvfs.vault.health import Work, as_fault, keep_running
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.parts import Parts
-from bvfs.vault.path_states import PathStates, pending_paths
-from bvfs.vault.read import file_status
 from bvfs.vault.remote import Loops, Remote
 from bvfs.vault.tree_ops import TreeOps
 from bvfs.vault.write.commit_loop import CommitLoop
@@ -213,10 +212,8 @@ class Vault:
     async def list_objects(self, prefix: str) -> list[StoredObject]:
         return await self._remote.link.call(lambda: list(self._parts.packs.store.list(prefix)))
 
-    def presence(self, nodes: Iterable[NodeId]) -> list[file_status.Presence]:
-        return list(
-            file_status.of_nodes(self._parts.reader, self._parts.packs, self.writers, nodes)
-        )
+    def presence(self, nodes: Iterable[NodeId]) -> list[Presence]:
+        return list(of_nodes(self._parts.reader, self._parts.packs, self.writers, nodes))
 
     def free_space(self) -> int:
         return self._parts.ledger.space.available()

@@ -8,9 +8,8 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.views.history import History
-from bvfs.views.moments import At, Past, Snapshots
+from bvfs.views.past import At, Past, Snapshots, TrashView
 from bvfs.views.shortcuts import Search, Searches, Tags
-from bvfs.views.trash import TrashView
 from bvfs.views.view import View, made_up
 
 README = b"""\

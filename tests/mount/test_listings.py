@@ -10,9 +10,8 @@ from bvfs.model.ids import ROOT
 from bvfs.mount import listings
 from bvfs.mount.listings import ViewListing
 from bvfs.views.history import History
-from bvfs.views.moments import Past
+from bvfs.views.past import Past, TrashView
 from bvfs.views.shortcuts import Shortcuts
-from bvfs.views.trash import TrashView
 from bvfs.views.view import View
 
 libc = ctypes.CDLL(None)

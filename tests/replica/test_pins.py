@@ -6,7 +6,7 @@ import pytest
 
 from bvfs.catalog.tables import provisional
 from bvfs.stores.protocol import StoreUnavailable
-from bvfs.vault.read import file_status
+from bvfs.vault import file_status
 from bvfs_server.services.accounts.callers import Role
 from tests.mounts import MIB, noise
 from tests.replicas import devices

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import ROOT, new_id

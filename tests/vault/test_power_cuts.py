@@ -7,7 +7,7 @@ from contextlib import closing
 
 import pytest
 
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder

@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from functools import partial
 from itertools import islice
 
-from bvfs.agents.mcp.answers import Answer
+from bvfs.agents.mcp.shapes import Answer
 from bvfs.content.coding import Bytes
 from bvfs.content.reader import Reader
 from bvfs.model.limits import ANSWER_CHARACTERS

@@ -9,9 +9,18 @@ from typing import Annotated
 from pydantic import Field
 
 from bvfs.agents.mcp import edits
-from bvfs.agents.mcp.answers import Answer, page, unspelled
-from bvfs.agents.mcp.arguments import Encoding, Number, Path, Skip, When, refuse_both
 from bvfs.agents.mcp.excerpts import excerpt
+from bvfs.agents.mcp.shapes import (
+    Answer,
+    Encoding,
+    Number,
+    Path,
+    Skip,
+    When,
+    page,
+    refuse_both,
+    unspelled,
+)
 from bvfs.agents.mcp.workspace import Visit, Workspace
 from bvfs.catalog.rows import require_content
 from bvfs.commands.log import file_content, require_at

@@ -7,8 +7,20 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bvfs.agents.mcp.answers import Answer, clipped, page, sample, unspelled
-from bvfs.agents.mcp.arguments import DryRun, Everything, Number, Path, Skip, When, refuse_both
+from bvfs.agents.mcp.shapes import (
+    Answer,
+    DryRun,
+    Everything,
+    Number,
+    Path,
+    Skip,
+    When,
+    clipped,
+    page,
+    refuse_both,
+    sample,
+    unspelled,
+)
 from bvfs.agents.mcp.workspace import Outside, Workspace
 from bvfs.commands.diff import differences_between, fields_of, patch_lines, start_of
 from bvfs.commands.log import (

@@ -5,8 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from bvfs.agents.mcp.answers import Answer, clipped, page, unspelled
-from bvfs.agents.mcp.arguments import Everything, Path, Skip, When
+from bvfs.agents.mcp.shapes import Answer, Everything, Path, Skip, When, clipped, page, unspelled
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.commands.search import index_file, searching, tree_of, tree_to_scan
 from bvfs.model.limits import QUERY_CHARACTERS

@@ -11,7 +11,7 @@ from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from bvfs.agents.mcp import files, history, search
-from bvfs.agents.mcp.answers import Answer, as_json, clipped
+from bvfs.agents.mcp.shapes import Answer, as_json, clipped
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.text import shown

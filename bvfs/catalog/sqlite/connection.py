@@ -13,7 +13,7 @@ import apsw
 
 from bvfs.catalog import replication
 from bvfs.catalog.rows import Database, Rows
-from bvfs.catalog.sqlite import checksums, log_link, schema, witness
+from bvfs.catalog.sqlite import checksums, schema, wal_guard
 from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
@@ -75,7 +75,7 @@ def explaining(path: Path) -> Iterator[None]:
 
 
 def _connect(path: Path, flags: int = apsw.SQLITE_OPEN_READWRITE) -> apsw.Connection:
-    log_link.restore_log(path)
+    wal_guard.restore_log(path)
     connection = apsw.Connection(str(path), flags=flags, statementcachesize=200)
     connection.set_busy_timeout(_BUSY_MS)
     connection.execute("PRAGMA temp_store = MEMORY")
@@ -150,7 +150,7 @@ def rewrite_catalog(path: Path) -> None:
 
 
 def remove_catalog(path: Path) -> None:
-    log_link.drop(path)
+    wal_guard.unlink_log(path)
     for suffix in "-wal", "-shm", "-journal", "":
         Path(f"{path}{suffix}").unlink(missing_ok=True)
 
@@ -229,16 +229,16 @@ class CatalogReader(Rows):
     def __init__(self, path: Path) -> None:
         self._path = path
         with explaining(path):
-            seen = witness.commits_seen(path)
+            seen = wal_guard.commits_seen(path)
             self._connection = connection = _connect(path)
             _keep_log(connection)
             connection.pragma("query_only", True)
             self.outdated = _existing_format(connection, path) < len(schema.MIGRATIONS)
             self.has_checksums = checksums.are_verified(connection)
-            self.has_lost_commits = witness.commits_in(connection) < seen
+            self.has_lost_commits = wal_guard.commits_in(connection) < seen
             # A connection that knows of no checksums would write none, though they came meanwhile.
             # After a crash the WAL waits for the next writer, so that its link never goes stale.
-            if self.has_checksums and not (self.has_lost_commits or log_link.exists(path)):
+            if self.has_checksums and not (self.has_lost_commits or wal_guard.is_linked(path)):
                 connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 0)
         super().__init__(connection)
 
@@ -281,7 +281,7 @@ class Catalog:
     def __init__(self, path: Path, device: bytes, *, witnessed: bool = False) -> None:
         """If `witnessed`, it counts its commits, and the witness follows it from here on."""
         self.path = path
-        self._witness = witness.Witness(path) if witnessed else None
+        self._witness = wal_guard.Witness(path) if witnessed else None
         self._unsummed = 0  # The WAL's frames, if the last commit added any.
         self._log_is_sound = True
         self._steps: list[tuple[Callable[..., object], tuple[Any, ...]]] = []
@@ -289,9 +289,9 @@ class Catalog:
         with explaining(path):
             self._connection = connection = _connect(path)
             _existing_format(connection, path)
-            log_link.drop(path)
+            wal_guard.unlink_log(path)
             if checksums.are_verified(connection):
-                log_link.make(path)
+                wal_guard.link_log(path)
             _migrate(connection, path)
             # Syncing and checkpoints happen in threads, and no page reaches the WAL before COMMIT.
             connection.execute(
@@ -303,7 +303,7 @@ class Catalog:
             self._close_connection = weakref.finalize(self, connection.close)
             connection.set_wal_hook(self._note_wal_size)
             self.has_checksums = checksums.are_verified(connection)
-            self.commits = witness.commits_in(connection)
+            self.commits = wal_guard.commits_in(connection)
             connection.execute("BEGIN")
             self.tx = Transaction(connection, device)
             self._committed_seq = self.tx.head()
@@ -365,7 +365,7 @@ class Catalog:
                 if self.tx.head() != self._committed_seq:
                     clocks.note_reading(self.tx, clock.read())
                 if self._steps and self._witness:
-                    self._connection.execute(witness.COUNT_COMMIT)
+                    self._connection.execute(wal_guard.COUNT_COMMIT)
                 self._connection.execute("COMMIT")
             except apsw.Error:
                 self._replay()
@@ -446,7 +446,7 @@ class Catalog:
             with suppress(apsw.Error):
                 self._checkpointer.wal_checkpoint(mode=apsw.SQLITE_CHECKPOINT_PASSIVE)
         with suppress(OSError):
-            log_link.drop(self.path)
+            wal_guard.unlink_log(self.path)
         # Last, so that it alone writes the file: only a writer learns at once of new checksums.
         self._checkpointer.close()
         os.close(self._wal)

@@ -1,12 +1,15 @@
-"""How large a SQLite catalog is, and how much it may yet need."""
+"""How large a SQLite catalog is, how much it may yet need, and giving its free pages back."""
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import spools
+from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE
 
 PAGE_BYTES = 4096
 # Deleting closes rows and adds to the journal, so the catalog grows. These include split pages.
 _NAME_BYTES, _COPIES_OF_A_NAME = 700, 4
 _VERSION_BYTES, _CHUNK_BYTES = 100, 70
+_PAGES_AT_ONCE = 256
 
 
 def used_bytes(rows: Rows) -> int:
@@ -55,3 +58,21 @@ def past_bytes(rows: Rows) -> tuple[int, int]:
         WHERE v.manifest IS NOT NULL"""
     )
     return int(deleted), int(old)
+
+
+def rewrite_spool_rows(tx: Transaction) -> None:
+    """SQLite wipes what is deleted, but not the copies that moving a row in its page leaves."""
+    rows = list(spools.all_spools(tx))
+    tx.write("DELETE FROM spool")
+    for node, state in rows:
+        spools.put_spool(tx, node, state)
+
+
+def vacuum_steps(rows: Rows) -> int:
+    [(free,)] = rows.query("PRAGMA freelist_count")
+    return int(-(-free // _PAGES_AT_ONCE))
+
+
+def vacuum_step(tx: Transaction) -> None:
+    tx.writes += 1
+    tx.query(f"PRAGMA incremental_vacuum({_PAGES_AT_ONCE})")

@@ -20,7 +20,7 @@ from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_size
-from bvfs.mount.setup import launch, mount_points, systemd_unit
+from bvfs.mount.setup import launch, mount_points
 from bvfs.mount.setup.request import MountRequest, parse_options
 from bvfs.protocol import wire
 
@@ -173,9 +173,7 @@ def _print_unit(
         word for flag, value in values.items() if value is not None for word in (flag, str(value))
     ]
     networked = bool(own or store or server)
-    text = systemd_unit.unit_text(
-        request.point, os.fsencode(folder.path), flags, networked=networked
-    )
+    text = launch.unit_text(request.point, os.fsencode(folder.path), flags, networked=networked)
     if as_json:
         print_json({"unit": text})
     else:

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
+from bvfs.cli.shared.operands import STREAM, print_report
 from bvfs.cli.shared.options import (
     PATH,
     confirm_options,
@@ -16,7 +17,6 @@ from bvfs.cli.shared.options import (
 )
 from bvfs.cli.shared.output import confirm, counted
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.cli.shared.transfer import STREAM, print_report
 from bvfs.commands.consistency import capture, one_seq
 from bvfs.commands.copy_report import Report
 from bvfs.commands.get import Get, survey

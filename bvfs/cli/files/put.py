@@ -7,9 +7,9 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
+from bvfs.cli.shared.operands import STREAM, print_report
 from bvfs.cli.shared.options import PATH, dry_run_option, examples, habit_option, vault_json_options
 from bvfs.cli.shared.progress import progress_bar
-from bvfs.cli.shared.transfer import STREAM, print_report
 from bvfs.commands.copy_report import Report
 from bvfs.commands.put import Put
 from bvfs.control.places import VaultPath, locate

@@ -1,4 +1,4 @@
-"""Sources and targets as `cp` and `mv` read them, where each source lands, and the report.
+"""Sources and targets of `cp`, `mv`, `put` and `get`, where each source lands, and the report.
 
 A trailing `/` or `/.` means something.
 """
@@ -14,16 +14,19 @@ import click
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.options import PATH
-from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.output import counted, print_json, remark
+from bvfs.commands.copy_report import Report
 from bvfs.control.places import VaultPath, locate
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW
 from bvfs.model.text import shown
+from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import destination
 
 sources_argument = click.argument("sources", metavar="FROM...", nargs=-1, required=True, type=PATH)
 target_argument = click.argument("target", metavar="TO", type=PATH)
+STREAM = "-"
 
 
 def name_of(typed: str) -> bytes | None:
@@ -105,3 +108,20 @@ def entry_of(typed: str) -> str:
     if os.path.basename(typed.rstrip("/")) in (".", ".."):
         raise click.UsageError(f"Name the folder itself, and not '{shown(typed)}'.")
     return typed.rstrip("/") or typed
+
+
+def print_report(report: Report, dry_run: bool, as_json: bool) -> None:
+    amount = f"{counted(report.files, 'file')} ({format_size(report.size)})"
+    if as_json:
+        failures = [failure._asdict() for failure in report.failures]
+        totals = {"files": report.files, "bytes": report.size, "overwritten": report.overwritten}
+        print_json({**totals, "failed": failures, "dry_run": dry_run})
+    elif dry_run:
+        for path in report.overwritten:
+            click.echo(f"Would overwrite {shown(path)}")
+        click.echo(f"Would copy {amount}")
+    for failure in report.failures:
+        remark(f"bvfs: {failure.cause}")
+    if report.failures:
+        cause = f"{counted(len(report.failures), 'path')} could not be copied"
+        raise BvfsError(errno.EIO, cause if dry_run else f"Copied {amount}, but {cause}")

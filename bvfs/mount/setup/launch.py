@@ -1,17 +1,40 @@
-"""Running a mount in the background, or in the foreground under systemd."""
+"""Running a mount in the background, or in the foreground under systemd.
+
+The unit that keeps a vault mounted suits the system's manager and a user's.
+"""
 
 import errno
 import gc
 import os
+import re
 import socket
 import sys
 from collections.abc import Callable
 
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.text import as_text, shown
 
 Serve = Callable[[Callable[[], None]], None]
 """Runs a mount to its end, and calls its argument once the mount is ready."""
+_UNIT = """\
+[Unit]
+Description=bvfs at {point}
+{network}RequiresMountsFor={vault}
+
+[Service]
+Type=notify
+EnvironmentFile=-%E/bvfs/environment
+ExecStart={command}
+KillMode=mixed
+TimeoutStopSec=5min
+Restart=on-failure
+RestartSec=5
+
+[Install]
+WantedBy=default.target
+"""
+_NETWORK = "Wants=network-online.target\nAfter=network-online.target\n"
 
 
 def in_foreground(serve: Serve, announce: Callable[[], None]) -> None:
@@ -72,3 +95,32 @@ def _be_the_daemon(serve: Serve, writer: int) -> None:
             fault = explained(error)
             answer((fault.errno, fault.cause, fault.next_step))
             raise
+
+
+def unit_text(point: bytes, vault: bytes, flags: list[str], *, networked: bool) -> str:
+    """It holds no credential and no passphrase: those belong in the environment file."""
+    words: list[bytes | str] = ["-P", "-m", "bvfs", "mount", point, "--vault", vault]
+    words += ["--foreground", *flags]
+    # systemd expands variables in the arguments, but not in the program's own path.
+    arguments = (_word(word).replace("$", "$$") for word in words)
+    return _UNIT.format(
+        point=f'"{shown(point)}"'.replace("%", "%%"),
+        network=_NETWORK * networked,
+        vault=_required_path(vault),
+        command=" ".join([_word(sys.executable), *arguments]),
+    )
+
+
+def _required_path(path: bytes) -> str:
+    """systemd reads no escape codes here. The nearest folder that needs none stands in."""
+    while not (text := as_text(path)).isprintable():
+        path = os.path.dirname(path)
+    return '"' + re.sub(r'["\\]', r"\\\g<0>", text).replace("%", "%%") + '"'
+
+
+def _word(word: bytes | str) -> str:
+    plain = os.fsencode(word).replace(b"%", b"%%")
+    if re.fullmatch(rb"[\w%/.:,=@+-]+", plain):
+        return plain.decode()
+    escaped = re.sub(rb'[^ -~]|["\\]', lambda match: b"\\x%02x" % match[0][0], plain)
+    return f'"{escaped.decode()}"'

@@ -1,11 +1,14 @@
-"""Links and backlinks: those set by hand, and those that Markdown files hold."""
+"""Links and backlinks: those set by hand, and those that are read out of Markdown files."""
 
 import os
 import posixpath
+import re
+import unicodedata
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import NamedTuple
+from urllib.parse import unquote
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
@@ -15,13 +18,21 @@ from bvfs.model.decoding import text_of
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.records import Content, Entry, Node
+from bvfs.model.text import as_text
 from bvfs.namespace import file_types, paths
 from bvfs.namespace.history.chains import Chains
-from bvfs.namespace.labels import inheritance, markdown
-from bvfs.namespace.labels.markdown import Reference, folded
+from bvfs.namespace.labels import inheritance
 from bvfs.namespace.scratch import Skip
 
 MANUAL = "manual"
+MARKDOWN, WIKI = "markdown", "wiki"
+_WIKI_LINK = re.compile(r"\[\[([^\[\]\n|#]++)[^\[\]\n]*\]\]")
+_ELSEWHERE = re.compile(r"[A-Za-z][A-Za-z0-9+.-]*:|//")
+
+
+class Reference(NamedTuple):
+    kind: str
+    target: str  # With no heading, alias or query after it.
 
 
 class Edge(NamedTuple):
@@ -57,7 +68,7 @@ class Links:
         ]
         stems = {folded(os.path.splitext(entry.name)[0]) for entry in self._chains.of(path)}
         for source, node in self._tree:
-            if markdown.may_mention(text := self._text(source, node), stems):
+            if may_mention(text := self._text(source, node), stems):
                 edges += (each for each in self._written(source, node, text) if each.target == path)
         return sorted(edges)
 
@@ -88,7 +99,7 @@ class Links:
         return text_of(self._read(self._rows.content(node)))
 
     def _written(self, path: bytes, node: Node, text: str) -> Iterator[Edge]:
-        for reference in markdown.references(text):
+        for reference in references(text):
             target = next(filter(None, self._guesses(path, node, reference)), None)
             yield Edge(path, target, reference.kind, reference.target)
 
@@ -96,16 +107,16 @@ class Links:
         """Best first. A link outlasts a move of either end, though its text is not rewritten."""
         rows, seq = self._rows, self._seq
         names = [link.target.encode() + b".md", link.target.encode()]
-        if link.kind != markdown.WIKI:
+        if link.kind != WIKI:
             names.reverse()
         places = _beside(source, names)
         yield from (place for place in places if paths.find(rows, place, seq))
-        if link.kind == markdown.WIKI:
+        if link.kind == WIKI:
             yield from (self._nearest(source, name) for name in names)
             places += _beside(b"/", names)
         written_at = paths.path_of(rows, node.id, rows.version(node.id, node.version).seq)
         yield from map(self._followed, [*places, *_beside(written_at or source, names)])
-        if link.kind == markdown.WIKI:
+        if link.kind == WIKI:
             yield from (self._followed(then) for then in self._former_paths(names))
 
     def _nearest(self, source: bytes, name: bytes) -> bytes | None:
@@ -151,3 +162,35 @@ def _beside(source: bytes, names: list[bytes]) -> list[bytes]:
     folder = paths.split(source)[0]
     found = (posixpath.normpath(posixpath.join(folder, name).lstrip(b"/")) for name in names)
     return [b"/" + b"/".join(parts) for parts in map(paths.parts, found) if b".." not in parts]
+
+
+def folded(name: bytes | str) -> str:
+    """Equal for names that differ only in case, or in how their accents are composed."""
+    text = as_text(name) if isinstance(name, bytes) else name
+    return unicodedata.normalize("NFC", text).casefold()
+
+
+def may_mention(text: str, names: Collection[str]) -> bool:
+    """False if the text links to none of these folded names. It is far quicker than parsing."""
+    plain = folded(unquote(text.replace("\\", ""))) if "[" in text else None
+    return plain is not None and any(name in plain for name in names)
+
+
+def references(text: str) -> list[Reference]:
+    """Each once, in order. Code holds none, and a URL is none."""
+    return list(dict.fromkeys(each for each in _references(text) if each.target)) if text else []
+
+
+def _references(text: str) -> Iterator[Reference]:
+    from markdown_it import MarkdownIt  # Most commands need no parser.
+
+    # Emphasis would cut `[[__init__]]` into pieces.
+    for block in MarkdownIt().disable("emphasis").parse(text):
+        for token in block.children or ():
+            if token.type == "text":
+                names = _WIKI_LINK.findall(token.content)
+                yield from (Reference(WIKI, name.strip()) for name in names)
+            elif token.type in ("link_open", "image"):
+                url = str(token.attrs.get("href") or token.attrs.get("src") or "")
+                if not _ELSEWHERE.match(url):
+                    yield Reference(MARKDOWN, unquote(re.split("[#?]", url)[0]))

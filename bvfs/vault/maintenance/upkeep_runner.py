@@ -12,7 +12,7 @@ import trio
 from trio import from_thread
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.sqlite import compacting
+from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, counters, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
@@ -155,9 +155,9 @@ class UpkeepRunner:
 
 
 def _compact(keeper: Keeper) -> None:
-    keeper.commit(compacting.rewrite_spool_rows)
-    for _ in range(compacting.vacuum_steps(keeper.rows)):
-        keeper.commit(compacting.vacuum_step)
+    keeper.commit(sizes.rewrite_spool_rows)
+    for _ in range(sizes.vacuum_steps(keeper.rows)):
+        keeper.commit(sizes.vacuum_step)
 
 
 class VaultKeeper:

@@ -8,7 +8,7 @@ from stat import S_IFDIR, S_IFREG
 
 import trio
 
-from bvfs.control.opening import open_vault
+from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder

@@ -1,12 +1,12 @@
 from collections import ChainMap
 
-from bvfs.vault import path_states
+from bvfs.vault import file_status
 
 
 async def test_pending_paths_come_in_short_batches_that_end_though_a_writer_goes_on(
     vault, monkeypatch
 ):
-    monkeypatch.setattr(path_states, "BATCH", 4)
+    monkeypatch.setattr(file_status, "BATCH", 4)
     names = {b"/%d" % number for number in range(21)}
     for name in names:
         await vault.write(name, name)

@@ -1,15 +1,24 @@
-"""How far a file's bytes have come on their way to the store, and whether this machine has them."""
+"""How far files' bytes have come on their way to the store, and whether this machine has them.
+
+The paths that `status --list` names come in batches that are short enough for a turn on the loop.
+The catalog may change between two batches, but not within one.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from enum import StrEnum
 from typing import NamedTuple
 
+from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks, quarantine
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import NodeId
 from bvfs.model.records import PackState
+from bvfs.namespace import paths
+
+BATCH = 200
+PathStates = dict[bytes, str]
 
 
 class Status(StrEnum):
@@ -44,3 +53,23 @@ def of_nodes(
             status = Status.UPLOADING
         local = remote is None or all(map(remote.holds_chunk, located, places))
         yield Presence(status.value, local)
+
+
+def pending_paths(rows: Rows, unsealed: list[NodeId], stored: int) -> Iterator[PathStates]:
+    """Those of unsaved writes, and of the changes after `stored` that there are at the start."""
+    head = rows.head()
+    for start in range(0, len(unsealed), BATCH):
+        yield _labelled(rows, unsealed[start : start + BATCH], "pending")
+    for after in range(stored, head, BATCH):
+        changes = rows.changes(after, min(BATCH, head - after))
+        yield _labelled(rows, (change.node for change in changes), "pending")
+
+
+def refused_paths(rows: Rows, parked: list[int]) -> Iterator[PathStates]:
+    for start in range(0, len(parked), BATCH):
+        changes = (c for seq in parked[start : start + BATCH] for c in rows.changes(seq - 1, 1))
+        yield _labelled(rows, (change.node for change in changes), "refused")
+
+
+def _labelled(rows: Rows, nodes: Iterable[NodeId], state: str) -> PathStates:
+    return dict.fromkeys(filter(None, (paths.path_of(rows, node) for node in set(nodes))), state)

@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from bvfs.catalog.spill import DiskCounts
-from bvfs.mount.inode_table import Known
+from bvfs.mount.inodes import Known
 
 
 def known_of(most, pack=bytes):
