@@ -13,8 +13,7 @@ from bvfs.search.extraction import Extractor
 from bvfs.search.file_tree import FileTree, Scope
 from bvfs.search.index import IN_SCOPE, Index
 from bvfs.search.indexer import Indexer, Skipped, follow
-from bvfs.search.snippets import excerpt, snippet
-from bvfs.search.words import parse_query
+from bvfs.search.words import excerpt, parse_query, snippet
 
 if TYPE_CHECKING:
     from bvfs.search.semantic import SemanticRanker

@@ -1,8 +1,10 @@
-"""What counts as the same word, in a text and in a query."""
+"""What counts as the same word in a text and in a query, and the bit of a text that matched."""
 
 import errno
 import re
 import unicodedata
+from bisect import bisect_right
+from itertools import islice
 from typing import NamedTuple
 
 from bvfs.model import limits
@@ -21,6 +23,8 @@ _UNDECOMPOSED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "
 # NFKC would make these a part of the word before: a trade mark, and a footnote's number.
 _APPENDED = re.compile(r"[™℠]|[¹²³⁰⁴-⁹](?<=[^\W\d]{4}.)")
 _TERM = re.compile(r'["“„]([^"“”]*)["“”](\*?)|([^\s"“”„]+)')
+_BEFORE, _LENGTH = 60, 200
+_PLACES_TRIED = 50
 
 
 class _Folding(dict[int, str]):
@@ -67,3 +71,50 @@ def parse_query(query: str) -> list[Term]:
     texts = (phrase + star + word for phrase, star, word in _TERM.findall(query))
     terms = (Term(tuple(fold(text).split()), text.endswith("*")) for text in texts)
     return [term for term in dict.fromkeys(terms) if term.words]
+
+
+def snippet(text: str, terms: list[Term]) -> str:
+    """One line, from where most terms stand together; from the start if none is there."""
+    folded, patterns = fold(text), list(map(_pattern, terms))
+    places = [
+        match.start()
+        for pattern in patterns
+        for match in islice(pattern.finditer(folded), _PLACES_TRIED)
+    ]
+
+    def terms_near(place: int) -> int:
+        return sum(bool(each.search(folded, place, place + _LENGTH - _BEFORE)) for each in patterns)
+
+    if not places:
+        return excerpt(text, 0)
+    return excerpt(text, _unfolded(text, folded, max(sorted(places), key=terms_near)))
+
+
+def excerpt(text: str, place: int) -> str:
+    """What stands at a place, and before it in its line."""
+    line = text.rfind("\n", 0, place) + 1
+    start = max(line, place - _BEFORE)
+    if start > line:
+        start = text.find(" ", start, place) + 1 or start
+    words = " ".join(text[start : start + 4 * _LENGTH].split())
+    if len(words) > _LENGTH:
+        space = words.rfind(" ", _LENGTH - _BEFORE, _LENGTH)
+        words = words[: space if space > 0 else _LENGTH] + "…"
+    return ("…" if start > line else "") + words
+
+
+def _pattern(term: Term) -> re.Pattern[str]:
+    first, *rest = map(re.escape, term.words)
+    # Starting with the word, and only then looking behind it, lets `re` skip through the text.
+    words = r"\s+".join([rf"{first}(?<!\S{first})", *rest])
+    return re.compile(words if term.is_prefix else rf"{words}(?!\S)")
+
+
+def _unfolded(text: str, folded: str, place: int) -> int:
+    """Where a place in the folded text is in the original. Both have the same lines."""
+    if text.isascii():
+        return place
+    column = place - folded.rfind("\n", 0, place) - 1
+    *before, line = text.split("\n")[: folded.count("\n", 0, place) + 1]
+    inside = bisect_right(range(len(line)), column, key=lambda end: len(fold(line[:end]))) - 1
+    return sum(map(len, before)) + len(before) + inside

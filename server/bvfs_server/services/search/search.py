@@ -9,8 +9,7 @@ from bvfs.model.ids import NOW
 from bvfs.namespace import paths
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs.search.ranking import fused
-from bvfs.search.snippets import excerpt, snippet
-from bvfs.search.words import Term, parse_query
+from bvfs.search.words import Term, excerpt, parse_query, snippet
 from bvfs_server.db import fulltext, search_index
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import Scores, Within
