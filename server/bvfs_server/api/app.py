@@ -13,7 +13,6 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bvfs_server.api import downloads, failures, links, monitoring, objects, sync, web
 from bvfs_server.api.bodies import BodyLimit
-from bvfs_server.api.changes import ChangeWaiters
 from bvfs_server.api.context import origin_of
 from bvfs_server.api.rest import accounts, chats, labels, nodes, search, shares, tus, uploads
 from bvfs_server.db import wakeups
@@ -38,7 +37,7 @@ ROUTERS = (
 
 
 def create_app(server: Server) -> FastAPI:
-    changes = ChangeWaiters()
+    changes = wakeups.ChangeWaiters()
 
     @asynccontextmanager
     async def listening(_: FastAPI) -> AsyncIterator[None]:

@@ -12,7 +12,6 @@ from bvfs.namespace import file_types, paths
 from bvfs.namespace.history.events import Event
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, file_status, history, uploads
-from bvfs_server.services.files.expiry import upload_lifetime
 from bvfs_server.services.pages import ListPage
 from bvfs_server.services.server import Server
 
@@ -203,5 +202,5 @@ class UploadShape(Shape):
             upload_id=upload.id,
             url=parts[0].url if len(parts) == 1 else None,
             parts=parts,
-            expires=moment(upload.created + upload_lifetime(server, caller.tenant)),
+            expires=moment(upload.created + uploads.upload_lifetime(server, caller.tenant)),
         )

@@ -2,8 +2,11 @@
 
 import asyncio
 import logging
-from collections.abc import Callable
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
 from uuid import UUID
+from weakref import WeakValueDictionary
 
 import psycopg
 
@@ -16,6 +19,7 @@ from bvfs_server.errors import Unavailable
 log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 0.5
+_POLL_SECONDS = 5  # What a lost wake-up costs.
 
 _Link = psycopg.AsyncConnection[tuple[object, ...]]
 _Wake = Callable[[UUID], object]
@@ -49,3 +53,33 @@ async def _watch_heads(url: str, link: _Link, wake: _Wake) -> None:
             wake(UUID(str(tenant)))
         known = heads
         await asyncio.sleep(_WATCH_SECONDS)
+
+
+class ChangeWaiters:
+    """Lets a request wait for its tenant's next change, without a thread or a connection."""
+
+    def __init__(self) -> None:
+        self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
+        self._is_closed = False
+
+    async def rounds(self, tenant: UUID, seconds: float) -> AsyncIterator[None]:
+        """One at once, and then one whenever the tenant may have changed, for so long."""
+        deadline = time.monotonic() + seconds
+        while True:
+            # Taken before the caller looks, so that no change falls between looking and waiting.
+            change = self._events.setdefault(tenant, asyncio.Event())
+            yield
+            if self._is_closed or (left := deadline - time.monotonic()) <= 0:
+                return
+            with suppress(TimeoutError):
+                await asyncio.wait_for(change.wait(), min(left, _POLL_SECONDS))
+
+    def wake(self, tenant: UUID) -> None:
+        if event := self._events.pop(tenant, None):
+            event.set()
+
+    def close(self) -> None:
+        """End every wait, so that the server can answer those requests before it stops."""
+        self._is_closed = True
+        for tenant in list(self._events):
+            self.wake(tenant)

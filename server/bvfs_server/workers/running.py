@@ -12,9 +12,8 @@ from bvfs.model.errors import BvfsError
 from bvfs_server.services.events.consumers import CONSUMERS
 from bvfs_server.services.schedule import JOBS
 from bvfs_server.services.server import Server
-from bvfs_server.workers.consuming import consume
+from bvfs_server.workers.events import consume, relay
 from bvfs_server.workers.indexer import embed, index, mirror
-from bvfs_server.workers.relay import relay
 from bvfs_server.workers.upkeep import expire, keep_schedule
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,7 @@ from bvfs.stores.protocol import StoreRefused
 from bvfs_server.errors import Busy
 from bvfs_server.services import schedule
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.files import expiry
+from bvfs_server.services.files import uploads
 from bvfs_server.services.server import Server
 from bvfs_server.workers.lanes import lanes_of, succeeds
 
@@ -60,7 +60,7 @@ async def expire(server: Server) -> None:
     old: list[int] = []  # For each tenant, a time before which it has no upload under way.
 
     async def note_old(tenant: UUID) -> None:
-        old.append(await asyncio.to_thread(expiry.old_time, server, tenant, lifetime))
+        old.append(await asyncio.to_thread(uploads.old_time, server, tenant, lifetime))
 
     while True:
         old.clear()
@@ -73,5 +73,5 @@ async def expire(server: Server) -> None:
 
 
 def _expire(server: Server, tenant: UUID) -> None:
-    before = expiry.old_time(server, tenant, expiry.upload_lifetime(server, tenant))
-    expiry.expire_uploads(server, tenant, before)
+    before = uploads.old_time(server, tenant, uploads.upload_lifetime(server, tenant))
+    uploads.expire_uploads(server, tenant, before)

@@ -119,7 +119,7 @@ def test_expiry_goes_on_with_a_key_that_may_not_list_uploads(own_server, monkeyp
 @pytest.mark.parametrize(
     ("worker", "work"),
     [
-        ("expiry", "files.expiry.expire_uploads"),
+        ("expiry", "files.uploads.expire_uploads"),
         ("indexer", "search.indexing.follow"),
         ("gc", "schedule.is_due"),
     ],

@@ -60,7 +60,7 @@ def test_backups_go_on_beside_stuck_tenants(own_server, monkeypatch):
     ("workers", "work"),
     [
         (["gc", "packer"], "schedule.run"),
-        (["expiry"], "files.expiry.expire_uploads"),
+        (["expiry"], "files.uploads.expire_uploads"),
         (["indexer"], "search.indexing.follow"),
     ],
 )

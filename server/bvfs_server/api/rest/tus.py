@@ -23,7 +23,6 @@ from bvfs_server.api.shapes import moment
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import uploads
-from bvfs_server.services.files.expiry import upload_lifetime
 from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.files.uploads import PIECE_BYTES, Upload
 from bvfs_server.services.server import Server
@@ -147,7 +146,7 @@ def tus_terminate(server: TheServer, caller: _TusCaller, upload_id: UploadId) ->
 
 
 def _progress(server: Server, caller: Caller, upload: Upload, status: int) -> Response:
-    expires = moment(upload.created + upload_lifetime(server, caller.tenant))
+    expires = moment(upload.created + uploads.upload_lifetime(server, caller.tenant))
     headers = {
         "Upload-Offset": str(upload.received),
         "Upload-Length": str(upload.size),

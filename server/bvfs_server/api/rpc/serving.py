@@ -5,7 +5,10 @@ import logging
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain
 from typing import Any
+from uuid import UUID
 
 import grpc
 from google.protobuf.descriptor import MethodDescriptor
@@ -17,12 +20,21 @@ from pydantic import BaseModel
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
+from bvfs.model.units import parse_age
+from bvfs.protocol import wire
+from bvfs_server.api.context import ref_of
 from bvfs_server.api.failures import status_of
-from bvfs_server.api.rpc.servicers import FilesServicer, StorageServicer
-from bvfs_server.errors import Unauthenticated
+from bvfs_server.api.shapes import Changes, Nodes, NodeShape, Trash, UploadShape, Versions
+from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import browsing, edits, history, uploads
+from bvfs_server.services.files.edits import Expect, Unexpected
+from bvfs_server.services.files.intake import require_size
+from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref
+from bvfs_server.services.sync import storage
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +42,6 @@ PROTO: Any = grpc.protos("bvfs_server/api/rpc/bvfs.proto")
 CALLS = 64  # At once, in one process.
 _MESSAGE_BYTES = 4 * MIB
 _CAUSE_LENGTH = 500  # It travels in a header, which clients limit.
-_SERVICES = {"Files": FilesServicer, "Storage": StorageServicer}
 _CODE_OF_ERRNO = {
     errno.EEXIST: StatusCode.ALREADY_EXISTS,
     errno.EDQUOT: StatusCode.RESOURCE_EXHAUSTED,
@@ -47,6 +58,7 @@ _CODE_OF_STATUS = {
     500: StatusCode.INTERNAL,
     503: StatusCode.UNAVAILABLE,
 }
+_PIECE_BYTES = MIB  # By default a client refuses a message over 4 MiB.
 
 
 @contextmanager
@@ -128,3 +140,159 @@ def _answering(name: str, context: grpc.ServicerContext) -> Iterator[None]:
     except Exception:  # Left alone, its text would go to the client.
         log.exception("%s failed", name)
         context.abort(StatusCode.INTERNAL, "The server failed. See its log.")
+
+
+@dataclass(frozen=True)
+class Servicer:
+    """A method takes its request, and gives its reply's fields."""
+
+    server: Server
+    caller: Caller
+
+    @property
+    def _origin(self) -> str:
+        return self.server.settings.public_url or ""
+
+
+class FilesServicer(Servicer):
+    def GetNode(self, asked: Any) -> NodeShape:
+        return self._node(browsing.resolve(self.server, self.caller, _ref(asked)))
+
+    def List(self, asked: Any) -> Nodes:
+        page = browsing.children(*self._on(asked), *_page(asked))
+        return Nodes.of(self.server, self.caller, page)
+
+    def Download(self, asked: Any) -> Iterator[dict[str, Any]]:
+        found = history.download(*self._on(asked), _optional(asked, "version"))
+        if not Expect(asked.if_match).matches(found.etag):
+            raise Unexpected(found.path)
+        span = range(found.content.size)[asked.offset :][: _optional(asked, "length")]
+        yield {"etag": found.etag, "size": found.content.size}
+        for data in browsing.read(self.server, found, span):
+            for at in range(0, len(data), _PIECE_BYTES):
+                yield {"data": data[at : at + _PIECE_BYTES]}
+
+    def Put(self, stream: Iterator[Any]) -> NodeShape:
+        if (first := next(stream, None)) is None:
+            raise Invalid("The stream is empty")
+        require_size(first.size)
+        pieces = _exactly(first.size, (each.data for each in chain([first], stream)))
+        return self._node(edits.put(*self._on(first), pieces, _expect(first)))
+
+    def CreateUpload(self, asked: Any) -> UploadShape:
+        part_size = asked.part_size or uploads.PART_SIZES[-1]
+        upload = uploads.create(*self._on(asked), asked.size, _expect(asked), part_size)
+        return UploadShape.of(self.server, self.caller, upload, self._origin)
+
+    def GetUpload(self, asked: Any) -> UploadShape:
+        return UploadShape.of(self.server, self.caller, self._upload(asked), self._origin)
+
+    def CommitUpload(self, asked: Any) -> NodeShape:
+        return self._node(uploads.commit(self.server, self.caller, self._upload(asked)))
+
+    def AbortUpload(self, asked: Any) -> None:
+        uploads.abort(self.server, self.caller, self._upload(asked))
+
+    def CreateFolder(self, asked: Any) -> NodeShape:
+        return self._node(edits.make_folder(self.server, self.caller, _ref(asked)))
+
+    def Move(self, asked: Any) -> NodeShape:
+        to = edits.TargetRef(_ref(asked.to), asked.overwrite)
+        return self._node(edits.move(*self._on(asked), to, _expect(asked)))
+
+    def Copy(self, asked: Any) -> NodeShape:
+        to = edits.TargetRef(_ref(asked.to), asked.overwrite)
+        return self._node(edits.copy(*self._on(asked), to, _expect(asked)))
+
+    def TrashNode(self, asked: Any) -> None:
+        edits.trash(*self._on(asked), _expect(asked))
+
+    def RestoreNode(self, asked: Any) -> NodeShape:
+        number = _optional(asked, "version")
+        return self._node(history.restore(*self._on(asked), number, _expect(asked)))
+
+    def GetVersions(self, asked: Any) -> Versions:
+        return Versions.of(history.versions(*self._on(asked), *_page(asked)))
+
+    def DeleteVersion(self, asked: Any) -> None:
+        history.delete_version(*self._on(asked), asked.version)
+
+    def ListTrash(self, asked: Any) -> Trash:
+        page = history.list_trash(*self._on(asked), *_page(asked), asked.all)
+        return Trash.of(self.server, self.caller, page)
+
+    def PurgeTrash(self, asked: Any) -> dict[str, Any]:
+        if not asked.HasField("ref"):  # A request with nothing set must not erase everything.
+            raise Invalid("The request has no ref", "Give the path / for the whole trash")
+        age = parse_age(asked.older_than) if asked.older_than else 0
+        return history.purge_trash(*self._on(asked), age)._asdict()
+
+    def GetChanges(self, asked: Any) -> Changes:
+        return Changes.of(history.changes(*self._on(asked), *_page(asked)))
+
+    def _node(self, item: browsing.TreeItem) -> NodeShape:
+        return NodeShape.of(self.server, self.caller, item)
+
+    def _on(self, asked: Any) -> tuple[Server, Caller, Ref]:
+        return self.server, self.caller, _ref(asked.ref)
+
+    def _upload(self, asked: Any) -> uploads.Upload:
+        try:
+            upload_id = UUID(asked.upload_id)
+        except ValueError:
+            raise Invalid("An upload's id is a UUID") from None
+        return uploads.find(self.server, self.caller, upload_id, resumable=False)
+
+
+def _ref(ref: Any) -> Ref:
+    return ref_of(ref.node, ref.path)
+
+
+def _expect(asked: Any) -> Expect:
+    return Expect(asked.expect.if_match, asked.expect.if_none_match)
+
+
+def _page(asked: Any) -> tuple[str, int]:
+    return asked.cursor, asked.limit or DEFAULT_ITEMS
+
+
+def _optional(asked: Any, field: str) -> int | None:
+    return getattr(asked, field) if asked.HasField(field) else None
+
+
+def _exactly(size: int, pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """A stream that was cancelled can look like one that ended."""
+    left = size
+    for piece in pieces:
+        if (left := left - len(piece)) < 0:
+            break
+        yield piece
+    if left:
+        raise Invalid(f"The stream does not have the {size} bytes that it stated")
+
+
+class StorageServicer(Servicer):
+    def Negotiate(self, asked: Any) -> dict[str, Any]:
+        hashes = wire.Negotiate(tuple(asked.chunks), tuple(asked.pages))
+        return storage.negotiate(self.server, self.caller, hashes)._asdict()
+
+    def Presign(self, asked: Any) -> dict[str, Any]:
+        pack = wire.Presign(asked.pack, asked.size)
+        return self._fields(storage.presign(self.server, self.caller, pack))
+
+    def Commit(self, asked: Any) -> None:
+        storage.commit(self.server, self.caller, wire.CommitPack(asked.pack))
+
+    def Resolve(self, asked: Any) -> dict[str, Any]:
+        found = storage.resolve(self.server, self.caller, wire.Resolve(tuple(asked.chunks)))
+        return {
+            "locations": [location._asdict() for location in found.locations],
+            "packs": [{"pack": pack, "signed": self._fields(url)} for pack, url in found.packs],
+        }
+
+    def _fields(self, signed: wire.Signed) -> dict[str, Any]:
+        origin = self._origin if signed.url.startswith("/") else ""
+        return {"url": origin + signed.url, "headers": dict(signed.headers)}
+
+
+_SERVICES = {"Files": FilesServicer, "Storage": StorageServicer}

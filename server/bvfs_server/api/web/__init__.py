@@ -1,5 +1,5 @@
 """The pages of a user who has signed in. They run no script."""
 
-from bvfs_server.api.web import browsing, sharing, signing_in, uploading
+from bvfs_server.api.web import browsing, uploading, visits
 
-ROUTERS = tuple(each.router for each in (signing_in, browsing, uploading, sharing))
+ROUTERS = visits.router, browsing.router, uploading.router

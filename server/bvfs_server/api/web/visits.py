@@ -1,9 +1,11 @@
-"""Who is asking for a page, at which address, and the frame that their pages share.
+"""Signing in and out, who is asking for a page and at which address, and the pages' frame.
 
 Each form carries a proof that it was sent from one of these pages, and not by another site.
 """
 
 import hmac
+import re
+import secrets
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -15,9 +17,9 @@ from fastapi.routing import APIRoute
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.api import failures
-from bvfs_server.api.context import TheServer
+from bvfs_server.api.context import TheServer, address_of, is_secure
 from bvfs_server.api.rendering import page
-from bvfs_server.errors import Forbidden, Unauthenticated
+from bvfs_server.errors import Forbidden, Invalid, Unauthenticated
 from bvfs_server.services.accounts import sessions
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
@@ -25,6 +27,10 @@ from bvfs_server.services.sharing.access import Ref
 
 COOKIE = "bvfs_session"
 SIGN_IN = "/sign-in"
+Text = Annotated[str, Form()]
+_ON_THIS_SERVER = re.compile(r"/[a-z][!-~]*")
+
+router = APIRouter(include_in_schema=False)
 
 
 def proof_of(server: Server, cookie: str) -> str:
@@ -115,3 +121,60 @@ async def _ref(request: Request) -> Ref:
 
 
 TheRef = Annotated[Ref, Depends(_ref)]
+
+
+@router.get(SIGN_IN)
+def sign_in_form(request: Request, server: TheServer) -> Response:
+    return _form(request, server)
+
+
+@router.post(SIGN_IN, dependencies=PROVED)
+def sign_in(
+    request: Request,
+    server: TheServer,
+    email: Text = "",
+    password: Text = "",
+    tenant: Text = "",
+    token: Text = "",
+    to: str = "",
+) -> Response:
+    client = address_of(request)
+    try:
+        if token:
+            secret = sessions.sign_in_with_token(server, token.strip(), client)
+        else:
+            secret = sessions.sign_in(server, email, password, client, tenant.strip())
+    except (Unauthenticated, Invalid) as error:
+        return _form(request, server, error, email, tenant)
+    sessions.sign_out(server, request.cookies[COOKIE])
+    response = RedirectResponse(to if _ON_THIS_SERVER.fullmatch(to) else "/files/", 303)
+    return _with_cookie(request, server, response, secret)
+
+
+@router.post("/sign-out", dependencies=PROVED)
+def sign_out(request: Request, server: TheServer) -> Response:
+    sessions.sign_out(server, request.cookies[COOKIE])
+    response = RedirectResponse(SIGN_IN, 303)
+    response.delete_cookie(COOKIE)
+    return response
+
+
+def _form(
+    request: Request,
+    server: Server,
+    error: BvfsError | None = None,
+    email: str = "",
+    tenant: str = "",
+) -> Response:
+    """Until there is a session, a random cookie carries the form's proof."""
+    cookie = request.cookies.get(COOKIE) or secrets.token_hex()
+    values = {"proof": proof_of(server, cookie), "error": error, "email": email, "tenant": tenant}
+    response = page("web/sign_in.html", 403 if error else 200, **values)
+    is_new = cookie != request.cookies.get(COOKIE)
+    return _with_cookie(request, server, response, cookie) if is_new else response
+
+
+def _with_cookie(request: Request, server: Server, response: Response, cookie: str) -> Response:
+    secure = is_secure(request, server)
+    response.set_cookie(COOKIE, cookie, secure=secure, httponly=True, samesite="lax")
+    return response

@@ -1,6 +1,7 @@
 """The Files service, on uploads that take several requests: to signed URLs, or piece by piece.
 
 Their parts wait in the store, so any process can go on with one. Committing chunks them.
+What was begun and abandoned expires, a replica's packs included.
 """
 
 import errno
@@ -10,11 +11,15 @@ from typing import NamedTuple
 from uuid import UUID, uuid4
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import chunks
+from bvfs.content.pack import pack_key
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import NodeId, time_of
 from bvfs.model.limits import KIB, MIB
+from bvfs.model.records import PackState
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
+from bvfs.namespace.history.ages import Ages
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, ShortObject
 from bvfs_server.db.connections import DbSession
@@ -27,7 +32,8 @@ from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate, visible_path
 from bvfs_server.services.sync.signing import signed_url
-from bvfs_server.services.sync.storage import OPEN_UPLOADS
+from bvfs_server.services.sync.storage import OPEN_UPLOADS, STAGING, staging_key
+from bvfs_server.services.upkeep import lifecycle
 
 PARTS = 10_000
 PART_SIZES = range(64 * KIB, wire.PACK_BYTES + 1)
@@ -160,7 +166,36 @@ def abort(server: Server, caller: Caller, upload: Upload) -> None:
     _delete_parts(server, caller, upload)
 
 
-def expire(server: Server, tenant: UUID, before: int) -> None:
+def upload_lifetime(server: Server, tenant: UUID) -> int:
+    ages = lifecycle.ages(server.pool, tenant)
+    return ages.get(lifecycle.Rule.UPLOADS, server.settings.upload_lifetime)
+
+
+def old_time(server: Server, tenant: UUID, age: int) -> int:
+    with server.pool.reading(tenant) as rows:
+        return max(Ages(rows).old_time(age), 0)
+
+
+def expire_uploads(server: Server, tenant: UUID, before: int) -> None:
+    """Those that began before this time, and whatever was PUT to a URL after its commit."""
+    _expire_parts(server, tenant, before)
+    store = server.store_of(tenant)
+    staged = {found.key for found in store.list(STAGING)}  # First: a row comes before its object.
+    with server.pool.session(tenant) as session:
+        session.query("DELETE FROM upload WHERE created < ?", before)
+        session.query("DELETE FROM promised WHERE since < ?", before)
+        wanted = session.query("SELECT account, id FROM upload WHERE committed IS NULL")
+        begun = chunks.packs_in_state(Rows(session), PackState.WRITING)
+        old = [pack for pack in begun if time_of(pack) < before]
+        drop = "DELETE FROM pack WHERE id = ANY(?) AND state = ? RETURNING id"
+        dropped = session.query(drop, old, PackState.WRITING.value)
+    for key in staged - {staging_key(*upload) for upload in wanted}:
+        store.delete(key)
+    for (pack,) in dropped:
+        store.delete(pack_key(pack))
+
+
+def _expire_parts(server: Server, tenant: UUID, before: int) -> None:
     """Drop the uploads that began before this time, and all parts of none that is open."""
     store = server.store_of(tenant)
     staged = [found.key for found in store.list(_FOLDER)]  # First: a row comes before its parts.

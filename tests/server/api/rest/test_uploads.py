@@ -10,7 +10,7 @@ import pytest
 from bvfs.content.chunker import Chunker
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.files import expiry
+from bvfs_server.services.files.uploads import expire_uploads
 from bvfs_server.services.server import CODING, Server
 from tests.server.rest import ok
 from tests.servers import http_client, new_tenant, running_api
@@ -118,7 +118,7 @@ def test_aborted_and_abandoned_uploads_leave_nothing(http, tenant):
     send([upload["parts"][0] for upload in (aborted, abandoned, recent)], b"x")
     ok(http.delete(f"/v1/files/{aborted['upload_id']}"))
     assert len(staged(tenant)) == 2
-    expiry.expire_uploads(tenant.server, tenant.id, cutoff)
+    expire_uploads(tenant.server, tenant.id, cutoff)
     assert len(staged(tenant)) == 1
     assert [commit(http, each).status_code for each in (aborted, abandoned, recent)] == [
         404,

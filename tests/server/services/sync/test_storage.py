@@ -14,7 +14,7 @@ from bvfs.model.limits import MIB
 from bvfs.protocol import wire
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.files import expiry
+from bvfs_server.services.files.uploads import expire_uploads
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sync import storage
 from tests.server.clients import Device, digest, new_file, pack_of, read
@@ -157,7 +157,7 @@ def test_abandoned_uploads_expire(device, tenant):
     tenant.server.store_of(tenant.id).put(pack_key(half), b"bytes")
     moment = time.time_ns()
     recent, _ = device.stage(pack_of(b"recent"))
-    expiry.expire_uploads(tenant.server, tenant.id, moment)
+    expire_uploads(tenant.server, tenant.id, moment)
     assert len(keys(tenant)) == len(kept) + 1
     with pytest.raises(BvfsError, match="no such upload"):
         device.call(wire.COMMIT_PACK, abandoned)

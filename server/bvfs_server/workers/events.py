@@ -1,22 +1,25 @@
-"""From the outbox to NATS."""
+"""Carrying events: from the outbox to NATS, and to a consumer from there or else the journal."""
 
 import asyncio
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
 from prometheus_client import Counter
 
+from bvfs.model.units import SECOND
 from bvfs_server.db import wakeups
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.events import outbox
-from bvfs_server.services.events.consumers import CONSUMERS
+from bvfs_server.services.events import consumers, outbox
 from bvfs_server.services.server import Server
 from bvfs_server.workers.bus import Bus, connected
 
 _SWEEP_SECONDS = 10  # What a lost wake-up costs.
 _PUBLISHED = Counter("bvfs_events_published", "Events that NATS has acknowledged")
+_POLL_SECONDS = 1
+_TRUSTED_SECONDS = 5
 
 
 async def relay(server: Server) -> None:
@@ -79,7 +82,7 @@ class _Relay:
             lost = [row.id for row in rows if not gone.isdisjoint(row.receipts)]
             safe = [row.id for row in rows if row.is_synced and row.id not in lost]
             if lost:  # First, since only these rows tell of the loss.
-                await self._bus.rewind(CONSUMERS, min(gone).place)
+                await self._bus.rewind(consumers.CONSUMERS, min(gone).place)
             await asyncio.to_thread(outbox.settle, self._pool, tenant, safe=safe, lost=lost)
             if lost:
                 self.wake(tenant)
@@ -89,3 +92,29 @@ class _Relay:
         given = asyncio.run_coroutine_threadsafe(self._bus.publish(batch), self._loop).result()
         _PUBLISHED.inc(len(batch))
         return given
+
+
+async def consume(name: str, server: Server) -> None:
+    if url := server.settings.nats_url:
+        async with connected(url) as bus:
+            await bus.consume(name, _handler(name, server), server.settings.retry_pause / SECOND)
+    else:
+        while True:
+            more = [
+                await asyncio.to_thread(consumers.follow_journal, server, tenant.id, name)
+                for tenant in await asyncio.to_thread(tenants.every, server.pool)
+            ]
+            await asyncio.sleep(0 if any(more) else _POLL_SECONDS)
+
+
+def _handler(name: str, server: Server) -> Callable[[outbox.NodeChanged], None]:
+    """One answer often covers all the events of a push, which then cost Postgres nothing."""
+    covered: dict[str, tuple[int, float]] = {}
+
+    def handle(event: outbox.NodeChanged) -> None:
+        seq, until = covered.get(event.tenant, (0, 0))
+        if event.seq > seq or time.monotonic() > until:
+            seq = consumers.CONSUMERS[name].handle(server, UUID(event.tenant), event.seq)
+            covered[event.tenant] = seq, time.monotonic() + _TRUSTED_SECONDS
+
+    return handle
