@@ -18,7 +18,7 @@ from bvfs_server.dev.processes import INSTALLED, free_port, start_api
 from bvfs_server.services.accounts import tenants, tokens, users
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import checking
+from bvfs_server.services.upkeep import keeper
 from bvfs_server.settings import Settings
 from tests.mounts import require
 
@@ -76,7 +76,7 @@ class Tenant:
         return self.server.pool.session(self.id)
 
     def check(self):
-        return checking.problems_of(self.server, self.id, data=True)
+        return keeper.problems_of(self.server, self.id, data=True)
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.progress import Progress
 from bvfs.model.records import EMPTY, Content
 from bvfs.namespace import paths
-from bvfs.namespace.labels.app_data import attached
+from bvfs.namespace.labels.labels import with_app_data
 from bvfs.namespace.plans.copy import Copy
 from bvfs.namespace.plans.saving import Saving
 from bvfs.namespace.plans.states import NodeState
@@ -63,7 +63,7 @@ class Put:
         self._apply(saving.plan(content))
 
     def _apply(self, operations: Iterable[Operation]) -> None:
-        operations = attached(operations, self._app_data)
+        operations = with_app_data(operations, self._app_data)
         self._session.apply(operation for operation in operations if not self._dry_run)
 
     def _item(self, top: bytes, path: bytes) -> Iterator[Operation]:

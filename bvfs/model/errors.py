@@ -1,11 +1,14 @@
 """Errors that users meet. Each carries an errno, the cause and the next step."""
 
+import errno
 import errno as codes
 import os
 import shlex
 import sys
 
 from bvfs.model.text import shown
+
+_FULL = errno.ENOSPC, errno.EDQUOT
 
 
 class BvfsError(Exception):
@@ -59,3 +62,19 @@ def explained(error: BvfsError | OSError) -> BvfsError:
     if isinstance(error.filename, bytes | str | os.PathLike):
         cause = f"{shown(os.fspath(error.filename))}: {cause}"
     return BvfsError(error.errno or codes.EIO, cause)
+
+
+class Shortage:
+    """A context that swallows a lack of room in a disk or a store. Afterwards it tells of one."""
+
+    _met = False
+
+    def __enter__(self) -> "Shortage":
+        return self
+
+    def __exit__(self, _kind: object, error: object, _traceback: object) -> bool:
+        self._met = isinstance(error, BvfsError | OSError) and error.errno in _FULL
+        return self._met
+
+    def __bool__(self) -> bool:
+        return self._met

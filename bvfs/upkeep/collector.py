@@ -17,14 +17,13 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
-from bvfs.model.errors import Damaged
+from bvfs.model.errors import Damaged, Shortage
 from bvfs.model.ids import PackId
 from bvfs.model.records import Content
 from bvfs.namespace.history.ages import Ages
 from bvfs.stores.protocol import StoreRefused
 from bvfs.upkeep import packer
 from bvfs.upkeep.keeper import Keeper
-from bvfs.upkeep.shortage import Shortage
 
 _CHECK_IN_EVERY = 1000
 

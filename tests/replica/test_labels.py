@@ -3,7 +3,7 @@ import time
 import pytest
 
 from bvfs.model.operations import Save
-from bvfs.namespace.labels import app_data, chats, labels
+from bvfs.namespace.labels import chats, labels
 from bvfs.namespace.labels.links import target_at
 from bvfs.namespace.plans.states import User
 from tests.replicas import SAVES, converge
@@ -64,7 +64,7 @@ async def test_app_data_reaches_the_other_device_even_on_a_conflict_copy(pair):
         node, content = device.node(b"/f"), device.rows.content(device.node(source))
         await device.apply(Save(time.time_ns(), node.id, node.version, content, None, False, data))
     nodes = [one.node(b"/" + path) for path in await converge(one, two) if path.startswith(b"f")]
-    found = [app_data.of_version(one.rows, one.rows.version(n.id, n.version)) for n in nodes]
+    found = [labels.app_data_of(one.rows, one.rows.version(n.id, n.version)) for n in nodes]
     assert found == [1, 2]
 
 

@@ -25,7 +25,7 @@ from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
 from bvfs.namespace.history import version_log
 from bvfs.namespace.history.events import Event
-from bvfs.namespace.labels import app_data
+from bvfs.namespace.labels import labels
 
 
 @click.command(epilog=examples("bvfs log plan.md", "bvfs log -n 20"))
@@ -51,7 +51,7 @@ def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: b
     if as_json:
         return print_json(
             [
-                version_fields(each) | {"app_data": app_data.of_version(rows, each.version)}
+                version_fields(each) | {"app_data": labels.app_data_of(rows, each.version)}
                 for each in versions
             ]
         )

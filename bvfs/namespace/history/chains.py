@@ -5,14 +5,17 @@ first: the chain of the name that its first holder was renamed from; the holders
 earlier folders of that name; and its holders in this folder.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from enum import StrEnum
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskSet
-from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
+from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import paths
 
@@ -22,6 +25,9 @@ _Stay = tuple[Entry, int]  # A folder at a path, and the seq at which it had las
 BACKUP_ENDINGS = (b"~", b".bak", b".orig")
 _FEW_FOLDERS = 8
 _REMEMBERED_FOLDERS = 10_000
+_TRASH = re.compile(
+    rb"/(\.trash(-\d+|es)?|\.local/share/trash|\$recycle\.bin|[.#@]recycle)/", re.IGNORECASE
+)
 
 
 class Chains:
@@ -147,3 +153,30 @@ def _without_renames(chain: Chain) -> Chain:
         else:
             runs.append(entry)
     return runs
+
+
+class Aside(StrEnum):
+    """Names under which programs keep what is as good as deleted."""
+
+    TRASH = "trash"
+    BACKUP = "backup"
+    CONFLICT = "conflict"
+
+
+def is_backup_name(name: bytes, original: bytes) -> bool:
+    """In any folder, since vim and emacs can keep all their backups in one."""
+    return name != original and original in name and name.endswith(BACKUP_ENDINGS)
+
+
+def entry_aside(rows: Rows, entry: Entry, seq: int = NOW) -> Aside | None:
+    if _TRASH.search((paths.path_of(rows, entry.parent, seq) or b"") + b"/"):
+        return Aside.TRASH
+    if entry.name.endswith(BACKUP_ENDINGS):
+        return Aside.BACKUP
+    return Aside.CONFLICT if CONFLICT_MARK in entry.name else None
+
+
+def node_aside(rows: Rows, node: NodeId, seq: int = NOW) -> Aside | None:
+    """None if it has an ordinary name, or no name at all."""
+    ways = [entry_aside(rows, entry, seq) for entry in rows.entries_of(node, seq)]
+    return ways[0] if ways and all(ways) else None

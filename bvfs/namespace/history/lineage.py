@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Succession, decode, succession_in
 from bvfs.model.records import Entry
-from bvfs.namespace.history import backup_names
+from bvfs.namespace.history import chains
 
 
 def latest(rows: Rows, node: NodeId, seq: int) -> NodeId:
@@ -31,9 +31,7 @@ def displaced(
     """The node that a restore of this one takes over from. None while that is still in use."""
     last = latest(rows, node, seq)
     names = rows.entries_of(last)
-    return (
-        last if all(leaves(name) or backup_names.of_entry(rows, name) for name in names) else None
-    )
+    return last if all(leaves(name) or chains.entry_aside(rows, name) for name in names) else None
 
 
 def _successions(rows: Rows, node: NodeId) -> dict[int, Succession]:

@@ -1,6 +1,7 @@
-"""Tags, metadata and links that are set by hand: their rule, their queries and their copies."""
+"""Tags, metadata, links and app data that are set by hand: their rule, queries and copies."""
 
 import errno
+import json
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -19,7 +20,8 @@ from bvfs.model.labels import (
     normal_key,
     normal_tag,
 )
-from bvfs.model.operations import SetLabel
+from bvfs.model.operations import Make, Operation, Save, SetLabel, decode
+from bvfs.model.records import Version
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
 
@@ -160,3 +162,21 @@ def carried_changes(time: int, old: Carried, new: Carried) -> Iterator[SetLabel]
     for key in sorted({*old, *new}):
         if old.get(key) != new.get(key):
             yield SetLabel(time, *key, new.get(key))
+
+
+def app_data_of(rows: Rows, version: Version) -> Any:
+    """JSON that a version carries. It lies in the version's change, and is erased there."""
+    if not version.number:
+        return None
+    seq = rows.version(version.node, version.number).seq  # A history may have dated it anew.
+    saved = decode(rows.change(seq).operation)
+    text = saved.app_data if isinstance(saved, Make | Save) else None
+    return None if text is None else json.loads(text)
+
+
+def with_app_data(operations: Iterable[Operation], app_data: str | None) -> Iterator[Operation]:
+    """The same operations, with the app data on each version that they make."""
+    for op in operations:
+        if isinstance(op, Make | Save) and op.content is not None:
+            op = op._replace(app_data=app_data)
+        yield op

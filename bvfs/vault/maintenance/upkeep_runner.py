@@ -19,6 +19,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.folder.settings import VaultSettings
 from bvfs.model import clock
 from bvfs.model.authors import author_of
+from bvfs.model.errors import Shortage
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import GIB, MIB
 from bvfs.model.operations import Operation
@@ -29,7 +30,6 @@ from bvfs.namespace.plans.pruning import Policy
 from bvfs.upkeep import collector, retention, scrubber
 from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Keeper, Use
-from bvfs.upkeep.shortage import Shortage
 from bvfs.vault.health import PackRepair, Work, insist
 from bvfs.vault.maintenance.backup import Backup
 from bvfs.vault.parts import Parts

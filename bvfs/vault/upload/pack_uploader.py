@@ -10,14 +10,13 @@ import trio
 
 from bvfs.catalog.tables import chunks, garbage, quarantine
 from bvfs.content.packs import Packs
-from bvfs.model.errors import Damaged
+from bvfs.model.errors import Damaged, Shortage
 from bvfs.model.ids import PackId
 from bvfs.model.limits import MIB
 from bvfs.model.records import Location, PackState
 from bvfs.stores.protocol import StoreError
 from bvfs.stores.retrying import probe
 from bvfs.upkeep import check
-from bvfs.upkeep.shortage import Shortage
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.upload.store_connection import StoreConnection, Transfer

@@ -12,7 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Place, Rename, Unlink
 from bvfs.model.units import MINUTE
-from bvfs.namespace.history.backup_names import is_backup_name
+from bvfs.namespace.history.chains import is_backup_name
 
 PAUSE_SECONDS = 2  # A name that stands empty for longer was not emptied by a save.
 _FRESH = MINUTE  # A file that lay untouched for longer is one of its own, whoever made it.

@@ -18,7 +18,7 @@ from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import TheServer
 from bvfs_server.api.downloads import note_span, wanted_span
 from bvfs_server.errors import Invalid, NotFound
-from bvfs_server.services.sync.signing import OBJECTS_PATH, Permit
+from bvfs_server.services.sync.storage import OBJECTS_PATH, Permit
 
 _PIECE_BYTES = 4 * MIB
 

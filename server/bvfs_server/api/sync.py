@@ -16,7 +16,7 @@ from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.server import Server
 from bvfs_server.services.sync import importing, journal, storage
-from bvfs_server.services.upkeep import collecting
+from bvfs_server.services.upkeep import keeper
 
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")
@@ -107,7 +107,7 @@ _route(wire.HELLO, _hello)
 _serve(wire.PUSH, journal.push, wire.BODY_BYTES)
 _route(wire.PULL, _pull)
 _serve(wire.CONFIGURE, tenant_config.configure)
-_serve(wire.COLLECT, collecting.collect)
+_serve(wire.COLLECT, keeper.collect)
 _serve(wire.NEGOTIATE, storage.negotiate)
 _serve(wire.PRESIGN, storage.presign)
 _serve(wire.COMMIT_PACK, storage.commit)

@@ -12,7 +12,7 @@ from bvfs.cli.shared.output import print_records
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.pool import Pool
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
@@ -38,7 +38,7 @@ def revoking(name: str) -> Iterator[tuple[Pool, UUID]]:
     server = open_server()
     tenant = tenants.named(server.pool, name).id
     yield server.pool, tenant
-    revocations.store(server, tenant)
+    backups.store_revocation(server, tenant)
 
 
 def tenants_named(server: Server, name: str | None) -> dict[str, UUID]:

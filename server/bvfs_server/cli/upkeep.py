@@ -25,7 +25,7 @@ from bvfs_server.services.accounts import tenants
 from bvfs_server.services.placement import scrubbing
 from bvfs_server.services.placement.tiering import Tier, rules, set_rule
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import checking
+from bvfs_server.services.upkeep import keeper
 from bvfs_server.services.upkeep.keeper import keeping
 from bvfs_server.services.upkeep.lifecycle import Rule, ages, set_ages
 
@@ -148,7 +148,7 @@ def check(name: str | None, data: bool, as_json: bool) -> None:
     found = [
         (tenant, problem)
         for tenant, id_ in tenants_named(server, name).items()
-        for problem in checking.problems_of(server, id_, data=data)
+        for problem in keeper.problems_of(server, id_, data=data)
     ]
     if as_json:
         problems = [{"tenant": tenant, **problem._asdict()} for tenant, problem in found]

@@ -7,7 +7,7 @@ from bvfs.cli.shared.output import ask_password, print_record, print_records
 from bvfs_server.cli.common import open_server, open_tenant, revoking, tenant_option
 from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.accounts.callers import Role
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 
 _ROLES = click.Choice([each.value for each in Role])
 
@@ -36,7 +36,7 @@ def remove(email: str, name: str, as_json: bool) -> None:
     """Revoke someone's tokens, devices, links and grants. Their files and authorship stay."""
     server = open_server()
     users.remove(server.pool, tenants.named(server.pool, name).id, email)
-    revocations.store(server, *users.joined_by(server.pool, email))
+    backups.store_revocation(server, *users.joined_by(server.pool, email))
     print_record({"removed": email}, as_json)
 
 
@@ -59,7 +59,7 @@ def password(email: str, as_json: bool) -> None:
     """Set someone's password, from a prompt or a line of stdin."""
     server = open_server()
     users.set_password(server.pool, email, ask_password())
-    revocations.store(server, *users.joined_by(server.pool, email))
+    backups.store_revocation(server, *users.joined_by(server.pool, email))
     print_record({"user": email}, as_json)
 
 

@@ -15,7 +15,7 @@ from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.accounts.callers import Caller, Role
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
 
 _PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.
@@ -59,7 +59,7 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
             raise Invalid("A tenant has the settings scratch and retention, and no others")
         put(session, caller, new)
     # Or `recover` could bring back a setting that erases more.
-    revocations.store(server, caller.tenant)
+    backups.store_revocation(server, caller.tenant)
     return wire.Done()
 
 

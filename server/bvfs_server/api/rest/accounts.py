@@ -13,7 +13,7 @@ from bvfs_server.api.context import TheCaller, ThePage, TheServer
 from bvfs_server.api.shapes import Shape, moment
 from bvfs_server.services.accounts import audit, devices
 from bvfs_server.services.accounts.callers import Role
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 
 router = APIRouter(prefix="/v1")
 
@@ -90,4 +90,4 @@ def revoke_device(
     server: TheServer, caller: TheCaller, device: Annotated[UUID, Path(alias="deviceId")]
 ) -> None:
     devices.revoke(server.pool, caller, device)
-    revocations.store(server, caller.tenant)
+    backups.store_revocation(server, caller.tenant)

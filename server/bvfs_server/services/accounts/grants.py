@@ -12,7 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW, NodeId, new_id
 from bvfs.model.operations import Succession
 from bvfs.namespace import paths
-from bvfs.namespace.history import backup_names
+from bvfs.namespace.history import chains
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Forbidden, Unauthenticated
@@ -87,7 +87,7 @@ def standing(session: DbSession, share: UUID) -> ShareStatus:
 
 def _stop(rows: Rows, node: NodeId, was_aside: str | None) -> Stop | None:
     if (found := rows.find_node(node)) and found.links:
-        way = backup_names.of_node(rows, node)
+        way = chains.node_aside(rows, node)
         return Stop[way.name] if way and way != was_aside else None
     last = past.last_entry(rows, node)
     is_replaced = found and found.is_file and last and rows.entry(last.parent, last.name)
@@ -147,7 +147,7 @@ class ShareNodes:
         tx.flush()
         taken = tx.entries_of(new)
         if taken and all(
-            backup_names.of_entry(tx, left)
+            chains.entry_aside(tx, left)
             or any(left.parent == each.parent and left.name.startswith(each.name) for each in taken)
             for left in tx.entries_of(old)
         ):

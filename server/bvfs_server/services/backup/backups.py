@@ -4,6 +4,7 @@ Its catalog goes as a vault's does, in checkpoints and segments. Its other rows 
 """
 
 import errno
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -19,7 +20,7 @@ from bvfs.upkeep.backup.ownership import Displaced, LastBackup, Ownership
 from bvfs_server.db import migrate, records
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
-from bvfs_server.errors import Unavailable
+from bvfs_server.errors import Busy, Unavailable
 from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.server import CODING, Server
 
@@ -30,6 +31,8 @@ _LOCK = 1
 _REVOCABLE = "token", "device", "share"
 _LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb) s
     WHERE NOT EXISTS (SELECT FROM audit a WHERE (a.time, a.id) = (s.time, s.id))"""
+_TURNS = threading.Semaphore(3)  # A backup takes three of the pool's connections.
+_WAIT_SECONDS = 15
 
 
 class _WentBack(Exception):
@@ -242,3 +245,31 @@ def _indexed(archive: Archive) -> tuple[int, list[str]]:
     if found > migrate.FORMAT:
         raise NewerFormat("The tenant's backup", found, migrate.FORMAT)
     return found, [key for (key,) in keys]
+
+
+class NotStored(BvfsError):
+    def __init__(self, why: str) -> None:
+        cause = f"This has taken effect, but is not in the store, so a recovery may undo it: {why}"
+        next_step = "Run `bvfs-server backup` once the fault is mended, or let the worker do so"
+        super().__init__(errno.EREMOTEIO, cause, next_step)
+
+
+def store_revocation(server: Server, *tenants: UUID) -> None:
+    """Put into the store what took a right away, so that `recover` cannot give the right back.
+
+    Call it after the commit, with no session open, and before the change is acknowledged.
+    The whole backup is brought up to date, since shares name nodes and seqs of the catalog.
+    """
+    if not _TURNS.acquire(timeout=_WAIT_SECONDS):
+        raise NotStored(Busy().cause)
+    failure = None
+    try:
+        for tenant in tenants:
+            try:
+                refresh(server, tenant)
+            except BvfsError as error:
+                failure = error
+    finally:
+        _TURNS.release()
+    if failure:
+        raise NotStored(failure.cause) from failure

@@ -14,7 +14,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.labels import app_data
+from bvfs.namespace.labels import labels
 from bvfs.namespace.plans import moves
 from bvfs.namespace.plans.copy import plan_copy
 from bvfs.namespace.plans.saving import Creator, Saving, plan_folders
@@ -110,7 +110,7 @@ class IncomingFile(ChunkIntake):
         # The bytes may have taken hours.
         caller = grants.caller_of(tx.session, self._caller.account)
         place = locate(tx, caller, Right.EDIT, self._ref)
-        plan = app_data.attached(_plan_save(tx, place, taken.content, self._expect), data)
+        plan = labels.with_app_data(_plan_save(tx, place, taken.content, self._expect), data)
         apply(tx, caller, list(plan), taken.pages)
         return item_at(tx, place.path)
 

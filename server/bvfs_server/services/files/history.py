@@ -17,7 +17,7 @@ from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.history.events import Event, Events
-from bvfs.namespace.labels import app_data
+from bvfs.namespace.labels import labels
 from bvfs.namespace.plans import pruning
 from bvfs.namespace.plans.restore import undelete, version
 from bvfs.namespace.plans.restore.plan import RestorePlan
@@ -76,7 +76,7 @@ def versions(
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
         found = version_log.of_path(rows, place.path)[: before - 1][-limit - 1 :]
-        saved = [Saved(*each, app_data.of_version(rows, each.version)) for each in found]
+        saved = [Saved(*each, labels.app_data_of(rows, each.version)) for each in found]
     return page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
 
 

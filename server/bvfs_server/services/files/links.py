@@ -20,7 +20,7 @@ from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import NotFound
 from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 from bvfs_server.services.files import browsing
 from bvfs_server.services.files.browsing import Download
 from bvfs_server.services.server import Server
@@ -162,8 +162,8 @@ class Answer:
         """Or `recover` would open the link again. A failing store must not cost the download."""
         if self._is_last:
             self._is_last = False
-            with suppress(revocations.NotStored):
-                revocations.store(self.server, self.link.caller.tenant)
+            with suppress(backups.NotStored):
+                backups.store_revocation(self.server, self.link.caller.tenant)
 
     def _count(self, session: DbSession) -> None:
         """One statement decides, so the limit holds in a race."""

@@ -31,8 +31,7 @@ from bvfs_server.services.files.edits import Expect, IncomingFile, rehearse_save
 from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate, visible_path
-from bvfs_server.services.sync.signing import signed_url
-from bvfs_server.services.sync.storage import OPEN_UPLOADS, STAGING, staging_key
+from bvfs_server.services.sync.storage import OPEN_UPLOADS, STAGING, signed_url, staging_key
 from bvfs_server.services.upkeep import lifecycle
 
 PARTS = 10_000

@@ -11,7 +11,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, LARGEST
-from bvfs.namespace.history import backup_names
+from bvfs.namespace.history import chains
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import head_of
@@ -19,7 +19,7 @@ from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts import audit, credentials, grants, users
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
 from bvfs_server.services.accounts.grants import IN_FORCE
-from bvfs_server.services.backup import revocations
+from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import access
 from bvfs_server.services.sharing.access import Ref, Right
@@ -122,7 +122,7 @@ def add(
                 *(share, node.id, terms.permission.value, caller.account, now, seq, parent),
                 *(expires, grantee and grantee.id, secret and credentials.hash_secret(secret)),
                 *(password_hash, terms.max_downloads, terms.name, secret and secret[-_ENDING:]),
-                (way := backup_names.of_node(rows, node.id)) and way.value,
+                (way := chains.node_aside(rows, node.id)) and way.value,
             )
         if grantee:
             _require_no_more(session, caller, grantee, node.id, terms.permission)
@@ -131,7 +131,7 @@ def add(
         audit.record(session, caller.email, action, f"{share}: {whom} {shown(place.path)}")
         made = _found(session, caller, "AND s.id = ?", share, now=now)[0]
     if held:
-        revocations.store(server, caller.tenant)
+        backups.store_revocation(server, caller.tenant)
     return made, secret
 
 
@@ -245,7 +245,7 @@ def revoke(server: Server, caller: Caller, share: UUID) -> None:
         if not (is_theirs or (row and access.may(Rows(session), caller, Right.MANAGE, node))):
             raise NotFound(f"share {share} that you may revoke", "See `bvfs share list`")
         grants.revoke(session, caller.email, "id = ?", share)
-    revocations.store(server, caller.tenant)
+    backups.store_revocation(server, caller.tenant)
 
 
 def _found(

@@ -1,11 +1,14 @@
 """The storage coordinator: which chunks are missing, where a pack goes, and where chunks lie."""
 
 import errno
+import hmac
 import threading
 import time
 from collections.abc import Collection
 from contextlib import suppress
 from functools import partial
+from typing import Literal, NamedTuple
+from urllib.parse import urlencode
 from uuid import UUID
 
 from bvfs.catalog.tables import chunks, garbage, quarantine
@@ -18,14 +21,23 @@ from bvfs.model.records import Location, PackState
 from bvfs.model.units import format_size
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, ShortObject, StoreError
+from bvfs.stores.s3 import S3Store
 from bvfs.upkeep import check
 from bvfs_server.db import locations, sites
+from bvfs_server.db.sites import HOME, Site
 from bvfs_server.db.writing import head_of, writing
-from bvfs_server.errors import Invalid, NotFound, OverQuota, TooLarge, Unavailable, require_at_most
+from bvfs_server.errors import (
+    Forbidden,
+    Invalid,
+    NotFound,
+    OverQuota,
+    TooLarge,
+    Unavailable,
+    require_at_most,
+)
 from bvfs_server.services.accounts.callers import Caller, Permission
 from bvfs_server.services.guests import guest_chunks
 from bvfs_server.services.server import CODING, Server
-from bvfs_server.services.sync.signing import signed_url
 
 CHUNKS_PATH = "/v1/storage/chunks"
 STAGING = "staging/"
@@ -35,6 +47,10 @@ _VERIFYING = threading.Semaphore(4)  # Each holds a pack in memory.
 _MINE = "account = ? AND id = ?"
 INDEX_BYTES = 16 * MIB
 UNPACKED_BYTES = 32 * GIB
+OBJECTS_PATH = "/v1/objects"
+URL_SECONDS = 3600
+
+Method = Literal["GET", "PUT"]
 
 
 def staging_key(account: UUID, pack: PackId) -> str:
@@ -263,3 +279,31 @@ def read_chunk(server: Server, caller: Caller, name: ChunkId) -> bytes:
             raise NotFound("such chunk")
         copies = locations.copies_of(session, [source.chunk])[source.chunk]
     return source.cut(server.packs_of(caller.tenant).fetch(source.chunk, copies))
+
+
+class Permit(NamedTuple):
+    method: Method
+    key: str  # In the whole store.
+    size: int
+    expires: int  # In seconds since 1970.
+
+    def signature(self, server: Server) -> str:
+        message = "\n".join(map(str, self)).encode(errors="replace")
+        return server.sign(message).hex()
+
+    def verify(self, server: Server, signature: str) -> None:
+        is_ours = hmac.compare_digest(signature.encode(), self.signature(server).encode())
+        if not is_ours or self.expires < time.time():
+            raise Forbidden("The URL has expired, or was not signed here", "Ask for a new one")
+
+
+def signed_url(
+    server: Server, tenant: UUID, method: Method, key: str, size: int, site: Site = HOME
+) -> str:
+    """It moves exactly `size` bytes with no token. One on the server itself starts with `/`."""
+    key, store = server.store_of(tenant).prefix + key, server.store_at(site).inner
+    if server.settings.presign and isinstance(store, S3Store):
+        return store.presign(key, URL_SECONDS, put_size=size if method == "PUT" else None)
+    permit = Permit(method, key, size, int(time.time()) + URL_SECONDS)
+    query = {"size": size, "expires": permit.expires, "signature": permit.signature(server)}
+    return f"{OBJECTS_PATH}/{key}?{urlencode(query)}"

@@ -1,9 +1,11 @@
-"""A tenant as the `Keeper` that a vault's upkeep runs on."""
+"""A tenant as the `Keeper` that a vault's upkeep runs on, and its `check` and `gc`."""
 
 import shutil
+import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TypeVarTuple
@@ -15,13 +17,18 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, parse, runs_of
 from bvfs.model.ids import LIVE, ChunkId, PackId
 from bvfs.model.records import EMPTY
+from bvfs.model.units import LARGEST
 from bvfs.namespace.history.ages import Ages
+from bvfs.protocol import wire
+from bvfs.upkeep import collector, retention
+from bvfs.upkeep.check import Problem, check
 from bvfs.upkeep.keeper import Use
 from bvfs_server.db import locations
 from bvfs_server.db.connections import DbSession
-from bvfs_server.db.writing import Write, head_of, writing
+from bvfs_server.db.writing import Write, head_of, unique_bytes, writing
 from bvfs_server.errors import Busy
-from bvfs_server.services.accounts import devices
+from bvfs_server.services.accounts import audit, devices
+from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.upkeep.temp_folders import scratch_folder
@@ -29,6 +36,8 @@ from bvfs_server.services.upkeep.temp_folders import scratch_folder
 Args = TypeVarTuple("Args")
 _USED_BETWEEN = """SELECT manifest FROM version WHERE seq > ?1 AND seq <= ?2 AND size > 0
     UNION SELECT manifest FROM erased WHERE seq > ?1 AND seq <= ?2"""
+_UNKNOWN = "any unknown copy of one (--grace 0 does not wait for such copies)"
+_COLLECTING = threading.Semaphore(2)  # Each needs up to four of the pool's connections at once.
 
 
 class TenantKeeper:
@@ -139,3 +148,32 @@ def keeping(server: Server, tenant: UUID) -> Iterator[TenantKeeper]:
         if not session.query("SELECT pg_try_advisory_xact_lock(?)", tenant.int % 2**63)[0][0]:
             raise Busy
         yield TenantKeeper(server, tenant, session, outbox)
+
+
+def problems_of(server: Server, tenant: UUID, *, data: bool = False) -> list[Problem]:
+    with server.pool.session(tenant, steady=True) as session:
+        rows, head = Rows(session), head_of(session)
+        problems = check(rows, server.reader_of(tenant, rows), server.packs_of(tenant), data=data)
+        if head.seq != rows.head():
+            problems.append(Problem(f"The counter is at @{head.seq}, and not @{rows.head()}"))
+        if head.used_bytes != (used := unique_bytes(session)):
+            problems.append(Problem(f"The quota counts {head.used_bytes} bytes, and not {used}"))
+    for fault in backups.faults(server, tenant) if data else ():
+        problems.append(Problem(f"The backup is damaged: {fault}. `bvfs-server backup` mends this"))
+    return problems
+
+
+def collect(server: Server, caller: Caller, asked: wire.Collect) -> wire.Collected:
+    caller.require(Role.ADMIN)
+    if not asked.dry_run:
+        with server.pool.session(caller.tenant) as session:
+            audit.record(session, caller.email, "erase.gc")
+    with _COLLECTING, keeping(server, caller.tenant) as keeper:
+        now = time.time_ns()
+        grace = retention.GRACE if asked.grace is None else min(asked.grace, LARGEST - now)
+        tally = collector.collect(keeper, grace, dry_run=asked.dry_run)
+    with server.pool.session(caller.tenant) as session:
+        tally.waiting_for = devices.holding_erased(session)
+        if grace and devices.holds_for_unknown(session):
+            tally.waiting_for += (_UNKNOWN,)
+    return wire.Collected(asdict(tally))

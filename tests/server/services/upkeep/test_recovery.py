@@ -14,7 +14,7 @@ from bvfs_server.services.accounts import tenants, tokens
 from bvfs_server.services.backup import backups
 from bvfs_server.services.events import webhooks
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import checking, recovery
+from bvfs_server.services.upkeep import keeper, recovery
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.replicas import converge, devices
 from tests.server.clients import Device, names, read
@@ -34,7 +34,7 @@ def recovered(tenant, settings, **options):
     administer(settings, "migrate")
     with Server(settings) as server:
         found = recovery.recover(server, tenant.id, **options)
-        assert checking.problems_of(server, tenant.id, data=True) == []
+        assert keeper.problems_of(server, tenant.id, data=True) == []
         return found
 
 
@@ -113,7 +113,7 @@ async def test_replicas_push_what_the_backup_lacks(by_hand, server, tenant, lost
             more = {b"offline": b"never sent", b"unread": b"only a pack has this"}
             assert await converge(one, two) == tree | more
     with Server(lost) as new:
-        assert checking.problems_of(new, tenant.id, data=True) == []
+        assert keeper.problems_of(new, tenant.id, data=True) == []
 
 
 def test_no_pack_is_deleted_that_the_backup_needs(device, server, tenant, lost):
@@ -162,7 +162,7 @@ def test_harm_to_any_one_object_loses_nothing_and_is_found(device, server, tenan
     for key in records():
         sound, archive = store.read(key), backups.archive_of(server, tenant.id)
         spoil(key)
-        (problem,) = checking.problems_of(server, tenant.id, data=True)
+        (problem,) = keeper.problems_of(server, tenant.id, data=True)
         assert f"Object {key.removeprefix(top)} is" in problem.cause
         assert tenant.id in recovery.backed_up(server)
         assert list(backups.stored_records(archive)) == pages
@@ -171,7 +171,7 @@ def test_harm_to_any_one_object_loses_nothing_and_is_found(device, server, tenan
         if key.endswith(".spare"):
             spoil(key)
     backups.back_up(server, tenant.id, thorough=True)
-    assert checking.problems_of(server, tenant.id, data=True) == []
+    assert keeper.problems_of(server, tenant.id, data=True) == []
     for key in records():
         if not key.endswith(".spare"):
             spoil(key)
