@@ -10,6 +10,7 @@ from bvfs.content.coding import Coding
 from bvfs.content.pack import PackWriter
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
+from bvfs.model.activities import Activity
 from bvfs.model.ids import NOW, new_id
 from bvfs.model.operations import Link, Make, Rename, Save, Unlink
 from bvfs.model.records import EMPTY, Content
@@ -18,6 +19,8 @@ from bvfs.namespace import paths
 from bvfs.namespace.rules import tree_rules
 from bvfs.stores.folder import FolderStore
 from bvfs.upkeep.check import check
+
+TESTER = Activity(1, "tester", "pytest")
 
 
 def replicated_rows(rows):
@@ -54,7 +57,7 @@ class Tree:
     def apply(self, operations):
         """Commit the operations, and return the latest seq."""
         for operation in operations:
-            self.catalog.run(tree_rules.apply, operation, "tester")
+            self.catalog.run(tree_rules.apply, operation, TESTER)
         self.catalog.commit()
         return self.rows.head()
 

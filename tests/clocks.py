@@ -16,6 +16,7 @@ from bvfs.model.operations import SetAttrs
 from bvfs.model.units import SECOND
 from bvfs.namespace.rules import tree_rules
 from bvfs.vault.file_clock import file_time
+from tests.catalogs import TESTER
 
 
 @contextmanager
@@ -101,7 +102,7 @@ class Diary(Machine):
 
     def apply(self, operations):
         for operation in operations:
-            self.catalog.run(tree_rules.apply, operation, "tester")
+            self.catalog.run(tree_rules.apply, operation, TESTER)
         self.catalog.commit()
         return self.rows.head()
 

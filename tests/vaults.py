@@ -16,10 +16,12 @@ from bvfs.model.progress import SILENT
 from bvfs.namespace import paths
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.upkeep.check import check
+from tests.catalogs import TESTER
 
 
 class Driver:
     process = 1  # The one that makes the calls.
+    by = TESTER
 
     def __init__(self, vault):
         self.vault, self.rows = vault, vault.rows
@@ -30,15 +32,17 @@ class Driver:
         return paths.find(self.rows, path, seq)
 
     async def mkdir(self, path):
-        await self.names.make(*paths.place(self.rows, path), stat.S_IFDIR | 0o755, 0, 0)
+        await self.names.make(*paths.place(self.rows, path), stat.S_IFDIR | 0o755, self.by, 0, 0)
 
     async def open(self, path, flags=os.O_RDWR):
         """Open a file, making it if needed."""
         if node := self.node(path):
-            return await self.files.open(node.id, flags, "tester")
+            return await self.files.open(node.id, flags, self.by)
         place = paths.place(self.rows, path)
-        node = await self.names.make(*place, stat.S_IFREG | 0o644, 0, 0, process=self.process)
-        return self.files.open_new(node, flags, "tester")
+        node = await self.names.make(
+            *place, stat.S_IFREG | 0o644, self.by, 0, 0, process=self.process
+        )
+        return self.files.open_new(node, flags, self.by)
 
     async def pour(self, handle, offset, data):
         for start in range(0, len(data), 1 << 20):
@@ -59,7 +63,7 @@ class Driver:
         await self.write(path, data, size, os.O_WRONLY | os.O_APPEND)
 
     async def read(self, path):
-        handle = await self.files.open(self.node(path).id, os.O_RDONLY, "tester")
+        handle = await self.files.open(self.node(path).id, os.O_RDONLY, self.by)
         try:
             data = bytearray()
             while part := await self.files.read(handle, len(data), 1 << 20):
@@ -70,11 +74,11 @@ class Driver:
 
     async def move(self, path, new):
         places = *paths.place(self.rows, path), *paths.place(self.rows, new)
-        await self.names.rename(*places, 0, self.process)
+        await self.names.rename(*places, self.by, self.process)
 
     async def remove(self, path):
         place = paths.place(self.rows, path)
-        await self.names.remove(*place, 0, self.process, folder=self.node(path).is_folder)
+        await self.names.remove(*place, self.by, self.process, folder=self.node(path).is_folder)
 
     async def settle(self, open_files=False):
         return await self.commits.settle(open_files=open_files)
@@ -95,7 +99,7 @@ class Driver:
         return check(self.rows, self.parts.reader, self.parts.packs, data=True)
 
     async def apply(self, *operations):
-        await self.vault.commands.apply(list(operations), "tester")
+        await self.vault.commands.apply(list(operations), self.by)
         await self.commits.commit()
 
     async def prune(self, path=b"/", **policy):

@@ -10,6 +10,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from bvfs.catalog.rows import (
+    ACTIVITY_COLUMNS,
     CHANGE_COLUMNS,
     ENTRY_COLUMNS,
     LOCATION_COLUMNS,
@@ -39,6 +40,7 @@ class Table(NamedTuple):
 
 TABLES = {
     "change": Table(TableKind.ADDED, "seq", CHANGE_COLUMNS),
+    "activity": Table(TableKind.ADDED, "seq", ACTIVITY_COLUMNS),
     "node": Table(TableKind.PAST, "id", f"{NODE_COLUMNS}, until"),
     "entry": Table(TableKind.PAST, "parent, name", ENTRY_COLUMNS),
     "xattr": Table(TableKind.PAST, "node, name", "node, name, since, until, value"),

@@ -20,6 +20,7 @@ ENTRY_COLUMNS = "parent, name, node, since, until"
 VERSION_COLUMNS = (
     "node, number, seq, time, author, branch, supersedes, manifest, size, allocated, digest"
 )
+ACTIVITY_COLUMNS = "seq, id, program, name, undoes"
 CHANGE_COLUMNS = "seq, time, author, device, node, operation"
 
 NODE_AT = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ? AND until > ? ORDER BY until LIMIT 1"

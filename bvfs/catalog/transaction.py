@@ -12,6 +12,7 @@ from operator import itemgetter
 from typing import Any
 
 from bvfs.catalog.rows import (
+    ACTIVITY_COLUMNS,
     CHANGE_COLUMNS,
     ENTRY_AT,
     ENTRY_COLUMNS,
@@ -24,6 +25,7 @@ from bvfs.catalog.rows import (
     Rows,
     node_of,
 )
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.operations import Operation, encode
@@ -47,7 +49,14 @@ _CLOSE_ENTRY = f"UPDATE entry SET until = ? WHERE parent = ? AND name = ? AND un
 _ADD_ENTRY = insert_into("entry", ENTRY_COLUMNS)
 _ADD_VERSION = insert_into("version", VERSION_COLUMNS)
 _ADD_CHANGE = insert_into("change", CHANGE_COLUMNS)
-_ORDER = _CLOSE_NODE, _DROP_NODE, _ADD_NODE, _CLOSE_ENTRY, _ADD_ENTRY, _ADD_VERSION, _ADD_CHANGE
+_ADD_STRETCH = insert_into("activity", ACTIVITY_COLUMNS)
+_LATEST = """SELECT c.seq, c.time, a.id, c.author, a.program, a.name, a.undoes
+    FROM (SELECT seq, time, author FROM change ORDER BY seq DESC LIMIT 1) c
+    LEFT JOIN activity a ON a.seq = (SELECT max(seq) FROM activity)"""
+_ORDER = (
+    *(_CLOSE_NODE, _DROP_NODE, _ADD_NODE, _CLOSE_ENTRY, _ADD_ENTRY),
+    *(_ADD_VERSION, _ADD_CHANGE, _ADD_STRETCH),
+)
 
 
 def _row_of(n: Node, until: int) -> Row:
@@ -83,10 +92,11 @@ class Transaction(Rows):
         self._rows_listed = 0  # Since that was last empty, so at least as many as it holds.
         self._sweep_above = _SPARE_ROWS
         self.has_labels = bool(self.query("SELECT 1 FROM label LIMIT 1"))
-        latest = self.query("SELECT seq, time FROM change ORDER BY seq DESC LIMIT 1")
-        last, self.time = latest[0] if latest else (0, 0)
+        latest = self.query(_LATEST)
+        last, self.time, *by = latest[0] if latest else (0, 0)
+        self._by = tuple(by)  # The activity of the last change.
         self.seq: int = last + 1  # That of the operation being applied.
-        self._commit_began = self.seq
+        self._commit_began = self._frozen_before = self.seq
         self.last_inode: int = self.query("SELECT value FROM counter WHERE name = 'inode'")[0][0]
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
@@ -173,9 +183,9 @@ class Transaction(Rows):
         self._nodes[node.id] = self._changed_nodes[node.id] = node
 
     def amend(self, node_id: NodeId) -> Node:
-        """The node, to change its mode, owner or times: in place, if this commit opened its row."""
+        """The node, to change its mode, owner or times: in place, unless its row is frozen."""
         node = self.node(node_id)
-        if node.since < self._commit_began:
+        if node.since < self._frozen_before:
             return self.revise(node_id)
         self.writes += 1
         if node_id not in self._changed_nodes:
@@ -236,10 +246,18 @@ class Transaction(Rows):
         self._batch[_ADD_VERSION].append(row)
         return row
 
-    def journal(self, operation: Operation, author: str) -> None:
+    def begin(self, by: Activity) -> None:
+        """Start an operation. What other activities left stays exact, for an undo to compare."""
+        if by != self._by:
+            self._frozen_before = self.seq
+
+    def journal(self, operation: Operation, by: Activity) -> None:
         """End the operation that is being applied."""
         self.writes += 1
-        row = (self.seq, self.time, author, self.device, operation.node, encode(operation))
+        if by != self._by:
+            self._by = by
+            self._batch[_ADD_STRETCH].append((self.seq, by.id, by.program, by.name, by.undoes))
+        row = (self.seq, self.time, by.author, self.device, operation.node, encode(operation))
         self._batch[_ADD_CHANGE].append(row)
         self.seq += 1
         self._changes += 1
@@ -274,7 +292,7 @@ class Transaction(Rows):
         """Rows opened so far never change in place again."""
         if self._commit_began != self.seq:
             self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self.last_inode)
-        self._commit_began = self.seq
+        self._commit_began = self._frozen_before = self.seq
 
     def trim(self, most: int = _CACHED_ROWS) -> None:
         """Bound the caches, oldest rows first. Call it between operations."""

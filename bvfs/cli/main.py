@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared.options import examples
+from bvfs.model import activities
 from bvfs.model.errors import BvfsError, explained
 
 # By folder: its heading in --help, and its commands. Each is in the module of its name.
@@ -81,6 +82,7 @@ def bvfs() -> None:
     Start with `bvfs mount DIR`. A PATH is an ordinary path inside a mount; with --vault it is a
     path from that vault's root, and works mounted or not.
     """
+    activities.program.set(f"bvfs {click.get_current_context().invoked_subcommand}")
 
 
 def main() -> None:

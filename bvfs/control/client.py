@@ -61,6 +61,7 @@ class Client:
     read_object = _Method(lambda: Service.read_object)
     list_objects = _Method(lambda: Service.list_objects)
     writers = _Method(lambda: Service.writers)
+    begin = _Method(lambda: Service.begin)
     apply = _Method(lambda: Service.apply)
     append = _Method(lambda: Service.append)
     presence = _Method(lambda: Service.presence)

@@ -9,7 +9,8 @@ from typing import Any
 
 import trio
 
-from bvfs.model.authors import author_of
+from bvfs.model import activities
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
@@ -27,6 +28,7 @@ Fields = tuple[Any, ...]  # A record, as it comes out of the socket.
 READING = frozenset(
     {
         "status",
+        "begin",
         "mount_point",
         "settle",
         "writers",
@@ -79,7 +81,8 @@ class Service:
         claim: Claim,
         jobs: trio.Nursery,
     ) -> None:
-        self._vault, self._mount_point, self._author = vault, mount_point, author_of(uid)
+        self._vault, self._mount_point = vault, mount_point
+        self._by = activities.begin(activities.author_of(uid), "bvfs")
         self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
         self._stop_indexing = stop_indexing
         self._job: _Job | None = None
@@ -169,13 +172,19 @@ class Service:
     async def writers(self) -> Sequence[NodeId]:
         return list(self._vault.writers)
 
+    async def begin(
+        self, activity: int, program: str, name: str | None, undoes: int | None
+    ) -> None:
+        """Later changes of this connection belong to that activity."""
+        self._by = activities.checked(Activity(activity, self._by.author, program, name, undoes))
+
     async def apply(self, operations: list[bytes]) -> None:
         decoded = [read_operation(each) for each in operations]
-        await self._vault.commands.apply(decoded, self._author)
+        await self._vault.commands.apply(decoded, self._by)
         self._claim.release(decoded)
 
     async def append(self, path: bytes, data: bytes) -> None:
-        await self._vault.append(path, data, self._user)
+        await self._vault.append(path, data, self._user, self._by)
 
     async def presence(self, nodes: list[NodeId]) -> Sequence[Fields]:
         return self._vault.presence(nodes)

@@ -25,6 +25,8 @@ from bvfs.folder.ballast import Ballast
 from bvfs.folder.keys import unlock
 from bvfs.folder.layout import InUse, VaultFolder
 from bvfs.folder.storage import open_packs, packs_beside_holder, packs_to_survey, store_of
+from bvfs.model import activities
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import MIB
@@ -48,6 +50,8 @@ class Session:
         Ballast(folder.ballast).free_up()  # Even to read, SQLite makes a file.
         self.rows = stack.enter_context(closing(CatalogReader(folder.catalog)))
         self._client: Client | None = None
+        self.activity = activities.own(activities.program.get())
+        self._announced: Activity | None = None
         self._reported: set[PackId] = set()
         self.vet: Callable[[list[Operation]], None] = lambda _plan: None  # It raises to refuse.
         if self.rows.outdated or self.rows.has_lost_commits:
@@ -134,6 +138,12 @@ class Session:
             found = self.holder().presence(nodes[start : start + _BATCH_OPERATIONS])
             yield from map(Presence._make, found)
 
+    def begin(self, program: str, name: str | None = None, undoes: int | None = None) -> Activity:
+        """A session is one activity, until this starts another."""
+        begun = activities.begin(self.activity.author, program, name, undoes)
+        self.activity = activities.checked(begun)
+        return begun
+
     def apply(self, operations: Iterable[Operation]) -> int:
         """Apply them in order, durably, up to the first that is refused. Returns the latest seq.
 
@@ -202,6 +212,9 @@ class Session:
                 if time.monotonic() > deadline:
                     raise
                 time.sleep(0.05)
+        if (by := self.activity) != self._announced:
+            client.begin(by.id, by.program, by.name, by.undoes)
+            self._announced = by
         return client
 
 

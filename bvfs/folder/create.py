@@ -13,7 +13,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.folder.ownership_file import archive_of, write_first_checkpoint
 from bvfs.folder.settings import VaultSettings
 from bvfs.folder.storage import as_setting
-from bvfs.model.authors import author_of
+from bvfs.model import activities
 from bvfs.model.disk import sync_folder, write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
@@ -58,7 +58,7 @@ def create_vault(folder: VaultFolder, chosen: VaultSettings | None = None) -> Ab
         mark_unfinished(folder)
         with new_catalog(folder.catalog, chosen) as catalog:
             root = tree_rules.make_root(time.time_ns(), os.geteuid(), os.getegid())
-            catalog.run(tree_rules.apply, root, author_of(os.geteuid()))
+            catalog.run(tree_rules.apply, root, activities.own("bvfs init"))
             catalog.commit()
             catalog.sync()
         publish(folder, chosen)

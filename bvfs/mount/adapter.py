@@ -16,7 +16,7 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
 from bvfs.control.watchers import IGNORED_MTIME, IGNORED_OPEN
-from bvfs.model.authors import author_of
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import NAME_BYTES, VIEW_NAME
@@ -24,6 +24,7 @@ from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
 from bvfs.mount.barrier import Barrier
+from bvfs.mount.callers import activity_of
 from bvfs.mount.errors import answering, log
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
@@ -40,6 +41,7 @@ from bvfs.vault.write.open_files import Handle
 from bvfs.views.top import Top
 from bvfs.views.view import FIRST_INODE
 
+_READER = Activity(0, "", "")  # A handle that changes nothing need not look at its process.
 _ABSENT = EntryAttributes()
 _ABSENT.entry_timeout = CACHE_SECONDS
 
@@ -148,21 +150,21 @@ class Adapter:
         elif fields.update_size:
             await self._clear_privileges(node, caller)
             commits = not new.st_size and self._journals.ends_by_truncation(node)
-            await self._files.truncate(self._nodes[inode], new.st_size, author_of(caller.uid))
+            await self._files.truncate(self._nodes[inode], new.st_size, activity_of(caller))
             if commits:
                 await self._journals.make_end_durable(node)
         else:
             if uid is not None or gid is not None:
-                await set_id.clear_capability(self._rows, self._tree, node, caller.uid)
+                await set_id.clear_capability(self._rows, self._tree, node, activity_of(caller))
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             if mode is None and atime is None and mtime is None:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
-            await self._tree.set_attrs(change, caller.uid)
+            await self._tree.set_attrs(change, activity_of(caller))
         return self._inodes.attributes(self._node(inode))
 
     async def _clear_privileges(self, node: Node, caller: RequestContext) -> None:
-        await set_id.clear_capability(self._rows, self._tree, node, caller.uid)
+        await set_id.clear_capability(self._rows, self._tree, node, activity_of(caller))
         await set_id.clear_for_write(self._tree, node, caller)
 
     @_live
@@ -178,7 +180,7 @@ class Adapter:
         rdev: int = 0,
         target: bytes | None = None,
     ) -> Node:
-        who = caller.uid, caller.gid, caller.umask
+        who = activity_of(caller), caller.uid, caller.gid, caller.umask
         process = callers.process_of(caller.pid)
         return await self._tree.make(self._nodes[parent], name, mode, *who, rdev, target, process)
 
@@ -210,7 +212,7 @@ class Adapter:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
-        handle = self._files.open_new(node, flags, author_of(caller.uid))
+        handle = self._files.open_new(node, flags, activity_of(caller))
         opened = self._opened(handle, node.inode, flags, caller)
         opened.direct_io = direct_io.begin(handle, node.inode, flags)
         return opened, self._entry(node)
@@ -219,7 +221,7 @@ class Adapter:
     async def link(
         self, inode: int, parent: int, name: bytes, caller: RequestContext
     ) -> EntryAttributes:
-        who = caller.uid, callers.process_of(caller.pid)
+        who = activity_of(caller), callers.process_of(caller.pid)
         await self._tree.link(self._nodes[inode], self._destination(parent), name, *who)
         return self._entry(self._node(inode))
 
@@ -229,14 +231,16 @@ class Adapter:
         folder = self._nodes[parent]
         node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
         commits = node is not None and self._journals.could_come_back(node)
-        gone = await self._tree.remove(folder, name, caller.uid, process, folder=False)
+        gone = await self._tree.remove(folder, name, activity_of(caller), process, folder=False)
         if commits:
             await self._journals.make_end_durable(gone)
 
     @_live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
         process = callers.process_of(caller.pid)
-        gone = await self._tree.remove(self._nodes[parent], name, caller.uid, process, folder=True)
+        gone = await self._tree.remove(
+            self._nodes[parent], name, activity_of(caller), process, folder=True
+        )
         self._inodes.retire(gone)
 
     @_live
@@ -252,7 +256,13 @@ class Adapter:
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
         replaced = await self._tree.rename(
-            *(self._nodes[parent], name, self._destination(new_parent), new_name, caller.uid),
+            *(
+                self._nodes[parent],
+                name,
+                self._destination(new_parent),
+                new_name,
+                activity_of(caller),
+            ),
             callers.process_of(caller.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
             exchange=flags == pyfuse3.RENAME_EXCHANGE,
@@ -267,7 +277,8 @@ class Adapter:
             flags = os.O_RDONLY
         elif flags & os.O_NONBLOCK and not flags & os.O_NOFOLLOW:  # `grep -r` gives both.
             await self._stand_in_for_syncfs(caller)
-        handle = await self._files.open(self._nodes[inode], flags, author_of(caller.uid))
+        by = activity_of(caller) if flags & (os.O_ACCMODE | os.O_TRUNC) else _READER
+        handle = await self._files.open(self._nodes[inode], flags, by)
         opened = self._opened(handle, inode, flags, caller)
         if handle.appends or self._kernel.untold:
             opened.keep_cache = self._inodes.may_keep_pages(handle, inode)
@@ -305,7 +316,7 @@ class Adapter:
         file = handle.file
         node, opener = self._rows.node(file.node), self._openers.get(number)
         if node.xattrs and (handle.direct_inode or not self.enable_acl):
-            await set_id.clear_capability(self._rows, self._tree, node, opener.uid if opener else 0)
+            await set_id.clear_capability(self._rows, self._tree, node, handle.by)
         if opener and node.mode & SET_ID:
             await set_id.clear_for_write(self._tree, node, opener)
         if await self._files.write(handle, offset, data) != offset:
@@ -402,7 +413,7 @@ class Adapter:
             raise FUSEError(errno.ENOSYS)
         if name.startswith(bvfs_xattrs.PREFIX):
             raise FUSEError(errno.EPERM)
-        await self._tree.set_xattr(self._nodes[inode], name, value, caller.uid)
+        await self._tree.set_xattr(self._nodes[inode], name, value, activity_of(caller))
         if name == acl.ACCESS and value is not None:
             await set_id.clear_for_acl(self._tree, self._node(inode), caller)
 

@@ -6,6 +6,7 @@ from stat import S_ISGID
 from pyfuse3 import RequestContext
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
@@ -29,14 +30,14 @@ async def clear_for_write(names: TreeOps, node: Node, caller: RequestContext) ->
         await _set_mode(names, node, mode, caller)
 
 
-async def clear_capability(rows: Rows, names: TreeOps, node: Node, uid: int) -> None:
+async def clear_capability(rows: Rows, names: TreeOps, node: Node, by: Activity) -> None:
     """It goes with any change of content or owner, even by root.
 
     The kernel sees to that itself, except past the page cache or where it is shown no attributes.
     """
     if node.xattrs and not node.is_folder and CAPABILITY in rows.xattrs(node):
         try:
-            await names.set_xattr(node.id, CAPABILITY, None, uid)
+            await names.set_xattr(node.id, CAPABILITY, None, by)
         except BvfsError as error:
             if error.errno != errno.ENODATA:  # Another write came first.
                 raise
@@ -49,5 +50,5 @@ async def clear_for_acl(names: TreeOps, node: Node, caller: RequestContext) -> N
 
 
 async def _set_mode(names: TreeOps, node: Node, mode: int, caller: RequestContext) -> None:
-    await names.set_attrs(SetAttrs(file_time(), node.id, mode), caller.uid)
+    await names.set_attrs(SetAttrs(file_time(), node.id, mode), callers.activity_of(caller))
     invalidate_attributes(node.inode)

@@ -25,7 +25,7 @@ _ROW_BYTES = 400  # About what the other fields of a change's rows take.
 
 def intents_of(push: wire.Push) -> list[Intent]:
     """Raises Malformed. Call it before taking the tenant's lock."""
-    return [Intent(wire.read_operation(sent.operation), *sent[2:]) for sent in push.operations]
+    return [Intent(wire.read_operation(sent.operation), *sent[2:-1]) for sent in push.operations]
 
 
 def pushed(

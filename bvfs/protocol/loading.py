@@ -7,6 +7,7 @@ from bvfs.catalog.rows import Row
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import counters, provisional
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import Activity
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
 from bvfs.model.operations import Erase, Make, Operation, decode
 from bvfs.namespace.rules import tree_rules
@@ -36,15 +37,15 @@ class Loader:
             counters.note_erasure(self._tx)
         provisional.reload(self._tx)
 
-    def apply(self, operation: Operation, author: str) -> None:
+    def apply(self, operation: Operation, by: Activity) -> None:
         """Like `rules.apply`, for a change that is made again."""
         tx, last = self._tx, self._tx.last_inode
         inode = self._inodes.get(operation.node) if isinstance(operation, Make) else None
         if inode is None:
-            return tree_rules.apply(tx, operation, author)
+            return tree_rules.apply(tx, operation, by)
         tx.last_inode = inode - 1
         try:
-            tree_rules.apply(tx, operation, author)
+            tree_rules.apply(tx, operation, by)
         finally:
             tx.last_inode = last
 

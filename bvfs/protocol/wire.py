@@ -19,6 +19,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 from bvfs.catalog.replication import TABLES, Batch
 from bvfs.model import operations
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import GIB, MIB
@@ -151,6 +152,7 @@ class Sent(NamedTuple):
     place: tuple[NodeId, bytes] | None
     only_name: bool
     makes_way: bytes | None
+    by: Activity | None = None  # Its author is always the user who pushes.
 
 
 class Push(NamedTuple):

@@ -12,6 +12,7 @@ from functools import partial
 import trio
 
 from bvfs.catalog.tables import provisional
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
@@ -99,8 +100,8 @@ class Rounds:
 
         await self._wait_for(push)
 
-    async def apply_there(self, operation: Operation) -> None:
-        await self._wait_for(partial(self._pusher.apply_there, operation))
+    async def apply_there(self, operation: Operation, by: Activity) -> None:
+        await self._wait_for(partial(self._pusher.apply_there, operation, by))
 
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
         if self._refusal:

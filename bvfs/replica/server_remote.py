@@ -13,6 +13,7 @@ from bvfs.catalog.tables import provisional
 from bvfs.client.server_client import ServerUnavailable
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.folder.layout import NotWritable
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
@@ -85,8 +86,8 @@ class ServerRemote(Remote):
     def want_checkpoint(self) -> None:
         """The server backs up the catalog."""
 
-    def before_edit(self, node: NodeId, author: str) -> None:
-        self._puller.name_if_displaced(node, author)
+    def before_edit(self, node: NodeId, by: Activity) -> None:
+        self._puller.name_if_displaced(node, by)
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""
@@ -149,7 +150,7 @@ class ServerRemote(Remote):
             await self._commits.commit()
             self._raise_if_parked()
 
-    async def erase(self, operation: Erase | Purge, author: str) -> None:
+    async def erase(self, operation: Erase | Purge, by: Activity) -> None:
         self._ledger.admit(0)
         # A plan numbers versions as this catalog does, and the server may number pending ones anew.
         nodes = (
@@ -158,7 +159,7 @@ class ServerRemote(Remote):
         if any(self._rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
             cause = "Some of these files have changes that the server does not have yet"
             raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
-        await self.rounds.apply_there(operation)
+        await self.rounds.apply_there(operation, by)
 
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         await self.rounds.catch_up()  # It also tells what this device no longer holds.

@@ -8,7 +8,7 @@ from contextlib import nullcontext
 import trio
 
 from bvfs.folder.verification import Soundness
-from bvfs.model.authors import author_of
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
@@ -49,27 +49,27 @@ class CommandOps:
         roots: GcRoots,
         soundness: Soundness,
         kernel: KernelCache,
-        erase: Callable[[Erase | Purge, str], Awaitable[None]],
+        erase: Callable[[Erase | Purge, Activity], Awaitable[None]],
     ) -> None:
         self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._files, self._kernel, self._erase = files, kernel, erase
 
-    async def apply(self, operations: list[Operation], author: str) -> None:
+    async def apply(self, operations: list[Operation], by: Activity) -> None:
         """Apply them in order, up to the first that is refused."""
         erases = any(isinstance(operation, Erase | Purge) for operation in operations)
         guard = self._soundness.erasing() if erases else nullcontext()
         async with self._roots.holding(operations), guard:
-            await self._apply_all(operations, author)
+            await self._apply_all(operations, by)
 
-    async def _apply_all(self, operations: list[Operation], author: str) -> None:
+    async def _apply_all(self, operations: list[Operation], by: Activity) -> None:
         notice = self._kernel.notice()
         try:
             for count, operation in enumerate(operations, 1):
                 if isinstance(operation, Erase | Purge):
-                    await self._erase(operation, author)
+                    await self._erase(operation, by)
                     continue
-                await self._apply(operation, author, notice)
+                await self._apply(operation, by, notice)
                 touched = places_in(operation)
                 notice.places.update(touched)
                 notice.nodes.update(nodes_in(operation), (parent for parent, _ in touched))
@@ -78,7 +78,7 @@ class CommandOps:
         finally:
             await self._kernel.tell(notice)
 
-    async def _apply(self, operation: Operation, author: str, notice: Notice) -> None:
+    async def _apply(self, operation: Operation, by: Activity, notice: Notice) -> None:
         loser = loses_content(operation)
         self._refuse_if_open(loser)
         for node in nodes_in(operation):
@@ -98,20 +98,20 @@ class CommandOps:
         self._ledger.admit(size, erasing=isinstance(operation, DropSnapshot))
         if isinstance(operation, Save) and (old := self._ledger.rows.find_node(operation.node)):
             notice.old_sizes[old.inode].add(old.size)
-        self._ledger.apply(operation, author)
+        self._ledger.apply(operation, by)
         self._ledger.refers_to_chunks = True
         if isinstance(operation, SetAttrs) and operation.mtime is not None:
             self._spools.mtime_was_set(operation.node)
 
-    async def append(self, path: bytes, data: bytes, user: User) -> None:
+    async def append(self, path: bytes, data: bytes, user: User, by: Activity) -> None:
         """Add to the end of a file, at the cost of the new bytes alone. One call at a time."""
-        author, rows, files = author_of(user.uid), self._ledger.rows, self._files
+        rows, files = self._ledger.rows, self._files
         if drop := drop_privileges(rows, paths.require(rows, path), file_time(), user):
-            await self.apply(drop, author)
+            await self.apply(drop, by)
         node = paths.require(rows, path).id
         if node in self._saves.writers:
             raise OpenForWriting(path)
-        handle = await files.open(node, os.O_WRONLY | os.O_APPEND, author)
+        handle = await files.open(node, os.O_WRONLY | os.O_APPEND, by)
         notice = self._kernel.notice()
         try:
             end = await files.write(handle, END, data)

@@ -81,7 +81,7 @@ class GcRoots:
             if handle.node in erased and handle.node not in self._spools.by_node:
                 node = self._rows.node(handle.node)
                 if not node.links and not erasing.is_stub(self._rows, node):
-                    self._spools.start(node.id, handle.author)
+                    self._spools.start(node.id, handle.by)
 
     def drop_closed_files(self) -> None:
         """Let go of erased files that nobody has open. The kernel may be slow to forget them."""

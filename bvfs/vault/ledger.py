@@ -10,6 +10,7 @@ from trio.lowlevel import ParkingLot
 from bvfs.catalog.sqlite.connection import Catalog
 from bvfs.catalog.tables import garbage
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB
 from bvfs.model.operations import Operation
@@ -49,8 +50,8 @@ class Ledger:
         self.catalog.run(step, *args)
         self.wake()
 
-    def apply(self, operation: Operation, author: str) -> None:
-        self.catalog.run(tree_rules.apply, operation, author)
+    def apply(self, operation: Operation, by: Activity) -> None:
+        self.catalog.run(tree_rules.apply, operation, by)
         self.wake()
 
     def note_use(self, names: Collection[bytes]) -> None:

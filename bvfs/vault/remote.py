@@ -11,6 +11,7 @@ import trio
 from bvfs.content.chunker import CHUNKERS
 from bvfs.content.packs import Packs
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId, PackId
 from bvfs.model.operations import Erase, Purge
@@ -85,7 +86,7 @@ class Remote(ABC):
         """Return once the remote has every change so far. Raises if it is offline."""
 
     @abstractmethod
-    async def erase(self, operation: Erase | Purge, author: str) -> None: ...
+    async def erase(self, operation: Erase | Purge, by: Activity) -> None: ...
 
     @abstractmethod
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport: ...
@@ -121,7 +122,7 @@ class Remote(ABC):
         return ()
 
     @abstractmethod
-    def before_edit(self, node: NodeId, author: str) -> None:
+    def before_edit(self, node: NodeId, by: Activity) -> None:
         """A file is about to get a spool."""
 
     @abstractmethod

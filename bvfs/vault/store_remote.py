@@ -6,6 +6,7 @@ from typing import Any
 
 import trio
 
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
@@ -66,14 +67,14 @@ class StoreRemote(Remote):
     async def send_changes(self) -> None:
         await self.backup.catch_up()
 
-    async def erase(self, operation: Erase | Purge, author: str) -> None:
+    async def erase(self, operation: Erase | Purge, by: Activity) -> None:
         await trio.sleep(_ERASING_PAUSE_SECONDS)
         async with self._parts.roots.erasing:
             await self._parts.saves.turn(_ERASURE_STEPS)
             self._ledger.admit(0, erasing=True)
             if isinstance(operation, Erase):
                 self._parts.roots.keep_open_files(operation)
-            self._ledger.apply(operation, author)
+            self._ledger.apply(operation, by)
 
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         return await self.upkeep.collect(grace, dry_run, progress)
@@ -91,7 +92,7 @@ class StoreRemote(Remote):
     def obstacle(self) -> BvfsError | None:
         return self.backup.obstacle
 
-    def before_edit(self, node: NodeId, author: str) -> None:
+    def before_edit(self, node: NodeId, by: Activity) -> None:
         """No other device can have taken the file's name."""
 
     def want_checkpoint(self) -> None:

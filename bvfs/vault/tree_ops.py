@@ -3,7 +3,7 @@
 import errno
 from stat import S_ISREG
 
-from bvfs.model.authors import author_of
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.limits import NAME_BYTES
@@ -19,7 +19,7 @@ from bvfs.vault.write.spools import Spools
 
 
 class TreeOps:
-    """`uid` and `process` are the caller's.
+    """`by` and `process` are the caller's.
 
     A file is sealed before it gains, changes or loses a name. A call that a rebase overtakes
     while it waits does what it would have done just after that rebase.
@@ -47,6 +47,7 @@ class TreeOps:
         parent: NodeId,
         name: bytes,
         mode: int,
+        by: Activity,
         uid: int,
         gid: int,
         umask: int = 0,
@@ -61,22 +62,22 @@ class TreeOps:
         make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
         if is_file := S_ISREG(mode):
             make = self._replacements.make(make, process, asked)
-        self._apply(make, uid, process, is_file)
+        self._apply(make, by, process, is_file)
         return self._rows.node(make.node)
 
     async def link(
-        self, node: NodeId, parent: NodeId, name: bytes, uid: int, process: int = 0
+        self, node: NodeId, parent: NodeId, name: bytes, by: Activity, process: int = 0
     ) -> None:
         asked, moves = self._replacements.now(), self._open.moves
         await self._seal_first(node)
         if moves.later:
-            return await self.link(moves.follow(node), moves.follow(parent), name, uid, process)
+            return await self.link(moves.follow(node), moves.follow(parent), name, by, process)
         self._ledger.admit()
         link = self._replacements.link(Link(file_time(), node, parent, name), process, asked)
-        self._apply(link, uid, process, self._rows.node(node).is_file)
+        self._apply(link, by, process, self._rows.node(node).is_file)
 
     async def remove(
-        self, parent: NodeId, name: bytes, uid: int, process: int = 0, *, folder: bool
+        self, parent: NodeId, name: bytes, by: Activity, process: int = 0, *, folder: bool
     ) -> Node:
         node = self._require(parent, name)
         if node.is_folder != folder:
@@ -84,10 +85,10 @@ class TreeOps:
         asked, moves = self._replacements.now(), self._open.moves
         await self._seal_last(node)
         if moves.later:
-            return await self.remove(moves.follow(parent), name, uid, process, folder=folder)
+            return await self.remove(moves.follow(parent), name, by, process, folder=folder)
         self._ledger.admit(0)
         unlink = Unlink(file_time(), node.id, parent, name, process)
-        self._apply(self._replacements.unlink(unlink, asked), uid, process, node.is_file)
+        self._apply(self._replacements.unlink(unlink, asked), by, process, node.is_file)
         self._disown(node.id)
         return node
 
@@ -97,7 +98,7 @@ class TreeOps:
         name: bytes,
         new_parent: NodeId,
         new_name: bytes,
-        uid: int,
+        by: Activity,
         process: int = 0,
         *,
         replace: bool = True,
@@ -114,33 +115,33 @@ class TreeOps:
             await self._seal_first(other.id)
         await self._seal_first(node.id)
         if moves.later:
-            again = moves.follow(parent), name, moves.follow(new_parent), new_name, uid, process
+            again = moves.follow(parent), name, moves.follow(new_parent), new_name, by, process
             return await self.rename(*again, replace=replace, exchange=exchange)
         self._ledger.admit()
         places, other_id = (parent, name, new_parent, new_name), other.id if other else None
         rename = Rename(file_time(), node.id, *places, other_id, exchange)
-        self._apply(self._replacements.rename(rename, process, asked), uid, process, node.is_file)
+        self._apply(self._replacements.rename(rename, process, asked), by, process, node.is_file)
         if other_id:
             self._disown(other_id)
         return None if exchange else other
 
-    async def set_attrs(self, change: SetAttrs, uid: int) -> None:
+    async def set_attrs(self, change: SetAttrs, by: Activity) -> None:
         if (node := await self._turn_of(change.node)) != change.node:
             change = change._replace(node=node)
         self._ledger.admit()
-        self._ledger.apply(change, author_of(uid))
+        self._ledger.apply(change, by)
         if change.mtime is not None:
             self._spools.mtime_was_set(change.node)
 
-    async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, uid: int) -> None:
+    async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, by: Activity) -> None:
         node = await self._turn_of(node)
         self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
-        self._ledger.apply(SetXattr(file_time(), node, name, value), author_of(uid))
+        self._ledger.apply(SetXattr(file_time(), node, name, value), by)
 
     def _apply(
-        self, op: Make | Link | Unlink | Rename, uid: int, process: int, is_file: bool
+        self, op: Make | Link | Unlink | Rename, by: Activity, process: int, is_file: bool
     ) -> None:
-        self._ledger.apply(op, author_of(uid))
+        self._ledger.apply(op, by)
         if is_file:
             self._replacements.note(op, process)
 

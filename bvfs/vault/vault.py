@@ -14,6 +14,7 @@ from bvfs.catalog.tables.clocks import own_time
 from bvfs.folder import lost_work
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.verification import Soundness
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.units import format_time
@@ -192,10 +193,10 @@ class Vault:
     def draft(self) -> Draft:
         return Draft(self._parts.ledger, self._parts.intake, self._sealing)
 
-    async def append(self, path: bytes, data: bytes, user: User) -> None:
+    async def append(self, path: bytes, data: bytes, user: User, by: Activity) -> None:
         """All of the bytes become one version, durably, or none do."""
         async with self._appending:
-            await self.commands.append(path, data, user)
+            await self.commands.append(path, data, user, by)
         await self.commit()
 
     async def pin(self, path: bytes) -> list[bytes]:

@@ -17,7 +17,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import DAY
 from bvfs.namespace.labels.labels import tagging
 from bvfs.namespace.rules import tree_rules
-from tests.catalogs import replicated_rows
+from tests.catalogs import TESTER, replicated_rows
 from tests.mounts import SEED
 
 
@@ -73,7 +73,7 @@ def test_batches_read_later_rebuild_each_moment_in_any_order(tree, copy, monkeyp
         monkeypatch.setattr("time.time_ns", lambda back=turn % 5 == 4: tree.time - back * DAY)
         for _ in range(chance.randrange(1, 20)):
             change_at_random(tree, chance)
-        tree.catalog.run(tree_rules.apply, SetAttrs(tree.now(), ROOT), "tester", 0)  # A latecomer.
+        tree.catalog.run(tree_rules.apply, SetAttrs(tree.now(), ROOT), TESTER, 0)  # A latecomer.
         tree.catalog.commit()
         tree.ship()
         serial = counters.value(tree.rows, counters.SERIAL)

@@ -12,6 +12,7 @@ from bvfs.model.ids import NOW, ROOT, new_id
 from bvfs.model.operations import Link, Make, Rename, Save, SetAttrs, SetXattr, Unlink
 from bvfs.namespace import paths
 from bvfs.namespace.rules import tree_rules
+from tests.catalogs import TESTER
 
 
 def picture(rows, seq=NOW):
@@ -46,7 +47,7 @@ def test_every_moment_reads_back_however_changes_fall_into_commits(tree, tmp_pat
     dice, seen = random.Random(seed), {}
     for _ in range(300):
         with suppress(BvfsError):
-            tree.catalog.run(tree_rules.apply, any_operation(tree, dice), "me")
+            tree.catalog.run(tree_rules.apply, any_operation(tree, dice), TESTER)
         seen[tree.rows.head()] = picture(tree.rows)
         if dice.random() < 0.1:
             tree.catalog.commit()
@@ -80,7 +81,7 @@ def test_a_mode_changes_in_place_only_within_the_commit_that_opened_its_row(tree
 def test_trimming_the_caches_loses_no_change(tree):
     for number in range(50):
         made = Make(tree.now(), new_id(), ROOT, b"%d" % number, stat.S_IFDIR, 0, 0)
-        tree.catalog.run(tree_rules.apply, made, "me")
+        tree.catalog.run(tree_rules.apply, made, TESTER)
         tree.rows.trim(4)
     assert tree.node(b"/").links == 52
     assert tree.check() == []
@@ -97,7 +98,7 @@ def test_sweeping_between_changes_that_are_not_yet_written_loses_none(tree, seed
             live[name] = new_id()
             operation = Make(tree.now(), live[name], ROOT, name, stat.S_IFREG, 0, 0)
         nodes.add(operation.node)
-        tree.catalog.run(tree_rules.apply, operation, "me")
+        tree.catalog.run(tree_rules.apply, operation, TESTER)
         if dice.random() < 0.2:
             tree.catalog.commit()
         tree.rows._sweep()
@@ -120,7 +121,7 @@ def test_names_and_nodes_that_are_gone_do_not_fill_the_caches(tree, monkeypatch)
 
 def test_trimming_leaves_a_torn_transaction_to_its_replay(tree):
     tree.catalog.run(
-        tree_rules.apply, Make(tree.now(), new_id(), ROOT, b"a", stat.S_IFDIR, 0, 0), "me"
+        tree_rules.apply, Make(tree.now(), new_id(), ROOT, b"a", stat.S_IFDIR, 0, 0), TESTER
     )
     tree.rows.database.execute("ROLLBACK")  # As SQLite does on a full disk.
     tree.rows.trim(0)
@@ -141,7 +142,7 @@ def test_remembered_listings_and_parents_are_those_in_the_database(tree, seed):
     dice, stored = random.Random(seed), Rows(tree.rows.database)
     for _ in range(200):
         with suppress(BvfsError):
-            tree.catalog.run(tree_rules.apply, any_operation(tree, dice), "me")
+            tree.catalog.run(tree_rules.apply, any_operation(tree, dice), TESTER)
         if dice.random() < 0.1:
             tree.rows.trim(dice.randrange(20))
         folders = [node.id for _, node in paths.walk(tree.rows, tree.node(b"/")) if node.is_folder]

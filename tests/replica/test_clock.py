@@ -22,6 +22,7 @@ from bvfs_server.db.writing import writing
 from bvfs_server.services import schedule
 from bvfs_server.services.upkeep import lifecycle
 from tests.agents.clients import connected
+from tests.catalogs import TESTER
 from tests.clocks import Machine, OwnClocks
 from tests.replicas import converge, devices
 
@@ -44,7 +45,7 @@ async def test_certain_a_jump_of_the_servers_clock(pair, server, tenant, monkeyp
     for name, machine.error in ("ahead", 365 * DAY), ("good", 0), ("late", 0):
         machine.true += 10 * MINUTE
         with writing(server.pool, tenant.id) as tx:
-            tree_rules.apply(tx, TakeSnapshot(machine.shown(), name), "tester")
+            tree_rules.apply(tx, TakeSnapshot(machine.shown(), name), TESTER)
         assert kept() == [True, True]
     await converge(one, two)
     with tenant.session() as session:

@@ -22,6 +22,7 @@ from bvfs.model.units import DAY, HOUR, SECOND
 from bvfs.namespace import paths
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.file_clock import file_time
+from tests.catalogs import TESTER
 from tests.clocks import OwnClocks
 from tests.mounts import SCALE, SEED
 from tests.replicas import SAVES, Network, converge, devices
@@ -113,20 +114,22 @@ class User:
     async def exchange(self):
         if b"/" not in (both := (self.pick(), self.pick())):
             first, second = (paths.place(self.device.rows, path) for path in both)
-            await self.device.names.rename(*first, *second, 0, exchange=True)
+            await self.device.names.rename(*first, *second, TESTER, exchange=True)
 
     async def link(self):
         if path := self.file():
             place = paths.place(self.device.rows, self.place())
-            await self.device.names.link(self.device.node(path).id, *place, 0)
+            await self.device.names.link(self.device.node(path).id, *place, TESTER)
 
     async def set_attributes(self):
         node, names = self.device.node(self.pick()), self.device.names
-        await names.set_attrs(SetAttrs(file_time(), node.id, self.rng.choice([0o755, 0o700])), 0)
-        await names.set_xattr(node.id, b"user.x", None if node.xattrs else self.fresh(), 0)
+        await names.set_attrs(
+            SetAttrs(file_time(), node.id, self.rng.choice([0o755, 0o700])), TESTER
+        )
+        await names.set_xattr(node.id, b"user.x", None if node.xattrs else self.fresh(), TESTER)
 
     async def snapshot(self):
-        await self.device.vault.commands.apply([TakeSnapshot(file_time(), "s")], "tester")
+        await self.device.vault.commands.apply([TakeSnapshot(file_time(), "s")], TESTER)
 
     async def open(self):
         if (path := self.file()) and self.is_free_for_a_file(path):
@@ -138,7 +141,7 @@ class User:
             node = device.rows.node(handle.node)
             self.given_up.add(device.rows.content(node).manifest)
             await device.files.write(handle, 0, data := self.fresh().ljust(100))
-            await device.files.truncate(handle.node, len(data), "tester")
+            await device.files.truncate(handle.node, len(data), TESTER)
             if self.rng.random() < 0.5:
                 await self.talk()
             assert bytes(await device.files.read(handle, 0, 1000)) == data
@@ -234,7 +237,7 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
         async def start(name):
             with clocks.using(clock := SimpleNamespace(error=rng.choice(CLOCK_ERRORS))):
                 (device,) = await stack.enter_async_context(devices(tmp_path, api.url, name))
-            users.append(User(device, clock, rng, saved, given_up))
+            users.append(User(device, clock, rng, saved, given_up), TESTER)
 
         for name in "one", "two", "three":
             await start(name)

@@ -17,6 +17,7 @@ from bvfs.vault.file_clock import file_time
 from bvfs_server.services.accounts import devices as known
 from bvfs_server.services.backup import backups
 from bvfs_server.services.upkeep.keeper import keeping
+from tests.catalogs import TESTER
 from tests.clocks import later
 from tests.replicas import converge, devices
 from tests.server.images import Image
@@ -144,7 +145,7 @@ async def test_a_guest_finds_what_a_rewind_kept_across_pages(host_and_guest, ten
     value = bytes(60_000)
     for number in range(count := wire.PULL_BYTES // len(value) + 10):
         await host.save(path := b"/shared/%d" % number, b"")
-        await host.vault.tree.set_xattr(host.node(path).id, b"user.a", value, 0)
+        await host.vault.tree.set_xattr(host.node(path).id, b"user.a", value, TESTER)
     tree = await converge(host, guest)
     assert (tree[b"shared/late"], len(tree)) == (b"lost", count + 2)
 

@@ -6,6 +6,7 @@ from bvfs.model.operations import Save
 from bvfs.namespace.labels import chats, labels
 from bvfs.namespace.labels.links import target_at
 from bvfs.namespace.plans.states import User
+from tests.catalogs import TESTER
 from tests.replicas import SAVES, converge
 
 
@@ -47,7 +48,7 @@ async def test_no_message_is_lost_when_two_devices_add_to_a_chat_apart(pair):
     await converge(*pair)
     for device, text in zip(pair, ("one", "two"), strict=True):
         message = chats.compose("user", "tester", time.time_ns(), text, None)
-        await device.vault.append(b"/c.md", chats.render(message), User(1000, 1000))
+        await device.vault.append(b"/c.md", chats.render(message), User(1000, 1000), TESTER)
     tree = await converge(*pair)
     assert sorted(each.text for file in tree.values() for each in chats.parse(file)) == [
         "one",

@@ -8,6 +8,7 @@ from bvfs.catalog.tables import provisional
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault import file_status
 from bvfs_server.services.accounts.callers import Role
+from tests.catalogs import TESTER
 from tests.mounts import MIB, noise
 from tests.replicas import devices
 from tests.server.rest import ok
@@ -94,7 +95,7 @@ async def test_a_guests_pin_holds_files_that_were_changed_in_place(
         await guest.sync()
         await guest.remote.pins.pin(b"/team")
         await overwrite(MIB)
-        await host.files.truncate(host.node(b"/team/big").id, len(data) - 77, "tester")
+        await host.files.truncate(host.node(b"/team/big").id, len(data) - 77, TESTER)
         await host.sync()
         await guest.sync()
         await lose_the_network_and_the_cache(guest)

@@ -15,6 +15,7 @@ from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.file_clock import file_time
 from bvfs_server.services.accounts import tenants
+from tests.catalogs import TESTER
 from tests.mounts import MIB, noise
 from tests.replicas import SAVES, Network, converge, devices
 
@@ -72,7 +73,7 @@ async def test_bytes_stay_in_the_outbox_while_their_change_is_parked(pair, tenan
 async def erase_the_past_of(device, path):
     node = device.node(path)
     versions = tuple((node.id, number) for number in range(1, node.version))
-    await device.remote.rounds.apply_there(Erase(time.time_ns(), versions))
+    await device.remote.rounds.apply_there(Erase(time.time_ns(), versions), TESTER)
     await device.collect()
 
 
@@ -149,7 +150,7 @@ async def test_folded_attributes_end_as_they_were_set(pair):
     await one.write(b"/f", b"")
     node = one.node(b"/f").id
     for fields in [{"mode": 0o600}, {"mtime": 5}, {"uid": 7}, {"mode": 0o640}, {"gid": 8}] * 2:
-        await one.names.set_attrs(SetAttrs(file_time(), node, **fields), 0)
+        await one.names.set_attrs(SetAttrs(file_time(), node, **fields), TESTER)
     await converge(one, two)
     found = two.node(b"/f")
     assert (found.mode & 0o777, found.mtime, found.uid, found.gid) == (0o640, 5, 7, 8)

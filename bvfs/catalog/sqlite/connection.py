@@ -14,7 +14,7 @@ import apsw
 from bvfs.catalog import replication
 from bvfs.catalog.rows import Database, Rows
 from bvfs.catalog.sqlite import checksums, schema, wal_guard
-from bvfs.catalog.tables import clocks
+from bvfs.catalog.tables import activities, clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.errors import BvfsError, DiskFull, NewerFormat
@@ -118,6 +118,7 @@ def _migrate(connection: apsw.Connection, path: Path, upto: int | None = None) -
             connection.execute(schema.MIGRATIONS[number])
             if number == 1:
                 clocks.find_setbacks_in_format_1(connection)
+                activities.find_in_format_1(connection)
             connection.pragma("user_version", number + 1)
 
 

@@ -117,6 +117,12 @@ INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tende
 
 # Release 0.1.0 would write pages without their checksums, so this number keeps it out.
 _SECOND = """
+CREATE TABLE activity (
+    seq INTEGER PRIMARY KEY, id INTEGER NOT NULL, program TEXT NOT NULL, name TEXT, undoes INTEGER
+) STRICT;
+CREATE INDEX activity_id ON activity (id, seq);
+CREATE INDEX activity_undone ON activity (undoes) WHERE undoes IS NOT NULL;
+
 CREATE TABLE setback (seq INTEGER PRIMARY KEY) STRICT;
 
 CREATE TABLE latecomer (seq INTEGER PRIMARY KEY, made INTEGER NOT NULL) STRICT;

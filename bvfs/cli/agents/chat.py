@@ -12,7 +12,7 @@ from bvfs.cli.shared.labelling import Subject, reaching
 from bvfs.cli.shared.options import at_option, examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.append import append_to
-from bvfs.model.authors import author_of
+from bvfs.model.activities import author_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MESSAGE_BYTES
 from bvfs.model.text import as_text, for_reading, shown

@@ -26,6 +26,7 @@ from typing import Any
 from bvfs.catalog.tables import clocks, forks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import checked_app_data
@@ -55,13 +56,14 @@ from bvfs.namespace.rules import acl, erasure, snapshots
 _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
 
-def apply(tx: Transaction, operation: Operation, author: str, made: int | None = None) -> None:
+def apply(tx: Transaction, operation: Operation, by: Activity, made: int | None = None) -> None:
     """Apply one operation at the next seq, and journal it. `made` corrects its device's time."""
     clocks.date_change(tx, operation.time if made is None else made)
-    _RULES[type(operation)](tx, operation, author)
+    tx.begin(by)
+    _RULES[type(operation)](tx, operation, by.author)
     if tx.has_labels:
         inheritance.follow(tx, operation)
-    tx.journal(operation, author)
+    tx.journal(operation, by)
     if made is not None:
         clocks.note_latecomer(tx, tx.head(), made)
 

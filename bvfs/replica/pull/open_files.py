@@ -15,6 +15,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Place
 from bvfs.model.records import Content, Node
@@ -67,16 +68,16 @@ def name_ghost(
     file: Held,
     state: ReplicaState,
     device: str,
-    author: str,
+    by: Activity,
     time: int,
 ) -> None:
     assert file.place
     node = tx.node(ghost)
     provisional.drop_ghost(tx, ghost)
     loader = Loader(tx, state, DiskMap([(ghost, node.inode)]))
-    place = _whereabouts(tx, device, author).vacant(file.place, time, node.mode)
+    place = _whereabouts(tx, device, by).vacant(file.place, time, node.mode)
     make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
-    loader.apply(make._replace(content=file.content, mtime=node.mtime), author)
+    loader.apply(make._replace(content=file.content, mtime=node.mtime), by)
 
 
 def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:
@@ -88,11 +89,11 @@ def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:
 
 
 def name_again(
-    tx: Transaction, node: NodeId, place: Place, device: str, author: str, time: int
+    tx: Transaction, node: NodeId, place: Place, device: str, by: Activity, time: int
 ) -> None:
-    place = _whereabouts(tx, device, author).vacant(place, time, tx.node(node).mode)
-    tree_rules.apply(tx, Link(time, node, *place), author)
+    place = _whereabouts(tx, device, by).vacant(place, time, tx.node(node).mode)
+    tree_rules.apply(tx, Link(time, node, *place), by)
 
 
-def _whereabouts(tx: Transaction, device: str, author: str) -> Whereabouts:
-    return Whereabouts(tx, device, Aliases(), lambda op: tree_rules.apply(tx, op, author))
+def _whereabouts(tx: Transaction, device: str, by: Activity) -> Whereabouts:
+    return Whereabouts(tx, device, Aliases(), lambda op: tree_rules.apply(tx, op, by))

@@ -5,6 +5,7 @@ import time
 
 from bvfs.catalog import past
 from bvfs.catalog.tables import provisional
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.protocol import wire
@@ -97,13 +98,13 @@ class Puller:
         parts.kernel.follow(moved)
         self._ghosts.update(rebased.ghosts)
         for ghost in rebased.ghosts.keys() & parts.spools.by_node.keys():
-            self.name_if_displaced(ghost, parts.spools.by_node[ghost].author)
+            self.name_if_displaced(ghost, parts.spools.by_node[ghost].by)
 
-    def name_if_displaced(self, node: NodeId, author: str) -> None:
+    def name_if_displaced(self, node: NodeId, by: Activity) -> None:
         """An edit wins over what another device did to the file's name."""
         if self._rows.node(node).links:
             return
-        before, how = self._rows.head(), (self._peer.device_name, author, time.time_ns())
+        before, how = self._rows.head(), (self._peer.device_name, by, time.time_ns())
         if file := self._ghosts.get(node):
             if file.place:
                 self._ledger.run(open_files.name_ghost, node, file, self._peer.state, *how)

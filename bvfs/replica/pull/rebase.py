@@ -200,7 +200,7 @@ def _replay(
 ) -> None:
     def apply(operation: Operation) -> None:
         appearance.note_operation(operation)
-        loader.apply(operation, each.author)
+        loader.apply(operation, each.by)
 
     resolver, still_parked = ConflictResolver(tx, device, aliases, apply), {}
     resolver.top = top

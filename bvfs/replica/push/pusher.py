@@ -12,6 +12,7 @@ import trio
 from bvfs.catalog.tables import chunks, provisional
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.remote_packs import NotHeld, RemotePacks
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
@@ -171,8 +172,8 @@ class Pusher:
                 peer.record(peer.state._replace(sent=last))
                 continue
             batch, aliases = queue.folded(batch), peer.state.aliases()
-            followed = [(each.seq, aliases.follow(each.intent)) for each in batch]
-            sent = [wire.Sent(seq, encode(i.operation), *i[1:]) for seq, i in followed]
+            followed = [(each, aliases.follow(each.intent)) for each in batch]
+            sent = [wire.Sent(e.seq, encode(i.operation), *i[1:], e.by) for e, i in followed]
             outcomes = await self._send(sent, supplied.pages, batch)
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
@@ -212,9 +213,9 @@ class Pusher:
                 parking.add(each, why)
         return [each for each in batch if each.seq not in parking.changes]
 
-    async def apply_there(self, operation: Operation) -> None:
+    async def apply_there(self, operation: Operation, by: Activity) -> None:
         """Have the server apply what no rebase could take back. Raises its refusal."""
-        sent = wire.Sent(_UNJOURNALED, encode(operation), None, None, False, None)
+        sent = wire.Sent(_UNJOURNALED, encode(operation), None, None, False, None, by)
         outcomes = await self._send([sent])
         if not outcomes:
             raise BvfsError(errno.EAGAIN, "The server took another push first", "Try again")

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import clocks
+from bvfs.catalog.tables import activities, clocks
 from bvfs.model import clock
+from bvfs.model.activities import Activity
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
@@ -40,7 +41,7 @@ FOLDED = 4
 
 class Pending(NamedTuple):
     seq: int
-    author: str
+    by: Activity
     intent: Intent
     size: int  # Of the encoded operation.
 
@@ -68,7 +69,7 @@ def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
         intent = Intent(op._replace(seq=0), tree_fingerprint(rows, op.node, op.seq))
     else:
         intent = intent_of(rows, change.seq, op)
-    each = Pending(change.seq, change.author, intent, len(change.operation))
+    each = Pending(change.seq, activities.at(rows, change.seq), intent, len(change.operation))
     # Once the server has lost changes, those that it had pruned are pending too.
     erased = each.content is not None and each.content.size and not each.content.manifest
     return None if erased or isinstance(op, Erase | Purge) else each
@@ -82,7 +83,7 @@ def folded(batch: list[Pending]) -> list[Pending]:
     kept: list[Pending] = []
     for each in batch:
         op, last = each.intent.operation, kept[-1].intent.operation if kept else None
-        both = isinstance(op, SetAttrs) and isinstance(last, SetAttrs)
+        both = isinstance(op, SetAttrs) and isinstance(last, SetAttrs) and each.by == kept[-1].by
         if last and both and op.node == last.node and each.seq - kept[-1].seq < FOLDED:
             later = (old if new is None else new for old, new in zip(last, op, strict=True))
             kept[-1] = kept[-1]._replace(intent=Intent(SetAttrs._make(later)))

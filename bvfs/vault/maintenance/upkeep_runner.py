@@ -1,7 +1,6 @@
 """Running upkeep beside the vault's other work, one piece at a time: when asked, and once a day."""
 
 import math
-import os
 import time
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
@@ -17,8 +16,7 @@ from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, counters, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
 from bvfs.folder.settings import VaultSettings
-from bvfs.model import clock
-from bvfs.model.authors import author_of
+from bvfs.model import activities, clock
 from bvfs.model.errors import Shortage
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import GIB, MIB
@@ -280,7 +278,7 @@ async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
 
 
 def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
-    author = author_of(os.geteuid())
+    by = activities.own("bvfs prune")
 
     @contextmanager
     def reading() -> Iterator[Rows]:
@@ -288,7 +286,7 @@ def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
         trio.from_thread.run(parts.commits.commit)
 
     def erase(operation: Operation, _: Policy) -> None:
-        trio.from_thread.run(parts.commands.apply, [operation], author)
+        trio.from_thread.run(parts.commands.apply, [operation], by)
 
     return retention.prune(keeper, settings.of_tree(), reading, erase)
 

@@ -6,6 +6,7 @@ import os
 import trio
 
 from bvfs.content.coding import Bytes
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES, MIB
@@ -50,17 +51,17 @@ class Files:
         file = self._by_node.get(node.id)
         return file.spool.over(node) if file and file.spool else node
 
-    def open_new(self, node: Node, flags: int, author: str) -> Handle:
+    def open_new(self, node: Node, flags: int, by: Activity) -> Handle:
         """Open a file that was just made. Closing it is its first save, even with no write."""
-        handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, author)
-        spool = self._spools.start(node.id, author)
+        handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, by)
+        spool = self._spools.start(node.id, by)
         spool.time, spool.made_exclusively = node.ctime, bool(flags & os.O_EXCL)
         self._saves.opened(handle.file)
         return handle
 
-    async def open(self, node: NodeId, flags: int, author: str) -> Handle:
+    async def open(self, node: NodeId, flags: int, by: Activity) -> Handle:
         file = self._open.of(node)
-        handle = Handle(file, flags, author)
+        handle = Handle(file, flags, by)
         if handle.writes:
             self._saves.opened(file)
             try:
@@ -69,7 +70,7 @@ class Files:
                     self._doubt_the_end(file)
                 if flags & os.O_TRUNC:
                     await self._spools.seal(file.node)
-                    await self._resize(file, 0, author)
+                    await self._resize(file, 0, by)
                 elif file.writers == 1 and not handle.appends:
                     await self._spools.seal(file.node)
             except BaseException:
@@ -119,7 +120,7 @@ class Files:
             ledger.admit(1)
             if ledger.pace.slowed:
                 await ledger.pace.wait(len(data))
-            spool = await self._ready(file, offset, handle.author)
+            spool = await self._ready(file, offset, handle.by)
         ledger.admit(len(data))
         if offset == END:
             offset = spool.size
@@ -132,7 +133,7 @@ class Files:
             self._start_stream(spool)
         return offset
 
-    async def _ready(self, file: OpenFile, offset: int, author: str) -> Spool:
+    async def _ready(self, file: OpenFile, offset: int, by: Activity) -> Spool:
         """The file's spool, at a moment when it may be changed from `offset` on."""
         while True:
             await self._ledger.gate.opened()
@@ -144,7 +145,7 @@ class Files:
                 largest = self._one_of_the_largest()
                 await (largest.idle() if largest.busy else self._spools.spill(largest))
             else:
-                return spool or self._spools.start(file.node, author)
+                return spool or self._spools.start(file.node, by)
 
     def _one_of_the_largest(self) -> Spool:
         """One look at all spools finds an eighth of them, so many open files stay linear."""
@@ -173,7 +174,7 @@ class Files:
             spool.stream_start = spool.stream_end if reached is None else reached
         spool.let_go()
 
-    async def truncate(self, node: NodeId, size: int, author: str) -> None:
+    async def truncate(self, node: NodeId, size: int, by: Activity) -> None:
         """With no writer, this is a whole save."""
         self._ledger.admit(0)
         file = self._open.of(node)
@@ -181,15 +182,15 @@ class Files:
         try:
             if file.spool and file.spool.holds_a_save and size < file.spool.size:
                 await self._spools.seal(file.node)
-            await self._resize(file, size, author)
+            await self._resize(file, size, by)
         finally:
             if file.writers > 1:
                 file.writers -= 1  # The save is the other writers' to finish.
             else:
                 await self._saves.released(file, appending=False)
 
-    async def _resize(self, file: OpenFile, size: int, author: str) -> None:
-        spool = await self._ready(file, -1, author)
+    async def _resize(self, file: OpenFile, size: int, by: Activity) -> None:
+        spool = await self._ready(file, -1, by)
         if size < spool.size:
             file.timed = False
         spool.resize(size, file_time())

@@ -9,6 +9,7 @@ from mmap import PAGESIZE
 from operator import attrgetter
 from typing import TypeVar
 
+from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
 from bvfs.vault.read.chunk_reader import Cursor
 from bvfs.vault.write.spool import Spool
@@ -51,10 +52,10 @@ class OpenFile:
 
 
 class Handle:
-    __slots__ = ("appends", "author", "cursor", "direct_inode", "file", "version", "writes")
+    __slots__ = ("appends", "by", "cursor", "direct_inode", "file", "version", "writes")
 
-    def __init__(self, file: OpenFile, flags: int, author: str) -> None:
-        self.file, self.author = file, author
+    def __init__(self, file: OpenFile, flags: int, by: Activity) -> None:
+        self.file, self.by = file, by
         self.writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
         self.appends = bool(flags & os.O_APPEND)
         self.cursor: Cursor | None = None

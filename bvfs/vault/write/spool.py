@@ -19,6 +19,8 @@ from bvfs.content.coding import Hasher
 from bvfs.content.manifest import Manifests, Run, parse
 from bvfs.folder import spool_format
 from bvfs.folder.spool_format import Piece
+from bvfs.model import activities
+from bvfs.model.activities import Activity
 from bvfs.model.disk import read_all, sync_folder, write_all
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
@@ -241,8 +243,8 @@ class Spool:
     held_below = 0  # Writes before this offset must wait.
     _waiting: ParkingLot | None = None
 
-    def __init__(self, node: NodeId, base: Content, author: str, time: int, space: Space) -> None:
-        self.node, self.base, self.author = node, base, author
+    def __init__(self, node: NodeId, base: Content, by: Activity, time: int, space: Space) -> None:
+        self.node, self.base, self.by = node, base, by
         self.time, self.began = time, monotonic_ns()
         self.size = self.kept = base.size  # The base shows through below `kept`.
         self.extents = Extents(space)
@@ -329,16 +331,16 @@ def to_row(spool: Spool, node: Node) -> bytes:
     """As a catalog row, which makes the spool durable without making a version."""
     file = spool.file.path.name if spool.file else None
     times = spool.time, spool.mtime, node.mtime
-    return spool_format.pack(
-        (spool.author, spool.size, spool.kept, *times, file, spool.extents.items)
-    )
+    return spool_format.pack((spool.by, spool.size, spool.kept, *times, file, spool.extents.items))
 
 
 def from_row(rows: Rows, node_id: NodeId, row: bytes, folder: Path, space: Space) -> Spool:
     """The commit that saves a version deletes the row, so the node's content is still the base."""
-    author, size, kept, time, mtime, node_mtime, file, extents = spool_format.fields(row)
+    by, size, kept, time, mtime, node_mtime, file, extents = spool_format.fields(row)
     node = rows.node(node_id)
-    spool = Spool(node_id, rows.content(node), author, time, space)
+    # A row of catalog format 1 has only the author.
+    by = activities.begin(by, "") if isinstance(by, str) else Activity(*by)
+    spool = Spool(node_id, rows.content(node), by, time, space)
     spool.size, spool.kept = size, kept
     spool.mtime = mtime if node.mtime == node_mtime else None  # Or it was set after the row.
     spool.file = SpoolFile(folder / file) if file else None

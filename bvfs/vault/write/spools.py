@@ -11,6 +11,7 @@ from cachetools import TTLCache
 
 from bvfs.catalog.tables import spools as rows
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.limits import KIB
 from bvfs.model.operations import Operation, Save, SetAttrs
@@ -32,7 +33,7 @@ class Spools:
         ledger: Ledger,
         sealing: Sealing,
         folder: Path,
-        before_start: Callable[[NodeId, str], None],
+        before_start: Callable[[NodeId, Activity], None],
     ) -> None:
         self._ledger, self._sealing, self._folder = ledger, sealing, folder
         self._rows, self._before_start = ledger.rows, before_start
@@ -46,10 +47,10 @@ class Spools:
         for name in set(os.listdir(folder)) - needed if ledger.catalog.has_checksums else ():
             os.unlink(folder / name)
 
-    def start(self, node: NodeId, author: str) -> Spool:
-        self._before_start(node, author)
+    def start(self, node: NodeId, by: Activity) -> Spool:
+        self._before_start(node, by)
         base = self._rows.content(self._rows.node(node))
-        spool = Spool(node, base, author, file_time(), self._ledger.space)
+        spool = Spool(node, base, by, file_time(), self._ledger.space)
         self.open_files.of(node).spool = spool
         self._ledger.wake()
         return spool
@@ -139,10 +140,10 @@ class Spools:
             operation = Save(spool.time, node.id, node.version, content, spool.mtime, supersedes)
             file.timed = False
         if spool.has_row:
-            self._ledger.run(_save_and_drop_row, operation, spool.author)
+            self._ledger.run(_save_and_drop_row, operation, spool.by)
             spool.has_row = False
         else:
-            self._ledger.apply(operation, spool.author)
+            self._ledger.apply(operation, spool.by)
         self._ledger.refers_to_chunks = True
         self.drop(spool)
 
@@ -202,6 +203,6 @@ class Spools:
                     spool.file.note_row(extents, catalog.commits + 1, catalog.durable_commits)
 
 
-def _save_and_drop_row(tx: Transaction, operation: Operation, author: str) -> None:
-    tree_rules.apply(tx, operation, author)
+def _save_and_drop_row(tx: Transaction, operation: Operation, by: Activity) -> None:
+    tree_rules.apply(tx, operation, by)
     rows.drop_spool(tx, operation.node)

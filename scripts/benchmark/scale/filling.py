@@ -12,6 +12,7 @@ from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
+from bvfs.model import activities
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Make, Operation, Save, TakeSnapshot
 from bvfs.model.records import Content
@@ -45,7 +46,7 @@ class Filler:
 
     async def flush(self) -> None:
         batch, self._batch = self._batch, []
-        await self._vault.commands.apply(batch, "benchmark")
+        await self._vault.commands.apply(batch, activities.own("benchmark"))
 
     async def _make(
         self, parent: NodeId, name: bytes, mode: int, content: Content | None

@@ -8,6 +8,7 @@ from importlib.resources.abc import Traversable
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities
 from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.namespace.labels import inheritance
 from bvfs_server.db import roles
@@ -54,11 +55,17 @@ def migrate(url: str) -> int:
             session = DbSession(connection)
             for (tenant,) in session.query("SELECT id::text FROM tenant"):
                 session.query("SELECT set_config('bvfs.tenant', ?, true)", tenant)
-                settle_shares(session)
+                upgrade_rows(session)
     return len(missing)
 
 
-def settle_shares(session: DbSession) -> None:
+def upgrade_rows(session: DbSession) -> None:
+    """What SQL alone cannot do for a tenant of release 0.1.0. It leaves later rows alone."""
+    activities.find_in_format_1(session)
+    _settle_shares(session)
+
+
+def _settle_shares(session: DbSession) -> None:
     """Put each share of release 0.1.0 on the node that it shows, before the tree changes again.
 
     That release noted a save only when the share was used.

@@ -11,6 +11,7 @@ from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make
 from bvfs.namespace import paths
 from bvfs.namespace.rules import tree_rules
+from tests.catalogs import TESTER
 
 OPENERS = [CatalogReader, lambda path: Catalog(path, b"device")]
 
@@ -25,7 +26,7 @@ def names(rows):
 
 def test_a_reader_sees_only_what_is_committed(tree, tmp_path):
     with closing(CatalogReader(tmp_path / "catalog.db")) as reader:
-        tree.catalog.run(tree_rules.apply, making(tree, b"a"), "me")
+        tree.catalog.run(tree_rules.apply, making(tree, b"a"), TESTER)
         assert (names(tree.rows), names(reader)) == ([b"a"], [])
         tree.catalog.commit()
         assert names(reader) == [b"a"]
@@ -40,11 +41,11 @@ def test_a_steady_reader_sees_one_commit_throughout(tree, tmp_path):
 
 def test_atomic_a_step_that_fails_half_way_leaves_nothing_and_loses_nothing(tree):
     def half(tx):
-        tree_rules.apply(tx, making(tree, b"half"), "me")
+        tree_rules.apply(tx, making(tree, b"half"), TESTER)
         tx.flush()
         raise RuntimeError
 
-    tree.catalog.run(tree_rules.apply, making(tree, b"before"), "me")
+    tree.catalog.run(tree_rules.apply, making(tree, b"before"), TESTER)
     with pytest.raises(RuntimeError):
         tree.catalog.run(half)
     tree.apply([making(tree, b"after")])
@@ -55,7 +56,7 @@ def test_atomic_a_step_that_fails_half_way_leaves_nothing_and_loses_nothing(tree
 def test_steps_outlast_a_full_disk(tree):
     database = tree.rows.database
     for number in range(100):
-        tree.catalog.run(tree_rules.apply, making(tree, b"%0200d" % number), "me")
+        tree.catalog.run(tree_rules.apply, making(tree, b"%0200d" % number), TESTER)
     database.pragma("max_page_count", database.pragma("page_count"))
     with pytest.raises(DiskFull):
         tree.catalog.commit()

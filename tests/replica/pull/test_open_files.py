@@ -9,6 +9,7 @@ from trio.testing import wait_all_tasks_blocked
 
 from bvfs.model.operations import SetAttrs
 from bvfs.vault.file_clock import file_time
+from tests.catalogs import TESTER
 from tests.replicas import converge
 
 
@@ -27,9 +28,9 @@ async def test_a_call_that_waits_for_a_rebase_follows_its_file(pair, monkeypatch
 
     async def empty():
         if call == "open":
-            await two.files.release(await two.files.open(node, os.O_WRONLY | os.O_TRUNC, "tester"))
+            await two.files.release(await two.files.open(node, os.O_WRONLY | os.O_TRUNC, TESTER))
         else:
-            await two.files.truncate(node, 0, "tester")
+            await two.files.truncate(node, 0, TESTER)
 
     monkeypatch.setattr(two.files, "_resize", after_the_pull)
     async with trio.open_nursery() as nursery:
@@ -78,12 +79,12 @@ async def test_a_change_of_names_that_waits_for_a_rebase_follows_its_nodes(pair,
         await turn()
 
     calls = {
-        "make": lambda: names.make(folder, b"new", S_IFDIR | 0o755, 0, 0),
-        "link": lambda: names.link(file, folder, b"new", 0),
-        "rename": lambda: names.rename(folder, b"e", folder, b"new", 0),
-        "remove": lambda: names.remove(folder, b"e", 0, folder=True),
-        "set_attrs": lambda: names.set_attrs(SetAttrs(file_time(), inner, 0o700), 0),
-        "set_xattr": lambda: names.set_xattr(inner, b"user.a", b"b", 0),
+        "make": lambda: names.make(folder, b"new", S_IFDIR | 0o755, TESTER, 0, 0),
+        "link": lambda: names.link(file, folder, b"new", TESTER),
+        "rename": lambda: names.rename(folder, b"e", folder, b"new", TESTER),
+        "remove": lambda: names.remove(folder, b"e", TESTER, folder=True),
+        "set_attrs": lambda: names.set_attrs(SetAttrs(file_time(), inner, 0o700), TESTER),
+        "set_xattr": lambda: names.set_xattr(inner, b"user.a", b"b", TESTER),
     }
     monkeypatch.setattr(names, "_turn", after_the_pull)
     async with trio.open_nursery() as nursery:

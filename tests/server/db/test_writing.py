@@ -12,6 +12,7 @@ from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import OverQuota
 from bvfs_server.services.accounts import tenants
+from tests.catalogs import TESTER
 
 
 def folder(name, parent=ROOT):
@@ -21,7 +22,7 @@ def folder(name, parent=ROOT):
 def apply(tenant, *operations):
     with writing(tenant.server.pool, tenant.id) as tx:
         for operation in operations:
-            tree_rules.apply(tx, operation, "tester")
+            tree_rules.apply(tx, operation, TESTER)
 
 
 def state(tenant):
@@ -47,7 +48,7 @@ def test_atomic(tenant):
     tenants.set_quota(tenant.server.pool, tenant.id, 10)
     before = state(tenant)
     with pytest.raises(OverQuota), writing(tenant.server.pool, tenant.id) as tx:
-        tree_rules.apply(tx, folder(b"a"), "tester")
+        tree_rules.apply(tx, folder(b"a"), TESTER)
         tx.flush()
         tx.charge(10)
         tx.charge(1)
@@ -71,5 +72,5 @@ def test_preloaded_rows_need_no_query(tenant, monkeypatch):
             patch.setattr(tx.session, "execute", None)
             assert tx.entry(ROOT, b"old").node == tx.node(old.node).id
             assert tx.find_node(new.node) is None
-            tree_rules.apply(tx, new, "tester")
+            tree_rules.apply(tx, new, TESTER)
             assert tx.find_node(new.node).is_folder

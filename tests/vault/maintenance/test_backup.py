@@ -22,7 +22,7 @@ from bvfs.upkeep.backup.ownership import Displaced
 from bvfs.vault.maintenance import backup
 from bvfs.vault.upload import store_connection
 from tests.backups import Killed, folder_store, objects, recovered, verified_rows
-from tests.catalogs import replicated_rows
+from tests.catalogs import TESTER, replicated_rows
 from tests.mounts import MIB, SEED, noise
 from tests.vaults import driving
 
@@ -188,7 +188,7 @@ async def test_an_erasure_leads_to_a_checkpoint_after_a_crash(tmp_path):
 
 async def test_an_erasure_during_a_backup_spoils_it_and_another_follows(tmp_path, url, meddler):
     async with driving(tmp_path / "v", store=url) as vault:
-        await vault.vault.commands.apply([TakeSnapshot(1, "s")], "tester")
+        await vault.vault.commands.apply([TakeSnapshot(1, "s")], TESTER)
 
         async def erase():
             vault.parts.ledger.run(counters.note_erasure)

@@ -14,6 +14,7 @@ from bvfs.model.limits import FILE_BYTES
 from bvfs.stores.folder import FolderStore
 from bvfs.vault.read import chunk_reader
 from bvfs.vault.write import files, spool
+from tests.catalogs import TESTER
 from tests.mounts import GIB, KIB, MIB, SEED, noise
 from tests.vaults import driving
 
@@ -37,7 +38,7 @@ async def test_random_writes_read_back_and_survive_a_crash_once_synced(
                 model[len(model) : offset] = bytes(max(offset - len(model), 0))
                 model[offset:end] = data
             case "t":
-                await vault.files.truncate(handle.node, offset, "tester")
+                await vault.files.truncate(handle.node, offset, TESTER)
                 model = model[:offset].ljust(offset, b"\0")
             case "r":
                 read = await vault.files.read(handle, offset, size)
@@ -166,7 +167,7 @@ async def test_a_change_to_bytes_that_were_cut_ahead_is_kept(vault, change):
     del model[spool.size :]
     inside = spool.stream_start + MIB
     if change == "truncate":
-        await vault.files.truncate(handle.node, inside, "tester")
+        await vault.files.truncate(handle.node, inside, TESTER)
         model[inside:] = noise(2, len(model) - inside)
         await vault.pour(handle, inside, bytes(model[inside:]))
     else:
@@ -205,7 +206,7 @@ async def test_bytes_that_were_cut_ahead_leave_memory_with_those_that_they_copy(
         await vault.pour(handle, spool.size, noise(spool.size, 17 * MIB))
         await spool.idle()
     if change == "truncate":
-        await vault.files.truncate(handle.node, 0, "tester")
+        await vault.files.truncate(handle.node, 0, TESTER)
     else:
         await vault.files.write(handle, spool.stream_start, b"new")
     assert spool.cut_ahead is None

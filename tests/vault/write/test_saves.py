@@ -8,6 +8,7 @@ import trio
 from bvfs.content.manifest import parse
 from bvfs.model.operations import SetAttrs
 from bvfs.vault.write import commit_loop
+from tests.catalogs import TESTER
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -138,7 +139,7 @@ async def test_a_time_set_after_fsync_survives_a_crash(vault, tmp_path):
     handle = await vault.open(b"/file")
     await vault.files.write(handle, 0, b"data")
     await vault.files.fsync(handle.node)
-    await vault.names.set_attrs(SetAttrs(1, handle.node, mtime=42), 0)
+    await vault.names.set_attrs(SetAttrs(1, handle.node, mtime=42), TESTER)
     await vault.commits.commit()
     async with driving(vault.crash_copy(tmp_path / "crashed")) as after:
         assert await after.versions(b"/file") == [b"data"]

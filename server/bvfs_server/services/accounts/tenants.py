@@ -6,6 +6,7 @@ import time
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
+from bvfs.model import activities
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace.rules import tree_rules
@@ -45,7 +46,9 @@ def create(pool: Pool, name: str, email: str, plan: str = "standard") -> tuple[T
         audit.record(session, audit.OPERATOR, "tenant.create", name)
         owner = users.enrol(session, email, Role.OWNER)
         with writing_in(session) as tx:
-            tree_rules.apply(tx, tree_rules.make_root(now, 0, 0), owner.email)
+            tree_rules.apply(
+                tx, tree_rules.make_root(now, 0, 0), activities.begin(owner.email, "bvfs-server")
+            )
         return tenant, tokens.issue(session, owner.id).secret
 
 

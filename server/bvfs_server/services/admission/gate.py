@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable
 
 from bvfs.catalog.tables import forks
-from bvfs.model import limits
+from bvfs.model import activities, limits
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
@@ -56,6 +56,7 @@ class OperationGate:
         self._tx, self._caller, self._contents = tx, caller, contents or ContentVerifier(tx)
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
+        self.by = activities.begin(caller.email, activities.program.get())
         self.made: int | None = None  # When the next operation was made, by the server's clock.
 
     def apply(self, op: Operation, *, audited: bool = True) -> None:
@@ -75,7 +76,7 @@ class OperationGate:
             _hold_for_devices(tx, op)
         writes = tx.writes
         try:
-            tree_rules.apply(tx, op, self._caller.email, self.made)
+            tree_rules.apply(tx, op, self.by, self.made)
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.catalog.rows import Row, Rows
+from bvfs.model import activities
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
@@ -165,9 +166,10 @@ def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
         session.executemany(close, [(step.seq, device, *key) for key in step.closed])
         add = "INSERT INTO guest_row (device, kind, key, until, since, fields) VALUES "
         opened = [(device, *key, LIVE, step.seq, data) for key, data in step.opened.items()]
-        for change in step.changes:
-            key = key_of("change", change)
-            opened.append((device, *key, LIVE, change["seq"], packed(key[0], change)))
+        journal = [("change", change) for change in step.changes]
+        journal += [("activity", c | activities.begin("", "")._asdict()) for c in step.changes[:1]]
+        for table, row in journal:
+            opened.append((device, *key_of(table, row), LIVE, row["seq"], packed(table, row)))
         session.executemany(f"{add}(?, ?, ?, ?, ?, ?)", opened)
         guest_chunks.note(session, caller, step.chunks)
     return True
@@ -190,7 +192,7 @@ def _next_step(
         return _Step(view, [], {}, [])
 
     sql = f"""SELECT kind, key, fields FROM guest_row
-        WHERE device = ? AND kind <> 'change' AND until = {LIVE}"""
+        WHERE device = ? AND kind NOT IN ('change', 'activity') AND until = {LIVE}"""
     told = {(kind, key): fields for kind, key, fields in session.query(sql, device)}
     now = guest_rows.present(rows, tops)
     sql = "SELECT node, max(seq) FROM change WHERE seq > ? AND device = ? GROUP BY node"

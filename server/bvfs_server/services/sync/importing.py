@@ -30,8 +30,8 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
     with writing(server.pool, caller.tenant) as tx:
         if tx.head() > 1:
             raise BvfsError(errno.ENOTEMPTY, "The tenant's tree is in use", "Make a new tenant")
-        tx.write("DELETE FROM change")
-        tx.write("DELETE FROM node")
+        for table in "change", "activity", "node":
+            tx.write(f"DELETE FROM {table}")
         config = TreeConfig()
         try:
             for batch in _batches(body):

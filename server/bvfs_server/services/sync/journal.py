@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from bvfs.catalog.rows import Rows
+from bvfs.model import activities
 from bvfs.model.errors import BvfsError, NewerFormat, Refused
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Make, Save
@@ -92,7 +93,7 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     _require_something(caller)
     require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
     intents = answers.intents_of(asked)
-    times = _times_made(intents, asked.ages)
+    times, makers = _times_made(intents, asked.ages), (sent.by for sent in asked.operations)
     with writing(server.pool, caller.tenant, asked.device) as tx:
         _require_epoch(tx.found, asked.epoch)
         devices.require_receipt(tx.session, asked.receipt)
@@ -113,6 +114,8 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
 
         def admit(intent: Intent) -> None:
             gate.made = next(times, None)
+            if by := next(makers):
+                gate.by = activities.checked(by._replace(author=caller.email))
             guest_pushes.admit(tx, caller, gate.editable, intent)
 
         reply = answers.pushed(

@@ -59,7 +59,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         assert head
         replication.resume_counters(session)
         session.query("CALL analyze_grown_tables()")
-        migrate.settle_shares(session)
+        migrate.upgrade_rows(session)
         _begin_epoch(session, head)
         standing = _take_store(archive, tenant)
         backups.save_standing(session, head_of(session).epoch, standing)

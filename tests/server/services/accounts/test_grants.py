@@ -16,6 +16,7 @@ from bvfs.vault.file_clock import file_time
 from bvfs.vault.write import replacements
 from bvfs_server.db.connections import connect
 from bvfs_server.services.accounts.grants import Stop
+from tests.catalogs import TESTER
 from tests.mounts import SCALE, SEED
 from tests.replicas import SAVES, converge
 from tests.server.clients import Device, new_file
@@ -66,7 +67,7 @@ async def restore(device, path, seq=None):
     else:
         then = Side(paths.find(rows, path, seq), seq)
         plan = tree.plan(rows, path, then, sparing(), file_time())
-    await device.vault.commands.apply(plan.operations, "tester")
+    await device.vault.commands.apply(plan.operations, TESTER)
 
 
 class Story:

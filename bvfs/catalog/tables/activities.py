@@ -1,0 +1,84 @@
+"""Which activity made each change.
+
+A row begins a *stretch*: the changes from its seq up to the next row's, all of one activity. So
+a command that works alone costs one row, however much it changes.
+"""
+
+from collections.abc import Iterator
+from hashlib import blake2b
+from typing import NamedTuple
+
+from bvfs.catalog.rows import ACTIVITY_COLUMNS, PAGE_ROWS, Database, Row, Rows
+from bvfs.catalog.transaction import insert_into
+from bvfs.model.activities import ID_BITS, ID_DIGITS, Activity
+from bvfs.model.ids import LIVE
+from bvfs.model.units import SECOND
+
+_PAUSE = 2 * SECOND  # It parts the activities of changes from catalog format 1.
+_STRETCHES = """SELECT a.seq, coalesce((SELECT min(seq) - 1 FROM activity WHERE seq > a.seq),
+        (SELECT max(seq) FROM change)),
+    a.id, (SELECT author FROM change WHERE seq = a.seq), a.program, a.name, a.undoes
+    FROM activity a"""
+
+
+class Stretch(NamedTuple):
+    first: int
+    last: int
+    by: Activity  # Where the stretches of one activity differ in it, the last one counts.
+
+
+def _stretch(row: Row) -> Stretch:
+    return Stretch(row[0], row[1], Activity(*row[2:]))
+
+
+def at(rows: Rows, seq: int) -> Activity:
+    """That of a change, with the change's own author."""
+    sql = """SELECT id, (SELECT author FROM change WHERE seq = ?1), program, name, undoes
+        FROM activity WHERE seq <= ?1 ORDER BY seq DESC LIMIT 1"""
+    return Activity(*rows.query(sql, seq)[0])
+
+
+def stretches(rows: Rows, activity: int) -> list[Stretch]:
+    """Oldest first. There are none of an unknown activity."""
+    found = rows.query(f"{_STRETCHES} WHERE a.id = ? ORDER BY a.seq", activity)
+    return [_stretch(row) for row in found]
+
+
+def newest_first(rows: Rows, upto: int = LIVE - 1) -> Iterator[Stretch]:
+    """The stretches that begin at or before a seq."""
+    sql = f"{_STRETCHES} WHERE a.seq <= ? ORDER BY a.seq DESC LIMIT {PAGE_ROWS}"
+    while page := rows.query(sql, upto):
+        yield from map(_stretch, page)
+        upto = page[-1][0] - 1
+
+
+def with_prefix(rows: Rows, digits: str) -> list[int]:
+    """A few of the ids that are spelled with these hexadecimal digits first."""
+    low, high = (int(digits.ljust(ID_DIGITS, fill), 16) for fill in "0f")
+    if high >> ID_BITS:
+        return []
+    sql = "SELECT DISTINCT id FROM activity WHERE id >= ? AND id <= ? ORDER BY id LIMIT 5"
+    return [found for (found,) in rows.query(sql, low, high)]
+
+
+def find_in_format_1(database: Database) -> None:
+    """Group a journal that names no activities by author, device and pause.
+
+    An id depends only on earlier changes, so a server and its replicas come to the same ids.
+    """
+    if list(database.execute("SELECT 1 FROM activity LIMIT 1", ())):
+        return
+    sql = "SELECT seq, time, author, device FROM change WHERE seq > ? ORDER BY seq LIMIT 10000"
+    latest: dict[tuple[str, bytes], tuple[int, int]] = {}
+    seq, previous = 0, None
+    while page := list(database.execute(sql, (seq,))):
+        found: list[Row] = []
+        for seq, time, author, device in page:
+            activity, then = latest.get((author, device), (None, time))
+            if activity is None or time - then > _PAUSE:
+                digest = blake2b(b"%d %d " % (seq, time) + device, digest_size=8).digest()
+                activity = int.from_bytes(digest) >> (64 - ID_BITS)
+            if activity != previous:
+                found.append((seq, activity, "", None, None))
+            latest[author, device], previous = (activity, time), activity
+        database.executemany(insert_into("activity", ACTIVITY_COLUMNS), found)

@@ -1,0 +1,62 @@
+"""Activities: who made a change, and by which command."""
+
+import errno
+import os
+import pwd
+import re
+import secrets
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import NamedTuple
+
+from bvfs.model.errors import BvfsError
+
+NAME_CHARACTERS = 200
+ID_BITS = 63
+ID_DIGITS, SHORT_DIGITS = 16, 8
+
+program = ContextVar("program", default="bvfs")  # A front end sets it for a command or a request.
+
+
+class Activity(NamedTuple):
+    """One command's changes. It has no arguments or environment, since those hold secrets."""
+
+    id: int  # Random, so that it stays the same when it is synced.
+    author: str
+    program: str  # Empty if it is not known.
+    name: str | None = None
+    undoes: int | None = None
+
+
+def begin(
+    author: str, program: str, name: str | None = None, undoes: int | None = None
+) -> Activity:
+    return Activity(secrets.randbits(ID_BITS), author, program, name, undoes)
+
+
+def own(program: str) -> Activity:
+    """For work that this process does by itself."""
+    return begin(author_of(os.geteuid()), program)
+
+
+def checked(by: Activity) -> Activity:
+    """For one that a user named, or that another process sent."""
+    if any(number >> ID_BITS for number in (by.id, by.undoes or 0)):
+        raise BvfsError(errno.EINVAL, "An activity's id is out of range")
+    for text in by.program, by.name or "":
+        if len(text) > NAME_CHARACTERS or re.search("[\0\ud800-\udfff]", text):
+            cause = f"An activity's name is text of at most {NAME_CHARACTERS} characters"
+            raise BvfsError(errno.EINVAL, cause, "Pick another name")
+    return by
+
+
+def spelled(activity: int) -> str:
+    return f"{activity:0{ID_DIGITS}x}"
+
+
+@lru_cache(1024)
+def author_of(uid: int) -> str:
+    try:
+        return os.fsencode(pwd.getpwuid(uid).pw_name).decode(errors="replace")
+    except KeyError:
+        return str(uid)
