@@ -156,7 +156,9 @@ def _marked(mark: bytes, texts: list[bytes]) -> Iterator[bytes]:
             yield rb"\ No newline at end of file"
 
 
-def merge_text(base: bytes, ours: bytes, theirs: bytes, label: bytes) -> tuple[bytes, bool]:
+def merge_text(
+    base: bytes, ours: bytes, theirs: bytes, label: bytes, our_label: bytes = b"origin"
+) -> tuple[bytes, bool]:
     """The merged text, and whether it is free of conflicts. If not, it marks each one."""
     newline = b"\r\n" if b"\r\n" in (ours or theirs) else b"\n"
     merged: Lines = []
@@ -166,7 +168,7 @@ def merge_text(base: bytes, ours: bytes, theirs: bytes, label: bytes) -> tuple[b
             merged += two if one == was else one
             continue
         clean = False
-        sides = (b"<<<<<<< origin", one), (b"=======", two), (b">>>>>>> " + label, ())
+        sides = (b"<<<<<<< " + our_label, one), (b"=======", two), (b">>>>>>> " + label, ())
         for marker, lines in sides:
             if merged and not merged[-1].endswith(b"\n"):
                 merged.append(newline)

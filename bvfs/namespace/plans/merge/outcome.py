@@ -38,9 +38,8 @@ class MergeOutcome:
         databases: list[DatabaseFiles],
         ours: MergeTree,
         blender: ValueMerger,
-        label: bytes,
     ) -> None:
-        self._trios, self._blender, self._label = trios, blender, label
+        self._trios, self._blender, self._sides = trios, blender, blender.sides
         self.top = trios[ours.top]
         self.fates: dict[Trio, Fate] = {}
         self.conflicts: list[Conflict] = []
@@ -134,7 +133,8 @@ class MergeOutcome:
                 self.fates[trio] = Fate((folder, name + ending), item.state)
 
     def _keep_despite_deletion(self, trio: Trio, how: str) -> None:
-        changer, deleter = ("origin", "fork") if trio.ours else ("fork", "origin")
+        ours, theirs, _ = self._sides
+        changer, deleter = (ours, theirs) if trio.ours else (theirs, ours)
         self._conflict(trio, f"{how} in the {changer}, and deleted in the {deleter}")
         self._keep(trio)
 
@@ -205,7 +205,8 @@ class MergeOutcome:
                 taken.add(fate.place)
         for trio, fate in rivals:
             if trio.theirs:
-                self.conflicts.append(Conflict(trio.theirs.path, "its name is taken in the origin"))
+                reason = f"its name is taken in the {self._sides.ours}"
+                self.conflicts.append(Conflict(trio.theirs.path, reason))
             endings = (b"", *groups.ENDINGS) if trio in self._following else (b"",)
             fate.place = next(
                 (folder, name)
@@ -217,5 +218,5 @@ class MergeOutcome:
     def _beside(self, place: Place, room: int) -> Iterator[Place]:
         folder, name = place
         for number in count(1):
-            ending = b"~" + self._label[:100] + (b"~%d" % number if number > 1 else b"")
+            ending = b"~" + self._sides.label[:100] + (b"~%d" % number if number > 1 else b"")
             yield folder, name[: limits.NAME_BYTES - room - len(ending)] + ending

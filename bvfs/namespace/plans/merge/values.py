@@ -11,6 +11,15 @@ from bvfs.namespace.plans.states import NodeState, same_kind
 from bvfs.namespace.textdiff import merge_text
 
 T = TypeVar("T")
+StoreText = Callable[[bytes], Content]
+
+
+class Sides(NamedTuple):
+    """What conflicts call the side that is changed, and the side that the changes come from."""
+
+    ours: str
+    theirs: str
+    label: bytes  # Stands for theirs in markers and in the names of copies.
 
 
 class ContentAccess(NamedTuple):
@@ -33,8 +42,8 @@ def pick(base: T, ours: T, theirs: T) -> tuple[T, bool]:
 
 
 class ValueMerger:
-    def __init__(self, content: ContentAccess, label: bytes) -> None:
-        self._content, self._label = content, label
+    def __init__(self, content: ContentAccess, sides: Sides) -> None:
+        self._content, self.sides = content, sides
 
     def same(self, one: NodeState, other: NodeState) -> bool:
         """Equal in all but their times."""
@@ -70,7 +79,8 @@ class ValueMerger:
         texts = [self._text(state.content if state else EMPTY) for state in (base, ours, theirs)]
         if texts[0] is None or texts[1] is None or texts[2] is None:
             return MergedValue(ours, conflict=f"{conflict}, and not text", keep_both=True)
-        text, clean = merge_text(texts[0], texts[1], texts[2], self._label)
+        labels = self.sides.label, self.sides.ours.encode()
+        text, clean = merge_text(texts[0], texts[1], texts[2], *labels)
         return MergedValue(ours, None if text == texts[1] else text, None if clean else conflict)
 
     def _text(self, content: Content | None) -> bytes | None:
