@@ -62,6 +62,8 @@ class Client:
     list_objects = _Method(lambda: Service.list_objects)
     writers = _Method(lambda: Service.writers)
     begin = _Method(lambda: Service.begin)
+    enclose = _Method(lambda: Service.enclose)
+    end_enclosure = _Method(lambda: Service.end_enclosure)
     apply = _Method(lambda: Service.apply)
     append = _Method(lambda: Service.append)
     presence = _Method(lambda: Service.presence)

@@ -14,6 +14,7 @@ from typing import Any, get_type_hints
 import trio
 
 from bvfs.control import frames
+from bvfs.control.enclosures import Enclosures
 from bvfs.control.service import WAITING, Service
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
@@ -33,6 +34,7 @@ class ControlServer:
     ) -> None:
         self._vault, self._mount_point, self._stop_indexing = vault, mount_point, stop_indexing
         self._connections = 0
+        self.enclosures = Enclosures()
         self.called: set[str] = set()
         self._left = trio.lowlevel.ParkingLot()
 
@@ -48,16 +50,15 @@ class ControlServer:
 
     async def _converse(self, stream: trio.SocketStream) -> None:
         peer = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
-        _, uid, _ = _CREDENTIALS.unpack(peer)
+        pid, uid, _ = _CREDENTIALS.unpack(peer)
         if uid not in (0, os.geteuid()):
             return
         self._connections += 1
         try:
             with self._vault.claim() as claim:
                 async with trio.open_nursery() as jobs:
-                    service = Service(
-                        self._vault, self._mount_point, self._stop_indexing, uid, claim, jobs
-                    )
+                    shared = self._vault, self._mount_point, self._stop_indexing, self.enclosures
+                    service = Service(*shared, pid, uid, claim, jobs)
                     await self._answer_all(stream, service)
                     jobs.cancel_scope.cancel()
         finally:

@@ -9,6 +9,7 @@ from typing import Any
 
 import trio
 
+from bvfs.control.enclosures import Enclosures
 from bvfs.model import activities
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -29,6 +30,8 @@ READING = frozenset(
     {
         "status",
         "begin",
+        "enclose",
+        "end_enclosure",
         "mount_point",
         "settle",
         "writers",
@@ -77,6 +80,8 @@ class Service:
         vault: Vault,
         mount_point: bytes | None,
         stop_indexing: Callable[[], None],
+        enclosures: Enclosures,
+        pid: int,
         uid: int,
         claim: Claim,
         jobs: trio.Nursery,
@@ -84,7 +89,7 @@ class Service:
         self._vault, self._mount_point = vault, mount_point
         self._by = activities.begin(activities.author_of(uid), "bvfs")
         self._claim, self._jobs, self._user = claim, jobs, User(uid, os.getegid())
-        self._stop_indexing = stop_indexing
+        self._stop_indexing, self._enclosures, self._pid = stop_indexing, enclosures, pid
         self._job: _Job | None = None
         self._path_states: Iterator[PathStates] | None = None
 
@@ -174,9 +179,23 @@ class Service:
 
     async def begin(
         self, activity: int, program: str, name: str | None, undoes: int | None
-    ) -> None:
-        """Later changes of this connection belong to that activity."""
-        self._by = activities.checked(Activity(activity, self._by.author, program, name, undoes))
+    ) -> Fields:
+        """Later changes of this connection belong to that activity, or to a `bvfs exec` above it.
+
+        Returns the one that they belong to.
+        """
+        asked = activities.checked(Activity(activity, self._by.author, program, name, undoes))
+        by = self._enclosures.around_pid(self._pid) or asked
+        self._by = by._replace(author=asked.author)
+        return self._by
+
+    async def enclose(self, activity: int, program: str, name: str | None) -> None:
+        """All that the descendants of the calling process change belongs to that activity."""
+        by = activities.checked(Activity(activity, self._by.author, program, name))
+        self._enclosures.open(self._pid, by)
+
+    async def end_enclosure(self) -> Sequence[int]:
+        return self._enclosures.close(self._pid)
 
     async def apply(self, operations: list[bytes]) -> None:
         decoded = [read_operation(each) for each in operations]

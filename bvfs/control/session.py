@@ -139,10 +139,32 @@ class Session:
             yield from map(Presence._make, found)
 
     def begin(self, program: str, name: str | None = None, undoes: int | None = None) -> Activity:
-        """A session is one activity, until this starts another."""
+        """A session is one activity, until this starts another.
+
+        Below a `bvfs exec`, the result is that command's activity.
+        """
         begun = activities.begin(self.activity.author, program, name, undoes)
         self.activity = activities.checked(begun)
-        return begun
+        if self.connected():
+            self.holder()
+        return self.activity
+
+    def enclose(self, program: str, name: str | None = None) -> Activity:
+        """Make one activity of all that this process's descendants change, even if they detach.
+
+        It lasts beyond the session, for as long as the vault's holder does. The process's own
+        sessions are no part of it. Wait for a child with `processes.wait_for`.
+        """
+        from bvfs.control import processes  # Few commands need it.
+
+        by = activities.checked(activities.begin(self.activity.author, program, name))
+        processes.adopt_orphans()
+        self.holder().enclose(by.id, program, name)
+        return by
+
+    def end_enclosure(self) -> list[int]:
+        """What still runs keeps the activity. Returns the ids of the enclosures nested in it."""
+        return list(client.end_enclosure()) if (client := self.connected()) else []
 
     def apply(self, operations: Iterable[Operation]) -> int:
         """Apply them in order, durably, up to the first that is refused. Returns the latest seq.
@@ -213,8 +235,8 @@ class Session:
                     raise
                 time.sleep(0.05)
         if (by := self.activity) != self._announced:
-            client.begin(by.id, by.program, by.name, by.undoes)
-            self._announced = by
+            taken = client.begin(by.id, by.program, by.name, by.undoes)
+            self.activity = self._announced = Activity._make(taken)
         return client
 
 
