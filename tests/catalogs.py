@@ -34,6 +34,8 @@ def replicated_rows(rows):
 class Tree:
     """Its clock goes forward a `tick` with each change."""
 
+    by = TESTER
+
     def __init__(self, folder):
         create_catalog(folder / "catalog.db")
         self.catalog = Catalog(folder / "catalog.db", b"device")
@@ -57,7 +59,7 @@ class Tree:
     def apply(self, operations):
         """Commit the operations, and return the latest seq."""
         for operation in operations:
-            self.catalog.run(tree_rules.apply, operation, TESTER)
+            self.catalog.run(tree_rules.apply, operation, self.by)
         self.catalog.commit()
         return self.rows.head()
 

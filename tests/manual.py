@@ -29,8 +29,12 @@ _OUTSIDE = re.compile(
     r"|\b(?:https?|postgresql)://(?!(?:\S*@)?127\.0\.0\.1[:/])\S+"
     r"|(?<!\S)(?:apt|apt-get|docker|pip|pipx|sudo|systemctl|uv|vagrant|scripts/\w+)(?!\S)"
 )
-# A time, the time in a conflict copy's name, and the end of a default vault's name.
-_VARYING = r"\d{4}-\d\d-\d\d(?:T[\d:]+[+-][\d:]+| \d{6})|(?<=-)[0-9a-f]{12}\b"
+# A time, the time in a conflict copy's name, the end of a default vault's name, an activity's id,
+# and the timeline's time of day.
+_VARYING = (
+    r"\d{4}-\d\d-\d\d(?:T[\d:]+[+-][\d:]+| \d{6})|(?<=-)[0-9a-f]{12}\b"
+    r"|\b(?:[0-9a-f]{8}){1,2}\b|\b\d\d:\d\d:\d\d\b"
+)
 _PRELUDE = """\
 trap 'jobs -p >>"$HOME/.jobs"' EXIT
 diff() { command diff "$@" || [ $? = 1 ]; }

@@ -10,10 +10,10 @@ from bvfs.model.records import Change, Entry
 _ENTRIES = f"SELECT {ENTRY_COLUMNS} FROM entry"
 
 
-def holders(rows: Rows, parent: NodeId, name: bytes) -> list[Entry]:
+def holders(rows: Rows, parent: NodeId, name: bytes, most: int = LIVE) -> list[Entry]:
     """Every entry that ever had this name, oldest first."""
-    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? ORDER BY until"
-    return [Entry(*row) for row in rows.query(sql, parent, name)]
+    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? ORDER BY until LIMIT ?"
+    return [Entry(*row) for row in rows.query(sql, parent, name, most)]
 
 
 def next_holder(rows: Rows, entry: Entry) -> Entry | None:

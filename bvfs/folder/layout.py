@@ -36,6 +36,7 @@ class VaultFolder:
         self.standing = path / "backup.json"
         self.catalog = path / "catalog.db"
         self.index = path / "index.db"
+        self.tallies = path / "tallies.db"
         self.store = path / "store"
         self.outbox = path / "outbox"  # Packs that are not yet in the store.
         self.cache = path / "cache"

@@ -41,12 +41,14 @@ _YEAR_LAST = rf"(?:\d\d?[-/.]\d\d?[-/.]\d{{4}}|\d\d?/\d\d?(?:/\d\d)?)(?:[t ]{_CL
 _Fields = dict[str, str | None]
 
 
-def parse_when(text: str, now_ns: int) -> AtSeq | AtTime | None:
+def parse_when(text: str, now_ns: int, *, start: bool = False) -> AtSeq | AtTime | None:
     """The moment that `text` spells, or None if it may be a snapshot's name.
 
     A day means its end. A time of day means the end of its second, so a time that `format_time`
     printed for a change includes that change. A day or a second that is still running ends at
     `now_ns`. Whether the vault has such a moment is for the caller to say.
+
+    With `start`, a day or a second means its beginning instead.
     """
     spelling = " ".join(text.lower().split())
     if not spelling.isascii():
@@ -62,10 +64,10 @@ def parse_when(text: str, now_ns: int) -> AtSeq | AtTime | None:
     for pattern in _SPELLINGS:
         if match := re.fullmatch(pattern, spelling):
             try:
-                start, end = _span(text, match.groupdict(), now_ns)
+                first, end = _span(text, match.groupdict(), now_ns)
             except (ValueError, OverflowError) as error:
                 raise _bad(text, f"is not a real date or time: {error}") from None
-            return AtTime(now_ns if start <= now_ns < end else end - 1)
+            return AtTime(first if start else now_ns if first <= now_ns < end else end - 1)
     if re.fullmatch(_YEAR_LAST, spelling):
         raise _bad(text, "is ambiguous: countries differ on whether the day or the month is first")
     return None

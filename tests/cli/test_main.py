@@ -69,6 +69,7 @@ def test_the_examples_work_one_after_the_other(unmounted, folder):
     (mount.path / "deleted.txt").unlink()
     bvfs_here("init", folder / "my-vault")
     homes = {"~/notes": mount.path, "~/vault": folder / "my-vault", "~": folder}
+    homes["3f9a"] = bvfs_here("timeline", mount.path, "-n", 1).stdout[:8]
     lines = [
         line
         for words, command in commands_under(bvfs)

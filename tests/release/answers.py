@@ -212,6 +212,8 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         patch.chdir(mount.path)
         for line in _ON_A_MOUNT.strip().splitlines():
             answers.ask(line.strip())
+        answers.ask(f"show {answers.ask('timeline')[-1]['id']}")
+        answers.ask(f"show {answers.ask('timeline b.md')[1]['id']}")
         answers.ask("fork d e")
         mount.shell("echo ours > d/clash; echo theirs > e/clash; echo new > e/new")
         answers.ask("merge e --markers")

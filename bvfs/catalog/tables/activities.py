@@ -38,10 +38,11 @@ def at(rows: Rows, seq: int) -> Activity:
     return Activity(*rows.query(sql, seq)[0])
 
 
-def stretches(rows: Rows, activity: int) -> list[Stretch]:
-    """Oldest first. There are none of an unknown activity."""
-    found = rows.query(f"{_STRETCHES} WHERE a.id = ? ORDER BY a.seq", activity)
-    return [_stretch(row) for row in found]
+def stretches(rows: Rows, activity: int, since: int = 1) -> list[Stretch]:
+    """Oldest first, cut to the seqs from `since` on. There are none of an unknown activity."""
+    sql = f"""{_STRETCHES} WHERE a.id = ?
+        AND a.seq >= (SELECT coalesce(max(seq), 0) FROM activity WHERE seq <= ?) ORDER BY a.seq"""
+    return [_stretch((max(row[0], since), *row[1:])) for row in rows.query(sql, activity, since)]
 
 
 def newest_first(rows: Rows, upto: int = LIVE - 1) -> Iterator[Stretch]:

@@ -1,21 +1,17 @@
 """`bvfs diff`."""
 
-import os
-import sys
 from pathlib import Path
 
 import click
 
+from bvfs.cli.shared.differences import print_differences, summary_option
 from bvfs.cli.shared.moments import choose
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
-from bvfs.cli.shared.output import mention_left_out, print_json, remark
 from bvfs.commands.consistency import one_commit
-from bvfs.commands.diff import differences_between, fields_of, line_of, patch_lines, start_of
+from bvfs.commands.diff import differences_between, start_of
 from bvfs.control.places import locate
-from bvfs.control.session import Session, open_session
-from bvfs.model.text import for_one_line
+from bvfs.control.session import open_session
 from bvfs.namespace import paths
-from bvfs.namespace.history.diff import Difference
 
 
 @click.command(
@@ -24,7 +20,7 @@ from bvfs.namespace.history.diff import Difference
 @optional_path
 @click.option("--from", "start", metavar="WHEN", help="In a fork, the fork point by default.")
 @click.option("--to", "end", metavar="WHEN", help="Now, by default.")
-@click.option("--summary", is_flag=True, help="Only name the files that differ.")
+@summary_option
 @all_option
 @vault_json_options
 def diff(
@@ -47,29 +43,4 @@ def diff(
             old = choose(rows, start, "From").seq
             new = head if end is None else choose(rows, end, "To").seq
             differences, left_out = differences_between(session, top, old, new, everything)
-        mention_left_out(left_out)
-        if as_json:
-            print_json([fields_of(difference) for difference in differences])
-        elif not differences:
-            remark("Nothing else differs" if left_out else "Nothing differs")
-        else:
-            for difference in differences:
-                click.echo(line_of(difference)) if summary else _print_patch(session, difference)
-
-
-def _print_patch(session: Session, difference: Difference) -> None:
-    lines = patch_lines(session.reader, difference)
-    if sys.stdout.isatty():
-        for line in lines:
-            click.echo(for_terminal(*line), color=not os.environ.get("NO_COLOR"))
-    else:
-        sys.stdout.buffer.writelines(text + b"\n" for text, _ in lines)
-
-
-def for_terminal(line: bytes, is_heading: bool) -> str:
-    """In colour, with none of the file's own control codes."""
-    text = for_one_line(line)
-    if is_heading:
-        return click.style(text, bold=True)
-    colour = {b"+": "green", b"-": "red", b"@": "cyan"}.get(line[:1])
-    return click.style(text, fg=colour) if colour else text
+        print_differences(session, differences, left_out, summary, as_json)

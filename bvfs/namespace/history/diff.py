@@ -1,7 +1,7 @@
 """Comparing a tree at two seqs, at a cost in proportion to what changed between them."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from enum import StrEnum
 from itertools import islice
 from operator import attrgetter
@@ -100,28 +100,34 @@ class Comparison:
         self, skip: Skip = skip_nothing, same_bytes: SameBytes = Content.same_bytes
     ) -> list[Difference]:
         """All but folders whose content, link target or mode differs, by path."""
-        found, deleted, added = [], {}, {}
-        for path, old, new in self.pairs(skip):
-            old, new = (None if node is None or node.is_folder else node for node in (old, new))
-            if old and new:
-                if old.mode != new.mode or not same_content(self.rows, old, new, same_bytes):
-                    found.append(Difference(path, DiffKind.MODIFIED, old, new, path))
-            elif old:
-                deleted[path] = old
-            elif new:
-                added[path] = new
-        for likeness in (attrgetter("id"), self._bytes):
-            found += _take_renames(deleted, added, likeness)
-        found += [Difference(path, DiffKind.DELETED, n, None, path) for path, n in deleted.items()]
-        found += [Difference(path, DiffKind.ADDED, None, n, path) for path, n in added.items()]
-        return sorted(found, key=lambda difference: difference.path)
+        return differences_of(self.rows, self.pairs(skip), same_bytes)
 
     def _listing(self, node: Node | None, seq: int) -> dict[bytes, Node | None]:
         return dict(paths.children(self.rows, node.id, seq)) if node and node.is_folder else {}
 
-    def _bytes(self, node: Node) -> Hashable:
-        content = self.rows.kept_content(node)
+
+def differences_of(
+    rows: Rows, pairs: Iterable[Pair], same_bytes: SameBytes = Content.same_bytes
+) -> list[Difference]:
+    def bytes_of(node: Node) -> Hashable:
+        content = rows.kept_content(node)
         return (content.digest or content.manifest or None) if content else None
+
+    found, deleted, added = [], {}, {}
+    for path, old, new in pairs:
+        old, new = (None if node is None or node.is_folder else node for node in (old, new))
+        if old and new:
+            if old.mode != new.mode or not same_content(rows, old, new, same_bytes):
+                found.append(Difference(path, DiffKind.MODIFIED, old, new, path))
+        elif old:
+            deleted[path] = old
+        elif new:
+            added[path] = new
+    for likeness in (attrgetter("id"), bytes_of):
+        found += _take_renames(deleted, added, likeness)
+    found += [Difference(path, DiffKind.DELETED, n, None, path) for path, n in deleted.items()]
+    found += [Difference(path, DiffKind.ADDED, None, n, path) for path, n in added.items()]
+    return sorted(found, key=lambda difference: difference.path)
 
 
 def same_content(

@@ -28,6 +28,11 @@ class Filler:
     def __init__(self, vault: Vault) -> None:
         self._vault, self._count = vault, 0
         self._batch: list[Operation] = []
+        self._by = activities.own("benchmark")
+
+    async def switch_to(self, by: activities.Activity) -> None:
+        await self.flush()
+        self._by = by
 
     async def folder(self, parent: NodeId, name: bytes) -> NodeId:
         return await self._make(parent, name, S_IFDIR | 0o755, None)
@@ -46,7 +51,7 @@ class Filler:
 
     async def flush(self) -> None:
         batch, self._batch = self._batch, []
-        await self._vault.commands.apply(batch, activities.own("benchmark"))
+        await self._vault.commands.apply(batch, self._by)
 
     async def _make(
         self, parent: NodeId, name: bytes, mode: int, content: Content | None

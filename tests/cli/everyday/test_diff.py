@@ -1,6 +1,6 @@
 import click
 
-from bvfs.cli.everyday.diff import for_terminal
+from bvfs.cli.shared.differences import for_terminal
 from tests.cli.everyday.test_restore import picture
 from tests.mounts import require_programs, run
 

@@ -23,7 +23,7 @@ from bvfs.namespace.plans.merge.values import ContentAccess, Sides, StoreText, V
 from bvfs.namespace.scratch import Skip
 
 
-class Effect(NamedTuple):
+class MergedPath(NamedTuple):
     path: bytes  # From the origin.
     kind: DiffKind
 
@@ -71,19 +71,19 @@ class Merge:
         base = MergeTree(rows, fork.node, fork.base, lambda *item: item[0] in hidden or skip(*item))
         return base, ours, theirs
 
-    def changes(self) -> list[Effect]:
+    def changes(self) -> list[MergedPath]:
         """What the merge does to the origin's files, and to folders that it renames."""
         outcome, found = self._outcome, []
         merged_paths = {outcome.top: b""}
         for trio, fate in outcome.top_down():
             path = merged_paths[trio] = paths.join(merged_paths[fate.place[0]], fate.place[1])
             if trio.ours and fate.place != outcome.place_of(trio.ours):
-                found.append(Effect(path, DiffKind.RENAMED))
+                found.append(MergedPath(path, DiffKind.RENAMED))
             elif not fate.state.is_folder and self._steps.differs(trio):
-                found.append(Effect(path, DiffKind.MODIFIED if trio.ours else DiffKind.ADDED))
+                found.append(MergedPath(path, DiffKind.MODIFIED if trio.ours else DiffKind.ADDED))
         for item in self._ours.items:
             if self._trios[item] not in outcome.fates and not item.node.is_folder:
-                found.append(Effect(item.path, DiffKind.DELETED))
+                found.append(MergedPath(item.path, DiffKind.DELETED))
         return sorted(found)
 
     def left_out(self) -> int:

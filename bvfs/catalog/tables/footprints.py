@@ -1,0 +1,70 @@
+"""The rows that one activity opened and closed, and the activities that touched a tree.
+
+A row that was opened and closed within one stretch is never read, so temporary files cost little.
+"""
+
+from typing import NamedTuple
+
+from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, Rows, node_of
+from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.records import Entry, Node
+
+# The stretches of the activity ?1, cut to the seqs from ?3 to ?2. Each is `a <= seq < b`.
+_SPANS = """WITH s (a, b) AS MATERIALIZED (
+    SELECT CASE WHEN seq < ?3 THEN ?3 ELSE seq END,
+        coalesce((SELECT min(seq) FROM activity WHERE seq > x.seq AND seq <= ?2), ?2 + 1)
+    FROM activity x WHERE id = ?1 AND +seq <= ?2
+        AND seq >= (SELECT max(seq) FROM activity WHERE seq <= ?3))"""
+_NODE = f"n.{NODE_COLUMNS.replace(', ', ', n.')}"
+_ENTRY = f"e.{ENTRY_COLUMNS.replace(', ', ', e.')}"
+_CLOSED = (
+    f"{{0}}.until >= s.a AND {{0}}.until < s.b AND {{0}}.until < {LIVE} AND +{{0}}.since < s.a"
+)
+_OPENED = "{0}.since >= s.a AND {0}.since < s.b AND +{0}.until >= s.b"
+_NODES = f"{_SPANS} SELECT s.a, {_NODE} FROM s CROSS JOIN node n WHERE"
+_ENTRIES = f"{_SPANS} SELECT s.a, {_ENTRY} FROM s CROSS JOIN entry e WHERE"
+_KEPT_ENTRIES = f"""{_SPANS} SELECT s.a, {_ENTRY} FROM s CROSS JOIN node n CROSS JOIN entry e
+    WHERE {_OPENED.format("n")} AND e.node = n.id AND e.until >= s.b AND +e.since < s.a"""
+_TOUCHING = """WITH RECURSIVE below (node) AS (
+        SELECT node FROM entry WHERE parent = ?1 AND name = ?2
+        UNION SELECT e.node FROM below b CROSS JOIN entry e WHERE e.parent = b.node)
+    SELECT n.since FROM below b CROSS JOIN node n WHERE n.id = b.node LIMIT ?3"""
+
+
+class Footprint(NamedTuple):
+    """Each row comes with the first seq of its stretch."""
+
+    nodes_before: dict[tuple[int, NodeId], Node]
+    nodes_after: dict[tuple[int, NodeId], Node]  # Not those that it deleted.
+    closed: list[tuple[int, Entry]]
+    opened: list[tuple[int, Entry]]
+    kept: list[tuple[int, Entry]]  # The other names of `nodes_after`.
+
+
+def of(rows: Rows, activity: int, first: int, last: int) -> Footprint:
+    def nodes(condition: str) -> dict[tuple[int, NodeId], Node]:
+        found = rows.query(f"{_NODES} {condition}", activity, last, first)
+        return {row[:2]: node_of(row[1:]) for row in found}
+
+    def entries(sql: str) -> list[tuple[int, Entry]]:
+        return [(row[0], Entry(*row[1:])) for row in rows.query(sql, activity, last, first)]
+
+    return Footprint(
+        nodes(_CLOSED.format("n")),
+        nodes(f"{_OPENED.format('n')} AND n.links > 0"),
+        entries(f"{_ENTRIES} {_CLOSED.format('e')}"),
+        entries(f"{_ENTRIES} {_OPENED.format('e')}"),
+        entries(_KEPT_ENTRIES),
+    )
+
+
+def latest_entry(rows: Rows, node: NodeId, seq: int) -> Entry | None:
+    """A node's name at `seq`, or else the last that it had before."""
+    sql = f"""SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? AND +since <= ?
+        ORDER BY until DESC LIMIT 1"""
+    return next((Entry(*row) for row in rows.query(sql, node, seq)), None)
+
+
+def seqs_below(rows: Rows, parent: NodeId, name: bytes, most: int) -> list[int]:
+    """A seq of each stretch that touched a node which ever had this name, or ever lay below one."""
+    return [seq for (seq,) in rows.query(_TOUCHING, parent, name, most)]

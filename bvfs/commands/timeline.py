@@ -1,0 +1,170 @@
+"""A vault's timeline, and what one activity changed, through a session."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import closing
+from datetime import date, datetime
+from functools import partial
+from hashlib import blake2b
+from itertools import islice
+from math import inf
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities, activity_order
+from bvfs.content.reader import same_bytes
+from bvfs.control.session import Session
+from bvfs.folder.tally_cache import TallyCache
+from bvfs.model.activities import SHORT_DIGITS, Activity, spelled
+from bvfs.model.errors import BvfsError
+from bvfs.model.packing import to_bytes
+from bvfs.model.text import shown
+from bvfs.model.units import SECOND, format_time
+from bvfs.namespace import paths
+from bvfs.namespace.history import timeline
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.diff import Difference
+from bvfs.namespace.history.effects import Effect
+from bvfs.namespace.history.tallies import Tally
+from bvfs.namespace.history.timeline import Counting, TimelineEntry
+from bvfs.namespace.scratch import in_force
+
+_WORTH_KEEPING = 200  # Changes. Counting fewer takes a few milliseconds.
+_BUDGET = 4000  # Changes that a quick look counts in all.
+_GLANCE = 20  # The last changes of a larger activity, which give a few of its names.
+_COUNTED_AHEAD = 200  # Activities.
+
+
+class _KeptCounting(Counting):
+    def __init__(self, session: Session, cache: TallyCache, budget: float = inf) -> None:
+        patterns = in_force(session.settings.scratch)
+        super().__init__(
+            session.rows, patterns, lambda content: session.held_reader.stream(content)
+        )
+        self._cache, self._budget = cache, budget
+
+    def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
+        first, last = activity_order.bounds(self._rows, activity)
+        # A replica's rebase gives an activity other seqs, and perhaps another effect.
+        facts = first, last, self._rows.change(last).operation, self._scratch
+        key = blake2b(to_bytes(facts), digest_size=16).digest()
+        if (kept := self._cache.find(activity, key, top, everything)) is not None:
+            return kept
+        if (size := activity_order.size(self._rows, activity)) > max(self._budget, _WORTH_KEEPING):
+            end = self._tallies(activity, last - _GLANCE)
+            if names := end.lasting_names(top, everything, first - 1):
+                return Tally(names=names, uncounted=size)
+        self._budget -= size
+        tallies = self._tallies(activity)
+        tally = tallies.at(top, everything)
+        if tallies.work >= _WORTH_KEEPING and self._cache.has_room():
+            self._cache.keep(activity, last, key, tallies.at_every_path())
+        return tally
+
+
+def entries_of(
+    session: Session,
+    top: bytes,
+    *,
+    everything: bool = False,
+    since: str | None = None,
+    until: str | None = None,
+    author: str | None = None,
+    program: str | None = None,
+    quickly: bool = False,
+) -> Iterator[TimelineEntry]:
+    """Newest first. Take them while the session's rows are steady.
+
+    `quickly` leaves a large activity uncounted, if its last changes show that it belongs here.
+    """
+    with closing(TallyCache(session.folder.tallies)) as cache:
+        yield from timeline.entries(
+            session.rows,
+            top,
+            everything=everything,
+            since=since,
+            until=until,
+            author=author,
+            program=program,
+            counting=_KeptCounting(session, cache, _BUDGET if quickly else inf),
+        )
+
+
+def count_ahead(session: Session) -> None:
+    """Count the latest large activities now, so that nobody waits for it later."""
+    rows = session.rows
+    with closing(TallyCache(session.folder.tallies)) as cache:
+        counting = _KeptCounting(session, cache)
+        for activity in list(
+            islice(activity_order.latest_first(rows, rows.head()), _COUNTED_AHEAD)
+        ):
+            with rows.steady():
+                counting.tally(activity, b"/", False)
+
+
+def shown_by(
+    session: Session, activity: int, top: bytes, everything: bool
+) -> tuple[list[Difference], int]:
+    """What an activity changed below `top`, and how many more files in scratch and `.git`."""
+    effect = Effect(session.rows, activity)
+    skip = session.skip_below(top, everything)
+    found = effect.differences(top, skip, partial(same_bytes, session.reader))
+    return [
+        d._replace(path=paths.relative(top, d.path), old_path=paths.relative(top, d.old_path))
+        for d in found
+    ], effect.left_out(top, skip)
+
+
+def require_patch(session: Session, activity: int, differences: list[Difference]) -> None:
+    """Refuse a patch that would lack a side."""
+    for path, _, old, new, _ in differences:
+        moved = old and new and (old.id, old.version) == (new.id, new.version)
+        if not moved and any(n and session.rows.kept_content(n) is None for n in (old, new)):
+            cause = (
+                f"Activity {short(activity)} has no patch: a version of {shown(path)} was pruned"
+            )
+            raise BvfsError(
+                errno.ENODATA, cause, "Give --summary to list the files that it changed"
+            )
+
+
+def short(activity: int) -> str:
+    return spelled(activity)[:SHORT_DIGITS]
+
+
+def title_of(by: Activity) -> str:
+    """Its program, and the name that it was given."""
+    return (shown(by.program) or "-") + (f" ({shown(by.name)})" if by.name else "")
+
+
+def heading_of(rows: Rows, activity: int) -> str:
+    last = activity_order.bounds(rows, activity)[1]
+    by, time = activities.at(rows, last), Timeline(rows).dated(rows.change(last)).time
+    return (
+        f"Activity {spelled(activity)}: {title_of(by)}, by {shown(by.author)}, {format_time(time)}"
+    )
+
+
+def cells_of(entry: TimelineEntry) -> list[str]:
+    """Its id, when, who, which program, how many files, and what more there is to say."""
+    by, tally = entry.activity, entry.tally
+    files = f"{tally.files:,} file{'' if tally.files == 1 else 's'}" if tally.files else "-"
+    if tally.uncounted:
+        files = f"{tally.uncounted:,}+ changes"
+    names = [
+        *map(shown, tally.names),
+        *["..."] * (tally.files + tally.uncounted > len(tally.names)),
+    ]
+    notes = [f"[undoes {short(by.undoes)}]"] if by.undoes is not None else []
+    notes += ["[undone]"] * (entry.undone_by is not None)
+    rest = " ".join([*notes, ", ".join(names)])
+    return [short(by.id), _when(entry.end), shown(by.author), title_of(by), files, rest]
+
+
+def line_of(entry: TimelineEntry) -> str:
+    return "  ".join(cells_of(entry))
+
+
+def _when(time: int) -> str:
+    """In local time, and as a WHEN that means the end of that second."""
+    moment = datetime.fromtimestamp(time // SECOND)
+    return f"{moment:%H:%M:%S}" if moment.date() == date.today() else f"{moment:%Y-%m-%d %H:%M:%S}"

@@ -1,0 +1,190 @@
+"""The activities that changed something below a path, newest first."""
+
+import time
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any, NamedTuple
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities, activity_order, clocks, footprints, snapshots
+from bvfs.model.activities import Activity, spelled
+from bvfs.model.ids import LIVE, ROOT
+from bvfs.model.units import LARGEST, format_time
+from bvfs.model.when import AtTime, parse_when
+from bvfs.namespace import paths
+from bvfs.namespace.groups import Stream
+from bvfs.namespace.history import moments
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.effects import Effect
+from bvfs.namespace.history.tallies import Tallies, Tally
+from bvfs.namespace.scratch import Scratch, Skip
+
+_FIRST_LOOK = 40  # Activities, before the rows below a path are tried again as a short cut.
+_ROWS_A_LOOK = 100  # As many rows cost as much as a look at one small activity.
+
+
+class TimelineEntry(NamedTuple):
+    activity: Activity
+    device: bytes
+    start: int
+    end: int
+    first: int  # The seqs of its first and last change.
+    last: int
+    undone_by: int | None
+    tally: Tally
+
+
+class Counting:
+    """Works out tallies. A subclass may keep those that took long."""
+
+    def __init__(
+        self, rows: Rows, scratch: Iterable[str] | None = None, stream: Stream | None = None
+    ) -> None:
+        self._rows, self._scratch, self._stream = rows, scratch, stream
+
+    def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
+        return self._tallies(activity).at(top, everything)
+
+    def _tallies(self, activity: int, since: int = 1) -> Tallies:
+        effect = Effect(self._rows, activity, since)
+        return Tallies(self._rows, effect, self._skip, self._stream)
+
+    @cached_property
+    def _skip(self) -> Skip:
+        return Scratch(self._rows, self._scratch).skip_below(b"/")
+
+
+def entries(
+    rows: Rows,
+    top: bytes = b"/",
+    *,
+    scratch: Iterable[str] | None = None,
+    everything: bool = False,
+    since: str | None = None,
+    until: str | None = None,
+    author: str | None = None,
+    program: str | None = None,
+    counting: Counting | None = None,
+) -> Iterator[TimelineEntry]:
+    """Take them while the rows are steady. `since` and `until` are WHENs.
+
+    Without `everything`, it passes over scratch, and over refreshes of git's index.
+    """
+    counting, times = counting or Counting(rows, scratch), Timeline(rows)
+    after, upto = _limit(rows, since, is_start=True), _limit(rows, until, is_start=False)
+    earliest = after.ns if isinstance(after, AtTime) else -LARGEST
+    latest = upto.ns if isinstance(upto, AtTime) else LARGEST
+    for found in _candidates(rows, top, _last_seq(rows, times, upto)):
+        first, last = activity_order.bounds(rows, found)
+        start, end = (times.dated(rows.change(seq)) for seq in (first, last))
+        # Offline work is older than its place in the journal, so only the journal's time ends this.
+        if (
+            last <= after
+            if isinstance(after, int)
+            else max(times.time_of(last), end.time) < earliest
+        ):
+            if upto is None:  # Otherwise they come by their last change up to there.
+                return
+            continue
+        by = activities.at(rows, last)
+        if author not in (None, by.author) or program not in (None, by.program):
+            continue
+        if end.time < earliest or start.time > latest:
+            continue
+        if (tally := counting.tally(found, top, everything)).names:
+            span = min(start.time, end.time), end.time, first, last
+            yield TimelineEntry(by, end.device, *span, undone_by(rows, found), tally)
+
+
+def undone_by(rows: Rows, activity: int) -> int | None:
+    """The latest undo of it that has not been undone in turn."""
+    found, seen = [(0, activity, activity)], {activity}
+    for seq, undone, _ in found:
+        later = [each for each in activity_order.undos_of(rows, undone) if each[0] > seq]
+        found += [(*each, undone) for each in later if each[1] not in seen]
+        seen.update(undo for _, undo in later)
+    standing: dict[int, int] = {}
+    for _, undo, undone in sorted(found[1:], reverse=True):
+        if undo not in standing:
+            standing.setdefault(undone, undo)
+    return standing.get(activity)
+
+
+def fields_of(entry: TimelineEntry) -> dict[str, Any]:
+    by, tally = entry.activity, entry.tally
+    return {
+        "id": spelled(by.id),
+        "program": by.program,
+        "name": by.name,
+        "author": by.author,
+        "device": entry.device.hex(),
+        "start": format_time(entry.start, exact=True),
+        "end": format_time(entry.end, exact=True),
+        "added": tally.added,
+        "modified": tally.modified,
+        "deleted": tally.deleted,
+        "renamed": tally.renamed,
+        "paths": list(tally.names),
+        "undoes": None if by.undoes is None else spelled(by.undoes),
+        "undone_by": None if entry.undone_by is None else spelled(entry.undone_by),
+    }
+
+
+def _limit(rows: Rows, when: str | None, *, is_start: bool) -> AtTime | int | None:
+    """A time, which may lie before the vault began, or the seq of a snapshot or a change."""
+    if when is None:
+        return None
+    now = time.time_ns()
+    if not snapshots.find(rows, when):
+        parsed = parse_when(when, now + clocks.current_lag(rows), start=is_start)
+        if isinstance(parsed, AtTime):
+            return parsed
+    return moments.resolve(rows, when, now).seq
+
+
+def _last_seq(rows: Rows, times: Timeline, upto: AtTime | int | None) -> int:
+    if not isinstance(upto, AtTime):
+        return upto or rows.head()
+    seq = times.seq_at(upto.ns)
+    return max([seq, *clocks.latecomers_made_by(rows, upto.ns, seq)])
+
+
+def _candidates(rows: Rows, top: bytes, upto: int) -> Iterator[int]:
+    """Every activity that may have changed `top`, latest first.
+
+    Looking at each activity is quick for a busy path, and reading the rows below it is quick for a
+    small one. The two take turns, each with more room than the last, until one has the answer.
+    """
+    every, seen, looks = activity_order.latest_first(rows, upto), set[int](), _FIRST_LOOK
+    while top != b"/":
+        if (seqs := _seqs_touching(rows, top, looks * _ROWS_A_LOOK)) is not None:
+            every = (each for each in activity_order.with_changes(rows, seqs, upto))
+            break
+        some = list(islice(every, looks))
+        yield from some
+        if len(some) < looks:
+            return
+        seen.update(some)
+        looks *= 4
+    yield from (activity for activity in every if activity not in seen)
+
+
+def _seqs_touching(rows: Rows, top: bytes, most: int) -> set[int] | None:
+    """A seq of each stretch that changed a path or moved a folder above it. None if too many."""
+    seqs: set[int] = set()
+    folders, names = {ROOT}, paths.parts(top)
+    for depth, name in enumerate(names, 1):
+        holders = []
+        for folder in folders:
+            holders += (held := past.holders(rows, folder, name, most + 1))
+            below = (
+                footprints.seqs_below(rows, folder, name, most + 1) if depth == len(names) else []
+            )
+            seqs.update(below)
+            if (most := most - 1 - len(held) - len(below)) < 0:
+                return None
+        folders = {entry.node for entry in holders}
+        seqs.update(seq for entry in holders for seq in (entry.since, entry.until) if seq < LIVE)
+    return seqs
