@@ -14,6 +14,7 @@ from bvfs.model.errors import BvfsError
 NAME_CHARACTERS = 200
 ID_BITS = 63
 ID_DIGITS, SHORT_DIGITS = 16, 8
+IN_PART = "in part"  # The name of an undo that was given only some paths, or has not finished.
 
 program = ContextVar("program", default="bvfs")  # A front end sets it for a command or a request.
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bvfs.model import limits
 from bvfs.namespace import groups
-from bvfs.namespace.plans.merge.trees import DatabaseFiles, MergeItem, MergeTree, Trio
+from bvfs.namespace.plans.merge.trees import ChangedTree, DatabaseFiles, MergeItem, Trio
 from bvfs.namespace.plans.merge.values import ValueMerger, pick
 from bvfs.namespace.plans.states import NodeState
 
@@ -36,7 +36,7 @@ class MergeOutcome:
         self,
         trios: dict[MergeItem, Trio],
         databases: list[DatabaseFiles],
-        ours: MergeTree,
+        ours: ChangedTree,
         blender: ValueMerger,
     ) -> None:
         self._trios, self._blender, self._sides = trios, blender, blender.sides

@@ -5,7 +5,7 @@ A file is matched however it was moved or saved, and a database's companions go 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
@@ -28,6 +28,19 @@ class MergeItem:
     name: bytes
     node: Node
     state: NodeState
+
+
+class LoadedTree(Protocol):
+    """What deciding needs of a tree. An undo loads only the names that its activity touched."""
+
+    at: dict[Slot, MergeItem]
+
+
+class ChangedTree(Protocol):
+    """The same, of the tree that takes the changes."""
+
+    top: MergeItem
+    hidden: list[tuple[MergeItem, bytes]]
 
 
 class MergeTree:
@@ -183,7 +196,7 @@ class DatabaseFiles(NamedTuple):
 
 def regroup(
     trios: dict[MergeItem, Trio],
-    trees: tuple[MergeTree, MergeTree, MergeTree],
+    trees: tuple[LoadedTree, LoadedTree, LoadedTree],
     stream: groups.Stream,
 ) -> Iterator[DatabaseFiles]:
     """Give companions trios of their own. They are matched by their database, not by their nodes.
