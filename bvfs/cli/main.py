@@ -20,7 +20,7 @@ GROUPS = {
     "team": ("Working as a team", "login share devices audit"),
     "storage": ("Backup and storage", "sync recover migrate pin unpin"),
     "upkeep": ("Space and repair", "stats prune gc check rebuild"),
-    "setup": ("Setting up", "init config doctor completion"),
+    "setup": ("Setting up", "init vaults config doctor completion"),
 }
 _FOLDERS = {name: folder for folder, (_, names) in GROUPS.items() for name in names.split()}
 _AS_FLAGS = ("cache-size=", "durability=")

@@ -45,6 +45,7 @@ class VaultFolder:
         self.spools = path / "spools"
         self.ballast = path / "ballast"
         self.copy_witness = path / "copy-witness"
+        self.adoption = path / "adoption.json"  # While a folder is being adopted.
         self.socket = path / "control.sock"
         self.log = path / "bvfs.log"
         self.origin_link = path / "stands-in-for"  # See `stand_in`.

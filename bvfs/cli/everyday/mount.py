@@ -13,6 +13,7 @@ from bvfs.cli.shared.options import PATH, examples, json_option, vault_option
 from bvfs.cli.shared.output import print_json, print_result, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.addresses import server_url
+from bvfs.control import known_vaults
 from bvfs.control.client import connect
 from bvfs.control.places import real_path
 from bvfs.folder import keys, lost_work, settings, stand_in
@@ -20,7 +21,7 @@ from bvfs.folder.layout import NotWritable, VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_size
-from bvfs.mount.setup import launch, mount_points
+from bvfs.mount.setup import launch, mount_points, vault_choice
 from bvfs.mount.setup.request import MountRequest, parse_options
 from bvfs.protocol import wire
 
@@ -28,12 +29,16 @@ from bvfs.protocol import wire
 @click.command(
     epilog=examples(
         "bvfs mount ~/notes",
+        "bvfs mount ~/project --adopt",
         "bvfs mount ~/photos --store s3://my-bucket/photos",
         "bvfs mount ~/team --server https://files.example.org",
     )
 )
 @click.argument("directory", metavar="DIR", type=PATH)
 @vault_option
+@click.option(
+    "--adopt", is_flag=True, help="Take DIR's files into the vault, and move the original aside."
+)
 @click.option("--store", metavar="URL", help=STORE_HELP)
 @click.option(
     "--server",
@@ -61,6 +66,7 @@ from bvfs.protocol import wire
 def mount(
     directory: str,
     vault: Path | None,
+    adopt: bool,
     store: str | None,
     server: str | None,
     subtree: str | None,
@@ -80,9 +86,11 @@ def mount(
     if store and server:
         raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
-    folder = VaultFolder(vault) if vault else mount_points.vault_for(point)
+    folder, reason = (VaultFolder(vault), None) if vault else vault_choice.choose(point)
     read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
+    if adopt and ("ro" in chosen or print_unit):
+        raise click.UsageError("--adopt does not go with --read-only, --at or --print-unit.")
     limit = None if cache_size is None else parse_size(cache_size)
     request = MountRequest(folder, point, chosen, limit, durability == "remote")
     is_replica = server or (folder.is_vault() and folder.settings().is_replica)
@@ -93,10 +101,18 @@ def mount(
         return _print_unit(request, store, server, others, as_json)
     mount_points.require_fuse()
     mount_points.check_point(point, folder)
+    if not adopt:
+        mount_points.require_empty(point)
+    elif mount_points.has_files(point):
+        from bvfs.cli.shared.adoption import check_movable
+
+        check_movable(point, folder, store)
     if when is None:
         _refuse_if_mounted(folder)
     elif not (vault or server or folder.is_vault()):
         raise click.UsageError("Give --vault VAULT, whose past to show. `bvfs status` names it.")
+    if reason:
+        remark(reason)
     created = not folder.is_vault() and bool(server or "ro" not in chosen)
     if created and server:
         _make_replica(folder, server, subtree, device)
@@ -110,9 +126,22 @@ def mount(
     _require_store(folder, store)
     keys.unlock(folder.settings().key)
     seq = None if when is None else _seq_at(folder, when)
+    use = known_vaults.Use(folder.path, point, read_only="ro" in chosen)
+    original = None
+    if adopt or (folder.adoption.exists() and not use.read_only):
+        from bvfs.cli.shared import adoption
+
+        if adopt:
+            known_vaults.note(use)  # If this is cut short, a plain `bvfs mount` finds the files.
+            adoption.take_in(point, folder)
+        original = adoption.tell_original(point, folder)
+        mount_points.require_empty(point)  # A program may have made the folder again.
     if not os.path.isdir(point):
         os.makedirs(point)
-        remark(f"Made the folder {shown(point)}")
+        if not original:
+            remark(f"Made the folder {shown(point)}")
+    if not use.read_only:
+        vault_choice.mark(point, folder)
 
     def serve(ready: Callable[[], None]) -> None:
         from bvfs.mount import daemon, past_mount
@@ -126,10 +155,14 @@ def mount(
             daemon.run(request, ready)
 
     def announce(pid: int) -> None:
-        mount_points.remember(point, folder)
+        known_vaults.note(use)
+        if original or adopt:
+            folder.adoption.unlink(missing_ok=True)
         if "ro" not in chosen and stand_in.is_needed(folder):
             remark(str(NotWritable(folder)))
         fields = {"path": point, "vault": str(folder.path), "pid": pid, "created": created}
+        if adopt:
+            fields["original"] = original
         print_result(as_json, fields, f"Mounted {folder} at {shown(point)}")
 
     if foreground:
@@ -216,6 +249,7 @@ def _make_replica(
     path = _normal_subtree(subtree or "")
     with progress_bar("Fetching the catalog", " changes") as progress:
         join(folder, settings.fresh()._replace(store=server, name=name, path=path), progress)
+    known_vaults.note(known_vaults.Use(folder.path))
     remark(f"Made a replica of {server} in {folder}")
 
 

@@ -1,6 +1,7 @@
 """Making a vault, for `init` and `mount`."""
 
 from bvfs.cli.shared.output import remark
+from bvfs.control import known_vaults
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import VaultSettings
 
@@ -20,6 +21,7 @@ def create(folder: VaultFolder, chosen: VaultSettings) -> None:
     from bvfs.folder.create import create_vault
 
     abilities = create_vault(folder, chosen)
+    known_vaults.note(known_vaults.Use(folder.path))
     remark(f"Made a vault in {folder}")
     if not abilities.enforces_if_absent:
         remark(

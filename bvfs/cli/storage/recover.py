@@ -8,6 +8,7 @@ from bvfs.cli.shared.options import examples, json_option, required_vault
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.client.addresses import is_server
+from bvfs.control import known_vaults
 from bvfs.folder.create import reserve
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.recover import recover as recover_vault
@@ -50,6 +51,7 @@ def recover(
                 despite_damage=despite_damage,
                 progress=progress,
             )
+    known_vaults.note(known_vaults.Use(folder.path))
     if found.replaced:
         remark(
             "If any work was never sent, it is missing. What is left of it, and the old catalog, "

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from bvfs.control import known_vaults
 from bvfs.control.mounts import mount_table
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.limits import GIB
@@ -97,7 +98,7 @@ def _apparmor() -> str:
 
 
 def _data_folder() -> str:
-    folder = mount_points.data_folder()
+    folder = known_vaults.data_folder()
     nearest = next(path for path in (folder, *folder.parents) if path.exists())
     next_step = "Set XDG_DATA_HOME, or mount with --vault"
     if not os.access(nearest, os.W_OK | os.X_OK):

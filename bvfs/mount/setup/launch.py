@@ -7,8 +7,10 @@ import errno
 import gc
 import os
 import re
+import signal
 import socket
 import sys
+import traceback
 from collections.abc import Callable
 
 from bvfs.model.errors import BvfsError, explained
@@ -69,6 +71,35 @@ def in_background(serve: Serve) -> int:
         os.waitpid(pid, 0)
         raise BvfsError(*error)
     return pid
+
+
+def in_child(work: Callable[[], None]) -> None:
+    """Run it to its end in another process, which leaves this one no threads. Raises what it did."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    reader, writer = os.pipe()
+    if not (pid := os.fork()):
+        # Ctrl-C ends it at once, as a crash would, and does not wait for its uploads.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        try:
+            work()
+            os._exit(0)
+        except (BvfsError, OSError) as error:
+            fault = explained(error)
+            with open(writer, "wb") as answer:
+                answer.write(to_bytes((fault.errno, fault.cause, fault.next_step)))
+        except Exception:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    os.close(writer)
+    with open(reader, "rb") as pipe:
+        failure = pipe.read()
+    status = os.waitpid(pid, 0)[1]
+    if failure:
+        raise BvfsError(*from_bytes(failure))
+    if status:
+        raise BvfsError(errno.EIO, "The work was cut short", "Run this command again")
 
 
 def _be_the_daemon(serve: Serve, writer: int) -> None:

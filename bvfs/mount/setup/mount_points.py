@@ -1,16 +1,11 @@
-"""Mount points: checking one, remembering its vault, and unmounting it."""
+"""Mount points: checking one, and unmounting it."""
 
 import errno
-import hashlib
 import os
 import shlex
 import shutil
 import subprocess
 from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import Path
-
-from platformdirs import user_data_path
 
 from bvfs.control.liveness import touching
 from bvfs.control.mounts import Mounted, mount_holding, mount_table
@@ -77,7 +72,7 @@ def require_no_other(gone: Mounted) -> None:
 
 
 def check_point(point: bytes, folder: VaultFolder) -> None:
-    """Refuse what would hide files or hang, and clear a mount whose process has died."""
+    """Refuse what would hang, and clear a mount whose process has died."""
     if is_within(os.fsencode(folder.path), point):
         cause = f"The vault {folder} would be inside its own mount"
         raise BvfsError(errno.EINVAL, cause, "Keep the vault in another folder")
@@ -89,49 +84,20 @@ def check_point(point: bytes, folder: VaultFolder) -> None:
     if mounted_at(point):
         cause = f"A vault is already mounted at {shown(point)}"
         raise BvfsError(errno.EBUSY, cause, "Use it as it is, or run `bvfs umount` first")
-    if os.path.lexists(point) and os.listdir(point):
-        vault = _quoted(os.fsencode(folder.path))
-        put = f"bvfs put --vault {vault} {_quoted(point + b'/.')} /"
-        steps = put if folder.is_vault() else f"bvfs init {vault} && {put}"
+
+
+def has_files(point: bytes) -> bool:
+    return os.path.lexists(point) and bool(os.listdir(point))
+
+
+def require_empty(point: bytes) -> None:
+    if has_files(point):
         cause = f"{shown(point)} is not empty, and a mount would hide its files"
-        next_step = f"Mount on an empty folder. To copy these files into the vault, run `{steps}`"
+        next_step = (
+            "To take them into the vault and keep the original, run `bvfs mount` with --adopt"
+        )
         raise BvfsError(errno.ENOTEMPTY, cause, next_step)
 
 
 def _quoted(path: bytes) -> str:
     return shlex.quote(shown(path))
-
-
-def data_folder() -> Path:
-    """Where vaults go by default."""
-    return user_data_path("bvfs")
-
-
-def _default_for(point: bytes) -> Path:
-    name = os.path.basename(point).decode(errors="ignore")[:40]
-    return data_folder() / f"{name}-{hashlib.sha256(point).hexdigest()[:12]}"
-
-
-def _link_for(point: bytes) -> Path:
-    return Path(f"{_default_for(point)}.last")
-
-
-def vault_for(point: bytes) -> VaultFolder:
-    """The point's own default vault, or else the one that was last mounted there."""
-    default, link = _default_for(point), _link_for(point)
-    if default.exists() or not link.is_symlink():
-        return VaultFolder(default)
-    if not (folder := VaultFolder(link)).is_vault():
-        cause = f"The vault that was last mounted here, {folder}, is missing"
-        next_step = f"Bring it back, name another with --vault, or delete {shown(str(link))}"
-        raise BvfsError(errno.ENOENT, cause, next_step)
-    return folder
-
-
-def remember(point: bytes, folder: VaultFolder) -> None:
-    if folder.path != VaultFolder(_default_for(point)).path:
-        with suppress(OSError, RuntimeError):  # A service may have no home folder.
-            link = _link_for(point)
-            link.parent.mkdir(0o700, parents=True, exist_ok=True)
-            link.unlink(missing_ok=True)
-            link.symlink_to(folder.path)

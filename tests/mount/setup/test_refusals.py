@@ -58,8 +58,8 @@ def test_a_vault_inside_its_own_mount_is_refused(folder, vault):
 
 
 @pytest.mark.parametrize("name", ["notes", ".hidden"])
-def test_a_mount_point_with_files_is_refused_and_shows_how_to_put_them(folder, name):
+def test_a_mount_point_with_files_is_refused_and_shows_how_to_adopt_them(folder, name):
     (folder / "mnt").mkdir()
     (folder / "mnt" / name).write_text("kept")
-    assert_refused(Mount(folder / "mnt", folder / "vault"), "bvfs put")
+    assert_refused(Mount(folder / "mnt", folder / "vault"), "--adopt")
     assert (folder / "mnt" / name).read_text() == "kept"
