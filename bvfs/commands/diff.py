@@ -1,20 +1,22 @@
 """What differs in a file or a tree between two seqs, as a list or as a patch."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from stat import S_IFMT
 from typing import Any
 
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Rows, require_content
 from bvfs.content.reader import Reader, same_bytes
 from bvfs.control.session import Session
 from bvfs.model.limits import MIB
 from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.namespace import paths
-from bvfs.namespace.history.chains import node_at
-from bvfs.namespace.history.diff import Comparison, Difference, Side, same_content
-from bvfs.namespace.history.moments import did_not_exist
+from bvfs.namespace.history import version_log
+from bvfs.namespace.history.diff import Difference, DiffKind, same_content
+from bvfs.namespace.history.moments import Moment, did_not_exist
+from bvfs.namespace.history.past_tree import PastTree, compared
 from bvfs.namespace.plans.fork import enclosing_fork
 from bvfs.namespace.textdiff import hunks
 
@@ -30,20 +32,34 @@ def start_of(rows: Rows, top: bytes, when: str | None) -> str | None:
 
 
 def differences_between(
-    session: Session, top: bytes, old: int, new: int, everything: bool
+    session: Session, top: bytes, old: int | Moment, new: int | Moment, everything: bool
 ) -> tuple[list[Difference], int]:
     """Also how many more files differ, in scratch and `.git`."""
-    rows = session.rows
-    sides = [Side(node_at(rows, top, seq), seq) for seq in (old, new)]
-    if not any(side.top for side in sides):
+    moments = (each if isinstance(each, Moment) else Moment(each, 0) for each in (old, new))
+    trees = [PastTree(session.rows, top, moment) for moment in moments]
+    if not any(tree.node for tree in trees):
         raise did_not_exist(top, "either moment")
     skip = session.skip_below(top, everything)
-    comparison = Comparison(rows, *sides)
+    comparison = compared(*trees)
     found = comparison.differences(skip, partial(same_bytes, session.reader))
     return [
         d._replace(path=paths.relative(top, d.path), old_path=paths.relative(top, d.old_path))
         for d in found
     ], comparison.left_out(skip)
+
+
+def between_versions(session: Session, path: bytes, numbers: tuple[int, int]) -> list[Difference]:
+    """Versions are bytes, so modes are not compared. Raises if either was pruned."""
+    rows, name = session.rows, paths.split(path)[1]
+    versions = [version_log.numbered(rows, path, number) for number in numbers]
+    if same_bytes(session.reader, *map(require_content, versions)):
+        return []
+    mode = rows.node(versions[1].node).mode
+    old, new = (
+        replace(rows.node(each.node), mode=mode, version=each.number, size=each.size)
+        for each in versions
+    )
+    return [Difference(name, DiffKind.MODIFIED, old, new, name)]
 
 
 def fields_of(difference: Difference) -> dict[str, Any]:

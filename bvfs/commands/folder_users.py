@@ -44,10 +44,10 @@ def _open_for_writing(pid: int, top: bytes) -> Iterator[bytes]:
     with suppress(OSError):
         for fd in os.listdir(fds := b"/proc/%d/fd/" % pid):
             with suppress(OSError):
+                path = os.readlink(fds + fd)
                 # The link's own mode tells how the file was opened.
-                if is_within(path := os.readlink(fds + fd), top):
-                    if os.lstat(fds + fd).st_mode & S_IWUSR and _is_file(path):
-                        yield path
+                if is_within(path, top) and os.lstat(fds + fd).st_mode & S_IWUSR and _is_file(path):
+                    yield path
 
 
 def _mapped_for_writing(pid: int, top: bytes) -> Iterator[bytes]:

@@ -13,7 +13,6 @@ from stat import S_IMODE
 from bvfs.commands.copy_report import Report
 from bvfs.commands.own_files import refuse_own
 from bvfs.commands.user import this_user
-from bvfs.content.reader import Reader
 from bvfs.control.session import Session
 from bvfs.model.disk import write_all
 from bvfs.model.errors import BvfsError
@@ -21,6 +20,7 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content, Node
 from bvfs.namespace import paths
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import SET_ID
@@ -30,10 +30,10 @@ _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _CANNOT_KEEP = {errno.EPERM, errno.EACCES, errno.ENOTSUP, errno.EINVAL, errno.ENODATA}
 
 
-def survey(reader: Reader, top: Node, seq: int, target: bytes) -> Report:
+def survey(source: PastTree, target: bytes) -> Report:
     """What a copy would write, and write over."""
     report = Report()
-    for path, node in paths.walk(reader.rows, top, seq):
+    for path, node in source.walk():
         if not node.is_folder:
             local = paths.join(target, path)
             report.count(local, node.size * node.is_file, overwrites=os.path.lexists(local))
@@ -41,14 +41,17 @@ def survey(reader: Reader, top: Node, seq: int, target: bytes) -> Report:
 
 
 class Get:
-    def __init__(self, session: Session, seq: int, report: Report, progress: Progress) -> None:
+    def __init__(
+        self, session: Session, source: PastTree, report: Report, progress: Progress
+    ) -> None:
         self._reader, self._vault = session.reader, session.folder
-        self._seq, self._report, self._progress = seq, report, progress
+        self._source, self._report, self._progress = source, report, progress
         self._user = this_user()
         self._written: dict[NodeId, bytes] = {}  # Of the nodes that have several names.
 
     def tree(self, top: Node, target: bytes) -> None:
         """`target` is absolute, and its folder exists."""
+        self._target = target
         above = os.open(os.path.dirname(target), os.O_PATH | os.O_DIRECTORY)
         stack = [(above, b"", top, iter([(os.path.basename(target) or b".", top)]))]
         try:
@@ -57,7 +60,7 @@ class Get:
                 if (child := next(children, None)) is None:
                     if path:
                         with self._reporting(path):
-                            self._set_attributes(_through(fd, b"."), self._state(folder))
+                            self._set_attributes(_through(fd, b"."), self._state(folder, path))
                     os.close(stack.pop()[0])
                     continue
                 name, node = child
@@ -68,7 +71,7 @@ class Get:
                     if node.is_folder or not path:
                         refuse_own(self._vault, local)
                     if node.is_folder:
-                        below = paths.children(self._reader.rows, node.id, self._seq)
+                        below = self._source.children(self._inner(local), node)
                         stack.append((_enter(fd, name), local, node, below))
                     else:
                         self._place(fd, name, node, local)
@@ -85,15 +88,19 @@ class Get:
                 raise
             self._report.fail(local, error)
 
-    def _state(self, node: Node) -> NodeState:
-        return self._user.allowed(state_of(self._reader.rows, node, self._seq))
+    def _inner(self, local: bytes) -> bytes:
+        return paths.below(self._target, local) or b""
+
+    def _state(self, node: Node, local: bytes) -> NodeState:
+        seq = self._source.seq_of(self._inner(local))
+        return self._user.allowed(state_of(self._reader.rows, node, seq))
 
     def _place(self, folder: int, name: bytes, node: Node, local: bytes) -> None:
         draft, path = _through(folder, b".bvfs-" + new_id().hex().encode()), _through(folder, name)
         overwrites = os.path.lexists(path)
         try:
             if not self._link(node, draft):
-                self._make(draft, state := self._state(node))
+                self._make(draft, state := self._state(node, local))
                 self._set_attributes(draft, state)
             os.rename(draft, path)
         finally:

@@ -20,6 +20,7 @@ class File(NamedTuple):
     node: NodeId
     version: int
     scratch: bool  # Or in `.git`.
+    number: int = 0  # In the path's history, where that is what is searched.
 
 
 class Scope(NamedTuple):

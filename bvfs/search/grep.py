@@ -14,6 +14,8 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
+from cachetools import LRUCache
+
 from bvfs.content.coding import Bytes
 from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import BvfsError
@@ -35,7 +37,8 @@ from bvfs.search.index import (
 PART_BYTES = 4 * MIB
 _FILES = "/proc/self/fd/"
 _BATCH_FILES, _BATCH_BYTES = 400, 8 * MIB
-_REMEMBERED_LINES = 10
+_REMEMBERED_BYTES = 16 * MIB
+_LINE_OVERHEAD = 150
 _NAMED_FAULTS = 10
 
 _SCANNED = f"SELECT id FROM content WHERE state <= {ContentState.TOO_LARGE}"
@@ -136,19 +139,24 @@ class Matched(NamedTuple):
 
     path: bytes
     lines: Iterable[Line]
+    version: int = 0  # As `File.number`.
 
 
 class Unread(NamedTuple):
     path: bytes
     error: BvfsError
     others: int = 0  # Files with the same error, which are not named.
+    version: int = 0
 
 
 def grep(
     tree: FileTree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
 ) -> Iterator[Matched | Unread]:
     """By path. A file that cannot be read stops no other. Check the pattern first."""
-    files = candidates(tree, index_file, pattern, scope, seq)
+    return grep_files(tree, pattern, candidates(tree, index_file, pattern, scope, seq))
+
+
+def grep_files(tree: FileTree, pattern: Pattern, files: list[File]) -> Iterator[Matched | Unread]:
     return _without_repeats(_Scan(tree, pattern).run(files))
 
 
@@ -200,14 +208,18 @@ def _narrowed(
 
 
 class _Scan:
-    """Small files go to grep in batches, and equal ones only once."""
+    """Small files go to grep in batches, and equal ones only once.
+
+    The lines that matched are kept for equal files further on, as far as a bounded memory allows.
+    """
 
     def __init__(self, tree: FileTree, pattern: Pattern) -> None:
         self._tree, self._pattern = tree, pattern
-        self._known: dict[bytes, list[Line]] = {}
+        self._without_match: set[bytes] = set()
+        self._matches: LRUCache[bytes, list[Line]] = LRUCache(_REMEMBERED_BYTES, _size_of)
         self._batch: dict[bytes, bytes] = {}
         self._batch_bytes = 0
-        self._waiting: list[tuple[bytes, bytes]] = []  # Paths, and the keys of their contents.
+        self._waiting: list[tuple[File, bytes]] = []  # With the keys of their contents.
 
     def run(self, files: list[File]) -> Iterator[Matched | Unread]:
         for file in files:
@@ -216,7 +228,7 @@ class _Scan:
             except BvfsError as error:
                 if error.errno not in (errno.ENODATA, errno.EIO, errno.EFBIG):
                     raise
-                yield Unread(file.path, error)
+                yield Unread(file.path, error, version=file.number)
             if len(self._batch) >= _BATCH_FILES or self._batch_bytes >= _BATCH_BYTES:
                 yield from self._flush()
         yield from self._flush()
@@ -224,27 +236,50 @@ class _Scan:
     def _take(self, file: File) -> Iterator[Matched]:
         content = self._tree.content(file)
         key = key_of(content)
-        if key in self._known or key in self._batch:
-            self._waiting.append((file.path, key))
+        if key in self._without_match:
+            return
+        if key in self._matches or key in self._batch:
+            self._waiting.append((file, key))
         elif content.size < PART_BYTES:
             self._batch[key] = self._tree.read(content)
             self._batch_bytes += content.size
-            self._waiting.append((file.path, key))
-        elif not trigrams.is_binary(self._tree.read(content, trigrams.BINARY_HEAD)):
+            self._waiting.append((file, key))
+        elif trigrams.is_binary(self._tree.read(content, trigrams.BINARY_HEAD)):
+            self._remember(key, [])
+        else:
             yield from self._flush()
-            lines = _match_stream(self._pattern, self._tree.reader.stream(content))
+            stream = _match_stream(self._pattern, self._tree.reader.stream(content))
+            lines = self._remembering(key, stream)
             if first := next(lines, None):
-                yield Matched(file.path, chain([first], lines))
-            else:
-                self._known[key] = []
+                yield Matched(file.path, chain([first], lines), file.number)
+                if self._pattern.names_only:
+                    self._remember(key, [first])
+
+    def _remembering(self, key: bytes, lines: Iterator[Line]) -> Iterator[Line]:
+        kept, size = [], 0
+        for line in lines:
+            if (size := size + _size_of([line])) <= _REMEMBERED_BYTES:
+                kept.append(line)
+            yield line
+        if size <= _REMEMBERED_BYTES:
+            self._remember(key, kept)
+
+    def _remember(self, key: bytes, lines: list[Line]) -> None:
+        """It may push out others, so no file may be waiting for those."""
+        if not lines:
+            self._without_match.add(key)
+        elif _size_of(lines) <= _REMEMBERED_BYTES:
+            self._matches[key] = lines
 
     def _flush(self) -> Iterator[Matched]:
         found = _match_each(self._pattern, self._batch)
-        self._known.update(found)
-        yield from (
-            Matched(path, lines) for path, key in self._waiting if (lines := self._known[key])
-        )
+        for file, key in self._waiting:
+            if lines := found[key] if key in found else self._matches[key]:
+                yield Matched(file.path, lines, file.number)
         for key, lines in found.items():
-            if len(lines) > _REMEMBERED_LINES:
-                del self._known[key]
+            self._remember(key, lines)
         self._batch, self._batch_bytes, self._waiting = {}, 0, []
+
+
+def _size_of(lines: list[Line]) -> int:
+    return sum(len(line.text) + _LINE_OVERHEAD for line in lines)

@@ -68,7 +68,7 @@ def _add_file(index: Index, file: File, key: bytes) -> None:
     known = index.run("SELECT id FROM content WHERE key = ?", key)
     [(content,)] = known or index.run("INSERT INTO content (key) VALUES (?) RETURNING id", key)
     add = "INSERT INTO file (path, node, version, scratch, content) VALUES (?, ?, ?, ?, ?)"
-    index.run(add, *file, content)
+    index.run(add, file.path, file.node, file.version, file.scratch, content)
     name = fold(as_text(paths.split(file.path)[1]))
     index.run("INSERT INTO names (rowid, text) VALUES (last_insert_rowid(), ?)", name)
 

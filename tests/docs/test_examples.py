@@ -116,7 +116,8 @@ def installing(reader, need):
 def projects(reader, need):
     reader.stand_ins["s3://my-bucket"] = need("bucket").url
     write_a_project(reader)
-    assert "Only in" not in reader.follow()
+    reader.follow()
+    assert reader.shell("diff -r project.before-bvfs project") == ""
     reader.stand_ins["project-c8fea96959f8"] = (vault := default_vault(reader, "project")).name
     reader.follow("Survive the loss of the disk")
     reader.lose_mounts()

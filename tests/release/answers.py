@@ -59,6 +59,7 @@ _ON_A_MOUNT = """
     index
     search words
     grep words
+    grep --history words
     pin a.md
     pin b.md
     unpin b.md
@@ -73,6 +74,7 @@ _ON_A_MOUNT = """
     share list
     audit
     devices
+    vaults
     doctor
     completion bash
 """
@@ -204,7 +206,9 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         monkeypatch.context() as patch,
     ):
         place = f"{mount.path} --vault {mount.vault}"
-        answers.ask_apart(f"mount {place} --server {url} --device laptop")
+        mount.path.mkdir()
+        (mount.path / "b.md").touch()
+        answers.ask_apart(f"mount {place} --server {url} --device laptop --adopt")
         answers.ask(f"mount {place} --print-unit")
         mount.shell("echo words > a.md; echo 'more [[a]]' > b.md; ln -s a.md link; mkdir d")
         mount.shell("echo base > d/clash; echo %PDF-1.4 and no more > d/broken.pdf")

@@ -24,6 +24,7 @@ from bvfs_server.services.upkeep import lifecycle
 from tests.agents.clients import connected
 from tests.catalogs import TESTER
 from tests.clocks import Machine, OwnClocks
+from tests.mounts import bvfs_here
 from tests.replicas import converge, devices
 
 
@@ -115,6 +116,13 @@ def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead
 
     assert two.bvfs("cat", two.path / "d/mine", "--at", between).stdout == "1\n"
     assert trio.run(read_by_an_agent, two.path, "d/mine", between) == "1\n"
+    top, copy = two.path / "d", two.path.with_name("copy")
+    assert bvfs_here("ls", "-R", top, "--at", between).stdout == "mine\nnew\nnew/f\ntheirs\n"
+    bvfs_here("get", top, copy, "--at", between)
+    assert [(copy / name).read_text() for name in ("mine", "theirs")] == ["1\n", "0\n"]
+    since = bvfs_here("diff", top, "--from", between, "--summary").stdout
+    assert since == "modified  mine\nadded     new/later\nmodified  theirs\n"
+    assert "+1\n" in bvfs_here("diff", top / "mine", "--from", "now", "--to", between).stdout
     two.bvfs("restore", two.path / "d", "--at", between, "--yes")
     files = (path for path in (two.path / "d").rglob("*") if path.is_file())
     found = {str(path.relative_to(two.path / "d")): path.read_text() for path in files}

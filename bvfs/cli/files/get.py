@@ -7,9 +7,11 @@ from pathlib import Path
 import click
 
 from bvfs.cli.shared import operands
+from bvfs.cli.shared.moments import choose, tree_at
 from bvfs.cli.shared.operands import STREAM, print_report
 from bvfs.cli.shared.options import (
     PATH,
+    at_option,
     confirm_options,
     examples,
     habit_option,
@@ -27,37 +29,47 @@ from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.namespace.history.moments import Moment
 
 
-@click.command(epilog=examples("bvfs get /backup ~/restored --vault ~/vault"))
+@click.command(
+    epilog=examples("bvfs get /backup ~/restored --vault ~/vault", "bvfs get plan.md - --at 1h")
+)
 @click.argument("source", metavar="PATH", type=PATH)
 @click.argument("target", metavar="LOCAL", type=PATH)
 @habit_option("-r", "-R", "-a")
+@at_option
 @confirm_options
 @vault_json_options
-def get(source: str, target: str, dry_run: bool, vault: Path | None, as_json: bool) -> None:
+def get(
+    source: str, target: str, when: str | None, dry_run: bool, vault: Path | None, as_json: bool
+) -> None:
     """Copy a file or a tree out of a vault, as `cp -a` would. A LOCAL of - is standard output."""
     if target == STREAM and as_json:
         raise click.UsageError("Standard output cannot hold both the file and --json.")
     place = locate(source, vault)
     with open_session(place.folder) as session, one_seq(session) as seq:
-        rows = session.rows
-        path = operands.source_path(rows, place, source)
-        if streams := target == STREAM or _is_stream(target):
-            path = paths.canonical(rows, path, seq, follow=True)
-        if not dry_run:
-            seq = capture(session, [path], seq)
-        node = paths.require(rows, path, seq)
+        rows, streams = session.rows, target == STREAM or _is_stream(target)
+        if when is None:
+            path = operands.source_path(rows, place, source)
+            path = paths.canonical(rows, path, seq, follow=streams)
+            seq = seq if dry_run else capture(session, [path], seq)
+            paths.require(rows, path, seq)
+            moment = Moment(seq, 0)
+        else:
+            path, moment = place.path, choose(rows, when)
+        follow = streams or operands.names_a_folder(source)
+        path, tree, node = tree_at(rows, path, moment, follow=follow)
         if streams:
             return _stream(session.reader, node, source, target, dry_run)
         local = _local_landing(node, operands.name_of(source) if path != b"/" else None, target)
-        report = survey(session.reader, node, seq, local)
+        report = survey(tree, local)
         if not dry_run:
             if report.overwritten:
                 confirm(f"Overwrite {counted(len(report.overwritten), 'file')} at {shown(local)}?")
             with progress_bar("Fetching") as progress:
                 progress.expect(report.size)
-                Get(session, seq, report := Report(), progress).tree(node, local)
+                Get(session, tree, report := Report(), progress).tree(node, local)
     print_report(report, dry_run, as_json)
 
 

@@ -9,7 +9,14 @@ from typing import Any
 import click
 
 from bvfs.cli.shared import operands
-from bvfs.cli.shared.options import examples, habit_option, optional_path, vault_json_options
+from bvfs.cli.shared.moments import choose, tree_at
+from bvfs.cli.shared.options import (
+    at_option,
+    examples,
+    habit_option,
+    optional_path,
+    vault_json_options,
+)
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
 from bvfs.control.places import locate
@@ -18,29 +25,47 @@ from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.namespace import file_types, paths
+from bvfs.namespace.history.moments import Moment
 from bvfs.namespace.plans.copy import destination
 
 
-@click.command(epilog=examples("bvfs ls -l reports", "bvfs ls / --vault ~/vault"))
+@click.command(
+    epilog=examples("bvfs ls -l reports", "bvfs ls --at 1h", "bvfs ls / --vault ~/vault")
+)
 @optional_path
 @click.option("-l", "--long", is_flag=True, help="With modes, owners, sizes and times.")
 @click.option("-R", "--recursive", is_flag=True, help="With all that lies below.")
 @habit_option("-a")
+@at_option
 @vault_json_options
-def ls(path: str | None, long: bool, recursive: bool, vault: Path | None, as_json: bool) -> None:
+def ls(
+    path: str | None,
+    long: bool,
+    recursive: bool,
+    when: str | None,
+    vault: Path | None,
+    as_json: bool,
+) -> None:
     """List a folder, hidden names included, or show one file."""
     place = locate(path, vault)
     with open_session(place.folder) as session, one_seq(session) as seq:
         rows = session.rows
-        top = destination(rows, seq, operands.source_path(rows, place, path or "."), None)
-        node = paths.require(rows, top, seq)
+        if when is None:
+            top, moment = operands.source_path(rows, place, path or "."), Moment(seq, 0)
+        else:
+            moment = choose(rows, when)
+            top = paths.canonical(rows, place.path, moment.seq)
+        top = destination(rows, moment.seq, top, None)
+        top, tree, node = tree_at(rows, top, moment, follow=False)
         found: Iterable[tuple[bytes, Node]] = [(paths.split(top)[1], node)]
         if node.is_folder and recursive:
-            found = islice(paths.walk(rows, node, seq), 1, None)
+            found = islice(tree.walk(), 1, None)
         elif node.is_folder:
-            found = paths.children(rows, node.id, seq)
+            found = tree.children(b"", node)
         if as_json:
             folder = top if node.is_folder else paths.split(top)[0]
+            if when is not None:  # A status tells of the present.
+                return print_json([_fields(folder, *item) for item in found])
             return print_json(_described(session, folder, list(found)))
         for name, node in found:
             print(_long_line(name, node) if long else shown(name))

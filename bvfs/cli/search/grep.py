@@ -25,11 +25,15 @@ from bvfs.control.session import open_session
 from bvfs.model.errors import Refused
 from bvfs.model.text import for_one_line, shown
 from bvfs.namespace import paths
-from bvfs.search.grep import BadPattern, Matched, Pattern, Unread, check
+from bvfs.search.grep import BadPattern, Matched, Pattern, Unread, check, grep_files
 from bvfs.search.grep import grep as grep_tree
 
 
-@click.command(epilog=examples("bvfs grep -i todo project", "bvfs grep TODO --at 1h"))
+@click.command(
+    epilog=examples(
+        "bvfs grep -i todo project", "bvfs grep TODO --at 1h", "bvfs grep --history budget"
+    )
+)
 @click.argument("words", metavar="PATTERN [PATH]...", nargs=-1, type=WORD)
 @click.option(
     "-e", "--regexp", "patterns", multiple=True, metavar="PATTERN", help="One of several."
@@ -39,6 +43,7 @@ from bvfs.search.grep import grep as grep_tree
 @click.option("-l", "--files-with-matches", "names_only", is_flag=True, help="Print only paths.")
 @habit_option("-r", "-n", "-I", "-E")
 @at_option
+@click.option("--history", is_flag=True, help="Search every kept version, of deleted files too.")
 @all_option
 @vault_json_options
 def grep(
@@ -48,6 +53,7 @@ def grep(
     fixed: bool,
     names_only: bool,
     when: str | None,
+    history: bool,
     everything: bool,
     vault: Path | None,
     as_json: bool,
@@ -57,6 +63,8 @@ def grep(
         patterns, words = words[:1], words[1:]
     if not patterns:
         raise click.UsageError("Give a PATTERN.")
+    if history and when is not None:
+        raise click.UsageError("Give --history or --at, but not both.")
     pattern = Pattern(os.fsencode("\n".join(patterns)), fixed, ignore_case, names_only)
     try:
         check(pattern)
@@ -66,20 +74,24 @@ def grep(
 
     def matches() -> Iterator[Matched]:
         for typed in tuple(str(PATH(word)) for word in words) or [None]:
-            for found in _grep_below(typed, vault, pattern, when, everything):
+            if history:
+                results = _grep_history(typed, vault, pattern, everything)
+            else:
+                results = _grep_below(typed, vault, pattern, when, everything)
+            for found in results:
                 outcomes.add(type(found))
                 if isinstance(found, Matched):
                     yield found
                 else:
                     others = f" and {counted(found.others, 'other file')}" if found.others else ""
-                    remark(f"bvfs: {shown(found.path)}{others}: {found.error}")
+                    remark(f"bvfs: {shown(_name_of(found))}{others}: {found.error}")
 
     if as_json:
         print_json_list(record for found in matches() for record in _records(found, names_only))
     else:
         for found in matches():
             is_sole_file = len(words) == 1 and found.path == os.fsencode(words[0])
-            _print(found, names_only, with_path=not is_sole_file)
+            _print(found, names_only, with_path=history or not is_sole_file)
     if outcomes != {Matched}:
         sys.exit(1)
 
@@ -101,20 +113,48 @@ def _grep_below(
         tree = tree_to_scan(session)
         scope = tree.scope(top, seq, everything=everything)
         for found in grep_tree(tree, index_file(session), pattern, scope, seq):
-            inner = paths.below(top, found.path) or b""
-            yield found._replace(path=paths.join(os.fsencode(typed or ""), inner))
+            yield _as_typed(found, top, typed)
+
+
+def _grep_history(
+    typed: str | None, vault: Path | None, pattern: Pattern, everything: bool
+) -> Iterator[Matched | Unread]:
+    from bvfs.commands.log import chain_of
+    from bvfs.search.past_files import versions_below
+
+    place = locate(typed, vault, follow=True)
+    with open_session(place.folder) as session, one_seq(session):
+        with session.rows.steady():
+            top = paths.canonical(session.rows, place.path, follow=True)
+            chain_of(session.rows, top)
+            files = versions_below(session.rows, top, session.skip_below(top, everything))
+        for found in grep_files(tree_to_scan(session), pattern, files):
+            yield _as_typed(found, top, typed)
+
+
+def _as_typed(found: Matched | Unread, top: bytes, typed: str | None) -> Matched | Unread:
+    inner = paths.below(top, found.path) or b""
+    return found._replace(path=paths.join(os.fsencode(typed or ""), inner))
+
+
+def _name_of(found: Matched | Unread) -> bytes:
+    return b"%s@%d" % (found.path, found.version) if found.version else found.path
 
 
 def _records(found: Matched, names_only: bool) -> Iterable[dict[str, object]]:
+    file: dict[str, object] = {"path": found.path}
+    if found.version:
+        file["version"] = found.version
     if names_only:
-        return [{"path": found.path}]
-    return ({"path": found.path, "line": number, "text": text} for number, text in found.lines)
+        return [file]
+    return ({**file, "line": number, "text": text} for number, text in found.lines)
 
 
 def _print(found: Matched, names_only: bool, *, with_path: bool) -> None:
     """A pipe gets the bytes as they are. A terminal gets no control codes."""
-    prefix = found.path + b":" if with_path else b""
-    lines = (found.path if names_only else b"%s%d:%s" % (prefix, *line) for line in found.lines)
+    name = _name_of(found)
+    prefix = name + b":" if with_path else b""
+    lines = (name if names_only else b"%s%d:%s" % (prefix, *line) for line in found.lines)
     if sys.stdout.isatty():
         lines = (for_one_line(line.removesuffix(b"\r")).encode() for line in lines)
     sys.stdout.buffer.writelines(line + b"\n" for line in lines)

@@ -9,10 +9,12 @@ from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.output import remark
 from bvfs.commands.log import lasting
 from bvfs.control.places import VaultPath
+from bvfs.model.records import Node
 from bvfs.model.text import for_shell
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments
 from bvfs.namespace.history.moments import Moment
+from bvfs.namespace.history.past_tree import PastTree
 
 version_option = click.option(
     "--version", "number", type=int, metavar="N", help="A version's number, from `bvfs log`."
@@ -29,6 +31,16 @@ def choose(rows: Rows, when: str, label: str = "At") -> Moment:
     moment = moments.resolve(rows, when, time.time_ns())
     remark(f"{label} {moment}")
     return moment
+
+
+def tree_at(
+    rows: Rows, path: bytes, moment: Moment, *, follow: bool
+) -> tuple[bytes, PastTree, Node]:
+    """The canonical path, its tree and its node. Raises if it held nothing then."""
+    top = paths.canonical(rows, path, moment.seq, follow=follow)
+    if (tree := PastTree(rows, top, moment)).node is None:
+        raise moments.did_not_exist(top, moment)
+    return top, tree, tree.node
 
 
 def undo_command(rows: Rows, place: VaultPath, path: bytes, seq: int) -> str:

@@ -74,7 +74,7 @@ def in_background(serve: Serve) -> int:
 
 
 def in_child(work: Callable[[], None]) -> None:
-    """Run it to its end in another process, which leaves this one no threads. Raises what it did."""
+    """Run it in another process, so that this one gets no threads. Raises what it did."""
     sys.stdout.flush()
     sys.stderr.flush()
     reader, writer = os.pipe()

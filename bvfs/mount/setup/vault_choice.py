@@ -92,13 +92,14 @@ def _successor(folder: VaultFolder, point: bytes, uses: list[Use]) -> Choice | N
 def _left_behind(uses: list[Use]) -> str | None:
     """Not every file system keeps the mark, and the old folder may have been deleted instead."""
     latest = {each.vault: each for each in reversed(uses) if not each.read_only}
-    for use in uses:
-        if use is latest.get(use.vault) and use.point and not mounted_at(use.point):
-            if not os.path.lexists(use.point) and VaultFolder(use.vault).is_vault():
-                return (
-                    f"This folder gets a new vault. If you meant the one from {shown(use.point)}, "
-                    f"which is gone, mount it with --vault {for_shell(os.fsencode(use.vault))}"
-                )
+    points = (use for use in uses if use is latest.get(use.vault))
+    for vault, point, _ in points:
+        is_gone = point and not mounted_at(point) and not os.path.lexists(point)
+        if point and is_gone and VaultFolder(vault).is_vault():
+            return (
+                f"This folder gets a new vault. If you meant the one from {shown(point)}, "
+                f"which is gone, mount it with --vault {for_shell(os.fsencode(vault))}"
+            )
     return None
 
 
