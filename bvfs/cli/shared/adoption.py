@@ -8,6 +8,7 @@ from pathlib import Path
 import bvfs
 from bvfs.cli.shared.output import remark
 from bvfs.cli.shared.progress import progress_bar
+from bvfs.client.addresses import is_server
 from bvfs.commands import adopt, folder_users
 from bvfs.control import known_vaults
 from bvfs.control.mounts import mount_table
@@ -16,6 +17,7 @@ from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import for_shell, shown
 from bvfs.mount.setup import launch, vault_choice
+from bvfs.stores.urls import folder_of
 
 
 def check_movable(point: bytes, folder: VaultFolder, store: str | None) -> None:
@@ -31,10 +33,8 @@ def check_movable(point: bytes, folder: VaultFolder, store: str | None) -> None:
     needed = {"bvfs itself": Path(bvfs.__file__).parent, "the Python of bvfs": Path(sys.prefix)}
     needed["the list of your vaults"] = known_vaults.data_folder()
     store = folder.settings().store if folder.is_vault() else store
-    if store and store.startswith("file:"):
-        from bvfs.stores.urls import folder_of
-
-        needed["the vault's store"] = folder_of(store)
+    if store and not is_server(store) and (store_folder := folder_of(store)):
+        needed["the vault's store"] = store_folder
     for what, path in needed.items():
         if is_within(os.fsencode(os.path.realpath(path)), point):
             cause = f"{shown(point)} holds {what}, in {shown(str(path))}, which its mount needs"

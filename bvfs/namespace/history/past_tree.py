@@ -1,7 +1,7 @@
 """A file or a tree at a moment, in which what was changed offline has a seq of its own."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from heapq import merge
 from operator import itemgetter
 
@@ -75,6 +75,8 @@ class _LateComparison(Comparison):
     def children(self, pair: Pair) -> list[Pair]:
         path, old, new = pair
         sides = list(zip(self._trees, (old, new), strict=True))
+        olds: Mapping[bytes, Node | None]
+        news: Mapping[bytes, Node | None]
         if old and new and old.id == new.id and self._touched is not None:
             late = (tree.late_names.get(path, ()) for tree in self._trees)
             names = self._touched.get(old.id, set()).union(*late)
