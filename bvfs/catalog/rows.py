@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import LIVE, NOW, NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import EMPTY, Change, Content, Entry, Node, Version
 from bvfs.model.units import SECOND
 
@@ -27,7 +28,8 @@ NODE_AT = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ? AND until > ? ORDER BY 
 ENTRY_AT = f"""SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = ? AND name = ? AND until > ?
     ORDER BY until LIMIT 1"""
 _LISTING = f"""SELECT e.name, n.{NODE_COLUMNS.replace(", ", ", n.")}
-    FROM entry e CROSS JOIN node n WHERE e.parent = ? AND e.name > ? AND n.id = e.node"""
+    FROM entry e CROSS JOIN node n
+    WHERE e.parent = ? AND e.name > ? AND e.name != ? AND n.id = e.node"""
 _LISTING_NOW = f"{_LISTING} AND e.until = {LIVE} AND n.until = {LIVE} ORDER BY e.name LIMIT ?"
 _LISTING_AT = f"""{_LISTING} AND e.since <= ? AND e.until > ?
     AND n.until = (SELECT min(until) FROM node WHERE id = e.node AND until > ?)
@@ -113,11 +115,11 @@ class Rows:
     def listing(
         self, parent: NodeId, after: bytes = b"", limit: int = PAGE_ROWS, seq: int = NOW
     ) -> list[tuple[bytes, Node]]:
-        """One page of a folder, in the order of its names."""
+        """One page of a folder, in the order of its names. It leaves out the root's `.bvfs`."""
         if seq == NOW:
-            rows = self.query(_LISTING_NOW, parent, after, limit)
+            rows = self.query(_LISTING_NOW, parent, after, VIEW_NAME, limit)
         else:
-            rows = self.query(_LISTING_AT, parent, after, seq, seq, seq, limit)
+            rows = self.query(_LISTING_AT, parent, after, VIEW_NAME, seq, seq, seq, limit)
         return [(row[0], node_of(row[1:])) for row in rows]
 
     def has_entries(self, parent: NodeId) -> bool:

@@ -9,8 +9,10 @@ from urllib.parse import quote, unquote_to_bytes
 
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
+from bvfs.model.limits import SANDBOX_FORKS
 
 SUBTYPE = "bvfs"
+SANDBOX_MARK = b"/run/bvfs-sandbox"  # Every sandbox has a mount here, which it cannot hide.
 
 
 class Mounted(NamedTuple):
@@ -19,6 +21,21 @@ class Mounted(NamedTuple):
     root: bytes  # The folder that it shows: not the top, for a bind mount.
     device: str
     at: int | None  # The seq that it shows, if it is a mount of the past.
+    top: bytes = b"/"  # The folder that its daemon shows. See `with_subtree`.
+
+    def inner(self, real: bytes) -> bytes:
+        """A real path in this mount, from the vault's root."""
+        path = os.path.normpath(self.root.rstrip(b"/") + b"/" + real[len(self.point) + 1 :])
+        from_top = path[len(self.top.rstrip(b"/")) :]
+        return from_top if is_within(from_top, SANDBOX_FORKS) else path
+
+    def outer(self, path: bytes) -> bytes | None:
+        """The inverse of `inner`. None if this mount does not show the path."""
+        if is_within(path, SANDBOX_FORKS):
+            path = self.top.rstrip(b"/") + path
+        if not is_within(path, self.root):
+            return None
+        return os.path.normpath(self.point + b"/" + path[len(self.root) :].lstrip(b"/"))
 
 
 def source_of(folder: VaultFolder, at: int | None) -> str:
@@ -44,6 +61,11 @@ def _unescaped(field: bytes) -> bytes:
     return re.sub(rb"\\([0-7]{3})", lambda match: bytes([int(match[1], 8)]), field)
 
 
+def is_sandboxed(process: int | str = "self") -> bool:
+    """Raises OSError if the process has ended."""
+    return b" %s " % SANDBOX_MARK in Path(f"/proc/{process}/mountinfo").read_bytes()
+
+
 def mount_holding(path: bytes) -> Mounted | None:
     """The bvfs mount that a real, absolute path lies in."""
     above = [mount for mount in mount_table() if is_within(path, mount.point)]
@@ -64,4 +86,4 @@ def with_subtree(mount: Mounted) -> Mounted:
 
     with closing(CatalogReader(folder.catalog)) as rows, rows.steady():
         top = path_of(rows, top_of(rows)) or os.fsencode(settings.path)
-    return mount._replace(root=os.path.normpath(top.rstrip(b"/") + mount.root))
+    return mount._replace(root=os.path.normpath(top.rstrip(b"/") + mount.root), top=top)

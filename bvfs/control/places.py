@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bvfs.control.liveness import touching
-from bvfs.control.mounts import Mounted, mount_holding, with_subtree
+from bvfs.control.mounts import Mounted, is_sandboxed, mount_holding, with_subtree
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import VIEW_NAME
+from bvfs.model.limits import SANDBOX_FORKS, VIEW_NAME
 from bvfs.model.text import shown
 
 
@@ -21,9 +21,7 @@ class VaultPath(NamedTuple):
 
     def outside(self, path: bytes) -> bytes:
         """A path from the vault's root, in the form in which the user named this place."""
-        if self.mount is None or not is_within(path, self.mount.root):
-            return path
-        return os.path.normpath(self.mount.point + b"/" + path[len(self.mount.root) :].lstrip(b"/"))
+        return (self.mount.outer(path) if self.mount else None) or path
 
 
 def real_path(path: str, *, follow: bool = True) -> bytes:
@@ -50,7 +48,8 @@ def locate(path: str | None, vault: Path | None, *, follow: bool = False) -> Vau
     A path in a view of the past is refused: the command would read or change the present instead.
     """
     place = _locate(path, vault, follow)
-    if place.mount and (place.mount.at or VIEW_NAME in place.path.split(b"/")):
+    rest = place.path[len(SANDBOX_FORKS) :] if is_within(place.path, SANDBOX_FORKS) else place.path
+    if place.mount and (place.mount.at or VIEW_NAME in rest.split(b"/")):
         cause = f"{shown(place.outside(place.path))} is in a read-only view of the vault"
         next_step = "Use ordinary programs there, such as `cp`, or give bvfs the file's own path"
         raise BvfsError(errno.EROFS, cause, next_step)
@@ -63,13 +62,15 @@ def locate_vault(path: str | None, vault: Path | None) -> VaultPath:
 
 
 def _locate(path: str | None, vault: Path | None, follow: bool) -> VaultPath:
+    if is_sandboxed():
+        next_step = "Read this folder's past in .bvfs, or run the command outside"
+        raise BvfsError(errno.EPERM, "No bvfs command can reach a vault from a sandbox", next_step)
     if vault is not None:
         return VaultPath(VaultFolder(vault), b"/" + os.fsencode(path or "").lstrip(b"/"), None)
     for following in (follow, not follow):
         real = real_path(path or ".", follow=following)
         if (mount := mount_holding(real)) and mount.vault:
             folder, mount = VaultFolder(mount.vault), with_subtree(mount)
-            inner = os.path.normpath(mount.root.rstrip(b"/") + b"/" + real[len(mount.point) + 1 :])
-            return VaultPath(folder, inner, mount)
+            return VaultPath(folder, mount.inner(real), mount)
     cause = f"{shown(real_path(path or '.'))} is not in a mounted vault"
     raise BvfsError(errno.ENOENT, cause, "Mount one with `bvfs mount`, or name one with --vault")

@@ -15,6 +15,7 @@ import trio
 
 from bvfs.control import frames
 from bvfs.control.enclosures import Enclosures
+from bvfs.control.mounts import is_sandboxed
 from bvfs.control.service import WAITING, Service
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import from_bytes
@@ -51,7 +52,7 @@ class ControlServer:
     async def _converse(self, stream: trio.SocketStream) -> None:
         peer = stream.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
         pid, uid, _ = _CREDENTIALS.unpack(peer)
-        if uid not in (0, os.geteuid()):
+        if uid not in (0, os.geteuid()) or _may_be_sandboxed(pid, uid):
             return
         self._connections += 1
         try:
@@ -84,6 +85,14 @@ class ControlServer:
             if fault is not error:
                 log.exception("A command's request failed")
             return frames.frame((None, (fault.errno, fault.cause, fault.next_step)))
+
+
+def _may_be_sandboxed(pid: int, uid: int) -> bool:
+    """A sandbox hides the vaults that it knows of when it starts. This stops it at any other."""
+    try:
+        return bool(pid) and is_sandboxed(pid)  # It is 0 for a caller outside our container.
+    except OSError:  # It has left the connection to a child, or `hidepid` hides root from us.
+        return uid == os.geteuid()
 
 
 async def _while_connected(

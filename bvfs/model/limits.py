@@ -32,6 +32,10 @@ ANSWER_CHARACTERS = 30_000  # Of one tool's items or text.
 LINE_CHARACTERS = 2000  # Of a line that `grep` or `diff` gives.
 EDITED_BYTES = 16 * MIB
 
-# Every folder answers to this name with its past, so no entry may take it.
+# Every folder answers to this name with its past, so no file may take it. The one entry that has it
+# is a folder in the root, which no listing shows, and which holds the forks of sandboxes.
 VIEW_NAME = b".bvfs"
+UNLISTED = b"/" + VIEW_NAME
+FORKS_NAME = b"forks"
+SANDBOX_FORKS = UNLISTED + b"/" + FORKS_NAME
 CONFLICT_MARK = b" (conflict "  # `status` counts each name that holds this.

@@ -7,7 +7,7 @@ import errno
 import itertools
 import os
 import pickle
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,14 +17,15 @@ from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 from bvfs.catalog.rows import Rows
 from bvfs.content.coding import Bytes
 from bvfs.model.errors import BvfsError
-from bvfs.model.limits import NAME_BYTES
+from bvfs.model.ids import NodeId
+from bvfs.model.limits import FORKS_NAME, NAME_BYTES
 from bvfs.mount import callers
 from bvfs.mount.errors import answering, log
 from bvfs.mount.inodes import Known, attributes_of
 from bvfs.mount.listings import ViewListing
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.read.chunk_reader import Cursor, Reading
-from bvfs.views.top import TextFile
+from bvfs.views.top import TextFile, Top
 from bvfs.views.view import FIRST_INODE, View
 
 _SETTLED_SECONDS = 60  # Only pruning changes what a settled folder holds.
@@ -47,6 +48,8 @@ class Views:
         self._numbers = itertools.count(FIRST_INODE)
         self._files: dict[int, Cursor | bytes] = {}
         self._listings: dict[int, ViewListing] = {}
+        # What `forks` is in a folder's `.bvfs`: the way back into the live tree.
+        self.forks_of: Callable[[NodeId], EntryAttributes | None] = lambda _folder: None
 
     def remember(self, view: View, *, settled: bool) -> EntryAttributes:
         """Count one reply that names the view."""
@@ -79,6 +82,12 @@ class Views:
         folder = self._views[parent]
         if len(name) > NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
+        if (
+            name == FORKS_NAME
+            and isinstance(folder, Top)
+            and (live := self.forks_of(folder.folder))
+        ):
+            return live
         if self._history and not folder.settled:
             await self._history.catch_up()
             await folder.prepare(self._rows, name)

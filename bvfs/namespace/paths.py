@@ -5,6 +5,7 @@ from errno import EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM
 
 from bvfs.catalog.rows import PAGE_ROWS, Rows
 from bvfs.model import limits
+from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.records import Node
@@ -20,6 +21,16 @@ def check_name(name: bytes) -> None:
         raise BvfsError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
 
 
+def check_entry(parent: NodeId, name: bytes) -> None:
+    if name != limits.VIEW_NAME or parent != ROOT:
+        check_name(name)
+
+
+def is_unlisted(path: bytes) -> bool:
+    """Whether a canonical path lies where sandboxes have their forks, apart from the tree."""
+    return is_within(path, limits.UNLISTED)
+
+
 def parts(path: bytes) -> list[bytes]:
     return [part for part in path.split(b"/") if part not in (b"", b".")]
 
@@ -31,6 +42,8 @@ def join(folder: bytes, name: bytes) -> bytes:
 
 def below(top: bytes, path: bytes | None) -> bytes | None:
     """A canonical path from `top` on: empty for `top` itself, and None if it lies elsewhere."""
+    if path and top == b"/" and is_unlisted(path):
+        return None
     inside = top.rstrip(b"/") + b"/"
     return path[len(inside) :] if path and (path + b"/").startswith(inside) else None
 

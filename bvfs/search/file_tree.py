@@ -8,7 +8,8 @@ from blake3 import blake3
 
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.content.reader import Reader
-from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.ids import NodeId
+from bvfs.model.limits import UNLISTED
 from bvfs.model.records import EMPTY, Content, Node
 from bvfs.namespace import paths
 from bvfs.namespace.history.diff import Comparison, Pair, Side
@@ -73,9 +74,10 @@ class FileTree:
 
         Since 0, all is new. `since` may be the later of the two.
         """
-        old = Side(self.rows.node(ROOT, since), since) if since else Side(None, seq)
-        comparison = Comparison(self.rows, old, Side(self.rows.node(ROOT, seq), seq))
-        stack = [(comparison.top, False, False)]
+        start = UNLISTED if paths.is_unlisted(scope.top) else b"/"
+        old = Side(paths.find(self.rows, start, since), since) if since else Side(None, seq)
+        comparison = Comparison(self.rows, old, Side(paths.find(self.rows, start, seq), seq))
+        stack = [(comparison.top._replace(path=start[1:]), False, False)]
         while stack:
             pair, was_scratch, is_scratch = stack.pop()
             path = b"/" + pair.path

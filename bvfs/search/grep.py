@@ -22,6 +22,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.limits import GREPPED_LINE_BYTES, MIB
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
+from bvfs.namespace import paths
 from bvfs.search import trigrams
 from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs.search.index import (
@@ -177,7 +178,7 @@ def candidates(
     tree: FileTree, index_file: Path | None, pattern: Pattern, scope: Scope, seq: int
 ) -> list[File]:
     """The files that may match."""
-    if index_file:
+    if index_file and not paths.is_unlisted(scope.top):
         with suppress(DamagedIndex), reading(index_file) as index, tree.rows.steady():
             query = trigrams.required(pattern.text, fixed=pattern.fixed)
             return _narrowed(tree, index, query, scope, seq)

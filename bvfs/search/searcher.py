@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from bvfs.model.errors import BvfsError, how_to_install
 from bvfs.model.ids import NodeId
 from bvfs.model.progress import SILENT, Progress
+from bvfs.namespace import paths
 from bvfs.search import ranking
 from bvfs.search.extraction import Extractor
 from bvfs.search.file_tree import FileTree, Scope
@@ -48,6 +49,8 @@ class Searcher:
         self._indexer = Indexer(index, tree, self._extractor)
 
     def catch_up(self, scope: Scope, progress: Progress = SILENT) -> None:
+        if paths.is_unlisted(scope.top):
+            raise BvfsError(errno.ENOTSUP, "A sandbox's fork is not indexed", "Use `bvfs grep`")
         follow(self._index, self._tree)
         self._indexer.read_new(scope, progress)
         if self._meanings:

@@ -2,14 +2,15 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.reader import Reader
-from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.ids import NodeId
+from bvfs.model.limits import UNLISTED
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_named_after
@@ -58,7 +59,8 @@ def costliest(reader: Reader, path: bytes, count: int) -> list[Cost]:
     rows = reader.rows
     seen: set[bytes] = set()
     present = {}
-    for _, node in paths.walk(rows, rows.node(ROOT)):
+    tops = filter(None, (paths.find(rows, top) for top in (b"/", UNLISTED)))
+    for _, node in chain.from_iterable(paths.walk(rows, top) for top in tops):
         if node.is_file:
             present[node.id] = node.version
             for _ in chunks_of(reader.manifests, parse(rows.content(node).manifest), seen):

@@ -6,7 +6,7 @@ from stat import S_ISREG
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NodeId, new_id
-from bvfs.model.limits import NAME_BYTES
+from bvfs.model.limits import NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import Link, Make, Rename, SetAttrs, SetXattr, Unlink
 from bvfs.model.records import Node
 from bvfs.namespace.rules import modes
@@ -34,7 +34,7 @@ class TreeOps:
         if len(name) > NAME_BYTES:
             raise Refused(errno.ENAMETOOLONG, name)
         entry = self._rows.entry(parent, name)
-        return None if entry is None else self._rows.node(entry.node)
+        return None if entry is None or name == VIEW_NAME else self._rows.node(entry.node)
 
     def _require(self, parent: NodeId, name: bytes) -> Node:
         node = self.find(parent, name)

@@ -12,6 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
@@ -30,7 +31,7 @@ class Past(View):
         self._seq, self._tree = seq, tree
 
     def child(self, rows: Rows, name: bytes) -> View | None:
-        entry = rows.entry(self.node.id, name, self._seq)
+        entry = rows.entry(self.node.id, name, self._seq) if name != VIEW_NAME else None
         return Past(rows.node(entry.node, self._seq), self._seq, self._tree) if entry else None
 
     def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:

@@ -26,6 +26,7 @@ which is never listed. To get something back, copy it out, or run `bvfs restore`
 | `trash/` | deleted files, in their old folders |
 | `tags/TAG/` | symbolic links to the files that have a tag |
 | `search/QUERY/` | symbolic links to the files that `bvfs search` finds |
+| `forks/NAME/` | at the mount's top: the writable fork of a `bvfs exec --sandbox` |
 | `status.json` | what `bvfs status --json` prints |
 """
 
@@ -39,6 +40,7 @@ class Top(View):
 
     def __init__(self, folder: Node, status: Status, search: Search | None = None) -> None:
         super().__init__(made_up(folder.ctime, S_IFDIR | 0o500), "top", folder.id)
+        self.folder = folder.id
         self._views: dict[bytes, View] = {
             b"README.md": TextFile(folder, "readme", lambda: README),
             b"at": At(folder),

@@ -47,7 +47,7 @@ def undo_command(rows: Rows, place: VaultPath, path: bytes, seq: int) -> str:
     """The command that takes a path back to `seq`, with the folders that it lacked then."""
     while paths.find(rows, paths.split(path)[0], seq) is None:
         path = paths.split(path)[0]
-    if place.mount and paths.below(place.mount.root, path) is not None:
+    if place.mount and place.mount.outer(path):
         words = [place.outside(path)]
     else:
         words = [path, b"--vault", os.fsencode(place.folder.path)]

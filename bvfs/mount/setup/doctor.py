@@ -31,17 +31,17 @@ class Finding(NamedTuple):
 
 def examine() -> list[Finding]:
     return [
-        _finding("fuse", _fuse, required=True),
-        _finding("libfuse", _libfuse, required=True),
-        _finding("privilege", _privilege, required=True),
-        _finding("allow-other", _allow_other, required=False),
-        _finding("apparmor", _apparmor, required=False),
-        _finding("data folder", _data_folder, required=False),
-        _finding("mounts", _mounts, required=False),
+        finding("fuse", _fuse, required=True),
+        finding("libfuse", _libfuse, required=True),
+        finding("privilege", _privilege, required=True),
+        finding("allow-other", _allow_other, required=False),
+        finding("apparmor", _apparmor, required=False),
+        finding("data folder", _data_folder, required=False),
+        finding("mounts", _mounts, required=False),
     ]
 
 
-def _finding(name: str, probe: Callable[[], str], *, required: bool) -> Finding:
+def finding(name: str, probe: Callable[[], str], *, required: bool) -> Finding:
     try:
         return Finding(name, True, required, probe())
     except (BvfsError, OSError) as error:

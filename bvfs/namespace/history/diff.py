@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Content, Node
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Skip, skip_nothing
@@ -175,6 +176,8 @@ def _touched_names(rows: Rows, old: Side, new: Side) -> dict[NodeId, set[bytes]]
     todo = past.names_changed(rows, after, upto) + past.names_of_changed_nodes(rows, after, upto)
     while todo:
         parent, name = todo.pop()
+        if name == VIEW_NAME:
+            continue
         if parent not in touched:
             todo += [(entry.parent, entry.name) for entry in rows.entries_of(parent, upto)]
         touched.setdefault(parent, set()).add(name)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.operations import (
     Link,
     Make,
@@ -88,7 +89,7 @@ class Events:
         if folder is None:
             return None
         path = paths.join(folder.path, name)
-        if folder.relative is not None:
+        if folder.relative is not None and name != VIEW_NAME:
             return _Place(path, paths.join(folder.relative, name))
         return _Place(path, b"" if path == self._top or node in self._earlier else None)
 

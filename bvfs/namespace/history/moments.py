@@ -110,8 +110,8 @@ def seqs_below(rows: Rows, top: bytes, moment: Moment) -> dict[bytes, int]:
     late = _late_paths(rows, moment)
     found = {top: max([moment.seq, *(late.get(each, 0) for each in (top, *_above(top)))])}
     for path in sorted(late):
-        if path != top and top in (above := [*_above(path)]):
-            nearest = next(found[each] for each in above if each in found)
+        if paths.below(top, path):
+            nearest = next(found[each] for each in _above(path) if each in found)
             if late[path] > nearest:
                 found[path] = late[path]
     return found

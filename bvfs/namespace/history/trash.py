@@ -16,6 +16,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.operations import Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.units import MINUTE, SECOND
@@ -66,12 +67,15 @@ def in_folders(rows: Rows, top: Folders, skip: Skip = skip_nothing) -> Iterator[
                 stack.append((path, inner))
 
 
-def by_name(rows: Rows, folders: Folders) -> Iterator[tuple[bytes, Folders, TrashItem | None]]:
+def by_name(
+    rows: Rows, folders: Folders, *, unlisted: bool = False
+) -> Iterator[tuple[bytes, Folders, TrashItem | None]]:
     """Each name that a path ever held, with what `find` gives for it."""
     listings = (past.entries_with_kinds(rows, folder) for folder in folders)
     entries = merge(*listings, key=lambda each: (each[0].name, each[0].until))
     for name, holders in groupby(entries, lambda each: each[0].name):
-        yield name, *_sort_out(rows, holders)
+        if unlisted or name != VIEW_NAME:
+            yield name, *_sort_out(rows, holders)
 
 
 def find(rows: Rows, folders: Folders, name: bytes) -> tuple[Folders, TrashItem | None]:

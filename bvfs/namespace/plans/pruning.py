@@ -75,7 +75,7 @@ def logs_below(rows: Rows, top: bytes, only: Scratch | None = None) -> Iterator[
         above, folders, chain, scratch = stack.pop()
         chains = Chains(rows)
         with chains.within(chain) as holders_of:
-            for name, inner, trashed in trash.by_name(rows, folders):
+            for name, inner, trashed in trash.by_name(rows, folders, unlisted=True):
                 path = paths.join(above, name)
                 if scratch is None or scratch.matches_file(path):
                     yield Log(path, holders_of(name), chains, folders, trashed)

@@ -76,7 +76,7 @@ def make_root(time: int, uid: int, gid: int) -> Make:
 def _make(tx: Transaction, op: Make, author: str) -> None:
     is_root = tx.seq == 1 and op.node == ROOT
     if not is_root:
-        _require_free(tx, op.parent, op.name)
+        _require_free(tx, op.parent, op.name, is_new_folder=S_ISDIR(op.mode))
     if op.target is not None and len(op.target) > limits.TARGET_BYTES:
         raise Refused(ENAMETOOLONG, op.name)
     for name, value in op.xattrs:
@@ -257,6 +257,8 @@ def _touch(tx: Transaction, folder: NodeId, time: int, more_folders: int) -> Non
 
 
 def _require_entry(tx: Transaction, parent: NodeId, name: bytes, node: NodeId) -> Entry:
+    if name == limits.VIEW_NAME:
+        raise Refused(EPERM, name, "Remove the forks in it instead")
     entry = tx.entry(parent, name)
     if entry is None:
         raise Refused(ENOENT, name)
@@ -265,8 +267,13 @@ def _require_entry(tx: Transaction, parent: NodeId, name: bytes, node: NodeId) -
     return entry
 
 
-def _require_free(tx: Transaction, parent: NodeId, name: bytes) -> None:
-    paths.check_name(name)
+def _require_free(
+    tx: Transaction, parent: NodeId, name: bytes, *, is_new_folder: bool = False
+) -> None:
+    if is_new_folder:
+        paths.check_entry(parent, name)
+    else:
+        paths.check_name(name)
     folder = tx.node(parent)
     if not folder.is_folder:
         raise Refused(ENOTDIR, name)

@@ -3,6 +3,7 @@
 import os
 import pwd
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -40,8 +41,9 @@ def show_to_everyone(inside, paths, spare):
         run(*inside, "mount", "--rbind", cover, top)
 
 
-@pytest.fixture
-def mount(folder):
+@contextmanager
+def as_nobody(folder):
+    """The home folder of a user who may mount, and the prefix that runs a command as that user."""
     require_programs("setpriv")
     user, home, spare = pwd.getpwnam("nobody"), folder / "home", folder / "spare"
     with mount_namespace() as inside:
@@ -55,8 +57,14 @@ def mount(folder):
         home.mkdir()
         os.chown(home, user.pw_uid, user.pw_gid)
         become = ("setpriv", "--reuid", user.pw_uid, "--regid", user.pw_gid, "--clear-groups")
+        yield home, (*inside, *become)
+
+
+@pytest.fixture
+def mount(folder):
+    with as_nobody(folder) as (home, prefix):
         env = {"HOME": home, **{f"XDG_{name}": None for name in XDG_FOLDERS}}
-        with Mount(home / "mnt", home / "vault", env=env, prefix=(*inside, *become)) as mount:
+        with Mount(home / "mnt", home / "vault", env=env, prefix=prefix) as mount:
             yield mount.mount()
 
 

@@ -1,0 +1,1 @@
+"""Running a command in a fork, where it can change nothing else."""
