@@ -1,11 +1,11 @@
 """Every retained version at or below a path, under the name and the number that `log` gives it."""
 
 from collections.abc import Iterator
-from itertools import groupby
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.namespace import paths
 from bvfs.namespace.history import version_log
 from bvfs.namespace.history.chains import Chain, Chains
@@ -49,7 +49,7 @@ def _names(rows: Rows, chains: Chains, top: bytes, skip: Skip) -> Iterator[tuple
         folders = {entry.node for entry in chain if rows.node(entry.node).is_folder}
         names = (entry.name for each in folders for entry, _ in past.entries_with_kinds(rows, each))
         with chains.within(chain) as holders_of:
-            for name, _ in groupby(sorted(names)):
+            for name in sorted(set(names) - {VIEW_NAME}):
                 inner, holders = paths.join(path, name), holders_of(name)
                 nodes = {entry.node: rows.node(entry.node) for entry in holders}
                 kinds = {

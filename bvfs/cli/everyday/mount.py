@@ -107,6 +107,8 @@ def mount(
         from bvfs.cli.shared.adoption import check_movable
 
         check_movable(point, folder, store)
+        if not vault:
+            vault_choice.refuse_if_moved(point, folder)
     if when is None:
         _refuse_if_mounted(folder)
     elif not (vault or server or folder.is_vault()):
@@ -156,7 +158,7 @@ def mount(
 
     def announce(pid: int) -> None:
         known_vaults.note(use)
-        if original or adopt:
+        if original:
             folder.adoption.unlink(missing_ok=True)
         if "ro" not in chosen and stand_in.is_needed(folder):
             remark(str(NotWritable(folder)))

@@ -1,5 +1,6 @@
 """`bvfs vaults`."""
 
+import os
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +33,9 @@ def _described() -> Iterator[dict[str, Any]]:
     # The first mount of a vault is its own, and later ones are bind mounts.
     mounts = [mount for mount in mount_table() if mount.vault and mount.at is None]
     for folder in map(VaultFolder, known_vaults.folders()):
+        is_listed = any(use.vault == folder.path for use in uses)
+        if not is_listed and folder.path.stat().st_uid != os.geteuid():  # Another user's mount.
+            continue
         try:
             described = folder.settings().for_status()
         except (BvfsError, OSError) as error:

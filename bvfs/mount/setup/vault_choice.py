@@ -103,6 +103,16 @@ def _left_behind(uses: list[Use]) -> str | None:
     return None
 
 
+def refuse_if_moved(point: bytes, folder: VaultFolder) -> None:
+    """A new folder under a renamed folder's old name must not be mixed into that folder's vault."""
+    own = (use for use in known_vaults.uses() if use.vault == folder.path and not use.read_only)
+    last = next(own, Use(folder.path)).point
+    if last and last != point and folder.is_vault() and _mark_on(point) != folder.path:
+        cause = f"The vault of {shown(point)}, {folder}, was last mounted at {shown(last)}"
+        next_step = "Give --vault with a new folder, or with that vault to add these files to it"
+        raise BvfsError(errno.EEXIST, cause, next_step)
+
+
 def mark(point: bytes, folder: VaultFolder) -> None:
     """Call it before the mount covers the folder."""
     if _mark_on(point) != folder.path:

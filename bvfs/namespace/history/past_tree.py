@@ -20,7 +20,8 @@ class PastTree:
     def __init__(self, rows: Rows, top: bytes, moment: Moment) -> None:
         self.rows = rows
         seqs = moments.seqs_below(rows, top, moment)
-        self.seqs = {paths.below(top, path) or b"": seq for path, seq in seqs.items()}
+        inside = ((paths.below(top, path), seq) for path, seq in seqs.items())
+        self.seqs = {path: seq for path, seq in inside if path is not None}
         self.node = node_at(rows, top, self.seqs[b""])
         self.late_names = defaultdict[bytes, set[bytes]](set)  # By folder, with the ways there.
         for path in self.seqs:

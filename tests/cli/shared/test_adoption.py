@@ -8,6 +8,7 @@ from contextlib import nullcontext
 
 import pytest
 
+from benchmark.proxy import Proxy
 from bvfs.commands import adopt, mirror
 from bvfs.commands.put import Put
 from bvfs.control.session import Session
@@ -99,6 +100,20 @@ def test_it_joins_a_folder_of_a_server_and_overwrites_nothing(mount_replica, api
     mount_replica("mine", "--path", "p", "--adopt").sync()
     other.sync()
     assert other.shell("cd p; cat src/a src/mine linked same own") == "theirs\none\none\ntwo\n\n"
+
+
+def test_a_replica_adopts_offline_and_sends_the_files_later(mount_replica, api, folder):
+    with Proxy(int(api.url.rpartition(":")[2])) as network:
+        (mine := mount_replica("mine", url=network.url)).umount()
+        network.go_offline()
+        shell(mine.path, "mkdir d; echo offline > d/f; ln d/f g")
+        assert mine.mount("--adopt").shell("cat d/f") == "offline\n"
+        network.heal()
+        mine.sync()
+        mine.umount()
+        mine.check()
+        mine.vault.rename(folder / "checked")  # Its way to the server is about to end.
+    assert mount_replica("other").shell("cat g; stat -c %h g") == "offline\n2\n"
 
 
 CHANGES = """

@@ -108,3 +108,11 @@ def test_a_damaged_list_never_leads_to_a_new_vault(folder):
     (known_vaults.data_folder() / "vaults.json").write_text("[{")
     with pytest.raises(BvfsError, match=r"vaults\.json cannot be read"):
         chosen(folder / "mnt")
+
+
+def test_a_new_folder_under_the_old_name_is_not_adopted_into_a_renamed_folders_vault(folder):
+    vault = used(old := folder / "project")
+    used(old.rename(folder / "renamed"), vault)
+    (old / "clone").mkdir(parents=True)
+    refused = bvfs_here("mount", old, "--adopt", check=False)
+    assert f"last mounted at {folder}/renamed" in refused.stderr and (old / "clone").exists()
