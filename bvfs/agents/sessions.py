@@ -7,14 +7,17 @@ from itertools import count
 
 from bvfs.control.session import Session, open_session
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 
 _TRIES = 20
 
 
 @contextmanager
-def short_session(folder: VaultFolder, *, changing: bool) -> Iterator[Session]:
-    """A session that has settled.
+def short_session(
+    folder: VaultFolder, *, changing: bool, by: Activity | None = None
+) -> Iterator[Session]:
+    """A session that has settled. It goes on with the activity `by`, or else is one of its own.
 
     Another call may hold an unmounted vault, and let it go just as this one connects. Once it has
     answered, it stays for as long as this session does.
@@ -23,6 +26,7 @@ def short_session(folder: VaultFolder, *, changing: bool) -> Iterator[Session]:
         with ExitStack() as stack:
             try:
                 session = stack.enter_context(open_session(folder))
+                session.activity = by or session.activity
                 if changing:
                     session.holder()
                 session.settle()

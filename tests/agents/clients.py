@@ -44,6 +44,6 @@ async def connected(server):
         yield Agent(client)
 
 
-def serving(vault, path="/"):
+def serving(vault, path="/", *excluded, read_only=False):
     """In this process."""
-    return connected(build(Workspace(locate(path, vault))))
+    return connected(build(Workspace(locate(path, vault), excluded), read_only=read_only))

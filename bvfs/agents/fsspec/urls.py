@@ -15,6 +15,8 @@ from bvfs.commands.log import file_content, require_at
 from bvfs.control.places import locate
 from bvfs.control.session import Session
 from bvfs.folder.layout import VaultFolder
+from bvfs.model import activities
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
@@ -23,6 +25,34 @@ from bvfs.namespace.history import moments
 from bvfs.namespace.history.moments import Moment
 
 _IN_VIEW = re.compile(r"/\.bvfs/(?:at|snapshots)/([^/]+)")
+_PAUSE_SECONDS = 2
+
+
+class _Burst:
+    """A process's changes are one activity until it pauses, as they would be through a mount."""
+
+    def __init__(self) -> None:
+        self.reset()
+        os.register_at_fork(after_in_child=self.reset)
+
+    def reset(self) -> None:
+        self._lock, self._calls, self._ended = threading.Lock(), 0, time.monotonic()
+        self._by = activities.own("fsspec")
+
+    @contextmanager
+    def joining(self) -> Iterator[Activity]:
+        with self._lock:
+            if not self._calls and time.monotonic() - self._ended > _PAUSE_SECONDS:
+                self._by = activities.own("fsspec")
+            self._calls += 1
+        try:
+            yield self._by
+        finally:
+            with self._lock:
+                self._calls, self._ended = self._calls - 1, time.monotonic()
+
+
+_burst = _Burst()
 
 
 class ResolvedPath(NamedTuple):
@@ -70,7 +100,8 @@ class UrlResolver(threading.local):
             # connected, the holder would wait for it to end.
             session, for_changes = self._sessions.get(folder.path, (None, False))
             if session is None or (changing and not for_changes):
-                session = self._stack.enter_context(short_session(folder, changing=changing))
+                by = self._stack.enter_context(_burst.joining()) if changing else None
+                session = self._stack.enter_context(short_session(folder, changing=changing, by=by))
                 self._sessions[folder.path] = session, changing
             yield session
 

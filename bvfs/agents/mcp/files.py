@@ -4,6 +4,7 @@ import errno
 import os
 import time
 from codecs import iterdecode
+from collections.abc import Iterator
 from typing import Annotated
 
 from pydantic import Field
@@ -13,6 +14,7 @@ from bvfs.agents.mcp.excerpts import excerpt
 from bvfs.agents.mcp.shapes import (
     Answer,
     Encoding,
+    Everything,
     Number,
     Path,
     Skip,
@@ -41,9 +43,18 @@ _HASH = Field(description="The file's `hash`, from the last `read`, `write` or `
 
 
 def list_folder(
-    workspace: Workspace, path: Path = ".", recursive: bool = False, at: When = None, skip: Skip = 0
+    workspace: Workspace,
+    path: Path = ".",
+    recursive: bool = False,
+    at: When = None,
+    everything: Everything = False,
+    skip: Skip = 0,
 ) -> Answer:
-    """List a folder, hidden names included, as it is or as it was `at` a moment."""
+    """List a folder, hidden names included, as it is or as it was `at` a moment.
+
+    A `recursive` list names `.git` and scratch folders, but marks them `passed_over` and does not
+    go into them.
+    """
     with workspace.visit() as visit:
         rows, moment = visit.session.rows, visit.moment(at)
         seq = moment.seq if moment else visit.seq
@@ -51,13 +62,24 @@ def list_folder(
         visit.fence.check_moment(top, seq)
         if not (node := require_at(rows, top, moment)).is_folder:
             return {"entries": [_entry(visit.fence.relative(top), node)]}
-        found = paths.walk(rows, node, seq) if recursive else paths.children(rows, node.id, seq)
-        entries = (
-            _entry(visit.fence.relative(paths.join(top, name)), each)
-            for name, each in found
-            if name
-        )
-        return page("entries", entries, skip)
+        hides, is_noise = visit.fence.hidden_below(top), visit.session.skip_below(top, everything)
+
+        def entries() -> Iterator[Answer]:
+            stack = [(b"", paths.children(rows, node.id, seq))]
+            while stack:
+                folder, rest = stack[-1]
+                if (found := next(rest, None)) is None:
+                    stack.pop()
+                elif not hides(name := paths.join(folder, found[0]), each := found[1], seq):
+                    entry = _entry(visit.fence.relative(paths.join(top, name)), each)
+                    if recursive and each.is_folder:
+                        if is_noise(name, each, seq):
+                            entry["passed_over"] = True
+                        else:
+                            stack.append((name, paths.children(rows, each.id, seq)))
+                    yield entry
+
+        return page("entries", entries(), skip)
 
 
 def _entry(path: bytes, node: Node) -> Answer:
@@ -214,6 +236,7 @@ def move(workspace: Workspace, path: Path, to: Path) -> Answer:
             )
         refuse_onto_itself(source, paths.require(rows, source), target, None)
         paths.check_name(paths.split(target)[1])
+        fence.excluded.vet_move(rows, source, target)  # Before any folder is made for it.
         seq = session.carry_out(plan_folders(rows, seq, paths.split(target)[0], this_creator()))
         return {"seq": session.carry_out([plan_move(rows, seq, source, target, time.time_ns())])}
 

@@ -3,6 +3,7 @@
 import errno
 import posixpath
 import time
+from collections.abc import Iterable, Iterator
 from typing import Annotated
 
 from pydantic import Field
@@ -21,7 +22,8 @@ from bvfs.agents.mcp.shapes import (
     sample,
     unspelled,
 )
-from bvfs.agents.mcp.workspace import Outside, Workspace
+from bvfs.agents.mcp.workspace import Fence, Outside, Workspace
+from bvfs.catalog.rows import Rows
 from bvfs.commands.diff import differences_between, fields_of, patch_lines, start_of
 from bvfs.commands.log import (
     chain_of,
@@ -40,6 +42,9 @@ from bvfs.model.limits import NAME_BYTES
 from bvfs.model.progress import SILENT
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.namespace.history.chains import node_at
+from bvfs.namespace.history.diff import DiffKind
+from bvfs.namespace.history.events import Event
 from bvfs.namespace.plans.fork import plan_fork
 
 
@@ -53,9 +58,23 @@ def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
         versions = kept_versions(session.rows, chain_of(session.rows, top))
         if versions is None:
             events = events_below(session.rows, top, [], seq)
+            if fence.excluded:
+                events = _not_excluded(session.rows, fence, top, events)
             return page("changes", map(event_fields, events), skip)
         inside = (each for each in versions if fence.held_version(each.version))
         return page("versions", map(version_fields, inside), skip)
+
+
+def _not_excluded(rows: Rows, fence: Fence, top: bytes, events: Iterable[Event]) -> Iterator[Event]:
+    for event in events:
+        is_folder, (change, _, path, old_path) = rows.node(event.change.node).is_folder, event
+        old, new = (fence.excluded.cover(paths.join(top, p), is_folder) for p in (old_path, path))
+        if not (old or new):
+            yield event
+        elif not new:
+            yield Event(change, DiffKind.ADDED, path, path)
+        elif not old:
+            yield Event(change, DiffKind.DELETED, old_path, old_path)
 
 
 def diff(
@@ -81,6 +100,13 @@ def diff(
         for seq in (old, new):
             fence.check_moment(top, seq)
         differences, left_out = differences_between(session, top, old, new, everything)
+        if fence.excluded:
+            differences = list(fence.visible(top, differences, old, new))
+            if left_out:
+                every = differences_between(session, top, old, new, everything=True)[0]
+                left_out = max(
+                    sum(1 for _ in fence.visible(top, every, old, new)) - len(differences), 0
+                )
         span = {"since": f"@{old}", "until": f"@{new}", "files": len(differences)}
         span |= _left_out(left_out)
         if summary:
@@ -113,7 +139,12 @@ def restore(
                 fence.version(top, version)
             else:
                 fence.check_undelete(top)
-            plan, apply, pruned, _ = in_place(session, top, version, moment)
+            plan, apply, pruned, before_removal = in_place(session, top, version, moment)
+            if fence.excluded and (then := moment.seq if moment else before_removal):
+                # A folder may have had another name then, under which more of it was excluded.
+                nodes = (node_at(session.rows, paths.join(top, p), then) for p in plan.changes)
+                if any(node and not fence.held(node.id, then) for node in nodes):
+                    raise Outside("That would bring back what was excluded")
             before = lasting(session.rows, visit.seq)
         if not dry_run:
             apply(SILENT)
@@ -140,7 +171,15 @@ def fork(workspace: Workspace, path: Path, to: Path) -> Answer:
     with workspace.visit(changing=True, open_files=True) as (session, fence, _):
         with (rows := session.rows).steady():
             source, target = fence.resolve(unspelled(path)), fence.entry(unspelled(to))
-            plan = plan_fork(rows, rows.head(), source, target, this_user(), time.time_ns())
+            plan = plan_fork(
+                rows,
+                rows.head(),
+                source,
+                target,
+                this_user(),
+                time.time_ns(),
+                fence.hidden_below(source),
+            )
         return {"path": fence.relative(target), "seq": session.carry_out(plan)}
 
 
@@ -164,6 +203,12 @@ def merge(
             before = lasting(session.rows, session.rows.head())
         if paths.below(fence.top, planned.origin) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")
+        if fence.excluded:
+            preview = planned.run(markers=True, dry_run=True)
+            touched = (each["path"] for each in (*preview.changes, *preview.conflicts))
+            ends = (paths.join(side, path) for path in touched for side in (top, planned.origin))
+            if any(fence.excluded.cover(end, is_folder=False) for end in ends):
+                raise Outside(f"{shown(top)} has changes to paths that are excluded")
         report = planned.run(markers, dry_run)
         return (
             {"origin": fence.relative(planned.origin), "merged": report.merged}

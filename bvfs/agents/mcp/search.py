@@ -1,19 +1,28 @@
 """Tools that find text. An agent reads their docstrings."""
 
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, cast
 
 from pydantic import Field
 
 from bvfs.agents.mcp.shapes import Answer, Everything, Path, Skip, When, clipped, page, unspelled
-from bvfs.agents.mcp.workspace import Workspace
+from bvfs.agents.mcp.workspace import Fence, Workspace
 from bvfs.commands.search import index_file, searching, tree_of, tree_to_scan
+from bvfs.model.ids import NodeId
 from bvfs.model.limits import QUERY_CHARACTERS
 from bvfs.namespace import paths
 from bvfs.search.grep import Pattern, Unread, check
 from bvfs.search.grep import grep as grep_tree
 
 _Query = Annotated[str, Field(max_length=QUERY_CHARACTERS)]
+
+
+class _Reachable:
+    def __init__(self, fence: Fence, seq: int) -> None:
+        self._fence, self._seq = fence, seq
+
+    def __contains__(self, node: object) -> bool:
+        return self._fence.held(cast(NodeId, node), self._seq)
 
 
 def grep(
@@ -41,6 +50,8 @@ def grep(
 
         def matches() -> Iterator[Answer]:
             for found in grep_tree(tree, index_file(session), wanted, scope, seq):
+                if fence.excluded.cover(found.path, is_folder=False):
+                    continue
                 file = {"path": fence.relative(found.path)}
                 if isinstance(found, Unread):
                     others = {"other_files": found.others} if found.others else {}
@@ -70,7 +81,12 @@ def search(
         paths.require(session.rows, top, seq)
         scope = tree_of(session, download=False).scope(top, seq, everything=everything)
         with searching(session) as searcher:
-            hits, total, unsearched = searcher.search(query, scope, limit)
+            among = _Reachable(fence, seq) if fence.excluded else None
+            hits, total, unsearched = searcher.search(query, scope, limit, among=among)
+        # A file within reach may have a second name that is excluded.
+        seen = [hit for hit in hits if not fence.excluded.cover(hit.path, is_folder=False)]
+        hits, total = seen, total - len(hits) + len(seen)
+        unsearched = [s for s in unsearched if not fence.excluded.cover(s.path, is_folder=False)]
         found = [
             {"path": fence.relative(hit.path), "snippet": clipped(hit.snippet)} for hit in hits
         ]

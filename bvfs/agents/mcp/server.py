@@ -7,12 +7,14 @@ from contextlib import AbstractContextManager, nullcontext
 from importlib.metadata import version
 
 from mcp.server import MCPServer
+from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
 from bvfs.agents.mcp import files, history, search
 from bvfs.agents.mcp.shapes import Answer, as_json, clipped
 from bvfs.agents.mcp.workspace import Workspace
+from bvfs.model import activities
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.text import shown
 
@@ -37,20 +39,25 @@ _CHANGING: dict[str, _Tool] = {
     "merge": history.merge,
 }
 _ONLY_ADDING = ("snapshot", "fork")
+_CLIENT_CHARACTERS = 60
 _INSTRUCTIONS = """\
 These tools work in {folder}, a folder that keeps every version of every file. Give paths relative \
-to it. Nothing outside it can be reached, and no tool erases the past: `restore` undoes any change.
-Find files with `search` or `grep`, `read` one, then `edit` it with the hash that you got. For a \
-larger change, `fork` a folder, work in the fork, review it with `diff`, and `merge` it.
+to it. Nothing outside it can be reached. Find files with `search` or `grep`, and `read` them.
+{changing}
 Answers are JSON, of bounded size. One with `next_skip` or `next_offset` has more to give. A \
 change's `seq` names the moment just after it, as `@SEQ`."""
+_HOW_TO_CHANGE = """\
+`edit` a file with the hash that you got. For a larger change, `fork` a folder, work in the fork, \
+review it with `diff`, and `merge` it. No tool erases the past: `undo` takes back one entry of the \
+`timeline`, and `restore` takes a path back to a moment."""
 
 
-def build(workspace: Workspace) -> MCPServer:
-    instructions = _INSTRUCTIONS.format(folder=shown(workspace.name))
+def build(workspace: Workspace, *, read_only: bool = False) -> MCPServer:
+    changing = "The folder is served read-only." if read_only else _HOW_TO_CHANGE
+    instructions = _INSTRUCTIONS.format(folder=shown(workspace.name), changing=changing)
     server = MCPServer("bvfs", instructions=instructions, version=version("bvfs"))
     one_change_at_a_time = threading.Lock()
-    for name, tool in (_READING | _CHANGING).items():
+    for name, tool in (_READING if read_only else _READING | _CHANGING).items():
         reads = name in _READING
         server.add_tool(
             _bound(tool, workspace, nullcontext() if reads else one_change_at_a_time),
@@ -71,13 +78,23 @@ def _bound(
 ) -> Callable[..., str]:
     """Without its first parameter. The SDK reads its signature, and runs it in a thread."""
 
-    def call(**arguments: object) -> str:
+    def call(context: Context, **arguments: object) -> str:
+        token = activities.program.set(_program_of(context))
         try:
             with turn:
                 return as_json(tool(workspace, **arguments))
         except (BvfsError, OSError) as error:
             raise ToolError(clipped(str(explained(error)))) from error
+        finally:
+            activities.program.reset(token)
 
     parameters = list(inspect.signature(tool).parameters.values())[1:]
     call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     return call
+
+
+def _program_of(context: Context) -> str:
+    """A client says what it is called, so the prefix keeps it from passing for another program."""
+    hello = context.session.client_params
+    name = "".join(filter(str.isprintable, hello.client_info.name if hello else ""))
+    return f"mcp:{name[:_CLIENT_CHARACTERS]}" if name else "mcp"

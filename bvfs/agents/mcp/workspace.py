@@ -1,15 +1,17 @@
 """The folder that is served, and keeping an agent inside it, now and in the past.
 
 History follows renames, so a path inside may have a past outside. Only what lay in the folder at
-a moment can be seen as of that moment.
+a moment can be seen as of that moment. An excluded path counts as outside.
 """
 
 import errno
+import posixpath
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
+from bvfs.agents.mcp.exclusions import Exclusions
 from bvfs.agents.sessions import short_session
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
@@ -22,15 +24,18 @@ from bvfs.model.operations import (
     Operation,
     Save,
     SetAttrs,
+    SetLabel,
     SetXattr,
     places_in,
 )
-from bvfs.model.records import Version
+from bvfs.model.records import Entry, Node, Version
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments, version_log
 from bvfs.namespace.history.chains import Chains, node_at
+from bvfs.namespace.history.diff import Difference, DiffKind
 from bvfs.namespace.history.moments import Moment
+from bvfs.namespace.scratch import Skip
 
 
 class Outside(BvfsError):
@@ -41,8 +46,8 @@ class Outside(BvfsError):
 class Fence:
     """Around a canonical path, which the machine may also know by its `alias` in a mount."""
 
-    def __init__(self, rows: Rows, top: bytes, alias: bytes) -> None:
-        self._rows, self.top, self._alias = rows, top, alias
+    def __init__(self, rows: Rows, top: bytes, alias: bytes, excluded: Exclusions) -> None:
+        self._rows, self.top, self._alias, self.excluded = rows, top, alias, excluded
         self._folder = paths.require(rows, top)
         if not self._folder.is_folder:
             raise Refused(errno.ENOTDIR, top, "Serve a folder")
@@ -55,7 +60,41 @@ class Fence:
         if inner is None:
             cause = f"{shown(path)} is not in {shown(self._alias)}"
             raise BvfsError(errno.EACCES, cause, "Give a relative path, such as notes/todo.md")
-        return paths.canonical(self._rows, inner, seq, follow=follow, top=self.top)
+        self._refuse_excluded(posixpath.normpath(paths.join(self.top, inner)), seq)
+        found = paths.canonical(self._rows, inner, seq, follow=follow, top=self.top)
+        self._refuse_excluded(found, seq)
+        return found
+
+    def _refuse_excluded(self, path: bytes, seq: int) -> None:
+        node = paths.find(self._rows, path, seq) if self.excluded else None
+        if self.excluded.cover(path, node is not None and node.is_folder):
+            cause = f"{shown(self.relative(path))} is excluded"
+            raise BvfsError(errno.EACCES, cause, "The user has put it out of the tools' reach")
+
+    def hides(self, path: bytes, node: Node, seq: int) -> bool:
+        """Whether it is excluded by this path, or by the one that it had at `seq`."""
+        if not self.excluded:
+            return False
+        return self.excluded.cover(path, node.is_folder) or not self.held(node.id, seq)
+
+    def hidden_below(self, top: bytes) -> Skip:
+        return lambda path, node, seq: self.hides(paths.join(top, path), node, seq)
+
+    def visible(
+        self, top: bytes, differences: Iterable[Difference], before: int, after: int
+    ) -> Iterator[Difference]:
+        """Each without its side that is excluded. Their paths start at the folder `top`."""
+        hides = self.hidden_below(top)
+        for each in differences:
+            path, _, old, new, old_path = each
+            old = None if old and hides(old_path, old, before) else old
+            new = None if new and hides(path, new, after) else new
+            if (old, new) == (each.old, each.new):
+                yield each
+            elif old:
+                yield Difference(old_path, DiffKind.DELETED, old, None, old_path)
+            elif new:
+                yield Difference(path, DiffKind.ADDED, None, new, path)
 
     def entry(self, path: bytes) -> bytes:
         """A name that may be given or taken away."""
@@ -68,14 +107,22 @@ class Fence:
 
     def held(self, node: NodeId, seq: int = NOW) -> bool:
         """Whether a node lay inside then, under this path or in this very folder."""
-        if self._folder.id == ROOT:
+        if self._folder.id == ROOT and not self.excluded:
             return True
         then = paths.find(self._rows, self.top, seq) or self._folder
         tops = {self._folder.id, then.id}
         return node in tops or any(
-            not tops.isdisjoint(paths.ancestry(self._rows, entry.parent, seq))
-            for entry in self._rows.entries_of(node, seq)
+            self._is_inside(entry, tops, seq) for entry in self._rows.entries_of(node, seq)
         )
+
+    def _is_inside(self, entry: Entry, tops: set[NodeId], seq: int) -> bool:
+        folder, path = entry.parent, entry.name
+        while folder not in tops:
+            if folder == ROOT or not (above := self._rows.entries_of(folder, seq)):
+                return False
+            folder, path = above[0].parent, paths.join(above[0].name, path)
+        is_folder = self._rows.node(entry.node).is_folder
+        return not self.excluded.cover(paths.join(self.top, path), is_folder)
 
     def held_version(self, version: Version) -> bool:
         """Whether it was saved inside, or was the file's latest while that lay inside."""
@@ -106,10 +153,12 @@ class Fence:
 
     def vet(self, plan: list[Operation]) -> None:
         """Refuse a plan that would change anything outside, or bring it in."""
+        self.excluded.vet(self._rows, plan)
         saved = {op.node for op in plan if isinstance(op, Save)}
         for op in plan:
             self._check_folders(parent for parent, _ in places_in(op))
-            if isinstance(op, Link | Save | SetAttrs | SetXattr) and op.node != self._folder.id:
+            changes_node = isinstance(op, Link | Save | SetAttrs | SetXattr | SetLabel)
+            if changes_node and op.node != self._folder.id:
                 self._check_folders(entry.parent for entry in self._rows.entries_of(op.node))
             if isinstance(op, Link) and op.node not in saved:
                 latest = self._rows.versions(op.node)[-1:]
@@ -139,12 +188,13 @@ class Visit(NamedTuple):
 class Workspace:
     """It holds nothing between calls. Making one raises unless the place is a folder."""
 
-    def __init__(self, place: VaultPath) -> None:
+    def __init__(self, place: VaultPath, excluded: Sequence[str] = ()) -> None:
         self._folder = place.folder
         with short_session(place.folder, changing=False) as session:
             self._top = paths.canonical(session.rows, place.path, follow=True)
             self.name = place.outside(self._top)
-            Fence(session.rows, self._top, self.name)
+            self._excluded = Exclusions(self._top, self.name, excluded)
+            Fence(session.rows, self._top, self.name, self._excluded)
 
     @contextmanager
     def visit(self, *, changing: bool = False, open_files: bool = False) -> Iterator[Visit]:
@@ -155,6 +205,6 @@ class Workspace:
             if not changing:
                 stack.enter_context(session.rows.steady())
             seq = session.rows.head()
-            fence = Fence(session.rows, self._top, self.name)
+            fence = Fence(session.rows, self._top, self.name, self._excluded)
             session.vet = fence.vet
             yield Visit(session, fence, seq)

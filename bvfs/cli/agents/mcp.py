@@ -11,11 +11,19 @@ from bvfs.control.places import locate
 from bvfs.model.errors import BvfsError, how_to_install
 
 
-@click.command(epilog=examples("bvfs mcp ~/notes/project"))
+@click.command(epilog=examples("bvfs mcp ~/notes/project", "bvfs mcp --read-only --exclude .env"))
 @optional_path
+@click.option("--read-only", is_flag=True, help="Offer only the tools that change nothing.")
+@click.option(
+    "--exclude",
+    "excluded",
+    multiple=True,
+    metavar="PATTERN",
+    help="Keep these paths from the agent, in gitignore syntax. Can be repeated.",
+)
 @vault_option
 @habit_option("--json")
-def mcp(path: str | None, vault: Path | None) -> None:
+def mcp(path: str | None, read_only: bool, excluded: tuple[str, ...], vault: Path | None) -> None:
     """Serve a folder to an agent, by the Model Context Protocol on standard input and output.
 
     The agent can reach nothing outside the folder, and cannot erase the past.
@@ -26,4 +34,4 @@ def mcp(path: str | None, vault: Path | None) -> None:
     from bvfs.agents.mcp.server import build
     from bvfs.agents.mcp.workspace import Workspace
 
-    build(Workspace(locate(path, vault, follow=True))).run()
+    build(Workspace(locate(path, vault, follow=True), excluded), read_only=read_only).run()

@@ -16,12 +16,19 @@ from bvfs.namespace.labels import labels
 from bvfs.namespace.plans.copy import Copy
 from bvfs.namespace.plans.moves import plan_removal
 from bvfs.namespace.plans.states import User, state_of
+from bvfs.namespace.scratch import Skip
 
 _TWINS_AT_ONCE = 1000
 
 
 def plan_fork(
-    rows: Rows, seq: int, source: bytes, target: bytes, user: User, time: int
+    rows: Rows,
+    seq: int,
+    source: bytes,
+    target: bytes,
+    user: User,
+    time: int,
+    skip: Skip | None = None,
 ) -> list[Operation]:
     """The copy is built under another name and renamed last, so `target` is whole or absent."""
     origin = paths.require(rows, source, seq)
@@ -37,7 +44,7 @@ def plan_fork(
     leftover = {operation.node for operation in operations}
     copy = Copy(rows, 0, draft, time)  # At seq 0 there is nothing to go over.
     twins: dict[NodeId, NodeId] = {}
-    for path, node in paths.walk(rows, origin, seq):
+    for path, node in paths.walk(rows, origin, seq, skip):
         if node.id in leftover:
             continue
         operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))

@@ -211,3 +211,17 @@ async def test_diff_and_merge_count_what_they_leave_out(plain):
         merged = await agent("merge", path="f")
         assert (len(merged["changes"]), merged["left_out"]) == (1, 2)
         assert "left_out" not in await agent("merge", path="f", everything=True)
+
+
+async def test_a_recursive_list_names_scratch_and_git_and_stays_out_of_them(plain):
+    async with serving(plain.vault) as agent:
+        for path in ".git/HEAD", "node_modules/pad/index.js", "src/main.js":
+            await agent("write", path=path, content="")
+
+        async def listed(**arguments):
+            entries = (await agent("list", recursive=True, **arguments))["entries"]
+            return [each["path"] + "!" * each.get("passed_over", 0) for each in entries]
+
+        assert await listed() == [".git!", "node_modules!", "src", "src/main.js"]
+        assert len(await listed(everything=True)) == 7
+        assert (await listed(path="node_modules"))[-1] == "node_modules/pad/index.js"
