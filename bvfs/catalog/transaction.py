@@ -96,7 +96,8 @@ class Transaction(Rows):
         last, self.time, *by = latest[0] if latest else (0, 0)
         self._by = tuple(by)  # The activity of the last change.
         self.seq: int = last + 1  # That of the operation being applied.
-        self._commit_began = self._frozen_before = self.seq
+        self._commit_began: int = self.seq
+        self._frozen_before = self.seq
         self.last_inode: int = self.query("SELECT value FROM counter WHERE name = 'inode'")[0][0]
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
@@ -250,6 +251,13 @@ class Transaction(Rows):
         """Start an operation. What other activities left stays exact, for an undo to compare."""
         if by != self._by:
             self._frozen_before = self.seq
+
+    def is_uncommitted(self, seq: int) -> bool:
+        return seq >= self._commit_began
+
+    def note_reassigned(self, seq: int, latest: Activity) -> None:
+        """A stretch now begins at that seq, and the last change is by `latest`."""
+        self._by, self._frozen_before = latest, max(self._frozen_before, seq)
 
     def journal(self, operation: Operation, by: Activity) -> None:
         """End the operation that is being applied."""

@@ -15,6 +15,7 @@ import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from bvfs.content.coding import Bytes
+from bvfs.control.enclosures import Enclosures
 from bvfs.control.watchers import IGNORED_MTIME, IGNORED_OPEN
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -23,8 +24,8 @@ from bvfs.model.limits import NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
+from bvfs.mount.attribution import Attribution, Caller
 from bvfs.mount.barrier import Barrier
-from bvfs.mount.callers import activity_of
 from bvfs.mount.errors import answering, log
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
@@ -67,7 +68,9 @@ class Adapter:
     supports_dot_lookup = False
     enable_writeback_cache = False
 
-    def __init__(self, vault: Vault, indexing: Indexing, *, xattrs: bool) -> None:
+    def __init__(
+        self, vault: Vault, indexing: Indexing, enclosures: Enclosures, *, xattrs: bool
+    ) -> None:
         self.enable_acl, self._indexing = xattrs, indexing
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
@@ -76,6 +79,8 @@ class Adapter:
         self._listings: dict[int, Listing] = {}
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
+        self._attribution = Attribution(enclosures, vault.files)
+        self._who = self._attribution.of
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
@@ -148,24 +153,26 @@ class Adapter:
         if mtime == IGNORED_MTIME:
             pass
         elif fields.update_size:
-            await self._clear_privileges(node, caller)
+            by = self._who(caller).by
+            await self._clear_privileges(node, caller, by)
             commits = not new.st_size and self._journals.ends_by_truncation(node)
-            await self._files.truncate(self._nodes[inode], new.st_size, activity_of(caller))
+            await self._files.truncate(self._nodes[inode], new.st_size, by)
             if commits:
                 await self._journals.make_end_durable(node)
         else:
+            by = self._who(caller).by
             if uid is not None or gid is not None:
-                await set_id.clear_capability(self._rows, self._tree, node, activity_of(caller))
+                await set_id.clear_capability(self._rows, self._tree, node, by)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             if mode is None and atime is None and mtime is None:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
-            await self._tree.set_attrs(change, activity_of(caller))
+            await self._tree.set_attrs(change, by)
         return self._inodes.attributes(self._node(inode))
 
-    async def _clear_privileges(self, node: Node, caller: RequestContext) -> None:
-        await set_id.clear_capability(self._rows, self._tree, node, activity_of(caller))
-        await set_id.clear_for_write(self._tree, node, caller)
+    async def _clear_privileges(self, node: Node, caller: RequestContext, by: Activity) -> None:
+        await set_id.clear_capability(self._rows, self._tree, node, by)
+        await set_id.clear_for_write(self._tree, node, caller, by)
 
     @_live
     async def readlink(self, inode: int, _: RequestContext) -> bytes | None:
@@ -179,10 +186,11 @@ class Adapter:
         caller: RequestContext,
         rdev: int = 0,
         target: bytes | None = None,
+        who: Caller | None = None,
     ) -> Node:
-        who = activity_of(caller), caller.uid, caller.gid, caller.umask
-        process = callers.process_of(caller.pid)
-        return await self._tree.make(self._nodes[parent], name, mode, *who, rdev, target, process)
+        who = who or self._who(caller)
+        owner = who.by, caller.uid, caller.gid, caller.umask
+        return await self._tree.make(self._nodes[parent], name, mode, *owner, rdev, target, who.pid)
 
     @_live
     async def mknod(
@@ -206,13 +214,15 @@ class Adapter:
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, caller: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
+        who = self._who(caller)
         try:
-            node = await self._make(parent, name, mode, caller)
+            node = await self._make(parent, name, mode, caller, who=who)
         except BvfsError as error:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
-        handle = self._files.open_new(node, flags, activity_of(caller))
+        handle = self._files.open_new(node, flags, who.by)
+        self._attribution.opened(handle, flags, who, made=True)
         opened = self._opened(handle, node.inode, flags, caller)
         opened.direct_io = direct_io.begin(handle, node.inode, flags)
         return opened, self._entry(node)
@@ -221,26 +231,24 @@ class Adapter:
     async def link(
         self, inode: int, parent: int, name: bytes, caller: RequestContext
     ) -> EntryAttributes:
-        who = activity_of(caller), callers.process_of(caller.pid)
-        await self._tree.link(self._nodes[inode], self._destination(parent), name, *who)
+        who = self._who(caller)
+        await self._tree.link(self._nodes[inode], self._destination(parent), name, who.by, who.pid)
         return self._entry(self._node(inode))
 
     @_live
     async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
-        process = callers.process_of(caller.pid)
+        who = self._who(caller)
         folder = self._nodes[parent]
         node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
         commits = node is not None and self._journals.could_come_back(node)
-        gone = await self._tree.remove(folder, name, activity_of(caller), process, folder=False)
+        gone = await self._tree.remove(folder, name, who.by, who.pid, folder=False)
         if commits:
             await self._journals.make_end_durable(gone)
 
     @_live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
-        process = callers.process_of(caller.pid)
-        gone = await self._tree.remove(
-            self._nodes[parent], name, activity_of(caller), process, folder=True
-        )
+        who = self._who(caller)
+        gone = await self._tree.remove(self._nodes[parent], name, who.by, who.pid, folder=True)
         self._inodes.retire(gone)
 
     @_live
@@ -255,15 +263,9 @@ class Adapter:
     ) -> None:
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
+        who = self._who(caller)
         replaced = await self._tree.rename(
-            *(
-                self._nodes[parent],
-                name,
-                self._destination(new_parent),
-                new_name,
-                activity_of(caller),
-            ),
-            callers.process_of(caller.pid),
+            *(self._nodes[parent], name, self._destination(new_parent), new_name, who.by, who.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
             exchange=flags == pyfuse3.RENAME_EXCHANGE,
         )
@@ -271,14 +273,21 @@ class Adapter:
 
     @_live
     async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
-        if flags & os.O_TRUNC:
-            await self._clear_privileges(self._node(inode), caller)
-        elif flags & IGNORED_OPEN == IGNORED_OPEN:
+        if flags & (IGNORED_OPEN | os.O_TRUNC) == IGNORED_OPEN:
             flags = os.O_RDONLY
-        elif flags & os.O_NONBLOCK and not flags & os.O_NOFOLLOW:  # `grep -r` gives both.
+        # `grep -r` gives O_NOFOLLOW too.
+        elif flags & (os.O_NONBLOCK | os.O_NOFOLLOW | os.O_TRUNC) == os.O_NONBLOCK:
             await self._stand_in_for_syncfs(caller)
-        by = activity_of(caller) if flags & (os.O_ACCMODE | os.O_TRUNC) else _READER
-        handle = await self._files.open(self._nodes[inode], flags, by)
+        if flags & (os.O_ACCMODE | os.O_TRUNC):
+            who = self._who(caller)
+            if flags & os.O_TRUNC:
+                await self._clear_privileges(self._node(inode), caller, who.by)
+            handle = await self._files.open(self._nodes[inode], flags, who.by)
+            self._attribution.opened(handle, flags, who, made=False)
+        else:
+            if self._attribution.redirections:
+                self._attribution.look_at_shells()
+            handle = await self._files.open(self._nodes[inode], flags, _READER)
         opened = self._opened(handle, inode, flags, caller)
         if handle.appends or self._kernel.untold:
             opened.keep_cache = self._inodes.may_keep_pages(handle, inode)
@@ -314,11 +323,12 @@ class Adapter:
     async def write(self, number: int, offset: int, data: bytes) -> int:
         handle = self._handles[number]
         file = handle.file
+        self._attribution.writing(handle)
         node, opener = self._rows.node(file.node), self._openers.get(number)
         if node.xattrs and (handle.direct_inode or not self.enable_acl):
             await set_id.clear_capability(self._rows, self._tree, node, handle.by)
         if opener and node.mode & SET_ID:
-            await set_id.clear_for_write(self._tree, node, opener)
+            await set_id.clear_for_write(self._tree, node, opener, handle.by)
         if await self._files.write(handle, offset, data) != offset:
             # The kernel has the bytes in the wrong page, which it keeps locked until the reply.
             self._kernel.tell_soon(set(), {file.node}, {node.inode: offset + len(data)})
@@ -338,12 +348,17 @@ class Adapter:
         self._openers.pop(number, None)
         self._visits.discard(number)
         self.barrier.released(number)
-        await self._files.release(self._handles.pop(number))
+        handle = self._handles.pop(number)
+        try:
+            self._attribution.released(handle)
+        finally:
+            await self._files.release(handle)
 
     @_live
     async def fsync(self, number: int, _: bool) -> None:
         if number not in self._visits:  # A visitor only wants the pages out of the kernel.
-            await self._files.fsync(self._handles[number].node)
+            await self._files.fsync((handle := self._handles[number]).node)
+            self._attribution.synced(handle)
 
     @_live
     async def opendir(self, inode: int, caller: RequestContext) -> int:
@@ -413,9 +428,10 @@ class Adapter:
             raise FUSEError(errno.ENOSYS)
         if name.startswith(bvfs_xattrs.PREFIX):
             raise FUSEError(errno.EPERM)
-        await self._tree.set_xattr(self._nodes[inode], name, value, activity_of(caller))
+        by = self._who(caller).by
+        await self._tree.set_xattr(self._nodes[inode], name, value, by)
         if name == acl.ACCESS and value is not None:
-            await set_id.clear_for_acl(self._tree, self._node(inode), caller)
+            await set_id.clear_for_acl(self._tree, self._node(inode), caller, by)
 
     async def removexattr(self, inode: int, name: bytes, caller: RequestContext) -> None:
         await self.setxattr(inode, name, None, caller)

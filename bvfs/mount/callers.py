@@ -4,11 +4,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from cachetools import TTLCache, cached
 from pyfuse3 import RequestContext
-
-from bvfs.model import activities
-from bvfs.model.activities import Activity
 
 _CAP_FSETID = 1 << 4
 _CAP_SYS_ADMIN = 1 << 21
@@ -40,21 +36,6 @@ def keeps_set_gid(caller: RequestContext, gid: int) -> bool:
     if caller.gid == gid or keeps_set_id(caller):
         return True
     return b"%d" % gid in _status(caller.pid).get(b"Groups:", ())
-
-
-@cached(TTLCache(1024, ttl=5))
-def process_of(thread: int) -> int:
-    return int(_status(thread).get(b"Tgid:", [thread])[0])
-
-
-def activity_of(caller: RequestContext) -> Activity:
-    return _activity_of(process_of(caller.pid), caller.uid)
-
-
-@cached(TTLCache(1024, ttl=5))
-def _activity_of(process: int, uid: int) -> Activity:
-    program = b" ".join(_status(process).get(b"Name:", ())).decode(errors="replace")
-    return activities.begin(activities.author_of(uid), program)
 
 
 def is_sync_program(caller: RequestContext) -> bool:

@@ -55,7 +55,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             cause = "The vault is mounted read-only"
             vault.refuse(BvfsError(errno.EROFS, cause, "Mount it without --read-only"))
         await vault.begin_mount()
-        adapter = Adapter(vault, indexing, xattrs=request.has_xattrs)
+        adapter = Adapter(vault, indexing, server.enclosures, xattrs=request.has_xattrs)
         vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
         with ExitStack() as stack:
             mounting = kernel.mounted(adapter, request)

@@ -25,9 +25,9 @@ def cleared_mode(node: Node, caller: RequestContext) -> int | None:
     return None if mode == node.mode else mode
 
 
-async def clear_for_write(names: TreeOps, node: Node, caller: RequestContext) -> None:
+async def clear_for_write(names: TreeOps, node: Node, caller: RequestContext, by: Activity) -> None:
     if not callers.keeps_set_id(caller) and (mode := cleared_mode(node, caller)) is not None:
-        await _set_mode(names, node, mode, caller)
+        await _set_mode(names, node, mode, by)
 
 
 async def clear_capability(rows: Rows, names: TreeOps, node: Node, by: Activity) -> None:
@@ -43,12 +43,12 @@ async def clear_capability(rows: Rows, names: TreeOps, node: Node, by: Activity)
                 raise
 
 
-async def clear_for_acl(names: TreeOps, node: Node, caller: RequestContext) -> None:
+async def clear_for_acl(names: TreeOps, node: Node, caller: RequestContext, by: Activity) -> None:
     """An ACL sets the mode, and only the group's members may leave set-group-id in a mode."""
     if node.mode & S_ISGID and not callers.keeps_set_gid(caller, node.gid):
-        await _set_mode(names, node, node.mode & ~S_ISGID, caller)
+        await _set_mode(names, node, node.mode & ~S_ISGID, by)
 
 
-async def _set_mode(names: TreeOps, node: Node, mode: int, caller: RequestContext) -> None:
-    await names.set_attrs(SetAttrs(file_time(), node.id, mode), callers.activity_of(caller))
+async def _set_mode(names: TreeOps, node: Node, mode: int, by: Activity) -> None:
+    await names.set_attrs(SetAttrs(file_time(), node.id, mode), by)
     invalidate_attributes(node.inode)

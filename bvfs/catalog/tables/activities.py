@@ -6,10 +6,11 @@ a command that works alone costs one row, however much it changes.
 
 from collections.abc import Iterator
 from hashlib import blake2b
+from itertools import pairwise
 from typing import NamedTuple
 
 from bvfs.catalog.rows import ACTIVITY_COLUMNS, PAGE_ROWS, Database, Row, Rows
-from bvfs.catalog.transaction import insert_into
+from bvfs.catalog.transaction import Transaction, insert_into
 from bvfs.model.activities import ID_BITS, ID_DIGITS, Activity
 from bvfs.model.ids import LIVE
 from bvfs.model.units import SECOND
@@ -60,6 +61,18 @@ def with_prefix(rows: Rows, digits: str) -> list[int]:
         return []
     sql = "SELECT DISTINCT id FROM activity WHERE id >= ? AND id <= ? ORDER BY id LIMIT 5"
     return [found for (found,) in rows.query(sql, low, high)]
+
+
+def reassign(tx: Transaction, seq: int, by: Activity) -> None:
+    """Give one change to another activity. It must be uncommitted, so that no copy has it yet."""
+    seqs = range(seq, min(seq + 1, tx.head()) + 1)
+    owners = [at(tx, seq - 1), by, *(at(tx, later) for later in seqs[1:])]
+    tx.write("DELETE FROM activity WHERE seq >= ? AND seq <= ?", seq, seqs[-1])
+    for first, (before, now) in zip(seqs, pairwise(owners), strict=True):
+        if now != before:
+            row = first, now.id, now.program, now.name, now.undoes
+            tx.write(insert_into("activity", ACTIVITY_COLUMNS), *row)
+    tx.note_reassigned(seq, at(tx, tx.head()))
 
 
 def find_in_format_1(database: Database) -> None:

@@ -5,12 +5,14 @@ import os
 
 import trio
 
+from bvfs.catalog.tables import activities
 from bvfs.content.coding import Bytes
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import FILE_BYTES, MIB
 from bvfs.model.records import Node
+from bvfs.namespace import groups
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.health import Work
 from bvfs.vault.kernel_cache import KernelCache
@@ -110,6 +112,11 @@ class Files:
         """
         ledger, file = self._ledger, handle.file
         spool = file.spool
+        if spool and spool.by.id != handle.by.id:
+            # The first append parts them even from a writer that stays, or whose close is late.
+            is_first, handle.met_others = handle.appends and not handle.met_others, True
+            await self._seal_for_another(spool, finished=is_first or spool.holds_a_save)
+            spool = file.spool
         if (
             spool is None
             or spool.busy
@@ -132,6 +139,38 @@ class Files:
         if spool.stream_end - spool.stream_start >= self._window:
             self._start_stream(spool)
         return offset
+
+    async def _seal_for_another(self, spool: Spool, *, finished: bool) -> None:
+        """A finished save takes in no writes of another activity. A database is sealed whole."""
+        if finished and not self._may_be_in_group(spool):
+            await self._spools.seal(spool.node)
+
+    def _may_be_in_group(self, spool: Spool) -> bool:
+        return any(
+            groups.database_name(entry.name)
+            or any(self._rows.entry(entry.parent, entry.name + each) for each in groups.ENDINGS)
+            for entry in self._rows.entries_of(spool.node)
+        )
+
+    def reattribute_making(self, handles: list[Handle], by: Activity) -> bool:
+        """Have another activity be what made these handles' files. False if that is too late."""
+        rows, seqs = self._rows, []
+        for handle in handles:
+            entries = rows.entries_of(handle.node)
+            seq = entries[0].since if len(entries) == 1 else 0
+            if not rows.is_uncommitted(seq) or activities.at(rows, seq).id != handle.by.id:
+                return False
+            seqs.append(seq)
+        for seq in seqs:
+            self._ledger.run(activities.reassign, seq, by)
+        return True
+
+    def hand_over(self, handle: Handle, by: Activity) -> None:
+        """A handle that has not written yet belongs to another activity, as does its truncation."""
+        spool = handle.file.spool
+        if spool and spool.by == handle.by and not (spool.holds_a_save or spool.extents.items):
+            spool.by, spool.row_is_current = by, False
+        handle.by = by
 
     async def _ready(self, file: OpenFile, offset: int, by: Activity) -> Spool:
         """The file's spool, at a moment when it may be changed from `offset` on."""
@@ -180,8 +219,10 @@ class Files:
         file = self._open.of(node)
         self._saves.opened(file)  # A rebase must not change the file under the waits below.
         try:
-            if file.spool and file.spool.holds_a_save and size < file.spool.size:
+            if (spool := file.spool) and spool.holds_a_save and size < spool.size:
                 await self._spools.seal(file.node)
+            elif spool and spool.by.id != by.id:
+                await self._seal_for_another(spool, finished=spool.holds_a_save)
             await self._resize(file, size, by)
         finally:
             if file.writers > 1:

@@ -52,12 +52,22 @@ class OpenFile:
 
 
 class Handle:
-    __slots__ = ("appends", "by", "cursor", "direct_inode", "file", "version", "writes")
+    __slots__ = (
+        "appends",
+        "by",
+        "cursor",
+        "direct_inode",
+        "file",
+        "met_others",
+        "version",
+        "writes",
+    )
 
     def __init__(self, file: OpenFile, flags: int, by: Activity) -> None:
         self.file, self.by = file, by
         self.writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
         self.appends = bool(flags & os.O_APPEND)
+        self.met_others = False  # It has written after writes of another activity.
         self.cursor: Cursor | None = None
         self.version = 0
         self.direct_inode = 0  # Set if it writes past the kernel's page cache.
