@@ -215,7 +215,8 @@ def search(reader, need):
     (reader.cwd / "secret.txt").unlink()
     printed = reader.follow()
     assert printed.startswith("plan.txt\n") and "loan.txt" in printed
-    assert printed.endswith("src/main.c:1:// FIXME\nsecret.txt:1:password=1\nmarch.pdf\n")
+    grepped = "src/main.c:1:// FIXME\nsecret.txt:1:password=1\nsecret.txt@1:1:password=1\n"
+    assert printed.endswith(grepped + "march.pdf\n")
 
 
 @scene

@@ -88,6 +88,19 @@ def test_an_ordinary_user_mounts_works_and_recovers_from_a_crash(mount):
     assert mount.versions("project/src/notes") == [b"first\n", b"second\n"]
 
 
+def test_an_ordinary_user_adopts_a_folder_with_files_of_root(mount):
+    mount.umount()
+    run(*mount.prefix, "sh", "-ec", WORK, "sh", mount.path)
+    (mount.path / "of-root").touch(0o600)
+    words = "mount", mount.path, "--vault", mount.vault, "--adopt"
+    assert "of-root: Permission denied" in mount.bvfs(*words, check=False).stderr
+    (mount.path / "of-root").chmod(0o644)
+    assert "of-root got yours" in mount.bvfs(*words).stderr
+    facts = run(*mount.prefix, "stat", "-c", "%U %a %h", mount.path / "hard").stdout
+    mount.bvfs("umount", mount.path)
+    assert facts == "nobody 400 2\n"
+
+
 def test_doctor_tells_an_ordinary_user_where_apparmor_confines_fusermount3(mount, folder):
     def finding():
         return next(each for each in mount.json("doctor") if each["check"] == "apparmor")
