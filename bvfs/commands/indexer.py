@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 
 from bvfs.commands.search import searching, tree_of
+from bvfs.commands.timeline import count_ahead
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
@@ -35,6 +36,8 @@ class _WhileMounted(Progress):
 
 def update(folder: VaultFolder) -> None:
     progress = _WhileMounted()
+    with open_session(folder) as session:
+        count_ahead(session)
     with open_session(folder) as session, index.writing(folder.index) as opened:
         tree = tree_of(session, download=False)
         follow(opened, tree)

@@ -7,7 +7,9 @@ from typing import Any
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities
 from bvfs.control.session import Session
+from bvfs.model.activities import spelled
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import TakeSnapshot
 from bvfs.model.records import Content, Node, Snapshot
@@ -71,6 +73,16 @@ def take_snapshot(session: Session, name: str) -> Snapshot:
     return snapshots.require(session.rows, name)
 
 
+def activity_fields(rows: Rows, seq: int) -> dict[str, Any]:
+    by = activities.at(rows, seq)
+    return {"program": by.program, "activity": spelled(by.id)}
+
+
+def maker_of(rows: Rows, seq: int, author: str) -> str:
+    """Who made a change, and with which program if that is known."""
+    return f"{shown(author)}  {shown(activities.at(rows, seq).program) or '-'}"
+
+
 def version_fields(numbered: version_log.Numbered) -> dict[str, Any]:
     number, version = numbered
     return {
@@ -95,8 +107,8 @@ def event_fields(event: Event) -> dict[str, Any]:
     }
 
 
-def event_line(event: Event) -> str:
+def event_line(rows: Rows, event: Event) -> str:
     change, kind, path, old_path = event
     names = " -> ".join(shown(each or b".") for each in dict.fromkeys([old_path, path]))
     when = f"{format_time(change.time)}  {f'@{change.seq}':<8}"
-    return f"{when} {shown(change.author)}  {kind:<10}  {names}"
+    return f"{when} {maker_of(rows, change.seq, change.author)}  {kind:<10}  {names}"

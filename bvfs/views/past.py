@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from errno import EIO
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import snapshots
+from bvfs.catalog.tables import activity_order, snapshots
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
-from bvfs.namespace.history import moments, trash
+from bvfs.namespace.history import effects, moments, trash
 from bvfs.namespace.history.chains import node_at
 from bvfs.views.view import View, made_up
 
@@ -64,6 +64,19 @@ class At(_Moments):
                 raise
             return None
         return self._at(rows, name, moment.seq)
+
+
+class Before(_Moments):
+    """It lists nothing, and answers to the id of every activity, or to its start."""
+
+    def child(self, rows: Rows, name: bytes) -> View | None:
+        try:
+            first, _ = activity_order.bounds(rows, effects.find(rows, as_text(name)))
+        except BvfsError as error:
+            if error.errno == EIO:
+                raise
+            return None
+        return self._at(rows, name, first - 1) if first > 1 else None
 
 
 class Snapshots(_Moments):

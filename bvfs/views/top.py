@@ -8,7 +8,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.views.history import History
-from bvfs.views.past import At, Past, Snapshots, TrashView
+from bvfs.views.past import At, Before, Past, Snapshots, TrashView
 from bvfs.views.shortcuts import Search, Searches, Tags
 from bvfs.views.view import View, made_up
 
@@ -23,6 +23,7 @@ which is never listed. To get something back, copy it out, or run `bvfs restore`
 | `history/PATH/` | a file's versions as `1`, `2`, ..., each with its own time |
 | `snapshots/NAME/` | the folder as it was at a snapshot |
 | `at/WHEN/` | the folder as it was at `10m`, `3 days ago`, `2024-03-31T14:30` or `@SEQ` |
+| `before/ID/` | the folder just before an activity that `bvfs timeline` lists |
 | `trash/` | deleted files, in their old folders |
 | `tags/TAG/` | symbolic links to the files that have a tag |
 | `search/QUERY/` | symbolic links to the files that `bvfs search` finds |
@@ -44,6 +45,7 @@ class Top(View):
         self._views: dict[bytes, View] = {
             b"README.md": TextFile(folder, "readme", lambda: README),
             b"at": At(folder),
+            b"before": Before(folder),
             b"history": History(folder.id, b"", folder),
             b"snapshots": Snapshots(folder),
             b"status.json": TextFile(

@@ -114,6 +114,7 @@ def installing(reader, need):
 
 @scene
 def projects(reader, need):
+    reader.stand_ins["by you"] = f"by {getpass.getuser()}"
     reader.stand_ins["s3://my-bucket"] = need("bucket").url
     write_a_project(reader)
     reader.follow()

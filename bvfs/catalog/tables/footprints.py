@@ -25,10 +25,17 @@ _NODES = f"{_SPANS} SELECT s.a, {_NODE} FROM s CROSS JOIN node n WHERE"
 _ENTRIES = f"{_SPANS} SELECT s.a, {_ENTRY} FROM s CROSS JOIN entry e WHERE"
 _KEPT_ENTRIES = f"""{_SPANS} SELECT s.a, {_ENTRY} FROM s CROSS JOIN node n CROSS JOIN entry e
     WHERE {_OPENED.format("n")} AND e.node = n.id AND e.until >= s.b AND +e.since < s.a"""
-_TOUCHING = """WITH RECURSIVE below (node) AS (
+_PRUNED = f"""{_SPANS} SELECT p.a, p.low, p.high, {_ENTRY} FROM (
+        SELECT s.a, s.b, v.node, min(v.number) AS low, max(v.number) AS high
+        FROM s CROSS JOIN version v WHERE v.seq >= s.a AND v.seq < s.b AND v.manifest IS NULL
+        GROUP BY s.a, s.b, v.node) AS p CROSS JOIN entry e
+    WHERE e.node = p.node AND e.until >= p.b AND +e.since < p.a"""
+_BELOW = """WITH RECURSIVE below (node) AS (
         SELECT node FROM entry WHERE parent = ?1 AND name = ?2
-        UNION SELECT e.node FROM below b CROSS JOIN entry e WHERE e.parent = b.node)
-    SELECT n.since FROM below b CROSS JOIN node n WHERE n.id = b.node LIMIT ?3"""
+        UNION SELECT e.node FROM below b CROSS JOIN entry e WHERE e.parent = b.node)"""
+_ROWS_BELOW = f"{_BELOW} SELECT n.since FROM below b CROSS JOIN node n WHERE n.id = b.node LIMIT ?3"
+_PRUNED_BELOW = f"""{_BELOW} SELECT v.seq FROM below b CROSS JOIN version v
+    WHERE v.node = b.node AND v.manifest IS NULL LIMIT ?3"""
 
 
 class Footprint(NamedTuple):
@@ -39,6 +46,8 @@ class Footprint(NamedTuple):
     closed: list[tuple[int, Entry]]
     opened: list[tuple[int, Entry]]
     kept: list[tuple[int, Entry]]  # The other names of `nodes_after`.
+    # Pruning joins a file's rows, so these saves show only in its versions, given by their numbers.
+    pruned: list[tuple[int, range, Entry]]
 
 
 def of(rows: Rows, activity: int, first: int, last: int) -> Footprint:
@@ -55,6 +64,10 @@ def of(rows: Rows, activity: int, first: int, last: int) -> Footprint:
         entries(f"{_ENTRIES} {_CLOSED.format('e')}"),
         entries(f"{_ENTRIES} {_OPENED.format('e')}"),
         entries(_KEPT_ENTRIES),
+        [
+            (row[0], range(row[1], row[2] + 1), Entry(*row[3:]))
+            for row in rows.query(_PRUNED, activity, last, first)
+        ],
     )
 
 
@@ -67,4 +80,7 @@ def latest_entry(rows: Rows, node: NodeId, seq: int) -> Entry | None:
 
 def seqs_below(rows: Rows, parent: NodeId, name: bytes, most: int) -> list[int]:
     """A seq of each stretch that touched a node which ever had this name, or ever lay below one."""
-    return [seq for (seq,) in rows.query(_TOUCHING, parent, name, most)]
+    found = rows.query(_ROWS_BELOW, parent, name, most)
+    if len(found) < most:
+        found += rows.query(_PRUNED_BELOW, parent, name, most)
+    return [seq for (seq,) in found]

@@ -11,11 +11,13 @@ from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
 from bvfs.commands.log import (
+    activity_fields,
     chain_of,
     event_fields,
     event_line,
     events_below,
     kept_versions,
+    maker_of,
     version_fields,
 )
 from bvfs.control.places import locate
@@ -42,7 +44,7 @@ def log(path: str | None, limit: int | None, vault: Path | None, as_json: bool) 
             chain = chain_of(rows, top)
             versions = kept_versions(rows, chain)
         if versions is None:
-            _print_events(islice(events_below(rows, top, chain, head), limit), as_json)
+            _print_events(rows, islice(events_below(rows, top, chain, head), limit), as_json)
         else:
             _print_versions(rows, versions[:limit], as_json)
 
@@ -51,7 +53,9 @@ def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: b
     if as_json:
         return print_json(
             [
-                version_fields(each) | {"app_data": labels.app_data_of(rows, each.version)}
+                version_fields(each)
+                | activity_fields(rows, each.version.seq)
+                | {"app_data": labels.app_data_of(rows, each.version)}
                 for each in versions
             ]
         )
@@ -59,11 +63,14 @@ def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: b
         when = f"{format_time(version.time)}  {f'@{version.seq}':<8}"
         branch = f" ({shown(version.branch)})" if version.branch else ""
         size = format_size(version.size)
-        click.echo(f"{number:>4}  {when} {size:>10}  {shown(version.author)}{branch}")
+        maker = maker_of(rows, version.seq, version.author)
+        click.echo(f"{number:>4}  {when} {size:>10}  {maker}{branch}")
 
 
-def _print_events(events: Iterable[Event], as_json: bool) -> None:
+def _print_events(rows: Rows, events: Iterable[Event], as_json: bool) -> None:
     if as_json:
-        return print_json([event_fields(event) for event in events])
+        return print_json(
+            [event_fields(event) | activity_fields(rows, event.change.seq) for event in events]
+        )
     for event in events:
-        click.echo(event_line(event))
+        click.echo(event_line(rows, event))

@@ -24,6 +24,7 @@ from bvfs.cli.shared.options import (
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
+from bvfs.commands.later_work import LaterWork, lost_by
 from bvfs.commands.restore import as_copy, in_place
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
@@ -33,6 +34,8 @@ from bvfs.namespace import paths
 from bvfs.namespace.history import trash
 from bvfs.namespace.history.diff import DiffKind
 from bvfs.namespace.plans.restore.plan import RestorePlan
+
+_MOST_MAKERS = 8
 
 
 @click.command(
@@ -76,11 +79,13 @@ def restore(
                 if new is None
                 else as_copy(session, source, number, moment, target)
             )
+            later = lost_by(rows, plan.operations, moment.seq) if moment else []
             if before_removal is not None:
                 choose(rows, f"@{before_removal}", "Just before its removal:")
         if pruned:
             count = counted(len(pruned), "pruned file")
             remark(f"Passing over {count}, such as {shown(pruned[0])}")
+        _mention_later_work(later)
         if not dry_run:
             if set(plan.changes.values()) - {DiffKind.ADDED}:
                 confirm(f"Restore {shown(destination.outside(target))}, with {_counts(plan)}?")
@@ -89,7 +94,7 @@ def restore(
             if (number, when, new) == (None, None, None):
                 _mention_trash(session, target)
     changed = plan.operations and not dry_run
-    _report(plan, destination.outside(target), undo if changed else None, dry_run, as_json)
+    _report(plan, later, destination.outside(target), undo if changed else None, dry_run, as_json)
     if changed:
         mention_dead_folder()
 
@@ -111,6 +116,17 @@ def _mention_trash(session: Session, top: bytes) -> None:
         remark(f"Its trash still has {counted(left, 'file')}, deleted at other times")
 
 
+def _mention_later_work(later: list[LaterWork]) -> None:
+    if later:
+        remark("This later work goes to the trash, or into its files' history:")
+    for author, program, files in later[:_MOST_MAKERS]:
+        means = f", with {shown(program)}" if program else ""
+        remark(f"  {counted(files, 'file')} by {shown(author)}{means}")
+    if rest := later[_MOST_MAKERS:]:
+        authors = ", ".join(map(shown, sorted({each.author for each in rest})))
+        remark(f"  {counted(sum(each.files for each in rest), 'more file')} by {authors}")
+
+
 def _counts(plan: RestorePlan) -> str:
     words = {
         DiffKind.ADDED: "brought back",
@@ -124,13 +140,21 @@ def _counts(plan: RestorePlan) -> str:
     return ", ".join(phrases) or "no file changed"
 
 
-def _report(plan: RestorePlan, top: bytes, undo: str | None, dry_run: bool, as_json: bool) -> None:
+def _report(
+    plan: RestorePlan,
+    later: list[LaterWork],
+    top: bytes,
+    undo: str | None,
+    dry_run: bool,
+    as_json: bool,
+) -> None:
     changes = sorted(
         (paths.relative(top, path.removeprefix(b"../")), kind)
         for path, kind in plan.changes.items()
     )
     if as_json:
-        print_json({"changes": [{"path": p, "change": kind} for p, kind in changes], "undo": undo})
+        listed = [{"path": p, "change": kind} for p, kind in changes]
+        print_json({"changes": listed, "undo": undo, "later_work": [w._asdict() for w in later]})
     elif not plan.operations:
         remark(f"{shown(top)} is already as it was")
     elif dry_run:

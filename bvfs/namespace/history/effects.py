@@ -4,6 +4,7 @@ import errno
 import re
 from bisect import bisect_right
 from collections.abc import Iterator
+from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -127,7 +128,7 @@ class Effect:
 
     def _by_stretch(self) -> dict[tuple[int, Place], list[Node | None]]:
         rows, ends = self._rows, {each.first: each.last for each in self.stretches}
-        before, after, closed, opened, kept = footprints.of(
+        before, after, closed, opened, kept, pruned = footprints.of(
             rows, self.activity.id, self.before + 1, self.last
         )
         found: dict[tuple[int, Place], list[Node | None]] = {}
@@ -147,6 +148,10 @@ class Effect:
                 self._places[entry.node] = place
             if not self._is_unchanged(old, new := after[first, entry.node]):
                 found[first, place] = [old, new]
+        for first, numbers, entry in pruned:
+            if (first, place := (entry.parent, entry.name)) not in found:
+                node = old_node(first, entry.node)
+                found[first, place] = [_at(rows, node, n) for n in (numbers[0] - 1, numbers[-1])]
         return found
 
     def _is_unchanged(self, old: Node | None, new: Node | None) -> bool:
@@ -192,6 +197,10 @@ def same_attributes(rows: Rows, old: Node, new: Node) -> bool:
     if (old.mode, old.uid, old.gid, old.xattrs) != (new.mode, new.uid, new.gid, new.xattrs):
         return False
     return not old.xattrs or rows.xattrs(old, old.since) == rows.xattrs(new, new.since)
+
+
+def _at(rows: Rows, file: Node, number: int) -> Node:
+    return replace(file, version=number, size=rows.version(file.id, number).size if number else 0)
 
 
 def _are_in_line(first: bytes, second: bytes) -> bool:

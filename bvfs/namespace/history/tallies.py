@@ -165,7 +165,7 @@ def _tally(items: Iterable[_Item], top: bytes, everything: bool) -> Tally:
             named.append((rank, bool(ending), (paths.relative(top, name) or b".") + ending))
     first = nsmallest(_NAMES, named)
     # Folders and git's own files are named only if no file is.
-    telling = max(_Rank.FILE, first[0][0]) if first else _Rank.FILE
-    names = tuple(name for rank, _, name in first if rank <= telling)
+    telling = max((_Rank.FILE, False), first[0][:2]) if first else ()
+    names = tuple(each[2] for each in first if each[:2] <= telling)
     added, modified, deleted, renamed = (counts[kind] for kind in DiffKind)
     return Tally(added, modified, deleted, renamed, names)
