@@ -9,6 +9,7 @@ PAGE_BYTES = 4096
 # Deleting closes rows and adds to the journal, so the catalog grows. These include split pages.
 _NAME_BYTES, _COPIES_OF_A_NAME = 700, 4
 _VERSION_BYTES, _CHUNK_BYTES = 100, 70
+_STRETCH_BYTES = 30  # A seq and two ids.
 _PAGES_AT_ONCE = 256
 
 
@@ -36,13 +37,16 @@ def to_back_up(rows: Rows, after: int) -> int:
 
     What does not compress, such as ids, hashes and attributes, is in the journal and in a row.
     """
-    [(journal, pages)] = rows.query(
+    [(journal, pages, stretches)] = rows.query(
         """SELECT coalesce(sum(length(operation)), 0),
-            (SELECT coalesce(sum(length(data)), 0) FROM page WHERE seq > ?1)
+            (SELECT coalesce(sum(length(data)), 0) FROM page WHERE seq > ?1),
+            (SELECT total(?2 + octet_length(program) + coalesce(octet_length(name), 0))
+                FROM activity WHERE seq > ?1)
         FROM change WHERE seq > ?1""",
         after,
+        _STRETCH_BYTES,
     )
-    return int(2 * journal + pages)
+    return int(2 * journal + pages + stretches)
 
 
 def largest_pack(rows: Rows) -> int:

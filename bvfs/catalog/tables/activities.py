@@ -4,9 +4,9 @@ A row begins a *stretch*: the changes from its seq up to the next row's, all of 
 a command that works alone costs one row, however much it changes.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from bvfs.catalog.rows import ACTIVITY_COLUMNS, PAGE_ROWS, Database, Row, Rows
@@ -76,23 +76,33 @@ def reassign(tx: Transaction, seq: int, by: Activity) -> None:
 
 
 def find_in_format_1(database: Database) -> None:
-    """Group a journal that names no activities by author, device and pause.
+    """Give rows to a journal that names no activities."""
+    if list(database.execute("SELECT 1 FROM activity LIMIT 1", ())):
+        return
+
+    def journal(after: int = 0) -> Iterator[Row]:
+        sql = "SELECT seq, time, author, device FROM change WHERE seq > ? ORDER BY seq LIMIT 10000"
+        while page := list(database.execute(sql, (after,))):
+            yield from page
+            after = page[-1][0]
+
+    found = of_format_1(journal())
+    while rows := list(islice(found, 10_000)):
+        database.executemany(insert_into("activity", ACTIVITY_COLUMNS), rows)
+
+
+def of_format_1(journal: Iterable[Row]) -> Iterator[Row]:
+    """Group changes, given as seq, time, author and device, by the last two and by pauses.
 
     An id depends only on earlier changes, so a server and its replicas come to the same ids.
     """
-    if list(database.execute("SELECT 1 FROM activity LIMIT 1", ())):
-        return
-    sql = "SELECT seq, time, author, device FROM change WHERE seq > ? ORDER BY seq LIMIT 10000"
     latest: dict[tuple[str, bytes], tuple[int, int]] = {}
-    seq, previous = 0, None
-    while page := list(database.execute(sql, (seq,))):
-        found: list[Row] = []
-        for seq, time, author, device in page:
-            activity, then = latest.get((author, device), (None, time))
-            if activity is None or time - then > _PAUSE:
-                digest = blake2b(b"%d %d " % (seq, time) + device, digest_size=8).digest()
-                activity = int.from_bytes(digest) >> (64 - ID_BITS)
-            if activity != previous:
-                found.append((seq, activity, "", None, None))
-            latest[author, device], previous = (activity, time), activity
-        database.executemany(insert_into("activity", ACTIVITY_COLUMNS), found)
+    previous = None
+    for seq, time, author, device in journal:
+        activity, then = latest.get((author, device), (None, time))
+        if activity is None or time - then > _PAUSE:
+            digest = blake2b(b"%d %d " % (seq, time) + device, digest_size=8).digest()
+            activity = int.from_bytes(digest) >> (64 - ID_BITS)
+        if activity != previous:
+            yield seq, activity, "", None, None
+        latest[author, device], previous = (activity, time), activity

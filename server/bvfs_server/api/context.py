@@ -9,7 +9,7 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from bvfs.model.ids import ROOT
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import tokens
-from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.callers import Caller, client_of
 from bvfs_server.services.files.edits import Expect
 from bvfs_server.services.pages import DEFAULT_ITEMS, PAGE_ITEMS
 from bvfs_server.services.server import Server
@@ -28,10 +28,11 @@ TheServer = Annotated[Server, Depends(_server)]
 _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
 
-def _caller(server: TheServer, bearer: _Bearer) -> Caller:
+def _caller(request: Request, server: TheServer, bearer: _Bearer) -> Caller:
     if bearer is None:
         raise Unauthenticated("The request has no bearer token")
-    return tokens.admit(server, bearer.credentials)
+    client = client_of(request.headers.get("user-agent", ""), "api")
+    return tokens.admit(server, bearer.credentials).through(client)
 
 
 TheCaller = Annotated[Caller, Depends(_caller)]

@@ -10,6 +10,8 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities
 from bvfs.model.errors import BvfsError, NewerFormat
+from bvfs.model.ids import LIVE
+from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.labels import inheritance
 from bvfs_server.db import roles
 from bvfs_server.db.connections import Connection, DbSession, configure, connect, explaining
@@ -62,7 +64,22 @@ def migrate(url: str) -> int:
 def upgrade_rows(session: DbSession) -> None:
     """What SQL alone cannot do for a tenant of release 0.1.0. It leaves later rows alone."""
     activities.find_in_format_1(session)
+    _group_guests_changes(session)
     _settle_shares(session)
+
+
+def _group_guests_changes(session: DbSession) -> None:
+    """A guest's view has a journal of its own, which the guest's mount migrates likewise."""
+    views = """SELECT device FROM guest_view v WHERE NOT EXISTS (
+        SELECT 1 FROM guest_row WHERE device = v.device AND kind = 'activity')"""
+    told = "SELECT since, fields FROM guest_row WHERE device = ? AND kind = 'change' ORDER BY since"
+    add = f"""INSERT INTO guest_row (device, kind, key, until, since, fields)
+        VALUES (?, 'activity', ?, {LIVE}, ?, ?)"""
+    for (device,) in session.query(views):
+        journal = ((seq, *from_bytes(fields)[:3]) for seq, fields in session.query(told, device))
+        found = activities.of_format_1(journal)
+        rows = [(device, to_bytes([seq]), seq, to_bytes(fields)) for seq, *fields in found]
+        session.executemany(add, rows)
 
 
 def _settle_shares(session: DbSession) -> None:

@@ -27,7 +27,7 @@ from bvfs_server.api.failures import status_of
 from bvfs_server.api.shapes import Changes, Nodes, NodeShape, Trash, UploadShape, Versions
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import tokens
-from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.accounts.callers import Caller, client_of
 from bvfs_server.services.files import browsing, edits, history, uploads
 from bvfs_server.services.files.edits import Expect, Unexpected
 from bvfs_server.services.files.intake import require_size
@@ -121,7 +121,7 @@ def _caller(server: Server, context: grpc.ServicerContext) -> Caller:
     scheme, _, secret = metadata.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise Unauthenticated("The request has no bearer token")
-    return tokens.admit(server, secret)
+    return tokens.admit(server, secret).through(client_of(metadata.get("user-agent", ""), "grpc"))
 
 
 @contextmanager

@@ -68,7 +68,7 @@ class PageVisit:
 
 
 def _visit(request: Request, server: TheServer) -> PageVisit:
-    caller = sessions.authenticate(server, request.cookies.get(COOKIE, ""))
+    caller = sessions.authenticate(server, request.cookies.get(COOKIE, "")).through("web")
     request.state.visit = visit = PageVisit(request, server, caller)
     return visit
 

@@ -1,11 +1,22 @@
 """Who is asking, and what their role allows."""
 
+import re
 from enum import StrEnum
-from typing import NamedTuple
+from typing import NamedTuple, Self
 from uuid import UUID
 
+from bvfs.model import activities
+from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
 from bvfs_server.errors import Forbidden
+
+# The first product of a User-Agent, without its version. The rest may hold anything.
+_PRODUCT = re.compile(r"[A-Za-z][A-Za-z0-9._+-]{0,31}(?=[/ ]|$)")
+
+
+def client_of(user_agent: str, otherwise: str) -> str:
+    found = _PRODUCT.match(user_agent)
+    return otherwise if found is None else "browser" if found[0] == "Mozilla" else found[0]
 
 
 class Role(StrEnum):
@@ -38,6 +49,11 @@ class Caller(NamedTuple):
     email: str
     role: Role
     grants: tuple[Grant, ...] = ()  # A guest's, as they were when the request began.
+    activity: Activity | None = None  # Of all the request's changes. With none, each write is one.
+
+    def through(self, client: str) -> Self:
+        """For a new request or job."""
+        return self._replace(activity=activities.begin(self.email, client))
 
     @property
     def is_guest(self) -> bool:

@@ -56,7 +56,7 @@ class OperationGate:
         self._tx, self._caller, self._contents = tx, caller, contents or ContentVerifier(tx)
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
-        self.by = activities.begin(caller.email, activities.program.get())
+        self.by = caller.activity or activities.begin(caller.email, "bvfs-server")
         self.made: int | None = None  # When the next operation was made, by the server's clock.
 
     def apply(self, op: Operation, *, audited: bool = True) -> None:

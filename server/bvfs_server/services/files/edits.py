@@ -109,6 +109,7 @@ class IncomingFile(ChunkIntake):
     def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> TreeItem:
         # The bytes may have taken hours.
         caller = grants.caller_of(tx.session, self._caller.account)
+        caller = caller._replace(activity=self._caller.activity)
         place = locate(tx, caller, Right.EDIT, self._ref)
         plan = labels.with_app_data(_plan_save(tx, place, taken.content, self._expect), data)
         apply(tx, caller, list(plan), taken.pages)

@@ -1,4 +1,4 @@
-"""The present of what a guest may see, as the rows of a catalog."""
+"""What a guest may see, as the rows of a catalog."""
 
 from collections.abc import Collection, Iterable
 from stat import S_IFDIR, S_ISDIR
@@ -38,23 +38,24 @@ def unpacked(table: str, data: bytes) -> Fields:
     return dict(zip(columns_of(table), from_bytes(data), strict=True))
 
 
-def way_to(rows: Rows, tops: Iterable[NodeId]) -> list[Name]:
+def way_to(rows: Rows, tops: Iterable[NodeId], seq: int = NOW) -> list[Name]:
     """The names that lead from the root to these nodes."""
-    on_the_way = {node for top in tops for node in paths.ancestry(rows, top)}
-    firsts = (entry for node in sorted(on_the_way) for entry in rows.entries_of(node)[:1])
+    on_the_way = {node for top in tops for node in paths.ancestry(rows, top, seq)}
+    firsts = (entry for node in sorted(on_the_way) for entry in rows.entries_of(node, seq)[:1])
     return [(entry.parent, entry.name, entry.node) for entry in firsts]
 
 
-def present(rows: Rows, tops: set[NodeId]) -> dict[Key, Fields]:
+def below(rows: Rows, tops: set[NodeId], seq: int) -> dict[Key, Fields]:
     """All below these live nodes. Each folder above them is bare, and holds only the way."""
-    names, inside, level = set(way_to(rows, tops)), set(tops), list(tops)
+    live = f"until = {LIVE}" if seq == NOW else f"since <= {seq:d} AND until > {seq:d}"
+    names, inside, level = set(way_to(rows, tops, seq)), set(tops), list(tops)
     while level:
-        sql = f"SELECT parent, name, node FROM entry WHERE parent = ANY(?) AND until = {LIVE}"
+        sql = f"SELECT parent, name, node FROM entry WHERE parent = ANY(?) AND {live}"
         found = rows.query(sql, level)
         names.update(found)
         level = list({node for *_, node in found} - inside)
         inside.update(level)
-    ids, live = list(inside), f"until = {LIVE}"
+    ids = list(inside)
     nodes = {each["id"]: each for each in _select(rows, "node", f"id = ANY(?) AND {live}", ids)}
     for folder in {ROOT, *(parent for parent, *_ in names)} - inside:
         nodes[folder] = dict.fromkeys(columns_of("node"), 0)

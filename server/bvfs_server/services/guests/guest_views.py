@@ -13,13 +13,12 @@ from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.catalog.rows import Row, Rows
 from bvfs.model import activities
 from bvfs.model.clock import SLACK
-from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Rename, SetAttrs, Unlink, encode, places_in
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, wire
 from bvfs_server.db.connections import DbSession
-from bvfs_server.db.writing import head_of
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_chunks, guest_rows
@@ -35,14 +34,10 @@ from bvfs_server.services.guests.guest_rows import (
     packed,
     unpacked,
 )
-from bvfs_server.services.server import CODING, Server
+from bvfs_server.services.guests.guest_steps import Course, Goal
+from bvfs_server.services.server import Server
 
 _RECHECK = MINUTE  # After a slice could not be read.
-_TOUCHED = """SELECT 1 FROM (
-        SELECT id FROM node WHERE since > ?1 UNION SELECT node FROM label WHERE since > ?1
-        UNION SELECT node FROM label WHERE until > ?1 AND until < 9223372036854775807
-    ) changed JOIN guest_row ON device = ?2 AND kind = 'node' AND key = changed.id
-    WHERE changed.id <> ALL(?3) LIMIT 1"""
 _ROWS = f"""DECLARE pulled CURSOR FOR SELECT kind, key, since, until, fields FROM guest_row
     WHERE device = ?1 AND since <= ?3 AND (since > ?2 OR (until > ?2 AND until <= ?3
         AND until < {LIVE})) AND (kind, key, since) > (?4, ?5, ?6) ORDER BY kind, key, since"""
@@ -57,6 +52,7 @@ class GuestView(NamedTuple):
 
 
 class _Step(NamedTuple):
+    goal: Goal
     view: GuestView
     closed: list[Key]
     opened: dict[Key, bytes]
@@ -148,13 +144,13 @@ def _batches(tables: dict[str, list[Row]]) -> tuple[Batch, ...]:
 
 
 def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
-    """False if another request was quicker. The tenant's writers do not wait for this."""
+    """False if more steps follow, or another request was quicker. No writer waits for this."""
     with server.pool.session(caller.tenant, steady=True) as session:
         old = find(session, device)
         slicer = Slicer(session, server.signing_key, server.packs_in(caller.tenant, session).fetch)
         step = _next_step(session, slicer, caller, device, old)
     if step.view == old:
-        return True
+        return step.goal.is_present
     with server.pool.session(caller.tenant) as session:
         swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?, recheck = ?
             WHERE device = ? AND (seq, time, tree_seq, outline, recheck) = (?, ?, ?, ?, ?)
@@ -167,36 +163,34 @@ def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
         add = "INSERT INTO guest_row (device, kind, key, until, since, fields) VALUES "
         opened = [(device, *key, LIVE, step.seq, data) for key, data in step.opened.items()]
         journal = [("change", change) for change in step.changes]
-        journal += [("activity", c | activities.begin("", "")._asdict()) for c in step.changes[:1]]
+        by = step.goal.by or activities.begin("", "")  # Others' programs and ids are not told.
+        journal += [("activity", change | by._asdict()) for change in step.changes[:1]]
         for table, row in journal:
             opened.append((device, *key_of(table, row), LIVE, row["seq"], packed(table, row)))
         session.executemany(f"{add}(?, ?, ?, ?, ?, ?)", opened)
         guest_chunks.note(session, caller, step.chunks)
-    return True
+    return step.goal.is_present
 
 
 def _next_step(
     session: DbSession, slicer: Slicer, caller: Caller, device: bytes, old: GuestView
 ) -> _Step:
-    rows, head = Rows(session), head_of(session)
-    shared = (grants.standing(session, grant.share).covered for grant in caller.grants)
-    tops = {node.id for node in map(rows.find_node, shared) if node and node.links}
-    way = guest_rows.way_to(rows, tops)
-    outline = CODING.digest(to_bytes((sorted(tops), way, [g.seq for g in caller.grants])))
-    view = old._replace(tree_seq=head.seq, outline=outline)
-    bare = [
-        f for f in {ROOT, *(name[0] for name in way)} if not tops & grants.folders_above(rows, f)
-    ]
+    rows, course = Rows(session), Course(session, caller, device, old.tree_seq)
+    goal = course.next(old.outline) if old.seq else course.present()
+    outline, then = goal.outline, NOW if goal.seq == rows.head() else goal.seq
+    view = old._replace(tree_seq=goal.seq, outline=outline)
     is_due = 0 < old.recheck <= time.time_ns()
-    if outline == old.outline and not (is_due or session.one(_TOUCHED, old.tree_seq, device, bare)):
-        return _Step(view, [], {}, [])
+    if outline == old.outline and not (is_due or course.has_news(goal)):
+        return _Step(goal, view, [], {}, [])
 
     sql = f"""SELECT kind, key, fields FROM guest_row
         WHERE device = ? AND kind NOT IN ('change', 'activity') AND until = {LIVE}"""
     told = {(kind, key): fields for kind, key, fields in session.query(sql, device)}
-    now = guest_rows.present(rows, tops)
-    sql = "SELECT node, max(seq) FROM change WHERE seq > ? AND device = ? GROUP BY node"
-    own: dict[NodeId, int] = dict(rows.query(sql, old.tree_seq, device))
+    now = guest_rows.below(rows, goal.tops, then)
+    sql = "SELECT node, max(seq) FROM change WHERE seq > ? AND seq <= ? AND device = ?"
+    own: dict[NodeId, int] = dict(
+        rows.query(f"{sql} GROUP BY node", old.tree_seq, goal.seq, device)
+    )
     for node in _departed(rows, own, told, now):
         now["node", node["id"]] = guest_rows.deleted(node)
     changed = {key: each for key, each in now.items() if told.get(key) != packed(key[0], each)}
@@ -220,7 +214,7 @@ def _next_step(
         view = view._replace(recheck=time.time_ns() + _RECHECK if slicer.has_stand_ins else 0)
     closed = [k for k in told if k in changed or not (k in now or k[0] in LASTING)]
     if not (changed or closed):
-        return _Step(view, [], {}, shown)
+        return _Step(goal, view, [], {}, shown)
     opened = {key: packed(key[0], each) for key, each in changed.items()}
 
     is_set_back = old.time > time.time_ns() + SLACK
@@ -229,20 +223,24 @@ def _next_step(
     # The first step is no news.
     story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
     operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
-    is_own, at = _own_work(rows, own, story), old.seq + len(story.before) + 1
+    if not goal.by and len({story.author_of(op) for op in (*story.before, *story.after)}) > 1:
+        operations.append(SetAttrs(moment, ROOT))  # An activity goes by its last change's author.
+    is_own, at = _own_work(rows, own, story, then), old.seq + len(story.before) + 1
     if is_set_back:  # Like every row, it opens at `at`, so the times go back only there.
         opened[key_of("setback", {"seq": at})] = packed("setback", {})
     changes = tuple(
         {"seq": seq, "time": max(moment, old.time) if seq < at else moment, "node": op.node}
-        | {"author": story.author_of(op)}
+        | {"author": goal.by.author if goal.by else story.author_of(op)}
         | {"device": device if is_own(op) else wire.HEARSAY, "operation": encode(op)}
         for seq, op in enumerate(operations, old.seq + 1)
     )
     view = view._replace(seq=old.seq + len(changes), time=moment)
-    return _Step(view, closed, opened, shown, at, changes)
+    return _Step(goal, view, closed, opened, shown, at, changes)
 
 
-def _own_work(rows: Rows, own: Collection[NodeId], story: Story) -> Callable[[Operation], bool]:
+def _own_work(
+    rows: Rows, own: Collection[NodeId], story: Story, seq: int
+) -> Callable[[Operation], bool]:
     """What the device sends again, if a recovery loses it. It has changed the `own` nodes."""
     done = [op for op in story.after if op.node in own]
     taken = {places_in(op)[-1] for op in done if isinstance(op, Make | Rename)}
@@ -250,7 +248,7 @@ def _own_work(rows: Rows, own: Collection[NodeId], story: Story) -> Callable[[Op
     def is_own(op: Operation) -> bool:
         if isinstance(op, Unlink):  # What has only left the share must not be deleted for that.
             is_meant = op.node in own or (op.parent, op.name) in taken
-            return is_meant and not rows.node(op.node).links
+            return is_meant and not rows.node(op.node, seq).links
         return op.node in own and op.node != ROOT
 
     return is_own

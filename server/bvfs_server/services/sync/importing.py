@@ -9,7 +9,7 @@ import psycopg
 from bvfs.catalog import replication
 from bvfs.catalog.replication import TABLES, Batch, TableKind
 from bvfs.catalog.rows import Rows
-from bvfs.model import shapes
+from bvfs.model import activities, shapes
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import stream_from
 from bvfs.namespace import paths
@@ -83,5 +83,8 @@ def _verify(table: str, row: dict[str, Any]) -> None:
         paths.check_name(row["name"])
     elif table == "change":
         wire.read_operation(row["operation"])
+    elif table == "activity":
+        fields = row["id"], "", row["program"], row["name"], row["undoes"]
+        activities.checked(shapes.checked(activities.Activity, fields))
     elif table == "page" and CODING.digest(row["data"]) != row["id"]:
         raise Invalid("A page of a manifest does not match its hash")

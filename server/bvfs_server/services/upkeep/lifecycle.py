@@ -51,7 +51,7 @@ def set_ages(pool: Pool, tenant: UUID, changes: dict[Rule, int | None]) -> None:
 def expire_past(keeper: TenantKeeper, _now: int) -> None:
     """A mount's daily pruning, and the rules. Each erases by itself, so the shortest age counts."""
     pool, tenant = keeper.server.pool, keeper.tenant
-    caller = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER)
+    caller = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER).through("bvfs-server")
     terms = config, limits = _terms(keeper.rows)
     scratch_is_logged = False
 
