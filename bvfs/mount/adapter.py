@@ -19,8 +19,8 @@ from bvfs.control.enclosures import Enclosures
 from bvfs.control.watchers import IGNORED_MTIME, IGNORED_OPEN
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
-from bvfs.model.limits import NAME_BYTES, VIEW_NAME
+from bvfs.model.ids import ROOT_INODE, NodeId
+from bvfs.model.limits import NAME_BYTES, SANDBOX_FORKS, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
@@ -31,6 +31,7 @@ from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
 from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
+from bvfs.namespace import paths
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import SET_ID
 from bvfs.namespace.rules.tree_rules import is_xattr_name
@@ -85,6 +86,7 @@ class Adapter:
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
         self.views = Views(vault.rows, vault.reading, vault.history, xattrs=xattrs)
+        self.views.forks_of = self._sandbox_forks
         vault.kernel.attach(self._inodes, self.barrier)
 
     def init(self) -> None:
@@ -114,6 +116,15 @@ class Adapter:
         if name.startswith(self.barrier.alias_prefix):
             return self._alias(self.barrier.take_alias(caller.pid, name))
         return _ABSENT
+
+    def _sandbox_forks(self, folder: NodeId) -> EntryAttributes | None:
+        """Only the mount's top has them, since the kernel lets a folder have one name."""
+        node = paths.find(self._rows, SANDBOX_FORKS) if folder == self._nodes[ROOT_INODE] else None
+        if node is None:
+            return None
+        attributes = self._entry(node)
+        attributes.entry_timeout = 0  # Its parent is a view, whose names are never invalidated.
+        return attributes
 
     def _alias(self, inode: int | None) -> EntryAttributes:
         if inode is None or not self._nodes.has(inode):

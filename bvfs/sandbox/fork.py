@@ -21,10 +21,8 @@ from bvfs.namespace.plans.fork import plan_fork
 from bvfs.protocol.wire import HEARSAY
 
 
-def open_fork(
-    session: Session, origin: bytes, name: bytes, progress: Progress
-) -> tuple[bytes, bool]:
-    """The path of the folder's fork of this name, and whether it had to be made."""
+def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) -> bytes:
+    """The path of the folder's fork of this name, which is made if there is none."""
     rows = session.rows
     paths.check_name(name)
     if rows.change(1).device == HEARSAY:
@@ -38,10 +36,10 @@ def open_fork(
         with one_commit(session, open_files=True) as seq:
             target = _path_for(rows, paths.require(rows, origin, seq).id, name)
             if paths.find(rows, target, seq):
-                return target, False
+                return target
             plan = plan_fork(rows, seq, origin, target, this_user(), time.time_ns())
         session.carry_out(plan, progress)
-    return target, True
+    return target
 
 
 def _plan_folders(rows: Rows) -> list[Operation]:

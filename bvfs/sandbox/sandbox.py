@@ -38,7 +38,7 @@ class Sandbox:
         bubblewrap.require_usable()
         fork_name = os.fsencode(f"run-{secrets.token_hex(4)}" if name is None else name)
         with open_session(origin.folder) as session:
-            path, self.is_new = open_fork(session, origin.path, fork_name, progress)
+            path = open_fork(session, origin.path, fork_name, progress)
         self.place = origin._replace(path=path)
         self.fork = origin.outside(path)
 

@@ -80,7 +80,7 @@ def _batches(body: IO[bytes]) -> Iterator[Batch]:
 def _verify(table: str, row: dict[str, Any]) -> None:
     """What other devices would choke on, and `check` does not look for."""
     if table == "entry":
-        paths.check_name(row["name"])
+        paths.check_entry(row["parent"], row["name"])
     elif table == "change":
         wire.read_operation(row["operation"])
     elif table == "activity":
