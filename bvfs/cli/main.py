@@ -13,7 +13,10 @@ from bvfs.model.errors import BvfsError, explained
 
 # By folder: its heading in --help, and its commands. Each is in the module of its name.
 GROUPS = {
-    "everyday": ("Everyday", "mount umount status timeline show log diff restore snapshot trash"),
+    "everyday": (
+        "Everyday",
+        "mount umount status timeline show undo log diff restore snapshot trash",
+    ),
     "files": ("Files, mounted or not", "ls cat put get cp mv rm watch"),
     "agents": ("Agents and forks", "exec fork merge mcp chat"),
     "search": ("Search and labels", "search grep find index tag meta link"),

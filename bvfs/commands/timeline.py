@@ -1,7 +1,7 @@
 """A vault's timeline, and what one activity changed, through a session."""
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from datetime import date, datetime
 from functools import partial
@@ -71,7 +71,7 @@ def entries_of(
     author: str | None = None,
     program: str | None = None,
     quickly: bool = False,
-) -> Iterator[TimelineEntry]:
+) -> Generator[TimelineEntry, None, None]:
     """Newest first. Take them while the session's rows are steady.
 
     `quickly` leaves a large activity uncounted, if its last changes show that it belongs here.

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.activities import IN_PART
 
 _RECENT = 32
 # Commands that ran at once may have taken turns many thousand times: those rows stay in SQL.
@@ -55,7 +56,8 @@ def size(rows: Rows, activity: int) -> int:
 
 
 def undos_of(rows: Rows, activity: int) -> list[tuple[int, int]]:
-    """The first seq and the id of each activity that undid it."""
+    """The first seq and the id of each activity that undid all of it."""
     sql = """SELECT min(seq), id FROM activity
-        WHERE undoes = ? AND undoes IS NOT NULL GROUP BY id ORDER BY 1"""
-    return rows.query(sql, activity)
+        WHERE undoes = ? AND undoes IS NOT NULL AND coalesce(name, '') != ?
+        GROUP BY id ORDER BY 1"""
+    return rows.query(sql, activity, IN_PART)

@@ -1,0 +1,1 @@
+"""Taking back one activity: a merge of its reverse into the present."""

@@ -1,0 +1,72 @@
+"""The contents that an undo compares: those that are stored, were pruned, or were just merged."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import EMPTY, Content, Node
+from bvfs.namespace import groups
+from bvfs.namespace.plans.merge.values import ContentAccess
+from bvfs.namespace.plans.states import NodeState, state_of
+
+
+class Contents:
+    """What has no manifest gets a token for one, so that it is missed only if it is needed."""
+
+    def __init__(self, rows: Rows, stored: ContentAccess) -> None:
+        self._rows, self._stored = rows, stored
+        self._pruned: set[bytes] = set()
+        self._texts: dict[bytes, bytes] = {}
+        self.missed: set[Content] = set()  # Pruned, and a merge of lines asked for it.
+        self.access = ContentAccess(self._stream, self._same)
+
+    def state(self, node: Node, seq: int) -> NodeState:
+        state = state_of(self._rows, replace(node, version=0), seq)
+        if not node.is_file:
+            return state
+        return state._replace(content=self._rows.kept_content(node) or self._token(node, seq))
+
+    def _token(self, node: Node, seq: int) -> Content:
+        # One row of a node may stand for several pruned versions, so its number does not tell.
+        saved = [version for version in self._rows.versions(node.id) if version.seq <= seq]
+        if not saved or not saved[-1].size:
+            return EMPTY
+        self._pruned.add(token := b"pruned %d " % saved[-1].number + node.id)
+        return Content(token, saved[-1].size, 0, saved[-1].digest)
+
+    def is_pruned(self, content: Content | None) -> bool:
+        return content is not None and content.manifest in self._pruned
+
+    def of_text(self, text: bytes) -> Content:
+        self._texts[token := b"merged %d" % len(self._texts)] = text
+        return Content(token, len(text), len(text), None)
+
+    def text_of(self, content: Content | None) -> bytes | None:
+        """Merged lines that are yet to be stored."""
+        return self._texts.get(content.manifest) if content else None
+
+    def read(self, content: Content | None) -> bytes:
+        return b"".join(self._stream(content or EMPTY))
+
+    def header(self, content: Content) -> Iterable[bytes | memoryview]:
+        """For telling databases. What cannot be read counts as one, which only makes it safer."""
+        with suppress(BvfsError):
+            if not self.is_pruned(content):
+                return list(self._stream(content))
+        return [groups.HEADER]
+
+    def _stream(self, content: Content) -> Iterable[bytes | memoryview]:
+        if self.is_pruned(content):
+            self.missed.add(content)
+            return [b"\0"]  # It is no text, so no lines are merged.
+        text = self.text_of(content)
+        return self._stored.stream(content) if text is None else [text[: content.size]]
+
+    def _same(self, one: Content, other: Content) -> bool:
+        if one.size != other.size or self.is_pruned(one) or self.is_pruned(other):
+            return one.same_bytes(other)
+        if one.manifest in self._texts or other.manifest in self._texts:
+            return self.read(one) == self.read(other)
+        return self._stored.same(one, other)

@@ -1,0 +1,158 @@
+"""The plan that takes back one activity, and keeps all other work.
+
+It is a merge, from the state after the activity to the state before it, into the present.
+"""
+
+import errno
+from collections.abc import Collection, Iterator, Sequence
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities
+from bvfs.model.activities import SHORT_DIGITS, spelled
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Operation
+from bvfs.model.text import shown
+from bvfs.namespace import git, groups, paths
+from bvfs.namespace.plans.merge.outcome import Conflict
+from bvfs.namespace.plans.merge.plan import MergedPath
+from bvfs.namespace.plans.merge.values import ContentAccess, StoreText, ValueMerger
+from bvfs.namespace.plans.undo import marks
+from bvfs.namespace.plans.undo.contents import Contents
+from bvfs.namespace.plans.undo.draft import UndoDraft
+from bvfs.namespace.plans.undo.phases import Trail
+from bvfs.namespace.plans.undo.repositories import only_refreshes
+from bvfs.namespace.plans.undo.reversal import SIDES, Reversal
+from bvfs.namespace.plans.undo.steps import UndoSteps
+from bvfs.namespace.scratch import Scratch
+
+
+class Undo:
+    """Making one changes nothing. Its paths start at the vault's root, and so do those of `only`.
+
+    Scratch never stands in the way: where it is in conflict, pruned, or among the `busy` nodes, it
+    is `left` as it is. With `lenient`, so is every other file. Otherwise a pruned file raises.
+    A repository with a conflict is always left whole.
+    """
+
+    def __init__(
+        self,
+        rows: Rows,
+        activity: int,
+        content: ContentAccess,
+        scratch: Scratch,
+        only: Sequence[bytes] = (),
+        *,
+        busy: Collection[NodeId] = (),
+        lenient: bool = False,
+    ) -> None:
+        self._rows, self._scratch, self._only = rows, scratch, only
+        self._busy, self._lenient = busy, lenient
+        self._stretches = activities.stretches(rows, activity)
+        if not self._stretches:
+            cause = f"There is no activity {spelled(activity)}"
+            raise BvfsError(errno.ENOENT, cause, "List them with `bvfs timeline`")
+        self.activity = self._stretches[-1].by
+        self._contents = Contents(rows, content)
+        self._trail = Trail(rows, self._stretches, self._contents)
+        self._left: set[bytes] = set()
+        self.left: list[bytes] = []
+        self.conflicts: list[Conflict] = []
+        self._settle()
+        self._labels = marks.old_labels(rows, self._trail.labels, self._wants_node)
+        self._bases = [] if only else list(marks.old_bases(rows, self._trail.merges))
+        own = sum(each.last - each.first + 1 for each in self._stretches)
+        self._is_alone = own == rows.head() - self._stretches[0].first + 1
+
+    def _settle(self) -> None:
+        """Plan, leave out what stands in the way and may be left, and plan again."""
+        in_repositories: set[Conflict] = set()
+        while True:
+            conflicts, pruned = self._attempt()
+            obstacles = {*(c.path for c in conflicts), *pruned, *self._steps.paths_lost(self._busy)}
+            left = {path for path in obstacles if self._lenient or self._is_scratch(path)}
+            if needed := sorted(pruned - left):
+                raise self._pruned(needed)
+            whole = {c for c in conflicts if c.path not in left and git.split(c.path)}
+            in_repositories |= whole
+            units = {_unit(path) for path in (*left, *(c.path for c in whole))}
+            self.left = sorted({*self.left, *left})
+            if units <= self._left:
+                self.conflicts = sorted(conflicts | in_repositories)
+                if pruned:
+                    raise self._pruned(sorted(pruned))
+                return
+            self._left |= units
+
+    def _attempt(self) -> tuple[set[Conflict], set[bytes]]:
+        draft = UndoDraft(self._rows, self._contents)
+        conflicts, pruned = set(), set()
+        for phase in reversed(self._trail.phases):
+            self._contents.missed.clear()
+            reversal = Reversal(phase, draft, self.activity.id, self._wants)
+            conflicts.update(reversal.conflicts)
+            pruned.update(reversal.pruned)
+        self._steps = UndoSteps(draft)
+        for node, state in self._steps.states.items():
+            if self._contents.is_pruned(state.content):
+                pruned.update(map(draft.path, draft.places(node)))
+        return conflicts, pruned
+
+    def _wants(self, known_as: list[bytes]) -> bool:
+        if self._left and not self._left.isdisjoint(map(_unit, known_as)):
+            return False
+        return not self._only or any(
+            paths.below(top, path) is not None or _database(top) == _database(path)
+            for top in self._only
+            for path in known_as
+        )
+
+    def _wants_node(self, node: NodeId) -> bool:
+        return self._wants(paths.paths_of(self._rows, node))
+
+    def _is_scratch(self, path: bytes) -> bool:
+        moments = self._stretches[0].first - 1, self._stretches[-1].last, self._rows.head()
+        return any(self._scratch.covers(path, seq) for seq in moments)
+
+    def _pruned(self, lost: list[bytes]) -> BvfsError:
+        files = shown(lost[0]) + (f" and {len(lost) - 1:,} more" if lost[1:] else "")
+        cause = f"Activity {spelled(self.activity.id)[:SHORT_DIGITS]} cannot be undone"
+        cause += f": the versions that it needs of {files} were pruned"
+        return BvfsError(errno.ENODATA, cause, "Take back other paths with --only")
+
+    @property
+    def is_empty(self) -> bool:
+        return self._steps.is_empty and not (self._labels or self.conflicts)
+
+    @property
+    def is_refresh(self) -> bool:
+        """Whether the activity only refreshed git's index, as a shell's prompt may."""
+        rows, phases = self._rows, self._trail.phases
+        return not self._labels and all(only_refreshes(rows, p, self._contents) for p in phases)
+
+    def changes(self) -> list[MergedPath]:
+        return self._steps.changes(ValueMerger(self._contents.access, SIDES))
+
+    def operations(self, time: int, store: StoreText) -> list[Operation]:
+        """A changed file is as new as the undo, so that `make` sees it.
+
+        If nothing else has happened since the activity began, nothing can have been made from the
+        file, and it gets its old time back.
+        """
+        return list(self._operations(time, store))
+
+    def _operations(self, time: int, store: StoreText) -> Iterator[Operation]:
+        # Labels go first, so that a file that returns inherits them as they should be.
+        yield from (op._replace(time=time) for op in self._labels)
+        yield from self._steps.operations(time, store, old_times=self._is_alone)
+        yield from (op._replace(time=time) for op in self._bases)
+
+
+def _database(path: bytes) -> bytes:
+    return groups.database_name(path) or path
+
+
+def _unit(path: bytes) -> bytes:
+    """The path that stands for a file's whole group."""
+    repository = git.split(path)
+    return repository[0] if repository else _database(path)
