@@ -24,7 +24,7 @@ from bvfs.namespace.history import effects
 _LISTED = 40
 
 
-@click.command(epilog=examples("bvfs undo --dry-run", "bvfs undo 3f9a --only plan.md", "bvfs undo"))
+@click.command(epilog=examples("bvfs undo --dry-run", "bvfs undo 3f9a --only reports"))
 @click.argument("activity", metavar="[ID]", required=False)
 @click.option("--only", multiple=True, type=PATH, metavar="PATH", help="Take back only this path.")
 @click.option("--markers", is_flag=True, help="Undo despite conflicts, and mark them in the text.")
