@@ -47,7 +47,7 @@ def test_each_version_is_found_once_under_the_name_and_number_that_cat_takes(her
 def test_each_distinct_content_is_read_once(here, monkeypatch):
     here.shell(
         """seq 99 | sed s/^/key/ > a; for n in $(seq 450); do echo $n > m$n; done; cp a z
-        seq 900000 > big; echo key >> big; cp big zbig; echo > a; cp z a"""
+        (seq 900000; echo key) > big; cp big zbig; echo > a; cp z a"""
     )
     reads, real = Counter(), Reader.stream
 
