@@ -44,7 +44,7 @@ need_program() {
   command -v "$1" >/dev/null || need_packages "${2:-$1}"
 }
 
-# pyfuse3 comes as source, and pip builds it.
+# pyfuse3 and a part of bvfs come as source, and pip builds them.
 need_compiler() {
   need_packages ca-certificates gcc libc6-dev libfuse3-dev pkg-config
 }
@@ -90,11 +90,11 @@ create_venv() {
 fingerprint() {
   echo "$root"
   readlink -f "$venv/bin/python"
-  cksum "$root/pyproject.toml" "$root/requirements/$1.txt"
+  cksum "$root/pyproject.toml" "$root/requirements/$1.txt" "$root"/bvfs/mount/*.c
 }
 
 is_installed() {
-  [[ -x $venv/bin/bvfs && -f $venv/$1.installed ]] &&
+  [[ -x $venv/bin/bvfs && -f $venv/$1.installed && -f $root/bvfs/mount/libchannel.so ]] &&
     [[ $(<"$venv/$1.installed") == "$(fingerprint "$1")" ]]
 }
 

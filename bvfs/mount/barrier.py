@@ -22,7 +22,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.text import shown
 from bvfs.mount import visitor
-from bvfs.mount.handshake import BACKGROUND_REQUESTS
+from bvfs.mount.features import BACKGROUND_REQUESTS
 from bvfs.mount.kernel import MOST_HANDLERS, Connection
 
 _VISITOR = inspect.getsource(visitor)  # An upgrade may replace the file under a running mount.
@@ -55,7 +55,7 @@ class Barrier:
     def serving(self, connection: Connection) -> Iterator[None]:
         """Enter this in the task that runs `kernel.serve`, and leave when that returns."""
         self._server, self._poller = trio.lowlevel.current_task(), select.poll()
-        self._poller.register(connection.fd, select.POLLIN)
+        self._poller.register(connection.channel.fd, select.POLLIN)
         self._lifeline, held = os.pipe()
         self._connection = connection
         try:
@@ -118,7 +118,7 @@ class Barrier:
                 missed, lost = await self._visit(visitor.visit_and_ask, aliases)
                 self._lost = self._lost or lost
                 if missed and self._connection:
-                    fds = self._connection.fd, self._lifeline
+                    fds = self._connection.channel.fd, self._lifeline
                     await self._run(visitor.evict, (*fds, [aliases[n] for n in missed]), {}, fds)
         await self.collect_closes()
 

@@ -14,7 +14,9 @@ import trio
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.mount import handshake
+from bvfs.mount import features
+from bvfs.mount.channel import Channel, load_library
+from bvfs.mount.features import Feature
 from bvfs.mount.request_loop import wait_eagerly
 from bvfs.mount.setup import mount_points
 from bvfs.mount.setup.request import MountRequest
@@ -25,27 +27,38 @@ _FLUSH_SECONDS = 60  # systemd allows a stop 90.
 
 
 class Connection(NamedTuple):
-    fd: int  # Of /dev/fuse.
+    channel: Channel
     device: str  # As the mount table gives it.
 
 
 @contextmanager
 def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
-    """Requests wait in the kernel until `serve` runs. Entering runs trio, so it needs a thread."""
-    before = handshake.devices()
+    """Requests wait in the kernel until `serve` runs."""
+    load_library()
+    before = _devices()
     with _complaints_of_libfuse(request.point):
         operations = cast(pyfuse3.Operations, handlers)
         pyfuse3.init(operations, os.fsdecode(request.point), request.kernel_options)
     ours = mount_points.mounted_at(request.point)
     try:
-        (device,) = handshake.devices() - before
-        wait_eagerly()
-        handshake.shake_hands(device)
+        channel = Channel(*(_devices() - before))
+        features.agree_on(channel, without=() if request.has_xattrs else (Feature.POSIX_ACL,))
+        wait_eagerly(channel)
         _widen_read_ahead(request.point)
-        yield Connection(device, ours.device if ours else "")
+        yield Connection(channel, ours.device if ours else "")
     finally:
         # Once ours is gone, libfuse would unmount whatever lay under it, or has come since.
         pyfuse3.close(unmount=mount_points.mounted_at(request.point) == ours)
+
+
+def _devices() -> set[int]:
+    """This process's descriptors of /dev/fuse."""
+    found = set()
+    for name in os.listdir("/proc/self/fd"):
+        with suppress(FileNotFoundError):  # Another thread, such as an upload, has closed it.
+            if os.readlink(f"/proc/self/fd/{name}") == "/dev/fuse":
+                found.add(int(name))
+    return found
 
 
 @contextmanager

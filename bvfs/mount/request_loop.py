@@ -3,20 +3,24 @@
 Left alone, it goes through trio's scheduler twice for each request and then sleeps, and waking
 costs more than most requests do. Here one task serves request after request, and watches the
 device for a moment before it sleeps. pyfuse3 looks `trio` up in its own module, which is how its
-asyncio mode works too. If it ever stops doing so, it simply waits in its own way.
+asyncio mode works too.
 """
 
+import errno
+import math
 import os
-import select
 import time
 from types import SimpleNamespace
 
 import pyfuse3
 import trio
 
+from bvfs.mount.channel import Channel
+
 POLL_SECONDS = 0.001  # How long to watch for a request before sleeping.
 TURN_SECONDS = 0.004  # How long a run of requests may keep other tasks waiting.
 _LOOK_SECONDS = 0.0001  # Asking trio whether others wait takes as long as a request, so not often.
+_LOOK_NANOSECONDS = int(_LOOK_SECONDS * 1e9)
 _LOST_SHARE = 0.1
 _ALLOWANCE_SECONDS = 0.01
 
@@ -45,28 +49,41 @@ class Watch:
     It loses time when it is thrown off its core, and when it keeps the caller from running.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, channel: Channel) -> None:
+        self._channel = channel
         self._task: trio.lowlevel.Task | None = None
         self._turn_ends = 0.0
-        self._poller = select.poll()
-        self._repaid_at = 0.0  # When the allowance is whole again.
+        # When the allowance is whole again. On one core, polling would only starve the caller.
+        self._repaid_at = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
 
     async def wait_readable(self, fd: int) -> None:
-        task, now, in_vain = trio.lowlevel.current_task(), time.monotonic(), 0.0
-        # Another task means that a handler is waiting, most likely for a thread that needs a core.
-        if task is self._task and now < self._turn_ends:
-            if self._poller.poll(0) or (self._may_poll(now) and self._polled(now)):
-                return
-            began, now = now, time.monotonic()
-            in_vain = min(now - began, POLL_SECONDS)
-        if self._task is None:
-            self._poller.register(fd, select.POLLIN)
-        self._task = task
-        await trio.lowlevel.wait_readable(fd)
-        woken = time.monotonic()
-        if woken - now < in_vain / 2:  # The request came as soon as the core was free.
-            self._lose(in_vain, woken)
-        self._turn_ends = woken + TURN_SECONDS
+        """Answer what the channel has handlers for, until a request for pyfuse3 is taken."""
+        channel, task = self._channel, trio.lowlevel.current_task()
+        if channel.is_kept:
+            channel.is_kept = False
+            return
+        try:
+            while True:
+                now, in_vain = time.monotonic(), 0.0
+                # Another task means that a handler waits, likely for a thread that needs a core.
+                if task is self._task and now < self._turn_ends and not channel.has_started_task:
+                    if self._watched(now):
+                        if channel.answer():
+                            continue
+                        return
+                    began, now = now, time.monotonic()
+                    in_vain = min(now - began, POLL_SECONDS) if self._may_poll(began) else 0.0
+                self._task, channel.has_started_task = task, False
+                await trio.lowlevel.wait_readable(fd)
+                woken = time.monotonic()
+                if woken - now < in_vain / 2:  # The request came as soon as the core was free.
+                    self._lose(in_vain, woken)
+                self._turn_ends = woken + TURN_SECONDS
+        except OSError as error:
+            if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
+                raise
+            pyfuse3.terminate()
+            raise trio.ClosedResourceError from None  # pyfuse3's own sign of the end.
 
     def _may_poll(self, now: float) -> bool:
         return self._repaid_at < now + _ALLOWANCE_SECONDS / _LOST_SHARE
@@ -74,25 +91,24 @@ class Watch:
     def _lose(self, seconds: float, now: float) -> None:
         self._repaid_at = max(self._repaid_at, now) + min(seconds, _ALLOWANCE_SECONDS) / _LOST_SHARE
 
-    def _polled(self, now: float) -> bool:
-        poll, deadline = self._poller.poll, now + POLL_SECONDS
+    def _watched(self, now: float) -> bool:
+        """Without leave to poll, it sleeps on the device, which still spares trio's scheduler."""
+        take, deadline = self._channel.take, now + POLL_SECONDS
         while True:
-            look, ready = now + _LOOK_SECONDS, False
-            while now < look and not ready:
-                ready, now = bool(poll(0)), time.monotonic()
-            if now > look + _LOOK_SECONDS:
+            polls = self._may_poll(now)
+            taken = take(_LOOK_NANOSECONDS, 0) if polls else take(0, _LOOK_NANOSECONDS)
+            look, now = now + _LOOK_SECONDS, time.monotonic()
+            if polls and now > look + _LOOK_SECONDS:
                 self._lose(now - look, now)
-            if ready or now > deadline:
-                return ready
+            if taken or now > deadline:
+                return taken
             others = trio.lowlevel.current_statistics()
             if others.run_sync_soon_queue_size or others.tasks_runnable > 1:
                 return False
 
 
-def wait_eagerly() -> bool:
-    """Make pyfuse3 wait in this way. On one core, polling would only starve the caller."""
-    if len(os.sched_getaffinity(0)) < 2 or getattr(pyfuse3, "trio", None) is not trio:
-        return False
-    lowlevel = SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": Watch().wait_readable})
+def wait_eagerly(channel: Channel) -> None:
+    """Make pyfuse3 wait in this way."""
+    waiting = {**vars(trio.lowlevel), "wait_readable": Watch(channel).wait_readable}
+    lowlevel = SimpleNamespace(**waiting)
     vars(pyfuse3)["trio"] = SimpleNamespace(**{**vars(trio), "Lock": Baton, "lowlevel": lowlevel})
-    return True

@@ -3,7 +3,6 @@ import os
 import socket
 from types import SimpleNamespace
 
-import pyfuse3
 import pytest
 import trio
 
@@ -27,16 +26,22 @@ async def test_the_baton_passes_on_only_when_its_holder_waits():
     assert order == ["first", "first", "first", "second"]
 
 
-async def test_an_endless_run_of_requests_lets_other_tasks_run():
+@pytest.mark.parametrize("answered", [True, False])
+async def test_an_endless_run_of_requests_lets_other_tasks_run(answered):
     device, kernel = socket.socketpair()
     kernel.send(b"always readable")
-    watch, served = request_loop.Watch(), 0
+    served = 0
+
+    def take(*_):
+        nonlocal served
+        served += 1
+        return True
 
     async def serve():
-        nonlocal served
+        flags = {"is_kept": False, "has_started_task": False}
+        watch = request_loop.Watch(SimpleNamespace(take=take, answer=lambda: answered, **flags))
         while True:
             await watch.wait_readable(device.fileno())
-            served += 1
 
     with device, kernel:
         async with trio.open_nursery() as nursery:
@@ -47,34 +52,43 @@ async def test_an_endless_run_of_requests_lets_other_tasks_run():
     assert served > 10
 
 
-def test_one_core_keeps_pyfuse3s_own_way(monkeypatch):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
-    assert not request_loop.wait_eagerly()
-    assert pyfuse3.trio is trio
-
-
 class Machine:
-    """A clock and a device, on which each request comes a fixed time after the last reply."""
+    """A clock and a channel, on which each request comes a fixed time after the last reply."""
+
+    is_kept = has_started_task = False
 
     def __init__(self, monkeypatch, *, pause, shares_a_core=False, preempted_every=math.inf):
-        self.now = self.due = self.ran = 0.0
+        self.now = self.due = self.ran = self.spun = 0.0
         self.pause, self.shares_a_core, self.slice = pause, shares_a_core, preempted_every
-        self.sleeps = 0
+        self.sleeps, self.has_slept = 0, False
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
         monkeypatch.setattr(request_loop, "time", SimpleNamespace(monotonic=lambda: self.now))
-        monkeypatch.setattr(request_loop, "select", SimpleNamespace(poll=lambda: self, POLLIN=1))
         monkeypatch.setattr(trio.lowlevel, "wait_readable", self.sleep)
 
-    def register(self, *_):
-        pass
+    def answer(self):
+        return False
 
-    def poll(self, _):
-        self.now += 1e-6
-        self.ran += 1e-6
-        if self.ran > self.slice:
-            self.now, self.ran = self.now + 0.003, 0.0
-        return not self.shares_a_core and self.now >= self.due
+    def take(self, spin, sleep):
+        end = self.now + spin / 1e9
+        while not self.has_slept and self.now < end:
+            self.now, self.ran, self.spun = self.now + 1e-6, self.ran + 1e-6, self.spun + 1e-6
+            if self.ran > self.slice:
+                self.now, self.ran = self.now + 0.003, 0.0
+            if not self.shares_a_core and self.now >= self.due:
+                return True
+        if sleep and not self.has_slept:
+            if self.due > self.now + sleep / 1e9:
+                self.now += sleep / 1e9
+            else:
+                self.wake()
+        taken, self.has_slept = self.has_slept, False
+        return taken
 
     async def sleep(self, _):
+        self.wake()
+
+    def wake(self):
+        self.has_slept = True
         self.now = (
             self.now + self.pause if self.shares_a_core else max(self.now, self.due)
         ) + 30e-6
@@ -83,7 +97,7 @@ class Machine:
 
     async def serve(self, requests):
         """How long they take, as a share of what they would if it always slept."""
-        watch = request_loop.Watch()
+        watch = request_loop.Watch(self)
         for _ in range(requests):
             await watch.wait_readable(0)
             self.due = self.now + self.pause
@@ -112,3 +126,10 @@ async def test_a_quiet_device_is_slept_on_after_one_short_poll(monkeypatch):
     await machine.serve(20)
     assert machine.sleeps == 20
     assert 0 < max(polled) < 1.2 * request_loop.POLL_SECONDS
+
+
+async def test_one_core_is_never_polled_on(monkeypatch):
+    machine = Machine(monkeypatch, pause=30e-6, shares_a_core=True)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
+    assert await machine.serve(100) < 1.01
+    assert machine.spun == 0

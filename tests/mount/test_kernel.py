@@ -1,6 +1,6 @@
 import os
 
-from bvfs.mount import handshake
+from bvfs.mount import kernel
 
 
 def test_the_device_is_found_while_another_thread_closes_its_files(monkeypatch):
@@ -13,4 +13,4 @@ def test_the_device_is_found_while_another_thread_closes_its_files(monkeypatch):
             return readlink(path)
 
         monkeypatch.setattr(os, "readlink", close_first)
-        assert handshake.devices() == {device.fileno()} and other.closed
+        assert kernel._devices() == {device.fileno()} and other.closed

@@ -1,0 +1,135 @@
+"""The kernel's requests as they come from /dev/fuse, before pyfuse3 sees them.
+
+A request whose opcode has a handler here is answered here. That serves the calls that pyfuse3
+lacks, whichever libfuse is installed, and is a shorter way for frequent ones. The layouts are
+those of <linux/fuse.h>.
+"""
+
+import ctypes
+import errno
+import os
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from struct import Struct
+from typing import NamedTuple
+
+import trio
+from pyfuse3 import FUSEError
+
+from bvfs.content.coding import Bytes
+from bvfs.model.errors import BvfsError
+from bvfs.mount import LIBRARY
+
+HEADER = Struct("=IIQQIII4x")  # The length and the opcode, and then the first fields of `Request`.
+BODY = HEADER.size
+_START = Struct("=4xIQ")
+_UNIQUE = Struct("=Q")
+_REPLY = Struct("=IiQ")
+_INTERRUPT = 36
+_NOBODYS = 1 << 62  # In a `unique`, which the kernel counts up from 0.
+
+# It reads `Channel.request`, and must not wait. It returns False to leave the request to pyfuse3.
+Handler = Callable[[], bool]
+
+
+class Request(NamedTuple):
+    unique: int
+    inode: int
+    uid: int
+    gid: int
+    pid: int
+    body: bytes
+
+
+def load_library() -> ctypes.CDLL:
+    try:
+        return ctypes.CDLL(LIBRARY)
+    except OSError as error:
+        cause = f"The compiled part of bvfs does not load: {error}"
+        raise BvfsError(errno.ENOEXEC, cause, "Install bvfs again") from None
+
+
+class Channel:
+    def __init__(self, fd: int) -> None:
+        library = load_library()
+        room = ctypes.c_int.in_dll(library, "bvfs_room").value
+        os.set_blocking(fd, False)
+        self.fd = fd
+        self._take: Callable[[int, int], int] = partial(library.bvfs_take, fd)
+        # The latest request. It is overwritten by the next, so it does not outlive a wait.
+        self.request = memoryview((ctypes.c_char * room).in_dll(library, "bvfs_request")).cast("B")
+        self.unique = 0
+        self.is_kept = self.has_started_task = False  # The request loop clears these.
+        self.handlers: dict[int, Handler] = {_INTERRUPT: self._interrupt}
+        self._waits: dict[int, trio.CancelScope] = {}
+
+    def take(self, spin: int, sleep: int) -> bool:
+        """Read the next request, if one comes in so many nanoseconds of polling, then of sleep.
+
+        Raises OSError, with ENODEV once the folder is unmounted.
+        """
+        if (length := self._take(spin, sleep)) < 0:
+            raise OSError(-length, os.strerror(-length))
+        return length > 0
+
+    def answer(self) -> bool:
+        """Give the request that was taken to its handler. False if it is for pyfuse3."""
+        opcode, self.unique = _START.unpack_from(self.request)
+        handler = self.handlers.get(opcode)
+        return handler is not None and handler()
+
+    def reply(self, unique: int, body: Bytes = b"", error: int = 0) -> None:
+        try:
+            os.writev(self.fd, (_REPLY.pack(_REPLY.size + len(body), -error, unique), body))
+        except OSError as failure:
+            if failure.errno not in (errno.ENOENT, errno.ENODEV):  # Nobody waits for it any more.
+                raise
+
+    def keep_for_libfuse(self) -> None:
+        """Let libfuse learn of a request that was answered here. The kernel ignores its reply."""
+        _UNIQUE.pack_into(self.request, 8, self.unique | _NOBODYS)
+        self.is_kept = True
+
+    def in_task(
+        self, nursery: trio.Nursery, handler: Callable[[Request], Awaitable[Bytes]]
+    ) -> Handler:
+        """For a call that may wait. `handler` gives the reply's body, or raises FUSEError."""
+
+        async def run(request: Request) -> None:
+            try:
+                self.reply(request.unique, await handler(request))
+            except FUSEError as error:
+                self.reply(request.unique, error=error.errno)
+            finally:
+                self._waits.pop(request.unique, None)
+
+        def start() -> bool:
+            length, _, *fields = HEADER.unpack_from(self.request)
+            self._waits[self.unique] = trio.CancelScope()  # The interrupt may come before the task.
+            nursery.start_soon(run, Request._make((*fields, bytes(self.request[BODY:length]))))
+            self.has_started_task = True
+            return True
+
+        return start
+
+    @contextmanager
+    def interruptible(self, unique: int) -> Iterator[None]:
+        """A signal to the request's caller cancels this block, which then raises EINTR.
+
+        A handler of pyfuse3 enters it with `self.unique`, before it first waits.
+        """
+        scope = self._waits.setdefault(unique, trio.CancelScope())
+        try:
+            with scope:
+                yield
+        finally:
+            self._waits.pop(unique, None)
+        if scope.cancelled_caught:
+            raise FUSEError(errno.EINTR)
+
+    def _interrupt(self) -> bool:
+        """The kernel sends it only after the request, and wants no reply."""
+        with suppress(KeyError):
+            self._waits[_UNIQUE.unpack_from(self.request, BODY)[0]].cancel()
+        return True
