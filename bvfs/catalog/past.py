@@ -67,6 +67,10 @@ def is_named_again(rows: Rows, entry: Entry) -> bool:
     return bool(rows.query(sql, entry.node, entry.until, entry.until))
 
 
+def changed_owner(rows: Rows, node: NodeId) -> bool:
+    return len(rows.query("SELECT DISTINCT uid, gid FROM node WHERE id = ?", node)) > 1
+
+
 def entry_closed(rows: Rows, node: NodeId, seq: int) -> Entry | None:
     """The name that a node lost by the change at `seq`."""
     found = rows.query(f"{_ENTRIES} WHERE node = ? AND until = ?", node, seq)

@@ -48,7 +48,11 @@ TABLES = {
     "version": Table(TableKind.ADDED, "node, number", VERSION_COLUMNS),
     "page": Table(TableKind.ADDED, "id", "id, seq, data"),
     "twin": Table(TableKind.ADDED, "fork, node, seq", "fork, node, seq, origin"),
-    "fork": Table(TableKind.SMALL, "node", "node, origin, branch, point, merged, merged_all"),
+    "fork": Table(
+        TableKind.SMALL,
+        "node",
+        "node, origin, branch, point, merged, merged_all, updated, updated_all",
+    ),
     "purged": Table(TableKind.ADDED, "node, seq", "node, seq"),
     "setback": Table(TableKind.ADDED, "seq", "seq"),
     "latecomer": Table(TableKind.ADDED, "seq", "seq, made"),

@@ -50,6 +50,8 @@ _ADD_ENTRY = insert_into("entry", ENTRY_COLUMNS)
 _ADD_VERSION = insert_into("version", VERSION_COLUMNS)
 _ADD_CHANGE = insert_into("change", CHANGE_COLUMNS)
 _ADD_STRETCH = insert_into("activity", ACTIVITY_COLUMNS)
+_CREDIT = """SELECT author, branch FROM version WHERE node = ? AND manifest = ?
+    ORDER BY number DESC LIMIT 1"""
 _LATEST = """SELECT c.seq, c.time, a.id, c.author, a.program, a.name, a.undoes
     FROM (SELECT seq, time, author FROM change ORDER BY seq DESC LIMIT 1) c
     LEFT JOIN activity a ON a.seq = (SELECT max(seq) FROM activity)"""
@@ -234,11 +236,18 @@ class Transaction(Rows):
             add = insert_into("xattr", "node, name, until, since, value")
             self.write(add, node, name, LIVE, self.seq, value)
 
-    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> Row:
-        """Make `content` the next version of a node that is being revised. Returns its row."""
+    def add_version(
+        self, node: Node, content: Content, author: str, supersedes: bool, source: NodeId | None
+    ) -> Row:
+        """Make `content` the next version of a node that is being revised. Returns its row.
+
+        It keeps the branch of `source`, and its author if that file really has had this content.
+        """
         branch = None
         if self.branches:
-            branch = self._branch_of(node.id)
+            branch = self._branch_of(source or node.id)
+            if source and (found := self.query(_CREDIT, source, content.manifest)):
+                author, branch = found[0]
             self.amend(node.id)  # Asking may have written the batch, and the node's row with it.
         self.writes += 1
         node.version += 1

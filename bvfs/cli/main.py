@@ -18,7 +18,7 @@ GROUPS = {
         "mount umount status timeline show undo log diff restore snapshot trash",
     ),
     "files": ("Files, mounted or not", "ls cat put get cp mv rm watch"),
-    "agents": ("Agents and forks", "exec fork merge mcp chat"),
+    "agents": ("Agents and forks", "exec fork forks merge mcp chat"),
     "search": ("Search and labels", "search grep find index tag meta link"),
     "team": ("Working as a team", "login share devices audit"),
     "storage": ("Backup and storage", "sync recover migrate pin unpin"),

@@ -34,6 +34,7 @@ class Make(NamedTuple):
     content: Content | None = None
     app_data: str | None = None
     replaces: NodeId | None = None  # See `Succession`.
+    source: NodeId | None = None  # As for `Save`.
 
 
 class Link(NamedTuple):
@@ -104,6 +105,7 @@ class Save(NamedTuple):
     mtime: int | None
     supersedes: bool = False
     app_data: str | None = None  # JSON that the version carries.
+    source: NodeId | None = None  # A file that has had this content, and so says who wrote it.
 
 
 class Fork(NamedTuple):
@@ -124,12 +126,13 @@ class Twins(NamedTuple):
 
 
 class Merged(NamedTuple):
-    """The origin has all that a fork held at `seq`; scratch and `.git` only if `everything`."""
+    """The origin has all that a fork held at `seq`; scratch only if `everything`."""
 
     time: int
     node: NodeId
     seq: int
     everything: bool
+    updated_from: NodeId | None = None  # The origin, if instead the fork has all that this held.
 
 
 class TakeSnapshot(NamedTuple):
@@ -185,7 +188,8 @@ _KINDS: dict[int, type[Operation]] = {
     15: SetLabel,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
-_MAY_SUCCEED = frozenset((Make, Link, Unlink, Rename))
+# How many of its last fields are seldom set, and are left out then.
+_SELDOM_SET = {Make: 2, Link: 1, Unlink: 1, Rename: 1, Save: 1, Merged: 1}
 
 
 def places_in(operation: Operation) -> list[Place]:
@@ -211,6 +215,8 @@ def nodes_expected(operation: Operation) -> list[NodeId]:
             return [operation.parent]
         case Fork():
             return [operation.node, operation.origin]
+        case Merged() if operation.updated_from:
+            return [operation.node, operation.updated_from]
         case Twins():
             return [operation.node, *(node for pair in operation.twins for node in pair)]
         case Erase():
@@ -255,10 +261,11 @@ def without_succession(operation: Operation) -> Operation:
 
 
 def encode(operation: Operation) -> bytes:
-    """Most operations are no succession, and leave out its field, which is their last."""
-    kind = type(operation)
-    is_plain = kind in _MAY_SUCCEED and operation[-1] is None
-    return to_bytes((_CODES[kind], operation[:-1] if is_plain else operation))
+    kind, end = type(operation), len(operation)
+    least = end - _SELDOM_SET.get(kind, 0)
+    while end > least and operation[end - 1] is None:
+        end -= 1
+    return to_bytes((_CODES[kind], operation[:end]))
 
 
 def decode(data: bytes) -> Operation:

@@ -195,6 +195,7 @@ def merge(
     Text merges by line, and the fork stays. If there are `conflicts`, `merged` is false and
     nothing changes: make the two sides agree and merge again, or set `markers` and resolve the
     <<<<<<< marks in the origin. `left_out` counts the files that only `everything` would bring.
+    Commits come over as git `branches`; hooks and config never do.
     """
     with workspace.visit(changing=True, open_files=True) as (session, fence, _):
         with session.rows.steady():
@@ -214,6 +215,8 @@ def merge(
             {"origin": fence.relative(planned.origin), "merged": report.merged}
             | sample("changes", report.changes)
             | sample("conflicts", report.conflicts)
+            | (sample("branches", report.branches) if report.branches else {})
+            | (sample("left_behind", report.left_behind) if report.left_behind else {})
             | ({"undo_at": before} if report.merged else {})
             | _left_out(report.left_out)
         )

@@ -135,6 +135,9 @@ CREATE TABLE reading (
     number INTEGER PRIMARY KEY, seq INTEGER NOT NULL, time INTEGER NOT NULL, boot TEXT NOT NULL,
     uptime INTEGER NOT NULL, synced INTEGER NOT NULL
 ) STRICT;
+
+ALTER TABLE fork ADD COLUMN updated INTEGER;
+ALTER TABLE fork ADD COLUMN updated_all INTEGER;
 """
 
 # The catalog's format version is the number of these that it has run.

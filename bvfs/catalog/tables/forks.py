@@ -7,24 +7,40 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NodeId
 
-_FORKS = f"SELECT node, origin, branch, coalesce(point, {LIVE}), merged, merged_all FROM fork f"
+_FORKS = f"""SELECT node, origin, branch, coalesce(point, {LIVE}), merged, merged_all,
+    coalesce(updated, 0), coalesce(updated_all, 0) FROM fork f"""
+
+
+class Base(NamedTuple):
+    """A tree whose changes both a fork and its origin have: one of the two, at a seq."""
+
+    seq: int
+    is_origin: bool
 
 
 class ForkRow(NamedTuple):
-    """Each seq is a moment of the fork's own tree."""
-
     node: NodeId
     origin: NodeId
     branch: str
     point: int  # When it was complete, and equal to its origin; LIVE until then.
-    base: int  # What the origin already has of it: the point, or the last merge.
-    base_of_all: int  # The same, for what a merge skips unless it is asked for everything.
+    merged: int  # The origin has all that the fork held then: the point, or the last merge.
+    merged_all: int  # The same, for what a merge skips unless it is asked for everything.
+    updated: int  # The fork has all that the origin held then. It is 0 before the first update.
+    updated_all: int
+
+    @property
+    def base(self) -> Base:
+        return max(Base(self.merged, False), Base(self.updated, True))
+
+    @property
+    def base_of_all(self) -> Base:
+        return max(Base(self.merged_all, False), Base(self.updated_all, True))
 
 
 def _select(rows: Rows, where: str, *bindings: object) -> list[ForkRow]:
     return [
-        ForkRow(node, origin, branch, point, merged or point, merged_all or point)
-        for node, origin, branch, point, merged, merged_all in rows.query(
+        ForkRow(node, origin, branch, point, merged or point, merged_all or point, *updated)
+        for node, origin, branch, point, merged, merged_all, *updated in rows.query(
             f"{_FORKS} WHERE {where}", *bindings
         )
     ]
@@ -34,15 +50,27 @@ def find(rows: Rows, node: NodeId) -> ForkRow | None:
     return next(iter(_select(rows, "f.node = ?", node)), None)
 
 
+def nodes(rows: Rows) -> set[NodeId]:
+    """Every folder that is a fork, was one until it was deleted, or is becoming one."""
+    return {node for (node,) in rows.query("SELECT node FROM fork")}
+
+
+def existing(rows: Rows) -> list[ForkRow]:
+    """Those that are complete, and not deleted."""
+    named = f"EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until = {LIVE})"
+    return _select(rows, f"point IS NOT NULL AND {named}")
+
+
 def bases(rows: Rows) -> set[tuple[NodeId, int]]:
-    """Each fork that still exists, at each seq that it is compared with. Pruning spares them."""
-    live = _select(rows, f"EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until = {LIVE})")
-    return {(f.node, seq) for f in live for seq in (f.point, f.base, f.base_of_all) if seq != LIVE}
+    """Each folder and seq that an existing fork is compared with. Pruning spares them."""
+    live = existing(rows)
+    own = {(f.node, seq) for f in live for seq in (f.point, f.merged, f.merged_all)}
+    return own | {(f.origin, seq) for f in live for seq in (f.updated, f.updated_all) if seq}
 
 
-def twins(rows: Rows, fork: NodeId) -> dict[NodeId, NodeId]:
-    """A node that was paired again has its latest twin."""
-    return dict(rows.query("SELECT node, origin FROM twin WHERE fork = ? ORDER BY node, seq", fork))
+def twins(rows: Rows, fork: NodeId) -> list[tuple[NodeId, NodeId]]:
+    """Nodes of the fork, each with one of the origin. A node's latest pair comes last."""
+    return rows.query("SELECT node, origin FROM twin WHERE fork = ? ORDER BY seq, node", fork)
 
 
 def add(tx: Transaction, node: NodeId, origin: NodeId, branch: str) -> None:
@@ -62,3 +90,9 @@ def put_twins(tx: Transaction, fork: NodeId, pairs: Iterable[tuple[NodeId, NodeI
 def mark_merged(tx: Transaction, fork: NodeId, seq: int, everything: bool) -> None:
     sql = "UPDATE fork SET merged = ?, merged_all = coalesce(?, merged_all) WHERE node = ?"
     tx.write(sql, seq, seq if everything else None, fork)
+
+
+def mark_updated(tx: Transaction, fork: NodeId, origin: NodeId, seq: int, everything: bool) -> None:
+    sql = """UPDATE fork SET origin = ?, updated = ?, updated_all = coalesce(?, updated_all)
+        WHERE node = ?"""
+    tx.write(sql, origin, seq, seq if everything else None, fork)

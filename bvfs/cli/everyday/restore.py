@@ -25,6 +25,7 @@ from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
 from bvfs.commands.later_work import LaterWork, lost_by
+from bvfs.commands.repositories import changed_repositories
 from bvfs.commands.restore import as_copy, in_place
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
@@ -80,8 +81,13 @@ def restore(
                 else as_copy(session, source, number, moment, target)
             )
             later = lost_by(rows, plan.operations, moment.seq) if moment else []
+            left = changed_repositories(session, target, moment.seq) if moment and not new else []
             if before_removal is not None:
                 choose(rows, f"@{before_removal}", "Just before its removal:")
+        for where in (shown(destination.outside(each)) for each in left):
+            remark(
+                f"Leaving {where} alone, though it has changed. Restore it by name to take it back"
+            )
         if pruned:
             count = counted(len(pruned), "pruned file")
             remark(f"Passing over {count}, such as {shown(pruned[0])}")

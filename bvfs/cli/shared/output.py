@@ -99,8 +99,10 @@ def print_dated(records: list[dict[str, Any]], as_json: bool, *times: str) -> No
     print_records(records, as_json)
 
 
-def mention_left_out(count: int, to_see: str = "Give --all to see") -> None:
+def mention_left_out(
+    count: int, to_see: str = "Give --all to see", kind: str = "scratch or .git"
+) -> None:
     """It goes to stderr, so it also serves JSON that is a list."""
     if count:
         them = "it" if count == 1 else "them"
-        remark(f"Left out {counted(count, 'path')} of scratch or .git. {to_see} {them}")
+        remark(f"Left out {counted(count, 'path')} of {kind}. {to_see} {them}")

@@ -98,7 +98,7 @@ def _keepers(rows: Rows) -> Iterator[str]:
     if deleted or old:
         if names := [shown(snapshot.name) for snapshot in snapshots.every(rows)]:
             yield f"Snapshots keep what they show until they are deleted: {_some(names)}"
-        found = {paths.path_of(rows, node) for node, _ in forks.bases(rows)}
+        found = {paths.path_of(rows, fork.node) for fork in forks.existing(rows)}
         if names := sorted(shown(path) for path in found if path):
             yield f"Forks keep what they are compared with until they are deleted: {_some(names)}"
     if (catalog := sizes.used_bytes(rows)) > _LARGE_CATALOG:

@@ -32,7 +32,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace.conflicts.aliases import Whereabouts, conflict_names
-from bvfs.namespace.conflicts.intents import Intent, fingerprint, tree_fingerprint
+from bvfs.namespace.conflicts.intents import Intent, fingerprint, merged_fingerprint
 from bvfs.namespace.history import lineage
 from bvfs.namespace.labels import inheritance
 
@@ -63,8 +63,8 @@ class ConflictResolver(Whereabouts):
         elif isinstance(op, SetAttrs):
             self._apply(op._replace(node=self._replacement(node).id))
         elif isinstance(op, Merged) and not 0 < op.seq < self._tx.seq:
-            # If another device has changed the fork, its base stays, and the next merge takes that.
-            if intent.saw == tree_fingerprint(self._tx, op.node, self._tx.head()):
+            # If another device has changed that tree, the base stays for the next merge.
+            if intent.saw and intent.saw == merged_fingerprint(self._tx, op, self._tx.head()):
                 self._apply(op._replace(seq=self._tx.head()))
         elif remainder := self._remainder(op, node):
             self._apply(remainder)
@@ -145,7 +145,7 @@ class ConflictResolver(Whereabouts):
         # Not random: a step of a catalog must do the same each time that it runs.
         copy = op.node[:9] + blake3(op.node + b"%d %d" % (op.time, self._tx.seq)).digest(7)
         make = Make(op.time, copy, *place, mode, like.uid, like.gid, xattrs=xattrs, mtime=op.mtime)
-        self._make(make._replace(content=op.content, app_data=op.app_data))
+        self._make(make._replace(content=op.content, app_data=op.app_data, source=op.source))
         self._aliases.nodes[op.node] = self._aliases.node(copy)
 
     def _unlink(self, intent: Intent, op: Unlink, node: Node) -> None:

@@ -7,8 +7,9 @@ from blake3 import blake3
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import forks
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Operation, Place, Rename, Save, Unlink
+from bvfs.model.operations import Link, Make, Merged, Operation, Place, Rename, Save, Unlink
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace import paths
@@ -52,6 +53,10 @@ class Aliases:
             parent, name = self.place(op.new_parent, op.new_name)
             other = op.other and self.node(op.other)
             op = op._replace(new_parent=parent, new_name=name, other=other)
+        if isinstance(op, Make | Save) and op.source:
+            op = op._replace(source=self.node(op.source))
+        elif isinstance(op, Merged) and op.updated_from:
+            op = op._replace(updated_from=self.node(op.updated_from))
         if isinstance(op, Make | Link | Rename) and op.replaces:
             op = op._replace(replaces=self.node(op.replaces))
         elif isinstance(op, Unlink) and op.heir:
@@ -77,9 +82,13 @@ def fingerprint(content: Content | None) -> bytes | None:
     return None if content is None else blake3(content.manifest).digest(16)
 
 
-def tree_fingerprint(rows: Rows, folder: NodeId, seq: int) -> bytes:
-    marks = blake3()
-    for path, node in paths.walk(rows, rows.node(folder, seq), seq):
+def merged_fingerprint(rows: Rows, op: Merged, seq: int) -> bytes | None:
+    """Of the tree that a merge took its changes from. Forks in it are no part of that."""
+    top = rows.find_node(op.updated_from or op.node, seq)
+    if top is None:
+        return None
+    marks, others = blake3(), forks.nodes(rows)
+    for path, node in paths.walk(rows, top, seq, lambda _path, node, _seq: node.id in others):
         marks.update(to_bytes((path, node.mode, node.target, fingerprint(content_of(rows, node)))))
     return marks.digest(16)
 

@@ -66,12 +66,13 @@ class Comparison:
             yield (pair := stack.pop())
             stack += [c for c in reversed(self.children(pair)) if not self._skips(skip, c)]
 
-    def left_out(self, skip: Skip) -> int:
+    def left_out(self, skip: Skip, uncounted: Skip = skip_nothing) -> int:
         """How many files differ among those that `skip` leaves out. It reads no content."""
         count, stack = 0, [(self.top, False)]
         while stack and skip is not skip_nothing:
             pair, skipped = stack.pop()
-            stack += [(c, skipped or self._skips(skip, c)) for c in self.children(pair)]
+            children = (c for c in self.children(pair) if not self._skips(uncounted, c))
+            stack += [(c, skipped or self._skips(skip, c)) for c in children]
             old, new = (None if node is None or node.is_folder else node for node in pair[1:])
             if skipped and old and new:
                 count += old.mode != new.mode or not same_content(self.rows, old, new)

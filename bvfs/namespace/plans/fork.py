@@ -10,6 +10,7 @@ from bvfs.model import limits
 from bvfs.model.errors import Refused
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Fork, Operation, Rename, Twins
+from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.labels import labels
@@ -30,7 +31,10 @@ def plan_fork(
     time: int,
     skip: Skip | None = None,
 ) -> list[Operation]:
-    """The copy is built under another name and renamed last, so `target` is whole or absent."""
+    """The copy is built under another name and renamed last, so `target` is whole or absent.
+
+    It leaves out the other forks that lie in `source`.
+    """
     origin = paths.require(rows, source, seq)
     if not origin.is_folder:
         raise Refused(ENOTDIR, source, "Fork the folder that holds it")
@@ -41,12 +45,14 @@ def plan_fork(
     draft_name = (b".forking-" + name)[: limits.NAME_BYTES]
     draft = paths.join(paths.split(target)[0], draft_name)
     operations = _clear_draft(rows, seq, draft, time)
-    leftover = {operation.node for operation in operations}
+    others = forks.nodes(rows) | {operation.node for operation in operations}
     copy = Copy(rows, 0, draft, time)  # At seq 0 there is nothing to go over.
     twins: dict[NodeId, NodeId] = {}
-    for path, node in paths.walk(rows, origin, seq, skip):
-        if node.id in leftover:
-            continue
+
+    def left_out(path: bytes, node: Node, at: int) -> bool:
+        return node.id in others or bool(skip and skip(path, node, at))
+
+    for path, node in paths.walk(rows, origin, seq, left_out):
         operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
         twins[copy.copies[node.id]] = node.id
         if not path:

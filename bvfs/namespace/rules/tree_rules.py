@@ -97,7 +97,7 @@ def _make(tx: Transaction, op: Make, author: str) -> None:
         tx.open_entry(op.parent, op.name, op.node)
         _touch(tx, op.parent, op.time, folder)
     if op.content is not None:
-        tx.add_version(node, op.content, author, False)
+        tx.add_version(node, op.content, author, False, op.source)
 
 
 def _link(tx: Transaction, op: Link, _author: str) -> None:
@@ -236,7 +236,7 @@ def _save(tx: Transaction, op: Save, author: str) -> None:
     if op.app_data is not None:
         checked_app_data(op.app_data)
     node = tx.revise(op.node)
-    tx.add_version(node, op.content, author, op.supersedes)
+    tx.add_version(node, op.content, author, op.supersedes, op.source)
     node.ctime = max(node.ctime, op.time)
     if op.mtime is not None:
         node.mtime = op.mtime
@@ -248,6 +248,13 @@ def _fork(tx: Transaction, op: Fork, _author: str) -> None:
     if op.branch.encode(errors="replace").decode() != op.branch:
         raise BvfsError(EINVAL, "A fork's name must be UTF-8")
     forks.add(tx, op.node, op.origin, op.branch)
+
+
+def _merged(tx: Transaction, op: Merged, _author: str) -> None:
+    if op.updated_from:
+        forks.mark_updated(tx, op.node, op.updated_from, op.seq, op.everything)
+    else:
+        forks.mark_merged(tx, op.node, op.seq, op.everything)
 
 
 def _touch(tx: Transaction, folder: NodeId, time: int, more_folders: int) -> None:
@@ -294,7 +301,7 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     Save: _save,
     Fork: _fork,
     Twins: lambda tx, op, _: forks.put_twins(tx, op.node, op.twins),
-    Merged: lambda tx, op, _: forks.mark_merged(tx, op.node, op.seq, op.everything),
+    Merged: _merged,
     TakeSnapshot: snapshots.take,
     DropSnapshot: snapshots.drop,
     Erase: erasure.erase,

@@ -33,7 +33,7 @@ from bvfs.model.operations import (
     places_in,
 )
 from bvfs.model.records import Change, Content
-from bvfs.namespace.conflicts.intents import Intent, intent_of, tree_fingerprint
+from bvfs.namespace.conflicts.intents import Intent, intent_of, merged_fingerprint
 from bvfs.protocol.wire import HEARSAY
 
 FOLDED = 4
@@ -66,7 +66,7 @@ def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
         return None
     op = decode(change.operation)
     if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
-        intent = Intent(op._replace(seq=0), tree_fingerprint(rows, op.node, op.seq))
+        intent = Intent(op._replace(seq=0), merged_fingerprint(rows, op, op.seq))
     else:
         intent = intent_of(rows, change.seq, op)
     each = Pending(change.seq, activities.at(rows, change.seq), intent, len(change.operation))

@@ -95,8 +95,10 @@ class Write(Transaction):
     def version(self, node: NodeId, number: int) -> Version:
         return self._versions.get((node, number)) or super().version(node, number)
 
-    def add_version(self, node: Node, content: Content, author: str, supersedes: bool) -> Row:
-        row = super().add_version(node, content, author, supersedes)
+    def add_version(
+        self, node: Node, content: Content, author: str, supersedes: bool, source: NodeId | None
+    ) -> Row:
+        row = super().add_version(node, content, author, supersedes, source)
         self._versions[node.id, node.version] = version_of(row)
         return row
 

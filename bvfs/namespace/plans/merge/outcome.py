@@ -42,6 +42,7 @@ class MergeOutcome:
         self._trios, self._blender, self._sides = trios, blender, blender.sides
         self.top = trios[ours.top]
         self.fates: dict[Trio, Fate] = {}
+        self.copied: dict[Trio, MergeItem] = {}  # Their item, for each copy that a conflict makes.
         self.conflicts: list[Conflict] = []
         # For the trio of each database that stays: the ending, trio and item of each companion.
         self._following: dict[Trio, list[tuple[bytes, Trio, MergeItem]]] = {}
@@ -103,6 +104,7 @@ class MergeOutcome:
             self._conflict(trio, f"{how} on both sides, and a database")
             self._keep(trio)
             self.fates[copy := Trio()] = Fate(self.fates[trio].place, theirs.state)
+            self.copied[copy] = theirs
             self._following[copy] = [
                 (ending, Trio(), each.theirs) for ending, each in companions.items() if each.theirs
             ]
@@ -161,7 +163,8 @@ class MergeOutcome:
         if blend.conflict:
             self._conflict(trio, blend.conflict)
         if blend.keep_both:
-            self.fates[Trio()] = Fate(place, theirs.state)
+            self.fates[copy := Trio()] = Fate(place, theirs.state)
+            self.copied[copy] = theirs
 
     def _keep(self, trio: Trio) -> None:
         if trio not in self.fates and (item := trio.ours or trio.theirs):

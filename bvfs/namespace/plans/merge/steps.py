@@ -5,36 +5,45 @@ from collections.abc import Iterator
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Link, Operation, Rename, Unlink
 from bvfs.namespace.plans.merge.outcome import ASIDE, Fate, MergeOutcome
-from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree, Slot, Trio
+from bvfs.namespace.plans.merge.trees import MergeItem, MergeTree, Slot, Trio, Twin
 from bvfs.namespace.plans.merge.values import StoreText, ValueMerger
 from bvfs.namespace.plans.states import NodeState, conform, make, same_kind
 
 
 class Steps:
-    """`nodes` has the origin's node for each trio that stays; other nodes are made or linked."""
+    """`nodes` has our node for each trio that stays; other nodes are made or linked."""
 
-    def __init__(self, outcome: MergeOutcome, ours: MergeTree, blender: ValueMerger) -> None:
+    def __init__(
+        self, outcome: MergeOutcome, ours: MergeTree, blender: ValueMerger, their_twin: Twin
+    ) -> None:
         self._outcome, self._ours, self._blender = outcome, ours, blender
+        self._their_twin = their_twin
         self.nodes: dict[Trio, NodeId] = {}
         self._changes: dict[NodeId, Trio] = {}  # For each node that is made or changed, by whom.
-        self._holder: dict[NodeId, Trio] = {}  # For each node of the fork, a trio that has it.
+        self._holder: dict[NodeId, Trio] = {}  # For each node of theirs, a trio that has it.
         self._used: set[NodeId] = set()
-        # Names that kept their node in the fork choose first: the others may be new links to it.
-        for trio in sorted(outcome.fates, key=_has_new_node):
+        # Names that kept their node in theirs choose first: the others may be new links to it.
+        for trio in sorted(outcome.fates, key=self._has_new_node):
             self._choose_node(trio, outcome.fates[trio])
 
     def differs(self, trio: Trio) -> bool:
-        """Whether the merge changes what a name of the origin holds."""
+        """Whether the merge changes what a name of ours holds."""
         fate, ours = self._outcome.fates[trio], trio.ours
         if ours is None or fate.text is not None:
             return True
         return fate.state is not ours.state and not self._blender.same(fate.state, ours.state)
 
+    def source(self, node: NodeId) -> NodeId | None:
+        """Their file that a node's new content comes from."""
+        trio = self._changes[node]
+        item = trio.theirs or self._outcome.copied.get(trio)
+        return item.node.id if item else None
+
     def _choose_node(self, trio: Trio, fate: Fate) -> None:
         ours, theirs = trio.ours, trio.theirs
         sibling = self._holder.get(theirs.node.id) if theirs else None
         linked = sibling if sibling and (ours is None or self._agree(trio, sibling)) else None
-        if ours and not (linked and _has_new_node(trio)) and self._can_stay(trio, ours, fate):
+        if ours and not (linked and self._has_new_node(trio)) and self._can_stay(trio, ours, fate):
             node = ours.node.id
             if self.differs(trio):
                 self._changes.setdefault(node, trio)
@@ -53,10 +62,10 @@ class Steps:
         return first.text == second.text and self._blender.same(first.state, second.state)
 
     def _can_stay(self, trio: Trio, ours: MergeItem, fate: Fate) -> bool:
-        """Whether a name keeps its node, which its hard links in the origin share."""
+        """Whether a name keeps its node, which its hard links in ours share."""
         if not same_kind(fate.state, ours.state):
             return False
-        if _has_new_node(trio) and ours.node.id in self._used:
+        if self._has_new_node(trio) and ours.node.id in self._used:
             return not self.differs(trio) and trio.base is None
         changer = self._changes.get(ours.node.id)
         return changer is None or not self.differs(trio) or self._agree(trio, changer)
@@ -116,7 +125,7 @@ class Steps:
         self._occupants[place] = self._occupants.pop(left)
         return Rename(self._time, item.node.id, *left, *place)
 
-
-def _has_new_node(trio: Trio) -> bool:
-    """Whether the fork put another node under this name, or the name is new there."""
-    return bool(trio.theirs and (not trio.base or trio.base.node.id != trio.theirs.node.id))
+    def _has_new_node(self, trio: Trio) -> bool:
+        """Whether theirs put another node under this name, or the name is new there."""
+        was = self._their_twin(trio.base.node.id) if trio.base else None
+        return bool(trio.theirs and was != trio.theirs.node.id)

@@ -16,6 +16,7 @@ from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.scratch import Skip
 
 Slot = tuple[NodeId, bytes]  # A folder, and a name in it.
+Twin = Callable[[NodeId], NodeId]  # The node that stands for one on a given side.
 _SIDES = ("base", "ours", "theirs")
 
 
@@ -43,16 +44,21 @@ class ChangedTree(Protocol):
     hidden: list[tuple[MergeItem, bytes]]
 
 
-class MergeTree:
-    """A folder at a seq, without what `skip` leaves out.
+class Earlier(NamedTuple):
+    """A part of a tree that is taken from another seq, and perhaps from the other side."""
 
-    If `skipped_at` is given, what is skipped is taken from that seq instead.
-    """
+    takes: Skip
+    seq: int
+    twin: Twin  # The folder to look in, for a folder of the rest.
+
+
+class MergeTree:
+    """A folder at a seq, without what `skip` leaves out."""
 
     def __init__(
-        self, rows: Rows, top: NodeId, seq: int, skip: Skip, skipped_at: int | None = None
+        self, rows: Rows, top: NodeId, seq: int, skip: Skip, earlier: Earlier | None = None
     ) -> None:
-        self._rows, self._skip, self._skipped_at = rows, skip, skipped_at
+        self._rows, self._skip, self._earlier = rows, skip, earlier
         self.seq = seq
         node = rows.node(top, seq)
         self.top = MergeItem(b"", None, b"", node, state_of(rows, node, seq))
@@ -62,8 +68,8 @@ class MergeTree:
         self.hidden: list[tuple[MergeItem, bytes]] = []  # Each skipped name, and its folder.
         todo = [(self.top, False)]
         while todo:
-            folder, in_skipped = todo.pop()
-            for name, node, at, skipped in self._children(folder, in_skipped):
+            folder, is_earlier = todo.pop()
+            for name, node, at, from_earlier in self._children(folder, is_earlier):
                 item = MergeItem(
                     paths.join(folder.path, name), folder, name, node, state_of(rows, node, at)
                 )
@@ -71,23 +77,25 @@ class MergeTree:
                 self.at[folder.node.id, name] = item
                 self.named.setdefault(node.id, []).append(item)
                 if node.is_folder:
-                    todo.append((item, skipped))
+                    todo.append((item, from_earlier))
 
     def _children(
-        self, folder: MergeItem, in_skipped: bool
+        self, folder: MergeItem, is_earlier: bool
     ) -> Iterator[tuple[bytes, Node, int, bool]]:
-        def is_skipped(name: bytes, node: Node, seq: int) -> bool:
-            return in_skipped or self._skip(paths.join(folder.path, name), node, seq)
-
-        if not in_skipped:
-            for name, node in paths.children(self._rows, folder.node.id, self.seq):
-                if is_skipped(name, node, self.seq):
+        earlier, own = self._earlier, folder.node.id
+        if not is_earlier:
+            for name, node in paths.children(self._rows, own, self.seq):
+                path = paths.join(folder.path, name)
+                if self._skip(path, node, self.seq):
                     self.hidden.append((folder, name))
-                else:
+                elif not (earlier and earlier.takes(path, node, self.seq)):
                     yield name, node, self.seq, False
-        if (seq := self._skipped_at) is not None:
-            for name, node in paths.children(self._rows, folder.node.id, seq):
-                if is_skipped(name, node, seq) and (folder.node.id, name) not in self.at:
+        if earlier:
+            takes, seq, twin = earlier
+            for name, node in paths.children(self._rows, own if is_earlier else twin(own), seq):
+                item = paths.join(folder.path, name), node, seq
+                is_taken = (is_earlier or takes(*item)) and not self._skip(*item)
+                if is_taken and (own, name) not in self.at:
                     yield name, node, seq, True
 
 
@@ -101,11 +109,16 @@ class Trio:
 
 
 def align(
-    rows: Rows, base: MergeTree, ours: MergeTree, theirs: MergeTree, twins: dict[NodeId, NodeId]
+    rows: Rows,
+    base: MergeTree,
+    ours: MergeTree,
+    theirs: MergeTree,
+    our_twin: Twin,
+    their_twin: Twin,
 ) -> dict[MergeItem, Trio]:
     """The trio of every item. What both sides added under one name is one trio."""
-    in_ours = _Matcher(rows, base, ours, twins.get).matches
-    in_theirs = _Matcher(rows, base, theirs, lambda node: node).matches
+    in_ours = _Matcher(rows, base, ours, our_twin).matches
+    in_theirs = _Matcher(rows, base, theirs, their_twin).matches
     trios: dict[MergeItem, Trio] = {}
     for item in base.items:
         trio = Trio(item, in_ours.get(item), in_theirs.get(item))
@@ -141,9 +154,7 @@ def heirs(rows: Rows, node: NodeId, seq: int) -> Iterator[NodeId]:
 class _Matcher:
     """Finds each item of the base on one side: by its name if that is still held, else by node."""
 
-    def __init__(
-        self, rows: Rows, base: MergeTree, side: MergeTree, twin: Callable[[NodeId], NodeId | None]
-    ) -> None:
+    def __init__(self, rows: Rows, base: MergeTree, side: MergeTree, twin: Twin) -> None:
         self._rows, self._side, self._twin = rows, side, twin
         self._known = {twin(node) for node in base.named}
         self.matches = {base.top: side.top}
@@ -179,7 +190,7 @@ class _Matcher:
 
     def _moved(self, item: MergeItem) -> Iterator[MergeItem]:
         twin = self._twin(item.node.id)
-        for node in heirs(self._rows, twin, self._side.seq) if twin else ():
+        for node in heirs(self._rows, twin, self._side.seq):
             if node != twin and node in self._known:
                 return
             yield from self._side.named.get(node, ())

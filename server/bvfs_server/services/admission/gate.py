@@ -14,9 +14,11 @@ from bvfs.model.operations import (
     Erase,
     Fork,
     Make,
+    Merged,
     Operation,
     Place,
     Purge,
+    Save,
     SetXattr,
     Twins,
     Unlink,
@@ -69,6 +71,8 @@ class OperationGate:
             succession.new if isinstance(op, Unlink) else succession.old
         ):
             op, succession = without_succession(op), None
+        if isinstance(op, Make | Save) and op.source and self._caller.is_guest:
+            op = op._replace(source=None)  # It would tell them what a file that is not shared held.
         now = time.time_ns()
         if op.time > now + SLACK:  # Files get their times from it too.
             op = op._replace(time=now)
@@ -111,6 +115,9 @@ class OperationGate:
         elif isinstance(op, Fork):
             paths.check_name(op.branch.encode(errors="replace"))
             if not (self._tx.node(op.node).is_folder and self._tx.node(op.origin).is_folder):
+                raise Invalid("A fork and its origin are folders")
+        elif isinstance(op, Merged) and op.updated_from:
+            if not self._tx.node(op.updated_from).is_folder:
                 raise Invalid("A fork and its origin are folders")
         elif isinstance(op, Twins) and forks.find(self._tx, op.node) is None:
             raise Invalid("Only a fork has twins")

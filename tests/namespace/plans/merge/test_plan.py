@@ -212,7 +212,7 @@ def test_a_second_merge_brings_only_what_is_new(tree, ours, theirs):
     assert ours.files() == changed(m=BOTH)
 
 
-def test_scratch_and_git_wait_for_a_merge_of_everything(tree, ours):
+def test_scratch_waits_for_a_merge_of_everything(tree, ours):
     ours.run("mkdir .git; write .git/HEAD 1; mkdir d/__pycache__")
     before = ours.files()
     theirs = fork(tree)
@@ -221,7 +221,7 @@ def test_scratch_and_git_wait_for_a_merge_of_everything(tree, ours):
     assert ours.files() == before | {"b": b"2"}
     ours.run("write b b")
     assert merge(tree, everything=True) == []
-    assert ours.files() == theirs.files() | {"b": b"b"}
+    assert ours.files() == theirs.files() | {"b": b"b", ".git/HEAD": b"1"}
 
 
 def test_a_folder_that_holds_a_git_outlasts_its_deletion_in_the_fork(tree, ours, theirs):
@@ -282,6 +282,74 @@ def test_any_two_sides_merge_and_keep_the_new_files_of_both(tree, ours, theirs, 
         merge(tree)
         assert {b"%dTrue" % turn, b"%dFalse" % turn} <= set(ours.files().values())
         assert planned(tree).changes() == []
+
+
+def update(tree, path=b"/fork", **options):
+    return merge(tree, path, **{"updater": User(0, 0), **options})
+
+
+@pytest.mark.parametrize(("one", "other", "expected"), CLEAN)
+def test_an_update_and_a_merge_leave_both_sides_equal(tree, ours, theirs, one, other, expected):
+    ours.run(one)
+    theirs.run(other)
+    before = ours.files()
+    assert update(tree) == []
+    assert (ours.files(), theirs.files()) == (before, expected)
+    assert merge(tree) == []
+    assert ours.files() == expected
+
+
+def test_a_conflict_that_was_settled_in_the_fork_does_not_come_again(tree, ours, theirs):
+    ours.run("write b ours; write n 1; write gone 1")
+    theirs.run("write b theirs")
+    assert update(tree) == ["b"]
+    assert theirs.files()["b"] == b"<<<<<<< fork\ntheirs\n=======\nours\n>>>>>>> origin\n"
+    theirs.run("write b both; rm gone")
+    ours.run("write n 2")
+    assert merge(tree) == []
+    assert ours.files() == changed(b=b"both", n=b"2")
+
+
+@pytest.mark.parametrize("seed", range(SEEDS))
+def test_sides_that_take_turns_become_equal_each_time(tree, ours, seed):
+    dice = random.Random(seed)
+    theirs = fork(tree)
+    for _ in range(6):
+        side, bring = dice.choice([(ours, update), (theirs, merge)])
+        shake(side, dice, 8)
+        wanted = side.picture()
+        assert bring(tree, everything=dice.random() < 0.3) == []
+        assert ours.picture() == theirs.picture() == wanted
+
+
+def test_scratch_keeps_its_own_base_through_an_update(tree, ours):
+    ours.run("mkdir d/.venv; write d/.venv/a 1; write d/.venv/b 1")
+    theirs = fork(tree)
+    ours.run("write d/.venv/a 2; mv d z")
+    theirs.run("rm d/.venv/b")
+    assert update(tree) == merge(tree, everything=True) == []
+    assert {n: d for n, d in ours.files().items() if ".venv/" in n} == {"z/.venv/a": b"2"}
+
+
+def test_the_owner_of_a_fork_does_not_become_the_owner_of_its_origin(tree, ours):
+    user, owner = User(7, 7), ours.node("a").uid
+    tree.apply(plan_fork(tree.rows, tree.rows.head(), b"/origin", b"/fork", user, tree.now()))
+    theirs = Side(tree, b"/fork")
+    ours.run("write a FIRST; write n 1")
+    assert update(tree, updater=user) == []
+    assert {theirs.node(name).uid for name in theirs.files()} == {7}
+    theirs.run("write n 2")
+    assert merge(tree) == []
+    assert {ours.node(name).uid for name in ours.files()} == {owner}
+
+
+def test_forks_are_left_out_of_forks_and_of_merges(tree, ours):
+    one, two = fork(tree, b"/origin/one"), fork(tree, b"/origin/two")
+    assert one.files() == two.files() == BASE
+    fork(tree, b"/origin/two/three")
+    assert update(tree, b"/origin/one") == merge(tree, b"/origin/two", everything=True) == []
+    assert one.files() == BASE
+    assert "three" not in ours.files()
 
 
 @pytest.mark.parametrize("done", range(9))
