@@ -15,6 +15,7 @@ from bvfs_server.services.events import consumers
 from tests.commands import Plain
 from tests.mounts import Mount, bvfs, bvfs_here, environment, eventually
 from tests.release.interface import every_command
+from tests.repositories import commit, git, repository
 from tests.servers import running_api
 
 _KINDS = {str: "text", int: "number", float: "number", bool: "boolean"}
@@ -218,7 +219,13 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
             answers.ask(line.strip())
         answers.ask(f"show {answers.ask('timeline')[-1]['id']}")
         answers.ask(f"show {answers.ask('timeline b.md')[1]['id']}")
+        repository(mount.path / "d")
+        (mount.path / "d/back").symlink_to(mount.path / "d")
+        answers.ask("fork d d/inner")
         answers.ask("fork d e")
+        commit(mount.path / "e", "work")
+        git(mount.path / "e", "tag", "v1")
+        answers.ask("forks")
         mount.shell("echo ours > d/clash; echo theirs > e/clash; echo new > e/new")
         answers.ask("merge e --markers")
         answers.ask_apart("exec", "--", "touch", "made")
