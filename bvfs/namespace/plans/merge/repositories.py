@@ -11,12 +11,11 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId, new_id
-from bvfs.model.operations import Operation, Rename, Save
+from bvfs.model.operations import Operation, Save
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import git, groups, paths
 from bvfs.namespace.git import BRANCHES, Part
-from bvfs.namespace.plans.merge.outcome import ASIDE
 from bvfs.namespace.plans.merge.values import StoreText
 from bvfs.namespace.plans.states import NodeState, make, state_of
 
@@ -142,13 +141,15 @@ class RepositoryMerge:
         self.branches: list[BroughtBranch] = []
         self.left_behind = [LeftBehind(paths.join(path, p), why) for p, why in self._never_taken()]
         self._objects: dict[bytes, Node] = {}
+        self._names: dict[bytes, bytes] = {}  # What the taker calls each branch that it is given.
+        self._is_new = taker.find(b"HEAD") is None
         known = set(taken.branches.values())
         moved = {
             name: commit
             for name, commit in giver.branches.items()
             if commit != given.branches.get(name) and commit not in known
         }
-        if not moved and (not taker.top or giver.objects.keys() <= given.objects.keys()):
+        if not moved and (self._is_new or giver.objects.keys() <= given.objects.keys()):
             return
         # All that the taker lacks, however old: its own `git gc` may have dropped some.
         objects = {path: node for path, node in giver.objects.items() if not taker.find(path)}
@@ -156,7 +157,7 @@ class RepositoryMerge:
             self.left_behind.append(LeftBehind(path, obstacle))
             return
         self._objects = objects
-        for name, commit in sorted((moved if taker.top else giver.branches).items()):
+        for name, commit in sorted((giver.branches if self._is_new else moved).items()):
             self._bring(name, commit)
 
     def _never_taken(self) -> Iterator[tuple[bytes, str]]:
@@ -176,7 +177,7 @@ class RepositoryMerge:
         """What would leave the taker unsound."""
         giver, taker, start, *_ = self._sides
         cut = set(giver.read(b"shallow").split()) - set(taker.read(b"shallow").split())
-        if cut - set(start.read(b"shallow").split()) or (cut and not taker.top):
+        if cut - set(start.read(b"shallow").split()) or (cut and self._is_new):
             return "its history is shallow; use `git fetch --update-shallow`"
         if giver.read(_ALTERNATES) not in (b"", taker.read(_ALTERNATES)):
             return "it borrows objects from another repository; use `git fetch`"
@@ -196,11 +197,13 @@ class RepositoryMerge:
         if not (giver.holds(commit) or taker.holds(commit) or giver.find(_ALTERNATES)):
             path = paths.join(self._path, BRANCHES + source if source != b"HEAD" else source)
             self.left_behind.append(LeftBehind(path, "its commit is missing"))
-        elif name := self._name_for(source, commit):
+            return
+        name = self._names[source] = self._name_for(source, commit)
+        if taker.branches.get(name) != commit:
             self.branches.append(BroughtBranch(self._path, name, source, commit))
 
-    def _name_for(self, source: bytes, commit: bytes) -> bytes | None:
-        """Its own if that is free, or the one that it got last time. None if it is there."""
+    def _name_for(self, source: bytes, commit: bytes) -> bytes:
+        """Its own if that is free, or the one that it got last time."""
         _, taker, start, given, _ = self._sides
         # A branch called like a tag or a remote's branch would make that name ambiguous.
         taken = {ref.split(b"/", 2)[-1] for ref in taker.refs}
@@ -210,7 +213,7 @@ class RepositoryMerge:
         for name in chain(own, git.names_for_loser(source if own else _DETACHED, self._label)):
             there = taker.branches.get(name)
             if there == commit:
-                return None
+                return name
             is_in_use = BRANCHES + name in checked_out or taker.find(BRANCHES + name + b".lock")
             if is_in_use or any(each.branch == name for each in self.branches):
                 continue
@@ -226,11 +229,12 @@ class RepositoryMerge:
     ) -> Iterator[Operation]:
         """Objects go before the branches that need them, so git can work at every step.
 
-        A repository that the taker lacks is built aside, in `parent`, whose state is `like`.
+        A repository that the taker lacks is made in `parent`, whose state is `like`. Its HEAD
+        comes last, since git takes no folder without one for a repository.
         New files get the owner and the permissions of the repository.
         """
         giver, taker, *_ = self._sides
-        if not (self.branches or (taker.top and self._objects)):
+        if not (self._names or (taker.top and self._objects)):
             return
         like = state_of(taker.rows, taker.top, taker.seq) if taker.top else like
         like = like._replace(atime=time, mtime=time, xattrs={})
@@ -255,21 +259,20 @@ class RepositoryMerge:
                 mode = S_IFREG | like.mode & 0o666
                 yield from add(path, like._replace(mode=mode, content=store(text)))
 
-        aside = ASIDE + new_id().hex().encode()
         if not taker.top:
-            yield make(time, folders[b"/"], parent, aside, like)
+            yield make(time, folders[b"/"], parent, groups.GIT, like)
         for path, node in self._objects.items():
             mode = S_IFREG | like.mode & 0o444
             yield from add(path, like._replace(mode=mode, content=giver.rows.content(node)))
         for each in self.branches:
             yield from write(BRANCHES + each.branch, each.commit + b"\n")
-        if not taker.top:
+        if self._is_new and self._names:
             current = (git.target_of(giver.heads[0]) or b"").removeprefix(BRANCHES) or b"HEAD"
-            head = next((b for b in self.branches if b.source == current), self.branches[0])
-            is_sha256 = len(head.commit) > _SHA1_DIGITS
-            yield from write(b"HEAD", b"ref: %s\n" % (BRANCHES + head.branch))
-            yield from write(b"config", _CONFIG % is_sha256 + _SHA256 * is_sha256)
-            yield Rename(time, folders[b"/"], parent, aside, parent, groups.GIT)
+            source = current if current in self._names else min(self._names)
+            is_sha256 = len(giver.branches[source]) > _SHA1_DIGITS
+            if not taker.find(b"config"):
+                yield from write(b"config", _CONFIG % is_sha256 + _SHA256 * is_sha256)
+            yield from write(b"HEAD", b"ref: %s\n" % (BRANCHES + self._names[source]))
 
 
 def _differs(repository: Repository, path: bytes, *others: Repository) -> bool:

@@ -352,6 +352,18 @@ def test_forks_are_left_out_of_forks_and_of_merges(tree, ours):
     assert "three" not in ours.files()
 
 
+@pytest.mark.parametrize("done", range(1, 10))
+def test_a_new_repository_that_was_cut_short_is_finished_by_the_next(tree, ours, theirs, done):
+    loose = f".git/objects/aa/{'a' * 38}"
+    for folder in ".git", ".git/objects", ".git/objects/aa", ".git/refs", ".git/refs/heads":
+        theirs.mkdir(folder)
+    theirs.run(f"write {loose} x; write .git/refs/heads/main {'a' * 40}")
+    theirs.write(".git/HEAD", "ref: refs/heads/main\n")
+    tree.apply(planned(tree).operations(tree.now(), tree.store)[:done])
+    assert merge(tree) == []
+    assert ours.files().keys() == {*theirs.files(), ".git/config"}
+
+
 @pytest.mark.parametrize("done", range(9))
 def test_a_merge_that_was_cut_short_is_finished_by_the_next(tree, ours, theirs, done):
     ours.run("write a FIRST")
