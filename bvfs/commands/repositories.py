@@ -4,7 +4,7 @@ from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Node
 from bvfs.namespace import git, paths
-from bvfs.namespace.git import Part
+from bvfs.namespace.git import GitPart
 from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import Comparison, Pair, Side, same_content
 
@@ -27,13 +27,13 @@ def changed_repositories(session: Session, top: bytes, seq: int) -> list[bytes]:
 def _is_change(session: Session, pair: Pair) -> bool:
     old, new = (None if node is None or node.is_folder else node for node in pair[1:])
     part = git.part_of(pair.path)
-    if part is Part.OBJECT:
+    if part is GitPart.OBJECT:
         return old is not None and new is None
     if not (old and new):
         return bool(old or new)
     if same_content(session.rows, old, new):
         return False
-    return part is not Part.INDEX or not _is_refresh(session, old, new)
+    return part is not GitPart.INDEX or not _is_refresh(session, old, new)
 
 
 def _is_refresh(session: Session, *indexes: Node) -> bool:

@@ -27,7 +27,7 @@ _INNER = rb"(?:modules/.+?/)??(?:worktrees/[^/]+/)?"
 _BAD_IN_NAME = re.compile(rb"[\0- \x7f~^:?*\[\\]|\.\.|@\{|(?:^|/)\.|\.lock(?=/|\Z)|\.\Z|^-")
 
 
-class Part(Enum):
+class GitPart(Enum):
     OBJECT = auto()  # Named by its content and never changed, so two sides' can be united.
     REF = auto()  # A branch, a tag or HEAD, loose or packed.
     INDEX = auto()
@@ -48,7 +48,7 @@ def split(path: bytes) -> tuple[bytes, bytes] | None:
     return None if start < 0 else (path[: start + len(GIT)], path[start + len(GIT) + 1 :])
 
 
-def part_of(path: bytes) -> Part | None:
+def part_of(path: bytes) -> GitPart | None:
     """What the file at a path is to git, in submodules and worktrees too. None outside `.git`.
 
     A `.git` that is itself a file or a link chooses the repository, and with it the config.
@@ -56,9 +56,9 @@ def part_of(path: bytes) -> Part | None:
     if (found := split(path)) is None:
         return None
     if not found[1]:
-        return Part.CODE
+        return GitPart.CODE
     match = _PARTS.fullmatch(found[1])
-    return Part[match.lastgroup] if match and match.lastgroup else Part.OTHER
+    return GitPart[match.lastgroup] if match and match.lastgroup else GitPart.OTHER
 
 
 def is_object(path_in_repository: bytes) -> bool:

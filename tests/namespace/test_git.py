@@ -4,16 +4,22 @@ from itertools import islice
 import pytest
 
 from bvfs.namespace import git as layout
-from bvfs.namespace.git import Part
+from bvfs.namespace.git import GitPart
 from tests.repositories import commit, git, repository
 
 LOOSE = "objects/ab/" + "c" * 38
 PARTS = {
-    Part.OBJECT: [LOOSE, f"objects/pack/pack-{'a' * 40}.idx", f"modules/a/b/{LOOSE}"],
-    Part.REF: ["HEAD", "packed-refs", "refs/heads/config", "modules/a/refs/heads/hooks/x"],
-    Part.INDEX: ["index", "worktrees/w/index", "modules/a/index"],
-    Part.CODE: ["", "config", "hooks/a.lock", "modules/a/b/config", "worktrees/w/config.worktree"],
-    Part.OTHER: ["objects/info/alternates", "logs/HEAD", "logs/refs/heads/config", "index.lock"],
+    GitPart.OBJECT: [LOOSE, f"objects/pack/pack-{'a' * 40}.idx", f"modules/a/b/{LOOSE}"],
+    GitPart.REF: ["HEAD", "packed-refs", "refs/heads/config", "modules/a/refs/heads/hooks/x"],
+    GitPart.INDEX: ["index", "worktrees/w/index", "modules/a/index"],
+    GitPart.CODE: [
+        "",
+        "config",
+        "hooks/a.lock",
+        "modules/a/b/config",
+        "worktrees/w/config.worktree",
+    ],
+    GitPart.OTHER: ["objects/info/alternates", "logs/HEAD", "logs/refs/heads/config", "index.lock"],
 }
 
 

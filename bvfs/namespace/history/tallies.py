@@ -48,9 +48,9 @@ class _Rank(IntEnum):
 
 
 _GIT_RANKS = {
-    git.Part.CODE: _Rank.GIT_CODE,
-    git.Part.REF: _Rank.GIT_REF,
-    git.Part.OBJECT: _Rank.GIT_OBJECT,
+    git.GitPart.CODE: _Rank.GIT_CODE,
+    git.GitPart.REF: _Rank.GIT_REF,
+    git.GitPart.OBJECT: _Rank.GIT_OBJECT,
 }
 
 
@@ -125,7 +125,7 @@ class Tallies:
 
     def _covered(self, pair: Pair, cover: bytes) -> _Rank:
         part = git.part_of(pair.path) if paths.split(cover)[1] == GIT else None
-        if part is None or (part is git.Part.INDEX and self._is_refresh(pair)):
+        if part is None or (part is git.GitPart.INDEX and self._is_refresh(pair)):
             return _Rank.HIDDEN
         if pair.path.endswith(b".sample"):  # `git init` writes these hooks, and git runs none.
             return _Rank.GIT_OTHER

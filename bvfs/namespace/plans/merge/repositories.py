@@ -15,7 +15,7 @@ from bvfs.model.operations import Operation, Save
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.namespace import git, groups, paths
-from bvfs.namespace.git import BRANCHES, Part
+from bvfs.namespace.git import BRANCHES, GitPart
 from bvfs.namespace.plans.merge.values import StoreText
 from bvfs.namespace.plans.states import NodeState, make, state_of
 
@@ -163,7 +163,7 @@ class RepositoryMerge:
     def _never_taken(self) -> Iterator[tuple[bytes, str]]:
         giver, taker, _, given, _ = self._sides
         for path in b"config", *giver.files(b"hooks"):
-            is_code = git.part_of(b".git/" + path) is Part.CODE and not path.endswith(b".sample")
+            is_code = git.part_of(b".git/" + path) is GitPart.CODE and not path.endswith(b".sample")
             if is_code and _differs(giver, path, given, taker):
                 yield path, "hooks and config make git run programs"
         for ref, commit in giver.refs.items():

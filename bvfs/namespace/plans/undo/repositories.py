@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
 from bvfs.namespace import git, paths
-from bvfs.namespace.git import Part
+from bvfs.namespace.git import GitPart
 from bvfs.namespace.groups import GIT
 from bvfs.namespace.plans.merge.outcome import Conflict, MergeOutcome
 from bvfs.namespace.plans.merge.trees import MergeItem, Trio
@@ -28,14 +28,14 @@ def prepare(trios: list[Trio], contents: Contents) -> None:
         if not found or not item or item.node.is_folder:
             continue
         part = git.part_of(path)
-        if part is Part.OBJECT:
+        if part is GitPart.OBJECT:
             if trio.ours and not (trio.base and (trio.theirs or found[0] in going)):
                 leave(trio)
         elif not _has_changed_since(trio, contents):
             continue
-        elif part is Part.INDEX:
+        elif part is GitPart.INDEX:
             _pass_over_refreshes(trio, contents)
-        elif part is Part.OTHER and _NOTES.search(found[1]):
+        elif part is GitPart.OTHER and _NOTES.search(found[1]):
             leave(trio)
 
 
@@ -58,7 +58,7 @@ def only_refreshes(rows: Rows, phase: Phase, contents: Contents) -> bool:
         if not (old and new):
             return False
         path = paths.join(paths.path_of(rows, folder, new.seq) or b"", name)
-        if git.part_of(path) is not Part.INDEX or not _is_refresh(old, new, contents):
+        if git.part_of(path) is not GitPart.INDEX or not _is_refresh(old, new, contents):
             return False
     return True
 
