@@ -41,8 +41,11 @@ def test_whole_every_commit_of_two_forks_is_on_a_branch(mount, origin):
     assert "2 changes and 2 git branches" in said.stderr
     mount.bvfs("merge", two, "--all", "--markers")
     assert branches(origin) == {
-        "main": "own", "fix": "fix-one", "one/main": "one",
-        "two-b-lock/fix": "fix-two", "two-b-lock/main": "two",
+        "main": "own",
+        "fix": "fix-one",
+        "one/main": "one",
+        "two-b-lock/fix": "fix-two",
+        "two-b-lock/main": "two",
     }
     assert_sound(origin)
     assert git(origin, "status", "--short", "-uno") == ""
