@@ -36,6 +36,11 @@ _OF_CHANGES = {
     "Change @{} has an earlier time than the one before it": """SELECT c.seq FROM change c
         WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)
         AND (SELECT 1 FROM setback WHERE seq = c.seq) IS NULL""",
+    "Change @{} names no activity": """SELECT seq FROM change
+        WHERE seq = (SELECT min(seq) FROM change)
+        AND seq < coalesce((SELECT min(seq) FROM activity), seq + 1)""",
+    "An activity begins at @{}, which is no change": """SELECT a.seq FROM activity a
+        WHERE (SELECT 1 FROM change WHERE seq = a.seq) IS NULL""",
 }
 
 _OF_NODES = {

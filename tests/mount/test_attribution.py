@@ -207,6 +207,22 @@ def test_a_finished_save_is_sealed_before_a_program_that_holds_the_file_writes(s
     assert shared.versions(here / "a") == [b"3\n1\n", b"new\n", b"New\n"]
 
 
+def test_attributed_every_kind_of_change_names_the_activity_that_made_it(shared, here):
+    require_programs("setfattr")
+    lines = ["mkdir d", "ln a d/twin", "chmod 600 a", "cp a new", "setfattr -n user.x -v 1 b"]
+    lines += ["truncate -s1 c", "mkfifo pipe", "touch b", "mv b d", "rm c", "tee -a a < new"]
+    with recording(shared) as found:
+        script(here, "\n".join([*lines, "bvfs rm new"]))
+    assert programs(found) == [line.split()[0] for line in lines] + ["bvfs rm"]
+    shared.check()
+
+
+def test_a_loop_of_rm_is_one_removal_and_another_command_is_not_part_of_it(shared, here):
+    script(here, "unlink a; for f in *; do rm $f; sleep 0.6; done")
+    shared.bvfs("restore", here)
+    assert sorted(os.listdir(here)) == ["b", "c", "package.json"]
+
+
 def test_a_reused_pid_and_callers_out_of_sight(tmp_path):
     require_root()
     (point := tmp_path / "mount").mkdir()

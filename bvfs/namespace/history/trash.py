@@ -9,12 +9,12 @@ One removal of many files, such as an `rm -r`, is told apart from the deletions 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from heapq import merge
-from itertools import groupby, pairwise, takewhile
+from itertools import groupby
 from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import erasing
+from bvfs.catalog.tables import activities, erasing
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.operations import Unlink, decode
@@ -25,9 +25,10 @@ from bvfs.namespace.history.chains import is_backup_of, is_named_after
 from bvfs.namespace.scratch import CACHE_TAG, Skip, skip_nothing
 
 _SAVE_LASTS = MINUTE
-# A pause between two deletions parts them, unless one process has many on its far side: then it
-# is more likely a large `rm -r` on a busy machine, where a mistake would cost the most.
-_PAUSE, _STALL, _MANY = SECOND // 2, MINUTE, 100
+# A program that stalls on a busy machine starts a new activity. With many deletions on the far
+# side of the stall, where a mistake would cost the most, they are still one removal.
+_STALL, _MANY = MINUTE, 100
+_PAUSE = 2 * SECOND  # Between emptying a folder and removing it.
 
 Folders = tuple[NodeId, ...]
 """The folders of one path, live or deleted, with the latest last."""
@@ -150,30 +151,46 @@ def last_whole(rows: Rows, folder: Node) -> int:
     return NOW if used_since else tags[-1].until - 1
 
 
+class Remover(NamedTuple):
+    activity: int
+    process: int = 0  # Only where the activity has no program, and may be several commands.
+
+
 class _Deletion(NamedTuple):
     seq: int
     time: int
     process: int
+    remover: Remover
     of_folder: bool
+
+
+def remover(rows: Rows, seq: int, unlink: Unlink) -> Remover:
+    by = activities.at(rows, seq)
+    return Remover(by.id, 0 if by.program else unlink.process)
 
 
 def removal_began(rows: Rows, folder: NodeId, last: int) -> int:
     """The seq of the first deletion, under a folder, of the removal that reached `last`.
 
-    A removal is the deletions of one process, and of those that worked beside it. If they took
-    only folders, as after `rm *; rmdir`, it is all that came without a pause. A row of processes
-    that took one name each, as from a shell's loop or `find -exec rm`, counts as one.
+    A removal is the deletions of one activity, and of those that worked beside it. If they took
+    only folders, as after `rm *; rmdir`, it includes the activity just before.
     """
-    run = _up_to_a_pause(list(_deletions(rows, folder, last)))
-    earliest = {deletion.process: index for index, deletion in enumerate(run)}
-    taken = Counter(deletion.process for deletion in run)
-    singles = sum(1 for _ in takewhile(lambda deletion: taken[deletion.process] == 1, run))
-    end = max(singles - 1, 0)
+    run = list(_deletions(rows, folder, last))
+    taken = Counter(deletion.remover for deletion in run)
+    earliest = {deletion.remover: index for index, deletion in enumerate(run)}
+    end, only_folders = 0, True
     for index, deletion in enumerate(run):
-        if index <= end:
-            end = max(end, earliest[deletion.process])
-    if all(deletion.of_folder for deletion in run[: end + 1]):
-        end = len(run) - 1
+        if index > end:
+            later = run[index - 1]
+            emptied = only_folders and abs(later.time - deletion.time) <= _PAUSE
+            stalled = deletion.process == later.process and taken[deletion.remover] >= _MANY
+            # In one activity, processes that took a name each are a loop, or `find -exec rm`.
+            is_same = deletion.remover.activity == later.remover.activity
+            looped = is_same and taken[deletion.remover] == taken[later.remover] == 1
+            if not (emptied or stalled or looped):
+                break
+        end = max(end, earliest[deletion.remover])
+        only_folders &= deletion.of_folder
     return run[end].seq if run else last
 
 
@@ -181,16 +198,6 @@ def unlinking(rows: Rows, entry: Entry) -> Unlink | None:
     """The deletion that closed an entry; None if it is live, or was renamed or replaced."""
     operation = decode(rows.change(entry.until).operation) if entry.until < LIVE else None
     return operation if isinstance(operation, Unlink) and operation.node == entry.node else None
-
-
-def _up_to_a_pause(run: list[_Deletion]) -> list[_Deletion]:
-    earlier = Counter(deletion.process for deletion in run)
-    for count, (later, deletion) in enumerate(pairwise(run), 1):
-        earlier[later.process] -= 1
-        stalled = deletion.process == later.process and earlier[deletion.process] >= _MANY
-        if abs(later.time - deletion.time) > (_STALL if stalled else _PAUSE):
-            return run[:count]
-    return run
 
 
 def _deletions(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
@@ -205,7 +212,8 @@ def _deletions(rows: Rows, folder: NodeId, last: int) -> Iterator[_Deletion]:
             if later is not None and abs(later - unlink.time) > _STALL:
                 return
             later = unlink.time
-            yield _Deletion(entry.until, later, unlink.process, entry.node in folders)
+            who = unlink.process, remover(rows, entry.until, unlink)
+            yield _Deletion(entry.until, later, *who, entry.node in folders)
 
 
 def _entries_below(rows: Rows, top: NodeId, seq: int) -> tuple[list[Entry], set[NodeId]]:

@@ -133,7 +133,7 @@ class _Revival:
         self.seq = trash.removal_began(rows, top, last) - 1
         self.changes: dict[bytes, DiffKind] = {}
         final = decode(rows.change(last).operation)
-        self._process = final.process if isinstance(final, Unlink) else None
+        self._remover = trash.remover(rows, last, final) if isinstance(final, Unlink) else None
 
     def fill(self, top: NodeId, into: NodeId) -> Iterator[Operation]:
         """Give a folder what `top` lost. What an earlier plan brought back stays as it is."""
@@ -166,4 +166,6 @@ class _Revival:
             return False
         if groups.is_spent(self._rows, entry, self._stream):
             return False
-        return entry.until <= self._last or now.is_folder or unlink.process == self._process
+        if entry.until <= self._last or now.is_folder:
+            return True
+        return trash.remover(self._rows, entry.until, unlink) == self._remover

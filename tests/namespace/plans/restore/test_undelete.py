@@ -1,5 +1,6 @@
 import pytest
 
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.units import MINUTE, SECOND
 from bvfs.namespace import paths
@@ -9,8 +10,23 @@ from bvfs.namespace.scratch import Scratch
 TREE = [b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/sub", b"/d/z", b"/d"]
 
 
-@pytest.fixture
-def tree(tree):
+@pytest.fixture(params=["rm", ""], ids=["activities", "from 0.1.0"])
+def tree(tree, request):
+    """Its `remove` takes the process, and the command if that has several.
+
+    In the past of 0.1.0, only a pause begins another activity.
+    """
+    remove, latest, burst = tree.remove, 0, 0
+
+    def remove_by(path, process=0, command=None):
+        nonlocal latest, burst
+        paused, latest = tree.time - latest > 2 * SECOND, tree.time
+        burst = tree.time if paused else burst
+        activity = burst + ((command or process) if request.param else 0)
+        tree.by = Activity(activity, "tester", request.param)
+        return remove(path, process)
+
+    tree.remove = remove_by
     tree.tick = SECOND // 100
     tree.mkdir(b"/d")
     tree.mkdir(b"/d/sub")
@@ -29,15 +45,20 @@ def present(tree):
 
 
 @pytest.mark.parametrize(
-    ("processes", "pause"),
-    [([2] * 6, 0), ([2, 3, 2, 3, 2, 3], 0), ([2, 3, 4, 5, 6, 7], MINUTE), ([1] * 6, SECOND)],
-    ids=["rm -r", "threads", "find -exec", "one program, later"],
+    ("processes", "command", "pause"),
+    [
+        ([2] * 6, None, 0),
+        ([2, 3, 2, 3, 2, 3], None, 0),
+        ([2, 3, 4, 5, 6, 7], 2, MINUTE),
+        ([1] * 6, None, 3 * SECOND),
+    ],
+    ids=["rm -r", "two at once", "find -exec", "one program, later"],
 )
-def test_a_folder_returns_without_what_was_deleted_before(tree, processes, pause):
+def test_a_folder_returns_without_what_was_deleted_before(tree, processes, command, pause):
     before = tree.remove(b"/d/old", process=1)
     tree.time += pause
     for path, process in zip(TREE, processes, strict=True):
-        tree.remove(path, process)
+        tree.remove(path, process, command)
     run(tree, b"/d")
     assert present(tree) == set(TREE)
     assert tree.node(b"/d/sub").mtime == tree.node(b"/d/sub", before).mtime
@@ -77,7 +98,25 @@ def test_a_loop_that_ran_rm_for_each_file_is_one_removal(tree):
     for path in (b"/d/older", b"/d/old"):
         tree.remove(path, process=1)
     for process, path in enumerate([b"/d/a", b"/d/sub/b", b"/d/sub/c", b"/d/z"], 2):
-        tree.remove(path, process)
+        tree.remove(path, process, command=2)
+    run(tree, b"/d")
+    assert present(tree) == set(TREE)
+
+
+@pytest.mark.parametrize("tree", ["rm"], indirect=True)
+def test_an_activity_is_one_removal_whatever_its_processes_and_pauses(tree):
+    tree.remove(b"/d/old", process=1)
+    for path, process in zip(TREE, [2, 2, 3, 3, 4, 4], strict=True):
+        tree.time += SECOND
+        tree.remove(path, process, command=2)
+    run(tree, b"/d")
+    assert present(tree) == set(TREE)
+
+
+def test_a_folder_that_was_emptied_and_then_removed_returns_full(tree):
+    tree.remove(b"/d/old", process=1)
+    for path in TREE:
+        tree.remove(path, 3 if path == b"/d" else 2)
     run(tree, b"/d")
     assert present(tree) == set(TREE)
 
