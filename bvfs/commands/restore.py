@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from bvfs.catalog import past
 from bvfs.commands.log import require_at
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
@@ -91,16 +90,6 @@ def as_copy(
     if any(map(loses_content, plan.operations)):
         raise BvfsError(errno.EEXIST, f"{shown(target)} already exists", "Give --to a free name")
     return Restore(plan, partial(session.carry_out, plan.operations))
-
-
-def roll_back(session: Session, top: bytes, seq: int, git_too: bool) -> list[bytes]:
-    """Leave alone what other devices changed. Returns the files that were left for being open."""
-    rows, writers = session.rows, session.writers()
-    kept = writers | past.changed_by_others(rows, seq, bytes.fromhex(session.settings.device))
-    with rows.steady():
-        back = _TreeRestore(session, top, seq, sparing(kept, git=not git_too))
-    back.apply()
-    return [path for node in writers if (path := paths.below(top, paths.path_of(rows, node)))]
 
 
 def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:

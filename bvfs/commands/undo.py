@@ -39,13 +39,27 @@ class ActivityUndo:
     """
 
     def __init__(
-        self, session: Session, activity: int, only: Sequence[bytes] = (), lenient: bool = False
+        self,
+        session: Session,
+        activity: int,
+        only: Sequence[bytes] = (),
+        lenient: bool = False,
+        along_with: Sequence[int] = (),
     ) -> None:
         rows, reader = session.rows, session.reader
         content = ContentAccess(reader.stream, partial(same_bytes, reader))
         scratch, busy = Scratch(rows, session.settings.scratch), session.writers()
-        self.plan = Undo(rows, activity, content, scratch, only, busy=busy, lenient=lenient)
-        self._session, self._is_whole = session, not only
+        self.plan = Undo(
+            rows,
+            activity,
+            content,
+            scratch,
+            only,
+            busy=busy,
+            lenient=lenient,
+            along_with=along_with,
+        )
+        self._session, self._is_whole = session, not (only or (lenient and self.plan.left))
         self._changes = [{"path": path, "change": kind} for path, kind in self.plan.changes()]
 
     def run(

@@ -48,6 +48,7 @@ class VaultFolder:
         self.adoption = path / "adoption.json"  # While a folder is being adopted.
         self.socket = path / "control.sock"
         self.forking_lock = path / "forking.lock"  # Held while a sandbox's fork is made.
+        self.holds = path / "holds.lock"  # See `holds`.
         self.log = path / "bvfs.log"
         self.origin_link = path / "stands-in-for"  # See `stand_in`.
         link = self.origin_link

@@ -206,7 +206,9 @@ def merge(
             raise Outside(f"{shown(top)} was forked from a folder outside")
         if fence.excluded:
             preview = planned.run(markers=True, dry_run=True)
-            touched = (each["path"] for each in (*preview.changes, *preview.conflicts))
+            named = *preview.changes, *preview.conflicts, *preview.left_behind
+            touched = [each["path"] for each in named]
+            touched += [paths.join(each["repository"], b"HEAD") for each in preview.branches]
             ends = (paths.join(side, path) for path in touched for side in (top, planned.origin))
             if any(fence.excluded.cover(end, is_folder=False) for end in ends):
                 raise Outside(f"{shown(top)} has changes to paths that are excluded")

@@ -11,7 +11,7 @@ from mcp.server.mcpserver import Context
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
 
-from bvfs.agents.mcp import files, history, search
+from bvfs.agents.mcp import files, history, search, timeline
 from bvfs.agents.mcp.shapes import Answer, as_json, clipped
 from bvfs.agents.mcp.workspace import Workspace
 from bvfs.model import activities
@@ -27,6 +27,7 @@ _READING: dict[str, _Tool] = {
     "search": search.search,
     "log": history.log,
     "diff": history.diff,
+    "timeline": timeline.timeline,
 }
 _CHANGING: dict[str, _Tool] = {
     "write": files.write,
@@ -34,6 +35,7 @@ _CHANGING: dict[str, _Tool] = {
     "move": files.move,
     "remove": files.remove,
     "restore": history.restore,
+    "undo": timeline.undo,
     "snapshot": history.snapshot,
     "fork": history.fork,
     "merge": history.merge,

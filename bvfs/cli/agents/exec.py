@@ -2,28 +2,29 @@
 
 import errno
 import json
+import os
 import signal
 import subprocess
 import sys
-import time
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
-from bvfs.cli.shared.moments import mention_dead_folder, undo_command
 from bvfs.cli.shared.options import GivenPath, all_option, examples, json_option
-from bvfs.cli.shared.output import counted, mention_left_out, print_json, remark
-from bvfs.commands.diff import differences_between, fields_of, line_of
+from bvfs.cli.shared.output import print_json, remark
+from bvfs.cli.shared.run_report import review
+from bvfs.commands import runs
 from bvfs.commands.log import lasting
-from bvfs.commands.restore import roll_back
-from bvfs.control.places import VaultPath, locate
-from bvfs.control.session import open_session
+from bvfs.control import processes
+from bvfs.control.places import locate
+from bvfs.control.session import Session, open_session
+from bvfs.folder import holds
+from bvfs.model.activities import NAME_CHARACTERS, Activity, spelled
 from bvfs.model.errors import BvfsError, Refused, explained
-from bvfs.model.text import as_text, shown
-from bvfs.namespace.history import moments
+from bvfs.model.text import as_text
 
-_LISTED = 40
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 
 
@@ -32,6 +33,7 @@ _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
     context_settings={"allow_interspersed_args": False},
     epilog=examples("bvfs exec --rollback-on-failure -- make"),
 )
+@click.option("--name", metavar="NAME", help="What the timeline calls this run.")
 @click.option("--rollback-on-failure", is_flag=True, help="Undo its changes unless it exits 0.")
 @click.option(
     "--report",
@@ -43,33 +45,41 @@ _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 @json_option
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def execute(
+    name: str | None,
     rollback_on_failure: bool,
     report: Path | None,
     everything: bool,
     as_json: bool,
     command: tuple[str, ...],
 ) -> None:
-    """Run a command here, then tell what changed under this folder and how to undo it."""
+    """Run a command here, then tell what it changed under this folder and how to undo it."""
     place = locate(None, None)
     if report and not (report := report.absolute()).parent.is_dir():
         raise Refused(errno.ENOENT, str(report.parent), "Give --report a folder that exists")
-    with open_session(place.folder) as session:
-        start = lasting(session.rows, session.settle(open_files=True))
-    exit_code = _run(command)
-    outcome = {
-        "from": start,
-        "to": None,
-        "exit_code": exit_code,
-        "changes": None,
-        "left_out": None,
-        "rolled_back": False,
-    }
-    try:
-        _review(place, outcome, everything, rolling_back=rollback_on_failure and exit_code != 0)
-    except (BvfsError, OSError) as error:  # The command has run, so its caller is owed a report.
-        outcome["error"] = str(explained(error))
-        undone = "not rolled back" if rollback_on_failure and exit_code else "not reported"
-        remark(f"bvfs: The changes since {start} are {undone}. {outcome['error']}")
+    with ExitStack() as held:
+        with open_session(place.folder) as session:
+            by = session.enclose(_program_of(command), name)
+            start = _hold_start(session, by, held)
+        exit_code = _run(command)
+        outcome: dict[str, Any] = {
+            "activity": spelled(by.id),
+            "from": start,
+            "to": None,
+            "exit_code": exit_code,
+            "changes": None,
+            "left_out": None,
+            "others": None,
+            "rolled_back": False,
+            "left": [],
+            "undo": None,
+        }
+        rolling_back = rollback_on_failure and exit_code != 0
+        try:
+            review(place, by, outcome, everything, rolling_back=rolling_back)
+        except (BvfsError, OSError) as error:  # The command has run, so a report is owed.
+            outcome["error"] = str(explained(error))
+            undone = "not rolled back" if rolling_back else "not reported"
+            remark(f"bvfs: The changes since {start} are {undone}. {outcome['error']}")
     if as_json:
         print_json(outcome)
     if report:
@@ -78,34 +88,30 @@ def execute(
     sys.exit(exit_code or int("error" in outcome))
 
 
-def _review(
-    place: VaultPath, outcome: dict[str, Any], everything: bool, *, rolling_back: bool
-) -> None:
-    """Tell what changed. `outcome` gets each fact as soon as it is known."""
-    with open_session(place.folder) as session:
-        after = session.settle(open_files=True)
-        before = moments.resolve(session.rows, outcome["from"], time.time_ns()).seq
-        start, end = lasting(session.rows, before), lasting(session.rows, after)
-        outcome["from"], outcome["to"] = start, end
-        changes, left_out = differences_between(session, place.path, before, after, everything)
-        outcome["changes"] = [fields_of(change) for change in changes]
-        outcome["left_out"] = left_out
-        undo = undo_command(session.rows, place, place.path, after if rolling_back else before)
-        remark(f"bvfs: {counted(len(changes), 'file')} changed")
-        for change in changes[:_LISTED]:
-            remark(f"  {line_of(change)}")
-        listing = f"bvfs diff --summary --from {start} --to {end}"
-        if len(changes) > _LISTED:
-            remark(f"  ... see them all with `{listing}`")
-        mention_left_out(left_out, f"Run `{listing} --all` to see")
-        if rolling_back:
-            for path in roll_back(session, place.path, before, everything):
-                remark(f"Left {shown(path)} as it is: it is still open for writing")
-            outcome["rolled_back"] = True
-            remark(f"Rolled back to {start}, since the command failed. To undo that: {undo}")
-            mention_dead_folder()
-        elif changes:
-            remark(f"To undo: {undo}")
+def _program_of(command: tuple[str, ...]) -> str:
+    return os.fsencode(os.path.basename(command[0])).decode(errors="replace")[:NAME_CHARACTERS]
+
+
+def _hold_start(session: Session, by: Activity, held: ExitStack) -> str:
+    """Keep the present from being pruned until `held` closes. Returns it as a WHEN."""
+    folder = session.folder
+
+    def let_go(name: str) -> None:
+        # If this fails, the snapshot counts as abandoned, and goes later.
+        with suppress(BvfsError, OSError), open_session(folder) as later:
+            runs.let_go(later, name)
+
+    runs.let_go_of_abandoned(session)
+    seq = session.settle(open_files=True)
+    try:
+        name = held.enter_context(holds.claiming(folder, by.id))
+        held.callback(let_go, name)
+        runs.hold(session, name)
+    except (BvfsError, OSError) as error:  # On a full disk, the command may be what makes room.
+        remark(
+            f"bvfs: The command's starting point is not held against pruning. {explained(error)}"
+        )
+    return lasting(session.rows, seq)
 
 
 def _run(command: tuple[str, ...]) -> int:
@@ -119,5 +125,6 @@ def _run(command: tuple[str, ...]) -> int:
         return _NOT_FOUND if error.errno == errno.ENOENT else _NOT_RUN
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: child.send_signal(received))
+    processes.wait_for(child.pid)
     code = child.wait()
     return code if code >= 0 else _SIGNALLED - code

@@ -9,6 +9,7 @@ from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
+from bvfs.commands.runs import let_go_of_abandoned
 from bvfs.commands.search import forget_erased
 from bvfs.control.places import VaultPath
 from bvfs.control.session import open_session
@@ -36,6 +37,8 @@ def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_j
     with open_session(place.folder) as session:
         rows = session.rows
         session.settle()
+        if not dry_run:
+            let_go_of_abandoned(session)
         top = paths.canonical(rows, place.path)
         if not Chains(rows).of(top):
             raise Refused(errno.ENOENT, place.outside(top))

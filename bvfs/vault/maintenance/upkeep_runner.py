@@ -15,12 +15,13 @@ from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, counters, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
+from bvfs.folder import holds
 from bvfs.folder.settings import VaultSettings
 from bvfs.model import activities, clock
 from bvfs.model.errors import Shortage
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import GIB, MIB
-from bvfs.model.operations import Operation
+from bvfs.model.operations import DropSnapshot, Operation
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Location, PackState
 from bvfs.model.units import DAY
@@ -269,6 +270,9 @@ async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
         return
     settings = parts.folder.settings()
     await parts.commits.settle(open_files=False)
+    for name in holds.abandoned(parts.folder, rows):
+        await parts.commands.apply([DropSnapshot(now, name)], activities.own("bvfs prune"))
+        await parts.commits.commit()
     erased = await upkeep.run(partial(_prune, parts, settings))
     if erased or settings.retention or garbage.anything_waits(rows):
         await upkeep.collect(retention.GRACE)

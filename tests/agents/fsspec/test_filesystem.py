@@ -223,3 +223,12 @@ def test_no_copy_opens_the_vaults_own_files(tmp_path):
                 with pytest.raises(OSError, match="vault's own folder"):
                     call()
         assert locks_on(vault.path) == before
+
+
+def test_changes_are_one_activity_until_a_pause(plain, monkeypatch):
+    fs = fsspec.filesystem("bvfs", vault=plain.vault)
+    for name, pause in ("a", -1), ("b", 3600), ("c", -1):
+        monkeypatch.setattr("bvfs.agents.fsspec.urls._PAUSE_SECONDS", pause)
+        fs.pipe(name, b"1")
+    found = [(each["program"], each["paths"]) for each in plain.json("timeline")]
+    assert found == [("fsspec", ["c"]), ("fsspec", ["a", "b"])]

@@ -35,7 +35,8 @@ async def test_no_tool_takes_an_excluded_path(plain, owner):
     async with serving(plain.vault, "work", *PATTERNS) as agent:
         for path in (".env", "vaulted/pass", "src/../conf/keyring", "/work/.env.absent"):
             for tool, arguments in [
-                *((tool, {}) for tool in ("list", "read", "log", "remove", "restore", "merge")),
+                *((tool, {}) for tool in ("list", "read", "log", "timeline")),
+                *((tool, {}) for tool in ("remove", "restore", "merge")),
                 ("read", {"version": 1}),
                 ("write", {"content": ""}),
                 ("edit", {"old": "e", "new": "", "hash": "0"}),
@@ -65,6 +66,7 @@ async def test_no_answer_about_a_folder_tells_of_what_is_excluded(plain, owner):
             ("grep", {"pattern": "word", "at": then}),
             ("search", {"query": "word"}),
             ("log", {}),
+            ("timeline", {"everything": True}),
             ("diff", {"since": "@1"}),
             ("diff", {"since": then}),
         ]:

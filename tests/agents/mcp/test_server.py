@@ -14,7 +14,8 @@ from tests.agents.clients import connected, serving
 from tests.documents import docx, pdf
 from tests.mounts import bvfs, environment, run
 
-TOOLS = "list read write edit move remove grep search log diff restore snapshot fork merge"
+TOOLS = """list read write edit move remove grep search log diff timeline undo restore snapshot fork
+merge"""
 
 
 async def test_a_client_does_a_whole_task_over_stdio_while_the_vault_gets_mounted(unmounted):

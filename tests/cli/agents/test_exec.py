@@ -1,9 +1,28 @@
 import json
+import subprocess
 import sys
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from tests.cli.everyday.test_restore import picture, undo
+from tests.cli.everyday.test_restore import picture
+from tests.repositories import commit, git, repository
+from tests.server.sharing import new_user
+
+
+@contextmanager
+def paused(mount, script, then="exit 1"):
+    """A run that waits between its two scripts. Afterwards it has `report` and `told`."""
+    words = "exec", "--json", "--rollback-on-failure", "sh", "-c", f"{script}; echo; read _; {then}"
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    command = sys.executable, "-m", "bvfs", *words
+    with subprocess.Popen(command, cwd=mount.path, text=True, **pipes) as run:
+        try:
+            assert run.stdout.readline() == "\n"
+            yield run
+        finally:
+            printed, run.told = run.communicate("\n", timeout=60)
+    run.report = printed and json.loads(printed)
 
 
 def test_it_reports_what_changed_under_the_folder_and_how_to_undo_it(mount, folder):
@@ -15,7 +34,7 @@ def test_it_reports_what_changed_under_the_folder_and_how_to_undo_it(mount, fold
     assert (done.returncode, done.stdout, report["exit_code"]) == (3, "typed", 3)
     assert report["changes"] == [{"path": "f", "change": "modified"}]
     assert mount.bvfs("cat", mount.path / "p/f", "--at", report["from"]).stdout == "1\n"
-    undo(done.stderr)
+    mount.shell(done.stderr.partition("To undo: ")[2])
     assert picture(mount.path) == {"p": None, "p/f": b"1\n", "outside": b"\n"}
 
 
@@ -46,17 +65,6 @@ def test_the_report_and_the_exit_code_outlive_the_reports_folder(mount):
     assert json.loads((mount.path / "out/report").read_text())["exit_code"] == 4
 
 
-def test_a_rollback_that_fails_is_reported(mount, folder):
-    mount.shell("echo 1 >f")
-    script = f"echo later >f; {sys.executable} -m bvfs prune --keep 1; exit 3"
-    arguments = "exec", "--rollback-on-failure", "--report", folder / "report", "sh", "-c", script
-    done = mount.bvfs(*arguments, cwd=mount.path, check=False)
-    report = json.loads((folder / "report").read_text())
-    assert (done.returncode, report["exit_code"], report["rolled_back"]) == (3, 3, False)
-    assert report["changes"] == [{"path": "f", "change": "modified"}]
-    assert "pruned" in report["error"] and f"not rolled back. {report['error']}" in done.stderr
-
-
 def test_a_vault_that_fails_after_the_command_is_reported(mount, folder):
     settings, aside = mount.vault / "vault.json", folder / "aside"
     done = mount.bvfs("exec", "--json", "mv", settings, aside, cwd=mount.path, check=False)
@@ -64,3 +72,107 @@ def test_a_vault_that_fails_after_the_command_is_reported(mount, folder):
     report = json.loads(done.stdout)
     assert (done.returncode, report["exit_code"], report["changes"]) == (1, 0, None)
     assert report["error"] in done.stderr
+
+
+def test_others_work_is_listed_apart_and_outlives_the_rollback(mount):
+    mount.shell("seq 9 >both; echo 1 >clash")
+    with paused(mount, "echo >junk; sed -i s/1/one/ both; echo run >clash") as run:
+        mount.shell("echo mine >mine; sed -i s/9/nine/ both; echo mine >clash")
+    report = run.report
+    assert [each["path"] for each in report["changes"]] == ["both", "clash", "junk"]
+    assert {each["path"] for each in report["others"]} == {"both", "clash", "mine"}
+    both = b"1\n2\n3\n4\n5\n6\n7\n8\nnine\n"
+    assert picture(mount.path) == {"both": both, "clash": b"mine\n", "mine": b"mine\n"}
+    assert [each["path"] for each in report["left"]] == ["clash"]
+    assert "Left clash as it is" in run.told and "Rolled back the rest" in run.told
+    mount.shell(f"bvfs undo {report['undo']}")
+    assert (mount.path / "junk").exists()
+
+
+def test_a_rollback_names_a_file_that_is_still_open(mount):
+    with ExitStack() as files, paused(mount, "echo >junk; echo 1 >open") as run:
+        files.enter_context(open(mount.path / "open", "a"))
+    assert run.report["left"] == [{"path": "open", "reason": "it is open for writing"}]
+    assert sorted(picture(mount.path)) == ["open"]
+
+
+def test_a_run_is_one_named_activity_with_its_detached_processes_and_inner_runs(mount):
+    mount.shell("echo 0 >f")
+    inner = "bvfs exec sh -c 'echo 2 >f; echo >inner'"
+    script = f"echo 1 >f; (setsid sh -c 'echo >far' &) | cat; {inner}; echo 3 >f; false"
+    mount.shell(f'! bvfs exec --name try --rollback-on-failure --report ../r sh -c "{script}"')
+    report = json.loads((mount.path.parent / "r").read_text())
+    assert [each["path"] for each in report["changes"]] == ["f", "far", "inner"]
+    assert (report["others"], picture(mount.path)) == ([], {"f": b"0\n"})
+    [entry] = [each for each in mount.json("timeline", mount.path) if each["name"] == "try"]
+    assert (entry["id"], entry["program"]) == (report["activity"], "sh")
+    assert entry["undone_by"] == report["undo"]
+
+
+def test_a_rollback_takes_back_git_and_the_report_shows_its_hooks_and_config(mount):
+    project = repository(mount.path / "p")
+    head = commit(project, "f")
+    script = "git config user.name A; git config user.email a@example.org; echo 2 >f"
+    script += "; git commit -qam two; mkdir -p .git/hooks; echo >.git/hooks/pre-push; false"
+    words = "exec", "--json", "--rollback-on-failure", "sh", "-c", script
+    done = mount.bvfs(*words, cwd=project, check=False)
+    changed = [each["path"] for each in json.loads(done.stdout)["changes"]]
+    assert changed == [".git/config", ".git/hooks/pre-push", "f"]
+    assert done.stderr.count("can make git run code") == 2
+    assert git(project, "rev-parse", "HEAD") == head
+    assert not git(project, "status", "--porcelain")
+    assert not (project / ".git/hooks/pre-push").exists()
+    git(project, "fsck")
+
+
+def test_the_start_is_held_against_prune_and_gc_until_the_end(mount):
+    mount.shell("head -c 300000 /dev/urandom >f")
+    before = picture(mount.path)
+    with paused(mount, "echo later >f") as run:
+        mount.shell("bvfs prune --keep 1; bvfs gc --grace 0")
+    assert (run.report["left"], picture(mount.path)) == ([], before)
+    assert mount.json("snapshot", "list", mount.path) == []
+
+
+def test_the_hold_of_a_killed_run_ends(mount):
+    mount.shell("echo 1 >f")
+    with paused(mount, "echo 2 >f", then="kill -9 $PPID"):
+        pass
+    assert len(mount.json("snapshot", "list", mount.path)) == 1
+    mount.shell("bvfs prune --keep 1")
+    assert mount.versions("f") == [b"2\n"]
+    assert mount.json("snapshot", "list", mount.path) == []
+
+
+def test_a_rollback_names_what_was_erased_in_spite_of_the_hold(mount):
+    mount.shell("echo 1 >f")
+    with paused(mount, "rm f; echo >junk") as run:
+        mount.shell("bvfs prune f --everywhere")
+    assert run.report["left"] == [{"path": "f", "reason": "its earlier version was pruned"}]
+    assert picture(mount.path) == {}
+
+
+def test_on_a_replica_the_start_is_held_against_the_servers_prune(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    two.shell("echo 1 >f")
+    with paused(two, "echo 2 >f") as run:
+        two.sync()
+        one.shell("echo theirs >g; bvfs sync; bvfs prune --keep 1; bvfs gc --grace 0")
+        two.sync()
+    assert [each["path"] for each in run.report["others"]] == ["g"]
+    two.sync()
+    one.sync()
+    assert picture(one.path) == {"f": b"1\n", "g": b"theirs\n"}
+    assert one.json("snapshot", "list", one.path) == []
+
+
+def test_a_guests_run_is_rolled_back_after_a_sync(api, tenant, mount_replica):
+    owner = mount_replica("owner")
+    owner.shell("mkdir shared; echo 1 >shared/f")
+    with new_user(api, tenant) as guest:
+        terms = "--with", guest.email, "--permission", "edit"
+    owner.bvfs("share", "add", owner.path / "shared", *terms)
+    theirs = mount_replica("guest", "--path", "shared", token=guest.token)
+    with paused(theirs, "cat f >/dev/null; echo 2 >f; echo >junk") as run:
+        theirs.sync()
+    assert (run.report["others"], picture(theirs.path)) == ([], {"f": b"1\n"})

@@ -32,7 +32,8 @@ class Undo:
 
     Scratch never stands in the way: where it is in conflict, pruned, or among the `busy` nodes, it
     is `left` as it is. With `lenient`, so is every other file. Otherwise a pruned file raises.
-    A repository with a conflict is always left whole.
+    A repository with a conflict is always left whole. The activities `along_with` it are taken
+    back as if they were part of it.
     """
 
     def __init__(
@@ -45,6 +46,7 @@ class Undo:
         *,
         busy: Collection[NodeId] = (),
         lenient: bool = False,
+        along_with: Collection[int] = (),
     ) -> None:
         self._rows, self._scratch, self._only = rows, scratch, only
         self._busy, self._lenient = busy, lenient
@@ -53,12 +55,15 @@ class Undo:
             cause = f"There is no activity {spelled(activity)}"
             raise BvfsError(errno.ENOENT, cause, "List them with `bvfs timeline`")
         self.activity = self._stretches[-1].by
+        more = (each for other in along_with for each in activities.stretches(rows, other))
+        self._stretches = sorted([*self._stretches, *more])
         self._contents = Contents(rows, content)
         self._trail = Trail(rows, self._stretches, self._contents)
         self._left: set[bytes] = set()
-        self.left: list[bytes] = []
+        self.why_left: dict[bytes, str] = {}
         self.conflicts: list[Conflict] = []
         self._settle()
+        self.left = sorted(self.why_left)
         self._labels = marks.old_labels(rows, self._trail.labels, self._wants_node)
         self._bases = [] if only else list(marks.old_bases(rows, self._trail.merges))
         own = sum(each.last - each.first + 1 for each in self._stretches)
@@ -69,14 +74,16 @@ class Undo:
         in_repositories: set[Conflict] = set()
         while True:
             conflicts, pruned = self._attempt()
-            obstacles = {*(c.path for c in conflicts), *pruned, *self._steps.paths_lost(self._busy)}
+            obstacles = {c.path: f"it conflicts with other work ({c.reason})" for c in conflicts}
+            obstacles |= dict.fromkeys(pruned, "its earlier version was pruned")
+            obstacles |= dict.fromkeys(self._steps.paths_lost(self._busy), "it is open for writing")
             left = {path for path in obstacles if self._lenient or self._is_scratch(path)}
             if needed := sorted(pruned - left):
                 raise self._pruned(needed)
             whole = {c for c in conflicts if c.path not in left and git.split(c.path)}
             in_repositories |= whole
             units = {_unit(path) for path in (*left, *(c.path for c in whole))}
-            self.left = sorted({*self.left, *left})
+            self.why_left |= {path: obstacles[path] for path in left}
             if units <= self._left:
                 self.conflicts = sorted(conflicts | in_repositories)
                 if pruned:
