@@ -1,13 +1,13 @@
 """A vault's timeline, and what one activity changed, through a session."""
 
 import errno
+from bisect import bisect_left, bisect_right
 from collections.abc import Generator
 from contextlib import closing
 from datetime import date, datetime
 from functools import partial
 from hashlib import blake2b
 from itertools import islice
-from math import inf
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order
@@ -29,18 +29,21 @@ from bvfs.namespace.history.timeline import Counting, TimelineEntry
 from bvfs.namespace.scratch import in_force
 
 _WORTH_KEEPING = 200  # Changes. Counting fewer takes a few milliseconds.
-_BUDGET = 4000  # Changes that a quick look counts in all.
+_BUDGET = 4500  # Changes that a quick look counts in all.
 _GLANCE = 20  # The last changes of a larger activity, which give a few of its names.
+_ROWS_A_CHANGE = 10  # Reading so many rows takes far less than counting one change.
 _COUNTED_AHEAD = 200  # Activities.
 
 
 class _KeptCounting(Counting):
-    def __init__(self, session: Session, cache: TallyCache, budget: float = inf) -> None:
+    def __init__(self, session: Session, cache: TallyCache, budget: int | None = None) -> None:
         patterns = in_force(session.settings.scratch)
         super().__init__(
             session.rows, patterns, lambda content: session.held_reader.stream(content)
         )
         self._cache, self._budget = cache, budget
+        self._touching: dict[bytes, list[int]] = {}
+        self._rows_tried = 0
 
     def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
         first, last = activity_order.bounds(self._rows, activity)
@@ -49,16 +52,31 @@ class _KeptCounting(Counting):
         key = blake2b(to_bytes(facts), digest_size=16).digest()
         if (kept := self._cache.find(activity, key, top, everything)) is not None:
             return kept
-        if (size := activity_order.size(self._rows, activity)) > max(self._budget, _WORTH_KEEPING):
+        size = activity_order.size(self._rows, activity)
+        is_large = size >= _WORTH_KEEPING
+        if is_large and self._budget is not None:
+            if size <= self._budget:  # Keeping takes as long again, so it is left for later.
+                self._budget -= size
+                return super().tally(activity, top, everything)
             end = self._tallies(activity, last - _GLANCE)
             if names := end.lasting_names(top, everything, first - 1):
                 return Tally(names=names, uncounted=size)
-        self._budget -= size
+        if is_large and self._lies_elsewhere(top, first, last, size * _ROWS_A_CHANGE):
+            return Tally()
         tallies = self._tallies(activity)
         tally = tallies.at(top, everything)
         if tallies.work >= _WORTH_KEEPING and self._cache.has_room():
             self._cache.keep(activity, last, key, tallies.at_every_path())
         return tally
+
+    def _lies_elsewhere(self, top: bytes, first: int, last: int, most_rows: int) -> bool:
+        """Whether so many rows below `top` can show that no seq of a span changed it."""
+        if top != b"/" and top not in self._touching and most_rows > 2 * self._rows_tried:
+            self._rows_tried = most_rows
+            if (found := timeline.seqs_touching(self._rows, top, most_rows)) is not None:
+                self._touching[top] = sorted(found)
+        seqs = self._touching.get(top)
+        return seqs is not None and bisect_left(seqs, first) == bisect_right(seqs, last)
 
 
 def entries_of(
@@ -85,7 +103,7 @@ def entries_of(
             until=until,
             author=author,
             program=program,
-            counting=_KeptCounting(session, cache, _BUDGET if quickly else inf),
+            counting=_KeptCounting(session, cache, _BUDGET if quickly else None),
         )
 
 

@@ -163,7 +163,7 @@ def _candidates(rows: Rows, top: bytes, upto: int) -> Iterator[int]:
     """
     every, seen, looks = activity_order.latest_first(rows, upto), set[int](), _FIRST_LOOK
     while top != b"/":
-        if (seqs := _seqs_touching(rows, top, looks * _ROWS_A_LOOK)) is not None:
+        if (seqs := seqs_touching(rows, top, looks * _ROWS_A_LOOK)) is not None:
             every = (each for each in activity_order.with_changes(rows, seqs, upto))
             break
         some = list(islice(every, looks))
@@ -175,7 +175,7 @@ def _candidates(rows: Rows, top: bytes, upto: int) -> Iterator[int]:
     yield from (activity for activity in every if activity not in seen)
 
 
-def _seqs_touching(rows: Rows, top: bytes, most: int) -> set[int] | None:
+def seqs_touching(rows: Rows, top: bytes, most: int) -> set[int] | None:
     """A seq of each stretch that changed a path or moved a folder above it. None if too many."""
     seqs: set[int] = set()
     folders, names = {ROOT}, paths.parts(top)

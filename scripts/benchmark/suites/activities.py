@@ -60,11 +60,12 @@ def _timeline(made_by: str, shape: Shape, changes: int) -> Iterator[Figure]:
 
         goal: tuple[Bound, float] = "under", _GOAL_SECONDS
         yield Figure(f"`timeline` of {changes:,} changes in {made_by}", seconds("/"), "s", goal)
+        yield Figure("The same for the folder written first", seconds("/top/part-0"), "s", goal)
         yield Figure("With `--json`, which counts every file once", seconds("/", "--json"), "s")
         for measure, path in {
-            "The same again": "/",
+            "With `--json` again": "/",
             "The same for the folder that holds them all": "/top",
-            "The same for the folder that was written first": "/top/part-0",
+            "The same for the folder written first": "/top/part-0",
             "The same for one old file": "/file",
         }.items():
             taken = median(seconds(path, "--json") for _ in range(_REPEATS))

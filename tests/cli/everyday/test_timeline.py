@@ -118,6 +118,18 @@ async def test_a_large_activity_is_counted_once_for_every_path(large, monkeypatc
     assert "1 file  x\n" in listed(large, "/node_modules")
 
 
+async def test_a_large_activity_elsewhere_is_not_counted_for_a_path(large, monkeypatch):
+    monkeypatch.setattr("bvfs.namespace.history.timeline._ROWS_A_LOOK", 0)
+    async with driving(large.path) as vault:
+        vault.by = begin("ann", "cp")
+        for number in range(110):
+            await vault.write(b"/other-%d" % number, b"%d" % number)
+    counted, count = [], timeline.Counting._tallies
+    monkeypatch.setattr(timeline.Counting, "_tallies", lambda *a: counted.append(a) or count(*a))
+    assert counts(json.loads(listed(large, "/d", "--json"))) == [("tar", 80, 0, 0, 0)]
+    assert len(counted) == 1
+
+
 async def test_kept_counts_are_only_a_cache(large):
     first = listed(large, "--json")
     assert counts(json.loads(first)) == [("tar", 80, 0, 0, 0)]
