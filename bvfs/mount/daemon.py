@@ -18,6 +18,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
+from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.setup.request import MountRequest
 from bvfs.vault.health import Work
@@ -66,7 +67,9 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
                 nursery.start_soon(_stop_once_dismissed, vault)
                 with adapter.barrier.serving(connection):
-                    await kernel.serve(partial(_collect_last_writes, vault, adapter))
+                    async with taking_calls(connection.channel) as calls:
+                        _add_calls(calls, vault, adapter)
+                        await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
             vault.kernel.detach()
         vault.refuse(BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again"))
@@ -75,6 +78,10 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         finally:
             with trio.move_on_after(1):  # Time to tell `bvfs umount` the outcome.
                 await server.until_unused()
+
+
+def _add_calls(calls: Calls, vault: Vault, adapter: Adapter) -> None:
+    """Those that pyfuse3 lacks."""
 
 
 async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:

@@ -15,6 +15,7 @@ from bvfs.folder.storage import open_packs
 from bvfs.model.ids import ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import kernel
+from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.setup.request import MountRequest
 from bvfs.mount.views import Views
 from bvfs.protocol.replica_state import top_of
@@ -32,6 +33,9 @@ class _Handlers(Views):
 
     def init(self) -> None:
         pass
+
+    def add_calls(self, calls: Calls) -> None:
+        """Those that pyfuse3 lacks."""
 
     async def flush(self, *_: object) -> None:
         raise FUSEError(errno.ENOSYS)
@@ -73,7 +77,10 @@ async def _serve(
         handlers = _Handlers(session.rows, reading, xattrs=request.has_xattrs)
         handlers.remember(root, settled=True)
         with ExitStack() as stack:
-            await trio.to_thread.run_sync(stack.enter_context, kernel.mounted(handlers, request))
+            mounting = kernel.mounted(handlers, request)
+            connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             ready()
-            await kernel.serve()
+            async with taking_calls(connection.channel) as calls:
+                handlers.add_calls(calls)
+                await kernel.serve()
         nursery.cancel_scope.cancel()
