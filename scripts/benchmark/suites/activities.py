@@ -1,4 +1,4 @@
-"""What activities cost: the timeline of a long past."""
+"""What activities cost: telling them, and the timeline of a long past."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -6,6 +6,7 @@ from statistics import median
 
 import click
 
+from benchmark import attribution_cost
 from benchmark.disk import work_folder
 from benchmark.processes import progress
 from benchmark.report import JSON_OPTION, Bound, Figure, publish
@@ -23,8 +24,9 @@ _GOAL_SECONDS = 0.3
 @click.command(params=[JSON_OPTION])
 @click.option("--changes", default=1_000_000, show_default=True, type=click.IntRange(min=1000))
 def command(changes: int, json_file: Path | None) -> None:
-    """Time the timeline of a vault with many changes."""
+    """Time attribution, and the timeline of a vault with many changes."""
     figures = [
+        *attribution_cost.figures(),
         *_timeline("small activities", _small_activities, changes),
         *_timeline(f"{_LATEST} activities", _huge_activities, changes),
     ]
