@@ -80,8 +80,8 @@ class Adapter:
         self._listings: dict[int, Listing] = {}
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
-        self._attribution = Attribution(enclosures, vault.files)
-        self._who = self._attribution.of
+        self.attribution = Attribution(enclosures, vault.files)
+        self._who = self.attribution.of
         self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
@@ -233,7 +233,7 @@ class Adapter:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
         handle = self._files.open_new(node, flags, who.by)
-        self._attribution.opened(handle, flags, who, made=True)
+        self.attribution.opened(handle, flags, who, made=True)
         opened = self._opened(handle, node.inode, flags, caller)
         opened.direct_io = direct_io.begin(handle, node.inode, flags)
         return opened, self._entry(node)
@@ -294,10 +294,10 @@ class Adapter:
             if flags & os.O_TRUNC:
                 await self._clear_privileges(self._node(inode), caller, who.by)
             handle = await self._files.open(self._nodes[inode], flags, who.by)
-            self._attribution.opened(handle, flags, who, made=False)
+            self.attribution.opened(handle, flags, who, made=False)
         else:
-            if self._attribution.redirections:
-                self._attribution.look_at_shells()
+            if self.attribution.redirections:
+                self.attribution.look_at_shells()
             handle = await self._files.open(self._nodes[inode], flags, _READER)
         opened = self._opened(handle, inode, flags, caller)
         if handle.appends or self._kernel.untold:
@@ -334,7 +334,7 @@ class Adapter:
     async def write(self, number: int, offset: int, data: bytes) -> int:
         handle = self._handles[number]
         file = handle.file
-        self._attribution.writing(handle)
+        self.attribution.writing(handle)
         node, opener = self._rows.node(file.node), self._openers.get(number)
         if node.xattrs and (handle.direct_inode or not self.enable_acl):
             await set_id.clear_capability(self._rows, self._tree, node, handle.by)
@@ -361,7 +361,7 @@ class Adapter:
         self.barrier.released(number)
         handle = self._handles.pop(number)
         try:
-            self._attribution.released(handle)
+            self.attribution.released(handle)
         finally:
             await self._files.release(handle)
 
@@ -369,7 +369,7 @@ class Adapter:
     async def fsync(self, number: int, _: bool) -> None:
         if number not in self._visits:  # A visitor only wants the pages out of the kernel.
             await self._files.fsync((handle := self._handles[number]).node)
-            self._attribution.synced(handle)
+            self.attribution.synced(handle)
 
     @_live
     async def opendir(self, inode: int, caller: RequestContext) -> int:

@@ -7,6 +7,7 @@ shell opens is a *redirection*: its activity is a guess, until a look at the she
 import os
 from dataclasses import dataclass, field
 
+import trio
 from pyfuse3 import RequestContext
 
 from bvfs.control.enclosures import Enclosures
@@ -18,6 +19,7 @@ from bvfs.mount.leaders import Command, Commands
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.open_files import Handle
 
+_LOOK_SECONDS = 0.02
 _GUESS_SECONDS = 1.0  # A shell has long started the program by then.
 
 
@@ -47,6 +49,7 @@ class Attribution:
         self._callers: dict[int, Caller] = {}  # By thread.
         self._writers: dict[Handle, tuple[Command | _Redirection, bool]] = {}
         self.redirections: dict[int, _Redirection] = {}  # By the shell's pid.
+        self._watcher = trio.lowlevel.ParkingLot()
 
     def of(self, request: RequestContext) -> Caller:
         """Call this for a change. The result holds until the same thread's next request."""
@@ -97,6 +100,7 @@ class Attribution:
             if made:
                 source.made.append(handle)
             self.redirections[source.shell.pid] = source  # It may have been settled meanwhile.
+            self._watcher.unpark()
 
     def writing(self, handle: Handle) -> None:
         source, is_lasting = self._writers[handle]
@@ -118,6 +122,14 @@ class Attribution:
             # Nobody waits for a release, so a child of the shell may be its next command.
             self._settle(source, self._heir(source.shell, None))
         self._writers.pop(handle, None)
+
+    async def watch(self) -> None:
+        """A program's first write may come after the next commit, which ends the time to guess."""
+        while True:
+            if not self.redirections:
+                await self._watcher.park()
+            await trio.sleep(_LOOK_SECONDS)
+            self.look_at_shells()
 
     def look_at_shells(self) -> None:
         """A program that writes nothing may be gone by the time that its file is closed."""

@@ -65,6 +65,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             ready()
             async with owning_nursery() as nursery:
                 nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
+                nursery.start_soon(vault.keep_running, Work.SHELL_LOOP, adapter.attribution.watch)
                 nursery.start_soon(_stop_once_dismissed, vault)
                 with adapter.barrier.serving(connection):
                     async with taking_calls(connection.channel) as calls:

@@ -37,20 +37,6 @@ COMMANDS = {
     "redirections": ("", 'for f in a b c; do sort "$f" > "$f.sorted"; done', "sort"),
     "wrapper": ("", "for f in a b c; do timeout --foreground 60 mv $f $f.old; done", "mv"),
 }
-ENCLOSING = """
-import subprocess, sys
-from bvfs.control import processes
-from bvfs.control.session import open_session
-from bvfs.folder.layout import VaultFolder
-from pathlib import Path
-with open_session(VaultFolder(Path(sys.argv[1]))) as session:
-    session.enclose("agent", sys.argv[2])
-child = subprocess.Popen(sys.argv[3:])
-processes.wait_for(child.pid)
-with open_session(VaultFolder(Path(sys.argv[1]))) as session:
-    print(len(session.end_enclosure()))
-sys.exit(child.wait())
-"""
 
 
 @pytest.fixture(scope="module")
@@ -245,19 +231,36 @@ def test_a_reused_pid_and_callers_out_of_sight(tmp_path):
     assert programs(found[3::-1]) == ["mkdir", "rmdir", "touch", ""]
 
 
-def test_all_below_an_enclosure_is_one_activity(shared, here):
+def test_all_below_exec_is_one_activity(shared, here):
     os.mkfifo(go := here.parents[1] / "go")
-    enclosing = here.parents[1] / "enclosing.py"
-    enclosing.write_text(ENCLOSING)
-    enclose = f"{sys.executable} {enclosing} {shared.vault}"
     work = (
         "mv a x; sort b > y; bvfs rm c; (setsid sh -c 'sleep 0.1; touch detached' &); "
-        f"until test -e detached; do sleep 0.05; done; {enclose} inner touch nested; "
+        "until test -e detached; do sleep 0.05; done; bvfs exec --name inner touch nested; "
         f"(setsid sh -c 'read line < {go}; touch late' &)"
     )
     with recording(shared) as found:
-        nested = script(here, f'{enclose} outer sh -ec "{work}"; rm b').stdout
+        script(here, f'bvfs exec --name outer sh -ec "{work}"; rm b')
         go.write_text("\n")
-        eventually((here / "late").exists, "the process that outlived its enclosure")
-    names = [(by.program, by.name) for by in found]
-    assert (names, nested) == ([("agent", "outer"), ("agent", "inner"), ("rm", None)], "0\n1\n")
+        eventually((here / "late").exists, "the process that outlived its command")
+    names = [(by.program, by.name) for by in found if by.program != "bvfs exec"]  # Its holds.
+    assert names == [("sh", "outer"), ("touch", "inner"), ("rm", None)]
+
+
+def test_redirections_to_programs_that_are_slow_or_silent(shared, here):
+    slow = "perl -e 'select undef, undef, undef, 0.6; print 1'"
+    with recording(shared) as found:
+        script(here, f"for f in a b c; do {slow} > $f.out; done; sleep 0.3 > silent")
+    assert programs(found) == ["perl", "sleep"]
+
+
+def test_a_replica_and_its_server_agree_on_activities(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    (folder := one.path / "d").mkdir()
+    one.sync()
+    two.sync()
+    with recording(one) as made, recording(two) as arrived:
+        script(folder, "for n in $(seq 100); do seq $n > f$n; done; sort f9 > x; rm f1*")
+        one.sync()
+        two.sync()
+    assert made == arrived
+    assert programs(made) == ["seq", "sort", "rm"]
