@@ -36,3 +36,14 @@ async def test_offline_work_has_the_same_timeline_on_each_device_and_in_postgres
             assert told(rows, top) == told(one.rows, top) == told(two.rows, top) != []
         assert told(rows, b"/e")[0] == offline
         assert [each.path for each in Effect(rows, sed.id).differences()] == [b"e/a", b"e/b"]
+
+
+async def test_a_first_version_stays_with_the_activity_that_wrote_it(pair):
+    one, two = pair
+    for one.by, data in (begin("ann", "touch"), b""), (begin("ann", "vim"), b"text"):
+        await one.write(b"/f", data)
+    await one.settle()
+    before = told(one.rows, b"/f")
+    assert [program for _, program, _ in before] == ["vim", "touch"]
+    assert await converge(one, two) == {b"f": b"text"}
+    assert told(one.rows, b"/f") == told(two.rows, b"/f") == before

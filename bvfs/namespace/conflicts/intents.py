@@ -7,7 +7,7 @@ from blake3 import blake3
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import forks
+from bvfs.catalog.tables import activities, forks
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Merged, Operation, Place, Rename, Save, Unlink
 from bvfs.model.packing import to_bytes
@@ -96,10 +96,11 @@ def merged_fingerprint(rows: Rows, op: Merged, seq: int) -> bytes | None:
 def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
     """The intent of the change at `seq`, from the rows of the device that made it."""
     if isinstance(op, Make) and op.content is None:
-        # A new file travels with its first version, so nobody sees it empty.
-        node = rows.node(op.node)
-        if node.version:
-            return Intent(op._replace(content=rows.version(op.node, 1).content))
+        # A new file travels with its first version, so nobody sees it empty. But a version that
+        # another activity wrote must stay that activity's, or it could not be shown or undone.
+        first = rows.version(op.node, 1) if rows.node(op.node).version else None
+        if first and activities.at(rows, first.seq).id == activities.at(rows, seq).id:
+            return Intent(op._replace(content=first.content))
     elif isinstance(op, Save):
         base = rows.version(op.node, op.base).content if op.base else EMPTY
         names = rows.entries_of(op.node, seq)

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from stat import S_ISREG
 from typing import NamedTuple
 
 from bvfs.catalog import past
@@ -135,7 +136,7 @@ def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending
     kept = set(in_use)
     for each in queue:
         op = each.intent.operation
-        if isinstance(op, Make) and op.content is not None:
+        if isinstance(op, Make) and S_ISREG(op.mode):
             made.add(op.node)
         elif isinstance(op, Unlink):
             deleted.add(op.node)
