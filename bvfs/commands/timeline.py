@@ -162,16 +162,14 @@ def heading_of(rows: Rows, activity: int) -> str:
     )
 
 
-def cells_of(entry: TimelineEntry) -> list[str]:
+def cells_of(entry: TimelineEntry, most_names: int | None = None) -> list[str]:
     """Its id, when, who, which program, how many files, and what more there is to say."""
     by, tally = entry.activity, entry.tally
     files = f"{tally.files:,} file{'' if tally.files == 1 else 's'}" if tally.files else "-"
     if tally.uncounted:
         files = f"{tally.uncounted:,}+ changes"
-    names = [
-        *map(shown, tally.names),
-        *["..."] * (tally.files + tally.uncounted > len(tally.names)),
-    ]
+    names = [shown(name) for name in tally.names[:most_names]]
+    names += ["..."] * (max(tally.files + tally.uncounted, len(tally.names)) > len(names))
     notes = [f"[undoes {short(by.undoes)}]"] if by.undoes is not None else []
     notes += ["[undone]"] * (entry.undone_by is not None)
     rest = " ".join([*notes, ", ".join(names)])

@@ -96,6 +96,19 @@ def default_vault(reader, name):
 
 
 @scene
+def README(reader, need):
+    reader.stand_ins["you"] = getpass.getuser()
+    reader.mount()
+    reader.stand_ins["49af"] = reader.follow().splitlines()[1][:8]
+
+
+@scene
+def timeline(reader, need):
+    reader.stand_ins["you"] = getpass.getuser()
+    reader.mount()
+
+
+@scene
 def getting_started(reader, need):
     reader.stand_ins["B  you"] = f"B  {getpass.getuser()}"
     reader.follow("Unmount")

@@ -1,5 +1,6 @@
 """`bvfs timeline`."""
 
+import shutil
 import sys
 from itertools import islice
 from pathlib import Path
@@ -78,6 +79,8 @@ def _print_table(entries: list[TimelineEntry]) -> None:
     lines = [cells_of(entry) for entry in entries]
     widths = [min(max(map(len, column)), _WIDEST_COLUMN) for column in zip(*lines, strict=True)]
     pads = str.ljust, str.rjust, str.ljust, str.ljust, str.rjust
-    for *cells, rest in lines:
-        padded = (pad(cell, width) for pad, cell, width in zip(pads, cells, widths, strict=False))
-        click.echo("  ".join([*padded, rest]))
+    room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
+    for entry, cells in zip(entries, lines, strict=True):
+        start = "".join(f"{pad(*each)}  " for pad, *each in zip(pads, cells, widths, strict=False))
+        ends = [cells_of(entry, names)[-1] for names in range(len(entry.tally.names), 0, -1)]
+        click.echo(start + next((end for end in ends if len(start + end) <= room), ends[-1]))

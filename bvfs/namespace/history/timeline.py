@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order, clocks, footprints, snapshots
-from bvfs.model.activities import IN_PART, Activity, spelled
+from bvfs.model.activities import Activity, spelled
 from bvfs.model.ids import LIVE, ROOT
 from bvfs.model.units import LARGEST, format_time
 from bvfs.model.when import AtTime, parse_when
@@ -107,13 +107,9 @@ def undone_by(rows: Rows, activity: int) -> int | None:
         seen.update(undo for _, undo in later)
     standing: dict[int, int] = {}
     for _, undo, undone in sorted(found[1:], reverse=True):
-        if undo not in standing and _is_whole(rows, undo):
+        if undo not in standing:
             standing.setdefault(undone, undo)
     return standing.get(activity)
-
-
-def _is_whole(rows: Rows, undo: int) -> bool:
-    return activities.at(rows, activity_order.bounds(rows, undo)[1]).name != IN_PART
 
 
 def fields_of(entry: TimelineEntry) -> dict[str, Any]:

@@ -75,15 +75,19 @@ async def test_a_terminal_gets_a_screenful_and_none_of_the_users_codes(tmp_path)
         for number in range(22):
             vault.by = begin("a\x1b[1m", "p\x1b]0;", "n\n")
             await vault.write(b"/\x1b[2J\xff%d" % number, b"%d" % number)
+        for name in b"/a" + b"x" * 20, b"/b" + b"x" * 20:
+            await vault.write(name, name)
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "bvfs", "timeline", "--vault", tmp_path / "vault"]
     with open(ours, "rb", buffering=0) as terminal, open(theirs, "wb") as out:
-        subprocess.run(command, stdout=out, env=environment(), timeout=60, check=True)
+        subprocess.run(
+            command, stdout=out, env=environment({"COLUMNS": 80}), timeout=60, check=True
+        )
         text = b""
         while text.count(b"\n") < 20:
             text += terminal.read(10_000)
     assert b"\x1b" not in text and text.count(b"\n") == 20
-    assert rb"a\x1b[1m  p\x1b]0; (n\n)  1 file  \x1b[2J\xff21" in text
+    assert rb"a\x1b[1m  p\x1b]0; (n\n)  3 files  \x1b[2J\xff21, ..." in text
 
 
 @pytest.fixture
