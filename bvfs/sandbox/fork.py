@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import os
 import time
 from stat import S_IFDIR
 
@@ -10,6 +11,7 @@ from bvfs.catalog.tables import forks
 from bvfs.commands.consistency import one_commit
 from bvfs.commands.user import this_user
 from bvfs.control.session import Session
+from bvfs.model import activities
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.limits import SANDBOX_FORKS
@@ -25,6 +27,7 @@ def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) 
     """The path of the folder's fork of this name, which is made if there is none."""
     rows = session.rows
     paths.check_name(name)
+    activities.checked(session.activity._replace(name=os.fsdecode(name)))  # It names the run too.
     if rows.change(1).device == HEARSAY:
         cause = "A guest cannot have a sandbox, since its fork would lie outside the share"
         raise BvfsError(errno.EPERM, cause, "Copy the folder into a vault of your own")
@@ -33,6 +36,7 @@ def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) 
         fcntl.flock(lock, fcntl.LOCK_EX)
         if making := _plan_folders(rows):
             session.carry_out(making)
+            session.begin(session.activity.program)  # Undoing the fork must leave the folders.
         with one_commit(session, open_files=True) as seq:
             target = _path_for(rows, paths.require(rows, origin, seq).id, name)
             if paths.find(rows, target, seq):

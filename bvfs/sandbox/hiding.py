@@ -46,7 +46,8 @@ def secret_paths() -> set[bytes]:
             folder.mkdir(0o700, parents=True, exist_ok=True)
     named = filter(None, map(os.environ.get, _NAMING_VARIABLES))
     places = [*own, *map(os.path.expanduser, (*_USUAL_PLACES, *named))]
-    for vault in map(VaultFolder, known_vaults.folders()):
+    mounted = (mount.vault for mount in mount_table() if mount.vault)  # One may be a stand-in.
+    for vault in map(VaultFolder, {*known_vaults.folders(), *mounted}):
         places += vault.path, *_stores_of(vault)
     return with_aliases({os.path.realpath(os.fsencode(place)) for place in places})
 
