@@ -12,8 +12,9 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import GivenPath, all_option, examples, json_option
+from bvfs.cli.shared.options import PATH, GivenPath, all_option, examples, json_option
 from bvfs.cli.shared.output import print_json, remark
+from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.run_report import review
 from bvfs.commands import runs
 from bvfs.commands.log import lasting
@@ -23,7 +24,8 @@ from bvfs.control.session import Session, open_session
 from bvfs.folder import holds
 from bvfs.model.activities import NAME_CHARACTERS, Activity, spelled
 from bvfs.model.errors import BvfsError, Refused, explained
-from bvfs.model.text import as_text
+from bvfs.model.text import as_text, for_shell
+from bvfs.sandbox.sandbox import Sandbox
 
 _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 
@@ -31,9 +33,20 @@ _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 @click.command(
     "exec",
     context_settings={"allow_interspersed_args": False},
-    epilog=examples("bvfs exec --rollback-on-failure -- make"),
+    epilog=examples(
+        "bvfs exec --rollback-on-failure -- make", "bvfs exec --sandbox --name fix -- make test"
+    ),
 )
-@click.option("--name", metavar="NAME", help="What the timeline calls this run.")
+@click.option("--name", metavar="NAME", help="What the timeline calls this run, and its fork.")
+@click.option("--sandbox", is_flag=True, help="Run it in a fork, and let it change nothing else.")
+@click.option(
+    "--allow",
+    multiple=True,
+    type=PATH,
+    metavar="PATH",
+    help="Let the sandbox write here too. It can be repeated.",
+)
+@click.option("--no-network", is_flag=True, help="Give the sandbox no network.")
 @click.option("--rollback-on-failure", is_flag=True, help="Undo its changes unless it exits 0.")
 @click.option(
     "--report",
@@ -46,6 +59,9 @@ _NOT_FOUND, _NOT_RUN, _SIGNALLED = 127, 126, 128  # As in a shell.
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def execute(
     name: str | None,
+    sandbox: bool,
+    allow: tuple[str, ...],
+    no_network: bool,
     rollback_on_failure: bool,
     report: Path | None,
     everything: bool,
@@ -53,14 +69,21 @@ def execute(
     command: tuple[str, ...],
 ) -> None:
     """Run a command here, then tell what it changed under this folder and how to undo it."""
+    if (allow or no_network) and not sandbox:
+        raise click.UsageError("--allow and --no-network work only with --sandbox.")
     place = locate(None, None)
     if report and not (report := report.absolute()).parent.is_dir():
         raise Refused(errno.ENOENT, str(report.parent), "Give --report a folder that exists")
+    box = None
+    if sandbox:
+        with progress_bar("Forking", " changes") as progress:
+            box = Sandbox(place, name, allow, progress, network=not no_network)
+        place = box.place
     with ExitStack() as held:
         with open_session(place.folder) as session:
             by = session.enclose(_program_of(command), name)
             start = _hold_start(session, by, held)
-        exit_code = _run(command)
+        exit_code = box.run(command) if box else _run(command)
         outcome: dict[str, Any] = {
             "activity": spelled(by.id),
             "from": start,
@@ -72,6 +95,7 @@ def execute(
             "rolled_back": False,
             "left": [],
             "undo": None,
+            "fork": box and box.fork,
         }
         rolling_back = rollback_on_failure and exit_code != 0
         try:
@@ -80,6 +104,8 @@ def execute(
             outcome["error"] = str(explained(error))
             undone = "not rolled back" if rolling_back else "not reported"
             remark(f"bvfs: The changes since {start} are {undone}. {outcome['error']}")
+    if box:
+        remark(f"The work is in a fork. To take it: bvfs merge {for_shell(box.fork)}")
     if as_json:
         print_json(outcome)
     if report:
