@@ -73,7 +73,7 @@ def take_snapshot(session: Session, name: str) -> Snapshot:
     return snapshots.require(session.rows, name)
 
 
-def activity_fields(rows: Rows, seq: int) -> dict[str, Any]:
+def _activity_fields(rows: Rows, seq: int) -> dict[str, Any]:
     by = activities.at(rows, seq)
     return {"program": by.program, "activity": spelled(by.id)}
 
@@ -83,7 +83,7 @@ def maker_of(rows: Rows, seq: int, author: str) -> str:
     return f"{shown(author)}  {shown(activities.at(rows, seq).program) or '-'}"
 
 
-def version_fields(numbered: version_log.Numbered) -> dict[str, Any]:
+def version_fields(rows: Rows, numbered: version_log.Numbered) -> dict[str, Any]:
     number, version = numbered
     return {
         "version": number,
@@ -92,15 +92,17 @@ def version_fields(numbered: version_log.Numbered) -> dict[str, Any]:
         "author": version.author,
         "seq": version.seq,
         "branch": version.branch,
+        **_activity_fields(rows, version.seq),
     }
 
 
-def event_fields(event: Event) -> dict[str, Any]:
+def event_fields(rows: Rows, event: Event) -> dict[str, Any]:
     change, kind, path, old_path = event
     return {
         "seq": change.seq,
         "time": format_time(change.time, exact=True),
         "author": change.author,
+        **_activity_fields(rows, change.seq),
         "change": kind,
         "path": path or b".",
         **({"old_path": old_path} if old_path != path else {}),

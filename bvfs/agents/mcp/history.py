@@ -60,9 +60,9 @@ def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
             events = events_below(session.rows, top, [], seq)
             if fence.excluded:
                 events = _not_excluded(session.rows, fence, top, events)
-            return page("changes", map(event_fields, events), skip)
+            return page("changes", (event_fields(session.rows, e) for e in events), skip)
         inside = (each for each in versions if fence.held_version(each.version))
-        return page("versions", map(version_fields, inside), skip)
+        return page("versions", (version_fields(session.rows, v) for v in inside), skip)
 
 
 def _not_excluded(rows: Rows, fence: Fence, top: bytes, events: Iterable[Event]) -> Iterator[Event]:

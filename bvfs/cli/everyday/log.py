@@ -11,7 +11,6 @@ from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json
 from bvfs.commands.consistency import one_seq
 from bvfs.commands.log import (
-    activity_fields,
     chain_of,
     event_fields,
     event_line,
@@ -53,9 +52,7 @@ def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: b
     if as_json:
         return print_json(
             [
-                version_fields(each)
-                | activity_fields(rows, each.version.seq)
-                | {"app_data": labels.app_data_of(rows, each.version)}
+                version_fields(rows, each) | {"app_data": labels.app_data_of(rows, each.version)}
                 for each in versions
             ]
         )
@@ -69,8 +66,6 @@ def _print_versions(rows: Rows, versions: list[version_log.Numbered], as_json: b
 
 def _print_events(rows: Rows, events: Iterable[Event], as_json: bool) -> None:
     if as_json:
-        return print_json(
-            [event_fields(event) | activity_fields(rows, event.change.seq) for event in events]
-        )
+        return print_json([event_fields(rows, event) for event in events])
     for event in events:
         click.echo(event_line(rows, event))

@@ -10,7 +10,7 @@ import click
 from bvfs.catalog import past
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
-from bvfs.commands.log import activity_fields, event_fields, event_line
+from bvfs.commands.log import event_fields, event_line
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.text import shown
@@ -45,6 +45,6 @@ def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
                     if not node.is_folder and name not in (event.path, event.old_path):
                         continue
                     if as_json:
-                        print_json(event_fields(event) | activity_fields(rows, event.change.seq))
+                        print_json(event_fields(rows, event))
                     else:
                         click.echo(event_line(rows, event))

@@ -118,7 +118,7 @@ async def test_a_save_does_not_follow_its_own_backup_by_a_hard_link(pair, meet):
     for way in SAVES:
         name = way.encode()
         await one.save(b"/" + name, b"first", way)
-        await two.names.link(two.node(b"/" + name).id, *paths.place(two.rows, b"/backup"), 0)
+        await two.names.link(two.node(b"/" + name).id, *paths.place(two.rows, b"/backup"), two.by)
         await two.save(b"/" + name, b"second", "sed")
         await two.remove(b"/backup")
         expected |= {name: b"first", name + b" (conflict two)": b"second"}
@@ -179,7 +179,7 @@ async def test_the_later_rename_and_the_later_attribute_win(pair, meet):
     node = pair[0].node(b"/f").id
     for device, name in zip(pair, (b"first", b"second"), strict=True):
         await device.move(b"/f", b"/" + name)
-        await device.names.set_xattr(node, b"user.by", name, 0)
+        await device.names.set_xattr(node, b"user.by", name, device.by)
     assert await meet() == {b"second": b"old"}
     assert pair[0].rows.xattrs(pair[0].rows.node(node)) == {b"user.by": b"second"}
 
@@ -193,7 +193,7 @@ async def test_of_two_folders_moved_into_each_other_the_later_stays(pair, meet):
 
 async def test_removing_one_hard_link_twice_leaves_the_other(pair, meet):
     one, two = await share(pair, b"/a")
-    await one.names.link(one.node(b"/a").id, *paths.place(one.rows, b"/b"), 0)
+    await one.names.link(one.node(b"/a").id, *paths.place(one.rows, b"/b"), one.by)
     await converge(one, two)
     await one.remove(b"/a")
     await two.remove(b"/a")

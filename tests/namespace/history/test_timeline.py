@@ -146,6 +146,13 @@ def test_an_activity_whose_versions_were_pruned_keeps_its_place(tree):
     assert (old.version, new.version) == (1, 2)
 
 
+def test_work_in_a_sandbox_shows_only_inside_it(tree):
+    write_as(tree, "cp", b"/f")
+    write_as(tree, "agent", b"/.bvfs/forks/a/f")
+    assert programs(tree, everything=True) == ["cp"]
+    assert tallies(tree, b"/.bvfs/forks/a") == {"agent": Tally(added=1, names=(b"f",))}
+
+
 def test_an_undo_counts_until_it_is_undone_and_only_if_it_is_whole(tree):
     sed = write_as(tree, "sed", b"/f")
     write_as(tree, "undo", b"/f", undoes=sed, name=IN_PART)
