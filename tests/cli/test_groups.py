@@ -44,9 +44,9 @@ def test_each_report_says_how_many_paths_it_left_out(mount):
     ran = mount.bvfs("exec", "--json", "sh", "-c", script, cwd=work)
     assert json.loads(ran.stdout)["left_out"] == 3
     assert "Left out 3 paths" in ran.stderr
-    for words, count in (["diff", "--json"], 3), (["trash", "list"], 1), (["merge"], 3):
+    for words, count in (["diff", "--json"], 3), (["trash", "list"], 1), (["merge"], 2):
         assert f"Left out {count} path" in mount.bvfs(*words, work).stderr
-    assert json.loads(mount.bvfs("merge", work, "--json").stdout)["left_out"] == 3
+    assert json.loads(mount.bvfs("merge", work, "--json").stdout)["left_out"] == 2
     for words in ["diff"], ["trash", "list"], ["merge"]:
         assert "Left out" not in mount.bvfs(*words, work, "--all").stderr
     assert "Left out" not in mount.bvfs("merge", work).stderr

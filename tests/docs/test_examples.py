@@ -210,7 +210,8 @@ def forks(reader, need):
     reader.shell("mkdir project; echo old >project/main.py")
     reader.env["EDITOR"] = "sed -i s/old/new/"
     assert "-old\n+new\n" in reader.follow()
-    assert reader.shell("ls; cat project/main.py") == "agent\ncode\nproject\nnew\n"
+    assert reader.shell("ls; cat project/main.py") == "project\nnew\n"
+    reader.follow("Git")
     assert reader.shell("git -C code log -1 --format=%s; git -C code status -s") == "Greet\n"
 
 

@@ -7,8 +7,11 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NodeId
 
+NEVER = 1
+"""As the seq of a merge or an update, it says that there was none. No fork is that old."""
+
 _FORKS = f"""SELECT node, origin, branch, coalesce(point, {LIVE}), merged, merged_all,
-    coalesce(updated, 0), coalesce(updated_all, 0) FROM fork f"""
+    updated, updated_all FROM fork f"""
 
 
 class Base(NamedTuple):
@@ -38,12 +41,12 @@ class ForkRow(NamedTuple):
 
 
 def _select(rows: Rows, where: str, *bindings: object) -> list[ForkRow]:
-    return [
-        ForkRow(node, origin, branch, point, merged or point, merged_all or point, *updated)
-        for node, origin, branch, point, merged, merged_all, *updated in rows.query(
-            f"{_FORKS} WHERE {where}", *bindings
-        )
-    ]
+    found = []
+    for node, origin, branch, point, *marks in rows.query(f"{_FORKS} WHERE {where}", *bindings):
+        merged, merged_all, updated, updated_all = (0 if s in (None, NEVER) else s for s in marks)
+        merges = merged or point, merged_all or point
+        found.append(ForkRow(node, origin, branch, point, *merges, updated, updated_all))
+    return found
 
 
 def find(rows: Rows, node: NodeId) -> ForkRow | None:

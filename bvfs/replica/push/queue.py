@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, clocks
+from bvfs.catalog.tables import activities, clocks, forks
 from bvfs.model import clock
 from bvfs.model.activities import Activity
 from bvfs.model.clock import SLACK
@@ -67,7 +67,10 @@ def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
         return None
     op = decode(change.operation)
     if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
-        intent = Intent(op._replace(seq=0), merged_fingerprint(rows, op, op.seq))
+        if activities.at(rows, change.seq).undoes is None:
+            intent = Intent(op._replace(seq=0), merged_fingerprint(rows, op, op.seq))
+        else:  # The undone base must not stay. One that is too old only brings changes twice.
+            intent = Intent(op._replace(seq=forks.NEVER))
     else:
         intent = intent_of(rows, change.seq, op)
     each = Pending(change.seq, activities.at(rows, change.seq), intent, len(change.operation))

@@ -210,7 +210,7 @@ async def test_diff_and_merge_count_what_they_leave_out(plain):
             await agent("write", path=path, content="2")
         assert (await agent("diff", path="f"))["left_out"] == 2
         merged = await agent("merge", path="f")
-        assert (len(merged["changes"]), merged["left_out"]) == (1, 2)
+        assert (len(merged["changes"]), merged["left_out"]) == (1, 1)
         assert "left_out" not in await agent("merge", path="f", everything=True)
 
 

@@ -1,6 +1,10 @@
 import json
 import os
 
+import pytest
+
+from tests.mounts import bvfs_here
+
 
 def test_a_fork_is_edited_through_the_mount_and_merged_back(mount):
     origin, fork = mount.path / "project", mount.path / "try"
@@ -53,3 +57,25 @@ def test_a_merge_does_not_start_over_a_file_that_is_open_for_writing(mount):
     with open(origin / "z", "a"):
         assert "z is open for writing" in mount.bvfs("merge", fork, check=False).stderr
     assert os.listdir(origin) == ["z"]
+
+
+@pytest.mark.parametrize("pruned", [False, True])
+@pytest.mark.parametrize("updating", [False, True])
+def test_what_was_brought_and_undone_is_not_taken_from_its_own_side(mount, updating, pruned):
+    origin, fork = mount.path / "project", mount.path / "try"
+    origin.mkdir()
+    bvfs_here("fork", origin, fork)
+    giver, taker = (origin, fork) if updating else (fork, origin)
+    there, back = (["--update"], []) if updating else ([], ["--update"])
+    for name, text in ("a", "first"), ("b", "second"):
+        (giver / name).write_text(text)
+        (giver / "both").write_text(text)
+        bvfs_here("merge", fork, *there)
+    if pruned:
+        bvfs_here("prune", giver, "--keep", 1, "--yes")
+    bvfs_here("undo", mount.json("timeline", taker)[0]["id"], "--vault", mount.vault)
+    assert sorted(os.listdir(taker)) == ["a", "both"]
+    bvfs_here("merge", fork, *back, check=not pruned)
+    assert [(giver / name).read_text() for name in ("b", "both")] == ["second", "second"]
+    bvfs_here("merge", fork, *there, "--markers", check=not pruned)
+    assert (taker / "b").read_text() == "second"

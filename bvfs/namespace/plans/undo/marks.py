@@ -6,10 +6,11 @@ Neither conflicts. What has been changed again since stays as it is.
 from collections.abc import Callable, Iterator
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import forks, labels
+from bvfs.catalog.tables import erasing, forks, labels
 from bvfs.model.ids import NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.operations import Merged, SetLabel, decode
+from bvfs.namespace import paths
 from bvfs.namespace.labels.inheritance import successor
 
 
@@ -30,17 +31,30 @@ def old_labels(
 
 
 def old_bases(rows: Rows, merges: list[tuple[int, Merged]]) -> Iterator[Merged]:
-    """Once its merge is undone, a fork has those changes to give again."""
-    first = {op.node: seq for seq, op in reversed(merges)}
-    for node, last in {op.node: op for _, op in merges}.items():
+    """Once a merge or an update is undone, its changes are there to be brought again.
+
+    Were the base to stay, the next merge the other way would take them from their own side too.
+    """
+    first = {(op.node, bool(op.updated_from)): seq for seq, op in reversed(merges)}
+    for (node, is_update), last in {
+        (op.node, bool(op.updated_from)): op for _, op in merges
+    }.items():
         fork = forks.find(rows, node)
-        if fork is None or fork.base != last.seq:
+        if fork is None or (fork.updated if is_update else fork.merged) != last.seq:
             continue
-        base = base_of_all = fork.point
+        base = base_of_all = forks.NEVER
         sql = "SELECT operation FROM change WHERE seq > ? AND seq < ? AND node = ? ORDER BY seq"
-        for (data,) in rows.query(sql, fork.point, first[node], node):
-            if isinstance(op := decode(data), Merged):
+        for (data,) in rows.query(sql, fork.point, first[node, is_update], node):
+            if isinstance(op := decode(data), Merged) and bool(op.updated_from) == is_update:
                 base, base_of_all = op.seq, op.seq if op.everything else base_of_all
-        if base_of_all != fork.base_of_all:
-            yield Merged(0, node, base_of_all, True)
-        yield Merged(0, node, base, False)
+        top = last.updated_from or node
+        for seq, everything in (base_of_all, True), (base, False):
+            kept = seq if seq == forks.NEVER or _is_whole(rows, top, seq) else forks.NEVER
+            yield Merged(0, node, kept, everything, last.updated_from)
+
+
+def _is_whole(rows: Rows, top: NodeId, seq: int) -> bool:
+    """Pruning spares only the bases in force, and the fork point."""
+    folder = rows.find_node(top, seq)
+    found = paths.walk(rows, folder, seq) if folder else ()
+    return folder is not None and not any(erasing.is_stub(rows, node) for _, node in found)
