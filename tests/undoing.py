@@ -11,6 +11,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.merge.values import ContentAccess
 from bvfs.namespace.plans.undo.plan import Undo
 from bvfs.namespace.scratch import Scratch
+from bvfs.vault.file_clock import file_time
 
 
 @contextmanager
@@ -34,6 +35,18 @@ def undo(tree, by, *only, markers=False, upto=None, **options):
     assert markers or not planned.conflicts, planned.conflicts
     with activity(tree, activities.begin("tester", "undo", undoes=by.id)) as own:
         tree.apply(planned.operations(tree.now(), tree.store)[:upto])
+    return own
+
+
+async def undo_on(device, by):
+    """The same on a `Driver`, where no lines have to be merged."""
+    await device.settle()
+    reader = device.parts.reader
+    content = ContentAccess(reader.stream, partial(same_bytes, reader))
+    planned = Undo(device.rows, by.id, content, Scratch(device.rows))
+    assert not planned.conflicts, planned.conflicts
+    with activity(device, activities.begin("tester", "undo", undoes=by.id)) as own:
+        await device.apply(*planned.operations(file_time(), None))
     return own
 
 

@@ -105,7 +105,7 @@ def names_of_changed_nodes(rows: Rows, after: int, upto: int) -> list[tuple[Node
 
 
 def changes_between(rows: Rows, after: int, upto: int) -> Iterator[Change]:
-    while after < upto and (page := rows.changes(after)):
+    while after < upto and (page := rows.changes(after, min(upto - after, PAGE_ROWS))):
         yield from (change for change in page if change.seq <= upto)
         after = page[-1].seq
 

@@ -55,6 +55,12 @@ def size(rows: Rows, activity: int) -> int:
     return int(rows.query(sql, activity)[0][0])
 
 
+def tries_to_undo(rows: Rows, activity: int) -> list[int]:
+    """The activities that undid it, in whole or in part."""
+    sql = "SELECT DISTINCT id FROM activity WHERE undoes = ? AND undoes IS NOT NULL"
+    return [found for (found,) in rows.query(sql, activity)]
+
+
 def undos_of(rows: Rows, activity: int) -> list[tuple[int, int]]:
     """The first seq and the id of each activity that undid all of it."""
     sql = """SELECT min(seq), id FROM activity

@@ -7,7 +7,8 @@ from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Make, Save, decode, encode
 from bvfs.model.records import EMPTY, Change, Node, Version
 
-_PRUNED_ROWS = f"""SELECT n.since, n.until, n.links FROM node n CROSS JOIN version v
+_PRUNED_ROWS = f"""SELECT n.since, n.until, n.links, n.mode, n.uid, n.gid, n.xattrs
+    FROM node n CROSS JOIN version v
     WHERE n.id = ? AND n.until >= ? AND n.until <= ? AND n.until < {LIVE}
     AND v.node = n.id AND v.number = n.version AND v.manifest IS NULL ORDER BY n.until DESC"""
 
@@ -46,13 +47,16 @@ def _without_content(change: Change, size: int) -> Change:
 
 
 def _fold_node_rows(tx: Transaction, version: Version) -> None:
-    """One row stands for a stretch of pruned versions. It reads as an error, as each did."""
+    """One row stands for a stretch of pruned versions. It reads as an error, as each did.
+
+    A change of mode or owner keeps its row, since it can be undone without the content.
+    """
     found = tx.query(_PRUNED_ROWS, version.node, version.seq, replaced_at(tx, version))
     if not found:
         return
-    first, last, links = found[0]
-    for since, until, earlier_links in found[1:]:
-        if (until, earlier_links) != (first, links):
+    first, last, *attributes = found[0]
+    for since, until, *earlier in found[1:]:
+        if (until, earlier) != (first, attributes):
             break
         first = since
     if first != found[0][0]:

@@ -89,8 +89,8 @@ class PhaseTree:
 class Alignment:
     """`trios` has the trio of every item. What only the present has is a trio of its own."""
 
-    def __init__(self, phase: Phase, draft: UndoDraft, activity: int) -> None:
-        self._phase, self._rows, self._activity = phase, draft.rows, activity
+    def __init__(self, phase: Phase, draft: UndoDraft) -> None:
+        self._phase, self._rows = phase, draft.rows
         self._heirs: dict[NodeId, list[NodeId]] = {}
         lost: dict[NodeId, MergeItem] = {}  # Folders that others have deleted since.
         self.ours = PresentTree(draft)
@@ -167,13 +167,9 @@ class Alignment:
 
     def _find_in_present(self) -> None:
         """The surer ways go first, for all names, so that no guess takes what is another's."""
-        for candidates in self._untouched, self._back:
+        by_node = self._untouched, self._back, self._renamed, self._saved_in_place, self._saved
+        for candidates in *by_node, self._by_name, self._aside:
             self._match(self.touched, "ours", candidates)
-        self._forget_bases(self._was_freed)
-        by_node = self._renamed, self._saved_in_place, self._saved
-        for candidates in *by_node, self._as_it_was, self._by_name, self._aside:
-            self._match(self.touched, "ours", candidates)
-        self._forget_bases(self._was_removed)
         self._match([trio for trio in self.touched if not trio.base], "ours", self._rival)
 
     def _in_place(self, item: MergeItem | None) -> Iterator[MergeItem]:
@@ -208,10 +204,6 @@ class Alignment:
     def _saved_in_place(self, trio: Trio) -> Iterator[MergeItem]:
         return (found for found in self._in_place(trio.base) if found in self._saved(trio))
 
-    def _as_it_was(self, trio: Trio) -> Iterator[MergeItem]:
-        if (old := trio.theirs) and not old.node.is_folder:
-            yield from (each for each in self._in_place(old) if _body(each) == _body(old))
-
     def _by_name(self, trio: Trio) -> Iterator[MergeItem]:
         return self._in_place(trio.base)
 
@@ -221,33 +213,6 @@ class Alignment:
 
     def _rival(self, trio: Trio) -> Iterator[MergeItem]:
         return self._in_place(trio.theirs)
-
-    def _forget_bases(self, was_taken_off: Callable[[MergeItem], bool]) -> None:
-        """An undo that was cut short may have freed a name, and not yet brought the old file."""
-        for trio in self.touched:
-            base = trio.base if trio.theirs and not trio.ours else None
-            if base and not base.node.is_folder and was_taken_off(base):
-                trio.base = None
-
-    def _was_freed(self, item: MergeItem) -> bool:
-        place = self._place(item, "ours")
-        if self.ours.draft.holder(place) or not (names := past.holders(self._rows, *place)):
-            return False
-        return self._is_own(names[-1]) and not past.is_named_again(self._rows, names[-1])
-
-    def _was_removed(self, item: MergeItem) -> bool:
-        *_, node = item.node.id, *saved_as(self._rows, item.node.id, self._phase.end)
-        return any(map(self._is_own, past.entries_ever(self._rows, node)))
-
-    def _is_own(self, entry: Entry) -> bool:
-        """Whether an undo of this activity ended it."""
-        is_later = self._phase.end < entry.until < LIVE
-        return is_later and activities.at(self._rows, entry.until).undoes == self._activity
-
-
-def _body(item: MergeItem) -> object:
-    content = item.state.content
-    return (content.digest or content.manifest) if content else item.state.target
 
 
 def saved_as(rows: Rows, node: NodeId, seq: int) -> Iterator[NodeId]:

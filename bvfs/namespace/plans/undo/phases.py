@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities, activity_order
 from bvfs.catalog.tables.activities import Stretch
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import (
@@ -31,6 +32,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import Node
 from bvfs.namespace import groups
+from bvfs.namespace.history import timeline
 from bvfs.namespace.plans.states import NodeState
 from bvfs.namespace.plans.undo.contents import Contents
 
@@ -56,6 +58,7 @@ class Phase:
     successors: dict[NodeId, NodeId] = field(default_factory=dict)  # By the activity's own saves.
     nodes: set[NodeId] = field(default_factory=set)
     end: int = 0  # The seq of its last change.
+    undone: set[NodeId] = field(default_factory=set)  # Earlier undos set their times on purpose.
 
     def goes_on_from(self, names: Names) -> bool:
         return all(
@@ -75,7 +78,9 @@ class Phase:
             self.before.setdefault(place, held)
         self.after.update(after)
         self.nodes.update(held.node.id for held in after.values() if held)
-        self.successors.update(filter(None, map(succession_in, operations)))
+        # A link says so only to hand a share back to an old file, which is no save.
+        saves = (each for each in operations if not isinstance(each, Link))
+        self.successors.update(filter(None, map(succession_in, saves)))
 
 
 def _gist(held: Holding | None) -> object:
@@ -83,17 +88,36 @@ def _gist(held: Holding | None) -> object:
 
 
 class Trail:
-    """All that an activity did. Reading it costs in proportion to its own changes."""
+    """All that an activity did. Reading it costs in proportion to its own changes.
+
+    Its earlier undos count as part of it. So what is left of one that was cut short, or was given
+    only some paths, is just what the next takes back.
+    """
 
     def __init__(self, rows: Rows, stretches: list[Stretch], contents: Contents) -> None:
         self._rows, self._contents = rows, contents
         self.phases = [Phase()]  # Oldest first.
         self.labels: list[tuple[int, SetLabel]] = []  # Each with its seq.
         self.merges: list[tuple[int, Merged]] = []
-        for stretch in stretches:
-            self._read(stretch.first - 1, stretch.last)
+        earlier, undone = set(self._earlier_undos(stretches)), set[NodeId]()
+        for stretch in sorted({*stretches, *earlier}):
+            operations = self._read(stretch.first - 1, stretch.last)
+            undone.update(each.node for each in operations if stretch in earlier)
+        for phase in self.phases:
+            phase.undone = undone
+        self.merges = [
+            (seq, merged)
+            for seq, merged in self.merges
+            if not any(each.first <= seq <= each.last for each in earlier)
+        ]
 
-    def _read(self, start: int, end: int) -> None:
+    def _earlier_undos(self, stretches: list[Stretch]) -> Iterable[Stretch]:
+        for activity in {each.by.id for each in stretches}:
+            for undo in activity_order.tries_to_undo(self._rows, activity):
+                if timeline.undone_by(self._rows, undo) is None:
+                    yield from activities.stretches(self._rows, undo)
+
+    def _read(self, start: int, end: int) -> list[Operation]:
         operations: list[Operation] = []
         for change in past.changes_between(self._rows, start, end):
             operation = decode(change.operation)
@@ -112,6 +136,7 @@ class Trail:
             self.phases.append(Phase())
         self.phases[-1].add(before, after, operations)
         self.phases[-1].end = end
+        return operations
 
     def _places(self, operations: list[Operation], start: int) -> list[Place]:
         places = {place for operation in operations for place in places_in(operation)}

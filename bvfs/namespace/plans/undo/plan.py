@@ -96,12 +96,13 @@ class Undo:
         conflicts, pruned = set(), set()
         for phase in reversed(self._trail.phases):
             self._contents.missed.clear()
-            reversal = Reversal(phase, draft, self.activity.id, self._wants)
+            reversal = Reversal(phase, draft, self._wants)
             conflicts.update(reversal.conflicts)
             pruned.update(reversal.pruned)
         self._steps = UndoSteps(draft)
+        has_copies = bool(pruned)  # A file that could not be merged got one, which is no more loss.
         for node, state in self._steps.states.items():
-            if self._contents.is_pruned(state.content):
+            if self._contents.is_pruned(state.content) and (draft.real(node) or not has_copies):
                 pruned.update(map(draft.path, draft.places(node)))
         return conflicts, pruned
 

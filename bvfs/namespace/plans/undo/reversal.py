@@ -20,12 +20,13 @@ class Reversal:
     """Making one changes the draft. `wanted` is given the paths of a file on all three sides."""
 
     def __init__(
-        self, phase: Phase, draft: UndoDraft, activity: int, wanted: Callable[[list[bytes]], bool]
+        self, phase: Phase, draft: UndoDraft, wanted: Callable[[list[bytes]], bool]
     ) -> None:
         self._draft, self._contents = draft, draft.contents
         self._seqs = {held.node.id: held.seq for held in phase.before.values() if held}
+        self._undone = phase.undone
         self._blender = ValueMerger(draft.contents.access, SIDES)
-        self._aligned = aligned = Alignment(phase, draft, activity)
+        self._aligned = aligned = Alignment(phase, draft)
         for trio in aligned.touched:
             if not wanted(paths_of(trio)):
                 leave(trio)
@@ -142,7 +143,7 @@ class Reversal:
             return state
         now = ours.state
         mtime = now.mtime
-        if trio.base and trio.theirs and not now.is_folder:
+        if trio.base and trio.theirs and not now.is_folder and ours.node.id not in self._undone:
             mtime, _ = pick(trio.base.state.mtime, mtime, trio.theirs.state.mtime)
         return state._replace(content=now.content, atime=now.atime, mtime=mtime)
 

@@ -8,7 +8,7 @@ from collections.abc import Container, Iterator
 
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Link, Operation, Place, Rename, Save, SetAttrs, Unlink
-from bvfs.model.records import Entry
+from bvfs.model.records import EMPTY, Entry
 from bvfs.namespace import paths
 from bvfs.namespace.history import lineage
 from bvfs.namespace.history.diff import DiffKind
@@ -31,11 +31,17 @@ class UndoSteps:
             free[node].append(place)
         self._sources = {p: free[node].pop() for p, node in self._arriving.items() if free[node]}
         self._removed = {place: node for node, places in free.items() for place in places}
-        self.states = {
-            node: state
-            for node, state in draft.states.items()
-            if draft.places(node) and (self._returns(node) or state != self._was(node))
-        }
+        states = {node: self._net(node) for node in draft.states if draft.places(node)}
+        self.states = {n: s for n, s in states.items() if self._returns(n) or s != self._was(n)}
+
+    def _net(self, node: NodeId) -> NodeState:
+        """A file that one phase changed and another changed back keeps its version and time."""
+        state, was = self._draft.states[node], self._was(node)
+        if self._returns(node) or node not in self._draft.rewritten or not was:
+            return state
+        if self._draft.contents.access.same(was.content or EMPTY, state.content or EMPTY):
+            return state._replace(content=was.content, atime=was.atime, mtime=was.mtime)
+        return state
 
     def _was(self, node: NodeId) -> NodeState | None:
         real = self._draft.real(node)

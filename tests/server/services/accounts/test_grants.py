@@ -23,6 +23,7 @@ from tests.server.clients import Device, new_file
 from tests.server.rest import Rest, ok
 from tests.server.sharing import new_user, revoke, share
 from tests.servers import administer, http_client, new_tenant, running_api
+from tests.undoing import activity, undo_on
 
 
 @pytest.fixture
@@ -179,6 +180,23 @@ async def test_restoring_brings_the_link_back(pair, rest, shown, way):
     for path, seq, text in (b"/a", first, b"before it was shared"), (b"/", second, b"shared"):
         await restore(one, path, seq)
         await one.sync()
+        assert shown(link) == text and listed(rest.http, link)["stopped"] is None
+
+
+@pytest.mark.parametrize("way", list(SAVES))
+async def test_an_undo_keeps_or_brings_back_the_link(pair, rest, shown, way):
+    one, two = pair
+    await one.write(b"/a", b"first")
+    await converge(one, two)
+    link = share(rest.http, "a", link=True)
+    with activity(one) as saved:
+        await one.save(b"/a", b"second", way)
+    with activity(one) as removed:
+        await one.remove(b"/a")
+    await converge(one, two)
+    for by, text in (removed, b"second"), (saved, b"first"):
+        await undo_on(two, by)
+        await converge(two, one)
         assert shown(link) == text and listed(rest.http, link)["stopped"] is None
 
 
