@@ -7,10 +7,13 @@ batches. Any query writes the batch first, and so sees every earlier change.
 import errno
 from bisect import bisect_right
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from operator import itemgetter
 from typing import Any
 
+from bvfs.catalog.nameless import Nameless
 from bvfs.catalog.rows import (
     ACTIVITY_COLUMNS,
     CHANGE_COLUMNS,
@@ -77,6 +80,7 @@ class Transaction(Rows):
         self.device = device
         self.clock_lag = 0  # A replica dates its changes by its server's clock: see `clocks`.
         self.writes = 0  # Rises with each write, so a caller can tell if a failure left any.
+        self.nameless: dict[NodeId, Nameless] = {}
         self.reload()
 
     def reload(self) -> None:
@@ -126,7 +130,15 @@ class Transaction(Rows):
         if found is None:
             for row in list(self.database.execute(NODE_AT, (node, NOW))):
                 found = self._nodes[node] = node_of(row)
+            if found is None and node in self.nameless:
+                return self.nameless[node].file
         return found
+
+    def xattrs(self, node: Node, seq: int = NOW) -> dict[bytes, bytes]:
+        if not node.xattrs:
+            return {}
+        nameless = self.nameless.get(node.id)
+        return nameless.xattrs(node) if nameless else super().xattrs(node, seq)
 
     def node(self, node: NodeId, seq: int = NOW) -> Node:
         if seq == NOW and node in self._nodes:
@@ -180,6 +192,15 @@ class Transaction(Rows):
         self.writes += 1
         self.last_inode += 1
         return self.last_inode
+
+    @contextmanager
+    def numbering(self, inode: int) -> Iterator[None]:
+        """The one node that is made inside this gets a number that was set aside for it."""
+        last, self.last_inode = self.last_inode, inode - 1
+        try:
+            yield
+        finally:
+            self.last_inode = last
 
     def add_node(self, node: Node) -> None:
         self.writes += 1

@@ -26,6 +26,7 @@ from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
 from bvfs.mount.attribution import Attribution, Caller
 from bvfs.mount.barrier import Barrier
+from bvfs.mount.callers import Sender
 from bvfs.mount.errors import answering, log
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import CACHE_SECONDS, Inodes
@@ -44,6 +45,7 @@ from bvfs.views.top import Top
 from bvfs.views.view import FIRST_INODE
 
 _READER = Activity(0, "", "")  # A handle that changes nothing need not look at its process.
+_RENAME_WHITEOUT = 4
 _ABSENT = EntryAttributes()
 _ABSENT.entry_timeout = CACHE_SECONDS
 
@@ -75,7 +77,7 @@ class Adapter:
         self.enable_acl, self._indexing = xattrs, indexing
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
-        self._openers: dict[int, RequestContext] = {}  # Of handles whose writes clear set-id bits.
+        self._openers: dict[int, Sender] = {}  # Of handles whose writes clear set-id bits.
         self._visits: set[int] = set()  # The handles of the barrier's visitors.
         self._listings: dict[int, Listing] = {}
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
@@ -181,7 +183,7 @@ class Adapter:
             await self._tree.set_attrs(change, by)
         return self._inodes.attributes(self._node(inode))
 
-    async def _clear_privileges(self, node: Node, caller: RequestContext, by: Activity) -> None:
+    async def _clear_privileges(self, node: Node, caller: Sender, by: Activity) -> None:
         await set_id.clear_capability(self._rows, self._tree, node, by)
         await set_id.clear_for_write(self._tree, node, caller, by)
 
@@ -238,6 +240,16 @@ class Adapter:
         opened.direct_io = direct_io.begin(handle, node.inode, flags)
         return opened, self._entry(node)
 
+    async def create_nameless(
+        self, parent: int, mode: int, umask: int, flags: int, caller: Sender
+    ) -> tuple[FileInfo, EntryAttributes]:
+        who = self._who(caller)
+        owner = caller.uid, caller.gid, umask
+        node = await self._tree.make_nameless(self._nodes[parent], mode, *owner)
+        handle = self._files.open_new(node, flags, who.by)
+        self.attribution.opened(handle, flags, who, made=False)
+        return self._opened(handle, node.inode, flags, caller), self._entry(node)
+
     @_live
     async def link(
         self, inode: int, parent: int, name: bytes, caller: RequestContext
@@ -272,6 +284,8 @@ class Adapter:
         flags: int,
         caller: RequestContext,
     ) -> None:
+        whiteout = (caller.uid, caller.gid) if flags & _RENAME_WHITEOUT else None
+        flags &= ~_RENAME_WHITEOUT
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
         who = self._who(caller)
@@ -279,6 +293,7 @@ class Adapter:
             *(self._nodes[parent], name, self._destination(new_parent), new_name, who.by, who.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,
             exchange=flags == pyfuse3.RENAME_EXCHANGE,
+            whiteout=whiteout,
         )
         self._inodes.retire(replaced)
 
@@ -310,7 +325,7 @@ class Adapter:
             await self.barrier.collect(pages=True)
             await self._files.fsync_all()
 
-    def _opened(self, handle: Handle, inode: int, flags: int, caller: RequestContext) -> FileInfo:
+    def _opened(self, handle: Handle, inode: int, flags: int, caller: Sender) -> FileInfo:
         number = next(self._numbers)
         self._handles[number] = handle
         if handle.writes and caller.uid:
@@ -348,6 +363,15 @@ class Adapter:
         elif file.cached:
             await direct_io.drop_pages(handle)
         return len(data)
+
+    def handle(self, number: int) -> Handle:
+        return self._handles[number]
+
+    async def changing(self, number: int, caller: Sender) -> Handle:
+        """The handle, for a call other than `write` that is about to change the file's bytes."""
+        self.attribution.writing(handle := self._handles[number])
+        await self._clear_privileges(self._rows.node(handle.node), caller, handle.by)
+        return handle
 
     async def flush(self, *_: object) -> None:
         raise FUSEError(errno.ENOSYS)

@@ -8,13 +8,13 @@ import os
 from dataclasses import dataclass, field
 
 import trio
-from pyfuse3 import RequestContext
 
 from bvfs.control.enclosures import Enclosures
 from bvfs.control.processes import REMEMBERED, TICK_SECONDS, TRUSTED_SECONDS, Process, now
 from bvfs.model import activities
 from bvfs.model.activities import Activity, author_of
 from bvfs.mount import programs
+from bvfs.mount.callers import Sender
 from bvfs.mount.leaders import Command, Commands
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.open_files import Handle
@@ -51,7 +51,7 @@ class Attribution:
         self.redirections: dict[int, _Redirection] = {}  # By the shell's pid.
         self._watcher = trio.lowlevel.ParkingLot()
 
-    def of(self, request: RequestContext) -> Caller:
+    def of(self, request: Sender) -> Caller:
         """Call this for a change. The result holds until the same thread's next request."""
         time, author = now(), author_of(request.uid)
         caller = self._callers.get(request.pid)

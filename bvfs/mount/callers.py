@@ -6,6 +6,9 @@ from pathlib import Path
 
 from pyfuse3 import RequestContext
 
+from bvfs.mount.channel import Request
+
+Sender = RequestContext | Request  # Each has the caller's thread, user and group.
 _CAP_FSETID = 1 << 4
 _CAP_SYS_ADMIN = 1 << 21
 
@@ -19,26 +22,26 @@ def _status(pid: int) -> dict[bytes, list[bytes]]:
     return {words[0]: words[1:] for words in map(bytes.split, lines) if words}
 
 
-def _is_capable(caller: RequestContext, capability: int) -> bool:
+def _is_capable(caller: Sender, capability: int) -> bool:
     effective = _status(caller.pid).get(b"CapEff:")
     return not caller.uid and (not effective or bool(int(effective[0], 16) & capability))
 
 
-def keeps_set_id(caller: RequestContext) -> bool:
+def keeps_set_id(caller: Sender) -> bool:
     return _is_capable(caller, _CAP_FSETID)
 
 
-def sees_trusted_xattrs(caller: RequestContext) -> bool:
+def sees_trusted_xattrs(caller: Sender) -> bool:
     return _is_capable(caller, _CAP_SYS_ADMIN)
 
 
-def keeps_set_gid(caller: RequestContext, gid: int) -> bool:
+def keeps_set_gid(caller: Sender, gid: int) -> bool:
     if caller.gid == gid or keeps_set_id(caller):
         return True
     return b"%d" % gid in _status(caller.pid).get(b"Groups:", ())
 
 
-def is_sync_program(caller: RequestContext) -> bool:
+def is_sync_program(caller: Sender) -> bool:
     """Never cached: a shell that has listed a folder may become `sync` next."""
     try:
         fd = os.open(b"/proc/%d/comm" % caller.pid, os.O_RDONLY)
@@ -50,5 +53,5 @@ def is_sync_program(caller: RequestContext) -> bool:
         return False
 
 
-def visible_xattrs(names: Iterable[bytes], caller: RequestContext) -> list[bytes]:
+def visible_xattrs(names: Iterable[bytes], caller: Sender) -> list[bytes]:
     return [n for n in names if not n.startswith(b"trusted.") or sees_trusted_xattrs(caller)]

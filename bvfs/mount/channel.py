@@ -86,6 +86,10 @@ class Channel:
             if failure.errno not in (errno.ENOENT, errno.ENODEV):  # Nobody waits for it any more.
                 raise
 
+    def notify(self, code: int, body: bytes) -> None:
+        """It may wait for locks that requests hold, so call it in a thread."""
+        self.reply(0, body, error=-code)
+
     def keep_for_libfuse(self) -> None:
         """Let libfuse learn of a request that was answered here. The kernel ignores its reply."""
         _UNIQUE.pack_into(self.request, 8, self.unique | _NOBODYS)

@@ -14,7 +14,7 @@ from bvfs.control.session import Session, open_session
 from bvfs.folder.storage import open_packs
 from bvfs.model.ids import ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
-from bvfs.mount import kernel
+from bvfs.mount import kernel, ranges
 from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.setup.request import MountRequest
 from bvfs.mount.views import Views
@@ -36,6 +36,7 @@ class _Handlers(Views):
 
     def add_calls(self, calls: Calls) -> None:
         """Those that pyfuse3 lacks."""
+        ranges.add_for_the_past(calls, self)
 
     async def flush(self, *_: object) -> None:
         raise FUSEError(errno.ENOSYS)

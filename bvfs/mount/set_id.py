@@ -3,21 +3,20 @@
 import errno
 from stat import S_ISGID
 
-from pyfuse3 import RequestContext
-
 from bvfs.catalog.rows import Rows
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import callers
+from bvfs.mount.callers import Sender
 from bvfs.mount.inodes import invalidate_attributes
 from bvfs.namespace.rules.modes import CAPABILITY, SET_ID, without_set_id
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.tree_ops import TreeOps
 
 
-def cleared_mode(node: Node, caller: RequestContext) -> int | None:
+def cleared_mode(node: Node, caller: Sender) -> int | None:
     """The mode after a change of owner or of content, if it differs."""
     if not node.mode & SET_ID or node.is_folder:
         return None
@@ -25,7 +24,7 @@ def cleared_mode(node: Node, caller: RequestContext) -> int | None:
     return None if mode == node.mode else mode
 
 
-async def clear_for_write(names: TreeOps, node: Node, caller: RequestContext, by: Activity) -> None:
+async def clear_for_write(names: TreeOps, node: Node, caller: Sender, by: Activity) -> None:
     if not callers.keeps_set_id(caller) and (mode := cleared_mode(node, caller)) is not None:
         await _set_mode(names, node, mode, by)
 
@@ -43,7 +42,7 @@ async def clear_capability(rows: Rows, names: TreeOps, node: Node, by: Activity)
                 raise
 
 
-async def clear_for_acl(names: TreeOps, node: Node, caller: RequestContext, by: Activity) -> None:
+async def clear_for_acl(names: TreeOps, node: Node, caller: Sender, by: Activity) -> None:
     """An ACL sets the mode, and only the group's members may leave set-group-id in a mode."""
     if node.mode & S_ISGID and not callers.keeps_set_gid(caller, node.gid):
         await _set_mode(names, node, node.mode & ~S_ISGID, by)

@@ -44,6 +44,7 @@ class Views:
     ) -> None:
         self.enable_acl = xattrs
         self._rows, self._reading, self._history = rows, reading, history
+        self.manifests = reading.manifests
         self._views: Known[View] = Known(_VIEWS_IN_MEMORY, _packed, pickle.loads)
         self._numbers = itertools.count(FIRST_INODE)
         self._files: dict[int, Cursor | bytes] = {}
@@ -122,6 +123,9 @@ class Views:
         if isinstance(file, bytes):
             return file[offset : offset + length]
         return await self._reading.read(file, offset, length)
+
+    def opened(self, number: int) -> Cursor | bytes:
+        return self._files[number]
 
     async def release(self, number: int) -> None:
         self._files.pop(number, None)

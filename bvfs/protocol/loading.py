@@ -39,15 +39,12 @@ class Loader:
 
     def apply(self, operation: Operation, by: Activity) -> None:
         """Like `rules.apply`, for a change that is made again."""
-        tx, last = self._tx, self._tx.last_inode
+        tx = self._tx
         inode = self._inodes.get(operation.node) if isinstance(operation, Make) else None
         if inode is None:
             return tree_rules.apply(tx, operation, by)
-        tx.last_inode = inode - 1
-        try:
+        with tx.numbering(inode):
             tree_rules.apply(tx, operation, by)
-        finally:
-            tx.last_inode = last
 
     def _made_local(self, nodes: Batch) -> Iterator[Row]:
         node, inode, uid, gid = map(nodes.columns.index, ("id", "inode", "uid", "gid"))

@@ -1,15 +1,17 @@
 """Changing the tree one call at a time, as programs do through a mount."""
 
 import errno
-from stat import S_ISREG
+from stat import S_IFCHR, S_ISREG
 
+from bvfs.catalog.nameless import Nameless
+from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NodeId, new_id
 from bvfs.model.limits import NAME_BYTES, VIEW_NAME
-from bvfs.model.operations import Link, Make, Rename, SetAttrs, SetXattr, Unlink
-from bvfs.model.records import Node
-from bvfs.namespace.rules import modes
+from bvfs.model.operations import Link, Make, Operation, Rename, SetAttrs, SetXattr, Unlink
+from bvfs.model.records import Content, Node
+from bvfs.namespace.rules import modes, tree_rules
 from bvfs.vault.disk_space import CHANGE_BYTES
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.ledger import Ledger
@@ -65,9 +67,46 @@ class TreeOps:
         self._apply(make, by, process, is_file)
         return self._rows.node(make.node)
 
+    async def make_nameless(
+        self, parent: NodeId, mode: int, uid: int, gid: int, umask: int
+    ) -> Node:
+        """A file that only memory knows, until `link` names it. The caller opens it at once."""
+        parent = await self._turn_of(parent)
+        self._ledger.admit()
+        mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
+        self._ledger.run(Transaction.next_inode)
+        inode, times = self._rows.last_inode, (file_time(),) * 3
+        node = Node(new_id(), 0, inode, mode, uid, gid, 0, *times, 0, 0, 0, len(xattrs), 0, None)
+        self._rows.nameless[node.id] = Nameless(node, dict(xattrs))
+        return node
+
+    async def _name(
+        self, file: Nameless, parent: NodeId, name: bytes, by: Activity, process: int
+    ) -> None:
+        """One operation makes the name and the content, so nobody ever sees the file empty."""
+        asked, moves = self._replacements.now(), self._open.moves
+
+        def make(content: Content) -> None:
+            self._ledger.admit()
+            node = self._open.spools[file.file.id].over(file.file)
+            op = Make(
+                file_time(), node.id, moves.follow(parent), name, node.mode, node.uid, node.gid
+            )
+            op = op._replace(atime=node.atime, mtime=node.mtime, content=content)
+            op = op._replace(xattrs=tuple(file.attributes.items()))
+            op = self._replacements.make(op, process, asked, prepared=True)
+            self._ledger.run(_make_as, node.inode, op, by)
+            del self._rows.nameless[node.id]
+            self._replacements.note(op, process)
+
+        await self._turn()
+        await self._spools.seal_as(file.file.id, make)
+
     async def link(
         self, node: NodeId, parent: NodeId, name: bytes, by: Activity, process: int = 0
     ) -> None:
+        if nameless := self._rows.nameless.get(node):
+            return await self._name(nameless, parent, name, by, process)
         asked, moves = self._replacements.now(), self._open.moves
         await self._seal_first(node)
         if moves.later:
@@ -103,8 +142,9 @@ class TreeOps:
         *,
         replace: bool = True,
         exchange: bool = False,
+        whiteout: tuple[int, int] | None = None,
     ) -> Node | None:
-        """Returns the node that it replaced."""
+        """Returns the node that it replaced. `whiteout` is the owner of one to leave behind."""
         asked, moves = self._replacements.now(), self._open.moves
         node, other = self._require(parent, name), self.find(new_parent, new_name)
         if other is None and exchange:
@@ -116,11 +156,18 @@ class TreeOps:
         await self._seal_first(node.id)
         if moves.later:
             again = moves.follow(parent), name, moves.follow(new_parent), new_name, by, process
-            return await self.rename(*again, replace=replace, exchange=exchange)
+            return await self.rename(*again, replace=replace, exchange=exchange, whiteout=whiteout)
         self._ledger.admit()
         places, other_id = (parent, name, new_parent, new_name), other.id if other else None
         rename = Rename(file_time(), node.id, *places, other_id, exchange)
-        self._apply(self._replacements.rename(rename, process, asked), by, process, node.is_file)
+        rename = self._replacements.rename(rename, process, asked)
+        if whiteout and other_id != node.id:
+            uid, gid = whiteout
+            mode, gid, _ = modes.inherit(self._rows, self._rows.node(parent), S_IFCHR, 0, gid)
+            left = Make(rename.time, new_id(), parent, name, mode, uid, gid)
+            self._ledger.run(_apply_together, (rename, left), by)
+        else:
+            self._apply(rename, by, process, node.is_file)
         if other_id:
             self._disown(other_id)
         return None if exchange else other
@@ -129,14 +176,20 @@ class TreeOps:
         if (node := await self._turn_of(change.node)) != change.node:
             change = change._replace(node=node)
         self._ledger.admit()
-        self._ledger.apply(change, by)
+        self._change(change, by)
         if change.mtime is not None:
             self._spools.mtime_was_set(change.node)
 
     async def set_xattr(self, node: NodeId, name: bytes, value: bytes | None, by: Activity) -> None:
         node = await self._turn_of(node)
         self._ledger.admit(CHANGE_BYTES + 4 * len(value or b""))
-        self._ledger.apply(SetXattr(file_time(), node, name, value), by)
+        self._change(SetXattr(file_time(), node, name, value), by)
+
+    def _change(self, op: SetAttrs | SetXattr, by: Activity) -> None:
+        if nameless := self._rows.nameless.get(op.node):
+            tree_rules.apply_to_nameless(nameless, op)
+        else:
+            self._ledger.apply(op, by)
 
     def _apply(
         self, op: Make | Link | Unlink | Rename, by: Activity, process: int, is_file: bool
@@ -173,3 +226,13 @@ class TreeOps:
         """What is written to a file with no name need not survive a crash."""
         if (spool := self._spools.by_node.get(node)) and not self._rows.node(node).links:
             self._spools.drop_row(spool)
+
+
+def _apply_together(tx: Transaction, operations: tuple[Operation, ...], by: Activity) -> None:
+    for operation in operations:
+        tree_rules.apply(tx, operation, by)
+
+
+def _make_as(tx: Transaction, inode: int, make: Make, by: Activity) -> None:
+    with tx.numbering(inode):
+        tree_rules.apply(tx, make, by)

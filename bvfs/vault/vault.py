@@ -32,6 +32,7 @@ from bvfs.vault.remote import Loops, Remote
 from bvfs.vault.tree_ops import TreeOps
 from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.files import Files
+from bvfs.vault.write.ranges import Ranges
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Draft, Sealing
 from bvfs.vault.write.spools import Spools
@@ -73,6 +74,7 @@ class Vault:
             ledger, spools, saves, intake, remote.uploader, remote.send_changes, remote_durability
         )
         self.files = Files(ledger, spools, saves, sealing, reading, commits, kernel, nursery)
+        self.ranges = Ranges(ledger, self.files, reading)
         self.tree = TreeOps(ledger, spools, saves)
         self.journals = SqliteJournals(ledger, spools, self.files)
         roots = GcRoots(ledger, spools, self.files, reading, remote.frees_chunks)

@@ -21,8 +21,9 @@ from errno import (
     ESTALE,
 )
 from stat import S_IFDIR, S_IFMT, S_IMODE, S_ISDIR
-from typing import Any
+from typing import Any, cast
 
+from bvfs.catalog.nameless import Nameless
 from bvfs.catalog.tables import clocks, forks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
@@ -66,6 +67,11 @@ def apply(tx: Transaction, operation: Operation, by: Activity, made: int | None 
     tx.journal(operation, by)
     if made is not None:
         clocks.note_latecomer(tx, tx.head(), made)
+
+
+def apply_to_nameless(file: Nameless, operation: SetAttrs | SetXattr) -> None:
+    """It takes no seq, and is not journaled."""
+    _RULES[type(operation)](cast(Transaction, file), operation, "")
 
 
 def make_root(time: int, uid: int, gid: int) -> Make:

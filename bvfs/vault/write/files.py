@@ -140,6 +140,12 @@ class Files:
             self._start_stream(spool)
         return offset
 
+    async def spool_for(self, handle: Handle) -> Spool:
+        """The file's spool, which the handle may change anywhere until it next waits."""
+        if (spool := handle.file.spool) and spool.by.id != handle.by.id:
+            await self._seal_for_another(spool, finished=spool.holds_a_save)
+        return await self._ready(handle.file, -1, handle.by)
+
     async def _seal_for_another(self, spool: Spool, *, finished: bool) -> None:
         """A finished save takes in no writes of another activity. A database is sealed whole."""
         if finished and not self._may_be_in_group(spool):
@@ -264,6 +270,8 @@ class Files:
                 self._nursery.start_soon(self._forget_later, spool)
             else:
                 self._spools.drop(spool)
+        if node not in self._by_node:
+            self._rows.nameless.pop(node, None)
 
     async def _forget_later(self, spool: Spool) -> None:
         await spool.idle()

@@ -46,8 +46,8 @@ class Replacements:
     def now() -> float:
         return monotonic()
 
-    def make(self, op: Make, process: int, asked: float) -> Make:
-        old = self._vacated((op.parent, op.name), process, asked, prepared=False)
+    def make(self, op: Make, process: int, asked: float, *, prepared: bool = False) -> Make:
+        old = self._vacated((op.parent, op.name), process, asked, prepared=prepared)
         return op._replace(replaces=old) if old else op
 
     def link(self, op: Link, process: int, asked: float) -> Link:

@@ -53,7 +53,10 @@ class Sealing:
         await self.chunk_all(spool)
         runs = self._runs(spool)
         whole = spool.hasher.digest() if spool.hasher and spool.hashed == spool.size else None
-        return self.describe(runs, whole)
+        content = self.describe(runs, whole)
+        if not whole and (original := spool.copy_of) and original.manifest == content.manifest:
+            return original  # It may have a digest.
+        return content
 
     async def _take_base(self, spool: Spool) -> None:
         """A cache may have shown the base to be the same, while its packs are gone."""
@@ -152,6 +155,8 @@ class Sealing:
         size, base = spool.size, manifest.parse(spool.base.manifest)
         if size != spool.base.size:
             return False
+        if spool.copy_of or spool.extents.holes:
+            return False  # The manifests will tell. A hole in place of zeros is a change.
         if spool.base.digest and spool.extents.covered == size:
             return False  # The hashes will tell.
         ranges = [(extent.start, extent.end) for extent in spool.extents.within(0, spool.kept)]

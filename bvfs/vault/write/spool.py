@@ -50,19 +50,19 @@ class Extent(NamedTuple):
         elif isinstance(source, Piece):
             source = source._replace(skip=source.skip + skip)
         elif source is not None:
-            source = Run(source.chunk, source.offset + skip, end - start)
+            source = Run(source.chunk, source.offset + skip if source.chunk else 0, end - start)
         return Extent(start, end, source)
 
 
 class Extents:
     """The ranges that were written, and where their bytes are. Sorted, and never overlapping."""
 
-    __slots__ = ("_space", "covered", "in_memory", "items")
+    __slots__ = ("covered", "holes", "in_memory", "items", "space")
 
     def __init__(self, space: Space) -> None:
         self.items: list[Extent] = []
-        self.covered = self.in_memory = 0
-        self._space = space
+        self.covered = self.holes = self.in_memory = 0  # Holes do not count as covered.
+        self.space = space
 
     def put(self, extent: Extent) -> None:
         items = self.items
@@ -115,10 +115,13 @@ class Extents:
     def _count(self, source: bytes | Run | Piece | None, length: int) -> None:
         self.covered += length
         if isinstance(source, Piece):
-            self._space.in_files += length
+            self.space.in_files += length
         elif isinstance(source, bytes):
             self.in_memory += length
-            self._space.in_memory += length
+            self.space.in_memory += length
+        elif source and source.chunk is None:
+            self.covered -= length
+            self.holes += length
 
 
 class SpoolDamaged(BvfsError):
@@ -239,6 +242,9 @@ class Spool:
     hasher: Hasher | None = None  # Has seen the first `hashed` bytes.
     hashed = 0
     cut_ahead: tuple[list[Extent], Cut] | None = None  # Good while those extents are unchanged.
+    copy_of: Content | None = None  # What it last took runs from.
+    _spliced: Extents | None = None  # Marks the ranges of the base that runs or holes replaced.
+    _hidden = 0  # The bytes of the base in those ranges, without its holes.
     busy = False
     held_below = 0  # Writes before this offset must wait.
     _waiting: ParkingLot | None = None
@@ -263,6 +269,28 @@ class Spool:
         self.time = self.mtime = time
         self.row_is_current = False
 
+    def splice(self, manifests: Manifests, offset: int, run: Run, time: int) -> None:
+        """Put a run of a stored chunk, or a hole, in place. Nobody may hold the spool."""
+        end = offset + run.length
+        if offset < self.kept:
+            self._hide(manifests, offset, min(end, self.kept))
+        self.extents.put(Extent(offset, end, run))
+        self._changed_from(offset)
+        if offset < self.stream_end and self.stream_start < end:
+            self.stream_start = self.stream_end
+        self.size = max(self.size, end)
+        self.time = self.mtime = time
+        self.row_is_current = False
+
+    def _hide(self, manifests: Manifests, start: int, end: int) -> None:
+        spliced = self._spliced = self._spliced or Extents(self.extents.space)
+        page, mark = parse(self.base.manifest), Extent(start, end, None)
+        for earlier in (*spliced.within(start, end), Extent(end, end, None)):
+            runs = manifests.runs(page, start, earlier.start)
+            self._hidden += sum(run.length for run in runs if run.chunk)
+            start = earlier.end
+        spliced.put(mark)
+
     def resize(self, size: int, time: int) -> None:
         self.extents.clear(size, EVERYTHING)
         self._changed_from(size)
@@ -282,7 +310,8 @@ class Spool:
 
     def over(self, n: Node) -> Node:
         """The node as it will be once this is sealed. Its allocated size is an upper bound."""
-        allocated = min(self.size, min(self.base.allocated, self.kept) + self.extents.covered)
+        extents, shown = self.extents, min(self.base.allocated - self._hidden, self.kept)
+        allocated = min(self.size - extents.holes, shown + extents.covered)
         mtime, ctime = n.mtime if self.mtime is None else self.mtime, max(n.ctime, self.time)
         return Node(
             n.id, n.since, n.inode, n.mode, n.uid, n.gid, n.links, n.atime, mtime, ctime,

@@ -147,6 +147,15 @@ class Spools:
         self._ledger.refers_to_chunks = True
         self.drop(spool)
 
+    async def seal_as(self, node: NodeId, save: Callable[[Content], None]) -> None:
+        """Give `save` the content of a file that has no version yet, inside the gate."""
+        async with self._ledger.gate.inside():
+            if spool := self.by_node.get(node):
+                async with self.holding(spool):
+                    save(await self._sealing.content(spool))
+                    self._ledger.refers_to_chunks = True
+                    self.drop(spool)
+
     def drop(self, spool: Spool) -> None:
         self.drop_row(spool)
         spool.gone = True
