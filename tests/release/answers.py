@@ -229,6 +229,9 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         mount.shell("echo ours > d/clash; echo theirs > e/clash; echo new > e/new")
         answers.ask("merge e --markers")
         answers.ask_apart("exec", "--", "touch", "made")
+        failing = "sh -c 'echo >made; echo >junk; echo >&3; false' 3>log 4>>made"
+        report = mount.shell(f"! bvfs exec --json --rollback-on-failure {failing}")
+        answers.note("bvfs exec", report)
         answers.overhear("bvfs watch", meanwhile=lambda: (mount.path / "made").touch())
         answers.ask(f"share revoke {answers.ask('share list')[0]['id']}")
         mount.shell("touch 'a (conflict copy)'")
