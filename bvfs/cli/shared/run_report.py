@@ -48,12 +48,12 @@ def review(
             mention_left_out(run.left_out, f"Run `bvfs show {ids[-1]} {folder} --all` to see")
             if not is_inside:
                 count = counted(run.outside, "path")
-                remark(f"It also changed {count} outside this folder, which stay as they are")
+                remark(f"It also changed {count} outside this folder")
             if not rolling_back and (run.changes or run.left_out):
                 only = "" if is_inside else f" --only {folder}"
                 remark("To undo: " + " && ".join(f"bvfs undo {each}{only}" for each in ids))
         if rolling_back:
-            _roll_back(place, planned, outcome)
+            _roll_back(place, planned, outcome, scope="" if is_inside else " in this folder")
 
 
 def _fields_of_other(other: OthersChange) -> dict[str, Any]:
@@ -89,8 +89,15 @@ def _lines(
     return lines
 
 
-def _roll_back(place: VaultPath, planned: ActivityUndo | None, outcome: dict[str, Any]) -> None:
-    report = planned.run() if planned else None
+def _roll_back(
+    place: VaultPath, planned: ActivityUndo | None, outcome: dict[str, Any], scope: str
+) -> None:
+    try:
+        report = planned.run() if planned else None
+    except (BvfsError, OSError):
+        finish = f"bvfs undo {outcome['activity'][:SHORT_DIGITS]}"
+        remark(f"The rollback stopped, and may be done in part. `{finish}` takes back the rest")
+        raise
     if report and report.conflicts:
         cause = f"Other work on {shown(report.conflicts[0]['path'])} is in the way"
         raise BvfsError(errno.EAGAIN, cause, f"Try `bvfs undo {outcome['activity']} --markers`")
@@ -107,7 +114,7 @@ def _roll_back(place: VaultPath, planned: ActivityUndo | None, outcome: dict[str
     if report and report.undo:
         what = "the rest" if left else "its changes"
         back = f"bvfs undo {report.undo[:SHORT_DIGITS]}"
-        remark(f"Rolled back {what}, since the command failed. To undo that: {back}")
+        remark(f"Rolled back {what}{scope}, since the command failed. To undo that: {back}")
     else:
         remark(f"The command failed, and nothing {'could be' if left else 'had to be'} rolled back")
     mention_dead_folder()
