@@ -95,7 +95,7 @@ class RunEffect:
 
     def _parted(self, effect: Effect) -> tuple[list[Pair], list[Pair]]:
         """The pairs to show, and those to leave out."""
-        covers, shown, rest = Covers(effect, self._top, self._skip), [], []
+        covers, shown, rest = Covers(effect, self._top, self._skip), list[Pair](), list[Pair]()
         for pair in effect.everywhere(self._top):
             if (path := paths.below(self._top, pair.path)) is not None:
                 is_shown = makes_git_run_code(pair.path) or not covers.of(pair)

@@ -117,7 +117,7 @@ def undo(
                 raise refusal
             planned = ActivityUndo(session, activity)
             plan = planned.plan
-            for path in (*(each.path for each in (*plan.changes(), *plan.conflicts)), *plan.left):
+            for path in (*(each[0] for each in (*plan.changes(), *plan.conflicts)), *plan.left):
                 node = paths.find(session.rows, path)
                 is_excluded = fence.excluded.cover(path, node is not None and node.is_folder)
                 if is_excluded or paths.below(fence.top, path) is None:
