@@ -1,3 +1,4 @@
+import random
 import stat
 
 from bvfs.catalog.tables import activities
@@ -6,6 +7,7 @@ from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, SetAttrs
 from bvfs.model.units import SECOND
 from bvfs.namespace.rules import tree_rules
+from tests.mounts import SEED
 
 SED, MAKE = Activity(0x1234 << 48, "ann", "sed"), Activity(0x1235 << 48, "bob", "make", "nightly")
 
@@ -45,3 +47,22 @@ def test_old_changes_are_grouped_by_author_and_pause(tree):
     first, other, again, later = (activities.at(rows, seq).id for seq in seqs)
     assert first == again
     assert len({first, other, later}) == 3
+
+
+def test_a_reassigned_change_moves_alone_and_leaves_no_needless_stretch(tree):
+    rng, owners = random.Random(SEED), {1: tree.by}
+    choices = [Activity(number, "tester", f"program{number}") for number in (2, 3, 4)]
+    for number in range(200):
+        make = Make(tree.now(), new_id(), ROOT, b"%d" % number, stat.S_IFREG, 0, 0)
+        tree.catalog.run(tree_rules.apply, make, by := rng.choice(choices))
+        owners[head := tree.rows.head()] = by
+        if tree.rows.is_uncommitted(seq := head - rng.randrange(3)):
+            owners[seq] = rng.choice(choices)
+            tree.catalog.run(activities.reassign, seq, owners[seq])
+        if number % 10 == 0:
+            tree.catalog.commit()
+    tree.catalog.commit()
+    assert {seq: activities.at(tree.rows, seq) for seq in owners} == owners
+    starts = [seq for seq, by in owners.items() if by != owners.get(seq - 1)]
+    assert [each.first for each in activities.newest_first(tree.rows)] == starts[::-1]
+    assert tree.check() == []
