@@ -199,7 +199,8 @@ def test_attributed_every_kind_of_change_names_the_activity_that_made_it(shared,
     lines += ["truncate -s1 c", "mkfifo pipe", "touch b", "mv b d", "rm c", "tee -a a < new"]
     with recording(shared) as found:
         script(here, "\n".join([*lines, "bvfs rm new"]))
-    assert programs(found) == [line.split()[0] for line in lines] + ["bvfs rm"]
+    # A program does not wait for its save to be sealed, so the next may get ahead of it.
+    assert sorted(programs(found)) == sorted([line.split()[0] for line in lines] + ["bvfs rm"])
     shared.check()
 
 
