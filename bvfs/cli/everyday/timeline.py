@@ -81,6 +81,7 @@ def _print_table(entries: list[TimelineEntry]) -> None:
     pads = str.ljust, str.rjust, str.ljust, str.ljust, str.rjust
     room = shutil.get_terminal_size().columns if sys.stdout.isatty() else sys.maxsize
     for entry, cells in zip(entries, lines, strict=True):
-        start = "".join(f"{pad(*each)}  " for pad, *each in zip(pads, cells, widths, strict=False))
+        columns = zip(pads, cells, widths, strict=False)
+        start = "".join(f"{pad(cell, width)}  " for pad, cell, width in columns)
         ends = [cells_of(entry, names)[-1] for names in range(len(entry.tally.names), 0, -1)]
         click.echo(start + next((end for end in ends if len(start + end) <= room), ends[-1]))
