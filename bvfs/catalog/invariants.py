@@ -33,6 +33,8 @@ _LIVE_FOLDERS = f"{_LIVE_NODES} AND n.{_KIND} = {S_IFDIR}"
 _OF_CHANGES = {
     "The change before @{} is missing": """SELECT c.seq FROM change c
         WHERE c.seq > 1 AND (SELECT 1 FROM change WHERE seq = c.seq - 1) IS NULL""",
+    "Change @{} belongs to no activity": """SELECT c.seq FROM change c
+        WHERE c.seq = 1 AND (SELECT 1 FROM activity WHERE seq = 1) IS NULL""",
     "Change @{} has an earlier time than the one before it": """SELECT c.seq FROM change c
         WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)
         AND (SELECT 1 FROM setback WHERE seq = c.seq) IS NULL""",

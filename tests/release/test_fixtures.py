@@ -7,9 +7,10 @@ import httpx
 import pytest
 
 from bvfs.catalog.sqlite.connection import CatalogReader, create_catalog
+from bvfs.model.packing import from_bytes
 from bvfs_server.db.connections import connect
 from bvfs_server.db.pool import Pool
-from bvfs_server.services.accounts import users
+from bvfs_server.services.accounts import tenants, users
 from bvfs_server.settings import Settings
 from tests.damage import has_checksums
 from tests.mounts import Mount, bvfs_here
@@ -47,6 +48,7 @@ def assert_same(found, expected):
 
 def assert_whole(mount, expected):
     assert_same(survey(mount.path), expected["survey"])
+    assert answer("timeline", mount.path / TOP / "project/plan.md")
     if "config" in expected:
         assert_same(answer("config", mount.path), expected["config"])
 
@@ -64,10 +66,16 @@ def answer(*words):
     return json.loads(bvfs_here(*words, "--json").stdout)
 
 
+def timeline_of(mount):
+    return [each["id"] for each in answer("timeline", mount.path / TOP, "--all", "-n", 1000)]
+
+
 def assert_store_is_enough(store, folder, expected):
+    """Gives its timeline."""
     assert answer("recover", "--store", store, "--vault", folder / "copy")["damage"] == []
     with Mount(folder / "mnt", folder / "copy") as copy:
         assert_whole(copy.mount(), expected)
+        return timeline_of(copy)
 
 
 @pytest.mark.parametrize(("name", "version"), dumps.FORMATS.items())
@@ -103,9 +111,10 @@ def test_a_bucket_opens_whole(unpack, on_minio, folder):
     expected = unpack("bucket")
     dumps.load_bucket(folder / "bucket")
     store = json.loads((folder / "vault/vault.json").read_text())["store"]
-    assert_store_is_enough(store, folder, expected)
+    stored = assert_store_is_enough(store, folder, expected)
     with Mount(folder / "mnt", folder / "vault") as mount:
         assert_whole(mount.mount(), expected)
+        assert timeline_of(mount) == stored
         pins = answer("pin", mount.path / "closed")["pins"]
         assert {f"{mount.path}{pin}" for pin in expected["pins"]} < {*pins}
         assert has_checksums(folder / "vault")
@@ -133,9 +142,14 @@ def test_a_server_opens_whole(unpack, on_minio, folder, postgres, new_database, 
             assert "may only view" in (guest.path / "parked").read_text()
             (guest.path / "parked").unlink()
             guest.sync()
+            assert answer("timeline", guest.path / "moved")
             assert hash_of(guest.path / "moved") == expected["survey"][TOP][f"{TOP}/noise"]["hash"]
+        assert_view_has_the_same_activities(settings, folder / "guest")
         with Mount(folder / "mnt", folder / "vault") as mount:
             mount.mount("--server", api.url).sync()
+            served = Rest(http).activities(TOP, all=True)
+            assert timeline_of(mount) == [each["id"] for each in served]
+            assert answer("timeline", mount.path / "edited")[0]["author"] == team.OWNER
             assert has_checksums(folder / "vault") and has_checksums(folder / "guest")
             assert_whole(mount, expected)
             assert_goes_on(mount, expected)
@@ -152,6 +166,19 @@ def test_a_server_comes_back_whole_from_its_store(unpack, on_minio, folder, new_
         assert_team_is_whole(settings, http, expected)
         with Mount(folder / "mnt", folder / "new", env={"BVFS_TOKEN": token}) as mount:
             assert_whole(mount.mount("--server", api.url), expected)
+
+
+def assert_view_has_the_same_activities(settings, vault):
+    """So the guest's mount can load its view again."""
+    device = bytes.fromhex(json.loads((vault / "vault.json").read_text())["device"])
+    sql = """SELECT since, fields FROM guest_row WHERE device = ? AND kind = 'activity'
+        ORDER BY since"""
+    with closing(Pool(settings.database_url)) as pool:
+        (tenant,) = tenants.every(pool)
+        told = [(seq, from_bytes(fields)[0]) for seq, fields in pool.query(tenant.id, sql, device)]
+    with closing(CatalogReader(vault / "catalog.db")) as rows:
+        assert rows.query("SELECT seq, id FROM activity ORDER BY seq") == told
+    assert told[0][0] == 1
 
 
 def status_of(http, path):

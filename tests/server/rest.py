@@ -33,3 +33,12 @@ class Rest:
 
     def trashed(self, path="", **query):
         return [item["node"]["path"] for item in self.items("trash", path, **query)]
+
+    def activities(self, path="", **query):
+        """Those of every page."""
+        page = ok(self.http.get("/v1/activities", params={"path": path, **query}))
+        rest = self.activities(path, **query | {"cursor": page["next"]}) if page["next"] else []
+        return page["items"] + rest
+
+    def undo(self, activity, **terms):
+        return self.http.post(f"/v1/activities/{activity}/undo", json=terms or None)

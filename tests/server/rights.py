@@ -138,6 +138,10 @@ ROUTES = [
     Row(f"GET {NODE}/trash", MEMBER, FOLDER),
     Row(f"POST {NODE}/restore", MEMBER, _on("deleted")),
     Row("GET /v1/changes", MEMBER, lambda s: {"params": {"node": s.folder}}),
+    Row("GET /v1/activities", MEMBER, lambda s: {"params": {"node": s.folder}}),
+    Row("GET /v1/activities/{activityId}/changes", MEMBER,
+        lambda s: {"activityId": s.activity(), "params": {"node": s.folder}}),
+    Row("POST /v1/activities/{activityId}/undo", MEMBER, lambda s: {"activityId": s.activity()}),
     Row(f"DELETE {NODE}/versions/{{version}}", ADMIN, _on("file", version=1)),
     Row(f"DELETE {NODE}/trash", ADMIN, FOLDER),
 

@@ -102,6 +102,10 @@ class Scene:
         url = self._stage.as_theirs(lambda http: http.post("/v1/tus", **asked).headers["location"])
         return url.rpartition("/")[2]
 
+    def activity(self):
+        ok(self._owner.put(f"/v1/content/{self.path}/undoable", content=b"old"))
+        return ok(self._owner.get("/v1/activities", params={"limit": 1}))["items"][0]["id"]
+
     def chat(self):
         ok(self._owner.post(f"/v1/nodes/{self.folder}/chats/talk/messages", json={"text": "hi"}))
         return "talk"

@@ -47,6 +47,12 @@ def bounds(rows: Rows, activity: int) -> tuple[int, int]:
     return first, last
 
 
+def last_turn(rows: Rows, activity: int, upto: int) -> int:
+    """Where its last stretch up to a seq begins."""
+    sql = "SELECT max(seq) FROM activity WHERE id = ? AND seq <= ?"
+    return int(rows.query(sql, activity, upto)[0][0])
+
+
 def size(rows: Rows, activity: int) -> int:
     """How many changes it made in its first 5,000 stretches."""
     sql = """SELECT sum(b - a) FROM (SELECT seq AS a, coalesce(

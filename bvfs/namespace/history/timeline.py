@@ -34,6 +34,7 @@ class TimelineEntry(NamedTuple):
     last: int
     undone_by: int | None
     tally: Tally
+    rank: int  # It falls from each entry of a list to the next.
 
 
 class Counting:
@@ -67,16 +68,21 @@ def entries(
     author: str | None = None,
     program: str | None = None,
     counting: Counting | None = None,
+    before: int = LIVE,
 ) -> Iterator[TimelineEntry]:
     """Take them while the rows are steady. `since` and `until` are WHENs.
 
-    Without `everything`, it passes over scratch, and over refreshes of git's index.
+    Without `everything`, it passes over scratch, and over refreshes of git's index. To go on
+    after an entry, give its rank as `before`.
     """
     counting, times = counting or Counting(rows, scratch), Timeline(rows)
     after, upto = _limit(rows, since, is_start=True), _limit(rows, until, is_start=False)
     earliest = after.ns if isinstance(after, AtTime) else -LARGEST
     latest = upto.ns if isinstance(upto, AtTime) else LARGEST
-    for found in _candidates(rows, top, _last_seq(rows, times, upto)):
+    newest = _last_seq(rows, times, upto)
+    for found in _candidates(rows, top, min(newest, before - 1)):
+        if (rank := activity_order.last_turn(rows, found, newest)) >= before:
+            continue
         first, last = activity_order.bounds(rows, found)
         start, end = (times.dated(rows.change(seq)) for seq in (first, last))
         # Offline work is older than its place in the journal, so only the journal's time ends this.
@@ -95,7 +101,7 @@ def entries(
             continue
         if (tally := counting.tally(found, top, everything)).names:
             span = min(start.time, end.time), end.time, first, last
-            yield TimelineEntry(by, end.device, *span, undone_by(rows, found), tally)
+            yield TimelineEntry(by, end.device, *span, undone_by(rows, found), tally, rank)
 
 
 def undone_by(rows: Rows, activity: int) -> int | None:

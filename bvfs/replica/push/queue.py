@@ -13,7 +13,7 @@ from bvfs.model import clock
 from bvfs.model.activities import Activity
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.operations import (
     Erase,
@@ -66,6 +66,8 @@ def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
     if change.device == HEARSAY:
         return None
     op = decode(change.operation)
+    if op == SetAttrs(op.time, ROOT):  # It marks a step of a guest's view, and changes nothing.
+        return None
     if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
         if activities.at(rows, change.seq).undoes is None:
             intent = Intent(op._replace(seq=0), merged_fingerprint(rows, op, op.seq))

@@ -14,7 +14,17 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bvfs_server.api import downloads, failures, links, monitoring, objects, sync, web
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.context import origin_of
-from bvfs_server.api.rest import accounts, chats, labels, nodes, search, shares, tus, uploads
+from bvfs_server.api.rest import (
+    accounts,
+    activities,
+    chats,
+    labels,
+    nodes,
+    search,
+    shares,
+    tus,
+    uploads,
+)
 from bvfs_server.db import wakeups
 from bvfs_server.services.server import Server
 
@@ -24,6 +34,7 @@ ROUTERS = (
     sync.router,
     objects.router,
     nodes.router,
+    activities.router,
     downloads.router,
     uploads.router,
     tus.router,

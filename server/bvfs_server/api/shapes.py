@@ -17,14 +17,14 @@ from bvfs_server.services.server import Server
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _FIRST, _LAST = -62_135_596_800 * SECOND, 253_402_300_799 * SECOND  # The years 1 to 9999.
-_NEXT = Field(description="The cursor of the next page, or null after the last.")
+NEXT = Field(description="The cursor of the next page, or null after the last.")
 
 
 def moment(ns: int) -> datetime:
     return _EPOCH + timedelta(microseconds=min(max(ns, _FIRST), _LAST) // 1000)
 
 
-def _text(name: bytes) -> str:
+def text_of(name: bytes) -> str:
     return name.decode(errors="replace")
 
 
@@ -68,8 +68,8 @@ class NodeShape(Shape):
         other: Literal["symlink", "special"] = "symlink" if node.is_symlink else "special"
         return cls(
             id=UUID(bytes=node.id),
-            path=_text(path),
-            name=_text(paths.split(path)[1]),
+            path=text_of(path),
+            name=text_of(paths.split(path)[1]),
             kind="file" if node.is_file else "folder" if node.is_folder else other,
             size=node.size,
             modified=moment(node.mtime),
@@ -79,13 +79,13 @@ class NodeShape(Shape):
             slug=file_types.slug(paths.split(path)[1]),
             status=status,
             local=local,
-            target=_text(node.target) if node.target else None,
+            target=text_of(node.target) if node.target else None,
         )
 
 
 class Nodes(BaseModel):
     items: list[NodeShape]
-    next: str | None = _NEXT
+    next: str | None = NEXT
 
     @classmethod
     def of(cls, server: Server, caller: Caller, page: ListPage[browsing.TreeItem]) -> Self:
@@ -117,7 +117,7 @@ class VersionShape(Shape):
 
 class Versions(BaseModel):
     items: list[VersionShape]
-    next: str | None = _NEXT
+    next: str | None = NEXT
 
     @classmethod
     def of(cls, page: ListPage[history.Saved]) -> Self:
@@ -131,7 +131,7 @@ class TrashedShape(Shape):
 
 class Trash(BaseModel):
     items: list[TrashedShape]
-    next: str | None = _NEXT
+    next: str | None = NEXT
     left_out: int = Field(0, description="Files of scratch and .git on this page, up to 1,000.")
 
     @classmethod
@@ -163,8 +163,8 @@ class ChangeShape(Shape):
             time=moment(event.change.time),
             author=event.change.author,
             change=str(event.kind),
-            path=_text(event.path),
-            old_path=None if event.old_path == event.path else _text(event.old_path),
+            path=text_of(event.path),
+            old_path=None if event.old_path == event.path else text_of(event.old_path),
         )
 
 

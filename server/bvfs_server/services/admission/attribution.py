@@ -20,14 +20,14 @@ _OWNERS = """SELECT wanted, c.author, c.device FROM unnest(?::bigint[]) AS wante
 ) c"""
 
 
-class Attribution:
+class ActivityClaims:
     """For one push, under the tenant's lock."""
 
     def __init__(self, tx: Write, caller: Caller, claimed: Iterable[Activity | None]) -> None:
         self._tx, self._caller, self._own = tx, caller, (caller.email, tx.device)
         self._owners: dict[int, tuple[str, bytes]] = {}
         ids = {each for by in filter(None, claimed) for each in (by.id, by.undoes or 0)}
-        self._load([each for each in ids if not each >> ID_BITS])
+        self._load(list(ids))
 
     def of(self, claimed: Activity) -> Activity:
         """A guest can claim to undo only their own work, since they are told of no other."""

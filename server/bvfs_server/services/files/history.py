@@ -72,7 +72,7 @@ def versions(
     """Newest first, numbered as `bvfs log` does."""
     before = int.from_bytes(page_start(cursor, limit)) or LARGEST
     with server.pool.reading(caller.tenant) as rows:
-        place = _locate_ever(rows, caller, Right.PAST, ref)
+        place = locate_ever(rows, caller, Right.PAST, ref)
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
         found = version_log.of_path(rows, place.path)[: before - 1][-limit - 1 :]
@@ -146,7 +146,7 @@ def list_trash(
     """The deleted files at or under a path. Scratch and `.git` only if `everything`."""
     after = page_start(cursor, limit)
     with server.pool.reading(caller.tenant) as rows:
-        top = _locate_ever(rows, caller, Right.PAST, ref).path
+        top = locate_ever(rows, caller, Right.PAST, ref).path
         is_hidden = skip_nothing if everything else scratch_of(rows).skip_below(top)
         hidden: dict[bytes, bytes | None] = {}
 
@@ -191,7 +191,7 @@ def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -
     with server.pool.reading(caller.tenant) as rows:
         upto = Ages(rows).old_seq(older_than) if older_than else LARGEST
         policy = pruning.Policy(upto=upto, deleted_only=True)
-        top = _locate_ever(rows, caller, Right.ERASE, ref).path
+        top = locate_ever(rows, caller, Right.ERASE, ref).path
         with pruning.planning(rows, top, policy) as plan:
             counts = [(len(loss.versions), loss.spared) for loss in plan.losses()]
             operations, count = list(plan.operations(now)), sum(1 for _ in plan.purged)
@@ -223,7 +223,7 @@ def changes(
     return Happened(events, (epoch + last.to_bytes(8)).hex(), last < head.seq)
 
 
-def _locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:
+def locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:
     place = locate(rows, caller, right, ref)
     if not place.node and not Chains(rows).of(place.path):
         raise Refused(errno.ENOENT, place.path)

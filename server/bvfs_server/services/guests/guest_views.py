@@ -222,16 +222,18 @@ def _next_step(
     was = {key: unpacked(key[0], data) for key, data in told.items() if key[0] not in LASTING}
     # The first step is no news.
     story = Story(was, now if old.seq else {}, sorted(versions, key=itemgetter("number")), moment)
-    operations = [*story.before, SetAttrs(moment, ROOT), *story.after]
-    if not goal.by and len({story.author_of(op) for op in (*story.before, *story.after)}) > 1:
-        operations.append(SetAttrs(moment, ROOT))  # An activity goes by its last change's author.
+    mark, authors = SetAttrs(moment, ROOT), set(map(story.author_of, (*story.before, *story.after)))
+    operations = [*story.before, mark, *story.after]
+    if story.after and (goal.by or len(authors) > 1):
+        operations.append(mark)  # An activity goes by the author and device of its last change.
     is_own, at = _own_work(rows, own, story, then), old.seq + len(story.before) + 1
     if is_set_back:  # Like every row, it opens at `at`, so the times go back only there.
         opened[key_of("setback", {"seq": at})] = packed("setback", {})
     changes = tuple(
         {"seq": seq, "time": max(moment, old.time) if seq < at else moment, "node": op.node}
         | {"author": goal.by.author if goal.by else story.author_of(op)}
-        | {"device": device if is_own(op) else wire.HEARSAY, "operation": encode(op)}
+        | {"device": device if is_own(op) or (goal.by and op is mark) else wire.HEARSAY}
+        | {"operation": encode(op)}
         for seq, op in enumerate(operations, old.seq + 1)
     )
     view = view._replace(seq=old.seq + len(changes), time=moment)

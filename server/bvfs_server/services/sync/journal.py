@@ -20,7 +20,7 @@ from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.admission.attribution import Attribution
+from bvfs_server.services.admission.attribution import ActivityClaims
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
@@ -111,12 +111,12 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         intents = [_trusted(intent, contents) for intent in intents]
         gate = OperationGate(tx, caller, guest.stored if guest else contents)
         apply = partial(guest.apply, gate.apply) if guest else gate.apply
-        attribution = Attribution(tx, caller, (sent.by for sent in asked.operations))
+        claims = ActivityClaims(tx, caller, (sent.by for sent in asked.operations))
 
         def admit(intent: Intent) -> None:
             gate.made = next(times, None)
             if by := next(makers):
-                gate.by = attribution.of(by)
+                gate.by = claims.of(by)
             guest_pushes.admit(tx, caller, gate.editable, intent)
 
         reply = answers.pushed(

@@ -1,0 +1,133 @@
+"""The Files service, taking back one activity."""
+
+import errno
+import time
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.content.reader import Reader, same_bytes
+from bvfs.model import activities
+from bvfs.model.activities import IN_PART
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT
+from bvfs.model.limits import MIB
+from bvfs.model.records import EMPTY, Content
+from bvfs.model.units import format_size
+from bvfs.namespace.history import effects
+from bvfs.namespace.plans.merge.outcome import Conflict
+from bvfs.namespace.plans.merge.plan import MergedPath
+from bvfs.namespace.plans.merge.values import ContentAccess
+from bvfs.namespace.plans.undo.plan import Undo
+from bvfs_server.db.writing import writing
+from bvfs_server.errors import TooLarge
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.files.intake import ChunkIntake, Taken
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
+from bvfs_server.services.tenant_config import scratch_of
+
+TEXT_BYTES = 256 * MIB  # Of all the files whose lines one undo merges.
+
+
+class Undone(NamedTuple):
+    changes: list[MergedPath]
+    conflicts: list[Conflict]
+    left: list[bytes]  # Scratch that was in conflict or pruned.
+    undo: int | None = None  # The undo's own id, if it changed something.
+
+
+class InConflict(BvfsError):
+    def __init__(self, conflicts: list[Conflict]) -> None:
+        cause = "Later work is in conflict with this undo, so nothing was changed"
+        super().__init__(errno.EBUSY, cause, "Undo that work first, or give `markers` or `only`")
+        self.conflicts = conflicts
+
+
+class _Rehearsal:
+    """The store is never used under the tenant's lock, so a first plan notes what it needs."""
+
+    def __init__(self) -> None:
+        self.reader: Reader | None = None
+        self.stored: dict[bytes, Taken] = {}
+        self._read: dict[Content, bytes] = {}
+        self._same: dict[tuple[Content, Content], bool] = {}
+        self._size = 0
+        self.access = ContentAccess(self._stream, self._compare)
+
+    def note_text(self, text: bytes) -> Content:
+        self.stored[text] = Taken(EMPTY, [])
+        return EMPTY
+
+    def content_of(self, text: bytes) -> Content:
+        if text not in self.stored:
+            raise _changed_meanwhile()
+        return self.stored[text].content
+
+    def _stream(self, content: Content) -> Iterable[bytes]:
+        if content not in self._read:
+            self._size += content.size
+            if self._size > TEXT_BYTES:
+                raise TooLarge("The size of the files to merge", format_size(TEXT_BYTES))
+            self._read[content] = b"".join(self._open().stream(content))
+        return [self._read[content]]
+
+    def _compare(self, one: Content, other: Content) -> bool:
+        if (one, other) not in self._same:
+            self._same[one, other] = same_bytes(self._open(), one, other)
+        return self._same[one, other]
+
+    def _open(self) -> Reader:
+        if self.reader is None:
+            raise _changed_meanwhile()
+        return self.reader
+
+
+def _changed_meanwhile() -> BvfsError:
+    return BvfsError(errno.EAGAIN, "The files changed while the undo was planned", "Try again")
+
+
+def undo(
+    server: Server,
+    caller: Caller,
+    activity: str,
+    only: Sequence[Ref] = (),
+    *,
+    markers: bool = False,
+    dry_run: bool = False,
+) -> Undone:
+    """All of it or none. With conflicts and no `markers`, it raises `InConflict`."""
+    rehearsal = _Rehearsal()
+
+    def plan(rows: Rows) -> Undo:
+        authorise(rows, caller, Right.PAST, ROOT)
+        tops = [locate(rows, caller, Right.PAST, ref).path for ref in only]
+        found = Undo(rows, effects.find(rows, activity), rehearsal.access, scratch_of(rows), tops)
+        if found.conflicts and not markers:
+            raise InConflict(found.conflicts)
+        return found
+
+    with server.pool.reading(caller.tenant) as rows:
+        rehearsal.reader = server.reader_of(caller.tenant, rows)
+        planned, head = plan(rows), rows.head()
+        report = Undone(planned.changes(), planned.conflicts, planned.left)
+        require_few(len(report.changes))
+        operations = planned.operations(time.time_ns(), rehearsal.note_text)
+    if dry_run or not operations:
+        return report
+    rehearsal.reader = None
+    for text in rehearsal.stored:
+        with ChunkIntake(server, caller, b"") as intake:
+            intake.add(text)
+            rehearsal.stored[text] = intake.finish()
+    with writing(server.pool, caller.tenant) as tx:
+        if rehearsal.stored or tx.head() != head:
+            planned = plan(tx)
+            report = Undone(planned.changes(), planned.conflicts, planned.left)
+            operations = planned.operations(time.time_ns(), rehearsal.content_of)
+        by = caller.activity or activities.begin(caller.email, "bvfs-server")
+        by = by._replace(name=IN_PART if only else None, undoes=planned.activity.id)
+        pages = [page for taken in rehearsal.stored.values() for page in taken.pages]
+        apply(tx, caller._replace(activity=by), operations, pages)
+    return report._replace(undo=by.id if operations else None)
