@@ -283,6 +283,7 @@ class Transaction(Rows):
             self._frozen_before = self.seq
 
     def is_uncommitted(self, seq: int) -> bool:
+        """False after `freeze` too. Until then, a change may be given to another activity."""
         return seq >= self._commit_began
 
     def note_reassigned(self, seq: int, latest: Activity) -> None:

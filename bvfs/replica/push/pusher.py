@@ -10,6 +10,7 @@ from typing import NamedTuple
 import trio
 
 from bvfs.catalog.tables import chunks, provisional
+from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.activities import Activity
@@ -187,6 +188,8 @@ class Pusher:
         self, last: int, parked: dict[int, BvfsError], parking: Parking
     ) -> tuple[list[Pending], int]:
         state, batch, size = self._peer.state, [], 0
+        if self._rows.is_uncommitted(last):  # What the server is told must stay true here.
+            self._ledger.run(Transaction.freeze)
         for each in queue.pending(self._rows, state.cursor, state.sent, last):
             if why := parked.get(each.seq) or parking.reason(each):
                 parking.add(each, why)
