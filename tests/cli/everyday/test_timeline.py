@@ -49,7 +49,9 @@ def test_git_is_listed_unless_it_only_refreshed_its_index(mount):
     require_programs("git")
     git = "git -c user.name=a -c user.email=a@example.org"
     mount.shell(f"git init -q; echo 1 >f; echo 2 >g; git add .; {git} commit -qm one")
-    mount.shell("git branch other; git rm -q --cached g; touch -d yesterday f; git status")
+    for command in "branch other", "rm -q --cached g", "status":
+        # One script's runs of git would be one loop, and so one activity.
+        mount.shell(f"touch -d '{len(command)} days ago' f; git {command}; true")
     listed = [each["paths"] for each in mount.json("timeline", mount.path, "-n", 2)]
     assert listed == [[".git/index"], [".git/refs/heads/other"]]
     everything = mount.json("timeline", mount.path, "--all", "-n", 2)
