@@ -6,7 +6,7 @@ from statistics import median
 
 import click
 
-from benchmark import attribution_cost, sandboxes
+from benchmark import attribution_cost, sandboxes, undo_cost
 from benchmark.disk import work_folder
 from benchmark.processes import progress
 from benchmark.report import JSON_OPTION, Bound, Figure, publish
@@ -31,11 +31,12 @@ _GOAL_SECONDS = 0.3
     type=click.IntRange(min=1),
 )
 def command(changes: int, sandbox_files: tuple[int, ...], json_file: Path | None) -> None:
-    """Time attribution, the timeline of a vault with many changes, and a sandbox's start."""
+    """Time attribution, the timeline of a vault with many changes, undo, and a sandbox's start."""
     figures = [
         *attribution_cost.figures(),
         *_timeline("small activities", _small_activities, changes),
         *_timeline(f"{_LATEST} activities", _huge_activities, changes),
+        *undo_cost.figures(changes),
         *(figure for files in sandbox_files for figure in sandboxes.figures(files)),
     ]
     publish(figures, json_file)

@@ -185,6 +185,20 @@ def test_objects_stay_for_a_later_branch_and_git_gets_no_markers(project):
     assert inside == {p: p.read_bytes() for p in (project / ".git").rglob("*") if p.is_file()}
 
 
+def test_a_branch_returns_with_the_objects_that_were_collected_since(project):
+    git(project, "checkout", "-qb", "side")
+    commit(project, "aside")
+    git(project, "checkout", "-q", "main")
+    deleted = alone(project, "git", "branch", "-D", "side")
+    alone(project, "sh", "-c", "git reflog expire --expire=now --all; git gc -q --prune=now")
+    undo(project, deleted)
+    assert branches(project) == {"main": "e", "side": "aside"}
+    assert_sound(project)
+    made = alone(project, "git", "branch", "new")
+    git(project, "pack-refs", "--all")
+    assert [each["path"] for each in report(project, made)["conflicts"]] == [".git/refs/heads/new"]
+
+
 def test_a_whole_repository_goes_and_returns_whole(project):
     top = project.parent
     cloned = alone(top, "git", "clone", "-q", "--no-hardlinks", "project", "clone")

@@ -161,7 +161,7 @@ def test_the_base_of_a_fork_is_spared_and_nothing_else_of_that_moment(tree):
     tree.write(b"/try/f", b"theirs")
     tree.write(b"/src/f", b"ours")
     prune(tree, keep=1)
-    assert tree.read(b"/try/f", forks.find(tree.rows, tree.node(b"/try").id).base) == b"base"
+    assert tree.read(b"/try/f", forks.find(tree.rows, tree.node(b"/try").id).merged) == b"base"
     assert log(tree, b"/src/f") == [None, b"ours"]
 
 

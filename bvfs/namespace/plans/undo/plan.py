@@ -21,7 +21,7 @@ from bvfs.namespace.plans.undo import marks
 from bvfs.namespace.plans.undo.contents import Contents
 from bvfs.namespace.plans.undo.draft import UndoDraft
 from bvfs.namespace.plans.undo.phases import Trail
-from bvfs.namespace.plans.undo.repositories import only_refreshes
+from bvfs.namespace.plans.undo.repositories import collected_objects, only_refreshes
 from bvfs.namespace.plans.undo.reversal import SIDES, Reversal
 from bvfs.namespace.plans.undo.steps import UndoSteps
 from bvfs.namespace.scratch import Scratch
@@ -59,6 +59,8 @@ class Undo:
         self._stretches = sorted([*self._stretches, *more])
         self._contents = Contents(rows, content)
         self._trail = Trail(rows, self._stretches, self._contents)
+        phases = self._trail.phases
+        self._phases = [collected_objects(rows, phases, self._contents), *phases]
         self._left: set[bytes] = set()
         self.why_left: dict[bytes, str] = {}
         self.conflicts: list[Conflict] = []
@@ -94,7 +96,7 @@ class Undo:
     def _attempt(self) -> tuple[set[Conflict], set[bytes]]:
         draft = UndoDraft(self._rows, self._contents)
         conflicts, pruned = set(), set()
-        for phase in reversed(self._trail.phases):
+        for phase in reversed(self._phases):
             self._contents.missed.clear()
             reversal = Reversal(phase, draft, self._wants)
             conflicts.update(reversal.conflicts)

@@ -34,7 +34,11 @@ class Reversal:
         self._let_links_go()
         self._outcome = self._merge()
         trios = list(dict.fromkeys(aligned.trios.values()))
-        self.conflicts = [*self._outcome.conflicts, *repositories.mixtures(trios, self._outcome)]
+        self.conflicts = [
+            *self._outcome.conflicts,
+            *repositories.mixtures(trios, self._outcome),
+            *repositories.packed_since(draft.rows, trios, draft.contents),
+        ]
         self.pruned = [paths_of(trio)[0] for trio in trios if self._lacks_content(trio)]
         self._enter()
 
