@@ -45,7 +45,7 @@ def secret_paths() -> set[bytes]:
         with suppress(OSError):  # Only what exists can be covered, and these may be filled later.
             folder.mkdir(0o700, parents=True, exist_ok=True)
     named = filter(None, map(os.environ.get, _NAMING_VARIABLES))
-    places = [*own, *map(os.path.expanduser, (*_USUAL_PLACES, *named))]
+    places = [*own, *(Path(os.path.expanduser(each)) for each in (*_USUAL_PLACES, *named))]
     mounted = (mount.vault for mount in mount_table() if mount.vault)  # One may be a stand-in.
     for vault in map(VaultFolder, {*known_vaults.folders(), *mounted}):
         places += vault.path, *_stores_of(vault)
