@@ -4,6 +4,7 @@ import errno
 import fcntl
 import os
 import time
+from collections.abc import Iterator
 from stat import S_IFDIR
 
 from bvfs.catalog.rows import Rows
@@ -13,13 +14,14 @@ from bvfs.commands.user import this_user
 from bvfs.control.session import Session
 from bvfs.model import activities
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ROOT, NodeId, new_id
+from bvfs.model.ids import LIVE, ROOT, NodeId, new_id
 from bvfs.model.limits import SANDBOX_FORKS
 from bvfs.model.operations import Make, Operation
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
+from bvfs.namespace.plans.moves import plan_removal
 from bvfs.protocol.wire import HEARSAY
 
 
@@ -37,6 +39,8 @@ def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) 
         if making := _plan_folders(rows):
             session.carry_out(making)
             session.begin(session.activity.program)  # Undoing the fork must leave the folders.
+        if leftovers := list(_plan_clearing(rows, bytes.fromhex(session.settings.device))):
+            session.carry_out(leftovers)
         with one_commit(session, open_files=True) as seq:
             target = _path_for(rows, paths.require(rows, origin, seq).id, name)
             if paths.find(rows, target, seq):
@@ -58,6 +62,16 @@ def _plan_folders(rows: Rows) -> list[Operation]:
             operations.append(Make(time.time_ns(), node, parent, name, mode, user.uid, user.gid))
         parent = node
     return operations
+
+
+def _plan_clearing(rows: Rows, device: bytes) -> Iterator[Operation]:
+    """Remove this device's forks that were cut short. Another device's may still be arriving."""
+    seq = rows.head()
+    holder = paths.require(rows, SANDBOX_FORKS, seq).id
+    for name, node in paths.children(rows, holder, seq):
+        fork, entry = forks.find(rows, node.id), rows.entry(holder, name, seq)
+        if fork and entry and fork.point == LIVE and rows.change(entry.since).device == device:
+            yield from plan_removal(rows, seq, paths.join(SANDBOX_FORKS, name), time.time_ns(), 0)
 
 
 def _path_for(rows: Rows, origin: NodeId, name: bytes) -> bytes:

@@ -1,9 +1,14 @@
 """Where a sandbox's fork lies: no listing of the project shows it, and commands take its path."""
 
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from bvfs.commands.user import this_user
+from bvfs.control.session import open_session
+from bvfs.folder.layout import VaultFolder
+from bvfs.namespace.plans.fork import plan_fork
 from tests.mounts import eventually, run
 from tests.sandbox.boxes import sandboxed, shell
 from tests.server.rest import Rest
@@ -63,6 +68,17 @@ def test_two_folders_can_use_one_name_and_a_fork_outlives_its_origin(project):
     assert [sorted(os.listdir(fork)) for fork in forks] == [["in-a", "new"], ["in-b", "new"]]
 
 
+def test_the_next_sandbox_clears_away_a_fork_that_was_cut_short(project):
+    project.shell("touch notes")
+    sandboxed(project, "true", "--name", "whole")
+    with open_session(VaultFolder(project.vault)) as session:
+        places = session.settle(), b"/", b"/.bvfs/forks/cut"
+        session.apply(plan_fork(session.rows, *places, this_user(), time.time_ns())[:3])
+    assert len(os.listdir(project.path / ".bvfs/forks")) == 2
+    sandboxed(project, "true", "--name", "next")
+    assert sorted(os.listdir(project.path / ".bvfs/forks")) == ["next", "whole"]
+
+
 def test_replicas_of_a_subfolder_make_forks_apart_and_merge_each_others(http, mount_replica):
     Rest(http).put("team/app/notes", b"first\n")
     part, whole = mount_replica("part", "--path", "team/app"), mount_replica("whole")
@@ -116,3 +132,16 @@ def test_a_guest_is_told_why_there_is_no_sandbox(api, tenant, http, mount_replic
         share(http, "shared", user=guest.email, permission="edit")
     theirs = mount_replica("guest", "--path", "shared", token=guest.token)
     assert "A guest cannot have a sandbox" in sandboxed(theirs, "true", check=False).stderr
+
+
+def test_forks_move_to_a_server_with_their_vault_and_stay_unlisted(project, api, tenant, http):
+    project.shell("echo first > notes")
+    fork = sandboxed(project, WORK).report["fork"]
+    project.umount()
+    project.env |= {"BVFS_TOKEN": tenant.token}
+    project.bvfs("migrate", "--vault", project.vault, "--to", api.url)
+    assert Rest(http).names() == ["notes"]
+    assert Rest(http).trashed() == []
+    project.mount().bvfs("merge", fork)
+    project.sync()
+    assert Rest(http).names() == ["found", "notes"]
