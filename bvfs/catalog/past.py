@@ -113,8 +113,3 @@ def changes_between(rows: Rows, after: int, upto: int) -> Iterator[Change]:
 def changes_newest_first(rows: Rows, upto: int) -> Iterator[Change]:
     for end in range(upto, 0, -PAGE_ROWS):
         yield from reversed(rows.changes(max(end - PAGE_ROWS, 0), min(end, PAGE_ROWS)))
-
-
-def changed_by_others(rows: Rows, after: int, device: bytes) -> set[NodeId]:
-    sql = "SELECT DISTINCT node FROM change WHERE seq > ? AND device != ?"
-    return {row[0] for row in rows.query(sql, after, device)}

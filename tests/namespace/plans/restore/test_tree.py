@@ -5,7 +5,6 @@ from contextlib import suppress
 
 import pytest
 
-from bvfs.catalog import past
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import SetAttrs, SetXattr, loses_content
 from bvfs.namespace import paths
@@ -173,16 +172,16 @@ def test_a_deleted_file_that_was_pruned_does_not_return(tree):
         restore(tree, b"/", then)
 
 
-def test_what_other_devices_did_can_be_spared(tree):
+def test_chosen_nodes_can_be_spared(tree):
     for name in (b"/mine", b"/edited", b"/deleted"):
         then = tree.write(name, b"1")
     tree.write(b"/mine", b"2")
     tree.mkdir(b"/d")
-    tree.rows.device = b"another"
     tree.write(b"/edited", b"2")
     tree.write(b"/d/added", b"2")
+    spared = {tree.node(path).id for path in (b"/edited", b"/d/added", b"/deleted")}
     tree.remove(b"/deleted")
-    restore(tree, b"/", then, spared=past.changed_by_others(tree.rows, then, b"device"))
+    restore(tree, b"/", then, spared=spared)
     assert set(picture(tree, b"/")[0]) == {b"", b"mine", b"edited", b"d", b"d/added"}
     assert (tree.read(b"/mine"), tree.read(b"/edited")) == (b"1", b"2")
 
