@@ -4,7 +4,7 @@ import errno
 
 from cachetools import LRUCache
 
-from bvfs.control.processes import REMEMBERED, Key, Process, Processes
+from bvfs.control.processes import REMEMBERED, Key, Process, Processes, now
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 
@@ -14,6 +14,7 @@ class Enclosures:
 
     def __init__(self) -> None:
         self.processes = Processes()
+        self.ran_bvfs: LRUCache[Key, float] = LRUCache(REMEMBERED)  # When each last did.
         self._tops: dict[Key, Activity] = {}  # For the descendants of these.
         self._left: dict[Key, Activity] = {}  # For these too, which outlived their `exec`.
         self._nested: dict[int, list[int]] = {}
@@ -37,9 +38,15 @@ class Enclosures:
         self._forget_the_dead()
         return nested
 
-    def around_pid(self, pid: int) -> Activity | None:
-        process = self.processes.find(pid) if self._tops or self._left else None
-        return self.around(process) if process else None
+    def note_command(self, pid: int) -> Activity | None:
+        """A bvfs command has come to the socket. Returns the activity around it."""
+        if (process := self.processes.find(pid)) is None:
+            return None
+        for ancestor in self.processes.ancestors(process):
+            self.ran_bvfs[ancestor.key] = now()
+            if not ancestor.is_fork:  # A subshell runs it for its shell.
+                break
+        return self.around(process)
 
     def around(self, process: Process) -> Activity | None:
         if not (self._tops or self._left):

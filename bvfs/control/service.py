@@ -185,7 +185,7 @@ class Service:
         Returns the one that they belong to.
         """
         asked = activities.checked(Activity(activity, self._by.author, program, name, undoes))
-        by = self._enclosures.around_pid(self._pid) or asked
+        by = self._enclosures.note_command(self._pid) or asked
         self._by = by._replace(author=asked.author)
         return self._by
 

@@ -153,6 +153,8 @@ class Commands:
         return command
 
     def _follows(self, turn: _Turn, parent: Process, start: float) -> bool:
+        if self._enclosures.ran_bvfs.get(parent.key, 0) > turn.command.last:
+            return False  # Another command came between, though not through the kernel.
         gap = start - turn.command.last
         if gap < -2 * TICK_SECONDS or (
             turn.leader.key != parent.key and processes.exists(turn.leader)

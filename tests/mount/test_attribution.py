@@ -111,6 +111,7 @@ def test_a_command_is_one_activity(shared, here, enter, name):
     ("line", "expected"),
     [
         ("mv a x; rm b; mv c y", ["mv", "rm", "mv"]),
+        ("mv a x; bvfs rm b; mv c y", ["mv", "bvfs rm", "mv"]),
         ("sort a > x; cat a > y", ["sort", "cat"]),
         ("for f in a b c; do sort $f > $f.x; done; cat a > y", ["sort", "cat"]),
         ("mv a x & mv b y & wait", ["mv", "mv"]),
