@@ -1,6 +1,8 @@
 import random
 import stat
 
+from bvfs.catalog.invariants import contradictions
+from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.tables import activities
 from bvfs.model.activities import Activity, spelled
 from bvfs.model.ids import ROOT, new_id
@@ -66,3 +68,16 @@ def test_a_reassigned_change_moves_alone_and_leaves_no_needless_stretch(tree):
     starts = [seq for seq, by in owners.items() if by != owners.get(seq - 1)]
     assert [each.first for each in activities.newest_first(tree.rows)] == starts[::-1]
     assert tree.check() == []
+
+
+def test_a_backups_estimate_counts_the_stretches(tree):
+    before = touch(tree, SED)
+    for by in 50 * (SED, MAKE._replace(name="é" * 200)):
+        touch(tree, by)
+    assert sizes.to_back_up(tree.catalog.tx, before) > 50 * 400
+
+
+def test_a_journal_that_names_no_activity_is_a_contradiction(tree):
+    tree.catalog.run(lambda tx: tx.write("UPDATE activity SET seq = -seq"))
+    assert "belongs to no activity" in repr(list(contradictions(tree.catalog.tx)))
+    tree.catalog.run(lambda tx: tx.write("UPDATE activity SET seq = -seq"))
