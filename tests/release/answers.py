@@ -228,6 +228,10 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         answers.ask("forks")
         mount.shell("echo ours > d/clash; echo theirs > e/clash; echo new > e/new")
         answers.ask("merge e --markers")
+        merged = answers.ask("timeline")[0]["id"]
+        mount.shell("echo later > d/new")
+        answers.ask(f"undo {merged} --markers --dry-run")
+        answers.ask("undo")
         answers.ask_apart("exec", "--", "touch", "made")
         failing = "sh -c 'echo >made; echo >junk; echo >&3; false' 3>log 4>>made"
         report = mount.shell(f"! bvfs exec --json --rollback-on-failure {failing}")

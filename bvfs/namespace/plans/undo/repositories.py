@@ -39,7 +39,7 @@ def prepare(trios: list[Trio], contents: Contents) -> None:
         elif part is GitPart.INDEX:
             _pass_over_refreshes(trio, contents)
         elif item.name == _PACKED:  # Deleting a branch may write it anew, with the same refs.
-            sides = (each and each.state.content for each in (trio.base, trio.theirs))
+            sides = (each.state.content if each else None for each in (trio.base, trio.theirs))
             after, before = (git.packed_refs(contents.read(content)) for content in sides)
             if after == before:
                 leave(trio)
@@ -65,10 +65,10 @@ def collected_objects(rows: Rows, phases: list[Phase], contents: Contents) -> Ph
     moments: dict[NodeId, int] = {}
     path_of = cache(partial(paths.path_of, rows))
     for phase in phases:
-        for (folder, name), old, _ in phase.differences():
-            path = paths.join(path_of(folder, old.seq) or b"", name) if old else b""
+        for (parent, name), old, _ in phase.differences():
+            path = paths.join(path_of(parent, old.seq) or b"", name) if old else b""
             if old and git.part_of(path) in (GitPart.REF, GitPart.INDEX):
-                for store in _objects_above(rows, folder, old.seq):
+                for store in _objects_above(rows, parent, old.seq):
                     moments.setdefault(store, old.seq)
     removal, own = Phase(end=rows.head()), {place for each in phases for place in each.before}
     for store, seq in moments.items():
