@@ -185,7 +185,7 @@ async def test_kept_gc_waits_for_a_copy(by_hand, api, tenant, tmp_path, unnotice
         copy_of(one, "copy", unnoticed=unnoticed)
         await one.save(b"/f", b"replaced")
         await one.sync()
-        await one.remote.erase(Erase(file_time(), ((one.node(b"/f").id, 1),)), "")
+        await one.remote.erase(Erase(file_time(), ((one.node(b"/f").id, 1),)), one.by)
         await one.sync()
         for days in 0, 2, 4:
             with later(days * DAY):

@@ -108,8 +108,8 @@ async def test_replicas_push_what_the_backup_lacks(by_hand, server, tenant, lost
             await two.save(b"/offline", b"never sent")
             recovered(tenant, lost)
             api.child = start_api(lost, tmp_path / "api.log", int(api.url.rpartition(":")[2]))
-            with Server(lost) as new, keeping(new, tenant.id) as keeper:
-                sweep(keeper, GcReport(time.time_ns(), grace=0), dry_run=False)
+            with Server(lost) as new, keeping(new, tenant.id) as kept:
+                sweep(kept, GcReport(time.time_ns(), grace=0), dry_run=False)
             more = {b"offline": b"never sent", b"unread": b"only a pack has this"}
             assert await converge(one, two) == tree | more
     with Server(lost) as new:
