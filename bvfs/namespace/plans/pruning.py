@@ -54,9 +54,9 @@ class Log(NamedTuple):
     @property
     def file(self) -> NodeId | None:
         """None if the name was only passed through, as an editor's temporary names are."""
-        if self.is_live:
-            return self.holders[-1].node
-        return self.trashed.node.id if self.trashed else None
+        if self.trashed:  # A folder may have its name by now.
+            return self.trashed.node.id
+        return self.holders[-1].node if self.is_live else None
 
 
 def _log_at(rows: Rows, path: bytes) -> Log:

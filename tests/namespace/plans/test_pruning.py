@@ -294,3 +294,13 @@ def test_a_plan_is_sound_whenever_another_commit_comes_in(tree, policy, meanwhil
         if "keep" in policy:
             assert log(tree, gone)[-1] and log(tree, live)[-1]
     assert queries > 10 and tree.check() == []
+
+
+def test_a_deleted_file_whose_name_a_folder_took_keeps_its_newest_version(tree):
+    for data in b"old", b"new":
+        tree.write(b"/name", data)
+    node = tree.node(b"/name").id
+    tree.remove(b"/name")
+    tree.mkdir(b"/name")
+    prune(tree, keep=1)
+    assert [bool(version.content) for version in tree.rows.versions(node)] == [False, True]
