@@ -34,7 +34,7 @@ from bvfs.mount.listings import Listing
 from bvfs.mount.views import Views
 from bvfs.namespace import paths
 from bvfs.namespace.rules import acl
-from bvfs.namespace.rules.modes import SET_ID
+from bvfs.namespace.rules.modes import CAPABILITY, SET_ID
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 from bvfs.vault.disk_space import CHANGE_BYTES
 from bvfs.vault.file_clock import file_time
@@ -78,6 +78,7 @@ class Adapter:
         self._numbers = itertools.count(1)
         self._handles: dict[int, Handle] = {}
         self._openers: dict[int, Sender] = {}  # Of handles whose writes clear set-id bits.
+        self._disarmed: tuple[int, int] | None = None  # Who last took a capability, from what.
         self._visits: set[int] = set()  # The handles of the barrier's visitors.
         self._listings: dict[int, Listing] = {}
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
@@ -177,11 +178,17 @@ class Adapter:
             if uid is not None or gid is not None:
                 await set_id.clear_capability(self._rows, self._tree, node, by)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
-            if mode is None and atime is None and mtime is None:
+            is_write = uid is None and gid is None and self._precedes_a_write(node, caller)
+            if mode is None and atime is None and mtime is None and not is_write:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
             await self._tree.set_attrs(change, by)
         return self._inodes.attributes(self._node(inode))
+
+    def _precedes_a_write(self, node: Node, caller: Sender) -> bool:
+        """Root's write keeps set-id bits. Its notice comes only right after a capability went."""
+        is_notice, self._disarmed = self._disarmed == (caller.pid, node.inode), None
+        return is_notice and node.id in self._vault.writers and callers.keeps_set_id(caller)
 
     async def _clear_privileges(self, node: Node, caller: Sender, by: Activity) -> None:
         await set_id.clear_capability(self._rows, self._tree, node, by)
@@ -470,3 +477,5 @@ class Adapter:
 
     async def removexattr(self, inode: int, name: bytes, caller: RequestContext) -> None:
         await self.setxattr(inode, name, None, caller)
+        if name == CAPABILITY:
+            self._disarmed = caller.pid, inode
