@@ -72,6 +72,14 @@ class Driver:
         finally:
             await self.files.release(handle)
 
+    async def copy(self, path, new, start=0, length=1 << 40):
+        source, target = await self.open(path, os.O_RDONLY), await self.open(new)
+        try:
+            await self.vault.ranges.copy(source, start, target, 0, length)
+        finally:
+            await self.files.release(source)
+            await self.files.release(target)
+
     async def move(self, path, new):
         places = *paths.place(self.rows, path), *paths.place(self.rows, new)
         await self.names.rename(*places, self.by, self.process)

@@ -74,7 +74,7 @@ class Vault:
             ledger, spools, saves, intake, remote.uploader, remote.send_changes, remote_durability
         )
         self.files = Files(ledger, spools, saves, sealing, reading, commits, kernel, nursery)
-        self.ranges = Ranges(ledger, self.files, reading)
+        self.ranges = Ranges(ledger, spools, self.files, reading)
         self.tree = TreeOps(ledger, spools, saves)
         self.journals = SqliteJournals(ledger, spools, self.files)
         roots = GcRoots(ledger, spools, self.files, reading, remote.frees_chunks)

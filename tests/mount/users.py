@@ -42,7 +42,7 @@ def serve(user, connection):
         if call is None:
             for slots in handles.values():
                 for fd in slots.values():
-                    os.close(fd)
+                    os.closerange(fd, fd + 1)  # Unlike `close`, it does not mind a dead mount.
             handles.clear()
             connection.send(None)
             continue

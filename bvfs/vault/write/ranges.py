@@ -15,6 +15,7 @@ from bvfs.vault.read.chunk_reader import Cursor, Reading
 from bvfs.vault.write.files import Files
 from bvfs.vault.write.open_files import Handle
 from bvfs.vault.write.spool import Spool
+from bvfs.vault.write.spools import Spools
 
 Source = Spool | Content  # A file as it is at one instant. It does not outlive a wait.
 _STEP_BYTES, _STEP_RUNS = 64 * MIB, 1000
@@ -46,8 +47,9 @@ def seek(manifests: Manifests, source: Source, offset: int, *, hole: bool) -> in
 
 
 class Ranges:
-    def __init__(self, ledger: Ledger, files: Files, reading: Reading) -> None:
-        self._ledger, self._files, self._manifests = ledger, files, reading.manifests
+    def __init__(self, ledger: Ledger, spools: Spools, files: Files, reading: Reading) -> None:
+        self._ledger, self._spools, self._files = ledger, spools, files
+        self._manifests = reading.manifests
 
     def source_of(self, opened: Handle | Cursor) -> Source:
         if isinstance(opened, Cursor):
@@ -76,6 +78,8 @@ class Ranges:
     def _punch(self, spool: Spool, offset: int, length: int) -> None:
         if (length := min(length, spool.size - offset)) > 0:
             spool.splice(self._manifests, offset, Run(None, 0, length), file_time())
+        else:
+            spool.resize(spool.size, file_time())  # Only the times move.
 
     async def copy(
         self, opened: Handle | Cursor, start: int, target: Handle, offset: int, length: int
@@ -84,8 +88,8 @@ class Ranges:
 
         The ranges must not overlap. Only the source's unsaved writes go as bytes.
         """
-        if isinstance(opened, Handle) and (unsealed := opened.file.spool):
-            await unsealed.idle()  # It may be turning into runs.
+        if isinstance(opened, Handle) and not opened.file.writers:
+            await self._spools.seal(opened.node)  # That is due anyway, and turns it into runs.
         done = 0
         try:
             while done < length and start + done < self.source_of(opened).size:

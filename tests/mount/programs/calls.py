@@ -15,7 +15,8 @@ import struct
 
 from tests.mounts import noise
 
-NOREPLACE, EXCHANGE = 1, 2
+NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16
 ACCESS_ACL, DEFAULT_ACL = "system.posix_acl_access", "system.posix_acl_default"
 CAPABILITY = "security.capability"
 NET_RAW = struct.pack("<5I", 0x02000001, 1 << 13, 0, 0, 0)
@@ -54,7 +55,7 @@ def portable(status):
 
 def _checked(result):
     if result < 0:
-        raise OSError(ctypes.get_errno(), "")
+        raise OSError(code := ctypes.get_errno(), os.strerror(code))
     return result
 
 
@@ -68,6 +69,13 @@ def _target(where):
     return _held(where) if isinstance(where, int) else where
 
 
+def _open(path, *how):
+    """A mount is `nodev`, and the local disk may not be, so no device is opened."""
+    if os.path.exists(path) and stat.S_IFMT(os.stat(path).st_mode) in (stat.S_IFCHR, stat.S_IFBLK):
+        raise OSError(errno.EACCES, "")
+    return os.open(path, *how)
+
+
 def umask(mask):
     os.umask(mask)
 
@@ -75,7 +83,7 @@ def umask(mask):
 def hold(slot, path, flags, mode=0o666):
     if slot in handles:
         close(slot)
-    handles[slot] = os.open(path, flags | os.O_NONBLOCK, mode)
+    handles[slot] = _open(path, flags | os.O_NONBLOCK, mode)
 
 
 def close(slot):
@@ -85,7 +93,7 @@ def close(slot):
 
 def save(path, size=10, seed=0, flags=os.O_CREAT, mode=0o666, offset=0):
     """Open, write and close."""
-    fd = os.open(path, os.O_WRONLY | os.O_NONBLOCK | flags, mode)
+    fd = _open(path, os.O_WRONLY | os.O_NONBLOCK | flags, mode)
     try:
         return os.pwrite(fd, noise(seed, size), offset)
     finally:
@@ -93,7 +101,7 @@ def save(path, size=10, seed=0, flags=os.O_CREAT, mode=0o666, offset=0):
 
 
 def load(path, size=1 << 23, offset=0):
-    fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    fd = _open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
         return digest(os.pread(fd, size, offset))
     finally:
@@ -120,6 +128,52 @@ def write_mapped(slot, size, seed, offset):
         mapping[start : start + len(data)] = data
         mapping.flush()
         return digest(mapping[:])
+
+
+def fallocate_fd(fd, mode, offset, length):
+    _checked(libc.fallocate(fd, mode, ctypes.c_long(offset), ctypes.c_long(length)))
+
+
+def fallocate(slot, mode, offset, length):
+    fallocate_fd(_held(slot), mode, offset, length)
+
+
+def data_ranges(fd):
+    """The start and end of each stretch between a file's holes."""
+    end = 0
+    while True:
+        try:
+            start = os.lseek(fd, end, os.SEEK_DATA)
+        except OSError as error:
+            if error.errno != errno.ENXIO:
+                raise
+            return
+        end = os.lseek(fd, start, os.SEEK_HOLE)
+        assert start < end
+        yield start, end
+
+
+def read_around_holes(slot):
+    """File systems differ on where holes lie, but not on what the rest adds up to."""
+    fd = _held(slot)
+    data, position = bytearray(os.fstat(fd).st_size), os.lseek(fd, 0, os.SEEK_CUR)
+    for start, end in data_ranges(fd):
+        data[start:end] = os.pread(fd, end - start, start)
+    os.lseek(fd, position, os.SEEK_SET)
+    return digest(bytes(data))
+
+
+def copy_range(slot, path, length, start, offset):
+    source = _open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        start %= os.fstat(source).st_size or 1
+        return os.copy_file_range(source, _held(slot), length, start, offset)
+    finally:
+        os.close(source)
+
+
+def link_held(slot, path):
+    os.link(f"/proc/self/fd/{_held(slot)}", path, src_dir_fd=_held(slot), follow_symlinks=True)
 
 
 def fsync(slot):

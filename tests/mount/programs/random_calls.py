@@ -107,6 +107,32 @@ class Chooser:
         path = self.new() if flags & os.O_CREAT else self.old("-")
         return self.user(path), c.hold, self.dice.randrange(SLOTS), path, flags
 
+    @weight(2)
+    def hold_nameless(self):
+        flags = os.O_TMPFILE | self.pick([os.O_RDWR, os.O_RDWR, os.O_WRONLY, os.O_RDWR | os.O_EXCL])
+        path, slot = self.pick([b".", *self.paths("d")]), self.dice.randrange(SLOTS)
+        return self.user(path), c.hold, slot, path, flags, self.mode(FILE_MODES)
+
+    @weight(3)
+    def link_held(self):
+        return self.on_held(c.link_held, self.new())
+
+    @weight(5)
+    def fallocate(self):
+        mode = self.pick([0, c.ZERO_RANGE, c.PUNCH_HOLE | c.KEEP_SIZE])
+        mode |= self.pick([0, 0, c.KEEP_SIZE])
+        span = self.offset(), self.pick(SIZES)
+        return self.on_held(c.fallocate, mode, *span, modes=(os.O_WRONLY, os.O_RDWR))
+
+    @weight(5)
+    def copy_range(self):
+        span = self.pick([*SIZES, 1 << 40]), self.offset(), self.offset()
+        return self.on_held(c.copy_range, self.old("-"), *span, modes=(os.O_WRONLY, os.O_RDWR))
+
+    @weight(2)
+    def read_around_holes(self):
+        return self.on_held(c.read_around_holes, modes=(os.O_RDONLY, os.O_RDWR))
+
     @weight(7)
     def write(self):
         offset = self.pick([None, self.offset()])
@@ -156,6 +182,7 @@ class Chooser:
     def rename(self):
         flags = self.pick([0, 0, 0, c.NOREPLACE, c.EXCHANGE])
         taken = self.chance({0: 0.5, c.NOREPLACE: 0.25, c.EXCHANGE: 0.95}[flags])
+        flags |= c.WHITEOUT if self.chance(0.15) else 0
         return self.on(self.old(), c.rename, self.old() if taken else self.new(), flags)
 
     @weight(5)

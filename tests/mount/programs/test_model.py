@@ -16,12 +16,14 @@ from tests.mount.programs.twins import Twins
 from tests.mount.users import Failed, workers
 from tests.mounts import SCALE, SEED, WATCHDOG_SECONDS
 
-RUNS, CALLS_PER_MOUNT, MOUNTS = max(1, round(5 * SCALE)), 120, 2
+RUNS, CALLS_PER_MOUNT = max(1, round(5 * SCALE)), 120
 
 
 def play(twins, dice, outcomes):
     held = {}
-    for _ in range(CALLS_PER_MOUNT):
+    for step in range(CALLS_PER_MOUNT):
+        if step == CALLS_PER_MOUNT // 2:
+            twins.prune()
         user, call, *args = Chooser(dice, twins.tree, held).choose()
         print(user, call.__name__, f"{args!r:.200}")
         failed = isinstance(twins.call(user, call, *args), Failed)
@@ -54,9 +56,9 @@ def test_random_calls_do_the_same_on_the_mount_as_on_a_local_folder(root, unmoun
         dice = random.Random(f"{SEED} {number}")
         with workers() as users:
             twins = Twins(folder, mount, users)
-            for _ in range(MOUNTS):
+            for restart in twins.crash, twins.remount:
                 play(twins, dice, outcomes)
-                twins.remount()
+                restart()
 
     compare()
     print(f"succeeded: {succeeded}\nfailed: {failed}")

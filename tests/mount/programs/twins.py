@@ -6,6 +6,7 @@ from pathlib import Path
 
 from tests.mount.programs import calls
 from tests.mount.programs.trees import TIMES, assert_same, record
+from tests.mounts import bvfs_here, run
 
 CLOCK_REALTIME_COARSE = 5
 DAY = 86400 * 10**9
@@ -76,6 +77,22 @@ class Twins:
         self.close_files()
         self.mount.remount()
         assert_same(self.records[1], record(self.folders[1]), "after a remount")
+
+    def crash(self):
+        """Kill the daemon once all is synced, while the users still hold their files."""
+        run("sync", "-f", self.mount.path)
+        self.mount.kill()
+        for worker in self.workers.values():
+            worker.close_files()
+        self.mount.abandon()
+        self.mount.mount(*self.mount.flags)
+        assert_same(self.records[1], record(self.folders[1]), "after a crash")
+
+    def prune(self):
+        """Free all but the present, while the users still hold their files."""
+        bvfs_here("prune", self.mount.path, "--keep", 1, "--yes")
+        bvfs_here("gc", self.mount.path, "--grace", 0)
+        self._compare("after a prune", None, [None, None])
 
     def _compare(self, when, call, known):
         before, self.records = self.records, list(map(record, self.folders, known))

@@ -112,6 +112,17 @@ async def test_edits_in_place_from_both_sides(
                 assert tree[PATH[1:]] == data
 
 
+async def test_a_guest_copies_slices_by_their_runs(file, mortal):
+    mounted, _ = mortal
+    async with mounted("guest") as theirs:
+        await theirs.copy(PATH, b"/shared/whole")
+        await theirs.copy(PATH, b"/shared/part", 3, 25)
+        await theirs.sync()
+    async with mounted("another") as another:
+        assert await another.read(b"/shared/whole") == PRESENT
+        assert await another.read(b"/shared/part") == PRESENT[3:28]
+
+
 async def test_a_file_that_comes_back_can_be_read(file, rest, replica):
     async with replica() as theirs:
         for paths in ("shared/file", "away"), ("away", "shared/file"):
