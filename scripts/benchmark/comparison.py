@@ -8,10 +8,11 @@ from statistics import geometric_mean, median
 
 from benchmark.disk import MIB
 from benchmark.processes import Failed
-from benchmark.report import Figure, figure_table, number, table
+from benchmark.report import Bound, Figure, figure_table, number, table
 from benchmark.workloads import EVERYDAY
 
-BUT_WRITE = [name for name in EVERYDAY if name != "write"]
+# The floor keeps bytes in memory, so it is no floor for the other two.
+SMALL_FILES = [name for name in EVERYDAY if name not in ("write", "read_cold")]
 
 
 @dataclass
@@ -63,22 +64,26 @@ class Comparison:
         }
 
     def goals(self) -> list[Figure]:
-        to_floor = self.ratio("bvfs", "floor", BUT_WRITE)
+        to_floor = self.ratio("bvfs", "floor", SMALL_FILES)
         figures = [
-            Figure("bvfs / floor, geometric mean without `write`", to_floor, "x", ("at most", 1.5))
+            Figure("bvfs / floor, geometric mean on small files", to_floor, "x", ("at most", 1.5))
         ]
-        for peer in ("rclone", "juicefs"):
+        leads: list[tuple[str, tuple[Bound, float], float]] = [
+            ("rclone", ("over", 1), 3),
+            ("juicefs", ("at least", 1.25), 3.7),
+        ]
+        for peer, lowest, overall in leads:
             mean = self.ratio(peer, "bvfs", EVERYDAY)
             closest, lead = "", None
             if mean is not None:
                 lead, name = min((self.ratio(peer, "bvfs", [w]) or 0.0, w) for w in EVERYDAY)
                 closest = f" (`{name}`)"
             figures += [
-                Figure(f"{peer} / bvfs, lowest of the ten{closest}", lead, "x", ("over", 1)),
-                Figure(f"{peer} / bvfs, geometric mean", mean, "x", ("at least", 3)),
+                Figure(f"{peer} / bvfs, lowest of the ten{closest}", lead, "x", lowest),
+                Figure(f"{peer} / bvfs, geometric mean", mean, "x", ("at least", overall)),
             ]
         write = self.ratio("bvfs", "local", ["write"])
-        return [*figures, Figure("bvfs / local disk, `write`", write, "x", ("at most", 1.25))]
+        return [*figures, Figure("bvfs / local disk, `write`", write, "x", ("at most", 1.1))]
 
     def markdown(self) -> str:
         base = next(iter(self.rounds))
@@ -108,7 +113,7 @@ class Comparison:
 
         for workload in self.workloads:
             yield [f"`{workload}`", *(cell(target, workload) for target in self.rounds)]
-        for label, covered in (("", list(EVERYDAY)), (" without `write`", BUT_WRITE)):
+        for label, covered in (("", list(EVERYDAY)), (" on small files", SMALL_FILES)):
             if names := [name for name in covered if name in self.workloads]:
                 means = (self.ratio(target, base, names) for target in self.rounds)
                 cells = (f"({mean:.2f})" if mean else "" for mean in means)

@@ -1,203 +1,208 @@
-"""The floor: a pyfuse3 file system that keeps everything in RAM and stores nothing.
+"""The wire floor: a file system in memory that reads /dev/fuse itself, with no library between.
 
-No mount built on pyfuse3 can do much less per request, so the distance from its times
-to ours is the cost of our own code. It is a measuring stick, not a model to copy: it
-skips most error cases. Usage: floor.py MOUNTPOINT
+It shows what the kernel's round trips cost when Python answers each at once. It is a measuring
+stick, not a model to copy: it stores nothing and skips most errors. Usage, as root:
+floor.py MOUNTPOINT
 """
 
+import ctypes
 import errno
 import itertools
 import os
-import select
 import stat
+import struct
 import sys
 import time
-import types
-from typing import Any, cast
-
-import pyfuse3
-import trio
-from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, InodeT, RequestContext
+from collections.abc import Callable
+from typing import Any
 
 BLOCK = 1 << 20
-POLL_S = 1e-3  # how long to watch for the next request before sleeping
-TURN_S = 5e-3  # how long a run of requests may keep other tasks waiting
+HOUR = 3600
+BODY = 40  # Where a request's arguments start.
+HEADER, REPLY = struct.Struct("=IIQQ"), struct.Struct("=IiQ")
+ATTR, ENTRY = struct.Struct("=6Q10I"), struct.Struct("=4Q2I")
+SETATTR, RANGE, OPENED = struct.Struct("=II6Q8I"), struct.Struct("=8xQI"), struct.Struct("=QII")
+VALID = struct.pack("=QII", HOUR, 0, 0)
+ABSENT = ENTRY.pack(0, 0, HOUR, 0, 0, 0) + bytes(ATTR.size)
+DIRECT_IO, KEEP_CACHE, NO_FLUSH = 1, 2, 32
+# Async reads, O_TRUNC in open, big writes, readdirplus, parallel lookups, ACLs, large requests,
+# cached links, and set-id bits left to us.
+FEATURES = sum(1 << bit for bit in (0, 3, 5, 13, 18, 20, 22, 23, 28))
 
-
-class EagerLock:
-    """A lock that skips the trip through trio's scheduler when it is free."""
-
-    def __init__(self) -> None:
-        self.lock = trio.Lock()
-
-    async def __aenter__(self) -> None:
-        try:
-            self.lock.acquire_nowait()
-        except trio.WouldBlock:
-            await self.lock.acquire()
-
-    async def __aexit__(self, *_: object) -> None:
-        self.lock.release()
-
-
-def eager_trio() -> Any:
-    """What pyfuse3's request loop needs of trio, without its scheduler between requests."""
-    turn_ends = 0.0
-
-    async def wait_readable(fd: int) -> None:
-        nonlocal turn_ends
-        give_up = min(time.monotonic() + POLL_S, turn_ends)
-        while time.monotonic() < give_up:
-            if select.select([fd], [], [], 0)[0]:
-                return
-        await trio.lowlevel.wait_readable(fd)
-        turn_ends = time.monotonic() + TURN_S
-
-    lowlevel = types.SimpleNamespace(**{**vars(trio.lowlevel), "wait_readable": wait_readable})
-    return types.SimpleNamespace(**{**vars(trio), "Lock": EagerLock, "lowlevel": lowlevel})
+request = bytearray(BLOCK + 4096)
+view = memoryview(request)
 
 
 class Node:
-    def __init__(self, ino: int, mode: int, ctx: RequestContext | None = None) -> None:
-        self.attr = a = EntryAttributes()
-        a.st_ino, a.st_mode, a.st_nlink, a.st_blksize = InodeT(ino), mode, 1, BLOCK
-        a.st_uid, a.st_gid = (ctx.uid, ctx.gid) if ctx else (os.getuid(), os.getgid())
-        a.st_atime_ns = a.st_mtime_ns = a.st_ctime_ns = time.time_ns()
-        a.entry_timeout = a.attr_timeout = 3600
+    def __init__(self, mode: int) -> None:
+        self.inode: int = next(inodes)
+        self.mode, self.uid, self.gid = mode, 0, 0
+        self.mtime = divmod(time.time_ns(), 10**9)
         self.children: dict[bytes, Node] = {}
-        self.blocks: dict[int, bytes | memoryview] = {}
-        self.target = b""
+        self.listing: list[tuple[bytes, Node]] = []
+        self.data = bytearray()
+        nodes[self.inode] = self
+
+    def attr(self) -> bytes:
+        (s, ns), size = self.mtime, len(self.data)
+        owner = self.mode, 1, self.uid, self.gid
+        return ATTR.pack(self.inode, size, size >> 9, s, s, s, ns, ns, ns, *owner, 0, BLOCK, 0)
+
+    def entry(self) -> bytes:
+        return ENTRY.pack(self.inode, 0, HOUR, HOUR, 0, 0) + self.attr()
 
 
-class Floor(pyfuse3.Operations):
-    def __init__(self) -> None:
-        super().__init__()
-        self.ids = itertools.count(2)
-        self.nodes = {1: Node(1, stat.S_IFDIR | 0o755)}
-        self.listings: dict[int, list[tuple[bytes, Node]]] = {}
-        self.absent = EntryAttributes()
-        self.absent.entry_timeout = 3600
+def number(form: str, at: int = 0) -> Any:
+    return struct.unpack_from(form, request, BODY + at)[0]
 
-    def add(self, parent: int, name: bytes, mode: int, ctx: RequestContext) -> Node:
-        ino = next(self.ids)
-        self.nodes[ino] = self.nodes[parent].children[name] = node = Node(ino, mode, ctx)
-        return node
 
-    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node = self.nodes[parent].children.get(name)
-        return node.attr if node else self.absent
+def names(at: int, end: int) -> list[bytes]:
+    return bytes(view[BODY + at : end - 1]).split(b"\0")
 
-    async def getattr(self, ino: int, ctx: RequestContext) -> EntryAttributes:
-        return self.nodes[ino].attr
 
-    async def setattr(
-        self,
-        ino: int,
-        new: EntryAttributes,
-        fields: pyfuse3.SetattrFields,
-        fh: int | None,
-        ctx: RequestContext,
-    ) -> EntryAttributes:
-        attr = self.nodes[ino].attr
-        for flag in ("mode", "uid", "gid", "size", "atime", "mtime"):
-            if getattr(fields, "update_" + flag):
-                name = f"st_{flag}_ns" if flag.endswith("time") else f"st_{flag}"
-                setattr(attr, name, getattr(new, name))
-        return attr
+def add(parent: Node, name: bytes, mode: int) -> Node:
+    node = parent.children[name] = Node(mode)
+    return node
 
-    async def getxattr(self, ino: int, name: bytes, ctx: RequestContext) -> bytes:
-        raise pyfuse3.FUSEError(errno.ENODATA)
 
-    async def mkdir(
-        self, parent: int, name: bytes, mode: int, ctx: RequestContext
-    ) -> EntryAttributes:
-        return self.add(parent, name, mode | stat.S_IFDIR, ctx).attr
+def init(_node: Node, _end: int) -> bytes:
+    features = number("=I", 12) & FEATURES
+    return struct.pack("=4I2H2I2HI28x", 7, 38, 2 * BLOCK, features, 64, 48, BLOCK, 1, 256, 0, 0)
 
-    async def symlink(
-        self, parent: int, name: bytes, target: bytes, ctx: RequestContext
-    ) -> EntryAttributes:
-        node = self.add(parent, name, stat.S_IFLNK | 0o777, ctx)
-        node.target, node.attr.st_size = target, len(target)
-        return node.attr
 
-    async def readlink(self, ino: int, ctx: RequestContext) -> bytes:
-        return self.nodes[ino].target
+def lookup(parent: Node, end: int) -> bytes:
+    node = parent.children.get(names(0, end)[0])
+    return node.entry() if node else ABSENT
 
-    async def create(
-        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
-    ) -> tuple[FileInfo, EntryAttributes]:
-        attr = self.add(parent, name, mode, ctx).attr
-        return FileInfo(fh=FileHandleT(attr.st_ino), keep_cache=True), attr
 
-    async def open(self, ino: int, flags: int, ctx: RequestContext) -> FileInfo:
-        if flags & os.O_TRUNC:
-            self.nodes[ino].blocks, self.nodes[ino].attr.st_size = {}, 0
-        return FileInfo(fh=FileHandleT(ino), keep_cache=True)
+def set_attr(node: Node, _end: int) -> bytes:
+    fields = SETATTR.unpack_from(request, BODY)
+    valid, _, _, size, _, _, s, _, _, ns, _, mode, _, uid, gid, _ = fields
+    node.mode = mode if valid & 1 else node.mode
+    node.uid = uid if valid & 2 else node.uid
+    node.gid = gid if valid & 4 else node.gid
+    node.mtime = (s, ns) if valid & 32 else node.mtime
+    if valid & 8:
+        del node.data[size:]
+    return VALID + node.attr()
 
-    async def write(self, fh: int, offset: int, data: bytes) -> int:
-        node, view = self.nodes[fh], memoryview(data)
-        while view:
-            index, start = divmod(offset, BLOCK)
-            part = view[: BLOCK - start]
-            if len(part) == BLOCK:
-                node.blocks[index] = part
-            else:
-                old = bytes(node.blocks.get(index, b"")).ljust(start, b"\0")
-                node.blocks[index] = old[:start] + part + old[start + len(part) :]
-            offset, view = offset + len(part), view[len(part) :]
-        node.attr.st_size = max(node.attr.st_size, offset)
-        return len(data)
 
-    async def read(self, fh: int, offset: int, size: int) -> bytes:
-        blocks, (index, start) = self.nodes[fh].blocks, divmod(offset, BLOCK)
-        data = blocks.get(index, b"")[start : start + size]
-        if start + size > BLOCK:
-            data = bytes(data) + blocks.get(index + 1, b"")[: start + size - BLOCK]
-        return cast(bytes, data)  # pyfuse3 takes any buffer, and a copy would raise the floor.
+def create(parent: Node, end: int) -> bytes:
+    node = add(parent, names(16, end)[0], number("=I", 4))
+    direct = DIRECT_IO if number("=I") & os.O_ACCMODE == os.O_WRONLY else 0
+    return node.entry() + OPENED.pack(0, KEEP_CACHE | NO_FLUSH | direct, 0)
 
-    async def release(self, fh: int) -> None:
-        pass
 
-    async def fsync(self, fh: int, datasync: bool) -> None:
-        pass
+def open_file(node: Node, _end: int) -> bytes:
+    if number("=I") & os.O_TRUNC:
+        node.data.clear()
+    return OPENED.pack(0, KEEP_CACHE | NO_FLUSH, 0)
 
-    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        self.nodes[parent].children.pop(name).blocks = {}
 
-    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
-        del self.nodes[parent].children[name]
+def write(node: Node, _end: int) -> bytes:
+    offset, size = RANGE.unpack_from(request, BODY)
+    node.data += bytes(max(offset - len(node.data), 0))
+    node.data[offset : offset + size] = view[2 * BODY : 2 * BODY + size]
+    return struct.pack("=II", size, 0)
 
-    async def rename(
-        self,
-        old_parent: int,
-        old_name: bytes,
-        parent: int,
-        name: bytes,
-        flags: int,
-        ctx: RequestContext,
-    ) -> None:
-        self.nodes[parent].children[name] = self.nodes[old_parent].children.pop(old_name)
 
-    async def opendir(self, ino: int, ctx: RequestContext) -> FileHandleT:
-        fh = next(self.ids)
-        self.listings[fh] = list(self.nodes[ino].children.items())
-        return FileHandleT(fh)
+def read(node: Node, _end: int) -> memoryview:
+    offset, size = RANGE.unpack_from(request, BODY)
+    return memoryview(node.data)[offset : offset + size]
 
-    async def readdir(self, fh: int, start: int, token: pyfuse3.ReaddirToken) -> None:
-        listing = self.listings[fh]
-        for index in range(start, len(listing)):
-            name, node = listing[index]
-            if not pyfuse3.readdir_reply(token, name, node.attr, index + 1):
+
+def symlink(parent: Node, end: int) -> bytes:
+    name, target = names(0, end)
+    node = add(parent, name, stat.S_IFLNK | 0o777)
+    node.data += target
+    return node.entry()
+
+
+def link(parent: Node, end: int) -> bytes:
+    node = parent.children[names(8, end)[0]] = nodes[number("=Q")]
+    return node.entry()
+
+
+def unlink(parent: Node, end: int) -> bytes:
+    del parent.children[names(0, end)[0]]
+    return b""
+
+
+def rename(parent: Node, end: int) -> bytes:
+    old, new = names(8, end)
+    nodes[number("=Q")].children[new] = parent.children.pop(old)
+    return b""
+
+
+def readdirplus(folder: Node, _end: int) -> bytes:
+    offset, room = RANGE.unpack_from(request, BODY)
+    if offset == 0:
+        folder.listing = list(folder.children.items())
+    parts = []
+    for following, (name, node) in enumerate(folder.listing[offset:], offset + 1):
+        dirent = struct.pack("=QQII", node.inode, following, len(name), node.mode >> 12)
+        part = node.entry() + dirent + name + bytes(-len(name) % 8)
+        if (room := room - len(part)) < 0:
+            break
+        parts.append(part)
+    return b"".join(parts)
+
+
+# By opcode. A handler returns the reply's body, an errno, or None for no reply. The kernel takes
+# ENOSYS from opendir as leave to cache listings and never ask again.
+HANDLERS: dict[int, Callable[[Any, int], bytes | memoryview | int | None]] = {
+    1: lookup,
+    3: lambda node, _: VALID + node.attr(),
+    4: set_attr,
+    5: lambda node, _: bytes(node.data),
+    6: symlink,
+    9: lambda parent, end: add(parent, names(8, end)[0], number("=I") | stat.S_IFDIR).entry(),
+    10: unlink,
+    11: unlink,
+    12: rename,
+    13: link,
+    14: open_file,
+    15: read,
+    16: write,
+    17: lambda *_: bytes(80),
+    22: lambda *_: errno.ENODATA,
+    26: init,
+    35: create,
+    44: readdirplus,
+    **dict.fromkeys((18, 20), lambda *_: b""),  # Release and fsync.
+    **dict.fromkeys((2, 36, 42), lambda *_: None),  # Forgets and interrupts.
+}
+
+
+def answer(device: int, end: int) -> None:
+    _, opcode, unique, inode = HEADER.unpack_from(request)
+    handler = HANDLERS.get(opcode)
+    body = handler(nodes.get(inode), end) if handler else errno.ENOSYS
+    if isinstance(body, int):
+        os.write(device, REPLY.pack(REPLY.size, -body, unique))
+    elif body is not None:
+        os.writev(device, [REPLY.pack(REPLY.size + len(body), 0, unique), body])
+
+
+def serve(point: str) -> None:
+    device = os.open("/dev/fuse", os.O_RDWR | os.O_NONBLOCK)
+    options = f"fd={device},rootmode=40000,user_id=0,group_id=0,allow_other,default_permissions"
+    if ctypes.CDLL(None).mount(b"wire", os.fsencode(point), b"fuse.wire", 0, options.encode()):
+        sys.exit(f"Cannot mount at {point}")
+    while True:
+        try:
+            answer(device, os.readv(device, [request]))
+        except (BlockingIOError, FileNotFoundError):  # Nothing yet, or its caller has gone.
+            continue
+        except OSError as error:
+            if error.errno == errno.ENODEV:  # Unmounted.
                 return
+            raise
 
-    async def releasedir(self, fh: int) -> None:
-        del self.listings[fh]
 
+nodes: dict[int, Node] = {}
+inodes = itertools.count(1)
+Node(stat.S_IFDIR | 0o755)
 
 if __name__ == "__main__":
-    vars(pyfuse3)["trio"] = eager_trio()
-    pyfuse3.init(Floor(), sys.argv[1], {*pyfuse3.default_options, "fsname=floor"})
-    try:
-        trio.run(pyfuse3.main)
-    finally:
-        pyfuse3.close()
+    serve(sys.argv[1])

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from benchmark.disk import MIB, home
 from benchmark.processes import Failed, Finished, progress, run
+from benchmark.projects import build_projects
 
 BIG_MIB = 512
 DROP_CACHES = Path("/proc/sys/vm/drop_caches")
@@ -16,7 +17,7 @@ DROP_CACHES = Path("/proc/sys/vm/drop_caches")
 
 @dataclass(frozen=True)
 class Inputs:
-    folder: Path  # Holds `tree/`, `tree.tar` and `big`.
+    folder: Path  # Holds `tree/`, `tree.tar`, `big` and `projects/`.
 
     def shell(self, script: str, cwd: Path) -> Finished:
         """Runs a script in which $IN is the inputs' folder, and `probe` runs one of probes.py."""
@@ -63,4 +64,5 @@ def build_inputs(*, symlinks: bool = True) -> Inputs:
         with (folder / "big").open("wb") as big:
             big.writelines(os.urandom(MIB) for _ in range(BIG_MIB))
         (folder / "ready").touch()
+    build_projects(folder / "projects")
     return Inputs(folder)

@@ -69,6 +69,14 @@ def read_unique(path: str, mebibytes: str) -> None:
                 sys.exit(f"MiB {index} of {path} is not what was written")
 
 
+def write_text(path: str, mebibytes: str) -> None:
+    """Writes what compresses to about half, and never repeats."""
+    noise = random.Random(0)
+    with open(path, "wb") as file:
+        for _ in range(int(mebibytes)):
+            file.write(noise.randbytes(MIB // 2).hex().encode())
+
+
 def hold_open(folder: str, count: str) -> None:
     """Writes to all files in turn, prints a line, and closes them when its input ends."""
     _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
@@ -99,6 +107,7 @@ PROBES: dict[str, Callable[..., None]] = {
     "random-reads": random_reads,
     "stat-during": stat_during,
     "write-unique": write_unique,
+    "write-text": write_text,
     "read-unique": read_unique,
     "hold-open": hold_open,
     "rename-ratio": rename_ratio,

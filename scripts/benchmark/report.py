@@ -3,7 +3,7 @@
 import json
 import os
 import platform
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Literal
@@ -26,6 +26,18 @@ def output_option(*names: str, help: str) -> click.Option:
     """An option that names a file to write. A wrong one is refused before the long run."""
     file = click.Path(dir_okay=False, writable=True, path_type=Path)
     return click.Option(names, type=file, callback=_in_a_folder, help=help)
+
+
+def among(known: Collection[str]) -> Callable[[object, object, str | None], list[str]]:
+    """The callback of an option that takes some of these names, with commas between."""
+
+    def parse(_: object, __: object, text: str | None) -> list[str]:
+        names = [] if text is None else text.split(",")
+        if unknown := [name for name in names if name not in known]:
+            raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(known)}.")
+        return [name for name in known if name in names]
+
+    return parse
 
 
 JSON_OPTION = output_option("--json", "json_file", help="Also write the figures to this file.")

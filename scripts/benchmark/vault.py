@@ -54,6 +54,15 @@ class Vault:
         self.bvfs("umount", self.folder)
         self.pid = 0
 
+    @contextmanager
+    def mounted(self) -> Iterator[None]:
+        try:
+            self.mount()
+            yield
+            self.unmount()
+        finally:
+            self.abandon()
+
     def remount(self) -> float:
         """Empties the kernel's and the daemon's caches of this mount. Returns as `mount` does."""
         self.unmount()
@@ -76,9 +85,5 @@ def fresh_vault(*options: str, env: Mapping[str, str] | None = None) -> Iterator
     """A new vault, mounted with these options of `bvfs mount`, and deleted afterwards."""
     with work_folder() as work:
         vault = Vault(work, options, env or {})
-        try:
-            vault.mount()
+        with vault.mounted():
             yield vault
-            vault.unmount()
-        finally:
-            vault.abandon()

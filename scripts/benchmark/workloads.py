@@ -9,6 +9,7 @@ class Workload:
     script: str  # For `Inputs.shell`.
     needs: str | None = None  # The earlier workload whose files it uses.
     cold: bool = False  # Whether the kernel's caches are dropped first.
+    setup: str | None = None  # Runs first, and is not timed.
 
 
 _GREP = "grep -r zq_absent_qz tree; test $? = 1"
@@ -43,7 +44,25 @@ EXTRA = {
     ),
 }
 
+# What developers wait for. `projects.py` makes the two projects.
+EXTRA |= {
+    "git_status": Workload(
+        'cd clean && for _ in 1 2 3 4 5; do test -z "$(git status -s)" || exit; done',
+        # Git reads a file again as long as it is no older than the index.
+        setup='mkdir clean && cd clean && tar xf "$IN/tree.tar" && git init -q && git add -A'
+        " && git -c user.name=bench -c user.email=bench@localhost -c gc.auto=0 commit -qm all"
+        " && sleep 1 && git status -s",
+    ),
+    "npm_ci": Workload(
+        'cd app && npm ci --offline --cache "$IN/projects/npm-cache" --logs-max 0'
+        " --no-audit --no-fund --no-update-notifier",
+        setup='cp -r "$IN/projects/app" .',
+    ),
+    "build": Workload("make -s -j4 -C program", setup='cp -r "$IN/projects/program" .'),
+}
+
 WORKLOADS = EVERYDAY | EXTRA
+GROUPS = {"ten": list(EVERYDAY), "developer": ["git_status", "npm_ci", "build"]}
 
 
 def with_needs(names: Collection[str]) -> list[str]:

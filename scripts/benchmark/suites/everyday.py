@@ -1,7 +1,7 @@
 """The everyday workloads, on bvfs and its peers side by side."""
 
 import shutil
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,19 +12,9 @@ from benchmark.comparison import Comparison, Round
 from benchmark.disk import bytes_under
 from benchmark.inputs import Inputs, build_inputs, require_cache_control
 from benchmark.processes import Failed, peak_memory, progress, run, stolen_seconds
-from benchmark.report import JSON_OPTION, describe_machine, output_option, write_json
+from benchmark.report import JSON_OPTION, among, describe_machine, output_option, write_json
 from benchmark.targets import TARGETS, Mounted, rclone_has_links
-from benchmark.workloads import EVERYDAY, EXTRA, WORKLOADS, with_needs
-
-
-def _among(known: Collection[str]) -> Callable[[object, object, str | None], list[str]]:
-    def parse(_: object, __: object, text: str | None) -> list[str]:
-        names = [] if text is None else text.split(",")
-        if unknown := [name for name in names if name not in known]:
-            raise click.BadParameter(f"{unknown[0]!r} is not one of {', '.join(known)}.")
-        return [name for name in known if name in names]
-
-    return parse
+from benchmark.workloads import EVERYDAY, EXTRA, GROUPS, WORKLOADS, with_needs
 
 
 @click.command(params=[JSON_OPTION, output_option("--chart", "svg_file", help="Draw an SVG.")])
@@ -32,14 +22,15 @@ def _among(known: Collection[str]) -> Callable[[object, object, str | None], lis
 @click.option(
     "--targets",
     metavar="NAME,...",
-    callback=_among(TARGETS),
+    callback=among(TARGETS),
     help=f"Of {', '.join(TARGETS)}. Default: all that are installed but bvfs-noxattr.",
 )
 @click.option(
     "--workloads",
     metavar="NAME,...",
-    callback=_among(WORKLOADS),
-    help=f"Of {', '.join(WORKLOADS)}. Those whose files they use run too. Default: all.",
+    callback=among([*WORKLOADS, *GROUPS]),
+    help=f"Of {', '.join(WORKLOADS)}, or the groups {' and '.join(GROUPS)}."
+    " Those whose files they use run too. Default: all.",
 )
 @click.option(
     "--from-json",
@@ -58,7 +49,8 @@ def command(
     if from_json:
         comparison = Comparison.load(from_json)
     else:
-        comparison = _compare(_installed(targets), with_needs(workloads or WORKLOADS), rounds)
+        asked = [each for name in workloads or WORKLOADS for each in GROUPS.get(name, [name])]
+        comparison = _compare(_installed(targets), with_needs(asked), rounds)
     print(comparison.markdown())
     if json_file:
         write_json(json_file, asdict(comparison))
@@ -119,6 +111,9 @@ def _take_turn(mounted: Mounted, inputs: Inputs, workloads: list[str]) -> Round:
                     catch_up()
                 inputs.drop_caches()
             try:
+                if workload.setup:
+                    inputs.shell(workload.setup, mounted.folder)
+                    catch_up()
                 stolen = stolen_seconds()
                 turn.seconds[name] = inputs.shell(workload.script, mounted.folder).seconds
                 stolen = stolen_seconds() - stolen
