@@ -42,10 +42,9 @@ class Enclosures:
         """A bvfs command has come to the socket. Returns the activity around it."""
         if (process := self.processes.find(pid)) is None:
             return None
+        # A shell may run it through a subshell, `timeout`, `sudo` or a script.
         for ancestor in self.processes.ancestors(process):
             self.ran_bvfs[ancestor.key] = now()
-            if not ancestor.is_fork:  # A subshell runs it for its shell.
-                break
         return self.around(process)
 
     def around(self, process: Process) -> Activity | None:

@@ -112,6 +112,8 @@ def test_a_command_is_one_activity(shared, here, enter, name):
     [
         ("mv a x; rm b; mv c y", ["mv", "rm", "mv"]),
         ("mv a x; bvfs rm b; mv c y", ["mv", "bvfs rm", "mv"]),
+        ("mv a x; timeout 60 bvfs rm b | cat; mv c y", ["mv", "bvfs rm", "mv"]),
+        ("mv a x; sh -c 'bvfs rm b; true'; mv c y", ["mv", "bvfs rm", "mv"]),
         ("sort a > x; cat a > y", ["sort", "cat"]),
         ("for f in a b c; do sort $f > $f.x; done; cat a > y", ["sort", "cat"]),
         ("mv a x & mv b y & wait", ["mv", "mv"]),
