@@ -18,6 +18,7 @@ from bvfs.cli.shared.progress import progress_bar
 from bvfs.cli.shared.run_report import review
 from bvfs.commands import runs
 from bvfs.commands.log import lasting
+from bvfs.commands.timeline import short
 from bvfs.control import processes
 from bvfs.control.places import locate
 from bvfs.control.session import Session, open_session
@@ -101,7 +102,9 @@ def execute(
         try:
             review(place, by, outcome, everything, rolling_back=rolling_back)
         except (BvfsError, OSError) as error:  # The command has run, so a report is owed.
-            outcome["error"] = str(explained(error))
+            # The error's own next step may be to run the command again, which has already run.
+            undo = f"Once that is mended, `bvfs undo {short(by.id)}` takes back the run"
+            outcome["error"] = f"{explained(error).cause}. {undo}."
             undone = "not rolled back" if rolling_back else "not reported"
             remark(f"bvfs: The changes since {start} are {undone}. {outcome['error']}")
     if box:

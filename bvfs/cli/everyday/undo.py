@@ -16,7 +16,7 @@ from bvfs.commands.undo import ActivityUndo, UndoReport, latest
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
 from bvfs.model.activities import SHORT_DIGITS, Activity, spelled
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.text import shown
 from bvfs.namespace import git, paths
 from bvfs.namespace.history import effects
@@ -54,6 +54,9 @@ def undo(
                 planned = latest(session, place.path, tops)
             else:
                 planned = ActivityUndo(session, effects.find(session.rows, activity), tops)
+            for given, top in zip(only, tops, strict=True):
+                if not planned.plan.knows(top):
+                    raise Refused(errno.ENOENT, given, "Check the path of --only")
         report = _seen_from(place, planned.run(markers, dry_run, progress))
     undone = planned.plan.activity
     if as_json:
@@ -63,7 +66,7 @@ def undo(
     if report.conflicts:
         raise _in_conflict(undone, report)
     if not as_json:
-        remark(_summary(undone, report, is_empty=planned.plan.is_empty))
+        remark(_summary(undone, report, only, is_empty=planned.plan.is_empty))
     mention_dead_folder()
 
 
@@ -95,10 +98,11 @@ def _named(activity: Activity) -> str:
     return f"{short(activity.id)} ({shown(activity.name or activity.program) or '-'})"
 
 
-def _summary(undone: Activity, report: UndoReport, *, is_empty: bool) -> str:
+def _summary(undone: Activity, report: UndoReport, only: tuple[str, ...], *, is_empty: bool) -> str:
     changes = counted(len(report.changes), "change")
     if is_empty:
-        return f"Nothing of {_named(undone)} is left to undo"
+        where = f" in {', '.join(map(shown, only))}" if only else ""
+        return f"Nothing of {_named(undone)} is left to undo{where}"
     if report.undo is None:
         return f"Would undo {_named(undone)} with {changes}"
     back = f"bvfs undo {report.undo[:SHORT_DIGITS]}"

@@ -105,8 +105,12 @@ def entries(
 
 
 def undone_by(rows: Rows, activity: int) -> int | None:
-    """The latest whole undo of it that has not been undone in turn."""
-    found, seen = [(0, activity, activity)], {activity}
+    """The latest whole undo of it that has not been undone in turn.
+
+    An undo is not whole if the activity went on afterwards.
+    """
+    _, last = activity_order.bounds(rows, activity)
+    found, seen = [(last, activity, activity)], {activity}
     for seq, undone, _ in found:
         later = [each for each in activity_order.undos_of(rows, undone) if each[0] > seq]
         found += [(*each, undone) for each in later if each[1] not in seen]

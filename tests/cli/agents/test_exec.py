@@ -74,6 +74,18 @@ def test_a_vault_that_fails_after_the_command_is_reported(mount, folder):
     assert report["error"] in done.stderr
 
 
+def test_after_a_crash_it_says_how_to_undo_and_never_to_run_the_command_again(mount):
+    mount.shell("echo 1 >f")
+    pid = mount.json("status", mount.path)["pid"]
+    script = f"rm f; bvfs sync; kill -9 {pid}; exit 2"
+    words = "exec", "--json", "--rollback-on-failure", "sh", "-c", script
+    done = mount.bvfs(*words, cwd=mount.path, check=False)
+    assert done.returncode == 2 and "again" not in done.stderr + done.stdout
+    mount.mount()
+    mount.shell(done.stderr.split("`")[-2])
+    assert picture(mount.path) == {"f": b"1\n"}
+
+
 def test_others_work_is_listed_apart_and_outlives_the_rollback(mount):
     mount.shell("seq 9 >both; echo 1 >clash")
     with paused(mount, "echo >junk; sed -i s/1/one/ both; echo run >clash") as run:

@@ -7,6 +7,7 @@ from contextlib import chdir, closing
 import pytest
 
 from bvfs.control.session import Session
+from tests.cli.agents.test_exec import paused
 from tests.mounts import bvfs_here, eventually, run
 from tests.repositories import branches, commit, git, repository
 
@@ -77,6 +78,7 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
         return done.stdout + done.stderr
 
     assert "bvfs timeline" in refusal("0" * 16)
+    assert "typo: No such file" in refusal(sed, "--only", "a", "--only", "typo")
     with open(top / "b", "a"):
         assert "/b is open for writing" in refusal(sed)
     (top / "b").write_text(POEM.replace("one", "uno"))
@@ -88,6 +90,16 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
     undo(top, marked["undo"])
     bvfs_here("prune", top, "--keep", 1, "--yes")
     assert "were pruned" in refusal(sed)
+
+
+def test_a_command_that_went_on_after_its_undo_is_not_undone(mount):
+    top = mount.path
+    (top / "earlier").write_text(POEM)
+    with paused(mount, "echo 1 >first", then="echo 2 >second"):
+        undo(top)
+        assert files(top) == {"earlier": POEM}
+    undo(top)
+    assert files(top) == {"earlier": POEM}
 
 
 def test_an_undo_that_was_cut_short_is_the_next_to_be_run(mount, monkeypatch):

@@ -121,8 +121,10 @@ class Undo:
         return self._wants(paths.paths_of(self._rows, node))
 
     def _is_scratch(self, path: bytes) -> bool:
-        moments = self._stretches[0].first - 1, self._stretches[-1].last, self._rows.head()
-        return any(self._scratch.covers(path, seq) for seq in moments)
+        return any(self._scratch.covers(path, seq) for seq in self._moments())
+
+    def _moments(self) -> tuple[int, int, int]:
+        return self._stretches[0].first - 1, self._stretches[-1].last, self._rows.head()
 
     def _pruned(self, lost: list[bytes]) -> BvfsError:
         files = shown(lost[0]) + (f" and {len(lost) - 1:,} more" if lost[1:] else "")
@@ -139,6 +141,13 @@ class Undo:
         """Whether the activity only refreshed git's index, as a shell's prompt may."""
         rows, phases = self._rows, self._trail.phases
         return not self._labels and all(only_refreshes(rows, p, self._contents) for p in phases)
+
+    def knows(self, top: bytes) -> bool:
+        """Whether a path is there now, was there around the activity, or is part of the undo."""
+        if any(paths.find(self._rows, top, seq) for seq in self._moments()):
+            return True
+        planned = *(path for path, _ in self.changes()), *(each.path for each in self.conflicts)
+        return any(paths.below(top, path) is not None for path in (*planned, *self.left))
 
     def changes(self) -> list[MergedPath]:
         return self._steps.changes(ValueMerger(self._contents.access, SIDES))
