@@ -8,6 +8,7 @@ import errno
 import itertools
 import os
 from collections.abc import Awaitable, Callable, Sequence
+from functools import wraps
 from stat import S_IFLNK
 from typing import TypeVar, TypeVarTuple
 
@@ -24,13 +25,15 @@ from bvfs.model.limits import NAME_BYTES, SANDBOX_FORKS, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
 from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
-from bvfs.mount.attribution import Attribution, Caller
+from bvfs.mount.attribution import Attribution
 from bvfs.mount.barrier import Barrier
 from bvfs.mount.callers import Sender
+from bvfs.mount.channel import NO_INODE, Channel
 from bvfs.mount.errors import answering, log
 from bvfs.mount.indexing import Indexing
-from bvfs.mount.inodes import CACHE_SECONDS, Inodes
+from bvfs.mount.inodes import Inodes
 from bvfs.mount.listings import Listing
+from bvfs.mount.replies import CACHE_SECONDS
 from bvfs.mount.views import Views
 from bvfs.namespace import paths
 from bvfs.namespace.rules import acl
@@ -59,6 +62,7 @@ def _live(
     """A handler for the live tree. A request about a view's inode or handle goes to the views."""
     guarded, request = answering(handler), handler.__name__
 
+    @wraps(handler)
     def route(adapter: "Adapter", number: int, *rest: *Args) -> Awaitable[T]:
         if number >= FIRST_INODE:
             return adapter.views.answer(request, number, *rest)
@@ -70,6 +74,7 @@ def _live(
 class Adapter:
     supports_dot_lookup = False
     enable_writeback_cache = False
+    channel: Channel  # Set once it is mounted.
 
     def __init__(
         self, vault: Vault, indexing: Indexing, enclosures: Enclosures, *, xattrs: bool
@@ -85,7 +90,7 @@ class Adapter:
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
         self.attribution = Attribution(enclosures, vault.files)
         self._who = self.attribution.of
-        self._inodes = Inodes(vault)
+        self.inodes = self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
         self.views = Views(vault.rows, vault.reading, vault.history, xattrs=xattrs)
@@ -138,6 +143,8 @@ class Adapter:
         return attributes
 
     async def forget(self, forgotten: Sequence[tuple[int, int]]) -> None:
+        if forgotten[0][0] == NO_INODE:
+            return await self.channel.rest_of_handler()
         for inode, count in forgotten:
             try:
                 self._inodes.forget(inode, count)
@@ -149,33 +156,30 @@ class Adapter:
     async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
         return self._inodes.attributes(self._node(inode))
 
-    @_live
-    async def setattr(
+    async def set_attributes(
         self,
         inode: int,
-        new: EntryAttributes,
-        fields: pyfuse3.SetattrFields,
-        _: int | None,
-        caller: RequestContext,
-    ) -> EntryAttributes:
+        caller: Sender,
+        size: int | None,
+        mode: int | None,
+        uid: int | None,
+        gid: int | None,
+        atime: int | None,
+        mtime: int | None,
+    ) -> Node:
         node = self._node(inode)
-        mode = new.st_mode if fields.update_mode else None
-        uid = new.st_uid if fields.update_uid else None
-        gid = new.st_gid if fields.update_gid else None
-        atime = new.st_atime_ns if fields.update_atime else None
-        mtime = new.st_mtime_ns if fields.update_mtime else None
         if mtime == IGNORED_MTIME:
             pass
-        elif fields.update_size:
+        elif size is not None:
             by = self._who(caller).by
             await self._clear_privileges(node, caller, by)
-            commits = not new.st_size and self._journals.ends_by_truncation(node)
-            await self._files.truncate(self._nodes[inode], new.st_size, by)
+            commits = not size and self._journals.ends_by_truncation(node)
+            await self._files.truncate(self._nodes[inode], size, by)
             if commits:
                 await self._journals.make_end_durable(node)
         else:
             by = self._who(caller).by
-            if uid is not None or gid is not None:
+            if node.xattrs and (uid is not None or gid is not None):
                 await set_id.clear_capability(self._rows, self._tree, node, by)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
             is_write = uid is None and gid is None and self._precedes_a_write(node, caller)
@@ -183,7 +187,7 @@ class Adapter:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
             await self._tree.set_attrs(change, by)
-        return self._inodes.attributes(self._node(inode))
+        return self._node(inode)
 
     def _precedes_a_write(self, node: Node, caller: Sender) -> bool:
         """Root's write keeps set-id bits. Its notice comes only right after a capability went."""
@@ -206,9 +210,8 @@ class Adapter:
         caller: RequestContext,
         rdev: int = 0,
         target: bytes | None = None,
-        who: Caller | None = None,
     ) -> Node:
-        who = who or self._who(caller)
+        who = self._who(caller)
         owner = who.by, caller.uid, caller.gid, caller.umask
         return await self._tree.make(self._nodes[parent], name, mode, *owner, rdev, target, who.pid)
 
@@ -230,43 +233,44 @@ class Adapter:
     ) -> EntryAttributes:
         return self._entry(await self._make(parent, name, S_IFLNK | 0o777, caller, 0, target))
 
-    @_live
-    async def create(
-        self, parent: int, name: bytes, mode: int, flags: int, caller: RequestContext
-    ) -> tuple[FileInfo, EntryAttributes]:
+    async def create_file(
+        self, parent: int, name: bytes, mode: int, umask: int, flags: int, caller: Sender
+    ) -> tuple[Node, int, bool]:
+        """Returns it with its handle's number, and whether that writes past the page cache."""
         who = self._who(caller)
         try:
-            node = await self._make(parent, name, mode, caller, who=who)
+            node = await self._tree.make(
+                self._nodes[parent], name, mode, who.by, caller.uid, caller.gid, umask,
+                process=who.pid,
+            )  # fmt: skip
         except BvfsError as error:
             if error.errno == errno.EEXIST and not flags & os.O_EXCL:
                 raise FUSEError(errno.ESTALE) from None  # A command made it: look it up again.
             raise
         handle = self._files.open_new(node, flags, who.by)
         self.attribution.opened(handle, flags, who, made=True)
-        opened = self._opened(handle, node.inode, flags, caller)
-        opened.direct_io = direct_io.begin(handle, node.inode, flags)
-        return opened, self._entry(node)
+        number = self._opened(handle, node.inode, flags, caller)
+        return node, number, direct_io.begin(handle, node.inode, flags)
 
     async def create_nameless(
         self, parent: int, mode: int, umask: int, flags: int, caller: Sender
-    ) -> tuple[FileInfo, EntryAttributes]:
+    ) -> tuple[Node, int]:
         who = self._who(caller)
         owner = caller.uid, caller.gid, umask
         node = await self._tree.make_nameless(self._nodes[parent], mode, *owner)
         handle = self._files.open_new(node, flags, who.by)
         self.attribution.opened(handle, flags, who, made=False)
-        return self._opened(handle, node.inode, flags, caller), self._entry(node)
+        return node, self._opened(handle, node.inode, flags, caller)
 
-    @_live
-    async def link(
-        self, inode: int, parent: int, name: bytes, caller: RequestContext
-    ) -> EntryAttributes:
+    async def add_name(self, inode: int, parent: int, name: bytes, caller: Sender) -> Node:
+        if inode >= FIRST_INODE:
+            raise FUSEError(errno.EROFS)
         who = self._who(caller)
-        await self._tree.link(self._nodes[inode], self._destination(parent), name, who.by, who.pid)
-        return self._entry(self._node(inode))
+        await self._tree.link(self._nodes[inode], self._nodes[parent], name, who.by, who.pid)
+        return self._node(inode)
 
     @_live
-    async def unlink(self, parent: int, name: bytes, caller: RequestContext) -> None:
+    async def unlink(self, parent: int, name: bytes, caller: Sender) -> None:
         who = self._who(caller)
         folder = self._nodes[parent]
         node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
@@ -289,7 +293,7 @@ class Adapter:
         new_parent: int,
         new_name: bytes,
         flags: int,
-        caller: RequestContext,
+        caller: Sender,
     ) -> None:
         whiteout = (caller.uid, caller.gid) if flags & _RENAME_WHITEOUT else None
         flags &= ~_RENAME_WHITEOUT
@@ -305,7 +309,7 @@ class Adapter:
         self._inodes.retire(replaced)
 
     @_live
-    async def open(self, inode: int, flags: int, caller: RequestContext) -> FileInfo:
+    async def open(self, inode: int, flags: int, caller: Sender) -> FileInfo:
         if flags & (IGNORED_OPEN | os.O_TRUNC) == IGNORED_OPEN:
             flags = os.O_RDONLY
         # `grep -r` gives O_NOFOLLOW too.
@@ -321,18 +325,18 @@ class Adapter:
             if self.attribution.redirections:
                 self.attribution.look_at_shells()
             handle = await self._files.open(self._nodes[inode], flags, _READER)
-        opened = self._opened(handle, inode, flags, caller)
+        opened = FileInfo(pyfuse3.FileHandleT(self._opened(handle, inode, flags, caller)))
         if handle.appends or self._kernel.untold:
             opened.keep_cache = self._inodes.may_keep_pages(handle, inode)
         return opened
 
-    async def _stand_in_for_syncfs(self, caller: RequestContext) -> None:
+    async def _stand_in_for_syncfs(self, caller: Sender) -> None:
         """Linux keeps `syncfs` from us, but `sync -f` first opens its path, with O_NONBLOCK."""
         if callers.is_sync_program(caller):
             await self.barrier.collect(pages=True)
             await self._files.fsync_all()
 
-    def _opened(self, handle: Handle, inode: int, flags: int, caller: Sender) -> FileInfo:
+    def _opened(self, handle: Handle, inode: int, flags: int, caller: Sender) -> int:
         number = next(self._numbers)
         self._handles[number] = handle
         if handle.writes and caller.uid:
@@ -341,7 +345,7 @@ class Adapter:
             self.barrier.opened_mappable(number, inode)
         elif self.barrier.visitors and caller.pid in self.barrier.visitors:
             self._visits.add(number)
-        return FileInfo(fh=pyfuse3.FileHandleT(number), keep_cache=True)
+        return number
 
     @_live
     async def read(self, number: int, offset: int, length: int) -> Bytes:

@@ -1,21 +1,25 @@
-"""The calls that pyfuse3 lacks: decoding each, and routing it to the live tree or to the views."""
+"""The calls that the channel answers: decoding each, and routing it to the tree or to the views."""
 
 import errno
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
 from struct import Struct
+from typing import Any
 
 import trio
 from pyfuse3 import FUSEError
 
 from bvfs.content.coding import Bytes
-from bvfs.mount.channel import Channel, Request
-from bvfs.mount.errors import answering
+from bvfs.mount.channel import BODY, HEADER, Channel, Request
+from bvfs.mount.errors import answering, errno_of
 from bvfs.vault.tasks import owning_nursery
 from bvfs.views.view import FIRST_INODE
 
 # It gets the request and the fields of its layout, and gives the body of the reply.
-Call = Callable[..., Awaitable[Bytes]]
+Call = Callable[..., Coroutine[Any, Any, Bytes]]
+# It gets the inode and the name. It gives the body, an errno, or None to leave it to pyfuse3.
+PlainCall = Callable[[int, bytes], bytes | int | None]
+_PLAIN_HEADER = Struct("=I4xQQ")
 
 
 async def _read_only(*_: object) -> Bytes:
@@ -35,6 +39,60 @@ class Calls:
             return handler(request, *layout.unpack_from(request.body))
 
         self.channel.handlers[opcode] = self.channel.in_task(self._nursery, decode)
+
+    def add_plain(self, opcode: int, skipped: Struct, live: PlainCall) -> None:
+        """For a call that never waits. pyfuse3 gets those about views."""
+        request, reply, name_at = self.channel.request, self.channel.reply, BODY + skipped.size
+
+        def answer() -> bool:
+            length, unique, inode = _PLAIN_HEADER.unpack_from(request)
+            if inode >= FIRST_INODE:
+                return False
+            try:
+                result = live(inode, request[name_at : length - 1].tobytes())
+            except Exception as error:
+                result = errno_of(error, live.__name__)
+            if result is None:
+                return False
+            if isinstance(result, int):
+                reply(unique, b"", result)
+            else:
+                reply(unique, result)
+            return True
+
+        self.channel.handlers[opcode] = answer
+
+    def add_inline(self, opcode: int, layout: Struct, live: Call, *, changes: bool = False) -> None:
+        """For a call that seldom waits: it runs at once, and gets a task only if it does wait.
+
+        The request's `body` is what follows the layout. pyfuse3 gets those about views, unless
+        the call always `changes` something.
+        """
+        channel, request, reply = self.channel, self.channel.request, self.channel.reply
+        header, fields, rest = HEADER.unpack_from, layout.unpack_from, BODY + layout.size
+
+        async def guarded(unique: int, work: Awaitable[Bytes]) -> None:
+            try:
+                body = await work
+            except Exception as error:
+                reply(unique, b"", errno_of(error, live.__name__))
+            else:
+                reply(unique, body)
+
+        def answer() -> bool:
+            length, _, unique, inode, uid, gid, pid = header(request)
+            if inode >= FIRST_INODE:
+                if changes:
+                    reply(unique, b"", errno.EROFS)
+                return changes
+            decoded = unique, inode, uid, gid, pid, request[rest:length].tobytes()
+            work = guarded(unique, live(tuple.__new__(Request, decoded), *fields(request, BODY)))
+            for wait in work.__await__():  # It ends with no exception to catch, unlike `send`.
+                channel.hand_to_worker(work, wait)
+                return False
+            return True
+
+        channel.handlers[opcode] = answer
 
 
 @asynccontextmanager

@@ -23,7 +23,7 @@ struct fuse_buf {
 char bvfs_request[(1 << 20) + 4096] __attribute__((aligned(4096)));
 const int bvfs_room = sizeof bvfs_request;
 
-static size_t length;
+size_t bvfs_length; /* Of the request that was taken last. */
 
 static long long nanoseconds(void)
 {
@@ -41,7 +41,7 @@ int bvfs_take(int fd, int spin, int sleep)
     for (;;) {
         ssize_t got = read(fd, bvfs_request, sizeof bvfs_request);
         if (got >= 0)
-            return length = got;
+            return bvfs_length = got;
         if (errno == ENOENT || errno == EINTR) /* ENOENT: that request's caller has given up. */
             continue;
         if (errno != EAGAIN)
@@ -62,6 +62,7 @@ int bvfs_take(int fd, int spin, int sleep)
 /* Gives libfuse the request that was taken last. The caller frees buf->mem in the end. */
 int fuse_session_receive_buf(void *session, struct fuse_buf *buf)
 {
+    size_t length = bvfs_length;
     (void)session;
     if (!buf->mem || buf->size < length) {
         free(buf->mem);

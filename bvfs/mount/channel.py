@@ -8,11 +8,12 @@ those of <linux/fuse.h>.
 import ctypes
 import errno
 import os
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Coroutine, Generator, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from struct import Struct
-from typing import NamedTuple
+from types import coroutine
+from typing import Any, NamedTuple
 
 import trio
 from pyfuse3 import FUSEError
@@ -26,7 +27,8 @@ BODY = HEADER.size
 _START = Struct("=4xIQ")
 _UNIQUE = Struct("=Q")
 _REPLY = Struct("=IiQ")
-_INTERRUPT = 36
+_FORGET, _INTERRUPT = 2, 36
+NO_INODE = 0
 _NOBODYS = 1 << 62  # In a `unique`, which the kernel counts up from 0.
 
 # It reads `Channel.request`, and must not wait. It returns False to leave the request to pyfuse3.
@@ -40,6 +42,13 @@ class Request(NamedTuple):
     gid: int
     pid: int
     body: bytes
+
+
+@coroutine
+def _resumed(work: Coroutine[Any, Any, None], wait: object) -> Generator[object, object, None]:
+    with suppress(StopIteration):
+        while True:
+            wait = work.send((yield wait))  # trio sends errors in as values too.
 
 
 def load_library() -> ctypes.CDLL:
@@ -59,10 +68,12 @@ class Channel:
         self._take: Callable[[int, int], int] = partial(library.bvfs_take, fd)
         # The latest request. It is overwritten by the next, so it does not outlive a wait.
         self.request = memoryview((ctypes.c_char * room).in_dll(library, "bvfs_request")).cast("B")
+        self._length = ctypes.c_size_t.in_dll(library, "bvfs_length")
         self.unique = 0
         self.is_kept = self.has_started_task = False  # The request loop clears these.
         self.handlers: dict[int, Handler] = {_INTERRUPT: self._interrupt}
         self._waits: dict[int, trio.CancelScope] = {}
+        self._begun: list[Awaitable[None]] = []
 
     def take(self, spin: int, sleep: int) -> bool:
         """Read the next request, if one comes in so many nanoseconds of polling, then of sleep.
@@ -94,6 +105,21 @@ class Channel:
         """Let libfuse learn of a request that was answered here. The kernel ignores its reply."""
         _UNIQUE.pack_into(self.request, 8, self.unique | _NOBODYS)
         self.is_kept = True
+
+    def hand_to_worker(self, work: Coroutine[Any, Any, None], wait: object) -> None:
+        """For a handler that has begun in the task that reads, and has now yielded `wait` to trio.
+
+        It must go on in that task, and pyfuse3 lets another take over the reading only when it
+        gets a request. So this one becomes a FORGET of `NO_INODE`, which needs no reply, and whose
+        handler must await `rest_of_handler`.
+        """
+        length = BODY + _UNIQUE.size
+        HEADER.pack_into(self.request, 0, length, _FORGET, _NOBODYS, NO_INODE, 0, 0, 0)
+        self._length.value = length
+        self._begun.append(_resumed(work, wait))
+
+    def rest_of_handler(self) -> Awaitable[None]:
+        return self._begun.pop()
 
     def in_task(
         self, nursery: trio.Nursery, handler: Callable[[Request], Awaitable[Bytes]]

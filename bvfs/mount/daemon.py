@@ -19,10 +19,10 @@ from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls, taking_calls
+from bvfs.mount.frequent_calls import FrequentCalls
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.ranges import RangeCalls
 from bvfs.mount.setup.request import MountRequest
-from bvfs.mount.tmpfiles import add_tmpfile
 from bvfs.vault.health import Work
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault
@@ -84,9 +84,10 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
 
 
 def _add_calls(calls: Calls, vault: Vault, adapter: Adapter) -> None:
-    """Those that pyfuse3 lacks."""
+    """Those that pyfuse3 lacks, or is too slow for."""
+    adapter.channel = calls.channel
+    FrequentCalls(calls, vault, adapter)
     RangeCalls(calls, vault, adapter)
-    add_tmpfile(calls, adapter)
 
 
 async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:

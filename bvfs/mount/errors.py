@@ -23,15 +23,20 @@ def answering(
     async def guarded(*arguments: *Args) -> T:
         try:
             return await handler(*arguments)
-        except FUSEError:
-            raise
-        except BvfsError as error:
-            if error.errno == errno.EIO:
-                log.error("%s failed: %s", handler.__name__, error)
-            raise FUSEError(error.errno) from None
         except Exception as error:  # If it escaped, pyfuse3 would end the mount.
-            log.exception("%s failed", handler.__name__)
-            code = as_fault(error).errno
-            raise FUSEError(code if code in (errno.ENOSPC, errno.EDQUOT) else errno.EIO) from None
+            raise FUSEError(errno_of(error, handler.__name__)) from None
 
     return guarded
+
+
+def errno_of(error: Exception, request: str) -> int:
+    """What the caller is told. The log gets the rest, if the fault is not the caller's."""
+    if isinstance(error, FUSEError):
+        return error.errno
+    if isinstance(error, BvfsError):
+        if error.errno == errno.EIO:
+            log.error("%s failed: %s", request, error)
+        return error.errno
+    log.error("%s failed", request, exc_info=error)
+    code = as_fault(error).errno
+    return code if code in (errno.ENOSPC, errno.EDQUOT) else errno.EIO

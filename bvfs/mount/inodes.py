@@ -16,16 +16,14 @@ from pyfuse3 import EntryAttributes
 from bvfs.catalog.spill import DiskCounts
 from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.records import Node
+from bvfs.mount import replies
 from bvfs.vault.vault import Vault
 from bvfs.vault.write.open_files import Handle
 
 T = TypeVar("T")
 _AT_ONCE = 500
 _SHELF_BYTES = 168  # Of the shelf's cache, for each inode that memory may hold.
-CACHE_SECONDS = 24 * 3600
 _NODES_IN_MEMORY = 50_000
-_BLOCK = 4096
-_IO_BYTES = 128 << 10
 
 
 class Known(dict[int, T]):
@@ -108,12 +106,12 @@ def attributes_of(node: Node) -> EntryAttributes:
     attributes.st_gid = node.gid
     attributes.st_rdev = node.rdev
     attributes.st_size = node.size
-    attributes.st_blksize = _IO_BYTES
-    attributes.st_blocks = (node.allocated + _BLOCK - 1) // _BLOCK * 8
+    attributes.st_blksize = replies.IO_BYTES
+    attributes.st_blocks = replies.blocks(node)
     attributes.st_atime_ns = node.atime
     attributes.st_mtime_ns = node.mtime
     attributes.st_ctime_ns = node.ctime
-    attributes.entry_timeout = attributes.attr_timeout = CACHE_SECONDS
+    attributes.entry_timeout = attributes.attr_timeout = replies.CACHE_SECONDS
     return attributes
 
 
@@ -129,6 +127,12 @@ class Inodes:
         if node.inode in self._generations:
             attributes.generation = self._generations[node.inode]
         return attributes
+
+    def entry(self, node: Node) -> bytes:
+        """The body of a reply that names the node, which is counted."""
+        body = replies.entry(self._files.current(node), self._generations.get(node.inode, 0))
+        self.nodes.remember(node.inode, node.id)
+        return body
 
     def retire(self, node: Node | None) -> None:
         """The kernel keeps a folder that it removed dead for as long as anyone is in it.

@@ -23,6 +23,7 @@ _LOOK_SECONDS = 0.0001  # Asking trio whether others wait takes as long as a req
 _LOOK_NANOSECONDS = int(_LOOK_SECONDS * 1e9)
 _LOST_SHARE = 0.1
 _ALLOWANCE_SECONDS = 0.01
+_CREDIT_SECONDS = _ALLOWANCE_SECONDS / _LOST_SHARE
 
 
 class Baton:
@@ -67,11 +68,9 @@ class Watch:
                 now, in_vain = time.monotonic(), 0.0
                 # Another task means that a handler waits, likely for a thread that needs a core.
                 if task is self._task and now < self._turn_ends and not channel.has_started_task:
-                    if self._watched(now):
-                        if channel.answer():
-                            continue
+                    if (began := self._serve(now)) is None:
                         return
-                    began, now = now, time.monotonic()
+                    now = time.monotonic()
                     in_vain = min(now - began, POLL_SECONDS) if self._may_poll(began) else 0.0
                 self._task, channel.has_started_task = task, False
                 await trio.lowlevel.wait_readable(fd)
@@ -86,25 +85,38 @@ class Watch:
             raise trio.ClosedResourceError from None  # pyfuse3's own sign of the end.
 
     def _may_poll(self, now: float) -> bool:
-        return self._repaid_at < now + _ALLOWANCE_SECONDS / _LOST_SHARE
+        return self._repaid_at < now + _CREDIT_SECONDS
 
     def _lose(self, seconds: float, now: float) -> None:
         self._repaid_at = max(self._repaid_at, now) + min(seconds, _ALLOWANCE_SECONDS) / _LOST_SHARE
 
-    def _watched(self, now: float) -> bool:
-        """Without leave to poll, it sleeps on the device, which still spares trio's scheduler."""
-        take, deadline = self._channel.take, now + POLL_SECONDS
+    def _serve(self, now: float) -> float | None:
+        """Returns None with a request for pyfuse3, or else since when it has had no request.
+
+        Without leave to poll, it sleeps on the device, which still spares trio's scheduler.
+        """
+        channel, clock = self._channel, time.monotonic
+        take, answer, began = channel.take, channel.answer, now
         while True:
-            polls = self._may_poll(now)
-            taken = take(_LOOK_NANOSECONDS, 0) if polls else take(0, _LOOK_NANOSECONDS)
-            look, now = now + _LOOK_SECONDS, time.monotonic()
-            if polls and now > look + _LOOK_SECONDS:
-                self._lose(now - look, now)
-            if taken or now > deadline:
-                return taken
+            if self._repaid_at < now + _CREDIT_SECONDS:
+                taken = take(_LOOK_NANOSECONDS, 0)
+                look, now = now + _LOOK_SECONDS, clock()
+                if now > look + _LOOK_SECONDS:
+                    self._lose(now - look, now)
+            else:
+                taken = take(0, _LOOK_NANOSECONDS)
+            if taken:
+                if not answer():
+                    return None
+                began = now = clock()
+                if now >= self._turn_ends or channel.has_started_task:
+                    return began
+                continue
+            if (now := clock()) > began + POLL_SECONDS:
+                return began
             others = trio.lowlevel.current_statistics()
             if others.run_sync_soon_queue_size or others.tasks_runnable > 1:
-                return False
+                return began
 
 
 def wait_eagerly(channel: Channel) -> None:

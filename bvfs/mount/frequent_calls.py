@@ -1,0 +1,143 @@
+"""The calls that programs make for every file, decoded and answered with no library between.
+
+Their rules are the adapter's. Questions about a view, and rare forms, are left to pyfuse3.
+"""
+
+import errno
+from collections.abc import Callable
+from inspect import unwrap
+from struct import Struct
+from types import MethodType
+from typing import TypeVar, cast
+
+from bvfs.content.coding import Bytes
+from bvfs.model.limits import VIEW_NAME
+from bvfs.model.units import SECOND
+from bvfs.mount import bvfs_xattrs, replies
+from bvfs.mount.adapter import Adapter
+from bvfs.mount.calls import Calls
+from bvfs.mount.channel import Request
+from bvfs.namespace.rules.tree_rules import is_xattr_name
+from bvfs.vault.vault import Vault
+
+Method = TypeVar("Method", bound=Callable[..., object])
+
+_LOOKUP = 1, Struct("=")
+_GETATTR = 3, Struct("=16x")
+_SETATTR = 4, Struct("=I12xQ8xqq8xII4xI4xII4x")
+_UNLINK = 10, Struct("=")
+_RENAME = 12, Struct("=Q")
+_LINK = 13, Struct("=Q")
+_OPEN = 14, Struct("=I4x")
+_READ = 15, Struct("=QqI20x")
+_WRITE = 16, Struct("=Qq24x")
+_RELEASE = 18, Struct("=Q16x")
+_GETXATTR = 22, Struct("=8x")
+_CREATE = 35, Struct("=III4x")
+_TMPFILE = 51, Struct("=III4x")
+_MODE, _UID, _GID, _SIZE, _ATIME, _MTIME = (1 << bit for bit in range(6))
+_DOTS = b".", b".."
+
+
+def _bare(method: Method) -> Method:
+    """Without the adapter's routing and guard, since `Calls` has its own."""
+    bound = cast(MethodType, method)
+    return cast(Method, MethodType(unwrap(bound.__func__), bound.__self__))
+
+
+class FrequentCalls:
+    def __init__(self, calls: Calls, vault: Vault, adapter: Adapter) -> None:
+        self._adapter, self._inodes, self._nodes = adapter, adapter.inodes, adapter.inodes.nodes
+        self._node, self._current, self._find = (
+            vault.rows.node,
+            vault.files.current,
+            vault.tree.find,
+        )
+        self._open, self._release = _bare(adapter.open), _bare(adapter.release)
+        self._read, self._write = _bare(adapter.read), _bare(adapter.write)
+        self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
+        calls.add_plain(*_LOOKUP, self.lookup)
+        calls.add_plain(*_GETATTR, self.getattr)
+        if adapter.enable_acl:
+            calls.add_plain(*_GETXATTR, self.getxattr)
+        calls.add_inline(*_OPEN, self.open)
+        calls.add_inline(*_READ, self.read)
+        calls.add_inline(*_WRITE, self.write)
+        calls.add_inline(*_RELEASE, self.release)
+        calls.add_inline(*_UNLINK, self.unlink)
+        calls.add_inline(*_RENAME, self.rename)
+        calls.add_inline(*_SETATTR, self.setattr, changes=True)
+        calls.add_inline(*_CREATE, self.create, changes=True)
+        calls.add_inline(*_TMPFILE, self.tmpfile, changes=True)
+        calls.add_inline(*_LINK, self.link, changes=True)
+
+    def lookup(self, parent: int, name: bytes) -> bytes | None:
+        if node := self._find(self._nodes[parent], name):
+            return self._inodes.entry(node)
+        return None if name.startswith(VIEW_NAME) or name in _DOTS else replies.ABSENT
+
+    def getattr(self, inode: int, _: bytes) -> bytes:
+        return replies.attributes(self._current(self._node(self._nodes[inode])))
+
+    def getxattr(self, inode: int, name: bytes) -> int | None:
+        """Nearly always, it asks a file that has no attributes for a capability or an ACL."""
+        if self._node(self._nodes[inode]).xattrs or name.startswith(bvfs_xattrs.PREFIX):
+            return None
+        return errno.ENODATA if is_xattr_name(name) else None
+
+    async def setattr(
+        self, request: Request, valid: int, size: int,
+        atime: int, mtime: int, atime_ns: int, mtime_ns: int, mode: int, uid: int, gid: int,
+    ) -> bytes:  # fmt: skip
+        node = await self._adapter.set_attributes(
+            request.inode,
+            request,
+            size if valid & _SIZE else None,
+            mode if valid & _MODE else None,
+            uid if valid & _UID else None,
+            gid if valid & _GID else None,
+            atime * SECOND + atime_ns if valid & _ATIME else None,
+            mtime * SECOND + mtime_ns if valid & _MTIME else None,
+        )
+        return replies.attributes(self._current(node))
+
+    async def create(self, request: Request, flags: int, mode: int, umask: int) -> bytes:
+        node, number, is_direct = await self._adapter.create_file(
+            request.inode, request.body[:-1], mode, umask, flags, request
+        )
+        caching = replies.KEEP_CACHE | is_direct * replies.DIRECT_IO
+        return self._inodes.entry(node) + replies.opened(number, caching)
+
+    async def tmpfile(self, request: Request, flags: int, mode: int, umask: int) -> bytes:
+        node, number = await self._adapter.create_nameless(
+            request.inode, mode, umask, flags, request
+        )
+        return self._inodes.entry(node) + replies.opened(number, replies.KEEP_CACHE)
+
+    async def link(self, request: Request, inode: int) -> bytes:
+        node = await self._adapter.add_name(inode, request.inode, request.body[:-1], request)
+        return self._inodes.entry(node)
+
+    async def unlink(self, request: Request) -> bytes:
+        await self._unlink(request.inode, request.body[:-1], request)
+        return b""
+
+    async def rename(self, request: Request, new_parent: int) -> bytes:
+        name, new_name, _ = request.body.split(b"\0")
+        await self._rename(request.inode, name, new_parent, new_name, 0, request)
+        return b""
+
+    async def open(self, request: Request, flags: int) -> bytes:
+        file = await self._open(request.inode, flags, request)
+        caching = file.keep_cache * replies.KEEP_CACHE | file.direct_io * replies.DIRECT_IO
+        return replies.opened(file.fh, caching)
+
+    async def read(self, _: Request, number: int, offset: int, length: int) -> Bytes:
+        return await self._read(number, offset, length)
+
+    async def write(self, request: Request, number: int, offset: int) -> bytes:
+        return replies.size(await self._write(number, offset, request.body))
+
+    async def release(self, _: Request, number: int) -> bytes:
+        await self._release(number)
+        return b""
