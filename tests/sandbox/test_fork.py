@@ -9,6 +9,7 @@ from bvfs.commands.user import this_user
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace.plans.fork import plan_fork
+from tests.agents.clients import serving
 from tests.mounts import eventually, run
 from tests.sandbox.boxes import sandboxed, shell
 from tests.server.rest import Rest
@@ -145,3 +146,25 @@ def test_forks_move_to_a_server_with_their_vault_and_stay_unlisted(project, api,
     project.mount().bvfs("merge", fork)
     project.sync()
     assert Rest(http).names() == ["found", "notes"]
+
+
+def test_a_guest_of_the_whole_tree_is_sent_no_fork(api, tenant, http, mount_replica):
+    owner = mount_replica("owner")
+    owner.shell("echo first > notes")
+    sandboxed(owner, WORK)
+    owner.sync()
+    with new_user(api, tenant) as guest:
+        share(http, "", user=guest.email, permission="view")
+    theirs = mount_replica("guest", token=guest.token)
+    assert os.listdir(theirs.path) == ["notes"]
+    with open_session(VaultFolder(theirs.vault)) as session:
+        assert session.rows.query("SELECT name FROM entry") == [(b"notes",)]
+
+
+async def test_an_agent_that_is_served_the_whole_vault_reaches_no_fork(project):
+    project.shell("echo secret > .env; ln -s .bvfs/forks/fix/.env link")
+    sandboxed(project, "true", "--name", "fix")
+    async with serving(project.vault, "/", ".env") as agent:
+        for path in ".bvfs/forks/fix/.env", "link":
+            assert "sandboxes" in await agent.refusal("read", path=path)
+        assert "sandboxes" in await agent.refusal("remove", path=".bvfs/forks/fix")

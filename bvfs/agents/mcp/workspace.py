@@ -62,6 +62,8 @@ class Fence:
             raise BvfsError(errno.EACCES, cause, "Give a relative path, such as notes/todo.md")
         self._refuse_excluded(posixpath.normpath(paths.join(self.top, inner)), seq)
         found = paths.canonical(self._rows, inner, seq, follow=follow, top=self.top)
+        if paths.below(self.top, found) is None:
+            raise Outside(f"{shown(path)} lies among the forks of sandboxes")
         self._refuse_excluded(found, seq)
         return found
 

@@ -9,6 +9,7 @@ from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.labels import LabelKind
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace import paths
 
@@ -51,7 +52,7 @@ def below(rows: Rows, tops: set[NodeId], seq: int) -> dict[Key, Fields]:
     names, inside, level = set(way_to(rows, tops, seq)), set(tops), list(tops)
     while level:
         sql = f"SELECT parent, name, node FROM entry WHERE parent = ANY(?) AND {live}"
-        found = rows.query(sql, level)
+        found = rows.query(f"{sql} AND name <> ?", level, VIEW_NAME)  # No share has the sandboxes.
         names.update(found)
         level = list({node for *_, node in found} - inside)
         inside.update(level)
