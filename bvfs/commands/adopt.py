@@ -14,9 +14,10 @@ from itertools import count
 from typing import NamedTuple
 
 from bvfs.commands import folder_users
-from bvfs.commands.mirror import Bars, Mirror
+from bvfs.commands.mirror import Bars, FolderMirror
 from bvfs.control.session import Session, open_session
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.activities import ADOPTION
 from bvfs.model.disk import sync_folder, write_atomically
 from bvfs.model.errors import BvfsError, explained
 from bvfs.model.limits import NAME_BYTES
@@ -52,14 +53,14 @@ def adopt(folder: VaultFolder, point: bytes, bars: Bars, tell: Callable[[str], N
     earlier = unfinished(folder, point)
     if earlier and (original := earlier.original) and not earlier.is_verified:
         with _working_on(original), open_session(folder) as session:
-            _finish(session, Mirror(bars), _begin(session, earlier))
+            _finish(session, FolderMirror(bars), _begin(session, earlier))
     if not (os.path.lexists(point) and os.listdir(point)):
         return
     if earlier and (original := earlier.original):
         tell(f"An earlier folder of this name is in {shown(original)}")
     if not earlier or earlier.inode != _inode(point):
         earlier = Adoption(os.fsdecode(point), os.lstat(point).st_ino, [])
-    mirror = Mirror(bars)
+    mirror = FolderMirror(bars)
     with _working_on(point):
         folder_users.refuse_writers(point)
         # A session's end waits for uploads, and the folder should stay in its place meanwhile.
@@ -83,11 +84,11 @@ def adopt(folder: VaultFolder, point: bytes, bars: Bars, tell: Callable[[str], N
 
 
 def _begin(session: Session, adoption: Adoption) -> Adoption:
-    tries = [*adoption.activities, session.activity.id]
+    tries = [*adoption.activities, session.begin(session.activity.program, ADOPTION).id]
     return _save(session.folder, adoption._replace(activities=tries))
 
 
-def _finish(session: Session, mirror: Mirror, adoption: Adoption) -> None:
+def _finish(session: Session, mirror: FolderMirror, adoption: Adoption) -> None:
     """Take in what was written up to the move."""
     folder_users.refuse_writers(aside := os.fsencode(adoption.aside))
     mirror.run(session, aside, adoption.activities)

@@ -33,7 +33,7 @@ _CLOCK_STEP = 2 * SECOND  # The coarsest in use. Within one step, a write may le
 _NAMED = 5
 
 
-class Mirror:
+class FolderMirror:
     """It remembers what it has verified, so another run reads only what has changed since."""
 
     def __init__(self, bars: Bars) -> None:

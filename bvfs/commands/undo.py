@@ -7,10 +7,10 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
-from bvfs.commands.timeline import entries_of
+from bvfs.commands.timeline import entries_of, short
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
-from bvfs.model.activities import IN_PART, spelled
+from bvfs.model.activities import ADOPTION, IN_PART, spelled
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.progress import SILENT, Progress
@@ -94,11 +94,18 @@ class ActivityUndo:
 
 
 def latest(session: Session, folder: bytes, only: Sequence[bytes] = ()) -> ActivityUndo:
-    """The undo of this user's latest activity below a folder that has something to take back."""
+    """The undo of this user's latest activity below a folder that has something to take back.
+
+    It stops at an adoption: to the user, those files were there before any command.
+    """
     with closing(entries_of(session, folder, everything=True, quickly=True)) as entries:
         for entry in entries:
             by = entry.activity
             if by.undoes is None and entry.undone_by is None and _is_mine(session, entry):
+                if by.name == ADOPTION:
+                    cause = f"You have done nothing in {shown(folder)} since it was adopted"
+                    how = f"To remove the adopted files, run `bvfs undo {short(by.id)}`"
+                    raise BvfsError(errno.ENOENT, f"{cause} that is left to undo", how)
                 planned = ActivityUndo(session, by.id, only)
                 if not (planned.plan.is_empty or planned.plan.is_refresh):
                     return planned

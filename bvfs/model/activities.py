@@ -15,6 +15,8 @@ NAME_CHARACTERS = 200
 ID_BITS = 63
 ID_DIGITS, SHORT_DIGITS = 16, 8
 IN_PART = "in part"  # The name of an undo that was given only some paths, or has not finished.
+ADOPTION = "adoption"  # The name of what `mount --adopt` does.
+_HOLD = "running-exec-"
 
 program = ContextVar("program", default="bvfs")  # A front end sets it for a command or a request.
 
@@ -53,6 +55,17 @@ def checked(by: Activity) -> Activity:
 
 def spelled(activity: int) -> str:
     return f"{activity:0{ID_DIGITS}x}"
+
+
+def hold_of(activity: int) -> str:
+    """The name of the snapshot that keeps the start of a running `bvfs exec`."""
+    return _HOLD + spelled(activity)
+
+
+def held_by(snapshot: str) -> int | None:
+    """The activity whose hold has this name. None for a user's own snapshot."""
+    match = re.fullmatch(f"{_HOLD}([0-7][0-9a-f]{{{ID_DIGITS - 1}}})", snapshot)
+    return int(match[1], 16) if match else None
 
 
 @lru_cache(1024)

@@ -170,7 +170,7 @@ def test_cut_short_after_any_step_it_can_be_run_again(plain, folder, monkeypatch
     with monkeypatch.context() as patch, pytest.raises(Cut):
         for owner, name in (adopt, "_save"), (adopt, "sync_folder"), (Put, "items"):
             patch.setattr(owner, name, cutting(getattr(owner, name)))
-        patch.setattr(mirror.Mirror, "run", cutting(mirror.Mirror.run))
+        patch.setattr(mirror.FolderMirror, "run", cutting(mirror.FolderMirror.run))
         adopt_here(plain.vault, top)
     shell(top if top.exists() else aside(top), CHANGES)
     adopt_here(plain.vault, top)
@@ -221,3 +221,16 @@ def test_what_cannot_be_taken_in_is_named_and_nothing_moves(plain, folder):
     with small_disk(top / "disk", 1):
         assert "is a mount point" in refusal()
     assert plain.paths() == [] and not aside(top).exists() and not (folder / "new").exists()
+
+
+def test_undo_without_an_id_stops_at_the_adoption(unmounted):
+    top = unmounted.path
+    top.mkdir()
+    (top / "f").write_text("first")
+    unmounted.bvfs("mount", top, "--vault", unmounted.vault, "--adopt")
+    (top / "f").write_text("second")
+    unmounted.bvfs("undo", cwd=top)
+    refusal = unmounted.bvfs("undo", cwd=top, check=False).stderr
+    assert "since it was adopted" in refusal and (top / "f").read_text() == "first"
+    unmounted.shell(refusal.split("`")[1])
+    assert os.listdir(top) == []
