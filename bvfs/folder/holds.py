@@ -6,17 +6,13 @@ whether that process has died without deleting the snapshot.
 
 import fcntl
 import os
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
 from bvfs.folder.layout import VaultFolder
-from bvfs.model.activities import ID_DIGITS, spelled
-
-_PREFIX = "running-exec-"
-_NAME = re.compile(f"{_PREFIX}([0-7][0-9a-f]{{{ID_DIGITS - 1}}})")
+from bvfs.model.activities import held_by, hold_of
 
 
 @contextmanager
@@ -28,7 +24,7 @@ def claiming(folder: VaultFolder, activity: int) -> Iterator[str]:
     fd = os.open(folder.holds, os.O_RDWR | os.O_CREAT, 0o600)
     try:
         fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB, 1, activity)
-        yield _PREFIX + spelled(activity)
+        yield hold_of(activity)
     finally:
         os.close(fd)
 
@@ -37,9 +33,9 @@ def abandoned(folder: VaultFolder, rows: Rows) -> Iterator[str]:
     """The names of this device's snapshots whose process is gone. Drop each before the next."""
     device = bytes.fromhex(folder.settings().device)
     for name, seq, _ in snapshots.every(rows):
-        if (match := _NAME.fullmatch(name)) and rows.change(seq).device == device:
+        if (activity := held_by(name)) is not None and rows.change(seq).device == device:
             try:
-                with claiming(folder, int(match[1], 16)):
+                with claiming(folder, activity):
                     if snapshots.find(rows, name):
                         yield name
             except BlockingIOError:

@@ -8,6 +8,7 @@ from fnmatch import fnmatchcase
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import held_by
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.model.records import Snapshot
@@ -69,7 +70,9 @@ def dated(rows: Rows) -> list[Snapshot]:
 def to_thin(rows: Rows, glob: str, *counts: int) -> tuple[list[Snapshot], list[Snapshot]]:
     """Those that match, and those of them that go whether or not the clock has jumped."""
     timeline, ages = Timeline(rows), Ages(rows)
-    recorded = [each for each in snapshots.every(rows) if fnmatchcase(each.name, glob)]
+    # A run's hold would be the newest of its day, and soon be gone itself.
+    lasting = (each for each in snapshots.every(rows) if held_by(each.name) is None)
+    recorded = [each for each in lasting if fnmatchcase(each.name, glob)]
     matches = list(map(timeline.dated, recorded))
     certain = [each._replace(time=ages.without_jumps(each.seq, each.time)) for each in recorded]
     kept = {each.name for view in (matches, certain) for each in to_keep(view, *counts)}

@@ -4,7 +4,7 @@ import stat
 import time
 from collections.abc import Iterable
 
-from bvfs.catalog.tables import forks
+from bvfs.catalog.tables import forks, snapshots
 from bvfs.model import activities, limits
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
@@ -78,6 +78,7 @@ class OperationGate:
             op = op._replace(time=now)
         if isinstance(op, Erase):
             _hold_for_devices(tx, op)
+        ends_run = isinstance(op, DropSnapshot) and _is_own_hold(tx, op.name)
         writes = tx.writes
         try:
             tree_rules.apply(tx, op, self.by, self.made)
@@ -90,7 +91,7 @@ class OperationGate:
             self.editable.known.add(op.node)
         elif audited and isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
-        elif isinstance(op, DropSnapshot):
+        elif isinstance(op, DropSnapshot) and not ends_run:
             audit.record(tx.session, self._caller.email, "snapshot.delete", op.name)
 
     def _may_claim(self, node: NodeId) -> bool:
@@ -127,6 +128,12 @@ class OperationGate:
                     raise NotFound(f"version {number} of node {node.hex()}")
         if content := content_in(op):
             self._contents.admit(content)
+
+
+def _is_own_hold(tx: Write, name: str) -> bool:
+    """Every `bvfs exec` takes and deletes one, which would bury the rest of the audit log."""
+    found = snapshots.find(tx, name) if activities.held_by(name) is not None else None
+    return found is not None and tx.change(found.seq).device == tx.device
 
 
 def _erasure(op: Erase | Purge, seq: int) -> tuple[str, str]:
