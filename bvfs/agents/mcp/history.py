@@ -187,6 +187,7 @@ def merge(
     workspace: Workspace,
     path: Path,
     markers: Annotated[bool, Field(description="Merge despite conflicts, and mark them")] = False,
+    update: Annotated[bool, Field(description="Bring the origin's changes to the fork")] = False,
     everything: Everything = False,
     dry_run: DryRun = False,
 ) -> Answer:
@@ -194,13 +195,13 @@ def merge(
 
     Text merges by line, and the fork stays. If there are `conflicts`, `merged` is false and
     nothing changes: make the two sides agree and merge again, or set `markers` and resolve the
-    <<<<<<< marks in the origin. `left_out` counts the files that only `everything` would bring.
+    <<<<<<< marks where they went. `left_out` counts the files that only `everything` would bring.
     Commits come over as git `branches`; hooks and config never do.
     """
     with workspace.visit(changing=True, open_files=True) as (session, fence, _):
         with session.rows.steady():
             top = fence.resolve(unspelled(path))
-            planned = ForkMerge(session, top, everything)
+            planned = ForkMerge(session, top, everything, update=update)
             before = lasting(session.rows, session.rows.head())
         if paths.below(fence.top, planned.origin) is None:
             raise Outside(f"{shown(top)} was forked from a folder outside")

@@ -104,7 +104,7 @@ def _roll_back(
     why_left = planned.plan.why_left if planned else {}
     left = [(paths.below(place.path, path) or path, why) for path, why in sorted(why_left.items())]
     outcome["left"] = [{"path": path, "reason": why} for path, why in left]
-    outcome["rolled_back"], outcome["undo"] = True, report and report.undo
+    outcome["rolled_back"], outcome["undo"] = not left, report and report.undo
     for path, why in left[:_LISTED]:
         remark(f"Left {shown(path)} as it is: {why}")
     if more := len(left[_LISTED:]):

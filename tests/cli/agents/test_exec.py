@@ -96,6 +96,7 @@ def test_others_work_is_listed_apart_and_outlives_the_rollback(mount):
     both = b"1\n2\n3\n4\n5\n6\n7\n8\nnine\n"
     assert picture(mount.path) == {"both": both, "clash": b"mine\n", "mine": b"mine\n"}
     assert [each["path"] for each in report["left"]] == ["clash"]
+    assert report["rolled_back"] is False
     assert "Left clash as it is" in run.told and "Rolled back the rest" in run.told
     mount.shell(f"bvfs undo {report['undo']}")
     assert (mount.path / "junk").exists()
@@ -144,6 +145,14 @@ def test_the_start_is_held_against_prune_and_gc_until_the_end(mount):
         mount.shell("bvfs prune --keep 1; bvfs gc --grace 0")
     assert (run.report["left"], picture(mount.path)) == ([], before)
     assert mount.json("snapshot", "list", mount.path) == []
+
+
+def test_thinning_snapshots_neither_counts_nor_deletes_a_hold(mount):
+    mount.shell("bvfs snapshot create early; bvfs snapshot create late")
+    with paused(mount, "true"):
+        gone = mount.json("snapshot", "prune", "*", mount.path, "--keep-daily", "2")
+        assert {each["name"] for each in gone} <= {"early"}
+        assert len(mount.json("snapshot", "list", mount.path)) == 3 - len(gone)
 
 
 def test_the_hold_of_a_killed_run_ends(mount):
