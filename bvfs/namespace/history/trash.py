@@ -9,7 +9,7 @@ One removal of many files, such as an `rm -r`, is told apart from the deletions 
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from heapq import merge
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
 from bvfs.catalog import past
@@ -176,6 +176,8 @@ def removal_began(rows: Rows, folder: NodeId, last: int) -> int:
     only folders, as after `rm *; rmdir`, it includes the activity just before.
     """
     run = list(_deletions(rows, folder, last))
+    if run and rows.change(run[0].seq).node == folder:
+        run = _without_forerunners(run)
     taken = Counter(deletion.remover for deletion in run)
     earliest = {deletion.remover: index for index, deletion in enumerate(run)}
     end, only_folders = 0, True
@@ -192,6 +194,19 @@ def removal_began(rows: Rows, folder: NodeId, last: int) -> int:
         end = max(end, earliest[deletion.remover])
         only_folders &= deletion.of_folder
     return run[end].seq if run else last
+
+
+def _without_forerunners(run: list[_Deletion]) -> list[_Deletion]:
+    """A script's `rm d/old; rm -r d` is one activity, yet `old` was deleted on its own.
+
+    The process that took the folder is the whole removal if it took files too, and more names than
+    the rest of its activity. The last process of `xargs rm` takes no more than the first.
+    """
+    own = list(takewhile(lambda each: each.process == run[0].process, run))
+    rest = [each for each in run[len(own) :] if each.remover.activity == own[-1].remover.activity]
+    is_alone = all(each.process != run[0].process for each in run[len(own) :])
+    took_files = not all(each.of_folder for each in own)
+    return own if is_alone and took_files and len(rest) < len(own) else run
 
 
 def unlinking(rows: Rows, entry: Entry) -> Unlink | None:

@@ -149,3 +149,11 @@ def test_a_large_removal_that_stalled_is_still_one(tree):
         tree.remove(path, 2)
     run(tree, b"/d")
     assert present(tree) == {*many, *TREE}
+
+
+def test_a_scripts_earlier_rm_is_no_part_of_its_rm_of_the_whole_folder(tree):
+    tree.remove(b"/d/old", process=1, command=2)
+    for path in TREE:
+        tree.remove(path, process=2, command=2)
+    run(tree, b"/d")
+    assert present(tree) == set(TREE)
