@@ -5,6 +5,7 @@ import math
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import trio
@@ -36,6 +37,7 @@ from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
 from bvfs.vault.file_status import PathStates, refused_paths
 from bvfs.vault.health import Work
+from bvfs.vault.maintenance.upkeep_runner import keep_schedule
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.remote import Loops, Remote
@@ -78,6 +80,9 @@ class ServerRemote(Remote):
 
     def _sending_loops(self) -> Loops:
         return {Work.SYNC_LOOP: self.rounds.run, Work.LISTENING_LOOP: self.rounds.listen}
+
+    def upkeep_loops(self) -> Loops:
+        return {Work.UPKEEP_LOOP: partial(keep_schedule, self._parts)}
 
     @property
     def top(self) -> NodeId:

@@ -73,9 +73,9 @@ class Remote(ABC):
     @abstractmethod
     def _sending_loops(self) -> Loops: ...
 
+    @abstractmethod
     def upkeep_loops(self) -> Loops:
         """Only a mount runs these."""
-        return {}
 
     @abstractmethod
     async def require_usable(self) -> None:

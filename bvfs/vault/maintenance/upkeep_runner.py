@@ -255,10 +255,20 @@ def _run_on(
     step(tx, names)
 
 
-async def keep_schedule(parts: Parts, upkeep: UpkeepRunner) -> None:
+async def keep_schedule(parts: Parts, upkeep: UpkeepRunner | None = None) -> None:
+    """A replica has no `upkeep`, since its server prunes and collects."""
+
+    async def look() -> None:
+        for name in holds.abandoned(parts.folder, parts.ledger.rows):
+            drop = DropSnapshot(time.time_ns(), name)
+            await parts.commands.apply([drop], activities.own("bvfs prune"))
+            await parts.commits.commit()
+        if upkeep:
+            await tend_if_due(parts, upkeep)
+
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:
-        await insist(parts.ledger.health, Work.DAILY_UPKEEP, partial(tend_if_due, parts, upkeep))
+        await insist(parts.ledger.health, Work.DAILY_UPKEEP, look)
         await trio.sleep(_LOOK_SECONDS)
 
 
@@ -270,9 +280,6 @@ async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
         return
     settings = parts.folder.settings()
     await parts.commits.settle(open_files=False)
-    for name in holds.abandoned(parts.folder, rows):
-        await parts.commands.apply([DropSnapshot(now, name)], activities.own("bvfs prune"))
-        await parts.commits.commit()
     erased = await upkeep.run(partial(_prune, parts, settings))
     if erased or settings.retention or garbage.anything_waits(rows):
         await upkeep.collect(retention.GRACE)

@@ -187,6 +187,13 @@ def test_on_a_replica_the_start_is_held_against_the_servers_prune(mount_replica)
     assert one.json("snapshot", "list", one.path) == []
 
 
+def test_only_a_users_own_snapshots_are_in_the_audit_log(mount_replica):
+    one = mount_replica("one")
+    one.shell("bvfs exec true; bvfs snapshot create mine; bvfs snapshot delete mine; bvfs sync")
+    deleted = one.json("audit", one.path, "--action", "snapshot.delete")
+    assert [each["detail"] for each in deleted] == ["mine"]
+
+
 def test_a_guests_run_is_rolled_back_after_a_sync(api, tenant, mount_replica):
     owner = mount_replica("owner")
     owner.shell("mkdir shared; echo 1 >shared/f")
