@@ -76,6 +76,9 @@ class _VisibleEffect(Effect):
     def everywhere(self, top: bytes = b"/") -> list[Pair]:
         return [pair for pair in super().everywhere(top) if not _is_excluded(self._fence, pair)]
 
+    def labelled(self) -> list[Pair]:
+        return [pair for pair in super().labelled() if not _is_excluded(self._fence, pair)]
+
 
 class _CountingVisible(Counting):
     def __init__(self, session: Session, fence: Fence) -> None:
@@ -110,7 +113,8 @@ def undo(
                 f"Activity {short(activity)} concerns paths outside, or excluded ones"
             )
             # Where its files lay then decides what it would bring back, and now, what it changes.
-            if not (pairs := Effect(session.rows, activity).everywhere()):
+            effect = Effect(session.rows, activity)
+            if not (pairs := effect.everywhere() or effect.labelled()):
                 cause = f"Activity {short(activity)} changed no file"
                 raise BvfsError(errno.ENOENT, cause, "Take an id from `timeline`")
             if any(paths.below(fence.top, p.path) is None or _is_excluded(fence, p) for p in pairs):

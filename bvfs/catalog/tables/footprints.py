@@ -36,6 +36,10 @@ _BELOW = """WITH RECURSIVE below (node) AS (
 _ROWS_BELOW = f"{_BELOW} SELECT n.since FROM below b CROSS JOIN node n WHERE n.id = b.node LIMIT ?3"
 _PRUNED_BELOW = f"""{_BELOW} SELECT v.seq FROM below b CROSS JOIN version v
     WHERE v.node = b.node AND v.manifest IS NULL LIMIT ?3"""
+_LABELLED = f"""{_SPANS} SELECT l.node FROM s CROSS JOIN label l WHERE {_OPENED.format("l")}
+    UNION SELECT l.node FROM s CROSS JOIN label l WHERE {_CLOSED.format("l")}"""
+_LABELS_BELOW = f"""{_BELOW} SELECT l.since, l.until FROM below b CROSS JOIN label l
+    WHERE l.node = b.node LIMIT ?3"""
 
 
 class Footprint(NamedTuple):
@@ -71,6 +75,11 @@ def of(rows: Rows, activity: int, first: int, last: int) -> Footprint:
     )
 
 
+def labelled(rows: Rows, activity: int, first: int, last: int) -> list[NodeId]:
+    """The nodes whose labels it changed, which leaves their own rows as they are."""
+    return [node for (node,) in rows.query(_LABELLED, activity, last, first)]
+
+
 def latest_entry(rows: Rows, node: NodeId, seq: int) -> Entry | None:
     """A node's name at `seq`, or else the last that it had before."""
     sql = f"""SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? AND +since <= ?
@@ -83,4 +92,5 @@ def seqs_below(rows: Rows, parent: NodeId, name: bytes, most: int) -> list[int]:
     found = rows.query(_ROWS_BELOW, parent, name, most)
     if len(found) < most:
         found += rows.query(_PRUNED_BELOW, parent, name, most)
-    return [seq for (seq,) in found]
+        found += rows.query(_LABELS_BELOW, parent, name, most)
+    return [seq for row in found for seq in row if seq < LIVE]

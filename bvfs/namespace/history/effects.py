@@ -92,6 +92,13 @@ class Effect:
         found = (Pair(path, olds.get(path), news.get(path)) for path in sorted({*olds, *news}))
         return [pair for pair in found if not self._is_unchanged(pair.old, pair.new)]
 
+    def labelled(self) -> list[Pair]:
+        """By whole paths, the files and folders whose labels it changed."""
+        rows, last = self._rows, self.last
+        nodes = footprints.labelled(rows, self.activity.id, self.before + 1, last)
+        found = ((rows.node(node, last), paths.paths_of(rows, node, last)) for node in nodes)
+        return [Pair(path, node, node) for node, names in found for path in names]
+
     def pairs(self, top: bytes = b"/", skip: Skip = skip_nothing) -> list[Pair]:
         """The paths from `top` on that hold another node or state, folders included. By path."""
         covers = Covers(self, top, skip)

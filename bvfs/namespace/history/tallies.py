@@ -39,7 +39,7 @@ class _Rank(IntEnum):
 
     GIT_CODE = auto()
     FILE = auto()
-    UNCOUNTED = auto()  # A folder, or a new owner.
+    UNCOUNTED = auto()  # A folder, a new owner, or a label.
     GIT_REF = auto()
     GIT_OTHER = auto()
     GIT_OBJECT = auto()
@@ -113,6 +113,10 @@ class Tallies:
             for pair in pairs:
                 if pair.path not in counted:
                     yield self._uncounted(pair, cover)
+        named = {pair.path for pairs in by_cover.values() for pair in pairs}
+        for pair in self._effect.labelled():
+            if pair.path not in named:
+                yield self._uncounted(pair._replace(old=None), covers.of(pair))
 
     def _uncounted(self, pair: Pair, cover: bytes | None) -> _Item:
         path, old, new = pair

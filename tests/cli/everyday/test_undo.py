@@ -248,3 +248,14 @@ def test_a_replica_undoes_its_own_work_and_another_devices(mount_replica):
     assert files(one.path) == wanted
     one.sync()
     eventually(lambda: files(two.path) == wanted, "the undo to arrive")
+
+
+def test_a_change_of_labels_alone_is_the_latest_command(mount):
+    mount.shell("mkdir d; echo 1 >d/f; bvfs tag add d/f red; bvfs tag remove d/f red")
+    for top in mount.path, mount.path / "d":
+        programs = [each["program"] for each in mount.json("timeline", top)]
+        assert [each.startswith("bvfs tag") for each in programs[:3]] == [True, True, False]
+    for tagged in 1, 0:
+        undo(mount.path / "d")
+        assert len(mount.json("find", "--tag", "red", mount.path, check=False)) == tagged
+        assert files(mount.path) == {"d/f": "1\n"}
