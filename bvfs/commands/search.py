@@ -14,9 +14,11 @@ from bvfs.model.records import Location
 from bvfs.protocol.replica_state import final_seq
 from bvfs.search import index
 from bvfs.search.file_tree import FileTree
+from bvfs.search.grep import Matched, Pattern, Unread, grep, grep_files
 from bvfs.stores.protocol import StoreUnavailable
 
 if TYPE_CHECKING:
+    from bvfs.namespace.history.past_tree import PastTree
     from bvfs.search.searcher import Searcher
 
 
@@ -43,6 +45,19 @@ def tree_to_scan(session: Session) -> FileTree:
 
     tree.reader.fetch = fetch
     return tree
+
+
+def grep_below(
+    session: Session, pattern: Pattern, top: bytes, at: "int | PastTree", everything: bool
+) -> Iterator[Matched | Unread]:
+    """Of a canonical path that exists at a seq, or in its past tree."""
+    tree, seq = tree_to_scan(session), at if isinstance(at, int) else at.seq_of(b"")
+    scope = tree.scope(top, seq, everything=everything)
+    if isinstance(at, int) or not at.late_names:
+        return grep(tree, index_file(session), pattern, scope, seq)
+    from bvfs.search.past_files import files_of
+
+    return grep_files(tree, pattern, files_of(at, top, session.skip_below(top, scope.everything)))
 
 
 def index_file(session: Session) -> Path | None:

@@ -1,4 +1,4 @@
-"""Every retained version at or below a path, under the name and the number that `log` gives it."""
+"""The files that a search of the past reads, where no single seq shows them."""
 
 from collections.abc import Iterator
 
@@ -9,15 +9,17 @@ from bvfs.model.limits import VIEW_NAME
 from bvfs.namespace import paths
 from bvfs.namespace.history import version_log
 from bvfs.namespace.history.chains import Chain, Chains
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs.namespace.scratch import Skip
 from bvfs.search.file_tree import File
 
 
 def versions_below(rows: Rows, top: bytes, skip: Skip) -> list[File]:
-    """By path, then oldest first. Call it while the rows are steady.
+    """Every retained one, named and numbered as by `log`. Call it while the rows are steady.
 
     A version is in the history of each name that its file has had. It counts under the names that
     the file has now, or else under the last, so neither a rename nor a temporary name repeats it.
+    They come by path, then oldest first.
     """
     chains, files, seen = Chains(rows), [], set[tuple[NodeId, int]]()
 
@@ -37,6 +39,20 @@ def versions_below(rows: Rows, top: bytes, skip: Skip) -> list[File]:
     for path, holders in sorted(deleted, key=lambda each: -each[1][-1].until):
         take(path, holders, again=False)
     return sorted(files, key=lambda file: (file.path, file.number))
+
+
+def files_of(tree: PastTree, top: bytes, skip: Skip) -> list[File]:
+    """By path. It is for a tree with offline work, and the index serves any other."""
+    files, stack = [], [(b"", tree.node)] if tree.node else []
+    while stack:
+        path, node = stack.pop()
+        if path and skip(path, node, tree.seq_of(path)):
+            continue
+        if node.is_folder:
+            stack += [(paths.join(path, name), each) for name, each in tree.children(path, node)]
+        elif node.is_file:
+            files.append(File(paths.join(top, path), node.id, node.version, False))
+    return sorted(files)
 
 
 def _names(rows: Rows, chains: Chains, top: bytes, skip: Skip) -> Iterator[tuple[bytes, Chain]]:

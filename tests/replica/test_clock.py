@@ -90,9 +90,13 @@ def dead_url():
         yield f"http://127.0.0.1:{held.getsockname()[1]}"
 
 
-async def read_by_an_agent(top, path, at):
-    async with connected(build(Workspace(locate(str(top), None)))) as agent:
-        return await agent.text(path, at=at)
+async def check_what_an_agent_sees(top, at):
+    async with connected(build(Workspace(locate(str(top), None), [".env"]))) as agent:
+        assert await agent.text("d/mine", at=at) == "1\n"
+        matches = (await agent("grep", pattern="1", at=at))["matches"]
+        assert [each["path"] for each in matches] == ["d/mine", "d/new/f"]
+        changes = (await agent("diff", path="d", since=at, summary=True))["changes"]
+        assert [each["path"] for each in changes] == ["mine", "new/later", "theirs"]
 
 
 def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead_url):
@@ -115,9 +119,11 @@ def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead
     one.mount().sync(), two.sync()
 
     assert two.bvfs("cat", two.path / "d/mine", "--at", between).stdout == "1\n"
-    assert trio.run(read_by_an_agent, two.path, "d/mine", between) == "1\n"
+    trio.run(check_what_an_agent_sees, two.path, between)
     top, copy = two.path / "d", two.path.with_name("copy")
     assert bvfs_here("ls", "-R", top, "--at", between).stdout == "mine\nnew\nnew/f\ntheirs\n"
+    lines = bvfs_here("grep", ".", top, top / "new", "--at", between).stdout.replace(f"{top}/", "")
+    assert lines.split() == ["mine:1:1", "new/f:1:1", "theirs:1:0", "new/f:1:1"]
     bvfs_here("get", top, copy, "--at", between)
     assert [(copy / name).read_text() for name in ("mine", "theirs")] == ["1\n", "0\n"]
     since = bvfs_here("diff", top, "--from", between, "--summary").stdout

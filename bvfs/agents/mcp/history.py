@@ -45,6 +45,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import DiffKind
 from bvfs.namespace.history.events import Event
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs.namespace.plans.fork import plan_fork
 
 
@@ -96,18 +97,19 @@ def diff(
         top = fence.resolve(unspelled(path))
         if (since := start_of(session.rows, top, since)) is None:
             raise BvfsError(errno.EINVAL, f"{shown(top)} is not in a fork", "Give `since`")
-        old, new = visit.seq_at(since), visit.seq_at(until)
-        for seq in (old, new):
-            fence.check_moment(top, seq)
+        old, new = visit.moment_or_now(since), visit.moment_or_now(until)
+        trees = [PastTree(session.rows, top, moment) for moment in (old, new)]
+        for tree in trees:
+            fence.check_moment(top, tree.seq_of(b""))
         differences, left_out = differences_between(session, top, old, new, everything)
         if fence.excluded:
-            differences = list(fence.visible(top, differences, old, new))
+            differences = list(fence.visible(top, differences, *trees))
             if left_out:
                 every = differences_between(session, top, old, new, everything=True)[0]
                 left_out = max(
-                    sum(1 for _ in fence.visible(top, every, old, new)) - len(differences), 0
+                    sum(1 for _ in fence.visible(top, every, *trees)) - len(differences), 0
                 )
-        span = {"since": f"@{old}", "until": f"@{new}", "files": len(differences)}
+        span = {"since": f"@{old.seq}", "until": f"@{new.seq}", "files": len(differences)}
         span |= _left_out(left_out)
         if summary:
             return span | page("changes", map(fields_of, differences), skip)

@@ -7,12 +7,12 @@ from pydantic import Field
 
 from bvfs.agents.mcp.shapes import Answer, Everything, Path, Skip, When, clipped, page, unspelled
 from bvfs.agents.mcp.workspace import Fence, Workspace
-from bvfs.commands.search import index_file, searching, tree_of, tree_to_scan
+from bvfs.commands.search import grep_below, searching, tree_of
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import QUERY_CHARACTERS
 from bvfs.namespace import paths
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs.search.grep import Pattern, Unread, check
-from bvfs.search.grep import grep as grep_tree
 
 _Query = Annotated[str, Field(max_length=QUERY_CHARACTERS)]
 
@@ -42,14 +42,13 @@ def grep(
     """
     check(wanted := Pattern(pattern.encode(), fixed, ignore_case, names_only))
     with workspace.visit() as visit:
-        session, fence, seq = visit.session, visit.fence, visit.seq_at(at)
-        top = fence.resolve(unspelled(path), seq)
-        paths.require(session.rows, top, seq)
-        tree = tree_to_scan(session)
-        scope = tree.scope(top, seq, everything=everything)
+        session, fence, moment = visit.session, visit.fence, visit.moment_or_now(at)
+        top = fence.resolve(unspelled(path), moment.seq)
+        past = PastTree(session.rows, top, moment)
+        paths.require(session.rows, top, past.seq_of(b""))
 
         def matches() -> Iterator[Answer]:
-            for found in grep_tree(tree, index_file(session), wanted, scope, seq):
+            for found in grep_below(session, wanted, top, past, everything):
                 if fence.excluded.cover(found.path, is_folder=False):
                     continue
                 file = {"path": fence.relative(found.path)}

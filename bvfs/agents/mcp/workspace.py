@@ -35,6 +35,7 @@ from bvfs.namespace.history import moments, version_log
 from bvfs.namespace.history.chains import Chains, node_at
 from bvfs.namespace.history.diff import Difference, DiffKind
 from bvfs.namespace.history.moments import Moment
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs.namespace.scratch import Skip
 
 
@@ -83,14 +84,14 @@ class Fence:
         return lambda path, node, seq: self.hides(paths.join(top, path), node, seq)
 
     def visible(
-        self, top: bytes, differences: Iterable[Difference], before: int, after: int
+        self, top: bytes, differences: Iterable[Difference], before: PastTree, after: PastTree
     ) -> Iterator[Difference]:
         """Each without its side that is excluded. Their paths start at the folder `top`."""
         hides = self.hidden_below(top)
         for each in differences:
             path, _, old, new, old_path = each
-            old = None if old and hides(old_path, old, before) else old
-            new = None if new and hides(path, new, after) else new
+            old = None if old and hides(old_path, old, before.seq_of(old_path)) else old
+            new = None if new and hides(path, new, after.seq_of(path)) else new
             if (old, new) == (each.old, each.new):
                 yield each
             elif old:
@@ -182,9 +183,8 @@ class Visit(NamedTuple):
     def moment(self, when: str | None) -> Moment | None:
         return None if when is None else moments.resolve(self.session.rows, when, time.time_ns())
 
-    def seq_at(self, when: str | None) -> int:
-        moment = self.moment(when)
-        return moment.seq if moment else self.seq
+    def moment_or_now(self, when: str | None) -> Moment:
+        return self.moment(when) or Moment(self.seq, 0)
 
 
 class Workspace:

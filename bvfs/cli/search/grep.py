@@ -19,14 +19,13 @@ from bvfs.cli.shared.options import (
 )
 from bvfs.cli.shared.output import counted, print_json_list, remark
 from bvfs.commands.consistency import one_seq
-from bvfs.commands.search import index_file, tree_to_scan
+from bvfs.commands.search import grep_below, tree_to_scan
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import Refused
 from bvfs.model.text import for_one_line, shown
 from bvfs.namespace import paths
 from bvfs.search.grep import BadPattern, Matched, Pattern, Unread, check, grep_files
-from bvfs.search.grep import grep as grep_tree
 
 
 @click.command(
@@ -102,17 +101,19 @@ def _grep_below(
     """Paths begin with what was typed."""
     place = locate(typed, vault, follow=True)
     with open_session(place.folder) as session, one_seq(session) as seq:
-        rows = session.rows
-        if when is not None:
+        rows, past = session.rows, None
+        if when is None:
+            top = paths.canonical(rows, place.path, seq, follow=True)
+        else:
             from bvfs.cli.shared.moments import choose
+            from bvfs.namespace.history.past_tree import PastTree
 
-            seq = choose(rows, when).seq
-        top = paths.canonical(rows, place.path, seq, follow=True)
+            moment = choose(rows, when)
+            top = paths.canonical(rows, place.path, moment.seq, follow=True)
+            seq = (past := PastTree(rows, top, moment)).seq_of(b"")
         if paths.find(rows, top, seq) is None:
             raise Refused(errno.ENOENT, typed or top, "" if when is None else "Try another moment")
-        tree = tree_to_scan(session)
-        scope = tree.scope(top, seq, everything=everything)
-        for found in grep_tree(tree, index_file(session), pattern, scope, seq):
+        for found in grep_below(session, pattern, top, past or seq, everything):
             yield _as_typed(found, top, typed)
 
 

@@ -214,6 +214,18 @@ async def test_diff_and_merge_count_what_they_leave_out(plain):
         assert "left_out" not in await agent("merge", path="f", everything=True)
 
 
+async def test_a_fork_is_updated_from_its_origin(plain):
+    async with serving(plain.vault) as agent:
+        await agent("write", path="p/a", content="1")
+        await agent("fork", path="p", to="f")
+        await agent("write", path="p/b", content="2")
+        await agent("write", path="f/c", content="3")
+        updated = await agent("merge", path="f", update=True)
+        assert updated["changes"] == [{"path": "b", "change": "added"}]
+        assert await agent.text("f/b") == "2"
+        assert len((await agent("list", path="p"))["entries"]) == 2
+
+
 async def test_a_recursive_list_names_scratch_and_git_and_stays_out_of_them(plain):
     async with serving(plain.vault) as agent:
         for path in ".git/HEAD", "node_modules/pad/index.js", "src/main.js":
