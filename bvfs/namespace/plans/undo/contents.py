@@ -31,6 +31,9 @@ class Contents:
     def _token(self, node: Node, seq: int) -> Content:
         # One row of a node may stand for several pruned versions, so its number does not tell.
         saved = [version for version in self._rows.versions(node.id) if version.seq <= seq]
+        own = self._rows.version(node.id, node.version)
+        if self._rows.change(own.seq).node != node.id:
+            saved = [own]  # A guest's stub has the seq of its withdrawal, and not of its save.
         if not saved or not saved[-1].size:
             return EMPTY
         self._pruned.add(token := b"pruned %d " % saved[-1].number + node.id)

@@ -30,6 +30,7 @@ from tests.server.rest import ok
 from tests.server.services.upkeep.test_recovery import recovered
 from tests.server.sharing import revoke, share
 from tests.servers import running_api
+from tests.undoing import activity, undo_on
 
 SECRET = b"the secret bytes"
 
@@ -227,6 +228,24 @@ async def test_a_guests_journal_tells_what_changed_in_the_share(tree, rest, gues
         ("added", b"new/made", True),
         ("modified", b"new/notes", True),
     ]
+
+
+@pytest.mark.parametrize("way", ["remove", "sed", "vim"])
+async def test_an_undo_never_empties_a_file_whose_bytes_have_left_the_share(
+    tree, rest, guest, device, replica, way
+):
+    share(rest.http, "team/shared", user=guest.email, permission="edit")
+    device.apply(ops.Link(1, tree["notes"], tree["secret"], b"twin"))
+    path = b"/team/shared/notes"
+    async with replica() as theirs:
+        with activity(theirs) as by:
+            await (theirs.remove(path) if way == "remove" else theirs.save(path, b"oops", way))
+        await theirs.sync()
+        wanted = await theirs.tree()
+        with pytest.raises(BvfsError, match="pruned"):
+            await undo_on(theirs, by)
+        await theirs.sync()
+        assert await theirs.tree() == wanted
 
 
 @pytest.fixture
