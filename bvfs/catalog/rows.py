@@ -95,6 +95,11 @@ class Rows:
             raise Damaged(f"Node {node.hex()} is missing from the catalog")
         return found
 
+    def numbered(self, inode: int) -> Node | None:
+        """The node that has this inode number, even if it is deleted."""
+        sql = f"SELECT {NODE_COLUMNS} FROM node WHERE inode = ? AND until = {LIVE}"
+        return next(map(node_of, self.query(sql, inode)), None)
+
     def entry(self, parent: NodeId, name: bytes, seq: int = NOW) -> Entry | None:
         rows = self.query(ENTRY_AT, parent, name, seq)
         return Entry(*rows[0]) if rows and rows[0][3] <= seq else None
@@ -121,6 +126,11 @@ class Rows:
         else:
             rows = self.query(_LISTING_AT, parent, after, VIEW_NAME, seq, seq, seq, limit)
         return [(row[0], node_of(row[1:])) for row in rows]
+
+    def names_ever(self, parent: NodeId, after: bytes) -> list[bytes]:
+        """One page of the names that a folder has or had, in order."""
+        sql = "SELECT DISTINCT name FROM entry WHERE parent = ? AND name > ? ORDER BY name LIMIT ?"
+        return [name for (name,) in self.query(sql, parent, after, PAGE_ROWS)]
 
     def has_entries(self, parent: NodeId) -> bool:
         sql = f"SELECT 1 FROM entry WHERE parent = ? AND until = {LIVE} LIMIT 1"

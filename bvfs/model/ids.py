@@ -18,10 +18,10 @@ _RANDOM_BITS = (1 << 80) - 1 - (0xF << 76) - (0x3 << 62)
 _VERSION_BITS = (0x7 << 76) | (0x2 << 62)
 
 
-def new_id() -> bytes:
+def new_id(made: int | None = None) -> bytes:
     """A UUIDv7. Ids made at about the same time sort together, and so share catalog pages."""
     random = int.from_bytes(os.urandom(10)) & _RANDOM_BITS
-    return (time.time_ns() // 1_000_000 << 80 | _VERSION_BITS | random).to_bytes(16)
+    return ((made or time.time_ns()) // 1_000_000 << 80 | _VERSION_BITS | random).to_bytes(16)
 
 
 def time_of(made: bytes) -> int:

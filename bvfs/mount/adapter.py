@@ -1,14 +1,14 @@
 """The pyfuse3 adapter: each handler translates a request and calls the vault.
 
-The kernel checks permissions and keeps locks. `flush` is left to answer ENOSYS, which spares a
-request on every close.
+The kernel checks permissions. `flush` is left to answer ENOSYS, which spares a request on every
+close, except where `locks.py` takes it.
 """
 
 import errno
 import itertools
 import os
 from collections.abc import Awaitable, Callable, Sequence
-from functools import wraps
+from functools import partial, wraps
 from stat import S_IFLNK
 from typing import TypeVar, TypeVarTuple
 
@@ -24,7 +24,7 @@ from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.limits import NAME_BYTES, SANDBOX_FORKS, VIEW_NAME
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
-from bvfs.mount import bvfs_xattrs, callers, direct_io, set_id
+from bvfs.mount import bvfs_xattrs, callers, direct_io, file_handles, set_id
 from bvfs.mount.attribution import Attribution
 from bvfs.mount.barrier import Barrier
 from bvfs.mount.callers import Sender
@@ -32,7 +32,7 @@ from bvfs.mount.channel import NO_INODE, Channel
 from bvfs.mount.errors import answering, log
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.inodes import Inodes
-from bvfs.mount.listings import Listing
+from bvfs.mount.listings import DOTS, CachedListings, Listing
 from bvfs.mount.replies import CACHE_SECONDS
 from bvfs.mount.views import Views
 from bvfs.namespace import paths
@@ -41,6 +41,7 @@ from bvfs.namespace.rules.modes import CAPABILITY, SET_ID
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 from bvfs.vault.disk_space import CHANGE_BYTES
 from bvfs.vault.file_clock import file_time
+from bvfs.vault.read.remote_reader import RemoteReading
 from bvfs.vault.vault import Vault
 from bvfs.vault.write import sqlite_journals
 from bvfs.vault.write.open_files import Handle
@@ -95,6 +96,8 @@ class Adapter:
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
         self.views = Views(vault.rows, vault.reading, vault.history, xattrs=xattrs)
         self.views.forks_of = self._sandbox_forks
+        self.interrupts, self._cached = self.views.interrupts, CachedListings(vault.rows)
+        self._is_remote = isinstance(vault.reading, RemoteReading)
         vault.kernel.attach(self._inodes, self.barrier)
 
     def init(self) -> None:
@@ -115,6 +118,9 @@ class Adapter:
 
     @_live
     async def lookup(self, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
+        if name in DOTS:
+            top_node = self._nodes[ROOT_INODE]
+            return self._entry(file_handles.resolve(self._rows, top_node, parent, name))
         node = self._tree.find(self._nodes[parent], name)
         if node is not None:
             return self._entry(node)
@@ -147,10 +153,14 @@ class Adapter:
             return await self.channel.rest_of_handler()
         for inode, count in forgotten:
             try:
-                self._inodes.forget(inode, count)
+                if node := self._inodes.forget(inode, count):
+                    self._cached.forgotten(node)
             except Exception:  # There is no reply to carry an error.
                 log.exception("forget failed")
         await self.views.forget([each for each in forgotten if each[0] >= FIRST_INODE])
+
+    def describe(self, inode: int) -> tuple[NodeId, EntryAttributes]:
+        return (node := self._node(inode)).id, self._inodes.attributes(node)
 
     @_live
     async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
@@ -332,9 +342,15 @@ class Adapter:
 
     async def _stand_in_for_syncfs(self, caller: Sender) -> None:
         """Linux keeps `syncfs` from us, but `sync -f` first opens its path, with O_NONBLOCK."""
-        if callers.is_sync_program(caller):
-            await self.barrier.collect(pages=True)
-            await self._files.fsync_all()
+        if callers.is_sync_program(caller.pid):
+            await self.interrupts.leaving(self._sync_all)
+
+    async def _sync_all(self) -> None:
+        await self.barrier.collect(pages=True)
+        await self._files.fsync_all()
+
+    def _syncing(self, work: Callable[[], Awaitable[None]]) -> Awaitable[None]:
+        return self.interrupts.leaving(work) if self._is_remote else work()
 
     def _opened(self, handle: Handle, inode: int, flags: int, caller: Sender) -> int:
         number = next(self._numbers)
@@ -354,7 +370,10 @@ class Adapter:
         file.cached = True
         if file.stale_ends:
             file.note_read(offset, length)
-        return await self._files.read(handle, offset, length)
+        if not self._is_remote:
+            return await self._files.read(handle, offset, length)
+        with self.interrupts.cancelling():
+            return await self._files.read(handle, offset, length)
 
     @_live
     async def write(self, number: int, offset: int, data: bytes) -> int:
@@ -403,7 +422,8 @@ class Adapter:
     @_live
     async def fsync(self, number: int, _: bool) -> None:
         if number not in self._visits:  # A visitor only wants the pages out of the kernel.
-            await self._files.fsync((handle := self._handles[number]).node)
+            handle = self._handles[number]
+            await self._syncing(partial(self._files.fsync, handle.node))
             self.attribution.synced(handle)
 
     @_live
@@ -412,6 +432,12 @@ class Adapter:
         number = next(self._numbers)
         self._listings[number] = Listing(self._rows, self._nodes[inode])
         return number
+
+    def open_folder(self, inode: int) -> tuple[int, bool]:
+        """A handle, and whether the kernel may keep the listing that it has."""
+        folder, number = self._node(inode), next(self._numbers)
+        self._listings[number] = Listing(self._rows, folder.id)
+        return number, self._cached.may_keep(folder)
 
     @_live
     async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
@@ -429,7 +455,7 @@ class Adapter:
 
     @answering
     async def fsyncdir(self, _number: int, _: bool) -> None:
-        await self._vault.make_durable()
+        await self._syncing(self._vault.make_durable)
 
     @answering
     async def statfs(self, _: RequestContext) -> pyfuse3.StatvfsData:

@@ -1,6 +1,7 @@
 """What the kernel does not say about the process behind a request."""
 
 import os
+import signal
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from bvfs.mount.channel import Request
 Sender = RequestContext | Request  # Each has the caller's thread, user and group.
 _CAP_FSETID = 1 << 4
 _CAP_SYS_ADMIN = 1 << 21
+# The kernel adds SIGKILL to any signal that ends a process with no core dump.
+_STOPPING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM
 
 
 def _status(pid: int) -> dict[bytes, list[bytes]]:
@@ -41,10 +44,19 @@ def keeps_set_gid(caller: Sender, gid: int) -> bool:
     return b"%d" % gid in _status(caller.pid).get(b"Groups:", ())
 
 
-def is_sync_program(caller: Sender) -> bool:
+def is_told_to_stop(thread: int) -> bool:
+    """Whether such a signal waits for the thread to come back from its call."""
+    status = _status(thread)
+    own, shared, blocked = (
+        int(status.get(name, [b"0"])[0], 16) for name in (b"SigPnd:", b"ShdPnd:", b"SigBlk:")
+    )
+    return any(((own | shared) & ~blocked) >> (number - 1) & 1 for number in _STOPPING)
+
+
+def is_sync_program(thread: int) -> bool:
     """Never cached: a shell that has listed a folder may become `sync` next."""
     try:
-        fd = os.open(b"/proc/%d/comm" % caller.pid, os.O_RDONLY)
+        fd = os.open(b"/proc/%d/comm" % thread, os.O_RDONLY)
         try:
             return os.read(fd, 16) == b"sync\n"
         finally:

@@ -40,6 +40,23 @@ class Calls:
 
         self.channel.handlers[opcode] = self.channel.in_task(self._nursery, decode)
 
+    def add_immediate(self, opcode: int, layout: Struct, call: Callable[..., Bytes | None]) -> None:
+        """For a call that never waits. It gets the inode and the fields. None declines."""
+        channel = self.channel
+
+        def answer() -> bool:
+            _, _, unique, inode, *_ = HEADER.unpack_from(channel.request)
+            try:
+                body = call(inode, *layout.unpack_from(channel.request, BODY))
+            except Exception as error:
+                channel.reply(unique, error=errno_of(error, call.__name__))
+                return True
+            if body is not None:
+                channel.reply(unique, body)
+            return body is not None
+
+        channel.handlers[opcode] = answer
+
     def add_plain(self, opcode: int, skipped: Struct, live: PlainCall) -> None:
         """For a call that never waits. pyfuse3 gets those about views."""
         request, reply, name_at = self.channel.request, self.channel.reply, BODY + skipped.size

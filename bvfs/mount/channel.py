@@ -19,8 +19,7 @@ import trio
 from pyfuse3 import FUSEError
 
 from bvfs.content.coding import Bytes
-from bvfs.model.errors import BvfsError
-from bvfs.mount import LIBRARY
+from bvfs.mount.library import load_library
 
 HEADER = Struct("=IIQQIII4x")  # The length and the opcode, and then the first fields of `Request`.
 BODY = HEADER.size
@@ -49,14 +48,6 @@ def _resumed(work: Coroutine[Any, Any, None], wait: object) -> Generator[object,
     with suppress(StopIteration):
         while True:
             wait = work.send((yield wait))  # trio sends errors in as values too.
-
-
-def load_library() -> ctypes.CDLL:
-    try:
-        return ctypes.CDLL(LIBRARY)
-    except OSError as error:
-        cause = f"The compiled part of bvfs does not load: {error}"
-        raise BvfsError(errno.ENOEXEC, cause, "Install bvfs again") from None
 
 
 class Channel:

@@ -4,7 +4,7 @@ import errno
 import logging
 import resource
 from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, nullcontext
 from functools import partial
 from logging.handlers import RotatingFileHandler
 
@@ -18,12 +18,16 @@ from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
+from bvfs.mount.birth_times import add_statx
 from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.frequent_calls import FrequentCalls
 from bvfs.mount.indexing import Indexing
+from bvfs.mount.locks import LockCalls
+from bvfs.mount.open_folders import add_opendir
 from bvfs.mount.ranges import RangeCalls
 from bvfs.mount.setup.request import MountRequest
 from bvfs.vault.health import Work
+from bvfs.vault.lock_table import LockTable
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault
 
@@ -60,8 +64,9 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
         await vault.begin_mount()
         adapter = Adapter(vault, indexing, server.enclosures, xattrs=request.has_xattrs)
         vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
+        locks = LockTable() if vault.folder.settings().is_replica else None
         with ExitStack() as stack:
-            mounting = kernel.mounted(adapter, request)
+            mounting = kernel.mounted(adapter, request, locks=locks is not None)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
@@ -69,10 +74,12 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
                 nursery.start_soon(vault.keep_running, Work.SHELL_LOOP, adapter.attribution.watch)
                 nursery.start_soon(_stop_once_dismissed, vault)
+                adapter.interrupts.start(connection.channel, nursery)
                 with adapter.barrier.serving(connection):
                     async with taking_calls(connection.channel) as calls:
                         _add_calls(calls, vault, adapter)
-                        await kernel.serve(partial(_collect_last_writes, vault, adapter))
+                        with LockCalls(calls, locks) if locks else nullcontext():
+                            await kernel.serve(partial(_collect_last_writes, vault, adapter))
                 nursery.cancel_scope.cancel()
             vault.kernel.detach()
         vault.refuse(BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again"))
@@ -88,6 +95,8 @@ def _add_calls(calls: Calls, vault: Vault, adapter: Adapter) -> None:
     adapter.channel = calls.channel
     FrequentCalls(calls, vault, adapter)
     RangeCalls(calls, vault, adapter)
+    add_opendir(calls, adapter)
+    add_statx(calls, vault.rows, adapter.views, adapter)
 
 
 async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:

@@ -24,9 +24,12 @@ class Feature(IntFlag):
     """AUTO_INVAL_DATA is left out: it would drop a file's pages whenever its mtime moves."""
 
     ASYNC_READ = 1 << 0
+    POSIX_LOCKS = 1 << 1
     ATOMIC_O_TRUNC = 1 << 3
+    EXPORT_SUPPORT = 1 << 4
     BIG_WRITES = 1 << 5
     DONT_MASK = 1 << 6  # Leave the umask to us: a folder's default ACL overrides it.
+    FLOCK_LOCKS = 1 << 10
     READDIRPLUS = 1 << 13
     ASYNC_DIO = 1 << 15
     PARALLEL_DIROPS = 1 << 18

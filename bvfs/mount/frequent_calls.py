@@ -17,6 +17,7 @@ from bvfs.mount import bvfs_xattrs, replies
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import Request
+from bvfs.mount.listings import DOTS
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 from bvfs.vault.vault import Vault
 
@@ -36,7 +37,6 @@ _GETXATTR = 22, Struct("=8x")
 _CREATE = 35, Struct("=III4x")
 _TMPFILE = 51, Struct("=III4x")
 _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME = (1 << bit for bit in range(6))
-_DOTS = b".", b".."
 
 
 def _bare(method: Method) -> Method:
@@ -72,9 +72,11 @@ class FrequentCalls:
         calls.add_inline(*_LINK, self.link, changes=True)
 
     def lookup(self, parent: int, name: bytes) -> bytes | None:
+        if name in DOTS:  # Of a file handle, whose inode may not be known.
+            return None
         if node := self._find(self._nodes[parent], name):
             return self._inodes.entry(node)
-        return None if name.startswith(VIEW_NAME) or name in _DOTS else replies.ABSENT
+        return None if name.startswith(VIEW_NAME) else replies.ABSENT
 
     def getattr(self, inode: int, _: bytes) -> bytes:
         return replies.attributes(self._current(self._node(self._nodes[inode])))

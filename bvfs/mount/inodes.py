@@ -115,6 +115,14 @@ def attributes_of(node: Node) -> EntryAttributes:
     return attributes
 
 
+def _generation(inode: int, node: NodeId) -> int:
+    """It tells a file handle from one of another vault, or one whose number a crash has freed.
+
+    A conflict copy shares these bytes of the id. The kernel gives the root 0.
+    """
+    return 0 if inode == ROOT_INODE else int.from_bytes(node[5:9]) >> 1 or 1
+
+
 class Inodes:
     def __init__(self, vault: Vault) -> None:
         self._rows, self._files, self._kernel = vault.rows, vault.files, vault.kernel
@@ -124,13 +132,16 @@ class Inodes:
 
     def attributes(self, node: Node) -> EntryAttributes:
         attributes = attributes_of(self._files.current(node))
-        if node.inode in self._generations:
-            attributes.generation = self._generations[node.inode]
+        attributes.generation = self.generation(node)
         return attributes
+
+    def generation(self, node: Node) -> int:
+        """It must not change while the kernel holds the inode."""
+        return self._generations.get(node.inode) or _generation(node.inode, node.id)
 
     def entry(self, node: Node) -> bytes:
         """The body of a reply that names the node, which is counted."""
-        body = replies.entry(self._files.current(node), self._generations.get(node.inode, 0))
+        body = replies.entry(self._files.current(node), self.generation(node))
         self.nodes.remember(node.inode, node.id)
         return body
 
@@ -140,22 +151,26 @@ class Inodes:
         If a restore brings it back meanwhile, a new generation makes the kernel start afresh.
         """
         if node and node.is_folder:
-            self._generations[node.inode] = self._generations.get(node.inode, 0) + 1
+            self._generations[node.inode] = self.generation(node) + 1
 
     def remember(self, node: Node) -> None:
         """Count one reply that names the node. It must answer until as many are forgotten."""
         self.nodes.remember(node.inode, node.id)
 
-    def forget(self, inode: int, count: int) -> None:
+    def forget(self, inode: int, count: int) -> NodeId | None:
+        """Returns the node, if the kernel holds it no longer."""
         if inode != ROOT_INODE and (node := self.nodes.forget(inode, count)):
             self._generations.pop(inode, None)
             self._files.forget(node)
+            return node
+        return None
 
     def follow(self, moved: dict[NodeId, NodeId]) -> None:
         """A node that has lost its number, or is gone, leaves it to the one that stands for it."""
         for inode in self.nodes.inodes_of(moved):
             node = self.nodes[inode]
             if getattr(self._rows.find_node(node), "inode", None) != inode:
+                self._generations.setdefault(inode, _generation(inode, node))
                 self.nodes[inode] = moved[node]
 
     def may_keep_pages(self, handle: Handle, inode: int) -> bool:

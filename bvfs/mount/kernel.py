@@ -15,8 +15,9 @@ import trio
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.mount import features
-from bvfs.mount.channel import Channel, load_library
+from bvfs.mount.channel import Channel
 from bvfs.mount.features import Feature
+from bvfs.mount.library import load_library
 from bvfs.mount.request_loop import wait_eagerly
 from bvfs.mount.setup import mount_points
 from bvfs.mount.setup.request import MountRequest
@@ -32,8 +33,12 @@ class Connection(NamedTuple):
 
 
 @contextmanager
-def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
-    """Requests wait in the kernel until `serve` runs."""
+def mounted(
+    handlers: object, request: MountRequest, *, locks: bool = False
+) -> Iterator[Connection]:
+    """Requests wait in the kernel until `serve` runs. With `locks`, the lock calls come too."""
+    without = [] if locks else [Feature.POSIX_LOCKS, Feature.FLOCK_LOCKS]
+    without += [] if request.has_xattrs else [Feature.POSIX_ACL]
     load_library()
     before = _devices()
     with _complaints_of_libfuse(request.point):
@@ -42,7 +47,7 @@ def mounted(handlers: object, request: MountRequest) -> Iterator[Connection]:
     ours = mount_points.mounted_at(request.point)
     try:
         channel = Channel(*(_devices() - before))
-        features.agree_on(channel, without=() if request.has_xattrs else (Feature.POSIX_ACL,))
+        features.agree_on(channel, without)
         wait_eagerly(channel)
         _widen_read_ahead(request.point)
         yield Connection(channel, ours.device if ours else "")

@@ -15,6 +15,7 @@ from bvfs.folder.storage import open_packs
 from bvfs.model.ids import ROOT_INODE
 from bvfs.model.limits import NAME_BYTES
 from bvfs.mount import kernel, ranges
+from bvfs.mount.birth_times import add_statx
 from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.setup.request import MountRequest
 from bvfs.mount.views import Views
@@ -37,6 +38,7 @@ class _Handlers(Views):
     def add_calls(self, calls: Calls) -> None:
         """Those that pyfuse3 lacks."""
         ranges.add_for_the_past(calls, self)
+        add_statx(calls, self._rows, self)
 
     async def flush(self, *_: object) -> None:
         raise FUSEError(errno.ENOSYS)
@@ -81,6 +83,7 @@ async def _serve(
             mounting = kernel.mounted(handlers, request)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             ready()
+            handlers.interrupts.start(connection.channel, nursery)
             async with taking_calls(connection.channel) as calls:
                 handlers.add_calls(calls)
                 await kernel.serve()

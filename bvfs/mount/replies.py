@@ -7,7 +7,7 @@ from bvfs.model.units import SECOND
 
 CACHE_SECONDS = 24 * 3600
 IO_BYTES = 128 << 10
-DIRECT_IO, KEEP_CACHE = 1, 2
+DIRECT_IO, KEEP_CACHE, CACHE_LISTING = 1, 2, 8
 _BLOCK = 4096
 _ATTRIBUTES = Struct("=3Q3q9I4x")
 _ENTRY = Struct("=4Q8x")

@@ -22,7 +22,8 @@ from bvfs.model.limits import FORKS_NAME, NAME_BYTES
 from bvfs.mount import callers
 from bvfs.mount.errors import answering, log
 from bvfs.mount.inodes import Known, attributes_of
-from bvfs.mount.listings import ViewListing
+from bvfs.mount.interrupts import Interrupts
+from bvfs.mount.listings import DOTS, ViewListing
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.read.chunk_reader import Cursor, Reading
 from bvfs.views.top import TextFile, Top
@@ -44,6 +45,7 @@ class Views:
     ) -> None:
         self.enable_acl = xattrs
         self._rows, self._reading, self._history = rows, reading, history
+        self.interrupts = Interrupts()
         self.manifests = reading.manifests
         self._views: Known[View] = Known(_VIEWS_IN_MEMORY, _packed, pickle.loads)
         self._numbers = itertools.count(FIRST_INODE)
@@ -80,6 +82,8 @@ class Views:
 
     @answering
     async def lookup(self, parent: int, name: bytes, _: RequestContext) -> EntryAttributes:
+        if name in DOTS:  # A file handle asks, and a view's number does not tell what it showed.
+            raise FUSEError(errno.ESTALE)
         folder = self._views[parent]
         if len(name) > NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
@@ -90,12 +94,22 @@ class Views:
         ):
             return live
         if self._history and not folder.settled:
-            await self._history.catch_up()
-            await folder.prepare(self._rows, name)
+            await self.interrupts.leaving(partial(self._prepare, self._history, folder, name))
         view = folder.child(self._rows, name)
         if view is None:
             raise FUSEError(errno.ENOENT)
         return self.remember(view, settled=folder.settled)
+
+    async def _prepare(self, history: HistoryReader, folder: View, name: bytes | None) -> None:
+        await history.catch_up()
+        await folder.prepare(self._rows, name)
+
+    async def _list_afresh(self, history: HistoryReader, folder: View) -> ViewListing:
+        await self._prepare(history, folder, None)
+        return await history.read_long(partial(ViewListing, folder))
+
+    def describe(self, inode: int) -> tuple[NodeId, EntryAttributes]:
+        return (view := self._views[inode]).node.id, self._attributes(view, False)
 
     @answering
     async def getattr(self, inode: int, _: RequestContext) -> EntryAttributes:
@@ -122,7 +136,8 @@ class Views:
         file = self._files[number]
         if isinstance(file, bytes):
             return file[offset : offset + length]
-        return await self._reading.read(file, offset, length)
+        with self.interrupts.cancelling():
+            return await self._reading.read(file, offset, length)
 
     def opened(self, number: int) -> Cursor | bytes:
         return self._files[number]
@@ -137,9 +152,8 @@ class Views:
     async def opendir(self, inode: int, _: RequestContext) -> int:
         folder, number = self._views[inode], next(self._numbers)
         if self._history and not folder.settled:
-            await self._history.catch_up()
-            await folder.prepare(self._rows, None)
-            self._listings[number] = await self._history.read_long(partial(ViewListing, folder))
+            listing = partial(self._list_afresh, self._history, folder)
+            self._listings[number] = await self.interrupts.leaving(listing)
         else:
             self._listings[number] = ViewListing(folder, self._rows)
         return number

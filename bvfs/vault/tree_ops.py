@@ -61,7 +61,8 @@ class TreeOps:
         parent = await self._turn_of(parent)
         self._ledger.admit()
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
-        make = Make(file_time(), new_id(), parent, name, mode, uid, gid, rdev, target, xattrs)
+        now = file_time()  # In the id, it is the birth time.
+        make = Make(now, new_id(now), parent, name, mode, uid, gid, rdev, target, xattrs)
         if is_file := S_ISREG(mode):
             make = self._replacements.make(make, process, asked)
         self._apply(make, by, process, is_file)
@@ -76,7 +77,8 @@ class TreeOps:
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
         self._ledger.run(Transaction.next_inode)
         inode, times = self._rows.last_inode, (file_time(),) * 3
-        node = Node(new_id(), 0, inode, mode, uid, gid, 0, *times, 0, 0, 0, len(xattrs), 0, None)
+        made = new_id(times[0])
+        node = Node(made, 0, inode, mode, uid, gid, 0, *times, 0, 0, 0, len(xattrs), 0, None)
         self._rows.nameless[node.id] = Nameless(node, dict(xattrs))
         return node
 

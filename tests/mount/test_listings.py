@@ -1,7 +1,11 @@
 import ctypes
 import gc
 import os
+import signal
+import subprocess
+import sys
 from contextlib import closing
+from itertools import islice
 
 import pytest
 
@@ -149,3 +153,86 @@ def test_a_mount_lists_long_folders_of_the_past(mount):
         assert sorted(int(entry.name) for entry in found) == list(range(1, 1101))
         assert found[-1].stat().st_ino == found[-1].inode()
     assert os.listdir(mount.path / "d/.bvfs/history/999") == ["1"]
+
+
+def is_listed_while_stopped(mount, script):
+    """Whether a folder that is open is read with no request."""
+    folder = os.open(mount.path / "d", os.O_RDONLY)
+    os.kill(mount.daemon.pid, signal.SIGSTOP)
+    try:
+        command = [sys.executable, "-ISc", f"import os; fd = {folder}; {script}"]
+        with subprocess.Popen(command, pass_fds=[folder]) as reader:
+            try:
+                return reader.wait(20) == 0
+            finally:
+                os.kill(mount.daemon.pid, signal.SIGCONT)
+    finally:
+        os.close(folder)
+
+
+def test_a_second_listing_and_its_attributes_come_from_the_kernel(mount):
+    mount.shell("mkdir d; cd d; seq 300 | xargs touch")
+    mount.remount()
+    os.listdir(mount.path / "d")
+    stat = "os.access(name, os.F_OK, dir_fd=fd) and os.stat(name, dir_fd=fd)"
+    listed = "libc.getdents64(fd, ctypes.create_string_buffer(1 << 16), 1 << 16)"
+    mount.shell("test -e d/1; stat d")
+    script = f"import ctypes; libc = ctypes.CDLL(None); assert {listed} > 300 * 20; "
+    assert is_listed_while_stopped(mount, script + f"name = '299'; assert {stat}")
+
+
+def test_a_cached_listing_follows_commands_and_undo(mount):
+    def listed():
+        first, second = (sorted(os.listdir(mount.path / "d")) for _ in range(2))
+        assert first == second
+        return second
+
+    mount.shell("mkdir -p d/sub e; touch d/a; bvfs snapshot create s")
+    assert listed() == ["a", "sub"]
+    mount.shell("bvfs cp d/a d/b")
+    assert listed() == ["a", "b", "sub"]
+    mount.shell("bvfs undo")
+    assert listed() == ["a", "sub"]
+    os.listdir(mount.path / "d/sub")
+    mount.shell("mv d/sub e; rm d/a")
+    assert listed() == []
+    with closing(Listing(mount.path / "e/sub")) as listing:
+        assert {name: inode for name, inode, _ in listing}[b".."] == (
+            mount.path / "e"
+        ).stat().st_ino
+    mount.shell("bvfs restore d --at s")
+    assert listed() == ["a", "sub"]
+
+
+def test_a_cached_listing_follows_another_device(mount_replica):
+    one, two = mount_replica("one"), mount_replica("two")
+    for step in range(3):
+        for mount, name in (one, f"one{step}"), (two, f"two{step}"):
+            mount.shell(f"mkdir -p d; touch d/{name}; rm -f d/{name[:3]}{step - 1}; ls d d")
+        for mount in one, two, one:
+            mount.sync()
+        assert one.shell("ls d") == two.shell("ls d") == f"one{step}\ntwo{step}\n"
+
+
+@pytest.mark.parametrize("cached", [False, True])
+def test_a_listing_goes_on_after_another_has_refilled_the_cache(mount, names, cached):
+    if cached:
+        os.listdir(mount.path)
+    with closing(Listing(mount.path)) as listing:
+        seen = [name for name, _, _ in islice(listing, 300)]
+        # Up to and past the last name that the C library has fetched.
+        for name in names[2:600]:
+            (mount.path / os.fsdecode(name)).unlink()
+        assert len(os.listdir(mount.path)) == len(names[600:])
+        seen += listing.names()
+    assert len(set(seen)) == len(seen) and set(seen) >= set(names[600:])
+
+
+def test_a_listing_has_a_name_that_came_while_an_older_one_was_under_way(mount, names):
+    with closing(Listing(mount.path)) as older:
+        list(islice(older, 500))
+        (mount.path / "400-new").touch()
+        with closing(Listing(mount.path)) as newer:
+            seen = [name for name, _, _ in islice(newer, 3)]
+            older.names()
+            assert sorted(seen + newer.names()) == sorted([*names, b"400-new"])

@@ -116,7 +116,7 @@ INSERT INTO counter VALUES ('inode', 0), ('serial', 0), ('erasures', 0), ('tende
 """
 
 # Release 0.1.0 would write pages without their checksums, so this number keeps it out.
-_SECOND = """
+_SECOND = f"""
 CREATE TABLE activity (
     seq INTEGER PRIMARY KEY, id INTEGER NOT NULL, program TEXT NOT NULL, name TEXT, undoes INTEGER
 ) STRICT;
@@ -135,6 +135,8 @@ CREATE TABLE reading (
     number INTEGER PRIMARY KEY, seq INTEGER NOT NULL, time INTEGER NOT NULL, boot TEXT NOT NULL,
     uptime INTEGER NOT NULL, synced INTEGER NOT NULL
 ) STRICT;
+
+CREATE INDEX node_inode ON node (inode) WHERE until = {LIVE};
 
 ALTER TABLE fork ADD COLUMN updated INTEGER;
 ALTER TABLE fork ADD COLUMN updated_all INTEGER;

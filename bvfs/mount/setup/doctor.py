@@ -14,6 +14,7 @@ from bvfs.model.errors import BvfsError, explained
 from bvfs.model.limits import GIB
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
+from bvfs.mount.library import load_library
 from bvfs.mount.setup import mount_points
 
 _FUSE_CONF = Path("/etc/fuse.conf")
@@ -33,6 +34,7 @@ def examine() -> list[Finding]:
     return [
         finding("fuse", _fuse, required=True),
         finding("libfuse", _libfuse, required=True),
+        finding("compiled", _compiled, required=True),
         finding("privilege", _privilege, required=True),
         finding("allow-other", _allow_other, required=False),
         finding("apparmor", _apparmor, required=False),
@@ -59,6 +61,11 @@ def _libfuse() -> str:
     except ImportError as error:
         cause = f"pyfuse3 does not load: {error}"
         raise BvfsError(errno.ENOENT, cause, "Install fuse3, and then bvfs again") from error
+
+
+def _compiled() -> str:
+    load_library()
+    return "The compiled part of bvfs loads"
 
 
 def _privilege() -> str:
