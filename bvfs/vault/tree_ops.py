@@ -165,8 +165,8 @@ class TreeOps:
         rename = self._replacements.rename(rename, process, asked)
         if whiteout and other_id != node.id:
             uid, gid = whiteout
-            mode, gid, _ = modes.inherit(self._rows, self._rows.node(parent), S_IFCHR, 0, gid)
-            left = Make(rename.time, new_id(), parent, name, mode, uid, gid)
+            mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), S_IFCHR, 0, gid)
+            left = Make(rename.time, new_id(), parent, name, mode, uid, gid, xattrs=xattrs)
             self._ledger.run(_apply_together, (rename, left), by)
         else:
             self._apply(rename, by, process, node.is_file)
