@@ -14,7 +14,7 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.operations import Operation, Save
 from bvfs.model.records import Node
 from bvfs.model.text import shown
-from bvfs.namespace import git, groups, paths
+from bvfs.namespace import git, git_objects, groups, paths
 from bvfs.namespace.git import BRANCHES, GitPart
 from bvfs.namespace.plans.merge.values import StoreText
 from bvfs.namespace.plans.states import NodeState, make, state_of
@@ -104,6 +104,9 @@ class Repository:
         order = sorted(filter(is_whole, found), key=lambda path: path.endswith(b".idx"))
         return {path: found[path] for path in order}
 
+    def is_intact(self, path: bytes) -> bool:
+        return git_objects.is_intact(path, self._stream(self.rows.content(self.objects[path])))
+
     def holds(self, commit: bytes) -> bool:
         if b"objects/%s/%s" % (commit[:2], commit[2:]) in self.objects:
             return True
@@ -190,7 +193,9 @@ class RepositoryMerge:
                 if (node := taker.find(folder)) and not node.is_folder:
                     return f"{shown(folder)} is no folder where it would go; use `git fetch`"
                 folder = paths.split(folder)[0]
-        return None
+        # Git trusts an object's name, and may read a damaged copy before its own good one.
+        damaged = next((path for path in objects if not giver.is_intact(path)), None)
+        return f"{shown(damaged)} is damaged; run `git fsck` there" if damaged else None
 
     def _bring(self, source: bytes, commit: bytes) -> None:
         giver, taker, *_ = self._sides

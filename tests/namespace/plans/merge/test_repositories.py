@@ -134,3 +134,20 @@ def test_a_merge_in_conflict_brings_no_branch(mount, origin):
         commit(side, "start", side.name)
     assert json.loads(mount.bvfs("merge", one, "--json", check=False).stdout)["branches"] == []
     assert list(branches(origin)) == ["main"]
+
+
+@pytest.mark.parametrize("pattern", ["??/*", "pack/*.pack", "pack/*.idx"])
+def test_damaged_objects_stay_behind_and_the_files_are_merged(mount, origin, pattern):
+    one = fork(mount, "one")
+    commit(one, "work")
+    if "pack" in pattern:
+        git(one, "gc", "-q")
+    for file in (one / ".git/objects").glob(pattern):  # As `find -type f | xargs sed -i` may.
+        data = bytearray(file.read_bytes())
+        data[len(data) // 2] ^= 1
+        file.unlink()
+        file.write_bytes(data)
+    report = mount.json("merge", one)
+    assert report["branches"] == [] and "is damaged" in report["left_behind"][0]["reason"]
+    assert (origin / "work").exists()
+    assert_sound(origin)
