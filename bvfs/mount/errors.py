@@ -19,12 +19,14 @@ Args = TypeVarTuple("Args")
 def answering(
     handler: Callable[[*Args], Awaitable[T]],
 ) -> Callable[[*Args], Coroutine[Any, Any, T]]:
+    name = getattr(handler, "__name__", repr(handler))  # A `partial` has none.
+
     @wraps(handler)
     async def guarded(*arguments: *Args) -> T:
         try:
             return await handler(*arguments)
         except Exception as error:  # If it escaped, pyfuse3 would end the mount.
-            raise FUSEError(errno_of(error, handler.__name__)) from None
+            raise FUSEError(errno_of(error, name)) from None
 
     return guarded
 
