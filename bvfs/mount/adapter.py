@@ -379,13 +379,19 @@ class Adapter:
     async def write(self, number: int, offset: int, data: bytes) -> int:
         handle = self._handles[number]
         file = handle.file
+        held_back = self.interrupts.cancelling_write() if self._vault.pace.slowed else None
         self.attribution.writing(handle)
         node, opener = self._rows.node(file.node), self._openers.get(number)
         if node.xattrs and (handle.direct_inode or not self.enable_acl):
             await set_id.clear_capability(self._rows, self._tree, node, handle.by)
         if opener and node.mode & SET_ID:
             await set_id.clear_for_write(self._tree, node, opener, handle.by)
-        if await self._files.write(handle, offset, data) != offset:
+        if held_back is None:
+            placed = await self._files.write(handle, offset, data)
+        else:
+            with held_back:  # A write does all of its waiting before it changes anything.
+                placed = await self._files.write(handle, offset, data)
+        if placed != offset:
             # The kernel has the bytes in the wrong page, which it keeps locked until the reply.
             self._kernel.tell_soon(set(), {file.node}, {node.inode: offset + len(data)})
         if not handle.direct_inode:

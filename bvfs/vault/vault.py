@@ -98,6 +98,7 @@ class Vault:
             roots=roots,
             commands=self.commands,
         )
+        self.pace = self._parts.ledger.pace
         self.history = HistoryReader(self._parts)
         remote.attach(self._parts)
         if remote.refusal:
