@@ -34,7 +34,7 @@ class _Redirection:
 
 
 @dataclass(slots=True)
-class Caller:
+class Changer:
     pid: int  # That of its process. It is 0 if the kernel gives none.
     process: Process | None
     source: Command | _Redirection
@@ -46,12 +46,12 @@ class Attribution:
     def __init__(self, enclosures: Enclosures, files: Files) -> None:
         self._processes, self._commands = enclosures.processes, Commands(enclosures)
         self._files = files
-        self._callers: dict[int, Caller] = {}  # By thread.
+        self._callers: dict[int, Changer] = {}  # By thread.
         self._writers: dict[Handle, tuple[Command | _Redirection, bool]] = {}
         self.redirections: dict[int, _Redirection] = {}  # By the shell's pid.
         self._watcher = trio.lowlevel.ParkingLot()
 
-    def of(self, request: Sender) -> Caller:
+    def of(self, request: Sender) -> Changer:
         """Call this for a change. The result holds until the same thread's next request."""
         time, author = now(), author_of(request.uid)
         caller = self._callers.get(request.pid)
@@ -62,7 +62,7 @@ class Attribution:
             caller.by, caller.seen = source.go_on(author, time), time
         return caller
 
-    def _identify(self, thread: int, author: str, known: Caller | None) -> Caller:
+    def _identify(self, thread: int, author: str, known: Changer | None) -> Changer:
         process = self._processes.find(thread, waits_for_us=True)
         if known and known.process and process and known.process.key == process.key:
             return known
@@ -70,14 +70,14 @@ class Attribution:
         self._callers.pop(thread, None)
         if process is None:
             unseen = self._commands.of_unseen(author)
-            return Caller(thread, None, unseen, unseen.by, 0)
+            return Changer(thread, None, unseen, unseen.by, 0)
         command = self._commands.of(process, author)
         if command is None:
             redirection = self._redirection_of(process, author)
-            return Caller(process.pid, process, redirection, redirection.guess, 0)
+            return Changer(process.pid, process, redirection, redirection.guess, 0)
         if len(self._callers) >= REMEMBERED:
             self._callers = dict(list(self._callers.items())[REMEMBERED // 2 :])
-        self._callers[thread] = caller = Caller(process.pid, process, command, command.by, 0)
+        self._callers[thread] = caller = Changer(process.pid, process, command, command.by, 0)
         return caller
 
     def _redirection_of(self, shell: Process, author: str) -> _Redirection:
@@ -90,7 +90,7 @@ class Attribution:
         redirection = self.redirections[shell.pid] = _Redirection(shell, now(), guess, not loop)
         return redirection
 
-    def opened(self, handle: Handle, flags: int, caller: Caller, *, made: bool) -> None:
+    def opened(self, handle: Handle, flags: int, caller: Changer, *, made: bool) -> None:
         """Its writes belong to the caller's command, whichever process makes them."""
         source = caller.source
         # A log or a database stays open for many tasks, and any other file for one.
