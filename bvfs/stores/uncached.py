@@ -15,6 +15,10 @@ from bvfs.model.limits import MIB
 
 _BLOCK = os.sysconf("SC_PAGE_SIZE")  # So that direct and cached writes never share a page.
 _SHORTEST_WRITE = MIB
+# `bytearray(size)` fills its memory with zeros, which costs more than a copy does.
+_unfilled = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_char_p, ctypes.c_ssize_t)(
+    ("PyByteArray_FromStringAndSize", ctypes.pythonapi)
+)
 
 
 def read_uncached(path: Path, offset: int, length: int) -> memoryview:
@@ -34,10 +38,10 @@ def write_uncached(fd: int, parts: Sequence[bytes | memoryview], offset: int) ->
 
     No other thread may write to `fd` meanwhile.
     """
-    data, size = _buffer(sum(map(len, parts)), offset), 0
+    size = sum(map(len, parts))
+    data, done = _buffer(size, offset), 0
     for part in parts:
-        data[size : size + len(part)] = part
-        size += len(part)
+        data[done : (done := done + len(part))] = part
     first, last = -offset % _BLOCK, size - (offset + size) % _BLOCK
     if size >= _SHORTEST_WRITE and _write_directly(fd, data[first:last], offset + first):
         write_all(fd, data[:first], offset)
@@ -48,8 +52,8 @@ def write_uncached(fd: int, parts: Sequence[bytes | memoryview], offset: int) ->
 
 
 def _buffer(size: int, offset: int) -> memoryview:
-    """Memory that starts as far into a block as `offset` does."""
-    memory = bytearray(size + _BLOCK)
+    """Memory with any content, which starts as far into a block as `offset` does."""
+    memory = _unfilled(None, size + _BLOCK)
     start = (offset - ctypes.addressof(ctypes.c_char.from_buffer(memory))) % _BLOCK
     return memoryview(memory)[start : start + size]
 
