@@ -53,10 +53,18 @@ class Sealing:
         await self.chunk_all(spool)
         runs = self._runs(spool)
         whole = spool.hasher.digest() if spool.hasher and spool.hashed == spool.size else None
-        content = self.describe(runs, whole)
+        content = self.describe(runs, whole or self._lone_chunk(spool, runs))
         if not whole and (original := spool.copy_of) and original.manifest == content.manifest:
             return original  # It may have a digest.
         return content
+
+    def _lone_chunk(self, spool: Spool, runs: list[Run]) -> bytes | None:
+        """If a new file's own bytes make one whole chunk, that chunk's name is their digest."""
+        if len(runs) > 1 or spool.base.size or spool.file or not spool.appended_only:
+            return None
+        chunk, _, length = runs[0]
+        copies = self._reading.reader.locate(chunk) if chunk else []
+        return chunk if copies and copies[0].size == length else None
 
     async def _take_base(self, spool: Spool) -> None:
         """A cache may have shown the base to be the same, while its packs are gone."""
@@ -104,6 +112,12 @@ class Sealing:
                     start = await self.chunk_window(spool, start, end, more=False)
             if count % _RANGES_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
+
+    async def catch_up(self, spool: Spool) -> None:
+        """Chunk the windows by which a writer is ahead, as would have happened in time."""
+        while spool.stream_end - spool.stream_start >= self.window:
+            start, end = spool.stream_start, spool.stream_end
+            spool.stream_start = await self.chunk_window(spool, start, end, more=True)
 
     async def chunk_window(self, spool: Spool, start: int, end: int, *, more: bool) -> int:
         """Chunk the first window of a written range. Returns how far it got.

@@ -3,7 +3,7 @@
 import errno
 import os
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import trio
@@ -20,11 +20,13 @@ from bvfs.namespace import groups
 from bvfs.namespace.rules import tree_rules
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.write.intake import SMALL
 from bvfs.vault.write.open_files import OpenFiles
 from bvfs.vault.write.sealing import Sealing
 from bvfs.vault.write.spool import Spool, SpoolFile, from_row, to_row
 
 _ROW_BYTES = 32 * KIB  # Up to this, written bytes travel in the row, which saves a sync.
+_MANY_FILES, _CROWDED_ROW_BYTES = 500, 2 * KIB
 
 
 class Spools:
@@ -57,7 +59,8 @@ class Spools:
 
     def named(self) -> list[Spool]:
         """The spools of files that have a name. An unlinked file's writes make no version."""
-        return [spool for spool in self.by_node.values() if self._rows.node(spool.node).links]
+        node, spools = self._rows.node, (file.spool for file in self._files.values())
+        return [spool for spool in spools if spool and node(spool.node).links]
 
     def mtime_was_set(self, node: NodeId) -> None:
         if (file := self._files.get(node)) and (spool := file.spool):
@@ -173,12 +176,28 @@ class Spools:
             spool.has_row = spool.row_is_current = False
 
     async def spill(self, spool: Spool) -> None:
-        """Move a spool's bytes from memory to its file."""
+        """Move a spool's bytes from memory to the disk."""
         async with self.holding(spool) as there:
             if there:
                 await self._spill(spool)
 
+    def _is_one_of_many(self, spool: Spool) -> bool:
+        """Whether its bytes had better join the open pack, which one sync makes durable for all.
+
+        Only appended bytes are likely to stay, and so to leave little garbage.
+        """
+        return (
+            len(self._files) > _MANY_FILES
+            and spool.appended_only
+            and spool.file is None
+            and spool.size <= SMALL
+            and self._rows.node(spool.node).links > 0
+        )
+
     async def _spill(self, spool: Spool) -> None:
+        if self._is_one_of_many(spool):
+            with suppress(OSError):  # What packs cannot take must still be kept.
+                return await self._sealing.chunk_all(spool)
         if spool.file is None:
             spool.file = SpoolFile(self._folder / new_id().hex())
         try:
@@ -199,7 +218,10 @@ class Spools:
         async with self._ledger.gate.inside(), self.holding(spool) as there:
             if not there:
                 return
-            if spool.extents.in_memory > _ROW_BYTES:
+            if spool.file is None and self._rows.node(spool.node).links:
+                await self._sealing.catch_up(spool)  # Or those bytes would be written twice.
+            most = _CROWDED_ROW_BYTES if self._is_one_of_many(spool) else _ROW_BYTES
+            if spool.extents.in_memory > most:
                 await self._spill(spool)
             if spool.file and spool.file.unsynced:
                 await self._ledger.health.sync_disk(spool.file.sync)
