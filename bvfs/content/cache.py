@@ -13,7 +13,7 @@ from pathlib import Path
 from cachetools import FIFOCache
 
 from bvfs.content.spans import Span
-from bvfs.model.disk import read_all, temporary_file, write_all
+from bvfs.model.disk import read_with_neighbours, temporary_file, write_all
 from bvfs.model.ids import PackId
 from bvfs.model.limits import GIB, KIB, MIB
 from bvfs.model.records import Location
@@ -78,7 +78,7 @@ class DiskCache:
     def _read_file(self, span: Span, copy: Location) -> bytes:
         try:
             with open(self._path(span), "rb", buffering=0) as file:
-                return read_all(file.fileno(), copy.length, copy.offset - span.start)
+                return read_with_neighbours(file.fileno(), copy.length, copy.offset - span.start)
         except OSError:
             return b""
 

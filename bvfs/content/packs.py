@@ -35,6 +35,10 @@ class Packs:
         except ShortObject:
             raise Damaged(f"Pack {pack.hex()} is cut short") from None
 
+    def read_nearby(self, pack: PackId, offset: int, length: int) -> bytes | None:
+        """Like `read`, without the network. They may be a cache's bytes, or None."""
+        return self.read(pack, offset, length)
+
     def _read_outbox(self, pack: PackId, offset: int, length: int) -> bytes | None:
         try:
             fd = os.open(self._prefix + pack.hex(), os.O_RDONLY)

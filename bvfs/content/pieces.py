@@ -1,61 +1,53 @@
 """Short reads here and there in long chunks, without reading and hashing the whole each time.
 
-A piece is checked against a hash that was taken from the whole chunk, after that had matched its
-name. It works for chunks that a pack holds as they are: neither compressed nor encrypted.
+Pieces are made from a whole chunk that has matched its name, and each piece is
+checked whenever it is read. A piece that fails is only a miss: the whole chunk is then read, which
+meets and names any fault.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from blake3 import blake3
-from cachetools import LRUCache
 
-from bvfs.content.chunker import MIN_CHUNK
-from bvfs.content.coding import CLEAR, RAW, Bytes
+from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run
 from bvfs.content.packs import Packs
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ChunkId
-from bvfs.model.limits import KIB, MIB
+from bvfs.model.limits import KIB
 from bvfs.model.records import Location
 
-PIECE_BYTES = 64 * KIB
+PIECE_BYTES = 32 * KIB
 _HASH_BYTES = blake3.digest_size
-_KEPT_BYTES, _OVERHEAD = 2 * MIB, 384  # Enough for about 2 GiB of chunks.
+
+# Gives one chunk's piece by its offset and length, or None if that is not as it was.
+Pieces = Callable[[int, int], bytes | None]
 
 
-class Pieces:
-    """For one thread, and for packs on this machine."""
-
-    def __init__(self, packs: Packs) -> None:
-        self._packs = packs
-        # Empty for a chunk that has been read only once.
-        self.hashes: LRUCache[ChunkId, bytes] = LRUCache(
-            _KEPT_BYTES, lambda hashes: len(hashes) + _OVERHEAD
-        )
-
-    def read(self, run: Run, copy: Location) -> Bytes | None:
-        """None if the whole chunk must be read, which then meets and names any fault."""
-        hashes, end = self.hashes.get(copy.chunk), run.offset + run.length
-        if not hashes or end > copy.size:
-            return None
-        first, last = run.offset // PIECE_BYTES, (end - 1) // PIECE_BYTES + 1
-        start, stop = first * PIECE_BYTES, min(last * PIECE_BYTES, copy.size)
-        with suppress(BvfsError, OSError):
-            data = self._packs.read(copy.pack, copy.offset + start, stop - start)
-            if hash_pieces(data) == hashes[first * _HASH_BYTES : last * _HASH_BYTES]:
-                return memoryview(data)[run.offset - start : end - start]
+def read_run(pieces: Pieces, size: int, run: Run) -> Bytes | None:
+    """What a run takes from a chunk of this size. It blocks for the local disk."""
+    skip, end, parts = run.offset % PIECE_BYTES, run.offset + run.length, []
+    if end > size:
         return None
-
-    def wants_hashes(self, copy: Location) -> bool:
-        """Note that a chunk was read whole. Only one that is read again is worth hashing twice."""
-        if (copy.codec, copy.cipher) != (RAW, CLEAR) or copy.size <= MIN_CHUNK:
-            return False
-        if copy.chunk in self.hashes:
-            return not self.hashes[copy.chunk]
-        self.hashes[copy.chunk] = b""
-        return False
+    with suppress(BvfsError, OSError):
+        for start in range(run.offset - skip, end, PIECE_BYTES):
+            if (part := pieces(start, min(size - start, PIECE_BYTES))) is None:
+                return None
+            parts.append(part)
+        return memoryview(b"".join(parts))[skip : skip + run.length]
+    return None
 
 
-def hash_pieces(data: Bytes) -> bytes:
+def in_place(packs: Packs, copy: Location, data: Bytes) -> Pieces:
+    """For a chunk that its pack holds as it is. Memory keeps a hash of each piece."""
     view, starts = memoryview(data), range(0, len(data), PIECE_BYTES)
-    return b"".join(blake3(view[start : start + PIECE_BYTES]).digest() for start in starts)
+    hashes = b"".join(blake3(view[start : start + PIECE_BYTES]).digest() for start in starts)
+
+    def read(start: int, length: int) -> bytes | None:
+        piece = packs.read_nearby(copy.pack, copy.offset + start, length)
+        is_sound = piece and hashes.startswith(
+            blake3(piece).digest(), start // PIECE_BYTES * _HASH_BYTES
+        )
+        return piece if is_sound else None
+
+    return read

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bvfs.catalog.rows import Rows
 from bvfs.content.cache import DiskCache
-from bvfs.content.coding import Coding
+from bvfs.content.coding import CLEAR, RAW, Coding
 from bvfs.content.pack import pack_key
 from bvfs.content.packs import Packs, first_sound
 from bvfs.content.spans import Span, span_of, with_neighbours
@@ -87,6 +87,10 @@ class RemotePacks(Packs):
             or self.cache.holds(copy)
             or self.pinned.holds(copy.chunk)
         )
+
+    def read_nearby(self, pack: PackId, offset: int, length: int) -> bytes | None:
+        part = Location(b"", pack, offset, length, length, RAW, CLEAR)
+        return self.cache.read(part) or self._read_outbox(pack, offset, length)
 
     def holds_chunk(self, chunk: ChunkId, copies: list[Location]) -> bool:
         """A replica may have pinned a chunk and no longer know where the server has it."""

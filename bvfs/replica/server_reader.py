@@ -42,14 +42,14 @@ class ReplicaReading(RemoteReading):
         self.store, self._ledger = packs.store, ledger
         self._resolving = trio.Lock()
 
-    async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+    async def _prepare(self, cursor: Cursor, offset: int, length: int) -> None:
         wanted = self._chunks_in(cursor, offset, length)
         if not all(map(self._is_in_reach, wanted)):
             await self._link.require()
             async with self._resolving:  # The kernel reads ahead, and one answer serves all.
                 if not all(map(self._is_in_reach, wanted)):
                     await self.resolve(self._chunks_in(cursor, offset, _RESOLVED_AHEAD))
-        return await super().read(cursor, offset, length)
+        await super()._prepare(cursor, offset, length)
 
     async def chunk(self, chunk: ChunkId) -> Bytes:
         with suppress(NotHeld):

@@ -11,17 +11,20 @@ from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
-from bvfs.content.pieces import PIECE_BYTES, Pieces, hash_pieces
 from bvfs.content.reader import Fetch, OnDamage, Reader, part_of
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
-from bvfs.model.limits import KIB, MIB
+from bvfs.model.limits import GIB, KIB, MIB
 from bvfs.model.records import Content, Location
+from bvfs.vault.read.stray_reads import StrayReads
 
 _INLINE_BYTES = 256 * KIB  # A local chunk of this size is read faster than a thread starts.
 _AHEAD_BYTES = 16 * MIB
 _STEP_BYTES = 3 * MIB
 _LONG_READ = 4 * MIB  # Beyond this, what is read in order is kept by the kernel alone.
+_STRAY_BYTES = 64 * KIB
+# Whoever jumps more often than this, in a file of at most this size, will come back to each chunk.
+_FEW_STRAYS, _REVISITED_BYTES = 16, GIB
 _FETCHES = 32
 _FETCHING_BYTES = 64 * MIB
 
@@ -32,11 +35,11 @@ FetchAhead = Callable[[ChunkId, list[Location]], Bytes]
 class Cursor:
     """One reader's place in one version."""
 
-    __slots__ = ("__weakref__", "ahead", "content", "next", "page", "requested", "streak")
+    __slots__ = ("__weakref__", "ahead", "content", "next", "page", "requested", "strays", "streak")
 
     def __init__(self, content: Content) -> None:
         self.content, self.page = content, parse(content.manifest)
-        self.next = self.ahead = self.requested = self.streak = 0
+        self.next = self.ahead = self.requested = self.strays = self.streak = 0
 
 
 class Reading:
@@ -56,7 +59,7 @@ class Reading:
         self.cursors: WeakSet[Cursor] = WeakSet()
         self._fetching: dict[ChunkId, trio.Event] = {}
         self._threads = trio.CapacityLimiter(_FETCHING_BYTES // chunker.longest)
-        self._pieces: Pieces | None = Pieces(packs)
+        self._strays = StrayReads(packs, nursery)
 
     def open(self, content: Content) -> Cursor:
         """The version's chunks are kept for as long as anyone holds the cursor."""
@@ -66,28 +69,33 @@ class Reading:
     async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
         end = min(offset + length, cursor.content.size)
         runs = list(self.manifests.runs(cursor.page, offset, end))
-        has_jumped = offset != cursor.next
+        is_stray = offset != cursor.next and length <= _STRAY_BYTES and len(runs) == 1
+        if is_stray:
+            cursor.strays += 1
+            if runs[0].chunk not in self.reader.cache and (part := self._strays.read(runs[0])):
+                cursor.streak, cursor.next, cursor.ahead, cursor.requested = length, end, 0, 0
+                return part
+        await self._prepare(cursor, offset, length)
         if end < cursor.content.size:
             self._look_ahead(cursor, offset, end)
-        if has_jumped and length <= PIECE_BYTES and len(runs) == 1:
-            return await self._read_stray(runs[0])
+        if is_stray:
+            return await self._read_stray(cursor, runs[0])
         data = await self.gather(runs)
         if cursor.streak > _LONG_READ:
             self._drop_behind(runs)
         return data
 
-    async def _read_stray(self, run: Run) -> Bytes:
+    async def _prepare(self, cursor: Cursor, offset: int, length: int) -> None:
+        """Send for what this read, and those that are likely to follow, need from afar."""
+
+    async def _read_stray(self, cursor: Cursor, run: Run) -> Bytes:
         """A short run that does not follow the last one."""
-        chunk, pieces = run.chunk, self._pieces
-        if not (pieces and chunk) or chunk in self.reader.cache:
+        if run.chunk is None or run.chunk in self.reader.cache:
             return await self.gather([run])
-        copies = self.reader.locate(chunk)
-        if copies and (part := pieces.read(run, copies[0])):
-            return part
-        data = await self.chunk(chunk)
-        if copies and pieces.wants_hashes(copies[0]):
-            hashes = await trio.to_thread.run_sync(hash_pieces, data, limiter=self._threads)
-            pieces.hashes[chunk] = hashes
+        data = await self.chunk(run.chunk)
+        will_return = cursor.strays > _FEW_STRAYS and cursor.content.size <= _REVISITED_BYTES
+        for copy in self.reader.locate(run.chunk)[:1]:
+            self._strays.offer(copy, data, will_return=will_return)
         return part_of(data, run)
 
     def _drop_behind(self, runs: list[Run]) -> None:
@@ -147,8 +155,7 @@ class Reading:
 
     def drop_caches(self) -> None:
         self.reader.cache.clear()
-        if self._pieces:
-            self._pieces.hashes.clear()
+        self._strays.forget()
 
     def _look_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
         """The distance doubles. It is made up in steps, since waking a thread costs a lot."""

@@ -40,17 +40,15 @@ class RemoteReading(Reading):
     ) -> None:
         super().__init__(rows, packs, chunker, nursery, on_damage)
         self.packs, self._link = packs, link
-        self._pieces = None  # The loop would wait for the store.
         self._downloads: dict[Span, Transfer[bytes]] = {}
         self._connections = trio.CapacityLimiter(self._threads.total_tokens)
 
-    async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+    async def _prepare(self, cursor: Cursor, offset: int, length: int) -> None:
         size = cursor.content.size
         if size > _SMALL_FILE and not self._link.fault:  # A small one comes with its neighbours.
             end = min(offset + length, size)
             self._request(self.manifests.runs(cursor.page, offset, end))
             self._request_ahead(cursor, offset, end)
-        return await super().read(cursor, offset, length)
 
     def _request_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
         """The distance doubles. It is made up in large steps, so that requests are large too."""
