@@ -168,3 +168,10 @@ async def test_an_agent_that_is_served_the_whole_vault_reaches_no_fork(project):
         for path in ".bvfs/forks/fix/.env", "link":
             assert "sandboxes" in await agent.refusal("read", path=path)
         assert "sandboxes" in await agent.refusal("remove", path=".bvfs/forks/fix")
+
+
+def test_a_run_that_changed_nothing_offers_no_merge(project):
+    told = project.bvfs("exec", "--sandbox", "true", cwd=project.path).stderr
+    assert "bvfs merge" not in told
+    project.shell(told.partition("To remove it: ")[2])
+    assert project.json("forks", project.path) == []

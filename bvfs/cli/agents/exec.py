@@ -107,7 +107,10 @@ def execute(
             outcome["error"] = f"{explained(error).cause}. {undo}."
             undone = "not rolled back" if rolling_back else "not reported"
             remark(f"bvfs: The changes since {start} are {undone}. {outcome['error']}")
-    if box:
+    is_idle = outcome["rolled_back"] or (outcome["changes"] == [] and not outcome["left_out"])
+    if box and is_idle and name is None:  # A named fork may hold an earlier run's work.
+        remark(f"The fork holds no work. To remove it: bvfs rm {for_shell(box.fork)}")
+    elif box:
         remark(f"The work is in a fork. To take it: bvfs merge {for_shell(box.fork)}")
     if as_json:
         print_json(outcome)
