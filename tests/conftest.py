@@ -1,3 +1,4 @@
+import signal
 from contextlib import closing
 
 import pytest
@@ -16,6 +17,11 @@ pytest_plugins = [
 ]
 
 XDG_FOLDERS = ("DATA_HOME", "CONFIG_HOME", "STATE_HOME", "CACHE_HOME", "RUNTIME_DIR")
+
+
+def pytest_configure():
+    """A script's `&` has a program ignore Ctrl-C, and the tests' commands would inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)
