@@ -364,16 +364,16 @@ class Adapter:
         return number
 
     @_live
-    async def read(self, number: int, offset: int, length: int) -> Bytes:
+    async def read(self, number: int, offset: int, length: int) -> list[Bytes]:
         handle = self._handles[number]
         file = handle.file
         file.cached = True
         if file.stale_ends:
             file.note_read(offset, length)
         if not self._is_remote:
-            return await self._files.read(handle, offset, length)
+            return await self._files.read_parts(handle, offset, length)
         with self.interrupts.cancelling():
-            return await self._files.read(handle, offset, length)
+            return await self._files.read_parts(handle, offset, length)
 
     @_live
     async def write(self, number: int, offset: int, data: bytes) -> int:

@@ -10,13 +10,13 @@ import trio
 from pyfuse3 import FUSEError
 
 from bvfs.content.coding import Bytes
-from bvfs.mount.channel import BODY, HEADER, Channel, Request
+from bvfs.mount.channel import BODY, HEADER, Body, Channel, Request
 from bvfs.mount.errors import answering, errno_of
 from bvfs.vault.tasks import owning_nursery
 from bvfs.views.view import FIRST_INODE
 
 # It gets the request and the fields of its layout, and gives the body of the reply.
-Call = Callable[..., Coroutine[Any, Any, Bytes]]
+Call = Callable[..., Coroutine[Any, Any, Body]]
 # It gets the inode and the name. It gives the body, an errno, or None to leave it to pyfuse3.
 PlainCall = Callable[[int, bytes], bytes | int | None]
 _PLAIN_HEADER = Struct("=I4xQQ")
@@ -34,7 +34,7 @@ class Calls:
         """The request's inode chooses the handler. A mount of the past gives one for both."""
         for_live, for_view = answering(live), answering(view)
 
-        def decode(request: Request) -> Awaitable[Bytes]:
+        def decode(request: Request) -> Awaitable[Body]:
             handler = for_view if request.inode >= FIRST_INODE else for_live
             return handler(request, *layout.unpack_from(request.body))
 
@@ -88,7 +88,7 @@ class Calls:
         channel, request, reply = self.channel, self.channel.request, self.channel.reply
         header, fields, rest = HEADER.unpack_from, layout.unpack_from, BODY + layout.size
 
-        async def guarded(unique: int, work: Awaitable[Bytes]) -> None:
+        async def guarded(unique: int, work: Awaitable[Body]) -> None:
             try:
                 body = await work
             except Exception as error:

@@ -32,6 +32,7 @@ _NOBODYS = 1 << 62  # In a `unique`, which the kernel counts up from 0.
 
 # It reads `Channel.request`, and must not wait. It returns False to leave the request to pyfuse3.
 Handler = Callable[[], bool]
+Body = Bytes | list[Bytes]  # The parts of a list are sent in a row, which spares joining them.
 
 
 class Request(NamedTuple):
@@ -61,7 +62,8 @@ class Channel:
         self.request = memoryview((ctypes.c_char * room).in_dll(library, "bvfs_request")).cast("B")
         self._length = ctypes.c_size_t.in_dll(library, "bvfs_length")
         self.unique = 0
-        self.is_kept = self.has_started_task = False  # The request loop clears these.
+        # The request loop clears these. The second has it let other tasks run, and not poll.
+        self.is_kept = self.gives_way = False
         self.handlers: dict[int, Handler] = {_INTERRUPT: self._interrupt}
         self._waits: dict[int, trio.CancelScope] = {}
         self._begun: list[Awaitable[None]] = []
@@ -81,9 +83,13 @@ class Channel:
         handler = self.handlers.get(opcode)
         return handler is not None and handler()
 
-    def reply(self, unique: int, body: Bytes = b"", error: int = 0) -> None:
+    def reply(self, unique: int, body: Body = b"", error: int = 0) -> None:
         try:
-            os.writev(self.fd, (_REPLY.pack(_REPLY.size + len(body), -error, unique), body))
+            if isinstance(body, list):
+                length = _REPLY.size + sum(map(len, body))
+                os.writev(self.fd, (_REPLY.pack(length, -error, unique), *body))
+            else:
+                os.writev(self.fd, (_REPLY.pack(_REPLY.size + len(body), -error, unique), body))
         except OSError as failure:
             if failure.errno not in (errno.ENOENT, errno.ENODEV):  # Nobody waits for it any more.
                 raise
@@ -113,7 +119,7 @@ class Channel:
         return self._begun.pop()
 
     def in_task(
-        self, nursery: trio.Nursery, handler: Callable[[Request], Awaitable[Bytes]]
+        self, nursery: trio.Nursery, handler: Callable[[Request], Awaitable[Body]]
     ) -> Handler:
         """For a call that may wait. `handler` gives the reply's body, or raises FUSEError."""
 
@@ -129,7 +135,7 @@ class Channel:
             length, _, *fields = HEADER.unpack_from(self.request)
             self._waits[self.unique] = trio.CancelScope()  # The interrupt may come before the task.
             nursery.start_soon(run, Request._make((*fields, bytes(self.request[BODY:length]))))
-            self.has_started_task = True
+            self.gives_way = True
             return True
 
         return start

@@ -11,7 +11,7 @@ from types import MethodType
 from typing import TypeVar, cast
 
 from bvfs.content.coding import Bytes
-from bvfs.model.limits import VIEW_NAME
+from bvfs.model.limits import KIB, VIEW_NAME
 from bvfs.model.units import SECOND
 from bvfs.mount import bvfs_xattrs, replies
 from bvfs.mount.adapter import Adapter
@@ -37,6 +37,9 @@ _GETXATTR = 22, Struct("=8x")
 _CREATE = 35, Struct("=III4x")
 _TMPFILE = 51, Struct("=III4x")
 _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME = (1 << bit for bit in range(6))
+# Threads do most of the work of a long read or write. They need the core that polling would take,
+# and the loop to hand them more as soon as they are done.
+_LONG_BYTES = 256 * KIB
 
 
 def _bare(method: Method) -> Method:
@@ -53,6 +56,7 @@ class FrequentCalls:
             vault.files.current,
             vault.tree.find,
         )
+        self._channel = calls.channel
         self._open, self._release = _bare(adapter.open), _bare(adapter.release)
         self._read, self._write = _bare(adapter.read), _bare(adapter.write)
         self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
@@ -134,10 +138,14 @@ class FrequentCalls:
         caching = file.keep_cache * replies.KEEP_CACHE | file.direct_io * replies.DIRECT_IO
         return replies.opened(file.fh, caching)
 
-    async def read(self, _: Request, number: int, offset: int, length: int) -> Bytes:
+    async def read(self, _: Request, number: int, offset: int, length: int) -> list[Bytes]:
+        if length >= _LONG_BYTES:
+            self._channel.gives_way = True
         return await self._read(number, offset, length)
 
     async def write(self, request: Request, number: int, offset: int) -> bytes:
+        if len(request.body) >= _LONG_BYTES:
+            self._channel.gives_way = True
         return replies.size(await self._write(number, offset, request.body))
 
     async def release(self, _: Request, number: int) -> bytes:

@@ -67,12 +67,12 @@ class Watch:
             while True:
                 now, in_vain = time.monotonic(), 0.0
                 # Another task means that a handler waits, likely for a thread that needs a core.
-                if task is self._task and now < self._turn_ends and not channel.has_started_task:
+                if task is self._task and now < self._turn_ends and not channel.gives_way:
                     if (began := self._serve(now)) is None:
                         return
                     now = time.monotonic()
                     in_vain = min(now - began, POLL_SECONDS) if self._may_poll(began) else 0.0
-                self._task, channel.has_started_task = task, False
+                self._task, channel.gives_way = task, False
                 await trio.lowlevel.wait_readable(fd)
                 woken = time.monotonic()
                 if woken - now < in_vain / 2:  # The request came as soon as the core was free.
@@ -109,7 +109,7 @@ class Watch:
                 if not answer():
                     return None
                 began = now = clock()
-                if now >= self._turn_ends or channel.has_started_task:
+                if now >= self._turn_ends or channel.gives_way:
                     return began
                 continue
             if (now := clock()) > began + POLL_SECONDS:

@@ -30,7 +30,7 @@ from bvfs.upkeep.backup.writing import PART_BYTES
 CHANGE_BYTES = 2048  # About what an operation adds to the catalog, at most.
 _STEP_BYTES = 8 * sizes.PAGE_BYTES  # What it may add to the WAL, which holds whole pages.
 _UNWRITTEN_STEPS = 256  # So many may wait in a batch, where SQLite does not count them.
-_CREDIT = MIB  # How much is accepted before the disk is asked again.
+_CREDIT, _ROOMY_CREDIT = MIB, 8 * MIB  # How much is accepted before the disk is asked again.
 _GIVEN_BACK = 32 * MIB
 _ROOMY = 4 * GIB  # With this much free, the ballast is small and nothing is counted.
 _SHORT = 4 * MIB
@@ -99,7 +99,8 @@ class Space:
             while size > (available := self.available()):
                 if not self._give_back(size + _GIVEN_BACK):
                     raise DiskFull
-            self._credit = size + min((available - size) // 4, _CREDIT)
+            most = _ROOMY_CREDIT if available - size > _ROOMY else _CREDIT
+            self._credit = size + min((available - size) // 4, most)
             self._ballast.free_up(self._working() + 2 * self._credit, keep=self._kept)
             self._bound_commits()
         self._credit -= size

@@ -38,7 +38,7 @@ async def test_an_endless_run_of_requests_lets_other_tasks_run(answered):
         return True
 
     async def serve():
-        flags = {"is_kept": False, "has_started_task": False}
+        flags = {"is_kept": False, "gives_way": False}
         watch = request_loop.Watch(SimpleNamespace(take=take, answer=lambda: answered, **flags))
         while True:
             await watch.wait_readable(device.fileno())
@@ -55,7 +55,7 @@ async def test_an_endless_run_of_requests_lets_other_tasks_run(answered):
 class Machine:
     """A clock and a channel, on which each request comes a fixed time after the last reply."""
 
-    is_kept = has_started_task = False
+    is_kept = gives_way = False
 
     def __init__(self, monkeypatch, *, pause, shares_a_core=False, preempted_every=math.inf):
         self.now = self.due = self.ran = self.spun = 0.0

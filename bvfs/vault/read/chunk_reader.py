@@ -25,11 +25,16 @@ _LONG_READ = 4 * MIB  # Beyond this, what is read in order is kept by the kernel
 _STRAY_BYTES = 64 * KIB
 # Whoever jumps more often than this, in a file of at most this size, will come back to each chunk.
 _FEW_STRAYS, _REVISITED_BYTES = 16, GIB
+_FEW_PARTS = 16
 _FETCHES = 32
 _FETCHING_BYTES = 64 * MIB
 
 Load = Callable[[ChunkId], Awaitable[Bytes]]
 FetchAhead = Callable[[ChunkId, list[Location]], Bytes]
+
+
+def joined(parts: list[Bytes]) -> Bytes:
+    return parts[0] if len(parts) == 1 else b"".join(parts)
 
 
 class Cursor:
@@ -67,6 +72,10 @@ class Reading:
         return cursor
 
     async def read(self, cursor: Cursor, offset: int, length: int) -> Bytes:
+        return joined(await self.read_parts(cursor, offset, length))
+
+    async def read_parts(self, cursor: Cursor, offset: int, length: int) -> list[Bytes]:
+        """The same bytes, in a few parts."""
         end = min(offset + length, cursor.content.size)
         runs = list(self.manifests.runs(cursor.page, offset, end))
         is_stray = offset != cursor.next and length <= _STRAY_BYTES and len(runs) == 1
@@ -74,16 +83,16 @@ class Reading:
             cursor.strays += 1
             if runs[0].chunk not in self.reader.cache and (part := self._strays.read(runs[0])):
                 cursor.streak, cursor.next, cursor.ahead, cursor.requested = length, end, 0, 0
-                return part
+                return [part]
         await self._prepare(cursor, offset, length)
         if end < cursor.content.size:
             self._look_ahead(cursor, offset, end)
         if is_stray:
-            return await self._read_stray(cursor, runs[0])
-        data = await self.gather(runs)
+            return [await self._read_stray(cursor, runs[0])]
+        parts = await self._parts(runs, self.chunk)
         if cursor.streak > _LONG_READ:
             self._drop_behind(runs)
-        return data
+        return parts if len(parts) <= _FEW_PARTS else [joined(parts)]
 
     async def _prepare(self, cursor: Cursor, offset: int, length: int) -> None:
         """Send for what this read, and those that are likely to follow, need from afar."""
@@ -104,7 +113,9 @@ class Reading:
                 del self.reader.cache[chunk]
 
     async def gather(self, sources: Iterable[bytes | Run], load: Load | None = None) -> Bytes:
-        load = load or self.chunk
+        return joined(await self._parts(sources, load or self.chunk))
+
+    async def _parts(self, sources: Iterable[bytes | Run], load: Load) -> list[Bytes]:
         parts: list[Bytes] = []
         for source in sources:
             if isinstance(source, bytes):
@@ -113,7 +124,7 @@ class Reading:
                 parts.append(bytes(source.length))
             else:
                 parts.append(part_of(await load(source.chunk), source))
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return parts
 
     async def at_hand(self, sources: Iterable[bytes | Run]) -> Bytes | None:
         """The bytes, if they can be had without the network and are sound."""

@@ -17,7 +17,7 @@ from bvfs.vault.file_clock import file_time
 from bvfs.vault.health import Work
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
-from bvfs.vault.read.chunk_reader import Reading
+from bvfs.vault.read.chunk_reader import Reading, joined
 from bvfs.vault.write.commit_loop import CommitLoop
 from bvfs.vault.write.open_files import Handle, OpenFile
 from bvfs.vault.write.saves import Saves
@@ -95,15 +95,19 @@ class Files:
             self._open.tidy(file)
 
     async def read(self, handle: Handle, offset: int, length: int) -> Bytes:
+        return joined(await self.read_parts(handle, offset, length))
+
+    async def read_parts(self, handle: Handle, offset: int, length: int) -> list[Bytes]:
+        """The same bytes, in a few parts."""
         file = handle.file
         if spool := file.spool:
             layout = spool.layout(self._reading.manifests, offset, min(offset + length, spool.size))
-            return await self._reading.gather([spool.load(extent) for extent in layout])
+            return [await self._reading.gather([spool.load(extent) for extent in layout])]
         node = self._rows.node(file.node)
         if handle.cursor is None or handle.version != node.version:
             handle.cursor = self._reading.open(self._rows.content(node))
             handle.version = node.version
-        return await self._reading.read(handle.cursor, offset, length)
+        return await self._reading.read_parts(handle.cursor, offset, length)
 
     async def write(self, handle: Handle, offset: int, data: bytes) -> int:
         """Waits while memory is short. Once it returns, the disk has room for the bytes.

@@ -131,7 +131,10 @@ class Sealing:
         cut = await self._cut(spool, start, stop, more=more or stop < end)
         following = start + sum(len(data) for _, data in cut)
         cut_ahead = partial(self._cut_ahead, spool, following)
-        for run in await self._intake.take(cut, hasher, cut_ahead if stop < end else None):
+        runs = await self._intake.take(cut, hasher, cut_ahead if stop < end else None)
+        if runs:
+            spool.extents.clear(start, following)  # Or each run would copy the rest of a write.
+        for run in runs:
             spool.extents.put(Extent(start, start := start + run.length, run))
         if hasher:
             spool.hasher, spool.hashed = hasher, start
