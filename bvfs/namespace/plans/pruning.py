@@ -216,6 +216,8 @@ class PrunePlan:
     def _covers(self, log: Log) -> bool:
         if not (self._policy.deleted_only and log.holders):
             return bool(log.holders)
+        if log.trashed:  # A folder may have had its name since.
+            return self._is_old(log.trashed.seq)
         return not log.is_live and self._is_old(log.holders[-1].until)
 
     def _take(self, log: Log) -> None:

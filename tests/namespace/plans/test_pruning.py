@@ -103,6 +103,27 @@ def test_a_purge_takes_a_deleted_files_whole_past_and_no_other(tree, save):
     assert in_trash(tree) == []
 
 
+@pytest.mark.parametrize("scope", [b"/", b"/name"])
+@pytest.mark.parametrize("folder_stays", [True, False])
+def test_a_purge_takes_a_file_whose_name_went_to_a_folder(tree, scope, folder_stays):
+    seqs = [tree.write(b"/name", data) for data in (b"1", b"2")]
+    tree.remove(b"/name")
+    cutoff = tree.rows.head()
+    tree.mkdir(b"/name")
+    for data in b"3", b"4":
+        tree.write(b"/name/inner", data)
+    if not folder_stays:
+        tree.remove(b"/name/inner")
+        tree.remove(b"/name")
+    assert plan(tree, scope, upto=cutoff - 1, deleted_only=True) == []
+    prune(tree, scope, upto=cutoff, deleted_only=True)
+    assert in_trash(tree) == ([] if folder_stays else [b"name/inner"])
+    assert log(tree, b"/name/inner") == [b"3", b"4"]
+    for seq in seqs:
+        with pytest.raises(BvfsError, match="pruned"):
+            tree.read(b"/name", seq)
+
+
 def test_a_pruned_version_reads_as_an_error_and_never_as_an_absent_file(tree):
     seqs = [tree.write(b"/f", b"%d" % number) for number in range(30)]
     rows_before = tree.rows.query("SELECT count(*) FROM node")[0][0]
