@@ -35,6 +35,7 @@ from bvfs.mount.inodes import Inodes
 from bvfs.mount.listings import DOTS, CachedListings, Listing
 from bvfs.mount.replies import CACHE_SECONDS
 from bvfs.mount.views import Views
+from bvfs.mount.write_flags import is_from_a_mapping
 from bvfs.namespace import paths
 from bvfs.namespace.rules import acl
 from bvfs.namespace.rules.modes import CAPABILITY, SET_ID
@@ -382,10 +383,11 @@ class Adapter:
         held_back = self.interrupts.cancelling_write() if self._vault.pace.slowed else None
         self.attribution.writing(handle)
         node, opener = self._rows.node(file.node), self._openers.get(number)
-        if node.xattrs and (handle.direct_inode or not self.enable_acl):
-            await set_id.clear_capability(self._rows, self._tree, node, handle.by)
-        if opener and node.mode & SET_ID:
-            await set_id.clear_for_write(self._tree, node, opener, handle.by)
+        if (node.xattrs or node.mode & SET_ID) and not is_from_a_mapping(self.channel):
+            if handle.direct_inode or not self.enable_acl:
+                await set_id.clear_capability(self._rows, self._tree, node, handle.by)
+            if opener:
+                await set_id.clear_for_write(self._tree, node, opener, handle.by)
         if held_back is None:
             placed = await self._files.write(handle, offset, data)
         else:
@@ -489,7 +491,8 @@ class Adapter:
     async def getxattr(self, inode: int, name: bytes, _: RequestContext) -> bytes:
         value = self._xattrs(inode).get(name)
         if name.startswith(bvfs_xattrs.PREFIX):
-            value = await bvfs_xattrs.fact(self._vault, self._node(inode), name)
+            with self.interrupts.cancelling():
+                value = await bvfs_xattrs.fact(self._vault, self._node(inode), name)
         if value is None:
             raise FUSEError(errno.ENODATA if is_xattr_name(name) else errno.ENOTSUP)
         return value

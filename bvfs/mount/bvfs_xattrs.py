@@ -18,7 +18,8 @@ async def fact(vault: Vault, node: Node, name: bytes) -> bytes | None:
         return ",".join(labels.tags_of(rows, node.id)).encode()
     if not node.is_file or name not in (b"hash", b"version"):
         return None
-    await vault.history.catch_up()
+    with trio.CancelScope(shield=True):  # Only the wait for a store may be interrupted.
+        await vault.history.catch_up()
     if name == b"hash":
         return (await _digest(vault, rows.node(node.id))).hex().encode()
     path = paths.path_of(rows, node.id)

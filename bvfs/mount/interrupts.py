@@ -8,20 +8,18 @@ comes once, for any signal, though programs do not expect a timer or a child to 
 import errno
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from struct import Struct
 from typing import TypeVar
 
 import trio
 from pyfuse3 import FUSEError
 
 from bvfs.mount import callers
-from bvfs.mount.channel import BODY, HEADER, Channel
+from bvfs.mount.channel import HEADER, Channel
+from bvfs.mount.write_flags import is_from_a_mapping
 from bvfs.vault.upload.store_connection import Transfer
 
 T = TypeVar("T")
 _LOOK_SECONDS = 0.05
-_WRITE_FLAGS = Struct("=20xI")
-_FROM_THE_CACHE = 1
 
 
 class Interrupts:
@@ -42,8 +40,7 @@ class Interrupts:
 
     def cancelling_write(self) -> AbstractContextManager[None]:
         """The kernel would not send a mapping's pages again, so their write never fails."""
-        [flags] = _WRITE_FLAGS.unpack_from(self._channel.request, BODY)
-        return nullcontext() if flags & _FROM_THE_CACHE else self.cancelling()
+        return nullcontext() if is_from_a_mapping(self._channel) else self.cancelling()
 
     async def leaving(self, work: Callable[[], Awaitable[T]]) -> T:
         """For work that must not stop halfway: only the wait for it ends."""

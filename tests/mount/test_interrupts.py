@@ -68,9 +68,10 @@ def far(request):
 
 def test_ctrl_c_ends_each_wait_and_loses_nothing(far):
     mount, network = far
+    mount.shell("cp file longer; truncate -s +1 longer")  # Its hash is not known.
     network.stall()
     calls = "open('file', 'rb').read()", "direct('file')", "synced('new')"
-    for call in *calls, "os.fsync(os.open('.', 0))":
+    for call in *calls, "os.fsync(os.open('.', 0))", "os.getxattr('longer', 'user.bvfs.hash')":
         with waiting(mount, call) as program:
             program.send_signal(signal.SIGINT)
             assert program.wait(3) == 7, call

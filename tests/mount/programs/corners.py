@@ -252,6 +252,16 @@ def roots_change_of_content_keeps_suid_and_sgid():
 
 
 @case
+def a_write_through_a_mapping_keeps_suid_sgid_and_capabilities():
+    yield OWNER, c.save, b"f", 5000
+    yield OWNER, c.chmod, b"f", 0o6777
+    yield ROOT, c.setxattr, b"f", c.CAPABILITY, c.NET_RAW
+    for slot, user in enumerate((OWNER, OTHER)):
+        yield user, c.hold, slot, b"f", O_RDWR
+        yield user, c.write_mapped, slot, 100, slot, 4090
+
+
+@case
 def sgid_without_group_execute_outlives_a_members_change():
     yield from changing_content(0o2666, (MEMBER,))
 
