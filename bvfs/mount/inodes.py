@@ -181,9 +181,10 @@ class Inodes:
         return not (is_stale or handle.file.stale_ends)
 
     async def invalidate(self, names: set[tuple[NodeId, bytes]], nodes: set[NodeId]) -> None:
+        """A name may stand for another inode although its folder has not changed."""
         known = {
             node.id: node.inode
-            for node in map(self._rows.find_node, nodes)
+            for node in map(self._rows.find_node, nodes.union(parent for parent, _ in names))
             if node and self.nodes.has(node.inode)
         }
         entries = [(known[parent], name) for parent, name in names if parent in known]

@@ -193,6 +193,22 @@ def test_a_pull_never_moves_the_base_of_an_open_file(mount_replica):
     assert tree(one) == tree(two) == {**theirs, copy.name: b"0123XX6789", "deleted": b"YY23456789"}
 
 
+def test_a_name_shows_another_devices_save_though_a_writer_holds_the_old_file(mount_replica):
+    """Nothing else changes in the folder, so only the name itself is stale in the kernel."""
+    one, two = mount_replica("one"), mount_replica("two")
+    (two.path / "file").write_bytes(b"old")
+    two.sync()
+    one.sync()
+    with open(two.path / "file", "r+b", 0) as held:
+        (one.path / "file").write_bytes(b"newer")
+        one.sync()
+        two.sync()
+        assert ((two.path / "file").read_bytes(), held.read()) == (b"newer", b"old")
+    two.shell("printf ! >> file")
+    two.sync()
+    assert tree(two) == {"file": b"newer!"}
+
+
 def test_work_over_the_quota_is_parked_and_writers_are_told(mount_replica, tenant):
     one, two = mount_replica("one"), mount_replica("two")
     tenants.set_quota(tenant.server.pool, tenant.id, MIB)
