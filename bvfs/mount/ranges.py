@@ -53,6 +53,7 @@ class RangeCalls:
     def __init__(self, calls: Calls, vault: Vault, adapter: Adapter) -> None:
         self._adapter, self._channel = adapter, calls.channel
         self._ranges, self._manifests = vault.ranges, vault.reading.manifests
+        self._may_withdraw_bytes = vault.may_withdraw_bytes
         calls.add(*_FALLOCATE, self.fallocate)
         calls.add(*_LSEEK, self.lseek, partial(_seek_in_view, adapter.views))
         calls.add(*_COPY, self.copy_file_range, self.copy_file_range)
@@ -73,11 +74,14 @@ class RangeCalls:
     async def copy_file_range(
         self, request: Request, source: int, start: int, target: int, offset: int, length: int
     ) -> bytes:
+        """After EOPNOTSUPP, the kernel reads and writes the range."""
+        if self._may_withdraw_bytes():
+            raise FUSEError(errno.EOPNOTSUPP)
         opened: Handle | Cursor | bytes
         if source < FIRST_INODE:
             opened = self._adapter.handle(source)
         elif isinstance(opened := self._adapter.views.opened(source), bytes):
-            raise FUSEError(errno.EOPNOTSUPP)  # The kernel then reads and writes this one.
+            raise FUSEError(errno.EOPNOTSUPP)
         handle = await self._adapter.changing(target, request)
         length = min(length, _LONGEST_COPY)
         return _COPIED.pack(await self._ranges.copy(opened, start, handle, offset, length))

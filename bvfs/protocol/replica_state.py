@@ -31,6 +31,7 @@ class ReplicaState(NamedTuple):
     keys: tuple[bytes, ...] = ()  # Those that it has offered the server, the latest last.
     receipt: bytes = b""  # For all that the server has told.
     receipts: tuple[tuple[int, bytes], ...] = ()  # Some earlier cursors, each with its receipt.
+    is_view: bool = False  # Whether it is a guest's, as of the last greeting.
 
     def at(self, cursor: int) -> "ReplicaState":
         """With nothing after this cursor sent."""

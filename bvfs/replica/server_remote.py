@@ -139,6 +139,10 @@ class ServerRemote(Remote):
             used += self.intake.pending_bytes + self.uploader.pending_bytes
         return size, used
 
+    def may_withdraw_bytes(self) -> bool:
+        """A guest may name no chunk that has left their shares."""
+        return self.peer.state.is_view
+
     async def _last_sync(self, patience: float | None) -> int:
         """With nothing to send, the server need not answer."""
         seq = await self._commits.settle(open_files=True)

@@ -111,6 +111,10 @@ class Remote(ABC):
         """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
         return None
 
+    def may_withdraw_bytes(self) -> bool:
+        """Whether another file's bytes can go out of reach before a copy of it has been sent."""
+        return False
+
     def obstacle(self) -> BvfsError | None:
         """Why the vault may not write to its store."""
         return None

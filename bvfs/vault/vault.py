@@ -65,6 +65,7 @@ class Vault:
         self.collect, self.repair, self.configure = remote.collect, remote.repair, remote.configure
         self.quota, self.obstacle = remote.quota, remote.obstacle
         self.want_checkpoint = remote.want_checkpoint
+        self.may_withdraw_bytes = remote.may_withdraw_bytes
         reading, intake = remote.reading, remote.intake
         soundness = Soundness(folder, ledger.catalog)
         self._sealing = sealing = Sealing(ledger, intake, reading)

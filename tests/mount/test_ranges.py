@@ -10,6 +10,8 @@ from benchmark.proxy import Proxy
 from tests.mount.faults.disks import small_disk
 from tests.mount.programs import calls as c
 from tests.mounts import GIB, KIB, MIB, Mount, bvfs_here, noise, run
+from tests.server.rest import Rest
+from tests.server.sharing import new_user, share
 
 PUNCH = c.PUNCH_HOLE | c.KEEP_SIZE
 DATA = noise("ranges", 12 * MIB)
@@ -123,3 +125,20 @@ def test_an_offline_replica_copies_what_only_the_server_has(api, mount_replica):
         two.umount()
         two.check()
         two.vault.rename(two.vault.with_suffix(".checked"))  # Its way to the server is ending.
+
+
+def test_a_guests_copy_outlives_its_source_leaving_the_share(api, mount_replica, tenant, http):
+    owner, data = mount_replica("owner"), noise(7, MIB)
+    owner.shell("mkdir shared")
+    (owner.path / "shared/source").write_bytes(data)
+    owner.sync()
+    with new_user(api, tenant) as user:
+        share(http, "shared", user=user.email, permission="edit")
+    guest = mount_replica("guest", "--path", "/shared", token=user.token)
+    with opened(guest.path / "copy") as copy:
+        with opened(guest.path / "source", os.O_RDONLY) as source:
+            assert os.copy_file_range(source, copy, MIB) == MIB
+        owner.shell("mv shared/source private")
+        owner.sync()
+    guest.sync()
+    assert (guest.path / "copy").read_bytes() == Rest(http).read("shared/copy") == data
