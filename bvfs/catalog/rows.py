@@ -34,7 +34,7 @@ _LISTING_NOW = f"{_LISTING} AND e.until = {LIVE} AND n.until = {LIVE} ORDER BY e
 _LISTING_AT = f"""{_LISTING} AND e.since <= ? AND e.until > ?
     AND n.until = (SELECT min(until) FROM node WHERE id = e.node AND until > ?)
     ORDER BY e.name LIMIT ?"""
-_VERSION = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number = ?"
+VERSION_NUMBERED = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number = ?"
 PAGE_ROWS = 1000
 
 
@@ -143,7 +143,7 @@ class Rows:
         return dict(self.query(sql, node.id, seq, seq))
 
     def version(self, node: NodeId, number: int) -> Version:
-        rows = self.query(_VERSION, node, number)
+        rows = self.query(VERSION_NUMBERED, node, number)
         if not rows:
             raise Damaged(f"Version {number} of node {node.hex()} is missing from the catalog")
         return version_of(rows[0])

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from operator import itemgetter
+from stat import S_ISDIR
 from typing import Any
 
 from bvfs.catalog.nameless import Nameless
@@ -23,16 +24,18 @@ from bvfs.catalog.rows import (
     NODE_COLUMNS,
     PAGE_ROWS,
     VERSION_COLUMNS,
+    VERSION_NUMBERED,
     Database,
     Row,
     Rows,
     node_of,
+    version_of,
 )
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.operations import Operation, encode
-from bvfs.model.records import Content, Entry, Node
+from bvfs.model.records import Content, Entry, Node, Version
 from bvfs.model.units import SECOND
 
 _BATCH_CHANGES = 256
@@ -66,10 +69,10 @@ _ORDER = (
 
 def _row_of(n: Node, until: int) -> Row:
     return (
-        *(n.id, n.since, n.inode, n.mode, n.uid, n.gid, n.links),
-        *(*divmod(n.atime, SECOND), *divmod(n.mtime, SECOND), n.ctime),
-        *(n.size, n.allocated, n.version, n.xattrs, n.rdev, n.target, until),
-    )
+        n.id, n.since, n.inode, n.mode, n.uid, n.gid, n.links,
+        n.atime // SECOND, n.atime % SECOND, n.mtime // SECOND, n.mtime % SECOND, n.ctime,
+        n.size, n.allocated, n.version, n.xattrs, n.rdev, n.target, until,
+    )  # fmt: skip
 
 
 class Transaction(Rows):
@@ -88,6 +91,7 @@ class Transaction(Rows):
         self.torn = False
         self._nodes: dict[NodeId, Node] = {}
         self._entries: dict[tuple[NodeId, bytes], Entry | None] = {}
+        self._whole: set[NodeId] = set()  # Folders that have no name but those in `_entries`.
         self._changed_nodes: dict[NodeId, Node] = {}
         self._new_entries: dict[tuple[NodeId, bytes], Entry] = {}
         self._batch: defaultdict[str, list[Row]] = defaultdict(list)
@@ -150,9 +154,18 @@ class Transaction(Rows):
             return super().entry(parent, name, seq)
         key = parent, name
         if key not in self._entries:
+            if parent in self._whole:
+                return None
             rows = list(self.database.execute(ENTRY_AT, (parent, name, NOW)))
             self._entries[key] = Entry(*rows[0]) if rows else None
         return self._entries[key]
+
+    def version(self, node: NodeId, number: int) -> Version:
+        """Reading one file does not write the batch of the others."""
+        if not (self.torn or node in self._changed_nodes):
+            for row in list(self.database.execute(VERSION_NUMBERED, (node, number))):
+                return version_of(row)
+        return super().version(node, number)
 
     def listing(
         self, parent: NodeId, after: bytes = b"", limit: int = PAGE_ROWS, seq: int = NOW
@@ -205,6 +218,8 @@ class Transaction(Rows):
     def add_node(self, node: Node) -> None:
         self.writes += 1
         self._nodes[node.id] = self._changed_nodes[node.id] = node
+        if S_ISDIR(node.mode):
+            self._whole.add(node.id)
 
     def amend(self, node_id: NodeId) -> Node:
         """The node, to change its mode, owner or times: in place, unless its row is frozen."""
@@ -346,6 +361,7 @@ class Transaction(Rows):
             if len(cache) > most:
                 self.flush()
                 self._drop_listings()
+                self._whole.clear()
                 for key in list(islice(cache, len(cache) - most // 2)):
                     del cache[key]
                 self._plan_sweep()
@@ -361,6 +377,7 @@ class Transaction(Rows):
         for node in [node.id for node in self._nodes.values() if not node.links]:
             if node not in self._changed_nodes:
                 del self._nodes[node]
+                self._whole.discard(node)
                 self._drop_listings()  # They rely on `_nodes`.
         self._plan_sweep()
 

@@ -15,6 +15,7 @@ from cachetools import LRUCache
 
 from bvfs.model.errors import Damaged, NewerFormat
 from bvfs.model.ids import ChunkId
+from bvfs.model.packing import packer
 
 FORMAT = 1
 _ROOT_RUNS = 16
@@ -50,7 +51,7 @@ def build(runs: list[Run], digest: Callable[[bytes], bytes]) -> tuple[bytes, dic
             pages[name] = data
             above.append(Run(name, 0, sum(run.length for run in group)))
         runs, level = above, level + 1
-    return (msgpack.packb((FORMAT, level, runs), buf_size=512) if runs else b""), pages
+    return (packer.pack((FORMAT, level, runs)) if runs else b""), pages
 
 
 def _joined(runs: list[Run]) -> list[Run]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.packing import from_bytes, packer
 from bvfs.model.records import Content
 
 Place = tuple[NodeId, bytes]  # A folder, and a name in it.
@@ -265,7 +265,7 @@ def encode(operation: Operation) -> bytes:
     least = end - _SELDOM_SET.get(kind, 0)
     while end > least and operation[end - 1] is None:
         end -= 1
-    return to_bytes((_CODES[kind], operation[:end]))
+    return packer.pack((_CODES[kind], operation[:end]))
 
 
 def decode(data: bytes) -> Operation:

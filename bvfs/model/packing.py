@@ -1,6 +1,7 @@
 """msgpack, with room for any time and any name."""
 
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator
 from typing import IO, Any
 
 import msgpack
@@ -27,6 +28,16 @@ def to_bytes(value: object) -> bytes:
         value, default=_pack_wide, unicode_errors=_ODD_BYTES, buf_size=512
     )
     return packed
+
+
+class _Packer(threading.local):
+    def __init__(self) -> None:
+        packer = msgpack.Packer(default=_pack_wide, unicode_errors=_ODD_BYTES, buf_size=512)
+        self.pack: Callable[[object], bytes] = packer.pack
+
+
+# Its `pack` is a quicker `to_bytes` for short values. It keeps the buffer of the longest.
+packer = _Packer()
 
 
 def from_bytes(data: bytes) -> Any:

@@ -33,6 +33,7 @@ _UNWRITTEN_STEPS = 256  # So many may wait in a batch, where SQLite does not cou
 _CREDIT, _ROOMY_CREDIT = MIB, 8 * MIB  # How much is accepted before the disk is asked again.
 _GIVEN_BACK = 32 * MIB
 _ROOMY = 4 * GIB  # With this much free, the ballast is small and nothing is counted.
+_ROOMY_SECONDS = 0.01  # For so long, deletions take that to be still true.
 _SHORT = 4 * MIB
 _REFILL_STEP = 128 * KIB
 _LEAST_ROOM = 512 * KIB
@@ -65,6 +66,7 @@ class Space:
         # A vault may be opened with less than that, and its tiers then share what there is.
         self._last_room = max(min(self._kept, self._room()), _LEAST_ROOM)
         self._credit = self._borrowers = 0
+        self._roomy_until = 0.0
         self._count, self._next_count = _Count(), 0.0
         if self._ballast.size() < self._kept < self._room() // 2:
             self._ballast.resize(self._kept)
@@ -107,7 +109,10 @@ class Space:
 
     def claim_deletion(self, *, erasing: bool, stuck: bool) -> None:
         """Raise unless it can be committed. If the last commit is `stuck`, along with that."""
+        if (now := time.monotonic()) < self._roomy_until:
+            return
         if disk_at(self._path).free > _ROOMY:
+            self._roomy_until = now + _ROOMY_SECONDS
             return
         floor = self._last_room // (4 if erasing else 2) + (self._commit_bytes() if stuck else 0)
         while self._room() < floor:

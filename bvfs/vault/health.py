@@ -5,8 +5,7 @@ Work that failed is repeated, so that `status` shows a fault only while it lasts
 
 import errno
 import logging
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Awaitable, Callable
 from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple
@@ -96,12 +95,14 @@ class Health:
     def last_error(self) -> BvfsError | None:
         return self.broken or self.stuck or next(reversed(self.faults.values()), None)
 
-    @contextmanager
-    def background(self, work: Work | PackRepair) -> Iterator[None]:
+    def background(self, work: Work | PackRepair) -> "_Guard":
         """Guard work that nobody waits for. Its fault shows in `status` until it succeeds."""
+        return _Guard(self, work)
+
+    def note_failure(self, work: Work | PackRepair, failure: Exception) -> None:
         try:
             with explaining(self._catalog):
-                yield
+                raise failure
         except Exception as error:
             fault = as_fault(error)
             if str(fault) != str(self.faults.get(work)):
@@ -110,11 +111,29 @@ class Health:
             if fault.errno == errno.ENOSPC:
                 self._space.drop_ballast()
             self._wake()
-        else:
-            self.clear(work)
 
     def clear(self, work: Work | PackRepair) -> None:
         self.faults.pop(work, None)
+
+
+class _Guard:
+    """A class, since each file's save passes one, and a generator takes several times as long."""
+
+    __slots__ = ("_health", "_work")
+
+    def __init__(self, health: Health, work: Work | PackRepair) -> None:
+        self._health, self._work = health, work
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> bool:
+        if error is None:
+            self._health.clear(self._work)
+        elif isinstance(error, Exception):
+            self._health.note_failure(self._work, error)
+            return True
+        return False
 
 
 def as_fault(error: Exception) -> BvfsError:

@@ -164,3 +164,18 @@ def test_listings_of_many_links_to_few_files_are_trimmed(tree):
         assert len(tree.rows.listing(folder)) == 30
         tree.rows.trim(50)
         assert sum(map(len, tree.rows._listed.values())) <= 50
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_names_in_new_folders_are_those_in_the_database(tree, seed):
+    dice = random.Random(seed)
+    for _ in range(150):
+        with suppress(BvfsError):
+            tree.catalog.run(tree_rules.apply, any_operation(tree, dice), TESTER)
+        if dice.random() < 0.2:
+            tree.rows.trim(dice.randrange(20))
+        folders = [n.id for _, n in paths.walk(tree.rows, tree.rows.node(ROOT)) if n.is_folder]
+        folder, stored = dice.choice(folders), Rows(tree.rows.database)
+        tree.rows.flush()
+        for name in b"a", b"b", b"c":
+            assert tree.rows.entry(folder, name) == stored.entry(folder, name)

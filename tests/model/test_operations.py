@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from bvfs.model import operations
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Make, Operation, Rename, Save, SetAttrs, Unlink, decode, encode
+from bvfs.model.packing import to_bytes
 from bvfs.model.records import Content
 
 seeded = settings(derandomize=True, deadline=None, database=None)
@@ -43,13 +44,13 @@ def test_the_journals_bytes_stay_as_they_are():
 
 
 def test_a_field_that_an_older_journal_lacks_takes_its_default():
-    assert decode(operations.to_bytes((3, (1, NODE, PARENT, b"x")))).process == 0
+    assert decode(to_bytes((3, (1, NODE, PARENT, b"x")))).process == 0
 
 
 @pytest.mark.parametrize("value", [(250, ()), (3, ()), (3, 5), (3,), None, ((), ())])
 def test_what_is_no_operation_is_refused(value):
     with pytest.raises(BvfsError, match="cannot be read"):
-        decode(operations.to_bytes(value))
+        decode(to_bytes(value))
 
 
 @seeded

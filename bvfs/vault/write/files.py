@@ -56,8 +56,8 @@ class Files:
     def open_new(self, node: Node, flags: int, by: Activity) -> Handle:
         """Open a file that was just made. Closing it is its first save, even with no write."""
         handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, by)
-        spool = self._spools.start(node.id, by)
-        spool.time, spool.made_exclusively = node.ctime, bool(flags & os.O_EXCL)
+        spool = self._spools.start(node.id, by, node.ctime)
+        spool.made_exclusively = bool(flags & os.O_EXCL)
         self._saves.opened(handle.file)
         return handle
 

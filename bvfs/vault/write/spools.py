@@ -49,10 +49,10 @@ class Spools:
         for name in set(os.listdir(folder)) - needed if ledger.catalog.has_checksums else ():
             os.unlink(folder / name)
 
-    def start(self, node: NodeId, by: Activity) -> Spool:
+    def start(self, node: NodeId, by: Activity, time: int | None = None) -> Spool:
         self._before_start(node, by)
         base = self._rows.content(self._rows.node(node))
-        spool = Spool(node, base, by, file_time(), self._ledger.space)
+        spool = Spool(node, base, by, file_time() if time is None else time, self._ledger.space)
         self.open_files.of(node).spool = spool
         self._ledger.wake()
         return spool
