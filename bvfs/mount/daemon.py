@@ -73,13 +73,14 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             async with owning_nursery() as nursery:
                 nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
                 nursery.start_soon(vault.keep_running, Work.SHELL_LOOP, adapter.attribution.watch)
-                nursery.start_soon(_stop_once_dismissed, vault)
+                nursery.start_soon(_stop_once_dismissed, vault, connection)
                 adapter.interrupts.start(connection.channel, nursery)
                 with adapter.barrier.serving(connection):
                     async with taking_calls(connection.channel) as calls:
                         _add_calls(calls, vault, adapter)
                         with LockCalls(calls, locks) if locks else nullcontext():
-                            await kernel.serve(partial(_collect_last_writes, vault, adapter))
+                            flush = partial(_collect_last_writes, vault, adapter)
+                            await kernel.serve(connection, flush)
                 nursery.cancel_scope.cancel()
             vault.kernel.detach()
         vault.refuse(BvfsError(errno.ESHUTDOWN, "The vault was unmounted", "Try again"))
@@ -104,13 +105,13 @@ async def _collect_last_writes(vault: Vault, adapter: Adapter) -> None:
         await adapter.barrier.collect(pages=True)
 
 
-async def _stop_once_dismissed(vault: Vault) -> None:
+async def _stop_once_dismissed(vault: Vault, connection: kernel.Connection) -> None:
     """The kernel keeps a mount for as long as any mount namespace has a copy of it."""
     await vault.dismissed.wait()
     await trio.sleep(_WRITERS_SECONDS)
     while vault.writers:
         await trio.sleep(_WRITERS_SECONDS)
-    kernel.stop()
+    connection.stop()
 
 
 def _log_to(folder: VaultFolder) -> None:

@@ -18,7 +18,7 @@ from bvfs.mount import features
 from bvfs.mount.channel import Channel
 from bvfs.mount.features import Feature
 from bvfs.mount.library import load_library
-from bvfs.mount.request_loop import wait_eagerly
+from bvfs.mount.request_loop import Watch, wait_eagerly
 from bvfs.mount.setup import mount_points
 from bvfs.mount.setup.request import MountRequest
 
@@ -30,6 +30,7 @@ _FLUSH_SECONDS = 60  # systemd allows a stop 90.
 class Connection(NamedTuple):
     channel: Channel
     device: str  # As the mount table gives it.
+    stop: Callable[[], None]  # Makes `serve` return.
 
 
 @contextmanager
@@ -48,9 +49,9 @@ def mounted(
     try:
         channel = Channel(*(_devices() - before))
         features.agree_on(channel, without)
-        wait_eagerly(channel)
+        wait_eagerly(watch := Watch(channel))
         _widen_read_ahead(request.point)
-        yield Connection(channel, ours.device if ours else "")
+        yield Connection(channel, ours.device if ours else "", watch.stop)
     finally:
         # Once ours is gone, libfuse would unmount whatever lay under it, or has come since.
         pyfuse3.close(unmount=mount_points.mounted_at(request.point) == ours)
@@ -90,26 +91,23 @@ def _widen_read_ahead(point: bytes) -> None:
             Path(f"/sys/class/bdi/{mount.device}/read_ahead_kb").write_text(str(_READ_AHEAD_KIB))
 
 
-async def serve(flush: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint) -> None:
+async def serve(
+    connection: Connection, flush: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
+) -> None:
     """Answer requests until the folder is unmounted, or a signal came and `flush` has returned."""
     async with trio.open_nursery() as nursery:
-        await nursery.start(_stop_on_signal, flush)
+        await nursery.start(_stop_on_signal, connection, flush)
         await pyfuse3.main(max_tasks=MOST_HANDLERS)
         nursery.cancel_scope.cancel()
 
 
-def stop() -> None:
-    """Make `serve` return."""
-    pyfuse3.terminate()
-
-
 async def _stop_on_signal(
-    flush: Callable[[], Awaitable[None]], task_status: trio.TaskStatus[None]
+    connection: Connection, flush: Callable[[], Awaitable[None]], task_status: trio.TaskStatus[None]
 ) -> None:
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
         task_status.started()
         await anext(signals)
         with trio.move_on_after(_FLUSH_SECONDS):
             await flush()
-        stop()
+        connection.stop()
         await trio.sleep_forever()

@@ -86,5 +86,5 @@ async def _serve(
             handlers.interrupts.start(connection.channel, nursery)
             async with taking_calls(connection.channel) as calls:
                 handlers.add_calls(calls)
-                await kernel.serve()
+                await kernel.serve(connection)
         nursery.cancel_scope.cancel()

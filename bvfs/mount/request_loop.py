@@ -54,6 +54,7 @@ class Watch:
         self._channel = channel
         self._task: trio.lowlevel.Task | None = None
         self._turn_ends = 0.0
+        self._is_stopped = False
         # When the allowance is whole again. On one core, polling would only starve the caller.
         self._repaid_at = 0.0 if len(os.sched_getaffinity(0)) > 1 else math.inf
 
@@ -74,6 +75,8 @@ class Watch:
                     in_vain = min(now - began, POLL_SECONDS) if self._may_poll(began) else 0.0
                 self._task, channel.gives_way = task, False
                 await trio.lowlevel.wait_readable(fd)
+                if self._is_stopped:
+                    break
                 woken = time.monotonic()
                 if woken - now < in_vain / 2:  # The request came as soon as the core was free.
                     self._lose(in_vain, woken)
@@ -81,8 +84,13 @@ class Watch:
         except OSError as error:
             if error.errno not in (errno.ENODEV, errno.ECONNABORTED):
                 raise
-            pyfuse3.terminate()
-            raise trio.ClosedResourceError from None  # pyfuse3's own sign of the end.
+            self.stop()
+        raise trio.ClosedResourceError  # pyfuse3's own sign of the end.
+
+    def stop(self) -> None:
+        """pyfuse3 tells only a task that sleeps, and not one that a request has just woken."""
+        self._is_stopped = True
+        pyfuse3.terminate()
 
     def _may_poll(self, now: float) -> bool:
         return self._repaid_at < now + _CREDIT_SECONDS
@@ -119,8 +127,8 @@ class Watch:
                 return began
 
 
-def wait_eagerly(channel: Channel) -> None:
+def wait_eagerly(watch: Watch) -> None:
     """Make pyfuse3 wait in this way."""
-    waiting = {**vars(trio.lowlevel), "wait_readable": Watch(channel).wait_readable}
+    waiting = {**vars(trio.lowlevel), "wait_readable": watch.wait_readable}
     lowlevel = SimpleNamespace(**waiting)
     vars(pyfuse3)["trio"] = SimpleNamespace(**{**vars(trio), "Lock": Baton, "lowlevel": lowlevel})

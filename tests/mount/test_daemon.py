@@ -1,9 +1,11 @@
 import errno
 import os
+import signal
 import stat
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from subprocess import DEVNULL, PIPE
 
 import pytest
 
@@ -30,6 +32,20 @@ def test_sigterm_unmounts_a_foreground_mount_and_keeps_its_work(unmounted, busy)
     mount.kill()
     mount.mount()
     assert (mount.path / "file").read_bytes() == data + b"more" * busy
+
+
+def test_sigterm_unmounts_while_programs_never_pause(mount):
+    (mount.path / "file").touch()
+    loop = "import os\nprint(flush=True)\nwhile True: os.close(os.open('file', os.O_RDONLY))"
+    with ExitStack() as programs:
+        for _ in range(3):
+            command, pipes = [sys.executable, "-ISc", loop], {"stdout": PIPE, "stderr": DEVNULL}
+            program = programs.enter_context(subprocess.Popen(command, cwd=mount.path, **pipes))
+            programs.callback(program.kill)
+            program.stdout.readline()
+        os.kill(mount.daemon.pid, signal.SIGTERM)
+        assert mount.daemon.has_ended(30) and not mount.is_mounted()
+    mount.kill()
 
 
 def test_a_read_only_mount_shows_everything_and_changes_nothing(mount):

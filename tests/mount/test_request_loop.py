@@ -52,6 +52,22 @@ async def test_an_endless_run_of_requests_lets_other_tasks_run(answered):
     assert served > 10
 
 
+async def test_a_stop_ends_a_task_that_a_request_has_just_woken(monkeypatch):
+    requests = [True]
+    flags = {"is_kept": False, "gives_way": False}
+    channel = SimpleNamespace(take=lambda *_: requests.pop(), answer=lambda: True, **flags)
+    watch = request_loop.Watch(channel)
+
+    async def woken_and_then_stopped(_):
+        watch.stop()
+
+    monkeypatch.setattr(request_loop.pyfuse3, "terminate", lambda: None)  # There is no session.
+    monkeypatch.setattr(trio.lowlevel, "wait_readable", woken_and_then_stopped)
+    with pytest.raises(trio.ClosedResourceError):
+        await watch.wait_readable(0)
+    assert requests
+
+
 class Machine:
     """A clock and a channel, on which each request comes a fixed time after the last reply."""
 
