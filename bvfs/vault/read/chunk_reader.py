@@ -166,7 +166,6 @@ class Reading:
 
     def drop_caches(self) -> None:
         self.reader.cache.clear()
-        self._strays.forget()
 
     def _look_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
         """The distance doubles. It is made up in steps, since waking a thread costs a lot."""

@@ -21,7 +21,7 @@ from bvfs.model.records import Location
 if TYPE_CHECKING:
     from bvfs.content.copies import Copies
 
-_KEPT_BYTES = 4 * GIB  # Of chunks. Their hashes take under a five-hundredth of that.
+_KEPT_BYTES = 4 * GIB  # Of chunks. They stay while the mount rests, since their hashes are small.
 _SEEN_CHUNKS = 1000
 _WAITING_BYTES = 16 * MIB
 _FREE_BYTES = 6 * GIB  # Copies take only room that nothing else is about to need.
@@ -58,11 +58,6 @@ class StrayReads:
         elif sum(waiting.values()) < _WAITING_BYTES:
             waiting[chunk] = copy.size
             self._nursery.start_soon(self._keep, copy, data)
-
-    def forget(self) -> None:
-        self._kept.clear()
-        self._seen.clear()
-        self._unused_looks = _UNUSED_LOOKS
 
     async def _keep(self, copy: Location, data: Bytes) -> None:
         async with self._turn:
