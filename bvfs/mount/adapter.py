@@ -153,12 +153,15 @@ class Adapter:
         if forgotten[0][0] == NO_INODE:
             return await self.channel.rest_of_handler()
         for inode, count in forgotten:
-            try:
-                if node := self._inodes.forget(inode, count):
-                    self._cached.forgotten(node)
-            except Exception:  # There is no reply to carry an error.
-                log.exception("forget failed")
+            self.forget_live(inode, count)
         await self.views.forget([each for each in forgotten if each[0] >= FIRST_INODE])
+
+    def forget_live(self, inode: int, count: int) -> None:
+        try:
+            if node := self._inodes.forget(inode, count):
+                self._cached.forgotten(node)
+        except Exception:  # There is no reply to carry an error.
+            log.exception("forget failed")
 
     def describe(self, inode: int) -> tuple[NodeId, EntryAttributes]:
         return (node := self._node(inode)).id, self._inodes.attributes(node)
@@ -447,19 +450,19 @@ class Adapter:
         self._listings[number] = Listing(self._rows, folder.id)
         return number, self._cached.may_keep(folder)
 
-    @_live
-    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
-        for following, name, node in self._listings[number].entries(offset):
-            attributes = self._inodes.attributes(node)
-            if not pyfuse3.readdir_reply(token, name, attributes, following):
-                return
-            if following > 2:  # The kernel does not count `.` and `..`.
-                self._inodes.remember(node)
+    def listing(self, number: int) -> Listing:
+        return self._listings[number]
 
-    @_live
-    async def releasedir(self, number: int) -> None:
+    def close_folder(self, number: int) -> None:
         self.barrier.released(number)
         del self._listings[number]
+
+    async def readdir(self, number: int, offset: int, token: pyfuse3.ReaddirToken) -> None:
+        """Of a view. `open_folders.py` answers this and the next for the live tree."""
+        await self.views.readdir(number, offset, token)
+
+    async def releasedir(self, number: int) -> None:
+        await self.views.releasedir(number)
 
     @answering
     async def fsyncdir(self, _number: int, _: bool) -> None:

@@ -20,10 +20,12 @@ from bvfs.mount.channel import Request
 from bvfs.mount.listings import DOTS
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 from bvfs.vault.vault import Vault
+from bvfs.views.view import FIRST_INODE
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
 _LOOKUP = 1, Struct("=")
+_FORGET, _FORGOTTEN = 2, Struct("=16xQ16xQ")  # The inode, and how many of its replies.
 _GETATTR = 3, Struct("=16x")
 _SETATTR = 4, Struct("=I12xQ8xqq8xII4xI4xII4x")
 _UNLINK = 10, Struct("=")
@@ -60,6 +62,7 @@ class FrequentCalls:
         self._open, self._release = _bare(adapter.open), _bare(adapter.release)
         self._read, self._write = _bare(adapter.read), _bare(adapter.write)
         self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
+        calls.channel.handlers[_FORGET] = self.forget
         calls.add_plain(*_LOOKUP, self.lookup)
         calls.add_plain(*_GETATTR, self.getattr)
         if adapter.enable_acl:
@@ -81,6 +84,12 @@ class FrequentCalls:
         if node := self._find(self._nodes[parent], name):
             return self._inodes.entry(node)
         return None if name.startswith(VIEW_NAME) else replies.ABSENT
+
+    def forget(self) -> bool:
+        inode, count = _FORGOTTEN.unpack_from(self._channel.request)
+        if is_live := inode < FIRST_INODE:
+            self._adapter.forget_live(inode, count)
+        return bool(is_live)
 
     def getattr(self, inode: int, _: bytes) -> bytes:
         return replies.attributes(self._current(self._node(self._nodes[inode])))

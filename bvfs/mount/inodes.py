@@ -141,9 +141,12 @@ class Inodes:
 
     def entry(self, node: Node) -> bytes:
         """The body of a reply that names the node, which is counted."""
-        body = replies.entry(self._files.current(node), self.generation(node))
+        body = self.uncounted_entry(node)
         self.nodes.remember(node.inode, node.id)
         return body
+
+    def uncounted_entry(self, node: Node) -> bytes:
+        return replies.entry(self._files.current(node), self.generation(node))
 
     def retire(self, node: Node | None) -> None:
         """The kernel keeps a folder that it removed dead for as long as anyone is in it.

@@ -1,4 +1,4 @@
-"""Opening a live folder so that the kernel caches its listing, which pyfuse3 cannot ask for."""
+"""Opening and listing a live folder. pyfuse3 cannot ask the kernel to cache a listing."""
 
 from struct import Struct
 
@@ -6,9 +6,12 @@ from bvfs.mount import callers, replies
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import HEADER
+from bvfs.mount.listings import DOTS
 from bvfs.views.view import FIRST_INODE
 
 _OPENDIR = 27, Struct("")
+_RELEASEDIR = 29, Struct("=Q")
+_READDIRPLUS = 44, Struct("=QqI")
 
 
 def add_opendir(calls: Calls, adapter: Adapter) -> None:
@@ -20,4 +23,27 @@ def add_opendir(calls: Calls, adapter: Adapter) -> None:
         number, may_keep = adapter.open_folder(inode)
         return replies.opened(number, replies.CACHE_LISTING | may_keep * replies.KEEP_CACHE)
 
+    def readdir(inode: int, number: int, offset: int, room: int) -> bytes | None:
+        if inode >= FIRST_INODE:
+            return None
+        inodes, parts, named = adapter.inodes, [], []
+        for following, name, node in adapter.listing(number).entries(offset):
+            part = inodes.uncounted_entry(node) + replies.listed(node, name, following)
+            if (room := room - len(part)) < 0:
+                break
+            parts.append(part)
+            if following > len(DOTS):  # The kernel does not count `.` and `..`.
+                named.append(node)
+        for node in named:
+            inodes.remember(node)
+        return b"".join(parts)
+
+    def releasedir(inode: int, number: int) -> bytes | None:
+        if inode >= FIRST_INODE:
+            return None
+        adapter.close_folder(number)
+        return b""
+
     calls.add_immediate(*_OPENDIR, opendir)
+    calls.add_immediate(*_READDIRPLUS, readdir)
+    calls.add_immediate(*_RELEASEDIR, releasedir)

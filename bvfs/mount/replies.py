@@ -11,6 +11,7 @@ DIRECT_IO, KEEP_CACHE, CACHE_LISTING = 1, 2, 8
 _BLOCK = 4096
 _ATTRIBUTES = Struct("=3Q3q9I4x")
 _ENTRY = Struct("=4Q8x")
+_LISTED = Struct("=QqII")
 _VALID = Struct("=Q8x").pack(CACHE_SECONDS)
 
 ABSENT = _ENTRY.pack(0, 0, CACHE_SECONDS, 0) + bytes(_ATTRIBUTES.size)
@@ -34,3 +35,9 @@ def attributes(n: Node, before: bytes = _VALID) -> bytes:
 
 def entry(node: Node, generation: int) -> bytes:
     return attributes(node, _ENTRY.pack(node.inode, generation, CACHE_SECONDS, CACHE_SECONDS))
+
+
+def listed(node: Node, name: bytes, following: int) -> bytes:
+    """What comes after each `entry` of a listing."""
+    length = len(name)
+    return _LISTED.pack(node.inode, following, length, node.mode >> 12) + name + bytes(-length % 8)
