@@ -206,6 +206,14 @@ class Transaction(Rows):
         self.last_inode += 1
         return self.last_inode
 
+    def set_inode_aside(self) -> None:
+        """Use up a number with no change, so that no reload gives it out again."""
+        self.next_inode()
+        self.store_last_inode()
+
+    def store_last_inode(self) -> None:
+        self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self.last_inode)
+
     @contextmanager
     def numbering(self, inode: int) -> Iterator[None]:
         """The one node that is made inside this gets a number that was set aside for it."""
@@ -345,7 +353,7 @@ class Transaction(Rows):
     def freeze(self) -> None:
         """Rows opened so far never change in place again."""
         if self._commit_began != self.seq:
-            self.write("UPDATE counter SET value = ? WHERE name = 'inode'", self.last_inode)
+            self.store_last_inode()
         self._commit_began = self._frozen_before = self.seq
 
     def trim(self, most: int = _CACHED_ROWS) -> None:

@@ -75,7 +75,7 @@ class TreeOps:
         parent = await self._turn_of(parent)
         self._ledger.admit()
         mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), mode, umask, gid)
-        self._ledger.run(Transaction.next_inode)
+        self._ledger.run(Transaction.set_inode_aside)
         inode, times = self._rows.last_inode, (file_time(),) * 3
         made = new_id(times[0])
         node = Node(made, 0, inode, mode, uid, gid, 0, *times, 0, 0, 0, len(xattrs), 0, None)

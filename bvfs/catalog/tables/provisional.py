@@ -108,7 +108,7 @@ def set_inode(tx: Transaction, node: NodeId, inode: int) -> None:
 def reload(tx: Transaction) -> None:
     """Let the transaction see rows that were written behind it."""
     tx.flush()
-    tx.write("UPDATE counter SET value = ? WHERE name = 'inode'", tx.last_inode)
+    tx.store_last_inode()
     tx.reload()
 
 
