@@ -12,8 +12,9 @@ from bvfs.mount.channel import Request
 Sender = RequestContext | Request  # Each has the caller's thread, user and group.
 _CAP_FSETID = 1 << 4
 _CAP_SYS_ADMIN = 1 << 21
-# The kernel adds SIGKILL to any signal that ends a process with no core dump.
-_STOPPING = signal.SIGHUP, signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM
+# The kernel adds SIGKILL to any signal that ends a process with no core dump. So SIGHUP counts
+# unless it is handled, when it mostly tells a service to reload its settings and go on.
+_STOPPING = signal.SIGINT, signal.SIGQUIT, signal.SIGKILL, signal.SIGTERM
 
 
 def _status(pid: int) -> dict[bytes, list[bytes]]:

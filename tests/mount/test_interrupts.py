@@ -18,6 +18,7 @@ PROGRAM = """
 import mmap, os, signal, sys
 signal.signal(signal.SIGINT, lambda *_: sys.exit(7))
 signal.signal(signal.SIGUSR1, lambda *_: None)
+signal.signal(signal.SIGHUP, lambda *_: None)
 def direct(name):
     os.readv(os.open(name, os.O_RDONLY | os.O_DIRECT), [mmap.mmap(-1, 1 << 20)])
 def mapped(name):
@@ -111,6 +112,7 @@ def test_only_a_signal_to_stop_ends_a_write_that_is_held_back(
         eventually(lambda: proxy.requests["PUT"], "an upload")
         with waiting(mount, call) as program:
             program.send_signal(signal.SIGUSR1)
+            program.send_signal(signal.SIGHUP)
             with pytest.raises(subprocess.TimeoutExpired):
                 program.wait(0.3)
             program.send_signal(signal.SIGINT)
