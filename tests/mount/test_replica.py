@@ -193,20 +193,33 @@ def test_a_pull_never_moves_the_base_of_an_open_file(mount_replica):
     assert tree(one) == tree(two) == {**theirs, copy.name: b"0123XX6789", "deleted": b"YY23456789"}
 
 
-def test_a_name_shows_another_devices_save_though_a_writer_holds_the_old_file(mount_replica):
-    """Nothing else changes in the folder, so only the name itself is stale in the kernel."""
-    one, two = mount_replica("one"), mount_replica("two")
-    (two.path / "file").write_bytes(b"old")
+@pytest.mark.parametrize("rival", ["open", "saved"])
+def test_every_name_shows_another_devices_save_when_the_inode_goes_to_a_rival(
+    network, mount_replica, rival
+):
+    """The folders do not change, and no listing refreshes what the kernel knows of the names."""
+    one, two = mount_replica("one"), mount_replica("two", url=network.url)
+    names = [two.path / name for name in ("a/file", "a/link", "b/link")]
+    two.shell("mkdir a b; printf old > a/file; ln a/file a/link; ln a/file b/link")
     two.sync()
     one.sync()
-    with open(two.path / "file", "r+b", 0) as held:
-        (one.path / "file").write_bytes(b"newer")
+    assert [name.read_bytes() for name in names] == [b"old"] * 3
+    with open(names[0], "r+b", 0) as held:
+        network.go_offline()
+        if rival == "saved":
+            held.write(b"own")
+            held.close()
+        (one.path / "a/file").write_bytes(b"newer")
         one.sync()
+        network.heal()
         two.sync()
-        assert ((two.path / "file").read_bytes(), held.read()) == (b"newer", b"old")
-    two.shell("printf ! >> file")
+        assert [name.read_bytes() for name in names] == [b"newer"] * 3
+    two.shell("printf ! >> b/link")
     two.sync()
-    assert tree(two) == {"file": b"newer!"}
+    one.sync()
+    assert (one.path / "a/file").read_bytes() == b"newer!"
+    copies = [each.read_bytes() for each in one.path.glob("*/*conflict*")]
+    assert copies == ([b"own"] if rival == "saved" else [])
 
 
 def test_work_over_the_quota_is_parked_and_writers_are_told(mount_replica, tenant):

@@ -168,6 +168,8 @@ def rebase(
     moved = {old: new for old in aliases.nodes if (new := aliases.node(old)) != old}
     moved.pop(state.top, None)
     top = _folder_in_place_of(tx, state.top)
+    for node in {*moved, *moved.values(), *writing}:  # Each name follows a new inode number.
+        appearance.note([(entry.parent, entry.name) for entry in tx.entries_of(node)])
     ghosts = _displace(tx, held, moved)
     _pass_on_inodes(tx, moved, inodes, last_inode)
     if top != state.top:
@@ -182,7 +184,6 @@ def rebase(
         places.update((top, entry.name) for entry in ever)
     state = state.at(pulled.seq)._replace(top=top, holds=holds)
     save(tx, state)
-    places.update(file.place for file in ghosts.values() if file.place)
     return Rebased(
         state, places, nodes | set(moved.values()), moved, ghosts, appearance.old_sizes(nodes)
     )
