@@ -1,0 +1,1 @@
+"""The handlers for the live tree, by subject. `mount/adapter.py` joins them."""
