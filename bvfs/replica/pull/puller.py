@@ -66,7 +66,8 @@ class Puller:
         parts, peer = self._parts, self._peer
         async with self._ledger.gate.shut():
             began = time.perf_counter()
-            writing = {*parts.saves.writers, *parts.spools.by_node}
+            # The step may be run again, when a file that only memory knows is gone.
+            writing = {*parts.saves.writers, *parts.spools.by_node} - self._rows.nameless.keys()
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)

@@ -1,7 +1,7 @@
 """A rebase that comes while a call waits: to open a file, to save it, or to change a name."""
 
 import os
-from stat import S_IFDIR
+from stat import S_IFDIR, S_IFREG
 
 import pytest
 import trio
@@ -100,3 +100,20 @@ async def test_a_change_of_names_that_waits_for_a_rebase_follows_its_nodes(pair,
         assert one.node(b"/d/e").mode == S_IFDIR | 0o700
     if call == "set_xattr":
         assert one.rows.xattrs(one.node(b"/d/e")) == {b"user.a": b"b"}
+
+
+async def test_a_rebase_can_be_run_again_once_a_nameless_file_is_gone(pair, monkeypatch):
+    one, two = pair
+    await one.write(b"/f", b"theirs")
+    await one.sync()
+    node = await two.names.make_nameless(two.vault.top, S_IFREG | 0o600, 0, 0, 0)
+    handle = two.files.open_new(node, os.O_RDWR, TESTER)
+    with monkeypatch.context() as patch:
+        patch.setattr(two.commits, "commit", trio.lowlevel.checkpoint)
+        await two.pull()
+        await two.files.release(handle)
+        two.files.forget(node.id)
+        assert two.parts.ledger.catalog.uncommitted
+        two.rows.torn = True  # As after a write to a full disk.
+    await two.commits.commit()
+    assert await converge(two, one) == {b"f": b"theirs"}
