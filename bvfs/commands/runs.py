@@ -19,12 +19,12 @@ from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.namespace import git, paths
 from bvfs.namespace.history.diff import Difference, Pair, differences_of
 from bvfs.namespace.history.effects import Covers, Effect
-from bvfs.protocol.wire import HEARSAY
+from bvfs.protocol.replica_state import is_guest
 
 
 def hold(session: Session, name: str) -> None:
     """A guest may take no snapshot, so a guest's run has no hold."""
-    if session.rows.change(1).device != HEARSAY:
+    if not is_guest(session.rows):
         session.apply([TakeSnapshot(time.time_ns(), name)])
 
 

@@ -12,6 +12,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.conflicts.intents import Aliases
+from bvfs.protocol.wire import HEARSAY
 
 
 class ReplicaState(NamedTuple):
@@ -75,3 +76,8 @@ def top_of(rows: Rows) -> NodeId:
 def final_seq(rows: Rows) -> int:
     """The latest seq that will always mean the same change, in any vault."""
     return rows.head() if provisional.state(rows) is None else load(rows).cursor
+
+
+def is_guest(rows: Rows) -> bool:
+    """Whether this is a guest's catalog, whose very root is hearsay."""
+    return rows.change(1).device == HEARSAY

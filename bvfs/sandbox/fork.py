@@ -22,7 +22,7 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
 from bvfs.namespace.plans.moves import plan_removal
-from bvfs.protocol.wire import HEARSAY
+from bvfs.protocol.replica_state import is_guest
 
 
 def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) -> bytes:
@@ -30,7 +30,7 @@ def open_fork(session: Session, origin: bytes, name: bytes, progress: Progress) 
     rows = session.rows
     paths.check_name(name)
     activities.checked(session.activity._replace(name=os.fsdecode(name)))  # It names the run too.
-    if rows.change(1).device == HEARSAY:
+    if is_guest(rows):
         cause = "A guest cannot have a sandbox, since its fork would lie outside the share"
         raise BvfsError(errno.EPERM, cause, "Copy the folder into a vault of your own")
     # A second run of the same name would take the first one's draft for a leftover.
