@@ -65,6 +65,8 @@ class Steps:
         """Whether a name keeps its node, which its hard links in ours share."""
         if not same_kind(fate.state, ours.state):
             return False
+        if self._ours.is_also_in_git(ours.node) and self.differs(trio):
+            return False
         if self._has_new_node(trio) and ours.node.id in self._used:
             return not self.differs(trio) and trio.base is None
         changer = self._changes.get(ours.node.id)

@@ -11,7 +11,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Node
-from bvfs.namespace import groups, paths
+from bvfs.namespace import git, groups, paths
 from bvfs.namespace.plans.states import NodeState, state_of
 from bvfs.namespace.scratch import Skip
 
@@ -78,6 +78,12 @@ class MergeTree:
                 self.named.setdefault(node.id, []).append(item)
                 if node.is_folder:
                     todo.append((item, from_earlier))
+
+    def is_also_in_git(self, node: Node) -> bool:
+        """Whether a file has a hard link in a `.git`, which writing to it would change."""
+        if node.is_folder or node.links <= len(self.named[node.id]):
+            return False
+        return any(map(git.split, paths.paths_of(self._rows, node.id, self.seq)))
 
     def _children(
         self, folder: MergeItem, is_earlier: bool

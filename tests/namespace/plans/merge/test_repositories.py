@@ -151,3 +151,23 @@ def test_damaged_objects_stay_behind_and_the_files_are_merged(mount, origin, pat
     assert report["branches"] == [] and "is damaged" in report["left_behind"][0]["reason"]
     assert (origin / "work").exists()
     assert_sound(origin)
+
+
+def test_nothing_is_written_through_a_hard_link_into_git(mount, origin):
+    (origin / ".git/hooks").mkdir()
+    (origin / ".git/hooks/pre-commit").write_text("exit 0\n")
+    links = {"settings": ".git/config", "hook": ".git/hooks/pre-commit"}
+    for name, target in links.items():
+        (origin / name).hardlink_to(origin / target)
+
+    def guarded():
+        return [((origin / p).read_text(), (origin / p).stat().st_mode) for p in links.values()]
+
+    before, one = guarded(), fork(mount, "one")
+    with open(one / "settings", "a") as file:
+        file.write("[core]\n\tpager = cat\n")
+    (one / "hook").chmod(0o755)
+    mount.bvfs("merge", one)
+    assert guarded() == before
+    assert "pager" in (origin / "settings").read_text()
+    assert (origin / "hook").stat().st_mode & 0o777 == 0o755
