@@ -12,8 +12,7 @@ _ENTRIES = f"SELECT {ENTRY_COLUMNS} FROM entry"
 
 def holders(rows: Rows, parent: NodeId, name: bytes, most: int = LIVE) -> list[Entry]:
     """Every entry that ever had this name, oldest first."""
-    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? ORDER BY until LIMIT ?"
-    return [Entry(*row) for row in rows.query(sql, parent, name, most)]
+    return rows.holders(parent, name, most)
 
 
 def next_holder(rows: Rows, entry: Entry) -> Entry | None:
@@ -52,7 +51,7 @@ def folders_in(rows: Rows, parent: NodeId) -> set[NodeId]:
 
 def entries_ever(rows: Rows, node: NodeId) -> list[Entry]:
     """Every name that a node ever had, in the order in which they ended."""
-    return [Entry(*row) for row in rows.query(f"{_ENTRIES} WHERE node = ? ORDER BY until", node)]
+    return rows.entries_ever(node)
 
 
 def last_entry(rows: Rows, node: NodeId) -> Entry | None:

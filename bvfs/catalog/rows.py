@@ -113,6 +113,15 @@ class Rows:
         sql = f"SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? AND until > ? AND since <= ?"
         return [Entry(*row) for row in self.query(sql, node, seq, seq)]
 
+    def holders(self, parent: NodeId, name: bytes, most: int = LIVE) -> list[Entry]:
+        sql = f"""SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = ? AND name = ?
+            ORDER BY until LIMIT ?"""
+        return [Entry(*row) for row in self.query(sql, parent, name, most)]
+
+    def entries_ever(self, node: NodeId) -> list[Entry]:
+        sql = f"SELECT {ENTRY_COLUMNS} FROM entry WHERE node = ? ORDER BY until"
+        return [Entry(*row) for row in self.query(sql, node)]
+
     def parent_of(self, node: NodeId) -> NodeId | None:
         """A folder that holds the node now."""
         return next((entry.parent for entry in self.entries_of(node)), None)

@@ -5,13 +5,17 @@ import time
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activity_order
+from bvfs.catalog.tables.activities import stretches
 from bvfs.content.reader import Reader, same_bytes
 from bvfs.model import activities
 from bvfs.model.activities import IN_PART
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.limits import MIB
+from bvfs.model.operations import decode, nodes_in, places_in
 from bvfs.model.records import EMPTY, Content
 from bvfs.model.units import format_size
 from bvfs.namespace.history import effects
@@ -19,6 +23,7 @@ from bvfs.namespace.plans.merge.outcome import Conflict
 from bvfs.namespace.plans.merge.plan import MergedPath
 from bvfs.namespace.plans.merge.values import ContentAccess
 from bvfs.namespace.plans.undo.plan import Undo
+from bvfs_server.db.preloading import PreloadedRows
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts.callers import Caller
@@ -88,6 +93,17 @@ def _changed_meanwhile() -> BvfsError:
     return BvfsError(errno.EAGAIN, "The files changed while the undo was planned", "Try again")
 
 
+def _preloaded(rows: Rows, activity: int) -> Rows:
+    """With what the activity, and each try to undo it, has touched."""
+    tries = activity, *activity_order.tries_to_undo(rows, activity)
+    own = sorted(stretch for each in tries for stretch in stretches(rows, each))
+    changes = (c for each in own for c in past.changes_between(rows, each.first - 1, each.last))
+    operations = [decode(change.operation) for change in changes]
+    nodes = {node for operation in operations for node in nodes_in(operation)}
+    places = {place for operation in operations for place in places_in(operation)}
+    return PreloadedRows(rows, nodes, places, own[0].first - 1)
+
+
 def undo(
     server: Server,
     caller: Caller,
@@ -103,7 +119,8 @@ def undo(
     def plan(rows: Rows) -> Undo:
         authorise(rows, caller, Right.PAST, ROOT)
         tops = [locate(rows, caller, Right.PAST, ref).path for ref in only]
-        found = Undo(rows, effects.find(rows, activity), rehearsal.access, scratch_of(rows), tops)
+        rows = _preloaded(rows, wanted := effects.find(rows, activity))
+        found = Undo(rows, wanted, rehearsal.access, scratch_of(rows), tops)
         if found.conflicts and not markers:
             raise InConflict(found.conflicts)
         return found

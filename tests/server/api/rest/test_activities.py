@@ -2,12 +2,16 @@
 
 import errno
 import time
+from collections import Counter
 
 import pytest
 
+from bvfs.model import operations as ops
 from bvfs.model.activities import begin, spelled
 from bvfs.model.units import SECOND
+from bvfs_server.db.connections import DbSession
 from bvfs_server.services.accounts.callers import client_of
+from bvfs_server.services.files import undoing
 from bvfs_server.services.upkeep import lifecycle
 from bvfs_server.services.upkeep.keeper import keeping
 from tests.server.clients import new_file
@@ -168,3 +172,25 @@ def test_erasing_is_one_activity_and_leaves_no_secret_in_any(rest, tenant):
         ]
         assert "secret" not in repr(session.query("SELECT * FROM activity"))
     assert len(rest.activities("secret-a")) >= 1 and rest.trashed() == []
+
+
+def test_an_undo_of_many_files_makes_few_round_trips(rest, device, tenant, monkeypatch):
+    device.upload(b"old", b"new")
+    made = [new_file(b"%d" % number, b"old") for number in range(300)]
+    device.apply(*made)
+    creation, new = latest(rest)["id"], new_file(b"", b"new").content
+    device.apply(*(ops.Save(time.time_ns(), each.node, 1, new, 5) for each in made))
+    edit, trips = latest(rest)["id"], Counter()
+    for name in "execute", "executemany":
+        real = getattr(DbSession, name)
+        monkeypatch.setattr(DbSession, name, lambda *a, f=real: (trips.update(a[1:2]), f(*a))[1])
+
+    def undone(activity):
+        trips.clear()
+        done = undoing.undo(tenant.server, tenant.caller, activity)
+        assert len(done.changes) == len(made) and trips.total() < 60
+        return spelled(done.undo)
+
+    undone(edit)
+    undone(undone(creation))
+    assert rest.read("299") == b"old"
