@@ -38,10 +38,22 @@ class NewerFormat(BvfsError):
         super().__init__(codes.ENOTSUP, cause, f"Upgrade bvfs{otherwise}")
 
 
-class OpenForWriting(BvfsError):
+class AboutPath(BvfsError):
+    """Its cause has a path from the vault's root, between `lead` and `rest`."""
+
+    def __init__(self, errno: int, lead: str, path: bytes, rest: str, next_step: str) -> None:
+        super().__init__(errno, f"{lead}{shown(path)}{rest}", next_step)
+        self._lead, self._path, self._rest = lead, path, rest
+
+    def seen_from(self, folder: bytes) -> BvfsError:
+        path = os.path.relpath(self._path, folder) if self._path.startswith(b"/") else self._path
+        return BvfsError(self.errno, f"{self._lead}{shown(path)}{self._rest}", self.next_step)
+
+
+class OpenForWriting(AboutPath):
     def __init__(self, path: bytes | None) -> None:
-        cause = f"{shown(path or 'A deleted file')} is open for writing"
-        super().__init__(codes.EBUSY, cause, "Close the program that has it open, and try again")
+        how = "Close the program that has it open, and try again"
+        super().__init__(codes.EBUSY, "", path or b"A deleted file", " is open for writing", how)
 
 
 class DiskFull(BvfsError):

@@ -1,5 +1,8 @@
 """An undo on a replica needs no server, and is settled like any other work."""
 
+import pytest
+
+from bvfs.model.errors import BvfsError
 from tests.replicas import converge
 from tests.undoing import activity, undo_on
 
@@ -40,3 +43,17 @@ async def test_unsent_work_is_undone_and_the_undo_is_undone_after_a_rebase(pair)
     assert await converge(two, one) == {b"a": b"first", b"b": b"other"}
     await undo_on(one, own)
     assert await converge(one, two) == {b"a": b"second", b"b": b"other", b"d": None}
+
+
+async def test_an_offline_undo_names_the_file_whose_bytes_it_lacks(pair):
+    one, two = pair
+    await one.write(b"/poem", b"one\n-\ntwo\n")
+    with activity(one) as by:
+        await one.write(b"/poem", b"1\n-\ntwo\n")
+    await one.write(b"/poem", b"1\n-\n2\n")
+    await one.sync()
+    await two.sync()
+    two.network.offline = True
+    with pytest.raises(BvfsError, match="needs bytes of /poem that cannot be read"):
+        await undo_on(two, by)
+    two.network.offline = False

@@ -2,6 +2,8 @@
 
 import errno
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import click
@@ -16,7 +18,7 @@ from bvfs.commands.undo import ActivityUndo, UndoReport, latest
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
 from bvfs.model.activities import SHORT_DIGITS, Activity, spelled
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import AboutPath, BvfsError, Refused
 from bvfs.model.text import shown
 from bvfs.namespace import git, paths
 from bvfs.namespace.history import effects
@@ -47,7 +49,11 @@ def undo(
     if any(each.folder.path != place.folder.path for each in wanted):
         cause = "A path of --only is in another vault than the current folder"
         raise BvfsError(errno.EXDEV, cause, "Run the command in that vault")
-    with open_session(place.folder) as session, progress_bar("Undoing", " changes") as progress:
+    with (
+        _errors_seen_from(place),
+        open_session(place.folder) as session,
+        progress_bar("Undoing", " changes") as progress,
+    ):
         with one_commit(session, open_files=True) as seq:
             tops = [paths.canonical(session.rows, each.path, seq) for each in wanted]
             if activity is None:
@@ -68,6 +74,14 @@ def undo(
     if not as_json:
         remark(_summary(undone, report, only, is_empty=planned.plan.is_empty))
     mention_dead_folder()
+
+
+@contextmanager
+def _errors_seen_from(place: VaultPath) -> Iterator[None]:
+    try:
+        yield
+    except AboutPath as error:
+        raise error.seen_from(place.path) from error
 
 
 def _seen_from(place: VaultPath, report: UndoReport) -> UndoReport:

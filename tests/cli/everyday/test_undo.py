@@ -80,7 +80,7 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
     assert "bvfs timeline" in refusal("0" * 16)
     assert "typo: No such file" in refusal(sed, "--only", "a", "--only", "typo")
     with open(top / "b", "a"):
-        assert "/b is open for writing" in refusal(sed)
+        assert refusal(sed).startswith("b is open for writing")
     (top / "b").write_text(POEM.replace("one", "uno"))
     assert "conflict  b: " in refusal(sed)
     marked = report(top, sed, "--markers")
@@ -89,7 +89,7 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
     assert files(top)["b"].startswith("<<<<<<< present\nuno\n=======\none\n>>>>>>> undo\n")
     undo(top, marked["undo"])
     bvfs_here("prune", top, "--keep", 1, "--yes")
-    assert "were pruned" in refusal(sed)
+    assert "needs of a and 1 more were pruned" in refusal(sed)
 
 
 def test_a_command_that_went_on_after_its_undo_is_not_undone(mount):

@@ -1,13 +1,15 @@
 """The contents that an undo compares: those that are stored, were pruned, or were just merged."""
 
-from collections.abc import Iterable
-from contextlib import suppress
+import errno
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import AboutPath, BvfsError
+from bvfs.model.ids import NodeId
 from bvfs.model.records import EMPTY, Content, Node
-from bvfs.namespace import groups
+from bvfs.namespace import groups, paths
 from bvfs.namespace.plans.merge.values import ContentAccess
 from bvfs.namespace.plans.states import NodeState, state_of
 
@@ -19,6 +21,7 @@ class Contents:
         self._rows, self._stored = rows, stored
         self._pruned: set[bytes] = set()
         self._texts: dict[bytes, bytes] = {}
+        self._holders: dict[Content | None, tuple[NodeId, int]] = {}
         self.missed: set[Content] = set()  # Pruned, and a merge of lines asked for it.
         self.access = ContentAccess(self._stream, self._same)
 
@@ -26,7 +29,9 @@ class Contents:
         state = state_of(self._rows, replace(node, version=0), seq)
         if not node.is_file:
             return state
-        return state._replace(content=self._rows.kept_content(node) or self._token(node, seq))
+        content = self._rows.kept_content(node) or self._token(node, seq)
+        self._holders[content] = node.id, seq
+        return state._replace(content=content)
 
     def _token(self, node: Node, seq: int) -> Content:
         # One row of a node may stand for several pruned versions, so its number does not tell.
@@ -65,11 +70,30 @@ class Contents:
             self.missed.add(content)
             return [b"\0"]  # It is no text, so no lines are merged.
         text = self.text_of(content)
-        return self._stored.stream(content) if text is None else [text[: content.size]]
+        return self._fetch(content) if text is None else [text[: content.size]]
+
+    def _fetch(self, content: Content) -> Iterator[bytes | memoryview]:
+        with self._naming(content):
+            yield from self._stored.stream(content)
+
+    @contextmanager
+    def _naming(self, content: Content) -> Iterator[None]:
+        """A store's fault says nothing of the file that was wanted."""
+        try:
+            yield
+        except BvfsError as error:
+            if error.errno != errno.EIO or content not in self._holders:
+                raise
+            node, seq = self._holders[content]
+            path = paths.path_of(self._rows, node) or paths.path_of(self._rows, node, seq)
+            lead, rest = "The undo needs bytes of ", f" that cannot be read. {error.cause}"
+            path = path or b"a deleted file"
+            raise AboutPath(error.errno, lead, path, rest, error.next_step) from error
 
     def _same(self, one: Content, other: Content) -> bool:
         if one.size != other.size or self.is_pruned(one) or self.is_pruned(other):
             return one.same_bytes(other)
         if one.manifest in self._texts or other.manifest in self._texts:
             return self.read(one) == self.read(other)
-        return self._stored.same(one, other)
+        with self._naming(one):
+            return self._stored.same(one, other)

@@ -9,10 +9,9 @@ from collections.abc import Collection, Iterator, Sequence
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities
 from bvfs.model.activities import SHORT_DIGITS, spelled
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation
-from bvfs.model.text import shown
 from bvfs.namespace import git, groups, paths
 from bvfs.namespace.plans.merge.outcome import Conflict
 from bvfs.namespace.plans.merge.plan import MergedPath
@@ -127,10 +126,10 @@ class Undo:
         return self._stretches[0].first - 1, self._stretches[-1].last, self._rows.head()
 
     def _pruned(self, lost: list[bytes]) -> BvfsError:
-        files = shown(lost[0]) + (f" and {len(lost) - 1:,} more" if lost[1:] else "")
-        cause = f"Activity {spelled(self.activity.id)[:SHORT_DIGITS]} cannot be undone"
-        cause += f": the versions that it needs of {files} were pruned"
-        return BvfsError(errno.ENODATA, cause, "Take back other paths with --only")
+        lead = f"Activity {spelled(self.activity.id)[:SHORT_DIGITS]} cannot be undone"
+        lead += ": the versions that it needs of "
+        rest = (f" and {len(lost) - 1:,} more" if lost[1:] else "") + " were pruned"
+        return AboutPath(errno.ENODATA, lead, lost[0], rest, "Take back other paths with --only")
 
     @property
     def is_empty(self) -> bool:
