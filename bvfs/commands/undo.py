@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from bvfs.commands.timeline import entries_of, short
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
-from bvfs.model.activities import ADOPTION, IN_PART, spelled
+from bvfs.model.activities import ADOPTION, IN_PART, TOGETHER, spelled
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Operation
 from bvfs.model.progress import SILENT, Progress
@@ -96,7 +96,8 @@ class ActivityUndo:
 def latest(session: Session, folder: bytes, only: Sequence[bytes] = ()) -> ActivityUndo:
     """The undo of this user's latest activity below a folder that has something to take back.
 
-    It stops at an adoption: to the user, those files were there before any command.
+    It stops at an adoption: to the user, those files were there before any command. It also
+    stops at what several programs wrote together, which the user may take for one's.
     """
     with closing(entries_of(session, folder, everything=True, quickly=True)) as entries:
         for entry in entries:
@@ -107,8 +108,13 @@ def latest(session: Session, folder: bytes, only: Sequence[bytes] = ()) -> Activ
                     how = f"To remove the adopted files, run `bvfs undo {short(by.id)}`"
                     raise BvfsError(errno.ENOENT, f"{cause} that is left to undo", how)
                 planned = ActivityUndo(session, by.id, only)
-                if not (planned.plan.is_empty or planned.plan.is_refresh):
-                    return planned
+                if planned.plan.is_empty or planned.plan.is_refresh:
+                    continue
+                if by.name == TOGETHER:
+                    cause = "The latest activity holds several programs' writes to a database"
+                    how = f"To take back all of them, run `bvfs undo {short(by.id)}`"
+                    raise BvfsError(errno.EBUSY, cause, how)
+                return planned
     cause = f"You have done nothing in {shown(folder)} that is left to undo"
     raise BvfsError(errno.ENOENT, cause, "To undo another's work, give its id from `bvfs timeline`")
 

@@ -16,6 +16,7 @@ ID_BITS = 63
 ID_DIGITS, SHORT_DIGITS = 16, 8
 IN_PART = "in part"  # The name of an undo that was given only some paths, or has not finished.
 ADOPTION = "adoption"  # The name of what `mount --adopt` does.
+TOGETHER = "several programs"  # The name of what they wrote to one database by turns.
 _HOLD = "running-exec-"
 
 program = ContextVar("program", default="bvfs")  # A front end sets it for a command or a request.

@@ -60,6 +60,8 @@ class Attribution:
             time = now()
         if isinstance(source := caller.source, Command):
             caller.by, caller.seen = source.go_on(author, time), time
+            if source.first:
+                self._files.turns.note_writer(caller.by, source.first)
         return caller
 
     def _identify(self, thread: int, author: str, known: Changer | None) -> Changer:
@@ -107,7 +109,9 @@ class Attribution:
         if not isinstance(source, Command):
             source = self._settle(source, self._heir(source.shell, source.began))
         if is_lasting:
-            handle.by = source.go_on(handle.by.author, now())
+            earlier, handle.by = handle.by, source.go_on(handle.by.author, now())
+            if handle.by is not earlier and source.first:
+                self._files.turns.note_writer(handle.by, source.first)
         else:
             source.last = now()
 

@@ -26,15 +26,17 @@ _INSTANT_SECONDS = 0.1  # Nobody types, or thinks of, the next command in that t
 class Command:
     """It has one activity at a time, and starts another after a pause."""
 
-    __slots__ = ("by", "has_paused", "last", "pause", "program")
+    __slots__ = ("by", "first", "has_paused", "last", "pause", "program")
 
     def __init__(self, by: Activity, pause: float = PAUSE_SECONDS) -> None:
         self.by, self.program, self.pause = by, by.program, pause
         self.last = now()  # When it last changed something.
         self.has_paused = False
+        self.first = 0  # Once it has paused, the id of its first activity.
 
     def go_on(self, author: str, time: float) -> Activity:
         if time - self.last > self.pause:
+            self.first = self.first or self.by.id
             self.by, self.has_paused = activities.begin(author, self.program), True
         elif author != self.by.author:
             self.by = self.by._replace(author=author)

@@ -12,6 +12,7 @@ from bvfs.model import activities
 from bvfs.model.activities import TOGETHER, Activity
 from bvfs.model.ids import NodeId
 from bvfs.namespace import groups
+from bvfs.vault.write.saves import starts_with
 from bvfs.vault.write.spool import Spool
 from bvfs.vault.write.spools import Spools
 
@@ -30,7 +31,7 @@ class DatabaseTurns:
         self._writers[by.id] = first
 
     def group_of(self, node: NodeId) -> list[NodeId]:
-        """A database and then its logs, if the names say that this file is one of them."""
+        """A database and then its logs, if this file seems to be one of them."""
         for entry in self._rows.entries_of(node):
             name = groups.database_name(entry.name) or entry.name
             database, *logs = (
@@ -38,7 +39,16 @@ class DatabaseTurns:
             )
             if database and any(logs):
                 return [each.node for each in (database, *logs) if each]
-        return []
+        spool = self._spools.by_node.get(node)  # Between transactions, there may be no log.
+        return [node] if spool and starts_with(spool, groups.HEADER) else []
+
+    async def arrive(self, node: NodeId, by: Activity) -> None:
+        """A new writer opens a file. What others wrote must be saved before its first change."""
+        writer, group = self._writer(by), self.group_of(node)
+        if group and (group[0], writer) not in self._partings:
+            self._partings[group[0], writer] = 0
+            if theirs := [s.node for s in self._spools_of(group) if self._writer(s.by) != writer]:
+                await self._spools.seal_together(theirs)
 
     async def take(self, group: list[NodeId], by: Activity) -> Activity:
         """Let `by` change the group. Returns the activity that the change belongs to."""
@@ -46,6 +56,7 @@ class DatabaseTurns:
         theirs = [spool for spool in spools if self._writer(spool.by) != writer]
         if not theirs:
             return by
+        self._hand_over_index(group[0], by)
         shared = next((spool.by for spool in theirs if spool.by.name == TOGETHER), None)
         sides = {writer} if shared else {writer, *(self._writer(spool.by) for spool in theirs)}
         counts = {(group[0], side): self._partings.get((group[0], side), 0) for side in sides}
@@ -58,6 +69,13 @@ class DatabaseTurns:
             if spool.by != shared:
                 spool.by, spool.row_is_current = shared, False
         return shared
+
+    def _hand_over_index(self, database: NodeId, by: Activity) -> None:
+        """It is saved when the last program leaves, which must not bring an earlier one to life."""
+        for entry in self._rows.entries_of(database):
+            index = self._rows.entry(entry.parent, entry.name + groups.INDEX)
+            for spool in self._spools_of([index.node] if index else []):
+                spool.by, spool.row_is_current = by, False
 
     def _writer(self, by: Activity) -> int:
         return self._writers.get(by.id, by.id)

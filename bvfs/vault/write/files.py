@@ -19,6 +19,7 @@ from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.read.chunk_reader import Reading, joined
 from bvfs.vault.write.commit_loop import CommitLoop
+from bvfs.vault.write.database_turns import DatabaseTurns
 from bvfs.vault.write.open_files import Handle, OpenFile
 from bvfs.vault.write.saves import Saves
 from bvfs.vault.write.sealing import Sealing
@@ -44,7 +45,7 @@ class Files:
         self._ledger, self._spools, self._saves = ledger, spools, saves
         self._sealing, self._reading, self._commits = sealing, reading, commits
         self._kernel, self._nursery = kernel, nursery
-        self._open = spools.open_files
+        self._open, self.turns = spools.open_files, DatabaseTurns(ledger.rows, spools)
         self._largest: list[Spool] = []  # The next to spill come last.
         self._rows, self._by_node, self._window = ledger.rows, self._open.by_node, sealing.window
 
@@ -70,6 +71,8 @@ class Files:
                 self._ledger.admit(0)
                 if handle.appends:
                     self._doubt_the_end(file)
+                if handle.updates and file.writers > 1:
+                    await self.turns.arrive(file.node, by)
                 if flags & os.O_TRUNC:
                     await self._spools.seal(file.node)
                     await self._resize(file, 0, by)
@@ -115,11 +118,15 @@ class Files:
         Returns the offset at which they went.
         """
         ledger, file = self._ledger, handle.file
-        spool = file.spool
-        if spool and spool.by.id != handle.by.id:
+        spool, by = file.spool, handle.by
+        if spool and spool.by.id != by.id:
             # The first append parts them even from a writer that stays, or whose close is late.
             is_first, handle.met_others = handle.appends and not handle.met_others, True
-            await self._seal_for_another(spool, finished=is_first or spool.holds_a_save)
+            if is_first or spool.holds_a_save or handle.updates:
+                by = await self._turn_of(handle, b"" if offset else data, parts=is_first)
+                spool = file.spool
+        elif spool is None and handle.updates and len(self._by_node) > 1:
+            by = await self._turn_of(handle, b"", parts=False)  # Another may have written its log.
             spool = file.spool
         if (
             spool is None
@@ -131,7 +138,7 @@ class Files:
             ledger.admit(1)
             if ledger.pace.slowed:
                 await ledger.pace.wait(len(data))
-            spool = await self._ready(file, offset, handle.by)
+            spool = await self._ready(file, offset, by)
         ledger.admit(len(data))
         if offset == END:
             offset = spool.size
@@ -146,21 +153,35 @@ class Files:
 
     async def spool_for(self, handle: Handle) -> Spool:
         """The file's spool, which the handle may change anywhere until it next waits."""
-        if (spool := handle.file.spool) and spool.by.id != handle.by.id:
-            await self._seal_for_another(spool, finished=spool.holds_a_save)
-        return await self._ready(handle.file, -1, handle.by)
+        spool, by = handle.file.spool, handle.by
+        if spool and spool.by.id != by.id:
+            by = await self._turn_of(handle, b"", parts=False)
+        return await self._ready(handle.file, -1, by)
 
-    async def _seal_for_another(self, spool: Spool, *, finished: bool) -> None:
-        """A finished save takes in no writes of another activity. A database is sealed whole."""
-        if finished and not self._may_be_in_group(spool):
-            await self._spools.seal(spool.node)
+    async def _turn_of(self, handle: Handle, start: bytes, *, parts: bool) -> Activity:
+        """`start` is what the handle is about to write at offset 0, if anything."""
+        file = handle.file
+        if file.spool and handle.joined is file.spool:
+            return file.spool.by
+        group = self.turns.group_of(file.node)
+        if not group and start.startswith(groups.HEADER):  # It may run without a log.
+            group = [file.node]
+        by = await self._turn(file, group, handle.by, parts=parts)
+        handle.joined = file.spool if group else None
+        return by
 
-    def _may_be_in_group(self, spool: Spool) -> bool:
-        return any(
-            groups.database_name(entry.name)
-            or any(self._rows.entry(entry.parent, entry.name + each) for each in groups.ENDINGS)
-            for entry in self._rows.entries_of(spool.node)
-        )
+    async def _turn(
+        self, file: OpenFile, group: list[NodeId], by: Activity, *, parts: bool = False
+    ) -> Activity:
+        """Seal what must take in no writes of `by`. Returns the activity that they belong to.
+
+        That is a finished save, or with `parts` any writes of another activity.
+        """
+        if group:  # The log's index is written through a mapping, by whichever handle.
+            return await self.turns.take(group, by) if file.node in group else by
+        if (spool := file.spool) and spool.by.id != by.id and (parts or spool.holds_a_save):
+            await self._spools.seal(file.node)
+        return by
 
     def reattribute_making(self, handles: list[Handle], by: Activity) -> bool:
         """Have another activity be what made these handles' files. False if that is too late."""
@@ -229,10 +250,10 @@ class Files:
         file = self._open.of(node)
         self._saves.opened(file)  # A rebase must not change the file under the waits below.
         try:
+            if file.spool is None or file.spool.by.id != by.id:
+                by = await self._turn(file, self.turns.group_of(file.node), by)
             if (spool := file.spool) and spool.holds_a_save and size < spool.size:
                 await self._spools.seal(file.node)
-            elif spool and spool.by.id != by.id:
-                await self._seal_for_another(spool, finished=spool.holds_a_save)
             await self._resize(file, size, by)
         finally:
             if file.writers > 1:

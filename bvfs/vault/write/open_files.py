@@ -58,7 +58,9 @@ class Handle:
         "cursor",
         "direct_inode",
         "file",
+        "joined",
         "met_others",
+        "updates",
         "version",
         "writes",
     )
@@ -67,6 +69,8 @@ class Handle:
         self.file, self.by = file, by
         self.writes = bool(flags & (os.O_ACCMODE | os.O_TRUNC))
         self.appends = bool(flags & os.O_APPEND)
+        self.updates = flags & (os.O_ACCMODE | os.O_APPEND) == os.O_RDWR  # As for a database.
+        self.joined: Spool | None = None  # A database's, which is known to take its writes.
         self.met_others = False  # It has written after writes of another activity.
         self.cursor: Cursor | None = None
         self.version = 0

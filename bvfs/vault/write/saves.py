@@ -107,10 +107,15 @@ class Saves:
 
 def is_sqlite_journal(spool: Spool) -> bool:
     """SQLite closes and deletes one for each transaction. Only one that stays is saved."""
-    if spool.base.size or not spool.extents.items or spool.size < 512:
+    return not spool.base.size and spool.size >= 512 and starts_with(spool, _SQLITE_JOURNAL)
+
+
+def starts_with(spool: Spool, header: bytes) -> bool:
+    """Whether this was written at its start, as far as that shows without reading a chunk."""
+    if not spool.extents.items:
         return False
     start, end, source = spool.extents.items[0]
     if isinstance(source, Piece) and spool.file and not start:
         with suppress(SpoolDamaged):  # Sealing tells of it.
-            source = spool.file.read(source, min(end, len(_SQLITE_JOURNAL)))
-    return not start and isinstance(source, bytes) and source.startswith(_SQLITE_JOURNAL)
+            source = spool.file.read(source, min(end, len(header)))
+    return not start and isinstance(source, bytes) and source.startswith(header)

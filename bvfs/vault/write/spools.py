@@ -96,24 +96,36 @@ class Spools:
 
     async def seal_all(self, *, timed: bool) -> None:
         """Seal every file as it is at one instant, so that a database and its log match."""
-        if not self.named():
+        await self._seal_at_one_instant(self.named, timed=timed)
+
+    async def seal_together(self, nodes: list[NodeId]) -> None:
+        """The same, for only these files."""
+
+        def chosen() -> list[Spool]:
+            named = (node for node in nodes if self._rows.node(node).links)
+            return [spool for node in named if (spool := self.by_node.get(node))]
+
+        await self._seal_at_one_instant(chosen, timed=False)
+
+    async def _seal_at_one_instant(self, chosen: Callable[[], list[Spool]], *, timed: bool) -> None:
+        if not chosen():
             return
-        for spool in self.named():  # Most of the work is done while the other files go on.
+        for spool in chosen():  # Most of the work is done while the other files go on.
             if spool.file:
                 async with self.holding(spool) as there:
                     if there:
                         await self._sealing.chunk_all(spool)
         async with self._ledger.gate.shut():
-            for spool in self._by_group():
+            for spool in self._by_group(chosen()):
                 file, version = self._files.get(spool.node), self._rows.node(spool.node).version
                 await self.seal_inside(spool)
                 if timed and file and self._rows.node(spool.node).version != version:
                     file.timed = True
 
-    def _by_group(self) -> list[Spool]:
+    def _by_group(self, chosen: list[Spool]) -> list[Spool]:
         """A database comes just before its logs and shares their time, so no time parts them."""
         together: dict[NodeId, list[Spool]] = {}
-        for spool in self.named():
+        for spool in chosen:
             entry = self._rows.entries_of(spool.node)[0]
             name = groups.database_name(entry.name)
             database = self._rows.entry(entry.parent, name) if name else None

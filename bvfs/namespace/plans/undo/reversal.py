@@ -8,7 +8,7 @@ from bvfs.namespace.plans.merge.outcome import Fate, MergeOutcome
 from bvfs.namespace.plans.merge.trees import MergeItem, Trio, regroup
 from bvfs.namespace.plans.merge.values import Sides, ValueMerger, pick
 from bvfs.namespace.plans.states import NodeState, same_kind
-from bvfs.namespace.plans.undo import repositories
+from bvfs.namespace.plans.undo import checkpoints, repositories
 from bvfs.namespace.plans.undo.alignment import Alignment, leave, paths_of
 from bvfs.namespace.plans.undo.draft import UndoDraft
 from bvfs.namespace.plans.undo.phases import TOP, Phase
@@ -58,6 +58,8 @@ class Reversal:
         aligned, ours = self._aligned, self._aligned.ours
         trees = aligned.base, ours, aligned.theirs
         databases = list(regroup(aligned.trios, trees, self._contents.header))
+        for database in databases:
+            checkpoints.pass_over(database, self._contents)
         for trio in aligned.touched:
             if trio.ours and trio.ours.node.is_folder and not trio.theirs:
                 folder = trio.ours.node.id
