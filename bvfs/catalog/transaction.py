@@ -34,6 +34,7 @@ from bvfs.catalog.rows import (
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
+from bvfs.model.limits import VIEW_NAME
 from bvfs.model.operations import Operation, encode
 from bvfs.model.records import Content, Entry, Node, Version
 from bvfs.model.units import SECOND
@@ -56,6 +57,8 @@ _ADD_ENTRY = insert_into("entry", ENTRY_COLUMNS)
 _ADD_VERSION = insert_into("version", VERSION_COLUMNS)
 _ADD_CHANGE = insert_into("change", CHANGE_COLUMNS)
 _ADD_STRETCH = insert_into("activity", ACTIVITY_COLUMNS)
+_NAMES = f"""SELECT name, node FROM entry
+    WHERE parent = ? AND name > ? AND name != ? AND until = {LIVE} ORDER BY name LIMIT ?"""
 _CREDIT = """SELECT author, branch FROM version WHERE node = ? AND manifest = ?
     ORDER BY number DESC LIMIT 1"""
 _LATEST = """SELECT c.seq, c.time, a.id, c.author, a.program, a.name, a.undoes
@@ -176,9 +179,12 @@ class Transaction(Rows):
         if (listed := self._listed.get(parent)) is not None:
             first = bisect_right(listed, after, key=_NAME)
             return [(name, nodes[node]) for name, node in listed[first : first + limit]]
-        page = [
-            (name, nodes.setdefault(n.id, n)) for name, n in super().listing(parent, after, limit)
-        ]
+        if parent in self._whole:  # So memory has its nodes, and only their order is asked for.
+            names = self.query(_NAMES, parent, after, VIEW_NAME, limit)
+            page = [(name, self.node(node)) for name, node in names]
+        else:
+            stored = super().listing(parent, after, limit)
+            page = [(name, nodes.setdefault(n.id, n)) for name, n in stored]
         if not after and len(page) < limit:
             self._listed[parent] = [(name, node.id) for name, node in page]
             self._rows_listed += 1 + len(page)
@@ -259,7 +265,7 @@ class Transaction(Rows):
         key = parent, name
         self._entries[key] = self._new_entries[key] = Entry(parent, name, node, self.seq, LIVE)
         self._listed.pop(parent, None)
-        if self.branches:
+        if self.branches or node in self._whole:
             self._parents[node] = parent
 
     def close_entry(self, entry: Entry) -> None:

@@ -90,12 +90,12 @@ def _make(tx: Transaction, op: Make, author: str) -> None:
     if op.app_data is not None:
         checked_app_data(op.app_data)
     folder = S_ISDIR(op.mode)
+    atime = op.time if op.atime is None else op.atime
+    mtime = op.time if op.mtime is None else op.mtime
     node = Node(
-        *(op.node, tx.seq, tx.next_inode(), op.mode, op.uid, op.gid, 2 if folder else 1),
-        op.time if op.atime is None else op.atime,
-        op.time if op.mtime is None else op.mtime,
-        *(op.time, len(op.target or b""), 0, 0, len(op.xattrs), op.rdev, op.target),
-    )
+        op.node, tx.seq, tx.next_inode(), op.mode, op.uid, op.gid, 2 if folder else 1,
+        atime, mtime, op.time, len(op.target or b""), 0, 0, len(op.xattrs), op.rdev, op.target,
+    )  # fmt: skip
     tx.add_node(node)
     for name, value in op.xattrs:
         tx.put_xattr(op.node, name, value)

@@ -39,6 +39,9 @@ class _Lane(NamedTuple):
     standby: bool
 
 
+_SMALL_LANE = _Lane(large=False, standby=False)
+
+
 class _OpenPack:
     def __init__(self, writer: PackWriter, longest: int) -> None:
         self.writer, self.longest = writer, longest
@@ -80,7 +83,9 @@ class Intake:
 
     def take_small(self, data: bytes) -> Run:
         chunk = self.coding.digest(data)
-        if (copies := self._unproven(chunk)) is not None:
+        if (copies := self._unproven(chunk)) == []:
+            self._append_small(_SMALL_LANE, chunk, data)
+        elif copies:
             verdicts = [self._packs.reads_back(copy) for copy in self._trusted(copies)]
             if lane := self._lane(chunk, copies, verdicts, large=False):
                 self._append_small(lane, chunk, data)
@@ -89,7 +94,7 @@ class Intake:
     def take_damaged(self, data: bytes) -> Run:
         """Keep bytes that are not as they were written, as a chunk that fails its hash."""
         chunk = os.urandom(32)
-        self._append_small(_Lane(large=False, standby=False), chunk, data)
+        self._append_small(_SMALL_LANE, chunk, data)
         return Run(chunk, 0, len(data))
 
     def _append_small(self, lane: _Lane, chunk: ChunkId, data: bytes) -> None:
