@@ -111,7 +111,7 @@ async def _stop_once_dismissed(vault: Vault, connection: kernel.Connection) -> N
     await trio.sleep(_WRITERS_SECONDS)
     while vault.writers:
         await trio.sleep(_WRITERS_SECONDS)
-    connection.stop()
+    await connection.stop()
 
 
 def _log_to(folder: VaultFolder) -> None:

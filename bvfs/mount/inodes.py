@@ -10,13 +10,13 @@ from itertools import islice
 from typing import TypeVar
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes
 
 from bvfs.catalog.spill import DiskCounts
 from bvfs.model.ids import ROOT_INODE, NodeId
 from bvfs.model.records import Node
 from bvfs.mount import replies
+from bvfs.mount.notices import notices
 from bvfs.vault.vault import Vault
 from bvfs.vault.write.open_files import Handle
 
@@ -196,11 +196,7 @@ class Inodes:
 
 
 async def _invalidate_aside(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:
-    """The kernel takes locks here that a request may hold while it waits for the loop or a thread.
-
-    So this neither runs on the loop, nor counts among the threads that requests share.
-    """
-    await trio.to_thread.run_sync(_invalidate, entries, inodes, limiter=trio.CapacityLimiter(1))
+    await notices.send(lambda: _invalidate(entries, inodes))
 
 
 def _invalidate(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:

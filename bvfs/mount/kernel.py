@@ -18,6 +18,7 @@ from bvfs.mount import features
 from bvfs.mount.channel import Channel
 from bvfs.mount.features import Feature
 from bvfs.mount.library import load_library
+from bvfs.mount.notices import notices
 from bvfs.mount.request_loop import Watch, wait_eagerly
 from bvfs.mount.setup import mount_points
 from bvfs.mount.setup.request import MountRequest
@@ -30,7 +31,12 @@ _FLUSH_SECONDS = 60  # systemd allows a stop 90.
 class Connection(NamedTuple):
     channel: Channel
     device: str  # As the mount table gives it.
-    stop: Callable[[], None]  # Makes `serve` return.
+    watch: Watch
+
+    async def stop(self) -> None:
+        """Make `serve` return."""
+        await notices.end()
+        self.watch.stop()
 
 
 @contextmanager
@@ -51,7 +57,7 @@ def mounted(
         features.agree_on(channel, without)
         wait_eagerly(watch := Watch(channel))
         _widen_read_ahead(request.point)
-        yield Connection(channel, ours.device if ours else "", watch.stop)
+        yield Connection(channel, ours.device if ours else "", watch)
     finally:
         # Once ours is gone, libfuse would unmount whatever lay under it, or has come since.
         pyfuse3.close(unmount=mount_points.mounted_at(request.point) == ours)
@@ -109,5 +115,5 @@ async def _stop_on_signal(
         await anext(signals)
         with trio.move_on_after(_FLUSH_SECONDS):
             await flush()
-        connection.stop()
+        await connection.stop()
         await trio.sleep_forever()

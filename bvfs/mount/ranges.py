@@ -6,12 +6,12 @@ from functools import partial
 from mmap import PAGESIZE
 from struct import Struct
 
-import trio
 from pyfuse3 import FUSEError
 
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import Request
+from bvfs.mount.notices import notices
 from bvfs.mount.views import Views
 from bvfs.vault.read.chunk_reader import Cursor
 from bvfs.vault.vault import Vault
@@ -106,4 +106,5 @@ class RangeCalls:
         if start < end:
             code, layout = _DROP_PAGES
             tell = partial(self._channel.notify, code, layout.pack(inode, start, end - start))
-            await trio.to_thread.run_sync(tell, limiter=trio.CapacityLimiter(1))
+            if not await notices.send(tell):
+                raise FUSEError(errno.ENOTCONN)

@@ -2,7 +2,10 @@
 
 import errno
 import os
-from contextlib import contextmanager
+import signal
+import sys
+from contextlib import ExitStack, contextmanager
+from subprocess import DEVNULL, PIPE, Popen
 
 import pytest
 
@@ -142,3 +145,28 @@ def test_a_guests_copy_outlives_its_source_leaving_the_share(api, mount_replica,
         owner.sync()
     guest.sync()
     assert (guest.path / "copy").read_bytes() == Rest(http).read("shared/copy") == data
+
+
+SEEKER = """
+import itertools, mmap, os, sys
+os.ftruncate(fd := os.open(sys.argv[1], os.O_RDWR | os.O_CREAT), 1 << 34)
+pages, step = mmap.mmap(fd, 0), 2 << 20
+print(flush=True)
+for start in itertools.count(0, step):
+    pages[start : start + step : 8192] = b"x" * 256
+    os.lseek(fd, start, os.SEEK_DATA)
+"""
+
+
+def test_sigterm_unmounts_while_seeks_wait_for_mapped_pages(mount):
+    with ExitStack() as programs:
+        for name in "abc":
+            command = [sys.executable, "-ISc", SEEKER, mount.path / name]
+            program = programs.enter_context(Popen(command, stdout=PIPE, stderr=DEVNULL))
+            programs.callback(program.kill)
+            program.stdout.readline()
+        os.kill(mount.daemon.pid, signal.SIGTERM)
+        if not (has_ended := mount.daemon.has_ended(30)):
+            run("umount", "-f", mount.path, check=False)  # Nothing else would end it.
+    assert has_ended and not mount.is_mounted()
+    mount.kill()
