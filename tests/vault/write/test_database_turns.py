@@ -5,11 +5,12 @@ import shutil
 import sqlite3
 import subprocess
 import sys
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
 from bvfs.model.activities import TOGETHER
+from tests.cli.agents.test_exec import paused
 from tests.cli.everyday.test_undo import report, undo
 from tests.mounts import bvfs_here, run
 
@@ -111,3 +112,17 @@ def test_a_rollback_names_a_database_that_it_leaves_and_takes_no_other_rows(moun
         assert "w.db-wal" in done.stderr and "open for writing" in done.stderr
         ask("insert into t values (9)")
     assert rows(top, tmp_path) == [7, 8, 9]
+
+
+def test_a_rollback_keeps_the_rows_of_a_program_that_left_meanwhile(mount, tmp_path):
+    """The log has begun anew by then, and still has older frames at its end."""
+    top = mount.path
+    with ExitStack() as staying:
+        ask = staying.enter_context(holder(top))
+        ask("pragma journal_mode = wal; create table t (x); create table padding (x)")
+        ask("insert into padding values (randomblob(900000)); pragma wal_checkpoint(restart)")
+        ask("insert into t values (7)")
+        with paused(mount, "sqlite3 w.db 'update t set x = 0'"):
+            staying.close()
+            assert rows(top, tmp_path) == [0]
+    assert rows(top, tmp_path) == [7]
