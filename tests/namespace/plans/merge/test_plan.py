@@ -1,5 +1,7 @@
+import hashlib
 import random
 import stat
+import zlib
 from contextlib import suppress
 from functools import partial
 
@@ -354,10 +356,13 @@ def test_forks_are_left_out_of_forks_and_of_merges(tree, ours):
 
 @pytest.mark.parametrize("done", range(1, 10))
 def test_a_new_repository_that_was_cut_short_is_finished_by_the_next(tree, ours, theirs, done):
-    loose = f".git/objects/aa/{'a' * 38}"
-    for folder in ".git", ".git/objects", ".git/objects/aa", ".git/refs", ".git/refs/heads":
+    body = b"commit 0\0"
+    name = hashlib.sha1(body).hexdigest()
+    loose = f".git/objects/{name[:2]}"
+    for folder in ".git", ".git/objects", loose, ".git/refs", ".git/refs/heads":
         theirs.mkdir(folder)
-    theirs.run(f"write {loose} x; write .git/refs/heads/main {'a' * 40}")
+    tree.write(theirs.at(f"{loose}/{name[2:]}"), zlib.compress(body))
+    theirs.write(".git/refs/heads/main", name)
     theirs.write(".git/HEAD", "ref: refs/heads/main\n")
     tree.apply(planned(tree).operations(tree.now(), tree.store)[:done])
     assert merge(tree) == []
