@@ -116,11 +116,12 @@ class Spools:
                     if there:
                         await self._sealing.chunk_all(spool)
         async with self._ledger.gate.shut():
-            for spool in self._by_group(chosen()):
-                file, version = self._files.get(spool.node), self._rows.node(spool.node).version
-                await self.seal_inside(spool)
-                if timed and file and self._rows.node(spool.node).version != version:
-                    file.timed = True
+            with trio.CancelScope(shield=True):  # An interrupt must not leave some of them out.
+                for spool in self._by_group(chosen()):
+                    file, version = self._files.get(spool.node), self._rows.node(spool.node).version
+                    await self.seal_inside(spool)
+                    if timed and file and self._rows.node(spool.node).version != version:
+                        file.timed = True
 
     def _by_group(self, chosen: list[Spool]) -> list[Spool]:
         """A database comes just before its logs and shares their time, so no time parts them."""

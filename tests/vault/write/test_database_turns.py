@@ -8,11 +8,12 @@ import sys
 from contextlib import ExitStack, closing, contextmanager
 
 import pytest
+import trio
 
 from bvfs.model.activities import TOGETHER
 from tests.cli.agents.test_exec import paused
 from tests.cli.everyday.test_undo import report, undo
-from tests.mounts import bvfs_here, run
+from tests.mounts import bvfs_here, noise, run
 
 SERVE = """import sqlite3, sys
 database = sqlite3.connect("w.db", isolation_level=None)
@@ -126,3 +127,23 @@ def test_a_rollback_keeps_the_rows_of_a_program_that_left_meanwhile(mount, tmp_p
             staying.close()
             assert rows(top, tmp_path) == [0]
     assert rows(top, tmp_path) == [7]
+
+
+async def test_an_interrupt_does_not_part_a_database_from_its_log(vault, monkeypatch):
+    names, spools = (b"/db", b"/db-wal"), vault.parts.spools
+    handles = [await vault.open(name) for name in names]
+    for handle in handles:
+        await vault.pour(handle, 0, noise(handle.node, 1 << 20))
+    real = spools.seal_inside
+
+    async def seal_and_interrupt(spool):
+        await real(spool)
+        scope.cancel()
+
+    with monkeypatch.context() as patch, trio.CancelScope() as scope:
+        patch.setattr(spools, "seal_inside", seal_and_interrupt)
+        await spools.seal_together([handle.node for handle in handles])
+    sizes = [vault.node(name).size for name in names]
+    for handle in handles:
+        await vault.files.release(handle)
+    assert sizes == [1 << 20, 1 << 20]
