@@ -5,6 +5,7 @@ batches. Any query writes the batch first, and so sees every earlier change.
 """
 
 import errno
+import time
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
@@ -318,6 +319,16 @@ class Transaction(Rows):
     def note_reassigned(self, seq: int, latest: Activity) -> None:
         """A stretch now begins at that seq, and the last change is by `latest`."""
         self._by, self._frozen_before = latest, max(self._frozen_before, seq)
+
+    def needs_only_memory(self, node: NodeId) -> bool:
+        """Whether a next operation that revises this node is sure to leave the database alone.
+
+        Labels and ACLs are not batched, and neither is the note of a clock that went back.
+        """
+        found = self._nodes.get(node)
+        if found is None or found.xattrs or self.torn or self.has_labels:
+            return False
+        return self._changes + 1 < _BATCH_CHANGES and self.time <= time.time_ns() + self.clock_lag
 
     def journal(self, operation: Operation, by: Activity) -> None:
         """End the operation that is being applied."""

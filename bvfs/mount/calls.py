@@ -94,7 +94,8 @@ class Calls:
             except Exception as error:
                 reply(unique, b"", errno_of(error, live.__name__))
             else:
-                reply(unique, body)
+                if unique != channel.replied_early:
+                    reply(unique, body)
 
         def answer() -> bool:
             length, _, unique, inode, uid, gid, pid = header(request)

@@ -61,9 +61,11 @@ class Channel:
         # The latest request. It is overwritten by the next, so it does not outlive a wait.
         self.request = memoryview((ctypes.c_char * room).in_dll(library, "bvfs_request")).cast("B")
         self._length = ctypes.c_size_t.in_dll(library, "bvfs_length")
-        self.unique = 0
+        self.unique = self.replied_early = 0
         # The request loop clears these. The second has it let other tasks run, and not poll.
         self.is_kept = self.gives_way = False
+        # The loop sets this while it polls. On a shared core, an early reply gains nothing.
+        self.has_own_core = False
         self.handlers: dict[int, Handler] = {_INTERRUPT: self._interrupt}
         self._waits: dict[int, trio.CancelScope] = {}
         self._begun: list[Awaitable[None]] = []
@@ -93,6 +95,11 @@ class Channel:
         except OSError as failure:
             if failure.errno not in (errno.ENOENT, errno.ENODEV):  # Nobody waits for it any more.
                 raise
+
+    def reply_early(self, unique: int, body: bytes) -> None:
+        """Let the caller run while its handler ends. The rest must neither wait nor fail."""
+        self.reply(unique, body)
+        self.replied_early = unique
 
     def notify(self, code: int, body: bytes) -> None:
         """It may wait for locks that requests hold, so call it in a thread."""

@@ -5,6 +5,7 @@ Their rules are the adapter's. Questions about a view, and rare forms, are left 
 
 import errno
 from collections.abc import Callable
+from functools import partial
 from inspect import unwrap
 from struct import Struct
 from types import MethodType
@@ -12,6 +13,7 @@ from typing import TypeVar, cast
 
 from bvfs.content.coding import Bytes
 from bvfs.model.limits import KIB, VIEW_NAME
+from bvfs.model.records import Node
 from bvfs.model.units import SECOND
 from bvfs.mount import bvfs_xattrs, replies
 from bvfs.mount.adapter import Adapter
@@ -58,7 +60,7 @@ class FrequentCalls:
             vault.files.current,
             vault.tree.find,
         )
-        self._channel = calls.channel
+        self._channel, self._early = calls.channel, calls.channel.reply_early
         self._open, self._release = _bare(adapter.open), _bare(adapter.release)
         self._read, self._write = _bare(adapter.read), _bare(adapter.write)
         self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
@@ -113,8 +115,14 @@ class FrequentCalls:
             gid if valid & _GID else None,
             atime * SECOND + atime_ns if valid & _ATIME else None,
             mtime * SECOND + mtime_ns if valid & _MTIME else None,
+            partial(self._reply_with, request.unique) if self._channel.has_own_core else None,
         )
+        if request.unique == self._channel.replied_early:
+            return b""
         return replies.attributes(self._current(node))
+
+    def _reply_with(self, unique: int, node: Node) -> None:
+        self._early(unique, replies.attributes(self._current(node)))
 
     async def create(self, request: Request, flags: int, mode: int, umask: int) -> bytes:
         node, number, is_direct = await self._adapter.create_file(
@@ -134,7 +142,8 @@ class FrequentCalls:
         return self._inodes.entry(node)
 
     async def unlink(self, request: Request) -> bytes:
-        await self._unlink(request.inode, request.body[:-1], request)
+        sure = partial(self._early, request.unique, b"") if self._channel.has_own_core else None
+        await self._unlink(request.inode, request.body[:-1], request, sure)
         return b""
 
     async def rename(self, request: Request, new_parent: int) -> bytes:
@@ -155,7 +164,10 @@ class FrequentCalls:
     async def write(self, request: Request, number: int, offset: int) -> bytes:
         if len(request.body) >= _LONG_BYTES:
             self._channel.gives_way = True
-        return replies.size(await self._write(number, offset, request.body))
+        reply = replies.size(len(request.body))
+        sure = partial(self._early, request.unique, reply) if self._channel.has_own_core else None
+        await self._write(number, offset, request.body, sure)
+        return reply
 
     async def release(self, _: Request, number: int) -> bytes:
         await self._release(number)

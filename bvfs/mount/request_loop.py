@@ -105,6 +105,7 @@ class Watch:
         """
         channel, clock = self._channel, time.monotonic
         take, answer, began = channel.take, channel.answer, now
+        channel.has_own_core = self._may_poll(now)
         while True:
             if self._repaid_at < now + _CREDIT_SECONDS:
                 taken = take(_LOOK_NANOSECONDS, 0)

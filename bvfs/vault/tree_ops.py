@@ -1,6 +1,7 @@
 """Changing the tree one call at a time, as programs do through a mount."""
 
 import errno
+from collections.abc import Callable
 from stat import S_IFCHR, S_ISREG
 
 from bvfs.catalog.nameless import Nameless
@@ -25,6 +26,8 @@ class TreeOps:
 
     A file is sealed before it gains, changes or loses a name. A call that a rebase overtakes
     while it waits does what it would have done just after that rebase.
+
+    A call may call `sure` once it can no longer wait or fail, so that its caller need not wait.
     """
 
     def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
@@ -118,7 +121,14 @@ class TreeOps:
         self._apply(link, by, process, self._rows.node(node).is_file)
 
     async def remove(
-        self, parent: NodeId, name: bytes, by: Activity, process: int = 0, *, folder: bool
+        self,
+        parent: NodeId,
+        name: bytes,
+        by: Activity,
+        process: int = 0,
+        *,
+        folder: bool,
+        sure: Callable[[], None] | None = None,
     ) -> Node:
         node = self._require(parent, name)
         if node.is_folder != folder:
@@ -129,9 +139,19 @@ class TreeOps:
             return await self.remove(moves.follow(parent), name, by, process, folder=folder)
         self._ledger.admit(0)
         unlink = Unlink(file_time(), node.id, parent, name, process)
-        self._apply(self._replacements.unlink(unlink, asked), by, process, node.is_file)
+        unlink = self._replacements.unlink(unlink, asked)
+        if sure and not folder and self._is_sure(unlink):
+            sure()
+        self._apply(unlink, by, process, node.is_file)
         self._disown(node.id)
         return node
+
+    def _is_sure(self, op: Unlink) -> bool:
+        """A command may have taken the name while this call waited."""
+        entry = self._rows.entry(op.parent, op.name)
+        if entry is None or entry.node != op.node or op.node in self._spools.by_node:
+            return False
+        return self._rows.needs_only_memory(op.node) and self._rows.needs_only_memory(op.parent)
 
     async def rename(
         self,
@@ -174,11 +194,22 @@ class TreeOps:
             self._disown(other_id)
         return None if exchange else other
 
-    async def set_attrs(self, change: SetAttrs, by: Activity) -> None:
+    async def set_attrs(
+        self, change: SetAttrs, by: Activity, sure: Callable[[Node], None] | None = None
+    ) -> None:
+        """`sure` gets the node as it will be."""
         if (node := await self._turn_of(change.node)) != change.node:
             change = change._replace(node=node)
         self._ledger.admit()
-        self._change(change, by)
+        if sure and self._rows.needs_only_memory(node):
+            self._forget_mtime(change)
+            sure(tree_rules.with_attrs(self._rows.node(node), change))
+            self._ledger.apply(change, by)
+        else:
+            self._change(change, by)
+            self._forget_mtime(change)
+
+    def _forget_mtime(self, change: SetAttrs) -> None:
         if change.mtime is not None:
             self._spools.mtime_was_set(change.node)
 

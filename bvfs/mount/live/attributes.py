@@ -1,6 +1,7 @@
 """A node's mode, owner, times, size and extended attributes."""
 
 import errno
+from collections.abc import Callable
 
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext
 
@@ -35,6 +36,7 @@ class Attributes(State):
         gid: int | None,
         atime: int | None,
         mtime: int | None,
+        sure: Callable[[Node], None] | None = None,
     ) -> Node:
         node = self._node(inode)
         if mtime == IGNORED_MTIME:
@@ -55,7 +57,7 @@ class Attributes(State):
             if mode is None and atime is None and mtime is None and not is_write:
                 mode = set_id.cleared_mode(node, caller)
             change = SetAttrs(file_time(), node.id, mode, uid, gid, atime, mtime)
-            await self._tree.set_attrs(change, by)
+            await self._tree.set_attrs(change, by, sure)
         return self._node(inode)
 
     def _precedes_a_write(self, node: Node, caller: Sender) -> bool:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable
 
 import pyfuse3
 from pyfuse3 import FileInfo, FUSEError
@@ -97,7 +98,9 @@ class Files(State):
             return await self._files.read_parts(handle, offset, length)
 
     @live
-    async def write(self, number: int, offset: int, data: bytes) -> int:
+    async def write(
+        self, number: int, offset: int, data: bytes, sure: Callable[[], None] | None = None
+    ) -> int:
         handle = self._handles[number]
         file = handle.file
         held_back = self.interrupts.cancelling_write() if self._vault.pace.slowed else None
@@ -109,7 +112,7 @@ class Files(State):
             if opener:
                 await set_id.clear_for_write(self._tree, node, opener, handle.by)
         if held_back is None:
-            placed = await self._files.write(handle, offset, data)
+            placed = await self._files.write(handle, offset, data, sure)
         else:
             with held_back:  # A write does all of its waiting before it changes anything.
                 placed = await self._files.write(handle, offset, data)

@@ -1,7 +1,7 @@
 """Finding, making, moving and removing names."""
 
 import errno
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from stat import S_IFLNK
 
 import pyfuse3
@@ -117,12 +117,15 @@ class Names(State):
         return self._node(inode)
 
     @live
-    async def unlink(self, parent: int, name: bytes, caller: Sender) -> None:
+    async def unlink(
+        self, parent: int, name: bytes, caller: Sender, sure: Callable[[], None] | None = None
+    ) -> None:
         who = self._who(caller)
         folder = self._nodes[parent]
         node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
         commits = node is not None and self._journals.could_come_back(node)
-        gone = await self._tree.remove(folder, name, who.by, who.pid, folder=False)
+        sure = None if commits else sure
+        gone = await self._tree.remove(folder, name, who.by, who.pid, folder=False, sure=sure)
         if commits:
             await self._journals.make_end_durable(gone)
 

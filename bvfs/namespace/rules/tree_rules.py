@@ -180,7 +180,20 @@ def _set_attrs(tx: Transaction, op: SetAttrs, _author: str) -> None:
     if op.mode is not None and (access := tx.xattrs(tx.node(op.node)).get(acl.ACCESS)):
         tx.revise(op.node)
         tx.put_xattr(op.node, acl.ACCESS, acl.with_mode(access, op.mode))
-    node = tx.amend(op.node)
+    _put_attrs(tx.amend(op.node), op)
+
+
+def with_attrs(n: Node, op: SetAttrs) -> Node:
+    """A copy of the node, as the operation will leave it."""
+    node = Node(
+        n.id, n.since, n.inode, n.mode, n.uid, n.gid, n.links, n.atime, n.mtime, n.ctime,
+        n.size, n.allocated, n.version, n.xattrs, n.rdev, n.target,
+    )  # fmt: skip
+    _put_attrs(node, op)
+    return node
+
+
+def _put_attrs(node: Node, op: SetAttrs) -> None:
     node.ctime = op.time
     if op.mode is not None:
         node.mode = S_IFMT(node.mode) | S_IMODE(op.mode)

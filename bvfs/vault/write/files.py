@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable
 
 import trio
 
@@ -112,10 +113,13 @@ class Files:
             handle.version = node.version
         return await self._reading.read_parts(handle.cursor, offset, length)
 
-    async def write(self, handle: Handle, offset: int, data: bytes) -> int:
+    async def write(
+        self, handle: Handle, offset: int, data: bytes, sure: Callable[[], None] | None = None
+    ) -> int:
         """Waits while memory is short. Once it returns, the disk has room for the bytes.
 
-        Returns the offset at which they went.
+        Returns the offset at which they went. It may call `sure` once it can no longer wait or
+        fail, unless the kernel has pages that the write makes stale.
         """
         ledger, file = self._ledger, handle.file
         spool, by = file.spool, handle.by
@@ -146,7 +150,10 @@ class Files:
             offset = file.place(offset, len(data), spool.size, appends=handle.appends)
         if offset + len(data) > FILE_BYTES:
             raise BvfsError(errno.EFBIG, "A file cannot be larger than 8 EiB")
-        spool.write(offset, data, file_time())
+        time = file_time()
+        if sure and not (file.stale_ends or (handle.direct_inode and file.cached)):
+            sure()
+        spool.write(offset, data, time)
         if spool.stream_end - spool.stream_start >= self._window:
             self._start_stream(spool)
         return offset
