@@ -9,7 +9,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-_LIBRARY = "bvfs/mount/libchannel.so"
+_LIBRARY = "bvfs/mount/libchannel.so.1"
 
 
 class CompileChannel(BuildHookInterface):

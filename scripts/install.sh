@@ -94,7 +94,7 @@ fingerprint() {
 }
 
 is_installed() {
-  [[ -x $venv/bin/bvfs && -f $venv/$1.installed && -f $root/bvfs/mount/libchannel.so ]] &&
+  [[ -x $venv/bin/bvfs && -f $venv/$1.installed && -f $root/bvfs/mount/libchannel.so.1 ]] &&
     [[ $(<"$venv/$1.installed") == "$(fingerprint "$1")" ]]
 }
 

@@ -13,6 +13,6 @@ def test_doctor_passes_where_mounts_work_and_names_what_is_missing():
 
 
 def test_doctor_names_a_compiled_part_that_does_not_load(monkeypatch, tmp_path):
-    monkeypatch.setattr(library, "LIBRARY", str(tmp_path / "libchannel.so"))
+    monkeypatch.setattr(library, "LIBRARY", str(tmp_path / "libchannel.so.1"))
     [found] = (each for each in doctor.examine() if each.check == "compiled")
     assert found.required and not found.ok and "Install bvfs again" in found.detail
