@@ -121,8 +121,17 @@ class Driver:
 
     def crash_copy(self, path):
         """The vault's folder as SIGKILL would leave it."""
-        shutil.copytree(self.vault.folder.path, path, ignore=shutil.ignore_patterns("*-shm"))
-        return path
+        folder = self.vault.folder.path
+        while True:  # A thread may move a pack to the store meanwhile, which a kill would stop.
+            names = set(folder.rglob("*"))
+            try:
+                shutil.copytree(folder, path, ignore=shutil.ignore_patterns("*-shm"))
+            except shutil.Error:
+                if names == set(folder.rglob("*")):
+                    raise
+            if names == set(folder.rglob("*")):
+                return path
+            shutil.rmtree(path)
 
 
 @asynccontextmanager

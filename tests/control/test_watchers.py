@@ -27,5 +27,6 @@ def test_watchers_hear_of_a_restore_and_that_changes_nothing_more(mount):
         mount.bvfs("restore", mount.path, "--at", "s")
     assert {name for mask, name in events if mask == IN_MODIFY} == {b"", b"d", b"edited", b"gone"}
     assert {name for mask, name in events if mask == IN_CLOSE_WRITE} == {b"edited", b"gone"}
-    assert mount.json("restore", mount.path, "--at", "s") == {"changes": [], "undo": None}
+    again = mount.json("restore", mount.path, "--at", "s")
+    assert again == {"changes": [], "undo": None, "later_work": []}
     assert mount.versions("edited") == [b"1\n", b"2\n", b"1\n"]

@@ -122,7 +122,8 @@ def installing(reader, need):
     reader.shell("bvfs mount ~/vault; echo secret >vault/file")
     reader.stand_ins["vault-ff87acc0bafe"] = default_vault(reader, "vault").name
     reader.follow()
-    assert [path for path in reader.home.rglob("*") if path.is_file()] == []
+    assert [path.name for path in reader.home.rglob("*") if path.is_file()] == ["vaults.json"]
+    assert reader.shell("bvfs vaults --json").strip() == "[]"
 
 
 @scene

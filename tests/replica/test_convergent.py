@@ -237,7 +237,7 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
         async def start(name):
             with clocks.using(clock := SimpleNamespace(error=rng.choice(CLOCK_ERRORS))):
                 (device,) = await stack.enter_async_context(devices(tmp_path, api.url, name))
-            users.append(User(device, clock, rng, saved, given_up), TESTER)
+            users.append(User(device, clock, rng, saved, given_up))
 
         for name in "one", "two", "three":
             await start(name)

@@ -189,7 +189,7 @@ async def test_what_a_recovered_server_lost_is_pushed_again(pair, tenant):
         for table in "node", "entry":
             session.query(f"DELETE FROM {table} WHERE since > ?", kept)
             session.query(f"UPDATE {table} SET until = ? WHERE until > ?", 2**63 - 1, kept)
-        for table in "version", "change", "outbox":
+        for table in "version", "change", "activity", "outbox":
             column = "last_seq" if table == "outbox" else "seq"
             session.query(f"DELETE FROM {table} WHERE {column} > ?", kept)
         session.query("UPDATE head SET seq = ?, epoch = epoch + 1", kept)
