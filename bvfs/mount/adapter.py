@@ -15,14 +15,14 @@ from bvfs.model.limits import NAME_BYTES
 from bvfs.mount.errors import answering
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.live.attributes import Attributes
-from bvfs.mount.live.files import Files
+from bvfs.mount.live.files import FileCalls
 from bvfs.mount.live.folders import Folders
 from bvfs.mount.live.names import Names
 from bvfs.vault.disk_space import CHANGE_BYTES
 from bvfs.vault.vault import Vault
 
 
-class Adapter(Names, Attributes, Files, Folders):
+class Adapter(Names, Attributes, FileCalls, Folders):
     supports_dot_lookup = False
     enable_writeback_cache = False
 

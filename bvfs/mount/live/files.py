@@ -22,7 +22,7 @@ from bvfs.vault.write.open_files import Handle
 _READER = Activity(0, "", "")  # A handle that changes nothing need not look at its process.
 
 
-class Files(State):
+class FileCalls(State):
     async def create_file(
         self, parent: int, name: bytes, mode: int, umask: int, flags: int, caller: Sender
     ) -> tuple[Node, int, bool]:
