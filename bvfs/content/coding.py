@@ -14,10 +14,13 @@ from bvfs.model.limits import CHUNK_BYTES, KIB
 from bvfs.model.records import Location
 
 Bytes = bytes | memoryview
+Compressed = tuple[Bytes, int]  # With its codec.
 Stored = TypeVar("Stored", bytes, memoryview)
 
 RAW, ZSTD = 0, 1
 CLEAR, AES_GCM = 0, 1
+# A zstandard that was built against the system's library lacks it.
+CAN_COMPRESS_MANY = "multi_compress_to_buffer" in zstandard.backend_features
 _LEVEL = 1
 _SAMPLE = 4 * KIB
 _SAMPLED_FROM = 64 * KIB
@@ -36,8 +39,13 @@ class _Zstd(threading.local):
     """zstandard's objects are not thread-safe."""
 
     def __init__(self) -> None:
-        self.compress = zstandard.ZstdCompressor(level=_LEVEL).compress
+        self.compressor = zstandard.ZstdCompressor(level=_LEVEL)
+        self.compress = self.compressor.compress
         self.decompress = zstandard.ZstdDecompressor().decompress
+
+
+def _better(data: Bytes, frame: bytes) -> Compressed:
+    return (frame, ZSTD) if len(frame) < len(data) * 0.97 else (data, RAW)
 
 
 class Coding:
@@ -70,16 +78,22 @@ class Coding:
 
     def encode(self, data: Bytes, chunk: ChunkId) -> tuple[Bytes, int, int]:
         """The bytes to store, their codec and their cipher."""
-        stored, codec = self._compress(data)
+        return self.encrypt(self._compress(data), chunk)
+
+    def encrypt(self, compressed: Compressed, chunk: ChunkId) -> tuple[Bytes, int, int]:
+        stored, codec = compressed
         if self._cipher:
             return self._cipher.encrypt(stored, chunk), codec, AES_GCM
         return stored, codec, CLEAR
 
-    def _compress(self, data: Bytes) -> tuple[Bytes, int]:
+    def compress_many(self, chunks: list[bytes]) -> list[Compressed]:
+        """It gives up the GIL once for them all, so a thread that calls it stalls no other."""
+        frames = self._zstd.compressor.multi_compress_to_buffer([*chunks])
+        return [_better(data, frames[at].tobytes()) for at, data in enumerate(chunks)]
+
+    def _compress(self, data: Bytes) -> Compressed:
         if len(data) < _SAMPLED_FROM or self._sample_shrinks(data):
-            small = self._zstd.compress(data)
-            if len(small) < len(data) * 0.97:
-                return small, ZSTD
+            return _better(data, self._zstd.compress(data))
         return data, RAW
 
     def _sample_shrinks(self, data: Bytes) -> bool:

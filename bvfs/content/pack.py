@@ -2,14 +2,14 @@
 
 import os
 import struct
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 import msgpack
 from blake3 import blake3
 
-from bvfs.content.coding import Bytes, Coding
+from bvfs.content.coding import Bytes, Coding, Compressed
 from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import Damaged, NewerFormat
 from bvfs.model.ids import ChunkId, PackId, new_id
@@ -76,6 +76,21 @@ class PackWriter:
             end += len(stored)
         if waiting:
             write_uncached(self.fd, waiting, start)
+        self.length = end
+        return locations
+
+    def append_compressed(
+        self, chunks: Iterable[tuple[tuple[ChunkId, bytes], Compressed]]
+    ) -> list[Location]:
+        """Like `append`, in one write."""
+        start = end = self._end()
+        locations, parts = [], []
+        for (chunk, data), compressed in chunks:
+            stored, codec, cipher = self._coding.encrypt(compressed, chunk)
+            parts.append(stored)
+            locations.append(Location(chunk, self.id, end, len(stored), len(data), codec, cipher))
+            end += len(stored)
+        write_all(self.fd, b"".join(parts), start)
         self.length = end
         return locations
 

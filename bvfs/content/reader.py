@@ -7,6 +7,7 @@ from cachetools import LRUCache
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
+from bvfs.content.chunk_batches import ChunkBatches
 from bvfs.content.coding import Bytes, Coding
 from bvfs.content.manifest import Manifests, Run, parse
 from bvfs.model.errors import Damaged
@@ -48,11 +49,14 @@ class Reader:
             getsizeof=lambda data: len(data) + _CACHE_OVERHEAD,
         )
         # Chunks in an open pack that is not yet synced, and so not yet in the catalog.
+        self.batches: ChunkBatches | None = None  # Its chunks get a location once it is asked for.
         self.unrecorded: dict[ChunkId, Location] = {}
         self.locate_latest = locate_latest or self.locate  # `rows` may be at an earlier commit.
         self.on_damage = on_damage or (lambda _copies: None)
 
     def locate(self, chunk: ChunkId) -> list[Location]:
+        if self.batches and chunk in self.batches.waiting:
+            self.batches.finish()
         location = self.unrecorded.get(chunk)
         return [location] if location else chunks.locate(self.rows, chunk)
 

@@ -7,6 +7,7 @@ network, the bytes wait in a *standby* pack, and the uploader sends them only if
 import os
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
@@ -14,8 +15,9 @@ from typing import NamedTuple
 import trio
 
 from bvfs.catalog.tables import quarantine
+from bvfs.content.chunk_batches import MOST_BYTES, MOST_CHUNKS, ChunkBatches
 from bvfs.content.chunker import MIN_CHUNK, Chunker, Cut
-from bvfs.content.coding import Bytes, Hasher
+from bvfs.content.coding import CAN_COMPRESS_MANY, Bytes, Hasher
 from bvfs.content.manifest import Run
 from bvfs.content.pack import PACK_CHUNKS, PackWriter
 from bvfs.content.packs import Packs
@@ -30,6 +32,8 @@ from bvfs.vault.tasks import owning_nursery
 SMALL = MIN_CHUNK  # Up to this, storing a chunk costs less than handing it to a thread.
 _PACK_BYTES = 32 * MIB
 _PACK_SECONDS = 30
+_BURST_CHUNKS = 16  # After so many small chunks in a row, a batch is likely to fill.
+_ROOM_FOR_BATCHES = 1024 * MIB
 
 
 class _Lane(NamedTuple):
@@ -72,6 +76,9 @@ class Intake:
         self._open: list[_OpenPack] = []  # Those, and the packs that take no more chunks.
         self._read_back: set[ChunkId] = set()  # Since the last commit, as a file may repeat one.
         self._damaged: set[ChunkId] = set()  # Chunks that are being stored again.
+        self._batches = reader.batches = ChunkBatches(self.coding, self._note_batch)
+        self._may_batch = CAN_COMPRESS_MANY and len(os.sched_getaffinity(0)) > 1
+        self._burst = 0
 
     @property
     def pending_bytes(self) -> int:
@@ -84,12 +91,33 @@ class Intake:
     def take_small(self, data: bytes) -> Run:
         chunk = self.coding.digest(data)
         if (copies := self._unproven(chunk)) == []:
-            self._append_small(_SMALL_LANE, chunk, data)
+            if self._batches.has_room or self._begin_batch():
+                self._batches.add(chunk, data)
+            else:
+                self._append_small(_SMALL_LANE, chunk, data)
         elif copies:
             verdicts = [self._packs.reads_back(copy) for copy in self._trusted(copies)]
             if lane := self._lane(chunk, copies, verdicts, large=False):
                 self._append_small(lane, chunk, data)
         return Run(chunk, 0, len(data))
+
+    def _begin_batch(self) -> bool:
+        """Only in a burst, and with room to spare in the pack and on the disk."""
+        self._burst += 1
+        pack = self._taking.get(_SMALL_LANE)
+        is_burst = self._burst > _BURST_CHUNKS or self._batches.waiting
+        if not (pack and self._may_batch and is_burst):
+            return False
+        self._burst = 0  # A program that reads each file back ends every batch at once.
+        fits = pack.room() > 2 * MOST_BYTES and pack.chunks + 2 * MOST_CHUNKS < PACK_CHUNKS
+        if fits and self._ledger.space.available() > _ROOM_FOR_BATCHES:
+            with suppress(OSError):  # Writing the chunk at once tells of it, if it matters.
+                self._batches.begin(pack.writer)
+                return True
+        return False
+
+    def _note_batch(self, locations: list[Location]) -> None:
+        self._note(self._taking[_SMALL_LANE], locations)
 
     def take_damaged(self, data: bytes) -> Run:
         """Keep bytes that are not as they were written, as a chunk that fails its hash."""
@@ -98,6 +126,7 @@ class Intake:
         return Run(chunk, 0, len(data))
 
     def _append_small(self, lane: _Lane, chunk: ChunkId, data: bytes) -> None:
+        self._batches.finish()
         if (pack := self._taking.get(lane)) is None or pack.is_full():
             pack = self._new_pack(lane)
         self._note(pack, pack.writer.append({chunk: data}))
@@ -168,7 +197,7 @@ class Intake:
     def _unproven(self, chunk: ChunkId) -> list[Location] | None:
         """A chunk's copies, or None if one was just written or read back."""
         self._ledger.note_use((chunk,))
-        if chunk in self._reader.unrecorded:
+        if chunk in self._reader.unrecorded or chunk in self._batches.waiting:
             return None
         copies = self._copies(chunk)
         return None if copies and chunk in self._read_back else copies
@@ -206,11 +235,14 @@ class Intake:
         async with self._large_lock:
             for lane, pack in list(self._taking.items()):
                 if everything or pack.is_due():
+                    self._batches.finish()
                     del self._taking[lane]
 
     async def record(self) -> None:
         """Sync the chunks taken so far, and only then add them to the catalog. One at a time."""
         self._read_back.clear()
+        self._batches.finish()
+        self._burst = 0
         counts = {pack: len(pack.unsynced) for pack in self._open if pack.unsynced}
         if counts:
             await self._ledger.health.sync_disk(partial(self._sync, list(counts)))
@@ -231,6 +263,7 @@ class Intake:
                 pack.name_synced = True
 
     def close(self) -> None:
+        self._batches.close()
         for pack in self._open:
             pack.writer.close()
 
