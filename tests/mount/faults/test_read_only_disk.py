@@ -37,7 +37,10 @@ def work_and_crash(mount):
         os.pwrite(fd, UNSEALED, at)
     os.fsync(fd)
     mount.kill()
-    os.close(fd)
+    try:
+        os.close(fd)
+    except OSError as error:  # A replica hears of each close, to release locks.
+        assert error.errno == errno.ENOTCONN
     mount.abandon()
 
 
