@@ -11,7 +11,20 @@ from benchmark import suites
 from benchmark.processes import progress, stolen_seconds
 
 
-@click.group()
+class Suites(click.Group):
+    """Only the suite that runs is imported, since `beside` runs it with another release's code."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [module.name for module in pkgutil.iter_modules(suites.__path__)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in self.list_commands(ctx):
+            return None
+        found: click.Command = importlib.import_module(f"{suites.__name__}.{cmd_name}").command
+        return found
+
+
+@click.group(cls=Suites)
 def bench() -> None:
     """Measure bvfs. Tables go to stdout as Markdown, and progress to stderr.
 
@@ -26,8 +39,5 @@ def bench() -> None:
 
 
 if __name__ == "__main__":
-    for module in pkgutil.iter_modules(suites.__path__):
-        suite = importlib.import_module(f"{suites.__name__}.{module.name}")
-        bench.add_command(suite.command, module.name)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Unmount on the way out.
     bench(prog_name="scripts/bench")

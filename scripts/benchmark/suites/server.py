@@ -29,8 +29,8 @@ _COMMAND = sys.executable, "-m", "bvfs_server"
 
 
 class Server:
-    def __init__(self, env: dict[str, str]) -> None:
-        self.env, self._tenants = env, 0
+    def __init__(self, env: dict[str, str], pid: int) -> None:
+        self.env, self.pid, self._tenants = env, pid, 0
         self.url = env["BVFS_SERVER"]
 
     def new_tenant(self) -> dict[str, str]:
@@ -47,17 +47,17 @@ def dev_server() -> Iterator[Server]:
             [*_COMMAND, "dev", "--dir", work, "--port", "0"], stdout=subprocess.DEVNULL
         )
         try:
-            _seconds_until(lambda: (work / "env").exists() or process.poll() is not None)
+            seconds_until(lambda: (work / "env").exists() or process.poll() is not None)
             if process.poll() is not None:
                 raise Failed("`bvfs-server dev` did not start")
             lines = (shlex.split(line)[1] for line in (work / "env").read_text().splitlines())
-            yield Server(dict(line.split("=", 1) for line in lines))
+            yield Server(dict(line.split("=", 1) for line in lines), process.pid)
         finally:
             process.terminate()
             process.wait()
 
 
-def _seconds_until(condition: Callable[[], bool]) -> float:
+def seconds_until(condition: Callable[[], bool]) -> float:
     began = time.perf_counter()
     while not condition():
         if time.perf_counter() > began + _PATIENCE_SECONDS:
@@ -71,7 +71,7 @@ def _small_saves(server: Server) -> list[Figure]:
     with fresh_vault(*options, env=env) as one, fresh_vault(*options, env=env) as two:
         for count in range(_SAVES):
             (one.folder / "notes").write_text(text := f"save {count}")
-            waits.append(_seconds_until(partial(_holds, two.folder / "notes", text)))
+            waits.append(seconds_until(partial(_holds, two.folder / "notes", text)))
             time.sleep(0.2)
     return [
         Figure("A small save shows on another mount (median)", median(waits), "s", ("under", 1))
