@@ -171,6 +171,8 @@ class Push(NamedTuple):
     key: bytes = b""
     receipt: bytes = b""
     ages: tuple[int, ...] = ()  # How long ago each operation was made, whatever its clock showed.
+    # Each lease's token, with the ids of the operations that were made under it.
+    leases: tuple[tuple[bytes, tuple[int, ...]], ...] = ()
 
 
 class Outcome(NamedTuple):

@@ -58,6 +58,7 @@ class Settings:
     upload_lifetime: _Age = DAY
     retry_pause: _Age = 30 * SECOND  # After a consumer's first failure on an event.
     grace: _Age = GRACE
+    lease_time: _Age = 30 * SECOND  # How long a silent device keeps a lease that is wanted.
     # Of scheduled workers, by name.
     periods: Annotated[dict[str, int], BeforeValidator(_periods)] = field(default_factory=dict)
     # What links start with. By default, what the request named.
@@ -91,4 +92,5 @@ class Settings:
             "BVFS_REDIS_URL": self.redis_url or "",
             "BVFS_OPENSEARCH_URL": self.opensearch_url or "",
             "BVFS_MODEL": self.model or "",
+            "BVFS_LEASE_TIME": f"{self.lease_time // SECOND}s",
         }

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bvfs.model.ids import new_id
 from bvfs.model.operations import encode
 from bvfs.model.packing import to_bytes
-from bvfs.protocol import wire
+from bvfs.protocol import leases, wire
 from tests.server.clients import digest, new_folder
 
 SECRET = b"the file's bytes"
@@ -51,6 +51,13 @@ def _push(s):
     folder = new_folder(b"new", bytes.fromhex(s.folder))
     sent = wire.Sent(1, encode(folder), None, None, False, None)
     return wire.Push(s.device(), 1, 1, (sent,), ())
+
+
+def _take(is_exclusive):
+    def asked(s):
+        return leases.Take(s.device(), 1, b"", new_id(), f"/{s.path}/new".encode(), is_exclusive)
+
+    return _packed(asked)
 
 
 def _tus(s):
@@ -97,6 +104,10 @@ ROUTES = [
     Row("POST /v1/sync/configure", ADMIN,
         _packed(lambda s: wire.Configure("retention", wire.Terms().config))),
     Row("POST /v1/sync/import", OWNER, status=409),  # The tree is in use.
+    Row("POST /v1/leases/take", VIEW, _take(is_exclusive=False)),
+    Row("POST /v1/leases/take", EDIT, _take(is_exclusive=True)),
+    Row("POST /v1/leases/keep", VIEW, _packed(lambda s: leases.Keep(s.lessee(), 1, b"", ()))),
+    Row("POST /v1/leases/release", VIEW, _packed(lambda s: leases.Release(s.lessee(), b"", ()))),
     Row("POST /v1/storage/negotiate", VIEW, _packed(lambda s: wire.Negotiate((s.hash(),), ())),
         granted=lambda answer: HASH not in answer.content),
     Row("POST /v1/storage/resolve", VIEW, _packed(lambda s: wire.Resolve((s.hash(),))),
@@ -224,6 +235,7 @@ CALLS = [
 
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
+    *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
     "POST /v1/sync/configure",
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),

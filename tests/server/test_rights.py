@@ -15,6 +15,7 @@ from bvfs_server.api.app import ROUTERS, create_app
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import Device, content_of, digest, new_file, new_folder, pack_of
+from tests.server.leasing import Lessee
 from tests.server.pages import Form
 from tests.server.rest import ok
 from tests.server.rights import CALLS, PAGES, ROUTES, SECRET, THEIR_OWN, Needs
@@ -76,6 +77,14 @@ class Scene:
 
     def device(self):
         return self._stage.as_theirs(Device).id
+
+    def lessee(self):
+        def holding(http):
+            device = Lessee(http)
+            device.take(f"/{self.path}/file".encode(), shared=True)
+            return device.id
+
+        return self._stage.as_theirs(holding)
 
     def hash(self):
         """A guest may name what their mount was shown."""

@@ -26,6 +26,7 @@ from bvfs_server.api.rest import (
     uploads,
 )
 from bvfs_server.db import wakeups
+from bvfs_server.db.lease_news import LeaseWaiters
 from bvfs_server.services.server import Server
 
 ROUTERS = (
@@ -49,12 +50,15 @@ ROUTERS = (
 
 def create_app(server: Server) -> FastAPI:
     changes = wakeups.ChangeWaiters()
+    leases = LeaseWaiters(server.pool)
 
     @asynccontextmanager
     async def listening(_: FastAPI) -> AsyncIterator[None]:
         async with asyncio.TaskGroup() as tasks:
             listener = tasks.create_task(wakeups.listen(server.settings.database_url, changes.wake))
+            lease_listener = tasks.create_task(leases.listen(server.settings.database_url))
             yield
+            lease_listener.cancel()
             listener.cancel()
 
     app = FastAPI(
@@ -66,6 +70,7 @@ def create_app(server: Server) -> FastAPI:
         responses={status: {"model": failures.FailureShape} for status in ("4XX", "5XX")},
     )
     app.state.server, app.state.changes = server, changes
+    app.state.leases = leases
     failures.install(app)
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)
@@ -80,6 +85,7 @@ class _Http(uvicorn.Server):
     async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
         assert isinstance(self.config.app, FastAPI)
         self.config.app.state.changes.close()  # The lifespan ends only after requests are cut off.
+        self.config.app.state.leases.close()
         await super().shutdown(sockets)
 
 

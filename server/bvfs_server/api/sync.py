@@ -8,12 +8,14 @@ from fastapi import APIRouter, Path, Request, Response
 from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
-from bvfs.protocol import wire
+from bvfs.protocol import leases, wire
+from bvfs_server.api import leases as lease_calls
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.api.downloads import BINARY
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller, Role
+from bvfs_server.services.leases import granting
 from bvfs_server.services.server import Server
 from bvfs_server.services.sync import importing, journal, storage
 from bvfs_server.services.upkeep import keeper
@@ -112,3 +114,6 @@ _serve(wire.NEGOTIATE, storage.negotiate)
 _serve(wire.PRESIGN, storage.presign)
 _serve(wire.COMMIT_PACK, storage.commit)
 _serve(wire.RESOLVE, storage.resolve)
+_route(leases.TAKE, lease_calls.take)
+_route(leases.KEEP, lease_calls.keep)
+_serve(leases.RELEASE, granting.release)

@@ -1,0 +1,160 @@
+"""What a replica calls: take, keep and release. Each answers at once; the front end waits."""
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.units import SECOND
+from bvfs.namespace import paths
+from bvfs.protocol import wire
+from bvfs.protocol.leases import (
+    LEASES,
+    PLACE_SECONDS,
+    TOKEN_BYTES,
+    Holder,
+    Keep,
+    Kept,
+    Release,
+    Take,
+    Taken,
+)
+from bvfs_server.db import leases
+from bvfs_server.db.connections import DbSession
+from bvfs_server.db.leases import Lease
+from bvfs_server.db.writing import head_of
+from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
+from bvfs_server.services.accounts import devices, grants
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.guests import guest_views
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
+
+
+def lease_seconds(server: Server) -> float:
+    return server.settings.lease_time / SECOND
+
+
+def take(server: Server, caller: Caller, asked: Take) -> Taken:
+    _check(asked)
+    seconds = lease_seconds(server)
+    with server.pool.session(caller.tenant) as session:
+        caller = _admitted(session, caller, asked)
+        own = _queued(session, caller, asked)
+        ahead, _ = _rivals(session, own)
+        if all(each.has_lapsed for each in ahead):
+            # The tree's lock puts each push wholly before the grant, and so within its seq, or
+            # after it, where it is fenced. It also lets only one grant be decided at a time.
+            seq = head_of(session, lock=True).seq
+            own = leases.find(session, own.device, own.token) or own  # A rename may have moved it.
+            ahead, is_wanted = _rivals(session, own)
+            is_free = all(each.has_lapsed for each in ahead) and leases.end_if_lapsed(
+                session, ahead
+            )
+            if not (is_free and leases.grant(session, own, seconds, is_wanted)):
+                return _refusal(session, caller, own, ahead)
+        else:
+            return _refusal(session, caller, own, ahead)
+    if caller.is_guest:
+        guest_views.refresh(server, caller, asked.device)
+        with server.pool.session(caller.tenant) as session:
+            seq = guest_views.find(session, asked.device).seq
+    return Taken(True, seq, seconds, is_wanted or own.is_wanted)
+
+
+def _check(asked: Take) -> None:
+    if len(asked.token) != TOKEN_BYTES:
+        raise Invalid(f"A lease's token has {TOKEN_BYTES} bytes")
+    require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
+    names = paths.parts(asked.path)
+    if asked.path != b"/" + b"/".join(names) or b".." in names or b"\0" in asked.path:
+        raise Invalid("A lease's path starts at the root, and holds only names")
+
+
+def _admitted(session: DbSession, caller: Caller, asked: Take | Keep) -> Caller:
+    """The caller's rights as they are now, since the call may have waited long."""
+    if not 0 <= asked.wait <= wire.WAIT_SECONDS:
+        raise Invalid(f"A call waits for 0 to {wire.WAIT_SECONDS} seconds")
+    if asked.epoch != head_of(session).epoch:
+        raise OutOfStep("The server was recovered since this mount last heard from it")
+    devices.require_key(session, caller, asked.device, asked.key)
+    return grants.caller_of(session, caller.account)
+
+
+def _authorise(session: DbSession, caller: Caller, lease: Lease) -> None:
+    if caller.is_guest:
+        right = Right.EDIT if lease.is_exclusive else Right.VIEW
+        locate(Rows(session), caller, right, Ref(path=lease.path))
+
+
+def _queued(session: DbSession, caller: Caller, asked: Take) -> Lease:
+    found = leases.find(session, asked.device, asked.token)
+    own = found or Lease(asked.device, asked.token, asked.path, asked.is_exclusive, asked.is_group)
+    if own.is_exclusive != asked.is_exclusive:
+        raise Invalid("The token is that of another lease")
+    _authorise(session, caller, own)
+    if not found:
+        if leases.count_of(session, own.device) >= LEASES:
+            leases.end(
+                session, [each for each in leases.of(session, own.device) if each.has_lapsed]
+            )
+            require_at_most(LEASES, leases.count_of(session, own.device) + 1, "a device's leases")
+        leases.add(session, own, PLACE_SECONDS)
+    return own
+
+
+def _rivals(session: DbSession, own: Lease) -> tuple[list[Lease], bool]:
+    """The leases that are in its way, holders first, and whether any that clash wait behind it."""
+    queue = leases.at(session, own.path)
+    place = next((n for n, each in enumerate(queue) if each[:2] == own[:2]), len(queue))
+    held = [each for each in queue if each.is_granted and each.clashes(own)]
+    waiting = [
+        (n, each) for n, each in enumerate(queue) if not each.is_granted and each.clashes(own)
+    ]
+    earlier = [each for n, each in waiting if n < place and not own.is_granted]
+    return held + earlier, any(not (each in earlier or each.has_lapsed) for _, each in waiting)
+
+
+def _refusal(session: DbSession, caller: Caller, own: Lease, ahead: list[Lease]) -> Taken:
+    leases.keep_place(session, own, PLACE_SECONDS)
+    live = [each for each in ahead if not each.has_lapsed]
+    leases.want(session, live)
+    busy = [each for each in live if each.is_busy]
+    holder = holder_of(session, caller, (busy or live)[0]) if live else Holder("", "")
+    return Taken(False, holder=holder, is_busy=bool(busy))
+
+
+def holder_of(session: DbSession, caller: Caller, lease: Lease) -> Holder:
+    sql = "SELECT d.name, email FROM device d JOIN account a ON a.id = d.account WHERE d.id = ?"
+    row = None if caller.is_guest else session.one(sql, lease.device)
+    return Holder(*row) if row else Holder("", "")
+
+
+def keep(server: Server, caller: Caller, asked: Keep, *, is_first: bool = True) -> Kept:
+    """Only a call's first look renews: a later one is no sign that the device is alive."""
+    require_at_most(LEASES, max(map(len, (asked.held, asked.heard, asked.busy))), "leases")
+    seconds = lease_seconds(server)
+    with server.pool.session(caller.tenant) as session:
+        caller = _admitted(session, caller, asked)
+        if is_first:
+            leases.renew(session, asked.device, asked.held, seconds)
+        held = {each.token: each for each in leases.of(session, asked.device) if each.is_granted}
+        unshared = [each for each in held.values() if not _is_allowed(session, caller, each)]
+        leases.end(session, [held.pop(each.token) for each in unshared])
+        for tokens, is_busy in ((asked.heard, False), (asked.busy, True)) if is_first else ():
+            named = (held[token] for token in tokens if token in held)
+            leases.note_busy(session, [each for each in named if each.is_busy != is_busy], is_busy)
+    lost = tuple(token for token in asked.held if token not in held)
+    return Kept(lost, tuple(token for token, each in held.items() if each.is_wanted), seconds)
+
+
+def _is_allowed(session: DbSession, caller: Caller, lease: Lease) -> bool:
+    try:
+        _authorise(session, caller, lease)
+    except Forbidden:
+        return False
+    return True
+
+
+def release(server: Server, caller: Caller, asked: Release) -> wire.Done:
+    require_at_most(LEASES, len(asked.tokens), "leases")
+    with server.pool.session(caller.tenant) as session:
+        devices.require_key(session, caller, asked.device, asked.key)
+        leases.release(session, asked.device, asked.tokens)
+    return wire.Done()
