@@ -14,7 +14,7 @@ import trio
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.mount import features
+from bvfs.mount import dead_mans_switch, features
 from bvfs.mount.channel import Channel
 from bvfs.mount.features import Feature
 from bvfs.mount.library import load_library
@@ -101,10 +101,11 @@ async def serve(
     connection: Connection, flush: Callable[[], Awaitable[None]] = trio.lowlevel.checkpoint
 ) -> None:
     """Answer requests until the folder is unmounted, or a signal came and `flush` has returned."""
-    async with trio.open_nursery() as nursery:
-        await nursery.start(_stop_on_signal, connection, flush)
-        await pyfuse3.main(max_tasks=MOST_HANDLERS)
-        nursery.cancel_scope.cancel()
+    with dead_mans_switch.armed(connection.device):
+        async with trio.open_nursery() as nursery:
+            await nursery.start(_stop_on_signal, connection, flush)
+            await pyfuse3.main(max_tasks=MOST_HANDLERS)
+            nursery.cancel_scope.cancel()
 
 
 async def _stop_on_signal(

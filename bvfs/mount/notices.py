@@ -2,7 +2,8 @@
 
 The kernel takes locks for that which a request may hold, and first writes pages that are dirty. So
 a notice neither runs on the loop, nor counts among the threads that requests share, and the mount
-must answer requests until the last one has ended. Nothing can interrupt it, not even SIGKILL.
+must answer requests until the last one has ended. Nothing can interrupt it, not even SIGKILL: see
+`dead_mans_switch`.
 """
 
 from collections.abc import Callable

@@ -158,15 +158,16 @@ for start in itertools.count(0, step):
 """
 
 
-def test_sigterm_unmounts_while_seeks_wait_for_mapped_pages(mount):
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_ends_the_daemon_while_seeks_wait_for_mapped_pages(mount, ending):
     with ExitStack() as programs:
         for name in "abc":
             command = [sys.executable, "-ISc", SEEKER, mount.path / name]
             program = programs.enter_context(Popen(command, stdout=PIPE, stderr=DEVNULL))
             programs.callback(program.kill)
             program.stdout.readline()
-        os.kill(mount.daemon.pid, signal.SIGTERM)
+        os.kill(mount.daemon.pid, ending)
         if not (has_ended := mount.daemon.has_ended(30)):
             run("umount", "-f", mount.path, check=False)  # Nothing else would end it.
-    assert has_ended and not mount.is_mounted()
+    assert has_ended and mount.is_mounted() == (ending == signal.SIGKILL)
     mount.kill()
