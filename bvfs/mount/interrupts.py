@@ -11,8 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 import trio
-from pyfuse3 import FUSEError
 
+from bvfs.model.errors import BvfsError
 from bvfs.mount import callers
 from bvfs.mount.channel import HEADER, Channel
 from bvfs.mount.write_flags import is_from_a_mapping
@@ -36,7 +36,7 @@ class Interrupts:
 
     def cancelling(self) -> AbstractContextManager[None]:
         """A block that is cancelled, and then raises EINTR."""
-        return self._waiting(HEADER.unpack_from(self._channel.request)[-1])
+        return self.cancelling_for(HEADER.unpack_from(self._channel.request)[-1])
 
     def cancelling_write(self) -> AbstractContextManager[None]:
         """The kernel would not send a mapping's pages again, so their write never fails."""
@@ -52,7 +52,8 @@ class Interrupts:
         return transfer.result
 
     @contextmanager
-    def _waiting(self, thread: int) -> Iterator[None]:
+    def cancelling_for(self, thread: int) -> Iterator[None]:
+        """The same, for the caller of any request."""
         with trio.CancelScope() as scope:
             self._waits[scope] = thread
             self._begun.set()
@@ -61,7 +62,7 @@ class Interrupts:
             finally:
                 del self._waits[scope]
         if scope.cancelled_caught:
-            raise FUSEError(errno.EINTR)
+            raise BvfsError(errno.EINTR, "The program was told to stop")
 
     async def _watch(self) -> None:
         while True:

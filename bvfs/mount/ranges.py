@@ -84,7 +84,9 @@ class RangeCalls:
             raise FUSEError(errno.EOPNOTSUPP)
         handle = await self._adapter.changing(target, request)
         length = min(length, _LONGEST_COPY)
-        return _COPIED.pack(await self._ranges.copy(opened, start, handle, offset, length))
+        held_back = partial(self._adapter.interrupts.cancelling_for, request.pid)
+        copied = await self._ranges.copy(opened, start, handle, offset, length, held_back)
+        return _COPIED.pack(copied)
 
     async def lseek(self, request: Request, number: int, offset: int, whence: int) -> bytes:
         handle = self._adapter.handle(number)

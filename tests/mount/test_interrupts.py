@@ -31,9 +31,9 @@ print(flush=True)
 
 
 @contextmanager
-def waiting(mount, call):
+def waiting(mount, call, stdin=None):
     command = [sys.executable, "-ISc", PROGRAM + call]
-    with subprocess.Popen(command, cwd=mount.path, stdout=subprocess.PIPE) as program:
+    with subprocess.Popen(command, cwd=mount.path, stdin=stdin, stdout=subprocess.PIPE) as program:
         try:
             program.stdout.readline()
             assert not select.select([program.stdout], [], [], 0.2)[0], f"{call} did not wait"
@@ -92,7 +92,7 @@ def test_ctrl_c_ends_each_wait_and_loses_nothing(far):
     assert mount.versions("new") == mount.versions("killed") == [b"written"]
 
 
-def test_only_a_signal_to_stop_ends_a_write_that_is_held_back(
+def test_only_a_signal_to_stop_ends_a_write_or_copy_that_is_held_back(
     bucket, proxy, unmounted, tmp_path, request
 ):
     (tmp_path / "sitecustomize.py").write_text(
@@ -101,6 +101,9 @@ def test_only_a_signal_to_stop_ends_a_write_that_is_held_back(
     unmounted.env = {"PYTHONPATH": f"{tmp_path}:{REPOSITORY}"}
     mount = unmounted.mount("--store", bucket.url, "--durability", "remote")
     request.addfinalizer(proxy.heal)
+    unsaved = (mount.path / "unsaved").open("w+b", buffering=0)
+    request.addfinalizer(unsaved.close)
+    unsaved.write(data := noise("unsaved", 6 << 20))
     proxy.stall(only="PUT")
     proxy.reset_counts()
     # Python would repeat a call that a signal has ended.
@@ -117,7 +120,14 @@ def test_only_a_signal_to_stop_ends_a_write_that_is_held_back(
                 program.wait(0.3)
             program.send_signal(signal.SIGINT)
             assert program.wait(3) == 7
+        copy = "os.copy_file_range(0, os.open('copy', os.O_WRONLY | os.O_CREAT), 1 << 30, 0)"
+        with waiting(mount, copy, stdin=unsaved) as program:
+            program.send_signal(signal.SIGINT)
+            assert program.wait(3) == 7
         first.terminate()
     proxy.heal()
+    copied = (mount.path / "copy").read_bytes()
+    assert 0 < len(copied) < len(data) and data.startswith(copied)
+    unsaved.close()
     assert (mount.path / "held").read_bytes() == b""
     mount.sync()

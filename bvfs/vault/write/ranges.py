@@ -1,6 +1,7 @@
 """Changing and finding whole ranges of open files by their runs, without touching the bytes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 
 import trio
 
@@ -82,11 +83,18 @@ class Ranges:
             spool.resize(spool.size, file_time())  # Only the times move.
 
     async def copy(
-        self, opened: Handle | Cursor, start: int, target: Handle, offset: int, length: int
+        self,
+        opened: Handle | Cursor,
+        start: int,
+        target: Handle,
+        offset: int,
+        length: int,
+        held_back: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> int:
         """Returns how much it copied, which is less at the source's end, or ahead of a fault.
 
-        The ranges must not overlap. Only the source's unsaved writes go as bytes.
+        The ranges must not overlap. Only the source's unsaved writes go as bytes. Each wait for
+        the store is inside `held_back`.
         """
         if isinstance(opened, Handle) and not opened.file.writers:
             await self._spools.seal(opened.node)  # That is due anyway, and turns it into runs.
@@ -101,7 +109,8 @@ class Ranges:
                 target.file.place(offset + done, copied, spool.size, appends=False)
                 done += copied
                 if self._ledger.pace.slowed:
-                    await self._ledger.pace.wait(moved)
+                    with held_back():
+                        await self._ledger.pace.wait(moved)
                 await trio.lowlevel.checkpoint()
         except (BvfsError, OSError):
             if not done:  # Otherwise the kernel must learn what has changed.
