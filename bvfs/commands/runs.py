@@ -61,14 +61,13 @@ class RunEffect:
     ) -> None:
         self._session, self._rows, self._top, self._before = session, session.rows, top, before
         self._own, self._skip = own, session.skip_below(top, everything)
-        self.effects = [Effect(self._rows, each) for each in own if self._has_changes(each)]
+        self.effects = [
+            Effect(self._rows, each) for each in own if activities.exists(self._rows, each)
+        ]
         found = [self._parted(effect) for effect in self.effects]
         self.changes = self._differences(self._joined([shown for shown, _ in found]))
         unshown = differences_of(self._rows, self._joined([rest for _, rest in found]))
         self.left_out = len({path for each in unshown for path in (each.path, each.old_path)})
-
-    def _has_changes(self, activity: int) -> bool:
-        return bool(activities.stretches(self._rows, activity))
 
     @cached_property
     def outside(self) -> int:

@@ -24,6 +24,8 @@ MOST_BYTES = 2 * (_BATCH_BYTES + MIN_CHUNK) + MOST_CHUNKS * _OVERHEAD
 class ChunkBatches:
     """For one thread. A method that fails loses no chunk, and may be called again."""
 
+    _pack: PackWriter  # That of the latest `begin`, before which no chunk waits.
+
     def __init__(self, coding: Coding, written: Callable[[list[Location]], None]) -> None:
         self._coding, self._written = coding, written
         self.waiting: dict[ChunkId, bytes] = {}  # Oldest first.

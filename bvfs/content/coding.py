@@ -19,8 +19,6 @@ Stored = TypeVar("Stored", bytes, memoryview)
 
 RAW, ZSTD = 0, 1
 CLEAR, AES_GCM = 0, 1
-# A zstandard that was built against the system's library lacks it.
-CAN_COMPRESS_MANY = "multi_compress_to_buffer" in zstandard.backend_features
 _LEVEL = 1
 _SAMPLE = 4 * KIB
 _SAMPLED_FROM = 64 * KIB

@@ -17,9 +17,9 @@ from bvfs.views.view import FIRST_INODE
 
 # It gets the request and the fields of its layout, and gives the body of the reply.
 Call = Callable[..., Coroutine[Any, Any, Body]]
-# It gets the inode and the name. It gives the body, an errno, or None to leave it to pyfuse3.
-PlainCall = Callable[[int, bytes], bytes | int | None]
-_PLAIN_HEADER = Struct("=I4xQQ")
+# It never waits. It gets the inode and the fields, and gives the body, an errno, or None to leave
+# the request to pyfuse3.
+ImmediateCall = Callable[..., Bytes | int | None]
 
 
 async def _read_only(*_: object) -> Bytes:
@@ -40,41 +40,22 @@ class Calls:
 
         self.channel.handlers[opcode] = self.channel.in_task(self._nursery, decode)
 
-    def add_immediate(self, opcode: int, layout: Struct, call: Callable[..., Bytes | None]) -> None:
-        """For a call that never waits. It gets the inode and the fields. None declines."""
-        channel = self.channel
+    def add_immediate(self, opcode: int, layout: Struct, call: ImmediateCall) -> None:
+        request, reply = self.channel.request, self.channel.reply
+        decode = Struct(f"=8xQQ16x{layout.format.lstrip('=')}").unpack_from
 
         def answer() -> bool:
-            _, _, unique, inode, *_ = HEADER.unpack_from(channel.request)
+            fields = decode(request)
             try:
-                body = call(inode, *layout.unpack_from(channel.request, BODY))
+                result = call(*fields[1:])
             except Exception as error:
-                channel.reply(unique, error=errno_of(error, call.__name__))
-                return True
-            if body is not None:
-                channel.reply(unique, body)
-            return body is not None
-
-        channel.handlers[opcode] = answer
-
-    def add_plain(self, opcode: int, skipped: Struct, live: PlainCall) -> None:
-        """For a call that never waits. pyfuse3 gets those about views."""
-        request, reply, name_at = self.channel.request, self.channel.reply, BODY + skipped.size
-
-        def answer() -> bool:
-            length, unique, inode = _PLAIN_HEADER.unpack_from(request)
-            if inode >= FIRST_INODE:
-                return False
-            try:
-                result = live(inode, request[name_at : length - 1].tobytes())
-            except Exception as error:
-                result = errno_of(error, live.__name__)
+                result = errno_of(error, call.__name__)
             if result is None:
                 return False
             if isinstance(result, int):
-                reply(unique, b"", result)
+                reply(fields[0], b"", result)
             else:
-                reply(unique, result)
+                reply(fields[0], result)
             return True
 
         self.channel.handlers[opcode] = answer

@@ -85,6 +85,10 @@ class Channel:
         handler = self.handlers.get(opcode)
         return handler is not None and handler()
 
+    def name(self, skipped: int = 0) -> bytes:
+        """That which ends the latest request, after so many bytes of its body."""
+        return self.request[BODY + skipped : self._length.value - 1].tobytes()
+
     def reply(self, unique: int, body: Body = b"", error: int = 0) -> None:
         try:
             if isinstance(body, list):

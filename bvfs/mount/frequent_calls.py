@@ -65,10 +65,10 @@ class FrequentCalls:
         self._read, self._write = _bare(adapter.read), _bare(adapter.write)
         self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
         calls.channel.handlers[_FORGET] = self.forget
-        calls.add_plain(*_LOOKUP, self.lookup)
-        calls.add_plain(*_GETATTR, self.getattr)
+        calls.add_immediate(*_LOOKUP, self.lookup)
+        calls.add_immediate(*_GETATTR, self.getattr)
         if adapter.enable_acl:
-            calls.add_plain(*_GETXATTR, self.getxattr)
+            calls.add_immediate(*_GETXATTR, self.getxattr)
         calls.add_inline(*_OPEN, self.open)
         calls.add_inline(*_READ, self.read)
         calls.add_inline(*_WRITE, self.write)
@@ -80,8 +80,9 @@ class FrequentCalls:
         calls.add_inline(*_TMPFILE, self.tmpfile, changes=True)
         calls.add_inline(*_LINK, self.link, changes=True)
 
-    def lookup(self, parent: int, name: bytes) -> bytes | None:
-        if name in DOTS:  # Of a file handle, whose inode may not be known.
+    def lookup(self, parent: int) -> bytes | None:
+        name = self._channel.name()
+        if parent >= FIRST_INODE or name in DOTS:  # A file handle's inode may not be known.
             return None
         if node := self._find(self._nodes[parent], name):
             return self._inodes.entry(node)
@@ -93,12 +94,17 @@ class FrequentCalls:
             self._adapter.forget_live(inode, count)
         return bool(is_live)
 
-    def getattr(self, inode: int, _: bytes) -> bytes:
+    def getattr(self, inode: int) -> bytes | None:
+        if inode >= FIRST_INODE:
+            return None
         return replies.attributes(self._current(self._node(self._nodes[inode])))
 
-    def getxattr(self, inode: int, name: bytes) -> int | None:
+    def getxattr(self, inode: int) -> int | None:
         """Nearly always, it asks a file that has no attributes for a capability or an ACL."""
-        if self._node(self._nodes[inode]).xattrs or name.startswith(bvfs_xattrs.PREFIX):
+        name = self._channel.name(_GETXATTR[1].size)
+        if inode >= FIRST_INODE or name.startswith(bvfs_xattrs.PREFIX):
+            return None
+        if self._node(self._nodes[inode]).xattrs:
             return None
         return errno.ENODATA if is_xattr_name(name) else None
 

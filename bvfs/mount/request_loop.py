@@ -107,7 +107,7 @@ class Watch:
         take, answer, began = channel.take, channel.answer, now
         channel.has_own_core = self._may_poll(now)
         while True:
-            if self._repaid_at < now + _CREDIT_SECONDS:
+            if self._may_poll(now):
                 taken = take(_LOOK_NANOSECONDS, 0)
                 look, now = now + _LOOK_SECONDS, clock()
                 if now > look + _LOOK_SECONDS:

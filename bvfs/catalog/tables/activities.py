@@ -39,6 +39,10 @@ def at(rows: Rows, seq: int) -> Activity:
     return Activity(*rows.query(sql, seq)[0])
 
 
+def exists(rows: Rows, activity: int) -> bool:
+    return bool(rows.query("SELECT 1 FROM activity WHERE id = ? LIMIT 1", activity))
+
+
 def stretches(rows: Rows, activity: int, since: int = 1) -> list[Stretch]:
     """Oldest first, cut to the seqs from `since` on. There are none of an unknown activity."""
     sql = f"""{_STRETCHES} WHERE a.id = ?

@@ -17,7 +17,7 @@ import trio
 from bvfs.catalog.tables import quarantine
 from bvfs.content.chunk_batches import MOST_BYTES, MOST_CHUNKS, ChunkBatches
 from bvfs.content.chunker import MIN_CHUNK, Chunker, Cut
-from bvfs.content.coding import CAN_COMPRESS_MANY, Bytes, Hasher
+from bvfs.content.coding import Bytes, Hasher
 from bvfs.content.manifest import Run
 from bvfs.content.pack import PACK_CHUNKS, PackWriter
 from bvfs.content.packs import Packs
@@ -77,7 +77,7 @@ class Intake:
         self._read_back: set[ChunkId] = set()  # Since the last commit, as a file may repeat one.
         self._damaged: set[ChunkId] = set()  # Chunks that are being stored again.
         self._batches = reader.batches = ChunkBatches(self.coding, self._note_batch)
-        self._may_batch = CAN_COMPRESS_MANY and len(os.sched_getaffinity(0)) > 1
+        self._may_batch = len(os.sched_getaffinity(0)) > 1
         self._burst = 0
 
     @property
