@@ -4,7 +4,6 @@ import errno
 
 from bvfs.commands.user import this_creator
 from bvfs.control.session import Session
-from bvfs.control.watchers import Watchers
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
@@ -26,5 +25,3 @@ def append_to(session: Session, path: bytes, data: bytes, heading: bytes = b"") 
         raise BvfsError(errno.EINVAL, f"{shown(path)} is not a file", "Move it away")
     if data:
         session.holder().append(path, data)
-        if point := session.holder().mount_point():
-            Watchers([node.id]).tell(session.rows, point)

@@ -125,6 +125,11 @@ class Service:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
         self._vault.set_patience(_time_out(seconds))
 
+    async def hush(self) -> None:
+        """Raise no events for a few seconds, since that keeps the mount busy."""
+        if audience := self._vault.kernel.audience:
+            await audience.hush()
+
     async def dismiss(self) -> bool:
         """End the mount, though the kernel has copies of it. True if that waits for writers."""
         self._vault.dismissed.set()
@@ -135,7 +140,9 @@ class Service:
         await self._vault.outcome()
 
     async def commit(self) -> int:
-        return await self._vault.commit()
+        seq = await self._vault.commit()
+        await self._vault.kernel.until_announced()
+        return seq
 
     async def configure(self, name: str, value: object) -> None:
         await self._vault.configure(name, value, add=False)
@@ -204,6 +211,7 @@ class Service:
 
     async def append(self, path: bytes, data: bytes) -> None:
         await self._vault.append(path, data, self._user, self._by)
+        await self._vault.kernel.until_announced()
 
     async def presence(self, nodes: list[NodeId]) -> Sequence[Fields]:
         return self._vault.presence(nodes)

@@ -19,7 +19,6 @@ from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.control.client import Client, connect
-from bvfs.control.watchers import Watchers
 from bvfs.folder import stand_in
 from bvfs.folder.ballast import Ballast
 from bvfs.folder.keys import unlock
@@ -171,16 +170,10 @@ class Session:
 
         The iterable may call `store`. Until this returns, `rows` may show any part of the work.
         """
-        watchers = Watchers()
-        rest = map(encode, watchers.noting(operations))
+        rest = map(encode, operations)
         while batch := list(islice(rest, _BATCH_OPERATIONS)):
             self.holder().apply(batch)
-        if not self._client:
-            return self.rows.head()
-        seq = self._client.commit()
-        if point := self._client.mount_point():
-            watchers.tell(self.rows, point)
-        return seq
+        return self._client.commit() if self._client else self.rows.head()
 
     def skip_below(self, top: bytes, everything: bool = False) -> Skip:
         """What reports on a path leave out: scratch and `.git`, unless asked for everything."""

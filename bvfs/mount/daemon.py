@@ -20,6 +20,7 @@ from bvfs.mount import kernel, memory
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.birth_times import add_statx
 from bvfs.mount.calls import Calls, taking_calls
+from bvfs.mount.events.announcer import Announcer
 from bvfs.mount.frequent_calls import FrequentCalls
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.locks import LockCalls
@@ -74,6 +75,9 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 nursery.start_soon(vault.keep_running, Work.INDEXING, indexing.run)
                 nursery.start_soon(vault.keep_running, Work.SHELL_LOOP, adapter.attribution.watch)
                 nursery.start_soon(_stop_once_dismissed, vault, connection)
+                announcer = Announcer(connection.channel, vault, adapter.inodes, request.point)
+                vault.kernel.audience = announcer
+                nursery.start_soon(vault.keep_running, Work.EVENT_LOOP, announcer.run)
                 adapter.interrupts.start(connection.channel, nursery)
                 with adapter.barrier.serving(connection):
                     async with taking_calls(connection.channel) as calls:

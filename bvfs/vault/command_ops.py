@@ -19,6 +19,7 @@ from bvfs.model.operations import (
     Purge,
     Save,
     SetAttrs,
+    SetXattr,
     Unlink,
     loses_content,
     nodes_in,
@@ -98,7 +99,14 @@ class CommandOps:
         self._ledger.admit(size, erasing=isinstance(operation, DropSnapshot))
         if isinstance(operation, Save) and (old := self._ledger.rows.find_node(operation.node)):
             notice.old_sizes[old.inode].add(old.size)
+        for place in places_in(operation):
+            holder = self._ledger.rows.child(*place)
+            notice.news.holders.setdefault(place, holder.inode if holder else None)
         self._ledger.apply(operation, by)
+        if isinstance(operation, Save):
+            notice.news.saved.add(operation.node)
+        elif isinstance(operation, SetAttrs | SetXattr):
+            notice.news.altered.add(operation.node)
         self._ledger.refers_to_chunks = True
         if isinstance(operation, SetAttrs) and operation.mtime is not None:
             self._spools.mtime_was_set(operation.node)
@@ -116,6 +124,7 @@ class CommandOps:
         try:
             end = await files.write(handle, END, data)
             notice.nodes.add(handle.node)
+            notice.news.saved.add(handle.node)
             notice.old_sizes[rows.node(handle.node).inode].add(end)
             handle.file.stale_ends |= {end}  # For a program that opened it while the write waited.
         finally:

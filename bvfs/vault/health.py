@@ -56,6 +56,7 @@ class Work(StrEnum):
     SYNC_LOOP = "The loop that syncs"
     LISTENING_LOOP = "The loop that listens to the server"
     SHELL_LOOP = "The loop that looks at shells"
+    EVENT_LOOP = "The loop that raises inotify events"
     MEMORY_LOOP = "The loop that bounds memory"
     UPKEEP_LOOP = "The loop of daily upkeep"
 

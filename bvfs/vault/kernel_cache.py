@@ -31,8 +31,28 @@ class Backlog(Protocol):
     async def collect(self, *, pages: bool) -> None: ...
 
 
+class News:
+    """What programs that watch the mount should hear of."""
+
+    def __init__(self) -> None:
+        self.holders: dict[Place, int | None] = {}  # The inode that each name had before.
+        self.saved: set[NodeId] = set()
+        self.altered: set[NodeId] = set()  # Their attributes have changed.
+
+
+class Audience(Protocol):
+    """Those programs. Only `announce` is sure to return at once."""
+
+    async def announce(self, news: News) -> None: ...
+
+    async def until_announced(self) -> None: ...
+
+    async def hush(self) -> None: ...
+
+
 class Notice:
     def __init__(self) -> None:
+        self.news = News()
         self.places: set[Place] = set()
         self.nodes: set[NodeId] = set()
         self.old_sizes: defaultdict[int, set[int]] = defaultdict(set)  # By inode number.
@@ -43,6 +63,7 @@ class KernelCache:
         self._ledger, self._nursery = ledger, nursery
         self._inodes: InodeTable | None = None  # None with no mount, as is the next.
         self._backlog: Backlog | None = None
+        self.audience: Audience | None = None
         self.untold: set[Notice] = set()
         self._told: TTLCache[int, set[int]] = TTLCache(_MOST_FILES, _OPEN_SECONDS)
         self._telling = trio.Lock()
@@ -51,7 +72,7 @@ class KernelCache:
         self._inodes, self._backlog = inodes, backlog
 
     def detach(self) -> None:
-        self._inodes = self._backlog = None
+        self._inodes = self._backlog = self.audience = None
 
     async def collect(self, *, pages: bool) -> None:
         """Return once every earlier close has reached the vault.
@@ -80,8 +101,16 @@ class KernelCache:
             self.untold.remove(notice)
             for inode, sizes in notice.old_sizes.items():
                 self._told[inode] = sizes.union(self._told.get(inode, ()))
+        if self.audience:  # Only now would a watcher that reads get the new bytes.
+            await self.audience.announce(notice.news)
 
-    def tell_soon(self, places: set[Place], nodes: set[NodeId], old_sizes: dict[int, int]) -> None:
+    def tell_soon(
+        self,
+        places: set[Place],
+        nodes: set[NodeId],
+        old_sizes: dict[int, int],
+        news: News | None = None,
+    ) -> None:
         """For a caller who cannot wait: a request that waits for it may hold the kernel's lock."""
 
         async def tell() -> None:
@@ -91,7 +120,7 @@ class KernelCache:
 
         if nodes:
             notice = self.notice()
-            notice.places, notice.nodes = places, nodes
+            notice.places, notice.nodes, notice.news = places, nodes, news or notice.news
             notice.old_sizes.update((inode, {size}) for inode, size in old_sizes.items())
             self._nursery.start_soon(tell)
 
@@ -99,6 +128,12 @@ class KernelCache:
         await trio.lowlevel.checkpoint()
         async with self._telling:
             pass
+        await self.until_announced()
+
+    async def until_announced(self) -> None:
+        """Give watchers a few seconds to get the events for all that the kernel was told."""
+        if self.audience:
+            await self.audience.until_announced()
 
     def is_stale(self, inode: int) -> bool:
         """Whether the kernel may have a file's old pages and attributes."""

@@ -40,6 +40,7 @@ def umount(directory: str, timeout: float | None, as_json: bool) -> None:
         if client and _serves(client, point):
             client.settle(True)  # What cannot be kept on this disk stops the unmount.
             client.set_patience(timeout)
+            client.hush()
             client.expect_outcome()
             _take_away(mounted, folder, timeout)
             _await_end(client, folder)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 from pyfuse3 import EntryAttributes, FUSEError, RequestContext
 
-from bvfs.control.watchers import IGNORED_MTIME
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import SetAttrs
 from bvfs.model.records import Node
@@ -39,9 +38,7 @@ class Attributes(State):
         sure: Callable[[Node], None] | None = None,
     ) -> Node:
         node = self._node(inode)
-        if mtime == IGNORED_MTIME:
-            pass
-        elif size is not None:
+        if size is not None:
             by = self._who(caller).by
             await self._clear_privileges(node, caller, by)
             commits = not size and self._journals.ends_by_truncation(node)

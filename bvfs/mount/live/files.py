@@ -8,7 +8,6 @@ import pyfuse3
 from pyfuse3 import FileInfo, FUSEError
 
 from bvfs.content.coding import Bytes
-from bvfs.control.watchers import IGNORED_OPEN
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Node
@@ -54,10 +53,8 @@ class FileCalls(State):
 
     @live
     async def open(self, inode: int, flags: int, caller: Sender) -> FileInfo:
-        if flags & (IGNORED_OPEN | os.O_TRUNC) == IGNORED_OPEN:
-            flags = os.O_RDONLY
         # `grep -r` gives O_NOFOLLOW too.
-        elif flags & (os.O_NONBLOCK | os.O_NOFOLLOW | os.O_TRUNC) == os.O_NONBLOCK:
+        if flags & (os.O_NONBLOCK | os.O_NOFOLLOW | os.O_TRUNC) == os.O_NONBLOCK:
             await self._stand_in_for_syncfs(caller)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
             who = self._who(caller)

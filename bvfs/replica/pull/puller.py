@@ -80,7 +80,7 @@ class Puller:
             self._pins.rewind(state.cursor)
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began
-        parts.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes)
+        parts.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes, rebased.news)
 
     def _holds_the_past(self) -> bool:
         return self.has_nameless_files() or provisional.has_parked(self._rows)

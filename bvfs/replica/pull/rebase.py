@@ -33,6 +33,7 @@ from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.push import queue
 from bvfs.replica.push.queue import Pending
+from bvfs.vault.kernel_cache import News
 
 T = TypeVar("T")
 _SHOWN = [field.name for field in fields(Node) if field.name not in ("id", "since")]
@@ -88,6 +89,23 @@ class Appearance:
         looks = (dict(zip(_SHOWN, from_bytes(look), strict=True)) for look in packed)
         return {look["inode"]: look["size"] for look in looks if S_ISREG(look["mode"])}
 
+    def news(self, places: set[Place], nodes: set[NodeId]) -> News:
+        """Of what `changed` gave. Times that only follow from a change of names are no news."""
+        news = News()
+        news.holders = {place: self._holders.get(place) for place in places}
+        parents, renamed = {parent for parent, _ in places}, set(news.holders.values())
+        for node in self._trimming(nodes):
+            if (look := self._nodes.get(node)) and (now := self._tx.find_node(node)):
+                was = zip(_SHOWN, from_bytes(look), strict=True)
+                differing = {field for field, value in was if getattr(now, field) != value}
+                if node in parents or now.inode in renamed:
+                    differing -= {"ctime", "mtime", "links"} if now.is_folder else {"ctime"}
+                if now.is_file and differing & {"version", "size"}:
+                    news.saved.add(node)
+                elif differing:
+                    news.altered.add(node)
+        return news
+
     def _trimming(self, items: Iterable[T]) -> Iterator[T]:
         """A rebase is one step, so nothing else bounds the transaction's caches meanwhile."""
         for item in items:
@@ -129,6 +147,7 @@ class Rebased(NamedTuple):
     moved: dict[NodeId, NodeId]  # Handles and inode numbers follow these.
     ghosts: dict[NodeId, Held]
     old_sizes: dict[int, int]  # By inode number, of the files that look different.
+    news: News
 
 
 def rebase(
@@ -179,14 +198,14 @@ def rebase(
     provisional.reload(tx)
     holds = state.holds if waiting or held else pulled.seq
     places, nodes = appearance.changed()
+    news = appearance.news(places, nodes)
     if top != state.top:
         ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
         places.update((top, entry.name) for entry in ever)
     state = state.at(pulled.seq)._replace(top=top, holds=holds)
     save(tx, state)
-    return Rebased(
-        state, places, nodes | set(moved.values()), moved, ghosts, appearance.old_sizes(nodes)
-    )
+    old_sizes = appearance.old_sizes(nodes)
+    return Rebased(state, places, nodes | set(moved.values()), moved, ghosts, old_sizes, news)
 
 
 def _replay(

@@ -1,0 +1,1 @@
+"""Raising inotify events for what commands and other devices change behind the kernel."""
