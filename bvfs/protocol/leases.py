@@ -32,6 +32,7 @@ class Take(NamedTuple):
     is_group: bool = False
     wait: float = 0  # In seconds, up to `wire.WAIT_SECONDS`.
     is_try: bool = False  # The wait also ends once a holder says that it is busy.
+    receipt: bytes = b""  # Without it, a seq of a server that lost commits could look familiar.
 
 
 class Holder(NamedTuple):
@@ -60,6 +61,7 @@ class Keep(NamedTuple):
     heard: tuple[bytes, ...] = ()  # It knows that these are wanted, so they do not end the wait.
     busy: tuple[bytes, ...] = ()  # Wanted ones that a program is using. They count as heard.
     wait: float = 0  # The server cuts it to a third of a lease's time.
+    receipt: bytes = b""
 
 
 class Kept(NamedTuple):

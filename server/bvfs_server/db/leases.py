@@ -2,10 +2,12 @@
 
 from collections.abc import Collection
 from typing import NamedTuple
+from zlib import crc32
 
 from bvfs_server.db import lease_news
 from bvfs_server.db.connections import DbSession
 
+_LOCKS = 64  # For all paths of a tenant, since Postgres has room for only so many.
 _IN = "clock_timestamp() + make_interval(secs => ?)"
 _HAS_LAPSED = "lapses <= clock_timestamp()"
 _AT = "sha256(path) = sha256(?)"
@@ -42,6 +44,14 @@ def _keys(leases: Collection[Lease]) -> tuple[list[bytes], list[bytes]]:
     return [each.device for each in leases], [each.token for each in leases]
 
 
+def lock(session: DbSession, paths: Collection[bytes]) -> None:
+    """Take turns at their queues. Otherwise one who leaves could miss one who is just arriving."""
+    sql = (
+        "SELECT pg_advisory_xact_lock(hashtext(current_tenant()::text), n) FROM unnest(?::int[]) n"
+    )
+    session.query(sql, sorted({crc32(path) % _LOCKS for path in paths}))
+
+
 def at(session: DbSession, path: bytes) -> list[Lease]:
     """In the order in which they were asked for."""
     return _where(session, _AT, path)
@@ -49,6 +59,14 @@ def at(session: DbSession, path: bytes) -> list[Lease]:
 
 def of(session: DbSession, device: bytes) -> list[Lease]:
     return _where(session, "device = ?", device)
+
+
+def on_groups(session: DbSession, but_of: bytes) -> list[Lease]:
+    return _where(session, "is_granted AND is_group AND device <> ?", but_of)
+
+
+def below(session: DbSession, folder: bytes) -> list[Lease]:
+    return _where(session, "position(? IN path) = 1", folder + b"/")
 
 
 def count_of(session: DbSession, device: bytes) -> int:
@@ -97,8 +115,21 @@ def note_busy(session: DbSession, leases: Collection[Lease], is_busy: bool) -> N
 
 
 def release(session: DbSession, device: bytes, tokens: Collection[bytes]) -> None:
-    sql = "DELETE FROM lease WHERE device = ? AND token = ANY(?::bytea[]) RETURNING path"
-    _tell_waiters(session, [path for (path,) in session.query(sql, device, list(tokens))])
+    these, bindings = "lease WHERE device = ? AND token = ANY(?::bytea[])", (device, list(tokens))
+    paths = [path for (path,) in session.query(f"SELECT path FROM {these}", *bindings)]
+    lock(session, paths)
+    session.query(f"DELETE FROM {these}", *bindings)
+    _tell_waiters(session, paths)
+
+
+def move(session: DbSession, leases: Collection[Lease]) -> None:
+    """Give them these paths. A lease that is in the way there was on nothing, and ends."""
+    sql = "UPDATE lease SET path = ? WHERE device = ? AND token = ?"
+    if leases:
+        session.executemany(sql, [(each.path, each.device, each.token) for each in leases])
+    for each in leases:
+        there = at(session, each.path) if each.is_granted else []
+        end(session, [other for other in there if other.is_granted and other.clashes(each)])
 
 
 def end(session: DbSession, leases: Collection[Lease]) -> None:
@@ -107,8 +138,10 @@ def end(session: DbSession, leases: Collection[Lease]) -> None:
         _end(session, _THESE, *_keys(leases))
 
 
-def end_if_lapsed(session: DbSession, leases: Collection[Lease]) -> bool:
-    """Whether all of them went. One that is renewed at this very moment stays."""
+def pass_on(session: DbSession, leases: Collection[Lease]) -> bool:
+    """End them if all have lapsed. Whether they went: one that is being renewed stays."""
+    if not all(each.has_lapsed for each in leases):
+        return False
     return not leases or _end(session, f"{_THESE} AND {_HAS_LAPSED}", *_keys(leases)) == len(leases)
 
 
@@ -116,8 +149,9 @@ def end_all_of(session: DbSession, device: bytes) -> None:
     _end(session, "device = ?", device)
 
 
-def end_all(session: DbSession) -> None:
-    _end(session, "true")
+def end_abandoned(session: DbSession, seconds: float) -> None:
+    """Those that lapsed so long ago."""
+    _end(session, f"lapses < {_IN}", -seconds)
 
 
 def _end(session: DbSession, condition: str, *bindings: object) -> int:

@@ -14,6 +14,7 @@ from bvfs_server.errors import Busy
 from bvfs_server.services import schedule
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.files import uploads
+from bvfs_server.services.leases import granting
 from bvfs_server.services.server import Server
 from bvfs_server.workers.lanes import lanes_of, succeeds
 
@@ -75,3 +76,4 @@ async def expire(server: Server) -> None:
 def _expire(server: Server, tenant: UUID) -> None:
     before = uploads.old_time(server, tenant, uploads.upload_lifetime(server, tenant))
     uploads.expire_uploads(server, tenant, before)
+    granting.expire(server, tenant)

@@ -18,6 +18,7 @@ from bvfs.model.operations import (
     Operation,
     Place,
     Purge,
+    Rename,
     Save,
     SetXattr,
     Twins,
@@ -36,6 +37,7 @@ from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import ShareNodes
 from bvfs_server.services.admission.contents import ContentVerifier
+from bvfs_server.services.leases import fencing
 from bvfs_server.services.sharing.access import Editable, Right, authorise
 
 _KINDS = {
@@ -58,6 +60,7 @@ class OperationGate:
         self._tx, self._caller, self._contents = tx, caller, contents or ContentVerifier(tx)
         self.editable = Editable(tx, caller)
         self._shares = ShareNodes(tx)
+        self._held = fencing.HeldGroups(tx)
         self.by = caller.activity or activities.begin(caller.email, "bvfs-server")
         self.made: int | None = None  # When the next operation was made, by the server's clock.
 
@@ -65,6 +68,8 @@ class OperationGate:
         """Authorise, verify and apply. After a refusal the transaction can go on, unless `torn`."""
         tx = self._tx
         self._authorise(op)
+        if not tx.device:  # A push is fenced instead.
+            self._held.require_free(self._caller, op)
         self._verify(op)
         succession = succession_in(op)
         if succession and not self._may_claim(
@@ -89,6 +94,8 @@ class OperationGate:
             self._shares.pass_on(succession)
         if isinstance(op, Make):
             self.editable.known.add(op.node)
+        elif isinstance(op, Rename):
+            fencing.follow_rename(tx, op)
         elif audited and isinstance(op, Erase | Purge):
             audit.record(tx.session, self._caller.email, *_erasure(op, tx.head()))
         elif isinstance(op, DropSnapshot) and not ends_run:

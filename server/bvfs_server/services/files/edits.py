@@ -27,6 +27,7 @@ from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.intake import ChunkIntake, Taken
+from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate, locate_name
 
@@ -103,8 +104,13 @@ class IncomingFile(ChunkIntake):
     def save(self, app_data: str | None = None, taken: Taken | None = None) -> TreeItem:
         """What was added, unless `taken` says otherwise."""
         taken = taken or self.finish()  # It uses the store, so it comes before the tenant's lock.
-        with writing(self._server.pool, self._tenant) as tx:
-            return self.save_in(tx, taken, app_data)
+
+        @patient
+        def attempt(server: Server, caller: Caller) -> TreeItem:
+            with writing(server.pool, caller.tenant) as tx:
+                return self.save_in(tx, taken, app_data)
+
+        return attempt(self._server, self._caller)
 
     def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> TreeItem:
         # The bytes may have taken hours.
@@ -139,6 +145,7 @@ def _plan_save(rows: Rows, place: TreePlace, content: Content, expect: Expect) -
     return Saving(rows, NOW, place.path, Creator()).plan(content)
 
 
+@patient
 def make_folder(server: Server, caller: Caller, ref: Ref) -> TreeItem:
     """And the folders above it."""
     with writing(server.pool, caller.tenant) as tx:
@@ -147,6 +154,7 @@ def make_folder(server: Server, caller: Caller, ref: Ref) -> TreeItem:
         return item_at(tx, place.path)
 
 
+@patient
 def move(
     server: Server, caller: Caller, ref: Ref, to: TargetRef, expect: Expect = ANYTHING
 ) -> TreeItem:
@@ -158,6 +166,7 @@ def move(
         return item_at(tx, target.path)
 
 
+@patient
 def copy(
     server: Server, caller: Caller, ref: Ref, to: TargetRef, expect: Expect = ANYTHING
 ) -> TreeItem:
@@ -171,6 +180,7 @@ def copy(
         return item_at(tx, target.path)
 
 
+@patient
 def trash(server: Server, caller: Caller, ref: Ref, expect: Expect = ANYTHING) -> None:
     """A file, or a folder with all in it."""
     with writing(server.pool, caller.tenant) as tx:

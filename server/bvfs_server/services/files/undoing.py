@@ -29,6 +29,7 @@ from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.edits import apply, require_few
 from bvfs_server.services.files.intake import ChunkIntake, Taken
+from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
 from bvfs_server.services.tenant_config import scratch_of
@@ -104,6 +105,7 @@ def _preloaded(rows: Rows, activity: int) -> Rows:
     return PreloadedRows(rows, nodes, places, own[0].first - 1)
 
 
+@patient
 def undo(
     server: Server,
     caller: Caller,

@@ -29,6 +29,7 @@ from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.edits import Expect, IncomingFile, rehearse_save
 from bvfs_server.services.files.intake import require_size
+from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate, visible_path
 from bvfs_server.services.sync.storage import OPEN_UPLOADS, STAGING, signed_url, staging_key
@@ -216,6 +217,7 @@ def _require_few_pieces(server: Server, caller: Caller, upload: Upload, end: int
         raise BvfsError(errno.E2BIG, "The upload has come in too many small pieces", next_step)
 
 
+@patient
 def _save(server: Server, caller: Caller, upload: Upload, last: bytes) -> None:
     ref, expect = Ref(upload.base, upload.path), Expect(upload.if_match, upload.if_none_match)
     with IncomingFile(server, caller, ref, expect) as file:

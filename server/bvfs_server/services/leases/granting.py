@@ -1,6 +1,10 @@
 """What a replica calls: take, keep and release. Each answers at once; the front end waits."""
 
+from uuid import UUID
+
 from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.protocol import wire
@@ -19,12 +23,12 @@ from bvfs_server.db import leases
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.leases import Lease
 from bvfs_server.db.writing import head_of
-from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
+from bvfs_server.errors import Invalid, OutOfStep, require_at_most
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
+from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, authorise, locate
 
 
 def lease_seconds(server: Server) -> float:
@@ -38,18 +42,14 @@ def take(server: Server, caller: Caller, asked: Take) -> Taken:
         caller = _admitted(session, caller, asked)
         own = _queued(session, caller, asked)
         ahead, _ = _rivals(session, own)
-        if all(each.has_lapsed for each in ahead):
-            # The tree's lock puts each push wholly before the grant, and so within its seq, or
-            # after it, where it is fenced. It also lets only one grant be decided at a time.
-            seq = head_of(session, lock=True).seq
-            own = leases.find(session, own.device, own.token) or own  # A rename may have moved it.
-            ahead, is_wanted = _rivals(session, own)
-            is_free = all(each.has_lapsed for each in ahead) and leases.end_if_lapsed(
-                session, ahead
-            )
-            if not (is_free and leases.grant(session, own, seconds, is_wanted)):
-                return _refusal(session, caller, own, ahead)
-        else:
+        if not all(each.has_lapsed for each in ahead):
+            return _refusal(session, caller, own, ahead)
+        # The tree's lock puts each push wholly before the grant, and so within its seq, or after
+        # it, where it is fenced.
+        seq = head_of(session, lock=True).seq
+        own = leases.find(session, own.device, own.token) or own  # A rename may have moved it.
+        ahead, is_wanted = _rivals(session, own)
+        if not (leases.pass_on(session, ahead) and leases.grant(session, own, seconds, is_wanted)):
             return _refusal(session, caller, own, ahead)
     if caller.is_guest:
         guest_views.refresh(server, caller, asked.device)
@@ -73,14 +73,17 @@ def _admitted(session: DbSession, caller: Caller, asked: Take | Keep) -> Caller:
         raise Invalid(f"A call waits for 0 to {wire.WAIT_SECONDS} seconds")
     if asked.epoch != head_of(session).epoch:
         raise OutOfStep("The server was recovered since this mount last heard from it")
+    devices.require_receipt(session, asked.receipt)
     devices.require_key(session, caller, asked.device, asked.key)
     return grants.caller_of(session, caller.account)
 
 
 def _authorise(session: DbSession, caller: Caller, lease: Lease) -> None:
+    right = Right.EDIT if lease.is_exclusive else Right.VIEW
     if caller.is_guest:
-        right = Right.EDIT if lease.is_exclusive else Right.VIEW
         locate(Rows(session), caller, right, Ref(path=lease.path))
+    else:
+        authorise(Rows(session), caller, right, ROOT)
 
 
 def _queued(session: DbSession, caller: Caller, asked: Take) -> Lease:
@@ -89,6 +92,9 @@ def _queued(session: DbSession, caller: Caller, asked: Take) -> Lease:
     if own.is_exclusive != asked.is_exclusive:
         raise Invalid("The token is that of another lease")
     _authorise(session, caller, own)
+    if own.is_group and not _is_allowed(session, caller, own._replace(is_exclusive=True)):
+        own = own._replace(is_group=False)  # Who may only read turns nobody's work into a conflict.
+    leases.lock(session, [own.path])
     if not found:
         if leases.count_of(session, own.device) >= LEASES:
             leases.end(
@@ -147,7 +153,7 @@ def keep(server: Server, caller: Caller, asked: Keep, *, is_first: bool = True) 
 def _is_allowed(session: DbSession, caller: Caller, lease: Lease) -> bool:
     try:
         _authorise(session, caller, lease)
-    except Forbidden:
+    except BvfsError:
         return False
     return True
 
@@ -158,3 +164,9 @@ def release(server: Server, caller: Caller, asked: Release) -> wire.Done:
         devices.require_key(session, caller, asked.device, asked.key)
         leases.release(session, asked.device, asked.tokens)
     return wire.Done()
+
+
+def expire(server: Server, tenant: UUID) -> None:
+    """Forget the leases of devices that will not come back."""
+    with server.pool.session(tenant) as session:
+        leases.end_abandoned(session, devices.ABSENCE / SECOND)
