@@ -44,7 +44,9 @@ def count_together(*devices, turns=5):
             assert inside == [device]
             counted.append(inside.pop())
             if len(counted) < turns:  # Then all the others still have turns to take.
+                began = time.monotonic()
                 assert device.keep(token, wait=30).wanted == (token,)
+                assert time.monotonic() - began < 9, "Only the end of its wait woke the holder"
             device.release(token)
 
     with ThreadPoolExecutor(len(devices)) as threads:

@@ -82,6 +82,7 @@ def test_no_table_shows_or_takes_another_tenants_rows(server, postgres, tenant, 
         "bytea": "''",
         "bigint": "0",
         "text": "'member'",
+        "timestamp with time zone": "now()",
         "tenant": "%(other)s",
         "uuid": "%(account)s",
     }

@@ -50,13 +50,14 @@ ROUTERS = (
 
 def create_app(server: Server) -> FastAPI:
     changes = wakeups.ChangeWaiters()
-    leases = LeaseWaiters(server.pool)
+    leases = LeaseWaiters()
 
     @asynccontextmanager
     async def listening(_: FastAPI) -> AsyncIterator[None]:
         async with asyncio.TaskGroup() as tasks:
             listener = tasks.create_task(wakeups.listen(server.settings.database_url, changes.wake))
-            lease_listener = tasks.create_task(leases.listen(server.settings.database_url))
+            hearing = leases.listen(server.settings.database_url, server.pool)
+            lease_listener = tasks.create_task(hearing)
             yield
             lease_listener.cancel()
             listener.cancel()

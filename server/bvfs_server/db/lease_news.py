@@ -32,8 +32,7 @@ def tell(session: DbSession, devices: Iterable[bytes]) -> None:
 class LeaseWaiters:
     """Lets a call wait without a thread or a connection."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self) -> None:
         self._events: WeakValueDictionary[bytes, asyncio.Event] = WeakValueDictionary()
         self._tenants = Counter[UUID]()  # How many calls wait in each.
         self._is_closed = False
@@ -61,7 +60,7 @@ class LeaseWaiters:
         self._is_closed = True
         self._wake(list(self._events))
 
-    async def listen(self, url: str) -> None:
+    async def listen(self, url: str, pool: Pool) -> None:
         """Runs until it is cancelled, and outlasts Postgres."""
         while True:
             try:
@@ -72,18 +71,18 @@ class LeaseWaiters:
                         self._wake(list(self._events))  # For what was said while nobody listened.
                         async for notice in link.notifies():
                             self._wake([bytes.fromhex(notice.payload)])
-                await self._watch()
+                await self._watch(pool)
             except (psycopg.OperationalError, BvfsError) as error:
                 log.warning("Cannot listen for leases: %s", str(error).partition("\n")[0])
                 await asyncio.sleep(1)
 
-    async def _watch(self) -> None:
+    async def _watch(self, pool: Pool) -> None:
         """LISTEN hears nothing behind a pooler. Only tenants in which a call waits are read."""
         known: dict[UUID, set[Row]] = {}
         while True:
             before, known = known, {}
             for tenant in +self._tenants:
-                now = set(await asyncio.to_thread(self._pool.query, tenant, _CONTENDED))
+                now = set(await asyncio.to_thread(pool.query, tenant, _CONTENDED))
                 then, known[tenant] = before.get(tenant, set()), now
                 changed = {path for _, path, *_ in now ^ then}
                 self._wake(device for device, path, *_ in now | then if path in changed)

@@ -18,6 +18,7 @@ from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 from tests.mounts import require
 from tests.server.clients import Device, names
+from tests.server.leasing import Lessee, count_together
 from tests.servers import administer, http_client, new_tenant, running_api
 
 CONNECTIONS = 4
@@ -79,6 +80,7 @@ def test_tenants_stay_apart_and_no_connection_keeps_anything(pooled, tmp_path):
             for name in saved:
                 device.save(name, name)
             assert names(tenant) == saved
+            count_together(Lessee(http), Lessee(http), turns=3)
         with tenant.session() as session:
             for table in "node", "audit", "token":
                 assert session.query(f"SELECT DISTINCT tenant_id FROM {table}") == [(tenant.id,)]
