@@ -23,6 +23,7 @@ from bvfs.model.ids import PackId
 from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.protocol import wire
+from bvfs.protocol.space_names import without_space
 from bvfs.protocol.wire import Call, Reply, Request
 from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
 
@@ -248,4 +249,5 @@ def remember_token(url: str, token: str) -> Path:
 
 
 def _token_file(url: str) -> Path:
-    return user_config_path("bvfs") / "tokens" / quote(url, safe="")
+    """One token serves all of a server's spaces."""
+    return user_config_path("bvfs") / "tokens" / quote(without_space(url), safe="")

@@ -77,7 +77,7 @@ def _is_imported(client: ServerClient, state: replica_state.ReplicaState, tx: Tr
             return True
     if page.head > 1:
         cause = "The server's tree is in use, and a past cannot be put before another"
-        next_step = "Move the vault to a new tenant, or copy its files into a mount of this one"
+        next_step = "Move the vault to a new space, or copy its files into a mount of this one"
         raise BvfsError(errno.ENOTEMPTY, cause, next_step)
     return False
 

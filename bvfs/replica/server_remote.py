@@ -11,7 +11,7 @@ from typing import Any
 import trio
 
 from bvfs.catalog.tables import provisional
-from bvfs.client.server_client import ServerUnavailable
+from bvfs.client.server_client import ServerRefused, ServerUnavailable
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.folder.layout import NotWritable
 from bvfs.model.activities import Activity
@@ -96,7 +96,13 @@ class ServerRemote(Remote):
 
     async def require_usable(self) -> None:
         """A mount starts from the server's present, if that is quick to get."""
-        await self.link.require_usable()
+        try:
+            await self.link.require_usable()
+        except ServerRefused as error:
+            if self._rows.head() <= self.peer.state.sent and not self._parked:
+                raise
+            kept = f"Your unsent work stays in {self._folder}, and `bvfs get --vault` copies it out"
+            raise BvfsError(error.errno, error.cause, f"{error.next_step}. {kept}") from error
         with suppress(ServerUnavailable, NotWritable), trio.move_on_after(_PATIENCE_SECONDS):
             await self.rounds.catch_up()
 

@@ -3,7 +3,10 @@
 import errno
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
 from bvfs.model.units import format_size
+
+_SEND_LESS = "Send less at once"
 
 
 class Unauthenticated(BvfsError):
@@ -14,6 +17,21 @@ class Unauthenticated(BvfsError):
 class Forbidden(BvfsError):
     def __init__(self, cause: str, next_step: str = "Ask an owner of the tenant") -> None:
         super().__init__(errno.EACCES, cause, next_step)
+
+
+class NotInSpace(Forbidden):
+    """Also the answer for a space that does not exist."""
+
+    def __init__(self, name: str) -> None:
+        cause = f"You are not a member of a space named '{shown(name[:100])}'"
+        next_step = "Have one of its owners add you. `bvfs space list` shows your spaces"
+        super().__init__(cause, next_step)
+
+
+class FirstSpaceOnly(Forbidden):
+    def __init__(self) -> None:
+        cause = "This token is from before there were spaces, and reaches only the first"
+        super().__init__(cause, "Get a new token, and run `bvfs login`")
 
 
 class NotFound(BvfsError):
@@ -29,8 +47,8 @@ class Invalid(BvfsError):
 
 
 class TooLarge(BvfsError):
-    def __init__(self, what: str, limit: int | str) -> None:
-        super().__init__(errno.E2BIG, f"{what} is over the limit of {limit}", "Send less at once")
+    def __init__(self, what: str, limit: int | str, next_step: str = _SEND_LESS) -> None:
+        super().__init__(errno.E2BIG, f"{what} is over the limit of {limit}", next_step)
 
 
 class OverQuota(BvfsError):
@@ -49,9 +67,9 @@ class OutOfStep(BvfsError):
         super().__init__(errno.ESTALE, cause, "Mount again")
 
 
-def require_at_most(limit: int, count: int, what: str) -> None:
+def require_at_most(limit: int, count: int, what: str, next_step: str = _SEND_LESS) -> None:
     if count > limit:
-        raise TooLarge(f"The number of {what}", limit)
+        raise TooLarge(f"The number of {what}", limit, next_step)
 
 
 class TooOften(BvfsError):

@@ -243,6 +243,9 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         answers.ask("status --list")
         patch.chdir(folder)
         answers.ask(f"umount {mount.path}")
+        for line in "create design", "list", "list design", "add design guest@example.org":
+            answers.ask(f"space {line} --server {url}")
+        answers.ask(f"space remove design guest@example.org --server {url}")
         answers.ask(f"devices revoke laptop --server {url}")
 
 

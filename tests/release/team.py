@@ -37,11 +37,14 @@ def enrol(settings, second_store):
     guest = administer(settings, "user", "add", GUEST, *TENANT, "--role", "guest")["token"]
     revoked = administer(settings, "token", "create", OWNER, *TENANT, "--name", "revoked")
     administer(settings, "token", "revoke", revoked["id"], *TENANT)
+    for action in "add", "remove":
+        administer(settings, "user", action, "former@example.org", *TENANT)
     administer(settings, "quota", "acme", "10G")
     administer(settings, "lifecycle", *TENANT, "--versions", FOR_EVER, "--uploads", FOR_EVER)
     stores = f"{second_store}/first", "--second", f"{second_store}/second"
     administer(settings, "placement", "set", "hot", *stores, *TENANT)
-    users.set_password(pool := Pool(settings.database_url), OWNER, PASSWORD)
+    pool = Pool(settings.database_url)
+    users.set_password(pool, tenants.named(pool, "acme").id, OWNER, PASSWORD)
     pool.close()
     return {"owner": owner, "guest": guest, "revoked": revoked["token"]}
 

@@ -34,7 +34,8 @@ POSTGRES_SCHEMA = """SELECT concat_ws(' ', table_name, column_name, data_type, i
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def unpack(request, root, folder, monkeypatch):
     monkeypatch.setenv("BVFS_PASSPHRASE", dumps.PASSPHRASE)
-    return lambda name: dumps.unpack(request.param / f"{name}.tar.gz", folder)
+    release = {"release": request.param.name}
+    return lambda name: dumps.unpack(request.param / f"{name}.tar.gz", folder) | release
 
 
 @pytest.fixture
@@ -188,7 +189,14 @@ def status_of(http, path):
 def assert_team_is_whole(settings, http, expected):
     assert_same(team.survey_team(settings, http), expected["team"])
     with closing(Pool(settings.database_url)) as pool:
-        assert users.check_password(pool, team.OWNER, team.PASSWORD)
+        homes = users.organisations_of(pool, team.OWNER)
+        assert users.check_password(pool, homes, team.OWNER, team.PASSWORD)
+        counted = pool.query(None, "SELECT used_bytes FROM tenant WHERE id = organisation")
+        assert counted == [(tenants.usage(pool, homes[0]).used_bytes,)]
+    (first,) = ok(http.get("/v1/spaces"))
+    assert (first["name"], first["role"], first["first"]) == ("acme", "owner", True)
+    if expected["release"] == "0.1.0":
+        assert "reaches only the first" in http.post("/v1/spaces", json={"name": "new"}).text
     with http_client(http.base_url, expected["tokens"]["revoked"]) as revoked:
         assert revoked.get("/v1/nodes/root").status_code == 401
     with httpx.Client(base_url=http.base_url, timeout=60, trust_env=False) as anyone:

@@ -94,6 +94,16 @@ ROUTES = [
     Row("OPTIONS /v1/tus", NOTHING),
     Row("GET /v1/me", TOKEN),
 
+    Row("GET /v1/spaces", TOKEN),
+    Row("POST /v1/spaces", MEMBER, lambda s: {"json": {"name": new_id().hex()}}),
+    # On a colleague's own space. test_spaces.py has what each role inside one may do.
+    Row("GET /v1/spaces", OWNER, lambda s: {"space": s.private_space()},
+        granted=lambda answer: "private" in answer.text),
+    Row("GET /v1/spaces/{space}/members", OWNER, lambda s: {"space": s.private_space()}),
+    *(Row(f"{method} /v1/spaces/{{space}}/members/{{email}}", OWNER,
+          lambda s: {"space": s.private_space(), "email": "owner@example.org"})
+      for method in ("PUT", "DELETE")),
+
     Row("POST /v1/sync/hello", VIEW,
         _packed(lambda s: wire.Hello(wire.FORMAT, new_id(), "laptop", s.path.encode(), 0))),
     Row("POST /v1/sync/pull", VIEW, _packed(lambda s: wire.Pull(s.device(), 1, 0, 0, 0)),
@@ -205,6 +215,7 @@ PAGES = [
     Row("GET /trash/{path}", MEMBER, _at("")),
     Row("POST /restore/{path}", MEMBER, _at("/deleted")),
     Row("GET /usage", MEMBER),
+    Row("GET /spaces", TOKEN),
     # Last, since they change the session.
     Row("POST /sign-in", NOTHING, lambda s: {"data": {"token": s.owners_token()}}),
     Row("POST /sign-out", NOTHING),
@@ -236,7 +247,7 @@ CALLS = [
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
-    "POST /v1/sync/configure",
+    *("POST /v1/sync/configure", "POST /v1/spaces"),
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),

@@ -18,8 +18,10 @@ METHODS = {
 class Rpc:
     """Each call is a method that takes its request's fields. A stream comes as a list."""
 
-    def __init__(self, channel, token):
+    def __init__(self, channel, token, space=None):
         self._channel, self._metadata = channel, [("authorization", f"Bearer {token}")]
+        if space is not None:
+            self._metadata.append(("bvfs-space", space))
 
     def __getattr__(self, name):
         return partial(self.call, name)
@@ -42,7 +44,7 @@ class Rpc:
 
 
 @contextmanager
-def rpc_client(address, token):
+def rpc_client(address, token, space=None):
     os.environ["GRPC_ENABLE_FORK_SUPPORT"] = "0"  # Its handlers write to later children's stderr.
     with grpc.insecure_channel(address, [("grpc.enable_http_proxy", 0)]) as channel:
-        yield Rpc(channel, token)
+        yield Rpc(channel, token, space)

@@ -22,6 +22,7 @@ from tests.server.rights import CALLS, PAGES, ROUTES, SECRET, THEIR_OWN, Needs
 from tests.server.rpc import METHODS, rpc_client
 from tests.server.searching import catch_up
 from tests.server.sharing import new_user, revoke, share
+from tests.server.spaces import let_in, make_released, new_space, put_out, url_of
 from tests.servers import http_client
 
 STANDING = {
@@ -38,6 +39,15 @@ STANDING = {
     "admin": Needs.ADMIN,
     "owner": Needs.OWNER,
 }
+# Users of the organisation, who ask in its second space.
+IN_A_SPACE = {
+    "member who is not in the space": Needs.NOTHING,
+    "owner who is not in the space": Needs.NOTHING,
+    "owner who was removed from the space": Needs.NOTHING,
+    "owner with a token of 0.1.0": Needs.NOTHING,
+    "owner of the space": Needs.OWNER,
+}
+STANDING |= IN_A_SPACE
 REFUSALS = {401, 403, 404, "UNAUTHENTICATED", "PERMISSION_DENIED", "NOT_FOUND"}
 
 
@@ -147,6 +157,13 @@ class Scene:
     def _spoilt(self, secret):
         return secret if self.knows_url else secret[:-16] + "0" * 16
 
+    def private_space(self):
+        name, http = f"private{self.folder}", self._stage.colleague.http
+        if name not in http.get("/v1/spaces").text:
+            ok(http.post("/v1/spaces", json={"name": name}))
+            ok(http.put(f"/v1/spaces/{name}/members/owner@example.org"))
+        return name
+
     def colleagues_device(self):
         return Device(self._stage.colleague.http, "colleague").id.hex()
 
@@ -176,7 +193,10 @@ def page_outcome(row, asked, form):
         answer = form.submit(url, asked.get("files"), **asked.get("data", {}))
     else:
         answer = form.get(url, params=asked.get("params"))
-    if answer.headers.get("location", "").startswith("/sign-in") and row.needs > Needs.NOTHING:
+    if (
+        answer.headers.get("location", "").partition("?")[0].endswith("/sign-in")
+        and row.needs > Needs.NOTHING
+    ):
         return 401
     return answer.status_code if answer.is_error else None if row.granted(answer) else 404
 
@@ -201,23 +221,42 @@ def token_of(who, stage, stack, api, tenant, other_tenant):
     return user.token
 
 
+def token_in_a_space(who, stack, api, tenant, space):
+    user = stack.enter_context(new_user(api, tenant, Role(who.split()[0])))
+    if "not in" not in who:
+        let_in(space, user.email, Role.OWNER)
+    if "removed" in who:
+        put_out(space, user.email)
+    if "0.1.0" in who:
+        make_released(tenant, user.token)
+    return user.token
+
+
 @pytest.mark.parametrize("who", STANDING)
-def test_each_gets_what_the_table_gives_them_and_no_more(who, api, device, tenant, other_tenant):
+def test_each_gets_what_the_table_gives_them_and_no_more(who, api, tenant, other_tenant):
     rows = [row for row in ROUTES + PAGES + CALLS if not is_beside_the_point(who, row)]
     allowed = [row for row in rows if row.needs <= STANDING[who]]
     wrong = []
     with ExitStack() as stack:
         colleague = stack.enter_context(new_user(api, tenant, Role.MEMBER))
+        url, name = api.url, None
+        if who in IN_A_SPACE:
+            space = new_space(tenant, name := "design")
+            let_in(space, colleague.email)
+            token = token_in_a_space(who, stack, api, tenant, space)
+            colleague.http.base_url = url = url_of(api, tenant := space)
+        device = Device(stack.enter_context(http_client(url, tenant.token)))
         stage = Stage(device, colleague, len(allowed) + 1)
-        token = token_of(who, stage, stack, api, tenant, other_tenant)
-        form = stack.enter_context(Form(api.url))
+        if who not in IN_A_SPACE:
+            token = token_of(who, stage, stack, api, tenant, other_tenant)
+        form = stack.enter_context(Form(url))
         form.load("/sign-in")
         form.submit("/sign-in", token=token)  # One who cannot goes on without.
         stage.index = partial(catch_up, tenant)
-        http = stage.http = stack.enter_context(http_client(api.url, token))
+        http = stage.http = stack.enter_context(http_client(url, token))
         if not token:
             del http.headers["Authorization"]
-        rpc = stack.enter_context(rpc_client(api.grpc, token))
+        rpc = stack.enter_context(rpc_client(api.grpc, token, name))
         untouched, *scenes = stage.scenes
         for row in rows:
             asked = row.asks(scenes.pop() if row in allowed else untouched)

@@ -24,6 +24,7 @@ from bvfs.model.units import parse_size
 from bvfs.mount.setup import launch, mount_points, vault_choice
 from bvfs.mount.setup.request import MountRequest, parse_options
 from bvfs.protocol import wire
+from bvfs.protocol.space_names import in_space
 
 
 @click.command(
@@ -32,6 +33,7 @@ from bvfs.protocol import wire
         "bvfs mount ~/project --adopt",
         "bvfs mount ~/photos --store s3://my-bucket/photos",
         "bvfs mount ~/team --server https://files.example.org",
+        "bvfs mount ~/design --server https://files.example.org --space design",
     )
 )
 @click.argument("directory", metavar="DIR", type=PATH)
@@ -45,6 +47,7 @@ from bvfs.protocol import wire
     metavar="URL",
     help="Make a new vault a replica of this server's tree. Run `bvfs login` first.",
 )
+@click.option("--space", metavar="NAME", help="The server's space to show. At first, its first.")
 @click.option("--path", "subtree", metavar="SUBTREE", help="Show only this folder of that tree.")
 @click.option("--device", metavar="NAME", help="This replica's name. At first, the host's.")
 @click.option("--foreground", is_flag=True, help="Stay in this process. SIGTERM unmounts.")
@@ -69,6 +72,7 @@ def mount(
     adopt: bool,
     store: str | None,
     server: str | None,
+    space: str | None,
     subtree: str | None,
     device: str | None,
     foreground: bool,
@@ -83,10 +87,12 @@ def mount(
 ) -> None:
     """Mount a vault at DIR, making both if needed."""
     store, server = checked_url(store), None if server is None else server_url(server)
-    if store and server:
+    if store and (server or space is not None):
         raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
     folder, reason = (VaultFolder(vault), None) if vault else vault_choice.choose(point)
+    if space is not None:
+        server = in_space(server or _usual_server(folder), space)
     read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
     if adopt and ("ro" in chosen or print_unit):
@@ -175,6 +181,13 @@ def mount(
             _tell_refusal(folder)
             if loss := lost_work.unsettled(folder):
                 remark(str(loss))
+
+
+def _usual_server(folder: VaultFolder) -> str:
+    own = folder.settings().store if folder.is_vault() and folder.settings().is_replica else None
+    if not (server := own or os.environ.get("BVFS_SERVER")):
+        raise click.UsageError("--space goes with --server, or with BVFS_SERVER.")
+    return server_url(server)
 
 
 def _tell_refusal(folder: VaultFolder) -> None:

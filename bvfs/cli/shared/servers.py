@@ -16,8 +16,10 @@ from bvfs.client.server_client import ServerClient
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
 from bvfs.model.errors import BvfsError
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.protocol.replica_state import final_seq
+from bvfs.protocol.space_names import in_space, without_space
 
 _server_option = click.option(
     "--server",
@@ -26,8 +28,18 @@ _server_option = click.option(
 )
 
 
+_space_option = click.option(
+    "--space", metavar="NAME", help="By default that of the mount, or else the first."
+)
+
+
 def server_options(command: Callable[..., None]) -> Callable[..., None]:
-    return vault_option(_server_option(json_option(command)))
+    return vault_option(_server_option(_space_option(json_option(command))))
+
+
+def organisation_options(command: Callable[..., None]) -> Callable[..., None]:
+    about = "By default that of the mount, or else BVFS_SERVER."
+    return vault_option(click.option("--server", metavar="URL", help=about)(json_option(command)))
 
 
 class Target(NamedTuple):
@@ -48,8 +60,31 @@ class Target(NamedTuple):
             return {"node": str(UUID(bytes=paths.require(rows, path).id))}
 
 
-def find_server(path: str | None, vault: Path | None, server: str | None) -> Target:
+def find_server(
+    path: str | None, vault: Path | None, server: str | None, space: str | None
+) -> Target:
     """The client is closed when the command ends."""
+    own, place = _address(path, vault, server)
+    if (url := in_space(own, space)) != own and place:
+        if path:
+            cause = f"{shown(path)} is in a mount of {own}"
+            raise BvfsError(errno.EINVAL, cause, "Leave out --space, or give --server too")
+        place = None
+    return Target(_client(url), place, path or "")
+
+
+def find_organisation(vault: Path | None, server: str | None) -> ServerClient:
+    """It also serves someone who is no longer in the mount's space."""
+    return _client(without_space(_address(None, vault, server)[0]))
+
+
+def _client(url: str) -> ServerClient:
+    return click.get_current_context().with_resource(closing(ServerClient(url)))
+
+
+def _address(
+    path: str | None, vault: Path | None, server: str | None
+) -> tuple[str, VaultPath | None]:
     place = _in_a_vault(path, vault) if server is None else None
     if place and place.folder.settings().is_replica:
         server = place.folder.settings().store
@@ -61,8 +96,7 @@ def find_server(path: str | None, vault: Path | None, server: str | None) -> Tar
     if not server:
         next_step = "Run this in a mount of one, or give --server"
         raise BvfsError(errno.EINVAL, "No server is named", next_step)
-    client = closing(ServerClient(server_url(server)))
-    return Target(click.get_current_context().with_resource(client), place, path or "")
+    return server_url(server), place
 
 
 def _in_a_vault(path: str | None, vault: Path | None) -> VaultPath | None:

@@ -12,23 +12,27 @@ from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.migrate import migrate as to_store
 from bvfs.model.text import shown
+from bvfs.protocol.space_names import in_space
 from bvfs.stores.urls import normal_url
 
 
 @click.command(epilog=examples("bvfs migrate --vault ~/vault --to s3://my-bucket/vault"))
 @required_vault
 @click.option("--to", required=True, metavar="URL", help="A store, a server, or `embedded`.")
+@click.option("--space", metavar="NAME", help="A new space on that server. By default, the first.")
 @click.option("--despite-damage", is_flag=True, help="Move even if packs are damaged or missing.")
 @json_option
-def migrate(vault: Path, to: str, despite_damage: bool, as_json: bool) -> None:
-    """Move an unmounted vault, with its past, to another store or to a new tenant of a server.
+def migrate(vault: Path, to: str, space: str | None, despite_damage: bool, as_json: bool) -> None:
+    """Move an unmounted vault, with its past, to another store or to a new space on a server.
 
     Every pack is verified. If it is cut short, run it again. The old store is not emptied.
     """
+    if space is not None and not is_server(to):
+        raise click.UsageError("--space goes with a server's address in --to.")
     folder = VaultFolder(vault)
     old = folder.settings().store or folder.store.as_uri()
     normal = server_url if is_server(to) else normal_url
-    url = folder.store.as_uri() if to == "embedded" else normal(to)
+    url = folder.store.as_uri() if to == "embedded" else in_space(normal(to), space)
     if is_server(url) or is_server(old):
         from bvfs.replica.migrate import from_server, to_server
 

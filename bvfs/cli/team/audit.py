@@ -24,11 +24,12 @@ def audit(
     limit: int,
     vault: Path | None,
     server: str | None,
+    space: str | None,
     as_json: bool,
     **filters: str | None,
 ) -> None:
     """Show who did what on a server, newest first. PATH only picks the server."""
-    client = find_server(path, vault, server).client
+    client = find_server(path, vault, server, space).client
     query = {name: value for name, value in filters.items() if value is not None}
     found: list[dict[str, Any]] = []
     cursor = ""

@@ -15,22 +15,26 @@ from bvfs.model.text import shown
 @click.group(invoke_without_command=True, epilog=examples("bvfs devices --json"))
 @server_options
 @click.pass_context
-def devices(context: click.Context, vault: Path | None, server: str | None, as_json: bool) -> None:
+def devices(
+    context: click.Context, vault: Path | None, server: str | None, space: str | None, as_json: bool
+) -> None:
     """List a server's mounts, and how far each has come."""
     if context.invoked_subcommand is None:
-        found = find_server(None, vault, server).client.ask("GET", "/v1/devices")
+        found = find_server(None, vault, server, space).client.ask("GET", "/v1/devices")
         print_dated(found, as_json, "seen", "revoked")
     else:
-        given = {"vault": vault, "server": server, "as_json": as_json}
+        given = {"vault": vault, "server": server, "space": space, "as_json": as_json}
         context.default_map = {"revoke": given}
 
 
 @devices.command(epilog=examples("bvfs devices revoke laptop"))
 @click.argument("device")
 @server_options
-def revoke(device: str, vault: Path | None, server: str | None, as_json: bool) -> None:
+def revoke(
+    device: str, vault: Path | None, server: str | None, space: str | None, as_json: bool
+) -> None:
     """Refuse a device, by its id or its name, from its next request on."""
-    client = find_server(None, vault, server).client
+    client = find_server(None, vault, server, space).client
     ids = [
         each["id"]
         for each in client.ask("GET", "/v1/devices")

@@ -54,6 +54,7 @@ def add(
     name: str | None,
     vault: Path | None,
     server: str | None,
+    space: str | None,
     as_json: bool,
 ) -> None:
     """Share PATH, and all below it. A link is shown only this once."""
@@ -61,7 +62,7 @@ def add(
         raise click.UsageError("Give either --with EMAIL or --link.")
     if not link and (password, max_downloads) != (None, None):
         raise click.UsageError("--password and --max-downloads go with --link.")
-    target = find_server(path, vault, server)
+    target = find_server(path, vault, server, space)
     terms = {"user": user, "link": link, "permission": permission, "expires": expires}
     password = ask_password() if password == _ASK else password
     guards = {"password": password, "max_downloads": max_downloads} | (
@@ -79,12 +80,14 @@ def add(
 @share.command("list", epilog=examples("bvfs share list reports"))
 @optional_path
 @server_options
-def list_shares(path: str | None, vault: Path | None, server: str | None, as_json: bool) -> None:
+def list_shares(
+    path: str | None, vault: Path | None, server: str | None, space: str | None, as_json: bool
+) -> None:
     """List the shares in force: all of them, or those at or under PATH.
 
     Without --json, those of the folders that hold PATH are listed too.
     """
-    target = find_server(path, vault, server)
+    target = find_server(path, vault, server, space)
     found = target.client.ask("GET", _SHARES, **target.ref() if path else {}, above=not as_json)
     if as_json:
         return print_json(found)
@@ -123,9 +126,11 @@ def _downloads(count: int, most: int | None) -> str:
 @share.command(epilog=examples("bvfs share revoke 5f0c2b9e-7a41-4d38-9c66-0e8d1a7b3f24"))
 @click.argument("share_id", metavar="ID", type=click.UUID)
 @server_options
-def revoke(share_id: UUID, vault: Path | None, server: str | None, as_json: bool) -> None:
+def revoke(
+    share_id: UUID, vault: Path | None, server: str | None, space: str | None, as_json: bool
+) -> None:
     """End a share, from the next request on."""
-    find_server(None, vault, server).client.ask("DELETE", f"{_SHARES}/{share_id}")
+    find_server(None, vault, server, space).client.ask("DELETE", f"{_SHARES}/{share_id}")
     if as_json:
         return print_json({"revoked": str(share_id)})
     click.echo(f"Revoked {share_id}")

@@ -22,9 +22,11 @@ from bvfs_server.api.rest import (
     nodes,
     search,
     shares,
+    spaces,
     tus,
     uploads,
 )
+from bvfs_server.api.spaces import SpacePrefix
 from bvfs_server.db import wakeups
 from bvfs_server.db.lease_news import LeaseWaiters
 from bvfs_server.services.server import Server
@@ -32,6 +34,7 @@ from bvfs_server.services.server import Server
 ROUTERS = (
     monitoring.router,
     accounts.router,
+    spaces.router,
     sync.router,
     objects.router,
     nodes.router,
@@ -77,6 +80,7 @@ def create_app(server: Server) -> FastAPI:
     app.add_middleware(monitoring.Measuring)
     app.add_middleware(tus.MethodOverride)
     app.add_middleware(_PublicRedirects)
+    app.add_middleware(SpacePrefix)
     for router in ROUTERS:
         app.include_router(router)
     return app

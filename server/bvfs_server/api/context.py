@@ -28,11 +28,16 @@ TheServer = Annotated[Server, Depends(_server)]
 _Bearer = Annotated[HTTPAuthorizationCredentials | None, Depends(HTTPBearer(auto_error=False))]
 
 
+def space_of(request: Request) -> str | None:
+    """The one that the address names."""
+    return request.scope.get("space")
+
+
 def _caller(request: Request, server: TheServer, bearer: _Bearer) -> Caller:
     if bearer is None:
         raise Unauthenticated("The request has no bearer token")
     client = client_of(request.headers.get("user-agent", ""), "api")
-    return tokens.admit(server, bearer.credentials).through(client)
+    return tokens.admit(server, bearer.credentials, space_of(request)).through(client)
 
 
 TheCaller = Annotated[Caller, Depends(_caller)]

@@ -17,7 +17,9 @@ from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
 tenant_option = click.option("--tenant", "name", required=True, metavar="NAME", help="The tenant.")
-one_tenant_option = click.option("--tenant", "name", metavar="NAME", help="Only this one.")
+one_tenant_option = click.option(
+    "--tenant", "name", metavar="NAME", help="Only this one, with its spaces."
+)
 
 Record = Mapping[str, object]
 
@@ -32,18 +34,26 @@ def open_tenant(name: str) -> tuple[Pool, UUID]:
     return pool, tenants.named(pool, name).id
 
 
+def open_organisation(name: str) -> tuple[Pool, UUID]:
+    pool = open_server().pool
+    return pool, tenants.organisation_named(pool, name).id
+
+
 @contextmanager
-def revoking(name: str) -> Iterator[tuple[Pool, UUID]]:
-    """For a command that may take a right away in this tenant. On leaving, the store has that."""
+def revoking(name: str, *, spaces_too: bool = False) -> Iterator[tuple[Pool, UUID]]:
+    """For a command that may take a right away in an organisation, or with `spaces_too` in a space.
+
+    On leaving, the store has that.
+    """
     server = open_server()
-    tenant = tenants.named(server.pool, name).id
+    tenant = (tenants.named if spaces_too else tenants.organisation_named)(server.pool, name).id
     yield server.pool, tenant
     backups.store_revocation(server, tenant)
 
 
 def tenants_named(server: Server, name: str | None) -> dict[str, UUID]:
-    """The one of this name, or all."""
-    chosen = [tenants.named(server.pool, name)] if name else tenants.every(server.pool)
+    """Those that this name covers, or all."""
+    chosen = tenants.covered_by(server.pool, name) if name else tenants.every(server.pool)
     return {tenant.name: tenant.id for tenant in chosen}
 
 

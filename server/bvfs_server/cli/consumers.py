@@ -30,7 +30,13 @@ _INDEXER = "indexer"
 @json_option
 def usage(name: str, as_json: bool) -> None:
     """Show each author's changes and saved bytes, day by day, as the meter has counted them."""
-    print_records([day._asdict() for day in meter.days(*open_tenant(name))], as_json)
+    pool = open_server().pool
+    records = [
+        {**day._asdict(), "tenant": each.name}
+        for each in tenants.covered_by(pool, name)
+        for day in meter.days(pool, each.id)
+    ]
+    print_records(records, as_json)
 
 
 @click.group(epilog=examples("bvfs-server webhook list --tenant acme"))
@@ -65,7 +71,7 @@ def list_(name: str, as_json: bool) -> None:
 @json_option
 def remove(hook: UUID, name: str, as_json: bool) -> None:
     """Send nothing more to a webhook."""
-    with revoking(name) as (pool, tenant_id):
+    with revoking(name, spaces_too=True) as (pool, tenant_id):
         webhooks.remove(pool, tenant_id, hook)
     print_record({"removed": str(hook)}, as_json)
 

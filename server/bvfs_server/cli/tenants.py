@@ -5,7 +5,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
-from bvfs_server.cli.common import open_server, open_tenant, revoking
+from bvfs_server.cli.common import open_organisation, open_server, revoking
 from bvfs_server.services.accounts import tenants
 
 
@@ -28,7 +28,7 @@ def create(name: str, email: str, plan: str, as_json: bool) -> None:
 @tenant.command("list", epilog=examples("bvfs-server tenant list"))
 @json_option
 def list_(as_json: bool) -> None:
-    """List the tenants."""
+    """List the tenants, and their spaces as TENANT/SPACE."""
     records = [
         {"tenant": each.name, "id": str(each.id), "plan": each.plan, "status": each.status}
         for each in tenants.every(open_server().pool)
@@ -40,7 +40,7 @@ def list_(as_json: bool) -> None:
 @click.argument("name")
 @json_option
 def suspend(name: str, as_json: bool) -> None:
-    """Refuse all of a tenant's tokens. Its data stays."""
+    """Refuse all of a tenant's tokens and links, in every space. Its data stays."""
     _set_status(name, "suspended", as_json)
 
 
@@ -63,14 +63,15 @@ def _set_status(name: str, status: str, as_json: bool) -> None:
 @click.argument("size", required=False)
 @json_option
 def quota(name: str, size: str | None, as_json: bool) -> None:
-    """Show what the tenant NAME uses, or limit it to SIZE: say 10GiB, or `none`."""
-    pool, tenant_id = open_tenant(name)
+    """Show what NAME uses in all its spaces, or limit that to SIZE: say 10GiB, or `none`."""
+    pool, tenant_id = open_organisation(name)
     if size is not None:
         tenants.set_quota(pool, tenant_id, None if size.lower() == "none" else parse_size(size))
     head = tenants.usage(pool, tenant_id)
+    used = head.used_in_all
     if as_json:
-        print_json({"tenant": name, "used_bytes": head.used_bytes, "quota_bytes": head.quota_bytes})
+        print_json({"tenant": name, "used_bytes": used, "quota_bytes": head.quota_bytes})
     else:
         most = head.quota_bytes
         limit = "it has no quota" if most is None else f"its quota is {format_size(most)}"
-        click.echo(f"{name} uses {format_size(head.used_bytes)}; {limit}.")
+        click.echo(f"{name} uses {format_size(used)}; {limit}.")

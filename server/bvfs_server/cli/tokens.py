@@ -7,7 +7,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_record, print_records
 from bvfs.model.units import format_time, parse_age
-from bvfs_server.cli.common import open_tenant, revoking, tenant_option
+from bvfs_server.cli.common import open_organisation, revoking, tenant_option
 from bvfs_server.services.accounts import tokens, users
 
 
@@ -25,7 +25,7 @@ def token() -> None:
 def create(email: str, name: str, label: str, expires: str | None, as_json: bool) -> None:
     """Print a new token for a user. It cannot be shown again."""
     lifetime = None if expires is None else parse_age(expires)
-    pool, tenant = open_tenant(name)
+    pool, tenant = open_organisation(name)
     with pool.session(tenant) as session:
         issued = tokens.issue(session, users.member(session, email).id, label, lifetime)
     print_record({"id": str(issued.id), "token": issued.secret}, as_json)
@@ -45,7 +45,7 @@ def list_(name: str, as_json: bool) -> None:
             "expires": each.expires and format_time(each.expires),
             "revoked": each.revoked and format_time(each.revoked),
         }
-        for each in tokens.every(*open_tenant(name))
+        for each in tokens.every(*open_organisation(name))
     ]
     print_records(records, as_json)
 

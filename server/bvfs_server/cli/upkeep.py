@@ -88,10 +88,11 @@ def list_(name: str, as_json: bool) -> None:
 
 def _place(name: str, changes: dict[Tier, list[Site]], as_json: bool) -> None:
     server = open_server()
-    tenant = tenants.named(server.pool, name).id
-    for tier, wanted in changes.items():
-        set_rule(server, tenant, tier, wanted)
-    with server.pool.session(tenant) as session:
+    covered = tenants.covered_by(server.pool, name)
+    for tenant in covered:
+        for tier, wanted in changes.items():
+            set_rule(server, tenant.id, tier, wanted)
+    with server.pool.session(covered[0].id) as session:
         records = [
             {"tier": tier, "copy": copy, **site._asdict(), "url": site.url or server.store.url}
             for tier, sites in rules(session).items()
@@ -115,7 +116,8 @@ def lifecycle(name: str, as_json: bool, **given: str | None) -> None:
         for rule, age in given.items()
         if age is not None
     }
-    set_ages(pool, tenant, changes)
+    for each in tenants.covered_by(pool, name):
+        set_ages(pool, each.id, changes)
     seconds = {rule: age // SECOND for rule, age in ages(pool, tenant).items()}
     with pool.session(tenant) as session:
         retention = tenant_config.read(session).retention

@@ -4,7 +4,15 @@ import click
 
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import ask_password, print_record, print_records
-from bvfs_server.cli.common import open_server, open_tenant, revoking, tenant_option
+from bvfs.model.text import shown
+from bvfs_server.cli.common import (
+    open_organisation,
+    open_server,
+    open_tenant,
+    revoking,
+    tenant_option,
+)
+from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import backups
@@ -24,7 +32,7 @@ def user() -> None:
 @json_option
 def add(email: str, name: str, role: str, as_json: bool) -> None:
     """Let someone in, and print their token."""
-    member, token = users.add(*open_tenant(name), email, Role(role))
+    member, token = users.add(*open_organisation(name), email, Role(role))
     print_record({"user": member.email, "role": role, "token": token}, as_json)
 
 
@@ -33,10 +41,10 @@ def add(email: str, name: str, role: str, as_json: bool) -> None:
 @tenant_option
 @json_option
 def remove(email: str, name: str, as_json: bool) -> None:
-    """Revoke someone's tokens, devices, links and grants. Their files and authorship stay."""
+    """Revoke someone's tokens, devices, links and grants in every space. Their files stay."""
     server = open_server()
-    users.remove(server.pool, tenants.named(server.pool, name).id, email)
-    backups.store_revocation(server, *users.joined_by(server.pool, email))
+    changed = users.remove(server.pool, tenants.organisation_named(server.pool, name).id, email)
+    backups.store_revocation(server, *changed)
     print_record({"removed": email}, as_json)
 
 
@@ -54,12 +62,19 @@ def set_role(email: str, role: str, name: str, as_json: bool) -> None:
 
 @user.command(epilog=examples("bvfs-server user password new@example.org"))
 @click.argument("email")
+@click.option("--tenant", "name", metavar="NAME", help="Needed if they are in several.")
 @json_option
-def password(email: str, as_json: bool) -> None:
-    """Set someone's password, from a prompt or a line of stdin."""
+def password(email: str, name: str | None, as_json: bool) -> None:
+    """Set someone's password in one tenant, from a prompt or a line of stdin."""
     server = open_server()
-    users.set_password(server.pool, email, ask_password())
-    backups.store_revocation(server, *users.joined_by(server.pool, email))
+    if name is not None:
+        homes = [tenants.organisation_named(server.pool, name).id]
+    elif not (homes := users.organisations_of(server.pool, email)):
+        raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
+    if len(homes) > 1:
+        raise Invalid(f"{email} is in several tenants, with a password in each", "Give --tenant")
+    users.set_password(server.pool, homes[0], email, ask_password())
+    backups.store_revocation(server, *homes)
     print_record({"user": email}, as_json)
 
 

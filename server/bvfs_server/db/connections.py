@@ -9,12 +9,12 @@ from itertools import chain, count
 from typing import Any
 
 import psycopg
-from psycopg.errors import InsufficientPrivilege, ProgramLimitExceeded
+from psycopg.errors import CheckViolation, InsufficientPrivilege, ProgramLimitExceeded
 from psycopg.types.numeric import Int8BinaryDumper, Int8Dumper, IntLoader
 
 from bvfs.catalog.rows import Row
 from bvfs.model.errors import BvfsError
-from bvfs_server.errors import Invalid, Unavailable
+from bvfs_server.errors import Invalid, OverQuota, Unavailable
 
 Connection = psycopg.Connection[Row]
 
@@ -40,6 +40,10 @@ def explaining() -> Iterator[None]:
         yield
     except (psycopg.DataError, ProgramLimitExceeded, UnicodeEncodeError) as error:
         raise Invalid("A value has a NUL or a bad character in it, or is out of range") from error
+    except CheckViolation as error:
+        if error.diag.constraint_name != "quota":
+            raise
+        raise OverQuota(int(error.diag.message_detail or 0)) from error
     except InsufficientPrivilege as error:
         cause = f"Postgres refuses: {error.diag.message_primary}"
         next_step = "Connect as the owner of the database, and run `bvfs-server migrate`"

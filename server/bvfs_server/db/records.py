@@ -4,7 +4,7 @@ Postgres names the tables, so a new one is backed up unless it is listed as pass
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from bvfs.catalog.replication import LOCAL_TABLES, TABLES
 from bvfs_server.db.connections import DbSession
@@ -42,6 +42,23 @@ def dump(session: DbSession) -> Iterator[tuple[str, str]]:
         while page := session.query(f"FETCH {_PAGE_ROWS} FROM dumped"):
             yield table, f"[{','.join(row for (row,) in page)}]"
         session.query("CLOSE dumped")
+
+
+def upgraded(pages: Iterable[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Release 0.1.0 kept one password on the account. It goes to the membership."""
+    passwords = {}
+    for table, page in pages:
+        if table not in ("account", "membership"):
+            yield table, page
+            continue
+        rows = json.loads(page)
+        for row in rows:
+            if table == "account":
+                passwords[row["id"]] = row.pop("password_hash", None)
+            elif "password_hash" not in row:
+                own, void = passwords.get(row["account"]), row.pop("void_password", None)
+                row["password_hash"] = None if own == void else own
+        yield table, json.dumps(rows)
 
 
 def load(session: DbSession, table: str, page: str) -> None:

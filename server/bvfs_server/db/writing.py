@@ -17,7 +17,8 @@ from bvfs_server.errors import OverQuota
 
 CHANGES_CHANNEL = "bvfs_changes"
 
-_HEAD = "SELECT seq, epoch, used_bytes, quota_bytes FROM head"
+_HEAD = """SELECT seq, epoch, used_bytes, quota_bytes,
+    CASE WHEN quota_bytes IS NULL THEN 0 ELSE used_elsewhere(tenant_id) END FROM head"""
 _NODES = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ANY(?) AND until = {LIVE}"
 _ENTRIES = f"""SELECT found.* FROM unnest(?::bytea[], ?::bytea[]) AS wanted (p, n), LATERAL (
     SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = p AND name = n AND until = {LIVE} LIMIT 1
@@ -32,10 +33,15 @@ class TenantHead(NamedTuple):
     seq: int
     epoch: int
     used_bytes: int
-    quota_bytes: int | None
+    quota_bytes: int | None  # The organisation's.
+    elsewhere: int = 0  # What its other spaces use of that quota.
+
+    @property
+    def used_in_all(self) -> int:
+        return self.used_bytes + self.elsewhere
 
     def require_room(self, more: int) -> None:
-        if more > 0 and self.quota_bytes is not None and self.used_bytes + more > self.quota_bytes:
+        if more > 0 and self.quota_bytes is not None and self.used_in_all + more > self.quota_bytes:
             raise OverQuota(self.quota_bytes)
 
 

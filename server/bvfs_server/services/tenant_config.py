@@ -37,7 +37,7 @@ def scratch_of(rows: Rows) -> Scratch:
 
 def terms(session: DbSession, head: TenantHead) -> wire.Terms:
     """For members only: patterns may name paths, and the use tells of others' work."""
-    quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_bytes)
+    quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_in_all)
     return wire.Terms(read(session), quota)
 
 

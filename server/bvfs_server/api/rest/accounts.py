@@ -22,11 +22,12 @@ class Me(BaseModel):
     tenant: UUID
     user: str
     role: Role
+    space: str
 
 
 @router.get("/me", tags=["identity"])
 async def me(caller: TheCaller) -> Me:
-    return Me(tenant=caller.tenant, user=caller.email, role=caller.role)
+    return Me(tenant=caller.tenant, user=caller.email, role=caller.role, space=caller.space)
 
 
 class AuditEntry(BaseModel):

@@ -121,7 +121,8 @@ def _caller(server: Server, context: grpc.ServicerContext) -> Caller:
     scheme, _, secret = metadata.get("authorization", "").partition(" ")
     if scheme.lower() != "bearer":
         raise Unauthenticated("The request has no bearer token")
-    return tokens.admit(server, secret).through(client_of(metadata.get("user-agent", ""), "grpc"))
+    caller = tokens.admit(server, secret, metadata.get("bvfs-space"))
+    return caller.through(client_of(metadata.get("user-agent", ""), "grpc"))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from fastapi import Form, Response
 
 from bvfs.model.units import LARGEST, parse_age
 from bvfs.namespace import paths
+from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api import downloads
 from bvfs_server.api.rest.shares import url_of
 from bvfs_server.api.web.visits import (
@@ -25,7 +26,7 @@ from bvfs_server.services.events import meter
 from bvfs_server.services.files import browsing, edits, history, previews
 from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.search import search
-from bvfs_server.services.sharing import shares
+from bvfs_server.services.sharing import shares, spaces
 from bvfs_server.services.sharing.access import Ref
 
 _USAGE_ROWS = 100
@@ -101,6 +102,12 @@ def search_files(visit: TheVisit, q: str = "", semantic: bool = False) -> Respon
         semantic=semantic,
         has_model=bool(visit.server.settings.model),
     )
+
+
+@router.get("/spaces")
+def own_spaces(visit: TheVisit) -> Response:
+    found = spaces.every(visit.server.pool, visit.caller)
+    return visit.page("spaces.html", spaces=found, home_of=prefix_of)
 
 
 @router.get("/usage")

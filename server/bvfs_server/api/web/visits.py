@@ -16,8 +16,9 @@ from fastapi.responses import RedirectResponse
 from fastapi.routing import APIRoute
 
 from bvfs.model.errors import BvfsError
+from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api import failures
-from bvfs_server.api.context import TheServer, address_of, is_secure
+from bvfs_server.api.context import TheServer, address_of, is_secure, space_of
 from bvfs_server.api.rendering import page
 from bvfs_server.errors import Forbidden, Invalid, Unauthenticated
 from bvfs_server.services.accounts import sessions
@@ -62,13 +63,15 @@ class PageVisit:
             "user": self.caller,
             "proof": proof_of(self.server, self.request.cookies[COOKIE]),
             "done": self.request.query_params.get("done"),
-            "address": address,
+            "home": (home := prefix_of(space_of(self.request))),
+            "address": lambda *parts, **query: home + address(*parts, **query),
         }
         return page(f"web/{template}", status, **frame, **values)
 
 
 def _visit(request: Request, server: TheServer) -> PageVisit:
-    caller = sessions.authenticate(server, request.cookies.get(COOKIE, "")).through("web")
+    cookie = request.cookies.get(COOKIE, "")
+    caller = sessions.authenticate(server, cookie, space_of(request)).through("web")
     request.state.visit = visit = PageVisit(request, server, caller)
     return visit
 

@@ -8,7 +8,7 @@ from uuid import UUID
 from bvfs.model import activities
 from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
-from bvfs_server.errors import Forbidden
+from bvfs_server.errors import FirstSpaceOnly, Forbidden
 
 # The first product of a User-Agent, without its version. The rest may hold anything.
 _PRODUCT = re.compile(r"[A-Za-z][A-Za-z0-9._+-]{0,31}(?=[/ ]|$)")
@@ -44,12 +44,19 @@ class Grant(NamedTuple):
 
 
 class Caller(NamedTuple):
-    tenant: UUID
+    tenant: UUID  # The space that the request is in.
     account: UUID
     email: str
     role: Role
     grants: tuple[Grant, ...] = ()  # A guest's, as they were when the request began.
     activity: Activity | None = None  # Of all the request's changes. With none, each write is one.
+    space: str = ""  # Its name.
+    first_space: UUID | None = None  # Of its organisation, if the tenant is another.
+    first_space_only: bool = False  # The token is one of release 0.1.0.
+
+    @property
+    def organisation(self) -> UUID:
+        return self.first_space or self.tenant
 
     def through(self, client: str) -> Self:
         """For a new request or job."""
@@ -70,3 +77,7 @@ class Caller(NamedTuple):
     def require(self, role: Role) -> None:
         if not self.has(role):
             raise Forbidden(f"This needs the role {role}, and {self.email} has {self.role}")
+
+    def require_all_spaces(self) -> None:
+        if self.first_space_only:
+            raise FirstSpaceOnly

@@ -15,7 +15,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.history import chains
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write
-from bvfs_server.errors import Forbidden, Unauthenticated
+from bvfs_server.errors import Forbidden, NotInSpace, Unauthenticated
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 
@@ -26,8 +26,9 @@ _WITH_PARENTS = """WITH RECURSIVE above AS (
         UNION SELECT s.id, s.parent, s.node, s.permission, s.seq, s.aside
         FROM share s JOIN above ON s.id = above.parent)
     SELECT * FROM above"""
-_MEMBER = """SELECT m.tenant_id, a.email, m.role, tenant.status FROM membership m
-    JOIN account a ON a.id = m.account JOIN tenant ON tenant.id = m.tenant_id WHERE a.id = ?"""
+_MEMBER = """SELECT t.id, nullif(t.organisation, t.id), t.name, t.status, a.email, m.role
+    FROM tenant t LEFT JOIN membership m ON m.account = ?1 LEFT JOIN account a ON a.id = ?1
+    WHERE t.id = (SELECT current_tenant())"""
 
 
 class Stop(StrEnum):
@@ -53,13 +54,14 @@ class ShareStatus(NamedTuple):
 
 def caller_of(session: DbSession, account: UUID) -> Caller:
     """By what Postgres says now."""
-    if not (row := session.one(_MEMBER, account)):
-        raise Unauthenticated("The user is no longer in the tenant")
-    tenant, email, role, status = row
+    [(tenant, first, name, status, email, role)] = session.query(_MEMBER, account)
+    space = name.rpartition("/")[2]
+    if role is None:
+        raise NotInSpace(space) if first else Unauthenticated("The user is no longer in the tenant")
     if status != "active":
         raise Forbidden(f"The tenant is {status}")
     held = held_by(session, account) if role == Role.GUEST else ()
-    return Caller(tenant, account, email, Role(role), held)
+    return Caller(tenant, account, email, Role(role), held, None, space, first)
 
 
 def held_by(session: DbSession, account: UUID) -> tuple[Grant, ...]:

@@ -13,9 +13,9 @@ _GUESS_SECONDS = 300
 
 
 def count_request(server: Server, caller: Caller) -> None:
-    """Each user of a tenant, and each link, has an allowance of its own."""
+    """Each user of an organisation, and each link, has an allowance of its own."""
     if limit := server.settings.requests_per_minute:
-        _count(server, f"requests:{caller.tenant}:{caller.account}", limit, 60, "requests")
+        _count(server, f"requests:{caller.organisation}:{caller.account}", limit, 60, "requests")
 
 
 @contextmanager

@@ -7,9 +7,8 @@ is what the session was sealed with, which makes a forged or a stale one worthle
 import hmac
 from uuid import UUID
 
-from bvfs.model.text import shown
 from bvfs_server.db.connections import DbSession
-from bvfs_server.errors import Invalid, Unauthenticated
+from bvfs_server.errors import Invalid, NotInSpace, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, grants, rates, tenants, tokens, users
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
@@ -20,27 +19,23 @@ _NO_TOKEN = bytes(32)
 
 
 def sign_in(server: Server, email: str, password: str, address: str, tenant: str = "") -> str:
-    """The secret of a new session. Only a user of several tenants has to name one."""
+    """The secret of a new session. A password that opens several tenants needs one named."""
     email = users.normal_email(email)
     with rates.guessing(server, email, address):
-        homes = users.tenants_of(server.pool, email)
+        homes = users.organisations_of(server.pool, email)
+        if tenant:
+            named = tenants.find(server.pool, tenant)
+            homes = [home for home in homes if named and home == named.id]
         try:
-            account = users.check_password(server.pool, email, password)
+            opened = users.check_password(server.pool, homes, email, password)
         except Unauthenticated:
             for home in homes:
                 with server.pool.session(home) as session:
                     audit.record(session, email, "sign-in.refused", f"from {address}")
             raise
-    if tenant:
-        named = tenants.find(server.pool, tenant)
-        homes = [home for home in homes if named and home == named.id]
-    if not homes:
-        raise Unauthenticated(f"{email} is not in {shown(tenant[:100]) or 'any tenant'}")
-    if not (homes := [home for home in homes if users.password_opens(server.pool, home, account)]):
-        raise Unauthenticated(f"The password is from before {email} was removed, and is void")
-    if len(homes) > 1:
+    if len(opened) > 1:
         raise Invalid(f"{email} is in several tenants", "Name one")
-    return _begin(server, homes[0], account, _NO_TOKEN, address)
+    return _begin(server, *opened.popitem(), _NO_TOKEN, address)
 
 
 def sign_in_with_token(server: Server, token: str, address: str) -> str:
@@ -49,18 +44,25 @@ def sign_in_with_token(server: Server, token: str, address: str) -> str:
     return _begin(server, caller.tenant, caller.account, credentials.hash_secret(token), address)
 
 
-def authenticate(server: Server, secret: str) -> Caller:
+def authenticate(server: Server, secret: str, space: str | None = None) -> Caller:
     tenant = credentials.tenant_of(_KIND, secret)
     kept = server.ephemera.get(_key(secret)) if tenant else None
     if kept and len(kept) == 80:
         account, token_hash, seal = UUID(bytes=kept[:16]), kept[16:48], kept[48:]
         with server.pool.session(tenant) as session:
-            is_sealed = hmac.compare_digest(seal, _seal(server, session, secret, kept[:48]))
-            if is_sealed and (token_hash == _NO_TOKEN or tokens.holder(session, token_hash)):
-                caller = grants.caller_of(session, account)
+            if hmac.compare_digest(seal, _seal(server, session, secret, kept[:48])):
+                caller = _caller(session, account, token_hash, space)
                 rates.count_request(server, caller)
                 return caller
     raise Unauthenticated("The session has ended")
+
+
+def _caller(session: DbSession, account: UUID, token_hash: bytes, space: str | None) -> Caller:
+    if token_hash != _NO_TOKEN:
+        return tokens.holder(session, token_hash, space)
+    if space is not None and not session.query("SELECT enter_space(?)", space)[0][0]:
+        raise NotInSpace(space)
+    return grants.caller_of(session, account)
 
 
 def sign_out(server: Server, secret: str) -> None:
@@ -80,8 +82,7 @@ def _begin(server: Server, tenant: UUID, account: UUID, token_hash: bytes, addre
 
 def _seal(server: Server, session: DbSession, secret: str, holder: bytes) -> bytes:
     """It changes with the password, and if the user is removed and added again."""
-    sql = """SELECT password_hash, enrolment::text FROM account a
-        JOIN membership m ON m.account = a.id WHERE a.id = ?"""
+    sql = "SELECT password_hash, enrolment::text FROM membership WHERE account = ?"
     standing = session.one(sql, UUID(bytes=holder[:16]))
     return server.sign(f"{secret} {standing}".encode() + holder)
 

@@ -1,4 +1,4 @@
-"""Bearer tokens."""
+"""Bearer tokens. Each is of one organisation, and reaches its user's spaces there."""
 
 import time
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from uuid import UUID, uuid4
 from bvfs.model.units import LARGEST
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.errors import Invalid, NotFound, Unauthenticated
+from bvfs_server.errors import FirstSpaceOnly, Invalid, NotFound, NotInSpace, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import IN_FORCE
@@ -15,6 +15,8 @@ from bvfs_server.services.server import Server
 
 _KIND = "bvfs"
 _NAME_LENGTH = 100
+_HOLDER = f"""SELECT account, tenant_id, all_spaces, enter_space(?) FROM token
+    WHERE hash = ? AND {IN_FORCE}"""
 
 
 class Issued(NamedTuple):
@@ -37,7 +39,8 @@ def issue(session: DbSession, account: UUID, name: str = "", lifetime: int | Non
     tenant = session.query("SELECT current_tenant()")[0][0]
     issued, now = Issued(uuid4(), credentials.new_secret(_KIND, tenant)), time.time_ns()
     expires = None if lifetime is None else min(now + lifetime, LARGEST)
-    add = "INSERT INTO token (id, account, hash, name, created, expires) VALUES (?, ?, ?, ?, ?, ?)"
+    add = """INSERT INTO token (id, account, hash, name, created, expires, all_spaces)
+        VALUES (?, ?, ?, ?, ?, ?, TRUE)"""
     token_hash = credentials.hash_secret(issued.secret)
     session.query(add, issued.id, account, token_hash, name, now, expires)
     ((email,),) = session.query("SELECT email FROM account WHERE id = ?", account)
@@ -45,27 +48,31 @@ def issue(session: DbSession, account: UUID, name: str = "", lifetime: int | Non
     return issued
 
 
-def authenticate(pool: Pool, secret: str) -> Caller:
-    """Nothing is cached, so revoking takes effect on the next request."""
+def authenticate(pool: Pool, secret: str, space: str | None = None) -> Caller:
+    """In this space, or else the first. Nothing is cached, so revoking takes effect at once."""
     if not (tenant := credentials.tenant_of(_KIND, secret)):
         raise Unauthenticated
     with pool.session(tenant) as session:
-        if not (account := holder(session, credentials.hash_secret(secret))):
-            raise Unauthenticated
-        return grants.caller_of(session, account)
+        return holder(session, credentials.hash_secret(secret), space)
 
 
-def admit(server: Server, secret: str) -> Caller:
+def admit(server: Server, secret: str, space: str | None = None) -> Caller:
     """Authenticate a request, and count it against the user's rate limit."""
-    caller = authenticate(server.pool, secret)
+    caller = authenticate(server.pool, secret, space)
     rates.count_request(server, caller)
     return caller
 
 
-def holder(session: DbSession, token_hash: bytes) -> UUID | None:
-    sql = f"SELECT account FROM token WHERE hash = ? AND {IN_FORCE}"
-    row = session.one(sql, token_hash, time.time_ns())
-    return row[0] if row else None
+def holder(session: DbSession, token_hash: bytes, space: str | None) -> Caller:
+    """The session is in the token's organisation, and goes on in the space."""
+    if not (row := session.one(_HOLDER, space, token_hash, time.time_ns())):
+        raise Unauthenticated
+    account, home, all_spaces, entered = row
+    if space is not None and entered != home and not all_spaces:
+        raise FirstSpaceOnly
+    if space is not None and entered is None:
+        raise NotInSpace(space)
+    return grants.caller_of(session, account)._replace(first_space_only=not all_spaces)
 
 
 def every(pool: Pool, tenant: UUID) -> list[Token]:

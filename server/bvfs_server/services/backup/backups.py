@@ -28,9 +28,12 @@ TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant th
 _RECORDS = "records/"
 _INDEX = f"{_RECORDS}index"
 _LOCK = 1
-_REVOCABLE = "token", "device", "share"
+_REVOCABLE = "token", "device", "share", "departure"
 _LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb) s
     WHERE NOT EXISTS (SELECT FROM audit a WHERE (a.time, a.id) = (s.time, s.id))"""
+_DEPART = """WITH stored AS (SELECT * FROM jsonb_populate_recordset(NULL::departure, ?::jsonb)),
+    kept AS (INSERT INTO departure SELECT * FROM stored ON CONFLICT DO NOTHING)
+    DELETE FROM membership WHERE enrolment IN (SELECT enrolment FROM stored)"""
 _TURNS = threading.Semaphore(3)  # A backup takes three of the pool's connections.
 _WAIT_SECONDS = 15
 
@@ -102,7 +105,7 @@ def stored_records(archive: Archive, *tables: str) -> Iterator[tuple[str, str]]:
 
 
 def revoke_again(server: Server, tenant: UUID) -> None:
-    """Revoke the tokens, devices and shares that the store has as revoked."""
+    """End the tokens, devices, shares and memberships that the store has as ended."""
     pages: list[tuple[str, str]] = []  # Read first, so that no writer waits for the store.
     with suppress(BadObject):
         pages += stored_records(archive_of(server, tenant), *_REVOCABLE)
@@ -123,6 +126,9 @@ def revoke_in(session: DbSession, pages: Iterable[tuple[str, str]]) -> None:
     """Nothing takes a revocation or a download back, so this is right whatever came since."""
     head_of(session, lock=True)
     for table, page in pages:
+        if table == "departure":
+            session.query(_DEPART, page)
+            continue
         stored = f"FROM jsonb_populate_recordset(NULL::{table}, ?::jsonb) s WHERE t.id = s.id"
         revoke = f"UPDATE {table} t SET revoked = s.revoked {stored}"
         session.query(f"{revoke} AND t.revoked IS NULL AND s.revoked IS NOT NULL", page)

@@ -25,6 +25,7 @@ from bvfs.namespace.rules.erasure import Spared
 from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.writing import head_of, writing
 from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing
 from bvfs_server.services.files.browsing import Download, TreeItem
@@ -206,6 +207,7 @@ def changes(
     """What the next `limit` changes did at or under a path. The cursor `now` skips the past."""
     start = page_start("" if cursor == "now" else cursor, limit)
     with server.pool.session(caller.tenant, steady=True) as session:
+        caller = grants.caller_of(session, caller.account)  # The request may have waited long.
         rows, head = Rows(session), head_of(session)
         top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)
         after = head.seq if cursor == "now" else int.from_bytes(start[4:])

@@ -19,6 +19,7 @@ from bvfs_server.errors import Invalid, NotFound, require_at_most
 from bvfs_server.services.accounts import audit, credentials, grants, users
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
 from bvfs_server.services.accounts.grants import IN_FORCE
+from bvfs_server.services.accounts.memberships import Member
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import access
@@ -144,7 +145,7 @@ def _made_before(session: DbSession, caller: Caller, secret: str) -> Share | Non
     raise Invalid("The link that this form made has ended", "Open the Share tab to make another")
 
 
-def _guest(session: DbSession, email: str) -> users.Member:
+def _guest(session: DbSession, email: str) -> Member:
     user = users.member(session, email)
     if user.role != Role.GUEST:
         cause = f"{user.email} has the role {user.role}, and so may already edit the whole tree"
@@ -182,7 +183,7 @@ def _change(
 
 
 def _require_no_more(
-    session: DbSession, caller: Caller, guest: users.Member, node: NodeId, permission: Permission
+    session: DbSession, caller: Caller, guest: Member, node: NodeId, permission: Permission
 ) -> None:
     """Or the answer would tell of a limit that another grant lifts."""
     rows, more = Rows(session), list(Permission)[list(Permission).index(permission) + 1 :]

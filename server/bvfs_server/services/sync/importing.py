@@ -29,7 +29,7 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
     caller.require(Role.OWNER)
     with writing(server.pool, caller.tenant) as tx:
         if tx.head() > 1:
-            raise BvfsError(errno.ENOTEMPTY, "The tenant's tree is in use", "Make a new tenant")
+            raise BvfsError(errno.ENOTEMPTY, "The space's tree is in use", "Make a new space")
         for table in "change", "activity", "node":
             tx.write(f"DELETE FROM {table}")
         config = TreeConfig()

@@ -1,6 +1,7 @@
 """Bringing a tenant back from the store, into a database that lacks it or its last commits."""
 
 import errno
+import json
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,11 +20,11 @@ from bvfs.model.records import PackState
 from bvfs.upkeep.backup import ownership, reading
 from bvfs.upkeep.backup.archive import SPARE, Archive, BadObject, Head
 from bvfs.upkeep.rebuilding import rebuild_locations
-from bvfs_server.db import migrate, records, sites
+from bvfs_server.db import migrate, organisations, records, sites
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of, unique_bytes, writing_in
 from bvfs_server.errors import Busy, Unavailable
-from bvfs_server.services.accounts import audit, devices, tenants
+from bvfs_server.services.accounts import audit, devices, tenants, users
 from bvfs_server.services.backup import backups
 from bvfs_server.services.events import consumers, webhooks
 from bvfs_server.services.guests import guest_views
@@ -42,8 +43,17 @@ class RecoveredTenant(NamedTuple):
 
 
 def backed_up(server: Server) -> list[UUID]:
+    """First spaces come first, since the others need them."""
     keys = {found.key.removesuffix(SPARE) for found in server.store.list(backups.TENANTS)}
-    return sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
+    found = sorted(UUID(key.removeprefix(backups.TENANTS)) for key in keys)
+    return sorted(found, key=partial(_is_later_space, server))
+
+
+def _is_later_space(server: Server, tenant: UUID) -> bool:
+    with suppress(BvfsError):  # Recovering it will say what is wrong.
+        for _, page in backups.stored_records(backups.archive_of(server, tenant), "tenant"):
+            return json.loads(page)[0].get("organisation") not in (None, str(tenant))
+    return False
 
 
 def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> RecoveredTenant:
@@ -61,6 +71,7 @@ def recover(server: Server, tenant: UUID, *, despite_damage: bool = False) -> Re
         session.query("CALL analyze_grown_tables()")
         migrate.upgrade_rows(session)
         _begin_epoch(session, head)
+        users.rejoin(session)
         standing = _take_store(archive, tenant)
         backups.save_standing(session, head_of(session).epoch, standing)
         packs, faults = _index_packs(server, tenant, session)
@@ -104,8 +115,11 @@ def kept_of(session: DbSession, epoch: int) -> int:
 
 def _load_records(session: DbSession, archive: Archive) -> None:
     try:
-        for table, page in backups.stored_records(archive):
+        for table, page in records.upgraded(backups.stored_records(archive)):
             records.load(session, table, page)
+    except psycopg.errors.ForeignKeyViolation as error:
+        cause = "This is a space of an organisation that the database lacks"
+        raise BvfsError(errno.ENOENT, cause, "Recover its first space before it") from error
     except psycopg.IntegrityError as error:
         cause = f"The database has another {error.diag.table_name} of the same name"
         raise BvfsError(errno.EEXIST, cause, "Recover into an empty database") from error
@@ -159,6 +173,7 @@ def _index_packs(
     with writing_in(session) as tx:
         rebuilt = rebuild_locations(tx, lambda step: step(tx), store, CODING, only_new=only_new)
         tx.used_bytes = unique_bytes(session)
+        organisations.count_as_used(session, tx.used_bytes)
     # Packs that came after the backup hold the bytes of the saves that mounts will send again.
     keep = """INSERT INTO promised (id, since)
         SELECT DISTINCT id, ?::bigint FROM chunk WHERE pack <> ALL(?::bytea[])

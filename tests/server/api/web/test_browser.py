@@ -106,7 +106,7 @@ def upload(page, contents):
 def test_sign_in_with_a_password_and_out(new_page, api, rest, tenant, screenshot):
     rest.put("a b/c", b"the file that was asked for")
     with new_user(api, tenant, Role.MEMBER) as user:
-        users.set_password(tenant.server.pool, user.email, "a long password")
+        users.set_password(tenant.server.pool, tenant.id, user.email, "a long password")
     page = new_page()
     page.goto("/files/a%20b/c")
     page.get_by_label("Email").fill(user.email)

@@ -36,7 +36,7 @@ def test_signing_out_ends_the_session_itself(form):
 
 def test_guessing_is_limited(api, stranger, tenant):
     with new_user(api, tenant) as user:
-        users.set_password(tenant.server.pool, user.email, "a long password")
+        users.set_password(tenant.server.pool, tenant.id, user.email, "a long password")
     for _ in range(rates.GUESSES):
         assert stranger.submit("/sign-in", email=user.email, password="guess").status_code == 403
     answer = stranger.submit("/sign-in", email=user.email, password="a long password")

@@ -24,7 +24,7 @@ PASSWORD = "correct horse"
 @pytest.fixture
 def email(tenant):
     user, _ = users.add(tenant.server.pool, tenant.id, f"{uuid.uuid4()}@example.org", Role.MEMBER)
-    users.set_password(tenant.server.pool, user.email, PASSWORD)
+    users.set_password(tenant.server.pool, tenant.id, user.email, PASSWORD)
     return user.email
 
 
@@ -55,7 +55,7 @@ def test_a_session_ends_with_whatever_it_rests_on(two, tenant, email):
 
     for end in (
         lambda secret: sessions.sign_out(second, secret),
-        lambda _: users.set_password(pool, email, PASSWORD),
+        lambda _: users.set_password(pool, tenant.id, email, PASSWORD),
         readmit,
     ):
         secret = sessions.sign_in(first, email.upper(), PASSWORD, "here")
@@ -70,14 +70,21 @@ def test_a_session_ends_with_whatever_it_rests_on(two, tenant, email):
     assert len(audit.entries(pool, tenant.caller, action="sign-in").items) == 4
 
 
-def test_a_user_of_several_tenants_names_one(server, email, other_tenant):
+def test_a_password_opens_only_its_own_organisation(server, tenant, email, other_tenant):
+    def opened(*given):
+        return sessions.authenticate(server, sessions.sign_in(server, email, *given)).tenant
+
     assert (
         refusal(sessions.sign_in, server, email, PASSWORD, "", other_tenant.name) is Unauthenticated
     )
     users.add(server.pool, other_tenant.id, email, Role.GUEST)
-    assert refusal(sessions.sign_in, server, email, PASSWORD, "") is Invalid
-    secret = sessions.sign_in(server, email, PASSWORD, "", other_tenant.name)
-    assert sessions.authenticate(server, secret).tenant == other_tenant.id
+    assert refusal(opened, PASSWORD, "", other_tenant.name) is Unauthenticated
+    users.set_password(server.pool, other_tenant.id, email, "another password")
+    assert (opened(PASSWORD, ""), opened("another password", "")) == (tenant.id, other_tenant.id)
+    assert refusal(opened, "another password", "", tenant.name) is Unauthenticated
+    users.set_password(server.pool, other_tenant.id, email, PASSWORD)
+    assert refusal(opened, PASSWORD, "") is Invalid
+    assert opened(PASSWORD, "", other_tenant.name) == other_tenant.id
 
 
 def test_guesses_at_once_are_limited_like_guesses_in_turn(two, tenant, email, monkeypatch):

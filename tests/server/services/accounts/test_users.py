@@ -76,11 +76,12 @@ def test_the_last_owner_stays(tenant):
 
 def test_passwords_are_argon2(tenant):
     pool, email = tenant.server.pool, tenant.caller.email
-    users.set_password(pool, email, "correct hörse")
+    users.set_password(pool, tenant.id, email, "correct hörse")
     with tenant.session() as session:
-        stored = session.one("SELECT password_hash FROM account WHERE email = ?", email)
+        stored = session.one("SELECT password_hash FROM membership")
     assert stored[0].startswith("$argon2id$")
-    assert users.check_password(pool, email, "correct hörse") == tenant.caller.account
+    opened = users.check_password(pool, [tenant.id], email, "correct hörse")
+    assert opened == {tenant.id: tenant.caller.account}
     for wrong in (email, "correct horse"), ("nobody@example.org", "correct hörse"):
         with pytest.raises(Unauthenticated):
-            users.check_password(pool, *wrong)
+            users.check_password(pool, [tenant.id], *wrong)

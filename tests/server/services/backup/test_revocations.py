@@ -98,7 +98,7 @@ def test_recover_brings_back_nothing_that_was_revoked(
     rest.put("file", b"data")
     email, token = new_member(tenant)
     new_member(other_tenant, email=email)
-    users.set_password(server.pool, email, "the old password")
+    users.set_password(server.pool, tenant.id, email, "the old password")
     users.remove(server.pool, other_tenant.id, email)
     links = [share(rest.http, "file", link=True) for _ in range(20)]
     for each in tenant, other_tenant:
@@ -116,7 +116,7 @@ def test_recover_brings_back_nothing_that_was_revoked(
             recovery.recover(new, each.id)
         with new.pool.session(tenant.id) as session:
             assert session.query("SELECT count(*), count(revoked) FROM share") == [(20, 20)]
-        assert users.check_password(new.pool, email, PASSWORD)
+        assert users.check_password(new.pool, [tenant.id], email, PASSWORD)
         with pytest.raises(Unauthenticated):
             tokens.authenticate(new.pool, token)
 
@@ -129,16 +129,17 @@ def test_a_removed_users_password_does_not_come_back_with_the_address(server, te
             return False
 
     email, _ = new_member(tenant)
-    users.set_password(server.pool, email, PASSWORD)
+    users.set_password(server.pool, tenant.id, email, PASSWORD)
     users.remove(server.pool, tenant.id, email)
     for each in tenant, other_tenant:
         new_member(each, email=email)
     assert (opens(tenant), opens(other_tenant)) == (False, False)
-    users.set_password(server.pool, email, PASSWORD)
+    for each in tenant, other_tenant:
+        users.set_password(server.pool, each.id, email, PASSWORD)
     users.remove(server.pool, tenant.id, email)
     new_member(tenant, email=email)
     assert (opens(tenant), opens(other_tenant)) == (False, True)
-    users.set_password(server.pool, email, PASSWORD)
+    users.set_password(server.pool, tenant.id, email, PASSWORD)
     assert opens(tenant)
 
 
