@@ -12,6 +12,7 @@ from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
+from bvfs.protocol import wire
 from bvfs.replica.create import join
 from bvfs.replica.rounds import Rounds
 from tests.mounts import Mount
@@ -39,6 +40,8 @@ class Network(httpx.BaseTransport):
             raise httpx.ConnectError("the network is down")
         if request.method == "PUT":
             self.uploaded += len(request.content)
+        elif request.url.path.endswith(wire.PUSH.path):
+            self.uploaded += sum(map(len, wire.read(wire.Push, request.content).chunks))
         if fault:
             self._real.handle_request(request).read()
         if fault == "lose the reply":

@@ -99,6 +99,10 @@ def small_tables(rows: Rows) -> list[Batch]:
     ]
 
 
+def is_small(batch: Batch) -> bool:
+    return TABLES[batch.table].kind is TableKind.SMALL
+
+
 def stubs(rows: Rows, versions: list[tuple[bytes, int]], upto: int) -> list[Batch]:
     """The rows that erasing these versions has rewritten, for a copy that had them before."""
     sql = f"""SELECT {VERSION_COLUMNS} FROM version

@@ -22,7 +22,7 @@ from bvfs.model import operations
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
-from bvfs.model.limits import GIB, MIB
+from bvfs.model.limits import GIB, KIB, MIB
 from bvfs.model.operations import Operation
 from bvfs.model.packing import from_bytes
 from bvfs.model.records import Location
@@ -37,6 +37,8 @@ IMPORT_BYTES = 16 * GIB
 PACK_BYTES = 128 * MIB
 HASHES = 10_000  # In one list of chunks or pages.
 PUSH_OPERATIONS = 2_000
+CARRIED_BYTES = 64 * KIB  # Of the chunks inside one push.
+CARRIED_CHUNKS = 256
 PULL_CHANGES = 10_000
 PULL_BYTES = 8 * MIB  # Of a page's rows, unless one change alone has more.
 WAIT_SECONDS = 30
@@ -173,6 +175,8 @@ class Push(NamedTuple):
     ages: tuple[int, ...] = ()  # How long ago each operation was made, whatever its clock showed.
     # Each lease's token, with the ids of the operations that were made under it.
     leases: tuple[tuple[bytes, tuple[int, ...]], ...] = ()
+    chunks: tuple[bytes, ...] = ()  # Their bytes, in place of an upload. May answer EDQUOT.
+    pull: "Pull | None" = None  # To be answered after the push.
 
 
 class Outcome(NamedTuple):
@@ -187,6 +191,7 @@ class Pushed(NamedTuple):
     aliases: tuple[tuple[NodeId, NodeId], ...]  # The device's node, and the one that stands for it.
     places: tuple[tuple[tuple[NodeId, bytes], tuple[NodeId, bytes]], ...]  # Likewise for names.
     receipt: bytes = b""
+    page: "Pulled | None" = None
 
 
 class Pull(NamedTuple):
@@ -200,6 +205,7 @@ class Pull(NamedTuple):
     key: bytes = b""
     receipt: bytes = b""
     resume: bytes = b""  # That of the page before.
+    small: bytes = b""  # That of an earlier page, whose snapshots and forks the device has kept.
 
 
 class Terms(NamedTuple):
@@ -216,8 +222,9 @@ class Pulled(NamedTuple):
     head: int
     batches: tuple[Batch, ...]
     terms: Terms = Terms()
-    receipt: bytes = b""  # None comes after a wait, or with no news.
+    receipt: bytes = b""  # None comes with no news.
     resume: bytes = b""  # If the page ends within a seq. Then `seq` has not moved.
+    small: bytes = b""  # Names the snapshots and forks. They are left out if the pull named them.
 
 
 class Configure(NamedTuple):

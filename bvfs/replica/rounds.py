@@ -18,7 +18,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.units import SECOND
 from bvfs.protocol import wire
 from bvfs.replica.greeting import Greeting
-from bvfs.replica.peer import Peer
+from bvfs.replica.peer import HeardPage, Peer
 from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push.outbox import Outbox
 from bvfs.replica.push.pusher import Pusher
@@ -57,6 +57,7 @@ class Rounds:
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
         self._greeting, self._greeted = Greeting(parts, peer), False
         self._has_news = True
+        self._heard: HeardPage | None = None  # What the long poll brought.
         self._ended = trio.lowlevel.ParkingLot()
 
     async def run(self) -> None:
@@ -72,7 +73,12 @@ class Rounds:
             )
 
     async def _push_behind(self) -> None:
-        await self._pusher.push(self._ripe(), self._give_way)
+        """Only this round may use the long poll's page. A command needs a fresh one."""
+        self._peer.heard, self._heard = self._heard, None
+        await self._pusher.push(self._ripe(), self._give_way, pull=self._pull_request)
+
+    def _pull_request(self) -> wire.Pull:
+        return self._puller.request(self._peer.state.cursor, 0)
 
     async def _give_way(self, sent: int) -> None:
         """A push shares the loop with the mount, so a long one pauses while programs use that."""
@@ -96,7 +102,7 @@ class Rounds:
             if self.unpark and provisional.has_parked(self._rows):
                 await self._puller.pull(unpark=True)
             self.unpark = False
-            await self._pusher.push(self._rows.head())
+            await self._pusher.push(self._rows.head(), pull=self._pull_request)
 
         await self._wait_for(push)
 
@@ -110,14 +116,17 @@ class Rounds:
         await self._link.outcome(Transfer(self._parts.nursery, partial(self._round, push)))
 
     async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
-        async with self._lock:
-            try:
-                await self._try_twice(push)
-            except StoreUnavailable as error:  # A probe that gets through must not hide it.
-                self._ledger.health.faults[Work.SYNCING] = error
-                raise
-            self._ledger.health.clear(Work.SYNCING)
-            await self._after_round()
+        try:
+            async with self._lock:
+                try:
+                    await self._try_twice(push)
+                except StoreUnavailable as error:  # A probe that gets through must not hide it.
+                    self._ledger.health.faults[Work.SYNCING] = error
+                    raise
+                self._ledger.health.clear(Work.SYNCING)
+                await self._after_round()
+        finally:
+            self._ended.unpark_all()
 
     async def _try_twice(self, push: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -139,7 +148,8 @@ class Rounds:
         except BaseException:
             self._greeted, self._has_news = False, True
             raise
-        self._ended.unpark_all()
+        finally:
+            self._peer.heard = None
 
     def _ripe(self) -> int:
         """The seq before the first new file that should not yet be seen, since it is empty."""
@@ -168,15 +178,16 @@ class Rounds:
         return self._has_news or self._outbox.has_grown or self._ripe() > self._peer.state.sent
 
     async def listen(self) -> None:
-        """A long poll, only as a wake-up. Whatever it misses, the next round's pull brings."""
+        """A long poll. Its page serves the next round, unless another round has overtaken it."""
         while True:
-            if self._has_news or self._lock.locked():
+            while self._has_news or self._lock.locked():
                 await self._ended.park()
-            cursor, page = self._peer.state.cursor, None
+            request, heard = self._puller.request(self._peer.state.cursor, _LISTEN_SECONDS), None
             with suppress(BvfsError):  # The round meets the same fault, and reports it.
-                request = self._puller.request(cursor, _LISTEN_SECONDS)
-                page = await self._peer.call(wire.PULL, request)
-            heard = self._puller.terms.heard
-            if page is None or page.head > self._peer.state.cursor or page.terms != heard:
-                self._has_news = True
+                heard = await self._peer.listen(request)
+            while self._lock.locked():  # The news may be that round's own push.
+                await self._ended.park()
+            cursor, terms = self._peer.state.cursor, self._puller.terms.heard
+            if heard is None or heard.page.head > cursor or heard.page.terms != terms:
+                self._heard, self._has_news = heard, True
                 self._ledger.wake()

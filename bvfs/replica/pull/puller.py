@@ -55,7 +55,6 @@ class Puller:
         while True:
             request = self.request(pages.seq, 0)._replace(resume=resume)
             page = await self._peer.call(wire.PULL, request)
-            wire.require_known(page.batches)
             pages.add(page.seq, page.batches)
             if page.seq == page.head < state.reach:
                 raise BvfsError(errno.ESTALE, "The server has lost changes that it acknowledged")

@@ -3,6 +3,7 @@
 import errno
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -39,11 +40,23 @@ _GONE = BvfsError(
 _BATCH_BYTES = wire.BODY_BYTES // 8
 _FEWEST = 16
 _UNJOURNALED = 0  # The id of an operation that only the server applies.
+_Copies = dict[ChunkId, list[Location]]
 
 
 class Supplied(NamedTuple):
     pages: tuple[bytes, ...]  # These go with the push.
     lacking: dict[ChunkId, BvfsError]  # What the server will not get, and why.
+    chunks: tuple[bytes, ...] = ()  # These go with the push too.
+
+
+def _parks(error: BvfsError) -> bool:
+    return not isinstance(error, StoreError) and error.errno in _PARKING
+
+
+def _can_be_carried(copies: _Copies) -> bool:
+    if len(copies) > wire.CARRIED_CHUNKS or not all(copies.values()):
+        return False
+    return sum(found[0].size for found in copies.values()) <= wire.CARRIED_BYTES
 
 
 class ChunkSupplier:
@@ -53,11 +66,22 @@ class ChunkSupplier:
         self._client, self._link, self._packs = peer.client, peer.link, packs
         self._reader, self._space = parts.reader, parts.ledger.space
 
-    async def supply(self, contents: list[Content], rewritten: list[Content]) -> Supplied:
-        """`rewritten` are the server's own versions, whose bytes may have been written again."""
+    async def supply(
+        self, contents: list[Content], rewritten: list[Content], *, carry: bool
+    ) -> Supplied:
+        """`rewritten` are the server's own versions, whose bytes may have been written again.
+
+        With `carry`, a few bytes are left for the push to take along.
+        """
+        if carry and (fresh := self._all_fresh(contents, rewritten)) is not None:
+            with suppress(NotHeld):
+                return Supplied((), {}, await self._read(fresh))
         missing, pages = await self._missing(contents)
         missing += await self._unreadable(contents + rewritten, set(missing))
         copies = {chunk: self._reader.locate(chunk) for chunk in missing}
+        if carry and _can_be_carried(copies):
+            with suppress(NotHeld):
+                return Supplied(pages, {}, await self._read(copies))
         lacking = {chunk: _GONE for chunk, found in copies.items() if not found}
         sizes = {chunk: found[0].size for chunk, found in copies.items() if found}
         # Only sending frees the outbox, so on a full disk it must take no room.
@@ -71,6 +95,25 @@ class ChunkSupplier:
             if transfer.error:
                 raise transfer.error
         return Supplied(pages, lacking)
+
+    def _all_fresh(self, contents: list[Content], rewritten: list[Content]) -> _Copies | None:
+        """Their chunks, if those are few and were all written here: asking would save little."""
+        copies: _Copies = {}
+        for content in contents + rewritten:
+            if content.allocated > wire.CARRIED_BYTES or (root := parse(content.manifest)).level:
+                return None
+            copies.update((name, self._reader.locate(name)) for name, _, _ in root.runs if name)
+            if not _can_be_carried(copies):
+                return None
+        in_outbox = cache(self._packs.size_in_outbox)
+        are_fresh = all(any(in_outbox(copy.pack) for copy in found) for found in copies.values())
+        return copies if are_fresh else None
+
+    async def _read(self, copies: _Copies) -> tuple[bytes, ...]:
+        def read() -> tuple[bytes, ...]:
+            return tuple(bytes(self._packs.fetch_held(*each)) for each in copies.items())
+
+        return await trio.to_thread.run_sync(read) if copies else ()
 
     async def _missing(self, contents: list[Content]) -> tuple[list[ChunkId], tuple[bytes, ...]]:
         """Only pages that the server lacks are opened, so a small edit asks about little."""
@@ -128,7 +171,7 @@ class ChunkSupplier:
                         partial(uploads.upload, self._client, folder, packs.coding, held(group))
                     )
                 except BvfsError as error:
-                    if isinstance(error, StoreError) or error.errno not in _PARKING:
+                    if not _parks(error):
                         raise
                     refusal = error
             if refusal:
@@ -148,10 +191,17 @@ class Pusher:
         await self._send([])
 
     async def push(
-        self, upto: int, after_batch: Callable[[int], Awaitable[None]] | None = None
+        self,
+        upto: int,
+        after_batch: Callable[[int], Awaitable[None]] | None = None,
+        *,
+        pull: Callable[[], wire.Pull] | None = None,
     ) -> None:
-        """Return once each change up to this seq is acknowledged or parked."""
-        peer, most = self._peer, wire.PUSH_OPERATIONS
+        """Return once each change up to this seq is acknowledged or parked.
+
+        The last batch also asks for the page that `pull` names, which the peer then keeps.
+        """
+        peer, most, carry = self._peer, wire.PUSH_OPERATIONS, True
         if peer.state.sent >= upto:
             return
         parked, parking = provisional.parked(self._rows), Parking()
@@ -163,7 +213,7 @@ class Pusher:
             last = min(upto, peer.state.sent + most)
             batch, last = self._next_batch(last, parked, parking)
             supplied = await self._supplier.supply(
-                [e.content for e in batch if e.content], self._rewritten(batch)
+                [e.content for e in batch if e.content], self._rewritten(batch), carry=carry
             )
             if supplied.lacking:
                 batch = self._without_lacking(batch, supplied.lacking, parking)
@@ -175,7 +225,14 @@ class Pusher:
             batch, aliases = queue.folded(batch), peer.state.aliases()
             followed = [(each, aliases.follow(each.intent)) for each in batch]
             sent = [wire.Sent(e.seq, encode(i.operation), *i[1:], e.by) for e, i in followed]
-            outcomes = await self._send(sent, supplied.pages, batch)
+            asked = pull() if pull and last == upto else None
+            try:
+                outcomes = await self._send(sent, supplied, batch, asked)
+            except BvfsError as error:
+                if not (supplied.chunks and _parks(error)):
+                    raise
+                carry = False  # An upload tells which changes to park, and lets the others through.
+                continue
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
                     parking.add(each, BvfsError(*outcome.refusal))
@@ -228,13 +285,18 @@ class Pusher:
     async def _send(
         self,
         operations: list[wire.Sent],
-        pages: tuple[bytes, ...] = (),
+        supplied: Supplied | None = None,
         batch: list[Pending] | None = None,
+        pull: wire.Pull | None = None,
     ) -> tuple[wire.Outcome, ...]:
         # The ids must outlive a crash, and so must the last reply, which this push confirms.
         await self._commits.commit()
         peer, state = self._peer, self._peer.state
-        push = wire.Push(peer.device, state.epoch, state.pushes + 1, tuple(operations), pages)
+        push = wire.Push(
+            peer.device, state.epoch, state.pushes + 1, tuple(operations), (), pull=pull
+        )
+        if supplied:
+            push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
             push = push._replace(ages=ages)

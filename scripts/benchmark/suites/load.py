@@ -26,7 +26,6 @@ from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Make, encode
 from bvfs.model.records import Content
 from bvfs.protocol import wire
-from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs_server.db.pool import Pool
 from bvfs_server.dev.processes import free_port, start_api
@@ -43,50 +42,53 @@ _LONE_SAVES = 21
 class Device:
     """It speaks as a mount does, but keeps no catalog, so that the server gets the processor."""
 
-    def __init__(self, client: ServerClient, scratch: Path) -> None:
-        self._client, self._scratch, self._id = client, scratch, new_id()
+    def __init__(self, client: ServerClient) -> None:
+        self._client, self._id = client, new_id()
         hello = wire.Hello(wire.FORMAT, self._id, "load", b"/", 0)
         self._epoch, self._cursor = client.call(wire.HELLO, hello).epoch, 0
         self.acknowledged: set[NodeId] = set()
         self.seen: set[NodeId] = set()
         self._number = 0
-        self.pushes: list[float] = []
+        self._receipt = self._small = b""
         self.saves: list[float] = []
         self.retries = 0
 
     def work(self, seconds: float) -> None:
         """It saves at least once. The times of earlier work are dropped."""
         end = time.perf_counter() + seconds
-        self.pushes, self.saves = [], []
+        self.saves = []
         while not self.saves or time.perf_counter() < end:
             self.save()
-            self.pull()
 
     def save(self) -> None:
+        """The push carries the bytes, and its reply the first page of the pull."""
         began, data = time.perf_counter(), os.urandom(_FILE_BYTES)
-        chunks = {CODING.digest(data): data}
-        self._retried(partial(uploads.negotiate, self._client, list(chunks)))
-        self._retried(partial(uploads.upload, self._client, self._scratch, CODING, chunks.items()))
-        made, self._number = _new_file(*chunks), self._number + 1
+        made, self._number = _new_file(CODING.digest(data)), self._number + 1
         sent = wire.Sent(1, encode(made), None, None, False, None)
-        push = wire.Push(self._id, self._epoch, self._number, (sent,), ())
-        uploaded = time.perf_counter()
-        last = self._retried(partial(self._client.call, wire.PUSH, push)).outcomes[-1]
-        if last.refusal:
-            raise Failed(f"A save was refused: {last.refusal.cause}")
-        self.pushes.append(time.perf_counter() - uploaded)
+        push = wire.Push(self._id, self._epoch, self._number, (sent,), (), chunks=(data,))
+        push = push._replace(receipt=self._receipt, pull=self._next_pull())
+        pushed = self._retried(partial(self._client.call, wire.PUSH, push))
+        if refusal := pushed.outcomes[-1].refusal:
+            raise Failed(f"A save was refused: {refusal.cause}")
         self.saves.append(time.perf_counter() - began)
         self.acknowledged.add(made.node)
+        self.pull(pushed.page)
 
-    def pull(self) -> None:
-        head = None
-        while self._cursor != head:
-            pull = wire.Pull(self._id, self._epoch, self._cursor, self._cursor, 0)
-            page = self._retried(partial(self._client.call, wire.PULL, pull))
-            self._cursor, head, batches = page.seq, page.head, page.batches
-            for table, columns, rows in batches:
+    def pull(self, page: wire.Pulled | None = None) -> None:
+        while True:
+            page = page or self._retried(partial(self._client.call, wire.PULL, self._next_pull()))
+            self._cursor, self._small = page.seq, page.small
+            self._receipt = page.receipt or self._receipt
+            for table, columns, rows in page.batches:
                 if table == "version":
                     self.seen.update(row[columns.index("node")] for row in rows)
+            if page.seq == page.head:
+                return
+            page = None
+
+    def _next_pull(self) -> wire.Pull:
+        pull = wire.Pull(self._id, self._epoch, self._cursor, self._cursor, 0)
+        return pull._replace(receipt=self._receipt, small=self._small)
 
     def _retried(self, request: Callable[[], T]) -> T:
         for _ in range(_TRIES - 1):
@@ -115,18 +117,13 @@ def _load(teams: list[list[Device]], seconds: float) -> list[Figure]:
         elapsed = time.perf_counter() - began
         list(threads.map(Device.pull, devices))
     lost = {node for team in teams for a in team for b in team for node in a.acknowledged - b.seen}
-    pushes = [each for device in devices for each in device.pushes]
     saves = [each for device in devices for each in device.saves]
-    figures = [
+    slowest = quantiles(saves, n=100, method="inclusive")[-1]
+    return [
         Figure(f"Commits, by {len(devices)} devices of {len(teams)} tenants", len(saves), ""),
         Figure("Commits a second", len(saves) / elapsed, "/s"),
-    ]
-    for what, times in ("A push", pushes), ("A whole save, with its upload", saves):
-        slowest = quantiles(times, n=100, method="inclusive")[-1]
-        figures.append(Figure(f"{what} (median)", median(times), "s"))
-        figures.append(Figure(f"{what} (99th percentile)", slowest, "s"))
-    return [
-        *figures,
+        Figure("A whole save, with its upload (median)", median(saves), "s"),
+        Figure("A whole save, with its upload (99th percentile)", slowest, "s"),
         Figure("Requests that had to be repeated", sum(each.retries for each in devices), ""),
         Figure("Acknowledged changes that a device lacks", len(lost), "", ("at most", 0)),
     ]
@@ -136,11 +133,8 @@ def _alone(device: Device) -> list[Figure]:
     """Under the load, a save's time is mostly its wait behind all the others."""
     for _ in range(_LONE_SAVES):
         device.save()
-    times = ("A push", device.pushes), ("A whole save", device.saves)
-    return [
-        Figure(f"{what}, with no other device at work (median)", median(each[-_LONE_SAVES:]), "s")
-        for what, each in times
-    ]
+    took = median(device.saves[-_LONE_SAVES:])
+    return [Figure("A whole save, with no other device at work (median)", took, "s")]
 
 
 @click.command(params=[JSON_OPTION])
@@ -157,7 +151,7 @@ def command(count: int, devices: int, seconds: int, json_file: Path | None) -> N
             _, token = tenants.create(pool, f"load{number}", "owner@example.org")
             urls = server.url, f"http://127.0.0.1:{port}"
             clients = [stack.enter_context(closing(ServerClient(url, token))) for url in urls]
-            teams.append([Device(clients[each % 2], work) for each in range(devices)])
+            teams.append([Device(clients[each % 2]) for each in range(devices)])
         progress(f"Saving for {seconds} s")
         figures = _load(teams, seconds)
         figures += _alone(teams[0][0])

@@ -14,6 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bvfs_server.api import downloads, failures, links, monitoring, objects, sync, web
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.context import origin_of
+from bvfs_server.api.polls import Polls
 from bvfs_server.api.rest import (
     accounts,
     activities,
@@ -75,6 +76,7 @@ def create_app(server: Server) -> FastAPI:
     )
     app.state.server, app.state.changes = server, changes
     app.state.leases = leases
+    app.state.polls = Polls(server, changes)
     failures.install(app)
     app.add_middleware(BodyLimit)
     app.add_middleware(monitoring.Measuring)

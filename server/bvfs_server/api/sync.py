@@ -17,12 +17,13 @@ from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.leases import granting
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync import importing, journal, storage
+from bvfs_server.services.sync import importing, journal, pulls, storage
 from bvfs_server.services.upkeep import keeper
 
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")
 _BINARY = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
+_FEW_ROWS = 100  # Packing these takes less time than going to a thread.
 
 router = APIRouter(tags=["replicas"])
 
@@ -70,16 +71,20 @@ async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Resp
 
 
 async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
-    asked = wire.read(wire.Pull, await request.body())
-    pulled, terms = None, None
-    async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
-        # Its cursor may be behind that of a later pull.
-        if pulled is not None and await request.is_disconnected():
-            break
-        pulled = await run_in_threadpool(journal.pull, server, caller, asked)
-        terms = terms or pulled.terms
-        if pulled.head > asked.after or pulled.terms != terms:
-            break
+    pulls.require_wait(asked := wire.read(wire.Pull, await request.body()))
+    if asked.wait and not caller.is_guest:
+        pulled = await request.app.state.polls.wait(caller, asked)
+    else:
+        pulled = None
+        async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
+            # Its cursor may be behind that of a later pull.
+            if pulled is not None and await request.is_disconnected():
+                break
+            pulled = await run_in_threadpool(pulls.pull, server, caller, asked)
+            if pulled.head > asked.after:
+                break
+    if sum(len(batch.rows) for batch in pulled.batches) <= _FEW_ROWS:
+        return _Packed(pulled)
     return await run_in_threadpool(_Packed, pulled)
 
 

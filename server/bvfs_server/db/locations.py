@@ -40,7 +40,7 @@ def sound_chunks(session: DbSession, chunks: Collection[ChunkId]) -> set[ChunkId
     """Those that need not be stored again."""
     sql = """SELECT id FROM chunk c WHERE id = ANY(?)
         AND NOT EXISTS (SELECT 1 FROM quarantine q WHERE q.chunk = c.id AND q.pack = c.pack)"""
-    return {row[0] for row in session.query(sql, list(chunks))}
+    return {row[0] for row in session.query(sql, list(chunks))} if chunks else set()
 
 
 def promise(session: DbSession, chunks: Collection[ChunkId]) -> None:

@@ -19,7 +19,7 @@ from bvfs_server.errors import Unavailable
 log = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 0.5
-_POLL_SECONDS = 5  # What a lost wake-up costs.
+POLL_SECONDS = 5  # What a lost wake-up costs.
 
 _Link = psycopg.AsyncConnection[tuple[object, ...]]
 _Wake = Callable[[UUID], object]
@@ -60,19 +60,22 @@ class ChangeWaiters:
 
     def __init__(self) -> None:
         self._events: WeakValueDictionary[UUID, asyncio.Event] = WeakValueDictionary()
-        self._is_closed = False
+        self.is_closed = False
+
+    def next_change(self, tenant: UUID) -> asyncio.Event:
+        return self._events.setdefault(tenant, asyncio.Event())
 
     async def rounds(self, tenant: UUID, seconds: float) -> AsyncIterator[None]:
         """One at once, and then one whenever the tenant may have changed, for so long."""
         deadline = time.monotonic() + seconds
         while True:
             # Taken before the caller looks, so that no change falls between looking and waiting.
-            change = self._events.setdefault(tenant, asyncio.Event())
+            change = self.next_change(tenant)
             yield
-            if self._is_closed or (left := deadline - time.monotonic()) <= 0:
+            if self.is_closed or (left := deadline - time.monotonic()) <= 0:
                 return
             with suppress(TimeoutError):
-                await asyncio.wait_for(change.wait(), min(left, _POLL_SECONDS))
+                await asyncio.wait_for(change.wait(), min(left, POLL_SECONDS))
 
     def wake(self, tenant: UUID) -> None:
         if event := self._events.pop(tenant, None):
@@ -80,6 +83,6 @@ class ChangeWaiters:
 
     def close(self) -> None:
         """End every wait, so that the server can answer those requests before it stops."""
-        self._is_closed = True
+        self.is_closed = True
         for tenant in list(self._events):
             self.wake(tenant)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 from uuid import UUID
 
@@ -20,13 +20,22 @@ from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
 
 ABSENCE = 30 * DAY  # After this long, nothing more is kept for a device's sake.
+MEMBERS = b""  # As the viewer of a receipt.
 
 
 class Device(NamedTuple):
     name: str
     pushes: int
-    reply: bytes | None
     key: bytes
+    account: UUID
+    revoked: int | None
+    cursor: int
+    holds: int
+    seen: int
+
+    def has_noted(self, cursor: int, holds: int) -> bool:
+        """A device that only waits costs a write a minute."""
+        return (self.cursor, self.holds) == (cursor, holds) and self.seen >= time.time_ns() - MINUTE
 
 
 class Listed(NamedTuple):
@@ -50,24 +59,37 @@ def register(session: DbSession, caller: Caller, device: bytes, name: str) -> De
     return require(session, caller, device)
 
 
+def find(session: DbSession, ids: Iterable[bytes]) -> dict[bytes, Device]:
+    """Unknown ones are left out."""
+    sql = f"SELECT id, {', '.join(Device._fields)} FROM device WHERE id = ANY(?)"
+    return {row[0]: Device(*row[1:]) for row in session.query(sql, list(ids))}
+
+
 def require(session: DbSession, caller: Caller, device: bytes) -> Device:
-    sql = "SELECT account, revoked, name, pushes, reply, key FROM device WHERE id = ?"
-    if not (row := session.one(sql, device)):
+    return _callers(find(session, [device]).get(device), caller)
+
+
+def _callers(found: Device | None, caller: Caller) -> Device:
+    if found is None:
         raise NotFound("such device", "Mount again")
-    account, revoked, *rest = row
-    if account != caller.account:
+    if found.account != caller.account:
         raise Forbidden("The device is another user's", "Use their token, or a new --vault")
-    if revoked is not None:
+    if found.revoked is not None:
         raise Forbidden("The device was revoked", "Mount again, with a new --vault")
-    return Device(*rest)
+    return found
 
 
 def require_key(session: DbSession, caller: Caller, device: bytes, key: bytes) -> Device:
     """For a push or a pull."""
-    is_lost = key and not session.one("SELECT 1 FROM device WHERE id = ?", device)
-    if is_lost or (found := require(session, caller, device)).key != key:
+    return keyed(find(session, [device]).get(device), caller, key)
+
+
+def keyed(found: Device | None, caller: Caller, key: bytes) -> Device:
+    """`require_key`, for what `find` gave."""
+    is_lost = key and found is None
+    if is_lost or (device := _callers(found, caller)).key != key:
         raise OutOfStep("The device has not greeted the server, or a copy of it has since")
-    return found
+    return device
 
 
 def is_copy(session: DbSession, caller: Caller, hello: wire.Hello) -> bool:
@@ -106,12 +128,15 @@ def note_push(session: DbSession, device: bytes, number: int, reply: bytes) -> N
     session.query(sql, number, reply, time.time_ns(), device)
 
 
-def note_pull(session: DbSession, device: bytes, cursor: int, holds: int) -> None:
-    """A device that only waits costs a write a minute."""
-    sql = """UPDATE device SET cursor = ?1, holds = ?2, seen = ?3
-        WHERE id = ?4 AND (cursor <> ?1 OR holds <> ?2 OR seen < ?5)"""
-    now = time.time_ns()
-    session.query(sql, cursor, holds, now, device, now - MINUTE)
+def last_reply(session: DbSession, device: bytes) -> bytes | None:
+    [(reply,)] = session.query("SELECT reply FROM device WHERE id = ?", device)
+    return reply and bytes(reply)
+
+
+def note_pulls(session: DbSession, reached: dict[bytes, tuple[int, int]]) -> None:
+    """Each device's cursor and hold. They go in order, so that two such calls cannot deadlock."""
+    sql, now = "UPDATE device SET cursor = ?, holds = ?, seen = ? WHERE id = ?", time.time_ns()
+    session.executemany(sql, [(*reached[device], now, device) for device in sorted(reached)])
 
 
 def _absent_since(session: DbSession) -> int:
@@ -181,7 +206,7 @@ def forget_views(session: DbSession) -> None:
 
 def viewer_of(caller: Caller, device: bytes) -> bytes:
     """Members share the tree's receipts. Those would tell a guest of work outside its shares."""
-    return device if caller.is_guest else b""
+    return device if caller.is_guest else MEMBERS
 
 
 def issue_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
@@ -195,12 +220,12 @@ def issue_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
     return receipt
 
 
-def receipt_for(session: DbSession, viewer: bytes, seq: int) -> bytes:
-    """For the viewer's history up to this seq."""
+def find_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
+    """For the viewer's history up to this seq. It is empty if there is none yet."""
     sql = """SELECT id FROM receipt
         WHERE viewer = ? AND seq = ? AND epoch = (SELECT epoch FROM head) LIMIT 1"""
     found = session.one(sql, viewer, seq)
-    return bytes(found[0]) if found else issue_receipt(session, viewer, seq)
+    return bytes(found[0]) if found else b""
 
 
 def known_receipts(session: DbSession, receipts: Iterable[bytes]) -> tuple[bytes, ...]:
@@ -209,5 +234,9 @@ def known_receipts(session: DbSession, receipts: Iterable[bytes]) -> tuple[bytes
 
 
 def require_receipt(session: DbSession, receipt: bytes) -> None:
-    if receipt and not known_receipts(session, [receipt]):
+    require_known(receipt, known_receipts(session, [receipt]))
+
+
+def require_known(receipt: bytes, known: Collection[bytes]) -> None:
+    if receipt and receipt not in known:
         raise OutOfStep("The server has lost changes that this mount has seen")

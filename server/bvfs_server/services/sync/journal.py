@@ -1,4 +1,4 @@
-"""What a replica calls: hello, push and pull."""
+"""What a replica calls: hello and push."""
 
 import errno
 import time
@@ -15,9 +15,8 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import answers, wire
-from bvfs_server.db.writing import TenantHead, Write, head_of, writing
-from bvfs_server.errors import Forbidden, Invalid, OutOfStep, require_at_most
-from bvfs_server.services import tenant_config
+from bvfs_server.db.writing import Write, head_of, writing
+from bvfs_server.errors import OutOfStep, require_at_most
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.attribution import ActivityClaims
@@ -27,6 +26,7 @@ from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
 from bvfs_server.services.guests.guest_pushes import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
+from bvfs_server.services.sync import carried, pulls
 from bvfs_server.services.upkeep import recovery
 
 
@@ -41,7 +41,7 @@ def require_format(asked: wire.AnyHello) -> None:
 
 
 def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
-    _require_something(caller)
+    pulls.require_something(caller)
     require_at_most(PATH_BYTES, len(asked.path), "bytes in the path")
     require_at_most(wire.HASHES, len(asked.receipts), "receipts")
     require_at_most(wire.KEYS * 16, sum(map(len, asked.keys)), "bytes in the keys")
@@ -74,11 +74,6 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
     return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
 
 
-def _require_something(caller: Caller) -> None:
-    if caller.is_guest and not caller.grants:
-        raise Forbidden(f"Nothing is shared with {caller.email}", "Ask a member for a share")
-
-
 def _guests_top(rows: Rows, caller: Caller, path: bytes) -> Node | None:
     """A folder in a share, or on the way to one. Links are not followed."""
     top = paths.find(rows, path)
@@ -89,20 +84,32 @@ def _guests_top(rows: Rows, caller: Caller, path: bytes) -> Node | None:
 
 
 def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
-    """The operations, and the reply that a repeat gets, are one transaction."""
-    _require_something(caller)
+    """The page is read once the lock is free again. If that fails, the push is repeated."""
+    reply = _push(server, caller, asked)
+    if asked.pull is None:
+        return reply
+    return reply._replace(page=pulls.pull(server, caller, asked.pull))
+
+
+def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
+    """The chunks' rows, the operations, and the reply that a repeat gets, are one transaction."""
+    pulls.require_something(caller)
     require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
     intents = answers.intents_of(asked)
     times, makers = _times_made(intents, asked.ages), (sent.by for sent in asked.operations)
-    with writing(server.pool, caller.tenant, asked.device) as tx:
-        _require_epoch(tx.found, asked.epoch)
+    with (
+        carried.storing(server, caller, asked.chunks) as chunks,
+        writing(server.pool, caller.tenant, asked.device) as tx,
+    ):
+        pulls.require_epoch(tx.found, asked.epoch)
         devices.require_receipt(tx.session, asked.receipt)
         device = devices.require_key(tx.session, caller, asked.device, asked.key)
         caller = grants.caller_of(tx.session, caller.account)  # The body may have come slowly.
-        if asked.number == device.pushes and device.reply:
-            return wire.read(wire.Pushed, device.reply)
+        if asked.number == device.pushes and (last := devices.last_reply(tx.session, asked.device)):
+            return wire.read(wire.Pushed, last)
         if asked.number != device.pushes + 1:
             raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
+        chunks.record(tx)
         guest = None
         if caller.is_guest:
             guest = GuestContents(tx, asked.pages, caller, server.signing_key)
@@ -136,6 +143,8 @@ def push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             reached = reply.outcomes[-1].seq
             reply = reply._replace(receipt=devices.issue_receipt(tx.session, viewer, reached))
         devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
+        if asked.pull and not caller.is_guest:  # Then the pull has nothing to commit.
+            devices.note_pulls(tx.session, {asked.device: (asked.pull.after, asked.pull.holds)})
     return reply
 
 
@@ -159,37 +168,3 @@ def _trusted(intent: Intent, contents: ContentVerifier) -> Intent:
     if isinstance(op, Make | Save) and op.content is not None:
         return intent._replace(operation=op._replace(content=contents.trusted(op.content)))
     return intent
-
-
-def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
-    """It answers at once. Waiting for a change is the front end's job."""
-    page = _page(server, caller, asked)
-    if asked.wait or (asked.receipt and page.head == asked.after):
-        return page
-    with server.pool.session(caller.tenant) as session:
-        viewer = devices.viewer_of(caller, asked.device)
-        return page._replace(receipt=devices.receipt_for(session, viewer, page.head))
-
-
-def _page(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
-    if not 0 <= asked.wait <= wire.WAIT_SECONDS:
-        raise Invalid(f"A pull waits for 0 to {wire.WAIT_SECONDS} seconds")
-    with server.pool.session(caller.tenant) as session:
-        caller = grants.caller_of(session, caller.account)  # The request may have waited long.
-        _require_something(caller)
-        _require_epoch(head := head_of(session), asked.epoch)
-        devices.require_receipt(session, asked.receipt)
-        devices.require_key(session, caller, asked.device, asked.key)
-        reached = (head.seq, head.seq) if caller.is_guest else (asked.after, asked.holds)
-        devices.note_pull(session, asked.device, *reached)
-    if caller.is_guest:
-        return guest_views.pulled(server, caller, asked)
-    with server.pool.session(caller.tenant, steady=True) as session:
-        page = answers.pulled(Rows(session), asked.after)
-        return page._replace(terms=tenant_config.terms(session, head_of(session)))
-
-
-def _require_epoch(head: TenantHead, epoch: int) -> None:
-    """Before the device is looked for, which the backup may lack until it says hello again."""
-    if epoch != head.epoch:
-        raise OutOfStep("The server was recovered since this mount last heard from it")

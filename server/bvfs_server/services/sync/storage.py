@@ -24,8 +24,9 @@ from bvfs.stores.protocol import MissingObject, ShortObject, StoreError
 from bvfs.stores.s3 import S3Store
 from bvfs.upkeep import check
 from bvfs_server.db import locations, sites
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.sites import HOME, Site
-from bvfs_server.db.writing import head_of, writing
+from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import (
     Forbidden,
     Invalid,
@@ -51,6 +52,15 @@ OBJECTS_PATH = "/v1/objects"
 URL_SECONDS = 3600
 
 Method = Literal["GET", "PUT"]
+
+
+class NewPack(NamedTuple):
+    """One that is verified, announced and stored."""
+
+    id: PackId
+    size: int
+    copies: list[Location]
+    unread: set[ChunkId]  # The tenant's older copies of these could not be read.
 
 
 def staging_key(account: UUID, pack: PackId) -> str:
@@ -172,12 +182,25 @@ def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False
     sound = readable(server, tenant, held)
     if len(sound) == len(names):
         return set(names)
-    with server.pool.session(tenant) as session:  # `gc` deletes a pack that has no row.
-        add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
-        session.query(add, pack, PackState.WRITING.value)
+    with server.pool.session(tenant) as session:
+        announce(session, pack)
     server.store_of(tenant).put(pack_key(pack), data)
-    _record(server, tenant, pack, len(data), list(names.values()), held - sound)
+    with writing(server.pool, tenant) as tx:
+        record(tx, NewPack(pack, len(data), list(names.values()), held - sound))
     return set(names)
+
+
+def keep_guests_pack(server: Server, caller: Caller, data: bytes) -> None:
+    _require_writer(caller)
+    sent = keep_pack(server, caller.tenant, data, as_new=True)
+    with server.pool.session(caller.tenant) as session:
+        guest_chunks.note_sent(session, caller, sent)
+
+
+def announce(session: DbSession, pack: PackId) -> None:
+    """Before it goes to the store, since `gc` deletes a pack that has no row."""
+    add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
+    session.query(add, pack, PackState.WRITING.value)
 
 
 def claimed_chunks(pack: PackId, data: bytes) -> list[Location]:
@@ -222,25 +245,18 @@ def verify_chunks(data: bytes, claimed: list[Location]) -> None:
             raise Invalid(cause) from None
 
 
-def _record(
-    server: Server,
-    tenant: UUID,
-    pack: PackId,
-    size: int,
-    copies: list[Location],
-    unread: set[ChunkId],
-) -> None:
-    with writing(server.pool, tenant) as tx:
-        if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack):
-            raise Unavailable("The store", "it was so slow that the upload expired")
-        held = locations.sound_chunks(tx.session, [copy.chunk for copy in copies]) - unread
-        new = [copy for copy in copies if copy.chunk not in held]
-        damaged = locations.copies_of(tx.session, [copy.chunk for copy in new])
-        tx.charge(sum(copy.size for copy in new if copy.chunk not in damaged))
-        if damaged:
-            garbage.drop_copies(tx, [copy for old in damaged.values() for copy in old])
-        chunks.add_chunks(tx, new)
-        chunks.mark_stored(tx, pack, size)
+def record(tx: Write, pack: NewPack) -> None:
+    """Once this commits, versions may refer to its chunks. Raises `OverQuota`."""
+    if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack.id):
+        raise Unavailable("The store", "it was so slow that the upload expired")
+    older = locations.copies_of(tx.session, [copy.chunk for copy in pack.copies])
+    held = locations.sound_chunks(tx.session, older) - pack.unread
+    new = [copy for copy in pack.copies if copy.chunk not in held]
+    tx.charge(sum(copy.size for copy in new if copy.chunk not in older))
+    if damaged := [copy for name in older.keys() - held for copy in older[name]]:
+        garbage.drop_copies(tx, damaged)
+    chunks.add_chunks(tx, new)
+    chunks.mark_stored(tx, pack.id, pack.size)
 
 
 def resolve(server: Server, caller: Caller, asked: wire.Resolve) -> wire.Resolved:

@@ -1,0 +1,115 @@
+"""Pulls that wait for a change. One task looks for all those of a tenant, in one transaction."""
+
+import asyncio
+from contextlib import suppress
+from dataclasses import dataclass, field
+from uuid import UUID
+
+from starlette.concurrency import run_in_threadpool
+
+from bvfs.protocol import wire
+from bvfs_server.db.wakeups import POLL_SECONDS, ChangeWaiters
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.server import Server
+from bvfs_server.services.sync import pulls
+from bvfs_server.services.sync.pulls import Asker
+
+# After a change, all devices come back to wait. Their cursors are noted together, this much later.
+_GATHER_SECONDS = 0.25
+
+
+@dataclass(eq=False)
+class _Poll:
+    asker: Asker
+    deadline: float
+    answer: asyncio.Future[wire.Pulled] = field(default_factory=asyncio.Future)
+
+
+class _Watch:
+    """It runs for as long as pulls of its tenant wait, or may soon."""
+
+    def __init__(self, server: Server, changes: ChangeWaiters, tenant: UUID) -> None:
+        self._server, self._changes, self._tenant = server, changes, tenant
+        self._loop = asyncio.get_running_loop()
+        self._polls: list[_Poll] = []
+        self._change = changes.next_change(tenant)
+        self._seen: tuple[int, wire.Terms] | None = None
+        self._due = 0.0
+        self._timer: asyncio.Timeout | None = None
+        self.task = asyncio.create_task(self._run())
+
+    def terms_at(self, cursor: int) -> wire.Terms | None:
+        """None unless that cursor is the head, as far as this process has heard."""
+        is_head = self._seen and self._seen[0] == cursor and not self._change.is_set()
+        return self._seen[1] if self._seen and is_head else None
+
+    def add(self, poll: _Poll) -> None:
+        self._polls.append(poll)
+        pause = _GATHER_SECONDS if self.terms_at(poll.asker.asked.after) else 0
+        self._due = min(self._due, self._loop.time() + pause, poll.deadline)
+        if self._timer and not self._timer.expired():
+            self._timer.reschedule(self._due)
+
+    async def _run(self) -> None:
+        while self._polls:
+            # Taken before the look, so that no change falls between looking and waiting.
+            self._change, self._seen = self._changes.next_change(self._tenant), None
+            self._due = self._loop.time() + POLL_SECONDS
+            await self._look()
+            if not self._changes.is_closed:
+                self._due = min([self._due, *(poll.deadline for poll in self._polls)])
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(self._due) as self._timer:
+                        await self._change.wait()
+                self._timer = None
+
+    async def _look(self) -> None:
+        polls, self._polls = self._polls, []
+        for poll in polls:
+            if self._changes.is_closed or poll.deadline <= self._loop.time():
+                poll.asker = poll.asker._replace(terms=None)
+        try:
+            askers = [poll.asker for poll in polls]
+            look = await run_in_threadpool(pulls.look, self._server, self._tenant, askers)
+        except Exception as error:
+            for poll in polls:
+                self._settle(poll, error)
+        else:
+            self._seen = look.head, look.terms
+            for poll, answer in zip(polls, look.answers, strict=True):
+                self._settle(poll, answer)
+
+    def _settle(self, poll: _Poll, answer: wire.Pulled | Exception | None) -> None:
+        if poll.answer.cancelled():
+            return
+        if answer is None:
+            poll.asker = poll.asker._replace(is_noted=True)
+            self._polls.append(poll)
+        elif isinstance(answer, Exception):
+            poll.answer.set_exception(answer)
+        else:
+            poll.answer.set_result(answer)
+
+
+class Polls:
+    def __init__(self, server: Server, changes: ChangeWaiters) -> None:
+        self._server, self._changes = server, changes
+        self._watches: dict[UUID, _Watch] = {}
+
+    async def wait(self, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+        """For a member. One who is behind is answered apart, so that the page holds up no other."""
+        deadline = asyncio.get_running_loop().time() + asked.wait
+        watch = self._watches.get(caller.tenant)
+        asker = Asker(caller, asked, watch.terms_at(asked.after) if watch else None)
+        if asker.terms is None:
+            page = await run_in_threadpool(pulls.pull, self._server, caller, asked)
+            if page.head > asked.after:
+                return page
+            asker = asker._replace(terms=page.terms, is_noted=True)
+        self._watch_of(caller.tenant).add(poll := _Poll(asker, deadline))
+        return await poll.answer
+
+    def _watch_of(self, tenant: UUID) -> _Watch:
+        if tenant not in self._watches or self._watches[tenant].task.done():
+            self._watches[tenant] = _Watch(self._server, self._changes, tenant)
+        return self._watches[tenant]
