@@ -39,6 +39,8 @@ def connect(device, network):
 
 def with_batch(batch):
     def rewrite(path, fields):
+        if path == wire.PUSH.path and (pushed := wire.Pushed(*fields)).page:
+            return 200, pushed._replace(page=rewrite(wire.PULL.path, pushed.page)[1])
         return 200, (*fields[:2], (*fields[2], batch)) if path == wire.PULL.path else fields
 
     return rewrite

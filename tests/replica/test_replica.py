@@ -120,13 +120,13 @@ async def test_an_outage_of_the_store_does_not_use_up_the_open_uploads(pair, ten
     def fail(*_):
         raise StoreUnavailable("the store", "it is down")
 
-    await one.write(b"/f", b"kept")
+    await one.write(b"/f", kept := noise("kept", wire.CARRIED_BYTES + 1))
     with monkeypatch.context() as outage:
         outage.setattr(one.remote.peer.client, "put", fail)
         for _ in range(3):
             with pytest.raises(StoreUnavailable):
                 await one.remote.rounds.catch_up()
-    assert await converge(*pair) == {b"f": b"kept"}
+    assert await converge(*pair) == {b"f": kept}
     with tenant.server.pool.session(tenant.id) as session:
         assert session.query("SELECT id FROM upload WHERE committed IS NULL") == []
 
