@@ -8,7 +8,7 @@ from bvfs.model.text import shown
 
 PREFIX = "/spaces/"
 ANY = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,62}"  # A first space has its organisation's name.
-_AT_THE_END = re.compile(rf"(?<!/){PREFIX}{ANY}$")
+_AT_THE_END = re.compile(rf"(?<!/){PREFIX}({ANY})$")
 
 
 def is_name(name: str) -> bool:
@@ -32,6 +32,10 @@ def check_new(name: str) -> None:
 
 def prefix_of(space: str | None) -> str:
     return "" if space is None else PREFIX + check(space)
+
+
+def space_in(url: str) -> str | None:
+    return found[1] if (found := _AT_THE_END.search(url)) else None
 
 
 def without_space(url: str) -> str:

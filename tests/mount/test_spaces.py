@@ -58,7 +58,7 @@ def test_one_login_mounts_two_spaces_which_share_a_quota(api, tenant, root, fold
         second.umount()
         place = "mount", second.path, "--vault", second.vault
         assert "not a replica of" in second.bvfs(*place, "--space", tenant.name, check=False).stderr
-        assert os.listdir(second.mount().path) == ["file3"]
+        assert os.listdir(second.mount("--server", api.url).path) == ["file3"]
 
 
 def test_a_removed_members_mount_says_so_and_loses_nothing(tenant, folder, mount_replica):

@@ -24,7 +24,7 @@ from bvfs.model.units import parse_size
 from bvfs.mount.setup import launch, mount_points, vault_choice
 from bvfs.mount.setup.request import MountRequest, parse_options
 from bvfs.protocol import wire
-from bvfs.protocol.space_names import in_space
+from bvfs.protocol.space_names import in_space, space_in
 
 
 @click.command(
@@ -91,8 +91,7 @@ def mount(
         raise click.UsageError("Give --store or --server, but not both.")
     point = real_path(directory)
     folder, reason = (VaultFolder(vault), None) if vault else vault_choice.choose(point)
-    if space is not None:
-        server = in_space(server or _usual_server(folder), space)
+    server = _address(folder, server, space)
     read_only = read_only or when is not None
     chosen = parse_options(",".join([*options, "ro" * read_only, "allow_other" * allow_other]))
     if adopt and ("ro" in chosen or print_unit):
@@ -183,11 +182,14 @@ def mount(
                 remark(str(loss))
 
 
-def _usual_server(folder: VaultFolder) -> str:
+def _address(folder: VaultFolder, server: str | None, space: str | None) -> str | None:
+    """A replica keeps whichever of its server and its space is left out."""
     own = folder.settings().store if folder.is_vault() and folder.settings().is_replica else None
-    if not (server := own or os.environ.get("BVFS_SERVER")):
+    if space is None:
+        return server and in_space(server, space_in(server) or space_in(own or ""))
+    if not (server := server or own or os.environ.get("BVFS_SERVER")):
         raise click.UsageError("--space goes with --server, or with BVFS_SERVER.")
-    return server_url(server)
+    return in_space(server_url(server), space)
 
 
 def _tell_refusal(folder: VaultFolder) -> None:
