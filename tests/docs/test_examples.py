@@ -13,7 +13,8 @@ import pytest
 
 from bvfs.model.units import DAY
 from bvfs_server.dev.processes import free_port, is_listening
-from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts import tenants, users
+from bvfs_server.services.accounts.callers import Role
 from tests.backups import objects
 from tests.clocks import ago
 from tests.documents import pdf
@@ -413,6 +414,17 @@ def team(reader, need):
     reader.stand_ins["ID"] = shares["/reports/q3.pdf"]
     reader.follow("Take access away")
     assert [each["path"] for each in http.get("/v1/shares").json()] == ["/reports"]
+
+
+@scene
+def spaces(reader, need):
+    http, tenant = use_server(reader, need), need("tenant")
+    users.add(tenant.server.pool, tenant.id, "member@example.org", Role.MEMBER)
+    reader.follow("Make a space")
+    reader.shell("echo few >design/plan.txt; bvfs sync design")
+    assert http.get("/spaces/design/v1/content/plan.txt").text == "few\n"
+    reader.follow("Remove a member")
+    assert len(http.get("/v1/spaces/design/members").json()) == 1
 
 
 @scene
