@@ -12,7 +12,7 @@ from google.protobuf.descriptor_pb2 import FieldDescriptorProto, FileDescriptorP
 from bvfs.agents.mcp.server import build
 from bvfs.cli.main import bvfs
 from bvfs.model import operations
-from bvfs.protocol import wire
+from bvfs.protocol import leases, wire
 from bvfs_server.api.app import create_app
 from bvfs_server.api.rpc.serving import PROTO
 from bvfs_server.cli.commands import bvfs_server
@@ -138,7 +138,7 @@ def _types(scope, messages, enums):
 
 def records():
     """Operations and the sync protocol's messages, whose fields go by their position."""
-    calls = [each for each in vars(wire).values() if isinstance(each, wire.Call)]
+    calls = [each for each in (vars(wire) | vars(leases)).values() if isinstance(each, wire.Call)]
     yield from (f"{c.path} {c.request.__name__} -> {c.reply.__name__}" for c in calls)
     yield from (f"operation {code} {kind.__name__}" for code, kind in operations._KINDS.items())
     waiting = [operations.Operation, *(kind for c in calls for kind in (c.request, c.reply))]

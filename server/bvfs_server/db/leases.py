@@ -9,7 +9,8 @@ from bvfs_server.db.connections import DbSession
 
 _LOCKS = 64  # For all paths of a tenant, since Postgres has room for only so many.
 _IN = "clock_timestamp() + make_interval(secs => ?)"
-_HAS_LAPSED = "lapses <= clock_timestamp()"
+_HAS_LAPSED = """(lapses <= clock_timestamp()
+    OR (SELECT revoked FROM device d WHERE d.id = lease.device) IS NOT NULL)"""
 _AT = "sha256(path) = sha256(?)"
 _THESE = "(device, token) IN (SELECT * FROM unnest(?::bytea[], ?::bytea[]))"
 

@@ -36,8 +36,8 @@ from bvfs_server.errors import Invalid, NotFound
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import ShareNodes
+from bvfs_server.services.admission import fencing
 from bvfs_server.services.admission.contents import ContentVerifier
-from bvfs_server.services.leases import fencing
 from bvfs_server.services.sharing.access import Editable, Right, authorise
 
 _KINDS = {

@@ -14,7 +14,7 @@ from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.edits import Expect, IncomingFile, Unexpected
-from bvfs_server.services.files.intake import Taken
+from bvfs_server.services.files.intake import TakenBytes
 from bvfs_server.services.pages import ListPage, page_of, page_start
 from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
@@ -73,7 +73,7 @@ def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) ->
         runs += manifest.parse(file.finish().content.manifest).runs
     root, pages = manifest.build(runs, CODING.digest)
     size, allocated = sum(run.length for run in runs), sum(run.length for run in runs if run.chunk)
-    file.save(taken=Taken(Content(root, size, allocated, None), [*pages.values()]))
+    file.save(taken=TakenBytes(Content(root, size, allocated, None), [*pages.values()]))
 
 
 def _file(folder: Ref, chat: str) -> Ref:

@@ -26,7 +26,7 @@ from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.files.browsing import TreeItem
-from bvfs_server.services.files.intake import ChunkIntake, Taken
+from bvfs_server.services.files.intake import ChunkIntake, TakenBytes
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate, locate_name
@@ -101,7 +101,7 @@ class IncomingFile(ChunkIntake):
         self._caller, self._ref, self._expect = caller, ref, expect
         super().__init__(server, caller, rehearse_save(server, caller, ref, expect))
 
-    def save(self, app_data: str | None = None, taken: Taken | None = None) -> TreeItem:
+    def save(self, app_data: str | None = None, taken: TakenBytes | None = None) -> TreeItem:
         """What was added, unless `taken` says otherwise."""
         taken = taken or self.finish()  # It uses the store, so it comes before the tenant's lock.
 
@@ -112,7 +112,7 @@ class IncomingFile(ChunkIntake):
 
         return attempt(self._server, self._caller)
 
-    def save_in(self, tx: Write, taken: Taken, data: str | None = None) -> TreeItem:
+    def save_in(self, tx: Write, taken: TakenBytes, data: str | None = None) -> TreeItem:
         # The bytes may have taken hours.
         caller = grants.caller_of(tx.session, self._caller.account)
         caller = caller._replace(activity=self._caller.activity)

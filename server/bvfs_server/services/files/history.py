@@ -30,6 +30,7 @@ from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing
 from bvfs_server.services.files.browsing import Download, TreeItem
 from bvfs_server.services.files.edits import ANYTHING, Expect, apply, item_at, require_few
+from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate
@@ -92,6 +93,7 @@ def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Do
     return Download(caller.tenant, path, etag, require_content(found))
 
 
+@patient
 def restore(
     server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
 ) -> TreeItem:

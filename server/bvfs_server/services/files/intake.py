@@ -26,7 +26,7 @@ DRAWING_BYTES = 32 * MIB
 _CHUNKER = Chunker()
 
 
-class Taken(NamedTuple):
+class TakenBytes(NamedTuple):
     content: Content
     pages: list[bytes]  # Of its manifest.
 
@@ -66,16 +66,16 @@ class ChunkIntake:
         if len(self._uncut) >= _CHUNKER.window:
             self._cut(more=True)
 
-    def finish(self) -> Taken:
+    def finish(self) -> TakenBytes:
         """On return, every chunk is durable."""
         if self._drawing:
             parse_json(f"The {self._drawing}", bytes(self._json))
         if not self._size:
-            return Taken(EMPTY, [])
+            return TakenBytes(EMPTY, [])
         self._cut(more=False)
         self._keep_pack()
         root, pages = manifest.build(self._runs, CODING.digest)
-        return Taken(
+        return TakenBytes(
             Content(root, self._size, self._size, self._hasher.digest()), [*pages.values()]
         )
 

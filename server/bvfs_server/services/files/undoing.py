@@ -28,7 +28,7 @@ from bvfs_server.db.writing import writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.edits import apply, require_few
-from bvfs_server.services.files.intake import ChunkIntake, Taken
+from bvfs_server.services.files.intake import ChunkIntake, TakenBytes
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
@@ -56,14 +56,14 @@ class _Rehearsal:
 
     def __init__(self) -> None:
         self.reader: Reader | None = None
-        self.stored: dict[bytes, Taken] = {}
+        self.stored: dict[bytes, TakenBytes] = {}
         self._read: dict[Content, bytes] = {}
         self._same: dict[tuple[Content, Content], bool] = {}
         self._size = 0
         self.access = ContentAccess(self._stream, self._compare)
 
     def note_text(self, text: bytes) -> Content:
-        self.stored[text] = Taken(EMPTY, [])
+        self.stored[text] = TakenBytes(EMPTY, [])
         return EMPTY
 
     def content_of(self, text: bytes) -> Content:

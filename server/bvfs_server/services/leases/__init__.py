@@ -1,1 +1,1 @@
-"""Giving one device at a time a file or a group, and holding pushes to that."""
+"""Giving a file or a group to one device at a time."""

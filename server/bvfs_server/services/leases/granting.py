@@ -26,6 +26,7 @@ from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, OutOfStep, require_at_most
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.admission.fencing import holder_of
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, authorise, locate
@@ -124,12 +125,6 @@ def _refusal(session: DbSession, caller: Caller, own: Lease, ahead: list[Lease])
     busy = [each for each in live if each.is_busy]
     holder = holder_of(session, caller, (busy or live)[0]) if live else Holder("", "")
     return Taken(False, holder=holder, is_busy=bool(busy))
-
-
-def holder_of(session: DbSession, caller: Caller, lease: Lease) -> Holder:
-    sql = "SELECT d.name, email FROM device d JOIN account a ON a.id = d.account WHERE d.id = ?"
-    row = None if caller.is_guest else session.one(sql, lease.device)
-    return Holder(*row) if row else Holder("", "")
 
 
 def keep(server: Server, caller: Caller, asked: Keep, *, is_first: bool = True) -> Kept:

@@ -8,7 +8,7 @@ from typing import Concatenate, ParamSpec, TypeVar
 from bvfs_server.db import leases
 from bvfs_server.db.leases import Lease
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.leases.fencing import Leased
+from bvfs_server.services.admission.fencing import Leased
 from bvfs_server.services.server import Server
 
 _WAIT_SECONDS, _PAUSE_SECONDS = 5, 0.05

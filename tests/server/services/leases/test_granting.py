@@ -96,6 +96,15 @@ def test_a_lapsed_lease_passes_only_when_it_is_needed(three, tenant, later):
     assert ann.keep(held, wait=20).lost == (held,)
 
 
+def test_a_revoked_device_loses_its_leases_at_once(three, http):
+    ann, bob, _ = three
+    held, token = ann.take(b"/lock"), queue(bob, b"/lock")
+    ok(http.delete(f"/v1/devices/{ann.id.hex()}"))
+    assert bob.ask(token, b"/lock").is_granted
+    with pytest.raises(BvfsError, match="revoked"):
+        ann.keep(held)
+
+
 def test_the_leases_of_a_device_that_never_returns_are_forgotten(three, tenant):
     old, recent = three[0].take(b"/old"), three[0].take(b"/recent")
     lapse(tenant, old, days=31)

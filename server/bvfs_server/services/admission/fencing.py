@@ -15,11 +15,18 @@ from bvfs.model.text import shown
 from bvfs.namespace import git, groups, paths
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import wire
+from bvfs.protocol.leases import Holder
 from bvfs_server.db import leases
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.leases import Lease
 from bvfs_server.db.writing import Write
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.leases.granting import holder_of
+
+
+def holder_of(session: DbSession, caller: Caller, lease: Lease) -> Holder:
+    sql = "SELECT d.name, email FROM device d JOIN account a ON a.id = d.account WHERE d.id = ?"
+    row = None if caller.is_guest else session.one(sql, lease.device)
+    return Holder(*row) if row else Holder("", "")
 
 
 class Leased(BvfsError):
@@ -91,7 +98,7 @@ def _groups_of(path: bytes) -> Iterator[bytes]:
         yield repository[0]
 
 
-class Fence:
+class PushFence:
     """Which operations of a push lose, whatever their device saw. Make it before any is applied."""
 
     def __init__(self, tx: Write, push: wire.Push, intents: list[Intent]) -> None:
