@@ -38,7 +38,7 @@ def test_no_change_gets_under_a_busy_holder(three, held, rest, http, guest):
         rest.ask("POST", "move", "app/db-wal", json={"path": "away"}),
         rest.ask("POST", "move", "app/.git", json={"path": "away"}),
         rest.ask("POST", "copy", "app/notes", json={"path": "app/db", "overwrite": True}),
-        rest.ask("POST", "restore", "app/db", json={"version": 1}),
+        rest.ask("POST", "restore", "app/db", version=1),
         rest.undo(rest.activities("app/db-wal")[0]["id"]),
     ):
         assert answer.status_code == 409, answer.text
