@@ -23,13 +23,14 @@ from bvfs_server.db import leases
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.leases import Lease
 from bvfs_server.db.writing import head_of
-from bvfs_server.errors import Invalid, OutOfStep, require_at_most
+from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.fencing import holder_of
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, authorise, locate
+from bvfs_server.services.sync import pulls
 
 
 def lease_seconds(server: Server) -> float:
@@ -72,8 +73,7 @@ def _admitted(session: DbSession, caller: Caller, asked: Take | Keep) -> Caller:
     """The caller's rights as they are now, since the call may have waited long."""
     if not 0 <= asked.wait <= wire.WAIT_SECONDS:
         raise Invalid(f"A call waits for 0 to {wire.WAIT_SECONDS} seconds")
-    if asked.epoch != head_of(session).epoch:
-        raise OutOfStep("The server was recovered since this mount last heard from it")
+    pulls.require_epoch(head_of(session), asked.epoch)
     devices.require_receipt(session, asked.receipt)
     devices.require_key(session, caller, asked.device, asked.key)
     return grants.caller_of(session, caller.account)
