@@ -15,7 +15,7 @@ class Unauthenticated(BvfsError):
 
 
 class Forbidden(BvfsError):
-    def __init__(self, cause: str, next_step: str = "Ask an owner of the tenant") -> None:
+    def __init__(self, cause: str, next_step: str = "Ask an owner of the space") -> None:
         super().__init__(errno.EACCES, cause, next_step)
 
 
@@ -53,7 +53,7 @@ class TooLarge(BvfsError):
 
 class OverQuota(BvfsError):
     def __init__(self, quota: int) -> None:
-        cause = f"The tenant's quota of {format_size(quota)} is used up"
+        cause = f"The organisation's quota of {format_size(quota)} is used up"
         super().__init__(errno.EDQUOT, cause, "Prune and run `bvfs gc`, or ask for a larger quota")
 
 

@@ -8,7 +8,16 @@ from fastapi import APIRouter, Path, Request
 from pydantic import BaseModel, ConfigDict, Field
 
 from bvfs.model.units import LARGEST, parse_age
-from bvfs_server.api.context import NodeName, TheCaller, TheServer, origin_of, part_of, ref_of
+from bvfs.protocol.space_names import prefix_of
+from bvfs_server.api.context import (
+    NodeName,
+    TheCaller,
+    TheServer,
+    origin_of,
+    part_of,
+    ref_of,
+    space_of,
+)
 from bvfs_server.api.shapes import Shape, moment
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Permission
@@ -81,8 +90,9 @@ def add_share(
 
 
 def url_of(request: Request, secret: str | None) -> str:
-    base = origin_of(request)
-    return f"{base}{links.PATH}/{secret}" if secret else base
+    """A link's secret names its space. A guest needs the address of the space itself."""
+    within = f"{links.PATH}/{secret}" if secret else prefix_of(space_of(request))
+    return origin_of(request) + within
 
 
 @router.get("")

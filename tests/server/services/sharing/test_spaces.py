@@ -243,7 +243,7 @@ def test_a_guest_of_a_space_has_only_its_shares(api, http, space, inside, guest)
         "space add" in inside.post("/v1/shares", json={"path": "shown", "user": guest.email}).text
     )
     let_in(space, guest.email, Role.GUEST)
-    share(inside, "shown", user=guest.email)
+    assert share(inside, "shown", user=guest.email)["url"] == url_of(api, space)
     assert ok(guest.http.get("/v1/shares")) == ok(http.get("/v1/shares")) == []
     guest.http.base_url = url_of(api, space)
     assert guest.rest.read("shown") == b"shown"
