@@ -77,17 +77,25 @@ def changed_rows(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
         if table.kind is TableKind.ADDED:
             yield from _between(rows, name, "seq", after, upto)
         elif table.kind is TableKind.PAST:
-            since, until = map(_names(table.columns).index, ("since", "until"))
+            since = _names(table.columns).index("since")
             for batch in _between(rows, name, "since", after, upto):
-                then = [
-                    (*row[:until], LIVE, *row[until + 1 :]) if upto < row[until] < LIVE else row
-                    for row in batch.rows
-                ]
-                yield batch._replace(rows=then)
+                yield as_of(batch, upto)
             if after:
                 # The last term repeats the bound of the index, or SQLite would not use it.
                 for batch in _between(rows, name, "until", after, upto, f"AND until < {LIVE}"):
                     yield batch._replace(rows=[row for row in batch.rows if row[since] <= after])
+
+
+def as_of(batch: Batch, seq: int) -> Batch:
+    """With the rows that were closed after this seq still open."""
+    if "until" not in batch.columns:
+        return batch
+    until = batch.columns.index("until")
+    then = [
+        (*row[:until], LIVE, *row[until + 1 :]) if seq < row[until] < LIVE else row
+        for row in batch.rows
+    ]
+    return batch._replace(rows=then)
 
 
 def small_tables(rows: Rows) -> list[Batch]:
@@ -160,6 +168,29 @@ def apply_batch(database: Database, batch: Batch) -> None:
         keys = [[row[place] for place in places] for row in rows]
         database.executemany(f"DELETE FROM {name} WHERE {replaced}", keys)
     add = f"INSERT INTO {name} ({', '.join(columns)}) VALUES ({_marks(columns)})"
+    database.executemany(add, rows)
+
+
+def add_missing(database: Database, batch: Batch) -> None:
+    """Add old rows to a copy that has gone on without them. What it has of a key stays.
+
+    The batch must have its table's own columns.
+    """
+    name, columns, rows = batch
+    table, place = TABLES[name], {column: f"?{at}" for at, column in enumerate(columns, 1)}
+    if table.kind is TableKind.SMALL or name == "page":  # The copy's page has a provisional seq.
+        return apply_batch(database, batch)
+    add = f"INSERT OR IGNORE INTO {name} ({table.columns}) SELECT {', '.join(place.values())}"
+    if table.kind is TableKind.PAST:
+        same = " AND ".join(f"{column} = {place[column]}" for column in _names(table.key))
+        add += f""" WHERE {place["until"]} <= coalesce((SELECT since FROM {name}
+            WHERE {same} AND until > {place["since"]} ORDER BY until LIMIT 1), {LIVE})"""
+    if name == "node":  # Pruning makes one row of several.
+        since, until = map(columns.index, ("since", "until"))
+        database.executemany(
+            "DELETE FROM node WHERE id = ?1 AND since >= ?2 AND until > ?2 AND until <= ?3",
+            [(row[0], row[since], row[until]) for row in rows if row[until] < LIVE],
+        )
     database.executemany(add, rows)
 
 

@@ -82,6 +82,7 @@ class Rows:
         return [Change(*row) for row in self.query(sql, after, limit)]
 
     def change(self, seq: int) -> Change:
+        """If a new replica still lacks it, a later one, which is not that device's either."""
         return self.changes(seq - 1, 1)[0]
 
     def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:

@@ -43,6 +43,7 @@ class Client:
     mount_point = _Method(lambda: Service.mount_point)
     path_states = _Method(lambda: Service.path_states)
     settle = _Method(lambda: Service.settle)
+    wait_for_rows = _Method(lambda: Service.wait_for_rows)
     sync = _Method(lambda: Service.sync)
     store_refusal = _Method(lambda: Service.store_refusal)
     want_checkpoint = _Method(lambda: Service.want_checkpoint)

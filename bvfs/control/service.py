@@ -34,6 +34,7 @@ READING = frozenset(
         "end_enclosure",
         "mount_point",
         "settle",
+        "wait_for_rows",
         "writers",
         "pin",
         "unpin",
@@ -47,7 +48,9 @@ READING = frozenset(
     }
 )
 # These wait for the store, perhaps for ever, so they end when their command does.
-WAITING = frozenset({"sync", "outcome", "pin", "chunk", "resolve", "read_object", "list_objects"})
+WAITING = frozenset(
+    {"sync", "wait_for_rows", "outcome", "pin", "chunk", "resolve", "read_object", "list_objects"}
+)
 _REPORT_SECONDS = 0.3
 
 
@@ -109,6 +112,9 @@ class Service:
 
     async def settle(self, open_files: bool) -> int:
         return await self._vault.settle(open_files=open_files)
+
+    async def wait_for_rows(self, past: bool) -> None:
+        await self._vault.history.wait_for_rows(past=past)
 
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(_time_out(timeout))

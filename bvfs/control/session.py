@@ -5,6 +5,7 @@ vault, and if there is none, the session holds it.
 """
 
 import errno
+import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -37,6 +38,7 @@ from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
 from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
 from bvfs.vault.file_status import Presence, of_nodes
 
+log = logging.getLogger(__name__)
 _BATCH_OPERATIONS = 500
 _BATCH_BYTES = 4 * MIB
 _PATIENCE_SECONDS = 30  # For a process that is just taking up the vault, or letting it go.
@@ -123,6 +125,16 @@ class Session:
         if not self.connected() and not spools.spooled_nodes(self.rows):
             return self.rows.head()
         return self.holder().settle(open_files)
+
+    def wait_for_rows(self, *, past: bool) -> None:
+        """A new replica fetches them first. Raises if it cannot."""
+        if self.settings.is_replica:
+            from bvfs.protocol.replica_state import is_incomplete  # Slow to import.
+
+            if is_incomplete(self.rows, past=past):
+                what = "past" if past else "other folders"
+                log.warning("Waiting for this new replica's %s to arrive", what)
+                self.holder().wait_for_rows(past)
 
     def writers(self) -> set[NodeId]:
         """The files that are open for writing."""
@@ -234,14 +246,17 @@ class Session:
 
 
 @contextmanager
-def open_session(folder: VaultFolder) -> Iterator[Session]:
+def open_session(folder: VaultFolder, *, past: bool = True) -> Iterator[Session]:
+    """Its rows have the whole present. They have the whole past too, unless `past` is False."""
     with explaining(folder.catalog), ExitStack() as stack:
         if stand_in.is_needed(folder):
             if client := connect(folder):  # Its holder reaches it by a path that can be written.
                 client.close()
             else:
                 folder = stack.enter_context(stand_in.standing_in(folder))
-        yield Session(folder, stack)
+        session = Session(folder, stack)
+        session.wait_for_rows(past=past)
+        yield session
 
 
 class RelayedStore:

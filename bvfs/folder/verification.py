@@ -23,6 +23,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
 from bvfs.model.text import shown
+from bvfs.protocol.replica_state import is_incomplete
 from bvfs.upkeep import consistency
 
 log = logging.getLogger(__name__)
@@ -86,7 +87,8 @@ def _faults(folder: VaultFolder, rows: CatalogReader, thorough: bool) -> Generat
         settings = folder.settings()
         with rows.steady():
             yield from _spool_faults(rows)
-            yield from consistency.row_faults(rows, is_replica=settings.is_replica)
+            if not is_incomplete(rows):
+                yield from consistency.row_faults(rows, is_replica=settings.is_replica)
             if not settings.is_replica:  # It knows only the chunks that it has used.
                 yield from consistency.content_faults(rows, Coding(settings.hash))
 

@@ -18,7 +18,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import GIB
 from bvfs.model.text import shown
-from bvfs.protocol.replica_state import final_seq
+from bvfs.protocol.replica_state import final_seq, is_incomplete
 from bvfs.search import index
 from bvfs.search.file_tree import FileTree
 from bvfs.vault.cpu_load import CpuLoad
@@ -50,6 +50,8 @@ class Indexing:
     async def _index_if_behind(self) -> None:
         """After a failure, only a change brings a new try."""
         rows, settings = self._reader.rows, self._folder.settings()
+        if is_incomplete(rows):  # The indexer would hurry the past along.
+            return
         mark = FileTree(rows, self._reader, settings.scratch, final_seq).mark(rows.head())
         erasures = counters.value(rows, counters.ERASURES)
         is_wanted = (

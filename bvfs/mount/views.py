@@ -87,6 +87,8 @@ class Views:
         folder = self._views[parent]
         if len(name) > NAME_BYTES:
             raise FUSEError(errno.ENAMETOOLONG)
+        if not isinstance(folder, Top) or name == FORKS_NAME:
+            await self._wait_for_rows(past=not isinstance(folder, Top))
         if (
             name == FORKS_NAME
             and isinstance(folder, Top)
@@ -99,6 +101,11 @@ class Views:
         if view is None:
             raise FUSEError(errno.ENOENT)
         return self.remember(view, settled=folder.settled)
+
+    async def _wait_for_rows(self, *, past: bool) -> None:
+        """A new replica shows nothing of a past that it has only in part."""
+        if self._history and self._history.lacks_rows(past=past):
+            await self.interrupts.leaving(partial(self._history.wait_for_rows, past=past))
 
     async def _prepare(self, history: HistoryReader, folder: View, name: bytes | None) -> None:
         await history.catch_up()
@@ -151,6 +158,8 @@ class Views:
     @answering
     async def opendir(self, inode: int, _: RequestContext) -> int:
         folder, number = self._views[inode], next(self._numbers)
+        if not isinstance(folder, Top):
+            await self._wait_for_rows(past=True)
         if self._history and not folder.settled:
             listing = partial(self._list_afresh, self._history, folder)
             self._listings[number] = await self.interrupts.leaving(listing)

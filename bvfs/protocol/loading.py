@@ -1,9 +1,9 @@
 """Putting the server's rows into a replica, whose inode numbers are its own."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bvfs.catalog.replication import Batch, apply_batch
-from bvfs.catalog.rows import Row
+from bvfs.catalog.rows import Database, Row
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import counters, provisional
 from bvfs.catalog.transaction import Transaction
@@ -23,13 +23,13 @@ class Loader:
         self._pruned: set[NodeId] = set()
         tx.last_inode = max(tx.last_inode, ROOT_INODE)
 
-    def load(self, batch: Batch) -> None:
+    def load(self, batch: Batch, put: Callable[[Database, Batch], None] = apply_batch) -> None:
         if batch.table == "node":
             batch = batch._replace(rows=list(self._made_local(batch)))
         elif batch.table == "change":
             self._pruned.update(node for node, _ in erased_in(batch))
         self._tx.writes += 1
-        apply_batch(self._tx.database, batch)
+        put(self._tx.database, batch)
 
     def finish(self) -> None:
         if self._pruned:

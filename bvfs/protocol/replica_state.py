@@ -3,7 +3,7 @@
 The journal is the queue: changes up to the cursor are the server's, and those after it are pending.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import provisional
@@ -12,6 +12,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.conflicts.intents import Aliases
+from bvfs.protocol.scans import PRESENT, Position
 from bvfs.protocol.wire import HEARSAY
 
 
@@ -33,10 +34,24 @@ class ReplicaState(NamedTuple):
     receipt: bytes = b""  # For all that the server has told.
     receipts: tuple[tuple[int, bytes], ...] = ()  # Some earlier cursors, each with its receipt.
     is_view: bool = False  # Whether it is a guest's, as of the last greeting.
+    horizon: int = 0  # While the past up to this seq is incomplete: see `scans`.
+    scanning: Position = ()
+
+    @property
+    def arriving(self) -> Literal["present", "past"] | None:
+        if not self.horizon:
+            return None
+        return "present" if self.scanning[:1] == PRESENT[:1] else "past"
+
+    def lacks(self, *, past: bool) -> bool:
+        """Whether some of the present is still to come; or, with `past`, anything."""
+        return bool(self.horizon) if past else self.arriving == "present"
 
     def at(self, cursor: int) -> "ReplicaState":
         """With nothing after this cursor sent."""
         new = self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
+        if cursor and not self.cursor:  # A pull from 0 brings every row.
+            new = new._replace(horizon=0, scanning=())
         return new._replace(receipts=self._receipts_at(cursor)) if cursor else new
 
     def _receipts_at(self, cursor: int) -> tuple[tuple[int, bytes], ...]:
@@ -76,6 +91,11 @@ def top_of(rows: Rows) -> NodeId:
 def final_seq(rows: Rows) -> int:
     """The latest seq that will always mean the same change, in any vault."""
     return rows.head() if provisional.state(rows) is None else load(rows).cursor
+
+
+def is_incomplete(rows: Rows, *, past: bool = True) -> bool:
+    """Whether this is a new replica that `lacks` rows."""
+    return provisional.state(rows) is not None and load(rows).lacks(past=past)
 
 
 def is_guest(rows: Rows) -> bool:

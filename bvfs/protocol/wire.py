@@ -95,6 +95,7 @@ class Welcome(NamedTuple):
     is_copy: bool = False  # Another has the device's key, so the greeting changed nothing.
     receipts: tuple[bytes, ...] = ()  # Those of the greeting that are still good.
     time: int = 0  # By the server's clock.
+    head: int = 0  # The tree's latest seq. A guest is not told.
 
 
 class Negotiate(NamedTuple):
@@ -206,6 +207,7 @@ class Pull(NamedTuple):
     receipt: bytes = b""
     resume: bytes = b""  # That of the page before.
     small: bytes = b""  # That of an earlier page, whose snapshots and forks the device has kept.
+    horizon: int = 0  # The replica lacks the past up to this seq: see `scans`.
 
 
 class Terms(NamedTuple):

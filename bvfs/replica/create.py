@@ -22,11 +22,17 @@ from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.greeting import reset_copy_marker
 from bvfs.replica.peer import hello_of
+from bvfs.replica.pull import present
+
+SHORT_PAST = 2000  # So many changes load in a moment.
 
 
 def greet(client: ServerClient, chosen: VaultSettings, path: bytes = b"/") -> ReplicaState:
     """The state of a replica that has no rows yet."""
-    welcome = client.call(wire.HELLO, hello_of(chosen, path))
+    return _state_after(client.call(wire.HELLO, hello_of(chosen, path)))
+
+
+def _state_after(welcome: wire.Welcome) -> ReplicaState:
     # Another machine's user ids would lock an ordinary user out. The server decides on rights.
     owner = (os.geteuid(), os.getegid()) if os.geteuid() else None
     state = ReplicaState(welcome.tenant, welcome.top, owner, welcome.epoch, welcome.pushes)
@@ -34,14 +40,15 @@ def greet(client: ServerClient, chosen: VaultSettings, path: bytes = b"/") -> Re
 
 
 def join(folder: VaultFolder, chosen: VaultSettings, progress: Progress = SILENT) -> None:
-    """`chosen.store` is the server. A failure leaves no half vault."""
+    """`chosen.store` is the server. A long past comes later. A failure leaves no half vault."""
     assert chosen.store
     with closing(ServerClient(chosen.store)) as client:
-        state = greet(client, chosen, os.fsencode(chosen.path))
+        welcome = client.call(wire.HELLO, hello_of(chosen, os.fsencode(chosen.path)))
+        horizon = welcome.head if welcome.head > SHORT_PAST else 0
         with holding_new(folder):
             mark_unfinished(folder)
             with new_catalog(folder.catalog, chosen) as catalog:
-                _fill(catalog, client, state, progress)
+                _fill(catalog, client, _state_after(welcome), progress, horizon)
             publish(folder, chosen)
             reset_copy_marker(folder.copy_witness)
 
@@ -72,12 +79,26 @@ def readdress(folder: VaultFolder, url: str) -> bool:
     return True
 
 
-def _fill(catalog: Catalog, client: ServerClient, state: ReplicaState, progress: Progress) -> None:
-    tx, seq, head, resume = catalog.tx, 0, 1, b""
+def _fill(
+    catalog: Catalog,
+    client: ServerClient,
+    state: ReplicaState,
+    progress: Progress,
+    horizon: int = 0,
+) -> None:
     catalog.run(provisional.add_tables)
+    if horizon:
+        state = present.load(catalog, client, state, horizon, progress)
+    if not state.lacks(past=False):
+        _pull(catalog, client, state, progress)
+    catalog.sync()
+
+
+def _pull(catalog: Catalog, client: ServerClient, state: ReplicaState, progress: Progress) -> None:
+    tx, seq, head, resume = catalog.tx, state.cursor, state.cursor + 1, b""
     while seq < head:
         pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
-        page = client.call(wire.PULL, pull._replace(resume=resume))
+        page = client.call(wire.PULL, pull._replace(resume=resume, horizon=state.horizon))
         wire.require_known(page.batches)
         if not (seq or resume):
             progress.expect(page.head)
@@ -86,7 +107,6 @@ def _fill(catalog: Catalog, client: ServerClient, state: ReplicaState, progress:
         state = state._replace(receipt=page.receipt or state.receipt).at(seq)
         catalog.run(_load, state, page)
         catalog.commit_part()
-    catalog.sync()
 
 
 def _load(tx: Transaction, state: ReplicaState, page: wire.Pulled) -> None:

@@ -126,7 +126,8 @@ class Greeting:
         # All rows are loaded again, since they also depend on where commits ended.
         state = peer.state.at(0)._replace(epoch=welcome.epoch, pushes=welcome.pushes)
         state = state._replace(receipt=receipt, receipts=tuple(receipts))
-        peer.record(state._replace(sent=kept, reach=reach))
+        # Of the changes up to its horizon it has only the outcome. Their own devices send them.
+        peer.record(state._replace(sent=max(kept, state.horizon), reach=reach))
 
     async def _in_common(self, welcome: wire.Welcome, seq: int) -> tuple[int, bytes]:
         """How far beyond this seq the server's journal is this one, and a receipt for that."""
@@ -140,6 +141,9 @@ class Greeting:
                     raise
                 return seq, b""  # Its journal is shorter.
             receipt = page.receipt or receipt
+            # A journal that is still arriving is whole only from its horizon on.
+            skipped = min(max(peer.state.horizon - 1 - seq, 0), len(theirs))
+            seq, theirs = seq + skipped, theirs[skipped:]
             ours = self._rows.changes(seq, max(min(end, page.seq) - seq, 0))
             # Pruning rewrites operations, so those are not compared.
             same = takewhile(lambda two: two[0][:5] == two[1][:5], zip(ours, theirs, strict=False))

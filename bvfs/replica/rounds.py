@@ -19,6 +19,7 @@ from bvfs.model.units import SECOND
 from bvfs.protocol import wire
 from bvfs.replica.greeting import Greeting
 from bvfs.replica.peer import HeardPage, Peer
+from bvfs.replica.pull.backfill import Backfill
 from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push.outbox import Outbox
 from bvfs.replica.push.pusher import Pusher
@@ -56,6 +57,7 @@ class Rounds:
         self._lock, self._refusal = trio.Lock(), refusal
         self.unpark = False  # Whether the next `catch_up` tries parked work again.
         self._greeting, self._greeted = Greeting(parts, peer), False
+        self.backfill = Backfill(parts, peer, puller.terms)
         self._has_news = True
         self._heard: HeardPage | None = None  # What the long poll brought.
         self._ended = trio.lowlevel.ParkingLot()
@@ -109,11 +111,26 @@ class Rounds:
     async def apply_there(self, operation: Operation, by: Activity) -> None:
         await self._wait_for(partial(self._pusher.apply_there, operation, by))
 
+    async def between(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Do this while no round is under way. It goes on if the caller is cancelled."""
+
+        async def alone() -> None:
+            try:
+                async with self._lock:
+                    await work()
+            finally:
+                self._ended.unpark_all()
+
+        await self._see_through(alone)
+
     async def _wait_for(self, push: Callable[[], Awaitable[None]]) -> None:
+        await self._see_through(partial(self._round, push))
+
+    async def _see_through(self, work: Callable[[], Awaitable[None]]) -> None:
         if self._refusal:
             raise self._refusal.with_traceback(None)
         await self._link.require()
-        await self._link.outcome(Transfer(self._parts.nursery, partial(self._round, push)))
+        await self._link.outcome(Transfer(self._parts.nursery, work))
 
     async def _round(self, push: Callable[[], Awaitable[None]]) -> None:
         try:
@@ -143,6 +160,9 @@ class Rounds:
                 await self._greeting.greet()
                 await self._pusher.end_doubt()
                 self._greeted = True
+            while self.backfill.lacks_present:
+                await self._pusher.push(self._ripe())
+                await self.backfill.fetch_page()
             await push()
             await self._puller.pull()
         except BaseException:

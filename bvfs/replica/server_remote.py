@@ -24,6 +24,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
+from bvfs.replica.arrival import Arrival
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push import queue
@@ -76,10 +77,15 @@ class ServerRemote(Remote):
         self.rounds = Rounds(
             parts, peer, pusher, self._puller, self.uploader, self._after_round, self.refusal
         )
+        self._arrival = Arrival(parts, peer, self.rounds, self.rounds.backfill)
         self._note_parked()
 
     def _sending_loops(self) -> Loops:
-        return {Work.SYNC_LOOP: self.rounds.run, Work.LISTENING_LOOP: self.rounds.listen}
+        return {
+            Work.SYNC_LOOP: self.rounds.run,
+            Work.LISTENING_LOOP: self.rounds.listen,
+            Work.ARRIVAL_LOOP: self._arrival.run,
+        }
 
     def upkeep_loops(self) -> Loops:
         return {Work.UPKEEP_LOOP: partial(keep_schedule, self._parts)}
@@ -103,8 +109,16 @@ class ServerRemote(Remote):
                 raise
             kept = f"Your unsent work stays in {self._folder}, and `bvfs get --vault` copies it out"
             raise BvfsError(error.errno, error.cause, f"{error.next_step}. {kept}") from error
+        if self.lacks_rows(past=False):  # The other folders would have to come first.
+            return
         with suppress(ServerUnavailable, NotWritable), trio.move_on_after(_PATIENCE_SECONDS):
             await self.rounds.catch_up()
+
+    def lacks_rows(self, *, past: bool) -> bool:
+        return self.peer.state.lacks(past=past)
+
+    async def wait_for_rows(self, *, past: bool) -> None:
+        await self._arrival.wait(past=past)
 
     async def settle(self, *, open_files: bool) -> int:
         """Pending changes are pushed too, if that is quick, so that their seqs are final."""
@@ -243,6 +257,7 @@ class ServerRemote(Remote):
             "last_error": status["last_error"] or (str(why) if why else None),
             "server": self.peer.client.url,
             "device": self.peer.device_name,
+            "arriving": self.peer.state.arriving,
             "parked_changes": len(self._parked),
         }
 

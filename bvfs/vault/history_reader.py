@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import Protocol, TypeVar
 
 import trio
 
@@ -15,10 +15,19 @@ from bvfs.vault.parts import Parts
 T = TypeVar("T")
 
 
+class RowSource(Protocol):
+    """The part of a `Remote` that knows whether rows are still arriving."""
+
+    def lacks_rows(self, *, past: bool) -> bool: ...
+
+    async def wait_for_rows(self, *, past: bool) -> None: ...
+
+
 class HistoryReader:
     """If the vault cannot save, `status` tells of it, and the past stays in reach."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, remote: RowSource) -> None:
+        self.lacks_rows, self.wait_for_rows = remote.lacks_rows, remote.wait_for_rows
         self._parts, self._catalog = parts, parts.ledger.catalog
         self._rows: CatalogReader | None = None
         self._thread = trio.CapacityLimiter(1)

@@ -133,6 +133,13 @@ class Remote(ABC):
     def want_checkpoint(self) -> None:
         """Have the next backup of the catalog be a whole one."""
 
+    def lacks_rows(self, *, past: bool) -> bool:
+        """Only a new replica does."""
+        return False
+
+    async def wait_for_rows(self, *, past: bool) -> None:  # noqa: B027
+        """Return once the catalog has the whole present, and with `past` the past, or raise."""
+
     def close(self) -> None:
         self.intake.close()
 

@@ -100,7 +100,7 @@ class Vault:
             commands=self.commands,
         )
         self.pace = self._parts.ledger.pace
-        self.history = HistoryReader(self._parts)
+        self.history = HistoryReader(self._parts, remote)
         remote.attach(self._parts)
         if remote.refusal:
             self.refuse(remote.refusal)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from bvfs.model.ids import new_id
 from bvfs.model.operations import encode
 from bvfs.model.packing import to_bytes
-from bvfs.protocol import leases, wire
+from bvfs.protocol import leases, scans, wire
 from tests.server.clients import digest, new_folder
 
 SECRET = b"the file's bytes"
@@ -108,6 +108,8 @@ ROUTES = [
         _packed(lambda s: wire.Hello(wire.FORMAT, new_id(), "laptop", s.path.encode(), 0))),
     Row("POST /v1/sync/pull", VIEW, _packed(lambda s: wire.Pull(s.device(), 1, 0, 0, 0)),
         granted=lambda answer: HASH in answer.content),
+    Row("POST /v1/sync/scan", MEMBER,
+        _packed(lambda s: scans.Scan(s.device(), 1, 1, 1, scans.PAST))),
     Row("POST /v1/sync/push", EDIT, _packed(_push),
         granted=lambda answer: b"No share lets" not in answer.content),
     Row("POST /v1/sync/collect", ADMIN, _packed(lambda s: wire.Collect(None, True))),

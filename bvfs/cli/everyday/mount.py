@@ -264,7 +264,7 @@ def _make_replica(
 
     name = settings.host_name() if device is None else _checked_device(device)
     path = _normal_subtree(subtree or "")
-    with progress_bar("Fetching the catalog", " changes") as progress:
+    with progress_bar("Fetching the catalog", " rows") as progress:
         join(folder, settings.fresh()._replace(store=server, name=name, path=path), progress)
     known_vaults.note(known_vaults.Use(folder.path))
     remark(f"Made a replica of {server} in {folder}")

@@ -56,6 +56,8 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
         click.echo(f"Last stored {_to_the_second(state['last_stored'])}")
     pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
     click.echo(f"Pending     {pending}")
+    if arriving := state.get("arriving"):
+        click.echo(f"Arriving    {'other folders, and ' * (arriving == 'present')}the past")
     if state["conflicts"]:
         click.echo(f"Conflicts   {state['conflicts']}")
     if state["last_error"]:

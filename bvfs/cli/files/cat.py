@@ -26,7 +26,7 @@ def cat(path: str, number: int | None, when: str | None, vault: Path | None, as_
     """Print a file's content, as it is or as it was."""
     refuse_both(number, when)
     place = locate(path, vault, follow=when is None)
-    with open_session(place.folder) as session:
+    with open_session(place.folder, past=(number, when) != (None, None)) as session:
         session.settle()
         with session.rows.steady():
             content = _content(session.rows, place.path, number, when)

@@ -35,7 +35,10 @@ def cp(
     """Copy files or trees within a vault, as `cp -a` would, without copying their bytes."""
     *_, place = places = operands.locate_all((*sources, target), vault)
     done, lost = [], []
-    with open_session(place.folder) as session, progress_bar("Copying", " changes") as progress:
+    with (
+        open_session(place.folder, past=False) as session,
+        progress_bar("Copying", " changes") as progress,
+    ):
         rows = session.rows
         with one_commit(session) as seq:
             routes = list(operands.routes_of(rows, places, sources, target))

@@ -48,7 +48,7 @@ def get(
     if target == STREAM and as_json:
         raise click.UsageError("Standard output cannot hold both the file and --json.")
     place = locate(source, vault)
-    with open_session(place.folder) as session, one_seq(session) as seq:
+    with open_session(place.folder, past=when is not None) as session, one_seq(session) as seq:
         rows, streams = session.rows, target == STREAM or _is_stream(target)
         if when is None:
             path = operands.source_path(rows, place, source)

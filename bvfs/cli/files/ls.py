@@ -48,7 +48,7 @@ def ls(
 ) -> None:
     """List a folder, hidden names included, or show one file."""
     place = locate(path, vault)
-    with open_session(place.folder) as session, one_seq(session) as seq:
+    with open_session(place.folder, past=when is not None) as session, one_seq(session) as seq:
         rows = session.rows
         if when is None:
             top, moment = operands.source_path(rows, place, path or "."), Moment(seq, 0)

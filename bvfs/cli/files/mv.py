@@ -24,7 +24,7 @@ def mv(
     sources = tuple(map(operands.entry_of, sources))
     *_, place = places = operands.locate_all((*sources, target), vault)
     done, lost = [], []
-    with open_session(place.folder) as session:
+    with open_session(place.folder, past=False) as session:
         rows = session.rows
         with one_commit(session):
             routes = list(operands.routes_of(rows, places, sources, target))

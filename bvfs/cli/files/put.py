@@ -45,7 +45,7 @@ def put(
         checked_app_data(app_data)
     place, report = locate(target, vault), Report()
     modes = {each: stat.S_IFREG if each == STREAM else os.lstat(each).st_mode for each in sources}
-    with open_session(place.folder) as session, progress_bar("Storing") as progress:
+    with open_session(place.folder, past=False) as session, progress_bar("Storing") as progress:
         for source, mode in modes.items():
             session.settle()
             slashed = operands.names_a_folder(target) and not stat.S_ISDIR(mode)

@@ -29,7 +29,10 @@ def rm(
     """Move files or whole trees to the trash."""
     targets = tuple(map(operands.entry_of, targets))
     places = operands.locate_all(targets, vault)
-    with open_session(places[0].folder) as session, progress_bar("Removing", " changes") as bar:
+    with (
+        open_session(places[0].folder, past=False) as session,
+        progress_bar("Removing", " changes") as bar,
+    ):
         with one_commit(session) as seq:
             rows, now, process = session.rows, time.time_ns(), os.getpid()
             tops = [

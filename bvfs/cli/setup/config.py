@@ -131,7 +131,7 @@ def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None
     if name not in _CHANGEABLE:
         cause = f"The setting '{name}' is fixed when a vault is made"
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
-    with open_session(folder) as session:
+    with open_session(folder, past=False) as session:
         if add:
             session.holder().add_scratch(tuple(_scratch(typed)))
         else:

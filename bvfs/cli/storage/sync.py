@@ -16,9 +16,15 @@ from bvfs.control.places import locate_vault
 @optional_path
 @timeout_option
 @click.option("--checkpoint", is_flag=True, help="Write the catalog's backup afresh.")
+@click.option("--past", is_flag=True, help="Also wait until a new replica has all its past.")
 @vault_json_options
 def sync(
-    path: str | None, timeout: float | None, checkpoint: bool, vault: Path | None, as_json: bool
+    path: str | None,
+    timeout: float | None,
+    checkpoint: bool,
+    past: bool,
+    vault: Path | None,
+    as_json: bool,
 ) -> None:
     """Return once all earlier work is durable in the store or the server."""
     click.get_current_context().with_resource(giving_up_after(timeout))
@@ -29,9 +35,11 @@ def sync(
         else:
             from bvfs.control.session import open_session
 
-            client = stack.enter_context(open_session(folder)).holder()
+            client = stack.enter_context(open_session(folder, past=False)).holder()
         if checkpoint:
             client.want_checkpoint()
         seq = client.sync(timeout)
+        if past:
+            client.wait_for_rows(True)
     if as_json:
         print_json({"seq": seq})

@@ -47,7 +47,8 @@ def _successions(rows: Rows, node: NodeId) -> dict[int, Succession]:
             places.add(place)
             holders = past.holders(rows, *place)
             for seq in {seq for each in holders for seq in (each.since, each.until)} - {LIVE}:
-                if succession := succession_in(decode(rows.change(seq).operation)):
+                change = rows.change(seq)
+                if change.seq == seq and (succession := succession_in(decode(change.operation))):
                     old, new = found[seq] = succession
                     partners.setdefault(old, set()).add(new)
                     partners.setdefault(new, set()).add(old)

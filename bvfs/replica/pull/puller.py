@@ -32,7 +32,7 @@ class Puller:
         state = self._peer.state
         has_work = self._rows.head() > state.cursor or self._holds_the_past()
         holds = state.holds if has_work else state.cursor
-        return wire.Pull(self._peer.device, state.epoch, after, holds, wait)
+        return wire.Pull(self._peer.device, state.epoch, after, holds, wait, horizon=state.horizon)
 
     async def pull(self, *, unpark: bool = False) -> None:
         """Return once the server's changes so far are here. No push may be under way."""

@@ -9,6 +9,7 @@ from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import leases, wire
+from bvfs.protocol.scans import SCAN
 from bvfs_server.api import leases as lease_calls
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
 from bvfs_server.api.context import TheCaller, TheServer
@@ -17,7 +18,7 @@ from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.leases import granting
 from bvfs_server.services.server import Server
-from bvfs_server.services.sync import importing, journal, pulls, storage
+from bvfs_server.services.sync import importing, journal, pulls, scans, storage
 from bvfs_server.services.upkeep import keeper
 
 Asked = TypeVar("Asked")
@@ -113,6 +114,7 @@ async def take_in(request: Request, server: TheServer, caller: TheCaller) -> Res
 _route(wire.HELLO, _hello)
 _serve(wire.PUSH, journal.push, wire.BODY_BYTES)
 _route(wire.PULL, _pull)
+_serve(SCAN, scans.scan)
 _serve(wire.CONFIGURE, tenant_config.configure)
 _serve(wire.COLLECT, keeper.collect)
 _serve(wire.NEGOTIATE, storage.negotiate)

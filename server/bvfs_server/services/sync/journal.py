@@ -71,6 +71,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
         guest_views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
     known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes
     welcome = wire.Welcome(*known, is_view=caller.is_guest, time=time.time_ns())
+    welcome = welcome._replace(head=0 if caller.is_guest else head.seq)
     return welcome._replace(key=device.key, is_copy=is_copy, receipts=good)
 
 

@@ -12,6 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import answers, wire
+from bvfs_server.db import scanning
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import TenantHead, head_of
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep
@@ -88,11 +89,11 @@ def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
             found[place] = guest_views.pulled(server, moment.caller_of(caller.account), asked)
         except BvfsError as error:
             found[place] = error
-    receipt_for = cache(partial(_receipt_for, server, tenant))
+    receipt_of = cache(partial(receipt_for, server, tenant))
     for place, (answer, (_, asked, *_)) in enumerate(zip(found, askers, strict=True)):
         if isinstance(answer, wire.Pulled) and _needs_receipt(asked, answer) and not answer.receipt:
             viewer = asked.device if place in guests else devices.MEMBERS
-            found[place] = answer._replace(receipt=receipt_for(viewer, answer.head))
+            found[place] = answer._replace(receipt=receipt_of(viewer, answer.head))
     return Look(moment.head.seq, moment.terms, found)
 
 
@@ -100,7 +101,7 @@ def _needs_receipt(asked: wire.Pull, page: wire.Pulled) -> bool:
     return page.head > asked.after or not (asked.wait or asked.receipt)
 
 
-def _receipt_for(server: Server, tenant: UUID, viewer: bytes, seq: int) -> bytes:
+def receipt_for(server: Server, tenant: UUID, viewer: bytes, seq: int) -> bytes:
     with server.pool.session(tenant) as session:
         found = devices.find_receipt(session, viewer, seq)
         return found or devices.issue_receipt(session, viewer, seq)
@@ -133,6 +134,7 @@ class _Moment:
         """For a member."""
         if (page := self._pages.get(asked.after)) is None:
             page = self._pages[asked.after] = self._read(asked.after)
+        page = scanning.completed(self._session, page, asked.horizon)
         if asked.small == page.small:
             page = page._replace(batches=tuple(b for b in page.batches if not is_small(b)))
         return page if _needs_receipt(asked, page) else page._replace(receipt=b"")
