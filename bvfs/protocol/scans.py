@@ -15,7 +15,7 @@ from bvfs.model.limits import MIB
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import wire
 
-SCAN_BYTES = 4 * MIB
+SCAN_BYTES = MIB
 FOLDERS = 1000  # In one scan.
 
 # Where a scan goes on: what it is going through, and the last key that it gave.

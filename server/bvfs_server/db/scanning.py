@@ -90,10 +90,12 @@ def _present(session: DbSession, asked: Scan) -> Parts:
 def _nodes(session: DbSession, ids: Iterable[NodeId], seq: int) -> list[Batch]:
     """These nodes as they were at a seq, with all that a mount reads of them."""
     wanted = sorted(set(ids))
-    nodes = replication.as_of(_batch("node", session.query(_NODES, wanted, seq)), seq)
+    nodes = replication.as_of(_batch("node", session.query(_NODES, _array(wanted), seq)), seq)
     number, xattrs = map(nodes.columns.index, ("version", "xattrs"))
     saved = [row for row in nodes.rows if row[number]]
-    found = session.query(_VERSIONS, [row[0] for row in saved], [row[number] for row in saved])
+    found = session.query(
+        _VERSIONS, _array(row[0] for row in saved), [row[number] for row in saved]
+    )
     versions = _batch("version", found)
     return [
         nodes,
@@ -106,7 +108,7 @@ def _nodes(session: DbSession, ids: Iterable[NodeId], seq: int) -> list[Batch]:
 
 def _open_rows(session: DbSession, table: str, nodes: list[NodeId], seq: int) -> Batch:
     where = "node = ANY(?1::bytea[]) AND since <= ?2 AND until > ?2"
-    found = _selected(session, table, where, nodes, seq) if nodes else _batch(table, [])
+    found = _selected(session, table, where, _array(nodes), seq) if nodes else _batch(table, [])
     return replication.as_of(found, seq)
 
 
@@ -115,7 +117,7 @@ def _pages_below(session: DbSession, versions: list[Batch], upto: int) -> Batch:
     manifests = [row[each.columns.index("manifest")] for each in versions for row in each.rows]
     found: dict[bytes, Row] = {}
     while names := {name for each in manifests for name in _pages_in(each)} - found.keys():
-        level = _selected(session, "page", "id = ANY(?::bytea[])", list(names)).rows
+        level = _selected(session, "page", "id = ANY(?::bytea[])", _array(names)).rows
         found.update((row[0], row) for row in level)
         manifests = [row[2] for row in level]
     return _batch("page", [row for row in found.values() if row[1] <= upto])
@@ -173,6 +175,11 @@ def completed(session: DbSession, page: wire.Pulled, horizon: int) -> wire.Pulle
         more += (each for each in _nodes(session, deleted, horizon) if each.table in _LASTING)
         more += (_open_rows(session, name, [*deleted], page.seq) for name in ("xattr", "label"))
     return page._replace(batches=(*page.batches, *(batch for batch in more if batch.rows)))
+
+
+def _array(values: Iterable[bytes]) -> str:
+    """psycopg would escape each item with a pattern, which takes half of a scan's time."""
+    return "{" + ",".join([rf"\\x{value.hex()}" for value in values]) + "}"
 
 
 def _selected(session: DbSession, table: str, where: str, *bindings: object) -> Batch:
