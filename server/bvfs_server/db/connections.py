@@ -2,8 +2,8 @@
 
 import errno
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from itertools import chain, count
 from typing import Any
@@ -14,9 +14,13 @@ from psycopg.types.numeric import Int8BinaryDumper, Int8Dumper, IntLoader
 
 from bvfs.catalog.rows import Row
 from bvfs.model.errors import BvfsError
+from bvfs_server.db.pipelines import Pipeline, Statement
 from bvfs_server.errors import Invalid, OverQuota, Unavailable
 
-Connection = psycopg.Connection[Row]
+
+class Connection(psycopg.Connection[Row]):
+    statements: Pipeline  # From `configure` on.
+
 
 # A link that falls silent is given up, and with it any lock that it holds.
 LINK_OPTIONS = {
@@ -26,12 +30,14 @@ LINK_OPTIONS = {
     "tcp_user_timeout": 30_000,
     "application_name": "bvfs-server",
     "autocommit": True,
-    "prepare_threshold": None,  # Behind a pooler, a statement's name may be another client's.
+    "prepare_threshold": None,  # `Pipeline` prepares statements, where no pooler is in between.
 }
 BACKEND = "SELECT pg_backend_pid()"
 _PLACEHOLDER = re.compile(r"\?(\d*)")
 _INSERT = re.compile(r"(INSERT INTO .* VALUES )(\([?, ]+\))")
+_EFFECTS = re.compile(r"FOR (UPDATE|SHARE|NO KEY|KEY)|\bpg_|set_config|enter_space")
 _ROWS_AT_ONCE = 16
+_STATEMENTS_AT_ONCE = 500
 
 
 @contextmanager
@@ -56,7 +62,7 @@ def connect(url: str) -> Connection:
     """A connection with the rights of the URL's own user."""
     try:
         with explaining():
-            return psycopg.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
+            return Connection.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
     except psycopg.ProgrammingError:  # Its text quotes the URL, and so the password.
         next_step = "Write it as postgresql://USER:PASSWORD@HOST/DATABASE"
         raise Invalid("BVFS_DATABASE_URL cannot be read", next_step) from None
@@ -72,17 +78,16 @@ def is_direct(connection: psycopg.BaseConnection[Any], backend: list[Row]) -> bo
 
 def configure(connection: Connection) -> None:
     """Only speed may rest on what this leaves in Postgres: see `pool.opening` for the rest."""
-    if is_direct(connection, connection.execute(BACKEND).fetchall()):
+    if direct := is_direct(connection, connection.execute(BACKEND).fetchall()):
         connection.execute("SET tcp_keepalives_idle = 10; SET tcp_user_timeout = 30000")
-        connection.prepare_threshold = 5
-    connection.cursor_factory = psycopg.RawCursor
     # One type for all integers, or a statement is prepared anew for each mix of sizes.
     # Lists go as text, and would otherwise keep the width of the first that a cursor has sent.
     connection.adapters.register_dumper(int, Int8Dumper)
     connection.adapters.register_dumper(int, Int8BinaryDumper)
     connection.adapters.register_dumper(bool, Int8BinaryDumper)
     connection.adapters.register_loader("numeric", IntLoader)  # What `sum` gives.
-    connection.prepared_max = 300
+    # Behind a pooler, a statement's name may be another client's.
+    connection.statements = Pipeline(connection, prepares=direct)
 
 
 @lru_cache(maxsize=1000)
@@ -97,7 +102,12 @@ def translated(sql: str) -> str:
 def _widened(sql: str) -> str | None:
     """A plain INSERT, for several rows. Starting a statement costs more than adding a row."""
     parts = _INSERT.fullmatch(sql)
-    return translated(parts[1] + ", ".join([parts[2]] * _ROWS_AT_ONCE)) if parts else None
+    return parts[1] + ", ".join([parts[2]] * _ROWS_AT_ONCE) if parts else None
+
+
+@lru_cache(maxsize=1000)
+def _is_plain_read(sql: str) -> bool:
+    return sql.startswith("SELECT") and not _EFFECTS.search(sql)
 
 
 class DbSession:
@@ -107,21 +117,63 @@ class DbSession:
     """
 
     def __init__(self, connection: Connection) -> None:
-        self._cursor = connection.cursor()
+        self._pipeline = connection.statements
+        self._unsent: list[Statement] = []
+        self._expected: dict[str, tuple[Sequence[Any], Statement]] = {}
 
     def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
-        self._cursor.execute(translated(statements), bindings or None)
-        return [] if self._cursor.rownumber is None else self._cursor.fetchall()
+        """One statement. Those that waited travel with it."""
+        expected, statement = self._expected.pop(statements, (None, None))
+        if statement is None or expected != bindings:
+            if not _is_plain_read(statements):
+                self._expected.clear()
+            statement = self._add(statements, bindings)
+        if not hasattr(statement, "rows"):
+            self.send()
+        return statement.rows
 
     def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
-        """All rows travel together, with no round trip between them."""
+        """Like `defer`, for each row."""
         rest = list(rows)
         if len(rest) >= _ROWS_AT_ONCE and (wide := _widened(statements)):
-            groups = zip(*[iter(rest)] * _ROWS_AT_ONCE, strict=False)
-            self._cursor.executemany(wide, [list(chain(*group)) for group in groups])
+            for group in zip(*[iter(rest)] * _ROWS_AT_ONCE, strict=False):
+                self.defer(wide, *chain(*group))
             del rest[: len(rest) - len(rest) % _ROWS_AT_ONCE]
-        if rest:
-            self._cursor.executemany(translated(statements), rest)
+        for row in rest:
+            self.defer(statements, *row)
+
+    def defer(self, sql: str, *bindings: Any) -> None:
+        """It travels with the next statement whose rows are needed, or with the commit.
+
+        If it fails, that one raises.
+        """
+        self._expected.clear()
+        self._add(sql, bindings)
+
+    def expect(self, *reads: Callable[["DbSession"], object]) -> None:
+        """Let what these calls will ask travel with the next statement. Make them as usual later.
+
+        Each is rehearsed on a session that has no rows. Only speed rests on the rehearsal, since
+        any write or lock drops the rows that were read ahead of it.
+        """
+        rehearsal = _Rehearsal()
+        for read in reads:
+            with suppress(LookupError, ValueError, BvfsError):  # It missed a row.
+                read(rehearsal)
+        for sql, bindings in rehearsal.asked.items():
+            self._expected[sql] = bindings, self._add(sql, bindings)
+
+    def send(self) -> None:
+        """Run all that waits."""
+        if unsent := self._unsent:
+            self._unsent = []
+            self._pipeline.send(unsent)
+
+    def _add(self, sql: str, bindings: Sequence[Any]) -> Statement:
+        if len(self._unsent) >= _STATEMENTS_AT_ONCE:
+            self.send()
+        self._unsent.append(statement := self._pipeline.statement(translated(sql), bindings))
+        return statement
 
     def query(self, sql: str, *bindings: Any) -> list[Row]:
         return self.execute(sql, bindings)
@@ -131,4 +183,14 @@ class DbSession:
 
     def notify(self, channel: str) -> None:
         """Once this commits, the channel's listeners hear the tenant's id."""
-        self.query("SELECT pg_notify(?, current_tenant()::text)", channel)
+        self.defer("SELECT pg_notify(?, current_tenant()::text)", channel)
+
+
+class _Rehearsal(DbSession):
+    def __init__(self) -> None:
+        self.asked: dict[str, Sequence[Any]] = {}
+
+    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
+        assert _is_plain_read(statements)
+        self.asked.setdefault(statements, bindings)
+        return []

@@ -58,6 +58,7 @@ def migrate(url: str) -> int:
             for (tenant,) in session.query("SELECT id::text FROM tenant"):
                 session.query("SELECT set_config('bvfs.tenant', ?, true)", tenant)
                 upgrade_rows(session)
+            session.send()
     return len(missing)
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from uuid import UUID
 
+from psycopg.sql import quote
 from psycopg_pool import ConnectionPool
 
 from bvfs.catalog.rows import Row, Rows
@@ -14,18 +16,32 @@ CONNECTIONS = 16
 _WAIT_SECONDS = 10
 
 
-def opening(layout: Layout, tenant: UUID | None, *, steady: bool) -> str:
-    """Begins a transaction and sets all that it relies on, in one round trip.
+def _begin(*, steady: bool) -> str:
+    mode = "REPEATABLE READ READ ONLY" if steady else "READ COMMITTED READ WRITE"
+    return f"BEGIN ISOLATION LEVEL {mode}"
+
+
+@cache
+def _settings(layout: Layout, tenant: str) -> str:
+    """All that a transaction relies on. `tenant` is SQL.
 
     Behind a pooler each transaction may get another connection, as some other client left it.
     """
-    mode = "REPEATABLE READ READ ONLY" if steady else "READ COMMITTED READ WRITE"
-    setting = UUID(int=tenant.int) if tenant else ""  # It goes into the statement's text.
-    # The catalog's queries are written for their indexes, and a kept plan outlives a small table.
-    return f"""BEGIN ISOLATION LEVEL {mode}; SET LOCAL ROLE {layout.role};
-        SET LOCAL search_path = {layout.search_path}; SET LOCAL row_security = on;
-        SET LOCAL bvfs.tenant = '{setting}'; SET LOCAL synchronous_commit = on;
-        SET LOCAL jit = off; SET LOCAL enable_seqscan = off"""
+    values = {
+        "role": quote(layout.role),
+        "search_path": quote(layout.search_path),
+        "bvfs.tenant": tenant,
+        **dict.fromkeys(("row_security", "synchronous_commit"), "'on'"),
+        # The catalog's queries are written for their indexes, and a plan outlives a small table.
+        **dict.fromkeys(("jit", "enable_seqscan"), "'off'"),
+    }
+    calls = (f"pg_catalog.set_config('{name}', {value}, true)" for name, value in values.items())
+    return f"SELECT {', '.join(calls)}"
+
+
+def opening(layout: Layout) -> str:
+    """Begins a transaction that only reads, in no tenant."""
+    return f"{_begin(steady=True)}; {_settings(layout, quote(''))}"
 
 
 class Pool:
@@ -35,6 +51,7 @@ class Pool:
         self._layout = require_ready(url)
         self._connections: ConnectionPool[Connection] = ConnectionPool(
             url,
+            connection_class=Connection,
             kwargs=LINK_OPTIONS,
             min_size=1,
             max_size=CONNECTIONS,
@@ -49,8 +66,11 @@ class Pool:
         """Commits on leaving, unless by an error. If `steady`, it only reads, and one commit."""
         with explaining(), self._connections.connection(_WAIT_SECONDS) as connection:
             try:
-                connection.execute(opening(self._layout, tenant, steady=steady))
-                yield DbSession(connection)
+                session = DbSession(connection)
+                session.defer(_begin(steady=steady))
+                session.defer(_settings(self._layout, "?"), str(tenant or ""))
+                yield session
+                session.query("COMMIT")
             finally:
                 if connection.broken:  # The idle ones have most likely gone the same way.
                     self._connections.check()

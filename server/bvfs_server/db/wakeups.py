@@ -44,7 +44,7 @@ async def listen(url: str, wake: _Wake, channel: str = CHANGES_CHANNEL) -> None:
 
 async def _watch_heads(url: str, link: _Link, wake: _Wake) -> None:
     """A pooler would hand what LISTEN hears to whichever client has the connection by then."""
-    begin = opening(await asyncio.to_thread(require_ready, url), None, steady=True)
+    begin = opening(await asyncio.to_thread(require_ready, url))
     known: set[tuple[object, ...]] = set()
     while True:
         cursor = await link.execute(f"{begin}; SELECT * FROM heads(); COMMIT")

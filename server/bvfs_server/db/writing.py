@@ -1,11 +1,20 @@
 """The one way to change a tenant's tree."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 from uuid import UUID
 
-from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Row, node_of, version_of
+from bvfs.catalog.rows import (
+    ENTRY_AT,
+    ENTRY_COLUMNS,
+    NODE_COLUMNS,
+    VERSION_COLUMNS,
+    Row,
+    node_of,
+    version_of,
+)
 from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
@@ -19,6 +28,8 @@ CHANGES_CHANNEL = "bvfs_changes"
 
 _HEAD = """SELECT seq, epoch, used_bytes, quota_bytes,
     CASE WHEN quota_bytes IS NULL THEN 0 ELSE used_elsewhere(tenant_id) END FROM head"""
+_ANALYZE_EVERY = 16  # Changes. Looking at the tables' sizes costs as much as several rows.
+_LOCK = "SELECT FROM head FOR UPDATE"
 _NODES = f"SELECT {NODE_COLUMNS} FROM node WHERE id = ANY(?) AND until = {LIVE}"
 _ENTRIES = f"""SELECT found.* FROM unnest(?::bytea[], ?::bytea[]) AS wanted (p, n), LATERAL (
     SELECT {ENTRY_COLUMNS} FROM entry WHERE parent = p AND name = n AND until = {LIVE} LIMIT 1
@@ -56,12 +67,23 @@ def unique_bytes(session: DbSession) -> int:
     return int(session.query(sql)[0][0])
 
 
+def _entries_at(places: list[tuple[NodeId, bytes]], session: DbSession) -> list[Row]:
+    if len(places) == 1:  # Postgres keeps this one's plan, and makes the other's anew each time.
+        return session.query(ENTRY_AT, *places[0], NOW)
+    return session.query(_ENTRIES, *map(list, zip(*places, strict=True))) if places else []
+
+
+Read = Callable[[DbSession], object]
+
+
 class Write(Transaction):
     """A `Transaction` that holds its tenant's lock. Apply operations with `namespace.rules`."""
 
-    def __init__(self, session: DbSession, device: bytes) -> None:
+    def __init__(self, session: DbSession, device: bytes, reads: Iterable[Read] = ()) -> None:
         self.session = session
-        self.found = head_of(session, lock=True)
+        session.defer(_LOCK)
+        session.expect(head_of, lambda rehearsal: Transaction(rehearsal, device), *reads)
+        self.found = head_of(session)
         self.used_bytes = self.found.used_bytes
         self.named_chunks: set[ChunkId] = set()  # These need no promise any more.
         super().__init__(session, device)
@@ -77,7 +99,9 @@ class Write(Transaction):
         self.used_bytes += size
 
     def preload(self, nodes: Collection[NodeId], names: Collection[tuple[NodeId, bytes]]) -> None:
-        """Fetch in three round trips what rules would ask for one by one."""
+        """Fetch in two round trips what rules would ask for one by one."""
+        places = [place for place in names if place not in self._entries]
+        self.session.expect(partial(_entries_at, places))
         if unknown := [node for node in nodes if node not in self._nodes]:
             found = [node_of(row) for row in self.session.query(_NODES, unknown)]
             self._nodes.update((node.id, node) for node in found)
@@ -86,10 +110,9 @@ class Write(Transaction):
         if latest := {(each.id, each.version) for each in known if each.version}:
             for row in self.session.query(_VERSIONS, *map(list, zip(*latest, strict=True))):
                 self._versions[row[:2]] = version_of(row)
-        if places := [place for place in names if place not in self._entries]:
-            self._entries.update(dict.fromkeys(places))
-            for row in self.session.query(_ENTRIES, *map(list, zip(*places, strict=True))):
-                self._entries[row[0], row[1]] = Entry(*row)
+        self._entries.update(dict.fromkeys(places))
+        for row in _entries_at(places, self.session):
+            self._entries[row[0], row[1]] = Entry(*row)
 
     def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:
         return None if node in self._absent else super().find_node(node, seq)
@@ -111,33 +134,36 @@ class Write(Transaction):
     def write(self, sql: str, *bindings: Any) -> None:
         if "version" in sql:  # It may erase one.
             self._versions.clear()
-        super().write(sql, *bindings)
+        self.writes += 1
+        self.session.defer(sql, *bindings)
 
 
 @contextmanager
-def writing(pool: Pool, tenant: UUID, device: bytes = b"") -> Iterator[Write]:
+def writing(pool: Pool, tenant: UUID, device: bytes = b"", *reads: Read) -> Iterator[Write]:
     """On leaving, the changes, their quota use and their outbox row are durable, all or none.
 
-    Other writers of the tenant wait meanwhile, so do not use the store inside.
+    Other writers of the tenant wait meanwhile, so do not use the store inside. What `reads`
+    will ask travels with the request for the lock: see `DbSession.expect`.
     """
-    with pool.session(tenant) as session, writing_in(session, device) as tx:
+    with pool.session(tenant) as session, writing_in(session, device, *reads) as tx:
         yield tx
 
 
 @contextmanager
-def writing_in(session: DbSession, device: bytes = b"") -> Iterator[Write]:
+def writing_in(session: DbSession, device: bytes = b"", *reads: Read) -> Iterator[Write]:
     """The same, as part of a transaction that has read nothing of the tree yet."""
-    tx = Write(session, device)
+    tx = Write(session, device, reads)
     yield tx
     tx.end_commit()
     if tx.named_chunks:
-        session.query("DELETE FROM promised WHERE id = ANY(?)", list(tx.named_chunks))
-    session.query("CALL analyze_grown_tables()")
+        session.defer("DELETE FROM promised WHERE id = ANY(?)", list(tx.named_chunks))
     seq = tx.head()
+    if seq == tx.found.seq or seq // _ANALYZE_EVERY > tx.found.seq // _ANALYZE_EVERY:
+        session.defer("CALL analyze_grown_tables()")
     if (seq, tx.used_bytes) != (tx.found.seq, tx.found.used_bytes):
-        session.query("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)
+        session.defer("UPDATE head SET seq = ?, used_bytes = ?", seq, tx.used_bytes)
     if seq > tx.found.seq:
         clocks.note_reading(tx, clock.read())
         add = "INSERT INTO outbox (first_seq, last_seq) VALUES (?, ?)"
-        session.query(add, tx.found.seq + 1, seq)
+        session.defer(add, tx.found.seq + 1, seq)
         session.notify(CHANGES_CHANNEL)

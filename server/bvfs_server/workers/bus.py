@@ -88,7 +88,11 @@ class Bus:
                     await self.jetstream.add_consumer(EVENTS, config)
 
     async def consume(
-        self, name: str, handle: Callable[[NodeChanged], object], pause: float = 1
+        self,
+        name: str,
+        handle: Callable[[NodeChanged], object],
+        pause: float = 1,
+        is_done: Callable[[NodeChanged], bool] = lambda _: False,
     ) -> None:
         """Give each event to `handle`, in a thread, until cancelled. Processes share a name.
 
@@ -107,7 +111,8 @@ class Bus:
                     continue
                 for message in messages:
                     try:
-                        await asyncio.to_thread(handle, _event_in(message))
+                        if not is_done(event := _event_in(message)):
+                            await asyncio.to_thread(handle, event)
                     except Exception as error:
                         await self._fail(name, message, error, pause)
                     else:

@@ -2,7 +2,6 @@
 
 import asyncio
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from uuid import UUID
@@ -19,6 +18,8 @@ from bvfs_server.workers.bus import Bus, connected
 _SWEEP_SECONDS = 10  # What a lost wake-up costs.
 _PUBLISHED = Counter("bvfs_events_published", "Events that NATS has acknowledged")
 _POLL_SECONDS = 1
+# After so many turns with no pause, a tenant's commits are published together, once in a rest.
+_PROMPT_TURNS, _REST_SECONDS = 8, 1
 _TRUSTED_SECONDS = 5
 
 
@@ -40,11 +41,20 @@ class _Relay:
     def __init__(self, server: Server, bus: Bus) -> None:
         self._pool, self._bus, self._loop = server.pool, bus, asyncio.get_running_loop()
         self._due: dict[UUID, None] = {}  # In turn, so that no tenant holds up the others.
+        self._resting: dict[UUID, bool] = {}  # With whether it was woken meanwhile.
+        self._streaks: dict[UUID, tuple[int, float]] = {}  # Turns, and the time of the last.
         self._woken = asyncio.Event()
 
     def wake(self, tenant: UUID) -> None:
-        self._due[tenant] = None
-        self._woken.set()
+        if tenant in self._resting:
+            self._resting[tenant] = True
+        else:
+            self._due[tenant] = None
+            self._woken.set()
+
+    def _end_rest(self, tenant: UUID) -> None:
+        if self._resting.pop(tenant):
+            self.wake(tenant)
 
     async def run(self) -> None:
         while True:
@@ -63,6 +73,17 @@ class _Relay:
         del self._due[tenant]
         if await asyncio.to_thread(outbox.drain_one, self._pool, tenant, self._publish):
             self.wake(tenant)
+        elif self._is_busy(tenant):
+            self._resting[tenant] = tenant in self._due
+            self._due.pop(tenant, None)
+            self._loop.call_later(_REST_SECONDS, self._end_rest, tenant)
+
+    def _is_busy(self, tenant: UUID) -> bool:
+        """Counts a turn."""
+        turns, last = self._streaks.get(tenant, (0, 0.0))
+        turns = turns + 1 if (now := time.monotonic()) - last < 2 * _REST_SECONDS else 1
+        self._streaks[tenant] = turns, now
+        return turns > _PROMPT_TURNS
 
     async def confirm(self) -> None:
         """Publish again what NATS has lost. A new connection may mean that it has restarted."""
@@ -97,7 +118,8 @@ class _Relay:
 async def consume(name: str, server: Server) -> None:
     if url := server.settings.nats_url:
         async with connected(url) as bus:
-            await bus.consume(name, _handler(name, server), server.settings.retry_pause / SECOND)
+            handler, pause = _Handler(name, server), server.settings.retry_pause / SECOND
+            await bus.consume(name, handler.handle, pause, handler.covers)
     else:
         while True:
             more = [
@@ -107,14 +129,17 @@ async def consume(name: str, server: Server) -> None:
             await asyncio.sleep(0 if any(more) else _POLL_SECONDS)
 
 
-def _handler(name: str, server: Server) -> Callable[[outbox.NodeChanged], None]:
+class _Handler:
     """One answer often covers all the events of a push, which then cost Postgres nothing."""
-    covered: dict[str, tuple[int, float]] = {}
 
-    def handle(event: outbox.NodeChanged) -> None:
-        seq, until = covered.get(event.tenant, (0, 0))
-        if event.seq > seq or time.monotonic() > until:
-            seq = consumers.CONSUMERS[name].handle(server, UUID(event.tenant), event.seq)
-            covered[event.tenant] = seq, time.monotonic() + _TRUSTED_SECONDS
+    def __init__(self, name: str, server: Server) -> None:
+        self._consumer, self._server = consumers.CONSUMERS[name], server
+        self._covered: dict[str, tuple[int, float]] = {}
 
-    return handle
+    def covers(self, event: outbox.NodeChanged) -> bool:
+        seq, until = self._covered.get(event.tenant, (0, 0))
+        return event.seq <= seq and time.monotonic() <= until
+
+    def handle(self, event: outbox.NodeChanged) -> None:
+        seq = self._consumer.handle(self._server, UUID(event.tenant), event.seq)
+        self._covered[event.tenant] = seq, time.monotonic() + _TRUSTED_SECONDS

@@ -53,6 +53,7 @@ class Caller(NamedTuple):
     space: str = ""  # Its name.
     first_space: UUID | None = None  # Of its organisation, if the tenant is another.
     first_space_only: bool = False  # The token is one of release 0.1.0.
+    token: bytes = b""  # The hash of the one that the request came with.
 
     @property
     def organisation(self) -> UUID:

@@ -125,7 +125,7 @@ def greet(session: DbSession, caller: Caller, hello: wire.Hello) -> Device:
 
 def note_push(session: DbSession, device: bytes, number: int, reply: bytes) -> None:
     sql = "UPDATE device SET pushes = ?, reply = ?, seen = ? WHERE id = ?"
-    session.query(sql, number, reply, time.time_ns(), device)
+    session.defer(sql, number, reply, time.time_ns(), device)
 
 
 def last_reply(session: DbSession, device: bytes) -> bytes | None:
@@ -216,7 +216,7 @@ def issue_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
     its last commits, so while the receipt is there, so is all before it. It needs no journal.
     """
     add = "INSERT INTO receipt (id, viewer, epoch, seq) SELECT ?, ?, epoch, ? FROM head"
-    session.query(add, receipt := os.urandom(16), viewer, seq)
+    session.defer(add, receipt := os.urandom(16), viewer, seq)
     return receipt
 
 

@@ -1,6 +1,7 @@
 """Bearer tokens. Each is of one organisation, and reaches its user's spaces there."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
@@ -72,7 +73,17 @@ def holder(session: DbSession, token_hash: bytes, space: str | None) -> Caller:
         raise FirstSpaceOnly
     if space is not None and entered is None:
         raise NotInSpace(space)
-    return grants.caller_of(session, account)._replace(first_space_only=not all_spaces)
+    caller = grants.caller_of(session, account)
+    return caller._replace(first_space_only=not all_spaces, token=token_hash)
+
+
+def lapsed(pool: Pool, callers: Sequence[Caller]) -> set[bytes]:
+    """The tokens of these callers, of one organisation, that are no longer in force."""
+    if not (hashes := {caller.token for caller in callers if caller.token}):
+        return set()
+    sql = f"SELECT hash FROM token WHERE hash = ANY(?) AND {IN_FORCE}"
+    found = pool.query(callers[0].organisation, sql, list(hashes), time.time_ns())
+    return hashes - {each for (each,) in found}
 
 
 def every(pool: Pool, tenant: UUID) -> list[Token]:

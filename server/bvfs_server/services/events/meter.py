@@ -52,6 +52,6 @@ def _catch_up(session: DbSession) -> int:
     if epoch != head.epoch:  # What was counted is of another history.
         session.query("DELETE FROM usage")
         counted = 0
-    session.query(_ADD, counted, head.seq)
-    session.query("UPDATE metered SET epoch = ?, seq = ?", head.epoch, head.seq)
+    session.defer(_ADD, counted, head.seq)
+    session.defer("UPDATE metered SET epoch = ?, seq = ?", head.epoch, head.seq)
     return head.seq

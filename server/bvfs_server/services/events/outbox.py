@@ -20,8 +20,9 @@ from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 
 _SPAN = 2000
-_CLAIM = """SELECT replay, first_seq, last_seq FROM outbox ORDER BY replay, first_seq
-    LIMIT 1 FOR UPDATE SKIP LOCKED"""
+_CLAIMED_ROWS = 100
+_CLAIM = f"""SELECT replay, first_seq, last_seq FROM outbox ORDER BY replay, first_seq
+    LIMIT {_CLAIMED_ROWS} FOR UPDATE SKIP LOCKED"""
 SYNCED_SECONDS = 300  # NATS syncs every two minutes by default.
 _PAGE_ROWS = 100
 _NOW = "extract(epoch FROM clock_timestamp())::bigint"  # One clock for all relays.
@@ -56,16 +57,24 @@ class Published(NamedTuple):
 def drain_one(
     pool: Pool, tenant: UUID, publish: Callable[[list[NodeChanged]], list[Receipt] | None]
 ) -> bool:
-    """Publish the oldest row that nobody else has, if any. It goes only once `publish` returns."""
+    """Publish the oldest rows that nobody else has, and tell whether more may be waiting.
+
+    They go only once `publish` returns.
+    """
     with pool.session(tenant) as session:
-        if not (claimed := session.one(_CLAIM)):
+        if not (claimed := session.query(_CLAIM)):
             return False
-        replay, first, last = claimed
+        (replay, first, last), taken = claimed[0], 1
+        for row in claimed[1:]:
+            if row[:2] != (replay, last + 1) or row[2] - first >= _SPAN:
+                break
+            last, taken = row[2], taken + 1
         changes = past.changes_between(Rows(session), first - 1, last)
         if given := publish([event_of(tenant, change, replay) for change in changes]):
             _keep_receipts(session, (replay, first, last), given)
-        session.query("DELETE FROM outbox WHERE replay = ? AND first_seq = ?", replay, first)
-    return True
+        drop = "DELETE FROM outbox WHERE replay = ? AND first_seq = ANY(?)"
+        session.defer(drop, replay, [row[1] for row in claimed[:taken]])
+    return taken < len(claimed) or taken == _CLAIMED_ROWS
 
 
 def event_of(tenant: UUID, change: Change, replay: int) -> NodeChanged:
@@ -87,14 +96,16 @@ def replay(pool: Pool, tenant: UUID, after: int) -> int:
 
 def discard(pool: Pool, tenant: UUID) -> None:
     """With nowhere to publish, the outbox would only grow. `replay` can fill it again."""
-    pool.query(tenant, "DELETE FROM outbox; DELETE FROM published")
+    with pool.session(tenant) as session:
+        session.defer("DELETE FROM outbox")
+        session.defer("DELETE FROM published")
 
 
 def _keep_receipts(session: DbSession, row: tuple[int, int, int], receipts: list[Receipt]) -> None:
     """`row` is the outbox's: replay, first seq and last seq."""
     sql = f"""INSERT INTO published (replay, first_seq, last_seq, time, receipts)
         VALUES (?, ?, ?, {_NOW}, ?)"""
-    session.query(sql, *row, json.dumps(receipts))
+    session.defer(sql, *row, json.dumps(receipts))
 
 
 def published(pool: Pool, tenant: UUID, after: UUID, *, unsynced_too: bool) -> list[Published]:

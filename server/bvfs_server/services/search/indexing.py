@@ -5,9 +5,10 @@ import time
 from contextlib import closing
 from uuid import UUID
 
-from bvfs.catalog.rows import Rows, require_content
-from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.catalog import past
+from bvfs.catalog.rows import VERSION_COLUMNS, Row, Rows, require_content, version_of
+from bvfs.content.reader import Reader
+from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.units import HOUR
 from bvfs.search.extraction import HEAD_BYTES, Extractor, Unreadable, check_readable
 from bvfs.search.file_tree import File, FileTree, Scope, key_of
@@ -15,10 +16,10 @@ from bvfs_server.db import fulltext, search_index, vectors
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.fulltext import OF_TENANT
 from bvfs_server.db.pool import Pool
+from bvfs_server.db.preloading import PreloadedRows
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
 from bvfs_server.db.writing import head_of
 from bvfs_server.services import tenant_config
-from bvfs_server.services.files import browsing
 from bvfs_server.services.search import opensearch_mirror
 from bvfs_server.services.server import Server
 
@@ -26,8 +27,13 @@ log = logging.getLogger(__name__)
 
 BATCH = 100
 VECTOR_GRACE = HOUR  # The embedder drops unused vectors sooner, unless it is behind or off.
-_UNREAD = """SELECT c.key, f.path, f.node, f.version FROM search_content c,
-    LATERAL (SELECT * FROM search_file WHERE content = c.key LIMIT 1) f
+_PRELOADED_CHANGES = range(4, 2000)  # Fewer cost less one by one, and more take memory.
+_BATCH_CHARACTERS, _BATCH_SECONDS = 1_000_000, 1  # Past either, what has been read is kept.
+_UNREAD = f"""SELECT c.key, f.path, f.version, v.* FROM search_content c
+    CROSS JOIN LATERAL (SELECT * FROM search_file WHERE content = c.key LIMIT 1) f
+    LEFT JOIN LATERAL (
+        SELECT {VERSION_COLUMNS} FROM version WHERE node = f.node AND number = f.version LIMIT 1
+    ) v ON true
     WHERE NOT c.is_read AND c.key > ? ORDER BY c.key LIMIT ?"""
 _ADD_FILE = "INSERT INTO search_file (id, path, node, version, content) VALUES (?, ?, ?, ?, ?)"
 _ADD_NAME = f"INSERT INTO search_name (id, words) VALUES (?, {OF_TENANT})"
@@ -51,7 +57,10 @@ def follow(server: Server, tenant: UUID) -> bool:
             return False
         since = cursor[1] if cursor[0] == head.epoch else 0
         scratch = tenant_config.read(session).scratch
-        tree = FileTree(rows := Rows(session), server.reader_of(tenant, rows), scratch)
+        rows = Rows(session)
+        if since and head.seq - since in _PRELOADED_CHANGES:
+            rows = PreloadedRows(rows, (), set(past.names_changed(rows, since, head.seq)), since)
+        tree = FileTree(rows, server.reader_of(tenant, rows), scratch)
         changed = dict(tree.changes(since, head.seq, Scope()))
         added = {file: key_of(tree.content(file)) for file in changed.values() if file}
     with server.pool.session(tenant) as session:
@@ -96,42 +105,51 @@ def _replace(session: DbSession, stale: list[bytes] | None, added: dict[File, by
 
 def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
     """Read a batch of the contents that the index lacks. Returns where to go on, or nothing."""
-    unread = server.pool.query(tenant, _UNREAD, after, BATCH)
-    with closing(Extractor()) as extractor:
-        for key, path, node, version in unread:
+    texts, size, began = dict[bytes, str](), 0, time.monotonic()
+    with server.pool.session(tenant) as session, closing(Extractor()) as extractor:
+        unread = session.query(_UNREAD, after, BATCH)
+        following = unread[-1][0] if len(unread) == BATCH else b""
+        reader = server.reader_of(tenant, Rows(session))
+        for key, path, number, *version in unread:
             try:
-                text = _text_of(server, tenant, extractor, node, version) if version else ""
+                texts[key] = _text_of(reader, extractor, tuple(version)) if number else ""
             except Unreadable:
-                text = ""
+                texts[key] = ""
             except BvfsError as error:  # It stays unread, for the next round.
                 log.warning("Cannot index %r of tenant %s: %s", path, tenant, error)
-                continue
-            _keep(server.pool, tenant, key, text)
-    return unread[-1][0] if len(unread) == BATCH else b""
+            size += len(texts.get(key, ""))
+            if size > _BATCH_CHARACTERS or time.monotonic() - began > _BATCH_SECONDS:
+                following = key
+                break
+    if texts:
+        _keep(server.pool, tenant, texts)
+    return following
 
 
-def _text_of(server: Server, tenant: UUID, extractor: Extractor, node: NodeId, number: int) -> str:
-    with server.pool.session(tenant) as session:
-        content = require_content(Rows(session).version(node, number))
-    found = browsing.Download(tenant, b"", "", content)
-    head = b"".join(browsing.read(server, found, range(min(content.size, HEAD_BYTES))))
+def _text_of(reader: Reader, extractor: Extractor, version: Row) -> str:
+    if version[0] is None:
+        raise Damaged("Its version is no longer in the catalog")
+    content = require_content(version_of(version))
+    head = b"".join(reader.stream(content, 0, min(content.size, HEAD_BYTES)))
     check_readable(head, content.size)
-    whole = head if len(head) == content.size else b"".join(browsing.read(server, found))
+    whole = head if len(head) == content.size else b"".join(reader.stream(content))
     return extractor.extract(whole).text
 
 
-def _keep(pool: Pool, tenant: UUID, key: bytes, text: str) -> None:
+def _keep(pool: Pool, tenant: UUID, texts: dict[bytes, str]) -> None:
     passages, words = [], []
-    for number, (start, passage) in enumerate(fulltext.passages(text)):
-        passages.append((key, number, start, passage.encode(errors="replace")))
-        words.append((key, number, fulltext.vector_of(passage)))
-    claim = "UPDATE search_content SET is_read = true WHERE key = ? AND NOT is_read RETURNING 1"
+    for key, text in texts.items():
+        for number, (start, passage) in enumerate(fulltext.passages(text)):
+            passages.append((key, number, start, passage.encode(errors="replace")))
+            words.append((key, number, fulltext.vector_of(passage)))
+    claim = """UPDATE search_content SET is_read = true
+        WHERE key = ANY(?) AND NOT is_read RETURNING key"""
     with pool.session(tenant) as session:
         search_index.lock(session)
-        if session.one(claim, key):
-            session.executemany(_ADD_PASSAGE, passages)
-            session.executemany(_ADD_WORDS, words)
-            opensearch_mirror.note(session, [], [key] if text else [])
+        if claimed := {key for (key,) in session.query(claim, list(texts))}:
+            session.executemany(_ADD_PASSAGE, (row for row in passages if row[0] in claimed))
+            session.executemany(_ADD_WORDS, (row for row in words if row[0] in claimed))
+            opensearch_mirror.note(session, [], [key for key in claimed if texts[key]])
             session.notify(search_index.CHANNEL)
 
 

@@ -10,6 +10,7 @@ from bvfs.model.ids import ChunkId, PackId, new_id
 from bvfs.model.records import Location, PackState
 from bvfs.protocol import wire
 from bvfs_server.db import locations
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write, head_of
 from bvfs_server.errors import Invalid, Unavailable, require_at_most
 from bvfs_server.services.accounts.callers import Caller
@@ -24,6 +25,11 @@ class Carried:
         self.sound: set[ChunkId] = set()  # The tenant had these already.
         self.pack: storage.NewPack | None = None  # It has the rest.
         self.is_recorded = False
+
+    def look_up(self, session: DbSession) -> None:
+        """What `record` reads first."""
+        locations.sound_chunks(session, self.sound)
+        locations.copies_of(session, [copy.chunk for copy in self.pack.copies] if self.pack else [])
 
     def record(self, tx: Write) -> None:
         """Raises `OverQuota`."""
@@ -58,6 +64,7 @@ def storing(server: Server, caller: Caller, sent: tuple[bytes, ...]) -> Iterator
 def _store(server: Server, tenant: UUID, named: dict[ChunkId, bytes], carried: Carried) -> None:
     pack = new_id()
     with server.pool.session(tenant) as session:
+        session.expect(head_of)
         held = locations.sound_chunks(session, named)
         if new := named.keys() - held:
             head_of(session).require_room(sum(len(named[name]) for name in new))

@@ -39,6 +39,7 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
                     config = shapes.checked(TreeConfig, batch.rows[0])
                 else:
                     replication.apply_batch(tx.session, batch)
+            tx.session.send()
         except (
             ValueError,
             TypeError,

@@ -98,9 +98,14 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     require_at_most(wire.PUSH_OPERATIONS, len(asked.operations), "operations")
     intents = answers.intents_of(asked)
     times, makers = _times_made(intents, asked.ages), (sent.by for sent in asked.operations)
+    reads = (
+        partial(devices.require_receipt, receipt=asked.receipt),
+        partial(devices.require_key, caller=caller, device=asked.device, key=asked.key),
+        partial(grants.caller_of, account=caller.account),
+    )
     with (
         carried.storing(server, caller, asked.chunks) as chunks,
-        writing(server.pool, caller.tenant, asked.device) as tx,
+        writing(server.pool, caller.tenant, asked.device, *reads, chunks.look_up) as tx,
     ):
         pulls.require_epoch(tx.found, asked.epoch)
         devices.require_receipt(tx.session, asked.receipt)

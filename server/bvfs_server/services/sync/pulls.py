@@ -7,6 +7,7 @@ from uuid import UUID
 
 from blake3 import blake3
 
+from bvfs.catalog import replication
 from bvfs.catalog.replication import is_small
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
@@ -15,9 +16,9 @@ from bvfs.protocol import answers, wire
 from bvfs_server.db import scanning
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import TenantHead, head_of
-from bvfs_server.errors import Forbidden, Invalid, OutOfStep
+from bvfs_server.errors import Forbidden, Invalid, OutOfStep, Unauthenticated
 from bvfs_server.services import tenant_config
-from bvfs_server.services.accounts import devices, grants
+from bvfs_server.services.accounts import devices, grants, tokens
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
@@ -67,7 +68,7 @@ def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
     found: list[wire.Pulled | BvfsError | None] = [None] * len(askers)
     guests, notes = [], {}
     with server.pool.session(tenant, steady=True) as session:
-        moment = _Moment(session, [each.asked for each in askers])
+        moment = _Moment(session, askers)
         for place, (caller, asked, terms, is_noted) in enumerate(askers):
             try:
                 is_guest, device = moment.admit(caller, asked)
@@ -80,10 +81,20 @@ def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
                     found[place] = moment.page_for(asked)
             except BvfsError as error:
                 found[place] = error
+    # A wait may outlast the token that it began with.
+    waited = [
+        place
+        for place, answer in enumerate(found)
+        if askers[place].asked.wait and (answer or place in guests)
+    ]
+    lapsed = tokens.lapsed(server.pool, [askers[place].caller for place in waited])
+    for place in waited:
+        if askers[place].caller.token in lapsed:
+            found[place] = Unauthenticated()
     if notes:
         with server.pool.session(tenant) as session:
             devices.note_pulls(session, notes)
-    for place in guests:
+    for place in (place for place in guests if not found[place]):
         caller, asked, *_ = askers[place]
         try:
             found[place] = guest_views.pulled(server, moment.caller_of(caller.account), asked)
@@ -110,11 +121,15 @@ def receipt_for(server: Server, tenant: UUID, viewer: bytes, seq: int) -> bytes:
 class _Moment:
     """A tenant at one commit. What several pulls have in common is read once."""
 
-    def __init__(self, session: DbSession, pulls: list[wire.Pull]) -> None:
+    def __init__(self, session: DbSession, askers: Sequence[Asker]) -> None:
+        find_devices = partial(devices.find, ids={each.asked.device for each in askers})
+        receipts = {each.asked.receipt for each in askers}
+        find_receipts = partial(devices.known_receipts, receipts=receipts)
+        first = partial(grants.caller_of, account=askers[0].caller.account)
+        session.expect(tenant_config.read, find_devices, find_receipts, first)
         self._session, self.head = session, head_of(session)
         self.terms = tenant_config.terms(session, self.head)
-        self._devices = devices.find(session, {each.device for each in pulls})
-        self._receipts = devices.known_receipts(session, {each.receipt for each in pulls})
+        self._devices, self._receipts = find_devices(session), find_receipts(session)
         self._callers: dict[UUID, Caller] = {}
         self._pages: dict[int, wire.Pulled] = {}
 
@@ -140,6 +155,15 @@ class _Moment:
         return page if _needs_receipt(asked, page) else page._replace(receipt=b"")
 
     def _read(self, after: int) -> wire.Pulled:
+        head = self.head.seq
+        self._session.expect(
+            lambda session: replication.small_tables(Rows(session)),
+            lambda session: devices.find_receipt(session, devices.MEMBERS, head),
+        )
+        if 0 < head - after <= replication.BATCH_ROWS:  # Then one page most likely has it all.
+            self._session.expect(
+                lambda session: list(replication.changed_rows(Rows(session), after, head))
+            )
         page = answers.pulled(Rows(self._session), after)
         small = blake3(to_bytes(list(filter(is_small, page.batches)))).digest(16)
         receipt = devices.find_receipt(self._session, devices.MEMBERS, page.head)

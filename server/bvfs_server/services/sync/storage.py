@@ -200,7 +200,7 @@ def keep_guests_pack(server: Server, caller: Caller, data: bytes) -> None:
 def announce(session: DbSession, pack: PackId) -> None:
     """Before it goes to the store, since `gc` deletes a pack that has no row."""
     add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
-    session.query(add, pack, PackState.WRITING.value)
+    session.defer(add, pack, PackState.WRITING.value)
 
 
 def claimed_chunks(pack: PackId, data: bytes) -> list[Location]:
@@ -247,9 +247,9 @@ def verify_chunks(data: bytes, claimed: list[Location]) -> None:
 
 def record(tx: Write, pack: NewPack) -> None:
     """Once this commits, versions may refer to its chunks. Raises `OverQuota`."""
+    older = locations.copies_of(tx.session, [copy.chunk for copy in pack.copies])
     if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack.id):
         raise Unavailable("The store", "it was so slow that the upload expired")
-    older = locations.copies_of(tx.session, [copy.chunk for copy in pack.copies])
     held = locations.sound_chunks(tx.session, older) - pack.unread
     new = [copy for copy in pack.copies if copy.chunk not in held]
     tx.charge(sum(copy.size for copy in new if copy.chunk not in older))
