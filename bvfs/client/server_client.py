@@ -96,7 +96,7 @@ class ServerClient:
     def stream(self, call: Call[Request, Reply], parts: Iterable[Request]) -> Reply:
         return self._post(call, map(to_bytes, parts))
 
-    def ask(self, method: str, path: str, body: object = None, **query: str | int) -> Any:
+    def ask(self, method: str, path: str, /, body: object = None, **query: str | int) -> Any:
         """A request of the REST API, in JSON. It fails as `call` does."""
         headers = {**self._bearer(), "Accept": wire.MEDIA_TYPE}  # For a failure.
         content = None if body is None else json.dumps(body)

@@ -35,6 +35,7 @@ from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import Content, Location
 from bvfs.namespace import paths
 from bvfs.namespace.scratch import Scratch, Skip, skip_nothing
+from bvfs.protocol import replica_state
 from bvfs.stores.protocol import Abilities, MissingObject, ShortObject, StoredObject
 from bvfs.vault.file_status import Presence, of_nodes
 
@@ -215,8 +216,11 @@ class Session:
         return self.apply(progress.counting(plan))
 
     def check(self, plan: list[Operation]) -> None:
-        """Raises if `vet` refuses the plan, or if it would cost a file that is open for writing."""
+        """Raises if `vet` or a lock refuses it, or if it would cost a file open for writing."""
         self.vet(plan)
+        if self.settings.is_replica and (locks := replica_state.locks_of(self.rows)):
+            for operation in plan:
+                locks.check(operation)
         for node in self.writers().intersection(map(loses_content, plan)):
             raise OpenForWriting(paths.path_of(self.rows, node))
 

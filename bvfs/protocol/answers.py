@@ -13,8 +13,9 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.packing import to_bytes
 from bvfs.namespace.conflicts.aliases import Apply, Forms
-from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases, Intent
+from bvfs.namespace.conflicts.locked_files import ResolverBesideLocks
+from bvfs.namespace.edit_locks import OthersLocks
 from bvfs.protocol import wire
 from bvfs.protocol.loading import erased_in
 
@@ -37,6 +38,7 @@ def pushed(
     *,
     admit: Callable[[Intent], None],
     forms_of: Forms | None = None,
+    locks: OthersLocks | None = None,
 ) -> wire.Pushed:
     """Settle each intent into plain operations, and give those to `apply`.
 
@@ -46,7 +48,7 @@ def pushed(
     `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
     """
     aliases = Aliases()
-    resolver = ConflictResolver(tx, device_name, aliases, apply)
+    resolver = ResolverBesideLocks(tx, device_name, aliases, apply, locks or OthersLocks(tx, ()))
     if forms_of:
         resolver.forms_of, resolver.sees_past = forms_of, False
     outcomes = []

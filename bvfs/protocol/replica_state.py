@@ -12,6 +12,7 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.conflicts.intents import Aliases
+from bvfs.namespace.edit_locks import EditLock, OthersLocks
 from bvfs.protocol.scans import PRESENT, Position
 from bvfs.protocol.wire import HEARSAY
 
@@ -47,6 +48,9 @@ class ReplicaState(NamedTuple):
         """Whether some of the present is still to come; or, with `past`, anything."""
         return bool(self.horizon) if past else self.arriving == "present"
 
+    user: str = ""  # As of the last greeting.
+    locks: tuple[tuple[NodeId, bytes, str], ...] = ()  # Other users', as of the last pull.
+
     def at(self, cursor: int) -> "ReplicaState":
         """With nothing after this cursor sent."""
         new = self._replace(cursor=cursor, sent=cursor, reach=0, holds=cursor, nodes=(), places=())
@@ -81,6 +85,12 @@ def load(rows: Rows) -> ReplicaState:
 
 def save(tx: Transaction, state: ReplicaState) -> None:
     provisional.put_state(tx, to_bytes(state))
+
+
+def locks_of(rows: Rows) -> OthersLocks | None:
+    """None if no other user has any, in any vault."""
+    locks = () if provisional.state(rows) is None else load(rows).locks
+    return OthersLocks(rows, map(EditLock._make, locks)) if locks else None
 
 
 def top_of(rows: Rows) -> NodeId:

@@ -28,6 +28,7 @@ from bvfs.model.packing import from_bytes
 from bvfs.model.records import Location
 from bvfs.model.shapes import checked
 from bvfs.namespace.config import TreeConfig
+from bvfs.namespace.edit_locks import EditLock
 
 FORMAT = 2
 MEDIA_TYPE = "application/vnd.msgpack"
@@ -211,10 +212,11 @@ class Pull(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """What holds for all of a tenant's devices. A guest gets the defaults."""
+    """What holds for all of a tenant's devices. A guest gets only the locks in their shares."""
 
     config: TreeConfig = TreeConfig()
     quota: tuple[int, int] | None = None  # Its size, and how much of it is used.
+    locks: tuple[EditLock, ...] = ()
 
 
 class Pulled(NamedTuple):

@@ -69,8 +69,8 @@ class Greeting:
         if welcome.tenant != state.tenant:
             cause = "the token is for another tenant than this vault's"
             raise ServerRefused(peer.client.url, cause, "Run `bvfs login` with the right one")
-        if welcome.is_view != peer.state.is_view:
-            peer.record(peer.state._replace(is_view=welcome.is_view))
+        if (welcome.is_view, welcome.user) != (peer.state.is_view, peer.state.user):
+            peer.record(peer.state._replace(is_view=welcome.is_view, user=welcome.user))
         self._greeted_at = now = clock.read()
         peer.clock_lag = welcome.time - now.time
         self._ledger.run(clocks.note_lag, peer.clock_lag, now)

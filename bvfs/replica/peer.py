@@ -6,6 +6,7 @@ from typing import NamedTuple, cast
 from bvfs.catalog.replication import Batch, is_small
 from bvfs.client.server_client import ServerClient
 from bvfs.folder.settings import VaultSettings
+from bvfs.namespace.edit_locks import EditLock
 from bvfs.protocol import replica_state, wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import Call, Reply, Request
@@ -51,6 +52,7 @@ class Peer:
         self.client, self._ledger, self.link = client, ledger, link
         self.device, self.device_name = bytes.fromhex(settings.device), settings.name
         self.state = replica_state.load(ledger.rows)
+        ledger.locks = replica_state.locks_of(ledger.rows)
         self.clock_lag = 0  # How far this machine's clock was behind the server's at the greeting.
         self.heard: HeardPage | None = None  # The next pull takes it, and does not ask the server.
         self._small = _SmallTables()
@@ -59,6 +61,12 @@ class Peer:
     def record(self, state: ReplicaState) -> None:
         self._ledger.run(replica_state.save, state)
         self.state = state
+
+    def follow_locks(self, locks: tuple[EditLock, ...]) -> None:
+        others = tuple(lock for lock in locks if lock.user != self.state.user)
+        if others != self.state.locks:
+            self.record(self.state._replace(locks=others))
+            self._ledger.locks = replica_state.locks_of(self._ledger.rows)
 
     async def call(self, call: Call[Request, Reply], request: Request) -> Reply:
         """A push or a pull goes with the key and the receipt, and its reply's receipt is kept."""

@@ -1,4 +1,4 @@
-"""What the tenant sets for all its devices: `scratch`, `retention` and the quota.
+"""What the tenant sets for all its devices: `scratch`, `retention`, the quota and locks.
 
 The vault keeps a copy, so that they hold offline too. The copy is never sent to the server.
 """
@@ -31,6 +31,7 @@ class TenantSettings:
         peer, self.heard = self._peer, terms
         if terms.quota != peer.state.quota:
             peer.record(peer.state._replace(quota=terms.quota))
+        peer.follow_locks(terms.locks)
         if terms.config != self._copied:
             with self._health.background(Work.KEEPING_SETTINGS):
                 async with self._lock:

@@ -58,6 +58,9 @@ class CommandOps:
 
     async def apply(self, operations: list[Operation], by: Activity) -> None:
         """Apply them in order, up to the first that is refused."""
+        if locks := self._ledger.locks:
+            for operation in operations:
+                locks.check(operation)
         erases = any(isinstance(operation, Erase | Purge) for operation in operations)
         guard = self._soundness.erasing() if erases else nullcontext()
         async with self._roots.holding(operations), guard:

@@ -14,6 +14,7 @@ from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB
 from bvfs.model.operations import Operation
+from bvfs.namespace.edit_locks import OthersLocks
 from bvfs.namespace.rules import tree_rules
 from bvfs.vault.disk_space import CHANGE_BYTES, Space
 from bvfs.vault.health import Health
@@ -33,6 +34,7 @@ class Ledger:
         self.refers_to_chunks = False  # Whether a step may name chunks that are not yet synced.
         self.after_commit: list[Callable[[], None]] = []  # Run in a thread, once that is durable.
         self.newly_used: set[bytes] | None = None  # Chunks and pages, while garbage is collected.
+        self.locks: OthersLocks | None = None  # On a replica, while other users have any.
 
     def admit(self, size: int = CHANGE_BYTES, *, erasing: bool = False) -> None:
         """Raise unless a change that stores `size` bytes can be kept. Deleting asks for 0."""

@@ -100,6 +100,7 @@ class TreeOps:
             op = op._replace(atime=node.atime, mtime=node.mtime, content=content)
             op = op._replace(xattrs=tuple(file.attributes.items()))
             op = self._replacements.make(op, process, asked, prepared=True)
+            self._require_unlocked(op)
             self._ledger.run(_make_as, node.inode, op, by)
             del self._rows.nameless[node.id]
             self._replacements.note(op, process)
@@ -140,7 +141,7 @@ class TreeOps:
         self._ledger.admit(0)
         unlink = Unlink(file_time(), node.id, parent, name, process)
         unlink = self._replacements.unlink(unlink, asked)
-        if sure and not folder and self._is_sure(unlink):
+        if sure and not (folder or self._ledger.locks) and self._is_sure(unlink):
             sure()
         self._apply(unlink, by, process, node.is_file)
         self._disown(node.id)
@@ -187,6 +188,7 @@ class TreeOps:
             uid, gid = whiteout
             mode, gid, xattrs = modes.inherit(self._rows, self._rows.node(parent), S_IFCHR, 0, gid)
             left = Make(rename.time, new_id(), parent, name, mode, uid, gid, xattrs=xattrs)
+            self._require_unlocked(rename)
             self._ledger.run(_apply_together, (rename, left), by)
         else:
             self._apply(rename, by, process, node.is_file)
@@ -227,9 +229,14 @@ class TreeOps:
     def _apply(
         self, op: Make | Link | Unlink | Rename, by: Activity, process: int, is_file: bool
     ) -> None:
+        self._require_unlocked(op)
         self._ledger.apply(op, by)
         if is_file:
             self._replacements.note(op, process)
+
+    def _require_unlocked(self, op: Operation) -> None:
+        if self._ledger.locks:
+            self._ledger.locks.check(op)
 
     async def _turn_of(self, node: NodeId) -> NodeId:
         """Returns the node that stands for this one by then."""

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trio
+from bvfs.control.watchers import IGNORED_OPEN
 
 from bvfs.content.pack import pack_key
 from bvfs.control import frames
 from bvfs.control.session import open_session
-from bvfs.control.watchers import IGNORED_OPEN
 from bvfs.folder.create import create_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import fresh

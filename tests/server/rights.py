@@ -144,6 +144,9 @@ ROUTES = [
         (MEMBER, lambda s: {"nodeId": s.unshared, "json": _new(s)}),
     )),
     Row(f"DELETE {NODE}", EDIT, FILE),
+    Row(f"PUT {NODE}/lock", EDIT, FILE),
+    Row(f"DELETE {NODE}/lock", EDIT, FILE, status=404),  # Nothing is locked.
+    Row("GET /v1/locks", VIEW, lambda s: {"params": {"node": s.folder}}),
     Row("POST /v1/files", EDIT, lambda s: {"json": {**_new(s), "size": 1}}),
     *(Row(route, EDIT, lambda s: {"uploadId": s.upload()}) for route in (
         "GET /v1/files/{uploadId}", "DELETE /v1/files/{uploadId}",

@@ -64,6 +64,8 @@ class Files:
         return handle
 
     async def open(self, node: NodeId, flags: int, by: Activity) -> Handle:
+        if self._ledger.locks and flags & (os.O_ACCMODE | os.O_TRUNC):
+            self._ledger.locks.check_write(node)
         file = self._open.of(node)
         handle = Handle(file, flags, by)
         if handle.writes:
@@ -253,6 +255,8 @@ class Files:
 
     async def truncate(self, node: NodeId, size: int, by: Activity) -> None:
         """With no writer, this is a whole save."""
+        if self._ledger.locks and node not in self._saves.writers:
+            self._ledger.locks.check_write(node)
         self._ledger.admit(0)
         file = self._open.of(node)
         self._saves.opened(file)  # A rebase must not change the file under the waits below.

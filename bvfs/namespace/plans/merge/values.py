@@ -76,18 +76,20 @@ class ValueMerger:
         if base and self.same_body(ours, base):
             return MergedValue(theirs)
         conflict = "changed on both sides" if base else "added on both sides"
-        texts = [self._text(state.content if state else EMPTY) for state in (base, ours, theirs)]
+        contents = (state.content if state else EMPTY for state in (base, ours, theirs))
+        texts = [mergeable_text(content, self._content) for content in contents]
         if texts[0] is None or texts[1] is None or texts[2] is None:
             return MergedValue(ours, conflict=f"{conflict}, and not text", keep_both=True)
         labels = self.sides.label, self.sides.ours.encode()
         text, clean = merge_text(texts[0], texts[1], texts[2], *labels)
         return MergedValue(ours, None if text == texts[1] else text, None if clean else conflict)
 
-    def _text(self, content: Content | None) -> bytes | None:
-        if content is None or content.size > limits.MERGED_TEXT_BYTES:
-            return None
-        data = b"".join(self._content.stream(content))
-        return None if b"\0" in data else data
+
+def mergeable_text(content: Content | None, access: ContentAccess) -> bytes | None:
+    if content is None or content.size > limits.MERGED_TEXT_BYTES:
+        return None
+    data = b"".join(access.stream(content))
+    return None if b"\0" in data else data
 
 
 def _attributes(state: NodeState) -> tuple[object, ...]:

@@ -39,6 +39,7 @@ from bvfs_server.services.accounts.grants import ShareNodes
 from bvfs_server.services.admission import fencing
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.sharing.access import Editable, Right, authorise
+from bvfs_server.services.sharing.edit_locks import LocksInWrite
 
 _KINDS = {
     *(stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK),
@@ -59,7 +60,7 @@ class OperationGate:
     def __init__(self, tx: Write, caller: Caller, contents: ContentVerifier | None = None) -> None:
         self._tx, self._caller, self._contents = tx, caller, contents or ContentVerifier(tx)
         self.editable = Editable(tx, caller)
-        self._shares = ShareNodes(tx)
+        self._shares, self.locks = ShareNodes(tx), LocksInWrite(tx, caller)
         self._held = fencing.HeldGroups(tx)
         self.by = caller.activity or activities.begin(caller.email, "bvfs-server")
         self.made: int | None = None  # When the next operation was made, by the server's clock.
@@ -70,6 +71,7 @@ class OperationGate:
         self._authorise(op)
         if not tx.device:  # A push is fenced instead.
             self._held.require_free(self._caller, op)
+        self.locks.others.check(op)
         self._verify(op)
         succession = succession_in(op)
         if succession and not self._may_claim(
@@ -90,6 +92,7 @@ class OperationGate:
         except BvfsError:
             tx.torn = tx.torn or tx.writes != writes
             raise
+        self.locks.follow(op)
         if succession:
             self._shares.pass_on(succession)
         if isinstance(op, Make):

@@ -36,6 +36,7 @@ from bvfs_server.services.guests.guest_rows import (
 )
 from bvfs_server.services.guests.guest_steps import Course, Goal
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing import edit_locks
 
 _RECHECK = MINUTE  # After a slice could not be read.
 _ROWS = f"""DECLARE pulled CURSOR FOR SELECT kind, key, since, until, fields FROM guest_row
@@ -99,7 +100,8 @@ def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         seq = find(session, asked.device).seq
         start = wire.read(Position, asked.resume) if asked.resume else Position(seq)
         answers.require_reached(seq, max(asked.after, start.upto))
-        return _page(session, asked.device, asked.after, start)
+        terms = wire.Terms(locks=edit_locks.for_devices(session, caller))
+        return _page(session, asked.device, asked.after, start)._replace(terms=terms)
 
 
 class Position(NamedTuple):
