@@ -213,8 +213,9 @@ async def test_it_ends_as_if_it_had_pulled_all_in_order(
         assert present(two) == present(one)
         assert_has_every_row(two, tenant, one)
         if mishap:
-            kept = catalog_scans.versions(two.rows)
-            assert saved <= {each.content.manifest for each in kept if each.content}
+            # An append to bytes that the server lost is parked, and goes if its user deletes it.
+            kept = {each.content.manifest for each in catalog_scans.versions(two.rows)}
+            assert saved - new.given_up <= kept
 
 
 async def test_changes_that_bring_back_the_past_can_be_read(in_steps, api, tenant, tmp_path):
