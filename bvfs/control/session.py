@@ -95,7 +95,7 @@ class Session:
         if new := set(packs) - self._reported:
             self._reported |= new
             # The vault may be read-only. Either way, the caller tells of the damage itself.
-            with suppress(BvfsError, OSError), open_session(self.folder) as brief:
+            with suppress(BvfsError, OSError), open_session(self.folder, past=False) as brief:
                 return brief.holder().repair(list(new))
         return None
 

@@ -45,10 +45,12 @@ class Subject(NamedTuple):
 
 
 @contextmanager
-def reaching(typed: str | None, vault: Path | None, when: str | None = None) -> Iterator[Subject]:
+def reaching(
+    typed: str | None, vault: Path | None, when: str | None = None, *, past: bool = True
+) -> Iterator[Subject]:
     """Symbolic links are followed, so those in `.bvfs/tags` stand for their files."""
     place = locate(typed, vault, follow=True)
-    with open_session(place.folder) as session:
+    with open_session(place.folder, past=past) as session:
         seq = session.settle()
         if when is not None:
             seq = choose(session.rows, when).seq

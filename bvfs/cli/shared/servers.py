@@ -51,7 +51,7 @@ class Target(NamedTuple):
         """How the REST API names the path. What the server lacks of it is sent first."""
         if self.place is None:
             return {"path": self.path}
-        with open_session(self.place.folder) as session:
+        with open_session(self.place.folder, past=False) as session:
             rows = session.rows
             session.settle()
             path = paths.canonical(rows, self.place.path, follow=True)

@@ -20,7 +20,7 @@ def pin(path: str, vault: Path | None, as_json: bool) -> None:
 
 
 def change_pins(typed: str, vault: Path | None, as_json: bool, *, pinning: bool) -> None:
-    with reaching(typed, vault) as (session, place, _, path):
+    with reaching(typed, vault, past=False) as (session, place, _, path):
         if pinning:
             paths.require(session.rows, path)
         change = session.holder().pin if pinning else session.holder().unpin

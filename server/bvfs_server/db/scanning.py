@@ -66,7 +66,12 @@ def _opening(session: DbSession, horizon: int, top: NodeId) -> list[Batch]:
     above = [*paths.ancestry(rows, top, horizon), ROOT]
     return [
         _selected(session, "change", "seq IN (1, ?)", horizon),
-        _selected(session, "activity", "seq <= ? ORDER BY seq DESC LIMIT 1", horizon),
+        _selected(
+            session,
+            "activity",
+            "seq IN (1, (SELECT max(seq) FROM activity WHERE seq <= ?))",
+            horizon,
+        ),
         _open_rows(session, "entry", above, horizon),
         *_nodes(session, above, horizon),
         *replication.small_tables(rows),
