@@ -48,6 +48,7 @@ class Client:
     store_refusal = _Method(lambda: Service.store_refusal)
     want_checkpoint = _Method(lambda: Service.want_checkpoint)
     set_patience = _Method(lambda: Service.set_patience)
+    exchange = _Method(lambda: Service.exchange)
     hush = _Method(lambda: Service.hush)
     dismiss = _Method(lambda: Service.dismiss)
     outcome = _Method(lambda: Service.outcome)

@@ -119,6 +119,9 @@ class Service:
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(_time_out(timeout))
 
+    async def exchange(self) -> None:
+        await self._vault.exchange()
+
     async def store_refusal(self) -> str | None:
         """Why the vault may not write to its store."""
         refusal = self._vault.obstacle()

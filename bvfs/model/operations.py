@@ -35,6 +35,7 @@ class Make(NamedTuple):
     app_data: str | None = None
     replaces: NodeId | None = None  # See `Succession`.
     source: NodeId | None = None  # As for `Save`.
+    started_from: bytes | None = None  # For a conflict copy: the fingerprint of its base.
 
 
 class Link(NamedTuple):
@@ -68,6 +69,7 @@ class Rename(NamedTuple):
     other: NodeId | None = None  # The node that holds the new name.
     exchange: bool = False
     replaces: NodeId | None = None
+    started_from: bytes | None = None  # As for `Make`.
 
 
 class SetAttrs(NamedTuple):
@@ -189,7 +191,7 @@ _KINDS: dict[int, type[Operation]] = {
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 # How many of its last fields are seldom set, and are left out then.
-_SELDOM_SET = {Make: 2, Link: 1, Unlink: 1, Rename: 1, Save: 1, Merged: 1}
+_SELDOM_SET = {Make: 3, Link: 1, Unlink: 1, Rename: 2, Save: 1, Merged: 1}
 
 
 def places_in(operation: Operation) -> list[Place]:

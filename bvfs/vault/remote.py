@@ -146,6 +146,9 @@ class Remote(ABC):
     async def settle(self, *, open_files: bool) -> int:
         return await self._commits.settle(open_files=open_files)
 
+    async def exchange(self) -> None:
+        await self._commits.settle(open_files=True)
+
     async def sync(self, timeout: float | None, *, last: bool = False) -> int:
         """Return once all earlier work is durable in the remote, outlasting any outage."""
         deadline = trio.current_time() + (math.inf if timeout is None else timeout)

@@ -159,6 +159,11 @@ class Vault:
         await self.kernel.collect(pages=True)
         return await self._remote.sync(timeout)
 
+    async def exchange(self) -> None:
+        """Like `sync`, but it does not outlast an outage, and leaves parked work and pins alone."""
+        await self.kernel.collect(pages=True)
+        await self._remote.exchange()
+
     def set_patience(self, seconds: float | None) -> None:
         """How long `finish` waits for the remote. With None, for as long as it answers."""
         self._patience = seconds

@@ -101,9 +101,11 @@ def _act(action: int, mode: int, places: list[tuple[int, bytes]]) -> None:
 
 
 if __name__ == "__main__":
-    while sys.stdin.buffer.peek(1):
-        try:  # noqa: SIM105
+    while True:
+        try:
             repeat(*marshal.load(sys.stdin.buffer))
+        except EOFError:
+            break
         except OSError:  # It was unmounted.
             pass
         os.write(1, b".")

@@ -82,7 +82,8 @@ class Pretence:
             self._displaced = {}
 
     def _handle(self, usual: Handler | None) -> bool:
-        request, result = self._channel.request, None
+        request = self._channel.request
+        result: bytes | int | None = None
         length, opcode, unique, inode, _, _, pid = HEADER.unpack_from(request)
         try:
             if opcode == _RELEASE:
@@ -143,8 +144,8 @@ class Pretence:
 
     def _stand_in_node(self, step: Mimicked) -> Node:
         mode = (S_IFDIR if step.node.is_folder else S_IFREG) | 0o700
-        owner = {"uid": os.geteuid(), "gid": os.getegid()}
-        return replace(step.node, inode=self._stand_in, mode=mode, links=1, **owner)
+        uid, gid = os.geteuid(), os.getegid()
+        return replace(step.node, inode=self._stand_in, mode=mode, links=1, uid=uid, gid=gid)
 
     def _stand_in_entry(self, step: Mimicked) -> bytes:
         head = _UNCACHED_ENTRY.pack(self._stand_in, 0)

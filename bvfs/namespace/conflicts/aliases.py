@@ -14,6 +14,7 @@ from bvfs.model.operations import Link, Operation, Place
 from bvfs.model.records import Content, Entry, Node
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
+from bvfs.namespace.conflicts.copies import Starts
 from bvfs.namespace.conflicts.intents import Aliases, Intent, content_of, fingerprint
 from bvfs.namespace.history.chains import is_backup_of
 
@@ -26,7 +27,8 @@ class Whereabouts:
     top = ROOT  # It takes what was meant for a folder that the tree never had.
 
     def __init__(self, tx: Transaction, device: str, aliases: Aliases, apply: Apply) -> None:
-        self._tx, self._device, self._aliases, self._apply = tx, device, aliases, apply
+        self._tx, self._device, self._aliases, self._starts = tx, device, aliases, Starts()
+        self._apply: Apply = lambda op: apply(self._starts.marked(op))
         # The ways in which the device may know a file's bytes. A guest's has manifests of its own.
         self.forms_of: Forms = self._content_of
 

@@ -42,6 +42,7 @@ class ConflictResolver(Whereabouts):
 
     def settle(self, intent: Intent) -> None:
         """Apply what is left of an intent, which may be nothing. Raises what `apply` raises."""
+        self._starts.note(intent)
         intent = self._aliases.follow(intent)
         op = intent.operation
         node = self._tx.find_node(op.node)

@@ -20,7 +20,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Place
 from bvfs.model.records import Content, Node
 from bvfs.namespace.conflicts.aliases import Whereabouts
-from bvfs.namespace.conflicts.intents import Aliases, content_of
+from bvfs.namespace.conflicts.intents import Aliases, content_of, fingerprint
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
@@ -77,7 +77,8 @@ def name_ghost(
     loader = Loader(tx, state, DiskMap([(ghost, node.inode)]))
     place = _whereabouts(tx, device, by).vacant(file.place, time, node.mode)
     make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
-    loader.apply(make._replace(content=file.content, mtime=node.mtime), by)
+    base = None if place == file.place else fingerprint(file.content)
+    loader.apply(make._replace(content=file.content, mtime=node.mtime, started_from=base), by)
 
 
 def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:

@@ -17,6 +17,7 @@ from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing import edit_locks
 
 _PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.
 _AGE_CHARACTERS = 64
@@ -38,7 +39,7 @@ def scratch_of(rows: Rows) -> Scratch:
 def terms(session: DbSession, head: TenantHead) -> wire.Terms:
     """For members only: patterns may name paths, and the use tells of others' work."""
     quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_in_all)
-    return wire.Terms(read(session), quota)
+    return wire.Terms(read(session), quota, edit_locks.for_devices(session))
 
 
 def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Done:
