@@ -39,3 +39,4 @@ UNLISTED = b"/" + VIEW_NAME
 FORKS_NAME = b"forks"
 SANDBOX_FORKS = UNLISTED + b"/" + FORKS_NAME
 CONFLICT_MARK = b" (conflict "  # `status` counts each name that holds this.
+CONFLICT_REFS = b"sync-conflict"  # And each of git's refs in a folder of this name.

@@ -9,10 +9,12 @@ from collections.abc import Collection, Iterator
 from enum import Enum, auto
 from itertools import count
 
+from bvfs.model.limits import CONFLICT_REFS
 from bvfs.namespace.groups import GIT
 
 BRANCHES = b"refs/heads/"
 _NAME_BYTES = 100  # Of each part of a name that is made up here. Git adds `.lock` to the last.
+_MOST_IN_FOLDER = 1000
 
 _ID = rb"(?:[0-9a-f]{40}|[0-9a-f]{64})"
 _OBJECT = (
@@ -83,6 +85,12 @@ def packed_refs(text: bytes) -> dict[bytes, bytes]:
     return {name: commit for commit, name in re.findall(rb"(?m)^(%s) (refs/\S+)$" % _ID, text)}
 
 
+def without_packed(text: bytes, refs: Collection[bytes]) -> bytes:
+    """`packed-refs` less these, and less the lines that give their tags' commits."""
+    line = rb"(?m)^%s (refs/\S+)\n(?:\^.*\n)?" % _ID
+    return re.sub(line, lambda match: b"" if match[1] in refs else match[0], text)
+
+
 def is_branch_name(name: bytes) -> bool:
     """As `git check-ref-format --branch` decides."""
     return all(name.split(b"/")) and name not in (b"HEAD", b"@") and not _BAD_IN_NAME.search(name)
@@ -95,6 +103,14 @@ def names_for_loser(branch: bytes, label: bytes) -> Iterator[bytes]:
         yield first
     for number in count(1):
         yield label + b"-" + _plain(branch) + (b"-%d" % number if number > 1 else b"")
+
+
+def names_for_conflict(name: bytes, device: bytes) -> Iterator[bytes]:
+    """`sync-conflict/DEVICE/NAME`, and then others without end."""
+    for number, each in enumerate(names_for_loser(name, device)):
+        yield CONFLICT_REFS + b"/" + each
+        if number > _MOST_IN_FOLDER:  # A branch may have the folder's own name.
+            yield CONFLICT_REFS + b"-" + each
 
 
 def _plain(text: bytes) -> bytes:

@@ -11,13 +11,16 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
+from bvfs.model.operations import Place
 from bvfs.model.packing import to_bytes
+from bvfs.namespace.conflicts import grouping
 from bvfs.namespace.conflicts.aliases import Apply, Forms
 from bvfs.namespace.conflicts.intents import Aliases, Intent
 from bvfs.namespace.conflicts.locked_files import ResolverBesideLocks
 from bvfs.namespace.edit_locks import OthersLocks
 from bvfs.protocol import wire
 from bvfs.protocol.loading import erased_in
+from bvfs.protocol.pushed_groups import PushedGroups
 
 # These say nothing against the operation, so the whole push fails and is repeated.
 _PASSING = errno.EAGAIN, errno.EIO
@@ -39,6 +42,8 @@ def pushed(
     admit: Callable[[Intent], None],
     forms_of: Forms | None = None,
     locks: OthersLocks | None = None,
+    is_fenced: Callable[[Intent], bool] = lambda _: False,
+    seen: Callable[[Place], int | None] | None = None,
 ) -> wire.Pushed:
     """Settle each intent into plain operations, and give those to `apply`.
 
@@ -46,17 +51,22 @@ def pushed(
     a BvfsError before it has changed anything, which refuses the intent and ends the push.
     `admit` may refuse an intent likewise, before the conflict table sees it.
     `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
+    So is `seen`, which gives the tree's seq up to which the device knows a group, if it can tell.
+    A fenced intent loses whatever it saw. The push ends before a group that the device must settle.
     """
-    aliases = Aliases()
-    resolver = ResolverBesideLocks(tx, device_name, aliases, apply, locks or OthersLocks(tx, ()))
+    aliases, locks = Aliases(), locks or OthersLocks(tx, ())
+    resolver = ResolverBesideLocks(tx, device_name, aliases, apply, locks)
     if forms_of:
         resolver.forms_of, resolver.sees_past = forms_of, False
-    outcomes = []
+    outcomes, start, is_contested, has_lost = [], tx.head(), False, False
+    groups = PushedGroups(tx, push, aliases, locks, seen or (lambda _: push.cursor))
     for sent, intent in zip(push.operations, intents, strict=True):
-        refusal = None
+        refusal, has_lost = None, groups.loses(sent, intent.operation, is_fenced(intent))
+        if is_contested := groups.contest(sent, has_lost):
+            break
         try:
             admit(aliases.follow(intent))
-            resolver.settle(intent)
+            resolver.settle(resolver.fenced(intent, start) if has_lost else intent)
         except BvfsError as error:
             if error.errno in _PASSING or tx.torn:
                 raise
@@ -64,7 +74,10 @@ def pushed(
         outcomes.append(wire.Outcome(sent.id, intent.operation.time, tx.head(), refusal))
         if refusal:
             break
-    return wire.Pushed(tuple(outcomes), tuple(aliases.nodes.items()), tuple(aliases.places.items()))
+    reply = wire.Pushed(
+        tuple(outcomes), tuple(aliases.nodes.items()), tuple(aliases.places.items())
+    )
+    return reply._replace(is_contested=is_contested, is_fenced=is_contested and has_lost)
 
 
 def require_reached(head: int, cursor: int) -> None:
@@ -76,8 +89,9 @@ def pulled(rows: Rows, after: int) -> wire.Pulled:
     """A member's next page. `rows` must show one commit throughout."""
     require_reached(head := rows.head(), after)
     seq = _likely_end(rows, after, min(head, after + wire.PULL_CHANGES))
+    seq = grouping.moment_start(rows, seq, after) if seq < head else seq
     while (batches := _page(rows, after, seq)) is None:
-        seq = (after + seq) // 2
+        seq = grouping.moment_start(rows, (after + seq) // 2, after)
     # Always, since a rebase has no other way to take back what it did to them.
     return wire.Pulled(seq, head, (*batches, *replication.small_tables(rows)))
 

@@ -179,6 +179,9 @@ class Push(NamedTuple):
     leases: tuple[tuple[bytes, tuple[int, ...]], ...] = ()
     chunks: tuple[bytes, ...] = ()  # Their bytes, in place of an upload. May answer EDQUOT.
     pull: "Pull | None" = None  # To be answered after the push.
+    # Each group's place, with the ids of the operations that change it.
+    groups: tuple[tuple[tuple[NodeId, bytes], tuple[int, ...]], ...] = ()
+    cursor: int = 0  # Up to this seq, the device knows what others have done to those groups.
 
 
 class Outcome(NamedTuple):
@@ -194,6 +197,8 @@ class Pushed(NamedTuple):
     places: tuple[tuple[tuple[NodeId, bytes], tuple[NodeId, bytes]], ...]  # Likewise for names.
     receipt: bytes = b""
     page: "Pulled | None" = None
+    is_contested: bool = False  # The next operation's group must first be settled, in a rebase.
+    is_fenced: bool = False  # And the device loses it, since the lease has passed.
 
 
 class Pull(NamedTuple):

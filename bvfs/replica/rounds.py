@@ -164,6 +164,9 @@ class Rounds:
                 await self._pusher.push(self._ripe())
                 await self.backfill.fetch_page()
             await push()
+            while (fenced := self._pusher.take_contest()) is not None:
+                await self._puller.pull(fenced=fenced)
+                await push()
             await self._puller.pull()
         except BaseException:
             self._greeted, self._has_news = False, True

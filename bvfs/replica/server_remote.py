@@ -20,7 +20,6 @@ from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content
-from bvfs.namespace import paths
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
@@ -33,6 +32,7 @@ from bvfs.replica.push.pusher import ChunkSupplier, Pusher
 from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
 from bvfs.replica.tenant_settings import TenantSettings
+from bvfs.replica.unsettled import unsettled
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
@@ -73,7 +73,7 @@ class ServerRemote(Remote):
         super().attach(parts)
         peer = self.peer
         pusher = Pusher(parts, peer, ChunkSupplier(parts, peer, self.reading.packs))
-        self._puller = Puller(parts, peer, self.terms, self.pins)
+        self._puller = Puller(parts, peer, self.terms, self.pins, self.reading)
         self.rounds = Rounds(
             parts, peer, pusher, self._puller, self.uploader, self._after_round, self.refusal
         )
@@ -280,11 +280,7 @@ class ServerRemote(Remote):
         yield from refused_paths(self._rows, list(self._parked))
 
     def _conflicts(self) -> list[bytes]:
-        return [
-            paths.join(paths.path_of(self._rows, folder) or b"", name)
-            for folder, name in provisional.conflicts(self._rows)
-            if self.top in paths.ancestry(self._rows, folder)
-        ]
+        return list(unsettled(self._rows, self.top))
 
     def close(self) -> None:
         super().close()

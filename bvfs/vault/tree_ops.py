@@ -12,6 +12,7 @@ from bvfs.model.ids import NodeId, new_id
 from bvfs.model.limits import NAME_BYTES, VIEW_NAME
 from bvfs.model.operations import Link, Make, Operation, Rename, SetAttrs, SetXattr, Unlink
 from bvfs.model.records import Content, Node
+from bvfs.namespace import groups
 from bvfs.namespace.rules import modes, tree_rules
 from bvfs.vault.disk_space import CHANGE_BYTES
 from bvfs.vault.file_clock import file_time
@@ -135,7 +136,7 @@ class TreeOps:
         if node.is_folder != folder:
             raise Refused(errno.ENOTDIR if folder else errno.EISDIR, name)
         asked, moves = self._replacements.now(), self._open.moves
-        await self._seal_last(node)
+        await self._seal_last(node, parent, name)
         if moves.later:
             return await self.remove(moves.follow(parent), name, by, process, folder=folder)
         self._ledger.admit(0)
@@ -250,12 +251,21 @@ class TreeOps:
             await self._spools.seal(node)
             await self._turn()
 
-    async def _seal_last(self, node: Node) -> None:
+    async def _seal_database(self, parent: NodeId, name: bytes) -> None:
+        """Before a log goes. Without it, the database's last version may be half of a state."""
+        database, *logs = (self._rows.entry(parent, name + end) for end in (b"", *groups.LOGS))
+        if database and database.node in self._spools.by_node:
+            await self._turn()
+            await self._spools.seal_together([each.node for each in (database, *logs) if each])
+
+    async def _seal_last(self, node: Node, parent: NodeId, name: bytes) -> None:
         """Keep a file's last bytes for the trash, unless they would stand in the way."""
         spool = self._spools.by_node.get(node.id)
         if spool and node.links == 1 and is_sqlite_journal(spool):
             return await self._turn()
         try:
+            if name.endswith(groups.LOGS) and (node.size or (spool and spool.size)):
+                await self._seal_database(parent, groups.database_name(name) or b"")
             await self._seal_first(node.id)
         except (OSError, BvfsError) as error:
             if error.errno != errno.ENOSPC:

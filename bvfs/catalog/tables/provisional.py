@@ -9,12 +9,13 @@ from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId, PackId
-from bvfs.model.limits import CONFLICT_MARK
+from bvfs.model.limits import CONFLICT_MARK, CONFLICT_REFS
 from bvfs.model.records import Content, Location, Node, PackState
 from bvfs.model.units import SECOND
 
 _SEQS_AT_ONCE = 5000
 _CONFLICTS = f"until = {LIVE} AND instr(name, x'{CONFLICT_MARK.hex()}') > 0"
+_LOST_REFS = f"until = {LIVE} AND name = x'{CONFLICT_REFS.hex()}'"
 # Other vaults have no use for these, and should not pay for the index.
 _TABLES = f"""
 CREATE TABLE replica (state BLOB NOT NULL) STRICT;
@@ -28,11 +29,21 @@ CREATE INDEX entry_conflict ON entry (node) WHERE {_CONFLICTS};
 def add_tables(tx: Transaction) -> None:
     drop_tables(tx)
     tx.write(_TABLES)
+    index_lost_refs(tx)
+
+
+def index_lost_refs(tx: Transaction) -> None:
+    tx.write(f"CREATE INDEX entry_lost_refs ON entry (name) WHERE {_LOST_REFS}")
+
+
+def has_index_of_lost_refs(rows: Rows) -> bool:
+    """A replica of 0.1.0 has none."""
+    return bool(rows.query("SELECT 1 FROM sqlite_schema WHERE name = 'entry_lost_refs'"))
 
 
 def drop_tables(tx: Transaction) -> None:
     tx.write("DROP TABLE IF EXISTS replica; DROP TABLE IF EXISTS parked")
-    tx.write("DROP INDEX IF EXISTS entry_conflict")
+    tx.write("DROP INDEX IF EXISTS entry_conflict; DROP INDEX IF EXISTS entry_lost_refs")
 
 
 def state(rows: Rows) -> bytes | None:
@@ -163,3 +174,8 @@ def conflicts(rows: Rows) -> list[tuple[NodeId, bytes]]:
     """The folder and name of each conflict copy that nobody has renamed or deleted."""
     sql = f"SELECT parent, name FROM entry INDEXED BY entry_conflict WHERE {_CONFLICTS}"
     return rows.query(sql)
+
+
+def lost_refs(rows: Rows) -> list[NodeId]:
+    """What has the name of the folders in which git's refs that lost a conflict lie."""
+    return [node for (node,) in rows.query(f"SELECT node FROM entry WHERE {_LOST_REFS}")]

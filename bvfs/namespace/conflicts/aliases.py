@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
-from itertools import count
+from itertools import chain, count
 from stat import S_IFMT, S_IFREG
 
 from bvfs.catalog import past
@@ -13,7 +13,7 @@ from bvfs.model.limits import CONFLICT_MARK, NAME_BYTES
 from bvfs.model.operations import Link, Operation, Place
 from bvfs.model.records import Content, Entry, Node
 from bvfs.model.units import SECOND
-from bvfs.namespace import paths
+from bvfs.namespace import groups, paths
 from bvfs.namespace.conflicts.copies import Starts
 from bvfs.namespace.conflicts.intents import Aliases, Intent, content_of, fingerprint
 from bvfs.namespace.history.chains import is_backup_of
@@ -29,16 +29,28 @@ class Whereabouts:
     def __init__(self, tx: Transaction, device: str, aliases: Aliases, apply: Apply) -> None:
         self._tx, self._device, self._aliases, self._starts = tx, device, aliases, Starts()
         self._apply: Apply = lambda op: apply(self._starts.marked(op))
+        self._copies: set[Place] = set()  # The conflict names that it has given out.
         # The ways in which the device may know a file's bytes. A guest's has manifests of its own.
         self.forms_of: Forms = self._content_of
 
     def vacant(self, wanted: Place, time: int, mode: int) -> Place:
         """The place itself, with its folders back; or, if it is taken, a conflict name."""
-        parent = self._living(wanted[0], time)
+        parent = self.living(wanted[0], time)
         place = parent, self._free_name(parent, wanted[1], time, mode)
         if place[1] != wanted[1]:
             self._aliases.places[parent, wanted[1]] = place
+            self._copies.add(place)
         return place
+
+    def free_for_database(self, wanted: Place, time: int, must_leave: bool = False) -> bytes:
+        """Its own name or a conflict name, beside which no other database's log lies."""
+        folder, own = wanted
+        names = conflict_names(own, self._device, time, spare=max(map(len, groups.ENDINGS)))
+        for name in chain(() if must_leave else [own], names):
+            endings = groups.LOGS if name == own else groups.ENDINGS
+            if not any(self._tx.entry(folder, name + ending) for ending in (b"", *endings)):
+                return name
+        raise AssertionError("The names have no end")
 
     def _free_name(self, parent: NodeId, name: bytes, time: int, mode: int) -> bytes:
         if self._tx.entry(parent, name) is None:
@@ -46,7 +58,7 @@ class Whereabouts:
         names = conflict_names(name, self._device, time, is_file=S_IFMT(mode) == S_IFREG)
         return next(name for name in names if self._tx.entry(parent, name) is None)
 
-    def _living(self, folder: NodeId, time: int) -> NodeId:
+    def living(self, folder: NodeId, time: int) -> NodeId:
         """The folder, brought back if it was deleted; or the one that has taken its name."""
         deleted: dict[NodeId, bytes] = {}
         while (node := self._tx.find_node(folder)) and node.is_folder and not node.links:
@@ -105,7 +117,9 @@ class Whereabouts:
         return holder.is_folder or (holder.is_symlink and holder.target == target)
 
 
-def conflict_names(name: bytes, device: str, time: int, *, is_file: bool = True) -> Iterator[bytes]:
+def conflict_names(
+    name: bytes, device: str, time: int, *, is_file: bool = True, spare: int = 0
+) -> Iterator[bytes]:
     """`NAME (conflict DEVICE TIME).EXT`. Take the first that is free. In UTC, all devices agree."""
     stem, extension = os.path.splitext(name)
     if not is_file or len(extension) > _EXTENSION_BYTES:
@@ -114,5 +128,5 @@ def conflict_names(name: bytes, device: str, time: int, *, is_file: bool = True)
     for number in count(1):
         numbered = label if number == 1 else f"{label} {number}"
         ending = CONFLICT_MARK + numbered.encode() + b")" + extension
-        room = NAME_BYTES - len(ending)
+        room = NAME_BYTES - len(ending) - spare
         yield (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + ending

@@ -14,6 +14,7 @@ from bvfs.catalog import past
 from bvfs.catalog.tables import forks, snapshots
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import LabelKind
+from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import (
     DropSnapshot,
     Fork,
@@ -29,12 +30,16 @@ from bvfs.model.operations import (
     SetXattr,
     TakeSnapshot,
     Unlink,
+    loses_content,
+    places_in,
 )
 from bvfs.model.records import EMPTY, Content, Entry, Node
 from bvfs.namespace.conflicts.aliases import Whereabouts, conflict_names
 from bvfs.namespace.conflicts.intents import Intent, fingerprint, merged_fingerprint
 from bvfs.namespace.history import lineage
 from bvfs.namespace.labels import inheritance
+
+_UNSEEN = b"unseen"  # No bytes have this fingerprint.
 
 
 class ConflictResolver(Whereabouts):
@@ -43,7 +48,35 @@ class ConflictResolver(Whereabouts):
     def settle(self, intent: Intent) -> None:
         """Apply what is left of an intent, which may be nothing. Raises what `apply` raises."""
         self._starts.note(intent)
-        intent = self._aliases.follow(intent)
+        op, places = intent.operation, places_in(intent.operation)
+        place = intent.place or (places[-1] if places else None)
+        if places and intent.makes_way:
+            self._first_seen.setdefault(places[0], intent.makes_way)
+        if place and intent.saw:
+            self._first_seen.setdefault(place, intent.saw)
+        self._settle(self._aliases.follow(intent))
+        if place and place in self._first_seen and self._copies:
+            self._drop_if_undone(self._aliases.node(op.node), place, op.time)
+
+    @cached_property
+    def _first_seen(self) -> dict[Place, bytes]:
+        """The fingerprint of what the device first replaced under each name."""
+        return {}
+
+    def _drop_if_undone(self, copy: NodeId, place: Place, time: int) -> None:
+        """A conflict copy that is back at the bytes from which it began goes to the trash."""
+        aliases, node = self._aliases, self._tx.find_node(copy)
+        if not (node and node.is_file and node.size and node.links == 1):
+            return
+        (entry,) = self._tx.entries_of(copy)
+        own = entry.parent, entry.name
+        is_copy = own in self._copies and aliases.places.get(place) == own
+        if is_copy and self._first_seen[place] in map(fingerprint, self.forms_of(node)):
+            self._apply(Unlink(time, copy, entry.parent, entry.name))
+            del aliases.places[place]
+            aliases.nodes = {old: new for old, new in aliases.nodes.items() if new != copy}
+
+    def _settle(self, intent: Intent) -> None:
         op = intent.operation
         node = self._tx.find_node(op.node)
         if isinstance(op, Make):
@@ -70,8 +103,17 @@ class ConflictResolver(Whereabouts):
         elif remainder := self._remainder(op, node):
             self._apply(remainder)
 
+    def fenced(self, intent: Intent, start: int) -> Intent:
+        """Made under a lease that has passed, so it replaces nothing that was there at `start`."""
+        op = self._aliases.follow(intent).operation
+        lost = loses_content(op) or op.node
+        names = self._tx.entries_of(lost, start)
+        if not names or (CONFLICT_MARK in names[0].name and self._is_own(names[0])):
+            return intent
+        return intent._replace(saw=_UNSEEN, makes_way=intent.makes_way and _UNSEEN)
+
     def _make(self, op: Make) -> None:
-        parent = self._living(op.parent, op.time)
+        parent = self.living(op.parent, op.time)
         holder = self._tx.child(parent, op.name)
         if holder and self._is_same(holder, op.mode, [op.content] if op.content else [], op.target):
             self._aliases.nodes[op.node] = holder.id
@@ -92,7 +134,7 @@ class ConflictResolver(Whereabouts):
     def _link(self, op: Link, node: Node) -> None:
         if node.is_folder and node.links:
             return
-        parent = self._living(op.parent, op.time)
+        parent = self.living(op.parent, op.time)
         holder = self._tx.child(parent, op.name)
         if node.is_folder and node.links:  # It came back as a folder above `parent`.
             return
@@ -171,7 +213,7 @@ class ConflictResolver(Whereabouts):
                 break
             old = earlier
         if (old.parent, old.name) != (entry.parent, entry.name):
-            parent = self._living(old.parent, time)
+            parent = self.living(old.parent, time)
             place = parent, self._free_name(parent, old.name, time, node.mode)
             self._apply(Rename(time, node.id, entry.parent, entry.name, *place))
 
@@ -197,7 +239,7 @@ class ConflictResolver(Whereabouts):
             return
         if node.id != op.node:
             self._aliases.nodes[op.node] = node.id
-        place = self._living(place[0], op.time), place[1]
+        place = self.living(place[0], op.time), place[1]
         holder = self._tx.child(*place)
         if (holder and holder.id == node.id) or self._lies_in(place[0], node):
             return

@@ -11,8 +11,8 @@ from bvfs.catalog.tables import activities, forks
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Merged, Operation, Place, Rename, Save, Unlink
 from bvfs.model.packing import to_bytes
-from bvfs.model.records import EMPTY, Content, Entry, Node
-from bvfs.namespace import paths
+from bvfs.model.records import EMPTY, Content, Entry, Node, Version
+from bvfs.namespace import groups, paths
 from bvfs.namespace.history.chains import is_backup_of
 
 T = TypeVar("T")
@@ -99,7 +99,8 @@ def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
         # A new file travels with its first version, so nobody sees it empty. But a version that
         # another activity wrote must stay that activity's, or it could not be shown or undone.
         first = rows.version(op.node, 1) if rows.node(op.node).version else None
-        if first and activities.at(rows, first.seq).id == activities.at(rows, seq).id:
+        is_own = first and activities.at(rows, first.seq).id == activities.at(rows, seq).id
+        if first and is_own and not _is_with_log(rows, op, first):
             return Intent(op._replace(content=first.content))
     elif isinstance(op, Save):
         base = rows.version(op.node, op.base).content if op.base else EMPTY
@@ -113,6 +114,14 @@ def intent_of(rows: Rows, seq: int, op: Operation) -> Intent:
         saw = fingerprint(content_of(rows, rows.node(lost, seq - 1))) if lost else None
         return Intent(op, saw, None, node.is_folder or node.links == 1, makes_way)
     return Intent(op)
+
+
+def _is_with_log(rows: Rows, op: Make, first: Version) -> bool:
+    """A database and its log must not run ahead of each other."""
+    if op.name.endswith(groups.LOGS):
+        return True
+    logs = (rows.child(op.parent, op.name + ending, first.seq) for ending in groups.LOGS)
+    return groups.may_be_database(first) and any(logs)
 
 
 def _makes_way(rows: Rows, seq: int, op: Unlink | Rename) -> bool:

@@ -3,6 +3,7 @@
 A writer's base never moves. So its handles go over to a ghost, which has the old bytes and no name,
 as if the other device had renamed a new file over it. A ghost that is written to gets a name: the
 old one if that is free, and otherwise a conflict name. One that is only closed leaves nothing.
+A database that is open with its log goes over with all its files, and they get their names at once.
 """
 
 from dataclasses import replace
@@ -19,6 +20,7 @@ from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Place
 from bvfs.model.records import Content, Node
+from bvfs.namespace import groups
 from bvfs.namespace.conflicts.aliases import Whereabouts
 from bvfs.namespace.conflicts.intents import Aliases, content_of, fingerprint
 from bvfs.namespace.rules import tree_rules
@@ -33,6 +35,11 @@ class Held(NamedTuple):
     content: Content
     place: Place | None
     xattrs: tuple[tuple[bytes, bytes], ...]
+    database: NodeId | None = None  # If it is a file of one that is open with its log.
+
+    @property
+    def is_index(self) -> bool:
+        return bool(self.database and self.place and self.place[1].endswith(groups.INDEX))
 
 
 def held(rows: Rows, node_id: NodeId) -> Held | None:
@@ -41,6 +48,16 @@ def held(rows: Rows, node_id: NodeId) -> Held | None:
     place = (names[0].parent, names[0].name) if names else None
     content, xattrs = content_of(rows, node), tuple(rows.xattrs(node).items())
     return content and Held(replace(node), content, place, xattrs)
+
+
+def with_databases(files: list[Held]) -> list[Held]:
+    by_place = {file.place: file for file in files if file.place}
+    grouped = {}
+    for folder, name in by_place:
+        if any((folder, name + ending) in by_place for ending in groups.LOGS):
+            for member in filter(None, (by_place.get((folder, n)) for n in groups.members(name))):
+                grouped[member.node.id] = by_place[folder, name].node.id
+    return [file._replace(database=grouped.get(file.node.id)) for file in files]
 
 
 def is_as_it_was(rows: Rows, file: Held, node_id: NodeId) -> bool:
@@ -62,23 +79,30 @@ def displace(tx: Transaction, file: Held) -> NodeId:
     return ghost
 
 
-def name_ghost(
+def name_ghosts(
     tx: Transaction,
-    ghost: NodeId,
-    file: Held,
+    ghosts: dict[NodeId, Held],
     state: ReplicaState,
     device: str,
     by: Activity,
     time: int,
 ) -> None:
-    assert file.place
-    node = tx.node(ghost)
-    provisional.drop_ghost(tx, ghost)
-    loader = Loader(tx, state, DiskMap([(ghost, node.inode)]))
-    place = _whereabouts(tx, device, by).vacant(file.place, time, node.mode)
-    make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
-    base = None if place == file.place else fingerprint(file.content)
-    loader.apply(make._replace(content=file.content, mtime=node.mtime, started_from=base), by)
+    """One file, or those of one database."""
+    places = {ghost: file.place for ghost, file in ghosts.items() if file.place}
+    (folder, own), where = min(places.values()), _whereabouts(tx, device, by)
+    if len(ghosts) > 1:
+        folder = where.living(folder, time)
+        index = tx.entry(folder, own + groups.INDEX)
+        name = where.free_for_database((folder, own), time, must_leave=index is not None)
+    for ghost, place in sorted(places.items(), key=lambda each: each[1]):
+        node, file = tx.node(ghost), ghosts[ghost]
+        provisional.drop_ghost(tx, ghost)
+        loader = Loader(tx, state, DiskMap([(ghost, node.inode)]))
+        wanted = (folder, name + place[1][len(own) :]) if len(ghosts) > 1 else place
+        place = where.vacant(wanted, time, node.mode)
+        make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
+        base = None if place == file.place else fingerprint(file.content)
+        loader.apply(make._replace(content=file.content, mtime=node.mtime, started_from=base), by)
 
 
 def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:

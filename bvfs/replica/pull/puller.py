@@ -2,29 +2,38 @@
 
 import errno
 import time
+from collections.abc import Set
 
 from bvfs.catalog import past
 from bvfs.catalog.tables import provisional
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
+from bvfs.model.operations import Place
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
+from bvfs.replica.pull.preparation import Preparation, Unprepared
 from bvfs.replica.pull.rebase import Pages, Rebased, rebase
 from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.vault.parts import Parts
+from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.pins import Pins
 
 
 class Puller:
-    def __init__(self, parts: Parts, peer: Peer, terms: TenantSettings, pins: Pins) -> None:
+    def __init__(
+        self, parts: Parts, peer: Peer, terms: TenantSettings, pins: Pins, reading: Reading
+    ) -> None:
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._peer, self.terms, self._pins = peer, terms, pins
+        self._reading = reading
         self._ghosts: dict[NodeId, Held] = {}
         self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
+        if not provisional.has_index_of_lost_refs(self._rows):
+            self._ledger.run(provisional.index_lost_refs)
         for ghost in provisional.ghosts(self._rows):
             self._ledger.run(provisional.drop_ghost, ghost)
 
@@ -34,15 +43,17 @@ class Puller:
         holds = state.holds if has_work else state.cursor
         return wire.Pull(self._peer.device, state.epoch, after, holds, wait, horizon=state.horizon)
 
-    async def pull(self, *, unpark: bool = False) -> None:
+    async def pull(self, *, unpark: bool = False, fenced: Set[Place] = frozenset()) -> None:
         """Return once the server's changes so far are here. No push may be under way."""
         while True:
             state = self._peer.state
             pages, last = await self._fetch(state)
             await self.terms.follow(last.terms)
             # With no new row, there may still be changes that the server found to be void.
-            if pages.seq > state.cursor or state.reach or unpark:
-                await self._rebase(pages, unpark)
+            if pages.seq > state.cursor or state.reach or unpark or fenced:
+                needs, fenced = Preparation(self._parts, self._reading, fenced), frozenset()
+                while not await self._rebase(pages, unpark, needs):
+                    await needs.supply()
                 await self._parts.commits.commit()
             if pages.seq == last.head:
                 return
@@ -61,7 +72,8 @@ class Puller:
             if not (resume := page.resume) and page.seq >= min(enough, page.head):
                 return pages, page
 
-    async def _rebase(self, pages: Pages, unpark: bool) -> None:
+    async def _rebase(self, pages: Pages, unpark: bool, needs: Preparation) -> bool:
+        """False if nothing has changed, since it lacks what `needs` now names."""
         parts, peer = self._parts, self._peer
         async with self._ledger.gate.shut():
             began = time.perf_counter()
@@ -70,9 +82,14 @@ class Puller:
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)
-            rebased = self._ledger.catalog.run(
-                rebase, state, pages, peer.device_name, writing, unpark
-            )
+            unsaved = [spool.node for spool in parts.spools.named() if spool.node in writing]
+            try:
+                rebased = self._ledger.catalog.run(
+                    rebase, state, pages, peer.device_name, writing, unpark, unsaved, needs
+                )
+            except Unprepared:
+                return False
+            self._ledger.refers_to_chunks |= needs.has_stored
             peer.state = rebased.state
             self._ledger.wake()
             self._follow(rebased)
@@ -80,6 +97,7 @@ class Puller:
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began
         parts.kernel.tell_soon(rebased.places, rebased.nodes, rebased.old_sizes, rebased.news)
+        return True
 
     def _holds_the_past(self) -> bool:
         return self.has_nameless_files() or provisional.has_parked(self._rows)
@@ -106,9 +124,17 @@ class Puller:
             return
         before, how = self._rows.head(), (self._peer.device_name, by, time.time_ns())
         if file := self._ghosts.get(node):
+            if file.is_index:  # Readers write to it too.
+                return
+            together = {node: file} | {
+                ghost: other
+                for ghost, other in self._ghosts.items()
+                if file.database and other.database == file.database
+            }
             if file.place:
-                self._ledger.run(open_files.name_ghost, node, file, self._peer.state, *how)
-            del self._ghosts[node]
+                self._ledger.run(open_files.name_ghosts, together, self._peer.state, *how)
+            for ghost in together:
+                del self._ghosts[ghost]
         elif place := open_files.deleted_elsewhere(self._rows, node):
             self._ledger.run(open_files.name_again, node, place, *how)
         places = set(past.names_changed(self._rows, before, self._rows.head()))

@@ -19,6 +19,7 @@ from bvfs.catalog.replication import Batch
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
 from bvfs.model.operations import Operation, Place, nodes_in, places_in
@@ -30,7 +31,9 @@ from bvfs.namespace.conflicts.intents import Aliases
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState, save
 from bvfs.replica.pull import open_files
+from bvfs.replica.pull.contests import Contests
 from bvfs.replica.pull.open_files import Held
+from bvfs.replica.pull.preparation import Preparation, Unprepared
 from bvfs.replica.push import queue
 from bvfs.replica.push.queue import Pending
 from bvfs.vault.kernel_cache import News
@@ -157,8 +160,13 @@ def rebase(
     device: str,
     writing: set[NodeId],
     unpark: bool,
+    unsaved: list[NodeId],
+    needs: Preparation,
 ) -> Rebased:
-    """One step of the catalog, so that it shows all at once. `writing` are the open files."""
+    """One step of the catalog, so that it shows all at once. Raises Unprepared.
+
+    `writing` are the open files, and `unsaved` those of them that have spools.
+    """
     assert pulled.seq >= state.reach
     parked = provisional.parked(tx)
     waiting = queue.pending_at(tx, state.cursor, (seq for seq in parked if seq <= state.sent))
@@ -166,6 +174,8 @@ def rebase(
     if unpark and parked:
         waiting, parked = queue.without_discarded(waiting, writing), {}
     held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
+    held = open_files.with_databases(held)
+    contests = Contests(tx, state, waiting, unsaved, needs)
     aliases, last_inode = state.aliases(), tx.last_inode
 
     appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, state.cursor))
@@ -182,7 +192,9 @@ def rebase(
     if tx.find_node(state.top) is None:
         cause = "The server was recovered, and does not have or share this mount's folder"
         raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
-    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance)
+    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance, contests)
+    if needs.is_lacking:
+        raise Unprepared
 
     moved = {old: new for old in aliases.nodes if (new := aliases.node(old)) != old}
     moved.pop(state.top, None)
@@ -217,24 +229,27 @@ def _replay(
     aliases: Aliases,
     loader: Loader,
     appearance: Appearance,
+    contests: Contests,
 ) -> None:
-    def apply(operation: Operation) -> None:
+    def apply(operation: Operation, by: Activity | None = None) -> None:
         appearance.note_operation(operation)
-        loader.apply(operation, each.by)
+        loader.apply(operation, by or each.by)
 
     resolver, still_parked = ConflictResolver(tx, device, aliases, apply), {}
     resolver.top = top
+    contests.begin(aliases, apply, device)
     for each in waiting:
         tx.trim()
         first = tx.seq
         try:
-            resolver.settle(each.intent)
+            contests.settle(each, resolver)
         except BvfsError as error:
             if tx.torn or each.content is not None:
                 raise
             log.warning("A change that holds no content is no longer possible: %s", error)
         if each.seq in parked:
             still_parked.update(dict.fromkeys(range(first, tx.seq), parked[each.seq]))
+    contests.finish()
     provisional.put_parked(tx, still_parked)
 
 
@@ -251,16 +266,29 @@ def _folder_in_place_of(tx: Transaction, top: NodeId) -> NodeId:
 def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) -> dict[NodeId, Held]:
     ghosts = {}
     taken = {file.node.id for file in held}  # Two writers' spools cannot become one.
+    outdated = {
+        file.database or file.node.id
+        for file in held
+        if not file.is_index
+        and not open_files.is_as_it_was(tx, file, moved.get(file.node.id, file.node.id))
+    }
     for file in held:
         old = file.node.id
         new = moved.get(old, old)
-        if (new != old and new in taken) or not open_files.is_as_it_was(tx, file, new):
+        if (
+            (new != old and new in taken)
+            or file.database in outdated
+            or not open_files.is_as_it_was(tx, file, new)
+        ):
             new = moved[old] = open_files.displace(tx, file)
-            ghosts[new] = file
+            ghosts[new] = file if file.database in outdated else file._replace(database=None)
         if new != old:
             taken.add(new)
             provisional.move_spool(tx, old, new)
-    return ghosts
+    return {
+        ghost: file._replace(database=file.database and moved[file.database])
+        for ghost, file in ghosts.items()
+    }
 
 
 def _pass_on_inodes(

@@ -18,12 +18,14 @@ from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
-from bvfs.model.operations import Operation, SetAttrs, decode, encode
+from bvfs.model.operations import Operation, Place, SetAttrs, decode, encode
 from bvfs.model.records import Content, Location
+from bvfs.namespace.conflicts import grouping
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.push import queue, uploads
+from bvfs.replica.push.batch_groups import GroupParking
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.stores.protocol import StoreError
 from bvfs.vault.parts import Parts
@@ -184,7 +186,16 @@ class Pusher:
     def __init__(self, parts: Parts, peer: Peer, supplier: ChunkSupplier) -> None:
         self._peer, self._ledger, self._rows = peer, parts.ledger, parts.ledger.rows
         self._commits, self._supplier = parts.commits, supplier
-        self._manifests = parts.reader.manifests
+        self._manifests, self._saves = parts.reader.manifests, parts.saves
+        self._contested: set[Place] | None = None
+
+    def take_contest(self) -> set[Place] | None:
+        """None unless the last push ended at a group that a pull must settle first.
+
+        Otherwise the groups that have lost in any case, since their lease has passed.
+        """
+        fenced, self._contested = self._contested, None
+        return fenced
 
     async def end_doubt(self) -> None:
         """A push that got no reply may have been applied, or may yet be. Settle which."""
@@ -197,14 +208,17 @@ class Pusher:
         *,
         pull: Callable[[], wire.Pull] | None = None,
     ) -> None:
-        """Return once each change up to this seq is acknowledged or parked.
+        """Return once each change up to this seq is acknowledged or parked, or at a contest.
 
         The last batch also asks for the page that `pull` names, which the peer then keeps.
         """
         peer, most, carry = self._peer, wire.PUSH_OPERATIONS, True
         if peer.state.sent >= upto:
             return
-        parked, parking = provisional.parked(self._rows), Parking()
+        await self._saves.finish_under_way()  # A database and its log may be half sealed.
+        await self._ledger.gate.opened()
+        upto = grouping.moment_end(self._rows, upto)
+        parked, parking = provisional.parked(self._rows), GroupParking(self._rows)
         for each in queue.pending_at(self._rows, peer.state.cursor, parked):
             if each.seq <= peer.state.sent:
                 parking.add(each, parked[each.seq])
@@ -212,6 +226,9 @@ class Pusher:
             known = len(parking.changes)
             last = min(upto, peer.state.sent + most)
             batch, last = self._next_batch(last, parked, parking)
+            if last < upto:
+                last = parking.whole_end(batch, peer.state.sent, last)
+                batch = [each for each in batch if each.seq <= last]
             supplied = await self._supplier.supply(
                 [e.content for e in batch if e.content], self._rewritten(batch), carry=carry
             )
@@ -225,9 +242,13 @@ class Pusher:
             batch, aliases = queue.folded(batch), peer.state.aliases()
             followed = [(each, aliases.follow(each.intent)) for each in batch]
             sent = [wire.Sent(e.seq, encode(i.operation), *i[1:], e.by) for e, i in followed]
+            groups = parking.ids_by_group(batch)
+            if any(aliases.node(folder) != folder for folder, _ in groups):
+                self._contested = set()  # Another device has made the same folder.
+                return
             asked = pull() if pull and last == upto else None
             try:
-                outcomes = await self._send(sent, supplied, batch, asked)
+                outcomes = await self._send(sent, supplied, batch, asked, groups)
             except BvfsError as error:
                 if not (supplied.chunks and _parks(error)):
                     raise
@@ -236,6 +257,8 @@ class Pusher:
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
                     parking.add(each, BvfsError(*outcome.refusal))
+            if self._contested is not None:
+                return
             # What follows a refusal is sent again, so many refusals call for small batches.
             most = _FEWEST if len(outcomes) < len(batch) else min(2 * most, wire.PUSH_OPERATIONS)
             if after_batch:
@@ -264,12 +287,17 @@ class Pusher:
         return list(filter(None, (content_of(self._rows, node) for node in nodes)))
 
     def _without_lacking(
-        self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: Parking
+        self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: GroupParking
     ) -> list[Pending]:
+        own = {}
         for each in batch:
             root = parse(each.content.manifest if each.content else b"")
             reasons = map(lacking.get, chunks_of(self._manifests, root, set()))
-            if why := parking.reason(each) or next(filter(None, reasons), None):
+            if why := next(filter(None, reasons), None):
+                own[each.seq] = why
+                parking.hold_back(each, why)
+        for each in batch:
+            if why := parking.reason(each) or own.get(each.seq):
                 parking.add(each, why)
         return [each for each in batch if each.seq not in parking.changes]
 
@@ -288,6 +316,7 @@ class Pusher:
         supplied: Supplied | None = None,
         batch: list[Pending] | None = None,
         pull: wire.Pull | None = None,
+        groups: dict[Place, tuple[int, ...]] | None = None,
     ) -> tuple[wire.Outcome, ...]:
         # The ids must outlive a crash, and so must the last reply, which this push confirms.
         await self._commits.commit()
@@ -300,11 +329,16 @@ class Pusher:
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
             push = push._replace(ages=ages)
+        if groups:
+            push = push._replace(groups=tuple(groups.items()), cursor=state.cursor)
         pushed = await peer.call(wire.PUSH, push)
         state = peer.state
         if not all(map(self._is_own, pushed.outcomes[:1] + pushed.outcomes[-1:])):
             pushed = wire.Pushed((), (), ())
         outcomes = pushed.outcomes
+        if groups and pushed.is_contested:
+            ids = {sent.id for sent in operations[len(outcomes) :][:1] if pushed.is_fenced}
+            self._contested = {group for group in groups if not ids.isdisjoint(groups[group])}
         refused = {o.id: BvfsError(*o.refusal) for o in outcomes if o.refusal and o.id}
         if refused:
             self._ledger.run(provisional.put_parked, refused)

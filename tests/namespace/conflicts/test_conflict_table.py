@@ -66,6 +66,19 @@ async def test_saving_the_same_bytes_leaves_one_file_that_both_can_go_on_with(pa
     assert without_backups(await meet()) == {**dict.fromkeys(WAYS, b"same"), b"new": b"more"}
 
 
+async def test_an_edit_that_was_undone_leaves_no_conflict_copy(pair, meet):
+    one, two = await share(pair, *(b"/" + name for name in WAYS), b"/again")
+    for name, (first, second) in WAYS.items():
+        await one.save(b"/" + name, b"first", first)
+        for data in b"tried", b"old":
+            await two.save(b"/" + name, data, second)
+    await one.write(b"/again", b"first")
+    for data in b"tried", b"old", b"last":
+        await two.write(b"/again", data)
+    expected = dict.fromkeys([*WAYS, b"again"], b"first") | {b"again (conflict two)": b"last"}
+    assert without_backups(await meet()) == expected
+
+
 async def test_many_saves_make_one_conflict_copy(pair, meet, monkeypatch):
     monkeypatch.setattr("bvfs.protocol.wire.PUSH_OPERATIONS", 37)
     one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))

@@ -8,7 +8,7 @@ from functools import partial
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat, Refused
 from bvfs.model.ids import ROOT
-from bvfs.model.operations import Make, Save
+from bvfs.model.operations import Make, Place, Save
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Node
 from bvfs.model.units import SECOND
@@ -21,6 +21,7 @@ from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.admission.attribution import ActivityClaims
 from bvfs_server.services.admission.contents import ContentVerifier
+from bvfs_server.services.admission.fencing import PushFence
 from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
 from bvfs_server.services.guests.guest_pushes import GuestContents
@@ -140,6 +141,8 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             apply,
             admit=admit,
             forms_of=guest.forms_of if guest else None,
+            is_fenced=PushFence(tx, asked, intents).is_fenced,
+            seen=partial(_seen_by_guest, tx, asked, gate) if guest else None,
         )
         if caller.is_guest:
             seq = guest_views.find(tx.session, asked.device).seq
@@ -152,6 +155,14 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         if asked.pull and not caller.is_guest:  # Then the pull has nothing to commit.
             devices.note_pulls(tx.session, {asked.device: (asked.pull.after, asked.pull.holds)})
     return reply
+
+
+def _seen_by_guest(tx: Write, asked: wire.Push, gate: OperationGate, group: Place) -> int | None:
+    """No answer may tell of changes outside the shares."""
+    if group[0] not in gate.editable:
+        return tx.head()
+    view = guest_views.find(tx.session, asked.device)
+    return view.tree_seq if view.seq == asked.cursor else None
 
 
 def _times_made(intents: list[Intent], ages: tuple[int, ...]) -> Iterator[int]:
