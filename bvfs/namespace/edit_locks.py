@@ -8,10 +8,13 @@ import errno
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from blake3 import blake3
+
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Operation, Place, Rename, Save, Unlink, nodes_in, places_in
+from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 
@@ -20,6 +23,10 @@ class EditLock(NamedTuple):
     parent: NodeId
     name: bytes
     user: str
+
+
+def mark_of(locks: tuple[EditLock, ...]) -> bytes:
+    return blake3(to_bytes(locks)).digest(8)
 
 
 class Locked(BvfsError):

@@ -28,7 +28,7 @@ from bvfs.model.packing import from_bytes
 from bvfs.model.records import Location
 from bvfs.model.shapes import checked
 from bvfs.namespace.config import TreeConfig
-from bvfs.namespace.edit_locks import EditLock
+from bvfs.namespace.edit_locks import EditLock, mark_of
 
 FORMAT = 2
 MEDIA_TYPE = "application/vnd.msgpack"
@@ -214,6 +214,10 @@ class Pull(NamedTuple):
     resume: bytes = b""  # That of the page before.
     small: bytes = b""  # That of an earlier page, whose snapshots and forks the device has kept.
     horizon: int = 0  # The replica lacks the past up to this seq: see `scans`.
+    locks: bytes = b""  # The `mark_of` those that it has. If there are others, it does not wait.
+
+    def lacks(self, locks: tuple[EditLock, ...]) -> bool:
+        return self.locks not in (b"", mark_of(locks))
 
 
 class Terms(NamedTuple):

@@ -105,6 +105,7 @@ class ConflictResolver(Whereabouts):
 
     def fenced(self, intent: Intent, start: int) -> Intent:
         """Made under a lease that has passed, so it replaces nothing that was there at `start`."""
+        self._starts.note(intent)
         op = self._aliases.follow(intent).operation
         lost = loses_content(op) or op.node
         names = self._tx.entries_of(lost, start)
