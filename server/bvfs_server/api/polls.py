@@ -101,9 +101,9 @@ class Polls:
         deadline = asyncio.get_running_loop().time() + asked.wait
         watch = self._watches.get(caller.tenant)
         asker = Asker(caller, asked, watch.terms_at(asked.after) if watch else None)
-        if asker.terms is None:
+        if asker.terms is None or asked.lacks(asker.terms.locks):
             page = await run_in_threadpool(pulls.pull, self._server, caller, asked)
-            if page.head > asked.after:
+            if page.head > asked.after or asked.lacks(page.terms.locks):
                 return page
             asker = asker._replace(terms=page.terms, is_noted=True)
         self._watch_of(caller.tenant).add(poll := _Poll(asker, deadline))
