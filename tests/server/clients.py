@@ -91,11 +91,12 @@ class Device:
     def missing(self, *chunks):
         return list(self.call(wire.NEGOTIATE, tuple(map(digest, chunks)), ()).chunks)
 
-    def push(self, *operations, pages=(), number=None, by=None):
+    def push(self, *operations, pages=(), number=None, by=None, **fields):
         intents = (op if isinstance(op, Intent) else Intent(op) for op in operations)
         sent = tuple(wire.Sent(n, encode(op), *rest, by) for n, (op, *rest) in enumerate(intents))
         number = number or self.pushes + 1
-        reply = self.call(wire.PUSH, self.id, self.welcome.epoch, number, sent, tuple(pages))
+        asked = wire.Push(self.id, self.welcome.epoch, number, sent, tuple(pages), **fields)
+        reply = self.call(wire.PUSH, *asked)
         self.pushes = number
         return reply
 

@@ -8,8 +8,9 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Place, Rename, Save, places_in
 from bvfs.model.text import shown
 from bvfs.namespace import git, groups, paths
@@ -21,6 +22,23 @@ from bvfs_server.db.connections import DbSession
 from bvfs_server.db.leases import Lease
 from bvfs_server.db.writing import Write
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
+
+
+def authorise_at(rows: Rows, caller: Caller, right: Right, path: bytes) -> None:
+    """Whether or not anything is there. Only a guest's rights depend on the path."""
+    if caller.is_guest:
+        locate(rows, caller, right, Ref(path=path))
+    else:
+        authorise(rows, caller, right, ROOT)
+
+
+def may_at(rows: Rows, caller: Caller, right: Right, path: bytes) -> bool:
+    try:
+        authorise_at(rows, caller, right, path)
+    except BvfsError:
+        return False
+    return True
 
 
 def holder_of(session: DbSession, caller: Caller, lease: Lease) -> Holder:
@@ -101,15 +119,21 @@ def _groups_of(path: bytes) -> Iterator[bytes]:
 class PushFence:
     """Which operations of a push lose, whatever their device saw. Make it before any is applied."""
 
-    def __init__(self, tx: Write, push: wire.Push, intents: list[Intent]) -> None:
+    def __init__(self, tx: Write, caller: Caller, push: wire.Push, intents: list[Intent]) -> None:
         own = leases.of(tx.session, push.device) if push.leases else []
         good = {each.token for each in own if each.is_granted and each.is_exclusive}
         passed = {each for token, ids in push.leases if token not in good for each in ids}
         held = HeldGroups(tx)
+
+        def is_held(intent: Intent) -> bool:
+            """A guest's attempt outside their shares is refused, and must not show a lease."""
+            found = held.changed_by(intent.operation, intent.place)
+            return found is not None and may_at(tx, caller, Right.VIEW, found[0])
+
         self._fenced = {
             id(intent)
             for sent, intent in zip(push.operations, intents, strict=True)
-            if held.changed_by(intent.operation, intent.place) or sent.id in passed
+            if is_held(intent) or sent.id in passed
         }
 
     def is_fenced(self, intent: Intent) -> bool:

@@ -3,8 +3,6 @@
 from uuid import UUID
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ROOT
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.protocol import wire
@@ -26,10 +24,10 @@ from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.admission.fencing import holder_of
+from bvfs_server.services.admission.fencing import authorise_at, holder_of, may_at
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, authorise, locate
+from bvfs_server.services.sharing.access import PATH_BYTES, Right
 from bvfs_server.services.sync import pulls
 
 
@@ -79,12 +77,8 @@ def _admitted(session: DbSession, caller: Caller, asked: Take | Keep) -> Caller:
     return grants.caller_of(session, caller.account)
 
 
-def _authorise(session: DbSession, caller: Caller, lease: Lease) -> None:
-    right = Right.EDIT if lease.is_exclusive else Right.VIEW
-    if caller.is_guest:
-        locate(Rows(session), caller, right, Ref(path=lease.path))
-    else:
-        authorise(Rows(session), caller, right, ROOT)
+def _right_for(lease: Lease) -> Right:
+    return Right.EDIT if lease.is_exclusive else Right.VIEW
 
 
 def _queued(session: DbSession, caller: Caller, asked: Take) -> Lease:
@@ -92,8 +86,8 @@ def _queued(session: DbSession, caller: Caller, asked: Take) -> Lease:
     own = found or Lease(asked.device, asked.token, asked.path, asked.is_exclusive, asked.is_group)
     if own.is_exclusive != asked.is_exclusive:
         raise Invalid("The token is that of another lease")
-    _authorise(session, caller, own)
-    if own.is_group and not _is_allowed(session, caller, own._replace(is_exclusive=True)):
+    authorise_at(rows := Rows(session), caller, _right_for(own), own.path)
+    if own.is_group and not may_at(rows, caller, Right.EDIT, own.path):
         own = own._replace(is_group=False)  # Who may only read turns nobody's work into a conflict.
     leases.lock(session, [own.path])
     if not found:
@@ -136,21 +130,14 @@ def keep(server: Server, caller: Caller, asked: Keep, *, is_first: bool = True) 
         if is_first:
             leases.renew(session, asked.device, asked.held, seconds)
         held = {each.token: each for each in leases.of(session, asked.device) if each.is_granted}
-        unshared = [each for each in held.values() if not _is_allowed(session, caller, each)]
+        rows = Rows(session)
+        unshared = [e for e in held.values() if not may_at(rows, caller, _right_for(e), e.path)]
         leases.end(session, [held.pop(each.token) for each in unshared])
         for tokens, is_busy in ((asked.heard, False), (asked.busy, True)) if is_first else ():
             named = (held[token] for token in tokens if token in held)
             leases.note_busy(session, [each for each in named if each.is_busy != is_busy], is_busy)
     lost = tuple(token for token in asked.held if token not in held)
     return Kept(lost, tuple(token for token, each in held.items() if each.is_wanted), seconds)
-
-
-def _is_allowed(session: DbSession, caller: Caller, lease: Lease) -> bool:
-    try:
-        _authorise(session, caller, lease)
-    except BvfsError:
-        return False
-    return True
 
 
 def release(server: Server, caller: Caller, asked: Release) -> wire.Done:

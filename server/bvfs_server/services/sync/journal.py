@@ -141,7 +141,7 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             apply,
             admit=admit,
             forms_of=guest.forms_of if guest else None,
-            is_fenced=PushFence(tx, asked, intents).is_fenced,
+            is_fenced=PushFence(tx, caller, asked, intents).is_fenced,
             seen=partial(_seen_by_guest, tx, asked, gate) if guest else None,
         )
         if caller.is_guest:
