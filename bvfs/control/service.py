@@ -215,6 +215,7 @@ class Service:
 
     async def apply(self, operations: list[bytes]) -> None:
         decoded = [read_operation(each) for each in operations]
+        await self._vault.remote.before_command(decoded, self._pid)
         await self._vault.commands.apply(decoded, self._by)
         self._claim.release(decoded)
 

@@ -6,12 +6,14 @@ close, except where `locks.py` takes it.
 
 import errno
 import os
+from contextlib import AbstractContextManager, nullcontext
 
 import pyfuse3
 from pyfuse3 import FUSEError, RequestContext
 
 from bvfs.control.enclosures import Enclosures
 from bvfs.model.limits import NAME_BYTES
+from bvfs.mount.calls import Calls
 from bvfs.mount.errors import answering
 from bvfs.mount.indexing import Indexing
 from bvfs.mount.live.attributes import Attributes
@@ -31,6 +33,14 @@ class Adapter(Names, Attributes, FileCalls, Folders):
     ) -> None:
         super().__init__(vault, indexing, enclosures, xattrs=xattrs)
         self.views.forks_of = self._sandbox_forks
+
+    def own_calls(self, calls: Calls) -> AbstractContextManager[None]:
+        """Add the calls that only this kind of mount answers. Serve the mount inside the result."""
+        return nullcontext()
+
+    def name_seconds(self, folder: int) -> int | None:
+        """A limit on the time for which the kernel keeps the names in a folder."""
+        return None
 
     def init(self) -> None:
         pass

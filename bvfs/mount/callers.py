@@ -3,6 +3,7 @@
 import os
 import signal
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from pyfuse3 import RequestContext
@@ -55,15 +56,36 @@ def is_told_to_stop(thread: int) -> bool:
 
 
 def is_sync_program(thread: int) -> bool:
+    return _program(thread) == b"sync\n"
+
+
+def is_git(thread: int) -> bool:
+    return _program(thread).startswith((b"git\n", b"git-"))
+
+
+def has_open(thread: int, inode: int) -> bool:
+    """Whether its process has a file with this number open. True if that cannot be seen."""
+    try:
+        descriptors = list(Path(f"/proc/{thread}/fdinfo").iterdir())
+    except OSError:
+        return True
+    for each in descriptors:
+        with suppress(OSError):  # Another thread has closed it.
+            if b"\nino:\t%d\n" % inode in each.read_bytes():
+                return True
+    return False
+
+
+def _program(thread: int) -> bytes:
     """Never cached: a shell that has listed a folder may become `sync` next."""
     try:
         fd = os.open(b"/proc/%d/comm" % thread, os.O_RDONLY)
         try:
-            return os.read(fd, 16) == b"sync\n"
+            return os.read(fd, 16)
         finally:
             os.close(fd)
     except OSError:
-        return False
+        return b""
 
 
 def visible_xattrs(names: Iterable[bytes], caller: Sender) -> list[bytes]:

@@ -4,7 +4,7 @@ import errno
 import logging
 import resource
 from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack, nullcontext
+from contextlib import AsyncExitStack, ExitStack
 from functools import partial
 from logging.handlers import RotatingFileHandler
 
@@ -23,12 +23,10 @@ from bvfs.mount.calls import Calls, taking_calls
 from bvfs.mount.events.announcer import Announcer
 from bvfs.mount.frequent_calls import FrequentCalls
 from bvfs.mount.indexing import Indexing
-from bvfs.mount.locks import LockCalls
 from bvfs.mount.open_folders import add_opendir
 from bvfs.mount.ranges import RangeCalls
 from bvfs.mount.setup.request import MountRequest
 from bvfs.vault.health import Work
-from bvfs.vault.lock_table import LockTable
 from bvfs.vault.tasks import owning_nursery
 from bvfs.vault.vault import Vault
 
@@ -63,11 +61,15 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
             cause = "The vault is mounted read-only"
             vault.refuse(BvfsError(errno.EROFS, cause, "Mount it without --read-only"))
         await vault.begin_mount()
-        adapter = Adapter(vault, indexing, server.enclosures, xattrs=request.has_xattrs)
+        kind, is_replica = Adapter, vault.folder.settings().is_replica
+        if is_replica:
+            from bvfs.mount.leases import ReplicaAdapter  # Only a replica pays for httpx.
+
+            kind = ReplicaAdapter
+        adapter = kind(vault, indexing, server.enclosures, xattrs=request.has_xattrs)
         vault.run_behind({Work.MEMORY_LOOP: partial(memory.watch, vault)})
-        locks = LockTable() if vault.folder.settings().is_replica else None
         with ExitStack() as stack:
-            mounting = kernel.mounted(adapter, request, locks=locks is not None)
+            mounting = kernel.mounted(adapter, request, locks=is_replica)
             connection = await trio.to_thread.run_sync(lambda: stack.enter_context(mounting))
             log.info("Mounted at %s", shown(request.point))
             ready()
@@ -82,7 +84,7 @@ async def _serve(request: MountRequest, ready: Callable[[], None]) -> None:
                 with adapter.barrier.serving(connection):
                     async with taking_calls(connection.channel) as calls:
                         _add_calls(calls, vault, adapter)
-                        with LockCalls(calls, locks) if locks else nullcontext():
+                        with adapter.own_calls(calls):
                             flush = partial(_collect_last_writes, vault, adapter)
                             await kernel.serve(connection, flush)
                 nursery.cancel_scope.cancel()

@@ -191,8 +191,16 @@ class Inodes:
             if node and self.nodes.has(node.inode)
         }
         entries = [(known[parent], name) for parent, name in names if parent in known]
-        if known:
-            await _invalidate_aside(entries, list(known.values()))
+        others = [
+            n for node, all_ in self._files.other_inodes().items() if node in nodes for n in all_
+        ]
+        if known or others:
+            await _invalidate_aside(entries, [*known.values(), *others])
+
+    def expire_attributes(self, nodes: set[NodeId]) -> None:
+        for node in filter(None, map(self._rows.find_node, nodes)):
+            if self.nodes.has(node.inode):
+                invalidate_attributes(node.inode)
 
 
 async def _invalidate_aside(entries: list[tuple[int, bytes]], inodes: list[int]) -> None:

@@ -1,68 +1,111 @@
 """The lock calls of a replica. Other mounts leave locks to the kernel."""
 
+from collections.abc import Callable
 from fcntl import F_RDLCK, F_UNLCK, F_WRLCK
 from functools import partial
 from struct import Struct
 
+from bvfs.model.activities import Activity
+from bvfs.mount import callers
+from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
-from bvfs.mount.channel import BODY, Handler, Request
-from bvfs.vault.lock_table import Lock, LockTable
+from bvfs.mount.channel import BODY, HEADER, Handler, Request
+from bvfs.mount.errors import errno_of
+from bvfs.replica.exclusion.locks import LockRequest, Locks
+from bvfs.replica.leases.lock_table import Lock
+from bvfs.views.view import FIRST_INODE
 
 _RELEASE, _FLUSH, _GETLK, _SETLK, _SETLKW = 18, 25, 31, 32, 33
 _LOCK, _FOUND = Struct("=4Q3I"), Struct("=QQII")
-_INODE, _CLOSE = Struct("=16xQ"), Struct("=Q8xQ")
+_CLOSE = Struct("=Q8xQ")
 _FLOCK = 1
 
 
-def _decoded(inode: int, *fields: int) -> tuple[Lock, int]:
-    handle, owner, start, last, kind, pid, flags = fields
-    return Lock(inode, bool(flags & _FLOCK), owner, start, last, kind == F_WRLCK, pid, handle), kind
+def _found(lock: Lock | None) -> bytes:
+    if lock is None:
+        return _FOUND.pack(0, 0, F_UNLCK, 0)
+    return _FOUND.pack(lock.start, lock.last, F_WRLCK if lock.exclusive else F_RDLCK, lock.pid)
 
 
 class LockCalls:
-    """Only a lock that cannot be had at once gets a task."""
+    """Only a call that cannot be answered at once gets a task.
 
-    def __init__(self, calls: Calls, table: LockTable) -> None:
-        self._table, self._channel = table, calls.channel
+    Nothing changes a view's file, so its locks guard nothing, and are all granted.
+    """
+
+    def __init__(self, calls: Calls, locks: Locks, adapter: Adapter) -> None:
+        self._locks, self._channel, self._adapter = locks, calls.channel, adapter
         handlers = calls.channel.handlers
-        calls.add_immediate(_GETLK, _LOCK, self._find)
-        for opcode in _SETLK, _SETLKW:
-            calls.add(opcode, _LOCK, call := self._wait if opcode == _SETLKW else self._ask, call)
-            handlers[opcode] = partial(self._set, handlers[opcode])
+        for opcode, call, at_once in (
+            (_GETLK, self._find, self._find_at_once),
+            (_SETLK, partial(self._acquire, False), self._set_at_once),
+            (_SETLKW, partial(self._acquire, True), self._set_at_once),
+        ):
+            calls.add(opcode, _LOCK, call)
+            in_task = handlers[opcode]
+            handlers[opcode] = partial(self._answer, at_once, in_task)
         handlers[_FLUSH] = self._flush
-        handlers[_RELEASE] = partial(self._release, handlers.get(_RELEASE))
+        handlers[_RELEASE] = partial(self._release, handlers[_RELEASE])
 
     def __enter__(self) -> None:
         """Serve the mount inside this."""
 
     def __exit__(self, *_: object) -> None:
-        self._table.close()
+        self._locks.end()
 
-    def _find(self, inode: int, *fields: int) -> bytes:
-        obstacles = self._table.obstacles(_decoded(inode, *fields)[0])
-        if lock := min(obstacles, key=lambda each: each.start, default=None):
-            kind = F_WRLCK if lock.exclusive else F_RDLCK
-            return _FOUND.pack(lock.start, lock.last, kind, lock.pid)
-        return _FOUND.pack(0, 0, F_UNLCK, 0)
+    def _decoded(self, *fields: int) -> LockRequest:
+        number, owner, start, last, kind, pid, flags = fields
+        handle = self._adapter.handle(number)
+        return LockRequest(handle, owner, kind == F_WRLCK, bool(flags & _FLOCK), start, last, pid)
 
-    def _set(self, in_task: Handler) -> bool:
-        request = self._channel.request
-        lock, kind = _decoded(*_INODE.unpack_from(request), *_LOCK.unpack_from(request, BODY))
-        if kind == F_UNLCK:
-            self._table.unlock(lock)
-        elif not self._table.take(lock):
+    def _answer(self, at_once: Callable[..., bytes | None], in_task: Handler) -> bool:
+        channel = self._channel
+        try:
+            body = at_once(*_LOCK.unpack_from(channel.request, BODY))
+        except Exception as error:
+            channel.reply(channel.unique, error=errno_of(error, "lock"))
+            return True
+        if body is None:
             return in_task()
-        self._channel.reply(self._channel.unique)
+        channel.reply(channel.unique, body)
         return True
 
-    async def _ask(self, request: Request, *fields: int) -> bytes:
-        await self._table.acquire(_decoded(request.inode, *fields)[0], wait=False)
+    def _find_at_once(self, *fields: int) -> bytes | None:
+        if fields[0] >= FIRST_INODE:
+            return _found(None)
+        lock = self._locks.find_here(asked := self._decoded(*fields))
+        return _found(lock) if lock or self._locks.is_settled_here(asked) else None
+
+    async def _find(self, request: Request, *fields: int) -> bytes:
+        with self._adapter.interrupts.cancelling_for(request.pid):
+            return _found(await self._locks.find(self._decoded(*fields)))
+
+    def _set_at_once(self, *fields: int) -> bytes | None:
+        if fields[0] >= FIRST_INODE:
+            return b""
+        if fields[4] == F_UNLCK:
+            self._locks.unlock(self._decoded(*fields))
+        elif not self._locks.take(self._decoded(*fields), self._activity):
+            return None
         return b""
 
-    async def _wait(self, request: Request, *fields: int) -> bytes:
-        """Any signal ends it, and the kernel starts the call again if the handler asks for that."""
-        with self._channel.interruptible(request.unique):
-            await self._table.acquire(_decoded(request.inode, *fields)[0], wait=True)
+    def _activity(self) -> Activity:
+        request = Request._make((*HEADER.unpack_from(self._channel.request)[2:], b""))
+        return self._adapter.attribution.of(request).by
+
+    async def _acquire(self, wait: bool, request: Request, *fields: int) -> bytes:
+        """Any signal ends a wait, and the kernel starts it again if the handler asks for that.
+
+        Programs do not expect that of a try.
+        """
+        by = self._adapter.attribution.of(request).by
+        has_open = partial(callers.has_open, request.pid)
+        with (
+            self._channel.interruptible(request.unique)
+            if wait
+            else self._adapter.interrupts.cancelling_for(request.pid)
+        ):
+            await self._locks.acquire(self._decoded(*fields), by, wait=wait, has_open=has_open)
         return b""
 
     def _flush(self) -> bool:
@@ -70,17 +113,17 @@ class LockCalls:
 
         So no handle can be spared this request, not even one that only reads.
         """
-        channel, table = self._channel, self._table
+        channel = self._channel
         channel.reply(channel.unique)
-        if table.held and (inode := _INODE.unpack_from(channel.request)[0]) in table.held:
-            _, owner = _CLOSE.unpack_from(channel.request, BODY)
-            table.drop(inode, lambda lock: lock.owner == owner)
+        if self._locks.are_held:
+            number, owner = _CLOSE.unpack_from(channel.request, BODY)
+            if number < FIRST_INODE:
+                self._locks.drop_owner(self._adapter.handle(number), owner)
         return True
 
-    def _release(self, following: Handler | None) -> bool:
-        """What is still held through a handle belongs to the open file itself."""
-        request, table = self._channel.request, self._table
-        if table.held and (inode := _INODE.unpack_from(request)[0]) in table.held:
-            handle, _ = _CLOSE.unpack_from(request, BODY)
-            table.drop(inode, lambda lock: lock.handle == handle)
-        return following is not None and following()
+    def _release(self, following: Handler) -> bool:
+        if self._locks.handles:
+            number, _ = _CLOSE.unpack_from(self._channel.request, BODY)
+            if number < FIRST_INODE:
+                self._locks.close(self._adapter.handle(number))
+        return following()

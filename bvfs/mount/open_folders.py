@@ -27,8 +27,11 @@ def add_opendir(calls: Calls, adapter: Adapter) -> None:
         if inode >= FIRST_INODE:
             return None
         inodes, parts, named = adapter.inodes, [], []
+        seconds = adapter.name_seconds(inode)
         for following, name, node in adapter.listing(number).entries(offset):
             part = inodes.uncounted_entry(node) + replies.listed(node, name, following)
+            if seconds is not None:
+                part = replies.named_for(seconds, part)
             if (room := room - len(part)) < 0:
                 break
             parts.append(part)

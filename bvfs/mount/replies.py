@@ -11,6 +11,7 @@ DIRECT_IO, KEEP_CACHE, CACHE_LISTING = 1, 2, 8
 _BLOCK = 4096
 _ATTRIBUTES = Struct("=3Q3q9I4x")
 _ENTRY = Struct("=4Q8x")
+_SECONDS = Struct("=Q")
 _LISTED = Struct("=QqII")
 _VALID = Struct("=Q8x").pack(CACHE_SECONDS)
 
@@ -35,6 +36,11 @@ def attributes(n: Node, before: bytes = _VALID) -> bytes:
 
 def entry(node: Node, generation: int) -> bytes:
     return attributes(node, _ENTRY.pack(node.inode, generation, CACHE_SECONDS, CACHE_SECONDS))
+
+
+def named_for(seconds: int | None, entry: bytes) -> bytes:
+    """An `entry`, or ABSENT, whose name the kernel may keep only so long. None is no limit."""
+    return entry if seconds is None else entry[:16] + _SECONDS.pack(seconds) + entry[24:]
 
 
 def listed(node: Node, name: bytes, following: int) -> bytes:

@@ -17,13 +17,14 @@ from bvfs.folder.layout import NotWritable
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
-from bvfs.model.operations import Erase, Purge
+from bvfs.model.operations import Erase, Operation, Purge
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.protocol import wire
 from bvfs.replica.arrival import Arrival
+from bvfs.replica.exclusion.parts import Exclusion
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push import queue
@@ -72,18 +73,22 @@ class ServerRemote(Remote):
     def attach(self, parts: Parts) -> None:
         super().attach(parts)
         peer = self.peer
-        pusher = Pusher(parts, peer, ChunkSupplier(parts, peer, self.reading.packs))
-        self._puller = Puller(parts, peer, self.terms, self.pins, self.reading)
+        self.exclusion = exclusion = Exclusion(parts, peer, self.reading.packs)
+        supplier = ChunkSupplier(parts, peer, self.reading.packs)
+        pusher = Pusher(parts, peer, supplier, exclusion.pushing)
+        self._puller = Puller(parts, peer, self.terms, self.pins, self.reading, exclusion.files)
         self.rounds = Rounds(
             parts, peer, pusher, self._puller, self.uploader, self._after_round, self.refusal
         )
         self._arrival = Arrival(parts, peer, self.rounds, self.rounds.backfill)
+        exclusion.attach(self.rounds)
         self._note_parked()
 
     def _sending_loops(self) -> Loops:
         return {
             Work.SYNC_LOOP: self.rounds.run,
             Work.LISTENING_LOOP: self.rounds.listen,
+            Work.LEASE_LOOP: self.exclusion.keeper.run,
             Work.ARRIVAL_LOOP: self._arrival.run,
         }
 
@@ -168,8 +173,12 @@ class ServerRemote(Remote):
         seq = await self._commits.settle(open_files=True)
         if seq > self.peer.state.sent:
             seq = await super()._last_sync(patience)
+        await self.exclusion.keeper.release_all()
         self._raise_if_parked()
         return seq
+
+    async def before_command(self, operations: list[Operation], process: int) -> None:
+        await self.exclusion.groups.before_command(operations, process)
 
     async def send_changes(self) -> None:
         """An fsync fails for its own refusal, and not for an earlier one."""
@@ -201,6 +210,7 @@ class ServerRemote(Remote):
         raise BvfsError(errno.ENOTSUP, cause, "Run `bvfs-server check`")
 
     async def _after_round(self) -> None:
+        self.exclusion.requests.note_answer()
         self._note_parked()
         state = self.peer.state
         if self._parked and state.holds < state.cursor and not self._needs_erased_bytes():
@@ -252,7 +262,8 @@ class ServerRemote(Remote):
         if not status["pending_changes"]:  # Packs stay a while after their chunks were sent.
             status["pending_bytes"] -= self.intake.pending_bytes + self.uploader.pending_bytes
         why = next(map(Parked, self._parked.values()), None) or self._lost_top()
-        return status | {
+        why = why or next(iter(self.exclusion.groups.refusals.values()), None)
+        return self.exclusion.amend_status(status) | {
             "conflicts": len(self._conflicts()),
             "last_error": status["last_error"] or (str(why) if why else None),
             "server": self.peer.client.url,

@@ -24,6 +24,8 @@ class InodeTable(Protocol):
 
     def follow(self, moved: dict[NodeId, NodeId]) -> None: ...
 
+    def expire_attributes(self, nodes: set[NodeId]) -> None: ...
+
 
 class Backlog(Protocol):
     """What programs have done that the kernel has not yet told the vault."""
@@ -52,7 +54,7 @@ class Audience(Protocol):
 
 class Notice:
     def __init__(self) -> None:
-        self.news = News()
+        self.news, self.told = News(), trio.Event()
         self.places: set[Place] = set()
         self.nodes: set[NodeId] = set()
         self.old_sizes: defaultdict[int, set[int]] = defaultdict(set)  # By inode number.
@@ -99,6 +101,7 @@ class KernelCache:
                 await self._inodes.invalidate(notice.places, notice.nodes)
         finally:
             self.untold.remove(notice)
+            notice.told.set()
             for inode, sizes in notice.old_sizes.items():
                 self._told[inode] = sizes.union(self._told.get(inode, ()))
         if self.audience:  # Only now would a watcher that reads get the new bytes.
@@ -123,6 +126,16 @@ class KernelCache:
             notice.places, notice.nodes, notice.news = places, nodes, news or notice.news
             notice.old_sizes.update((inode, {size}) for inode, size in old_sizes.items())
             self._nursery.start_soon(tell)
+
+    def expire_attributes(self) -> None:
+        """The part of telling that takes none of the kernel's locks, at once."""
+        if self._inodes:
+            self._inodes.expire_attributes({node for each in self.untold for node in each.nodes})
+
+    async def until_current(self) -> None:
+        """Return once the kernel knows of every change so far."""
+        for notice in list(self.untold):
+            await notice.told.wait()
 
     async def until_told(self) -> None:
         await trio.lowlevel.checkpoint()

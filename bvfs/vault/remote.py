@@ -14,7 +14,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId, PackId
-from bvfs.model.operations import Erase, Purge
+from bvfs.model.operations import Erase, Operation, Purge
 from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreUnavailable
@@ -118,6 +118,9 @@ class Remote(ABC):
     def obstacle(self) -> BvfsError | None:
         """Why the vault may not write to its store."""
         return None
+
+    async def before_command(self, operations: list[Operation], process: int) -> None:  # noqa: B027
+        """Raise if another device is using a group that these change."""
 
     def amend_status(self, status: dict[str, Any]) -> dict[str, Any]:
         return status

@@ -58,6 +58,7 @@ class Vault:
         remote_durability: bool,
     ) -> None:
         self.folder, self._remote, self.kernel = folder, remote, kernel
+        self.remote = remote  # For a front end that serves one kind in its own way.
         self.rows, self._health = ledger.rows, ledger.health
         self.reading, self.coding = remote.reading, remote.packs.coding
         self.is_elsewhere = remote.link.is_remote  # Whether the store is outside its folder.

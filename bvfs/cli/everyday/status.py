@@ -60,6 +60,10 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
         click.echo(f"Arriving    {'other folders, and ' * (arriving == 'present')}the past")
     if state["conflicts"]:
         click.echo(f"Conflicts   {state['conflicts']}")
+    for lease in state.get("leases", ()):
+        click.echo(f"Lease       {lease['path']}{'' if lease['exclusive'] else ', shared'}")
+    if state.get("alone"):
+        click.echo("Alone       Locks hold only on this device until the server answers")
     if state["last_error"]:
         click.echo(f"Error       {state['last_error']}")
     for each in state.get("paths", ()):

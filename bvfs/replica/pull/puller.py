@@ -12,6 +12,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
+from bvfs.replica.leases.locked_files import LockedFiles
 from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
@@ -25,11 +26,17 @@ from bvfs.vault.read.pins import Pins
 
 class Puller:
     def __init__(
-        self, parts: Parts, peer: Peer, terms: TenantSettings, pins: Pins, reading: Reading
+        self,
+        parts: Parts,
+        peer: Peer,
+        terms: TenantSettings,
+        pins: Pins,
+        reading: Reading,
+        locked: LockedFiles,
     ) -> None:
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._peer, self.terms, self._pins = peer, terms, pins
-        self._reading = reading
+        self._reading, self._locked = reading, locked
         self._ghosts: dict[NodeId, Held] = {}
         self.blocked_seconds = 0.0  # For which the last rebase held up the mount.
         if not provisional.has_index_of_lost_refs(self._rows):
@@ -79,6 +86,8 @@ class Puller:
             began = time.perf_counter()
             # The step may be run again, when a file that only memory knows is gone.
             writing = {*parts.saves.writers, *parts.spools.by_node} - self._rows.nameless.keys()
+            opened = self._locked.before_rebase()
+            writing -= {each.node for each in opened if each.follows}
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)
@@ -93,6 +102,7 @@ class Puller:
             peer.state = rebased.state
             self._ledger.wake()
             self._follow(rebased)
+            self._locked.after_rebase(opened, rebased.moved)
             self._pins.rewind(state.cursor)
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began

@@ -26,6 +26,7 @@ from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.push import queue, uploads
 from bvfs.replica.push.batch_groups import GroupParking
+from bvfs.replica.push.lease_cover import PushLeases
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.stores.protocol import StoreError
 from bvfs.vault.parts import Parts
@@ -183,7 +184,10 @@ class ChunkSupplier:
 class Pusher:
     """One call at a time, and no rebase meanwhile: an operation's id is its provisional seq."""
 
-    def __init__(self, parts: Parts, peer: Peer, supplier: ChunkSupplier) -> None:
+    def __init__(
+        self, parts: Parts, peer: Peer, supplier: ChunkSupplier, leases: PushLeases
+    ) -> None:
+        self._leases = leases
         self._peer, self._ledger, self._rows = peer, parts.ledger, parts.ledger.rows
         self._commits, self._supplier = parts.commits, supplier
         self._manifests, self._saves = parts.reader.manifests, parts.saves
@@ -246,6 +250,7 @@ class Pusher:
             if any(aliases.node(folder) != folder for folder, _ in groups):
                 self._contested = set()  # Another device has made the same folder.
                 return
+            await self._leases.cover(groups)
             asked = pull() if pull and last == upto else None
             try:
                 outcomes = await self._send(sent, supplied, batch, asked, groups)
@@ -254,6 +259,7 @@ class Pusher:
                     raise
                 carry = False  # An upload tells which changes to park, and lets the others through.
                 continue
+            await self._leases.uncover()
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
                     parking.add(each, BvfsError(*outcome.refusal))
@@ -328,7 +334,7 @@ class Pusher:
             push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
-            push = push._replace(ages=ages)
+            push = push._replace(ages=ages, leases=self._leases.tokens(batch))
         if groups:
             push = push._replace(groups=tuple(groups.items()), cursor=state.cursor)
         pushed = await peer.call(wire.PUSH, push)

@@ -49,6 +49,7 @@ class StoreConnection:
         self._store, self._nursery = packs.store, nursery
         self.is_remote = isinstance(packs, RemotePacks)
         self.fault: BvfsError | None = None  # Why the store is offline.
+        self.lost_at = math.inf  # When it last went offline.
         self._heard = self._asked = -math.inf
         self._probe: Transfer[None] | None = None
         # Not trio's own, for which the commit loop would then wait. Callers bound their number.
@@ -159,5 +160,6 @@ class StoreConnection:
         if self._heard <= since:  # Otherwise it has answered a later request.
             if not self.fault:
                 log.info("The store is offline: %s", fault)
+                self.lost_at = since
             self.fault = fault
             self._lost.set()

@@ -55,6 +55,9 @@ class Files:
         file = self._by_node.get(node.id)
         return file.spool.over(node) if file and file.spool else node
 
+    def other_inodes(self) -> dict[NodeId, frozenset[int]]:
+        return {node: f.other_inodes for node, f in self._by_node.items() if f.other_inodes}
+
     def open_new(self, node: Node, flags: int, by: Activity) -> Handle:
         """Open a file that was just made. Closing it is its first save, even with no write."""
         handle = Handle(self._open.of(node.id), flags | os.O_TRUNC, by)

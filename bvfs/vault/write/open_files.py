@@ -18,7 +18,16 @@ T = TypeVar("T")
 
 
 class OpenFile:
-    __slots__ = ("cached", "handles", "node", "spool", "stale_ends", "timed", "writers")
+    __slots__ = (
+        "cached",
+        "handles",
+        "node",
+        "other_inodes",
+        "spool",
+        "stale_ends",
+        "timed",
+        "writers",
+    )
 
     def __init__(self, node: NodeId) -> None:
         self.node = node
@@ -29,6 +38,8 @@ class OpenFile:
         self.cached = False  # The kernel may hold pages that a direct write leaves stale.
         # Sizes from before a change from elsewhere, which the kernel may still take for the end.
         self.stale_ends: frozenset[int] = frozenset()
+        # The kernel also has it open under these numbers, each with pages of its own.
+        self.other_inodes: frozenset[int] = frozenset()
 
     def place(self, offset: int, length: int, size: int, *, appends: bool) -> int:
         """Where a write belongs. The kernel turns an append into a write at the end that it knows.
@@ -142,6 +153,7 @@ class OpenFiles:
                     handle.file = stays
                 stays.handles |= joins.handles
                 stays.cached |= joins.cached
+                stays.other_inodes |= joins.other_inodes
                 self.by_node[file.node] = stays
 
 

@@ -8,19 +8,23 @@ from typing import NamedTuple
 from trio.lowlevel import ParkingLot
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
+from bvfs.replica.leases.records import LocalLease
+from bvfs.vault.write.open_files import Handle
 
 
 class Lock(NamedTuple):
     """The owner of a POSIX lock is a process. That of an OFD lock or a `flock` is an open file."""
 
-    inode: int
+    file: NodeId
     is_flock: bool  # These and the locks on ranges never meet.
     owner: int
     start: int
     last: int
     exclusive: bool
     pid: int
-    handle: int
+    handle: Handle
+    lease: LocalLease | None  # None if no other device can reach the file.
 
     def meets(self, other: "Lock", gap: int = 0) -> bool:
         overlaps = self.start <= other.last + gap and other.start <= self.last + gap
@@ -29,24 +33,25 @@ class Lock(NamedTuple):
 
 class LockTable:
     def __init__(self) -> None:
-        self.held: dict[int, list[Lock]] = {}  # By inode.
+        self.held: dict[NodeId, list[Lock]] = {}
         self._wanted: list[Lock] = []
-        self._waiting: defaultdict[int, ParkingLot] = defaultdict(ParkingLot)
+        self._waiting: defaultdict[NodeId, ParkingLot] = defaultdict(ParkingLot)
         self._is_closed = False
 
     def obstacles(self, lock: Lock) -> Iterator[Lock]:
-        for other in self.held.get(lock.inode, ()):
+        for other in self.held.get(lock.file, ()):
             if other.owner != lock.owner and (lock.exclusive or other.exclusive):
                 yield from [other] if other.meets(lock) else ()
 
-    def take(self, lock: Lock) -> bool:
-        """Take it, if that needs no wait. A `flock` that changes its kind first lets go."""
-        held = self.held.get(lock.inode, ())
-        if lock.is_flock and any(
+    def converts(self, lock: Lock) -> bool:
+        """Whether it is a `flock` that changes its kind, which first lets go."""
+        return lock.is_flock and any(
             each.is_flock and each.owner == lock.owner and each.exclusive != lock.exclusive
-            for each in held
-        ):
-            self.unlock(lock)
+            for each in self.held.get(lock.file, ())
+        )
+
+    def take(self, lock: Lock) -> bool:
+        """Take it, if that needs no wait."""
         if any(self.obstacles(lock)):
             return False
         kept = []
@@ -57,42 +62,53 @@ class LockTable:
                 lock = lock._replace(start=start, last=last)
             else:
                 kept.append(other)
-        self._set(lock.inode, [*kept, lock])
+        self._set(lock.file, [*kept, lock])
         return True
 
-    async def acquire(self, lock: Lock, *, wait: bool) -> None:
-        """Every lock that `take` refuses comes here: the one place to wait for another holder.
+    async def wait_for_change(self, lock: Lock) -> None:
+        """Return when a lock that `take` refused is worth another try."""
+        self.raise_if_closed()
+        if self._would_deadlock(lock):
+            raise BvfsError(errno.EDEADLK, "The lock's holder waits for this program")
+        self._wanted.append(lock)
+        try:
+            await self._waiting[lock.file].park()
+        finally:
+            self._wanted.remove(lock)
 
-        If it is cancelled, the lock was not taken.
-        """
-        while not self.take(lock):
-            if not wait:
-                raise BvfsError(errno.EAGAIN, "Another program holds the lock")
-            if self._is_closed:
-                raise BvfsError(errno.ENOTCONN, "The vault was unmounted")
-            if self._would_deadlock(lock):
-                raise BvfsError(errno.EDEADLK, "The lock's holder waits for this program")
-            self._wanted.append(lock)
-            try:
-                await self._waiting[lock.inode].park()
-            finally:
-                self._wanted.remove(lock)
+    def raise_if_closed(self) -> None:
+        if self._is_closed:
+            raise BvfsError(errno.ENOTCONN, "The vault was unmounted")
+
+    def __iter__(self) -> Iterator[Lock]:
+        return (lock for locks in self.held.values() for lock in locks)
+
+    def refile(self, file_of: Callable[[Handle], NodeId]) -> None:
+        """A pull has given some open files other nodes."""
+        locks, self.held = list(self), {}
+        for lock in locks:
+            file = file_of(lock.handle)
+            self.held.setdefault(file, []).append(lock._replace(file=file))
+        self._wake_all()
 
     def unlock(self, lock: Lock) -> None:
-        self._set(lock.inode, list(self._without(lock)))
+        self._set(lock.file, list(self._without(lock)))
 
-    def drop(self, inode: int, goes: Callable[[Lock], bool]) -> None:
-        self._set(inode, [lock for lock in self.held.get(inode, ()) if not goes(lock)])
+    def drop(self, file: NodeId, goes: Callable[[Lock], bool]) -> None:
+        self._set(file, [lock for lock in self.held.get(file, ()) if not goes(lock)])
 
     def close(self) -> None:
         """Fail every wait, since no holder can let go any more."""
-        self._is_closed = True
-        for waiting in self._waiting.values():
-            waiting.unpark_all()
+        self._is_closed, self.held = True, {}
+        self._wake_all()
+
+    def _wake_all(self) -> None:
+        while self._waiting:
+            self._waiting.popitem()[1].unpark_all()
 
     def _without(self, cut: Lock) -> Iterator[Lock]:
         """The file's locks, with this range taken out of its owner's."""
-        for lock in self.held.get(cut.inode, ()):
+        for lock in self.held.get(cut.file, ()):
             if lock.owner != cut.owner or not lock.meets(cut):
                 yield lock
                 continue
@@ -101,11 +117,11 @@ class LockTable:
             if lock.last > cut.last:
                 yield lock._replace(start=cut.last + 1)
 
-    def _set(self, inode: int, locks: list[Lock]) -> None:
-        self.held[inode] = locks
+    def _set(self, file: NodeId, locks: list[Lock]) -> None:
+        self.held[file] = locks
         if not locks:
-            del self.held[inode]
-        if waiting := self._waiting.pop(inode, None):
+            del self.held[file]
+        if waiting := self._waiting.pop(file, None):
             waiting.unpark_all()
 
     def _would_deadlock(self, lock: Lock) -> bool:

@@ -1,0 +1,1 @@
+"""Locks and groups across devices: using leases, keeping them, and handing them back."""

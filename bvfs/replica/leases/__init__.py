@@ -1,0 +1,1 @@
+"""Which leases this device has and needs, and asking for them. Pushes and pulls consult it."""

@@ -1,0 +1,69 @@
+"""Which lease covers a name or a file. It never uses the network."""
+
+from contextlib import suppress
+
+from cachetools import LRUCache
+
+from bvfs.content.reader import Reader
+from bvfs.content.remote_packs import NotHeld, RemotePacks
+from bvfs.model.errors import BvfsError
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.operations import Place
+from bvfs.model.records import Node
+from bvfs.namespace import groups, paths
+from bvfs.vault.parts import Parts
+from bvfs.vault.write.saves import starts_with
+
+_REMEMBERED = 4096
+
+
+class LeaseCoverage:
+    def __init__(self, parts: Parts, packs: RemotePacks) -> None:
+        self._rows, self._spools = parts.ledger.rows, parts.spools.by_node
+        self._reader = Reader(self._rows, packs.fetch_held, packs.coding)
+        self._headers: LRUCache[bytes, bool] = LRUCache(_REMEMBERED)
+
+    def repository(self, folder: NodeId) -> Place | None:
+        """The outermost `.git` that is or holds a folder."""
+        rows, found = self._rows, None
+        while folder != ROOT and (parent := rows.parent_of(folder)):
+            if (entry := rows.entry(parent, groups.GIT)) and entry.node == folder:
+                found = parent, groups.GIT
+            folder = parent
+        return found
+
+    def of_lock(self, parent: NodeId, name: bytes) -> Place:
+        """By names alone, so that all devices agree whatever bytes they hold."""
+        return self.repository(parent) or (parent, groups.database_name(name) or name)
+
+    def group(self, parent: NodeId, name: bytes) -> Place | None:
+        place = self.of_lock(parent, name)
+        if place[1] == groups.GIT:
+            return place
+        entry = self._rows.entry(*place)
+        return place if entry and self.is_database(self._rows.node(entry.node)) else None
+
+    def name_of(self, node: NodeId) -> Place | None:
+        """Of several hard links, every device takes the same."""
+        places = [(entry.parent, entry.name) for entry in self._rows.entries_of(node)]
+        return min(places, default=None)
+
+    def group_of(self, node: NodeId) -> Place | None:
+        name = self.name_of(node)
+        return name and self.group(*name)
+
+    def is_database(self, node: Node) -> bool:
+        """False if its header is not on this device, since then no program here has used it."""
+        if (spool := self._spools.get(node.id)) and starts_with(spool, groups.HEADER):
+            return True
+        if not groups.may_be_database(node) or not (content := self._rows.kept_content(node)):
+            return False
+        if content.manifest not in self._headers:
+            with suppress(BvfsError, NotHeld):
+                self._headers[content.manifest] = groups.is_database(content, self._reader.stream)
+                self._reader.cache.clear()
+        return self._headers.get(content.manifest, False)
+
+    def path(self, place: Place) -> bytes | None:
+        folder = paths.path_of(self._rows, place[0])
+        return folder and paths.join(folder, place[1])

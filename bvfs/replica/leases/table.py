@@ -1,0 +1,84 @@
+"""The leases of this device, and whether its programs still need each."""
+
+import os
+from collections.abc import Iterator
+
+import trio
+from trio.lowlevel import ParkingLot
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.ids import NodeId
+from bvfs.model.operations import Place
+from bvfs.replica.leases.lock_table import LockTable
+from bvfs.replica.leases.records import LeaseGrant, LocalLease, uptime
+
+_PAUSE_SECONDS = 2  # A process that leaves a group alone for so long is done with it.
+
+
+class LeaseTable:
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self.locks = rows, LockTable()
+        self.all: set[LocalLease] = set()
+        self.by_place: dict[Place, LocalLease] = {}
+        self.leaving: set[LeaseGrant] = (
+            set()
+        )  # No program uses these, and the server still has them.
+        self._changes = ParkingLot()
+
+    def of(self, place: Place) -> LocalLease:
+        if (lease := self.by_place.get(place)) is None:
+            self.all.add(lease := self.by_place.setdefault(place, LocalLease(place)))
+            self.note_change()
+        return lease
+
+    def forget(self, lease: LocalLease) -> None:
+        self.all.remove(lease)
+        if self.by_place.get(lease.place) is lease:
+            del self.by_place[lease.place]
+
+    def follow(self, moved: dict[NodeId, NodeId]) -> None:
+        """Two devices made one folder, and this device's has given way."""
+        for lease in [each for each in self.all if each.place[0] in moved]:
+            self.by_place.pop(lease.place, None)
+            lease.place = moved[lease.place[0]], lease.place[1]
+            self.by_place[lease.place] = lease
+            for grant in filter(None, (lease.grant, lease.asking.grant if lease.asking else None)):
+                grant.place = lease.place
+
+    def grants(self) -> Iterator[LeaseGrant]:
+        yield from (lease.grant for lease in self.all if lease.grant)
+        yield from self.leaving
+
+    def retire(self, lease: LocalLease) -> None:
+        """Have its grant handed back."""
+        if lease.grant:
+            self.leaving.add(lease.grant)
+            lease.grant = None
+            self.note_change()
+
+    def locked(self) -> dict[LocalLease, bool]:
+        """The leases that have locks under them, and whether those need them exclusively."""
+        found: dict[LocalLease, bool] = {}
+        for lock in self.locks:
+            if lock.lease:
+                found[lock.lease] = found.get(lock.lease) or lock.exclusive or lock.handle.writes
+        return found
+
+    def is_worked_in(self, lease: LocalLease) -> bool:
+        """Git takes no lock that the kernel knows of, so its processes and lock files tell."""
+        lease.processes = set(filter(is_running, lease.processes))
+        lease.lock_files = {place for place in lease.lock_files if self._rows.entry(*place)}
+        is_recent = uptime() < lease.used_at + _PAUSE_SECONDS
+        return bool(lease.processes and (is_recent or lease.lock_files))
+
+    def note_change(self) -> None:
+        self._changes.unpark_all()
+
+    async def next_change(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            await self._changes.park()
+
+
+def is_running(process: int) -> bool:
+    """The kernel gives 0 for a process in a namespace that the mount cannot see into."""
+    return not process or os.path.exists(b"/proc/%d" % process)

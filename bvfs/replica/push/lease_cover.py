@@ -1,0 +1,80 @@
+"""What a push has to do with leases."""
+
+import math
+from collections.abc import Iterable
+from contextlib import suppress
+
+import trio
+from cachetools import TTLCache
+
+from bvfs.model.errors import BvfsError
+from bvfs.model.operations import Place
+from bvfs.replica.leases.coverage import LeaseCoverage
+from bvfs.replica.leases.records import LeaseGrant, LocalLease
+from bvfs.replica.leases.requests import LeaseRequests
+from bvfs.replica.leases.table import LeaseTable
+from bvfs.replica.push.queue import Pending
+
+_WAIT_SECONDS = 3
+_IN_VAIN, _IN_VAIN_SECONDS = 1000, 10
+_AT_ONCE = 16
+
+
+class PushLeases:
+    def __init__(self, table: LeaseTable, coverage: LeaseCoverage, requests: LeaseRequests) -> None:
+        self._table, self._coverage, self._requests = table, coverage, requests
+        self._in_vain: TTLCache[Place, None] = TTLCache(_IN_VAIN, _IN_VAIN_SECONDS)
+        self._taken: list[tuple[LocalLease, LeaseGrant]] = []
+
+    async def cover(self, places: Iterable[Place]) -> None:
+        """Ask for the groups that were changed with no lease, as offline.
+
+        The server takes a change to a group whose lease is elsewhere for a conflict, even if that
+        lease is idle.
+        """
+        held = {grant.place for grant in self._table.grants() if grant.serves(exclusive=True)}
+        touched = {self._coverage.group(*place) for place in places}
+        limiter = trio.CapacityLimiter(_AT_ONCE)
+        async with trio.open_nursery() as nursery:
+            for place in filter(None, touched - held - self._in_vain.keys()):
+                nursery.start_soon(self._take, place, limiter)
+
+    async def _take(self, place: Place, limiter: trio.CapacityLimiter) -> None:
+        async with limiter:
+            lease = self._table.of(place)
+            lease.is_group = True
+            asking = self._requests.ask(lease, True, _WAIT_SECONDS)
+            with trio.move_on_after(_WAIT_SECONDS):
+                while lease.asking is asking:
+                    await self._table.next_change(_WAIT_SECONDS)
+            if lease.grant is not asking.grant:
+                self._in_vain[place] = None
+            else:
+                self._taken.append((lease, asking.grant))
+
+    async def uncover(self) -> None:
+        """Call it after the push. No program has used these leases, so nothing else is owed."""
+        taken, self._taken, unused = self._taken, [], []
+        for lease, grant in taken:
+            if lease.grant is grant and grant.first_used == math.inf and not self._is_needed(lease):
+                lease.grant = None
+                unused.append(grant)
+        if unused:
+            with suppress(BvfsError):  # They lapse, or are found to be wanted.
+                await self._requests.release(unused)
+
+    def _is_needed(self, lease: LocalLease) -> bool:
+        return bool(lease.waiters) or lease in self._table.locked()
+
+    def tokens(self, batch: list[Pending]) -> tuple[tuple[bytes, tuple[int, ...]], ...]:
+        """The changes that the holders of plain locks made. The server knows a group's by path."""
+        found = []
+        for grant in self._table.grants():
+            made = tuple(
+                each.seq
+                for each in (batch if grant.lockers else ())
+                if each.by.id in grant.lockers
+                and grant.first_lock <= each.intent.operation.time <= grant.last_unlock
+            )
+            found += [(grant.token, made)] if made else []
+        return tuple(found)

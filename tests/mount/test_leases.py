@@ -1,0 +1,174 @@
+"""Locks, SQLite and git on several real mounts at once."""
+
+import errno
+import os
+import signal
+import sqlite3
+import subprocess
+import sys
+from contextlib import ExitStack, closing
+
+import pytest
+
+from tests.mount.test_locks import Program
+from tests.mounts import eventually
+
+GIT = (
+    "export GIT_CONFIG_GLOBAL=/dev/null GIT_AUTHOR_NAME=a GIT_COMMITTER_NAME=a "
+    "GIT_AUTHOR_EMAIL=a@example.org GIT_COMMITTER_EMAIL=a@example.org\n"
+)
+STEPS = 4
+
+COUNT_IN_OPEN_FILES = """
+import fcntl, os, sys, time
+lock, counter = (os.open(name, os.O_RDWR | os.O_CREAT) for name in ("posix.lock", "kept"))
+log = os.open("log", os.O_WRONLY | os.O_APPEND)
+for _ in range(int(sys.argv[1])):
+    fcntl.lockf(lock, fcntl.LOCK_EX)
+    os.pwrite(counter, b"x" * (len(os.pread(counter, 9999, 0)) + 1), 0)
+    os.write(log, b"x")
+    fcntl.lockf(lock, fcntl.LOCK_UN)
+    time.sleep(0.05)
+"""
+COUNT_IN_SQLITE = """
+import sqlite3, sys, time
+name, steps = sys.argv[1], int(sys.argv[2])
+db = None
+for _ in range(steps):
+    if db is None:
+        db = sqlite3.connect(name, isolation_level=None, timeout=60)
+    db.execute("begin immediate")
+    db.execute("create table if not exists step(number integer primary key, body)")
+    db.execute("insert into step select count(*), randomblob(3000) from step")
+    db.execute("commit")
+    if name == "wal.db":
+        db = db.close()
+    time.sleep(0.05)
+"""
+
+
+def together(mounts, *command):
+    running = [subprocess.Popen(map(str, command), cwd=mount.path) for mount in mounts]
+    try:
+        assert [each.wait(120) for each in running] == [0] * len(mounts)
+    finally:
+        for each in running:
+            each.kill()
+
+
+def settle(*mounts):
+    for mount in (*mounts, *mounts[:-1]):
+        mount.sync()
+
+
+def test_three_mounts_count_together(mount_replica):
+    mounts = one, *_ = [mount_replica(name) for name in ("one", "two", "three")]
+    one.shell(f"{GIT} echo 0 | tee count pids; touch log; echo -n x > kept; git init -qb main repo")
+    with closing(sqlite3.connect(one.path / "wal.db")) as db:
+        db.execute("pragma journal_mode=wal")
+    settle(*mounts)
+    steps, total = f"for step in $(seq {STEPS}); do", STEPS * len(mounts)
+
+    add = "echo $(($(cat count) + 1)) > count"
+    together(mounts, "sh", "-ec", f"{steps} flock lock sh -c '{add}'; done")
+    add = add.replace("count", "pids")
+    together(mounts, "sh", "-ec", f"{steps} (flock 9; echo $$ >&9; {add}) 9> pid; done")
+    together(mounts, sys.executable, "-c", COUNT_IN_OPEN_FILES, STEPS)
+    for name in "rollback.db", "wal.db":
+        together(mounts, sys.executable, "-c", COUNT_IN_SQLITE, name, STEPS)
+    commit = "touch $$-$step; until git add $$-$step && git commit -qm x --allow-empty; do :; done"
+    together(mounts, "sh", "-ec", f"{GIT} cd repo; {steps} {commit}; done")
+
+    settle(*mounts)
+    for mount in mounts:
+        assert not list(mount.path.rglob("*conflict*"))
+        assert [int((mount.path / name).read_text()) for name in ("count", "pids")] == [total] * 2
+        assert len((mount.path / "kept").read_bytes()) == total + 1
+        assert len((mount.path / "log").read_bytes()) == total
+        for name in "rollback.db", "wal.db":
+            with closing(sqlite3.connect(mount.path / name, timeout=60)) as db:
+                assert db.execute("pragma integrity_check").fetchall() == [("ok",)]
+                assert db.execute("select count(*) from step").fetchall() == [(total,)]
+        mount.shell(
+            f"""{GIT} cd repo; git fsck --strict; test $(git rev-list --count --all) = {total}
+            test $(git ls-tree main | wc -l) = {total}; test -z "$(git status -s)" """
+        )
+
+
+@pytest.fixture
+def both(mount_replica):
+    return mount_replica("one"), mount_replica("two")
+
+
+def test_waits_tries_and_questions_reach_across_mounts(both):
+    one, two = both
+    with ExitStack() as stack:
+        here, there = Program(stack, one.path), Program(stack, two.path)
+        try_flock = "flock(fds[0], LOCK_EX | LOCK_NB) or 0"
+        assert here(try_flock) == 0
+        assert one.json("status", one.path)["leases"] == [{"path": "/file", "exclusive": True}]
+        assert there(try_flock) == errno.EAGAIN
+        here("flock(fds[0], LOCK_UN)")
+        assert there(try_flock) == 0
+        there("flock(fds[0], LOCK_UN)")
+
+        here("lock(0, F_SETLK, F_WRLCK)")
+        assert there("lock(0, F_GETLK, F_RDLCK)[0] == F_WRLCK")
+        there.begin(wait := "lock(0, F_OFD_SETLKW, F_WRLCK) and os.pread(fds[0], 99, 0).decode()")
+        assert there.waits()
+        there.process.send_signal(signal.SIGINT)
+        assert there.result() == errno.EINTR
+        there.begin(wait)
+        here("os.pwrite(fds[0], b'under the lock', 0)")
+        here("lock(0, F_SETLK, F_UNLCK)")
+        assert there.result() == "under the lock"
+        assert there("os.fstat(fds[0]).st_ino == os.stat(PATH).st_ino")
+        there("lock(0, F_OFD_SETLK, F_UNLCK)")
+        assert here("lock(0, F_GETLK, F_WRLCK)[0] == F_UNLCK")
+
+        for reader in here, there:
+            share = "flock(os.open(PATH, os.O_RDONLY), LOCK_SH | LOCK_NB) or 0"
+            assert reader(share) == 0
+        assert here(try_flock) == errno.EAGAIN
+    settle(one, two)
+    assert os.listdir(one.path) == os.listdir(two.path) == ["file"]
+    one.shell("flock file true")
+    one.umount()
+    two.shell("flock -n file true")
+
+
+def test_a_lock_stays_on_a_file_that_another_mount_saves(both):
+    one, two = both
+    (one.path / "file").write_bytes(b"old")
+    settle(one, two)
+    with ExitStack() as stack:
+        holder, idle = Program(stack, two.path), Program(stack, two.path)
+        holder("flock(fds[0], LOCK_EX)")
+        (one.path / "file").write_bytes(b"newer")
+        settle(one, two)
+        late = Program(stack, two.path)
+        assert late("flock(fds[0], LOCK_EX | LOCK_NB)") == errno.EAGAIN
+        holder("flock(fds[0], LOCK_UN)")
+        for step, program in enumerate([idle, late, holder, late]):
+            program("flock(fds[0], LOCK_EX)")
+            assert program("os.pread(fds[0], 99, 0).decode()") == "newer" + "+" * step
+            program(f"os.pwrite(fds[0], b'+', {5 + step})")
+            program("flock(fds[0], LOCK_UN)")
+    settle(two, one)
+    assert os.listdir(one.path) == ["file"]
+    assert (one.path / "file").read_bytes() == b"newer++++"
+
+
+def test_git_sees_another_mounts_commit_before_it_locks(both):
+    one, two = both
+    one.shell(f"{GIT} git init -qb main")
+    eventually((two.path / ".git/HEAD").exists, "the repository")
+    for step in range(4):
+        both[step % 2].shell(f"{GIT} echo x > {step}; git add {step}; git commit -qm {step}")
+    one.shell(f"{GIT} test $(git ls-tree main | wc -l) = 4; git branch late")
+    assert not (two.path / ".git/refs/heads/later").exists()
+    one.shell(f"{GIT} git branch later")
+    # As a library does, which is not known to be git until it locks.
+    os.close(os.open(two.path / ".git/index.lock", os.O_CREAT | os.O_EXCL | os.O_WRONLY))
+    assert (two.path / ".git/refs/heads/later").exists()
+    (two.path / ".git/index.lock").unlink()
