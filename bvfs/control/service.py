@@ -1,6 +1,7 @@
 """What a command may ask of the process that holds a vault."""
 
 import errno
+import math
 import os
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import asdict
@@ -113,8 +114,12 @@ class Service:
     async def settle(self, open_files: bool) -> int:
         return await self._vault.settle(open_files=open_files)
 
-    async def wait_for_rows(self, past: bool) -> None:
-        await self._vault.history.wait_for_rows(past=past)
+    async def wait_for_rows(self, past: bool, timeout: float | None) -> None:
+        with trio.move_on_after(math.inf if (left := _time_out(timeout)) is None else left):
+            await self._vault.history.wait_for_rows(past=past)
+        if self._vault.history.lacks_rows(past=past):
+            cause = "This new replica's past has not arrived within the time-out"
+            raise BvfsError(errno.ETIMEDOUT, cause, "Run the command again")
 
     async def sync(self, timeout: float | None) -> int:
         return await self._vault.sync(_time_out(timeout))

@@ -135,7 +135,7 @@ class Session:
             if is_incomplete(self.rows, past=past):
                 what = "past" if past else "other folders"
                 log.warning("Waiting for this new replica's %s to arrive", what)
-                self.holder().wait_for_rows(past)
+                self.holder().wait_for_rows(past, None)
 
     def writers(self) -> set[NodeId]:
         """The files that are open for writing."""

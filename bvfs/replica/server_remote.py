@@ -89,11 +89,13 @@ class ServerRemote(Remote):
             Work.SYNC_LOOP: self.rounds.run,
             Work.LISTENING_LOOP: self.rounds.listen,
             Work.LEASE_LOOP: self.exclusion.keeper.run,
-            Work.ARRIVAL_LOOP: self._arrival.run,
         }
 
     def upkeep_loops(self) -> Loops:
-        return {Work.UPKEEP_LOOP: partial(keep_schedule, self._parts)}
+        return {
+            Work.UPKEEP_LOOP: partial(keep_schedule, self._parts),
+            Work.ARRIVAL_LOOP: self._arrival.run,
+        }
 
     @property
     def top(self) -> NodeId:

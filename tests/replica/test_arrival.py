@@ -4,7 +4,7 @@ import errno
 import os
 import random
 import shutil
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from urllib.parse import urlsplit
 
 import pytest
@@ -13,6 +13,7 @@ import trio
 from benchmark.proxy import Proxy
 from bvfs.catalog import scans as catalog_scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.client.server_client import ServerClient
 from bvfs.content.manifest import parse
 from bvfs.folder import settings
@@ -24,7 +25,7 @@ from bvfs.model.operations import Link, Save
 from bvfs.model.packing import to_bytes
 from bvfs.namespace import paths
 from bvfs.namespace.labels import labels
-from bvfs.protocol import scans, wire
+from bvfs.protocol import replica_state, scans, wire
 from bvfs.replica import create
 from bvfs.replica.arrival import Arrival, StillArriving
 from bvfs.replica.pull import backfill
@@ -346,3 +347,32 @@ def test_a_mount_never_shows_a_part_of_its_past(mount_replica, api, tenant, fold
         eventually(lambda: (first.path / "top/made").exists(), "the offline work arrives")
         assert new.json("status", new.path)["arriving"] is None
         new.bvfs("sync", new.path, "--past")
+
+
+def test_commands_on_the_present_need_no_past(mount_replica, api, tenant, folder, monkeypatch):
+    first = mount_replica("first")
+    first.shell("mkdir d; for f in a b c; do echo 1 >d/$f; sed -i s/1/2/ d/$f; done")
+    first.sync()
+    monkeypatch.setenv("BVFS_TOKEN", tenant.token)
+    monkeypatch.setattr(create, "SHORT_PAST", 0)
+    join(folder, api.url, "new.vault")
+    (folder / "local").write_text("put\n")
+    there = "--vault", folder / "new.vault"
+    for command in (
+        ("put", folder / "local", "/d/a"),
+        ("cp", "/d", "/e"),
+        ("mv", "/d/b", "/d/c"),
+        ("rm", "/e/c"),
+        ("get", "/e", folder / "got"),
+        ("pin", "/e"),
+        ("sync",),
+    ):
+        first.bvfs(*command, *there)
+    assert first.bvfs("cat", "/d/c", *there).stdout == "2\n"
+    assert {f.name: f.read_text() for f in (folder / "got").iterdir()} == {"a": "put\n", "b": "2\n"}
+    late = first.bvfs("sync", "--past", "--timeout", "0", *there, check=False)
+    assert late.returncode == 1
+    with closing(CatalogReader(folder / "new.vault/catalog.db")) as rows:
+        assert replica_state.is_incomplete(rows)
+    new = mount_replica("new")
+    eventually(lambda: not new.json("status", new.path)["arriving"], "the past arrives by itself")

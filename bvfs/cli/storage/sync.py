@@ -1,5 +1,6 @@
 """`bvfs sync`. Scripts run it often, so it imports little."""
 
+import time
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -38,8 +39,9 @@ def sync(
             client = stack.enter_context(open_session(folder, past=False)).holder()
         if checkpoint:
             client.want_checkpoint()
+        began = time.monotonic()
         seq = client.sync(timeout)
         if past:
-            client.wait_for_rows(True)
+            client.wait_for_rows(True, timeout and max(began + timeout - time.monotonic(), 0))
     if as_json:
         print_json({"seq": seq})

@@ -8,7 +8,7 @@ from bvfs.catalog import past
 from bvfs.catalog.tables import provisional
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Place
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
@@ -69,6 +69,8 @@ class Puller:
         """As few pages as one rebase needs, since the mount waits for it."""
         # Each rebase makes all pending changes again, so it should bring at least as many.
         enough = max(state.reach, state.cursor + self._rows.head() - state.sent)
+        if state.horizon and not state.cursor:  # Other devices restore its folder, at any seq.
+            enough = LIVE
         pages, resume = Pages(state.cursor), b""
         while True:
             request = self.request(pages.seq, 0)._replace(resume=resume)
