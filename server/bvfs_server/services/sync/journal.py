@@ -26,6 +26,7 @@ from bvfs_server.services.admission.gate import OperationGate, preload
 from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
 from bvfs_server.services.guests.guest_pushes import GuestContents
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing import edit_locks
 from bvfs_server.services.sharing.access import PATH_BYTES, Ref, Right, locate
 from bvfs_server.services.sync import carried, pulls
 from bvfs_server.services.upkeep import recovery
@@ -100,6 +101,7 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     intents = answers.intents_of(asked)
     times, makers = _times_made(intents, asked.ages), (sent.by for sent in asked.operations)
     reads = (
+        edit_locks.for_devices,
         partial(devices.require_receipt, receipt=asked.receipt),
         partial(devices.require_key, caller=caller, device=asked.device, key=asked.key),
         partial(grants.caller_of, account=caller.account),
@@ -140,6 +142,7 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             device.name,
             apply,
             admit=admit,
+            locks=gate.locks.others,
             forms_of=guest.forms_of if guest else None,
             is_fenced=PushFence(tx, caller, asked, intents).is_fenced,
             seen=partial(_seen_by_guest, tx, asked, gate) if guest else None,
