@@ -136,6 +136,12 @@ class ServerRemote(Remote):
         await self._commits.commit()
         return self._commits.durable_seq
 
+    async def exchange(self) -> None:
+        await super().exchange()
+        await self.rounds.catch_up()
+        await self._commits.commit()
+        await self._parts.kernel.until_told()
+
     async def sync(self, timeout: float | None, *, last: bool = False) -> int:
         """Parked work is tried again. On return, the server's changes show in the mount.
 

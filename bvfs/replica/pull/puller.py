@@ -10,6 +10,7 @@ from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Place
+from bvfs.namespace.edit_locks import mark_of
 from bvfs.protocol import wire
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.leases.locked_files import LockedFiles
@@ -48,7 +49,9 @@ class Puller:
         state = self._peer.state
         has_work = self._rows.head() > state.cursor or self._holds_the_past()
         holds = state.holds if has_work else state.cursor
-        return wire.Pull(self._peer.device, state.epoch, after, holds, wait, horizon=state.horizon)
+        locks = mark_of(self.terms.heard.locks) if wait and self.terms.heard else b""
+        pull = wire.Pull(self._peer.device, state.epoch, after, holds, wait)
+        return pull._replace(horizon=state.horizon, locks=locks)
 
     async def pull(self, *, unpark: bool = False, fenced: Set[Place] = frozenset()) -> None:
         """Return once the server's changes so far are here. No push may be under way."""
