@@ -5,6 +5,7 @@ import os
 import random
 import shutil
 from contextlib import AsyncExitStack, closing
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import pytest
@@ -16,6 +17,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.client.server_client import ServerClient
 from bvfs.content.manifest import parse
+from bvfs.control.service import Service
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.verification import needs_recovery
@@ -266,6 +268,8 @@ async def test_a_copy_a_full_disk_and_time_offline_only_delay_it(
             assert not needs_recovery(new.folder)
             shutil.copytree(new.folder.path, tmp_path / "copy")
             await new.start()
+            with pytest.raises(BvfsError, match="not arrived within the time-out"):
+                await Service.wait_for_rows(SimpleNamespace(_vault=new.vault), True, 0)
             new.network.offline = True
             with pytest.raises(StillArriving, match=r"past is still arriving.*unavailable"):
                 await arrive(new)
@@ -370,8 +374,6 @@ def test_commands_on_the_present_need_no_past(mount_replica, api, tenant, folder
         first.bvfs(*command, *there)
     assert first.bvfs("cat", "/d/c", *there).stdout == "2\n"
     assert {f.name: f.read_text() for f in (folder / "got").iterdir()} == {"a": "put\n", "b": "2\n"}
-    late = first.bvfs("sync", "--past", "--timeout", "0", *there, check=False)
-    assert late.returncode == 1
     with closing(CatalogReader(folder / "new.vault/catalog.db")) as rows:
         assert replica_state.is_incomplete(rows)
     new = mount_replica("new")
