@@ -87,12 +87,14 @@ class Transaction(Rows):
         self.device = device
         self.clock_lag = 0  # A replica dates its changes by its server's clock: see `clocks`.
         self.writes = 0  # Rises with each write, so a caller can tell if a failure left any.
+        self.folder_moves = 0  # Rises whenever a folder may have come to lie elsewhere.
         self.nameless: dict[NodeId, Nameless] = {}
         self.reload()
 
     def reload(self) -> None:
         """Forget all that is in memory, and start from what the database holds."""
         self.torn = False
+        self.folder_moves += 1
         self._nodes: dict[NodeId, Node] = {}
         self._entries: dict[tuple[NodeId, bytes], Entry | None] = {}
         self._whole: set[NodeId] = set()  # Folders that have no name but those in `_entries`.

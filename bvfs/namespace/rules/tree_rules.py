@@ -115,6 +115,7 @@ def _link(tx: Transaction, op: Link, _author: str) -> None:
         tx.content(node)  # Raises if it was erased since the plan was made.
     node = tx.revise(op.node)
     node.links += 2 if node.is_folder else 1
+    tx.folder_moves += node.is_folder
     node.ctime = op.time
     tx.open_entry(op.parent, op.name, op.node)
     _touch(tx, op.parent, op.time, node.is_folder)
@@ -165,6 +166,7 @@ def _rename(tx: Transaction, op: Rename, _author: str) -> None:
 def _arrive(tx: Transaction, left: Entry, parent: NodeId, name: bytes, time: int) -> None:
     tx.open_entry(parent, name, left.node)
     node = tx.amend(left.node)
+    tx.folder_moves += node.is_folder
     node.ctime = time
     _touch(tx, left.parent, time, -node.is_folder)
     _touch(tx, parent, time, node.is_folder)

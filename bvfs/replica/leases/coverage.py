@@ -7,14 +7,14 @@ from cachetools import LRUCache
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
 from bvfs.model.records import Node
 from bvfs.namespace import groups, paths
 from bvfs.vault.parts import Parts
 from bvfs.vault.write.saves import starts_with
 
-_REMEMBERED = 4096
+_REMEMBERED, _FOLDERS = 4096, 50_000
 
 
 class LeaseCoverage:
@@ -22,14 +22,27 @@ class LeaseCoverage:
         self._rows, self._spools = parts.ledger.rows, parts.spools.by_node
         self._reader = Reader(self._rows, packs.fetch_held, packs.coding)
         self._headers: LRUCache[bytes, bool] = LRUCache(_REMEMBERED)
+        self._repositories: dict[NodeId, Place | None] = {}  # By folder.
+        self._moves = 0
 
     def repository(self, folder: NodeId) -> Place | None:
         """The outermost `.git` that is or holds a folder."""
-        rows, found = self._rows, None
-        while folder != ROOT and (parent := rows.parent_of(folder)):
-            if (entry := rows.entry(parent, groups.GIT)) and entry.node == folder:
+        rows, known = self._rows, self._repositories
+        if self._moves != rows.folder_moves or len(known) > _FOLDERS:
+            self._moves = rows.folder_moves
+            known.clear()
+        way = []
+        while folder not in known:
+            if parent := rows.parent_of(folder):
+                way.append((parent, folder))
+                folder = parent
+            else:
+                known[folder] = None
+        found = known[folder]
+        for parent, folder in reversed(way):
+            if not found and (entry := rows.entry(parent, groups.GIT)) and entry.node == folder:
                 found = parent, groups.GIT
-            folder = parent
+            known[folder] = found
         return found
 
     def of_lock(self, parent: NodeId, name: bytes) -> Place:
