@@ -152,12 +152,20 @@ def agents(reader, need):
 @scene
 def conflicts(reader, need):
     use_server(reader, need).put(
-        "/v1/content/plan.txt", content=b"Meet on Monday\n"
+        "/v1/content/plan.txt", content=b"Meet on Monday\nRoom 12\n"
     ).raise_for_status()
     for device in "laptop", "desktop":
         reader.mount(device, "--server", reader.env["BVFS_SERVER"], "--device", device)
     reader.follow("A fork and its origin")
     assert asked("status", reader.home / "laptop")["conflicts"] == 0
+
+
+@scene
+def locking(reader, need):
+    (http := use_server(reader, need)).put("/v1/content/design.psd", content=b"").raise_for_status()
+    reader.mount("team", "--server", reader.env["BVFS_SERVER"])
+    reader.follow()
+    assert http.get("/v1/content/design.psd").text == "the new design\n"
 
 
 @scene

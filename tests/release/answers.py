@@ -238,6 +238,10 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         answers.note("bvfs exec", report)
         answers.overhear("bvfs watch", meanwhile=lambda: (mount.path / "made").touch())
         answers.ask(f"share revoke {answers.ask('share list')[0]['id']}")
+        for line in "lock a.md", "locks", "unlock a.md":
+            answers.ask(line)
+        mount.shell("echo other > 'a (conflict laptop 2026-01-01 000000).md'")
+        answers.ask("resolve a.md --keep file")
         mount.shell("touch 'a (conflict copy)'")
         mount.sync()
         answers.ask("status --list")

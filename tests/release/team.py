@@ -64,6 +64,7 @@ def quarantine(settings, http):
 def share(mount, http):
     """Gives the addresses of a link and of half an upload."""
     bvfs_here("share", "add", mount.path / TOP / "project", "--with", GUEST)
+    bvfs_here("lock", mount.path / TOP / "notes.md")
     terms = "--link", "--expires", FOR_EVER, "--password", PASSWORD, "--max-downloads", 9, "--json"
     link = json.loads(bvfs_here("share", "add", mount.path / TOP / "linked", *terms).stdout)
     begun = {"Upload-Length": "10", "Upload-Metadata": f"path {b64encode(b'upload').decode()}"}
