@@ -82,6 +82,17 @@ def entry_opened(rows: Rows, node: NodeId, seq: int) -> Entry | None:
     return next((entry for entry in opened if entry.node == node), None)
 
 
+def entries_changed(rows: Rows, seq: int) -> tuple[list[Entry], list[Entry]]:
+    """Those that were closed at a seq, and those that were opened."""
+    closed = rows.query(f"{_ENTRIES} WHERE until = ? AND until < {LIVE}", seq)
+    opened = rows.query(f"{_ENTRIES} WHERE since = ?", seq)
+    return [Entry(*row) for row in closed], [Entry(*row) for row in opened]
+
+
+def nodes_changed(rows: Rows, seq: int) -> list[NodeId]:
+    return [node for (node,) in rows.query("SELECT id FROM node WHERE since = ?", seq)]
+
+
 def names_left(rows: Rows, upto: int) -> list[Entry]:
     """The entries closed by `upto` whose nodes went on under another name, latest first."""
     sql = f"""{_ENTRIES} WHERE until <= ? AND until < {LIVE} AND EXISTS (SELECT 1 FROM entry later

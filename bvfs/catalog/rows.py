@@ -63,6 +63,8 @@ def require_content(version: Version) -> Content:
 
 
 class Rows:
+    has_unsynced = False  # True for the transaction of an open replica, which has those tables.
+
     def __init__(self, database: Database) -> None:
         self.database = database
 

@@ -54,7 +54,7 @@ class Client:
     outcome = _Method(lambda: Service.outcome)
     commit = _Method(lambda: Service.commit)
     configure = _Method(lambda: Service.configure)
-    add_scratch = _Method(lambda: Service.add_scratch)
+    add_patterns = _Method(lambda: Service.add_patterns)
     pin = _Method(lambda: Service.pin)
     unpin = _Method(lambda: Service.unpin)
     key = _Method(lambda: Service.key)

@@ -161,8 +161,8 @@ class Service:
     async def configure(self, name: str, value: object) -> None:
         await self._vault.configure(name, value, add=False)
 
-    async def add_scratch(self, patterns: tuple[str, ...]) -> None:
-        await self._vault.configure("scratch", patterns, add=True)
+    async def add_patterns(self, name: str, patterns: tuple[str, ...]) -> None:
+        await self._vault.configure(name, patterns, add=True)
 
     async def pin(self, path: bytes) -> Sequence[bytes]:
         return await self._vault.pin(path)

@@ -22,7 +22,7 @@ HASHES = ("blake3", "sha256")
 CHUNKINGS = ("cdc", "whole")
 NO_EPOCH = 0  # That of a recovered copy, which does not own its store.
 _IN_STORE = ("id", "hash", "chunking", "key")
-_CONFIG = ("scratch", "retention", "indexing", "model")
+_CONFIG = ("scratch", "unsynced", "retention", "indexing", "model")
 _CASELESS = (*_IN_STORE, "device", "indexing")
 INDEXINGS = ("background", "manual", "off")
 DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -43,6 +43,7 @@ class VaultSettings(NamedTuple):
     model: str | None = None  # For semantic search: a name on the hub, or a folder's full path.
     name: str = ""  # A replica's device, as the names of its conflict copies show it.
     path: str = "/"  # The folder of the server's tree that a replica was made for.
+    unsynced: list[str] | None = None  # Patterns, as for `scratch`. Only a replica heeds them.
 
     @property
     def is_replica(self) -> bool:
@@ -63,7 +64,7 @@ class VaultSettings(NamedTuple):
 
     def of_tree(self) -> TreeConfig:
         """On a replica, a copy of the tenant's."""
-        return TreeConfig(self.scratch, self.retention)
+        return TreeConfig(self.scratch, self.retention, self.unsynced)
 
     def with_config(self, config: dict[str, Any]) -> "VaultSettings":
         """The inverse of `config`. It leaves out what only a later release understands."""
@@ -156,6 +157,7 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "chunking": (CHUNKINGS.__contains__, " or ".join(CHUNKINGS)),
     "key": (lambda value: isinstance(value, str | None), "text, or null"),
     "scratch": (lambda value: value is None or _is_patterns(value), "a list of patterns, or null"),
+    "unsynced": (lambda value: value is None or _is_patterns(value), "a list of patterns, or null"),
     "indexing": ((None, *INDEXINGS).__contains__, f"{', '.join(INDEXINGS)}, or null"),
     "model": (lambda value: isinstance(value, str | None), "text, or null"),
     "retention": (lambda value: value is None or _is_age(value), 'an age such as "90d", or null'),

@@ -168,8 +168,18 @@ class Purge(NamedTuple):
     node: NodeId = ROOT
 
 
+class Withheld(NamedTuple):
+    """A seq for a run of unsynced changes. It changes nothing, but on the device that made them."""
+
+    time: int
+    last: int  # The provisional seq of the run's last change there,
+    mark: int  # and that change's time, which tells it from another device's.
+    node: NodeId = ROOT
+
+
 _OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | SetLabel | Save
-Operation = _OnNodes | Fork | Twins | Merged | TakeSnapshot | DropSnapshot | Erase | Purge
+_OnTree = TakeSnapshot | DropSnapshot | Erase | Purge | Withheld
+Operation = _OnNodes | Fork | Twins | Merged | _OnTree
 
 # The journal's codes. A code is never reused.
 _KINDS: dict[int, type[Operation]] = {
@@ -188,6 +198,7 @@ _KINDS: dict[int, type[Operation]] = {
     13: Erase,
     14: Purge,
     15: SetLabel,
+    16: Withheld,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 # How many of its last fields are seldom set, and are left out then.

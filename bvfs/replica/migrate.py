@@ -12,7 +12,7 @@ from bvfs.catalog import replication, scans
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite.connection import Catalog
-from bvfs.catalog.tables import chunks, provisional
+from bvfs.catalog.tables import chunks, provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.client.server_client import ServerClient
 from bvfs.client.server_store import ServerStore, stored_copies
@@ -122,7 +122,9 @@ def from_server(folder: VaultFolder, url: str, progress: Progress) -> None:
 def _download(catalog: Catalog, server: ServerStore, packs: Packs, progress: Progress) -> None:
     rows, arrived = catalog.tx, {stored.key for stored in packs.store.list("packs/")}
     elsewhere = [p.id for p in scans.packs(rows) if pack_key(p.id) not in arrived or not p.size]
-    catalog.run(provisional.forget_packs, elsewhere)
+    # They stay in the outbox, from which the next sync stores them.
+    only_here = unsynced.packs(rows) if unsynced.has_tables(rows) else ()
+    catalog.run(provisional.forget_packs, [pack for pack in elsewhere if pack not in only_here])
     needed = chunks_needed(rows, Reader(rows, packs.fetch, packs.coding))
     wanted = [chunk for chunk in needed if not chunks.locate(rows, chunk)]
     copies = stored_copies(server, wanted)

@@ -66,6 +66,8 @@ class Rounds:
         while True:
             await self._until_due()
             with self._ledger.health.background(Work.SYNCING):
+                async with self._lock:  # Offline too, so that `status` can count.
+                    await self._puller.sorter.catch_up(self._rows.head())
                 await self._link.require()
                 await self._round(self._push_behind)
             # Rebases, which hold up the mount, get a quarter of the time at most.
@@ -106,7 +108,11 @@ class Rounds:
             self.unpark = False
             await self._pusher.push(self._rows.head(), pull=self._pull_request)
 
+        seen = self._puller.sorter.publications
         await self._wait_for(push)
+        # What a rebase published is earlier work too, and so is all behind a crossing.
+        while seen != (seen := self._puller.sorter.publications):
+            await self._wait_for(push)
 
     async def apply_there(self, operation: Operation, by: Activity) -> None:
         await self._wait_for(partial(self._pusher.apply_there, operation, by))

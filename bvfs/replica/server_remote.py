@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from bvfs.catalog.tables import provisional
+from bvfs.catalog.tables import provisional, unsynced
 from bvfs.client.server_client import ServerRefused, ServerUnavailable
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.folder.layout import NotWritable
@@ -34,6 +34,9 @@ from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
 from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.replica.unsettled import unsettled
+from bvfs.replica.unsynced.sorter import Sorter
+from bvfs.replica.unsynced_bytes import UnsyncedBytes
+from bvfs.replica.unsynced_pruning import prune_if_due
 from bvfs.stores.protocol import StoreError
 from bvfs.upkeep.collector import GcReport
 from bvfs.upkeep.keeper import Use
@@ -74,9 +77,13 @@ class ServerRemote(Remote):
         super().attach(parts)
         peer = self.peer
         self.exclusion = exclusion = Exclusion(parts, peer, self.reading.packs)
+        self._sorter = sorter = Sorter(parts)
+        self._unsynced = UnsyncedBytes(parts, self.uploader, self.intake, self.reading)
         supplier = ChunkSupplier(parts, peer, self.reading.packs)
-        pusher = Pusher(parts, peer, supplier, exclusion.pushing)
-        self._puller = Puller(parts, peer, self.terms, self.pins, self.reading, exclusion.files)
+        pusher = Pusher(parts, peer, supplier, exclusion.pushing, sorter)
+        self._puller = Puller(
+            parts, peer, self.terms, self.pins, self.reading, exclusion.files, sorter
+        )
         self.rounds = Rounds(
             parts, peer, pusher, self._puller, self.uploader, self._after_round, self.refusal
         )
@@ -92,8 +99,9 @@ class ServerRemote(Remote):
         }
 
     def upkeep_loops(self) -> Loops:
+        prune = partial(prune_if_due, self._parts)
         return {
-            Work.UPKEEP_LOOP: partial(keep_schedule, self._parts),
+            Work.UPKEEP_LOOP: partial(keep_schedule, self._parts, prune),
             Work.ARRIVAL_LOOP: self._arrival.run,
         }
 
@@ -179,7 +187,10 @@ class ServerRemote(Remote):
     async def _last_sync(self, patience: float | None) -> int:
         """With nothing to send, the server need not answer."""
         seq = await self._commits.settle(open_files=True)
-        if seq > self.peer.state.sent:
+        await self._sorter.catch_up(seq)
+        if seq - (sent := self.peer.state.sent) > unsynced.changes_after(self._rows, sent) or (
+            self._sorter.needs_rebase() or queue.before_crossing(self._rows, sent, seq) < seq
+        ):
             seq = await super()._last_sync(patience)
         await self.exclusion.keeper.release_all()
         self._raise_if_parked()
@@ -205,7 +216,8 @@ class ServerRemote(Remote):
         if any(self._rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
             cause = "Some of these files have changes that the server does not have yet"
             raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
-        await self.rounds.apply_there(operation, by)
+        if rest := self._unsynced.erase(operation, by):
+            await self.rounds.apply_there(rest, by)
 
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         await self.rounds.catch_up()  # It also tells what this device no longer holds.
@@ -220,16 +232,20 @@ class ServerRemote(Remote):
     async def _after_round(self) -> None:
         self.exclusion.requests.note_answer()
         self._note_parked()
+        with self._ledger.health.background(Work.KEEPING_UNSYNCED):
+            await self._unsynced.fetch_borrowed()
         state = self.peer.state
         if self._parked and state.holds < state.cursor and not self._needs_erased_bytes():
             # Or else work that is parked for want of room would keep `gc` from making any.
             self.peer.record(state._replace(holds=state.cursor))
         await self.intake.retire(everything=False)  # A take may be about to hand over its runs.
-        await self.uploader.release(self._uses(), self._parts.reader.manifests, self._commits)
+        manifests, kept = self._parts.reader.manifests, self._unsynced
+        await kept.tend()
+        await self.uploader.release(self._uses, manifests, self._commits, kept.clear_out)
 
     def _needs_erased_bytes(self) -> bool:
         """False if each pending chunk is in the outbox, or in a version that the server retains."""
-        if self._puller.has_nameless_files():
+        if self._puller.has_nameless_files() or unsynced.borrowed(self._rows, 1):
             return True
         cursor, manifests = self.peer.state.cursor, self._parts.reader.manifests
         retained: set[bytes] = set()
@@ -267,6 +283,8 @@ class ServerRemote(Remote):
     def amend_status(self, status: dict[str, Any]) -> dict[str, Any]:
         sent = self.peer.state.sent
         status["pending_changes"] += sum(seq <= sent for seq in self._parked)
+        status["pending_changes"] -= unsynced.changes_after(self._rows, sent)
+        status["unsynced_files"], status["unsynced_bytes"] = self._sorter.totals()
         if not status["pending_changes"]:  # Packs stay a while after their chunks were sent.
             status["pending_bytes"] -= self.intake.pending_bytes + self.uploader.pending_bytes
         why = next(map(Parked, self._parked.values()), None) or self._lost_top()
@@ -295,6 +313,7 @@ class ServerRemote(Remote):
         return self.peer.state.sent
 
     def path_states(self) -> Iterator[PathStates]:
+        yield from self._sorter.path_states(self.top)
         yield dict.fromkeys(self._conflicts(), "conflict")
         yield from refused_paths(self._rows, list(self._parked))
 

@@ -9,13 +9,14 @@ from enum import StrEnum
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import chunks, quarantine
+from bvfs.catalog.tables import chunks, quarantine, unsynced
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import RemotePacks
 from bvfs.model.ids import NodeId
 from bvfs.model.records import PackState
 from bvfs.namespace import paths
+from bvfs.protocol.replica_state import final_seq
 
 BATCH = 200
 PathStates = dict[bytes, str]
@@ -24,6 +25,7 @@ PathStates = dict[bytes, str]
 class Status(StrEnum):
     WRITING = "writing"  # A program has it open for writing.
     UPLOADING = "uploading"
+    UNSYNCED = "unsynced"
     READY = "ready"
     DAMAGED = "damaged"
 
@@ -39,17 +41,21 @@ def of_nodes(
     """It reads no content. `packs` matter only if the store is elsewhere."""
     rows, remote = reader.rows, packs if isinstance(packs, RemotePacks) else None
     unsent = set(chunks.packs_in_state(rows, PackState.WRITING)) if remote else set()
+    # These stay in the outbox for good, so they say nothing of a version that the server has.
+    kept, final = (unsynced.packs(rows), final_seq(rows)) if rows.has_unsynced else (set(), 0)
     has_damage = quarantine.count(rows) > 0
     for node in map(rows.node, nodes):
         runs = reader.runs(rows.content(node)) if remote or has_damage else ()
         located = {chunk: reader.locate(chunk) for chunk in {r.chunk for r in runs if r.chunk}}
         places = located.values()
-        status = Status.READY
+        status, waiting = Status.READY, unsent if node.since > final else unsent - kept
         if node.id in writers:
             status = Status.WRITING
         elif any(quarantine.holds_all(rows, copies) for copies in places):
             status = Status.DAMAGED
-        elif any(copy.pack in unsent for copies in places for copy in copies):
+        elif rows.has_unsynced and unsynced.has(rows, node.id):
+            status = Status.UNSYNCED
+        elif any(copy.pack in waiting for copies in places for copy in copies):
             status = Status.UPLOADING
         local = remote is None or all(map(remote.holds_chunk, located, places))
         yield Presence(status.value, local)

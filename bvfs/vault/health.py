@@ -51,6 +51,7 @@ class Work(StrEnum):
     FETCHING_PAST = "Fetching the past"
     HANDING_BACK = "Handing a lease back"
     KEEPING_SETTINGS = "Keeping the tenant's settings"
+    KEEPING_UNSYNCED = "Keeping the bytes of unsynced files"
     PIN_LOOP = "The loop that keeps pins"
     COMMIT_LOOP = "The commit loop"
     UPLOAD_LOOP = "The loop that stores packs"

@@ -179,8 +179,8 @@ class Remote(ABC):
             await self.pins.keep_new()
 
     async def configure(self, name: str, value: Any, add: bool) -> None:
-        """With `add`, the value is patterns that join those of scratch."""
+        """With `add`, the value is patterns that join those of the setting."""
         async with self._configuring:
             if add:
-                value = added(self._folder.settings().scratch, value)
+                value = added(name, getattr(self._folder.settings(), name), value)
             await trio.to_thread.run_sync(self._folder.change_setting, name, value)

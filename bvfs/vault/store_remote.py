@@ -15,7 +15,7 @@ from bvfs.model.records import Location
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.maintenance.backup import Backup
-from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner, keep_schedule
+from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner, keep_schedule, tend_if_due
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
 from bvfs.vault.read.remote_reader import RemoteReading, open_reading
@@ -51,7 +51,11 @@ class StoreRemote(Remote):
         return {Work.UPLOAD_LOOP: self.uploader.run, Work.BACKUP_LOOP: self.backup.run}
 
     def upkeep_loops(self) -> Loops:
-        return {Work.UPKEEP_LOOP: partial(keep_schedule, self._parts, self.upkeep)}
+        return {
+            Work.UPKEEP_LOOP: partial(
+                keep_schedule, self._parts, partial(tend_if_due, self._parts, self.upkeep)
+            )
+        }
 
     async def require_usable(self) -> None:
         answers = await self.link.require_usable(_FIRST_ANSWER_SECONDS)

@@ -69,7 +69,7 @@ async def test_the_servers_daily_upkeep_follows_the_tenant(pair, tenant):
     assert [await kept(two, path) for path in paths] == [[1, 2], [1, 2], [2]]
     await one.remote.configure("scratch", ("*.log",), add=True)
     await two.remote.configure("retention", "9d", add=False)
-    assert two.folder.settings().of_tree() == ([*DEFAULT_PATTERNS, "*.log"], "9d")
+    assert two.folder.settings().of_tree() == TreeConfig([*DEFAULT_PATTERNS, "*.log"], "9d")
     tend(tenant, 8)
     assert [await kept(two, path) for path in paths] == [[1, 2], [2], [2]]
     # A longer rule of the operator's does not hold the retention back.
@@ -106,7 +106,7 @@ async def test_what_a_replica_held_by_itself_never_reaches_the_tenant(pair, tena
     await save_twice(one, b"/notes")
     tend(tenant, 9)
     assert await kept(one, b"/notes") == [1, 2]
-    wanted = [*DEFAULT_PATTERNS, "build/"], None
+    wanted = TreeConfig([*DEFAULT_PATTERNS, "build/"])
     assert config_of(tenant) == one.folder.settings().of_tree() == wanted
 
 
@@ -134,7 +134,7 @@ async def test_a_guest_learns_neither_settings_nor_quota(
     monkeypatch.setenv("BVFS_TOKEN", guest.token)
     async with devices(tmp_path, api.url, "guest") as (device,):
         await device.sync()
-        assert device.remote.terms.heard == (TreeConfig(), None)
+        assert device.remote.terms.heard == wire.Terms()
         assert device.remote.quota() is None
 
 
@@ -191,7 +191,7 @@ def test_the_latest_settings_survive_recover(server, tenant, new_database):
     with Server(lost) as new:
         recovery.recover(new, tenant.id)
         with new.pool.session(tenant.id) as session:
-            assert tenant_config.read(session) == (["a b", '"{é},'], "9y")
+            assert tenant_config.read(session) == TreeConfig(["a b", '"{é},'], "9y")
 
 
 def test_settings_travel_with_migrate(api, tenant, folder):
@@ -200,7 +200,7 @@ def test_settings_travel_with_migrate(api, tenant, folder):
         mount.mount().bvfs("config", mount.path, "scratch", "*.o")
         mount.umount()
         mount.bvfs("migrate", "--vault", mount.vault, "--to", api.url)
-        assert config_of(tenant) == (["*.o"], None)
+        assert config_of(tenant) == TreeConfig(["*.o"], None)
         configure(tenant, "retention", "90d")
         mount.bvfs("migrate", "--vault", mount.vault, "--to", "embedded")
         shown = mount.mount().json("config", mount.path)

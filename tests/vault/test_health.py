@@ -1,5 +1,6 @@
 import errno
 import time
+from functools import partial
 
 import pytest
 import trio
@@ -26,7 +27,11 @@ async def until(condition):
 
 def on_schedule(vault, nursery):
     vault.parts.ledger.run(counters.put, counters.TENDED, time.time_ns() - 2 * DAY)
-    nursery.start_soon(upkeep_runner.keep_schedule, vault.parts, vault.remote.upkeep)
+    nursery.start_soon(
+        upkeep_runner.keep_schedule,
+        vault.parts,
+        partial(upkeep_runner.tend_if_due, vault.parts, vault.remote.upkeep),
+    )
 
 
 def after_a_bad_read(vault, nursery):

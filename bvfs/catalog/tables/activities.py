@@ -43,6 +43,12 @@ def exists(rows: Rows, activity: int) -> bool:
     return bool(rows.query("SELECT 1 FROM activity WHERE id = ? LIMIT 1", activity))
 
 
+def starts(rows: Rows, after: int, upto: int) -> list[int]:
+    """The seqs in this span at which a stretch begins."""
+    sql = "SELECT seq FROM activity WHERE seq > ? AND seq <= ?"
+    return [seq for (seq,) in rows.query(sql, after, upto)]
+
+
 def stretches(rows: Rows, activity: int, since: int = 1) -> list[Stretch]:
     """Oldest first, cut to the seqs from `since` on. There are none of an unknown activity."""
     sql = f"""{_STRETCHES} WHERE a.id = ?

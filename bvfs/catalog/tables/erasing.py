@@ -29,7 +29,7 @@ def make_stubs(tx: Transaction, versions: list[Version]) -> None:
     """Rows are deleted and added again, because one that shrinks in place frees no page."""
     keys = [(version.node, version.number) for version in versions]
     stubs = [(*v[:6], int(v.supersedes), None, v.size, 0, v.digest) for v in versions]
-    changes = [_without_content(tx.change(version.seq), version.size) for version in versions]
+    changes = [new for version in versions if (new := _without_content(tx, version))]
     tx.write_many("DELETE FROM version WHERE node = ? AND number = ?", keys)
     tx.write_many(insert_into("version", VERSION_COLUMNS), stubs)
     tx.write_many("DELETE FROM change WHERE seq = ?", [(change.seq,) for change in changes])
@@ -39,9 +39,12 @@ def make_stubs(tx: Transaction, versions: list[Version]) -> None:
     counters.note_erasure(tx)
 
 
-def _without_content(change: Change, size: int) -> Change:
+def _without_content(rows: Rows, version: Version) -> Change | None:
+    """None for an unsynced version, which the journal does not hold."""
+    change, size = rows.change(version.seq), version.size
     saved = decode(change.operation)
-    assert isinstance(saved, Make | Save)
+    if not isinstance(saved, Make | Save) or saved.node != version.node:
+        return None
     stub = saved._replace(content=EMPTY._replace(size=size), app_data=None)
     return change._replace(operation=encode(stub))
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from bvfs.catalog import past
 from bvfs.catalog.replication import TABLES, TableKind
 from bvfs.catalog.rows import LOCATION_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
-from bvfs.catalog.tables import clocks
+from bvfs.catalog.tables import clocks, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId, PackId
@@ -44,6 +44,7 @@ def has_index_of_lost_refs(rows: Rows) -> bool:
 def drop_tables(tx: Transaction) -> None:
     tx.write("DROP TABLE IF EXISTS replica; DROP TABLE IF EXISTS parked")
     tx.write("DROP INDEX IF EXISTS entry_conflict; DROP INDEX IF EXISTS entry_lost_refs")
+    unsynced.drop_tables(tx)
 
 
 def state(rows: Rows) -> bytes | None:

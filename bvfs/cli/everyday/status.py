@@ -24,7 +24,10 @@ from bvfs.model.units import format_size
 @click.command(epilog=examples("bvfs status", "bvfs status ~/notes --list"))
 @optional_path
 @click.option(
-    "--list", "listing", is_flag=True, help="Name each pending, conflicting or refused path."
+    "--list",
+    "listing",
+    is_flag=True,
+    help="Name each pending, conflicting, refused or unsynced path.",
 )
 @vault_json_options
 def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -> None:
@@ -58,6 +61,9 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     click.echo(f"Pending     {pending}")
     if arriving := state.get("arriving"):
         click.echo(f"Arriving    {'other folders, and ' * (arriving == 'present')}the past")
+    if state.get("unsynced_files"):
+        size = format_size(state["unsynced_bytes"])
+        click.echo(f"Unsynced    {size}, {state['unsynced_files']} files, only on this device")
     if state["conflicts"]:
         click.echo(f"Conflicts   {state['conflicts']}")
     for lease in state.get("leases", ()):

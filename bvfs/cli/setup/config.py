@@ -17,14 +17,15 @@ from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, VaultSettings
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.model.units import parse_age
-from bvfs.namespace.scratch import compile_patterns, in_force
+from bvfs.namespace.config import PATTERNS
+from bvfs.namespace.scratch import compile_patterns
 
 FOREVER = "forever"
 
 Value = str | bool | list[str]
 
 
-def _scratch(words: list[str]) -> list[str]:
+def _patterns(words: list[str]) -> list[str]:
     """A word may hold several lines, as `"$(cat .gitignore)"` does."""
     patterns = []
     for line in (line for word in words for line in os.fsencode(word).splitlines()):
@@ -63,7 +64,8 @@ def _model(words: list[str]) -> str:
 
 # The settings that can change, and how each gets its stored value from the words typed.
 _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
-    "scratch": _scratch,
+    "scratch": _patterns,
+    "unsynced": _patterns,
     "retention": _retention,
     "indexing": _indexing,
     "model": _model,
@@ -71,7 +73,8 @@ _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
 
 
 _SHOWN: dict[str, Callable[[VaultSettings], Value]] = {
-    "scratch": lambda s: in_force(s.scratch),
+    "scratch": lambda s: PATTERNS["scratch"](s.scratch),
+    "unsynced": lambda s: PATTERNS["unsynced"](s.unsynced),
     "retention": lambda s: s.retention or FOREVER,
     "indexing": lambda s: s.index_mode,
     "model": lambda s: s.model or DEFAULT_MODEL,
@@ -89,7 +92,7 @@ def _values(folder: VaultFolder) -> dict[str, Value]:
 
 @click.command(epilog=examples("bvfs config retention 90d", "bvfs config scratch --add '*.log'"))
 @click.argument("words", metavar="[PATH] [NAME [VALUE]...]", nargs=-1, type=WORD)
-@click.option("--add", is_flag=True, help="Add these patterns to scratch, and keep the others.")
+@click.option("--add", is_flag=True, help="Add these patterns, and keep the others.")
 @click.option("--reset", is_flag=True, help="Go back to the default.")
 @vault_json_options
 def config(
@@ -97,13 +100,14 @@ def config(
 ) -> None:
     """Show a vault's settings, or set one. A mount follows at once.
 
-    On a replica, scratch and retention are set on the server, for every device.
+    On a replica, scratch, unsynced and retention are set on the server, for every device.
 
     \b
-    scratch PATTERN...  What reports leave out, in gitignore syntax.
-    retention AGE       How long the past is to be kept, or `forever`.
-    indexing MODE       When to index: `background`, `manual` or `off`.
-    model NAME          For `search --semantic`: a model on the hub, or a folder.
+    scratch PATTERN...   What reports leave out, in gitignore syntax.
+    unsynced PATTERN...  What stays on the replica that made it. '' is nothing.
+    retention AGE        How long the past is to be kept, or `forever`.
+    indexing MODE        When to index: `background`, `manual` or `off`.
+    model NAME           For `search --semantic`: a model on the hub, or a folder.
     """
     has_path = (
         bool(words) and words[0] not in _SHOWN and ("/" in words[0] or os.path.isdir(words[0]))
@@ -113,7 +117,7 @@ def config(
     if words[has_path:] and name not in _SHOWN:
         raise click.UsageError(f"'{shown(name)}' is no setting. There are: {', '.join(_SHOWN)}.")
     values = _values(folder)
-    if (reset and (typed or add or not name)) or (add and (name != "scratch" or not typed)):
+    if (reset and (typed or add or not name)) or (add and (name not in PATTERNS or not typed)):
         raise click.UsageError("Write `config NAME --reset`, or `config scratch --add PATTERN`.")
     if typed or reset:
         _change(folder, name, typed, add)
@@ -133,7 +137,7 @@ def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
     with open_session(folder, past=False) as session:
         if add:
-            session.holder().add_scratch(tuple(_scratch(typed)))
+            session.holder().add_patterns(name, tuple(_patterns(typed)))
         else:
             session.holder().configure(name, _CHANGEABLE[name](typed) if typed else None)
         if name == "indexing":

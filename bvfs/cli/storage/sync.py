@@ -11,6 +11,9 @@ from bvfs.cli.shared.output import print_json
 from bvfs.control.client import connect
 from bvfs.control.liveness import giving_up_after
 from bvfs.control.places import locate_vault
+from bvfs.model.units import format_size
+
+_COUNTS = "unsynced_files", "unsynced_bytes"
 
 
 @click.command(epilog=examples("bvfs sync ~/notes --timeout 60"))
@@ -43,5 +46,13 @@ def sync(
         seq = client.sync(timeout)
         if past:
             client.wait_for_rows(True, timeout and max(began + timeout - time.monotonic(), 0))
+        state = client.status()
+    unsynced: dict[str, int] = {name: state[name] for name in _COUNTS if name in state}
     if as_json:
-        print_json({"seq": seq})
+        print_json({"seq": seq, **unsynced})
+    elif files := unsynced.get("unsynced_files"):
+        size = format_size(state["unsynced_bytes"])
+        click.echo(
+            f"Unsynced: {size}, {files} files, only on this device. See `bvfs status --list`.",
+            err=True,
+        )

@@ -7,7 +7,7 @@ from blake3 import blake3
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, forks
+from bvfs.catalog.tables import activities, forks, unsynced
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Merged, Operation, Place, Rename, Save, Unlink
 from bvfs.model.packing import to_bytes
@@ -83,12 +83,16 @@ def fingerprint(content: Content | None) -> bytes | None:
 
 
 def merged_fingerprint(rows: Rows, op: Merged, seq: int) -> bytes | None:
-    """Of the tree that a merge took its changes from. Forks in it are no part of that."""
+    """Of the tree that a merge took its changes from. It has no forks or unsynced nodes."""
     top = rows.find_node(op.updated_from or op.node, seq)
     if top is None:
         return None
     marks, others = blake3(), forks.nodes(rows)
-    for path, node in paths.walk(rows, top, seq, lambda _path, node, _seq: node.id in others):
+
+    def skip(_path: bytes, node: Node, _seq: int) -> bool:
+        return node.id in others or (rows.has_unsynced and unsynced.has(rows, node.id))
+
+    for path, node in paths.walk(rows, top, seq, skip):
         marks.update(to_bytes((path, node.mode, node.target, fingerprint(content_of(rows, node)))))
     return marks.digest(16)
 

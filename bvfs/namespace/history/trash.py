@@ -17,7 +17,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, erasing
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.limits import VIEW_NAME
-from bvfs.model.operations import Unlink, decode
+from bvfs.model.operations import Unlink, decode, nodes_in
 from bvfs.model.records import Entry, Node
 from bvfs.model.units import MINUTE, SECOND
 from bvfs.namespace import paths
@@ -212,6 +212,10 @@ def _without_forerunners(run: list[_Deletion]) -> list[_Deletion]:
 def unlinking(rows: Rows, entry: Entry) -> Unlink | None:
     """The deletion that closed an entry; None if it is live, or was renamed or replaced."""
     operation = decode(rows.change(entry.until).operation) if entry.until < LIVE else None
+    if operation and entry.node not in nodes_in(operation):  # It was unsynced.
+        if any(each.since == entry.until for each in rows.entries_of(entry.node, entry.until)):
+            return None
+        return Unlink(operation.time, entry.node, entry.parent, entry.name)
     return operation if isinstance(operation, Unlink) and operation.node == entry.node else None
 
 

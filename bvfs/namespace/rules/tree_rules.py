@@ -48,6 +48,7 @@ from bvfs.model.operations import (
     TakeSnapshot,
     Twins,
     Unlink,
+    Withheld,
 )
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import paths
@@ -281,7 +282,8 @@ def _merged(tx: Transaction, op: Merged, _author: str) -> None:
 def _touch(tx: Transaction, folder: NodeId, time: int, more_folders: int) -> None:
     node = tx.amend(folder)
     node.mtime = node.ctime = time
-    node.links += more_folders
+    if node.links:  # A deleted folder may still lose the unsynced names that it held.
+        node.links += more_folders
 
 
 def _require_entry(tx: Transaction, parent: NodeId, name: bytes, node: NodeId) -> Entry:
@@ -327,4 +329,5 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     DropSnapshot: snapshots.drop,
     Erase: erasure.erase,
     Purge: erasure.purge,
+    Withheld: lambda *_: None,
 }

@@ -5,7 +5,7 @@ import time
 from collections.abc import Set
 
 from bvfs.catalog import past
-from bvfs.catalog.tables import provisional
+from bvfs.catalog.tables import provisional, unsynced
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
@@ -20,6 +20,7 @@ from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.preparation import Preparation, Unprepared
 from bvfs.replica.pull.rebase import Pages, Rebased, rebase
 from bvfs.replica.tenant_settings import TenantSettings
+from bvfs.replica.unsynced.sorter import Sorter
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.pins import Pins
@@ -34,7 +35,9 @@ class Puller:
         pins: Pins,
         reading: Reading,
         locked: LockedFiles,
+        sorter: Sorter,
     ) -> None:
+        self.sorter = sorter
         self._parts, self._ledger, self._rows = parts, parts.ledger, parts.ledger.rows
         self._peer, self.terms, self._pins = peer, terms, pins
         self._reading, self._locked = reading, locked
@@ -59,8 +62,11 @@ class Puller:
             state = self._peer.state
             pages, last = await self._fetch(state)
             await self.terms.follow(last.terms)
+            await self.sorter.catch_up(self._rows.head())
+            self.sorter.follow(last.terms.config.unsynced)
             # With no new row, there may still be changes that the server found to be void.
-            if pages.seq > state.cursor or state.reach or unpark or fenced:
+            is_due = pages.seq > state.cursor or state.reach or unpark or fenced
+            if is_due or self.sorter.needs_rebase():
                 needs, fenced = Preparation(self._parts, self._reading, fenced), frozenset()
                 while not await self._rebase(pages, unpark, needs):
                     await needs.supply()
@@ -97,14 +103,16 @@ class Puller:
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)
             unsaved = [spool.node for spool in parts.spools.named() if spool.node in writing]
+            review = self.sorter.review()
             try:
                 rebased = self._ledger.catalog.run(
-                    rebase, state, pages, peer.device_name, writing, unpark, unsaved, needs
+                    rebase, state, pages, peer.device_name, writing, unpark, unsaved, needs, review
                 )
             except Unprepared:
                 return False
             self._ledger.refers_to_chunks |= needs.has_stored
             peer.state = rebased.state
+            self.sorter.note_rebase(rebased.has_published, self._rows.head() > peer.state.cursor)
             self._ledger.wake()
             self._follow(rebased)
             self._locked.after_rebase(opened, rebased.moved)
@@ -115,7 +123,8 @@ class Puller:
         return True
 
     def _holds_the_past(self) -> bool:
-        return self.has_nameless_files() or provisional.has_parked(self._rows)
+        borrows = bool(unsynced.borrowed(self._rows, 1))
+        return borrows or self.has_nameless_files() or provisional.has_parked(self._rows)
 
     def has_nameless_files(self) -> bool:
         """A guest's catalog may even lack an open file, if a recovered server has lost it."""

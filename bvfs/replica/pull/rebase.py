@@ -17,7 +17,7 @@ import zstandard
 from bvfs.catalog import past
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.spill import DiskMap
-from bvfs.catalog.tables import provisional
+from bvfs.catalog.tables import provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -36,6 +36,8 @@ from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.preparation import Preparation, Unprepared
 from bvfs.replica.push import queue
 from bvfs.replica.push.queue import Pending
+from bvfs.replica.unsynced.rebasing import UnsyncedRebase
+from bvfs.replica.unsynced.sorter import Review
 from bvfs.vault.kernel_cache import News
 
 T = TypeVar("T")
@@ -151,6 +153,7 @@ class Rebased(NamedTuple):
     ghosts: dict[NodeId, Held]
     old_sizes: dict[int, int]  # By inode number, of the files that look different.
     news: News
+    has_published: bool  # Whether unsynced nodes became synced.
 
 
 def rebase(
@@ -162,6 +165,7 @@ def rebase(
     unpark: bool,
     unsaved: list[NodeId],
     needs: Preparation,
+    review: Review,
 ) -> Rebased:
     """One step of the catalog, so that it shows all at once. Raises Unprepared.
 
@@ -169,8 +173,8 @@ def rebase(
     """
     assert pulled.seq >= state.reach
     parked = provisional.parked(tx)
-    waiting = queue.pending_at(tx, state.cursor, (seq for seq in parked if seq <= state.sent))
-    waiting += queue.pending(tx, state.cursor, state.sent, tx.head())
+    staying = UnsyncedRebase(tx, state, pulled.batches, pulled.seq, device, review)
+    waiting = queue.waiting(tx, state, parked, staying.carried)
     if unpark and parked:
         waiting, parked = queue.without_discarded(waiting, writing), {}
     held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
@@ -186,13 +190,14 @@ def rebase(
         appearance.note_batch(batch)
     loader = Loader(tx, state, DiskMap(inodes.items()))
     provisional.drop_after(tx, state.cursor)
+    staying.before_load()
     for batch in pulled.batches():
         loader.load(batch)
     loader.finish()
     if tx.find_node(state.top) is None:
         cause = "The server was recovered, and does not have or share this mount's folder"
         raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
-    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance, contests)
+    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance, contests, staying)
     if needs.is_lacking:
         raise Unprepared
 
@@ -208,7 +213,7 @@ def rebase(
         provisional.set_inode(tx, state.top, tx.node(top).inode)
         provisional.set_inode(tx, top, ROOT_INODE)
     provisional.reload(tx)
-    holds = state.holds if waiting or held else pulled.seq
+    holds = state.holds if waiting or held or unsynced.borrowed(tx, 1) else pulled.seq
     places, nodes = appearance.changed()
     news = appearance.news(places, nodes)
     if top != state.top:
@@ -217,7 +222,16 @@ def rebase(
     state = state.at(pulled.seq)._replace(top=top, holds=holds)
     save(tx, state)
     old_sizes = appearance.old_sizes(nodes)
-    return Rebased(state, places, nodes | set(moved.values()), moved, ghosts, old_sizes, news)
+    return Rebased(
+        state,
+        places,
+        nodes | set(moved.values()),
+        moved,
+        ghosts,
+        old_sizes,
+        news,
+        staying.has_published,
+    )
 
 
 def _replay(
@@ -230,10 +244,16 @@ def _replay(
     loader: Loader,
     appearance: Appearance,
     contests: Contests,
+    staying: UnsyncedRebase,
 ) -> None:
-    def apply(operation: Operation, by: Activity | None = None) -> None:
+    def apply_as_it_is(operation: Operation, by: Activity) -> None:
         appearance.note_operation(operation)
-        loader.apply(operation, by or each.by)
+        loader.apply(operation, by)
+
+    def apply(operation: Operation, by: Activity | None = None) -> None:
+        staying.apply(operation, by or each.by, None if by else each.intent.operation)
+
+    staying.after_load(aliases, appearance.note, apply_as_it_is)
 
     resolver, still_parked = ConflictResolver(tx, device, aliases, apply), {}
     resolver.top = top
@@ -250,6 +270,7 @@ def _replay(
         if each.seq in parked:
             still_parked.update(dict.fromkeys(range(first, tx.seq), parked[each.seq]))
     contests.finish()
+    staying.after_replay()
     provisional.put_parked(tx, still_parked)
 
 

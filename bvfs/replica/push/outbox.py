@@ -1,6 +1,7 @@
 """A replica's own packs. They stay until the server has acknowledged all that they serve."""
 
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from functools import cached_property
 
 import trio
 
@@ -31,27 +32,46 @@ class Outbox(PackUploader):
             self.pending_bytes += size
             self.has_grown = True
 
+    @cached_property
+    def kept(self) -> set[PackId]:
+        """Those that stay for their unsynced chunks. They do not count as pending."""
+        return set()
+
+    @cached_property
+    def _once_kept(self) -> set[PackId]:
+        return set()
+
+    def keep(self, pack: PackId) -> None:
+        self.kept.add(pack)
+        self.pending_bytes -= self._queue.pop(pack, 0)
+
+    def reconsider(self) -> None:
+        """The kept packs are to be kept again, or else released."""
+        self.add(list(self.kept))
+        self._once_kept |= self.kept
+        self.kept.clear()
+
     async def drain(self) -> None:
         pass
 
     def __contains__(self, pack: PackId) -> bool:
-        return pack in self._queue
+        return pack in self._queue or pack in self.kept
 
-    async def release(self, uses: Iterable[Use], manifests: Manifests, commits: CommitLoop) -> None:
-        """Move into the disk cache each closed pack that holds none of these."""
+    async def release(
+        self,
+        uses: Callable[[], Iterable[Use]],
+        manifests: Manifests,
+        commits: CommitLoop,
+        clear_out: Callable[[PackId], Awaitable[bool]],
+    ) -> None:
+        """Move into the disk cache each closed pack that nothing uses, once it is cleared out."""
         assert isinstance(self._packs, RemotePacks)
         self.has_grown = False
-        if not self._queue:
+        cleared = {pack for pack in self._unused(uses, manifests) if await clear_out(pack)}
+        if not cleared:
             return
-        rows, seen = self._ledger.rows, set[bytes]()
-        needed: set[ChunkId] = set()
-        for use in uses:
-            if isinstance(use, Content):
-                needed.update(chunks_of(manifests, parse(use.manifest), seen))
-            else:
-                needed.add(use)
-        kept = {copy.pack for chunk in needed for copy in chunks.locate(rows, chunk)}
-        free = {pack: size for pack, size in self._queue.items() if pack not in kept}
+        # Again, since a write may have come to rely on one meanwhile.
+        free = {pack: self._queue[pack] for pack in cleared & self._unused(uses, manifests)}
         for pack, size in free.items():
             self._ledger.run(chunks.mark_stored, pack, size)
             self.pending_bytes -= self._queue.pop(pack)
@@ -59,7 +79,23 @@ class Outbox(PackUploader):
             await commits.commit()
         for pack, size in free.items():
             path = self._packs.outbox / pack.hex()
-            await trio.to_thread.run_sync(self._packs.cache.adopt, Span(pack, 0, size), path)
+            if pack in self._once_kept:  # Its bytes were erased, and their room is wanted.
+                self._once_kept.remove(pack)
+                await trio.to_thread.run_sync(path.unlink)
+            else:
+                await trio.to_thread.run_sync(self._packs.cache.adopt, Span(pack, 0, size), path)
+
+    def _unused(self, uses: Callable[[], Iterable[Use]], manifests: Manifests) -> set[PackId]:
+        if not self._queue:
+            return set()
+        rows, seen = self._ledger.rows, set[bytes]()
+        needed: set[ChunkId] = set()
+        for use in uses():
+            if isinstance(use, Content):
+                needed.update(chunks_of(manifests, parse(use.manifest), seen))
+            else:
+                needed.add(use)
+        return self.waiting - {copy.pack for chunk in needed for copy in chunks.locate(rows, chunk)}
 
 
 class ReplicaIntake(Intake):

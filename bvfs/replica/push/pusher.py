@@ -18,7 +18,7 @@ from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import MIB
-from bvfs.model.operations import Operation, Place, SetAttrs, decode, encode
+from bvfs.model.operations import Operation, Place, SetAttrs, Withheld, decode, encode
 from bvfs.model.records import Content, Location
 from bvfs.namespace.conflicts import grouping
 from bvfs.namespace.conflicts.intents import content_of
@@ -28,6 +28,7 @@ from bvfs.replica.push import queue, uploads
 from bvfs.replica.push.batch_groups import GroupParking
 from bvfs.replica.push.lease_cover import PushLeases
 from bvfs.replica.push.queue import Parking, Pending
+from bvfs.replica.unsynced.sorter import Sorter
 from bvfs.stores.protocol import StoreError
 from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import Transfer
@@ -185,9 +186,9 @@ class Pusher:
     """One call at a time, and no rebase meanwhile: an operation's id is its provisional seq."""
 
     def __init__(
-        self, parts: Parts, peer: Peer, supplier: ChunkSupplier, leases: PushLeases
+        self, parts: Parts, peer: Peer, supplier: ChunkSupplier, leases: PushLeases, sorter: Sorter
     ) -> None:
-        self._leases = leases
+        self._leases, self._sorter = leases, sorter
         self._peer, self._ledger, self._rows = peer, parts.ledger, parts.ledger.rows
         self._commits, self._supplier = parts.commits, supplier
         self._manifests, self._saves = parts.reader.manifests, parts.saves
@@ -229,6 +230,9 @@ class Pusher:
         while peer.state.sent < upto:
             known = len(parking.changes)
             last = min(upto, peer.state.sent + most)
+            await self._sorter.catch_up(last)
+            if (clear := queue.before_crossing(self._rows, peer.state.sent, last)) < last:
+                self._sorter.has_crossing, upto, last = True, clear, clear
             batch, last = self._next_batch(last, parked, parking)
             if last < upto:
                 last = parking.whole_end(batch, peer.state.sent, last)
@@ -276,7 +280,9 @@ class Pusher:
         state, batch, size = self._peer.state, [], 0
         if self._rows.is_uncommitted(last):  # What the server is told must stay true here.
             self._ledger.run(Transaction.freeze)
-        for each in queue.pending(self._rows, state.cursor, state.sent, last):
+        for each in queue.outgoing(self._rows, state.cursor, state.sent, last):
+            if state.is_view and isinstance(each.intent.operation, Withheld):
+                continue  # A view has seqs of its own.
             if why := parked.get(each.seq) or parking.reason(each):
                 parking.add(each, why)
             else:
@@ -346,6 +352,7 @@ class Pusher:
             ids = {sent.id for sent in operations[len(outcomes) :][:1] if pushed.is_fenced}
             self._contested = {group for group in groups if not ids.isdisjoint(groups[group])}
         refused = {o.id: BvfsError(*o.refusal) for o in outcomes if o.refusal and o.id}
+        refused = {seq: why for seq, why in refused.items() if not queue.stays(self._rows, seq)}
         if refused:
             self._ledger.run(provisional.put_parked, refused)
         if any(not outcome.refusal for outcome in outcomes):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, clocks, forks
+from bvfs.catalog.tables import activities, clocks, forks, unsynced
 from bvfs.model import clock
 from bvfs.model.activities import Activity
 from bvfs.model.clock import SLACK
@@ -28,6 +28,7 @@ from bvfs.model.operations import (
     SetLabel,
     SetXattr,
     Unlink,
+    Withheld,
     content_in,
     decode,
     nodes_in,
@@ -35,7 +36,9 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import Change, Content
 from bvfs.namespace.conflicts.intents import Intent, intent_of, merged_fingerprint
+from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import HEARSAY
+from bvfs.replica.unsynced.sides import Side, UnsyncedRun, for_server, side_of
 
 FOLDED = 4
 
@@ -53,32 +56,85 @@ class Pending(NamedTuple):
 
 def pending(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending]:
     """Do not change the rows while this runs."""
-    for change in past.changes_between(rows, after, upto):
-        if each := _pending_of(rows, cursor, change):
+    for change, by in _attributed(rows, after, upto):
+        if each := _pending_of(rows, cursor, change, by):
             yield each
 
 
+def _attributed(rows: Rows, after: int, upto: int) -> Iterator[tuple[Change, Activity]]:
+    starts, by = set(activities.starts(rows, after, upto)), None
+    for change in past.changes_between(rows, after, upto):
+        if by is None or change.seq in starts or change.author != by.author:
+            by = activities.at(rows, change.seq)
+        yield change, by
+
+
+def waiting(rows: Rows, state: ReplicaState, parked: Iterable[int], carried: int) -> list[Pending]:
+    """What a rebase makes again. Unsynced changes up to `carried` keep their rows instead."""
+    cursor, sent = state.cursor, state.sent
+
+    seqs = {seq for seq in parked if seq <= sent and not stays(rows, seq)}
+    if unsynced.has_any(rows):
+        seqs.update(seq for seq in range(carried + 1, sent + 1) if stays(rows, seq))
+    return [*pending_at(rows, cursor, sorted(seqs)), *pending(rows, cursor, sent, rows.head())]
+
+
+def stays(rows: Rows, seq: int) -> bool:
+    """Whether a change is unsynced."""
+    return side_of(rows, decode(rows.change(seq).operation)) is Side.UNSYNCED
+
+
+def before_crossing(rows: Rows, after: int, upto: int) -> int:
+    """How far a push can go. The changes up to `upto` must be sorted."""
+    for change in past.changes_between(rows, after, upto) if unsynced.has_any(rows) else ():
+        if change.device != HEARSAY and side_of(rows, decode(change.operation)) is Side.ACROSS:
+            return change.seq - 1
+    return upto
+
+
+def outgoing(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending]:
+    """Like `pending`, as the server is to see them: a run of unsynced changes is one `Withheld`."""
+    has_unsynced, run = unsynced.has_any(rows), UnsyncedRun(set(), set())
+    withheld: Pending | None = None
+    for change, by in _attributed(rows, after, upto):
+        op = decode(change.operation)
+        is_old = isinstance(op, Withheld)  # The server has lost it, and it keeps a seq of its own.
+        is_own = is_old or (has_unsynced and side_of(rows, op) is Side.UNSYNCED)
+        if withheld and (is_old or not (is_own and by == withheld.by and run.can_take(op))):
+            yield withheld
+            withheld, run = None, UnsyncedRun(set(), set())
+        if is_own:
+            run.take(op)
+            withheld = Pending(change.seq, by, Intent(Withheld(op.time, change.seq, op.time)), 0)
+        elif each := _pending_of(rows, cursor, change, by):
+            sent = for_server(rows, each.intent.operation) if has_unsynced else None
+            yield each._replace(intent=each.intent._replace(operation=sent)) if sent else each
+    if withheld:
+        yield withheld
+
+
 def pending_at(rows: Rows, cursor: int, seqs: Iterable[int]) -> list[Pending]:
-    return [each for seq in seqs if (each := _pending_of(rows, cursor, rows.change(seq)))]
+    return [each for seq in seqs for each in pending(rows, cursor, seq - 1, seq)]
 
 
-def _pending_of(rows: Rows, cursor: int, change: Change) -> Pending | None:
+def _pending_of(rows: Rows, cursor: int, change: Change, by: Activity) -> Pending | None:
     if change.device == HEARSAY:
         return None
     op = decode(change.operation)
     if op == SetAttrs(op.time, ROOT):  # It marks a step of a guest's view, and changes nothing.
         return None
     if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.
-        if activities.at(rows, change.seq).undoes is None:
+        if by.undoes is None:
             intent = Intent(op._replace(seq=0), merged_fingerprint(rows, op, op.seq))
         else:  # The undone base must not stay. One that is too old only brings changes twice.
             intent = Intent(op._replace(seq=forks.NEVER))
     else:
         intent = intent_of(rows, change.seq, op)
-    each = Pending(change.seq, activities.at(rows, change.seq), intent, len(change.operation))
+    each = Pending(change.seq, by, intent, len(change.operation))
     # Once the server has lost changes, those that it had pruned are pending too.
     erased = each.content is not None and each.content.size and not each.content.manifest
-    return None if erased or isinstance(op, Erase | Purge) else each
+    is_servers = isinstance(op, Erase | Purge) and side_of(rows, op) is Side.SYNCED
+    return None if erased or is_servers or isinstance(op, Withheld) else each
 
 
 def folded(batch: list[Pending]) -> list[Pending]:
@@ -110,6 +166,8 @@ class Parking:
 
     def add(self, each: Pending, why: BvfsError) -> None:
         op = each.intent.operation
+        if isinstance(op, Withheld):  # Its changes stay here anyway.
+            return
         self.changes[each.seq] = why
         self._nodes.update(dict.fromkeys(_nodes_needed(op), why))
         for place in places_in(op):
@@ -122,7 +180,7 @@ class Parking:
         return dict(islice(self.changes.items(), count, None))
 
     def reason(self, each: Pending) -> BvfsError | None:
-        if not self.changes:
+        if not self.changes or isinstance(each.intent.operation, Withheld):
             return None
         op = each.intent.operation
         places = places_in(op)

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from typing import TypeVar, TypeVarTuple
@@ -255,16 +255,14 @@ def _run_on(
     step(tx, names)
 
 
-async def keep_schedule(parts: Parts, upkeep: UpkeepRunner | None = None) -> None:
-    """A replica has no `upkeep`, since its server prunes and collects."""
+async def keep_schedule(parts: Parts, tend: Callable[[], Awaitable[None]]) -> None:
 
     async def look() -> None:
         for name in holds.abandoned(parts.folder, parts.ledger.rows):
             drop = DropSnapshot(time.time_ns(), name)
             await parts.commands.apply([drop], activities.own("bvfs prune"))
             await parts.commits.commit()
-        if upkeep:
-            await tend_if_due(parts, upkeep)
+        await tend()
 
     await trio.sleep(_FIRST_LOOK_SECONDS)
     while True:

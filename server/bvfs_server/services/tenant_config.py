@@ -1,4 +1,4 @@
-"""A tenant's `scratch` and `retention`, which `bvfs config` sets and every device follows."""
+"""A tenant's settings, which `bvfs config` sets and every device follows."""
 
 import re
 
@@ -6,8 +6,9 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.limits import KIB
 from bvfs.model.text import shown
 from bvfs.model.units import parse_age
-from bvfs.namespace.config import TreeConfig, added
+from bvfs.namespace.config import PATTERNS, TreeConfig, added
 from bvfs.namespace.scratch import Scratch, compile_patterns
+from bvfs.namespace.unsynced import DEFAULT_PATTERNS, UnsyncedPatterns
 from bvfs.protocol import wire
 from bvfs_server.db import search_index
 from bvfs_server.db.connections import DbSession
@@ -23,12 +24,13 @@ _PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.
 _AGE_CHARACTERS = 64
 # Matching backtracks at each, and would take the processor from other tenants.
 _INNER_WILDCARDS = 3
-_PUT = """INSERT INTO config (scratch, retention) VALUES (?1, ?2)
-    ON CONFLICT ON CONSTRAINT config_pkey DO UPDATE SET scratch = ?1, retention = ?2"""
+_PUT = """INSERT INTO config (scratch, retention, unsynced) VALUES (?1, ?2, ?3)
+    ON CONFLICT ON CONSTRAINT config_pkey
+    DO UPDATE SET scratch = ?1, retention = ?2, unsynced = ?3"""
 
 
 def read(source: DbSession | Rows) -> TreeConfig:
-    found = source.query("SELECT scratch, retention FROM config")
+    found = source.query("SELECT scratch, retention, unsynced FROM config")
     return TreeConfig(*found[0]) if found else TreeConfig()
 
 
@@ -42,8 +44,17 @@ def terms(session: DbSession, head: TenantHead) -> wire.Terms:
     return wire.Terms(read(session), quota, edit_locks.for_devices(session))
 
 
+def for_guests(session: DbSession) -> TreeConfig:
+    """The defaults, less the unsynced patterns that the tenant has given up."""
+    if (stored := read(session).unsynced) is None:
+        return TreeConfig()
+    patterns = UnsyncedPatterns(stored)
+    kept = [each for each in DEFAULT_PATTERNS if patterns.cover(b"/_/" + each[:-1].encode(), True)]
+    return TreeConfig(unsynced=kept)
+
+
 def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Done:
-    """Both settings erase, so they take the role that may."""
+    """Each can cost others their files, so it takes the role that may erase."""
     with server.pool.session(caller.tenant) as session:
         head_of(session, lock=True)
         caller = grants.caller_of(session, caller.account)
@@ -51,13 +62,13 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
         old = read(session)
         if asked.name == "retention":
             new = old._replace(retention=asked.config.retention)
-        elif asked.name == "scratch":
-            patterns = asked.config.scratch
-            new = old._replace(
-                scratch=added(old.scratch, patterns or ()) if asked.add else patterns
-            )
+        elif (name := asked.name) in PATTERNS:
+            patterns = getattr(asked.config, name)
+            if asked.add:
+                patterns = added(name, getattr(old, name), patterns or ())
+            new = old._replace(**{name: patterns})
         else:
-            raise Invalid("A tenant has the settings scratch and retention, and no others")
+            raise Invalid("A tenant has the settings scratch, unsynced and retention")
         put(session, caller, new)
     # Or `recover` could bring back a setting that erases more.
     backups.store_revocation(server, caller.tenant)
@@ -72,9 +83,11 @@ def put(session: DbSession, caller: Caller, new: TreeConfig) -> None:
     if new.retention != old.retention:
         detail = f"retention: {shown(new.retention or 'forever')}"
         audit.record(session, caller.email, "tenant.config", detail)
+    for name in PATTERNS:
+        if (lines := getattr(new, name)) != getattr(old, name):
+            patterns = "the default" if lines is None else " ".join(map(shown, lines))
+            audit.record(session, caller.email, "tenant.config", f"{name}: {patterns}")
     if new.scratch != old.scratch:
-        patterns = "the default" if new.scratch is None else " ".join(map(shown, new.scratch))
-        audit.record(session, caller.email, "tenant.config", f"scratch: {patterns}")
         search_index.lock(session)
         session.query("DELETE FROM search_cursor")  # The indexer then looks at every path.
     session.notify(CHANGES_CHANNEL)
@@ -85,14 +98,18 @@ def verify(config: TreeConfig) -> None:
         require_at_most(_AGE_CHARACTERS, len(config.retention), "characters in the retention")
         if not parse_age(config.retention):
             raise Invalid("A retention of 0 would keep nothing", "Write 30d, or forever")
-    patterns = config.scratch or []
+    for name in PATTERNS:
+        _verify_patterns(name, getattr(config, name) or [])
+
+
+def _verify_patterns(name: str, patterns: list[str]) -> None:
     size = sum(len(pattern.encode()) + 1 for pattern in patterns)
-    require_at_most(_PATTERN_BYTES, size, "bytes of scratch patterns")
+    require_at_most(_PATTERN_BYTES, size, f"bytes of {name} patterns")
     for pattern in patterns:
         if "\0" in pattern:
-            raise Invalid("A scratch pattern cannot have a NUL in it")
+            raise Invalid(f"A pattern of {name} cannot have a NUL in it")
         inner = re.findall(r"\*+", pattern.removeprefix("**/").rstrip("*/"))
         if len(inner) > _INNER_WILDCARDS and not pattern.startswith("#"):
-            cause = f"The scratch pattern '{shown(pattern)}' has too many wildcards for a server"
+            cause = f"The {name} pattern '{shown(pattern)}' has too many wildcards for a server"
             raise Invalid(cause, f"Use up to {_INNER_WILDCARDS} before its end")
     compile_patterns(patterns)

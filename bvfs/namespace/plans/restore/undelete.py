@@ -130,6 +130,7 @@ class _Revival:
         self, rows: Rows, top: NodeId, last: int, time: int, stream: groups.Stream | None
     ) -> None:
         self._rows, self._last, self._time, self._stream = rows, last, time, stream
+        self._top = top
         self.seq = trash.removal_began(rows, top, last) - 1
         self.changes: dict[bytes, DiffKind] = {}
         final = decode(rows.change(last).operation)
@@ -167,5 +168,7 @@ class _Revival:
         if groups.is_spent(self._rows, entry, self._stream):
             return False
         if entry.until <= self._last or now.is_folder:
+            return True
+        if not self._rows.node(self._top, entry.until).links:  # It was unsynced, and went after it.
             return True
         return trash.remover(self._rows, entry.until, unlink) == self._remover

@@ -25,6 +25,7 @@ from bvfs.model.operations import (
     SetLabel,
     SetXattr,
     Unlink,
+    Withheld,
     decode,
     nodes_in,
     places_in,
@@ -32,7 +33,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import Node
 from bvfs.namespace import groups
-from bvfs.namespace.history import timeline
+from bvfs.namespace.history import timeline, withheld
 from bvfs.namespace.plans.states import NodeState
 from bvfs.namespace.plans.undo.contents import Contents
 
@@ -125,6 +126,8 @@ class Trail:
                 self.labels.append((change.seq, operation))
             elif isinstance(operation, Merged):
                 self.merges.append((change.seq, operation))
+            elif isinstance(operation, Withheld):
+                operations += withheld.operations_at(self._rows, change.seq, operation.time)
             elif isinstance(operation, _ON_FILES) and change.seq > 1:  # The first makes the root.
                 operations.append(operation)
         places = self._places(operations, start)

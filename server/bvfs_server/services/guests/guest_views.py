@@ -19,6 +19,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, wire
 from bvfs_server.db.connections import DbSession
+from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_chunks, guest_rows
@@ -100,7 +101,9 @@ def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         seq = find(session, asked.device).seq
         start = wire.read(Position, asked.resume) if asked.resume else Position(seq)
         answers.require_reached(seq, max(asked.after, start.upto))
-        terms = wire.Terms(locks=edit_locks.for_devices(session, caller))
+        terms = wire.Terms(
+            tenant_config.for_guests(session), locks=edit_locks.for_devices(session, caller)
+        )
         return _page(session, asked.device, asked.after, start)._replace(terms=terms)
 
 
