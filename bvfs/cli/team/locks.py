@@ -1,12 +1,13 @@
 """`bvfs locks`."""
 
+import os
 from pathlib import Path
 
 import click
 
 from bvfs.cli.shared.options import examples, optional_path
 from bvfs.cli.shared.output import local_time, print_json, print_records, remark
-from bvfs.cli.shared.servers import find_server, server_options
+from bvfs.cli.shared.servers import Target, find_server, server_options
 
 
 @click.command(epilog=examples("bvfs locks", "bvfs locks art --json"))
@@ -24,10 +25,14 @@ def locks(
         {
             "user": each["user"],
             "since": local_time(each["created"]),
-            "path": each["path"] + ("" if each["node"] else " (deleted)"),
+            "path": _as_named(target, each["path"]) + ("" if each["node"] else " (deleted)"),
         }
         for each in found
     ]
     print_records(lines, as_json=False)
     if not found:
         remark("Nothing is locked")
+
+
+def _as_named(target: Target, path: str) -> str:
+    return os.fsdecode(target.place.outside(path.encode())) if target.place else path
