@@ -14,7 +14,7 @@ from benchmark.suites.server import dev_server, seconds_until
 from benchmark.vault import Vault, fresh_vault
 
 _WARMING_COMMITS = 10
-_PAUSE_SECONDS = 0.25  # So that all which follows from one commit ends before the next.
+_PAUSE_SECONDS = 1  # So that all which follows from one commit ends before the next.
 
 
 def _commit(writer: Vault, listeners: list[Vault], numbers: range) -> None:
@@ -34,7 +34,7 @@ def _cost(pid: int, work: Callable[[], None]) -> tuple[float, float]:
 
 @click.command(params=[JSON_OPTION])
 @click.option("--idle", type=click.IntRange(1), default=19, show_default=True)
-@click.option("--commits", type=click.IntRange(1), default=40, show_default=True)
+@click.option("--commits", type=click.IntRange(1), default=20, show_default=True)
 def command(idle: int, commits: int, json_file: Path | None) -> None:
     """Save small files in one mount while others rest. Counts the API, workers and engines."""
     with dev_server() as server, ExitStack() as stack:

@@ -1,6 +1,6 @@
 """What a route may ask for by annotating a parameter: who calls, and the node and page meant."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 from uuid import UUID
 
 from fastapi import Depends, Header, Path, Query, Request
@@ -33,14 +33,27 @@ def space_of(request: Request) -> str | None:
     return request.scope.get("space")
 
 
-def _caller(request: Request, server: TheServer, bearer: _Bearer) -> Caller:
+class Credential(NamedTuple):
+    secret: str
+    space: str | None
+
+
+async def _credential(request: Request, bearer: _Bearer) -> Credential:
     if bearer is None:
         raise Unauthenticated("The request has no bearer token")
+    return Credential(bearer.credentials, space_of(request))
+
+
+TheCredential = Annotated[Credential, Depends(_credential)]
+
+
+def caller_with(request: Request, credential: TheCredential) -> Caller:
+    """It blocks."""
     client = client_of(request.headers.get("user-agent", ""), "api")
-    return tokens.admit(server, bearer.credentials, space_of(request)).through(client)
+    return tokens.admit(request.app.state.server, *credential).through(client)
 
 
-TheCaller = Annotated[Caller, Depends(_caller)]
+TheCaller = Annotated[Caller, Depends(caller_with)]
 
 
 def origin_of(request: Request) -> str:

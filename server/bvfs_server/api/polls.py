@@ -5,9 +5,12 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from uuid import UUID
 
+from cachetools import TTLCache
 from starlette.concurrency import run_in_threadpool
 
+from bvfs.model.errors import BvfsError
 from bvfs.protocol import wire
+from bvfs_server.api.context import Credential
 from bvfs_server.db.wakeups import POLL_SECONDS, ChangeWaiters
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
@@ -16,6 +19,7 @@ from bvfs_server.services.sync.pulls import Asker
 
 # After a change, all devices come back to wait. Their cursors are noted together, this much later.
 _GATHER_SECONDS = 0.25
+_CALLERS = 100_000
 
 
 @dataclass(eq=False)
@@ -83,7 +87,7 @@ class _Watch:
         if poll.answer.cancelled():
             return
         if answer is None:
-            poll.asker = poll.asker._replace(is_noted=True)
+            poll.asker = poll.asker._replace(is_noted=True, is_counted=True)
             self._polls.append(poll)
         elif isinstance(answer, Exception):
             poll.answer.set_exception(answer)
@@ -95,10 +99,24 @@ class Polls:
     def __init__(self, server: Server, changes: ChangeWaiters) -> None:
         self._server, self._changes = server, changes
         self._watches: dict[UUID, _Watch] = {}
+        self._callers: TTLCache[Credential, Caller] = TTLCache(_CALLERS, POLL_SECONDS)
 
-    async def wait(self, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    def knows(self, credential: Credential) -> bool:
+        return credential in self._callers
+
+    async def wait_again(self, credential: Credential, asked: wire.Pull) -> wire.Pulled | None:
+        """For a device that comes back from a page. None if it must `wait` in the usual way.
+
+        It is not authenticated first, since every look checks the token and the rights anyway.
+        """
+        caller = self._callers.get(credential)
+        watch = self._watches.get(caller.tenant) if caller and asked.wait else None
+        if not (caller and watch and (terms := watch.terms_at(asked.after))):
+            return None
+        return await self._join(credential, Asker(caller, asked, terms, is_counted=False))
+
+    async def wait(self, credential: Credential, caller: Caller, asked: wire.Pull) -> wire.Pulled:
         """For a member. One who is behind is answered apart, so that the page holds up no other."""
-        deadline = asyncio.get_running_loop().time() + asked.wait
         watch = self._watches.get(caller.tenant)
         asker = Asker(caller, asked, watch.terms_at(asked.after) if watch else None)
         if asker.terms is None or asked.lacks(asker.terms.locks):
@@ -106,8 +124,18 @@ class Polls:
             if page.head > asked.after or asked.lacks(page.terms.locks):
                 return page
             asker = asker._replace(terms=page.terms, is_noted=True)
-        self._watch_of(caller.tenant).add(poll := _Poll(asker, deadline))
-        return await poll.answer
+        return await self._join(credential, asker)
+
+    async def _join(self, credential: Credential, asker: Asker) -> wire.Pulled:
+        poll = _Poll(asker, asyncio.get_running_loop().time() + asker.asked.wait)
+        self._watch_of(asker.caller.tenant).add(poll)
+        try:
+            page = await poll.answer
+        except BvfsError:
+            self._callers.pop(credential, None)
+            raise
+        self._callers[credential] = asker.caller
+        return page
 
     def _watch_of(self, tenant: UUID) -> _Watch:
         if tenant not in self._watches or self._watches[tenant].task.done():

@@ -12,8 +12,9 @@ from bvfs.protocol import leases, wire
 from bvfs.protocol.scans import SCAN
 from bvfs_server.api import leases as lease_calls
 from bvfs_server.api.bodies import DEFAULT_BYTES, accepts
-from bvfs_server.api.context import TheCaller, TheServer
+from bvfs_server.api.context import TheCaller, TheCredential, TheServer, caller_with
 from bvfs_server.api.downloads import BINARY
+from bvfs_server.api.polls import Polls
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.leases import granting
@@ -24,6 +25,7 @@ from bvfs_server.services.upkeep import keeper
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")
 _BINARY = {"content": {wire.MEDIA_TYPE: {"schema": {"type": "string", "format": "binary"}}}}
+_SHORT_BYTES = 2 * wire.CARRIED_BYTES
 _FEW_ROWS = 100  # Packing these takes less time than going to a thread.
 
 router = APIRouter(tags=["replicas"])
@@ -55,11 +57,18 @@ def _serve(
     body_bytes: int = DEFAULT_BYTES,
 ) -> None:
     @accepts(body_bytes)
-    async def endpoint(request: Request, server: TheServer, caller: TheCaller) -> Response:
+    async def endpoint(request: Request, credential: TheCredential) -> Response:
+        caller = None
+        # A short body comes with its headers. Reading it first saves a turn in a thread.
+        if int(request.headers.get("content-length", body_bytes)) > _SHORT_BYTES:
+            caller = await run_in_threadpool(caller_with, request, credential)
         body = await request.body()
-        return await run_in_threadpool(
-            lambda: _Packed(service(server, caller, wire.read(call.request, body)))
-        )
+
+        def answer() -> Response:
+            known = caller or caller_with(request, credential)
+            return _Packed(service(request.app.state.server, known, wire.read(call.request, body)))
+
+        return await run_in_threadpool(answer)
 
     _route(call, endpoint)
 
@@ -71,22 +80,38 @@ async def _hello(request: Request, server: TheServer, caller: TheCaller) -> Resp
     return _Packed(await run_in_threadpool(journal.hello, server, caller, asked))
 
 
-async def _pull(request: Request, server: TheServer, caller: TheCaller) -> Response:
-    pulls.require_wait(asked := wire.read(wire.Pull, await request.body()))
-    if asked.wait and not caller.is_guest:
-        pulled = await request.app.state.polls.wait(caller, asked)
-    else:
-        pulled = None
-        async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
-            # Its cursor may be behind that of a later pull.
-            if pulled is not None and await request.is_disconnected():
-                break
-            pulled = await run_in_threadpool(pulls.pull, server, caller, asked)
-            if pulled.head > asked.after:
-                break
+async def _pull(request: Request, credential: TheCredential) -> Response:
+    polls: Polls = request.app.state.polls
+    pulled = None
+    if polls.knows(credential):
+        pulled = await polls.wait_again(credential, await _pull_in(request))
+    if pulled is None:
+        caller = await run_in_threadpool(caller_with, request, credential)
+        if (asked := await _pull_in(request)).wait and not caller.is_guest:
+            pulled = await polls.wait(credential, caller, asked)
+        else:
+            pulled = await _pull_alone(request, caller, asked)
     if sum(len(batch.rows) for batch in pulled.batches) <= _FEW_ROWS:
         return _Packed(pulled)
     return await run_in_threadpool(_Packed, pulled)
+
+
+async def _pull_in(request: Request) -> wire.Pull:
+    pulls.require_wait(asked := wire.read(wire.Pull, await request.body()))
+    return asked
+
+
+async def _pull_alone(request: Request, caller: Caller, asked: wire.Pull) -> wire.Pulled:
+    pulled = None
+    async for _ in request.app.state.changes.rounds(caller.tenant, asked.wait):
+        # Its cursor may be behind that of a later pull.
+        if pulled is not None and await request.is_disconnected():
+            break
+        pulled = await run_in_threadpool(pulls.pull, request.app.state.server, caller, asked)
+        if pulled.head > asked.after:
+            break
+    assert pulled
+    return pulled
 
 
 @router.get(f"{storage.CHUNKS_PATH}/{{chunk}}", response_class=Response, responses={200: BINARY})

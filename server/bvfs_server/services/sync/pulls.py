@@ -1,6 +1,6 @@
 """Answering pulls: one, or all that wait for a tenant's next change together."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 from uuid import UUID
@@ -18,7 +18,7 @@ from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import TenantHead, head_of
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, Unauthenticated
 from bvfs_server.services import tenant_config
-from bvfs_server.services.accounts import devices, grants, tokens
+from bvfs_server.services.accounts import devices, grants, rates, tokens
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.guests import guest_views
 from bvfs_server.services.server import Server
@@ -30,6 +30,7 @@ class Asker(NamedTuple):
     # With these, it gets no page until there is a change, or the terms are others.
     terms: wire.Terms | None = None
     is_noted: bool = False  # Noting its cursor again could take back that of a later pull.
+    is_counted: bool = True  # Against its user's rate limit.
 
 
 class Look(NamedTuple):
@@ -65,11 +66,13 @@ def pull(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
 
 def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
     """Rights are checked afresh for each, in the commit from which the pages are read."""
-    found: list[wire.Pulled | BvfsError | None] = [None] * len(askers)
+    found: list[wire.Pulled | BvfsError | None] = [*_refusals(server, askers)]
     guests, notes = [], {}
     with server.pool.session(tenant, steady=True) as session:
         moment = _Moment(session, askers)
-        for place, (caller, asked, terms, is_noted) in enumerate(askers):
+        for place, (caller, asked, terms, is_noted, _) in enumerate(askers):
+            if found[place]:
+                continue
             try:
                 is_guest, device = moment.admit(caller, asked)
                 reached = (moment.head.seq,) * 2 if is_guest else (asked.after, asked.holds)
@@ -81,20 +84,10 @@ def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
                     found[place] = moment.page_for(asked)
             except BvfsError as error:
                 found[place] = error
-    # A wait may outlast the token that it began with.
-    waited = [
-        place
-        for place, answer in enumerate(found)
-        if askers[place].asked.wait and (answer or place in guests)
-    ]
-    lapsed = tokens.lapsed(server.pool, [askers[place].caller for place in waited])
-    for place in waited:
-        if askers[place].caller.token in lapsed:
-            found[place] = Unauthenticated()
     if notes:
         with server.pool.session(tenant) as session:
             devices.note_pulls(session, notes)
-    for place in (place for place in guests if not found[place]):
+    for place in guests:
         caller, asked, *_ = askers[place]
         try:
             found[place] = guest_views.pulled(server, moment.caller_of(caller.account), asked)
@@ -106,6 +99,21 @@ def look(server: Server, tenant: UUID, askers: Sequence[Asker]) -> Look:
             viewer = asked.device if place in guests else devices.MEMBERS
             found[place] = answer._replace(receipt=receipt_of(viewer, answer.head))
     return Look(moment.head.seq, moment.terms, found)
+
+
+def _refusals(server: Server, askers: Sequence[Asker]) -> Iterator[BvfsError | None]:
+    """A wait may outlast the token that it began with."""
+    lapsed = tokens.lapsed(server.pool, [each.caller for each in askers if each.asked.wait])
+    for each in askers:
+        try:
+            if each.caller.token in lapsed:
+                raise Unauthenticated
+            if not each.is_counted:
+                rates.count_request(server, each.caller)
+        except BvfsError as error:
+            yield error
+        else:
+            yield None
 
 
 def _needs_receipt(asked: wire.Pull, page: wire.Pulled) -> bool:

@@ -198,7 +198,11 @@ def keep_guests_pack(server: Server, caller: Caller, data: bytes) -> None:
 
 
 def announce(session: DbSession, pack: PackId) -> None:
-    """Before it goes to the store, since `gc` deletes a pack that has no row."""
+    """Before it goes to the store, since `gc` deletes a pack that has no row.
+
+    The session need not wait for the disk: if a crash takes the row, `record` refuses the pack.
+    """
+    session.defer("SET LOCAL synchronous_commit = off")
     add = "INSERT INTO pack (id, state, size) VALUES (?, ?, 0)"
     session.defer(add, pack, PackState.WRITING.value)
 
