@@ -229,6 +229,8 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
     monkeypatch.setattr(
         "bvfs.protocol.wire.PUSH_OPERATIONS", random.Random(seed).choice([3, 20, 2000])
     )
+    if seed % 2:  # Then the devices upload packs, as they do for larger files.
+        monkeypatch.setattr("bvfs.protocol.wire.CARRIED_BYTES", 0)
     monkeypatch.setattr(os, "fdatasync", lambda _: None)  # A crash here ends only the process.
     rng, saved, given_up = random.Random(seed), set(), set()
     clocks, users, began = OwnClocks(monkeypatch), [], time.time_ns()

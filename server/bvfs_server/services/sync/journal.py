@@ -15,6 +15,7 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import answers, wire
+from bvfs_server.db import leases
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import OutOfStep, require_at_most
 from bvfs_server.services.accounts import devices, grants
@@ -123,6 +124,7 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         if caller.is_guest:
             guest = GuestContents(tx, asked.pages, caller, server.signing_key)
         contents = guest or ContentVerifier(tx, asked.pages)
+        tx.session.expect(edit_locks.for_devices, partial(leases.on_groups, but_of=asked.device))
         _preload(tx, contents, intents)
         intents = [_trusted(intent, contents) for intent in intents]
         gate = OperationGate(tx, caller, guest.stored if guest else contents)

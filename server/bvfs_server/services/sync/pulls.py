@@ -134,7 +134,8 @@ class _Moment:
         receipts = {each.asked.receipt for each in askers}
         find_receipts = partial(devices.known_receipts, receipts=receipts)
         first = partial(grants.caller_of, account=askers[0].caller.account)
-        session.expect(tenant_config.read, find_devices, find_receipts, first)
+        terms = partial(tenant_config.terms, head=TenantHead(0, 0, 0, None))
+        session.expect(terms, find_devices, find_receipts, first)
         self._session, self.head = session, head_of(session)
         self.terms = tenant_config.terms(session, self.head)
         self._devices, self._receipts = find_devices(session), find_receipts(session)
