@@ -108,7 +108,7 @@ async def _pull_alone(request: Request, caller: Caller, asked: wire.Pull) -> wir
         if pulled is not None and await request.is_disconnected():
             break
         pulled = await run_in_threadpool(pulls.pull, request.app.state.server, caller, asked)
-        if pulled.head > asked.after:
+        if pulled.head > asked.after or asked.lacks(pulled.terms.locks):
             break
     assert pulled
     return pulled
