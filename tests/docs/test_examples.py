@@ -150,6 +150,15 @@ def agents(reader, need):
 
 
 @scene
+def unsynced(reader, need):
+    use_server(reader, need)
+    for device in "laptop", "desktop":
+        reader.mount(device, "--server", reader.env["BVFS_SERVER"], "--device", device)
+    reader.follow()
+    assert asked("config", reader.home / "laptop")["unsynced"][0] == "node_modules/"
+
+
+@scene
 def conflicts(reader, need):
     use_server(reader, need).put(
         "/v1/content/plan.txt", content=b"Meet on Monday\nRoom 12\n"

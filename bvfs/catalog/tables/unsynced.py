@@ -27,7 +27,7 @@ _ENTRIES = f"""SELECT {ENTRY_COLUMNS} FROM entry e
     WHERE (SELECT 1 FROM unsynced u WHERE u.node = e.node) AND parent = ?"""
 
 
-class Standing(NamedTuple):
+class UnsyncedProgress(NamedTuple):
     sorted: int  # It is decided which of the nodes made up to this seq are unsynced.
     carried: int  # Up to this seq, unsynced nodes have rows but no operations in the journal.
     erased: int  # Whether chunks are recorded that erasing may have left unused.
@@ -48,11 +48,11 @@ def drop_tables(tx: Transaction) -> None:
         tx.write(f"DROP TABLE IF EXISTS {table}")
 
 
-def standing(rows: Rows) -> Standing:
-    return Standing(*rows.query("SELECT sorted, carried, erased FROM unsynced_progress")[0])
+def standing(rows: Rows) -> UnsyncedProgress:
+    return UnsyncedProgress(*rows.query("SELECT sorted, carried, erased FROM unsynced_progress")[0])
 
 
-def put_standing(tx: Transaction, new: Standing) -> None:
+def put_standing(tx: Transaction, new: UnsyncedProgress) -> None:
     tx.write("UPDATE unsynced_progress SET sorted = ?, carried = ?, erased = ?", *new)
 
 

@@ -64,9 +64,9 @@ class Locks:
         file, name = self._files.file_of(handle), names.get(handle)
         if not (name and (entry := self._rows.entry(*name)) and entry.node == file):
             name = names[handle] = self._coverage.name_of(file) or name
-        if name is None:
+        if name is None or self._coverage.is_unsynced(place := self._coverage.of_lock(*name)):
             return None
-        lease = self._leases.of(place := self._coverage.of_lock(*name))
+        lease = self._leases.of(place)
         lease.is_group |= place != name or asked.start in _SQLITE_BYTES or name[1] == groups.GIT
         return lease
 

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from cachetools import LRUCache
 
+from bvfs.catalog.tables import unsynced
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.errors import BvfsError
@@ -51,10 +52,16 @@ class LeaseCoverage:
 
     def group(self, parent: NodeId, name: bytes) -> Place | None:
         place = self.of_lock(parent, name)
-        if place[1] == groups.GIT:
-            return place
+        if place[1] != groups.GIT:
+            entry = self._rows.entry(*place)
+            if not (entry and self.is_database(self._rows.node(entry.node))):
+                return None
+        return None if self.is_unsynced(place) else place
+
+    def is_unsynced(self, place: Place) -> bool:
+        """Then no other device has it, and it needs no lease."""
         entry = self._rows.entry(*place)
-        return place if entry and self.is_database(self._rows.node(entry.node)) else None
+        return unsynced.has(self._rows, entry.node if entry else place[0])
 
     def name_of(self, node: NodeId) -> Place | None:
         """Of several hard links, every device takes the same."""

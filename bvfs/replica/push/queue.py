@@ -38,7 +38,7 @@ from bvfs.model.records import Change, Content
 from bvfs.namespace.conflicts.intents import Intent, intent_of, merged_fingerprint
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import HEARSAY
-from bvfs.replica.unsynced.sides import Side, UnsyncedRun, for_server, side_of
+from bvfs.replica.unsynced.sides import Reach, UnsyncedRun, for_server, side_of
 
 FOLDED = 4
 
@@ -81,13 +81,13 @@ def waiting(rows: Rows, state: ReplicaState, parked: Iterable[int], carried: int
 
 def stays(rows: Rows, seq: int) -> bool:
     """Whether a change is unsynced."""
-    return side_of(rows, decode(rows.change(seq).operation)) is Side.UNSYNCED
+    return side_of(rows, decode(rows.change(seq).operation)) is Reach.UNSYNCED
 
 
 def before_crossing(rows: Rows, after: int, upto: int) -> int:
     """How far a push can go. The changes up to `upto` must be sorted."""
     for change in past.changes_between(rows, after, upto) if unsynced.has_any(rows) else ():
-        if change.device != HEARSAY and side_of(rows, decode(change.operation)) is Side.ACROSS:
+        if change.device != HEARSAY and side_of(rows, decode(change.operation)) is Reach.ACROSS:
             return change.seq - 1
     return upto
 
@@ -99,7 +99,7 @@ def outgoing(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending
     for change, by in _attributed(rows, after, upto):
         op = decode(change.operation)
         is_old = isinstance(op, Withheld)  # The server has lost it, and it keeps a seq of its own.
-        is_own = is_old or (has_unsynced and side_of(rows, op) is Side.UNSYNCED)
+        is_own = is_old or (has_unsynced and side_of(rows, op) is Reach.UNSYNCED)
         if withheld and (is_old or not (is_own and by == withheld.by and run.can_take(op))):
             yield withheld
             withheld, run = None, UnsyncedRun(set(), set())
@@ -133,7 +133,7 @@ def _pending_of(rows: Rows, cursor: int, change: Change, by: Activity) -> Pendin
     each = Pending(change.seq, by, intent, len(change.operation))
     # Once the server has lost changes, those that it had pruned are pending too.
     erased = each.content is not None and each.content.size and not each.content.manifest
-    is_servers = isinstance(op, Erase | Purge) and side_of(rows, op) is Side.SYNCED
+    is_servers = isinstance(op, Erase | Purge) and side_of(rows, op) is Reach.SYNCED
     return None if erased or is_servers or isinstance(op, Withheld) else each
 
 

@@ -31,7 +31,7 @@ from bvfs.namespace.conflicts.aliases import conflict_names
 from bvfs.namespace.conflicts.intents import Aliases, Intent, content_of
 from bvfs.namespace.unsynced import UnsyncedPatterns
 from bvfs.replica.unsynced.carrying import Clash
-from bvfs.replica.unsynced.sides import Side, needs, side_of
+from bvfs.replica.unsynced.sides import Reach, needs, side_of
 from bvfs.replica.unsynced.sorter import strays_in
 
 
@@ -67,9 +67,9 @@ class Border:
                 unsynced.add(tx, {op.node: unsynced.is_index(tx, meant.node)})
             elif isinstance(op, Link) and not unsynced.has(tx, op.node):
                 self._revived.append((op.node, by))
-        if side_of(tx, op) is Side.ACROSS:
+        if side_of(tx, op) is Reach.ACROSS:
             op = self._followed(self._taken_apart(op, by))
-            if side_of(tx, op) is Side.ACROSS:  # It names a node that is deleted.
+            if side_of(tx, op) is Reach.ACROSS:  # It names a node that is deleted.
                 return
         self._do(op, by)
         if isinstance(op, Make) and unsynced.is_host(tx, op.node):  # Its names were carried.
@@ -150,7 +150,7 @@ class Border:
             for place in others:
                 self._do(Link(time, new, *place), by)
         for label in (SetLabel(time, new, *each) for each in labels):
-            if side_of(tx, label) is Side.SYNCED:
+            if side_of(tx, label) is Reach.SYNCED:
                 self._do(label, by)
         self._published.nodes[old.id] = self._aliases.nodes[old.id] = new
 

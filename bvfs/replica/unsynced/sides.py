@@ -28,21 +28,21 @@ from bvfs.model.operations import (
 )
 
 
-class Side(Enum):
+class Reach(Enum):
     SYNCED = auto()
     UNSYNCED = auto()
     ACROSS = auto()  # The server would have to know an unsynced node. A rebase takes it apart.
 
 
-def side_of(rows: Rows, op: Operation) -> Side:
+def side_of(rows: Rows, op: Operation) -> Reach:
     if isinstance(op, Withheld):
-        return Side.UNSYNCED
+        return Reach.UNSYNCED
     if isinstance(op, Purge):
-        return Side.UNSYNCED if op.nodes and unsynced.has(rows, op.nodes[0]) else Side.SYNCED
+        return Reach.UNSYNCED if op.nodes and unsynced.has(rows, op.nodes[0]) else Reach.SYNCED
     if unsynced.has(rows, op.node) and not isinstance(op, Fork | Merged | Twins):
         displaces = isinstance(op, Rename) and op.other and not unsynced.has(rows, op.other)
-        return Side.ACROSS if displaces else Side.UNSYNCED
-    return Side.ACROSS if any(unsynced.has(rows, node) for node in needs(op)) else Side.SYNCED
+        return Reach.ACROSS if displaces else Reach.UNSYNCED
+    return Reach.ACROSS if any(unsynced.has(rows, node) for node in needs(op)) else Reach.SYNCED
 
 
 def needs(op: Operation) -> list[NodeId]:

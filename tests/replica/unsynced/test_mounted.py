@@ -1,8 +1,10 @@
 """Unsynced paths on real mounts, with the commands that look at the past."""
 
+import fcntl
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import ExitStack, closing
+from fcntl import LOCK_EX, LOCK_NB
 
 from tests.mounts import eventually
 
@@ -65,6 +67,17 @@ def test_the_index_of_an_open_database_stays(mount_replica):
         assert (one.path / "db-shm").exists()
         assert sorted(each.name for each in two.path.iterdir()) == ["db", "db-wal"]
         database.execute("INSERT INTO t VALUES (1)")
+
+
+def test_each_device_locks_its_own(mount_replica):
+    mounts = mount_replica("one"), mount_replica("two")
+    mounts[0].shell("mkdir x && touch x/synced && mv x .venv")
+    sync(*mounts)
+    with ExitStack() as stack:
+        for each in mounts:
+            each.shell("touch .venv/lock")
+            each.sync()
+            fcntl.flock(stack.enter_context(open(each.path / ".venv/lock")), LOCK_EX | LOCK_NB)
 
 
 def test_it_leaves_the_server_with_its_vault(mount_replica):
