@@ -16,7 +16,8 @@ from bvfs.model.operations import Save, decode
 from bvfs.model.records import Change, Content, Entry, Node, Version
 
 GIT = b".git"
-LOGS = (b"-wal", b"-journal")
+JOURNAL = b"-journal"
+LOGS = (b"-wal", JOURNAL)
 INDEX = b"-shm"  # SQLite makes it again from the log, so a change to it alone is no change.
 ENDINGS = (*LOGS, INDEX)
 HEADER = b"SQLite format 3\0"

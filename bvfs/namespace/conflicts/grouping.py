@@ -65,7 +65,8 @@ class Grouping:
             return place
         if name.endswith(groups.INDEX) and not self._with_index:
             return None
-        if database := groups.database_name(name):
+        database = groups.database_name(name)
+        if database and self._rows.node(nodes[0], seq).is_file:
             beside = self._rows.child(folder, database, seq)
             return (folder, database) if not beside or _is_paged(beside) else None
         for node in nodes:

@@ -216,7 +216,11 @@ class Contests:
         folder, name = self._aliases.node(contest.place[0]), contest.place[1]
         if not (is_fenced or contest.had_log or grouping.had_log(self._tx, (folder, name))):
             return  # It is one file, so the conflict table keeps it whole.
-        base, ours, theirs = map(_holding_rows, (contest.base, contest.ours, present))
+        sides = contest.base, contest.ours, present
+        are_files = all(member.state.is_file for side in sides for member in side.values())
+        if not (is_fenced or (are_files and any(name in side for side in sides))):
+            return  # Only its name is like a log's.
+        base, ours, theirs = map(_holding_rows, sides)
         is_bare = not (contest.has_moves or contest.has_unsaved_writes)
         if not is_fenced and _are_equal(base, theirs):
             self._conform(contest, present, contest.base)  # Empty logs may have come or gone.
@@ -270,6 +274,8 @@ class Contests:
         if not (contest.ours or contest.has_moves):
             contest.is_replaced = True  # An edit wins over a delete.
             return
+        if contest.has_unsaved_writes and name + groups.JOURNAL in contest.ours:
+            self._needs.want_quiet()  # To commit, SQLite deletes the journal by its old name.
         writer, folder = self._writer(folder), self._aliases.node(folder)
         must_leave = contest.place in self._needs.fenced
         copy = self._resolver.free_for_database((folder, name), self._needs.time, must_leave)

@@ -7,6 +7,7 @@ Refs are compared by value, whether they are loose or packed.
 import re
 from collections.abc import Callable, Iterable
 from itertools import chain
+from stat import S_IXUSR
 from typing import NamedTuple
 
 from bvfs.namespace import git
@@ -139,6 +140,7 @@ class _Union:
                 self._take(theirs, path)
             else:
                 self._merge_file(path)
+                self._merge_mode(path)
         values = self._values()
         losers = self._merge_refs(*values)
         for top, members in checkouts.items():
@@ -171,6 +173,8 @@ class _Union:
         """Folders come and go with their files, and `git status` only refreshes the index."""
         for path in among:
             old, new = (_file(each.get(path)) for each in (self._base, side))
+            if _has_other_mode(old, new):
+                return True
             if not are_alike(old, new) and not (
                 path.rpartition(b"/")[2] == b"index"
                 and git.is_refresh(self._text(self._base, path), self._text(side, path))
@@ -195,6 +199,14 @@ class _Union:
                 self._write(path, _with_new_sections(*(self._text(s, path) for s in self._sides)))
             if our.state.is_file and not path.startswith((b"refs/", _LOGS, _PACKED, b"objects/")):
                 self.overruled[path] = our
+
+    def _merge_mode(self, path: bytes) -> None:
+        """A hook runs only if it is executable."""
+        merged = _file(self._wanted.get(path))
+        for side in self._ours, self._theirs:
+            if merged and _has_other_mode(_file(self._base.get(path)), _file(side.get(path))):
+                state = merged.state._replace(mode=side[path].state.mode)
+                self._wanted[path] = merged._replace(state=state)
 
     def _values(self) -> list[dict[bytes, bytes]]:
         """What each ref holds on each side. A loose one that all have alike is not even read."""
@@ -328,6 +340,12 @@ class _Union:
 
 def _file(member: GroupMember | None) -> GroupMember | None:
     return None if member is None or member.state.is_folder else member
+
+
+def _has_other_mode(old: GroupMember | None, new: GroupMember | None) -> bool:
+    if not (old and new and old.state.is_file and new.state.is_file):
+        return False
+    return bool((old.state.mode ^ new.state.mode) & S_IXUSR)
 
 
 def _with_new_sections(base: bytes, ours: bytes, theirs: bytes) -> bytes:

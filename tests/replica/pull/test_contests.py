@@ -10,12 +10,14 @@ import pytest
 from bvfs.model.errors import BvfsError
 from bvfs.replica.push import uploads
 from bvfs.stores.protocol import StoreError, StoreUnavailable
+from bvfs_server.services.accounts.callers import Role
 from tests.groups import ENDS, copy_of, databases, databases_in, insert, require_sound, working
 from tests.mounts import SCALE, SEED
 from tests.replicas import converge, devices
 from tests.repositories import branches, commit, git, repository
 from tests.server.images import Image
 from tests.server.leasing import Lessee
+from tests.server.rest import ok
 from tests.server.sharing import new_user, share
 from tests.servers import http_client
 
@@ -94,6 +96,29 @@ async def test_the_files_of_an_open_database_stay_together(pair, written):
     await one.sync()
     copies = {} if written == "never" else {COPY: {"start", "two"}}
     assert await databases(one) == {"app.db": {"start", "one"}, **copies}
+
+
+async def test_what_is_only_named_like_a_log_follows_the_ordinary_rules(pair, arrive):
+    for device, data in zip(pair, (b"one", b"two"), strict=True):
+        await device.write(b"/dream-journal", data)
+        await device.mkdir(b"/travel-journal")
+        await device.write(b"/travel-journal/" + data, data)
+    await arrive(*pair)
+    assert {path.partition(b" 20")[0] for path in await converge(*pair)} == {
+        *(b"dream-journal", b"dream-journal (conflict two"),
+        *(b"travel-journal", b"travel-journal/one", b"travel-journal/two"),
+    }
+
+
+async def test_a_database_that_another_user_has_locked_loses_with_its_log(pair, api, tenant):
+    await insert(pair[0], "start", "in the wal")
+    await pair[0].sync()
+    await insert(pair[0], "late", "in the wal")
+    with new_user(api, tenant, Role.MEMBER) as other:
+        ok(other.rest.ask("PUT", "lock", "app.db"))
+        await pair[0].sync()
+    rows = {"app.db": {"start"}, "app (conflict one": {"start", "late"}}
+    assert await databases(pair[0]) == rows
 
 
 async def both_work(one, two, folder="."):
@@ -220,7 +245,7 @@ async def test_a_group_is_parked_as_a_whole_and_settled_while_it_is(pair, monkey
 
     with monkeypatch.context() as patch:
         patch.setattr(uploads, "upload", refuse)
-        patch.setattr("bvfs.protocol.wire.CARRIED_BYTES", 0, raising=False)
+        patch.setattr("bvfs.protocol.wire.CARRIED_BYTES", 0)
         with pytest.raises(StoreError, match="parked"):
             await two.sync()
     await one.sync()

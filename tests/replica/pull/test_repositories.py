@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from bvfs.model.operations import SetAttrs
 from tests.groups import copy_of, require_sound, working
 from tests.replicas import converge
 from tests.repositories import branches, commit, git, repository
@@ -182,3 +183,17 @@ async def test_what_is_moved_or_linked_across_the_edge_of_a_repository_arrives(p
     assert (tree[b"moved"], tree[b"linked"]) == (b"moved", b"linked")
     assert (tree[b"repo/.git/inside"], tree[b"repo/.git/linked"]) == (b"goes in", b"linked")
     assert not {b"outside", b"repo/.git/moved"} & tree.keys()
+
+
+async def test_a_hook_keeps_its_new_mode_and_the_bytes_that_lost_are_in_its_history(pair):
+    one, two = pair
+    async with working(one) as folder:
+        repository(folder / "repo")
+    await one.write(hook := b"/repo/.git/hook", b"old")
+    await converge(one, two)
+    await one.write(hook, b"one")
+    await two.write(hook, b"two")
+    await two.names.set_attrs(SetAttrs(1, two.node(hook).id, 0o755), two.by)
+    assert (await converge(one, two))[hook[1:]] == b"one"
+    assert one.node(hook).mode & 0o777 == 0o755
+    assert await two.versions(hook) == [b"old", b"one", b"two", b"one"]
