@@ -14,6 +14,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import Place, Unlink
+from bvfs.namespace import groups
 from bvfs.replica.leases.coverage import LeaseCoverage
 from bvfs.replica.leases.table import LeaseTable
 from bvfs.vault.file_clock import file_time
@@ -52,11 +53,17 @@ class LockedFiles:
                 node = self._rows.node(file.node)
                 lease = locked.get(self._coverage.of_lock(*name))
                 follows = not (lease or file.spool) and self._reads_again(file)
+                follows = follows and not self._has_open_log(*name)
                 in_group = bool(lease and lease.is_group)
                 found.append(
                     WrittenFile(file, node.id, name, node.version, node.size, follows, in_group)
                 )
         return found
+
+    def _has_open_log(self, parent: NodeId, name: bytes) -> bool:
+        """Its writer keeps the log that it opened, which fits no other version of the database."""
+        logs = (self._rows.entry(parent, name + ending) for ending in groups.LOGS)
+        return any(log and log.node in self._open.writers for log in logs)
 
     def _reads_again(self, file: OpenFile) -> bool:
         if not self.names.keys().isdisjoint(file.handles):
