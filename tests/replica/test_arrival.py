@@ -217,7 +217,7 @@ async def test_it_ends_as_if_it_had_pulled_all_in_order(
         assert_has_every_row(two, tenant, one)
         if mishap:
             # An append to bytes that the server lost is parked, and goes if its user deletes it.
-            kept = {each.content.manifest for each in catalog_scans.versions(two.rows)}
+            kept = {v.content.manifest for v in catalog_scans.versions(two.rows) if v.content}
             assert saved - new.given_up <= kept
 
 
