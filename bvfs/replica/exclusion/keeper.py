@@ -128,7 +128,6 @@ class LeaseKeeper:
         held, sent = [grant for grant in self._table.grants() if not grant.is_lost], uptime()
         # A poll that is cut short renews nothing that this device knows of.
         is_urgent = any(grant.until < sent + self._seconds / 2 for grant in held)
-        is_urgent &= self._seconds < math.inf
         wait = 0 if is_urgent or self._requests.is_failing else _POLL_SECONDS
         heard, busy = map(tuple, self._wanted)
         keep = Keep(*self._requests.identity(), tuple(g.token for g in held), heard, busy, wait)

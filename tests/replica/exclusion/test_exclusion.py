@@ -187,3 +187,14 @@ async def test_offline_work_in_a_group_does_not_lose_to_an_idle_lease(pair):
         pass
     await two.overwrite(b"/app.db", 1024, bytes(512))
     assert await converge(two, one) == {b"app.db": DATABASE + bytes(512)}
+
+
+async def test_a_device_that_sleeps_just_after_its_first_lease_can_lock_again(pair, tenant):
+    one, _ = pair
+    async with flocked(one, b"/lock"):
+        (grant,) = grants(one)
+    await trio.sleep(0.1)  # Its first renewal may be under way.
+    lapse(tenant, grant.token)
+    grant.until = 0
+    with trio.fail_after(30):
+        assert not await is_refused(one, b"/lock")
