@@ -39,7 +39,7 @@ def watching(top, *names):
         }
         assert -1 not in watched
         yield heard
-        data = queue.read() or b""
+        data = queue.read(1 << 20) or b""
     while data:
         watch, mask, _, length = struct.unpack_from("iIII", data)
         name, data = os.fsdecode(data[16 : 16 + length].rstrip(b"\0")), data[16 + length :]

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from bvfs.agents.fsspec.filesystem import BvfsFileSystem
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs_server.services.accounts import users
@@ -13,6 +14,7 @@ from bvfs_server.services.accounts.callers import Role
 from tests.mounts import bvfs_here, eventually
 from tests.replicas import SAVES, converge, devices
 from tests.server.rest import Rest, ok
+from tests.server.rpc import rpc_client
 from tests.server.sharing import new_user, revoke, share
 from tests.servers import http_client
 
@@ -102,7 +104,7 @@ async def test_offline_work_against_a_lock_is_kept_beside_the_file(rivals, owner
     assert files == {name.encode(): b"locked" for name in names[:-1]}
 
 
-def test_the_api_refuses_every_change_of_another_users_file(owner, member):
+def test_the_api_refuses_every_change_of_another_users_file(api, owner, member):
     owner.rest.put("d/f", b"first")
     member.rest.put("d/f", b"second")
     member.rest.put("other", b"other")
@@ -120,6 +122,8 @@ def test_the_api_refuses_every_change_of_another_users_file(owner, member):
         ask("DELETE", "lock", "d/f"),
     ]
     assert [answer.text for answer in answers if not is_refused(answer)] == []
+    with rpc_client(api.grpc, member.token) as rpc:
+        assert rpc.status("TrashNode", ref={"path": "d/f"}) == "PERMISSION_DENIED"
     assert ask("DELETE", "lock", "d/f", force=True).status_code == 403
     assert member.rest.read("d/f") == b"second" and locked(member) == ["/d/f"]
     assert [ask("PUT", "lock", path).status_code for path in ("d", "absent")] == [400, 404]
@@ -180,6 +184,8 @@ def test_mounts_and_commands_refuse_at_once(api, tenant, owner, mount_replica):
         assert refusal.value.errno == errno.EPERM
     for words in ("rm", "-r", file.parent), ("cp", spare, file), ("lock", file), ("unlock", file):
         assert "f is locked by" in bvfs_here(*words, check=False, env=other.env).stderr
+    with pytest.raises(OSError, match="f is locked by"):
+        BvfsFileSystem(vault=other.vault).pipe_file("/s/d/f", b"fsspec")
     assert [each["path"] for each in other.json("locks", cwd=other.path)] == ["/s/d/f"]
     assert file.read_text() == "2\n" and other.json("status", other.path)["parked_changes"] == 0
 

@@ -102,7 +102,6 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
     intents = answers.intents_of(asked)
     times, makers = _times_made(intents, asked.ages), (sent.by for sent in asked.operations)
     reads = (
-        edit_locks.for_devices,
         partial(devices.require_receipt, receipt=asked.receipt),
         partial(devices.require_key, caller=caller, device=asked.device, key=asked.key),
         partial(grants.caller_of, account=caller.account),
