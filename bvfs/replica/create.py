@@ -44,11 +44,18 @@ def join(folder: VaultFolder, chosen: VaultSettings, progress: Progress = SILENT
     assert chosen.store
     with closing(ServerClient(chosen.store)) as client:
         welcome = client.call(wire.HELLO, hello_of(chosen, os.fsencode(chosen.path)))
-        horizon = welcome.head if welcome.head > SHORT_PAST else 0
+        state = _state_after(welcome)
         with holding_new(folder):
             mark_unfinished(folder)
             with new_catalog(folder.catalog, chosen) as catalog:
-                _fill(catalog, client, _state_after(welcome), progress, horizon)
+                catalog.run(provisional.add_tables)
+                if welcome.head > SHORT_PAST:
+                    state, config = present.load(catalog, client, state, welcome.head, progress)
+                    # A mount of one folder pushes before its first pull would bring these.
+                    chosen = chosen._replace(**config._asdict())
+                if not state.lacks(past=False):
+                    _pull(catalog, client, state, progress)
+                catalog.sync()
             publish(folder, chosen)
             reset_copy_marker(folder.copy_witness)
 
@@ -62,7 +69,9 @@ def rejoin(folder: VaultFolder, progress: Progress = SILENT) -> Recovered:
             raise BvfsError(errno.EEXIST, f"{folder} is a sound replica", "Mount it")
         state = greet(client, chosen, os.fsencode(chosen.path))
         with new_catalog(scratch, chosen) as catalog:
-            _fill(catalog, client, state, progress)
+            catalog.run(provisional.add_tables)
+            _pull(catalog, client, state, progress)
+            catalog.sync()
             last = catalog.tx.change(catalog.tx.head())
         kept = lost_work.replace_catalog(folder, scratch)
     return Recovered(last.seq, last.time, [], None, [], str(kept))
@@ -77,21 +86,6 @@ def readdress(folder: VaultFolder, url: str) -> bool:
                 return False
         folder.change_setting("store", url)
     return True
-
-
-def _fill(
-    catalog: Catalog,
-    client: ServerClient,
-    state: ReplicaState,
-    progress: Progress,
-    horizon: int = 0,
-) -> None:
-    catalog.run(provisional.add_tables)
-    if horizon:
-        state = present.load(catalog, client, state, horizon, progress)
-    if not state.lacks(past=False):
-        _pull(catalog, client, state, progress)
-    catalog.sync()
 
 
 def _pull(catalog: Catalog, client: ServerClient, state: ReplicaState, progress: Progress) -> None:

@@ -36,6 +36,7 @@ from bvfs_server.db import scanning
 from bvfs_server.services.sync import scans as served
 from tests.catalogs import replicated_rows
 from tests.mounts import SCALE, SEED, Mount, eventually, noise
+from tests.replica.exclusion.test_exclusion import DATABASE
 from tests.replica.test_convergent import REFUSALS, User, present
 from tests.replicas import converge, devices
 from tests.server.images import Image
@@ -285,6 +286,30 @@ async def test_a_copy_a_full_disk_and_time_offline_only_delay_it(
                 for device in new, copy:
                     await arrive(device)
                     assert_has_every_row(device, tenant, one)
+
+
+async def test_a_mount_of_one_folder_pushes_by_the_usual_rules(
+    in_steps, api, tenant, tmp_path, monkeypatch
+):
+    """It has not pulled yet, and a database's conflict can only be settled by a pull."""
+    monkeypatch.setattr(backfill, "PAGE_BYTES", 1)
+    async with devices(tmp_path, api.url, "one") as (one,):
+        await one.mkdir(b"/top")
+        await one.write(b"/top/app.db", DATABASE)
+        await one.vault.configure("unsynced", ("private",), add=False)
+        join(tmp_path, api.url, "new", "/top")
+        async with devices(tmp_path, api.url, "new") as (new,):
+            await new.write(b"/top/private", b"stays here")
+            await new.write(b"/top/app.db-wal", b"the loser's log")
+            await one.append(b"/top/app.db", b"checkpointed")
+            for device in one, new, one:
+                await device.sync()
+            assert new.node(b"/top/private") and not one.node(b"/top/private")
+            found = await read_all(one)
+            assert found.pop(b"top/app.db") == DATABASE + b"checkpointed"
+            copy = min(found)
+            assert found == {copy: DATABASE, copy + b"-wal": b"the loser's log"}
+            await arrive(new)
 
 
 @pytest.mark.parametrize(
