@@ -166,9 +166,7 @@ class Rounds:
                 await self._greeting.greet()
                 await self._pusher.end_doubt()
                 self._greeted = True
-            while self.backfill.lacks_present:
-                await self._pusher.push(self._ripe())
-                await self.backfill.fetch_page()
+            await self._complete_present()
             await push()
             while (fenced := self._pusher.take_contest()) is not None:
                 await self._puller.pull(fenced=fenced)
@@ -179,6 +177,17 @@ class Rounds:
             raise
         finally:
             self._peer.heard = None
+
+    async def _complete_present(self) -> None:
+        """A mount that has only its own folder cannot rebase, but it pushes meanwhile."""
+        fenced = None
+        while self.backfill.lacks_present:
+            if fenced is None:
+                await self._pusher.push(self._ripe())
+                fenced = self._pusher.take_contest()
+            await self.backfill.fetch_page()
+        if fenced is not None:
+            await self._puller.pull(fenced=fenced)
 
     def _ripe(self) -> int:
         """The seq before the first new file that should not yet be seen, since it is empty."""
