@@ -252,7 +252,7 @@ CALLS = [
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
-    *("POST /v1/sync/configure", "POST /v1/spaces"),
+    *("POST /v1/sync/configure", "POST /v1/sync/scan", "POST /v1/spaces"),
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),
