@@ -40,7 +40,7 @@ def _figures(python: Path, scripts: Path, arguments: tuple[str, ...]) -> dict[st
         "PATH": f"{python.parent}:{os.environ['PATH']}",
     }
     with work_folder() as work:
-        command = python, "-m", "benchmark", *arguments, "--json", work / "json"
+        command = str(python), "-m", "benchmark", *arguments, "--json", f"{work}/json"
         with subprocess.Popen(command, env=os.environ | env, stdout=sys.stderr) as suite:
             try:
                 suite.wait()
@@ -63,7 +63,7 @@ def compared(old: dict[str, Figure], new: dict[str, Figure]) -> list[tuple[str, 
         )
 
     def row(measure: str, was: Figure | None, now: Figure | None) -> tuple[str, ...]:
-        before, after = was and was.value, now and now.value
+        before, after = (side.value if side else None for side in (was, now))
         ratio = f"{number(after / before)} x" if before and after is not None else ""
         return measure, shown(was), shown(now), ratio
 

@@ -134,7 +134,10 @@ class Polls:
         except BvfsError:
             self._callers.pop(credential, None)
             raise
-        self._callers[credential] = asker.caller
+        if page.small:
+            self._callers[credential] = asker.caller
+        else:  # The user has become a guest, and would be answered at once each time.
+            self._callers.pop(credential, None)
         return page
 
     def _watch_of(self, tenant: UUID) -> _Watch:

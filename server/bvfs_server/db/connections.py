@@ -18,7 +18,7 @@ from bvfs_server.db.pipelines import Pipeline, Statement
 from bvfs_server.errors import Invalid, OverQuota, Unavailable
 
 
-class Connection(psycopg.Connection[Row]):
+class DbConnection(psycopg.Connection[Row]):
     statements: Pipeline  # From `configure` on.
 
 
@@ -58,11 +58,11 @@ def explaining() -> Iterator[None]:
         raise Unavailable("Postgres", str(error).partition("\n")[0]) from error
 
 
-def connect(url: str) -> Connection:
+def connect(url: str) -> DbConnection:
     """A connection with the rights of the URL's own user."""
     try:
         with explaining():
-            return Connection.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
+            return DbConnection.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
     except psycopg.ProgrammingError:  # Its text quotes the URL, and so the password.
         next_step = "Write it as postgresql://USER:PASSWORD@HOST/DATABASE"
         raise Invalid("BVFS_DATABASE_URL cannot be read", next_step) from None
@@ -76,7 +76,7 @@ def is_direct(connection: psycopg.BaseConnection[Any], backend: list[Row]) -> bo
     return backend == [(connection.info.backend_pid,)]
 
 
-def configure(connection: Connection) -> None:
+def configure(connection: DbConnection) -> None:
     """Only speed may rest on what this leaves in Postgres: see `pool.opening` for the rest."""
     if direct := is_direct(connection, connection.execute(BACKEND).fetchall()):
         connection.execute("SET tcp_keepalives_idle = 10; SET tcp_user_timeout = 30000")
@@ -116,7 +116,7 @@ class DbSession:
     Placeholders are `?`. A tenant's tables need no filter: other tenants' rows are not there.
     """
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: DbConnection) -> None:
         self._pipeline = connection.statements
         self._unsent: list[Statement] = []
         self._expected: dict[str, tuple[Sequence[Any], Statement]] = {}

@@ -14,7 +14,7 @@ from bvfs.model.ids import LIVE
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.labels import inheritance
 from bvfs_server.db import roles
-from bvfs_server.db.connections import Connection, DbSession, configure, connect, explaining
+from bvfs_server.db.connections import DbConnection, DbSession, configure, connect, explaining
 
 _LOCK = int.from_bytes(b"bvfs")
 MIGRATIONS = sorted((files("bvfs_server.db") / "migrations").iterdir(), key=lambda file: file.name)
@@ -110,14 +110,14 @@ def require_ready(url: str) -> Layout:
 
 
 @contextmanager
-def _as_owner(url: str) -> Iterator[Connection]:
+def _as_owner(url: str) -> Iterator[DbConnection]:
     with explaining(), connect(url) as connection, connection.transaction():
         connection.execute(_AFRESH)
         connection.execute(_FIX_PATH)
         yield connection
 
 
-def _missing(connection: Connection) -> list[Traversable]:
+def _missing(connection: DbConnection) -> list[Traversable]:
     if connection.execute("SELECT WHERE to_regclass('migration') IS NULL").rowcount:
         return MIGRATIONS
     applied = {name for (name,) in connection.execute("SELECT name FROM migration")}

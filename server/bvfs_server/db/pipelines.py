@@ -10,7 +10,7 @@ from itertools import count, islice
 from typing import Any
 
 import psycopg
-from psycopg.abc import PQGen
+from psycopg import abc
 from psycopg.adapt import PyFormat, Transformer
 from psycopg.errors import error_from_result
 from psycopg.pq import ConnStatus, ExecStatus
@@ -29,7 +29,7 @@ class Statement:
     __slots__ = "formats", "key", "rows", "values"
     rows: list[Row]
 
-    def __init__(self, types: Transformer, sql: str, bindings: Sequence[Any]) -> None:
+    def __init__(self, types: abc.Transformer, sql: str, bindings: Sequence[Any]) -> None:
         self.values = types.dump_sequence(bindings, [PyFormat.AUTO] * len(bindings))
         self.key, self.formats = (sql, types.types or ()), types.formats
 
@@ -99,7 +99,7 @@ class Pipeline:
         link.pipeline_sync()
         return steps
 
-    def _results(self) -> PQGen[list[PGresult]]:
+    def _results(self) -> abc.PQGen[list[PGresult]]:
         link, results = self._link, list[PGresult]()
         while link.flush():  # Postgres stops reading while its answers wait to be taken.
             yield Wait.RW

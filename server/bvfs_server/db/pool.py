@@ -9,7 +9,7 @@ from psycopg.sql import quote
 from psycopg_pool import ConnectionPool
 
 from bvfs.catalog.rows import Row, Rows
-from bvfs_server.db.connections import LINK_OPTIONS, Connection, DbSession, configure, explaining
+from bvfs_server.db.connections import LINK_OPTIONS, DbConnection, DbSession, configure, explaining
 from bvfs_server.db.migrate import Layout, require_ready
 
 CONNECTIONS = 16
@@ -49,9 +49,9 @@ class Pool:
 
     def __init__(self, url: str) -> None:
         self._layout = require_ready(url)
-        self._connections: ConnectionPool[Connection] = ConnectionPool(
+        self._connections: ConnectionPool[DbConnection] = ConnectionPool(
             url,
-            connection_class=Connection,
+            connection_class=DbConnection,
             kwargs=LINK_OPTIONS,
             min_size=1,
             max_size=CONNECTIONS,

@@ -7,7 +7,7 @@ from importlib.resources import files
 from psycopg.errors import InsufficientPrivilege
 
 from bvfs.model.errors import BvfsError
-from bvfs_server.db.connections import Connection
+from bvfs_server.db.connections import DbConnection
 
 # A database that is made again under an old name, or restored under an old oid, is another.
 _NAME = """SELECT 'bvfs_app_' || left(encode(sha256(textsend(oid || datname::text)), 'hex'), 12)
@@ -22,17 +22,17 @@ _BYPASSES = """SELECT FROM pg_roles WHERE rolname = %s
 _PRIVILEGES = files("bvfs_server.db") / "privileges.sql"
 
 
-def name_of(connection: Connection) -> str:
+def name_of(connection: DbConnection) -> str:
     """It needs no quotes."""
     return str(connection.execute(_NAME).fetchall()[0][0])
 
 
-def run_script(connection: Connection, script: bytes) -> None:
+def run_script(connection: DbConnection, script: bytes) -> None:
     """In a script, `bvfs_app` stands for this database's role."""
     connection.execute(re.sub(rb"\bbvfs_app\b", name_of(connection).encode(), script))
 
 
-def provide(connection: Connection) -> None:
+def provide(connection: DbConnection) -> None:
     """Make the role, and let the tables' owner take it."""
     role, (owner,) = name_of(connection), connection.execute(_OWNER).fetchall()[0]
     steps = []
@@ -54,16 +54,16 @@ def provide(connection: Connection) -> None:
         raise BvfsError(errno.EPERM, cause, next_step) from error
 
 
-def grant(connection: Connection) -> None:
+def grant(connection: DbConnection) -> None:
     """Give the role its rights, and take away those of any that the database had before."""
     run_script(connection, _PRIVILEGES.read_bytes())
 
 
-def is_in_use(connection: Connection) -> bool:
+def is_in_use(connection: DbConnection) -> bool:
     return bool(connection.execute(_IN_USE, [name_of(connection)]).rowcount)
 
 
-def require_bound(connection: Connection) -> None:
+def require_bound(connection: DbConnection) -> None:
     if connection.execute(_BYPASSES, [role := name_of(connection)]).rowcount:
         cause = f"The role {role} can bypass row-level security"
         next_step = f"Run `ALTER ROLE {role} NOSUPERUSER NOBYPASSRLS`, and grant it no other role"
