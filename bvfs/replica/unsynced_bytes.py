@@ -83,7 +83,7 @@ class UnsyncedBytes:
         """A copy of a synced file names the server's chunks, which the server may free."""
         while wanted := unsynced.borrowed(self._rows, _AT_ONCE):
             away = [chunk for chunk in wanted if not self._intake.keeps(chunk)]
-            if not await self._copy(away):
+            if not await self._copy(away, urgent=False):
                 cause = "There is no room for the bytes of an unsynced copy of a synced file"
                 raise BvfsError(errno.ENOSPC, cause, "Free some space, or delete the copy")
             self._ledger.run(unsynced.mark_here, wanted)
@@ -93,9 +93,11 @@ class UnsyncedBytes:
         """Copy the unsynced chunks out of a pack that is to leave. False if it must stay."""
         kept, locate = self._outbox.kept, self._reading.reader.locate
         inside = unsynced.chunks_in(self._rows, pack)
-        return await self._copy(c for c in inside if not any(at.pack in kept for at in locate(c)))
+        # On a full disk too, since the pack is more than twice as large, and then goes.
+        only_here = (c for c in inside if not any(at.pack in kept for at in locate(c)))
+        return await self._copy(only_here, urgent=True)
 
-    async def _copy(self, wanted: Iterable[ChunkId]) -> bool:
+    async def _copy(self, wanted: Iterable[ChunkId], *, urgent: bool) -> bool:
         held: dict[ChunkId, bytes] = {}
         size = 0
         for chunk in wanted:
@@ -105,13 +107,13 @@ class UnsyncedBytes:
                 log.warning("A chunk of an unsynced file is lost: %s", error)
                 continue
             if (size := size + len(data)) >= _PACK_BYTES:
-                if not await self._add_pack(held, size):
+                if not await self._add_pack(held, size, urgent):
                     return False
                 held, size = {}, 0
-        return not held or await self._add_pack(held, size)
+        return not held or await self._add_pack(held, size, urgent)
 
-    async def _add_pack(self, held: dict[ChunkId, bytes], size: int) -> bool:
-        if not self._ledger.space.has_idle(2 * size):
+    async def _add_pack(self, held: dict[ChunkId, bytes], size: int, urgent: bool) -> bool:
+        if self._ledger.space.for_rewriting(size, urgent=urgent) < size:
             return False
         locations = await trio.to_thread.run_sync(self._write, held)
         self._ledger.run(chunks.add_chunks, locations)

@@ -6,7 +6,9 @@ import sqlite3
 from contextlib import ExitStack, closing
 from fcntl import LOCK_EX, LOCK_NB
 
-from tests.mounts import eventually
+from bvfs.model.limits import MIB
+from tests.mount.faults.disks import free_bytes, small_disk, until_full
+from tests.mounts import Mount, eventually, noise
 
 BUILD = (
     "mkdir -p p/node_modules/lib && echo {0} > p/node_modules/lib/a && ln -s lib p/node_modules/b"
@@ -87,3 +89,24 @@ def test_it_leaves_the_server_with_its_vault(mount_replica):
     one.bvfs("migrate", "--vault", one.vault, "--to", "embedded")
     one.mount()
     assert (one.path / "p/node_modules/lib/a").read_text() == "one\n"
+
+
+def test_escapable_unsynced_files_that_fill_the_disk_can_be_purged(api, tenant, folder):
+    with (
+        small_disk(folder / "disk", 96) as disk,
+        Mount(folder / "one", disk / "vault", env={"BVFS_TOKEN": tenant.token}) as one,
+    ):
+        one.mount("--server", api.url)
+        (built := one.path / "node_modules").mkdir()
+        (built / "wanted").write_text("wanted")
+        (built / "large").mkdir()
+        with until_full():
+            for number in range(96):
+                (built / f"large/{number}").write_bytes(noise(number, MIB))
+        one.sync()
+        before = free_bytes(disk)
+        shutil.rmtree(built / "large")
+        one.bvfs("trash", "purge", built, "--yes")
+        one.sync()
+        assert free_bytes(disk) > before + (number - 2) * MIB > before
+        assert (built / "wanted").read_text() == "wanted"
