@@ -145,7 +145,7 @@ ROUTES = [
     )),
     Row(f"DELETE {NODE}", EDIT, FILE),
     Row(f"PUT {NODE}/lock", EDIT, FILE),
-    Row(f"DELETE {NODE}/lock", EDIT, FILE, status=404),  # Nothing is locked.
+    Row(f"DELETE {NODE}/lock", EDIT, lambda s: {"nodeId": s.locked_file()}),
     Row("GET /v1/locks", VIEW, lambda s: {"params": {"node": s.folder}}),
     Row("POST /v1/files", EDIT, lambda s: {"json": {**_new(s), "size": 1}}),
     *(Row(route, EDIT, lambda s: {"uploadId": s.upload()}) for route in (

@@ -133,6 +133,10 @@ class Scene:
         ok(self._owner.post(f"/v1/nodes/{self.file}/links", json={"parent": self.folder}))
         return self.file
 
+    def locked_file(self):
+        self._stage.as_theirs(lambda http: ok(http.put(f"/v1/nodes/{self.file}/lock")))
+        return self.file
+
     def owners_token(self):
         return self._owner.headers["Authorization"].split()[1]
 
