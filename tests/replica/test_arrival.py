@@ -288,6 +288,26 @@ async def test_a_copy_a_full_disk_and_time_offline_only_delay_it(
                     assert_has_every_row(device, tenant, one)
 
 
+async def test_journals_are_compared_from_the_horizon_on(in_steps, api, tenant, tmp_path):
+    async with devices(tmp_path, api.url, "one") as (one,):
+        await one.save(b"/f", b"before the horizon", "sed")
+        await one.sync()
+        async with devices(tmp_path, api.url, "new") as (new,):
+            await new.write(b"/kept", b"kept")
+            await new.sync()
+            image, kept = Image(tenant), new.rows.head()
+            await new.write(b"/lost", b"lost")
+            await new.sync()
+            image.restore()
+            peer = new.remote.peer
+            peer.record(peer.state._replace(receipts=()))  # So none proves the horizon.
+            await new.remote.rounds._greeting.greet()
+            assert peer.state.sent == kept
+            assert set(await converge(new, one)) == {b"f", b"kept", b"lost"}
+            await arrive(one)
+            assert_has_every_row(new, tenant, one)
+
+
 async def test_a_mount_of_one_folder_pushes_by_the_usual_rules(
     in_steps, api, tenant, tmp_path, monkeypatch
 ):
