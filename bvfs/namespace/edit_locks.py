@@ -29,7 +29,7 @@ def mark_of(locks: tuple[EditLock, ...]) -> bytes:
     return blake3(to_bytes(locks)).digest(8)
 
 
-class Locked(BvfsError):
+class FileLocked(BvfsError):
     """Its errno is what Linux gives for an immutable file, which not even root can change."""
 
     def __init__(self, lock: EditLock) -> None:
@@ -47,11 +47,11 @@ class OthersLocks:
 
     def check(self, op: Operation) -> None:
         if lock := self.against(op):
-            raise Locked(lock)
+            raise FileLocked(lock)
 
     def check_write(self, node: NodeId) -> None:
         if lock := self.on(node):
-            raise Locked(lock)
+            raise FileLocked(lock)
 
     def against(self, op: Operation) -> EditLock | None:
         """Ask before it is applied. Attributes and labels stay free."""

@@ -5,8 +5,10 @@ import os
 from types import SimpleNamespace
 
 import pytest
+import trio
 
 from bvfs.agents.fsspec.filesystem import BvfsFileSystem
+from bvfs.client.server_client import ServerUnavailable
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs_server.services.accounts import users
@@ -195,6 +197,16 @@ def test_mounts_and_commands_refuse_at_once(api, tenant, owner, mount_replica):
         bvfs_here("unlock", holder.path / path, env=holder.env)
     eventually(lambda: not other.shell("echo -n 2>/dev/null >>d/f || echo no"), "the lock's end")
     assert file.read_text() == "3\n"
+
+
+async def test_a_lock_needs_the_server(rivals, owner):
+    holder, _ = rivals
+    owner.rest.put("f", b"first")
+    await holder.vault.exchange()
+    assert await holder.read(b"/f") == b"first"
+    holder.network.offline = True
+    with pytest.raises(ServerUnavailable), trio.fail_after(30):
+        await holder.vault.exchange()
 
 
 def test_a_vault_with_no_server_says_so(plain):

@@ -11,7 +11,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation, Place, Rename, Unlink, places_in, succession_in
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs.namespace.edit_locks import EditLock, Locked, OthersLocks
+from bvfs.namespace.edit_locks import EditLock, FileLocked, OthersLocks
 from bvfs.namespace.history.chains import is_backup_name
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
@@ -164,9 +164,9 @@ def release(pool: Pool, caller: Caller, ref: Ref, *, force: bool) -> ListedLock:
         return _listed(rows, lock)._replace(path=found.path)
 
 
-def _refusal(found: TreePlace, lock: HeldLock) -> Locked:
+def _refusal(found: TreePlace, lock: HeldLock) -> FileLocked:
     """By the name that was asked for, since the lock's own may be a hard link out of sight."""
-    return Locked(lock.plain._replace(name=found.path))
+    return FileLocked(lock.plain._replace(name=found.path))
 
 
 class LocksInWrite:
