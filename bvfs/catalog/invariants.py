@@ -6,10 +6,14 @@ it takes any test of a mode's bits to pass few rows, read all folders for each o
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from stat import S_IFDIR, S_IFREG
 
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import CHANGE_COLUMNS, Rows
+from bvfs.catalog.tables import journal
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.records import Change
 
 _HEAD = "(SELECT coalesce(max(seq), 0) FROM change)"
 _KIND = f"mode & {0o170000}"
@@ -31,19 +35,25 @@ _LIVE_NODES = f"SELECT n.id FROM node n WHERE n.until = {LIVE}"
 _LIVE_FOLDERS = f"{_LIVE_NODES} AND n.{_KIND} = {S_IFDIR}"
 
 _OF_CHANGES = {
-    "The change before @{} is missing": """SELECT c.seq FROM change c
-        WHERE c.seq > 1 AND (SELECT 1 FROM change WHERE seq = c.seq - 1) IS NULL""",
     "Change @{} belongs to no activity": """SELECT c.seq FROM change c
         WHERE c.seq = 1 AND (SELECT 1 FROM activity WHERE seq = 1) IS NULL""",
     "Change @{} has an earlier time than the one before it": """SELECT c.seq FROM change c
-        WHERE c.time < (SELECT time FROM change WHERE seq = c.seq - 1)
+        WHERE c.time < (SELECT time FROM change WHERE seq < c.seq ORDER BY seq DESC LIMIT 1)
         AND (SELECT 1 FROM setback WHERE seq = c.seq) IS NULL""",
     "Change @{} names no activity": """SELECT seq FROM change
         WHERE seq = (SELECT min(seq) FROM change)
         AND seq < coalesce((SELECT min(seq) FROM activity), seq + 1)""",
-    "An activity begins at @{}, which is no change": """SELECT a.seq FROM activity a
-        WHERE (SELECT 1 FROM change WHERE seq = a.seq) IS NULL""",
+    "An activity begins at @{}, which is no change": f"""SELECT a.seq FROM activity a
+        WHERE (SELECT 1 FROM change WHERE seq = a.seq) IS NULL
+        AND ((SELECT 1 FROM change WHERE seq = a.seq - 1) IS NULL OR a.seq > {_HEAD})""",
+    "The snapshot of @{} is forgotten": """SELECT s.seq FROM snapshot s
+        WHERE (SELECT 1 FROM change WHERE seq = s.seq) IS NULL
+        OR (SELECT 1 FROM gap WHERE until > s.seq AND since <= s.seq AND tag < 0 LIMIT 1) = 1""",
 }
+# The changes that must stand for a forgotten range, or may, with the seq of the one before.
+_RANGES = f"""SELECT {CHANGE_COLUMNS}, (SELECT coalesce(max(seq), 0) FROM change WHERE seq < c.seq)
+    FROM change c WHERE c.seq > 1
+    AND (c.node = ? OR (SELECT 1 FROM change WHERE seq = c.seq - 1) IS NULL)"""
 
 _OF_NODES = {
     "Its rows overlap, or lie outside the journal": _bad_spans("node", "id", "id"),
@@ -96,6 +106,12 @@ _UNKNOWN_PACKS = """SELECT DISTINCT c.pack FROM chunk c
 
 def contradictions(rows: Rows, *, with_chunks: bool = True) -> Iterator[tuple[str, NodeId | None]]:
     """What is wrong, each time with the node that it concerns, if it concerns one."""
+    for *row, before in rows.query(_RANGES, ROOT):
+        change, known = Change(*row), None
+        with suppress(BvfsError):
+            known = journal.forgotten(change)
+        if (first := known.first if known else change.seq) != before + 1:
+            yield f"The change before @{first} is missing", None
     for cause, sql in _OF_CHANGES.items():
         yield from ((cause.format(seq), None) for (seq,) in rows.query(sql))
     if rows.find_node(ROOT) is None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from stat import S_IFDIR, S_IFMT, S_ISDIR
 
-from bvfs.catalog.rows import ENTRY_COLUMNS, PAGE_ROWS, Rows
+from bvfs.catalog.rows import CHANGE_COLUMNS, ENTRY_COLUMNS, PAGE_ROWS, Rows
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.records import Change, Entry
 
@@ -121,5 +121,7 @@ def changes_between(rows: Rows, after: int, upto: int) -> Iterator[Change]:
 
 
 def changes_newest_first(rows: Rows, upto: int) -> Iterator[Change]:
-    for end in range(upto, 0, -PAGE_ROWS):
-        yield from reversed(rows.changes(max(end - PAGE_ROWS, 0), min(end, PAGE_ROWS)))
+    sql = f"SELECT {CHANGE_COLUMNS} FROM change WHERE seq <= ? ORDER BY seq DESC LIMIT {PAGE_ROWS}"
+    while page := rows.query(sql, upto):
+        yield from map(Change._make, page)
+        upto = page[-1][0] - 1

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
-from bvfs.model.errors import BvfsError, Damaged
+from bvfs.model.errors import BvfsError, Damaged, Gone
 from bvfs.model.ids import LIVE, NOW, NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import EMPTY, Change, Content, Entry, Node, Version
@@ -35,6 +35,8 @@ _LISTING_AT = f"""{_LISTING} AND e.since <= ? AND e.until > ?
     AND n.until = (SELECT min(until) FROM node WHERE id = e.node AND until > ?)
     ORDER BY e.name LIMIT ?"""
 VERSION_NUMBERED = f"SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number = ?"
+_NEXT_VERSION = f"""SELECT {VERSION_COLUMNS} FROM version WHERE node = ? AND number > ?
+    ORDER BY number LIMIT 1"""
 PAGE_ROWS = 1000
 
 
@@ -64,6 +66,7 @@ def require_content(version: Version) -> Content:
 
 class Rows:
     has_unsynced = False  # True for the transaction of an open replica, which has those tables.
+    gaps_met: dict[NodeId, Gone] | None = None  # See `gaps.passing_over`.
 
     def __init__(self, database: Database) -> None:
         self.database = database
@@ -84,6 +87,7 @@ class Rows:
         return [Change(*row) for row in self.query(sql, after, limit)]
 
     def change(self, seq: int) -> Change:
+        """In a forgotten range, it is the one row of that range, which has the last seq."""
         """If a new replica still lacks it, a later one, which is not that device's either."""
         return self.changes(seq - 1, 1)[0]
 
@@ -95,6 +99,8 @@ class Rows:
     def node(self, node: NodeId, seq: int = NOW) -> Node:
         found = self.find_node(node, seq)
         if found is None:
+            if not self.query(NODE_AT, node, 0) and self.query("SELECT 1 FROM gap LIMIT 1"):
+                raise Gone("This file is gone: it was pruned", "Pick another from `bvfs log`")
             raise Damaged(f"Node {node.hex()} is missing from the catalog")
         return found
 
@@ -157,6 +163,10 @@ class Rows:
     def version(self, node: NodeId, number: int) -> Version:
         rows = self.query(VERSION_NUMBERED, node, number)
         if not rows:
+            self.node(node)
+            later = [version_of(row) for row in self.query(_NEXT_VERSION, node, number)]
+            if later and later[0].content is None:  # Of a run of stubs, only the ends stay.
+                return later[0]._replace(number=number)
             raise Damaged(f"Version {number} of node {node.hex()} is missing from the catalog")
         return version_of(rows[0])
 

@@ -282,6 +282,12 @@ class Transaction(Rows):
         else:
             self._batch[_CLOSE_ENTRY].append((self.seq, *key))
 
+    def let_go(self, node: NodeId) -> None:
+        """Call it for a deleted node whose rows are gone."""
+        for cache in self._nodes, self._parents, self._listed, self.branches:
+            cache.pop(node, None)
+        self._whole.discard(node)
+
     def put_xattr(self, node: NodeId, name: bytes, value: bytes | None) -> None:
         close = f"UPDATE xattr SET until = ? WHERE node = ? AND name = ? AND until = {LIVE}"
         self.write(close, self.seq, node, name)

@@ -13,6 +13,7 @@ from bvfs.model.errors import BvfsError
 
 NAME_CHARACTERS = 200
 ID_BITS = 63
+NOBODY = -1  # As an id, it has the stretches that are forgotten altogether.
 ID_DIGITS, SHORT_DIGITS = 16, 8
 IN_PART = "in part"  # The name of an undo that was given only some paths, or has not finished.
 ADOPTION = "adoption"  # The name of what `mount --adopt` does.

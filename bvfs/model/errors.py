@@ -29,6 +29,13 @@ class Damaged(BvfsError):
         super().__init__(codes.EIO, cause, "Run `bvfs check --data` to list the damaged files")
 
 
+class Gone(BvfsError):
+    """It is about a part of the past that was forgotten."""
+
+    def __init__(self, cause: str, next_step: str) -> None:
+        super().__init__(codes.ENODATA, cause, next_step)
+
+
 class NewerFormat(BvfsError):
     def __init__(self, what: str, found: int, known: int, otherwise: str = "") -> None:
         cause = (

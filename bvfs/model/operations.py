@@ -177,8 +177,46 @@ class Withheld(NamedTuple):
     node: NodeId = ROOT
 
 
+class LogNumbers(NamedTuple):
+    """The log that ends in this name of a node, as it was at `seq`."""
+
+    node: NodeId
+    parent: NodeId
+    name: bytes
+    seq: int
+    # For the last version, and each with content: its number in the log; its node, number and seq.
+    numbers: tuple[tuple[int, NodeId, int, int], ...]
+
+
+class Forget(NamedTuple):
+    """Delete rows, unless something needs them. The journal keeps only its time."""
+
+    time: int
+    upto: int = 0  # A node that has changed since stays.
+    everywhere: bool = False
+    scratch: bool = False
+    logs: tuple[LogNumbers, ...] = ()
+    horizon: int = 0
+    stubs: tuple[tuple[NodeId, int], ...] = ()
+    # Each with the seqs of its changes, and whether it leaves a gap in its folder's listing.
+    nodes: tuple[tuple[NodeId, tuple[int, ...], bool], ...] = ()
+    changes: tuple[int, ...] = ()
+    folds: tuple[tuple[NodeId, int], ...] = ()  # Nodes, and the seqs after which their rows end.
+    node: NodeId = ROOT
+
+
+class Forgotten(NamedTuple):
+    """In the journal, it stands for the changes from `first` up to its own. It is never applied."""
+
+    time: int
+    first: int
+    first_time: int
+    node: NodeId = ROOT
+
+
+Erasure = Erase | Purge | Forget
 _OnNodes = Make | Link | Unlink | Rename | SetAttrs | SetXattr | SetLabel | Save
-_OnTree = TakeSnapshot | DropSnapshot | Erase | Purge | Withheld
+_OnTree = TakeSnapshot | DropSnapshot | Erasure | Forgotten | Withheld
 Operation = _OnNodes | Fork | Twins | Merged | _OnTree
 
 # The journal's codes. A code is never reused.
@@ -199,6 +237,8 @@ _KINDS: dict[int, type[Operation]] = {
     14: Purge,
     15: SetLabel,
     16: Withheld,
+    17: Forget,
+    18: Forgotten,
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 # How many of its last fields are seldom set, and are left out then.

@@ -24,7 +24,7 @@ async def fact(vault: Vault, node: Node, name: bytes) -> bytes | None:
         return (await _digest(vault, rows.node(node.id))).hex().encode()
     await vault.history.wait_for_rows(past=True)
     path = paths.path_of(rows, node.id)
-    return b"%d" % len(version_log.of_path(rows, path)) if path else None
+    return b"%d" % version_log.latest(version_log.of_path(rows, path)) if path else None
 
 
 async def _digest(vault: Vault, node: Node) -> bytes:

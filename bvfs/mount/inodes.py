@@ -168,6 +168,9 @@ class Inodes:
             return node
         return None
 
+    def holds(self, inode: int) -> bool:
+        return self.nodes.has(inode)
+
     def follow(self, moved: dict[NodeId, NodeId]) -> None:
         """A node that has lost its number, or is gone, leaves it to the one that stands for it."""
         for inode in self.nodes.inodes_of(moved):

@@ -1,12 +1,14 @@
 """Paths, which are derived from entries and never stored. They start at the vault's root."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from errno import EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM
 
 from bvfs.catalog.rows import PAGE_ROWS, Rows
+from bvfs.catalog.tables import gaps
 from bvfs.model import limits
 from bvfs.model.containment import is_within
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import BvfsError, Gone, Refused
 from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.records import Node
 from bvfs.model.text import shown
@@ -87,9 +89,17 @@ def find(rows: Rows, path: bytes, seq: int = NOW) -> Node | None:
     for name in parts(path):
         entry = rows.entry(node, name, seq)
         if entry is None:
+            gaps.require_absence(rows, node, name, seq)
             return None
         node = entry.node
     return rows.node(node, seq)
+
+
+def find_known(rows: Rows, path: bytes, seq: int) -> Node | None:
+    """Like `find`, for a caller that takes what is forgotten for absent."""
+    with suppress(Gone):
+        return find(rows, path, seq)
+    return None
 
 
 def require(rows: Rows, path: bytes, seq: int = NOW) -> Node:
@@ -150,6 +160,7 @@ def paths_of(rows: Rows, node: NodeId, seq: int = NOW) -> list[bytes]:
 
 
 def children(rows: Rows, folder: NodeId, seq: int = NOW) -> Iterator[tuple[bytes, Node]]:
+    gaps.require_listing(rows, folder, seq)
     after = b""
     while True:
         page = rows.listing(folder, after, PAGE_ROWS, seq)

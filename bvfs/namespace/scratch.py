@@ -78,7 +78,8 @@ class Scratch:
     def covers(self, path: bytes, seq: int) -> bool:
         """Whether a path was scratch at `seq`, or lay in a folder that was."""
         while path != b"/":
-            if (node := paths.find(self._rows, path, seq)) and self.matches(path, node, seq):
+            node = paths.find_known(self._rows, path, seq)
+            if node and self.matches(path, node, seq):
                 return True
             path = paths.split(path)[0]
         return False

@@ -17,7 +17,7 @@ from bvfs.folder.layout import NotWritable
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
-from bvfs.model.operations import Erase, Operation, Purge
+from bvfs.model.operations import Erase, Erasure, Forget, Operation
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.namespace.config import TreeConfig
@@ -207,7 +207,9 @@ class ServerRemote(Remote):
             await self._commits.commit()
             self._raise_if_parked()
 
-    async def erase(self, operation: Erase | Purge, by: Activity) -> None:
+    async def erase(self, operation: Erasure, by: Activity) -> None:
+        if isinstance(operation, Forget):
+            raise BvfsError(errno.EINVAL, "Only its server can make a replica forget")
         self._ledger.admit(0)
         # A plan numbers versions as this catalog does, and the server may number pending ones anew.
         nodes = (

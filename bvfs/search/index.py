@@ -18,6 +18,7 @@ import apsw
 
 from bvfs.catalog.rows import Row
 from bvfs.catalog.sqlite.connection import remove_catalog
+from bvfs.catalog.tables import gaps
 from bvfs.model.errors import BvfsError, DiskFull
 from bvfs.model.progress import Progress
 from bvfs.model.text import shown
@@ -130,7 +131,9 @@ class Index:
     def cursor(self, tree: FileTree) -> int:
         """The seq as of which the paths hold. 0 if they are of another past, or other scratch."""
         seq = self.fact("seq")
-        return seq if seq and seq <= tree.rows.head() and self.fact("mark") == tree.mark(seq) else 0
+        if not seq or seq > tree.rows.head() or gaps.any_at(tree.rows, seq):
+            return 0
+        return seq if self.fact("mark") == tree.mark(seq) else 0
 
     def move_cursor(self, tree: FileTree, seq: int) -> None:
         self.note("seq", seq)

@@ -11,7 +11,7 @@ from functools import partial
 from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskSet
-from bvfs.catalog.tables import chunks
+from bvfs.catalog.tables import chunks, journal
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Manifests, parse
 from bvfs.model.errors import Damaged
@@ -35,7 +35,11 @@ def row_faults(rows: Rows, *, is_replica: bool) -> Iterator[str]:
     for after in range(0, rows.head(), _SEQS):
         for what, sql in _JOURNALED.items():
             for seq, value, operation in rows.query(sql, after, after + _SEQS):
-                if value and value not in (operation or b""):
+                if (
+                    value
+                    and value not in (operation or b"")
+                    and not journal.is_forgotten(rows, seq)
+                ):
                     yield f"Change @{seq} disagrees with the row of {what}"
 
 

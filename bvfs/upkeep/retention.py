@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
+from functools import partial
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import clocks
@@ -11,6 +12,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.units import DAY, parse_age
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.keeper import Keeper
@@ -33,12 +35,14 @@ def prune(
     reading: Callable[[], AbstractContextManager[Rows]],
     erase: Callable[[Operation, Policy], None],
     rules: Iterable[tuple[Policy, int]] = (),
+    commit: Callable[[], None] | None = None,
 ) -> bool:
     """Erase what `config` lets go, and what each of the `rules` does after its age.
 
     Returns whether there was anything. The bytes are left to `gc`.
 
-    Each plan is made on rows from `reading`, which must show what `erase` did before.
+    Each plan is made on rows from `reading`, which must show what `erase` did before. With a
+    `commit`, after which the same rows show that too, what is erased is also forgotten.
     """
     ages, erased = Ages(keeper.rows), False
     retention = parse_age(config.retention) if config.retention else None
@@ -52,5 +56,20 @@ def prune(
                 for operation in plan.operations(time.time_ns()):
                     erase(operation, policy)
                     erased = True
+                if commit:
+                    commit()
+                    apply = partial(_apply, erase, policy, commit)
+                    erased |= forgetting.steps(plan, time.time_ns(), apply)
     keeper.commit(clocks.note_reading, clock.read())  # Time passes for an idle tree too.
     return erased
+
+
+def _apply(
+    erase: Callable[[Operation, Policy], None],
+    policy: Policy,
+    commit: Callable[[], None],
+    operations: Iterable[Operation],
+) -> None:
+    for operation in operations:
+        erase(operation, policy)
+    commit()

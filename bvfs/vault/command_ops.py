@@ -13,10 +13,9 @@ from bvfs.model.errors import BvfsError, OpenForWriting
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
     DropSnapshot,
-    Erase,
+    Erasure,
     Make,
     Operation,
-    Purge,
     Save,
     SetAttrs,
     SetXattr,
@@ -50,7 +49,7 @@ class CommandOps:
         roots: GcRoots,
         soundness: Soundness,
         kernel: KernelCache,
-        erase: Callable[[Erase | Purge, Activity], Awaitable[None]],
+        erase: Callable[[Erasure, Activity], Awaitable[None]],
     ) -> None:
         self._roots, self._soundness = roots, soundness
         self._ledger, self._spools, self._saves = ledger, spools, saves
@@ -61,7 +60,7 @@ class CommandOps:
         if locks := self._ledger.locks:
             for operation in operations:
                 locks.check(operation)
-        erases = any(isinstance(operation, Erase | Purge) for operation in operations)
+        erases = any(isinstance(operation, Erasure) for operation in operations)
         guard = self._soundness.erasing() if erases else nullcontext()
         async with self._roots.holding(operations), guard:
             await self._apply_all(operations, by)
@@ -70,7 +69,7 @@ class CommandOps:
         notice = self._kernel.notice()
         try:
             for count, operation in enumerate(operations, 1):
-                if isinstance(operation, Erase | Purge):
+                if isinstance(operation, Erasure):
                     await self._erase(operation, by)
                     continue
                 await self._apply(operation, by, notice)

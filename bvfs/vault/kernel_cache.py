@@ -24,6 +24,8 @@ class InodeTable(Protocol):
 
     def follow(self, moved: dict[NodeId, NodeId]) -> None: ...
 
+    def holds(self, inode: int) -> bool: ...
+
     def expire_attributes(self, nodes: set[NodeId]) -> None: ...
 
 
@@ -84,6 +86,9 @@ class KernelCache:
         """
         if self._backlog:
             await self._backlog.collect(pages=pages)
+
+    def holds(self, inode: int) -> bool:
+        return self._inodes is not None and self._inodes.holds(inode)
 
     def follow(self, moved: dict[NodeId, NodeId]) -> None:
         """Other nodes now stand for these, and inode numbers must follow."""

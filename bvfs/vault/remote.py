@@ -14,7 +14,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId, PackId
-from bvfs.model.operations import Erase, Operation, Purge
+from bvfs.model.operations import Erasure, Operation
 from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
 from bvfs.stores.protocol import StoreUnavailable
@@ -86,7 +86,7 @@ class Remote(ABC):
         """Return once the remote has every change so far. Raises if it is offline."""
 
     @abstractmethod
-    async def erase(self, operation: Erase | Purge, by: Activity) -> None: ...
+    async def erase(self, operation: Erasure, by: Activity) -> None: ...
 
     @abstractmethod
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport: ...

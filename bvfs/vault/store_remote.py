@@ -6,10 +6,11 @@ from typing import Any
 
 import trio
 
+from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
-from bvfs.model.operations import Erase, Purge
+from bvfs.model.operations import Erase, Erasure, Forget
 from bvfs.model.progress import Progress
 from bvfs.model.records import Location
 from bvfs.upkeep.collector import GcReport
@@ -71,14 +72,24 @@ class StoreRemote(Remote):
     async def send_changes(self) -> None:
         await self.backup.catch_up()
 
-    async def erase(self, operation: Erase | Purge, by: Activity) -> None:
+    async def erase(self, operation: Erasure, by: Activity) -> None:
         await trio.sleep(_ERASING_PAUSE_SECONDS)
         async with self._parts.roots.erasing:
             await self._parts.saves.turn(_ERASURE_STEPS)
             self._ledger.admit(0, erasing=True)
             if isinstance(operation, Erase):
                 self._parts.roots.keep_open_files(operation)
+            elif isinstance(operation, Forget):
+                unused = (each for each in operation.nodes if not self._is_in_use(each[0]))
+                operation = operation._replace(nodes=tuple(unused))
+                remove_catalog(self._parts.folder.tallies)  # It holds paths.
             self._ledger.apply(operation, by)
+
+    def _is_in_use(self, node: NodeId) -> bool:
+        """A deleted node answers for as long as a program has it open, or stands in it."""
+        parts, found = self._parts, self._ledger.rows.find_node(node)
+        is_open = node in parts.spools.open_files.by_node
+        return is_open or bool(found and parts.kernel.holds(found.inode))
 
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         return await self.upkeep.collect(grace, dry_run, progress)

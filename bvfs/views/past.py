@@ -6,11 +6,12 @@ folders.
 
 import time
 from collections.abc import Iterator
-from errno import EIO
+from contextlib import suppress
+from errno import EIO, ENODATA
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activity_order, snapshots
-from bvfs.model.errors import BvfsError
+from bvfs.catalog.tables import activity_order, gaps, journal, snapshots
+from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Node
@@ -32,6 +33,8 @@ class Past(View):
 
     def child(self, rows: Rows, name: bytes) -> View | None:
         entry = rows.entry(self.node.id, name, self._seq) if name != VIEW_NAME else None
+        if entry is None and name != VIEW_NAME:
+            gaps.require_absence(rows, self.node.id, name, self._seq)
         return Past(rows.node(entry.node, self._seq), self._seq, self._tree) if entry else None
 
     def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
@@ -60,7 +63,7 @@ class At(_Moments):
         try:
             moment = moments.resolve(rows, as_text(name), time.time_ns())
         except BvfsError as error:
-            if error.errno == EIO:
+            if error.errno in (EIO, ENODATA):
                 raise
             return None
         return self._at(rows, name, moment.seq)
@@ -71,11 +74,13 @@ class Before(_Moments):
 
     def child(self, rows: Rows, name: bytes) -> View | None:
         try:
-            first, _ = activity_order.bounds(rows, effects.find(rows, as_text(name)))
+            activity = effects.find(rows, as_text(name))
         except BvfsError as error:
             if error.errno == EIO:
                 raise
             return None
+        journal.require_whole(rows, activity)  # Or else its first change may not be known.
+        first, _ = activity_order.bounds(rows, activity)
         return self._at(rows, name, first - 1) if first > 1 else None
 
 
@@ -86,8 +91,9 @@ class Snapshots(_Moments):
 
     def children(self, rows: Rows) -> Iterator[tuple[bytes, View]]:
         for snapshot in snapshots.every(rows):
-            if view := self._at(rows, name := snapshot.name.encode(), snapshot.seq):
-                yield name, view
+            with suppress(Gone):
+                if view := self._at(rows, name := snapshot.name.encode(), snapshot.seq):
+                    yield name, view
 
 
 class TrashView(View):

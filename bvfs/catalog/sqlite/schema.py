@@ -138,6 +138,25 @@ CREATE TABLE reading (
 
 CREATE INDEX node_inode ON node (inode) WHERE until = {LIVE};
 
+CREATE TABLE gap (
+    folder BLOB NOT NULL, tag INTEGER NOT NULL, until INTEGER NOT NULL, since INTEGER NOT NULL,
+    seq INTEGER NOT NULL, PRIMARY KEY (folder, tag, until)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX gap_closed ON gap (until, since);
+CREATE INDEX gap_added ON gap (seq);
+
+CREATE TABLE torn (
+    activity INTEGER NOT NULL, scratch INTEGER NOT NULL, seq INTEGER NOT NULL,
+    PRIMARY KEY (activity, scratch)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX torn_added ON torn (seq);
+
+CREATE TABLE numbering (
+    node BLOB NOT NULL, parent BLOB NOT NULL, name BLOB NOT NULL, seq INTEGER NOT NULL,
+    numbers BLOB NOT NULL, PRIMARY KEY (node, parent, name)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX numbering_added ON numbering (seq);
+
 ALTER TABLE fork ADD COLUMN updated INTEGER;
 ALTER TABLE fork ADD COLUMN updated_all INTEGER;
 """

@@ -18,8 +18,8 @@ from bvfs.model.units import SECOND
 _PAUSE = 2 * SECOND  # It parts the activities of changes from catalog format 1.
 _STRETCHES = """SELECT a.seq, coalesce((SELECT min(seq) - 1 FROM activity WHERE seq > a.seq),
         (SELECT max(seq) FROM change)),
-    a.id, (SELECT author FROM change WHERE seq = a.seq), a.program, a.name, a.undoes
-    FROM activity a"""
+    a.id, (SELECT author FROM change WHERE seq >= a.seq ORDER BY seq LIMIT 1),
+    a.program, a.name, a.undoes FROM activity a"""
 
 
 class Stretch(NamedTuple):
@@ -34,8 +34,8 @@ def _stretch(row: Row) -> Stretch:
 
 def at(rows: Rows, seq: int) -> Activity:
     """That of a change, with the change's own author."""
-    sql = """SELECT id, (SELECT author FROM change WHERE seq = ?1), program, name, undoes
-        FROM activity WHERE seq <= ?1 ORDER BY seq DESC LIMIT 1"""
+    sql = """SELECT id, (SELECT author FROM change WHERE seq >= ?1 ORDER BY seq LIMIT 1),
+        program, name, undoes FROM activity WHERE seq <= ?1 ORDER BY seq DESC LIMIT 1"""
     return Activity(*rows.query(sql, seq)[0])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.activities import IN_PART
+from bvfs.model.activities import IN_PART, NOBODY
 
 _RECENT = 32
 # Commands that ran at once may have taken turns many thousand times: those rows stay in SQL.
@@ -17,8 +17,8 @@ _BOUNDS = """SELECT (SELECT min(seq) FROM activity WHERE id = ?1), coalesce(
 
 def latest_first(rows: Rows, upto: int) -> Iterator[int]:
     """The id of each activity that had begun by a seq, by its last change up to there."""
-    seen: set[int] = set()
-    recent = [-1] * _RECENT
+    seen = {NOBODY}
+    recent = [NOBODY] * _RECENT
     while page := rows.query(_OTHERS, upto, *recent):
         upto, ids = page[-1][0] - 1, list(dict.fromkeys(activity for _, activity in page))
         yield from (activity for activity in ids if activity not in seen)
@@ -38,6 +38,7 @@ def with_changes(rows: Rows, seqs: set[int], upto: int) -> list[int]:
             SELECT id, (SELECT max(seq) FROM activity WHERE id = found.id AND seq <= ?)
             FROM found"""
         latest.update(row for row in rows.query(sql, *batch, upto) if row[1])
+    latest.pop(NOBODY, None)
     return sorted(latest, key=latest.__getitem__, reverse=True)
 
 

@@ -18,7 +18,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.clock import SLACK, ClockReading
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import decode
+from bvfs.model.operations import Forgotten, decode
 from bvfs.model.units import LARGEST, MINUTE, SECOND
 
 _READING_COLUMNS = "number, seq, time, boot, uptime, synced"
@@ -67,6 +67,21 @@ def _thin(tx: Transaction, now: int) -> None:
                 dropped.append((number,))
             else:
                 kept = this
+    tx.write_many("DELETE FROM reading WHERE number = ?", dropped)
+
+
+def thin_boots(tx: Transaction, horizon: int) -> None:
+    """Before the horizon, whole boots go too, where a time server bears out those around them."""
+    noted, dropped = readings_newest_first(tx), []
+    kept = now = noted[0].reading if noted else clock.read()
+    for (number, seq, this), (_, _, older) in pairwise(noted[1:]):
+        is_borne_out = kept.synced and this.synced and older.synced
+        is_inner = is_borne_out and _is_even(older, this) and _is_even(this, kept)
+        is_near = (kept.time - older.time) * _PRECISION <= now.time - kept.time
+        if seq < horizon and is_inner and is_near and older.time <= this.time <= kept.time:
+            dropped.append((number,))
+        else:
+            kept = this
     tx.write_many("DELETE FROM reading WHERE number = ?", dropped)
 
 
@@ -133,8 +148,11 @@ def setbacks(rows: Rows) -> list[int]:
 
 
 def time_of(rows: Rows, seq: int) -> int:
-    """The time that the journal has for a change."""
-    return int(rows.query("SELECT time FROM change WHERE seq = ?", seq)[0][0])
+    """The time that the journal has for a change. A forgotten range keeps its first and last."""
+    sql = "SELECT seq, time FROM change WHERE seq >= ? ORDER BY seq LIMIT 1"
+    [(found, time)] = rows.query(sql, seq)
+    known = decode(rows.change(seq).operation) if found != seq else None
+    return known.first_time if isinstance(known, Forgotten) and known.first == seq else int(time)
 
 
 def own_time(rows: Rows, seq: int) -> int:

@@ -15,8 +15,8 @@ _PRUNED_ROWS = f"""SELECT n.since, n.until, n.links, n.mode, n.uid, n.gid, n.xat
 
 def replaced_at(rows: Rows, version: Version) -> int:
     """The seq of the node's next version, or LIVE."""
-    sql = "SELECT seq FROM version WHERE node = ? AND number = ?"
-    found = rows.query(sql, version.node, version.number + 1)
+    sql = "SELECT seq FROM version WHERE node = ? AND number > ? ORDER BY number LIMIT 1"
+    found = rows.query(sql, version.node, version.number)
     return int(found[0][0]) if found else LIVE
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import time
+from collections.abc import Iterable
 
 import click
 
@@ -12,16 +13,18 @@ from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.runs import let_go_of_abandoned
 from bvfs.commands.search import forget_erased
 from bvfs.control.places import VaultPath
-from bvfs.control.session import open_session
+from bvfs.control.session import Session, open_session
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import Refused
+from bvfs.model.operations import Operation
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.change_times import Timeline
-from bvfs.namespace.plans.pruning import Policy, planning
+from bvfs.namespace.plans import forgetting
+from bvfs.namespace.plans.pruning import Policy, PrunePlan, planning
 
 
 def _old_seq(rows: Rows, age: int) -> int:
@@ -31,6 +34,18 @@ def _old_seq(rows: Rows, age: int) -> int:
         if Timeline(rows).seq_at(ages.now.time - age - age // 10 - 2 * SLACK) > seq:
             remark("Some changes only look that old if the clock has not jumped, so they stay")
     return seq
+
+
+def _forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
+    def apply(operations: Iterable[Operation]) -> None:
+        nonlocal is_confirmed
+        if not is_confirmed:
+            confirm("Forget the names and the moments of what was erased, for good?")
+            is_confirmed = True
+        with progress_bar("Forgetting", unit=" steps") as progress:
+            session.apply(progress.counting(operations))
+
+    forgetting.steps(plan, time.time_ns(), apply)
 
 
 def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_json: bool) -> None:
@@ -60,6 +75,8 @@ def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_j
                 confirm(f"Erase {what} for good?")
                 with progress_bar("Erasing", unit=" steps") as progress:
                     session.apply(progress.counting(plan.operations(time.time_ns())))
+            if not dry_run and not session.settings.is_replica:
+                _forget(session, plan, is_confirmed=bool(versions or files))
         if not dry_run:
             forget_erased(session)
     if as_json:

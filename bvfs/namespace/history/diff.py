@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import gaps
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import Content, Node
@@ -57,7 +58,9 @@ class Comparison:
     def __init__(self, rows: Rows, old: Side, new: Side) -> None:
         self.rows, self.old, self.new = rows, old, new
         self.top = Pair(b"", old.top, new.top)
-        self._touched = _touched_names(rows, old, new)
+        self._gaps = [side.seq for side in (old, new) if gaps.any_at(rows, side.seq)]
+        with gaps.passing_over(rows):
+            self._touched = _touched_names(rows, old, new, self._gaps)
 
     def pairs(self, skip: Skip = skip_nothing) -> Iterator[Pair]:
         """Every path that may differ, and the folders above it. A folder precedes its contents."""
@@ -71,7 +74,8 @@ class Comparison:
         count, stack = 0, [(self.top, False)]
         while stack and skip is not skip_nothing:
             pair, skipped = stack.pop()
-            children = (c for c in self.children(pair) if not self._skips(uncounted, c))
+            with gaps.passing_over(self.rows):
+                children = [c for c in self.children(pair) if not self._skips(uncounted, c)]
             stack += [(c, skipped or self._skips(skip, c)) for c in children]
             old, new = (None if node is None or node.is_folder else node for node in pair[1:])
             if skipped and old and new:
@@ -90,6 +94,7 @@ class Comparison:
         """The pairs directly below one that may differ, by name."""
         path, old, new = pair
         if old and new and old.id == new.id and self._touched is not None:
+            self._require_listings(old)
             names = self._touched.get(old.id, set())
             olds = {name: self.rows.child(old.id, name, self.old.seq) for name in names}
             news = {name: self.rows.child(new.id, name, self.new.seq) for name in names}
@@ -97,6 +102,10 @@ class Comparison:
             olds, news = self._listing(old, self.old.seq), self._listing(new, self.new.seq)
         found = ((name, olds.get(name), news.get(name)) for name in sorted({*olds, *news}))
         return [Pair(paths.join(path, name), a, b) for name, a, b in found if a or b]
+
+    def _require_listings(self, folder: Node) -> None:
+        for seq in self._gaps if folder.is_folder else ():
+            gaps.require_listing(self.rows, folder.id, seq)
 
     def differences(
         self, skip: Skip = skip_nothing, same_bytes: SameBytes = Content.same_bytes
@@ -160,7 +169,9 @@ def _take_renames(
             yield Difference(path, DiffKind.RENAMED, deleted.pop(source), added.pop(path), source)
 
 
-def _touched_names(rows: Rows, old: Side, new: Side) -> dict[NodeId, set[bytes]] | None:
+def _touched_names(
+    rows: Rows, old: Side, new: Side, with_gaps: list[int]
+) -> dict[NodeId, set[bytes]] | None:
     """For each folder, the names at or below which something changed.
 
     None if reading the whole tree is less work than reading the vault's changes.
@@ -175,6 +186,7 @@ def _touched_names(rows: Rows, old: Side, new: Side) -> dict[NodeId, set[bytes]]
             return None
     touched: dict[NodeId, set[bytes]] = {}
     todo = past.names_changed(rows, after, upto) + past.names_of_changed_nodes(rows, after, upto)
+    todo += [(folder, b"") for seq in with_gaps for folder in gaps.folders_at(rows, seq)]
     while todo:
         parent, name = todo.pop()
         if name == VIEW_NAME:

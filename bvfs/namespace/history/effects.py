@@ -9,8 +9,8 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, footprints
-from bvfs.model.activities import ID_DIGITS, spelled
+from bvfs.catalog.tables import activities, footprints, gaps, journal
+from bvfs.model.activities import ID_DIGITS, NOBODY, spelled
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
@@ -40,7 +40,8 @@ def find(rows: Rows, text: str) -> int:
         )
     found = activities.with_prefix(rows, text.lower())
     if not found:
-        raise BvfsError(errno.ENOENT, f"There is no activity {text}", _LOOK)
+        doubt = ", or it was pruned" if activities.exists(rows, NOBODY) else ""
+        raise BvfsError(errno.ENOENT, f"There is no activity {text}{doubt}", _LOOK)
     if found[1:]:
         cause = f"{text} starts the ids of several activities: {', '.join(map(spelled, found))}"
         raise BvfsError(errno.EINVAL, cause, "Give more digits")
@@ -61,6 +62,7 @@ class Effect:
         self._rows, self.stretches = rows, activities.stretches(rows, activity, since)
         if not self.stretches:
             raise BvfsError(errno.ENOENT, f"There is no activity {spelled(activity)}", _LOOK)
+        journal.require_whole(rows, activity, since)
         self.activity, self.last = self.stretches[-1].by, self.stretches[-1].last
         self.before = self.stretches[0].first - 1
         self.names: dict[Place, list[Transition]] = {}
@@ -182,7 +184,9 @@ class Effect:
             ends = self._old.of(folder), self._new.of(folder)
             if not any(_are_in_line(top, end) for end in ends):
                 continue
-            for name, node in paths.children(self._rows, folder, seq):
+            with gaps.passing_over(self._rows):  # The move of the folder is known all the same.
+                inside = list(paths.children(self._rows, folder, seq))
+            for name, node in inside:
                 if (folder, name) not in self._net:
                     yield (folder, name), Transition(node, node)
                 is_new = node.id in self._new.placed and node.id not in self._old.placed

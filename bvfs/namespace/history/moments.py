@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, Rows
-from bvfs.catalog.tables import clocks, snapshots
+from bvfs.catalog.tables import clocks, gaps, snapshots
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Save, SetAttrs, SetXattr, decode, places_in
@@ -38,7 +38,9 @@ class Moment(NamedTuple):
 def resolve(rows: Rows, when: str, now: int) -> Moment:
     """The latest change that `when` includes."""
     with rows.steady():
-        return _resolve(rows, when, now + clocks.current_lag(rows))
+        moment = _resolve(rows, when, now + clocks.current_lag(rows))
+        gaps.require_moment(rows, moment.seq, f"'{shown(when)}'")
+        return moment
 
 
 def _resolve(rows: Rows, when: str, now: int) -> Moment:

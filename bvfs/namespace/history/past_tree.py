@@ -79,6 +79,7 @@ class _LateComparison(Comparison):
         olds: Mapping[bytes, Node | None]
         news: Mapping[bytes, Node | None]
         if old and new and old.id == new.id and self._touched is not None:
+            self._require_listings(old)
             late = (tree.late_names.get(path, ()) for tree in self._trees)
             names = self._touched.get(old.id, set()).union(*late)
             olds, news = ({n: tree.child(path, old, n) for n in names} for tree, _ in sides)

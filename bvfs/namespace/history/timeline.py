@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, activity_order, clocks, footprints, snapshots
+from bvfs.catalog.tables import activities, activity_order, clocks, footprints, journal, snapshots
 from bvfs.model.activities import Activity, spelled
 from bvfs.model.ids import LIVE, ROOT
 from bvfs.model.units import LARGEST, format_time
@@ -93,6 +93,8 @@ def entries(
         ):
             if upto is None:  # Otherwise they come by their last change up to there.
                 return
+            continue
+        if not journal.is_whole(rows, found):
             continue
         by = activities.at(rows, last)
         if author not in (None, by.author) or program not in (None, by.program):

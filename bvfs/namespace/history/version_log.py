@@ -6,9 +6,10 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.catalog.tables import numbering
+from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NodeId
-from bvfs.model.records import EMPTY, Entry, Version
+from bvfs.model.records import EMPTY, Version
 from bvfs.model.text import shown
 from bvfs.namespace.history.chains import Chain, Chains
 from bvfs.namespace.history.change_times import Timeline
@@ -32,15 +33,48 @@ def dated(rows: Rows, history: list[Numbered]) -> list[Numbered]:
 
 
 def of_chain(rows: Rows, chain: Chain) -> list[Numbered]:
-    """Oldest first. A pruned version keeps its place, with no content."""
-    kept: list[Version] = []
-    for version in _saves(rows, chain):
+    """Oldest first. A pruned version has no content, and once it is forgotten, only its number."""
+    kept, after = _pinned(rows, chain)
+    number = latest(kept)
+    for version in _saves(rows, chain, after):
         previous = version.node, version.number - 1
-        if version.supersedes and kept and (kept[-1].node, kept[-1].number) == previous:
-            kept.pop()
-        if not kept or not _repeats(kept[-1], version):
-            kept.append(version)
-    return [Numbered(number, version) for number, version in enumerate(kept, 1)]
+        if version.supersedes and kept and kept[-1].version[:2] == previous:
+            number = kept.pop().number - 1
+        if not (kept and kept[-1].number == number and _repeats(kept[-1].version, version)):
+            kept.append(Numbered(number := number + 1, version))
+    return kept
+
+
+def latest(history: list[Numbered]) -> int:
+    return history[-1].number if history else 0
+
+
+def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
+    """The log as it was when it last lost rows, and the seq of that moment."""
+    if not chain or not numbering.exist(rows):
+        return [], 0
+    found = [
+        (pin.seq, index, pin)
+        for index, entry in enumerate(chain)
+        for pin in numbering.of_node(rows, entry.node)
+        if (pin.parent, pin.name) == (entry.parent, entry.name)
+        # A name that the node had left by then had a log of its own.
+        and (entry.until > pin.seq or entry.name == chain[-1].name)
+    ]
+    if not found:
+        return [], 0
+    seq, _, pin = max(found)
+    kept = []
+    for number, node, own_number, saved in pin.numbers:
+        if saved >= chain[-1].until:
+            break
+        version = Version(node, own_number, saved, 0, "", None, False, 0, None, None)
+        if rows.find_node(node):
+            version = rows.version(node, own_number) if own_number else _unwritten(node)
+        kept.append(
+            Numbered(number, version if version.seq == saved else _at(rows, saved, version))
+        )
+    return kept, seq
 
 
 def numbered(rows: Rows, path: bytes, number: int) -> Version:
@@ -48,35 +82,47 @@ def numbered(rows: Rows, path: bytes, number: int) -> Version:
     if not history:
         cause = f"{shown(path)} has no versions: no file ever had this name"
         raise BvfsError(errno.ENOENT, cause, "For a folder, give a moment with --at")
-    if not 1 <= number <= len(history):
-        cause = f"{shown(path)} has no version {number}: its latest is version {len(history)}"
+    if not 1 <= number <= latest(history):
+        cause = f"{shown(path)} has no version {number}: its latest is version {latest(history)}"
         raise BvfsError(errno.ENOENT, cause, "List them with `bvfs log`")
-    return history[number - 1].version
+    found = next(each for each in history if each.number >= number)
+    if found.number != number:
+        raise Gone(f"Version {number} of {shown(path)} was pruned", "Pick another from `bvfs log`")
+    return found.version
 
 
-def _saves(rows: Rows, chain: Chain) -> list[Version]:
-    """Each node's versions up to the end of its entry, each once, unless it returns with one."""
+def _saves(rows: Rows, chain: Chain, after: int) -> list[Version]:
+    """Each node's versions up to the end of its entry, each once, unless it returns with one.
+
+    It leaves out those that the log had at the seq `after`.
+    """
     last = {entry.node: entry for entry in chain}
     versions = {node: rows.versions(node) for node in last if rows.node(node).is_file}
     taken: dict[NodeId, int] = {}
-    saves = []
+    saves: list[Version] = []
     for entry in chain:
         if (own := versions.get(entry.node)) is None:
             continue
         start, end = taken.get(entry.node, 0), bisect_left(own, entry.until, key=_seq)
+        known = len(saves)
         if start and start == bisect_left(own, entry.since, key=_seq):
-            saves.append(_arriving(rows, entry, own[start - 1]))
+            saves.append(_at(rows, entry.since, own[start - 1]))
         elif not end and entry is last[entry.node]:
-            unwritten = Version(entry.node, 0, 0, 0, "", None, False, 0, EMPTY, None)
-            saves.append(_arriving(rows, entry, unwritten))
+            saves.append(_at(rows, entry.since, _unwritten(entry.node)))
         saves += own[start:end]
+        if entry.since <= after:
+            saves[known:] = [version for version in saves[known:] if version.seq > after]
         taken[entry.node] = max(start, end)
     return saves
 
 
-def _arriving(rows: Rows, entry: Entry, version: Version) -> Version:
+def _unwritten(node: NodeId) -> Version:
+    return Version(node, 0, 0, 0, "", None, False, 0, EMPTY, None)
+
+
+def _at(rows: Rows, seq: int, version: Version) -> Version:
     """A version, dated by the change that brought it under a name."""
-    seq, time, author, *_ = rows.change(entry.since)
+    _, time, author, *_ = rows.change(seq)
     return version._replace(seq=seq, time=time, author=author, supersedes=False)
 
 

@@ -33,7 +33,7 @@ def follow(tx: Transaction, op: Operation) -> None:
         _renamed(tx, op)
     elif isinstance(op, Purge):
         for node in op.nodes:
-            if not tx.node(node).links:
+            if (found := tx.find_node(node)) and not found.links:
                 labels.clear(tx, node)
 
 

@@ -138,8 +138,9 @@ class PrunePlan:
         def new_set() -> DiskSet:
             return stack.enter_context(closing(DiskSet()))
 
-        self._rows, self._policy, self._head = rows, policy, rows.head()
-        self._check_in = check_in
+        self.rows, self.path, self.policy, self.head = rows, path, policy, rows.head()
+        self.check_in = check_in
+        self.has_erased = False
         self._nodes = new_set()  # All that are in the plan's logs.
         self._files = new_set()  # Those that the logs end in.
         self._kept = new_set()  # Versions that the policy keeps.
@@ -158,18 +159,18 @@ class PrunePlan:
                 self._leave(_log_at(rows, related))
 
     def losses(self) -> Iterator[Loss]:
-        with self._rows.steady():
-            spared = Spared(self._rows, self._policy.everywhere)
+        with self.rows.steady():
+            spared = Spared(self.rows, self.policy.everywhere)
         staying = lru_cache(_DATABASES)(partial(self._staying, spared))
         for node in self._nodes:
-            self._check_in()
+            self.check_in()
             if self._is_kept_whole(node):
                 continue
-            with self._rows.steady():  # Not across the yield: the caller commits in between.
+            with self.rows.steady():  # Not across the yield: the caller commits in between.
                 unwanted = list(self._unwanted(node))
-                if scratch := self._policy.scratch_only:
+                if scratch := self.policy.scratch_only:
                     unwanted = [version for version in unwanted if scratch.made(version)]
-                if unwanted and not self._policy.everywhere:
+                if unwanted and not self.policy.everywhere:
                     unwanted = self._no_database_needs(unwanted, staying)
                 lost = [version for version in unwanted if version not in spared]
             if unwanted:
@@ -178,9 +179,20 @@ class PrunePlan:
     def operations(self, time: int) -> Iterator[Operation]:
         versions = ((v.node, v.number) for loss in self.losses() for v in loss.versions)
         for some in _batches(versions):
-            yield Erase(time, some, self._policy.everywhere)
+            self.has_erased = True
+            yield Erase(time, some, self.policy.everywhere)
         for nodes in _batches(self.purged):
+            self.has_erased = True
             yield Purge(time, nodes)
+
+    def decides_on(self, node: NodeId) -> bool:
+        """Whether it is in this plan's logs, and in no other."""
+        return node in self._nodes and node not in self._shared
+
+    def logs(self) -> Iterator[Log]:
+        """As they are now, all that may hold a node that this plan decides on."""
+        yield from logs_below(self.rows, self.path, self.policy.scratch_only)
+        yield from (_log_at(self.rows, path) for path in self._related_paths)
 
     def _is_kept_whole(self, node: NodeId) -> bool:
         return node in self._shared and node not in self._files
@@ -189,10 +201,10 @@ class PrunePlan:
         self, versions: list[Version], staying: Callable[[NodeId], list[_Span]]
     ) -> list[Version]:
         """Leave out each version of a log that lay beside a version of its database that stays."""
-        stays = list(groups.databases_ever(self._rows, versions[0].node))
+        stays = list(groups.databases_ever(self.rows, versions[0].node))
 
         def is_needed(version: Version) -> bool:
-            end = erasing.replaced_at(self._rows, version)
+            end = erasing.replaced_at(self.rows, version)
             return any(
                 _overlaps(staying(stay.node), max(stay.since, version.seq), min(stay.until, end))
                 for stay in stays
@@ -205,7 +217,7 @@ class PrunePlan:
         going = set()
         if database in self._nodes and not self._is_kept_whole(database):
             going = {each.number for each in self._unwanted(database) if each not in spared}
-        versions = self._rows.versions(database)
+        versions = self.rows.versions(database)
         ends = [*(version.seq for version in versions[1:]), LIVE]
         return [
             (version.seq, end)
@@ -214,7 +226,7 @@ class PrunePlan:
         ]
 
     def _covers(self, log: Log) -> bool:
-        if not (self._policy.deleted_only and log.holders):
+        if not (self.policy.deleted_only and log.holders):
             return bool(log.holders)
         if log.trashed:  # A folder may have had its name since.
             return self._is_old(log.trashed.seq)
@@ -229,17 +241,18 @@ class PrunePlan:
             return
         self._nodes.add(log.file)
         self._files.add(log.file)
-        keep = self._policy.keep
+        keep = self.policy.keep
         if log.trashed and not keep:
             if self._is_old(log.trashed.seq):
                 self.purged.add(log.file)
             else:
                 keep = 1
         if keep:
-            newest = version_log.of_chain(self._rows, chain)[-keep:]
+            history = version_log.of_chain(self.rows, chain)
+            newest = [each for each in history if each.number > history[-1].number - keep]
             self._kept.update(_key(each.version) for each in newest)
             if log.trashed and log.trashed.node.version:  # The log may show an equal, earlier one.
-                self._kept.add(_key(self._rows.version(log.file, log.trashed.node.version)))
+                self._kept.add(_key(self.rows.version(log.file, log.trashed.node.version)))
 
     def _leave(self, log: Log) -> None:
         chain = self._chain_to_read(log)
@@ -264,32 +277,32 @@ class PrunePlan:
             if node not in self._noted:
                 others = [
                     (entry.parent, entry.name)
-                    for entry in past.entries_ever(self._rows, node)
+                    for entry in past.entries_ever(self.rows, node)
                     if entry.name != name or entry.parent not in log.folders
                 ]
                 places.update(others)
                 self._noted.update([node] if others else ())
-        folders = {parent: scans.last_path(self._rows, parent) for parent in dict(places)}
+        folders = {parent: scans.last_path(self.rows, parent) for parent in dict(places)}
         self._related_paths.update(
             paths.join(folder, other) for parent, other in places if (folder := folders[parent])
         )
 
     def _unwanted(self, node_id: NodeId) -> Iterator[Version]:
-        policy, versions = self._policy, self._rows.versions(node_id)
+        policy, versions = self.policy, self.rows.versions(node_id)
         for version, following in zip(versions, [*versions[1:], None], strict=False):
             if version.content is None or _key(version) in self._kept:
                 continue
             if following:
                 ended = following.seq
-            elif (node := self._rows.node(node_id)).links:
+            elif (node := self.rows.node(node_id)).links:
                 continue
             else:
                 ended = node.since
-            if self._is_old(ended if policy.whole_moments else version.seq) and ended <= self._head:
+            if self._is_old(ended if policy.whole_moments else version.seq) and ended <= self.head:
                 yield version
 
     def _is_old(self, seq: int) -> bool:
-        return seq <= self._policy.upto
+        return seq <= self.policy.upto
 
 
 def _overlaps(spans: list[_Span], start: int, end: int) -> bool:

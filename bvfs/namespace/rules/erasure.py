@@ -44,10 +44,15 @@ class Spared:
 
 def erase(tx: Transaction, op: Erase, _author: str) -> None:
     spared = Spared(tx, op.everywhere)
-    named = [tx.version(node, number) for node, number in dict.fromkeys(op.versions)]
+    named = [
+        tx.version(node, number)
+        for node, number in dict.fromkeys(op.versions)
+        if tx.find_node(node)
+    ]
     if lost := [version for version in named if version.content and version not in spared]:
         erasing.make_stubs(tx, lost)
 
 
 def purge(tx: Transaction, op: Purge, _author: str) -> None:
-    erasing.mark_purged(tx, [node for node in op.nodes if not tx.node(node).links])
+    found = filter(None, map(tx.find_node, op.nodes))  # Another prune may have forgotten some.
+    erasing.mark_purged(tx, [node.id for node in found if not node.links])

@@ -34,6 +34,8 @@ from bvfs.model.labels import checked_app_data
 from bvfs.model.operations import (
     DropSnapshot,
     Erase,
+    Forget,
+    Forgotten,
     Fork,
     Link,
     Make,
@@ -53,7 +55,7 @@ from bvfs.model.operations import (
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import paths
 from bvfs.namespace.labels import inheritance, labels
-from bvfs.namespace.rules import acl, erasure, snapshots
+from bvfs.namespace.rules import acl, erasure, forgetting, snapshots
 
 _XATTR_PREFIXES = (b"user.", b"trusted.", b"security.")
 
@@ -65,7 +67,7 @@ def apply(tx: Transaction, operation: Operation, by: Activity, made: int | None 
     _RULES[type(operation)](tx, operation, by.author)
     if tx.has_labels:
         inheritance.follow(tx, operation)
-    tx.journal(operation, by)
+    tx.journal(Forget(operation.time) if type(operation) is Forget else operation, by)
     if made is not None:
         clocks.note_latecomer(tx, tx.head(), made)
 
@@ -279,6 +281,10 @@ def _merged(tx: Transaction, op: Merged, _author: str) -> None:
         forks.mark_merged(tx, op.node, op.seq, op.everything)
 
 
+def _forgotten(_tx: Transaction, _op: Forgotten, _author: str) -> None:
+    raise BvfsError(EINVAL, "A forgotten range of the journal is no change to make")
+
+
 def _touch(tx: Transaction, folder: NodeId, time: int, more_folders: int) -> None:
     node = tx.amend(folder)
     node.mtime = node.ctime = time
@@ -330,4 +336,6 @@ _RULES: dict[type[Operation], Callable[[Transaction, Any, str], None]] = {
     Erase: erasure.erase,
     Purge: erasure.purge,
     Withheld: lambda *_: None,
+    Forget: forgetting.forget,
+    Forgotten: _forgotten,
 }

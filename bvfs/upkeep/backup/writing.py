@@ -11,7 +11,7 @@ from bvfs.catalog import replication
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.sqlite import schema
-from bvfs.catalog.tables import chunks, clocks, counters
+from bvfs.catalog.tables import chunks, clocks, counters, journal
 from bvfs.model.ids import PackId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.packing import to_bytes
@@ -150,6 +150,8 @@ def is_whole(ownership: Ownership, listing: ArchiveListing, last: Head | None) -
 
 
 def _has_time(rows: Rows, head: Head) -> bool:
+    if known := journal.forgotten(rows.change(head.seq)):
+        return known.first_time <= head.time <= known.time
     return head.time == clocks.time_of(rows, head.seq) or (
         head.schema == 1 and head.time == clocks.time_in_format_1(rows, head.seq)
     )

@@ -289,15 +289,18 @@ async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
 def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
     by = activities.own("bvfs prune")
 
+    def commit() -> None:
+        trio.from_thread.run(parts.commits.commit)
+
     @contextmanager
     def reading() -> Iterator[Rows]:
         yield keeper.rows
-        trio.from_thread.run(parts.commits.commit)
+        commit()
 
     def erase(operation: Operation, _: Policy) -> None:
         trio.from_thread.run(parts.commands.apply, [operation], by)
 
-    return retention.prune(keeper, settings.of_tree(), reading, erase)
+    return retention.prune(keeper, settings.of_tree(), reading, erase, commit=commit)
 
 
 async def _scrub(parts: Parts, upkeep: UpkeepRunner, now: int) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import gaps
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
@@ -192,9 +193,16 @@ def _gather(comparison: Comparison, spare: Spare) -> tuple[dict[bytes, Pair], se
     pairs: dict[bytes, Pair] = {}
     spared: set[bytes] = set()
     stack = [comparison.top]
+
+    def was_erased(pair: Pair) -> bool:
+        """A new file under a name that was taken out of that moment is left alone."""
+        above, name = _split(pair.path)
+        folder = None if pair.old else pairs[above].old
+        return bool(folder and gaps.hides(comparison.rows, folder.id, name, comparison.old.seq))
+
     while stack:
         pair = stack.pop()
-        if not pair.path or not spare(pair):
+        if not pair.path or not (spare(pair) or was_erased(pair)):
             pairs[pair.path] = pair
             stack += reversed(comparison.children(pair))
         elif pair.new:

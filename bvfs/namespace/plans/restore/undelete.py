@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import erasing
+from bvfs.catalog.tables import erasing, gaps
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
@@ -142,7 +142,9 @@ class _Revival:
         stack = [(b"", top, into)]
         while stack:
             above, old, folder = stack.pop()
-            for name, then in paths.children(rows, old, self.seq):
+            with gaps.passing_over(rows):  # What was purged does not come back.
+                inside = list(paths.children(rows, old, self.seq))
+            for name, then in inside:
                 path = paths.join(above, name)
                 if present := rows.entry(folder, name):
                     enter = then.is_folder and (name != groups.GIT or present.node == then.id)

@@ -7,7 +7,7 @@ import errno
 from collections.abc import Collection, Iterator, Sequence
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities
+from bvfs.catalog.tables import activities, activity_order, journal
 from bvfs.model.activities import SHORT_DIGITS, spelled
 from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.ids import NodeId
@@ -56,6 +56,12 @@ class Undo:
         self.activity = self._stretches[-1].by
         more = (each for other in along_with for each in activities.stretches(rows, other))
         self._stretches = sorted([*self._stretches, *more])
+        whole = activity, *along_with
+        for each in whole:
+            for part in (each, *activity_order.tries_to_undo(rows, each)):
+                if activities.exists(rows, part):
+                    journal.require_whole(rows, part)
+        self._lacks_scratch = any(journal.lacks_scratch(rows, each) for each in whole)
         self._contents = Contents(rows, content)
         self._trail = Trail(rows, self._stretches, self._contents)
         phases = self._trail.phases
@@ -110,6 +116,8 @@ class Undo:
     def _wants(self, known_as: list[bytes]) -> bool:
         if self._left and not self._left.isdisjoint(map(_unit, known_as)):
             return False
+        if self._lacks_scratch and any(map(self._is_scratch, known_as)):
+            return False
         return not self._only or any(
             paths.below(top, path) is not None or _database(top) == _database(path)
             for top in self._only
@@ -143,7 +151,7 @@ class Undo:
 
     def knows(self, top: bytes) -> bool:
         """Whether a path is there now, was there around the activity, or is part of the undo."""
-        if any(paths.find(self._rows, top, seq) for seq in self._moments()):
+        if any(paths.find_known(self._rows, top, seq) for seq in self._moments()):
             return True
         planned = *(path for path, _ in self.changes()), *(each.path for each in self.conflicts)
         return any(paths.below(top, path) is not None for path in (*planned, *self.left))

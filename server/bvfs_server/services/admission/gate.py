@@ -12,6 +12,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import (
     DropSnapshot,
     Erase,
+    Forget,
     Fork,
     Make,
     Merged,
@@ -117,6 +118,8 @@ class OperationGate:
                 raise NotFound(f"node {node[:16].hex()}")
 
     def _verify(self, op: Operation) -> None:
+        if isinstance(op, Forget):
+            raise Invalid("Only the server decides what it forgets")
         if isinstance(op, Make):
             _verify_new_node(op)
             if self._tx.find_node(op.node):

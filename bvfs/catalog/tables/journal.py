@@ -1,0 +1,151 @@
+"""Forgotten ranges of the journal, and the activities that they have left incomplete.
+
+A range is one row, at its last seq, whose operation is `Forgotten`. It lies within one stretch. A
+stretch with nothing else in it is nobody's, and such stretches join. A seq at which a surviving
+row begins or ends is always the last of its range, and so keeps its own time.
+"""
+
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+from bvfs.catalog.rows import CHANGE_COLUMNS, PAGE_ROWS, Rows
+from bvfs.catalog.tables import activity_order, gaps
+from bvfs.catalog.transaction import Transaction, insert_into
+from bvfs.model.activities import NOBODY, SHORT_DIGITS, spelled
+from bvfs.model.errors import Gone
+from bvfs.model.ids import LIVE, ROOT
+from bvfs.model.operations import Forgotten, decode, encode
+from bvfs.model.records import Change
+
+_IS_NAMED = f"""SELECT 1 FROM entry WHERE since = ?1
+    UNION ALL SELECT 1 FROM entry WHERE until = ?1 AND until < {LIVE}
+    UNION ALL SELECT 1 FROM label WHERE since = ?1
+    UNION ALL SELECT 1 FROM label WHERE until = ?1 AND until < {LIVE}
+    UNION ALL SELECT 1 FROM version WHERE seq = ?1
+    UNION ALL SELECT 1 FROM setback WHERE seq = ?1 OR seq = ?1 + 1 LIMIT 1"""
+_AROUND = f"""SELECT * FROM (SELECT {CHANGE_COLUMNS} FROM change WHERE seq < ?1
+        ORDER BY seq DESC LIMIT 2) AS earlier
+    UNION ALL SELECT {CHANGE_COLUMNS} FROM change WHERE seq >= ?1 AND seq < ?2
+    UNION ALL SELECT * FROM (SELECT {CHANGE_COLUMNS} FROM change WHERE seq >= ?2
+        ORDER BY seq LIMIT 3) AS later ORDER BY 1"""
+
+
+class _Range(NamedTuple):
+    first: int
+    first_time: int
+    end: Change
+
+
+def forgotten(change: Change) -> Forgotten | None:
+    operation = decode(change.operation) if change.node == ROOT else None
+    return operation if isinstance(operation, Forgotten) else None
+
+
+def is_forgotten(rows: Rows, seq: int) -> bool:
+    return forgotten(rows.change(seq)) is not None
+
+
+def nodes_changed(rows: Rows, after: int, upto: int) -> Iterator[tuple[int, bytes]]:
+    """The seq and the node of each change."""
+    sql = f"SELECT seq, node FROM change WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT {PAGE_ROWS}"
+    while page := rows.query(sql, after, upto):
+        yield from page
+        after = page[-1][0]
+
+
+def forget(tx: Transaction, seqs: Iterable[int], retained: Collection[int]) -> None:
+    """Call it once the rows that these changes made are gone."""
+    runs: list[list[int]] = []
+    for seq in sorted(lost := set(seqs)):
+        if runs and runs[-1][1] == seq - 1:
+            runs[-1][1] = seq
+        else:
+            runs.append([seq, seq])
+    for first, last in runs:
+        found = []
+        for change in map(Change._make, tx.query(_AROUND, first, last)):
+            if known := forgotten(change):
+                found.append(_Range(known.first, known.first_time, change))
+            elif change.seq in lost:
+                found.append(_Range(change.seq, change.time, change))
+        for each in _joined(tx, found, retained):
+            _put(tx, each)
+
+
+def _joined(tx: Transaction, ranges: list[_Range], retained: Collection[int]) -> list[_Range]:
+    sql = "SELECT seq, id FROM activity WHERE seq >= ? AND seq <= ?"
+    owners = dict(tx.query(sql, ranges[0].first, ranges[-1].end.seq + 1))
+    ends = (each.end.seq for each in ranges)
+    named = {seq for seq in ends if seq in retained or tx.query(_IS_NAMED, seq)}
+    within: list[_Range] = []
+    for each in ranges:
+        if (
+            within
+            and within[-1].end.seq == each.first - 1 not in named
+            and each.first not in owners
+        ):
+            each = within.pop()._replace(end=each.end)
+        within.append(each)
+    joined: list[_Range] = []
+    for each in within:
+        first, last = each.first, each.end.seq
+        if first in owners and last + 1 in owners and last not in named:
+            _disown(tx, first, owners[first])
+            owners[first] = NOBODY
+        follows = joined and joined[-1].end.seq == first - 1 not in named
+        if follows and owners.get(first) == owners.get(joined[-1].first) == NOBODY:
+            tx.write("DELETE FROM activity WHERE seq = ?", first)
+            each = joined.pop()._replace(end=each.end)
+        joined.append(each)
+    return joined
+
+
+def _disown(tx: Transaction, seq: int, activity: int) -> None:
+    if activity != NOBODY:
+        sql = "UPDATE activity SET id = ?, program = '', name = NULL, undoes = NULL WHERE seq = ?"
+        tx.write(sql, NOBODY, seq)
+        if not tx.query("SELECT 1 FROM activity WHERE id = ? LIMIT 1", activity):
+            tx.write("DELETE FROM torn WHERE activity = ?", activity)
+
+
+def _put(tx: Transaction, joined: _Range) -> None:
+    first, first_time, end = joined
+    row = end._replace(node=ROOT, operation=encode(Forgotten(end.time, first, first_time)))
+    if row != end:
+        tx.write("DELETE FROM change WHERE seq >= ? AND seq <= ?", first, end.seq)
+        tx.write(insert_into("change", CHANGE_COLUMNS), *row)
+        tx.write("DELETE FROM latecomer WHERE seq >= ? AND seq < ?", first, end.seq)
+
+
+def owner(rows: Rows, seq: int) -> int:
+    """The id of a change's activity."""
+    sql = "SELECT id FROM activity WHERE seq <= ? ORDER BY seq DESC LIMIT 1"
+    return int(rows.query(sql, seq)[0][0])
+
+
+def tear(tx: Transaction, activity: int, seq: int, *, scratch: bool) -> None:
+    """Note that what is left of an activity lacks the effect of its change at `seq`."""
+    sql = """INSERT INTO torn (activity, scratch, seq) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"""
+    if activity != NOBODY:
+        older = "DELETE FROM torn WHERE activity = ? AND scratch = ? AND seq < ?"
+        tx.write(older, activity, int(scratch), seq)
+        tx.write(sql, activity, int(scratch), seq)
+
+
+def lacks_scratch(rows: Rows, activity: int) -> bool:
+    return bool(rows.query("SELECT 1 FROM torn WHERE activity = ? AND scratch = 1", activity))
+
+
+def is_whole(rows: Rows, activity: int, since: int = 1) -> bool:
+    """Whether all is known that it did from a seq on, apart from scratch."""
+    sql = "SELECT 1 FROM torn WHERE activity = ? AND scratch = 0 AND seq >= ?"
+    horizon = gaps.horizon(rows)
+    if since <= horizon and activity_order.bounds(rows, activity)[0] <= horizon:
+        return False
+    return not rows.query(sql, activity, since)
+
+
+def require_whole(rows: Rows, activity: int, since: int = 1) -> None:
+    if not is_whole(rows, activity, since):
+        cause = f"Activity {spelled(activity)[:SHORT_DIGITS]} is gone: some of its work was pruned"
+        raise Gone(cause, "Bring single files back with `bvfs restore`")

@@ -1,0 +1,149 @@
+"""The rule of the operation that forgets rows.
+
+A plan may be older than a restore, a fork or another plan, so this decides again what is needed.
+"""
+
+from bisect import bisect_left
+from collections import defaultdict
+from functools import cached_property
+
+from bvfs.catalog import past
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import (
+    clocks,
+    counters,
+    forks,
+    gaps,
+    journal,
+    numbering,
+    remains,
+    snapshots,
+)
+from bvfs.catalog.transaction import Transaction
+from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.operations import (
+    DropSnapshot,
+    Erasure,
+    Forget,
+    Forgotten,
+    LogNumbers,
+    SetAttrs,
+    SetLabel,
+    SetXattr,
+    TakeSnapshot,
+    decode,
+)
+from bvfs.model.records import Change, Entry
+from bvfs.namespace import paths
+
+_LEAVES_NO_ROW = SetAttrs | SetXattr | SetLabel | TakeSnapshot | DropSnapshot
+
+
+class Retained:
+    """The moments that stay whole, besides the present: snapshots and the bases of forks."""
+
+    def __init__(self, rows: Rows) -> None:
+        self._rows, self._bases = rows, forks.bases(rows)
+        self.snapshots = {each.seq for each in snapshots.every(rows)}
+        self.seqs = self.snapshots | {seq for _, seq in self._bases}
+
+    @cached_property
+    def _sorted(self) -> list[int]:
+        return sorted(self.seqs)
+
+    def shows(self, entry: Entry) -> bool:
+        return bisect_left(self._sorted, entry.since) < bisect_left(self._sorted, entry.until)
+
+    def needs(self, node: NodeId, entries: list[Entry], everywhere: bool) -> bool:
+        """A merge would go wrong without a name of its base, so even `everywhere` leaves those."""
+        if any(node == top for top, _ in self._bases):
+            return True
+        if not everywhere:
+            return any(map(self.shows, entries)) or remains.is_linked_to(self._rows, node)
+        return any(
+            entry.since <= seq < entry.until
+            and top in paths.ancestry(self._rows, entry.parent, seq)
+            for entry in entries
+            for top, seq in self._bases
+        )
+
+    def may_lose(self, change: Change, horizon: int) -> bool:
+        """Whether a change can go although its node stays."""
+        operation = decode(change.operation)
+        if isinstance(operation, Erasure | Forgotten):
+            return True
+        is_past = change.seq < horizon and change.seq not in self.snapshots
+        return is_past and isinstance(operation, _LEAVES_NO_ROW)
+
+
+def forget(tx: Transaction, op: Forget, _author: str) -> None:
+    tx.flush()
+    retained = Retained(tx)
+    for log in map(LogNumbers._make, op.logs):
+        if tx.find_node(log.node):
+            numbering.put(tx, log)
+    if op.horizon:
+        gaps.move_horizon(tx, min(op.horizon, tx.head()), retained.seqs)
+        clocks.thin_boots(tx, op.horizon)
+    lost = _drop_stubs(tx, op) + _drop_changes(tx, op, retained)
+    for node, seqs, is_whole_folder in op.nodes:
+        lost += _drop_node(tx, op, retained, node, set(seqs), is_whole_folder)
+    # A range that began before the horizon would take later times with it.
+    journal.forget(tx, lost, retained.seqs | {gaps.horizon(tx) - 1})
+    for node, after in op.folds:
+        remains.fold(tx, node, after)
+        gaps.join(tx, node)
+    counters.note_erasure(tx)
+
+
+def _drop_stubs(tx: Transaction, op: Forget) -> list[int]:
+    by_node, lost = defaultdict[NodeId, list[int]](list), []
+    for node, number in op.stubs:
+        by_node[node].append(number)
+    for node, numbers in by_node.items():
+        inner = remains.inner_stubs(tx, node, min(numbers), max(numbers))
+        going = [number for number in numbers if number in inner]
+        for seq, following in map(inner.__getitem__, going):
+            # An activity's effect needs only its last save.
+            if (activity := journal.owner(tx, seq)) != journal.owner(tx, following):
+                journal.tear(tx, activity, seq, scratch=op.scratch)
+            lost.append(seq)
+        remains.drop_stubs(tx, node, going)
+    return lost
+
+
+def _drop_changes(tx: Transaction, op: Forget, retained: Retained) -> list[int]:
+    tree, horizon, lost = gaps.of_tree(tx), gaps.horizon(tx), []
+    for seq in op.changes:
+        for since, until in tree:
+            if since < seq <= until:
+                remains.drop_closed(tx, seq, since)
+        if 1 < seq < tx.seq and retained.may_lose(tx.change(seq), horizon):
+            lost.append(seq)
+    return lost
+
+
+def _drop_node(
+    tx: Transaction, op: Forget, retained: Retained, node: NodeId, seqs: set[int], in_listing: bool
+) -> set[int]:
+    """Returns the changes that go with it: its own, and those that took its names."""
+    last, entries = tx.find_node(node), past.entries_ever(tx, node)
+    if last is None or last.links or last.since > op.upto or node == ROOT:
+        return set()
+    if remains.has_content(tx, node) or remains.has_held_names(tx, node):
+        return set()
+    if retained.needs(node, entries, op.everywhere):
+        return set()
+    seqs = {seq for seq in seqs if 1 < seq < tx.seq and tx.change(seq).node == node}
+    seqs.update(seq for entry in entries for seq in (entry.since, entry.until) if seq < LIVE)
+    owners = {journal.owner(tx, seq): seq for seq in sorted(seqs)}
+    if len(owners) > 1:  # What one activity both made and deleted is no part of its effect.
+        for activity, seq in owners.items():
+            journal.tear(tx, activity, seq, scratch=op.scratch)
+    tree = gaps.of_tree(tx)
+    for entry in entries:
+        if not any(since <= entry.since and entry.until <= until for since, until in tree):
+            tag = gaps.LISTING if in_listing else gaps.tag_of(entry.name)
+            gaps.add(tx, entry.parent, tag, entry.since, entry.until)
+    remains.drop_node(tx, node)
+    return seqs

@@ -1,0 +1,237 @@
+"""Forgetting: what is retained stays as it was, and all else is right or refused."""
+
+import random
+import stat
+from contextlib import suppress
+
+import pytest
+
+from bvfs.catalog import invariants, replication
+from bvfs.catalog.tables import activities, forks, gaps, journal, snapshots
+from bvfs.model.activities import Activity
+from bvfs.model.errors import BvfsError, Gone
+from bvfs.model.ids import NOW, ROOT
+from bvfs.model.operations import DropSnapshot, Link, SetAttrs, SetXattr, TakeSnapshot
+from bvfs.model.units import LARGEST, format_time
+from bvfs.namespace import paths
+from bvfs.namespace.history import moments, timeline, trash, version_log
+from bvfs.namespace.history.diff import Comparison, Side
+from bvfs.namespace.history.effects import Effect
+from bvfs.namespace.plans import forgetting
+from bvfs.namespace.plans.pruning import Policy, logs_below, planning
+from bvfs.namespace.scratch import Scratch
+from bvfs.upkeep import consistency
+from tests.mounts import SCALE, SEED
+
+PRUNER = Activity(2, "tester", "bvfs prune")
+FOLDERS = b"/", b"/a/", b"/a/b/", b"/c/", b"/node_modules/"
+NAMES = b"f", b"g", b"h", b".f.swp"
+
+
+def prune(tree, path=b"/", between=lambda: None, after_step=lambda: None, **policy):
+    """Returns whether anything was forgotten."""
+
+    def apply(operations):
+        for operation in operations:
+            tree.apply([operation])
+            after_step()
+
+    by, tree.by = tree.by, PRUNER._replace(id=10**6 + tree.rows.head())
+    with planning(tree.rows, path, Policy(**policy)) as plan:
+        tree.apply(plan.operations(tree.now()))
+        between()
+        forgot = forgetting.steps(plan, tree.now(), apply)
+    tree.by = by
+    return forgot
+
+
+def command(tree):
+    tree.by = Activity(100 + tree.rows.head(), "tester", "sh")
+    return tree.by.id
+
+
+def replace(tree, path, data):
+    tree.write(path + b".tmp", data)
+    return tree.move(path + b".tmp", path)
+
+
+def remove_all(tree, path):
+    for below, _ in reversed(list(paths.walk(tree.rows, tree.node(path)))):
+        tree.remove(paths.join(path, below))
+
+
+def count_rows(tree):
+    tables = (name for name in replication.TABLES if name not in ("pack", "chunk"))
+    return sum(tree.rows.query(f"SELECT count(*) FROM {name}")[0][0] for name in tables)
+
+
+def holds(tree, text):
+    return any(text in repr(tree.rows.query(f"SELECT * FROM {t}")) for t in replication.TABLES)
+
+
+def work(tree, chance):
+    folder = chance.choice(FOLDERS)
+    path, other = folder + chance.choice(NAMES), chance.choice(FOLDERS) + chance.choice(NAMES)
+    data, node = chance.randbytes(chance.choice((0, 1, 9))), tree.node(path)
+    if chance.random() < 0.4:
+        command(tree)
+    with suppress(BvfsError):
+        if tree.node(folder) is None:
+            return tree.mkdir(folder[:-1])
+        match chance.randrange(22) if node else chance.randrange(9):
+            case 0 | 1 | 2 | 9 | 10:
+                for _ in range(chance.choice((1, 1, 5))):
+                    tree.write(path, data + chance.randbytes(1))
+            case 3 | 4 | 5:
+                replace(tree, path, data)
+            case 6 if folder != b"/" and chance.random() < 0.5:
+                remove_all(tree, folder[:-1])
+            case 7 if chance.random() < 0.3:
+                tree.apply([TakeSnapshot(tree.now(), f"s{tree.rows.head()}")])
+            case 7 if every := snapshots.every(tree.rows):
+                tree.apply([DropSnapshot(tree.now(), chance.choice(every).name)])
+            case 8 if not node:
+                tree.make(path, stat.S_IFLNK | 0o777, target=b"f")
+            case 11 | 12 | 13:
+                tree.remove(path)
+            case 14 | 15:
+                tree.move(path, other)
+            case 16:
+                tree.link(path, other)
+            case 17:
+                tree.apply([SetAttrs(tree.now(), node.id, chance.randrange(0o777))])
+            case 18:
+                tree.apply([SetXattr(tree.now(), node.id, b"user.x", data)])
+            case 19 if chance.random() < 0.3:
+                tree.move(*chance.sample((b"/a/b", b"/c"), 2)) if tree.node(b"/c") else None
+            case 20:
+                tree.move(path, path + b"~")
+                tree.write(path, data + b"!")
+                tree.remove(path + b"~")
+    return None
+
+
+def state(rows, node, seq):
+    content = rows.kept_content(node)
+    if content is None:
+        return node.id, "pruned"
+    return node.id, node.inode, node.mode, node.target, rows.xattrs(node, seq), content
+
+
+def picture(rows, seq):
+    return {b"/" + p: state(rows, n, seq) for p, n in paths.walk(rows, rows.node(ROOT, seq), seq)}
+
+
+def require_right(rows, seq, was, *, whole, lost=lambda path: False):
+    """Each name and each listing is as it was, or refused. Only `lost` may be left out."""
+    for path, expected in was.items():
+        try:
+            node = paths.find(rows, path, seq)
+            assert node and state(rows, node, seq) == expected, (seq, path)
+            if node.is_folder:
+                names = {paths.join(path, n) for n, _ in paths.children(rows, node.id, seq)}
+                had = {p for p in was if p != b"/" and paths.split(p)[0] == path}
+                assert names <= had, (seq, path)
+                assert all(map(lost, had - names)), (seq, path)
+        except Gone:
+            assert not whole or lost(path), (seq, path)
+
+
+def logs(rows):
+    return {
+        log.path: [(n, v.node, v.number) for n, v in history if v.content and v.number]
+        for log in logs_below(rows, b"/")
+        if log.file and (history := version_log.of_chain(rows, log.chain()))
+    }
+
+
+def effects(rows):
+    found = {}
+    for activity in {each.by.id for each in activities.newest_first(rows)} - {-1}:
+        with suppress(Gone):
+            pairs = Effect(rows, activity).differences()
+            kinds = {(each.path, each.kind) for each in pairs}
+            found[activity] = kinds if not journal.lacks_scratch(rows, activity) else None
+    return found
+
+
+def is_scratch(path):
+    return b"node_modules" in path or path.endswith(b".swp")
+
+
+@pytest.mark.parametrize("case", range(int(5 * SCALE)))
+def test_every_moment_is_as_it_was_or_refused(tree, case):
+    chance, rows, secrets = random.Random(SEED * 100 + case), tree.rows, set()
+    for _ in range(4):
+        for _ in range(45):
+            work(tree, chance)
+        head, path = rows.head(), chance.choice((b"/", b"/", b"/", b"/a", b"/f", b"/c"))
+        policy = chance.choice(
+            (
+                {"keep": chance.randrange(1, 4)},
+                {"upto": chance.randrange(head), "whole_moments": True},
+                {"upto": chance.choice((head - 20, LARGEST))},
+                {"deleted_only": True},
+                {"whole_moments": True, "scratch_only": Scratch(rows)},
+                {"everywhere": True},
+            )
+        )
+        if "scratch_only" in policy:
+            path = b"/"
+        elif "everywhere" in policy:
+            secrets.add(path := chance.choice((b"/g", b"/a/f", b"/c")))
+            if tree.node(path):
+                remove_all(tree, path)
+        before = {}
+
+        def note(before=before):
+            pictures = {}
+            for seq in range(1, rows.head() + 1):
+                with suppress(Gone):
+                    pictures[seq] = (
+                        picture(rows, seq),
+                        moments.resolve(rows, f"@{seq}", LARGEST // 2),
+                    )
+            before.update(pictures=pictures, logs=logs(rows), effects=effects(rows))
+            before["trash"] = [(i.path, i.node.id) for i in trash.below(rows, b"/")]
+            before["exact"] = {seq for seq in pictures if rows.change(seq).seq == seq}
+
+        def require_sound():
+            if chance.random() < 0.3:
+                assert not list(invariants.contradictions(rows))
+
+        prune(tree, path, note, require_sound, **policy)
+        assert not list(consistency.row_faults(rows, is_replica=False))
+        retained = {each.seq for each in snapshots.every(rows)} | {max(before["pictures"])}
+        if "whole_moments" in policy:
+            retained |= set(range(policy.get("upto", 1), head + 1))
+
+        def lost(path, policy=policy):
+            return "everywhere" in policy or ("scratch_only" in policy and is_scratch(path))
+
+        for seq, (was, moment) in before["pictures"].items():
+            whole = seq in retained and seq in before["exact"] and rows.change(seq).seq == seq
+            require_right(rows, seq, was, whole=whole, lost=lost)
+            if seq in before["exact"]:
+                with suppress(Gone):  # A time leads to a seq that has nothing wrong either.
+                    at = moments.resolve(rows, format_time(moment.time, exact=True), tree.time).seq
+                    require_right(rows, at, was, whole=False, lost=lost)
+            if seq % 7 == 0:
+                require_right_diff(rows, seq, was, lost)
+        now = logs(rows)
+        assert {path: now.get(path, []) for path in before["logs"]} == before["logs"]
+        assert set(before["trash"]) <= {(i.path, i.node.id) for i in trash.below(rows, b"/")}
+        for activity, effect in effects(rows).items():
+            if effect is not None and activity < 10**6:
+                moved = {kind for _, kind in before["effects"][activity]} == {"renamed"}
+                assert effect == before["effects"][activity] or moved, activity
+        list(timeline.entries(rows))
+    assert not tree.check(data=False)
+
+
+def require_right_diff(rows, seq, was, lost):
+    with suppress(Gone):
+        gaps.require_moment(rows, seq)
+        sides = (Side(rows.node(ROOT, at), at) for at in (seq, rows.head()))
+        seen = {b"/" + pair.path for pair in Comparison(rows, *sides).pairs()}
+        assert all(map(lost, was.keys() - picture(rows, NOW).keys() - seen))
