@@ -14,7 +14,9 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.ids import NOW
 from bvfs.model.progress import SILENT
 from bvfs.namespace import paths
+from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, planning
+from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.check import check
 from tests.catalogs import TESTER
 
@@ -113,8 +115,10 @@ class Driver:
     async def prune(self, path=b"/", **policy):
         await self.settle()
         with planning(self.rows, path, Policy(**policy)) as plan:
-            operations = list(plan.operations(time.time_ns()))
-        await self.apply(*operations)
+            await self.apply(*plan.operations(time.time_ns()))
+            if not self.vault.folder.settings().is_replica:
+                for phase in forgetting.phases(plan, time.time_ns(), Scratch(self.rows)):
+                    await self.apply(*phase)
 
     async def collect(self, grace=0):
         return await self.remote.collect(grace, False, SILENT)

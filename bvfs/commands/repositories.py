@@ -1,5 +1,6 @@
 """Which git repositories have changed since a seq."""
 
+from bvfs.catalog.tables import gaps
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Node
@@ -17,10 +18,11 @@ def changed_repositories(session: Session, top: bytes, seq: int) -> list[bytes]:
     rows = session.rows
     sides = Side(node_at(rows, top, seq), seq), Side(paths.find(rows, top), rows.head())
     found: set[bytes] = set()
-    for pair in Comparison(rows, *sides).pairs():
-        inside = git.split(pair.path)
-        if inside and inside[0] not in found and _is_change(session, pair):
-            found.add(inside[0])
+    with gaps.passing_over(rows):
+        for pair in Comparison(rows, *sides).pairs():
+            inside = git.split(pair.path)
+            if inside and inside[0] not in found and _is_change(session, pair):
+                found.add(inside[0])
     return sorted(path for each in found if paths.find(rows, path := paths.join(top, each)))
 
 

@@ -188,18 +188,26 @@ class LogNumbers(NamedTuple):
     numbers: tuple[tuple[int, NodeId, int, int], ...]
 
 
+class Spent(NamedTuple):
+    """A deleted node that nothing needs."""
+
+    node: NodeId
+    seqs: tuple[int, ...]  # Those of its changes.
+    is_scratch: bool
+    cuts_listing: bool  # Or else only its name is hidden.
+
+
 class Forget(NamedTuple):
     """Delete rows, unless something needs them. The journal keeps only its time."""
 
     time: int
     upto: int = 0  # A node that has changed since stays.
     everywhere: bool = False
-    scratch: bool = False
+    scratch: bool = False  # Whether the stubs are.
     logs: tuple[LogNumbers, ...] = ()
     horizon: int = 0
     stubs: tuple[tuple[NodeId, int], ...] = ()
-    # Each with the seqs of its changes, and whether it leaves a gap in its folder's listing.
-    nodes: tuple[tuple[NodeId, tuple[int, ...], bool], ...] = ()
+    nodes: tuple[Spent, ...] = ()
     changes: tuple[int, ...] = ()
     folds: tuple[tuple[NodeId, int], ...] = ()  # Nodes, and the seqs after which their rows end.
     node: NodeId = ROOT

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 from pyfuse3 import FUSEError
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, Gone
 from bvfs.vault.health import as_fault
 
 log = logging.getLogger(__name__)
@@ -36,9 +36,11 @@ def errno_of(error: Exception, request: str) -> int:
     if isinstance(error, FUSEError):
         return error.errno
     if isinstance(error, BvfsError):
-        if error.errno == errno.EIO:
+        # Programs would take the ENODATA of what is gone for an attribute's absence.
+        code = errno.EIO if isinstance(error, Gone) else error.errno
+        if code == errno.EIO:
             log.error("%s failed: %s", request, error)
-        return error.errno
+        return code
     log.error("%s failed", request, exc_info=error)
     code = as_fault(error).errno
     return code if code in (errno.ENOSPC, errno.EDQUOT) else errno.EIO

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from functools import partial
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import clocks
@@ -50,26 +49,18 @@ def prune(
     policies += [policy._replace(upto=ages.old_seq(age)) for policy, age in rules]
     for policy in policies:
         with reading() as rows:
-            scratch = policy.scratch_only and Scratch(rows, config.scratch)  # On the plan's rows.
-            chosen = policy._replace(scratch_only=scratch)
+            scratch = Scratch(rows, config.scratch)  # On the plan's rows.
+            chosen = policy._replace(scratch_only=policy.scratch_only and scratch)
             with planning(rows, b"/", chosen, keeper.check_in) as plan:
                 for operation in plan.operations(time.time_ns()):
                     erase(operation, policy)
                     erased = True
                 if commit:
                     commit()
-                    apply = partial(_apply, erase, policy, commit)
-                    erased |= forgetting.steps(plan, time.time_ns(), apply)
+                    for phase in forgetting.phases(plan, time.time_ns(), scratch):
+                        for step in phase:
+                            erase(step, policy)
+                        commit()
+                        erased = True
     keeper.commit(clocks.note_reading, clock.read())  # Time passes for an idle tree too.
     return erased
-
-
-def _apply(
-    erase: Callable[[Operation, Policy], None],
-    policy: Policy,
-    commit: Callable[[], None],
-    operations: Iterable[Operation],
-) -> None:
-    for operation in operations:
-        erase(operation, policy)
-    commit()

@@ -32,6 +32,7 @@ class Past(View):
         self._seq, self._tree = seq, tree
 
     def child(self, rows: Rows, name: bytes) -> View | None:
+        gaps.require_moment(rows, self._seq)  # It may have gone since this view was opened.
         entry = rows.entry(self.node.id, name, self._seq) if name != VIEW_NAME else None
         if entry is None and name != VIEW_NAME:
             gaps.require_absence(rows, self.node.id, name, self._seq)

@@ -37,7 +37,8 @@ def test_every_table_and_column_is_replicated_or_declared_local(tree):
     for name, table in TABLES.items():
         found = tree.rows.query("SELECT name, pk FROM pragma_table_info(?)", name)
         assert {column for column, _ in found} == set(table.columns.split(", "))
-        assert {column for column, key in found if key} - {"until"} == set(table.key.split(", "))
+        implied = {"until"} if table.kind is replication.TableKind.PAST else set()
+        assert {column for column, key in found if key} == {*table.key.split(", "), *implied}
 
 
 def change_at_random(tree, chance):
@@ -89,7 +90,8 @@ def test_batches_read_later_rebuild_each_moment_in_any_order(tree, copy, monkeyp
         for batch in batches:
             apply_batch(copy.database, Batch(*from_bytes(to_bytes(batch))))
         assert replicated_rows(copy) == expected
-    assert all(expected[name] for name in TABLES if name != "snapshot")
+    only_in_checkpoints = "gap", "torn", "numbering"
+    assert all(expected[name] for name in TABLES if name not in ("snapshot", *only_in_checkpoints))
 
 
 def test_each_page_is_a_seek_with_no_sorting(tree, monkeypatch):

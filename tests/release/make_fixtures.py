@@ -95,7 +95,12 @@ def require_every_kind(vault, but):
     with closing(CatalogReader(vault / "catalog.db")) as rows:
         empty = [name for name in tables if not rows.query(f"SELECT 1 FROM {name}")]
         journal = rows.query("SELECT operation FROM change")
-    absent = {*operations.Operation.__args__} - {type(operations.decode(op)) for (op,) in journal}
+    forgotten = {operations.Erase, operations.Purge} if "gap" in tables else set()
+    absent = (
+        {*operations.Operation.__args__}
+        - forgotten
+        - {type(operations.decode(op)) for (op,) in journal}
+    )
     assert not (empty or absent), f"Add to specimen.py what makes these: {empty} {absent}"
 
 

@@ -112,10 +112,18 @@ def _past(top):
     bvfs_here("snapshot", "delete", "dropped", top)
     for number in range(3):
         (top / "pruned").write_text(f"version {number}\n")
+    bvfs("put", "-", top / "forgotten", input="replaced, and then forgotten\n")
+    (top / "forgotten").unlink()
+    (top / "forgotten").write_text("its second version\n")
+    bvfs_here("prune", top / "forgotten", "--keep", 1)
     bvfs_here("prune", top / "pruned", "--keep", 1)
     for name in "purged", "trashed":
         (top / name).write_text(f"soon {name}\n")
         (top / name).unlink()
+        if name == "purged":  # Or else all its rows would be forgotten.
+            (top / name).write_text("soon purged, but in a snapshot\n")
+            bvfs_here("snapshot", "create", "before the purge", top)
+            (top / name).unlink()
     bvfs_here("trash", "purge", top / "purged")
 
 

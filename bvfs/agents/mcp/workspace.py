@@ -69,7 +69,7 @@ class Fence:
         return found
 
     def _refuse_excluded(self, path: bytes, seq: int) -> None:
-        node = paths.find(self._rows, path, seq) if self.excluded else None
+        node = paths.find_known(self._rows, path, seq) if self.excluded else None
         if self.excluded.cover(path, node is not None and node.is_folder):
             cause = f"{shown(self.relative(path))} is excluded"
             raise BvfsError(errno.EACCES, cause, "The user has put it out of the tools' reach")

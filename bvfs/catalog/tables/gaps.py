@@ -47,6 +47,16 @@ def folders_at(rows: Rows, seq: int) -> list[NodeId]:
     return [folder for (folder,) in rows.query(sql, seq)]
 
 
+def hiding_names(rows: Rows, seq: int) -> list[NodeId]:
+    """The folders that are listed without some name."""
+    sql = "SELECT DISTINCT folder FROM gap WHERE until > ?1 AND tag >= 0 AND since <= ?1"
+    return [folder for (folder,) in rows.query(sql, seq)]
+
+
+def cuts_listing(rows: Rows, folder: NodeId, seq: int) -> bool:
+    return _covers(rows, folder, LISTING, seq)
+
+
 def hides(rows: Rows, folder: NodeId, name: bytes, seq: int) -> bool:
     """Whether this very name may have been taken out of the folder's past."""
     return _covers(rows, folder, tag_of(name), seq)
@@ -61,7 +71,7 @@ def require_moment(rows: Rows, seq: int, when: str = "") -> None:
 def require_listing(rows: Rows, folder: NodeId, seq: int) -> None:
     if any_at(rows, seq):
         require_moment(rows, seq)
-        if _covers(rows, folder, LISTING, seq):
+        if cuts_listing(rows, folder, seq):
             path = shown(scans.last_path(rows, folder) or b"?")
             cause = f"Some of what {path} held at @{seq} is gone: it was pruned"
             error = Gone(cause, "Name a file in it, or give a snapshot or a later moment")
@@ -74,7 +84,7 @@ def require_absence(rows: Rows, folder: NodeId, name: bytes, seq: int) -> None:
     """Call it for a name that has no entry at `seq`. Raises unless it surely had none."""
     if any_at(rows, seq):
         require_moment(rows, seq)
-        if hides(rows, folder, name, seq) or _covers(rows, folder, LISTING, seq):
+        if hides(rows, folder, name, seq) or cuts_listing(rows, folder, seq):
             cause = f"Whatever {shown(name)} was at @{seq} is gone: it was pruned"
             raise Gone(cause, "Give a snapshot or a later moment")
 
@@ -88,6 +98,15 @@ def passing_over(rows: Rows) -> Iterator[dict[NodeId, Gone]]:
         yield met
     finally:
         rows.gaps_met = outer
+
+
+@contextmanager
+def refusing_afterwards(rows: Rows) -> Iterator[None]:
+    """For a command that only reads: it gives what is left, and then says what is not."""
+    with passing_over(rows) as met:
+        yield
+    for error in met.values():
+        raise error
 
 
 def of_tree(rows: Rows) -> list[Span]:

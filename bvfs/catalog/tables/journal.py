@@ -74,7 +74,7 @@ def forget(tx: Transaction, seqs: Iterable[int], retained: Collection[int]) -> N
 
 def _joined(tx: Transaction, ranges: list[_Range], retained: Collection[int]) -> list[_Range]:
     sql = "SELECT seq, id FROM activity WHERE seq >= ? AND seq <= ?"
-    owners = dict(tx.query(sql, ranges[0].first, ranges[-1].end.seq + 1))
+    owners: dict[int, int] = dict(tx.query(sql, ranges[0].first, ranges[-1].end.seq + 1))
     ends = (each.end.seq for each in ranges)
     named = {seq for seq in ends if seq in retained or tx.query(_IS_NAMED, seq)}
     within: list[_Range] = []

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.catalog.tables import gaps
 from bvfs.cli.shared.differences import print_differences, summary_option
 from bvfs.cli.shared.moments import choose
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
@@ -44,7 +45,7 @@ def diff(
     if versions and (start is not None or end is not None):
         raise click.UsageError("Give --versions, or --from and --to, but not both.")
     place = locate(path, vault, follow=True)
-    with open_session(place.folder) as session:
+    with open_session(place.folder) as session, gaps.refusing_afterwards(session.rows):
         rows = session.rows
         with one_commit(session) as head:
             top = paths.canonical(rows, place.path, follow=True)

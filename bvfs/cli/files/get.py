@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from bvfs.catalog.tables import gaps
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.moments import choose, tree_at
 from bvfs.cli.shared.operands import STREAM, print_report
@@ -48,7 +49,11 @@ def get(
     if target == STREAM and as_json:
         raise click.UsageError("Standard output cannot hold both the file and --json.")
     place = locate(source, vault)
-    with open_session(place.folder, past=when is not None) as session, one_seq(session) as seq:
+    with (
+        open_session(place.folder, past=when is not None) as session,
+        one_seq(session) as seq,
+        gaps.refusing_afterwards(session.rows),
+    ):
         rows, streams = session.rows, target == STREAM or _is_stream(target)
         if when is None:
             path = operands.source_path(rows, place, source)

@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from bvfs.catalog.tables import gaps
 from bvfs.cli.shared import operands
 from bvfs.cli.shared.moments import choose, tree_at
 from bvfs.cli.shared.options import (
@@ -48,7 +49,11 @@ def ls(
 ) -> None:
     """List a folder, hidden names included, or show one file."""
     place = locate(path, vault)
-    with open_session(place.folder, past=when is not None) as session, one_seq(session) as seq:
+    with (
+        open_session(place.folder, past=when is not None) as session,
+        one_seq(session) as seq,
+        gaps.refusing_afterwards(session.rows),
+    ):
         rows = session.rows
         if when is None:
             top, moment = operands.source_path(rows, place, path or "."), Moment(seq, 0)

@@ -8,17 +8,25 @@ from pathlib import Path
 import click
 
 from bvfs.catalog import past
+from bvfs.catalog.tables import journal
 from bvfs.cli.shared.options import examples, optional_path, vault_json_options
 from bvfs.cli.shared.output import print_json, remark
 from bvfs.commands.log import event_fields, event_line
 from bvfs.control.places import locate
 from bvfs.control.session import open_session
+from bvfs.model.records import Change
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history.events import Events
 from bvfs.protocol.replica_state import final_seq
 
 _POLL_MILLISECONDS = 100
+
+
+def _noting_losses(change: Change) -> Change:
+    if known := journal.forgotten(change):
+        remark(f"The changes @{known.first} to @{change.seq} are gone: they were pruned")
+    return change
 
 
 @click.command(epilog=examples("bvfs watch reports --json"))
@@ -41,7 +49,8 @@ def watch(path: str | None, vault: Path | None, as_json: bool) -> None:
         with suppress(KeyboardInterrupt):
             while not reader_gone.poll(_POLL_MILLISECONDS):
                 after, seen = seen, final_seq(rows)
-                for event in events.of(past.changes_between(rows, after, seen)):
+                changes = map(_noting_losses, past.changes_between(rows, after, seen))
+                for event in events.of(changes):
                     if not node.is_folder and name not in (event.path, event.old_path):
                         continue
                     if as_json:

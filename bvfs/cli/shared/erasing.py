@@ -2,7 +2,6 @@
 
 import errno
 import time
-from collections.abc import Iterable
 
 import click
 
@@ -16,7 +15,6 @@ from bvfs.control.places import VaultPath
 from bvfs.control.session import Session, open_session
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import Refused
-from bvfs.model.operations import Operation
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
@@ -25,6 +23,7 @@ from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, PrunePlan, planning
+from bvfs.namespace.scratch import Scratch
 
 
 def _old_seq(rows: Rows, age: int) -> int:
@@ -37,15 +36,13 @@ def _old_seq(rows: Rows, age: int) -> int:
 
 
 def _forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
-    def apply(operations: Iterable[Operation]) -> None:
-        nonlocal is_confirmed
+    scratch = Scratch(session.rows, session.settings.scratch)
+    for phase in forgetting.phases(plan, time.time_ns(), scratch):
         if not is_confirmed:
             confirm("Forget the names and the moments of what was erased, for good?")
             is_confirmed = True
         with progress_bar("Forgetting", unit=" steps") as progress:
-            session.apply(progress.counting(operations))
-
-    forgetting.steps(plan, time.time_ns(), apply)
+            session.apply(progress.counting(phase))
 
 
 def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_json: bool) -> None:

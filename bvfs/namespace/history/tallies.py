@@ -90,7 +90,7 @@ class Tallies:
 
         def lasts(item: _Item) -> bool:
             seqs = before, self._effect.last
-            return any(paths.find(self._rows, item.path, seq) for seq in seqs)
+            return any(paths.find_known(self._rows, item.path, seq) for seq in seqs)
 
         return _tally(filter(lasts, self._items), top, everything).names
 

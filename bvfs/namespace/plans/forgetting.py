@@ -15,7 +15,7 @@ from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import erasing, forks, gaps, journal, remains, snapshots
 from bvfs.model.activities import held_by
 from bvfs.model.ids import LIVE, ROOT, NodeId
-from bvfs.model.operations import Forget, Forgotten, LogNumbers, decode
+from bvfs.model.operations import Forget, Forgotten, LogNumbers, Spent, decode
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Entry
 from bvfs.namespace import paths
@@ -24,7 +24,7 @@ from bvfs.namespace.history.chains import Chain
 from bvfs.namespace.plans.merge.trees import heirs
 from bvfs.namespace.plans.pruning import Log, PrunePlan
 from bvfs.namespace.rules.forgetting import Retained
-from bvfs.namespace.scratch import CACHE_TAG
+from bvfs.namespace.scratch import CACHE_TAG, Scratch
 
 T = TypeVar("T")
 _NODES, _ROWS = 25, 100  # To a step. A mount answers nothing while it applies one.
@@ -32,30 +32,31 @@ _ID_BYTES = 16
 _FEW_NAMES = 10
 
 
-def steps(
-    pruned: PrunePlan, time: int, apply: Callable[[Iterable[Forget]], object], upto: int = LIVE
-) -> bool:
-    """Forget, once the erasures of a plan are committed. Returns whether there was anything.
+def phases(
+    pruned: PrunePlan, time: int, scratch: Scratch, upto: int = LIVE
+) -> Iterator[Iterator[Forget]]:
+    """The plan's rows must show its erasures, and each phase before the next is asked for.
 
-    When `apply` returns, the plan's rows must show what it did. Nothing after `upto` is touched.
+    There are none if there is nothing to forget. No change after `upto` is touched.
     """
     with ExitStack() as stack:
         with pruned.rows.steady():
-            plan = _ForgetPlan(pruned, time, upto, stack)
+            plan = _ForgetPlan(pruned, time, scratch, upto, stack)
         if plan.has_work:
-            apply(plan.removals())
-            apply(plan.tidying())
-        return plan.has_work
+            yield plan.removals()
+            yield plan.tidying()
 
 
 class _ForgetPlan:
-    def __init__(self, pruned: PrunePlan, time: int, upto: int, stack: ExitStack) -> None:
+    def __init__(
+        self, pruned: PrunePlan, time: int, scratch: Scratch, upto: int, stack: ExitStack
+    ) -> None:
         def new_set() -> DiskSet:
             return stack.enter_context(closing(DiskSet()))
 
         rows, policy = self._rows, self._policy = pruned.rows, pruned.policy
         self._pruned, self._check_in, self._head = pruned, pruned.check_in, rows.head()
-        self._limit = upto
+        self._scratch, self._limit = scratch, upto
         self._upto = min(upto, policy.upto, pruned.head)
         if not policy.everywhere:  # The report of a run, and its undo, need all since its start.
             holds = (each.seq for each in snapshots.every(rows) if held_by(each.name) is not None)
@@ -67,7 +68,8 @@ class _ForgetPlan:
         self._last = new_set()  # Folders and their cache tags, by depth.
         self._seqs = new_set()  # Each a node that goes, and the seq of one of its changes.
         self._changes, self._touched = new_set(), new_set()
-        self._logs = new_set()
+        self._logs, self._of_scratch = new_set(), new_set()
+        self._stray = new_set()  # Scratch among other work.
         self._horizon = self._new_horizon()
         folders = self._find_nodes()
         self._find_stubs()
@@ -98,7 +100,10 @@ class _ForgetPlan:
                 continue
             if self._retained.needs(node, entries, self._policy.everywhere):
                 continue
-            if self._policy.scratch_only and not all(map(self._is_scratch, entries)):
+            if all(map(self._is_scratch, entries)):
+                self._of_scratch.update([node])
+                self._stray.update([] if all(map(self._is_in_scratch, entries)) else [node])
+            elif self._policy.scratch_only:
                 continue
             if entries[-1].name == CACHE_TAG and not self._may_untag(entries[-1]):
                 continue
@@ -141,11 +146,11 @@ class _ForgetPlan:
         return past.holders(self._rows, entry.parent, entry.name, 1) == [entry]
 
     def _lies_in_scratch(self, folder: NodeId, seq: int) -> bool:
-        scratch, path = self._policy.scratch_only, paths.path_of(self._rows, folder, seq)
-        return bool(scratch and path and scratch.covers(path, seq))
+        path = paths.path_of(self._rows, folder, seq)
+        return bool(path and self._scratch.covers(path, seq))
 
     def _is_in_scratch(self, entry: Entry) -> bool:
-        """Whether it is in a folder that was scratch under every name that it had."""
+        """The first answer is shared by all the names of a folder that was never moved."""
         names = past.entries_ever(self._rows, entry.parent)
         if len(names) == 1 and self._in_scratch(entry.parent, names[0].since):
             return True
@@ -154,13 +159,13 @@ class _ForgetPlan:
     def _is_scratch(self, entry: Entry) -> bool:
         if self._is_in_scratch(entry):
             return True
-        rows, scratch = self._rows, self._policy.scratch_only
+        rows = self._rows
         folder = paths.path_of(rows, entry.parent, entry.since)
-        if not (scratch and folder):
+        if not folder:
             return False
         node, path = rows.node(entry.node), paths.join(folder, entry.name)
         seq = trash.last_whole(rows, node) if node.is_folder else entry.since
-        return scratch.matches(path, node, seq)
+        return self._scratch.matches(path, node, seq)
 
     def _find_stubs(self) -> None:
         for node in remains.with_many_stubs(self._rows):
@@ -258,7 +263,7 @@ class _ForgetPlan:
         with self._rows.steady():
             return read(node)
 
-    def _in_order(self) -> Iterator[tuple[NodeId, tuple[int, ...], bool]]:
+    def _in_order(self) -> Iterator[Spent]:
         """A cache's tag goes just before its folder, which would be no scratch without it."""
         for node in self._going:
             self._check_in()
@@ -274,16 +279,14 @@ class _ForgetPlan:
             if entries:
                 yield self._removal(node, entries)
 
-    def _removal(self, node: NodeId, entries: list[Entry]) -> tuple[NodeId, tuple[int, ...], bool]:
+    def _removal(self, node: NodeId, entries: list[Entry]) -> Spent:
         """Scratch leaves no mark in the listing of a folder of other work, nor does a secret."""
         self._touched.update(entry.parent for entry in entries)
         keys = self._seqs.between(node, node + b"\xff" * 8)
         seqs = tuple(sorted(int.from_bytes(key[_ID_BYTES:]) for key in keys))
-        in_listing = not self._policy.everywhere
-        if self._policy.scratch_only:
-            with self._rows.steady():
-                in_listing = all(map(self._is_in_scratch, entries))
-        return node, seqs, in_listing
+        is_scratch = node in self._of_scratch
+        cuts_listing = not self._policy.everywhere and node not in self._stray
+        return Spent(node, seqs, is_scratch, cuts_listing)
 
     def tidying(self) -> Iterator[Forget]:
         """What can be joined shows only once the ranges of the journal are."""

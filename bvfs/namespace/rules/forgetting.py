@@ -30,6 +30,7 @@ from bvfs.model.operations import (
     SetAttrs,
     SetLabel,
     SetXattr,
+    Spent,
     TakeSnapshot,
     decode,
 )
@@ -86,8 +87,8 @@ def forget(tx: Transaction, op: Forget, _author: str) -> None:
         gaps.move_horizon(tx, min(op.horizon, tx.head()), retained.seqs)
         clocks.thin_boots(tx, op.horizon)
     lost = _drop_stubs(tx, op) + _drop_changes(tx, op, retained)
-    for node, seqs, is_whole_folder in op.nodes:
-        lost += _drop_node(tx, op, retained, node, set(seqs), is_whole_folder)
+    for spent in map(Spent._make, op.nodes):
+        lost += _drop_node(tx, op, retained, spent)
     # A range that began before the horizon would take later times with it.
     journal.forget(tx, lost, retained.seqs | {gaps.horizon(tx) - 1})
     for node, after in op.folds:
@@ -123,10 +124,9 @@ def _drop_changes(tx: Transaction, op: Forget, retained: Retained) -> list[int]:
     return lost
 
 
-def _drop_node(
-    tx: Transaction, op: Forget, retained: Retained, node: NodeId, seqs: set[int], in_listing: bool
-) -> set[int]:
+def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) -> set[int]:
     """Returns the changes that go with it: its own, and those that took its names."""
+    node = spent.node
     last, entries = tx.find_node(node), past.entries_ever(tx, node)
     if last is None or last.links or last.since > op.upto or node == ROOT:
         return set()
@@ -134,16 +134,16 @@ def _drop_node(
         return set()
     if retained.needs(node, entries, op.everywhere):
         return set()
-    seqs = {seq for seq in seqs if 1 < seq < tx.seq and tx.change(seq).node == node}
+    seqs = {seq for seq in spent.seqs if 1 < seq < tx.seq and tx.change(seq).node == node}
     seqs.update(seq for entry in entries for seq in (entry.since, entry.until) if seq < LIVE)
     owners = {journal.owner(tx, seq): seq for seq in sorted(seqs)}
     if len(owners) > 1:  # What one activity both made and deleted is no part of its effect.
         for activity, seq in owners.items():
-            journal.tear(tx, activity, seq, scratch=op.scratch)
+            journal.tear(tx, activity, seq, scratch=spent.is_scratch)
     tree = gaps.of_tree(tx)
     for entry in entries:
         if not any(since <= entry.since and entry.until <= until for since, until in tree):
-            tag = gaps.LISTING if in_listing else gaps.tag_of(entry.name)
+            tag = gaps.LISTING if spent.cuts_listing else gaps.tag_of(entry.name)
             gaps.add(tx, entry.parent, tag, entry.since, entry.until)
     remains.drop_node(tx, node)
     return seqs

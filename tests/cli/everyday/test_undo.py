@@ -89,7 +89,7 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
     assert files(top)["b"].startswith("<<<<<<< present\nuno\n=======\none\n>>>>>>> undo\n")
     undo(top, marked["undo"])
     bvfs_here("prune", top, "--keep", 1, "--yes")
-    assert "needs of a and 1 more were pruned" in refusal(sed)
+    assert "is gone: some of its work was pruned" in refusal(sed)
 
 
 def test_a_command_that_went_on_after_its_undo_is_not_undone(mount):

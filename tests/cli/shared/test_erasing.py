@@ -7,7 +7,7 @@ from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
 from bvfs.stores.urls import open_store
-from tests.mounts import KIB, MIB, bvfs_here, noise
+from tests.mounts import KIB, MIB, bvfs, bvfs_here, noise
 
 SECRET = noise(99, 600)
 
@@ -117,7 +117,7 @@ def test_a_restore_passes_over_pruned_scratch_and_erased_secrets_only(mount):
     mount.bvfs("prune", mount.path / ".venv", "--keep", "1")
     assert ".venv/x" in mount.bvfs("restore", mount.path, "--at", second).stderr
     assert mount.shell("cat f .venv/x") == "2\n3\n"
-    assert "secret" in mount.bvfs("restore", mount.path, "--at", "first").stderr
+    assert "a forgotten name" in mount.bvfs("restore", mount.path, "--at", "first").stderr
     assert mount.shell("cat f .venv/x; ls") == "1\n1\nf\n"
     mount.bvfs("prune", mount.path, "--keep", "1")
     assert "/f had then" in mount.bvfs("restore", mount.path, "--at", second, check=False).stderr
@@ -159,3 +159,54 @@ def test_wrong_usage_is_refused(mount):
     ]:
         result = mount.bvfs(*words, cwd=mount.path, check=False)
         assert (result.returncode, cause in result.stderr) == (code, True), result.stderr
+
+
+def test_a_forgotten_name_is_in_no_file_and_the_rest_is_recovered(mount, folder):
+    top, name = mount.path, "dismissal-of-the-board"
+    for number in range(300):
+        (top / f"{name if number % 2 else 'dismissal'}-{number}").write_text(f"{number}")
+    seq = mount.json("log", top)[0]["seq"]
+    mount.bvfs("find", top, "--name", "dismissal*", check=False)
+    mount.bvfs("search", "dismissal", top)
+    mount.sync()
+    for file in top.glob(f"{name}*"):
+        file.unlink()
+    (top / "held").write_text("still open")
+    with open(top / "held") as held:
+        (top / "held").unlink()
+        mount.bvfs("trash", "purge", top)
+        mount.bvfs("gc", top, "--grace", "0")
+        assert (held.read(), os.fstat(held.fileno()).st_nlink) == ("still open", 0)
+    files = (path for path in mount.vault.rglob("*") if path.is_file())
+    assert [path for path in files if name.encode() in path.read_bytes()] == []
+
+    listed = mount.bvfs("ls", top, "--at", f"@{seq}", check=False)
+    assert (len(listed.stdout.splitlines()), listed.returncode) == (150, 1)
+    assert f"Some of what / held at @{seq} is gone" in listed.stderr
+    assert "is gone" in mount.bvfs("restore", top, "--at", f"@{seq}", check=False).stderr
+    assert (top / f".bvfs/at/@{seq}/dismissal-2").read_text() == "2"
+    with pytest.raises(OSError):
+        os.listdir(top / f".bvfs/at/@{seq}")
+    (top / "dismissal-2").write_text("changed")
+    mount.bvfs("restore", top / "dismissal-2", "--at", f"@{seq}")
+    assert (top / "dismissal-2").read_text() == "2"
+
+    (top / "later").write_text("in a segment")
+    mount.umount()
+    bvfs_here(
+        "recover", "--store", (mount.vault / "store").as_uri(), "--vault", again := folder / "again"
+    )
+    bvfs_here("check", "--data", "--vault", again)
+    assert bvfs("cat", "later", "--vault", again).stdout == "in a segment"
+    assert "is gone" in bvfs("ls", "--at", f"@{seq}", "--vault", again, check=False).stderr
+
+
+def test_a_restore_leaves_forgotten_scratch_as_it_is(mount):
+    mount.shell("mkdir .venv node_modules; echo 1 | tee .venv/x .venv/y node_modules/z .f.swp f")
+    then = f"@{mount.json('sync', mount.path)['seq']}"
+    mount.shell("rm -r .venv/x node_modules .f.swp; echo 2 > f")
+    mount.bvfs("trash", "purge", mount.path)
+    mount.shell("mkdir node_modules; echo 2 | tee node_modules/z .venv/x")
+    assert mount.json("diff", mount.path, "--from", then)
+    assert "Passing over" in mount.bvfs("restore", mount.path, "--at", then).stderr
+    assert mount.shell("cat f node_modules/z .venv/x") == "1\n2\n2\n"

@@ -3,11 +3,12 @@
 import random
 import stat
 from contextlib import suppress
+from itertools import chain
 
 import pytest
 
 from bvfs.catalog import invariants, replication
-from bvfs.catalog.tables import activities, forks, gaps, journal, snapshots
+from bvfs.catalog.tables import activities, gaps, journal, snapshots
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NOW, ROOT
@@ -19,8 +20,13 @@ from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.history.effects import Effect
 from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, logs_below, planning
-from bvfs.namespace.scratch import Scratch
+from bvfs.namespace.plans.restore import tree as restoring
+from bvfs.namespace.plans.restore import undelete
+from bvfs.namespace.plans.restore.plan import Erased
+from bvfs.namespace.plans.undo.plan import Undo
+from bvfs.namespace.scratch import Scratch, skip_nothing
 from bvfs.upkeep import consistency
+from tests import undoing
 from tests.mounts import SCALE, SEED
 
 PRUNER = Activity(2, "tester", "bvfs prune")
@@ -31,16 +37,14 @@ NAMES = b"f", b"g", b"h", b".f.swp"
 def prune(tree, path=b"/", between=lambda: None, after_step=lambda: None, **policy):
     """Returns whether anything was forgotten."""
 
-    def apply(operations):
-        for operation in operations:
-            tree.apply([operation])
-            after_step()
-
+    forgot = False
     by, tree.by = tree.by, PRUNER._replace(id=10**6 + tree.rows.head())
     with planning(tree.rows, path, Policy(**policy)) as plan:
         tree.apply(plan.operations(tree.now()))
         between()
-        forgot = forgetting.steps(plan, tree.now(), apply)
+        for step in chain.from_iterable(forgetting.phases(plan, tree.now(), Scratch(tree.rows))):
+            forgot = tree.apply([step]) > 0
+            after_step()
     tree.by = by
     return forgot
 
@@ -207,7 +211,7 @@ def test_every_moment_is_as_it_was_or_refused(tree, case):
             retained |= set(range(policy.get("upto", 1), head + 1))
 
         def lost(path, policy=policy):
-            return "everywhere" in policy or ("scratch_only" in policy and is_scratch(path))
+            return "everywhere" in policy or is_scratch(path)
 
         for seq, (was, moment) in before["pictures"].items():
             whole = seq in retained and seq in before["exact"] and rows.change(seq).seq == seq
@@ -235,3 +239,152 @@ def require_right_diff(rows, seq, was, lost):
         sides = (Side(rows.node(ROOT, at), at) for at in (seq, rows.head()))
         seen = {b"/" + pair.path for pair in Comparison(rows, *sides).pairs()}
         assert all(map(lost, was.keys() - picture(rows, NOW).keys() - seen))
+
+
+def night(tree, number):
+    """A build, saves in place and by renaming, a change of mode, and a snapshot that is thinned."""
+    command(tree)
+    if tree.node(b"/build"):
+        remove_all(tree, b"/build")
+    tree.mkdir(b"/build")
+    for name in b"same", b"only-%d" % number:
+        tree.write(b"/build/" + name, b"%d" % number)
+    command(tree)
+    tree.write(b"/in-place", b"%d" % number)
+    replace(tree, b"/renamed", b"%d" % number)
+    tree.apply([SetXattr(tree.now(), tree.node(b"/in-place").id, b"user.night", b"%d" % number)])
+    tree.apply([SetAttrs(tree.now(), ROOT, 0o700 + number % 8)])
+    tree.apply([TakeSnapshot(tree.now(), f"night-{number}")])
+    if number > 2:
+        tree.apply([DropSnapshot(tree.now(), f"night-{number - 2}")])
+
+
+def test_bounded_the_rows_follow_what_is_kept(tree):
+    counts, ends = [], [0, 0]
+    for number in range(40):
+        night(tree, number)
+        ends.append(tree.rows.head())
+        prune(tree, upto=ends[-3], whole_moments=True)
+        counts.append(count_rows(tree))
+    assert counts[-1] <= counts[12]
+    assert not holds(tree, "only-5")
+    for path in b"/in-place", b"/renamed", b"/build/same":
+        assert version_log.latest(version_log.of_path(tree.rows, path)) == 40
+        assert version_log.numbered(tree.rows, path, 1).content
+        with pytest.raises(Gone, match="Version 20 of"):
+            version_log.numbered(tree.rows, path, 20)
+    assert tree.read(b"/build/only-0", snapshots.find(tree.rows, "night-0").seq) == b"0"
+    with pytest.raises(Gone, match="The moment '@200' is gone"):
+        moments.resolve(tree.rows, "@200", tree.time)
+    assert not prune(tree, upto=ends[-3], whole_moments=True)
+    assert not tree.check()
+
+
+def test_keeping_a_few_versions_bounds_the_rows_too(tree):
+    counts = []
+    for number in range(60):
+        command(tree)
+        tree.write(b"/in-place", b"%d" % number)
+        replace(tree, b"/renamed", b"%d" % number)
+        if number % 10 == 9:
+            prune(tree, keep=2)
+            counts.append(count_rows(tree))
+    assert counts[-1] <= counts[1]
+    tree.move(b"/renamed", b"/moved")
+    replace(tree, b"/moved", b"last")
+    assert [each.number for each in version_log.of_path(tree.rows, b"/moved")] == [59, 60, 61]
+
+
+def test_a_purge_takes_one_name_and_leaves_the_others_their_past(tree):
+    tree.mkdir(b"/d")
+    command(tree)
+    tree.write(b"/d/unwanted", b"1")
+    untouched = command(tree)
+    seq = tree.write(b"/d/other", b"2")
+    removal = command(tree)
+    remove_all(tree, b"/d")
+    assert prune(tree, b"/d/unwanted", deleted_only=True)
+    assert not holds(tree, "unwanted")
+    assert tree.read(b"/d/other", seq) == b"2"
+    with pytest.raises(Gone, match="Whatever unwanted was"):
+        tree.node(b"/d/unwanted", seq)
+    with pytest.raises(Gone, match="Some of what /d held"):
+        picture(tree.rows, seq)
+    assert next(timeline.entries(tree.rows)).activity.id == untouched
+    with pytest.raises(Gone, match="is gone"):
+        Undo(tree.rows, removal, None, Scratch(tree.rows))
+    tree.apply(undelete.plan(tree.rows, b"/d", skip_nothing, tree.now())[0].operations)
+    assert set(picture(tree.rows, NOW)) == {b"/", b"/d", b"/d/other"}
+
+
+def test_expired_scratch_costs_other_work_no_moment_and_no_undo(tree):
+    tree.write(b"/notes", b"1")
+    editor = command(tree)
+    tree.write(b"/.notes.swp", b"swap")
+    tree.mkdir(b"/node_modules")
+    tree.write(b"/node_modules/left-pad", b"js")
+    seq = tree.write(b"/notes", b"2")
+    tree.remove(b"/.notes.swp")
+    command(tree)
+    remove_all(tree, b"/node_modules")
+    assert prune(tree, whole_moments=True, scratch_only=Scratch(tree.rows))
+    assert not any(holds(tree, name) for name in ("swp", "left-pad", "node_modules"))
+    assert set(picture(tree.rows, seq)) == {b"/", b"/notes"}
+    tree.apply(
+        undoing.plan(tree, Activity(editor, "tester", "sh")).operations(tree.now(), tree.store)
+    )
+    assert tree.read(b"/notes") == b"1"
+
+
+def test_a_snapshot_is_restored_around_a_secret_that_was_taken_out_of_it(tree):
+    tree.write(b"/.env", b"old")
+    tree.write(b"/code", b"1")
+    seq = tree.apply([TakeSnapshot(tree.now(), "oops")])
+    tree.remove(b"/.env")
+    prune(tree, b"/.env", everywhere=True)
+    assert not holds(tree, ".env")
+    tree.write(b"/.env", b"new")
+    tree.write(b"/code", b"2")
+    then = Side(tree.node(b"/", seq), seq)
+    erased = Erased(tree.rows, b"/", seq, Scratch(tree.rows))
+    tree.apply(restoring.plan(tree.rows, b"/", then, erased.spare, tree.now()).operations)
+    assert erased.passed_over == {b"/.env"}
+    assert (tree.read(b"/.env"), tree.read(b"/code")) == (b"new", b"1")
+
+
+@pytest.mark.parametrize("meanwhile", ["restored", "filled", "another prune"])
+def test_a_stale_plan_forgets_nothing_that_is_needed_again(tree, meanwhile):
+    tree.mkdir(b"/d")
+    tree.make(b"/d/link", stat.S_IFLNK | 0o777, target=b"x")
+    folder, link = tree.node(b"/d").id, tree.node(b"/d/link").id
+    remove_all(tree, b"/d")
+    with planning(tree.rows, b"/", Policy(deleted_only=True)) as plan:
+        erasures = list(plan.operations(tree.now()))
+        tree.apply(erasures)
+        steps = [
+            step
+            for phase in forgetting.phases(plan, tree.now(), Scratch(tree.rows))
+            for step in phase
+        ]
+    if meanwhile == "another prune":
+        prune(tree, deleted_only=True)
+    else:
+        tree.apply([Link(tree.now(), folder, ROOT, b"d")])
+        tree.write(b"/d/new", b"1")
+        if meanwhile == "restored":
+            tree.apply([Link(tree.now(), link, folder, b"link")])
+    before = picture(tree.rows, NOW)
+    tree.apply([*erasures, *steps])
+    assert picture(tree.rows, NOW) == before
+    assert not tree.check()
+
+
+def test_ordered_allows_a_forgotten_range_and_no_other_hole(tree):
+    for name in b"/a", b"/b":
+        tree.write(name, b"1")
+    tree.remove(b"/a")
+    prune(tree, deleted_only=True)
+    assert tree.rows.change(2).seq == 3
+    assert not list(invariants.contradictions(tree.rows))
+    tree.rows.write("DELETE FROM change WHERE seq = 3")
+    assert ("The change before @4 is missing", None) in invariants.contradictions(tree.rows)

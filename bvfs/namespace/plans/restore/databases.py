@@ -43,7 +43,7 @@ class Databases:
             return {}  # It was another part of a group then.
         earlier = groups.members(groups.database_name(was) or was)
         pairs = [
-            Pair(member, paths.find(rows, old, self._seq), paths.find(rows, member))
+            Pair(member, paths.find_known(rows, old, self._seq), paths.find(rows, member))
             for member, old in zip(groups.members(database), earlier, strict=True)
         ]
         others = {
@@ -72,7 +72,7 @@ class Databases:
         return spare_whole
 
     def _path_then(self, path: bytes, then: Node | None) -> bytes:
-        held = paths.find(self._rows, path, self._seq)
+        held = paths.find_known(self._rows, path, self._seq)
         if then is None or (held and held.id == then.id):
             return path
         return paths.path_of(self._rows, then.id, self._seq) or path

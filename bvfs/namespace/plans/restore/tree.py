@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import gaps
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
@@ -165,7 +164,7 @@ class _Planner:
             path = paths.join(paths.path_of(rows, entry.parent, self._head) or b"", entry.name)
             if (relative := paths.below(self._path, path)) in self._leaving:
                 continue
-            then = paths.find(rows, path, self._seq)
+            then = paths.find_known(rows, path, self._seq)
             if old.is_folder or relative is not None or then is None or then.id != old.id:
                 return False
         return True
@@ -193,16 +192,9 @@ def _gather(comparison: Comparison, spare: Spare) -> tuple[dict[bytes, Pair], se
     pairs: dict[bytes, Pair] = {}
     spared: set[bytes] = set()
     stack = [comparison.top]
-
-    def was_erased(pair: Pair) -> bool:
-        """A new file under a name that was taken out of that moment is left alone."""
-        above, name = _split(pair.path)
-        folder = None if pair.old else pairs[above].old
-        return bool(folder and gaps.hides(comparison.rows, folder.id, name, comparison.old.seq))
-
     while stack:
         pair = stack.pop()
-        if not pair.path or not (spare(pair) or was_erased(pair)):
+        if not pair.path or not spare(pair):
             pairs[pair.path] = pair
             stack += reversed(comparison.children(pair))
         elif pair.new:
@@ -233,7 +225,7 @@ def moves_back(rows: Rows, path: bytes, then: Side, spare: Spare, time: int) -> 
         now = paths.below(path, paths.path_of(rows, folder.id))
         if not now or GIT in paths.parts(now) or spare(Pair(now, None, folder)):
             return False
-        return paths.find(rows, paths.join(path, now), then.seq) is None
+        return paths.find_known(rows, paths.join(path, now), then.seq) is None
 
     stack = [comparison.top]
     while stack:
