@@ -9,11 +9,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from stat import S_IFDIR, S_IFREG
 
-from bvfs.catalog.rows import CHANGE_COLUMNS, Rows
-from bvfs.catalog.tables import journal
+from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT, NodeId
-from bvfs.model.records import Change
+from bvfs.model.operations import Forgotten, decode
 
 _HEAD = "(SELECT coalesce(max(seq), 0) FROM change)"
 _KIND = f"mode & {0o170000}"
@@ -51,7 +50,7 @@ _OF_CHANGES = {
         OR (SELECT 1 FROM gap WHERE until > s.seq AND since <= s.seq AND tag < 0 LIMIT 1) = 1""",
 }
 # The changes that must stand for a forgotten range, or may, with the seq of the one before.
-_RANGES = f"""SELECT {CHANGE_COLUMNS}, (SELECT coalesce(max(seq), 0) FROM change WHERE seq < c.seq)
+_RANGES = """SELECT seq, operation, (SELECT coalesce(max(seq), 0) FROM change WHERE seq < c.seq)
     FROM change c WHERE c.seq > 1
     AND (c.node = ? OR (SELECT 1 FROM change WHERE seq = c.seq - 1) IS NULL)"""
 
@@ -106,11 +105,11 @@ _UNKNOWN_PACKS = """SELECT DISTINCT c.pack FROM chunk c
 
 def contradictions(rows: Rows, *, with_chunks: bool = True) -> Iterator[tuple[str, NodeId | None]]:
     """What is wrong, each time with the node that it concerns, if it concerns one."""
-    for *row, before in rows.query(_RANGES, ROOT):
-        change, known = Change(*row), None
+    for seq, operation, before in rows.query(_RANGES, ROOT):
+        first = seq
         with suppress(BvfsError):
-            known = journal.forgotten(change)
-        if (first := known.first if known else change.seq) != before + 1:
+            first = known.first if isinstance(known := decode(operation), Forgotten) else seq
+        if first != before + 1:
             yield f"The change before @{first} is missing", None
     for cause, sql in _OF_CHANGES.items():
         yield from ((cause.format(seq), None) for (seq,) in rows.query(sql))

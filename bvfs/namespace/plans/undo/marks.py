@@ -4,9 +4,11 @@ Neither conflicts. What has been changed again since stays as it is.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing, forks, labels
+from bvfs.model.errors import Gone
 from bvfs.model.ids import NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.operations import Merged, SetLabel, decode
@@ -57,4 +59,6 @@ def _is_whole(rows: Rows, top: NodeId, seq: int) -> bool:
     """Pruning spares only the bases in force, and the fork point."""
     folder = rows.find_node(top, seq)
     found = paths.walk(rows, folder, seq) if folder else ()
-    return folder is not None and not any(erasing.is_stub(rows, node) for _, node in found)
+    with suppress(Gone):
+        return folder is not None and not any(erasing.is_stub(rows, node) for _, node in found)
+    return False
