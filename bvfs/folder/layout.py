@@ -45,6 +45,7 @@ class VaultFolder:
         self.spools = path / "spools"
         self.ballast = path / "ballast"
         self.copy_witness = path / "copy-witness"
+        self.lockers = path / "lockers"
         self.adoption = path / "adoption.json"  # While a folder is being adopted.
         self.socket = path / "control.sock"
         self.forking_lock = path / "forking.lock"  # Held while a sandbox's fork is made.

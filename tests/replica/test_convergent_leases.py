@@ -22,7 +22,7 @@ from bvfs.replica.exclusion.locks import LockRequest
 from bvfs.replica.leases import requests
 from bvfs.stores.protocol import StoreUnavailable
 from tests.groups import ENDS, copy_of, databases_in, insert, require_sound, working
-from tests.locking import grants
+from tests.locking import flocked, grants
 from tests.mounts import SCALE, SEED
 from tests.replicas import Network, converge, devices
 from tests.repositories import commit, git, repository
@@ -81,7 +81,7 @@ class Program:
     def __init__(self, device, story):
         self.device, self.story, self.rng = device, story, story.rng
         self.leased = self.handle = None
-        self.is_paused = False
+        self.is_under_lease = False  # Whether the lock was taken under one, and not alone.
 
     @property
     def exclusion(self):
@@ -97,6 +97,8 @@ class Program:
         try:
             await self.exclusion.locks.acquire(asked, self.device.by, wait=wait)
             self.leased, self.handle = leased, handle
+            lease = self.exclusion.table.by_place.get(paths.place(self.device.rows, leased))
+            self.is_under_lease = bool(lease and lease.grant)
         except BvfsError as error:
             assert error.errno == errno.EAGAIN and not wait
             self.exclusion.locks.close(handle)
@@ -127,7 +129,7 @@ class Program:
             else:
                 await device.write(b"/list", await device.read(b"/list") + f"{name}\n".encode())
             await device.settle()
-            if self.leased == LOCK and any(grant.path == LOCK for grant in grants(device)):
+            if self.leased == LOCK and self.is_under_lease:
                 self.story.leased_lists.add(device.rows.content(device.node(b"/list")).manifest)
         self.story.committed[self.leased].add(name)
         return name
@@ -264,7 +266,7 @@ async def test_convergent_and_whole_under_leases(by_hand, tenant, tmp_path, monk
 
         # Now that nothing fails, each sees the work of all before it, with no sync in between.
         monkeypatch.setattr(requests, "OUTAGE_SECONDS", 60)
-        for user in users:  # A lease from before a crash is handed back only with others.
+        for user in users:  # A group's lease from before a crash would have to lapse first.
             user.fall_silent()
             user.device.network.offline = False
         copies = {path for path in await first.tree() if CONFLICT_MARK in path}
@@ -279,3 +281,26 @@ async def test_convergent_and_whole_under_leases(by_hand, tenant, tmp_path, monk
         for device in everyone:
             assert device.rows.changes(0, 10**6) == first.rows.changes(0, 10**6)
             assert device.vault.status()["pending_changes"] == 0
+
+
+@pytest.mark.parametrize("has_passed", [False, True])
+async def test_a_crash_does_not_free_unsent_work_from_its_lease(pair, tenant, has_passed):
+    one, two = pair
+    await one.write(b"/count", b"0")
+    await converge(one, two)
+    async with flocked(one, LOCK):
+        await one.write(b"/count", b"1")
+        await one.settle()
+    (grant,) = grants(one)
+    await one.kill()
+    if has_passed:
+        lapse(tenant, grant.token)
+    else:
+        await one.start()
+    with trio.fail_after(20):  # Sooner than a lease lapses.
+        async with flocked(two, LOCK):
+            seen = await two.read(b"/count")
+            await (one.start() if has_passed else trio.sleep(0))
+            tree = await converge(one, two)
+    assert seen == tree[b"count"] == (b"0" if has_passed else b"1")
+    assert b"1" in tree.values()

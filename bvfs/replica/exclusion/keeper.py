@@ -159,7 +159,7 @@ class LeaseKeeper:
                 await self._peer.link.require()
                 await self._send_all()
                 await self._requests.release(leaving)
-                self._table.leaving.difference_update(leaving)
+                self._table.note_handed_back(leaving)
                 continue
             await trio.sleep(_LOOK_SECONDS)
 
@@ -182,4 +182,4 @@ class LeaseKeeper:
         if (known := self._known()) and not self._requests.is_alone:
             with suppress(BvfsError), trio.move_on_after(2 * _LOOK_SECONDS):
                 await self._requests.release(known)
-                self._table.leaving.clear()
+                self._table.note_handed_back(known)

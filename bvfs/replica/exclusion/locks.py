@@ -89,7 +89,7 @@ class Locks:
             return False
         if lease and not lease.is_group and asked.exclusive and (grant := lease.grant):
             grant.first_lock, grant.last_unlock = grant.first_lock or file_time(), math.inf
-            grant.lockers.add(by().id)
+            self._leases.lockers.add(grant, by().id)
         return True
 
     async def acquire(

@@ -10,6 +10,7 @@ from bvfs.replica.exclusion.keeper import LeaseKeeper
 from bvfs.replica.exclusion.locks import Locks
 from bvfs.replica.leases.coverage import LeaseCoverage
 from bvfs.replica.leases.locked_files import LockedFiles
+from bvfs.replica.leases.lockers import LockerFile
 from bvfs.replica.leases.records import uptime
 from bvfs.replica.leases.requests import LeaseRequests
 from bvfs.replica.leases.table import LeaseTable
@@ -24,7 +25,8 @@ class Exclusion:
 
     def __init__(self, parts: Parts, peer: Peer, packs: RemotePacks) -> None:
         self._parts, self._peer = parts, peer
-        self.table, self._coverage = LeaseTable(parts.ledger.rows), LeaseCoverage(parts, packs)
+        self.table = LeaseTable(parts.ledger.rows, LockerFile(parts.folder.lockers))
+        self._coverage = LeaseCoverage(parts, packs)
         self.requests = LeaseRequests(peer, self.table, self._coverage, parts.nursery)
         self.files = LockedFiles(parts, self.table, self._coverage)
         self.pushing = PushLeases(self.table, self._coverage, self.requests)

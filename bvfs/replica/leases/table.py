@@ -10,19 +10,20 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
 from bvfs.replica.leases.lock_table import LockTable
+from bvfs.replica.leases.lockers import LockerFile
 from bvfs.replica.leases.records import LeaseGrant, LocalLease, uptime
 
 _PAUSE_SECONDS = 2  # A process that leaves a group alone for so long is done with it.
 
 
 class LeaseTable:
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, lockers: LockerFile) -> None:
         self._rows, self.locks = rows, LockTable()
         self.all: set[LocalLease] = set()
         self.by_place: dict[Place, LocalLease] = {}
-        self.leaving: set[LeaseGrant] = (
-            set()
-        )  # No program uses these, and the server still has them.
+        self.lockers = lockers
+        # No program uses these, and the server still has them.
+        self.leaving = set(lockers.from_before())
         self._changes = ParkingLot()
 
     def of(self, place: Place) -> LocalLease:
@@ -55,6 +56,11 @@ class LeaseTable:
             self.leaving.add(lease.grant)
             lease.grant = None
             self.note_change()
+
+    def note_handed_back(self, grants: list[LeaseGrant]) -> None:
+        self.leaving.difference_update(grants)
+        if any(grant.lockers for grant in grants):
+            self.lockers.keep_only(self.grants())
 
     def locked(self) -> dict[LocalLease, bool]:
         """The leases that have locks under them, and whether those need them exclusively."""
