@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from inspect import unwrap
@@ -24,9 +25,11 @@ from bvfs.mount.locks import LockCalls
 from bvfs.mount.write_flags import is_from_a_mapping
 from bvfs.replica.server_remote import ServerRemote
 from bvfs.vault.vault import Vault
+from bvfs.vault.write import sqlite_journals
 from bvfs.vault.write.open_files import Handle
 from bvfs.views.view import FIRST_INODE
 
+_GIT_SECONDS = 0.25  # Too short for another process to get its id.
 _open, _write, _release = unwrap(Adapter.open), unwrap(Adapter.write), unwrap(Adapter.release)
 _unlink, _rmdir, _rename = unwrap(Adapter.unlink), unwrap(Adapter.rmdir), unwrap(Adapter.rename)
 
@@ -42,6 +45,19 @@ class ReplicaAdapter(Adapter):
         self._locks, self._groups = vault.remote.exclusion.locks, vault.remote.exclusion.groups
         self._coverage = self._groups.coverage
         self._written: dict[int, Place | None] = {}  # The group of each handle that has written.
+        self._gits: dict[int, float] = {}  # Until when each process counts as git.
+
+    def is_git(self, process: int) -> bool:
+        """Whether it has just read a repository as git."""
+        return process in self._gits and time.monotonic() < self._gits[process]
+
+    def _learn_if_git(self, process: int) -> bool:
+        if self.is_git(process):
+            return True
+        if is_git := callers.is_git(process):
+            self._gits = {each: end for each, end in self._gits.items() if self.is_git(each)}
+            self._gits[process] = time.monotonic() + _GIT_SECONDS
+        return is_git
 
     def own_calls(self, calls: Calls) -> AbstractContextManager[None]:
         ReplicaCalls(calls, self._vault, self)
@@ -122,7 +138,7 @@ class ReplicaAdapter(Adapter):
         node, has_waited = self._nodes[inode], False
         if flags & (os.O_WRONLY | os.O_TRUNC):
             has_waited = await self._enter(self._coverage.group_of(node), caller.pid)
-        elif (group := self._groups.read_first_by_git(node)) and callers.is_git(caller.pid):
+        elif (group := self._groups.read_first_by_git(node)) and self._learn_if_git(caller.pid):
             if not (self._vault.is_read_only or self._groups.enter(group, caller.pid, told=True)):
                 with self.interrupts.cancelling_for(caller.pid):
                     await self._groups.wait_to_read(group, caller.pid)
@@ -166,7 +182,12 @@ class ReplicaAdapter(Adapter):
 
 
 class ReplicaCalls(FrequentCalls):
-    """The kernel may keep the names in a repository only briefly."""
+    """The kernel may keep the names in a repository only briefly.
+
+    A close must be reported only to end POSIX locks. Git takes none, and SQLite none on a journal.
+    """
+
+    _adapter: ReplicaAdapter
 
     def _limited(self, folder: int, entry: bytes) -> bytes:
         return replies.named_for(self._adapter.name_seconds(folder), entry)
@@ -176,7 +197,14 @@ class ReplicaCalls(FrequentCalls):
         return entry and self._limited(parent, entry)
 
     async def create(self, request: Request, flags: int, mode: int, umask: int) -> bytes:
-        return self._limited(request.inode, await super().create(request, flags, mode, umask))
+        reply = self._limited(request.inode, await super().create(request, flags, mode, umask))
+        is_journal = sqlite_journals.is_name(request.body[:-1])
+        is_unlocked = is_journal or self._adapter.is_git(request.pid)
+        return replies.without_flush(reply) if is_unlocked else reply
+
+    async def open(self, request: Request, flags: int) -> bytes:
+        reply = await super().open(request, flags)
+        return replies.without_flush(reply) if self._adapter.is_git(request.pid) else reply
 
     async def link(self, request: Request, inode: int) -> bytes:
         return self._limited(request.inode, await super().link(request, inode))

@@ -67,7 +67,8 @@ class LockCalls:
             return True
         if body is None:
             return in_task()
-        channel.reply(channel.unique, body)
+        if channel.unique != channel.replied_early:
+            channel.reply(channel.unique, body)
         return True
 
     def _find_at_once(self, *fields: int) -> bytes | None:
@@ -84,6 +85,7 @@ class LockCalls:
         if fields[0] >= FIRST_INODE:
             return b""
         if fields[4] == F_UNLCK:
+            self._channel.reply_early(self._channel.unique, b"")
             self._locks.unlock(self._decoded(*fields))
         elif not self._locks.take(self._decoded(*fields), self._activity):
             return None
@@ -111,7 +113,7 @@ class LockCalls:
     def _flush(self) -> bool:
         """Closing any descriptor of a file ends the process's POSIX locks on it.
 
-        So no handle can be spared this request, not even one that only reads.
+        So even a handle that only reads needs this request.
         """
         channel = self._channel
         channel.reply(channel.unique)

@@ -7,7 +7,7 @@ from bvfs.model.units import SECOND
 
 CACHE_SECONDS = 24 * 3600
 IO_BYTES = 128 << 10
-DIRECT_IO, KEEP_CACHE, CACHE_LISTING = 1, 2, 8
+DIRECT_IO, KEEP_CACHE, CACHE_LISTING, _NO_FLUSH = 1, 2, 8, 32
 _BLOCK = 4096
 _ATTRIBUTES = Struct("=3Q3q9I4x")
 _ENTRY = Struct("=4Q8x")
@@ -16,7 +16,8 @@ _LISTED = Struct("=QqII")
 _VALID = Struct("=Q8x").pack(CACHE_SECONDS)
 
 ABSENT = _ENTRY.pack(0, 0, CACHE_SECONDS, 0) + bytes(_ATTRIBUTES.size)
-opened = Struct("=QI4x").pack  # The handle's number, and the flags.
+_OPENED = Struct("=QI4x")
+opened = _OPENED.pack  # The handle's number, and the flags.
 size = Struct("=I4x").pack
 
 
@@ -41,6 +42,12 @@ def entry(node: Node, generation: int) -> bytes:
 def named_for(seconds: int | None, entry: bytes) -> bytes:
     """An `entry`, or ABSENT, whose name the kernel may keep only so long. None is no limit."""
     return entry if seconds is None else entry[:16] + _SECONDS.pack(seconds) + entry[24:]
+
+
+def without_flush(reply: bytes) -> bytes:
+    """One that ends in `opened`, for a handle whose closes the kernel need not report."""
+    number, flags = _OPENED.unpack(reply[-_OPENED.size :])
+    return reply[: -_OPENED.size] + opened(number, flags | _NO_FLUSH)
 
 
 def listed(node: Node, name: bytes, following: int) -> bytes:

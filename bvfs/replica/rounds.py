@@ -32,6 +32,7 @@ from bvfs.vault.upload.store_connection import Transfer
 _LOOK_SECONDS = 0.05
 _BURST_CHANGES = 25  # In one look. A round would slow such a writer, so it waits for the end,
 _BURST_SECONDS = 10  # but no longer than this.
+_GROUP_SECONDS = 2  # Likewise for a run of commits. Whoever takes the lease gets them at once.
 _BUSY_SHARE = 0.2  # Of the loop's time.
 _PAUSE_SECONDS = 0.003  # For each operation sent: several times what it cost.
 _OVERDUE = 30 * SECOND  # Changes of this age go at full speed.
@@ -198,16 +199,18 @@ class Rounds:
         return seq
 
     async def _until_due(self) -> None:
-        burst_ends = None
+        burst_began = None
         while True:
             if not (self._ledger.work.is_set() or self._is_due()):
                 with trio.move_on_after(_LISTEN_SECONDS):
                     await self._ledger.work.wait()
             before = self._rows.head()
             await trio.sleep(_LOOK_SECONDS)
-            if self._rows.head() - before > _BURST_CHANGES:
-                burst_ends = burst_ends or trio.current_time() + _BURST_SECONDS
-                if trio.current_time() < burst_ends:
+            changes, now = self._rows.head() - before, trio.current_time()
+            is_long = changes > _BURST_CHANGES
+            if is_long or (changes and self._pusher.leases.is_group_in_use(_LOOK_SECONDS)):
+                burst_began = burst_began or now
+                if now < burst_began + (_BURST_SECONDS if is_long else _GROUP_SECONDS):
                     continue
             if self._is_due():
                 return

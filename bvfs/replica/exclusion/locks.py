@@ -64,7 +64,10 @@ class Locks:
         file, name = self._files.file_of(handle), names.get(handle)
         if not (name and (entry := self._rows.entry(*name)) and entry.node == file):
             name = names[handle] = self._coverage.name_of(file) or name
-        if name is None or self._coverage.is_unsynced(place := self._coverage.of_lock(*name)):
+        if name is None:
+            return None
+        known = self._leases.by_place.get(place := self._coverage.of_lock(*name))
+        if not (known and known.grant) and self._coverage.is_unsynced(place):
             return None
         lease = self._leases.of(place)
         lease.is_group |= place != name or asked.start in _SQLITE_BYTES or name[1] == groups.GIT
@@ -196,8 +199,8 @@ class Locks:
         return lease is None or self._access.use(lease, asked.exclusive, told=False)
 
     def unlock(self, asked: LockRequest) -> None:
-        before = self._table.held.get(self._files.file_of(asked.handle))
-        self._table.unlock(self._lock(asked))
+        before = self._table.held.get((cut := self._lock(asked)).file)
+        self._table.unlock(cut)
         self._after_unlock(before)
 
     def drop_owner(self, handle: Handle, owner: int) -> None:

@@ -52,6 +52,9 @@ class LockTable:
 
     def take(self, lock: Lock) -> bool:
         """Take it, if that needs no wait."""
+        if lock.file not in self.held:
+            self.held[lock.file] = [lock]
+            return True
         if any(self.obstacles(lock)):
             return False
         kept = []

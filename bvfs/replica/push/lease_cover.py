@@ -10,7 +10,7 @@ from cachetools import TTLCache
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Place
 from bvfs.replica.leases.coverage import LeaseCoverage
-from bvfs.replica.leases.records import LeaseGrant, LocalLease
+from bvfs.replica.leases.records import LeaseGrant, LocalLease, uptime
 from bvfs.replica.leases.requests import LeaseRequests
 from bvfs.replica.leases.table import LeaseTable
 from bvfs.replica.push.queue import Pending
@@ -65,6 +65,11 @@ class PushLeases:
 
     def _is_needed(self, lease: LocalLease) -> bool:
         return bool(lease.waiters) or lease in self._table.locked()
+
+    def is_group_in_use(self, seconds: float) -> bool:
+        """Whether a program has worked in a database or a repository within so many seconds."""
+        since = uptime() - seconds
+        return any(lease.is_group and lease.used_at > since for lease in self._table.all)
 
     def tokens(self, batch: list[Pending]) -> tuple[tuple[bytes, tuple[int, ...]], ...]:
         """The changes that the holders of plain locks made. The server knows a group's by path."""

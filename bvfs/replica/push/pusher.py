@@ -26,6 +26,7 @@ from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.push import queue, uploads
 from bvfs.replica.push.batch_groups import GroupParking
+from bvfs.replica.push.journals import without_spent_journals
 from bvfs.replica.push.lease_cover import PushLeases
 from bvfs.replica.push.queue import Parking, Pending
 from bvfs.replica.unsynced.sorter import Sorter
@@ -188,7 +189,7 @@ class Pusher:
     def __init__(
         self, parts: Parts, peer: Peer, supplier: ChunkSupplier, leases: PushLeases, sorter: Sorter
     ) -> None:
-        self._leases, self._sorter = leases, sorter
+        self.leases, self._sorter = leases, sorter
         self._peer, self._ledger, self._rows = peer, parts.ledger, parts.ledger.rows
         self._commits, self._supplier = parts.commits, supplier
         self._manifests, self._saves = parts.reader.manifests, parts.saves
@@ -247,14 +248,14 @@ class Pusher:
             if not batch:
                 peer.record(peer.state._replace(sent=last))
                 continue
-            batch, aliases = queue.folded(batch), peer.state.aliases()
+            batch, aliases = queue.folded(without_spent_journals(batch)), peer.state.aliases()
             followed = [(each, aliases.follow(each.intent)) for each in batch]
             sent = [wire.Sent(e.seq, encode(i.operation), *i[1:], e.by) for e, i in followed]
             groups = parking.ids_by_group(batch)
             if any(aliases.node(folder) != folder for folder, _ in groups):
                 self._contested = set()  # Another device has made the same folder.
                 return
-            await self._leases.cover(groups)
+            await self.leases.cover(groups)
             asked = pull() if pull and last == upto else None
             try:
                 outcomes = await self._send(sent, supplied, batch, asked, groups)
@@ -263,7 +264,7 @@ class Pusher:
                     raise
                 carry = False  # An upload tells which changes to park, and lets the others through.
                 continue
-            await self._leases.uncover()
+            await self.leases.uncover()
             for each, outcome in zip(batch, outcomes, strict=False):
                 if outcome.refusal:
                     parking.add(each, BvfsError(*outcome.refusal))
@@ -340,7 +341,7 @@ class Pusher:
             push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
-            push = push._replace(ages=ages, leases=self._leases.tokens(batch))
+            push = push._replace(ages=ages, leases=self.leases.tokens(batch))
         if groups:
             push = push._replace(groups=tuple(groups.items()), cursor=state.cursor)
         pushed = await peer.call(wire.PUSH, push)

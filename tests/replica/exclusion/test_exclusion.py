@@ -198,3 +198,27 @@ async def test_a_device_that_sleeps_just_after_its_first_lease_can_lock_again(pa
     grant.until = 0
     with trio.fail_after(30):
         assert not await is_refused(one, b"/lock")
+
+
+async def test_of_journals_that_came_and_went_only_the_last_is_sent(pair):
+    one, two = pair
+    await one.write(b"/app.db", DATABASE)
+    await converge(one, two)
+    before, journal = two.rows.head(), bytes.fromhex("d9d505f920a163d7").ljust(512)
+    for content in journal, b"saved", journal, journal, journal:
+        await one.write(b"/app.db-journal", content)
+        await one.remove(b"/app.db-journal")
+    assert await converge(one, two) == {b"app.db": DATABASE}
+    nodes = {change.node for change in two.rows.changes(before)}
+    assert sorted(two.rows.node(node).size for node in nodes) == [0, len(b"saved")]
+
+
+async def test_a_lock_follows_its_file_through_another_devices_rename(pair):
+    one, two = pair
+    await one.write(b"/old", b"")
+    await converge(one, two)
+    async with flocked(one, b"/old"):
+        await two.move(b"/old", b"/new")
+        await converge(two, one)
+        await until(lambda: "/new" in [each["path"] for each in one.vault.status()["leases"]])
+        assert await is_refused(two, b"/new") and not await is_refused(two, b"/old")
