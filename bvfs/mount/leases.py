@@ -45,6 +45,7 @@ class ReplicaAdapter(Adapter):
         self._locks, self._groups = vault.remote.exclusion.locks, vault.remote.exclusion.groups
         self._coverage = self._groups.coverage
         self._written: dict[int, Place | None] = {}  # The group of each handle that has written.
+        self._moves = 0
         self._gits: dict[int, float] = {}  # Until when each process counts as git.
 
     def is_git(self, process: int) -> bool:
@@ -131,6 +132,8 @@ class ReplicaAdapter(Adapter):
         await self._enter_name(parent, name, caller)
         await self._enter_name(new_parent, new_name, caller)
         await _rename(self, parent, name, new_parent, new_name, flags, caller)
+        if entry := self._rows.entry(self._nodes[new_parent], new_name):
+            self._locks.note_rename(entry.node)
 
     @live
     async def open(self, inode: int, flags: int, caller: Sender) -> FileInfo:
@@ -150,6 +153,9 @@ class ReplicaAdapter(Adapter):
         return opened
 
     def _group_written(self, number: int) -> Place | None:
+        if self._moves != self._rows.folder_moves:  # As after each pull.
+            self._moves = self._rows.folder_moves
+            self._written.clear()
         if number not in self._written:
             self._written[number] = self._coverage.group_of(self._handles[number].node)
         return self._written[number]

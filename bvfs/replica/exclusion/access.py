@@ -3,6 +3,7 @@
 import errno
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 import trio
 
@@ -13,7 +14,7 @@ from bvfs.protocol.leases import Holder
 from bvfs.replica.exclusion.keeper import LeaseKeeper
 from bvfs.replica.leases.coverage import LeaseCoverage
 from bvfs.replica.leases.records import Asking, LeaseGrant, LocalLease, uptime
-from bvfs.replica.leases.requests import AGAIN_SECONDS, SILENCE_SECONDS, LeaseRequests
+from bvfs.replica.leases.requests import AGAIN_SECONDS, LeaseRequests
 from bvfs.replica.leases.table import LeaseTable
 from bvfs.replica.peer import Peer
 from bvfs.replica.rounds import Rounds
@@ -54,7 +55,7 @@ class LeaseAccess:
         """Note a use, if the lease allows one now. With `told`, the kernel must be current too."""
         grant, now = lease.grant, uptime()
         is_ready = grant and now < grant.until and (grant.is_told if told else grant.is_current)
-        if grant and is_ready and (grant.is_exclusive or not exclusive):
+        if grant and is_ready and grant.serves(exclusive):
             lease.used_at, grant.first_used = now, min(now, grant.first_used)
             return True
         if lease.is_refused or self._requests.is_alone:
@@ -81,7 +82,7 @@ class LeaseAccess:
                 if (grant := lease.grant) and grant.serves(exclusive):
                     await self._prepare(lease, grant)
                 elif error := await self._wait_a_while(lease, exclusive, began, seconds):
-                    if error.errno == errno.ENOENT:  # No other device can name it.
+                    if self._coverage.path(lease.place) is None:  # No other device can name it.
                         break
                     if error.errno != errno.ESTALE or (stale := stale + 1) > 1:
                         raise BvfsError(errno.ENOLCK, error.cause, error.next_step)
@@ -131,12 +132,13 @@ class LeaseAccess:
 
     async def _catch_up(self) -> bool:
         """It may take long, but not with a server that is silent."""
-        round_, link = Transfer(self._parts.nursery, self._rounds.catch_up), self._peer.link
+        start = partial(Transfer, self._parts.nursery)
+        round_, probe = start(self._rounds.catch_up), None
         while not (round_.done.is_set() or self._requests.is_alone):
             with trio.move_on_after(1):
                 await round_.done.wait()
-            if not (round_.done.is_set() or await link.answers(SILENCE_SECONDS) or link.fault):
-                self._requests.note_failure(SILENCE_SECONDS)
+            if not round_.done.is_set() and (probe is None or probe.done.is_set()):
+                probe = start(partial(self._requests.release, []))
         if isinstance(round_.error, StoreError):
             self._requests.note_failure()
             await trio.sleep(2 * AGAIN_SECONDS)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
 from bvfs.namespace import groups
 from bvfs.replica.exclusion.access import HeldElsewhere, LeaseAccess
 from bvfs.replica.exclusion.keeper import LeaseKeeper
@@ -231,6 +232,10 @@ class Locks:
                     self._leases.note_change()
         if before and (file := before[0].handle.file).other_inodes:
             self._parts.kernel.tell_soon(set(), {file.node}, {})
+
+    def note_rename(self, node: NodeId) -> None:
+        if node in self._table.held:
+            self._files.follow_names()
 
     @property
     def are_held(self) -> bool:

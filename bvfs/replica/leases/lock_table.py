@@ -86,12 +86,11 @@ class LockTable:
     def __iter__(self) -> Iterator[Lock]:
         return (lock for locks in self.held.values() for lock in locks)
 
-    def refile(self, file_of: Callable[[Handle], NodeId]) -> None:
-        """A pull has given some open files other nodes."""
+    def refile(self, moved: Callable[[Lock], Lock]) -> None:
+        """Some open files may have got other nodes, or other names."""
         locks, self.held = list(self), {}
-        for lock in locks:
-            file = file_of(lock.handle)
-            self.held.setdefault(file, []).append(lock._replace(file=file))
+        for lock in map(moved, locks):
+            self.held.setdefault(lock.file, []).append(lock)
         self._wake_all()
 
     def unlock(self, lock: Lock) -> None:

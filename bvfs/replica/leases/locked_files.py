@@ -16,6 +16,7 @@ from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import Place, Unlink
 from bvfs.namespace import groups
 from bvfs.replica.leases.coverage import LeaseCoverage
+from bvfs.replica.leases.lock_table import Lock
 from bvfs.replica.leases.table import LeaseTable
 from bvfs.vault.file_clock import file_time
 from bvfs.vault.parts import Parts
@@ -87,9 +88,23 @@ class LockedFiles:
             if not each.is_in_locked_group and (origin := self._origin(each, moved)):
                 self.strays[each.file] = origin
                 self.looked.clear()
-        if moved or self.strays:
-            self._table.follow(moved)
-            self._table.locks.refile(self.file_of)
+        self._table.follow(moved)
+        self.follow_names()
+
+    def follow_names(self) -> None:
+        """A lock on a file that was renamed needs the lease on its new name."""
+        self._table.locks.refile(self._under_its_name)
+        self._table.note_change()
+
+    def _under_its_name(self, lock: Lock) -> Lock:
+        file, old = self.file_of(lock.handle), lock.lease
+        name, lease = self._coverage.name_of(file), old
+        if name and old and (place := self._coverage.of_lock(*name)) != old.place:
+            lease = self._table.of(place)
+            lease.is_group |= old.is_group
+        elif not name and old and old.is_group:  # Its ghost must not keep others from a database.
+            lease = self.names[lock.handle] = None
+        return lock._replace(file=file, lease=lease)
 
     def _origin(self, was: WrittenFile, moved: dict[NodeId, NodeId]) -> NodeId | None:
         """A file that another device has replaced by a rename is left behind, as on any disk."""

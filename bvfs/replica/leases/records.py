@@ -31,13 +31,14 @@ class LeaseGrant:
     is_told: bool = False  # So has the kernel.
     is_wanted: bool = False
     is_lost: bool = False
+    is_viewers: bool = False  # Its user may only view, so a shared lease serves any lock.
     # What these activities changed between these file times was made under its locks.
     lockers: set[int] = field(default_factory=set)
     first_lock: int = 0
     last_unlock: float = math.inf
 
     def serves(self, exclusive: bool) -> bool:
-        return not self.is_lost and (self.is_exclusive or not exclusive)
+        return not self.is_lost and (self.is_exclusive or self.is_viewers or not exclusive)
 
 
 @dataclass(eq=False, slots=True)
@@ -61,7 +62,7 @@ class LocalLease:
     is_group: bool = False
     grant: LeaseGrant | None = None
     asking: Asking | None = None
-    is_refused: bool = False  # The user may not change it, so other devices need not care.
+    is_refused: bool = False  # The user may not even read it, so other devices need not care.
     failed_at: float = -math.inf  # When asking for it last ended in an error.
     used_at: float = field(default_factory=uptime)
     waiters: list[bool] = field(default_factory=list)  # Whether each needs it exclusively.

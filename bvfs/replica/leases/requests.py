@@ -3,6 +3,7 @@
 import errno
 import math
 from contextlib import suppress
+from functools import partial
 
 import trio
 from cachetools import TTLCache
@@ -16,6 +17,7 @@ from bvfs.replica.leases.records import Asking, LeaseGrant, LocalLease, uptime
 from bvfs.replica.leases.table import LeaseTable
 from bvfs.replica.peer import Peer
 from bvfs.stores.protocol import StoreError
+from bvfs.vault.upload.store_connection import Transfer
 
 OUTAGE_SECONDS = 5  # A server may be away for so long, as in a restart, and locks still hold.
 SILENCE_SECONDS = 10
@@ -29,7 +31,7 @@ class LeaseRequests:
         self, peer: Peer, table: LeaseTable, coverage: LeaseCoverage, nursery: trio.Nursery
     ) -> None:
         self._peer, self._table, self._coverage, self._nursery = peer, table, coverage, nursery
-        self._failing_since = math.inf
+        self._failing_since, self._has_given_up = math.inf, False
         # A reply that was under way may still name these.
         self.ended: TTLCache[bytes, None] = TTLCache(_ENDED_TOKENS, _ENDED_SECONDS)
 
@@ -40,32 +42,40 @@ class LeaseRequests:
     @property
     def is_alone(self) -> bool:
         link = self._peer.link
-        since = min(self._failing_since, link.lost_at) if link.fault else self._failing_since
-        return since < math.inf and trio.current_time() >= since + OUTAGE_SECONDS
+        is_long_gone = link.fault and trio.current_time() >= link.lost_at + OUTAGE_SECONDS
+        return self._has_given_up or bool(is_long_gone)
 
-    def note_failure(self, seconds_ago: float = 0) -> None:
-        self._failing_since = min(self._failing_since, trio.current_time() - seconds_ago)
+    def note_failure(self, *, was_silent: bool = False) -> None:
+        now = trio.current_time()
+        self._failing_since = min(self._failing_since, now)
+        self._has_given_up |= was_silent or now >= self._failing_since + OUTAGE_SECONDS
         self._table.note_change()
 
     def note_answer(self) -> None:
-        self._failing_since = math.inf
+        self._failing_since, self._has_given_up = math.inf, False
 
     def identity(self) -> tuple[bytes, int, bytes]:
         state = self._peer.state
         return self._peer.device, state.epoch, state.keys[-1] if state.keys else b""
 
-    async def call(self, call: Call[Request, Reply], request: Request, wait: float = 0) -> Reply:
-        try:
-            with trio.move_on_after(wait + SILENCE_SECONDS):
-                reply = await self._peer.call_as_is(call, request)
-                self.note_answer()
-                return reply
-        except StoreError as error:
-            if not isinstance(error, CallerRefused):
-                self.note_failure()
-            raise
-        self.note_failure(SILENCE_SECONDS)
-        raise ServerUnavailable(self._peer.client.url, "it does not answer")
+    async def call(self, call: Call[Request, Reply], request: Request, wait: int = 0) -> Reply:
+        """Silence is counted second by second, so that a pause of this process is none."""
+        reply = Transfer(self._nursery, partial(self._peer.call_as_is, call, request))
+        for _ in range(wait + SILENCE_SECONDS):
+            with trio.move_on_after(1):
+                await reply.done.wait()
+            if reply.done.is_set():
+                break
+        else:
+            self.note_failure(was_silent=True)
+            raise ServerUnavailable(self._peer.client.url, "it does not answer")
+        if isinstance(reply.error, StoreError) and not isinstance(reply.error, CallerRefused):
+            self.note_failure()
+        else:
+            self.note_answer()
+        if reply.error:
+            raise reply.error
+        return reply.result
 
     async def release(self, grants: list[LeaseGrant]) -> None:
         tokens, (device, _, key) = tuple(grant.token for grant in grants), self.identity()
@@ -75,13 +85,25 @@ class LeaseRequests:
     def ask(self, lease: LocalLease, exclusive: bool, seconds: float = 0) -> Asking:
         """It goes on while the lease has waiters, and for at least so many seconds."""
         asking, now = lease.asking, uptime()
-        if asking is None or not asking.grant.serves(exclusive):
+        if (
+            asking is None
+            or not asking.grant.serves(exclusive)
+            or self._asks_too_much(lease, exclusive)
+        ):
             path = self._coverage.path(lease.place) or b""
             asking = lease.asking = Asking(LeaseGrant(lease.place, path, exclusive), now)
             self._nursery.start_soon(self._keep_asking, lease, asking)
             self._table.note_change()
         asking.until = max(asking.until, now + seconds)
         return asking
+
+    def _asks_too_much(self, lease: LocalLease, exclusive: bool) -> bool:
+        """A reader must not wait behind what is left of a writer's try that has failed."""
+        asking = lease.asking
+        is_kept_out = asking and asking.grant.is_exclusive and asking.busy_at > 0
+        return bool(is_kept_out) and not (
+            exclusive or any(lease.waiters) or self._table.locked().get(lease)
+        )
 
     async def _keep_asking(self, lease: LocalLease, asking: Asking) -> None:
         try:
@@ -102,14 +124,17 @@ class LeaseRequests:
     async def _ask_once(self, lease: LocalLease, asking: Asking) -> bool:
         grant, sent = asking.grant, uptime()
         if not grant.path:
-            raise BvfsError(errno.ENOENT, "The folder was deleted")
+            raise BvfsError(errno.ENOENT, "The lease's folder was deleted")
         is_try = asking.busy_at < 0 or sent < asking.tried_at + _WAIT_SECONDS
         how = grant.is_exclusive, lease.is_group, _WAIT_SECONDS, is_try, self._peer.state.receipt
         take = Take(*self.identity(), grant.token, grant.path, *how)
         try:
             taken = await self.call(TAKE, take, _WAIT_SECONDS)
         except CallerRefused:
-            raise
+            if not grant.is_exclusive:
+                raise
+            grant.is_exclusive, grant.is_viewers = False, True
+            return False
         except StoreError:
             await trio.sleep(2 * AGAIN_SECONDS)
             return False

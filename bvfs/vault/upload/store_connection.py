@@ -160,6 +160,6 @@ class StoreConnection:
         if self._heard <= since:  # Otherwise it has answered a later request.
             if not self.fault:
                 log.info("The store is offline: %s", fault)
-                self.lost_at = since
+                self.lost_at = trio.current_time()
             self.fault = fault
             self._lost.set()

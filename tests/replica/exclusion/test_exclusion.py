@@ -15,8 +15,9 @@ from bvfs.replica.exclusion.locks import LockRequest
 from bvfs.replica.leases import requests
 from bvfs.vault.file_clock import file_time
 from tests.locking import enter_group, flocked, grants
-from tests.replicas import converge
+from tests.replicas import converge, devices
 from tests.server.leasing import lapse
+from tests.server.sharing import new_user, share
 
 DATABASE = databases.HEADER.ljust(1024, b"\0")
 
@@ -222,3 +223,28 @@ async def test_a_lock_follows_its_file_through_another_devices_rename(pair):
         await converge(two, one)
         await until(lambda: "/new" in [each["path"] for each in one.vault.status()["leases"]])
         assert await is_refused(two, b"/new") and not await is_refused(two, b"/old")
+
+
+@pytest.mark.parametrize("permission", ["edit", "view"])
+async def test_a_guest_takes_turns_with_a_member(
+    by_hand, api, tenant, http, tmp_path, monkeypatch, permission
+):
+    async with devices(tmp_path, api.url, "member") as (member,):
+        await member.mkdir(b"/above")
+        await member.mkdir(b"/above/shared")
+        await member.write(lock := b"/above/shared/lock", b"")
+        await member.sync()
+        with new_user(api, tenant) as user:
+            share(http, "above/shared", user=user.email, permission=permission)
+        member.remote.peer.client._token = tenant.token
+        monkeypatch.setenv("BVFS_TOKEN", user.token)
+        async with devices(tmp_path, api.url, "guest") as (guest,):
+            await guest.sync()
+            async with flocked(member, lock):
+                await member.write(b"/above/shared/count", b"1")
+                assert await is_refused(guest, lock, shared=True)
+                assert await is_refused(guest, lock)
+            async with flocked(guest, lock):
+                assert await guest.read(b"/above/shared/count") == b"1"
+                assert await is_refused(member, lock)
+                assert await is_refused(member, lock, shared=True) == (permission == "edit")
