@@ -126,6 +126,14 @@ def test_waits_tries_and_questions_reach_across_mounts(both):
         there("lock(0, F_OFD_SETLK, F_UNLCK)")
         assert here("lock(0, F_GETLK, F_WRLCK)[0] == F_UNLCK")
 
+        for program in here, there:
+            program("fds.update(map=__import__('mmap').mmap(fds[0], 5))")
+        for step, program in enumerate([here, there, here]):
+            program("flock(fds[0], LOCK_EX)")
+            assert program("fds['map'][0]") == ord("u") + step
+            program("fds['map'].__setitem__(0, fds['map'][0] + 1)")
+            program("flock(fds[0], LOCK_UN)")
+
         for reader in here, there:
             share = "flock(os.open(PATH, os.O_RDONLY), LOCK_SH | LOCK_NB) or 0"
             assert reader(share) == 0

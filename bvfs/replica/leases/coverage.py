@@ -12,6 +12,7 @@ from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
 from bvfs.model.records import Node
 from bvfs.namespace import groups, paths
+from bvfs.namespace.conflicts import grouping
 from bvfs.vault.parts import Parts
 from bvfs.vault.write.saves import starts_with
 
@@ -54,9 +55,14 @@ class LeaseCoverage:
         place = self.of_lock(parent, name)
         if place[1] != groups.GIT:
             entry = self._rows.entry(*place)
-            if not (entry and self.is_database(self._rows.node(entry.node))):
+            if not (entry and self._is_used_as_database(self._rows.node(entry.node), place)):
                 return None
         return None if self.is_unsynced(place) else place
+
+    def _is_used_as_database(self, node: Node, place: Place) -> bool:
+        """Its logs tell on a device that has never read its header."""
+        has_logs = groups.may_be_database(node) and grouping.had_log(self._rows, place)
+        return has_logs or self.is_database(node)
 
     def is_unsynced(self, place: Place) -> bool:
         """Then no other device has it, and it needs no lease."""

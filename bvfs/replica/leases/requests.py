@@ -126,8 +126,8 @@ class LeaseRequests:
         if not grant.path:
             raise BvfsError(errno.ENOENT, "The lease's folder was deleted")
         is_try = asking.busy_at < 0 or sent < asking.tried_at + _WAIT_SECONDS
-        how = grant.is_exclusive, lease.is_group, _WAIT_SECONDS, is_try, self._peer.state.receipt
-        take = Take(*self.identity(), grant.token, grant.path, *how)
+        take = Take(*self.identity(), grant.token, grant.path, grant.is_exclusive, lease.is_group)
+        take = take._replace(wait=_WAIT_SECONDS, is_try=is_try, receipt=self._peer.state.receipt)
         try:
             taken = await self.call(TAKE, take, _WAIT_SECONDS)
         except CallerRefused:

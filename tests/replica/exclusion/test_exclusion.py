@@ -144,6 +144,8 @@ async def test_writes_and_commands_wait_for_a_group_and_name_its_holder(pair, mo
     monkeypatch.setattr(groups, "WRITE_SECONDS", 0.2)
     await one.write(b"/app.db", DATABASE)
     await one.write(b"/plain", bytes(1024))
+    await one.write(b"/app.db-journal", b"")
+    await one.remove(b"/app.db-journal")
     await converge(one, two)
     node = two.node(b"/app.db")
     remove = [Unlink(file_time(), node.id, *paths.place(two.rows, b"/app.db"))]
