@@ -7,11 +7,12 @@ from contextlib import closing
 from functools import partial
 from typing import Any, NamedTuple
 
+from bvfs.catalog.tables import journal
 from bvfs.commands.timeline import entries_of, short
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
 from bvfs.model.activities import ADOPTION, IN_PART, TOGETHER, spelled
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.operations import Operation
 from bvfs.model.progress import SILENT, Progress
 from bvfs.model.records import EMPTY, Content
@@ -103,6 +104,9 @@ def latest(session: Session, folder: bytes, only: Sequence[bytes] = ()) -> Activ
         for entry in entries:
             by = entry.activity
             if by.undoes is None and entry.undone_by is None and _is_mine(session, entry):
+                if journal.is_torn_after(session.rows, entry.last):
+                    cause = "The latest activity may be gone: some of the later work was pruned"
+                    raise Gone(cause, f"To undo the one before, run `bvfs undo {short(by.id)}`")
                 if by.name == ADOPTION:
                     cause = f"You have done nothing in {shown(folder)} since it was adopted"
                     how = f"To remove the adopted files, run `bvfs undo {short(by.id)}`"

@@ -72,7 +72,9 @@ def test_an_id_outlives_migrate_a_backup_and_recover(
         http_client(api.url, tenant.token) as http,
         Mount(folder / "own", folder / "own.vault", env={"BVFS_TOKEN": tenant.token}) as own,
     ):
-        do(own.mount(), "touch embedded")
+        do(own.mount(), "echo 1 > forgotten; rm forgotten")
+        do(own, "touch embedded")
+        own.bvfs("trash", "purge", own.path)
         embedded = timeline(own)
         own.umount()
         own.bvfs("migrate", "--vault", own.vault, "--to", api.url)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
-from bvfs.model.ids import LIVE, NodeId
+from bvfs.model.ids import LIVE, NOW, NodeId
 
 NEVER = 1
 """As the seq of a merge or an update, it says that there was none. No fork is that old."""
@@ -58,15 +58,15 @@ def nodes(rows: Rows) -> set[NodeId]:
     return {node for (node,) in rows.query("SELECT node FROM fork")}
 
 
-def existing(rows: Rows) -> list[ForkRow]:
-    """Those that are complete, and not deleted."""
-    named = f"EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until = {LIVE})"
-    return _select(rows, f"point IS NOT NULL AND {named}")
+def existing(rows: Rows, since: int = NOW) -> list[ForkRow]:
+    """Those that are complete, and were not yet deleted at a seq."""
+    named = "EXISTS (SELECT 1 FROM entry WHERE node = f.node AND until > ?)"
+    return _select(rows, f"point IS NOT NULL AND {named}", since)
 
 
-def bases(rows: Rows) -> set[tuple[NodeId, int]]:
+def bases(rows: Rows, since: int = NOW) -> set[tuple[NodeId, int]]:
     """Each folder and seq that an existing fork is compared with. Pruning spares them."""
-    live = existing(rows)
+    live = existing(rows, since)
     own = {(f.node, seq) for f in live for seq in (f.point, f.merged, f.merged_all)}
     return own | {(f.origin, seq) for f in live for seq in (f.updated, f.updated_all) if seq}
 

@@ -23,6 +23,7 @@ _IS_NAMED = f"""SELECT 1 FROM entry WHERE since = ?1
     UNION ALL SELECT 1 FROM label WHERE until = ?1 AND until < {LIVE}
     UNION ALL SELECT 1 FROM version WHERE seq = ?1
     UNION ALL SELECT 1 FROM setback WHERE seq = ?1 OR seq = ?1 + 1 LIMIT 1"""
+_TORN = "SELECT seq FROM torn WHERE scratch = 0"
 _AROUND = f"""SELECT * FROM (SELECT {CHANGE_COLUMNS} FROM change WHERE seq < ?1
         ORDER BY seq DESC LIMIT 2) AS earlier
     UNION ALL SELECT {CHANGE_COLUMNS} FROM change WHERE seq >= ?1 AND seq < ?2
@@ -105,6 +106,8 @@ def _disown(tx: Transaction, seq: int, activity: int) -> None:
         sql = "UPDATE activity SET id = ?, program = '', name = NULL, undoes = NULL WHERE seq = ?"
         tx.write(sql, NOBODY, seq)
         if not tx.query("SELECT 1 FROM activity WHERE id = ? LIMIT 1", activity):
+            for (lost,) in tx.query(f"{_TORN} AND activity = ?", activity):
+                tear(tx, NOBODY, lost, scratch=False)
             tx.write("DELETE FROM torn WHERE activity = ?", activity)
 
 
@@ -126,10 +129,14 @@ def owner(rows: Rows, seq: int) -> int:
 def tear(tx: Transaction, activity: int, seq: int, *, scratch: bool) -> None:
     """Note that what is left of an activity lacks the effect of its change at `seq`."""
     sql = """INSERT INTO torn (activity, scratch, seq) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"""
-    if activity != NOBODY:
-        older = "DELETE FROM torn WHERE activity = ? AND scratch = ? AND seq < ?"
-        tx.write(older, activity, int(scratch), seq)
-        tx.write(sql, activity, int(scratch), seq)
+    older = "DELETE FROM torn WHERE activity = ? AND scratch = ? AND seq < ?"
+    tx.write(older, activity, int(scratch), seq)
+    tx.write(sql, activity, int(scratch), seq)
+
+
+def is_torn_after(rows: Rows, seq: int) -> bool:
+    """Whether the timeline may lack an activity that ended later, apart from scratch."""
+    return bool(rows.query(f"{_TORN} AND seq > ? LIMIT 1", seq))
 
 
 def lacks_scratch(rows: Rows, activity: int) -> bool:
@@ -138,7 +145,7 @@ def lacks_scratch(rows: Rows, activity: int) -> bool:
 
 def is_whole(rows: Rows, activity: int, since: int = 1) -> bool:
     """Whether all is known that it did from a seq on, apart from scratch."""
-    sql = "SELECT 1 FROM torn WHERE activity = ? AND scratch = 0 AND seq >= ?"
+    sql = f"{_TORN} AND activity = ? AND seq >= ?"
     horizon = gaps.horizon(rows)
     if since <= horizon and activity_order.bounds(rows, activity)[0] <= horizon:
         return False

@@ -102,7 +102,7 @@ def _keepers(rows: Rows) -> Iterator[str]:
         if names := sorted(shown(path) for path in found if path):
             yield f"Forks keep what they are compared with until they are deleted: {_some(names)}"
     if (catalog := sizes.used_bytes(rows)) > _LARGE_CATALOG:
-        yield f"The catalog takes {format_size(catalog)}, and keeps the names of erased files too"
+        yield f"The catalog takes {format_size(catalog)}, for the files and versions that are kept"
 
 
 def _some(names: list[str]) -> str:

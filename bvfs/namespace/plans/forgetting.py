@@ -57,12 +57,11 @@ class _ForgetPlan:
         rows, policy = self._rows, self._policy = pruned.rows, pruned.policy
         self._pruned, self._check_in, self._head = pruned, pruned.check_in, rows.head()
         self._scratch, self._limit = scratch, upto
-        self._upto = min(upto, policy.upto, pruned.head)
-        if not policy.everywhere:  # The report of a run, and its undo, need all since its start.
-            holds = (each.seq for each in snapshots.every(rows) if held_by(each.name) is not None)
-            self._upto = min([self._upto, *holds])
+        # The report of a run, and its rollback, need all since its start.
+        holds = (each.seq for each in snapshots.every(rows) if held_by(each.name) is not None)
+        self._upto = min(upto, policy.upto, pruned.head, *holds)
         self._step = Forget(time, self._upto, policy.everywhere, policy.scratch_only is not None)
-        self._retained = Retained(rows)
+        self._retained = Retained(rows, self._upto)
         self._in_scratch = lru_cache(1000)(self._lies_in_scratch)
         self._going, self._thinned, self._kept = new_set(), new_set(), new_set()
         self._last = new_set()  # Folders and their cache tags, by depth.
@@ -182,7 +181,7 @@ class _ForgetPlan:
 
     def _keep_kin(self) -> None:
         """A merge finds its origin by the folders that followed it, and files by their twins."""
-        for fork in forks.existing(self._rows):
+        for fork in self._retained.forks:
             self._kept.update(heirs(self._rows, fork.origin, self._head))
             self._kept.update(chain.from_iterable(forks.twins(self._rows, fork.node)))
 

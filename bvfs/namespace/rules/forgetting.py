@@ -41,10 +41,14 @@ _LEAVES_NO_ROW = SetAttrs | SetXattr | SetLabel | TakeSnapshot | DropSnapshot
 
 
 class Retained:
-    """The moments that stay whole, besides the present: snapshots and the bases of forks."""
+    """The moments that stay whole, besides the present: snapshots and the bases of forks.
 
-    def __init__(self, rows: Rows) -> None:
-        self._rows, self._bases = rows, forks.bases(rows)
+    A fork that was deleted after `upto` counts, since it may come back from the trash.
+    """
+
+    def __init__(self, rows: Rows, upto: int) -> None:
+        self._rows, self._bases = rows, forks.bases(rows, upto)
+        self.forks = forks.existing(rows, upto)
         self.snapshots = {each.seq for each in snapshots.every(rows)}
         self.seqs = self.snapshots | {seq for _, seq in self._bases}
 
@@ -57,7 +61,7 @@ class Retained:
 
     def needs(self, node: NodeId, entries: list[Entry], everywhere: bool) -> bool:
         """A merge would go wrong without a name of its base, so even `everywhere` leaves those."""
-        if any(node == top for top, _ in self._bases):
+        if any(node in (fork.node, fork.origin) for fork in self.forks):
             return True
         if not everywhere:
             return any(map(self.shows, entries)) or remains.is_linked_to(self._rows, node)
@@ -79,7 +83,7 @@ class Retained:
 
 def forget(tx: Transaction, op: Forget, _author: str) -> None:
     tx.flush()
-    retained = Retained(tx)
+    retained = Retained(tx, op.upto)
     for log in map(LogNumbers._make, op.logs):
         if tx.find_node(log.node):
             numbering.put(tx, log)

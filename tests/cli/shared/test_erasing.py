@@ -7,7 +7,7 @@ from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
 from bvfs.stores.urls import open_store
-from tests.mounts import KIB, MIB, bvfs, bvfs_here, noise
+from tests.mounts import KIB, MIB, bvfs, bvfs_here, noise, run
 
 SECRET = noise(99, 600)
 
@@ -210,3 +210,12 @@ def test_a_restore_leaves_forgotten_scratch_as_it_is(mount):
     assert mount.json("diff", mount.path, "--from", then)
     assert "Passing over" in mount.bvfs("restore", mount.path, "--at", then).stderr
     assert mount.shell("cat f node_modules/z .venv/x") == "1\n2\n2\n"
+
+
+def test_undo_takes_no_earlier_command_for_one_that_is_gone(mount):
+    run("touch", "kept", "big", cwd=mount.path)
+    run("mkdir", "also", cwd=mount.path)
+    run("rm", "big", cwd=mount.path)
+    mount.bvfs("trash", "purge", mount.path)
+    assert "may be gone" in mount.bvfs("undo", cwd=mount.path, check=False).stderr
+    assert sorted(os.listdir(mount.path)) == ["also", "kept"]

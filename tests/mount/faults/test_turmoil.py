@@ -5,11 +5,13 @@ import random
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from itertools import count
 from subprocess import PIPE, Popen
 
 import pytest
 
+from bvfs.catalog.sqlite.connection import CatalogReader
 from tests.mount.faults.disks import fill_from_outside, free_bytes, small_disk, until_full
 from tests.mount.holders import mapping
 from tests.mounts import KIB, MIB, SCALE, SEED, Mount, noise, require_programs
@@ -200,6 +202,8 @@ def test_nothing_acknowledged_is_lost_on_a_full_disk_with_a_jumping_clock(clock,
         verify(turmoil.work, turmoil.synced)
         assert mount.versions("notes") == [b"first", b"second"], "erased on a jump of the clock"
         mount.bvfs("check", mount.path, "--data")
+        with closing(CatalogReader(mount.vault / "catalog.db")) as rows:
+            assert rows.query("SELECT 1 FROM gap"), "nothing was forgotten meanwhile"
         for name in turmoil.snapshots:
             turmoil.verify_snapshot(name)
 

@@ -8,7 +8,7 @@ from itertools import chain
 import pytest
 
 from bvfs.catalog import invariants, replication
-from bvfs.catalog.tables import activities, gaps, journal, snapshots
+from bvfs.catalog.tables import activities, forks, gaps, journal, snapshots
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NOW, ROOT
@@ -28,6 +28,7 @@ from bvfs.namespace.scratch import Scratch, skip_nothing
 from bvfs.upkeep import consistency
 from tests import undoing
 from tests.mounts import SCALE, SEED
+from tests.namespace.plans.merge.test_plan import fork, merge
 
 PRUNER = Activity(2, "tester", "bvfs prune")
 FOLDERS = b"/", b"/a/", b"/a/b/", b"/c/", b"/node_modules/"
@@ -388,3 +389,43 @@ def test_ordered_allows_a_forgotten_range_and_no_other_hole(tree):
     assert not list(invariants.contradictions(tree.rows))
     tree.rows.write("DELETE FROM change WHERE seq = 3")
     assert ("The change before @4 is missing", None) in invariants.contradictions(tree.rows)
+
+
+@pytest.mark.parametrize("policy", [{"keep": 1}, {}, {"deleted_only": True}])
+def test_a_fork_is_merged_through_saves_and_moves_that_were_pruned(tree, policy):
+    tree.mkdir(b"/origin")
+    for name in b"a", b"b", b"c":
+        tree.write(b"/origin/" + name, b"1\n2\n3\n4\n5\n")
+    ours = fork(tree)
+    for turn in b"x", b"y":
+        for number in range(4):
+            replace(tree, b"/fork/a", b"%s%d\n2\n3\n4\n5\n" % (turn, number))
+            replace(tree, b"/fork/c", b"%s%d" % (turn, number))
+        if turn == b"x":
+            for last in b"four", b"five":
+                replace(tree, b"/origin/a", b"1\n2\n3\n4\n%s\n" % last)
+            tree.move(b"/origin/a", b"/origin/moved")
+            replace(tree, b"/origin/moved", b"1\n2\n3\n4\nsix\n")
+            tree.remove(b"/fork/b")
+        assert prune(tree, **policy) or "deleted_only" in policy
+        assert merge(tree) == []
+        assert tree.read(b"/origin/moved") == turn + b"3\n2\n3\n4\nsix\n"
+        assert (tree.read(b"/origin/c"), tree.node(b"/origin/b")) == (turn + b"3", None)
+    remove_all(tree, ours.top)
+    prune(tree)
+    assert not forks.nodes(tree.rows)
+    assert not tree.rows.query("SELECT 1 FROM twin")
+    assert not tree.check()
+
+
+def test_a_fork_in_the_trash_keeps_its_base(tree):
+    tree.mkdir(b"/origin")
+    tree.write(b"/origin/a", b"1")
+    fork(tree)
+    tree.write(b"/fork/b", b"1")
+    old = tree.write(b"/fork/b", b"2")
+    remove_all(tree, b"/fork")
+    assert prune(tree, upto=old, whole_moments=True)
+    tree.apply(undelete.plan(tree.rows, b"/fork", skip_nothing, tree.now())[0].operations)
+    assert merge(tree) == []
+    assert tree.read(b"/origin/b") == b"2"

@@ -85,7 +85,8 @@ def _verify(table: str, row: dict[str, Any]) -> None:
     elif table == "change":
         wire.read_operation(row["operation"])
     elif table == "activity":
-        fields = row["id"], "", row["program"], row["name"], row["undoes"]
+        known_as = 0 if row["id"] == activities.NOBODY else row["id"]
+        fields = known_as, "", row["program"], row["name"], row["undoes"]
         activities.checked(shapes.checked(activities.Activity, fields))
     elif table == "page" and CODING.digest(row["data"]) != row["id"]:
         raise Invalid("A page of a manifest does not match its hash")
