@@ -30,7 +30,8 @@ _PAST = {
     "entry": "until <= ?1",
 }
 _LASTING = "version", "page"
-_LEAST = {"seq": 0, "number": 0, "until": 0, "kind": ""}  # The other keys are bytes.
+_NUMBERS = "seq", "number", "until", "tag", "activity", "scratch"
+_LEAST = {**dict.fromkeys(_NUMBERS, -1), "kind": ""}  # The other keys are bytes.
 
 _ENTRIES = f"SELECT {TABLES['entry'].columns} FROM entry WHERE since <= ?1"
 # Each half has an index that leaves out the past.
