@@ -113,6 +113,8 @@ class Polls:
         watch = self._watches.get(caller.tenant) if caller and asked.wait else None
         if not (caller and watch and (terms := watch.terms_at(asked.after))):
             return None
+        if asked.lacks(terms.locks):  # A lock has no seq, so it may have come since its page.
+            return None
         return await self._join(credential, Asker(caller, asked, terms, is_counted=False))
 
     async def wait(self, credential: Credential, caller: Caller, asked: wire.Pull) -> wire.Pulled:

@@ -33,9 +33,10 @@ class Waiting:
         self.tenant, self.changes = tenant, ChangeWaiters()
         self.polls = Polls(tenant.server, self.changes)
 
-    def start(self, token, device, after):
+    def start(self, token, device, after, locks=b""):
         async def poll():
             credential, asked = Credential(token, None), wire.Pull(device.id, 1, after, after, 20)
+            asked = asked._replace(locks=locks)
             return await self.polls.wait_again(credential, asked) or await self.polls.wait(
                 credential, tokens.authenticate(self.tenant.server.pool, token), asked
             )
@@ -116,6 +117,24 @@ def test_rights_are_checked_for_each(api, tenant, http, device, what, when):
             with pytest.raises(BvfsError) as refusal:
                 await polls[1]
             assert refusal.value.errno == code
+
+    asyncio.run(run())
+
+
+def test_a_device_that_comes_back_with_other_locks_does_not_wait(tenant, http, device):
+    idle, late = Device(http), Device(http)
+
+    async def run():
+        async with waiting_in(tenant) as waiting:
+            first = waiting.start(tenant.token, idle, 1)
+            await waiting.until_noted(1, 1)
+            waiting.commit(device)
+            await first
+            other = waiting.start(tenant.token, idle, 2)
+            await waiting.until_noted(1, 2)
+            await waiting.start(tenant.token, late, 2, b"outdated")
+            assert not other.done()  # It began to wait earlier, and for as long.
+        await other
 
     asyncio.run(run())
 
