@@ -23,6 +23,7 @@ from bvfs.mount.indexing import Indexing
 from bvfs.mount.live.state import live
 from bvfs.mount.locks import LockCalls
 from bvfs.mount.write_flags import is_from_a_mapping
+from bvfs.replica.exclusion.groups import LOCK
 from bvfs.replica.server_remote import ServerRemote
 from bvfs.vault.vault import Vault
 from bvfs.vault.write import sqlite_journals
@@ -31,6 +32,7 @@ from bvfs.views.view import FIRST_INODE
 
 _GIT_SECONDS = 0.25  # Too short for another process to get its id.
 _open, _write, _release = unwrap(Adapter.open), unwrap(Adapter.write), unwrap(Adapter.release)
+_lookup = unwrap(Adapter.lookup)
 _unlink, _rmdir, _rename = unwrap(Adapter.unlink), unwrap(Adapter.rmdir), unwrap(Adapter.rename)
 
 
@@ -81,6 +83,16 @@ class ReplicaAdapter(Adapter):
             return None
         await self._enter(group := self._coverage.group(self._nodes[parent], name), caller.pid)
         return group
+
+    @live
+    async def lookup(self, parent: int, name: bytes, caller: RequestContext) -> EntryAttributes:
+        """The kernel refuses `O_EXCL` by itself, so only here can a lock file give way to git."""
+        is_gits = name.endswith(LOCK) and callers.is_git(caller.pid)
+        may_go = is_gits and not self._vault.is_read_only
+        if may_go and self._groups.is_abandoned(self._nodes[parent], name, caller.pid):
+            await _unlink(self, parent, name, caller)
+        found: EntryAttributes = await _lookup(self, parent, name, caller)
+        return found
 
     async def create_file(
         self, parent: int, name: bytes, mode: int, umask: int, flags: int, caller: Sender
@@ -199,6 +211,9 @@ class ReplicaCalls(FrequentCalls):
         return replies.named_for(self._adapter.name_seconds(folder), entry)
 
     def lookup(self, parent: int) -> bytes | None:
+        name = self._channel.name()
+        if name.endswith(LOCK) and parent < FIRST_INODE and self._find(self._nodes[parent], name):
+            return None  # The adapter decides whether it is abandoned.
         entry = super().lookup(parent)
         return entry and self._limited(parent, entry)
 

@@ -180,3 +180,16 @@ def test_git_sees_another_mounts_commit_before_it_locks(both):
     os.close(os.open(two.path / ".git/index.lock", os.O_CREAT | os.O_EXCL | os.O_WRONLY))
     assert (two.path / ".git/refs/heads/later").exists()
     (two.path / ".git/index.lock").unlink()
+
+
+def test_lock_files_that_another_mount_has_left_give_way_to_git(both):
+    one, two = both
+    locks = ".git/index.lock .git/HEAD.lock .git/refs/heads/main.lock"
+    one.shell(f"{GIT} git init -qb main; touch file Cargo.lock {locks}")
+    settle(one, two)
+    one.shell(f"{GIT} if git add file; then exit 1; fi")
+    two.shell(f"{GIT} stat {locks}; git add .; git commit -qm two")
+    one.shell(f"{GIT} git commit -qm one --allow-empty; test $(git rev-list --count main) = 2")
+    settle(one, two)
+    for mount in both:
+        assert list(mount.path.rglob("*.lock")) == [mount.path / "Cargo.lock"]

@@ -23,7 +23,8 @@ READ_SECONDS = 3
 NAME_SECONDS = 1  # For which the kernel may keep a name in a repository whose lease is here.
 _REMEMBERED = 1000
 _REFUSAL_SECONDS, _READER_SECONDS = 300, 600
-_HEAD, _INDEX, _LOCK = b"HEAD", b"index", b".lock"
+LOCK = b".lock"
+_HEAD, _INDEX = b"HEAD", b"index"
 
 
 class GroupGuard:
@@ -115,12 +116,25 @@ class GroupGuard:
 
         So it is told what it would have been on one machine: that another git holds the lock.
         """
-        if name == _INDEX + _LOCK and (read := self._indexes.get((process, folder))):
+        if name == _INDEX + LOCK and (read := self._indexes.get((process, folder))):
             entry = self._rows.entry(folder, _INDEX)
             if entry and entry.node != read and self._came_from_elsewhere(entry.since):
                 raise Refused(errno.EEXIST, name)
-        if name.endswith(_LOCK):
+        if name.endswith(LOCK):
             self._lease(group).lock_files.add((folder, name))
+
+    def is_abandoned(self, folder: NodeId, name: bytes, process: int) -> bool:
+        """Whether it is a lock file that git on another device has left behind.
+
+        That device keeps the lease while its git is at work. If it is only cut off, what it goes
+        on to do is united with the work here.
+        """
+        group, entry = self.coverage.repository(folder), self._rows.entry(folder, name)
+        if not (group and entry and name.endswith(LOCK) and self._rows.node(entry.node).is_file):
+            return False
+        # A guest's journal does not tell who made a change.
+        is_own = (folder, name) in self._lease(group).lock_files
+        return not is_own and self._came_from_elsewhere(entry.since) and self.enter(group, process)
 
     def _came_from_elsewhere(self, seq: int) -> bool:
         return self._rows.change(seq).device != self._rows.device
