@@ -316,6 +316,8 @@ class _Union:
                 self._refs[new] = value
                 if _LOGS + ref in self._ours:
                     self._wanted[_LOGS + new] = self._ours[_LOGS + ref]
+                else:  # Once git has packed the ref, its log shows `status` that it is there.
+                    self._write(_LOGS + new, b"")
                 return
 
     def _write_refs(self) -> None:

@@ -1,6 +1,7 @@
 """A git repository that two devices have changed."""
 
 import shutil
+from functools import partial
 
 import pytest
 
@@ -35,6 +36,21 @@ async def test_a_branch_that_moved_on_both_sides_keeps_the_winner(pair, arrive):
     async with working(pair[0]) as folder:
         git(folder / "repo", "branch", "-D", LOSER + "main")
     assert pair[0].vault.status()["conflicts"] == 0
+
+
+async def test_a_ref_that_lost_counts_until_it_is_deleted_even_when_packed(pair):
+    def work(name, repo):
+        commit(repo, name)
+        git(repo, "tag", "v1")
+
+    one = pair[0]
+    await apart(pair, repository, partial(work, "one"), partial(work, "two"))
+    steps = ["gc", "-q"], ["branch", "-D", LOSER + "main"], ["tag", "-d", LOSER + "v1"]
+    for step, left in zip(steps, (2, 1, 0), strict=True):
+        async with working(one) as folder:
+            git(folder / "repo", *step)
+            require_sound(folder / "repo")
+        assert one.vault.status()["conflicts"] == left
 
 
 async def test_packing_and_pruning_on_either_side_lose_nothing(pair, arrive):
