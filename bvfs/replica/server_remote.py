@@ -11,7 +11,7 @@ from typing import Any
 import trio
 
 from bvfs.catalog.tables import provisional, unsynced
-from bvfs.client.server_client import ServerRefused, ServerUnavailable
+from bvfs.client.server_client import CallerRefused, ServerRefused, ServerUnavailable
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.folder.layout import NotWritable
 from bvfs.model.activities import Activity
@@ -122,12 +122,17 @@ class ServerRemote(Remote):
         except ServerRefused as error:
             if self._rows.head() <= self.peer.state.sent and not self._parked:
                 raise
+            if isinstance(error, CallerRefused):  # No login would help them to get at that work.
+                return
             kept = f"Your unsent work stays in {self._folder}, and `bvfs get --vault` copies it out"
             raise BvfsError(error.errno, error.cause, f"{error.next_step}. {kept}") from error
         if self.lacks_rows(past=False):  # The other folders would have to come first.
             return
         with suppress(ServerUnavailable, NotWritable), trio.move_on_after(_PATIENCE_SECONDS):
             await self.rounds.catch_up()
+
+    def obstacle(self) -> BvfsError | None:
+        return self.link.fault if isinstance(self.link.fault, CallerRefused) else None
 
     def lacks_rows(self, *, past: bool) -> bool:
         return self.peer.state.lacks(past=past)

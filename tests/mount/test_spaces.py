@@ -73,10 +73,11 @@ def test_a_removed_members_mount_says_so_and_loses_nothing(tenant, folder, mount
     assert said in mount.bvfs("sync", mount.path, check=False).stderr
     mount.kill()
     place = "--vault", mount.vault
-    refusal = mount.bvfs("mount", mount.path, *place, check=False).stderr
-    assert said in refusal and "unsent work stays" in refusal
     mount.bvfs("get", "/unsent", folder / "copy", *place)
     assert (folder / "copy").read_bytes() == b"work"
+    assert said in mount.bvfs("mount", mount.path, *place).stderr
+    assert (mount.path / "unsent").read_bytes() == b"work"
+    assert said in mount.bvfs("umount", mount.path, check=False).stderr
     assert names(space) == []
     let_in(space, MEMBER)
     mount.mount().sync()
