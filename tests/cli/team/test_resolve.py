@@ -11,6 +11,7 @@ import trio
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs.namespace.conflicts import copies
 from bvfs.namespace.conflicts.aliases import conflict_names
+from tests.groups import ENDS, databases, insert
 from tests.mounts import bvfs_here
 from tests.replicas import SAVES, converge, devices
 
@@ -122,6 +123,24 @@ async def test_several_copies_merge_together_even_offline(by_hand, api, tmp_path
         finally:
             api.start()
         assert await converge(*three) == {b"f": b"ONE\ntwo\nTHREE\nfour\nFIVE\n"}
+
+
+@pytest.mark.parametrize(("keep", "kept"), [("mine", "two"), ("theirs", "one")])
+async def test_a_database_that_lost_in_sync_is_settled_whole(pair, keep, kept):
+    one, two = pair
+    cases = {f"{n}.db": (ENDS[n], ENDS[n - 1]) for n in range(len(ENDS))}
+    for name in cases:
+        await insert(one, "start", "checkpointed", name)
+    await converge(one, two)
+    for name, (first, second) in cases.items():
+        await insert(one, "one", first, name)
+        await insert(two, "two", second, name)
+    await converge(one, two)
+    for name in cases:
+        await run(two, "resolve", f"/{name}", "--keep", keep)
+    await converge(two, one)
+    assert await databases(one) == {name: {"start", kept} for name in cases}
+    assert one.vault.status()["conflicts"] == 0
 
 
 @pytest.mark.parametrize(("keep", "rows"), [("file", [("file",)]), ("copy", [("copy",)])])
