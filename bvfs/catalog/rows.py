@@ -87,8 +87,10 @@ class Rows:
         return [Change(*row) for row in self.query(sql, after, limit)]
 
     def change(self, seq: int) -> Change:
-        """In a forgotten range, it is the one row of that range, which has the last seq."""
-        """If a new replica still lacks it, a later one, which is not that device's either."""
+        """In a forgotten range, it is the one row of that range, which has the last seq.
+
+        If a new replica still lacks it, a later one, which is not that device's either.
+        """
         return self.changes(seq - 1, 1)[0]
 
     def find_node(self, node: NodeId, seq: int = NOW) -> Node | None:

@@ -7,6 +7,8 @@ from bvfs.model.packing import to_bytes
 from bvfs.protocol import leases, wire
 from bvfs_server.api.context import TheCaller, TheServer
 from bvfs_server.db.lease_news import LeaseWaiters
+from bvfs_server.errors import Unauthenticated
+from bvfs_server.services.accounts import tokens
 from bvfs_server.services.leases import granting
 
 _QUEUE_SECONDS = leases.PLACE_SECONDS / 3  # A waiter keeps its place, and sees a holder lapse.
@@ -22,6 +24,8 @@ async def take(request: Request, server: TheServer, caller: TheCaller) -> Respon
     async for _ in waiters.rounds(caller.tenant, asked.device, asked.wait, _QUEUE_SECONDS):
         if taken and await request.is_disconnected():
             break
+        if taken and await run_in_threadpool(tokens.lapsed, server.pool, [caller]):
+            raise Unauthenticated
         taken = await run_in_threadpool(granting.take, server, caller, asked)
         if taken.is_granted or (asked.is_try and taken.is_busy):
             break

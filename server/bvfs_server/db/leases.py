@@ -146,10 +146,6 @@ def pass_on(session: DbSession, leases: Collection[Lease]) -> bool:
     return not leases or _end(session, f"{_THESE} AND {_HAS_LAPSED}", *_keys(leases)) == len(leases)
 
 
-def end_all_of(session: DbSession, device: bytes) -> None:
-    _end(session, "device = ?", device)
-
-
 def end_abandoned(session: DbSession, seconds: float) -> None:
     """Those that lapsed so long ago."""
     _end(session, f"lapses < {_IN}", -seconds)

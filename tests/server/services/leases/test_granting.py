@@ -105,6 +105,18 @@ def test_a_revoked_device_loses_its_leases_at_once(three, http):
         ann.keep(held)
 
 
+def test_a_token_that_is_revoked_while_it_waits_gets_no_lease(three, tenant, later):
+    ann, bob, _ = three
+    held = ann.take(b"/lock")
+    waiting = later(bob.ask, new_id(), b"/lock", wait=20)
+    assert ann.keep(held, wait=20).wanted == (held,)
+    tenant.server.pool.query(tenant.id, "UPDATE token SET revoked = 1")
+    lapse(tenant, held)
+    with pytest.raises(BvfsError) as refusal:
+        waiting.result()
+    assert refusal.value.errno == errno.EKEYREJECTED
+
+
 def test_the_leases_of_a_device_that_never_returns_are_forgotten(three, tenant):
     old, recent = three[0].take(b"/old"), three[0].take(b"/recent")
     lapse(tenant, old, days=31)
