@@ -100,6 +100,14 @@ def names_left(rows: Rows, upto: int) -> list[Entry]:
     return [Entry(*row) for row in rows.query(sql, upto)]
 
 
+def moved_folders(rows: Rows) -> list[NodeId]:
+    """Those that have had more than one name."""
+    sql = f"""SELECT DISTINCT node FROM entry e WHERE until < {LIVE}
+        AND (SELECT 1 FROM entry WHERE node = e.node AND until > e.until LIMIT 1) = 1
+        AND (SELECT mode & ? FROM node WHERE id = e.node AND until = {LIVE}) = ?"""
+    return [node for (node,) in rows.query(sql, S_IFMT(0xFFFF), S_IFDIR)]
+
+
 def names_changed(rows: Rows, after: int, upto: int) -> list[tuple[NodeId, bytes]]:
     """Each folder and name whose entry opened or closed in this span."""
     sql = f"""SELECT parent, name FROM entry WHERE since > ? AND since <= ?

@@ -95,7 +95,8 @@ def require_every_kind(vault, but):
     with closing(CatalogReader(vault / "catalog.db")) as rows:
         empty = [name for name in tables if not rows.query(f"SELECT 1 FROM {name}")]
         journal = rows.query("SELECT operation FROM change")
-    forgotten = {operations.Erase, operations.Purge} if "gap" in tables else set()
+    # A vault of its own withholds nothing, and a prune forgets its own erasures.
+    forgotten = {operations.Erase, operations.Purge, operations.Withheld}
     absent = (
         {*operations.Operation.__args__}
         - forgotten

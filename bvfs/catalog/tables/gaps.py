@@ -21,8 +21,12 @@ Span = tuple[int, int]  # From one seq until another.
 
 # A time within a forgotten range of the journal may mean any of its seqs.
 _BEGUN = "since <= (SELECT min(seq) FROM change WHERE seq >= ?1)"
-_COVERS = f"""SELECT 1 FROM (SELECT since FROM gap WHERE folder = ?2 AND tag = ?3 AND until > ?1
-    ORDER BY until LIMIT 1) AS nearest WHERE {_BEGUN}"""
+_NEAREST = """SELECT 1 FROM (SELECT since FROM gap WHERE folder = ?{} AND tag = {} AND until > ?1
+    ORDER BY until LIMIT 1) AS nearest WHERE """
+_COVERS = _NEAREST.format(2, "?3") + _BEGUN
+_IN_THE_WAY = " UNION ALL ".join(
+    _NEAREST.format(*key) + _BEGUN for key in ((2, "?3"), (2, LISTING), (4, _TREE))
+)
 _ADD = "INSERT INTO gap (folder, tag, until, since, seq) VALUES (?, ?, ?, ?, ?)"
 _DROP = "DELETE FROM gap WHERE folder = ? AND tag = ? AND until >= ? AND until <= ?"
 
@@ -33,6 +37,11 @@ def tag_of(name: bytes) -> int:
 
 def _covers(rows: Rows, folder: NodeId, tag: int, seq: int) -> bool:
     return bool(rows.query(_COVERS, seq, folder, tag))
+
+
+def _is_in_the_way(rows: Rows, folder: NodeId, tag: int, seq: int) -> bool:
+    """One statement of three seeks, since every listing of the past asks."""
+    return seq != NOW and bool(rows.query(_IN_THE_WAY, seq, folder, tag, ROOT))
 
 
 def any_at(rows: Rows, seq: int) -> bool:
@@ -69,24 +78,22 @@ def require_moment(rows: Rows, seq: int, when: str = "") -> None:
 
 
 def require_listing(rows: Rows, folder: NodeId, seq: int) -> None:
-    if any_at(rows, seq):
+    if _is_in_the_way(rows, folder, LISTING, seq):
         require_moment(rows, seq)
-        if cuts_listing(rows, folder, seq):
-            path = shown(scans.last_path(rows, folder) or b"?")
-            cause = f"Some of what {path} held at @{seq} is gone: it was pruned"
-            error = Gone(cause, "Name a file in it, or give a snapshot or a later moment")
-            if rows.gaps_met is None:
-                raise error
-            rows.gaps_met.setdefault(folder, error)
+        path = shown(scans.last_path(rows, folder) or b"?")
+        cause = f"Some of what {path} held at @{seq} is gone: it was pruned"
+        error = Gone(cause, "Name a file in it, or give a snapshot or a later moment")
+        if rows.gaps_met is None:
+            raise error
+        rows.gaps_met.setdefault(folder, error)
 
 
 def require_absence(rows: Rows, folder: NodeId, name: bytes, seq: int) -> None:
     """Call it for a name that has no entry at `seq`. Raises unless it surely had none."""
-    if any_at(rows, seq):
+    if _is_in_the_way(rows, folder, tag_of(name), seq):
         require_moment(rows, seq)
-        if hides(rows, folder, name, seq) or cuts_listing(rows, folder, seq):
-            cause = f"Whatever {shown(name)} was at @{seq} is gone: it was pruned"
-            raise Gone(cause, "Give a snapshot or a later moment")
+        cause = f"Whatever {shown(name)} was at @{seq} is gone: it was pruned"
+        raise Gone(cause, "Give a snapshot or a later moment")
 
 
 @contextmanager

@@ -60,6 +60,7 @@ def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
         if (pin.parent, pin.name) == (entry.parent, entry.name)
         # A name that the node had left by then had a log of its own.
         and (entry.until > pin.seq or entry.name == chain[-1].name)
+        and (entry is chain[-1] or chain[index + 1].since > pin.seq)
     ]
     if not found:
         return [], 0

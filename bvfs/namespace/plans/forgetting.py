@@ -217,7 +217,7 @@ class _ForgetPlan:
                 self._kept.add(entry.node)
             has_past = has_past or not self._goes(entry.node)
         last = next(entry for entry in reversed(whole) if not self._goes(entry.node))
-        if not history:
+        if not history or not (is_file or self._ends_by_itself(last)):
             return
         if is_file:
             last = whole[-1]
@@ -226,6 +226,10 @@ class _ForgetPlan:
         numbers = tuple((number, v.node, v.number, v.seq) for number, v in shown)
         pin = LogNumbers(last.node, last.parent, last.name, self._head, numbers)
         self._logs.add(to_bytes(pin))
+
+    def _ends_by_itself(self, entry: Entry) -> bool:
+        """Or else its folder was moved away, and it is the end of a log at the new path."""
+        return entry.until < LIVE and bool(past.entry_closed(self._rows, entry.node, entry.until))
 
     def _read_journal(self, has_rows: bool) -> bool:
         """Returns whether it has something to lose besides the traces of earlier forgetting."""

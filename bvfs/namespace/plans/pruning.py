@@ -193,6 +193,9 @@ class PrunePlan:
         """As they are now, all that may hold a node that this plan decides on."""
         yield from logs_below(self.rows, self.path, self.policy.scratch_only)
         yield from (_log_at(self.rows, path) for path in self._related_paths)
+        if self.path != b"/" or self.policy.scratch_only:
+            for path in _moved_heirs(self.rows):
+                yield from logs_below(self.rows, path)
 
     def _is_kept_whole(self, node: NodeId) -> bool:
         return node in self._shared and node not in self._files
@@ -303,6 +306,17 @@ class PrunePlan:
 
     def _is_old(self, seq: int) -> bool:
         return seq <= self.policy.upto
+
+
+def _moved_heirs(rows: Rows) -> set[bytes]:
+    """The paths, old and new, at which a moved folder's past meets that of another folder."""
+    found = set()
+    for folder in past.moved_folders(rows):
+        for entry in past.entries_ever(rows, folder):
+            path = paths.join(scans.last_path(rows, entry.parent) or b"/", entry.name)
+            if any(each.node != folder for each in Chains(rows).of(path)):
+                found.add(path)
+    return found
 
 
 def _overlaps(spans: list[_Span], start: int, end: int) -> bool:

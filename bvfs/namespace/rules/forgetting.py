@@ -141,7 +141,10 @@ def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) ->
     seqs = {seq for seq in spent.seqs if 1 < seq < tx.seq and tx.change(seq).node == node}
     seqs.update(seq for entry in entries for seq in (entry.since, entry.until) if seq < LIVE)
     owners = {journal.owner(tx, seq): seq for seq in sorted(seqs)}
-    if len(owners) > 1:  # What one activity both made and deleted is no part of its effect.
+    remains.drop_node(tx, node)
+    # What one activity both made and deleted is no part of its effect, unless it met another file.
+    ends = {seq for entry in entries for seq in (entry.since, entry.until)}
+    if len(owners) > 1 or any(past.names_changed(tx, seq - 1, seq) for seq in ends):
         for activity, seq in owners.items():
             journal.tear(tx, activity, seq, scratch=spent.is_scratch)
     tree = gaps.of_tree(tx)
@@ -149,5 +152,4 @@ def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) ->
         if not any(since <= entry.since and entry.until <= until for since, until in tree):
             tag = gaps.LISTING if spent.cuts_listing else gaps.tag_of(entry.name)
             gaps.add(tx, entry.parent, tag, entry.since, entry.until)
-    remains.drop_node(tx, node)
     return seqs

@@ -3,7 +3,7 @@
 import random
 import stat
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, islice
 
 import pytest
 
@@ -108,7 +108,9 @@ def work(tree, chance):
             case 18:
                 tree.apply([SetXattr(tree.now(), node.id, b"user.x", data)])
             case 19 if chance.random() < 0.3:
-                tree.move(*chance.sample((b"/a/b", b"/c"), 2)) if tree.node(b"/c") else None
+                source, target = chance.sample((b"/a/b", b"/c"), 2)
+                if tree.node(source):
+                    tree.move(source, target)
             case 20:
                 tree.move(path, path + b"~")
                 tree.write(path, data + b"!")
@@ -131,6 +133,7 @@ def require_right(rows, seq, was, *, whole, lost=lambda path: False):
     """Each name and each listing is as it was, or refused. Only `lost` may be left out."""
     for path, expected in was.items():
         try:
+            gaps.require_moment(rows, seq)  # As `resolve` does.
             node = paths.find(rows, path, seq)
             assert node and state(rows, node, seq) == expected, (seq, path)
             if node.is_folder:
@@ -154,9 +157,22 @@ def effects(rows):
     found = {}
     for activity in {each.by.id for each in activities.newest_first(rows)} - {-1}:
         with suppress(Gone):
-            pairs = Effect(rows, activity).differences()
-            kinds = {(each.path, each.kind) for each in pairs}
-            found[activity] = kinds if not journal.lacks_scratch(rows, activity) else None
+            effect = Effect(rows, activity)
+            names = {
+                place: [(bool(a), bool(b)) for a, b in it] for place, it in effect.names.items()
+            }
+            found[activity] = None if journal.lacks_scratch(rows, activity) else names
+    return found
+
+
+def undos(tree):
+    """What the undo of each recent activity would do."""
+    found = {}
+    for stretch in islice(activities.newest_first(tree.rows), 25):
+        if 2 < stretch.by.id < 10**6 and not journal.lacks_scratch(tree.rows, stretch.by.id):
+            with suppress(BvfsError):
+                planned = undoing.plan(tree, stretch.by)
+                found[stretch.by.id] = sorted(planned.changes()), bool(planned.conflicts)
     return found
 
 
@@ -164,7 +180,7 @@ def is_scratch(path):
     return b"node_modules" in path or path.endswith(b".swp")
 
 
-@pytest.mark.parametrize("case", range(int(5 * SCALE)))
+@pytest.mark.parametrize("case", range(int(4 * SCALE)))
 def test_every_moment_is_as_it_was_or_refused(tree, case):
     chance, rows, secrets = random.Random(SEED * 100 + case), tree.rows, set()
     for _ in range(4):
@@ -197,7 +213,9 @@ def test_every_moment_is_as_it_was_or_refused(tree, case):
                         picture(rows, seq),
                         moments.resolve(rows, f"@{seq}", LARGEST // 2),
                     )
-            before.update(pictures=pictures, logs=logs(rows), effects=effects(rows))
+            before.update(
+                pictures=pictures, logs=logs(rows), effects=effects(rows), undos=undos(tree)
+            )
             before["trash"] = [(i.path, i.node.id) for i in trash.below(rows, b"/")]
             before["exact"] = {seq for seq in pictures if rows.change(seq).seq == seq}
 
@@ -228,8 +246,9 @@ def test_every_moment_is_as_it_was_or_refused(tree, case):
         assert set(before["trash"]) <= {(i.path, i.node.id) for i in trash.below(rows, b"/")}
         for activity, effect in effects(rows).items():
             if effect is not None and activity < 10**6:
-                moved = {kind for _, kind in before["effects"][activity]} == {"renamed"}
-                assert effect == before["effects"][activity] or moved, activity
+                assert effect == before["effects"][activity], activity
+        for activity, undo in undos(tree).items():
+            assert undo == before["undos"].get(activity, undo), activity
         list(timeline.entries(rows))
     assert not tree.check(data=False)
 
@@ -429,3 +448,16 @@ def test_a_fork_in_the_trash_keeps_its_base(tree):
     tree.apply(undelete.plan(tree.rows, b"/fork", skip_nothing, tree.now())[0].operations)
     assert merge(tree) == []
     assert tree.read(b"/origin/b") == b"2"
+
+
+def test_an_undo_leaves_scratch_of_which_it_knows_only_a_part(tree):
+    tree.mkdir(b"/node_modules")
+    tree.write(b"/node_modules/a", b"1")
+    install = command(tree)
+    replace(tree, b"/node_modules/a", b"2")
+    tree.write(b"/lock", b"1")
+    assert prune(tree, whole_moments=True, scratch_only=Scratch(tree.rows))
+    planned = undoing.plan(tree, Activity(install, "tester", "sh"))
+    tree.apply(planned.operations(tree.now(), tree.store))
+    assert planned.left == [b"/node_modules/a"]
+    assert (tree.read(b"/node_modules/a"), tree.node(b"/lock")) == (b"2", None)

@@ -14,6 +14,7 @@ from bvfs.catalog.tables import activities, activity_order
 from bvfs.catalog.tables.activities import Stretch
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import (
+    Forgotten,
     Link,
     Make,
     Merged,
@@ -120,17 +121,20 @@ class Trail:
 
     def _read(self, start: int, end: int) -> list[Operation]:
         operations: list[Operation] = []
+        blurred: list[Place] = []  # Files that stay had these names changed by a forgotten rename.
         for change in past.changes_between(self._rows, start, end):
             operation = decode(change.operation)
             if isinstance(operation, SetLabel):
                 self.labels.append((change.seq, operation))
             elif isinstance(operation, Merged):
                 self.merges.append((change.seq, operation))
+            elif isinstance(operation, Forgotten):
+                blurred += past.names_changed(self._rows, change.seq - 1, change.seq)
             elif isinstance(operation, Withheld):
                 operations += withheld.operations_at(self._rows, change.seq, operation.time)
             elif isinstance(operation, _ON_FILES) and change.seq > 1:  # The first makes the root.
                 operations.append(operation)
-        places = self._places(operations, start)
+        places = sorted({*self._places(operations, start), *blurred})
         before, after = self._names(places, start), self._names(places, end)
         fellows = sorted({*_fellows(before), *_fellows(after)}.difference(places))
         before |= self._names(fellows, start)

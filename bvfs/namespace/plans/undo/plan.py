@@ -116,13 +116,15 @@ class Undo:
     def _wants(self, known_as: list[bytes]) -> bool:
         if self._left and not self._left.isdisjoint(map(_unit, known_as)):
             return False
-        if self._lacks_scratch and any(map(self._is_scratch, known_as)):
-            return False
-        return not self._only or any(
+        is_asked_for = not self._only or any(
             paths.below(top, path) is not None or _database(top) == _database(path)
             for top in self._only
             for path in known_as
         )
+        if is_asked_for and self._lacks_scratch and any(map(self._is_scratch, known_as)):
+            self.why_left[known_as[0]] = "the past of scratch was pruned"
+            return False
+        return is_asked_for
 
     def _wants_node(self, node: NodeId) -> bool:
         return self._wants(paths.paths_of(self._rows, node))
