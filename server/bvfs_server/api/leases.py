@@ -24,8 +24,10 @@ async def take(request: Request, server: TheServer, caller: TheCaller) -> Respon
     async for _ in waiters.rounds(caller.tenant, asked.device, asked.wait, _QUEUE_SECONDS):
         if taken and await request.is_disconnected():
             break
-        if taken and await run_in_threadpool(tokens.lapsed, server.pool, [caller]):
-            raise Unauthenticated
+        if taken:  # The wait may have outlasted its token.
+            lapsed = await run_in_threadpool(tokens.lapsed, server.pool, [caller])
+            if lapsed:
+                raise Unauthenticated
         taken = await run_in_threadpool(granting.take, server, caller, asked)
         if taken.is_granted or (asked.is_try and taken.is_busy):
             break
