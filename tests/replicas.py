@@ -1,6 +1,7 @@
 """Replicas of a real server: with no mount, on a network that fails on demand; and mounted."""
 
 import os
+import time
 from contextlib import ExitStack, asynccontextmanager
 
 import httpx
@@ -12,6 +13,7 @@ from bvfs.control.host import open_vault
 from bvfs.folder import settings
 from bvfs.folder.layout import VaultFolder
 from bvfs.namespace import paths
+from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.protocol import wire
 from bvfs.replica.create import join
 from bvfs.replica.rounds import Rounds
@@ -91,6 +93,14 @@ class Device(Driver):
             pass
 
         await self.remote.rounds._wait_for(nothing)
+
+    async def forget(self, path=b"/", **policy):
+        """Prune as the command does."""
+        await self.sync()
+        with planning(self.rows, path, Policy(**policy)) as plan:
+            await self.apply(*plan.operations(time.time_ns()))
+            await self.remote.tidy(wire.Tidy.after(plan, self.rows.head()))
+        await self.sync()
 
     async def save(self, path, data, way="in place"):
         await SAVES[way](self, path, data)

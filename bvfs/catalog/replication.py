@@ -111,7 +111,7 @@ def small_tables(rows: Rows) -> list[Batch]:
 
 
 def is_small(batch: Batch) -> bool:
-    return TABLES[batch.table].kind is TableKind.SMALL
+    return batch.table in TABLES and TABLES[batch.table].kind is TableKind.SMALL
 
 
 def stubs(rows: Rows, versions: list[tuple[bytes, int]], upto: int) -> list[Batch]:

@@ -33,6 +33,7 @@ _LONG_CALLS = {
     wire.COMMIT_PACK.path: httpx.Timeout(300, connect=5),
     wire.CONFIGURE.path: httpx.Timeout(300, connect=5),
     wire.COLLECT.path: httpx.Timeout(None, connect=5),
+    wire.TIDY.path: httpx.Timeout(None, connect=5),
     wire.IMPORT.path: httpx.Timeout(None, connect=5),
 }
 

@@ -2,8 +2,9 @@
 
 import errno
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
-from itertools import accumulate
+from collections.abc import Callable, Iterable, Iterator
+from itertools import accumulate, chain
+from typing import NamedTuple
 
 from bvfs.catalog import replication
 from bvfs.catalog.replication import Batch
@@ -11,7 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Place
+from bvfs.model.operations import Erasure, Place, nodes_expected
 from bvfs.model.packing import to_bytes
 from bvfs.namespace.conflicts import grouping
 from bvfs.namespace.conflicts.aliases import Apply, Forms
@@ -25,6 +26,17 @@ from bvfs.protocol.pushed_groups import PushedGroups
 # These say nothing against the operation, so the whole push fails and is repeated.
 _PASSING = errno.EAGAIN, errno.EIO
 _ROW_BYTES = 400  # About what the other fields of a change's rows take.
+
+
+class Forgetting(NamedTuple):
+    """What a catalog can tell its replicas of the rows that it has forgotten."""
+
+    latest: int = 0  # The seq of the last `Forget`.
+    floor: int = 0  # It can tell nothing of those up to this seq.
+    between: Callable[[int, int], Iterable[Batch]] = lambda _after, _upto: ()
+
+
+_NOTHING = Forgetting()
 
 
 def intents_of(push: wire.Push) -> list[Intent]:
@@ -44,6 +56,7 @@ def pushed(
     locks: OthersLocks | None = None,
     is_fenced: Callable[[Intent], bool] = lambda _: False,
     seen: Callable[[Place], int | None] | None = None,
+    may_be_forgotten: Callable[[NodeId], bool] = lambda _: False,
 ) -> wire.Pushed:
     """Settle each intent into plain operations, and give those to `apply`.
 
@@ -53,6 +66,8 @@ def pushed(
     `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
     So is `seen`, which gives the tree's seq up to which the device knows a group, if it can tell.
     A fenced intent loses whatever it saw. The push ends before a group that the device must settle.
+    It also ends at a missing node that `may_be_forgotten` since the device's cursor, because only
+    the device still knows what that was.
     """
     aliases, locks = Aliases(), locks or OthersLocks(tx, ())
     resolver = ResolverBesideLocks(tx, device_name, aliases, apply, locks)
@@ -64,8 +79,12 @@ def pushed(
         refusal, has_lost = None, groups.loses(sent, intent.operation, is_fenced(intent))
         if is_contested := groups.contest(sent, has_lost):
             break
+        meant = aliases.follow(intent)
+        if any(map(may_be_forgotten, _missing(tx, meant))):
+            is_contested, has_lost = True, False
+            break
         try:
-            admit(aliases.follow(intent))
+            admit(meant)
             resolver.settle(resolver.fenced(intent, start) if has_lost else intent)
         except BvfsError as error:
             if error.errno in _PASSING or tx.torn:
@@ -80,33 +99,51 @@ def pushed(
     return reply._replace(is_contested=is_contested, is_fenced=is_contested and has_lost)
 
 
+def _missing(tx: Transaction, intent: Intent) -> Iterator[NodeId]:
+    if not isinstance(intent.operation, Erasure):
+        yield from (node for node in nodes_expected(intent.operation) if not tx.find_node(node))
+
+
 def require_reached(head: int, cursor: int) -> None:
     if cursor > head:
         raise BvfsError(errno.ESTALE, "The replica has changes that the server has lost")
 
 
-def pulled(rows: Rows, after: int) -> wire.Pulled:
+def pulled(
+    rows: Rows, after: int, forgetting: Forgetting = _NOTHING, forgot: int = 0
+) -> wire.Pulled:
     """A member's next page. `rows` must show one commit throughout."""
     require_reached(head := rows.head(), after)
-    seq = _likely_end(rows, after, min(head, after + wire.PULL_CHANGES))
+    forgot = max(after, forgot) if after else head
+    if forgot < forgetting.floor:
+        return wire.Pulled(after, head, (), last_forget=forgetting.latest, must_reload=True)
+
+    def rewritten(upto: int) -> Iterable[Batch]:
+        return forgetting.between(forgot, upto) if forgot < min(upto, forgetting.latest) else ()
+
+    seq = _likely_end(rows, after) if after < head else head
     seq = grouping.moment_start(rows, seq, after) if seq < head else seq
-    while (batches := _page(rows, after, seq)) is None:
+    while (batches := _page(rows, after, seq, rewritten(seq))) is None:
         seq = grouping.moment_start(rows, (after + seq) // 2, after)
+    if seq < head and (end := rows.change(seq).seq) > seq:  # No page ends in a forgotten range.
+        seq, batches = end, [*_changed(rows, after, end), *rewritten(end)]
     # Always, since a rebase has no other way to take back what it did to them.
-    return wire.Pulled(seq, head, (*batches, *replication.small_tables(rows)))
+    batches += replication.small_tables(rows)
+    return wire.Pulled(seq, head, tuple(batches), last_forget=forgetting.latest)
 
 
-def _likely_end(rows: Rows, after: int, last: int) -> int:
+def _likely_end(rows: Rows, after: int) -> int:
     """What an operation holds comes again in the rows that it opens."""
-    sql = "SELECT length(operation) FROM change WHERE seq > ? AND seq <= ? ORDER BY seq"
-    sizes = accumulate(2 * size + _ROW_BYTES for (size,) in rows.query(sql, after, last))
-    return min(last, after + max(1, bisect_right(list(sizes), wire.PULL_BYTES)))
+    sql = "SELECT seq, length(operation) FROM change WHERE seq > ? ORDER BY seq LIMIT ?"
+    found = rows.query(sql, after, wire.PULL_CHANGES)
+    sizes = accumulate(2 * size + _ROW_BYTES for _, size in found)
+    return int(found[max(bisect_right(list(sizes), wire.PULL_BYTES), 1) - 1][0])
 
 
-def _page(rows: Rows, after: int, upto: int) -> list[Batch] | None:
+def _page(rows: Rows, after: int, upto: int, rewritten: Iterable[Batch]) -> list[Batch] | None:
     """None as soon as it turns out too long, unless it has only one change."""
     batches, size = [], 0
-    for batch in _changed(rows, after, upto) if upto > after else ():
+    for batch in chain(_changed(rows, after, upto), rewritten) if upto > after else ():
         batches.append(batch)
         if (size := size + len(to_bytes(batch))) > wire.PULL_BYTES and upto > after + 1:
             return None

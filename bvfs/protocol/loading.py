@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Iterator
 
+from bvfs.catalog import past, rewrites
 from bvfs.catalog.replication import Batch, apply_batch
 from bvfs.catalog.rows import Database, Row
 from bvfs.catalog.spill import DiskMap
-from bvfs.catalog.tables import counters, provisional
+from bvfs.catalog.tables import counters, gaps, journal, provisional, remains
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
-from bvfs.model.operations import Erase, Make, Operation, decode
+from bvfs.model.operations import Erase, Forget, Make, Operation, Spent, decode
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.replica_state import ReplicaState
 
@@ -21,6 +22,8 @@ class Loader:
         self._tx, self._inodes = tx, inodes
         self._top, self._owner = state.top, state.owner
         self._pruned: set[NodeId] = set()
+        self._spent: list[Spent] = []
+        self._has_dropped = False
         tx.last_inode = max(tx.last_inode, ROOT_INODE)
 
     def load(self, batch: Batch, put: Callable[[Database, Batch], None] = apply_batch) -> None:
@@ -28,14 +31,23 @@ class Loader:
             batch = batch._replace(rows=list(self._made_local(batch)))
         elif batch.table == "change":
             self._pruned.update(node for node, _ in erased_in(batch))
+            self._spent += forgotten_in(batch)
+        elif batch.table == rewrites.DROPPED:
+            put, self._has_dropped = rewrites.drop, True
+            for node in {node for kind, node, _, _ in batch.rows if kind == "node"}:
+                if inode := provisional.inode_of(self._tx, node):
+                    self._inodes[node] = inode
         self._tx.writes += 1
         put(self._tx.database, batch)
 
     def finish(self) -> None:
         if self._pruned:
             provisional.drop_folded_rows(self._tx, self._pruned)
+        if self._pruned or self._spent or self._has_dropped:
             counters.note_erasure(self._tx)
         provisional.reload(self._tx)
+        if self._spent:
+            _forget_in_view(self._tx, self._spent)
 
     def apply(self, operation: Operation, by: Activity) -> None:
         """Like `rules.apply`, for a change that is made again."""
@@ -68,3 +80,26 @@ def erased_in(changes: Batch) -> Iterator[tuple[NodeId, int]]:
     for row in changes.rows:
         if row[node] == ROOT and isinstance(op := decode(row[operation]), Erase):
             yield from op.versions
+
+
+def forgotten_in(changes: Batch) -> Iterator[Spent]:
+    """Only a guest's journal names them. The tree's has its rows told by `catalog.rewrites`."""
+    node, operation = map(changes.columns.index, ("node", "operation"))
+    for row in changes.rows:
+        if row[node] == ROOT and isinstance(op := decode(row[operation]), Forget):
+            yield from map(Spent._make, op.nodes)
+
+
+def _forget_in_view(tx: Transaction, nodes: list[Spent]) -> None:
+    head = tx.head()
+    for node, seqs, is_scratch, cuts_listing in nodes:
+        for entry in past.entries_ever(tx, node):
+            tag = gaps.LISTING if cuts_listing else gaps.tag_of(entry.name)
+            gaps.add(tx, entry.parent, tag, entry.since, min(entry.until, head))
+        for seq in (seq for seq in seqs if seq <= head):
+            journal.tear(tx, journal.owner(tx, seq), seq, scratch=is_scratch)
+            journal.blank(tx, seq)
+    for spent in nodes:
+        remains.drop_node(tx, spent.node)
+    tx.write("UPDATE gap SET seq = ?1 WHERE seq > ?1", head)  # Or the next rebase would drop them.
+    provisional.reload(tx)

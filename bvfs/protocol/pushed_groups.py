@@ -60,6 +60,8 @@ class PushedGroups:
         sql = """SELECT count(*) FROM
             (SELECT 1 FROM change WHERE seq > ? AND device != ? LIMIT ?) AS theirs"""
         count = self._tx.query(sql, seq, self._tx.device, _MOST_UNSEEN)[0][0]
-        if count == _MOST_UNSEEN:
+        # What was forgotten has left no trace in the journal.
+        has_gaps = count and self._tx.query("SELECT 1 FROM gap WHERE until > ? LIMIT 1", seq)
+        if count == _MOST_UNSEEN or has_gaps:
             return None
         return grouping.changed_elsewhere(self._tx, seq, self._tx.device) if count else set()

@@ -15,8 +15,9 @@ In a message that is read, each field must be of the type that its record declar
 
 import errno
 from collections.abc import Iterable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
+from bvfs.catalog import rewrites
 from bvfs.catalog.replication import TABLES, Batch
 from bvfs.model import operations
 from bvfs.model.activities import Activity
@@ -29,6 +30,9 @@ from bvfs.model.records import Location
 from bvfs.model.shapes import checked
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.edit_locks import EditLock, mark_of
+
+if TYPE_CHECKING:
+    from bvfs.namespace.plans.pruning import PrunePlan
 
 FORMAT = 2
 MEDIA_TYPE = "application/vnd.msgpack"
@@ -181,7 +185,7 @@ class Push(NamedTuple):
     pull: "Pull | None" = None  # To be answered after the push.
     # Each group's place, with the ids of the operations that change it.
     groups: tuple[tuple[tuple[NodeId, bytes], tuple[int, ...]], ...] = ()
-    cursor: int = 0  # Up to this seq, the device knows what others have done to those groups.
+    cursor: int = 0  # The device knows what was done to those groups, or forgotten, up to here.
 
 
 class Outcome(NamedTuple):
@@ -215,6 +219,7 @@ class Pull(NamedTuple):
     small: bytes = b""  # That of an earlier page, whose snapshots and forks the device has kept.
     horizon: int = 0  # The replica lacks the past up to this seq: see `scans`.
     locks: bytes = b""  # The `mark_of` those that it has. If there are others, it does not wait.
+    forgot: int = 0  # Its rows lack what was forgotten up to this seq, even beyond `after`.
 
     def lacks(self, locks: tuple[EditLock, ...]) -> bool:
         return self.locks not in (b"", mark_of(locks))
@@ -238,6 +243,30 @@ class Pulled(NamedTuple):
     receipt: bytes = b""  # None comes with no news.
     resume: bytes = b""  # If the page ends within a seq. Then `seq` has not moved.
     small: bytes = b""  # Names the snapshots and forks. They are left out if the pull named them.
+    last_forget: int = 0  # The pages before this seq make no sound catalog by themselves.
+    must_reload: bool = False  # What was forgotten since the cursor is no longer known.
+
+
+class Tidy(NamedTuple):
+    """Has the server forget what a prune has left with no use. Only owners and admins may."""
+
+    path: bytes
+    keep: int  # These are the fields of the prune's `Policy`.
+    upto: int
+    whole_moments: bool
+    deleted_only: bool
+    everywhere: bool
+    dry_run: bool = False
+
+    @classmethod
+    def after(cls, plan: "PrunePlan", cursor: int) -> "Tidy":
+        keep, upto, whole_moments, deleted_only, _, everywhere = plan.policy
+        upto = min(upto, plan.head, cursor)
+        return cls(plan.path, keep, upto, whole_moments, deleted_only, everywhere)
+
+
+class Tidied(NamedTuple):
+    has_work: bool
 
 
 class Configure(NamedTuple):
@@ -273,6 +302,7 @@ HELLO = Call("/v1/sync/hello", Hello, Welcome)
 PUSH = Call("/v1/sync/push", Push, Pushed)
 PULL = Call("/v1/sync/pull", Pull, Pulled)
 COLLECT = Call("/v1/sync/collect", Collect, Collected)
+TIDY = Call("/v1/sync/tidy", Tidy, Tidied)
 CONFIGURE = Call("/v1/sync/configure", Configure, Done)
 # Its body is all the batches of a vault, end to end. Only an owner may import, into a tenant whose
 # tree never changed, once the chunks are there. One batch has the vault's `TreeConfig` as its row.
@@ -301,7 +331,8 @@ def read(record: type[T], data: bytes) -> T:
 def require_known(batches: Iterable[Batch]) -> None:
     """Raise Malformed unless these are rows of this release's tables."""
     for table, columns, _ in batches:
-        if table not in TABLES or ", ".join(columns) != TABLES[table].columns:
+        known = TABLES[table].columns if table in TABLES else None
+        if ", ".join(columns) != (rewrites.COLUMNS if table == rewrites.DROPPED else known):
             raise Malformed(f"this release has no table {table[:64]!r} with such columns")
 
 

@@ -90,12 +90,17 @@ def readdress(folder: VaultFolder, url: str) -> bool:
 
 def _pull(catalog: Catalog, client: ServerClient, state: ReplicaState, progress: Progress) -> None:
     tx, seq, head, resume = catalog.tx, state.cursor, state.cursor + 1, b""
+    forgot = 0
     while seq < head:
         pull = wire.Pull(tx.device, state.epoch, seq, seq, 0, state.keys[-1], state.receipt)
-        page = client.call(wire.PULL, pull._replace(resume=resume, horizon=state.horizon))
+        pull = pull._replace(resume=resume, horizon=state.horizon, forgot=forgot)
+        page = client.call(wire.PULL, pull)
+        if page.must_reload:
+            cause = "The server has forgotten some of the tree while it was being fetched"
+            raise BvfsError(errno.EAGAIN, cause, "Try again")
         wire.require_known(page.batches)
         if not (seq or resume):
-            progress.expect(page.head)
+            progress.expect(forgot := page.head)
         progress.advance(page.seq - seq)
         seq, head, resume = page.seq, page.head, page.resume
         state = state._replace(receipt=page.receipt or state.receipt).at(seq)

@@ -4,16 +4,15 @@ import errno
 import logging
 import os
 from contextlib import suppress
-from itertools import takewhile
 from pathlib import Path
 
-from bvfs.catalog.rows import Row
-from bvfs.catalog.tables import clocks, provisional
+from bvfs.catalog.tables import clocks, journal, provisional
 from bvfs.client.server_client import ServerRefused
 from bvfs.model import clock
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import new_id
+from bvfs.model.ids import LIVE, new_id
+from bvfs.model.records import Change
 from bvfs.model.units import SECOND
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer, hello_of
@@ -103,7 +102,15 @@ class Greeting:
         if state.receipt or not state.cursor:
             return self._has_receipt(welcome)
         # It was just moved to the server, or last synced by release 0.1.0.
-        return (await self._in_common(welcome, state.cursor - 1))[0] == state.cursor
+        pull = wire.Pull(self._peer.device, welcome.epoch, state.cursor - 1, 0, 0, welcome.key)
+        try:
+            theirs = (await self._changes(pull))[1][:1]
+        except BvfsError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            return False  # Its journal is shorter.
+        ours = self._rows.change(state.cursor)
+        return any(each.seq > ours.seq or _are_same(ours, each) for each in theirs)
 
     def _proven(self, welcome: wire.Welcome) -> int:
         """The server has at least the changes up to this seq."""
@@ -132,6 +139,7 @@ class Greeting:
     async def _in_common(self, welcome: wire.Welcome, seq: int) -> tuple[int, bytes]:
         """How far beyond this seq the server's journal is this one, and a receipt for that."""
         peer, end, receipt = self._peer, self._peer.state.confirmed, b""
+        common = seq
         while True:
             pull = wire.Pull(peer.device, welcome.epoch, seq, 0, 0, welcome.key, receipt)
             try:
@@ -142,24 +150,36 @@ class Greeting:
                 return seq, b""  # Its journal is shorter.
             receipt = page.receipt or receipt
             # A journal that is still arriving is whole only from its horizon on.
-            skipped = min(max(peer.state.horizon - 1 - seq, 0), len(theirs))
-            seq, theirs = seq + skipped, theirs[skipped:]
-            ours = self._rows.changes(seq, max(min(end, page.seq) - seq, 0))
-            # Pruning rewrites operations, so those are not compared.
-            same = takewhile(lambda two: two[0][:5] == two[1][:5], zip(ours, theirs, strict=False))
-            seq += len(list(same))
-            if seq < page.seq or seq >= min(end, page.head):
-                return seq, receipt
+            for each in theirs:
+                if each.seq >= peer.state.horizon:
+                    if each.seq > end:
+                        return common, receipt
+                    ours = self._rows.change(each.seq)
+                    if ours.seq > each.seq:  # It is forgotten here, so a later one must tell.
+                        continue
+                    if not _are_same(ours, each):
+                        return common, receipt
+                common = each.seq
+            if (seq := page.seq) >= min(end, page.head):
+                return common, receipt
 
-    async def _changes(self, pull: wire.Pull) -> tuple[wire.Pulled, list[Row]]:
+    async def _changes(self, pull: wire.Pull) -> tuple[wire.Pulled, list[Change]]:
         """The next page that ends at a seq, and the journal's rows up to there."""
-        changes: list[Row] = []
+        changes: dict[int, Change] = {}
+        pull = pull._replace(forgot=LIVE)
         while True:
             page = await self._peer.call_as_is(wire.PULL, pull)
-            changes += (row for table, _, rows in page.batches if table == "change" for row in rows)
+            found = (row for table, _, rows in page.batches if table == "change" for row in rows)
+            changes.update((row[0], Change(*row)) for row in found if row[0] > pull.after)
             if not page.resume:
-                return page, changes
+                return page, sorted(changes.values())
             pull = pull._replace(resume=page.resume)
+
+
+def _are_same(ours: Change, theirs: Change) -> bool:
+    """Pruning rewrites operations, and forgetting takes their nodes too."""
+    is_blank = journal.forgotten(ours) or journal.forgotten(theirs)
+    return ours[:4] == theirs[:4] and bool(is_blank or ours.node == theirs.node)
 
 
 def _marker_was_read(path: Path) -> bool:

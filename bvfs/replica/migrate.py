@@ -71,7 +71,9 @@ def _is_imported(client: ServerClient, state: replica_state.ReplicaState, tx: Tr
     page = client.call(wire.PULL, wire.Pull(tx.device, epoch, 0, 0, 0, key))
     first = next(rows[0] for table, _, rows in page.batches if table == "change")
     if tuple(first) == tx.change(1) and page.head >= tx.head():
-        page = client.call(wire.PULL, wire.Pull(tx.device, epoch, tx.head() - 1, 0, 0, key))
+        page = client.call(
+            wire.PULL, wire.Pull(tx.device, epoch, tx.head() - 1, 0, 0, key, forgot=page.head)
+        )
         last = next(rows[0] for table, _, rows in page.batches if table == "change")
         if tuple(last) == tx.change(tx.head()):
             return True

@@ -226,6 +226,13 @@ class ServerRemote(Remote):
         if rest := self._unsynced.erase(operation, by):
             await self.rounds.apply_there(rest, by)
 
+    async def tidy(self, asked: wire.Tidy) -> bool:
+        tidied = await self.peer.call(wire.TIDY, asked)
+        if tidied.has_work and not asked.dry_run:
+            await self.rounds.catch_up()
+            await self._commits.commit()
+        return tidied.has_work
+
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         await self.rounds.catch_up()  # It also tells what this device no longer holds.
         collected = await self.peer.call(wire.COLLECT, wire.Collect(grace, dry_run))

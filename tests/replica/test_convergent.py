@@ -1,6 +1,7 @@
 """Devices do random work against the real server.
 
 The network fails, their clocks are wrong, one is copied, and the database loses its last commits.
+In some runs the server also prunes and forgets.
 """
 
 import errno
@@ -16,12 +17,17 @@ import pytest
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import ROOT
+from bvfs.model.ids import LIVE, ROOT
 from bvfs.model.operations import SetAttrs, TakeSnapshot
 from bvfs.model.units import DAY, HOUR, SECOND
 from bvfs.namespace import paths
+from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.file_clock import file_time
+from bvfs_server.db import rewritten
+from bvfs_server.db.writing import writing
+from bvfs_server.services.admission.gate import OperationGate
+from bvfs_server.services.upkeep import forgetting
 from tests.catalogs import TESTER
 from tests.clocks import OwnClocks
 from tests.mounts import SCALE, SEED
@@ -224,11 +230,31 @@ def present(device):
     }
 
 
-@pytest.mark.parametrize("seed", range(SEED, SEED + int(2 * SCALE)))
-async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
+def prune_and_forget(tenant, rng):
+    """As an owner may at any moment. Sometimes all devices are then left behind."""
+    policy = rng.choice([Policy(), Policy(keep=1), Policy(deleted_only=True)])
+    with tenant.server.pool.reading(tenant.id) as rows, planning(rows, b"/", policy) as plan:
+        operations = list(plan.operations(time.time_ns()))
+    with writing(tenant.server.pool, tenant.id) as tx:
+        for operation in operations:
+            OperationGate(tx, tenant.caller).apply(operation)
+    forgetting.forget(tenant.server, tenant.caller, b"/", policy)
+    if rng.random() < 0.3:
+        with tenant.session() as session:
+            rewritten.drop_upto(session, LIVE)
+
+
+@pytest.mark.parametrize(
+    ("seed", "forgets"),
+    [(seed, False) for seed in range(SEED, SEED + int(2 * SCALE))]
+    + [(seed, True) for seed in range(SEED, SEED + int(SCALE))],
+)
+async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed, forgets):
     monkeypatch.setattr(
         "bvfs.protocol.wire.PUSH_OPERATIONS", random.Random(seed).choice([3, 20, 2000])
     )
+    if forgets:
+        monkeypatch.setattr("bvfs.protocol.wire.PULL_CHANGES", 7)
     if seed % 2:  # Then the devices upload packs, as they do for larger files.
         monkeypatch.setattr("bvfs.protocol.wire.CARRIED_BYTES", 0)
     monkeypatch.setattr(os, "fdatasync", lambda _: None)  # A crash here ends only the process.
@@ -249,6 +275,8 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
                 image = Image(tenant)
             elif step in moments:
                 image.restore()
+            if forgets and step % 60 == 59:
+                prune_and_forget(tenant, rng)
             with clocks.using((user := rng.choice(users)).clock):
                 await (user.copy_vault("copy") if step == copied_at else user.act())
             if step == copied_at:
@@ -281,5 +309,8 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed):
             times = [each.time for each in Rows(session).changes(1, 10**6)]
         assert times == sorted(times) and began < times[0] and times[-1] <= time.time_ns()
         assert len(saved) > 50
-        assert saved <= {version.content.manifest for version in scans.versions(rows)}
+        if forgets:
+            assert len(times) < rows.head() - 1
+        else:
+            assert saved <= {version.content.manifest for version in scans.versions(rows)}
         assert saved - given_up <= {rows.content(node).manifest for node in files}

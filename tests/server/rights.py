@@ -112,6 +112,7 @@ ROUTES = [
         _packed(lambda s: scans.Scan(s.device(), 1, 1, 1, scans.PAST))),
     Row("POST /v1/sync/push", EDIT, _packed(_push),
         granted=lambda answer: b"No share lets" not in answer.content),
+    Row("POST /v1/sync/tidy", ADMIN, _packed(lambda s: wire.Tidy(b"/", 1, 0, *[False] * 3, True))),
     Row("POST /v1/sync/collect", ADMIN, _packed(lambda s: wire.Collect(None, True))),
     Row("POST /v1/sync/configure", ADMIN,
         _packed(lambda s: wire.Configure("retention", wire.Terms().config))),
@@ -253,6 +254,7 @@ CALLS = [
 THEIR_OWN = {
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
     *("POST /v1/sync/configure", "POST /v1/sync/scan", "POST /v1/spaces"),
+    "POST /v1/sync/tidy",
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),

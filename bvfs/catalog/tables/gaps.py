@@ -50,6 +50,12 @@ def any_at(rows: Rows, seq: int) -> bool:
     return seq != NOW and bool(rows.query(sql, seq))
 
 
+def made_since(rows: Rows, seq: int, known: int) -> bool:
+    """Whether something of that moment was forgotten after the seq `known`."""
+    sql = "SELECT 1 FROM gap WHERE seq > ?2 AND until > ?1 AND since <= ?1 LIMIT 1"
+    return bool(rows.query(sql, seq, known))
+
+
 def folders_at(rows: Rows, seq: int) -> list[NodeId]:
     """Those that cannot be listed."""
     sql = f"SELECT DISTINCT folder FROM gap WHERE until > ?1 AND tag = {LISTING} AND {_BEGUN}"

@@ -73,6 +73,12 @@ def forget(tx: Transaction, seqs: Iterable[int], retained: Collection[int]) -> N
             _put(tx, each)
 
 
+def blank(tx: Transaction, seq: int) -> None:
+    """Make one change a range of its own."""
+    change = tx.change(seq)
+    _put(tx, _Range(seq, change.time, change))
+
+
 def _joined(tx: Transaction, ranges: list[_Range], retained: Collection[int]) -> list[_Range]:
     sql = "SELECT seq, id FROM activity WHERE seq >= ? AND seq <= ?"
     owners: dict[int, int] = dict(tx.query(sql, ranges[0].first, ranges[-1].end.seq + 1))

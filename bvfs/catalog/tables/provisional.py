@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from bvfs.catalog import past
 from bvfs.catalog.replication import TABLES, TableKind
+from bvfs.catalog.rewrites import AXES
 from bvfs.catalog.rows import LOCATION_COLUMNS, NODE_COLUMNS, VERSION_COLUMNS, Rows
 from bvfs.catalog.tables import clocks, unsynced
 from bvfs.catalog.transaction import Transaction
@@ -89,6 +90,24 @@ def drop_after(tx: Transaction, seq: int) -> None:
             tx.write(f"UPDATE {name} SET until = {LIVE} WHERE until > ? AND until < {LIVE}", seq)
         elif table.kind is TableKind.ADDED and name != "page":  # A page goes by its hash alone.
             tx.write(f"DELETE FROM {name} WHERE seq > ?", seq)
+
+
+def drop_servers_rows(tx: Transaction) -> None:
+    """Unsynced nodes and ghosts stay. Reload the transaction afterwards."""
+    own = "(SELECT node FROM unsynced UNION ALL SELECT id FROM node WHERE since = 0)"
+    for name in *AXES, "setback":
+        theirs = " AND ".join(f"{each} NOT IN {own}" for each in unsynced.OWNERS.get(name, ()))
+        tx.write(f"DELETE FROM {name} WHERE {theirs or 'TRUE'}")
+
+
+def add_deleted_folder(tx: Transaction, like: Node, since: int, until: int) -> None:
+    times = (*divmod(like.atime, SECOND), *divmod(like.mtime, SECOND), like.ctime)
+    add = f"""INSERT INTO node ({NODE_COLUMNS}, until)
+        VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0, 0, 0, 0, 0, NULL, ?)"""
+    for first, links, last in (since, 2, until), (until, 0, LIVE):
+        tx.write(
+            add, like.id, first, like.inode, like.mode, like.uid, like.gid, links, *times, last
+        )
 
 
 def nodes_changed(rows: Rows, after: int) -> Iterator[tuple[NodeId, int]]:

@@ -22,6 +22,12 @@ CREATE TABLE unsynced_progress (
     sorted INTEGER NOT NULL, carried INTEGER NOT NULL, erased INTEGER NOT NULL
 ) STRICT;
 """
+# For each table, the columns by which a row is an unsynced node's.
+OWNERS = {
+    "node": ("id",),
+    "twin": ("node", "origin"),
+    **dict.fromkeys(("entry", "xattr", "label", "version", "purged"), ("node",)),
+}
 _IS_FOLDER = f"n.mode & {S_IFMT(0xFFFF)} = {S_IFDIR}"
 _ENTRIES = f"""SELECT {ENTRY_COLUMNS} FROM entry e
     WHERE (SELECT 1 FROM unsynced u WHERE u.node = e.node) AND parent = ?"""

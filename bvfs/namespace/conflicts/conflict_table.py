@@ -185,12 +185,15 @@ class ConflictResolver(Whereabouts):
             place = names[0].parent, names[0].name
         like = node or self._tx.node(ROOT)
         mode = node.mode if node else S_IFREG | 0o600
-        xattrs = tuple(self._tx.xattrs(node).items()) if node else ()
+        xattrs = tuple(self._xattrs_of(node).items()) if node else ()
         # Not random: a step of a catalog must do the same each time that it runs.
         copy = op.node[:9] + blake3(op.node + b"%d %d" % (op.time, self._tx.seq)).digest(7)
         make = Make(op.time, copy, *place, mode, like.uid, like.gid, xattrs=xattrs, mtime=op.mtime)
         self._make(make._replace(content=op.content, app_data=op.app_data, source=op.source))
         self._aliases.nodes[op.node] = self._aliases.node(copy)
+
+    def _xattrs_of(self, node: Node) -> dict[bytes, bytes]:
+        return self._tx.xattrs(node)
 
     def _unlink(self, intent: Intent, op: Unlink, node: Node) -> None:
         node = self._heir(node, (op.parent, op.name))

@@ -32,12 +32,13 @@ from bvfs.model.operations import (
     SetXattr,
     Spent,
     TakeSnapshot,
+    Withheld,
     decode,
 )
 from bvfs.model.records import Change, Entry
 from bvfs.namespace import paths
 
-_LEAVES_NO_ROW = SetAttrs | SetXattr | SetLabel | TakeSnapshot | DropSnapshot
+_LEAVES_NO_ROW = SetAttrs | SetXattr | SetLabel | TakeSnapshot | DropSnapshot | Withheld
 
 
 class Retained:

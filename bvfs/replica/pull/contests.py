@@ -34,6 +34,7 @@ from bvfs.replica.pull.sides import (
     removals,
     side_of,
 )
+from bvfs.replica.pull.vanished import ResolverAfterForgetting, Traces
 from bvfs.replica.push.queue import Pending
 
 
@@ -134,11 +135,15 @@ class Contests:
         aliases: Aliases,
         apply: Callable[[Operation, Activity], None],
         device: str,
+        vanished: Traces | None,
     ) -> None:
-        """The server's rows are loaded."""
+        """The server's rows are loaded. `vanished` is None if it has forgotten nothing."""
         self._aliases, self._device = aliases, device
         self._apply: Apply = lambda op: apply(op, self._needs.by)
-        self._resolver = ConflictResolver(self._tx, device, aliases, self._apply)
+        self._resolver = ResolverAfterForgetting(self._tx, device, aliases, self._apply)
+        self._resolver.vanished = {} if vanished is None else vanished
+        # A guest's journal does not tell who made a change, and a forgotten change tells nothing.
+        self._is_blind = self._state.is_view or vanished is not None
         self._resolver.top = self._state.top
 
     def settle(self, each: Pending, resolver: ConflictResolver) -> None:
@@ -195,8 +200,7 @@ class Contests:
         contest.is_decided = True
         place, folder = contest.place, self._aliases.node(contest.place[0])
         if place not in self._needs.groups:
-            # A guest's journal does not tell who made a change.
-            if self._state.is_view or folder != place[0] or place in self._changed:
+            if self._is_blind or folder != place[0] or place in self._changed:
                 self._needs.want(place)
             return
         theirs = side_of(self._tx, folder, contest.names)

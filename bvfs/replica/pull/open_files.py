@@ -14,7 +14,7 @@ from blake3 import blake3
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskMap
-from bvfs.catalog.tables import provisional
+from bvfs.catalog.tables import provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.ids import NodeId
@@ -26,6 +26,7 @@ from bvfs.namespace.conflicts.intents import Aliases, content_of, fingerprint
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.loading import Loader
 from bvfs.protocol.replica_state import ReplicaState
+from bvfs.replica.pull.sides import derived_id
 
 
 class Held(NamedTuple):
@@ -89,6 +90,7 @@ def name_ghosts(
 ) -> None:
     """One file, or those of one database."""
     places = {ghost: file.place for ghost, file in ghosts.items() if file.place}
+    places = {ghost: (_synced(tx, at, by, time), name) for ghost, (at, name) in places.items()}
     (folder, own), where = min(places.values()), _whereabouts(tx, device, by)
     if len(ghosts) > 1:
         folder = where.living(folder, time)
@@ -101,8 +103,23 @@ def name_ghosts(
         wanted = (folder, name + place[1][len(own) :]) if len(ghosts) > 1 else place
         place = where.vacant(wanted, time, node.mode)
         make = Make(time, ghost, *place, node.mode, node.uid, node.gid, xattrs=file.xattrs)
-        base = None if place == file.place else fingerprint(file.content)
+        base = None if place == places[ghost] else fingerprint(file.content)
         loader.apply(make._replace(content=file.content, mtime=node.mtime, started_from=base), by)
+
+
+def _synced(tx: Transaction, folder: NodeId, by: Activity, time: int) -> NodeId:
+    """A folder that the server has forgotten is kept only here, so its path is made anew."""
+    node = tx.find_node(folder)
+    if not node or node.links or not (unsynced.has(tx, folder) and unsynced.is_host(tx, folder)):
+        return folder
+    last = past.entries_ever(tx, folder)[-1]
+    where = _whereabouts(tx, "", by)
+    parent = where.living(_synced(tx, last.parent, by, time), time)
+    if holder := tx.child(parent, last.name):
+        return holder.id if holder.is_folder else parent
+    new = derived_id(folder, tx.head())
+    tree_rules.apply(tx, Make(time, new, parent, last.name, node.mode, node.uid, node.gid), by)
+    return new
 
 
 def deleted_elsewhere(tx: Transaction, node: NodeId) -> Place | None:

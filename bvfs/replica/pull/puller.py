@@ -1,10 +1,12 @@
 """Pull, and rebasing a vault that is in use: its open files, and what the kernel has cached."""
 
 import errno
+import logging
 import time
 from collections.abc import Set
 
 from bvfs.catalog import past
+from bvfs.catalog.sqlite.connection import remove_catalog
 from bvfs.catalog.tables import provisional, unsynced
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -24,6 +26,8 @@ from bvfs.replica.unsynced.sorter import Sorter
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.chunk_reader import Reading
 from bvfs.vault.read.pins import Pins
+
+log = logging.getLogger(__name__)
 
 
 class Puller:
@@ -80,11 +84,19 @@ class Puller:
         enough = max(state.reach, state.cursor + self._rows.head() - state.sent)
         if state.horizon and not state.cursor:  # Other devices restore its folder, at any seq.
             enough = LIVE
-        pages, resume = Pages(state.cursor), b""
+        pages, resume, forgot = Pages(state.cursor), b"", 0
         while True:
-            request = self.request(pages.seq, 0)._replace(resume=resume)
+            request = self.request(pages.seq, 0)._replace(resume=resume, forgot=forgot)
             page = await self._peer.call(wire.PULL, request)
+            if page.must_reload:
+                log.info("The server has forgotten too much since @%d, so all is loaded", pages.seq)
+                pages, enough = Pages(0, is_reload=True), LIVE
+                continue
+            if not pages.seq:
+                forgot = page.head
             pages.add(page.seq, page.batches)
+            pages.forgets |= page.last_forget > state.cursor
+            enough = max(enough, page.last_forget)
             if page.seq == page.head < state.reach:
                 raise BvfsError(errno.ESTALE, "The server has lost changes that it acknowledged")
             if not (resume := page.resume) and page.seq >= min(enough, page.head):
@@ -114,6 +126,8 @@ class Puller:
             peer.state = rebased.state
             self.sorter.note_rebase(rebased.has_published, self._rows.head() > peer.state.cursor)
             self._ledger.wake()
+            if pages.forgets:
+                remove_catalog(parts.folder.tallies)  # It holds paths.
             self._follow(rebased)
             self._locked.after_rebase(opened, rebased.moved)
             self._pins.rewind(state.cursor)

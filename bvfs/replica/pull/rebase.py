@@ -14,10 +14,10 @@ from typing import NamedTuple, TypeVar
 
 import zstandard
 
-from bvfs.catalog import past
+from bvfs.catalog import past, rewrites
 from bvfs.catalog.replication import Batch
 from bvfs.catalog.spill import DiskMap
-from bvfs.catalog.tables import provisional, unsynced
+from bvfs.catalog.tables import clocks, gaps, provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -26,14 +26,14 @@ from bvfs.model.operations import Operation, Place, nodes_in, places_in
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Node
 from bvfs.namespace import paths
-from bvfs.namespace.conflicts.conflict_table import ConflictResolver
 from bvfs.namespace.conflicts.intents import Aliases
-from bvfs.protocol.loading import Loader
+from bvfs.protocol.loading import Loader, forgotten_in
 from bvfs.protocol.replica_state import ReplicaState, save
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.contests import Contests
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.preparation import Preparation, Unprepared
+from bvfs.replica.pull.vanished import ResolverAfterForgetting, Traces, keep_folders, traces_of
 from bvfs.replica.push import queue
 from bvfs.replica.push.queue import Pending
 from bvfs.replica.unsynced.rebasing import UnsyncedRebase
@@ -77,6 +77,14 @@ class Appearance:
         elif batch.table == "node":
             node = batch.columns.index("id")
             self.note(nodes=(row[node] for row in batch.rows))
+        elif batch.table == rewrites.DROPPED:
+            self._note_leaving(node for kind, node, _, _ in batch.rows if kind == "entry")
+        elif batch.table == "change":
+            self._note_leaving(spent.node for spent in forgotten_in(batch))
+
+    def _note_leaving(self, nodes: Iterable[NodeId]) -> None:
+        for node in nodes:
+            self.note([(each.parent, each.name) for each in self._tx.entries_of(node)], [node])
 
     def note_operation(self, op: Operation) -> None:
         places = places_in(op)
@@ -130,13 +138,16 @@ class Appearance:
 class Pages:
     """What was pulled, from the cursor up to `seq`, while it waits for its rebase."""
 
-    def __init__(self, cursor: int) -> None:
+    def __init__(self, cursor: int, *, is_reload: bool = False) -> None:
         self.seq, self._count = cursor, 0
+        self.is_reload = is_reload  # They take the place of all the server's rows.
+        self.forgets = False  # Whether nodes that the replica has may be gone.
         self._packed = DiskMap[int, bytes](in_memory=_PAGES_IN_MEMORY)
 
     def add(self, seq: int, batches: tuple[Batch, ...]) -> None:
         self._packed[self._count] = zstandard.compress(to_bytes(batches), 1)
         self.seq, self._count = seq, self._count + 1
+        self.forgets |= any(any(forgotten_in(each)) for each in batches if each.table == "change")
 
     def batches(self) -> Iterator[Batch]:
         for number in range(self._count):
@@ -181,23 +192,36 @@ def rebase(
     held = open_files.with_databases(held)
     contests = Contests(tx, state, waiting, unsaved, needs)
     aliases, last_inode = state.aliases(), tx.last_inode
+    start, vanished = 0 if pulled.is_reload else state.cursor, None
+    if pulled.forgets:
+        needed = [state.top, *unsynced.hosts(tx), *(file.place[0] for file in held if file.place)]
+        vanished = traces_of(tx, state, waiting, needed)
 
-    appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, state.cursor))
-    for names in provisional.names_changed(tx, state.cursor):
+    appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, start))
+    for names in provisional.names_changed(tx, start):
         appearance.note(names)
     appearance.note(nodes=inodes)
     for batch in pulled.batches():
         appearance.note_batch(batch)
     loader = Loader(tx, state, DiskMap(inodes.items()))
     provisional.drop_after(tx, state.cursor)
+    if pulled.is_reload:
+        provisional.drop_servers_rows(tx)
     staying.before_load()
     for batch in pulled.batches():
         loader.load(batch)
     loader.finish()
+    if vanished is not None:
+        vanished = {node: trace for node, trace in vanished.items() if not tx.find_node(node)}
+        for node, trace in vanished.items():
+            inodes[node] = trace.node.inode
+        staying.hosts.update(keep_folders(tx, vanished, needed))
+        clocks.thin_boots(tx, gaps.horizon(tx))
     if tx.find_node(state.top) is None:
         cause = "The server was recovered, and does not have or share this mount's folder"
         raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
-    _replay(tx, state.top, waiting, parked, device, aliases, loader, appearance, contests, staying)
+    steps = loader, appearance, contests, staying
+    _replay(tx, state.top, waiting, parked, device, aliases, vanished, *steps)
     if needs.is_lacking:
         raise Unprepared
 
@@ -220,6 +244,8 @@ def rebase(
         ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
         places.update((top, entry.name) for entry in ever)
     state = state.at(pulled.seq)._replace(top=top, holds=holds)
+    if pulled.is_reload:
+        state = state._replace(horizon=0, scanning=())
     save(tx, state)
     old_sizes = appearance.old_sizes(nodes)
     return Rebased(
@@ -241,6 +267,7 @@ def _replay(
     parked: dict[int, BvfsError],
     device: str,
     aliases: Aliases,
+    vanished: Traces | None,
     loader: Loader,
     appearance: Appearance,
     contests: Contests,
@@ -255,9 +282,9 @@ def _replay(
 
     staying.after_load(aliases, appearance.note, apply_as_it_is)
 
-    resolver, still_parked = ConflictResolver(tx, device, aliases, apply), {}
-    resolver.top = top
-    contests.begin(aliases, apply, device)
+    resolver, still_parked = ResolverAfterForgetting(tx, device, aliases, apply), {}
+    resolver.top, resolver.vanished = top, {} if vanished is None else vanished
+    contests.begin(aliases, apply, device, vanished)
     for each in waiting:
         tx.trim()
         first = tx.seq

@@ -336,20 +336,20 @@ class Pusher:
         peer, state = self._peer, self._peer.state
         push = wire.Push(
             peer.device, state.epoch, state.pushes + 1, tuple(operations), (), pull=pull
-        )
+        )._replace(cursor=state.cursor)
         if supplied:
             push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
             push = push._replace(ages=ages, leases=self.leases.tokens(batch))
         if groups:
-            push = push._replace(groups=tuple(groups.items()), cursor=state.cursor)
+            push = push._replace(groups=tuple(groups.items()))
         pushed = await peer.call(wire.PUSH, push)
         state = peer.state
         if not all(map(self._is_own, pushed.outcomes[:1] + pushed.outcomes[-1:])):
             pushed = wire.Pushed((), (), ())
         outcomes = pushed.outcomes
-        if groups and pushed.is_contested:
+        if groups is not None and pushed.is_contested:
             ids = {sent.id for sent in operations[len(outcomes) :][:1] if pushed.is_fenced}
             self._contested = {group for group in groups if not ids.isdisjoint(groups[group])}
         refused = {o.id: BvfsError(*o.refusal) for o in outcomes if o.refusal and o.id}

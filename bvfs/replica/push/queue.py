@@ -17,6 +17,8 @@ from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.operations import (
     Erase,
+    Forget,
+    Forgotten,
     Link,
     Make,
     Merged,
@@ -121,6 +123,8 @@ def _pending_of(rows: Rows, cursor: int, change: Change, by: Activity) -> Pendin
     if change.device == HEARSAY:
         return None
     op = decode(change.operation)
+    if isinstance(op, Forget | Forgotten):  # Pending once the server has lost changes.
+        return None
     if op == SetAttrs(op.time, ROOT):  # It marks a step of a guest's view, and changes nothing.
         return None
     if isinstance(op, Merged) and op.seq > cursor:  # A provisional seq means nothing elsewhere.

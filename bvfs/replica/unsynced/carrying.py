@@ -24,13 +24,6 @@ from bvfs.model.records import Entry
 from bvfs.namespace.conflicts.aliases import conflict_names
 from bvfs.namespace.conflicts.intents import Aliases
 
-# For each table, the columns by which a row is an unsynced node's.
-_OWNERS = {
-    "node": ("id",),
-    "twin": ("node", "origin"),
-    **dict.fromkeys(("entry", "xattr", "label", "version", "purged"), ("node",)),
-}
-
 
 class Clash(NamedTuple):
     """An unsynced node has a conflict name, since another holds the one that it had."""
@@ -66,7 +59,7 @@ class Carrier:
         changed = (node for node, _ in provisional.nodes_changed(tx, cursor))
         self.hosts.update(node for node in changed if unsynced.is_host(tx, node))
         for batch in replication.changed_rows(tx, cursor, upto):
-            if batch.table in _OWNERS and (rows := list(self._carried(batch))):
+            if batch.table in unsynced.OWNERS and (rows := list(self._carried(batch))):
                 self._packed[self._count] = to_bytes(batch._replace(rows=rows))
                 self._count += 1
 
@@ -90,7 +83,7 @@ class Carrier:
 
     def _carried(self, batch: Batch) -> Iterator[Row]:
         tx, columns = self._tx, batch.columns
-        owners = [columns.index(name) for name in _OWNERS[batch.table]]
+        owners = [columns.index(name) for name in unsynced.OWNERS[batch.table]]
         seqs = [columns.index(name) for name in ("since", "until", "seq") if name in columns]
         for row in map(list, batch.rows):
             if not any(unsynced.has(tx, row[owner]) for owner in owners):

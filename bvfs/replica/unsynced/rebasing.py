@@ -32,7 +32,7 @@ class UnsyncedRebase:
         has_seq = end > state.cursor
         self.carried = max(state.sent, unsynced.standing(tx).carried) if has_seq else state.cursor
         self._carrier = Carrier(tx, state.cursor, self.carried, pulled, end, device)
-        self.before_load = self._carrier.unload
+        self.before_load, self.hosts = self._carrier.unload, self._carrier.hosts
 
     def after_load(
         self,

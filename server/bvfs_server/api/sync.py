@@ -20,7 +20,7 @@ from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.leases import granting
 from bvfs_server.services.server import Server
 from bvfs_server.services.sync import importing, journal, pulls, scans, storage
-from bvfs_server.services.upkeep import keeper
+from bvfs_server.services.upkeep import forgetting, keeper
 
 Asked = TypeVar("Asked")
 Reply = TypeVar("Reply")
@@ -142,6 +142,7 @@ _route(wire.PULL, _pull)
 _serve(SCAN, scans.scan)
 _serve(wire.CONFIGURE, tenant_config.configure)
 _serve(wire.COLLECT, keeper.collect)
+_serve(wire.TIDY, forgetting.answer)
 _serve(wire.NEGOTIATE, storage.negotiate)
 _serve(wire.PRESIGN, storage.presign)
 _serve(wire.COMMIT_PACK, storage.commit)

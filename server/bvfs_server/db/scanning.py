@@ -66,7 +66,8 @@ def _opening(session: DbSession, horizon: int, top: NodeId) -> list[Batch]:
     rows = Rows(session)
     above = [*paths.ancestry(rows, top, horizon), ROOT]
     return [
-        _selected(session, "change", "seq IN (1, ?)", horizon),
+        # If the horizon has been forgotten since, the first pull replaces this row.
+        _batch("change", [rows.change(1), rows.change(horizon)._replace(seq=horizon)]),
         _selected(
             session,
             "activity",

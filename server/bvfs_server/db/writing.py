@@ -81,6 +81,7 @@ class Write(Transaction):
 
     def __init__(self, session: DbSession, device: bytes, reads: Iterable[Read] = ()) -> None:
         self.session = session
+        self.reword: Callable[[str], str] = str  # Applied to each statement that is not batched.
         session.defer(_LOCK)
         session.expect(head_of, lambda rehearsal: Transaction(rehearsal, device), *reads)
         self.found = head_of(session)
@@ -135,7 +136,10 @@ class Write(Transaction):
         if "version" in sql:  # It may erase one.
             self._versions.clear()
         self.writes += 1
-        self.session.defer(sql, *bindings)
+        self.session.defer(self.reword(sql), *bindings)
+
+    def write_many(self, sql: str, rows: list[Row]) -> None:
+        super().write_many(self.reword(sql), rows)
 
 
 @contextmanager

@@ -10,8 +10,9 @@ from blake3 import blake3
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import LIVE
-from bvfs.model.units import DAY, MINUTE
+from bvfs.model.units import DAY, HOUR, MINUTE
 from bvfs.namespace.history.ages import Ages
+from bvfs.namespace.history.change_times import Timeline
 from bvfs.protocol import wire
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
@@ -20,6 +21,7 @@ from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
 
 ABSENCE = 30 * DAY  # After this long, nothing more is kept for a device's sake.
+_GUEST_RECEIPTS = 200  # For each device.
 MEMBERS = b""  # As the viewer of a receipt.
 
 
@@ -150,6 +152,13 @@ def earliest_hold(session: DbSession) -> int:
     return int(session.query(sql, _absent_since(session))[0][0])
 
 
+def heard_by_all(session: DbSession) -> int:
+    """Each member's device has pulled up to this seq, or has been left behind."""
+    sql = """SELECT coalesce(min(cursor), (SELECT seq FROM head)) FROM device
+        WHERE revoked IS NULL AND seen > ? AND id NOT IN (SELECT device FROM guest_view)"""
+    return int(session.query(sql, _absent_since(session))[0][0])
+
+
 def all_heard_at(session: DbSession) -> int | None:
     """Every device has proved its history since this time. None if there are no devices."""
     sql = "SELECT min(seen) FROM device WHERE revoked IS NULL AND seen > ?"
@@ -226,6 +235,26 @@ def find_receipt(session: DbSession, viewer: bytes, seq: int) -> bytes:
         WHERE viewer = ? AND seq = ? AND epoch = (SELECT epoch FROM head) LIMIT 1"""
     found = session.one(sql, viewer, seq)
     return bytes(found[0]) if found else b""
+
+
+def drop_old_receipts(session: DbSession) -> None:
+    """The last one that each device was given stays, however long the device is away."""
+    rows, head = Rows(session), Rows(session).head()
+    sql = """SELECT cursor, seen FROM device
+        WHERE revoked IS NULL AND id NOT IN (SELECT device FROM guest_view)"""
+    found, timeline = session.query(sql), Timeline(rows)
+    # A time may lie within a forgotten range, so the span goes on to the next known change.
+    ends = (rows.change(min(timeline.seq_at(seen + HOUR) + 1, head)).seq for _, seen in found)
+    drop = """DELETE FROM receipt r WHERE viewer = ? AND seq < ? AND NOT EXISTS (
+        SELECT FROM unnest(?::bigint[], ?::bigint[]) held (first, last)
+        WHERE r.seq >= first AND r.seq <= last)"""
+    old = Ages(rows).old_seq(ABSENCE)
+    session.defer(drop, MEMBERS, old, [cursor for cursor, _ in found], list(ends))
+    drop = """DELETE FROM receipt WHERE id IN (SELECT id FROM (
+            SELECT id, viewer, rank() OVER (PARTITION BY viewer ORDER BY epoch DESC, seq DESC)
+            FROM receipt WHERE viewer <> ?) ranked
+        WHERE rank > ? OR viewer IN (SELECT id FROM device WHERE revoked IS NOT NULL))"""
+    session.defer(drop, MEMBERS, _GUEST_RECEIPTS)
 
 
 def known_receipts(session: DbSession, receipts: Iterable[bytes]) -> tuple[bytes, ...]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 from uuid import UUID
 
+from bvfs.catalog.rows import Rows
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import head_of
@@ -74,7 +75,8 @@ def follow_journal(server: Server, tenant: UUID, name: str) -> bool:
         (done,), head = claimed, head_of(session).seq
         for _ in range(_EVENTS_A_TURN):
             if done < head:
-                done = max(done + 1, _attempt(server, tenant, session, name, done + 1, 0))
+                seq = Rows(session).change(done + 1).seq  # The end of a forgotten range.
+                done = max(seq, _attempt(server, tenant, session, name, seq, 0))
         session.query("UPDATE consumer SET seq = ?1 WHERE name = ?2 AND seq < ?1", done, name)
     return bool(done < head)
 

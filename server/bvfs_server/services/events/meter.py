@@ -1,4 +1,4 @@
-"""The usage meter: each author's changes, day by day. It is only ever made from the journal."""
+"""The usage meter: each author's changes, day by day. It is made from the journal."""
 
 from datetime import date, timedelta
 from typing import NamedTuple
@@ -18,6 +18,12 @@ _ADD = f"""INSERT INTO usage (day, author, changes, versions, bytes)
     WHERE c.seq > ?1 AND c.seq <= ?2 GROUP BY 1, 2
     ON CONFLICT (day, author) DO UPDATE SET changes = usage.changes + excluded.changes,
         versions = usage.versions + excluded.versions, bytes = usage.bytes + excluded.bytes"""
+_SETTLED = "(SELECT coalesce(max(seq), 0) FROM settled_usage)"
+_TOTALS = "day, author, changes, versions, bytes"
+_SETTLE = f"""INSERT INTO settled_usage ({_TOTALS}, seq) SELECT {_TOTALS}, ? FROM usage
+    WHERE day >= (SELECT min(time) / {DAY} FROM change WHERE seq > {_SETTLED})
+    ON CONFLICT (tenant_id, day, author) DO UPDATE SET changes = excluded.changes,
+        versions = excluded.versions, bytes = excluded.bytes, seq = excluded.seq"""
 
 
 class Usage(NamedTuple):
@@ -40,6 +46,11 @@ def rebuild(server: Server, tenant: UUID) -> int:
         return _catch_up(session)
 
 
+def settle(session: DbSession) -> None:
+    """Keep the totals so far for a rebuild, since the journal is about to lose changes."""
+    session.defer(_SETTLE, _catch_up(session))
+
+
 def days(pool: Pool, tenant: UUID) -> list[Usage]:
     sql = "SELECT day, author, changes, versions, bytes FROM usage ORDER BY day, author"
     found = pool.query(tenant, sql)
@@ -51,7 +62,8 @@ def _catch_up(session: DbSession) -> int:
     head = head_of(session)
     if epoch != head.epoch:  # What was counted is of another history.
         session.query("DELETE FROM usage")
-        counted = 0
+        session.query(f"INSERT INTO usage ({_TOTALS}) SELECT {_TOTALS} FROM settled_usage")
+        [(counted,)] = session.query(f"SELECT {_SETTLED}")
     session.defer(_ADD, counted, head.seq)
     session.defer("UPDATE metered SET epoch = ?, seq = ?", head.epoch, head.seq)
     return head.seq

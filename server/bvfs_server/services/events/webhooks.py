@@ -11,6 +11,7 @@ from uuid import UUID, uuid4
 import httpx
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import journal
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import head_of
@@ -62,16 +63,19 @@ def handle(server: Server, tenant: UUID, seq: int) -> int:
         head, hooks = head_of(session), [Webhook(*row) for row in session.query(lacking, seq)]
         if not hooks or seq > head.seq:  # The latter is of a history that a recovery lost.
             return _settled(session)
-        event = outbox.event_of(tenant, Rows(session).change(seq), 0)._asdict()
+        change = Rows(session).change(seq)
+    # A forgotten range is one event, at its last seq.
+    first = known.first if (known := journal.forgotten(change)) else seq
+    seq, event = change.seq, outbox.event_of(tenant, change, 0)._asdict()
     del event["replay"]
     body, failures = json.dumps({"id": f"{tenant}.{head.epoch}.{seq}", **event}).encode(), []
-    note = """UPDATE webhook SET settled = settled + int8multirange(int8range(?1, ?1, '[]'))
-        WHERE id = ?2"""
+    note = """UPDATE webhook SET settled = settled + int8multirange(int8range(?, ?, '[]'))
+        WHERE id = ?"""
     for hook in hooks:
         if why := _post(hook, body):
             failures.append(Unavailable(f"Webhook {hook.id}", why))
         else:
-            server.pool.query(tenant, note, seq, hook.id)
+            server.pool.query(tenant, note, first, seq, hook.id)
     if failures:
         raise failures[0]
     return 0

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from bvfs.catalog.rows import Rows, require_content
+from bvfs.catalog.tables import gaps
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.operations import Erase
 from bvfs.model.records import Content, Node, Version
@@ -35,6 +36,7 @@ from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_st
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate
 from bvfs_server.services.tenant_config import scratch_of
+from bvfs_server.services.upkeep import forgetting
 
 MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the list slow.
 
@@ -77,7 +79,8 @@ def versions(
         place = locate_ever(rows, caller, Right.PAST, ref)
         if place.node and place.node.is_folder:
             raise Refused(errno.EISDIR, place.path, "Ask for the changes under it")
-        found = version_log.of_path(rows, place.path)[: before - 1][-limit - 1 :]
+        history = version_log.of_path(rows, place.path)
+        found = [each for each in history if each.number < before][-limit - 1 :]
         saved = [Saved(*each, labels.app_data_of(rows, each.version)) for each in found]
     return page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
 
@@ -128,7 +131,7 @@ def delete_version(server: Server, caller: Caller, ref: Ref, number: int) -> Non
     with writing(server.pool, caller.tenant) as tx:
         place = locate(tx, caller, Right.ERASE, ref)
         found = version_log.numbered(tx, place.path, number)
-        if place.node and number == len(version_log.of_path(tx, place.path)):
+        if place.node and number == version_log.latest(version_log.of_path(tx, place.path)):
             raise BvfsError(errno.EBUSY, "This is the file's present version", "Trash the file")
         if found.content is None or not found.number:
             return
@@ -200,6 +203,7 @@ def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -
             operations, count = list(plan.operations(now)), sum(1 for _ in plan.purged)
     with writing(server.pool, caller.tenant) as tx:
         apply(tx, caller, operations)
+    forgetting.forget(server, caller, top, policy._replace(upto=min(upto, plan.head)))
     return Purged(count, sum(lost for lost, _ in counts), sum(spared for _, spared in counts))
 
 
@@ -212,11 +216,15 @@ def changes(
         caller = grants.caller_of(session, caller.account)  # The request may have waited long.
         rows, head = Rows(session), head_of(session)
         top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)
-        after = head.seq if cursor == "now" else int.from_bytes(start[4:])
-        if start and (len(start) != 12 or after > head.seq) and start[:4] == epoch:
+        after = head.seq if cursor == "now" else int.from_bytes(start[4:12])
+        if start and (len(start) not in (12, 20) or after > head.seq) and start[:4] == epoch:
             raise Invalid("The cursor is not one of this tenant's")
         if start and start[:4] != epoch:
             cause = "The cursor is from before the server was recovered"
+            raise BvfsError(errno.ESTALE, cause, "List the tree again, and go on from `now`")
+        # Whoever has listed that moment would never hear that a forgotten file was deleted.
+        if start and gaps.made_since(rows, after, int.from_bytes(start[12:]) or after):
+            cause = "Some changes after the cursor are gone: they were pruned"
             raise BvfsError(errno.ESTALE, cause, "List the tree again, and go on from `now`")
         page = rows.changes(after, limit)
         events = [
@@ -224,7 +232,8 @@ def changes(
             for each in Events(rows, top).of(page)
         ]
     last = page[-1].seq if page else after
-    return Happened(events, (epoch + last.to_bytes(8)).hex(), last < head.seq)
+    read_at = head.seq.to_bytes(8) if last < head.seq else b""
+    return Happened(events, (epoch + last.to_bytes(8) + read_at).hex(), last < head.seq)
 
 
 def locate_ever(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:

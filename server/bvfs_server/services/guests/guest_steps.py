@@ -72,6 +72,8 @@ class Course:
         found = self._own_since and self._rows.query(_OWN, self._after, self._head, self._device)
         if not (own := [Stretch(row[0], row[1], Activity(*row[2:])) for row in found or ()]):
             return self.present()
+        if self._rows.query("SELECT 1 FROM gap WHERE until > ? LIMIT 1", self._after):
+            return self.present()  # The moments on the way are no longer whole.
         held = [grant for grant in self._caller.grants if grant.seq < own[0].first]
         start = self._earlier(own[0].first - 1, held)
         if start and start.outline == outline and not self.has_news(start):

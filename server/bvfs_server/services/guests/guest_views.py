@@ -255,7 +255,7 @@ def _own_work(
     def is_own(op: Operation) -> bool:
         if isinstance(op, Unlink):  # What has only left the share must not be deleted for that.
             is_meant = op.node in own or (op.parent, op.name) in taken
-            return is_meant and not rows.node(op.node, seq).links
+            return is_meant and not ((node := rows.find_node(op.node, seq)) and node.links)
         return op.node in own and op.node != ROOT
 
     return is_own

@@ -7,6 +7,7 @@ from uuid import UUID
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import VERSION_COLUMNS, Row, Rows, require_content, version_of
+from bvfs.catalog.tables import gaps
 from bvfs.content.reader import Reader
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.units import HOUR
@@ -58,6 +59,8 @@ def follow(server: Server, tenant: UUID) -> bool:
         since = cursor[1] if cursor[0] == head.epoch else 0
         scratch = tenant_config.read(session).scratch
         rows = Rows(session)
+        if gaps.any_at(rows, since):  # Some of its paths may have been forgotten.
+            since = 0
         if since and head.seq - since in _PRELOADED_CHANGES:
             rows = PreloadedRows(rows, (), set(past.names_changed(rows, since, head.seq)), since)
         tree = FileTree(rows, server.reader_of(tenant, rows), scratch)

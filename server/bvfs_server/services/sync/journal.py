@@ -2,12 +2,12 @@
 
 import errno
 import time
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, NewerFormat, Refused
-from bvfs.model.ids import ROOT
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Make, Place, Save
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Node
@@ -15,7 +15,7 @@ from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.intents import Intent
 from bvfs.protocol import answers, wire
-from bvfs_server.db import leases
+from bvfs_server.db import leases, rewritten
 from bvfs_server.db.writing import Write, head_of, writing
 from bvfs_server.errors import OutOfStep, require_at_most
 from bvfs_server.services.accounts import devices, grants
@@ -24,7 +24,7 @@ from bvfs_server.services.admission.attribution import ActivityClaims
 from bvfs_server.services.admission.contents import ContentVerifier
 from bvfs_server.services.admission.fencing import PushFence
 from bvfs_server.services.admission.gate import OperationGate, preload
-from bvfs_server.services.guests import guest_pushes, guest_rows, guest_views
+from bvfs_server.services.guests import guest_forgetting, guest_pushes, guest_rows, guest_views
 from bvfs_server.services.guests.guest_pushes import GuestContents
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import edit_locks
@@ -147,6 +147,7 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
             forms_of=guest.forms_of if guest else None,
             is_fenced=PushFence(tx, caller, asked, intents).is_fenced,
             seen=partial(_seen_by_guest, tx, asked, gate) if guest else None,
+            may_be_forgotten=_forgotten_since(tx, caller, asked),
         )
         if caller.is_guest:
             seq = guest_views.find(tx.session, asked.device).seq
@@ -159,6 +160,14 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         if asked.pull and not caller.is_guest:  # Then the pull has nothing to commit.
             devices.note_pulls(tx.session, {asked.device: (asked.pull.after, asked.pull.holds)})
     return reply
+
+
+def _forgotten_since(tx: Write, caller: Caller, asked: wire.Push) -> Callable[[NodeId], bool]:
+    """A guest is told only of the nodes that its view has had."""
+    if not caller.is_guest:
+        return lambda _: asked.cursor < rewritten.standing(tx.session).latest
+    nodes = cache(partial(guest_forgetting.since, tx.session, asked.device, asked.cursor))
+    return lambda node: node in nodes()
 
 
 def _seen_by_guest(tx: Write, asked: wire.Push, gate: OperationGate, group: Place) -> int | None:

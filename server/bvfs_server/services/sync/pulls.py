@@ -13,7 +13,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import answers, wire
-from bvfs_server.db import scanning
+from bvfs_server.db import rewritten, scanning
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import TenantHead, head_of
 from bvfs_server.errors import Forbidden, Invalid, OutOfStep, Unauthenticated
@@ -140,7 +140,7 @@ class _Moment:
         self.terms = tenant_config.terms(session, self.head)
         self._devices, self._receipts = find_devices(session), find_receipts(session)
         self._callers: dict[UUID, Caller] = {}
-        self._pages: dict[int, wire.Pulled] = {}
+        self._pages: dict[tuple[int, int], wire.Pulled] = {}
 
     def caller_of(self, account: UUID) -> Caller:
         if account not in self._callers:
@@ -156,16 +156,17 @@ class _Moment:
 
     def page_for(self, asked: wire.Pull) -> wire.Pulled:
         """For a member."""
-        if (page := self._pages.get(asked.after)) is None:
-            page = self._pages[asked.after] = self._read(asked.after)
+        if (page := self._pages.get(start := (asked.after, asked.forgot))) is None:
+            page = self._pages[start] = self._read(*start)
         page = scanning.completed(self._session, page, asked.horizon)
         if asked.small == page.small:
             page = page._replace(batches=tuple(b for b in page.batches if not is_small(b)))
         return page if _needs_receipt(asked, page) else page._replace(receipt=b"")
 
-    def _read(self, after: int) -> wire.Pulled:
+    def _read(self, after: int, forgot: int) -> wire.Pulled:
         head = self.head.seq
         self._session.expect(
+            rewritten.standing,
             lambda session: replication.small_tables(Rows(session)),
             lambda session: devices.find_receipt(session, devices.MEMBERS, head),
         )
@@ -173,7 +174,7 @@ class _Moment:
             self._session.expect(
                 lambda session: list(replication.changed_rows(Rows(session), after, head))
             )
-        page = answers.pulled(Rows(self._session), after)
+        page = answers.pulled(Rows(self._session), after, rewritten.standing(self._session), forgot)
         small = blake3(to_bytes(list(filter(is_small, page.batches)))).digest(16)
         receipt = devices.find_receipt(self._session, devices.MEMBERS, page.head)
         return page._replace(terms=self.terms, receipt=receipt, small=small)

@@ -1,11 +1,10 @@
 """The operator's rules for what expires in a tenant, and the tenant's daily pruning."""
 
 from enum import StrEnum
-from functools import partial
 from uuid import UUID
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.operations import Operation
+from bvfs.model.operations import Forget, Operation
 from bvfs.model.units import SECOND
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.plans.pruning import Policy
@@ -17,6 +16,7 @@ from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.admission.gate import OperationGate
+from bvfs_server.services.upkeep import forgetting
 from bvfs_server.services.upkeep.keeper import TenantKeeper
 
 
@@ -60,14 +60,19 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
         with writing(pool, tenant) as tx:
             if _terms(tx) != terms:  # Whoever changed them may want this kept. The job stays due.
                 raise Busy
+            gate = OperationGate(tx, caller)
+            if isinstance(operation, Forget):
+                return forgetting.apply_step(tx, operation, gate.by)
             # One `npm install` would otherwise add hundreds of entries to a log that never shrinks.
             if policy.scratch_only and not scratch_is_logged:
                 audit.record(tx.session, caller.email, "erase.scratch", f"from @{tx.seq}")
                 scratch_is_logged = True
-            OperationGate(tx, caller).apply(operation, audited=not policy.scratch_only)
+            gate.apply(operation, audited=not policy.scratch_only)
 
     rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
-    retention.prune(keeper, config, partial(pool.reading, tenant), erase, rules)
+    tree = forgetting.Rereading(pool, tenant)
+    retention.prune(keeper, config, tree.rows, erase, rules, tree.renew)
+    forgetting.tidy_up(keeper.server, tenant)
 
 
 def _terms(rows: Rows) -> tuple[TreeConfig, dict[Rule, int]]:

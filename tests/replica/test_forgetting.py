@@ -1,0 +1,275 @@
+"""What the server forgets leaves every replica, and costs no device its work."""
+
+import errno
+import stat
+
+import pytest
+
+from bvfs.catalog.replication import TABLES
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import gaps, provisional
+from bvfs.model.errors import BvfsError, Gone
+from bvfs.model.operations import Forget, Forgotten, SetAttrs
+from bvfs.model.units import DAY
+from bvfs.namespace import paths
+from bvfs.protocol import wire
+from bvfs.vault.file_clock import file_time
+from bvfs_server.db import records, rewritten
+from bvfs_server.services import schedule
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.events import meter
+from bvfs_server.services.files import history
+from bvfs_server.services.search import indexing
+from bvfs_server.services.sharing.access import Ref
+from tests.catalogs import TESTER
+from tests.clocks import later
+from tests.replica.test_arrival import arrive, comparable, in_steps, step  # noqa: F401
+from tests.replicas import converge, devices
+from tests.server.images import Image
+from tests.server.rest import ok
+from tests.server.sharing import share
+
+
+def tables_with(name, tenant):
+    with tenant.session() as session:
+        tables = {*TABLES, *records.PASSING, *records.tables(session)}
+        like = f"%{name.decode()}%", f"%{name.hex()}%"
+        sql = 'SELECT 1 FROM "{}" t WHERE t::text LIKE ? OR t::text LIKE ?'
+        return {table for table in tables if session.query(sql.format(table), *like)}
+
+
+def knows(name, device):
+    rows = (device.rows.query(f"SELECT * FROM {table}") for table in TABLES)
+    return any(
+        name in each for found in rows for row in found for each in row if type(each) is bytes
+    )
+
+
+def assert_same_rows(tenant, *replicas):
+    with tenant.session() as session:
+        theirs = comparable(Rows(session))
+    for device in replicas:
+        assert device.contradictions() == []
+        for name, ours in comparable(device.rows).items():
+            assert ours == theirs[name], name
+
+
+def inodes(device):
+    return {path: node.inode for path, node in paths.walk(device.rows, device.node(b"/"))}
+
+
+def leave_behind(tenant):
+    """As the daily upkeep does once the other devices have been away for too long."""
+    with tenant.session() as session:
+        rewritten.drop_upto(session, Rows(session).head())
+
+
+async def remove_all(device, top):
+    for path, _ in reversed(list(paths.walk(device.rows, device.node(top)))):
+        await device.remove(paths.join(top, path) if path else top)
+
+
+@pytest.fixture
+def reloads(monkeypatch):
+    seen, drop = [], provisional.drop_servers_rows
+    monkeypatch.setattr(provisional, "drop_servers_rows", lambda tx: (seen.append(1), drop(tx)))
+    return seen
+
+
+async def test_names_leave_the_server_and_every_replica(pair, tenant, reloads):
+    one, two = pair
+    await one.mkdir(b"/secret-folder")
+    await one.write(b"/secret-folder/secret-name", b"x")
+    for number in range(6):
+        await one.write(b"/kept", b"%d" % number)
+        await converge(one, two)
+    indexing.follow(tenant.server, tenant.id)
+    cursor = history.changes(tenant.server, tenant.caller, Ref(path=b"/"), "now").cursor
+    then, before = two.rows.head(), inodes(two)[b"kept"]
+    await remove_all(one, b"/secret-folder")
+    await one.sync()
+    changes = meter.handle(tenant.server, tenant.id, 0)
+    assert "search_file" in tables_with(b"secret-", tenant)
+
+    await one.forget()
+    assert await converge(one, two) == {b"kept": b"5"}
+    indexing.follow(tenant.server, tenant.id)
+    assert tables_with(b"secret-", tenant) == set()
+    assert not knows(b"secret-", one) and not knows(b"secret-", two)
+    assert_same_rows(tenant, one, two)
+    assert inodes(two)[b"kept"] == before and not reloads
+    assert len(two.rows.versions(two.node(b"/kept").id)) == 3
+    with pytest.raises(Gone):
+        gaps.require_moment(two.rows, then)
+    with pytest.raises(BvfsError, match="pruned") as refusal:
+        history.changes(tenant.server, tenant.caller, Ref(path=b"/"), cursor)
+    assert refusal.value.errno == errno.ESTALE
+    cursor, more = "", True
+    while more:
+        _, cursor, more = history.changes(tenant.server, tenant.caller, Ref(path=b"/"), cursor, 2)
+    log = history.versions(tenant.server, tenant.caller, Ref(path=b"/kept"))
+    assert log.items[0].number == 6
+
+    head = meter.handle(tenant.server, tenant.id, 0)
+    totals = meter.days(tenant.server.pool, tenant.id)
+    assert head > changes and sum(day.changes for day in totals) == head
+    meter.rebuild(tenant.server, tenant.id)
+    assert meter.days(tenant.server.pool, tenant.id) == totals
+
+
+@pytest.mark.parametrize("is_left_behind", [False, True])
+async def test_a_device_that_was_away_loses_nothing(pair, tenant, reloads, is_left_behind):
+    one, two = pair
+    for folder in b"/a", b"/a/b", b"/host", b"/writing":
+        await one.mkdir(folder)
+    for path in b"/a/b/edited", b"/a/deleted", b"/moved", b"/same", b"/writing/open", b"/quiet":
+        await one.write(path, path)
+    await one.names.set_attrs(SetAttrs(file_time(), one.node(b"/a/b/edited").id, 0o751), TESTER)
+    await one.names.set_xattr(one.node(b"/a/b/edited").id, b"user.x", b"1", TESTER)
+    await converge(one, two)
+    for folder in b"/node_modules", b"/host/node_modules":
+        await two.mkdir(folder)
+        await two.write(folder + b"/own", b"own")
+    await two.sync()
+    trashed, before = two.node(b"/host/node_modules/own"), inodes(two)
+
+    await two.write(b"/a/b/edited", b"edit")
+    await two.write(b"/a/b/new", b"new")
+    await two.move(b"/moved", b"/there")
+    await two.write(b"/same", b"saved later")
+    handle = await two.open(b"/writing/open")
+    for top in b"/a", b"/host", b"/writing":
+        await remove_all(one, top)
+    await one.save(b"/moved", b"replaced", "sed")
+    await one.save(b"/same", b"/same", "sed")
+    await one.forget()
+    if is_left_behind:
+        leave_behind(tenant)
+    await two.sync()
+    await two.files.write(handle, 0, b"/WRITING")
+    await two.files.release(handle)
+    await two.sync()
+    await one.sync()
+
+    shared = dict.fromkeys([b"a", b"a/b", b"writing"]) | {
+        b"a/b/edited": b"edit",
+        b"a/b/new": b"new",
+        b"there": b"replaced",
+        b"same": b"saved later",
+        b"writing/open": b"/WRITING/open",
+        b"quiet": b"/quiet",
+    }
+    assert await one.tree() == shared
+    assert await two.tree() == shared | {b"node_modules": None, b"node_modules/own": b"own"}
+    assert len(reloads) == is_left_behind
+    edited = one.node(b"/a/b/edited")
+    assert (stat.S_IMODE(edited.mode), one.rows.xattrs(edited)) == (0o751, {b"user.x": b"1"})
+    for path in b"a", b"a/b", b"a/b/edited", b"writing/open", b"quiet", b"node_modules/own":
+        assert inodes(two)[path] == before[path], path
+    assert two.rows.content(two.rows.node(trashed.id)).size == 3
+
+
+async def test_scratch_expires_daily_with_no_reload(pair, tenant, reloads):
+    one, two = pair
+    await one.remote.configure("scratch", ("*.o",), False)
+    for day in range(1, 4):
+        await one.write(b"/built-%d.o" % day, b"%d" % day)
+        await converge(one, two)
+        await one.remove(b"/built-%d.o" % day)
+        await converge(one, two)
+        with later(2 * day * DAY):
+            schedule.run(tenant.server, tenant.id, "lifecycle")
+        await converge(one, two)
+        assert not knows(b"built-", two)
+    assert_same_rows(tenant, one, two)
+    with later(60 * DAY):
+        schedule.run(tenant.server, tenant.id, "lifecycle")
+    with tenant.session() as session:
+        assert len(session.query("SELECT 1 FROM rewritten")) == 1
+        assert len(session.query("SELECT 1 FROM receipt")) <= 2
+    await two.crash()
+    sent = two.remote.peer.state.cursor
+    await two.remote.rounds._greeting.greet()
+    assert two.remote.peer.state.cursor == sent  # Its receipt is still good.
+    await converge(one, two)
+    assert not reloads
+
+
+@pytest.mark.parametrize("steps", [0, 1])
+async def test_a_past_that_is_arriving(in_steps, api, tenant, tmp_path, monkeypatch, steps):  # noqa: F811
+    monkeypatch.setattr("bvfs.replica.pull.backfill.PAGE_BYTES", 1)
+    async with devices(tmp_path, api.url, "one") as (one,):
+        for number in range(5):
+            await one.write(b"/secret-%d" % number, b"x")
+            await one.write(b"/kept", b"%d" % number)
+            await one.sync()
+        await one.remove(b"/secret-0")
+        await one.sync()
+        async with devices(tmp_path, api.url, "new") as (new,):
+            for _ in range(3 * steps):
+                await step(new)
+            for number in range(1, 5):
+                await one.remove(b"/secret-%d" % number)
+            await one.forget()
+            await (new.sync() if steps else step(new))
+            await arrive(new)
+            assert await converge(one, new) == {b"kept": b"4"}
+            assert_same_rows(tenant, one, new)
+
+
+async def test_a_server_that_loses_its_forgetting(pair, tenant):
+    one, two = pair
+    await one.write(b"/deleted", b"x")
+    await one.write(b"/kept", b"1")
+    await one.remove(b"/deleted")
+    await converge(one, two)
+    image = Image(tenant)
+    await one.write(b"/passing", b"2")
+    await one.sync()
+    await one.remove(b"/passing")
+    await one.forget()
+    await one.write(b"/later", b"3")
+    await converge(one, two)
+    image.restore()
+    assert await converge(one, two) == {b"kept": b"1", b"later": b"3"}
+    assert_same_rows(tenant, one, two)
+
+
+async def test_a_guests_view_forgets_too(pair, api, tenant, http, tmp_path, monkeypatch):
+    one, _ = pair
+    for folder in b"/shared", b"/shared/sub":
+        await one.mkdir(folder)
+    for path in b"/shared/secret-name", b"/shared/sub/edited":
+        await one.write(path, b"x")
+    await one.sync()
+    token = tenant.add_user(Role.GUEST)
+    with tenant.session() as session:
+        sql = "SELECT email FROM account JOIN membership ON account = id WHERE role = 'guest'"
+        [(email,)] = session.query(sql)
+    share(http, "shared", user=email, permission="edit")
+    share(http, "shared/secret-name", link=True)
+    one.remote.peer.client._token = tenant.token
+    monkeypatch.setenv("BVFS_TOKEN", token)
+    async with devices(tmp_path, api.url, "guest") as (guest,):
+        await guest.sync()
+        then = guest.rows.head()
+        await guest.write(b"/shared/sub/edited", b"edit")
+        await one.remove(b"/shared/secret-name")
+        await remove_all(one, b"/shared/sub")
+        await one.forget(deleted_only=True)
+        assert tables_with(b"secret-", tenant) == {"audit"}  # It tells what was shared.
+        assert len(ok(http.get("/v1/shares"))["items"]) == 1
+        tree = await converge(guest, one)
+        assert tree == {b"shared": None, b"shared/sub": None, b"shared/sub/edited": b"edit"}
+        assert not knows(b"secret-", guest)
+        with pytest.raises(Gone):
+            guest.node(b"/shared/secret-name", then)
+
+
+async def test_only_the_server_forgets(pair, tenant):
+    one, _ = pair
+    for operation in Forget(1, horizon=1), Forgotten(1, 1, 1):
+        with pytest.raises(BvfsError):
+            await one.remote.rounds.apply_there(operation, TESTER)
+    with pytest.raises(BvfsError, match="slash"):
+        await one.remote.tidy(wire.Tidy(b"relative", 0, 0, False, False, False))
