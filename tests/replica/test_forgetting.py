@@ -258,7 +258,7 @@ async def test_a_guests_view_forgets_too(pair, api, tenant, http, tmp_path, monk
         await remove_all(one, b"/shared/sub")
         await one.forget(deleted_only=True)
         assert tables_with(b"secret-", tenant) == {"audit"}  # It tells what was shared.
-        assert len(ok(http.get("/v1/shares"))["items"]) == 1
+        assert len(ok(http.get("/v1/shares"))) == 1
         tree = await converge(guest, one)
         assert tree == {b"shared": None, b"shared/sub": None, b"shared/sub/edited": b"edit"}
         assert not knows(b"secret-", guest)
