@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
@@ -10,11 +10,13 @@ from bvfs.content.reader import Reader
 from bvfs.model.disk import read_all
 from bvfs.model.limits import MIB
 from bvfs.model.records import Content
+from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.plans.states import NodeState
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 
 _PIECE_BYTES = 4 * MIB
+_FINE_STEP, _COARSE_STEP = SECOND // 20, 2 * SECOND
 
 
 class LocalFile(NamedTuple):
@@ -27,11 +29,16 @@ class LocalFile(NamedTuple):
 
 
 def scan(
-    top: bytes, leave_out: os.stat_result, fail: Callable[[bytes, OSError], None]
+    top: bytes,
+    leave_out: os.stat_result,
+    fail: Callable[[bytes, OSError], None],
+    skip: Callable[[bytes, bool], bool] | None = None,
+    stops: Container[bytes] = (),
 ) -> list[LocalFile]:
     """`top` and all below it, each folder just before its contents, without following links.
 
     The list is whole before anything is copied, so a copy into its own source comes to an end.
+    `skip` is given each path, and whether it is a folder. The folders in `stops` count as empty.
     """
     found, todo = [], [b""]
     while todo:
@@ -39,14 +46,26 @@ def scan(
         local = paths.join(top, path)
         try:
             status = os.lstat(local)
-            if os.path.samestat(status, leave_out):
+            is_folder = S_ISDIR(status.st_mode)
+            if os.path.samestat(status, leave_out) or (skip and path and skip(path, is_folder)):
                 continue
             found.append(LocalFile(path, status))
-            if S_ISDIR(status.st_mode):
+            if is_folder and path not in stops:
                 todo += [paths.join(path, name) for name in sorted(os.listdir(local), reverse=True)]
         except OSError as error:
             fail(local, error)
     return found
+
+
+def stamp(status: os.stat_result) -> tuple[int, ...]:
+    """It changes whenever the file does. A device's number may change at each boot."""
+    return status.st_ino, status.st_mode, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+def is_settled(status: os.stat_result, time: int) -> bool:
+    """Whether any change after `time` must alter the stamp. Within a clock's step, it need not."""
+    step = _FINE_STEP if status.st_ctime_ns % (SECOND // 100) else _COARSE_STEP
+    return status.st_ctime_ns < time - step
 
 
 def state_at(path: bytes, status: os.stat_result) -> NodeState:
@@ -68,10 +87,14 @@ def _xattrs(path: bytes) -> dict[bytes, bytes]:
     return {name: os.getxattr(path, name, follow_symlinks=False) for name in wanted}
 
 
+def may_have_holes(status: os.stat_result) -> bool:
+    return S_ISREG(status.st_mode) and status.st_blocks * 512 < status.st_size
+
+
 def pieces(fd: int, status: os.stat_result) -> Iterator[tuple[int, bytes]]:
     """A file's bytes with their offsets, without its holes. An empty piece may mark its end."""
-    if not S_ISREG(status.st_mode) or status.st_blocks * 512 >= status.st_size:
-        yield from stream(fd)
+    if not may_have_holes(status):
+        yield from stream(fd, status.st_size)
         return
     end = 0
     while (start := _next_data(fd, end)) is not None:
@@ -116,10 +139,10 @@ def open_file(path: bytes) -> int:
     return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
 
 
-def stream(fd: int) -> Iterator[tuple[int, bytes]]:
+def stream(fd: int, size: int = _PIECE_BYTES) -> Iterator[tuple[int, bytes]]:
     """All that can be read, whatever size the file claims."""
     offset = 0
-    while data := os.read(fd, _PIECE_BYTES):
+    while data := os.read(fd, min(size + 1, _PIECE_BYTES) if offset <= size else _PIECE_BYTES):
         yield offset, data
         offset += len(data)
 

@@ -21,7 +21,6 @@ from bvfs.model.operations import Operation, Unlink
 from bvfs.model.progress import Progress
 from bvfs.model.records import Node
 from bvfs.model.text import shown
-from bvfs.model.units import SECOND
 from bvfs.namespace import paths
 from bvfs.namespace.plans.states import NodeState, same_kind, state_of
 from bvfs.protocol.replica_state import top_of
@@ -29,7 +28,6 @@ from bvfs.protocol.replica_state import top_of
 Bars = Callable[[str], AbstractContextManager[Progress]]
 
 _COPIES = 5
-_CLOCK_STEP = 2 * SECOND  # The coarsest in use. Within one step, a write may leave ctime as it is.
 _NAMED = 5
 
 
@@ -91,7 +89,7 @@ class FolderMirror:
             progress.advance(node.size)
             may_replace = found.is_ours(node) or (is_same and node.is_folder)
             if is_same and (is_whole or not may_replace):
-                if status.st_ctime_ns < found.time - _CLOCK_STEP:
+                if local_files.is_settled(status, found.time):
                     self._verified[path] = facts
             elif may_replace:
                 yield path
@@ -162,7 +160,7 @@ class _Pass:
         """They change whenever the file does, on either side."""
         status, node = self.statuses[path], self.nodes.get(path)
         held = node and (node.id, node.version, node.ctime)
-        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns, held
+        return local_files.stamp(status), held
 
     def with_relatives(self, differing: set[bytes]) -> set[bytes]:
         """A file is copied with all of its hard links, and with the folders that hold them."""

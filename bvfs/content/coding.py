@@ -2,7 +2,8 @@
 
 import hashlib
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol, Self, TypeVar
 
 import zstandard
@@ -19,7 +20,7 @@ Stored = TypeVar("Stored", bytes, memoryview)
 
 RAW, ZSTD = 0, 1
 CLEAR, AES_GCM = 0, 1
-_LEVEL = 1
+_LEVEL, _THOROUGH_LEVEL = 1, 5
 _SAMPLE = 4 * KIB
 _SAMPLED_FROM = 64 * KIB
 
@@ -36,8 +37,8 @@ _HASHES: dict[str, Callable[[Bytes], Hasher]] = {"blake3": blake3, "sha256": has
 class _Zstd(threading.local):
     """zstandard's objects are not thread-safe."""
 
-    def __init__(self) -> None:
-        self.compressor = zstandard.ZstdCompressor(level=_LEVEL)
+    def __init__(self, level: int = _LEVEL) -> None:
+        self.compressor = zstandard.ZstdCompressor(level=level)
         self.compress = self.compressor.compress
         self.decompress = zstandard.ZstdDecompressor().decompress
 
@@ -56,6 +57,15 @@ class Coding:
             from bvfs.content.cipher import Cipher  # Only encrypted vaults pay for the import.
 
             self._cipher = Cipher(key)
+
+    @contextmanager
+    def thorough(self) -> Iterator[None]:
+        """Meanwhile it spends about three times as long to store a tenth less. One at a time."""
+        self._zstd = _Zstd(_THOROUGH_LEVEL)
+        try:
+            yield
+        finally:
+            self._zstd = _Zstd()
 
     def hasher(self) -> Hasher:
         return self._hash(b"")

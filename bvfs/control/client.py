@@ -74,6 +74,9 @@ class Client:
     follow = _Method(lambda: Service.follow)
     repair = _Method(lambda: Service.repair)
     store = _Method(lambda: Service.store)
+    store_many = _Method(lambda: Service.store_many)
+    compress_well = _Method(lambda: Service.compress_well)
+    taken_bytes = _Method(lambda: Service.taken_bytes)
 
     def __init__(self, connection: socket.socket, folder: VaultFolder) -> None:
         self._socket, self._folder = connection, folder

@@ -44,6 +44,8 @@ READING = frozenset(
         "read_object",
         "list_objects",
         "presence",
+        "taken_bytes",
+        "compress_well",
         "stop_indexing",
         "resolve",
     }
@@ -261,6 +263,22 @@ class Service:
         content, claim.draft = await claim.draft.finish(size), None
         claim.contents[content] += 1
         return content
+
+    async def store_many(self, files: list[bytes]) -> Sequence[Fields | None]:
+        """Whole, small files."""
+        return [await self.store([(0, data)], True, len(data)) for data in files]
+
+    async def compress_well(self) -> None:
+        """For as long as this connection lasts, a small store matters more than a quick write."""
+
+        async def hold() -> None:
+            with self._vault.coding.thorough():
+                await trio.sleep_forever()
+
+        self._jobs.start_soon(hold)
+
+    async def taken_bytes(self) -> int:
+        return self._vault.taken_bytes()
 
 
 def _time_out(seconds: float | None) -> float | None:

@@ -183,10 +183,14 @@ class Session:
 
         The iterable may call `store`. Until this returns, `rows` may show any part of the work.
         """
+        self.send(operations)
+        return self._client.commit() if self._client else self.rows.head()
+
+    def send(self, operations: Iterable[Operation]) -> None:
+        """Like `apply`, but they are durable only once a later `apply` returns."""
         rest = map(encode, operations)
         while batch := list(islice(rest, _BATCH_OPERATIONS)):
             self.holder().apply(batch)
-        return self._client.commit() if self._client else self.rows.head()
 
     def skip_below(self, top: bytes, everything: bool = False) -> Skip:
         """What reports on a path leave out: scratch and `.git`, unless asked for everything."""
@@ -209,6 +213,11 @@ class Session:
             end = offset + len(data)
         return Content._make(self.holder().store(batch, first, end) or ())
 
+    def store_many(self, files: list[bytes]) -> list[Content]:
+        """Like `store`, for small files, which share one call."""
+        stored = self.holder().store_many(files) if files else ()
+        return [Content._make(fields or ()) for fields in stored]
+
     def carry_out(self, plan: list[Operation], progress: Progress = SILENT) -> int:
         """Like `apply`, but a plan that fails `check` never starts."""
         self.check(plan)
@@ -229,6 +238,13 @@ class Session:
         if self._client is None and (client := connect(self.folder)):
             self._client = self._stack.enter_context(closing(client))
         return self._client
+
+    def hold_apart(self, key: Callable[[], bytes | None]) -> None:
+        """If no process holds the vault, have a child do so. It takes a moment to start."""
+        from bvfs.control.second_process import hosting_apart
+
+        if not self.connected():
+            self._stack.enter_context(hosting_apart(self.folder, key))
 
     def holder(self) -> Client:
         """The process that holds the vault. If there is none, this one takes it up."""

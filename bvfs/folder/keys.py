@@ -34,6 +34,11 @@ def unlock(wrapped: str | None) -> bytes | None:
     return _unlocked[wrapped]
 
 
+def remember(wrapped: str, key: bytes) -> None:
+    """For a process whose parent has unlocked the key."""
+    _unlocked[wrapped] = key
+
+
 def _passphrase(prompt: str) -> str:
     passphrase = os.environ.get("BVFS_PASSPHRASE")
     if not passphrase and sys.stdin and sys.stdin.isatty():

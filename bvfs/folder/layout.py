@@ -47,6 +47,7 @@ class VaultFolder:
         self.copy_witness = path / "copy-witness"
         self.lockers = path / "lockers"
         self.adoption = path / "adoption.json"  # While a folder is being adopted.
+        self.sources = path / "sources"  # What `bvfs backup` remembers of each.
         self.socket = path / "control.sock"
         self.forking_lock = path / "forking.lock"  # Held while a sandbox's fork is made.
         self.holds = path / "holds.lock"  # See `holds`.

@@ -36,6 +36,7 @@ class Make(NamedTuple):
     replaces: NodeId | None = None  # See `Succession`.
     source: NodeId | None = None  # As for `Save`.
     started_from: bytes | None = None  # For a conflict copy: the fingerprint of its base.
+    always_synced: bool | None = None  # On a replica, even under an unsynced pattern.
 
 
 class Link(NamedTuple):
@@ -250,7 +251,7 @@ _KINDS: dict[int, type[Operation]] = {
 }
 _CODES = {kind: code for code, kind in _KINDS.items()}
 # How many of its last fields are seldom set, and are left out then.
-_SELDOM_SET = {Make: 3, Link: 1, Unlink: 1, Rename: 2, Save: 1, Merged: 1}
+_SELDOM_SET = {Make: 4, Link: 1, Unlink: 1, Rename: 2, Save: 1, Merged: 1}
 
 
 def places_in(operation: Operation) -> list[Place]:

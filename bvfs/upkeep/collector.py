@@ -27,6 +27,9 @@ from bvfs.upkeep.keeper import Keeper
 
 _CHECK_IN_EVERY = 1000
 
+# As a grace, it keeps nothing waiting. One of 0 also rewrites each pack that has an unneeded byte.
+NO_WAIT = 1
+
 
 @dataclass
 class GcReport:
@@ -65,7 +68,7 @@ class GcReport:
 
     def is_due(self, since: int, size: int) -> bool:
         """Whether something has waited long enough. If not, it is counted as waiting."""
-        if not self.grace or since <= self._old:
+        if self.grace <= NO_WAIT or since <= self._old:
             return True
         self.waiting_bytes += size
         self.waiting_until = max(self.waiting_until or 0, min(since, self.now) + self.grace)

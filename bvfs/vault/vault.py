@@ -203,6 +203,10 @@ class Vault:
     def draft(self) -> Draft:
         return Draft(self._parts.ledger, self._parts.intake, self._sealing)
 
+    def taken_bytes(self) -> int:
+        """What new chunks take in their packs, from the vault's opening to its last commit."""
+        return self._parts.intake.taken_bytes
+
     async def append(self, path: bytes, data: bytes, user: User, by: Activity) -> None:
         """All of the bytes become one version, durably, or none do."""
         async with self._appending:

@@ -5,7 +5,6 @@ import json
 import os
 import shutil
 import signal
-import time
 from dataclasses import replace
 
 import httpx
@@ -325,24 +324,23 @@ def backup(reader, need):
     os.truncate(home / "sparse", 8 * MIB)
     (home / "ann").mkdir()
     (home / "ann/notes").write_text("Ann's")
-    reader.follow("Every night")
+    reader.follow("Back up")
     (home / "notes/gone").unlink()
     (home / "notes/new").write_text("since the second night")
-    time.sleep(1)  # A snapshot's name counts seconds.
-    vanishing = "BASH_FUNC_rsync%%"  # rsync ends as it does when a file has vanished.
-    reader.env[vanishing] = '() { command rsync "$@" && return 24; }'
     reader.run(reader.latest)
-    del reader.env[vanishing]
-    reader.follow("Get a file back")
+    reader.follow("Get a night or a file back")
     assert (reader.home / "notes-from-backup").read_text() == "Ann's"
-    expected = lasting_facts(home)
-    (reader.folder / "mnt/backup/home/notes/new").write_text("a night that was cut short")
-    bvfs_here("sync", reader.folder / "mnt/backup")
-    reader.lose_mounts()
+    assert_same(expected := lasting_facts(home), lasting_facts(reader.home / "restored"), "A night")
+    reader.shell(f"bvfs rm /files/notes/new --vault {vaults}/backup")  # As a night cut short might.
     shutil.rmtree(vaults)
     shutil.rmtree(home)
     reader.follow("When the machine is gone")
     assert_same(expected, lasting_facts(home), "After the recovery")
+    vanishing = "BASH_FUNC_rsync%%"  # rsync ends as it does when a file has vanished.
+    reader.env[vanishing] = '() { command rsync "$@" && return 24; }'
+    reader.follow("With rsync instead")
+    [copied] = (reader.folder / "mnt/backup/.bvfs/snapshots").glob("nightly-*/copied")
+    assert (copied / "notes/new").read_text() == "since the second night"
     assert (home / "sparse").stat().st_blocks * 512 < MIB
 
 

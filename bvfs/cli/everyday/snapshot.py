@@ -6,18 +6,25 @@ from typing import Any
 
 import click
 
-from bvfs.cli.shared.options import confirm_options, examples, optional_path, vault_json_options
+from bvfs.cli.shared.options import (
+    confirm_options,
+    examples,
+    keep_options,
+    optional_path,
+    vault_json_options,
+)
 from bvfs.cli.shared.output import confirm, print_result, remark
 from bvfs.commands.log import take_snapshot
 from bvfs.control.places import locate_vault
 from bvfs.control.session import Session, open_session
+from bvfs.folder.ownership_file import standing_of
+from bvfs.folder.settings import NO_EPOCH
 from bvfs.model.operations import DropSnapshot
 from bvfs.model.records import Snapshot
 from bvfs.model.text import shown
 from bvfs.model.units import format_time
 from bvfs.namespace.rules import snapshots
-
-_COUNT = click.IntRange(min=0)
+from bvfs.protocol.replica_state import final_seq
 
 
 @click.group(epilog=examples("bvfs snapshot create before-upgrade"))
@@ -42,9 +49,22 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
 def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
     with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
-        found = snapshots.dated(session.rows)
-    lines = (f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}" for each in found)
-    print_result(as_json, [_fields(each) for each in found], *lines)
+        found, stored = snapshots.dated(session.rows), _stored_seq(session)
+    lines = (
+        f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}"
+        + ("" if each.seq <= stored else "  (not stored yet)")
+        for each in found
+    )
+    print_result(
+        as_json, [_fields(each) | {"stored": each.seq <= stored} for each in found], *lines
+    )
+
+
+def _stored_seq(session: Session) -> int:
+    """The store or the server has every change up to it."""
+    if session.settings.is_replica or session.settings.epoch == NO_EPOCH:
+        return final_seq(session.rows)
+    return standing_of(session.folder).seq
 
 
 @snapshot.command(epilog=examples("bvfs snapshot delete before-upgrade"))
@@ -61,27 +81,23 @@ def delete(name: str, path: str | None, dry_run: bool, vault: Path | None, as_js
 @snapshot.command(epilog=examples("bvfs snapshot prune 'nightly-*' --keep-daily 7"))
 @click.argument("glob")
 @optional_path
-@click.option("--keep-daily", "daily", type=_COUNT, default=0, metavar="N")
-@click.option("--keep-weekly", "weekly", type=_COUNT, default=0, metavar="N")
-@click.option("--keep-monthly", "monthly", type=_COUNT, default=0, metavar="N")
+@keep_options
 @confirm_options
 @vault_json_options
 def prune(
     glob: str,
     path: str | None,
-    daily: int,
-    weekly: int,
-    monthly: int,
     dry_run: bool,
     vault: Path | None,
     as_json: bool,
+    **keep: int,
 ) -> None:
     """Of the snapshots that match GLOB, keep the newest in each of the last N periods with one."""
-    if not daily + weekly + monthly:
-        raise click.UsageError("Give --keep-daily, --keep-weekly or --keep-monthly, above 0.")
+    if not any(rules := snapshots.KeepRules(**keep)):
+        raise click.UsageError("Give --keep-last, --keep-daily or another --keep rule, above 0.")
     with open_session(locate_vault(path, vault).folder) as session:
         with session.rows.steady():
-            matches, unwanted = snapshots.to_thin(session.rows, glob, daily, weekly, monthly)
+            matches, unwanted = snapshots.to_thin(session.rows, glob, *rules)
         remark(f"Keeping {len(matches) - len(unwanted)} of the {len(matches)} snapshots that match")
         _drop(session, unwanted, dry_run, as_json)
 

@@ -88,6 +88,20 @@ def confirm_options(command: Callable[..., None]) -> Callable[..., None]:
     return dry_run_option(_yes_option(command))
 
 
+def keep_options(command: Callable[..., None]) -> Callable[..., None]:
+    """The fields of `KeepRules`."""
+    periods = {"hourly": "hours", "daily": "days", "weekly": "weeks", "monthly": "months"}
+    helps = {"last": "Keep the newest N snapshots."} | {
+        rule: f"Keep the newest of each of N {period}."
+        for rule, period in (periods | {"yearly": "years"}).items()
+    }
+    for rule, text in reversed(helps.items()):
+        count = click.IntRange(min=0)
+        option = click.option(f"--keep-{rule}", rule, type=count, default=0, metavar="N", help=text)
+        command = option(command)
+    return command
+
+
 def examples(*lines: str) -> str:
     """The end of a command's help. click does not wrap a paragraph that starts with \\b."""
     return "\n  ".join(["\b\nExamples:" if lines[1:] else "\b\nExample:", *lines])

@@ -36,6 +36,42 @@ RestartSec=5
 [Install]
 WantedBy=default.target
 """
+_BACKUP = """\
+[Unit]
+Description=bvfs backup
+{network}RequiresMountsFor={vault}
+After=remote-fs.target
+OnFailure={name}-failed.service
+
+[Service]
+Type=oneshot
+EnvironmentFile=-%E/bvfs/environment
+ExecStart={command}
+Nice=10
+"""
+_TIMER = """\
+[Unit]
+Description=Nightly bvfs backup
+
+[Timer]
+OnCalendar=02:00
+RandomizedDelaySec=30min
+Persistent=true
+
+[Install]
+WantedBy=timers.target
+"""
+# A vault's disk that is missing fails a dependency, which runs no hook of the service itself.
+_FAILED = """\
+[Unit]
+Description=Tell of a failed bvfs backup
+
+[Service]
+Type=oneshot
+EnvironmentFile=-%E/bvfs/environment
+Environment="MESSAGE=The backup failed. See: journalctl -u {name}"
+ExecStart=/bin/sh -c 'echo "<2>$$MESSAGE"; echo "$$MESSAGE" | eval "$${{ON_BACKUP_FAILURE:-wall}}"'
+"""
 _NETWORK = "Wants=network-online.target\nAfter=network-online.target\n"
 
 
@@ -130,16 +166,30 @@ def _be_the_daemon(serve: Serve, writer: int) -> None:
 
 def unit_text(point: bytes, vault: bytes, flags: list[str], *, networked: bool) -> str:
     """It holds no credential and no passphrase: those belong in the environment file."""
-    words: list[bytes | str] = ["-P", "-m", "bvfs", "mount", point, "--vault", vault]
-    words += ["--foreground", *flags]
-    # systemd expands variables in the arguments, but not in the program's own path.
-    arguments = (_word(word).replace("$", "$$") for word in words)
     return _UNIT.format(
         point=f'"{shown(point)}"'.replace("%", "%%"),
         network=_NETWORK * networked,
         vault=_required_path(vault),
-        command=" ".join([_word(sys.executable), *arguments]),
+        command=_command(["mount", point, "--vault", vault, "--foreground", *flags]),
     )
+
+
+def backup_units(name: str, vault: bytes, words: list[bytes | str]) -> dict[str, str]:
+    """By file name: a nightly timer, the service that it starts, and one that tells of failure."""
+    service = _BACKUP.format(
+        name=name, network=_NETWORK, vault=_required_path(vault), command=_command(words)
+    )
+    return {
+        f"{name}.service": service,
+        f"{name}.timer": _TIMER,
+        f"{name}-failed.service": _FAILED.format(name=name),
+    }
+
+
+def _command(words: list[bytes | str]) -> str:
+    # systemd expands variables in the arguments, but not in the program's own path.
+    arguments = (_word(word).replace("$", "$$") for word in words)
+    return " ".join([_word(sys.executable), "-P", "-m", "bvfs", *arguments])
 
 
 def _required_path(path: bytes) -> str:

@@ -35,10 +35,12 @@ class Copy:
     """Plans a copy one item at a time, each folder before its contents, over what `seq` held.
 
     A folder joins one that is there, a file becomes the next version of one that is there, and
-    anything else takes its name.
+    anything else takes its name. An `exact` copy keeps no extended attribute of what was there, and
+    makes no change for the time of the last access alone.
     """
 
-    def __init__(self, rows: Rows, seq: int, top: bytes, time: int) -> None:
+    def __init__(self, rows: Rows, seq: int, top: bytes, time: int, exact: bool = False) -> None:
+        self._exact = exact
         self._rows, self._seq, self._top, self._time = rows, seq, top, time
         self._top_place: tuple[NodeId, bytes] | None = None
         self._folders: dict[bytes, NodeId] = {}
@@ -63,6 +65,10 @@ class Copy:
         if names:
             self._top_place = folder, names[-1]
         return operations
+
+    def spare(self, node: NodeId) -> None:
+        """Give this file no new version: an item that lands on it takes only the name."""
+        self._overwritten.add(node)
 
     def has_folder_for(self, path: bytes) -> bool:
         return not path or path.rpartition(b"/")[0] in self._folders
@@ -119,6 +125,8 @@ class Copy:
 
     def _overwrite(self, node: Node, state: NodeState) -> Iterator[Operation]:
         old = state_of(self._rows, node, self._seq)
+        if self._exact:
+            return conform(self._time, node, old._replace(atime=state.atime), state)
         granted = acl.ACCESS, acl.DEFAULT, CAPABILITY
         kept = {k: v for k, v in old.xattrs.items() if k not in granted}
         return conform(self._time, node, old, state._replace(xattrs={**kept, **state.xattrs}))

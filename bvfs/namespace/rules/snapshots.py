@@ -2,8 +2,9 @@
 
 import errno
 from collections.abc import Callable, Hashable
-from datetime import date
+from datetime import datetime
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
@@ -19,11 +20,24 @@ from bvfs.namespace import paths
 from bvfs.namespace.history.ages import Ages
 from bvfs.namespace.history.change_times import Timeline
 
-_PERIODS: tuple[Callable[[date], Hashable], ...] = (
-    lambda day: day,
+_PERIODS: tuple[Callable[[datetime], Hashable], ...] = (
+    lambda day: day.date(),
     lambda day: day.isocalendar()[:2],
     lambda day: (day.year, day.month),
+    lambda day: day.year,
+    lambda day: (day.date(), day.hour, day.fold),
 )
+
+
+class KeepRules(NamedTuple):
+    """A snapshot stays if any of them keeps it."""
+
+    daily: int = 0
+    weekly: int = 0
+    monthly: int = 0
+    yearly: int = 0
+    hourly: int = 0
+    last: int = 0
 
 
 def take(tx: Transaction, op: TakeSnapshot, _author: str) -> None:
@@ -79,14 +93,18 @@ def to_thin(rows: Rows, glob: str, *counts: int) -> tuple[list[Snapshot], list[S
     return matches, [each for each in matches if each.name not in kept]
 
 
-def to_keep(candidates: list[Snapshot], daily: int, weekly: int, monthly: int) -> set[Snapshot]:
-    """The newest in each of the last so many local days, ISO weeks and months that have one."""
-    kept: set[Snapshot] = set()
+def to_keep(candidates: list[Snapshot], *counts: int) -> set[Snapshot]:
+    """The newest in each of the last so many local periods that have one. Weeks are ISO's.
+
+    The counts are the fields of `KeepRules`.
+    """
+    *periods, last = KeepRules(*counts)
     newest_first = sorted(candidates, key=lambda snapshot: -snapshot.seq)
-    for count, period_of in zip((daily, weekly, monthly), _PERIODS, strict=True):
+    kept = set(newest_first[:last])
+    for count, period_of in zip(periods, _PERIODS, strict=True):
         newest: dict[Hashable, Snapshot] = {}
         for snapshot in newest_first:
-            newest.setdefault(period_of(date.fromtimestamp(snapshot.time // SECOND)), snapshot)
+            newest.setdefault(period_of(datetime.fromtimestamp(snapshot.time // SECOND)), snapshot)
         kept.update(list(newest.values())[:count])
     return kept
 

@@ -111,6 +111,8 @@ class Sorter:
             op = decode(change.operation)
             if isinstance(op, Make):
                 is_inside = stays(op.parent)
+                if op.always_synced and not is_inside:
+                    continue
                 if self._is_index(op, change.seq):
                     nodes[op.node] = True
                 elif is_inside or self._is_covered(op, change.seq, folders):

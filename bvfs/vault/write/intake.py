@@ -47,8 +47,8 @@ _SMALL_LANE = _Lane(large=False, standby=False)
 
 
 class _OpenPack:
-    def __init__(self, writer: PackWriter, longest: int) -> None:
-        self.writer, self.longest = writer, longest
+    def __init__(self, writer: PackWriter, longest: int, standby: bool) -> None:
+        self.writer, self.longest, self.standby = writer, longest, standby
         self.opened = time.monotonic()
         self.name_synced = False
         self.unsynced: list[Location] = []
@@ -79,6 +79,7 @@ class Intake:
         self._batches = reader.batches = ChunkBatches(self.coding, self._note_batch)
         self._may_batch = len(os.sched_getaffinity(0)) > 1
         self._burst = 0
+        self.taken_bytes = 0
 
     @property
     def pending_bytes(self) -> int:
@@ -219,7 +220,8 @@ class Intake:
 
     def _new_pack(self, lane: _Lane) -> _OpenPack:
         longest = min(_PACK_BYTES, self._ledger.space.longest_pack)
-        pack = self._taking[lane] = _OpenPack(PackWriter(self._packs.outbox, self.coding), longest)
+        writer = PackWriter(self._packs.outbox, self.coding)
+        pack = self._taking[lane] = _OpenPack(writer, longest, lane.standby)
         self._open.append(pack)
         self._ledger.wake()
         return pack
@@ -251,6 +253,7 @@ class Intake:
             healed = {location.chunk for location in locations} & self._damaged
             self._ledger.run(quarantine.add_replacing, locations, healed)
             self._damaged -= healed
+            self.taken_bytes += 0 if pack.standby else sum(each.length for each in locations)
             del pack.unsynced[:count]
             for location in locations:
                 del self._reader.unrecorded[location.chunk]
