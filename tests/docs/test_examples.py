@@ -324,6 +324,7 @@ def backup(reader, need):
     os.truncate(home / "sparse", 8 * MIB)
     (home / "ann").mkdir()
     (home / "ann/notes").write_text("Ann's")
+    reader.env |= {**bucket.env, "BVFS_PASSPHRASE": "a long passphrase"}
     reader.follow("Back up")
     (home / "notes/gone").unlink()
     (home / "notes/new").write_text("since the second night")

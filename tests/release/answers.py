@@ -57,6 +57,7 @@ _ON_A_MOUNT = """
     snapshot create three
     snapshot delete three
     snapshot prune * --keep-daily 1
+    backup local/. backed-up
     index
     search words
     grep words
