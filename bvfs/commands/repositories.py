@@ -1,6 +1,7 @@
 """Which git repositories have changed since a seq."""
 
 from bvfs.catalog.tables import gaps
+from bvfs.commands.held_bytes import held_bytes
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import Node
@@ -41,6 +42,6 @@ def _is_change(session: Session, pair: Pair) -> bool:
 def _is_refresh(session: Session, *indexes: Node) -> bool:
     try:
         contents = map(session.rows.content, indexes)
-        return git.is_refresh(*(b"".join(session.held_reader.stream(each)) for each in contents))
+        return git.is_refresh(*(b"".join(held_bytes(session, each)) for each in contents))
     except BvfsError:
         return False

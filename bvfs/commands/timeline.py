@@ -11,6 +11,7 @@ from itertools import islice
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order
+from bvfs.commands.held_bytes import held_bytes
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
 from bvfs.folder.tally_cache import TallyCache
@@ -38,9 +39,7 @@ _COUNTED_AHEAD = 200  # Activities.
 class _KeptCounting(Counting):
     def __init__(self, session: Session, cache: TallyCache, budget: int | None = None) -> None:
         patterns = in_force(session.settings.scratch)
-        super().__init__(
-            session.rows, patterns, lambda content: session.held_reader.stream(content)
-        )
+        super().__init__(session.rows, patterns, partial(held_bytes, session))
         self._cache, self._budget = cache, budget
         self._touching: dict[bytes, list[int]] = {}
         self._rows_tried = 0

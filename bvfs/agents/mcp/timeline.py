@@ -1,6 +1,7 @@
 """Tools on activities. An agent reads their docstrings."""
 
 import errno
+from functools import partial
 from itertools import islice
 from typing import Annotated, Any
 
@@ -19,6 +20,7 @@ from bvfs.agents.mcp.shapes import (
 )
 from bvfs.agents.mcp.workspace import Fence, Outside, Workspace
 from bvfs.catalog.rows import Rows
+from bvfs.commands.held_bytes import held_bytes
 from bvfs.commands.timeline import entries_of, short
 from bvfs.commands.undo import ActivityUndo
 from bvfs.control.session import Session
@@ -82,7 +84,7 @@ class _VisibleEffect(Effect):
 
 class _CountingVisible(Counting):
     def __init__(self, session: Session, fence: Fence) -> None:
-        super().__init__(session.rows, session.settings.scratch, session.held_reader.stream)
+        super().__init__(session.rows, session.settings.scratch, partial(held_bytes, session))
         self._fence = fence
 
     def tally(self, activity: int, top: bytes, everything: bool) -> Tally:

@@ -1,6 +1,7 @@
 """`bvfs fork`."""
 
 import time
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,6 +12,7 @@ from bvfs.cli.shared.options import PATH, examples, path_argument, vault_json_op
 from bvfs.cli.shared.output import counted, print_result, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
+from bvfs.commands.held_bytes import held_bytes
 from bvfs.commands.user import this_user
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session, open_session
@@ -66,4 +68,4 @@ def _pointing_back(session: Session, place: VaultPath, source: bytes, fork: byte
     if place.mount is None or (top := paths.find(rows, fork)) is None:
         return []
     known_as = place.outside(source), place.outside(fork)
-    return pointers(rows, rows.head(), top, *known_as, session.held_reader.stream)
+    return pointers(rows, rows.head(), top, *known_as, partial(held_bytes, session))
