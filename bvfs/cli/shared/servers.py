@@ -10,6 +10,8 @@ from uuid import UUID
 
 import click
 
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import unsynced
 from bvfs.cli.shared.options import json_option, vault_option
 from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
@@ -57,7 +59,16 @@ class Target(NamedTuple):
             path = paths.canonical(rows, self.place.path, follow=True)
             if paths.require(rows, path).since > final_seq(rows):
                 session.holder().sync(None)
-            return {"node": str(UUID(bytes=paths.require(rows, path).id))}
+            return {"node": id_on_server(rows, path)}
+
+
+def id_on_server(rows: Rows, path: bytes) -> str:
+    node = paths.require(rows, path).id
+    if unsynced.has(rows, node):
+        cause = f"{shown(path)} is unsynced, so the server does not have it"
+        next_step = "Move it to a path that syncs, or change `unsynced` with `bvfs config`"
+        raise BvfsError(errno.ENOENT, cause, next_step)
+    return str(UUID(bytes=node))
 
 
 def find_server(

@@ -82,6 +82,14 @@ def test_each_device_locks_its_own(mount_replica):
             fcntl.flock(stack.enter_context(open(each.path / ".venv/lock")), LOCK_EX | LOCK_NB)
 
 
+def test_the_server_is_not_asked_about_them(mount_replica):
+    one = mount_replica("one")
+    one.shell(BUILD.format("one"))
+    for command in ["lock"], ["share", "add", "--link"]:
+        refused = one.bvfs(*command, one.path / "p/node_modules/lib/a", check=False)
+        assert refused.returncode == 1 and "/p/node_modules/lib/a is unsynced" in refused.stderr
+
+
 def test_it_leaves_the_server_with_its_vault(mount_replica):
     one = mount_replica("one")
     one.shell(BUILD.format("one"))
