@@ -108,7 +108,7 @@ def _show(session: Session, dispute: Dispute, report: dict[str, Any]) -> None:
         if file and copy.node.is_file:
             difference = Difference(name, DiffKind.MODIFIED, file.node, copy.node, name)
             print_differences(session, [difference], 0, summary=False, as_json=False)
-    remark("Settle it with --merge or --keep.")
+    remark(f"Settle it with {'--keep' if dispute.unmergeable() else '--merge or --keep'}.")
 
 
 def _conclude(report: dict[str, Any], dry_run: bool, as_json: bool) -> None:
@@ -124,6 +124,7 @@ def _conclude(report: dict[str, Any], dry_run: bool, as_json: bool) -> None:
     if as_json:
         return
     if report["kept"]:
-        remark(f"{'Would keep' if dry_run else 'Kept'} {shown(report['kept'])}")
+        renamed = "" if report["kept"] == report["path"] else f" as {path}"
+        remark(f"{'Would keep' if dry_run else 'Kept'} {shown(report['kept'])}{renamed}")
     else:
         remark(f"{'Would merge' if dry_run else 'Merged'} into {path}")

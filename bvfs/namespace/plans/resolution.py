@@ -47,6 +47,8 @@ class Dispute:
         if git.split(path):
             cause = f"{shown(path)} belongs to a git repository"
             next_step = "Merge its sync-conflict branch with `git merge`, then `git branch -d` that"
+            if b"/refs/tags/" in path:
+                next_step = "Choose one of the two tags, and delete the other with `git tag -d`"
             raise BvfsError(errno.EINVAL, cause, next_step)
         if (database := groups.database_name(path)) and self._is_database(database):
             path = database
@@ -119,15 +121,19 @@ class Dispute:
         cause = f"The version of {shown(self.path)} that both sides started from was pruned"
         raise BvfsError(errno.ENODATA, cause, f"{_KEEP_ONE}, or merge them by hand")
 
+    def unmergeable(self) -> Rival | None:
+        """A side that is a database, or no file."""
+        found = (s for s in self.sides if not s.node.is_file or self._is_database(s.path))
+        return next(found, None)
+
     def plan_merging(self, time: int) -> Blend:
         """The copies go last, so a plan that is cut short loses nothing."""
         if self.file is None:
             raise Refused(errno.ENOENT, self.path, _KEEP_ONE)
-        for side in self.sides:
-            if not side.node.is_file or self._is_database(side.path):
-                kind = "a database" if side.node.is_file else "not a file"
-                cause = f"{shown(side.path)} is {kind}, so it has no lines to merge"
-                raise BvfsError(errno.EINVAL, cause, _KEEP_ONE)
+        if side := self.unmergeable():
+            kind = "a database" if side.node.is_file else "not a file"
+            cause = f"{shown(side.path)} is {kind}, so it has no lines to merge"
+            raise BvfsError(errno.EINVAL, cause, _KEEP_ONE)
         body: Content | bytes = self._rows.content(self.file.node)
         is_clean, same = True, self._content.same
         for copy in self.copies:

@@ -151,12 +151,15 @@ def test_a_database_goes_with_its_log(plain, tmp_path, keep, rows):
             database.executescript(f"PRAGMA journal_mode = WAL; CREATE TABLE t AS SELECT '{side}'")
             plain("put", *(tmp_path / f"{name}{end}" for end in ("", "-wal", "-shm")), "/")
     assert "is a database" in plain.refusal("resolve", "/app.db", "--merge")
-    plain("resolve", f"/{copy}-wal", "--keep", keep)
+    assert "Settle it with --keep." in plain("resolve", "/app.db").stderr
+    said = plain("resolve", f"/{copy}-wal", "--keep", keep).stderr
+    assert said == ("Kept /app.db\n" if keep == "file" else f"Kept /{copy} as /app.db\n")
     plain("get", "/", got := tmp_path / "got")
     assert {each.name for each in got.iterdir()} - {"app.db-shm"} == {"app.db", "app.db-wal"}
     with closing(sqlite3.connect(got / "app.db")) as database:
         assert database.execute("SELECT * FROM t").fetchall() == rows
     assert "git merge" in plain.refusal("resolve", "/.git/refs/heads/sync-conflict/laptop/main")
+    assert "git tag -d" in plain.refusal("resolve", "/.git/refs/tags/sync-conflict/laptop/v1")
 
 
 @pytest.mark.parametrize(
