@@ -41,8 +41,6 @@ class PutBatch(NamedTuple):
 class Put:
     """To one canonical path, whose missing folders it makes. A dry run only reports."""
 
-    _is_exact = False  # See `Copy`.
-
     def __init__(
         self,
         session: Session,
@@ -55,13 +53,10 @@ class Put:
         self._session, self._target, self._report = session, target, report
         self._progress, self._dry_run, self._app_data = progress, dry_run, app_data
         self._user, self._time, self._seq = this_user(), time.time_ns(), session.settle()
-        self._copy = self._new_copy()
+        self._copy = Copy(session.rows, self._seq, target, self._time)
         self._torn: set[Hashable] = set()  # Files with several names that changed while read.
         self._small: dict[Content, bytes] = {}
         self._small_bytes = 0
-
-    def _new_copy(self) -> Copy:
-        return Copy(self._session.rows, self._seq, self._target, self._time, self._is_exact)
 
     def tree(self, local: bytes) -> None:
         """Copy whatever `local` is. The vault's own folder is left out."""

@@ -1,8 +1,10 @@
 """How a chunk is named, and how its bytes are turned into what a pack holds and back."""
 
 import hashlib
+import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Protocol, Self, TypeVar
 
@@ -38,6 +40,7 @@ class _Zstd(threading.local):
     """zstandard's objects are not thread-safe."""
 
     def __init__(self, level: int = _LEVEL) -> None:
+        self.level = level
         self.compressor = zstandard.ZstdCompressor(level=level)
         self.compress = self.compressor.compress
         self.decompress = zstandard.ZstdDecompressor().decompress
@@ -87,6 +90,13 @@ class Coding:
     def encode(self, data: Bytes, chunk: ChunkId) -> tuple[Bytes, int, int]:
         """The bytes to store, their codec and their cipher."""
         return self.encrypt(self._compress(data), chunk)
+
+    def encode_all(self, chunks: Mapping[ChunkId, Bytes]) -> Iterable[tuple[Bytes, int, int]]:
+        """In order. While it is thorough, it uses every core."""
+        if len(chunks) < 2 or self._zstd.level == _LEVEL:
+            return map(self.encode, chunks.values(), chunks)
+        with ThreadPoolExecutor(len(os.sched_getaffinity(0))) as pool:
+            return list(pool.map(self.encode, chunks.values(), chunks))
 
     def encrypt(self, compressed: Compressed, chunk: ChunkId) -> tuple[Bytes, int, int]:
         stored, codec = compressed

@@ -66,8 +66,8 @@ class PackWriter:
         """Encode and write chunks. If it fails, the pack's length is as it was."""
         start = end = self._end()
         locations, waiting = [], []
-        for chunk, data in chunks.items():
-            stored, codec, cipher = self._coding.encode(data, chunk)
+        encoded = self._coding.encode_all(chunks)
+        for (chunk, data), (stored, codec, cipher) in zip(chunks.items(), encoded, strict=True):
             if uncached:
                 waiting.append(stored)
             else:

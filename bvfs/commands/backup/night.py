@@ -13,7 +13,7 @@ from stat import S_ISDIR
 from bvfs.catalog.tables import unsynced
 from bvfs.commands.backup.memory import SourceMemory, proof
 from bvfs.commands.backup.source import BackupSource
-from bvfs.commands.consistency import one_seq
+from bvfs.commands.consistency import one_commit
 from bvfs.commands.copy_report import Report
 from bvfs.commands.local_files import LocalFile, is_settled
 from bvfs.commands.put import Copied, Put, PutBatch
@@ -22,13 +22,14 @@ from bvfs.control.session import Session
 from bvfs.folder.keys import unlock
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.ids import NodeId
+from bvfs.model.ids import NOW, NodeId
 from bvfs.model.limits import MIB
 from bvfs.model.operations import Link, Make, Operation, Unlink
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.namespace.plans.copy import Copy
 
 _STEP_FILES, _STEP_BYTES = 5000, 256 * MIB  # The most that a run reads again after a crash.
 _LONG_NIGHT_FILES = 3000  # With so many new files, a second process pays for its start.
@@ -118,8 +119,6 @@ def _upwards(path: bytes) -> Iterator[bytes]:
 
 
 class _Night(Put):
-    _is_exact = True
-
     def __init__(
         self,
         session: Session,
@@ -128,12 +127,14 @@ class _Night(Put):
         progress: Progress,
         memory: SourceMemory,
     ) -> None:
-        with one_seq(session) as seq:
-            top = paths.find(session.rows, target, seq)
-            self._nodes = dict(paths.walk(session.rows, top, seq)) if top else {}
+        with one_commit(session):
+            top = paths.find(session.rows, target)
+            self._nodes = dict(paths.walk(session.rows, top)) if top else {}
         if top and not top.is_folder:
             raise Refused(errno.ENOTDIR, target, "Give a folder to back up to")
         super().__init__(session, target, report, progress, dry_run=False)
+        # Not at a seq: in a long night, a replica's rebase would give that to another change.
+        self._copy = Copy(session.rows, NOW, target, self._time, exact=True)
         self._night, self._memory = report, memory
         self._unproven: list[tuple[Copied, NodeId]] = []
         self._folders: list[tuple[Copied, NodeId]] = []
@@ -193,6 +194,7 @@ class _Night(Put):
     def _going(self, local: bytes, statuses: dict[bytes, os.stat_result]) -> dict[bytes, Node]:
         """What the source has lost, or has as another kind, or a replica would not send."""
         unread = {paths.below(local, path) for path in self._night.unread}
+        above_unread = {above for path in unread for above in _upwards(path or b"")}
         rows, has_unsynced = self._session.rows, _has_unsynced(self._session)
         if has_unsynced:
             above = (paths.find(rows, path or b"/") for path in _upwards(self._target))
@@ -202,7 +204,7 @@ class _Night(Put):
         going: dict[bytes, Node] = {}
         for path, node in self._nodes.items():
             if (status := statuses.get(path)) is None:
-                goes = unread.isdisjoint(_upwards(path))
+                goes = path not in above_unread and unread.isdisjoint(_upwards(path))
             else:
                 goes = node.is_folder != S_ISDIR(status.st_mode)
             goes = goes or (has_unsynced and unsynced.has(rows, node.id))
@@ -222,7 +224,6 @@ class _Night(Put):
         leaving = defaultdict[NodeId, int](int)
         for node in going.values():
             leaving[node.id] += 1
-        self._spared = set[NodeId]()
         for group in names.values():
             nodes = [
                 self._nodes[path] for path in group if path in self._nodes and path not in going
@@ -231,12 +232,13 @@ class _Night(Put):
             shared = {n.id for n in nodes if n.links - leaving[n.id] > ids.count(n.id)}
             if not wanted.isdisjoint(group) or len(set(ids)) > 1:
                 wanted.update(group)
-                self._spared |= shared
+                for shared_node in shared:
+                    self._copy.spare(shared_node)
 
     def _remove(self, going: dict[bytes, Node], statuses: dict[bytes, os.stat_result]) -> None:
         if going:
             places = ((node, *path.rpartition(b"/")) for path, node in reversed(going.items()))
-            self._seq = self._session.apply(
+            self._session.apply(
                 Unlink(self._time, node.id, self._nodes[folder].id, name)
                 for node, folder, _, name in places
             )
@@ -247,9 +249,6 @@ class _Night(Put):
         if not found:
             return
         self._progress.expect(sum(each.size for each in found))
-        self._copy = self._new_copy()
-        for node in self._spared:
-            self._copy.spare(node)
         folder = this_creator().new_folder(self._session.rows, self._target, self._time)
         if parents := self._copy.make_parents(folder):
             self._apply(parents)

@@ -26,6 +26,7 @@ from bvfs.stores.retrying import probe
 T = TypeVar("T")
 
 FORMAT = 2
+_LEVEL = 9  # From here on, zstd looks far enough back to find an id again in another table.
 SETTINGS_KEY = "settings"
 SPARE = ".spare"  # Ends the key of an object's spare.
 OWNER = 0  # The number of an epoch's first record.
@@ -229,7 +230,8 @@ class Archive:
         self.bypassed.pop(key, None)
 
     def _put(self, key: str, value: object, if_absent: bool) -> bytes:
-        body = self._coding_of(key).seal(zstandard.compress(to_bytes(value)), key.encode())
+        packed = zstandard.compress(to_bytes(value), _LEVEL)
+        body = self._coding_of(key).seal(packed, key.encode())
         data = _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body)) + body
         self.store.put(key, data, if_absent=if_absent)
         return data

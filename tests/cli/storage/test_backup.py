@@ -99,7 +99,7 @@ def fail(error):
 
 def test_each_night_is_what_rsync_keeps_through_get_and_a_mount(root, mount, source, folder):
     require_programs("rsync", "setfacl")
-    (source / "large").write_bytes(noise(1, MIB))
+    (source / "large").write_bytes(noise(1, 5 * MIB))
     changes = [
         """ln large docs/twin; ln large third; ln -s docs link; mkfifo pipe; mknod null c 1 3
         echo start >sparse; truncate -s 9M sparse; touch empty "$(printf 'caf\\351\\nx')"
@@ -230,6 +230,16 @@ def test_an_empty_or_unmounted_source_is_refused(plain, source, folder):
     assert text(plain.vault, "/b/disk/photo") == "on the disk"
     bvfs_here("rm", "-r", "/b/disk", "--vault", plain.vault)
     assert counts(back_up(plain.vault, source)) == (1, 0, 0)
+
+
+def test_a_missing_disk_keeps_its_copy_though_the_folders_above_it_are_gone(plain, source):
+    with small_disk(disk := source / "docs/disk", 1):
+        (disk / "photo").write_text("on the disk")
+        back_up(plain.vault, source)
+    shutil.rmtree(source / "docs")
+    assert counts(back_up(plain.vault, source, code=3)) == (0, 0, 1)
+    assert text(plain.vault, "/b/docs/disk/photo") == "on the disk"
+    assert counts(back_up(plain.vault, source, "--exclude", "disk/")) == (0, 0, 1)
 
 
 def test_a_disk_that_goes_during_the_run_makes_no_snapshot(plain, source, opened):
