@@ -76,6 +76,9 @@ def copy_night(
     if again := {each.path for each in found if each.size <= _REREAD_BYTES} & report.changing:
         _Night(session, target, report, progress, memory).mirror(source.top, found, only=again)
     source.require_unmoved(used)
+    if source.top in report.unread:
+        cause = f"{shown(source.top)} itself could not be copied"
+        raise BvfsError(errno.EIO, cause, "Run the backup again")
     report.added_bytes = session.holder().taken_bytes() - before
     return report
 
@@ -132,6 +135,8 @@ class _Night(Put):
             self._nodes = dict(paths.walk(session.rows, top)) if top else {}
         if top and not top.is_folder:
             raise Refused(errno.ENOTDIR, target, "Give a folder to back up to")
+        if top is None:
+            paths.check_name(paths.split(target)[1])
         super().__init__(session, target, report, progress, dry_run=False)
         # Not at a seq: in a long night, a replica's rebase would give that to another change.
         self._copy = Copy(session.rows, NOW, target, self._time, exact=True)

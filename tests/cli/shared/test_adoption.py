@@ -9,7 +9,7 @@ from contextlib import nullcontext
 import pytest
 
 from benchmark.proxy import Proxy
-from bvfs.commands import adopt, mirror
+from bvfs.commands import adopt, local_files, mirror
 from bvfs.commands.put import Put
 from bvfs.control.session import Session
 from bvfs.folder.layout import VaultFolder
@@ -125,7 +125,7 @@ CHANGES = """
 @pytest.mark.parametrize("step", [(Put, "items"), (os, "rename")], ids=["copy", "move"])
 def test_what_changes_meanwhile_is_taken_in(plain, folder, monkeypatch, step):
     top, real = make_project(folder / "project"), getattr(*step)
-    monkeypatch.setattr(mirror, "_CLOCK_STEP", 0)  # So that it trusts what it has verified.
+    monkeypatch.setattr(local_files, "_FINE_STEP", 0)  # So that it trusts what it has verified.
 
     def changing(*args, **options):
         result = real(*args, **options)
@@ -144,6 +144,8 @@ def test_what_changes_meanwhile_is_taken_in(plain, folder, monkeypatch, step):
 def test_a_copy_with_wrong_bytes_never_passes(plain, folder, monkeypatch):
     top, real = make_project(folder / "project"), Session.store
     monkeypatch.setattr(Session, "store", lambda s, all: real(s, ((n, d.upper()) for n, d in all)))
+    many = Session.store_many
+    monkeypatch.setattr(Session, "store_many", lambda s, all: many(s, [d.upper() for d in all]))
     with pytest.raises(BvfsError, match=r"src/a.*untouched"):
         adopt_here(plain.vault, top)
     assert top.exists() and not aside(top).exists()

@@ -217,6 +217,7 @@ def test_an_empty_or_unmounted_source_is_refused(plain, source, folder):
     (folder / "empty/lost+found").mkdir(parents=True)
     assert "has no files" in back_up(plain.vault, folder / "empty", code=1)
     assert "own folder" in back_up(plain.vault, plain.vault / "store", code=1)
+    assert "reserved" in back_up(plain.vault, source, to="/a/.bvfs", code=1)
     with small_disk(disk := source / "disk", 1):
         (disk / "photo").write_text("on the disk")
         assert back_up(plain.vault, source)["files"] == 3
