@@ -49,6 +49,7 @@ class Client:
     want_checkpoint = _Method(lambda: Service.want_checkpoint)
     set_patience = _Method(lambda: Service.set_patience)
     exchange = _Method(lambda: Service.exchange)
+    tidy = _Method(lambda: Service.tidy)
     hush = _Method(lambda: Service.hush)
     dismiss = _Method(lambda: Service.dismiss)
     outcome = _Method(lambda: Service.outcome)

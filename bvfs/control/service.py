@@ -17,7 +17,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.progress import Progress
 from bvfs.namespace.plans.states import User
-from bvfs.protocol.wire import Malformed, read_operation
+from bvfs.protocol.wire import Malformed, Tidy, read, read_operation
 from bvfs.stores.protocol import MissingObject, ShortObject, is_key
 from bvfs.vault.file_status import PathStates
 from bvfs.vault.gc_roots import Claim
@@ -240,6 +240,9 @@ class Service:
             return asdict(await self._vault.collect(grace, dry_run, progress))
 
         self._job = _Job(self._jobs, work)
+
+    async def tidy(self, asked: bytes) -> bool:
+        return await self._vault.tidy(read(Tidy, asked))
 
     async def follow(self) -> tuple[int, Any]:
         if self._job is None:

@@ -101,5 +101,5 @@ def _forget_in_view(tx: Transaction, nodes: list[Spent]) -> None:
             journal.blank(tx, seq)
     for spent in nodes:
         remains.drop_node(tx, spent.node)
-    tx.write("UPDATE gap SET seq = ?1 WHERE seq > ?1", head)  # Or the next rebase would drop them.
+    gaps.date_back(tx, head)
     provisional.reload(tx)

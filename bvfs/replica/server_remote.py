@@ -22,6 +22,7 @@ from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
+from bvfs.namespace.rules.forgetting import forget_unsynced
 from bvfs.protocol import wire
 from bvfs.replica.arrival import Arrival
 from bvfs.replica.exclusion.parts import Exclusion
@@ -213,9 +214,9 @@ class ServerRemote(Remote):
             self._raise_if_parked()
 
     async def erase(self, operation: Erasure, by: Activity) -> None:
-        if isinstance(operation, Forget):
-            raise BvfsError(errno.EINVAL, "Only its server can make a replica forget")
         self._ledger.admit(0)
+        if isinstance(operation, Forget):  # Only the server forgets what it has.
+            return self._forget_unsynced(operation)
         # A plan numbers versions as this catalog does, and the server may number pending ones anew.
         nodes = (
             [n for n, _ in operation.versions] if isinstance(operation, Erase) else operation.nodes
@@ -225,6 +226,12 @@ class ServerRemote(Remote):
             raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
         if rest := self._unsynced.erase(operation, by):
             await self.rounds.apply_there(rest, by)
+
+    def _forget_unsynced(self, op: Forget) -> None:
+        unused = (
+            each for each in op.nodes if not (each[0] == self.top or self._is_in_use(each[0]))
+        )
+        self._ledger.run(forget_unsynced, op._replace(nodes=tuple(unused)), self.peer.state.cursor)
 
     async def tidy(self, asked: wire.Tidy) -> bool:
         tidied = await self.peer.call(wire.TIDY, asked)

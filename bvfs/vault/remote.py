@@ -1,5 +1,6 @@
 """Where a vault's work goes once it is committed: a store of its own, or a server."""
 
+import errno
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Collection, Iterable
@@ -17,6 +18,7 @@ from bvfs.model.ids import ROOT, NodeId, PackId
 from bvfs.model.operations import Erasure, Operation
 from bvfs.model.progress import Progress
 from bvfs.namespace.config import added
+from bvfs.protocol.wire import Tidy
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.file_status import PathStates
@@ -87,6 +89,16 @@ class Remote(ABC):
 
     @abstractmethod
     async def erase(self, operation: Erasure, by: Activity) -> None: ...
+
+    def _is_in_use(self, node: NodeId) -> bool:
+        """A deleted node answers for as long as a program has it open, or stands in it."""
+        parts, found = self._parts, self._ledger.rows.find_node(node)
+        is_open = node in parts.spools.open_files.by_node
+        return is_open or bool(found and parts.kernel.holds(found.inode))
+
+    async def tidy(self, asked: Tidy) -> bool:
+        """Have a server forget, and follow it. Returns whether there was anything."""
+        raise BvfsError(errno.EINVAL, "This vault has no server")
 
     @abstractmethod
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport: ...

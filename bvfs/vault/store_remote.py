@@ -85,12 +85,6 @@ class StoreRemote(Remote):
                 remove_catalog(self._parts.folder.tallies)  # It holds paths.
             self._ledger.apply(operation, by)
 
-    def _is_in_use(self, node: NodeId) -> bool:
-        """A deleted node answers for as long as a program has it open, or stands in it."""
-        parts, found = self._parts, self._ledger.rows.find_node(node)
-        is_open = node in parts.spools.open_files.by_node
-        return is_open or bool(found and parts.kernel.holds(found.inode))
-
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
         return await self.upkeep.collect(grace, dry_run, progress)
 

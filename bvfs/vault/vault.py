@@ -19,6 +19,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId
 from bvfs.model.units import format_time
 from bvfs.namespace.plans.states import User
+from bvfs.protocol.wire import Tidy
 from bvfs.stores.protocol import StoredObject, StoreError
 from bvfs.vault.command_ops import CommandOps
 from bvfs.vault.file_status import PathStates, Presence, of_nodes, pending_paths
@@ -164,6 +165,9 @@ class Vault:
         """Like `sync`, but it does not outlast an outage, and leaves parked work and pins alone."""
         await self.kernel.collect(pages=True)
         await self._remote.exchange()
+
+    async def tidy(self, asked: Tidy) -> bool:
+        return await self._remote.tidy(asked)
 
     def set_patience(self, seconds: float | None) -> None:
         """How long `finish` waits for the remote. With None, for as long as it answers."""

@@ -1,6 +1,7 @@
 """What the server forgets leaves every replica, and costs no device its work."""
 
 import errno
+import os
 import stat
 
 import pytest
@@ -8,11 +9,15 @@ import pytest
 from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import gaps, provisional
+from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.operations import Forget, Forgotten, SetAttrs
+from bvfs.model.progress import SILENT
 from bvfs.model.units import DAY
 from bvfs.namespace import paths
 from bvfs.protocol import wire
+from bvfs.replica import migrate
+from bvfs.replica.unsynced_pruning import prune_if_due
 from bvfs.vault.file_clock import file_time
 from bvfs_server.db import records, rewritten
 from bvfs_server.services import schedule
@@ -23,11 +28,13 @@ from bvfs_server.services.search import indexing
 from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.clocks import later
-from tests.replica.test_arrival import arrive, comparable, in_steps, step  # noqa: F401
+from tests.mounts import bvfs_here
+from tests.replica.test_arrival import arrive, comparable, in_steps, join, step  # noqa: F401
 from tests.replicas import converge, devices
 from tests.server.images import Image
 from tests.server.rest import ok
 from tests.server.sharing import share
+from tests.vaults import driving
 
 
 def tables_with(name, tenant):
@@ -273,3 +280,77 @@ async def test_only_the_server_forgets(pair, tenant):
             await one.remote.rounds.apply_there(operation, TESTER)
     with pytest.raises(BvfsError, match="slash"):
         await one.remote.tidy(wire.Tidy(b"relative", 0, 0, False, False, False))
+
+
+async def test_a_replica_forgets_its_unsynced_files_by_itself(pair):
+    one, two = pair
+    await one.mkdir(b"/node_modules")
+    for name in b"/node_modules/secret-name", b"/node_modules/kept":
+        await one.write(name, name)
+    await one.sync()
+    then = one.rows.head()
+    await one.remove(b"/node_modules/secret-name")
+    await one.sync()
+    for days in 2, 4:
+        with later(days * DAY):
+            await prune_if_due(one.parts)
+    await two.write(b"/news", b"x")
+    for device in two, one:
+        await device.sync()
+    assert not knows(b"secret-", one)
+    assert await one.read(b"/node_modules/kept") == b"/node_modules/kept"
+    with pytest.raises(Gone):
+        one.node(b"/node_modules/secret-name", then)
+
+
+async def test_a_mounted_folder_that_is_forgotten_gives_way(pair, api, tmp_path):
+    one, _ = pair
+    for folder in b"/a", b"/a/top":
+        await one.mkdir(folder)
+    await one.write(b"/a/top/old", b"x")
+    await one.sync()
+    join(tmp_path, api.url, "part", "/a/top")
+    async with devices(tmp_path, api.url, "part") as (part,):
+        await remove_all(one, b"/a")
+        await one.forget()
+        await part.sync()
+        assert await part.tree() == {}
+        for folder in b"/a", b"/a/top":
+            await one.mkdir(folder)
+        await one.sync()
+        await part.sync()
+        assert part.remote.top == one.node(b"/a/top").id
+
+
+async def test_a_tree_that_has_forgotten_moves_both_ways(by_hand, api, tenant, tmp_path):
+    async def churn(vault, name):
+        await vault.write(b"/secret-" + name, b"x")
+        await vault.write(b"/" + name, name)
+        await vault.settle()
+        await vault.remove(b"/secret-" + name)
+
+    async with driving(tmp_path / "moved") as vault:
+        await churn(vault, b"first")
+        await vault.prune()
+    migrate.to_server(VaultFolder(tmp_path / "moved"), api.url, SILENT)
+    async with devices(tmp_path, api.url, "moved", "other") as (moved, other):
+        await churn(moved, b"second")
+        await moved.forget()
+        await converge(moved, other)
+        assert_same_rows(tenant, moved, other)
+        await moved.commits.commit()
+    migrate.from_server(VaultFolder(tmp_path / "moved"), (tmp_path / "store").as_uri(), SILENT)
+    async with driving(tmp_path / "moved") as vault:
+        assert await vault.read(b"/first") + await vault.read(b"/second") == b"firstsecond"
+        assert not knows(b"secret-", vault) and await vault.check() == []
+
+
+def test_the_commands_forget_on_a_mounted_replica(mount_replica, tenant):
+    mount = mount_replica("laptop")
+    (mount.path / "secret-name").write_bytes(b"x")
+    bvfs_here("sync", mount.path)
+    with (mount.path / "secret-name").open("rb"):
+        os.unlink(mount.path / "secret-name")
+        bvfs_here("trash", "purge", mount.path, "--yes")
+    assert tables_with(b"secret-", tenant) == set()
+    assert os.listdir(mount.path) == []

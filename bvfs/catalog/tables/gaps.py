@@ -144,6 +144,11 @@ def add(tx: Transaction, folder: NodeId, tag: int, since: int, until: int) -> No
     tx.write(_ADD, folder, tag, until, since, tx.seq)
 
 
+def date_back(tx: Transaction, cursor: int) -> None:
+    """For those that a replica has added by itself, which its next rebase would drop."""
+    tx.write("UPDATE gap SET seq = ?1 WHERE seq > ?1", cursor)
+
+
 def move_horizon(tx: Transaction, seq: int, retained: Iterable[int]) -> None:
     """What was in a gap of the tree needs no other."""
     for before, until in pairwise([0, *sorted({each for each in retained if each < seq}), seq]):

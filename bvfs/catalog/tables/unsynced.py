@@ -95,6 +95,12 @@ def add(tx: Transaction, nodes: dict[NodeId, bool]) -> None:
     tx.write_many("INSERT OR IGNORE INTO unsynced VALUES (?, ?)", list(nodes.items()))
 
 
+def remove(tx: Transaction, node: NodeId) -> None:
+    """Call it once the node is forgotten."""
+    for table in "unsynced", "unsynced_host":
+        tx.write(f"DELETE FROM {table} WHERE node = ?", node)
+
+
 def add_hosts(tx: Transaction, folders: Iterable[NodeId]) -> None:
     tx.write_many("INSERT OR IGNORE INTO unsynced_host VALUES (?)", [(each,) for each in folders])
 

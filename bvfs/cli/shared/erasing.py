@@ -7,6 +7,7 @@ import click
 
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import unsynced
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.runs import let_go_of_abandoned
@@ -14,7 +15,8 @@ from bvfs.commands.search import forget_erased
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session, open_session
 from bvfs.model.clock import SLACK
-from bvfs.model.errors import Refused
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
@@ -24,6 +26,8 @@ from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, PrunePlan, planning
 from bvfs.namespace.scratch import Scratch
+
+_FORGET = "Forget the names and the moments of what was erased, for good?"
 
 
 def _old_seq(rows: Rows, age: int) -> int:
@@ -39,10 +43,28 @@ def _forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
     scratch = Scratch(session.rows, session.settings.scratch)
     for phase in forgetting.phases(plan, time.time_ns(), scratch):
         if not is_confirmed:
-            confirm("Forget the names and the moments of what was erased, for good?")
+            confirm(_FORGET)
             is_confirmed = True
         with progress_bar("Forgetting", unit=" steps") as progress:
             session.apply(progress.counting(phase))
+
+
+def _have_server_forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
+    from bvfs.protocol import replica_state, wire  # Slow to import.
+
+    if is_confirmed and unsynced.has_tables(session.rows) and unsynced.has_any(session.rows):
+        _forget(session, plan, is_confirmed=True)  # A replica does only the unsynced part.
+    asked = wire.Tidy.after(plan, replica_state.final_seq(session.rows))
+    try:
+        if not is_confirmed:
+            if not session.holder().tidy(to_bytes(asked._replace(dry_run=True))):
+                return
+            confirm(_FORGET)
+        session.holder().tidy(to_bytes(asked))
+    except BvfsError as error:
+        # Anyone may prune their unsynced files, and offline too.
+        if error.errno != errno.EACCES:
+            remark(f"The names of what was erased may still be known. {error}")
 
 
 def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_json: bool) -> None:
@@ -72,8 +94,9 @@ def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_j
                 confirm(f"Erase {what} for good?")
                 with progress_bar("Erasing", unit=" steps") as progress:
                     session.apply(progress.counting(plan.operations(time.time_ns())))
-            if not dry_run and not session.settings.is_replica:
-                _forget(session, plan, is_confirmed=bool(versions or files))
+            if not dry_run:
+                forget = _have_server_forget if session.settings.is_replica else _forget
+                forget(session, plan, is_confirmed=bool(versions or files))
         if not dry_run:
             forget_erased(session)
     if as_json:

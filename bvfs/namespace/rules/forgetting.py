@@ -18,6 +18,7 @@ from bvfs.catalog.tables import (
     numbering,
     remains,
     snapshots,
+    unsynced,
 )
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, ROOT, NodeId
@@ -99,6 +100,33 @@ def forget(tx: Transaction, op: Forget, _author: str) -> None:
     for node, after in op.folds:
         remains.fold(tx, node, after)
         gaps.join(tx, node)
+    counters.note_erasure(tx)
+
+
+def forget_unsynced(tx: Transaction, op: Forget, cursor: int) -> None:
+    """The part that concerns a replica's own nodes. The journal has nothing of them to lose."""
+    tx.flush()
+
+    def is_own(node: NodeId) -> bool:
+        return unsynced.has(tx, node) and tx.node(node).since <= cursor
+
+    op = op._replace(stubs=tuple(each for each in op.stubs if is_own(each[0])))
+    retained = Retained(tx, op.upto)
+    for log in map(LogNumbers._make, op.logs):
+        if is_own(log.node):
+            numbering.put(tx, log._replace(seq=min(log.seq, cursor)))
+    _drop_stubs(tx, op)
+    for spent in map(Spent._make, op.nodes):
+        if is_own(spent.node):
+            # The server decides whether its folders can be listed.
+            is_inner = all(unsynced.has(tx, each.parent) for each in tx.entries_ever(spent.node))
+            _drop_node(tx, op, retained, spent._replace(seqs=(), cuts_listing=is_inner))
+            if not tx.find_node(spent.node):
+                unsynced.remove(tx, spent.node)
+    for node, after in op.folds:
+        if is_own(node):
+            remains.fold(tx, node, after)
+    gaps.date_back(tx, cursor)
     counters.note_erasure(tx)
 
 

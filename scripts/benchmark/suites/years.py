@@ -199,21 +199,13 @@ async def _measure(folder: VaultFolder) -> dict[tuple[str, str], float]:
     }
 
 
-def _figures_of(
-    work: Path, files: int, days: int, tend_every: int, skipped: int
-) -> dict[tuple[str, str], float]:
-    mounted = Mounted(work, (), {})
-    folder = VaultFolder(mounted.path)
-    trio.run(_fill, folder, *life(files, days), tend_every, skipped)
-    found, starts = trio.run(_measure, folder), []
+def _start(vault: Mounted) -> float:
     try:
-        for _ in range(3):
-            starts.append(mounted.mount())
-            mounted.unmount()
+        seconds = vault.mount()
+        vault.unmount()
     finally:
-        mounted.abandon()
-    mounted.bvfs("check", "--vault", mounted.path)
-    return found | {("A mount's start", "ms"): 1000 * statistics.median(starts)}
+        vault.abandon()
+    return seconds
 
 
 @click.command(params=[JSON_OPTION])
@@ -228,12 +220,16 @@ def _figures_of(
 )
 def command(days: int, files: int, tend_every: int, json_file: Path | None) -> None:
     """Simulate three years with a retention, and compare the vault with a fresh one."""
-    results = []
-    for name, skipped in ("old", 0), ("fresh", days - RETENTION_DAYS - 2):
-        progress(f"Making the {name} vault")
-        with work_folder() as work:
-            results.append(_figures_of(work, files, days, tend_every, skipped))
-    old, fresh = results
+    with work_folder() as first, work_folder() as second:
+        vaults = Mounted(first, (), {}), Mounted(second, (), {})
+        for vault, skipped in zip(vaults, (0, days - RETENTION_DAYS - 2), strict=True):
+            progress(f"Making the {'fresh' if skipped else 'old'} vault")
+            trio.run(_fill, VaultFolder(vault.path), *life(files, days), tend_every, skipped)
+        old, fresh = (trio.run(_measure, VaultFolder(vault.path)) for vault in vaults)
+        turns = [list(map(_start, vaults)) for _ in range(5)]
+        for found, starts in zip((old, fresh), zip(*turns, strict=True), strict=True):
+            found["A mount's start", "ms"] = 1000 * statistics.median(starts)
+        vaults[0].bvfs("check", "--vault", vaults[0].path)
     figures = []
     for (measure, unit), value in old.items():
         figures += [

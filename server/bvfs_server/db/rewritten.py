@@ -27,8 +27,9 @@ _ERASED = f"""{_NOTE} each.* FROM unnest(?::bytea[], ?::bigint[]) wanted (id, n)
     LATERAL (SELECT seq FROM version WHERE node = wanted.id AND number = wanted.n LIMIT 1) v,
     LATERAL (VALUES ('version', wanted.id, wanted.n, wanted.n), ('change', '', v.seq, v.seq),
                     ('node', wanted.id, v.seq, v.seq + 1)) each"""
-_ENDS = """SELECT (SELECT coalesce(max(seq), 0) FROM rewritten), coalesce((SELECT
-    CASE WHEN kind = '' THEN seq END FROM rewritten ORDER BY seq LIMIT 1), 0)"""
+# A tree that was imported or recovered has gaps, but no record of how they came about.
+_ENDS = """SELECT greatest((SELECT max(seq) FROM rewritten), (SELECT max(seq) FROM gap), 0),
+    coalesce((SELECT CASE WHEN kind = '' THEN seq END FROM rewritten ORDER BY seq LIMIT 1), 0)"""
 
 
 @contextmanager
