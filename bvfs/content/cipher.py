@@ -47,9 +47,13 @@ class Cipher:
 
 def new_wrapped_key(passphrase: str) -> str:
     """A random key that only the passphrase opens, as `scrypt:COST:SALT:SEALED`."""
+    return wrap_key(os.urandom(_KEY_BYTES), passphrase)
+
+
+def wrap_key(key: bytes, passphrase: str) -> str:
     salt = os.urandom(_SALT_BYTES)
     wrapper = _wrapper(passphrase, salt, _SCRYPT_COST)
-    sealed = wrapper.encrypt(os.urandom(_KEY_BYTES), _WRAPPED_LABEL)
+    sealed = wrapper.encrypt(key, _WRAPPED_LABEL)
     return f"scrypt:{_SCRYPT_COST}:{salt.hex()}:{sealed.hex()}"
 
 

@@ -59,6 +59,7 @@ class Client:
     pin = _Method(lambda: Service.pin)
     unpin = _Method(lambda: Service.unpin)
     key = _Method(lambda: Service.key)
+    change_key = _Method(lambda: Service.change_key)
     chunk = _Method(lambda: Service.chunk)
     stop_indexing = _Method(lambda: Service.stop_indexing)
     resolve = _Method(lambda: Service.resolve)

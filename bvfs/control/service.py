@@ -175,6 +175,9 @@ class Service:
     async def key(self) -> bytes | None:
         return self._vault.coding.key
 
+    async def change_key(self, old: str, new: str) -> None:
+        await self._vault.remote.change_key(old, new)
+
     async def chunk(self, chunk: ChunkId) -> bytes:
         return bytes(await self._vault.reading.chunk(chunk))
 

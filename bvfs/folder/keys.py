@@ -4,9 +4,11 @@ import errno
 import getpass
 import os
 import sys
+from unicodedata import normalize
 
 from bvfs.model.errors import BvfsError
 
+_PRESENT, _NEW = "BVFS_PASSPHRASE", "BVFS_NEW_PASSPHRASE"
 # So a command asks once, and a daemon, which has no terminal, inherits the answer.
 _unlocked: dict[str, bytes] = {}
 
@@ -15,9 +17,7 @@ def new_key() -> str:
     """A random key, wrapped for a vault's settings."""
     from bvfs.content.cipher import new_wrapped_key, unwrap_key
 
-    passphrase = _passphrase("New passphrase: ")
-    if _passphrase("The same again: ") != passphrase:
-        raise BvfsError(errno.EINVAL, "The two passphrases differ", "Try again")
+    passphrase = _new_passphrase(_PRESENT)
     wrapped = new_wrapped_key(passphrase)
     _unlocked[wrapped] = unwrap_key(wrapped, passphrase)
     return wrapped
@@ -39,11 +39,31 @@ def remember(wrapped: str, key: bytes) -> None:
     _unlocked[wrapped] = key
 
 
-def _passphrase(prompt: str) -> str:
-    passphrase = os.environ.get("BVFS_PASSPHRASE")
+def rewrapped(wrapped: str) -> str:
+    """The same key under a new passphrase. It asks for both."""
+    from bvfs.content.cipher import unwrap_key, wrap_key
+
+    key = _unlocked[wrapped] = unwrap_key(wrapped, old := _passphrase("Present passphrase: "))
+    passphrase = _new_passphrase(_NEW)
+    if normalize("NFC", passphrase) == normalize("NFC", old):
+        raise BvfsError(errno.EINVAL, "The new passphrase is the present one", "Choose another")
+    return wrap_key(key, passphrase)
+
+
+def _new_passphrase(variable: str) -> str:
+    passphrase = _passphrase("New passphrase: ", variable)
+    if _passphrase("The same again: ", variable) != passphrase:
+        raise BvfsError(errno.EINVAL, "The two passphrases differ", "Try again")
+    return passphrase
+
+
+def _passphrase(prompt: str, variable: str = _PRESENT) -> str:
+    passphrase = os.environ.get(variable)
     if not passphrase and sys.stdin and sys.stdin.isatty():
         passphrase = getpass.getpass(prompt)
     if not passphrase:
-        next_step = "Set BVFS_PASSPHRASE, or type it on a terminal"
-        raise BvfsError(errno.ENOKEY, "An encrypted vault needs a passphrase", next_step)
+        cause = "An encrypted vault needs a passphrase"
+        if variable == _NEW:
+            cause = "The new passphrase is missing or empty"
+        raise BvfsError(errno.ENOKEY, cause, f"Set {variable}, or type it on a terminal")
     return passphrase

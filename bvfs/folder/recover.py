@@ -104,7 +104,10 @@ def _stored_settings(archive: Archive, url: str) -> VaultSettings:
 
 
 def _require_replaceable(folder: VaultFolder, stored: VaultSettings) -> VaultSettings:
-    """A copy has no work of its own. The vault keeps its device and its cache's size."""
+    """A copy has no work of its own. The vault keeps its device and its cache's size.
+
+    The store's passphrase may have changed since the copy was made.
+    """
     present = folder.settings()
     was_cut_short = folder.unfinished_settings.exists()
     # The store has what it lost.
@@ -113,7 +116,7 @@ def _require_replaceable(folder: VaultFolder, stored: VaultSettings) -> VaultSet
         present.epoch == NO_EPOCH or was_cut_short or fell_behind or needs_recovery(folder)
     ):
         raise BvfsError(errno.EEXIST, f"{folder} is a vault already", "Recover into a new folder")
-    return present._replace(store=stored.store, epoch=NO_EPOCH)
+    return present._replace(store=stored.store, key=stored.key, epoch=NO_EPOCH)
 
 
 def rebuild(folder: VaultFolder, progress: Progress = SILENT) -> Rebuilt:

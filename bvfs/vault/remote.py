@@ -190,6 +190,10 @@ class Remote(ABC):
             await self._commits.settle(open_files=True)
             await self.pins.keep_new()
 
+    async def change_key(self, old: str, new: str) -> None:
+        """Both are the vault's key, wrapped."""
+        raise BvfsError(errno.EINVAL, "A replica has no passphrase")
+
     async def configure(self, name: str, value: Any, add: bool) -> None:
         """With `add`, the value is patterns that join those of the setting."""
         async with self._configuring:

@@ -1,5 +1,6 @@
 """A vault's own store, to which it uploads packs and backs up its catalog."""
 
+import errno
 from collections.abc import Collection
 from functools import partial
 from typing import Any
@@ -106,6 +107,13 @@ class StoreRemote(Remote):
 
     def want_checkpoint(self) -> None:
         self.backup.want_checkpoint()
+
+    async def change_key(self, old: str, new: str) -> None:
+        async with self._configuring:
+            if self._folder.settings().key != old:
+                cause = "Another command has just changed the passphrase"
+                raise BvfsError(errno.ESTALE, cause, "Run this one again")
+            await self.backup.change_key(new)
 
     async def configure(self, name: str, value: Any, add: bool) -> None:
         await super().configure(name, value, add)

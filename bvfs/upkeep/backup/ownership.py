@@ -2,8 +2,10 @@
 
 import errno
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
+from hashlib import sha256
 from typing import Any, NamedTuple
 
 from bvfs.model.errors import BvfsError
@@ -36,6 +38,7 @@ class LastBackup(NamedTuple):
     displaced: str | None = None  # Why this vault may never write to this store again.
     format: int = 1  # Of its objects.
     time: int = 0  # When it ended, or 0 if that was not recorded.
+    key_hash: str = ""  # Of the wrapped key that the last change of passphrase stored.
 
 
 class Displaced(BvfsError):
@@ -60,6 +63,7 @@ class Ownership:
     ) -> None:
         self.archive, self.standing = archive, standing
         self._settings, self._owner, self._save = settings, owner, save
+        self._lock = threading.RLock()  # A backup must not store settings that it read earlier.
 
     def confirm(self) -> tuple[ArchiveListing, Head | None]:
         """The store's records, and the newest head if it is this vault's and can be read.
@@ -114,8 +118,9 @@ class Ownership:
         return Displaced(why)
 
     def note(self, **changes: Any) -> None:
-        self.standing = self.standing._replace(**changes)
-        self._save(self.standing)
+        with self._lock:
+            self.standing = self.standing._replace(**changes)
+            self._save(self.standing)
 
     def new_token(self, newest: Head | None) -> str:
         """The token of the store's newest head stays, however many tries come to nothing."""
@@ -126,12 +131,37 @@ class Ownership:
 
     def declare(self) -> None:
         """Write the settings and the owner, which also mends them. Call `confirm` first."""
-        try:
-            self.archive.put_settings(self._settings, if_absent=True)
-        except ObjectExists:
-            self._require_same_vault([])
-            self.archive.put_settings(self._settings, if_absent=False)
+        with self._lock:
+            try:
+                self.archive.put_settings(self._settings, if_absent=True)
+            except ObjectExists:
+                self._require_same_vault([])
+                self.archive.put_settings(self._with_latest_key(), if_absent=False)
         self.archive.put_owner(self.standing.epoch, self._owner, if_absent=False)
+
+    def _with_latest_key(self) -> dict[str, Any]:
+        """Someone may have put back a `vault.json` from before a change of passphrase."""
+        if self.standing.key_hash not in ("", _hash_of(self._settings["key"])):
+            with suppress(BadObject):
+                if _hash_of(key := self.archive.settings().get("key")) == self.standing.key_hash:
+                    return self._settings | {"key": key}
+        return self._settings
+
+    def change_key(self, wrapped: str, keep: Callable[[], None]) -> None:
+        """Store the key as it is newly wrapped, and then have the vault `keep` it.
+
+        Until that returns, the next checkpoint takes the change back. Call `confirm` first.
+        """
+        with self._lock:
+            changed = self._settings | {"key": wrapped}
+            self.archive.put_settings(changed, if_absent=False)
+            keep()
+            self._settings = changed
+            self.note(key_hash=_hash_of(wrapped))
+
+
+def _hash_of(wrapped: object) -> str:
+    return sha256(str(wrapped).encode()).hexdigest()
 
 
 def take_epoch(archive: Archive, owner: Owner, epoch: int) -> None:

@@ -1,8 +1,9 @@
 """Keeping the store's copy of the catalog current, for as long as the store is this vault's."""
 
 import errno
+import time
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,14 +12,15 @@ import trio
 from bvfs.catalog.rows import Database, Row, Rows
 from bvfs.catalog.sqlite.connection import CatalogReader
 from bvfs.catalog.tables import counters
+from bvfs.folder import passphrase
 from bvfs.folder.ownership_file import OnlyACopy, ownership_of, save_standing
 from bvfs.folder.settings import NO_EPOCH
 from bvfs.model.errors import BvfsError
-from bvfs.stores.protocol import StoreRefused
+from bvfs.stores.protocol import StoreError, StoreRefused
 from bvfs.upkeep.backup.archive import Archive, StoreTaken
 from bvfs.upkeep.backup.ownership import CLONED, Displaced, LastBackup
 from bvfs.upkeep.backup.writing import CommitEnd, back_up, capture, owes_checkpoint
-from bvfs.vault.health import Work
+from bvfs.vault.health import Work, as_fault
 from bvfs.vault.parts import Parts
 from bvfs.vault.upload.store_connection import PATIENCE_SECONDS, StoreConnection, Transfer
 
@@ -37,6 +39,7 @@ class Backup:
         self.refusal: BvfsError | None = None  # Why this vault may not change its store.
         self._round: Transfer[None] | None = None
         self._looked = trio.Event()
+        self._held_since = time.time_ns()
         standing = self.ownership.standing
         if standing.seq > ledger.rows.head():  # The catalog alone was put back.
             standing = standing._replace(seq=ledger.rows.head(), displaced=CLONED)
@@ -91,6 +94,32 @@ class Backup:
     async def confirm_owner(self) -> None:
         """Ask the store, and raise unless this vault may change it."""
         await self._in_thread(self.ownership.confirm)
+
+    async def change_key(self, wrapped: str) -> None:
+        """On return, neither the store nor the vault's folder has the key as it was wrapped."""
+
+        def change() -> None:
+            with self._ledger.space.of_store.borrowing():
+                passphrase.change_key(self._folder, self.ownership, wrapped, self._held_since)
+
+        try:
+            await self.confirm_owner()
+        except BvfsError as error:
+            cause = f"The passphrase is unchanged. {error.cause}"
+            raise BvfsError(error.errno, cause, error.next_step) from error
+        self.want_checkpoint()  # After a crash, it gives the store the vault's passphrase again.
+        await self._commits.commit()
+        try:
+            with self._ledger.space.borrowing():
+                await self._in_thread(change)
+        except (BvfsError, OSError) as error:
+            cause = f"The change of passphrase did not finish. {as_fault(error).cause}"
+            next_step = "Run the command again, and keep both passphrases until it succeeds"
+            raise BvfsError(error.errno or errno.EIO, cause, next_step) from error
+        finally:
+            self.want_checkpoint()  # The first may have been made meanwhile.
+        with suppress(StoreError):  # It shuts out clones, which have the old key. It stays owed.
+            await self.catch_up()
 
     async def checkpoint(self) -> None:
         """Return once the store has a checkpoint of the present, and nothing older."""
