@@ -14,7 +14,7 @@ from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import new_id
 from bvfs.model.limits import GIB
 from bvfs.model.text import shown
-from bvfs.model.units import match_age
+from bvfs.model.units import match_age, parse_size
 from bvfs.namespace.config import TreeConfig
 
 FORMAT = 1
@@ -22,7 +22,7 @@ HASHES = ("blake3", "sha256")
 CHUNKINGS = ("cdc", "whole")
 NO_EPOCH = 0  # That of a recovered copy, which does not own its store.
 _IN_STORE = ("id", "hash", "chunking", "key")
-_CONFIG = ("scratch", "unsynced", "retention", "indexing", "model")
+_CONFIG = ("scratch", "unsynced", "retention", "budget", "indexing", "model")
 _CASELESS = (*_IN_STORE, "device", "indexing")
 INDEXINGS = ("background", "manual", "off")
 DEFAULT_MODEL = "Xenova/all-MiniLM-L6-v2"
@@ -44,6 +44,7 @@ class VaultSettings(NamedTuple):
     name: str = ""  # A replica's device, as the names of its conflict copies show it.
     path: str = "/"  # The folder of the server's tree that a replica was made for.
     unsynced: list[str] | None = None  # Patterns, as for `scratch`. Only a replica heeds them.
+    budget: str | None = None  # A size as it was typed, or None for no limit.
 
     @property
     def is_replica(self) -> bool:
@@ -64,7 +65,7 @@ class VaultSettings(NamedTuple):
 
     def of_tree(self) -> TreeConfig:
         """On a replica, a copy of the tenant's."""
-        return TreeConfig(self.scratch, self.retention, self.unsynced)
+        return TreeConfig(self.scratch, self.retention, self.unsynced, self.budget)
 
     def with_config(self, config: dict[str, Any]) -> "VaultSettings":
         """The inverse of `config`. It leaves out what only a later release understands."""
@@ -146,6 +147,12 @@ def _is_age(value: object) -> bool:
     return False
 
 
+def _is_size(value: object) -> bool:
+    with suppress(BvfsError):
+        return isinstance(value, str) and bool(parse_size(value))
+    return False
+
+
 _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "id": (_is_id, "32 hexadecimal digits"),
     "device": (_is_id, "32 hexadecimal digits"),
@@ -161,5 +168,6 @@ _KINDS: dict[str, tuple[Callable[[object], bool], str]] = {
     "indexing": ((None, *INDEXINGS).__contains__, f"{', '.join(INDEXINGS)}, or null"),
     "model": (lambda value: isinstance(value, str | None), "text, or null"),
     "retention": (lambda value: value is None or _is_age(value), 'an age such as "90d", or null'),
+    "budget": (lambda value: value is None or _is_size(value), 'a size such as "50G", or null'),
     "cache_size": (lambda value: type(value) is int and value >= 0, "a number of bytes"),
 }

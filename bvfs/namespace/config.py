@@ -10,6 +10,7 @@ class TreeConfig(NamedTuple):
     scratch: list[str] | None = None  # Patterns in gitignore syntax, or None for the default ones.
     retention: str | None = None  # An age as it was typed, or None for ever.
     unsynced: list[str] | None = None  # Patterns, as for `scratch`.
+    budget: str | None = None  # A size as it was typed, or None for no limit.
 
 
 # The settings that hold patterns, and what the stored value of each stands for.

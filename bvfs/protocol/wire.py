@@ -231,6 +231,7 @@ class Terms(NamedTuple):
     config: TreeConfig = TreeConfig()
     quota: tuple[int, int] | None = None  # Its size, and how much of it is used.
     locks: tuple[EditLock, ...] = ()
+    over_budget: str | None = None  # Why the budget cannot be met.
 
 
 class Pulled(NamedTuple):

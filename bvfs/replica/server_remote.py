@@ -186,6 +186,9 @@ class ServerRemote(Remote):
             used += self.intake.pending_bytes + self.uploader.pending_bytes
         return size, used
 
+    def over_budget(self) -> str | None:
+        return self.terms.heard.over_budget if self.terms.heard else None
+
     def may_withdraw_bytes(self) -> bool:
         """A guest may name no chunk that has left their shares."""
         return self.peer.state.is_view

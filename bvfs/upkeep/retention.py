@@ -39,14 +39,28 @@ def prune(
     """Erase what `config` lets go, and what each of the `rules` does after its age.
 
     Returns whether there was anything. The bytes are left to `gc`.
+    """
+    ages = Ages(keeper.rows)
+    retention = parse_age(config.retention) if config.retention else None
+    policies = daily_policies(ages, retention, Scratch(keeper.rows, config.scratch))
+    policies += [policy._replace(upto=ages.old_seq(age)) for policy, age in rules]
+    return apply(keeper, config, policies, reading, erase, commit)
+
+
+def apply(
+    keeper: Keeper,
+    config: TreeConfig,
+    policies: list[Policy],
+    reading: Callable[[], AbstractContextManager[Rows]],
+    erase: Callable[[Operation, Policy], None],
+    commit: Callable[[], None] | None = None,
+) -> bool:
+    """Erase by each policy in turn. Returns whether there was anything.
 
     Each plan is made on rows from `reading`, which must show what `erase` did before. With a
     `commit`, after which the same rows show that too, what is erased is also forgotten.
     """
-    ages, erased = Ages(keeper.rows), False
-    retention = parse_age(config.retention) if config.retention else None
-    policies = daily_policies(ages, retention, Scratch(keeper.rows, config.scratch))
-    policies += [policy._replace(upto=ages.old_seq(age)) for policy, age in rules]
+    erased = False
     for policy in policies:
         with reading() as rows:
             scratch = Scratch(rows, config.scratch)  # On the plan's rows.

@@ -11,7 +11,7 @@ from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.reader import Reader
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import UNLISTED
-from bvfs.model.records import Content, Location
+from bvfs.model.records import Location
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_named_after
 
@@ -47,8 +47,10 @@ def stats(reader: Reader, path: bytes, *, by_versions: bool = False) -> Stats:
     seen: set[bytes] = set()
     packs = set()
     for version in scans.versions(rows, scans.nodes_ever_at(rows, names) if names else None):
-        versions += version.content is not None
-        for copy in _new_copies(reader, version.content, seen):
+        if version.content is None:
+            continue
+        versions += 1
+        for copy in new_copies(reader, version.content.manifest, seen):
             stored, count = stored + copy.length, count + 1
             packs.add(copy.pack)
     return Stats(len(sizes), versions, sum(sizes.values()), stored, count, len(packs))
@@ -71,14 +73,15 @@ def costliest(reader: Reader, path: bytes, count: int) -> list[Cost]:
         old = [v.content for v in own if v.content and v.number != present.get(node_id)]
         if old and (name := _known_as(rows, node_id)):
             versions[name] += len(old)
-            stored[name] += sum(c.length for each in old for c in _new_copies(reader, each, seen))
+            copies = (c for each in old for c in new_copies(reader, each.manifest, seen))
+            stored[name] += sum(copy.length for copy in copies)
     return [Cost(name, versions[name], size) for name, size in stored.most_common(count) if size]
 
 
-def _new_copies(reader: Reader, content: Content | None, seen: set[bytes]) -> Iterator[Location]:
-    if content is not None:
-        for chunk in chunks_of(reader.manifests, parse(content.manifest), seen):
-            yield from reader.locate(chunk)
+def new_copies(reader: Reader, manifest: bytes, seen: set[bytes]) -> Iterator[Location]:
+    """Where the chunks lie that are not yet in `seen`, to which they are added."""
+    for chunk in chunks_of(reader.manifests, parse(manifest), seen):
+        yield from reader.locate(chunk)
 
 
 def _known_as(rows: Rows, node: NodeId) -> bytes | None:

@@ -44,6 +44,7 @@ class Work(StrEnum):
     FOLLOWING_PINS = "Following pins"
     FETCHING_PINS = "Fetching pinned files"
     DAILY_UPKEEP = "Daily upkeep"
+    KEEPING_BUDGET = "Keeping the budget"
     SCRUBBING = "Scrubbing"
     QUARANTINING = "Quarantining a chunk"
     INDEXING = "Indexing"
@@ -63,6 +64,7 @@ class Work(StrEnum):
     SHELL_LOOP = "The loop that looks at shells"
     EVENT_LOOP = "The loop that raises inotify events"
     MEMORY_LOOP = "The loop that bounds memory"
+    BUDGET_LOOP = "The loop that keeps the budget"
     UPKEEP_LOOP = "The loop of daily upkeep"
 
 

@@ -123,6 +123,10 @@ class Remote(ABC):
         """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
         return None
 
+    @abstractmethod
+    def over_budget(self) -> str | None:
+        """Why the budget is not met."""
+
     def may_withdraw_bytes(self) -> bool:
         """Whether another file's bytes can go out of reach before a copy of it has been sent."""
         return False

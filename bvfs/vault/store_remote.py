@@ -17,6 +17,7 @@ from bvfs.model.records import Location
 from bvfs.upkeep.collector import GcReport
 from bvfs.vault.health import Work
 from bvfs.vault.maintenance.backup import Backup
+from bvfs.vault.maintenance.budget_keeper import BudgetKeeper
 from bvfs.vault.maintenance.upkeep_runner import UpkeepRunner, keep_schedule, tend_if_due
 from bvfs.vault.parts import Parts
 from bvfs.vault.read.pins import Pins
@@ -48,15 +49,19 @@ class StoreRemote(Remote):
         super().attach(parts)
         self.backup = Backup(parts, self.link, self.refusal)
         self.upkeep = UpkeepRunner(parts, self.backup)
+        self.budget = BudgetKeeper(parts, self.upkeep, self.link)
+        self._unbudgeted_after: int | None = self._rows.head()  # None in a mount.
 
     def _sending_loops(self) -> Loops:
         return {Work.UPLOAD_LOOP: self.uploader.run, Work.BACKUP_LOOP: self.backup.run}
 
     def upkeep_loops(self) -> Loops:
+        self._unbudgeted_after = None
         return {
+            Work.BUDGET_LOOP: self.budget.run,
             Work.UPKEEP_LOOP: partial(
                 keep_schedule, self._parts, partial(tend_if_due, self._parts, self.upkeep)
-            )
+            ),
         }
 
     async def require_usable(self) -> None:
@@ -87,7 +92,25 @@ class StoreRemote(Remote):
             self._ledger.apply(operation, by)
 
     async def collect(self, grace: int, dry_run: bool, progress: Progress) -> GcReport:
-        return await self.upkeep.collect(grace, dry_run, progress)
+        for_budget = GcReport(0, grace) if dry_run else await self._keep_budget()
+        tally = await self.upkeep.collect(grace, dry_run, progress)
+        tally.add_earlier(for_budget)
+        return tally
+
+    async def finish(self, patience: float | None) -> None:
+        """A vault that is never mounted keeps its budget after each command that changed it."""
+        if self._unbudgeted_after not in (None, self._rows.head()) and not self.link.fault:
+            await self._keep_budget()
+        await super().finish(patience)
+
+    async def _keep_budget(self) -> GcReport:
+        if not self._ledger.health.refusal:
+            with self._ledger.health.background(Work.KEEPING_BUDGET):
+                return await self.budget.keep()
+        return GcReport(0, 0)
+
+    def over_budget(self) -> str | None:
+        return self.budget.obstacle
 
     async def repair(self, packs: Collection[PackId]) -> int:
         return await self.upkeep.repair(packs)

@@ -28,6 +28,7 @@ from bvfs.vault.health import Work, as_fault, keep_running
 from bvfs.vault.history_reader import HistoryReader
 from bvfs.vault.kernel_cache import KernelCache
 from bvfs.vault.ledger import Ledger
+from bvfs.vault.maintenance.space_warning import SpaceWarning
 from bvfs.vault.parts import Parts
 from bvfs.vault.remote import Loops, Remote
 from bvfs.vault.tree_ops import TreeOps
@@ -107,6 +108,7 @@ class Vault:
         if remote.refusal:
             self.refuse(remote.refusal)
         self._described = folder.settings().for_status()
+        self._filling = SpaceWarning(folder, remote.quota)
         self._appending = trio.Lock()  # Two commands must not both write at the same end.
         self.dismissed = trio.Event()  # `bvfs umount` has taken the mount away.
         self._finished = trio.Event()
@@ -239,6 +241,7 @@ class Vault:
 
     async def fresh_status(self) -> dict[str, Any]:
         await self._remote.link.refresh()
+        await self._filling.refresh()
         return self.status()
 
     def status(self) -> dict[str, Any]:
@@ -256,6 +259,7 @@ class Vault:
             "last_error": str(error) if error else None,
             **self._described,
             "last_stored": self._last_stored(),
+            "warnings": list(filter(None, (self._remote.over_budget(), self._filling.text))),
         }
         return self._remote.amend_status(status)
 

@@ -70,6 +70,8 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
         click.echo(f"Lease       {lease['path']}{'' if lease['exclusive'] else ', shared'}")
     if state.get("alone"):
         click.echo("Alone       Locks hold only on this device until the server answers")
+    for warning in state.get("warnings", ()):
+        click.echo(f"Warning     {warning if warning.isprintable() else shown(warning)}")
     if state["last_error"]:
         click.echo(f"Error       {state['last_error']}")
     for each in state.get("paths", ()):

@@ -7,20 +7,21 @@ from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.options import WORD, examples, vault_json_options
-from bvfs.cli.shared.output import print_json
+from bvfs.cli.shared.options import WORD, confirm_options, examples, vault_json_options
+from bvfs.cli.shared.output import confirm, print_json, remark
 from bvfs.commands.search import drop_unwanted_index
 from bvfs.control.places import locate_vault
-from bvfs.control.session import open_session
+from bvfs.control.session import Session, open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, VaultSettings
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
-from bvfs.model.units import parse_age
+from bvfs.model.units import format_size, parse_age, parse_size
 from bvfs.namespace.config import PATTERNS
 from bvfs.namespace.scratch import compile_patterns
 
 FOREVER = "forever"
+NO_BUDGET = "none"
 
 Value = str | bool | list[str]
 
@@ -51,6 +52,15 @@ def _retention(words: list[str]) -> str | None:
     return age
 
 
+def _budget(words: list[str]) -> str | None:
+    size = " ".join(words).strip()
+    if size.lower() == NO_BUDGET:
+        return None
+    if not parse_size(size):
+        raise BvfsError(errno.EINVAL, "A budget of 0 would keep nothing", "Write 50G, or none")
+    return size
+
+
 def _indexing(words: list[str]) -> str:
     if (mode := " ".join(words).lower()) not in INDEXINGS:
         raise click.UsageError(f"The setting 'indexing' is one of: {', '.join(INDEXINGS)}.")
@@ -67,6 +77,7 @@ _CHANGEABLE: dict[str, Callable[[list[str]], object]] = {
     "scratch": _patterns,
     "unsynced": _patterns,
     "retention": _retention,
+    "budget": _budget,
     "indexing": _indexing,
     "model": _model,
 }
@@ -76,6 +87,7 @@ _SHOWN: dict[str, Callable[[VaultSettings], Value]] = {
     "scratch": lambda s: PATTERNS["scratch"](s.scratch),
     "unsynced": lambda s: PATTERNS["unsynced"](s.unsynced),
     "retention": lambda s: s.retention or FOREVER,
+    "budget": lambda s: s.budget or NO_BUDGET,
     "indexing": lambda s: s.index_mode,
     "model": lambda s: s.model or DEFAULT_MODEL,
     "store": lambda s: s.store or "embedded",
@@ -94,18 +106,20 @@ def _values(folder: VaultFolder) -> dict[str, Value]:
 @click.argument("words", metavar="[PATH] [NAME [VALUE]...]", nargs=-1, type=WORD)
 @click.option("--add", is_flag=True, help="Add these patterns, and keep the others.")
 @click.option("--reset", is_flag=True, help="Go back to the default.")
+@confirm_options
 @vault_json_options
 def config(
-    words: tuple[str, ...], add: bool, reset: bool, vault: Path | None, as_json: bool
+    words: tuple[str, ...], add: bool, reset: bool, dry_run: bool, vault: Path | None, as_json: bool
 ) -> None:
     """Show a vault's settings, or set one. A mount follows at once.
 
-    On a replica, scratch, unsynced and retention are set on the server, for every device.
+    On a replica, scratch, unsynced, retention and budget are set on the server, for every device.
 
     \b
     scratch PATTERN...   What reports leave out, in gitignore syntax.
     unsynced PATTERN...  What stays on the replica that made it. '' is nothing.
     retention AGE        How long the past is to be kept, or `forever`.
+    budget SIZE          Erase the oldest past to stay under this, or `none`.
     indexing MODE        When to index: `background`, `manual` or `off`.
     model NAME           For `search --semantic`: a model on the hub, or a folder.
     """
@@ -120,7 +134,7 @@ def config(
     if (reset and (typed or add or not name)) or (add and (name not in PATTERNS or not typed)):
         raise click.UsageError("Write `config NAME --reset`, or `config scratch --add PATTERN`.")
     if typed or reset:
-        _change(folder, name, typed, add)
+        _change(folder, name, typed, add, dry_run)
         values = _values(folder)
     if as_json:
         print_json({name: values[name]} if name else values)
@@ -131,17 +145,37 @@ def config(
             click.echo(f"{name:<10} {' '.join(_lines(value))}")
 
 
-def _change(folder: VaultFolder, name: str, typed: list[str], add: bool) -> None:
+def _change(folder: VaultFolder, name: str, typed: list[str], add: bool, dry_run: bool) -> None:
     if name not in _CHANGEABLE:
         cause = f"The setting '{name}' is fixed when a vault is made"
         raise BvfsError(errno.EPERM, cause, "Make another vault with `bvfs init`")
+    value = _CHANGEABLE[name](typed) if typed else None
     with open_session(folder, past=False) as session:
+        if name == "budget" and value:
+            _foretell(session, parse_size(str(value)), dry_run)
+        if dry_run:
+            return
         if add:
             session.holder().add_patterns(name, tuple(_patterns(typed)))
         else:
-            session.holder().configure(name, _CHANGEABLE[name](typed) if typed else None)
+            session.holder().configure(name, value)
         if name == "indexing":
             drop_unwanted_index(session)
+
+
+def _foretell(session: Session, limit: int, dry_run: bool) -> None:
+    """A mount follows within seconds, so a mistyped size must be caught before it is set."""
+    from bvfs.commands.space import outlook_of  # Slow to import.
+
+    session.wait_for_rows(past=True)
+    outlook = outlook_of(session, limit)
+    if outlook.cut:
+        remark(f"This budget would now erase {outlook.cut}")
+        if not dry_run:
+            confirm("Set it, and erase those for good?")
+    else:
+        needed = format_size(outlook.needed)
+        remark(outlook.obstacle() or f"This budget would erase nothing now: {needed} is needed")
 
 
 def _lines(value: Value) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from functools import partial
 from typing import TypeVar, TypeVarTuple
 
@@ -287,6 +287,18 @@ async def tend_if_due(parts: Parts, upkeep: UpkeepRunner) -> None:
 
 
 def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
+    reading, erase, commit = pruning_steps(parts, keeper)
+    return retention.prune(keeper, settings.of_tree(), reading, erase, commit=commit)
+
+
+def pruning_steps(
+    parts: Parts, keeper: Keeper
+) -> tuple[
+    Callable[[], AbstractContextManager[Rows]],
+    Callable[[Operation, Policy], None],
+    Callable[[], None],
+]:
+    """How `retention` reads, erases and commits in a vault, from upkeep's thread."""
     by = activities.own("bvfs prune")
 
     def commit() -> None:
@@ -300,7 +312,7 @@ def _prune(parts: Parts, settings: VaultSettings, keeper: Keeper) -> bool:
     def erase(operation: Operation, _: Policy) -> None:
         trio.from_thread.run(parts.commands.apply, [operation], by)
 
-    return retention.prune(keeper, settings.of_tree(), reading, erase, commit=commit)
+    return reading, erase, commit
 
 
 async def _scrub(parts: Parts, upkeep: UpkeepRunner, now: int) -> None:

@@ -11,7 +11,7 @@ from bvfs.upkeep import collector
 from bvfs_server.services.backup import backups
 from bvfs_server.services.placement import scrubbing, tiering
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import lifecycle
+from bvfs_server.services.upkeep import budget, lifecycle
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
 
 
@@ -38,6 +38,7 @@ def _collect(keeper: TenantKeeper, _now: int) -> None:
 BACKUP = "backup"
 JOBS = {
     "lifecycle": ScheduledJob(DAY, partial(_kept, lifecycle.expire_past)),
+    "budget": ScheduledJob(MINUTE, budget.keep),
     "packer": ScheduledJob(HOUR, partial(_kept, _pack)),
     "gc": ScheduledJob(6 * HOUR, partial(_kept, _collect)),
     "tiering": ScheduledJob(5 * MINUTE, partial(_kept, tiering.place_packs)),

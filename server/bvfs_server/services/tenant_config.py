@@ -5,7 +5,7 @@ import re
 from bvfs.catalog.rows import Rows
 from bvfs.model.limits import KIB
 from bvfs.model.text import shown
-from bvfs.model.units import parse_age
+from bvfs.model.units import parse_age, parse_size
 from bvfs.namespace.config import PATTERNS, TreeConfig, added
 from bvfs.namespace.scratch import Scratch, compile_patterns
 from bvfs.namespace.unsynced import DEFAULT_PATTERNS, UnsyncedPatterns
@@ -24,14 +24,21 @@ _PATTERN_BYTES = 16 * KIB  # Of all together. They travel with every pull.
 _AGE_CHARACTERS = 64
 # Matching backtracks at each, and would take the processor from other tenants.
 _INNER_WILDCARDS = 3
-_PUT = """INSERT INTO config (scratch, retention, unsynced) VALUES (?1, ?2, ?3)
+_PUT = """INSERT INTO config (scratch, retention, unsynced, budget) VALUES (?1, ?2, ?3, ?4)
     ON CONFLICT ON CONSTRAINT config_pkey
-    DO UPDATE SET scratch = ?1, retention = ?2, unsynced = ?3"""
+    DO UPDATE SET scratch = ?1, retention = ?2, unsynced = ?3, budget = ?4, budget_seq = 0,
+        over_budget = CASE WHEN config.budget = ?4 THEN config.over_budget END"""
+_READ = "SELECT scratch, retention, unsynced, budget, over_budget FROM config"
 
 
 def read(source: DbSession | Rows) -> TreeConfig:
-    found = source.query("SELECT scratch, retention, unsynced FROM config")
-    return TreeConfig(*found[0]) if found else TreeConfig()
+    return _read(source)[0]
+
+
+def _read(source: DbSession | Rows) -> tuple[TreeConfig, str | None]:
+    """With the reason why its budget cannot be met."""
+    found = source.query(_READ)
+    return (TreeConfig(*found[0][:-1]), found[0][-1]) if found else (TreeConfig(), None)
 
 
 def scratch_of(rows: Rows) -> Scratch:
@@ -41,7 +48,8 @@ def scratch_of(rows: Rows) -> Scratch:
 def terms(session: DbSession, head: TenantHead) -> wire.Terms:
     """For members only: patterns may name paths, and the use tells of others' work."""
     quota = None if head.quota_bytes is None else (head.quota_bytes, head.used_in_all)
-    return wire.Terms(read(session), quota, edit_locks.for_devices(session))
+    config, over_budget = _read(session)
+    return wire.Terms(config, quota, edit_locks.for_devices(session), over_budget)
 
 
 def for_guests(session: DbSession) -> TreeConfig:
@@ -62,13 +70,15 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
         old = read(session)
         if asked.name == "retention":
             new = old._replace(retention=asked.config.retention)
+        elif asked.name == "budget":
+            new = old._replace(budget=asked.config.budget)
         elif (name := asked.name) in PATTERNS:
             patterns = getattr(asked.config, name)
             if asked.add:
                 patterns = added(name, getattr(old, name), patterns or ())
             new = old._replace(**{name: patterns})
         else:
-            raise Invalid("A tenant has the settings scratch, unsynced and retention")
+            raise Invalid("A tenant has the settings scratch, unsynced, retention and budget")
         put(session, caller, new)
     # Or `recover` could bring back a setting that erases more.
     backups.store_revocation(server, caller.tenant)
@@ -82,6 +92,9 @@ def put(session: DbSession, caller: Caller, new: TreeConfig) -> None:
     session.query(_PUT, *new)
     if new.retention != old.retention:
         detail = f"retention: {shown(new.retention or 'forever')}"
+        audit.record(session, caller.email, "tenant.config", detail)
+    if new.budget != old.budget:
+        detail = f"budget: {shown(new.budget or 'none')}"
         audit.record(session, caller.email, "tenant.config", detail)
     for name in PATTERNS:
         if (lines := getattr(new, name)) != getattr(old, name):
@@ -98,6 +111,10 @@ def verify(config: TreeConfig) -> None:
         require_at_most(_AGE_CHARACTERS, len(config.retention), "characters in the retention")
         if not parse_age(config.retention):
             raise Invalid("A retention of 0 would keep nothing", "Write 30d, or forever")
+    if config.budget is not None:
+        require_at_most(_AGE_CHARACTERS, len(config.budget), "characters in the budget")
+        if not parse_size(config.budget):
+            raise Invalid("A budget of 0 would keep nothing", "Write 50G, or none")
     for name in PATTERNS:
         _verify_patterns(name, getattr(config, name) or [])
 

@@ -1,5 +1,6 @@
 """The operator's rules for what expires in a tenant, and the tenant's daily pruning."""
 
+from collections.abc import Callable
 from enum import StrEnum
 from uuid import UUID
 
@@ -50,15 +51,25 @@ def set_ages(pool: Pool, tenant: UUID, changes: dict[Rule, int | None]) -> None:
 
 def expire_past(keeper: TenantKeeper, _now: int) -> None:
     """A mount's daily pruning, and the rules. Each erases by itself, so the shortest age counts."""
+    terms = config, limits = terms_of(keeper.rows)
+    rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
+    tree = forgetting.Rereading(keeper.server.pool, keeper.tenant)
+    retention.prune(keeper, config, tree.rows, eraser(keeper, terms), rules, tree.renew)
+    forgetting.tidy_up(keeper.server, keeper.tenant)
+
+
+def eraser(
+    keeper: TenantKeeper, terms: tuple[TreeConfig, dict[Rule, int]]
+) -> Callable[[Operation, Policy], None]:
+    """It erases for as long as these terms hold."""
     pool, tenant = keeper.server.pool, keeper.tenant
     caller = Caller(tenant, UUID(int=0), "lifecycle", Role.OWNER).through("bvfs-server")
-    terms = config, limits = _terms(keeper.rows)
     scratch_is_logged = False
 
     def erase(operation: Operation, policy: Policy) -> None:
         nonlocal scratch_is_logged
         with writing(pool, tenant) as tx:
-            if _terms(tx) != terms:  # Whoever changed them may want this kept. The job stays due.
+            if terms_of(tx) != terms:  # Whoever changed them may want this kept. The job stays due.
                 raise Busy
             gate = OperationGate(tx, caller)
             if isinstance(operation, Forget):
@@ -69,13 +80,10 @@ def expire_past(keeper: TenantKeeper, _now: int) -> None:
                 scratch_is_logged = True
             gate.apply(operation, audited=not policy.scratch_only)
 
-    rules = [(policy, limits[rule]) for rule, policy in _POLICIES.items() if rule in limits]
-    tree = forgetting.Rereading(pool, tenant)
-    retention.prune(keeper, config, tree.rows, erase, rules, tree.renew)
-    forgetting.tidy_up(keeper.server, tenant)
+    return erase
 
 
-def _terms(rows: Rows) -> tuple[TreeConfig, dict[Rule, int]]:
+def terms_of(rows: Rows) -> tuple[TreeConfig, dict[Rule, int]]:
     return tenant_config.read(rows), _ages(rows)
 
 
