@@ -62,8 +62,8 @@ async def _serve(
     session: Session, request: MountRequest, seq: int, ready: Callable[[], None]
 ) -> None:
     idle = {"pending_bytes": 0, "pending_changes": 0, "conflicts": 0, "last_error": None}
-    status = {"pid": os.getpid(), "online": True, **idle, "at": f"@{seq}"}
-    status |= {**session.settings.for_status(), "last_stored": None, "warnings": []}
+    status: dict[str, object] = {"pid": os.getpid(), "online": True, **idle, "at": f"@{seq}"}
+    status |= {**session.settings.for_status(), "last_stored": None, "warnings": ()}
     root = MountedMoment(session.rows.node(top_of(session.rows), seq), seq, lambda: status)
     root.inode = root.node.inode = ROOT_INODE
     async with owning_nursery() as nursery:

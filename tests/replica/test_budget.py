@@ -50,7 +50,8 @@ async def test_status_warns_before_the_past_fills_the_quota(pair, tenant, monkey
     assert "The quota has 50.0 KiB left" in (await pair[0].vault.fresh_status())["warnings"][0]
 
 
-def test_a_replica_counts_its_folder_and_the_servers_chunks(mount_replica):
+def test_a_replica_counts_its_folder_and_the_servers_chunks(mount_replica, tenant, monkeypatch):
+    monkeypatch.setenv("BVFS_TOKEN", tenant.token)
     mount = mount_replica("one")
     for seed in range(3):
         (mount.path / "notes").write_bytes(noise(seed, 500 * KIB))

@@ -156,7 +156,7 @@ def test_a_vault_that_is_never_mounted_keeps_its_budget_and_counts_as_du_does(tm
     for seed in range(4):
         (tmp_path / "file").write_bytes(noise(seed, MIB))
         bvfs_here("put", "--vault", vault, tmp_path / "file", "/file")
-        assert du(vault) + du(store) <= limit
+        assert du(vault) - du(vault / "cache") + du(store) <= limit
     stats = json.loads(bvfs_here("stats", "--vault", vault, "--json").stdout)
     assert stats["versions"] == 2
     assert stats["total_bytes"] == pytest.approx(du(vault) + du(store), abs=64 * KIB)

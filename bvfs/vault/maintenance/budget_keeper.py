@@ -25,7 +25,7 @@ from bvfs.vault.upload.store_connection import StoreConnection
 log = logging.getLogger(__name__)
 LOCAL_SECONDS, BUCKET_SECONDS = 5, 30  # Between two looks. Providers charge for a listing.
 _PAUSE_PER_SECOND_WORKED = 5
-_MOST_ROUNDS = 5  # What the catalog gives back is only estimated.
+_MOST_ROUNDS = 6  # What the catalog gives back is only estimated.
 
 
 class _SettingsChanged(Exception):
@@ -77,7 +77,7 @@ class BudgetKeeper:
             await self._parts.commits.settle(open_files=False)
             outlook = await self._upkeep.run(partial(_survey, settings, limit, taken, residue))
             unneeded = taken.budgeted - outlook.needed
-            if outlook.cut:
+            if outlook.cut and has_collected:  # The catalog and its backup may have room to give.
                 try:
                     await self._upkeep.run(partial(self._erase, settings, outlook))
                 except _SettingsChanged:

@@ -13,6 +13,7 @@ def test_stats_count_what_is_shared_once_and_name_the_costly_past(mount):
     assert whole.pop("top") == [
         {"path": str(mount.path / "c"), "versions": 1, "stored_bytes": 9000}
     ]
+    assert whole.pop("total_bytes") > whole.pop("catalog_bytes") + 60_000
     assert whole == {
         "files": 3,
         "versions": 5,
