@@ -7,7 +7,7 @@ from bvfs.commands.replica_check import Survey
 from bvfs.content.reader import Reader
 from bvfs.control.session import Session
 from bvfs.folder import footprint
-from bvfs.folder.footprint import Footprint
+from bvfs.folder.footprint import VaultSize
 from bvfs.folder.storage import store_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import PackState
@@ -23,7 +23,7 @@ def locating_reader(session: Session) -> Reader:
     return Survey(session) if session.settings.is_replica else session.reader
 
 
-def taken_by(session: Session) -> Footprint:
+def taken_by(session: Session) -> VaultSize:
     """For a replica, only its folder. Of a store that is out of reach, only the known packs."""
     if session.settings.is_replica:
         return footprint.of_folder(session.folder)

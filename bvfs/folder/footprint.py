@@ -14,7 +14,7 @@ from bvfs.stores.urls import folder_of
 _EMPTY_CATALOG = 300 * KIB
 
 
-class Footprint(NamedTuple):
+class VaultSize(NamedTuple):
     total: int
     catalog: int  # With its log.
     log: int
@@ -35,11 +35,11 @@ class Footprint(NamedTuple):
         """The part of the overhead that follows the number of versions."""
         return max(self.catalog - self.log - _EMPTY_CATALOG, 0)
 
-    def with_store(self, size: int, packs: int) -> "Footprint":
+    def with_store(self, size: int, packs: int) -> "VaultSize":
         return self._replace(total=self.total + size, packs=self.packs + packs)
 
 
-def of_folder(folder: VaultFolder) -> Footprint:
+def of_folder(folder: VaultFolder) -> VaultSize:
     parts = {entry.name: _usage(entry.path) for entry in os.scandir(folder.origin)}
 
     def size(*places: Path | str) -> int:
@@ -47,7 +47,7 @@ def of_folder(folder: VaultFolder) -> Footprint:
 
     log = size(f"{folder.catalog}-wal")
     embedded = _usage(folder.store / "packs") if folder.settings().store is None else 0
-    return Footprint(
+    return VaultSize(
         total=sum(parts.values()),
         catalog=size(folder.catalog, f"{folder.catalog}-shm") + log,
         log=log,
@@ -56,7 +56,7 @@ def of_folder(folder: VaultFolder) -> Footprint:
     )
 
 
-def of_vault(folder: VaultFolder, listing: Callable[[], Iterable[StoredObject]]) -> Footprint:
+def of_vault(folder: VaultFolder, listing: Callable[[], Iterable[StoredObject]]) -> VaultSize:
     """Not for a replica. Only a bucket is asked for its `listing`. Raises if the store is away."""
     own, url = of_folder(folder), folder.settings().store
     if url is None:

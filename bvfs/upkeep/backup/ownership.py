@@ -141,7 +141,7 @@ class Ownership:
 
     def _with_latest_key(self) -> dict[str, Any]:
         """Someone may have put back a `vault.json` from before a change of passphrase."""
-        if self.standing.key_hash not in ("", _hash_of(self._settings["key"])):
+        if self.standing.key_hash not in ("", _hash_of(self._settings.get("key"))):
             with suppress(BadObject):
                 if _hash_of(key := self.archive.settings().get("key")) == self.standing.key_hash:
                     return self._settings | {"key": key}

@@ -7,7 +7,7 @@ import trio
 
 from bvfs.content.reader import Reader
 from bvfs.folder import footprint
-from bvfs.folder.footprint import Footprint
+from bvfs.folder.footprint import VaultSize
 from bvfs.folder.settings import VaultSettings
 from bvfs.model.operations import Operation
 from bvfs.model.units import format_size, parse_size
@@ -94,7 +94,7 @@ class BudgetKeeper:
             has_collected = True
         return None  # The erasing has moved the head, so another look follows.
 
-    async def _measure(self) -> Footprint:
+    async def _measure(self) -> VaultSize:
         await self._link.require()
         store = self._parts.packs.store
         return await self._link.call(partial(footprint.of_vault, self._parts.folder, store.list))
@@ -113,7 +113,7 @@ class BudgetKeeper:
 
 
 def _survey(
-    settings: VaultSettings, limit: int, taken: Footprint, residue: int, keeper: Keeper
+    settings: VaultSettings, limit: int, taken: VaultSize, residue: int, keeper: Keeper
 ) -> Outlook:
     reader = Reader(keeper.rows, keeper.packs.fetch, keeper.packs.coding)
     overhead = taken.overhead + residue
