@@ -55,7 +55,11 @@ def test_a_replica_counts_its_folder_and_the_servers_chunks(mount_replica, tenan
     mount = mount_replica("one")
     for seed in range(3):
         (mount.path / "notes").write_bytes(noise(seed, 500 * KIB))
+        if not seed:
+            bvfs_here("snapshot", "create", "first", mount.path)
     mount.sync()
+    [first] = json.loads(bvfs_here("snapshot", "list", mount.path, "--sizes", "--json").stdout)
+    assert first["bytes"] == 500 * KIB
     mount.umount()  # A mount's log and outbox change while they are counted.
     stats = json.loads(bvfs_here("stats", "--vault", mount.vault, "--json").stdout)
     here = int(run("du", "-sB1", mount.vault).stdout.split()[0])

@@ -1,6 +1,7 @@
 """`bvfs snapshot`."""
 
 import time
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from bvfs.folder.settings import NO_EPOCH
 from bvfs.model.operations import DropSnapshot
 from bvfs.model.records import Snapshot
 from bvfs.model.text import shown
-from bvfs.model.units import format_time
+from bvfs.model.units import format_size, format_time
 from bvfs.namespace.rules import snapshots
 from bvfs.protocol.replica_state import final_seq
 
@@ -45,19 +46,37 @@ def create(name: str, path: str | None, vault: Path | None, as_json: bool) -> No
 
 @snapshot.command("list", epilog=examples("bvfs snapshot list"))
 @optional_path
+@click.option("--sizes", is_flag=True, help="Show what deleting each one would free.")
 @vault_json_options
-def list_snapshots(path: str | None, vault: Path | None, as_json: bool) -> None:
+def list_snapshots(path: str | None, sizes: bool, vault: Path | None, as_json: bool) -> None:
     """List snapshots, oldest first."""
-    with open_session(locate_vault(path, vault).folder) as session, session.rows.steady():
-        found, stored = snapshots.dated(session.rows), _stored_seq(session)
+    with open_session(locate_vault(path, vault).folder) as session:
+        if sizes:
+            session.settle()
+        with session.rows.steady():
+            found, stored = snapshots.dated(session.rows), _stored_seq(session)
+            freed = _sizes(session) if sizes else {}
     lines = (
-        f"{format_time(each.time)}  {f'@{each.seq}':<8} {shown(each.name)}"
+        f"{format_time(each.time)}  {f'@{each.seq}':<8} "
+        + (f"{format_size(freed[each.name]):>10}  " if sizes else "")
+        + shown(each.name)
         + ("" if each.seq <= stored else "  (not stored yet)")
         for each in found
     )
-    print_result(
-        as_json, [_fields(each) | {"stored": each.seq <= stored} for each in found], *lines
-    )
+    listed = [
+        _fields(each)
+        | {"stored": each.seq <= stored}
+        | ({"bytes": freed[each.name]} if sizes else {})
+        for each in found
+    ]
+    print_result(as_json, listed, *lines)
+
+
+def _sizes(session: Session) -> Mapping[str, int]:
+    from bvfs.commands.space import locating_reader  # These are slow to import.
+    from bvfs.upkeep.snapshot_sizes import snapshot_sizes
+
+    return snapshot_sizes(locating_reader(session))
 
 
 def _stored_seq(session: Session) -> int:

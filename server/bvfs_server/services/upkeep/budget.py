@@ -1,6 +1,5 @@
 """Keeping a space's stored chunks under the budget that `bvfs config` gave it."""
 
-from functools import partial
 from uuid import UUID
 
 from bvfs.model.text import shown
@@ -10,7 +9,7 @@ from bvfs_server.db.writing import CHANGES_CHANNEL
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import audit, devices
 from bvfs_server.services.server import Server
-from bvfs_server.services.upkeep import lifecycle
+from bvfs_server.services.upkeep import forgetting, lifecycle
 from bvfs_server.services.upkeep.keeper import TenantKeeper, keeping
 
 _NAMES_SHOWN = 5
@@ -53,8 +52,9 @@ def _shrink(keeper: TenantKeeper, stored: int, released: bool) -> str | None:
         with server.pool.session(tenant) as session:
             audit.record(session, "lifecycle", "erase.budget", f"{format_size(limit)}: {cut}")
         policies = cut.policies(tenant_config.scratch_of(keeper.rows), outlook.head)
-        reading, erase = partial(server.pool.reading, tenant), lifecycle.eraser(keeper, terms)
-        retention.apply(keeper, config, policies, reading, erase)
+        tree, erase = forgetting.Rereading(server.pool, tenant), lifecycle.eraser(keeper, terms)
+        retention.apply(keeper, config, policies, tree.rows, erase, tree.renew)
+        forgetting.tidy_up(server, tenant)
     if cut or released or stored - outlook.needed > outlook.needed // budget.HEADROOM:
         collector.collect(keeper, 0)  # What a known device may still need stays all the same.
     with server.pool.session(tenant) as session:
