@@ -287,6 +287,13 @@ def upkeep(reader, need):
     assert not any(secret in path.read_bytes() for path in files)
 
 
+@scene
+def space(reader, need):
+    mount_an_old_vault(reader, {"log": b"first"})
+    assert "Total" in reader.follow("What a vault takes")
+    assert "50G" in reader.follow("The budget")
+
+
 def lasting_facts(top):
     passing = {"inode", "atime", "ctime"}
     return {

@@ -28,7 +28,7 @@ _ON_A_MOUNT = """
     rm moved
     trash list
     snapshot create one
-    snapshot list
+    snapshot list --sizes
     tag add a.md red --color red
     tag color red blue
     tag list a.md
@@ -275,6 +275,11 @@ def _ask_a_vault(answers, folder):
     answers.ask("init local/first")
     answers.ask("migrate --vault local/first --to file://local/store")
     answers.ask("recover --store file://local/store --vault local/again")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("BVFS_PASSPHRASE", "old")
+        patch.setenv("BVFS_NEW_PASSPHRASE", "new")
+        bvfs_here("init", folder / "sealed", "--encrypt")
+        answers.ask("passphrase --vault local/sealed")
     plain = Plain(folder / "plain")
     answers.ask(f"put local/file / --vault {plain.vault}")
     answers.ask(f"rebuild --vault {plain.vault}")
