@@ -22,10 +22,12 @@ from bvfs.namespace.history.effects import Covers, Effect
 from bvfs.protocol.replica_state import is_guest
 
 
-def hold(session: Session, name: str) -> None:
-    """A guest may take no snapshot, so a guest's run has no hold."""
+def hold(session: Session, name: str) -> int | None:
+    """Returns the seq that it keeps. A guest may take no snapshot, so a guest's run has no hold."""
     if not is_guest(session.rows):
         session.apply([TakeSnapshot(time.time_ns(), name)])
+    taken = snapshots.find(session.rows, name)
+    return taken.seq if taken else None
 
 
 def let_go(session: Session, name: str) -> None:

@@ -149,6 +149,17 @@ def test_a_mount_says_what_would_go_and_then_keeps_to_the_budget(mount):
     assert (mount.path / "notes").read_bytes() == noise(5, MIB)
 
 
+def test_a_run_can_be_rolled_back_after_the_budget_erased_beside_it(mount):
+    for seed in range(2):
+        (mount.path / "notes").write_bytes(noise(seed, MIB))
+    script = """for n in 1 2 3; do head -c 1M /dev/urandom > notes; done
+        bvfs config budget 7M; bvfs gc; false"""
+    words = "exec", "--rollback-on-failure", "--", "sh", "-c", script
+    done = mount.bvfs(*words, cwd=mount.path, check=False)
+    assert "erased" in (mount.vault / "bvfs.log").read_text()
+    assert (mount.path / "notes").read_bytes() == noise(1, MIB), done.stderr
+
+
 def test_a_vault_that_is_never_mounted_keeps_its_budget_and_counts_as_du_does(tmp_path):
     vault, store = tmp_path / "v", tmp_path / "store"
     bvfs_here("init", vault, "--store", folder_store(store))

@@ -138,7 +138,7 @@ def _hold_start(session: Session, by: Activity, held: ExitStack) -> str:
     try:
         name = held.enter_context(holds.claiming(folder, by.id))
         held.callback(let_go, name)
-        runs.hold(session, name)
+        seq = runs.hold(session, name) or seq  # The moment before it may be forgotten.
     except (BvfsError, OSError) as error:  # On a full disk, the command may be what makes room.
         remark(
             f"bvfs: The command's starting point is not held against pruning. {explained(error)}"
