@@ -28,9 +28,11 @@ from bvfs_server.services.search import indexing
 from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.clocks import later
+from tests.groups import copy_of, databases, insert, require_sound, working
 from tests.mounts import bvfs_here
 from tests.replica.test_arrival import arrive, comparable, in_steps, join, step  # noqa: F401
 from tests.replicas import converge, devices
+from tests.repositories import branches, commit, repository
 from tests.server.images import Image
 from tests.server.rest import ok
 from tests.server.sharing import share
@@ -354,3 +356,43 @@ def test_the_commands_forget_on_a_mounted_replica(mount_replica, tenant):
         bvfs_here("trash", "purge", mount.path, "--yes")
     assert tables_with(b"secret-", tenant) == set()
     assert os.listdir(mount.path) == []
+
+
+async def test_work_in_a_forgotten_repository_or_database_stays_whole(pair):
+    one, two = pair
+    async with working(one) as folder:
+        repository(folder / "repo")
+    await insert(one, "start", "in the wal")
+    await converge(one, two)
+    async with working(two) as folder:
+        commit(folder / "repo", "two")
+    await insert(two, "edit", "in the wal")
+    for top in b"/repo", b"/app.db", b"/app.db-wal":
+        await remove_all(one, top)
+    await one.forget()
+    await converge(two, one)
+    assert await databases(one) == {"app.db": {"start", "edit"}}
+    async with copy_of(one) as folder:
+        require_sound(folder / "repo")
+        assert branches(folder / "repo") == {"main": "two"}
+
+
+async def test_files_that_are_open_outlast_their_forgetting(pair):
+    one, two = pair
+    for name in b"/read", b"/written":
+        await one.write(name, b"old")
+    await converge(one, two)
+    reader, writer = await two.open(b"/read", os.O_RDONLY), await two.open(b"/written")
+    await two.remove(b"/written")
+    await two.files.write(writer, 3, b" and new")
+    await one.remove(b"/read")
+    await converge(one, two)
+    await one.forget()
+    await two.sync()
+    assert bytes(await two.files.read(writer, 0, 100)) == b"old and new"
+    with pytest.raises(BvfsError, match="pruned"):
+        await two.files.read(reader, 0, 100)
+    for handle in reader, writer:
+        await two.files.release(handle)
+    await two.write(b"/later", b"x")
+    assert await converge(two, one) == {b"later": b"x"}
