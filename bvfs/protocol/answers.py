@@ -31,12 +31,9 @@ _ROW_BYTES = 400  # About what the other fields of a change's rows take.
 class Forgetting(NamedTuple):
     """What a catalog can tell its replicas of the rows that it has forgotten."""
 
-    latest: int = 0  # The seq of the last `Forget`.
-    floor: int = 0  # It can tell nothing of those up to this seq.
-    between: Callable[[int, int], Iterable[Batch]] = lambda _after, _upto: ()
-
-
-_NOTHING = Forgetting()
+    latest: int  # The seq of the last `Forget`.
+    floor: int  # It can tell nothing of those up to this seq.
+    between: Callable[[int, int], Iterable[Batch]]
 
 
 def intents_of(push: wire.Push) -> list[Intent]:
@@ -109,11 +106,9 @@ def require_reached(head: int, cursor: int) -> None:
         raise BvfsError(errno.ESTALE, "The replica has changes that the server has lost")
 
 
-def pulled(
-    rows: Rows, after: int, forgetting: Forgetting = _NOTHING, forgot: int = 0
-) -> wire.Pulled:
-    """A member's next page. `rows` must show one commit throughout."""
-    require_reached(head := rows.head(), after)
+def pulled(rows: Rows, head: int, after: int, forgetting: Forgetting, forgot: int) -> wire.Pulled:
+    """A member's next page. `rows` must show one commit throughout, whose seq is `head`."""
+    require_reached(head, after)
     forgot = max(after, forgot) if after else head
     if forgot < forgetting.floor:
         return wire.Pulled(after, head, (), last_forget=forgetting.latest, must_reload=True)

@@ -396,3 +396,16 @@ async def test_files_that_are_open_outlast_their_forgetting(pair):
         await two.files.release(handle)
     await two.write(b"/later", b"x")
     assert await converge(two, one) == {b"later": b"x"}
+
+
+async def test_an_open_database_that_is_forgotten_keeps_its_later_writes(pair):
+    one, two = pair
+    await insert(one, "start")
+    await converge(one, two)
+    old, handle = await two.read(b"/app.db"), await two.open(b"/app.db")
+    await one.remove(b"/app.db")
+    await one.forget()
+    await two.sync()
+    await two.files.write(handle, len(old), b"more")
+    await two.files.release(handle)
+    assert await converge(two, one) == {b"app.db": old + b"more"}

@@ -20,7 +20,7 @@ from bvfs.replica.peer import Peer
 from bvfs.replica.pull import open_files
 from bvfs.replica.pull.open_files import Held
 from bvfs.replica.pull.preparation import Preparation, Unprepared
-from bvfs.replica.pull.rebase import Pages, Rebased, rebase
+from bvfs.replica.pull.rebase import Pages, Rebased, Writers, rebase
 from bvfs.replica.tenant_settings import TenantSettings
 from bvfs.replica.unsynced.sorter import Sorter
 from bvfs.vault.parts import Parts
@@ -110,15 +110,18 @@ class Puller:
             # The step may be run again, when a file that only memory knows is gone.
             writing = {*parts.saves.writers, *parts.spools.by_node} - self._rows.nameless.keys()
             opened = self._locked.before_rebase()
-            writing -= {each.node for each in opened if each.follows}
+            following = {each.node for each in opened if each.follows}
+            writers = Writers(writing - following, writing & following)
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)
-            unsaved = [spool.node for spool in parts.spools.named() if spool.node in writing]
+            unsaved = [
+                spool.node for spool in parts.spools.named() if spool.node in writers.staying
+            ]
             review = self.sorter.review()
             try:
                 rebased = self._ledger.catalog.run(
-                    rebase, state, pages, peer.device_name, writing, unpark, unsaved, needs, review
+                    rebase, state, pages, peer.device_name, writers, unpark, unsaved, needs, review
                 )
             except Unprepared:
                 return False

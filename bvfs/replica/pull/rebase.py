@@ -156,6 +156,13 @@ class Pages:
                 yield Batch(table, list(columns), rows)
 
 
+class Writers(NamedTuple):
+    """The files that are open for writing."""
+
+    staying: set[NodeId]  # These keep the bytes that they opened.
+    following: set[NodeId]  # These get each new version, for as long as their nodes are known.
+
+
 class Rebased(NamedTuple):
     state: ReplicaState
     places: set[Place]  # The names, and then the nodes, that look different.
@@ -172,7 +179,7 @@ def rebase(
     state: ReplicaState,
     pulled: Pages,
     device: str,
-    writing: set[NodeId],
+    writers: Writers,
     unpark: bool,
     unsaved: list[NodeId],
     needs: Preparation,
@@ -180,10 +187,10 @@ def rebase(
 ) -> Rebased:
     """One step of the catalog, so that it shows all at once. Raises Unprepared.
 
-    `writing` are the open files, and `unsaved` those of them that have spools.
+    `unsaved` are the open files that have spools.
     """
     assert pulled.seq >= state.reach
-    parked = provisional.parked(tx)
+    parked, writing = provisional.parked(tx), writers.staying
     staying = UnsyncedRebase(tx, state, pulled.batches, pulled.seq, device, review)
     waiting = queue.waiting(tx, state, parked, staying.carried)
     if unpark and parked:
@@ -194,7 +201,11 @@ def rebase(
     aliases, last_inode = state.aliases(), tx.last_inode
     start, vanished = 0 if pulled.is_reload else state.cursor, None
     if pulled.forgets:
-        needed = [state.top, *unsynced.hosts(tx), *(file.place[0] for file in held if file.place)]
+        following = [
+            file for node in sorted(writers.following) if (file := open_files.held(tx, node))
+        ]
+        folders = (file.place[0] for file in held + following if file.place)
+        needed = [state.top, *unsynced.hosts(tx), *folders]
         vanished = traces_of(tx, state, waiting, needed)
 
     appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, start))
@@ -216,6 +227,7 @@ def rebase(
         for node, trace in vanished.items():
             inodes[node] = trace.node.inode
         staying.hosts.update(keep_folders(tx, vanished, needed))
+        held += [file for file in following if not tx.find_node(file.node.id)]
         clocks.thin_boots(tx, gaps.horizon(tx))
     if tx.find_node(state.top) is None:
         cause = "The server was recovered, and does not have or share this mount's folder"

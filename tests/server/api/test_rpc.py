@@ -1,5 +1,6 @@
 import random
 
+import grpc
 import pytest
 
 from bvfs.model.errors import BvfsError
@@ -38,9 +39,11 @@ def test_a_files_life(rpc, rest):
     rpc.TrashNode(ref=at("docs"))
     rpc.RestoreNode(ref=at("docs/c"))
     assert [each.node.path for each in rpc.ListTrash().items] == ["/docs/b"]
-    assert rpc.PurgeTrash(ref=at("/")).files == 1
     changes = [each.change for each in rpc.GetChanges(cursor=cursor).items]
     assert (changes, read(rpc, "docs/c")) == (["deleted"] * 3 + ["added"] * 2, b"two")
+    assert rpc.PurgeTrash(ref=at("/")).files == 1
+    with pytest.raises(grpc.RpcError, match="pruned"):
+        rpc.GetChanges(cursor=cursor)
 
 
 def test_streams_carry_more_than_a_message_holds(rpc):

@@ -174,7 +174,8 @@ class _Moment:
             self._session.expect(
                 lambda session: list(replication.changed_rows(Rows(session), after, head))
             )
-        page = answers.pulled(Rows(self._session), after, rewritten.standing(self._session), forgot)
+        forgetting = rewritten.standing(self._session)
+        page = answers.pulled(Rows(self._session), head, after, forgetting, forgot)
         small = blake3(to_bytes(list(filter(is_small, page.batches)))).digest(16)
         receipt = devices.find_receipt(self._session, devices.MEMBERS, page.head)
         return page._replace(terms=self.terms, receipt=receipt, small=small)
