@@ -67,6 +67,7 @@ async def read_with(passphrase, path, monkeypatch, url=None):
             return await vault.read(b"/file")
 
 
+@pytest.mark.parametrize("bucket", ["minio", "azurite"], indirect=True)
 async def test_a_bucket_keeps_no_key_for_the_old_passphrase(tmp_path, bucket, monkeypatch):
     folder = await make(tmp_path / "v", bucket.url)
     async with driving(folder.path) as vault:
