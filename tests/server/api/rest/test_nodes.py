@@ -126,7 +126,7 @@ def test_purging_erases_only_the_trash_that_it_names(rest):
     assert ok(rest.ask("DELETE", "trash", "", older_than="1d"))["files"] == 0
     assert ok(rest.ask("DELETE", "trash", "a")) == {"files": 1, "versions": 1, "spared": 0}
     assert (rest.trashed(), rest.read("a/live")) == (["/b/gone"], b"a/live")
-    assert rest.ask("POST", "restore", "a/gone").status_code == 410
+    assert rest.ask("POST", "restore", "a/gone").status_code == 404  # Its name is forgotten.
 
 
 def test_an_old_id_never_stands_for_a_later_file_of_its_name(rest):
