@@ -223,7 +223,7 @@ def test_a_catalog_is_filled_with_no_second_copy(tmp_path):
 
 def test_a_catalog_is_filled_with_chunks_in_the_order_of_their_hashes(tmp_path):
     chance, columns = random.Random(0), chunks.LOCATION_COLUMNS.split(", ")
-    rows = [(chance.randbytes(32), b"%16d" % (n // 500), n, 1, 1, 0, 0) for n in range(10_000)]
+    rows = [(chance.randbytes(32), b"%16d" % (n // 500), n, 1, 1, 0, 0, b"") for n in range(10_000)]
     with catalog_file.filling_catalog(tmp_path / "new.db", len(MIGRATIONS)) as database:
         database.execute("PRAGMA cache_size = 20")
         schema = set(database.execute("SELECT name, sql FROM sqlite_schema"))

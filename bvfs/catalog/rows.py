@@ -16,7 +16,7 @@ NODE_COLUMNS = (
     "id, since, inode, mode, uid, gid, links, atime_s, atime_ns, mtime_s, mtime_ns, ctime, "
     "size, allocated, version, xattrs, rdev, target"
 )
-LOCATION_COLUMNS = "id, pack, position, length, size, codec, cipher"
+LOCATION_COLUMNS = "id, pack, position, length, size, codec, cipher, kept"
 ENTRY_COLUMNS = "parent, name, node, since, until"
 VERSION_COLUMNS = (
     "node, number, seq, time, author, branch, supersedes, manifest, size, allocated, digest"

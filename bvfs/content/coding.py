@@ -11,6 +11,7 @@ from typing import Protocol, Self, TypeVar
 import zstandard
 from blake3 import blake3
 
+from bvfs.content import remnants
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import CHUNK_BYTES, KIB
@@ -25,6 +26,7 @@ CLEAR, AES_GCM = 0, 1
 _LEVEL, _THOROUGH_LEVEL = 1, 5
 _SAMPLE = 4 * KIB
 _SAMPLED_FROM = 64 * KIB
+_HASH_BYTES = 32
 
 
 class Hasher(Protocol):
@@ -48,6 +50,14 @@ class _Zstd(threading.local):
 
 def _better(data: Bytes, frame: bytes) -> Compressed:
     return (frame, ZSTD) if len(frame) < len(data) * 0.97 else (data, RAW)
+
+
+def plain_size(size: int, kept: bytes) -> int | None:
+    """What a copy takes before compression. None if no chunk can be so."""
+    if not kept:
+        return size
+    is_possible = size <= CHUNK_BYTES and remnants.is_possible(kept, size)
+    return remnants.length(kept, size) + _HASH_BYTES if is_possible else None
 
 
 class Coding:
@@ -89,7 +99,26 @@ class Coding:
 
     def encode(self, data: Bytes, chunk: ChunkId) -> tuple[Bytes, int, int]:
         """The bytes to store, their codec and their cipher."""
-        return self.encrypt(self._compress(data), chunk)
+        return self.encrypt(self._compress(self.plain(data, chunk)), chunk)
+
+    def plain(self, data: Bytes, chunk: ChunkId) -> Bytes:
+        """What is stored of a chunk. Its name cannot vouch for a remnant, so a hash follows one."""
+        if not (kept := remnants.kept_of(data)):
+            return data
+        left = remnants.gathered(data, kept)
+        return left + self.digest(chunk + kept + left)
+
+    def proven(
+        self, plain: Stored, chunk: ChunkId, size: int, kept: bytes
+    ) -> Stored | bytes | None:
+        """The chunk that `plain` was given, or None if these are not its bytes."""
+        if len(plain) != plain_size(size, kept):
+            return None
+        if not kept:
+            return plain if self.digest(plain) == chunk else None
+        left = plain[:-_HASH_BYTES]
+        is_sound = self.digest(chunk + kept + left) == plain[-_HASH_BYTES:]
+        return remnants.spread(left, kept, size) if is_sound else None
 
     def encode_all(self, chunks: Mapping[ChunkId, Bytes]) -> Iterable[tuple[Bytes, int, int]]:
         """In order. While it is thorough, it uses every core."""
@@ -122,16 +151,18 @@ class Coding:
     def decode(self, stored: Stored, location: Location) -> Stored | bytes:
         """The chunk's bytes, checked against its name. Raises Damaged."""
         data: Stored | bytes | None = stored
+        size, kept = location.size, location.kept
         if location.cipher != CLEAR:
             data = self._cipher.decrypt(stored, location.chunk) if self._cipher else None
         if data is not None and location.codec == ZSTD:
             try:
                 # The frame's own claim decides what zstandard allocates, so check it first.
-                honest = zstandard.frame_content_size(data) == location.size <= CHUNK_BYTES
+                claimed = zstandard.frame_content_size(data)
+                honest = claimed == plain_size(size, kept) and size <= CHUNK_BYTES
                 data = self._zstd.decompress(data) if honest else None
             except zstandard.ZstdError:
                 data = None
-        if data is None or len(data) != location.size or self.digest(data) != location.chunk:
+        if data is None or (data := self.proven(data, location.chunk, size, kept)) is None:
             chunk, pack = location.chunk.hex(), location.pack.hex()
             raise Damaged(f"Chunk {chunk} in pack {pack} does not match its hash")
         return data

@@ -9,6 +9,7 @@ from pathlib import Path
 import msgpack
 from blake3 import blake3
 
+from bvfs.content import remnants
 from bvfs.content.coding import Bytes, Coding, Compressed
 from bvfs.model.disk import memory_file, write_all
 from bvfs.model.errors import Damaged, NewerFormat
@@ -72,7 +73,8 @@ class PackWriter:
                 waiting.append(stored)
             else:
                 write_all(self.fd, stored, end)
-            locations.append(Location(chunk, self.id, end, len(stored), len(data), codec, cipher))
+            form = len(data), codec, cipher, remnants.kept_of(data)
+            locations.append(Location(chunk, self.id, end, len(stored), *form))
             end += len(stored)
         if waiting:
             write_uncached(self.fd, waiting, start)
@@ -115,7 +117,7 @@ def finish(path: Path, locations: list[Location], coding: Coding) -> int:
     Doing this again gives an equal pack of the same size, so it is also the repair after a crash.
     """
     end = max(location.offset + location.length for location in locations)
-    index = msgpack.packb([(location.chunk, *location[2:]) for location in locations])
+    index = msgpack.packb([(at.chunk, *(at[2:] if at.kept else at[2:-1])) for at in locations])
     index = coding.seal(index, locations[0].pack)
     tail = index + _FOOTER.pack(len(index), blake3(index).digest(), _HEADER.pack(_MAGIC, FORMAT))
     fd = os.open(path, os.O_WRONLY)
@@ -162,6 +164,8 @@ def _is_possible(copy: Location, end: int) -> bool:
     return (
         type(copy.chunk) is bytes
         and len(copy.chunk) == 32
-        and all(type(number) is int and 0 <= number < 2**63 for number in copy[2:])
+        and all(type(number) is int and 0 <= number < 2**63 for number in copy[2:-1])
+        and type(copy.kept) is bytes
+        and (not copy.kept or remnants.is_possible(copy.kept, copy.size))
         and _HEADER.size <= copy.offset <= end - copy.length
     )

@@ -51,6 +51,10 @@ class Packs:
 
     def fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         """A chunk's bytes, from the first copy that matches its hash. Raises Damaged."""
+        return self.fetch_stored(chunk, locations)
+
+    def fetch_stored(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+        """Like `fetch`, and never from a cache."""
         return first_sound(chunk, locations, self._read_copy)
 
     def fetch_nearby(self, chunk: ChunkId, locations: list[Location]) -> bytes:

@@ -7,6 +7,7 @@ from cachetools import LRUCache
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
+from bvfs.content import remnants
 from bvfs.content.chunk_batches import ChunkBatches
 from bvfs.content.coding import Bytes, Coding
 from bvfs.content.manifest import Manifests, Run, parse
@@ -23,10 +24,17 @@ Fetch = Callable[[ChunkId, list[Location]], bytes]
 OnDamage = Callable[[list[Location]], object]
 
 
+def has_part(data: Bytes, run: Run) -> bool:
+    """False if the bytes are a remnant that lacks some of the run."""
+    return not isinstance(data, remnants.Remnant) or remnants.covers(data.kept, *run[1:])
+
+
 def part_of(data: Bytes, run: Run) -> Bytes:
     """What a run takes from its chunk's bytes."""
     if run.offset + run.length > len(data):
         raise Damaged("A manifest reaches past the end of a chunk")
+    if not has_part(data, run):
+        raise Damaged("Those bytes of a chunk were erased")
     return memoryview(data)[run.offset : run.offset + run.length]
 
 
@@ -41,8 +49,10 @@ class Reader:
         longest: int = 0,
         on_damage: OnDamage | None = None,
         locate_latest: Callable[[ChunkId], list[Location]] | None = None,
+        fetch_latest: Fetch | None = None,
     ) -> None:
         self.rows, self.fetch = rows, fetch
+        self._fetch_latest = fetch_latest or fetch  # Past any remnant that a cache has.
         self.manifests = Manifests(partial(chunks.page, rows), coding.digest)
         self.cache: LRUCache[ChunkId, Bytes] = LRUCache(
             max(CACHE_BYTES, _CACHED_CHUNKS * (longest + _CACHE_OVERHEAD)),
@@ -84,7 +94,12 @@ class Reader:
         return self.manifests.runs(parse(content.manifest), start, end)
 
     def run(self, run: Run) -> Bytes:
-        return part_of(self.chunk(run.chunk), run) if run.chunk else bytes(run.length)
+        if not (chunk := run.chunk):
+            return bytes(run.length)
+        if not has_part(data := self.chunk(chunk), run):  # It may have been stored whole again.
+            copies = [c for c in self.locate_latest(chunk) if remnants.covers(c.kept, *run[1:])]
+            data = self.cache[chunk] = self._fetch_latest(chunk, copies)
+        return part_of(data, run)
 
     def stream(self, content: Content, start: int = 0, end: int | None = None) -> Iterator[Bytes]:
         """A version's bytes, by default all, in pieces of bounded size."""

@@ -36,6 +36,10 @@ def span_of(copy: Location) -> Span:
     return Span(copy.pack, copy.offset, copy.offset + copy.length)
 
 
+def in_pack_order(copies: Iterable[Location]) -> list[Location]:
+    return sorted(copies, key=lambda copy: (copy.pack, copy.offset))
+
+
 def merged(copies: Iterable[Location]) -> Iterator[Span]:
     """Spans that hold them all, joining those that follow one another in a pack."""
     last: Span | None = None

@@ -10,6 +10,7 @@ from typing import Any
 
 import trio
 
+from bvfs.content import remnants
 from bvfs.control.enclosures import Enclosures
 from bvfs.model import activities
 from bvfs.model.activities import Activity
@@ -178,8 +179,11 @@ class Service:
     async def change_key(self, old: str, new: str) -> None:
         await self._vault.remote.change_key(old, new)
 
-    async def chunk(self, chunk: ChunkId) -> bytes:
-        return bytes(await self._vault.reading.chunk(chunk))
+    async def chunk(self, chunk: ChunkId, latest: bool) -> tuple[bytes, bytes]:
+        """Its bytes, and their ranges if they are a remnant."""
+        reading = self._vault.reading
+        data = await (reading.latest if latest else reading.chunk)(chunk)
+        return bytes(data), remnants.kept_of(data)
 
     async def stop_indexing(self) -> None:
         self._stop_indexing()

@@ -9,12 +9,13 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import NoReturn
 
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, spools
+from bvfs.content import remnants
 from bvfs.content.coding import Coding
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
@@ -84,6 +85,7 @@ class Session:
             Coding(self.settings.hash),
             on_damage=lambda copies: self.report_damage(copy.pack for copy in copies),
             locate_latest=self._locate_latest,
+            fetch_latest=partial(self._fetch, latest=True),
         )
 
     def _locate_latest(self, chunk: ChunkId) -> list[Location]:
@@ -99,11 +101,13 @@ class Session:
                 return brief.holder().repair(list(new))
         return None
 
-    def _fetch(self, chunk: ChunkId, locations: list[Location]) -> bytes:
+    def _fetch(self, chunk: ChunkId, locations: list[Location], *, latest: bool = False) -> bytes:
         if self.settings.is_replica:
             self.holder()  # Only it can record where the server says that chunks lie.
         if self.settings.store and (client := self.connected()):
-            return client.chunk(chunk)  # It has the cache.
+            return remnants.marked(*client.chunk(chunk, latest))  # It has the cache.
+        if latest:
+            return self.packs.fetch_stored(chunk, locations)
         if isinstance(self.packs, RemotePacks):
             return self.packs.fetch(chunk, locations, self.rows)
         return self.packs.fetch(chunk, locations)

@@ -107,6 +107,7 @@ class Location(NamedTuple):
     size: int
     codec: int
     cipher: int
+    kept: bytes = b""  # The ranges that are left, if it is only a remnant.
 
 
 class PackState(StrEnum):

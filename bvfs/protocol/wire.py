@@ -114,6 +114,7 @@ class Missing(NamedTuple):
 
     chunks: tuple[ChunkId, ...]
     pages: tuple[bytes, ...]
+    remnants: tuple[tuple[ChunkId, bytes], ...] = ()  # Of these, only the given ranges are there.
 
 
 class Presign(NamedTuple):

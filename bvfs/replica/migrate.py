@@ -16,6 +16,7 @@ from bvfs.catalog.tables import chunks, provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.client.server_client import ServerClient
 from bvfs.client.server_store import ServerStore, stored_copies
+from bvfs.content import remnants
 from bvfs.content.coding import Coding
 from bvfs.content.pack import PackWriter, pack_key
 from bvfs.content.packs import Packs
@@ -93,9 +94,8 @@ def _upload(client: ServerClient, rows: Rows, packs: Packs, progress: Progress) 
     sizes = {copy.chunk: copy.size for copy in copies}
     progress.expect(sum(sizes.values()))
     for group in uploads.packfuls(sizes):
-        uploads.upload(
-            client, packs.outbox, packs.coding, ((c, bytes(reader.chunk(c))) for c in group)
-        )
+        held = ((chunk, remnants.owned(reader.chunk(chunk))) for chunk in group)
+        uploads.upload(client, packs.outbox, packs.coding, held)
         progress.advance(sum(map(sizes.__getitem__, group)))
 
 

@@ -2,24 +2,25 @@
 
 import errno
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import fields
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import trio
 
 from bvfs.catalog.tables import provisional, unsynced
 from bvfs.client.server_client import CallerRefused, ServerRefused, ServerUnavailable
-from bvfs.content.manifest import chunks_of, parse
+from bvfs.content import remnants
+from bvfs.content.manifest import parse, runs_of
 from bvfs.folder.layout import NotWritable
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Erasure, Forget, Operation
 from bvfs.model.progress import Progress
-from bvfs.model.records import Content
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.namespace.rules.forgetting import forget_unsynced
@@ -268,23 +269,27 @@ class ServerRemote(Remote):
         await self.uploader.release(self._uses, manifests, self._commits, kept.clear_out)
 
     def _needs_erased_bytes(self) -> bool:
-        """False if each pending chunk is in the outbox, or in a version that the server retains."""
+        """False if each pending run is in the outbox, or in a version that the server retains."""
         if self._puller.has_nameless_files() or unsynced.borrowed(self._rows, 1):
             return True
         cursor, manifests = self.peer.state.cursor, self._parts.reader.manifests
-        retained: set[bytes] = set()
+        retained = defaultdict[bytes, set[remnants.Range]](set)
         seen: set[bytes] = set()
+        kept = cache(lambda chunk: remnants.united(retained[chunk]))
 
-        def chunks_in(content: Content, walked: set[bytes]) -> Iterator[bytes]:
-            return chunks_of(manifests, parse(content.manifest), walked)
+        def is_lacking(chunk: bytes, offset: int, length: int) -> bool:
+            return not (chunk in retained and remnants.covers(kept(chunk), offset, length))
 
         for each in queue.pending(self._rows, cursor, cursor, self._rows.head()):
             if each.content:
-                borrowed = {c for c in chunks_in(each.content, seen) if not self.intake.keeps(c)}
+                runs = runs_of(manifests, parse(each.content.manifest), seen)
+                borrowed = [r for r in runs if not self.intake.keeps(r[0]) and is_lacking(*r)]
                 node = self._rows.find_node(each.intent.operation.node, cursor)
-                if borrowed - retained and node and (base := content_of(self._rows, node)):
-                    retained.update(chunks_in(base, set()))
-                if borrowed - retained:
+                if borrowed and node and (base := content_of(self._rows, node)):
+                    for chunk, offset, length in runs_of(manifests, parse(base.manifest), set()):
+                        retained[chunk].add((offset, offset + length))
+                    kept.cache_clear()
+                if any(is_lacking(*run) for run in borrowed):
                     return True
         return False
 

@@ -11,6 +11,7 @@ import trio
 
 from bvfs.catalog.tables import chunks, unsynced
 from bvfs.catalog.transaction import Transaction
+from bvfs.content import remnants
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.pack import PackWriter, finish
 from bvfs.model.activities import Activity
@@ -99,10 +100,10 @@ class UnsyncedBytes:
 
     async def _copy(self, wanted: Iterable[ChunkId], *, urgent: bool) -> bool:
         held: dict[ChunkId, bytes] = {}
-        size = 0
+        size, load = 0, self._reading.chunk if urgent else self._reading.latest
         for chunk in wanted:
             try:
-                held[chunk] = data = bytes(await self._reading.chunk(chunk))
+                held[chunk] = data = remnants.owned(await load(chunk))
             except Damaged as error:  # `check` names the file. Waiting would mend nothing.
                 log.warning("A chunk of an unsynced file is lost: %s", error)
                 continue

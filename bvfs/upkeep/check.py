@@ -11,12 +11,14 @@ from cachetools import LRUCache
 from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
+from bvfs.content import remnants
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Page, Run, chunks_of, parse
 from bvfs.content.pack import pack_key, read_index
 from bvfs.content.packs import Packs
 from bvfs.content.reader import Reader
-from bvfs.model.errors import Damaged
+from bvfs.content.spans import in_pack_order
+from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, NodeId, PackId
 from bvfs.model.limits import MIB
 from bvfs.model.progress import SILENT, Progress
@@ -144,8 +146,13 @@ class Verifier:
             raise Damaged(f"Chunk {chunk.hex()} is missing from the catalog")
         if run.offset + run.length > copies[0].size:
             raise Damaged(f"Its manifest reaches past the end of chunk {chunk.hex()}")
+        if not (copies := [copy for copy in copies if remnants.covers(copy.kept, *run[1:])]):
+            raise self._erased(chunk)
         if all(copy in self._lost for copy in copies):
             raise Damaged(self._lost[copies[0]])
+
+    def _erased(self, chunk: ChunkId) -> BvfsError:
+        return Damaged(f"It needs bytes of chunk {chunk.hex()} that were erased")
 
 
 def pack_faults(
@@ -245,7 +252,7 @@ def _spans(copies: list[Location]) -> Iterator[list[Location]]:
 
 def by_pack(copies: Iterable[Location]) -> dict[PackId, list[Location]]:
     """Each pack's copies, in its own order."""
-    ordered = sorted(copies, key=lambda copy: (copy.pack, copy.offset))
+    ordered = in_pack_order(copies)
     return {pack: list(group) for pack, group in groupby(ordered, lambda copy: copy.pack)}
 
 

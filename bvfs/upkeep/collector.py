@@ -11,21 +11,17 @@ from functools import partial
 from typing import get_args
 
 from bvfs.catalog import scans
-from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import chunks, clocks, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
-from bvfs.content.manifest import Manifests, Page, parse
 from bvfs.content.pack import pack_key, stored_packs
 from bvfs.content.remote_packs import RemotePacks
-from bvfs.model.errors import Damaged, Shortage
+from bvfs.model.errors import Shortage
 from bvfs.model.ids import PackId
-from bvfs.model.records import Content
 from bvfs.namespace.history.ages import Ages
 from bvfs.stores.protocol import StoreRefused
-from bvfs.upkeep import packer
+from bvfs.upkeep import arranging, packer
 from bvfs.upkeep.keeper import Keeper
-
-_CHECK_IN_EVERY = 1000
+from bvfs.upkeep.marks import Marks
 
 # As a grace, it keeps nothing waiting. One of 0 also rewrites each pack that has an unneeded byte.
 NO_WAIT = 1
@@ -66,6 +62,10 @@ class GcReport:
         self.written_packs += earlier.written_packs
         self.aborted_uploads += earlier.aborted_uploads
 
+    def add_pack(self, size: int) -> None:
+        self.written_packs += 1
+        self.freed_bytes -= size
+
     def is_due(self, since: int, size: int) -> bool:
         """Whether something has waited long enough. If not, it is counted as waiting."""
         if self.grace <= NO_WAIT or since <= self._old:
@@ -87,35 +87,46 @@ def begin(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
 def collect(keeper: Keeper, grace: int, *, dry_run: bool = False) -> GcReport:
     """With no grace, no unneeded byte stays in the store. A dry run changes nothing."""
     tally = begin(keeper, grace, dry_run=dry_run)
-    sweep(keeper, tally, dry_run=dry_run)
+    marks = sweep(keeper, tally, dry_run=dry_run)
     if dry_run:
+        trims = packer.trims_for(keeper.rows, marks.partly_needed)
+        if not grace:  # Otherwise the packs that they leave must wait.
+            tally.freed_bytes += sum(trim.saving for trim in trims.values())
+            trims.clear()
         tally.freed_bytes += sum(_due_strays(_strays(keeper), keeper, tally).values())
     else:
         packer.drop_racing_copies(keeper)
         empty = garbage.empty_packs(keeper.rows)
         keeper.commit(garbage.retire_packs, empty, 0)  # Their chunks have done the waiting.
-        repack(keeper, tally)
+        trims = packer.trims_for(keeper.rows, marks.partly_needed)
+        for size in arranging.arrange(
+            keeper, marks.long_files, trims, tally.now, thorough=not grace
+        ):
+            tally.add_pack(size)
+        repack(keeper, tally, trims)
         _delete_strays(keeper, tally)
         if isinstance(keeper.packs, RemotePacks):
-            keeper.packs.pinned.drop_unless(lambda chunk: bool(chunks.locate(keeper.rows, chunk)))
+            keeper.packs.pinned.follow(partial(chunks.locate, keeper.rows))
         oldest = min(Ages(keeper.rows).old_time(grace), keeper.uploads_since)
         keeper.confirm_owner()
         with suppress(StoreRefused):  # It takes rights of its own, which many keys lack.
             tally.aborted_uploads = keeper.packs.store.abort_uploads(max(oldest, 0))
-    tally.slack_bytes = sum(map(packer.slack, garbage.pack_uses(keeper.rows)))
+    tally.slack_bytes = sum(map(packer.slack, packer.uses(keeper.rows, trims)))
     tally.damaged_chunks = quarantine.count(keeper.rows)
     return tally
 
 
-def repack(keeper: Keeper, tally: GcReport, *, large: bool = False) -> None:
+def repack(
+    keeper: Keeper, tally: GcReport, trims: packer.Trims | None = None, *, large: bool = False
+) -> None:
     """The packs with least to copy go first: on a full disk, they make room for the next.
 
     If `large`, it merges sound packs of any size, where that gives one of full size.
     """
-    urgent = not tally.grace
+    urgent, trims = not tally.grace, trims or {}
     room = keeper.room(0, urgent=urgent)
     longest = packer.LOCAL_PACK_BYTES if keeper.packs.store.abilities.local else packer.PACK_BYTES
-    uses = garbage.pack_uses(keeper.rows)
+    uses = packer.uses(keeper.rows, trims)
     if large:
         groups = packer.large_groups(uses, room)
     else:
@@ -125,9 +136,9 @@ def repack(keeper: Keeper, tally: GcReport, *, large: bool = False) -> None:
     while waiting:
         group = waiting.pop()
         if (size := packer.new_size(group)) < refused:
-            if _rewrite(keeper, group, tally):
+            if _rewrite(keeper, group, trims, tally):
                 continue
-            if _delete_strays(keeper, tally, final=False) and _rewrite(keeper, group, tally):
+            if _delete_strays(keeper, tally, final=False) and _rewrite(keeper, group, trims, tally):
                 continue
             refused = size
         if len(group) > 1:
@@ -137,15 +148,16 @@ def repack(keeper: Keeper, tally: GcReport, *, large: bool = False) -> None:
             tally.lacking_bytes = min(tally.lacking_bytes or size, size)
 
 
-def _rewrite(keeper: Keeper, group: list[garbage.PackUse], tally: GcReport) -> bool:
+def _rewrite(
+    keeper: Keeper, group: list[garbage.PackUse], trims: packer.Trims, tally: GcReport
+) -> bool:
     """False if there is no room for it."""
     wanted = packer.new_size(group)
     if keeper.room(wanted, urgent=not tally.grace) < wanted:
         return False
     with Shortage() as shortage:
-        if size := packer.rewrite(keeper, [pack.id for pack in group], tally.now):
-            tally.written_packs += 1
-            tally.freed_bytes -= size
+        if size := packer.rewrite(keeper, [pack.id for pack in group], tally.now, trims):
+            tally.add_pack(size)
     return not shortage
 
 
@@ -196,64 +208,27 @@ def _back_up(keeper: Keeper, tally: GcReport) -> None:
     tally.backup_behind = bool(shortage)
 
 
-class _Marks:
-    """The chunks and manifest pages that a vault needs."""
-
-    def __init__(self, keeper: Keeper, names: DiskSet, walked: DiskSet) -> None:
-        self._keeper, self.names = keeper, names
-        self._walked = walked  # A page may be marked, and what it names not yet.
-        self._manifests = Manifests(partial(chunks.page, keeper.rows), keeper.packs.coding.digest)
-        self._count = 0
-
-    def mark_all(self, *, urgent: bool) -> None:
-        """Raises Damaged if a manifest cannot be read: nobody knows what it needs."""
-        with self._keeper.marking(urgent=urgent) as uses:
-            for use in uses:
-                if isinstance(use, Content):
-                    with suppress(Damaged):  # An earlier run may have freed what a late plan names.
-                        self._mark(parse(use.manifest))
-                else:
-                    self.names.add(use)
-            self._walked.clear()
-            for version in scans.versions(self._keeper.rows):
-                if version.content is not None:
-                    self._mark(parse(version.content.manifest))
-
-    def catch_up(self) -> None:
-        self.names.update(self._keeper.newly_used())
-
-    def _mark(self, page: Page) -> None:
-        self._count += 1
-        if self._count % _CHECK_IN_EVERY == 0:
-            self.catch_up()
-        names = [name for name, _, _ in page.runs if name]
-        self.names.update(names)
-        for name in names if page.level else ():
-            if self._walked.add(name):
-                self._mark(self._manifests.page(name))
-
-
-def sweep(keeper: Keeper, tally: GcReport, *, dry_run: bool) -> None:
+def sweep(keeper: Keeper, tally: GcReport, *, dry_run: bool) -> Marks:
     """Drop the rows of what has been unneeded for the grace period. Its bytes stay in their packs.
 
     Whatever starts to need a chunk after the marking began tells the keeper, or finds it gone
     and stores it again.
     """
-    with closing(DiskSet()) as names, closing(DiskSet()) as walked:
-        marks = _Marks(keeper, names, walked)
+    with closing(Marks(keeper)) as marks:
         marks.mark_all(urgent=not tally.grace)
         for table in get_args(garbage.Table):
             for batch in garbage.candidates(keeper.rows, table):
                 marks.catch_up()
-                needed = names.between(batch[0].name, batch[-1].name)
+                needed = marks.needed_among(batch)
                 drop = partial(garbage.drop, table=table)
                 _sweep_batch(keeper, drop, batch, needed, tally, dry_run)
         for pack in keeper.unsent:
             for batch in garbage.candidates_in(keeper.rows, pack):
                 marks.catch_up()
-                needed = {name for name, _, _ in batch if name in names}
+                needed = {each.name for each in batch if marks.needed_among([each])}
                 drop = partial(garbage.drop_from, pack=pack)
                 _sweep_batch(keeper, drop, batch, needed, tally, dry_run)
+    return marks
 
 
 def _sweep_batch(
@@ -265,7 +240,7 @@ def _sweep_batch(
     dry_run: bool,
 ) -> None:
     revived, found, due = [], [], {}
-    for name, length, since in batch:
+    for name, length, _, since in batch:
         if name in needed:
             if since is not None:
                 revived.append(name)

@@ -8,6 +8,7 @@ from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks, garbage
 from bvfs.catalog.transaction import Transaction
+from bvfs.content import remnants
 from bvfs.content.coding import Coding
 from bvfs.content.pack import pack_key, read_index, stored_packs
 from bvfs.model.errors import Damaged
@@ -79,13 +80,21 @@ def _drop_wrong(pack: PackId, index: list[Location], tx: Transaction) -> int:
     return len(wrong)
 
 
+def _has_more(copy: Location, known: Location) -> bool:
+    """Ids cannot tell whether a chunk was trimmed last, or stored whole again. `gc` will."""
+    return copy.kept != known.kept and remnants.includes(copy.kept, known.kept)
+
+
 def _add_lacking(
     pack: PackId, size: int, index: list[Location], present: set[PackId], tx: Transaction
 ) -> int:
     lacking = [
         copy
         for copy in index
-        if not any(known.pack in present for known in chunks.locate(tx, copy.chunk))
+        if not any(
+            known.pack in present and not _has_more(copy, known)
+            for known in chunks.locate(tx, copy.chunk)
+        )
     ]
     if lacking:
         garbage.drop_copies(tx, [old for new in lacking for old in chunks.locate(tx, new.chunk)])

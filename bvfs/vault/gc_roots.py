@@ -10,6 +10,7 @@ import trio
 
 from bvfs.catalog.tables import chunks, counters, erasing
 from bvfs.catalog.tables import spools as spool_rows
+from bvfs.content import remnants
 from bvfs.content.manifest import Run, parse
 from bvfs.folder import spool_format
 from bvfs.model.errors import BvfsError
@@ -114,13 +115,17 @@ class GcRoots:
                 pages += filter(None, below)
                 seen |= names
             else:
-                whole = all(map(self._reading.reader.locate, names))
+                whole = all(map(self._is_stored, page.runs))
             if not whole:
                 cause = "A version that this command was copying was pruned meanwhile"
                 raise BvfsError(errno.ESTALE, cause, "Run the command again")
             if (count := count + len(names)) >= _NAMES_PER_TURN:
                 count = 0
                 await trio.lowlevel.checkpoint()
+
+    def _is_stored(self, run: Run) -> bool:
+        copies = self._reading.reader.locate(run.chunk) if run.chunk else []
+        return not run.chunk or any(remnants.covers(copy.kept, *run[1:]) for copy in copies)
 
 
 def _contents(operations: list[Operation]) -> Iterator[Content]:

@@ -94,7 +94,7 @@ B = "(SELECT node FROM entry WHERE name = CAST('b' AS BLOB))"
         ("DELETE FROM pack", "holds chunks"),
         ("UPDATE chunk SET size = 1", "past the end"),
         ("UPDATE chunk SET position = position + 1", "index that disagrees"),
-        ("INSERT INTO chunk SELECT id, x'01', 0, 1, size, 0, 0 FROM chunk", "Pack 01 holds"),
+        ("INSERT INTO chunk SELECT id, x'01', 0, 1, size, 0, 0, x'' FROM chunk", "Pack 01 holds"),
     ],
 )
 def test_a_contradiction_in_the_catalog_is_found_without_reading_data(filled, damage, cause):

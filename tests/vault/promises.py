@@ -104,7 +104,10 @@ class Load:
 
     async def upkeep(self):
         """The only copy of a kept file moves to a new pack, and its old one is deleted."""
-        await self.vault.write(b"/kept", data := self.dice.randbytes(20 * KIB))
+        await self.vault.write(b"/kept", self.dice.randbytes(20 * KIB))
+        await self.vault.settle()
+        await self.vault.overwrite(b"/kept", 5 * KIB, b"in place, so that its chunk is trimmed")
+        data = await self.vault.read(b"/kept")
         await self.vault.write(b"/erased", self.dice.randbytes(20 * KIB))
         kept = {(b"/kept", 0, None): [data]}
         await self.vault.commits.sync()
@@ -118,6 +121,7 @@ class Load:
         before = stored_packs(self.vault.parts.packs.store)
         await self.vault.collect()
         await self.vault.commits.sync()
+        assert self.vault.rows.query("SELECT 1 FROM chunk WHERE kept <> x''")
         assert before.keys() - stored_packs(self.vault.parts.packs.store).keys()
 
 

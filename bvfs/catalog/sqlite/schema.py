@@ -157,6 +157,8 @@ CREATE TABLE numbering (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX numbering_added ON numbering (seq);
 
+ALTER TABLE chunk ADD COLUMN kept BLOB NOT NULL DEFAULT x'';
+
 ALTER TABLE fork ADD COLUMN updated INTEGER;
 ALTER TABLE fork ADD COLUMN updated_all INTEGER;
 """

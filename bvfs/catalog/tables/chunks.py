@@ -44,7 +44,7 @@ def add_chunks(tx: Transaction, locations: list[Location]) -> None:
     add_pack = """INSERT INTO pack (id, state, size, serial) VALUES (?, ?, 0, ?)
         ON CONFLICT DO NOTHING"""
     tx.write_many(add_pack, [(pack, PackState.WRITING.value, serial) for pack in packs])
-    add = f"INSERT INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"
+    add = f"INSERT INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
     tx.write_many(add, list(locations))
 
 

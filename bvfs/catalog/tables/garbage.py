@@ -15,7 +15,7 @@ Table = Literal["chunk", "page"]
 
 _STORED = f"state = '{PackState.COMMITTED}'"
 _IN_STORED_PACK = f"EXISTS (SELECT 1 FROM pack p WHERE p.id = chunk.pack AND {_STORED})"
-_SWEPT = {"chunk": ("length", _IN_STORED_PACK), "page": ("0", "TRUE")}
+_SWEPT = {"chunk": ("length, size", _IN_STORED_PACK), "page": ("0, 0", "TRUE")}
 _USES = f"""SELECT p.id, p.size, p.filled, p.scrubbed,
     (SELECT count(*) FROM chunk WHERE pack = p.id),
     (SELECT coalesce(sum(length), 0) FROM chunk WHERE pack = p.id),
@@ -26,6 +26,7 @@ _USES = f"""SELECT p.id, p.size, p.filled, p.scrubbed,
 class Candidate(NamedTuple):
     name: bytes
     length: int  # In the store.
+    size: int
     unneeded_since: int | None
 
 
@@ -41,8 +42,8 @@ class PackUse(NamedTuple):
 
 def candidates(rows: Rows, table: Table) -> Iterator[list[Candidate]]:
     """Every manifest page, or every chunk in the store, in batches."""
-    length, condition = _SWEPT[table]
-    sql = f"""SELECT id, {length}, (SELECT since FROM unneeded u WHERE u.id = {table}.id)
+    lengths, condition = _SWEPT[table]
+    sql = f"""SELECT id, {lengths}, (SELECT since FROM unneeded u WHERE u.id = {table}.id)
         FROM {table} WHERE id > ? AND {condition} ORDER BY id LIMIT {BATCH_ROWS}"""
     after = b""
     while batch := [Candidate(*row) for row in rows.query(sql, after)]:
@@ -52,7 +53,7 @@ def candidates(rows: Rows, table: Table) -> Iterator[list[Candidate]]:
 
 def candidates_in(rows: Rows, pack: PackId) -> Iterator[list[Candidate]]:
     """The chunks of one pack, wherever it is, in batches."""
-    sql = """SELECT id, length, (SELECT since FROM unneeded u WHERE u.id = chunk.id)
+    sql = """SELECT id, length, size, (SELECT since FROM unneeded u WHERE u.id = chunk.id)
         FROM chunk WHERE pack = ? ORDER BY id"""
     found = [Candidate(*row) for row in rows.query(sql, pack)]
     for start in range(0, len(found), BATCH_ROWS):
@@ -123,6 +124,11 @@ def pack_uses(rows: Rows, only: Iterable[PackId] | None = None) -> list[PackUse]
     return [PackUse(*row) for pack in packs for row in rows.query(f"{_USES} AND p.id = ?", pack)]
 
 
+def stored_among(rows: Rows, packs: Iterable[PackId]) -> set[PackId]:
+    sql = f"SELECT 1 FROM pack WHERE id = ? AND {_STORED}"
+    return {pack for pack in packs if rows.query(sql, pack)}
+
+
 def empty_packs(rows: Rows) -> list[PackId]:
     sql = f"""SELECT id FROM pack p WHERE {_STORED}
         AND NOT EXISTS (SELECT 1 FROM chunk WHERE pack = p.id)"""
@@ -147,8 +153,8 @@ def reinstate_pack(tx: Transaction, pack: PackId, size: int, filled: int) -> Non
 
 def move_copies(tx: Transaction, moves: list[tuple[Location, Location]]) -> None:
     """A copy that was dropped meanwhile stays dropped."""
-    sql = """UPDATE chunk SET pack = ?, position = ?, length = ?, size = ?, codec = ?, cipher = ?
-        WHERE id = ? AND pack = ?"""
+    sql = """UPDATE chunk SET pack = ?, position = ?, length = ?, size = ?, codec = ?, cipher = ?,
+        kept = ? WHERE id = ? AND pack = ?"""
     tx.write_many(sql, [(*new[1:], old.chunk, old.pack) for old, new in moves])
     drop_copies(tx, [old for old, _ in moves])
 

@@ -181,7 +181,7 @@ def replace_locations(tx: Transaction, gone: list[Location], found: list[Locatio
     tx.write_many("DELETE FROM chunk WHERE id = ? AND pack = ?", [copy[:2] for copy in gone])
     add = "INSERT OR IGNORE INTO pack (id, state, size) VALUES (?, ?, 0)"
     tx.write_many(add, [(pack, PackState.COMMITTED.value) for pack in {c.pack for c in found}])
-    add = f"INSERT OR IGNORE INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?)"
+    add = f"INSERT OR IGNORE INTO chunk ({LOCATION_COLUMNS}) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
     tx.write_many(add, list(found))
 
 

@@ -12,6 +12,7 @@ import trio
 
 from bvfs.catalog.tables import chunks, provisional
 from bvfs.catalog.transaction import Transaction
+from bvfs.content import remnants
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.remote_packs import NotHeld, RemotePacks
 from bvfs.model.activities import Activity
@@ -61,6 +62,8 @@ def _parks(error: BvfsError) -> bool:
 def _can_be_carried(copies: _Copies) -> bool:
     if len(copies) > wire.CARRIED_CHUNKS or not all(copies.values()):
         return False
+    if any(copy.kept for found in copies.values() for copy in found):
+        return False  # The server names carried bytes by their hash.
     return sum(found[0].size for found in copies.values()) <= wire.CARRIED_BYTES
 
 
@@ -131,6 +134,10 @@ class ChunkSupplier:
             below = list({name for name, height in names if height} - pages.keys())
             found = await self._link.call(partial(uploads.negotiate, self._client, asked, below))
             missing.update(dict.fromkeys(found.chunks))
+            left = dict(found.remnants)
+            for name, offset, length in (run for page in level for run in page.runs if left):
+                if name in left and not remnants.covers(left[name], offset, length):
+                    missing[name] = None
             pages.update((name, chunks.page(self._reader.rows, name)) for name in found.pages)
             level = [parse(pages[name]) for name in found.pages]
         return list(missing), tuple(pages.values())

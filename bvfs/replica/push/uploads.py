@@ -24,6 +24,7 @@ def negotiate(
 ) -> wire.Missing:
     missing_chunks: list[ChunkId] = []
     missing_pages: list[bytes] = []
+    remnants: list[tuple[ChunkId, bytes]] = []
     for start in range(0, max(len(chunks), len(pages)), wire.HASHES):
         part = slice(start, start + wire.HASHES)
         missing = client.call(
@@ -31,7 +32,8 @@ def negotiate(
         )
         missing_chunks += missing.chunks
         missing_pages += missing.pages
-    return wire.Missing(tuple(missing_chunks), tuple(missing_pages))
+        remnants += missing.remnants
+    return wire.Missing(tuple(missing_chunks), tuple(missing_pages), tuple(remnants))
 
 
 def packfuls(sizes: dict[ChunkId, int], longest: int = FULL_PACK_BYTES) -> Iterator[list[ChunkId]]:

@@ -15,6 +15,7 @@ from bvfs.catalog.sqlite import sizes
 from bvfs.catalog.sqlite.connection import CatalogReader, explaining
 from bvfs.catalog.tables import chunks, counters, garbage, quarantine
 from bvfs.catalog.transaction import Transaction
+from bvfs.content import remnants
 from bvfs.folder import holds
 from bvfs.folder.settings import VaultSettings
 from bvfs.model import activities, clock
@@ -242,7 +243,7 @@ class VaultKeeper:
 
     def remembered(self, chunk: ChunkId) -> bytes | None:
         data = from_thread.run_sync(lambda: self._parts.reader.cache.get(chunk))
-        return None if data is None else bytes(data)
+        return None if data is None else remnants.owned(data)
 
     def check_in(self, done: int = 0) -> None:
         from_thread.check_cancelled()

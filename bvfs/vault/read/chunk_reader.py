@@ -2,16 +2,18 @@
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from weakref import WeakSet
 
 import trio
 
 from bvfs.catalog.rows import Rows
+from bvfs.content import remnants
 from bvfs.content.chunker import Chunker
 from bvfs.content.coding import Bytes
 from bvfs.content.manifest import Run, parse
 from bvfs.content.packs import Packs
-from bvfs.content.reader import Fetch, OnDamage, Reader, part_of
+from bvfs.content.reader import Fetch, OnDamage, Reader, has_part, part_of
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import GIB, KIB, MIB
@@ -29,6 +31,7 @@ _FEW_PARTS = 16
 _FETCHES = 32
 _FETCHING_BYTES = 64 * MIB
 
+Suits = Callable[[bytes], bool]  # Given a copy's kept ranges.
 Load = Callable[[ChunkId], Awaitable[Bytes]]
 FetchAhead = Callable[[ChunkId, list[Location]], Bytes]
 
@@ -89,7 +92,7 @@ class Reading:
             self._look_ahead(cursor, offset, end)
         if is_stray:
             return [await self._read_stray(cursor, runs[0])]
-        parts = await self._parts(runs, self.chunk)
+        parts = await self._parts(runs)
         if cursor.streak > _LONG_READ:
             self._drop_behind(runs)
         return parts if len(parts) <= _FEW_PARTS else [joined(parts)]
@@ -101,7 +104,8 @@ class Reading:
         """A short run that does not follow the last one."""
         if run.chunk is None or run.chunk in self.reader.cache:
             return await self.gather([run])
-        data = await self.chunk(run.chunk)
+        if not has_part(data := await self.chunk(run.chunk), run):
+            return await self.gather([run])
         will_return = cursor.strays > _FEW_STRAYS and cursor.content.size <= _REVISITED_BYTES
         for copy in self.reader.locate(run.chunk)[:1]:
             self._strays.offer(copy, data, will_return=will_return)
@@ -113,9 +117,9 @@ class Reading:
                 del self.reader.cache[chunk]
 
     async def gather(self, sources: Iterable[bytes | Run], load: Load | None = None) -> Bytes:
-        return joined(await self._parts(sources, load or self.chunk))
+        return joined(await self._parts(sources, load))
 
-    async def _parts(self, sources: Iterable[bytes | Run], load: Load) -> list[Bytes]:
+    async def _parts(self, sources: Iterable[bytes | Run], load: Load | None = None) -> list[Bytes]:
         parts: list[Bytes] = []
         for source in sources:
             if isinstance(source, bytes):
@@ -123,7 +127,11 @@ class Reading:
             elif source.chunk is None:
                 parts.append(bytes(source.length))
             else:
-                parts.append(part_of(await load(source.chunk), source))
+                data = await (load or self.chunk)(source.chunk)
+                if not (load or has_part(data, source)):
+                    suits = partial(remnants.covers, start=source.offset, count=source.length)
+                    data = await self._renewed(source.chunk, suits) or data
+                parts.append(part_of(data, source))
         return parts
 
     async def at_hand(self, sources: Iterable[bytes | Run]) -> Bytes | None:
@@ -140,6 +148,23 @@ class Reading:
             except Damaged:
                 if not (tried := self.reader.relocate(chunk, tried)):
                     raise
+
+    async def latest(self, chunk: ChunkId) -> Bytes:
+        """Like `chunk`, with all the bytes that the store has of it now."""
+        data = await self.chunk(chunk)
+        if kept := remnants.kept_of(data):
+            return await self._renewed(chunk, lambda new: not remnants.includes(kept, new)) or data
+        return data
+
+    async def _renewed(self, chunk: ChunkId, suits: Suits) -> Bytes | None:
+        """A cache may have a remnant of a chunk that has since been stored whole again."""
+        if (data := await self._fetch_other(chunk, suits)) is not None:
+            self.reader.cache[chunk] = data
+        return data
+
+    async def _fetch_other(self, chunk: ChunkId, suits: Suits) -> Bytes | None:
+        copies = [copy for copy in self.reader.locate(chunk) if suits(copy.kept)]
+        return await trio.to_thread.run_sync(self._packs.fetch, chunk, copies) if copies else None
 
     async def resolve(self, chunks: Sequence[ChunkId]) -> list[Location]:
         """Where the store has these chunks."""

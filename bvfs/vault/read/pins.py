@@ -11,6 +11,9 @@ from typing import NamedTuple
 import trio
 
 from bvfs.catalog.rows import Rows
+from bvfs.content import remnants
+from bvfs.content.coding import Bytes
+from bvfs.content.manifest import Run
 from bvfs.content.remote_packs import NotHeld
 from bvfs.model.containment import is_within
 from bvfs.model.disk import write_atomically
@@ -73,6 +76,7 @@ class Pins:
         self._ledger, self._rows, self._file = ledger, ledger.rows, file
         self._reading, self._kept = reading, reading.packs.pinned
         self._pins = load_pins(file)
+        self._outgrown: set[ChunkId] = set()  # Kept remnants, of which a file needs more.
         self._missing: dict[ChunkId, None] = {}
         self._seen = 0  # The journal is read up to here.
         self._sweep_at = -math.inf
@@ -148,17 +152,23 @@ class Pins:
                 new = await self._follow()
                 new += await self._want(await self._chunks_under(self._arrivals(head)))
                 self._seen = head
-        await self._keep(new, self._reading.held)
+        await self._keep(new, self._held_whole)
+
+    async def _held_whole(self, chunk: ChunkId) -> Bytes:
+        """Only the store can tell whether a remnant is all that there is."""
+        if remnants.kept_of(data := await self._reading.held(chunk)):
+            raise NotHeld
+        return data
 
     async def _fetch_missing(self) -> None:
         try:
-            await self._keep(list(self._missing), self._reading.chunk, locate=True)
+            await self._keep(list(self._missing), self._reading.latest, locate=True)
         except Damaged:
             if all(map(self._reading.reader.locate, self._missing)):
                 raise
             async with self._lock:  # A chunk that is nowhere may be of a file that was erased.
                 await self._sweep()
-            await self._keep(list(self._missing), self._reading.chunk, locate=True)
+            await self._keep(list(self._missing), self._reading.latest, locate=True)
 
     async def _follow(self) -> list[ChunkId]:
         """Move the pins after their names. Returns the chunks that this makes wanted."""
@@ -179,7 +189,7 @@ class Pins:
         await self._follow()
         wanted = await self._chunks_under(pin.node for pin in self._pins)
         await trio.to_thread.run_sync(self._kept.keep_only, wanted)
-        new = await trio.to_thread.run_sync(self._kept.lacking, wanted)
+        new = await self._lacking(wanted)
         self._missing = dict.fromkeys(new)
         self._seen, self._sweep_at = head, trio.current_time() + _SWEEP_SECONDS
         return new
@@ -198,26 +208,34 @@ class Pins:
 
     async def _chunks_under(self, tops: Iterable[NodeId | None]) -> dict[ChunkId, None]:
         found: dict[ChunkId, None] = {}
-        for step, chunk in enumerate(self._walk(tops)):
-            if chunk:
-                found[chunk] = None
+        left: dict[ChunkId, bytes] | None = None
+        for step, run in enumerate(self._walk(tops)):
+            if run and run.chunk:
+                found[run.chunk] = None
+                if left is None:
+                    left = await trio.to_thread.run_sync(self._kept.remnant_ranges)
+                if not remnants.covers(left.get(run.chunk, remnants.WHOLE), *run[1:]):
+                    self._outgrown.add(run.chunk)
             if step % _STEPS_PER_TURN == 0:
                 await trio.lowlevel.checkpoint()
         return found
 
-    def _walk(self, tops: Iterable[NodeId | None]) -> Iterator[ChunkId | None]:
-        """Chunks, and None for each step that found none, so that the caller can pause."""
+    def _walk(self, tops: Iterable[NodeId | None]) -> Iterator[Run | None]:
+        """Runs, and None for each step that found none, so that the caller can pause."""
         for top in tops:
             yield None
             if top and (node := self._rows.find_node(top)) and node.links:
                 for _, below in paths.walk(self._rows, node):
                     yield None
                     if below.is_file:
-                        for run in self._reading.reader.runs(self._rows.content(below)):
-                            yield run.chunk
+                        yield from self._reading.reader.runs(self._rows.content(below))
+
+    async def _lacking(self, chunks: dict[ChunkId, None]) -> list[ChunkId]:
+        outgrown, self._outgrown = self._outgrown, set()
+        return [*await trio.to_thread.run_sync(self._kept.lacking, chunks), *outgrown]
 
     async def _want(self, chunks: dict[ChunkId, None]) -> list[ChunkId]:
-        new = await trio.to_thread.run_sync(self._kept.lacking, chunks)
+        new = await self._lacking(chunks)
         self._missing.update(dict.fromkeys(new))
         return new
 
@@ -232,7 +250,7 @@ class Pins:
             if chunk in self._missing:
                 try:
                     with suppress(NotHeld):
-                        batch[chunk] = bytes(await load(chunk))
+                        batch[chunk] = remnants.owned(await load(chunk))
                         size += len(batch[chunk]) + _FILE_BYTES
                 except Damaged as error:
                     damage = error

@@ -13,13 +13,13 @@ from bvfs.content.manifest import Run
 from bvfs.content.packs import Packs
 from bvfs.content.reader import OnDamage
 from bvfs.content.remote_packs import NotHeld, RemotePacks
-from bvfs.content.spans import Span, merged, span_of, with_neighbours
+from bvfs.content.spans import Span, in_pack_order, merged, span_of, with_neighbours
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.records import Location
 from bvfs.stores.protocol import StoreRefused
-from bvfs.vault.read.chunk_reader import Cursor, FetchAhead, Reading
+from bvfs.vault.read.chunk_reader import Cursor, FetchAhead, Reading, Suits
 from bvfs.vault.upload.store_connection import StoreConnection, Transfer
 
 _SMALL_FILE = 4 * MIB
@@ -72,7 +72,7 @@ class RemoteReading(Reading):
                 copies = self.reader.locate(chunk)
                 if not any(self.packs.holds(copy) or self._coming(copy) for copy in copies):
                     missing += copies[:1]
-        for span in merged(missing):
+        for span in merged(in_pack_order(missing)):
             self._download(span)
 
     async def at_hand(self, sources: Iterable[bytes | Run]) -> Bytes | None:
@@ -115,6 +115,17 @@ class RemoteReading(Reading):
         await self._link.require()
         stored = await self._link.outcome(self._download(span))
         return await self._load(copy.chunk, lambda *_: self.packs.take(span, stored, copy))
+
+    async def _fetch_other(self, chunk: ChunkId, suits: Suits) -> Bytes | None:
+        for copy in [copy for copy in self.reader.locate(chunk) if suits(copy.kept)]:
+            if data := await trio.to_thread.run_sync(self.packs.read_held, copy):
+                return data
+        for copy in await self.resolve([chunk]):
+            if copy.chunk == chunk and suits(copy.kept):
+                await self._link.require()
+                stored = await self._link.outcome(self._download(span := span_of(copy)))
+                return await trio.to_thread.run_sync(self.packs.take, span, stored, copy)
+        return None
 
     def _fetcher(self, *, once: bool) -> FetchAhead:
         return self.packs.fetch_held  # Only decoding is left to do.

@@ -1,13 +1,13 @@
 """Which chunks are kept in pieces for readers who jump about, and for how long."""
 
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import trio
 from cachetools import LRUCache
 
+from bvfs.content import remnants
 from bvfs.content.chunker import MIN_CHUNK
 from bvfs.content.coding import CLEAR, RAW, Bytes
 from bvfs.content.manifest import Run
@@ -29,10 +29,16 @@ _LOOK_SECONDS = 1
 _UNUSED_LOOKS = 30
 
 
+class _Split(NamedTuple):
+    pieces: Pieces
+    size: int
+    kept: bytes
+
+
 class StrayReads:
     def __init__(self, packs: Packs, nursery: trio.Nursery) -> None:
         self._packs, self._nursery = packs, nursery
-        self._kept: LRUCache[ChunkId, tuple[Pieces, int]] = LRUCache(_KEPT_BYTES, lambda k: k[1])
+        self._kept: LRUCache[ChunkId, _Split] = LRUCache(_KEPT_BYTES, lambda split: split.size)
         self._seen: LRUCache[ChunkId, None] = LRUCache(_SEEN_CHUNKS)
         self._waiting: dict[ChunkId, int] = {}
         self._turn = trio.Lock()
@@ -41,10 +47,11 @@ class StrayReads:
 
     def read(self, run: Run) -> Bytes | None:
         """None if the whole chunk must be read."""
-        if run.chunk is None or (kept := self._kept.get(run.chunk)) is None:
+        if run.chunk is None or (split := self._kept.get(run.chunk)) is None:
             return None
         self._unused_looks = 0
-        if (data := read_run(*kept, run)) is None:
+        is_there = remnants.covers(split.kept, run.offset, run.length)
+        if (data := read_run(split.pieces, split.size, run) if is_there else None) is None:
             del self._kept[run.chunk]
         return data
 
@@ -60,14 +67,15 @@ class StrayReads:
             self._nursery.start_soon(self._keep, copy, data)
 
     async def _keep(self, copy: Location, data: Bytes) -> None:
+        kept = remnants.kept_of(data)
         async with self._turn:
             with suppress(OSError, RuntimeError):  # No room, or no thread: it is read whole again.
-                if (copy.codec, copy.cipher) == (RAW, CLEAR):
-                    split = partial(in_place, self._packs, copy)
-                    self._kept[copy.chunk] = await trio.to_thread.run_sync(split, data), copy.size
+                if (copy.codec, copy.cipher) == (RAW, CLEAR) and not (copy.kept or kept):
+                    pieces = await trio.to_thread.run_sync(in_place, self._packs, copy, data)
+                    self._kept[copy.chunk] = _Split(pieces, copy.size, kept)
                 elif copies := await self._open_copies():
                     pieces = await trio.to_thread.run_sync(copies.add, data)
-                    self._kept[copy.chunk] = pieces, copy.size
+                    self._kept[copy.chunk] = _Split(pieces, copy.size, kept)
         del self._waiting[copy.chunk]
 
     async def _open_copies(self) -> "Copies | None":

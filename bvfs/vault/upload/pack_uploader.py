@@ -138,6 +138,7 @@ class PackUploader:
         if not (older := chunks.older_copies(self._ledger.rows, pack)):
             return []
         bad = await self._link.call(partial(self._unsound, older))
+        bad.update(copy for copy in older if copy.kept)
         sound = [copy.chunk for copy in older if copy not in bad]
         self._ledger.run(chunks.dismiss_standby, pack, sound)
         return list(bad)

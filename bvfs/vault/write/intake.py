@@ -201,10 +201,12 @@ class Intake:
         if chunk in self._reader.unrecorded or chunk in self._batches.waiting:
             return None
         copies = self._copies(chunk)
-        return None if copies and chunk in self._read_back else copies
+        return None if copies and chunk in self._read_back and not copies[0].kept else copies
 
     def _trusted(self, copies: list[Location]) -> list[Location]:
-        return [copy for copy in copies if not quarantine.holds(self._ledger.rows, copy)]
+        """A remnant is replaced, as a damaged copy is."""
+        rows = self._ledger.rows
+        return [copy for copy in copies if not (copy.kept or quarantine.holds(rows, copy))]
 
     def _lane(
         self, chunk: ChunkId, copies: list[Location], verdicts: list[bool | None], *, large: bool

@@ -71,7 +71,8 @@ class Sealing:
         runs = self._manifests.runs(manifest.parse(spool.base.manifest), 0, spool.size)
         for chunk in dict.fromkeys(run.chunk for run in runs if run.chunk):
             for copy in self._reading.reader.locate(chunk)[:1]:
-                if data := await self._reading.at_hand([Run(chunk, 0, copy.size)]):
+                whole = Run(chunk, 0, copy.size)  # A cache must not bring back what was erased.
+                if not copy.kept and (data := await self._reading.at_hand([whole])):
                     await self._intake.take([(chunk, memoryview(data))], None)
 
     def describe(self, runs: list[Run], digest: bytes | None) -> Content:
@@ -154,9 +155,12 @@ class Sealing:
             spool.cut_ahead = extents, cut
 
     async def _chunk_small(self, spool: Spool, start: int, end: int) -> None:
-        """Take in short runs on the left, like a binary counter, so that appends stay few."""
+        """Take in short runs on the left, like a binary counter, so that appends stay few.
+
+        A write in place takes in nothing, or scattered writes would store each other again.
+        """
         data = _bytes_of(spool, spool.extents.within(start, end))
-        while start and len(data) < SMALL // 2:
+        while spool.appended_only and start and len(data) < SMALL // 2:
             reach = min(start, 2 * len(data), SMALL - len(data))
             *others, left = spool.layout(self._manifests, max(start - reach - 1, 0), start)
             is_short = (others or reach == start) and start - left.start <= reach

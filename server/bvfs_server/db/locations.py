@@ -37,10 +37,17 @@ def neighbours(session: DbSession, copy: Location) -> list[Location]:
 
 
 def sound_chunks(session: DbSession, chunks: Collection[ChunkId]) -> set[ChunkId]:
-    """Those that need not be stored again."""
-    sql = """SELECT id FROM chunk c WHERE id = ANY(?)
+    """Those that need not be stored again. A remnant must be."""
+    sql = """SELECT id FROM chunk c WHERE id = ANY(?) AND length(kept) = 0
         AND NOT EXISTS (SELECT 1 FROM quarantine q WHERE q.chunk = c.id AND q.pack = c.pack)"""
     return {row[0] for row in session.query(sql, list(chunks))} if chunks else set()
+
+
+def sound_remnants(session: DbSession, chunks: Collection[ChunkId]) -> dict[ChunkId, bytes]:
+    """The ranges that are left of those that were trimmed."""
+    sql = """SELECT id, kept FROM chunk c WHERE id = ANY(?) AND length(kept) > 0
+        AND NOT EXISTS (SELECT 1 FROM quarantine q WHERE q.chunk = c.id AND q.pack = c.pack)"""
+    return dict(session.query(sql, list(chunks))) if chunks else {}
 
 
 def promise(session: DbSession, chunks: Collection[ChunkId]) -> None:

@@ -77,7 +77,9 @@ class Turmoil:
             name = f"{writer}-{chance.randrange(8)}"
             # Few seeds, so that writers keep meeting chunks that are about to be freed.
             data = noise(chance.randrange(30), chance.choice(SIZES))
-            way = chance.choice([self.overwrite, self.replace, self.append, self.delete])
+            way = chance.choice(
+                [self.overwrite, self.replace, self.append, self.patch, self.delete]
+            )
             with until_full():
                 self.refusals += 1
                 way(name, data)
@@ -105,6 +107,18 @@ class Turmoil:
             assert before.startswith(self.synced[name]), name
             save(self.work / name, "ab", data[: 20 * KIB])
             self.synced[name] = before + data[: 20 * KIB]
+
+    def patch(self, name, data):
+        """In place, so that `gc` trims chunks which other writers are about to store whole."""
+        if name in self.synced:
+            after = bytearray((self.work / name).read_bytes())
+            self.forget(name)
+            with open(self.work / name, "r+b", buffering=0) as file:
+                for start in range(len(after) // 3, len(after), 32 * KIB):
+                    written = os.pwrite(file.fileno(), data[: 4 * KIB], start)
+                    after[start : start + written] = data[:written]
+                os.fsync(file.fileno())
+            self.synced[name] = bytes(after)
 
     def delete(self, name, _data):
         self.forget(name)

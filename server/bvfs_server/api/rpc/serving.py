@@ -275,7 +275,9 @@ def _exactly(size: int, pieces: Iterator[bytes]) -> Iterator[bytes]:
 class StorageServicer(Servicer):
     def Negotiate(self, asked: Any) -> dict[str, Any]:
         hashes = wire.Negotiate(tuple(asked.chunks), tuple(asked.pages))
-        return storage.negotiate(self.server, self.caller, hashes)._asdict()
+        missing = storage.negotiate(self.server, self.caller, hashes)
+        partly = [chunk for chunk, _ in missing.remnants]  # Its callers ask about whole chunks.
+        return {"chunks": [*missing.chunks, *partly], "pages": missing.pages}
 
     def Presign(self, asked: Any) -> dict[str, Any]:
         pack = wire.Presign(asked.pack, asked.size)

@@ -40,6 +40,11 @@ class _Known(Reader):
         return self.copies[chunk]
 
 
+class _Admitter(Verifier):
+    def _erased(self, chunk: ChunkId) -> BvfsError:
+        return Lacking("whole chunk", chunk)
+
+
 class ContentVerifier:
     """Lasts for one transaction, whose lock keeps `gc` from taking what was found."""
 
@@ -47,7 +52,7 @@ class ContentVerifier:
         self._tx, self._known = tx, _Known()
         self._sent = {CODING.digest(page): page for page in sent_pages}
         self._levels: dict[bytes, int] = {}  # Of the pages that have been admitted.
-        self._verifier = Verifier(self._known, {})
+        self._verifier = _Admitter(self._known, {})
 
     def add_sent(self, pages: dict[bytes, bytes]) -> None:
         self._sent.update(pages)

@@ -17,6 +17,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
 from bvfs.content.coding import CLEAR, RAW
 from bvfs.content.manifest import Manifests, Run, build, parse, runs_of
+from bvfs.content.reader import has_part, part_of
 from bvfs.model.errors import Damaged
 from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.packing import from_bytes, to_bytes
@@ -43,7 +44,7 @@ class Source(NamedTuple):
     length: int
 
     def cut(self, chunk: bytes) -> bytes:
-        return chunk[self.start : self.start + self.length]
+        return bytes(part_of(chunk, Run(*self)))
 
     def as_pack(self, name: ChunkId) -> Location:
         """A pack holds other files too, so each chunk stands as a pack of its own."""
@@ -254,7 +255,10 @@ class Slicer:
             log.warning("A guest cannot read a file for now: %s", error.cause)
             data, self.has_stand_ins = None, True
         for each in slices:
-            yield each, CODING.digest(each.cut(data)) if data else self._stand_in(each)
+            if data and has_part(data, Run(*each)):
+                yield each, CODING.digest(each.cut(data))
+            else:
+                yield each, self._stand_in(each)
 
     def _stand_in(self, source: Source) -> ChunkId:
         return hmac.digest(self._key, b"slice\n" + to_bytes(source), "sha256")

@@ -12,7 +12,7 @@ from urllib.parse import urlencode
 from uuid import UUID
 
 from bvfs.catalog.tables import chunks, garbage, quarantine
-from bvfs.content.coding import CLEAR, RAW, ZSTD
+from bvfs.content.coding import CLEAR, RAW, ZSTD, plain_size
 from bvfs.content.pack import pack_key, read_index
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.ids import ChunkId, PackId, new_id
@@ -78,12 +78,17 @@ def negotiate(server: Server, caller: Caller, asked: wire.Negotiate) -> wire.Mis
             stored = {name: each.source.chunk for name, each in known.items()}
         locations.promise(session, stored.values())
         held = locations.sound_chunks(session, stored.values())
+        # Whoever has just written a chunk's bytes needs them all.
+        rest = () if asked.read_back else set(stored.values()) - held
+        left = locations.sound_remnants(session, rest)
         pages = locations.whole_pages(session, () if caller.is_guest else asked.pages)
     if asked.read_back:
         held = readable(server, caller.tenant, held)
+    held |= left.keys()
     return wire.Missing(
         tuple(chunk for chunk in asked.chunks if stored.get(chunk) not in held),
         tuple(page for page in asked.pages if page not in pages),
+        () if caller.is_guest else tuple(left.items()),
     )
 
 
@@ -172,6 +177,8 @@ def keep_pack(server: Server, tenant: UUID, data: bytes, *, as_new: bool = False
     """
     pack = new_id()
     claimed = claimed_chunks(pack, data)
+    if as_new and any(copy.kept for copy in claimed):
+        raise Invalid("A guest can send only whole chunks")
     names = {copy.chunk: copy for copy in claimed}
     with server.pool.session(tenant) as session:
         locations.promise(session, names)
@@ -232,11 +239,12 @@ def claimed_chunks(pack: PackId, data: bytes) -> list[Location]:
 
 
 def _is_plausible(copy: Location) -> bool:
+    size = plain_size(copy.size, copy.kept) or 0
     return (
         copy.cipher == CLEAR
         and copy.codec in (RAW, ZSTD)
-        and 0 < copy.length <= copy.size
-        and (copy.codec == ZSTD or copy.length == copy.size)
+        and 0 < copy.length <= size
+        and (copy.codec == ZSTD or copy.length == size)
     )
 
 
@@ -255,6 +263,8 @@ def record(tx: Write, pack: NewPack) -> None:
     if not tx.query("DELETE FROM pack WHERE id = ? RETURNING id", pack.id):
         raise Unavailable("The store", "it was so slow that the upload expired")
     held = locations.sound_chunks(tx.session, older) - pack.unread
+    # No name vouches for a remnant's bytes, so one that was sent never takes a copy's place.
+    held |= {copy.chunk for copy in pack.copies if copy.kept} & older.keys()
     new = [copy for copy in pack.copies if copy.chunk not in held]
     tx.charge(sum(copy.size for copy in new if copy.chunk not in older))
     if damaged := [copy for name in older.keys() - held for copy in older[name]]:
