@@ -109,7 +109,7 @@ class Coding:
         return left + self.digest(chunk + kept + left)
 
     def proven(
-        self, plain: Stored, chunk: ChunkId, size: int, kept: bytes
+        self, plain: Stored | bytes, chunk: ChunkId, size: int, kept: bytes
     ) -> Stored | bytes | None:
         """The chunk that `plain` was given, or None if these are not its bytes."""
         if len(plain) != plain_size(size, kept):

@@ -41,8 +41,9 @@ def trims_for(rows: Rows, needed: dict[ChunkId, bytes]) -> Trims:
     """For the copies that hold more than these ranges. One of two copies is never trimmed."""
     trims = {}
     for chunk, kept in needed.items():
-        copy, *others = chunks.locate(rows, chunk) or [None]
-        if copy and not others and copy.kept != kept and remnants.includes(copy.kept, kept):
+        if len(copies := chunks.locate(rows, chunk)) != 1:
+            continue
+        if (copy := copies[0]).kept != kept and remnants.includes(copy.kept, kept):
             left = remnants.length(kept, copy.size) / remnants.length(copy.kept, copy.size)
             trims[copy] = Trim(kept, max(int(copy.length * (1 - left)), 1))
     return trims

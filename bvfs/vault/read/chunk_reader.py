@@ -43,11 +43,22 @@ def joined(parts: list[Bytes]) -> Bytes:
 class Cursor:
     """One reader's place in one version."""
 
-    __slots__ = ("__weakref__", "ahead", "content", "next", "page", "requested", "strays", "streak")
+    __slots__ = (
+        "__weakref__",
+        "ahead",
+        "content",
+        "next",
+        "page",
+        "patched",
+        "requested",
+        "strays",
+        "streak",
+    )
 
     def __init__(self, content: Content) -> None:
         self.content, self.page = content, parse(content.manifest)
         self.next = self.ahead = self.requested = self.strays = self.streak = 0
+        self.patched = False  # The file has proved to be written in place.
 
 
 class Reading:

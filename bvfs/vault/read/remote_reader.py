@@ -51,18 +51,23 @@ class RemoteReading(Reading):
             self._request_ahead(cursor, offset, end)
 
     def _request_ahead(self, cursor: Cursor, offset: int, end: int) -> None:
-        """The distance doubles. It is made up in large steps, so that requests are large too."""
+        """The distance doubles. It is made up in large steps, so that requests are large too.
+
+        What was written in place lies apart from the rest, so such a file takes longer steps.
+        """
         if offset != cursor.next:
             cursor.requested = 0
             return
         distance = min(2 * cursor.streak, _AHEAD_BYTES)
         if (
             cursor.streak >= _IN_ORDER_BYTES
-            and cursor.requested < end + distance * 5 // 6
+            and cursor.requested < end + distance * (2 if cursor.patched else 5) // 6
             and sum(span.length for span in self._downloads) < _UNDER_WAY_BYTES
         ):
             until = min(end + distance, cursor.content.size)
-            self._request(self.manifests.runs(cursor.page, max(end, cursor.requested), until))
+            runs = list(self.manifests.runs(cursor.page, max(end, cursor.requested), until))
+            self._request(runs)
+            cursor.patched |= any(run.offset for run in runs[1:])
             cursor.requested = until
 
     def _request(self, runs: Iterable[Run]) -> None:
