@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from functools import lru_cache
 from itertools import chain, pairwise
 
+from bvfs.model.records import Location
+
 Range = tuple[int, int]
 WHOLE = b""
 _RANGE = struct.Struct(">II")
@@ -82,6 +84,10 @@ def includes(kept: bytes, other: bytes) -> bool:
     if not (kept and other):
         return not kept
     return all(covers(kept, start, end - start) for start, end in ranges(other))
+
+
+def fullest_first(copies: Iterable[Location]) -> list[Location]:
+    return sorted(copies, key=lambda copy: -length(copy.kept, copy.size))
 
 
 def gathered(data: bytes | memoryview, kept: bytes) -> bytes:

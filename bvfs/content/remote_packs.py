@@ -143,7 +143,7 @@ class RemotePacks(Packs):
 
     def fetch_held(self, chunk: ChunkId, locations: list[Location]) -> bytes:
         """Like `fetch`, without the store. Raises NotHeld."""
-        for copy in locations:
+        for copy in remnants.fullest_first(locations):
             if (data := self.read_held(copy)) is not None:
                 return data
         if (data := self.pinned.read(chunk)) is None:

@@ -12,6 +12,7 @@ import trio
 from bvfs.catalog.tables import chunks, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.content import remnants
+from bvfs.content.coding import Bytes
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.content.pack import PackWriter, finish
 from bvfs.model.activities import Activity
@@ -83,7 +84,7 @@ class UnsyncedBytes:
     async def fetch_borrowed(self) -> None:
         """A copy of a synced file names the server's chunks, which the server may free."""
         while wanted := unsynced.borrowed(self._rows, _AT_ONCE):
-            away = [chunk for chunk in wanted if not self._intake.keeps(chunk)]
+            away = [chunk for chunk in wanted if not self._intake.keeps_all(chunk)]
             if not await self._copy(away, urgent=False):
                 cause = "There is no room for the bytes of an unsynced copy of a synced file"
                 raise BvfsError(errno.ENOSPC, cause, "Free some space, or delete the copy")
@@ -93,20 +94,34 @@ class UnsyncedBytes:
     async def clear_out(self, pack: PackId) -> bool:
         """Copy the unsynced chunks out of a pack that is to leave. False if it must stay."""
         kept, locate = self._outbox.kept, self._reading.reader.locate
+
+        def is_only_here(chunk: ChunkId) -> bool:
+            copies = locate(chunk)
+            leaving = next((at.kept for at in copies if at.pack == pack), remnants.WHOLE)
+            return not any(at.pack in kept and remnants.includes(at.kept, leaving) for at in copies)
+
         inside = unsynced.chunks_in(self._rows, pack)
         # On a full disk too, since the pack is more than twice as large, and then goes.
-        only_here = (c for c in inside if not any(at.pack in kept for at in locate(c)))
-        return await self._copy(only_here, urgent=True)
+        return await self._copy(filter(is_only_here, inside), urgent=True)
+
+    async def _fullest_here(self, chunk: ChunkId) -> Bytes:
+        """Memory may still have a remnant of a chunk that was since written whole."""
+        if remnants.kept_of(self._reading.reader.cache.get(chunk, b"")):
+            del self._reading.reader.cache[chunk]
+        return await self._reading.chunk(chunk)
 
     async def _copy(self, wanted: Iterable[ChunkId], *, urgent: bool) -> bool:
         held: dict[ChunkId, bytes] = {}
-        size, load = 0, self._reading.chunk if urgent else self._reading.latest
+        size, load = 0, self._fullest_here if urgent else self._reading.latest
         for chunk in wanted:
             try:
-                held[chunk] = data = remnants.owned(await load(chunk))
+                data = remnants.owned(await load(chunk))
             except Damaged as error:  # `check` names the file. Waiting would mend nothing.
                 log.warning("A chunk of an unsynced file is lost: %s", error)
                 continue
+            if not urgent and self._intake.keeps_all(chunk, remnants.kept_of(data)):
+                continue
+            held[chunk] = data
             if (size := size + len(data)) >= _PACK_BYTES:
                 if not await self._add_pack(held, size, urgent):
                     return False

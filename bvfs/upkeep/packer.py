@@ -111,7 +111,7 @@ def drop_racing_copies(keeper: Keeper) -> None:
     """Of a chunk that was stored twice, keep the oldest of the fullest copies that are sound."""
     for chunk in garbage.duplicated(keeper.rows):
         copies = sorted(c for c in chunks.locate(keeper.rows, chunk) if c.pack not in keeper.unsent)
-        copies.sort(key=lambda copy: -remnants.length(copy.kept, copy.size))
+        copies = remnants.fullest_first(copies)
         sound = (c for copy in copies for c, stored in read_copies(keeper, [copy]) if stored)
         kept = next(sound, None)
         if kept and all(remnants.includes(kept.kept, copy.kept) for copy in copies):

@@ -173,7 +173,10 @@ def manifests_after(rows: Rows, node: NodeId) -> tuple[list[bytes], NodeId | Non
 
 
 def add_chunks(tx: Transaction, chunks: Iterable[ChunkId]) -> None:
-    tx.write_many("INSERT OR IGNORE INTO unsynced_chunk VALUES (?, 0)", [(c,) for c in chunks])
+    """Of one that is here as a remnant, the new use may need more."""
+    sql = """INSERT INTO unsynced_chunk VALUES (?1, 0) ON CONFLICT DO UPDATE SET is_here = 0
+        WHERE EXISTS (SELECT 1 FROM chunk WHERE chunk.id = ?1 AND length(kept) > 0)"""
+    tx.write_many(sql, [(chunk,) for chunk in chunks])
 
 
 def all_chunks(rows: Rows) -> set[ChunkId]:

@@ -6,6 +6,7 @@ from functools import cached_property
 import trio
 
 from bvfs.catalog.tables import chunks
+from bvfs.content import remnants
 from bvfs.content.chunker import Chunker
 from bvfs.content.manifest import Manifests, chunks_of, parse
 from bvfs.content.packs import Packs
@@ -109,6 +110,9 @@ class ReplicaIntake(Intake):
 
     def keeps(self, chunk: ChunkId) -> bool:
         return bool(self._copies(chunk))
+
+    def keeps_all(self, chunk: ChunkId, kept: bytes = remnants.WHOLE) -> bool:
+        return any(remnants.includes(copy.kept, kept) for copy in self._copies(chunk))
 
     def _copies(self, chunk: ChunkId) -> list[Location]:
         return [

@@ -12,6 +12,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, Rows
 from bvfs.catalog.tables import unsynced
 from bvfs.catalog.transaction import Transaction
+from bvfs.content import remnants
 from bvfs.content.manifest import Run, chunks_of, parse
 from bvfs.content.reader import Reader
 from bvfs.content.remote_packs import NotHeld
@@ -163,7 +164,9 @@ class Sorter:
 
     def _held(self, chunk: ChunkId, _: list[Location]) -> bytes:
         reader, packs = self._parts.reader, self._parts.packs
-        return bytes(reader.cache.get(chunk) or packs.fetch_nearby(chunk, reader.locate(chunk)))
+        return remnants.owned(
+            reader.cache.get(chunk) or packs.fetch_nearby(chunk, reader.locate(chunk))
+        )
 
 
 def _record(

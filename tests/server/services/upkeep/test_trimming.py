@@ -13,6 +13,7 @@ from bvfs.replica import migrate
 from bvfs.replica.push import uploads
 from bvfs_server.services.server import CODING
 from bvfs_server.services.upkeep.keeper import problems_of
+from tests.mounts import MIB, noise
 from tests.replica.test_pins import lose_the_network_and_the_cache
 from tests.replicas import converge, devices
 from tests.server.clients import Device, digest, new_file
@@ -81,6 +82,24 @@ async def test_a_remnant_on_a_replica_gives_way_to_the_whole_chunk(
                 await lose_the_network_and_the_cache(two)
             assert await two.tree() == {b"db": AFTER, b"again": BEFORE}
     assert problems_of(server, tenant.id, data=True) == []
+
+
+@pytest.mark.parametrize("path", [b"/again", b"/node_modules/again"], ids=["synced", "unsynced"])
+async def test_a_replica_that_has_a_remnant_writes_the_whole_chunk(by_hand, api, tmp_path, path):
+    async with devices(tmp_path, api.url, "one") as (one,):
+        await erase_there(one)
+    async with devices(tmp_path, api.url, "two") as (two,):
+        await two.sync()
+        await two.mkdir(b"/node_modules")
+        await two.copy(b"/db", b"/node_modules/db")
+        await two.sync()
+        assert await two.read(b"/db") == AFTER
+        await two.write(path, BEFORE)
+        await two.write(b"/large", noise(5, MIB // 5))
+        await two.sync()
+        await lose_the_network_and_the_cache(two)
+        two.network.offline = path != b"/again"
+        assert (await two.read(path), await two.read(b"/node_modules/db")) == (BEFORE, AFTER)
 
 
 async def test_verified_erased_ranges_are_refused_and_no_remnant_replaces_a_copy(
