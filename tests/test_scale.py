@@ -230,7 +230,7 @@ def test_a_catalog_is_filled_with_chunks_in_the_order_of_their_hashes(tmp_path):
         for batch in rows, rows[:10]:
             replication.apply_batch(database, replication.Batch("chunk", columns, batch))
         with pytest.raises(ValueError, match="NOT NULL"):
-            wrong = [(b"id", b"pack", None, 1, 1, 0, 0)]
+            wrong = [(b"id", b"pack", None, 1, 1, 0, 0, b"")]
             replication.apply_batch(database, replication.Batch("chunk", columns, wrong))
         misses, _ = database.execute("").connection.status(apsw.SQLITE_DBSTATUS_CACHE_MISS)
     assert misses < len(rows) / 20
