@@ -179,7 +179,7 @@ class Service:
     async def change_key(self, old: str, new: str) -> None:
         await self._vault.remote.change_key(old, new)
 
-    async def chunk(self, chunk: ChunkId, latest: bool = False) -> tuple[bytes, bytes]:
+    async def chunk(self, chunk: ChunkId, latest: bool) -> tuple[bytes, bytes]:
         """Its bytes, and their ranges if they are a remnant."""
         reading = self._vault.reading
         data = await (reading.latest if latest else reading.chunk)(chunk)

@@ -143,7 +143,7 @@ def test_a_command_that_gives_up_a_download_lets_go_of_the_vault(tmp_path, monke
         wanted = pack_key(session.reader.locate(chunk)[0].pack)
         read = FolderStore.read
         monkeypatch.setattr(FolderStore, "read", stall)
-        arguments = {"pin": [b"/file"], "chunk": [chunk], "read_object": [wanted, 0, 1]}
+        arguments = {"pin": [b"/file"], "chunk": [chunk, False], "read_object": [wanted, 0, 1]}
         session.holder().send(method, *arguments[method])
         assert began.wait(30)
     assert not ended.is_set()

@@ -196,7 +196,7 @@ REQUESTS = (
     *(("status",), ("mount_point",), ("path_states",), ("settle", True), ("writers",)),
     *(("sync", 9.0), ("commit",), ("configure", "retention", "9d"), ("set_patience", 9)),
     *(("pin", b"/file"), ("unpin", b"/file"), ("append", b"/file", b"more")),
-    *(("chunk", CODING.digest(b"more")), ("resolve", (bytes(32),))),
+    *(("chunk", CODING.digest(b"more"), False), ("resolve", (bytes(32),))),
     *(("read_object", "settings", 0, 8), ("list_objects", "packs/"), ("presence", (FILE,))),
     *(("key",), ("collect", SECOND, True), ("repair", (NEW,))),
     ("store", ((0, b"a"), (5, b"b")), True, 9),

@@ -100,5 +100,5 @@ def test_filling_a_catalog_on_a_full_disk_says_so_and_leaves_nothing(tmp_path, p
     with pytest.raises(BvfsError, match="or the temporary folder, is full"):  # noqa: SIM117
         with filling_catalog(tmp_path / "new.db", 1) as database:
             list(database.execute(f"PRAGMA {part}.max_page_count = 10"))
-            database.executemany("INSERT INTO chunk VALUES (?, x'00', 0, 1, 1, 0, 0, x'')", rows)
+            database.executemany("INSERT INTO chunk VALUES (?, x'00', 0, 1, 1, 0, 0)", rows)
     assert list(tmp_path.iterdir()) == []
