@@ -34,7 +34,7 @@ def _described() -> Iterator[dict[str, Any]]:
     mounts = [mount for mount in mount_table() if mount.vault and mount.at is None]
     for folder in map(VaultFolder, known_vaults.folders()):
         is_listed = any(use.vault == folder.path for use in uses)
-        if not is_listed and folder.path.stat().st_uid != os.geteuid():  # Another user's mount.
+        if not (is_listed or _is_mine(folder)):
             continue
         try:
             described = folder.settings().for_status()
@@ -46,6 +46,13 @@ def _described() -> Iterator[dict[str, Any]]:
         points += (use.point for use in uses if use.vault == folder.path and use.point)
         path = as_text(points[0]) if points else None
         yield {"vault": str(folder.path), "path": path, "mounted": mounted, **described}
+
+
+def _is_mine(folder: VaultFolder) -> bool:
+    try:
+        return folder.path.stat().st_uid == os.geteuid()
+    except FileNotFoundError:  # It was deleted since it was found.
+        return False
 
 
 def _cell(value: object) -> object:
