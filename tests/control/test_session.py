@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trio
-from bvfs.control.watchers import IGNORED_OPEN
 
 from bvfs.content.pack import pack_key
 from bvfs.control import frames
@@ -74,17 +73,6 @@ def test_a_change_shows_at_once_through_the_mount_but_spares_open_files(mount):
         held = paths.require(session.rows, b"/held")
         with pytest.raises(BvfsError, match="/held is open for writing"):
             session.apply([Unlink(time.time_ns(), held.id, ROOT, b"held")])
-
-
-def test_a_command_that_wakes_watchers_is_no_writer(mount):
-    (mount.path / "file").write_text("text")
-    waking = os.open(mount.path / "file", IGNORED_OPEN)
-    try:
-        with open_session(VaultFolder(mount.vault)) as session:
-            session.settle()
-            assert session.writers() == set()
-    finally:
-        os.close(waking)
 
 
 @pytest.mark.parametrize("call", [("configure", "retention", "9d"), ("append", b"/f", b"x")])

@@ -373,7 +373,7 @@ def test_migrate_moves_a_vault_to_a_server_and_back_with_its_past(
         own.shell("echo 4 > f")
         own.umount()
         again = ("migrate", "--vault", own.vault, "--to", api.url)
-        assert "new tenant" in early.bvfs(*again, check=False).stderr
+        assert "new space" in early.bvfs(*again, check=False).stderr
     bvfs("recover", "--store", elsewhere, "--vault", folder / "recovered")
     assert bvfs("cat", "big", "--vault", folder / "recovered", text=False).stdout == big
 

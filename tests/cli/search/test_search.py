@@ -142,10 +142,12 @@ def test_a_quiet_mount_indexes_in_a_process_that_then_ends(mount):
             return index.run("SELECT state FROM content") == [(ContentState.TRIGRAMS,)]
 
     write(mount, {"a": "needle"})
+    children = Path(f"/proc/{mount.daemon.pid}/task/{mount.daemon.pid}/children")
+    before = children.read_text()
+    assert len(before.split()) == 1  # The dead man's switch.
     assert not is_indexed()
     eventually(is_indexed, "the index", seconds=120)
-    children = Path(f"/proc/{mount.daemon.pid}/task/{mount.daemon.pid}/children")
-    eventually(lambda: not children.read_text(), "the indexer's end")
+    eventually(lambda: children.read_text() == before, "the indexer's end")
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,9 @@ def test_consumers_survive_a_bad_event_and_a_rebuild(
         assert prune_old(device) == 4
         eventually(lambda: dead() == [("notifier", 2)], "the dead letter", 60)
         assert seqs(receiver, "/picky", refused=True) == [2] * ATTEMPTS
+        eventually(
+            lambda: all(4 in seqs(receiver, to) for to in ("/picky", "/willing")), "the last"
+        )
         assert (seqs(receiver, "/picky"), seqs(receiver, "/willing")) == ([3, 4], [2, 3, 4])
 
         eventually(lambda: total("changes") == 4, "the meter")

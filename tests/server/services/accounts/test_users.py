@@ -19,7 +19,9 @@ def test_a_token_ends_by_expiry_or_revocation_and_is_stored_hashed(tenant):
         )
         stored = repr(session.query("SELECT token::text FROM token"))
     assert lasting.secret[-64:] not in stored
-    assert tokens.authenticate(pool, lasting.secret) == tenant.caller
+    caller = tokens.authenticate(pool, lasting.secret)
+    assert caller.token.hex() in stored
+    assert caller._replace(token=tenant.caller.token) == tenant.caller
     tokens.revoke(pool, tenant.id, lasting.id)
     for token in lasting, expired:
         with pytest.raises(Unauthenticated):
