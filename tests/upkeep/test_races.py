@@ -4,6 +4,7 @@ import errno
 import random
 import shutil
 import stat
+import threading
 import time
 from contextlib import suppress
 from itertools import chain, product, takewhile
@@ -11,6 +12,7 @@ from itertools import chain, product, takewhile
 import pytest
 import trio
 
+from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import garbage, snapshots
 from bvfs.folder import storage
 from bvfs.model.errors import BvfsError
@@ -244,3 +246,31 @@ async def test_kept_after_a_crash_at_each_step_of_a_collection(tmp_path, monkeyp
             assert {path: await vault.read(path) for path in kept} == kept
             assert await vault.stored_bytes() < sum(map(len, kept.values())) + 2 * KIB
         shutil.rmtree(folder)
+
+
+async def test_kept_a_vault_that_forgets_during_a_backup_is_not_taken_for_a_clone(
+    vault, monkeypatch
+):
+    for name in b"/a", b"/b":
+        await vault.write(name, BLOBS[0])
+        await vault.commits.sync()
+    for name in b"/b", b"/a":
+        await vault.write(name, BLOBS[1])
+    await vault.settle()
+    await vault.commits.sync()
+    stored = vault.rows.head()
+    await vault.write(b"/a", BLOBS[2])
+    for name in b"/a", b"/b":
+        await vault.remove(name)
+    change, forgot = Rows.change, []
+
+    def forgetting_after(rows, seq):
+        found = change(rows, seq)
+        if seq == stored and not forgot and threading.current_thread() != threading.main_thread():
+            forgot.append(seq)
+            trio.from_thread.run(vault.prune)
+        return found
+
+    monkeypatch.setattr(Rows, "change", forgetting_after)
+    await vault.commits.sync()
+    assert forgot and vault.rows.change(stored).seq > stored and await vault.check() == []

@@ -150,9 +150,10 @@ def is_whole(ownership: Ownership, listing: ArchiveListing, last: Head | None) -
 
 
 def _has_time(rows: Rows, head: Head) -> bool:
-    if known := journal.forgotten(rows.change(head.seq)):
+    """The change is read once, since it may be forgotten at any instant."""
+    if known := journal.forgotten(change := rows.change(head.seq)):
         return known.first_time <= head.time <= known.time
-    return head.time == clocks.time_of(rows, head.seq) or (
+    return head.time == change.time or (
         head.schema == 1 and head.time == clocks.time_in_format_1(rows, head.seq)
     )
 
