@@ -17,6 +17,7 @@ from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import erasing
+from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Erase, Operation, Purge
@@ -154,6 +155,8 @@ class PrunePlan:
             check_in()
             if self._covers(log):
                 self._take(log)
+        if path != b"/" and not policy.everywhere:
+            self._note_heirs()
         while not policy.everywhere and (related := self._related_paths.pop()):
             if self._read_paths.add(related):
                 self._leave(_log_at(rows, related))
@@ -260,8 +263,22 @@ class PrunePlan:
     def _leave(self, log: Log) -> None:
         chain = self._chain_to_read(log)
         self._note_other_names(log, chain)
-        if log.file is not None:
-            self._shared.update(entry.node for entry in chain)
+        if log.file is None:
+            return
+        self._shared.update(entry.node for entry in chain)
+        # One of the plan's files may have begun here, and been moved.
+        moved = {entry.node for entry in chain if entry.node in self._files} - {log.file}
+        if moved and not is_within(log.path, self.path):
+            history = (each.version for each in version_log.of_chain(self.rows, chain))
+            self._kept.update(_key(version) for version in history if version.node in moved)
+
+    def _note_heirs(self) -> None:
+        """A log can show files that never had its name, if a folder above them had."""
+        for top in _moved_heirs(self.rows):
+            for log in () if is_within(top, self.path) else logs_below(self.rows, top):
+                self.check_in()
+                if log.file and any(entry.node in self._nodes for entry in log.chain()):
+                    self._related_paths.add(log.path)
 
     def _chain_to_read(self, log: Log) -> Chain:
         """A log that ends in no file keeps nothing, so what another such has shown is left out."""

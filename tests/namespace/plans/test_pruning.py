@@ -223,6 +223,33 @@ def test_a_folder_that_moved_away_keeps_its_past_when_its_old_name_is_pruned(tre
     assert log(tree, b"/e/f") == [b"1", b"2"]
 
 
+@pytest.mark.parametrize("save", [save_in_place, save_like_vim])
+@pytest.mark.parametrize("way", ["file came in", "folder came in", "later folder left"])
+def test_a_log_outside_the_plan_keeps_what_it_shows_through_moves(tree, save, way):
+    tree.mkdir(b"/plan")
+    tree.mkdir(first := b"/plan/d" if way == "later folder left" else b"/out")
+    for data in b"1", b"2":
+        save(tree, first + b"/f", data)
+    if way == "file came in":
+        tree.mkdir(b"/plan/d")
+        tree.move(b"/out/f", b"/plan/d/f")
+    elif way == "folder came in":
+        tree.move(b"/out", b"/plan/d")
+        tree.mkdir(b"/out")
+    else:
+        tree.remove(b"/plan/d/f")
+        tree.remove(b"/plan/d")
+        tree.mkdir(b"/plan/d")
+        tree.move(b"/plan/d", b"/out")
+        tree.mkdir(b"/plan/d")
+    tree.write(b"/out/f", b"3")
+    for data in b"4", b"5":
+        tree.write(b"/plan/d/f", data)
+    prune(tree, b"/plan", whole_moments=True)
+    assert log(tree, b"/out/f") == [b"1", b"2", b"3"]
+    assert log(tree, b"/plan/d/f")[-2:] == [None, b"5"]
+
+
 def test_a_purge_takes_links_too_and_an_earlier_undelete_is_refused(tree):
     tree.make(b"/link", stat.S_IFLNK | 0o777, target=b"there")
     tree.write(b"/f", b"1")
