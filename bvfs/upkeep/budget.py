@@ -1,6 +1,6 @@
 """How much of the past must go for a tree to stay under a size.
 
-It goes by the chunks that versions need, and never by what the store holds. Bytes that are erased
+It goes by the bytes that versions need, and never by what the store holds. Bytes that are erased
 and not yet freed therefore cost no further version.
 """
 
@@ -19,7 +19,7 @@ from bvfs.model.units import format_size, format_time
 from bvfs.namespace import groups
 from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.namespace.scratch import Scratch
-from bvfs.upkeep.stats import new_copies
+from bvfs.upkeep.usage import NeededBytes
 
 HEADROOM = 20  # One part in so many is freed besides, or each save would need a `gc`.
 _INDEX_BYTES = 50  # What a chunk takes in its pack's index.
@@ -94,16 +94,16 @@ def survey(
 ) -> Outlook:
     """Of the `overhead`, `catalog` bytes are taken to shrink in step with the versions.
 
-    A chunk is freed with the last version that needs it, so it is counted for the one that stays
+    A byte is freed with the last version that needs it, so it is counted for the one that stays
     longest: the versions are gone through from the present back.
     """
     rows = reader.rows
     with closing(DiskSet()) as losable, closing(DiskSet()) as order, closing(DiskSet()) as seen:
+        needed = NeededBytes(reader, cast(set[bytes], seen), _INDEX_BYTES)
 
         def cost(manifest: bytes) -> int:
             check_in()
-            copies = new_copies(reader, manifest, cast(set[bytes], seen))
-            return sum(copy.length + _INDEX_BYTES for copy in copies)
+            return needed.add(manifest)
 
         head, count = rows.head(), 0
         for kind, only in (_SCRATCH, Scratch(rows, patterns)), (_WORK, None):

@@ -1,18 +1,22 @@
 """What deleting each snapshot would free, once the past is pruned and collected."""
 
 from bisect import bisect_left
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
+from operator import itemgetter
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing, snapshots
-from bvfs.content.manifest import chunks_of, parse
+from bvfs.content import remnants
+from bvfs.content.manifest import parse, runs_of
 from bvfs.content.reader import Reader
-from bvfs.model.ids import LIVE
-from bvfs.model.records import Location, Version
+from bvfs.model.ids import LIVE, ChunkId
+from bvfs.model.records import Version
 from bvfs.namespace import groups
 from bvfs.namespace.rules.erasure import Spared
-from bvfs.upkeep.stats import new_copies
+
+_Use = tuple[int, int, str | None]  # A range of a chunk, and the one snapshot that keeps it.
 
 
 class _SparedAnyway(Spared):
@@ -62,25 +66,43 @@ class _Keepers:
 
 def snapshot_sizes(reader: Reader) -> Counter[str]:
     """By name, the stored bytes that nothing else protects. The rows must hold still."""
-    keepers, kept = _Keepers(reader.rows), set[bytes]()
-    own = defaultdict[str, list[bytes]](list)
+    keepers, own = _Keepers(reader.rows), defaultdict[str | None, set[bytes]](set)
     for version in scans.versions(reader.rows):
         if version.content and (found := keepers.of(version)):
-            if (name := found.pop()) is not None and not found:
-                own[name].append(version.content.manifest)
-            else:
-                for _ in chunks_of(reader.manifests, parse(version.content.manifest), kept):
-                    pass
-    users: dict[Location, str | None] = {}
-    for name, manifests in own.items():
-        seen = _Layered(kept)
-        for copy in (c for manifest in manifests for c in new_copies(reader, manifest, seen)):
-            users[copy] = None if copy in users else name
+            own[found.pop() if len(found) == 1 else None].add(version.content.manifest)
+
+    def runs(roots: set[bytes], seen: set[bytes]) -> Iterator[tuple[ChunkId, int, int]]:
+        return (run for root in roots for run in runs_of(reader.manifests, parse(root), seen))
+
+    kept, pages = own.pop(None, set()), set[bytes]()
+    deque(runs(kept, pages), 0)
+    uses = defaultdict[ChunkId, set[_Use]](set)
+    for name, roots in own.items():
+        for chunk, offset, length in runs(roots, _Layered(pages)):
+            uses[chunk].add((offset, offset + length, name))
+    for chunk, offset, length in runs(kept, set()):
+        if chunk in uses:
+            uses[chunk].add((offset, offset + length, None))
     sizes = Counter[str]()
-    for copy, user in users.items():
-        if user is not None:
-            sizes[user] += copy.length
+    for chunk, ranges in uses.items():
+        for name, alone in _needed_alone(ranges).items():
+            for copy in reader.locate(chunk):
+                sizes[name] += copy.length * alone // remnants.length(copy.kept, copy.size)
     return sizes
+
+
+def _needed_alone(uses: set[_Use]) -> Counter[str]:
+    """How many bytes of a chunk each snapshot needs, and nothing else does."""
+    edges = [edge for start, end, name in uses for edge in ((start, 1, name), (end, -1, name))]
+    alone, users, last = Counter[str](), Counter[str | None](), 0
+    for at, step, name in sorted(edges, key=itemgetter(0)):
+        if at > last and len(users) == 1 and (user := next(iter(users))) is not None:
+            alone[user] += at - last
+        last = at
+        users[name] += step
+        if not users[name]:
+            del users[name]
+    return alone
 
 
 class _Layered(set[bytes]):

@@ -57,6 +57,32 @@ async def test_scratch_goes_first_then_the_oldest_and_no_more_than_needed(vault,
     await vault.check()
 
 
+async def patched_image(vault, saves):
+    """Each save overwrites a part of every chunk, and half a MiB in all."""
+    await save(vault, b"/image", [0], 4 * MIB)
+    for turn in range(saves):
+        handle = await vault.open(b"/image")
+        for start in range(turn * 16 * KIB, 4 * MIB, 128 * KIB):
+            await vault.files.write(handle, start, noise(1 + start, 16 * KIB))
+        await vault.files.release(handle)
+        await vault.settle()
+
+
+async def test_a_file_that_is_written_in_place_loses_no_more_than_needed(vault):
+    await patched_image(vault, 5)
+    limit = await shrink_by(vault, MIB // 2)
+    assert kept(vault, b"/image") == [3, 4, 5, 6] and size_of(vault) <= limit
+
+
+async def test_a_snapshot_costs_the_ranges_that_only_it_shows(vault):
+    await save(vault, b"/image", [0])
+    for name, offset in ("first", 0), ("second", 50 * KIB):
+        await vault.apply(TakeSnapshot(time.time_ns(), name))
+        await vault.overwrite(b"/image", offset, noise(name, 60 * KIB))
+        await vault.settle()
+    assert snapshot_sizes(vault.parts.reader) == {"first": 60 * KIB, "second": 10 * KIB}
+
+
 async def test_a_budget_that_cannot_be_met_erases_nothing_and_says_why(vault, monkeypatch):
     await save(vault, b"/notes", [0])
     await vault.apply(TakeSnapshot(time.time_ns(), "first"))
