@@ -97,7 +97,9 @@ def _add_lacking(
         )
     ]
     if lacking:
-        garbage.drop_copies(tx, [old for new in lacking for old in chunks.locate(tx, new.chunk)])
+        # A remnant stays beside a fuller copy, which may be damaged.
+        older = (old for new in lacking for old in chunks.locate(tx, new.chunk))
+        garbage.drop_copies(tx, [old for old in older if old.pack not in present])
         chunks.add_chunks(tx, lacking)
     if chunks.in_pack(tx, pack):
         garbage.reinstate_pack(tx, pack, size, max(copy.offset + copy.length for copy in index))

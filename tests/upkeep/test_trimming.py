@@ -5,23 +5,26 @@ import random
 import shutil
 import time
 from contextlib import closing
+from unittest.mock import Mock
 
 import pytest
 import trio
 
 from bvfs.catalog.tables import chunks
-from bvfs.content import remnants
+from bvfs.content import cipher, remnants
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Run
 from bvfs.content.pack import PackWriter, pack_key
 from bvfs.content.reader import part_of
 from bvfs.content.remote_packs import RemotePacks
+from bvfs.folder import keys
 from bvfs.folder.layout import VaultFolder
-from bvfs.folder.recover import recover
+from bvfs.folder.recover import rebuild, recover
 from bvfs.model.errors import BvfsError, Damaged
 from bvfs.model.operations import TakeSnapshot
 from bvfs.model.units import DAY, HOUR
-from bvfs.upkeep import packer
+from bvfs.upkeep import arranging, packer
+from bvfs.vault.maintenance.upkeep_runner import VaultKeeper
 from tests.mounts import KIB, MIB, SEED, noise
 from tests.upkeep.test_collector import collect_at, make
 from tests.vaults import driving
@@ -229,3 +232,55 @@ async def test_bounded_an_image_stays_small_and_is_read_in_few_requests(tmp_path
         assert await vault.stored_bytes() < 1.05 * len(image) and await vault.check() == []
         assert (await vault.collect()).written_packs == 0
     assert await cold_requests() <= 2 * fresh
+
+
+async def test_rebuildable_a_remnant_outlasts_a_damaged_whole_copy(tmp_path):
+    async with driving(tmp_path / "vault") as vault:
+        await vault.write(b"/cut", BEFORE)
+        await vault.commits.sync()
+        [whole] = vault.parts.reader.locate(vault.rows.content(vault.node(b"/cut")).digest)
+        await vault.files.truncate(vault.node(b"/cut").id, 100, vault.by)
+        await vault.prune(keep=1)
+        await vault.collect(DAY)
+        with open(vault.parts.packs.store.path(pack_key(whole.pack)), "r+b") as waiting:
+            waiting.seek(whole.offset)
+            waiting.write(b"rot")
+    rebuild(VaultFolder(tmp_path / "vault"))
+    async with driving(tmp_path / "vault") as vault:
+        await vault.collect()
+        assert await read_cold(vault, b"/cut") == BEFORE[:100]
+
+
+async def test_kept_an_encrypted_image_after_a_crash_at_each_step(tmp_path, monkeypatch):
+    monkeypatch.setattr(cipher, "_SCRYPT_COST", 4)
+    monkeypatch.setenv("BVFS_PASSPHRASE", "secret")
+    original, crashes, commit = noise(4, 2 * MIB), [], VaultKeeper._commit
+    image = bytearray(original)
+
+    async def commit_and_crash(keeper, step):
+        await commit(keeper, step)
+        crashes.append(vault.crash_copy(tmp_path / f"crash-{len(crashes)}"))
+
+    async with driving(tmp_path / "vault", key=keys.new_key()) as vault:
+        await vault.write(b"/image", original)
+        for turn in range(4):
+            handle = await vault.open(b"/image")
+            for start in range(turn * 2 * PAGE, len(image), 8 * PAGE):
+                image[start : start + PAGE] = data = noise(start, PAGE)
+                await vault.files.write(handle, start, data)
+            await vault.files.release(handle)
+            await vault.commits.sync()
+        await vault.prune(keep=1)
+        with monkeypatch.context() as patch:
+            patch.setattr(VaultKeeper, "_commit", commit_and_crash)
+            patch.setattr(arranging, "_move", moving := Mock(wraps=arranging._move))
+            await vault.collect()
+        assert moving.called and await vault.stored_bytes() < 1.05 * len(image)
+    for folder in crashes:
+        async with driving(folder) as vault:
+            assert await vault.read(b"/image") == image
+            await vault.write(b"/again", original)
+            await vault.collect()
+            assert await read_cold(vault, b"/image") == image
+            assert await vault.read(b"/again") == original and await vault.check() == []
+        shutil.rmtree(folder)
