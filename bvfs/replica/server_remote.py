@@ -278,12 +278,14 @@ class ServerRemote(Remote):
         kept = cache(lambda chunk: remnants.united(retained[chunk]))
 
         def is_lacking(chunk: bytes, offset: int, length: int) -> bool:
+            if self.intake.keeps_all(chunk, remnants.united([(offset, offset + length)])):
+                return False
             return not (chunk in retained and remnants.covers(kept(chunk), offset, length))
 
         for each in queue.pending(self._rows, cursor, cursor, self._rows.head()):
             if each.content:
                 runs = runs_of(manifests, parse(each.content.manifest), seen)
-                borrowed = [r for r in runs if not self.intake.keeps(r[0]) and is_lacking(*r)]
+                borrowed = [run for run in runs if is_lacking(*run)]
                 node = self._rows.find_node(each.intent.operation.node, cursor)
                 if borrowed and node and (base := content_of(self._rows, node)):
                     for chunk, offset, length in runs_of(manifests, parse(base.manifest), set()):

@@ -108,9 +108,6 @@ class ReplicaIntake(Intake):
         super().__init__(ledger, packs, reader, chunker)
         self._outbox = outbox
 
-    def keeps(self, chunk: ChunkId) -> bool:
-        return bool(self._copies(chunk))
-
     def keeps_all(self, chunk: ChunkId, kept: bytes = remnants.WHOLE) -> bool:
         return any(remnants.includes(copy.kept, kept) for copy in self._copies(chunk))
 
