@@ -14,7 +14,8 @@ from tests.fuzz.mutations import spliced, variations
 from tests.fuzz.targets import FILE, FIRST_OPERATIONS, FOLDER, TARGETS, TIME
 from tests.mounts import SCALE, SEED
 
-SAMPLES = {"backup_heads": 100, "backup_rows": 80, "control_requests": 1000}
+# A head has a spare, so only about one changed head in a hundred is refused.
+SAMPLES = {"backup_heads": 250, "backup_rows": 80, "control_requests": 1000}
 
 
 def near(sound, dice):
