@@ -10,7 +10,7 @@ from hashlib import blake2b
 from itertools import islice
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, activity_order
+from bvfs.catalog.tables import activities, activity_order, journal
 from bvfs.commands.held_bytes import held_bytes
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
@@ -115,7 +115,8 @@ def count_ahead(session: Session) -> None:
             islice(activity_order.latest_first(rows, rows.head()), _COUNTED_AHEAD)
         ):
             with rows.steady():
-                counting.tally(activity, b"/", False)
+                if journal.is_whole(rows, activity):
+                    counting.tally(activity, b"/", False)
 
 
 def shown_by(

@@ -6,11 +6,12 @@ import sys
 
 import pytest
 
-from bvfs.commands import timeline
+from bvfs.commands import indexer, timeline
 from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.tally_cache import TallyCache
 from bvfs.model.activities import begin
+from bvfs.search import index
 from tests.mounts import bvfs_here, environment, require_programs
 from tests.vaults import driving
 
@@ -163,3 +164,10 @@ async def test_a_restore_names_whose_later_work_it_takes(tmp_path):
         {"author": "bob", "program": "vim", "files": 2},
         {"author": "cy\x1b", "program": "", "files": 1},
     ]
+
+
+def test_the_indexer_goes_on_after_an_activity_is_gone(mount):
+    mount.shell("echo needle > kept; echo 1 > gone; rm gone")
+    mount.bvfs("trash", "purge", mount.path)
+    indexer.update(folder := VaultFolder(mount.vault))
+    assert index.standing(folder.index).finished
