@@ -101,6 +101,9 @@ def backup(
             if any(rules) and not report.failures:
                 _now("Thinning")
                 thinned = series.thin(session, rules, timeout)
+        # A vault for backups is seldom mounted, and `status` needs a mount.
+        for warning in session.holder().status()["warnings"]:
+            remark(warning if warning.isprintable() else shown(warning))
     added_bytes = report.added_bytes
     counts = {"added": len(report.added), "modified": len(report.modified)}
     counts["deleted"] = report.deleted

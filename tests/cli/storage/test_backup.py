@@ -18,6 +18,7 @@ from bvfs.commands.backup.memory import SourceMemory
 from bvfs.folder.layout import VaultFolder
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import StoreUnavailable
+from bvfs.vault.maintenance import space_warning
 from tests.mount.faults.disks import small_disk
 from tests.mount.programs.trees import assert_same, record
 from tests.mounts import KIB, MIB, bvfs_here, noise, require_programs, run
@@ -330,3 +331,14 @@ def test_systemd_accepts_the_timer_and_a_failure_is_told(plain, source, folder):
     script = failed.read_text().partition("ExecStart=")[2].replace("$$", "$")
     told = run("sh", "-c", script, env={"MESSAGE": "failed", "ON_BACKUP_FAILURE": "tr a-z A-Z"})
     assert told.stdout == "<2>failed\nFAILED\n" and nights(plain.vault) == []
+
+
+def test_a_night_warns_before_the_past_fills_the_disk(source, folder, monkeypatch):
+    bvfs_here("init", vault := folder / "filling")
+    disk = SimpleNamespace(size=10 * MIB, free=MIB, for_root=0)
+    monkeypatch.setattr(space_warning, "disk_at", lambda _: disk)
+    monkeypatch.setattr(space_warning, "_PATIENCE_SECONDS", 60)
+    for seed in range(2):
+        (source / "plan").write_bytes(noise(seed, 200 * KIB))
+        said = bvfs_here("backup", source, "/b", "--vault", vault).stderr
+        assert ("has 1.0 MiB left, and the past takes" in said) == bool(seed)
