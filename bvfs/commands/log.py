@@ -25,7 +25,8 @@ from bvfs.protocol.replica_state import final_seq
 
 def chain_of(rows: Rows, path: bytes) -> Chain:
     if not (chain := Chains(rows).of(path)):
-        raise BvfsError(errno.ENOENT, f"{shown(path)} never existed", "Check the path")
+        cause = f"{shown(path)} never existed, or was pruned"
+        raise BvfsError(errno.ENOENT, cause, "Check the path")
     return chain
 
 

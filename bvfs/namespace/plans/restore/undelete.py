@@ -80,7 +80,8 @@ def source(rows: Rows, path: bytes) -> Side:
 def _last_entry(rows: Rows, path: bytes) -> Entry:
     chain = Chains(rows).of(path)
     if not chain:
-        raise BvfsError(errno.ENOENT, f"{shown(path)} never existed", "See `bvfs trash list`")
+        cause = f"{shown(path)} never existed, or was pruned"
+        raise BvfsError(errno.ENOENT, cause, "See `bvfs trash list`")
     entry = chain[-1]
     node, moved = rows.node(entry.node), paths.path_of(rows, entry.node)
     if moved and (node.is_folder or not trash.unlinking(rows, entry)):
