@@ -20,6 +20,7 @@ from bvfs.mount.calls import Calls
 from bvfs.mount.channel import Request
 from bvfs.mount.frequent_calls import FrequentCalls
 from bvfs.mount.indexing import Indexing
+from bvfs.mount.lapsed_locks import LapsedLocks
 from bvfs.mount.live.state import live
 from bvfs.mount.locks import LockCalls
 from bvfs.mount.write_flags import is_from_a_mapping
@@ -46,6 +47,9 @@ class ReplicaAdapter(Adapter):
         assert isinstance(vault.remote, ServerRemote)
         self._locks, self._groups = vault.remote.exclusion.locks, vault.remote.exclusion.groups
         self._coverage = self._groups.coverage
+        table = vault.remote.exclusion.table
+        self._lapsed = LapsedLocks(table, self.attribution, enclosures.processes)
+        self._who = self._lapsed.changer
         self._written: dict[int, Place | None] = {}  # The group of each handle that has written.
         self._moves = 0
         self._gits: dict[int, float] = {}  # Until when each process counts as git.
@@ -164,6 +168,10 @@ class ReplicaAdapter(Adapter):
         opened: FileInfo = await _open(self, inode, flags, caller)
         return opened
 
+    def _opened(self, handle: Handle, inode: int, flags: int, caller: Sender) -> int:
+        self._lapsed.opened(handle, caller.pid)
+        return super()._opened(handle, inode, flags, caller)
+
     def _group_written(self, number: int) -> Place | None:
         if self._moves != self._rows.folder_moves:  # As after each pull.
             self._moves = self._rows.folder_moves
@@ -179,7 +187,9 @@ class ReplicaAdapter(Adapter):
         group = self._group_written(number)
         if group and not self._groups.enter(group, None) and not is_from_a_mapping(self.channel):
             await self._enter(group, None)
+        handle = self._handles[number]
         written: int = await _write(self, number, offset, data, sure)
+        self._lapsed.written(handle)
         return written
 
     async def changing(self, number: int, caller: Sender) -> Handle:
@@ -196,7 +206,11 @@ class ReplicaAdapter(Adapter):
     @live
     async def release(self, number: int) -> None:
         self._written.pop(number, None)
-        await _release(self, number)
+        handle = self._handles[number]
+        try:
+            await _release(self, number)
+        finally:
+            self._lapsed.released(handle)
 
 
 class ReplicaCalls(FrequentCalls):

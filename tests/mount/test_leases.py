@@ -6,12 +6,15 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, closing
 
 import pytest
 
+from bvfs.mount.leaders import PAUSE_SECONDS
 from tests.mount.test_locks import Program
 from tests.mounts import eventually
+from tests.server.leasing import lapse
 
 GIT = (
     "export GIT_CONFIG_GLOBAL=/dev/null GIT_AUTHOR_NAME=a GIT_COMMITTER_NAME=a "
@@ -193,3 +196,50 @@ def test_lock_files_that_another_mount_has_left_give_way_to_git(both):
     settle(one, two)
     for mount in both:
         assert list(mount.path.rglob("*.lock")) == [mount.path / "Cargo.lock"]
+
+
+def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
+    """Each program reads a counter, loses its lease, and writes once its device has the news."""
+    one, two = both
+    step = "n=$(cat {0}); echo; read _; {1}; echo new > own{0}".format
+    a, b = step("a", "echo late $n > a"), step("b", 'sed -i "s/.*/late $n/" b')
+    c = step("c", "/bin/echo late $n > c")
+    ways = {
+        "a": f"flock a.lock sh -c '{a}'",
+        "b": f"(flock 9; {b}) 9> b.lock",
+        "c": f"exec 9> c.lock; flock 9; {c}",
+    }
+    one.shell("echo 0 | tee a b c owna ownb ownc other; touch a.lock b.lock c.lock")
+    settle(one, two)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": one.path}
+    with ExitStack() as stack:
+        holders = [
+            stack.enter_context(subprocess.Popen(["sh", "-ec", way], **pipes))
+            for way in ways.values()
+        ]
+        assert [each.stdout.readline() for each in holders] == [b"\n"] * len(ways)
+        os.kill(daemon := one.json("status", one.path)["pid"], signal.SIGSTOP)
+        try:
+            time.sleep(PAUSE_SECONDS + 0.1)  # So the programs go on as other activities.
+            for (token,) in tenant.server.pool.query(tenant.id, "SELECT token FROM lease"):
+                lapse(tenant, token)
+            two.shell('for n in a b c; do flock $n.lock sh -c "echo 1 > $n"; done; echo 1 > other')
+            two.sync()
+        finally:
+            os.kill(daemon, signal.SIGCONT)
+        eventually(lambda: not two.json("status", two.path)["leases"], "the leases to go back")
+        eventually(lambda: len(one.json("status", one.path)["leases"]) == len(ways), "all three")
+        one.sync()
+        (one.path / "other").write_text("2\n")
+        for each in holders:
+            each.communicate(b"\n", 30)
+            assert each.returncode == 0
+    settle(one, two)
+    for name in ways:
+        assert (two.path / name).read_text() == "1\n"
+        assert [copy.read_text() for copy in two.path.glob(f"{name} (conflict*")] == ["late 0\n"]
+        assert (two.path / f"own{name}").read_text() == "new\n"
+    assert (two.path / "other").read_text() == "2\n"
+    one.shell("flock a.lock sh -c 'echo 2 > a'")
+    settle(one, two)
+    assert (two.path / "a").read_text() == "2\n"

@@ -11,7 +11,7 @@ from bvfs.control.enclosures import Enclosures
 from bvfs.model.activities import Activity
 from bvfs.model.records import Node
 from bvfs.mount import callers, set_id
-from bvfs.mount.attribution import Attribution
+from bvfs.mount.attribution import Attribution, Changer
 from bvfs.mount.barrier import Barrier
 from bvfs.mount.callers import Sender
 from bvfs.mount.channel import Channel
@@ -61,7 +61,7 @@ class State:
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
         self.attribution = Attribution(enclosures, vault.files)
-        self._who = self.attribution.of
+        self._who: Callable[[Sender], Changer] = self.attribution.of
         self.inodes = self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)

@@ -226,7 +226,7 @@ class Locks:
             if lease and (grant := lease.grant):
                 lease.used_at = uptime()
                 if grant.lockers and lease not in self._leases.locked():
-                    grant.last_unlock = file_time()
+                    self._leases.note_unlocked(lease)
                 if grant.is_wanted or grant.is_lost:
                     self._keeper.review()
                     self._leases.note_change()

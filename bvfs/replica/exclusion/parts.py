@@ -29,7 +29,7 @@ class Exclusion:
         self._coverage = LeaseCoverage(parts, packs)
         self.requests = LeaseRequests(peer, self.table, self._coverage, parts.nursery)
         self.files = LockedFiles(parts, self.table, self._coverage)
-        self.pushing = PushLeases(self.table, self._coverage, self.requests)
+        self.pushing = PushLeases(parts.ledger.rows, self.table, self._coverage, self.requests)
 
     def attach(self, rounds: Rounds) -> None:
         parts, peer, table, coverage = self._parts, self._peer, self.table, self._coverage

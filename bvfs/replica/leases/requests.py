@@ -158,5 +158,5 @@ class LeaseRequests:
         if lease.asking is asking and not is_step_back:
             grant.seq, grant.until, grant.granted_at = taken.seq, sent + taken.seconds, uptime()
             grant.is_wanted |= taken.is_wanted
-            self._table.retire(lease)
-            lease.grant, lease.used_at = grant, grant.granted_at
+            table.renew(lease, grant)
+            lease.used_at = grant.granted_at

@@ -9,9 +9,10 @@ from trio.lowlevel import ParkingLot
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
-from bvfs.replica.leases.lock_table import LockTable
+from bvfs.replica.leases.lock_table import Lock, LockTable
 from bvfs.replica.leases.lockers import LockerFile
 from bvfs.replica.leases.records import LeaseGrant, LocalLease, uptime
+from bvfs.vault.file_clock import file_time
 
 _PAUSE_SECONDS = 2  # A process that leaves a group alone for so long is done with it.
 
@@ -33,6 +34,7 @@ class LeaseTable:
         return lease
 
     def forget(self, lease: LocalLease) -> None:
+        self.note_unlocked(lease)
         self.all.remove(lease)
         if self.by_place.get(lease.place) is lease:
             del self.by_place[lease.place]
@@ -48,7 +50,39 @@ class LeaseTable:
 
     def grants(self) -> Iterator[LeaseGrant]:
         yield from (lease.grant for lease in self.all if lease.grant)
+        yield from (lease.lapsed for lease in self.all if lease.lapsed)
         yield from self.leaving
+
+    def renew(self, lease: LocalLease, grant: LeaseGrant) -> None:
+        """A lock that outlasts its grant has missed what others did, so that grant is kept."""
+        old = lease.grant
+        if old and old.is_lost and old.lockers and self.locked().get(lease):
+            grant.first_lock = old.first_lock
+            for activity in old.lockers:
+                self.lockers.add(grant, activity)
+            if not lease.lapsed:
+                lease.lapsed, lease.grant, old.is_regained = old, None, True
+        self.retire(lease)
+        lease.grant = grant
+
+    def note_unlocked(self, lease: LocalLease) -> None:
+        """Its last lock has ended."""
+        for grant in filter(None, (lease.grant, lease.lapsed)):
+            grant.last_unlock = file_time()
+        if lease.lapsed:
+            self.leaving.add(lease.lapsed)
+            lease.lapsed = None
+            self.note_change()
+
+    def in_doubt(self) -> Iterator[tuple[Lock, LeaseGrant]]:
+        """The plain locks whose lease may have been elsewhere, with the grants that they need."""
+        now = uptime()
+        for lock in self.locks:
+            lease = lock.lease
+            if not (lease and lock.exclusive and (grant := lease.grant) and grant.lockers):
+                continue
+            if lease.lapsed or grant.is_lost or now >= grant.until:
+                yield from ((lock, each) for each in (grant, lease.lapsed) if each)
 
     def retire(self, lease: LocalLease) -> None:
         """Have its grant handed back."""

@@ -7,8 +7,9 @@ from contextlib import suppress
 import trio
 from cachetools import TTLCache
 
+from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import Place
+from bvfs.model.operations import Place, loses_content
 from bvfs.replica.leases.coverage import LeaseCoverage
 from bvfs.replica.leases.records import LeaseGrant, LocalLease, uptime
 from bvfs.replica.leases.requests import LeaseRequests
@@ -21,7 +22,10 @@ _AT_ONCE = 16
 
 
 class PushLeases:
-    def __init__(self, table: LeaseTable, coverage: LeaseCoverage, requests: LeaseRequests) -> None:
+    def __init__(
+        self, rows: Transaction, table: LeaseTable, coverage: LeaseCoverage, requests: LeaseRequests
+    ) -> None:
+        self._rows = rows
         self._table, self._coverage, self._requests = table, coverage, requests
         self._in_vain: TTLCache[Place, None] = TTLCache(_IN_VAIN, _IN_VAIN_SECONDS)
         self._taken: list[tuple[LocalLease, LeaseGrant]] = []
@@ -71,7 +75,9 @@ class PushLeases:
         since = uptime() - seconds
         return any(lease.is_group and lease.used_at > since for lease in self._table.all)
 
-    def tokens(self, batch: list[Pending]) -> tuple[tuple[bytes, tuple[int, ...]], ...]:
+    def tokens(
+        self, batch: list[Pending], in_groups: set[int]
+    ) -> tuple[tuple[bytes, tuple[int, ...]], ...]:
         """The changes that the holders of plain locks made. The server knows a group's by path."""
         found = []
         for grant in self._table.grants():
@@ -80,6 +86,16 @@ class PushLeases:
                 for each in (batch if grant.lockers else ())
                 if each.by.id in grant.lockers
                 and grant.first_lock <= each.intent.operation.time <= grant.last_unlock
+                and not (grant.is_regained and each.seq in in_groups)
+                and not (grant.is_regained and self._has_missed_nothing(each, grant.seq))
             )
             found += [(grant.token, made)] if made else []
         return tuple(found)
+
+    def _has_missed_nothing(self, each: Pending, since: int) -> bool:
+        """Whether only this device has saved, since that seq, the file that a change replaces."""
+        rows, op = self._rows, each.intent.operation
+        node = loses_content(op) or op.node
+        saves = [version.seq for version in rows.versions(node)]
+        saves += (entry.since for entry in rows.entries_of(node, each.seq - 1))
+        return all(rows.change(seq).device == rows.device for seq in saves if seq > since)

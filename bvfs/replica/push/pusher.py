@@ -348,7 +348,8 @@ class Pusher:
             push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
             ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
-            push = push._replace(ages=ages, leases=self.leases.tokens(batch))
+            in_groups = {seq for seqs in (groups or {}).values() for seq in seqs}
+            push = push._replace(ages=ages, leases=self.leases.tokens(batch, in_groups))
         if groups:
             push = push._replace(groups=tuple(groups.items()))
         pushed = await peer.call(wire.PUSH, push)
