@@ -15,6 +15,7 @@ from bvfs.mount.leaders import PAUSE_SECONDS
 from tests.mount.test_locks import Program
 from tests.mounts import eventually
 from tests.server.leasing import lapse
+from tests.server.sharing import new_user, share
 
 GIT = (
     "export GIT_CONFIG_GLOBAL=/dev/null GIT_AUTHOR_NAME=a GIT_COMMITTER_NAME=a "
@@ -243,3 +244,20 @@ def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
     one.shell("flock a.lock sh -c 'echo 2 > a'")
     settle(one, two)
     assert (two.path / "a").read_text() == "2\n"
+
+
+def test_a_viewers_git_status_leaves_no_work(mount_replica, api, tenant, http):
+    one = mount_replica("one")
+    one.shell(f"{GIT} git init -qb main p; cd p; echo x > f; git add f; git commit -qm x")
+    one.sync()
+    with new_user(api, tenant) as user:
+        share(http, "p", user=user.email, permission="view")
+    guest = mount_replica("guest", token=user.token)
+    guest.shell(
+        f"""{GIT} cd p; status=$(git status -s; git diff; git status -s); test -z "$status"
+        git rm --cached f 2>&1 | grep -q 'Read-only file system' """
+    )
+    guest.sync()
+    share(http, "p", user=user.email, permission="edit")
+    guest.shell(f"{GIT} cd p; git rm -q --cached f")
+    guest.sync()

@@ -43,6 +43,7 @@ class GroupGuard:
         # The index that each process read, by its folder.
         self._indexes: TTLCache[tuple[int, NodeId], NodeId] = TTLCache(_REMEMBERED, _READER_SECONDS)
         self._named_at = 0.0
+        self._viewed: set[Place] = set()  # As the server last said, for the time offline.
 
     def _lease(self, group: Place) -> LocalLease:
         lease = self._table.of(group)
@@ -116,12 +117,25 @@ class GroupGuard:
 
         So it is told what it would have been on one machine: that another git holds the lock.
         """
+        if name == _INDEX + LOCK:
+            self._refuse_viewer(group, name)
         if name == _INDEX + LOCK and (read := self._indexes.get((process, folder))):
             entry = self._rows.entry(folder, _INDEX)
             if entry and entry.node != read and self._came_from_elsewhere(entry.since):
                 raise Refused(errno.EEXIST, name)
         if name.endswith(LOCK):
             self._lease(group).lock_files.add((folder, name))
+
+    def _refuse_viewer(self, group: Place, name: bytes) -> None:
+        """`git status` then does without its refresh of the index, which would be parked."""
+        lease = self._lease(group)
+        if lease.grant and lease.grant.is_viewers:
+            self._viewed.add(group)
+            self._table.retire(lease)  # The next try asks again, in case the share has changed.
+        elif lease.grant:
+            self._viewed.discard(group)
+        if group in self._viewed:
+            raise Refused(errno.EROFS, name)
 
     def is_abandoned(self, folder: NodeId, name: bytes, process: int) -> bool:
         """Whether it is a lock file that git on another device has left behind.
