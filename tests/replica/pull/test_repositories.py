@@ -6,6 +6,8 @@ from functools import partial
 import pytest
 
 from bvfs.model.operations import SetAttrs
+from bvfs.namespace.plans.fork import plan_fork
+from bvfs.namespace.plans.states import User
 from tests.groups import copy_of, require_sound, working
 from tests.replicas import converge
 from tests.repositories import branches, commit, git, repository
@@ -51,6 +53,28 @@ async def test_a_ref_that_lost_counts_until_it_is_deleted_even_when_packed(pair)
             git(folder / "repo", *step)
             require_sound(folder / "repo")
         assert one.vault.status()["conflicts"] == left
+
+
+async def test_a_fork_counts_only_the_conflicts_that_arose_in_it(pair):
+    async def commit_apart(path):
+        for device, name in zip(pair, ("one", "two"), strict=True):
+            async with working(device) as folder:
+                commit(folder / path, name + path)
+                git(folder / path, "tag", path)
+                (folder / path / f"{path}.txt").write_text(name)
+        await converge(*pair)
+
+    one = pair[0]
+    async with working(one) as folder:
+        repository(folder / "repo")
+    await converge(*pair)
+    await commit_apart("repo")
+    assert one.vault.status()["conflicts"] == 3
+    await one.apply(*plan_fork(one.rows, one.rows.head(), b"/repo", b"/try", User(0, 0), 1))
+    await converge(*pair)
+    assert [device.vault.status()["conflicts"] for device in pair] == [3, 3]
+    await commit_apart("try")
+    assert [device.vault.status()["conflicts"] for device in pair] == [6, 6]
 
 
 async def test_packing_and_pruning_on_either_side_lose_nothing(pair, arrive):
