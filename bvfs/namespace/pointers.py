@@ -13,13 +13,14 @@ from bvfs.namespace import groups, paths
 
 _LARGEST = MIB
 _WORKTREE = "git worktree"
+_CONFIG = "git config"
 _VENV = "virtual environment"
 _SUSPECTS = {
     _VENV: rb"bin/(?:activate|pip)",
     "editable install": rb"site-packages/(?:[^/]+\.(?:pth|egg-link)|__editable__[^/]*\.py)",
     "build folder": rb"CMakeCache\.txt",
     _WORKTREE: rb"\.git|\.git/worktrees/[^/]+/gitdir",
-    "git config": rb"\.git/(?:modules/.+/)?config",
+    _CONFIG: rb"\.git/(?:modules/.+/)?config",
 }
 _KINDS = list(_SUSPECTS)
 _SUSPECT = re.compile(rb"(?:^|/)(?:%s)\Z" % b"|".join(b"(%s)" % p for p in _SUSPECTS.values()))
@@ -35,7 +36,7 @@ def pointers(
 ) -> list[Pointer]:
     """In the tree at `top`. `origin` and `fork` are the paths that programs know the two by.
 
-    A suspect that `stream` cannot read is named too.
+    A suspect that `stream` cannot read is named too, but for git's config, which seldom has paths.
     """
     mention = re.compile(re.escape(origin.rstrip(b"/")) + rb"(?![\w.~+-])")
 
@@ -56,7 +57,7 @@ def pointers(
         try:
             text = b"".join(stream(rows.content(node)))
         except BvfsError:
-            return True
+            return kind != _CONFIG
         if kind != _WORKTREE:
             return mention.search(text) is not None
         # Wherever its other half lies, that half is the origin's too.

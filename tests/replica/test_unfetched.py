@@ -13,7 +13,8 @@ def test_they_work_after_git_on_another_device(mount_replica):
     two.shell("mkdir p")
     two.sync()
     one.sync()
-    one.shell(f"{GIT} init -q")
+    one.shell(f"{GIT} init -q; mkdir p/b; echo /usr > p/b/CMakeCache.txt")
+    (one.path / "p/CMakeCache.txt").write_text(f"{project}/src")
     for name in "first", "second":
         script = f"echo {name} > p/{name}; {GIT} add .; {GIT} commit -qm {name}"
         one.bvfs("exec", "--name", name, "--", "sh", "-ec", script, cwd=one.path)
@@ -24,7 +25,8 @@ def test_they_work_after_git_on_another_device(mount_replica):
     assert [each["name"] for each in two.json("timeline", project)[:2]] == ["second", "first"]
     with open_session(VaultFolder(two.vault)) as session:
         count_ahead(session)  # The background indexer starts with this.
-    two.bvfs("fork", project, two.path / "try")
+    forked = two.json("fork", project, two.path / "try")
+    assert forked["points_at_origin"] == [{"path": "CMakeCache.txt", "kind": "build folder"}]
     assert (two.path / "try/second").read_text() == "second\n"
     two.bvfs("restore", project, "--at", "first")
     assert not (project / "second").exists()

@@ -1,7 +1,6 @@
 """`bvfs fork`."""
 
 import time
-from functools import partial
 from pathlib import Path
 
 import click
@@ -14,8 +13,11 @@ from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
 from bvfs.commands.held_bytes import held_bytes
 from bvfs.commands.user import this_user
+from bvfs.content.coding import Bytes
 from bvfs.control.places import VaultPath
 from bvfs.control.session import Session, open_session
+from bvfs.model.errors import BvfsError
+from bvfs.model.records import Content
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
@@ -68,4 +70,16 @@ def _pointing_back(session: Session, place: VaultPath, source: bytes, fork: byte
     if place.mount is None or (top := paths.find(rows, fork)) is None:
         return []
     known_as = place.outside(source), place.outside(fork)
-    return pointers(rows, rows.head(), top, *known_as, partial(held_bytes, session))
+    may_fetch = session.settings.is_replica and session.holder().status()["online"]
+
+    def read(content: Content) -> list[Bytes]:
+        nonlocal may_fetch
+        try:
+            return [
+                *(session.reader.stream(content) if may_fetch else held_bytes(session, content))
+            ]
+        except BvfsError:
+            may_fetch = False  # A silent server is not waited for twice.
+            raise
+
+    return pointers(rows, rows.head(), top, *known_as, read)
