@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from typing import NamedTuple
+from uuid import UUID
 from zlib import crc32
 
 from bvfs_server.db import lease_news
@@ -137,6 +138,10 @@ def end(session: DbSession, leases: Collection[Lease]) -> None:
     """Take these from their devices."""
     if leases:
         _end(session, _THESE, *_keys(leases))
+
+
+def end_of_user(session: DbSession, account: UUID) -> None:
+    _end(session, "device IN (SELECT id FROM device WHERE account = ?)", account)
 
 
 def pass_on(session: DbSession, leases: Collection[Lease]) -> bool:

@@ -4,6 +4,7 @@ import time
 from typing import NamedTuple
 from uuid import UUID
 
+from bvfs_server.db import leases
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 from bvfs_server.services.accounts import devices, grants
@@ -49,13 +50,14 @@ def put(session: DbSession, actor: str, account: UUID, role: Role) -> None:
 
 
 def end(session: DbSession, actor: str, account: UUID) -> None:
-    """Their links and grants end too. Their files, their authorship and their devices stay."""
+    """Their links, grants and leases end too. Their files, authorship and devices stay."""
     head_of(session, lock=True)
     sql = """WITH ended AS (DELETE FROM membership WHERE account = ? RETURNING enrolment)
         INSERT INTO departure (enrolment) SELECT enrolment FROM ended ON CONFLICT DO NOTHING"""
     session.query(sql, account)
     theirs = "grantee = ? OR (creator = ? AND grantee IS NULL)"
     grants.revoke(session, actor, theirs, account, account)
+    leases.end_of_user(session, account)
     session.notify(CHANGES_CHANNEL)  # A request of theirs that waits is refused at once.
 
 

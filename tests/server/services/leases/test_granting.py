@@ -14,7 +14,8 @@ from bvfs_server.services.leases import granting
 from tests.server.clients import new_folder
 from tests.server.leasing import Lessee, count_together, lapse
 from tests.server.rest import ok
-from tests.server.sharing import revoke, share
+from tests.server.sharing import new_user, revoke, share
+from tests.server.spaces import let_in, new_space, put_out, url_of
 from tests.servers import http_client, running_api
 
 
@@ -103,6 +104,19 @@ def test_a_revoked_device_loses_its_leases_at_once(three, http):
     assert bob.ask(token, b"/lock").is_granted
     with pytest.raises(BvfsError, match="revoked"):
         ann.keep(held)
+
+
+def test_a_member_who_is_removed_loses_their_leases_at_once(api, tenant):
+    space = new_space(tenant)
+    with new_user(api, tenant) as user:
+        let_in(space, user.email)
+    url = url_of(api, space)
+    with http_client(url, user.token) as theirs, http_client(url, tenant.token) as own:
+        ann, bob = Lessee(theirs, "ann"), Lessee(own, "bob")
+        ann.take(b"/lock")
+        kept, token = bob.take(b"/other"), queue(bob, b"/lock")
+        put_out(space, user.email)
+        assert bob.ask(token, b"/lock").is_granted and bob.keep(kept).lost == ()
 
 
 def test_a_token_that_is_revoked_while_it_waits_gets_no_lease(three, tenant, later):
