@@ -1,8 +1,10 @@
 """The connections of one process. Every use is a transaction that sees at most one tenant."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cache
+from typing import Any
 from uuid import UUID
 
 from psycopg.sql import quote
@@ -92,3 +94,19 @@ class Pool:
 
     def close(self) -> None:
         self._connections.close()
+
+
+@dataclass(frozen=True)
+class Unheld:
+    """A database in which each statement is a transaction of its own."""
+
+    pool: Pool
+    tenant: UUID
+
+    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
+        with self.pool.session(self.tenant) as session:
+            return session.execute(statements, bindings)
+
+    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
+        with self.pool.session(self.tenant) as session:
+            session.executemany(statements, rows)

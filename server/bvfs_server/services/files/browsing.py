@@ -1,20 +1,19 @@
 """The Files service, reading the present: resolve, list and download."""
 
 import errno
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 from uuid import UUID
 
 from cachetools import LRUCache
 
-from bvfs.catalog.rows import Row, Rows
+from bvfs.catalog.rows import Rows
 from bvfs.model.errors import Refused
 from bvfs.model.ids import NodeId
 from bvfs.model.records import Content, Node
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs_server.db.pool import Pool
+from bvfs_server.db.pool import Unheld
 from bvfs_server.errors import Forbidden, Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
@@ -93,23 +92,7 @@ def download(server: Server, caller: Caller, ref: Ref) -> Download:
 
 def read(server: Server, found: Download, span: range | None = None) -> Iterator[bytes]:
     """The bytes, each checked against its hash. A slow reader holds no connection."""
-    reader = server.reader_of(found.tenant, Rows(_Unheld(server.pool, found.tenant)))
+    reader = server.reader_of(found.tenant, Rows(Unheld(server.pool, found.tenant)))
     reader.cache = LRUCache(_CACHED_CHUNKS)
     span = range(found.content.size) if span is None else span
     return map(bytes, reader.stream(found.content, span.start, span.stop))
-
-
-@dataclass(frozen=True)
-class _Unheld:
-    """A database in which each statement is a transaction of its own."""
-
-    pool: Pool
-    tenant: UUID
-
-    def execute(self, statements: str, bindings: Sequence[Any] = (), /) -> list[Row]:
-        with self.pool.session(self.tenant) as session:
-            return session.execute(statements, bindings)
-
-    def executemany(self, statements: str, rows: Iterable[Sequence[Any]], /) -> None:
-        with self.pool.session(self.tenant) as session:
-            session.executemany(statements, rows)

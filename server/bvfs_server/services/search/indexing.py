@@ -16,13 +16,13 @@ from bvfs.search.file_tree import File, FileTree, Scope, key_of
 from bvfs_server.db import fulltext, search_index, vectors
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.fulltext import OF_TENANT
-from bvfs_server.db.pool import Pool
+from bvfs_server.db.pool import Pool, Unheld
 from bvfs_server.db.preloading import PreloadedRows
 from bvfs_server.db.search_index import VECTORS, id_of, name_of
 from bvfs_server.db.writing import head_of
 from bvfs_server.services import tenant_config
 from bvfs_server.services.search import opensearch_mirror
-from bvfs_server.services.server import Server
+from bvfs_server.services.server import CODING, Server
 
 log = logging.getLogger(__name__)
 
@@ -109,10 +109,11 @@ def _replace(session: DbSession, stale: list[bytes] | None, added: dict[File, by
 def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
     """Read a batch of the contents that the index lacks. Returns where to go on, or nothing."""
     texts, size, began = dict[bytes, str](), 0, time.monotonic()
-    with server.pool.session(tenant) as session, closing(Extractor()) as extractor:
-        unread = session.query(_UNREAD, after, BATCH)
-        following = unread[-1][0] if len(unread) == BATCH else b""
-        reader = server.reader_of(tenant, Rows(session))
+    unread = server.pool.query(tenant, _UNREAD, after, BATCH)
+    following = unread[-1][0] if len(unread) == BATCH else b""
+    # No transaction waits for the store. Unlike a user's read, this one keeps no pack hot.
+    reader = Reader(Rows(Unheld(server.pool, tenant)), server.packs_of(tenant).fetch, CODING)
+    with closing(Extractor()) as extractor:
         for key, path, number, *version in unread:
             try:
                 texts[key] = _text_of(reader, extractor, tuple(version)) if number else ""
