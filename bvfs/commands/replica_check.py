@@ -40,8 +40,10 @@ class Survey(Reader):
         return {chunk: found[chunk] for chunk in wanted if chunk in found}
 
     def locate(self, chunk: ChunkId) -> list[Location]:
-        copy = self._stored.get(chunk) or self._unsent.get(chunk)
-        return [copy] if copy else []
+        stored, unsent = self._stored.get(chunk), self._unsent.get(chunk)
+        if stored and not stored.kept:
+            return [stored]
+        return [copy for copy in (unsent, stored) if copy]  # The outbox may have more of it.
 
     def faults(self, progress: Progress) -> Iterator[check.Fault]:
         """Read each chunk, from the server's store if it is there."""
@@ -54,7 +56,8 @@ class Survey(Reader):
             except Damaged as error:
                 yield error.cause, copies
             progress.advance(sum(copy.length for copy in copies))
-        for chunk in self._unsent.keys() - self._stored.keys():
+        whole = {chunk for chunk, copy in self._stored.items() if not copy.kept}
+        for chunk in self._unsent.keys() - whole:
             try:
                 self.chunk(chunk)
             except Damaged as error:

@@ -14,6 +14,7 @@ from bvfs.model.limits import UNLISTED
 from bvfs.model.records import Location
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_named_after
+from bvfs.upkeep.usage import NeededBytes
 
 
 class Stats(NamedTuple):
@@ -59,22 +60,19 @@ def stats(reader: Reader, path: bytes, *, by_versions: bool = False) -> Stats:
 def costliest(reader: Reader, path: bytes, count: int) -> list[Cost]:
     """The paths with the most bytes that only past versions need. A shared chunk counts once."""
     rows = reader.rows
-    seen: set[bytes] = set()
-    present = {}
+    needed, present = NeededBytes(reader, set()), {}
     tops = filter(None, (paths.find(rows, top) for top in (b"/", UNLISTED)))
     for _, node in chain.from_iterable(paths.walk(rows, top) for top in tops):
         if node.is_file:
             present[node.id] = node.version
-            for _ in chunks_of(reader.manifests, parse(rows.content(node).manifest), seen):
-                pass
+            needed.add(rows.content(node).manifest)
     nodes = scans.nodes_ever_at(rows, paths.parts(path)) if path != b"/" else None
     stored, versions = Counter[bytes](), Counter[bytes]()
     for node_id, own in groupby(scans.versions(rows, nodes), key=lambda version: version.node):
         old = [v.content for v in own if v.content and v.number != present.get(node_id)]
         if old and (name := _known_as(rows, node_id)):
             versions[name] += len(old)
-            copies = (c for each in old for c in new_copies(reader, each.manifest, seen))
-            stored[name] += sum(copy.length for copy in copies)
+            stored[name] += sum(needed.add(each.manifest) for each in old)
     return [Cost(name, versions[name], size) for name, size in stored.most_common(count) if size]
 
 

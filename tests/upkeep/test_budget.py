@@ -11,6 +11,7 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.stores.urls import open_store
 from bvfs.upkeep.snapshot_sizes import snapshot_sizes
+from bvfs.upkeep.stats import costliest
 from bvfs.vault.maintenance import budget_keeper, space_warning
 from tests.backups import folder_store
 from tests.mounts import KIB, MIB, bvfs_here, eventually, noise, run
@@ -70,6 +71,8 @@ async def patched_image(vault, saves):
 
 async def test_a_file_that_is_written_in_place_loses_no_more_than_needed(vault):
     await patched_image(vault, 5)
+    [cost] = costliest(vault.parts.reader, b"/", 1)
+    assert cost[-1] == 5 * MIB // 2
     limit = await shrink_by(vault, MIB // 2)
     assert kept(vault, b"/image") == [3, 4, 5, 6] and size_of(vault) <= limit
 

@@ -85,7 +85,7 @@ class Race:
             await trio.sleep(0)
 
     async def work(self, path):
-        actions = [self.write, self.write, self.append, self.restore, self.read_deleted]
+        actions = [self.write, self.write, self.append, self.patch, self.restore, self.read_deleted]
         past = []
         while True:
             await self.chance.choice(actions)(path, past)
@@ -120,6 +120,13 @@ class Race:
         more = self.chance.choice(BLOBS[:9])
         self.will_hold(path, b"", (self.may_hold.get(path, [None])[-1] or b"") + more)
         await self.vault.append(path, more)
+
+    async def patch(self, path, _past):
+        """Once it is pruned, its old chunk is trimmed, and other writers may want that whole."""
+        if data := self.may_hold.get(path, [None])[-1]:
+            at, new = self.chance.randrange(len(data)), self.chance.randbytes(100)
+            self.will_hold(path, data[:at] + new + data[at + len(new) :])
+            await self.vault.overwrite(path, at, new)
 
     async def restore(self, path, past):
         if not past:

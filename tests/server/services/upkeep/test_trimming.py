@@ -1,8 +1,11 @@
 """A server trims chunks while its replicas are away, have them cached, or have pinned them."""
 
+from unittest.mock import Mock
+
 import pytest
 import trio
 
+from bvfs.commands.replica_check import Survey
 from bvfs.content import remnants
 from bvfs.content.manifest import Run
 from bvfs.content.pack import pack_key, stored_packs
@@ -11,6 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.progress import SILENT
 from bvfs.replica import migrate
 from bvfs.replica.push import uploads
+from bvfs.upkeep.check import version_problems
 from bvfs_server.services.server import CODING
 from bvfs_server.services.upkeep.keeper import problems_of
 from tests.mounts import MIB, noise
@@ -152,3 +156,16 @@ async def test_remnants_move_to_a_server_and_back(by_hand, api, server, tenant, 
     )
     async with driving(tmp_path / "vault") as vault:
         assert await vault.read(b"/db") == AFTER and await vault.check() == []
+
+
+async def test_a_check_counts_the_unsent_whole_of_a_remnant(by_hand, api, tmp_path):
+    async with devices(tmp_path, api.url, "one") as (one,):
+        await erase_there(one)
+        await one.write(b"/again", BEFORE)
+        await one.settle()
+        found = await one.vault.reading.resolve([digest(BEFORE)])
+        session = Mock(rows=one.rows, reader=one.parts.reader, packs=one.parts.packs)
+        session.holder().resolve = lambda _: found
+        assert found[0].kept
+        nodes = {one.node(b"/again").id}
+        assert version_problems(one.rows, Survey(session, nodes), nodes, {}) == []
