@@ -119,6 +119,11 @@ class DiskCache:
         with self._lock:
             self._fresh.clear()
 
+    def drop_all(self) -> None:
+        with self._lock:
+            self._fresh.clear()
+            self._shrink_to(0)
+
     def give_back(self, size: int) -> bool:
         """Free this much of the disk. False if the cache was empty."""
         with self._lock:

@@ -25,6 +25,7 @@ from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.namespace.rules.forgetting import forget_unsynced
 from bvfs.protocol import wire
+from bvfs.replica import traces
 from bvfs.replica.arrival import Arrival
 from bvfs.replica.exclusion.parts import Exclusion
 from bvfs.replica.peer import Peer
@@ -248,7 +249,10 @@ class ServerRemote(Remote):
         await self.rounds.catch_up()  # It also tells what this device no longer holds.
         collected = await self.peer.call(wire.COLLECT, wire.Collect(grace, dry_run))
         known = {field.name for field in fields(GcReport)}  # A newer server may tell more.
-        return GcReport(**{name: each for name, each in collected.report.items() if name in known})
+        tally = GcReport(**{name: each for name, each in collected.report.items() if name in known})
+        if not dry_run:
+            tally.log_in_use = not await traces.wipe(self._parts, self.reading.packs.cache, grace)
+        return tally
 
     async def repair(self, packs: Collection[PackId]) -> int:
         cause = "Only the server repairs its packs"

@@ -409,3 +409,15 @@ async def test_an_open_database_that_is_forgotten_keeps_its_later_writes(pair):
     await two.files.write(handle, len(old), b"more")
     await two.files.release(handle)
     assert await converge(two, one) == {b"app.db": old + b"more"}
+
+
+def test_gc_leaves_no_trace_of_a_secret_in_the_replicas_own_folder(mount_replica):
+    mount = mount_replica("one")
+    mount.shell("echo secret-bytes > secret-name; echo kept > kept")
+    mount.sync()
+    mount.shell("rm secret-name")
+    mount.bvfs("prune", mount.path / "secret-name", "--everywhere")
+    assert not mount.json("gc", mount.path, "--grace", "0")["log_in_use"]
+    files = [each for each in mount.vault.rglob("*") if each.is_file()]
+    assert [each.name for each in files if b"secret-" in each.read_bytes()] == []
+    assert (mount.path / "kept").read_text() == "kept\n"

@@ -1,5 +1,7 @@
 """How large a SQLite catalog is, how much it may yet need, and giving its free pages back."""
 
+from collections.abc import Callable, Iterator
+
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import spools
 from bvfs.catalog.transaction import Transaction
@@ -64,7 +66,15 @@ def past_bytes(rows: Rows) -> tuple[int, int]:
     return int(deleted), int(old)
 
 
-def rewrite_spool_rows(tx: Transaction) -> None:
+def compaction(rows: Rows) -> Iterator[Callable[[Transaction], None]]:
+    """Steps that wipe and give back what was deleted. Commit each before asking for the next."""
+    yield _rewrite_spool_rows
+    [(free,)] = rows.query("PRAGMA freelist_count")
+    for _ in range(0, free, _PAGES_AT_ONCE):
+        yield _vacuum_step
+
+
+def _rewrite_spool_rows(tx: Transaction) -> None:
     """SQLite wipes what is deleted, but not the copies that moving a row in its page leaves."""
     rows = list(spools.all_spools(tx))
     tx.write("DELETE FROM spool")
@@ -72,11 +82,6 @@ def rewrite_spool_rows(tx: Transaction) -> None:
         spools.put_spool(tx, node, state)
 
 
-def vacuum_steps(rows: Rows) -> int:
-    [(free,)] = rows.query("PRAGMA freelist_count")
-    return int(-(-free // _PAGES_AT_ONCE))
-
-
-def vacuum_step(tx: Transaction) -> None:
+def _vacuum_step(tx: Transaction) -> None:
     tx.writes += 1
     tx.query(f"PRAGMA incremental_vacuum({_PAGES_AT_ONCE})")

@@ -80,7 +80,8 @@ class UpkeepRunner:
             with nullcontext() if dry_run else self._ledger.space.of_store.borrowing():
                 tally = collector.collect(keeper, grace, dry_run=dry_run)
             if not dry_run:
-                _compact(keeper)
+                for step in sizes.compaction(keeper.rows):
+                    keeper.commit(step)
             tally.low_on_space = self._ledger.space.of_store.is_short()
             return tally
 
@@ -152,12 +153,6 @@ class UpkeepRunner:
         await insist(self._ledger.health, PackRepair(pack), lambda: self.repair([pack]))
         self._ledger.health.clear(Work.QUARANTINING)  # The repair has done that too.
         self._suspects.remove(pack)
-
-
-def _compact(keeper: Keeper) -> None:
-    keeper.commit(sizes.rewrite_spool_rows)
-    for _ in range(sizes.vacuum_steps(keeper.rows)):
-        keeper.commit(sizes.vacuum_step)
 
 
 class VaultKeeper:
