@@ -1,6 +1,7 @@
 """Locks, SQLite and git on several real mounts at once."""
 
 import errno
+import fcntl
 import os
 import signal
 import sqlite3
@@ -209,8 +210,9 @@ def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
         "a": f"flock a.lock sh -c '{a}'",
         "b": f"(flock 9; {b}) 9> b.lock",
         "c": f"exec 9> c.lock; flock 9; {c}",
+        "d": "flock d.lock sh -c 'n=$(cat d); echo; read _; echo late $n > d'",
     }
-    one.shell("echo 0 | tee a b c owna ownb ownc other; touch a.lock b.lock c.lock")
+    one.shell("echo 0 | tee a b c d owna ownb ownc other; touch a.lock b.lock c.lock d.lock")
     settle(one, two)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": one.path}
     with ExitStack() as stack:
@@ -225,11 +227,13 @@ def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
             for (token,) in tenant.server.pool.query(tenant.id, "SELECT token FROM lease"):
                 lapse(tenant, token)
             two.shell('for n in a b c; do flock $n.lock sh -c "echo 1 > $n"; done; echo 1 > other')
+            still_held = stack.enter_context((two.path / "d.lock").open())
+            fcntl.flock(still_held, fcntl.LOCK_EX)
+            (two.path / "d").write_text("1\n")
             two.sync()
         finally:
             os.kill(daemon, signal.SIGCONT)
-        eventually(lambda: not two.json("status", two.path)["leases"], "the leases to go back")
-        eventually(lambda: len(one.json("status", one.path)["leases"]) == len(ways), "all three")
+        eventually(lambda: len(one.json("status", one.path)["leases"]) == 3, "three leases")
         one.sync()
         (one.path / "other").write_text("2\n")
         for each in holders:
@@ -239,7 +243,7 @@ def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
     for name in ways:
         assert (two.path / name).read_text() == "1\n"
         assert [copy.read_text() for copy in two.path.glob(f"{name} (conflict*")] == ["late 0\n"]
-        assert (two.path / f"own{name}").read_text() == "new\n"
+    assert [path.read_text() for path in two.path.glob("own*")] == ["new\n"] * 3
     assert (two.path / "other").read_text() == "2\n"
     one.shell("flock a.lock sh -c 'echo 2 > a'")
     settle(one, two)
