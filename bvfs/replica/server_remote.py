@@ -32,7 +32,8 @@ from bvfs.replica.peer import Peer
 from bvfs.replica.pull.puller import Puller
 from bvfs.replica.push import queue
 from bvfs.replica.push.outbox import Outbox, ReplicaIntake
-from bvfs.replica.push.pusher import ChunkSupplier, Pusher
+from bvfs.replica.push.pusher import Pusher
+from bvfs.replica.push.supplier import ChunkSupplier
 from bvfs.replica.rounds import Rounds
 from bvfs.replica.server_reader import ReplicaReading
 from bvfs.replica.tenant_settings import TenantSettings
