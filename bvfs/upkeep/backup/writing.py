@@ -30,6 +30,7 @@ from bvfs.upkeep.backup.ownership import CLONED, LastBackup, Ownership
 
 PART_BYTES = 8 * MIB
 _SMALL_CHECKPOINT = 256 * KIB  # Segments may grow to this, however small their checkpoint.
+_MANY_CHANGES = 3000  # A segment of so many is larger than a small checkpoint.
 _MOST_SEGMENTS = 490  # So that one page of a listing shows them all, with their spares.
 
 
@@ -80,6 +81,8 @@ def back_up(
     token = ownership.new_token(last)
     if owes_checkpoint(standing, moment.erasures) or not _may_extend(ownership, listing, last):
         last = None
+    elif last and moment.seq - last.seq > max(last.seq, _MANY_CHANGES):
+        last = None  # A segment would outgrow its checkpoint, and be written again as the next.
     latest = max([RecordPlace(standing.epoch, standing.number), *places])
     place = RecordPlace(standing.epoch, latest.number + 1)
     if last is None:

@@ -174,6 +174,18 @@ async def test_segments_that_outgrow_their_checkpoint_lead_to_another(
     assert len(heads(url)) < 7
 
 
+async def test_changes_that_outnumber_all_before_them_are_written_once(tmp_path, url, monkeypatch):
+    monkeypatch.setattr(writing, "_MANY_CHANGES", 10)
+    monkeypatch.setattr(writing, "_SMALL_CHECKPOINT", 0)
+    async with driving(tmp_path / "v", store=url) as vault:
+        for night, (files, records) in enumerate([(30, 1), (1, 2), (15, 3)]):
+            for n in range(files):
+                await vault.write(b"/%d-%d" % (night, n), b"a")
+            await vault.commits.sync()
+            assert len(heads(url)) == records
+        assert (await recovered(url, tmp_path / "r"))[1] == replicated_rows(vault.rows)
+
+
 async def test_an_erasure_leads_to_a_checkpoint_after_a_crash(tmp_path):
     async with driving(tmp_path / "v") as vault:
         await save(vault, b"/a")
