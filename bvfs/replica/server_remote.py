@@ -230,6 +230,8 @@ class ServerRemote(Remote):
         if any(self._rows.node(node).since > self.peer.state.cursor for node in set(nodes)):
             cause = "Some of these files have changes that the server does not have yet"
             raise BvfsError(errno.EAGAIN, cause, "Run `bvfs sync`, and try again")
+        if isinstance(operation, Erase):
+            self._parts.roots.keep_open_files(operation)
         if rest := self._unsynced.erase(operation, by):
             await self.rounds.apply_there(rest, by)
 
@@ -252,7 +254,8 @@ class ServerRemote(Remote):
         known = {field.name for field in fields(GcReport)}  # A newer server may tell more.
         tally = GcReport(**{name: each for name, each in collected.report.items() if name in known})
         if not dry_run:
-            tally.log_in_use = not await traces.wipe(self._parts, self.reading.packs.cache, grace)
+            spans = self.reading.packs.cache
+            tally.log_in_use = not await traces.wipe(self._parts, spans, self.pins, grace)
         return tally
 
     async def repair(self, packs: Collection[PackId]) -> int:

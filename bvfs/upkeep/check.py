@@ -10,7 +10,7 @@ from cachetools import LRUCache
 
 from bvfs.catalog import invariants, scans
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import chunks
+from bvfs.catalog.tables import chunks, provisional
 from bvfs.content import remnants
 from bvfs.content.coding import Coding
 from bvfs.content.manifest import Page, Run, chunks_of, parse
@@ -76,9 +76,10 @@ def version_problems(
 ) -> list[Problem]:
     problems: list[Problem] = []
     verifier = Verifier(reader, lost)
+    ghosts = set(provisional.ghosts(rows))  # Their rows outlast their open files, and their bytes.
     for version in scans.versions(rows, nodes):
         try:
-            if version.content is not None:
+            if version.content is not None and version.node not in ghosts:
                 verifier.verify(version.content)
         except Damaged as error:
             if rows.version(version.node, version.number).content:  # Or it was pruned meanwhile.

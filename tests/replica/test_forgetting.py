@@ -29,7 +29,7 @@ from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.clocks import later
 from tests.groups import copy_of, databases, insert, require_sound, working
-from tests.mounts import bvfs_here
+from tests.mounts import MIB, bvfs_here, noise
 from tests.replica.test_arrival import arrive, comparable, in_steps, join, step  # noqa: F401
 from tests.replicas import converge, devices
 from tests.repositories import branches, commit, repository
@@ -413,11 +413,28 @@ async def test_an_open_database_that_is_forgotten_keeps_its_later_writes(pair):
 
 def test_gc_leaves_no_trace_of_a_secret_in_the_replicas_own_folder(mount_replica):
     mount = mount_replica("one")
-    mount.shell("echo secret-bytes > secret-name; echo kept > kept")
+    mount.shell("echo secret-bytes > secret-name; echo kept secret-word kept > kept")
+    mount.bvfs("pin", mount.path)
     mount.sync()
-    mount.shell("rm secret-name")
+    mount.shell("rm secret-name; printf public | dd of=kept bs=1 seek=5 conv=notrunc")
+    mount.bvfs("prune", mount.path / "kept", "--keep", "1")
     mount.bvfs("prune", mount.path / "secret-name", "--everywhere")
     assert not mount.json("gc", mount.path, "--grace", "0")["log_in_use"]
     files = [each for each in mount.vault.rglob("*") if each.is_file()]
     assert [each.name for each in files if b"secret-" in each.read_bytes()] == []
-    assert (mount.path / "kept").read_text() == "kept\n"
+    assert (mount.path / "kept").read_text() == "kept public-word kept\n"
+    assert any(b"-word kept" in each.read_bytes() for each in (mount.vault / "pinned").iterdir())
+
+
+def test_a_file_that_is_open_outlasts_its_purge(mount_replica):
+    mount = mount_replica("one")
+    (path := mount.path / "open").write_bytes(data := noise(1, MIB))
+    mount.sync()
+    with open(path, "rb") as file:
+        path.unlink()
+        assert mount.json("trash", "purge", mount.path)["files"] == 1
+        assert mount.json("gc", mount.path, "--grace", "0")["freed_bytes"] < MIB
+        assert file.read() == data
+    mount.sync()
+    assert mount.json("gc", mount.path, "--grace", "0")["freed_bytes"] > MIB
+    assert os.listdir(mount.path) == []

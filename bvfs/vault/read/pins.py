@@ -3,6 +3,7 @@
 import errno
 import math
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -22,6 +23,7 @@ from bvfs.model.ids import ChunkId, NodeId
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.operations import Link, Make, Rename, Save, decode
 from bvfs.model.packing import from_bytes, to_bytes
+from bvfs.model.records import Location
 from bvfs.model.shapes import checked
 from bvfs.model.text import shown
 from bvfs.namespace import paths
@@ -140,6 +142,19 @@ class Pins:
         if self._missing:
             with self._ledger.health.background(Work.FETCHING_PINS):
                 await self._fetch_missing()
+
+    async def drop_freed(self) -> None:
+        """Keep no byte that a server has freed. Unsent chunks come back from the outbox."""
+        if not self._pins:
+            return
+        async with self._lock:
+            wanted = await self._chunks_under(pin.node for pin in self._pins)
+            copies = defaultdict[ChunkId, list[Location]](list)
+            for copy in await self._reading.resolve(list(wanted)):
+                copies[copy.chunk].append(copy)
+            await trio.to_thread.run_sync(self._kept.follow, copies.__getitem__)
+            await self._sweep()
+        await self.catch_up()
 
     async def _keep_held(self) -> None:
         async with self._lock:
