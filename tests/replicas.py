@@ -8,6 +8,7 @@ import httpx
 import pytest
 import trio
 
+from benchmark.proxy import Proxy
 from bvfs.catalog.invariants import contradictions
 from bvfs.control.host import open_vault
 from bvfs.folder import settings
@@ -203,6 +204,12 @@ async def pair(by_hand, api, tmp_path):
     """Two `Device`s of one tenant, named `one` and `two`."""
     async with devices(tmp_path, api.url, "one", "two") as both:
         yield both
+
+
+@pytest.fixture
+def network(api):
+    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
+        yield proxy
 
 
 @pytest.fixture

@@ -34,18 +34,21 @@ class Listing:
     the kernel moves a reader between its cache, which others have filled, and the mount.
     """
 
-    def __init__(self, rows: Rows, folder: NodeId) -> None:
-        self._rows, self._folder = rows, folder
+    def __init__(self, rows: Rows) -> None:
+        self._rows = rows
         self._latest: dict[int, bytes] = {}  # The names of the last reply.
         self._end = -1
         self._page = _FIRST_PAGE
 
-    def entries(self, offset: int) -> Iterator[tuple[int, bytes, Node]]:
-        """Each entry after `offset`, with the offset that follows it."""
+    def entries(self, folder: NodeId, offset: int) -> Iterator[tuple[int, bytes, Node]]:
+        """Each entry after `offset`, with the offset that follows it.
+
+        A rebase may give an open folder another node, so the caller names it each time.
+        """
         if offset == self._end:
             return
-        rows, folder, self._end = self._rows, self._folder, -1
-        after = self._name_before(offset) if offset > len(DOTS) else b""
+        rows, self._end = self._rows, -1
+        after = self._name_before(folder, offset) if offset > len(DOTS) else b""
         if len(self._latest) > 1:  # How much a reply holds depends on the kernel and the caller.
             self._page = min(len(self._latest) + _SPARE_ROWS, PAGE_ROWS)
         latest = self._latest = {offset: after}
@@ -61,14 +64,14 @@ class Listing:
                 self._end = offset
                 return
 
-    def _name_before(self, offset: int) -> bytes:
+    def _name_before(self, folder: NodeId, offset: int) -> bytes:
         """The name may be deleted. If it is erased too, some names come twice, and none is lost."""
         if offset in self._latest:
             return self._latest[offset]
         first = after = min(offset >> _HASH_BITS, 0xFF).to_bytes()
         if _offset_after(first) == offset:
             return first
-        while (names := self._rows.names_ever(self._folder, after)) and names[0][:1] == first:
+        while (names := self._rows.names_ever(folder, after)) and names[0][:1] == first:
             for after in names:
                 if _offset_after(after) == offset:
                     return after

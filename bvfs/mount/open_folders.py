@@ -28,7 +28,7 @@ def add_opendir(calls: Calls, adapter: Adapter) -> None:
             return None
         inodes, parts, named = adapter.inodes, [], []
         seconds = adapter.name_seconds(inode)
-        for following, name, node in adapter.listing(number).entries(offset):
+        for following, name, node in adapter.listing(number).entries(inodes.nodes[inode], offset):
             part = inodes.uncounted_entry(node) + replies.listed(node, name, following)
             if seconds is not None:
                 part = replies.named_for(seconds, part)

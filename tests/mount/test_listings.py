@@ -204,6 +204,18 @@ def test_a_cached_listing_follows_commands_and_undo(mount):
     assert listed() == ["a", "sub"]
 
 
+def test_an_open_folder_can_be_listed_once_it_is_one_with_another_devices(network, mount_replica):
+    one, two = mount_replica("one"), mount_replica("two", url=network.url)
+    network.go_offline()
+    for mount in one, two:
+        mount.shell(f"mkdir d; touch d/{mount.path.name}")
+    one.sync()
+    with closing(Listing(two.path / "d")) as listing:
+        network.heal()
+        two.sync()
+        assert sorted(name for name, _, _ in listing) == [b".", b"..", b"one", b"two"]
+
+
 def test_a_cached_listing_follows_another_device(mount_replica):
     one, two = mount_replica("one"), mount_replica("two")
     for step in range(3):

@@ -17,7 +17,7 @@ class Folders(State):
     def open_folder(self, inode: int) -> tuple[int, bool]:
         """A handle, and whether the kernel may keep the listing that it has."""
         folder, number = self._node(inode), next(self._numbers)
-        self._listings[number] = Listing(self._rows, folder.id)
+        self._listings[number] = Listing(self._rows)
         return number, self._cached.may_keep(folder)
 
     def listing(self, number: int) -> Listing:
