@@ -3,6 +3,7 @@
 import errno
 import os
 import pwd
+import secrets
 import shutil
 import signal
 import socket
@@ -19,6 +20,7 @@ from platformdirs import user_cache_path
 from bvfs.model.errors import BvfsError
 from bvfs_server.settings import Settings
 
+_PORTS = range(12_000, 32_000)
 LOOPBACK = "127.0.0.1"
 INSTALLED = user_cache_path("bvfs-services") / "bin"
 _START_SECONDS = 90
@@ -34,8 +36,15 @@ def find_program(name: str, *more_folders: Path) -> Path | None:
 
 
 def free_port() -> int:
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        return int(probe.getsockname()[1])
+    """Below Linux's range for outgoing connections, one of which could take it before its use."""
+    while True:
+        port = secrets.choice(_PORTS)
+        try:
+            with socket.create_server((LOOPBACK, port)):
+                return port
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
 
 
 def is_listening(port: int) -> bool:
