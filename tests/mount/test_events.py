@@ -77,15 +77,15 @@ def test_watchers_hear_of_a_restore_and_that_changes_nothing_more(mount):
     assert heard["edited"] == ["delete"]
 
 
-def test_watchers_hear_of_each_kind_of_change_on_another_device(mount_replica):
-    one, two = mount_replica("one"), mount_replica("two")
+def test_watchers_hear_of_each_kind_of_change_on_another_device(network, mount_replica):
+    one, two = mount_replica("one"), mount_replica("two", url=network.url)
     one.shell("mkdir sub old tree unseen unseen/in; touch tree/f; ln -s nowhere link")
     one.shell("for f in saved swapped gone moved mode log log.1; do echo $f >$f; done")
     one.sync()
     two.sync()
     assert not (two.path / "new").exists()
     with watching(two.path, "sub", "swapped", "tree") as heard, watching(one.path) as at_home:
-        os.kill(pid := two.json("status", two.path)["pid"], signal.SIGSTOP)  # One pull has it all.
+        network.go_offline()  # One pull has it all.
         try:
             with watching(one.path) as local:
                 one.shell(
@@ -95,7 +95,7 @@ def test_watchers_hear_of_each_kind_of_change_on_another_device(mount_replica):
                 )
             one.sync()
         finally:
-            os.kill(pid, signal.SIGCONT)
+            network.heal()
         two.sync()
         one.sync()
     assert "delete_self" in heard.pop("[swapped]")

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 import pytest
 import trio
 
-from benchmark.proxy import Proxy
 from tests.mounts import MIB, REPOSITORY, eventually, noise
 from tests.vaults import fill
 
@@ -40,12 +39,6 @@ def waiting(mount, call, stdin=None):
             yield program
         finally:
             program.kill()
-
-
-@pytest.fixture
-def network(api):
-    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
-        yield proxy
 
 
 @pytest.fixture(params=["bucket", "server"])

@@ -5,19 +5,12 @@ from contextlib import closing
 
 import pytest
 
-from benchmark.proxy import Proxy
 from tests.groups import databases_in, require_sound
 from tests.repositories import branches, commit, repository
 
 
 def connect(path):
     return sqlite3.connect(path, isolation_level=None)
-
-
-@pytest.fixture
-def network(api):
-    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
-        yield proxy
 
 
 def test_every_commit_survives_a_conflict_that_arrives_while_the_program_runs(

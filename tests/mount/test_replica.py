@@ -10,17 +10,10 @@ import sys
 
 import pytest
 
-from benchmark.proxy import Proxy
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
 from tests.mounts import MIB, SEED, Mount, bvfs, environment, eventually, noise
 from tests.servers import running_api
-
-
-@pytest.fixture
-def network(api):
-    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
-        yield proxy
 
 
 def tree(mount):

@@ -2,24 +2,15 @@
 
 from dataclasses import replace
 
-import pytest
-
 from bvfs.model.limits import MIB
 from bvfs_server.dev.processes import start_api
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.backup import backups
 from tests.mounts import Mount, noise, run
-from tests.proxy import Proxy
 from tests.server.rest import Rest
 from tests.server.services.upkeep.test_recovery import recovered
 from tests.server.sharing import new_user, share
 from tests.servers import http_client, running_api
-
-
-@pytest.fixture
-def network(api):
-    with Proxy(int(api.url.rpartition(":")[2])) as proxy:
-        yield proxy
 
 
 def programs(entries):

@@ -32,7 +32,7 @@ def test_contained(device, tenant, stranger, other_tenant):
     before = stranger.pull(0)
 
     hashes = (digest(SECRET),), tuple(pages)
-    assert device.call(wire.NEGOTIATE, *hashes) == hashes
+    assert device.call(wire.NEGOTIATE, *hashes) == (*hashes, ())
     assert device.call(wire.RESOLVE, hashes[0]) == ((), ())
     assert refusal(device.call, wire.COMMIT_PACK, staged) == errno.ENOENT
     assert refusal(device.call, wire.PULL, stranger.id, 1, 0, 0, 0) == errno.ENOENT
