@@ -14,8 +14,8 @@ from tests.commands import commands_under
 from tests.mounts import REPOSITORY, bvfs_here
 
 PROGRAMS = {"bvfs": bvfs, "bvfs-server": bvfs_server}
-# They need a server or a bucket, or a process of their own.
-ONLY_PARSED = {*GROUPS["team"][1].split(), "recover", "migrate"}
+# They need a server, a bucket, an encrypted vault, or a process of their own.
+ONLY_PARSED = {*GROUPS["team"][1].split(), "recover", "migrate", "passphrase"}
 ONLY_PARSED |= {"mount", "umount", "watch", "exec", "mcp"}
 
 

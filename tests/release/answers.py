@@ -219,7 +219,8 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
         for line in _ON_A_MOUNT.strip().splitlines():
             answers.ask(line.strip())
         answers.ask(f"show {answers.ask('timeline')[-1]['id']}")
-        answers.ask(f"show {answers.ask('timeline b.md')[1]['id']}")
+        mount.shell("touch here; bvfs mv here there")
+        answers.ask(f"show {answers.ask('timeline there')[0]['id']}")
         repository(mount.path / "d")
         (mount.path / "d/back").symlink_to(mount.path / "d")
         answers.ask("fork d d/inner")
