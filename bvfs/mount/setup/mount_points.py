@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import subprocess
+import time
 from collections.abc import Iterable
 
 from bvfs.control.liveness import touching
@@ -13,6 +14,8 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import for_shell, shown
+
+_PAUSES = 0, 0.1, 0.2, 0.4  # Another program's `stat` or `df` keeps a mount busy for a moment.
 
 
 def require_fuse() -> None:
@@ -54,8 +57,12 @@ def unmount(point: bytes, *, lazily: bool = False) -> None:
     # AppArmor may keep fusermount3 out of most folders, and root does not need it.
     eager, lazy = (["fusermount3", "-u"], "-z") if os.geteuid() else (["umount", "-ci"], "-l")
     command = [*eager, *[lazy] * lazily, "--", os.fsdecode(point)]
-    done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
-    if done.returncode and b"busy" in done.stderr.rpartition(b":")[2]:
+    for pause in _PAUSES:
+        time.sleep(pause)
+        done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
+        if not (done.returncode and b"busy" in done.stderr.rpartition(b":")[2]):
+            break
+    else:
         next_step = f"Leave it and close its files; `fuser -vm {_quoted(point)}` shows who is there"
         raise BvfsError(errno.EBUSY, f"{shown(point)} is busy", next_step)
     if done.returncode:
