@@ -15,7 +15,7 @@ from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import for_shell, shown
 
-_PAUSES = 0, 0.1, 0.2, 0.4  # Another program's `stat` or `df` keeps a mount busy for a moment.
+_PAUSES = 0.1, 0.2, 0.4, 0  # Another program's `stat` or `df` keeps a mount busy for a moment.
 
 
 def require_fuse() -> None:
@@ -58,10 +58,10 @@ def unmount(point: bytes, *, lazily: bool = False) -> None:
     eager, lazy = (["fusermount3", "-u"], "-z") if os.geteuid() else (["umount", "-ci"], "-l")
     command = [*eager, *[lazy] * lazily, "--", os.fsdecode(point)]
     for pause in _PAUSES:
-        time.sleep(pause)
         done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
         if not (done.returncode and b"busy" in done.stderr.rpartition(b":")[2]):
             break
+        time.sleep(pause)
     else:
         next_step = f"Leave it and close its files; `fuser -vm {_quoted(point)}` shows who is there"
         raise BvfsError(errno.EBUSY, f"{shown(point)} is busy", next_step)
