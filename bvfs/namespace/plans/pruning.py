@@ -329,11 +329,27 @@ def _moved_heirs(rows: Rows) -> set[bytes]:
     """The paths, old and new, at which a moved folder's past meets that of another folder."""
     found = set()
     for folder in past.moved_folders(rows):
+        chains, known = Chains(rows), dict[int, bool]()
         for entry in past.entries_ever(rows, folder):
-            path = paths.join(scans.last_path(rows, entry.parent) or b"/", entry.name)
-            if any(each.node != folder for each in Chains(rows).of(path)):
-                found.add(path)
+            above = scans.last_path(rows, entry.parent) or b"/"
+            pieces = chains.pieces(chains.holders(chains.of(above), entry.name))
+            if _has_others(pieces, folder, known):
+                found.add(paths.join(above, entry.name))
     return found
+
+
+def _has_others(pieces: Iterable[Chain], folder: NodeId, known: dict[int, bool]) -> bool:
+    """`known` has the answer for what came before a seq, so no name is followed back twice."""
+    walked, answer = [], False
+    for piece in pieces:
+        if answer := any(each.node != folder for each in piece):
+            break
+        if (since := piece[0].since) in known:
+            answer = known[since]
+            break
+        walked.append(since)
+    known.update(dict.fromkeys(walked, answer))
+    return answer
 
 
 def _overlaps(spans: list[_Span], start: int, end: int) -> bool:
