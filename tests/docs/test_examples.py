@@ -123,7 +123,8 @@ def installing(reader, need):
     reader.stand_ins["vault-ff87acc0bafe"] = default_vault(reader, "vault").name
     reader.follow()
     assert [path.name for path in reader.home.rglob("*") if path.is_file()] == ["vaults.json"]
-    assert reader.shell("bvfs vaults --json").strip() == "[]"
+    listed = reader.shell("bvfs vaults --json")  # It has the mounts of other tests too.
+    assert listed.startswith("[") and str(reader.home) not in listed
 
 
 @scene
