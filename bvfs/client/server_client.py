@@ -21,7 +21,7 @@ from bvfs.model.disk import write_atomically
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import PackId
 from bvfs.model.packing import to_bytes
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 from bvfs.protocol import wire
 from bvfs.protocol.space_names import without_space
 from bvfs.protocol.wire import Call, Reply, Request
@@ -151,7 +151,7 @@ class ServerClient:
             code, cause = errno.EKEYREJECTED, f"it answers {reply.status_code}"
             next_step = "Check that this is the address of a bvfs server"
         cause, next_step = (
-            text if text.isprintable() else shown(text) for text in (cause, next_step)
+            text if is_printable(text) else shown(text) for text in (cause, next_step)
         )
         if _may_pass(reply):
             return ServerUnavailable(self.url, cause)

@@ -9,7 +9,7 @@ from typing import Any
 
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 
 
 class LabelKind(StrEnum):
@@ -56,7 +56,7 @@ def normal_colour(typed: str) -> str:
 
 def normal_key(typed: str) -> str:
     key = unicodedata.normalize("NFC", checked_text("A key", typed, limits.NAME_BYTES).strip())
-    if not key or "=" in key or not key.isprintable():
+    if not key or "=" in key or not is_printable(key):
         next_step = "Give a name with no = and no control code in it"
         raise BvfsError(errno.EINVAL, f"'{shown(typed)}' cannot be a key", next_step)
     return checked_text("A key", key, limits.NAME_BYTES)

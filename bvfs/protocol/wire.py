@@ -28,6 +28,7 @@ from bvfs.model.operations import Operation
 from bvfs.model.packing import from_bytes
 from bvfs.model.records import Location
 from bvfs.model.shapes import checked
+from bvfs.model.text import is_printable
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.edit_locks import EditLock, mark_of
 
@@ -55,7 +56,7 @@ T = TypeVar("T")
 
 def check_device_name(name: str) -> None:
     """It goes into the names of conflict copies."""
-    if not name.isprintable() or "/" in name or not 0 < len(name.encode()) <= DEVICE_NAME_BYTES:
+    if not is_printable(name) or "/" in name or not 0 < len(name.encode()) <= DEVICE_NAME_BYTES:
         cause = f"A device's name is 1 to {DEVICE_NAME_BYTES} bytes of text, with no slash"
         raise BvfsError(errno.EINVAL, cause, "Pick another with --device")
 

@@ -3,12 +3,13 @@
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.records import Snapshot
+from bvfs.model.text import is_printable
 
 _SNAPSHOTS = "SELECT name, seq, time FROM snapshot"
 
 
 def find(rows: Rows, name: str) -> Snapshot | None:
-    found = rows.query(f"{_SNAPSHOTS} WHERE name = ?", name) if name.isprintable() else []
+    found = rows.query(f"{_SNAPSHOTS} WHERE name = ?", name) if is_printable(name) else []
     return Snapshot(*found[0]) if found else None
 
 

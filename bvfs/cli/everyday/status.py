@@ -17,7 +17,7 @@ from bvfs.control.mounts import Mounted, mount_table
 from bvfs.control.places import locate_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 from bvfs.model.units import format_size
 
 
@@ -71,7 +71,7 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     if state.get("alone"):
         click.echo("Alone       Locks hold only on this device until the server answers")
     for warning in state.get("warnings", ()):
-        click.echo(f"Warning     {warning if warning.isprintable() else shown(warning)}")
+        click.echo(f"Warning     {warning if is_printable(warning) else shown(warning)}")
     if state["last_error"]:
         click.echo(f"Error       {state['last_error']}")
     for each in state.get("paths", ()):

@@ -15,7 +15,7 @@ from bvfs.control.session import Session, open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.folder.settings import DEFAULT_MODEL, INDEXINGS, VaultSettings
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 from bvfs.model.units import format_size, parse_age, parse_size
 from bvfs.namespace.config import PATTERNS
 from bvfs.namespace.scratch import compile_patterns
@@ -183,4 +183,4 @@ def _lines(value: Value) -> list[str]:
         return ["yes" if value else "no"]
     lines = value if isinstance(value, list) else [value]
     # A pattern's backslashes stay as they are, so that what is printed can be set again.
-    return [line if line.isprintable() else shown(line) for line in lines]
+    return [line if is_printable(line) else shown(line) for line in lines]

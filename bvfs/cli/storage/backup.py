@@ -17,7 +17,7 @@ from bvfs.commands.backup.series import Series
 from bvfs.commands.backup.source import BackupSource
 from bvfs.control.places import VaultPath, locate, real_path
 from bvfs.control.session import open_session
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.namespace.rules.snapshots import KeepRules
@@ -103,7 +103,7 @@ def backup(
                 thinned = series.thin(session, rules, timeout)
         # A vault for backups is seldom mounted, and `status` needs a mount.
         for warning in session.holder().status()["warnings"]:
-            remark(warning if warning.isprintable() else shown(warning))
+            remark(warning if is_printable(warning) else shown(warning))
     added_bytes = report.added_bytes
     counts = {"added": len(report.added), "modified": len(report.modified)}
     counts["deleted"] = report.deleted

@@ -13,7 +13,7 @@ from bvfs.model.activities import held_by
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.model.records import Snapshot
-from bvfs.model.text import shown
+from bvfs.model.text import is_printable, shown
 from bvfs.model.units import SECOND
 from bvfs.model.when import parse_when
 from bvfs.namespace import paths
@@ -62,7 +62,7 @@ def require(rows: Rows, name: str) -> Snapshot:
 
 def check_name(name: str) -> None:
     """A name is also a folder in `.bvfs/snapshots`, and a WHEN."""
-    if not name.isprintable():
+    if not is_printable(name):
         raise _bad_name(name, "it is not printable text")
     try:
         paths.check_name(name.encode())
