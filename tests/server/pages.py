@@ -5,6 +5,8 @@ from contextlib import contextmanager
 
 import httpx
 
+PLAN = "# Launch plan\n\nShip on {}.\n\n- Write the manual\n- Tell the customers\n"
+
 
 class Form(httpx.Client):
     """A client that keeps cookies, and sends the proof that forms carry."""

@@ -204,6 +204,7 @@ ROUTES = [
 
 PAGES = [
     *(Row(route, NOTHING) for route in ("GET /", "GET /sign-in")),
+    Row("GET /static/{digest}/{name}", NOTHING, lambda s: {"digest": "0", "name": "page.js"}),
     *(Row(f"GET /{page}/{{path}}", VIEW, _at(path))
       for page in ("files", "download") for path in ("", "/file")),
     Row("GET /search", VIEW, lambda s: {"params": {"q": s.findable()}},
@@ -220,6 +221,7 @@ PAGES = [
     Row("GET /diff/{path}", MEMBER, _at("/file", params={"old": 1, "new": 2})),
     Row("GET /trash/{path}", MEMBER, _at("")),
     Row("POST /restore/{path}", MEMBER, _at("/deleted")),
+    Row("POST /undo/{path}", MEMBER, lambda s: {"path": "", "data": {"activity": s.activity()}}),
     Row("GET /usage", MEMBER),
     Row("GET /spaces", TOKEN),
     # Last, since they change the session.

@@ -11,7 +11,7 @@ from fastapi import FastAPI, Request
 from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from bvfs_server.api import downloads, failures, links, monitoring, objects, sync, web
+from bvfs_server.api import assets, downloads, failures, links, monitoring, objects, sync, web
 from bvfs_server.api.bodies import BodyLimit
 from bvfs_server.api.context import origin_of
 from bvfs_server.api.polls import Polls
@@ -50,6 +50,7 @@ ROUTERS = (
     locks.router,
     links.router,
     search.router,
+    assets.router,
     *web.ROUTERS,
 )
 

@@ -1,6 +1,7 @@
 """What a route may ask for by annotating a parameter: who calls, and the node and page meant."""
 
 from typing import Annotated, Literal, NamedTuple
+from urllib.parse import urlsplit
 from uuid import UUID
 
 from fastapi import Depends, Header, Path, Query, Request
@@ -60,6 +61,12 @@ def origin_of(request: Request) -> str:
     """What every address that is handed out starts with."""
     server: Server = request.app.state.server
     return server.settings.public_url or str(request.base_url).rstrip("/")
+
+
+def root_of(request: Request) -> str:
+    """The folder in which a proxy shows the server. It is empty, or starts with a slash."""
+    server: Server = request.app.state.server
+    return urlsplit(server.settings.public_url or "").path
 
 
 def is_secure(request: Request, server: Server) -> bool:

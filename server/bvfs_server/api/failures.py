@@ -62,7 +62,9 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
         return Response(packed, status, headers, wire.MEDIA_TYPE)
     cause = error.cause.encode(errors="backslashreplace").decode()
     if is_browser(request) and not request.url.path.startswith("/v1/"):
-        return page("failure.html", status, headers, cause=cause, next_step=error.next_step)
+        return page(
+            request, "failure.html", status, headers, cause=cause, next_step=error.next_step
+        )
     failure = FailureShape(errno=error.errno, cause=cause, next_step=error.next_step)
     return JSONResponse(failure.model_dump(), status, headers)
 

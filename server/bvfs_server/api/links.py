@@ -5,7 +5,7 @@ import re
 from base64 import b64decode
 from contextlib import suppress
 from typing import Annotated
-from urllib.parse import quote, unquote_to_bytes, urlsplit
+from urllib.parse import quote, unquote_to_bytes
 
 from fastapi import APIRouter, Form, Request, Response
 from fastapi.responses import RedirectResponse
@@ -13,7 +13,7 @@ from fastapi.responses import RedirectResponse
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures
-from bvfs_server.api.context import TheServer, address_of, is_secure
+from bvfs_server.api.context import TheServer, address_of, is_secure, root_of
 from bvfs_server.api.rendering import is_browser, page
 from bvfs_server.services.files import browsing, links
 from bvfs_server.services.files.links import Locked, ShareLink, UsedUp
@@ -46,7 +46,7 @@ def open_link(request: Request, server: TheServer, secret: str, cursor: str = ""
         return _resumed(request, server, link)
     ref, item = links.resolve(server, link, _path_in(request))
     if wants_page:
-        return _page(server, link, secret, ref, item, cursor)
+        return _page(request, server, link, secret, ref, item, cursor)
     return _download(request, server, link, ref, item)
 
 
@@ -62,10 +62,10 @@ def unlock_link(
         return _locked(request, error, is_wrong=True)
     if not is_browser(request):
         return _download(request, server, link, *links.resolve(server, link, _path_in(request)))
-    response = RedirectResponse(_url(server, secret, _path_in(request)), 303)
+    response = RedirectResponse(_url(request, secret, _path_in(request)), 303)
     proof, secure = links.proof_of_password(server, link), is_secure(request, server)
     response.set_cookie(
-        _COOKIE, proof, path=_url(server, secret, b""), secure=secure, httponly=True
+        _COOKIE, proof, path=_url(request, secret, b""), secure=secure, httponly=True
     )
     return response
 
@@ -87,7 +87,7 @@ def _require_password(request: Request, server: Server, link: ShareLink) -> None
 
 def _locked(request: Request, error: Locked, *, is_wrong: bool) -> Response:
     if is_browser(request):
-        return page("link_password.html", 403, is_wrong=is_wrong)
+        return page(request, "link_password.html", 403, is_wrong=is_wrong)
     response = failures.answer(request, error)
     response.headers["WWW-Authenticate"] = 'Basic realm="bvfs link", charset="UTF-8"'
     return response
@@ -98,9 +98,8 @@ def _path_in(request: Request) -> bytes:
     return b"/".join(unquote_to_bytes(request.scope["raw_path"]).split(b"/")[3:]).strip(b"/")
 
 
-def _url(server: Server, secret: str, path: bytes) -> str:
-    top = urlsplit(server.settings.public_url or "").path
-    return f"{top}{links.PATH}/{secret}/{quote(path)}".rstrip("/")
+def _url(request: Request, secret: str, path: bytes) -> str:
+    return f"{root_of(request)}{links.PATH}/{secret}/{quote(path)}".rstrip("/")
 
 
 def _resumed(request: Request, server: Server, link: ShareLink) -> Response:
@@ -131,12 +130,18 @@ def _download(
 
 
 def _page(
-    server: Server, link: ShareLink, secret: str, ref: Ref, item: browsing.TreeItem, cursor: str
+    request: Request,
+    server: Server,
+    link: ShareLink,
+    secret: str,
+    ref: Ref,
+    item: browsing.TreeItem,
+    cursor: str,
 ) -> Response:
     inside = paths.parts(ref.path)
     names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]
     above = [
-        (name, _url(server, secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])
+        (name, _url(request, secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])
     ]
     children, following = [], None
     if item.node.is_folder:
@@ -144,6 +149,6 @@ def _page(
         for path, node in sorted(found, key=lambda each: not each.node.is_folder):
             if node.is_file or node.is_folder:
                 name = paths.split(path)[1]
-                children.append((name, _url(server, secret, paths.join(ref.path, name)), node))
+                children.append((name, _url(request, secret, paths.join(ref.path, name)), node))
     values = {"name": names[-1], "above": above, "children": children, "next": following}
-    return page("link.html", link=link, node=item.node, **values)
+    return page(request, "link.html", link=link, node=item.node, **values)

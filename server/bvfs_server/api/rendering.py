@@ -1,8 +1,7 @@
-"""Web pages from templates. Every value is escaped, and a page may run no script."""
+"""Web pages from templates. Every value is escaped, and a page runs only the scripts it names."""
 
-from base64 import b64encode
+import secrets
 from collections.abc import Mapping
-from hashlib import sha256
 
 from fastapi import Request
 from fastapi.responses import HTMLResponse
@@ -12,6 +11,8 @@ from markupsafe import Markup
 from bvfs.model.text import for_reading, shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
+from bvfs_server.api import assets
+from bvfs_server.api.context import root_of
 from bvfs_server.api.shapes import moment
 
 
@@ -19,6 +20,12 @@ def _with_code(text: str) -> Markup:
     """An error's next step has its commands between backticks."""
     parts = enumerate(text.split("`"))
     return Markup().join(Markup("<code>%s</code>") % part if at % 2 else part for at, part in parts)
+
+
+def _time(ns: int) -> Markup:
+    """The page's script turns it into the reader's own time."""
+    tag = Markup('<time datetime="{0:%Y-%m-%dT%H:%M:%SZ}">{0:%Y-%m-%d %H:%M} UTC</time>')
+    return tag.format(moment(ns))
 
 
 _TEMPLATES = Environment(
@@ -35,13 +42,15 @@ _TEMPLATES.filters.update(
     last_name=lambda path: shown(paths.split(path)[1]),
     with_code=_with_code,
     size=format_size,
-    time=lambda ns: f"{moment(ns):%Y-%m-%d %H:%M} UTC",
+    time=_time,
 )
-_STYLE = _TEMPLATES.get_template("style.css").render()
-_STYLE_HASH = b64encode(sha256(_STYLE.encode()).digest()).decode()
+# Users' files come from this origin too, so a script or a style needs the page's nonce.
+_POLICY = (
+    "default-src 'none'; script-src 'nonce-{0}'; style-src 'nonce-{0}'; img-src 'self'; "
+    "media-src 'self'; connect-src 'self'; form-action 'self'; frame-ancestors 'none'; "
+    "base-uri 'none'"
+)
 _HEADERS = {
-    "Content-Security-Policy": f"default-src 'none'; style-src 'sha256-{_STYLE_HASH}'; "
-    "form-action 'self'; frame-ancestors 'none'; base-uri 'none'",
     "X-Content-Type-Options": "nosniff",
     "Referrer-Policy": "same-origin",  # A link's address is its secret.
     "X-Robots-Tag": "noindex",
@@ -54,7 +63,15 @@ def is_browser(request: Request) -> bool:
 
 
 def page(
-    template: str, status: int = 200, headers: Mapping[str, str] | None = None, /, **values: object
+    request: Request,
+    template: str,
+    status: int = 200,
+    headers: Mapping[str, str] | None = None,
+    /,
+    **values: object,
 ) -> HTMLResponse:
-    text = _TEMPLATES.get_template(template).render(style=Markup(_STYLE), **values)
-    return HTMLResponse(text, status, {**_HEADERS, **(headers or {})})
+    nonce, root = secrets.token_hex(16), root_of(request)
+    frame = {"nonce": nonce, "root": root, "assets": root + assets.FOLDER}
+    text = _TEMPLATES.get_template(template).render(**frame, **values)
+    policy = {"Content-Security-Policy": _POLICY.format(nonce)}
+    return HTMLResponse(text, status, {**_HEADERS, **policy, **(headers or {})})

@@ -27,10 +27,9 @@ class SpacePrefix:
         async def rewriting(message: Message) -> None:
             if message["type"] == "http.response.start":
                 headers = MutableHeaders(scope=message)
-                if location := headers.get("location"):
-                    origin = "" if location.startswith("/") else origin_of(Request(inner))
-                    if location.startswith(origin):
-                        headers["location"] = origin + found[0].decode() + location[len(origin) :]
+                location, origin = headers.get("location", ""), origin_of(Request(inner))
+                if location.startswith(origin):  # A page's own addresses name no host.
+                    headers["location"] = origin + found[0].decode() + location[len(origin) :]
             await send(message)
 
         await self._app(inner, receive, rewriting)

@@ -13,14 +13,9 @@ from bvfs.model.limits import KIB, MIB
 from bvfs.namespace import paths
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.rest.uploads import pieces_of
-from bvfs_server.api.web.visits import (
-    PageVisit,
-    TheRef,
-    TheVisit,
-    go_to,
-    page_router,
-    require_proof,
-)
+from bvfs_server.api.web.proofs import require_proof
+from bvfs_server.api.web.routes import page_router
+from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.files.edits import IncomingFile
 from bvfs_server.services.files.intake import FILE_BYTES
@@ -44,18 +39,18 @@ async def upload(visit: TheVisit, ref: TheRef) -> Response:
     except FormParserError:
         raise Invalid("The upload is not a form with files") from None
     receiver.finish()
-    return go_to("files", ref.path, done="uploaded")
+    return await run_in_threadpool(visit.done, visit.address("files", ref.path), "Uploaded.")
 
 
 class _Receiver(ExitStack):
-    """Writing to its parser blocks. The form's proof must come before its first file."""
+    """Writing to its parser blocks. The form's proof must be its first field."""
 
     def __init__(self, visit: PageVisit, folder: bytes) -> None:
         super().__init__()
         self._visit, self._folder = visit, folder
         self._headers, self._proof = b"", b""
         self._file: IncomingFile | None = None
-        self._saved, self._is_whole = 0, False
+        self._saved, self._is_whole, self._has_proof = 0, False, False
         _, options = parse_options_header(visit.request.headers.get("content-type"))
         if b"boundary" not in options:
             raise FormParserError
@@ -92,11 +87,12 @@ class _Receiver(ExitStack):
     def _add_data(self, data: bytes, start: int, end: int) -> None:
         if self._file:
             self._file.add(data[start:end])
-        else:
+        elif not self._has_proof:
             self._proof += data[start:end]
             require_at_most(_TEXT_BYTES, len(self._proof), "bytes in the form's fields")
 
     def _end_part(self) -> None:
+        self._has_proof = True
         if self._file:
             self._file.save()
             self._file = None

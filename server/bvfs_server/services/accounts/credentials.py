@@ -18,9 +18,8 @@ _HASHER = PasswordHasher()
 _HASHING = threading.Semaphore(4)  # Each takes 64 MiB.
 
 
-def new_secret(kind: str, tenant: UUID, seed: bytes | None = None) -> str:
-    """A `seed` is 32 bytes that nobody can guess."""
-    return f"{kind}_{tenant.hex}_{(seed or secrets.token_bytes(32)).hex()}"
+def new_secret(kind: str, tenant: UUID) -> str:
+    return f"{kind}_{tenant.hex}_{secrets.token_hex(32)}"
 
 
 def tenant_of(kind: str, secret: str) -> UUID | None:

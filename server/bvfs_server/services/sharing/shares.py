@@ -84,16 +84,14 @@ class Share(NamedTuple):
     is_above: bool = False  # It is of a folder that holds what was asked about.
 
 
-def add(
-    server: Server, caller: Caller, ref: Ref, terms: ShareTerms, seed: bytes | None = None
-) -> tuple[Share, str | None]:
-    """The share, and a link's secret, which only the same `seed` gives again.
+def add(server: Server, caller: Caller, ref: Ref, terms: ShareTerms) -> tuple[Share, str | None]:
+    """The share, and a link's secret, which cannot be had again.
 
     A grant that the user already has on the node gets the new terms.
     """
     terms.check()
     share, now = uuid4(), time.time_ns()
-    secret = credentials.new_secret("link", caller.tenant, seed) if terms.user is None else None
+    secret = credentials.new_secret("link", caller.tenant) if terms.user is None else None
     password_hash = terms.password and credentials.hash_password(terms.password)
     lifetime = terms.lifetime or (LINK_LIFETIME if secret else None)
     with server.pool.session(caller.tenant) as session:
@@ -103,8 +101,6 @@ def add(
         node = place.require()
         if not (node.is_file or node.is_folder):
             raise Invalid(f"{shown(place.path)} is neither a file nor a folder")
-        if secret and (made := _made_before(session, caller, secret)):
-            return made, secret
         grantee = None if terms.user is None else _guest(session, terms.user)
         parent, expires = None, lifetime and min(now + lifetime, LARGEST)
         if above := grants.covering(rows, caller.granted(Permission.MANAGE), node.id):
@@ -134,15 +130,6 @@ def add(
     if held:
         backups.store_revocation(server, caller.tenant)
     return made, secret
-
-
-def _made_before(session: DbSession, caller: Caller, secret: str) -> Share | None:
-    row = session.one("SELECT id FROM share WHERE hash = ?", credentials.hash_secret(secret))
-    if not row:
-        return None
-    if found := _found(session, caller, "AND s.id = ?", row[0]):
-        return found[0]
-    raise Invalid("The link that this form made has ended", "Open the Share tab to make another")
 
 
 def _guest(session: DbSession, email: str) -> Member:

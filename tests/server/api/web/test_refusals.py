@@ -3,8 +3,10 @@
 from urllib.parse import unquote
 
 import pytest
+from fastapi import Request
 
 from bvfs_server.api import web
+from bvfs_server.api.app import create_app
 from bvfs_server.api.rendering import page
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.files import previews
@@ -93,6 +95,7 @@ def test_long_texts_and_diffs_say_that_they_are_cut(form, rest):
     assert "There are more changes" in form.get("/diff/file?old=1&new=2").text
 
 
-def test_a_command_in_a_refusal_is_shown_as_code_and_stays_text():
-    text = page("failure.html", cause="No", next_step="<i> Run `bvfs <b>`").body.decode()
+def test_a_command_in_a_refusal_is_shown_as_code_and_stays_text(server):
+    request = Request({"type": "http", "app": create_app(server)})
+    text = page(request, "failure.html", cause="No", next_step="<i> Run `bvfs <b>`").body.decode()
     assert "&lt;i&gt; Run <code>bvfs &lt;b&gt;</code>" in text

@@ -1,0 +1,146 @@
+"""The web pages in Chromium, worked with a mouse, with a finger on a phone, or by keyboard."""
+
+import os
+import shutil
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from playwright.sync_api import expect, sync_playwright
+
+from tests.mounts import require_programs
+
+ZONE = "Asia/Kolkata"  # Half an hour off, so that no time is local by chance.
+WAYS = {
+    "mouse": {"viewport": {"width": 1200, "height": 700}},
+    "phone": {"viewport": {"width": 390, "height": 760}, "has_touch": True, "is_mobile": True},
+    "keyboard": {"viewport": {"width": 1200, "height": 700}},
+}
+_QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+_MOST_TABS = 400
+
+
+@contextmanager
+def chromium():
+    """While it lives, this thread can run no other event loop."""
+    require_programs("chromium")
+    expect.set_options(timeout=30_000)
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_QUIET)
+
+
+@contextmanager
+def people(browser, url, way):
+    """Makes people with no cookies. No page may ask another host, break its policy, or throw."""
+    faults = []
+
+    def note_request(request):
+        if not request.url.startswith(url):
+            faults.append(request.url)
+
+    def note_message(message):
+        if "Content Security Policy" in message.text:
+            faults.append(message.text)
+
+    def new_person(**options):
+        options = {"base_url": url, "timezone_id": ZONE, "locale": "en-GB", **WAYS[way], **options}
+        context = contexts.enter_context(browser.new_context(**options))
+        context.on("request", note_request)
+        context.on("console", note_message)
+        context.on("weberror", lambda thrown: faults.append(thrown.error))
+        return Person(context.new_page(), way)
+
+    with ExitStack() as contexts:
+        yield new_person
+    assert faults == []
+
+
+class Person:
+    """Someone at a page. What it does not define is the page's."""
+
+    def __init__(self, page, way):
+        self.page, self.way = page, way
+
+    def __getattr__(self, name):
+        return getattr(self.page, name)
+
+    def sign_in(self, token):
+        self.goto("/sign-in")
+        self.fill("Token", token)
+        self.click("Sign in with a token")
+        self.wait_for_url("**/files/")
+        return self
+
+    def reach(self, control):
+        """By the Tab key alone."""
+        control.wait_for()
+        self.wait_for_load_state()
+        handle = control.element_handle()
+        for _ in range(_MOST_TABS):
+            if handle.evaluate("control => control === document.activeElement"):
+                return
+            self.keyboard.press("Tab")
+        raise AssertionError(f"The keyboard does not reach {control}")
+
+    def use(self, control):
+        """Works a link, a button, a menu or a box."""
+        if self.way == "keyboard":
+            self.reach(control)
+            control.press("Space" if control.evaluate("c => 'checked' in c") else "Enter")
+        elif self.way == "phone":
+            control.tap()
+        else:
+            control.click()
+        self.wait_for_load_state()
+
+    def control(self, name, within=None):
+        """The link, button or menu of this name, by default in the page's main part."""
+        within = within or self.get_by_role("main")
+        named = {"name": name, "exact": True}
+        menus = within.locator("summary")
+        return (
+            within.get_by_role("link", **named)
+            .or_(within.get_by_role("button", **named))
+            .or_(menus.and_(within.get_by_label(name, exact=True)))
+            .or_(menus.and_(within.get_by_text(name, exact=True)))
+        )
+
+    def click(self, name, within=None):
+        self.use(self.control(name, within))
+
+    def open(self, name):
+        """One of the pages that the frame lists."""
+        self.click(name, self.get_by_role("navigation", name="Pages"))
+
+    def choose(self, name, within):
+        """From the menu of a row, or of the frame's banner."""
+        self.use(within.locator(".menu > summary"))
+        self.click(name, within)
+
+    def fill(self, label, text, within=None):
+        field = (within or self.page).get_by_label(label, exact=True)
+        if self.way == "keyboard":
+            self.reach(field)
+        field.fill(text)
+
+    def row(self, text):
+        return self.locator("tr").filter(has_text=text)
+
+    def is_told(self, text):
+        expect(self.get_by_role("status").filter(has_text=text)).to_be_visible()
+
+    def is_refused(self, text, within=None):
+        expect((within or self.page).get_by_role("alert").filter(has_text=text)).to_be_visible()
+
+    def download(self, control):
+        with self.expect_download() as waiting:
+            self.use(control)
+        return waiting.value.suggested_filename, Path(waiting.value.path())
+
+    def look(self, name):
+        """Nothing may stick out sideways. BVFS_SCREENSHOTS names a folder for pictures."""
+        self.wait_for_load_state()
+        if (folder := os.environ.get("BVFS_SCREENSHOTS")) and self.way != "keyboard":
+            for scheme in ("dark", "light"):
+                self.emulate_media(color_scheme=scheme)
+                self.screenshot(path=f"{folder}/{name}-{self.way}-{scheme}.png", full_page=True)
+        assert self.evaluate("document.documentElement.scrollWidth") <= self.viewport_size["width"]
