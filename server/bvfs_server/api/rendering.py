@@ -14,6 +14,7 @@ from bvfs.namespace import paths
 from bvfs_server.api import assets
 from bvfs_server.api.context import root_of
 from bvfs_server.api.shapes import moment
+from bvfs_server.services.files.kinds import kind_of
 
 
 def _with_code(text: str) -> Markup:
@@ -40,6 +41,7 @@ _TEMPLATES.filters.update(
     text=for_reading,
     folder=lambda path: paths.split(path)[0],
     last_name=lambda path: shown(paths.split(path)[1]),
+    kind=kind_of,
     with_code=_with_code,
     size=format_size,
     time=_time,
