@@ -1,17 +1,10 @@
-"""The process that parses PDF, DOCX and HTML for `extraction`, in bounded time and memory.
-
-Its standard input is a socket. A request is a format and the bytes; a reply is a complaint, empty
-if there is none, and the text.
-"""
+"""The process that parses PDF, DOCX and HTML for `extraction`, in bounded time and memory."""
 
 import io
 import re
-import resource
-import signal
 import zipfile
 from collections.abc import Iterator
-from contextlib import closing, suppress
-from multiprocessing.connection import Connection
+from contextlib import closing
 from xml.etree.ElementTree import iterparse
 
 import pypdfium2
@@ -19,6 +12,7 @@ from selectolax.lexbor import LexborHTMLParser
 
 from bvfs.model import limits
 from bvfs.model.units import format_size
+from bvfs.search.confinement import serve
 from bvfs.search.extraction import BINARY, Format, Unreadable
 
 _DOCX_PART = re.compile(r"word/(document|header|footer|footnotes|endnotes|comments)\d*\.xml")
@@ -62,7 +56,8 @@ def _html(data: bytes) -> str:
 _PARSERS = {Format.PDF: _pdf, Format.DOCX: lambda data: "".join(_docx(data)), Format.HTML: _html}
 
 
-def _reply(kind: Format, data: bytes) -> tuple[str, bytes]:
+def _reply(job: str, data: bytes) -> tuple[str, bytes]:
+    kind = Format(job)
     try:
         text = _PARSERS[kind](data).strip().encode(errors="replace")
     except Unreadable as error:
@@ -74,20 +69,5 @@ def _reply(kind: Format, data: bytes) -> tuple[str, bytes]:
     return "", text
 
 
-def _serve(connection: Connection) -> None:
-    with suppress(ValueError):  # It is lower already.
-        resource.setrlimit(resource.RLIMIT_AS, (limits.PARSING_BYTES, limits.PARSING_BYTES))
-    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    connection.send_bytes(b"")
-    while True:
-        kind, data = Format(connection.recv_bytes().decode()), connection.recv_bytes()
-        # It counts time on a core, so a busy machine fails no document. Its signal is fatal.
-        signal.setitimer(signal.ITIMER_PROF, limits.PARSING_SECONDS)
-        complaint, text = _reply(kind, data)
-        connection.send_bytes(complaint.encode())
-        connection.send_bytes(text)
-
-
 if __name__ == "__main__":
-    with suppress(EOFError, ConnectionError):
-        _serve(Connection(0))
+    serve(_reply, limits.PARSING_SECONDS, limits.PARSING_BYTES)

@@ -1,18 +1,13 @@
 """The text that a file holds. Its bytes alone decide, so equal files are read once."""
 
-import errno
 import re
-import socket
-import subprocess
-import sys
 from enum import StrEnum
-from multiprocessing.connection import Connection
 from typing import NamedTuple
 
 from bvfs.model import limits
 from bvfs.model.decoding import decode, encoding_of, text_of
-from bvfs.model.errors import BvfsError
 from bvfs.model.units import format_size
+from bvfs.search.confinement import ConfinedChild, CutShort
 
 HEAD_BYTES = 32 * limits.KIB
 BINARY = "binary"
@@ -61,7 +56,7 @@ class Extractor:
     """For one thread. Documents are parsed in a process that may crash or be cut short."""
 
     def __init__(self) -> None:
-        self._parser: tuple[subprocess.Popen[bytes], Connection] | None = None
+        self._parser = ConfinedChild("bvfs.search.documents", "The reader of documents")
 
     def extract(self, data: bytes) -> Extract:
         """Raises Unreadable."""
@@ -74,37 +69,13 @@ class Extractor:
         return Extract(text, Format.PLAIN)
 
     def _parse(self, kind: Format, data: bytes) -> Extract:
-        _, connection = self._parser = self._parser or _start_parser()
         try:
-            connection.send_bytes(kind.encode())
-            connection.send_bytes(data)
-            complaint, text = connection.recv_bytes(), connection.recv_bytes()
-        except (EOFError, ConnectionError):
-            self.close()
+            complaint, text = self._parser.ask(kind, data)
+        except CutShort:
             raise Unreadable(f"{kind} that takes too much time or memory to read") from None
         if complaint:
-            raise Unreadable(complaint.decode())
+            raise Unreadable(complaint)
         return Extract(decode(text, "utf-8"), kind)
 
     def close(self) -> None:
-        if self._parser:
-            (process, connection), self._parser = self._parser, None
-            connection.close()
-            process.kill()
-            process.wait()
-
-
-def _start_parser() -> tuple["subprocess.Popen[bytes]", Connection]:
-    ours, theirs = socket.socketpair()
-    with theirs:
-        command = [sys.executable, "-P", "-m", "bvfs.search.documents"]
-        quiet = subprocess.DEVNULL
-        process = subprocess.Popen(command, stdin=theirs.fileno(), stdout=quiet, stderr=quiet)
-    connection = Connection(ours.detach())
-    try:
-        connection.recv_bytes()
-    except EOFError:  # No document is to blame, so none may be marked as broken.
-        process.wait()
-        cause = "The reader of PDF, DOCX and HTML files does not start"
-        raise BvfsError(errno.ENOEXEC, cause, f"Run `{' '.join(command)}` to see why") from None
-    return process, connection
+        self._parser.close()

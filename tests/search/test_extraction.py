@@ -104,7 +104,7 @@ def test_what_has_no_text_says_why(extractor):
 
 def test_a_parser_that_dies_costs_one_document(extractor):
     extractor.extract(pdf("first"))
-    os.kill(extractor._parser[0].pid, signal.SIGPROF)
+    os.kill(extractor._parser.running[0].pid, signal.SIGPROF)
     assert "too much time" in reason(extractor, pdf("second"))
     assert extractor.extract(pdf("third")).text == "third"
 
