@@ -20,7 +20,10 @@ GROUPS = {
     "files": ("Files, mounted or not", "ls cat put get cp mv rm watch"),
     "agents": ("Agents and forks", "exec fork forks merge mcp chat"),
     "search": ("Search and labels", "search grep find index tag meta link"),
-    "team": ("Working as a team", "login space share devices audit lock unlock locks resolve"),
+    "team": (
+        "Working as a team",
+        "login user token space share devices audit lock unlock locks resolve",
+    ),
     "storage": ("Backup and storage", "backup sync recover migrate passphrase pin unpin"),
     "upkeep": ("Space and repair", "stats prune gc check rebuild"),
     "setup": ("Setting up", "init vaults config doctor completion"),

@@ -80,11 +80,20 @@ _ON_A_MOUNT = """
     doctor
     completion bash
 """
+_ON_ACCOUNTS = """
+    user invite new@example.org
+    user list
+    user role new@example.org guest
+    user remove new@example.org
+    user reset guest@example.org
+    user revoke guest@example.org
+"""
 _ON_A_SERVER = """
     tenant list
     quota acme 1G
     user list --tenant acme
     user role guest@example.org member --tenant acme
+    user reset guest@example.org --tenant acme
     user password guest@example.org
     user remove guest@example.org --tenant acme
     token list --tenant acme
@@ -253,6 +262,11 @@ def _ask_a_mount(answers, folder, url, monkeypatch):
             answers.ask(f"space {line} --server {url}")
         answers.ask(f"space remove design guest@example.org --server {url}")
         answers.ask(f"devices revoke laptop --server {url}")
+        for line in _ON_ACCOUNTS.strip().splitlines():
+            answers.ask(f"{line.strip()} --server {url}")
+        made = answers.ask(f"token create --name nightly --expires 1d --server {url}")
+        answers.ask(f"token list --server {url}")
+        answers.ask(f"token revoke {made['id']} --server {url}")
 
 
 def _ask_a_server(answers, settings, tenant, url):

@@ -77,6 +77,14 @@ def _at(path, **more):
     return lambda s: {"path": s.path + path, **more}
 
 
+def _user(role, **more):
+    return lambda s: {"email": s.user(role).email, **more}
+
+
+def _invitee(role):
+    return {"user": f"{new_id().hex()}@example.org", "role": role}
+
+
 def _there(s):
     return {"node": s.folder, "path": "new"}
 
@@ -93,6 +101,21 @@ ROUTES = [
     Row("HEAD /openapi.json", NOTHING),
     Row("OPTIONS /v1/tus", NOTHING),
     Row("GET /v1/me", TOKEN),
+    Row("PUT /v1/me/password", TOKEN, lambda s: {"json": {"new": "short"}}, status=400),
+    Row("POST /v1/tokens", TOKEN, lambda s: {"json": {}}),
+    Row("GET /v1/tokens", TOKEN),
+    Row("GET /v1/tokens", OWNER, lambda s: {"params": {"user": s.user("admin").email}}),
+    Row("DELETE /v1/tokens/{tokenId}", ADMIN, lambda s: {"tokenId": s.user("member").token}),
+    Row("GET /v1/users", TOKEN),
+    Row("GET /v1/users", MEMBER, lambda s: {"email": s.user("admin").email},
+        granted=lambda answer: "listed" in answer.text),
+    Row("PUT /v1/users/{email}", ADMIN, _user("member", json={"role": "admin"})),
+    Row("PUT /v1/users/{email}", OWNER, _user("member", json={"role": "owner"})),
+    *(Row(route, needs, _user(role)) for needs, role in ((ADMIN, "member"), (OWNER, "admin"))
+      for route in ("DELETE /v1/users/{email}", "POST /v1/users/{email}/reset")),
+    *(Row("POST /v1/invitations", needs, lambda s, role=role: {"json": _invitee(role)})
+      for needs, role in ((MEMBER, "guest"), (ADMIN, "member"), (OWNER, "owner"))),
+    Row("DELETE /v1/invitations/{email}", ADMIN, lambda s: {"email": s.invited()}),
 
     Row("GET /v1/spaces", TOKEN),
     Row("POST /v1/spaces", MEMBER, lambda s: {"json": {"name": new_id().hex()}}),
@@ -256,7 +279,7 @@ CALLS = [
 THEIR_OWN = {
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
     *("POST /v1/sync/configure", "POST /v1/sync/scan", "POST /v1/spaces"),
-    "POST /v1/sync/tidy",
+    *("POST /v1/sync/tidy", "POST /v1/invitations"),
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),

@@ -3,6 +3,8 @@
 import re
 from contextlib import ExitStack, suppress
 from functools import partial
+from types import SimpleNamespace
+from uuid import uuid4
 
 import grpc
 import pytest
@@ -12,7 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
 from bvfs_server.api.app import ROUTERS, create_app
-from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts import tenants, tokens, users
 from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import Device, content_of, digest, new_file, new_folder, pack_of
 from tests.server.leasing import Lessee
@@ -168,6 +170,16 @@ class Scene:
             ok(http.put(f"/v1/spaces/{name}/members/owner@example.org"))
         return name
 
+    def user(self, role):
+        """A new one in the organisation, with the id of their token."""
+        with self._stage.tenant.session() as session:
+            user = users.enrol(session, f"listed{uuid4()}@example.org", Role(role))
+            return SimpleNamespace(email=user.email, token=tokens.issue(session, user.id).id)
+
+    def invited(self):
+        asked = {"user": f"{uuid4()}@example.org"}
+        return ok(self._owner.post("/v1/invitations", json=asked))["user"]
+
     def colleagues_device(self):
         return Device(self._stage.colleague.http, "colleague").id.hex()
 
@@ -243,7 +255,7 @@ def test_each_gets_what_the_table_gives_them_and_no_more(who, api, tenant, other
     wrong = []
     with ExitStack() as stack:
         colleague = stack.enter_context(new_user(api, tenant, Role.MEMBER))
-        url, name = api.url, None
+        url, name, organisation = api.url, None, tenant
         if who in IN_A_SPACE:
             space = new_space(tenant, name := "design")
             let_in(space, colleague.email)
@@ -251,6 +263,7 @@ def test_each_gets_what_the_table_gives_them_and_no_more(who, api, tenant, other
             colleague.http.base_url = url = url_of(api, tenant := space)
         device = Device(stack.enter_context(http_client(url, tenant.token)))
         stage = Stage(device, colleague, len(allowed) + 1)
+        stage.tenant = organisation
         if who not in IN_A_SPACE:
             token = token_of(who, stage, stack, api, tenant, other_tenant)
         form = stack.enter_context(Form(url))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import quote
 from uuid import UUID
 
 import click
@@ -33,6 +34,9 @@ _server_option = click.option(
 _space_option = click.option(
     "--space", metavar="NAME", help="By default that of the mount, or else the first."
 )
+
+
+ROLE = click.Choice(["owner", "admin", "member", "guest"])
 
 
 def server_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -87,6 +91,13 @@ def find_server(
 def find_organisation(vault: Path | None, server: str | None) -> ServerClient:
     """It also serves someone who is no longer in the mount's space."""
     return _client(without_space(_address(None, vault, server)[0]))
+
+
+def user_in_path(email: str) -> str:
+    """An address as the last part of a route."""
+    if "@" not in email:
+        raise click.BadParameter(f"'{shown(email)}' is not an email address.", param_hint="EMAIL")
+    return quote(email, safe="@", errors="surrogateescape")
 
 
 def _client(url: str) -> ServerClient:

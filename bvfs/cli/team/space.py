@@ -1,13 +1,12 @@
 """`bvfs space`."""
 
 from pathlib import Path
-from urllib.parse import quote
 
 import click
 
 from bvfs.cli.shared.options import examples
 from bvfs.cli.shared.output import print_records, print_result
-from bvfs.cli.shared.servers import find_organisation, organisation_options
+from bvfs.cli.shared.servers import ROLE, find_organisation, organisation_options, user_in_path
 from bvfs.model.text import shown
 from bvfs.protocol import space_names
 
@@ -46,7 +45,7 @@ def list_(name: str | None, vault: Path | None, server: str | None, as_json: boo
 @click.argument("email")
 @click.option(
     "--role",
-    type=click.Choice(["owner", "admin", "member", "guest"]),
+    type=ROLE,
     help="By default, member. Someone who is in the space keeps their role.",
 )
 @organisation_options
@@ -75,6 +74,4 @@ def _members(name: str) -> str:
 
 
 def _member(name: str, email: str) -> str:
-    if "@" not in email:
-        raise click.BadParameter(f"'{shown(email)}' is not an email address.", param_hint="EMAIL")
-    return f"{_members(name)}/{quote(email, safe='@', errors='surrogateescape')}"
+    return f"{_members(name)}/{user_in_path(email)}"

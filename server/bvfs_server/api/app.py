@@ -22,6 +22,7 @@ from bvfs_server.api.rest import (
     labels,
     locks,
     nodes,
+    people,
     search,
     shares,
     spaces,
@@ -36,6 +37,7 @@ from bvfs_server.services.server import Server
 ROUTERS = (
     monitoring.router,
     accounts.router,
+    people.router,
     spaces.router,
     sync.router,
     objects.router,

@@ -1,5 +1,6 @@
 """What several commands take and open, and doing one for each tenant."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,11 +11,12 @@ import click
 
 from bvfs.cli.shared.output import print_records
 from bvfs.model.errors import BvfsError
+from bvfs.protocol.space_names import without_space
 from bvfs_server.db.pool import Pool
-from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
-from bvfs_server.settings import Settings
+from bvfs_server.settings import DEFAULT_PORT, Settings
 
 tenant_option = click.option("--tenant", "name", required=True, metavar="NAME", help="The tenant.")
 one_tenant_option = click.option(
@@ -49,6 +51,14 @@ def revoking(name: str, *, spaces_too: bool = False) -> Iterator[tuple[Pool, UUI
     tenant = (tenants.named if spaces_too else tenants.organisation_named)(server.pool, name).id
     yield server.pool, tenant
     backups.store_revocation(server, tenant)
+
+
+def password_url(server: Server, tenant: UUID, email: str, *, is_reset: bool = False) -> str:
+    """Of a new link at which the user sets their password."""
+    own = f"http://127.0.0.1:{os.environ.get('BVFS_PORT') or DEFAULT_PORT}"
+    origin = server.settings.public_url or os.environ.get("BVFS_SERVER", "").rstrip("/") or own
+    link = users.password_link(server.pool, tenant, email, is_reset=is_reset)
+    return link.url(without_space(origin))
 
 
 def tenants_named(server: Server, name: str | None) -> dict[str, UUID]:

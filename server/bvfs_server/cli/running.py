@@ -37,12 +37,13 @@ def dev(
 ) -> None:
     """Run everything on loopback, with its data in DIR, until SIGTERM or Ctrl-C.
 
-    When it is ready it writes DIR/env, for `source`.
+    When it is ready it writes DIR/env, for `source`. Until the owner has a password, it prints a
+    link at which to set one.
     """
     from bvfs_server.dev.stack import run_stack
 
-    def announce(url: str, env: Path) -> None:
-        print_record({"server": url, "env": str(env)}, as_json)
+    def announce(url: str, env: Path, link: str | None) -> None:
+        print_record({"server": url, "env": str(env), "url": link}, as_json)
 
     run_stack(folder.absolute(), port, store, announce, with_opensearch=opensearch, model=model)
 

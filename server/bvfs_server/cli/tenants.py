@@ -5,7 +5,7 @@ import click
 from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import print_json, print_record, print_records
 from bvfs.model.units import format_size, parse_size
-from bvfs_server.cli.common import open_organisation, open_server, revoking
+from bvfs_server.cli.common import open_organisation, open_server, password_url, revoking
 from bvfs_server.services.accounts import tenants
 
 
@@ -20,9 +20,11 @@ def tenant() -> None:
 @click.option("--plan", default="standard", show_default=True, help="A label of your own.")
 @json_option
 def create(name: str, email: str, plan: str, as_json: bool) -> None:
-    """Make a tenant, and print its first owner's token."""
-    made, token = tenants.create(open_server().pool, name, email, plan)
-    print_record({"tenant": made.name, "id": str(made.id), "token": token}, as_json)
+    """Make a tenant, and print its first owner's token, and a link to set their password."""
+    server = open_server()
+    made, token = tenants.create(server.pool, name, email, plan)
+    url = password_url(server, made.id, email)
+    print_record({"tenant": made.name, "id": str(made.id), "token": token, "url": url}, as_json)
 
 
 @tenant.command("list", epilog=examples("bvfs-server tenant list"))

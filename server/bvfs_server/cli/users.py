@@ -6,9 +6,9 @@ from bvfs.cli.shared.options import examples, json_option
 from bvfs.cli.shared.output import ask_password, print_record, print_records
 from bvfs.model.text import shown
 from bvfs_server.cli.common import (
-    open_organisation,
     open_server,
     open_tenant,
+    password_url,
     revoking,
     tenant_option,
 )
@@ -31,9 +31,25 @@ def user() -> None:
 @click.option("--role", type=_ROLES, default=Role.MEMBER.value, show_default=True)
 @json_option
 def add(email: str, name: str, role: str, as_json: bool) -> None:
-    """Let someone in, and print their token."""
-    member, token = users.add(*open_organisation(name), email, Role(role))
-    print_record({"user": member.email, "role": role, "token": token}, as_json)
+    """Let someone in, and print their token, and a link to set their password."""
+    server = open_server()
+    tenant = tenants.organisation_named(server.pool, name).id
+    member, token = users.add(server.pool, tenant, email, Role(role))
+    url = password_url(server, tenant, email)
+    print_record({"user": member.email, "role": role, "token": token, "url": url}, as_json)
+
+
+@user.command(epilog=examples("bvfs-server user reset owner@example.org --tenant acme"))
+@click.argument("email")
+@tenant_option
+@json_option
+def reset(email: str, name: str, as_json: bool) -> None:
+    """Print a link at which someone sets a new password. Using it revokes their tokens."""
+    server = open_server()
+    tenant = tenants.organisation_named(server.pool, name).id
+    url = password_url(server, tenant, email, is_reset=True)
+    print_record({"user": email, "url": url}, as_json)
+    backups.store_revocation(server, tenant)  # Of the link whose place it takes.
 
 
 @user.command(epilog=examples("bvfs-server user remove new@example.org --tenant acme"))

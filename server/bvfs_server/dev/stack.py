@@ -30,8 +30,7 @@ from bvfs_server.dev.processes import (
     start_part,
 )
 from bvfs_server.errors import Invalid
-from bvfs_server.services.accounts import tenants, tokens, users
-from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.accounts import memberships, tenants, tokens, users
 from bvfs_server.settings import DEFAULT_GRPC_PORT, DEFAULT_PORT, Settings
 
 TENANT, OWNER = "dev", "dev@localhost"
@@ -59,7 +58,7 @@ def run_stack(
     folder: Path,
     port: int | None,
     store: str | None,
-    announce: Callable[[str, Path], None],
+    announce: Callable[[str, Path, str | None], None],
     *,
     with_opensearch: bool,
     model: str | None,
@@ -100,9 +99,10 @@ def run_stack(
         exported = {"BVFS_SERVER": url, "BVFS_TOKEN": token, **settings.environment()}
         exported["BVFS_GRPC"] = f"{LOOPBACK}:{grpc_port}"
         lines = (f"export {name}={shlex.quote(value)}\n" for name, value in exported.items())
+        link = _password_url(settings, token, url)
         write_atomically(env, "".join(lines).encode())
         stack.callback(env.unlink, missing_ok=True)
-        announce(url, env)
+        announce(url, env, link)
         while True:
             time.sleep(1)
             for part in parts:
@@ -158,6 +158,13 @@ def _choose_store(folder: Path, asked: str | None) -> str:
     return chosen
 
 
+def _password_url(settings: Settings, token: str, origin: str) -> str | None:
+    with closing(Pool(settings.database_url)) as pool, suppress(Invalid):  # They have one.
+        owner = tokens.authenticate(pool, token)
+        return users.password_link(pool, owner.tenant, owner.email).url(origin)
+    return None
+
+
 def _owners_token(settings: Settings, memory: Path) -> str:
     with closing(Pool(settings.database_url)) as pool:
         if memory.exists():
@@ -165,9 +172,8 @@ def _owners_token(settings: Settings, memory: Path) -> str:
                 tokens.authenticate(pool, token := saved_value(memory.read_bytes()))
                 return token
         if tenant := tenants.find(pool, TENANT):
-            owner = next(user for user in users.members(pool, tenant.id) if user.role == Role.OWNER)
             with pool.session(tenant.id) as session:
-                token = tokens.issue(session, owner.id).secret
+                token = tokens.issue(session, memberships.owners(session)[0].id).secret
         else:
             _, token = tenants.create(pool, TENANT, OWNER)
     write_atomically(memory, token.encode())

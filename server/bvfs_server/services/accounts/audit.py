@@ -22,6 +22,10 @@ class AuditRecord(NamedTuple):
     detail: str
 
 
+def actor_of(by: Caller | None) -> str:
+    return by.email if by else OPERATOR
+
+
 def record(session: DbSession, actor: str, action: str, detail: str = "") -> None:
     add = "INSERT INTO audit (time, actor, action, detail) VALUES (?, ?, ?, ?)"
     session.query(add, time.time_ns(), actor, action, detail)

@@ -27,6 +27,18 @@ class Role(StrEnum):
     MEMBER = "member"  # Reads and writes the whole tree, and sees its past.
     GUEST = "guest"  # Has only what is shared.
 
+    def includes(self, other: "Role") -> bool:
+        return list(Role).index(self) <= list(Role).index(other)
+
+    def manages(self, other: "Role") -> bool:
+        """Whether its holder may change or remove someone who has the other."""
+        return self is Role.OWNER or (self is Role.ADMIN and not other.includes(self))
+
+    def invites(self, other: "Role") -> bool:
+        if self is Role.MEMBER:
+            return other is Role.GUEST
+        return self is not Role.GUEST and self.includes(other)
+
 
 class Permission(StrEnum):
     """Each includes those before it."""
@@ -72,8 +84,7 @@ class Caller(NamedTuple):
         return [grant for grant in self.grants if grant.permission in enough]
 
     def has(self, role: Role) -> bool:
-        ranks = list(Role)
-        return ranks.index(self.role) <= ranks.index(role)
+        return self.role.includes(role)
 
     def require(self, role: Role) -> None:
         if not self.has(role):

@@ -30,7 +30,7 @@ def tenant_of(kind: str, secret: str) -> UUID | None:
 
 def hash_secret(secret: str) -> bytes:
     # 256 random bits need no slow hash.
-    return hashlib.sha256(secret.encode()).digest()
+    return hashlib.sha256(_encoded(secret)).digest()
 
 
 def hash_password(password: str) -> str:
@@ -48,8 +48,8 @@ def password_matches(stored: str | None, password: str) -> bool:
         return False
 
 
-def _encoded(password: str) -> bytes:
-    return password.encode(errors="surrogatepass")
+def _encoded(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
 
 
 @cache

@@ -57,9 +57,13 @@ def caller_of(session: DbSession, account: UUID) -> Caller:
     [(tenant, first, name, status, email, role)] = session.query(_MEMBER, account)
     space = name.rpartition("/")[2]
     if role is None:
-        raise NotInSpace(space) if first else Unauthenticated("The user is no longer in the tenant")
+        raise (
+            NotInSpace(space)
+            if first
+            else Unauthenticated("The user is no longer in the organisation")
+        )
     if status != "active":
-        raise Forbidden(f"The tenant is {status}")
+        raise Forbidden(f"The organisation is {status}", "Ask whoever runs the server")
     held = held_by(session, account) if role == Role.GUEST else ()
     return Caller(tenant, account, email, Role(role), held, None, space, first)
 

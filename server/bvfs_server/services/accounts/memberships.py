@@ -10,13 +10,16 @@ from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Role
 
-_MEMBERS = "SELECT a.id, a.email, m.role FROM membership m JOIN account a ON a.id = m.account"
+_MEMBERS = """SELECT a.id, a.email, m.role, m.invited, m.inviter
+    FROM membership m JOIN account a ON a.id = m.account"""
 
 
 class Member(NamedTuple):
     id: UUID
     email: str
     role: str
+    is_invited: bool = False  # They have yet to join. Only the first space knows this.
+    inviter: str | None = None
 
 
 def find(session: DbSession, email: str) -> Member | None:
@@ -29,7 +32,7 @@ def every(session: DbSession) -> list[Member]:
 
 
 def owners(session: DbSession) -> list[Member]:
-    sql = f"{_MEMBERS} WHERE m.role = ? ORDER BY a.email"
+    sql = f"{_MEMBERS} WHERE m.role = ? AND NOT m.invited ORDER BY a.email"
     return [Member(*row) for row in session.query(sql, Role.OWNER.value)]
 
 

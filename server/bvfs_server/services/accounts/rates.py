@@ -19,7 +19,9 @@ def count_request(server: Server, caller: Caller) -> None:
 
 
 @contextmanager
-def guessing(server: Server, target: str, address: str) -> Iterator[None]:
+def guessing(
+    server: Server, target: str, address: str, what: str = "wrong passwords"
+) -> Iterator[None]:
     """A guess counts before it is tried, so that many at once gain nothing. A right one is free."""
     limits = {
         f"guesses:{address} at {target}": GUESSES,
@@ -27,7 +29,7 @@ def guessing(server: Server, target: str, address: str) -> Iterator[None]:
         f"guesses:at {target}": GUESSES_IN_ALL,
     }
     for key, limit in limits.items():
-        _count(server, key, limit, _GUESS_SECONDS, "wrong passwords")
+        _count(server, key, limit, _GUESS_SECONDS, what)
     yield
     for key in limits:
         server.ephemera.count(key, -1, _GUESS_SECONDS)

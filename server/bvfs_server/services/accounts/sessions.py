@@ -18,6 +18,14 @@ _KIND = "session"
 _NO_TOKEN = bytes(32)
 
 
+class SeveralOrganisations(Invalid):
+    """Only someone who gave the right password learns their names."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__("This address and password open several organisations", "Choose one")
+        self.names = names
+
+
 def sign_in(server: Server, email: str, password: str, address: str, tenant: str = "") -> str:
     """The secret of a new session. A password that opens several tenants needs one named."""
     email = users.normal_email(email)
@@ -29,19 +37,25 @@ def sign_in(server: Server, email: str, password: str, address: str, tenant: str
         try:
             opened = users.check_password(server.pool, homes, email, password)
         except Unauthenticated:
+            # Anyone can invite an address, and must not learn by that where its holder is.
+            origin = f"from {address}" if len(homes) == 1 else ""
             for home in homes:
                 with server.pool.session(home) as session:
-                    audit.record(session, email, "sign-in.refused", f"from {address}")
+                    audit.record(session, email, "sign-in.refused", origin)
             raise
     if len(opened) > 1:
-        raise Invalid(f"{email} is in several tenants", "Name one")
-    return _begin(server, *opened.popitem(), _NO_TOKEN, address)
+        sql = "SELECT name FROM tenant WHERE id = ANY(?) ORDER BY name"
+        raise SeveralOrganisations([name for (name,) in server.pool.query(None, sql, list(opened))])
+    home, account = opened.popitem()
+    with server.pool.session(home) as session:
+        return begin(server, session, account, address)
 
 
 def sign_in_with_token(server: Server, token: str, address: str) -> str:
     """The session ends with the token."""
     caller = tokens.admit(server, token)
-    return _begin(server, caller.tenant, caller.account, credentials.hash_secret(token), address)
+    with server.pool.session(caller.tenant) as session:
+        return begin(server, session, caller.account, address, caller.token)
 
 
 def authenticate(server: Server, secret: str, space: str | None = None) -> Caller:
@@ -70,13 +84,15 @@ def sign_out(server: Server, secret: str) -> None:
         server.ephemera.delete(_key(secret))
 
 
-def _begin(server: Server, tenant: UUID, account: UUID, token_hash: bytes, address: str) -> str:
-    secret, holder = credentials.new_secret(_KIND, tenant), account.bytes + token_hash
-    with server.pool.session(tenant) as session:
-        caller = grants.caller_of(session, account)
-        sealed = holder + _seal(server, session, secret, holder)
-        audit.record(session, caller.email, "sign-in", f"from {address}")
-        server.ephemera.put(_key(secret), sealed, LIFETIME_SECONDS)
+def begin(
+    server: Server, session: DbSession, account: UUID, address: str, token_hash: bytes = _NO_TOKEN
+) -> str:
+    """The secret of a new session, for someone who has proved who they are."""
+    caller, holder = grants.caller_of(session, account), account.bytes + token_hash
+    secret = credentials.new_secret(_KIND, caller.tenant)
+    sealed = holder + _seal(server, session, secret, holder)
+    audit.record(session, caller.email, "sign-in", f"from {address}")
+    server.ephemera.put(_key(secret), sealed, LIFETIME_SECONDS)
     return secret
 
 

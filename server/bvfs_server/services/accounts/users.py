@@ -11,7 +11,7 @@ from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import Invalid, NotFound, Unauthenticated
-from bvfs_server.services.accounts import audit, credentials, memberships, tokens
+from bvfs_server.services.accounts import audit, credentials, invitations, memberships, tokens
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.accounts.memberships import Member
 
@@ -26,19 +26,29 @@ def normal_email(text: str) -> str:
     return email
 
 
-def enrol(session: DbSession, email: str, role: Role) -> Member:
-    """Make a user of the session's organisation, with no password."""
-    email = normal_email(email)
+def enrol(session: DbSession, email: str, role: Role, inviter: str | None = None) -> Member:
+    """Make a user of the session's organisation, with no password.
+
+    With an `inviter`, they have yet to join. Without, the operator adds them.
+    """
+    email, is_invited = normal_email(email), inviter is not None
     add = "INSERT INTO account (id, email, created) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
     session.query(add, uuid4(), email, time.time_ns())
-    join = """INSERT INTO membership (account, role) SELECT id, ? FROM account WHERE email = ?
+    join = """INSERT INTO membership (account, role, invited, inviter)
+        SELECT id, ?, ? = 1, ? FROM account WHERE email = ?
         ON CONFLICT DO NOTHING RETURNING account"""
-    if joined := session.one(join, role.value, email):
+    if not (joined := session.one(join, role.value, is_invited, inviter, email)):
+        next_step = "See `bvfs-server user reset` and `bvfs-server user role`"
+        raise BvfsError(errno.EEXIST, f"{email} is already in the tenant", next_step)
+    if not is_invited:
         _note_joined(session, joined[0])
         audit.record(session, audit.OPERATOR, "user.add", f"{email}, as {role}")
-        return Member(joined[0], email, role)
-    next_step = "See `bvfs-server token create` and `bvfs-server user role`"
-    raise BvfsError(errno.EEXIST, f"{email} is already in the tenant", next_step)
+    return Member(joined[0], email, role, is_invited, inviter)
+
+
+def has_ever_joined(session: DbSession, email: str) -> bool:
+    sql = "SELECT 1 FROM account WHERE email = ? AND current_tenant() = ANY(joined)"
+    return bool(session.one(sql, normal_email(email)))
 
 
 def _note_joined(session: DbSession, *accounts: UUID) -> None:
@@ -61,7 +71,7 @@ def member(session: DbSession, email: str) -> Member:
     if session.one("SELECT 1 FROM tenant WHERE id = current_tenant() AND id <> organisation"):
         raise NotFound(f"user {shown(email)} in the space", "Add them with `bvfs space add`")
     raise NotFound(
-        f"user {shown(email)} in the tenant", "The operator adds one with `bvfs-server user add`"
+        f"user {shown(email)} in the organisation", "Invite them with `bvfs user invite`"
     )
 
 
@@ -71,31 +81,41 @@ def members(pool: Pool, tenant: UUID) -> list[Member]:
 
 
 def set_role(pool: Pool, organisation: UUID, email: str, role: Role) -> None:
-    """Their roles in later spaces stay."""
+    """As the operator."""
     with organisations.managing(pool, organisation) as session:
-        user = member(session, email)
-        audit.record(session, audit.OPERATOR, "user.role", f"{user.email}, to {role}")
-        memberships.put(session, audit.OPERATOR, user.id, role)
-        _require_an_owner(session)
+        change_role(session, audit.OPERATOR, member(session, email), role)
+
+
+def change_role(session: DbSession, actor: str, user: Member, role: Role) -> None:
+    """In the organisation's turn. Their roles in later spaces stay."""
+    audit.record(session, actor, "user.role", f"{user.email}, to {role}")
+    memberships.put(session, actor, user.id, role)
+    _require_an_owner(session)
+    invitations.require_working(session, user.id)
 
 
 def remove(pool: Pool, organisation: UUID, email: str) -> list[UUID]:
+    """As the operator."""
+    with organisations.managing(pool, organisation) as session:
+        return dismiss(session, audit.OPERATOR, member(session, email))
+
+
+def dismiss(session: DbSession, actor: str, user: Member) -> list[UUID]:
     """End a user's password and tokens, and their devices, links and grants in every space.
 
-    A space whose last owner they were passes to the organisation's owners. Returns the spaces in
-    which something ended.
+    It needs the organisation's turn. A space whose last owner they were passes to the
+    organisation's owners. Returns the spaces in which something ended.
     """
-    with organisations.managing(pool, organisation) as session:
-        user, changed = member(session, email), []
-        heirs = [each for each in memberships.owners(session) if each != user]
-        revoke = "UPDATE token SET revoked = ? WHERE account = ? AND revoked IS NULL"
-        session.query(revoke, time.time_ns(), user.id)
-        for space in organisations.spaces_of(session):
-            with organisations.within(session, space):
-                if _has_been_in(session, user):
-                    changed.append(space)
-                    _expel(session, user, [] if space == organisation else heirs)
-        _require_an_owner(session)
+    organisation, changed = organisations.organisation_of(session), []
+    heirs = [each for each in memberships.owners(session) if each != user]
+    tokens.revoke_all(session, user.id)
+    invitations.revoke(session, "? IN (account, creator)", user.id)
+    for space in organisations.spaces_of(session):
+        with organisations.within(session, space):
+            if _has_been_in(session, user):
+                changed.append(space)
+                _expel(session, actor, user, [] if space == organisation else heirs)
+    _require_an_owner(session)
     return changed[::-1]
 
 
@@ -105,14 +125,14 @@ def _has_been_in(session: DbSession, user: Member) -> bool:
     return bool(session.one(sql, user.id))
 
 
-def _expel(session: DbSession, user: Member, heirs: list[Member]) -> None:
+def _expel(session: DbSession, actor: str, user: Member, heirs: list[Member]) -> None:
     """From the session's space, because they have left its organisation."""
-    audit.record(session, audit.OPERATOR, "user.remove", user.email)
-    memberships.end(session, audit.OPERATOR, user.id)
+    audit.record(session, actor, "user.remove", user.email)
+    memberships.end(session, actor, user.id)
     memberships.revoke_devices(session, user.id)
     for heir in [] if memberships.owners(session) else heirs:
-        memberships.put(session, audit.OPERATOR, heir.id, Role.OWNER)
-        audit.record(session, audit.OPERATOR, "space.inherit", f"{heir.email}, from {user.email}")
+        memberships.put(session, actor, heir.id, Role.OWNER)
+        audit.record(session, actor, "space.inherit", f"{heir.email}, from {user.email}")
 
 
 def rejoin(session: DbSession) -> None:
@@ -122,29 +142,58 @@ def rejoin(session: DbSession) -> None:
     )
     present = memberships.every(session)
     if is_first:  # The accounts may have come with another organisation's older backup.
-        return _note_joined(session, *(each.id for each in present))
+        return _note_joined(session, *(each.id for each in present if not each.is_invited))
     organisations.follow(session)
     with organisations.within(session, organisations.organisation_of(session)):
         known, heirs = {each.id for each in memberships.every(session)}, memberships.owners(session)
     for user in present:
         if user.id not in known:
-            _expel(session, user, heirs)
+            _expel(session, audit.OPERATOR, user, heirs)
 
 
 def _require_an_owner(session: DbSession) -> None:
     if not memberships.owners(session):
-        raise Invalid("The tenant would have no owner", "Make someone else an owner first")
+        raise Invalid("The organisation would have no owner", "Make someone else an owner first")
 
 
-def set_password(pool: Pool, organisation: UUID, email: str, password: str) -> None:
+def hash_new_password(password: str) -> str:
     if len(password) not in PASSWORD_LENGTHS:
         shortest, longest = PASSWORD_LENGTHS[0], PASSWORD_LENGTHS[-1]
         raise Invalid(f"A password has {shortest} to {longest} characters")
-    hashed = credentials.hash_password(password)
-    with pool.session(organisation) as session:
+    return credentials.hash_password(password)
+
+
+def put_password(session: DbSession, account: UUID, hashed: str) -> None:
+    """In the organisation's turn. It ends the user's sessions, and any link to set a password."""
+    sql = "UPDATE membership SET password_hash = ?, invited = FALSE WHERE account = ?"
+    session.query(sql, hashed, account)
+    invitations.revoke(session, "account = ?", account)
+    _note_joined(session, account)
+
+
+def set_password(pool: Pool, organisation: UUID, email: str, password: str) -> None:
+    """As the operator."""
+    hashed = hash_new_password(password)
+    with organisations.managing(pool, organisation) as session:
         user = member(session, email)
-        session.query("UPDATE membership SET password_hash = ? WHERE account = ?", hashed, user.id)
+        put_password(session, user.id, hashed)
         audit.record(session, audit.OPERATOR, "user.password", user.email)
+
+
+def password_link(
+    pool: Pool, organisation: UUID, email: str, *, is_reset: bool = False
+) -> invitations.IssuedInvitation:
+    """As the operator. Unless it is a reset, the user must have no password."""
+    with organisations.managing(pool, organisation) as session:
+        user = member(session, email)
+        if not is_reset and has_password(session, user.id):
+            raise Invalid(f"{user.email} has a password")
+        return invitations.issue(session, user, is_reset=is_reset)
+
+
+def has_password(session: DbSession, account: UUID) -> bool:
+    sql = "SELECT 1 FROM membership WHERE account = ? AND password_hash IS NOT NULL"
+    return bool(session.one(sql, account))
 
 
 def organisations_of(pool: Pool, email: str) -> list[UUID]:

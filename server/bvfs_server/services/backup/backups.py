@@ -28,7 +28,7 @@ TENANTS = "tenants/"  # In the whole store: two empty objects for each tenant th
 _RECORDS = "records/"
 _INDEX = f"{_RECORDS}index"
 _LOCK = 1
-_REVOCABLE = "token", "device", "share", "departure"
+_REVOCABLE = "token", "device", "share", "invitation", "departure"
 _LOST_ENTRIES = """SELECT * FROM jsonb_populate_recordset(NULL::audit, ?::jsonb) s
     WHERE NOT EXISTS (SELECT FROM audit a WHERE (a.time, a.id) = (s.time, s.id))"""
 _DEPART = """WITH stored AS (SELECT * FROM jsonb_populate_recordset(NULL::departure, ?::jsonb)),
@@ -105,7 +105,7 @@ def stored_records(archive: Archive, *tables: str) -> Iterator[tuple[str, str]]:
 
 
 def revoke_again(server: Server, tenant: UUID) -> None:
-    """End the tokens, devices, shares and memberships that the store has as ended."""
+    """End the tokens, devices, shares, invitations and memberships that the store has as ended."""
     pages: list[tuple[str, str]] = []  # Read first, so that no writer waits for the store.
     with suppress(BadObject):
         pages += stored_records(archive_of(server, tenant), *_REVOCABLE)

@@ -97,10 +97,8 @@ def add(server: Server, caller: Caller, ref: Ref, terms: ShareTerms) -> tuple[Sh
     with server.pool.session(caller.tenant) as session:
         seq = head_of(session, lock=True).seq  # No revocation can miss a share made meanwhile.
         caller, rows = grants.caller_of(session, caller.account), Rows(session)
-        place = access.locate(rows, caller, Right.MANAGE, ref)
+        place = _sharable(rows, caller, ref)
         node = place.require()
-        if not (node.is_file or node.is_folder):
-            raise Invalid(f"{shown(place.path)} is neither a file nor a folder")
         grantee = None if terms.user is None else _guest(session, terms.user)
         parent, expires = None, lifetime and min(now + lifetime, LARGEST)
         if above := grants.covering(rows, caller.granted(Permission.MANAGE), node.id):
@@ -132,11 +130,25 @@ def add(server: Server, caller: Caller, ref: Ref, terms: ShareTerms) -> tuple[Sh
     return made, secret
 
 
+def require_possible(pool: Pool, caller: Caller, ref: Ref, terms: ShareTerms) -> None:
+    """What `add` refuses whoever the share is for."""
+    terms.check()
+    with pool.reading(caller.tenant) as rows:
+        _sharable(rows, caller, ref)
+
+
+def _sharable(rows: Rows, caller: Caller, ref: Ref) -> access.TreePlace:
+    place = access.locate(rows, caller, Right.MANAGE, ref)
+    if not ((node := place.require()).is_file or node.is_folder):
+        raise Invalid(f"{shown(place.path)} is neither a file nor a folder")
+    return place
+
+
 def _guest(session: DbSession, email: str) -> Member:
     user = users.member(session, email)
     if user.role != Role.GUEST:
         cause = f"{user.email} has the role {user.role}, and so may already edit the whole tree"
-        raise Invalid(cause, "A share limits only a guest. See `bvfs-server user role`")
+        raise Invalid(cause, "A share limits only a guest. See `bvfs user role`")
     return user
 
 

@@ -16,7 +16,7 @@ from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import Forbidden, Invalid, NotInSpace, require_at_most
-from bvfs_server.services.accounts import audit, grants, memberships, tenants, users
+from bvfs_server.services.accounts import audit, grants, invitations, memberships, tenants, users
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.accounts.memberships import Member
 from bvfs_server.services.backup import backups
@@ -124,6 +124,8 @@ def add(server: Server, caller: Caller, name: str, email: str, role: Role | None
         action = "space.role" if old else "space.add"
         audit.record(session, caller.email, action, f"{user.email}, as {role}")
         memberships.put(session, caller.email, user.id, role)
+        with organisations.within(session, caller.organisation):
+            invitations.require_working(session, user.id)
     return user._replace(role=role)
 
 
@@ -145,7 +147,7 @@ def _changing(
         space, owns_organisation = _open(session, caller, name)
         if space.is_first:
             cause = f"{name} is the first space, whose members are all the organisation's users"
-            raise Invalid(cause, "The operator changes those with `bvfs-server user`")
+            raise Invalid(cause, "Change those on the People page, or with `bvfs user`")
         with organisations.within(session, space.id):
             old = memberships.find(session, email)
             is_leaving = role is None and email == caller.email
