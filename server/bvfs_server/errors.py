@@ -81,5 +81,5 @@ class TooOften(BvfsError):
 class Unavailable(BvfsError):
     """A fault that may pass. The request may or may not have taken effect."""
 
-    def __init__(self, engine: str, why: str) -> None:
-        super().__init__(errno.EAGAIN, f"{engine} is unavailable: {why}", "Check that it runs")
+    def __init__(self, engine: str, why: str, next_step: str = "Check that it runs") -> None:
+        super().__init__(errno.EAGAIN, f"{engine} is unavailable: {why}", next_step)

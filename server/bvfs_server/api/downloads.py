@@ -1,13 +1,14 @@
 """A file's bytes over HTTP, with ranges and conditions."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain
 from urllib.parse import quote
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
+from bvfs.model.ids import NOW
 from bvfs.namespace import file_types, paths
 from bvfs_server.api.context import TheCaller, TheRef, TheServer, ref_of
 from bvfs_server.services.accounts.callers import Caller
@@ -79,9 +80,18 @@ def send(
     return StreamingResponse(chain([first], pieces), 206 if span else 200, headers)
 
 
-def send_zip(request: Request, server: Server, caller: Caller, ref: Ref, path: bytes) -> Response:
-    """The folder at `ref`, whose path is `path`. It blocks."""
-    pieces = iter(()) if request.method == "HEAD" else archives.zipped(server, caller, ref)
+def send_zip(
+    request: Request,
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    path: bytes,
+    names: Collection[bytes] = (),
+    seq: int = NOW,
+) -> Response:
+    """The folder at `ref`, whose path is `path`, or these names in it. It blocks."""
+    is_head = request.method == "HEAD"
+    pieces = iter(()) if is_head else archives.zipped(server, caller, ref, names, seq)
     headers = _attachment((paths.split(path)[1] or b"files") + b".zip")
     headers["Cache-Control"] = "no-store"
     return StreamingResponse(pieces, 200, headers, "application/zip")

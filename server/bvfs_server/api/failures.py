@@ -1,7 +1,6 @@
 """Every failure as one kind of answer: a status, an errno, a cause and a next step."""
 
 import errno
-import logging
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -14,11 +13,10 @@ from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
+from bvfs_server.api import wording
 from bvfs_server.api.rendering import is_browser, page
 from bvfs_server.api.shapes import Shape
 from bvfs_server.errors import TooOften
-
-log = logging.getLogger(__name__)
 
 # Clients repeat a request that gets 429, or 500 or more.
 _STATUSES = {
@@ -52,25 +50,29 @@ def status_of(error: BvfsError) -> int:
 
 def answer(request: Request, error: BvfsError, status: int | None = None) -> Response:
     status = status or status_of(error)
-    if status in (500, 503):
-        log.warning("%s", error)
     headers = (
         {"Retry-After": str(error.seconds)} if isinstance(error, TooOften) else _HEADERS.get(status)
     )
+    if _wants_page(request):
+        return page(request, "failure.html", status, headers, error=wording.plain(error))
+    error = wording.public(error)
     if wire.MEDIA_TYPE in (request.headers.get("content-type"), request.headers.get("accept")):
         packed = to_bytes(wire.Failure(error.errno, error.cause, error.next_step))
         return Response(packed, status, headers, wire.MEDIA_TYPE)
     cause = error.cause.encode(errors="backslashreplace").decode()
-    if is_browser(request) and not request.url.path.startswith("/v1/"):
-        return page(
-            request, "failure.html", status, headers, cause=cause, next_step=error.next_step
-        )
     failure = FailureShape(errno=error.errno, cause=cause, next_step=error.next_step)
     return JSONResponse(failure.model_dump(), status, headers)
 
 
-def first_of(error: RequestValidationError) -> BvfsError:
+def _wants_page(request: Request) -> bool:
+    return is_browser(request) and not request.url.path.startswith("/v1/")
+
+
+def first_of(error: RequestValidationError, *, on_page: bool = False) -> BvfsError:
     first = error.errors()[0]
+    if on_page:
+        field = shown(str(first["loc"][:2][-1])[:100]).replace("_", " ")
+        return BvfsError(errno.EINVAL, f"The value of “{field}” is missing or not valid")
     cause = shown(f"{'.'.join(map(str, first['loc']))[:100]}: {first['msg']}")
     return BvfsError(errno.EINVAL, cause, "See /openapi.json")
 
@@ -82,7 +84,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> Response:
-        return answer(request, first_of(error), 422)
+        return answer(request, first_of(error, on_page=_wants_page(request)), 422)
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:
@@ -90,7 +92,8 @@ def install(app: FastAPI) -> None:
             return answer(request, error.__cause__)
         code = _STATUSES.get(error.status_code, (errno.EINVAL,))[0]
         next_step = "See /openapi.json. A client that is newer than the server may ask for more"
-        response = answer(request, BvfsError(code, error.detail, next_step), error.status_code)
+        cause = "There is no such page" if _wants_page(request) else error.detail
+        response = answer(request, BvfsError(code, cause, next_step), error.status_code)
         response.headers.update(error.headers or {})
         return response
 
@@ -100,4 +103,4 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(Exception)
     async def unexpected(request: Request, _: Exception) -> Response:
-        return answer(request, BvfsError(errno.EIO, "The server failed", "See its log"))
+        return answer(request, BvfsError(errno.EIO, "A request failed unexpectedly"))

@@ -17,12 +17,6 @@ from bvfs_server.api.shapes import moment
 from bvfs_server.services.files.kinds import kind_of
 
 
-def _with_code(text: str) -> Markup:
-    """An error's next step has its commands between backticks."""
-    parts = enumerate(text.split("`"))
-    return Markup().join(Markup("<code>%s</code>") % part if at % 2 else part for at, part in parts)
-
-
 def _time(ns: int) -> Markup:
     """The page's script turns it into the reader's own time."""
     tag = Markup('<time datetime="{0:%Y-%m-%dT%H:%M:%SZ}">{0:%Y-%m-%d %H:%M} UTC</time>')
@@ -42,7 +36,6 @@ _TEMPLATES.filters.update(
     folder=lambda path: paths.split(path)[0],
     last_name=lambda path: shown(paths.split(path)[1]),
     kind=kind_of,
-    with_code=_with_code,
     size=format_size,
     time=_time,
 )

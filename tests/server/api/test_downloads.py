@@ -73,4 +73,4 @@ def test_damaged_bytes_are_an_error(rest, tenant):
     answer = rest.http.get("/v1/content/f")
     store.put(pack.key, sound)
     assert answer.status_code == 500
-    assert "does not match its hash" in answer.json()["cause"]
+    assert answer.json()["cause"] == "Some of the data on the server is damaged"

@@ -52,6 +52,7 @@ def test_a_folder_link_opens_all_below_it_and_nothing_else(rest, visitor, device
     with ZipFile(io.BytesIO(visitor.get(url).content)) as archive:
         held = {name: archive.read(name) for name in archive.namelist()}
     files = {"caf\ufffd\nx": b"a", "empty": b"", "sub/a?#.txt": b"a"}
+    files["caf__x"] = files.pop("caf\ufffd\nx")
     assert held == {**files, "hollow/": b"", "sub/": b""}
 
     def follow(url):

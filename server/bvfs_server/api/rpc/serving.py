@@ -25,6 +25,7 @@ from bvfs.protocol import wire
 from bvfs_server.api.context import ref_of
 from bvfs_server.api.failures import status_of
 from bvfs_server.api.shapes import Changes, Nodes, NodeShape, Trash, UploadShape, Versions
+from bvfs_server.api.wording import public
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.accounts.callers import Caller, client_of
@@ -130,10 +131,9 @@ def _answering(name: str, context: grpc.ServicerContext) -> Iterator[None]:
     try:
         yield
     except BvfsError as error:
-        if (status := status_of(error)) >= 500:
-            log.warning("%s", error)
-        code = _CODE_OF_STATUS.get(status, StatusCode.INVALID_ARGUMENT)
-        short = BvfsError(error.errno, error.cause[-_CAUSE_LENGTH:], error.next_step)
+        code = _CODE_OF_STATUS.get(status_of(error), StatusCode.INVALID_ARGUMENT)
+        told = public(error)
+        short = BvfsError(error.errno, told.cause[-_CAUSE_LENGTH:], told.next_step)
         context.set_trailing_metadata((("errno", str(error.errno)),))
         context.abort(_CODE_OF_ERRNO.get(error.errno, code), str(short))
     except grpc.RpcError:

@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.errors import BvfsError
 from bvfs.protocol.space_names import prefix_of
-from bvfs_server.api import failures
+from bvfs_server.api import failures, wording
 from bvfs_server.api.context import root_of, space_of
 from bvfs_server.api.web import repeats
 from bvfs_server.api.web.notices import PageNotice
@@ -57,12 +57,12 @@ def _refuse(
 ) -> Response:
     """A form's refusal leads back to the form. Any other has a page of its own."""
     if isinstance(error, RequestValidationError):
-        error, status = failures.first_of(error), 422
+        error, status = failures.first_of(error, on_page=True), 422
     elif (status := failures.status_of(error)) >= 429:
         raise error
     if visit.request.method != "POST" or not visit.back or not is_from_here(visit.request):
-        return visit.page("refusal.html", status, error=error)
-    text = " ".join(f"{each}." for each in (error.cause, error.next_step) if each)
+        return visit.page("refusal.html", status, error=wording.plain(error))
+    text = wording.sentence(error)
     typed = {n: value[:_TYPED_CHARACTERS] for n, value in fields.items() if "password" not in n}
     notice = PageNotice(text, is_error=True, form=fields.get("form", ""), fields=typed)
     return notice.lead_to(visit.request, visit.back)

@@ -1,16 +1,17 @@
 """Chats: the files `chats/ID.md` of a folder."""
 
+import errno
 import time
 from contextlib import suppress
 
 from bvfs.content import manifest
 from bvfs.content.manifest import Run
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NOW
 from bvfs.model.limits import KIB
 from bvfs.model.records import Content
 from bvfs.namespace.labels import chats
 from bvfs.namespace.labels.chats import Message
-from bvfs_server.errors import Unavailable
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.edits import Expect, IncomingFile, Unexpected
@@ -52,7 +53,7 @@ def append(
         with suppress(Unexpected):
             _append(server, caller, _file(folder, chat), chat, chats.render(message))
             return message
-    raise Unavailable("The chat", "too many are writing to it at once")
+    raise BvfsError(errno.EAGAIN, "Too many are writing to the chat at once", "Try again")
 
 
 def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) -> None:

@@ -14,6 +14,7 @@ from bvfs.model.errors import BvfsError, how_to_install
 from bvfs_server.db import search_index, vectors
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import VECTORS, Scores, Within
+from bvfs_server.errors import Unavailable
 from bvfs_server.services.server import Server
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ def _load(name: str) -> "Model":
         raise BvfsError(errno.ENOTSUP, cause, f"{how_to_install('semantic')} there") from error
     except BvfsError as error:
         next_step = "Check the server's network, and its BVFS_MODEL"
-        raise BvfsError(errno.EAGAIN, error.cause, next_step) from error
+        raise Unavailable("The model", error.cause, next_step) from error
 
 
 def of_query(server: Server, query: str) -> Meaning:

@@ -3,11 +3,8 @@
 from urllib.parse import unquote
 
 import pytest
-from fastapi import Request
 
 from bvfs_server.api import web
-from bvfs_server.api.app import create_app
-from bvfs_server.api.rendering import page
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.files import previews
 from tests.server.pages import signed_in
@@ -58,7 +55,7 @@ def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
     for answer, status, cause in [
         (form.get("/files/absent"), 404, "absent"),
         (form.get("/files/%00"), 400, "cannot be a file"),
-        (form.get("/files/?cursor=x"), 400, "cursor"),
+        (form.get("/files/?cursor=x"), 400, "out of date"),
         (form.get("/diff/file?old=1&new=2"), 400, "not text"),
         (form.get("/diff/file?old=1&new=3"), 400, "larger than 1.0 MiB"),
         (form.get("/diff/file?old=1&new=9"), 404, "no version 9"),
@@ -93,9 +90,3 @@ def test_long_texts_and_diffs_say_that_they_are_cut(form, rest):
         rest.put("file", b"".join(b"%s %d\n" % (word, number) for number in range(9000)))
     assert "only its start" in form.get("/files/file").text
     assert "There are more changes" in form.get("/diff/file?old=1&new=2").text
-
-
-def test_a_command_in_a_refusal_is_shown_as_code_and_stays_text(server):
-    request = Request({"type": "http", "app": create_app(server)})
-    text = page(request, "failure.html", cause="No", next_step="<i> Run `bvfs <b>`").body.decode()
-    assert "&lt;i&gt; Run <code>bvfs &lt;b&gt;</code>" in text
