@@ -147,6 +147,7 @@ class PrunePlan:
         self._kept = new_set()  # Versions that the policy keeps.
         self._shared = new_set()  # Nodes in logs outside the plan.
         self._read_paths, self._related_paths = new_set(), new_set()
+        self._outer_paths = new_set()  # The related paths that were read, and so taken off.
         # With these, a file that had many names is not gone through for each of them.
         self._passed = new_set()  # Entries whose chains were followed back.
         self._noted = new_set()  # Nodes whose other names are among the related paths.
@@ -159,6 +160,7 @@ class PrunePlan:
             self._note_heirs()
         while not policy.everywhere and (related := self._related_paths.pop()):
             if self._read_paths.add(related):
+                self._outer_paths.add(related)
                 self._leave(_log_at(rows, related))
 
     def losses(self) -> Iterator[Loss]:
@@ -195,7 +197,8 @@ class PrunePlan:
     def logs(self) -> Iterator[Log]:
         """As they are now, all that may hold a node that this plan decides on."""
         yield from logs_below(self.rows, self.path, self.policy.scratch_only)
-        yield from (_log_at(self.rows, path) for path in self._related_paths)
+        for related in self._outer_paths, self._related_paths:
+            yield from (_log_at(self.rows, path) for path in related)
         if self.path != b"/" or self.policy.scratch_only:
             for path in _moved_heirs(self.rows):
                 yield from logs_below(self.rows, path)
