@@ -55,7 +55,7 @@ TABLES = {
     ),
     "purged": Table(TableKind.ADDED, "node, seq", "node, seq"),
     "gap": Table(TableKind.ADDED, "folder, tag, until", "folder, tag, until, since, seq"),
-    "torn": Table(TableKind.ADDED, "activity, scratch", "activity, scratch, seq"),
+    "torn": Table(TableKind.ADDED, "activity, tear", "activity, tear, seq"),
     "numbering": Table(TableKind.ADDED, "node, parent, name", "node, parent, name, seq, numbers"),
     "setback": Table(TableKind.ADDED, "seq", "seq"),
     "latecomer": Table(TableKind.ADDED, "seq", "seq, made"),

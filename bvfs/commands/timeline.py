@@ -10,7 +10,8 @@ from hashlib import blake2b
 from itertools import islice
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, activity_order, journal
+from bvfs.catalog.tables import activities, activity_order, counters, journal
+from bvfs.catalog.tables.journal import Tear
 from bvfs.commands.held_bytes import held_bytes
 from bvfs.content.reader import same_bytes
 from bvfs.control.session import Session
@@ -29,6 +30,7 @@ from bvfs.namespace.history.tallies import Tally
 from bvfs.namespace.history.timeline import Counting, TimelineEntry
 from bvfs.namespace.scratch import in_force
 
+INCOMPLETE = "Some of the files that it changed were erased, and are gone for good"
 _WORTH_KEEPING = 200  # Changes. Counting fewer takes a few milliseconds.
 _BUDGET = 4500  # Changes that a quick look counts in all.
 _GLANCE = 20  # The last changes of a larger activity, which give a few of its names.
@@ -48,7 +50,10 @@ class _KeptCounting(Counting):
         first, last = activity_order.bounds(self._rows, activity)
         # A replica's rebase gives an activity other seqs, and perhaps another effect.
         facts = first, last, self._rows.change(last).operation, self._scratch
-        key = blake2b(to_bytes(facts), digest_size=16).digest()
+        # A count that ran beside a purge may have been kept after it, and has the purged names.
+        is_torn = journal.worst_tear(self._rows, activity) > Tear.SCRATCH
+        erasures = counters.value(self._rows, counters.ERASURES) if is_torn else 0
+        key = blake2b(to_bytes((facts, erasures)), digest_size=16).digest()
         if (kept := self._cache.find(activity, key, top, everything)) is not None:
             return kept
         size = activity_order.size(self._rows, activity)
@@ -115,7 +120,7 @@ def count_ahead(session: Session) -> None:
             islice(activity_order.latest_first(rows, rows.head()), _COUNTED_AHEAD)
         ):
             with rows.steady():
-                if journal.is_whole(rows, activity):
+                if journal.worst_tear(rows, activity) is not Tear.BLURRED:
                     counting.tally(activity, b"/", False)
 
 
@@ -157,9 +162,9 @@ def title_of(by: Activity) -> str:
 def heading_of(rows: Rows, activity: int) -> str:
     last = activity_order.bounds(rows, activity)[1]
     by, time = activities.at(rows, last), Timeline(rows).dated(rows.change(last)).time
-    return (
-        f"Activity {spelled(activity)}: {title_of(by)}, by {shown(by.author)}, {format_time(time)}"
-    )
+    who = f"{title_of(by)}, by {shown(by.author)}"
+    lack = f". {INCOMPLETE}" if journal.worst_tear(rows, activity) > Tear.SCRATCH else ""
+    return f"Activity {spelled(activity)}: {who}, {format_time(time)}{lack}"
 
 
 def cells_of(entry: TimelineEntry, most_names: int | None = None) -> list[str]:
@@ -171,6 +176,7 @@ def cells_of(entry: TimelineEntry, most_names: int | None = None) -> list[str]:
     names = [shown(name) for name in tally.names[:most_names]]
     names += ["..."] * (max(tally.files + tally.uncounted, len(tally.names)) > len(names))
     notes = [f"[undoes {short(by.undoes)}]"] if by.undoes is not None else []
+    notes += ["[incomplete]"] * entry.is_incomplete
     notes += ["[undone]"] * (entry.undone_by is not None)
     rest = " ".join([*notes, ", ".join(names)])
     return [short(by.id), _when(entry.end), shown(by.author), title_of(by), files, rest]

@@ -31,6 +31,7 @@ class UndoReport(NamedTuple):
     conflicts: list[dict[str, Any]]
     undo: str | None  # The id of the undo itself, if it changed something.
     left: list[bytes]
+    incomplete: bool  # Whether some of the activity's files are gone for good.
 
 
 class ActivityUndo:
@@ -70,11 +71,11 @@ class ActivityUndo:
         session, plan, undo = self._session, self.plan, None
         conflicts = [each._asdict() for each in plan.conflicts]
         if conflicts and not markers:
-            return UndoReport([], conflicts, None, [])
+            return UndoReport([], conflicts, None, [], plan.is_incomplete)
         session.check(operations := plan.operations(time.time_ns(), partial(self._store, dry_run)))
         if operations and not dry_run:
             undo = spelled(self._apply(operations, progress))
-        return UndoReport(self._changes, conflicts, undo, plan.left)
+        return UndoReport(self._changes, conflicts, undo, plan.left, plan.is_incomplete)
 
     def _store(self, dry_run: bool, text: bytes) -> Content:
         return EMPTY if dry_run else self._session.store([(0, text)])

@@ -196,6 +196,8 @@ class Spent(NamedTuple):
     seqs: tuple[int, ...]  # Those of its changes.
     is_scratch: bool
     cuts_listing: bool  # Or else only its name is hidden.
+    met: tuple[int, ...] = ()  # The seqs at which it swapped a path with a node that stays.
+    in_group: bool = False  # Whether it was a part of a database or a repository that stays.
 
 
 class Forget(NamedTuple):

@@ -7,6 +7,7 @@ from bvfs.catalog.replication import Batch, apply_batch
 from bvfs.catalog.rows import Database, Row
 from bvfs.catalog.spill import DiskMap
 from bvfs.catalog.tables import counters, gaps, journal, provisional, remains
+from bvfs.catalog.tables.journal import Tear
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
@@ -92,12 +93,14 @@ def forgotten_in(changes: Batch) -> Iterator[Spent]:
 
 def _forget_in_view(tx: Transaction, nodes: list[Spent]) -> None:
     head = tx.head()
-    for node, seqs, is_scratch, cuts_listing in nodes:
+    for node, seqs, is_scratch, cuts_listing, *_ in nodes:
+        # A view does not say which of its other nodes this one met.
+        kind = Tear.SCRATCH if is_scratch else Tear.BLURRED
         for entry in past.entries_ever(tx, node):
             tag = gaps.LISTING if cuts_listing else gaps.tag_of(entry.name)
             gaps.add(tx, entry.parent, tag, entry.since, min(entry.until, head))
         for seq in (seq for seq in seqs if seq <= head):
-            journal.tear(tx, journal.owner(tx, seq), seq, scratch=is_scratch)
+            journal.tear(tx, journal.owner(tx, seq), seq, kind)
             journal.blank(tx, seq)
     for spent in nodes:
         remains.drop_node(tx, spent.node)

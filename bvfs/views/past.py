@@ -80,7 +80,8 @@ class Before(_Moments):
             if error.errno == EIO:
                 raise
             return None
-        journal.require_whole(rows, activity)  # Or else its first change may not be known.
+        # Or else its first change may not be known.
+        journal.require_within(rows, activity, journal.Tear.SCRATCH)
         first, _ = activity_order.bounds(rows, activity)
         return self._at(rows, name, first - 1) if first > 1 else None
 

@@ -10,11 +10,13 @@ from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import gaps, provisional
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.activities import spelled
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.operations import Forget, Forgotten, SetAttrs
 from bvfs.model.progress import SILENT
 from bvfs.model.units import DAY
 from bvfs.namespace import paths
+from bvfs.namespace.history import timeline
 from bvfs.protocol import wire
 from bvfs.replica import migrate
 from bvfs.replica.unsynced_pruning import prune_if_due
@@ -36,6 +38,7 @@ from tests.repositories import branches, commit, repository
 from tests.server.images import Image
 from tests.server.rest import ok
 from tests.server.sharing import share
+from tests.undoing import activity
 from tests.vaults import driving
 
 
@@ -176,6 +179,28 @@ async def test_a_device_that_was_away_loses_nothing(pair, tenant, reloads, is_le
     for path in b"a", b"a/b", b"a/b/edited", b"writing/open", b"quiet", b"node_modules/own":
         assert inodes(two)[path] == before[path], path
     assert two.rows.content(two.rows.node(trashed.id)).size == 3
+
+
+async def test_an_activity_outlasts_a_purged_file_everywhere(pair, tenant, http):
+    one, two = pair
+    for name in b"/kept", b"/secret-name":
+        await one.write(name, b"old")
+    with activity(one) as sed:
+        for name in b"/kept", b"/secret-name":
+            await one.save(name, b"new", "sed")
+        await one.settle()
+    await one.remove(b"/secret-name")
+    await converge(one, two)
+    await one.forget(deleted_only=True)
+    await converge(one, two)
+    assert tables_with(b"secret-", tenant) == set()
+    assert_same_rows(tenant, one, two)
+    entry = next(timeline.entries(two.rows))
+    assert (entry.activity.id, entry.is_incomplete, entry.tally.names) == (sed.id, True, (b"kept",))
+    listed = ok(http.get("/v1/activities"))["items"][0]
+    assert (listed["id"], listed["incomplete"]) == (spelled(sed.id), True)
+    assert ok(http.post(f"/v1/activities/{listed['id']}/undo"))["incomplete"]
+    assert await converge(one, two) == {b"kept": b"old"}
 
 
 async def test_scratch_expires_daily_with_no_reload(pair, tenant, reloads):

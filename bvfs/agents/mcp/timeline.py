@@ -106,7 +106,7 @@ def undo(
 
     If there are `conflicts`, nothing changes unless `markers` is set. The answer's `undo` is the id
     of this undo, which can be undone in turn. An activity that also changed something out of your
-    reach is refused.
+    reach is refused. With `incomplete`, some of its files were erased, and cannot come back.
     """
     with workspace.visit(changing=True, open_files=not dry_run) as (session, fence, _):
         with session.rows.steady():
@@ -139,4 +139,5 @@ def undo(
             | sample("changes", changes)
             | sample("conflicts", conflicts)
             | left
+            | ({"incomplete": True} if report.incomplete else {})
         )

@@ -146,8 +146,8 @@ CREATE INDEX gap_closed ON gap (until, since);
 CREATE INDEX gap_added ON gap (seq);
 
 CREATE TABLE torn (
-    activity INTEGER NOT NULL, scratch INTEGER NOT NULL, seq INTEGER NOT NULL,
-    PRIMARY KEY (activity, scratch)
+    activity INTEGER NOT NULL, tear INTEGER NOT NULL, seq INTEGER NOT NULL,
+    PRIMARY KEY (activity, tear)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX torn_added ON torn (seq);
 

@@ -6,6 +6,7 @@ row begins or ends is always the last of its range, and so keeps its own time.
 """
 
 from collections.abc import Collection, Iterable, Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 from bvfs.catalog.rows import CHANGE_COLUMNS, PAGE_ROWS, Rows
@@ -23,12 +24,28 @@ _IS_NAMED = f"""SELECT 1 FROM entry WHERE since = ?1
     UNION ALL SELECT 1 FROM label WHERE until = ?1 AND until < {LIVE}
     UNION ALL SELECT 1 FROM version WHERE seq = ?1
     UNION ALL SELECT 1 FROM setback WHERE seq = ?1 OR seq = ?1 + 1 LIMIT 1"""
-_TORN = "SELECT seq FROM torn WHERE scratch = 0"
 _AROUND = f"""SELECT * FROM (SELECT {CHANGE_COLUMNS} FROM change WHERE seq < ?1
         ORDER BY seq DESC LIMIT 2) AS earlier
     UNION ALL SELECT {CHANGE_COLUMNS} FROM change WHERE seq >= ?1 AND seq < ?2
     UNION ALL SELECT * FROM (SELECT {CHANGE_COLUMNS} FROM change WHERE seq >= ?2
         ORDER BY seq LIMIT 3) AS later ORDER BY 1"""
+
+
+class Tear(IntEnum):
+    """What forgetting has taken from an activity, from the least harm to the most."""
+
+    SCRATCH = 0
+    FILES = 1  # What it did to the other files is still known.
+    GROUP = 2  # Likewise, but a database or a repository stays, and lacks those files.
+    BLURRED = 3  # What is left would mislead, as if a file that it replaced had been added.
+
+
+_TORN = f"SELECT seq FROM torn WHERE tear > {Tear.SCRATCH}"
+_REFUSALS = {
+    Tear.FILES: "is incomplete: some of its files were erased",
+    Tear.GROUP: "is incomplete: a part of a database or a repository that it changed was erased",
+    Tear.BLURRED: "is gone: some of its work was pruned",
+}
 
 
 class _Range(NamedTuple):
@@ -113,7 +130,7 @@ def _disown(tx: Transaction, seq: int, activity: int) -> None:
         tx.write(sql, NOBODY, seq)
         if not tx.query("SELECT 1 FROM activity WHERE id = ? LIMIT 1", activity):
             for (lost,) in tx.query(f"{_TORN} AND activity = ?", activity):
-                tear(tx, NOBODY, lost, scratch=False)
+                tear(tx, NOBODY, lost, Tear.BLURRED)
             tx.write("DELETE FROM torn WHERE activity = ?", activity)
 
 
@@ -132,12 +149,12 @@ def owner(rows: Rows, seq: int) -> int:
     return int(rows.query(sql, seq)[0][0])
 
 
-def tear(tx: Transaction, activity: int, seq: int, *, scratch: bool) -> None:
+def tear(tx: Transaction, activity: int, seq: int, kind: Tear) -> None:
     """Note that what is left of an activity lacks the effect of its change at `seq`."""
-    sql = """INSERT INTO torn (activity, scratch, seq) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"""
-    older = "DELETE FROM torn WHERE activity = ? AND scratch = ? AND seq < ?"
-    tx.write(older, activity, int(scratch), seq)
-    tx.write(sql, activity, int(scratch), seq)
+    sql = """INSERT INTO torn (activity, tear, seq) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"""
+    older = "DELETE FROM torn WHERE activity = ? AND tear = ? AND seq < ?"
+    tx.write(older, activity, kind.value, seq)
+    tx.write(sql, activity, kind.value, seq)
 
 
 def is_torn_after(rows: Rows, seq: int) -> bool:
@@ -146,19 +163,22 @@ def is_torn_after(rows: Rows, seq: int) -> bool:
 
 
 def lacks_scratch(rows: Rows, activity: int) -> bool:
-    return bool(rows.query("SELECT 1 FROM torn WHERE activity = ? AND scratch = 1", activity))
+    sql = f"SELECT 1 FROM torn WHERE activity = ? AND tear = {Tear.SCRATCH}"
+    return bool(rows.query(sql, activity))
 
 
-def is_whole(rows: Rows, activity: int, since: int = 1) -> bool:
-    """Whether all is known that it did from a seq on, apart from scratch."""
-    sql = f"{_TORN} AND activity = ? AND seq >= ?"
+def worst_tear(rows: Rows, activity: int, since: int = 1) -> Tear:
+    """Of its changes from a seq on. Any activity may have lost scratch."""
     horizon = gaps.horizon(rows)
     if since <= horizon and activity_order.bounds(rows, activity)[0] <= horizon:
-        return False
-    return not rows.query(sql, activity, since)
+        return Tear.BLURRED
+    sql = "SELECT tear FROM torn WHERE activity = ? AND seq >= ?"
+    return max((Tear(kind) for (kind,) in rows.query(sql, activity, since)), default=Tear.SCRATCH)
 
 
-def require_whole(rows: Rows, activity: int, since: int = 1) -> None:
-    if not is_whole(rows, activity, since):
-        cause = f"Activity {spelled(activity)[:SHORT_DIGITS]} is gone: some of its work was pruned"
+def require_within(rows: Rows, activity: int, most: Tear, since: int = 1) -> bool:
+    """Raises if it is torn worse than `most`. Returns whether it has lost more than scratch."""
+    if (worst := worst_tear(rows, activity, since)) > most:
+        cause = f"Activity {spelled(activity)[:SHORT_DIGITS]} {_REFUSALS[worst]}"
         raise Gone(cause, "Bring single files back with `bvfs restore`")
+    return worst > Tear.SCRATCH

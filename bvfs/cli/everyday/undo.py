@@ -13,7 +13,7 @@ from bvfs.cli.shared.options import PATH, dry_run_option, examples, vault_json_o
 from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
-from bvfs.commands.timeline import short
+from bvfs.commands.timeline import INCOMPLETE, short
 from bvfs.commands.undo import ActivityUndo, UndoReport, latest
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import open_session
@@ -73,6 +73,8 @@ def undo(
         raise _in_conflict(undone, report)
     if not as_json:
         remark(_summary(undone, report, only, is_empty=planned.plan.is_empty))
+        if report.incomplete:
+            remark(INCOMPLETE)
     mention_dead_folder()
 
 
@@ -91,7 +93,7 @@ def _seen_from(place: VaultPath, report: UndoReport) -> UndoReport:
     changes, conflicts = (
         [each | {"path": relative(each["path"])} for each in found] for found in report[:2]
     )
-    return UndoReport(changes, conflicts, report.undo, list(map(relative, report.left)))
+    return report._replace(changes=changes, conflicts=conflicts, left=[*map(relative, report.left)])
 
 
 def _print(report: UndoReport, most: int) -> None:

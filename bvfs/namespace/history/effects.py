@@ -9,7 +9,8 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, footprints, gaps, journal
+from bvfs.catalog.tables import activities, footprints, gaps, journal, remains
+from bvfs.catalog.tables.journal import Tear
 from bvfs.model.activities import ID_DIGITS, NOBODY, spelled
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
@@ -62,7 +63,7 @@ class Effect:
         self._rows, self.stretches = rows, activities.stretches(rows, activity, since)
         if not self.stretches:
             raise BvfsError(errno.ENOENT, f"There is no activity {spelled(activity)}", _LOOK)
-        journal.require_whole(rows, activity, since)
+        self.is_incomplete = journal.require_within(rows, activity, Tear.GROUP, since)
         self.activity, self.last = self.stretches[-1].by, self.stretches[-1].last
         self.before = self.stretches[0].first - 1
         self.names: dict[Place, list[Transition]] = {}
@@ -92,7 +93,8 @@ class Effect:
             if new:
                 news[paths.join(self._new.of(parent), name)] = new
         found = (Pair(path, olds.get(path), news.get(path)) for path in sorted({*olds, *news}))
-        return [pair for pair in found if not self._is_unchanged(pair.old, pair.new)]
+        changed = (pair for pair in found if not self._is_unchanged(pair.old, pair.new))
+        return [pair for pair in changed if not (self.is_incomplete and self._is_leaving(pair))]
 
     def labelled(self) -> list[Pair]:
         """By whole paths, the files and folders whose labels it changed."""
@@ -169,6 +171,13 @@ class Effect:
             return old is new
         same_version = old.id == new.id and old.version == new.version
         return same_version and same_attributes(self._rows, old, new)
+
+    def _is_leaving(self, pair: Pair) -> bool:
+        """An erased file may outlast the one that it replaced, or that replaced it."""
+        node = None if pair.old and pair.new else pair.old or pair.new
+        if not (node and node.version) or self._rows.node(node.id).links:
+            return False
+        return not remains.has_content(self._rows, node.id)
 
     def _carried(self, top: bytes) -> Iterator[tuple[Place, Transition]]:
         """What lies untouched in the folders that it moved, as far as that can concern `top`."""

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order, clocks, footprints, journal, snapshots
+from bvfs.catalog.tables.journal import Tear
 from bvfs.model.activities import Activity, spelled
 from bvfs.model.ids import LIVE, ROOT
 from bvfs.model.units import LARGEST, format_time
@@ -35,6 +36,7 @@ class TimelineEntry(NamedTuple):
     undone_by: int | None
     tally: Tally
     rank: int  # It falls from each entry of a list to the next.
+    is_incomplete: bool  # Whether some of its files are forgotten.
 
 
 class Counting:
@@ -94,7 +96,7 @@ def entries(
             if upto is None:  # Otherwise they come by their last change up to there.
                 return
             continue
-        if not journal.is_whole(rows, found):
+        if (tear := journal.worst_tear(rows, found)) is Tear.BLURRED:
             continue
         by = activities.at(rows, last)
         if author not in (None, by.author) or program not in (None, by.program):
@@ -103,7 +105,8 @@ def entries(
             continue
         if (tally := counting.tally(found, top, everything)).names:
             span = min(start.time, end.time), end.time, first, last
-            yield TimelineEntry(by, end.device, *span, undone_by(rows, found), tally, rank)
+            undo = undone_by(rows, found)
+            yield TimelineEntry(by, end.device, *span, undo, tally, rank, tear > Tear.SCRATCH)
 
 
 def undone_by(rows: Rows, activity: int) -> int | None:
@@ -141,6 +144,7 @@ def fields_of(entry: TimelineEntry) -> dict[str, Any]:
         "paths": list(tally.names),
         "undoes": None if by.undoes is None else spelled(by.undoes),
         "undone_by": None if entry.undone_by is None else spelled(entry.undone_by),
+        "incomplete": entry.is_incomplete,
     }
 
 

@@ -23,6 +23,7 @@ from bvfs.namespace.history import trash, version_log
 from bvfs.namespace.history.chains import Chain
 from bvfs.namespace.plans.merge.trees import heirs
 from bvfs.namespace.plans.pruning import Log, PrunePlan
+from bvfs.namespace.plans.ties import Ties
 from bvfs.namespace.rules.forgetting import Retained
 from bvfs.namespace.scratch import CACHE_TAG, Scratch
 
@@ -69,12 +70,13 @@ class _ForgetPlan:
         self._changes, self._touched = new_set(), new_set()
         self._logs, self._of_scratch = new_set(), new_set()
         self._stray = new_set()  # Scratch among other work.
+        self._ties = Ties(rows, self._goes, new_set())
         self._horizon = self._new_horizon()
         folders = self._find_nodes()
         self._find_stubs()
         self._keep_kin()
-        if any(chain(self._going, self._thinned)):
-            self._pin_logs()
+        if any(chain(self._going, self._thinned, folders)):
+            self._read_logs(set(folders))
         for folder in folders:
             if all(self._goes(entry.node) for entry, _ in past.entries_with_kinds(rows, folder)):
                 self._going.add(folder)
@@ -188,12 +190,16 @@ class _ForgetPlan:
     def _goes(self, node: NodeId) -> bool:
         return node in self._going and node not in self._kept
 
-    def _pin_logs(self) -> None:
+    def _read_logs(self, folders: set[NodeId]) -> None:
+        def may_go(node: NodeId) -> bool:
+            return node in folders or node in self._going
+
         for log in self._pruned.logs():
             self._check_in()
             if log.file is None and not self._may_change(log):
+                self._ties.note(log.holders, may_go)
                 continue
-            whole = log.chain()
+            self._ties.note(whole := log.chain(), may_go)
             if all(self._goes(entry.node) for entry in whole):
                 continue
             if any(self._goes(entry.node) or entry.node in self._thinned for entry in whole):
@@ -289,7 +295,8 @@ class _ForgetPlan:
         seqs = tuple(sorted(int.from_bytes(key[_ID_BYTES:]) for key in keys))
         is_scratch = node in self._of_scratch
         cuts_listing = not self._policy.everywhere and node not in self._stray
-        return Spent(node, seqs, is_scratch, cuts_listing)
+        in_group = not is_scratch and any(map(self._ties.is_in_group, entries))
+        return Spent(node, seqs, is_scratch, cuts_listing, self._ties.meetings(node), in_group)
 
     def tidying(self) -> Iterator[Forget]:
         """What can be joined shows only once the ranges of the journal are."""

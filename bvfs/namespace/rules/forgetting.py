@@ -20,6 +20,7 @@ from bvfs.catalog.tables import (
     snapshots,
     unsynced,
 )
+from bvfs.catalog.tables.journal import Tear
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import (
@@ -137,10 +138,11 @@ def _drop_stubs(tx: Transaction, op: Forget) -> list[int]:
     for node, numbers in by_node.items():
         inner = remains.inner_stubs(tx, node, min(numbers), max(numbers))
         going = [number for number in numbers if number in inner]
+        kind = Tear.BLURRED if going and tx.node(node).links else Tear.FILES
         for seq, following in map(inner.__getitem__, going):
             # An activity's effect needs only its last save.
             if (activity := journal.owner(tx, seq)) != journal.owner(tx, following):
-                journal.tear(tx, activity, seq, scratch=op.scratch)
+                journal.tear(tx, activity, seq, Tear.SCRATCH if op.scratch else kind)
             lost.append(seq)
         remains.drop_stubs(tx, node, going)
     return lost
@@ -155,6 +157,12 @@ def _drop_changes(tx: Transaction, op: Forget, retained: Retained) -> list[int]:
         if 1 < seq < tx.seq and retained.may_lose(tx.change(seq), horizon):
             lost.append(seq)
     return lost
+
+
+def _tear_by(spent: Spent, *, is_blurred: bool) -> Tear:
+    if spent.is_scratch:
+        return Tear.SCRATCH
+    return Tear.BLURRED if is_blurred else Tear.GROUP if spent.in_group else Tear.FILES
 
 
 def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) -> set[int]:
@@ -174,8 +182,9 @@ def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) ->
     # What one activity both made and deleted is no part of its effect, unless it met another file.
     ends = {seq for entry in entries for seq in (entry.since, entry.until)}
     if len(owners) > 1 or any(past.names_changed(tx, seq - 1, seq) for seq in ends):
+        blurred = {journal.owner(tx, seq) for seq in spent.met}
         for activity, seq in owners.items():
-            journal.tear(tx, activity, seq, scratch=spent.is_scratch)
+            journal.tear(tx, activity, seq, _tear_by(spent, is_blurred=activity in blurred))
     tree = gaps.of_tree(tx)
     for entry in entries:
         if not any(since <= entry.since and entry.until <= until for since, until in tree):

@@ -30,7 +30,7 @@ _PAST = {
     "entry": "until <= ?1",
 }
 _LASTING = "version", "page"
-_NUMBERS = "seq", "number", "until", "tag", "activity", "scratch"
+_NUMBERS = "seq", "number", "until", "tag", "activity", "tear"
 _LEAST = {**dict.fromkeys(_NUMBERS, -1), "kind": ""}  # The other keys are bytes.
 
 _ENTRIES = f"SELECT {TABLES['entry'].columns} FROM entry WHERE since <= ?1"

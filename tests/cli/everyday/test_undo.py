@@ -92,6 +92,24 @@ def test_each_obstacle_is_named_and_nothing_changes(mount):
     assert "is gone: some of its work was pruned" in refusal(sed)
 
 
+def test_a_purge_leaves_a_command_its_other_files(mount):
+    top = mount.path
+    for name in "a", "doomed":
+        (top / name).write_text(POEM)
+    run("sed", "-i", "s/one/1/", "a", "doomed", cwd=top)
+    sed = last_id(top)
+    run("rm", "doomed", cwd=top)
+    bvfs_here("trash", "purge", top, "--yes")
+    assert "1 file  [incomplete] a\n" in bvfs_here("timeline", top, "-n", 1).stdout
+    shown = bvfs_here("show", sed, top)
+    assert "+1" in shown.stdout and "gone for good" in shown.stderr
+    assert "doomed" not in shown.stdout + shown.stderr
+    assert "The latest activity may be gone" in undo(top, check=False).stderr
+    assert report(top, sed, "--dry-run")["incomplete"]
+    assert "gone for good" in undo(top, sed).stderr
+    assert files(top) == {"a": POEM}
+
+
 def test_a_command_that_went_on_after_its_undo_is_not_undone(mount):
     top = mount.path
     (top / "earlier").write_text(POEM)

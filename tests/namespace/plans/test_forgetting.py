@@ -18,12 +18,12 @@ from bvfs.namespace import paths
 from bvfs.namespace.history import moments, timeline, trash, version_log
 from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.history.effects import Effect
+from bvfs.namespace.history.tallies import Tally
 from bvfs.namespace.plans import forgetting
 from bvfs.namespace.plans.pruning import Policy, logs_below, planning
 from bvfs.namespace.plans.restore import tree as restoring
 from bvfs.namespace.plans.restore import undelete
 from bvfs.namespace.plans.restore.plan import Erased
-from bvfs.namespace.plans.undo.plan import Undo
 from bvfs.namespace.scratch import Scratch, skip_nothing
 from bvfs.upkeep import consistency
 from tests import undoing
@@ -161,7 +161,9 @@ def effects(rows):
             names = {
                 place: [(bool(a), bool(b)) for a, b in it] for place, it in effect.names.items()
             }
-            found[activity] = None if journal.lacks_scratch(rows, activity) else names
+            pairs = {(p, bool(old), bool(new)) for p, old, new in effect.everywhere()}
+            if not journal.lacks_scratch(rows, activity):
+                found[activity] = effect.is_incomplete, names, pairs
     return found
 
 
@@ -172,7 +174,7 @@ def undos(tree):
         if 2 < stretch.by.id < 10**6 and not journal.lacks_scratch(tree.rows, stretch.by.id):
             with suppress(BvfsError):
                 planned = undoing.plan(tree, stretch.by)
-                found[stretch.by.id] = sorted(planned.changes()), bool(planned.conflicts)
+                found[stretch.by.id] = set(planned.changes()), bool(planned.conflicts)
     return found
 
 
@@ -203,7 +205,7 @@ def test_every_moment_is_as_it_was_or_refused(tree, case):
             secrets.add(path := chance.choice((b"/g", b"/a/f", b"/c")))
             if tree.node(path):
                 remove_all(tree, path)
-        before = {}
+        before = {"unerased": undos(tree)}
 
         def note(before=before):
             pictures = {}
@@ -244,11 +246,17 @@ def test_every_moment_is_as_it_was_or_refused(tree, case):
         now = logs(rows)
         assert {path: now.get(path, []) for path in before["logs"]} == before["logs"]
         assert set(before["trash"]) <= {(i.path, i.node.id) for i in trash.below(rows, b"/")}
-        for activity, effect in effects(rows).items():
-            if effect is not None and activity < 10**6:
-                assert effect == before["effects"][activity], activity
+        left = effects(rows)
+        for activity, (is_incomplete, names, pairs) in left.items():
+            if activity < 10**6:
+                _, all_names, all_pairs = before["effects"][activity]
+                assert pairs <= all_pairs if is_incomplete else names == all_names, activity
         for activity, undo in undos(tree).items():
-            assert undo == before["undos"].get(activity, undo), activity
+            if not left[activity][0]:
+                assert undo == before["undos"].get(activity, undo), activity
+            elif (whole := before["unerased"].get(activity)) and not (whole[1] or undo[1]):
+                for path, kind in undo[0] - whole[0]:  # A folder is named only if it is empty.
+                    assert any(k == kind and p.startswith(path + b"/") for p, k in whole[0])
         list(timeline.entries(rows))
     assert not tree.check(data=False)
 
@@ -330,11 +338,119 @@ def test_a_purge_takes_one_name_and_leaves_the_others_their_past(tree):
         tree.node(b"/d/unwanted", seq)
     with pytest.raises(Gone, match="Some of what /d held"):
         picture(tree.rows, seq)
-    assert next(timeline.entries(tree.rows)).activity.id == untouched
-    with pytest.raises(Gone, match="is gone"):
-        Undo(tree.rows, removal, None, Scratch(tree.rows))
+    listed = [(each.activity.id, each.is_incomplete) for each in timeline.entries(tree.rows)]
+    assert listed[:2] == [(removal, True), (untouched, False)]
     tree.apply(undelete.plan(tree.rows, b"/d", skip_nothing, tree.now())[0].operations)
     assert set(picture(tree.rows, NOW)) == {b"/", b"/d", b"/d/other"}
+
+
+def save_in_place(tree, path, data):
+    for _ in range(4):
+        tree.write(path, data)
+
+
+def save_through_one_name(tree, path, data):
+    tree.write(b"/tmp", data)
+    tree.move(b"/tmp", path)
+
+
+def save_anew(tree, path, data):
+    tree.remove(path)
+    tree.write(path, data)
+
+
+SAVES = save_in_place, replace, save_through_one_name, save_anew
+
+
+def edit_three(tree, save):
+    """Returns the activities that made and then edited /a, /doomed and /z."""
+    with undoing.activity(tree) as making:
+        for path in b"/a", b"/doomed", b"/z":
+            save_in_place(tree, path, b"old")
+    with undoing.activity(tree) as editing:
+        for path in b"/a", b"/doomed", b"/z":
+            save(tree, path, b"new")
+    return making, editing
+
+
+@pytest.mark.parametrize("policy", [{"deleted_only": True}, {"everywhere": True}])
+@pytest.mark.parametrize("save", SAVES)
+def test_an_activity_outlasts_a_purged_file_and_is_undone_for_the_others(
+    tree, monkeypatch, save, policy
+):
+    def require_no_false_step():
+        for _, old, new in Effect(tree.rows, editing.id).everywhere():
+            assert old and new
+
+    monkeypatch.setattr(forgetting, "_NODES", 1)
+    making, editing = edit_three(tree, save)
+    command(tree)
+    tree.remove(b"/doomed")
+    assert prune(tree, b"/doomed", after_step=require_no_false_step, **policy)
+    assert not holds(tree, "doomed")
+    assert [(e.activity, e.is_incomplete, e.tally) for e in timeline.entries(tree.rows)][:2] == [
+        (editing, True, Tally(modified=2, names=(b"a", b"z"))),
+        (making, True, Tally(added=2, names=(b"a", b"z"))),
+    ]
+    assert undoing.plan(tree, editing).is_incomplete
+    undoing.undo(tree, editing)
+    assert (tree.read(b"/a"), tree.node(b"/doomed"), tree.read(b"/z")) == (b"old", None, b"old")
+    undoing.undo(tree, making)
+    assert set(picture(tree.rows, NOW)) == {b"/"}
+
+
+@pytest.mark.parametrize("save", SAVES[1:])
+@pytest.mark.parametrize("stays", ["old", "new"])
+def test_an_activity_that_would_mislead_is_gone(tree, save, stays):
+    """With one side of a save forgotten, its undo would delete the file, or bring it back."""
+    tree.write(b"/f", b"old")
+    if stays == "old":
+        tree.apply([TakeSnapshot(tree.now(), "before")])
+    with undoing.activity(tree) as editing:
+        save(tree, b"/f", b"new")
+        tree.write(b"/other", b"1")
+    if stays == "old":
+        tree.remove(b"/f")
+    assert prune(tree, b"/f", **({"keep": 1} if stays == "new" else {"deleted_only": True}))
+    assert editing not in [each.activity for each in timeline.entries(tree.rows)]
+    with pytest.raises(Gone, match="is gone"):
+        undoing.plan(tree, editing)
+
+
+def test_a_prune_of_one_folder_minds_the_names_that_its_files_had_outside(tree):
+    tree.mkdir(b"/a")
+    tree.write(b"/f", b"1")
+    with undoing.activity(tree) as rotation:
+        tree.move(b"/f", b"/rotated")
+        tree.write(b"/f", b"2")
+    replace(tree, b"/f", b"3")
+    tree.move(b"/f", b"/a/g")
+    tree.write(b"/a/g", b"4")
+    assert prune(tree, b"/a", keep=1)
+    with pytest.raises(Gone):
+        Effect(tree.rows, rotation.id)
+
+
+@pytest.mark.parametrize(
+    ("purged", "is_undone"),
+    [(b"/r/.git/HEAD", False), (b"/r/db", False), (b"/r/.git", True), (b"/r/notes", True)],
+)
+def test_no_undo_brings_back_a_part_of_a_group(tree, purged, is_undone):
+    for folder in b"/r", b"/r/.git":
+        tree.mkdir(folder)
+    for name in b".git/HEAD", b".git/config", b"db", b"db-wal", b"notes":
+        tree.write(b"/r/" + name, bytes(512))
+    whole = set(picture(tree.rows, NOW))
+    with undoing.activity(tree) as removal:
+        remove_all(tree, b"/r")
+    assert prune(tree, purged, deleted_only=True)
+    assert next(timeline.entries(tree.rows)).activity == removal
+    if is_undone:
+        undoing.undo(tree, removal)
+        assert set(picture(tree.rows, NOW)) == {p for p in whole if not p.startswith(purged)}
+    else:
+        with pytest.raises(Gone, match="a part of a database or a repository"):
+            undoing.plan(tree, removal)
 
 
 def test_expired_scratch_costs_other_work_no_moment_and_no_undo(tree):

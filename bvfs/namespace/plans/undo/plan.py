@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order, journal
+from bvfs.catalog.tables.journal import Tear
 from bvfs.model.activities import SHORT_DIGITS, spelled
 from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.ids import NodeId
@@ -57,10 +58,11 @@ class Undo:
         more = (each for other in along_with for each in activities.stretches(rows, other))
         self._stretches = sorted([*self._stretches, *more])
         whole = activity, *along_with
+        self.is_incomplete = False  # Whether some of its files are forgotten, and cannot return.
         for each in whole:
             for part in (each, *activity_order.tries_to_undo(rows, each)):
                 if activities.exists(rows, part):
-                    journal.require_whole(rows, part)
+                    self.is_incomplete |= journal.require_within(rows, part, Tear.FILES)
         self._lacks_scratch = any(journal.lacks_scratch(rows, each) for each in whole)
         self._contents = Contents(rows, content)
         self._trail = Trail(rows, self._stretches, self._contents)

@@ -17,6 +17,7 @@ from bvfs_server.services.files import activities, undoing
 
 router = APIRouter(prefix="/v1/activities", tags=["files"])
 
+_INCOMPLETE = "Some of the files that the activity changed were erased, and are gone for good."
 _Id = Annotated[str, Path(alias="activityId", description="Or its first 4 or more digits.")]
 _All = Annotated[bool, Query(alias="all", description="Scratch and .git too.")]
 _When = Annotated[str | None, Query(max_length=255, examples=["2h", "2026-01-31T09:00:00Z"])]
@@ -37,6 +38,7 @@ class ActivityShape(Shape):
     paths: list[str] = Field(description="A few that it changed, from the path that was asked for.")
     undoes: str | None
     undone_by: str | None
+    incomplete: bool = Field(description=_INCOMPLETE)
 
     @classmethod
     def of(cls, entry: timeline.TimelineEntry) -> Self:
@@ -85,6 +87,7 @@ class UndoneShape(Shape):
     changes: list[PathChange]
     conflicts: list[ConflictShape]
     left: list[str] = Field(description="Scratch that was in conflict or pruned.")
+    incomplete: bool = Field(description=_INCOMPLETE)
     undo: str | None = Field(description="The undo's own id, if it changed something.")
 
 
@@ -153,5 +156,6 @@ def undo_activity(
         changes=[PathChange(path=text_of(path), change=kind) for path, kind in done.changes],
         conflicts=ConflictShape.each(done.conflicts),
         left=[text_of(path) for path in done.left],
+        incomplete=done.is_incomplete,
         undo=None if done.undo is None else spelled(done.undo),
     )

@@ -6,8 +6,8 @@ CREATE INDEX gap_closed ON gap (tenant_id, until, since);
 CREATE INDEX gap_added ON gap (tenant_id, seq);
 
 CREATE TABLE torn (
-    tenant_id uuid, activity bigint, scratch bigint, seq bigint NOT NULL,
-    PRIMARY KEY (tenant_id, activity, scratch)
+    tenant_id uuid, activity bigint, tear bigint, seq bigint NOT NULL,
+    PRIMARY KEY (tenant_id, activity, tear)
 );
 CREATE INDEX torn_added ON torn (tenant_id, seq);
 

@@ -41,6 +41,7 @@ class Undone(NamedTuple):
     changes: list[MergedPath]
     conflicts: list[Conflict]
     left: list[bytes]  # Scratch that was in conflict or pruned.
+    is_incomplete: bool
     undo: int | None = None  # The undo's own id, if it changed something.
 
 
@@ -90,6 +91,10 @@ class _Rehearsal:
         return self.reader
 
 
+def _report_of(plan: Undo) -> Undone:
+    return Undone(plan.changes(), plan.conflicts, plan.left, plan.is_incomplete)
+
+
 def _changed_meanwhile() -> BvfsError:
     return BvfsError(errno.EAGAIN, "The files changed while the undo was planned", "Try again")
 
@@ -130,7 +135,7 @@ def undo(
     with server.pool.reading(caller.tenant) as rows:
         rehearsal.reader = server.reader_of(caller.tenant, rows)
         planned, head = plan(rows), rows.head()
-        report = Undone(planned.changes(), planned.conflicts, planned.left)
+        report = _report_of(planned)
         require_few(len(report.changes))
         operations = planned.operations(time.time_ns(), rehearsal.note_text)
     if dry_run or not operations:
@@ -143,7 +148,7 @@ def undo(
     with writing(server.pool, caller.tenant) as tx:
         if rehearsal.stored or tx.head() != head:
             planned = plan(tx)
-            report = Undone(planned.changes(), planned.conflicts, planned.left)
+            report = _report_of(planned)
             operations = planned.operations(time.time_ns(), rehearsal.content_of)
         by = caller.activity or activities.begin(caller.email, "bvfs-server")
         by = by._replace(name=IN_PART if only else None, undoes=planned.activity.id)

@@ -106,7 +106,8 @@ def test_an_undo_keeps_later_work_and_can_be_undone(rest):
     assert rest.read("papers/notes") == LINES.replace(b"five", b"FIVE")
     found = {each["id"]: each for each in rest.activities()}
     assert (found[done["undo"]]["undoes"], found[mistake]["undone_by"]) == (mistake, done["undo"])
-    assert ok(rest.undo(mistake)) == {"changes": [], "conflicts": [], "left": [], "undo": None}
+    nothing = {"changes": [], "conflicts": [], "left": [], "undo": None, "incomplete": False}
+    assert ok(rest.undo(mistake)) == nothing
     ok(rest.undo(done["undo"]))
     assert rest.read("papers/notes") == b"ONE\ntwo\nthree\nfour\nFIVE\n"
 
