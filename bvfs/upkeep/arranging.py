@@ -15,6 +15,7 @@ from bvfs.content.chunker import MIN_CHUNK
 from bvfs.content.manifest import Manifests, parse, runs_of
 from bvfs.content.pack import PACK_CHUNKS
 from bvfs.content.spans import in_pack_order, merged
+from bvfs.model.batching import batches
 from bvfs.model.errors import Shortage
 from bvfs.model.ids import ChunkId, PackId
 from bvfs.model.limits import MIB
@@ -110,7 +111,7 @@ def _move(keeper: Keeper, copies: list[Location], trims: packer.Trims, time: int
     wanted = size + _SPARE_PACKS * min(size, _PACK_BYTES)
     if keeper.room(0, urgent=False) < wanted:
         return
-    for group in _packfuls(copies):
+    for group in batches(copies, lambda copy: copy.length, PACK_CHUNKS, _PACK_BYTES):
         written = 0
         with Shortage() as shortage:
             found = dict(packer.read_all(keeper, by_pack(group).values()))
@@ -119,12 +120,3 @@ def _move(keeper: Keeper, copies: list[Location], trims: packer.Trims, time: int
             return
         if written:
             yield written
-
-
-def _packfuls(copies: list[Location]) -> Iterator[list[Location]]:
-    start = size = 0
-    for end, copy in enumerate(copies, 1):
-        size += copy.length
-        if size >= _PACK_BYTES or end - start >= PACK_CHUNKS or end == len(copies):
-            yield copies[start:end]
-            start, size = end, 0
