@@ -60,7 +60,7 @@ class Get:
                 if (child := next(children, None)) is None:
                     if path:
                         with self._reporting(path):
-                            self._set_attributes(_through(fd, b"."), self._state(folder, path))
+                            self._set_attributes(fd, self._state(folder, path))
                     os.close(stack.pop()[0])
                     continue
                 name, node = child
@@ -96,16 +96,16 @@ class Get:
         return self._user.allowed(state_of(self._reader.rows, node, seq))
 
     def _place(self, folder: int, name: bytes, node: Node, local: bytes) -> None:
-        draft, path = _through(folder, b".bvfs-" + new_id().hex().encode()), _through(folder, name)
-        overwrites = os.path.lexists(path)
+        draft = b".bvfs-" + new_id().hex().encode()
+        overwrites = os.access(name, os.F_OK, dir_fd=folder, follow_symlinks=False)
         try:
-            if not self._link(node, draft):
-                self._make(draft, state := self._state(node, local))
-                self._set_attributes(draft, state)
-            os.rename(draft, path)
-        finally:
+            if not self._link(node, _through(folder, draft)):
+                self._make(folder, draft, self._state(node, local))
+            os.rename(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
+        except BaseException:
             with suppress(FileNotFoundError):
-                os.unlink(draft)
+                os.unlink(draft, dir_fd=folder)
+            raise
         if node.links > 1:
             self._written.setdefault(node.id, local)
         self._report.count(local, node.size * node.is_file, overwrites=overwrites)
@@ -118,46 +118,52 @@ class Get:
                 return True
         return False
 
-    def _make(self, path: bytes, state: NodeState) -> None:
+    def _make(self, folder: int, name: bytes, state: NodeState) -> None:
         if state.content is not None:
-            fd = os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600)
+            fd = os.open(name, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600, dir_fd=folder)
             try:
                 self._write(fd, state.content)
+                return self._set_attributes(fd, state)
             finally:
                 os.close(fd)
-        elif state.target is not None:
-            os.symlink(state.target, path)
+        if state.target is not None:
+            os.symlink(state.target, name, dir_fd=folder)
         else:
-            os.mknod(path, state.mode & ~0o7777 | 0o600, state.rdev)
+            os.mknod(name, state.mode & ~0o7777 | 0o600, state.rdev, dir_fd=folder)
+        self._set_attributes(_through(folder, name), state)
 
     def _write(self, fd: int, content: Content) -> None:
-        offset = 0
+        offset = written = 0
         for run in self._reader.runs(content):
             if run.chunk:
                 write_all(fd, self._reader.run(run), offset)
+                written = offset + run.length
             offset += run.length
             self._progress.advance(run.length)
-        os.ftruncate(fd, offset)
+        if written < offset:
+            os.ftruncate(fd, offset)
 
-    def _set_attributes(self, path: bytes, state: NodeState) -> None:
+    def _set_attributes(self, file: int | bytes, state: NodeState) -> None:
         """The owner goes first, because changing it clears set-id bits and capabilities."""
+        is_open = isinstance(file, int)  # Python takes `follow_symlinks=False` only with a path.
         mode = S_IMODE(state.mode) & ~SET_ID
         with _where_possible():
-            os.chown(path, state.uid, state.gid, follow_symlinks=False)
+            os.chown(file, state.uid, state.gid, follow_symlinks=is_open)
             mode = S_IMODE(state.mode)
         # An ACL may take away the right to set the others.
         for name in sorted(state.xattrs, key=acl.ACCESS.__eq__):
             with _where_possible():
-                os.setxattr(path, name, state.xattrs[name], follow_symlinks=False)
+                os.setxattr(file, name, state.xattrs[name], follow_symlinks=is_open)
         if state.target is None:
-            for name in {acl.ACCESS, acl.DEFAULT} - state.xattrs.keys():
+            inherited = {acl.ACCESS, acl.DEFAULT} if state.is_folder else {acl.ACCESS}
+            for name in inherited - state.xattrs.keys():
                 with _where_possible():  # It may have inherited one here.
-                    os.removexattr(path, name)
+                    os.removexattr(file, name)
         with _where_possible():
-            os.utime(path, ns=(state.atime, state.mtime), follow_symlinks=False)
+            os.utime(file, ns=(state.atime, state.mtime), follow_symlinks=is_open)
         if state.target is None:
             with _where_possible():
-                os.chmod(path, mode)
+                os.chmod(file, mode)
 
 
 @contextmanager
