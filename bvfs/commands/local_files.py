@@ -91,6 +91,10 @@ def may_have_holes(status: os.stat_result) -> bool:
     return S_ISREG(status.st_mode) and status.st_blocks * 512 < status.st_size
 
 
+def is_one_piece(status: os.stat_result) -> bool:
+    return status.st_size <= _PIECE_BYTES and not may_have_holes(status)
+
+
 def pieces(fd: int, status: os.stat_result) -> Iterator[tuple[int, bytes]]:
     """A file's bytes with their offsets, without its holes. An empty piece may mark its end."""
     if not may_have_holes(status):

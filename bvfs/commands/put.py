@@ -10,7 +10,6 @@ from typing import NamedTuple
 from bvfs.commands import local_files, own_files
 from bvfs.commands.copy_report import Report
 from bvfs.commands.user import this_creator, this_user
-from bvfs.content.chunker import MIN_CHUNK
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import MIB
@@ -148,7 +147,7 @@ class Put:
             pieces = local_files.pieces(fd, status)
             if self._dry_run:
                 content = EMPTY
-            elif is_new and status.st_size <= MIN_CHUNK and not local_files.may_have_holes(status):
+            elif is_new and local_files.is_one_piece(status):
                 content = self._store_later(pieces, status.st_size)
             else:
                 content = self._store(pieces)

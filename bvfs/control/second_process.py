@@ -11,6 +11,7 @@ from pathlib import Path
 
 from bvfs.folder import keys
 from bvfs.folder.layout import VaultFolder
+from bvfs.model import heap
 from bvfs.model.errors import BvfsError, explained
 
 
@@ -45,7 +46,7 @@ def _hold(folder: VaultFolder) -> None:
     if wrapped := folder.settings().key:
         keys.remember(wrapped, bytes.fromhex(line.decode()))
     gc.freeze()
-    gc.set_threshold(50_000)
+    heap.tune()
     done, is_ready = threading.Event(), False
 
     def follow_the_command() -> None:

@@ -1,16 +1,13 @@
 """Keeping the daemon's memory bounded while it works, and giving it back when it rests."""
 
-import ctypes
 import gc
 import itertools
 
-from bvfs.model.limits import MIB
+from bvfs.model import heap
 from bvfs.vault.cpu_load import CpuLoad
 from bvfs.vault.health import Work
 from bvfs.vault.vault import Vault
 
-_LIBC = ctypes.CDLL(None)
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8
 _LOOK_SECONDS = 2
 _RESTING_LOOKS = 3
 _RELEASE_LOOKS = 15
@@ -19,13 +16,7 @@ _BUSY_SHARE = 0.005  # Of a core.
 
 def tune() -> None:
     gc.freeze()
-    gc.set_threshold(50_000, 20, 100)  # The caches hold many objects, and no cycles.
-    if hasattr(_LIBC, "mallopt"):
-        # Buffers of some MiB pass between threads. glibc would keep an arena of them for each
-        # thread, or map each one afresh and pay a fault for every page.
-        _LIBC.mallopt(_ARENA_MAX, 1)
-        _LIBC.mallopt(_MMAP_THRESHOLD, 32 * MIB)
-        _LIBC.mallopt(_TRIM_THRESHOLD, 64 * MIB)
+    heap.tune()
 
 
 async def watch(vault: Vault) -> None:
@@ -48,5 +39,4 @@ def _release(vault: Vault) -> None:
     each burst, and glibc by itself returns only its top.
     """
     vault.drop_manifests()  # Each edit of a large file leaves pages that none reads.
-    if hasattr(_LIBC, "malloc_trim"):
-        _LIBC.malloc_trim(0)
+    heap.trim()

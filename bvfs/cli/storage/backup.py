@@ -1,6 +1,5 @@
 """`bvfs backup`."""
 
-import gc
 import os
 import re
 import sys
@@ -17,6 +16,7 @@ from bvfs.commands.backup.series import Series
 from bvfs.commands.backup.source import BackupSource
 from bvfs.control.places import VaultPath, locate, real_path
 from bvfs.control.session import open_session
+from bvfs.model import heap
 from bvfs.model.text import is_printable, shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
@@ -83,7 +83,7 @@ def backup(
         flags += ["--one-file-system"] * one_file_system
         flags += [f"--keep-{rule}={count}" for rule, count in keep.items() if count]
         return _units(source, place, prefix, flags, write_units)
-    gc.set_threshold(50_000)  # It holds an object or two for each file, and makes few cycles.
+    heap.tune()
     patterns = [line for file in exclude_from for line in _lines(file.read_bytes())]
     patterns += [os.fsencode(each).decode(errors="replace") for each in exclude]
     with open_session(place.folder, past=any(rules)) as session:

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -20,6 +20,7 @@ from bvfs.commands.put import Copied, Put, PutBatch
 from bvfs.commands.user import this_creator
 from bvfs.control.session import Session
 from bvfs.folder.keys import unlock
+from bvfs.model.batching import batches
 from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import NOW, NodeId
@@ -32,6 +33,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import Copy
 
 _STEP_FILES, _STEP_BYTES = 5000, 256 * MIB  # The most that a run reads again after a crash.
+_CALLS_AHEAD = 8  # Reading goes on while the vault commits, or stores a larger file.
 _LONG_NIGHT_FILES = 3000  # With so many new files, a second process pays for its start.
 _REREAD_BYTES = 64 * MIB  # A larger file that is in use would only change again.
 
@@ -145,7 +147,8 @@ class _Night(Put):
         self._folders: list[tuple[Copied, NodeId]] = []
         self._proofs: dict[bytes, bytes] = {}
         self._changed: set[NodeId] = set()
-        self._sending: Future[None] | None = None
+        # What the sender is yet to do, each with the copies that it makes durable.
+        self._calls: deque[tuple[Future[None], list[tuple[Copied, NodeId]]]] = deque()
 
     def missing_mounts(self, source: BackupSource) -> set[bytes]:
         """Those in the source fail, and keep their copy. One that held all of it raises."""
@@ -257,25 +260,44 @@ class _Night(Put):
         folder = this_creator().new_folder(self._session.rows, self._target, self._time)
         if parents := self._copy.make_parents(folder):
             self._apply(parents)
-        with ThreadPoolExecutor(1) as sender:
-            for step in _steps(found):
+        self._sender = ThreadPoolExecutor(1)
+        try:
+            for step in batches(found, lambda each: each.size, _STEP_FILES, _STEP_BYTES):
                 for batch in self._batches(local, step):
-                    self._wait()
-                    self._sending = sender.submit(self._send, batch)
-                self._wait()
-                self._apply(())
-                self._prove(self._unproven)
+                    self._later(partial(self._send, batch), [])
+                copies, self._unproven = self._unproven, []
+                self._later(partial(self._apply, ()), copies)
+            self._wait()
+        except KeyboardInterrupt:
+            while any(copies for _, copies in self._calls):  # A step that was read is not lost.
+                self._wait(leaving=len(self._calls) - 1)
+            raise
+        finally:
+            self._sender.shutdown(cancel_futures=True)
         self._apply(self._copy.finish())
         self._prove(self._folders)
 
     def _send(self, batch: PutBatch) -> None:
-        """In a thread, while the next batch is read."""
         self._session.send(map(self._synced, self._with_contents(batch)))
 
-    def _wait(self) -> None:
+    def _later(self, call: Callable[[], None], copies: list[tuple[Copied, NodeId]]) -> None:
+        """In the sender's thread, while more is read. No call follows one that failed."""
+        self._wait(leaving=_CALLS_AHEAD - 1)
+        earlier = self._calls[-1][0] if self._calls else None
+
+        def in_turn() -> None:
+            if earlier:
+                earlier.result()
+            call()
+
+        self._calls.append((self._sender.submit(in_turn), copies))
+
+    def _wait(self, leaving: int = 0) -> None:
         """The session takes one call at a time."""
-        if self._sending:
-            self._sending.result()
+        while self._calls and (len(self._calls) > leaving or self._calls[0][0].done()):
+            self._calls[0][0].result()
+            if copies := self._calls.popleft()[1]:
+                self._prove(copies)
 
     def _store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
         self._wait()
@@ -310,15 +332,5 @@ class _Night(Put):
                 node, old = rows.find_node(node_id), copied.old
                 if node and node.ctime in (self._time, old and old.ctime):
                     new[copied.path] = proof(copied.status, node)
-        copies.clear()
         self._proofs |= new
         self._memory.add(new.values())
-
-
-def _steps(found: list[LocalFile]) -> Iterator[list[LocalFile]]:
-    start = size = 0
-    for end, each in enumerate(found, 1):
-        size += each.size
-        if size >= _STEP_BYTES or end - start >= _STEP_FILES or end == len(found):
-            yield found[start:end]
-            start, size = end, 0

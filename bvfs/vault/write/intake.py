@@ -15,7 +15,7 @@ from typing import NamedTuple
 import trio
 
 from bvfs.catalog.tables import quarantine
-from bvfs.content.chunk_batches import MOST_BYTES, MOST_CHUNKS, ChunkBatches
+from bvfs.content.chunk_batches import MOST_CHUNKS, ChunkBatches
 from bvfs.content.chunker import MIN_CHUNK, Chunker, Cut
 from bvfs.content.coding import Bytes, Hasher
 from bvfs.content.manifest import Run
@@ -110,11 +110,10 @@ class Intake:
         if not (pack and self._may_batch and is_burst):
             return False
         self._burst = 0  # A program that reads each file back ends every batch at once.
-        fits = pack.room() > 2 * MOST_BYTES and pack.chunks + 2 * MOST_CHUNKS < PACK_CHUNKS
+        fits = pack.chunks + 2 * MOST_CHUNKS < PACK_CHUNKS
         if fits and self._ledger.space.available() > _ROOM_FOR_BATCHES:
             with suppress(OSError):  # Writing the chunk at once tells of it, if it matters.
-                self._batches.begin(pack.writer)
-                return True
+                return self._batches.begin(pack.writer, pack.longest)
         return False
 
     def _note_batch(self, locations: list[Location]) -> None:

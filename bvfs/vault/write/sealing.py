@@ -39,7 +39,11 @@ class Sealing:
             return None
         if size == spool.base.size and spool.base.digest is None:
             return None
-        run = self._intake.take_small(_bytes_of(spool, spool.extents.items))
+        return self.small_content(_bytes_of(spool, spool.extents.items))
+
+    def small_content(self, data: bytes) -> Content:
+        """A whole file of one small chunk, whose name is therefore the file's digest."""
+        run, size = self._intake.take_small(data), len(data)
         return Content(manifest.build([run], self._coding.digest)[0], size, size, run.chunk)
 
     async def content(self, spool: Spool) -> Content:
@@ -245,6 +249,8 @@ class Draft:
         if not size:
             return EMPTY
         await self.write(size, b"")
+        if not self.runs and size <= SMALL:
+            return self._sealing.small_content(bytes(self._buffer))
         await self._chunk(more=False)
         return self._sealing.describe(self.runs, None if self._has_holes else self._hasher.digest())
 

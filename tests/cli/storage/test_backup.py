@@ -15,7 +15,9 @@ import pytest
 from bvfs.commands import local_files
 from bvfs.commands.backup import night, series
 from bvfs.commands.backup.memory import SourceMemory
+from bvfs.control.session import Session
 from bvfs.folder.layout import VaultFolder
+from bvfs.model.errors import DiskFull
 from bvfs.stores.folder import FolderStore
 from bvfs.stores.protocol import StoreUnavailable
 from bvfs.vault.maintenance import space_warning
@@ -163,6 +165,36 @@ def test_a_run_that_is_cut_short_leaves_the_rest_to_the_next(plain, source, open
     assert nights(plain.vault) == [first["snapshot"]]
     opened.names.clear()
     assert back_up(plain.vault, source)["added_bytes"] < 11 * KIB and opened.names == ["c"]
+
+
+def test_nothing_that_was_read_ahead_follows_a_batch_that_failed(plain, source, monkeypatch):
+    monkeypatch.setattr(night, "_STEP_FILES", 1)
+    for name in "abc":
+        (source / name).write_text(name)
+    store_many = Session.store_many
+
+    def refuse_b(session, files):
+        if files == [b"b"]:
+            time.sleep(0.2)  # The next steps are read meanwhile.
+            raise DiskFull
+        return store_many(session, files)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Session, "store_many", refuse_b)
+        back_up(plain.vault, source, code=1)
+    assert bvfs_here("ls", "/b", "--vault", plain.vault).stdout.split() == ["a"]
+    assert counts(back_up(plain.vault, source)) == (4, 0, 0)
+
+
+def test_files_on_both_sides_of_each_size_limit_come_back(plain, source, folder):
+    for size in 0, 256 * KIB, 256 * KIB + 1, 4 * MIB, 4 * MIB + 1:
+        (source / str(size)).write_bytes(noise(str(size), size))
+    for name, start in ("hole first", 100 * KIB), ("hole last", 0):
+        with (source / name).open("wb") as file:
+            os.pwrite(file.fileno(), b"x" * 4 * KIB, start)
+            file.truncate(104 * KIB)
+    report = back_up(plain.vault, source)
+    assert_same(facts(source), facts(restored(plain.vault, report, folder / "got")), "restored")
 
 
 def test_a_store_that_is_down_means_no_snapshot_and_no_thinning(source, folder, monkeypatch):

@@ -3,10 +3,12 @@
 import errno
 import os
 import random
+import time
 
 import pytest
 
-from bvfs.content import pack
+from bvfs.content import chunk_batches, pack
+from bvfs.content.coding import Coding
 from tests.vaults import driving
 
 
@@ -56,6 +58,26 @@ async def test_no_commit_passes_a_batch_that_cannot_be_written(vault, monkeypatc
             await vault.settle()
     await vault.settle()
     await assert_kept(vault, files)
+
+
+@pytest.mark.parametrize("longest", [2 << 20, 32 << 20])
+def test_behind_a_slow_core_few_chunks_wait_and_all_have_room(tmp_path, monkeypatch, longest):
+    coding, written, noise = Coding(), [], random.Random(1).randbytes
+    compress = coding.compress_many
+    monkeypatch.setattr(coding, "compress_many", lambda some: time.sleep(0.02) or compress(some))
+    writer = pack.PackWriter(tmp_path, coding)
+    batches, chunks = chunk_batches.ChunkBatches(coding, written.extend), {}
+    while len(chunks) < 1500 and (batches.has_room or batches.begin(writer, longest)):
+        data = chunks[coding.digest(data)] = noise(4000)
+        batches.add(coding.digest(data), data)
+        assert len(batches.waiting) <= chunk_batches.MOST_CHUNKS
+        assert writer.length + 4000 * len(batches.waiting) <= writer.path.stat().st_size <= longest
+    batches.finish()
+    batches.close()
+    writer.close()
+    stored = writer.path.read_bytes()
+    assert len(stored) == writer.length > 1 << 20
+    assert {at.chunk: stored[at.offset : at.offset + at.length] for at in written} == chunks
 
 
 async def test_no_chunk_waits_without_its_room(vault, monkeypatch):
