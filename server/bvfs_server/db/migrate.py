@@ -13,7 +13,7 @@ from bvfs.model.errors import BvfsError, NewerFormat
 from bvfs.model.ids import LIVE
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.namespace.labels import inheritance
-from bvfs_server.db import roles
+from bvfs_server.db import listed, roles
 from bvfs_server.db.connections import DbConnection, DbSession, configure, connect, explaining
 
 _LOCK = int.from_bytes(b"bvfs")
@@ -50,7 +50,7 @@ def migrate(url: str) -> int:
         if connection.execute("SELECT FROM pg_proc WHERE proname = 'add_embeddings'").rowcount:
             connection.execute("CALL add_embeddings()")  # Each time: pgvector may have come since.
         roles.grant(connection)
-        if any(file.name == "019_share_nodes.sql" for file in missing):
+        if any(file.name.endswith(("_share_nodes.sql", "_listed.sql")) for file in missing):
             # The owner may be a superuser, who would see the rows of all tenants at once.
             connection.execute(f"SET LOCAL ROLE {roles.name_of(connection)}")
             configure(connection)
@@ -63,10 +63,11 @@ def migrate(url: str) -> int:
 
 
 def upgrade_rows(session: DbSession) -> None:
-    """What SQL alone cannot do for a tenant of release 0.1.0. It leaves later rows alone."""
+    """What SQL alone cannot do for a tenant of release 0.1.0. It does no harm to a later one."""
     activities.find_in_format_1(session)
     _group_guests_changes(session)
     _settle_shares(session)
+    listed.rebuild(session)
 
 
 def _group_guests_changes(session: DbSession) -> None:

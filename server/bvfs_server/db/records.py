@@ -16,7 +16,7 @@ PASSING = {
     *("search_cursor", "search_content", "search_file", "search_passage", "search_words"),
     *("search_name", "search_mirror", "search_unsent", "search_vector", "search_meaning"),
     *("link_download", "guest_row", "guest_chunk"),
-    *("receipt", "orphan", "lease", "rewritten"),
+    *("receipt", "orphan", "lease", "rewritten", "listed"),
 }
 _PAGE_ROWS = 5000
 _CONTAINED = """SELECT relname FROM pg_class

@@ -19,7 +19,9 @@ from bvfs.catalog.tables import clocks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import clock
 from bvfs.model.ids import LIVE, NOW, ChunkId, NodeId
+from bvfs.model.operations import Place
 from bvfs.model.records import Content, Entry, Node, Version
+from bvfs_server.db import listed
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import OverQuota
@@ -87,6 +89,9 @@ class Write(Transaction):
         self.found = head_of(session)
         self.used_bytes = self.found.used_bytes
         self.named_chunks: set[ChunkId] = set()  # These need no promise any more.
+        self.changed_places: set[Place] = set()
+        self.changed_nodes: set[NodeId] = set()  # Those that it did not make itself.
+        self._made: set[NodeId] = set()
         super().__init__(session, device)
 
     def reload(self) -> None:
@@ -120,7 +125,20 @@ class Write(Transaction):
 
     def add_node(self, node: Node) -> None:
         self._absent.discard(node.id)
+        self._made.add(node.id)
         super().add_node(node)
+
+    def open_entry(self, parent: NodeId, name: bytes, node: NodeId) -> None:
+        self.changed_places.add((parent, name))
+        super().open_entry(parent, name, node)
+
+    def close_entry(self, entry: Entry) -> None:
+        self.changed_places.add((entry.parent, entry.name))
+        super().close_entry(entry)
+
+    def flush(self) -> None:
+        self.changed_nodes |= self._changed_nodes.keys() - self._made
+        super().flush()
 
     def version(self, node: NodeId, number: int) -> Version:
         return self._versions.get((node, number)) or super().version(node, number)
@@ -159,6 +177,7 @@ def writing_in(session: DbSession, device: bytes = b"", *reads: Read) -> Iterato
     tx = Write(session, device, reads)
     yield tx
     tx.end_commit()
+    listed.update(session, tx.changed_places, tx.changed_nodes)
     if tx.named_chunks:
         session.defer("DELETE FROM promised WHERE id = ANY(?)", list(tx.named_chunks))
     seq = tx.head()

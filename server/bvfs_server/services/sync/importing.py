@@ -16,6 +16,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import wire
 from bvfs.upkeep.check import check
+from bvfs_server.db import listed
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Invalid
 from bvfs_server.services import tenant_config
@@ -58,6 +59,7 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
             raise Invalid(f"The vault is refused. {problem.cause}", "Run `bvfs check` on it")
         tx.write("UPDATE counter SET value = (SELECT max(inode) FROM node) WHERE name = 'inode'")
         tx.write("UPDATE head SET epoch = epoch + 1")
+        listed.rebuild(tx.session)
         tx.reload()
         audit.record(tx.session, caller.email, "tenant.import", f"up to @{tx.head()}")
     return wire.Done()
