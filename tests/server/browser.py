@@ -131,6 +131,14 @@ class Person:
     def is_refused(self, text, within=None):
         expect((within or self.page).get_by_role("alert").filter(has_text=text)).to_be_visible()
 
+    def upload(self, files, button="Upload files"):
+        """`files` has names with their bytes, or is a path."""
+        if isinstance(files, dict):
+            files = [{"name": n, "mimeType": "text/plain", "buffer": b} for n, b in files.items()]
+        with self.expect_file_chooser() as waiting:
+            self.click(button)
+        waiting.value.set_files(files)
+
     def download(self, control):
         with self.expect_download() as waiting:
             self.use(control)

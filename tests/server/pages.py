@@ -21,6 +21,10 @@ class Form(httpx.Client):
     def submit(self, url, files=None, headers=None, **fields):
         return self.post(url, data={"proof": self.proof, **fields}, files=files, headers=headers)
 
+    def follow(self, answer):
+        """The page to which a form's answer leads, with its notice."""
+        return self.get(answer.headers["location"])
+
 
 @contextmanager
 def signed_in(url, token):

@@ -234,6 +234,10 @@ PAGES = [
         granted=lambda answer: "/files/top/" in answer.text),
     Row("POST /new-folder/{path}", EDIT, _at("", data={"name": "new"})),
     Row("POST /upload/{path}", EDIT, _at("", files={"file": ("new", b"new")})),
+    Row("POST /upload/{path}", EDIT, _at("/file", files={"file": ("new", b"new")})),
+    Row("POST /upload-piece/{path}", EDIT, _at("", data={"name": "new", "size": 1})),
+    Row("POST /upload-cancel", TOKEN, lambda s: {"data": {"upload": s.folder}}),
+    Row("POST /uploaded/{path}", EDIT, _at("")),
     Row("POST /delete/{path}", EDIT, _at("/file")),
     Row("GET /shares/{path}", MANAGE, lambda s: {"path": s.link()["path"][1:]},
         granted=lambda answer: 'name="share"' in answer.text),
@@ -283,4 +287,5 @@ THEIR_OWN = {
     *("POST /v1/sync/collect", "POST /v1/sync/import", "POST /v1/storage/presign", "Presign"),
     *("PUT /v1/content/{path}", "PUT /v1/tags/{tag}", "GET /v1/audit", "POST /v1/sync/push"),
     *("GET /usage", "POST /new-folder/{path}", "POST /upload/{path}"),
+    *("POST /upload-piece/{path}", "POST /uploaded/{path}"),
 }

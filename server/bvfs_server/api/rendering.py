@@ -47,7 +47,7 @@ _POLICY = (
 )
 _HEADERS = {
     "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "same-origin",  # A link's address is its secret.
+    "Referrer-Policy": "no-referrer",  # A link's address is its secret, and proxies log this.
     "X-Robots-Tag": "noindex",
     "Cache-Control": "no-store",
 }

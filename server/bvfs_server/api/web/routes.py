@@ -14,6 +14,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api import failures, wording
 from bvfs_server.api.context import root_of, space_of
+from bvfs_server.api.rendering import is_browser
 from bvfs_server.api.web import repeats
 from bvfs_server.api.web.notices import PageNotice
 from bvfs_server.api.web.proofs import Unproved, is_from_here
@@ -38,7 +39,7 @@ class _PageRoute(APIRoute):
                 if isinstance(error, Unproved) and is_from_here(request):
                     # The user has signed out in another tab, and perhaps in again.
                     visit = await run_in_threadpool(visit_of, request, request.app.state.server)
-                if visit is None:
+                if visit is None or not is_browser(request):
                     raise
                 fields = await repeats.fields_of(request)
                 return await run_in_threadpool(_refuse, visit, error, dict(fields))

@@ -1,103 +1,142 @@
-"""The files of a form, saved as they arrive, so that none waits whole in memory or on a disk."""
+"""Uploads: by a plain form, or by the page's script, which sends large files piece by piece."""
 
-import re
-from contextlib import ExitStack
+from contextlib import suppress
+from typing import Annotated
 from urllib.parse import unquote_to_bytes
+from uuid import UUID
 
-from fastapi import Response
-from python_multipart.exceptions import FormParserError
-from python_multipart.multipart import MultipartParser, parse_options_header
+from fastapi import File, Form, Query, Response
+from fastapi.responses import JSONResponse
 from starlette.concurrency import run_in_threadpool
 
-from bvfs.model.limits import KIB, MIB
-from bvfs.namespace import paths
+from bvfs.model.errors import BvfsError
+from bvfs.model.limits import KIB
+from bvfs.model.text import shown
+from bvfs_server.api import failures, wording
 from bvfs_server.api.bodies import accepts
-from bvfs_server.api.rest.uploads import pieces_of
-from bvfs_server.api.web.proofs import require_proof
+from bvfs_server.api.rendering import is_browser
+from bvfs_server.api.web import form_files
+from bvfs_server.api.web.form_files import Arrival
+from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
-from bvfs_server.errors import Invalid, require_at_most
-from bvfs_server.services.files.edits import IncomingFile
+from bvfs_server.errors import NotFound
+from bvfs_server.services.files import uploads
+from bvfs_server.services.files.deliveries import Delivery, in_batch
 from bvfs_server.services.files.intake import FILE_BYTES
 from bvfs_server.services.sharing.access import Ref
 
-_TEXT_BYTES = 16 * KIB
-# A browser escapes only these, and leaves a backslash as it is, unlike in a mail's header.
-_FILE_NAME = re.compile(rb'; filename="([^"]+)"')
-_ESCAPE = re.compile(rb"%(?:22|0A|0D)")
+_LISTED_REFUSALS = 100
+_Batch = Annotated[str, Query(max_length=64)]
+_Count = Annotated[int, Form(ge=0)]
 
 router = page_router()
 
 
+def _delivery(visit: PageVisit, ref: Ref, folder: UUID | None, batch: str) -> Delivery:
+    caller = in_batch(visit.server, visit.caller, batch) if batch else visit.caller
+    return Delivery.to(visit.server, caller, Ref(folder.bytes) if folder else ref)
+
+
+def _line(arrival: Arrival) -> str | None:
+    return arrival.refusal and f"{shown(arrival.name)}: {wording.sentence(arrival.refusal)}"
+
+
+def _told(arrival: Arrival) -> dict[str, object]:
+    """For the script, which tries again after a fault that may pass."""
+    if arrival.refusal and failures.status_of(arrival.refusal) >= 429:
+        raise arrival.refusal
+    return {"refusal": _line(arrival), "replaced": arrival.replaced}
+
+
 @router.post("/upload/{path:path}")
 @accepts(FILE_BYTES)
-async def upload(visit: TheVisit, ref: TheRef) -> Response:
+async def upload(
+    visit: TheVisit, ref: TheRef, folder: UUID | None = None, batch: _Batch = ""
+) -> Response:
+    delivery = await run_in_threadpool(_delivery, visit, ref, folder, batch)
+    arrivals = await form_files.receive(visit, delivery)
+    if not is_browser(visit.request):
+        return JSONResponse({"files": [_told(each) for each in arrivals]})
+    saved = [each for each in arrivals if not each.refusal]
+    refused = [line for each in arrivals if (line := _line(each))]
+    first = shown(saved[0].name) if saved else ""
+    counts = len(saved), sum(each.replaced for each in saved), len(refused)
+    return await run_in_threadpool(_summary, visit, delivery, first, *counts, refused)
+
+
+@router.post("/upload-piece/{path:path}", dependencies=PROVED)
+@accepts(uploads.PIECE_BYTES + 64 * KIB)
+def upload_piece(
+    visit: TheVisit,
+    ref: TheRef,
+    name: Annotated[str, Form()],
+    size: Annotated[int, Form(gt=0)],
+    upload: Annotated[UUID | None, Form()] = None,
+    offset: _Count = 0,
+    piece: Annotated[bytes, File()] = b"",
+    folder: UUID | None = None,
+    batch: _Batch = "",
+) -> Response:
+    """Tells how much has arrived. A piece that does not go there is passed over."""
+    delivery = _delivery(visit, ref, folder, batch)
+    server, caller, unquoted = delivery.server, delivery.caller, unquote_to_bytes(name)
     try:
-        with _Receiver(visit, ref.path) as receiver:
-            async for piece in pieces_of(visit.request, MIB):
-                await run_in_threadpool(receiver.parser.write, piece)
-    except FormParserError:
-        raise Invalid("The upload is not a form with files") from None
-    receiver.finish()
-    return await run_in_threadpool(visit.done, visit.address("files", ref.path), "Uploaded.")
+        found = delivery.upload(unquoted, size, upload)
+        if found.seq is not None and not piece:  # It was saved once, and is wanted again.
+            found = delivery.upload(unquoted, size, None)
+        if piece and (found.id, found.received) == (upload, offset):
+            with suppress(uploads.WrongOffset):  # An earlier try has got through meanwhile.
+                found = uploads.append(server, caller, found, offset, piece)
+        replaced = found.received == size and uploads.saved(server, caller, found).node.version > 1
+    except BvfsError as error:
+        return JSONResponse(_told(Arrival(unquoted, error)))
+    return JSONResponse({"upload": found.id.hex, "received": found.received, "replaced": replaced})
 
 
-class _Receiver(ExitStack):
-    """Writing to its parser blocks. The form's proof must be its first field."""
+@router.post("/upload-cancel", dependencies=PROVED)
+def cancel_upload(visit: TheVisit, upload: Annotated[UUID, Form()]) -> Response:
+    """Its pieces count against the quota until it ends."""
+    with suppress(NotFound):
+        found = uploads.find(visit.server, visit.caller, upload, resumable=True)
+        uploads.abort(visit.server, visit.caller, found)
+    return JSONResponse({})
 
-    def __init__(self, visit: PageVisit, folder: bytes) -> None:
-        super().__init__()
-        self._visit, self._folder = visit, folder
-        self._headers, self._proof = b"", b""
-        self._file: IncomingFile | None = None
-        self._saved, self._is_whole, self._has_proof = 0, False, False
-        _, options = parse_options_header(visit.request.headers.get("content-type"))
-        if b"boundary" not in options:
-            raise FormParserError
-        self.parser = MultipartParser(
-            options[b"boundary"],
-            {
-                "on_header_value": self._add_header,
-                "on_headers_finished": self._begin_part,
-                "on_part_data": self._add_data,
-                "on_part_end": self._end_part,
-                "on_end": self._end,
-            },
-        )
 
-    def finish(self) -> None:
-        if not self._is_whole:
-            raise Invalid("The upload was cut short", "Send the missing files again")
-        if not self._saved:
-            raise Invalid("No file was chosen", "Go back, and choose one")
+@router.post("/uploaded/{path:path}", dependencies=PROVED)
+def uploaded(
+    visit: TheVisit,
+    ref: TheRef,
+    first: Annotated[str, Form()] = "",
+    saved: _Count = 0,
+    replaced: _Count = 0,
+    left: _Count = 0,
+    refusal: Annotated[list[str] | None, Form()] = None,
+    folder: UUID | None = None,
+    batch: _Batch = "",
+) -> Response:
+    """The script has finished, and says how its requests went."""
+    delivery = _delivery(visit, ref, folder, batch)
+    return _summary(visit, delivery, shown(first), saved, replaced, left, refusal or [])
 
-    def _add_header(self, data: bytes, start: int, end: int) -> None:
-        self._headers += data[start:end]
-        require_at_most(_TEXT_BYTES, len(self._headers), "bytes in a part's headers")
 
-    def _begin_part(self) -> None:
-        found, self._headers = _FILE_NAME.search(self._headers), b""
-        if found:
-            server, caller = self._visit.server, self._visit.caller
-            require_proof(self._visit.request, server, self._proof.decode(errors="replace"))
-            name = _ESCAPE.sub(lambda escape: unquote_to_bytes(escape[0]), found[1])
-            ref = Ref(path=paths.join(self._folder, name))
-            self._file = self.enter_context(IncomingFile(server, caller, ref))
-
-    def _add_data(self, data: bytes, start: int, end: int) -> None:
-        if self._file:
-            self._file.add(data[start:end])
-        elif not self._has_proof:
-            self._proof += data[start:end]
-            require_at_most(_TEXT_BYTES, len(self._proof), "bytes in the form's fields")
-
-    def _end_part(self) -> None:
-        self._has_proof = True
-        if self._file:
-            self._file.save()
-            self._file = None
-            self._saved += 1
-            self.close()
-
-    def _end(self) -> None:
-        self._is_whole = True
+def _summary(
+    visit: PageVisit,
+    delivery: Delivery,
+    first: str,
+    saved: int,
+    replaced: int,
+    left: int,
+    refusals: list[str],
+) -> Response:
+    if left:
+        text = f"Uploaded {saved:,} of {saved + left:,}. Not saved:"
+    else:
+        text = f"Uploaded “{first}”." if saved == 1 else f"Uploaded {saved:,} items."
+    lines = refusals[:_LISTED_REFUSALS]
+    if replaced and not left:
+        text += " It" if saved == 1 else f" {replaced:,} of them"
+        text += " replaced what was there, which stays as an earlier version."
+    visit = PageVisit(visit.request, visit.server, delivery.caller)
+    here, changed = visit.address("files", delivery.path()), delivery.has_changed_something()
+    return visit.done(here, text, undo=changed, lines=lines, is_error=bool(left))

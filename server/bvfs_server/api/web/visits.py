@@ -63,7 +63,8 @@ class PageVisit:
             "section": self.request.scope["path"].split("/")[1],
             "address": self.address,
         }
-        return page(self.request, f"web/{template}", status, **frame, **values)
+        headers = {"Referrer-Policy": "same-origin"}  # So that a form's answer can lead back.
+        return page(self.request, f"web/{template}", status, headers, **frame, **values)
 
     def page_about(self, path: bytes, template: str, /, **values: object) -> Response:
         """A page whose heading has the path, the folders above it, and what may be done there."""

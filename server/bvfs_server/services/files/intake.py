@@ -68,10 +68,10 @@ class ChunkIntake:
 
     def finish(self) -> TakenBytes:
         """On return, every chunk is durable."""
-        if self._drawing:
-            parse_json(f"The {self._drawing}", bytes(self._json))
         if not self._size:
             return TakenBytes(EMPTY, [])
+        if self._drawing:
+            parse_json(f"The {self._drawing}", bytes(self._json))
         self._cut(more=False)
         self._keep_pack()
         root, pages = manifest.build(self._runs, CODING.digest)

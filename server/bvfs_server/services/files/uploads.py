@@ -151,6 +151,11 @@ def commit(server: Server, caller: Caller, upload: Upload, last: bytes = b"") ->
             if find(server, caller, upload.id, resumable=upload.received is not None).seq is None:
                 raise  # Or else another request has committed it meanwhile.
     _delete_parts(server, caller, upload)
+    return saved(server, caller, upload)
+
+
+def saved(server: Server, caller: Caller, upload: Upload) -> TreeItem:
+    """The file as a committed upload left it."""
     with server.pool.session(caller.tenant, steady=True) as session:
         rows, (*_, node, seq) = Rows(session), _own(session, caller, upload.id)
         assert node and seq

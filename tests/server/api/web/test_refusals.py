@@ -67,7 +67,7 @@ def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
         (form.submit("/shares/file", max_downloads=0), 400, "more than 0"),
         (form.submit("/upload/"), 400, "not a form with files"),
         (form.submit("/upload/", {"file": ("", b"")}), 400, "No file"),
-        (form.submit("/upload/", {"file": ("../x", b"")}), 400, "cannot be a file"),
+        (form.follow(form.submit("/upload/", {"file": ("../x", b"")})), 200, "cannot be a file"),
         (form.submit("/upload/", FILE, proof="x" * 20_000), 413, "limit"),
     ]:
         assert (answer.status_code, cause in answer.text) == (status, True), answer.text[-500:]
@@ -81,7 +81,7 @@ def test_an_upload_cut_short_or_over_the_quota_saves_no_part_of_a_file(form, res
     kind = {"Content-Type": request.headers["content-type"]}
     assert "cut short" in form.post("/upload/", content=request.read()[:-500], headers=kind).text
     tenants.set_quota(tenant.server.pool, tenant.id, 1)
-    assert "quota" in form.submit("/upload/", FILE).text
+    assert "quota" in form.follow(form.submit("/upload/", FILE)).text
     assert rest.names() == ["whole"]
 
 

@@ -107,6 +107,8 @@ def test_the_web_page_switches_spaces_and_stays_in_one(api, tenant, space, insid
         for page in "files/folder", "files/folder/plan", "shares/", "trash/", "search?q=a", "usage":
             text = form.get(f"/spaces/design/{page}").raise_for_status().text
             text = text.replace('="/spaces/design/', "").replace('action="/sign-out', "")
+            text = text.replace('="/static/', "").replace('href="/sign-in', "")
+            text = text.replace('data-home="/spaces/design"', "")
             assert '="/' not in text and "Space: design" in text
         made = form.submit("/spaces/design/new-folder/", name="new")
         assert made.headers["location"].startswith("/spaces/design/files/")
