@@ -10,45 +10,17 @@ from bvfs.commands.log import require_at
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import loses_content
-from bvfs.model.progress import SILENT, Progress
+from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments, version_log
-from bvfs.namespace.history.chains import node_at
-from bvfs.namespace.history.diff import Pair, Side
-from bvfs.namespace.history.moments import Moment, did_not_exist
+from bvfs.namespace.history.diff import Side
+from bvfs.namespace.history.moments import Moment
 from bvfs.namespace.plans.restore import tree, undelete, version
 from bvfs.namespace.plans.restore.databases import Databases
-from bvfs.namespace.plans.restore.plan import Erased, RestorePlan, Spare, sparing
+from bvfs.namespace.plans.restore.moment import MomentRestore
+from bvfs.namespace.plans.restore.plan import RestorePlan, Spare, sparing
 from bvfs.namespace.scratch import Scratch
-
-
-class _TreeRestore:
-    """Make it while the session's rows are steady. `plan` tells what `apply` will change."""
-
-    def __init__(self, session: Session, path: bytes, seq: int, spare: Spare) -> None:
-        self._session = session
-        self.then = Side(node_at(session.rows, path, seq), seq)
-        self.erased = Erased(
-            session.rows, path, seq, Scratch(session.rows, session.settings.scratch)
-        )
-        self._databases = Databases(session.rows, seq, session.reader.stream)
-        whole = self._databases.sparing_whole(path, lambda p: spare(p) or self.erased.spare(p))
-        self._wanted = session.rows, path, self.then, whole
-        self.plan = self._plan()
-        self._moves = list(tree.moves_back(*self._wanted, time.time_ns()))
-
-    def _plan(self) -> RestorePlan:
-        path, now = self._wanted[1], time.time_ns()
-        return self._databases.complete(tree.plan(*self._wanted, now), path, self.then.top, now)
-
-    def apply(self, progress: Progress = SILENT) -> None:
-        session, plan = self._session, self.plan
-        if self._moves:
-            session.apply(self._moves)
-            with session.rows.steady():
-                plan = self._plan()
-        session.carry_out(plan.operations, progress)
 
 
 class Restore(NamedTuple):
@@ -93,39 +65,15 @@ def as_copy(
 
 
 def _to_moment(session: Session, top: bytes, moment: Moment) -> Restore:
-    """A path that was changed offline goes back by itself, to the seq that the time means there."""
-    rows, seqs = session.rows, moments.seqs_below(session.rows, top, moment)
-
-    def going_back(path: bytes) -> _TreeRestore:
-        spare = _spare(session, path)
-
-        def or_late(pair: Pair) -> bool:
-            return bool(pair.path and paths.join(path, pair.path) in seqs) or spare(pair)
-
-        return _TreeRestore(session, path, seqs[path], or_late)
-
-    first = going_back(top)
-    operations, changes = [*first.plan.operations], {**first.plan.changes}
-    pruned, rest = {*first.erased.passed_over}, []
-    for path in list(seqs)[1:]:
-        if node_at(rows, path, seqs[path]) or paths.find(rows, path):
-            back, inside = going_back(path), paths.below(top, path) or b""
-            operations += back.plan.operations
-            changes |= {paths.join(inside, p): kind for p, kind in back.plan.changes.items()}
-            pruned |= {*back.erased.passed_over}
-            rest.append(path)
-    if first.then.top is None and not operations:
-        raise did_not_exist(top, moment)
-    session.check(operations)
+    scratch = partial(Scratch, session.rows, session.settings.scratch)
+    spare = partial(_spare, session)
+    back = MomentRestore(session.rows, top, moment, scratch, session.reader.stream, spare)
+    session.check(back.plan.operations)
 
     def apply(progress: Progress) -> None:
-        first.apply(progress)
-        for path in rest:
-            with rows.steady():
-                back = going_back(path)
-            back.apply()
+        back.apply(session.apply, partial(session.carry_out, progress=progress), session.carry_out)
 
-    return Restore(RestorePlan(operations, changes), apply, tuple(sorted(pruned)))
+    return Restore(back.plan, apply, back.pruned)
 
 
 def _spare(session: Session, top: bytes) -> Spare:

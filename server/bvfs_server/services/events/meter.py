@@ -57,6 +57,13 @@ def days(pool: Pool, tenant: UUID) -> list[Usage]:
     return [Usage(str(date(1970, 1, 1) + timedelta(day)), *rest) for day, *rest in found]
 
 
+def authors(pool: Pool, tenant: UUID) -> list[str]:
+    """All who have changed something, even if that is not counted yet."""
+    sql = """SELECT author FROM usage UNION SELECT author FROM change
+        WHERE seq > (SELECT coalesce(max(seq), 0) FROM metered) ORDER BY 1"""
+    return [author for (author,) in pool.query(tenant, sql) if author]
+
+
 def _catch_up(session: DbSession) -> int:
     [(epoch, counted)] = session.query(_LOCK)
     head = head_of(session)

@@ -1,6 +1,7 @@
 """The Files service, on activities: the timeline, and what one of them changed."""
 
 import errno
+from collections.abc import Callable
 from functools import partial
 from itertools import islice
 from typing import NamedTuple
@@ -18,10 +19,17 @@ from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts.callers import Caller
+from bvfs.namespace.history.tallies import Tallies, Tally
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.model.activities import Activity
+from bvfs_server.db.connections import DbSession
+from bvfs_server.services.accounts import devices
+from bvfs_server.services.files.comparing import paged
+from bvfs_server.services.files.gists import Gist, gist_of
 from bvfs_server.services.files.history import locate_ever
-from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
+from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, T, page_of, page_start
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Ref, Right
+from bvfs_server.services.sharing.access import Ref, Right, locate
 
 
 class ActivityFilters(NamedTuple):
@@ -34,6 +42,46 @@ class ActivityFilters(NamedTuple):
     program: str | None = None
 
 
+class ToldActivity(NamedTuple):
+    """An activity at a path, for a reader."""
+
+    by: Activity
+    time: int  # Of its last change.
+    device: str  # Its name. Empty for a request.
+    gist: Gist
+    undone_by: int | None
+    goes_further: bool  # It changed files outside the path too.
+    is_incomplete: bool  # Some of its files were erased.
+
+
+class _Telling(Counting):
+    """It keeps the latest effect that it counted, so that telling of it reads nothing again."""
+
+    def __init__(self, server: Server, caller: Caller, session: DbSession) -> None:
+        self._session, rows = session, Rows(session)
+        stream = server.reader_of(caller.tenant, rows).stream
+        super().__init__(rows, tenant_config.read(rows).scratch, stream)
+        self._times = Timeline(rows)
+
+    def _tallies(self, activity: int, since: int = 1) -> Tallies:
+        self._effect = effects.Effect(self._rows, activity, since)
+        self._latest = Tallies(self._rows, self._effect, self._skip, self._stream)
+        return self._latest
+
+    def told(self, top: bytes, tally: Tally) -> ToldActivity:
+        by, last = self._effect.activity, self._times.dated(self._rows.change(self._effect.last))
+        found = devices.find(self._session, [last.device]) if last.device else {}
+        return ToldActivity(
+            by,
+            last.time,
+            found[last.device].name if found else "",
+            gist_of(self._effect, top, tally),
+            timeline.undone_by(self._rows, by.id),
+            top != b"/" and self._latest.at(b"/", False).files > tally.files,
+            self._effect.is_incomplete,
+        )
+
+
 def listed(
     server: Server,
     caller: Caller,
@@ -43,6 +91,25 @@ def listed(
     limit: int = DEFAULT_ITEMS,
 ) -> ListPage[TimelineEntry]:
     """Newest first."""
+    return _page(server, caller, ref, filters, cursor, limit, lambda entry, *_: entry)
+
+
+def told(
+    server: Server, caller: Caller, ref: Ref, filters: ActivityFilters, cursor: str, limit: int
+) -> ListPage[ToldActivity]:
+    """The same, for a reader."""
+    return _page(server, caller, ref, filters, cursor, limit, lambda e, t, at: t.told(at, e.tally))
+
+
+def _page(
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    filters: ActivityFilters,
+    cursor: str,
+    limit: int,
+    shape: Callable[[TimelineEntry, _Telling, bytes], T],
+) -> ListPage[T]:
     start = page_start(cursor, limit)
     with server.pool.session(caller.tenant, steady=True) as session:
         rows, epoch = Rows(session), head_of(session).epoch.to_bytes(8)
@@ -53,11 +120,21 @@ def listed(
         if start and start[:8] != epoch:
             cause = "The cursor is from before the server was recovered"
             raise BvfsError(errno.ESTALE, cause, "Begin again at the first page")
-        reader = server.reader_of(caller.tenant, rows)
-        counting = Counting(rows, tenant_config.read(rows).scratch, reader.stream)
-        found = timeline.entries(rows, top, counting=counting, before=before, **filters._asdict())
-        page = [(epoch + e.rank.to_bytes(8), e) for e in islice(found, limit + 1)]
+        telling = _Telling(server, caller, session)
+        found = timeline.entries(rows, top, counting=telling, before=before, **filters._asdict())
+        page = [
+            (epoch + entry.rank.to_bytes(8), shape(entry, telling, top))
+            for entry in islice(found, limit + 1)
+        ]
     return page_of(page, limit)
+
+
+def one(server: Server, caller: Caller, activity: str, ref: Ref) -> ToldActivity:
+    with server.pool.session(caller.tenant, steady=True) as session:
+        rows = Rows(session)
+        top = locate(rows, caller, Right.PAST, ref).path
+        telling = _Telling(server, caller, session)
+        return telling.told(top, telling.tally(effects.find(rows, activity), top, False))
 
 
 def changes(
@@ -70,15 +147,9 @@ def changes(
     everything: bool = False,
 ) -> ListPage[Difference]:
     """Its net change to each file at or under a path. Scratch and `.git` only if `everything`."""
-    after = page_start(cursor, limit)
     with server.pool.reading(caller.tenant) as rows:
         top = locate_ever(rows, caller, Right.PAST, ref).path
         skip = skip_nothing if everything else tenant_config.scratch_of(rows).skip_below(top)
         same = partial(same_bytes, server.reader_of(caller.tenant, rows))
         found = effects.Effect(rows, effects.find(rows, activity)).differences(top, skip, same)
-    whole = (
-        each._replace(path=paths.join(top, each.path), old_path=paths.join(top, each.old_path))
-        for each in found
-    )
-    keyed = {each.path + b"\0" + each.kind.encode(): each for each in whole}
-    return page_of([(key, keyed[key]) for key in sorted(keyed) if key > after][: limit + 1], limit)
+    return paged(top, found, cursor, limit)

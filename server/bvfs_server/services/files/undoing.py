@@ -12,7 +12,7 @@ from bvfs.catalog.tables.activities import stretches
 from bvfs.content.reader import Reader, same_bytes
 from bvfs.model import activities
 from bvfs.model.activities import IN_PART
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.model.limits import MIB
 from bvfs.model.operations import decode, nodes_in, places_in
@@ -40,8 +40,9 @@ TEXT_BYTES = 256 * MIB  # Of all the files whose lines one undo merges.
 class Undone(NamedTuple):
     changes: list[MergedPath]
     conflicts: list[Conflict]
-    left: list[bytes]  # Scratch that was in conflict or pruned.
+    left: dict[bytes, str]  # With the reasons: scratch, or anything if `lenient`.
     is_incomplete: bool
+    is_empty: bool
     undo: int | None = None  # The undo's own id, if it changed something.
 
 
@@ -92,7 +93,8 @@ class _Rehearsal:
 
 
 def _report_of(plan: Undo) -> Undone:
-    return Undone(plan.changes(), plan.conflicts, plan.left, plan.is_incomplete)
+    left = {path: plan.why_left[path] for path in plan.left}
+    return Undone(plan.changes(), plan.conflicts, left, plan.is_incomplete, plan.is_empty)
 
 
 def _changed_meanwhile() -> BvfsError:
@@ -118,16 +120,20 @@ def undo(
     only: Sequence[Ref] = (),
     *,
     markers: bool = False,
+    lenient: bool = False,
     dry_run: bool = False,
 ) -> Undone:
-    """All of it or none. With conflicts and no `markers`, it raises `InConflict`."""
+    """All of it or none. With conflicts and no `markers`, it raises `InConflict`.
+
+    If `lenient`, the files that are in conflict or pruned are left as they are.
+    """
     rehearsal = _Rehearsal()
 
     def plan(rows: Rows) -> Undo:
         authorise(rows, caller, Right.PAST, ROOT)
         tops = [locate(rows, caller, Right.PAST, ref).path for ref in only]
         rows = _preloaded(rows, wanted := effects.find(rows, activity))
-        found = Undo(rows, wanted, rehearsal.access, scratch_of(rows), tops)
+        found = Undo(rows, wanted, rehearsal.access, scratch_of(rows), tops, lenient=lenient)
         if found.conflicts and not markers:
             raise InConflict(found.conflicts)
         return found
@@ -151,7 +157,16 @@ def undo(
             report = _report_of(planned)
             operations = planned.operations(time.time_ns(), rehearsal.content_of)
         by = caller.activity or activities.begin(caller.email, "bvfs-server")
-        by = by._replace(name=IN_PART if only else None, undoes=planned.activity.id)
+        in_part = only or (lenient and planned.left)
+        by = by._replace(name=IN_PART if in_part else None, undoes=planned.activity.id)
         pages = [page for taken in rehearsal.stored.values() for page in taken.pages]
         apply(tx, caller._replace(activity=by), operations, pages)
     return report._replace(undo=by.id if operations else None)
+
+
+def outlook(server: Server, caller: Caller, activity: str) -> Undone:
+    """What can be undone now. It has files `left` only if they would stop a whole undo."""
+    try:
+        return undo(server, caller, activity, dry_run=True)._replace(left={})
+    except (InConflict, AboutPath):
+        return undo(server, caller, activity, lenient=True, dry_run=True)

@@ -1,0 +1,99 @@
+"""What an activity did, in a sentence."""
+
+from typing import NamedTuple
+
+from bvfs.model.records import Node
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.history.diff import DiffKind
+from bvfs.namespace.history.effects import Effect
+from bvfs.namespace.history.tallies import Tally
+
+ADDED, MODIFIED, DELETED, RENAMED = DiffKind
+_VERBS = {ADDED: "added", MODIFIED: "changed", DELETED: "deleted", RENAMED: "moved"}
+_UNDOING_VERBS = _VERBS | {ADDED: "brought back", DELETED: "removed"}
+
+
+class Gist(NamedTuple):
+    sentence: str
+    names: tuple[bytes, ...] = ()  # A few of the paths, if the sentence has only numbers.
+    has_more: bool = False
+
+
+class _Deed(NamedTuple):
+    kind: DiffKind
+    node: Node
+    path: bytes
+    old_path: bytes
+
+
+def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
+    """`tally` is the effect's, at `top`."""
+    verbs = _VERBS if effect.activity.undoes is None else _UNDOING_VERBS
+    deeds = [each for each in _deeds(effect) if _concerns(each, top)]
+    counts = {kind: count for kind, count in zip(DiffKind, tally, strict=False) if count}
+    if len(deeds) == 1 and (deeds[0].kind is not MODIFIED or tally.modified == 1):
+        return Gist(_begun(_of_one(deeds[0], verbs, top, tally.files)))
+    if counts:
+        *first, last = (f"{verbs[kind]} {_files(count)}" for kind, count in counts.items())
+        text = " and ".join(filter(None, (", ".join(first), last)))
+    elif deeds and all(each.node.is_folder and each.kind is not MODIFIED for each in deeds):
+        kinds = {each.kind for each in deeds}
+        text = f"{verbs[kinds.pop() if len(kinds) == 1 else MODIFIED]} {len(deeds):,} folders"
+    else:
+        text = "changed tags or other details"
+    return Gist(_begun(text), tally.names, tally.files > len(tally.names))
+
+
+def _deeds(effect: Effect) -> list[_Deed]:
+    """What came or went along with its folder is no deed of its own."""
+    went: dict[bytes, tuple[bytes, Node]] = {}
+    came: dict[bytes, tuple[bytes, Node]] = {}
+    holders: dict[bytes, bytes] = {}
+    deeds = []
+    for (parent, name), steps in effect.names.items():
+        old, new = steps[0].old, steps[-1].new
+        path = paths.join(effect.path_after(parent), name)
+        if old and new:
+            deeds.append(_Deed(MODIFIED, new, path, path))
+        elif old:
+            path = paths.join(effect.path_before(parent), name)
+            went[old.id], holders[old.id] = (path, old), parent
+        elif new:
+            came[new.id], holders[new.id] = (path, new), parent
+    for key, (path, node) in (went | came).items():
+        if key in went and key in came:
+            deeds.append(_Deed(RENAMED, node, path, went[key][0]))
+        elif (holders[key] in went) == (holders[key] in came):
+            deeds.append(_Deed(ADDED if key in came else DELETED, node, path, path))
+    return deeds
+
+
+def _concerns(deed: _Deed, top: bytes) -> bool:
+    ends = (paths.parts(path) for path in (deed.path, deed.old_path))
+    return any(all(a == b for a, b in zip(paths.parts(top), end, strict=False)) for end in ends)
+
+
+def _of_one(deed: _Deed, verbs: dict[DiffKind, str], top: bytes, files: int) -> str:
+    what = "the folder " * deed.node.is_folder + _quoted(paths.split(deed.old_path)[1])
+    if deed.kind is not RENAMED:
+        is_counted = deed.node.is_folder and files and paths.below(top, deed.path) is not None
+        return f"{verbs[deed.kind]} {what}" + (f" with {_files(files)}" if is_counted else "")
+    (folder, name), (old_folder, old_name) = paths.split(deed.path), paths.split(deed.old_path)
+    if folder == old_folder:
+        return f"renamed {what} to {_quoted(name)}"
+    if name != old_name:
+        return f"moved {what} to {_quoted(deed.path[1:])}"
+    return f"moved {what} to {_quoted(folder[1:]) if folder[1:] else 'the top folder'}"
+
+
+def _quoted(path: bytes) -> str:
+    return f"“{shown(path)}”"
+
+
+def _files(count: int) -> str:
+    return f"{count:,} file{'s' * (count != 1)}"
+
+
+def _begun(text: str) -> str:
+    return text[0].upper() + text[1:]

@@ -1,0 +1,209 @@
+"""The Files service, at a past moment: list it, compare it with the present, and go back to it.
+
+A moment is a WHEN, or `before/ID` or `after/ID` for an activity. No snapshot's name has a slash.
+"""
+
+import errno
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from hashlib import sha256
+from posixpath import normpath
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activity_order, gaps, journal, snapshots
+from bvfs.content.reader import same_bytes
+from bvfs.model.errors import BvfsError, Gone
+from bvfs.model.ids import ROOT, NodeId
+from bvfs.model.operations import Operation
+from bvfs.model.records import Content, Node
+from bvfs.model.text import shown
+from bvfs.namespace import groups, paths
+from bvfs.namespace.history import effects, moments
+from bvfs.namespace.history.chains import Chains
+from bvfs.namespace.history.change_times import Timeline
+from bvfs.namespace.history.diff import Difference, DiffKind
+from bvfs.namespace.history.moments import Moment
+from bvfs.namespace.history.past_tree import PastTree, compared
+from bvfs.namespace.plans.restore.moment import MomentRestore
+from bvfs.namespace.plans.restore.plan import sparing
+from bvfs_server.db.writing import writing
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import archives
+from bvfs_server.services.files.comparing import FileState, paged
+from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.leases.patience import patient
+from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
+from bvfs_server.services.tenant_config import scratch_of
+
+_LATER = "Pick a snapshot, or a later moment"
+
+
+class NamedMoment(NamedTuple):
+    at: str
+    moment: Moment
+    snapshot: str = ""
+    side: str = ""  # "before" or "after",
+    activity: str = ""  # this one.
+
+
+class PastItem(NamedTuple):
+    path: bytes
+    node: Node
+    state: FileState
+
+
+class PastPlace(NamedTuple):
+    item: PastItem | None  # None if nothing was there.
+    children: list[PastItem]  # One page of them.
+    total: int = 0
+    lacks_names: bool = False  # Something was taken out of this folder's past.
+
+
+class PathStanding(NamedTuple):
+    node: Node | None  # What is there now.
+    is_file: bool  # That, or else the last that was there.
+
+
+class Rewind(NamedTuple):
+    changes: dict[bytes, DiffKind]  # By whole paths.
+    passed_over: tuple[bytes, ...]  # Their past is gone.
+    is_empty: bool
+
+    @property
+    def digest(self) -> str:
+        return sha256(repr(sorted(self.changes.items())).encode()).hexdigest()[:16]
+
+
+def resolve(server: Server, caller: Caller, at: str) -> NamedMoment:
+    with server.pool.reading(caller.tenant) as rows:
+        authorise(rows, caller, Right.PAST, ROOT)
+        side, _, activity = at.partition("/")
+        if side in ("before", "after"):
+            return NamedMoment(at, _beside(rows, side, activity), "", side, activity)
+        name = at if snapshots.find(rows, at) else ""
+        try:
+            return NamedMoment(at, moments.resolve(rows, at, time.time_ns()), name)
+        except Gone:
+            raise Gone(f"The moment “{shown(at)}” is no longer kept", _LATER) from None
+        except BvfsError as error:
+            if error.errno != errno.ENOENT:
+                raise
+            cause = f"“{shown(at)}” is neither a snapshot nor a time in this space's past"
+            raise BvfsError(errno.ENOENT, cause, "Pick another moment") from None
+
+
+def _beside(rows: Rows, side: str, activity: str) -> Moment:
+    first, last = activity_order.bounds(rows, found := effects.find(rows, activity))
+    own, seq = (first, max(first - 1, 1)) if side == "before" else (last, last)
+    try:
+        journal.require_within(rows, found, journal.Tear.SCRATCH)  # Or its ends are not known.
+        gaps.require_moment(rows, seq)
+    except Gone:
+        raise Gone(f"The moment just {side} that activity is no longer kept", _LATER) from None
+    return Moment(seq, Timeline(rows).dated(rows.change(own)).time)
+
+
+@contextmanager
+def _reading(server: Server, caller: Caller, ref: Ref, at: Moment) -> Iterator[tuple[Rows, bytes]]:
+    with server.pool.reading(caller.tenant) as rows, by_name(ref.path):
+        path = locate(rows, caller, Right.PAST, ref).path
+        gaps.require_moment(rows, at.seq)  # A prune may have come since `resolve`.
+        yield rows, path
+
+
+@contextmanager
+def by_name(path: bytes) -> Iterator[None]:
+    """The catalog's own refusals speak of seqs."""
+    try:
+        yield
+    except Gone:
+        what = f"“{shown(path)}”" if path else "this space"
+        raise Gone(f"Some of what {what} held then is no longer kept", _LATER) from None
+
+
+def place(
+    server: Server, caller: Caller, ref: Ref, at: Moment, start: int = 0, limit: int = DEFAULT_ITEMS
+) -> PastPlace:
+    """Folders come first. The past stays as it is, so a page starts at a number."""
+    with _reading(server, caller, ref, at) as (rows, path):
+        tree = PastTree(rows, path, at)
+        if not (top := tree.node):
+            return PastPlace(None, [])
+        found = list(tree.children(b"", top)) if top.is_folder else []
+        found.sort(key=lambda each: (not each[1].is_folder, each[0].lower()))
+        item, *children = (
+            PastItem(paths.join(path, name), node, FileState.of(rows, node))
+            for name, node in [(b"", top), *found[start : start + limit]]
+        )
+        lacks_names = top.id in gaps.hiding_names(rows, tree.seq_of(b""))
+        return PastPlace(item, children, len(found), lacks_names)
+
+
+def changes_since(server: Server, caller: Caller, ref: Ref, at: Moment, cursor: str, limit: int) -> ListPage[Difference]:
+    """Without scratch and `.git`."""
+    with _reading(server, caller, ref, at) as (rows, top):
+        now = PastTree(rows, top, Moment(rows.head(), 0))
+        same = partial(same_bytes, server.reader_of(caller.tenant, rows))
+        comparison = compared(PastTree(rows, top, at), now)
+        found = comparison.differences(scratch_of(rows).skip_below(top), same)
+    return paged(top, found, cursor, limit)
+
+
+@patient
+def restore(
+    server: Server, caller: Caller, ref: Ref, at: Moment, *, dry_run: bool = False, seen: str = ""
+) -> Rewind:
+    """As `bvfs restore --at` does, all or none. `seen` is the digest of what the user agreed to."""
+    headers: dict[Content, bytes] = {}
+
+    def plan(rows: Rows, top: bytes, stream: groups.Stream) -> tuple[MomentRestore, Rewind]:
+        if not (PastTree(rows, top, at).node or paths.find(rows, top)):
+            raise BvfsError(errno.ENOENT, "There was nothing of this name then, and is nothing now")
+        back = MomentRestore(rows, top, at, partial(scratch_of, rows), stream, lambda _: sparing())
+        require_few(len(back.plan.changes))
+        changes = {normpath(paths.join(top, p)): kind for p, kind in back.plan.changes.items()}
+        found = Rewind(changes, back.pruned, not back.plan.operations)
+        if seen not in ("", found.digest):
+            cause = "Other files have changed since you looked, so nothing was restored"
+            raise BvfsError(errno.ESTALE, cause, "Check the list again")
+        return back, found
+
+    def fetch(start: Content) -> list[bytes]:
+        headers[start] = b"".join(server.reader_of(caller.tenant, rows).stream(start))
+        return [headers[start]]
+
+    def carry_out(operations: list[Operation]) -> None:
+        apply(tx, caller, operations)
+
+    # The store is never used under the lock, so a first plan reads the headers of databases.
+    with _reading(server, caller, ref, at) as (rows, top):
+        _, found = plan(rows, top, fetch)
+    if dry_run or found.is_empty:
+        return found
+    with writing(server.pool, caller.tenant) as tx, by_name(ref.path):
+        gaps.require_moment(tx, at.seq)
+        back, found = plan(tx, top, lambda start: [headers.get(start, groups.HEADER)])
+        back.apply(carry_out, carry_out, carry_out)
+    return found
+
+
+def now_at(server: Server, caller: Caller, ref: Ref) -> PathStanding:
+    with server.pool.reading(caller.tenant) as rows:
+        found = locate(rows, caller, Right.PAST, ref)
+        chain = [] if found.node else Chains(rows).of(found.path)
+        last = rows.node(chain[-1].node) if chain else found.node
+        return PathStanding(found.node, bool(last and not last.is_folder))
+
+
+def whereabouts(server: Server, caller: Caller, node: NodeId, path: bytes) -> bytes:
+    """Where a node that was at `path` is now. If it is gone, the nearest folder above."""
+    with server.pool.reading(caller.tenant) as rows:
+        found = locate(rows, caller, Right.PAST, Ref(path=path))
+        if found.node:
+            return found.path
+        return paths.path_of(rows, node) or paths.path_of(rows, found.nearest.id) or b"/"
