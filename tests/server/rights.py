@@ -192,6 +192,9 @@ ROUTES = [
     Row("GET /v1/activities/{activityId}/changes", MEMBER,
         lambda s: {"activityId": s.activity(), "params": {"node": s.folder}}),
     Row("POST /v1/activities/{activityId}/undo", MEMBER, lambda s: {"activityId": s.activity()}),
+    Row("GET /v1/snapshots", MEMBER),
+    Row("POST /v1/snapshots", MEMBER, lambda s: {"json": {"name": f"of-{s.folder}"}}),
+    Row("DELETE /v1/snapshots/{name}", MEMBER, lambda s: {"name": s.snapshot()}),
     Row(f"DELETE {NODE}/versions/{{version}}", ADMIN, _on("file", version=1)),
     Row(f"DELETE {NODE}/trash", ADMIN, FOLDER),
 
@@ -249,7 +252,20 @@ PAGES = [
     Row("GET /trash/{path}", MEMBER, _at("")),
     Row("POST /restore/{path}", MEMBER, _at("/deleted")),
     Row("POST /undo/{path}", MEMBER, lambda s: {"path": "", "data": {"activity": s.activity()}}),
+    Row("GET /timeline/{path}", MEMBER, _at("")),
+    Row("GET /activity/{path}", MEMBER, lambda s: {"path": s.path, "params": {"id": s.activity()}}),
+    Row("GET /as-it-was/{path}", MEMBER,
+        lambda s: {"path": f"{s.path}/file", "params": {"file": s.file, "state": 2}}),
+    Row("GET /past/{path}", MEMBER, _at("")),
+    *(Row(f"GET /{page}/{{path}}", MEMBER,
+          lambda s: {"path": s.path, "params": {"at": s.snapshot()}})
+      for page in ("past", "past-zip", "since", "go-back")),
+    Row("POST /go-back/{path}", MEMBER, lambda s: {"path": s.path, "data": {"at": s.snapshot()}}),
+    Row("GET /snapshots/", MEMBER),
+    Row("POST /snapshots/", MEMBER, lambda s: {"data": {"name": f"of-{s.folder}"}}),
+    Row("POST /delete-snapshot/", MEMBER, lambda s: {"data": {"name": s.snapshot()}}),
     Row("GET /usage", MEMBER),
+    Row("GET /usage/{path}", MEMBER, _at("")),
     Row("GET /spaces", TOKEN),
     # Last, since they change the session.
     Row("POST /sign-in", NOTHING, lambda s: {"data": {"token": s.owners_token()}}),
@@ -281,6 +297,8 @@ CALLS = [
 
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
+    *("GET /v1/snapshots", "POST /v1/snapshots", "GET /snapshots/", "POST /snapshots/"),
+    "GET /usage/{path}",
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),
     *("POST /v1/sync/configure", "POST /v1/sync/scan", "POST /v1/spaces"),
     *("POST /v1/sync/tidy", "POST /v1/invitations"),

@@ -127,6 +127,9 @@ class Scene:
         ok(self._owner.put(f"/v1/content/{self.path}/undoable", content=b"old"))
         return ok(self._owner.get("/v1/activities", params={"limit": 1}))["items"][0]["id"]
 
+    def snapshot(self):
+        return ok(self._owner.post("/v1/snapshots", json={"name": f"at-{self.folder}"}))["name"]
+
     def chat(self):
         ok(self._owner.post(f"/v1/nodes/{self.folder}/chats/talk/messages", json={"text": "hi"}))
         return "talk"

@@ -73,7 +73,7 @@ def check_name(name: str) -> None:
     except BvfsError:
         is_moment = True
     if is_moment:
-        raise _bad_name(name, "it reads as a time, an age or a seq")
+        raise _bad_name(name, "it reads as a time, an age or a change's number")
 
 
 def dated(rows: Rows) -> list[Snapshot]:

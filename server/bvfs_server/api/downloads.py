@@ -8,8 +8,8 @@ from urllib.parse import quote
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import StreamingResponse
 
-from bvfs.model.ids import NOW
 from bvfs.namespace import file_types, paths
+from bvfs.namespace.history.moments import Moment
 from bvfs_server.api.context import TheCaller, TheRef, TheServer, ref_of
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import archives, browsing, history
@@ -87,11 +87,11 @@ def send_zip(
     ref: Ref,
     path: bytes,
     names: Collection[bytes] = (),
-    seq: int = NOW,
+    at: Moment | None = None,
 ) -> Response:
     """The folder at `ref`, whose path is `path`, or these names in it. It blocks."""
     is_head = request.method == "HEAD"
-    pieces = iter(()) if is_head else archives.zipped(server, caller, ref, names, seq)
+    pieces = iter(()) if is_head else archives.zipped(server, caller, ref, names, at)
     headers = _attachment((paths.split(path)[1] or b"files") + b".zip")
     headers["Cache-Control"] = "no-store"
     return StreamingResponse(pieces, 200, headers, "application/zip")

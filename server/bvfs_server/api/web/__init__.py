@@ -2,13 +2,17 @@
 
 from bvfs_server.api.web import (
     browsing,
-    past,
+    moments,
     searching,
     sharing,
     signing_in,
+    snapshots,
     spaces,
+    timeline,
     trash,
     uploading,
+    usage,
+    versions,
     viewing,
 )
 
@@ -18,7 +22,11 @@ ROUTERS = (
     browsing.router,
     viewing.router,
     uploading.router,
-    past.router,
+    timeline.router,
+    moments.router,
+    snapshots.router,
+    versions.router,
+    usage.router,
     trash.router,
     sharing.router,
     searching.router,

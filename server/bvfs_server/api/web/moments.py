@@ -34,8 +34,8 @@ def past(
 ) -> Response:
     """A typed time leads to an address that means the same moment to everyone."""
     server, caller = visit.server, visit.caller
-    now = past_trees.now_at(server, caller, ref)
-    picking = {"typed": time, "is_file": now.is_file, "choices": [], "refusal": ""}
+    is_file = past_trees.now_at(server, caller, ref).is_file
+    picking = {"typed": time, "is_file": is_file, "choices": [], "refusal": ""}
     try:
         if at:
             named = past_trees.resolve(server, caller, at)

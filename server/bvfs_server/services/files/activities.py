@@ -8,22 +8,21 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.content.reader import same_bytes
+from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE
-from bvfs.namespace import paths
 from bvfs.namespace.history import effects, timeline
+from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.history.diff import Difference
+from bvfs.namespace.history.tallies import Tallies, Tally
 from bvfs.namespace.history.timeline import Counting, TimelineEntry
 from bvfs.namespace.scratch import skip_nothing
+from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
 from bvfs_server.errors import Invalid
 from bvfs_server.services import tenant_config
-from bvfs_server.services.accounts.callers import Caller
-from bvfs.namespace.history.tallies import Tallies, Tally
-from bvfs.namespace.history.change_times import Timeline
-from bvfs.model.activities import Activity
-from bvfs_server.db.connections import DbSession
 from bvfs_server.services.accounts import devices
+from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.comparing import paged
 from bvfs_server.services.files.gists import Gist, gist_of
 from bvfs_server.services.files.history import locate_ever

@@ -13,12 +13,12 @@ from zipfile import ZipFile, ZipInfo
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import Refused
-from bvfs.model.ids import NOW
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 from bvfs.model.units import SECOND
 from bvfs.namespace import paths
-from bvfs.namespace.history.chains import node_at
+from bvfs.namespace.history.moments import Moment
+from bvfs.namespace.history.past_tree import PastTree
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing
 from bvfs_server.services.files.browsing import Download
@@ -47,11 +47,15 @@ class _Pipe(io.RawIOBase):
 
 
 def zipped(
-    server: Server, caller: Caller, ref: Ref, names: Collection[bytes] = (), seq: int = NOW
+    server: Server,
+    caller: Caller,
+    ref: Ref,
+    names: Collection[bytes] = (),
+    at: Moment | None = None,
 ) -> Iterator[bytes]:
-    """A folder as it was at `seq`, or only these names in it. A refusal is raised at once."""
+    """A folder as it was at a moment, or only these names in it. A refusal is raised at once."""
     with server.pool.reading(caller.tenant) as rows:
-        found = dict(islice(_chosen(rows, caller, ref, names, seq), TREE_ITEMS + 1))
+        found = dict(islice(_chosen(rows, caller, ref, names, at), TREE_ITEMS + 1))
         require_few(len(found))
         files = {path: rows.kept_content(node) for path, node in found.items() if node.is_file}
     members: list[tuple[ZipInfo, Iterable[bytes]]] = []
@@ -68,17 +72,18 @@ def zipped(
 
 
 def _chosen(
-    rows: Rows, caller: Caller, ref: Ref, names: Collection[bytes], seq: int
+    rows: Rows, caller: Caller, ref: Ref, names: Collection[bytes], at: Moment | None
 ) -> Iterator[tuple[bytes, Node]]:
     for name in names or [b""]:
         if names:
             paths.check_name(name)
         one = ref._replace(path=paths.join(ref.path, name))
-        place = locate(rows, caller, Right.VIEW if seq == NOW else Right.PAST, one)
-        top = place.node if seq == NOW else node_at(rows, place.path, seq)
+        place = locate(rows, caller, Right.PAST if at else Right.VIEW, one)
+        then = at and PastTree(rows, place.path, at)
+        top = then.node if then else place.node
         if top is None:
             raise Refused(errno.ENOENT, place.path)
-        for path, node in paths.walk(rows, top, seq):
+        for path, node in then.walk() if then else paths.walk(rows, top):
             if name or path:
                 yield paths.join(name, path), node
 

@@ -1,7 +1,6 @@
 """The Files service, showing a reader how two states of a file differ."""
 
 import errno
-from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -114,7 +113,9 @@ def download(server: Server, caller: Caller, ref: Ref, node: NodeId, version: in
     return Download(caller.tenant, path, browsing.etag_of(node, version), content)
 
 
-def with_lines(server: Server, caller: Caller, change: ShownChange, most: int = DIFF_LINES) -> ShownChange:
+def with_lines(
+    server: Server, caller: Caller, change: ShownChange, most: int = DIFF_LINES
+) -> ShownChange:
     """Whatever the encodings and line ends. The caller may read both sides."""
     if change.is_erased or change.is_large or not kind_of(change.path).may_be_text:
         return change

@@ -31,7 +31,6 @@ from bvfs.namespace.plans.restore.moment import MomentRestore
 from bvfs.namespace.plans.restore.plan import sparing
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import archives
 from bvfs_server.services.files.comparing import FileState, paged
 from bvfs_server.services.files.edits import apply, require_few
 from bvfs_server.services.leases.patience import patient
@@ -144,7 +143,9 @@ def place(
         return PastPlace(item, children, len(found), lacks_names)
 
 
-def changes_since(server: Server, caller: Caller, ref: Ref, at: Moment, cursor: str, limit: int) -> ListPage[Difference]:
+def changes_since(
+    server: Server, caller: Caller, ref: Ref, at: Moment, cursor: str, limit: int
+) -> ListPage[Difference]:
     """Without scratch and `.git`."""
     with _reading(server, caller, ref, at) as (rows, top):
         now = PastTree(rows, top, Moment(rows.head(), 0))

@@ -6,7 +6,7 @@ import pytest
 
 from bvfs_server.api import web
 from bvfs_server.services.accounts import tenants
-from bvfs_server.services.files import previews
+from bvfs_server.services.files import comparing
 from tests.server.pages import signed_in
 from tests.server.sharing import share
 
@@ -50,14 +50,14 @@ def test_every_address_with_a_path_takes_a_line_break(form, rest, name):
 
 
 def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
-    for data in (b"text", b"\0\1\2", b"x" * (previews.COMPARED_BYTES + 1)):
+    for data in (b"text", b"\0\1\2", b"x" * (comparing.COMPARED_BYTES + 1)):
         rest.put("file", data)
     for answer, status, cause in [
         (form.get("/files/absent"), 404, "absent"),
         (form.get("/files/%00"), 400, "cannot be a file"),
         (form.get("/files/?cursor=x"), 400, "out of date"),
-        (form.get("/diff/file?old=1&new=2"), 400, "not text"),
-        (form.get("/diff/file?old=1&new=3"), 400, "larger than 1.0 MiB"),
+        (form.get("/diff/file?old=1&new=2"), 200, "not text"),
+        (form.get("/diff/file?old=1&new=3"), 200, "too large to compare"),
         (form.get("/diff/file?old=1&new=9"), 404, "no version 9"),
         (form.get("/diff/file?old=x"), 422, "old"),
         (form.submit("/new-folder/", name="a/b"), 400, "cannot be a file"),

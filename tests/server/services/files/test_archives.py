@@ -8,6 +8,7 @@ from zipfile import ZipFile
 import pytest
 
 from bvfs.model.errors import BvfsError
+from bvfs.namespace.history.moments import Moment
 from bvfs_server.services.files import archives, edits, history
 from bvfs_server.services.sharing.access import Ref
 
@@ -60,4 +61,9 @@ def test_a_zip_of_chosen_names_or_of_the_past(tenant):
     history.delete_version(tenant.server, tenant.caller, Ref(path=b"top/b"), 1)
     edits.trash(tenant.server, tenant.caller, Ref(path=b"top"))
     lost = {"Files that are no longer kept.txt": b"b\n"}
-    assert unzipped(tenant, b"top", seq=seq) == {"a": b"old", "in/": b"", "in/c": b"old", **lost}
+    assert unzipped(tenant, b"top", at=Moment(seq, 0)) == {
+        "a": b"old",
+        "in/": b"",
+        "in/c": b"old",
+        **lost,
+    }
