@@ -4,6 +4,7 @@ import re
 from contextlib import contextmanager
 
 import httpx
+from markupsafe import Markup
 
 PLAN = "# Launch plan\n\nShip on {}.\n\n- Write the manual\n- Tell the customers\n"
 
@@ -33,3 +34,8 @@ def signed_in(url, token):
         assert form.submit("/sign-in", token=token).status_code == 303
         form.load("/sign-in")
         yield form
+
+
+def text_of(page):
+    """What its main part says."""
+    return Markup(page.text.partition("<main")[2].partition(">")[2]).striptags()

@@ -87,15 +87,14 @@ def undo(
     visit: TheVisit,
     ref: TheRef,
     activity: Annotated[str, Form()],
-    only: Annotated[str, Form()] = "",
+    only: Annotated[bool, Form()] = False,
     partly: Annotated[bool, Form()] = False,
 ) -> Response:
-    """`only` is one quoted path. `partly` leaves the files that cannot go back."""
+    """`only` takes back just the path. `partly` leaves the files that cannot go back."""
     server, caller = visit.server, visit.caller
     landing = _landing(visit, visit.back or visit.address("files", ref.path))
-    chosen = [Ref(path=unquote_to_bytes(only))] if only else []
     try:
-        done = undoing.undo(server, caller, activity, chosen, lenient=partly)
+        done = undoing.undo(server, caller, activity, [ref] if only else [], lenient=partly)
     except undoing.InConflict as error:
         text = "Nothing was undone, because these have been changed since:"
         lines = _few([shown(each.path[1:]) for each in error.conflicts])

@@ -134,7 +134,9 @@ def test_a_guest_is_offered_none_of_the_past(api, rest, guest):
     share(rest.http, "folder", user=guest.email, permission="manage")
     with signed_in(api.url, guest.token) as form:
         for path in "folder", "folder/file":
-            assert not re.search("/(timeline|snapshots|past|usage)", form.get(f"/files/{path}").text)
+            assert not re.search(
+                "/(timeline|snapshots|past|usage)", form.get(f"/files/{path}").text
+            )
 
 
 def test_snapshots_in_rest(rest):
@@ -167,8 +169,14 @@ def test_shared_bytes_count_once_and_add_up_to_the_quotas_figure(rest, tenant, m
     assert parts == (20 * MIB, 3 * KIB, 4 * KIB, 8 * KIB)
     assert sum(parts) == tenants.usage(tenant.server.pool, tenant.id).used_bytes
     assert found.by_snapshot == {"one": 2 * KIB}
-    assert found.folders[b"/"] == [(b"b", True, 20 * MIB, 12 * KIB), (b"a", True, 20 * MIB, 3 * KIB)]
-    assert found.folders[b"/b"] == [(b"c", True, 20 * MIB, 8 * KIB), (b"trashed", False, 0, 4 * KIB)]
+    assert found.folders[b"/"] == [
+        (b"b", True, 20 * MIB, 12 * KIB),
+        (b"a", True, 20 * MIB, 3 * KIB),
+    ]
+    assert found.folders[b"/b"] == [
+        (b"c", True, 20 * MIB, 8 * KIB),
+        (b"trashed", False, 0, 4 * KIB),
+    ]
     rest.put("more", b"")
     monkeypatch.setattr(breakdown, "MOST_ROWS", 3)
     assert breakdown.of_space(tenant.server, tenant.caller) is None

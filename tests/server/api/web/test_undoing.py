@@ -1,13 +1,13 @@
 """The timeline's sentences and filters, and what Undo says and where it leads."""
 
+import re
 from urllib.parse import urlsplit
 
 import pytest
 
-from bvfs.model.units import DAY
 from bvfs_server.api.web import local_times
 from bvfs_server.errors import Invalid
-from bvfs_server.services.files import activities, edits
+from bvfs_server.services.files import activities
 from bvfs_server.services.sharing.access import Ref
 from tests.server.clients import new_file, new_folder
 from tests.server.pages import text_of
@@ -18,10 +18,10 @@ def move(rest, path, to):
     ok(rest.ask("POST", "move", path, json={"path": to}))
 
 
-def undo(form, rest, sender="/files/", activity=None, **fields):
+def undo(form, rest, sender="/files/", activity=None, action="/undo/", **fields):
     """The latest activity, unless told. Gives the page that it leads to."""
     activity = activity or rest.activities()[0]["id"]
-    answer = form.submit("/undo/", headers={"Referer": sender}, activity=activity, **fields)
+    answer = form.submit(action, headers={"Referer": sender}, activity=activity, **fields)
     page = form.get(answer.headers["location"])
     assert page.status_code == 200
     return urlsplit(str(page.url)).path, text_of(page)
@@ -69,7 +69,8 @@ def test_a_paths_timeline_says_when_an_undo_would_reach_further(form, rest, devi
 def test_the_timeline_is_paged_and_filtered_by_the_readers_days(form, rest):
     for number in range(32):
         rest.put(f"file{number}", b"")
-    assert "“file1”" not in (first := form.get("/timeline/").text)
+    first = form.get("/timeline/").text
+    assert "“file1”" not in first
     cursor = first.split("cursor=")[1].split("&")[0]
     assert text_of(form.get("/timeline/", params={"cursor": cursor})).count("Added “") == 2
     day = rest.activities()[0]["end"][:10]
@@ -127,8 +128,8 @@ def test_an_undo_that_does_nothing_says_so(form, rest):
 def test_one_file_is_undone_by_itself_whatever_its_name(form, rest, device):
     device.apply(new_file(b"caf\xe9 100%"), new_file(b"other"))
     page = form.get("/activity/", params={"id": rest.activities()[0]["id"]})
-    only = page.text.split('name="only" value="')[1].split('"')[0]
-    assert "Undone in part" in undo(form, rest, only=only)[1]
+    action = re.search(r'action="(/undo/[^"]+)', page.text)[1]
+    assert "Undone in part" in undo(form, rest, action=action, only=1)[1]
     assert rest.names() == ["other"]
 
 
@@ -161,4 +162,6 @@ def test_only_text_is_offered_line_by_line(form, rest):
         for data in b"1", b"2":
             rest.put(name, data)
         page = text_of(form.get(f"/versions/{name}"))
-        assert [each for each in ("Side by side", "Changes") if each in page] == [offered][: bool(offered)]
+        assert [each for each in ("Side by side", "Changes") if each in page] == [offered][
+            : bool(offered)
+        ]
