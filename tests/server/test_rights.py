@@ -11,6 +11,7 @@ import pytest
 
 from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import new_id
 from bvfs.namespace.conflicts.intents import Intent, fingerprint
 from bvfs.protocol import wire
 from bvfs_server.api.app import ROUTERS, create_app
@@ -128,7 +129,7 @@ class Scene:
         return ok(self._owner.get("/v1/activities", params={"limit": 1}))["items"][0]["id"]
 
     def snapshot(self):
-        return ok(self._owner.post("/v1/snapshots", json={"name": f"at-{self.folder}"}))["name"]
+        return ok(self._owner.post("/v1/snapshots", json={"name": f"at-{new_id().hex()}"}))["name"]
 
     def chat(self):
         ok(self._owner.post(f"/v1/nodes/{self.folder}/chats/talk/messages", json={"text": "hi"}))

@@ -8,7 +8,7 @@ from urllib.parse import unquote_to_bytes, urlsplit
 from fastapi import Form, Response
 
 from bvfs.model.activities import spelled
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs_server.api import failures, wording
@@ -95,10 +95,9 @@ def undo(
     landing = _landing(visit, visit.back or visit.address("files", ref.path))
     try:
         done = undoing.undo(server, caller, activity, [ref] if only else [], lenient=partly)
-    except undoing.InConflict as error:
-        text = "Nothing was undone, because these have been changed since:"
-        lines = _few([shown(each.path[1:]) for each in error.conflicts])
-        return visit.done(visit.address("activity", id=activity), text, lines=lines, is_error=True)
+    except (undoing.InConflict, AboutPath):  # The activity's page names the files.
+        text = "Nothing was undone, because some of it cannot go back."
+        return visit.done(visit.address("activity", id=activity), text, is_error=True)
     left = _few([f"Left as it is: {shown(path[1:])}" for path in done.left])
     left += ["Some of its files were erased for good, and cannot return."] * done.is_incomplete
     if done.undo is None:

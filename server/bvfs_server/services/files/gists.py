@@ -11,13 +11,14 @@ from bvfs.namespace.history.tallies import Tally
 
 ADDED, MODIFIED, DELETED, RENAMED = DiffKind
 _VERBS = {ADDED: "added", MODIFIED: "changed", DELETED: "deleted", RENAMED: "moved"}
-_UNDOING_VERBS = _VERBS | {ADDED: "brought back", DELETED: "removed"}
+_UNDOING_VERBS = _VERBS | {ADDED: "brought back", MODIFIED: "changed back", DELETED: "removed"}
 
 
 class Gist(NamedTuple):
     sentence: str
     names: tuple[bytes, ...] = ()  # A few of the paths, if the sentence has only numbers.
     has_more: bool = False
+    folder: bytes = b""  # From the top on, if the sentence has only a last name.
 
 
 class _Deed(NamedTuple):
@@ -33,7 +34,8 @@ def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
     deeds = [each for each in _deeds(effect) if _concerns(each, top)]
     counts = {kind: count for kind, count in zip(DiffKind, tally, strict=False) if count}
     if len(deeds) == 1 and (deeds[0].kind is not MODIFIED or tally.modified == 1):
-        return Gist(_begun(_of_one(deeds[0], verbs, top, tally.files)))
+        folder = paths.below(top, paths.split(deeds[0].old_path)[0]) or b""
+        return Gist(_begun(_of_one(deeds[0], verbs, top, tally.files)), folder=folder)
     if counts:
         *first, last = (f"{verbs[kind]} {_files(count)}" for kind, count in counts.items())
         text = " and ".join(filter(None, (", ".join(first), last)))

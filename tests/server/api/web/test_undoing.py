@@ -142,7 +142,7 @@ def test_an_erased_version_is_named_and_never_shown_as_a_change(form, rest):
     assert "was erased, so the changes cannot be shown" in page
     assert "Undo" not in page.split()
     assert "Changes" not in text_of(form.get("/versions/file"))
-    assert "pruned" in undo(form, rest)[1]
+    assert "Nothing was undone" in undo(form, rest)[1]
     assert rest.read("file") == b"two\n"
 
 
