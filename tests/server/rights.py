@@ -256,7 +256,6 @@ PAGES = [
     Row("GET /activity/{path}", MEMBER, lambda s: {"path": s.path, "params": {"id": s.activity()}}),
     Row("GET /as-it-was/{path}", MEMBER,
         lambda s: {"path": f"{s.path}/file", "params": {"file": s.file, "state": 2}}),
-    Row("GET /past/{path}", MEMBER, _at("")),
     *(Row(f"GET /{page}/{{path}}", MEMBER,
           lambda s: {"path": s.path, "params": {"at": s.snapshot()}})
       for page in ("past", "past-zip", "since", "go-back")),
