@@ -1,7 +1,9 @@
-"""Small PDF and DOCX files, and a way to search that needs no process of its own."""
+"""Small documents, and a way to search that needs no process of its own."""
 
+import gzip
 import io
 import zipfile
+from pathlib import Path
 
 from bvfs.commands.search import searching
 from bvfs.control.session import open_session
@@ -36,6 +38,21 @@ def docx(namespace=_WORD, **parts):
             xml = f'<w:{name} xmlns:w="{namespace}"><w:p>{body}</w:p></w:{name}>'
             archive.writestr(f"word/{name}.xml", xml)
     return file.getvalue()
+
+
+HYPHENATED = {
+    "plain": b"a well-known fact",
+    "unbroken": "a well\u2011known fact".encode(),
+    "typeset": "a well\u2010known fact".encode(),
+    "soft": "a well\u00adknown fact".encode(),
+    "word": docx(document=["a well</w:t><w:noBreakHyphen/><w:t>known fact"]),
+    "line end": pdf("a well-) Tj 0 -14 Td (known fact"),
+}
+
+
+def saved(extension):
+    """A file that LibreOffice saved. Each place in it that holds text has a word with a Q."""
+    return gzip.decompress((Path(__file__).parent / f"search/saved/{extension}.gz").read_bytes())
 
 
 async def hits(vault, query, top=b"/", everything=False, **options):

@@ -1,6 +1,7 @@
 """The text that a file holds. Its bytes alone decide, so equal files are read once."""
 
 import re
+from collections import Counter
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -11,6 +12,18 @@ from bvfs.search.confinement import ConfinedChild, CutShort
 
 HEAD_BYTES = 32 * limits.KIB
 BINARY = "binary"
+COMPOUND_FILE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # How Office's older formats start.
+_OFFICE_PARTS = re.compile(
+    rb"\[Content_Types]\.xml|_rels/|docProps/|word/|xl/|ppt/|vnd\.oasis\.opendoc|content\.xml"
+)
+_HEADER_LINES = re.compile(
+    rb"(?:\xef\xbb\xbf|\d+ *\r?\n|From .*\n)?(?:[!-9;-~]+:.*\n(?:[ \t].*\n)*+)++"
+)
+# A memo may start with `From:` and `To:` too. It takes one of each of these to make a mail.
+_SIGNS_OF_MAIL = (
+    re.compile(rb"^(?:From|To|Subject):", re.MULTILINE),
+    re.compile(rb"(?im)^(?:received|message-id|mime-version|content-type):|=\?\S+\?="),
+)
 _HTML = re.compile(
     r"\s*+(?:(?><\?xml.*?>|<!--.*?-->)\s*+)*+"
     r"<(?:!doctype html|html|head|body|meta|title|script|style|div|table|h[1-6]|p|ul)[\s>]",
@@ -21,8 +34,16 @@ _HTML = re.compile(
 class Format(StrEnum):
     PLAIN = "text"
     PDF = "PDF"
-    DOCX = "DOCX"
     HTML = "HTML"
+    MAIL = "mail"
+    OFFICE = "office file"  # Any of those below, until it has been opened.
+    DOCX = "DOCX"
+    XLSX = "XLSX"
+    PPTX = "PPTX"
+    DOC = "DOC"
+    XLS = "XLS"
+    PPT = "PPT"
+    ODF = "OpenDocument"
 
 
 class Extract(NamedTuple):
@@ -34,9 +55,14 @@ class Unreadable(Exception):
     """A file has no text to give. The message says why, in a few words."""
 
 
+def told(reasons: Counter[str]) -> str:
+    """Why files are known only by name, and how many for each reason."""
+    return ", ".join(f"{reason}: {count:,}" for reason, count in reasons.most_common())
+
+
 def check_readable(head: bytes, size: int) -> None:
     """Raises Unreadable if a file's first `HEAD_BYTES`, or its size, rule it out."""
-    packaged = packaging(head) is not None
+    packaged = _parsed_as(head) is not None
     if not packaged and encoding_of(head) is None:
         raise Unreadable(BINARY)
     limit = limits.INDEXED_DOCUMENT_BYTES if packaged else limits.INDEXED_TEXT_BYTES
@@ -45,11 +71,17 @@ def check_readable(head: bytes, size: int) -> None:
 
 
 def packaging(head: bytes) -> Format | None:
+    """The format of a document that is no text to read or edit as it is."""
     if head.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"%PDF-"):  # Web servers put these first.
         return Format.PDF
-    if head.startswith(b"PK\3\4") and (b"word/" in head or b"[Content_Types].xml" in head):
-        return Format.DOCX
-    return None
+    is_package = head.startswith(b"PK\3\4") and _OFFICE_PARTS.search(head)
+    return Format.OFFICE if is_package or head.startswith(COMPOUND_FILE) else None
+
+
+def _parsed_as(head: bytes) -> Format | None:
+    headers = _HEADER_LINES.match(head)
+    is_mail = headers and all(sign.search(headers[0]) for sign in _SIGNS_OF_MAIL)
+    return Format.MAIL if is_mail else packaging(head)
 
 
 class Extractor:
@@ -61,7 +93,7 @@ class Extractor:
     def extract(self, data: bytes) -> Extract:
         """Raises Unreadable."""
         check_readable(data[:HEAD_BYTES], len(data))
-        if kind := packaging(data[:HEAD_BYTES]):
+        if kind := _parsed_as(data[:HEAD_BYTES]):
             return self._parse(kind, data)
         text = text_of(data)
         if _HTML.match(text, 0, HEAD_BYTES):
@@ -75,7 +107,8 @@ class Extractor:
             raise Unreadable(f"{kind} that takes too much time or memory to read") from None
         if complaint:
             raise Unreadable(complaint)
-        return Extract(decode(text, "utf-8"), kind)
+        exact, _, text = text.partition(b"\n")
+        return Extract(decode(text, "utf-8"), Format(exact.decode()))
 
     def close(self) -> None:
         self._parser.close()

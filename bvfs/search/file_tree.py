@@ -22,6 +22,7 @@ class File(NamedTuple):
     version: int
     scratch: bool  # Or in `.git`.
     number: int = 0  # In the path's history, where that is what is searched.
+    is_folder: bool = False
 
 
 class Scope(NamedTuple):
@@ -69,7 +70,9 @@ class FileTree:
             everything = everything or self._skip(path, paths.require(self.rows, path, seq), seq)
         return Scope(top, everything)
 
-    def changes(self, since: int, seq: int, scope: Scope) -> Iterator[tuple[bytes, File | None]]:
+    def changes(
+        self, since: int, seq: int, scope: Scope, *, folders: bool = False
+    ) -> Iterator[tuple[bytes, File | None]]:
         """What each path that may have changed holds at `seq`. If it comes twice, the later counts.
 
         Since 0, all is new. `since` may be the later of the two.
@@ -89,9 +92,15 @@ class FileTree:
                 stack.append((Pair(pair.path, None, pair.new), False, is_scratch))
                 stack.append((Pair(pair.path, pair.old, None), was_scratch, False))
             elif scope.everything or not (was_scratch or is_scratch):
-                if pair.new and pair.new.is_file:
-                    yield path, File(path, pair.new.id, pair.new.version, is_scratch)
-                elif pair.old and pair.old.is_file:
+                was, now = (
+                    node if node and (node.is_file or (folders and node.is_folder)) else None
+                    for node in (pair.old, pair.new)
+                )
+                if now and now.is_file:
+                    yield path, File(path, now.id, now.version, is_scratch)
+                elif now and pair.path and not (was and was.id == now.id):
+                    yield path, File(path, now.id, 0, is_scratch, is_folder=True)
+                elif was and not now:
                     yield path, None
                 stack += [(child, was_scratch, is_scratch) for child in comparison.children(pair)]
 

@@ -24,7 +24,7 @@ from bvfs.model.progress import Progress
 from bvfs.model.text import shown
 from bvfs.search.file_tree import File, FileTree, Scope
 
-FORMAT = 2  # It rises with the tables, and with what counts as text, a word or a trigram.
+FORMAT = 3  # It rises with the tables, and with what counts as text, a word or a trigram.
 _BUSY_MS = 10_000
 _BATCH_SECONDS = 1  # What is lost if the process is killed.
 _NO_TEXT = "content = '', contentless_delete = 1"
@@ -33,7 +33,8 @@ CREATE TABLE fact (name TEXT PRIMARY KEY, value ANY) STRICT, WITHOUT ROWID;
 
 CREATE TABLE file (
     id INTEGER PRIMARY KEY, path BLOB NOT NULL UNIQUE, node BLOB NOT NULL,
-    version INTEGER NOT NULL, scratch INTEGER NOT NULL, content INTEGER NOT NULL
+    version INTEGER NOT NULL, scratch INTEGER NOT NULL,
+    content INTEGER  -- A folder has none.
 ) STRICT;
 CREATE INDEX file_content ON file (content, scratch);
 CREATE VIRTUAL TABLE names USING fts5(text, tokenize = ascii, {_NO_TEXT});

@@ -1,5 +1,6 @@
 """Bringing the index up to date: first its paths, then the contents that it lacks."""
 
+from collections.abc import Container
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from bvfs.catalog.tables import counters
 from bvfs.content.remote_packs import NotHeld
 from bvfs.model import limits
 from bvfs.model.errors import BvfsError, Damaged
+from bvfs.model.ids import NodeId
 from bvfs.model.progress import Progress
 from bvfs.model.records import Content
 from bvfs.model.text import as_text
@@ -26,7 +28,7 @@ NOT_HELD, DAMAGED, CHANGED = "not on this machine", "damaged", "changed meanwhil
 _UNREAD = f"""SELECT {FILE_COLUMNS}, c.key, c.id FROM content c CROSS JOIN file f
     WHERE c.state = {ContentState.UNREAD} AND f.content = c.id AND {IN_SCOPE} GROUP BY c.id
     ORDER BY f.node"""
-_SKIPPED = f"""SELECT f.path, c.id, c.skipped FROM content c CROSS JOIN file f
+_SKIPPED = f"""SELECT f.path, f.node, c.id, c.skipped FROM content c CROSS JOIN file f
     WHERE (c.state = {ContentState.UNREAD} OR c.skipped NOT NULL) AND f.content = c.id
     AND {IN_SCOPE}
     ORDER BY f.path"""
@@ -51,12 +53,13 @@ def _apply_changes(index: Index, tree: FileTree, since: int, seq: int) -> None:
     if not since:
         released = {content for (content,) in index.run("DELETE FROM file RETURNING content")}
         index.run("INSERT INTO names (names) VALUES ('delete-all')")
-    for path, file in tree.changes(since, seq, WHOLE):
+    for path, file in tree.changes(since, seq, WHOLE, folders=True):
         if since:
             released.update(_drop_file(index, path))
         if file:
-            _add_file(index, file, key_of(tree.content(file)))
-    for content in sorted(released):
+            content = None if file.is_folder else _add_content(index, key_of(tree.content(file)))
+            _add_file(index, file, content)
+    for content in sorted(released - {None}):
         if not index.run("SELECT 1 FROM file WHERE content = ? LIMIT 1", content):
             _drop_content(index, content)
     if released:
@@ -64,16 +67,20 @@ def _apply_changes(index: Index, tree: FileTree, since: int, seq: int) -> None:
     index.move_cursor(tree, seq)
 
 
-def _add_file(index: Index, file: File, key: bytes) -> None:
+def _add_content(index: Index, key: bytes) -> int:
     known = index.run("SELECT id FROM content WHERE key = ?", key)
     [(content,)] = known or index.run("INSERT INTO content (key) VALUES (?) RETURNING id", key)
+    return int(content)
+
+
+def _add_file(index: Index, file: File, content: int | None) -> None:
     add = "INSERT INTO file (path, node, version, scratch, content) VALUES (?, ?, ?, ?, ?)"
     index.run(add, file.path, file.node, file.version, file.scratch, content)
     name = fold(as_text(paths.split(file.path)[1]))
     index.run("INSERT INTO names (rowid, text) VALUES (last_insert_rowid(), ?)", name)
 
 
-def _drop_file(index: Index, path: bytes) -> list[int]:
+def _drop_file(index: Index, path: bytes) -> list[int | None]:
     """Returns the content that it had."""
     dropped = index.run("SELECT id, content FROM file WHERE path = ?", path)
     for file, _ in dropped:
@@ -123,15 +130,13 @@ class Indexer:
         ):
             index.note("finished", mark)
 
-    def out_of_reach(self, scope: Scope) -> list[Skipped]:
-        """The files whose bytes could not be had."""
-        found = self.skipped(scope) if self._out_of_reach else []
-        return [each for each in found if each.reason in (NOT_HELD, DAMAGED)]
-
-    def skipped(self, scope: Scope) -> list[Skipped]:
+    def skipped(self, scope: Scope, among: Container[NodeId] | None = None) -> list[Skipped]:
         """The files that are known only by name."""
-        found = self._index.within(scope, _SKIPPED)
-        return [Skipped(path, why or self._out_of_reach[content]) for path, content, why in found]
+        return [
+            Skipped(path, why or self._out_of_reach[content])
+            for path, node, content, why in self._index.within(scope, _SKIPPED)
+            if among is None or node in among
+        ]
 
     def text(self, file: File, content: int) -> str | None:
         """A file's text again, if it has any and its bytes are at hand."""

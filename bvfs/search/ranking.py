@@ -14,7 +14,8 @@ _FUSION_DAMPING = 60  # The usual constant of reciprocal rank fusion.
 _BY_WORDS = f"""SELECT f.id, -bm25(words) FROM words CROSS JOIN file f
     WHERE words MATCH :term AND f.content = words.rowid AND {IN_SCOPE}"""
 _BY_NAME = f"""SELECT f.id, -bm25(names) * {_NAME_WEIGHT} FROM names CROSS JOIN file f
-    WHERE names MATCH :term AND f.id = names.rowid AND {IN_SCOPE}"""
+    WHERE names MATCH :term AND f.id = names.rowid AND {IN_SCOPE}
+    AND (f.content NOT NULL OR f.path != :top)"""  # A folder is not found inside itself.
 
 _Id = TypeVar("_Id")
 Scores = dict[int, float]
@@ -24,7 +25,7 @@ Scores = dict[int, float]
 class Ranked(NamedTuple):
     id: int
     file: File
-    content: int
+    content: int | None  # A folder has none.
 
 
 def by_words(index: Index, terms: list[Term], scope: Scope) -> Scores:
@@ -32,7 +33,8 @@ def by_words(index: Index, terms: list[Term], scope: Scope) -> Scores:
     total: Scores = {}
     for number, term in enumerate(terms):
         # Folded words hold only letters and digits, so nothing in the quotes is syntax.
-        phrase = f'"{" ".join(term.words)}"' + ("*" if term.is_prefix else "")
+        star = "*" if term.is_prefix else ""
+        phrase = " OR ".join(f'"{" ".join(words)}"{star}' for words in term.spellings)
         scores: Scores = dict(index.within(scope, _BY_WORDS, term=phrase))
         for file, score in index.within(scope, _BY_NAME, term=phrase):
             scores[file] = scores.get(file, 0) + score

@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Container
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from bvfs.model.errors import BvfsError, how_to_install
 from bvfs.model.ids import NodeId
@@ -26,12 +26,13 @@ class Hit(NamedTuple):
     path: bytes
     snippet: str
     score: float
+    kind: Literal["file", "folder"] = "file"
 
 
 class Results(NamedTuple):
     hits: list[Hit]
     total: int  # With those beyond the limit.
-    unsearched: list[Skipped]  # Their bytes could not be had, so only their names were searched.
+    unsearched: list[Skipped]  # Only their names were searched.
 
 
 class Coverage(NamedTuple):
@@ -58,7 +59,9 @@ class Searcher:
 
     def coverage(self, scope: Scope) -> Coverage:
         """Call `catch_up` first."""
-        [(files,)] = self._index.within(scope, f"SELECT count(*) FROM file f WHERE {IN_SCOPE}")
+        [(files,)] = self._index.within(
+            scope, f"SELECT count(content) FROM file f WHERE {IN_SCOPE}"
+        )
         return Coverage(files, self._indexer.skipped(scope))
 
     def search(
@@ -82,6 +85,9 @@ class Searcher:
             scores = ranking.only(self._index, scores, among)
         hits, snippets = [], {}
         for file_id, file, content in ranking.best(self._index, scores, limit):
+            if content is None:
+                hits.append(Hit(file.path, "", scores[file_id], "folder"))
+                continue
             if content not in snippets:
                 text = self._indexer.text(file, content) or ""
                 if file_id in by_words:
@@ -89,7 +95,7 @@ class Searcher:
                 else:
                     snippets[content] = excerpt(text, nearest_passages[content])
             hits.append(Hit(file.path, snippets[content], scores[file_id]))
-        return Results(hits, len(scores), self._indexer.out_of_reach(scope))
+        return Results(hits, len(scores), self._indexer.skipped(scope, among))
 
     def close(self) -> None:
         self._extractor.close()

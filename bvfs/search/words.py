@@ -4,7 +4,7 @@ import errno
 import re
 import unicodedata
 from bisect import bisect_right
-from itertools import islice
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 from bvfs.model import limits
@@ -22,7 +22,9 @@ _UNSPACED = re.compile(
 _UNDECOMPOSED = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "\u0131": "i", "æ": "ae", "œ": "oe"})
 # NFKC would make these a part of the word before: a trade mark, and a footnote's number.
 _APPENDED = re.compile(r"[™℠]|[¹²³⁰⁴-⁹](?<=[^\W\d]{4}.)")
+_BREAK_HINTS = re.compile("[\u00ad\u2060\ufeff]")
 _TERM = re.compile(r'["“„]([^"“”]*)["“”](\*?)|([^\s"“”„]+)')
+_HYPHEN = re.compile(r"(?<=[^\W\d_])[-\u2010\u2011](?=[^\W\d_])")
 _BEFORE, _LENGTH = 60, 200
 _PLACES_TRIED = 50
 
@@ -61,6 +63,12 @@ class Term(NamedTuple):
 
     words: tuple[str, ...]
     is_prefix: bool
+    unhyphenated: tuple[str, ...]
+
+    @property
+    def spellings(self) -> list[tuple[str, ...]]:
+        """A soft hyphen, or one that ends a PDF's line, parts no word. A reader may type it."""
+        return [*dict.fromkeys((self.words, self.unhyphenated))]
 
 
 def parse_query(query: str) -> list[Term]:
@@ -69,13 +77,19 @@ def parse_query(query: str) -> list[Term]:
         cause = f"The query is longer than {limits.QUERY_CHARACTERS} characters"
         raise BvfsError(errno.E2BIG, cause, "Search for a part of it")
     texts = (phrase + star + word for phrase, star, word in _TERM.findall(query))
-    terms = (Term(tuple(fold(text).split()), text.endswith("*")) for text in texts)
+    terms = (
+        Term(_words(text), text.endswith("*"), _words(_HYPHEN.sub("", text))) for text in texts
+    )
     return [term for term in dict.fromkeys(terms) if term.words]
+
+
+def _words(text: str) -> tuple[str, ...]:
+    return tuple(fold(text).split())
 
 
 def snippet(text: str, terms: list[Term]) -> str:
     """One line, from where most terms stand together; from the start if none is there."""
-    folded, patterns = fold(text), list(map(_pattern, terms))
+    folded, patterns = fold(text), _patterns(terms)
     places = [
         match.start()
         for pattern in patterns
@@ -96,18 +110,37 @@ def excerpt(text: str, place: int) -> str:
     start = max(line, place - _BEFORE)
     if start > line:
         start = text.find(" ", start, place) + 1 or start
-    words = " ".join(text[start : start + 4 * _LENGTH].split())
+    words = " ".join(_BREAK_HINTS.sub("", text[start : start + 4 * _LENGTH]).split())
     if len(words) > _LENGTH:
         space = words.rfind(" ", _LENGTH - _BEFORE, _LENGTH)
         words = words[: space if space > 0 else _LENGTH] + "…"
     return ("…" if start > line else "") + words
 
 
-def _pattern(term: Term) -> re.Pattern[str]:
-    first, *rest = map(re.escape, term.words)
+def marked(line: str, terms: list[Term]) -> list[str]:
+    """A short text in pieces, of which every second one is where a term matched."""
+    folded, spans = fold(line), list[list[int]]()
+    matches = (match.span() for each in _patterns(terms) for match in each.finditer(folded))
+    for first, last in sorted(matches):
+        start, end = _unfolded(line, folded, first), _unfolded(line, folded, last - 1) + 1
+        while end < len(line) and unicodedata.category(line[end])[0] == "M":
+            end += 1
+        if spans and start <= spans[-1][1]:
+            spans[-1][1] = max(spans[-1][1], end)
+        else:
+            spans.append([start, end])
+    return [line[start:end] for start, end in pairwise([0, *chain(*spans), len(line)])]
+
+
+def _patterns(terms: list[Term]) -> list[re.Pattern[str]]:
+    return [_pattern(words, term.is_prefix) for term in terms for words in term.spellings]
+
+
+def _pattern(spelling: tuple[str, ...], is_prefix: bool) -> re.Pattern[str]:
+    first, *rest = map(re.escape, spelling)
     # Starting with the word, and only then looking behind it, lets `re` skip through the text.
     words = r"\s+".join([rf"{first}(?<!\S{first})", *rest])
-    return re.compile(words if term.is_prefix else rf"{words}(?!\S)")
+    return re.compile(words if is_prefix else rf"{words}(?!\S)")
 
 
 def _unfolded(text: str, folded: str, place: int) -> int:

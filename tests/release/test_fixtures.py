@@ -17,6 +17,7 @@ from tests.mounts import Mount, bvfs_here
 from tests.release import dumps, team
 from tests.release.specimen import SUSPECT
 from tests.release.survey import TOP, hash_of, narrowed, survey
+from tests.server import searching
 from tests.server.rest import Rest, ok
 from tests.servers import administer, http_client, running_api
 from tests.services import set_environment
@@ -132,7 +133,11 @@ def test_a_server_opens_whole(unpack, on_minio, folder, postgres, new_database, 
         assert {*old.execute(POSTGRES_SCHEMA)} == {*new.execute(POSTGRES_SCHEMA)}, EDITED
     monkeypatch.setenv("BVFS_TOKEN", tokens["owner"])
     with running_api(settings, folder) as api, http_client(api.url, tokens["owner"]) as http:
+        assert searching.paths(http, "draft")  # Also before the indexer has read everything again.
         assert_team_is_whole(settings, http, expected)
+        folders = http.get("/v1/search", params={"q": TOP})
+        assert f"/{TOP}" in [hit["node"]["path"] for hit in folders.json()]
+        assert "binary" in folders.headers["Bvfs-Known-Only-By-Name"]
         assert status_of(http, SUSPECT) == "damaged"
         administer(settings, "scrub")
         assert status_of(http, SUSPECT) == "ready"

@@ -1,6 +1,7 @@
 import codecs
 import os
 import random
+import re
 import signal
 from contextlib import closing
 
@@ -8,7 +9,8 @@ import pytest
 
 from bvfs.model import limits
 from bvfs.search.extraction import Extractor, Unreadable
-from tests.documents import docx, pdf
+from bvfs.search.words import fold
+from tests.documents import docx, pdf, saved
 from tests.mounts import SEED, noise
 
 WESTERN = "Crème brûlée à 5 € — “très” bon\nStraße\n"
@@ -91,13 +93,44 @@ def test_words_of_a_docx_part_where_a_reader_sees_them_part(extractor, markup, w
     assert extractor.extract(docx(document=[f"one</w:t>{markup}<w:t>two"])).text.split() == words
 
 
+WRITTEN = (
+    "title split tab line before after footnote endnote comment box link cell two header footer"
+)
+SLIDES = "title body break cell group hiddenslide"
+
+
+@pytest.mark.parametrize(
+    ("extension", "kind", "places"),
+    [
+        ("docx", "DOCX", WRITTEN),
+        ("doc", "DOC", WRITTEN),
+        ("odt", "OpenDocument", WRITTEN),
+        ("xlsx", "XLSX", "sheetname header cell hiddenrow hiddensheet comment"),
+        ("xls", "XLS", "sheetname cell hiddenrow hiddensheet comment"),
+        ("ods", "OpenDocument", "header cell hiddenrow hiddensheet comment"),
+        ("pptx", "PPTX", f"{SLIDES} notes chart"),
+        ("ppt", "PPT", SLIDES),
+        ("odp", "OpenDocument", f"{SLIDES} notes chart"),
+    ],
+)
+def test_office_files_give_the_words_of_every_place(extractor, extension, kind, places):
+    text, found = extractor.extract(saved(extension))
+    assert found == kind
+    assert set(re.findall("(?<![a-z])Q([a-zA-Z]+)", text)) == set(places.split())
+    assert "Click to edit" not in text and "<number>" not in text
+    if places == WRITTEN:
+        assert "cafe 東 京 e mail coop" in " ".join(fold(text).split())
+    if "hiddenrow" in places:
+        assert {"4711", "12.5", "2024-03-31", "1,234,567.89"} <= set(text.split())
+
+
 def test_what_has_no_text_says_why(extractor):
     assert reason(extractor, noise(1, 5000)) == "binary"
     assert reason(extractor, bytes(5000)) == "binary"
     assert reason(extractor, docx(styles=["x"])) == "binary"
     assert reason(extractor, pdf("")) == "PDF with no text"
     assert reason(extractor, b"%PDF-1.4 and no more") == "broken or locked PDF"
-    assert reason(extractor, docx(document=["x"])[:-30]) == "broken or locked DOCX"
+    assert reason(extractor, docx(document=["x"])[:-30]) == "broken or locked office file"
     assert "larger than 16" in reason(extractor, b"x" * (limits.INDEXED_TEXT_BYTES + 1))
     assert "more than 16" in reason(extractor, docx(document=["x" * 17 * limits.MIB]))
 
@@ -111,8 +144,10 @@ def test_a_parser_that_dies_costs_one_document(extractor):
 
 def test_damaged_documents_are_read_or_refused(extractor):
     rng, outcomes = random.Random(SEED), set()
-    for _ in range(200):
-        data = bytearray(rng.choice([pdf("words"), docx(document=["words"]), b"<html>words"]))
+    whole = [pdf("words"), docx(document=["words"]), b"<html>words"]
+    whole += map(saved, ("xlsx", "xls", "doc", "ods"))
+    for _ in range(300):
+        data = bytearray(rng.choice(whole))
         for _ in range(rng.randint(1, 4)):
             data[rng.randrange(len(data))] = rng.randrange(256)
         try:

@@ -4,8 +4,10 @@ import unicodedata
 import pytest
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.text import is_printable
 from bvfs.search.file_tree import FileTree
-from tests.documents import docx, found, hits, pdf
+from bvfs.search.words import marked, parse_query
+from tests.documents import HYPHENATED, docx, found, hits, pdf
 from tests.mounts import SEED, noise
 
 TEXTS = {
@@ -110,3 +112,52 @@ async def test_an_index_that_cannot_be_opened_is_made_again(vault, kept):
     index = vault.vault.folder.index
     index.write_bytes(index.read_bytes()[:kept] + noise(1, 3000))
     assert await found(vault, "apple") == [b"/a"]
+
+
+async def test_a_hyphen_is_typed_plainly_whichever_the_text_has(vault):
+    for path, data in HYPHENATED.items():
+        await vault.write(b"/" + path.encode(), data)
+    await vault.write(b"/other", b"known well 20240331")
+    for query in ("well-known", '"a well\u2011known fact"', "well-kno*"):
+        found = await hits(vault, query)
+        assert sorted(hit.path[1:].decode() for hit in found) == sorted(HYPHENATED), query
+        assert all("known" in hit.snippet and is_printable(hit.snippet) for hit in found)
+    assert not await hits(vault, "2024-03-31")
+
+
+async def test_folders_are_found_by_name_wherever_they_go(vault):
+    rng, folders = random.Random(SEED), []
+    await vault.write(b"/a", b"")
+    for step in range(40):
+        await vault.settle()
+        chosen, parent = rng.choice([b"", *folders]), rng.choice([b"", *folders])
+        new = parent + b"/plan %d" % step
+        inside = [each for each in folders if (each + b"/").startswith(chosen + b"/")]
+        if not chosen or parent in inside or rng.random() < 0.4:
+            await vault.mkdir(new)
+            folders.append(new)
+        elif inside == [chosen]:
+            await vault.remove(chosen)
+            folders.remove(chosen)
+        else:
+            await vault.move(chosen, new)
+            folders = [new + each[len(chosen) :] if each in inside else each for each in folders]
+        if step % 3 == 0:
+            found = await hits(vault, "plan")
+            assert sorted(hit.path for hit in found) == sorted(folders)
+            assert {hit.kind for hit in found} <= {"folder"}
+
+
+@pytest.mark.parametrize(
+    ("line", "query", "pieces"),
+    [
+        ("a Café, cafés", "cafe", ["a ", "Café", ", cafés"]),
+        ("Cafe\u0301 Straße.", "strasse cafe", ["", "Cafe\u0301", " ", "Straße", "."]),
+        ("ﬁne annual report", '"annual rep"* report', ["ﬁne ", "annual report", ""]),
+        ("来週は東京で", "東京", ["来週は", "東京", "で"]),
+        ("e\u2011mail <email>", "e-mail", ["", "e\u2011mail", " <", "email", ">"]),
+        ("none", "word", ["none"]),
+    ],
+)
+def test_the_words_that_matched_are_marked(line, query, pieces):
+    assert marked(line, parse_query(query)) == pieces

@@ -105,7 +105,7 @@ def read(
 
     If the answer has `next_offset`, there is more: call again with that as `offset`, and no
     `line`. With `at` or `version` it reads the past, also of a file that is deleted. With
-    `converted_from`, the text was drawn from a PDF, a DOCX or UTF-16. With `not_utf8`, some
+    `converted_from`, the text was drawn from a PDF, an office file or UTF-16. With `not_utf8`, some
     characters could not be read: call again with an `encoding`.
     """
     refuse_both(version, at)

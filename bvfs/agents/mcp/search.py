@@ -1,5 +1,6 @@
 """Tools that find text. An agent reads their docstrings."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Annotated, cast
 
@@ -73,7 +74,8 @@ def search(
     """Find the files that have all these words in their text or name, best first, with snippets.
 
     Case and accents do not count. "Quotes" make a phrase, and a final * a prefix. It also reads
-    PDF, DOCX and HTML. For exact text or a pattern, use `grep`.
+    PDF, HTML, mail and office files, and finds folders by name. For exact text or a pattern, use
+    `grep`.
     """
     with workspace.visit() as (session, fence, seq):
         top = fence.resolve(unspelled(path), seq)
@@ -83,11 +85,12 @@ def search(
             among = _Reachable(fence, seq) if fence.excluded else None
             hits, total, unsearched = searcher.search(query, scope, limit, among=among)
         # A file within reach may have a second name that is excluded.
-        seen = [hit for hit in hits if not fence.excluded.cover(hit.path, is_folder=False)]
+        seen = [hit for hit in hits if not fence.excluded.cover(hit.path, hit.kind == "folder")]
         hits, total = seen, total - len(hits) + len(seen)
-        unsearched = [s for s in unsearched if not fence.excluded.cover(s.path, is_folder=False)]
+        why = Counter(s.reason for s in unsearched if not fence.excluded.cover(s.path, False))
         found = [
-            {"path": fence.relative(hit.path), "snippet": clipped(hit.snippet)} for hit in hits
+            {"path": fence.relative(hit.path), "kind": hit.kind, "snippet": clipped(hit.snippet)}
+            for hit in hits
         ]
-        missed = {"known_only_by_name": len(unsearched)} if unsearched else {}
+        missed = {"known_only_by_name": why.total(), "reasons": dict(why)} if why else {}
         return {"hits": page("hits", found)["hits"], "total": total} | missed

@@ -2,19 +2,21 @@
 
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 import click
 
-from bvfs.cli.shared.indexing import BAR, mention_skipped, scope_of, semantic_option
+from bvfs.cli.shared.indexing import BAR, NEXT_STEPS, mention_skipped, scope_of, semantic_option
 from bvfs.cli.shared.labelling import meta_filter, reaching, tag_filter
 from bvfs.cli.shared.options import all_option, examples, optional_path, vault_json_options
-from bvfs.cli.shared.output import print_json, remark
+from bvfs.cli.shared.output import counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.search import searching
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.labels.labels import LabelFilter
+from bvfs.search.extraction import told
 
 
 @click.command(epilog=examples("bvfs search 'annual budget'", "bvfs search 'budg*' reports"))
@@ -47,6 +49,7 @@ def search(
     """Find the files that have all these words, in their text or their name, best first.
 
     Case and accents do not count. "Quotes" make a phrase, and a final * a prefix.
+    Folders are found by name.
     """
     with reaching(path, vault) as subject:
         session, scope = subject.session, scope_of(subject, everything)
@@ -60,11 +63,15 @@ def search(
         )
     else:
         for hit in hits:
-            click.secho(shown(paths.join(os.fsencode(path or ""), hit.path)), bold=True)
+            slash = "/" if hit.kind == "folder" else ""
+            click.secho(shown(paths.join(os.fsencode(path or ""), hit.path)) + slash, bold=True)
             if hit.snippet:
                 click.echo(f"    {shown(hit.snippet)}")
     if total > len(hits):
         remark(f"These are the best {len(hits):,} of {total:,}. --limit 0 shows all.")
+    if reasons := Counter(each.reason for each in unsearched if each.reason not in NEXT_STEPS):
+        files, why = counted(reasons.total(), "file"), told(reasons)
+        remark(f"Known only by name: {files} ({why}). `bvfs index` names them.")
     mention_skipped(unsearched)
     if not hits:
         sys.exit(1)

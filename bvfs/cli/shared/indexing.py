@@ -12,7 +12,7 @@ from bvfs.search.file_tree import Scope
 from bvfs.search.indexer import DAMAGED, NOT_HELD, Skipped
 
 BAR = "Indexing", " files"
-_NEXT_STEPS = {
+NEXT_STEPS = {
     NOT_HELD: "`bvfs index --download` fetches and reads them",
     DAMAGED: "`bvfs check --data` says more",
 }
@@ -27,7 +27,7 @@ def scope_of(subject: Subject, everything: bool) -> Scope:
 
 def mention_skipped(skipped: list[Skipped]) -> None:
     counts = Counter(each.reason for each in skipped)
-    for reason, next_step in _NEXT_STEPS.items():
+    for reason, next_step in NEXT_STEPS.items():
         if counts[reason]:
             files = counted(counts[reason], "file")
             remark(f"Known only by name: {files}, {reason}. {next_step}.")

@@ -10,7 +10,7 @@ from uuid import UUID
 from bvfs.model import limits
 from bvfs.model.ids import NodeId
 from bvfs.search.words import Term
-from bvfs_server.db.fulltext import NAME_SCORE, words_in, words_of
+from bvfs_server.db.fulltext import NAME_SCORE, spellings_of, words_of
 from bvfs_server.db.search_index import Within, id_of, name_of
 
 Json = dict[str, Any]
@@ -112,12 +112,13 @@ def marker_of(mirror: Mirror) -> Json:
 
 
 def _having(term: Term) -> Json:
-    words = " ".join(words_in(term))
-
-    def in_field(field: str) -> Json:
+    def spelled(field: str, words: str) -> Json:
         if term.is_prefix:
             return {"prefix": {field: {"value": words, "boost": _PREFIX_SCORE}}}
         return {"match_phrase": {field: words}}
+
+    def in_field(field: str) -> Json:
+        return {"dis_max": {"queries": [spelled(field, " ".join(s)) for s in spellings_of(term)]}}
 
     in_name = {"constant_score": {"filter": in_field("name"), "boost": NAME_SCORE}}
     in_text = {"has_parent": {"parent_type": "content", "query": in_field("text"), "score": True}}

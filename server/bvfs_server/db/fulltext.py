@@ -63,8 +63,8 @@ def words_of(text: str) -> list[str]:
     return [word[:_WORD_CHARACTERS] for word in fold(text).split()]
 
 
-def words_in(term: Term) -> list[str]:
-    return [word[:_WORD_CHARACTERS] for word in term.words]
+def spellings_of(term: Term) -> list[list[str]]:
+    return [[word[:_WORD_CHARACTERS] for word in words] for words in term.spellings]
 
 
 def vector_of(text: str) -> str:
@@ -72,7 +72,9 @@ def vector_of(text: str) -> str:
 
 
 def query_of(term: Term) -> str:
-    return " <-> ".join(f"'{word}'" for word in words_in(term)) + (":*" if term.is_prefix else "")
+    star = ":*" if term.is_prefix else ""
+    phrases = (" <-> ".join(f"'{word}'" for word in words) for words in spellings_of(term))
+    return " | ".join(phrase + star for phrase in phrases)
 
 
 def seek(session: DbSession, terms: list[Term]) -> list[str]:

@@ -1,6 +1,7 @@
 """What the writers and the readers of a tenant's search index have in common."""
 
 import errno
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from hashlib import sha256
@@ -28,6 +29,11 @@ _SAME_VERSION = f"""SELECT id, path, node FROM search_file f WHERE id = ANY(?)
 _HOLDERS = f"""SELECT p, n,
         (SELECT node FROM entry WHERE parent = p AND name = n AND until = {LIVE})
     FROM unnest(?::bytea[], ?::bytea[]) AS wanted (p, n)"""
+# While a content is read anew after an upgrade, it keeps its passages.
+_NAME_ONLY = f"""FROM search_content c JOIN search_file f ON f.content = c.key
+    WHERE (skipped IS NOT NULL OR NOT is_read) AND version > 0 AND {IS_WITHIN}
+    AND (is_read OR NOT EXISTS (SELECT FROM search_passage WHERE content = c.key))"""
+_REASON = "coalesce(skipped, 'not read yet')"
 
 Scores = dict[bytes, float]
 """By the ids of files. Higher is better."""
@@ -82,6 +88,15 @@ def unchanged(session: DbSession, files: list[bytes]) -> list[bytes]:
         kept.update(file for file, node, at, names in walks if at == node and not names)
         walks = [(file, node, at, names) for file, node, at, names in walks if at and names]
     return [file for file in files if file in kept]
+
+
+def name_only(session: DbSession, within: Within, *, exact: bool) -> Counter[str]:
+    """How many files have no text in the index, by why. Unless exact, stale files may count."""
+    if not exact or session.query(_IS_UP_TO_DATE):
+        sql = f"SELECT {_REASON}, count(*) {_NAME_ONLY} GROUP BY 1"
+        return Counter(dict(session.query(sql, *within)))
+    reasons = dict(session.query(f"SELECT id, {_REASON} {_NAME_ONLY}", *within))
+    return Counter(reasons[file] for file in unchanged(session, list(reasons)))
 
 
 def text_of(session: DbSession, content: bytes) -> str:

@@ -1,5 +1,6 @@
 """`search`, `grep` and `index` as they are typed, and the index that a mount keeps."""
 
+import json
 import os
 import shutil
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from bvfs.search.index import ContentState, DamagedIndex, reading
+from tests.documents import saved
 from tests.mounts import bvfs, eventually, noise, run
 
 
@@ -156,3 +158,21 @@ def test_a_quiet_mount_indexes_in_a_process_that_then_ends(mount):
 def test_only_searching_imports_what_it_needs(module):
     loaded = run(sys.executable, "-c", f"import sys, {module}; print(*sys.modules)").stdout.split()
     assert not {"numpy", "pypdfium2", "bvfs.search.extraction"} & set(loaded)
+
+
+def test_folders_are_found_and_what_is_known_only_by_name_is_counted(mount):
+    files = {"plans/old plans/a": "x", "plans/photo": noise(1, 999), "plans/torn": "%PDF-1.7"}
+    write(mount, files | {"photo": noise(1, 999), "sheet": saved("xlsx")})
+    done = mount.bvfs("search", "plans", cwd=mount.path)
+    assert sorted(done.stdout.splitlines()) == ["plans/", "plans/old plans/"]
+    assert "Known only by name: 3 files (binary: 2, broken or locked PDF: 1)" in done.stderr
+    done = mount.bvfs("search", "plans", "plans", "--json", cwd=mount.path)
+    assert [(hit["path"], hit["kind"]) for hit in json.loads(done.stdout)] == [
+        ("old plans", "folder")
+    ]
+    assert "2 files" in done.stderr
+    assert mount.bvfs("search", "x", "plans/old plans", cwd=mount.path).stderr == ""
+    assert searched(mount, "qcell") == ["sheet"] and grepped(mount, "-l", "^x*$", "plans/old plans")
+    shutil.rmtree(mount.path / "plans")
+    write(mount, {"plans": "now a file"})
+    assert [hit["kind"] for hit in mount.json("search", "plans", mount.path)] == ["file"]

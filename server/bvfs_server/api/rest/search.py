@@ -1,8 +1,9 @@
 """Search in REST."""
 
+import json
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Response
 
 from bvfs.namespace.labels.labels import LabelFilter
 from bvfs_server.api.context import NodeName, TheCaller, TheServer, part_of
@@ -23,6 +24,7 @@ class HitShape(Shape):
 def search_files(
     server: TheServer,
     caller: TheCaller,
+    response: Response,
     q: Annotated[str, Query(description="Words. Quotes make a phrase, and a final * a prefix.")],
     node: NodeName = "root",
     path: str = "",
@@ -31,10 +33,16 @@ def search_files(
     limit: Annotated[int, Query(ge=1, le=search.HITS)] = search.DEFAULT_HITS,
     semantic: Annotated[bool, Query(description="Also find files by what they mean.")] = False,
 ) -> list[HitShape]:
-    """The files at or under a path that have every word in their name or text, best first."""
+    """The files and folders under a path that have every word in their name or text, best first.
+
+    If some files there are known only by name, the header `Bvfs-Known-Only-By-Name` counts them
+    by reason, as a JSON object.
+    """
     ref = part_of(node, path)
     wanted = LabelFilter.parse(tag, meta)
-    hits = search.search(server, caller, q, ref, limit, wanted, semantic=semantic)
+    hits, name_only = search.search(server, caller, q, ref, limit, wanted, semantic=semantic)
+    if name_only:
+        response.headers["Bvfs-Known-Only-By-Name"] = json.dumps(name_only, sort_keys=True)
     nodes = NodeShape.each(server, caller, [item for item, _, _ in hits])
     return [
         HitShape(node=node, score=score, snippet=snippet)

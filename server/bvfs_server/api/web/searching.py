@@ -11,7 +11,7 @@ router = page_router()
 
 @router.get("/search")
 def search_files(visit: TheVisit, q: str = "", semantic: bool = False) -> Response:
-    hits = search.search(visit.server, visit.caller, q, limit=search.HITS, semantic=semantic)
+    hits, _ = search.search(visit.server, visit.caller, q, limit=search.HITS, semantic=semantic)
     return visit.page(
         "search.html",
         query=q,

@@ -40,6 +40,11 @@ _ADD_FILE = "INSERT INTO search_file (id, path, node, version, content) VALUES (
 _ADD_NAME = f"INSERT INTO search_name (id, words) VALUES (?, {OF_TENANT})"
 _ADD_PASSAGE = "INSERT INTO search_passage (content, number, start, text) VALUES (?, ?, ?, ?)"
 _ADD_WORDS = f"INSERT INTO search_words (content, number, words) VALUES (?, ?, {OF_TENANT})"
+_CLAIM = """UPDATE search_content
+    SET is_read = true, model = '', skipped = nullif((?2::text[])[array_position(?1, key)], '')
+    WHERE key = ANY(?1::bytea[]) AND NOT is_read RETURNING key"""
+_DROP_TEXTS = """WITH words AS (DELETE FROM search_words WHERE content = ANY(?1))
+    DELETE FROM search_passage WHERE content = ANY(?1) RETURNING content"""
 _DROP_UNUSED = """DELETE FROM search_content c WHERE key = ANY(?)
     AND NOT EXISTS (SELECT FROM search_file WHERE content = c.key) RETURNING key"""
 _SET_CURSOR = """INSERT INTO search_cursor (epoch, seq) VALUES (?1, ?2)
@@ -49,7 +54,7 @@ _SET_CURSOR = """INSERT INTO search_cursor (epoch, seq) VALUES (?1, ?2)
 def follow(server: Server, tenant: UUID) -> bool:
     """Bring the paths up to the latest change, and tell whether there was any.
 
-    It reads no content, and holds up no writer.
+    It reads no content, and holds up no writer. A folder counts as an empty file.
     """
     _expire_vectors(server.pool, tenant)
     with server.pool.session(tenant, steady=True) as session:
@@ -64,7 +69,7 @@ def follow(server: Server, tenant: UUID) -> bool:
         if since and head.seq - since in _PRELOADED_CHANGES:
             rows = PreloadedRows(rows, (), set(past.names_changed(rows, since, head.seq)), since)
         tree = FileTree(rows, server.reader_of(tenant, rows), scratch)
-        changed = dict(tree.changes(since, head.seq, Scope()))
+        changed = dict(tree.changes(since, head.seq, Scope(), folders=True))
         added = {file: key_of(tree.content(file)) for file in changed.values() if file}
     with server.pool.session(tenant) as session:
         search_index.lock(session)
@@ -108,7 +113,7 @@ def _replace(session: DbSession, stale: list[bytes] | None, added: dict[File, by
 
 def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
     """Read a batch of the contents that the index lacks. Returns where to go on, or nothing."""
-    texts, size, began = dict[bytes, str](), 0, time.monotonic()
+    texts, skipped, size, began = dict[bytes, str](), dict[bytes, str](), 0, time.monotonic()
     unread = server.pool.query(tenant, _UNREAD, after, BATCH)
     following = unread[-1][0] if len(unread) == BATCH else b""
     # No transaction waits for the store. Unlike a user's read, this one keeps no pack hot.
@@ -117,8 +122,8 @@ def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
         for key, path, number, *version in unread:
             try:
                 texts[key] = _text_of(reader, extractor, tuple(version)) if number else ""
-            except Unreadable:
-                texts[key] = ""
+            except Unreadable as reason:
+                texts[key], skipped[key] = "", str(reason)
             except BvfsError as error:  # It stays unread, for the next round.
                 log.warning("Cannot index %r of tenant %s: %s", path, tenant, error)
             size += len(texts.get(key, ""))
@@ -126,7 +131,7 @@ def read_some(server: Server, tenant: UUID, after: bytes = b"") -> bytes:
                 following = key
                 break
     if texts:
-        _keep(server.pool, tenant, texts)
+        _keep(server.pool, tenant, texts, skipped)
     return following
 
 
@@ -140,20 +145,23 @@ def _text_of(reader: Reader, extractor: Extractor, version: Row) -> str:
     return extractor.extract(whole).text
 
 
-def _keep(pool: Pool, tenant: UUID, texts: dict[bytes, str]) -> None:
+def _keep(pool: Pool, tenant: UUID, texts: dict[bytes, str], skipped: dict[bytes, str]) -> None:
+    """`skipped` says why some of the texts are empty. What was read before an upgrade goes."""
     passages, words = [], []
     for key, text in texts.items():
         for number, (start, passage) in enumerate(fulltext.passages(text)):
             passages.append((key, number, start, passage.encode(errors="replace")))
             words.append((key, number, fulltext.vector_of(passage)))
-    claim = """UPDATE search_content SET is_read = true
-        WHERE key = ANY(?) AND NOT is_read RETURNING key"""
+    reasons = [skipped.get(key, "") for key in texts]
     with pool.session(tenant) as session:
         search_index.lock(session)
-        if claimed := {key for (key,) in session.query(claim, list(texts))}:
+        if claimed := {key for (key,) in session.query(_CLAIM, list(texts), reasons)}:
+            replaced = {key for (key,) in session.query(_DROP_TEXTS, list(claimed))}
             session.executemany(_ADD_PASSAGE, (row for row in passages if row[0] in claimed))
             session.executemany(_ADD_WORDS, (row for row in words if row[0] in claimed))
-            opensearch_mirror.note(session, [], [key for key in claimed if texts[key]])
+            opensearch_mirror.note(
+                session, [], [key for key in claimed if texts[key] or key in replaced]
+            )
             session.notify(search_index.CHANNEL)
 
 

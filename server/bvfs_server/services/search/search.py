@@ -1,5 +1,6 @@
-"""Finding files by the words in their names and their text, and by what that means."""
+"""Finding files by their names, their text and what that means, and folders by their names."""
 
+import collections
 from typing import NamedTuple
 
 from prometheus_client import Counter
@@ -38,6 +39,11 @@ class FileHit(NamedTuple):
     snippet: str
 
 
+class Findings(NamedTuple):
+    hits: list[FileHit]
+    name_only: collections.Counter[str]  # How many files' text was not searched, by why.
+
+
 def search(
     server: Server,
     caller: Caller,
@@ -47,7 +53,7 @@ def search(
     wanted: LabelFilter | None = None,
     *,
     semantic: bool = False,
-) -> list[FileHit]:
+) -> Findings:
     """The best first, at or under `ref`, or else in all that the caller may see."""
     terms = parse_query(query)
     require_at_most(WORDS, sum(len(term.words) for term in terms), "words in the query")
@@ -60,18 +66,22 @@ def search(
     ):
         rows = Rows(session)
         tops = [top.rstrip(b"/") for top in _tops(rows, caller, ref)]
+        top = paths.find(rows, tops[0] or b"/") if ref else None
         nodes = None if wanted is None else wanted.nodes(rows, NOW)
         within = Within(tops, None if nodes is None else [*nodes])
         if not (terms and tops):
-            return []
-        most = _FUSED_HITS if meaning else limit
+            return Findings([], collections.Counter())
+        most = _FUSED_HITS if meaning else limit + 1
         scores = _by_words(server, caller, session, terms, within, most)
+        if top and top.is_folder:  # It is not found inside itself.
+            scores.pop(search_index.id_of(tops[0]), None)
         places: dict[bytes, int] = {}
         if meaning:
             by_meaning, starts = _by_meaning(session, meaning, within)
             places = {file: start for file, start in starts.items() if file not in scores}
             scores = fused(scores, by_meaning)
-        return _hits(session, terms, scores, places, limit)
+        name_only = search_index.name_only(session, within, exact=caller.is_guest)
+        return Findings(_hits(session, terms, scores, places, limit), name_only)
 
 
 def _by_words(

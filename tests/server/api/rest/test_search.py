@@ -1,4 +1,5 @@
 import asyncio
+import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -8,8 +9,16 @@ from bvfs_server.db import records, search_index
 from bvfs_server.db.fulltext import passages
 from bvfs_server.services.search import indexing
 from bvfs_server.workers.indexer import index
+from tests.documents import pdf, saved
+from tests.mounts import noise
 from tests.server.rest import ok
-from tests.server.searching import catch_up, hits, paths, require_no_hint_from_stale_files
+from tests.server.searching import (
+    catch_up,
+    hits,
+    paths,
+    require_hyphens_and_folders_to_be_found,
+    require_no_hint_from_stale_files,
+)
 from tests.server.sharing import new_user, revoke, share
 from tests.servers import administer, http_client
 
@@ -117,7 +126,9 @@ def test_text_leaves_though_it_was_purged_before_the_indexer_came(rest, tenant, 
     ok(rest.ask("DELETE", "", deleted))
     assert ok(rest.ask("DELETE", "trash", ""))["files"] == 1
     catch_up(tenant)
-    assert not any(rows_of(tenant)[1:])
+    *_, files, _, passages, words, _ = rows_of(tenant)
+    assert [row[2] for row in files] == [b"/folder"][: deleted != "folder"]
+    assert not (passages or words)
 
 
 def test_built_again_by_two_at_once_the_index_is_what_it_was(rest, tenant, monkeypatch):
@@ -169,3 +180,49 @@ def test_the_worker_follows_changes(rest, tenant, monkeypatch):
 
     asyncio.run(work())
     assert paths(rest.http, "first") == []
+
+
+def test_hyphens_and_folders(tenant):
+    require_hyphens_and_folders_to_be_found(tenant)
+
+
+def test_a_folder_is_found_again_when_it_is_restored_and_by_a_guest_if_shared(
+    api, rest, tenant, found
+):
+    for path in ("plans/shared plans/inner plans/a", "plans/secret plans/a"):
+        rest.put(path, b"")
+    assert len(found("plans")) == 4
+    ok(rest.ask("DELETE", "", "plans"))
+    assert found("plans") == []
+    ok(rest.ask("POST", "restore", "plans", json={}))
+    assert len(found("plans")) == 4
+    with new_user(api, tenant) as guest:
+        share(rest.http, "plans/shared plans", user=guest.email)
+        seen = [(hit["node"]["name"], hit["node"]["kind"]) for hit in hits(guest.http, "plans")]
+        assert seen == [("shared plans", "folder"), ("inner plans", "folder")]
+
+
+def name_only(http, **more):
+    answer = http.get("/v1/search", params={"q": "word", **more})
+    assert answer.status_code == 200
+    return json.loads(answer.headers.get("Bvfs-Known-Only-By-Name", "{}"))
+
+
+def test_files_known_only_by_name_are_counted_where_the_caller_looks(api, rest, tenant):
+    for path in ("shared/photo", "secret/a", "secret/b"):
+        rest.put(path, noise(1, 999))
+    rest.put("secret/scan", pdf(""))
+    rest.put("texts/sheet", saved("ods"))
+    indexing.follow(tenant.server, tenant.id)
+    assert name_only(rest.http) == {"not read yet": 5}
+    catch_up(tenant)
+    assert name_only(rest.http) == {"binary": 3, "PDF with no text": 1}
+    assert name_only(rest.http, path="texts") == name_only(rest.http, tag="none") == {}
+    with new_user(api, tenant) as guest:
+        assert name_only(guest.http) == {}
+        share(rest.http, "shared", user=guest.email)
+        assert name_only(guest.http) == {"binary": 1}
+        ok(rest.ask("POST", "move", "secret", json={"path": "gone"}))
+        assert name_only(guest.http) == {"binary": 1}
+        ok(rest.ask("POST", "move", "shared", json={"path": "secret"}))
+        assert name_only(guest.http) == {}  # The index still has other files under that name.

@@ -20,7 +20,7 @@ from bvfs_server.errors import Invalid, Unavailable
 from bvfs_server.services.search import indexing, opensearch_mirror
 from bvfs_server.services.server import Server
 from bvfs_server.workers.indexer import index, mirror
-from tests.documents import found
+from tests.documents import HYPHENATED, found
 from tests.server.pages import signed_in
 from tests.server.rest import Rest, ok
 from tests.server.searching import (
@@ -28,6 +28,7 @@ from tests.server.searching import (
     find,
     hits,
     paths,
+    require_hyphens_and_folders_to_be_found,
     require_no_hint_from_stale_files,
     save,
 )
@@ -296,3 +297,24 @@ def test_a_bad_url_is_refused(url):
     with pytest.raises(Invalid, match="BVFS_OPENSEARCH_URL") as caught:
         opensearch.Cluster(url)
     assert "hunter2" not in str(caught.value)
+
+
+def test_hyphens_and_folders(mirrored):
+    require_hyphens_and_folders_to_be_found(mirrored)
+    with answered_by("opensearch"):
+        assert len(find(mirrored, "well-known")) == len(HYPHENATED)
+
+
+def test_text_that_is_read_anew_replaces_the_old(mirrored, monkeypatch):
+    save(mirrored, "file", "first")
+    catch_up(mirrored)
+    for old, new in ("first", "second"), ("second", ""):
+        with mirrored.session() as session:
+            session.query("UPDATE search_content SET is_read = false")
+        assert find(mirrored, old) == ["/file"]
+        monkeypatch.setattr(indexing, "_text_of", lambda *_, text=new: text)
+        catch_up(mirrored)
+        with answered_by("opensearch"):
+            assert find(mirrored, old) == [] and find(mirrored, new) == ["/file"][: len(new)]
+    with mirrored.session() as session:
+        assert not session.query("SELECT 1 FROM search_words")

@@ -1,0 +1,75 @@
+"""The subject, people, body and attachments' names of saved mail, for the parser's process."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from email import message_from_bytes, policy
+from email.message import Message
+from encodings.aliases import aliases
+
+from olefile import OleFileIO
+
+from bvfs.model.decoding import text_of
+from bvfs.search.markup import html_text
+
+# What mail programs mean by these labels. `email` decodes headers itself, so only this reaches it.
+aliases.update(
+    gb2312="gb18030",
+    gbk="gb18030",
+    iso_8859_8_i="iso8859_8",
+    ks_c_5601_1987="cp949",
+    shift_jis="cp932",
+    windows_874="cp874",
+)
+_VAGUE_CHARSETS = ("us-ascii", "iso-8859-1")  # They are also put on UTF-8 and Windows-1252.
+_HEADERS = ("subject", "from", "sender", "reply-to", "to", "cc", "bcc", "date")
+# A byte order mark, the length that Apple Mail puts first, or the line before each mail of an mbox.
+_SEPARATOR = re.compile(
+    rb"\A(?:\xef\xbb\xbf|\d+ *\r?\n)|^From .{0,300} \d\d:\d\d.*\n", re.MULTILINE
+)
+# Of Outlook: the subject, the sender, recipients, an attachment's name, and the body.
+_PROPERTY = re.compile("__substg1.0_(0037|0C1A|5D01|3001|39FE|3707|1000|1013)(001F|001E|0102)")
+
+
+def mail_text(data: bytes) -> str:
+    """Of one message, or of all in an mbox."""
+    messages = map(message_from_bytes, _SEPARATOR.split(data))
+    return "\n".join(text for each in messages for part in each.walk() for text in _texts(part))
+
+
+def _texts(part: Message) -> Iterator[str]:
+    for name, value in part.raw_items():
+        if name.lower() in _HEADERS:
+            yield f"{name}: {_header(value)}"
+    if name := part.get_filename() or "":
+        yield _header(name)
+    if part.get_content_maintype() == "text" and isinstance(
+        body := part.get_payload(decode=True), bytes
+    ):
+        text = _decoded(body, part.get_content_charset())
+        yield html_text(text) if part.get_content_subtype() == "html" else text
+
+
+def _header(value: str) -> str:
+    """It is read as free text, since the parser of addresses fails on what programs do write."""
+    if re.search("[\udc80-\udcff]", value):
+        value = text_of(value.encode(errors="surrogateescape"))
+    return str(policy.default.header_factory("subject", " ".join(value.split())))
+
+
+def _decoded(body: bytes, charset: str | None) -> str:
+    if charset and charset not in _VAGUE_CHARSETS:
+        with suppress(LookupError, ValueError):
+            return body.decode(charset)
+    return text_of(body)
+
+
+def outlook_text(file: OleFileIO) -> str:
+    """Of a `.msg`, with the messages that are attached to it."""
+    texts = []
+    for path in sorted(file.listdir()):
+        if found := _PROPERTY.fullmatch(path[-1]):
+            data = file.openstream(path).read()
+            text = data.decode("utf-16-le", "replace") if found[2] == "001F" else text_of(data)
+            texts.append(html_text(text) if found[1] == "1013" else text)
+    return "\n".join(texts)
