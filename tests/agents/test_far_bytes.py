@@ -66,7 +66,8 @@ def test_search_fetches_nothing_and_grep_fetches_in_few_requests(far, mounted):
     assert 0 < sum(far.network.requests.values()) < 20
     far.network.go_offline()
     said = far.here("search", "a needle")
-    assert (said.stdout, said.stderr) == ("needle.txt\n    a needle\n", "")
+    assert said.stdout == "needle.txt\n    a needle\n"
+    assert said.stderr == "Known only by name: 1 file (binary: 1). `bvfs index` names them.\n"
     assert far.here("grep", "-l", "Oslo").stdout == "sales.csv\n"
 
 

@@ -159,7 +159,8 @@ def test_search_and_trash_follow_scratch(server, tenant, http):
     def indexed():
         indexing.follow(server, tenant.id)
         with tenant.session() as session:
-            return sorted(path for (path,) in session.query("SELECT path FROM search_file"))
+            files = session.query("SELECT path FROM search_file WHERE version > 0")
+        return sorted(path for (path,) in files)
 
     assert len(indexed()) == len(names)
     configure(tenant, "scratch", ["*.log", "out/"])
