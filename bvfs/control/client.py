@@ -47,6 +47,7 @@ class Client:
     sync = _Method(lambda: Service.sync)
     store_refusal = _Method(lambda: Service.store_refusal)
     want_checkpoint = _Method(lambda: Service.want_checkpoint)
+    take_dropped_work = _Method(lambda: Service.take_dropped_work)
     set_patience = _Method(lambda: Service.set_patience)
     exchange = _Method(lambda: Service.exchange)
     tidy = _Method(lambda: Service.tidy)

@@ -138,6 +138,10 @@ class Service:
     async def want_checkpoint(self) -> None:
         self._vault.want_checkpoint()
 
+    async def take_dropped_work(self) -> str | None:
+        """The caller tells the user, so `status` no longer does."""
+        return self._vault.dropped_work(dismiss=True)
+
     async def set_patience(self, seconds: float | None) -> None:
         """How long the mount's end waits for the store. With None, for as long as it answers."""
         self._vault.set_patience(_time_out(seconds))

@@ -16,6 +16,8 @@ from bvfs.namespace.edit_locks import EditLock, OthersLocks
 from bvfs.protocol.scans import PRESENT, Position
 from bvfs.protocol.wire import HEARSAY
 
+_NAMED = 5
+
 
 class ReplicaState(NamedTuple):
     tenant: str
@@ -50,6 +52,13 @@ class ReplicaState(NamedTuple):
 
     user: str = ""  # As of the last greeting.
     locks: tuple[tuple[NodeId, bytes, str], ...] = ()  # Other users', as of the last pull.
+    # The renames of erased files that the user is yet to be told of, and the first few new paths.
+    dropped: int = 0
+    dropped_paths: tuple[bytes, ...] = ()
+
+    def after_dropping(self, paths: list[bytes]) -> "ReplicaState":
+        named = (*self.dropped_paths, *paths)[:_NAMED]
+        return self._replace(dropped=self.dropped + len(paths), dropped_paths=named)
 
     def at(self, cursor: int) -> "ReplicaState":
         """With nothing after this cursor sent."""

@@ -21,6 +21,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import NodeId, PackId
 from bvfs.model.operations import Erase, Erasure, Forget, Operation
 from bvfs.model.progress import Progress
+from bvfs.model.text import shown
 from bvfs.namespace.config import TreeConfig
 from bvfs.namespace.conflicts.intents import content_of
 from bvfs.namespace.rules.forgetting import forget_unsynced
@@ -191,6 +192,16 @@ class ServerRemote(Remote):
 
     def over_budget(self) -> str | None:
         return self.terms.heard.over_budget if self.terms.heard else None
+
+    def dropped_work(self, *, dismiss: bool = False) -> str | None:
+        if not (state := self.peer.state).dropped:
+            return None
+        if dismiss:
+            self.peer.record(state._replace(dropped=0, dropped_paths=()))
+        more = state.dropped - len(state.dropped_paths)
+        names = ", ".join(map(shown, state.dropped_paths)) + f" and {more:,} more" * bool(more)
+        why = "What this device moved there was deleted or replaced on another, and then erased"
+        return f"Not kept: {names}. {why}"
 
     def may_withdraw_bytes(self) -> bool:
         """A guest may name no chunk that has left their shares."""

@@ -123,6 +123,10 @@ class Remote(ABC):
         """Its size, and its use once the work that waits here is sent. Only a tenant has one."""
         return None
 
+    def dropped_work(self, *, dismiss: bool = False) -> str | None:
+        """A warning of changes that a server could not take. It lasts until it is dismissed."""
+        return None
+
     @abstractmethod
     def over_budget(self) -> str | None:
         """Why the budget is not met."""

@@ -67,7 +67,7 @@ class Vault:
         self.background = ledger.health.background
         self.collect, self.repair, self.configure = remote.collect, remote.repair, remote.configure
         self.quota, self.obstacle = remote.quota, remote.obstacle
-        self.want_checkpoint = remote.want_checkpoint
+        self.want_checkpoint, self.dropped_work = remote.want_checkpoint, remote.dropped_work
         self.may_withdraw_bytes = remote.may_withdraw_bytes
         reading, intake = remote.reading, remote.intake
         soundness = Soundness(folder, ledger.catalog)
@@ -259,7 +259,9 @@ class Vault:
             "last_error": str(error) if error else None,
             **self._described,
             "last_stored": self._last_stored(),
-            "warnings": list(filter(None, (self._remote.over_budget(), self._filling.text))),
+            "warnings": list(
+                filter(None, (self.dropped_work(), self._remote.over_budget(), self._filling.text))
+            ),
         }
         return self._remote.amend_status(status)
 

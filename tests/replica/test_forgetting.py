@@ -2,17 +2,22 @@
 
 import errno
 import os
+import sqlite3
 import stat
+from contextlib import closing
+from functools import partial
 
 import pytest
 
+from benchmark.proxy import Proxy
 from bvfs.catalog.replication import TABLES
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import gaps, provisional
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.activities import spelled
 from bvfs.model.errors import BvfsError, Gone
-from bvfs.model.operations import Forget, Forgotten, SetAttrs
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import Forget, Forgotten, Link, SetAttrs
 from bvfs.model.progress import SILENT
 from bvfs.model.units import DAY
 from bvfs.namespace import paths
@@ -31,7 +36,7 @@ from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.clocks import later
 from tests.groups import copy_of, databases, insert, require_sound, working
-from tests.mounts import MIB, bvfs_here, noise
+from tests.mounts import MIB, bvfs_here, eventually, noise
 from tests.replica.test_arrival import arrive, comparable, in_steps, join, step  # noqa: F401
 from tests.replicas import converge, devices
 from tests.repositories import branches, commit, repository
@@ -181,6 +186,73 @@ async def test_a_device_that_was_away_loses_nothing(pair, tenant, reloads, is_le
     assert two.rows.content(two.rows.node(trashed.id)).size == 3
 
 
+@pytest.mark.parametrize("is_left_behind", [False, True])
+async def test_names_that_were_given_to_purged_files_are_kept_or_reported(
+    pair, tenant, is_left_behind
+):
+    one, two = pair
+    for folder in b"/old", b"/old/idle", b"/old/busy", b"/archive":
+        await one.mkdir(folder)
+    for name in b"moved", b"edited", b"linked", b"deleted", b"saved", b"idle/f", b"busy/f":
+        await one.write(b"/old/" + name, name)
+    await one.write(b"/old/linked", noise(1, MIB))
+    handle = await one.open(b"/old/linked")
+    for offset in range(0, MIB, MIB // 20):  # Its manifest gets pages.
+        await one.files.write(handle, offset, b"patch")
+    await one.files.release(handle)
+    linked = await one.read(b"/old/linked")
+    await converge(one, two)
+    for name in b"moved", b"edited", b"deleted", b"idle", b"busy":
+        await two.move(b"/old/" + name, b"/archive/" + name)
+    await two.write(b"/archive/edited", b"edit")
+    await two.write(b"/archive/busy/new", b"new")
+    await two.remove(b"/archive/deleted")
+    await two.save(b"/old/saved", b"by vim", "vim")
+    await two.apply(Link(file_time(), two.node(b"/old/linked").id, ROOT, b"link"))
+    await remove_all(one, b"/old")
+    await one.forget(deleted_only=True)
+    await one.remote.collect(0, False, SILENT)
+    if is_left_behind:
+        leave_behind(tenant)
+    assert await converge(two, one) == dict.fromkeys([b"archive", b"archive/busy", b"old"]) | {
+        b"archive/edited": b"edit",
+        b"archive/busy/new": b"new",
+        b"old/saved": b"by vim",
+        b"link": linked,
+    }
+    await two.commits.commit()
+    await two.crash()
+    [warning] = two.vault.status()["warnings"]
+    assert warning.startswith("Not kept: /archive/moved, /archive/idle. ")
+    assert not one.vault.status()["warnings"]
+
+
+def test_sync_tells_once_of_a_rename_that_was_dropped(mount_replica, api):
+    one = mount_replica("one")
+    with closing(sqlite3.connect(one.path / "app.db")) as database:
+        database.execute("CREATE TABLE t (x)")
+    one.shell("echo x > file")
+    one.sync()
+    with Proxy(int(api.url.rpartition(":")[2])) as network:
+        two = mount_replica("two", url=network.url)
+        two.sync()
+        network.go_offline()
+        two.shell("mv file renamed; mv app.db moved.db")
+        one.shell("rm file app.db")
+        one.bvfs("trash", "purge", one.path, "--yes")
+        network.heal()
+        warning = "Not kept: /renamed. "
+        eventually(lambda: two.json("status", two.path)["warnings"], "a warning")
+        assert warning in two.bvfs("status", two.path).stdout
+        assert warning in two.bvfs("sync", two.path).stderr
+        assert not two.bvfs("sync", two.path).stderr
+        assert not two.json("status", two.path)["warnings"]
+        assert list(two.path.glob("moved*.db"))  # A database is settled as a group, and stays.
+        two.umount()
+        two.check()
+        two.vault.rename(two.vault.with_name("checked"))  # Its way to the server is about to end.
+
+
 async def test_an_activity_outlasts_a_purged_file_everywhere(pair, tenant, http):
     one, two = pair
     for name in b"/kept", b"/secret-name":
@@ -298,6 +370,13 @@ async def test_a_guests_view_forgets_too(pair, api, tenant, http, tmp_path, monk
         assert not knows(b"secret-", guest)
         with pytest.raises(Gone):
             guest.node(b"/shared/secret-name", then)
+        noted = partial(
+            tenant.server.pool.query, tenant.id, "SELECT 1 FROM guest_chunk WHERE number > 0"
+        )
+        before = len(noted())
+        schedule.run(tenant.server, tenant.id, "lifecycle")
+        assert len(noted()) == 1 < before
+        assert await guest.read(b"/shared/sub/edited") == b"edit"
 
 
 async def test_only_the_server_forgets(pair, tenant):

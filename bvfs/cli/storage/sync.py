@@ -47,6 +47,8 @@ def sync(
         if past:
             client.wait_for_rows(True, timeout and max(began + timeout - time.monotonic(), 0))
         state = client.status()
+        if state["warnings"] and (dropped := client.take_dropped_work()):
+            click.echo(f"Warning: {dropped}.", err=True)
     unsynced: dict[str, int] = {name: state[name] for name in _COUNTS if name in state}
     if as_json:
         print_json({"seq": seq, **unsynced})

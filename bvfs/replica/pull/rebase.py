@@ -233,7 +233,7 @@ def rebase(
         cause = "The server was recovered, and does not have or share this mount's folder"
         raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
     steps = loader, appearance, contests, staying
-    _replay(tx, state.top, waiting, parked, device, aliases, vanished, *steps)
+    dropped = _replay(tx, state.top, waiting, parked, device, aliases, vanished, *steps)
     if needs.is_lacking:
         raise Unprepared
 
@@ -255,7 +255,7 @@ def rebase(
     if top != state.top:
         ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
         places.update((top, entry.name) for entry in ever)
-    state = state.at(pulled.seq)._replace(top=top, holds=holds)
+    state = state.at(pulled.seq).after_dropping(dropped)._replace(top=top, holds=holds)
     if pulled.is_reload:
         state = state._replace(horizon=0, scanning=())
     save(tx, state)
@@ -284,7 +284,9 @@ def _replay(
     appearance: Appearance,
     contests: Contests,
     staying: UnsyncedRebase,
-) -> None:
+) -> list[bytes]:
+    """Returns the new paths of the renames that were dropped, since their files are erased."""
+
     def apply_as_it_is(operation: Operation, by: Activity) -> None:
         appearance.note_operation(operation)
         loader.apply(operation, by)
@@ -311,6 +313,7 @@ def _replay(
     contests.finish()
     staying.after_replay()
     provisional.put_parked(tx, still_parked)
+    return resolver.dropped()
 
 
 def _folder_in_place_of(tx: Transaction, top: NodeId) -> NodeId:

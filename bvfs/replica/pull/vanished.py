@@ -1,11 +1,13 @@
 """The nodes that the server has forgotten while this replica still had a use for them.
 
-Pending work is settled as if they were only deleted: an edit brings back its file and its folders.
-They come back as new nodes, since no other catalog knows the old ones.
+Pending work is settled as if they were only deleted: an edit or a link brings back its file and its
+folders. They come back as new nodes, since no other catalog knows the old ones. A rename loses to
+the deletion, and since no trash has that file, the user is told.
 """
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from bvfs.catalog import past
@@ -14,8 +16,9 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Make, Place, Rename, Save, SetAttrs, Unlink, nodes_expected
 from bvfs.model.records import Content, Entry, Node
+from bvfs.namespace import paths
 from bvfs.namespace.conflicts.conflict_table import ConflictResolver
-from bvfs.namespace.conflicts.intents import Intent
+from bvfs.namespace.conflicts.intents import Intent, content_of
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.pull.sides import derived_id
 from bvfs.replica.push.queue import Pending
@@ -28,6 +31,7 @@ class Trace(NamedTuple):
     entry: Entry
     xattrs: dict[bytes, bytes]
     born: int
+    content: Content | None
 
 
 Traces = dict[NodeId, Trace]
@@ -51,7 +55,8 @@ def traces_of(
         if names and (node := tx.find_node(each, state.sent)):
             last = max(names, key=lambda entry: entry.until)
             xattrs = tx.xattrs(node, state.sent)
-            traces[each] = Trace(replace(node, links=0), last, xattrs, names[0].since)
+            content = content_of(tx, node)
+            traces[each] = Trace(replace(node, links=0), last, xattrs, names[0].since, content)
             wanted.append(last.parent)
     return traces
 
@@ -80,17 +85,39 @@ def keep_folders(tx: Transaction, vanished: Traces, folders: Iterable[NodeId]) -
 class ResolverAfterForgetting(ConflictResolver):
     vanished: Traces
 
+    @cached_property
+    def _renamed(self) -> dict[NodeId, Place]:
+        """Where the device would have had the vanished nodes."""
+        return {}
+
+    def dropped(self) -> list[bytes]:
+        """The paths that the device gave to nodes which nothing has brought back."""
+        known = self._aliases
+        lost = (place for node, place in self._renamed.items() if known.node(node) == node)
+        return [
+            paths.join(paths.path_of(self._tx, known.node(folder)) or b"...", name)
+            for folder, name in lost
+        ]
+
     def _settle(self, intent: Intent) -> None:
         op = intent.operation
+        if isinstance(op, Rename) and op.other in self.vanished:
+            self._renamed.pop(op.other, None)
+            self._renamed.update({op.other: (op.parent, op.name)} if op.exchange else {})
         if (trace := self.vanished.get(op.node)) is None:
             super()._settle(intent)
         elif isinstance(op, Save) and intent.place:
             self._save(intent, op, trace.node)
         elif isinstance(op, Unlink):
+            self._renamed.pop(op.node, None)
             self._unlink(intent, op, trace.node)
-        elif isinstance(op, Rename) and not op.exchange:
-            self._rename(intent, op, trace.node)
-        elif isinstance(op, Link) and trace.node.is_folder:
+        elif isinstance(op, Rename):
+            (self._exchange if op.exchange else self._rename)(intent, op, trace.node)
+            if not intent.makes_way:  # Or else it was an editor's backup.
+                self._renamed[op.node] = op.new_parent, op.new_name
+        elif isinstance(op, Link) and trace.node.is_file and not trace.content:
+            self._renamed[op.node] = op.parent, op.name
+        elif isinstance(op, Link):
             self._make_again(op.node, (op.parent, op.name), op.time)
         elif isinstance(op, SetAttrs):
             heir = self._heir(trace.node, (trace.entry.parent, trace.entry.name))
@@ -99,15 +126,18 @@ class ResolverAfterForgetting(ConflictResolver):
 
     def living(self, folder: NodeId, time: int) -> NodeId:
         if trace := self.vanished.get(folder):
-            self._make_again(folder, (trace.entry.parent, trace.entry.name), time)
+            place = self._renamed.get(folder, (trace.entry.parent, trace.entry.name))
+            self._make_again(folder, place, time)
         return super().living(self._aliases.node(folder), time)
 
-    def _make_again(self, folder: NodeId, place: Place, time: int) -> None:
-        node, _, xattrs, _ = self.vanished.pop(folder)
-        new = derived_id(folder, self._tx.head())
+    def _make_again(self, old: NodeId, place: Place, time: int) -> None:
+        node, _, xattrs, _, content = self.vanished.pop(old)
+        new = derived_id(old, self._tx.head())
         make = Make(time, new, *self._aliases.place(*place), node.mode, node.uid, node.gid)
-        self._make(make._replace(xattrs=tuple(xattrs.items())))
-        self._aliases.nodes[folder] = self._aliases.node(new)
+        if not node.is_folder:
+            make = make._replace(rdev=node.rdev, target=node.target, mtime=node.mtime)
+        self._make(make._replace(xattrs=tuple(xattrs.items()), content=content))
+        self._aliases.nodes[old] = self._aliases.node(new)
 
     def _content_of(self, node: Node) -> list[Content]:
         return [] if node.id in self.vanished else super()._content_of(node)
