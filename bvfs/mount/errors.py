@@ -14,6 +14,9 @@ from bvfs.vault.health import as_fault
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+# These say ENODATA of what is gone: ENOENT would let a program conclude that it never was. In reply
+# to others, programs would take ENODATA for an attribute's absence.
+_ON_NAMES = "lookup", "opendir", "readdir"
 
 
 def answering(
@@ -36,9 +39,9 @@ def errno_of(error: Exception, request: str) -> int:
     if isinstance(error, FUSEError):
         return error.errno
     if isinstance(error, BvfsError):
-        # Programs would take the ENODATA of what is gone for an attribute's absence.
-        code = errno.EIO if isinstance(error, Gone) else error.errno
-        if code == errno.EIO:
+        is_gone = isinstance(error, Gone)
+        code = errno.EIO if is_gone and request not in _ON_NAMES else error.errno
+        if is_gone or code == errno.EIO:
             log.error("%s failed: %s", request, error)
         return code
     log.error("%s failed", request, exc_info=error)

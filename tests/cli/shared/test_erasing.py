@@ -36,7 +36,7 @@ def wipe(mount):
     mount.bvfs("gc", mount.path, "--grace", "0")
     with pytest.raises(OSError) as refused:
         (mount.path / ".bvfs/snapshots/oops/secret").read_bytes()
-    assert refused.value.errno == errno.EIO
+    assert refused.value.errno == errno.ENODATA
     assert (mount.path / ".bvfs/snapshots/oops/near").read_bytes() == noise(1, 100 * KIB)
 
 
@@ -185,8 +185,9 @@ def test_a_forgotten_name_is_in_no_file_and_the_rest_is_recovered(mount, folder)
     assert f"Some of what / held at @{seq} is gone" in listed.stderr
     assert "is gone" in mount.bvfs("restore", top, "--at", f"@{seq}", check=False).stderr
     assert (top / f".bvfs/at/@{seq}/dismissal-2").read_text() == "2"
-    with pytest.raises(OSError):
-        os.listdir(top / f".bvfs/at/@{seq}")
+    for look, path in (os.listdir, f"@{seq}"), (os.stat, f"@{seq}/{name}"):
+        with pytest.raises(OSError, match="No data available"):
+            look(top / ".bvfs/at" / path)
     (top / "dismissal-2").write_text("changed")
     mount.bvfs("restore", top / "dismissal-2", "--at", f"@{seq}")
     assert (top / "dismissal-2").read_text() == "2"
