@@ -5,8 +5,9 @@ import os
 import shlex
 import shutil
 import subprocess
-import time
 from collections.abc import Iterable
+
+import tenacity
 
 from bvfs.control.liveness import touching
 from bvfs.control.mounts import Mounted, mount_holding, mount_table
@@ -15,7 +16,13 @@ from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import for_shell, shown
 
-_PAUSES = 0.1, 0.2, 0.4, 0  # Another program's `stat` or `df` keeps a mount busy for a moment.
+# Another program's `stat` or `df` keeps a mount busy for a moment.
+_WHILE_BUSY = tenacity.Retrying(
+    retry=tenacity.retry_if_exception(lambda error: getattr(error, "errno", 0) == errno.EBUSY),
+    wait=tenacity.wait_exponential(0.1),
+    stop=tenacity.stop_after_attempt(4),
+    reraise=True,
+)
 
 
 def require_fuse() -> None:
@@ -53,16 +60,13 @@ def require_alive(mounts: Iterable[Mounted]) -> None:
     raise BvfsError(errno.ENOTCONN, cause, f"Run `{again}`, with any options that it had")
 
 
+@_WHILE_BUSY.wraps
 def unmount(point: bytes, *, lazily: bool = False) -> None:
     # AppArmor may keep fusermount3 out of most folders, and root does not need it.
     eager, lazy = (["fusermount3", "-u"], "-z") if os.geteuid() else (["umount", "-ci"], "-l")
     command = [*eager, *[lazy] * lazily, "--", os.fsdecode(point)]
-    for pause in _PAUSES:
-        done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
-        if not (done.returncode and b"busy" in done.stderr.rpartition(b":")[2]):
-            break
-        time.sleep(pause)
-    else:
+    done = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
+    if done.returncode and b"busy" in done.stderr.rpartition(b":")[2]:
         next_step = f"Leave it and close its files; `fuser -vm {_quoted(point)}` shows who is there"
         raise BvfsError(errno.EBUSY, f"{shown(point)} is busy", next_step)
     if done.returncode:
