@@ -8,12 +8,13 @@ from pyfuse3 import EntryAttributes
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import ROOT, time_of
 from bvfs.model.units import SECOND
+from bvfs.mount import opcodes
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.views import Views
 from bvfs.views.view import FIRST_INODE
 
-_STATX = 52, Struct("")
+_STATX = opcodes.STATX, Struct("")
 _REPLY = Struct("=Q24xII8x3IH2x3Q8x" + "qI4x" * 4 + "II120x")
 _BASIC_AND_BIRTH = 0xFFF
 

@@ -10,7 +10,7 @@ import trio
 from pyfuse3 import FUSEError
 
 from bvfs.content.coding import Bytes
-from bvfs.mount.channel import BODY, HEADER, Body, Channel, Request
+from bvfs.mount.channel import BODY, HEADER, Body, Channel, Handler, Request
 from bvfs.mount.errors import answering, errno_of
 from bvfs.vault.tasks import owning_nursery
 from bvfs.views.view import FIRST_INODE
@@ -24,6 +24,27 @@ ImmediateCall = Callable[..., Bytes | int | None]
 
 async def _read_only(*_: object) -> Bytes:
     raise FUSEError(errno.EROFS)
+
+
+def immediate(channel: Channel, layout: Struct, call: ImmediateCall) -> Handler:
+    request, reply = channel.request, channel.reply
+    decode = Struct(f"=8xQQ16x{layout.format.lstrip('=')}").unpack_from
+
+    def answer() -> bool:
+        fields = decode(request)
+        try:
+            result = call(*fields[1:])
+        except Exception as error:
+            result = errno_of(error, call.__name__)
+        if result is None:
+            return False
+        if isinstance(result, int):
+            reply(fields[0], b"", result)
+        else:
+            reply(fields[0], result)
+        return True
+
+    return answer
 
 
 class Calls:
@@ -41,24 +62,7 @@ class Calls:
         self.channel.handlers[opcode] = self.channel.in_task(self._nursery, decode)
 
     def add_immediate(self, opcode: int, layout: Struct, call: ImmediateCall) -> None:
-        request, reply = self.channel.request, self.channel.reply
-        decode = Struct(f"=8xQQ16x{layout.format.lstrip('=')}").unpack_from
-
-        def answer() -> bool:
-            fields = decode(request)
-            try:
-                result = call(*fields[1:])
-            except Exception as error:
-                result = errno_of(error, call.__name__)
-            if result is None:
-                return False
-            if isinstance(result, int):
-                reply(fields[0], b"", result)
-            else:
-                reply(fields[0], result)
-            return True
-
-        self.channel.handlers[opcode] = answer
+        self.channel.handlers[opcode] = immediate(self.channel, layout, call)
 
     def add_inline(self, opcode: int, layout: Struct, live: Call, *, changes: bool = False) -> None:
         """For a call that seldom waits: it runs at once, and gets a task only if it does wait.

@@ -19,6 +19,7 @@ import trio
 from pyfuse3 import FUSEError
 
 from bvfs.content.coding import Bytes
+from bvfs.mount import opcodes
 from bvfs.mount.library import load_library
 
 HEADER = Struct("=IIQQIII4x")  # The length and the opcode, and then the first fields of `Request`.
@@ -26,7 +27,6 @@ BODY = HEADER.size
 _START = Struct("=4xIQ")
 _UNIQUE = Struct("=Q")
 _REPLY = Struct("=IiQ")
-_FORGET, _INTERRUPT = 2, 36
 NO_INODE = 0
 _NOBODYS = 1 << 62  # In a `unique`, which the kernel counts up from 0.
 
@@ -66,7 +66,7 @@ class Channel:
         self.is_kept = self.gives_way = False
         # The loop sets this while it polls. On a shared core, an early reply gains nothing.
         self.has_own_core = False
-        self.handlers: dict[int, Handler] = {_INTERRUPT: self._interrupt}
+        self.handlers: dict[int, Handler] = {opcodes.INTERRUPT: self._interrupt}
         self._waits: dict[int, trio.CancelScope] = {}
         self._begun: list[Awaitable[None]] = []
 
@@ -122,7 +122,7 @@ class Channel:
         handler must await `rest_of_handler`.
         """
         length = BODY + _UNIQUE.size
-        HEADER.pack_into(self.request, 0, length, _FORGET, _NOBODYS, NO_INODE, 0, 0, 0)
+        HEADER.pack_into(self.request, 0, length, opcodes.FORGET, _NOBODYS, NO_INODE, 0, 0, 0)
         self._length.value = length
         self._begun.append(_resumed(work, wait))
 

@@ -15,7 +15,7 @@ from bvfs.content.coding import Bytes
 from bvfs.model.limits import KIB, VIEW_NAME
 from bvfs.model.records import Node
 from bvfs.model.units import SECOND
-from bvfs.mount import bvfs_xattrs, replies
+from bvfs.mount import bvfs_xattrs, opcodes, replies
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import Request
@@ -26,20 +26,20 @@ from bvfs.views.view import FIRST_INODE
 
 Method = TypeVar("Method", bound=Callable[..., object])
 
-_LOOKUP = 1, Struct("=")
-_FORGET, _FORGOTTEN = 2, Struct("=16xQ16xQ")  # The inode, and how many of its replies.
-_GETATTR = 3, Struct("=16x")
-_SETATTR = 4, Struct("=I12xQ8xqq8xII4xI4xII4x")
-_UNLINK = 10, Struct("=")
-_RENAME = 12, Struct("=Q")
-_LINK = 13, Struct("=Q")
-_OPEN = 14, Struct("=I4x")
-_READ = 15, Struct("=QqI20x")
-_WRITE = 16, Struct("=Qq24x")
-_RELEASE = 18, Struct("=Q16x")
-_GETXATTR = 22, Struct("=8x")
-_CREATE = 35, Struct("=III4x")
-_TMPFILE = 51, Struct("=III4x")
+_LOOKUP = opcodes.LOOKUP, Struct("=")
+_FORGOTTEN = Struct("=16xQ16xQ")  # The inode, and how many of its replies.
+_GETATTR = opcodes.GETATTR, Struct("=16x")
+_SETATTR = opcodes.SETATTR, Struct("=I12xQ8xqq8xII4xI4xII4x")
+_UNLINK = opcodes.UNLINK, Struct("=")
+_RENAME = opcodes.RENAME, Struct("=Q")
+_LINK = opcodes.LINK, Struct("=Q")
+_OPEN = opcodes.OPEN, Struct("=I4x")
+_READ = opcodes.READ, Struct("=QqI20x")
+_WRITE = opcodes.WRITE, Struct("=Qq24x")
+_RELEASE = opcodes.RELEASE, Struct("=Q16x")
+_GETXATTR = opcodes.GETXATTR, Struct("=8x")
+_CREATE = opcodes.CREATE, Struct("=III4x")
+_TMPFILE = opcodes.TMPFILE, Struct("=III4x")
 _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME = (1 << bit for bit in range(6))
 # Threads do most of the work of a long read or write. They need the core that polling would take,
 # and the loop to hand them more as soon as they are done.
@@ -64,7 +64,7 @@ class FrequentCalls:
         self._open, self._release = _bare(adapter.open), _bare(adapter.release)
         self._read, self._write = _bare(adapter.read), _bare(adapter.write)
         self._unlink, self._rename = _bare(adapter.unlink), _bare(adapter.rename)
-        calls.channel.handlers[_FORGET] = self.forget
+        calls.channel.handlers[opcodes.FORGET] = self.forget
         calls.add_immediate(*_LOOKUP, self.lookup)
         calls.add_immediate(*_GETATTR, self.getattr)
         if adapter.enable_acl:

@@ -6,7 +6,7 @@ from functools import partial
 from struct import Struct
 
 from bvfs.model.activities import Activity
-from bvfs.mount import callers
+from bvfs.mount import callers, opcodes
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import BODY, HEADER, Handler, Request
@@ -15,7 +15,6 @@ from bvfs.replica.exclusion.locks import LockRequest, Locks
 from bvfs.replica.leases.lock_table import Lock
 from bvfs.views.view import FIRST_INODE
 
-_RELEASE, _FLUSH, _GETLK, _SETLK, _SETLKW = 18, 25, 31, 32, 33
 _LOCK, _FOUND = Struct("=4Q3I"), Struct("=QQII")
 _CLOSE = Struct("=Q8xQ")
 _FLOCK = 1
@@ -37,15 +36,15 @@ class LockCalls:
         self._locks, self._channel, self._adapter = locks, calls.channel, adapter
         handlers = calls.channel.handlers
         for opcode, call, at_once in (
-            (_GETLK, self._find, self._find_at_once),
-            (_SETLK, partial(self._acquire, False), self._set_at_once),
-            (_SETLKW, partial(self._acquire, True), self._set_at_once),
+            (opcodes.GETLK, self._find, self._find_at_once),
+            (opcodes.SETLK, partial(self._acquire, False), self._set_at_once),
+            (opcodes.SETLKW, partial(self._acquire, True), self._set_at_once),
         ):
             calls.add(opcode, _LOCK, call)
             in_task = handlers[opcode]
             handlers[opcode] = partial(self._answer, at_once, in_task)
-        handlers[_FLUSH] = self._flush
-        handlers[_RELEASE] = partial(self._release, handlers[_RELEASE])
+        handlers[opcodes.FLUSH] = self._flush
+        handlers[opcodes.RELEASE] = partial(self._release, handlers[opcodes.RELEASE])
 
     def __enter__(self) -> None:
         """Serve the mount inside this."""

@@ -2,16 +2,16 @@
 
 from struct import Struct
 
-from bvfs.mount import callers, replies
+from bvfs.mount import callers, opcodes, replies
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import HEADER
 from bvfs.mount.listings import DOTS
 from bvfs.views.view import FIRST_INODE
 
-_OPENDIR = 27, Struct("")
-_RELEASEDIR = 29, Struct("=Q")
-_READDIRPLUS = 44, Struct("=QqI")
+_OPENDIR = opcodes.OPENDIR, Struct("")
+_RELEASEDIR = opcodes.RELEASEDIR, Struct("=Q")
+_READDIRPLUS = opcodes.READDIRPLUS, Struct("=QqI")
 
 
 def add_opendir(calls: Calls, adapter: Adapter) -> None:

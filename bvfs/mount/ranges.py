@@ -8,6 +8,7 @@ from struct import Struct
 
 from pyfuse3 import FUSEError
 
+from bvfs.mount import opcodes
 from bvfs.mount.adapter import Adapter
 from bvfs.mount.calls import Calls
 from bvfs.mount.channel import Request
@@ -19,9 +20,9 @@ from bvfs.vault.write import ranges
 from bvfs.vault.write.open_files import Handle
 from bvfs.views.view import FIRST_INODE
 
-_FALLOCATE = 43, Struct("=QQQI")
-_LSEEK = 46, Struct("=QQI")
-_COPY = 47, Struct("=QQ8xQQQ")
+_FALLOCATE = opcodes.FALLOCATE, Struct("=QQQI")
+_LSEEK = opcodes.LSEEK, Struct("=QQI")
+_COPY = opcodes.COPY_FILE_RANGE, Struct("=QQ8xQQQ")
 _OFFSET, _COPIED = Struct("=Q"), Struct("=I4x")
 _LONGEST_COPY = (1 << 32) - PAGESIZE  # The reply has 32 bits for it. The caller asks again.
 _KEEP_SIZE, _PUNCH_HOLE, _ZERO_RANGE = 0x01, 0x02, 0x10

@@ -14,17 +14,15 @@ from stat import S_IFDIR, S_IFREG, S_ISFIFO
 from struct import Struct
 
 from bvfs.model.records import Node
-from bvfs.mount import replies
+from bvfs.mount import opcodes, replies
+from bvfs.mount.calls import immediate
 from bvfs.mount.channel import BODY, HEADER, Channel, Handler
-from bvfs.mount.errors import errno_of
 from bvfs.mount.events.mimic import CONFIRMED, CREATE, CUE, DELETE, RENAME
 from bvfs.mount.events.steps import Mimicked, holder_of
 from bvfs.mount.inodes import Inodes
 from bvfs.vault.vault import Vault
 from bvfs.views.view import FIRST_INODE
 
-_LOOKUP, _GETATTR, _SETATTR, _MKNOD, _MKDIR, _UNLINK, _RMDIR, _RENAME = 1, 3, 4, 8, 9, 10, 11, 12
-_OPEN, _RELEASE, _GETXATTR, _FLUSH = 14, 18, 22, 25
 _MODE, _NUMBER = Struct("=I"), Struct("=Q")
 _UNCACHED_ENTRY = Struct("=QQ24x")  # The inode and its generation.
 _UNCACHED = bytes(16)
@@ -40,6 +38,7 @@ class Pretence:
     def __init__(self, channel: Channel, vault: Vault, inodes: Inodes) -> None:
         self._channel, self._inodes = channel, inodes
         self._rows, self._current = vault.rows, vault.files.current
+        self._pretend = immediate(channel, Struct(""), self._raise_event)
         self._displaced: dict[int, Handler | None] = {}
         self._pid: int | None = None
         self._steps: list[Mimicked] = []
@@ -50,23 +49,23 @@ class Pretence:
         self._stand_in = FIRST_INODE - 1
         self._open_files = 0
         self._answers: dict[int, Pretended] = {
-            _LOOKUP: self._lookup,
-            _GETATTR: self._getattr,
-            _GETXATTR: lambda inode, _: errno.ENODATA if inode == self._stand_in else None,
-            _SETATTR: self._setattr,
-            _MKNOD: self._make,
-            _MKDIR: self._make,
-            _UNLINK: self._remove,
-            _RMDIR: self._remove,
-            _RENAME: self._remove,
-            _OPEN: self._open,
-            _FLUSH: lambda *_: b"",
+            opcodes.LOOKUP: self._lookup,
+            opcodes.GETATTR: self._getattr,
+            opcodes.GETXATTR: lambda inode, _: errno.ENODATA if inode == self._stand_in else None,
+            opcodes.SETATTR: self._setattr,
+            opcodes.MKNOD: self._make,
+            opcodes.MKDIR: self._make,
+            opcodes.UNLINK: self._remove,
+            opcodes.RMDIR: self._remove,
+            opcodes.RENAME: self._remove,
+            opcodes.OPEN: self._open,
+            opcodes.FLUSH: lambda *_: b"",
         }
 
     def begin(self, pid: int, steps: list[Mimicked]) -> None:
         self._pid, self._steps = pid, steps
         if not self._displaced:
-            for opcode in (*self._answers, _RELEASE):
+            for opcode in (*self._answers, opcodes.RELEASE):
                 usual = self._displaced[opcode] = self._channel.handlers.get(opcode)
                 self._channel.handlers[opcode] = partial(self._handle, usual)
 
@@ -82,25 +81,18 @@ class Pretence:
             self._displaced = {}
 
     def _handle(self, usual: Handler | None) -> bool:
+        return self._pretend() or (usual is not None and usual())
+
+    def _raise_event(self, inode: int) -> bytes | int | None:
         request = self._channel.request
-        result: bytes | int | None = None
-        length, opcode, unique, inode, _, _, pid = HEADER.unpack_from(request)
-        try:
-            if opcode == _RELEASE:
-                result = self._release(*_NUMBER.unpack_from(request, BODY))
-            elif pid == self._pid:
-                result = self._answers[opcode](inode, bytes(request[BODY:length]))
-            elif opcode == _LOOKUP and self._names:
-                result = self._truth(inode, bytes(request[BODY : length - 1]))
-        except Exception as error:
-            result = errno_of(error, "Raising an event")
-        if result is None:
-            return usual is not None and usual()
-        if isinstance(result, int):
-            self._channel.reply(unique, error=result)
-        else:
-            self._channel.reply(unique, result)
-        return True
+        length, opcode, *_, pid = HEADER.unpack_from(request)
+        if opcode == opcodes.RELEASE:
+            return self._release(*_NUMBER.unpack_from(request, BODY))
+        if pid == self._pid:
+            return self._answers[opcode](inode, bytes(request[BODY:length]))
+        if opcode == opcodes.LOOKUP and self._names:
+            return self._truth(inode, self._channel.name())
+        return None
 
     def _cue(self, step: Mimicked) -> int:
         self._step, self._names, self._shown = None, [], set()
