@@ -21,23 +21,26 @@ PAGE = 4096
 WRITES = 100  # In each save.
 _ROW_BYTES = 900
 
-Workload = Callable[[Path, int, int], Iterator[int]]
-"""Makes a file of a size, then saves it so many times. Gives the bytes that each step wrote."""
+Workload = Callable[[Path, int, int], Iterator[tuple[int, int]]]
+"""Makes a file of a size, then saves it so many times.
+
+Gives the bytes that each step wrote to the file, and those that it wrote to a log beside the file.
+"""
 
 
-def _image(path: Path, size: int, saves: int) -> Iterator[int]:
+def _image(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
     chance = random.Random(1)
     path.write_bytes(os.urandom(size))
-    yield size
+    yield size, 0
     for _ in range(saves):
         with path.open("r+b", buffering=0) as file:
             for page in chance.sample(range(size // PAGE), WRITES):
                 os.pwrite(file.fileno(), os.urandom(PAGE), page * PAGE)
-        yield WRITES * PAGE
+        yield WRITES * PAGE, 0
 
 
-def _database(path: Path, size: int, saves: int) -> Iterator[int]:
-    """Its log is a file with versions too, so the log's bytes count as changed."""
+def _database(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
+    """SQLite writes each page twice: to its log, which has versions too, and then in place."""
     chance, rows = random.Random(1), size // PAGE * (PAGE // _ROW_BYTES)
     with closing(sqlite3.connect(path)) as database:
         with database:
@@ -45,7 +48,7 @@ def _database(path: Path, size: int, saves: int) -> Iterator[int]:
             add = f"INSERT INTO item VALUES (?, randomblob({_ROW_BYTES}))"
             database.executemany(add, zip(range(rows)))
         database.execute("PRAGMA journal_mode = WAL")
-    yield size
+    yield size, 0
     for _ in range(saves):
         with closing(sqlite3.connect(path)) as database:
             with database:
@@ -53,7 +56,7 @@ def _database(path: Path, size: int, saves: int) -> Iterator[int]:
                 database.executemany(change, zip(chance.sample(range(rows), WRITES)))
             _, pages, _ = database.execute("PRAGMA wal_checkpoint").fetchone()
             log = Path(f"{path}-wal").stat().st_size
-        yield pages * PAGE + log
+        yield pages * PAGE, log
 
 
 def _measure(
@@ -64,9 +67,9 @@ def _measure(
         client, path = Bvfs(vault, bucket), vault.folder / "file"
         vault.bvfs("config", vault.folder, "indexing", "off")
 
-        def stored() -> int:
+        def stored(top: Path = vault.folder) -> int:
             vault.sync()
-            return int(vault.ask("stats", vault.folder)["stored_bytes"])
+            return int(vault.ask("stats", top)["stored_bytes"])
 
         def cold_requests() -> int:
             client.remount_cold()
@@ -81,17 +84,23 @@ def _measure(
         steps = workload(path, size, saves)
         next(steps)
         first, fresh = stored(), cold_requests()
-        changed = sum(steps)
-        added = stored() - first
+        in_place, logged = map(sum, zip(*steps, strict=True))
+        changed, added, own = in_place + logged, stored() - first, stored(path) - first
         collect()
         with_past = cold_requests()
         vault.bvfs("prune", vault.folder, "--keep", "1", "--yes")
         vault.bvfs("trash", "purge", vault.folder, "--yes")
         collect()
         held, alone = stored() / path.stat().st_size, cold_requests()
+    parts = [
+        Figure(f"{what}, stored / its changed pages alone", added / in_place, "x"),
+        Figure(f"{what}, of that for the file", own / in_place, "x", ("at most", 1.5)),
+        Figure(f"{what}, of that for its log", (added - own) / in_place, "x"),
+    ]
     return [
         Figure(f"{what}, changed", changed / MIB, "MiB"),
         Figure(f"{what}, stored / changed", added / changed, "x", ("at most", 1.5)),
+        *(parts if logged else ()),
         Figure(f"{what}, held / kept after `prune` and `gc`", held, "x", ("at most", 1.25)),
         Figure(f"{what}, fresh cold read", fresh, "GETs"),
         Figure(f"{what}, cold read after `gc`", with_past, "GETs", ("at most", 2 * fresh)),
