@@ -11,8 +11,10 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model.ids import NOW, NodeId, new_id
 from bvfs.model.operations import Succession
+from bvfs.model.units import DAY
 from bvfs.namespace import paths
 from bvfs.namespace.history import chains
+from bvfs.namespace.history.ages import Ages
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write
 from bvfs_server.errors import Forbidden, NotInSpace, Unauthenticated
@@ -20,6 +22,7 @@ from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 
 IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
+_KEPT_AFTER_EXPIRY = 30 * DAY
 _NOWHERE = new_id()
 _WITH_PARENTS = """WITH RECURSIVE above AS (
         SELECT id, parent, node, permission, seq, aside FROM share WHERE id = ?
@@ -130,6 +133,17 @@ def revoke(session: DbSession, actor: str, where: str, *bindings: object) -> Non
         WHERE revoked IS NULL AND id IN (SELECT id FROM ending) RETURNING id"""
     for (share,) in session.query(sql, *bindings, time.time_ns()):
         audit.record(session, actor, "share.revoke", str(share))
+
+
+def drop_expired(session: DbSession) -> None:
+    """A revoked share stays if a database that has gone back could have it in force.
+
+    `backups.revoke_again` needs its row then. Only a member's link never changes its expiry.
+    """
+    sql = """DELETE FROM share WHERE expires <= ?
+        AND (revoked IS NULL OR (grantee IS NULL AND parent IS NULL))
+        AND id NOT IN (SELECT parent FROM share WHERE parent IS NOT NULL)"""
+    session.defer(sql, Ages(Rows(session)).old_time(_KEPT_AFTER_EXPIRY))
 
 
 class ShareNodes:

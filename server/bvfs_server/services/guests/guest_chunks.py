@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 Fetch = Callable[[ChunkId, list[Location]], bytes]
 _REBUILT_RUNS = 500_000  # A few pages can stand for any number of runs.
+_STANDS = """(number = 0 OR EXISTS (SELECT 1 FROM version v
+    WHERE v.node = g.node AND v.number = g.number AND manifest IS NOT NULL))"""
 
 
 class Source(NamedTuple):
@@ -101,9 +103,8 @@ def known(
         sizes = locations.sizes_of(session, names)
         return {name: KnownChunks(Source(name, 0, size)) for name, size in sizes.items()}
     # Of several sources, the chunk itself comes last and so counts: it may replace a damaged one.
-    sql = """SELECT chunk, node, coalesce(source, chunk), start, length FROM guest_chunk g
-        WHERE account = ? AND chunk = ANY(?) AND (number = 0 OR EXISTS (SELECT 1 FROM version v
-            WHERE v.node = g.node AND v.number = g.number AND manifest IS NOT NULL))
+    sql = f"""SELECT chunk, node, coalesce(source, chunk), start, length FROM guest_chunk g
+        WHERE account = ? AND chunk = ANY(?) AND {_STANDS}
         ORDER BY coalesce(source, chunk) = chunk"""
 
     @cache
@@ -122,6 +123,11 @@ def known(
             found[name] = KnownChunks(Source(chunk, start or 0, length or sizes[chunk]))
     parts = {name: KnownChunks(Source(name, 0, sizes[name]), _merged(seen[name])) for name in seen}
     return parts | found
+
+
+def drop_erased(session: DbSession) -> None:
+    """That a guest was shown a chunk in a version gives no right once that version is erased."""
+    session.defer(f"DELETE FROM guest_chunk g WHERE NOT {_STANDS}")
 
 
 def readable(

@@ -16,6 +16,7 @@ from bvfs_server.services.server import Server
 from tests.clocks import later
 from tests.server.rest import Rest, ok
 from tests.server.services.upkeep.test_recovery import recovered
+from tests.server.sharing import new_user, revoke, share
 
 
 @pytest.fixture
@@ -46,6 +47,28 @@ def test_the_api_shows_what_is_left_and_refuses_the_rest(expire, http):
         assert http.get(f"/v1/activities/{each['id']}/changes").status_code in (404, 410)
     ok(http.get("/v1/changes"))
     ok(http.get("/v1/activities"))
+
+
+def test_a_share_goes_a_month_after_its_expiry_unless_its_revocation_may_be_needed(
+    api, http, server, tenant
+):
+    def left_after(days):
+        with later(days * DAY):
+            schedule.run(server, tenant.id, "lifecycle")
+        found = {str(each) for (each,) in server.pool.query(tenant.id, "SELECT id FROM share")}
+        return {name for name, each in made.items() if each["id"] in found}
+
+    made = {}
+    with new_user(api, tenant) as guest:
+        for kind, terms in ("link", {"link": True}), ("grant", {"user": guest.email}):
+            for fate, expires in ("expired", "1d"), ("revoked", "1d"), ("lasting", "900d"):
+                Rest(http).put(name := f"{fate} {kind}", b"x")
+                made[name] = share(http, name, expires=expires, **terms)
+            revoke(http, made[f"revoked {kind}"])
+    entries = server.pool.query(tenant.id, "SELECT id FROM audit")
+    assert left_after(20) == set(made)
+    assert left_after(40) == {"lasting link", "lasting grant", "revoked grant"}
+    assert set(entries) <= set(server.pool.query(tenant.id, "SELECT id FROM audit"))
 
 
 def test_a_webhook_hears_of_a_range_once(expire, server, tenant, monkeypatch):
