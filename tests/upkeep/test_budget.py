@@ -189,6 +189,18 @@ def test_a_run_can_be_rolled_back_after_the_budget_erased_beside_it(mount):
     assert (mount.path / "notes").read_bytes() == noise(1, MIB), done.stderr
 
 
+def test_the_budget_leaves_out_only_the_cache_the_pins_and_unsaved_writes(tmp_path):
+    bvfs_here("init", tmp_path / "v")
+    folder = VaultFolder(tmp_path / "v")
+    before = footprint.of_folder(folder)
+    for place in folder.cache, folder.pinned, folder.spools, folder.outbox:
+        place.mkdir(exist_ok=True)
+        (place / "file").write_bytes(noise(1, MIB))
+    after = footprint.of_folder(folder)
+    assert after.total - before.total == pytest.approx(4 * MIB, abs=64 * KIB)
+    assert after.budgeted - before.budgeted == pytest.approx(MIB, abs=64 * KIB)
+
+
 def test_a_vault_that_is_never_mounted_keeps_its_budget_and_counts_as_du_does(tmp_path):
     vault, store = tmp_path / "v", tmp_path / "store"
     bvfs_here("init", vault, "--store", folder_store(store))
