@@ -5,6 +5,7 @@ import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
+from uuid import UUID
 
 import uvicorn
 from fastapi import FastAPI, Request
@@ -31,8 +32,7 @@ from bvfs_server.api.rest import (
     uploads,
 )
 from bvfs_server.api.spaces import SpacePrefix
-from bvfs_server.db import wakeups
-from bvfs_server.db.lease_news import LeaseWaiters
+from bvfs_server.db import lease_news, wakeups
 from bvfs_server.services.server import Server
 
 ROUTERS = (
@@ -60,14 +60,14 @@ ROUTERS = (
 
 
 def create_app(server: Server) -> FastAPI:
-    changes = wakeups.ChangeWaiters()
-    leases = LeaseWaiters()
+    changes = wakeups.Waiters[UUID]()
+    leases = lease_news.DeviceWaiters()
 
     @asynccontextmanager
     async def listening(_: FastAPI) -> AsyncIterator[None]:
         async with asyncio.TaskGroup() as tasks:
             listener = tasks.create_task(wakeups.listen(server.settings.database_url, changes.wake))
-            hearing = leases.listen(server.settings.database_url, server.pool)
+            hearing = lease_news.listen(server.settings.database_url, server.pool, leases)
             lease_listener = tasks.create_task(hearing)
             yield
             lease_listener.cancel()

@@ -6,7 +6,7 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.packing import to_bytes
 from bvfs.protocol import leases, wire
 from bvfs_server.api.context import TheCaller, TheServer
-from bvfs_server.db.lease_news import LeaseWaiters
+from bvfs_server.db.lease_news import DeviceWaiters
 from bvfs_server.errors import Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.leases import granting
@@ -20,8 +20,8 @@ def _packed(reply: object) -> Response:
 
 async def take(request: Request, server: TheServer, caller: TheCaller) -> Response:
     asked, taken = wire.read(leases.Take, await request.body()), None
-    waiters: LeaseWaiters = request.app.state.leases
-    async for _ in waiters.rounds(caller.tenant, asked.device, asked.wait, _QUEUE_SECONDS):
+    waiters: DeviceWaiters = request.app.state.leases
+    async for _ in waiters.rounds((caller.tenant, asked.device), asked.wait, _QUEUE_SECONDS):
         if taken and await request.is_disconnected():
             break
         if taken:  # The wait may have outlasted its token.
@@ -36,9 +36,9 @@ async def take(request: Request, server: TheServer, caller: TheCaller) -> Respon
 
 async def keep(request: Request, server: TheServer, caller: TheCaller) -> Response:
     asked, kept = wire.read(leases.Keep, await request.body()), None
-    waiters: LeaseWaiters = request.app.state.leases
+    waiters: DeviceWaiters = request.app.state.leases
     wait = min(asked.wait, granting.lease_seconds(server) / 3)
-    async for _ in waiters.rounds(caller.tenant, asked.device, wait, wait):
+    async for _ in waiters.rounds((caller.tenant, asked.device), wait, wait):
         kept = await run_in_threadpool(granting.keep, server, caller, asked, is_first=kept is None)
         if kept.lost or set(kept.wanted).difference(asked.heard, asked.busy):
             break

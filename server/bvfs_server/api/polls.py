@@ -11,7 +11,7 @@ from starlette.concurrency import run_in_threadpool
 from bvfs.model.errors import BvfsError
 from bvfs.protocol import wire
 from bvfs_server.api.context import Credential
-from bvfs_server.db.wakeups import POLL_SECONDS, ChangeWaiters
+from bvfs_server.db.wakeups import POLL_SECONDS, Waiters
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 from bvfs_server.services.sync import pulls
@@ -32,7 +32,7 @@ class _Poll:
 class _Watch:
     """It runs for as long as pulls of its tenant wait, or may soon."""
 
-    def __init__(self, server: Server, changes: ChangeWaiters, tenant: UUID) -> None:
+    def __init__(self, server: Server, changes: Waiters[UUID], tenant: UUID) -> None:
         self._server, self._changes, self._tenant = server, changes, tenant
         self._loop = asyncio.get_running_loop()
         self._polls: list[_Poll] = []
@@ -96,7 +96,7 @@ class _Watch:
 
 
 class Polls:
-    def __init__(self, server: Server, changes: ChangeWaiters) -> None:
+    def __init__(self, server: Server, changes: Waiters[UUID]) -> None:
         self._server, self._changes = server, changes
         self._watches: dict[UUID, _Watch] = {}
         self._callers: TTLCache[Credential, Caller] = TTLCache(_CALLERS, POLL_SECONDS)

@@ -13,7 +13,7 @@ from bvfs.protocol import wire
 from bvfs_server.api.context import Credential
 from bvfs_server.api.polls import Polls
 from bvfs_server.db.pipelines import Pipeline
-from bvfs_server.db.wakeups import ChangeWaiters
+from bvfs_server.db.wakeups import Waiters
 from bvfs_server.services.accounts import tokens
 from tests.server.clients import Device, new_folder
 from tests.servers import http_client
@@ -30,7 +30,7 @@ class Waiting:
     """The polls of one API process, in this one."""
 
     def __init__(self, tenant):
-        self.tenant, self.changes = tenant, ChangeWaiters()
+        self.tenant, self.changes = tenant, Waiters()
         self.polls = Polls(tenant.server, self.changes)
 
     def start(self, token, device, after, locks=b""):
