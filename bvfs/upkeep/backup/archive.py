@@ -7,6 +7,7 @@ import errno
 import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NamedTuple, TypeVar
 
@@ -214,8 +215,27 @@ class Archive:
     def put_page(self, key: str, encoded_batches: list[bytes]) -> None:
         self._put_both(key, encoded_batches, if_absent=False)
 
-    def put_part(self, key: str, encoded_batches: list[bytes], parity: Parity) -> None:
-        parity.add(self._put(key, encoded_batches, if_absent=False))
+    def put_parts(
+        self, place: RecordPlace, token: str, parts: Iterable[list[bytes]], parity: Parity
+    ) -> None:
+        """Another core compresses each part while the next is read.
+
+        The store is used only in the caller's thread, since the process's end waits for the other.
+        """
+
+        def put(key: str, encoding: Future[bytes]) -> None:
+            self.store.put(key, data := encoding.result(), if_absent=False)
+            parity.add(data)
+
+        with ThreadPoolExecutor(1) as pool:
+            waiting = []
+            for index, part in enumerate(parts):
+                key = place.part_key(token, index)
+                waiting.append((key, pool.submit(self._encoded, key, part)))
+                if len(waiting) > 1:
+                    put(*waiting.pop(0))
+            for last in waiting:
+                put(*last)
 
     def _put_both(
         self, key: str, value: object, if_absent: bool, parity: Parity | None = None
@@ -229,12 +249,13 @@ class Archive:
             self._put(key, value, if_absent=False)
         self.bypassed.pop(key, None)
 
-    def _put(self, key: str, value: object, if_absent: bool) -> bytes:
+    def _put(self, key: str, value: object, if_absent: bool) -> None:
+        self.store.put(key, self._encoded(key, value), if_absent=if_absent)
+
+    def _encoded(self, key: str, value: object) -> bytes:
         packed = zstandard.compress(to_bytes(value), _LEVEL)
         body = self._coding_of(key).seal(packed, key.encode())
-        data = _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body)) + body
-        self.store.put(key, data, if_absent=if_absent)
-        return data
+        return _HEADER.pack(_MAGIC, FORMAT, _checksum(FORMAT, key, body)) + body
 
     def _either(self, key: str, parse: Callable[[Any], T]) -> T:
         return self._or_else(

@@ -96,8 +96,7 @@ def back_up(
     )
     parity = Parity()
     with _undone_if_full(archive, place, token):
-        for index, part in enumerate(_parts(batches)):
-            archive.put_part(place.part_key(token, index), part, parity)
+        archive.put_parts(place, token, _parts(batches), parity)
     sizes = parity.sizes
     if counters.value(rows, counters.ERASURES) != moment.erasures:
         return False
