@@ -3,6 +3,7 @@
 import getpass
 import json
 import os
+import re
 import shutil
 import signal
 from dataclasses import replace
@@ -20,6 +21,7 @@ from tests.documents import pdf
 from tests.manual import PAGES, Reader, examples
 from tests.mount.programs.trees import assert_same, record
 from tests.mounts import MIB, bvfs_here, eventually, noise, require_programs
+from tests.server.pages import Form
 from tests.servers import administer
 
 SCENES = {}
@@ -422,12 +424,33 @@ def link(http, path, **terms):
     return http.post("/v1/shares", json={"path": path, "link": True, **terms}).json()
 
 
+def token_after(printed):
+    """Of the user who follows the invitation in it, and makes one on the page."""
+    link = httpx.URL(re.search(r"\S+/join/\S+", printed)[0])
+    with Form(link.join("/")) as form:
+        form.load(link)
+        form.submit(link, password="a long password", password_again="a long password")
+        form.load("/account")
+        made = form.submit("/new-token", name="laptop")
+        return re.search(r"bvfs_\w{97}", form.get(made.headers["location"]).text)[0]
+
+
+@scene
+def accounts(reader, need):
+    http = use_server(reader, need)
+    token = token_after(reader.follow("Invite someone"))
+    assert "nightly" in reader.follow("Connect a computer")
+    assert token_after(reader.follow("Passwords")) != token
+    reader.follow("Roles")
+    assert [each["user"] for each in http.get("/v1/users").json()] == ["owner@example.org"]
+
+
 @scene
 def team(reader, need):
     publish_reports(http := use_server(reader, need))
-    reader.env |= need("server").settings.environment() | {"BVFS_TOKEN": None}
-    reader.follow("Mount the team's files", input=token_in(reader.follow("Add the members")))
-    guest = token_in(reader.follow("Share with a guest"))
+    invitation = reader.follow("Add the members", input=reader.env.pop("BVFS_TOKEN"))
+    reader.follow("Mount the team's files", input=token_after(invitation))
+    guest = token_after(reader.follow("Share with a guest"))
     reader.env["XDG_CONFIG_HOME"] = reader.folder / "guest"
     reader.follow(input=guest)
     assert sorted(os.listdir(reader.home / "reports")) == ["notes.txt", "q3.pdf"]

@@ -65,6 +65,7 @@ class Person:
 
     def sign_in(self, token):
         self.goto("/sign-in")
+        self.click("Use a token instead")
         self.fill("Token", token)
         self.click("Sign in with a token")
         self.wait_for_url("**/files/")

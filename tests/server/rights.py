@@ -265,7 +265,28 @@ PAGES = [
     Row("POST /delete-snapshot/", MEMBER, lambda s: {"data": {"name": s.snapshot()}}),
     Row("GET /usage", MEMBER),
     Row("GET /usage/{path}", MEMBER, _at("")),
-    Row("GET /spaces", TOKEN),
+    *(Row(f"GET /{page}", TOKEN) for page in ("spaces", "account", "people")),
+    Row("GET /people", MEMBER, lambda s: {"email": s.user("admin").email},
+        granted=lambda answer: "listed" in answer.text),
+    Row("GET /audit", ADMIN),
+    Row("POST /password", TOKEN,
+        lambda s: {"data": dict.fromkeys(("password", "password_again"), "a long password")}),
+    Row("POST /new-token", TOKEN),
+    Row("POST /revoke-token", ADMIN, lambda s: {"data": {"token": s.user("member").token}}),
+    Row("POST /revoke-device", ADMIN, lambda s: {"data": {"device": s.colleagues_device()}}),
+    Row("GET /person", ADMIN, lambda s: {"params": {"email": s.user("member").email}}),
+    Row("POST /invite", MEMBER, lambda s: {"data": {"email": _invitee("guest")["user"]}}),
+    Row("POST /revoke-invitation", ADMIN, lambda s: {"data": {"email": s.invited()}}),
+    *(Row(f"POST /{page}", ADMIN,
+          lambda s: {"data": {"email": s.user("member").email, "role": "admin"}})
+      for page in ("role", "reset-password", "remove-person")),
+    *(Row(f"{method} /join/{{secret}}", SECRET_URL, lambda s: {"secret": s.owners_token()})
+      for method in ("GET", "POST")),
+    Row("POST /new-space", MEMBER, lambda s: {"data": {"name": new_id().hex()}}),
+    Row("GET /members", OWNER, lambda s: {"params": {"space": s.private_space()}}),
+    *(Row(f"POST /{page}", OWNER, lambda s: {
+        "data": {"space": s.private_space(), "email": "owner@example.org", "role": "member"}})
+      for page in ("add-member", "remove-member")),
     # Last, since they change the session.
     Row("POST /sign-in", NOTHING, lambda s: {"data": {"token": s.owners_token()}}),
     Row("POST /sign-out", NOTHING),
@@ -296,6 +317,7 @@ CALLS = [
 
 # An owner of another tenant does these to their own tree.
 THEIR_OWN = {
+    *("GET /audit", "POST /invite", "POST /new-space"),
     *("GET /v1/snapshots", "POST /v1/snapshots", "GET /snapshots/", "POST /snapshots/"),
     "GET /usage/{path}",
     *(f"POST /v1/leases/{call}" for call in ("take", "keep", "release")),

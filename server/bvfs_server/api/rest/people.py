@@ -58,7 +58,7 @@ def list_users(server: TheServer, caller: TheCaller) -> list[UserShape]:
             inviter=user.inviter,
             link_expires=moment(link.expires) if link else None,
         )
-        for user, link in directory.every(server.pool, caller)
+        for user, link, _ in directory.every(server.pool, caller)[1]
     ]
 
 

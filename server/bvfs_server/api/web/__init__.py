@@ -1,8 +1,12 @@
 """The pages of a user who has signed in. Reading them takes no script."""
 
 from bvfs_server.api.web import (
+    account,
+    audit,
     browsing,
+    invitation,
     moments,
+    people,
     searching,
     sharing,
     signing_in,
@@ -18,7 +22,11 @@ from bvfs_server.api.web import (
 
 ROUTERS = (
     signing_in.router,
+    invitation.router,
+    account.router,
+    people.router,
     spaces.router,
+    audit.router,
     browsing.router,
     viewing.router,
     uploading.router,

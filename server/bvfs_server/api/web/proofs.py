@@ -5,7 +5,7 @@ from typing import Annotated
 
 from fastapi import Depends, Form, Request
 
-from bvfs_server.api.context import TheServer
+from bvfs_server.api.context import TheServer, origin_of, root_of
 from bvfs_server.errors import Forbidden
 from bvfs_server.services.server import Server
 
@@ -35,4 +35,14 @@ def require_proof(request: Request, server: TheServer, proof: Annotated[str, For
         raise Unproved
 
 
+def _require_own_page(
+    request: Request, server: TheServer, proof: Annotated[str, Form()] = ""
+) -> None:
+    """Browsers name the sending page's origin, whatever another tab did to the cookie."""
+    is_ours = request.headers.get("origin") == origin_of(request).removesuffix(root_of(request))
+    if not (is_ours or request.headers.get("sec-fetch-site") == "same-origin"):
+        require_proof(request, server, proof)
+
+
 PROVED = [Depends(require_proof)]
+FROM_ANY_TAB = [Depends(_require_own_page)]  # For the forms that begin and end a session.

@@ -53,6 +53,10 @@ class PageVisit:
         asked = urlencode({name: value for name, value in query.items() if value is not None})
         return f"{home_of(self.request)}/{page}/{quote(path.strip(b'/'))}?{asked}".removesuffix("?")
 
+    def address_of(self, page: str, **query: str) -> str:
+        """For a page that is about no path."""
+        return f"{home_of(self.request)}/{page}?{urlencode(query)}".removesuffix("?")
+
     def page(self, template: str, status: int = 200, /, **values: object) -> Response:
         frame = {
             "user": self.caller,

@@ -31,6 +31,14 @@ def record(session: DbSession, actor: str, action: str, detail: str = "") -> Non
     session.query(add, time.time_ns(), actor, action, detail)
 
 
+def recipients(pool: Pool, caller: Caller, found: list[AuditRecord]) -> dict[str, str | None]:
+    """By its id, whom each share that these entries revoke was for. A link was for nobody."""
+    sql = """SELECT s.id::text, email FROM share s LEFT JOIN account a ON a.id = s.grantee
+        WHERE s.id = ANY(?::uuid[])"""
+    ids = [UUID(each.detail) for each in found if each.action == "share.revoke"]
+    return dict(pool.query(caller.tenant, sql, ids))
+
+
 def entries(
     pool: Pool,
     caller: Caller,

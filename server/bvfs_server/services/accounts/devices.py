@@ -194,8 +194,8 @@ def every(pool: Pool, caller: Caller) -> list[Listed]:
     return [each._replace(cursor=None) for each in found] if caller.is_guest else found
 
 
-def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
-    """It can no longer push or pull. Its user's token stays good."""
+def revoke(pool: Pool, caller: Caller, device: UUID) -> str:
+    """It can no longer push or pull. Its user's token stays good. Gives its name."""
     sql = """UPDATE device SET revoked = coalesce(revoked, ?)
         WHERE id = ? AND (? = 1 OR account = ?) RETURNING name"""
     with pool.session(caller.tenant) as session:
@@ -204,6 +204,7 @@ def revoke(pool: Pool, caller: Caller, device: UUID) -> None:
             raise NotFound(f"device {device} that you may revoke", "See `bvfs devices`")
         forget_views(session)
         audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")
+    return str(row[0])
 
 
 def forget_views(session: DbSession) -> None:

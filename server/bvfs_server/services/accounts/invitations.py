@@ -16,7 +16,7 @@ from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.accounts.grants import IN_FORCE
 from bvfs_server.services.accounts.memberships import Member
 
-PATH = "/invitation"
+PATH = "/join"
 KIND = "invitation"
 LIFETIME, RESET_LIFETIME = 7 * DAY, DAY
 _OPEN = f"""SELECT account, a.email, is_reset, creator, maker.email, expires
@@ -55,7 +55,7 @@ def issue(
     session: DbSession, user: Member, by: Caller | None = None, *, is_reset: bool = False
 ) -> IssuedInvitation:
     """It takes the place of the user's last one. With no `by`, it is the operator's."""
-    if by and not _has_all_of(session, by.account, user.id, is_reset):
+    if by and not may_make(session, by.account, user.id, is_reset):
         cause = f"This link would open the account of {user.email}, who can reach more than you"
         raise Forbidden(cause, "Ask someone above them who is in all of their spaces")
     revoke(session, "account = ?", user.id)
@@ -108,10 +108,10 @@ def _working(session: DbSession, rest: str, *bindings: object) -> list[Invitatio
 
 
 def _works(session: DbSession, link: Invitation) -> bool:
-    return link.creator is None or _has_all_of(session, link.creator, link.account, link.is_reset)
+    return link.creator is None or may_make(session, link.creator, link.account, link.is_reset)
 
 
-def _has_all_of(session: DbSession, maker: UUID, subject: UUID, is_reset: bool) -> bool:
+def may_make(session: DbSession, maker: UUID, subject: UUID, is_reset: bool) -> bool:
     """An owner of the organisation is no exception, or they would get into a space unseen."""
     [(organisation,)] = session.query("SELECT current_tenant()")
     found = session.query(_ROLES, subject, maker, organisation)

@@ -32,6 +32,7 @@ def every(session: DbSession) -> list[Member]:
 
 
 def owners(session: DbSession) -> list[Member]:
+    """Those who have joined."""
     sql = f"{_MEMBERS} WHERE m.role = ? AND NOT m.invited ORDER BY a.email"
     return [Member(*row) for row in session.query(sql, Role.OWNER.value)]
 

@@ -5,8 +5,10 @@ is what the session was sealed with, which makes a forged or a stale one worthle
 """
 
 import hmac
+from contextlib import suppress
 from uuid import UUID
 
+from bvfs.model.errors import BvfsError
 from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import Invalid, NotInSpace, Unauthenticated
 from bvfs_server.services.accounts import audit, credentials, grants, rates, tenants, tokens, users
@@ -77,6 +79,15 @@ def _caller(session: DbSession, account: UUID, token_hash: bytes, space: str | N
     if space is not None and not session.query("SELECT enter_space(?)", space)[0][0]:
         raise NotInSpace(space)
     return grants.caller_of(session, account)
+
+
+def keep_one(server: Server, old: str, new: str) -> str:
+    """Ends one of a browser's two sessions. If they are alike the old stays, for its open forms."""
+    with suppress(BvfsError):
+        if authenticate(server, old) == authenticate(server, new):
+            old, new = new, old
+    sign_out(server, old)
+    return new
 
 
 def sign_out(server: Server, secret: str) -> None:

@@ -20,7 +20,7 @@ _KIND = "bvfs"
 _NAME_LENGTH = 100
 _HOLDER = f"""SELECT account, tenant_id, all_spaces, used, enter_space(?) FROM token
     WHERE hash = ? AND {IN_FORCE}"""
-_TOKENS = """SELECT t.id, a.email, t.name, t.created, t.expires, t.revoked, t.used
+_TOKENS = """SELECT t.id, a.email, t.name, t.created, t.expires, t.revoked, t.used, t.hash
     FROM token t JOIN account a ON a.id = t.account"""
 _USE_NOTED_EVERY = 10 * MINUTE
 
@@ -39,6 +39,7 @@ class Token(NamedTuple):
     expires: int | None
     revoked: int | None
     used: int | None
+    hash: bytes
 
 
 class TokenBounds(NamedTuple):
@@ -141,12 +142,14 @@ def revoke(pool: Pool, tenant: UUID, token: UUID) -> None:
         end(session, audit.OPERATOR, token)
 
 
-def end(session: DbSession, actor: str, token: UUID) -> None:
+def end(session: DbSession, actor: str, token: UUID) -> str:
+    """Gives its name."""
     sql = """UPDATE token t SET revoked = coalesce(revoked, ?) FROM account a
-        WHERE t.id = ? AND a.id = t.account RETURNING email"""
+        WHERE t.id = ? AND a.id = t.account RETURNING email, name"""
     if not (row := session.one(sql, time.time_ns(), token)):
         raise NotFound(f"token {token}", "List them with `bvfs-server token list`")
     audit.record(session, actor, "token.revoke", f"{token}, of {row[0]}")
+    return str(row[1])
 
 
 def revoke_all(session: DbSession, account: UUID) -> None:

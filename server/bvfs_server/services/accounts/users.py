@@ -71,7 +71,8 @@ def member(session: DbSession, email: str) -> Member:
     if session.one("SELECT 1 FROM tenant WHERE id = current_tenant() AND id <> organisation"):
         raise NotFound(f"user {shown(email)} in the space", "Add them with `bvfs space add`")
     raise NotFound(
-        f"user {shown(email)} in the organisation", "Invite them with `bvfs user invite`"
+        f"user {shown(email)} in the organisation",
+        "Invite them first. `bvfs user invite` does that",
     )
 
 

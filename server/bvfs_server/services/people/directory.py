@@ -19,6 +19,15 @@ from bvfs_server.services.server import Server
 class Person(NamedTuple):
     user: Member
     link: Invitation | None  # At which they can set their password now.
+    is_managed: bool  # The caller may remove them, and revoke that link.
+
+
+class ManagedPerson(NamedTuple):
+    person: Member
+    link: Invitation | None
+    roles: list[Role]  # Those that the caller may give.
+    may_reset: bool
+    is_last_owner: bool
 
 
 @contextmanager
@@ -29,37 +38,45 @@ def acting(pool: Pool, caller: Caller) -> Iterator[tuple[DbSession, Caller]]:
         yield session, grants.caller_of(session, caller.account)
 
 
-def role_of(pool: Pool, caller: Caller) -> Role:
-    """In the organisation, whichever space the caller is in."""
-    with pool.session(caller.organisation) as session:
-        return grants.caller_of(session, caller.account).role
-
-
-def every(pool: Pool, caller: Caller) -> list[Person]:
-    """A guest is not told who else is there."""
+def every(pool: Pool, caller: Caller) -> tuple[Caller, list[Person]]:
+    """With the caller as they are in the organisation. A guest is not told who else is there."""
     with pool.session(caller.organisation) as session:
         own = grants.caller_of(session, caller.account)
         links = {each.account: each for each in invitations.every(session)}
         found = memberships.every(session)
-    return [
-        Person(user, links.get(user.id))
+    own = own._replace(first_space_only=caller.first_space_only)
+    return own, [
+        Person(user, links.get(user.id), _may_manage(own, user))
         for user in found
         if not own.is_guest or user.id == own.account
     ]
 
 
-def may_manage(role: Role, email: str, user: Member) -> bool:
-    """Whether the user with this role and address may remove `user`, or revoke their link."""
-    is_theirs = user.is_invited and user.inviter == email and role.invites(Role(user.role))
-    return (
-        is_theirs or role.manages(Role(user.role)) or (role is Role.ADMIN and user.email == email)
-    )
+def one(pool: Pool, caller: Caller, email: str) -> ManagedPerson:
+    with acting(pool, caller) as (session, own):
+        own.require(Role.ADMIN)
+        user = managed(session, own, email)
+        return ManagedPerson(
+            user,
+            invitations.of_user(session, user.id),
+            [role for role in Role if own.has(role)],
+            not user.is_invited and invitations.may_make(session, own.account, user.id, True),
+            memberships.owners(session) == [user],
+        )
+
+
+def _may_manage(own: Caller, user: Member) -> bool:
+    role = Role(user.role)
+    is_their_invitee = user.is_invited and user.inviter == own.email and own.role.invites(role)
+    is_stepping_down = own.has(Role.ADMIN) and user.id == own.account
+    may = own.role.manages(role) or is_their_invitee or is_stepping_down
+    return may and not own.first_space_only
 
 
 def managed(session: DbSession, own: Caller, email: str) -> Member:
     own.require(Role.MEMBER)  # Or a guest would learn who is there.
     user = users.member(session, email)
-    if not may_manage(own.role, own.email, user):
+    if not _may_manage(own, user):
         cause = f"As {own.role}, you may not do this to {user.email}, who is {user.role}"
         raise Forbidden(cause, "Ask an owner of the organisation")
     return user

@@ -37,14 +37,15 @@ def every(pool: Pool, caller: Caller, email: str | None = None) -> list[Token]:
     return tokens.in_force(pool, caller.organisation, account)
 
 
-def revoke(server: Server, caller: Caller, token: UUID) -> None:
-    """It is safe to repeat, which is how one learns that the store has it."""
+def revoke(server: Server, caller: Caller, token: UUID) -> str:
+    """Gives its name. It is safe to repeat, which is how one learns that the store has it."""
     with organisations.managing(server.pool, caller.organisation) as session:
         own = grants.caller_of(session, caller.account)
         sql = "SELECT email FROM token t JOIN account a ON a.id = t.account WHERE t.id = ?"
-        user = (row := session.one(sql, token)) and memberships.find(session, row[0])
+        user = memberships.find(session, row[0]) if (row := session.one(sql, token)) else None
         is_above = user and own.role.manages(Role(user.role)) and not caller.first_space_only
         if not (is_above or (user and user.id == own.account)):
             raise NotFound(f"token {token} that you may revoke", "See `bvfs token list`")
-        tokens.end(session, own.email, token)
+        name = tokens.end(session, own.email, token)
     backups.store_revocation(server, caller.organisation)
+    return name

@@ -169,5 +169,4 @@ def _changing(
 
 
 def _may_change(own: Role | None, old: Role | None, new: Role | None) -> bool:
-    below_admin = {None, Role.MEMBER, Role.GUEST}
-    return own is Role.OWNER or (own is Role.ADMIN and {old, new} <= below_admin)
+    return own is not None and all(own.manages(role or Role.GUEST) for role in (old, new))

@@ -45,6 +45,7 @@ def test_a_form_sent_after_the_sign_in_has_ended_says_so_and_leads_back(me, rest
     me.fill("Folder name", "new")
     me.click("New folder")
     me.is_refused("nothing was changed")
+    me.click("Use a token instead")
     me.fill("Token", tenant.token)
     me.click("Sign in with a token")
     me.wait_for_url("**/files/folder")

@@ -11,7 +11,7 @@ from tests.server.pages import signed_in
 from tests.server.sharing import share
 
 POSTS = [
-    route.path_format.format(path="folder")
+    route.path_format.format(path="folder", secret="none")
     for router in web.ROUTERS
     for route in router.routes
     if "POST" in route.methods

@@ -10,7 +10,7 @@ from redis import Redis
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev import engines
-from bvfs_server.errors import Invalid, TooOften, Unauthenticated, Unavailable
+from bvfs_server.errors import TooOften, Unauthenticated, Unavailable
 from bvfs_server.services.accounts import audit, rates, sessions, tokens, users
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.server import Server
@@ -83,7 +83,7 @@ def test_a_password_opens_only_its_own_organisation(server, tenant, email, other
     assert (opened(PASSWORD, ""), opened("another password", "")) == (tenant.id, other_tenant.id)
     assert refusal(opened, "another password", "", tenant.name) is Unauthenticated
     users.set_password(server.pool, other_tenant.id, email, PASSWORD)
-    assert refusal(opened, PASSWORD, "") is Invalid
+    assert refusal(opened, PASSWORD, "") is sessions.SeveralOrganisations
     assert opened(PASSWORD, "", other_tenant.name) == other_tenant.id
 
 
