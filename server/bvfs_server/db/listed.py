@@ -79,6 +79,15 @@ def stretch(
     return [(name, author, node_of(tuple(node))) for name, author, *node in found]
 
 
+def beside(session: DbSession, folder: NodeId, name: bytes) -> tuple[bytes | None, bytes | None]:
+    """The names before and after this one, among those that are not folders'."""
+    one = f"(SELECT name {_IN_FOLDER} AND NOT is_folder AND sort_name {{}} LIMIT 1)"
+    sides = one.format("< ?2 ORDER BY sort_name DESC"), one.format("> ?2 ORDER BY sort_name")
+    session.defer("SET LOCAL enable_sort = off")
+    [(before, after)] = session.query(f"SELECT {', '.join(sides)}", folder, sort_name(name))
+    return before, after
+
+
 def authors(session: DbSession, nodes: Collection[NodeId]) -> dict[NodeId, str]:
     sql = "SELECT id, author FROM unnest(?::bytea[]) id, listed_facts(id)"
     return dict(session.query(sql, list(nodes)))

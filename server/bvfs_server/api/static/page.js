@@ -51,3 +51,5 @@ if (here.searchParams.has("notice") && !document.querySelector(".notice .copyabl
   here.searchParams.delete("notice");
   history.replaceState(null, "", here);
 }
+
+if (document.querySelector("[data-film]")) import("./films.js");

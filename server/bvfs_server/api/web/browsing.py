@@ -5,6 +5,7 @@ from typing import Annotated
 from fastapi import Form, Request, Response
 from fastapi.responses import RedirectResponse
 
+from bvfs.model.errors import Refused
 from bvfs.namespace import paths
 from bvfs_server.api.web import viewing
 from bvfs_server.api.web.notices import quoted
@@ -25,11 +26,18 @@ def home(request: Request) -> Response:
 
 
 @router.get("/files/{path:path}")
-def browse(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
+def browse(visit: TheVisit, ref: TheRef, cursor: str = "", version: int | None = None) -> Response:
     server, caller = visit.server, visit.caller
+    if version is not None:
+        return viewing.version_page(visit, ref, version)
     if not ref.path and not browsing.rights(server, caller, ref):
         return _shared_with(visit)
-    item = browsing.resolve(server, caller, ref)
+    try:
+        item = browsing.resolve(server, caller, ref)
+    except Refused:
+        if page := viewing.gone_page(visit, ref):
+            return page
+        raise
     if not item.node.is_folder:
         return viewing.file_page(visit, item)
     found, following = browsing.children(server, caller, ref, cursor, PAGE_ITEMS)

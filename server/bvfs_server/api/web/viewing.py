@@ -1,21 +1,65 @@
-"""A file's page, and its bytes."""
+"""A file's page, also at an older version or when it is deleted, and its bytes."""
 
 from fastapi import Response
 
-from bvfs_server.api import downloads
+from bvfs_server.api import downloads, previews
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
-from bvfs_server.services.files import browsing, history, previews
-from bvfs_server.services.files.browsing import TreeItem
+from bvfs_server.services.files import browsing, history, last_seen, listings, retyping
+from bvfs_server.services.files.browsing import Download, TreeItem
 from bvfs_server.services.sharing.access import Ref
 
 router = page_router()
 
 
-def file_page(visit: PageVisit, item: TreeItem) -> Response:
-    ref = Ref(path=item.path)
-    opening = previews.opening(visit.server, visit.caller, ref) if item.node.is_file else None
-    return visit.page_about(item.path, "file.html", node=item.node, opening=opening)
+def file_page(visit: PageVisit, item: TreeItem, **values: object) -> Response:
+    server, caller, ref = visit.server, visit.caller, Ref(path=item.path)
+    if item.node.is_file:
+        found = browsing.download(server, caller, ref)
+        preview = _preview(visit, found)
+        is_text = bool(preview.of.lines) or not found.content.size
+        values |= {
+            "preview": preview,
+            "is_typable": is_text and retyping.is_offered(server, caller, ref),
+        }
+    values["before"], values["after"] = listings.neighbours(server, caller, item.path)
+    return visit.page_about(item.path, "file.html", node=item.node, **values)
+
+
+def version_page(visit: PageVisit, ref: Ref, version: int) -> Response:
+    found = history.download(visit.server, visit.caller, ref, version)
+    shown = {"version": version, "size": found.content.size}
+    return visit.page_about(
+        found.path, "version.html", preview=_preview(visit, found, version), **shown
+    )
+
+
+def gone_page(visit: PageVisit, ref: Ref) -> Response | None:
+    """For a name that holds nothing. None unless there is a file to tell of."""
+    if not (gone := last_seen.of(visit.server, visit.caller, ref)):
+        return None
+    preview = None
+    if gone.version and not gone.moved_to:
+        found = history.download(visit.server, visit.caller, ref, gone.version)
+        preview = _preview(visit, found, gone.version)
+    return visit.page_about(gone.path, "gone.html", gone=gone, preview=preview)
+
+
+def _preview(
+    visit: PageVisit, found: Download, version: int | None = None
+) -> previews.ShownPreview:
+    def parts_at(path: bytes) -> str:
+        return visit.address("preview", path, version=version if path == found.path else None)
+
+    return previews.of(visit.server, found, parts_at, lambda path: visit.address("files", path))
+
+
+@router.get("/preview/{path:path}")
+def part_of_preview(
+    visit: TheVisit, ref: TheRef, part: str, version: int | None = None
+) -> Response:
+    found = history.download(visit.server, visit.caller, ref, version)
+    return previews.send(visit.request, visit.server, found, part)
 
 
 @router.get("/download/{path:path}")

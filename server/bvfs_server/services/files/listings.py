@@ -13,7 +13,7 @@ from bvfs_server.db.connections import DbSession
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Ref, Right, locate
+from bvfs_server.services.sharing.access import Ref, Right, locate, may
 
 Sort = Literal["name", "-name", "size", "-size", "changed", "-changed", "author", "-author"]
 
@@ -82,6 +82,18 @@ def of_folder(server: Server, caller: Caller, ref: Ref, paging: Paging) -> Folde
     with server.pool.session(caller.tenant, steady=True) as session:
         place = locate(Rows(session), caller, Right.VIEW, ref)
         return read(session, place.path, place.require(), paging)
+
+
+def neighbours(server: Server, caller: Caller, path: bytes) -> list[bytes | None]:
+    """The paths of the files before and after a file, by name. A share of one file has none."""
+    above, name = paths.split(path)
+    with server.pool.session(caller.tenant, steady=True) as session:
+        folder = paths.find(rows := Rows(session), above)
+        if not (folder and may(rows, caller, Right.VIEW, folder.id)):
+            return [None, None]
+        return [
+            each and paths.join(above, each) for each in listed.beside(session, folder.id, name)
+        ]
 
 
 def read(

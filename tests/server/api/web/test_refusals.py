@@ -87,6 +87,6 @@ def test_an_upload_cut_short_or_over_the_quota_saves_no_part_of_a_file(form, res
 
 def test_long_texts_and_diffs_say_that_they_are_cut(form, rest):
     for word in (b"old", b"new"):
-        rest.put("file", b"".join(b"%s %d\n" % (word, number) for number in range(9000)))
+        rest.put("file", b"".join(b"%s %d\n" % (word, number) for number in range(11_000)))
     assert "only its start" in form.get("/files/file").text
     assert "There are more changes" in form.get("/diff/file?old=1&new=2").text
