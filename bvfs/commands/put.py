@@ -166,11 +166,11 @@ class Put:
         return stand_in
 
     def _store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
-        def counted() -> Iterator[tuple[int, bytes]]:
-            done = 0
-            for offset, data in pieces:
-                yield offset, data
-                self._progress.advance(offset + len(data) - done)
-                done = offset + len(data)
+        return self._session.store(self._counted(pieces))
 
-        return self._session.store(counted())
+    def _counted(self, pieces: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, bytes]]:
+        done = 0
+        for offset, data in pieces:
+            yield offset, data
+            self._progress.advance(offset + len(data) - done)
+            done = offset + len(data)

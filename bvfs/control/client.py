@@ -84,6 +84,12 @@ class Client:
     def __init__(self, connection: socket.socket, folder: VaultFolder) -> None:
         self._socket, self._folder = connection, folder
 
+    def another(self) -> "Client":
+        """A second connection, whose calls do not wait for this one's."""
+        if (client := connect(self._folder)) is None:
+            raise self._gone()
+        return client
+
     def call(self, method: str, *arguments: object) -> Any:
         self.send(method, *arguments)
         return self.receive()

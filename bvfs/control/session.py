@@ -202,20 +202,22 @@ class Session:
             return skip_nothing
         return Scratch(self.rows, self.settings.scratch).skip_below(top)
 
-    def store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
+    def store(self, pieces: Iterable[tuple[int, bytes]], through: Client | None = None) -> Content:
         """Store a file's bytes, given at rising offsets, for an operation of this session to name.
 
-        Gaps are holes. The file ends where the last piece does.
+        Gaps are holes. The file ends where the last piece does. Bytes that go `through` another
+        connection are safe from gc until that one closes.
         """
+        client = through or self.holder()
         batch, waiting, end, first = [], 0, 0, True
         for offset, data in pieces:
             for skip in range(0, len(data), _BATCH_BYTES):
                 batch.append((offset + skip, part := data[skip : skip + _BATCH_BYTES]))
                 if (waiting := waiting + len(part)) >= _BATCH_BYTES:
-                    self.holder().store(batch, first, None)
+                    client.store(batch, first, None)
                     batch, waiting, first = [], 0, False
             end = offset + len(data)
-        return Content._make(self.holder().store(batch, first, end) or ())
+        return Content._make(client.store(batch, first, end) or ())
 
     def store_many(self, files: list[bytes]) -> list[Content]:
         """Like `store`, for small files, which share one call."""

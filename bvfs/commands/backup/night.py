@@ -5,6 +5,7 @@ import os
 from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from functools import partial
 from importlib import import_module
@@ -18,6 +19,7 @@ from bvfs.commands.copy_report import Report
 from bvfs.commands.local_files import LocalFile, is_settled
 from bvfs.commands.put import Copied, Put, PutBatch
 from bvfs.commands.user import this_creator
+from bvfs.control.client import Client
 from bvfs.control.session import Session
 from bvfs.folder.keys import unlock
 from bvfs.model.batching import batches
@@ -260,22 +262,31 @@ class _Night(Put):
         folder = this_creator().new_folder(self._session.rows, self._target, self._time)
         if parents := self._copy.make_parents(folder):
             self._apply(parents)
-        self._sender = ThreadPoolExecutor(1)
-        try:
-            for step in batches(found, lambda each: each.size, _STEP_FILES, _STEP_BYTES):
-                for batch in self._batches(local, step):
-                    self._later(partial(self._send, batch), [])
-                copies, self._unproven = self._unproven, []
-                self._later(partial(self._apply, ()), copies)
-            self._wait()
-        except KeyboardInterrupt:
-            while any(copies for _, copies in self._calls):  # A step that was read is not lost.
-                self._wait(leaving=len(self._calls) - 1)
-            raise
-        finally:
-            self._sender.shutdown(cancel_futures=True)
+        self._sender, holder = ThreadPoolExecutor(1), self._session.holder()
+        with ExitStack() as connections:
+            try:
+                for step in batches(found, lambda each: each.size, _STEP_FILES, _STEP_BYTES):
+                    self._beside = connections.enter_context(closing(holder.another()))
+                    self._copy_step(local, step)
+                self._wait()
+            except KeyboardInterrupt:
+                while any(copies for _, copies in self._calls):  # Steps that were read are kept.
+                    self._wait(leaving=len(self._calls) - 1)
+                raise
+            finally:
+                self._sender.shutdown(cancel_futures=True)
         self._apply(self._copy.finish())
         self._prove(self._folders)
+
+    def _copy_step(self, local: bytes, step: list[LocalFile]) -> None:
+        for batch in self._batches(local, step):
+            self._later(partial(self._send, batch), [])
+        copies, self._unproven = self._unproven, []
+        self._later(partial(self._commit, self._beside), copies)
+
+    def _commit(self, beside: Client) -> None:
+        self._apply(())
+        beside.close()  # Until then, the vault remembers each file that came through it.
 
     def _send(self, batch: PutBatch) -> None:
         self._session.send(map(self._synced, self._with_contents(batch)))
@@ -293,15 +304,23 @@ class _Night(Put):
         self._calls.append((self._sender.submit(in_turn), copies))
 
     def _wait(self, leaving: int = 0) -> None:
-        """The session takes one call at a time."""
+        """Until so few calls are left. It also sees to those that have ended."""
         while self._calls and (len(self._calls) > leaving or self._calls[0][0].done()):
-            self._calls[0][0].result()
-            if copies := self._calls.popleft()[1]:
+            call, copies = self._calls[0]
+            call.result()
+            if copies:
                 self._prove(copies)
+            self._calls.popleft()
 
     def _store(self, pieces: Iterable[tuple[int, bytes]]) -> Content:
-        self._wait()
-        return super()._store(pieces)
+        """On a connection of its own, while the sender goes on."""
+
+        def watching() -> Iterator[tuple[int, bytes]]:
+            for piece in self._counted(pieces):
+                self._wait(leaving=_CALLS_AHEAD)  # One file may take hours.
+                yield piece
+
+        return self._session.store(watching(), self._beside)
 
     def _apply(self, operations: Iterable[Operation]) -> None:
         self._session.apply(map(self._synced, operations))

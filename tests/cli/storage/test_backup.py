@@ -186,6 +186,20 @@ def test_nothing_that_was_read_ahead_follows_a_batch_that_failed(plain, source, 
     assert counts(back_up(plain.vault, source)) == (4, 0, 0)
 
 
+def test_gc_spares_a_large_file_that_waits_for_its_batch(plain, source, opened):
+    (source / "a").write_bytes(data := noise("large", 5 * MIB))
+
+    def collect():
+        bvfs_here("sync", "--vault", plain.vault)
+        bvfs_here("gc", "--grace", "0s", "--vault", plain.vault)
+
+    opened.before["plan"] = [collect]
+    back_up(plain.vault, source)
+    assert not opened.before["plan"]
+    bvfs_here("get", "/b/a", got := source / "got", "--vault", plain.vault)
+    assert got.read_bytes() == data
+
+
 def test_files_on_both_sides_of_each_size_limit_come_back(plain, source, folder):
     for size in 0, 256 * KIB, 256 * KIB + 1, 4 * MIB, 4 * MIB + 1:
         (source / str(size)).write_bytes(noise(str(size), size))
