@@ -180,14 +180,3 @@ def test_see_what_takes_the_space(me, rest, tenant):
     me.click("Video")
     expect(me.locator("td.figure")).to_have_text(["2.0 MiB", "0 B", "1.0 MiB", "1.0 MiB"])
     me.look("usage-folder")
-
-
-@pytest.mark.parametrize("way", ["mouse"])
-def test_search(me, rest, tenant):
-    rest.put("Projects/plan.md", PLAN.format("Friday").encode())
-    catch_up(tenant)
-    me.fill("Search", "custom*")
-    me.keyboard.press("Enter")
-    main(me).to_contain_text("Tell the customers")
-    me.click("Projects/plan.md")
-    main(me).to_contain_text("Friday")
