@@ -27,33 +27,34 @@ _HEADERS = ("subject", "from", "sender", "reply-to", "to", "cc", "bcc", "date")
 _SEPARATOR = re.compile(
     rb"\A(?:\xef\xbb\xbf|\d+ *\r?\n)|^From .{0,300} \d\d:\d\d.*\n", re.MULTILINE
 )
+_PADDED_BREAK = re.compile(rb"=[ \t]+(?=\r?\n)")  # Relays add such spaces, and `email` keeps them.
 # Of Outlook: the subject, the sender, recipients, an attachment's name, and the body.
 _PROPERTY = re.compile("__substg1.0_(0037|0C1A|5D01|3001|39FE|3707|1000|1013)(001F|001E|0102)")
 
 
 def mail_text(data: bytes) -> str:
     """Of one message, or of all in an mbox."""
-    messages = map(message_from_bytes, _SEPARATOR.split(data))
+    messages = map(message_from_bytes, _SEPARATOR.split(_PADDED_BREAK.sub(b"=", data)))
     return "\n".join(text for each in messages for part in each.walk() for text in _texts(part))
 
 
 def _texts(part: Message) -> Iterator[str]:
-    for name, value in part.raw_items():
+    headers = Message()  # `part` itself would spoil those that are not ASCII.
+    for name, raw in part.raw_items():
+        value = raw if raw.isascii() else text_of(raw.encode(errors="surrogateescape"))
+        headers[name] = value
         if name.lower() in _HEADERS:
             yield f"{name}: {_header(value)}"
-    if name := part.get_filename() or "":
-        yield _header(name)
-    if part.get_content_maintype() == "text" and isinstance(
-        body := part.get_payload(decode=True), bytes
-    ):
+    with suppress(ValueError):  # The name of its charset may be garbage.
+        yield _header(headers.get_filename(""))
+    is_text = part.get_content_maintype() in ("text", "multipart")  # One that lacks its boundary.
+    if is_text and isinstance(body := part.get_payload(decode=True), bytes):
         text = _decoded(body, part.get_content_charset())
         yield html_text(text) if part.get_content_subtype() == "html" else text
 
 
 def _header(value: str) -> str:
     """It is read as free text, since the parser of addresses fails on what programs do write."""
-    if re.search("[\udc80-\udcff]", value):
-        value = text_of(value.encode(errors="surrogateescape"))
     return str(policy.default.header_factory("subject", " ".join(value.split())))
 
 

@@ -111,6 +111,19 @@ def test_every_mail_of_an_mbox_is_read(read):
     assert read(box) == " ".join(f"From: a@example.com Subject: é{n} body" for n in (1, 2))
 
 
+@pytest.mark.parametrize(
+    "rest",
+    [
+        b"Content-Transfer-Encoding: quoted-printable\n\nbr=C3=BB= \r\nl=C3=A9e",
+        "Content-Type: multipart/mixed; boundary=lost\n\nbrûlée".encode(),
+        "Content-Type: text/plain; name=brûlée\n\n".encode(),
+        "Content-Disposition: attachment; filename=brûlée\n\n".encode("cp1252"),
+    ],
+)
+def test_mail_that_breaks_the_rules_keeps_its_words(read, rest):
+    assert read(b"To: all\nMessage-ID: <1>\n" + rest) == "To: all brûlée"
+
+
 def test_a_memo_that_starts_like_a_mail_keeps_all_its_words(read):
     assert "Room: 12" in read(b"From: sales\nTo: all\nRoom: 12\n\nMessage-ID: none\n", "text")
 

@@ -6,7 +6,6 @@ import zipfile
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
-import pytest
 from PIL import Image
 from playwright.sync_api import expect
 
@@ -19,7 +18,6 @@ from tests.server.browser import ZONE
 from tests.server.clients import new_file, new_folder
 from tests.server.pages import PLAN
 from tests.server.rest import ok
-from tests.server.searching import catch_up
 from tests.server.sharing import new_user
 
 
