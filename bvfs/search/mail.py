@@ -65,7 +65,7 @@ def _decoded(body: bytes, charset: str | None) -> str:
     return text_of(body)
 
 
-def outlook_text(file: OleFileIO) -> str:
+def outlook_text(file: "OleFileIO[str]") -> str:
     """Of a `.msg`, with the messages that are attached to it."""
     texts = []
     for path in sorted(file.listdir()):

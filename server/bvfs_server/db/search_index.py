@@ -95,7 +95,7 @@ def name_only(session: DbSession, within: Within, *, exact: bool) -> Counter[str
     if not exact or session.query(_IS_UP_TO_DATE):
         sql = f"SELECT {_REASON}, count(*) {_NAME_ONLY} GROUP BY 1"
         return Counter(dict(session.query(sql, *within)))
-    reasons = dict(session.query(f"SELECT id, {_REASON} {_NAME_ONLY}", *within))
+    reasons = dict[bytes, str](session.query(f"SELECT id, {_REASON} {_NAME_ONLY}", *within))
     return Counter(reasons[file] for file in unchanged(session, list(reasons)))
 
 

@@ -153,8 +153,8 @@ def test_a_guest_learns_nothing_outside_the_share(mirrored, tmp_path):
         assert (path, snippet) == ("/shared/in", "a needle in shared/in")
         assert len(from_opensearch(http, "needle", path="shared")) == 2
         with signed_in(own.url, guest.token) as form:
-            page = form.get("/search", params={"q": "needle"}).text
-        assert "a needle in single" in page and "outside" not in page
+            page = form.get("/search/", params={"q": "needle"}).text
+        assert "a <mark>needle</mark> in single" in page and "outside" not in page
 
         ok(rest.ask("POST", "move", "shared/leaving", json={"path": "left"}))
         assert sorted(paths(guest.http, "needle")) == ["/shared/in", "/single"]

@@ -71,8 +71,8 @@ def test_meaning_and_words_count_within_what_the_caller_may_see(modelled, tmp_pa
         assert paths(http, "automobile repair", semantic=True, tag="absent") == []
         assert paths(http, "", semantic=True) == find(other, "sedan", semantic=True) == []
         with signed_in(api.url, modelled.token) as form:
-            assert "semantic=true" in form.get("/search?q=automobile+repair").text
-            assert "The mechanic" in form.get("/search?q=automobile+repair&semantic=true").text
+            assert "semantic=true" in form.get("/search/?q=automobile+repair").text
+            assert "The mechanic" in form.get("/search/?q=automobile+repair&semantic=true").text
 
         share(http, "shared", user=guest.email)
         seen = hits(guest.http, "cooking recipe", semantic=True)

@@ -104,7 +104,14 @@ def test_the_web_page_switches_spaces_and_stays_in_one(api, tenant, space, insid
     with signed_in(api.url, tenant.token) as form:
         assert 'href="/spaces/design/files/"' in form.get("/spaces").text
         assert form.get("/files/folder").status_code == 404
-        for page in "files/folder", "files/folder/plan", "shares/", "trash/", "search?q=a", "usage":
+        for page in (
+            "files/folder",
+            "files/folder/plan",
+            "shares/",
+            "trash/",
+            "search/?q=a",
+            "usage",
+        ):
             text = form.get(f"/spaces/design/{page}").raise_for_status().text
             text = text.replace('="/spaces/design/', "").replace('action="/sign-out', "")
             text = text.replace('="/static/', "").replace('href="/sign-in', "")
