@@ -233,7 +233,9 @@ PAGES = [
     Row("GET /static/{digest}/{name}", NOTHING, lambda s: {"digest": "0", "name": "page.js"}),
     *(Row(f"GET /{page}/{{path}}", VIEW, _at(path))
       for page in ("files", "download") for path in ("", "/file")),
-    Row("GET /search", VIEW, lambda s: {"params": {"q": s.findable()}},
+    Row("GET /search/{path}", VIEW, lambda s: {"path": "", "params": {"q": s.findable()}},
+        granted=lambda answer: "/files/top/" in answer.text),
+    Row("GET /search/{path}", VIEW, lambda s: {"path": s.path, "params": {"q": s.findable()}},
         granted=lambda answer: "/files/top/" in answer.text),
     Row("POST /new-folder/{path}", EDIT, _at("", data={"name": "new"})),
     Row("POST /upload/{path}", EDIT, _at("", files={"file": ("new", b"new")})),
