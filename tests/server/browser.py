@@ -140,6 +140,11 @@ class Person:
             self.click(button)
         waiting.value.set_files(files)
 
+    def new_folder(self, name):
+        self.click("New folder")
+        self.fill("Folder name", name)
+        self.click("Create")
+
     def download(self, control):
         with self.expect_download() as waiting:
             self.use(control)

@@ -39,3 +39,9 @@ def signed_in(url, token):
 def text_of(page):
     """What its main part says."""
     return Markup(page.text.partition("<main")[2].partition(">")[2]).striptags()
+
+
+def picks_on(form, address):
+    """What selects each name on a folder's page."""
+    boxes = re.findall(r'value="(\w{40})" aria-label="Select (.*?)"', form.get(address).text)
+    return {name: pick for pick, name in boxes}

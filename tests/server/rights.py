@@ -93,6 +93,7 @@ NOTHING, TOKEN, VIEW, EDIT, MANAGE, MEMBER, ADMIN, OWNER, SECRET_URL = Needs
 TUS = {"Tus-Resumable": "1.0.0"}
 PATCH = {**TUS, "Upload-Offset": "0", "Content-Type": "application/offset+octet-stream"}
 NODE, HASH = "/v1/nodes/{nodeId}", digest(SECRET)
+BOTH = {"keep_both": "1"}
 FILE, FOLDER = _on("file"), _on("folder")
 
 # fmt: off
@@ -243,7 +244,20 @@ PAGES = [
     Row("POST /upload-piece/{path}", EDIT, _at("", data={"name": "new", "size": 1})),
     Row("POST /upload-cancel", TOKEN, lambda s: {"data": {"upload": s.folder}}),
     Row("POST /uploaded/{path}", EDIT, _at("")),
-    Row("POST /delete/{path}", EDIT, _at("/file")),
+    *(Row(f"GET /{page}/{{path}}", VIEW, _at("/file")) for page in ("zip", "copy", "tags")),
+    *(Row(f"GET /{page}/{{path}}", EDIT, _at("/file"))
+      for page in ("rename", "move", "delete", "tag")),
+    *(Row(f"POST /{page}/{{path}}", EDIT, _at("/file", data={"name": "new", "add": "draft"}))
+      for page in ("rename", "delete", "tag", "lock")),
+    *(Row(f"POST /{verb}/{{path}}", needs, asks) for verb in ("move", "copy") for needs, asks in (
+        (EDIT, lambda s: {"path": f"{s.path}/file?into={s.folder}", "data": BOTH}),
+        (MEMBER, lambda s: {"path": f"{s.path}/file?into={s.outside}", "data": BOTH}),
+        (MEMBER, lambda s: {"path": f"{s.unshared_path()}?into={s.folder}", "data": BOTH}),
+    )),
+    Row("POST /unlock/{path}", EDIT, lambda s: s.locked_file() and {"path": f"{s.path}/file"}),
+    Row("GET /conflict/{path}", VIEW, lambda s: {"path": s.conflict_copy()}),
+    Row("POST /conflict/{path}", EDIT,
+        lambda s: {"path": s.conflict_copy(), "data": {"keep": "file", "seen": s.conflict_seen()}}),
     Row("GET /shares/{path}", MANAGE, lambda s: {"path": s.link()["path"][1:]},
         granted=lambda answer: 'name="share"' in answer.text),
     Row("POST /shares/{path}", MANAGE, _at("/file")),

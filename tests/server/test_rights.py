@@ -17,6 +17,8 @@ from bvfs.protocol import wire
 from bvfs_server.api.app import ROUTERS, create_app
 from bvfs_server.services.accounts import tenants, tokens, users
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.files import conflicts
+from bvfs_server.services.sharing.access import Ref
 from tests.server.clients import Device, content_of, digest, new_file, new_folder, pack_of
 from tests.server.leasing import Lessee
 from tests.server.pages import Form
@@ -143,6 +145,18 @@ class Scene:
         self._stage.as_theirs(lambda http: ok(http.put(f"/v1/nodes/{self.file}/lock")))
         return self.file
 
+    def unshared_path(self):
+        return self.path.replace("top", "outside")
+
+    def conflict_copy(self):
+        path = f"{self.path}/file (conflict laptop 2027-01-01 120000)"
+        ok(self._owner.put(f"/v1/content/{path}", content=b"old"))
+        return path
+
+    def conflict_seen(self):
+        owner, ref = self._stage.space, Ref(path=self.conflict_copy().encode())
+        return conflicts.view(owner.server, owner.caller, ref).seen
+
     def owners_token(self):
         return self._owner.headers["Authorization"].split()[1]
 
@@ -267,7 +281,7 @@ def test_each_gets_what_the_table_gives_them_and_no_more(who, api, tenant, other
             colleague.http.base_url = url = url_of(api, tenant := space)
         device = Device(stack.enter_context(http_client(url, tenant.token)))
         stage = Stage(device, colleague, len(allowed) + 1)
-        stage.tenant = organisation
+        stage.tenant, stage.space = organisation, tenant
         if who not in IN_A_SPACE:
             token = token_of(who, stage, stack, api, tenant, other_tenant)
         form = stack.enter_context(Form(url))

@@ -17,7 +17,7 @@ from bvfs.namespace.conflicts import copies
 from bvfs.namespace.conflicts.intents import fingerprint
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.plans.merge.values import ContentAccess, mergeable_text
-from bvfs.namespace.plans.moves import plan_removal
+from bvfs.namespace.plans.moves import plan_move, plan_removal
 from bvfs.namespace.textdiff import merge_text
 
 _KEEP_ONE = "Choose a side with --keep"
@@ -182,6 +182,14 @@ class Dispute:
             places = *paths.place(rows, path), *paths.place(rows, self._in_place_of(kept, path))
             plan.append(Rename(time, paths.require(rows, path).id, *places))
         return plan + self._removing(leaving, time) + self._dropping(losers, time)
+
+    def plan_parting(self, copy: Rival, name: bytes, time: int) -> list[Operation]:
+        """The copy stays, as a file of its own under a name that is free."""
+        target = paths.join(paths.split(self.path)[0], name)
+        return [
+            plan_move(self._rows, NOW, path, target + path.removeprefix(copy.path), time)
+            for path in (copy.path, *self._companions(copy.path))
+        ]
 
     def _in_place_of(self, kept: Rival, member: bytes) -> bytes:
         return self.path + member.removeprefix(kept.path)

@@ -1,21 +1,18 @@
-"""A folder, and what is done to the things in it."""
+"""A folder's page, and what a guest sees in place of the top folder."""
 
-from typing import Annotated
-
-from fastapi import Form, Request, Response
+from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
 
 from bvfs.model.errors import Refused
 from bvfs.namespace import paths
+from bvfs_server.api import downloads
+from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web import viewing
-from bvfs_server.api.web.notices import quoted
-from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
+from bvfs_server.api.web.selecting import TheChosen, kept_of
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, home_of
-from bvfs_server.services.files import browsing, edits
-from bvfs_server.services.pages import PAGE_ITEMS
-from bvfs_server.services.sharing import shares
-from bvfs_server.services.sharing.access import Ref
+from bvfs_server.services.files import browsing, conflicts, overview
+from bvfs_server.services.sharing.access import Ref, Right
 
 router = page_router()
 
@@ -26,41 +23,33 @@ def home(request: Request) -> Response:
 
 
 @router.get("/files/{path:path}")
-def browse(visit: TheVisit, ref: TheRef, cursor: str = "", version: int | None = None) -> Response:
+def browse(visit: TheVisit, ref: TheRef, paging: ThePaging, version: int | None = None) -> Response:
     server, caller = visit.server, visit.caller
     if version is not None:
         return viewing.version_page(visit, ref, version)
     if not ref.path and not browsing.rights(server, caller, ref):
-        return _shared_with(visit)
+        return visit.page("shared.html", shares=overview.shared_with(server, caller))
     try:
         item = browsing.resolve(server, caller, ref)
     except Refused:
         if page := viewing.gone_page(visit, ref):
             return page
         raise
-    if not item.node.is_folder:
-        return viewing.file_page(visit, item)
-    found, following = browsing.children(server, caller, ref, cursor, PAGE_ITEMS)
-    found.sort(key=lambda each: (not each.node.is_folder, each.path.lower()))
-    return visit.page_about(item.path, "folder.html", node=item.node, items=found, next=following)
+    if item.node.is_folder:
+        found = overview.of_folder(server, caller, ref, paging)
+        values = {"node": item.node, "found": found, "kept": kept_of(paging)}
+        return visit.page_about(item.path, "folder.html", **values)
+    about = overview.of_item(server, caller, item)
+    return viewing.file_page(visit, item, about=about, copies=_copies_of(visit, item.path))
 
 
-def _shared_with(visit: PageVisit) -> Response:
-    every = shares.every(visit.server.pool, visit.caller)
-    held = [share for share in every if share.user == visit.caller.email and share.path]
-    return visit.page("shared.html", shares=held)
+def _copies_of(visit: PageVisit, path: bytes) -> list[bytes]:
+    sees_folder = browsing.rights(visit.server, visit.caller, Ref(path=paths.split(path)[0]))
+    return conflicts.copies_of(visit.server, visit.caller, path) if sees_folder else []
 
 
-@router.post("/new-folder/{path:path}", dependencies=PROVED)
-def make_folder(visit: TheVisit, ref: TheRef, name: Annotated[str, Form()] = "") -> Response:
-    paths.check_name(name.encode())
-    inside = Ref(path=paths.join(ref.path, name.encode()))
-    path = edits.make_folder(visit.server, visit.caller, inside).path
-    return visit.done(visit.address("files", path), f"Made the folder {quoted(path)}.")
-
-
-@router.post("/delete/{path:path}", dependencies=PROVED)
-def delete(visit: TheVisit, ref: TheRef) -> Response:
-    edits.trash(visit.server, visit.caller, ref)
-    folder = visit.address("files", paths.split(ref.path)[0])
-    return visit.done(folder, f"Moved {quoted(ref.path)} to the trash.", undo=True)
+@router.get("/zip/{path:path}")
+def download_selection(visit: TheVisit, chosen: TheChosen) -> Response:
+    selected = chosen.resolve(Right.VIEW)
+    request, server, caller, folder = visit.request, visit.server, visit.caller, selected.folder
+    return downloads.send_zip(request, server, caller, Ref(path=folder), folder, selected.names)

@@ -48,7 +48,7 @@ class PageVisit:
     def back(self) -> str | None:
         return sender_of(self.request)
 
-    def address(self, page: str, path: bytes = b"", **query: object) -> str:
+    def address(self, page: str, path: bytes = b"", /, **query: object) -> str:
         """It is `/PAGE/PATH`. The path is quoted bytes, since a name need not be UTF-8."""
         asked = urlencode({name: value for name, value in query.items() if value is not None})
         return f"{home_of(self.request)}/{page}/{quote(path.strip(b'/'))}?{asked}".removesuffix("?")

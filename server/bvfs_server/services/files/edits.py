@@ -32,7 +32,7 @@ from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, TreePlace, locate, locate_name
 
 TREE_ITEMS = 25_000  # The tenant's other writers wait while a tree is copied, trashed or restored.
-_KEEPING_OWNERS = User(0, 0)
+KEEPING_OWNERS = User(0, 0)
 
 
 class Expect(NamedTuple):
@@ -149,9 +149,13 @@ def _plan_save(rows: Rows, place: TreePlace, content: Content, expect: Expect) -
 def make_folder(server: Server, caller: Caller, ref: Ref) -> TreeItem:
     """And the folders above it."""
     with writing(server.pool, caller.tenant) as tx:
-        place = _free(locate(tx, caller, Right.EDIT, ref))
-        apply(tx, caller, plan_folders(tx, NOW, place.path, Creator()))
-        return item_at(tx, place.path)
+        return make_folder_in(tx, caller, ref)
+
+
+def make_folder_in(tx: Write, caller: Caller, ref: Ref) -> TreeItem:
+    place = _free(locate(tx, caller, Right.EDIT, ref))
+    apply(tx, caller, plan_folders(tx, NOW, place.path, Creator()))
+    return item_at(tx, place.path)
 
 
 @patient
@@ -174,9 +178,9 @@ def copy(
     with writing(server.pool, caller.tenant) as tx:
         source, target = locate(tx, caller, Right.VIEW, ref), to.locate(tx, caller)
         expect.check(source)
-        _require_small_tree(tx, source.require())
+        require_small_trees(tx, source.require())
         now = time.time_ns()
-        apply(tx, caller, plan_copy(tx, NOW, source.path, target.path, _KEEPING_OWNERS, now))
+        apply(tx, caller, plan_copy(tx, NOW, source.path, target.path, KEEPING_OWNERS, now))
         return item_at(tx, target.path)
 
 
@@ -186,9 +190,14 @@ def trash(server: Server, caller: Caller, ref: Ref, expect: Expect = ANYTHING) -
     with writing(server.pool, caller.tenant) as tx:
         place = locate_name(tx, caller, ref)
         expect.check(place)
-        _require_small_tree(tx, place.require())
-        removal = secrets.randbits(62)  # It stands for a process, so a restore undoes just this.
-        apply(tx, caller, moves.plan_removal(tx, NOW, place.path, time.time_ns(), removal))
+        apply(tx, caller, plan_trashing(tx, [TreeItem(place.path, place.require())]))
+
+
+def plan_trashing(rows: Rows, items: list[TreeItem]) -> list[Operation]:
+    require_small_trees(rows, *(node for _, node in items))
+    removal = secrets.randbits(62)  # It stands for a process, so a restore undoes just this.
+    now = time.time_ns()
+    return [op for path, _ in items for op in moves.plan_removal(rows, NOW, path, now, removal)]
 
 
 def _free(place: TreePlace) -> TreePlace:
@@ -197,8 +206,9 @@ def _free(place: TreePlace) -> TreePlace:
     return place
 
 
-def _require_small_tree(rows: Rows, top: Node) -> None:
-    require_few(sum(1 for _ in islice(paths.walk(rows, top), TREE_ITEMS + 1)))
+def require_small_trees(rows: Rows, *tops: Node) -> None:
+    below = (item for top in tops for item in paths.walk(rows, top))
+    require_few(sum(1 for _ in islice(below, TREE_ITEMS + 1)))
 
 
 def require_few(items: int) -> None:

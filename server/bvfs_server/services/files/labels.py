@@ -1,13 +1,13 @@
 """Tags, metadata and links, and finding nodes by them."""
 
 import time
-from collections.abc import Callable, Mapping
-from itertools import islice
+from collections.abc import Callable, Collection, Mapping
+from itertools import islice, product
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model import limits
-from bvfs.model.ids import NOW, NodeId
+from bvfs.model.ids import LIVE, NOW, NodeId
 from bvfs.model.operations import SetLabel
 from bvfs.namespace import paths
 from bvfs.namespace.find import Query, find
@@ -16,12 +16,18 @@ from bvfs.namespace.labels.links import Edge, Links
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import Forbidden, NotFound, require_at_most
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import edits
+from bvfs_server.services.files import edits, selections
 from bvfs_server.services.files.browsing import TreeItem
+from bvfs_server.services.files.selections import Selected, Selection
 from bvfs_server.services.pages import ListPage, page_of, page_start
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
 from bvfs_server.services.tenant_config import scratch_of
+
+_TAGS_OF = f"""SELECT id, name FROM unnest(?::bytea[]) id, LATERAL (
+    SELECT name FROM label WHERE node = id AND kind = 'tag' AND until = {LIVE} OFFSET 0) found"""
+_TAGS_IN_USE = f"""SELECT DISTINCT name FROM label WHERE kind = 'tag' AND until = {LIVE}
+    ORDER BY name LIMIT 200"""
 
 
 class Labels(NamedTuple):
@@ -38,6 +44,40 @@ def _labels(rows: Rows, node: NodeId) -> Labels:
     colours = labels.colours(rows)
     tags = {tag: colours.get(tag) for tag in labels.tags_of(rows, node)}
     return Labels(tags, labels.meta_of(rows, node))
+
+
+def tags_of_all(rows: Rows, nodes: Collection[NodeId]) -> dict[NodeId, dict[str, str | None]]:
+    """Each tag with its colour."""
+    found: dict[NodeId, dict[str, str | None]] = {node: {} for node in nodes}
+    tagged = rows.query(_TAGS_OF, list(nodes))
+    colours = labels.colours(rows) if tagged else {}
+    for node, tag in sorted((node, name.decode()) for node, name in tagged):
+        found[node][tag] = colours.get(tag)
+    return found
+
+
+def of_selection(
+    server: Server, caller: Caller, selection: Selection
+) -> tuple[Selected, dict[str, str | None], list[str]]:
+    """The tags that any of it has, and those in use that the caller may be told of."""
+    with server.pool.reading(caller.tenant) as rows:
+        selected = selections.resolve_in(rows, caller, Right.EDIT, selection)
+        found = tags_of_all(rows, {node.id for _, node in selected.items}).values()
+        known = [] if caller.is_guest else [name.decode() for (name,) in rows.query(_TAGS_IN_USE)]
+    return selected, dict(sorted(pair for tags in found for pair in tags.items())), known
+
+
+def tag_selection(
+    server: Server, caller: Caller, selection: Selection, tags: list[str], *, present: bool
+) -> tuple[Selected, bool]:
+    """All of it, or none. Also tells whether that changed anything."""
+    with writing(server.pool, caller.tenant) as tx:
+        selected, now = selections.resolve_in(tx, caller, Right.EDIT, selection), time.time_ns()
+        edits.require_few(len(tags) * len(selected.items))
+        wanted = product((node.id for _, node in selected.items), tags)
+        plan = labels.effective(tx, (labels.tagging(now, *e, present=present) for e in wanted))
+        edits.apply(tx, caller, [*plan])
+    return selected, bool(plan)
 
 
 def change(

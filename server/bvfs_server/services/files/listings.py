@@ -114,17 +114,17 @@ def read(
                 session, folder.id, column, places, folders=are_folders, back=back
             )
     items = (ListedItem(paths.join(path, name), node, author) for name, author, node in found)
-    return FolderListing(_in_order(items, paging), folders, files, paging)
+    return FolderListing(in_order(items, paging), folders, files, paging)
 
 
 def arranged(items: Iterable[ListedItem], paging: Paging) -> FolderListing:
     """The same order and pages, for items that are not one folder's present."""
-    every = _in_order(items, paging)
+    every = in_order(items, paging)
     folders, places = sum(item.node.is_folder for item in every), paging.places(len(every))
     return FolderListing(every[places.start : places.stop], folders, len(every) - folders, paging)
 
 
-def _in_order(items: Iterable[ListedItem], paging: Paging) -> list[ListedItem]:
+def in_order(items: Iterable[ListedItem], paging: Paging) -> list[ListedItem]:
     value, back = _COLUMNS[paging.column][1], paging.is_descending
 
     def key(item: ListedItem) -> tuple[bool, int | str, bytes, bytes]:

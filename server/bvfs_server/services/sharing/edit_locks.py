@@ -54,7 +54,7 @@ class ListedLock(NamedTuple):
 def _read(session: DbSession) -> tuple[list[HeldLock], list[HeldLock]]:
     """Those in force, and those of guests who may no longer edit the file by the same grant."""
     rows, held = Rows(session), dict[UUID, tuple[Grant, ...]]()
-    in_force: list[HeldLock] = []
+    valid: list[HeldLock] = []
     void: list[HeldLock] = []
     for *fields, share, role in session.query(_ALL):
         lock, is_valid = HeldLock(*fields), True
@@ -64,8 +64,12 @@ def _read(session: DbSession) -> tuple[list[HeldLock], list[HeldLock]]:
             editing = (each for each in held[lock.account] if each.permission != Permission.VIEW)
             same = [each for each in editing if share in (None, each.share)]
             is_valid = bool(grants.covering(rows, same, _subject(rows, lock.place)))
-        (in_force if is_valid else void).append(lock)
-    return in_force, void
+        (valid if is_valid else void).append(lock)
+    return valid, void
+
+
+def in_force(session: DbSession) -> list[HeldLock]:
+    return _read(session)[0]
 
 
 def _subject(rows: Rows, place: Place) -> NodeId:
@@ -74,7 +78,7 @@ def _subject(rows: Rows, place: Place) -> NodeId:
 
 
 def _visible(session: DbSession, caller: Caller | None) -> list[HeldLock]:
-    rows, (locks, _) = Rows(session), _read(session)
+    rows, locks = Rows(session), in_force(session)
     if caller is None or not caller.is_guest:
         return locks
     files = {grant.node for grant in caller.grants}
@@ -111,7 +115,7 @@ def _begin(
     head_of(session, lock=True)
     rows, caller = Rows(session), grants.caller_of(session, caller.account)
     found = locate(rows, caller, Right.EDIT, ref)
-    in_force, void = _read(session)
+    valid, void = _read(session)
     for lock in void:
         session.query(_DROP, *lock.place)
     if found.node:
@@ -120,13 +124,13 @@ def _begin(
         folder, name = paths.split(found.path)
         names = {(parent.id, name)} if (parent := paths.find(rows, folder)) else set()
     session.notify(CHANGES_CHANNEL)
-    return caller, found, in_force, next((each for each in in_force if each.place in names), None)
+    return caller, found, valid, next((each for each in valid if each.place in names), None)
 
 
 def take(pool: Pool, caller: Caller, ref: Ref) -> ListedLock:
     """Taking one's own lock again changes nothing."""
     with pool.session(caller.tenant) as session:
-        caller, found, in_force, lock = _begin(session, caller, ref)
+        caller, found, valid, lock = _begin(session, caller, ref)
         rows, node = Rows(session), found.require()
         if not node.is_file:
             cause = f"{shown(found.path)} is not a file"
@@ -134,7 +138,7 @@ def take(pool: Pool, caller: Caller, ref: Ref) -> ListedLock:
         if lock and lock.account != caller.account:
             raise _refusal(found, lock)
         if lock is None:
-            require_at_most(MOST_LOCKS, len(in_force) + 1, "locks")
+            require_at_most(MOST_LOCKS, len(valid) + 1, "locks")
             folder, name = paths.split(found.path)
             place = paths.require(rows, folder).id, name
             lock = HeldLock(*place, caller.email, caller.account, time.time_ns())
@@ -146,14 +150,17 @@ def take(pool: Pool, caller: Caller, ref: Ref) -> ListedLock:
         return _listed(rows, lock)._replace(path=found.path)
 
 
-def release(pool: Pool, caller: Caller, ref: Ref, *, force: bool) -> ListedLock:
+def release(
+    pool: Pool, caller: Caller, ref: Ref, *, force: bool, since: int | None = None
+) -> ListedLock:
+    """With `since`, only a lock that was taken at that time is forced."""
     with pool.session(caller.tenant) as session:
         caller, found, _, lock = _begin(session, caller, ref)
         rows = Rows(session)
         if lock is None:
             raise NotFound(f"lock on {shown(found.path)}", "See `bvfs locks`")
         is_own = lock.account == caller.account
-        if not (is_own or force):
+        if not (is_own or (force and since in (None, lock.created))):
             cause = _refusal(found, lock).cause
             raise Forbidden(cause, "Ask them to unlock it. An admin or an owner can use --force")
         if not is_own:

@@ -11,14 +11,13 @@ from tests.servers import running_api
 
 
 def test_a_notice_names_what_was_done_and_undoes_it(me, rest):
-    me.fill("Folder name", "<b>Plans")
-    me.click("New folder")
+    me.new_folder("<b>Plans")
     me.is_told("Made the folder “<b>Plans”.")
     me.reload()
     expect(me.get_by_role("status").filter(has_text="Made")).to_have_count(0)
     rest.put("<b>Plans/a", b"kept")
     me.reload()
-    me.click("Delete", me.row("a"))
+    me.choose("Delete", me.row("4 B"))
     me.is_told("Moved “a” to the trash.")
     me.look("notice")
     me.click("Undo")
@@ -42,8 +41,7 @@ def test_a_form_sent_after_the_sign_in_has_ended_says_so_and_leads_back(me, rest
     rest.put("folder/file", b"")
     me.goto("/files/folder")
     me.context.clear_cookies()
-    me.fill("Folder name", "new")
-    me.click("New folder")
+    me.new_folder("new")
     me.is_refused("nothing was changed")
     me.click("Use a token instead")
     me.fill("Token", tenant.token)
@@ -99,4 +97,4 @@ def test_pages_work_in_a_proxys_folder(server, tenant, rest, tmp_path, monkeypat
     with running_api(server.settings, tmp_path) as api, signed_in(api.url, tenant.token) as form:
         addresses = re.findall(r'(?:href|src|action)="([^"#]+)', form.get("/files/folder").text)
         addresses.append(form.submit("/delete/folder/file").headers["location"])
-    assert [each for each in addresses if not each.startswith("/team/")] == []
+    assert [each for each in addresses if not each.startswith(("/team/", "?"))] == []

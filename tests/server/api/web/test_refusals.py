@@ -55,7 +55,8 @@ def test_bad_input_gets_a_page_that_names_the_cause(form, rest):
     for answer, status, cause in [
         (form.get("/files/absent"), 404, "absent"),
         (form.get("/files/%00"), 400, "cannot be a file"),
-        (form.get("/files/?cursor=x"), 400, "out of date"),
+        (form.get("/versions/file?cursor=x"), 400, "out of date"),
+        (form.get("/files/?sort=x"), 422, "“sort”"),
         (form.get("/diff/file?old=1&new=2"), 200, "not text"),
         (form.get("/diff/file?old=1&new=3"), 200, "too large to compare"),
         (form.get("/diff/file?old=1&new=9"), 404, "no version 9"),

@@ -6,10 +6,10 @@ from playwright.sync_api import expect
 def test_get_a_file_and_a_folder_back_from_the_trash(me, rest):
     for path in ("notes.txt", "old/a", "old/deep/b"):
         rest.put(path, path.encode())
-    for name in ("notes.txt", "old/"):
+    for name in ("notes.txt", "old"):
         me.goto("/")
-        me.click("Delete", me.row(name))
-        me.is_told(f"Moved “{name.strip('/')}” to the trash.")
+        me.choose("Delete", me.row(name))
+        me.is_told(f"Moved “{name}” to the trash.")
     assert rest.names() == []
     me.open("Trash")
     me.look("trash")

@@ -56,6 +56,7 @@ def test_upload_download_and_undo(me, rest):
     me.is_told("Uploaded 4 items. 1 of them replaced")
     assert {name: rest.read(f"Launch/{name}") for name in sent} == sent
     assert len(rest.activities()) == 2
+    me.click("Actions for this folder")
     with ZipFile(me.download(me.control("Download as zip"))[1]) as archive:
         assert archive.read("slides.pdf") == LARGE
     me.click("Undo")

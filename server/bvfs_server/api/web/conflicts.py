@@ -1,0 +1,46 @@
+"""A conflict copy beside its file, and choosing what stays."""
+
+from typing import Annotated, Literal
+
+from fastapi import Form, Response
+
+from bvfs.namespace import paths
+from bvfs.namespace.history.diff import DiffKind
+from bvfs_server.api.web.notices import quoted
+from bvfs_server.api.web.proofs import PROVED
+from bvfs_server.api.web.routes import page_router
+from bvfs_server.api.web.visits import TheRef, TheVisit
+from bvfs_server.services.files import comparing, conflicts
+from bvfs_server.services.files.comparing import ShownChange
+
+_TOLD = {
+    "file": "Kept the current {0}, and moved the conflict copy to the trash.",
+    "copy": "Kept the conflict copy as {0}.",
+    "both": "Kept both. The conflict copy is now {1}.",
+    "merge": "Merged the edits of both sides into {0}.",
+}
+
+router = page_router()
+
+
+@router.get("/conflict/{path:path}")
+def compare(visit: TheVisit, ref: TheRef) -> Response:
+    found, change = conflicts.view(visit.server, visit.caller, ref), None
+    if len(found.states) == 2:
+        old, new = found.states.values()
+        change = ShownChange(found.path, DiffKind.MODIFIED, old, new, found.path)
+        change = comparing.with_lines(visit.server, visit.caller, change)
+    folder = paths.split(found.path)[0]
+    return visit.page_about(folder, "conflict.html", conflict=found, change=change)
+
+
+@router.post("/conflict/{path:path}", dependencies=PROVED)
+def settle(
+    visit: TheVisit,
+    ref: TheRef,
+    keep: Annotated[Literal["file", "copy", "both", "merge"], Form()],
+    seen: Annotated[str, Form()] = "",
+) -> Response:
+    path, other = conflicts.settle(visit.server, visit.caller, ref, keep, seen)
+    text = _TOLD[keep].format(quoted(path), quoted(other))
+    return visit.done(visit.address("files", paths.split(path)[0]), text, undo=True)

@@ -1,0 +1,125 @@
+"""Renaming, moving, copying and deleting a selection: all of it or none, and over no other file."""
+
+import errno
+import time
+from typing import NamedTuple
+
+from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.ids import NOW, NodeId
+from bvfs.model.operations import Operation
+from bvfs.model.text import shown
+from bvfs.namespace import paths
+from bvfs.namespace.plans import moves
+from bvfs.namespace.plans.copy import plan_copy
+from bvfs_server.db.writing import writing
+from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import edits, names, selections
+from bvfs_server.services.files.browsing import TreeItem
+from bvfs_server.services.files.selections import Selected, Selection
+from bvfs_server.services.leases.patience import patient
+from bvfs_server.services.server import Server
+from bvfs_server.services.sharing.access import Ref, Right, locate
+
+
+class Destination(NamedTuple):
+    folder: Ref | None = None  # None for the one that the items are in.
+    name: bytes | None = None  # A new one, for a single item.
+    is_copy: bool = False
+
+    @property
+    def right(self) -> Right:
+        return Right.VIEW if self.is_copy else Right.EDIT
+
+
+class Placement(NamedTuple):
+    item: TreeItem
+    wanted: bytes
+    path: bytes  # Another, if that is taken.
+
+    @property
+    def is_taken(self) -> bool:
+        return self.path != self.wanted
+
+
+class NameTaken(BvfsError):
+    def __init__(self, taken: list[Placement]) -> None:
+        first = f"“{shown(paths.split(taken[0].wanted)[1])}”"
+        some = f"names {first} and {len(taken) - 1:,} more are" if taken[1:] else f"name {first} is"
+        super().__init__(errno.EEXIST, f"The {some} taken in that folder", "Nothing was changed")
+
+
+@patient
+def make_folder(server: Server, caller: Caller, inside: Ref, name: bytes) -> TreeItem:
+    """In one that exists."""
+    paths.check_name(name)
+    with writing(server.pool, caller.tenant) as tx:
+        locate(tx, caller, Right.EDIT, inside).require()
+        return edits.make_folder_in(tx, caller, inside._replace(path=paths.join(inside.path, name)))
+
+
+def rehearse(
+    server: Server, caller: Caller, selection: Selection, to: Destination
+) -> list[Placement]:
+    """Where each would go. One that is already there is left out."""
+    with server.pool.reading(caller.tenant) as rows:
+        return _placed(rows, caller, selections.resolve_in(rows, caller, to.right, selection), to)
+
+
+@patient
+def place(
+    server: Server, caller: Caller, selection: Selection, to: Destination, *, keep_both: bool
+) -> tuple[Selected, list[Placement]]:
+    """Without `keep_both`, a name that is taken raises `NameTaken`."""
+    with writing(server.pool, caller.tenant) as tx:
+        selected = selections.resolve_in(tx, caller, to.right, selection)
+        placements, now = _placed(tx, caller, selected, to), time.time_ns()
+        if not keep_both and (taken := [each for each in placements if each.is_taken]):
+            raise NameTaken(taken)
+        if to.is_copy:
+            edits.require_small_trees(tx, *(node for _, node in selected.items))
+        plan: list[Operation] = []
+        for (source, _), _, target in placements:
+            if to.is_copy:
+                plan += plan_copy(tx, NOW, source, target, edits.KEEPING_OWNERS, now)
+            else:
+                plan.append(moves.plan_move(tx, NOW, source, target, now))
+        edits.apply(tx, caller, plan)
+    return selected, placements
+
+
+def _placed(rows: Rows, caller: Caller, selected: Selected, to: Destination) -> list[Placement]:
+    folder = locate(rows, caller, Right.EDIT, to.folder or Ref(path=selected.folder))
+    if not folder.require().is_folder:
+        raise Refused(errno.ENOTDIR, folder.path)
+    wanted = [(selected.only, to.name)] if to.name is not None else None
+    inside, spoken_for = folder.require().id, set(selected.names if wanted is None else ())
+    placements = []
+    for item, name in wanted or zip(selected.items, selected.names, strict=True):
+        paths.check_name(name)
+        target = paths.join(folder.path, name)
+        if item.node.is_folder and paths.below(item.path, folder.path) is not None:
+            cause = f"The folder “{shown(paths.split(item.path)[1])}” cannot go inside itself"
+            raise BvfsError(errno.EINVAL, cause, "Choose a folder outside it")
+        if to.is_copy or target != item.path:
+            spoken_for.discard(name)
+            free = _free_name(rows, inside, name, spoken_for, is_folder=item.node.is_folder)
+            spoken_for.add(free)
+            placements.append(Placement(item, target, paths.join(folder.path, free)))
+    return placements
+
+
+def _free_name(
+    rows: Rows, folder: NodeId, name: bytes, spoken_for: set[bytes], *, is_folder: bool
+) -> bytes:
+    return names.first_free(
+        name, lambda each: each in spoken_for or rows.entry(folder, each), is_folder=is_folder
+    )
+
+
+@patient
+def trash(server: Server, caller: Caller, selection: Selection) -> Selected:
+    with writing(server.pool, caller.tenant) as tx:
+        selected = selections.resolve_in(tx, caller, Right.EDIT, selection)
+        edits.apply(tx, caller, edits.plan_trashing(tx, selected.items))
+    return selected
