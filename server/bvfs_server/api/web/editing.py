@@ -21,7 +21,7 @@ from bvfs_server.services.sharing.access import Ref
 router = page_router()
 
 Field = Annotated[str, Form()]
-_SIGNED_OUT = "Your sign-in has ended. Sign in in another tab, and save again."
+_SIGNED_OUT = "Your sign-in has ended. Sign in again in another tab, and then save."
 _SIGNED_IN_ANEW = "You have signed in again since this page was opened. Save once more."
 _OVERTAKEN = "A newer version was saved while you were editing."
 
@@ -61,7 +61,8 @@ def _unsaved(
     request: Request, visit: PageVisit | None, ref: Ref, error: BvfsError, typed: dict[str, str]
 ) -> Response:
     words = {Unauthenticated: _SIGNED_OUT, Unproved: _SIGNED_IN_ANEW, Unexpected: _OVERTAKEN}
-    values = {**typed, "path": ref.path, "why": words.get(type(error)) or wording.sentence(error)}
+    why = words.get(type(error)) or wording.sentence(error)
+    values: dict[str, object] = {**typed, "path": ref.path, "why": why}
     status = 403 if isinstance(error, Unauthenticated) else failures.status_of(error)
     if visit:
         if isinstance(error, Unexpected):

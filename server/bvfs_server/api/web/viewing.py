@@ -5,7 +5,7 @@ from fastapi import Response
 from bvfs_server.api import downloads, previews
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
-from bvfs_server.services.files import browsing, history, last_seen, listings, retyping
+from bvfs_server.services.files import browsing, history, last_seen, listings, past_trees, retyping
 from bvfs_server.services.files.browsing import Download, TreeItem
 from bvfs_server.services.sharing.access import Ref
 
@@ -27,11 +27,16 @@ def file_page(visit: PageVisit, item: TreeItem, **values: object) -> Response:
 
 
 def version_page(visit: PageVisit, ref: Ref, version: int) -> Response:
-    found = history.download(visit.server, visit.caller, ref, version)
-    shown = {"version": version, "size": found.content.size}
-    return visit.page_about(
-        found.path, "version.html", preview=_preview(visit, found, version), **shown
-    )
+    server, caller = visit.server, visit.caller
+    found = history.download(server, caller, ref, version)
+    [saved], _ = history.versions(server, caller, ref, (version + 1).to_bytes(8).hex(), 1)
+    now = past_trees.now_at(server, caller, ref).node
+    values = {
+        "saved": saved,
+        "is_present": now and TreeItem(found.path, now).etag == found.etag,
+        "preview": _preview(visit, found, version),
+    }
+    return visit.page_about(found.path, "version.html", **values)
 
 
 def gone_page(visit: PageVisit, ref: Ref) -> Response | None:

@@ -30,6 +30,7 @@ def of(server: Server, caller: Caller, ref: Ref) -> LastSeen | None:
             return None
         log = version_log.of_chain(rows, chain)
         version = log[-1].number if log and log[-1].version.content is not None else None
-        change = Timeline(rows).dated(rows.change(chain[-1].until))
-        moved_to = paths.path_of(rows, node.id) if node.links else None
+        change, moved_to = Timeline(rows).dated(rows.change(seq := chain[-1].until)), None
+        if rows.node(node.id, seq).links >= rows.node(node.id, seq - 1).links:
+            moved_to = paths.path_of(rows, node.id) or paths.path_of(rows, node.id, seq)
         return LastSeen(place.path, change, version, moved_to)

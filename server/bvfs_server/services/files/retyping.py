@@ -95,7 +95,8 @@ def _with_ends_of(old: str, typed: str) -> str:
     usual = Counter(had or ["\n"]).most_common(1)[0][0]
     ends = [usual] * len(new)
     if len(set(had)) > 1:
-        for tag, start, stop, first, last in Levenshtein.opcodes(lines, new):
-            if tag in ("equal", "replace"):
-                ends[first:last] = [*had[start:stop], usual][: last - first]
+        for each in Levenshtein.opcodes(lines, new):
+            if each.tag in ("equal", "replace"):
+                for at, end in enumerate(had[each.src_start : each.src_end], each.dest_start):
+                    ends[at] = end
     return "".join(map(str.__add__, new, [*ends[: len(new) - 1], ""]))

@@ -7,13 +7,17 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 from PIL import Image, ImageCms
 
-from bvfs_server.services.files import browsing, history, previews, renditions
+from bvfs.model.ids import ROOT
+from bvfs.model.operations import Link
+from bvfs_server.db.writing import writing
+from bvfs_server.services.files import browsing, edits, history, previews, renditions
 from bvfs_server.services.sharing.access import Ref
 from tests.documents import pdf
 from tests.server.pages import signed_in
 from tests.server.rest import ok
 from tests.server.samples import BLUE, RED, halves, locked_pdf, png_that_claims, saved
 from tests.server.sharing import new_user, revoke, share
+from tests.server.spaces import new_space
 from tests.servers import new_tenant
 
 
@@ -171,6 +175,33 @@ def test_a_name_that_was_left_tells_where_its_file_went(form, rest):
     assert 'href="/files/new.txt"' in page
     assert "Restore" not in page
     assert form.get("/files/never.txt").status_code == 404
+    ok(rest.ask("DELETE", "", "new.txt"))
+    assert 'href="/files/new.txt"' in form.get("/files/old.txt").text
+    page = form.get("/files/new.txt").text
+    assert "was deleted" in page
+    assert "/shares/new.txt" not in page
+
+
+def test_a_deleted_hard_link_was_not_moved(form, rest, tenant):
+    rest.put("one", b"text")
+    node = browsing.resolve(tenant.server, tenant.caller, Ref(path=b"one")).node
+    with writing(tenant.server.pool, tenant.id) as tx:
+        edits.apply(tx, tenant.caller, [Link(1, node.id, ROOT, b"two")])
+    ok(rest.ask("DELETE", "", "one"))
+    assert "was deleted" in form.get("/files/one").text
+
+
+def test_an_older_version_is_shown_in_its_own_space(form, tenant):
+    space = new_space(tenant)
+    for text in (b"![a](a.png) [b](b.md)", b"new"):
+        edits.put(space.server, space.caller, Ref(path=b"a.md"), [text])
+    page = form.get("/spaces/design/files/a.md?version=1").text
+    assert 'src="/spaces/design/preview/a.png?part=picture"' in page
+    assert 'href="/spaces/design/files/b.md"' in page
+    assert "Restore this version" in page
+    assert "Restore this version" not in form.get("/spaces/design/files/a.md?version=2").text
+    for version in (0, -1, 3, 2**70):
+        assert form.get(f"/spaces/design/files/a.md?version={version}").status_code == 404
 
 
 def test_many_thumbnails_at_once_all_come(form, rest):

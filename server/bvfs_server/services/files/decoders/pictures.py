@@ -5,7 +5,7 @@ import math
 from contextlib import suppress
 from typing import cast
 
-from PIL import AvifImagePlugin, Image, ImageCms, ImageOps
+from PIL import AvifImagePlugin, Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from bvfs_server.services.files.decoders import Undecodable
 
@@ -65,7 +65,7 @@ def _opened(data: bytes) -> Image.Image:
         return Image.open(io.BytesIO(data), formats=_FORMATS)
     except Image.DecompressionBombError:
         raise Undecodable(_TOO_LARGE) from None
-    except Image.UnidentifiedImageError:
+    except UnidentifiedImageError:
         if data[4:8] == b"ftyp" and b"hei" in data[8:32]:
             raise Undecodable("This server cannot read pictures in the HEIC format") from None
         raise
