@@ -27,13 +27,13 @@ _ESCAPE = re.compile(rb"%(?:22|0A|0D)")
 _SCRIPTS_ESCAPE = re.compile(rb"%..")
 
 
-class Arrival(NamedTuple):
+class SentFile(NamedTuple):
     name: bytes
     refusal: BvfsError | None = None
     replaced: bool = False
 
 
-async def receive(visit: PageVisit, delivery: Delivery) -> list[Arrival]:
+async def receive(visit: PageVisit, delivery: Delivery) -> list[SentFile]:
     """A file that is refused does not stop those after it."""
     try:
         with _Receiver(visit, delivery) as receiver:
@@ -53,7 +53,7 @@ class _Receiver(ExitStack):
 
     def __init__(self, visit: PageVisit, delivery: Delivery) -> None:
         super().__init__()
-        self.arrivals: list[Arrival] = []
+        self.arrivals: list[SentFile] = []
         self.is_whole = False
         self._visit, self._delivery = visit, delivery
         self._headers, self._proof, self._has_proof, self._name = b"", b"", False, b""
@@ -77,9 +77,9 @@ class _Receiver(ExitStack):
         try:
             yield
         except BvfsError as error:
-            self._settle(Arrival(self._name, error))
+            self._settle(SentFile(self._name, error))
 
-    def _settle(self, arrival: Arrival) -> None:
+    def _settle(self, arrival: SentFile) -> None:
         self.arrivals.append(arrival)
         self._file = None
         self.close()
@@ -98,7 +98,7 @@ class _Receiver(ExitStack):
         with self._noting_refusal():
             if self._name.endswith(b"/"):
                 self._delivery.make_folder(self._name)
-                self._settle(Arrival(self._name))
+                self._settle(SentFile(self._name))
             else:
                 self._file = self.enter_context(self._delivery.file(self._name))
 
@@ -114,7 +114,7 @@ class _Receiver(ExitStack):
         self._has_proof = True
         if self._file:
             with self._noting_refusal():
-                self._settle(Arrival(self._name, replaced=self._file.save().node.version > 1))
+                self._settle(SentFile(self._name, replaced=self._file.save().node.version > 1))
 
     def _end(self) -> None:
         self.is_whole = True

@@ -16,7 +16,7 @@ from bvfs_server.api import failures, wording
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.rendering import is_browser
 from bvfs_server.api.web import form_files
-from bvfs_server.api.web.form_files import Arrival
+from bvfs_server.api.web.form_files import SentFile
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
@@ -38,11 +38,12 @@ def _delivery(visit: PageVisit, ref: Ref, folder: UUID | None, batch: str) -> De
     return Delivery.to(visit.server, caller, Ref(folder.bytes) if folder else ref)
 
 
-def _line(arrival: Arrival) -> str | None:
-    return arrival.refusal and f"{shown(arrival.name)}: {wording.sentence(arrival.refusal)}"
+def _line(arrival: SentFile) -> str | None:
+    error = arrival.refusal
+    return f"{shown(arrival.name)}: {wording.sentence(error)}" if error else None
 
 
-def _told(arrival: Arrival) -> dict[str, object]:
+def _told(arrival: SentFile) -> dict[str, object]:
     """For the script, which tries again after a fault that may pass."""
     if arrival.refusal and failures.status_of(arrival.refusal) >= 429:
         raise arrival.refusal
@@ -90,7 +91,7 @@ def upload_piece(
                 found = uploads.append(server, caller, found, offset, piece)
         replaced = found.received == size and uploads.saved(server, caller, found).node.version > 1
     except BvfsError as error:
-        return JSONResponse(_told(Arrival(unquoted, error)))
+        return JSONResponse(_told(SentFile(unquoted, error)))
     return JSONResponse({"upload": found.id.hex, "received": found.received, "replaced": replaced})
 
 
