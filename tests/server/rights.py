@@ -277,7 +277,7 @@ PAGES = [
         lambda s: {"path": f"{s.path}/file", "params": {"file": s.file, "state": 2}}),
     *(Row(f"GET /{page}/{{path}}", MEMBER,
           lambda s: {"path": s.path, "params": {"at": s.snapshot()}})
-      for page in ("past", "past-zip", "since", "go-back")),
+      for page in ("past", "past-download", "since", "go-back")),
     Row("POST /go-back/{path}", MEMBER, lambda s: {"path": s.path, "data": {"at": s.snapshot()}}),
     Row("GET /snapshots/", MEMBER),
     Row("POST /snapshots/", MEMBER, lambda s: {"data": {"name": f"of-{s.folder}"}}),

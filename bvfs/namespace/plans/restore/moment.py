@@ -29,7 +29,7 @@ class _TreeRestore:
         whole = self._databases.sparing_whole(path, lambda p: spare(p) or self.erased.spare(p))
         self._wanted = rows, path, self.then, whole
         self.plan = self._plan()
-        self._moves: list[Operation] = [*tree.moves_back(*self._wanted, time.time_ns())]
+        self.moves: list[Operation] = [*tree.moves_back(*self._wanted, time.time_ns())]
 
     def _plan(self) -> RestorePlan:
         path, now = self._wanted[1], time.time_ns()
@@ -37,8 +37,8 @@ class _TreeRestore:
 
     def apply(self, move: Apply, carry_out: Apply) -> None:
         plan = self.plan
-        if self._moves:
-            move(self._moves)
+        if self.moves:
+            move(self.moves)
             with self._rows.steady():
                 plan = self._plan()
         carry_out(plan.operations)
@@ -83,6 +83,7 @@ class MomentRestore:
         if self._first.then.top is None and not operations:
             raise did_not_exist(top, moment)
         self.plan = RestorePlan(operations, changes)
+        self.is_one_step = not (self._first.moves or self._rest)  # Then `plan` is all it applies.
         self.pruned = tuple(sorted(pruned))  # Files that it passes over, since their past is gone.
 
     def apply(self, move: Apply, carry_out: Apply, carry_out_late: Apply) -> None:

@@ -9,6 +9,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs_server.api import downloads, failures, wording
+from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web import local_times
 from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
@@ -27,10 +28,10 @@ router = page_router()
 def past(
     visit: TheVisit,
     ref: TheRef,
+    paging: ThePaging,
     at: _At = "",
     time: str = "",
     zone: str = "",
-    start: Annotated[int, Query(ge=0)] = 0,
 ) -> Response:
     """A typed time leads to an address that means the same moment to everyone."""
     server, caller = visit.server, visit.caller
@@ -39,8 +40,8 @@ def past(
     try:
         if at:
             named = past_trees.resolve(server, caller, at)
-            place = past_trees.place(server, caller, ref, named.moment, start)
-            return _page(visit, ref, named, "past.html", place=place, start=start)
+            place = past_trees.place(server, caller, ref, named.moment, paging)
+            return _page(visit, ref, named, "past.html", place=place)
         choices = local_times.instants(time, zone) if time else []
     except BvfsError as error:
         if (status := failures.status_of(error)) >= 429:
@@ -54,10 +55,12 @@ def past(
     return visit.page_about(ref.path, "moment.html", **picking | {"choices": choices})
 
 
-@router.get("/past-zip/{path:path}")
-def past_zip(visit: TheVisit, ref: TheRef, at: _At) -> Response:
+@router.get("/past-download/{path:path}")
+def download(visit: TheVisit, ref: TheRef, at: _At) -> Response:
     server, caller = visit.server, visit.caller
     moment = past_trees.resolve(server, caller, at).moment
+    if found := past_trees.download(server, caller, ref, moment):
+        return downloads.send(visit.request, server, found)
     with past_trees.by_name(ref.path):
         return downloads.send_zip(visit.request, server, caller, ref, ref.path, at=moment)
 

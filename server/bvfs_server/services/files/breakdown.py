@@ -11,7 +11,7 @@ from threading import Lock
 from typing import NamedTuple
 from uuid import UUID
 
-from cachetools import LRUCache, cached
+from cachetools import TTLCache
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
@@ -24,6 +24,8 @@ from bvfs_server.services.server import CODING, Server
 from bvfs_server.services.sharing.access import Right, authorise
 
 MOST_ROWS = 1_000_000  # Of each table. They are all in memory while it counts.
+LARGE_FILES = 10_000
+_KEPT_SECONDS = 120
 _TOO_MANY = " OR ".join(
     f"EXISTS (SELECT FROM {table} OFFSET ?1)" for table in ("entry", "version", "chunk")
 )
@@ -47,6 +49,8 @@ class PathSizes(NamedTuple):
 class Breakdown:
     """A chunk counts once, for the first of these four that needs it."""
 
+    head: TenantHead  # When it was counted.
+    is_large: bool  # Then it serves for a while, though the space changes.
     present: int = 0
     snapshots: int = 0
     trash: int = 0
@@ -55,16 +59,25 @@ class Breakdown:
     folders: dict[bytes, list[PathSizes]] = field(default_factory=dict)  # The largest first.
 
 
+_KEPT = TTLCache[tuple[UUID, int], Breakdown](4, _KEPT_SECONDS)
+_LOCK = Lock()
+
+
 def of_space(server: Server, caller: Caller) -> Breakdown | None:
     """None if the space is too large to count."""
     with server.pool.session(caller.tenant, steady=True) as session:
         authorise(rows := Rows(session), caller, Right.PAST, ROOT)
-        return _counted(rows, caller.tenant, head_of(session))
-
-
-@cached(LRUCache(4), key=lambda _, tenant, head: (tenant, head.epoch, head.seq), lock=Lock())
-def _counted(rows: Rows, tenant: UUID, head: TenantHead) -> Breakdown | None:
-    return None if rows.query(f"SELECT {_TOO_MANY}", MOST_ROWS)[0][0] else _Census(rows).result()
+        head = head_of(session)
+        with _LOCK:
+            found = _KEPT.get(key := (caller.tenant, head.epoch))
+        if found and (found.head == head or found.is_large):
+            return found
+        if rows.query(f"SELECT {_TOO_MANY}", MOST_ROWS)[0][0]:
+            return None
+        found = _Census(rows).result(head)
+    with _LOCK:
+        _KEPT[key] = found
+    return found
 
 
 class _Census:
@@ -86,8 +99,9 @@ class _Census:
                 self._stays[node].append((since, until))
         self._present, self._past = Counter[NodeId](), Counter[NodeId]()
 
-    def result(self) -> Breakdown:
-        found, trashed, replaced = Breakdown(), list[_Held](), list[_Held]()
+    def result(self, head: TenantHead) -> Breakdown:
+        found = Breakdown(head, len(self._places) > LARGE_FILES)
+        trashed, replaced = list[_Held](), list[_Held]()
         kept = defaultdict[str | None, list[_Held]](list)  # None stands for several snapshots.
         for node, manifest, size, seq, end in self._rows.query(_VERSIONS):
             if end == LIVE and node in self._live:

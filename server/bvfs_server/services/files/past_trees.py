@@ -5,7 +5,7 @@ A moment is a WHEN, or `before/ID` or `after/ID` for an activity. No snapshot's 
 
 import errno
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from hashlib import sha256
@@ -13,7 +13,7 @@ from posixpath import normpath
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activity_order, gaps, journal, snapshots
+from bvfs.catalog.tables import activity_order, erasing, gaps, journal, snapshots
 from bvfs.content.reader import same_bytes
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import ROOT, NodeId
@@ -31,10 +31,12 @@ from bvfs.namespace.plans.restore.moment import MomentRestore
 from bvfs.namespace.plans.restore.plan import sparing
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.comparing import FileState, paged
+from bvfs_server.services.files.browsing import Download, etag_of
+from bvfs_server.services.files.comparing import paged
 from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.files.listings import FolderListing, ListedItem, Paging, arranged
 from bvfs_server.services.leases.patience import patient
-from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage
+from bvfs_server.services.pages import ListPage
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
 from bvfs_server.services.tenant_config import scratch_of
@@ -50,16 +52,10 @@ class NamedMoment(NamedTuple):
     activity: str = ""  # this one.
 
 
-class PastItem(NamedTuple):
-    path: bytes
-    node: Node
-    state: FileState
-
-
 class PastPlace(NamedTuple):
-    item: PastItem | None  # None if nothing was there.
-    children: list[PastItem]  # One page of them.
-    total: int = 0
+    node: Node | None
+    listing: FolderListing | None = None  # A folder's.
+    erased: Collection[bytes] = ()  # The paths among these whose versions are gone.
     lacks_names: bool = False  # Something was taken out of this folder's past.
 
 
@@ -125,22 +121,26 @@ def by_name(path: bytes) -> Iterator[None]:
         raise Gone(f"Some of what {what} held then is no longer kept", _LATER) from None
 
 
-def place(
-    server: Server, caller: Caller, ref: Ref, at: Moment, start: int = 0, limit: int = DEFAULT_ITEMS
-) -> PastPlace:
-    """Folders come first. The past stays as it is, so a page starts at a number."""
+def place(server: Server, caller: Caller, ref: Ref, at: Moment, paging: Paging) -> PastPlace:
     with _reading(server, caller, ref, at) as (rows, path):
         tree = PastTree(rows, path, at)
-        if not (top := tree.node):
-            return PastPlace(None, [])
-        found = list(tree.children(b"", top)) if top.is_folder else []
-        found.sort(key=lambda each: (not each[1].is_folder, each[0].lower()))
-        item, *children = (
-            PastItem(paths.join(path, name), node, FileState.of(rows, node))
-            for name, node in [(b"", top), *found[start : start + limit]]
-        )
-        lacks_names = top.id in gaps.hiding_names(rows, tree.seq_of(b""))
-        return PastPlace(item, children, len(found), lacks_names)
+        if not (top := tree.node) or not top.is_folder:
+            return PastPlace(top, erased=[path] if top and erasing.is_stub(rows, top) else [])
+        found = (ListedItem(paths.join(path, name), n, "") for name, n in tree.children(b"", top))
+        listing = arranged(found, paging)
+        erased = [each.path for each in listing.items if erasing.is_stub(rows, each.node)]
+        return PastPlace(top, listing, erased, top.id in gaps.hiding_names(rows, tree.seq_of(b"")))
+
+
+def download(server: Server, caller: Caller, ref: Ref, at: Moment) -> Download | None:
+    """None for a folder."""
+    with _reading(server, caller, ref, at) as (rows, path):
+        node = PastTree(rows, path, at).node
+        if node and node.is_folder:
+            return None
+        if not (node and node.is_file):
+            raise BvfsError(errno.ENOENT, "There was no file of this name then")
+        return Download(caller.tenant, path, etag_of(node.id, node.version), rows.content(node))
 
 
 def changes_since(
@@ -183,13 +183,16 @@ def restore(
 
     # The store is never used under the lock, so a first plan reads the headers of databases.
     with _reading(server, caller, ref, at) as (rows, top):
-        _, found = plan(rows, top, fetch)
+        (back, found), head = plan(rows, top, fetch), rows.head()
     if dry_run or found.is_empty:
         return found
     with writing(server.pool, caller.tenant) as tx, by_name(ref.path):
-        gaps.require_moment(tx, at.seq)
-        back, found = plan(tx, top, lambda start: [headers.get(start, groups.HEADER)])
-        back.apply(carry_out, carry_out, carry_out)
+        if back.is_one_step and tx.head() == head:
+            carry_out(back.plan.operations)
+        else:
+            gaps.require_moment(tx, at.seq)
+            back, found = plan(tx, top, lambda start: [headers.get(start, groups.HEADER)])
+            back.apply(carry_out, carry_out, carry_out)
     return found
 
 

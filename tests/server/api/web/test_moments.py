@@ -5,6 +5,7 @@ import random
 import re
 import zipfile
 from datetime import UTC, datetime, timedelta
+from html import unescape
 
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.units import DAY, HOUR
@@ -53,6 +54,15 @@ def test_a_renamed_or_deleted_folder_is_browsed_and_restored(form, rest):
     assert "nothing of this name then" in go_back(form, "never", at)
 
 
+def test_a_past_folder_has_the_presents_order_and_pages(form, rest, device):
+    device.apply(*(new_file(b"file%d" % number) for number in range(1, 103)))
+    at = snapshot(rest, "a & b")
+    page = form.get("/past/", params={"at": at})
+    assert names(page)[:10] == [f"file{number}" for number in range(1, 11)]
+    following = unescape(re.search(r'href="([^"]+)" aria-label="Next page"', page.text)[1])
+    assert names(form.get(f"/past/{following}")) == ["file101", "file102"]
+
+
 def test_a_restore_does_only_what_was_shown_and_respects_locks(api, form, rest, tenant):
     rest.put("file", b"1")
     at = snapshot(rest, "then")
@@ -73,7 +83,7 @@ def test_a_time_includes_what_was_done_offline_by_then(form, rest, tenant, devic
     device.apply(new_file(b"offline"), ages=(2 * HOUR,))
     at = f"{datetime.now(UTC) - timedelta(hours=1):%Y-%m-%dT%H:%M:%SZ}"
     shown = names(form.get("/past/", params={"at": at}))
-    zipped = zipfile.ZipFile(io.BytesIO(form.get("/past-zip/", params={"at": at}).content))
+    zipped = zipfile.ZipFile(io.BytesIO(form.get("/past-download/", params={"at": at}).content))
     go_back(form, "", at)
     assert shown == zipped.namelist() == rest.names() == ["early", "offline"]
 
@@ -87,7 +97,7 @@ def test_a_forgotten_moment_is_refused_by_name(form, rest, device, server, tenan
     rest.put("folder/kept", b"3")
     with later(3 * DAY):
         schedule.run(server, tenant.id, "lifecycle")
-    for page in "past", "past-zip", "since", "go-back":
+    for page in "past", "past-download", "since", "go-back":
         answer = form.get(f"/{page}/folder", params={"at": passing["end"]})
         assert (answer.status_code, names(answer)) == (410, [])
         assert f"“{passing['end']}” is no longer kept" in answer.text
@@ -178,5 +188,7 @@ def test_shared_bytes_count_once_and_add_up_to_the_quotas_figure(rest, tenant, m
         (b"trashed", False, 0, 4 * KIB),
     ]
     rest.put("more", b"")
+    assert breakdown.of_space(tenant.server, tenant.caller).head.seq > found.head.seq
+    rest.put("still more", b"")
     monkeypatch.setattr(breakdown, "MOST_ROWS", 3)
     assert breakdown.of_space(tenant.server, tenant.caller) is None
