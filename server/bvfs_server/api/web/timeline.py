@@ -22,6 +22,7 @@ from bvfs_server.services.sharing.access import Ref
 
 _ACTIVITIES_A_PAGE = 30
 _LINES = 5
+_NOTHING_LEFT = "it was undone already, or all that is left is a folder that holds later work."
 _OF_DELETED_PATHS = "timeline", "versions", "diff", "past", "since"
 
 router = page_router()
@@ -79,6 +80,7 @@ def activity_page(visit: TheVisit, ref: TheRef, id: str, cursor: str = "") -> Re
         is_whole=not (cursor or following or told.goes_further),
         outlook=outlook,
         obstacle=obstacle,
+        nothing_left=_NOTHING_LEFT,
     )
 
 
@@ -101,7 +103,7 @@ def undo(
     left = _few([f"Left as it is: {shown(path[1:])}" for path in done.left])
     left += ["Some of its files were erased for good, and cannot return."] * done.is_incomplete
     if done.undo is None:
-        why = "none of it can go back." if left else "it is all as it was before already."
+        why = "none of it can go back." if left else _NOTHING_LEFT
         return visit.done(landing(), f"Nothing was undone: {why}", lines=left, is_error=True)
     gist = activities.one(server, caller, spelled(done.undo), Ref()).gist
     names = _few([shown(each.path[1:]) for each in done.changes]) if gist.names else []

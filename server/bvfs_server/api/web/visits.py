@@ -35,7 +35,8 @@ def sender_of(request: Request) -> str | None:
     except ValueError:
         return None
     first, _, _ = sender.path.removeprefix(root_of(request))[1:].partition("/")
-    return str(URL(path=sender.path, query=sender.query)) if first.isalpha() else None
+    is_page = first.replace("-", "").isalpha()
+    return str(URL(path=sender.path, query=sender.query)) if is_page else None
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,8 @@ class _Deed(NamedTuple):
 def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
     """`tally` is the effect's, at `top`."""
     verbs = _VERBS if effect.activity.undoes is None else _UNDOING_VERBS
-    deeds = [each for each in _deeds(effect) if _concerns(each, top)]
+    # What is left of an erased file is in no tally, and must not be named.
+    deeds = [] if effect.is_incomplete else [d for d in _deeds(effect) if _concerns(d, top)]
     counts = {kind: count for kind, count in zip(DiffKind, tally, strict=False) if count}
     if len(deeds) == 1 and (deeds[0].kind is not MODIFIED or tally.modified == 1):
         folder = paths.below(top, paths.split(deeds[0].old_path)[0]) or b""

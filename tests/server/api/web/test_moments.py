@@ -21,6 +21,7 @@ from tests.server.clients import new_file
 from tests.server.pages import signed_in, text_of
 from tests.server.rest import ok
 from tests.server.sharing import new_user, share
+from tests.server.spaces import new_space
 
 
 def snapshot(rest, name):
@@ -33,7 +34,7 @@ def names(page):
 
 def go_back(form, path, at, **fields):
     answer = form.submit(f"/go-back/{path}", at=at, **fields)
-    return text_of(form.get(answer.headers["location"]) if answer.is_redirect else answer)
+    return text_of(form.follow(answer) if answer.is_redirect else answer)
 
 
 def test_a_renamed_or_deleted_folder_is_browsed_and_restored(form, rest):
@@ -70,7 +71,8 @@ def test_a_restore_does_only_what_was_shown_and_respects_locks(api, form, rest, 
     seen = re.search(r'name="seen" value="(\w+)"', form.get(f"/go-back/?at={at}").text)[1]
     with new_user(api, tenant, Role.MEMBER) as colleague:
         colleague.rest.put("theirs", b"")
-        assert "nothing was restored" in go_back(form, "", at, seen=seen)
+        again = go_back(form, "", at, seen=seen, headers={"Referer": f"/go-back/?at={at}"})
+        assert re.search("nothing was restored.*not here then .1. theirs", again)
         ok(colleague.rest.ask("PUT", "lock", "file"))
         assert colleague.email in go_back(form, "", at)
     assert (rest.names(), rest.read("file")) == (["file", "theirs"], b"2")
@@ -147,6 +149,28 @@ def test_a_guest_is_offered_none_of_the_past(api, rest, guest):
             assert not re.search(
                 "/(timeline|snapshots|past|usage)", form.get(f"/files/{path}").text
             )
+
+
+def test_the_past_works_in_a_second_space_whose_quota_is_used_up(api, form, rest, tenant):
+    space, home = new_space(tenant), "/spaces/design"
+    rest.put("elsewhere", b"of the first space")
+    for data in b"one\n", b"two\n":
+        edits.put(space.server, space.caller, Ref(path=b"folder/file"), [data])
+        form.submit(f"{home}/snapshots/", name=data.decode())
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    for page in "timeline/", "snapshots/", "usage", "usage/folder", "past/?at=one", "since/?at=one":
+        answer = form.get(f"{home}/{page}").raise_for_status()
+        assert "elsewhere" not in text_of(answer)
+        main = answer.text.partition("<main")[2]
+        assert all(each.startswith(home) for each in re.findall(r'(?:href|action)="(/[^"]*)', main))
+    assert "The quota is used up" in form.get(f"{home}/usage").text
+    form.submit(f"{home}/go-back/folder", at="one")
+    assert form.get(f"{home}/download/folder/file").content == b"one\n"
+    activity = re.findall(r'name="activity" value="(\w+)"', form.get(f"{home}/timeline/").text)[-1]
+    sender = {"Referer": f"{home}/files/folder"}
+    answer = form.submit(f"{home}/undo/", headers=sender, activity=activity)
+    assert answer.headers["location"].startswith(f"{home}/files/?")
+    assert space.check() == []
 
 
 def test_snapshots_in_rest(rest):

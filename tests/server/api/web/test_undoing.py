@@ -1,6 +1,7 @@
 """The timeline's sentences and filters, and what Undo says and where it leads."""
 
 import re
+from html import unescape
 from urllib.parse import urlsplit
 
 import pytest
@@ -22,7 +23,7 @@ def undo(form, rest, sender="/files/", activity=None, action="/undo/", **fields)
     """The latest activity, unless told. Gives the page that it leads to."""
     activity = activity or rest.activities()[0]["id"]
     answer = form.submit(action, headers={"Referer": sender}, activity=activity, **fields)
-    page = form.get(answer.headers["location"])
+    page = form.follow(answer)
     assert page.status_code == 200
     return urlsplit(str(page.url)).path, text_of(page)
 
@@ -123,6 +124,35 @@ def test_an_undo_that_does_nothing_says_so(form, rest):
     assert "Nothing was undone" in told
     assert "Undo" not in told.split()
     assert "There is no activity" in undo(form, rest, activity="0" * 16)[1]
+    ok(rest.http.post("/v1/folders", json={"path": "folder"}))
+    activity = rest.activities()[0]["id"]
+    rest.put("folder/later", b"")
+    assert re.search("Nothing was undone.*holds later work", undo(form, rest, activity=activity)[1])
+
+
+def test_an_activitys_links_lead_somewhere_after_its_folder_is_renamed(form, rest, device):
+    device.apply(folder := new_folder(b"old"))
+    device.apply(*(new_file(name, parent=folder.node) for name in (b"a", b"b")))
+    activity = rest.activities()[0]["id"]
+    move(rest, "old", "new")
+    page = form.get("/activity/", params={"id": activity}).text.partition("<main")[2]
+    for link in re.findall(r'href="([^"]+)', page):
+        assert form.get(unescape(link)).status_code == 200, link
+    action = re.search(r'action="(/undo/[^"]+)', page)[1]
+    undo(form, rest, activity=activity, action=action, only=1)
+    assert rest.names("new") == ["b"]
+
+
+def test_a_purged_file_is_not_named(form, rest, device):
+    device.upload(b"1", b"2")
+    device.apply(new_file(b"secret", b"1"), new_file(b"kept", b"2"))
+    activity = rest.activities()[0]["id"]
+    for action in "", "trash":
+        ok(rest.ask("DELETE", action, "secret"))
+    for address in "/timeline/", f"/activity/?id={activity}":
+        page = form.get(address).text
+        assert ("Partly erased" in page, "secret" in page) == (True, False)
+    assert "cannot return" in undo(form, rest, activity=activity)[1]
 
 
 def test_one_file_is_undone_by_itself_whatever_its_name(form, rest, device):
