@@ -59,7 +59,7 @@ class Breakdown:
     folders: dict[bytes, list[PathSizes]] = field(default_factory=dict)  # The largest first.
 
 
-_KEPT = TTLCache[tuple[UUID, int], Breakdown](4, _KEPT_SECONDS)
+_KEPT: TTLCache[tuple[UUID, int], Breakdown] = TTLCache(4, _KEPT_SECONDS)
 _LOCK = Lock()
 
 
@@ -85,7 +85,7 @@ class _Census:
         self._rows, self._snapshots = rows, snapshots.every(rows)
         self._seqs = [each.seq for each in self._snapshots]
         self._sizes: dict[bytes, int] = dict(rows.query("SELECT id, size FROM chunk"))
-        pages = dict(rows.query("SELECT id, data FROM page"))
+        pages: dict[bytes, bytes] = dict(rows.query("SELECT id, data FROM page"))
         self._manifests, self._seen = Manifests(pages.__getitem__, CODING.digest), set[bytes]()
         self._places: dict[NodeId, tuple[NodeId, bytes]] = {}  # Each node's last.
         self._holders: dict[tuple[NodeId, bytes], NodeId] = {}  # Each place's last.

@@ -83,8 +83,12 @@ def paged(top: bytes, found: list[Difference], cursor: str, limit: int) -> ListP
 def shown_changes(server: Server, caller: Caller, page: list[Difference]) -> list[ShownChange]:
     """For changes that the caller may see."""
     with server.pool.reading(caller.tenant) as rows:
+
+        def state(node: Node | None) -> FileState | None:
+            return FileState.of(rows, node) if node else None
+
         changes = [
-            ShownChange(path, kind, *(n and FileState.of(rows, n) for n in (old, new)), old_path)
+            ShownChange(path, kind, state(old), state(new), old_path)
             for path, kind, old, new, old_path in page
         ]
     most = _LINES_AMONG_OTHERS if changes[1:] else DIFF_LINES

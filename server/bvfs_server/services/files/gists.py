@@ -33,7 +33,8 @@ def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
     verbs = _VERBS if effect.activity.undoes is None else _UNDOING_VERBS
     # What is left of an erased file is in no tally, and must not be named.
     deeds = [] if effect.is_incomplete else [d for d in _deeds(effect) if _concerns(d, top)]
-    counts = {kind: count for kind, count in zip(DiffKind, tally, strict=False) if count}
+    numbers = tally.added, tally.modified, tally.deleted, tally.renamed
+    counts = {kind: count for kind, count in zip(DiffKind, numbers, strict=True) if count}
     if len(deeds) == 1 and (deeds[0].kind is not MODIFIED or tally.modified == 1):
         folder = paths.below(top, paths.split(deeds[0].old_path)[0]) or b""
         return Gist(_begun(_of_one(deeds[0], verbs, top, tally.files)), folder=folder)
