@@ -1,5 +1,6 @@
 """A file or a folder as it was: browsing it, comparing it with the present, and going back."""
 
+from functools import partial
 from typing import Annotated
 
 from fastapi import Form, Query, Response
@@ -8,7 +9,7 @@ from fastapi.responses import RedirectResponse
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
-from bvfs_server.api import downloads, failures, wording
+from bvfs_server.api import downloads, failures, previews, wording
 from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web import local_times
 from bvfs_server.api.web.notices import quoted
@@ -16,6 +17,7 @@ from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
 from bvfs_server.services.files import comparing, past_trees
+from bvfs_server.services.files.listings import Paging
 from bvfs_server.services.files.past_trees import NamedMoment
 from bvfs_server.services.sharing.access import Ref
 
@@ -39,9 +41,7 @@ def past(
     picking = {"typed": time, "is_file": is_file, "choices": [], "refusal": ""}
     try:
         if at:
-            named = past_trees.resolve(server, caller, at)
-            place = past_trees.place(server, caller, ref, named.moment, paging)
-            return _page(visit, ref, named, "past.html", place=place)
+            return _as_it_was(visit, ref, past_trees.resolve(server, caller, at), paging)
         choices = local_times.instants(time, zone) if time else []
     except BvfsError as error:
         if (status := failures.status_of(error)) >= 429:
@@ -55,11 +55,23 @@ def past(
     return visit.page_about(ref.path, "moment.html", **picking | {"choices": choices})
 
 
+def _as_it_was(visit: PageVisit, ref: Ref, named: NamedMoment, paging: Paging) -> Response:
+    server, caller, preview = visit.server, visit.caller, None
+    place = past_trees.place(server, caller, ref, named.moment, paging)
+    is_kept = place.node and place.node.is_file and not place.erased
+    if is_kept and (found := past_trees.download(server, caller, ref, named.moment)):
+        parts_at = partial(visit.address, "past-download", at=named.at)
+        preview = previews.of(server, found, parts_at, partial(visit.address, "past", at=named.at))
+    return _page(visit, ref, named, "past.html", place=place, preview=preview)
+
+
 @router.get("/past-download/{path:path}")
-def download(visit: TheVisit, ref: TheRef, at: _At) -> Response:
+def download(visit: TheVisit, ref: TheRef, at: _At, part: str = "") -> Response:
     server, caller = visit.server, visit.caller
     moment = past_trees.resolve(server, caller, at).moment
     if found := past_trees.download(server, caller, ref, moment):
+        if part:
+            return previews.send(visit.request, server, found, part)
         return downloads.send(visit.request, server, found)
     with past_trees.by_name(ref.path):
         return downloads.send_zip(visit.request, server, caller, ref, ref.path, at=moment)

@@ -63,6 +63,7 @@ def activity_page(visit: TheVisit, ref: TheRef, id: str, cursor: str = "") -> Re
     server, caller = visit.server, visit.caller
     told = activities.one(server, caller, id, ref)
     page, following = activities.changes(server, caller, id, ref, cursor, comparing.FILES_A_PAGE)
+    ends = [path for each in page for path in (each.path, each.old_path)]
     outlook, obstacle = None, ""
     try:
         if told.undone_by is None:
@@ -78,6 +79,7 @@ def activity_page(visit: TheVisit, ref: TheRef, id: str, cursor: str = "") -> Re
         changes=comparing.shown_changes(server, caller, page),
         next=following,
         is_whole=not (cursor or following or told.goes_further),
+        now=activities.paths_now(server, caller, id, ends),
         outlook=outlook,
         obstacle=obstacle,
         nothing_left=_NOTHING_LEFT,

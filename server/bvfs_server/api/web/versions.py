@@ -4,7 +4,7 @@ from uuid import UUID
 
 from fastapi import Response
 
-from bvfs_server.api import downloads
+from bvfs_server.api import downloads, previews
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
 from bvfs_server.services.files import comparing, history, past_trees
@@ -27,7 +27,9 @@ def diff(visit: TheVisit, ref: TheRef, old: int, new: int) -> Response:
 
 
 @router.get("/as-it-was/{path:path}")
-def as_it_was(visit: TheVisit, ref: TheRef, file: UUID, state: int) -> Response:
-    """One side of a change, or a file of a past moment."""
+def as_it_was(visit: TheVisit, ref: TheRef, file: UUID, state: int, part: str = "") -> Response:
+    """One side of a change."""
     found = comparing.download(visit.server, visit.caller, ref, file.bytes, state)
+    if part:
+        return previews.send(visit.request, visit.server, found, part)
     return downloads.send(visit.request, visit.server, found)

@@ -1,16 +1,18 @@
 """The Files service, on activities: the timeline, and what one of them changed."""
 
 import errno
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterable
+from functools import cache, partial
 from itertools import islice
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activity_order
 from bvfs.content.reader import same_bytes
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import LIVE
+from bvfs.model.ids import LIVE, ROOT
+from bvfs.namespace import paths
 from bvfs.namespace.history import effects, timeline
 from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.history.diff import Difference
@@ -28,7 +30,7 @@ from bvfs_server.services.files.gists import Gist, gist_of
 from bvfs_server.services.files.history import locate_ever
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, T, page_of, page_start
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Ref, Right, locate
+from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
 
 
 class ActivityFilters(NamedTuple):
@@ -152,3 +154,21 @@ def changes(
         same = partial(same_bytes, server.reader_of(caller.tenant, rows))
         found = effects.Effect(rows, effects.find(rows, activity)).differences(top, skip, same)
     return paged(top, found, cursor, limit)
+
+
+def paths_now(
+    server: Server, caller: Caller, activity: str, wanted: Iterable[bytes]
+) -> dict[bytes, bytes]:
+    """An undo knows a file by where its folder is now, which may have moved since the activity."""
+    with server.pool.reading(caller.tenant) as rows:
+        authorise(rows, caller, Right.PAST, ROOT)
+        _, last = activity_order.bounds(rows, effects.find(rows, activity))
+
+        @cache
+        def moved(path: bytes) -> bytes:
+            folder, name = paths.split(path)
+            then = paths.find_known(rows, folder, last)
+            now = paths.path_of(rows, then.id) if then else None
+            return paths.join(now or moved(folder), name)
+
+        return {path: moved(path) for path in wanted}

@@ -75,6 +75,7 @@ def test_find_an_activity_see_its_changes_and_undo_what_is_safe(me, api, tenant,
 def test_browse_a_folder_as_it_was_and_restore_it(me, rest):
     rest.put("Launch/Drafts/plan.md", PLAN.format("Monday").encode())
     rest.put("Launch/budget.csv", b"item,cost\n")
+    rest.put("Launch/Drafts/logo.png", picture("teal"))
     rest.put("Launch/Drafts/plan.md", PLAN.format("Friday").encode())
     ok(rest.ask("DELETE", "", "Launch/budget.csv"))
     rest.put("Launch/notes.txt", b"New\n")
@@ -93,7 +94,9 @@ def test_browse_a_folder_as_it_was_and_restore_it(me, rest):
     _, saved = me.download(me.control("Download as zip"))
     assert b"Monday" in zipfile.ZipFile(saved).read("Drafts/plan.md")
     me.click("Drafts")
+    expect(me.row("logo.png").locator("img")).not_to_have_js_property("naturalWidth", 0)
     me.click("plan.md")
+    main(me).to_contain_text("Ship on Monday")
     assert b"Monday" in me.download(me.control("Download"))[1].read_bytes()
     me.look("past-file")
     me.click("Launch")
