@@ -25,7 +25,7 @@ _VAGUE_CHARSETS = ("us-ascii", "iso-8859-1")  # They are also put on UTF-8 and W
 _HEADERS = ("subject", "from", "sender", "reply-to", "to", "cc", "bcc", "date")
 # A byte order mark, the length that Apple Mail puts first, or the line before each mail of an mbox.
 _SEPARATOR = re.compile(
-    rb"\A(?:\xef\xbb\xbf|\d+ *\r?\n)|^From .{0,300} \d\d:\d\d.*\n", re.MULTILINE
+    rb"\A(?:\xef\xbb\xbf|\d+ *\r?\n)|^From \S* +\w{3} \w{3} +\d+ \d\d:\d\d.*\n", re.MULTILINE
 )
 _PADDED_BREAK = re.compile(rb"=[ \t]+(?=\r?\n)")  # Relays add such spaces, and `email` keeps them.
 # Of Outlook: the subject, the sender, recipients, an attachment's name, and the body.

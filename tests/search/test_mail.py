@@ -101,8 +101,10 @@ def test_people_html_forwarded_mail_and_attachments_names_count_and_nothing_else
 )
 @pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
 def test_mail_is_read_as_programs_save_it(read, start, ending):
-    data = (start + SIMPLE % (b"=?utf-8?Q?=C3=A9?=", b"From here on")).replace(b"\n", ending)
-    assert read(data) == "From: a@example.com Subject: é From here on"
+    data = (start + SIMPLE % (b"=?utf-8?Q?=C3=A9?=", b"From Monday at 10:00")).replace(
+        b"\n", ending
+    )
+    assert read(data) == "From: a@example.com Subject: é From Monday at 10:00"
 
 
 def test_every_mail_of_an_mbox_is_read(read):

@@ -132,3 +132,16 @@ def test_a_pattern_may_be_a_path_as_a_shell_completes_it(pattern):
 def test_a_pattern_that_can_match_nothing_is_refused(pattern):
     with pytest.raises(BvfsError, match="no pattern"):
         Exclusions(b"/", b"/", [pattern])
+
+
+async def test_a_search_finds_and_counts_no_excluded_folder_or_file(plain, owner):
+    for name in ("vaulted/conf/scan", ".env.scan", "src/scan"):
+        owner.pipe(f"work/{name}", b"%PDF-1.7 torn")
+    async with serving(plain.vault, "work", *PATTERNS) as agent:
+        assert (await agent("search", query="vaulted"))["total"] == 0
+        assert await agent("search", query="conf") == {
+            "hits": [{"path": "conf", "kind": "folder", "snippet": ""}],
+            "total": 1,
+            "known_only_by_name": 1,
+            "reasons": {"broken or locked PDF": 1},
+        }
