@@ -33,6 +33,7 @@ def version_page(visit: PageVisit, ref: Ref, version: int) -> Response:
     now = past_trees.now_at(server, caller, ref).node
     values = {
         "saved": saved,
+        "is_there": now is not None,
         "is_present": now and TreeItem(found.path, now).etag == found.etag,
         "preview": _preview(visit, found, version),
     }

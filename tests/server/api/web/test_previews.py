@@ -2,6 +2,7 @@
 
 import io
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -9,9 +10,12 @@ from PIL import Image, ImageCms
 
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Link
+from bvfs.namespace.plans import pruning
+from bvfs.namespace.plans.pruning import Policy
 from bvfs_server.db.writing import writing
 from bvfs_server.services.files import browsing, edits, history, previews, renditions
 from bvfs_server.services.sharing.access import Ref
+from bvfs_server.services.upkeep import forgetting
 from tests.documents import pdf
 from tests.server.pages import signed_in
 from tests.server.rest import ok
@@ -180,6 +184,26 @@ def test_a_name_that_was_left_tells_where_its_file_went(form, rest):
     page = form.get("/files/new.txt").text
     assert "was deleted" in page
     assert "/shares/new.txt" not in page
+
+
+def test_names_whose_past_was_pruned_show_none_of_it(form, rest, tenant):
+    server, caller = tenant.server, tenant.caller
+    for name in ("moved", "deleted", "old/inside"):
+        for text in (b"first words", b"last words"):
+            rest.put(name, text)
+    ok(rest.ask("POST", "move", "moved", json={"path": "new"}))
+    rest.put("new", b"later")
+    for name in ("deleted", "old"):
+        ok(rest.ask("DELETE", "", name))
+    with server.pool.reading(tenant.id) as rows, pruning.planning(rows, b"/", Policy()) as plan:
+        operations = list(plan.operations(time.time_ns()))
+    with writing(server.pool, tenant.id) as tx:
+        edits.apply(tx, caller, operations)
+    assert forgetting.forget(server, caller, b"/", Policy())
+    for address in ("moved", "deleted", "old/inside", "new?version=1", "deleted?version=2"):
+        answer = form.get(f"/files/{address}")
+        assert answer.status_code in (200, 404, 410), address
+        assert "words" not in answer.text.partition("<main")[2]
 
 
 def test_a_deleted_hard_link_was_not_moved(form, rest, tenant):

@@ -131,6 +131,21 @@ def test_play_and_seek_or_be_told_why_not(me, rest):
     me.look("no-preview")
 
 
+@pytest.mark.parametrize("way", ["mouse", "phone"])
+def test_a_folder_has_thumbnails(me, rest):
+    rest.put("film.webm", samples.red_film(me))
+    rest.put("photo.jpg", samples.saved(samples.halves(), "JPEG"))
+    rest.put("report.pdf", samples.pdf_of("Report"))
+    rest.put("broken.png", b"no picture")
+    me.reload()
+    assert all(is_drawn(me.row(name).locator("img")) for name in ("photo.jpg", "report.pdf"))
+    canvas = me.row("film.webm").locator("canvas")
+    canvas.scroll_into_view_if_needed()
+    is_red = "canvas => canvas.getContext('2d').getImageData(9, 9, 1, 1).data[0] > 200"
+    me.wait_for_function(is_red, arg=canvas.element_handle())
+    me.look("thumbnails")
+
+
 @pytest.mark.parametrize("way", ["mouse"])
 def test_an_svg_is_only_ever_a_picture(me, rest):
     drawing = """<svg xmlns="http://www.w3.org/2000/svg" width="40" height="40">
