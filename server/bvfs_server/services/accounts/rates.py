@@ -12,10 +12,10 @@ GUESSES_IN_ALL = 100  # At one password from anywhere, and from one address at a
 _GUESS_SECONDS = 300
 
 
-def count_request(server: Server, caller: Caller) -> None:
-    """Each user of an organisation, and each link, has an allowance of its own."""
+def count_request(server: Server, caller: Caller, kind: str = "requests") -> None:
+    """Each user of an organisation, and each link, has an allowance of its own for each kind."""
     if limit := server.settings.requests_per_minute:
-        _count(server, f"requests:{caller.organisation}:{caller.account}", limit, 60, "requests")
+        _count(server, f"{kind}:{caller.organisation}:{caller.account}", limit, 60, kind)
 
 
 @contextmanager

@@ -60,7 +60,9 @@ def sign_in_with_token(server: Server, token: str, address: str) -> str:
         return begin(server, session, caller.account, address, caller.token)
 
 
-def authenticate(server: Server, secret: str, space: str | None = None) -> Caller:
+def authenticate(
+    server: Server, secret: str, space: str | None = None, counted_as: str = "requests"
+) -> Caller:
     tenant = credentials.tenant_of(_KIND, secret)
     kept = server.ephemera.get(_key(secret)) if tenant else None
     if kept and len(kept) == 80:
@@ -68,7 +70,7 @@ def authenticate(server: Server, secret: str, space: str | None = None) -> Calle
         with server.pool.session(tenant) as session:
             if hmac.compare_digest(seal, _seal(server, session, secret, kept[:48])):
                 caller = _caller(session, account, token_hash, space)
-                rates.count_request(server, caller)
+                rates.count_request(server, caller, counted_as)
                 return caller
     raise Unauthenticated("The session has ended")
 

@@ -22,7 +22,7 @@ from tests.server.rest import ok
 from tests.server.samples import BLUE, RED, halves, locked_pdf, png_that_claims, saved
 from tests.server.sharing import new_user, revoke, share
 from tests.server.spaces import new_space
-from tests.servers import new_tenant
+from tests.servers import new_tenant, running_api
 
 
 def picture_at(form, path, part="picture", **query):
@@ -234,6 +234,15 @@ def test_many_thumbnails_at_once_all_come(form, rest):
     with ThreadPoolExecutor(60) as threads:
         pictures = threads.map(lambda at: picture_at(form, f"{at}.png", "thumbnail"), range(60))
     assert [each.getpixel((0, 0))[0] for each in pictures] == pytest.approx(range(0, 240, 4), abs=3)
+
+
+def test_thumbnails_have_an_allowance_of_their_own(server, rest, tenant, tmp_path, monkeypatch):
+    rest.put("a.png", saved(halves(), "PNG"))
+    monkeypatch.setenv("BVFS_REQUESTS_PER_MINUTE", "5")
+    with running_api(server.settings, tmp_path) as api, signed_in(api.url, tenant.token) as form:
+        statuses = [form.get("/preview/a.png?part=thumbnail").status_code for _ in range(6)]
+        assert statuses == [200] * 5 + [429]
+        assert form.get("/files/").status_code == 200
 
 
 def test_a_decoder_that_is_cut_short_costs_one_preview(rest, tenant, monkeypatch):
