@@ -30,10 +30,14 @@ $$;
 -- and planning its statements would cost more than running them.
 CREATE PROCEDURE relist(parents bytea[], names bytea[], sort_names bytea[], nodes bytea[])
 LANGUAGE plpgsql SET plan_cache_mode = force_generic_plan AS $$
+DECLARE stale record;
 BEGIN
-    DELETE FROM listed WHERE ctid = ANY (ARRAY(
-        SELECT l.ctid FROM unnest(parents, names) w (p, n),
-            LATERAL (SELECT ctid FROM listed WHERE parent = w.p AND name = w.n LIMIT 1) l));
+    -- One by one, since a join that was planned for a young table would read all of it.
+    FOR stale IN SELECT w.* FROM unnest(parents, names) w (p, n),
+        LATERAL (SELECT FROM listed WHERE parent = w.p AND name = w.n LIMIT 1) l
+    LOOP
+        DELETE FROM listed WHERE parent = stale.p AND name = stale.n;
+    END LOOP;
 
     INSERT INTO listed AS l (parent, name, sort_name, is_folder, size, mtime, author)
     SELECT e.parent, e.name, kept.sort_name, f.* FROM unnest(nodes) w (id),
