@@ -1,6 +1,6 @@
 """Plans that copy a tree into the vault, from elsewhere in it or from outside, as `cp -a` would."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import suppress
 from errno import EINVAL, EISDIR, ENOTDIR
 
@@ -140,14 +140,26 @@ def plan_copy(
     rows: Rows, seq: int, source: bytes, target: bytes, user: User, time: int
 ) -> list[Operation]:
     """Copy one canonical path to another. No bytes move: the copies name the same content."""
-    top, old = paths.require(rows, source, seq), paths.find(rows, target, seq)
-    refuse_onto_itself(source, top, target, old)
-    copy = Copy(rows, seq, target, time)
+    return plan_copies(rows, seq, [(source, target)], user, time)
+
+
+def plan_copies(
+    rows: Rows, seq: int, pairs: Iterable[tuple[bytes, bytes]], user: User, time: int
+) -> list[Operation]:
+    """Each source to its target. Hard links and labels' links among the sources stay so."""
     operations: list[Operation] = []
-    for path, node in paths.walk(rows, top, seq):
-        operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
-    operations += labels.carried_changes(time, {}, labels.carried(rows, seq, copy.copies))
-    return [*operations, *copy.finish()]
+    last: list[Operation] = []
+    copies: dict[Hashable, NodeId] = {}
+    for source, target in pairs:
+        top, old = paths.require(rows, source, seq), paths.find(rows, target, seq)
+        refuse_onto_itself(source, top, target, old)
+        copy = Copy(rows, seq, target, time)
+        copy.copies = copies
+        for path, node in paths.walk(rows, top, seq):
+            operations += copy.add(path, node.id, user.allowed(state_of(rows, node, seq)))
+        last += copy.finish()
+    operations += labels.carried_changes(time, {}, labels.carried(rows, seq, copies))
+    return operations + last
 
 
 def refuse_onto_itself(source: bytes, node: Node, target: bytes, old: Node | None) -> None:

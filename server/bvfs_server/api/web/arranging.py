@@ -16,7 +16,7 @@ from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import Chosen, FolderId, TheChosen, by_id, spoken
 from bvfs_server.api.web.visits import TheVisit
 from bvfs_server.services.files import arranging, destinations
-from bvfs_server.services.files.arranging import Destination, Placement
+from bvfs_server.services.files.arranging import ChosenPlace, Placement
 from bvfs_server.services.files.browsing import TreeItem
 from bvfs_server.services.files.selections import Selected
 from bvfs_server.services.sharing.access import Ref, Right
@@ -69,11 +69,11 @@ def rename(
     return visit.done(chosen.folder(selected), text, undo=True)
 
 
-def _renaming(item: TreeItem, typed: str) -> Destination:
+def _renaming(item: TreeItem, typed: str) -> ChosenPlace:
     """A field cannot hold every name, so one that was not touched stays as it is."""
     old = paths.split(item.path)[1]
     is_untouched = typed == text_of(old).replace("\n", "").replace("\r", "")
-    return Destination(name=old if is_untouched else typed.strip().encode())
+    return ChosenPlace(name=old if is_untouched else typed.strip().encode())
 
 
 @router.get("/move/{path:path}")
@@ -88,7 +88,7 @@ def ask_where_to_copy(chosen: TheChosen, into: FolderId = None, part: int = 1) -
 
 def _ask_where(chosen: Chosen, verb: Verb, into: str | None, part: int) -> Response:
     server, caller = chosen.visit.server, chosen.visit.caller
-    to = Destination(is_copy=verb == "copy")
+    to = ChosenPlace(is_copy=verb == "copy")
     selected = chosen.resolve(to.right)
     here = destinations.at(server, caller, by_id(into, Ref(path=selected.folder)), part)
     placed, obstacle = [], None
@@ -104,15 +104,15 @@ def _ask_where(chosen: Chosen, verb: Verb, into: str | None, part: int) -> Respo
 
 @router.post("/move/{path:path}", dependencies=PROVED)
 def move(chosen: TheChosen, into: FolderId, keep_both: KeepBoth = False) -> Response:
-    return _send(chosen, Destination(by_id(into, Ref())), keep_both)
+    return _send(chosen, ChosenPlace(by_id(into, Ref())), keep_both)
 
 
 @router.post("/copy/{path:path}", dependencies=PROVED)
 def copy(chosen: TheChosen, into: FolderId, keep_both: KeepBoth = False) -> Response:
-    return _send(chosen, Destination(by_id(into, Ref()), is_copy=True), keep_both)
+    return _send(chosen, ChosenPlace(by_id(into, Ref()), is_copy=True), keep_both)
 
 
-def _send(chosen: Chosen, to: Destination, keep_both: bool) -> Response:
+def _send(chosen: Chosen, to: ChosenPlace, keep_both: bool) -> Response:
     selected, placed = _place(chosen, to, keep_both)
     if not placed:
         text = f"Nothing was moved: that folder already holds {spoken(selected)}."
@@ -125,7 +125,7 @@ def _send(chosen: Chosen, to: Destination, keep_both: bool) -> Response:
     return chosen.visit.done(address, text, undo=True, lines=_some(lines))
 
 
-def _place(chosen: Chosen, to: Destination, keep_both: bool) -> tuple[Selected, list[Placement]]:
+def _place(chosen: Chosen, to: ChosenPlace, keep_both: bool) -> tuple[Selected, list[Placement]]:
     server, caller = chosen.visit.server, chosen.visit.caller
     return arranging.place(server, caller, chosen.selection, to, keep_both=keep_both)
 

@@ -31,7 +31,7 @@ def compare(visit: TheVisit, ref: TheRef) -> Response:
         change = ShownChange(found.path, DiffKind.MODIFIED, old, new, found.path)
         change = comparing.with_lines(visit.server, visit.caller, change)
     folder = paths.split(found.path)[0]
-    return visit.page_about(folder, "conflict.html", conflict=found, change=change)
+    return visit.page_about(folder, "conflict.html", conflict=found, change=change, asked=ref.path)
 
 
 @router.post("/conflict/{path:path}", dependencies=PROVED)

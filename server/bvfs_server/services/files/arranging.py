@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.ids import NOW, NodeId
-from bvfs.model.operations import Operation
+from bvfs.model.ids import NOW
 from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans import moves
-from bvfs.namespace.plans.copy import plan_copy
+from bvfs.namespace.plans.copy import plan_copies
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import edits, names, selections
@@ -22,7 +21,7 @@ from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, locate
 
 
-class Destination(NamedTuple):
+class ChosenPlace(NamedTuple):
     folder: Ref | None = None  # None for the one that the items are in.
     name: bytes | None = None  # A new one, for a single item.
     is_copy: bool = False
@@ -59,7 +58,7 @@ def make_folder(server: Server, caller: Caller, inside: Ref, name: bytes) -> Tre
 
 
 def rehearse(
-    server: Server, caller: Caller, selection: Selection, to: Destination
+    server: Server, caller: Caller, selection: Selection, to: ChosenPlace
 ) -> list[Placement]:
     """Where each would go. One that is already there is left out."""
     with server.pool.reading(caller.tenant) as rows:
@@ -68,7 +67,7 @@ def rehearse(
 
 @patient
 def place(
-    server: Server, caller: Caller, selection: Selection, to: Destination, *, keep_both: bool
+    server: Server, caller: Caller, selection: Selection, to: ChosenPlace, *, keep_both: bool
 ) -> tuple[Selected, list[Placement]]:
     """Without `keep_both`, a name that is taken raises `NameTaken`."""
     with writing(server.pool, caller.tenant) as tx:
@@ -76,45 +75,37 @@ def place(
         placements, now = _placed(tx, caller, selected, to), time.time_ns()
         if not keep_both and (taken := [each for each in placements if each.is_taken]):
             raise NameTaken(taken)
+        pairs = [(each.item.path, each.path) for each in placements]
         if to.is_copy:
             edits.require_small_trees(tx, *(node for _, node in selected.items))
-        plan: list[Operation] = []
-        for (source, _), _, target in placements:
-            if to.is_copy:
-                plan += plan_copy(tx, NOW, source, target, edits.KEEPING_OWNERS, now)
-            else:
-                plan.append(moves.plan_move(tx, NOW, source, target, now))
+            plan = plan_copies(tx, NOW, pairs, edits.KEEPING_OWNERS, now)
+        else:
+            plan = [moves.plan_move(tx, NOW, *pair, now) for pair in pairs]
         edits.apply(tx, caller, plan)
     return selected, placements
 
 
-def _placed(rows: Rows, caller: Caller, selected: Selected, to: Destination) -> list[Placement]:
+def _placed(rows: Rows, caller: Caller, selected: Selected, to: ChosenPlace) -> list[Placement]:
     folder = locate(rows, caller, Right.EDIT, to.folder or Ref(path=selected.folder))
     if not folder.require().is_folder:
         raise Refused(errno.ENOTDIR, folder.path)
-    wanted = [(selected.only, to.name)] if to.name is not None else None
-    inside, spoken_for = folder.require().id, set(selected.names if wanted is None else ())
-    placements = []
-    for item, name in wanted or zip(selected.items, selected.names, strict=True):
+    items = selected.items if to.name is None else [selected.only]
+    wanted = selected.names if to.name is None else [to.name]
+    inside, spoken_for, placements = folder.require().id, set(wanted), []
+
+    def is_taken(name: bytes) -> bool:
+        return name in spoken_for or rows.entry(inside, name) is not None
+
+    for item, name in zip(items, wanted, strict=True):
         paths.check_name(name)
-        target = paths.join(folder.path, name)
         if item.node.is_folder and paths.below(item.path, folder.path) is not None:
             cause = f"The folder “{shown(paths.split(item.path)[1])}” cannot go inside itself"
             raise BvfsError(errno.EINVAL, cause, "Choose a folder outside it")
-        if to.is_copy or target != item.path:
-            spoken_for.discard(name)
-            free = _free_name(rows, inside, name, spoken_for, is_folder=item.node.is_folder)
-            spoken_for.add(free)
+        if (target := paths.join(folder.path, name)) != item.path or to.is_copy:
+            spoken_for.remove(name)
+            spoken_for.add(free := names.first_free(name, is_taken, is_folder=item.node.is_folder))
             placements.append(Placement(item, target, paths.join(folder.path, free)))
     return placements
-
-
-def _free_name(
-    rows: Rows, folder: NodeId, name: bytes, spoken_for: set[bytes], *, is_folder: bool
-) -> bytes:
-    return names.first_free(
-        name, lambda each: each in spoken_for or rows.entry(folder, each), is_folder=is_folder
-    )
 
 
 @patient

@@ -7,6 +7,7 @@ from playwright.sync_api import expect
 
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Link
+from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
 from tests.server.clients import names, new_file, new_folder
 from tests.server.pages import picks_on, signed_in
@@ -185,6 +186,17 @@ def test_keeping_both_gives_each_a_name_of_its_own(form, rest):
         *("a (2).txt", "a (3).txt", "a.txt", "v1.2", "v1.2 (2)", "é" * 122 + " (2).tar.gz", long)
     ]
     assert rest.read("to/a (3).txt") == b"a.txt"
+
+
+def test_copies_of_several_have_their_tags_and_take_no_room(form, rest, tenant):
+    put(rest, "a", "b/c")
+    for path in "a", "b/c":
+        ok(rest.ask("PATCH", "labels", path, json={"add_tags": ["q3"]}))
+    items = "&item=".join(picks_on(form, "/files/").values())
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    form.submit(f"/copy/?into={ROOT.hex()}&item={items}", keep_both="1")
+    assert (rest.names(), rest.read("b (2)/c")) == (["a", "a (2)", "b", "b (2)"], b"b/c")
+    assert "4 files" in form.get("/tags/?tag=q3").text
 
 
 def test_names_that_are_not_text_and_hard_links_are_picked_one_by_one(form, device, tenant):

@@ -30,7 +30,7 @@ def test_each_column_sorts_both_ways_across_pages(me, device, colleague):
     device.apply(new_folder(b"Zoo"), *(new_file(b"file%d" % number) for number in range(1, 103)))
     colleague.rest.put("File50 notes", b"the largest and latest")
     me.reload()
-    listed, pager = me.locator("td.name .item"), me.locator(".pager")
+    listed, pager = me.locator("td.name .item"), me.locator(".pager").first
     expect(pager).to_contain_text("1 folder, 103 files")
     assert listed.all_inner_texts()[:4] == ["Zoo", "file1", "file2", "file3"]
     for column, first in [
@@ -41,7 +41,7 @@ def test_each_column_sorts_both_ways_across_pages(me, device, colleague):
         me.click(column)
         expect(listed.nth(1)).to_have_text(first)
     me.click("Size")
-    me.click("Next page")
+    me.click("Next page", pager)
     expect(pager).to_contain_text("101\u2013104 of 104")
     expect(listed).to_have_text(["file100", "file101", "file102", "File50 notes"])
     expect(me.row("File50")).to_contain_text(colleague.email)
