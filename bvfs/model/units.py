@@ -47,6 +47,10 @@ def parse_size(text: str) -> int:
     return size
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def format_size(size: int) -> str:
     if abs(size) < 1024:
         return f"{size} B"

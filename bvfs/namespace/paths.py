@@ -1,5 +1,6 @@
 """Paths, which are derived from entries and never stored. They start at the vault's root."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from errno import EINVAL, ELOOP, ENAMETOOLONG, ENOENT, ENOTDIR, EPERM
@@ -13,6 +14,8 @@ from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.records import Node
 from bvfs.model.text import shown
 
+_EXTENSION_BYTES = 32
+
 
 def check_name(name: bytes) -> None:
     if len(name) > limits.NAME_BYTES:
@@ -21,6 +24,15 @@ def check_name(name: bytes) -> None:
         raise BvfsError(EINVAL, f"'{shown(name)}' cannot be a file's name")
     if name == limits.VIEW_NAME:
         raise BvfsError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
+
+
+def marked(name: bytes, mark: bytes, *, is_file: bool = True, spare: int = 0) -> bytes:
+    """The mark goes before a file's extension. A long stem is cut, to leave `spare` bytes free."""
+    stem, extension = os.path.splitext(name)
+    if not is_file or len(extension) > _EXTENSION_BYTES:
+        stem, extension = name, b""
+    room = limits.NAME_BYTES - len(ending := mark + extension) - spare
+    return (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + ending
 
 
 def check_entry(parent: NodeId, name: bytes) -> None:

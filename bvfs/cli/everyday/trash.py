@@ -19,6 +19,7 @@ from bvfs.control.session import open_session
 from bvfs.model.text import shown
 from bvfs.model.units import format_size, format_time
 from bvfs.namespace import paths
+from bvfs.namespace.history import removals
 from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.history.trash import below
 from bvfs.namespace.plans.pruning import Policy
@@ -34,21 +35,25 @@ def trash() -> None:
 @all_option
 @vault_json_options
 def list_trash(path: str | None, everything: bool, vault: Path | None, as_json: bool) -> None:
-    """List the deleted files under a folder, latest first."""
+    """List the deleted files and empty folders under a folder, latest first."""
     place = locate(path, vault, follow=True)
     with open_session(place.folder) as session:
         rows = session.rows
         session.settle()
         with rows.steady():
             top = paths.canonical(rows, place.path, follow=True)
-            items = sorted(
-                below(rows, top, session.skip_below(top, everything)), key=lambda i: -i.seq
-            )
+            files = list(below(rows, top, skip := session.skip_below(top, everything)))
+            items = sorted([*files, *removals.empty_folders(rows, top, skip)], key=lambda i: -i.seq)
             dated = Timeline(rows).dated
             found = [
-                (paths.relative(top, i.path), dated(rows.change(i.seq)), i.node.size) for i in items
+                (
+                    paths.relative(top, path) + b"/" * node.is_folder,
+                    dated(rows.change(seq)),
+                    0 if node.is_folder else node.size,
+                )
+                for path, node, seq in items
             ]
-            left_out = 0 if everything else sum(1 for _ in below(rows, top)) - len(items)
+            left_out = 0 if everything else sum(1 for _ in below(rows, top)) - len(files)
     mention_left_out(left_out)
     if as_json:
         return print_json(

@@ -12,12 +12,9 @@ import click
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import as_text, shown
+from bvfs.model.units import counted as counted
 
 _ENCODER = json.JSONEncoder(default=as_text)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def print_json(data: object) -> None:

@@ -1,6 +1,5 @@
 """Where the nodes that a device meant are by now, and where there is room for its own."""
 
-import os
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from itertools import chain, count
@@ -9,7 +8,7 @@ from stat import S_IFMT, S_IFREG
 from bvfs.catalog import past
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import ROOT, NodeId
-from bvfs.model.limits import CONFLICT_MARK, NAME_BYTES
+from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import Link, Operation, Place
 from bvfs.model.records import Content, Entry, Node
 from bvfs.model.units import SECOND
@@ -20,7 +19,6 @@ from bvfs.namespace.history.chains import is_backup_of
 
 Apply = Callable[[Operation], None]
 Forms = Callable[[Node], list[Content]]
-_EXTENSION_BYTES = 32
 
 
 class Whereabouts:
@@ -121,12 +119,8 @@ def conflict_names(
     name: bytes, device: str, time: int, *, is_file: bool = True, spare: int = 0
 ) -> Iterator[bytes]:
     """`NAME (conflict DEVICE TIME).EXT`. Take the first that is free. In UTC, all devices agree."""
-    stem, extension = os.path.splitext(name)
-    if not is_file or len(extension) > _EXTENSION_BYTES:
-        stem, extension = name, b""
     label = f"{device} {datetime.fromtimestamp(time // SECOND, UTC):%Y-%m-%d %H%M%S}"
     for number in count(1):
         numbered = label if number == 1 else f"{label} {number}"
-        ending = CONFLICT_MARK + numbered.encode() + b")" + extension
-        room = NAME_BYTES - len(ending) - spare
-        yield (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + ending
+        mark = CONFLICT_MARK + numbered.encode() + b")"
+        yield paths.marked(name, mark, is_file=is_file, spare=spare)

@@ -183,10 +183,10 @@ class PrunePlan:
 
     def operations(self, time: int) -> Iterator[Operation]:
         versions = ((v.node, v.number) for loss in self.losses() for v in loss.versions)
-        for some in _batches(versions):
+        for some in batches(versions):
             self.has_erased = True
             yield Erase(time, some, self.policy.everywhere)
-        for nodes in _batches(self.purged):
+        for nodes in batches(self.purged):
             self.has_erased = True
             yield Purge(time, nodes)
 
@@ -364,7 +364,7 @@ def _key(version: Version) -> bytes:
     return version.node + version.number.to_bytes(8)
 
 
-def _batches(items: Iterable[T]) -> Iterator[tuple[T, ...]]:
+def batches(items: Iterable[T]) -> Iterator[tuple[T, ...]]:
     rest = iter(items)
     while batch := tuple(islice(rest, _AT_ONCE)):
         yield batch

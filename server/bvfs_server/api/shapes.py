@@ -127,6 +127,7 @@ class Versions(BaseModel):
 class TrashedShape(Shape):
     node: NodeShape
     time: datetime
+    author: str = Field(description="Who deleted it.")
 
 
 class Trash(BaseModel):
@@ -136,9 +137,11 @@ class Trash(BaseModel):
 
     @classmethod
     def of(cls, server: Server, caller: Caller, page: history.TrashPage) -> Self:
-        nodes = NodeShape.each(server, caller, [item for item, _ in page.items])
-        found = zip(nodes, page.items, strict=True)
-        items = [TrashedShape(node=node, time=moment(time)) for node, (_, time) in found]
+        nodes = NodeShape.each(server, caller, [each.item for each in page.items])
+        items = [
+            TrashedShape(node=node, time=moment(each.time), author=each.author)
+            for node, each in zip(nodes, page.items, strict=True)
+        ]
         return cls(items=items, next=page.next, left_out=page.left_out)
 
 

@@ -159,3 +159,13 @@ def test_a_folder_comes_back_alive_while_a_program_is_still_in_it(mount, removal
 def test_a_shell_in_the_deleted_folder_is_told_how_to_leave_it(mount):
     script = 'mkdir d; cd d; echo 1 >f; rm -r "$PWD"; bvfs restore 2>&1; cd "$PWD"; cat f'
     assert mount.shell(script).endswith('run: cd "$PWD"\n1\n')
+
+
+def test_the_trash_lists_empty_folders_and_rm_r_is_one_removal(mount):
+    top = mount.path
+    script = "mkdir -p hollow/in full/in; echo 1 > full/in/f; rm -r hollow full"
+    run("sh", "-c", script, cwd=top)
+    assert [item["path"] for item in mount.json("trash", "list", top)] == ["full/in/f", "hollow/"]
+    mount.bvfs("restore", f"{top}/hollow/")
+    assert (top / "hollow/in").is_dir()
+    assert [item["path"] for item in mount.json("trash", "list", top)] == ["full/in/f"]

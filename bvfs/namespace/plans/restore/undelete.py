@@ -43,22 +43,26 @@ def plan(
                     return RestorePlan(operations, revival.changes), revival.seq
         what = "is not deleted, nor is anything in it" if now.is_folder else "is not deleted"
         raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
-    entry = _last_entry(rows, path)
-    node = rows.node(entry.node)
+    return of_entry(rows, _last_entry(rows, path), path, time, stream)
+
+
+def of_entry(
+    rows: Rows, entry: Entry, path: bytes, time: int, stream: groups.Stream | None = None
+) -> tuple[RestorePlan, int]:
+    """The same for what lost this name. It gets a path that is free, which may be another."""
+    node, name = rows.node(entry.node), paths.split(path)[1]
     operations, parent = parents(rows, path, time)
     latest = lineage.displaced(rows, node.id, entry.until - 1) if node.is_file else None
-    link = _link(rows, node, parent, paths.split(path)[1], time)
+    link = _link(rows, node, parent, name, time)
     operations.append(link if latest == node.id else link._replace(replaces=latest))
     if not node.is_folder:
         if groups.is_spent(rows, entry, stream):
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"
             raise BvfsError(errno.ESTALE, cause, "Restore both with --at, or give --to")
         returning = {
-            each.name: RestorePlan(
-                [Link(time, each.node, parent, each.name)], {b"": DiffKind.ADDED}
-            )
+            log: RestorePlan([Link(time, each.node, parent, log)], {b"": DiffKind.ADDED})
             for each in _deleted_logs(rows, entry, node, stream)
-            if not rows.entry(parent, each.name)
+            if not rows.entry(parent, log := name + each.name.removeprefix(entry.name))
         }
         return joined(RestorePlan(operations, {b"": DiffKind.ADDED}), returning), entry.until - 1
     revival = _Revival(rows, node.id, _deleted_at(rows, node), time, stream)

@@ -20,7 +20,7 @@ from bvfs_server.api.context import (
 )
 from bvfs_server.api.shapes import Changes, Nodes, NodeShape, PurgedShape, Trash, Versions
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files import browsing, edits, history
+from bvfs_server.services.files import browsing, edits, history, trash_items
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
@@ -117,9 +117,10 @@ def list_trash(
     ref: TheRef,
     page: ThePage,
     everything: Annotated[bool, Query(alias="all", description="Scratch and .git too.")] = False,
+    grouped: Annotated[bool, Query(description="As they were deleted, newest first.")] = False,
 ) -> Trash:
-    """The deleted files at or under it."""
-    found = history.list_trash(server, caller, ref, *page, everything)
+    """The deleted files at or under it. With `grouped`, a deleted folder is one item."""
+    found = trash_items.listing(server, caller, ref, *page, everything, grouped)
     return Trash.of(server, caller, found)
 
 

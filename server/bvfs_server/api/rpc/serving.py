@@ -29,7 +29,7 @@ from bvfs_server.api.wording import public
 from bvfs_server.errors import Invalid, Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.accounts.callers import Caller, client_of
-from bvfs_server.services.files import browsing, edits, history, uploads
+from bvfs_server.services.files import browsing, edits, history, trash_items, uploads
 from bvfs_server.services.files.edits import Expect, Unexpected
 from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.pages import DEFAULT_ITEMS
@@ -219,7 +219,7 @@ class FilesServicer(Servicer):
         history.delete_version(*self._on(asked), asked.version)
 
     def ListTrash(self, asked: Any) -> Trash:
-        page = history.list_trash(*self._on(asked), *_page(asked), asked.all)
+        page = trash_items.listing(*self._on(asked), *_page(asked), asked.all, asked.grouped)
         return Trash.of(self.server, self.caller, page)
 
     def PurgeTrash(self, asked: Any) -> dict[str, Any]:

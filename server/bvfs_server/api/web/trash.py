@@ -1,30 +1,139 @@
-"""What was deleted, and getting it back."""
+"""What was deleted: getting it back, and erasing it for good."""
 
 from typing import Annotated
+from urllib.parse import urlencode
+from uuid import UUID
 
-from fastapi import Form, Response
+from fastapi import Form, Query, Response
+from fastapi.responses import RedirectResponse
 
+from bvfs.model.text import shown
+from bvfs.model.units import LARGEST, counted
+from bvfs.namespace import paths
+from bvfs_server.api import wording
 from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
-from bvfs_server.services.files import history
+from bvfs_server.errors import Invalid
+from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.files import history, trash_items
+from bvfs_server.services.files.trash_items import Returned
+
+_ROWS = 50
+_NONE_CHOSEN = "Nothing is selected", "Tick the items that you mean"
+
+Everything = Annotated[bool, Query(alias="all")]
+Chosen = Annotated[list[UUID], Form(default_factory=list)]
 
 router = page_router()
 
 
 @router.get("/trash/{path:path}")
-def trash(visit: TheVisit, ref: TheRef, cursor: str = "") -> Response:
-    found, following, left_out = history.list_trash(visit.server, visit.caller, ref, cursor)
-    values = {"left_out": left_out, "is_more": left_out == history.MOST_LEFT_OUT}
-    return visit.page_about(ref.path, "trash.html", items=found, next=following, **values)
+def trash(
+    visit: TheVisit,
+    ref: TheRef,
+    cursor: str = "",
+    folder: UUID | None = None,
+    everything: Everything = False,
+) -> Response:
+    asked, deleted = (visit.server, visit.caller, ref), None
+    if inside := trash_items.look_inside(*asked, folder and folder.bytes, cursor, _ROWS):
+        deleted, found = inside
+    else:
+        found = trash_items.newest_first(*asked, "" if folder else cursor, _ROWS, everything)
+    values = {"found": found, "deleted": deleted, "everything": everything, "cursor": cursor}
+    return visit.page_about(ref.path, "trash.html", **values)
+
+
+@router.post("/undelete/{path:path}", dependencies=PROVED)
+def undelete(
+    visit: TheVisit,
+    ref: TheRef,
+    item: Chosen,
+    whole: Annotated[bool, Form()] = False,
+    everything: Everything = False,
+) -> Response:
+    """The chosen items, or the `whole` of this folder's trash."""
+    nodes = None if whole else [each.bytes for each in item]
+    outcomes = trash_items.restore(visit.server, visit.caller, ref, nodes, everything)
+    if nodes == []:
+        raise Invalid(*_NONE_CHOSEN)
+    back, lines = [each for each in outcomes if each.path], [_told(each) for each in outcomes]
+    if len(outcomes) == 1:
+        text = f"Restored {lines.pop()}" if back else lines.pop()
+    elif len(back) == len(outcomes):
+        text = f"Restored {counted(len(back), 'item')}:" if back else "Nothing was left to restore."
+    else:
+        text = f"Restored {len(back):,} of {counted(len(outcomes), 'item')}:"
+    folder = trash_items.nearest_folder(visit.server, visit.caller, ref)
+    address = visit.address("trash", folder, all=everything or None)
+    return visit.done(address, text, undo=bool(back), lines=lines, is_error=not back)
+
+
+def _told(outcome: Returned) -> str:
+    name = quoted(outcome.was) if outcome.was else "An item"
+    if outcome.error:
+        return f"{name} was not restored. {wording.sentence(outcome.error)}"
+    folder, new_name = paths.split(outcome.path)
+    held = f", with {counted(outcome.files, 'file')}," if outcome.is_folder else ""
+    place = f"“{shown(folder[1:])}”" if folder[1:] else "Files"
+    renamed = f" as {quoted(outcome.path)}" if new_name != paths.split(outcome.was)[1] else ""
+    why = "" if outcome.path == outcome.was else ", since its old place is taken"
+    return f"{name}{held if outcome.files else ''} to {place}{renamed}{why}."
+
+
+@router.post("/confirm-erase/{path:path}", dependencies=PROVED)
+def choose_to_erase(visit: TheVisit, ref: TheRef, item: Chosen) -> Response:
+    """A selection shares its form with Restore, whose proof must stay out of addresses."""
+    visit.caller.require(Role.ADMIN)
+    if not item:
+        raise Invalid(*_NONE_CHOSEN)
+    query = urlencode({"item": item[:_ROWS]}, doseq=True)
+    return RedirectResponse(f"{visit.address('erase', ref.path)}?{query}", 303)
+
+
+@router.get("/erase/{path:path}")
+def confirm_erase(
+    visit: TheVisit, ref: TheRef, item: Annotated[list[UUID], Query(default_factory=list)]
+) -> Response:
+    """With no item, it asks about all of this folder's trash."""
+    erasing = trash_items.to_erase(visit.server, visit.caller, ref, [each.bytes for each in item])
+    if item and not erasing.chosen:
+        raise Invalid("That is no longer in the trash")
+    return visit.page("erase.html", path=ref.path, erasing=erasing, whole=not item)
+
+
+@router.post("/erase/{path:path}", dependencies=PROVED)
+def erase(
+    visit: TheVisit,
+    ref: TheRef,
+    item: Chosen,
+    upto: Annotated[int, Form(ge=0, le=LARGEST)],
+    whole: Annotated[bool, Form()] = False,
+) -> Response:
+    """What was deleted after the user was asked, at the change `upto`, stays."""
+    asked, lines = (visit.server, visit.caller, ref), []
+    if whole:
+        spared = history.purge_trash(*asked, upto=upto).spared
+        text = f"Emptied the trash of {quoted(ref.path)}." if ref.path else "Emptied the trash."
+    else:
+        erased, spared = trash_items.erase(*asked, [each.bytes for each in item], upto)
+        what = quoted(erased[0].path) if len(erased) == 1 else counted(len(erased), "item")
+        text = f"Deleted {what} for good." if erased else "Nothing was deleted."
+        if left := len({*item}) - len(erased):
+            why = "no longer in the trash, or is an earlier version of another file"
+            lines.append(f"Left out {counted(left, 'item')}. Each is {why}.")
+    if spared:
+        lines.append(f"Snapshots or forks still keep {counted(spared, 'version')}.")
+    return visit.done(visit.address("trash", trash_items.nearest_folder(*asked)), text, lines=lines)
 
 
 @router.post("/restore/{path:path}", dependencies=PROVED)
 def restore(
     visit: TheVisit, ref: TheRef, version: Annotated[int | None, Form()] = None
 ) -> Response:
+    """A file's earlier version, or with none what a path last held."""
     item = history.restore(visit.server, visit.caller, ref, version)
-    return visit.done(
-        visit.address("files", item.path), f"Restored {quoted(item.path)}.", undo=True
-    )
+    what = quoted(item.path) if version is None else f"version {version} of {quoted(item.path)}"
+    return visit.done(visit.address("files", item.path), f"Restored {what}.", undo=True)

@@ -2,7 +2,6 @@
 
 import errno
 import io
-import os
 import re
 import time
 from collections import defaultdict
@@ -28,7 +27,6 @@ from bvfs_server.services.sharing.access import Ref, Right, locate
 
 _FIRST, _LAST = 315_532_800, 4_354_819_198  # What the format can date: 1980 to 2107.
 _PRUNED = b"Files that are no longer kept.txt"
-_NAME_BYTES, _ENDING_CHARACTERS = 255, 20
 
 
 class _Pipe(io.RawIOBase):
@@ -107,7 +105,7 @@ def _places(wanted: list[bytes]) -> list[str]:
         for index, name in names.items():
             free, key = name, _as_unpacked(name)
             while owners.setdefault(_as_unpacked(free), index) != index:
-                free = _numbered(name, next(numbers[key]))
+                free = paths.marked(name.encode(), b" (%d)" % next(numbers[key])).decode()
             places[index] = folders[folder] + free
             folders.setdefault(wanted[index], f"{places[index]}/")
     return places
@@ -123,12 +121,6 @@ def _portable(name: bytes) -> str:
 def _as_unpacked(name: str) -> str:
     """Windows and macOS ignore case and normal form, and Windows has no use for some signs."""
     return normalize("NFD", re.sub(r'[<>:"|?*]', "_", name).casefold()).rstrip(". ")
-
-
-def _numbered(name: str, number: int) -> str:
-    stem, ending = os.path.splitext(name)
-    ending = f" ({number}){ending[:_ENDING_CHARACTERS]}"
-    return stem.encode()[: _NAME_BYTES - len(ending.encode())].decode(errors="ignore") + ending
 
 
 def _info(place: str, node: Node) -> ZipInfo:

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
+from bvfs.catalog import deletions
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.catalog.tables import gaps
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.operations import Erase
+from bvfs.model.operations import Erase, Purge
 from bvfs.model.records import Content, Node, Version
 from bvfs.model.units import LARGEST
 from bvfs.namespace import groups, paths
@@ -44,6 +45,7 @@ MOST_LEFT_OUT = 1000  # Counting all of a deleted `node_modules` would make the 
 class Trashed(NamedTuple):
     item: TreeItem
     time: int
+    author: str
 
 
 class TrashPage(NamedTuple):
@@ -68,6 +70,21 @@ class Happened(NamedTuple):
     events: list[Event]  # With whole paths.
     cursor: str
     more: bool
+
+
+class DatabaseHeaders:
+    """The store is never used under the lock, so a first plan fetches what the second will read."""
+
+    def __init__(self, server: Server, caller: Caller, rows: Rows) -> None:
+        self._reader = server.reader_of(caller.tenant, rows)
+        self._headers: dict[Content, bytes] = {}
+
+    def fetch(self, start: Content) -> list[bytes]:
+        self._headers[start] = b"".join(self._reader.stream(start))
+        return self.known(start)
+
+    def known(self, start: Content) -> list[bytes]:
+        return [self._headers.get(start, groups.HEADER)]
 
 
 def versions(
@@ -101,7 +118,6 @@ def restore(
     server: Server, caller: Caller, ref: Ref, number: int | None = None, expect: Expect = ANYTHING
 ) -> TreeItem:
     """Save an earlier version again. With no number, undelete, as `bvfs restore` does."""
-    headers: dict[Content, bytes] = {}
 
     def plan(rows: Rows, stream: groups.Stream) -> tuple[bytes, RestorePlan]:
         place, now = locate(rows, caller, Right.PAST, ref), time.time_ns()
@@ -112,15 +128,10 @@ def restore(
         found = version_log.numbered(rows, place.path, number)
         return place.path, version.plan(rows, place.path, found, now, stream)
 
-    def fetch(start: Content) -> list[bytes]:
-        headers[start] = b"".join(server.reader_of(caller.tenant, rows).stream(start))
-        return [headers[start]]
-
-    # The store is never used under the lock, so a first plan reads the headers of databases.
     with server.pool.reading(caller.tenant) as rows:
-        plan(rows, fetch)
+        plan(rows, (headers := DatabaseHeaders(server, caller, rows)).fetch)
     with writing(server.pool, caller.tenant) as tx:
-        path, planned = plan(tx, lambda start: [headers.get(start, groups.HEADER)])
+        path, planned = plan(tx, headers.known)
         require_few(len(planned.changes))
         apply(tx, caller, planned.operations)
         return item_at(tx, path)
@@ -167,8 +178,9 @@ def list_trash(
         keyed = ((_trash_key(it.path, it.node), it) for it in trash.below(rows, top, skip))
         dated = Timeline(rows).dated
         page = [
-            (key, Trashed(TreeItem(paths.join(top, path), node), dated(rows.change(seq)).time))
+            (key, Trashed(TreeItem(paths.join(top, path), node), change.time, change.author))
             for key, (path, node, seq) in islice((it for it in keyed if it[0] > after), limit + 1)
+            for change in [dated(rows.change(seq))]
         ]
         end = page[limit - 1][0] if len(page) > limit else None
         left_out = (
@@ -191,16 +203,21 @@ def _trash_key(path: bytes, node: Node) -> bytes:
     return above if node.is_folder else above + b"\1" + name
 
 
-def purge_trash(server: Server, caller: Caller, ref: Ref, older_than: int = 0) -> Purged:
-    """Erase the deleted files at or under a path. Writers do not wait for the planning."""
+def purge_trash(
+    server: Server, caller: Caller, ref: Ref, older_than: int = 0, upto: int = LARGEST
+) -> Purged:
+    """Erase what was deleted at or under a path by a seq. Writers do not wait for the planning."""
     now = time.time_ns()
     with server.pool.reading(caller.tenant) as rows:
-        upto = Ages(rows).old_seq(older_than) if older_than else LARGEST
+        upto = Ages(rows).old_seq(older_than) if older_than else upto
         policy = pruning.Policy(upto=upto, deleted_only=True)
         top = locate_ever(rows, caller, Right.ERASE, ref).path
         with pruning.planning(rows, top, policy) as plan:
             counts = [(len(loss.versions), loss.spared) for loss in plan.losses()]
             operations, count = list(plan.operations(now)), sum(1 for _ in plan.purged)
+        # Forgetting would leave those that a snapshot shows.
+        folders = deletions.folders(rows, trash.folders_at(rows, top), upto)
+        operations += (Purge(now, some) for some in pruning.batches(folders))
     with writing(server.pool, caller.tenant) as tx:
         apply(tx, caller, operations)
     forgetting.forget(server, caller, top, policy._replace(upto=min(upto, plan.head)))

@@ -1,22 +1,146 @@
-"""The trash, in Chromium."""
+"""The trash's pages."""
+
+import html
+import re
 
 from playwright.sync_api import expect
 
+from bvfs.model.operations import TakeSnapshot
+from bvfs_server.services.accounts.callers import Role
+from tests.server.pages import signed_in
+from tests.server.rest import ok
 
-def test_get_a_file_and_a_folder_back_from_the_trash(me, rest):
-    for path in ("notes.txt", "old/a", "old/deep/b"):
-        rest.put(path, path.encode())
-    for name in ("notes.txt", "old"):
-        me.goto("/")
-        me.choose("Delete", me.row(name))
-        me.is_told(f"Moved “{name}” to the trash.")
-    assert rest.names() == []
+
+def delete(rest, *paths):
+    for path in paths:
+        ok(rest.ask("DELETE", "", path))
+
+
+def put(rest, *paths):
+    for path in paths:
+        if path.endswith("/"):
+            ok(rest.http.post("/v1/folders", json={"path": path}))
+        else:
+            rest.put(path, path.encode())
+
+
+def items(rest, path="", **query):
+    """The id of each, by its path."""
+    found = rest.items("trash", path, grouped=True, **query)
+    return {each["node"]["path"]: each["node"]["id"] for each in found}
+
+
+def told(form, url, **fields):
+    page = form.get(form.submit(url, **fields).headers["location"]).text
+    notice = re.search(r'role="(?:status|alert)">(.*?)</div>', page, re.S)[1]
+    return " ".join(html.unescape(re.sub("<.*?>", " ", notice)).split())
+
+
+def test_restore_a_part_of_a_folder_and_several_items_and_erase_one(me, rest):
+    deep = "Clients/Harbour redevelopment/Drawings/Ground floor, revision 12.pdf"
+    put(rest, deep, "Clients/Harbour redevelopment/Budget.csv", "Photos/2026/May/", "notes.txt")
+    put(rest, "Salaries.xlsx")
+    delete(rest, "Salaries.xlsx", "Clients/Harbour redevelopment", "Photos", "notes.txt")
     me.open("Trash")
+    names = ["notes.txt", "Photos", "Harbour redevelopment", "Salaries.xlsx"]
+    expect(me.locator("td.name")).to_contain_text(names)
+    expect(me.row("Harbour")).to_contain_text("1 folder, 2 files")
+    expect(me.row("Harbour").get_by_text("owner@example.org")).to_be_visible()
     me.look("trash")
-    me.click("Restore", me.row("notes.txt"))
-    expect(me.locator("pre")).to_have_text("notes.txt")
+
+    me.click("Harbour redevelopment")
+    me.look("trash-inside")
+    me.choose("Restore", me.row("Drawings"))
+    me.is_told("Restored “Drawings”, with 1 file, to “Clients/Harbour redevelopment”.")
+    assert rest.read(deep) == deep.encode()
+
     me.open("Trash")
-    me.click("old")
-    me.click("Restore this folder")
-    me.is_told("Restored “old”.")
-    assert (rest.read("old/deep/b"), rest.trashed()) == (b"old/deep/b", [])
+    for name in ("notes.txt", "Photos"):
+        me.use(me.get_by_label(f"Select {name}"))
+    me.click("Restore", me.get_by_role("form", name="Selection"))
+    me.is_told("Restored 2 items")
+    me.look("trash-restored")
+    assert (rest.names("Photos/2026"), rest.read("notes.txt")) == (["May"], b"notes.txt")
+
+    me.use(me.get_by_label("Select all"))
+    me.look("trash-selected")
+    me.click("Delete for good…", me.get_by_role("form", name="Selection"))
+    expect(me.locator("td.name")).to_contain_text(["Budget.csv", "Salaries.xlsx"])
+    me.look("trash-erase")
+    assert len(rest.trashed()) == 2
+    me.click("Delete for good")
+    me.is_told("Deleted 2 items for good.")
+    assert rest.trashed() == []
+
+
+def test_restoring_everything_in_a_folder_brings_back_every_deletion(form, rest):
+    put(rest, "d/a", "d/b", "d/empty/", "other")
+    delete(rest, "d/a", "d/b", "d/empty", "other")
+    assert told(form, "/undelete/d", whole=True) == (
+        "Restored 3 items: “empty” to “d”. “b” to “d”. “a” to “d”."
+    )
+    assert (rest.names("d"), list(items(rest))) == (["a", "b", "empty"], ["/other"])
+    assert told(form, "/undelete/d", whole=True) == "Nothing was left to restore."
+
+
+def test_a_restore_replaces_nothing_and_makes_the_way_to_its_place(form, rest):
+    put(rest, "a.txt", "d.1/old", "gone/deep/f", "blocked/f", "moved/f")
+    delete(rest, "a.txt", "d.1", "gone/deep/f", "gone", "blocked/f", "blocked", "moved/f")
+    ids = items(rest)
+    put(rest, "d.1/new", "blocked", "a (2).txt")
+    rest.put("a.txt", b"newer")
+    ok(rest.ask("POST", "move", "moved", json={"path": "there"}))
+    taken = ", since its old place is taken."
+    for path, said in {
+        "/a.txt": f"“a.txt” to Files as “a (3).txt”{taken}",
+        "/d.1": f"“d.1”, with 1 file, to Files as “d.1 (2)”{taken}",
+        "/gone/deep/f": "“f” to “gone/deep”.",
+        "/blocked/f": f"“f” to “blocked (2)”{taken}",
+        "/moved/f": "“f” to “there”.",
+    }.items():
+        assert told(form, "/undelete/", item=ids[path]) == f"Restored {said}"
+    assert [rest.read(path) for path in ("a.txt", "a (3).txt")] == [b"newer", b"a.txt"]
+    assert (rest.names("d.1"), rest.names("d.1 (2)")) == (["new"], ["old"])
+    assert told(form, "/undelete/", item=[ids["/gone"], ids["/blocked"]]) == (
+        "Restored 1 of 2 items: “blocked” to Files as “blocked (3)”"
+        f"{taken} “gone” was not restored. It is back already."
+    )
+
+
+def test_erasing_takes_what_was_confirmed_and_no_later_deletion(api, form, rest, tenant, device):
+    put(rest, "d/earlier", "d/f", "hollow/in/", "kept", "later")
+    device.apply(TakeSnapshot(0, "before"))
+    delete(rest, "d/earlier", "d", "hollow", "kept")
+    ids = items(rest)
+    chosen = [ids["/d"], ids["/hollow"]]
+    page = form.get("/erase/", params={"item": chosen}).text
+    assert "earlier" in page.partition("goes too")[2]
+    upto = re.search(r'name="upto" value="(\d+)"', page)[1]
+    with signed_in(api.url, tenant.add_user(Role.MEMBER)) as member:
+        assert "for good" not in member.get("/trash/").text
+    delete(rest, "later")
+    assert told(form, "/erase/", item=chosen, upto=upto) == (
+        "Deleted 2 items for good. Snapshots or forks still keep 2 versions."
+    )
+    assert list(items(rest)) == ["/later", "/kept"]
+    assert "It was erased for good" in told(form, "/undelete/", item=ids["/d"])
+    assert told(form, "/erase/", whole=True, upto=upto).startswith("Emptied the trash.")
+    assert list(later := items(rest)) == ["/later"]
+    rest.put("later", b"again")
+    assert told(form, "/erase/", item=later["/later"], upto=10**9).startswith(
+        "Nothing was deleted."
+    )
+    assert rest.read("later", version=1) == b"later"
+
+
+def test_the_trash_is_paged_and_any_deleted_folder_has_a_page(form, rest):
+    put(rest, *(f"top/only/folders{number}/" for number in range(3)), "node_modules/x", "f")
+    delete(rest, "top/only/folders0", "node_modules", "f", "top")
+    assert list(items(rest, limit=1)) == ["/top", "/f", "/top/only/folders0"]
+    assert "/node_modules" in items(rest, all=True)
+    page = form.get("/trash/top/only").text
+    assert "folders1" in page and "folders0" not in page
+    assert form.get("/trash/never").status_code == 404
+    assert form.submit("/undelete/").status_code == 400
+    ok(rest.ask("POST", "restore", "", node=items(rest)["/top/only/folders0"]))
+    assert "folders0" in rest.names("top/only")
