@@ -9,6 +9,7 @@ import click
 from bvfs.cli.shared.options import examples, optional_path, path_argument
 from bvfs.cli.shared.output import ask_password, local_time, print_json, print_records, remark
 from bvfs.cli.shared.servers import find_server, server_options
+from bvfs.model.expiry import match_end
 from bvfs.model.text import shown
 
 _SHARES = "/v1/shares"
@@ -32,7 +33,9 @@ def share() -> None:
 @click.option(
     "--permission", type=click.Choice(["view", "edit", "manage"]), default="view", show_default=True
 )
-@click.option("--expires", metavar="AGE", help="By default 7d for a link, and never for a grant.")
+@click.option(
+    "--expires", metavar="AGE|DATE|never", help="By default 7d for a link, and never for a grant."
+)
 @click.option(
     "--password",
     is_flag=False,
@@ -63,6 +66,8 @@ def add(
     if not link and (password, max_downloads) != (None, None):
         raise click.UsageError("--password and --max-downloads go with --link.")
     target = find_server(path, vault, server, space)
+    if end := expires and match_end(expires, None):
+        expires = end.isoformat()  # The server does not know this machine's time zone.
     terms = {"user": user, "link": link, "permission": permission, "expires": expires}
     password = ask_password() if password == _ASK else password
     guards = {"password": password, "max_downloads": max_downloads} | (
@@ -101,7 +106,9 @@ def list_shares(
             "downloads": ""
             if each["user"]
             else _downloads(each["downloads"], each["max_downloads"]),
-            "path": _place(each["path"] or each.get("last_path"), each.get("stopped")),
+            "path": _place(
+                each["path"] or each.get("last_path") or each.get("last_name"), each.get("stopped")
+            ),
         }
         for each in found
     ]

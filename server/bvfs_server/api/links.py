@@ -12,12 +12,12 @@ from fastapi.responses import RedirectResponse
 
 from bvfs.model.errors import BvfsError
 from bvfs.namespace import paths
-from bvfs_server.api import downloads, failures
+from bvfs_server.api import downloads, failures, previews
 from bvfs_server.api.context import TheServer, address_of, is_secure, root_of
+from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.rendering import is_browser, page
-from bvfs_server.services.files import browsing, links
+from bvfs_server.services.files import browsing, links, listings
 from bvfs_server.services.files.links import Locked, ShareLink, UsedUp
-from bvfs_server.services.pages import PAGE_ITEMS
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref
 
@@ -34,8 +34,10 @@ router = APIRouter(prefix=links.PATH, include_in_schema=False)
 
 @router.api_route("/{secret}", methods=["GET", "HEAD"])
 @router.api_route("/{secret}/{path:path}", methods=["GET", "HEAD"])
-def open_link(request: Request, server: TheServer, secret: str, cursor: str = "") -> Response:
-    is_previewer = _PREVIEWER.search(request.headers.get("user-agent", ""))
+def open_link(
+    request: Request, server: TheServer, secret: str, paging: ThePaging, part: str = ""
+) -> Response:
+    is_previewer = _is_previewer(request)
     wants_page = is_previewer or (is_browser(request) and "download" not in request.query_params)
     link = links.find(server, secret, resuming="range" in request.headers and not wants_page)
     try:
@@ -45,8 +47,11 @@ def open_link(request: Request, server: TheServer, secret: str, cursor: str = ""
     if link.downloads_left == 0:
         return _resumed(request, server, link)
     ref, item = links.resolve(server, link, _path_in(request))
-    if wants_page:
-        return _page(request, server, link, secret, ref, item, cursor)
+    if part and item.node.is_file and not is_previewer:
+        address = None if part == "thumbnail" else address_of(request)
+        return previews.send(request, server, links.open_preview(server, link, ref, address), part)
+    if wants_page or part:
+        return _page(request, server, link, secret, ref, item, paging)
     return _download(request, server, link, ref, item)
 
 
@@ -68,6 +73,10 @@ def unlock_link(
         _COOKIE, proof, path=_url(request, secret, b""), secure=secure, httponly=True
     )
     return response
+
+
+def _is_previewer(request: Request) -> bool:
+    return bool(_PREVIEWER.search(request.headers.get("user-agent", "")))
 
 
 def _require_password(request: Request, server: Server, link: ShareLink) -> None:
@@ -136,19 +145,40 @@ def _page(
     secret: str,
     ref: Ref,
     item: browsing.TreeItem,
-    cursor: str,
+    paging: listings.Paging,
 ) -> Response:
     inside = paths.parts(ref.path)
     names = [b"Shared files", *paths.parts(item.path)][-len(inside) - 1 :]
     above = [
         (name, _url(request, secret, b"/".join(inside[:at]))) for at, name in enumerate(names[:-1])
     ]
-    children, following = [], None
+    has_previews = link.has_previews and not _is_previewer(request)
+    found = preview = None
+
+    def url_of(path: bytes) -> str:
+        """Of a path from the top of the link. A link to one file has only that."""
+        is_the_file = item.node.is_file and not inside and path[1:] == names[-1]
+        return _url(request, secret, b"" if is_the_file else path[1:])
+
     if item.node.is_folder:
-        found, following = browsing.children(server, link.caller, ref, cursor, PAGE_ITEMS)
-        for path, node in sorted(found, key=lambda each: not each.node.is_folder):
-            if node.is_file or node.is_folder:
-                name = paths.split(path)[1]
-                children.append((name, _url(request, secret, paths.join(ref.path, name)), node))
-    values = {"name": names[-1], "above": above, "children": children, "next": following}
-    return page(request, "link.html", link=link, node=item.node, **values)
+        found = _listing(server, link, ref, paging)
+    elif has_previews:
+        file = links.open_preview(server, link, ref, address_of(request))
+        preview = previews.of(server, file, url_of, url_of)
+    values = {"name": names[-1], "above": above, "found": found, "preview": preview}
+    shown = {"link": link, "node": item.node, "has_previews": has_previews, "url_of": url_of}
+    return page(request, "link.html", **values, **shown)
+
+
+def _listing(
+    server: Server, link: ShareLink, ref: Ref, paging: listings.Paging
+) -> listings.FolderListing:
+    """With paths from the top of the link. Who wrote a file is not shared, even as an order."""
+    paging = paging._replace(sort="name") if paging.column == "author" else paging
+    found = listings.of_folder(server, link.caller, ref, paging)
+    items = [
+        listings.ListedItem(paths.join(b"/" + ref.path, paths.split(path)[1]), node, "")
+        for path, node, _ in found.items
+        if node.is_file or node.is_folder
+    ]
+    return listings.arranged(items, paging) if found.pages == 1 else found._replace(items=items)

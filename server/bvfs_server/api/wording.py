@@ -15,7 +15,8 @@ _TELL = "Tell whoever runs the server"
 _RETRY = "Try again soon. If this goes on, tell whoever runs the server"
 # The words of programs and their makers: commands, options, variables, routes, and our own terms.
 _TECHNICAL = re.compile(
-    r"`|(?<!\S)--\w|@\d|\b[A-Z]+_[A-Z_]+\b|openapi|\b(?:ETag|cursor|node|seq|catalog|client)s?\b"
+    r"`|(?<!\S)--\w|@\d|\b[A-Z]+_[A-Z_]+\b|openapi|bvfs-server"
+    r"|\b(?:ETag|cursor|node|seq|catalog|client)s?\b"
 )
 _USERS_TEXT = re.compile(r"(?<!\w)'.*'|“.*”|(?<!\S)/.*|\S+@\w\S*")
 _TENANT = re.compile(rf"({_USERS_TEXT.pattern})|\btenant")

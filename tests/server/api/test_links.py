@@ -51,14 +51,13 @@ def test_a_folder_link_opens_all_below_it_and_nothing_else(rest, visitor, device
     url = share(rest.http, "private/folder", link=True)["url"]
     with ZipFile(io.BytesIO(visitor.get(url).content)) as archive:
         held = {name: archive.read(name) for name in archive.namelist()}
-    files = {"caf\ufffd\nx": b"a", "empty": b"", "sub/a?#.txt": b"a"}
-    files["caf__x"] = files.pop("caf\ufffd\nx")
+    files = {"caf__x": b"a", "empty": b"", "sub/a?#.txt": b"a"}
     assert held == {**files, "hollow/": b"", "sub/": b""}
 
     def follow(url):
         text = visitor.get(url, headers=BROWSER).raise_for_status().text
         assert "private" not in text
-        return re.findall(r'<td><a href="([^"]*)"', text)
+        return re.findall(r'<a class="item" href="([^"]*)"', text)
 
     hollow, sub, *rest_of_them = follow(url)
     assert follow(hollow) == []
@@ -158,3 +157,22 @@ def test_a_download_that_broke_off_is_resumed(rest, visitor):
             got += next(answer.raise_for_status().iter_bytes(MIB))
     assert got + visitor.get(url, headers={"Range": f"bytes={len(got)}-"}).content == data
     assert visitor.get(url, headers={"Range": "bytes=1-"}).status_code == 410
+
+
+def test_a_preview_is_no_way_round_a_password_or_a_limit(rest, visitor):
+    rest.put("private/top/song.mp3", b"the music")
+    rest.put("private/top/in/read.md", b"The words ![](../../x.png) [up](../song.mp3)")
+    plain, locked, limited = (
+        share(rest.http, "private/top", link=True, **terms)["url"]
+        for terms in ({}, {"password": "sesame"}, {"max_downloads": 1})
+    )
+    text = visitor.get(f"{plain}/in/read.md", headers=BROWSER).text
+    assert "The words" in text and f'href="{httpx.URL(plain).path}/song.mp3"' in text
+    assert "private" not in text and "example.org" not in text
+    for url, status in (plain, 200), (plain, 200), (locked, 401), (limited, 403):
+        assert visitor.get(f"{url}/song.mp3?part=media").status_code == status
+    for url in locked, limited:
+        assert "The words" not in visitor.get(f"{url}/in/read.md", headers=BROWSER).text
+    assert "Downloads left: 1" in visitor.get(f"{limited}?part=media").text
+    looks = rest.http.get("/v1/audit", params={"action": "link.preview"}).json()["items"]
+    assert len(looks) == 2

@@ -1,13 +1,15 @@
 """Shares in REST."""
 
-from datetime import datetime
+import time
+from datetime import UTC, datetime
 from typing import Annotated, Self
 from uuid import UUID
 
 from fastapi import APIRouter, Path, Request
 from pydantic import BaseModel, ConfigDict, Field
 
-from bvfs.model.units import LARGEST, parse_age
+from bvfs.model.expiry import parse_lifetime
+from bvfs.model.units import LARGEST
 from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api.context import (
     NodeName,
@@ -35,7 +37,12 @@ class NewShare(BaseModel):
     user: str | None = Field(None, description="The address of the user who gets a grant.")
     link: bool = Field(False, description="Make a link instead.")
     permission: Permission = Permission.VIEW
-    expires: str | None = Field(None, max_length=64, examples=["30d"])
+    expires: str | None = Field(
+        None,
+        max_length=64,
+        examples=["30d", "2031-03-31", "never"],
+        description="A date with no offset is in UTC.",
+    )
     password: str | None = None
     max_downloads: int | None = Field(None, ge=1, le=LARGEST)
     name: str = Field("", description="What a link is for. Its holders do not see this.")
@@ -47,6 +54,7 @@ class ShareShape(Shape):
     node: UUID
     path: str | None = Field(description="Null while it is deleted, or out of the caller's sight.")
     last_path: str | None = Field(description="Where it was, while it is deleted. Not for guests.")
+    last_name: str | None = Field(description="Its name, while it is deleted. For guests too.")
     stopped: str | None = Field(description="Why it shows nothing for now. Null while it is live.")
     permission: Permission
     user: str | None = Field(description="Null for a link.")
@@ -65,6 +73,7 @@ class ShareShape(Shape):
             "node": UUID(bytes=share.node),
             "path": share.path and share.path.decode(errors="replace"),
             "last_path": share.last_path and share.last_path.decode(errors="replace"),
+            "last_name": share.last_name and share.last_name.decode(errors="replace"),
             "created": moment(share.created),
             "expires": share.expires and moment(share.expires),
         }
@@ -81,7 +90,7 @@ def add_share(
     """
     if asked.link == (asked.user is not None):
         raise Invalid("A share is either for a `user` or a `link`")
-    lifetime = None if asked.expires is None else parse_age(asked.expires)
+    lifetime = None if asked.expires is None else parse_lifetime(asked.expires, UTC, time.time_ns())
     terms = shares.ShareTerms(
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
     )

@@ -48,6 +48,7 @@ DEEDS = {
     "share.change": "changed a share: {}",
     "share.revoke": "revoked {}",
     "link.download": "downloaded {}",
+    "link.preview": "looked at {}",
     "link.resume": "went on downloading {}",
     "link.refused": "gave a wrong password {}",
     "token.create": "made a token {}",

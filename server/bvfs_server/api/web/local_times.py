@@ -24,7 +24,7 @@ def instants(typed: str, zone: str) -> list[str]:
 
     There are two if the clocks went back over it.
     """
-    wall, local = _read(typed).replace(second=0, microsecond=0), _zone(zone)
+    wall, local = _read(typed).replace(second=0, microsecond=0), zone_named(zone)
     tries = {wall.replace(tzinfo=local, fold=fold).astimezone(UTC) for fold in (0, 1)}
     found = sorted(each for each in tries if each.astimezone(local).replace(tzinfo=None) == wall)
     if not found:
@@ -38,7 +38,7 @@ def instants(typed: str, zone: str) -> list[str]:
 
 def _midnight(day: date, zone: str) -> datetime:
     """If the clocks jump over it, this is the instant of the jump."""
-    return datetime(day.year, day.month, day.day, tzinfo=_zone(zone)).astimezone(UTC)
+    return datetime(day.year, day.month, day.day, tzinfo=zone_named(zone)).astimezone(UTC)
 
 
 def _read(typed: str) -> datetime:
@@ -51,7 +51,7 @@ def _read(typed: str) -> datetime:
     return found
 
 
-def _zone(name: str) -> tzinfo:
+def zone_named(name: str) -> tzinfo:
     """With no script, a form has none."""
     if name and name not in _known_zones():
         raise Invalid("The server does not know your time zone")

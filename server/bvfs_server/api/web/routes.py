@@ -64,7 +64,10 @@ def _refuse(
     if visit.request.method != "POST" or not visit.back or not is_from_here(visit.request):
         return visit.page("refusal.html", status, error=wording.plain(error))
     text = wording.sentence(error)
-    typed = {n: value[:_TYPED_CHARACTERS] for n, value in fields.items() if "password" not in n}
+    typed = {
+        name: value and "typed" if "password" in name else value[:_TYPED_CHARACTERS]
+        for name, value in fields.items()
+    }
     notice = PageNotice(text, is_error=True, form=fields.get("form", ""), fields=typed)
     return notice.lead_to(visit.request, visit.back)
 

@@ -15,9 +15,10 @@ from uuid import UUID
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
-from bvfs.model.units import DAY
+from bvfs.model.units import DAY, HOUR
+from bvfs.namespace import paths
 from bvfs_server.db.connections import DbSession
-from bvfs_server.errors import NotFound
+from bvfs_server.errors import Forbidden, NotFound
 from bvfs_server.services.accounts import audit, credentials, grants, rates
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 from bvfs_server.services.backup import backups
@@ -42,16 +43,24 @@ _CONTINUABLE = """SELECT id FROM link_download WHERE share = ?1 AND etag = ?2 AN
 _NOTE = """UPDATE link_download SET sent = sent + ?, seen = ? WHERE id = ?
     RETURNING sent <= 2 * size"""
 
+_PREVIEWED = """SELECT 1 FROM audit WHERE time > ? AND actor = ? AND action = 'link.preview'
+    AND detail = ? LIMIT 1"""
+
 
 class ShareLink(NamedTuple):
     caller: Caller
     password_hash: str | None
-    expires: int
+    expires: int | None
     downloads_left: int | None
 
     @property
     def grant(self) -> Grant:
         return self.caller.grants[0]
+
+    @property
+    def has_previews(self) -> bool:
+        """A preview gives the contents away, and cannot be counted as a download is."""
+        return self.downloads_left is None
 
 
 class UsedUp(BvfsError):
@@ -103,6 +112,22 @@ def resolve(server: Server, link: ShareLink, path: bytes) -> tuple[Ref, browsing
         if item.node.is_file or item.node.is_folder:
             return ref, item
     raise Refused(errno.ENOENT, path or "The shared file")  # Theirs names the folders above.
+
+
+def open_preview(server: Server, link: ShareLink, ref: Ref, address: str | None) -> Download:
+    """The file, by its path from the top of the link. With an address, the audit log hears.
+
+    One look takes many requests, so it hears once an hour.
+    """
+    if not link.has_previews:
+        raise Forbidden("This link has a download limit, so it shows no preview", "Download it")
+    found = browsing.download(server, link.caller, ref)
+    if address:
+        actor, detail = link.caller.email, f"{shown(found.path)}, from {address}"
+        with server.pool.session(link.caller.tenant) as session:
+            if not session.one(_PREVIEWED, time.time_ns() - HOUR, actor, detail):
+                audit.record(session, actor, "link.preview", detail)
+    return found._replace(path=b"/" + (ref.path or paths.split(found.path)[1]))
 
 
 @dataclass

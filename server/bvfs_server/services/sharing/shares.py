@@ -8,9 +8,11 @@ from uuid import UUID, uuid4
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError
+from bvfs.model.expiry import NEVER
 from bvfs.model.ids import NodeId
-from bvfs.model.text import shown
-from bvfs.model.units import DAY, LARGEST
+from bvfs.model.text import is_printable, shown
+from bvfs.model.units import DAY
+from bvfs.namespace import paths
 from bvfs.namespace.history import chains
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
@@ -45,7 +47,7 @@ _ADD = """INSERT INTO share (id, node, permission, creator, created, seq, parent
 class ShareTerms(NamedTuple):
     user: str | None = None  # None for a link.
     permission: Permission = Permission.VIEW
-    lifetime: int | None = None
+    lifetime: int | None = None  # None for the usual one. It may be `NEVER`.
     password: str | None = None
     max_downloads: int | None = None
     name: str = ""
@@ -57,7 +59,7 @@ class ShareTerms(NamedTuple):
             raise Invalid("Only a link has a password or a download limit")
         if self.name and self.user is not None:
             raise Invalid("Only a link has a name")
-        if not self.name.isprintable() or len(self.name) > _NAME_LENGTH:
+        if not is_printable(self.name) or len(self.name) > _NAME_LENGTH:
             raise Invalid(f"A link's name is up to {_NAME_LENGTH} printable characters")
         if self.lifetime == 0 or (self.max_downloads is not None and self.max_downloads < 1):
             raise Invalid("A share's lifetime and download limit are more than 0")
@@ -81,6 +83,8 @@ class Share(NamedTuple):
     ending: str | None  # Of a link's secret.
     stopped: str | None  # Why it shows nothing for now.
     last_path: bytes | None  # Where it was, while it is deleted. The past is not for guests.
+    last_name: bytes | None  # The same, also for a guest who could see it until then.
+    is_folder: bool
     is_above: bool = False  # It is of a folder that holds what was asked about.
 
 
@@ -93,14 +97,14 @@ def add(server: Server, caller: Caller, ref: Ref, terms: ShareTerms) -> tuple[Sh
     share, now = uuid4(), time.time_ns()
     secret = credentials.new_secret("link", caller.tenant) if terms.user is None else None
     password_hash = terms.password and credentials.hash_password(terms.password)
-    lifetime = terms.lifetime or (LINK_LIFETIME if secret else None)
+    lifetime = terms.lifetime or (LINK_LIFETIME if secret else NEVER)
     with server.pool.session(caller.tenant) as session:
         seq = head_of(session, lock=True).seq  # No revocation can miss a share made meanwhile.
         caller, rows = grants.caller_of(session, caller.account), Rows(session)
         place = _sharable(rows, caller, ref)
         node = place.require()
         grantee = None if terms.user is None else _guest(session, terms.user)
-        parent, expires = None, lifetime and min(now + lifetime, LARGEST)
+        parent, expires = None, now + lifetime if now + lifetime < NEVER else None
         if above := grants.covering(rows, caller.granted(Permission.MANAGE), node.id):
             parent = above.share
             sql = "SELECT least(expires, ?::bigint) FROM share WHERE id = ?"
@@ -258,9 +262,10 @@ def _found(
         node, stop = grants.standing(session, share)
         is_told = access.may(rows, caller, Right.VIEW, node)
         path = access.visible_path(rows, caller, node) if is_told else None
-        last = None if path or caller.is_guest else scans.last_path(rows, node)
-        why = stop and stop.value
-        found.append(
-            Share._make((share, node, path, Permission(permission), *fields, why, last, False))
-        )
+        was_seen = is_told or any(grant.node == node for grant in caller.grants)
+        last = scans.last_path(rows, node) if was_seen and not path else None
+        gone = None if caller.is_guest else last, last and paths.split(last)[1]
+        is_folder = bool(was_seen and (its := rows.find_node(node)) and its.is_folder)
+        state = stop and stop.value, *gone, is_folder, False
+        found.append(Share._make((share, node, path, Permission(permission), *fields, *state)))
     return found

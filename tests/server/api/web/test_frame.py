@@ -28,11 +28,11 @@ def test_a_notice_names_what_was_done_and_undoes_it(me, rest):
 def test_a_refusal_stands_in_its_form_with_what_was_typed(me, rest):
     rest.put("file", b"")
     me.goto("/shares/file")
-    me.fill("Expires after", "soon", form := me.locator("#link"))
+    me.fill("Expires", "soon", form := me.locator("#link"))
     me.click("Make a link")
     me.is_refused("soon", form)
     expect(me.get_by_role("alert")).to_have_count(1)
-    expect(form.get_by_label("Expires after")).to_have_value("soon")
+    expect(form.get_by_label("Expires")).to_have_value("soon")
     me.look("refusal")
 
 

@@ -1,0 +1,152 @@
+"""What members and outsiders are told when something goes wrong."""
+
+import ast
+import errno
+import html
+import itertools
+import os
+import re
+from pathlib import Path
+
+import grpc
+import pytest
+from fastapi.testclient import TestClient
+
+import bvfs.namespace
+import bvfs_server
+from bvfs.cli.main import bvfs as bvfs_command
+from bvfs.model.errors import BvfsError, Damaged, DiskFull, Refused
+from bvfs.protocol import wire
+from bvfs.stores.protocol import MissingObject, StoreRefused, StoreUnavailable
+from bvfs_server.api import web, wording
+from bvfs_server.api.app import create_app
+from bvfs_server.errors import NotFound, OverQuota, Unavailable
+from bvfs_server.services.accounts import rates
+from bvfs_server.services.backup.backups import NotStored
+from tests.server.pages import signed_in
+from tests.server.sharing import share
+
+BROWSER = {"Accept": "text/html"}
+DETAIL = "/srv/secret"
+FAULTS = [
+    StoreUnavailable(f"file://{DETAIL}", "its folder is gone"),
+    StoreUnavailable(f"file://{DETAIL}", "it is full", errno.ENOSPC),
+    StoreRefused(f"file://{DETAIL}", "Permission denied", "Check it"),
+    MissingObject(f"file://{DETAIL}", "packs/0"),
+    Damaged(f"Pack {DETAIL} is cut short"),
+    Unavailable("Postgres", f"no socket at {DETAIL}"),
+    Unavailable("Redis", DETAIL),
+    NotStored(DETAIL),
+    BvfsError(errno.EIO, f"Postgres refuses: {DETAIL}", "Run `bvfs-server migrate`"),
+]
+COMMANDS = "|".join(bvfs_command.list_commands(None))
+_ERRNO_TEXTS = (os.strerror(code) for code in errno.errorcode)
+FOR_OPERATORS = re.compile(
+    rf"`|bvfs-server|\bbvfs ({COMMANDS})\b|openapi|BVFS_|(?<!\S)--[a-z]|/srv/|/tmp/|://|Postgres|Redis"
+    rf"|Traceback|Input should|\b(tenant|node|seq|cursor|ETag)s?\b|: ({'|'.join(_ERRNO_TEXTS)})"
+)
+
+
+def require_plain(answer):
+    assert answer.headers["content-type"].startswith("text/html"), answer.url
+    main = re.sub(r'<div class="copyable">.*?</div>', "", answer.text.partition("<main")[2])
+    text = html.unescape(re.sub(r"<[^>]*>", " ", main))
+    assert text.strip() and not FOR_OPERATORS.search(text), (answer.url, " ".join(text.split()))
+
+
+def test_no_page_or_refusal_speaks_to_operators(api, rest, tenant, guest):
+    rest.put("folder/file", b"text")
+    link = share(rest.http, "folder", link=True)["url"]
+    routes = [route for router in web.ROUTERS for route in router.routes]
+    for token, paths in (tenant.token, ("", "absent/x", "folder/file")), (guest.token, ("folder",)):
+        with signed_in(api.url, token) as form:
+            for route, path in itertools.product(routes, paths):
+                url = re.sub(r"{\w+}", path, route.path_format)
+                if "GET" in route.methods:
+                    answers = [form.get(url), form.get(f"{url}?cursor=x&version=9&page=x")]
+                else:
+                    answers = [] if url == "/sign-out" else [form.submit(url, version=9)]
+                for answer in answers:
+                    if answer.is_error or "text/html" in answer.headers.get("content-type", ""):
+                        require_plain(answer)
+            for url in ("/no/page", "/s/wrong", f"{link}/absent", f"{link}?page=x", "/spaces/x/"):
+                require_plain(form.get(url, follow_redirects=True))
+
+
+def test_every_next_step_in_the_source_is_made_plain():
+    """All sentences are tried, since any may become one."""
+    tops = Path(bvfs_server.__file__).parent / "services", Path(bvfs.namespace.__file__).parent
+    trees = (ast.parse(file.read_text()) for top in tops for file in top.rglob("*.py"))
+    texts = {
+        argument.value
+        for call in itertools.chain.from_iterable(map(ast.walk, trees))
+        for argument in (call.exc.args if isinstance(getattr(call, "exc", 0), ast.Call) else ())
+        if isinstance(argument, ast.Constant) and isinstance(argument.value, str)
+    }
+    assert len(texts) > 100
+    for text in texts - {"Write it as https://HOST/PATH"}:  # Only operators set these.
+        if "s3://" not in text:
+            said = wording.sentence(BvfsError(errno.EINVAL, text, text))
+            assert not FOR_OPERATORS.search(said), text
+
+
+@pytest.mark.parametrize(
+    ("error", "said"),
+    [
+        (Refused(errno.ENOENT, b"/a/`bvfs` node"), "“a/`bvfs` node” does not exist."),
+        (
+            Refused(errno.EEXIST, b"x", "Pick another, or give --to"),
+            "“x” already exists. Pick another.",
+        ),
+        (NotFound("lock on /the tenant --node"), "There is no lock on /the tenant --node."),
+        (OverQuota(0), "The organisation's quota of 0 B is used up. Ask for a larger quota."),
+        (DiskFull(), "The server's storage is full. Tell whoever runs the server."),
+    ],
+)
+def test_a_page_keeps_the_users_names_and_the_advice_that_they_can_follow(error, said):
+    assert wording.sentence(error) == said
+
+
+def test_only_the_log_has_the_detail_of_a_fault(server, tenant, rest, monkeypatch, caplog):
+    rest.put("file", b"text")
+    link = "/s/" + share(rest.http, "file", link=True)["url"].rpartition("/")[2]
+    client = TestClient(create_app(server), raise_server_exceptions=False)
+    proof = re.search(r'name="proof" value="(\w+)"', client.get("/sign-in").text)[1]
+    client.post("/sign-in", data={"proof": proof, "token": tenant.token}).raise_for_status()
+    bearer = {"Authorization": f"Bearer {tenant.token}"}
+    for fault in (*FAULTS, OSError(errno.ENOSPC, "No space left on device", DETAIL)):
+
+        def fail(*_, fault=fault):
+            raise fault
+
+        monkeypatch.setattr(rates, "count_request", fail)
+        for url, headers in (
+            ("/files/", BROWSER),
+            (link, BROWSER),
+            (link, {}),
+            ("/v1/me", bearer),
+            ("/v1/me", {**bearer, "Accept": wire.MEDIA_TYPE}),
+        ):
+            caplog.clear()
+            answer = client.get(url, headers=headers)
+            assert answer.is_error and not re.search(b"/srv|Postgres|Redis", answer.content)
+            assert DETAIL in caplog.text or isinstance(fault, OSError)  # Uvicorn logs that.
+            if headers is BROWSER:
+                require_plain(answer)
+
+
+def test_a_real_store_that_lost_a_pack_stays_unnamed(api, rest, rpc, tenant):
+    rest.put("file", b"precious")
+    link = share(rest.http, "file", link=True)["url"]
+    store = tenant.server.store_of(tenant.id)
+    (pack,) = store.list("packs/")
+    sound = store.read(pack.key)
+    store.delete(pack.key)
+    try:
+        told = [rest.http.get(url).text for url in ("/v1/content/file", link)]
+        with pytest.raises(grpc.RpcError) as caught:
+            list(rpc.Download(ref={"path": "file"}))
+        require_plain(rest.http.get(f"{link}?download", headers=BROWSER))
+    finally:
+        store.put(pack.key, sound)
+    assert all("data on the server is damaged" in each for each in (*told, caught.value.details()))
