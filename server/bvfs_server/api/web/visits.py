@@ -100,7 +100,7 @@ class PageVisit:
 def visit_of(request: Request, server: TheServer) -> PageVisit:
     cookie = request.cookies.get(COOKIE, "")
     # A folder's thumbnails must not use up what its reader's pages and mounts need.
-    kind = "previews" if request.scope["path"].startswith("/preview/") else "requests"
+    kind = "previews" if "part" in request.query_params else "requests"
     caller = sessions.authenticate(server, cookie, space_of(request), kind).through("web")
     request.state.visit = visit = PageVisit(request, server, caller)
     return visit
