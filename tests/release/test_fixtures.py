@@ -18,6 +18,7 @@ from tests.release import dumps, team
 from tests.release.specimen import SUSPECT
 from tests.release.survey import TOP, hash_of, narrowed, survey
 from tests.server import searching
+from tests.server.clients import is_all_listed
 from tests.server.rest import Rest, ok
 from tests.servers import administer, http_client, running_api
 from tests.services import set_environment
@@ -198,6 +199,8 @@ def assert_team_is_whole(settings, http, expected):
         assert users.check_password(pool, homes, team.OWNER, team.PASSWORD)
         counted = pool.query(None, "SELECT used_bytes FROM tenant WHERE id = organisation")
         assert counted == [(tenants.usage(pool, homes[0]).used_bytes,)]
+        with pool.session(homes[0]) as session:
+            assert is_all_listed(session)
     (first,) = ok(http.get("/v1/spaces"))
     assert (first["name"], first["role"], first["first"]) == ("acme", "owner", True)
     if expected["release"] == "0.1.0":
