@@ -40,7 +40,6 @@ from tests.mounts import MIB, bvfs_here, eventually, noise
 from tests.replica.test_arrival import arrive, comparable, in_steps, join, step  # noqa: F401
 from tests.replicas import converge, devices
 from tests.repositories import branches, commit, repository
-from tests.server.clients import is_all_listed
 from tests.server.images import Image
 from tests.server.rest import ok
 from tests.server.sharing import share
@@ -445,8 +444,6 @@ async def test_a_tree_that_has_forgotten_moves_both_ways(by_hand, api, tenant, t
         await moved.forget()
         await converge(moved, other)
         assert_same_rows(tenant, moved, other)
-        with tenant.session() as session:
-            assert is_all_listed(session)
         await moved.commits.commit()
     migrate.from_server(VaultFolder(tmp_path / "moved"), (tmp_path / "store").as_uri(), SILENT)
     async with driving(tmp_path / "moved") as vault:

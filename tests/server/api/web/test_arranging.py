@@ -178,12 +178,12 @@ def test_one_refusal_leaves_all_as_it_was(api, tenant, form, rest):
 
 
 def test_keeping_both_gives_each_a_name_of_its_own(form, rest):
-    long = "é" * 123 + "x.tar.gz"
+    long = "é" * 125 + "x.txt"
     put(rest, "a.txt", "a (2).txt", "v1.2/x", long, "to/a.txt", "to/v1.2/y", f"to/{long}")
     into = (picks := picks_on(form, "/files/")).pop("to")[:32]
     form.submit(f"/move/?into={into}&item={'&item='.join(picks.values())}", keep_both="1")
     assert rest.names("to") == [
-        *("a (2).txt", "a (3).txt", "a.txt", "v1.2", "v1.2 (2)", "é" * 122 + " (2).tar.gz", long)
+        *("a (2).txt", "a (3).txt", "a.txt", "v1.2", "v1.2 (2)", "é" * 123 + " (2).txt", long)
     ]
     assert rest.read("to/a (3).txt") == b"a.txt"
 

@@ -5,13 +5,16 @@ from typing import get_args
 import pytest
 
 from bvfs.catalog.rows import Rows
+from bvfs.folder.layout import VaultFolder
 from bvfs.model import activities
 from bvfs.model import operations as ops
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
+from bvfs.model.progress import SILENT
 from bvfs.model.records import EMPTY
 from bvfs.namespace import paths
 from bvfs.namespace.rules import tree_rules
+from bvfs.replica import migrate
 from bvfs_server.db import listed
 from bvfs_server.db.pipelines import Pipeline
 from bvfs_server.db.writing import writing
@@ -20,6 +23,7 @@ from bvfs_server.services.files.listings import ListedItem, Paging, Sort
 from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.server.clients import new_file, new_folder
+from tests.vaults import driving
 
 OWNER = "owner@example.org"
 NAMES = b"a", b"b", b"c", b"\xff"
@@ -100,6 +104,14 @@ def test_the_table_follows_any_changes(tenant):
             listed.rebuild(session)
             assert kept == session.query(table)
     assert len(kept) > 15
+
+
+async def test_an_imported_vault_is_listed(by_hand, api, tenant, tmp_path):
+    async with driving(tmp_path / "vault") as vault:
+        await vault.write(b"/file", b"bytes")
+        await vault.settle()
+    migrate.to_server(VaultFolder(tmp_path / "vault"), api.url, SILENT)
+    assert [(item.path, item.node.size) for item in page(tenant).items] == [(b"/file", 5)]
 
 
 @pytest.mark.parametrize("sort", ["name", "-changed"])
