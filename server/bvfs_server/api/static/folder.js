@@ -35,7 +35,7 @@ if (form) {
   show();
 }
 
-for (const menu of document.querySelectorAll(".asking")) {
+for (const menu of document.querySelectorAll(".prompt")) {
   menu.ontoggle = () => menu.open && menu.querySelector("label input").focus();
 }
 

@@ -127,3 +127,9 @@ def test_a_large_folder_costs_the_statements_and_rows_of_a_small_one(tenant, mon
         assert len(page(tenant, path, sort, number).items) == 100
         costs.add((len(sent), sum(len(statement.rows) for statement in sent)))
     assert len(costs) == 1
+    fetched = """SELECT sum(idx_tup_fetch + seq_tup_read) FROM pg_stat_xact_user_tables
+        WHERE relname IN ('node', 'entry', 'version', 'change')"""
+    with tenant.session() as session:
+        large, [(before,)] = paths.require(Rows(session), b"/large"), session.query(fetched)
+        listings.read(session, b"/large", large, Paging(sort, 8))
+        assert 200 <= session.query(fetched)[0][0] - before < 300  # An entry and a node for each.
