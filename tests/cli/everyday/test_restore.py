@@ -167,5 +167,7 @@ def test_the_trash_lists_empty_folders_and_rm_r_is_one_removal(mount):
     run("sh", "-c", script, cwd=top)
     assert [item["path"] for item in mount.json("trash", "list", top)] == ["full/in/f", "hollow/"]
     mount.bvfs("restore", f"{top}/hollow/")
+    (top / "hollow/in").rmdir()
+    mount.bvfs("restore", top / "hollow")
     assert (top / "hollow/in").is_dir()
     assert [item["path"] for item in mount.json("trash", "list", top)] == ["full/in/f"]

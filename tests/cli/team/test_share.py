@@ -45,6 +45,19 @@ def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica
     theirs.sync()
 
 
+def test_a_date_is_local_and_rm_r_is_one_item_of_the_servers_trash(
+    api, tenant, http, mount_replica
+):
+    mount = mount_replica("owner")
+    mount.shell("mkdir -p d/in/empty; echo 1 > d/in/f; echo 2 > d/g; echo 3 > kept")
+    mount.shell("rm -r d")
+    mount.sync()
+    assert Rest(http).trashed(grouped=True) == ["/d"]
+    env = {"BVFS_SERVER": api.url, "BVFS_TOKEN": tenant.token, "TZ": "Asia/Kolkata"}
+    bvfs("share", "add", "kept", "--link", "--expires", "2099-03-31", env=env)
+    assert ok(http.get("/v1/shares"))[0]["expires"].startswith("2099-03-31T18:29:59")
+
+
 def test_a_guest_searches_only_the_present_of_the_share(api, tenant, http, mount_replica):
     rest = Rest(http)
     rest.put("team/shared/kept", b"a bygone needle")

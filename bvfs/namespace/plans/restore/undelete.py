@@ -6,6 +6,7 @@ because its last save may have been sealed only as its turn came.
 
 import errno
 from collections.abc import Iterator
+from itertools import islice
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
@@ -16,7 +17,7 @@ from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
 from bvfs.model.text import shown
 from bvfs.namespace import groups, paths
-from bvfs.namespace.history import lineage, trash
+from bvfs.namespace.history import lineage, removals, trash
 from bvfs.namespace.history.chains import Chains, node_at
 from bvfs.namespace.history.diff import DiffKind, Side
 from bvfs.namespace.plans.restore.databases import joined
@@ -122,7 +123,8 @@ def _removals_from(rows: Rows, path: bytes, skip: Skip) -> list[int]:
     """Where removals ended, latest first: the folder's own, and the last that filled its trash."""
     own = [entry.until for entry in Chains(rows).of(path) if entry.until < LIVE][-1:]
     latest = sorted(item.seq for item in trash.below(rows, path, skip))[-1:]
-    return sorted(own + latest, reverse=True)
+    hollow = [] if latest else list(islice(removals.empty_folders(rows, path, skip), 1))
+    return sorted(own + latest + [each.seq for each in hollow], reverse=True)
 
 
 def _link(rows: Rows, node: Node, parent: NodeId, name: bytes, time: int) -> Link:

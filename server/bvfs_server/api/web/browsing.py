@@ -11,7 +11,7 @@ from bvfs_server.api.web import viewing
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import TheChosen, kept_of
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, home_of
-from bvfs_server.services.files import browsing, conflicts, overview
+from bvfs_server.services.files import browsing, conflicts, overview, trash_items
 from bvfs_server.services.sharing.access import Ref, Right
 
 router = page_router()
@@ -34,6 +34,8 @@ def browse(visit: TheVisit, ref: TheRef, paging: ThePaging, version: int | None 
     except Refused:
         if page := viewing.gone_page(visit, ref):
             return page
+        if not caller.is_guest and trash_items.look_inside(server, caller, ref, None, "", 1):
+            return RedirectResponse(visit.address("trash", ref.path), 303)
         raise
     if item.node.is_folder:
         found = overview.of_folder(server, caller, ref, paging)

@@ -38,7 +38,7 @@ def trash(
     everything: Everything = False,
 ) -> Response:
     asked, deleted = (visit.server, visit.caller, ref), None
-    if inside := trash_items.look_inside(*asked, folder and folder.bytes, cursor, _ROWS):
+    if inside := trash_items.look_inside(*asked, folder.bytes if folder else None, cursor, _ROWS):
         deleted, found = inside
     else:
         found = trash_items.newest_first(*asked, "" if folder else cursor, _ROWS, everything)
@@ -56,17 +56,23 @@ def undelete(
 ) -> Response:
     """The chosen items, or the `whole` of this folder's trash."""
     nodes = None if whole else [each.bytes for each in item]
-    outcomes = trash_items.restore(visit.server, visit.caller, ref, nodes, everything)
+    asked = visit.server, visit.caller, ref
+    outcomes = trash_items.restore(*asked, nodes, everything)
     if nodes == []:
         raise Invalid(*_NONE_CHOSEN)
-    back, lines = [each for each in outcomes if each.path], [_told(each) for each in outcomes]
+    outcomes.sort(key=lambda each: each.path == each.was)  # Surprises first: the list may be cut.
+    back, lines = [each for each in outcomes if each.path], list(map(_told, outcomes[:_ROWS]))
+    if unnamed := len(outcomes) - len(lines):
+        lines.append(f"And {unnamed:,} more.")
+    if whole and trash_items.newest_first(*asked, "", 1, everything).items:
+        lines.append("More is still in the trash, and is listed below.")
     if len(outcomes) == 1:
-        text = f"Restored {lines.pop()}" if back else lines.pop()
+        text = f"Restored {lines.pop(0)}" if back else lines.pop(0)
     elif len(back) == len(outcomes):
         text = f"Restored {counted(len(back), 'item')}:" if back else "Nothing was left to restore."
     else:
         text = f"Restored {len(back):,} of {counted(len(outcomes), 'item')}:"
-    folder = trash_items.nearest_folder(visit.server, visit.caller, ref)
+    folder = trash_items.nearest_folder(*asked)
     address = visit.address("trash", folder, all=everything or None)
     return visit.done(address, text, undo=bool(back), lines=lines, is_error=not back)
 

@@ -128,11 +128,11 @@ def look_inside(
 def restore(
     server: Server, caller: Caller, ref: Ref, nodes: Sequence[NodeId] | None, everything: bool
 ) -> list[Returned]:
-    """These items, or else all that are listed under `ref`. Nothing that exists is replaced."""
+    """These items, or else the newest `PAGE_ITEMS` under `ref`. Nothing is replaced."""
     with server.pool.reading(caller.tenant) as rows:
         locate(rows, caller, Right.PAST, ref)
         if nodes is None:
-            listed = islice(_listed(rows, caller, ref, everything), PAGE_ITEMS + 1)
+            listed = islice(_listed(rows, caller, ref, everything), PAGE_ITEMS)
             nodes = [each.node.id for each in listed]
         chosen = _chosen(rows, nodes)
         headers = history.DatabaseHeaders(server, caller, rows)
@@ -142,8 +142,8 @@ def restore(
     done, items = [], 0
     with writing(server.pool, caller.tenant) as tx:
         for earlier in chosen:  # Folders come first, and may bring some of the rest along.
-            if item := removals.find(tx, earlier.node.id):
-                returned, plan = _attempt(tx, item, headers.known)
+            if still := removals.find(tx, earlier.node.id):
+                returned, plan = _attempt(tx, still, headers.known)
                 require_few(items := items + sum(isinstance(op, Link) for op in plan.operations))
                 apply(tx, caller, plan.operations)
                 done.append(returned)

@@ -138,7 +138,7 @@ def test_the_trash_is_paged_and_any_deleted_folder_has_a_page(form, rest):
     delete(rest, "top/only/folders0", "node_modules", "f", "top")
     assert list(items(rest, limit=1)) == ["/top", "/f", "/top/only/folders0"]
     assert "/node_modules" in items(rest, all=True)
-    page = form.get("/trash/top/only").text
+    page = form.get("/files/top/only", follow_redirects=True).text
     assert "folders1" in page and "folders0" not in page
     assert form.get("/trash/never").status_code == 404
     assert form.submit("/undelete/").status_code == 400
