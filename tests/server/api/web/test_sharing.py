@@ -75,6 +75,7 @@ def test_share_with_someone_new_and_tell_links_apart(me, rest):
     me.goto("/shares/folder/file")
     expect(me.row("<b>Bank")).to_contain_text("A folder that holds this")
     me.choose("The folder's shares", me.row("<b>Bank"))
+    me.wait_for_url("**/shares/folder")
     me.choose("Revoke", me.row("<b>Bank"))
     expect(me.get_by_role("main")).to_contain_text("This is not shared.")
 

@@ -49,6 +49,7 @@ def test_restore_a_part_of_a_folder_and_several_items_and_erase_one(me, rest):
     me.look("trash")
 
     me.click("Harbour redevelopment")
+    expect(me.locator("td.name")).to_contain_text(["Budget.csv", "Drawings"])
     me.look("trash-inside")
     me.choose("Restore", me.row("Drawings"))
     me.is_told("Restored “Drawings”, with 1 file, to “Clients/Harbour redevelopment”.")
@@ -66,6 +67,7 @@ def test_restore_a_part_of_a_folder_and_several_items_and_erase_one(me, rest):
     me.look("trash-selected")
     me.click("Delete for good…", me.get_by_role("form", name="Selection"))
     expect(me.locator("td.name")).to_contain_text(["Budget.csv", "Salaries.xlsx"])
+    expect(me.get_by_role("heading")).to_have_text("Delete 2 items for good?")
     me.look("trash-erase")
     assert len(rest.trashed()) == 2
     me.click("Delete for good")
