@@ -87,9 +87,9 @@ class Person:
         if self.way == "keyboard":
             self.reach(control)
             control.press("Space" if control.evaluate("c => 'checked' in c") else "Enter")
-        elif self.way == "phone":
+        elif self.way == "phone" and not control.evaluate("c => c.href || c.type === 'submit'"):
             control.tap()
-        else:
+        else:  # Unlike a tap, a click waits for the page to which it leads.
             control.click()
         self.wait_for_load_state()
 
