@@ -241,13 +241,13 @@ def test_sync_tells_once_of_a_rename_that_was_dropped(mount_replica, api):
         one.shell("rm file app.db")
         one.bvfs("trash", "purge", one.path, "--yes")
         network.heal()
-        warning = "Not kept: /renamed. "
+        warning = "Not kept: /renamed, /moved.db. "
         eventually(lambda: two.json("status", two.path)["warnings"], "a warning")
         assert warning in two.bvfs("status", two.path).stdout
         assert warning in two.bvfs("sync", two.path).stderr
         assert not two.bvfs("sync", two.path).stderr
         assert not two.json("status", two.path)["warnings"]
-        assert list(two.path.glob("moved*.db"))  # A database is settled as a group, and stays.
+        assert os.listdir(two.path) == []
         two.umount()
         two.check()
         two.vault.rename(two.vault.with_name("checked"))  # Its way to the server is about to end.
@@ -479,6 +479,46 @@ async def test_work_in_a_forgotten_repository_or_database_stays_whole(pair):
     async with copy_of(one) as folder:
         require_sound(folder / "repo")
         assert branches(folder / "repo") == {"main": "two"}
+
+
+async def move_database(device, old, new):
+    for path in await device.tree():
+        if path.startswith(old):
+            await device.move(b"/" + path, b"/" + path.replace(old, new))
+
+
+@pytest.mark.parametrize("theirs", ["purged", "made anew", "changed and pruned"])
+@pytest.mark.parametrize("ours", ["moved", "moved back", "left its log", "changed", "new log"])
+async def test_an_erased_database_returns_only_with_new_bytes(pair, ours, theirs):
+    one, two = pair
+    await insert(one, "start", "in the wal")
+    if ours == "new log":
+        await insert(one, "start again", "checkpointed")
+    await converge(one, two)
+    rows = (await databases(one))["app.db"]
+    if ours == "changed":
+        await insert(two, "edit", "in the wal")
+    if ours == "left its log":
+        await two.move(b"/app.db", b"/passing.db")
+    else:
+        await move_database(two, b"app", b"passing")
+    await move_database(two, b"passing", b"app" if ours == "moved back" else b"moved")
+    if ours == "new log":
+        await insert(two, "edit", "in the wal", "moved.db")
+    if theirs != "changed and pruned":
+        for path in await one.tree():
+            await one.remove(b"/" + path)
+    if theirs != "purged":
+        await insert(one, "theirs", "checkpointed")
+        await insert(one, "more", "in the wal")
+    await one.forget()
+    expected, tree = await databases(one), await one.tree()
+    if ours in ("changed", "new log"):
+        await converge(two, one)
+        assert await databases(one) == expected | {"moved.db": rows | {"edit"}}
+    else:
+        assert await converge(two, one) == tree
+        assert two.vault.status()["warnings"][0].startswith("Not kept: /")
 
 
 async def test_files_that_are_open_outlast_their_forgetting(pair):

@@ -76,6 +76,8 @@ class Contests:
         self._at: dict[int, list[Place | None]] = {}  # By seq, as `Grouping` gives them.
         self._left: dict[int, GroupSide] = {}  # What a change took out of a repository.
         self._entered: dict[int, list[Intent]] = defaultdict(list)  # Removes what one put in.
+        self._written = {each.intent.operation.node for each in waiting if _has_bytes(each)}
+        self._erased: dict[NodeId, bool] = {}  # Each with whether it is a database, and no log.
         sorter = Grouping(tx, with_index=True)
         for each in waiting:
             tx.trim()
@@ -146,7 +148,7 @@ class Contests:
         self._is_blind = self._state.is_view or vanished is not None
         self._resolver.top = self._state.top
 
-    def settle(self, each: Pending, resolver: ConflictResolver) -> None:
+    def settle(self, each: Pending, resolver: ResolverAfterForgetting) -> None:
         """In place of the resolver's own."""
         found = self._at.get(each.seq, [])
         contests = [self._all[group] for group in filter(None, dict.fromkeys(found))]
@@ -154,7 +156,10 @@ class Contests:
             self._decide(contest)
         replaced = [bool(group and self._all[group].is_replaced) for group in found]
         op = each.intent.operation
-        if not any(replaced):
+        if op.node in self._erased:
+            if self._erased[op.node]:
+                resolver.drop(op)
+        elif not any(replaced):
             self._replay(each, resolver)
         elif isinstance(op, Rename) and not replaced[0]:
             for intent in self._entered[each.seq]:
@@ -233,8 +238,36 @@ class Contests:
         elif not (is_fenced or contest.has_moves) and self._went_on_from(contest, theirs):
             contest.is_replaced = True
             self._conform(contest, present, contest.ours)
+        elif self._is_erased(contest) and (nodes := self._only_moved(contest)):
+            self._erased |= {node: node == contest.base[name].node for node in nodes}
         else:
             self._divert(contest, present)
+
+    def _is_erased(self, contest: _Contest) -> bool:
+        """Whether the server has erased the version of the database that this device began with."""
+        if not (member := contest.base.get(contest.place[1])):
+            return False
+        if member.node in self._resolver.vanished:
+            return True
+        known = [each for each in self._tx.versions(member.node) if each.seq <= self._state.sent]
+        return bool(known) and known[-1].content is None
+
+    def _only_moved(self, contest: _Contest) -> set[NodeId]:
+        """Its files, with the empty logs that it got. None if it has new bytes, under any name."""
+        nodes, way = {member.node for member in contest.base.values()}, {contest.place: contest}
+        changes = {each.seq: each for other in self._all.values() for each in other.changes}
+        for seq in sorted(changes):
+            op, places = changes[seq].intent.operation, list(filter(None, self._at[seq]))
+            if way.keys().isdisjoint(places):
+                continue
+            way |= {place: self._all[place] for place in places}
+            if isinstance(op, Make) and groups.database_name(op.name):
+                nodes.add(op.node)
+            replaces = isinstance(op, Rename) and op.other and op.other not in nodes
+            if op.node not in nodes or replaces or isinstance(op, Link):
+                return set()
+        is_open = any(each.has_unsaved_writes for each in way.values())
+        return set() if is_open or nodes & self._written else nodes
 
     def _came_about(self, contest: _Contest, ours: GroupSide, theirs: GroupSide) -> bool:
         """Whether theirs has been what ours is, as when both send again what a server lost."""
@@ -319,6 +352,13 @@ class Contests:
             folder, new = self._resolver.vacant(place, self._needs.time, top.state.mode)
             renamed = {new + path[len(name) :]: member for path, member in side.items()}
             self._aliases.nodes.update(self._writer(folder).conform({}, renamed))
+
+
+def _has_bytes(change: Pending) -> bool:
+    """An index has none of the database's rows."""
+    place = change.intent.place
+    is_index = place is not None and place[1].endswith(groups.INDEX)
+    return change.content is not None and change.content.size > 0 and not is_index
 
 
 def _are_equal(one: GroupSide, other: GroupSide) -> bool:

@@ -14,7 +14,17 @@ from bvfs.catalog import past
 from bvfs.catalog.tables import provisional, unsynced
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import Link, Make, Place, Rename, Save, SetAttrs, Unlink, nodes_expected
+from bvfs.model.operations import (
+    Link,
+    Make,
+    Operation,
+    Place,
+    Rename,
+    Save,
+    SetAttrs,
+    Unlink,
+    nodes_expected,
+)
 from bvfs.model.records import Content, Entry, Node
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.conflict_table import ConflictResolver
@@ -98,6 +108,13 @@ class ResolverAfterForgetting(ConflictResolver):
             paths.join(paths.path_of(self._tx, known.node(folder)) or b"...", name)
             for folder, name in lost
         ]
+
+    def drop(self, op: Operation) -> None:
+        """In place of settling it, since its file is erased."""
+        if isinstance(op, Rename):
+            self._renamed[op.node] = op.new_parent, op.new_name
+        elif isinstance(op, Unlink):
+            self._renamed.pop(op.node, None)
 
     def _settle(self, intent: Intent) -> None:
         op = intent.operation
