@@ -63,6 +63,13 @@ def is_forgotten(rows: Rows, seq: int) -> bool:
     return forgotten(rows.change(seq)) is not None
 
 
+def has_forgotten(rows: Rows, after: int, upto: int) -> bool:
+    """Whether any of these changes is forgotten."""
+    sql = f"SELECT {CHANGE_COLUMNS} FROM change WHERE seq > ? AND seq <= ? AND node = ?"
+    found = rows.query(sql, after, rows.change(upto).seq, ROOT)
+    return any(forgotten(Change._make(row)) for row in found)
+
+
 def nodes_changed(rows: Rows, after: int, upto: int) -> Iterator[tuple[int, bytes]]:
     """The seq and the node of each change."""
     sql = f"SELECT seq, node FROM change WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT {PAGE_ROWS}"
@@ -132,6 +139,8 @@ def _disown(tx: Transaction, seq: int, activity: int) -> None:
             for (lost,) in tx.query(f"{_TORN} AND activity = ?", activity):
                 tear(tx, NOBODY, lost, Tear.BLURRED)
             tx.write("DELETE FROM torn WHERE activity = ?", activity)
+        elif seq <= (horizon := gaps.horizon(tx)):  # Its other stretches no longer show its age.
+            tear(tx, activity, horizon, Tear.BLURRED)
 
 
 def _put(tx: Transaction, joined: _Range) -> None:

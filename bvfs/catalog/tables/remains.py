@@ -80,14 +80,16 @@ def inner_stubs(rows: Rows, node: NodeId, first: int = 0, last: int = LIVE) -> d
     """By number, the stubs between two others that no row refers to.
 
     Each comes with its own seq and that of the next. The ends of a run say when it began and ended.
+    So does the stub after an empty first version, to which an undo can return without any bytes.
     """
-    sql = """SELECT number, seq, manifest IS NULL FROM version WHERE node = ?1
+    sql = """SELECT number, seq, manifest IS NULL, size FROM version WHERE node = ?1
         AND number >= (SELECT coalesce(max(number), 0) FROM version WHERE node = ?1 AND number < ?2)
         AND number <= coalesce(
             (SELECT min(number) FROM version WHERE node = ?1 AND number > ?3), ?3)
         ORDER BY number"""
     versions = rows.query(sql, node, first, last)
     used = {number for (number,) in rows.query("SELECT version FROM node WHERE id = ?", node)}
+    used.update(2 for number, _, _, size in versions[:1] if (number, size) == (1, 0))
     return {
         this[0]: (this[1], after[1])
         for before, this, after in zip(versions, versions[1:], versions[2:], strict=False)

@@ -8,7 +8,7 @@ earlier folders of that name; and its holders in this folder.
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 from bvfs.catalog import past
@@ -19,8 +19,16 @@ from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.records import Entry, Node
 from bvfs.namespace import paths
 
-Chain = list[Entry]
-_Stay = tuple[Entry, int]  # A folder at a path, and the seq at which it had last left that path.
+
+@dataclass(slots=True)
+class ChainEntry(Entry):
+    moved: int = LIVE  # When a move of a folder above it took it away from the chain's path.
+
+
+Chain = list[ChainEntry]
+_Stay = tuple[
+    ChainEntry, int
+]  # A folder at a path, and the seq at which it had last left that path.
 
 BACKUP_ENDINGS = (b"~", b".bak", b".orig")
 _FEW_FOLDERS = 8
@@ -39,7 +47,7 @@ class Chains:
 
     def of(self, path: bytes, end: int = LIVE) -> Chain:
         """The chain of a canonical path, live or not, cut off at the seq `end`."""
-        chain = [Entry(ROOT, b"", ROOT, 1, end)]
+        chain = [ChainEntry(ROOT, b"", ROOT, 1, end)]
         for name in paths.parts(path):
             chain = self.below(chain, name)
         return chain
@@ -79,13 +87,48 @@ class Chains:
         """A chain name by name, from its holders back. A piece's first entry decides the rest."""
         while piece:
             yield piece
-            if not (source := past.entry_closed(self._rows, piece[0].node, piece[0].since)):
+            if not (source := self._source(piece[0])):
                 return
-            held = self._holders(_stays(self._folder(source.parent, source.until)), source.name)
-            first = max(len(held) - 1, 0)
-            while first and not self._became_another_file(held[first - 1], source.until):
-                first -= 1
-            piece = held[first:]
+            piece = self._leading_to(source)[1]
+
+    def rests_on(self, holders: Chain, asked: Callable[[NodeId], bool]) -> bool:
+        """Whether the chain might take another way without one of these nodes, though not in it.
+
+        Such a node parts it from the earlier holders of a name, or is among the folders of one.
+        """
+        piece = holders
+        while piece and (source := self._source(piece[0])):
+            earlier, piece = self._leading_to(source)
+            folders = self._folder(source.parent, source.until)
+            if (earlier and asked(earlier[-1].node)) or self._has_moves_among(folders, asked):
+                return True
+        return False
+
+    def folder_rests_on(self, path: bytes, asked: Callable[[NodeId], bool]) -> bool:
+        """Likewise, the chains of all its names, through the folders that it has had."""
+        return self._has_moves_among(self.of(path), asked)
+
+    def _has_moves_among(self, folders: Chain, asked: Callable[[NodeId], bool]) -> bool:
+        """Which earlier folders count changes only if one was moved, here or above."""
+        moved = [source for each in folders if (source := self._source(each))]
+        if moved and any(asked(each.node) for each in folders):
+            return True
+        if any(asked(each.node) for source in moved for each in self._leading_to(source)[0][-1:]):
+            return True
+        ends = [*moved, *folders[-1:]]
+        above = (self._folder(each.parent, each.until) for each in ends if each.parent != ROOT)
+        return any(self._has_moves_among(each, asked) for each in above)
+
+    def _source(self, entry: Entry) -> Entry | None:
+        return past.entry_closed(self._rows, entry.node, entry.since)
+
+    def _leading_to(self, source: Entry) -> tuple[Chain, Chain]:
+        """The holders of a name that was left: those of other files, and then the piece."""
+        held = self._holders(_stays(self._folder(source.parent, source.until)), source.name)
+        first = max(len(held) - 1, 0)
+        while first and not self._became_another_file(held[first - 1], source.until):
+            first -= 1
+        return held[:first], held[first:]
 
     def _folder(self, folder: NodeId, end: int) -> Chain:
         if (folder, end) not in self._folders:
@@ -101,8 +144,13 @@ class Chains:
             for entry in past.holders(self._rows, folder.node, name):
                 if entry.since < folder.until and entry.until > left:
                     since = entry.since if entry.since >= left else min(folder.since, entry.until)
-                    chain.append(replace(entry, since=since, until=min(entry.until, folder.until)))
+                    until, moved = min(entry.until, folder.until), self._moved(folder)
+                    chain.append(ChainEntry(entry.parent, name, entry.node, since, until, moved))
         return chain
+
+    def _moved(self, folder: ChainEntry) -> int:
+        lives_on = folder.until < folder.moved and self._rows.entries_of(folder.node, folder.until)
+        return folder.until if lives_on else folder.moved
 
     def _became_another_file(self, entry: Entry, seq: int) -> bool:
         """Whether a holder was renamed to a file of its own, and not to an editor's backup.
@@ -149,7 +197,7 @@ def _without_renames(chain: Chain) -> Chain:
     runs: Chain = []
     for entry in chain:
         if runs and runs[-1].node == entry.node:
-            runs[-1] = replace(runs[-1], until=entry.until)
+            runs[-1] = replace(runs[-1], until=entry.until, moved=entry.moved)
         else:
             runs.append(entry)
     return runs

@@ -20,7 +20,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Entry
 from bvfs.namespace import paths
 from bvfs.namespace.history import trash, version_log
-from bvfs.namespace.history.chains import Chain
+from bvfs.namespace.history.chains import Chain, Chains
 from bvfs.namespace.plans.merge.trees import heirs
 from bvfs.namespace.plans.pruning import Log, PrunePlan
 from bvfs.namespace.plans.ties import Ties
@@ -194,6 +194,16 @@ class _ForgetPlan:
         def may_go(node: NodeId) -> bool:
             return node in folders or node in self._going
 
+        @lru_cache(1000)
+        def folder_may_turn(path: bytes) -> bool:
+            return Chains(self._rows).folder_rests_on(path, may_go)
+
+        def may_turn(log: Log, whole: Chain) -> bool:
+            has_sources = len(whole) > len(log.holders)
+            if has_sources and log.chains.rests_on(log.holders, may_go):
+                return True
+            return folder_may_turn(paths.split(log.path)[0])
+
         for log in self._pruned.logs():
             self._check_in()
             if log.file is None and not self._may_change(log):
@@ -202,8 +212,17 @@ class _ForgetPlan:
             self._ties.note(whole := log.chain(), may_go)
             if all(self._goes(entry.node) for entry in whole):
                 continue
-            if any(self._goes(entry.node) or entry.node in self._thinned for entry in whole):
+            loses = any(self._goes(entry.node) or entry.node in self._thinned for entry in whole)
+            if loses or (log.file and (may_turn(log, whole) or self._borrows(log, whole))):
                 self._pin(whole, is_file=log.file is not None)
+
+    def _borrows(self, log: Log, whole: Chain) -> bool:
+        """Whether its numbers are pinned to the end of another log, which may be pinned anew."""
+        own = {(each.parent, each.name) for each in log.holders if each.moved == LIVE}
+        if all((each.parent, each.name) in own for each in whole):
+            return False
+        pin = version_log.pin_of(self._rows, whole)
+        return pin is not None and (pin.parent, pin.name) not in own
 
     def _may_change(self, log: Log) -> bool:
         """Of a name that was only passed through. A file may have had thousands."""
@@ -222,20 +241,17 @@ class _ForgetPlan:
             if has_past and is_move and entry.node == following.node:
                 self._kept.add(entry.node)
             has_past = has_past or not self._goes(entry.node)
-        last = next(entry for entry in reversed(whole) if not self._goes(entry.node))
-        if not history or not (is_file or self._ends_by_itself(last)):
+        # In a folder that was moved away, an entry ends the log of its new path.
+        own = (entry for entry in reversed(whole) if entry.moved == LIVE)
+        last = next((entry for entry in own if is_file or not self._goes(entry.node)), None)
+        if not (history and last):
             return
         if is_file:
-            last = whole[-1]
             self._kept.update([last.node, history[-1].version.node])
         shown = [each for each in history[:-1] if each.version.content] + history[-1:]
         numbers = tuple((number, v.node, v.number, v.seq) for number, v in shown)
         pin = LogNumbers(last.node, last.parent, last.name, self._head, numbers)
         self._logs.add(to_bytes(pin))
-
-    def _ends_by_itself(self, entry: Entry) -> bool:
-        """Or else its folder was moved away, and it is the end of a log at the new path."""
-        return entry.until < LIVE and bool(past.entry_closed(self._rows, entry.node, entry.until))
 
     def _read_journal(self, has_rows: bool) -> bool:
         """Returns whether it has something to lose besides the traces of earlier forgetting."""

@@ -156,9 +156,9 @@ class PrunePlan:
             check_in()
             if self._covers(log):
                 self._take(log)
-        if path != b"/" and not policy.everywhere:
+        if path != b"/":
             self._note_heirs()
-        while not policy.everywhere and (related := self._related_paths.pop()):
+        while related := self._related_paths.pop():
             if self._read_paths.add(related):
                 self._outer_paths.add(related)
                 self._leave(_log_at(rows, related))
@@ -197,8 +197,7 @@ class PrunePlan:
     def logs(self) -> Iterator[Log]:
         """As they are now, all that may hold a node that this plan decides on."""
         yield from logs_below(self.rows, self.path, self.policy.scratch_only)
-        for related in self._outer_paths, self._related_paths:
-            yield from (_log_at(self.rows, path) for path in related)
+        yield from (_log_at(self.rows, path) for path in self._outer_paths)
         if self.path != b"/" or self.policy.scratch_only:
             for path in _moved_heirs(self.rows):
                 yield from logs_below(self.rows, path)
@@ -266,7 +265,7 @@ class PrunePlan:
     def _leave(self, log: Log) -> None:
         chain = self._chain_to_read(log)
         self._note_other_names(log, chain)
-        if log.file is None:
+        if log.file is None or self.policy.everywhere:
             return
         self._shared.update(entry.node for entry in chain)
         # One of the plan's files may have begun here, and been moved.
@@ -280,7 +279,7 @@ class PrunePlan:
         for top in _moved_heirs(self.rows):
             for log in () if is_within(top, self.path) else logs_below(self.rows, top):
                 self.check_in()
-                if log.file and any(entry.node in self._nodes for entry in log.chain()):
+                if any(entry.node in self._nodes for entry in log.chain()):
                     self._related_paths.add(log.path)
 
     def _chain_to_read(self, log: Log) -> Chain:

@@ -323,6 +323,133 @@ def test_keeping_a_few_versions_bounds_the_rows_too(tree):
     assert [each.number for each in version_log.of_path(tree.rows, b"/moved")] == [59, 60, 61]
 
 
+def prune_minding_numbers(tree, path=b"/", **policy):
+    before = {}
+    assert prune(tree, path, lambda: before.update(logs(tree.rows)), **policy)
+    now = logs(tree.rows)
+    assert {path: now.get(path, []) for path in before} == before
+
+
+@pytest.mark.parametrize("policy", [{"deleted_only": True}, {"everywhere": True}])
+def test_numbers_outlast_the_file_that_parted_two_logs(tree, policy):
+    tree.write(b"/draft", b"first")
+    tree.remove(b"/draft")
+    tree.write(b"/doomed", b"replaced")
+    for final in b"/doomed", b"/kept":
+        tree.write(b"/draft", final)
+        tree.move(b"/draft", final)
+    tree.remove(b"/doomed")
+    prune_minding_numbers(tree, b"/doomed", **policy)
+    assert version_log.latest(version_log.of_path(tree.rows, b"/kept")) == 1
+
+
+def test_numbers_outlast_the_folder_that_parted_two_logs(tree):
+    for folder in b"/new", b"/app":
+        tree.mkdir(folder)
+    tree.write(b"/new/f", b"first")
+    for folder in b"/new", b"/app":
+        remove_all(tree, folder)
+    tree.mkdir(b"/new")
+    tree.write(b"/new/f", b"second")
+    tree.move(b"/new", b"/app")
+    tree.write(b"/app/f", b"third")
+    prune_minding_numbers(tree, b"/app", deleted_only=True)
+
+
+def test_the_old_and_the_new_path_of_a_moved_folder_keep_their_own_numbers(tree):
+    for folder, saves in (b"/old", 2), (b"/new", 5), (b"/old", 3):
+        tree.mkdir(folder)
+        for number in range(saves):
+            replace(tree, folder + b"/f", b"%d of %d" % (number, saves))
+        if saves != 3:
+            remove_all(tree, folder)
+    tree.move(b"/old", b"/new")
+    for turn in range(2):
+        for number in range(2):
+            tree.write(b"/new/f", b"%d in turn %d" % (number, turn))
+        prune_minding_numbers(tree, keep=1)
+        if not turn:
+            tree.mkdir(b"/old")
+            tree.write(b"/old/f", b"again")
+
+
+def test_no_undo_takes_a_forgotten_version_for_the_stub_before_it(tree):
+    with undoing.activity(tree):
+        replace(tree, b"/g", b"")
+    with undoing.activity(tree) as filling:
+        for data in b"0", b"1", b"2":
+            tree.write(b"/g", data)
+    with undoing.activity(tree) as editing:
+        for data in b"3", b"4":
+            tree.write(b"/g", data)
+    assert prune(tree, b"/g", keep=1)
+    with pytest.raises(BvfsError, match="were pruned"):
+        undoing.plan(tree, editing)
+    with pytest.raises(Gone):
+        undoing.plan(tree, filling)
+
+
+def test_an_undo_still_empties_a_file_that_began_empty(tree):
+    tree.write(b"/f", b"replaced")
+    replace(tree, b"/f", b"")
+    with undoing.activity(tree) as filling:
+        for data in b"1", b"2", b"3", b"4":
+            tree.write(b"/f", data)
+    assert prune(tree, keep=1)
+    undoing.undo(tree, filling)
+    assert tree.read(b"/f") == b""
+
+
+def save_with_a_backup(tree, path, data):
+    tree.move(path, path + b"~")
+    tree.write(path, data)
+    tree.remove(path + b"~")
+
+
+@pytest.mark.parametrize("save", [replace, save_with_a_backup])
+def test_an_undo_follows_a_moved_file_through_saves_that_are_forgotten(tree, save):
+    tree.write(b"/f", b"1\n2\n3\n4\n")
+    tree.apply([TakeSnapshot(tree.now(), "before")])
+    with undoing.activity(tree) as editing:
+        tree.write(b"/f", b"one\n2\n3\n4\n")
+    tree.apply([TakeSnapshot(tree.now(), "after")])
+    tree.move(b"/f", b"/moved")
+    for last in b"x", b"y", b"four":
+        command(tree)
+        save(tree, b"/moved", b"one\n2\n3\n%s\n" % last)
+    assert prune(tree, keep=1)
+    undoing.undo(tree, editing)
+    assert undoing.texts(tree) == {b"/moved": b"1\n2\n3\nfour\n"}
+
+
+def test_an_undo_takes_no_namesake_in_a_new_folder_for_a_hard_link(tree):
+    for folder in b"/a", b"/b":
+        tree.mkdir(folder)
+    tree.write(b"/b/link", b"linked")
+    tree.link(b"/b/link", b"/a/f")
+    with undoing.activity(tree) as removal:
+        tree.remove(b"/a/f")
+    remove_all(tree, b"/b")
+    tree.mkdir(b"/b")
+    tree.write(b"/b/link", b"another")
+    undoing.undo(tree, removal)
+    assert (tree.read(b"/a/f"), tree.read(b"/b/link")) == (b"linked", b"another")
+
+
+def test_an_activity_that_began_before_the_horizon_stays_gone(tree):
+    with undoing.activity(tree) as long:
+        tree.write(b"/doomed", b"1")
+    tree.write(b"/other", b"1")
+    horizon = replace(tree, b"/other", b"2")
+    with undoing.activity(tree, long):
+        tree.write(b"/later", b"1")
+    tree.remove(b"/doomed")
+    assert prune(tree, upto=horizon, whole_moments=True)
+    assert prune(tree, b"/doomed", deleted_only=True)
+    with pytest.raises(Gone, match="is gone"):
+        Effect(tree.rows, long.id)
+
+
 def test_a_purge_takes_one_name_and_leaves_the_others_their_past(tree):
     tree.mkdir(b"/d")
     command(tree)

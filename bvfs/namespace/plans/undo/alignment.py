@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities
+from bvfs.catalog.tables import activities, gaps, journal
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.records import Entry
@@ -53,6 +53,7 @@ class PhaseTree:
         self.named: dict[NodeId, list[MergeItem]] = {}
         for place in self._held:
             self._item(place)
+        self.inside = {(item.parent, item.name): item for item in self.at.values()}
 
     def _item(self, place: Place) -> MergeItem:
         if place not in self.at:
@@ -150,8 +151,9 @@ class Alignment:
                 yield found
 
     def _replaced(self, trio: Trio) -> Iterator[MergeItem | None]:
-        if trio.theirs:
-            yield self.base.at.get(self._place(trio.theirs, "base"))
+        if old := trio.theirs:
+            yield self.base.at.get(self._place(old, "base"))
+            yield self.base.inside.get((old.parent, old.name))  # Its folder was made anew since.
 
     def _saved_elsewhere(self, trio: Trio) -> Iterator[MergeItem | None]:
         for node in self.saves_of(trio.theirs.node.id) if trio.theirs else ():
@@ -229,10 +231,24 @@ def saved_as(rows: Rows, node: NodeId, seq: int) -> Iterator[NodeId]:
 
 
 def _saved_over(rows: Rows, entry: Entry) -> NodeId | None:
-    taken = past.next_holder(rows, entry)
-    if taken and activities.at(rows, entry.until).id == activities.at(rows, taken.since).id:
-        return taken.node
-    return None
+    if not (taken := past.next_holder(rows, entry)):
+        return None
+    is_direct = activities.at(rows, entry.until).id == activities.at(rows, taken.since).id
+    return taken.node if is_direct or _are_linked_by_forgotten(rows, entry, taken) else None
+
+
+def _are_linked_by_forgotten(rows: Rows, old: Entry, new: Entry) -> bool:
+    """Whether a file that is forgotten was saved over the old, and the new over such a file."""
+
+    def is_lost(seq: int, beside: int) -> bool:
+        is_own = journal.owner(rows, seq) == journal.owner(rows, beside)
+        return journal.is_forgotten(rows, seq) or (is_own and journal.is_forgotten(rows, beside))
+
+    had_holder = any(
+        gaps.cuts_listing(rows, old.parent, seq) or gaps.hides(rows, old.parent, old.name, seq)
+        for seq in (old.until, old.until + 1)
+    )
+    return had_holder and is_lost(old.until, old.until + 1) and is_lost(new.since, new.since - 1)
 
 
 def leave(trio: Trio) -> None:

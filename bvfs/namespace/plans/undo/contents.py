@@ -6,9 +6,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import journal
 from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.ids import NodeId
-from bvfs.model.records import EMPTY, Content, Node
+from bvfs.model.records import EMPTY, Content, Node, Version
 from bvfs.namespace import groups, paths
 from bvfs.namespace.plans.merge.values import ContentAccess
 from bvfs.namespace.plans.states import NodeState, state_of
@@ -35,14 +36,23 @@ class Contents:
 
     def _token(self, node: Node, seq: int) -> Content:
         # One row of a node may stand for several pruned versions, so its number does not tell.
-        saved = [version for version in self._rows.versions(node.id) if version.seq <= seq]
+        versions = self._rows.versions(node.id)
+        saved = [version for version in versions if version.seq <= seq]
         own = self._rows.version(node.id, node.version)
         if self._rows.change(own.seq).node != node.id:
             saved = [own]  # A guest's stub has the seq of its withdrawal, and not of its save.
+        elif saved and self._may_be_outdated(saved[-1], versions[len(saved) :], seq):
+            self._pruned.add(token := b"forgotten %d " % saved[-1].number + node.id)
+            return Content(token, max(node.size, 1), 0, None)
         if not saved or not saved[-1].size:
             return EMPTY
         self._pruned.add(token := b"pruned %d " % saved[-1].number + node.id)
         return Content(token, saved[-1].size, 0, saved[-1].digest)
+
+    def _may_be_outdated(self, known: Version, later: list[Version], seq: int) -> bool:
+        """By a version that is forgotten. Then its size and hash say nothing about `seq`."""
+        has_hole = bool(later) and later[0].number > known.number + 1
+        return has_hole and journal.has_forgotten(self._rows, known.seq, seq)
 
     def is_pruned(self, content: Content | None) -> bool:
         return content is not None and content.manifest in self._pruned
