@@ -23,6 +23,7 @@ from bvfs.namespace import paths
 @dataclass(slots=True)
 class ChainEntry(Entry):
     moved: int = LIVE  # When a move of a folder above it took it away from the chain's path.
+    arrived: int = 0  # When the last such move brought its folder there.
 
 
 Chain = list[ChainEntry]
@@ -144,8 +145,9 @@ class Chains:
             for entry in past.holders(self._rows, folder.node, name):
                 if entry.since < folder.until and entry.until > left:
                     since = entry.since if entry.since >= left else min(folder.since, entry.until)
-                    until, moved = min(entry.until, folder.until), self._moved(folder)
-                    chain.append(ChainEntry(entry.parent, name, entry.node, since, until, moved))
+                    span = since, min(entry.until, folder.until)
+                    moves = self._moved(folder), max(folder.since, folder.arrived)
+                    chain.append(ChainEntry(entry.parent, name, entry.node, *span, *moves))
         return chain
 
     def _moved(self, folder: ChainEntry) -> int:
@@ -197,7 +199,8 @@ def _without_renames(chain: Chain) -> Chain:
     runs: Chain = []
     for entry in chain:
         if runs and runs[-1].node == entry.node:
-            runs[-1] = replace(runs[-1], until=entry.until, moved=entry.moved)
+            arrived = max(entry.since, entry.arrived)
+            runs[-1] = replace(runs[-1], until=entry.until, moved=entry.moved, arrived=arrived)
         else:
             runs.append(entry)
     return runs

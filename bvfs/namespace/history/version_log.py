@@ -71,9 +71,9 @@ def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
     """The versions of the chain's pin, and the seq at which it was made."""
     if not (pin := pin_of(rows, chain)):
         return [], 0
-    kept = []
+    kept, end = [], max(entry.until for entry in chain)
     for number, node, own_number, saved in pin.numbers:
-        if saved >= chain[-1].until:
+        if saved >= end:
             break
         version = Version(node, own_number, saved, 0, "", None, False, 0, None, None)
         if rows.find_node(node):

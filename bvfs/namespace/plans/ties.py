@@ -1,6 +1,7 @@
 """What ties a node that is forgotten to those that stay, and so what its activities lose."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import pairwise
 
@@ -28,9 +29,16 @@ class Ties:
 
     def note(self, chain: Chain, may_go: Callable[[NodeId], bool]) -> None:
         """A name that one activity both gave and took is no part of any effect."""
-        nodes, owner = {entry.node for entry in chain}, self._owner
+        nodes = {entry.node for entry in chain}
         if len(nodes) < 2 or not any(map(may_go, nodes)):
             return
+        self._note_swaps(chain)
+        if any(e.since < e.arrived for e in chain):  # It took the path when its folder did.
+            present = (e for e in chain if e.arrived < e.until)
+            self._note_swaps([replace(e, since=max(e.since, e.arrived)) for e in present])
+
+    def _note_swaps(self, chain: Chain) -> None:
+        owner = self._owner
         lasting = (e for e in chain if e.until == LIVE or owner(e.since) != owner(e.until))
         for old, new in pairwise(lasting):
             if old.node != new.node and owner(old.until) == owner(new.since):

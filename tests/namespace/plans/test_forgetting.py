@@ -373,6 +373,32 @@ def test_the_old_and_the_new_path_of_a_moved_folder_keep_their_own_numbers(tree)
             tree.write(b"/old/f", b"again")
 
 
+def test_numbers_outlast_the_old_names_of_a_folder_that_moved_in(tree):
+    for folder in b"/moved", b"/app":
+        tree.mkdir(folder)
+    for data in b"1", b"2":
+        old = replace(tree, b"/moved/f", data)
+    tree.remove(b"/moved/f")
+    tree.write(b"/app/f", b"3")
+    remove_all(tree, b"/app")
+    tree.move(b"/moved", b"/app")
+    tree.apply([TakeSnapshot(tree.now(), "later")])
+    prune_minding_numbers(tree, b"/app", upto=old, whole_moments=True)
+
+
+def test_a_folder_that_took_the_place_of_a_purged_one_shows_no_file_as_added(tree):
+    for folder in b"/app", b"/new":
+        tree.mkdir(folder)
+        tree.write(folder + b"/f", folder)
+    tree.write(b"/app/stays in the trash", b"1")
+    with undoing.activity(tree) as swap:
+        remove_all(tree, b"/app")
+        tree.move(b"/new", b"/app")
+    assert prune(tree, keep=1)
+    with pytest.raises(Gone, match="is gone"):
+        Effect(tree.rows, swap.id)
+
+
 def test_no_undo_takes_a_forgotten_version_for_the_stub_before_it(tree):
     with undoing.activity(tree):
         replace(tree, b"/g", b"")

@@ -238,17 +238,22 @@ def _saved_over(rows: Rows, entry: Entry) -> NodeId | None:
 
 
 def _are_linked_by_forgotten(rows: Rows, old: Entry, new: Entry) -> bool:
-    """Whether a file that is forgotten was saved over the old, and the new over such a file."""
+    """Whether a file that is forgotten was saved over the old, and the new over such a file.
+
+    A save makes its file just before it renames it, or just after the old one has made way.
+    """
 
     def is_lost(seq: int, beside: int) -> bool:
         is_own = journal.owner(rows, seq) == journal.owner(rows, beside)
-        return journal.is_forgotten(rows, seq) or (is_own and journal.is_forgotten(rows, beside))
+        return is_own and journal.is_forgotten(rows, beside)
 
     had_holder = any(
         gaps.cuts_listing(rows, old.parent, seq) or gaps.hides(rows, old.parent, old.name, seq)
         for seq in (old.until, old.until + 1)
     )
-    return had_holder and is_lost(old.until, old.until + 1) and is_lost(new.since, new.since - 1)
+    made = old.until - 1 if journal.is_forgotten(rows, old.until) else old.until + 1
+    took_over = journal.is_forgotten(rows, new.since) or is_lost(new.since, new.since - 1)
+    return had_holder and is_lost(old.until, made) and took_over
 
 
 def leave(trio: Trio) -> None:
