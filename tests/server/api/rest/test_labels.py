@@ -86,9 +86,10 @@ def test_messages_sent_at_once_are_all_in_the_chat_and_its_file(rest, tenant):
 
 
 @pytest.mark.parametrize("name", ["plan.canvas", "Sketch.EXCALIDRAW"])
-def test_a_drawing_must_be_json(rest, http, name):
+def test_a_drawing_must_be_json_or_empty(rest, http, name):
+    assert rest.put(name, b"")["size"] == 0
     assert rest.put(name, b'{"nodes": []}')["type"] in ("canvas", "whiteboard")
-    for bad in b"", b'{"nodes": [', b"NaN", b"\xff", b"[" * 100_000:
+    for bad in b'{"nodes": [', b"NaN", b"\xff", b"[" * 100_000:
         reply = http.put(f"/v1/content/{name}", content=bad)
         assert reply.status_code == 400 and "not JSON" in reply.text
     assert rest.read(name) == b'{"nodes": []}'
