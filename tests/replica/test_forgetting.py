@@ -341,6 +341,25 @@ async def test_a_server_that_loses_its_forgetting(pair, tenant):
     assert_same_rows(tenant, one, two)
 
 
+async def test_lost_work_that_follows_a_forgotten_range_is_sent_under_its_activity(pair, tenant):
+    one, two = pair
+    await converge(one, two)
+    image = Image(tenant)
+    for names in [b"/passing"], [b"/also passing", b"/kept"]:
+        with activity(one) as last:
+            for name in names:
+                await one.write(name, b"1")
+                await one.write(name, b"2")
+                await one.settle()
+    for name in b"/passing", b"/also passing":
+        await one.remove(name)
+    await one.forget(deleted_only=True)
+    await converge(one, two)
+    image.restore()
+    assert await converge(one, two) == {b"kept": b"2"}
+    assert [each.activity.id for each in timeline.entries(two.rows)][:1] == [last.id]
+
+
 async def test_a_guests_view_forgets_too(pair, api, tenant, http, tmp_path, monkeypatch):
     one, _ = pair
     for folder in b"/shared", b"/shared/sub":

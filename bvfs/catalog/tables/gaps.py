@@ -77,6 +77,13 @@ def hides(rows: Rows, folder: NodeId, name: bytes, seq: int) -> bool:
     return _covers(rows, folder, tag_of(name), seq)
 
 
+def spans(rows: Rows, folder: NodeId, name: bytes, since: int, until: int) -> bool:
+    """Whether one gap covers a name for all this time."""
+    sql = f"""SELECT 1 FROM gap WHERE folder = ? AND tag IN ({LISTING}, ?)
+        AND until >= ? AND since <= ? LIMIT 1"""
+    return bool(rows.query(sql, folder, tag_of(name), until, since))
+
+
 def require_moment(rows: Rows, seq: int, when: str = "") -> None:
     if _covers(rows, ROOT, _TREE, seq):
         cause = f"The moment {when or f'@{seq}'} is gone: it was pruned"

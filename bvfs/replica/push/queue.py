@@ -66,8 +66,11 @@ def pending(rows: Rows, cursor: int, after: int, upto: int) -> Iterator[Pending]
 def _attributed(rows: Rows, after: int, upto: int) -> Iterator[tuple[Change, Activity]]:
     starts, by = set(activities.starts(rows, after, upto)), None
     for change in past.changes_between(rows, after, upto):
-        if by is None or change.seq in starts or change.author != by.author:
+        # A stretch may begin inside a forgotten range, whose row has only its last seq.
+        may_begin = change.seq in starts or change.seq > after + 1
+        if by is None or may_begin or change.author != by.author:
             by = activities.at(rows, change.seq)
+        after = change.seq
         yield change, by
 
 

@@ -247,10 +247,7 @@ def _are_linked_by_forgotten(rows: Rows, old: Entry, new: Entry) -> bool:
         is_own = journal.owner(rows, seq) == journal.owner(rows, beside)
         return is_own and journal.is_forgotten(rows, beside)
 
-    had_holder = any(
-        gaps.cuts_listing(rows, old.parent, seq) or gaps.hides(rows, old.parent, old.name, seq)
-        for seq in (old.until, old.until + 1)
-    )
+    had_holder = gaps.spans(rows, old.parent, old.name, old.until + 1, new.since - 1)
     made = old.until - 1 if journal.is_forgotten(rows, old.until) else old.until + 1
     took_over = journal.is_forgotten(rows, new.since) or is_lost(new.since, new.since - 1)
     return had_holder and is_lost(old.until, made) and took_over
