@@ -40,7 +40,7 @@ def account(visit: TheVisit) -> Response:
     server, caller = visit.server, visit.caller
     return visit.page(
         "account.html",
-        has_password=passwords.has_one(server, caller),
+        has_password=bool(passwords.stored_for(server, caller)),
         command=mount_command(origin_of(visit.request), caller),
         tokens=own_tokens.every(server.pool, caller),
         devices=devices_of(visit, caller.email),

@@ -66,6 +66,7 @@ class Caller(NamedTuple):
     first_space: UUID | None = None  # Of its organisation, if the tenant is another.
     first_space_only: bool = False  # The token is one of release 0.1.0.
     token: bytes = b""  # The hash of the one that the request came with.
+    standing: bytes = b""  # `memberships.standing_of`, in a session begun with a password.
 
     @property
     def organisation(self) -> UUID:

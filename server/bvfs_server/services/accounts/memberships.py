@@ -7,7 +7,7 @@ from uuid import UUID
 from bvfs_server.db import leases
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, head_of
-from bvfs_server.services.accounts import devices, grants
+from bvfs_server.services.accounts import credentials, devices, grants
 from bvfs_server.services.accounts.callers import Role
 
 _MEMBERS = """SELECT a.id, a.email, m.role, m.invited, m.inviter
@@ -35,6 +35,12 @@ def owners(session: DbSession) -> list[Member]:
     """Those who have joined."""
     sql = f"{_MEMBERS} WHERE m.role = ? AND NOT m.invited ORDER BY a.email"
     return [Member(*row) for row in session.query(sql, Role.OWNER.value)]
+
+
+def standing_of(session: DbSession, account: UUID) -> bytes:
+    """A hash that changes with the password, and if the user is removed and added again."""
+    sql = "SELECT password_hash, enrolment::text FROM membership WHERE account = ?"
+    return credentials.hash_secret(str(session.one(sql, account)))
 
 
 def put(session: DbSession, actor: str, account: UUID, role: Role) -> None:

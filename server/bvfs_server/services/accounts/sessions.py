@@ -11,7 +11,16 @@ from uuid import UUID
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import Invalid, NotInSpace, Unauthenticated
-from bvfs_server.services.accounts import audit, credentials, grants, rates, tenants, tokens, users
+from bvfs_server.services.accounts import (
+    audit,
+    credentials,
+    grants,
+    memberships,
+    rates,
+    tenants,
+    tokens,
+    users,
+)
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.server import Server
 
@@ -48,9 +57,12 @@ def sign_in(server: Server, email: str, password: str, address: str, tenant: str
     if len(opened) > 1:
         sql = "SELECT name FROM tenant WHERE id = ANY(?) ORDER BY name"
         raise SeveralOrganisations([name for (name,) in server.pool.query(None, sql, list(opened))])
-    home, account = opened.popitem()
+    home, (account, checked) = opened.popitem()
     with server.pool.session(home) as session:
-        return begin(server, session, account, address)
+        secret = begin(server, session, account, address)
+        if users.password_of(session, account) != checked:  # It was sealed with a newer password.
+            raise Unauthenticated(users.WRONG_PASSWORD)
+    return secret
 
 
 def sign_in_with_token(server: Server, token: str, address: str) -> str:
@@ -68,19 +80,22 @@ def authenticate(
     if kept and len(kept) == 80:
         account, token_hash, seal = UUID(bytes=kept[:16]), kept[16:48], kept[48:]
         with server.pool.session(tenant) as session:
-            if hmac.compare_digest(seal, _seal(server, session, secret, kept[:48])):
-                caller = _caller(session, account, token_hash, space)
+            standing = memberships.standing_of(session, account)
+            if hmac.compare_digest(seal, _seal(server, standing, secret, kept[:48])):
+                caller = _caller(session, account, token_hash, standing, space)
                 rates.count_request(server, caller, counted_as)
                 return caller
     raise Unauthenticated("The session has ended")
 
 
-def _caller(session: DbSession, account: UUID, token_hash: bytes, space: str | None) -> Caller:
+def _caller(
+    session: DbSession, account: UUID, token_hash: bytes, standing: bytes, space: str | None
+) -> Caller:
     if token_hash != _NO_TOKEN:
         return tokens.holder(session, token_hash, space)
     if space is not None and not session.query("SELECT enter_space(?)", space)[0][0]:
         raise NotInSpace(space)
-    return grants.caller_of(session, account)
+    return grants.caller_of(session, account)._replace(standing=standing)
 
 
 def keep_one(server: Server, old: str, new: str) -> str:
@@ -103,17 +118,14 @@ def begin(
     """The secret of a new session, for someone who has proved who they are."""
     caller, holder = grants.caller_of(session, account), account.bytes + token_hash
     secret = credentials.new_secret(_KIND, caller.tenant)
-    sealed = holder + _seal(server, session, secret, holder)
+    sealed = holder + _seal(server, memberships.standing_of(session, account), secret, holder)
     audit.record(session, caller.email, "sign-in", f"from {address}")
     server.ephemera.put(_key(secret), sealed, LIFETIME_SECONDS)
     return secret
 
 
-def _seal(server: Server, session: DbSession, secret: str, holder: bytes) -> bytes:
-    """It changes with the password, and if the user is removed and added again."""
-    sql = "SELECT password_hash, enrolment::text FROM membership WHERE account = ?"
-    standing = session.one(sql, UUID(bytes=holder[:16]))
-    return server.sign(f"{secret} {standing}".encode() + holder)
+def _seal(server: Server, standing: bytes, secret: str, holder: bytes) -> bytes:
+    return server.sign(secret.encode() + standing + holder)
 
 
 def _key(secret: str) -> str:

@@ -11,7 +11,7 @@ from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.errors import FirstSpaceOnly, Invalid, NotFound, NotInSpace, Unauthenticated
-from bvfs_server.services.accounts import audit, credentials, grants, rates
+from bvfs_server.services.accounts import audit, credentials, grants, memberships, rates
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import IN_FORCE
 from bvfs_server.services.server import Server
@@ -78,7 +78,12 @@ def issue(
 
 
 def bounds_of(session: DbSession, caller: Caller) -> TokenBounds:
-    """Those of the token that the caller came with, if it is still in force."""
+    """Those of the token that the caller came with, if any.
+
+    It raises if that token or session has ended while the request waited, as by a reset.
+    """
+    if caller.standing and caller.standing != memberships.standing_of(session, caller.account):
+        raise Unauthenticated("The session has ended")
     if not caller.token:
         return UNBOUNDED
     sql = f"SELECT expires, all_spaces FROM token WHERE hash = ? AND {IN_FORCE}"

@@ -6,7 +6,7 @@ import time
 from uuid import UUID, uuid4
 
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import for_reading, shown
 from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
@@ -16,6 +16,7 @@ from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.accounts.memberships import Member
 
 PASSWORD_LENGTHS = range(8, credentials.LONGEST_PASSWORD + 1)
+WRONG_PASSWORD = "The address or the password is wrong"
 _EMAIL = re.compile(r"[^\s@]{1,64}@[^\s@]{1,189}")
 
 
@@ -32,6 +33,8 @@ def enrol(session: DbSession, email: str, role: Role, inviter: str | None = None
     With an `inviter`, they have yet to join. Without, the operator adds them.
     """
     email, is_invited = normal_email(email), inviter is not None
+    if for_reading(email) != email:  # It would look just like someone else's.
+        raise Invalid(f"'{shown(email)}' is not an email address")
     add = "INSERT INTO account (id, email, created) VALUES (?, ?, ?) ON CONFLICT DO NOTHING"
     session.query(add, uuid4(), email, time.time_ns())
     join = """INSERT INTO membership (account, role, invited, inviter)
@@ -187,14 +190,15 @@ def password_link(
     """As the operator. Unless it is a reset, the user must have no password."""
     with organisations.managing(pool, organisation) as session:
         user = member(session, email)
-        if not is_reset and has_password(session, user.id):
+        if not is_reset and password_of(session, user.id):
             raise Invalid(f"{user.email} has a password")
         return invitations.issue(session, user, is_reset=is_reset)
 
 
-def has_password(session: DbSession, account: UUID) -> bool:
-    sql = "SELECT 1 FROM membership WHERE account = ? AND password_hash IS NOT NULL"
-    return bool(session.one(sql, account))
+def password_of(session: DbSession, account: UUID) -> str | None:
+    """Its hash."""
+    row = session.one("SELECT password_hash FROM membership WHERE account = ?", account)
+    return row[0] if row else None
 
 
 def organisations_of(pool: Pool, email: str) -> list[UUID]:
@@ -207,8 +211,10 @@ def organisations_of(pool: Pool, email: str) -> list[UUID]:
     return found
 
 
-def check_password(pool: Pool, among: list[UUID], email: str, password: str) -> dict[UUID, UUID]:
-    """Those of these organisations that it opens, each with the account. Raises if there is none.
+def check_password(
+    pool: Pool, among: list[UUID], email: str, password: str
+) -> dict[UUID, tuple[UUID, str]]:
+    """Those of these organisations that it opens, with the account and hash. Raises if none.
 
     An unknown address takes as long as a wrong password.
     """
@@ -217,6 +223,6 @@ def check_password(pool: Pool, among: list[UUID], email: str, password: str) -> 
     stored = [row for each in among for row in pool.query(each, sql, normal_email(email))]
     hashes = {hashed for *_, hashed in stored} or {None}
     right = {hashed for hashed in hashes if credentials.password_matches(hashed, password)}
-    if opened := {home: account for home, account, hashed in stored if hashed in right}:
+    if opened := {home: (account, hashed) for home, account, hashed in stored if hashed in right}:
         return opened
-    raise Unauthenticated("The address or the password is wrong")
+    raise Unauthenticated(WRONG_PASSWORD)

@@ -23,8 +23,6 @@ from bvfs_server.services.server import Server
 
 log = logging.getLogger(__name__)
 
-_HASH = "SELECT password_hash FROM membership WHERE account = ?"
-
 
 class OpenedInvitation(NamedTuple):
     link: Invitation
@@ -70,9 +68,9 @@ def _store(server: Server, tenant: UUID) -> None:
         log.warning("A password was set. %s", error)
 
 
-def has_one(server: Server, caller: Caller) -> bool:
+def stored_for(server: Server, caller: Caller) -> str | None:
     with server.pool.session(caller.organisation) as session:
-        return users.has_password(session, caller.account)
+        return users.password_of(session, caller.account)
 
 
 def change(server: Server, caller: Caller, old: str, new: str, address: str) -> None:
@@ -92,15 +90,14 @@ def _change(
     server: Server, caller: Caller, old: str, new: str, address: str, *, renew: bool
 ) -> str:
     wrong = Forbidden("That is not your present password", "Type it again")
-    found = server.pool.query(caller.organisation, _HASH, caller.account)
-    if stored := found and found[0][0]:
+    if stored := stored_for(server, caller):
         with rates.guessing(server, caller.email, address):
             if not credentials.password_matches(stored, old):
                 raise wrong
     hashed = users.hash_new_password(new)
     with organisations.managing(server.pool, caller.organisation) as session:
         grants.caller_of(session, caller.account)
-        if session.query(_HASH, caller.account) != found:
+        if users.password_of(session, caller.account) != stored:
             raise wrong
         if tokens.bounds_of(session, caller) != tokens.UNBOUNDED and not stored:
             cause = "A password would reach further, or last longer, than the token that you used"

@@ -83,7 +83,7 @@ def test_passwords_are_argon2(tenant):
         stored = session.one("SELECT password_hash FROM membership")
     assert stored[0].startswith("$argon2id$")
     opened = users.check_password(pool, [tenant.id], email, "correct hörse")
-    assert opened == {tenant.id: tenant.caller.account}
+    assert opened == {tenant.id: (tenant.caller.account, stored[0])}
     for wrong in (email, "correct horse"), ("nobody@example.org", "correct hörse"):
         with pytest.raises(Unauthenticated):
             users.check_password(pool, [tenant.id], *wrong)

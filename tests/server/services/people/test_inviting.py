@@ -319,3 +319,31 @@ def test_guesses_at_links_and_at_the_old_password_are_limited(team, monkeypatch)
         with pytest.raises(TooOften):
             guess(address)
     assert team.works(link)
+
+
+def test_a_sign_in_that_is_under_way_does_not_outlast_a_reset(team, monkeypatch):
+    user, matches = team.use(team.invite(team.owner)), credentials.password_matches
+    link = team.reset(team.owner, user)
+
+    def overtaken(*arguments):
+        team.use(link, OTHER)
+        return matches(*arguments)
+
+    monkeypatch.setattr(credentials, "password_matches", overtaken)
+    assert not allowed(team.sign_in, user.email)
+
+
+def test_a_request_that_is_under_way_gets_no_token_after_a_reset(team):
+    by_password = team.use(team.invite(team.owner))
+    token = own_tokens.create(team.pool, by_password, "", None).secret
+    by_token = tokens.authenticate(team.pool, token)
+    rightful = team.use(team.reset(team.owner, by_password), OTHER)
+    callers = by_password, by_token, rightful
+    made = [allowed(own_tokens.create, team.pool, by, "", None) for by in callers]
+    assert made == [False, False, True]
+
+
+@pytest.mark.parametrize("unseen", "\ufe0f\u034f\u3164\u17b4\u200b", ids=ascii)
+def test_no_address_with_an_unseen_character_can_pose_as_another(team, unseen):
+    with pytest.raises(BvfsError, match="not an email address"):
+        team.invite(team.user(MEMBER), GUEST, team.owner.email.replace("@", f"{unseen}@"))

@@ -282,7 +282,8 @@ def test_a_released_token_and_its_session_reach_only_the_first_space(http, tenan
         )
     users.set_password(server.pool, tenant.id, email, PASSWORD)
     secret = sessions.sign_in(server, email, PASSWORD, "", tenant.name)
-    assert sessions.authenticate(server, secret, "design") == space.caller._replace(token=b"")
+    by_password = sessions.authenticate(server, secret, "design")
+    assert by_password._replace(standing=b"") == space.caller._replace(token=b"")
     with pytest.raises(NotInSpace):
         sessions.authenticate(server, secret, "absent")
 
