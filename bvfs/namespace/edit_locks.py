@@ -33,7 +33,7 @@ class FileLocked(BvfsError):
     """Its errno is what Linux gives for an immutable file, which not even root can change."""
 
     def __init__(self, lock: EditLock) -> None:
-        cause = f"{shown(lock.name)} is locked by {shown(lock.user)}"
+        cause = f"'{shown(lock.name)}' is locked by {shown(lock.user)}"
         super().__init__(errno.EPERM, cause, "Ask them to run `bvfs unlock`, or work on a copy")
 
 

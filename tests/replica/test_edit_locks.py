@@ -64,7 +64,7 @@ async def test_a_lock_outlasts_each_way_of_saving_and_follows_renames(rivals, ow
         await holder.save(b"/d/f", way.encode(), way)
         await converge(holder, other)
         assert locked(owner) == ["/d/f"], way
-        with pytest.raises(BvfsError, match="f is locked by"):
+        with pytest.raises(BvfsError, match="f' is locked by"):
             await other.save(b"/d/f", b"rival", way)
     await holder.move(b"/d/f", b"/d/g")
     await holder.move(b"/d", b"/e")
@@ -73,7 +73,7 @@ async def test_a_lock_outlasts_each_way_of_saving_and_follows_renames(rivals, ow
     await other.write(b"/e/f", b"the old name is free")
     await holder.remove(b"/e/g")
     await converge(holder, other)
-    with pytest.raises(BvfsError, match="g is locked by"):
+    with pytest.raises(BvfsError, match="g' is locked by"):
         await other.write(b"/e/g", b"the name is kept")
     for path in sorted(await other.tree(), reverse=True):
         await other.remove(b"/" + path)
@@ -185,8 +185,8 @@ def test_mounts_and_commands_refuse_at_once(api, tenant, owner, mount_replica):
             change()
         assert refusal.value.errno == errno.EPERM
     for words in ("rm", "-r", file.parent), ("cp", spare, file), ("lock", file), ("unlock", file):
-        assert "f is locked by" in bvfs_here(*words, check=False, env=other.env).stderr
-    with pytest.raises(OSError, match="f is locked by"):
+        assert "f' is locked by" in bvfs_here(*words, check=False, env=other.env).stderr
+    with pytest.raises(OSError, match="f' is locked by"):
         BvfsFileSystem(vault=other.vault).pipe_file("/s/d/f", b"fsspec")
     assert [each["path"] for each in other.json("locks", cwd=other.path)] == ["/s/d/f"]
     assert file.read_text() == "2\n" and other.json("status", other.path)["parked_changes"] == 0

@@ -18,6 +18,7 @@ _TECHNICAL = re.compile(
     r"`|(?<!\S)--\w|@\d|\b[A-Z]+_[A-Z_]+\b|openapi|bvfs-server"
     r"|\b(?:ETag|cursor|node|seq|catalog|client)s?\b"
 )
+# A cause must quote any name that is neither a whole path nor an address.
 _USERS_TEXT = re.compile(r"(?<!\w)'.*'|“.*”|(?<!\S)/.*|\S+@\w\S*")
 _TENANT = re.compile(rf"({_USERS_TEXT.pattern})|\btenant")
 _ABOUT_A_NAME = {

@@ -16,15 +16,19 @@ import bvfs.namespace
 import bvfs_server
 from bvfs.cli.main import bvfs as bvfs_command
 from bvfs.model.errors import BvfsError, Damaged, DiskFull, Refused
+from bvfs.model.ids import ROOT
+from bvfs.namespace.edit_locks import EditLock, FileLocked
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, StoreRefused, StoreUnavailable
 from bvfs_server.api import web, wording
 from bvfs_server.api.app import create_app
 from bvfs_server.errors import NotFound, OverQuota, Unavailable
 from bvfs_server.services.accounts import rates
+from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup.backups import NotStored
-from tests.server.pages import signed_in
-from tests.server.sharing import share
+from tests.server.pages import signed_in, text_of
+from tests.server.sharing import new_user, share
+from tests.server.spaces import let_in, new_space
 
 BROWSER = {"Accept": "text/html"}
 DETAIL = "/srv/secret"
@@ -105,6 +109,22 @@ def test_every_next_step_in_the_source_is_made_plain():
 )
 def test_a_page_keeps_the_users_names_and_the_advice_that_they_can_follow(error, said):
     assert wording.sentence(error) == said
+
+
+@pytest.mark.parametrize("name", ["client list.xlsx", "tenants.ods", "READ_ME", "Jo's --x `a`"])
+def test_a_locked_files_name_is_never_taken_for_our_own_words(name):
+    said = wording.sentence(FileLocked(EditLock(ROOT, name.encode(), "client@163.example")))
+    assert said == f"'{name}' is locked by client@163.example. Work on a copy."
+
+
+@pytest.mark.parametrize("name", ["clients", "tenants"])
+def test_a_spaces_name_is_never_taken_for_our_own_words(api, tenant, name):
+    with new_user(api, tenant, Role.MEMBER) as member, signed_in(api.url, member.token) as form:
+        let_in(new_space(tenant, name), member.email)
+        taken = form.submit("/new-space", name=name)
+        refused = form.submit("/add-member", space=name, email=member.email, role="owner")
+    assert f"The name '{name}' is taken" in text_of(taken)
+    assert f"As member of '{name}'," in text_of(refused)
 
 
 def test_only_the_log_has_the_detail_of_a_fault(server, tenant, rest, monkeypatch, caplog):

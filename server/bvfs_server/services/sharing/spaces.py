@@ -63,7 +63,7 @@ def create(pool: Pool, caller: Caller, name: str) -> ListedSpace:
         grants.caller_of(session, caller.account).require(Role.MEMBER)
         first, *later = _spaces(session, caller)
         if any(each.name.lower() == name for each in (first, *later)):
-            raise BvfsError(errno.EEXIST, f"The name {name} is taken", "Pick another")
+            raise BvfsError(errno.EEXIST, f"The name '{name}' is taken", "Pick another")
         require_at_most(SPACES, len(later) + 2, "spaces", "Use one that exists")
         owned = sum(each.role is Role.OWNER for each in later)
         require_at_most(OWNED, owned + 1, "spaces that you own", "Hand one over first")
@@ -146,14 +146,14 @@ def _changing(
     with organisations.managing(server.pool, caller.organisation) as session:
         space, owns_organisation = _open(session, caller, name)
         if space.is_first:
-            cause = f"{name} is the first space, whose members are all the organisation's users"
+            cause = f"'{name}' is the first space, whose members are all the organisation's users"
             raise Invalid(cause, "Change those on the People page, or with `bvfs user`")
         with organisations.within(session, space.id):
             old = memberships.find(session, email)
             is_leaving = role is None and email == caller.email
             overrides = not (is_leaving or _may_change(space.role, old and Role(old.role), role))
             if overrides and not owns_organisation:
-                cause = f"As {space.role} of {name}, {caller.email} may not do this"
+                cause = f"As {space.role} of '{name}', {caller.email} may not do this"
                 raise Forbidden(cause, "Ask an owner of the space")
             yield session, old
             if old and old.role == Role.OWNER and not memberships.owners(session):
