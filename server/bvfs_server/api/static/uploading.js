@@ -16,6 +16,7 @@ const batch = crypto.getRandomValues(new Uint32Array(4)).join("-");
 const stopping = new AbortController();
 
 const queue = [];
+const listings = []; // Of drops. The upload must not end, and leave the page, before they are queued.
 const tally = { first: "", saved: 0, replaced: 0, count: 0, refusals: [], bytes: 0, sentBytes: 0 };
 let isRunning = false;
 
@@ -86,7 +87,7 @@ async function post(page, fields, before) {
     } else if (status && status < 429) {
       throw new Error(response?.cause ?? `The upload was refused on its way, with status ${status}`);
     } else {
-      const why = status ? "The server cannot take it just now" : "The connection is lost";
+      const why = response?.cause ?? (status ? "The server cannot take it just now" : "The connection is lost");
       await pause(`${why}. The upload will go on by itself.`, ms);
     }
   }
@@ -97,11 +98,16 @@ async function run() {
   panel.hidden = false;
   let reason;
   try {
-    while (queue.length) {
+    while (queue.length || listings.length) {
+      if (!queue.length) {
+        title.textContent = "Looking through what was dropped";
+        await listings.shift();
+        continue;
+      }
       const items = takeNext(queue);
       title.textContent = `Uploading ${items[0].name}`;
       showProgress(0);
-      for (const [at, { refusal, replaced }] of (await send(items, post, target)).entries()) {
+      for (const [at, { refusal, replaced }] of (await send(items, post, `${home} ${target}`)).entries()) {
         tally.sentBytes += items[at].file.size;
         if (refusal) tally.refusals.push(refusal);
         else if (++tally.saved === 1) tally.first = items[at].name;
@@ -118,6 +124,7 @@ async function run() {
 /** The server words the outcome, and shows the folder as it is now. */
 function finish(reason) {
   const { first, saved, replaced, count, refusals } = tally;
+  if (!count) return location.reload();
   const lines = [...refusals.slice(0, LISTED_REFUSALS - 1), ...(reason ? [reason] : [])];
   const told = Object.assign(document.createElement("form"), { method: "post", action: addressOf("uploaded") });
   const fields = { proof: form.elements.proof.value, first, saved, replaced, left: count - saved };
@@ -151,6 +158,17 @@ async function* walk(entry) {
   }
 }
 
+async function list(dropped) {
+  const items = [];
+  for (const [entry, file] of dropped) {
+    for await (const item of entry ? walk(entry) : [{ name: file.name, file }]) {
+      stopping.signal.throwIfAborted();
+      items.push(item);
+    }
+  }
+  return items;
+}
+
 for (const button of form.querySelectorAll("[data-choose]")) {
   button.onclick = () => {
     const chooser = document.createElement("input");
@@ -171,21 +189,19 @@ addEventListener("dragover", (event) => {
   veil.hidden = false;
 });
 addEventListener("dragleave", (event) => { veil.hidden ||= !event.relatedTarget; });
-addEventListener("drop", async (event) => {
+addEventListener("drop", (event) => {
   if (!hasFiles(event)) return;
   event.preventDefault();
   veil.hidden = true;
   // The browser takes these away at the first pause.
   const dropped = [...event.dataTransfer.items].filter((item) => item.kind === "file")
     .map((item) => [item.webkitGetAsEntry(), item.getAsFile()]);
+  if (!dropped.length) return;
   if (!isFolder && (dropped.length > 1 || dropped[0][0]?.isDirectory)) {
     return alert("Drop one file here, as the new version. To add files, open their folder.");
   }
-  const items = [];
-  for (const [entry, file] of dropped) {
-    for await (const item of entry ? walk(entry) : [{ name: file.name, file }]) items.push(item);
-  }
-  add(items);
+  listings.push(list(dropped).then(add));
+  if (!isRunning) run();
 });
 
 cancel.onclick = () => stopping.abort();

@@ -114,7 +114,8 @@ class _Receiver(ExitStack):
         self._has_proof = True
         if self._file:
             with self._noting_refusal():
-                self._settle(SentFile(self._name, replaced=self._file.save().node.version > 1))
+                replaced = self._delivery.has_replaced(self._file.save().node)
+                self._settle(SentFile(self._name, replaced=replaced))
 
     def _end(self) -> None:
         self.is_whole = True

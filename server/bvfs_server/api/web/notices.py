@@ -3,7 +3,7 @@
 import secrets
 from dataclasses import asdict, dataclass, field
 
-from fastapi import Request
+from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.datastructures import URL
 
@@ -42,6 +42,14 @@ class PageNotice:
 def notice_of(request: Request) -> PageNotice:
     name = request.query_params.get(PARAMETER)
     return PageNotice(**(name and Keepsake(request, name).get()) or {})
+
+
+def passed_on(request: Request, response: Response) -> Response:
+    """The page that was to show a notice may lead on, as a deleted folder's does to the trash."""
+    name, address = request.query_params.get(PARAMETER), response.headers.get("location")
+    if name and address and request.method == "GET":
+        response.headers["location"] = str(URL(address).include_query_params(**{PARAMETER: name}))
+    return response
 
 
 def quoted(path: bytes) -> str:

@@ -16,7 +16,7 @@ from bvfs_server.api import failures, wording
 from bvfs_server.api.context import root_of, space_of
 from bvfs_server.api.rendering import is_browser
 from bvfs_server.api.web import repeats
-from bvfs_server.api.web.notices import PageNotice
+from bvfs_server.api.web.notices import PageNotice, passed_on
 from bvfs_server.api.web.proofs import Unproved, is_from_here
 from bvfs_server.api.web.visits import PageVisit, sender_of, visit_of
 from bvfs_server.errors import Unauthenticated
@@ -31,7 +31,7 @@ class _PageRoute(APIRoute):
 
         async def attempt(request: Request) -> Response:
             try:
-                return await handle(request)
+                return passed_on(request, await handle(request))
             except Unauthenticated:
                 raise
             except (BvfsError, RequestValidationError) as error:

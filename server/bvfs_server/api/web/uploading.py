@@ -1,6 +1,7 @@
 """Uploads: by a plain form, or by the page's script, which sends large files piece by piece."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated
 from urllib.parse import unquote_to_bytes
 from uuid import UUID
@@ -89,7 +90,8 @@ def upload_piece(
         if piece and (found.id, found.received) == (upload, offset):
             with suppress(uploads.WrongOffset):  # An earlier try has got through meanwhile.
                 found = uploads.append(server, caller, found, offset, piece)
-        replaced = found.received == size and uploads.saved(server, caller, found).node.version > 1
+        is_saved = found.received == size
+        replaced = is_saved and delivery.has_replaced(uploads.saved(server, caller, found).node)
     except BvfsError as error:
         return JSONResponse(_told(SentFile(unquoted, error)))
     return JSONResponse({"upload": found.id.hex, "received": found.received, "replaced": replaced})
@@ -130,14 +132,18 @@ def _summary(
     left: int,
     refusals: list[str],
 ) -> Response:
+    here, changed = visit.address("files", delivery.path()), delivery.has_changed_something()
+    what = f"“{first}”" if saved == 1 else f"{saved:,} items"
     if left:
-        text = f"Uploaded {saved:,} of {saved + left:,}. Not saved:"
+        text = f"Uploaded {saved:,} of {saved + left:,}."
+    elif changed:
+        text = f"Uploaded {what}."
     else:
-        text = f"Uploaded “{first}”." if saved == 1 else f"Uploaded {saved:,} items."
-    lines = refusals[:_LISTED_REFUSALS]
-    if replaced and not left:
+        text = f"Nothing changed: {what} {'is' if saved == 1 else 'are'} already here."
+    if replaced:
         text += " It" if saved == 1 else f" {replaced:,} of them"
         text += " replaced what was there, which stays as an earlier version."
-    visit = PageVisit(visit.request, visit.server, delivery.caller)
-    here, changed = visit.address("files", delivery.path()), delivery.has_changed_something()
+    if left:
+        text += " Not saved:"
+    visit, lines = replace(visit, caller=delivery.caller), refusals[:_LISTED_REFUSALS]
     return visit.done(here, text, undo=changed, lines=lines, is_error=bool(left))

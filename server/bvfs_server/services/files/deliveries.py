@@ -9,6 +9,7 @@ from bvfs.catalog.tables import activities
 from bvfs.model.activities import ID_BITS
 from bvfs.model.errors import BvfsError, Refused
 from bvfs.model.ids import ROOT
+from bvfs.model.records import Node
 from bvfs_server.errors import NotFound
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits, uploads
@@ -54,6 +55,15 @@ class Delivery:
         assert self.caller.activity
         with self.server.pool.reading(self.caller.tenant) as rows:
             return activities.exists(rows, self.caller.activity.id)
+
+    def has_replaced(self, saved: Node) -> bool:
+        """Not if the file had those bytes before this delivery."""
+        assert self.caller.activity
+        if saved.version <= 1:
+            return False
+        with self.server.pool.reading(self.caller.tenant) as rows:
+            seq = rows.version(saved.id, saved.version).seq
+            return activities.at(rows, seq).id == self.caller.activity.id
 
     def _place_of(self, name: bytes) -> tuple[Ref, Expect]:
         if self._is_over_a_file:

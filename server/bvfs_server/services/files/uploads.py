@@ -31,6 +31,7 @@ from bvfs_server.services.files.edits import Expect, IncomingFile, rehearse_save
 from bvfs_server.services.files.intake import require_size
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
+from bvfs_server.services.sharing import edit_locks
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate, visible_path
 from bvfs_server.services.sync.storage import OPEN_UPLOADS, STAGING, signed_url, staging_key
 from bvfs_server.services.upkeep import lifecycle
@@ -93,6 +94,7 @@ def create(
     received = None if part_size else 0
     upload = Upload(uuid4(), time.time_ns(), *ref, *expect, size, received, metadata)
     with server.pool.session(caller.tenant) as session:
+        edit_locks.require_unlocked(session, caller, ref)
         head = head_of(session, lock=True)
         begun = "SELECT coalesce(sum(size), 0) FROM file_upload WHERE seq IS NULL"
         head.require_room(size and size + int(session.query(begun)[0][0]))

@@ -93,6 +93,14 @@ def for_devices(session: DbSession, guest: Caller | None = None) -> tuple[EditLo
     return tuple(each.plain for each in _visible(session, guest))
 
 
+def require_unlocked(session: DbSession, caller: Caller, ref: Ref) -> None:
+    """Before a long upload. The write that ends it decides."""
+    rows = Rows(session)
+    others = (lock.plain for lock in _visible(session, caller) if lock.account != caller.account)
+    if node := locate(rows, caller, Right.EDIT, ref).node:
+        OthersLocks(rows, others).check_write(node.id)
+
+
 def every(pool: Pool, caller: Caller, ref: Ref | None) -> list[ListedLock]:
     """At or under a path."""
     with pool.session(caller.tenant, steady=True) as session:

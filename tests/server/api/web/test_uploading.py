@@ -8,8 +8,9 @@ from playwright.sync_api import expect
 
 from bvfs.model.limits import MIB
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.accounts.callers import Role
 from tests.mounts import noise
-from tests.server.pages import PLAN
+from tests.server.pages import PLAN, text_of
 from tests.server.rest import ok
 from tests.server.sharing import new_user, revoke, share
 
@@ -164,6 +165,65 @@ def test_an_upload_follows_a_renamed_folder_and_revives_no_deleted_one(me, rest)
     me.upload({"late": b"1"})
     me.is_refused("The folder has been deleted")
     assert rest.names() == []
+
+
+@once
+def test_a_drop_that_is_still_being_listed_joins_the_upload_under_way(me, rest, tmp_path):
+    (tmp_path / "Late").mkdir()
+    (tmp_path / "Late/file").write_text("kept")
+    me.evaluate("""() => {
+        const reader = DataTransferItem.prototype.webkitGetAsEntry;
+        const listed = new Promise((go) => { window.goOn = go; });
+        DataTransferItem.prototype.webkitGetAsEntry = function () {
+            const entry = reader.call(this), slow = entry.createReader();
+            const readEntries = (...calls) => listed.then(() => slow.readEntries(...calls));
+            return Object.assign(entry, { createReader: () => ({ readEntries }) });
+        };
+    }""")
+    wire = Wire(me, passing=0)
+    me.upload({"film.mov": LARGE})
+    me.is_refused("The connection is lost")
+    drop(me, tmp_path / "Late")
+    wire.passing = 100
+    expect(me.get_by_role("region", name="Upload")).to_contain_text("Looking through")
+    me.evaluate("goOn()")
+    me.is_told("Uploaded 2 items.")
+    assert (rest.names(), rest.read("Late/file")) == (["Late", "film.mov"], b"kept")
+
+
+@once
+def test_an_upload_says_what_it_waits_for(me, rest):
+    full = {"cause": "The server's storage is full"}
+    me.route("**/upload/**", lambda route: route.fulfill(status=503, json=full))
+    me.upload({"notes": b"kept"})
+    me.is_refused("storage is full. The upload will go on")
+    me.unroute("**/upload/**")
+    me.is_told("Uploaded “notes”.")
+
+
+@once
+def test_a_locked_file_is_refused_before_its_bytes_are_sent(me, api, rest, tenant):
+    rest.put("clients.mov", b"old")
+    with new_user(api, tenant, Role.MEMBER) as colleague:
+        ok(colleague.rest.ask("PUT", "lock", "clients.mov"))
+    wire = Wire(me, passing=100)
+    me.upload({"clients.mov": LARGE})
+    me.is_refused(f"is locked by {colleague.email}")
+    assert (wire.asked, open_uploads(tenant)) == (1, [])
+
+
+def test_a_notice_tells_only_of_what_this_upload_changed(form, rest):
+    def told(**sent):
+        files = [("file", each) for each in sent.items()]
+        return text_of(form.follow(form.submit("/upload/", files=files)))
+
+    for name in ("same", "other", "folder/file"):
+        rest.put(name, b"1")
+        rest.put(name, b"2")
+    said = told(same=b"2")
+    assert "“same” is already here" in said and "Undo" not in said and "replaced" not in said
+    assert "Uploaded 2 items. 1 of them replaced" in told(same=b"2", other=b"3")
+    assert "Uploaded 1 of 2. It replaced" in told(other=b"4", folder=b"")
 
 
 def test_a_guest_who_may_edit_one_file_uploads_its_next_version(new_person, api, rest, tenant):
