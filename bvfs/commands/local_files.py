@@ -2,11 +2,14 @@
 
 import errno
 import os
+import resource
 from collections.abc import Callable, Container, Iterator
+from contextlib import suppress
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
 from bvfs.content.reader import Reader
+from bvfs.model.batching import batches
 from bvfs.model.disk import read_all
 from bvfs.model.limits import MIB
 from bvfs.model.records import Content
@@ -15,6 +18,7 @@ from bvfs.namespace import paths
 from bvfs.namespace.plans.states import NodeState
 from bvfs.namespace.rules.tree_rules import is_xattr_name
 
+_AHEAD_FILES, _AHEAD_BYTES = 256, 32 * MIB
 _PIECE_BYTES = 4 * MIB
 _FINE_STEP, _COARSE_STEP = SECOND // 20, 2 * SECOND
 
@@ -55,6 +59,31 @@ def scan(
         except OSError as error:
             fail(local, error)
     return found
+
+
+def read_ahead(top: bytes, found: list[LocalFile]) -> Iterator[LocalFile]:
+    """The same items. While reading waits for a disk, the next files are asked for all at once."""
+    fetched = _blocks_fetched()
+    for group in batches(found, lambda each: each.size, _AHEAD_FILES, _AHEAD_BYTES):
+        if fetched < (fetched := _blocks_fetched()):
+            for path, status in group:
+                # One with more names might be the catalog, whose locks a close would end.
+                if S_ISREG(status.st_mode) and status.st_nlink == 1:
+                    _ask_for(paths.join(top, path))
+        yield from group
+
+
+def _blocks_fetched() -> int:
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_inblock
+
+
+def _ask_for(path: bytes) -> None:
+    with suppress(OSError):  # Reading it will fail too, and be reported.
+        fd = open_file(path)
+        try:
+            os.posix_fadvise(fd, 0, _PIECE_BYTES, os.POSIX_FADV_WILLNEED)
+        finally:
+            os.close(fd)
 
 
 def stamp(status: os.stat_result) -> tuple[int, ...]:

@@ -83,10 +83,10 @@ class Put:
         operations = with_app_data(operations, self._app_data)
         self._session.apply(operation for operation in operations if not self._dry_run)
 
-    def _batches(self, top: bytes, found: Iterable[local_files.LocalFile]) -> Iterator[PutBatch]:
+    def _batches(self, top: bytes, found: list[local_files.LocalFile]) -> Iterator[PutBatch]:
         """Small files are stored many at a time, and so their operations wait."""
         waiting: list[Operation] = []
-        for item in found:
+        for item in local_files.read_ahead(top, found):
             waiting += self._item(top, item.path)
             if len(waiting) >= _BATCH_OPERATIONS or self._small_bytes >= _BATCH_BYTES:
                 yield self._batch(waiting)

@@ -4,7 +4,7 @@ import os
 import random
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,13 +61,19 @@ def _figures(work: Path, files: list[Path]) -> Iterator[Figure]:
         before = sum(os.times()[2:4])
         return Cost(run(*words, env=env).seconds, sum(os.times()[2:4]) - before)
 
-    def night() -> tuple[Cost, Cost]:
+    def night(prepare: Callable[[list[Path]], None] = _cache) -> tuple[Cost, Cost]:
+        """Both find the source alike. Otherwise the first would fetch it for the second."""
+        prepare(files)
         ours = cost(*_BVFS, "backup", source, "/files", "--vault", vault)
+        prepare(files)
         return ours, cost("restic", "backup", source)
 
-    cost(*_BVFS, "init", vault, "--encrypt")
-    cost("restic", "init")
-    yield from _compared("First night", *night(), 1.5)
+    for what, prepare in ("First night, from the disk", _evict), ("First night, cached", _cache):
+        for made in filter(Path.exists, (vault, repository)):
+            shutil.rmtree(made)
+        cost(*_BVFS, "init", vault, "--encrypt")
+        cost("restic", "init")
+        yield from _compared(what, *night(prepare), 1.5)
     for path in random.Random(0).sample(files, _CHANGED_FILES):
         with path.open("ab") as file:
             file.write(b"One more line.\n")
@@ -79,6 +85,19 @@ def _figures(work: Path, files: list[Path]) -> Iterator[Figure]:
     got = cost(*_BVFS, "get", "/files", work / "got", "--vault", vault)
     yield from _compared("Restore", got, cost("restic", "restore", "latest", "-t", work / "theirs"))
     run("diff", "-r", "--no-dereference", source, work / "got")
+
+
+def _cache(files: list[Path]) -> None:
+    for path in files:
+        path.read_bytes()
+
+
+def _evict(files: list[Path]) -> None:
+    """Only their bytes leave memory, so the programs themselves start as usual."""
+    os.sync()
+    for path in files:
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _compared(what: str, ours: Cost, theirs: Cost, most: float | None = None) -> Iterator[Figure]:
