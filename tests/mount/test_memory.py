@@ -10,6 +10,7 @@ import trio
 
 from bvfs.catalog import transaction
 from bvfs.content.manifest import Run, build, parse
+from bvfs.model import heap
 from bvfs.mount import memory
 from bvfs.vault import cpu_load
 from tests.held import growth_under_churn
@@ -63,7 +64,7 @@ async def test_memory_is_given_back_regularly_under_load_and_once_at_rest(
 
     monkeypatch.setattr(cpu_load, "trio", SimpleNamespace(sleep=sleep))
     monkeypatch.setattr(cpu_load, "time", SimpleNamespace(process_time=clock.__next__))
-    monkeypatch.setattr(memory, "_LIBC", SimpleNamespace(malloc_trim=trims.append))
+    monkeypatch.setattr(heap, "_LIBC", SimpleNamespace(malloc_trim=trims.append))
     with trio.CancelScope() as watching:
         await memory.watch(vault.vault)
     assert len(trims) == releases and not manifests._pages
