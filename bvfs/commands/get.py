@@ -98,14 +98,16 @@ class Get:
     def _place(self, folder: int, name: bytes, node: Node, local: bytes) -> None:
         draft = b".bvfs-" + new_id().hex().encode()
         overwrites = os.access(name, os.F_OK, dir_fd=folder, follow_symlinks=False)
+        may_be_left = True
         try:
-            if not self._link(node, _through(folder, draft)):
+            if not (is_link := self._link(node, _through(folder, draft))):
                 self._make(folder, draft, self._state(node, local))
             os.rename(draft, name, src_dir_fd=folder, dst_dir_fd=folder)
-        except BaseException:
-            with suppress(FileNotFoundError):
-                os.unlink(draft, dir_fd=folder)
-            raise
+            may_be_left = is_link  # Where case is ignored, `name` may be that file already.
+        finally:
+            if may_be_left:
+                with suppress(FileNotFoundError):
+                    os.unlink(draft, dir_fd=folder)
         if node.links > 1:
             self._written.setdefault(node.id, local)
         self._report.count(local, node.size * node.is_file, overwrites=overwrites)

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 import sqlite3
 import time
@@ -209,6 +210,27 @@ def test_files_on_both_sides_of_each_size_limit_come_back(plain, source, folder)
             file.truncate(104 * KIB)
     report = back_up(plain.vault, source)
     assert_same(facts(source), facts(restored(plain.vault, report, folder / "got")), "restored")
+
+
+@pytest.mark.parametrize("size", [100 * KIB, 5 * MIB])
+def test_a_disk_that_fills_means_no_snapshot_and_spares_the_last(source, folder, size):
+    with small_disk(folder / "disk", 64) as disk:
+        bvfs_here("init", vault := disk / "vault")
+        before, first = facts(source), back_up(vault, source)
+        for number in range(70 * MIB // size):
+            (source / f"x{number}").write_bytes(noise(number, size))
+        assert re.search("full|space", back_up(vault, source, "--keep-last", 1, code=1))
+        assert nights(vault) == [first["snapshot"]]
+        assert_same(before, facts(restored(vault, first, folder / "got")), "restored")
+        bvfs_here("check", "--vault", vault)
+
+
+def test_hard_links_whose_names_a_disk_takes_for_one_leave_no_draft(plain, source, monkeypatch):
+    os.link(source / "plan", source / "PLAN")
+    report, rename = back_up(plain.vault, source), os.rename
+    monkeypatch.setattr(os, "rename", lambda old, new, **at: rename(old, new.lower(), **at))
+    got = restored(plain.vault, report, source.with_name("got"))
+    assert sorted(os.listdir(got)) == ["docs", "plan"]
 
 
 def test_a_store_that_is_down_means_no_snapshot_and_no_thinning(source, folder, monkeypatch):
