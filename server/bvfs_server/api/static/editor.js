@@ -5,8 +5,9 @@ const form = document.querySelector(".editor");
 const { text, etag } = form.elements;
 let isUnsaved = "unsaved" in text.dataset;
 
-const draft = JSON.parse(sessionStorage.getItem("draft"));
-if (!isUnsaved && draft?.page === location.pathname && draft.text !== text.value) {
+const key = `draft of ${location.pathname}`;
+const draft = JSON.parse(sessionStorage.getItem(key));
+if (!isUnsaved && draft && draft.text !== text.value) {
   [text.value, etag.value, isUnsaved] = [draft.text, draft.etag, true];
   form.querySelector("[data-restored]").hidden = false;
 }
@@ -15,8 +16,7 @@ function keep() {
   const size = new URLSearchParams({ text: text.value.replaceAll("\n", "\r\n") }).toString().length;
   text.setCustomValidity(size > MOST_BYTES ? "This is too long to save here. Upload it as a file." : "");
   if (size > MOST_BYTES) return;
-  const kept = { page: location.pathname, text: text.value, etag: etag.value };
-  sessionStorage.setItem("draft", JSON.stringify(kept));
+  sessionStorage.setItem(key, JSON.stringify({ text: text.value, etag: etag.value }));
 }
 if (isUnsaved) keep();
 text.addEventListener("input", () => {

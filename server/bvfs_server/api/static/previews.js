@@ -19,5 +19,7 @@ addEventListener("keydown", (event) => {
   }
 });
 
-// Whoever is back here has saved their edit, or given it up.
-sessionStorage.removeItem("draft");
+// Whoever is back here has saved their edit of this file, or given it up.
+for (const link of document.querySelectorAll(".actions a")) {
+  sessionStorage.removeItem(`draft of ${link.pathname}`);
+}

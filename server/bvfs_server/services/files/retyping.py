@@ -99,4 +99,7 @@ def _with_ends_of(old: str, typed: str) -> str:
             if each.tag in ("equal", "replace"):
                 for at, end in enumerate(had[each.src_start : each.src_end], each.dest_start):
                     ends[at] = end
+        for at in range(1, len(new)):
+            if (ends[at - 1], new[at], ends[at]) == ("\r", "", "\n"):
+                ends[at] = "\r\n"  # Or the two ends would be read as one.
     return "".join(map(str.__add__, new, [*ends[: len(new) - 1], ""]))

@@ -1,12 +1,14 @@
 """Editing a small text on its page."""
 
 import html
+import random
 import re
 
 import pytest
 from playwright.sync_api import expect
 
 from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import retyping
 from tests.server.pages import signed_in
 from tests.server.rest import ok
 from tests.server.sharing import new_user, share
@@ -61,6 +63,11 @@ def test_what_was_typed_outlives_a_reload_and_the_sign_in(me, rest, tenant):
     me.fill("Text", typed := "a long day's work\n" * 1000)
     me.on("dialog", lambda dialog: dialog.accept())
     me.reload()
+    rest.put("other.txt", b"")
+    me.goto("/files/other.txt")
+    me.click("Edit")
+    me.fill("Text", "another draft")
+    me.goto("/edit/notes.txt")
     expect(me.get_by_label("Text")).to_have_value(typed)
     me.context.clear_cookies()
     me.click("Save")
@@ -96,6 +103,16 @@ def test_only_what_was_changed_changes(form, rest, text, encoding):
     assert "Nothing was changed" in form.get(save(form, shown, etag).headers["location"]).text
     assert save(form, shown.replace("old", "newer"), etag).status_code == 303
     assert rest.read("file") == text.replace("old", "newer").encode(encoding)
+
+
+def test_what_is_saved_among_mixed_line_ends_has_the_lines_that_were_typed():
+    rng = random.Random(1)
+    for _ in range(2000):
+        old = "".join(rng.choices(["a", "b", "\r", "\n", "\r\n"], k=8))
+        lines = rng.choices(["", "a", "b"], k=5)
+        saved = retyping._with_ends_of(old, "\r\n".join(lines))
+        assert re.split("\r\n|\r|\n", saved) == lines, old
+        assert retyping._with_ends_of(old, re.sub("\r\n|\r|\n", "\r\n", old)) == old
 
 
 def test_each_refusal_gives_the_text_back(form, api, rest, tenant):
