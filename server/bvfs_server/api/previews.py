@@ -17,6 +17,7 @@ from markupsafe import Markup
 from starlette.concurrency import run_in_threadpool
 from starlette.types import Receive, Scope, Send
 
+from bvfs.model.limits import MIB
 from bvfs.namespace import paths
 from bvfs_server.api import downloads
 from bvfs_server.errors import NotFound
@@ -33,6 +34,7 @@ Addressing = Callable[[bytes], str]
 _PAGE = re.compile(r"page-([1-9]\d{0,5})", re.ASCII)
 # In the HTML of Markdown, a `<` is always a tag's, and a `"` inside a tag is always a value's.
 _REFERENCE = re.compile(r'<a href="([^"]*)"|<img src="([^"]*)" alt="([^"]*)"[^>]*>')
+_REFERENCE_BYTES = 2 * MIB  # Three letters of a file can stand for an address of thousands.
 _ELSEWHERE = Markup('<span class="badge" title="A picture elsewhere, not loaded: {}">{}</span>')
 _SCHEMES = ("http", "https", "mailto", "tel")
 _CLEAR_PIXEL = b64decode("UklGRhoAAABXRUJQVlA4TA0AAAAvAAAAEAcQERGIiP4HAA==")
@@ -65,7 +67,16 @@ class ShownPreview:
     @property
     def document(self) -> Markup:
         """Markdown, whose pictures come from nowhere but this space."""
-        return Markup(_REFERENCE.sub(self._resolved, self.of.html))
+        room = _REFERENCE_BYTES
+
+        def while_there_is_room(found: re.Match[str]) -> str:
+            nonlocal room
+            if room <= 0:
+                return "<a" if found[1] is not None else found[3]
+            room -= len(resolved := self._resolved(found))
+            return resolved
+
+        return Markup(_REFERENCE.sub(while_there_is_room, self.of.html))
 
     def _resolved(self, found: re.Match[str]) -> str:
         is_link = found[1] is not None

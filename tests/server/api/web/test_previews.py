@@ -137,6 +137,13 @@ def test_markdown_runs_nothing_and_loads_only_from_its_space(form, rest):
     ]
 
 
+def test_short_references_cannot_swell_a_page_by_their_folders_path(form, rest):
+    path = "/".join(["x" * 250] * 12) + "/a.md"
+    rest.put(path, b"[a] ![a] " * 5000 + b"\n\nThe end\n\n[a]: b\n")
+    page = form.get(f"/files/{path}").text
+    assert (len(page) < 5_000_000, "<p>The end</p>" in page) == (True, True)
+
+
 def test_bytes_go_out_only_under_a_type_that_runs_nothing(form, rest):
     for name in ("a.html", "a.mp3"):
         rest.put(name, b"<script>1</script>")
