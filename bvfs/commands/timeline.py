@@ -1,7 +1,6 @@
 """A vault's timeline, and what one activity changed, through a session."""
 
 import errno
-from bisect import bisect_left, bisect_right
 from collections.abc import Generator
 from contextlib import closing
 from datetime import date, datetime
@@ -33,8 +32,6 @@ from bvfs.namespace.scratch import in_force
 INCOMPLETE = "Some of the files that it changed were erased, and are gone for good"
 _WORTH_KEEPING = 200  # Changes. Counting fewer takes a few milliseconds.
 _BUDGET = 4500  # Changes that a quick look counts in all.
-_GLANCE = 20  # The last changes of a larger activity, which give a few of its names.
-_ROWS_A_CHANGE = 10  # Reading so many rows takes far less than counting one change.
 _COUNTED_AHEAD = 200  # Activities.
 
 
@@ -43,8 +40,6 @@ class _KeptCounting(Counting):
         patterns = in_force(session.settings.scratch)
         super().__init__(session.rows, patterns, partial(held_bytes, session))
         self._cache, self._budget = cache, budget
-        self._touching: dict[bytes, list[int]] = {}
-        self._rows_tried = 0
 
     def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
         first, last = activity_order.bounds(self._rows, activity)
@@ -62,25 +57,15 @@ class _KeptCounting(Counting):
             if size <= self._budget:  # Keeping takes as long again, so it is left for later.
                 self._budget -= size
                 return super().tally(activity, top, everything)
-            end = self._tallies(activity, last - _GLANCE)
-            if names := end.lasting_names(top, everything, first - 1):
-                return Tally(names=names, uncounted=size)
-        if is_large and self._lies_elsewhere(top, first, last, size * _ROWS_A_CHANGE):
+            if glanced := self._glance(activity, top, everything, size):
+                return glanced
+        if is_large and self._lies_elsewhere(activity, top, size):
             return Tally()
         tallies = self._tallies(activity)
         tally = tallies.at(top, everything)
         if tallies.work >= _WORTH_KEEPING and self._cache.has_room():
             self._cache.keep(activity, last, key, tallies.at_every_path())
         return tally
-
-    def _lies_elsewhere(self, top: bytes, first: int, last: int, most_rows: int) -> bool:
-        """Whether so many rows below `top` can show that no seq of a span changed it."""
-        if top != b"/" and top not in self._touching and most_rows > 2 * self._rows_tried:
-            self._rows_tried = most_rows
-            if (found := timeline.seqs_touching(self._rows, top, most_rows)) is not None:
-                self._touching[top] = sorted(found)
-        seqs = self._touching.get(top)
-        return seqs is not None and bisect_left(seqs, first) == bisect_right(seqs, last)
 
 
 def entries_of(

@@ -2,6 +2,7 @@
 
 import errno
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import click
@@ -24,8 +25,8 @@ from bvfs.cli.shared.options import (
 from bvfs.cli.shared.output import confirm, counted, print_json, remark
 from bvfs.cli.shared.progress import progress_bar
 from bvfs.commands.consistency import one_commit
+from bvfs.commands.held_bytes import held_bytes
 from bvfs.commands.later_work import LaterWork, lost_by
-from bvfs.commands.repositories import changed_repositories
 from bvfs.commands.restore import as_copy, in_place
 from bvfs.control.places import VaultPath, locate
 from bvfs.control.session import Session, open_session
@@ -34,6 +35,7 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.history import trash
 from bvfs.namespace.history.diff import DiffKind
+from bvfs.namespace.history.repositories import changed_repositories
 from bvfs.namespace.plans.restore.plan import RestorePlan
 
 _MOST_MAKERS = 8
@@ -81,7 +83,9 @@ def restore(
                 else as_copy(session, source, number, moment, target)
             )
             later = lost_by(rows, plan.operations, moment.seq) if moment else []
-            left = changed_repositories(session, target, moment.seq) if moment and not new else []
+            left, held = [], partial(held_bytes, session)
+            if moment and not new:
+                left = changed_repositories(rows, target, moment.seq, held)
             if before_removal is not None:
                 choose(rows, f"@{before_removal}", "Just before its removal:")
         for where in (shown(destination.outside(each)) for each in left):

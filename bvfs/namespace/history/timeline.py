@@ -1,6 +1,7 @@
 """The activities that changed something below a path, newest first."""
 
 import time
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import islice
@@ -25,6 +26,9 @@ from bvfs.namespace.scratch import Scratch, Skip
 _FIRST_LOOK = 40  # Activities, before the rows below a path are tried again as a short cut.
 _ROWS_A_LOOK = 100  # As many rows cost as much as a look at one small activity.
 
+_GLANCE = 20  # The last changes of a larger activity, which give a few of its names.
+_ROWS_A_CHANGE = 10  # Reading so many rows takes far less than counting one change.
+
 
 class TimelineEntry(NamedTuple):
     activity: Activity
@@ -46,6 +50,8 @@ class Counting:
         self, rows: Rows, scratch: Iterable[str] | None = None, stream: Stream | None = None
     ) -> None:
         self._rows, self._scratch, self._stream = rows, scratch, stream
+        self._touching: dict[bytes, list[int]] = {}
+        self._rows_tried = 0
 
     def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
         return self._tallies(activity).at(top, everything)
@@ -53,6 +59,23 @@ class Counting:
     def _tallies(self, activity: int, since: int = 1) -> Tallies:
         effect = Effect(self._rows, activity, since)
         return Tallies(self._rows, effect, self._skip, self._stream)
+
+    def _glance(self, activity: int, top: bytes, everything: bool, size: int) -> Tally | None:
+        """With no counts, if the last of its `size` changes show that it belongs to `top`."""
+        first, last = activity_order.bounds(self._rows, activity)
+        names = self._tallies(activity, last - _GLANCE).lasting_names(top, everything, first - 1)
+        return Tally(names=names, uncounted=size) if names else None
+
+    def _lies_elsewhere(self, activity: int, top: bytes, size: int) -> bool:
+        """Whether the rows below `top` show that it changed none, for less than a count costs."""
+        first, last = activity_order.bounds(self._rows, activity)
+        most_rows = size * _ROWS_A_CHANGE
+        if top != b"/" and top not in self._touching and most_rows > 2 * self._rows_tried:
+            self._rows_tried = most_rows
+            if (found := seqs_touching(self._rows, top, most_rows)) is not None:
+                self._touching[top] = sorted(found)
+        seqs = self._touching.get(top)
+        return seqs is not None and bisect_left(seqs, first) == bisect_right(seqs, last)
 
     @cached_property
     def _skip(self) -> Skip:

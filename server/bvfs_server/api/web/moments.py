@@ -16,6 +16,7 @@ from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
+from bvfs_server.errors import NotFound
 from bvfs_server.services.files import comparing, past_trees
 from bvfs_server.services.files.listings import Paging
 from bvfs_server.services.files.past_trees import NamedMoment
@@ -73,6 +74,8 @@ def download(visit: TheVisit, ref: TheRef, at: _At, part: str = "") -> Response:
         if part:
             return previews.send(visit.request, server, found, part)
         return downloads.send(visit.request, server, found)
+    if part:  # A picture in Markdown may name a folder.
+        raise NotFound("such preview")
     with past_trees.by_name(ref.path):
         return downloads.send_zip(visit.request, server, caller, ref, ref.path, at=moment)
 
@@ -105,12 +108,18 @@ def go_back(
     is_there = past_trees.now_at(server, caller, ref).node is not None
     address = visit.address("files", ref.path if is_there else paths.split(ref.path)[0])
     what = quoted(ref.path) if ref.path else "all files"
+    counts = {
+        "Left as they are, since their past was erased": len(done.passed_over),
+        "Left as they are, since git keeps its own past": len(done.repositories),
+    }
+    left = [f"{what}: {count:,}" for what, count in counts.items() if count]
     if done.is_empty:
-        return visit.done(address, "Nothing was restored: it is as it was then already.")
+        rest = "all else" if left else "it"
+        text = f"Nothing was restored: {rest} is as it was then already."
+        return visit.done(address, text, lines=left)
     then = f"the snapshot “{shown(named.snapshot)}”" if named.snapshot else "that moment"
     text = f"Restored {what} to {then}." if is_there else f"Moved {what} to the trash."
-    left = [f"Left as they are, since their past was erased: {len(done.passed_over):,}"]
-    return visit.done(address, text, undo=True, lines=left if done.passed_over else [])
+    return visit.done(address, text, undo=True, lines=left)
 
 
 def _page(

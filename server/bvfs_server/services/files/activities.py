@@ -4,6 +4,7 @@ import errno
 from collections.abc import Callable, Iterable
 from functools import cache, partial
 from itertools import islice
+from math import inf
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
@@ -32,6 +33,9 @@ from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, T, page_of, page
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
 
+_BUDGET = 25_000  # Changes that one page of a reader's timeline counts in all.
+_FEW = 200  # An activity with fewer is always counted.
+
 
 class ActivityFilters(NamedTuple):
     """Those of `bvfs timeline`."""
@@ -53,16 +57,32 @@ class ToldActivity(NamedTuple):
     undone_by: int | None
     goes_further: bool  # It changed files outside the path too.
     is_incomplete: bool  # Some of its files were erased.
+    is_counted: bool  # If not, it may go further all the same.
 
 
 class _Telling(Counting):
     """It keeps the latest effect that it counted, so that telling of it reads nothing again."""
 
-    def __init__(self, server: Server, caller: Caller, session: DbSession) -> None:
+    def __init__(
+        self, server: Server, caller: Caller, session: DbSession, budget: float = inf
+    ) -> None:
         self._session, rows = session, Rows(session)
         stream = server.reader_of(caller.tenant, rows).stream
         super().__init__(rows, tenant_config.read(rows).scratch, stream)
-        self._times = Timeline(rows)
+        self._times, self._budget = Timeline(rows), budget
+
+    def tally(self, activity: int, top: bytes, everything: bool) -> Tally:
+        if (size := activity_order.size(self._rows, activity)) >= _FEW:
+            if self._lies_elsewhere(activity, top, size):
+                return Tally()
+            if size <= self._budget:
+                self._budget -= size
+            elif glanced := self._glance(activity, top, everything, size):
+                return glanced
+        return super().tally(activity, top, everything)
+
+    def in_full(self, activity: int, top: bytes) -> Tally:
+        return super().tally(activity, top, False)
 
     def _tallies(self, activity: int, since: int = 1) -> Tallies:
         self._effect = effects.Effect(self._rows, activity, since)
@@ -72,14 +92,16 @@ class _Telling(Counting):
     def told(self, top: bytes, tally: Tally) -> ToldActivity:
         by, last = self._effect.activity, self._times.dated(self._rows.change(self._effect.last))
         found = devices.find(self._session, [last.device]) if last.device else {}
+        is_counted = not tally.uncounted
         return ToldActivity(
             by,
             last.time,
             found[last.device].name if found else "",
             gist_of(self._effect, top, tally),
             timeline.undone_by(self._rows, by.id),
-            top != b"/" and self._latest.at(b"/", False).files > tally.files,
+            is_counted and top != b"/" and self._latest.at(b"/", False).files > tally.files,
             self._effect.is_incomplete,
+            is_counted,
         )
 
 
@@ -98,8 +120,12 @@ def listed(
 def told(
     server: Server, caller: Caller, ref: Ref, filters: ActivityFilters, cursor: str, limit: int
 ) -> ListPage[ToldActivity]:
-    """The same, for a reader."""
-    return _page(server, caller, ref, filters, cursor, limit, lambda e, t, at: t.told(at, e.tally))
+    """The same, for a reader, who would not wait for the largest activities to be counted."""
+
+    def shape(entry: TimelineEntry, telling: _Telling, top: bytes) -> ToldActivity:
+        return telling.told(top, entry.tally)
+
+    return _page(server, caller, ref, filters, cursor, limit, shape, _BUDGET)
 
 
 def _page(
@@ -110,6 +136,7 @@ def _page(
     cursor: str,
     limit: int,
     shape: Callable[[TimelineEntry, _Telling, bytes], T],
+    budget: float = inf,
 ) -> ListPage[T]:
     start = page_start(cursor, limit)
     with server.pool.session(caller.tenant, steady=True) as session:
@@ -121,7 +148,7 @@ def _page(
         if start and start[:8] != epoch:
             cause = "The cursor is from before the server was recovered"
             raise BvfsError(errno.ESTALE, cause, "Begin again at the first page")
-        telling = _Telling(server, caller, session)
+        telling = _Telling(server, caller, session, budget)
         found = timeline.entries(rows, top, counting=telling, before=before, **filters._asdict())
         page = [
             (epoch + entry.rank.to_bytes(8), shape(entry, telling, top))
@@ -135,7 +162,7 @@ def one(server: Server, caller: Caller, activity: str, ref: Ref) -> ToldActivity
         rows = Rows(session)
         top = locate(rows, caller, Right.PAST, ref).path
         telling = _Telling(server, caller, session)
-        return telling.told(top, telling.tally(effects.find(rows, activity), top, False))
+        return telling.told(top, telling.in_full(effects.find(rows, activity), top))
 
 
 def changes(

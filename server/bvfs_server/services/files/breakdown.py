@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from threading import Lock
 from typing import NamedTuple
 from uuid import UUID
+from weakref import WeakValueDictionary
 
 from cachetools import TTLCache
 
@@ -61,11 +62,14 @@ class Breakdown:
 
 _KEPT: TTLCache[tuple[UUID, int], Breakdown] = TTLCache(4, _KEPT_SECONDS)
 _LOCK = Lock()
+_TURNS: WeakValueDictionary[UUID, Lock] = WeakValueDictionary()
 
 
 def of_space(server: Server, caller: Caller) -> Breakdown | None:
-    """None if the space is too large to count."""
-    with server.pool.session(caller.tenant, steady=True) as session:
+    """None if the space is too large to count. Those who ask at once share one count."""
+    with _LOCK:
+        turn = _TURNS.setdefault(caller.tenant, Lock())
+    with turn, server.pool.session(caller.tenant, steady=True) as session:
         authorise(rows := Rows(session), caller, Right.PAST, ROOT)
         head = head_of(session)
         with _LOCK:
@@ -75,8 +79,8 @@ def of_space(server: Server, caller: Caller) -> Breakdown | None:
         if rows.query(f"SELECT {_TOO_MANY}", MOST_ROWS)[0][0]:
             return None
         found = _Census(rows).result(head)
-    with _LOCK:
-        _KEPT[key] = found
+        with _LOCK:
+            _KEPT[key] = found
     return found
 
 

@@ -30,6 +30,8 @@ class _Deed(NamedTuple):
 
 def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
     """`tally` is the effect's, at `top`."""
+    if tally.uncounted:
+        return Gist(f"Made at least {tally.uncounted:,} changes", tally.names, has_more=True)
     verbs = _VERBS if effect.activity.undoes is None else _UNDOING_VERBS
     # What is left of an erased file is in no tally, and must not be named.
     deeds = [] if effect.is_incomplete else [d for d in _deeds(effect) if _concerns(d, top)]

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import partial
 from hashlib import sha256
+from itertools import islice
 from posixpath import normpath
 from typing import NamedTuple
 
@@ -24,16 +25,18 @@ from bvfs.namespace import groups, paths
 from bvfs.namespace.history import effects, moments
 from bvfs.namespace.history.chains import Chains
 from bvfs.namespace.history.change_times import Timeline
-from bvfs.namespace.history.diff import Difference, DiffKind
+from bvfs.namespace.history.diff import Difference, DiffKind, Pair
 from bvfs.namespace.history.moments import Moment
 from bvfs.namespace.history.past_tree import PastTree, compared
+from bvfs.namespace.history.repositories import changed_repositories
 from bvfs.namespace.plans.restore.moment import MomentRestore
-from bvfs.namespace.plans.restore.plan import sparing
+from bvfs.namespace.plans.restore.plan import Spare, sparing
+from bvfs_server.db.preloading import PreloadedRows
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files.browsing import Download, etag_of
 from bvfs_server.services.files.comparing import paged
-from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.files.edits import TREE_ITEMS, apply, require_few
 from bvfs_server.services.files.listings import FolderListing, ListedItem, Paging, arranged
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.pages import ListPage
@@ -68,6 +71,7 @@ class Rewind(NamedTuple):
     changes: dict[bytes, DiffKind]  # By whole paths.
     passed_over: tuple[bytes, ...]  # Their past is gone.
     is_empty: bool
+    repositories: Collection[bytes] = ()  # Each `.git` that has changed, and is left alone.
 
     @property
     def digest(self) -> str:
@@ -77,8 +81,8 @@ class Rewind(NamedTuple):
 def resolve(server: Server, caller: Caller, at: str) -> NamedMoment:
     with server.pool.reading(caller.tenant) as rows:
         authorise(rows, caller, Right.PAST, ROOT)
-        side, _, activity = at.partition("/")
-        if side in ("before", "after"):
+        side, slash, activity = at.partition("/")
+        if slash and side in ("before", "after"):
             return NamedMoment(at, _beside(rows, side, activity), "", side, activity)
         name = at if snapshots.find(rows, at) else ""
         try:
@@ -155,6 +159,28 @@ def changes_since(
     return paged(top, found, cursor, limit)
 
 
+def _preloaded(rows: Rows, top: bytes, at: Moment) -> Rows:
+    """With what differs from the present. A plan would ask seven times for each file."""
+    now = PastTree(rows, top, Moment(rows.head(), 0))
+    with gaps.passing_over(rows):
+        pairs = islice(compared(PastTree(rows, top, at), now).pairs(), TREE_ITEMS)
+        nodes = {node.id for pair in pairs for node in (pair.old, pair.new) if node}
+    return PreloadedRows(rows, nodes, (), at.seq)
+
+
+def _sparing_few(_top: bytes) -> Spare:
+    """It refuses too many files and folders as it meets them, before any of them is planned."""
+    spare, met = sparing(), set[bytes]()
+
+    def counting(pair: Pair) -> bool:
+        if not (pair.old and pair.new):
+            met.add(pair.path)
+            require_few(len(met))
+        return spare(pair)
+
+    return counting
+
+
 @patient
 def restore(
     server: Server, caller: Caller, ref: Ref, at: Moment, *, dry_run: bool = False, seen: str = ""
@@ -165,7 +191,7 @@ def restore(
     def plan(rows: Rows, top: bytes, stream: groups.Stream) -> tuple[MomentRestore, Rewind]:
         if not (PastTree(rows, top, at).node or paths.find(rows, top)):
             raise BvfsError(errno.ENOENT, "There was nothing of this name then, and is nothing now")
-        back = MomentRestore(rows, top, at, partial(scratch_of, rows), stream, lambda _: sparing())
+        back = MomentRestore(rows, top, at, partial(scratch_of, rows), stream, _sparing_few)
         require_few(len(back.plan.changes))
         changes = {normpath(paths.join(top, p)): kind for p, kind in back.plan.changes.items()}
         found = Rewind(changes, back.pruned, not back.plan.operations)
@@ -178,22 +204,28 @@ def restore(
         headers[start] = b"".join(server.reader_of(caller.tenant, rows).stream(start))
         return [headers[start]]
 
+    def recall(start: Content) -> list[bytes]:
+        return [headers.get(start, groups.HEADER)]
+
     def carry_out(operations: list[Operation]) -> None:
         apply(tx, caller, operations)
 
     # The store is never used under the lock, so a first plan reads the headers of databases.
     with _reading(server, caller, ref, at) as (rows, top):
-        (back, found), head = plan(rows, top, fetch), rows.head()
+        (back, found), head = plan(_preloaded(rows, top, at), top, fetch), rows.head()
+        left = changed_repositories(rows, top, at.seq, server.reader_of(caller.tenant, rows).stream)
     if dry_run or found.is_empty:
-        return found
+        return found._replace(repositories=left)
     with writing(server.pool, caller.tenant) as tx, by_name(ref.path):
-        if back.is_one_step and tx.head() == head:
+        gaps.require_moment(tx, at.seq)
+        if back.is_one_step and tx.head() != head:
+            back, found = plan(_preloaded(tx, top, at), top, recall)
+        if back.is_one_step:
             carry_out(back.plan.operations)
-        else:
-            gaps.require_moment(tx, at.seq)
-            back, found = plan(tx, top, lambda start: [headers.get(start, groups.HEADER)])
+        else:  # Each step must see the one before it.
+            back, found = plan(tx, top, recall)
             back.apply(carry_out, carry_out, carry_out)
-    return found
+    return found._replace(repositories=left)
 
 
 def now_at(server: Server, caller: Caller, ref: Ref) -> PathStanding:

@@ -3,21 +3,27 @@
 import io
 import random
 import re
+import time
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from html import unescape
+
+import pytest
 
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.units import DAY, HOUR
 from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import wire
+from bvfs_server.db.connections import DbSession
+from bvfs_server.errors import TooLarge
 from bvfs_server.services import schedule
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
-from bvfs_server.services.files import breakdown, edits
+from bvfs_server.services.files import breakdown, edits, past_trees
 from bvfs_server.services.sharing.access import Ref
 from tests.clocks import ago, later
-from tests.server.clients import new_file
+from tests.server.clients import new_file, new_folder
 from tests.server.pages import signed_in, text_of
 from tests.server.rest import ok
 from tests.server.sharing import new_user, share
@@ -53,6 +59,69 @@ def test_a_renamed_or_deleted_folder_is_browsed_and_restored(form, rest):
     assert "nothing of this name then" in form.get("/past/later", params={"at": at}).text
     assert "Moved “later” to the trash" in go_back(form, "later", at)
     assert "nothing of this name then" in go_back(form, "never", at)
+
+
+def test_a_snapshot_may_be_named_like_the_side_of_an_activity(form, rest):
+    for name in "before", "after":
+        rest.put(name, b"")
+        snapshot(rest, name)
+    assert names(form.get("/past/", params={"at": "before"})) == ["before"]
+    rest.put("later", b"")
+    assert "to the snapshot “after”" in go_back(form, "", "after")
+    assert rest.names() == ["after", "before"]
+
+
+def test_a_restore_never_says_that_what_it_left_is_as_it_was(form, rest):
+    files = "erased/__pycache__/file", "repo/.git/HEAD"
+    for path in files:
+        rest.put(path, b"1")
+    at = rest.activities()[0]["end"]
+    for path in files:
+        rest.put(path, b"2")
+    ok(rest.ask("DELETE", "versions/1", files[0]))
+    for path, left in ("erased", "their past was erased"), ("repo", "git keeps its own past"):
+        for told in text_of(form.get(f"/go-back/{path}?at={at}")), go_back(form, path, at):
+            assert (left in told, "it is as it was" in told) == (True, False), told
+
+
+def test_a_restore_is_planned_in_few_statements_though_others_write(
+    rest, tenant, device, monkeypatch
+):
+    def counted(session, *words):
+        statements.append(words)
+        return query(session, *words)
+
+    def after_another_write(*place):
+        rest.put("elsewhere", b"")
+        return writing(*place)
+
+    server, caller, statements = tenant.server, tenant.caller, []
+    top, query, writing = new_folder(b"top"), DbSession.query, past_trees.writing
+    device.apply(top, *(new_file(b"%d" % number, parent=top.node) for number in range(90)))
+    at = past_trees.resolve(server, caller, snapshot(rest, "then")).moment
+    ok(rest.ask("DELETE", "", "top"))
+    monkeypatch.setattr(DbSession, "query", counted)
+    monkeypatch.setattr(past_trees, "writing", after_another_write)
+    past_trees.restore(server, caller, Ref(path=b"top"), at, dry_run=True)
+    assert len(statements) < 2 * 90
+    assert len(past_trees.restore(server, caller, Ref(path=b"top"), at).changes) == 90
+    assert (rest.names(), len(rest.names("top"))) == (["elsewhere", "top"], 90)
+
+
+def test_folders_count_towards_a_restores_limit(rest, tenant, device, monkeypatch):
+    server, caller = tenant.server, tenant.caller
+    at = past_trees.resolve(server, caller, snapshot(rest, "empty")).moment
+    device.apply(*(new_folder(b"%d" % number) for number in range(4)))
+    monkeypatch.setattr(edits, "TREE_ITEMS", 3)
+    with pytest.raises(TooLarge):
+        past_trees.restore(server, caller, Ref(), at)
+    assert len(rest.names()) == 4
+
+
+def test_a_folder_is_no_picture(form, rest):
+    rest.put("folder/file", b"1")
+    asked = {"at": snapshot(rest, "then"), "part": "picture"}
+    assert form.get("/past-download/folder", params=asked).status_code == 404
 
 
 def test_a_past_folder_has_the_presents_order_and_pages(form, rest, device):
@@ -216,3 +285,18 @@ def test_shared_bytes_count_once_and_add_up_to_the_quotas_figure(rest, tenant, m
     rest.put("still more", b"")
     monkeypatch.setattr(breakdown, "MOST_ROWS", 3)
     assert breakdown.of_space(tenant.server, tenant.caller) is None
+
+
+def test_those_who_ask_for_the_usage_at_once_share_one_count(rest, tenant, monkeypatch):
+    rest.put("file", b"1")
+    counts, result = [], breakdown._Census.result
+
+    def slowly(census, head):
+        counts.append(head)
+        time.sleep(0.2)
+        return result(census, head)
+
+    monkeypatch.setattr(breakdown._Census, "result", slowly)
+    with ThreadPoolExecutor(3) as pool:
+        found = list(pool.map(breakdown.of_space, [tenant.server] * 3, [tenant.caller] * 3))
+    assert ([each.present for each in found], len(counts)) == ([1, 1, 1], 1)

@@ -80,6 +80,28 @@ def test_the_timeline_is_paged_and_filtered_by_the_readers_days(form, rest):
         assert "fits these filters" in form.get("/timeline/", params=asked).text
 
 
+def test_a_timeline_does_not_count_the_largest_activities(form, rest, tenant, device, monkeypatch):
+    def told(path):
+        asked = Ref(path=path), activities.ActivityFilters(), "", 10
+        found = activities.told(tenant.server, tenant.caller, *asked).items
+        return [(each.gist.sentence, each.goes_further) for each in found]
+
+    rest.put("apart", b"")
+    for name in b"a", b"b":
+        top = new_folder(name)
+        device.apply(top, *(new_file(b"%03d" % number, parent=top.node) for number in range(250)))
+    monkeypatch.setattr(activities, "_BUDGET", 300)
+    newest, *others = [sentence for sentence, _ in told(b"")]
+    assert newest == "Added the folder “b” with 250 files"
+    assert others == ["Made at least 251 changes", "Added “apart”"]
+    monkeypatch.setattr(activities, "_BUDGET", 0)
+    assert told(b"a") == [("Made at least 251 changes", False)]
+    assert told(b"a/000") == [("Added the folder “a”", True)]
+    assert told(b"apart") == [("Added “apart”", False)]
+    assert rest.activities()[0]["added"] == 250
+    assert form.get("/activity/apart", params={"id": rest.activities()[0]["id"]}).is_success
+
+
 def test_local_times_mind_the_clocks_changes():
     berlin = "Europe/Berlin"
     assert local_times.day_start("2024-03-31", berlin) == "2024-03-30T23:00:00Z"
