@@ -2,13 +2,14 @@
 
 import errno
 import time
+from functools import partial
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.ids import NOW
+from bvfs.model.ids import NOW, NodeId
 from bvfs.model.text import shown
-from bvfs.namespace import paths
+from bvfs.namespace import groups, paths
 from bvfs.namespace.plans import moves
 from bvfs.namespace.plans.copy import plan_copies
 from bvfs_server.db.writing import writing
@@ -91,21 +92,40 @@ def _placed(rows: Rows, caller: Caller, selected: Selected, to: ChosenPlace) -> 
         raise Refused(errno.ENOTDIR, folder.path)
     items = selected.items if to.name is None else [selected.only]
     wanted = selected.names if to.name is None else [to.name]
-    inside, spoken_for, placements = folder.require().id, set(wanted), []
-
-    def is_taken(name: bytes) -> bool:
-        return name in spoken_for or rows.entry(inside, name) is not None
-
+    going = {}
     for item, name in zip(items, wanted, strict=True):
         paths.check_name(name)
         if item.node.is_folder and paths.below(item.path, folder.path) is not None:
             cause = f"The folder “{shown(paths.split(item.path)[1])}” cannot go inside itself"
             raise BvfsError(errno.EINVAL, cause, "Choose a folder outside it")
-        if (target := paths.join(folder.path, name)) != item.path or to.is_copy:
-            spoken_for.remove(name)
-            spoken_for.add(free := names.first_free(name, is_taken, is_folder=item.node.is_folder))
-            placements.append(Placement(item, target, paths.join(folder.path, free)))
-    return placements
+        if paths.join(folder.path, name) != item.path or to.is_copy:
+            going[name] = item
+    free = _free_names(rows, folder.require().id, going)
+    return [
+        Placement(item, paths.join(folder.path, name), paths.join(folder.path, free[name]))
+        for name, item in going.items()
+    ]
+
+
+def _free_names(rows: Rows, folder: NodeId, going: dict[bytes, TreeItem]) -> dict[bytes, bytes]:
+    """A database's logs are named after it, since they would damage the one that has its name."""
+    endings: dict[bytes, list[bytes]] = {}
+    for name in going:
+        first = groups.database_name(name) or name
+        first = first if first in going and groups.may_be_database(going[first].node) else name
+        endings.setdefault(first, []).append(name.removeprefix(first))
+    spoken_for, free = set(going), {}
+
+    def is_taken(own: list[bytes], name: bytes) -> bool:
+        return any(name + end in spoken_for or rows.entry(folder, name + end) for end in own)
+
+    for first, own in endings.items():
+        spoken_for.difference_update(first + end for end in own)
+        is_folder = going[first].node.is_folder
+        name = names.first_free(first, partial(is_taken, own), is_folder=is_folder)
+        free |= {first + end: name + end for end in own}
+        spoken_for.update(name + end for end in own)
+    return free
 
 
 @patient

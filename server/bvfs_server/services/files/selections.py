@@ -6,7 +6,6 @@ A *pick* stands for one node under one name. It never comes to mean a file that 
 import errno
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -94,7 +93,7 @@ def _picked(rows: Rows, caller: Caller, right: Right, pick: str) -> Iterator[Tre
     node = bytes.fromhex(parts[1])
     if parts[2]:
         top = locate(rows, caller, right, Ref(node)).path
-        for name, child in islice(paths.children(rows, node), MOST_SELECTED + 1):
+        for name, child in paths.children(rows, node):
             if (entry := rows.entry(node, name)) and entry.since <= int(parts[2]):
                 yield TreeItem(paths.join(top, name), child)
         return

@@ -1,5 +1,6 @@
 """Renaming, moving, copying and deleting, of one item and of several."""
 
+import re
 from zipfile import ZipFile
 
 import pytest
@@ -9,6 +10,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.operations import Link
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.files.selections import MOST_SELECTED
 from tests.server.clients import names, new_file, new_folder
 from tests.server.pages import picks_on, signed_in
 from tests.server.rest import ok
@@ -230,3 +232,22 @@ def test_a_guest_chooses_only_among_their_shares(api, form, http, rest, guest):
             assert theirs.get(f"/copy/?item={unknown}").status_code == 403
         theirs.submit(f"/copy/?item={pick}&into={mine}")
     assert rest.names("secret/mine") == ["file", "x"]
+
+
+@pytest.mark.parametrize("verb", ["move", "copy"])
+@pytest.mark.parametrize("there", [["app"], ["app-wal"], ["app", "app (2)-journal"]])
+def test_a_log_never_comes_to_lie_beside_another_database(form, rest, verb, there):
+    rest.put("app", bytes(512))
+    put(rest, "app-wal", *(f"to/{name}" for name in there))
+    into = (picks := picks_on(form, "/files/")).pop("to")[:32]
+    form.submit(f"/{verb}/?into={into}&item={picks['app-wal']}&item={picks['app']}", keep_both="1")
+    name = f"app ({len(there) + 1})"
+    assert set(rest.names("to")) == {*there, name, f"{name}-wal"}
+
+
+def test_selecting_all_leaves_none_out_when_the_folder_has_grown(form, rest, device):
+    device.apply(*(new_file(b"old %d" % n) for n in range(MOST_SELECTED)))
+    every = re.search(r"[0-9a-f]{32}-\d+", form.get("/files/").text)[0]
+    put(rest, "new 1", "new 2")
+    form.submit(f"/delete/?item={every}")
+    assert rest.names() == ["new 1", "new 2"]

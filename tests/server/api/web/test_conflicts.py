@@ -6,9 +6,13 @@ from urllib.parse import quote
 import pytest
 
 from bvfs.namespace.conflicts import copies
+from bvfs_server.services.accounts import tenants
+from bvfs_server.services.files import history
+from bvfs_server.services.sharing.access import Ref
 from tests.cli.team.test_resolve import BASE, FIRST, LAST, clash
 from tests.groups import databases, insert
 from tests.replicas import converge
+from tests.server.pages import text_of
 
 
 def offered(form, copy):
@@ -65,3 +69,20 @@ async def test_a_database_that_is_kept_beside_the_other_takes_its_log_along(pair
     settle(form, b"/" + copy, "both")
     assert b"app (2).db-wal" in await converge(one, two)
     assert await databases(one) == {"app.db": {"start", "one"}, "app (2).db": {"start", "two"}}
+
+
+async def test_over_the_quota_a_merge_changes_nothing_and_a_side_can_be_kept(pair, form, tenant):
+    copy = await clash(pair, b"/f", BASE, FIRST, LAST, "sed")
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    assert "quota" in text_of(settle(form, copy, "merge"))
+    assert await converge(*pair) == {b"f": FIRST, copy[1:]: LAST}
+    assert settle(form, copy, "copy").status_code == 303
+    assert await converge(*pair) == {b"f": LAST}
+
+
+async def test_a_conflict_is_settled_after_its_past_was_pruned(pair, form, tenant):
+    copy = await clash(pair, b"/f", BASE, FIRST, LAST, "sed")
+    history.delete_version(tenant.server, tenant.caller, Ref(path=b"f"), 1)
+    assert offered(form, copy)[0] == ["file", "copy", "both"]
+    settle(form, copy, "both")
+    assert await converge(*pair) == {b"f": FIRST, b"f (2)": LAST}
