@@ -121,7 +121,7 @@ def erase(
     """What was deleted after the user was asked, at the change `upto`, stays."""
     asked, lines = (visit.server, visit.caller, ref), []
     if whole:
-        spared = history.purge_trash(*asked, upto=upto).spared
+        spared = trash_items.empty(*asked, upto)
         text = f"Emptied the trash of {quoted(ref.path)}." if ref.path else "Emptied the trash."
     else:
         erased, spared = trash_items.erase(*asked, [each.bytes for each in item], upto)

@@ -6,11 +6,13 @@ An item is named by its node, since a path may have been deleted many times.
 import errno
 import time
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
-from bvfs.catalog import past
+from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
+from bvfs.catalog.tables import activities
+from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Link
@@ -55,6 +57,7 @@ class Erasing(NamedTuple):
 
     chosen: list[Removed]
     also: list[Removed]  # Deleted earlier, at or under the same paths. At most a page of them.
+    has_more: bool
     head: int
 
 
@@ -140,16 +143,40 @@ def restore(
             _attempt(rows, item, headers.fetch)
         missed = [_missed(rows, node) for node in {*nodes} - {each.node.id for each in chosen}]
     done, items = [], 0
+
+    def put_back(item: Removed) -> tuple[Returned, int]:
+        """Also counts the names that came back inside it."""
+        nonlocal items
+        returned, plan = _attempt(tx, item, headers.known)
+        linked = [op.node for op in plan.operations if isinstance(op, Link)]
+        require_few(items := items + len(linked))
+        apply(tx, caller, plan.operations)
+        return returned, linked[::-1].index(item.node.id) if linked else 0
+
     with writing(server.pool, caller.tenant) as tx:
         for earlier in chosen:  # Folders come first, and may bring some of the rest along.
             if still := removals.find(tx, earlier.node.id):
-                returned, plan = _attempt(tx, still, headers.known)
-                require_few(items := items + sum(isinstance(op, Link) for op in plan.operations))
-                apply(tx, caller, plan.operations)
+                returned, links = put_back(still)
+                held = still.held
+                if returned.path and (held.is_more or links < held.files + held.folders):
+                    more = (put_back(each)[0].files for each in _left_behind(tx, still, returned))
+                    returned = returned._replace(files=returned.files + sum(more))
                 done.append(returned)
             elif not done:
                 missed.append(_missed(tx, earlier.node.id))
     return done + missed
+
+
+def _left_behind(rows: Rows, folder: Removed, returned: Returned) -> Iterator[Removed]:
+    """What a folder's row held, but another process of that activity had deleted."""
+    activity = activities.at(rows, folder.entry.until).id
+    for each in list(removals.newest_first(rows, returned.path, before=folder.entry.until)):
+        parent, name = each.entry.parent, each.entry.name
+        is_free = (
+            each.path != returned.path and rows.node(parent).links and not rows.entry(parent, name)
+        )
+        if is_free and activities.at(rows, each.entry.until).id == activity:
+            yield each
 
 
 def _chosen(rows: Rows, nodes: Sequence[NodeId]) -> list[Removed]:
@@ -200,17 +227,52 @@ def nearest_folder(server: Server, caller: Caller, ref: Ref) -> bytes:
 
 
 def to_erase(server: Server, caller: Caller, ref: Ref, nodes: Sequence[NodeId]) -> Erasing:
+    """With no nodes, it is about emptying the trash at `ref`."""
     with server.pool.reading(caller.tenant) as rows:
-        locate(rows, caller, Right.ERASE, ref)
-        chosen = _chosen(rows, nodes)
-        also = (
-            other
-            for item in chosen
-            for other in removals.newest_first(rows, item.path, before=item.entry.until)
-            if other.node.id not in nodes
+        top = locate(rows, caller, Right.ERASE, ref).path
+        chosen, others = _chosen(rows, nodes), {}
+        earlier = (
+            chain(_holders(rows, path, seq), removals.newest_first(rows, path, before=seq))
+            for path, seq in ((each.path, each.entry.until) for each in chosen)
         )
-        others = {each.node.id: each for each in islice(also, DEFAULT_ITEMS)}
-        return Erasing(chosen, list(others.values()), rows.head())
+        for other in chain.from_iterable(earlier) if nodes else _holders(rows, top, LIVE):
+            if other.node.id not in nodes:
+                others[other.node.id] = other
+            if len(others) > DEFAULT_ITEMS:
+                break
+        also = list(others.values())
+        return Erasing(chosen, also[:DEFAULT_ITEMS], len(also) > DEFAULT_ITEMS, rows.head())
+
+
+def _holders(rows: Rows, path: bytes, before: int) -> Iterator[Removed]:
+    """The deleted files and folders of this very path, also those that went with a folder."""
+    above, name = paths.split(path)
+    for parent in trash.folders_at(rows, above) if name else ():
+        folders, file = trash.find(rows, (parent,), name)
+        found = (
+            removals.find(rows, node) for node in (*folders, *([file.node.id] if file else ()))
+        )
+        yield from (
+            each for each in found if each and each.entry.until < before and not each.held.is_erased
+        )
+
+
+def _require_unmoved(rows: Rows, tops: list[bytes], upto: int) -> None:
+    """Erasing goes by paths, and a folder that moves takes its trash along."""
+    for folder in past.moved_folders(rows):
+        entry = past.last_entry(rows, folder)
+        path = scans.last_path(rows, folder) if entry and entry.since > upto else None
+        if path and any(is_within(path, top) or is_within(top, path) for top in tops):
+            cause = "A folder there has been moved or restored since you were asked"
+            raise BvfsError(errno.ESTALE, cause, "Nothing was deleted. Look at the trash again")
+
+
+def empty(server: Server, caller: Caller, ref: Ref, upto: int) -> int:
+    """Erase all that was deleted there by `upto`. Returns the versions that were spared."""
+    with server.pool.reading(caller.tenant) as rows:
+        if paths.parts(top := locate(rows, caller, Right.ERASE, ref).path):
+            _require_unmoved(rows, [top], upto)
+    return history.purge_trash(server, caller, ref, upto=upto).spared
 
 
 def erase(
@@ -220,6 +282,7 @@ def erase(
     with server.pool.reading(caller.tenant) as rows:
         locate(rows, caller, Right.ERASE, ref)
         chosen = [each for each in _chosen(rows, nodes) if each.entry.until <= upto]
+        _require_unmoved(rows, [each.path for each in chosen], upto)
     spared = 0
     for item in reversed(chosen):  # Erasing a folder would leave no trace of what it held.
         at = Ref(path=item.path)

@@ -2,12 +2,22 @@
 
 import html
 import re
+import time
 
+import pytest
 from playwright.sync_api import expect
 
-from bvfs.model.operations import TakeSnapshot
+from bvfs.model import activities
+from bvfs.model.ids import NOW
+from bvfs.model.operations import TakeSnapshot, Unlink
+from bvfs.namespace.plans import moves
+from bvfs.namespace.rules import tree_rules
+from bvfs_server.db.writing import writing
+from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
-from tests.server.pages import signed_in
+from tests.catalogs import TESTER
+from tests.server.clients import new_file, new_folder
+from tests.server.pages import picks_on, signed_in, text_of
 from tests.server.rest import ok
 
 
@@ -146,3 +156,82 @@ def test_the_trash_is_paged_and_any_deleted_folder_has_a_page(form, rest):
     assert form.submit("/undelete/").status_code == 400
     ok(rest.ask("POST", "restore", "", node=items(rest)["/top/only/folders0"]))
     assert "folders0" in rest.names("top/only")
+
+
+def asked(form, path="", **query):
+    """What the page says before it erases, and the fields of its form."""
+    page = form.get(f"/erase/{path}", params=query)
+    return text_of(page), {"upto": re.search(r'name="upto" value="(\d+)"', page.text)[1], **query}
+
+
+@pytest.mark.parametrize(
+    ("earlier", "later", "chosen", "named"),
+    [
+        ("d/sub/old", "d/sub/new", "d/sub", "sub in d 1 file"),
+        ("d/f", "d/f", "d/f", "f in d 3 B"),
+        ("d/f/old", "d/f", "d/f", "f in d 1 file"),
+        ("d", "d/new", "d", "d 1 B"),
+    ],
+)
+def test_erasing_names_all_that_had_the_path_before(form, rest, earlier, later, chosen, named):
+    put(rest, earlier)
+    delete(rest, "d")
+    put(rest, later)
+    node = ok(rest.ask("GET", "", chosen))["id"]
+    delete(rest, "d")
+    assert named in asked(form, item=node)[0].partition("goes too")[2]
+
+
+def test_emptying_a_folders_trash_names_the_earlier_folder_of_its_name(form, rest):
+    put(rest, "d/old")
+    delete(rest, "d")
+    put(rest, "d/f")
+    delete(rest, "d/f")
+    assert "d 1 file" in asked(form, "d")[0].partition("goes too")[2]
+
+
+def test_a_list_of_what_goes_too_says_that_it_is_cut(form, rest, tenant):
+    d = new_folder(b"d")
+    files = [new_file(b"%d" % n, parent=d.node) for n in range(101)]
+    with writing(tenant.server.pool, tenant.id) as tx:
+        for operation in d, *files, *(Unlink(1, f.node, d.node, f.name) for f in files):
+            tree_rules.apply(tx, operation, TESTER)
+    delete(rest, "d")
+    assert "and more" in asked(form, item=items(rest, limit=1000)["/d"])[0]
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_a_folder_that_moves_in_after_the_question_keeps_its_trash(form, rest, whole):
+    put(rest, "other/precious", "d/f")
+    delete(rest, "other/precious", "d/f" if whole else "d")
+    fields = asked(form, "d", whole=True)[1] if whole else asked(form, item=items(rest)["/d"])[1]
+    ok(rest.ask("POST", "move", "other", json={"path": (to := "d/in" if whole else "d")}))
+    assert "Nothing was deleted" in form.submit("/erase/d", **fields).text
+    assert rest.read(f"{to}/precious", version=1) == b"other/precious"
+
+
+def test_a_folder_comes_back_with_all_that_its_row_showed(form, rest, tenant):
+    """As after a script's `rm -r d/old d/sub/older; rm -r d`."""
+    put(rest, "d/alone", "d/old/f", "d/sub/older", *(f"d/sub/{n}" for n in range(5)))
+    delete(rest, "d/alone")
+    by = activities.begin("ann", "sh")
+    with writing(tenant.server.pool, tenant.id) as tx:
+        for process, path in enumerate([b"/d/old", b"/d/sub/older", b"/d"], 1):
+            for operation in list(moves.plan_removal(tx, NOW, path, time.time_ns(), process)):
+                tree_rules.apply(tx, operation, by)
+    assert "2 folders, 7 files" in text_of(form.get("/trash/"))
+    assert "“d”, with 7 files," in told(form, "/undelete/", item=items(rest)["/d"])
+    assert (rest.names("d/old"), list(items(rest))) == (["f"], ["/d/alone"])
+
+
+def test_the_trash_and_the_folder_work_over_the_quota_and_after_a_purge(form, rest, tenant):
+    put(rest, "d/secret", "d/sub/secret", "d/sub/kept", "d/kept")
+    secrets = [ok(rest.ask("GET", "", path))["id"] for path in ("d/secret", "d/sub/secret")]
+    delete(rest, "d")
+    tenants.set_quota(tenant.server.pool, tenant.id, 1)
+    assert told(form, "/erase/", **asked(form, item=secrets)[1]) == "Deleted 2 items for good."
+    assert "1 folder, 2 files" in text_of(form.get("/trash/"))
+    assert "“d”, with 2 files," in told(form, "/undelete/", item=items(rest)["/d"])
+    for page in "/files/d", "/files/d/sub":
+        assert list(picks_on(form, page))[-1:] == ["kept"] and "secret" not in form.get(page).text
+    assert items(rest) == {}
