@@ -18,11 +18,12 @@ from bvfs_server.cli.common import (
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.events import consumers, meter, outbox, webhooks
 from bvfs_server.services.events.consumers import DeadLetter
+from bvfs_server.services.files import listings
 from bvfs_server.services.search import indexing
 from bvfs_server.services.server import Server
 from bvfs_server.settings import Settings
 
-_INDEXER = "indexer"
+_INDEXER, _LISTING = "indexer", "listing"
 
 
 @click.command(epilog=examples("bvfs-server usage --tenant acme"))
@@ -77,16 +78,18 @@ def remove(hook: UUID, name: str, as_json: bool) -> None:
 
 
 @click.command(epilog=examples("bvfs-server rebuild meter --tenant acme"))
-@click.argument("chosen", nargs=-1, type=click.Choice([*consumers.CONSUMERS, _INDEXER]))
+@click.argument("chosen", nargs=-1, type=click.Choice([*consumers.CONSUMERS, _INDEXER, _LISTING]))
 @one_tenant_option
 @json_option
 def rebuild(chosen: tuple[str, ...], name: str | None, as_json: bool) -> None:
-    """Make usage and the search index anew, and queue the changes that a webhook has missed."""
-    names = [each for each in chosen or consumers.CONSUMERS if each != _INDEXER]
+    """Make usage, the search index and folders' listings anew, and queue what a webhook missed."""
+    names = [each for each in chosen or consumers.CONSUMERS if each in consumers.CONSUMERS]
 
     def rebuild_one(server: Server, tenant: UUID) -> dict[str, object]:
         if not chosen or _INDEXER in chosen:
             indexing.clear(server.pool, tenant)
+        if not chosen or _LISTING in chosen:
+            listings.rebuild(server, tenant)
         return {"queued": consumers.rebuild(server, tenant, names) if names else 0}
 
     for_tenants(name, rebuild_one, as_json)

@@ -60,6 +60,15 @@ def rebuild(session: DbSession) -> None:
     session.query("CLOSE names")
 
 
+def differences(session: DbSession) -> int:
+    """How many names it has wrongly, or lacks. Not authors, whose changes may be forgotten."""
+    sql = f"""SELECT count(*) FROM listed l FULL JOIN (
+            SELECT parent, name, f.* FROM entry, listed_facts(node) f WHERE until = {LIVE}
+        ) e USING (parent, name)
+        WHERE (l.is_folder, l.size, l.mtime) IS DISTINCT FROM (e.is_folder, e.size, e.mtime)"""
+    return int(session.query(sql)[0][0])
+
+
 def counts(session: DbSession, folder: NodeId) -> tuple[int, int]:
     """Its folders, and all else in it."""
     sql = f"SELECT count(*) FILTER (WHERE is_folder), count(*) {_IN_FOLDER}"

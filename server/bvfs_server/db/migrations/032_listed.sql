@@ -17,12 +17,14 @@ CREATE INDEX listed_author ON listed (tenant_id, parent, is_folder, author, sort
 CALL contain('listed');
 
 -- A node's columns there. The author is that of its bytes, or else of its last change.
+-- A row that stands for forgotten changes names the root, and may be anyone's.
 CREATE FUNCTION listed_facts(wanted bytea)
 RETURNS TABLE (is_folder boolean, size bigint, mtime numeric, author text) LANGUAGE sql STABLE AS $$
     SELECT n.mode & 61440 = 16384, CASE WHEN n.mode & 61440 = 32768 THEN n.size ELSE 0 END,
         n.mtime_s * 1000000000::numeric + n.mtime_ns,
         coalesce((SELECT v.author FROM version v WHERE v.node = n.id AND v.number = n.version),
-            (SELECT c.author FROM change c WHERE c.seq >= n.since ORDER BY c.seq LIMIT 1), '')
+            (SELECT c.author FROM change c WHERE c.seq = n.since
+                AND c.node <> '\x00000000000000000000000000000000'), '')
     FROM node n WHERE n.id = wanted AND n.until > 9223372036854775806 ORDER BY n.until LIMIT 1
 $$;
 

@@ -3,6 +3,7 @@
 import errno
 from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple
+from uuid import UUID
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import Refused
@@ -10,6 +11,7 @@ from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs_server.db import listed
 from bvfs_server.db.connections import DbSession
+from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
@@ -82,6 +84,11 @@ def of_folder(server: Server, caller: Caller, ref: Ref, paging: Paging) -> Folde
     with server.pool.session(caller.tenant, steady=True) as session:
         place = locate(Rows(session), caller, Right.VIEW, ref)
         return read(session, place.path, place.require(), paging)
+
+
+def rebuild(server: Server, tenant: UUID) -> None:
+    with writing(server.pool, tenant) as tx:
+        listed.rebuild(tx.session)
 
 
 def neighbours(server: Server, caller: Caller, path: bytes) -> list[bytes | None]:

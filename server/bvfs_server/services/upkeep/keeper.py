@@ -17,13 +17,13 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import Manifests, parse, runs_of
 from bvfs.model.ids import LIVE, ChunkId, PackId
 from bvfs.model.records import EMPTY
-from bvfs.model.units import LARGEST
+from bvfs.model.units import LARGEST, counted
 from bvfs.namespace.history.ages import Ages
 from bvfs.protocol import wire
 from bvfs.upkeep import collector, retention
 from bvfs.upkeep.check import Problem, check
 from bvfs.upkeep.keeper import Use
-from bvfs_server.db import locations
+from bvfs_server.db import listed, locations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import Write, head_of, unique_bytes, writing
 from bvfs_server.errors import Busy
@@ -158,6 +158,9 @@ def problems_of(server: Server, tenant: UUID, *, data: bool = False) -> list[Pro
             problems.append(Problem(f"The counter is at @{head.seq}, and not @{rows.head()}"))
         if head.used_bytes != (used := unique_bytes(session)):
             problems.append(Problem(f"The quota counts {head.used_bytes} bytes, and not {used}"))
+        if wrong := listed.differences(session):
+            cause = f"The web page lists {counted(wrong, 'name')} wrongly"
+            problems.append(Problem(f"{cause}. `bvfs-server rebuild listing` mends this"))
     for fault in backups.faults(server, tenant) if data else ():
         problems.append(Problem(f"The backup is damaged: {fault}. `bvfs-server backup` mends this"))
     return problems

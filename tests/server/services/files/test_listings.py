@@ -18,11 +18,12 @@ from bvfs.replica import migrate
 from bvfs_server.db import listed
 from bvfs_server.db.pipelines import Pipeline
 from bvfs_server.db.writing import writing
-from bvfs_server.services.files import edits, listings
+from bvfs_server.services.files import edits, history, listings
 from bvfs_server.services.files.listings import ListedItem, Paging, Sort
 from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.server.clients import new_file, new_folder
+from tests.servers import administer
 from tests.vaults import driving
 
 OWNER = "owner@example.org"
@@ -104,6 +105,31 @@ def test_the_table_follows_any_changes(tenant):
             listed.rebuild(session)
             assert kept == session.query(table)
     assert len(kept) > 15
+
+
+@pytest.mark.parametrize(
+    "damage", ["DELETE FROM listed", "UPDATE listed SET size = 1", "UPDATE listed SET name = 'b'"]
+)
+def test_check_notices_a_wrong_listing_and_rebuild_mends_it(tenant, damage):
+    apply(tenant, [new_file(b"a")])
+    with tenant.session() as session:
+        session.query(damage)
+    [problem] = tenant.check()
+    assert "bvfs-server rebuild listing" in problem.cause
+    administer(tenant.server.settings, "rebuild", "listing", "--tenant", tenant.name)
+    assert [item.path for item in page(tenant).items] == [b"/a"]
+
+
+def test_a_prune_gives_no_folder_to_another_author(tenant):
+    folder = new_folder(b"d")
+    file = new_file(b"f", parent=folder.node)
+    apply(tenant, [folder], activities.begin("ann", "test"))
+    apply(tenant, [file, ops.Unlink(1, file.node, folder.node, b"f")], activities.begin("ann", "t"))
+    other = new_file(b"g")
+    apply(tenant, [other, ops.Unlink(1, other.node, ROOT, b"g")], activities.begin("bob", "test"))
+    history.purge_trash(tenant.server, tenant.caller, Ref())
+    listings.rebuild(tenant.server, tenant.id)
+    assert page(tenant).items[0].author == ""
 
 
 async def test_an_imported_vault_is_listed(by_hand, api, tenant, tmp_path):
