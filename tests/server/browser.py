@@ -150,6 +150,18 @@ class Person:
             self.use(control)
         return waiting.value.suggested_filename, Path(waiting.value.path())
 
+    def broken_words(self):
+        """Those of headings and names that run over two lines, though they are short."""
+        return self.evaluate("""() => [...document.querySelectorAll("h1, h2, td.name")]
+            .flatMap(each => [each, ...each.querySelectorAll("*")])
+            .flatMap(each => [...each.childNodes].filter(node => node instanceof Text))
+            .flatMap(node => [...node.data.matchAll(/\\b\\w{2,14}\\b/g)].filter(word => {
+                const range = new Range();
+                range.setStart(node, word.index);
+                range.setEnd(node, word.index + word[0].length);
+                return range.getClientRects().length > 1;
+            })).map(word => word[0])""")
+
     def look(self, name):
         """Nothing may stick out sideways. BVFS_SCREENSHOTS names a folder for pictures."""
         self.wait_for_load_state()

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from bvfs.model.text import for_reading, shown
-from bvfs.model.units import format_size
+from bvfs.model.units import counted, format_size
 from bvfs.namespace import paths
 from bvfs_server.api import assets
 from bvfs_server.api.context import root_of
@@ -36,6 +36,7 @@ _TEMPLATES.filters.update(
     folder=lambda path: paths.split(path)[0],
     last_name=lambda path: shown(paths.split(path)[1]),
     kind=kind_of,
+    counted=counted,
     size=format_size,
     time=_time,
 )

@@ -11,7 +11,7 @@ import pytest
 from bvfs.model.limits import MIB
 from bvfs_server.services.accounts import tenants
 from tests.server.clients import new_file, new_folder
-from tests.server.sharing import share
+from tests.server.sharing import revoke, share
 from tests.servers import running_api
 
 BROWSER = {"Accept": "text/html,*/*"}
@@ -176,3 +176,17 @@ def test_a_preview_is_no_way_round_a_password_or_a_limit(rest, visitor):
     assert "Downloads left: 1" in visitor.get(f"{limited}?part=media").text
     looks = rest.http.get("/v1/audit", params={"action": "link.preview"}).json()["items"]
     assert len(looks) == 2
+
+
+def test_previews_end_with_the_link_and_with_a_files_move_out_of_it(rest, visitor):
+    for name in "top/a.mp3", "top/b.mp3", "outside.mp3":
+        rest.put(name, b"the music")
+    link = share(rest.http, "top", link=True)
+
+    def status(name):
+        return visitor.get(f"{link['url']}/{name}?part=media").status_code
+
+    rest.ask("POST", "move", "top/b.mp3", json={"path": "b.mp3"})
+    assert [status(name) for name in ("a.mp3", "b.mp3", "%2E%2E/outside.mp3")] == [200, 404, 400]
+    revoke(rest.http, link)
+    assert status("a.mp3") == 404

@@ -10,7 +10,7 @@ from bvfs.model.ids import ROOT
 from bvfs.namespace import paths
 from bvfs_server.api import wording
 from bvfs_server.api.shapes import text_of
-from bvfs_server.api.web.notices import notice_of, quoted
+from bvfs_server.api.web.notices import notice_of, quoted, shortened
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import Chosen, FolderId, TheChosen, by_id, spoken
@@ -24,7 +24,6 @@ from bvfs_server.services.sharing.access import Ref, Right
 Verb = Literal["move", "copy"]
 Name = Annotated[str, Form()]
 KeepBoth = Annotated[bool, Form()]
-_LISTED = 5
 
 router = page_router()
 
@@ -122,7 +121,7 @@ def _send(chosen: Chosen, to: ChosenPlace, keep_both: bool) -> Response:
     text = f"{'Copied' if to.is_copy else 'Moved'} {spoken(selected)} to {where}."
     lines = [f"{quoted(e.wanted)} is named {quoted(e.path)} there" for e in placed if e.is_taken]
     address = chosen.origin(selected) if to.is_copy else chosen.folder(selected)
-    return chosen.visit.done(address, text, undo=True, lines=_some(lines))
+    return chosen.visit.done(address, text, undo=True, lines=shortened(lines))
 
 
 def _place(chosen: Chosen, to: ChosenPlace, keep_both: bool) -> tuple[Selected, list[Placement]]:
@@ -138,11 +137,6 @@ def ask_to_delete(chosen: TheChosen) -> Response:
 @router.post("/delete/{path:path}", dependencies=PROVED)
 def delete(visit: TheVisit, chosen: TheChosen) -> Response:
     selected = arranging.trash(visit.server, visit.caller, chosen.selection)
-    lines = _some([quoted(path) for path, _ in selected.items]) if selected.items[1:] else []
+    lines = shortened([quoted(path) for path, _ in selected.items]) if selected.items[1:] else []
     text = f"Moved {spoken(selected)} to the trash."
     return visit.done(chosen.folder(selected), text, undo=True, lines=lines)
-
-
-def _some(lines: list[str]) -> list[str]:
-    more = len(lines) - _LISTED
-    return [*lines[:_LISTED], f"and {more:,} more"] if more > 1 else lines

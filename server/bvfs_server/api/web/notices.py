@@ -55,3 +55,8 @@ def passed_on(request: Request, response: Response) -> Response:
 def quoted(path: bytes) -> str:
     """Its last name, for a sentence."""
     return f"“{shown(paths.split(path)[1])}”"
+
+
+def shortened(lines: list[str], most: int = 5) -> list[str]:
+    more = len(lines) - most
+    return [*lines[:most], f"and {more:,} more"] if more > 1 else lines

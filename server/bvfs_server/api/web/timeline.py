@@ -1,6 +1,6 @@
 """The timeline, one activity's changes, and taking them back."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated
 from urllib.parse import unquote_to_bytes, urlsplit
@@ -13,6 +13,7 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs_server.api import failures, wording
 from bvfs_server.api.web import local_times
+from bvfs_server.api.web.notices import shortened
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, home_of
@@ -21,7 +22,6 @@ from bvfs_server.services.files import activities, comparing, past_trees, undoin
 from bvfs_server.services.sharing.access import Ref
 
 _ACTIVITIES_A_PAGE = 30
-_LINES = 5
 _NOTHING_LEFT = "it was undone already, or all that is left is a folder that holds later work."
 _OF_DELETED_PATHS = "timeline", "versions", "diff", "past", "since"
 
@@ -102,19 +102,15 @@ def undo(
     except (undoing.InConflict, AboutPath):  # The activity's page names the files.
         text = "Nothing was undone, because some of it cannot go back."
         return visit.done(visit.address("activity", id=activity), text, is_error=True)
-    left = _few([f"Left as it is: {shown(path[1:])}" for path in done.left])
+    left = shortened([f"Left as it is: {shown(path[1:])}" for path in done.left])
     left += ["Some of its files were erased for good, and cannot return."] * done.is_incomplete
     if done.undo is None:
         why = "none of it can go back." if left else _NOTHING_LEFT
         return visit.done(landing(), f"Nothing was undone: {why}", lines=left, is_error=True)
     gist = activities.one(server, caller, spelled(done.undo), Ref()).gist
-    names = _few([shown(each.path[1:]) for each in done.changes]) if gist.names else []
+    names = shortened([shown(each.path[1:]) for each in done.changes]) if gist.names else []
     text = f"Undone{' in part' if only or left else ''}. {gist.sentence}."
     return visit.done(landing(), text, undo=True, lines=names + left)
-
-
-def _few(lines: Sequence[str]) -> list[str]:
-    return [*lines[:_LINES], *([f"and {len(lines) - _LINES:,} more"] if lines[_LINES:] else [])]
 
 
 def _landing(visit: PageVisit, address: str) -> Callable[[], str]:

@@ -11,7 +11,7 @@ from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, counted
 from bvfs.namespace import paths
 from bvfs_server.api import wording
-from bvfs_server.api.web.notices import quoted
+from bvfs_server.api.web.notices import quoted, shortened
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
@@ -61,9 +61,8 @@ def undelete(
     if nodes == []:
         raise Invalid(*_NONE_CHOSEN)
     outcomes.sort(key=lambda each: each.path == each.was)  # Surprises first: the list may be cut.
-    back, lines = [each for each in outcomes if each.path], list(map(_told, outcomes[:_ROWS]))
-    if unnamed := len(outcomes) - len(lines):
-        lines.append(f"And {unnamed:,} more.")
+    back = [each for each in outcomes if each.path]
+    lines = shortened(list(map(_told, outcomes)), _ROWS)
     if whole and trash_items.newest_first(*asked, "", 1, everything).items:
         lines.append("More is still in the trash, and is listed below.")
     if len(outcomes) == 1:

@@ -41,11 +41,13 @@ def test_make_a_link_open_it_and_revoke_it(me, new_person, rest):
     expect(outsider.locator("td img")).not_to_have_js_property("naturalWidth", 0)
     expect(outsider.locator("td time").first).to_be_visible()
     outsider.look("link-folder")
+    assert outsider.broken_words() == []
     outsider.click("Quarterly report 2.txt")
     expect(outsider.locator("pre")).to_contain_text("figures")
     _, file = outsider.download(outsider.get_by_role("link", name="Download"))
     assert file.read_bytes() == b"figures"
     outsider.look("link")
+    assert outsider.broken_words() == []
 
     me.open("Shares")
     me.choose("Revoke", me.row("Downloads: 1"))

@@ -15,10 +15,13 @@ from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.files import edits
+from bvfs_server.services.sharing.access import Ref
 from tests.catalogs import TESTER
 from tests.server.clients import new_file, new_folder
 from tests.server.pages import picks_on, signed_in, text_of
 from tests.server.rest import ok
+from tests.server.spaces import new_space
 
 
 def delete(rest, *paths):
@@ -61,6 +64,7 @@ def test_restore_a_part_of_a_folder_and_several_items_and_erase_one(me, rest):
     me.click("Harbour redevelopment")
     expect(me.locator("td.name")).to_contain_text(["Budget.csv", "Drawings"])
     me.look("trash-inside")
+    assert me.broken_words() == []
     me.choose("Restore", me.row("Drawings"))
     me.is_told("Restored “Drawings”, with 1 file, to “Clients/Harbour redevelopment”.")
     assert rest.read(deep) == deep.encode()
@@ -235,3 +239,17 @@ def test_the_trash_and_the_folder_work_over_the_quota_and_after_a_purge(form, re
     for page in "/files/d", "/files/d/sub":
         assert list(picks_on(form, page))[-1:] == ["kept"] and "secret" not in form.get(page).text
     assert items(rest) == {}
+
+
+def test_each_space_has_a_trash_of_its_own(form, rest, tenant):
+    space, home = new_space(tenant), "/spaces/design"
+    put(rest, "f")
+    delete(rest, "f")
+    theirs = edits.put(space.server, space.caller, Ref(path=b"f"), [b"design"]).node.id.hex()
+    edits.trash(space.server, space.caller, Ref(path=b"f"))
+    first = items(rest)["/f"]
+    assert "was not restored" in told(form, f"{home}/undelete/", item=first)
+    assert "Nothing was deleted" in told(form, f"{home}/erase/", item=first, upto=10**9)
+    assert told(form, f"{home}/undelete/", item=theirs) == "Restored “f” to Files."
+    assert told(form, f"{home}/erase/", whole=True, upto=10**9) == "Emptied the trash."
+    assert (list(picks_on(form, f"{home}/files/")), items(rest)) == (["f"], {"/f": first})
