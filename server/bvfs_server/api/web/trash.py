@@ -123,12 +123,16 @@ def erase(
         spared = trash_items.empty(*asked, upto)
         text = f"Emptied the trash of {quoted(ref.path)}." if ref.path else "Emptied the trash."
     else:
-        erased, spared = trash_items.erase(*asked, [each.bytes for each in item], upto)
+        nodes = [each.bytes for each in item]
+        erased, spared, succeeded = trash_items.erase(*asked, nodes, upto)
         what = quoted(erased[0].path) if len(erased) == 1 else counted(len(erased), "item")
         text = f"Deleted {what} for good." if erased else "Nothing was deleted."
         if left := len({*item}) - len(erased):
             why = "no longer in the trash, or is an earlier version of another file"
             lines.append(f"Left out {counted(left, 'item')}. Each is {why}.")
+        if succeeded:
+            why = "an earlier version of the file that later took its path"
+            lines.append(f"Kept {counted(succeeded, 'file')}. Each is {why}.")
     if spared:
         lines.append(f"Snapshots or forks still keep {counted(spared, 'version')}.")
     return visit.done(visit.address("trash", trash_items.nearest_folder(*asked)), text, lines=lines)

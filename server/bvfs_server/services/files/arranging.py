@@ -114,7 +114,7 @@ def _free_names(rows: Rows, folder: NodeId, going: dict[bytes, TreeItem]) -> dic
         first = groups.database_name(name) or name
         first = first if first in going and groups.may_be_database(going[first].node) else name
         endings.setdefault(first, []).append(name.removeprefix(first))
-    spoken_for, free = set(going), {}
+    spoken_for, free = set(going), dict[bytes, bytes]()
 
     def is_taken(own: list[bytes], name: bytes) -> bool:
         return any(name + end in spoken_for or rows.entry(folder, name + end) for end in own)

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from typing import NamedTuple
 
-from bvfs.catalog import past, scans
+from bvfs.catalog import deletions, past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities
 from bvfs.model.containment import is_within
@@ -28,7 +28,7 @@ from bvfs_server.errors import require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import history, names
 from bvfs_server.services.files.browsing import TreeItem
-from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.files.edits import TREE_ITEMS, apply, require_few
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.pages import DEFAULT_ITEMS, PAGE_ITEMS, ListPage, page_of, page_start
 from bvfs_server.services.server import Server
@@ -59,6 +59,12 @@ class Erasing(NamedTuple):
     also: list[Removed]  # Deleted earlier, at or under the same paths. At most a page of them.
     has_more: bool
     head: int
+
+
+class ErasedItems(NamedTuple):
+    items: list[Removed]
+    spared: int  # Versions that a snapshot or a fork keeps.
+    succeeded: int  # Files of those folders that stay, in the past of later files of their paths.
 
 
 def newest_first(
@@ -277,8 +283,8 @@ def empty(server: Server, caller: Caller, ref: Ref, upto: int) -> int:
 
 def erase(
     server: Server, caller: Caller, ref: Ref, nodes: Sequence[NodeId], upto: int
-) -> tuple[list[Removed], int]:
-    """Those that were deleted by `upto`. Returns what went, and the versions that were spared."""
+) -> ErasedItems:
+    """Those that were deleted by `upto`."""
     with server.pool.reading(caller.tenant) as rows:
         locate(rows, caller, Right.ERASE, ref)
         chosen = [each for each in _chosen(rows, nodes) if each.entry.until <= upto]
@@ -288,4 +294,10 @@ def erase(
         at = Ref(path=item.path)
         spared += history.purge_trash(server, caller, at, upto=item.entry.until).spared
     with server.pool.reading(caller.tenant) as rows:  # A later file of its name keeps a file.
-        return [each for each in chosen if not removals.find(rows, each.node.id)], spared
+        gone = [each for each in chosen if not removals.find(rows, each.node.id)]
+        left = (
+            deletions.holdings(rows, each.node.id, TREE_ITEMS)
+            for each in gone
+            if each.node.is_folder
+        )
+        return ErasedItems(gone, spared, sum(each.files for each in left))

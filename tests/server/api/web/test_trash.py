@@ -253,3 +253,12 @@ def test_each_space_has_a_trash_of_its_own(form, rest, tenant):
     assert told(form, f"{home}/undelete/", item=theirs) == "Restored “f” to Files."
     assert told(form, f"{home}/erase/", whole=True, upto=10**9) == "Emptied the trash."
     assert (list(picks_on(form, f"{home}/files/")), items(rest)) == (["f"], {"/f": first})
+
+
+def test_erasing_a_folder_tells_of_files_that_stay_as_versions(form, rest):
+    put(rest, "d/in/again", "d/once")
+    delete(rest, "d")
+    rest.put("d/in/again", b"later")
+    said = told(form, "/erase/", **asked(form, item=items(rest)["/d"])[1])
+    assert said.startswith("Deleted “d” for good. Kept 1 file. Each is an earlier version")
+    assert rest.read("d/in/again", version=1) == b"d/in/again"
