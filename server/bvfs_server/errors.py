@@ -53,7 +53,7 @@ class TooLarge(BvfsError):
 
 class OverQuota(BvfsError):
     def __init__(self, quota: int) -> None:
-        cause = f"The organisation's quota of {format_size(quota)} is used up"
+        cause = f"The organisation's quota of {format_size(quota)} has no room for this"
         super().__init__(errno.EDQUOT, cause, "Prune and run `bvfs gc`, or ask for a larger quota")
 
 

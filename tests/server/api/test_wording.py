@@ -103,7 +103,10 @@ def test_every_next_step_in_the_source_is_made_plain():
             "“x” already exists. Pick another.",
         ),
         (NotFound("lock on /the tenant --node"), "There is no lock on /the tenant --node."),
-        (OverQuota(0), "The organisation's quota of 0 B is used up. Ask for a larger quota."),
+        (
+            OverQuota(9),
+            "The organisation's quota of 9 B has no room for this. Ask for a larger quota.",
+        ),
         (DiskFull(), "The server's storage is full. Tell whoever runs the server."),
     ],
 )

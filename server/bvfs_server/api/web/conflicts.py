@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from fastapi import Form, Response
 
+from bvfs.model.errors import Refused
 from bvfs.namespace import paths
 from bvfs.namespace.history.diff import DiffKind
 from bvfs_server.api.web.notices import quoted
@@ -25,7 +26,11 @@ router = page_router()
 
 @router.get("/conflict/{path:path}")
 def compare(visit: TheVisit, ref: TheRef) -> Response:
-    found, change = conflicts.view(visit.server, visit.caller, ref), None
+    try:
+        found, change = conflicts.view(visit.server, visit.caller, ref), None
+    except Refused:  # Back leads here after a choice, and so does a colleague's stale page.
+        text = f"{quoted(ref.path)} is no longer here. Its conflict may have been settled."
+        return visit.done(visit.address("files", paths.split(ref.path)[0]), text)
     if len(found.states) == 2:
         old, new = found.states.values()
         change = ShownChange(found.path, DiffKind.MODIFIED, old, new, found.path)

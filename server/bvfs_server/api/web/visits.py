@@ -39,6 +39,20 @@ def sender_of(request: Request) -> str | None:
     return str(URL(path=sender.path, query=sender.query)) if is_page else None
 
 
+# The entries of the list of pages, each with the other pages that belong to it.
+_SECTIONS = {
+    "files": "conflict copy delete diff edit move rename tag tags versions",
+    "timeline": "activity as-it-was go-back past since",
+    "trash": "erase",
+    "people": "person",
+    "spaces": "members",
+}
+
+
+def _section_of(page: str) -> str:
+    return next((name for name, pages in _SECTIONS.items() if page in pages.split()), page)
+
+
 @dataclass(frozen=True)
 class PageVisit:
     request: Request
@@ -65,7 +79,7 @@ class PageVisit:
             "drawn": secrets.token_hex(8),
             "notice": notice_of(self.request),
             "home": home_of(self.request),
-            "section": self.request.scope["path"].split("/")[1],
+            "section": _section_of(self.request.scope["path"].split("/")[1]),
             "address": self.address,
         }
         headers = {"Referrer-Policy": "same-origin"}  # So that a form's answer can lead back.

@@ -1,5 +1,7 @@
 """A folder's page: its order, pages and counts, tags, locks and conflict copies."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
@@ -84,11 +86,16 @@ def test_a_lock_shows_its_holder_and_an_owner_can_break_it(me, new_person, rest,
     me.reload()
     expect(me.row("Logo")).to_contain_text(f"Locked by {colleague.email} since")
     expect(me.row("Logo")).not_to_contain_text("Delete")
+    me.click("Logo.psd")
+    expect(me.get_by_role("main")).to_contain_text(re.compile(r"changed .* by \S+@"))
+    expect(me.get_by_text("Upload a new version")).to_have_count(0)
+    me.go_back()
     me.choose("Break the lock", me.row("Logo"))
     me.is_told(f"Broke the lock of {colleague.email} on “Logo.psd”.")
     me.click("Logo.psd")
     me.choose("Lock", me.get_by_role("main"))
     me.look("locked-file")
+    expect(me.get_by_role("button", name="Upload a new version")).to_be_visible()
     them.reload()
     expect(them.row("Logo")).not_to_contain_text("Break")
     me.choose("Unlock", me.get_by_role("main"))
@@ -119,9 +126,13 @@ def test_a_conflict_shows_both_sides_and_is_merged(me, rest, device, colleague):
     me.click("Undo")
     me.click("Plan.md")
     me.use(me.get_by_role("link", name="Resolve the conflict with"))
+    settled = me.url
     me.click("Merge the edits")
     me.is_told("Merged the edits")
     assert (rest.names(), rest.read("Plan.md")) == (["Plan.md"], ours + b"- Order the cake\n")
+    me.goto(settled)
+    me.is_told("Its conflict may have been settled.")
+    expect(me.row("Plan.md")).to_be_visible()
 
 
 def test_a_guest_starts_at_their_shares(new_person, http, rest, guest):

@@ -62,6 +62,31 @@ def test_times_are_the_readers_own_and_utc_with_no_script(me, new_person, rest, 
     expect(plain.locator("time")).to_contain_text(f"{hour:02}:{minute:02} UTC")
 
 
+def test_every_page_marks_its_place_in_the_list_of_pages(form, rest, tenant):
+    rest.put("file", b"text")
+    activity = rest.activities()[0]["id"]
+    for address, place in {
+        "/edit/file": "Files",
+        "/versions/file": "Files",
+        "/tags/": "Files",
+        f"/activity/?id={activity}": "Timeline",
+        f"/past/?at=after/{activity}": "Timeline",
+        "/erase/": "Trash",
+        f"/person?email={tenant.caller.email}": "People",
+    }.items():
+        pages = form.get(address).text.split('aria-label="Pages"')[1].split("</nav>")[0]
+        assert re.findall(r'aria-current="page">.*?(\w+)</a>', pages, re.DOTALL) == [place]
+
+
+@pytest.mark.parametrize("way", ["phone"])
+def test_the_list_of_pages_stands_still_on_a_phone(me):
+    def places(address):
+        me.goto(address)
+        return [each.bounding_box() for each in me.locator(".pages a").all()]
+
+    assert places("/files/") == places("/usage")
+
+
 def test_a_form_that_is_sent_twice_acts_once_and_both_get_its_answer(form, rest):
     rest.put("file", b"")
     with ThreadPoolExecutor(4) as pool:
