@@ -89,7 +89,8 @@ class Caller(NamedTuple):
 
     def require(self, role: Role) -> None:
         if not self.has(role):
-            raise Forbidden(f"This needs the role {role}, and {self.email} has {self.role}")
+            cause = f"This needs the role {role}, but {self.email} has the role {self.role}"
+            raise Forbidden(cause)
 
     def require_all_spaces(self) -> None:
         if self.first_space_only:

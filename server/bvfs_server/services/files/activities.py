@@ -97,7 +97,7 @@ class _Telling(Counting):
             by,
             last.time,
             found[last.device].name if found else "",
-            gist_of(self._effect, top, tally),
+            gist_of(self._rows, self._effect, top, tally),
             timeline.undone_by(self._rows, by.id),
             is_counted and top != b"/" and self._latest.at(b"/", False).files > tally.files,
             self._effect.is_incomplete,

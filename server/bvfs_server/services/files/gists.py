@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.records import Node
 from bvfs.model.text import shown
-from bvfs.namespace import paths
+from bvfs.namespace import git, paths
 from bvfs.namespace.history.diff import DiffKind
 from bvfs.namespace.history.effects import Effect
 from bvfs.namespace.history.tallies import Tally
@@ -28,13 +29,15 @@ class _Deed(NamedTuple):
     old_path: bytes
 
 
-def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
+def gist_of(rows: Rows, effect: Effect, top: bytes, tally: Tally) -> Gist:
     """`tally` is the effect's, at `top`."""
     if tally.uncounted:
         return Gist(f"Made at least {tally.uncounted:,} changes", tally.names, has_more=True)
     verbs = _VERBS if effect.activity.undoes is None else _UNDOING_VERBS
     # What is left of an erased file is in no tally, and must not be named.
     deeds = [] if effect.is_incomplete else [d for d in _deeds(effect) if _concerns(d, top)]
+    if deeds and all(_was_deleted(rows, each.node, effect.before) for each in deeds):
+        verbs = verbs | {ADDED: _UNDOING_VERBS[ADDED]}
     numbers = tally.added, tally.modified, tally.deleted, tally.renamed
     counts = {kind: count for kind, count in zip(DiffKind, numbers, strict=True) if count}
     if len(deeds) == 1 and (deeds[0].kind is not MODIFIED or tally.modified == 1):
@@ -46,6 +49,8 @@ def gist_of(effect: Effect, top: bytes, tally: Tally) -> Gist:
     elif deeds and all(each.node.is_folder and each.kind is not MODIFIED for each in deeds):
         kinds = {each.kind for each in deeds}
         text = f"{verbs[kinds.pop() if len(kinds) == 1 else MODIFIED]} {len(deeds):,} folders"
+    elif tally.names and all(map(git.split, tally.names)):
+        text = "changed a git repository"
     else:
         text = "changed tags or other details"
     return Gist(_begun(text), tally.names, tally.files > len(tally.names))
@@ -73,6 +78,11 @@ def _deeds(effect: Effect) -> list[_Deed]:
         elif (holders[key] in went) == (holders[key] in came):
             deeds.append(_Deed(ADDED if key in came else DELETED, node, path, path))
     return deeds
+
+
+def _was_deleted(rows: Rows, node: Node, seq: int) -> bool:
+    ends = [entry.until for entry in rows.entries_ever(node.id) if entry.since <= seq]
+    return bool(ends) and max(ends) <= seq
 
 
 def _concerns(deed: _Deed, top: bytes) -> bool:

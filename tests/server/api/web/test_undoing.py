@@ -40,6 +40,10 @@ def test_each_activity_is_told_in_a_sentence(rest, device, tenant):
     device.apply(new_file(b"p"), new_file(b"q"))
     ok(rest.ask("DELETE", "", "b"))
     ok(rest.undo(rest.activities()[0]["id"]))
+    ok(rest.ask("DELETE", "", "p"))
+    ok(rest.ask("POST", "restore", "p"))
+    rest.put("x/.git/HEAD", b"ref: refs/heads/main\n")
+    rest.put("x/.git/HEAD", b"ref: refs/heads/other\n")
     everything = activities.ActivityFilters()
     found = activities.told(tenant.server, tenant.caller, Ref(), everything, "", 100).items
     assert [each.gist.sentence for each in reversed(found)] == [
@@ -54,6 +58,10 @@ def test_each_activity_is_told_in_a_sentence(rest, device, tenant):
         "Added 2 files",
         "Deleted the folder “b” with 2 files",
         "Brought back the folder “b” with 2 files",
+        "Deleted “p”",
+        "Brought back “p”",
+        "Added the folder “.git”",
+        "Changed a git repository",
     ]
 
 
