@@ -11,7 +11,7 @@ from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
-from bvfs_server.services.files import comparing, conflicts
+from bvfs_server.services.files import comparing, conflicts, last_seen
 from bvfs_server.services.files.comparing import ShownChange
 
 _TOLD = {
@@ -29,6 +29,8 @@ def compare(visit: TheVisit, ref: TheRef) -> Response:
     try:
         found, change = conflicts.view(visit.server, visit.caller, ref), None
     except Refused:  # Back leads here after a choice, and so does a colleague's stale page.
+        if not last_seen.of(visit.server, visit.caller, ref):
+            raise
         text = f"{quoted(ref.path)} is no longer here. Its conflict may have been settled."
         return visit.done(visit.address("files", paths.split(ref.path)[0]), text)
     if len(found.states) == 2:
