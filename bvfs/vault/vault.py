@@ -43,7 +43,7 @@ from bvfs.vault.write.sqlite_journals import SqliteJournals
 
 class Unsent(BvfsError):
     def __init__(self, fault: BvfsError) -> None:
-        next_step = "The work is safe in the vault, and the next mount or `bvfs sync` sends it"
+        next_step = "The work is safe in the vault. The next mount or `bvfs sync` tries to send it"
         super().__init__(fault.errno, fault.cause, next_step)
 
 
