@@ -8,6 +8,7 @@ import pytest
 
 from bvfs.catalog.sqlite.connection import CatalogReader, create_catalog
 from bvfs.model.packing import from_bytes
+from bvfs_server.db import listed
 from bvfs_server.db.connections import connect
 from bvfs_server.db.pool import Pool
 from bvfs_server.services.accounts import tenants, users
@@ -18,7 +19,6 @@ from tests.release import dumps, team
 from tests.release.specimen import SUSPECT
 from tests.release.survey import TOP, hash_of, narrowed, survey
 from tests.server import searching
-from tests.server.clients import is_all_listed
 from tests.server.rest import Rest, ok
 from tests.servers import administer, http_client, running_api
 from tests.services import set_environment
@@ -200,7 +200,7 @@ def assert_team_is_whole(settings, http, expected):
         counted = pool.query(None, "SELECT used_bytes FROM tenant WHERE id = organisation")
         assert counted == [(tenants.usage(pool, homes[0]).used_bytes,)]
         with pool.session(homes[0]) as session:
-            assert is_all_listed(session)
+            assert listed.differences(session) == 0
     (first,) = ok(http.get("/v1/spaces"))
     assert (first["name"], first["role"], first["first"]) == ("acme", "owner", True)
     if expected["release"] == "0.1.0":

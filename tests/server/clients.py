@@ -11,7 +11,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.content import manifest
 from bvfs.content.pack import PackWriter, finish
 from bvfs.model.errors import BvfsError
-from bvfs.model.ids import LIVE, ROOT, new_id
+from bvfs.model.ids import ROOT, new_id
 from bvfs.model.operations import Make, encode
 from bvfs.model.packing import to_bytes
 from bvfs.model.records import Content
@@ -58,13 +58,6 @@ def read(tenant, path):
 def names(tenant):
     with tenant.session() as session:
         return [name for name, _ in Rows(session).listing(ROOT, limit=100_000)]
-
-
-def is_all_listed(session):
-    """Whether the pages have each name of the present, and no other."""
-    names = "SELECT parent, name FROM {} ORDER BY parent, name"
-    present = session.query(names.format(f"entry WHERE until = {LIVE}"))
-    return bool(present) and present == session.query(names.format("listed"))
 
 
 class Device:
