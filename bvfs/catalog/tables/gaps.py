@@ -84,6 +84,17 @@ def spans(rows: Rows, folder: NodeId, name: bytes, since: int, until: int) -> bo
     return bool(rows.query(sql, folder, tag_of(name), until, since))
 
 
+def touch(rows: Rows, folder: NodeId, name: bytes, since: int, until: int) -> bool:
+    """Whether a name may have had a holder, now forgotten, for some of this time."""
+    sql = f"""SELECT 1 FROM gap WHERE until > ? AND since < ?
+        AND (folder = ? AND tag IN ({LISTING}, ?) OR folder = ? AND tag = {_TREE}) LIMIT 1"""
+    return bool(rows.query(sql, since, until, folder, tag_of(name), ROOT))
+
+
+def any_between(rows: Rows, since: int, until: int) -> bool:
+    return bool(rows.query("SELECT 1 FROM gap WHERE until > ? AND since < ? LIMIT 1", since, until))
+
+
 def require_moment(rows: Rows, seq: int, when: str = "") -> None:
     if _covers(rows, ROOT, _TREE, seq):
         cause = f"The moment {when or f'@{seq}'} is gone: it was pruned"

@@ -10,13 +10,18 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from enum import StrEnum
+from itertools import islice
 
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskSet
+from bvfs.catalog.tables import gaps, numbering
+from bvfs.model.errors import Gone
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.limits import CONFLICT_MARK
+from bvfs.model.operations import LogNumbers
 from bvfs.model.records import Entry, Node
+from bvfs.model.text import shown
 from bvfs.namespace import paths
 
 
@@ -127,7 +132,7 @@ class Chains:
         """The holders of a name that was left: those of other files, and then the piece."""
         held = self._holders(_stays(self._folder(source.parent, source.until)), source.name)
         first = max(len(held) - 1, 0)
-        while first and not self._became_another_file(held[first - 1], source.until):
+        while first and not self._are_parted(held[first - 1], held[first], source.until):
             first -= 1
         return held[:first], held[first:]
 
@@ -154,6 +159,9 @@ class Chains:
         lives_on = folder.until < folder.moved and self._rows.entries_of(folder.node, folder.until)
         return folder.until if lives_on else folder.moved
 
+    def _are_parted(self, earlier: Entry, later: Entry, seq: int) -> bool:
+        return self._became_another_file(earlier, seq)
+
     def _became_another_file(self, entry: Entry, seq: int) -> bool:
         """Whether a holder was renamed to a file of its own, and not to an editor's backup.
 
@@ -165,6 +173,20 @@ class Chains:
         thrown_away = not self._rows.node(entry.node, seq).links
         kept_aside = moved.name.endswith(BACKUP_ENDINGS)
         return not (is_named_after(moved, entry) and (thrown_away or kept_aside))
+
+
+class _CertainChains(Chains):
+    """A holder that is forgotten may have become another file, so these end at each gap."""
+
+    def _are_parted(self, earlier: Entry, later: Entry, seq: int) -> bool:
+        rows, between = self._rows, (earlier.until, later.since)
+        if super()._are_parted(earlier, later, seq):
+            return True
+        if earlier.node == later.node or earlier.until >= later.since:
+            return False
+        if earlier.parent != later.parent:  # Its folder may be forgotten too.
+            return gaps.any_between(rows, *between)
+        return gaps.touch(rows, later.parent, later.name, *between)
 
 
 def is_named_after(backup: Entry, original: Entry) -> bool:
@@ -179,10 +201,66 @@ def node_at(rows: Rows, path: bytes, seq: int) -> Node | None:
     """What a path held at `seq`; failing that, what was there before a rename brought it here."""
     if node := paths.find(rows, path, seq):
         return node
-    for entry in reversed(Chains(rows).of(path)):
-        if entry.since <= seq < entry.until:
+    chain = Chains(rows).of(path)
+    if entry := _holder_at(chain, seq):
+        if _is_own(rows, path, chain, entry, seq):
             return rows.node(entry.node, seq)
-    return None
+    elif not _may_be_forgotten(rows, path, chain, seq):
+        return None
+    cause = f"What {shown(path)} was at @{seq}, before a rename, is gone: it was pruned"
+    raise Gone(cause, "Give the path that it had then, or a later moment")
+
+
+def _holder_at(chain: Chain, seq: int) -> ChainEntry | None:
+    return next((each for each in reversed(chain) if each.since <= seq < each.until), None)
+
+
+def _is_own(rows: Rows, path: bytes, chain: Chain, entry: Entry, seq: int) -> bool:
+    """Whether it is in the chain for certain. A pin tells what a log had before it lost rows."""
+    pin = pin_of(rows, chain)
+    if pin and any(node == entry.node for _, node, _, _ in pin.numbers):
+        return True
+    certain = _holder_at(_CertainChains(rows).of(path), seq)
+    return certain is not None and certain.node == entry.node
+
+
+def _may_be_forgotten(rows: Rows, path: bytes, chain: Chain, seq: int) -> bool:
+    """Whether one of its earlier names, or its name in its folder of then, has a gap."""
+    if not gaps.any_at(rows, seq):
+        return False
+    places = {(each.parent, each.name) for each in chain if each.since > seq}
+    above, name = paths.split(path)
+    if folder := node_at(rows, above, seq):
+        places.add((folder.id, name))
+    return any(gaps.touch(rows, *at, seq, seq + 1) and not rows.entry(*at, seq) for at in places)
+
+
+def pin_of(rows: Rows, chain: Chain) -> LogNumbers | None:
+    """The log as it was when it last lost rows."""
+    if not chain or not numbering.exist(rows):
+        return None
+    found = [
+        (pin.seq, index, pin)
+        for index, entry in enumerate(chain)
+        for pin in numbering.of_node(rows, entry.node)
+        if (pin.parent, pin.name) == (entry.parent, entry.name)
+        # A name that the node had left by then had a log of its own.
+        and (entry.until > pin.seq or entry.name == chain[-1].name)
+        and _was_end(chain, index, pin.seq)
+    ]
+    return max(found)[-1] if found else None
+
+
+def _was_end(chain: Chain, index: int, seq: int) -> bool:
+    """Whether an entry was the last of its log. Those in a folder that had left were another's."""
+    for later in islice(chain, index + 1, None):
+        if later.since > seq:
+            break
+        if later.moved > seq or chain[index].moved <= seq:
+            return False
+    return chain[index].moved > seq or not any(
+        each.since <= seq < each.moved and each.name == chain[index].name for each in chain[:index]
+    )
 
 
 def _stays(folders: Chain) -> list[_Stay]:

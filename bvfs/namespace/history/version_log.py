@@ -2,18 +2,15 @@
 
 import errno
 from bisect import bisect_left
-from itertools import islice
 from operator import attrgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import numbering
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NodeId
-from bvfs.model.operations import LogNumbers
 from bvfs.model.records import EMPTY, Version
 from bvfs.model.text import shown
-from bvfs.namespace.history.chains import Chain, Chains
+from bvfs.namespace.history.chains import Chain, Chains, pin_of
 from bvfs.namespace.history.change_times import Timeline
 
 _seq = attrgetter("seq")
@@ -51,22 +48,6 @@ def latest(history: list[Numbered]) -> int:
     return history[-1].number if history else 0
 
 
-def pin_of(rows: Rows, chain: Chain) -> LogNumbers | None:
-    """The log as it was when it last lost rows."""
-    if not chain or not numbering.exist(rows):
-        return None
-    found = [
-        (pin.seq, index, pin)
-        for index, entry in enumerate(chain)
-        for pin in numbering.of_node(rows, entry.node)
-        if (pin.parent, pin.name) == (entry.parent, entry.name)
-        # A name that the node had left by then had a log of its own.
-        and (entry.until > pin.seq or entry.name == chain[-1].name)
-        and _was_end(chain, index, pin.seq)
-    ]
-    return max(found)[-1] if found else None
-
-
 def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
     """The versions of the chain's pin, and the seq at which it was made."""
     if not (pin := pin_of(rows, chain)):
@@ -82,18 +63,6 @@ def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
             Numbered(number, version if version.seq == saved else _at(rows, saved, version))
         )
     return kept, pin.seq
-
-
-def _was_end(chain: Chain, index: int, seq: int) -> bool:
-    """Whether an entry was the last of its log. Those in a folder that had left were another's."""
-    for later in islice(chain, index + 1, None):
-        if later.since > seq:
-            break
-        if later.moved > seq or chain[index].moved <= seq:
-            return False
-    return chain[index].moved > seq or not any(
-        each.since <= seq < each.moved and each.name == chain[index].name for each in chain[:index]
-    )
 
 
 def numbered(rows: Rows, path: bytes, number: int) -> Version:

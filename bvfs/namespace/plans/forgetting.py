@@ -20,7 +20,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Entry
 from bvfs.namespace import paths
 from bvfs.namespace.history import trash, version_log
-from bvfs.namespace.history.chains import Chain, Chains
+from bvfs.namespace.history.chains import Chain, Chains, pin_of
 from bvfs.namespace.plans.merge.trees import heirs
 from bvfs.namespace.plans.pruning import Log, PrunePlan
 from bvfs.namespace.plans.ties import Ties
@@ -221,7 +221,7 @@ class _ForgetPlan:
         own = {(each.parent, each.name) for each in log.holders if each.moved == LIVE}
         if all((each.parent, each.name) in own for each in whole):
             return False
-        pin = version_log.pin_of(self._rows, whole)
+        pin = pin_of(self._rows, whole)
         return pin is not None and (pin.parent, pin.name) not in own
 
     def _may_change(self, log: Log) -> bool:

@@ -16,6 +16,7 @@ from bvfs.model.operations import DropSnapshot, Link, SetAttrs, SetXattr, TakeSn
 from bvfs.model.units import LARGEST, format_time
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments, timeline, trash, version_log
+from bvfs.namespace.history.chains import node_at
 from bvfs.namespace.history.diff import Comparison, Side
 from bvfs.namespace.history.effects import Effect
 from bvfs.namespace.history.tallies import Tally
@@ -730,3 +731,61 @@ def test_an_undo_leaves_scratch_of_which_it_knows_only_a_part(tree):
     tree.apply(planned.operations(tree.now(), tree.store))
     assert planned.left == [b"/node_modules/a"]
     assert (tree.read(b"/node_modules/a"), tree.node(b"/lock")) == (b"2", None)
+
+
+def put(tree, path, data, inside):
+    """A file, or a folder with that file inside."""
+    if inside:
+        tree.mkdir(path)
+    tree.write(path + inside, data)
+
+
+@pytest.mark.parametrize("is_retention", [False, True], ids=["purge", "retention"])
+@pytest.mark.parametrize("inside", [b"", b"/f"], ids=["file", "folder"])
+@pytest.mark.parametrize("is_deleted", [False, True], ids=["live", "deleted"])
+def test_no_stranger_enters_a_past_once_what_parted_them_is_forgotten(
+    tree, is_retention, inside, is_deleted
+):
+    put(tree, b"/draft", b"a stranger", inside)
+    seq = tree.apply([TakeSnapshot(tree.now(), "then")])
+    remove_all(tree, b"/draft")
+    for final, below in (b"/doomed", b""), (b"/kept", inside):
+        put(tree, b"/draft", final, below)
+        tree.move(b"/draft", final)
+    tree.remove(b"/doomed")
+    retention = {"upto": tree.write(b"/other", b"1"), "whole_moments": True}
+    if is_deleted:
+        remove_all(tree, b"/kept")
+    assert node_at(tree.rows, b"/kept" + inside, seq) is None
+    assert prune(tree, **retention) if is_retention else prune(tree, b"/doomed", deleted_only=True)
+    for path in b"/kept", b"/kept" + inside:
+        with pytest.raises(Gone, match="before a rename, is gone"):
+            node_at(tree.rows, path, seq)
+    assert tree.read(b"/draft" + inside, seq) == b"a stranger"
+
+
+@pytest.mark.parametrize("save", [*SAVES, save_with_a_backup])
+@pytest.mark.parametrize("moved_first", [False, True])
+def test_a_moved_file_finds_its_snapshot_across_forgotten_saves(tree, save, moved_first):
+    tree.write(b"/f", b"first")
+    seq = tree.apply([TakeSnapshot(tree.now(), "then")])
+    for data in b"1", b"2", b"3":
+        save(tree, b"/f", data)
+    if moved_first:
+        tree.move(b"/f", b"/moved")
+    assert prune(tree, keep=1)
+    if not moved_first:
+        tree.move(b"/f", b"/moved")
+    assert node_at(tree.rows, b"/moved", seq) == tree.node(b"/f", seq)
+
+
+@pytest.mark.parametrize(("moved", "path"), [(b"/d/f", b"/e"), (b"/d", b"/e/f")])
+def test_what_is_forgotten_under_an_old_name_is_not_said_to_be_absent(tree, moved, path):
+    before = tree.mkdir(b"/d")
+    seq = tree.write(b"/d/f", b"1")
+    replace(tree, b"/d/f", b"2")
+    tree.move(moved, b"/e")
+    assert prune(tree, keep=1)
+    with pytest.raises(Gone):
+        node_at(tree.rows, path, seq)
+    assert node_at(tree.rows, path, before) is None
