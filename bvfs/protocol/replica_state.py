@@ -55,6 +55,9 @@ class ReplicaState(NamedTuple):
     # The renames of erased files that the user is yet to be told of, and the first few new paths.
     dropped: int = 0
     dropped_paths: tuple[bytes, ...] = ()
+    # For the changes that the last rebase made again, in runs: each its last seq, and what to add
+    # to their times to have them by the clock of that rebase.
+    corrections: tuple[tuple[int, int], ...] = ()
 
     def after_dropping(self, paths: list[bytes]) -> "ReplicaState":
         named = (*self.dropped_paths, *paths)[:_NAMED]

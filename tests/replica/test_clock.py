@@ -26,6 +26,7 @@ from tests.catalogs import TESTER
 from tests.clocks import Machine, OwnClocks
 from tests.mounts import bvfs_here
 from tests.replicas import converge, devices
+from tests.server.images import Image
 
 
 async def test_certain_a_jump_of_the_servers_clock(pair, server, tenant, monkeypatch):
@@ -134,3 +135,32 @@ def test_a_time_means_what_was_made_by_then_offline_too(mount_replica, api, dead
     found = {str(path.relative_to(two.path / "d")): path.read_text() for path in files}
     assert found == {"mine": "1\n", "theirs": "0\n", "new/f": "1\n"}
     assert len({each["time"][:19] for each in two.json("log", two.path / "d/mine")[1:3]}) == 2
+
+
+@pytest.mark.parametrize("error", [-4000 * DAY, 400 * DAY], ids=["behind", "ahead"])
+@pytest.mark.parametrize("is_lost", [False, True], ids=["own work", "another's lost work"])
+async def test_a_rebase_leaves_a_change_its_age(
+    by_hand, api, tenant, tmp_path, monkeypatch, error, is_lost
+):
+    machines, wrong = OwnClocks(monkeypatch), SimpleNamespace(error=error)
+    async with devices(tmp_path, api.url, "right", "other") as (right, other):
+        image, began = Image(tenant), time.time_ns()
+        with machines.using(wrong):
+            async with devices(tmp_path, api.url, "wrong") as (device,):
+                await device.write(b"/f", b"1")
+                await device.commits.settle(open_files=False)
+                ended, wrong.error = time.time_ns() - error, 0
+                if is_lost:
+                    await converge(device, right)
+                    image.restore()
+                sender = right if is_lost else device
+                await trio.sleep(1.3)  # Only then is it a latecomer.
+                for name in b"/g", b"/h":
+                    await other.write(name, b"1")
+                    await other.sync()
+                    await sender.pull()
+                    assert sender.node(name) and not other.node(b"/f")
+                await sender.sync()
+        await other.sync()
+        (saved,) = version_log.of_path(other.rows, b"/f")
+        assert began - SECOND // 10 < saved.version.time < ended + SECOND // 4

@@ -119,9 +119,10 @@ class Puller:
                 spool.node for spool in parts.spools.named() if spool.node in writers.staying
             ]
             review = self.sorter.review()
+            device, lag = peer.device_name, peer.clock_lag
             try:
                 rebased = self._ledger.catalog.run(
-                    rebase, state, pages, peer.device_name, writers, unpark, unsaved, needs, review
+                    rebase, state, pages, device, writers, unpark, unsaved, needs, review, lag
                 )
             except Unprepared:
                 return False

@@ -184,10 +184,11 @@ def rebase(
     unsaved: list[NodeId],
     needs: Preparation,
     review: Review,
+    lag: int,
 ) -> Rebased:
     """One step of the catalog, so that it shows all at once. Raises Unprepared.
 
-    `unsaved` are the open files that have spools.
+    `unsaved` are the open files that have spools. The server's clock is `lag` ahead of this one.
     """
     assert pulled.seq >= state.reach
     parked, writing = provisional.parked(tx), writers.staying
@@ -195,6 +196,7 @@ def rebase(
     waiting = queue.waiting(tx, state, parked, staying.carried)
     if unpark and parked:
         waiting, parked = queue.without_discarded(waiting, writing), {}
+    errors = queue.clock_errors(tx, waiting, state, lag)
     held = [file for node in sorted(writing) if (file := open_files.held(tx, node))]
     held = open_files.with_databases(held)
     contests = Contests(tx, state, waiting, unsaved, needs)
@@ -256,6 +258,7 @@ def rebase(
         ever = (*past.entries_in(tx, state.top), *past.entries_in(tx, top))
         places.update((top, entry.name) for entry in ever)
     state = state.at(pulled.seq).after_dropping(dropped)._replace(top=top, holds=holds)
+    state = state._replace(corrections=queue.corrections(tx, pulled.seq, errors))
     if pulled.is_reload:
         state = state._replace(horizon=0, scanning=())
     save(tx, state)

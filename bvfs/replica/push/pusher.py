@@ -186,7 +186,7 @@ class Pusher:
         if supplied:
             push = push._replace(pages=supplied.pages, chunks=supplied.chunks)
         if batch:
-            ages = queue.ages(self._rows, batch, state.confirmed, peer.clock_lag)
+            ages = queue.ages(self._rows, batch, state, peer.clock_lag)
             in_groups = {seq for seqs in (groups or {}).values() for seq in seqs}
             push = push._replace(ages=ages, leases=self.leases.tokens(batch, in_groups))
         if groups:

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from operator import itemgetter
 from stat import S_ISREG
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ from bvfs.model.operations import (
     places_in,
 )
 from bvfs.model.records import Change, Content
+from bvfs.model.units import SECOND
 from bvfs.namespace.conflicts.intents import Intent, intent_of, merged_fingerprint
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.protocol.wire import HEARSAY
@@ -222,11 +224,12 @@ def _nodes_needed(op: Operation) -> list[NodeId]:
     return nodes_in(op)
 
 
-def ages(rows: Rows, batch: list[Pending], confirmed: int, lag: int) -> tuple[int, ...]:
+def ages(rows: Rows, batch: list[Pending], state: ReplicaState, lag: int) -> tuple[int, ...]:
     """How long ago each change was made, on a machine whose clock may be wrong.
 
-    The server has dated the changes up to `confirmed`. Its clock is `lag` ahead of this one.
+    The server has dated the confirmed ones. Its clock is `lag` ahead of this one.
     """
+    confirmed, runs = state.confirmed, state.corrections
     noted, now = clocks.readings_newest_first(rows)[::-1], clock.read()
     last_of_boot = {each.reading.boot: each.reading for each in noted} | {now.boot: now}
     there = now.time + lag
@@ -240,11 +243,40 @@ def ages(rows: Rows, batch: list[Pending], confirmed: int, lag: int) -> tuple[in
         at = bisect_left(noted, each.seq, key=lambda one: one.seq)
         then = noted[at].reading if at < len(noted) else now
         last = last_of_boot[then.boot]
-        made = each.intent.operation.time + (last.jump_since(then) or 0)
+        run = bisect_left(runs, each.seq, key=itemgetter(0))
+        is_rebased = run < len(runs)
+        made = each.intent.operation.time + (runs[run][1] if is_rebased else 0)
+        made += last.jump_since(then) or 0
         if last is now:
             return now.time - made
         # Across a restart nothing measures it. The clock was right, or as wrong as it is now.
         guesses = [there - made] if last.synced else [now.time - made, there - made]
-        return next((guess for guess in guesses if 0 <= guess <= oldest), 0)
+        guesses = [guess for guess in guesses if guess >= 0]
+        # Only a change that was made again can be older than the confirmed ones.
+        otherwise = min(guesses, default=0) if is_rebased else 0
+        return next((guess for guess in guesses if guess <= oldest), otherwise)
 
     return tuple(max(age(each), 0) for each in batch)
+
+
+def clock_errors(rows: Rows, batch: list[Pending], state: ReplicaState, lag: int) -> dict[int, int]:
+    """What to add to each of their times to have it by the present clock, unless that is little.
+
+    Ask before a rebase, which takes away the readings and the dates that tell.
+    """
+    if not batch:
+        return {}
+    now, times = clock.now(), (each.intent.operation.time for each in batch)
+    found = zip(times, ages(rows, batch, state, lag), strict=True)
+    return {time: error for time, age in found if abs(error := now - age - time) > SECOND}
+
+
+def corrections(rows: Rows, cursor: int, errors: dict[int, int]) -> tuple[tuple[int, int], ...]:
+    """For the state after a rebase. A change that is made again keeps its time, but not its seq."""
+    head, runs, current = rows.head(), [], 0
+    for change in past.changes_between(rows, cursor, head) if errors else ():
+        error = errors.get(decode(change.operation).time, 0)
+        if abs(error - current) > SECOND:
+            runs.append((change.seq - 1, current))
+            current = error
+    return (*runs, (head, current)) if head > cursor else ()
