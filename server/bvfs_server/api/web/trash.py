@@ -16,7 +16,6 @@ from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
 from bvfs_server.errors import Invalid
-from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.files import history, trash_items
 from bvfs_server.services.files.trash_items import Returned
 
@@ -91,7 +90,7 @@ def _told(outcome: Returned) -> str:
 @router.post("/confirm-erase/{path:path}", dependencies=PROVED)
 def choose_to_erase(visit: TheVisit, ref: TheRef, item: Chosen) -> Response:
     """A selection shares its form with Restore, whose proof must stay out of addresses."""
-    visit.caller.require(Role.ADMIN)
+    trash_items.to_erase(visit.server, visit.caller, ref, [each.bytes for each in item[:_ROWS]])
     if not item:
         raise Invalid(*_NONE_CHOSEN)
     query = urlencode({"item": item[:_ROWS]}, doseq=True)
@@ -104,8 +103,6 @@ def confirm_erase(
 ) -> Response:
     """With no item, it asks about all of this folder's trash."""
     erasing = trash_items.to_erase(visit.server, visit.caller, ref, [each.bytes for each in item])
-    if item and not erasing.chosen:
-        raise Invalid("That is no longer in the trash")
     return visit.page("erase.html", path=ref.path, erasing=erasing, whole=not item)
 
 

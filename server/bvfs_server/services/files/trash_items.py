@@ -235,8 +235,10 @@ def nearest_folder(server: Server, caller: Caller, ref: Ref) -> bytes:
 def to_erase(server: Server, caller: Caller, ref: Ref, nodes: Sequence[NodeId]) -> Erasing:
     """With no nodes, it is about emptying the trash at `ref`."""
     with server.pool.reading(caller.tenant) as rows:
-        top = locate(rows, caller, Right.ERASE, ref).path
+        top = history.locate_ever(rows, caller, Right.ERASE, ref).path
         chosen, others = _chosen(rows, nodes), {}
+        if nodes and not chosen:
+            raise BvfsError(errno.ENOENT, "That is no longer in the trash")
         earlier = (
             chain(_holders(rows, path, seq), removals.newest_first(rows, path, before=seq))
             for path, seq in ((each.path, each.entry.until) for each in chosen)
