@@ -61,7 +61,7 @@ def change_password(
 def create_token(visit: TheVisit, name: Text = "", expires: Text = "") -> Response:
     lifetime = parse_age(expires) if expires else None
     made = own_tokens.create(visit.server.pool, visit.caller, name.strip(), lifetime)
-    told = "Here is your new token. Copy it now, because it cannot be shown again."
+    told = "Here is your new token. Copy it now, because you cannot look it up later."
     return visit.done(visit.address_of("account"), told, secret=made.secret)
 
 

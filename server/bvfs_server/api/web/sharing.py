@@ -50,7 +50,7 @@ def add_share(
     terms = shares.ShareTerms(user, permission, lifetime, password, max_downloads, name)
     if user is None:
         _, secret = shares.add(server, caller, ref, terms)
-        text = f"Copy this link to {quoted(ref.path)} now. It is not shown again."
+        text = f"Copy this link to {quoted(ref.path)} now. You cannot look it up later."
         return visit.done(here, text, secret=url_of(visit.request, secret))
     share, invitation = inviting.share_with(server, caller, ref, terms)
     text = f"Shared {quoted(ref.path)} with {share.user}."
