@@ -19,6 +19,7 @@ const queue = [];
 const listings = []; // Of drops. The upload must not end, and leave the page, before they are queued.
 const tally = { first: "", saved: 0, replaced: 0, count: 0, refusals: [], bytes: 0, sentBytes: 0 };
 let isRunning = false;
+let isSignedOut = false;
 
 function addressOf(page) {
   if (page === "upload-cancel") return `${home}/${page}`;
@@ -79,9 +80,10 @@ async function post(page, fields, before) {
     const isLast = stopping.signal.aborted;
     if (page !== "upload-cancel") stopping.signal.throwIfAborted();
     const { status, response, responseURL } = await request(page, fields, before);
+    isSignedOut = responseURL.includes("/sign-in?");
     if (status === 200 && response || isLast) return response;
     if (stopping.signal.aborted || status < 429 && status && await renewProof()) continue;
-    if (responseURL.includes("/sign-in?")) {
+    if (isSignedOut) {
       signIn.hidden = false;
       await pause("Your sign-in has ended. Sign in again in another tab, and then resume here.");
     } else if (status && status < 429) {
@@ -125,6 +127,12 @@ async function run() {
 function finish(reason) {
   const { first, saved, replaced, count, refusals } = tally;
   if (!count) return location.reload();
+  if (isSignedOut) {
+    title.textContent = `Uploaded ${saved} of ${count}.`;
+    cancel.textContent = "Close";
+    cancel.onclick = () => location.reload();
+    return;
+  }
   const lines = [...refusals.slice(0, LISTED_REFUSALS - 1), ...(reason ? [reason] : [])];
   const told = Object.assign(document.createElement("form"), { method: "post", action: addressOf("uploaded") });
   const fields = { proof: form.elements.proof.value, first, saved, replaced, left: count - saved };

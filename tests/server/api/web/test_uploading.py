@@ -154,6 +154,19 @@ def test_an_upload_waits_for_a_new_sign_in(me, rest, tenant):
 
 
 @once
+def test_cancelling_after_the_sign_in_has_ended_tells_what_arrived(me, rest):
+    wire = Wire(me, passing=0)
+    me.upload({"small": b"1", "film.mov": LARGE})
+    me.is_refused("The connection is lost")
+    me.context.clear_cookies()
+    wire.passing = 100
+    me.is_refused("Your sign-in has ended")
+    me.click("Cancel")
+    me.is_told("Uploaded 1 of 2.")
+    assert rest.names() == ["small"]
+
+
+@once
 def test_an_upload_follows_a_renamed_folder_and_revives_no_deleted_one(me, rest):
     rest.put("old/file", b"")
     me.goto("/files/old")
