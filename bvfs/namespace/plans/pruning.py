@@ -328,14 +328,19 @@ class PrunePlan:
 
 
 def _moved_heirs(rows: Rows) -> set[bytes]:
-    """The paths, old and new, at which a moved folder's past meets that of another folder."""
+    """The paths, old and new, at which a moved folder's past meets that of another folder.
+
+    Once it has taken over a name, all its later paths count. What parts it from the earlier
+    holders of that name may be forgotten.
+    """
     found = set()
     for folder in past.moved_folders(rows):
-        chains, known = Chains(rows), dict[int, bool]()
+        chains, known, took_over = Chains(rows), dict[int, bool](), False
         for entry in past.entries_ever(rows, folder):
             above = scans.last_path(rows, entry.parent) or b"/"
-            pieces = chains.pieces(chains.holders(chains.of(above), entry.name))
-            if _has_others(pieces, folder, known):
+            holders = chains.holders(chains.of(above), entry.name)
+            took_over = took_over or any(each.node != folder for each in holders[:1])
+            if took_over or _has_others(chains.pieces(holders), folder, known):
                 found.add(paths.join(above, entry.name))
     return found
 

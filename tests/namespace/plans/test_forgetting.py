@@ -3,7 +3,7 @@
 import random
 import stat
 from contextlib import suppress
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import pytest
 
@@ -355,6 +355,21 @@ def test_numbers_outlast_the_folder_that_parted_two_logs(tree):
     tree.move(b"/new", b"/app")
     tree.write(b"/app/f", b"third")
     prune_minding_numbers(tree, b"/app", deleted_only=True)
+
+
+@pytest.mark.parametrize("policy", [{"deleted_only": True}, {"everywhere": True}])
+@pytest.mark.parametrize("names", [[b"/y"], [b"/y", b"/z"]], ids=["once", "twice"])
+def test_numbers_outlast_the_file_that_parted_two_folders(tree, policy, names):
+    put(tree, b"/x", b"a stranger", b"/f")
+    remove_all(tree, b"/x")
+    tree.write(b"/x", b"a file")
+    tree.move(b"/x", b"/doomed")
+    tree.remove(b"/doomed")
+    put(tree, b"/x", b"its own", b"/f")
+    for old, new in pairwise([b"/x", *names]):
+        tree.move(old, new)
+    prune_minding_numbers(tree, b"/doomed", **policy)
+    assert [each.number for each in version_log.of_path(tree.rows, names[-1] + b"/f")] == [1]
 
 
 def test_the_old_and_the_new_path_of_a_moved_folder_keep_their_own_numbers(tree):
