@@ -81,6 +81,12 @@ def databases_ever(rows: Rows, companion: NodeId) -> Iterator[Entry]:
                 yield replace(entry, since=since, until=until)
 
 
+def has_living_database(rows: Rows, companion: NodeId) -> bool:
+    """Whether it was a companion of what may be a database, and still exists under any name."""
+    beside = (rows.node(entry.node) for entry in databases_ever(rows, companion))
+    return any(node.links and may_be_database(node) for node in beside)
+
+
 def is_spent(rows: Rows, companion: Entry, stream: Stream | None = None) -> bool:
     """Whether a deleted companion's database went on without it. Put back, it would do damage."""
     if not database_name(companion.name) or rows.node(companion.node).is_folder:

@@ -16,13 +16,14 @@ from bvfs.model.containment import is_within
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Link
+from bvfs.model.records import Node
 from bvfs.namespace import groups, paths
 from bvfs.namespace.history import removals, trash
 from bvfs.namespace.history.change_times import Timeline
 from bvfs.namespace.history.removals import Removed
 from bvfs.namespace.plans.restore import undelete
 from bvfs.namespace.plans.restore.plan import RestorePlan
-from bvfs.namespace.scratch import skip_nothing
+from bvfs.namespace.scratch import Skip, skip_nothing
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import require_at_most
 from bvfs_server.services.accounts.callers import Caller
@@ -75,7 +76,7 @@ def newest_first(
     limit: int = DEFAULT_ITEMS,
     everything: bool = False,
 ) -> ListPage[DatedRemoval]:
-    """At or under a path. Scratch and `.git` only if `everything`."""
+    """At or under a path. Scratch, `.git` and living databases' logs only if `everything`."""
     before = min(int.from_bytes(page_start(cursor, limit)) or LIVE, LIVE)
     with server.pool.reading(caller.tenant) as rows:
         found = islice(_listed(rows, caller, ref, everything, before), limit + 1)
@@ -104,9 +105,21 @@ def _listed(
 ) -> Iterator[Removed]:
     """The earlier folders of a name that is in use belong to the trash of the folder above."""
     top = history.locate_ever(rows, caller, Right.PAST, ref)
-    skip = skip_nothing if everything else scratch_of(rows).skip_below(top.path)
+    skip = skip_nothing if everything else _skip_temporary(rows, top.path)
     found = removals.newest_first(rows, top.path, skip, before)
     return (each for each in found if not (top.node and each.path == top.path))
+
+
+def _skip_temporary(rows: Rows, top: bytes) -> Skip:
+    """SQLite deletes a database's logs in ordinary use."""
+    is_scratch = scratch_of(rows).skip_below(top)
+
+    def skip(path: bytes, node: Node, seq: int) -> bool:
+        may_be_log = node.is_file and groups.database_name(path)
+        is_log = bool(may_be_log) and groups.has_living_database(rows, node.id)
+        return is_log or is_scratch(path, node, seq)
+
+    return skip
 
 
 def _dated(rows: Rows, items: Iterator[Removed]) -> Iterator[DatedRemoval]:

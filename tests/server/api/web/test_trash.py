@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 from bvfs.model import activities
 from bvfs.model.ids import NOW
 from bvfs.model.operations import TakeSnapshot, Unlink
+from bvfs.namespace import groups
 from bvfs.namespace.plans import moves
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import writing
@@ -160,6 +161,18 @@ def test_the_trash_is_paged_and_any_deleted_folder_has_a_page(form, rest):
     assert form.submit("/undelete/").status_code == 400
     ok(rest.ask("POST", "restore", "", node=items(rest)["/top/only/folders0"]))
     assert "folders0" in rest.names("top/only")
+
+
+def test_the_logs_of_a_database_that_still_exists_are_temporary(form, rest):
+    rest.put("app.db", groups.HEADER.ljust(4096, b"\0"))
+    logs = ["app.db-wal", "app.db-shm", "app.db-journal"]
+    put(rest, *logs, "travel", "travel-journal")
+    delete(rest, *logs, "travel-journal")
+    assert list(items(rest)) == ["/travel-journal"]
+    assert "app.db-" not in form.get("/trash/").text
+    assert "app.db-wal" in form.get("/trash/", params={"all": True}).text
+    delete(rest, "app.db")
+    assert "/app.db-wal" in items(rest)
 
 
 def asked(form, path="", **query):
