@@ -3,6 +3,7 @@
 A row that was opened and closed within one stretch is never read, so temporary files cost little.
 """
 
+from stat import S_IFDIR, S_IFMT
 from typing import NamedTuple
 
 from bvfs.catalog.rows import ENTRY_COLUMNS, NODE_COLUMNS, Rows, node_of
@@ -40,6 +41,15 @@ _LABELLED = f"""{_SPANS} SELECT l.node FROM s CROSS JOIN label l WHERE {_OPENED.
     UNION SELECT l.node FROM s CROSS JOIN label l WHERE {_CLOSED.format("l")}"""
 _LABELS_BELOW = f"""{_BELOW} SELECT l.since, l.until FROM below b CROSS JOIN label l
     WHERE l.node = b.node LIMIT ?3"""
+# The number of names that a file has now. It is NULL for a folder.
+_LINKS = f"""(SELECT links FROM node
+    WHERE id = {{0}}.node AND until = {LIVE} AND mode & {S_IFMT(0xFFFF)} != {S_IFDIR})"""
+_NAMED = f"""SELECT 1 FROM s CROSS JOIN entry e
+    WHERE {_OPENED.format("e")} AND +e.until = {LIVE} AND {_LINKS.format("e")} > 0"""
+_DELETED = f"""SELECT 1 FROM s CROSS JOIN entry e
+    WHERE {_CLOSED.format("e")} AND +e.since < ?3 AND {_LINKS.format("e")} = 0"""
+_SAVED = f"""SELECT 1 FROM (SELECT DISTINCT v.node FROM s CROSS JOIN version v
+    WHERE v.seq >= s.a AND v.seq < s.b) AS saved WHERE {_LINKS.format("saved")} > 0"""
 
 
 class Footprint(NamedTuple):
@@ -72,6 +82,17 @@ def of(rows: Rows, activity: int, first: int, last: int) -> Footprint:
             (row[0], range(row[1], row[2] + 1), Entry(*row[3:]))
             for row in rows.query(_PRUNED, activity, last, first)
         ],
+    )
+
+
+def has_more_files(rows: Rows, activity: int, first: int, last: int, most: int) -> bool:
+    """Whether it surely named, deleted or saved more than `most` files, which have stayed so.
+
+    Each kind is counted alone, since one rename or save may be of all three. No row leaves SQL.
+    """
+    return any(
+        rows.query(f"{_SPANS} {files} LIMIT 1 OFFSET ?4", activity, last, first, most)
+        for files in (_NAMED, _DELETED, _SAVED)
     )
 
 

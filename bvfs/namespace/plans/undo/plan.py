@@ -26,6 +26,9 @@ from bvfs.namespace.plans.undo.reversal import SIDES, Reversal
 from bvfs.namespace.plans.undo.steps import UndoSteps
 from bvfs.namespace.scratch import Scratch
 
+_VERSION_PRUNED = "its earlier version was pruned"
+_SCRATCH_PRUNED = "the past of scratch was pruned"
+
 
 class Undo:
     """Making one changes nothing. Its paths start at the vault's root, and so do those of `only`.
@@ -84,7 +87,7 @@ class Undo:
         while True:
             conflicts, pruned = self._attempt()
             obstacles = {c.path: f"it conflicts with other work ({c.reason})" for c in conflicts}
-            obstacles |= dict.fromkeys(pruned, "its earlier version was pruned")
+            obstacles |= dict.fromkeys(pruned, _VERSION_PRUNED)
             obstacles |= dict.fromkeys(self._steps.paths_lost(self._busy), "it is open for writing")
             left = {path for path in obstacles if self._lenient or self._is_scratch(path)}
             if needed := sorted(pruned - left):
@@ -124,7 +127,7 @@ class Undo:
             for path in known_as
         )
         if is_asked_for and self._lacks_scratch and any(map(self._is_scratch, known_as)):
-            self.why_left[known_as[0]] = "the past of scratch was pruned"
+            self.why_left[known_as[0]] = _SCRATCH_PRUNED
             return False
         return is_asked_for
 
@@ -142,6 +145,12 @@ class Undo:
         lead += ": the versions that it needs of "
         rest = (f" and {len(lost) - 1:,} more" if lost[1:] else "") + " were pruned"
         return AboutPath(errno.ENODATA, lead, lost[0], rest, "Take back other paths with --only")
+
+    @property
+    def left_as_pruned(self) -> set[bytes]:
+        """Those of `left` that have lost the past which they would go back to."""
+        reasons = _VERSION_PRUNED, _SCRATCH_PRUNED
+        return {path for path, why in self.why_left.items() if why in reasons}
 
     @property
     def is_empty(self) -> bool:

@@ -11,6 +11,7 @@ from bvfs.model.activities import spelled
 from bvfs.model.errors import AboutPath, BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace import paths
+from bvfs.namespace.history.diff import Difference
 from bvfs_server.api import failures, wording
 from bvfs_server.api.web import local_times
 from bvfs_server.api.web.notices import shortened
@@ -19,6 +20,7 @@ from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, home_of
 from bvfs_server.services.events import meter
 from bvfs_server.services.files import activities, comparing, past_trees, undoing
+from bvfs_server.services.pages import ListPage
 from bvfs_server.services.sharing.access import Ref
 
 _ACTIVITIES_A_PAGE = 30
@@ -62,7 +64,11 @@ def activity_page(visit: TheVisit, ref: TheRef, id: str, cursor: str = "") -> Re
     """The changes are those under the path. An undo is of all, unless it names one file."""
     server, caller = visit.server, visit.caller
     told = activities.one(server, caller, id, ref)
-    page, following = activities.changes(server, caller, id, ref, cursor, comparing.FILES_A_PAGE)
+    page, following = (
+        activities.changes(server, caller, id, ref, cursor, comparing.FILES_A_PAGE)
+        if told.is_counted
+        else ListPage[Difference]([], None)
+    )
     ends = [path for each in page for path in (each.path, each.old_path)]
     outlook, obstacle = None, ""
     try:

@@ -8,7 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activity_order
+from bvfs.catalog.tables import activity_order, footprints
 from bvfs.content.reader import same_bytes
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
@@ -26,6 +26,7 @@ from bvfs_server.errors import Invalid
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices
 from bvfs_server.services.accounts.callers import Caller
+from bvfs_server.services.files import edits
 from bvfs_server.services.files.comparing import paged
 from bvfs_server.services.files.gists import Gist, gist_of
 from bvfs_server.services.files.history import locate_ever
@@ -157,12 +158,26 @@ def _page(
     return page_of(page, limit)
 
 
+def is_huge(rows: Rows, activity: int) -> bool:
+    """Whether it is surely of more items than one request may undo. It does not read them.
+
+    Its number of changes cannot tell alone, since they may all be saves of one file.
+    """
+    if activity_order.size(rows, activity) <= edits.TREE_ITEMS:
+        return False
+    first, last = activity_order.bounds(rows, activity)
+    return footprints.has_more_files(rows, activity, first, last, edits.TREE_ITEMS)
+
+
 def one(server: Server, caller: Caller, activity: str, ref: Ref) -> ToldActivity:
+    """The whole of a huge one gets only a glance."""
     with server.pool.session(caller.tenant, steady=True) as session:
         rows = Rows(session)
         top = locate(rows, caller, Right.PAST, ref).path
-        telling = _Telling(server, caller, session)
-        return telling.told(top, telling.in_full(effects.find(rows, activity), top))
+        telling, found = _Telling(server, caller, session, 0), effects.find(rows, activity)
+        if top == b"/" and is_huge(rows, found):
+            return telling.told(top, telling.tally(found, top, False))
+        return telling.told(top, telling.in_full(found, top))
 
 
 def changes(

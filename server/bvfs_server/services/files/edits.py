@@ -213,4 +213,8 @@ def require_small_trees(rows: Rows, *tops: Node) -> None:
 
 def require_few(items: int) -> None:
     if items > TREE_ITEMS:
-        raise TooLarge("The number of files and folders", TREE_ITEMS)
+        raise too_many()
+
+
+def too_many() -> TooLarge:
+    return TooLarge("The number of files and folders", TREE_ITEMS)

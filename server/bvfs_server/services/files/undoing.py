@@ -27,7 +27,8 @@ from bvfs_server.db.preloading import PreloadedRows
 from bvfs_server.db.writing import writing
 from bvfs_server.errors import TooLarge
 from bvfs_server.services.accounts.callers import Caller
-from bvfs_server.services.files.edits import apply, require_few
+from bvfs_server.services.files.activities import is_huge
+from bvfs_server.services.files.edits import apply, require_few, too_many
 from bvfs_server.services.files.intake import ChunkIntake, TakenBytes
 from bvfs_server.services.leases.patience import patient
 from bvfs_server.services.server import Server
@@ -41,6 +42,7 @@ class Undone(NamedTuple):
     changes: list[MergedPath]
     conflicts: list[Conflict]
     left: dict[bytes, str]  # With the reasons: scratch, or anything if `lenient`.
+    pruned: set[bytes]  # Those of `left` that have lost their earlier version.
     is_incomplete: bool
     is_empty: bool
     undo: int | None = None  # The undo's own id, if it changed something.
@@ -94,7 +96,8 @@ class _Rehearsal:
 
 def _report_of(plan: Undo) -> Undone:
     left = {path: plan.why_left[path] for path in plan.left}
-    return Undone(plan.changes(), plan.conflicts, left, plan.is_incomplete, plan.is_empty)
+    pruned = plan.left_as_pruned
+    return Undone(plan.changes(), plan.conflicts, left, pruned, plan.is_incomplete, plan.is_empty)
 
 
 def _changed_meanwhile() -> BvfsError:
@@ -132,7 +135,10 @@ def undo(
     def plan(rows: Rows) -> Undo:
         authorise(rows, caller, Right.PAST, ROOT)
         tops = [locate(rows, caller, Right.PAST, ref).path for ref in only]
-        rows = _preloaded(rows, wanted := effects.find(rows, activity))
+        wanted = effects.find(rows, activity)
+        if not only and is_huge(rows, wanted):
+            raise too_many()
+        rows = _preloaded(rows, wanted)
         found = Undo(rows, wanted, rehearsal.access, scratch_of(rows), tops, lenient=lenient)
         if found.conflicts and not markers:
             raise InConflict(found.conflicts)
@@ -167,6 +173,6 @@ def undo(
 def outlook(server: Server, caller: Caller, activity: str) -> Undone:
     """What can be undone now. It has files `left` only if they would stop a whole undo."""
     try:
-        return undo(server, caller, activity, dry_run=True)._replace(left={})
+        return undo(server, caller, activity, dry_run=True)._replace(left={}, pruned=set())
     except (InConflict, AboutPath):
         return undo(server, caller, activity, lenient=True, dry_run=True)

@@ -6,9 +6,11 @@ from urllib.parse import urlsplit
 
 import pytest
 
+from bvfs.model.operations import Unlink
 from bvfs_server.api.web import local_times
-from bvfs_server.errors import Invalid
-from bvfs_server.services.files import activities
+from bvfs_server.db.writing import writing
+from bvfs_server.errors import Invalid, TooLarge
+from bvfs_server.services.files import activities, edits, undoing
 from bvfs_server.services.sharing.access import Ref
 from tests.server.clients import new_file, new_folder
 from tests.server.pages import text_of
@@ -108,6 +110,42 @@ def test_a_timeline_does_not_count_the_largest_activities(form, rest, tenant, de
     assert told(b"apart") == [("Added “apart”", False)]
     assert rest.activities()[0]["added"] == 250
     assert form.get("/activity/apart", params={"id": rest.activities()[0]["id"]}).is_success
+
+
+def test_a_huge_activity_is_refused_and_shortened_unread(rest, tenant, device, monkeypatch):
+    def require_unread(activity):
+        with monkeypatch.context() as patch:
+            patch.setattr(edits, "TREE_ITEMS", 248)
+            patch.delattr(undoing, "_preloaded")
+            told = activities.one(*asking, activity, Ref())
+            assert told.gist.sentence.startswith("Made at least 25")
+            assert activities.one(*asking, activity, Ref(path=b"top")).is_counted
+            with pytest.raises(TooLarge, match="limit of 248"):
+                undoing.undo(*asking, activity)
+
+    asking = tenant.server, tenant.caller
+    device.apply(top := new_folder(b"top"))
+    device.apply(*(new_file(b"%03d" % number, parent=top.node) for number in range(250)))
+    adding = rest.activities()[0]["id"]
+    with monkeypatch.context() as patch:
+        patch.setattr(edits, "TREE_ITEMS", 250)
+        assert len(undoing.outlook(*asking, adding).changes) == 250
+        patch.setattr(edits, "TREE_ITEMS", 1)
+        assert undoing.undo(*asking, adding, [Ref(path=b"top/000")]).undo
+    require_unread(adding)
+    ok(rest.ask("DELETE", "", "top"))
+    require_unread(rest.activities()[0]["id"])
+
+
+def test_many_changes_to_few_items_are_undone(rest, tenant, monkeypatch):
+    files = [new_file(b"%d" % number) for number in range(6)]
+    removals = [Unlink(it.time, it.node, it.parent, it.name) for it in files[2:]]
+    with writing(tenant.server.pool, tenant.caller.tenant) as tx:
+        edits.apply(tx, tenant.caller, [*files, *removals])
+    assert rest.names() == ["0", "1"]
+    monkeypatch.setattr(edits, "TREE_ITEMS", 2)
+    assert undoing.undo(tenant.server, tenant.caller, rest.activities()[0]["id"]).undo
+    assert rest.names() == []
 
 
 def test_local_times_mind_the_clocks_changes():
