@@ -8,7 +8,9 @@ function draw(canvas) {
     setTimeout(done, PATIENCE);
     film.onerror = done;
     film.onloadedmetadata = () => (film.currentTime = Math.min(1, film.duration / 2));
-    film.onseeked = () => {
+    const hasFrame = new Promise((go) => film.requestVideoFrameCallback(go));
+    film.onseeked = async () => {
+      await hasFrame; // A seek can end before there is a picture to draw.
       const side = Math.min(film.videoWidth, film.videoHeight);
       const [left, top] = [(film.videoWidth - side) / 2, (film.videoHeight - side) / 2];
       canvas.getContext("2d").drawImage(film, left, top, side, side, 0, 0, canvas.width, canvas.height);
