@@ -8,6 +8,7 @@ from pathlib import Path
 from playwright.sync_api import expect, sync_playwright
 
 from tests.mounts import require_programs
+from tests.server.pages import proof_in
 
 ZONE = "Asia/Kolkata"  # Half an hour off, so that no time is local by chance.
 WAYS = {
@@ -64,11 +65,10 @@ class Person:
         return getattr(self.page, name)
 
     def sign_in(self, token):
-        self.goto("/sign-in")
-        self.click("Use a token instead")
-        self.fill("Token", token)
-        self.click("Sign in with a token")
-        self.wait_for_url("**/files/")
+        """With the browser's cookies, but without drawing the form, which has its own tests."""
+        proof = proof_in(self.request.get("/sign-in").text())
+        self.request.post("/sign-in", form={"proof": proof, "token": token}, max_redirects=0)
+        assert self.goto("/files/").url.endswith("/files/")
         return self
 
     def reach(self, control):

@@ -9,6 +9,10 @@ from markupsafe import Markup
 PLAN = "# Launch plan\n\nShip on {}.\n\n- Write the manual\n- Tell the customers\n"
 
 
+def proof_in(page):
+    return re.search(r'name="proof" value="(\w+)"', page)[1]
+
+
 class Form(httpx.Client):
     """A client that keeps cookies, and sends the proof that forms carry."""
 
@@ -17,7 +21,7 @@ class Form(httpx.Client):
         self.proof = ""
 
     def load(self, url):
-        self.proof = re.search(r'name="proof" value="(\w+)"', self.get(url).text)[1]
+        self.proof = proof_in(self.get(url).text)
 
     def submit(self, url, files=None, headers=None, **fields):
         return self.post(url, data={"proof": self.proof, **fields}, files=files, headers=headers)
