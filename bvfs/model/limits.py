@@ -22,6 +22,7 @@ GREPPED_LINE_BYTES = 64 * MIB  # grep(1) holds a whole line in memory, and so do
 # Past these, `search` knows a file only by its name.
 INDEXED_TEXT_BYTES = 16 * MIB
 INDEXED_DOCUMENT_BYTES = 64 * MIB  # A PDF, an office file or a mail, with its pictures.
+ATTACHMENT_DEPTH = 5  # Mail files that are attached to mail files.
 PARSING_SECONDS = 20  # On a core, for one document.
 PARSING_BYTES = 2 * GIB
 QUERY_CHARACTERS = 2000

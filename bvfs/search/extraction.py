@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from enum import StrEnum
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from bvfs.search.confinement import ConfinedChild, CutShort
 
 HEAD_BYTES = 32 * limits.KIB
 BINARY = "binary"
+ALONE = " alone"  # After the format in a job: leave out what is attached.
 COMPOUND_FILE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # How Office's older formats start.
 _OFFICE_PARTS = re.compile(
     rb"\[Content_Types]\.xml|_rels/|docProps/|word/|xl/|ppt/|vnd\.oasis\.opendoc|content\.xml"
@@ -78,10 +80,26 @@ def packaging(head: bytes) -> Format | None:
     return Format.OFFICE if is_package or head.startswith(COMPOUND_FILE) else None
 
 
+def with_line_feeds(mail: bytes) -> bytes:
+    """Older mail programs for the Mac end lines with CR alone."""
+    return mail if b"\n" in mail[:HEAD_BYTES] else mail.replace(b"\r", b"\n")
+
+
 def _parsed_as(head: bytes) -> Format | None:
-    headers = _HEADER_LINES.match(head)
+    headers = _HEADER_LINES.match(with_line_feeds(head))
     is_mail = headers and all(sign.search(headers[0]) for sign in _SIGNS_OF_MAIL)
     return Format.MAIL if is_mail else packaging(head)
+
+
+def extract_with(parse: Callable[[Format, bytes], Extract], data: bytes) -> Extract:
+    """All but plain text goes to `parse`. Raises Unreadable."""
+    check_readable(data[:HEAD_BYTES], len(data))
+    if kind := _parsed_as(data[:HEAD_BYTES]):
+        return parse(kind, data)
+    text = text_of(data)
+    if _HTML.match(text, 0, HEAD_BYTES):
+        return parse(Format.HTML, text.encode())
+    return Extract(text, Format.PLAIN)
 
 
 class Extractor:
@@ -92,23 +110,26 @@ class Extractor:
 
     def extract(self, data: bytes) -> Extract:
         """Raises Unreadable."""
-        check_readable(data[:HEAD_BYTES], len(data))
-        if kind := _parsed_as(data[:HEAD_BYTES]):
-            return self._parse(kind, data)
-        text = text_of(data)
-        if _HTML.match(text, 0, HEAD_BYTES):
-            return self._parse(Format.HTML, text.encode())
-        return Extract(text, Format.PLAIN)
+        return extract_with(self._parse, data)
 
     def _parse(self, kind: Format, data: bytes) -> Extract:
         try:
-            complaint, text = self._parser.ask(kind, data)
+            complaint, text = self._ask(kind, data)
         except CutShort:
             raise Unreadable(f"{kind} that takes too much time or memory to read") from None
         if complaint:
             raise Unreadable(complaint)
         exact, _, text = text.partition(b"\n")
         return Extract(decode(text, "utf-8"), Format(exact.decode()))
+
+    def _ask(self, kind: Format, data: bytes) -> tuple[str, bytes]:
+        """An attachment that ends the parser must not hide the mail that it came with."""
+        try:
+            return self._parser.ask(kind, data)
+        except CutShort:
+            if kind is Format.MAIL or data.startswith(COMPOUND_FILE):
+                return self._parser.ask(kind + ALONE, data)
+            raise
 
     def close(self) -> None:
         self._parser.close()

@@ -1,5 +1,6 @@
-"""The subject, people, body and attachments' names of saved mail, for the parser's process."""
+"""The subject, people, body and attachments of saved mail, for the parser's process."""
 
+import quopri
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -10,6 +11,7 @@ from encodings.aliases import aliases
 from olefile import OleFileIO
 
 from bvfs.model.decoding import text_of
+from bvfs.search.extraction import HEAD_BYTES, packaging, with_line_feeds
 from bvfs.search.markup import html_text
 
 # What mail programs mean by these labels. `email` decodes headers itself, so only this reaches it.
@@ -27,18 +29,21 @@ _HEADERS = ("subject", "from", "sender", "reply-to", "to", "cc", "bcc", "date")
 _SEPARATOR = re.compile(
     rb"\A(?:\xef\xbb\xbf|\d+ *\r?\n)|^From \S* +\w{3} \w{3} +\d+ \d\d:\d\d.*\n", re.MULTILINE
 )
+_TRANSFER = "content-transfer-encoding"
 _PADDED_BREAK = re.compile(rb"=[ \t]+(?=\r?\n)")  # Relays add such spaces, and `email` keeps them.
 # Of Outlook: the subject, the sender, recipients, an attachment's name, and the body.
 _PROPERTY = re.compile("__substg1.0_(0037|0C1A|5D01|3001|39FE|3707|1000|1013)(001F|001E|0102)")
+_ATTACHED_FILE = "__substg1.0_37010102"
 
 
-def mail_text(data: bytes) -> str:
-    """Of one message, or of all in an mbox."""
-    messages = map(message_from_bytes, _SEPARATOR.split(_PADDED_BREAK.sub(b"=", data)))
-    return "\n".join(text for each in messages for part in each.walk() for text in _texts(part))
+def mail_text(data: bytes, attached: list[bytes]) -> str:
+    """Of one message, or of all in an mbox. Attached files are added to `attached`."""
+    messages = map(message_from_bytes, _SEPARATOR.split(with_line_feeds(data)))
+    parts = (part for each in messages for part in each.walk())
+    return "\n".join(text for part in parts for text in _texts(part, attached))
 
 
-def _texts(part: Message) -> Iterator[str]:
+def _texts(part: Message, attached: list[bytes]) -> Iterator[str]:
     headers = Message()  # `part` itself would spoil those that are not ASCII.
     for name, raw in part.raw_items():
         value = raw if raw.isascii() else text_of(raw.encode(errors="surrogateescape"))
@@ -48,9 +53,29 @@ def _texts(part: Message) -> Iterator[str]:
     with suppress(ValueError):  # The name of its charset may be garbage.
         yield _header(headers.get_filename(""))
     is_text = part.get_content_maintype() in ("text", "multipart")  # One that lacks its boundary.
-    if is_text and isinstance(body := part.get_payload(decode=True), bytes):
-        text = _decoded(body, part.get_content_charset())
-        yield html_text(text) if part.get_content_subtype() == "html" else text
+    if not isinstance(body := _body(part), bytes):
+        return
+    if not is_text or packaging(body[:HEAD_BYTES]):  # A part with no type counts as text.
+        return attached.append(body)
+    text = _decoded(body, part.get_content_charset())
+    text = html_text(text) if part.get_content_subtype() == "html" else text
+    if part.get_content_disposition() == "attachment":
+        return attached.append(text.encode(errors="replace"))
+    yield text
+
+
+def _body(part: Message) -> object:
+    transfer = str(part[_TRANSFER]).strip().lower()
+    del part[_TRANSFER]
+    if transfer == "quoted-printable" and isinstance(raw := part.get_payload(decode=True), bytes):
+        return quopri.decodestring(_PADDED_BREAK.sub(b"=", raw))
+    part[_TRANSFER] = transfer
+    # The standard forbids this, so `email` takes the base64 for the attached message's text.
+    if (transfer, part.get_content_type()) == ("base64", "message/rfc822"):
+        inner = part.get_payload(0)
+        if isinstance(inner, Message) and not inner.keys():
+            part.set_payload(inner.get_payload())
+    return part.get_payload(decode=True)
 
 
 def _header(value: str) -> str:
@@ -65,11 +90,13 @@ def _decoded(body: bytes, charset: str | None) -> str:
     return text_of(body)
 
 
-def outlook_text(file: "OleFileIO[str]") -> str:
-    """Of a `.msg`, with the messages that are attached to it."""
+def outlook_text(file: "OleFileIO[str]", attached: list[bytes]) -> str:
+    """Of a `.msg`, with the messages that are attached to it. Files are added to `attached`."""
     texts = []
     for path in sorted(file.listdir()):
-        if found := _PROPERTY.fullmatch(path[-1]):
+        if path[-1] == _ATTACHED_FILE:
+            attached.append(file.openstream(path).read())
+        elif found := _PROPERTY.fullmatch(path[-1]):
             data = file.openstream(path).read()
             text = data.decode("utf-16-le", "replace") if found[2] == "001F" else text_of(data)
             texts.append(html_text(text) if found[1] == "1013" else text)

@@ -35,11 +35,12 @@ _ODF_APART = {_ODF_TEXT + name for name in ("note", "ruby-text", "page-number")}
 _ODF_GAPS = {f"{_ODF_TEXT}s": " ", f"{_ODF_TEXT}tab": "\t", f"{_ODF_TEXT}line-break": "\n"}
 
 
-def office_text(data: bytes) -> Extract:
+def office_text(data: bytes, attached: list[bytes]) -> Extract:
+    """Outlook's mail comes in the same container. Its files are added to `attached`."""
     if data.startswith(COMPOUND_FILE):
         with OleFileIO(io.BytesIO(data)) as file:
             if file.exists("__properties_version1.0"):
-                return Extract(outlook_text(file), Format.MAIL)
+                return Extract(outlook_text(file, attached), Format.MAIL)
             if file.exists("EncryptedPackage"):
                 raise Unreadable(f"broken or locked {Format.OFFICE}")
             kinds = [kind for stream, kind in _BY_STREAM.items() if file.exists(stream)]

@@ -1,4 +1,7 @@
 import base64
+import os
+import re
+import signal
 import struct
 from contextlib import closing
 from email.message import EmailMessage
@@ -7,6 +10,7 @@ import pytest
 
 from bvfs.model import limits
 from bvfs.search.extraction import COMPOUND_FILE, Extractor, Unreadable
+from tests.documents import docx, pdf, saved
 
 SIMPLE = b"From: a@example.com\nMIME-Version: 1.0\nSubject: %s\n\n%s\n"
 
@@ -96,10 +100,72 @@ def test_people_html_forwarded_mail_and_attachments_names_count_and_nothing_else
     assert read(bytes(message)) == f"{people} Café Subject: Früher forwardé Küche.png"
 
 
+def carrying(*files, kind="application/octet-stream"):
+    message = EmailMessage()
+    message["Subject"] = "cover"
+    message.set_content("letter")
+    for file in files:
+        message.add_attachment(file, *kind.split("/"))
+    return bytes(message)
+
+
+def outlook(file):
+    return compound({"__properties_version1.0": b"", "__substg1.0_37010102": file})
+
+
+@pytest.mark.parametrize(
+    "kind", ["application/octet-stream", "application/pdf", "text/plain", "message/rfc822"]
+)
+def test_an_attachment_is_read_by_its_bytes_whatever_its_label(read, kind):
+    files = [
+        pdf("brûlée"),
+        docx(document=["brûlée"]),
+        "<html><p><b>br</b>ûlée".encode(),
+        "brûlée".encode("utf-16"),
+        carrying(pdf("brûlée")),
+        outlook(pdf("brûlée")),
+    ]
+    for file in files:
+        assert read(carrying(file, kind=kind)).endswith(" brûlée")
+    for extension in "xlsx", "xls", "ods", "pptx", "doc":
+        assert "Qcell" in read(carrying(saved(extension), kind=kind))
+
+
+@pytest.mark.parametrize("ending", [b"\r\n", b"\r", b" \n"])
+def test_attachments_are_read_however_lines_end(read, ending):
+    data = re.sub(rb"(?<=.)\n" if b" " in ending else rb"\n", ending, carrying(pdf("inside")))
+    assert read(data) == "Subject: cover letter inside"
+
+
+def test_an_attachment_that_cannot_be_read_hides_nothing_else(read):
+    half = "x" * (limits.INDEXED_TEXT_BYTES // 2)
+    bad = b"%PDF-1.4", pdf(""), docx(document=["x"])[:-30], b"", bytes(99), COMPOUND_FILE
+    large = docx(document=[half]), docx(document=[half, "y"])
+    found = read(carrying(*bad, *large, pdf("last"), pdf("last")))
+    assert found.replace(half, "half") == "Subject: cover letter half last"
+    log = carrying(b"x" * (limits.INDEXED_TEXT_BYTES + 1), kind="text/plain")
+    assert read(log) == "Subject: cover letter"
+
+
+def test_mail_in_mail_is_read_to_a_depth(read):
+    data = pdf("innermost")
+    for depth in range(1, limits.ATTACHMENT_DEPTH + 2):
+        data = carrying(data)
+        assert ("innermost" in read(data)) == (depth <= limits.ATTACHMENT_DEPTH)
+
+
+@pytest.mark.parametrize("wrapped", [carrying, outlook])
+def test_a_mail_whose_parser_dies_is_read_without_its_attachments(wrapped):
+    with closing(Extractor()) as extractor:
+        whole = extractor.extract(data := wrapped(pdf("inside"))).text
+        os.kill(extractor._parser.running[0].pid, signal.SIGPROF)
+        assert f"{extractor.extract(data).text}\ninside" == whole
+
+
 @pytest.mark.parametrize(
     "start", [b"", b"\xef\xbb\xbf", b"120   \n", b"From - Mon Jan  1 10:00 2024\n"]
 )
-@pytest.mark.parametrize("ending", [b"\n", b"\r\n"])
+@pytest.mark.parametrize("ending", [b"\n", b"\r\n", b"\r"])
 def test_mail_is_read_as_programs_save_it(read, start, ending):
     data = (start + SIMPLE % (b"=?utf-8?Q?=C3=A9?=", b"From Monday at 10:00")).replace(
         b"\n", ending
