@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
-from bvfs.model.errors import BvfsError, Damaged, Gone
+from bvfs.model.errors import Damaged, Gone, PlainError
 from bvfs.model.ids import LIVE, NOW, NodeId
 from bvfs.model.limits import VIEW_NAME
 from bvfs.model.records import EMPTY, Change, Content, Entry, Node, Version
@@ -60,7 +60,12 @@ def version_of(row: Row) -> Version:
 
 def require_content(version: Version) -> Content:
     if version.content is None:
-        raise BvfsError(errno.ENODATA, "This version was pruned", "Pick another from `bvfs log`")
+        raise PlainError(
+            errno.ENODATA,
+            "This version was pruned",
+            "Pick another",
+            hint="Pick another from `bvfs log`",
+        )
     return version.content
 
 
@@ -102,7 +107,11 @@ class Rows:
         found = self.find_node(node, seq)
         if found is None:
             if not self.query(NODE_AT, node, 0) and self.query("SELECT 1 FROM gap LIMIT 1"):
-                raise Gone("This file is gone: it was pruned", "Pick another from `bvfs log`")
+                raise Gone(
+                    "This file is gone: it was pruned",
+                    "Pick another",
+                    hint="Pick another from `bvfs log`",
+                )
             raise Damaged(f"Node {node.hex()} is missing from the catalog")
         return found
 

@@ -17,11 +17,25 @@ class BvfsError(Exception):
         self.errno, self.cause, self.next_step = errno, cause, next_step
 
 
-class Refused(BvfsError):
+class PlainError(BvfsError):
+    """Its cause and next step suit someone who knows no command line, so a page may show them.
+
+    The command line and the APIs get `detail` and `hint` in their places, if there are such.
+    """
+
+    def __init__(
+        self, errno: int, cause: str, next_step: str = "", *, detail: str = "", hint: str = ""
+    ) -> None:
+        super().__init__(errno, detail or cause, hint or next_step)
+        self.plain_cause, self.plain_step = cause, next_step
+
+
+class Refused(PlainError):
     """What Linux answers with this errno, about this name or path."""
 
-    def __init__(self, errno: int, name: bytes | str, next_step: str = "") -> None:
-        super().__init__(errno, f"{shown(name)}: {os.strerror(errno)}", next_step)
+    def __init__(self, errno: int, name: bytes | str, next_step: str = "", hint: str = "") -> None:
+        detail, self.name = f"{shown(name)}: {os.strerror(errno)}", name
+        super().__init__(errno, "This cannot be done", next_step, detail=detail, hint=hint)
 
 
 class Damaged(BvfsError):
@@ -29,11 +43,13 @@ class Damaged(BvfsError):
         super().__init__(codes.EIO, cause, "Run `bvfs check --data` to list the damaged files")
 
 
-class Gone(BvfsError):
+class Gone(PlainError):
     """It is about a part of the past that was forgotten."""
 
-    def __init__(self, cause: str, next_step: str) -> None:
-        super().__init__(codes.ENODATA, cause, next_step)
+    def __init__(
+        self, cause: str, next_step: str = "", *, detail: str = "", hint: str = ""
+    ) -> None:
+        super().__init__(codes.ENODATA, cause, next_step, detail=detail, hint=hint)
 
 
 class NewerFormat(BvfsError):

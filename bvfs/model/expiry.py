@@ -3,7 +3,7 @@
 import errno
 from datetime import date, datetime, time, tzinfo
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, SECOND, match_age
 
@@ -18,9 +18,9 @@ def parse_lifetime(text: str, zone: tzinfo, now: int) -> int:
     end = match_end(text, zone)
     lifetime = int(end.timestamp()) * SECOND - now if end else match_age(text)
     if lifetime is None:
-        raise BvfsError(errno.EINVAL, f"'{shown(text)}' is neither an age nor a date", _HOW)
+        raise PlainError(errno.EINVAL, f"'{shown(text)}' is neither an age nor a date", _HOW)
     if lifetime <= 0 or text.strip().lower().endswith(" ago"):
-        raise BvfsError(errno.EINVAL, f"'{shown(text)}' is not in the future", _HOW)
+        raise PlainError(errno.EINVAL, f"'{shown(text)}' is not in the future", _HOW)
     return min(lifetime, NEVER)
 
 

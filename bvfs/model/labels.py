@@ -8,7 +8,7 @@ from enum import StrEnum
 from typing import Any
 
 from bvfs.model import limits
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.text import is_printable, shown
 
 
@@ -40,7 +40,7 @@ def normal_tag(typed: str) -> str:
     tag = "-".join(folded.split()).lstrip("#-")
     if tag in ("", ".", "..") or re.search(r"[/,\x00-\x1f\x7f-\x9f]", tag):
         next_step = "Give each tag as a word of its own, with no slash, comma or control code"
-        raise BvfsError(errno.EINVAL, f"'{shown(typed)}' cannot be a tag", next_step)
+        raise PlainError(errno.EINVAL, f"'{shown(typed)}' cannot be a tag", next_step)
     return checked_text("A tag", tag, limits.NAME_BYTES)
 
 
@@ -50,7 +50,7 @@ def normal_colour(typed: str) -> str:
     found = re.fullmatch("#?([0-9a-f]{3}|[0-9a-f]{6})", _COLOURS.get(colour, colour))
     if not found:
         next_step = f"Write it like '#ff8800', or use one of {', '.join(_COLOURS)}"
-        raise BvfsError(errno.EINVAL, f"'{shown(typed[:40])}' is not a colour", next_step)
+        raise PlainError(errno.EINVAL, f"'{shown(typed[:40])}' is not a colour", next_step)
     return "#" + (found[1] if len(found[1]) == 6 else "".join(2 * digit for digit in found[1]))
 
 
@@ -58,7 +58,7 @@ def normal_key(typed: str) -> str:
     key = unicodedata.normalize("NFC", checked_text("A key", typed, limits.NAME_BYTES).strip())
     if not key or "=" in key or not is_printable(key):
         next_step = "Give a name with no = and no control code in it"
-        raise BvfsError(errno.EINVAL, f"'{shown(typed)}' cannot be a key", next_step)
+        raise PlainError(errno.EINVAL, f"'{shown(typed)}' cannot be a key", next_step)
     return checked_text("A key", key, limits.NAME_BYTES)
 
 
@@ -86,7 +86,7 @@ def parse_json(what: str, data: str | bytes) -> Any:
         text = data if isinstance(data, str) else data.decode("utf-8-sig")
         return json.loads(text, parse_constant=finite, parse_float=finite, parse_int=whole)
     except (ValueError, RecursionError) as error:
-        raise BvfsError(errno.EINVAL, f"{what} is not JSON: {error}", "Correct it") from None
+        raise PlainError(errno.EINVAL, f"{what} is not JSON: {error}", "Correct it") from None
 
 
 def checked_app_data(typed: str) -> str:
@@ -104,12 +104,12 @@ def require_plain(app_data: Any) -> None:
         level = [part for item in inside if isinstance(item, list) for part in item]
     if level:
         cause = f"App data is nested more than {limits.JSON_DEPTH} deep"
-        raise BvfsError(errno.EINVAL, cause, "Flatten it")
+        raise PlainError(errno.EINVAL, cause, "Flatten it")
 
 
 def checked_text(what: str, text: str, most: int) -> str:
     if len(data := text.encode(errors="replace")) > most:  # First: it may be cut in a character.
-        raise BvfsError(errno.EINVAL, f"{what} is longer than {most:,} bytes", "Shorten it")
+        raise PlainError(errno.EINVAL, f"{what} is longer than {most:,} bytes", "Shorten it")
     if data.decode() != text:
-        raise BvfsError(errno.EINVAL, f"{what} must be text", "Write it in UTF-8")
+        raise PlainError(errno.EINVAL, f"{what} must be text", "Write it in UTF-8")
     return text

@@ -51,6 +51,11 @@ def shown(name: bytes | str) -> str:
     return _escaped(text.replace("\\", "\\\\"))
 
 
+def quoted(name: bytes | str) -> str:
+    """For a sentence on a page."""
+    return f"“{shown(name)}”"
+
+
 def for_reading(text: str) -> str:
     """Text of many lines, with no other control code in it than line ends and tabs."""
     return _escaped(text.replace("\r\n", "\n"), kept="\n\t")

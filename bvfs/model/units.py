@@ -4,7 +4,7 @@ import errno
 import re
 from datetime import UTC, datetime
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.text import shown
 
 SECOND = 10**9
@@ -38,12 +38,12 @@ def parse_size(text: str) -> int:
     match = re.fullmatch(_SIZE, text.strip().lower())
     if not match:
         cause = f"'{shown(text)}' is not a size"
-        raise BvfsError(errno.EINVAL, cause, "Write it like 512M, 10GiB or 1.5 GB")
+        raise PlainError(errno.EINVAL, cause, "Write it like 512M, 10GiB or 1.5 GB")
     number, prefix, suffix = match.groups()
     power = _PREFIXES.index(prefix) + 1 if prefix else 0
     size = _times(number, (1000 if suffix == "b" else 1024) ** power)
     if size > LARGEST:
-        raise BvfsError(errno.EINVAL, f"The size '{shown(text)}' is too large", "Stay under 8 EiB")
+        raise PlainError(errno.EINVAL, f"The size '{shown(text)}' is too large", "Stay under 8 EiB")
     return size
 
 
@@ -65,7 +65,7 @@ def parse_age(text: str) -> int:
     age = 0 if text.strip() == "0" else match_age(text)
     if age is None:
         cause = f"'{shown(text)}' is not an age"
-        raise BvfsError(errno.EINVAL, cause, "Write it with a unit, like 90s, 10m, 24h or 3 days")
+        raise PlainError(errno.EINVAL, cause, "Write it with a unit, like 90s, 10m, 24h or 3 days")
     return age
 
 
@@ -80,7 +80,7 @@ def match_age(text: str) -> int | None:
     age = sum(_times(number, _AGE_UNITS[unit]) for number, unit in parts)
     if age > LARGEST:
         cause = f"The age '{shown(text)}' is too large"
-        raise BvfsError(errno.EINVAL, cause, "Stay under 292 years")
+        raise PlainError(errno.EINVAL, cause, "Stay under 292 years")
     return age
 
 

@@ -6,7 +6,7 @@ import time
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.text import shown
 from bvfs.model.units import LARGEST, SECOND, format_time, match_age
 
@@ -57,7 +57,8 @@ def parse_when(text: str, now_ns: int, *, start: bool = False) -> AtSeq | AtTime
         return AtTime(now_ns)
     if re.fullmatch(r"@\d+", spelling):
         if len(spelling) > 20 or int(spelling[1:]) > LARGEST:
-            raise _bad(text, "is too large for a seq", "Find a change's seq with `bvfs log`")
+            cause = f"'{shown(text)}' is too large for a seq"
+            raise BvfsError(errno.EINVAL, cause, "Find a change's seq with `bvfs log`")
         return AtSeq(int(spelling[1:]))
     if (age := match_age(spelling)) is not None:
         return AtTime(now_ns - age)
@@ -136,4 +137,4 @@ def _local_offset(second: int) -> int:
 def _bad(
     text: str, fault: str, next_step: str = "Write it like 2024-03-31 or 2024-03-31T14:30"
 ) -> BvfsError:
-    return BvfsError(errno.EINVAL, f"'{shown(text)}' {fault}", next_step)
+    return PlainError(errno.EINVAL, f"'{shown(text)}' {fault}", next_step)

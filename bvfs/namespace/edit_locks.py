@@ -11,7 +11,7 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Link, Operation, Place, Rename, Save, Unlink, nodes_in, places_in
 from bvfs.model.packing import to_bytes
@@ -29,12 +29,13 @@ def mark_of(locks: tuple[EditLock, ...]) -> bytes:
     return blake3(to_bytes(locks)).digest(8)
 
 
-class FileLocked(BvfsError):
+class FileLocked(PlainError):
     """Its errno is what Linux gives for an immutable file, which not even root can change."""
 
     def __init__(self, lock: EditLock) -> None:
         cause = f"'{shown(lock.name)}' is locked by {shown(lock.user)}"
-        super().__init__(errno.EPERM, cause, "Ask them to run `bvfs unlock`, or work on a copy")
+        hint = "Ask them to run `bvfs unlock`, or work on a copy"
+        super().__init__(errno.EPERM, cause, "Work on a copy", hint=hint)
 
 
 class OthersLocks:

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.records import Node
 from bvfs.model.text import as_text, shown
 from bvfs.namespace import file_types, paths
@@ -57,7 +57,7 @@ def normal_type(typed: str) -> str:
         next_step = (
             f"Give a MIME type such as image/*, or one of {FILE}, {', '.join(file_types.TYPES)}"
         )
-        raise BvfsError(errno.EINVAL, f"'{shown(typed)}' is not a type", next_step)
+        raise PlainError(errno.EINVAL, f"'{shown(typed)}' is not a type", next_step)
     return name
 
 

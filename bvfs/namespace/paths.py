@@ -9,10 +9,10 @@ from bvfs.catalog.rows import PAGE_ROWS, Rows
 from bvfs.catalog.tables import gaps
 from bvfs.model import limits
 from bvfs.model.containment import is_within
-from bvfs.model.errors import BvfsError, Gone, Refused
+from bvfs.model.errors import Gone, PlainError, Refused
 from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.records import Node
-from bvfs.model.text import shown
+from bvfs.model.text import quoted, shown
 
 _EXTENSION_BYTES = 32
 
@@ -21,9 +21,9 @@ def check_name(name: bytes) -> None:
     if len(name) > limits.NAME_BYTES:
         raise Refused(ENAMETOOLONG, name)
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
-        raise BvfsError(EINVAL, f"'{shown(name)}' cannot be a file's name")
+        raise PlainError(EINVAL, f"'{shown(name)}' cannot be a file's name")
     if name == limits.VIEW_NAME:
-        raise BvfsError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
+        raise PlainError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
 
 
 def marked(name: bytes, mark: bytes, *, is_file: bool = True, spare: int = 0) -> bytes:
@@ -54,6 +54,11 @@ def join(folder: bytes, name: bytes) -> bytes:
     return folder.rstrip(b"/") + b"/" + name if folder and name else folder or name
 
 
+def quoted_name(path: bytes) -> str:
+    """Its last name, for a sentence."""
+    return quoted(split(path)[1])
+
+
 def below(top: bytes, path: bytes | None) -> bytes | None:
     """A canonical path from `top` on: empty for `top` itself, and None if it lies elsewhere."""
     if path and top == b"/" and is_unlisted(path):
@@ -77,7 +82,7 @@ def canonical(
         name = todo.pop()
         if name == b"..":
             if len(done) == floor:
-                raise BvfsError(EINVAL, leaves)
+                raise PlainError(EINVAL, leaves)
             done.pop()
             continue
         parent = done[-1][1] if done else ROOT
@@ -87,7 +92,7 @@ def canonical(
         if target is None:
             done.append((name, entry.node if entry else None))
         elif target.startswith(b"/"):
-            raise BvfsError(EINVAL, f"{leaves}, to {shown(target)}")
+            raise PlainError(EINVAL, f"{leaves}, to {shown(target)}")
         elif (hops := hops + 1) > limits.SYMLINK_HOPS:
             raise Refused(ELOOP, path)
         else:
@@ -136,7 +141,7 @@ def place(rows: Rows, path: bytes) -> tuple[NodeId, bytes]:
     """The folder that holds, or would hold, a canonical path, and the name in it."""
     folder, name = split(path)
     if not name:
-        raise BvfsError(EINVAL, "This cannot be done to the vault's top folder")
+        raise PlainError(EINVAL, "This cannot be done to the vault's top folder")
     parent = require(rows, folder)
     if not parent.is_folder:
         raise Refused(ENOTDIR, folder)

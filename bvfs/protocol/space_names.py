@@ -3,7 +3,7 @@
 import errno
 import re
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.text import shown
 
 PREFIX = "/spaces/"
@@ -20,14 +20,19 @@ def check(name: str) -> str:
         next_step = (
             "Use up to 63 small letters, digits, `.`, `_` and `-`, from a letter or digit on"
         )
-        raise BvfsError(errno.EINVAL, f"'{shown(name[:100])}' cannot name a space", next_step)
+        raise PlainError(
+            errno.EINVAL,
+            f"'{shown(name[:100])}' cannot name a space",
+            "Use up to 63 small letters, digits, dots, dashes and underscores",
+            hint=next_step,
+        )
     return name
 
 
 def check_new(name: str) -> None:
     """With no capitals, no two names differ only in case."""
     if check(name) != name.lower():
-        raise BvfsError(errno.EINVAL, "A space's name has no capitals", f"Use {name.lower()}")
+        raise PlainError(errno.EINVAL, "A space's name has no capitals", f"Use {name.lower()}")
 
 
 def prefix_of(space: str | None) -> str:

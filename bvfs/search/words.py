@@ -8,7 +8,7 @@ from itertools import chain, islice, pairwise
 from typing import NamedTuple
 
 from bvfs.model import limits
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 
 # Latin, Greek and Cyrillic accents, Hebrew and Arabic vowel points, and what is never seen.
 _IGNORED = re.compile(
@@ -75,7 +75,7 @@ def parse_query(query: str) -> list[Term]:
     """Quotes make a phrase, and a final `*` a prefix. All else is text."""
     if len(query) > limits.QUERY_CHARACTERS:
         cause = f"The query is longer than {limits.QUERY_CHARACTERS} characters"
-        raise BvfsError(errno.E2BIG, cause, "Search for a part of it")
+        raise PlainError(errno.E2BIG, cause, "Search for a part of it")
     texts = (phrase + star + word for phrase, star, word in _TERM.findall(query))
     terms = (
         Term(_words(text), text.endswith("*"), _words(_HYPHEN.sub("", text))) for text in texts

@@ -18,7 +18,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY, SECOND, match_age, parse_age
 from bvfs.stores.urls import normal_url
 from bvfs.upkeep.retention import GRACE
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 
 DEFAULT_PORT = 8470
 DEFAULT_GRPC_PORT = 8471
@@ -28,7 +28,7 @@ def _age(text: str, info: ValidationInfo) -> int:
     try:
         return parse_age(text)
     except BvfsError as error:
-        raise Invalid(f"{_variable(info.field_name)}: {error.cause}", error.next_step) from None
+        raise Misuse(f"{_variable(info.field_name)}: {error.cause}", error.next_step) from None
 
 
 def _periods(text: str) -> dict[str, int]:
@@ -36,7 +36,7 @@ def _periods(text: str) -> dict[str, int]:
     periods = {worker.strip().lower(): match_age(age) or 0 for worker, _, age in pairs}
     if min(periods.values(), default=SECOND) < SECOND:
         next_step = "Write it like gc=1h,backup=30s, with 1s or more"
-        raise Invalid("BVFS_PERIODS cannot be read", next_step)
+        raise Misuse("BVFS_PERIODS cannot be read", next_step)
     return periods
 
 
@@ -79,9 +79,9 @@ class Settings:
         name = _variable(error["loc"][0])
         if error["type"] == "missing":
             next_step = "Set it, or source the env file of `bvfs-server dev`"
-            raise Invalid(f"{name} is not set", next_step)
+            raise Misuse(f"{name} is not set", next_step)
         wrong = "neither on nor off" if error["type"] == "bool_parsing" else "not a whole number"
-        raise Invalid(f"{name} is {wrong}")
+        raise Misuse(f"{name} is {wrong}")
 
     def environment(self) -> dict[str, str]:
         """The variables that lead another process to the same engines."""

@@ -95,10 +95,15 @@ def any_between(rows: Rows, since: int, until: int) -> bool:
     return bool(rows.query("SELECT 1 FROM gap WHERE until > ? AND since < ? LIMIT 1", since, until))
 
 
+def forgotten(detail: str, hint: str) -> Gone:
+    cause, next_step = "That part of the past is no longer kept", "Pick a later moment"
+    return Gone(cause, next_step, detail=detail, hint=hint)
+
+
 def require_moment(rows: Rows, seq: int, when: str = "") -> None:
     if _covers(rows, ROOT, _TREE, seq):
         cause = f"The moment {when or f'@{seq}'} is gone: it was pruned"
-        raise Gone(cause, f"Give a snapshot, or a moment from @{horizon(rows)} on")
+        raise forgotten(cause, f"Give a snapshot, or a moment from @{horizon(rows)} on")
 
 
 def require_listing(rows: Rows, folder: NodeId, seq: int) -> None:
@@ -106,7 +111,7 @@ def require_listing(rows: Rows, folder: NodeId, seq: int) -> None:
         require_moment(rows, seq)
         path = shown(scans.last_path(rows, folder) or b"?")
         cause = f"Some of what {path} held at @{seq} is gone: it was pruned"
-        error = Gone(cause, "Name a file in it, or give a snapshot or a later moment")
+        error = forgotten(cause, "Name a file in it, or give a snapshot or a later moment")
         if rows.gaps_met is None:
             raise error
         rows.gaps_met.setdefault(folder, error)
@@ -117,7 +122,7 @@ def require_absence(rows: Rows, folder: NodeId, name: bytes, seq: int) -> None:
     if _is_in_the_way(rows, folder, tag_of(name), seq):
         require_moment(rows, seq)
         cause = f"Whatever {shown(name)} was at @{seq} is gone: it was pruned"
-        raise Gone(cause, "Give a snapshot or a later moment")
+        raise forgotten(cause, "Give a snapshot or a later moment")
 
 
 @contextmanager

@@ -189,5 +189,5 @@ def require_within(rows: Rows, activity: int, most: Tear, since: int = 1) -> boo
     """Raises if it is torn worse than `most`. Returns whether it has lost more than scratch."""
     if (worst := worst_tear(rows, activity, since)) > most:
         cause = f"Activity {spelled(activity)[:SHORT_DIGITS]} {_REFUSALS[worst]}"
-        raise Gone(cause, "Bring single files back with `bvfs restore`")
+        raise Gone(cause, hint="Bring single files back with `bvfs restore`")
     return worst > Tear.SCRATCH

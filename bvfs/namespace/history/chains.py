@@ -16,7 +16,6 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.spill import DiskSet
 from bvfs.catalog.tables import gaps, numbering
-from bvfs.model.errors import Gone
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import LogNumbers
@@ -208,7 +207,7 @@ def node_at(rows: Rows, path: bytes, seq: int) -> Node | None:
     elif not _may_be_forgotten(rows, path, chain, seq):
         return None
     cause = f"What {shown(path)} was at @{seq}, before a rename, is gone: it was pruned"
-    raise Gone(cause, "Give the path that it had then, or a later moment")
+    raise gaps.forgotten(cause, "Give the path that it had then, or a later moment")
 
 
 def _holder_at(chain: Chain, seq: int) -> ChainEntry | None:

@@ -12,7 +12,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, footprints, gaps, journal, remains
 from bvfs.catalog.tables.journal import Tear
 from bvfs.model.activities import ID_DIGITS, NOBODY, spelled
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.records import Content, Node
@@ -36,16 +36,16 @@ def find(rows: Rows, text: str) -> int:
     """The id of the one activity whose id starts like this."""
     if not re.fullmatch(f"[0-9a-fA-F]{{{_FEWEST_DIGITS},{ID_DIGITS}}}", text):
         digits = f"{_FEWEST_DIGITS} to {ID_DIGITS} hexadecimal digits"
-        raise BvfsError(
-            errno.EINVAL, f"'{shown(text)}' is no activity's id, which is {digits}", _LOOK
+        raise PlainError(
+            errno.EINVAL, f"'{shown(text)}' is no activity's id, which is {digits}", hint=_LOOK
         )
     found = activities.with_prefix(rows, text.lower())
     if not found:
         doubt = ", or it was pruned" if activities.exists(rows, NOBODY) else ""
-        raise BvfsError(errno.ENOENT, f"There is no activity {text}{doubt}", _LOOK)
+        raise PlainError(errno.ENOENT, f"There is no activity {text}{doubt}", hint=_LOOK)
     if found[1:]:
         cause = f"{text} starts the ids of several activities: {', '.join(map(spelled, found))}"
-        raise BvfsError(errno.EINVAL, cause, "Give more digits")
+        raise PlainError(errno.EINVAL, cause, "Give more digits")
     return found[0]
 
 
@@ -62,7 +62,7 @@ class Effect:
     def __init__(self, rows: Rows, activity: int, since: int = 1) -> None:
         self._rows, self.stretches = rows, activities.stretches(rows, activity, since)
         if not self.stretches:
-            raise BvfsError(errno.ENOENT, f"There is no activity {spelled(activity)}", _LOOK)
+            raise PlainError(errno.ENOENT, f"There is no activity {spelled(activity)}", hint=_LOOK)
         self.is_incomplete = journal.require_within(rows, activity, Tear.GROUP, since)
         self.activity, self.last = self.stretches[-1].by, self.stretches[-1].last
         self.before = self.stretches[0].first - 1

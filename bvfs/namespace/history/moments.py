@@ -14,7 +14,7 @@ from bvfs.catalog import past
 from bvfs.catalog.rows import PAGE_ROWS, Rows
 from bvfs.catalog.tables import clocks, gaps, snapshots
 from bvfs.model.clock import SLACK
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.operations import Save, SetAttrs, SetXattr, decode, places_in
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, format_time
@@ -49,10 +49,10 @@ def _resolve(rows: Rows, when: str, now: int) -> Moment:
         return Moment(snapshot.seq, timeline.dated(snapshot).time)
     parsed, head = parse_when(when, now), rows.head()
     if parsed is None:
-        raise BvfsError(
+        raise PlainError(
             errno.ENOENT,
             f"'{shown(when)}' is neither a snapshot's name nor a time",
-            "Give a name from `bvfs snapshot list`, or write it like @42, 10m, 3 days ago, "
+            hint="Give a name from `bvfs snapshot list`, or write it like @42, 10m, 3 days ago, "
             "yesterday 14:30 or 2024-03-31T14:30",
         )
     if isinstance(parsed, AtSeq):
@@ -70,17 +70,17 @@ def _resolve(rows: Rows, when: str, now: int) -> Moment:
             now, timeline = latest, Timeline(rows, latest)
     if parsed.ns > max(now, timeline.time_of(head)):
         cause = f"'{shown(when)}' is in the future: it means {format_time(parsed.ns)}"
-        raise BvfsError(errno.ENOENT, cause, "Give a moment that has passed, or `now`")
+        raise PlainError(errno.ENOENT, cause, hint="Give a moment that has passed, or `now`")
     seq = timeline.seq_at(parsed.ns)
     if not seq:
         cause = f"'{shown(when)}' is before the vault began, at {format_time(timeline.time_of(1))}"
-        raise BvfsError(errno.ENOENT, cause, "Give a later moment")
+        raise PlainError(errno.ENOENT, cause, "Give a later moment")
     return Moment(seq, parsed.ns, is_time=True)
 
 
 def did_not_exist(path: bytes, moment: object) -> BvfsError:
     cause = f"{shown(path)} did not exist at {moment}"
-    return BvfsError(errno.ENOENT, cause, "`bvfs log` shows when it did")
+    return PlainError(errno.ENOENT, cause, hint="`bvfs log` shows when it did")
 
 
 def mark_of(rows: Rows, seq: int) -> int:

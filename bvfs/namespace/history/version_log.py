@@ -6,7 +6,7 @@ from operator import attrgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Gone
+from bvfs.model.errors import Gone, PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.records import EMPTY, Version
 from bvfs.model.text import shown
@@ -69,13 +69,17 @@ def numbered(rows: Rows, path: bytes, number: int) -> Version:
     history = of_path(rows, path)
     if not history:
         cause = f"{shown(path)} has no versions: no file ever had this name"
-        raise BvfsError(errno.ENOENT, cause, "For a folder, give a moment with --at")
+        raise PlainError(errno.ENOENT, cause, hint="For a folder, give a moment with --at")
     if not 1 <= number <= latest(history):
         cause = f"{shown(path)} has no version {number}: its latest is version {latest(history)}"
-        raise BvfsError(errno.ENOENT, cause, "List them with `bvfs log`")
+        raise PlainError(errno.ENOENT, cause, hint="List them with `bvfs log`")
     found = next(each for each in history if each.number >= number)
     if found.number != number:
-        raise Gone(f"Version {number} of {shown(path)} was pruned", "Pick another from `bvfs log`")
+        raise Gone(
+            f"Version {number} of {shown(path)} was pruned",
+            "Pick another",
+            hint="Pick another from `bvfs log`",
+        )
     return found.version
 
 

@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import labels
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NOW, ROOT, NodeId
 from bvfs.model.labels import (
     LabelKind,
@@ -32,11 +32,11 @@ def set_label(tx: Transaction, op: SetLabel, _author: str) -> None:
     """The node's own row stays as it is, so no program sees the file change."""
     tx.node(op.node)
     if not _is_well_formed(tx, op):
-        raise BvfsError(errno.EINVAL, "A label is of no known kind, or not in its normal form")
+        raise PlainError(errno.EINVAL, "A label is of no known kind, or not in its normal form")
     old = labels.value(tx, op.node, op.kind, op.name)
     if old is None and op.value is not None and labels.count(tx, op.node) >= limits.LABELS:
         cause = f"A file can have {limits.LABELS:,} tags, keys and links in all"
-        raise BvfsError(errno.ENOSPC, cause, "Remove some first")
+        raise PlainError(errno.ENOSPC, cause, "Remove some first")
     if old != op.value:
         labels.put(tx, op.node, op.kind, op.name, op.value)
 
@@ -76,7 +76,7 @@ def describing(time: int, node: NodeId, key: str, value: str | None) -> SetLabel
 def linking(time: int, node: NodeId, target: NodeId, relation: str | None) -> SetLabel:
     """With None for the relation, the link is removed."""
     if node == target:
-        raise BvfsError(errno.EINVAL, "A file cannot link to itself", "Name another file")
+        raise PlainError(errno.EINVAL, "A file cannot link to itself", "Name another file")
     encoded = None if relation is None else checked_relation(relation).encode()
     return SetLabel(time, node, LabelKind.LINK.value, target, encoded)
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 from errno import EINVAL, EISDIR, ENOTDIR
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import BvfsError, PlainError, Refused
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink
 from bvfs.model.records import Node
@@ -164,7 +164,7 @@ def plan_copies(
 
 def refuse_onto_itself(source: bytes, node: Node, target: bytes, old: Node | None) -> None:
     if old is not None and old.id == node.id:
-        raise BvfsError(EINVAL, f"{shown(source)} and {shown(target)} are the same file")
+        raise PlainError(EINVAL, f"{shown(source)} and {shown(target)} are the same file")
     if node.is_folder and target.startswith(source.rstrip(b"/") + b"/"):
         cause = f"{shown(source)} cannot go inside itself, to {shown(target)}"
-        raise BvfsError(EINVAL, cause, "Choose a place outside it")
+        raise PlainError(EINVAL, cause, "Choose a place outside it")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.model import limits
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import NOW, NodeId
 from bvfs.model.operations import Operation, Rename, Save
 from bvfs.model.records import EMPTY, Content, Node
@@ -49,7 +49,7 @@ class Dispute:
             next_step = "Merge its sync-conflict branch with `git merge`, then `git branch -d` that"
             if b"/refs/tags/" in path:
                 next_step = "Choose one of the two tags, and delete the other with `git tag -d`"
-            raise BvfsError(errno.EINVAL, cause, next_step)
+            raise PlainError(errno.EINVAL, cause, hint=next_step)
         if (database := groups.database_name(path)) and self._is_database(database):
             path = database
         self._folder, name = paths.place(rows, path)
@@ -58,7 +58,7 @@ class Dispute:
             paths.require(rows, path)
             if not (original := copies.original_name(name)):
                 cause = f"{shown(path)} is no conflict copy, and has none"
-                raise BvfsError(errno.ENOENT, cause, "`bvfs status --list` names the copies")
+                raise PlainError(errno.ENOENT, cause, hint="`bvfs status --list` names the copies")
             fitting = [each for each in names if copies.is_copy_of(name, each)]
             found, name = [name], fitting[0] if len(fitting) == 1 else original
         self.path = paths.join(above, name)
@@ -119,7 +119,9 @@ class Dispute:
             if content and fingerprint(content) == start:
                 return content
         cause = f"The version of {shown(self.path)} that both sides started from was pruned"
-        raise BvfsError(errno.ENODATA, cause, f"{_KEEP_ONE}, or merge them by hand")
+        raise PlainError(
+            errno.ENODATA, cause, "Choose a side", hint=f"{_KEEP_ONE}, or merge them by hand"
+        )
 
     def unmergeable(self) -> Rival | None:
         """A side that is a database, or no file."""
@@ -129,11 +131,11 @@ class Dispute:
     def plan_merging(self, time: int) -> Blend:
         """The copies go last, so a plan that is cut short loses nothing."""
         if self.file is None:
-            raise Refused(errno.ENOENT, self.path, _KEEP_ONE)
+            raise Refused(errno.ENOENT, self.path, "Choose a side", hint=_KEEP_ONE)
         if side := self.unmergeable():
             kind = "a database" if side.node.is_file else "not a file"
             cause = f"{shown(side.path)} is {kind}, so it has no lines to merge"
-            raise BvfsError(errno.EINVAL, cause, _KEEP_ONE)
+            raise PlainError(errno.EINVAL, cause, "Choose a side", hint=_KEEP_ONE)
         body: Content | bytes = self._rows.content(self.file.node)
         is_clean, same = True, self._content.same
         for copy in self.copies:
@@ -159,7 +161,7 @@ class Dispute:
         if text is None:
             most = limits.MERGED_TEXT_BYTES // limits.MIB
             cause = f"{shown(self.path)} cannot be merged: it is binary, UTF-16, or over {most} MiB"
-            raise BvfsError(errno.EINVAL, cause, _KEEP_ONE)
+            raise PlainError(errno.EINVAL, cause, "Choose a side", hint=_KEEP_ONE)
         return text
 
     def plan_keeping(self, kept: Rival, time: int) -> list[Operation]:

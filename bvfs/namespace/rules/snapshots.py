@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import snapshots
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import held_by
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.operations import DropSnapshot, TakeSnapshot
 from bvfs.model.records import Snapshot
 from bvfs.model.text import is_printable, shown
@@ -44,7 +44,12 @@ def take(tx: Transaction, op: TakeSnapshot, _author: str) -> None:
     check_name(op.name)
     if snapshots.find(tx, op.name):
         cause = f"A snapshot named '{shown(op.name)}' already exists"
-        raise BvfsError(errno.EEXIST, cause, "Pick another name, or `bvfs snapshot delete` it")
+        raise PlainError(
+            errno.EEXIST,
+            cause,
+            "Pick another name",
+            hint="Pick another name, or `bvfs snapshot delete` it",
+        )
     snapshots.add(tx, Snapshot(op.name, tx.seq, tx.time))
     tx.freeze()
 
@@ -56,7 +61,7 @@ def drop(tx: Transaction, op: DropSnapshot, _author: str) -> None:
 def require(rows: Rows, name: str) -> Snapshot:
     if (snapshot := snapshots.find(rows, name)) is None:
         cause = f"There is no snapshot named '{shown(name)}'"
-        raise BvfsError(errno.ENOENT, cause, "List them with `bvfs snapshot list`")
+        raise PlainError(errno.ENOENT, cause, hint="List them with `bvfs snapshot list`")
     return snapshot
 
 
@@ -111,4 +116,4 @@ def to_keep(candidates: list[Snapshot], *counts: int) -> set[Snapshot]:
 
 def _bad_name(name: str, reason: str) -> BvfsError:
     cause = f"'{shown(name)}' cannot name a snapshot: {reason}"
-    return BvfsError(errno.EINVAL, cause, "Pick a name like before-upgrade or daily-2024-03-31")
+    return PlainError(errno.EINVAL, cause, "Pick a name like before-upgrade or daily-2024-03-31")

@@ -28,7 +28,7 @@ from bvfs.catalog.tables import clocks, forks
 from bvfs.catalog.transaction import Transaction
 from bvfs.model import limits
 from bvfs.model.activities import Activity
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import checked_app_data
 from bvfs.model.operations import (
@@ -178,7 +178,7 @@ def _arrive(tx: Transaction, left: Entry, parent: NodeId, name: bytes, time: int
 def _refuse_cycle(tx: Transaction, entry: Entry, new_parent: NodeId) -> None:
     moves_folder = entry.parent != new_parent and tx.node(entry.node).is_folder
     if moves_folder and entry.node in paths.ancestry(tx, new_parent):
-        raise BvfsError(EINVAL, "A folder cannot go inside itself")
+        raise PlainError(EINVAL, "A folder cannot go inside itself")
 
 
 def _set_attrs(tx: Transaction, op: SetAttrs, _author: str) -> None:
@@ -223,7 +223,7 @@ def _set_xattr(tx: Transaction, op: SetXattr, _author: str) -> None:
         mode = mode & ~0o777 | acl.mode_of(value)
         value = value if acl.says_more_than_a_mode(value) else None
     elif sum(len(name) + 1 for name in {*names, op.name}) > limits.XATTR_LIST_BYTES:
-        raise BvfsError(ENOSPC, "The file has no room for more extended attributes")
+        raise PlainError(ENOSPC, "The file has no room for more extended attributes")
     if value is None and op.name not in names:
         node = tx.amend(op.node)
     else:
@@ -254,9 +254,9 @@ def _check_xattr(name: bytes, value: bytes | None) -> None:
 def _save(tx: Transaction, op: Save, author: str) -> None:
     node = tx.node(op.node)
     if not node.is_file:
-        raise BvfsError(EISDIR if node.is_folder else EINVAL, "Only a file has content")
+        raise PlainError(EISDIR if node.is_folder else EINVAL, "Only a file has content")
     if node.version != op.base:
-        raise BvfsError(ESTALE, "The file was saved by someone else meanwhile", "Try again")
+        raise PlainError(ESTALE, "The file was saved by someone else meanwhile", "Try again")
     if op.app_data is not None:
         checked_app_data(op.app_data)
     node = tx.revise(op.node)
@@ -268,9 +268,9 @@ def _save(tx: Transaction, op: Save, author: str) -> None:
 
 def _fork(tx: Transaction, op: Fork, _author: str) -> None:
     if op.node in tx.branches:
-        raise BvfsError(EEXIST, "The folder is a fork already")
+        raise PlainError(EEXIST, "The folder is a fork already")
     if op.branch.encode(errors="replace").decode() != op.branch:
-        raise BvfsError(EINVAL, "A fork's name must be UTF-8")
+        raise PlainError(EINVAL, "A fork's name must be UTF-8")
     forks.add(tx, op.node, op.origin, op.branch)
 
 
@@ -282,7 +282,7 @@ def _merged(tx: Transaction, op: Merged, _author: str) -> None:
 
 
 def _forgotten(_tx: Transaction, _op: Forgotten, _author: str) -> None:
-    raise BvfsError(EINVAL, "A forgotten range of the journal is no change to make")
+    raise PlainError(EINVAL, "A forgotten range of the journal is no change to make")
 
 
 def _touch(tx: Transaction, folder: NodeId, time: int, more_folders: int) -> None:

@@ -8,7 +8,7 @@ from fastapi import Depends, Header, Path, Query, Request
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
 from bvfs.model.ids import ROOT
-from bvfs_server.errors import Invalid, Unauthenticated
+from bvfs_server.errors import Misuse, Unauthenticated
 from bvfs_server.services.accounts import tokens
 from bvfs_server.services.accounts.callers import Caller, client_of
 from bvfs_server.services.files.edits import Expect
@@ -84,7 +84,7 @@ def ref_of(node: UUID | str, path: str) -> Ref:
         node_id = ROOT if node in ("root", "") else UUID(str(node)).bytes
         return Ref(node_id, path.encode())
     except ValueError:
-        raise Invalid("A node's id is a UUID or `root`, and a path is Unicode text") from None
+        raise Misuse("A node's id is a UUID or `root`, and a path is Unicode text") from None
 
 
 def part_of(node: NodeName, path: str) -> Ref | None:
@@ -103,7 +103,7 @@ async def _expect(
     if_match: Annotated[str | None, Header()] = None, if_none_match: Annotated[str, Header()] = ""
 ) -> Expect:
     if if_match == "":  # A script's unset variable must not turn into a blind write.
-        raise Invalid("If-Match is empty", "Give an ETag, or leave the header out")
+        raise Misuse("If-Match is empty", "Give an ETag, or leave the header out")
     return Expect(if_match or "", if_none_match)
 
 

@@ -8,9 +8,9 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.packing import to_bytes
-from bvfs.model.text import shown
+from bvfs.model.text import quoted, shown
 from bvfs.protocol import wire
 from bvfs.stores.protocol import StoreRefused, StoreUnavailable
 from bvfs_server.api import wording
@@ -18,7 +18,6 @@ from bvfs_server.api.rendering import is_browser, page
 from bvfs_server.api.shapes import Shape
 from bvfs_server.errors import TooOften
 
-# Clients repeat a request that gets 429, or 500 or more.
 _STATUSES = {
     401: (errno.EKEYREJECTED,),
     403: (errno.EACCES, errno.EPERM, errno.EROFS, errno.EDQUOT),
@@ -48,6 +47,11 @@ def status_of(error: BvfsError) -> int:
     return _STATUS_OF.get(error.errno, 400)
 
 
+def may_pass(error: BvfsError) -> bool:
+    """Clients repeat a request that gets 429, or 500 or more. Any other answer is final."""
+    return status_of(error) >= 429
+
+
 def answer(request: Request, error: BvfsError, status: int | None = None) -> Response:
     status = status or status_of(error)
     headers = (
@@ -71,8 +75,8 @@ def _wants_page(request: Request) -> bool:
 def first_of(error: RequestValidationError, *, on_page: bool = False) -> BvfsError:
     first = error.errors()[0]
     if on_page:
-        field = shown(str(first["loc"][:2][-1])[:100]).replace("_", " ")
-        return BvfsError(errno.EINVAL, f"The value of “{field}” is missing or not valid")
+        field = quoted(str(first["loc"][:2][-1])[:100].replace("_", " "))
+        return PlainError(errno.EINVAL, f"The value of {field} is missing or not valid")
     cause = shown(f"{'.'.join(map(str, first['loc']))[:100]}: {first['msg']}")
     return BvfsError(errno.EINVAL, cause, "See /openapi.json")
 
@@ -91,15 +95,15 @@ def install(app: FastAPI) -> None:
         if isinstance(error.__cause__, BvfsError):  # FastAPI wraps what reading a body raises.
             return answer(request, error.__cause__)
         code = _STATUSES.get(error.status_code, (errno.EINVAL,))[0]
-        next_step = "See /openapi.json. A client that is newer than the server may ask for more"
-        cause = "There is no such page" if _wants_page(request) else error.detail
-        response = answer(request, BvfsError(code, cause, next_step), error.status_code)
+        hint = "See /openapi.json. A client that is newer than the server may ask for more"
+        refusal = PlainError(code, "There is no such page", detail=error.detail, hint=hint)
+        response = answer(request, refusal, error.status_code)
         response.headers.update(error.headers or {})
         return response
 
     @app.exception_handler(ClientDisconnect)
     async def gone(request: Request, _: ClientDisconnect) -> Response:
-        return answer(request, BvfsError(errno.EPIPE, "The request was cut short"))
+        return answer(request, PlainError(errno.EPIPE, "The request was cut short"))
 
     @app.exception_handler(Exception)
     async def unexpected(request: Request, _: Exception) -> Response:

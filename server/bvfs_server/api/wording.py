@@ -1,11 +1,11 @@
-"""What others are told of an error. Errors are written for operators and the command line."""
+"""What others are told of an error. A page shows the words of a `PlainError`, and of no other."""
 
 import errno
 import logging
 import os
-import re
 
-from bvfs.model.errors import BvfsError, Damaged, DiskFull
+from bvfs.model.errors import BvfsError, Damaged, DiskFull, PlainError, Refused
+from bvfs.model.text import quoted
 from bvfs.stores.protocol import StoreError, StoreRefused, StoreUnavailable
 from bvfs_server.errors import Unavailable
 
@@ -13,14 +13,6 @@ log = logging.getLogger(__name__)
 
 _TELL = "Tell whoever runs the server"
 _RETRY = "Try again soon. If this goes on, tell whoever runs the server"
-# The words of programs and their makers: commands, options, variables, routes, and our own terms.
-_TECHNICAL = re.compile(
-    r"`|(?<!\S)--\w|@\d|\b[A-Z]+_[A-Z_]+\b|openapi|bvfs-server"
-    r"|\b(?:ETag|cursor|node|seq|catalog|client)s?\b"
-)
-# A cause must quote any name that is neither a whole path nor an address.
-_USERS_TEXT = re.compile(r"(?<!\w)'.*'|“.*”|(?<!\S)/.*|\S+@\w\S*")
-_TENANT = re.compile(rf"({_USERS_TEXT.pattern})|\btenant")
 _ABOUT_A_NAME = {
     errno.ENOENT: "{} does not exist",
     errno.EEXIST: "{} already exists",
@@ -37,7 +29,7 @@ _IN_GENERAL = {
 }
 
 
-class _Veiled(BvfsError):
+class _Veiled(PlainError):
     """It stands for a fault of the server, which the log has."""
 
 
@@ -69,32 +61,17 @@ def _fault(error: BvfsError) -> tuple[str, str] | None:
 
 
 def plain(error: BvfsError) -> BvfsError:
-    """For a page, whose reader knows no command line. Advice that they cannot follow is cut."""
+    """For a page, whose reader knows no command line."""
     error = public(error)
-    name = error.cause.removesuffix(f": {os.strerror(error.errno)}")
-    if name != error.cause:
-        cause = _ABOUT_A_NAME.get(error.errno, "This cannot be done to {}")
-        cause = cause.format(f"“{name.removeprefix('/') or 'Files'}”")
-    elif _is_technical(error.cause):
-        cause = _IN_GENERAL.get(error.errno, "This cannot be done")
-    else:
-        cause = _in_everyday_terms(error.cause)
-    sentences = (
-        ", or ".join(way for way in sentence.split(", or ") if not _TECHNICAL.search(way))
-        for sentence in error.next_step.split(". ")
-    )
-    next_step = ". ".join(each[0].upper() + each[1:] for each in sentences if each)
-    return BvfsError(error.errno, cause, _in_everyday_terms(next_step))
+    if not isinstance(error, PlainError):
+        return BvfsError(error.errno, _IN_GENERAL.get(error.errno, "This cannot be done"))
+    cause = error.plain_cause
+    if isinstance(error, Refused):
+        name = quoted(os.fsdecode(error.name).removeprefix("/") or "Files")
+        cause = _ABOUT_A_NAME.get(error.errno, "This cannot be done to {}").format(name)
+    return BvfsError(error.errno, cause, error.plain_step)
 
 
 def sentence(error: BvfsError) -> str:
     """All that a page says of an error, such as that of one item among several."""
     return str(plain(error))
-
-
-def _is_technical(cause: str) -> bool:
-    return bool(_TECHNICAL.search(_USERS_TEXT.sub("", cause)))
-
-
-def _in_everyday_terms(text: str) -> str:
-    return _TENANT.sub(lambda found: found[1] or "organisation", text)

@@ -12,7 +12,7 @@ from bvfs_server.cli.common import (
     revoking,
     tenant_option,
 )
-from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.errors import Misuse, NotFound
 from bvfs_server.services.accounts import tenants, users
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup import backups
@@ -86,9 +86,9 @@ def password(email: str, name: str | None, as_json: bool) -> None:
     if name is not None:
         homes = [tenants.organisation_named(server.pool, name).id]
     elif not (homes := users.organisations_of(server.pool, email)):
-        raise NotFound(f"user {shown(email)}", "Add them with `bvfs-server user add`")
+        raise NotFound(f"user {shown(email)}", hint="Add them with `bvfs-server user add`")
     if len(homes) > 1:
-        raise Invalid(f"{email} is in several tenants, with a password in each", "Give --tenant")
+        raise Misuse(f"{email} is in several tenants, with a password in each", "Give --tenant")
     users.set_password(server.pool, homes[0], email, ask_password())
     backups.store_revocation(server, *homes)
     print_record({"user": email}, as_json)

@@ -15,7 +15,7 @@ from psycopg.types.numeric import Int8BinaryDumper, Int8Dumper, IntLoader
 from bvfs.catalog.rows import Row
 from bvfs.model.errors import BvfsError
 from bvfs_server.db.pipelines import Pipeline, Statement
-from bvfs_server.errors import Invalid, OverQuota, Unavailable
+from bvfs_server.errors import Invalid, Misuse, OverQuota, Unavailable
 
 
 class DbConnection(psycopg.Connection[Row]):
@@ -65,7 +65,7 @@ def connect(url: str) -> DbConnection:
             return DbConnection.connect(url, **LINK_OPTIONS)  # type: ignore[arg-type]
     except psycopg.ProgrammingError:  # Its text quotes the URL, and so the password.
         next_step = "Write it as postgresql://USER:PASSWORD@HOST/DATABASE"
-        raise Invalid("BVFS_DATABASE_URL cannot be read", next_step) from None
+        raise Misuse("BVFS_DATABASE_URL cannot be read", next_step) from None
 
 
 def is_direct(connection: psycopg.BaseConnection[Any], backend: list[Row]) -> bool:

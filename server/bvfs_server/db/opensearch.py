@@ -15,7 +15,7 @@ from bvfs_server.db import documents
 from bvfs_server.db.documents import Json, Mirror
 from bvfs_server.db.pool import CONNECTIONS
 from bvfs_server.db.search_index import Within
-from bvfs_server.errors import Invalid, Unavailable
+from bvfs_server.errors import Misuse, Unavailable
 
 log = logging.getLogger(__name__)
 logging.getLogger("opensearch").setLevel(logging.ERROR)  # It logs each request.
@@ -49,7 +49,7 @@ class Cluster:
                 "Write it as https://USER:PASSWORD@HOST:PORT/INDEX, "
                 "with a percent-encoded PASSWORD and a lower-case INDEX"
             )
-            raise Invalid("BVFS_OPENSEARCH_URL cannot be read", next_step)
+            raise Misuse("BVFS_OPENSEARCH_URL cannot be read", next_step)
         self._client = OpenSearch(
             f"{parts.scheme}://{parts.netloc}",
             timeout=_WRITE_SECONDS,

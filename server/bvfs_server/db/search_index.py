@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from psycopg.errors import QueryCanceled
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.text import as_text
 from bvfs.namespace import paths
@@ -70,7 +70,7 @@ def limited(session: DbSession, seconds: float) -> Iterator[None]:
         yield
     except QueryCanceled as error:
         cause = f"The search took more than {seconds} seconds"
-        raise BvfsError(errno.EAGAIN, cause, "Use fewer words, or longer prefixes") from error
+        raise PlainError(errno.EAGAIN, cause, "Use fewer words, or longer prefixes") from error
 
 
 def unchanged(session: DbSession, files: list[bytes]) -> list[bytes]:

@@ -13,7 +13,7 @@ from redis import Redis, RedisError
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
-from bvfs_server.errors import Invalid, Unavailable
+from bvfs_server.errors import Misuse, Unavailable
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class RedisSessionStore(SessionStore):
                 retry=Retry(NoBackoff(), 1),
             )
         except ValueError:  # Its text may quote the password.
-            raise Invalid("BVFS_REDIS_URL cannot be read", "Write it as redis://HOST") from None
+            raise Misuse("BVFS_REDIS_URL cannot be read", "Write it as redis://HOST") from None
 
     def put(self, key: str, value: bytes, seconds: int) -> None:
         with self._reaching():

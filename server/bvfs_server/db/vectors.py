@@ -5,7 +5,7 @@ import time
 from array import array
 from collections.abc import Iterable
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import IS_WITHIN, Scores, Within
 
@@ -35,7 +35,9 @@ def require_pgvector(session: DbSession) -> None:
     if not session.query("SELECT has_embeddings()")[0][0]:
         cause = "Searching by meaning needs pgvector 0.7 or later, which the database lacks"
         next_step = "Install it, run `CREATE EXTENSION vector`, and then `bvfs-server migrate`"
-        raise BvfsError(errno.ENOTSUP, cause, next_step)
+        raise PlainError(
+            errno.ENOTSUP, "Searching by meaning is not set up", detail=cause, hint=next_step
+        )
 
 
 def unembedded(session: DbSession, model: bytes, limit: int) -> list[bytes]:

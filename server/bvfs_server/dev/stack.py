@@ -142,7 +142,7 @@ def _remembered_port(memory: Path) -> int:
     with suppress(ValueError):
         if 0 <= (port := int(saved_value(memory.read_bytes()))) < 1 << 16:
             return port
-    raise Invalid(f"{shown(str(memory))} holds no port number", "Correct it, or give --port")
+    raise Invalid(f"{shown(str(memory))} holds no port number", hint="Correct it, or give --port")
 
 
 def _choose_store(folder: Path, asked: str | None) -> str:
@@ -154,7 +154,7 @@ def _choose_store(folder: Path, asked: str | None) -> str:
         own.mkdir(0o700, exist_ok=True)
     chosen = saved_value(memory.read_bytes()) if memory.exists() else own.as_uri()
     if url and url != chosen:
-        raise Invalid(f"This server keeps its packs in {shown(chosen)}", "Leave out --store")
+        raise Invalid(f"This server keeps its packs in {shown(chosen)}", hint="Leave out --store")
     return chosen
 
 

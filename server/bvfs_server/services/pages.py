@@ -2,7 +2,7 @@
 
 from typing import Generic, NamedTuple, TypeVar
 
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Invalid, Misuse
 
 PAGE_ITEMS = 1000
 DEFAULT_ITEMS = 100
@@ -22,7 +22,7 @@ def page_start(cursor: str, limit: int) -> bytes:
     try:
         return bytes.fromhex(cursor)
     except ValueError:
-        raise Invalid("The cursor cannot be read", "Give the `next` of a page") from None
+        raise Misuse("The cursor cannot be read", "Give the `next` of a page") from None
 
 
 def page_of(keyed: list[tuple[bytes, T]], limit: int) -> ListPage[T]:

@@ -13,7 +13,7 @@ from bvfs.protocol import wire
 from bvfs_server.db import search_index
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import CHANGES_CHANNEL, TenantHead, head_of
-from bvfs_server.errors import Invalid, require_at_most
+from bvfs_server.errors import Invalid, Misuse, require_at_most
 from bvfs_server.services.accounts import audit, grants
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.backup import backups
@@ -78,7 +78,7 @@ def configure(server: Server, caller: Caller, asked: wire.Configure) -> wire.Don
                 patterns = added(name, getattr(old, name), patterns or ())
             new = old._replace(**{name: patterns})
         else:
-            raise Invalid("A tenant has the settings scratch, unsynced, retention and budget")
+            raise Misuse("A tenant has the settings scratch, unsynced, retention and budget")
         put(session, caller, new)
     # Or `recover` could bring back a setting that erases more.
     backups.store_revocation(server, caller.tenant)

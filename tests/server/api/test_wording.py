@@ -12,17 +12,21 @@ import grpc
 import pytest
 from fastapi.testclient import TestClient
 
+import bvfs.catalog
+import bvfs.model
 import bvfs.namespace
+import bvfs.protocol
+import bvfs.search
 import bvfs_server
 from bvfs.cli.main import bvfs as bvfs_command
-from bvfs.model.errors import BvfsError, Damaged, DiskFull, Refused
+from bvfs.model.errors import BvfsError, Damaged, DiskFull, PlainError, Refused
 from bvfs.model.ids import ROOT
 from bvfs.namespace.edit_locks import EditLock, FileLocked
 from bvfs.protocol import wire
 from bvfs.stores.protocol import MissingObject, StoreRefused, StoreUnavailable
 from bvfs_server.api import web, wording
 from bvfs_server.api.app import create_app
-from bvfs_server.errors import NotFound, OverQuota, Unavailable
+from bvfs_server.errors import Misuse, NotFound, OverQuota, Unavailable
 from bvfs_server.services.accounts import rates
 from bvfs_server.services.accounts.callers import Role
 from bvfs_server.services.backup.backups import NotStored
@@ -77,21 +81,33 @@ def test_no_page_or_refusal_speaks_to_operators(api, rest, tenant, guest):
                 require_plain(form.get(url, follow_redirects=True))
 
 
-def test_every_next_step_in_the_source_is_made_plain():
-    """All sentences are tried, since any may become one."""
-    tops = Path(bvfs_server.__file__).parent / "services", Path(bvfs.namespace.__file__).parent
-    trees = (ast.parse(file.read_text()) for top in tops for file in top.rglob("*.py"))
-    texts = {
-        argument.value
-        for call in itertools.chain.from_iterable(map(ast.walk, trees))
-        for argument in (call.exc.args if isinstance(getattr(call, "exc", 0), ast.Call) else ())
-        if isinstance(argument, ast.Constant) and isinstance(argument.value, str)
-    }
-    assert len(texts) > 100
-    for text in texts - {"Write it as https://HOST/PATH"}:  # Only operators set these.
-        if "s3://" not in text:
-            said = wording.sentence(BvfsError(errno.EINVAL, text, text))
-            assert not FOR_OPERATORS.search(said), text
+def kinds_of(error):
+    return {error.__name__}.union(*map(kinds_of, error.__subclasses__()))
+
+
+def plain_words(tree):
+    """The texts that a module gives to plain errors, itself or through its variables."""
+    kinds, given, nodes = kinds_of(PlainError), [], list(ast.walk(tree))
+    for each in nodes:
+        if isinstance(each, ast.Call) and ast.unparse(each.func).split(".")[-1] in kinds:
+            given += each.args
+        elif isinstance(each, ast.ClassDef) and each.name in kinds:
+            calls = (call for call in ast.walk(each) if isinstance(call, ast.Call))
+            given += [a for c in calls if "__init__" in ast.unparse(c.func) for a in c.args]
+    assigned = sorted((n for n in nodes if isinstance(n, ast.Assign)), key=lambda n: n.lineno)
+    for name in [each for each in given if isinstance(each, ast.Name)]:
+        earlier = (each for each in assigned if each.lineno < name.lineno)
+        given += [each.value for each in earlier if ast.unparse(each.targets[0]) == name.id][-1:]
+    parts = itertools.chain.from_iterable(map(ast.walk, given))
+    return {str(each.value) for each in parts if isinstance(each, ast.Constant)}
+
+
+def test_no_plain_error_in_the_source_speaks_to_operators():
+    packages = bvfs_server, bvfs.catalog, bvfs.model, bvfs.namespace, bvfs.protocol, bvfs.search
+    files = (file for each in packages for file in Path(each.__file__).parent.rglob("*.py"))
+    texts = set().union(*(plain_words(ast.parse(file.read_text())) for file in files))
+    assert len(texts) > 300
+    assert [text for text in texts if FOR_OPERATORS.search(text) or text.endswith("@")] == []
 
 
 @pytest.mark.parametrize(
@@ -99,9 +115,13 @@ def test_every_next_step_in_the_source_is_made_plain():
     [
         (Refused(errno.ENOENT, b"/a/`bvfs` node"), "“a/`bvfs` node” does not exist."),
         (
-            Refused(errno.EEXIST, b"x", "Pick another, or give --to"),
+            Refused(errno.EEXIST, b"x", "Pick another", hint="Pick another, or give --to"),
             "“x” already exists. Pick another.",
         ),
+        (Refused(errno.EISDIR, b"/\xff"), "“\\xff” is a folder."),
+        (PlainError(errno.EINVAL, "The tenant's `node`", "Ask"), "The tenant's `node`. Ask."),
+        (BvfsError(errno.EBUSY, "It reads as plain", "Do so"), "This cannot be done."),
+        (Misuse("The cursor is wrong"), "This address or form is incomplete or out of date."),
         (NotFound("lock on /the tenant --node"), "There is no lock on /the tenant --node."),
         (
             OverQuota(9),
@@ -112,6 +132,12 @@ def test_every_next_step_in_the_source_is_made_plain():
 )
 def test_a_page_keeps_the_users_names_and_the_advice_that_they_can_follow(error, said):
     assert wording.sentence(error) == said
+
+
+def test_the_command_line_and_the_apis_get_the_detail_and_the_hint():
+    error = PlainError(errno.EINVAL, "It is gone", "Ask", detail="@4 is gone", hint="Give --at")
+    assert str(wording.public(error)) == "@4 is gone. Give --at."
+    assert wording.sentence(error) == "It is gone. Ask."
 
 
 @pytest.mark.parametrize("name", ["client list.xlsx", "tenants.ods", "READ_ME", "Jo's --x `a`"])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing, gaps, snapshots
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation
 from bvfs.model.text import shown
@@ -63,7 +63,7 @@ class Erased:
             return False
         if not (self._is_snapshot or self._scratch.covers(path, self._seq)):
             cause = f"The version that {shown(path)} had then was pruned"
-            raise BvfsError(errno.ENODATA, cause, "Pick a snapshot, or a later moment")
+            raise PlainError(errno.ENODATA, cause, "Pick a snapshot, or a later moment")
         self.passed_over.add(path)
         return True
 

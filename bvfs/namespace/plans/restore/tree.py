@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import ROOT, NodeId, new_id
 from bvfs.model.operations import Link, Make, Operation, Rename, Save, SetAttrs, Unlink
 from bvfs.model.records import Entry, Node
@@ -77,7 +77,7 @@ class _Planner:
             if old:
                 where = shown(paths.join(self._path, path))
                 cause = f"{where} was a file, and is now a folder that holds what must stay"
-                raise BvfsError(errno.ENOTEMPTY, cause, "Move it away first")
+                raise PlainError(errno.ENOTEMPTY, cause, "Move it away first")
             return False
         return not (old and self._is_copy(new, old))
 
@@ -251,7 +251,7 @@ def parents(rows: Rows, path: bytes, time: int) -> tuple[list[Operation], NodeId
         if entry := rows.entry(folder, name):
             folder, model = entry.node, rows.node(entry.node)
             if not model.is_folder:
-                raise Refused(errno.ENOTDIR, walked, "Restore to another place, with --to")
+                raise Refused(errno.ENOTDIR, walked, hint="Restore to another place, with --to")
             continue
         earlier = (rows.node(entry.node) for entry in reversed(Chains(rows).of(walked)))
         model = next((node for node in earlier if node.is_folder), model)

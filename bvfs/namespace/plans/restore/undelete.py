@@ -11,7 +11,7 @@ from itertools import islice
 from bvfs.catalog import past
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import erasing, gaps
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import LIVE, ROOT, NodeId
 from bvfs.model.operations import Link, Operation, SetAttrs, Unlink, decode
 from bvfs.model.records import Entry, Node
@@ -43,7 +43,7 @@ def plan(
                 if any(isinstance(operation, Link) for operation in operations):
                     return RestorePlan(operations, revival.changes), revival.seq
         what = "is not deleted, nor is anything in it" if now.is_folder else "is not deleted"
-        raise BvfsError(errno.EEXIST, f"{shown(path)} {what}", _GIVE_A_MOMENT)
+        raise PlainError(errno.EEXIST, f"{shown(path)} {what}", hint=_GIVE_A_MOMENT)
     return of_entry(rows, _last_entry(rows, path), path, time, stream)
 
 
@@ -59,7 +59,7 @@ def of_entry(
     if not node.is_folder:
         if groups.is_spent(rows, entry, stream):
             cause = f"The database beside {shown(path)} has changed since, and would be damaged"
-            raise BvfsError(errno.ESTALE, cause, "Restore both with --at, or give --to")
+            raise PlainError(errno.ESTALE, cause, hint="Restore both with --at, or give --to")
         returning = {
             log: RestorePlan([Link(time, each.node, parent, log)], {b"": DiffKind.ADDED})
             for each in _deleted_logs(rows, entry, node, stream)
@@ -86,12 +86,17 @@ def _last_entry(rows: Rows, path: bytes) -> Entry:
     chain = Chains(rows).of(path)
     if not chain:
         cause = f"{shown(path)} never existed, or was pruned"
-        raise BvfsError(errno.ENOENT, cause, "See `bvfs trash list`")
+        raise PlainError(errno.ENOENT, cause, hint="See `bvfs trash list`")
     entry = chain[-1]
     node, moved = rows.node(entry.node), paths.path_of(rows, entry.node)
     if moved and (node.is_folder or not trash.unlinking(rows, entry)):
         cause = f"{shown(path)} is not deleted: it is now {shown(moved)}"
-        raise BvfsError(errno.EEXIST, cause, f"Move it back, or give --at @{entry.until - 1}")
+        raise PlainError(
+            errno.EEXIST,
+            cause,
+            "Move it back",
+            hint=f"Move it back, or give --at @{entry.until - 1}",
+        )
     return entry
 
 

@@ -29,7 +29,7 @@ def plan(
 def _plan_alone(rows: Rows, path: bytes, version: Version, time: int) -> RestorePlan:
     now, then = paths.find(rows, path), rows.node(version.node, version.seq)
     if now is not None and now.is_folder:
-        raise Refused(errno.EISDIR, path, "Restore the version to another place, with --to")
+        raise Refused(errno.EISDIR, path, hint="Restore the version to another place, with --to")
     if now is None or not now.is_file:
         return tree.plan(rows, path, source(rows, version), sparing(), time)
     if same_content(rows, then, now):

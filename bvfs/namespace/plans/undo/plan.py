@@ -10,7 +10,7 @@ from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities, activity_order, journal
 from bvfs.catalog.tables.journal import Tear
 from bvfs.model.activities import SHORT_DIGITS, spelled
-from bvfs.model.errors import AboutPath, BvfsError
+from bvfs.model.errors import AboutPath, BvfsError, PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation
 from bvfs.namespace import git, groups, paths
@@ -56,7 +56,7 @@ class Undo:
         self._stretches = activities.stretches(rows, activity)
         if not self._stretches:
             cause = f"There is no activity {spelled(activity)}"
-            raise BvfsError(errno.ENOENT, cause, "List them with `bvfs timeline`")
+            raise PlainError(errno.ENOENT, cause, hint="List them with `bvfs timeline`")
         self.activity = self._stretches[-1].by
         more = (each for other in along_with for each in activities.stretches(rows, other))
         self._stretches = sorted([*self._stretches, *more])

@@ -21,7 +21,7 @@ from bvfs_server.api.context import (
     space_of,
 )
 from bvfs_server.api.shapes import Shape, moment
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import links
 from bvfs_server.services.sharing import shares
@@ -89,7 +89,7 @@ def add_share(
     A grant that the user already has on this node gets the new terms.
     """
     if asked.link == (asked.user is not None):
-        raise Invalid("A share is either for a `user` or a `link`")
+        raise Misuse("A share is either for a `user` or a `link`")
     lifetime = None if asked.expires is None else parse_lifetime(asked.expires, UTC, time.time_ns())
     terms = shares.ShareTerms(
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name

@@ -20,7 +20,7 @@ from bvfs_server.api.bodies import accepts
 from bvfs_server.api.context import Expected, TheCaller, TheServer, origin_of, ref_of
 from bvfs_server.api.rest.uploads import UploadId, pieces_of
 from bvfs_server.api.shapes import moment
-from bvfs_server.errors import Invalid, require_at_most
+from bvfs_server.errors import Misuse, require_at_most
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import uploads
 from bvfs_server.services.files.intake import FILE_BYTES
@@ -128,7 +128,7 @@ async def tus_append(
 ) -> Response:
     """The last byte saves the file."""
     if request.headers.get("content-type") != _MEDIA_TYPE:
-        return failures.answer(request, Invalid(f"Content-Type must be {_MEDIA_TYPE}"), 415)
+        return failures.answer(request, Misuse(f"Content-Type must be {_MEDIA_TYPE}"), 415)
     upload = await run_in_threadpool(uploads.find, server, caller, upload_id, resumable=True)
     offset = upload_offset
     upload.require_fit(offset, int(request.headers.get("content-length", 0)))
@@ -162,10 +162,10 @@ def _ref_in(metadata: str) -> Ref:
     try:
         values = {key: base64.b64decode(value, validate=True) for key, _, value in pairs}
     except ValueError:
-        raise Invalid("A value in Upload-Metadata is not base64") from None
+        raise Misuse("A value in Upload-Metadata is not base64") from None
     if "path" not in values:
         if "filename" not in values:
-            raise Invalid("Upload-Metadata has neither a path nor a filename")
+            raise Misuse("Upload-Metadata has neither a path nor a filename")
         paths.check_name(values["filename"])
     parent = ref_of(values.get("parent", b"").decode(errors="replace"), "")
     return parent._replace(path=values["path"] if "path" in values else values["filename"])

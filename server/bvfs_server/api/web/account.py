@@ -6,6 +6,7 @@ from uuid import UUID
 
 from fastapi import Form, Response
 
+from bvfs.model.text import quoted
 from bvfs.model.units import parse_age
 from bvfs_server.api.context import address_of, origin_of
 from bvfs_server.api.web.invitation import typed_twice
@@ -68,7 +69,7 @@ def create_token(visit: TheVisit, name: Text = "", expires: Text = "") -> Respon
 @router.post("/revoke-token", dependencies=PROVED)
 def revoke_token(visit: TheVisit, token: Annotated[UUID, Form()]) -> Response:
     name = own_tokens.revoke(visit.server, visit.caller, token)
-    told = f"Revoked the token “{name}”." if name else "Revoked the token."
+    told = f"Revoked the token {quoted(name)}." if name else "Revoked the token."
     return visit.done(visit.back or visit.address_of("account"), told)
 
 
@@ -76,5 +77,5 @@ def revoke_token(visit: TheVisit, token: Annotated[UUID, Form()]) -> Response:
 def revoke_device(visit: TheVisit, device: Annotated[UUID, Form()]) -> Response:
     name = devices.revoke(visit.server.pool, visit.caller, device)
     backups.store_revocation(visit.server, visit.caller.tenant)
-    told = f"“{name}” can no longer sync. If it is lost, revoke its token too."
+    told = f"{quoted(name)} can no longer sync. If it is lost, revoke its token too."
     return visit.done(visit.back or visit.address_of("account"), told)

@@ -8,9 +8,10 @@ from fastapi import Form, Response
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT
 from bvfs.namespace import paths
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api import wording
 from bvfs_server.api.shapes import text_of
-from bvfs_server.api.web.notices import notice_of, quoted, shortened
+from bvfs_server.api.web.notices import notice_of, shortened
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import Chosen, FolderId, TheChosen, by_id, spoken
@@ -40,7 +41,7 @@ def make_folder(
     inside = by_id(into, chosen.selection.ref)
     path, node = arranging.make_folder(visit.server, visit.caller, inside, name.strip().encode())
     address = chosen.address(to, into=node.id.hex()) if to else visit.address("files", path)
-    return visit.done(address, f"Made the folder {quoted(path)}.")
+    return visit.done(address, f"Made the folder {quoted_name(path)}.")
 
 
 @router.get("/rename/{path:path}")
@@ -64,7 +65,7 @@ def rename(
     selected, placed = _place(chosen, to, keep_both)
     if not placed:
         return visit.done(chosen.folder(selected), f"{spoken(selected)} keeps its name.")
-    text = f"Renamed {spoken(selected)} to {quoted(placed[0].path)}."
+    text = f"Renamed {spoken(selected)} to {quoted_name(placed[0].path)}."
     return visit.done(chosen.folder(selected), text, undo=True)
 
 
@@ -117,9 +118,13 @@ def _send(chosen: Chosen, to: ChosenPlace, keep_both: bool) -> Response:
         text = f"Nothing was moved: that folder already holds {spoken(selected)}."
         return chosen.visit.done(chosen.folder(selected), text)
     target = paths.split(placed[0].path)[0]
-    where = quoted(target) if paths.parts(target) else "the top folder"
+    where = quoted_name(target) if paths.parts(target) else "the top folder"
     text = f"{'Copied' if to.is_copy else 'Moved'} {spoken(selected)} to {where}."
-    lines = [f"{quoted(e.wanted)} is named {quoted(e.path)} there" for e in placed if e.is_taken]
+    lines = [
+        f"{quoted_name(e.wanted)} is named {quoted_name(e.path)} there"
+        for e in placed
+        if e.is_taken
+    ]
     address = chosen.origin(selected) if to.is_copy else chosen.folder(selected)
     return chosen.visit.done(address, text, undo=True, lines=shortened(lines))
 
@@ -137,6 +142,8 @@ def ask_to_delete(chosen: TheChosen) -> Response:
 @router.post("/delete/{path:path}", dependencies=PROVED)
 def delete(visit: TheVisit, chosen: TheChosen) -> Response:
     selected = arranging.trash(visit.server, visit.caller, chosen.selection)
-    lines = shortened([quoted(path) for path, _ in selected.items]) if selected.items[1:] else []
+    lines = (
+        shortened([quoted_name(path) for path, _ in selected.items]) if selected.items[1:] else []
+    )
     text = f"Moved {spoken(selected)} to the trash."
     return visit.done(chosen.folder(selected), text, undo=True, lines=lines)

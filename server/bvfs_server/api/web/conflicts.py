@@ -7,7 +7,7 @@ from fastapi import Form, Response
 from bvfs.model.errors import Refused
 from bvfs.namespace import paths
 from bvfs.namespace.history.diff import DiffKind
-from bvfs_server.api.web.notices import quoted
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
@@ -31,7 +31,7 @@ def compare(visit: TheVisit, ref: TheRef) -> Response:
     except Refused:  # Back leads here after a choice, and so does a colleague's stale page.
         if not last_seen.of(visit.server, visit.caller, ref):
             raise
-        text = f"{quoted(ref.path)} is no longer here. Its conflict may have been settled."
+        text = f"{quoted_name(ref.path)} is no longer here. Its conflict may have been settled."
         return visit.done(visit.address("files", paths.split(ref.path)[0]), text)
     if len(found.states) == 2:
         old, new = found.states.values()
@@ -49,5 +49,5 @@ def settle(
     seen: Annotated[str, Form()] = "",
 ) -> Response:
     path, other = conflicts.settle(visit.server, visit.caller, ref, keep, seen)
-    text = _TOLD[keep].format(quoted(path), quoted(other))
+    text = _TOLD[keep].format(quoted_name(path), quoted_name(other))
     return visit.done(visit.address("files", paths.split(path)[0]), text, undo=True)

@@ -6,10 +6,10 @@ from typing import Annotated
 from fastapi import Form, Request, Response
 
 from bvfs.model.errors import BvfsError
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api import failures, wording
 from bvfs_server.api.context import TheServer
 from bvfs_server.api.rendering import page
-from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import Unproved, is_from_here, require_proof
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, sender_of, visit_of
@@ -53,7 +53,7 @@ def save(
         if not (sender_of(request) and is_from_here(request)):
             raise
         return _unsaved(request, visit, ref, error, {"text": text, "etag": etag})
-    told = f"Saved {quoted(ref.path)}." if is_changed else "Nothing was changed."
+    told = f"Saved {quoted_name(ref.path)}." if is_changed else "Nothing was changed."
     return visit.done(visit.address("files", ref.path), told, undo=is_changed)
 
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Response
 
-from bvfs_server.api.web.notices import quoted
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import TheChosen
@@ -19,7 +19,7 @@ router = page_router()
 def lock(visit: TheVisit, chosen: TheChosen) -> Response:
     selected = chosen.resolve(Right.EDIT)
     held = edit_locks.take(visit.server.pool, visit.caller, Ref(path=selected.only.path))
-    text = f"Locked {quoted(held.path)}. Only you can change it until you unlock it."
+    text = f"Locked {quoted_name(held.path)}. Only you can change it until you unlock it."
     return visit.done(visit.back or chosen.origin(selected), text)
 
 
@@ -32,4 +32,4 @@ def unlock(
     ref = Ref(path=selected.only.path)
     ended = edit_locks.release(pool, caller, ref, force=breaking is not None, since=breaking)
     done = "Unlocked" if ended.user == caller.email else f"Broke the lock of {ended.user} on"
-    return visit.done(visit.back or chosen.origin(selected), f"{done} {quoted(ended.path)}.")
+    return visit.done(visit.back or chosen.origin(selected), f"{done} {quoted_name(ended.path)}.")

@@ -7,12 +7,12 @@ from fastapi import Form, Query, Response
 from fastapi.responses import RedirectResponse
 
 from bvfs.model.errors import BvfsError
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs.namespace import paths
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api import downloads, failures, previews, wording
 from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web import local_times
-from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
@@ -45,11 +45,11 @@ def past(
             return _as_it_was(visit, ref, past_trees.resolve(server, caller, at), paging)
         choices = local_times.instants(time, zone) if time else []
     except BvfsError as error:
-        if (status := failures.status_of(error)) >= 429:
+        if failures.may_pass(error):
             raise
         picking["refusal"] = wording.sentence(error)
         response = visit.page_about(ref.path, "moment.html", **picking)
-        response.status_code = status
+        response.status_code = failures.status_of(error)
         return response
     if len(choices) == 1:
         return RedirectResponse(visit.address("past", ref.path, at=choices[0]), 303)
@@ -107,7 +107,7 @@ def go_back(
     done = past_trees.restore(server, caller, ref, named.moment, seen=seen)
     is_there = past_trees.now_at(server, caller, ref).node is not None
     address = visit.address("files", ref.path if is_there else paths.split(ref.path)[0])
-    what = quoted(ref.path) if ref.path else "all files"
+    what = quoted_name(ref.path) if ref.path else "all files"
     counts = {
         "Left as they are, since their past was erased": len(done.passed_over),
         "Left as they are, since git keeps its own past": len(done.repositories),
@@ -117,7 +117,7 @@ def go_back(
         rest = "all else" if left else "it"
         text = f"Nothing was restored: {rest} is as it was then already."
         return visit.done(address, text, lines=left)
-    then = f"the snapshot “{shown(named.snapshot)}”" if named.snapshot else "that moment"
+    then = f"the snapshot {quoted(named.snapshot)}" if named.snapshot else "that moment"
     text = f"Restored {what} to {then}." if is_there else f"Moved {what} to the trash."
     return visit.done(address, text, undo=True, lines=left)
 

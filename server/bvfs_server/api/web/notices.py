@@ -7,8 +7,6 @@ from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
 from starlette.datastructures import URL
 
-from bvfs.model.text import shown
-from bvfs.namespace import paths
 from bvfs_server.api.web.keepsakes import Keepsake
 
 PARAMETER = "notice"
@@ -50,11 +48,6 @@ def passed_on(request: Request, response: Response) -> Response:
     if name and address and request.method == "GET":
         response.headers["location"] = str(URL(address).include_query_params(**{PARAMETER: name}))
     return response
-
-
-def quoted(path: bytes) -> str:
-    """Its last name, for a sentence."""
-    return f"“{shown(paths.split(path)[1])}”"
 
 
 def shortened(lines: list[str], most: int = 5) -> list[str]:

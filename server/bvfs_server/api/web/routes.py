@@ -59,8 +59,10 @@ def _refuse(
     """A form's refusal leads back to the form. Any other has a page of its own."""
     if isinstance(error, RequestValidationError):
         error, status = failures.first_of(error, on_page=True), 422
-    elif (status := failures.status_of(error)) >= 429:
+    elif failures.may_pass(error):
         raise error
+    else:
+        status = failures.status_of(error)
     if visit.request.method != "POST" or not visit.back or not is_from_here(visit.request):
         return visit.page("refusal.html", status, error=wording.plain(error))
     text = wording.sentence(error)

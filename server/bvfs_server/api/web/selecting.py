@@ -6,8 +6,8 @@ from urllib.parse import urlencode
 
 from fastapi import Depends, Query, Response
 
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api.paging import ThePaging
-from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
 from bvfs_server.services.files import selections
 from bvfs_server.services.files.listings import Paging
@@ -60,7 +60,7 @@ class Chosen:
 
 def spoken(selected: Selected) -> str:
     items = selected.items
-    return f"{len(items):,} items" if items[1:] else quoted(items[0].path)
+    return f"{len(items):,} items" if items[1:] else quoted_name(items[0].path)
 
 
 async def _chosen(

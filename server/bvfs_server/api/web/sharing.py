@@ -8,10 +8,10 @@ from fastapi import Form, Response
 
 from bvfs.model.expiry import parse_lifetime
 from bvfs.model.units import LARGEST
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api.context import origin_of
 from bvfs_server.api.rest.shares import url_of
 from bvfs_server.api.web.local_times import zone_named
-from bvfs_server.api.web.notices import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
@@ -50,10 +50,10 @@ def add_share(
     terms = shares.ShareTerms(user, permission, lifetime, password, max_downloads, name)
     if user is None:
         _, secret = shares.add(server, caller, ref, terms)
-        text = f"Copy this link to {quoted(ref.path)} now. You cannot look it up later."
+        text = f"Copy this link to {quoted_name(ref.path)} now. You cannot look it up later."
         return visit.done(here, text, secret=url_of(visit.request, secret))
     share, invitation = inviting.share_with(server, caller, ref, terms)
-    text = f"Shared {quoted(ref.path)} with {share.user}."
+    text = f"Shared {quoted_name(ref.path)} with {share.user}."
     if invitation is None:
         return visit.done(here, text)
     text += " They have no account yet, so send them this invitation. It works once, for 7 days."
@@ -67,7 +67,7 @@ def revoke_share(visit: TheVisit, ref: TheRef, share: Annotated[UUID, Form()]) -
     shares.revoke(visit.server, visit.caller, share)
     if ended:
         place = ended.path or ended.last_name
-        what = quoted(place) if place else "an item"
+        what = quoted_name(place) if place else "an item"
         whom = ended.user or "whoever has that link"
         text = f"Stopped sharing {what} with {whom}."
     return visit.done(visit.address("shares", ref.path), text)

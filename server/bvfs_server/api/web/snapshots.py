@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Query, Response
 
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheVisit
@@ -33,10 +33,10 @@ def every(visit: TheVisit, start: Annotated[int, Query(ge=0)] = 0, delete: str =
 @router.post("/snapshots/", dependencies=PROVED)
 def take(visit: TheVisit, name: _Name = "") -> Response:
     made = snapshots.take(visit.server, visit.caller, name.strip())
-    return visit.done(visit.address("snapshots"), f"Took the snapshot “{shown(made.name)}”.")
+    return visit.done(visit.address("snapshots"), f"Took the snapshot {quoted(made.name)}.")
 
 
 @router.post("/delete-snapshot/", dependencies=PROVED)
 def delete(visit: TheVisit, name: _Name) -> Response:
     snapshots.delete(visit.server, visit.caller, name)
-    return visit.done(visit.address("snapshots"), f"Deleted the snapshot “{shown(name)}”.")
+    return visit.done(visit.address("snapshots"), f"Deleted the snapshot {quoted(name)}.")

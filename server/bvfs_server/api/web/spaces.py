@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Response
 
+from bvfs.model.text import quoted
 from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api.context import root_of
 from bvfs_server.api.web.proofs import PROVED
@@ -26,7 +27,7 @@ def own_spaces(visit: TheVisit) -> Response:
 @router.post("/new-space", dependencies=PROVED)
 def create(visit: TheVisit, name: Text = "") -> Response:
     made = spaces.create(visit.server.pool, visit.caller, name.strip())
-    told = f"Made the space “{made.name}”. Only you are in it."
+    told = f"Made the space {quoted(made.name)}. Only you are in it."
     return visit.done(visit.address_of("members", space=made.name), told)
 
 
@@ -54,7 +55,7 @@ def add(
     visit: TheVisit, role: Annotated[Role, Form()], space: Text = "", email: Text = ""
 ) -> Response:
     user = spaces.add(visit.server, visit.caller, space, email, role)
-    told = f"{user.email} has the role {role} in “{space}”."
+    told = f"{user.email} has the role {role} in {quoted(space)}."
     return visit.done(visit.address_of("members", space=space), told)
 
 
@@ -62,5 +63,7 @@ def add(
 def remove(visit: TheVisit, space: Text = "", email: Text = "") -> Response:
     spaces.remove(visit.server, visit.caller, space, email)
     if email == visit.caller.email:  # The page that they were on may be in that space.
-        return visit.done(f"{root_of(visit.request)}/spaces", f"You have left “{space}”.")
-    return visit.done(visit.address_of("members", space=space), f"Removed {email} from “{space}”.")
+        return visit.done(f"{root_of(visit.request)}/spaces", f"You have left {quoted(space)}.")
+    return visit.done(
+        visit.address_of("members", space=space), f"Removed {email} from {quoted(space)}."
+    )

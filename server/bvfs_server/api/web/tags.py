@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import Form, Response
 
 from bvfs.model.labels import normal_tag
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
@@ -44,7 +44,7 @@ def change(
     selected, has_changed = labels.tag_selection(
         visit.server, visit.caller, chosen.selection, tags, present=not remove
     )
-    named = ", ".join(f"“{shown(tag)}”" for tag in tags)
+    named = ", ".join(quoted(tag) for tag in tags)
     if not has_changed:
         text = f"Nothing was changed: {named} was {'not' if remove else 'already'} there."
     elif remove:

@@ -75,7 +75,7 @@ def activity_page(visit: TheVisit, ref: TheRef, id: str, cursor: str = "") -> Re
         if told.undone_by is None:
             outlook = undoing.outlook(server, caller, id)
     except BvfsError as error:
-        if failures.status_of(error) >= 429:
+        if failures.may_pass(error):
             raise
         obstacle = wording.sentence(error)
     return visit.page_about(

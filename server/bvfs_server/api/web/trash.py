@@ -7,11 +7,12 @@ from uuid import UUID
 from fastapi import Form, Query, Response
 from fastapi.responses import RedirectResponse
 
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs.model.units import LARGEST, counted
 from bvfs.namespace import paths
+from bvfs.namespace.paths import quoted_name
 from bvfs_server.api import wording
-from bvfs_server.api.web.notices import quoted, shortened
+from bvfs_server.api.web.notices import shortened
 from bvfs_server.api.web.proofs import PROVED
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import TheRef, TheVisit
@@ -76,13 +77,13 @@ def undelete(
 
 
 def _told(outcome: Returned) -> str:
-    name = quoted(outcome.was) if outcome.was else "An item"
+    name = quoted_name(outcome.was) if outcome.was else "An item"
     if outcome.error:
         return f"{name} was not restored. {wording.sentence(outcome.error)}"
     folder, new_name = paths.split(outcome.path)
     held = f", with {counted(outcome.files, 'file')}," if outcome.is_folder else ""
-    place = f"“{shown(folder[1:])}”" if folder[1:] else "Files"
-    renamed = f" as {quoted(outcome.path)}" if new_name != paths.split(outcome.was)[1] else ""
+    place = quoted(folder[1:]) if folder[1:] else "Files"
+    renamed = f" as {quoted_name(outcome.path)}" if new_name != paths.split(outcome.was)[1] else ""
     why = "" if outcome.path == outcome.was else ", since its old place is taken"
     return f"{name}{held if outcome.files else ''} to {place}{renamed}{why}."
 
@@ -118,11 +119,13 @@ def erase(
     asked, lines = (visit.server, visit.caller, ref), []
     if whole:
         spared = trash_items.empty(*asked, upto)
-        text = f"Emptied the trash of {quoted(ref.path)}." if ref.path else "Emptied the trash."
+        text = (
+            f"Emptied the trash of {quoted_name(ref.path)}." if ref.path else "Emptied the trash."
+        )
     else:
         nodes = [each.bytes for each in item]
         erased, spared, succeeded = trash_items.erase(*asked, nodes, upto)
-        what = quoted(erased[0].path) if len(erased) == 1 else counted(len(erased), "item")
+        what = quoted_name(erased[0].path) if len(erased) == 1 else counted(len(erased), "item")
         text = f"Deleted {what} for good." if erased else "Nothing was deleted."
         if left := len({*item}) - len(erased):
             why = "no longer in the trash, or is an earlier version of another file"
@@ -141,5 +144,9 @@ def restore(
 ) -> Response:
     """A file's earlier version, or with none what a path last held."""
     item = history.restore(visit.server, visit.caller, ref, version)
-    what = quoted(item.path) if version is None else f"version {version} of {quoted(item.path)}"
+    what = (
+        quoted_name(item.path)
+        if version is None
+        else f"version {version} of {quoted_name(item.path)}"
+    )
     return visit.done(visit.address("files", item.path), f"Restored {what}.", undo=True)

@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB
-from bvfs.model.text import shown
+from bvfs.model.text import quoted, shown
 from bvfs_server.api import failures, wording
 from bvfs_server.api.bodies import accepts
 from bvfs_server.api.rendering import is_browser
@@ -46,7 +46,7 @@ def _line(arrival: SentFile) -> str | None:
 
 def _told(arrival: SentFile) -> dict[str, object]:
     """For the script, which tries again after a fault that may pass."""
-    if arrival.refusal and failures.status_of(arrival.refusal) >= 429:
+    if arrival.refusal and failures.may_pass(arrival.refusal):
         raise arrival.refusal
     return {"refusal": _line(arrival), "replaced": arrival.replaced}
 
@@ -62,7 +62,7 @@ async def upload(
         return JSONResponse({"files": [_told(each) for each in arrivals]})
     saved = [each for each in arrivals if not each.refusal]
     refused = [line for each in arrivals if (line := _line(each))]
-    first = shown(saved[0].name) if saved else ""
+    first = saved[0].name if saved else b""
     counts = len(saved), sum(each.replaced for each in saved), len(refused)
     return await run_in_threadpool(_summary, visit, delivery, first, *counts, refused)
 
@@ -120,20 +120,20 @@ def uploaded(
 ) -> Response:
     """The script has finished, and says how its requests went."""
     delivery = _delivery(visit, ref, folder, batch)
-    return _summary(visit, delivery, shown(first), saved, replaced, left, refusal or [])
+    return _summary(visit, delivery, first, saved, replaced, left, refusal or [])
 
 
 def _summary(
     visit: PageVisit,
     delivery: Delivery,
-    first: str,
+    first: bytes | str,
     saved: int,
     replaced: int,
     left: int,
     refusals: list[str],
 ) -> Response:
     here, changed = visit.address("files", delivery.path()), delivery.has_changed_something()
-    what = f"“{first}”" if saved == 1 else f"{saved:,} items"
+    what = quoted(first) if saved == 1 else f"{saved:,} items"
     if left:
         text = f"Uploaded {saved:,} of {saved + left:,}."
     elif changed:

@@ -7,7 +7,7 @@ from uuid import UUID
 from bvfs.model.units import LARGEST
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.pages import DEFAULT_ITEMS, ListPage, page_of, page_start
 
@@ -52,7 +52,7 @@ def entries(
     caller.require(Role.ADMIN)
     last = page_start(cursor, limit) or _AFTER_ALL
     if len(last) != len(_AFTER_ALL):
-        raise Invalid("The cursor is not one of the audit log's")
+        raise Misuse("The cursor is not one of the audit log's")
     sql = """SELECT id, time, actor, action, detail FROM audit
         WHERE (time, id) < (?1, ?2) AND time >= ?3 AND ?4 IN ('', actor)
         AND ?5 IN ('', action, split_part(action, '.', 1)) ORDER BY time DESC, id DESC LIMIT ?6"""

@@ -75,9 +75,9 @@ def _callers(found: Device | None, caller: Caller) -> Device:
     if found is None:
         raise NotFound("such device", "Mount again")
     if found.account != caller.account:
-        raise Forbidden("The device is another user's", "Use their token, or a new --vault")
+        raise Forbidden("The device is another user's", hint="Use their token, or a new --vault")
     if found.revoked is not None:
-        raise Forbidden("The device was revoked", "Mount again, with a new --vault")
+        raise Forbidden("The device was revoked", hint="Mount again, with a new --vault")
     return found
 
 
@@ -201,7 +201,7 @@ def revoke(pool: Pool, caller: Caller, device: UUID) -> str:
     with pool.session(caller.tenant) as session:
         whose = caller.has(Role.ADMIN), caller.account
         if not (row := session.one(sql, time.time_ns(), device.bytes, *whose)):
-            raise NotFound(f"device {device} that you may revoke", "See `bvfs devices`")
+            raise NotFound(f"device {device} that you may revoke", hint="See `bvfs devices`")
         forget_views(session)
         audit.record(session, caller.email, "device.revoke", f"{device}: {row[0]}")
     return str(row[0])

@@ -17,7 +17,7 @@ from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
 from bvfs_server.db.writing import TenantHead, head_of, writing_in
-from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.errors import Invalid, Misuse
 from bvfs_server.services.accounts import audit, tokens, users
 from bvfs_server.services.accounts.callers import Role
 
@@ -38,7 +38,7 @@ def create(pool: Pool, name: str, email: str, plan: str = "standard") -> tuple[T
     for word in (name, plan):
         if not is_name(word):
             next_step = "Use up to 63 letters, digits, `.`, `_` and `-`"
-            raise Invalid(f"'{shown(word)}' cannot name a tenant or a plan", next_step)
+            raise Misuse(f"'{shown(word)}' cannot name a tenant or a plan", next_step)
     tenant = Tenant(new := uuid4(), name, plan, "active", new)
     with pool.session(tenant.id) as session:
         begin(session, tenant, users.normal_email(email))
@@ -81,7 +81,11 @@ def find(pool: Pool, name: str) -> Tenant | None:
 def named(pool: Pool, name: str) -> Tenant:
     if tenant := find(pool, name):
         return tenant
-    raise NotFound(f"tenant named '{shown(name)}'", "List them with `bvfs-server tenant list`")
+    raise BvfsError(
+        errno.ENOENT,
+        f"There is no tenant named '{shown(name)}'",
+        "List them with `bvfs-server tenant list`",
+    )
 
 
 def organisation_named(pool: Pool, name: str) -> Tenant:

@@ -64,7 +64,9 @@ def issue(
         WHERE account = ?"""
     [(tenant, email, is_invited)] = session.query(sql, account)
     if is_invited:  # Their inviter's link would open an account that is in use.
-        raise Invalid(f"{email} has not joined yet", "Give them a link: `bvfs-server user reset`")
+        raise Invalid(
+            f"{email} has not joined yet", hint="Give them a link: `bvfs-server user reset`"
+        )
     now, (expires, all_spaces) = time.time_ns(), bounds_of(session, by) if by else UNBOUNDED
     if lifetime is not None:
         expires = min(now + lifetime, expires or LARGEST)
@@ -152,7 +154,7 @@ def end(session: DbSession, actor: str, token: UUID) -> str:
     sql = """UPDATE token t SET revoked = coalesce(revoked, ?) FROM account a
         WHERE t.id = ? AND a.id = t.account RETURNING email, name"""
     if not (row := session.one(sql, time.time_ns(), token)):
-        raise NotFound(f"token {token}", "List them with `bvfs-server token list`")
+        raise NotFound(f"token {token}", hint="List them with `bvfs-server token list`")
     audit.record(session, actor, "token.revoke", f"{token}, of {row[0]}")
     return str(row[1])
 

@@ -72,10 +72,11 @@ def member(session: DbSession, email: str) -> Member:
     if found := memberships.find(session, normal_email(email)):
         return found
     if session.one("SELECT 1 FROM tenant WHERE id = current_tenant() AND id <> organisation"):
-        raise NotFound(f"user {shown(email)} in the space", "Add them with `bvfs space add`")
+        raise NotFound(f"user {shown(email)} in the space", hint="Add them with `bvfs space add`")
     raise NotFound(
         f"user {shown(email)} in the organisation",
-        "Invite them first. `bvfs user invite` does that",
+        "Invite them first",
+        hint="Invite them first. `bvfs user invite` does that",
     )
 
 

@@ -14,7 +14,7 @@ from bvfs.model.records import Content, Location
 from bvfs.upkeep.check import Verifier
 from bvfs_server.db import locations
 from bvfs_server.db.writing import Write
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services.server import CODING
 
 PAGE_BYTES = 32 * KIB  # Twice the longest that `manifest.build` makes.
@@ -80,12 +80,12 @@ class ContentVerifier:
 
     def _verify(self, content: Content) -> dict[bytes, int]:
         if content.allocated > content.size:
-            raise Invalid("A file cannot have more bytes allocated than it has")
+            raise Misuse("A file cannot have more bytes allocated than it has")
         try:
             levels = self._load_below(_parsed(content.manifest))
             self._verifier.verify(content)
         except Damaged as error:
-            raise Invalid(f"The content is refused. {error.cause}") from None
+            raise Misuse(f"The content is refused. {error.cause}") from None
         self._levels.update(levels)
         return levels
 
@@ -98,7 +98,7 @@ class ContentVerifier:
             names = {name for name in names if self._levels.get(name) != level}
             pages = self._load_pages(names)
             if any(run.offset for run in runs) or any(page.level != level for page in pages):
-                raise Invalid("The pages of a manifest do not fit together")
+                raise Misuse("The pages of a manifest do not fit together")
             met.update(dict.fromkeys(names, level))
         self._load_chunks(pages)
         return met
@@ -129,8 +129,8 @@ class ContentVerifier:
 
 def _parsed(data: bytes) -> Page:
     if len(data) > PAGE_BYTES:
-        raise Invalid(f"A page of a manifest is longer than {PAGE_BYTES} bytes")
+        raise Misuse(f"A page of a manifest is longer than {PAGE_BYTES} bytes")
     page = parse(data)
     if any(run.chunk is not None and len(run.chunk) != 32 for run in page.runs):
-        raise Invalid("A manifest has a name that is not a hash")
+        raise Misuse("A manifest has a name that is not a hash")
     return page

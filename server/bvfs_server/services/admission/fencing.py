@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Make, Operation, Place, Rename, Save, places_in
 from bvfs.model.text import shown
@@ -47,7 +47,7 @@ def holder_of(session: DbSession, caller: Caller, lease: Lease) -> Holder:
     return Holder(*row) if row else Holder("", "")
 
 
-class Leased(BvfsError):
+class Leased(PlainError):
     def __init__(self, tx: Write, caller: Caller, path: bytes, held: list[Lease]) -> None:
         name, user = holder_of(tx.session, caller, held[0])
         where = f"{name} ({user})" if name else "another device"

@@ -33,7 +33,7 @@ from bvfs.model.operations import (
 from bvfs.namespace import paths
 from bvfs.namespace.rules import tree_rules
 from bvfs_server.db.writing import Write
-from bvfs_server.errors import Invalid, NotFound
+from bvfs_server.errors import Invalid, Misuse, NotFound
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.accounts.grants import ShareNodes
@@ -115,7 +115,7 @@ class OperationGate:
             if not (self._caller.is_guest and right is Right.EDIT and node in self.editable):
                 authorise(self._tx, self._caller, right, node)
             if self._tx.find_node(node) is None:
-                raise NotFound(f"node {node[:16].hex()}")
+                raise NotFound("such file or folder", detail=f"There is no node {node[:16].hex()}")
 
     def _verify(self, op: Operation) -> None:
         if isinstance(op, Forget):
@@ -123,7 +123,7 @@ class OperationGate:
         if isinstance(op, Make):
             _verify_new_node(op)
             if self._tx.find_node(op.node):
-                raise Invalid("The new node's id is taken")
+                raise Misuse("The new node's id is taken")
         elif isinstance(op, SetXattr):
             _verify_xattr_name(op.name)
         elif isinstance(op, Fork):
@@ -138,7 +138,9 @@ class OperationGate:
         elif isinstance(op, Erase):
             for node, number in op.versions:
                 if not 0 < number <= self._tx.node(node).version:
-                    raise NotFound(f"version {number} of node {node.hex()}")
+                    raise NotFound(
+                        "such version", detail=f"There is no version {number} of node {node.hex()}"
+                    )
         if content := content_in(op):
             self._contents.admit(content)
 
@@ -169,13 +171,13 @@ def _hold_for_devices(tx: Write, op: Erase) -> None:
 def _verify_new_node(op: Make) -> None:
     kind, names = stat.S_IFMT(op.mode), [name for name, _ in op.xattrs]
     if kind not in _KINDS or (op.content is not None and kind != stat.S_IFREG):
-        raise Invalid("The new node is of no known kind, or of one that has no content")
+        raise Misuse("The new node is of no known kind, or of one that has no content")
     if (kind == stat.S_IFLNK) != (op.target is not None) or b"\0" in (op.target or b""):
         raise Invalid("A symbolic link, and only that, has a target, with no NUL in it")
     if op.target == b"":
         raise Invalid("A symbolic link's target cannot be empty")
     if len(set(names)) < len(names) or sum(map(len, names)) + len(names) > limits.XATTR_LIST_BYTES:
-        raise Invalid("The new node has an extended attribute twice, or too many")
+        raise Misuse("The new node has an extended attribute twice, or too many")
     for name in names:
         _verify_xattr_name(name)
 

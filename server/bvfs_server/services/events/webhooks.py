@@ -48,7 +48,7 @@ def add(pool: Pool, tenant: UUID, url: str) -> Webhook:
 def remove(pool: Pool, tenant: UUID, hook: UUID) -> None:
     with pool.session(tenant) as session:
         if not session.one("DELETE FROM webhook WHERE id = ? RETURNING id", hook):
-            raise NotFound(f"webhook {hook}", "List them with `bvfs-server webhook list`")
+            raise NotFound(f"webhook {hook}", hint="List them with `bvfs-server webhook list`")
         audit.record(session, audit.OPERATOR, "webhook.remove", str(hook))
 
 
@@ -125,4 +125,4 @@ def _check_url(url: str) -> None:
     except (httpx.InvalidURL, UnicodeError):
         is_sound = False
     if not is_sound:
-        raise Invalid("The webhook's URL cannot be read", "Write it as https://HOST/PATH")
+        raise Invalid("The webhook's URL cannot be read", hint="Write it as https://HOST/PATH")

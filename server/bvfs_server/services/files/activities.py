@@ -22,7 +22,7 @@ from bvfs.namespace.history.timeline import Counting, TimelineEntry
 from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.writing import head_of
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices
 from bvfs_server.services.accounts.callers import Caller
@@ -145,7 +145,7 @@ def _page(
         top = locate_ever(rows, caller, Right.PAST, ref).path
         before = int.from_bytes(start[8:]) if start else LIVE
         if start and (len(start) != 16 or not 0 < before < LIVE):
-            raise Invalid("The cursor is not one of this list's", "Give the `next` of a page")
+            raise Misuse("The cursor is not one of this list's", "Give the `next` of a page")
         if start and start[:8] != epoch:
             cause = "The cursor is from before the server was recovered"
             raise BvfsError(errno.ESTALE, cause, "Begin again at the first page")

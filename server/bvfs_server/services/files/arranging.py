@@ -6,10 +6,10 @@ from functools import partial
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import NOW, NodeId
-from bvfs.model.text import shown
 from bvfs.namespace import groups, paths
+from bvfs.namespace.paths import quoted_name
 from bvfs.namespace.plans import moves
 from bvfs.namespace.plans.copy import plan_copies
 from bvfs_server.db.writing import writing
@@ -42,9 +42,9 @@ class Placement(NamedTuple):
         return self.path != self.wanted
 
 
-class NameTaken(BvfsError):
+class NameTaken(PlainError):
     def __init__(self, taken: list[Placement]) -> None:
-        first = f"“{shown(paths.split(taken[0].wanted)[1])}”"
+        first = quoted_name(taken[0].wanted)
         some = f"names {first} and {len(taken) - 1:,} more are" if taken[1:] else f"name {first} is"
         super().__init__(errno.EEXIST, f"The {some} taken in that folder", "Nothing was changed")
 
@@ -96,8 +96,8 @@ def _placed(rows: Rows, caller: Caller, selected: Selected, to: ChosenPlace) -> 
     for item, name in zip(items, wanted, strict=True):
         paths.check_name(name)
         if item.node.is_folder and paths.below(item.path, folder.path) is not None:
-            cause = f"The folder “{shown(paths.split(item.path)[1])}” cannot go inside itself"
-            raise BvfsError(errno.EINVAL, cause, "Choose a folder outside it")
+            cause = f"The folder {quoted_name(item.path)} cannot go inside itself"
+            raise PlainError(errno.EINVAL, cause, "Choose a folder outside it")
         if paths.join(folder.path, name) != item.path or to.is_copy:
             going[name] = item
     free = _free_names(rows, folder.require().id, going)

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from bvfs.content import manifest
 from bvfs.content.manifest import Run
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NOW
 from bvfs.model.limits import KIB
 from bvfs.model.records import Content
@@ -53,7 +53,7 @@ def append(
         with suppress(Unexpected):
             _append(server, caller, _file(folder, chat), chat, chats.render(message))
             return message
-    raise BvfsError(errno.EAGAIN, "Too many are writing to the chat at once", "Try again")
+    raise PlainError(errno.EAGAIN, "Too many are writing to the chat at once", "Try again")
 
 
 def _append(server: Server, caller: Caller, ref: Ref, chat: str, data: bytes) -> None:

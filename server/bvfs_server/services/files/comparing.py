@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.decoding import decode, encoding_of
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.limits import MIB
 from bvfs.model.records import EMPTY, Content, Node
@@ -113,7 +113,7 @@ def download(server: Server, caller: Caller, ref: Ref, node: NodeId, version: in
             raise NotFound("such version of this file")
         content = rows.version(node, version).content if version else EMPTY
     if content is None:
-        raise BvfsError(errno.ENODATA, "This version of the file was erased")
+        raise PlainError(errno.ENODATA, "This version of the file was erased")
     return Download(caller.tenant, path, browsing.etag_of(node, version), content)
 
 

@@ -10,7 +10,7 @@ from blake3 import blake3
 
 from bvfs.catalog.rows import Rows
 from bvfs.content.reader import same_bytes
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import Operation, Save
 from bvfs.namespace import git, groups, paths
@@ -41,7 +41,7 @@ class ConflictView(NamedTuple):
     locked: set[bytes]  # The sides that someone else has locked.
 
 
-class ConflictChanged(BvfsError):
+class ConflictChanged(PlainError):
     def __init__(self) -> None:
         cause = "One of the sides has changed since you looked"
         super().__init__(errno.ESTALE, cause, "Nothing was changed. Compare them again")

@@ -7,7 +7,7 @@ from uuid import UUID
 
 from bvfs.catalog.tables import activities
 from bvfs.model.activities import ID_BITS
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import ROOT
 from bvfs.model.records import Node
 from bvfs_server.errors import NotFound
@@ -44,7 +44,7 @@ class Delivery:
             try:
                 place = locate(rows, caller, Right.EDIT, ref)
             except NotFound:
-                raise BvfsError(errno.ENOENT, "The folder has been deleted meanwhile") from None
+                raise PlainError(errno.ENOENT, "The folder has been deleted meanwhile") from None
         node = place.require()
         return cls(server, caller, Ref(node.id) if node.is_folder else Ref(path=place.path))
 

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import NOW
 from bvfs.model.operations import Operation
 from bvfs.model.records import EMPTY, Content, Node
@@ -67,10 +67,10 @@ class TargetRef(NamedTuple):
         return place if self.overwrite else _free(place)
 
 
-class Unexpected(BvfsError):
+class Unexpected(PlainError):
     def __init__(self, path: bytes) -> None:
         cause = f"{shown(path)} is not as the request expects"
-        super().__init__(errno.ESTALE, cause, "Read it again, and use its new ETag")
+        super().__init__(errno.ESTALE, cause, hint="Read it again, and use its new ETag")
 
 
 def _lists(condition: str, etag: str | None) -> bool:

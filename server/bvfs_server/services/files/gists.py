@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.records import Node
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
+from bvfs.model.units import counted
 from bvfs.namespace import git, paths
 from bvfs.namespace.history.diff import DiffKind
 from bvfs.namespace.history.effects import Effect
 from bvfs.namespace.history.tallies import Tally
+from bvfs.namespace.paths import quoted_name
 
 ADDED, MODIFIED, DELETED, RENAMED = DiffKind
 _VERBS = {ADDED: "added", MODIFIED: "changed", DELETED: "deleted", RENAMED: "moved"}
@@ -44,7 +46,7 @@ def gist_of(rows: Rows, effect: Effect, top: bytes, tally: Tally) -> Gist:
         folder = paths.below(top, paths.split(deeds[0].old_path)[0]) or b""
         return Gist(_begun(_of_one(deeds[0], verbs, top, tally.files)), folder=folder)
     if counts:
-        *first, last = (f"{verbs[kind]} {_files(count)}" for kind, count in counts.items())
+        *first, last = (f"{verbs[kind]} {counted(count, 'file')}" for kind, count in counts.items())
         text = " and ".join(filter(None, (", ".join(first), last)))
     elif deeds and all(each.node.is_folder and each.kind is not MODIFIED for each in deeds):
         kinds = {each.kind for each in deeds}
@@ -91,24 +93,18 @@ def _concerns(deed: _Deed, top: bytes) -> bool:
 
 
 def _of_one(deed: _Deed, verbs: dict[DiffKind, str], top: bytes, files: int) -> str:
-    what = "the folder " * deed.node.is_folder + _quoted(paths.split(deed.old_path)[1])
+    what = "the folder " * deed.node.is_folder + quoted_name(deed.old_path)
     if deed.kind is not RENAMED:
         is_counted = deed.node.is_folder and files and paths.below(top, deed.path) is not None
-        return f"{verbs[deed.kind]} {what}" + (f" with {_files(files)}" if is_counted else "")
+        return f"{verbs[deed.kind]} {what}" + (
+            f" with {counted(files, 'file')}" if is_counted else ""
+        )
     (folder, name), (old_folder, old_name) = paths.split(deed.path), paths.split(deed.old_path)
     if folder == old_folder:
-        return f"renamed {what} to {_quoted(name)}"
+        return f"renamed {what} to {quoted(name)}"
     if name != old_name:
-        return f"moved {what} to {_quoted(deed.path[1:])}"
-    return f"moved {what} to {_quoted(folder[1:]) if folder[1:] else 'the top folder'}"
-
-
-def _quoted(path: bytes) -> str:
-    return f"“{shown(path)}”"
-
-
-def _files(count: int) -> str:
-    return f"{count:,} file{'s' * (count != 1)}"
+        return f"moved {what} to {quoted(deed.path[1:])}"
+    return f"moved {what} to {quoted(folder[1:]) if folder[1:] else 'the top folder'}"
 
 
 def _begun(text: str) -> str:

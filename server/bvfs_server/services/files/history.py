@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from bvfs.catalog import deletions
 from bvfs.catalog.rows import Rows, require_content
 from bvfs.catalog.tables import gaps
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import BvfsError, PlainError, Refused
 from bvfs.model.operations import Erase, Purge
 from bvfs.model.records import Content, Node, Version
 from bvfs.model.units import LARGEST
@@ -26,7 +26,7 @@ from bvfs.namespace.plans.restore.plan import RestorePlan
 from bvfs.namespace.rules.erasure import Spared
 from bvfs.namespace.scratch import skip_nothing
 from bvfs_server.db.writing import head_of, writing
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing
@@ -143,12 +143,12 @@ def delete_version(server: Server, caller: Caller, ref: Ref, number: int) -> Non
         place = locate(tx, caller, Right.ERASE, ref)
         found = version_log.numbered(tx, place.path, number)
         if place.node and number == version_log.latest(version_log.of_path(tx, place.path)):
-            raise BvfsError(errno.EBUSY, "This is the file's present version", "Trash the file")
+            raise PlainError(errno.EBUSY, "This is the file's present version", "Trash the file")
         if found.content is None or not found.number:
             return
         if tx.version(found.node, found.number) in Spared(tx, everywhere=False):
             cause = "A snapshot, a fork or another name keeps this version"
-            raise BvfsError(errno.EBUSY, cause, "Delete that first")
+            raise PlainError(errno.EBUSY, cause, "Delete that first")
         apply(tx, caller, [Erase(time.time_ns(), ((found.node, found.number),))])
 
 
@@ -235,7 +235,7 @@ def changes(
         top, epoch = locate(rows, caller, Right.PAST, ref).path, head.epoch.to_bytes(4)
         after = head.seq if cursor == "now" else int.from_bytes(start[4:12])
         if start and (len(start) not in (12, 20) or after > head.seq) and start[:4] == epoch:
-            raise Invalid("The cursor is not one of this tenant's")
+            raise Misuse("The cursor is not one of this tenant's")
         if start and start[:4] != epoch:
             cause = "The cursor is from before the server was recovered"
             raise BvfsError(errno.ESTALE, cause, "List the tree again, and go on from `now`")

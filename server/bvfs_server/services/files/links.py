@@ -12,7 +12,7 @@ from itertools import chain
 from typing import NamedTuple
 from uuid import UUID
 
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import BvfsError, PlainError, Refused
 from bvfs.model.limits import MIB
 from bvfs.model.text import shown
 from bvfs.model.units import DAY, HOUR
@@ -63,14 +63,14 @@ class ShareLink(NamedTuple):
         return self.downloads_left is None
 
 
-class UsedUp(BvfsError):
+class UsedUp(PlainError):
     def __init__(self) -> None:
         super().__init__(errno.ENODATA, "This link has no downloads left", "Ask for a new one")
 
 
-class Locked(BvfsError):
+class Locked(PlainError):
     def __init__(self, cause: str = "This link needs a password") -> None:
-        super().__init__(errno.EKEYREJECTED, cause, "Give it as in `curl -u :PASSWORD`")
+        super().__init__(errno.EKEYREJECTED, cause, hint="Give it as in `curl -u :PASSWORD`")
 
 
 def find(server: Server, secret: str, *, resuming: bool = False) -> ShareLink:

@@ -16,11 +16,11 @@ from typing import NamedTuple
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activity_order, erasing, gaps, journal, snapshots
 from bvfs.content.reader import same_bytes
-from bvfs.model.errors import BvfsError, Gone
+from bvfs.model.errors import BvfsError, Gone, PlainError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Operation
 from bvfs.model.records import Content, Node
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs.namespace import groups, paths
 from bvfs.namespace.history import effects, moments
 from bvfs.namespace.history.chains import Chains
@@ -88,12 +88,12 @@ def resolve(server: Server, caller: Caller, at: str) -> NamedMoment:
         try:
             return NamedMoment(at, moments.resolve(rows, at, time.time_ns()), name)
         except Gone:
-            raise Gone(f"The moment “{shown(at)}” is no longer kept", _LATER) from None
+            raise Gone(f"The moment {quoted(at)} is no longer kept", _LATER) from None
         except BvfsError as error:
             if error.errno != errno.ENOENT:
                 raise
-            cause = f"“{shown(at)}” is neither a snapshot nor a time in this space's past"
-            raise BvfsError(errno.ENOENT, cause, "Pick another moment") from None
+            cause = f"{quoted(at)} is neither a snapshot nor a time in this space's past"
+            raise PlainError(errno.ENOENT, cause, "Pick another moment") from None
 
 
 def _beside(rows: Rows, side: str, activity: str) -> Moment:
@@ -121,7 +121,7 @@ def by_name(path: bytes) -> Iterator[None]:
     try:
         yield
     except Gone:
-        what = f"“{shown(path)}”" if path else "this space"
+        what = quoted(path) if path else "this space"
         raise Gone(f"Some of what {what} held then is no longer kept", _LATER) from None
 
 
@@ -143,7 +143,7 @@ def download(server: Server, caller: Caller, ref: Ref, at: Moment) -> Download |
         if node and node.is_folder:
             return None
         if not (node and node.is_file):
-            raise BvfsError(errno.ENOENT, "There was no file of this name then")
+            raise PlainError(errno.ENOENT, "There was no file of this name then")
         return Download(caller.tenant, path, etag_of(node.id, node.version), rows.content(node))
 
 
@@ -190,14 +190,16 @@ def restore(
 
     def plan(rows: Rows, top: bytes, stream: groups.Stream) -> tuple[MomentRestore, Rewind]:
         if not (PastTree(rows, top, at).node or paths.find(rows, top)):
-            raise BvfsError(errno.ENOENT, "There was nothing of this name then, and is nothing now")
+            raise PlainError(
+                errno.ENOENT, "There was nothing of this name then, and is nothing now"
+            )
         back = MomentRestore(rows, top, at, partial(scratch_of, rows), stream, _sparing_few)
         require_few(len(back.plan.changes))
         changes = {normpath(paths.join(top, p)): kind for p, kind in back.plan.changes.items()}
         found = Rewind(changes, back.pruned, not back.plan.operations)
         if seen not in ("", found.digest):
             cause = "Other files have changed since you looked, so nothing was restored"
-            raise BvfsError(errno.ESTALE, cause, "Check the list again")
+            raise PlainError(errno.ESTALE, cause, "Check the list again")
         return back, found
 
     def fetch(start: Content) -> list[bytes]:

@@ -16,7 +16,7 @@ from typing import Any
 import msgpack
 from cachetools import TTLCache, cached
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.units import format_size
 from bvfs.search.confinement import ConfinedChild, CutShort
@@ -43,7 +43,7 @@ for _ in range(CHILDREN):
     atexit.register(_child.close)
 
 
-class NoPreview(BvfsError):
+class NoPreview(PlainError):
     def __init__(self, why: str) -> None:
         super().__init__(errno.ENOTSUP, why, "Download it to open it")
 

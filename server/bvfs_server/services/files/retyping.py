@@ -11,6 +11,7 @@ from bvfs.agents.mcp.edits import DecodedText, opened
 from bvfs.model.decoding import encoding_of
 from bvfs.model.errors import BvfsError
 from bvfs.model.limits import KIB
+from bvfs.model.text import quoted
 from bvfs.model.units import format_size
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
@@ -78,7 +79,7 @@ def _encoded(text: DecodedText, body: str) -> bytes:
         return text.encode(body)
     except BvfsError:
         lacking = "".join(char for char in dict.fromkeys(body) if not _has(text, char))
-        cause = f"The file's encoding, {text.encoding or 'ASCII'}, has no “{lacking[:20]}”"
+        cause = f"The file's encoding, {text.encoding or 'ASCII'}, has no {quoted(lacking[:20])}"
         raise Invalid(cause, "Spell it another way") from None
 
 

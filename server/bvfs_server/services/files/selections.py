@@ -11,9 +11,9 @@ from typing import NamedTuple
 from blake3 import blake3
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NodeId
-from bvfs.model.text import shown
+from bvfs.model.text import quoted
 from bvfs.namespace import paths
 from bvfs_server.errors import Invalid, require_at_most
 from bvfs_server.services.accounts.callers import Caller
@@ -101,11 +101,11 @@ def _picked(rows: Rows, caller: Caller, right: Right, pick: str) -> Iterator[Tre
     named = [place for place in places if pick_of(node, *place) == pick]
     if not named:
         authorise(rows, caller, right, node)
-        raise BvfsError(errno.ESTALE, "A selected item no longer exists", _LOOK_AGAIN)
+        raise PlainError(errno.ESTALE, "A selected item no longer exists", _LOOK_AGAIN)
     folder, name = named[0]
     if (entry := rows.entry(folder, name)) is None or entry.node != node:
         authorise(rows, caller, right, folder)
-        cause = f"“{shown(name)}” has been moved, replaced or deleted meanwhile"
-        raise BvfsError(errno.ESTALE, cause, _LOOK_AGAIN)
+        cause = f"{quoted(name)} has been moved, replaced or deleted meanwhile"
+        raise PlainError(errno.ESTALE, cause, _LOOK_AGAIN)
     place = locate(rows, caller, right, Ref(folder, name))
     yield TreeItem(place.path, place.require())

@@ -13,7 +13,7 @@ from bvfs.catalog import deletions, past, scans
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import activities
 from bvfs.model.containment import is_within
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.operations import Link
 from bvfs.model.records import Node
@@ -208,7 +208,7 @@ def _chosen(rows: Rows, nodes: Sequence[NodeId]) -> list[Removed]:
 def _missed(rows: Rows, node: NodeId) -> Returned:
     entry = past.last_entry(rows, node)
     why = "It is back already" if entry and entry.until == LIVE else "It was erased for good"
-    return Returned(entry.name if entry else b"", error=BvfsError(errno.ENOENT, why))
+    return Returned(entry.name if entry else b"", error=PlainError(errno.ENOENT, why))
 
 
 def _attempt(rows: Rows, item: Removed, stream: groups.Stream) -> tuple[Returned, RestorePlan]:
@@ -251,7 +251,7 @@ def to_erase(server: Server, caller: Caller, ref: Ref, nodes: Sequence[NodeId]) 
         top = history.locate_ever(rows, caller, Right.ERASE, ref).path
         chosen, others = _chosen(rows, nodes), {}
         if nodes and not chosen:
-            raise BvfsError(errno.ENOENT, "That is no longer in the trash")
+            raise PlainError(errno.ENOENT, "That is no longer in the trash")
         earlier = (
             chain(_holders(rows, path, seq), removals.newest_first(rows, path, before=seq))
             for path, seq in ((each.path, each.entry.until) for each in chosen)
@@ -285,7 +285,7 @@ def _require_unmoved(rows: Rows, tops: list[bytes], upto: int) -> None:
         path = scans.last_path(rows, folder) if entry and entry.since > upto else None
         if path and any(is_within(path, top) or is_within(top, path) for top in tops):
             cause = "A folder there has been moved or restored since you were asked"
-            raise BvfsError(errno.ESTALE, cause, "Nothing was deleted. Look at the trash again")
+            raise PlainError(errno.ESTALE, cause, "Nothing was deleted. Look at the trash again")
 
 
 def empty(server: Server, caller: Caller, ref: Ref, upto: int) -> int:

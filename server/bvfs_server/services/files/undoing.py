@@ -12,7 +12,7 @@ from bvfs.catalog.tables.activities import stretches
 from bvfs.content.reader import Reader, same_bytes
 from bvfs.model import activities
 from bvfs.model.activities import IN_PART
-from bvfs.model.errors import AboutPath, BvfsError
+from bvfs.model.errors import AboutPath, BvfsError, PlainError
 from bvfs.model.ids import ROOT
 from bvfs.model.limits import MIB
 from bvfs.model.operations import decode, nodes_in, places_in
@@ -48,10 +48,11 @@ class Undone(NamedTuple):
     undo: int | None = None  # The undo's own id, if it changed something.
 
 
-class InConflict(BvfsError):
+class InConflict(PlainError):
     def __init__(self, conflicts: list[Conflict]) -> None:
         cause = "Later work is in conflict with this undo, so nothing was changed"
-        super().__init__(errno.EBUSY, cause, "Undo that work first, or give `markers` or `only`")
+        hint = "Undo that work first, or give `markers` or `only`"
+        super().__init__(errno.EBUSY, cause, "Undo that work first", hint=hint)
         self.conflicts = conflicts
 
 
@@ -101,7 +102,7 @@ def _report_of(plan: Undo) -> Undone:
 
 
 def _changed_meanwhile() -> BvfsError:
-    return BvfsError(errno.EAGAIN, "The files changed while the undo was planned", "Try again")
+    return PlainError(errno.EAGAIN, "The files changed while the undo was planned", "Try again")
 
 
 def _preloaded(rows: Rows, activity: int) -> Rows:

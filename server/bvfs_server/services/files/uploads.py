@@ -13,7 +13,7 @@ from uuid import UUID, uuid4
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import chunks
 from bvfs.content.pack import pack_key
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import BvfsError, PlainError
 from bvfs.model.ids import NodeId, time_of
 from bvfs.model.limits import KIB, MIB
 from bvfs.model.records import PackState
@@ -221,7 +221,7 @@ def _require_few_pieces(server: Server, caller: Caller, upload: Upload, end: int
     ((count,),) = server.pool.query(caller.tenant, sql, upload.id)
     if count >= PARTS + end // PART_SIZES[0]:
         next_step = f"Send at least {format_size(PART_SIZES[0])} at a time"
-        raise BvfsError(errno.E2BIG, "The upload has come in too many small pieces", next_step)
+        raise PlainError(errno.E2BIG, "The upload has come in too many small pieces", next_step)
 
 
 @patient
@@ -251,7 +251,9 @@ def _staged(server: Server, caller: Caller, upload: Upload, end: int) -> Iterato
                 yield store.read(key, at, min(PIECE_BYTES, size - at))
         except (MissingObject, ShortObject):
             cause = f"The part at byte {offset} has not arrived"
-            raise BvfsError(errno.EBUSY, cause, "PUT it to its URL, and commit again") from None
+            raise PlainError(
+                errno.EBUSY, cause, hint="PUT it to its URL, and commit again"
+            ) from None
 
 
 def _own(session: DbSession, caller: Caller, upload_id: UUID) -> Upload:

@@ -3,7 +3,7 @@
 import errno
 import unicodedata
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.errors import Forbidden, Invalid, NotFound, require_at_most
@@ -52,7 +52,7 @@ def _invite(
 ) -> IssuedInvitation:
     if old and not old.is_invited:
         cause = f"{old.email} is already in the organisation"
-        raise BvfsError(errno.EEXIST, cause, "If they cannot sign in, reset their password")
+        raise PlainError(errno.EEXIST, cause, "If they cannot sign in, reset their password")
     if not own.role.invites(role):
         cause = f"As {own.role}, you may not invite anyone as {role}"
         raise Forbidden(cause, "Ask an owner of the organisation")

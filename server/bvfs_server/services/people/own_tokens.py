@@ -45,7 +45,7 @@ def revoke(server: Server, caller: Caller, token: UUID) -> str:
         user = memberships.find(session, row[0]) if (row := session.one(sql, token)) else None
         is_above = user and own.role.manages(Role(user.role)) and not caller.first_space_only
         if not (is_above or (user and user.id == own.account)):
-            raise NotFound(f"token {token} that you may revoke", "See `bvfs token list`")
+            raise NotFound(f"token {token} that you may revoke", hint="See `bvfs token list`")
         name = tokens.end(session, own.email, token)
     backups.store_revocation(server, caller.organisation)
     return name

@@ -21,7 +21,7 @@ from bvfs.upkeep.copying import PackCopier
 from bvfs_server.db import sites
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.sites import HOME, Site
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Invalid, Misuse
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.server import CODING, Server, tuning_of
 from bvfs_server.services.upkeep import lifecycle
@@ -81,7 +81,7 @@ def require_distinct(stores: list[Store]) -> None:
         for store in stores:
             if next(store.list(key), None):
                 cause = f"The store {shown(store.url)} is one that the tenant has under another URL"
-                raise Invalid(cause, "Use one URL for it")
+                raise Misuse(cause, "Use one URL for it")
             store.put(key, b"")
             probes.callback(store.delete, key)
 
@@ -95,10 +95,10 @@ def _checked(server: Server, site: Site) -> Site:
     if url == server.settings.store_url:
         if site.region or site.storage_class:
             cause = "BVFS_STORE_URL takes no region or storage class"
-            raise Invalid(cause, "Name another prefix of its bucket")
+            raise Misuse(cause, "Name another prefix of its bucket")
         return HOME
     if site.region and not url.startswith(("s3:", "gs:")):
-        raise Invalid("Only an s3:// or gs:// store takes a region")
+        raise Misuse("Only an s3:// or gs:// store takes a region")
     if site.storage_class and url.startswith("file:"):
         raise Invalid("A folder has no storage class")
     return site._replace(url=url)

@@ -10,7 +10,7 @@ from uuid import UUID
 from blake3 import blake3
 from prometheus_client import Counter
 
-from bvfs.model.errors import BvfsError, how_to_install
+from bvfs.model.errors import BvfsError, PlainError, how_to_install
 from bvfs_server.db import search_index, vectors
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.search_index import VECTORS, Scores, Within
@@ -35,7 +35,12 @@ def _model(server: Server) -> "Model":
     """The first call may download it."""
     if not server.settings.model:
         cause = "Searching by meaning is not turned on for this server"
-        raise BvfsError(errno.ENOTSUP, cause, "Ask its operator to set BVFS_MODEL")
+        raise PlainError(
+            errno.ENOTSUP,
+            cause,
+            "Ask whoever runs the server",
+            hint="Ask its operator to set BVFS_MODEL",
+        )
     with server.pool.session(None) as session:
         vectors.require_pgvector(session)
     with _LOADING:
@@ -50,7 +55,7 @@ def _load(name: str) -> "Model":
         return Model(name)
     except ImportError as error:
         cause = "Searching by meaning needs packages that the server lacks"
-        raise BvfsError(errno.ENOTSUP, cause, f"{how_to_install('semantic')} there") from error
+        raise PlainError(errno.ENOTSUP, cause, f"{how_to_install('semantic')} there") from error
     except BvfsError as error:
         next_step = "Check the server's network, and its BVFS_MODEL"
         raise Unavailable("The model", error.cause, next_step) from error

@@ -7,7 +7,7 @@ from uuid import UUID
 
 from bvfs.catalog import scans
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError, Refused
+from bvfs.model.errors import PlainError, Refused
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.records import Node
 from bvfs.namespace import paths
@@ -63,7 +63,9 @@ def authorise(rows: Rows, caller: Caller, right: Right, node: NodeId) -> None:
         caller.require(Role.ADMIN if right is Right.ERASE else Role.MEMBER)
     elif not may(rows, caller, right, node):
         cause = f"No share lets {caller.email} {_GRANTED[right]} this"
-        raise Forbidden(cause, "See `bvfs share list`, or ask whoever shared it")
+        raise Forbidden(
+            cause, "Ask whoever shared it", hint="See `bvfs share list`, or ask whoever shared it"
+        )
 
 
 class Editable:
@@ -112,7 +114,7 @@ def locate(rows: Rows, caller: Caller, right: Right, ref: Ref) -> TreePlace:
     else:
         top = _last_path(rows, start) if start and right not in _GRANTED else None
     if not (top and nearest):
-        raise NotFound(f"node {UUID(bytes=ref.node)}")
+        raise NotFound("such file or folder", detail=f"There is no node {UUID(bytes=ref.node)}")
     path = paths.join(top, b"/".join(names))
     if right is Right.EDIT:
         _names(path)
@@ -124,7 +126,7 @@ def locate_name(rows: Rows, caller: Caller, ref: Ref) -> TreePlace:
     place = locate(rows, caller, Right.EDIT, ref)
     node = place.require()
     if not paths.parts(ref.path) and not node.is_folder and node.links > 1:
-        raise BvfsError(errno.EINVAL, "The file has several names", "Give the path of one")
+        raise PlainError(errno.EINVAL, "The file has several names", "Give the path of one")
     return place
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.operations import Operation, Place, Rename, Unlink, places_in, succession_in
 from bvfs.model.text import shown
@@ -142,7 +142,7 @@ def take(pool: Pool, caller: Caller, ref: Ref) -> ListedLock:
         rows, node = Rows(session), found.require()
         if not node.is_file:
             cause = f"{shown(found.path)} is not a file"
-            raise BvfsError(errno.EINVAL, cause, "Lock each file that you will edit")
+            raise PlainError(errno.EINVAL, cause, "Lock each file that you will edit")
         if lock and lock.account != caller.account:
             raise _refusal(found, lock)
         if lock is None:
@@ -166,11 +166,15 @@ def release(
         caller, found, _, lock = _begin(session, caller, ref)
         rows = Rows(session)
         if lock is None:
-            raise NotFound(f"lock on {shown(found.path)}", "See `bvfs locks`")
+            raise NotFound(f"lock on {shown(found.path)}", hint="See `bvfs locks`")
         is_own = lock.account == caller.account
         if not (is_own or (force and since in (None, lock.created))):
             cause = _refusal(found, lock).cause
-            raise Forbidden(cause, "Ask them to unlock it. An admin or an owner can use --force")
+            raise Forbidden(
+                cause,
+                "Ask them to unlock it",
+                hint="Ask them to unlock it. An admin or an owner can use --force",
+            )
         if not is_own:
             caller.require(Role.ADMIN)
         session.query(_DROP, *lock.place)

@@ -7,7 +7,7 @@ from uuid import UUID, uuid4
 
 from bvfs.catalog import past, scans
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.model.expiry import NEVER
 from bvfs.model.ids import NodeId
 from bvfs.model.text import is_printable, shown
@@ -152,7 +152,11 @@ def _guest(session: DbSession, email: str) -> Member:
     user = users.member(session, email)
     if user.role != Role.GUEST:
         cause = f"{user.email} has the role {user.role}, and so may already edit the whole tree"
-        raise Invalid(cause, "A share limits only a guest. See `bvfs user role`")
+        raise Invalid(
+            cause,
+            "A share limits only a guest",
+            hint="A share limits only a guest. See `bvfs user role`",
+        )
     return user
 
 
@@ -196,7 +200,7 @@ def _require_no_more(
         path = access.visible_path(rows, caller, other.node) if is_told else None
         source = f"the share of {shown(path)}" if path else "another share"
         cause = f"{guest.email} may already {other.permission} this, through {source}"
-        raise BvfsError(errno.EEXIST, cause, "Lower or revoke that share first")
+        raise PlainError(errno.EEXIST, cause, "Lower or revoke that share first")
 
 
 def every(
@@ -247,7 +251,7 @@ def revoke(server: Server, caller: Caller, share: UUID) -> None:
         node = grants.standing(session, share).node
         is_theirs = row and row[0] == caller.account
         if not (is_theirs or (row and access.may(Rows(session), caller, Right.MANAGE, node))):
-            raise NotFound(f"share {share} that you may revoke", "See `bvfs share list`")
+            raise NotFound(f"share {share} that you may revoke", hint="See `bvfs share list`")
         grants.revoke(session, caller.email, "id = ?", share)
     backups.store_revocation(server, caller.tenant)
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
-from bvfs.model.errors import BvfsError
+from bvfs.model.errors import PlainError
 from bvfs.protocol import space_names
 from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
@@ -63,7 +63,7 @@ def create(pool: Pool, caller: Caller, name: str) -> ListedSpace:
         grants.caller_of(session, caller.account).require(Role.MEMBER)
         first, *later = _spaces(session, caller)
         if any(each.name.lower() == name for each in (first, *later)):
-            raise BvfsError(errno.EEXIST, f"The name '{name}' is taken", "Pick another")
+            raise PlainError(errno.EEXIST, f"The name '{name}' is taken", "Pick another")
         require_at_most(SPACES, len(later) + 2, "spaces", "Use one that exists")
         owned = sum(each.role is Role.OWNER for each in later)
         require_at_most(OWNED, owned + 1, "spaces that you own", "Hand one over first")
@@ -147,7 +147,11 @@ def _changing(
         space, owns_organisation = _open(session, caller, name)
         if space.is_first:
             cause = f"'{name}' is the first space, whose members are all the organisation's users"
-            raise Invalid(cause, "Change those on the People page, or with `bvfs user`")
+            raise Invalid(
+                cause,
+                "Change those on the People page",
+                hint="Change those on the People page, or with `bvfs user`",
+            )
         with organisations.within(session, space.id):
             old = memberships.find(session, email)
             is_leaving = role is None and email == caller.email

@@ -18,7 +18,7 @@ from bvfs.protocol import wire
 from bvfs.upkeep.check import check
 from bvfs_server.db import listed
 from bvfs_server.db.writing import writing
-from bvfs_server.errors import Invalid
+from bvfs_server.errors import Misuse
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Role
@@ -49,14 +49,14 @@ def take_in(server: Server, caller: Caller, body: IO[bytes]) -> wire.Done:
             psycopg.IntegrityError,
             psycopg.ProgrammingError,
         ) as error:
-            raise Invalid(f"The vault's rows cannot be read: {type(error).__name__}") from error
+            raise Misuse(f"The vault's rows cannot be read: {type(error).__name__}") from error
         tenant_config.put(tx.session, caller, config)
         tx.write("CALL analyze_grown_tables()")  # Or `check` is planned for empty tables.
         rows = Rows(tx.session)
         for problem in check(
             rows, server.reader_of(caller.tenant, rows), server.packs_of(caller.tenant)
         ):
-            raise Invalid(f"The vault is refused. {problem.cause}", "Run `bvfs check` on it")
+            raise Misuse(f"The vault is refused. {problem.cause}", "Run `bvfs check` on it")
         tx.write("UPDATE counter SET value = (SELECT max(inode) FROM node) WHERE name = 'inode'")
         tx.write("UPDATE head SET epoch = epoch + 1")
         listed.rebuild(tx.session)
@@ -91,4 +91,4 @@ def _verify(table: str, row: dict[str, Any]) -> None:
         fields = known_as, "", row["program"], row["name"], row["undoes"]
         activities.checked(shapes.checked(activities.Activity, fields))
     elif table == "page" and CODING.digest(row["data"]) != row["id"]:
-        raise Invalid("A page of a manifest does not match its hash")
+        raise Misuse("A page of a manifest does not match its hash")

@@ -69,7 +69,7 @@ def hello(server: Server, caller: Caller, asked: wire.Hello) -> wire.Welcome:
             kept = recovery.kept_of(session, asked.epoch)
         if top is None or not top.is_folder:
             code = errno.ENOTDIR if top else errno.ENOENT
-            raise Refused(code, asked.path, "Name a folder of the server's tree with --path")
+            raise Refused(code, asked.path, hint="Name a folder of the server's tree with --path")
     if caller.is_guest and (asked.epoch not in (0, head.epoch) or is_rewound or asked.origin):
         guest_views.refresh(server, caller, asked.device)  # Its next push may name what it shows.
     known = str(caller.tenant), caller.email, top.id, head.epoch, kept, device.pushes

@@ -4,7 +4,7 @@ from bvfs.protocol import answers, scans
 from bvfs.protocol.scans import Scan, Scanned
 from bvfs_server.db import scanning
 from bvfs_server.db.writing import head_of
-from bvfs_server.errors import Invalid, require_at_most
+from bvfs_server.errors import Misuse, require_at_most
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices
 from bvfs_server.services.accounts.callers import Caller, Role
@@ -17,7 +17,7 @@ def scan(server: Server, caller: Caller, asked: Scan) -> Scanned:
     require_at_most(scans.FOLDERS, len(asked.folders), "folders")
     require_at_most(scans.SCAN_BYTES, asked.size, "bytes in a page")
     if not 0 < asked.horizon <= asked.cursor:
-        raise Invalid("A scan's horizon lies between 1 and its cursor")
+        raise Misuse("A scan's horizon lies between 1 and its cursor")
     parts, size, position = [], 0, asked.position
     with server.pool.session(caller.tenant, steady=True) as session:
         pulls.require_epoch(head := head_of(session), asked.epoch)

@@ -16,7 +16,7 @@ from prometheus_client import REGISTRY
 from bvfs_server.db import documents, opensearch
 from bvfs_server.dev.engines import OpenSearch
 from bvfs_server.dev.processes import free_port
-from bvfs_server.errors import Invalid, Unavailable
+from bvfs_server.errors import Misuse, Unavailable
 from bvfs_server.services.search import indexing, opensearch_mirror
 from bvfs_server.services.server import Server
 from bvfs_server.workers.indexer import index, mirror
@@ -294,7 +294,7 @@ def test_a_server_runs_while_it_is_down(server, tenant, tmp_path):
     ],
 )
 def test_a_bad_url_is_refused(url):
-    with pytest.raises(Invalid, match="BVFS_OPENSEARCH_URL") as caught:
+    with pytest.raises(Misuse, match="BVFS_OPENSEARCH_URL") as caught:
         opensearch.Cluster(url)
     assert "hunter2" not in str(caught.value)
 
