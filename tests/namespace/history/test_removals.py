@@ -3,7 +3,7 @@ import pytest
 from bvfs.catalog.deletions import Holdings
 from bvfs.namespace.history import removals
 from bvfs.namespace.scratch import Scratch, skip_nothing
-from tests.namespace.history.test_version_log import SAVES, kept_backup
+from tests.saves import SAVES, kept_backup
 
 
 def listed(tree, top=b"/"):

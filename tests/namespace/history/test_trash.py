@@ -2,8 +2,8 @@ import pytest
 
 from bvfs.namespace.history import trash
 from bvfs.namespace.scratch import Scratch
-from tests.namespace.history.test_version_log import SAVES, kept_backup
 from tests.namespace.plans.test_pruning import TAG
+from tests.saves import SAVES, kept_backup
 
 
 def listed(tree, top=b"/"):

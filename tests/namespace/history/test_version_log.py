@@ -4,39 +4,12 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.operations import Save
 from bvfs.namespace.history import version_log
 from bvfs.namespace.history.chains import node_at
+from tests.saves import SAVES, rename_over
 
 
 def log(tree, path):
     versions = [version for _, version in version_log.of_path(tree.rows, path)]
     return [b"".join(tree.reader.stream(version.content)) for version in versions]
-
-
-def in_place(tree, path, data):
-    tree.write(path, data)
-
-
-def rename_over(tree, path, data):
-    tree.write(b"/tmp", data)
-    tree.move(b"/tmp", path)
-
-
-def unlink_and_create(tree, path, data):
-    tree.remove(path)
-    tree.write(path, data)
-
-
-def backup_rename(tree, path, data):
-    tree.move(path, path + b"~")
-    tree.write(path, data)
-    tree.remove(path + b"~")
-
-
-def kept_backup(tree, path, data):
-    tree.move(path, path + b"~")
-    tree.write(path, data)
-
-
-SAVES = [in_place, rename_over, unlink_and_create, backup_rename, kept_backup]
 
 
 @pytest.mark.parametrize("first", SAVES)

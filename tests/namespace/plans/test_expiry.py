@@ -13,8 +13,9 @@ from bvfs.namespace.plans.restore.plan import Erased
 from bvfs.namespace.scratch import Scratch
 from tests import undoing
 from tests.mounts import SCALE, SEED
-from tests.namespace.plans.test_forgetting import command, prune, remove_all, replace
+from tests.namespace.plans.test_forgetting import command, prune, remove_all
 from tests.namespace.plans.test_pruning import TAG
+from tests.saves import replace
 
 CACHES = b"node_modules", b"__pycache__", b"target"
 

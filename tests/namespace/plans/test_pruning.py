@@ -19,6 +19,7 @@ from bvfs.namespace.plans.states import User
 from bvfs.namespace.scratch import Scratch
 from bvfs.upkeep.retention import daily_policies
 from tests.clocks import follow
+from tests.saves import backup_rename, in_place, replace, unlink_and_create
 
 TAG = b"Signature: 8a477f597d28d172789f06886806bc55"
 
@@ -48,35 +49,12 @@ def in_trash(tree):
     return sorted(item.path for item in trash.below(tree.rows, b"/"))
 
 
-def save_in_place(tree, path, data):
-    return tree.write(path, data)
-
-
 def save_like_sed(tree, path, data):
     tree.write(b"/tmp" + data, data)
     return tree.move(b"/tmp" + data, path)
 
 
-def save_through_one_name(tree, path, data):
-    tree.write(path + b".new", data)
-    return tree.move(path + b".new", path)
-
-
-def save_like_git(tree, path, data):
-    if tree.node(path):
-        tree.remove(path)
-    return tree.write(path, data)
-
-
-def save_like_vim(tree, path, data):
-    if tree.node(path) is None:
-        return tree.write(path, data)
-    tree.move(path, path + b"~")
-    tree.write(path, data)
-    return tree.remove(path + b"~")
-
-
-SAVES = [save_in_place, save_like_sed, save_through_one_name, save_like_git, save_like_vim]
+SAVES = [in_place, save_like_sed, replace, unlink_and_create, backup_rename]
 
 
 @pytest.mark.parametrize("scope", [b"/", b"/notes"])
@@ -200,8 +178,8 @@ def test_everywhere_erases_a_deleted_path_from_snapshots_and_refuses_a_live_one(
 def test_what_a_log_outside_the_plan_shows_is_kept(tree):
     tree.mkdir(b"/a")
     tree.mkdir(b"/b")
-    save_like_git(tree, b"/a/f", b"1")
-    save_like_git(tree, b"/a/f", b"2")
+    unlink_and_create(tree, b"/a/f", b"1")
+    unlink_and_create(tree, b"/a/f", b"2")
     tree.move(b"/a/f", b"/a/g")
     tree.move(b"/a/g", b"/b/f")
     tree.write(b"/a/f", b"3")
@@ -223,7 +201,7 @@ def test_a_folder_that_moved_away_keeps_its_past_when_its_old_name_is_pruned(tre
     assert log(tree, b"/e/f") == [b"1", b"2"]
 
 
-@pytest.mark.parametrize("save", [save_in_place, save_like_vim])
+@pytest.mark.parametrize("save", [in_place, backup_rename])
 @pytest.mark.parametrize("way", ["file came in", "folder came in", "later folder left"])
 def test_a_log_outside_the_plan_keeps_what_it_shows_through_moves(tree, save, way):
     tree.mkdir(b"/plan")
