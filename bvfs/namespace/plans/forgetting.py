@@ -212,9 +212,10 @@ class _ForgetPlan:
             self._ties.note(whole := log.chain(), may_go)
             if all(self._goes(entry.node) for entry in whole):
                 continue
-            loses = any(self._goes(entry.node) or entry.node in self._thinned for entry in whole)
+            goes = may_go if log.file else self._goes  # A folder may have had a file's name.
+            loses = any(goes(entry.node) or entry.node in self._thinned for entry in whole)
             if loses or (log.file and (may_turn(log, whole) or self._borrows(log, whole))):
-                self._pin(whole, is_file=log.file is not None)
+                self._pin(log, whole)
 
     def _borrows(self, log: Log, whole: Chain) -> bool:
         """Whether its numbers are pinned to the end of another log, which may be pinned anew."""
@@ -232,7 +233,7 @@ class _ForgetPlan:
         few = (len(self._rows.entries_ever(node)) <= _FEW_NAMES for node in staying)
         return changes and any(few)
 
-    def _pin(self, whole: Chain, *, is_file: bool) -> None:
+    def _pin(self, log: Log, whole: Chain) -> None:
         """What leads from the versions that stay to their path stays too."""
         history = version_log.of_chain(self._rows, whole)
         has_past = False
@@ -241,12 +242,12 @@ class _ForgetPlan:
             if has_past and is_move and entry.node == following.node:
                 self._kept.add(entry.node)
             has_past = has_past or not self._goes(entry.node)
-        # In a folder that was moved away, an entry ends the log of its new path.
-        own = (entry for entry in reversed(whole) if entry.moved == LIVE)
-        last = next((entry for entry in own if is_file or not self._goes(entry.node)), None)
+        # An entry ends only the log of the path at which its folder ended up.
+        own = (e for e in reversed(log.holders) if e.moved == LIVE and e.parent in log.folders)
+        last = next((entry for entry in own if log.file or not self._goes(entry.node)), None)
         if not (history and last):
             return
-        if is_file:
+        if log.file:
             self._kept.update([last.node, history[-1].version.node])
         shown = [each for each in history[:-1] if each.version.content] + history[-1:]
         numbers = tuple((number, v.node, v.number, v.seq) for number, v in shown)

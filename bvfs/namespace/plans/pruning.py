@@ -71,7 +71,8 @@ def logs_below(rows: Rows, top: bytes, only: Scratch | None = None) -> Iterator[
     """The logs at and under a canonical path. Only folders wait in memory."""
     if paths.parts(top):
         yield _log_at(rows, top)
-    stack = [(top, trash.folders_at(rows, top), Chains(rows).of(top), only)]
+    folders = trash.folders_at(rows, top)
+    stack = [(top, folders, Chains(rows).of(top), only)] if folders else []
     while stack:
         above, folders, chain, scratch = stack.pop()
         chains = Chains(rows)
@@ -195,12 +196,14 @@ class PrunePlan:
         return node in self._nodes and node not in self._shared
 
     def logs(self) -> Iterator[Log]:
-        """As they are now, all that may hold a node that this plan decides on."""
-        yield from logs_below(self.rows, self.path, self.policy.scratch_only)
-        yield from (_log_at(self.rows, path) for path in self._outer_paths)
-        if self.path != b"/" or self.policy.scratch_only:
-            for path in _moved_heirs(self.rows):
-                yield from logs_below(self.rows, path)
+        """As they are now, all that may hold a node that this plan decides on, or rest on one."""
+        rows, only = self.rows, self.policy.scratch_only
+        own = logs_below(rows, self.path, only)
+        if self.path == b"/" and not only:
+            return own
+        outer = (_log_at(rows, path) for path in self._outer_paths)
+        heirs = (log for path in _moved_heirs(rows) for log in logs_below(rows, path))
+        return _with_sequels(rows, (log for logs in (own, outer, heirs) for log in logs))
 
     def _is_kept_whole(self, node: NodeId) -> bool:
         return node in self._shared and node not in self._files
@@ -325,6 +328,27 @@ class PrunePlan:
 
     def _is_old(self, seq: int) -> bool:
         return seq <= self.policy.upto
+
+
+def _with_sequels(rows: Rows, logs: Iterable[Log]) -> Iterator[Log]:
+    """Each once, and then those of all paths to which anything was moved from one of them."""
+    with ExitStack() as stack:
+        read, waiting, followed = (stack.enter_context(closing(DiskSet())) for _ in range(3))
+        while True:
+            for log in logs:
+                if read.add(log.path):
+                    waiting.update(_targets(rows, log.holders))
+                    yield log
+            if not (top := waiting.pop()):
+                return
+            logs = logs_below(rows, top) if followed.add(top) else ()
+
+
+def _targets(rows: Rows, holders: Chain) -> Iterator[bytes]:
+    for entry in holders:
+        moved = entry.until < LIVE and past.entry_opened(rows, entry.node, entry.until)
+        if moved and (above := scans.last_path(rows, moved.parent)):
+            yield paths.join(above, moved.name)
 
 
 def _moved_heirs(rows: Rows) -> set[bytes]:
