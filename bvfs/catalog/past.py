@@ -22,6 +22,13 @@ def next_holder(rows: Rows, entry: Entry) -> Entry | None:
     return Entry(*found[0]) if found else None
 
 
+def previous_holder(rows: Rows, entry: Entry) -> Entry | None:
+    """The entry that had this one's name before it."""
+    sql = f"{_ENTRIES} WHERE parent = ? AND name = ? AND until < ? ORDER BY until DESC LIMIT 1"
+    found = rows.query(sql, entry.parent, entry.name, entry.until)
+    return Entry(*found[0]) if found else None
+
+
 def entries_in(rows: Rows, parent: NodeId) -> list[Entry]:
     """Every entry that a folder ever held, by name and then oldest first."""
     sql = f"{_ENTRIES} WHERE parent = ? ORDER BY name, until"

@@ -57,6 +57,7 @@ TABLES = {
     "gap": Table(TableKind.ADDED, "folder, tag, until", "folder, tag, until, since, seq"),
     "torn": Table(TableKind.ADDED, "activity, tear", "activity, tear, seq"),
     "numbering": Table(TableKind.ADDED, "node, parent, name", "node, parent, name, seq, numbers"),
+    "heir": Table(TableKind.ADDED, "node, until", "node, until, successor, born, seq"),
     "setback": Table(TableKind.ADDED, "seq", "seq"),
     "latecomer": Table(TableKind.ADDED, "seq", "seq, made"),
     "snapshot": Table(TableKind.SMALL, "name", "name, seq, time"),

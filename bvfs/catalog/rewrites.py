@@ -29,6 +29,7 @@ AXES = {
     "twin": Axis("fork", "seq"),
     **dict.fromkeys(("purged", "numbering"), Axis("node", "seq")),
     "gap": Axis("folder", "until"),
+    "heir": Axis("node", "until"),
     "torn": Axis(None, "activity"),
 }
 DROPPED, COLUMNS = "dropped", "kind, id, low, high"

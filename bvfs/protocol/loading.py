@@ -12,6 +12,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.ids import ROOT, ROOT_INODE, NodeId
 from bvfs.model.operations import Erase, Forget, Make, Operation, Spent, decode
+from bvfs.namespace.history import replacements
 from bvfs.namespace.rules import tree_rules
 from bvfs.protocol.replica_state import ReplicaState
 
@@ -103,6 +104,7 @@ def _forget_in_view(tx: Transaction, nodes: list[Spent]) -> None:
             journal.tear(tx, journal.owner(tx, seq), seq, kind)
             journal.blank(tx, seq)
     for spent in nodes:
+        replacements.bridge(tx, spent.node, past.entries_ever(tx, spent.node), head)
         remains.drop_node(tx, spent.node)
     gaps.date_back(tx, head)
     provisional.reload(tx)

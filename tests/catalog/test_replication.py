@@ -90,7 +90,7 @@ def test_batches_read_later_rebuild_each_moment_in_any_order(tree, copy, monkeyp
         for batch in batches:
             apply_batch(copy.database, Batch(*from_bytes(to_bytes(batch))))
         assert replicated_rows(copy) == expected
-    only_in_checkpoints = "gap", "torn", "numbering"
+    only_in_checkpoints = "gap", "torn", "numbering", "heir"
     assert all(expected[name] for name in TABLES if name not in ("snapshot", *only_in_checkpoints))
 
 

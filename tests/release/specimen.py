@@ -112,9 +112,12 @@ def _past(top):
     bvfs_here("snapshot", "delete", "dropped", top)
     for number in range(3):
         (top / "pruned").write_text(f"version {number}\n")
+    (top / "forgotten").write_text("its first version\n")
+    bvfs_here("snapshot", "create", "before the forgotten", top)
+    (top / "forgotten").unlink()
     bvfs("put", "-", top / "forgotten", input="replaced, and then forgotten\n")
     (top / "forgotten").unlink()
-    (top / "forgotten").write_text("its second version\n")
+    (top / "forgotten").write_text("its third version\n")
     bvfs_here("prune", top / "forgotten", "--keep", 1)
     bvfs_here("prune", top / "pruned", "--keep", 1)
     for name in "purged", "trashed":

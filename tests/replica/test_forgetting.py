@@ -17,11 +17,12 @@ from bvfs.folder.layout import VaultFolder
 from bvfs.model.activities import spelled
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import ROOT
-from bvfs.model.operations import Forget, Forgotten, Link, SetAttrs
+from bvfs.model.operations import Forget, Forgotten, Link, SetAttrs, TakeSnapshot
 from bvfs.model.progress import SILENT
 from bvfs.model.units import DAY
 from bvfs.namespace import paths
 from bvfs.namespace.history import timeline
+from bvfs.namespace.history.replacements import saved_as
 from bvfs.protocol import wire
 from bvfs.replica import migrate
 from bvfs.replica.unsynced_pruning import prune_if_due
@@ -273,6 +274,22 @@ async def test_an_activity_outlasts_a_purged_file_everywhere(pair, tenant, http)
     assert (listed["id"], listed["incomplete"]) == (spelled(sed.id), True)
     assert ok(http.post(f"/v1/activities/{listed['id']}/undo"))["incomplete"]
     assert await converge(one, two) == {b"kept": b"old"}
+
+
+async def test_every_device_follows_a_file_through_forgotten_saves(pair, tenant):
+    one, two = pair
+    await one.write(b"/f", b"first")
+    first = one.node(b"/f").id
+    await one.apply(TakeSnapshot(file_time(), "then"))
+    await one.move(b"/f", b"/moved")
+    for turn in range(2):
+        for number in range(2):
+            await one.save(b"/moved", b"%d %d" % (turn, number), "sed")
+        await converge(one, two)
+        await one.forget(keep=1)
+        await converge(one, two)
+        assert_same_rows(tenant, one, two)
+        assert list(saved_as(two.rows, first, 0)) == [two.node(b"/moved").id]
 
 
 async def test_scratch_expires_daily_with_no_reload(pair, tenant, reloads):

@@ -157,6 +157,13 @@ CREATE TABLE numbering (
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX numbering_added ON numbering (seq);
 
+CREATE TABLE heir (
+    node BLOB NOT NULL, until INTEGER NOT NULL, successor BLOB, born INTEGER NOT NULL,
+    seq INTEGER NOT NULL, PRIMARY KEY (node, until)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX heir_successor ON heir (successor);
+CREATE INDEX heir_added ON heir (seq);
+
 ALTER TABLE chunk ADD COLUMN kept BLOB NOT NULL DEFAULT x'';
 
 ALTER TABLE fork ADD COLUMN updated INTEGER;

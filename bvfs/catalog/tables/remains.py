@@ -11,7 +11,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.ids import LIVE, NodeId
 from bvfs.model.labels import LabelKind
 
-_OF_A_NODE = ("entry", "xattr", "label", "version", "purged", "numbering", "fork")
+_OF_A_NODE = ("entry", "xattr", "label", "version", "purged", "numbering", "heir", "fork")
 _DEAD = f"""SELECT id, mode FROM node n WHERE id > ? AND until = {LIVE} AND links = 0 AND since <= ?
     AND (SELECT 1 FROM version WHERE node = n.id AND manifest IS NOT NULL LIMIT 1) IS NULL
     ORDER BY id LIMIT {PAGE_ROWS}"""

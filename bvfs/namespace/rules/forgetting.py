@@ -39,6 +39,7 @@ from bvfs.model.operations import (
 )
 from bvfs.model.records import Change, Entry
 from bvfs.namespace import paths
+from bvfs.namespace.history import replacements
 
 _LEAVES_NO_ROW = SetAttrs | SetXattr | SetLabel | TakeSnapshot | DropSnapshot | Withheld
 
@@ -178,6 +179,8 @@ def _drop_node(tx: Transaction, op: Forget, retained: Retained, spent: Spent) ->
     seqs = {seq for seq in spent.seqs if 1 < seq < tx.seq and tx.change(seq).node == node}
     seqs.update(seq for entry in entries for seq in (entry.since, entry.until) if seq < LIVE)
     owners = {journal.owner(tx, seq): seq for seq in sorted(seqs)}
+    if spent.seqs:  # An unsynced node has none, and no undo follows it.
+        replacements.bridge(tx, node, entries, tx.seq)
     remains.drop_node(tx, node)
     # What one activity both made and deleted is no part of its effect, unless it met another file.
     ends = {seq for entry in entries for seq in (entry.since, entry.until)}

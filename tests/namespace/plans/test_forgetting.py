@@ -30,6 +30,7 @@ from bvfs.upkeep import consistency
 from tests import undoing
 from tests.mounts import SCALE, SEED
 from tests.namespace.plans.merge.test_plan import fork, merge
+from tests.saves import backup_rename, rename_over, replace, unlink_and_create
 
 PRUNER = Activity(2, "tester", "bvfs prune")
 FOLDERS = b"/", b"/a/", b"/a/b/", b"/c/", b"/node_modules/"
@@ -54,11 +55,6 @@ def prune(tree, path=b"/", between=lambda: None, after_step=lambda: None, **poli
 def command(tree):
     tree.by = Activity(100 + tree.rows.head(), "tester", "sh")
     return tree.by.id
-
-
-def replace(tree, path, data):
-    tree.write(path + b".tmp", data)
-    return tree.move(path + b".tmp", path)
 
 
 def remove_all(tree, path):
@@ -113,9 +109,7 @@ def work(tree, chance):
                 if tree.node(source):
                     tree.move(source, target)
             case 20:
-                tree.move(path, path + b"~")
-                tree.write(path, data + b"!")
-                tree.remove(path + b"~")
+                backup_rename(tree, path, data + b"!")
     return None
 
 
@@ -372,6 +366,53 @@ def test_numbers_outlast_the_file_that_parted_two_folders(tree, policy, names):
     assert [each.number for each in version_log.of_path(tree.rows, names[-1] + b"/f")] == [1]
 
 
+@pytest.mark.parametrize("out", [b"/f", b"/sub"], ids=["file", "folder"])
+@pytest.mark.parametrize("names", [[b"/out"], [b"/out", b"/further"]], ids=["once", "twice"])
+def test_numbers_outlast_a_move_out_of_a_folder_that_a_file_parted_from_another(tree, out, names):
+    inside = b"/f" if out == b"/sub" else b""
+    for data in b"a stranger", b"its own":
+        tree.mkdir(b"/x")
+        put(tree, b"/x" + out, data, inside)
+        if data == b"a stranger":
+            remove_all(tree, b"/x")
+            tree.write(b"/x", b"a file")
+            tree.move(b"/x", b"/doomed")
+            tree.remove(b"/doomed")
+    tree.move(b"/x", b"/y")
+    for old, new in pairwise([b"/y" + out, *names]):
+        tree.move(old, new)
+    prune_minding_numbers(tree, b"/doomed", deleted_only=True)
+
+
+@pytest.mark.parametrize("top", [b"/", b"/y"])
+def test_numbers_outlast_a_folder_that_had_the_name_and_their_pin(tree, top):
+    tree.mkdir(b"/z")
+    tree.move(b"/z", b"/y")
+    tree.write(b"/z", b"1")
+    for path in b"/z", b"/y":
+        tree.remove(path)
+    assert prune(tree, b"/z", deleted_only=True)
+    tree.write(b"/z", b"2")
+    prune_minding_numbers(tree, top)
+
+
+def test_a_purged_log_leaves_alone_the_numbers_of_one_that_it_shared_a_file_with(tree):
+    put(tree, b"/x", b"1", b"/f")
+    tree.move(b"/x/f", b"/y")
+    tree.write(b"/x/f", b"2")
+    for path in b"/y", b"/x":
+        remove_all(tree, path)
+    assert prune(tree, b"/y", everywhere=True)
+    replace(tree, b"/x", b"a file")
+    tree.move(b"/x", b"/y")
+    tree.remove(b"/y")
+    for folder in b"/x", b"/x/f":
+        tree.mkdir(folder)
+    put(tree, b"/y", b"3", b"/f")
+    remove_all(tree, b"/y")
+    prune_minding_numbers(tree, b"/y", deleted_only=True)
+
+
 def test_the_old_and_the_new_path_of_a_moved_folder_keep_their_own_numbers(tree):
     for folder, saves in (b"/old", 2), (b"/new", 5), (b"/old", 3):
         tree.mkdir(folder)
@@ -442,19 +483,18 @@ def test_an_undo_still_empties_a_file_that_began_empty(tree):
     assert tree.read(b"/f") == b""
 
 
-def save_with_a_backup(tree, path, data):
-    tree.move(path, path + b"~")
-    tree.write(path, data)
-    tree.remove(path + b"~")
-
-
-@pytest.mark.parametrize("save", [replace, save_with_a_backup])
-def test_an_undo_follows_a_moved_file_through_saves_that_are_forgotten(tree, save):
+def edit_and_keep(tree):
     tree.write(b"/f", b"1\n2\n3\n4\n")
     tree.apply([TakeSnapshot(tree.now(), "before")])
     with undoing.activity(tree) as editing:
         tree.write(b"/f", b"one\n2\n3\n4\n")
     tree.apply([TakeSnapshot(tree.now(), "after")])
+    return editing
+
+
+@pytest.mark.parametrize("save", [replace, backup_rename])
+def test_an_undo_follows_a_moved_file_through_saves_that_are_forgotten(tree, save):
+    editing = edit_and_keep(tree)
     tree.move(b"/f", b"/moved")
     for last in b"x", b"y", b"four":
         command(tree)
@@ -462,6 +502,45 @@ def test_an_undo_follows_a_moved_file_through_saves_that_are_forgotten(tree, sav
     assert prune(tree, keep=1)
     undoing.undo(tree, editing)
     assert undoing.texts(tree) == {b"/moved": b"1\n2\n3\nfour\n"}
+
+
+def test_an_undo_follows_a_forgotten_file_that_was_made_long_before_it_took_over(tree):
+    editing = edit_and_keep(tree)
+    tree.write(b"/draft", b"one\n2\n3\nx\n")
+    tree.write(b"/other", b"")
+    tree.move(b"/draft", b"/f")
+    tree.move(b"/f", b"/moved")
+    replace(tree, b"/moved", b"one\n2\n3\nfour\n")
+    assert prune(tree, keep=1)
+    undoing.undo(tree, editing)
+    assert tree.read(b"/moved") == b"1\n2\n3\nfour\n"
+
+
+@pytest.mark.parametrize("between", ["deleted", "older", "another's"])
+def test_an_undo_takes_no_stranger_for_a_file_once_what_parted_them_is_forgotten(tree, between):
+    editing = edit_and_keep(tree)
+    tree.write(b"/older", b"older than the end of the edit")
+    with undoing.activity(tree, editing):
+        tree.write(b"/also", b"1")
+    tree.move(b"/f", b"/g")
+    if between == "deleted":
+        replace(tree, b"/g", b"saved")
+        tree.remove(b"/g")
+        command(tree)
+        tree.write(b"/g", b"new")
+    elif between == "older":
+        tree.move(b"/older", b"/g")
+    else:
+        tree.remove(b"/g")
+        with undoing.activity(tree):
+            tree.write(b"/g", b"brief")
+            tree.remove(b"/g")
+    replace(tree, b"/g", b"one\n2\n3\na stranger\n")
+    before = undoing.plan(tree, editing).changes()
+    assert prune(tree, b"/g", keep=1)
+    planned = undoing.plan(tree, editing)
+    assert planned.conflicts
+    assert planned.changes() == before
 
 
 def test_an_undo_takes_no_namesake_in_a_new_folder_for_a_hard_link(tree):
@@ -518,17 +597,7 @@ def save_in_place(tree, path, data):
         tree.write(path, data)
 
 
-def save_through_one_name(tree, path, data):
-    tree.write(b"/tmp", data)
-    tree.move(b"/tmp", path)
-
-
-def save_anew(tree, path, data):
-    tree.remove(path)
-    tree.write(path, data)
-
-
-SAVES = save_in_place, replace, save_through_one_name, save_anew
+SAVES = save_in_place, replace, rename_over, unlink_and_create
 
 
 def edit_three(tree, save):
@@ -779,7 +848,7 @@ def test_no_stranger_enters_a_past_once_what_parted_them_is_forgotten(
     assert tree.read(b"/draft" + inside, seq) == b"a stranger"
 
 
-@pytest.mark.parametrize("save", [*SAVES, save_with_a_backup])
+@pytest.mark.parametrize("save", [*SAVES, backup_rename])
 @pytest.mark.parametrize("moved_first", [False, True])
 def test_a_moved_file_finds_its_snapshot_across_forgotten_saves(tree, save, moved_first):
     tree.write(b"/f", b"first")

@@ -6,14 +6,11 @@ has only the names that the phase touched, and the folders above them.
 
 from collections.abc import Callable, Iterable, Iterator
 
-from bvfs.catalog import past
-from bvfs.catalog.rows import Rows
-from bvfs.catalog.tables import activities, gaps, journal
-from bvfs.model.ids import LIVE, ROOT, NodeId
+from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
-from bvfs.model.records import Entry
 from bvfs.namespace import paths
 from bvfs.namespace.history.chains import is_backup_name
+from bvfs.namespace.history.replacements import saved_as
 from bvfs.namespace.plans.merge.trees import MergeItem, Trio
 from bvfs.namespace.plans.undo.draft import UndoDraft
 from bvfs.namespace.plans.undo.phases import TOP, Names, Phase, fellows_of
@@ -215,42 +212,6 @@ class Alignment:
 
     def _rival(self, trio: Trio) -> Iterator[MergeItem]:
         return self._in_place(trio.theirs)
-
-
-def saved_as(rows: Rows, node: NodeId, seq: int) -> Iterator[NodeId]:
-    """While a node is deleted, the one made after `seq` that the same activity put in its place."""
-    seen = {node}
-    while (names := past.entries_ever(rows, node)) and names[-1].until != LIVE:
-        was_set_aside = names[1:] and is_backup_name(names[-1].name, names[-2].name)
-        found = (_saved_over(rows, entry) for entry in names[-2 if was_set_aside else -1 :])
-        heir = next((each for each in found if each and each not in seen), None)
-        if heir is None or rows.find_node(heir, seq):
-            return
-        seen.add(node := heir)
-        yield node
-
-
-def _saved_over(rows: Rows, entry: Entry) -> NodeId | None:
-    if not (taken := past.next_holder(rows, entry)):
-        return None
-    is_direct = activities.at(rows, entry.until).id == activities.at(rows, taken.since).id
-    return taken.node if is_direct or _are_linked_by_forgotten(rows, entry, taken) else None
-
-
-def _are_linked_by_forgotten(rows: Rows, old: Entry, new: Entry) -> bool:
-    """Whether a file that is forgotten was saved over the old, and the new over such a file.
-
-    A save makes its file just before it renames it, or just after the old one has made way.
-    """
-
-    def is_lost(seq: int, beside: int) -> bool:
-        is_own = journal.owner(rows, seq) == journal.owner(rows, beside)
-        return is_own and journal.is_forgotten(rows, beside)
-
-    had_holder = gaps.spans(rows, old.parent, old.name, old.until + 1, new.since - 1)
-    made = old.until - 1 if journal.is_forgotten(rows, old.until) else old.until + 1
-    took_over = journal.is_forgotten(rows, new.since) or is_lost(new.since, new.since - 1)
-    return had_holder and is_lost(old.until, made) and took_over
 
 
 def leave(trio: Trio) -> None:

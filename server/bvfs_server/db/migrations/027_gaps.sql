@@ -17,4 +17,11 @@ CREATE TABLE numbering (
 );
 CREATE INDEX numbering_added ON numbering (tenant_id, seq);
 
-CALL contain('gap', 'torn', 'numbering');
+CREATE TABLE heir (
+    tenant_id uuid, node bytea, until bigint, successor bytea, born bigint NOT NULL, seq bigint NOT NULL,
+    PRIMARY KEY (tenant_id, node, until)
+);
+CREATE INDEX heir_successor ON heir (tenant_id, successor);
+CREATE INDEX heir_added ON heir (tenant_id, seq);
+
+CALL contain('gap', 'torn', 'numbering', 'heir');
