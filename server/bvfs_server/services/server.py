@@ -1,6 +1,7 @@
 """What every service works with: the settings, Postgres and the store."""
 
 import hmac
+from base64 import urlsafe_b64encode
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ from functools import cache, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 from uuid import UUID
+
+from cryptography.fernet import Fernet
 
 from bvfs.catalog.rows import Rows
 from bvfs.content.coding import Coding
@@ -109,6 +112,10 @@ class Server:
 
     def sign(self, message: bytes) -> bytes:
         return hmac.digest(self.signing_key, message, "sha256")
+
+    def cipher(self, purpose: bytes) -> Fernet:
+        """For what leaves the server's hands, and must be neither read nor forged."""
+        return Fernet(urlsafe_b64encode(self.sign(purpose)))
 
     def store_at(self, site: Site) -> RetryingStore:
         return self.store if site == HOME else self._open_site(site)

@@ -4,14 +4,13 @@ from fastapi import Request, Response
 from fastapi.responses import RedirectResponse
 
 from bvfs.model.errors import Refused
-from bvfs.namespace import paths
 from bvfs_server.api import downloads
 from bvfs_server.api.paging import ThePaging
 from bvfs_server.api.web import viewing
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.selecting import TheChosen, kept_of
-from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit, home_of
-from bvfs_server.services.files import browsing, conflicts, overview, trash_items
+from bvfs_server.api.web.visits import TheRef, TheVisit, home_of
+from bvfs_server.services.files import browsing, overview, trash_items
 from bvfs_server.services.sharing.access import Ref, Right
 
 router = page_router()
@@ -30,24 +29,17 @@ def browse(visit: TheVisit, ref: TheRef, paging: ThePaging, version: int | None 
     if not ref.path and not browsing.rights(server, caller, ref):
         return visit.page("shared.html", shares=overview.shared_with(server, caller))
     try:
-        item = browsing.resolve(server, caller, ref)
+        item, found = overview.at(server, caller, ref, paging)
     except Refused:
         if page := viewing.gone_page(visit, ref):
             return page
         if not caller.is_guest and trash_items.look_inside(server, caller, ref, None, "", 1):
             return RedirectResponse(visit.address("trash", ref.path), 303)
         raise
-    if item.node.is_folder:
-        found = overview.of_folder(server, caller, ref, paging)
-        values = {"node": item.node, "found": found, "kept": kept_of(paging)}
-        return visit.page_about(item.path, "folder.html", **values)
-    about = overview.of_item(server, caller, item)
-    return viewing.file_page(visit, item, about=about, copies=_copies_of(visit, item.path))
-
-
-def _copies_of(visit: PageVisit, path: bytes) -> list[bytes]:
-    sees_folder = browsing.rights(visit.server, visit.caller, Ref(path=paths.split(path)[0]))
-    return conflicts.copies_of(visit.server, visit.caller, path) if sees_folder else []
+    if isinstance(found, overview.FileOverview):
+        return viewing.file_page(visit, found)
+    values = {"node": item.node, "found": found, "kept": kept_of(paging)}
+    return visit.page_about(item.path, "folder.html", **values)
 
 
 @router.get("/zip/{path:path}")

@@ -1,11 +1,10 @@
 """What the server keeps for one browser for a short while. Only that browser's cookie opens it."""
 
 import json
-from base64 import urlsafe_b64encode
 from contextlib import suppress
 from typing import Any
 
-from cryptography.fernet import Fernet, InvalidToken
+from cryptography.fernet import InvalidToken
 from fastapi import Request
 
 from bvfs_server.api.web.proofs import COOKIE
@@ -20,7 +19,7 @@ class Keepsake:
         self._server: Server = request.app.state.server
         whose = repr((request.cookies.get(COOKIE), name)).encode()
         self.key = "keepsake:" + self._server.sign(b"keepsake\n" + whose).hex()
-        self._cipher = Fernet(urlsafe_b64encode(self._server.sign(b"keepsake's key\n" + whose)))
+        self._cipher = self._server.cipher(b"keepsake's key\n" + whose)
 
     def put(self, value: object, seconds: int) -> None:
         sealed = self._cipher.encrypt(json.dumps(value).encode())

@@ -5,31 +5,30 @@ from fastapi import Response
 from bvfs_server.api import downloads, previews
 from bvfs_server.api.web.routes import page_router
 from bvfs_server.api.web.visits import PageVisit, TheRef, TheVisit
-from bvfs_server.services.files import browsing, history, last_seen, listings, past_trees, retyping
+from bvfs_server.services.files import browsing, history, last_seen, past_trees, retyping
 from bvfs_server.services.files.browsing import Download, TreeItem
+from bvfs_server.services.files.overview import FileOverview
 from bvfs_server.services.sharing.access import Ref
 
 router = page_router()
 
 
-def file_page(visit: PageVisit, item: TreeItem, **values: object) -> Response:
-    server, caller, ref = visit.server, visit.caller, Ref(path=item.path)
-    if item.node.is_file:
-        found = browsing.download(server, caller, ref)
-        preview = _preview(visit, found)
-        is_text = bool(preview.of.lines) or not found.content.size
-        values |= {
-            "preview": preview,
-            "is_typable": is_text and retyping.is_offered(server, caller, ref),
-        }
-    values["before"], values["after"] = listings.neighbours(server, caller, item.path)
-    return visit.page_about(item.path, "file.html", node=item.node, **values)
+def file_page(visit: PageVisit, file: FileOverview) -> Response:
+    values: dict[str, object] = {
+        "about": file.about,
+        "copies": file.copies,
+        "node": file.about.node,
+    }
+    values["before"], values["after"] = file.neighbours
+    if file.download:
+        values["preview"] = preview = _preview(visit, file.download)
+        values["is_typable"] = retyping.is_typable(file.download, preview.of.head)
+    return visit.page_about(file.about.path, "file.html", **values)
 
 
 def version_page(visit: PageVisit, ref: Ref, version: int) -> Response:
     server, caller = visit.server, visit.caller
-    found = history.download(server, caller, ref, version)
-    [saved], _ = history.versions(server, caller, ref, (version + 1).to_bytes(8).hex(), 1)
+    saved, found = history.one_version(server, caller, ref, version)
     now = past_trees.now_at(server, caller, ref).node
     values = {
         "saved": saved,

@@ -10,7 +10,6 @@ from fastapi import Depends, Request, Response
 from starlette.datastructures import URL
 
 from bvfs.model.activities import spelled
-from bvfs.namespace import paths
 from bvfs.protocol.space_names import prefix_of
 from bvfs_server.api.context import TheServer, root_of, space_of
 from bvfs_server.api.rendering import page
@@ -87,12 +86,8 @@ class PageVisit:
 
     def page_about(self, path: bytes, template: str, /, **values: object) -> Response:
         """A page whose heading has the path, the folders above it, and what may be done there."""
-        server, caller, above = self.server, self.caller, list[bytes]()
-        folder = paths.split(path)[0]
-        while paths.parts(folder) and browsing.rights(server, caller, Ref(path=folder)):
-            above.insert(0, folder)
-            folder = paths.split(folder)[0]
-        may = {right.name.lower() for right in browsing.rights(server, caller, Ref(path=path))}
+        rights, above = browsing.bearings(self.server, self.caller, path)
+        may = {right.name.lower() for right in rights}
         return self.page(template, path=path, above=above, may=may, **values)
 
     def done(

@@ -63,7 +63,9 @@ def rehearse(
 ) -> list[Placement]:
     """Where each would go. One that is already there is left out."""
     with server.pool.reading(caller.tenant) as rows:
-        return _placed(rows, caller, selections.resolve_in(rows, caller, to.right, selection), to)
+        return _placed(
+            rows, caller, selections.resolve_in(server, rows, caller, to.right, selection), to
+        )
 
 
 @patient
@@ -72,7 +74,7 @@ def place(
 ) -> tuple[Selected, list[Placement]]:
     """Without `keep_both`, a name that is taken raises `NameTaken`."""
     with writing(server.pool, caller.tenant) as tx:
-        selected = selections.resolve_in(tx, caller, to.right, selection)
+        selected = selections.resolve_in(server, tx, caller, to.right, selection)
         placements, now = _placed(tx, caller, selected, to), time.time_ns()
         if not keep_both and (taken := [each for each in placements if each.is_taken]):
             raise NameTaken(taken)
@@ -131,6 +133,6 @@ def _free_names(rows: Rows, folder: NodeId, going: dict[bytes, TreeItem]) -> dic
 @patient
 def trash(server: Server, caller: Caller, selection: Selection) -> Selected:
     with writing(server.pool, caller.tenant) as tx:
-        selected = selections.resolve_in(tx, caller, Right.EDIT, selection)
+        selected = selections.resolve_in(server, tx, caller, Right.EDIT, selection)
         edits.apply(tx, caller, edits.plan_trashing(tx, selected.items))
     return selected

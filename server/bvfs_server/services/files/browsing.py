@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import Iterator
+from itertools import accumulate, dropwhile
 from typing import NamedTuple
 from uuid import UUID
 
@@ -55,11 +56,23 @@ def resolve(server: Server, caller: Caller, ref: Ref) -> TreeItem:
 def rights(server: Server, caller: Caller, ref: Ref) -> set[Right]:
     """What the caller may do there, so that a page offers nothing that would be refused."""
     with server.pool.reading(caller.tenant) as rows:
-        try:
-            node = locate(rows, caller, Right.VIEW, ref).nearest
-        except Forbidden:
-            return set()
-        return {right for right in Right if may(rows, caller, right, node.id)}
+        return _rights(rows, caller, ref)
+
+
+def bearings(server: Server, caller: Caller, path: bytes) -> tuple[set[Right], list[bytes]]:
+    """The caller's `rights` there, and the folders above it that they may see, from the top."""
+    folders = accumulate(paths.parts(path)[:-1], paths.join)
+    with server.pool.reading(caller.tenant) as rows:
+        seen = dropwhile(lambda folder: not _rights(rows, caller, Ref(path=folder)), folders)
+        return _rights(rows, caller, Ref(path=path)), list(seen)
+
+
+def _rights(rows: Rows, caller: Caller, ref: Ref) -> set[Right]:
+    try:
+        node = locate(rows, caller, Right.VIEW, ref).nearest
+    except Forbidden:
+        return set()
+    return {right for right in Right if may(rows, caller, right, node.id)}
 
 
 def children(
@@ -85,9 +98,12 @@ def download(server: Server, caller: Caller, ref: Ref) -> Download:
             raise Refused(errno.EISDIR, place.path)
         if not node.is_file:
             raise Invalid(f"{shown(place.path)} is not a regular file")
-        return Download(
-            caller.tenant, place.path, TreeItem(place.path, node).etag, rows.content(node)
-        )
+        return download_of(rows, caller, TreeItem(place.path, node))
+
+
+def download_of(rows: Rows, caller: Caller, file: TreeItem) -> Download:
+    """For a regular file that the caller may see."""
+    return Download(caller.tenant, file.path, file.etag, rows.content(file.node))
 
 
 def read(server: Server, found: Download, span: range | None = None) -> Iterator[bytes]:

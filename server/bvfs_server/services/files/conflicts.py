@@ -11,6 +11,7 @@ from blake3 import blake3
 from bvfs.catalog.rows import Rows
 from bvfs.content.reader import same_bytes
 from bvfs.model.errors import BvfsError, PlainError
+from bvfs.model.ids import NodeId
 from bvfs.model.limits import CONFLICT_MARK
 from bvfs.model.operations import Operation, Save
 from bvfs.namespace import git, groups, paths
@@ -47,13 +48,11 @@ class ConflictChanged(PlainError):
         super().__init__(errno.ESTALE, cause, "Nothing was changed. Compare them again")
 
 
-def copies_of(server: Server, caller: Caller, path: bytes) -> list[bytes]:
+def copies_of(rows: Rows, parent: NodeId, path: bytes) -> list[bytes]:
     """The paths of a file's copies. They stand together among the folder's names."""
     folder, name = paths.split(path)
-    with server.pool.reading(caller.tenant) as rows:
-        parent = locate(rows, caller, Right.VIEW, Ref(path=folder)).require().id
-        stems = dict.fromkeys((name.rpartition(b".")[0], name))
-        near = [n for stem in stems for n, _ in rows.listing(parent, stem + CONFLICT_MARK, 50)]
+    stems = dict.fromkeys((name.rpartition(b".")[0], name))
+    near = [n for stem in stems for n, _ in rows.listing(parent, stem + CONFLICT_MARK, 50)]
     found = sorted({each for each in near if copies.is_copy_of(each, name)})
     return [] if git.split(path) else [paths.join(folder, each) for each in found]
 

@@ -102,15 +102,26 @@ def versions(
     return page_of([(each.number.to_bytes(8), each) for each in reversed(saved)], limit)
 
 
+def one_version(server: Server, caller: Caller, ref: Ref, number: int) -> tuple[Saved, Download]:
+    """One of `versions`, with its bytes."""
+    with server.pool.reading(caller.tenant) as rows:
+        found, data = _numbered(rows, caller, ref, number)
+        return Saved(number, found, labels.app_data_of(rows, found)), data
+
+
 def download(server: Server, caller: Caller, ref: Ref, number: int | None) -> Download:
     """With no number, the present."""
     if number is None:
         return browsing.download(server, caller, ref)
     with server.pool.reading(caller.tenant) as rows:
-        path = locate(rows, caller, Right.PAST, ref).path
-        found = version_log.numbered(rows, path, number)
+        return _numbered(rows, caller, ref, number)[1]
+
+
+def _numbered(rows: Rows, caller: Caller, ref: Ref, number: int) -> tuple[Version, Download]:
+    path = locate(rows, caller, Right.PAST, ref).path
+    found = version_log.numbered(rows, path, number)
     etag = browsing.etag_of(found.node, found.number)
-    return Download(caller.tenant, path, etag, require_content(found))
+    return found, Download(caller.tenant, path, etag, require_content(found))
 
 
 @patient

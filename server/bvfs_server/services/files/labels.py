@@ -61,7 +61,7 @@ def of_selection(
 ) -> tuple[Selected, dict[str, str | None], list[str]]:
     """The tags that any of it has, and those in use that the caller may be told of."""
     with server.pool.reading(caller.tenant) as rows:
-        selected = selections.resolve_in(rows, caller, Right.EDIT, selection)
+        selected = selections.resolve_in(server, rows, caller, Right.EDIT, selection)
         found = tags_of_all(rows, {node.id for _, node in selected.items}).values()
         known = [] if caller.is_guest else [name.decode() for (name,) in rows.query(_TAGS_IN_USE)]
     return selected, dict(sorted(pair for tags in found for pair in tags.items())), known
@@ -72,7 +72,10 @@ def tag_selection(
 ) -> tuple[Selected, bool]:
     """All of it, or none. Also tells whether that changed anything."""
     with writing(server.pool, caller.tenant) as tx:
-        selected, now = selections.resolve_in(tx, caller, Right.EDIT, selection), time.time_ns()
+        selected, now = (
+            selections.resolve_in(server, tx, caller, Right.EDIT, selection),
+            time.time_ns(),
+        )
         edits.require_few(len(tags) * len(selected.items))
         wanted = product((node.id for _, node in selected.items), tags)
         plan = labels.effective(tx, (labels.tagging(now, *e, present=present) for e in wanted))

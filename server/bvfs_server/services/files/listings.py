@@ -7,6 +7,7 @@ from uuid import UUID
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import Refused
+from bvfs.model.ids import NodeId
 from bvfs.model.records import Node
 from bvfs.namespace import paths
 from bvfs_server.db import listed
@@ -15,7 +16,7 @@ from bvfs_server.db.writing import writing
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.pages import DEFAULT_ITEMS
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing.access import Ref, Right, locate, may
+from bvfs_server.services.sharing.access import Ref, Right, locate
 
 Sort = Literal["name", "-name", "size", "-size", "changed", "-changed", "author", "-author"]
 
@@ -91,16 +92,10 @@ def rebuild(server: Server, tenant: UUID) -> None:
         listed.rebuild(tx.session)
 
 
-def neighbours(server: Server, caller: Caller, path: bytes) -> list[bytes | None]:
-    """The paths of the files before and after a file, by name. A share of one file has none."""
+def neighbours(session: DbSession, folder: NodeId, path: bytes) -> list[bytes | None]:
+    """The paths of the files before and after a file in that folder, by name."""
     above, name = paths.split(path)
-    with server.pool.session(caller.tenant, steady=True) as session:
-        folder = paths.find(rows := Rows(session), above)
-        if not (folder and may(rows, caller, Right.VIEW, folder.id)):
-            return [None, None]
-        return [
-            each and paths.join(above, each) for each in listed.beside(session, folder.id, name)
-        ]
+    return [each and paths.join(above, each) for each in listed.beside(session, folder, name)]
 
 
 def read(

@@ -14,8 +14,8 @@ from bvfs.namespace.labels.labels import LabelFilter
 from bvfs_server.db import listed
 from bvfs_server.db.connections import DbSession
 from bvfs_server.services.accounts.callers import Caller, Permission, Role
-from bvfs_server.services.files import labels, listings, selections
-from bvfs_server.services.files.browsing import TreeItem
+from bvfs_server.services.files import browsing, conflicts, labels, listings, selections
+from bvfs_server.services.files.browsing import Download, TreeItem
 from bvfs_server.services.files.listings import FolderListing, ListedItem, Paging
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import edit_locks, shares
@@ -28,6 +28,7 @@ class ItemOverview(NamedTuple):
     path: bytes
     node: Node
     author: str
+    folder: NodeId
     pick: str
     tags: dict[str, str | None]  # Each with its colour.
     lock: HeldLock | None
@@ -41,14 +42,37 @@ class ListOverview(NamedTuple):
     pick_of_all: str | None = None  # If the other pages can be selected too.
 
 
-def of_folder(server: Server, caller: Caller, ref: Ref, paging: Paging) -> ListOverview:
+class FileOverview(NamedTuple):
+    about: ItemOverview
+    download: Download | None  # Only a regular file has bytes.
+    neighbours: list[bytes | None]
+    copies: list[bytes]  # The paths of its conflict copies.
+
+
+def at(
+    server: Server, caller: Caller, ref: Ref, paging: Paging
+) -> tuple[TreeItem, ListOverview | FileOverview]:
+    """What is there: a page of a folder, or a file."""
     with server.pool.session(caller.tenant, steady=True) as session:
         place = locate(rows := Rows(session), caller, Right.VIEW, ref)
-        listing = listings.read(session, place.path, place.require(), paging)
-        every = None
+        item = TreeItem(place.path, place.require())
+        if not item.node.is_folder:
+            return item, _of_file(session, caller, item)
+        listing, every = listings.read(session, *item, paging), None
         if listing.pages > 1 and listing.total <= selections.MOST_SELECTED:
-            every = selections.pick_of_all(place.require().id, rows.head())
-        return ListOverview(listing, _described(session, caller, listing.items), every)
+            every = selections.pick_of_all(server, item.node.id, rows.head())
+        return item, ListOverview(listing, _described(session, caller, listing.items), every)
+
+
+def _of_file(session: DbSession, caller: Caller, item: TreeItem) -> FileOverview:
+    rows, (about,) = Rows(session), _described(session, caller, _with_authors(session, [item]))
+    download = browsing.download_of(rows, caller, item) if item.node.is_file else None
+    if not may(rows, caller, Right.VIEW, about.folder):  # A share of one file shows no other.
+        return FileOverview(about, download, [None, None], [])
+    neighbours = listings.neighbours(session, about.folder, item.path)
+    return FileOverview(
+        about, download, neighbours, conflicts.copies_of(rows, about.folder, item.path)
+    )
 
 
 def of_tag(server: Server, caller: Caller, ref: Ref, tag: str, paging: Paging) -> ListOverview:
@@ -60,12 +84,6 @@ def of_tag(server: Server, caller: Caller, ref: Ref, tag: str, paging: Paging) -
         items = [item for item in items if item.path != b"/"]
         listing = listings.arranged(_with_authors(session, items), paging)
         return ListOverview(listing, _described(session, caller, listing.items))
-
-
-def of_item(server: Server, caller: Caller, item: TreeItem) -> ItemOverview:
-    """For one that the caller may see."""
-    with server.pool.session(caller.tenant, steady=True) as session:
-        return _described(session, caller, _with_authors(session, [item]))[0]
 
 
 def shared_with(server: Server, caller: Caller) -> list[tuple[Share, ItemOverview]]:
@@ -113,7 +131,8 @@ def _described(session: DbSession, caller: Caller, items: list[ListedItem]) -> l
             "break": is_others and caller.has(Role.ADMIN),
         }
         return ItemOverview(
-            *(path, node, author, selections.pick_of(node.id, folder, name), tags[node.id], lock),
+            *(path, node, author, folder, selections.pick_of(node.id, folder, name)),
+            *(tags[node.id], lock),
             is_conflict_copy=bool(copies.original_name(name) and not git.split(path)),
             may={action for action, is_offered in offered.items() if is_offered},
         )

@@ -27,6 +27,7 @@ class Preview:
     kind: FileKind
     why_not: str = ""  # With `lines`, it is why there are only those.
     lines: list[str] = field(default_factory=list)  # As HTML.
+    head: bytes = b""  # The first bytes of a text.
     is_whole: bool = True
     html: str = ""  # Of Markdown.
     cells: list[list[str]] = field(default_factory=list)
@@ -66,6 +67,7 @@ def _fill(preview: Preview, server: Server, found: Download) -> None:
 def _fill_text(preview: Preview, server: Server, found: Download, head: bytes) -> None:
     if not (encoding := encoding_of(head)):
         raise NoPreview(_NO_VIEWER if preview.kind is FileKind.UNKNOWN else "It is not text")
+    preview.head = head
     lines = for_reading(decode(head, encoding)).removesuffix("\n").split("\n")
     is_cut = len(head) < found.content.size
     preview.is_whole = not is_cut and len(lines) <= TEXT_LINES

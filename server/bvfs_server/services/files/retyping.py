@@ -16,9 +16,9 @@ from bvfs.model.units import format_size
 from bvfs_server.errors import Invalid
 from bvfs_server.services.accounts.callers import Caller
 from bvfs_server.services.files import browsing, edits
+from bvfs_server.services.files.browsing import Download
 from bvfs_server.services.files.kinds import kind_of
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import edit_locks
 from bvfs_server.services.sharing.access import Ref
 
 MOST_BYTES = 128 * KIB  # As a form spells them, they fit a request's body.
@@ -33,12 +33,9 @@ class Typable(NamedTuple):
     text: DecodedText
 
 
-def is_offered(server: Server, caller: Caller, ref: Ref) -> bool:
-    try:
-        begin(server, caller, ref)
-    except BvfsError:
-        return False
-    return all(lock.user == caller.email for lock in edit_locks.every(server.pool, caller, ref))
+def is_typable(found: Download, head: bytes) -> bool:
+    """Whether `begin` would take these bytes. `head` is their start, as a preview has read it."""
+    return len(head) == found.content.size <= MOST_BYTES and bool(_decoded(found.path, head))
 
 
 def begin(server: Server, caller: Caller, ref: Ref) -> Typable:
@@ -47,14 +44,14 @@ def begin(server: Server, caller: Caller, ref: Ref) -> Typable:
     if found.content.size > MOST_BYTES:
         raise Invalid(f"A file over {format_size(MOST_BYTES)} cannot be edited here", _ELSEWHERE)
     data = b"".join(browsing.read(server, found))
-    if kind_of(found.path).may_be_text and (text := _decoded(data)):
+    if text := _decoded(found.path, data):
         return Typable(found.path, found.etag, text)
     raise Invalid("This file is not plain text, so it cannot be edited here", _ELSEWHERE)
 
 
-def _decoded(data: bytes) -> DecodedText | None:
+def _decoded(path: bytes, data: bytes) -> DecodedText | None:
     """Saving it gives these bytes again. The writer sees at once if its encoding is misjudged."""
-    if guess := encoding_of(data):
+    if kind_of(path).may_be_text and (guess := encoding_of(data)):
         is_unicode = guess.startswith("utf")
         with suppress(BvfsError):
             text = opened(data, None if data.isascii() else "cp1252" if is_unicode else guess)

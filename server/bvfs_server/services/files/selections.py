@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from blake3 import blake3
+from cryptography.fernet import Fernet, InvalidToken
 
 from bvfs.catalog.rows import Rows
 from bvfs.model.errors import PlainError
@@ -22,8 +23,9 @@ from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import Ref, Right, authorise, locate
 
 MOST_SELECTED = 1000
-_PICK = re.compile(r"([0-9a-f]{32})(?:[0-9a-f]{8}|-([0-9]{1,18}))")
+_PICK = re.compile(r"([0-9a-f]{32})(?:[0-9a-f]{8}|-([\w=-]+))", re.ASCII)
 _LOOK_AGAIN = "Nothing was changed. Look at the folder again"
+_UNREADABLE = "The selection cannot be read", _LOOK_AGAIN
 
 
 class Selection(NamedTuple):
@@ -56,24 +58,38 @@ def pick_of(node: NodeId, folder: NodeId, name: bytes) -> str:
     return node.hex() + blake3(folder + name).hexdigest(4)
 
 
-def pick_of_all(folder: NodeId, seq: int) -> str:
+def pick_of_all(server: Server, folder: NodeId, seq: int) -> str:
     """All that was in the folder then, and still is."""
-    return f"{folder.hex()}-{seq}"
+    return f"{folder.hex()}-{_seal_of(server, folder).encrypt(seq.to_bytes(8)).decode()}"
+
+
+def _seal_of(server: Server, folder: NodeId) -> Fernet:
+    """A guest who could read a seq, or try one, would learn of work outside their shares."""
+    return server.cipher(b"selection\n" + folder)
+
+
+def _unsealed(server: Server, folder: NodeId, sealed: str) -> int:
+    try:
+        return int.from_bytes(_seal_of(server, folder).decrypt(sealed))
+    except InvalidToken:
+        raise Invalid(*_UNREADABLE) from None
 
 
 def resolve(server: Server, caller: Caller, right: Right, selection: Selection) -> Selected:
     with server.pool.reading(caller.tenant) as rows:
-        return resolve_in(rows, caller, right, selection)
+        return resolve_in(server, rows, caller, right, selection)
 
 
-def resolve_in(rows: Rows, caller: Caller, right: Right, selection: Selection) -> Selected:
+def resolve_in(
+    server: Server, rows: Rows, caller: Caller, right: Right, selection: Selection
+) -> Selected:
     """Raises unless the caller has the right on each, and each is where it was."""
     if not selection.picks:
         place = locate(rows, caller, right, selection.ref)
         return Selected([TreeItem(place.path, place.require())])
     _require_few(len(picks := dict.fromkeys(filter(None, selection.picks))) - 1)
     found: dict[bytes, TreeItem] = {}
-    for item in (item for pick in picks for item in _picked(rows, caller, right, pick)):
+    for item in (item for pick in picks for item in _picked(server, rows, caller, right, pick)):
         found[item.path] = item
         _require_few(len(found))
     if not found:
@@ -87,14 +103,16 @@ def _require_few(count: int) -> None:
     require_at_most(MOST_SELECTED, count, "selected items", "Select fewer at once")
 
 
-def _picked(rows: Rows, caller: Caller, right: Right, pick: str) -> Iterator[TreeItem]:
+def _picked(
+    server: Server, rows: Rows, caller: Caller, right: Right, pick: str
+) -> Iterator[TreeItem]:
     if not (parts := _PICK.fullmatch(pick)):
-        raise Invalid("The selection cannot be read", _LOOK_AGAIN)
+        raise Invalid(*_UNREADABLE)
     node = bytes.fromhex(parts[1])
     if parts[2]:
-        top = locate(rows, caller, right, Ref(node)).path
+        top, seq = locate(rows, caller, right, Ref(node)).path, _unsealed(server, node, parts[2])
         for name, child in paths.children(rows, node):
-            if (entry := rows.entry(node, name)) and entry.since <= int(parts[2]):
+            if (entry := rows.entry(node, name)) and entry.since <= seq:
                 yield TreeItem(paths.join(top, name), child)
         return
     places = ((each.parent, each.name) for each in rows.entries_ever(node))

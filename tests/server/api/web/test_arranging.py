@@ -1,11 +1,13 @@
 """Renaming, moving, copying and deleting, of one item and of several."""
 
 import re
+from base64 import urlsafe_b64decode
 from zipfile import ZipFile
 
 import pytest
 from playwright.sync_api import expect
 
+from bvfs.catalog.rows import Rows
 from bvfs.model.ids import ROOT
 from bvfs.model.operations import Link
 from bvfs_server.services.accounts import tenants
@@ -20,6 +22,10 @@ from tests.server.sharing import new_user, share
 def put(rest, *paths):
     for path in paths:
         rest.put(path, path.encode())
+
+
+def pick_of_all(form, address):
+    return re.search(r'value="([^"]*)" data-total', form.get(address).text)[1]
 
 
 def test_rename_move_and_copy_never_overwrite(me, rest):
@@ -94,6 +100,26 @@ def test_shift_selects_a_range_and_all_pages_can_be_selected(me, device, rest):
     me.click("Move to the trash")
     me.is_told("Moved 120 items")
     assert rest.names() == ["later"]
+
+
+def test_selecting_all_tells_a_guest_nothing_of_the_work_elsewhere(
+    api, tenant, device, rest, guest
+):
+    top = new_folder(b"top")
+    device.apply(top, *(new_file(b"%d" % number, parent=top.node) for number in range(101)))
+    share(rest.http, "top", user=guest.email, permission="edit")
+    with tenant.session() as session:
+        seq = Rows(session).head()
+    with signed_in(api.url, guest.token) as form:
+        picks = {pick_of_all(form, "/files/top") for _ in range(2)}
+        assert len(picks) == 2  # Or an unchanged one would tell that nobody has worked.
+        folder, _, sealed = (pick := picks.pop()).partition("-")
+        assert seq.to_bytes(8) not in urlsafe_b64decode(sealed)
+        for guess in seq, sealed[::-1], "é":
+            assert "cannot be read" in form.get(f"/delete/top?item={folder}-{guess}").text
+        rest.put("top/later", b"")
+        form.submit(f"/delete/top?item={pick}")
+    assert rest.names("top") == ["later"]
 
 
 @pytest.mark.parametrize("way", ["mouse"])
@@ -247,7 +273,7 @@ def test_a_log_never_comes_to_lie_beside_another_database(form, rest, verb, ther
 
 def test_selecting_all_leaves_none_out_when_the_folder_has_grown(form, rest, device):
     device.apply(*(new_file(b"old %d" % n) for n in range(MOST_SELECTED)))
-    every = re.search(r"[0-9a-f]{32}-\d+", form.get("/files/").text)[0]
+    every = pick_of_all(form, "/files/")
     put(rest, "new 1", "new 2")
     form.submit(f"/delete/?item={every}")
     assert rest.names() == ["new 1", "new 2"]
