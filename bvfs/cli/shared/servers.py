@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import closing
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 from uuid import UUID
 
@@ -14,6 +14,7 @@ import click
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import unsynced
 from bvfs.cli.shared.options import json_option, vault_option
+from bvfs.cli.shared.output import local_time
 from bvfs.client.addresses import server_url
 from bvfs.client.server_client import ServerClient
 from bvfs.control.places import VaultPath, locate
@@ -128,3 +129,9 @@ def _in_a_vault(path: str | None, vault: Path | None) -> VaultPath | None:
         if path and not os.environ.get("BVFS_SERVER"):
             raise
         return None
+
+
+def link_advice(made: dict[str, Any], purpose: str) -> str:
+    """What to do with an invitation or a reset."""
+    until = f"It works once, until {local_time(made['expires'])}"
+    return shown(f"Send this link to {made['user']}, to {purpose}. {until}.")

@@ -8,7 +8,7 @@ import click
 
 from bvfs.cli.shared.options import examples, optional_path, path_argument
 from bvfs.cli.shared.output import ask_password, local_time, print_json, print_records, remark
-from bvfs.cli.shared.servers import find_server, server_options
+from bvfs.cli.shared.servers import find_server, link_advice, server_options
 from bvfs.model.expiry import match_end
 from bvfs.model.text import shown
 
@@ -28,7 +28,9 @@ def share() -> None:
     )
 )
 @path_argument
-@click.option("--with", "user", metavar="EMAIL", help="Give this user a grant.")
+@click.option(
+    "--with", "user", metavar="EMAIL", help="Give a grant. Someone new is invited as a guest."
+)
 @click.option("--link", is_flag=True, help="Make a link that needs no account.")
 @click.option(
     "--permission", type=click.Choice(["view", "edit", "manage"]), default="view", show_default=True
@@ -79,7 +81,9 @@ def add(
     until = f"until {local_time(made['expires'])}" if made["expires"] else "until it is revoked"
     whom = shown(made["user"] or "whoever has this link")
     remark(f"Share {made['id']} lets {whom} {permission} {shown(made['path'])}, {until}.")
-    click.echo(shown(made["url"]))
+    if invitation := made.get("invitation"):
+        remark(f"They have no account yet. {link_advice(invitation, 'join as guest')}")
+    click.echo(shown((invitation or made)["url"]))
 
 
 @share.command("list", epilog=examples("bvfs share list reports"))

@@ -6,8 +6,14 @@ from typing import Any
 import click
 
 from bvfs.cli.shared.options import examples
-from bvfs.cli.shared.output import local_time, print_dated, print_result, remark
-from bvfs.cli.shared.servers import ROLE, find_organisation, organisation_options, user_in_path
+from bvfs.cli.shared.output import print_dated, print_result, remark
+from bvfs.cli.shared.servers import (
+    ROLE,
+    find_organisation,
+    link_advice,
+    organisation_options,
+    user_in_path,
+)
 from bvfs.model.text import shown
 
 _USERS, _INVITATIONS = "/v1/users", "/v1/invitations"
@@ -78,5 +84,4 @@ def remove(email: str, vault: Path | None, server: str | None, as_json: bool) ->
 def _print_link(made: dict[str, Any], purpose: str, as_json: bool) -> None:
     print_result(as_json, made, shown(made["url"]))
     if not as_json:
-        until = f"It works once, until {local_time(made['expires'])}"
-        remark(shown(f"Send this link to {made['user']}, to {purpose}. {until}."))
+        remark(link_advice(made, purpose))

@@ -8,6 +8,7 @@ import pytest
 from tests.mounts import bvfs, eventually
 from tests.server.rest import Rest, ok
 from tests.server.sharing import new_user, share
+from tests.server.spaces import make_released
 
 
 def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica):
@@ -43,6 +44,17 @@ def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica
     assert "share.revoke" in bvfs("audit", "-n", "1", **there).stdout
     bvfs("share", "add", "team/shared", "--with", guest.email, **there)
     theirs.sync()
+
+
+def test_sharing_with_a_new_address_prints_an_invitation(api, tenant, http):
+    Rest(http).put("plan", b"data")
+    env = {"BVFS_SERVER": api.url, "BVFS_TOKEN": tenant.token}
+    told = bvfs("share", "add", "plan", "--with", "new@example.org", env=env)
+    assert "Send this link to new@example.org" in told.stderr
+    assert "as a guest" in http.get(told.stdout.strip()).text
+    assert share(http, "plan", user="new@example.org")["invitation"] is None
+    make_released(tenant, tenant.token)
+    assert http.post("/v1/shares", json={"user": "other@example.org"}).status_code == 404
 
 
 def test_a_date_is_local_and_rm_r_is_one_item_of_the_servers_trash(

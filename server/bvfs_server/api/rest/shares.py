@@ -20,10 +20,12 @@ from bvfs_server.api.context import (
     ref_of,
     space_of,
 )
+from bvfs_server.api.rest.people import InvitationShape
 from bvfs_server.api.shapes import Shape, moment
 from bvfs_server.errors import Misuse
 from bvfs_server.services.accounts.callers import Permission
 from bvfs_server.services.files import links
+from bvfs_server.services.people import inviting
 from bvfs_server.services.sharing import shares
 
 router = APIRouter(prefix="/v1/shares", tags=["shares"])
@@ -34,7 +36,9 @@ class NewShare(BaseModel):
 
     node: NodeName = "root"
     path: str = Field("", description="From that node. Empty for the node itself.")
-    user: str | None = Field(None, description="The address of the user who gets a grant.")
+    user: str | None = Field(
+        None, description="Who gets a grant. Someone new is invited as a guest."
+    )
     link: bool = Field(False, description="Make a link instead.")
     permission: Permission = Permission.VIEW
     expires: str | None = Field(
@@ -66,9 +70,12 @@ class ShareShape(Shape):
     max_downloads: int | None
     name: str
     ending: str | None = Field(description="The last characters of a link's address.")
+    invitation: InvitationShape | None = Field(description="Only when it is made, for someone new.")
 
     @classmethod
-    def of(cls, share: shares.Share, url: str | None = None) -> Self:
+    def of(
+        cls, share: shares.Share, url: str | None = None, invitation: InvitationShape | None = None
+    ) -> Self:
         fields = share._asdict() | {
             "node": UUID(bytes=share.node),
             "path": share.path and share.path.decode(errors="replace"),
@@ -77,7 +84,7 @@ class ShareShape(Shape):
             "created": moment(share.created),
             "expires": share.expires and moment(share.expires),
         }
-        return cls.model_validate({"url": url, **fields})
+        return cls.model_validate({"url": url, "invitation": invitation, **fields})
 
 
 @router.post("", status_code=201)
@@ -94,8 +101,13 @@ def add_share(
     terms = shares.ShareTerms(
         asked.user, asked.permission, lifetime, asked.password, asked.max_downloads, asked.name
     )
-    share, secret = shares.add(server, caller, ref_of(asked.node, asked.path), terms)
-    return ShareShape.of(share, url_of(request, secret))
+    ref = ref_of(asked.node, asked.path)
+    if asked.link:
+        share, secret = shares.add(server, caller, ref, terms)
+        return ShareShape.of(share, url_of(request, secret))
+    share, link = inviting.share_with(server, caller, ref, terms)
+    invitation = link and InvitationShape.of(request, link)
+    return ShareShape.of(share, url_of(request, None), invitation)
 
 
 def url_of(request: Request, secret: str | None) -> str:

@@ -34,7 +34,7 @@ DEEDS = {
     "user.invite": "invited {}",
     "user.join": "joined {}",
     "user.reset": "made a link to reset the password of {}",
-    "user.revoke": "revoked the link to reset the password of {}",
+    "user.revoke": "revoked the link for {} to set a password",
     "user.password": "set the password of {}",
     "user.role": "changed the role of {}",
     "user.remove": "removed {}",

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from fastapi import Form, Response
 
+from bvfs_server.api import wording
 from bvfs_server.api.context import origin_of
 from bvfs_server.api.web.account import devices_of
 from bvfs_server.api.web.proofs import PROVED
@@ -29,7 +30,7 @@ def person(visit: TheVisit, email: str) -> Response:
     found = directory.one(pool, caller, email)
     return visit.page(
         "person.html",
-        **found._asdict(),
+        **found._asdict() | {"no_reset": found.no_reset and wording.sentence(found.no_reset)},
         tokens=own_tokens.every(pool, caller, email),
         devices=devices_of(visit, found.person.email),
     )

@@ -135,6 +135,10 @@ def revoke(session: DbSession, actor: str, where: str, *bindings: object) -> Non
         audit.record(session, actor, "share.revoke", str(share))
 
 
+def revoke_links(session: DbSession, actor: str, creator: UUID) -> None:
+    revoke(session, actor, "creator = ? AND grantee IS NULL", creator)
+
+
 def drop_expired(session: DbSession) -> None:
     """A revoked share stays if a database that has gone back could have it in force.
 

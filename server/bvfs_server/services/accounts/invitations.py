@@ -22,8 +22,9 @@ LIFETIME, RESET_LIFETIME = 7 * DAY, DAY
 _OPEN = f"""SELECT account, a.email, is_reset, creator, maker.email, expires
     FROM invitation JOIN account a ON a.id = account LEFT JOIN account maker ON maker.id = creator
     WHERE {IN_FORCE}"""
-_ROLES = """SELECT subject.held, maker.held FROM roles_of(?) subject JOIN roles_of(?) maker
-    USING (space) WHERE subject.held IS NOT NULL ORDER BY space <> ?"""
+_ROLES = """SELECT name, subject.held, maker.held FROM roles_of(?) subject JOIN roles_of(?) maker
+    USING (space) JOIN tenant ON id = space WHERE subject.held IS NOT NULL
+    ORDER BY id <> organisation, name"""
 
 
 class Invitation(NamedTuple):
@@ -76,6 +77,13 @@ def revoke(session: DbSession, where: str, *bindings: object) -> None:
     session.query(sql, time.time_ns(), *bindings)
 
 
+def revoke_made_by(session: DbSession, maker: UUID, actor: str) -> None:
+    """Also those that do not work for now, since they would again if the maker got a role back."""
+    for each in _open(session, "AND creator = ?", maker):
+        audit.record(session, actor, "user.revoke", each.email)
+    revoke(session, "creator = ?", maker)
+
+
 def named_by(session: DbSession, secret: str) -> Invitation:
     if found := _working(session, "AND hash = ?", credentials.hash_secret(secret)):
         return found[0]
@@ -113,11 +121,26 @@ def _works(session: DbSession, link: Invitation) -> bool:
 
 def may_make(session: DbSession, maker: UUID, subject: UUID, is_reset: bool) -> bool:
     """An owner of the organisation is no exception, or they would get into a space unseen."""
-    [(organisation,)] = session.query("SELECT current_tenant()")
-    found = session.query(_ROLES, subject, maker, organisation)
-    if not found or any(own in (None, Role.GUEST) for _, own in found):
+    found = session.query(_ROLES, subject, maker)
+    if not found or not all(_covers(own, theirs) for _, theirs, own in found):
         return False
-    pairs = [(Role(theirs), Role(own)) for theirs, own in found]
-    theirs, own = pairs[0]
-    may = own.manages(theirs) and own is not theirs if is_reset else own.invites(theirs)
-    return may and all(own.includes(theirs) for theirs, own in pairs)
+    theirs, own = map(Role, found[0][1:])
+    return own.manages(theirs) and own is not theirs if is_reset else own.invites(theirs)
+
+
+def lacking(session: DbSession, maker: Caller, subject: Member) -> list[tuple[str, Role]]:
+    """The spaces in which the maker has too little for a link, with the role that it takes."""
+    return [
+        (name.rpartition("/")[2], _needed(theirs))
+        for name, theirs, own in session.query(_ROLES, subject.id, maker.account)
+        if not _covers(own, theirs)
+    ]
+
+
+def _covers(own: str | None, theirs: str) -> bool:
+    return own is not None and Role(own).includes(_needed(theirs))
+
+
+def _needed(theirs: str) -> Role:
+    """One guest may have shares that another lacks."""
+    return Role.MEMBER if theirs == Role.GUEST else Role(theirs)

@@ -55,7 +55,7 @@ def put(session: DbSession, actor: str, account: UUID, role: Role) -> None:
         revoke_devices(session, account, f"coalesce(copy_of, id) {other_kind}")
     elif (old[0] == Role.GUEST) != (role is Role.GUEST):
         revoke_devices(session, account)  # A guest's mount has another catalog.
-        grants.revoke(session, actor, "creator = ? AND grantee IS NULL", account)
+        grants.revoke_links(session, actor, account)
     session.notify(CHANGES_CHANNEL)
 
 

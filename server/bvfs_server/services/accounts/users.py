@@ -49,9 +49,10 @@ def enrol(session: DbSession, email: str, role: Role, inviter: str | None = None
     return Member(joined[0], email, role, is_invited, inviter)
 
 
-def has_ever_joined(session: DbSession, email: str) -> bool:
-    sql = "SELECT 1 FROM account WHERE email = ? AND current_tenant() = ANY(joined)"
-    return bool(session.one(sql, normal_email(email)))
+def ever_joined(session: DbSession) -> list[str]:
+    """Their addresses, with those of users who were removed."""
+    sql = "SELECT email FROM account WHERE (SELECT current_tenant()) = ANY(joined)"
+    return [email for (email,) in session.query(sql)]
 
 
 def _note_joined(session: DbSession, *accounts: UUID) -> None:

@@ -4,16 +4,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from bvfs.model.errors import BvfsError
 from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
 from bvfs_server.db.pool import Pool
-from bvfs_server.errors import Forbidden
-from bvfs_server.services.accounts import grants, invitations, memberships, users
+from bvfs_server.errors import Forbidden, Invalid
+from bvfs_server.services.accounts import grants, invitations, memberships, tokens, users
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.accounts.invitations import Invitation
 from bvfs_server.services.accounts.memberships import Member
 from bvfs_server.services.backup import backups
 from bvfs_server.services.server import Server
+
+_OPERATOR = "whoever runs the server"
 
 
 class Person(NamedTuple):
@@ -26,7 +29,7 @@ class ManagedPerson(NamedTuple):
     person: Member
     link: Invitation | None
     roles: list[Role]  # Those that the caller may give.
-    may_reset: bool
+    no_reset: BvfsError | None  # Why the caller may not reset their password.
     is_last_owner: bool
 
 
@@ -35,6 +38,7 @@ def acting(pool: Pool, caller: Caller) -> Iterator[tuple[DbSession, Caller]]:
     """The organisation's turn, and the caller with the role that they have in it now."""
     caller.require_all_spaces()
     with organisations.managing(pool, caller.organisation) as session:
+        tokens.bounds_of(session, caller)  # A reset may have come first.
         yield session, grants.caller_of(session, caller.account)
 
 
@@ -60,9 +64,29 @@ def one(pool: Pool, caller: Caller, email: str) -> ManagedPerson:
             user,
             invitations.of_user(session, user.id),
             [role for role in Role if own.has(role)],
-            not user.is_invited and invitations.may_make(session, own.account, user.id, True),
+            reset_refusal(session, own, user),
             memberships.owners(session) == [user],
         )
+
+
+def reset_refusal(session: DbSession, own: Caller, user: Member) -> BvfsError | None:
+    """It says who can help, and names a space only to an owner, who may list them all."""
+    if user.is_invited:
+        return Invalid(f"{user.email} has not joined yet", "Invite them again")
+    if invitations.may_make(session, own.account, user.id, True):
+        return None
+    owners = ", ".join(each.email for each in memberships.owners(session))
+    helpers = f"Ask an owner of the organisation ({owners}), or {_OPERATOR}"
+    if Role(user.role).includes(own.role):
+        cause = f"To reset the password of {user.email}, you need a higher role than {user.role}"
+        return Forbidden(cause, f"Ask {_OPERATOR}" if user.role == Role.OWNER else helpers)
+    cause = f"A reset would open the account of {user.email}, who has more than you in a space"
+    if own.has(Role.OWNER):
+        lacking = " and ".join(
+            f"to {space} as {role}" for space, role in invitations.lacking(session, own, user)
+        )
+        return Forbidden(cause, f"First add yourself {lacking}, or ask {_OPERATOR}")
+    return Forbidden(cause, helpers)
 
 
 def _may_manage(own: Caller, user: Member) -> bool:

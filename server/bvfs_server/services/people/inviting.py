@@ -6,13 +6,14 @@ import unicodedata
 from bvfs.model.errors import PlainError
 from bvfs_server.db import organisations
 from bvfs_server.db.connections import DbSession
-from bvfs_server.errors import Forbidden, Invalid, NotFound, require_at_most
-from bvfs_server.services.accounts import audit, grants, invitations, memberships, users
+from bvfs_server.errors import Forbidden, NotFound, require_at_most
+from bvfs_server.services.accounts import audit, grants, invitations, memberships, tokens, users
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.accounts.invitations import IssuedInvitation
 from bvfs_server.services.accounts.memberships import Member
 from bvfs_server.services.backup import backups
 from bvfs_server.services.people import directory
+from bvfs_server.services.people.look_alikes import look_of
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing import shares
 from bvfs_server.services.sharing.access import Ref
@@ -38,13 +39,24 @@ def invite(server: Server, caller: Caller, email: str, role: Role | None) -> Iss
 
 def _namesake(session: DbSession, email: str) -> Member | None:
     """The user with this address, however its case and its characters are spelled."""
-
-    def folded(address: str) -> str:
-        return unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", address).casefold())
-
-    wanted = folded(email := users.normal_email(email))
-    alike = (user for user in memberships.every(session) if folded(user.email) == wanted)
+    wanted = _folded(email := users.normal_email(email))
+    alike = (user for user in memberships.every(session) if _folded(user.email) == wanted)
     return memberships.find(session, email) or next(alike, None)
+
+
+def _folded(email: str) -> str:
+    return unicodedata.normalize("NFKC", email).lower()
+
+
+def _require_distinct(session: DbSession, own: Caller, email: str) -> None:
+    """Someone who was removed is still named in timelines. An admin may judge that case."""
+    known = {user.email for user in memberships.every(session)}
+    known.update([] if own.has(Role.ADMIN) else users.ever_joined(session))
+    look = look_of(email)
+    if other := next((each for each in sorted(known - {email}) if look_of(each) == look), None):
+        cause = f"{email} looks like {other}, but has other characters, and could pass for them"
+        next_step = "Type the address by hand. If it is right, ask whoever runs the server"
+        raise Forbidden(cause, next_step)
 
 
 def _invite(
@@ -56,14 +68,16 @@ def _invite(
     if not own.role.invites(role):
         cause = f"As {own.role}, you may not invite anyone as {role}"
         raise Forbidden(cause, "Ask an owner of the organisation")
-    email = old.email if old else unicodedata.normalize("NFKC", email)
+    email = old.email if old else users.normal_email(_folded(email))
     # Their authorship and the shares that they gave would pass to whoever uses the link.
-    if users.has_ever_joined(session, email) and not own.has(Role.ADMIN):
+    if not own.has(Role.ADMIN) and email in users.ever_joined(session):
         raise Forbidden(f"{email} was removed earlier", "Ask an owner or an admin to invite them")
     if old is None:
         waiting = sum(u.is_invited and u.inviter == own.email for u in memberships.every(session))
         require_at_most(WAITING, waiting + 1, "your invitations", "Revoke some first")
-        return invitations.issue(session, users.enrol(session, email, role, own.email), own)
+        user = users.enrol(session, email, role, own.email)
+        _require_distinct(session, own, email)
+        return invitations.issue(session, user, own)
     if invitations.of_user(session, old.id) or not own.role.invites(Role(old.role)):
         directory.managed(session, own, email)
     issued = invitations.issue(session, old._replace(role=role), own)
@@ -76,13 +90,9 @@ def reset(server: Server, caller: Caller, email: str) -> IssuedInvitation:
     """The user's password works until the link is used."""
     with directory.acting(server.pool, caller) as (session, own):
         own.require(Role.ADMIN)
-        if (user := users.member(session, email)).is_invited:
-            raise Invalid(f"{user.email} has not joined yet", "Invite them again")
-        if Role(user.role).includes(own.role):
-            cause = (
-                f"To reset the password of {user.email}, you need a higher role than {user.role}"
-            )
-            raise Forbidden(cause, "Ask an owner, or for an owner whoever runs the server")
+        user = users.member(session, email)
+        if refusal := directory.reset_refusal(session, own, user):
+            raise refusal
         issued = invitations.issue(session, user, own, is_reset=True)
     backups.store_revocation(server, caller.organisation)
     return issued
@@ -119,13 +129,15 @@ def share_with(
 def _let_in(server: Server, caller: Caller, email: str) -> tuple[str, IssuedInvitation | None]:
     with organisations.managing(server.pool, caller.organisation) as session:
         own, issued = grants.caller_of(session, caller.account), None
+        tokens.bounds_of(session, caller)  # A reset may have come first.
+        if caller.first_space_only:  # Such a token invites nobody.
+            return users.member(session, email).email, None
         user = _namesake(session, email)
         with organisations.within(session, caller.tenant):
             here = grants.caller_of(session, caller.account)
             is_in = user and memberships.find(session, user.email)
-        may_invite = not (own.is_guest or here.is_guest or caller.first_space_only)
+        may_invite = not (own.is_guest or here.is_guest)
         if not is_in and (here.is_guest or not (user or may_invite)):
-            caller.require_all_spaces()
             cause = f"{users.normal_email(email)} is not in the space, and a guest cannot invite"
             raise Forbidden(cause, "Ask a member to invite them")
         has_lapsed = user and user.is_invited and not invitations.of_user(session, user.id)

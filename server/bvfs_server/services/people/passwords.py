@@ -41,9 +41,10 @@ def open_link(server: Server, secret: str, address: str) -> OpenedInvitation:
 
 
 def use_link(server: Server, secret: str, password: str, address: str) -> str:
-    """The secret of a new session. The user's other sessions end, and with a reset their tokens.
+    """The secret of a new session. The user's other sessions end.
 
-    Whoever had the account before a reset could otherwise keep it by a token.
+    A reset also ends their tokens, and the invitations and resets that they made, by which whoever
+    had the account before could keep a way in.
     """
     tenant = open_link(server, secret, address).user.tenant
     hashed = users.hash_new_password(password)
@@ -52,6 +53,7 @@ def use_link(server: Server, secret: str, password: str, address: str) -> str:
         users.put_password(session, link.account, hashed)
         if link.is_reset:
             tokens.revoke_all(session, link.account)
+            invitations.revoke_made_by(session, link.account, link.email)
         action = "user.password" if link.is_reset else "user.join"
         detail = f"{link.email}, by a link from {link.maker or audit.OPERATOR}"
         audit.record(session, link.email, action, detail)

@@ -82,6 +82,23 @@ def test_invite_change_reset_and_remove(me, new_person, http):
     assert [each["user"] for each in ok(http.get("/v1/users"))] == ["owner@example.org"]
 
 
+def test_a_reset_shows_the_links_that_still_work(new_person, api, tenant, rest):
+    rest.put("Q3 report.pdf", b"data")
+    link = share(rest.http, "Q3 report.pdf", link=True, name="For the auditors")
+    invitation = share(rest.http, "Q3 report.pdf", user="guest@example.org")["invitation"]
+    reset = users.password_link(tenant.server.pool, tenant.id, tenant.caller.email, is_reset=True)
+    me = new_person()
+    me.goto(reset.url(api.url))
+    set_password(me, "Password", PASSWORD, "Set password")
+    expect(me.row("For the auditors")).to_contain_text("Q3 report.pdf")
+    expect(me.row("The link has ended")).to_contain_text("guest@example.org")
+    me.look("review")
+    assert [rest.http.get(each["url"]).status_code for each in (link, invitation)] == [200, 404]
+    me.click("Revoke all my links")
+    me.is_told("None of your links")
+    assert rest.http.get(link["url"]).status_code == 404
+
+
 def test_ones_own_password_tokens_and_devices(me, api, tenant, device):
     me.choose("Account", me.get_by_role("banner"))
     me.fill("Token name", "Nightly <job>")

@@ -23,9 +23,9 @@ from bvfs_server.services.accounts import (
 from bvfs_server.services.accounts.callers import Permission, Role
 from bvfs_server.services.accounts.invitations import NoInvitation
 from bvfs_server.services.backup import backups
-from bvfs_server.services.people import directory, inviting, own_tokens, passwords
+from bvfs_server.services.people import directory, inviting, own_tokens, passwords, review
 from bvfs_server.services.server import Server
-from bvfs_server.services.sharing import spaces
+from bvfs_server.services.sharing import shares, spaces
 from bvfs_server.services.sharing.access import Ref
 from bvfs_server.services.sharing.shares import ShareTerms
 from bvfs_server.services.upkeep import recovery
@@ -146,6 +146,46 @@ def test_no_spelling_of_a_users_address_can_be_invited(team, tenant, variant):
     assert refused.value.errno == errno.EEXIST
 
 
+@pytest.mark.parametrize(
+    ("known", "alike"),
+    [
+        ("anna@example.org", "\u0430nna@example.org"),
+        ("anna@example.org", "\u0410NNA@example.org"),
+        ("anna@example.org", "anna@example.\u03bfrg"),
+        ("anna@example.org", "\uff41nn\u0251@example.org"),
+        ("ivan@example.org", "i\u0307van@example.org"),
+        ("a-b@example.org", "a\u2010b@example.org"),
+        ("zo\xeb@example.org", "zo\u0451@example.org"),
+        ("\u0441\u043e\u0440@example.org", "cop@example.org"),
+        ("wei\xdf@example.org", "weiss@example.org"),
+    ],
+    ids=ascii,
+)
+def test_an_address_that_looks_like_a_users_is_refused_by_name(team, tenant, known, alike):
+    member, share = team.user(MEMBER), (Ref(), ShareTerms(alike))
+    team.use(team.invite(member, GUEST, known))
+    for attempt in (
+        lambda: team.invite(team.owner, GUEST, alike),
+        lambda: inviting.share_with(team.server, member, *share),
+    ):
+        with pytest.raises(BvfsError, match=f"looks like {known}"):
+            attempt()
+    directory.remove(team.server, team.owner, known)
+    assert not allowed(team.invite, member, GUEST, alike)
+    assert team.works(team.invite(team.owner, GUEST, alike))
+
+
+def test_honest_addresses_and_existing_look_alikes_work(team, tenant):
+    names = "jose josé josè françois francois kim kirn tom1 toml иван иванов 山田 田中 علي δοκιμή"
+    for name in names.split():
+        assert team.use(team.invite(team.owner, GUEST, f"{name}@bücher.example")).is_guest
+    for email in "s\xf8ren@example.org", "soren@example.org":
+        user, _ = users.add(team.pool, tenant.id, email, GUEST)
+        share, link = inviting.share_with(team.server, team.owner, Ref(), ShareTerms(email))
+        assert (share.user, link) == (email, None)
+        assert team.use(team.reset(team.owner, user)).email == email
+
+
 def test_the_same_address_in_another_organisation_is_another_account(team, tenant, other_tenant):
     theirs = team.use(team.invite(team.owner, ADMIN))
     other = Team(other_tenant)
@@ -219,6 +259,53 @@ def test_a_reset_is_no_way_into_a_space_or_to_a_role_in_it(team, tenant):
     put_out(space, admin.email)
     assert not team.works(link)
     assert team.use(users.password_link(team.pool, tenant.id, member.email, is_reset=True))
+
+
+def test_a_refused_reset_says_who_can_help(team, tenant):
+    admin, member = team.user(ADMIN), team.user(MEMBER)
+    let_in(space := new_space(tenant, token=team.token(MEMBER)), member.email, GUEST)
+
+    def refusal(by, user):
+        with pytest.raises(Forbidden) as refused:
+            team.reset(by, user)
+        return str(refused.value)
+
+    for user in member, team.user(ADMIN):
+        assert team.owner.email in (told := refusal(admin, user)) and "design" not in told
+    assert "Ask whoever runs the server" in refusal(admin, team.owner)
+    assert "add yourself to design as member" in refusal(team.owner, member)
+    spaces.add(team.server, team.owner, space.caller.space, team.owner.email, MEMBER)
+    assert team.use(team.reset(team.owner, member)).email == member.email
+
+
+def test_a_reset_ends_the_ways_in_that_the_account_made(team):
+    admin, others = team.user(ADMIN), team.invite(team.owner)
+    made = [team.invite(admin, ADMIN), team.reset(admin, team.user(MEMBER))]
+    made.append(inviting.share_with(team.server, admin, Ref(), ShareTerms("g@example.org"))[1])
+    directory.set_role(team.server, team.owner, admin.email, MEMBER)
+    rightful = team.use(team.reset(team.owner, admin))
+    directory.set_role(team.server, team.owner, admin.email, ADMIN)
+    assert not any(map(team.works, made)) and team.works(others)
+    assert len(audit.entries(team.pool, team.owner, action="user.revoke").items) == len(made)
+    # As requests that began before the reset.
+    assert not allowed(team.invite, admin)
+    assert not allowed(inviting.share_with, team.server, admin, Ref(), ShareTerms("h@example.org"))
+    assert team.works(team.invite(rightful, None, made[0].email))
+
+
+def test_a_user_reviews_and_revokes_their_own_links_in_every_space(team, tenant):
+    member = tokens.authenticate(team.pool, token := team.token(MEMBER))
+    space = new_space(tenant, token=token)
+    for by in member, space.caller, team.owner:
+        shares.add(team.server, by, Ref(), ShareTerms())
+    inviting.share_with(team.server, space.caller, Ref(), ShareTerms("g@example.org"))
+    rightful = team.use(users.password_link(team.pool, tenant.id, member.email, is_reset=True))
+    links, [(_, grant)], [invited] = review.of(team.pool, rightful)
+    assert [where.id for where, _ in links] == [tenant.id, space.id]
+    assert (grant.user, invited.user.email, invited.link) == ("g@example.org", grant.user, None)
+    review.revoke_links(team.server, rightful)
+    assert [len(each) for each in review.of(team.pool, rightful)] == [0, 1, 1]
+    assert len(review.of(team.pool, team.owner).links) == 1
 
 
 def test_nobody_gets_more_than_their_inviter_has_before_they_join(team, tenant):

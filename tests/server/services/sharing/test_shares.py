@@ -147,7 +147,7 @@ def test_removing_a_user_ends_their_links_and_grants_for_good(api, rest, guest, 
         ({"link": True, "max_downloads": 0}, 422),
         ({"link": True, "path": "missing"}, 404),
         ({"user": "owner@example.org", "password": "secret"}, 400),
-        ({"user": "stranger@example.org"}, 404),
+        ({"user": "stranger"}, 400),
     ],
 )
 def test_terms_that_make_no_sense_share_nothing(http, terms, status):

@@ -248,10 +248,6 @@ def test_a_request_that_waits_is_refused_once_its_user_is_removed(space, inside,
 def test_a_guest_of_a_space_has_only_its_shares(api, http, space, inside, guest):
     for name in "shown", "hidden":
         Rest(inside).put(name, name.encode())
-    assert (
-        "space add" in inside.post("/v1/shares", json={"path": "shown", "user": guest.email}).text
-    )
-    let_in(space, guest.email, Role.GUEST)
     assert share(inside, "shown", user=guest.email)["url"] == url_of(api, space)
     assert ok(guest.http.get("/v1/shares")) == ok(http.get("/v1/shares")) == []
     guest.http.base_url = url_of(api, space)
