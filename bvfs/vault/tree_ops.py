@@ -33,7 +33,7 @@ class TreeOps:
 
     def __init__(self, ledger: Ledger, spools: Spools, saves: Saves) -> None:
         self._ledger, self._spools, self._turn = ledger, spools, saves.turn
-        self._rows, self._open = ledger.rows, spools.open_files
+        self._rows, self._open, self._saves = ledger.rows, spools.open_files, saves
         self._replacements = Replacements(ledger.rows)
 
     def find(self, parent: NodeId, name: bytes) -> Node | None:
@@ -264,6 +264,8 @@ class TreeOps:
         if spool and node.links == 1 and is_sqlite_journal(spool):
             return await self._turn()
         try:
+            if spool and await self._saves.seal_in_place_of(spool):
+                return
             if name.endswith(groups.LOGS) and (node.size or (spool and spool.size)):
                 await self._seal_database(parent, groups.database_name(name) or b"")
             await self._seal_first(node.id)

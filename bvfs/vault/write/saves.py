@@ -6,6 +6,9 @@ from contextlib import suppress
 import trio
 
 from bvfs.folder.spool_format import Piece
+from bvfs.model.ids import NodeId
+from bvfs.model.units import SECOND
+from bvfs.namespace import groups
 from bvfs.vault.health import Work
 from bvfs.vault.ledger import Ledger
 from bvfs.vault.write.open_files import OpenFile
@@ -13,6 +16,8 @@ from bvfs.vault.write.spool import Spool, SpoolDamaged
 from bvfs.vault.write.spools import Spools
 
 _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
+_SQLITE_WAL = bytes.fromhex("377f06")
+_AT_ONCE = SECOND
 
 
 class Saves:
@@ -25,8 +30,9 @@ class Saves:
     ) -> None:
         self._ledger, self._spools, self._nursery, self._commit = ledger, spools, nursery, commit
         self.writers = spools.open_files.writers
-        # Appends wait for the next tick or the next change, so that a burst shares a version.
-        self._appended: dict[OpenFile, None] = {}
+        # These wait for the next tick or the next change: appends, so that a burst shares a
+        # version, and a checkpointed WAL, which that change is likely to delete.
+        self._waiting: dict[OpenFile, None] = {}
         self._under_way: set[trio.Event] = set()
 
     async def turn(self, steps: int = 1) -> None:
@@ -38,9 +44,9 @@ class Saves:
         if self._ledger.catalog.uncommitted * steps >= self._ledger.space.most_steps:
             with self._ledger.health.background(Work.COMMITTING):
                 await self._commit()
-        while self._appended:
-            file = next(iter(self._appended))
-            del self._appended[file]
+        while self._waiting:
+            file = next(iter(self._waiting))
+            del self._waiting[file]
             if file.spool:
                 with self._ledger.health.background(Work.SAVING):
                     await self._spools.seal(file.node)
@@ -49,7 +55,7 @@ class Saves:
 
     def opened(self, file: OpenFile) -> None:
         file.writers += 1
-        self._appended.pop(file, None)
+        self._waiting.pop(file, None)
 
     async def released(self, file: OpenFile, *, appending: bool) -> None:
         """A writer has closed the file. Nobody waits for this, so faults go to `status`."""
@@ -63,8 +69,8 @@ class Saves:
         spool.holds_a_save = True
         if file.writers or is_sqlite_journal(spool) or not self._ledger.rows.node(file.node).links:
             return
-        if appending and spool.appended_only and not spool.hashed:
-            self._appended[file] = None
+        if (appending and spool.appended_only and not spool.hashed) or self._checkpointed(spool):
+            self._waiting[file] = None
             return
         await self.turn()
         with self._ledger.health.background(Work.SAVING):
@@ -72,6 +78,36 @@ class Saves:
                 self._ledger.gate.enter()  # So no later change commits ahead of this seal.
                 self._under_way.add(done := trio.Event())
                 self._nursery.start_soon(self._seal_behind, spool, done)
+
+    def _checkpointed(self, wal: Spool) -> NodeId | None:
+        """The database, if this is a closed WAL whose only version would repeat that file's next.
+
+        SQLite closes its WAL after the last checkpoint, and before the database. A WAL that waited
+        for that checkpoint is the only record of the time between. An earlier version of it, or an
+        earlier state that a crash brought back, would damage the newer database.
+        """
+        has_earlier = wal.base.size or (wal.has_row and not wal.row_is_current)
+        if has_earlier or wal.node in self.writers or not starts_with(wal, _SQLITE_WAL):
+            return None
+        rows = self._ledger.rows
+        entry, *links = rows.entries_of(wal.node)
+        name = groups.database_name(entry.name)
+        beside = rows.entry(entry.parent, name) if name and not links else None
+        if beside and beside.node in self.writers:
+            spool = self._spools.by_node.get(beside.node)
+            if spool and spool.by.id == wal.by.id and 0 <= spool.time - wal.time < _AT_ONCE:
+                return beside.node
+        return None
+
+    async def seal_in_place_of(self, wal: Spool) -> bool:
+        """Before a file is deleted. True if its database has all of it, and was saved instead."""
+        if (database := self._checkpointed(wal)) is None:
+            return False
+        self._waiting.pop(self._spools.open_files.of(wal.node), None)
+        await self.turn()
+        await self._spools.seal_together([database])
+        await self.turn()
+        return True
 
     async def _seal_behind(self, spool: Spool, done: trio.Event) -> None:
         with self._ledger.health.background(Work.SAVING):
@@ -93,7 +129,7 @@ class Saves:
 
     async def seal_closed(self) -> None:
         """Seal every file that is closed. One that fails does not hold up the others."""
-        self._appended.clear()
+        self._waiting.clear()
         failure = None
         for spool in sorted(self.closed(), key=lambda spool: spool.time):
             try:

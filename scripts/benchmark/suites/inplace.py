@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from pathlib import Path
+from typing import Final
 
 import click
 
@@ -40,7 +41,7 @@ def _image(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
 
 
 def _database(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
-    """SQLite writes each page twice: to its log, which has versions too, and then in place."""
+    """SQLite writes each page twice: to its log, and then in place."""
     chance, rows = random.Random(1), size // PAGE * (PAGE // _ROW_BYTES)
     with closing(sqlite3.connect(path)) as database:
         with database:
@@ -57,6 +58,15 @@ def _database(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
             _, pages, _ = database.execute("PRAGMA wal_checkpoint").fetchone()
             log = Path(f"{path}-wal").stat().st_size
         yield pages * PAGE, log
+
+
+def _served(path: Path, size: int, saves: int) -> Iterator[tuple[int, int]]:
+    """Another connection keeps the log in place."""
+    steps = _database(path, size, saves)
+    yield next(steps)
+    with closing(sqlite3.connect(path)) as database:
+        database.execute("SELECT 1 FROM item LIMIT 1").fetchall()
+        yield from steps
 
 
 def _measure(
@@ -84,7 +94,11 @@ def _measure(
         steps = workload(path, size, saves)
         next(steps)
         first, fresh = stored(), cold_requests()
-        in_place, logged = map(sum, zip(*steps, strict=True))
+        in_place = logged = 0
+        for written, in_log in steps:
+            in_place, logged = in_place + written, logged + in_log
+            if workload is _served:
+                vault.sync()  # It saves the open files, as the mount does each minute.
         changed, added, own = in_place + logged, stored() - first, stored(path) - first
         collect()
         with_past = cold_requests()
@@ -92,14 +106,15 @@ def _measure(
         vault.bvfs("trash", "purge", vault.folder, "--yes")
         collect()
         held, alone = stored() / path.stat().st_size, cold_requests()
+    target: Final = "at most", 1.5
     parts = [
-        Figure(f"{what}, stored / its changed pages alone", added / in_place, "x"),
-        Figure(f"{what}, of that for the file", own / in_place, "x", ("at most", 1.5)),
+        Figure(f"{what}, stored / its changed pages alone", added / in_place, "x", target),
+        Figure(f"{what}, of that for the file", own / in_place, "x", target),
         Figure(f"{what}, of that for its log", (added - own) / in_place, "x"),
     ]
     return [
         Figure(f"{what}, changed", changed / MIB, "MiB"),
-        Figure(f"{what}, stored / changed", added / changed, "x", ("at most", 1.5)),
+        Figure(f"{what}, stored / changed", added / changed, "x", target),
         *(parts if logged else ()),
         Figure(f"{what}, held / kept after `prune` and `gc`", held, "x", ("at most", 1.25)),
         Figure(f"{what}, fresh cold read", fresh, "GETs"),
@@ -120,6 +135,10 @@ def command(mib: int, json_file: Path | None) -> None:
     """Count bytes and requests for a disk image and a SQLite database that are written in place."""
     figures = []
     with work_folder() as work, Minio(work) as minio, Proxy(minio.port) as proxy:
-        for what, workload in ("A disk image", _image), ("A SQLite database", _database):
+        for what, workload in (
+            ("A disk image", _image),
+            ("A SQLite database", _database),
+            ("A SQLite database that stays open", _served),
+        ):
             figures += _measure(what, workload, mib * MIB, mib, minio, proxy)
     publish(figures, json_file)

@@ -1,14 +1,18 @@
 """When a version is made, and when none is."""
 
 import os
+import sqlite3
+from contextlib import closing
 
 import pytest
 import trio
 
 from bvfs.content.manifest import parse
 from bvfs.model.operations import SetAttrs
+from bvfs.model.units import DAY
 from bvfs.vault.write import commit_loop
 from tests.catalogs import TESTER
+from tests.groups import databases_in
 from tests.mounts import KIB, MIB, noise
 from tests.vaults import driving
 
@@ -91,6 +95,60 @@ async def test_a_sqlite_journal_is_saved_only_if_it_stays(vault):
     assert await vault.stored_bytes() == 0
     await vault.write(b"/db-journal", journal)
     assert await vault.versions(b"/db-journal") == [journal]
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    """A database before a transaction, the WAL that has it, and the database after a checkpoint."""
+    path = tmp_path_factory.mktemp("session") / "app.db"
+    with closing(sqlite3.connect(path, isolation_level=None)) as db:
+        db.executescript("create table note (id, body); pragma journal_mode = wal")
+        before = path.read_bytes()
+        db.execute("insert into note values ('row', randomblob(50000))")
+        wal = path.with_name("app.db-wal").read_bytes()
+    return before, wal, path.read_bytes()
+
+
+WAL_KEPT_IF = "idle", "saved before", "synced before", "no checkpoint", "killed", "open", "stays"
+
+
+@pytest.mark.parametrize("case", ["closed at once", *WAL_KEPT_IF])
+async def test_a_wal_makes_no_version_only_if_its_database_repeats_it(
+    session, tmp_path, monkeypatch, case
+):
+    before, log, after = session
+    monkeypatch.setattr(commit_loop, "TICK_SECONDS", 3600)
+    monkeypatch.setattr("bvfs.vault.write.saves._AT_ONCE", 0 if case == "idle" else DAY)
+    async with driving(tmp_path / "vault") as vault:
+        await vault.write(b"/app.db", before)
+        database, wal = [await vault.open(path) for path in (b"/app.db", b"/app.db-wal")]
+        await vault.pour(wal, 0, log[:32])
+        if case == "saved before":
+            await vault.settle(open_files=True)
+        elif case == "synced before":
+            await vault.files.fsync(wal.node)
+        await vault.pour(wal, 32, log[32:])
+        if case != "no checkpoint":
+            await vault.pour(database, 0, after[:5000] if case == "killed" else after)
+        for handle in {"killed": [wal, database], "open": []}.get(case, [wal]):
+            await vault.files.release(handle)
+        await (vault.mkdir(b"/next") if case == "stays" else vault.remove(b"/app.db-wal"))
+        for handle in {"killed": [], "open": [wal, database]}.get(case, [database]):
+            await vault.files.release(handle)
+        await vault.settle()
+
+        def held(node, seq):
+            return b"".join(
+                vault.parts.reader.stream(vault.rows.content(vault.rows.node(node, seq)))
+            )
+
+        last = max(seq for seq in range(vault.rows.head() + 1) if vault.node(b"/app.db-wal", seq))
+        assert held(wal.node, last) == (log if case in WAL_KEPT_IF else b"")
+        (then := tmp_path / "then").mkdir()
+        for name, handle in ("app.db", database), ("app.db-wal", wal):
+            (then / name).write_bytes(held(handle.node, last))
+        assert list(databases_in(then)["app.db"]) == ["row"]
+        assert await vault.check() == []
 
 
 async def test_the_empty_file_of_mkstemp_is_superseded_by_its_save(vault):
