@@ -34,7 +34,8 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.copy import Copy
 
-_STEP_FILES, _STEP_BYTES = 5000, 256 * MIB  # The most that a run reads again after a crash.
+# After a crash, a run reads one step again, and the batches that were read ahead of its commit.
+_STEP_FILES, _STEP_BYTES = 5000, 256 * MIB
 _CALLS_AHEAD = 8  # Reading goes on while the vault commits, or stores a larger file.
 _LONG_NIGHT_FILES = 3000  # With so many new files, a second process pays for its start.
 _REREAD_BYTES = 64 * MIB  # A larger file that is in use would only change again.
