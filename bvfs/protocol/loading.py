@@ -23,7 +23,8 @@ class Loader:
     def __init__(self, tx: Transaction, state: ReplicaState, inodes: DiskMap[NodeId, int]) -> None:
         self._tx, self._inodes = tx, inodes
         self._top, self._owner = state.top, state.owner
-        self._pruned: set[NodeId] = set()
+        self._is_view = state.is_view
+        self._erased: list[tuple[NodeId, int]] = []
         self._spent: list[Spent] = []
         self._has_dropped = False
         tx.last_inode = max(tx.last_inode, ROOT_INODE)
@@ -32,7 +33,7 @@ class Loader:
         if batch.table == "node":
             batch = batch._replace(rows=list(self._made_local(batch)))
         elif batch.table == "change":
-            self._pruned.update(node for node, _ in erased_in(batch))
+            self._erased += erased_in(batch)
             self._spent += forgotten_in(batch)
         elif batch.table == rewrites.DROPPED:
             put, self._has_dropped = rewrites.drop, True
@@ -43,9 +44,11 @@ class Loader:
         put(self._tx.database, batch)
 
     def finish(self) -> None:
-        if self._pruned:
-            provisional.drop_folded_rows(self._tx, self._pruned)
-        if self._pruned or self._spent or self._has_dropped:
+        if self._erased and self._is_view:  # The tree's own `Erase` may spare some, so rows come.
+            provisional.drop_manifests(self._tx, self._erased)
+        elif self._erased:
+            provisional.drop_folded_rows(self._tx, {node for node, _ in self._erased})
+        if self._erased or self._spent or self._has_dropped:
             counters.note_erasure(self._tx)
         provisional.reload(self._tx)
         if self._spent:
@@ -93,14 +96,19 @@ def forgotten_in(changes: Batch) -> Iterator[Spent]:
 
 
 def _forget_in_view(tx: Transaction, nodes: list[Spent]) -> None:
-    head = tx.head()
-    for node, seqs, is_scratch, cuts_listing, *_ in nodes:
+    """The server no longer knows which of the changes below the view's floor were theirs."""
+    head, horizon = tx.head(), gaps.horizon(tx)
+    changes = {spent.node: set(spent.seqs) for spent in nodes}
+    for seq, node in journal.nodes_changed(tx, horizon, head):
+        if node in changes:
+            changes[node].add(seq)
+    for node, _, is_scratch, cuts_listing, *_ in nodes:
         # A view does not say which of its other nodes this one met.
         kind = Tear.SCRATCH if is_scratch else Tear.BLURRED
         for entry in past.entries_ever(tx, node):
             tag = gaps.LISTING if cuts_listing else gaps.tag_of(entry.name)
             gaps.add(tx, entry.parent, tag, entry.since, min(entry.until, head))
-        for seq in (seq for seq in seqs if seq <= head):
+        for seq in sorted(seq for seq in changes[node] if horizon < seq <= head):
             journal.tear(tx, journal.owner(tx, seq), seq, kind)
             journal.blank(tx, seq)
     for spent in nodes:

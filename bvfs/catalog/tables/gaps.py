@@ -10,7 +10,7 @@ from itertools import pairwise
 from zlib import crc32
 
 from bvfs.catalog import scans
-from bvfs.catalog.rows import Rows
+from bvfs.catalog.rows import Row, Rows
 from bvfs.catalog.transaction import Transaction
 from bvfs.model.errors import Gone
 from bvfs.model.ids import NOW, ROOT, NodeId
@@ -154,6 +154,11 @@ def horizon(rows: Rows) -> int:
     """Before this seq, only snapshots and the bases of forks are retained."""
     sql = f"SELECT coalesce(max(until), 0) FROM gap WHERE folder = ? AND tag = {_TREE}"
     return int(rows.query(sql, ROOT)[0][0])
+
+
+def row_before(horizon: int) -> Row:
+    """The one gap of a catalog that retains no moment before this seq, by its table's columns."""
+    return ROOT, _TREE, horizon, 1, horizon
 
 
 def add(tx: Transaction, folder: NodeId, tag: int, since: int, until: int) -> None:

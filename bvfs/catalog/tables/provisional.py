@@ -150,6 +150,10 @@ def drop_folded_rows(tx: Transaction, nodes: set[NodeId]) -> None:
     tx.write_many(sql, [(node,) for node in nodes])
 
 
+def drop_manifests(tx: Transaction, versions: list[tuple[NodeId, int]]) -> None:
+    tx.write_many("UPDATE version SET manifest = NULL WHERE node = ? AND number = ?", versions)
+
+
 def add_ghost(tx: Transaction, ghost: NodeId, like: Node, content: Content) -> None:
     """A deleted file that no change made, so that no push names it and no rebase drops it."""
     kept = (like.inode, like.mode, like.uid, like.gid)

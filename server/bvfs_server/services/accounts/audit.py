@@ -32,11 +32,14 @@ def record(session: DbSession, actor: str, action: str, detail: str = "") -> Non
 
 
 def recipients(pool: Pool, caller: Caller, found: list[AuditRecord]) -> dict[str, str | None]:
-    """By its id, whom each share that these entries revoke was for. A link was for nobody."""
-    sql = """SELECT s.id::text, email FROM share s LEFT JOIN account a ON a.id = s.grantee
-        WHERE s.id = ANY(?::uuid[])"""
-    ids = [UUID(each.detail) for each in found if each.action == "share.revoke"]
-    return dict(pool.query(caller.tenant, sql, ids))
+    """By its id, whom each share that these entries revoke was for. A link was for nobody.
+
+    The entry that added a share tells, since the share's own row goes.
+    """
+    sql = """SELECT left(detail, 36), nullif(split_part(detail, ' ', 2), 'a') FROM audit
+        WHERE action = 'share.add' AND left(detail, 36) = ANY(?)"""
+    ids = [each.detail for each in found if each.action == "share.revoke"]
+    return dict(pool.query(caller.tenant, sql, ids)) if ids else {}
 
 
 def entries(

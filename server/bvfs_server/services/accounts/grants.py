@@ -22,7 +22,7 @@ from bvfs_server.services.accounts import audit
 from bvfs_server.services.accounts.callers import Caller, Grant, Permission, Role
 
 IN_FORCE = "revoked IS NULL AND (expires IS NULL OR expires > ?)"
-_KEPT_AFTER_EXPIRY = 30 * DAY
+_KEPT_AFTER_END = 30 * DAY
 _NOWHERE = new_id()
 _WITH_PARENTS = """WITH RECURSIVE above AS (
         SELECT id, parent, node, permission, seq, aside FROM share WHERE id = ?
@@ -139,15 +139,11 @@ def revoke_links(session: DbSession, actor: str, creator: UUID) -> None:
     revoke(session, actor, "creator = ? AND grantee IS NULL", creator)
 
 
-def drop_expired(session: DbSession) -> None:
-    """A revoked share stays if a database that has gone back could have it in force.
-
-    `backups.revoke_again` needs its row then. Only a member's link never changes its expiry.
-    """
-    sql = """DELETE FROM share WHERE expires <= ?
-        AND (revoked IS NULL OR (grantee IS NULL AND parent IS NULL))
+def drop_ended(session: DbSession) -> None:
+    """If the database goes back, `backups.revoke_again` finds their ids in the audit log."""
+    sql = """DELETE FROM share WHERE least(expires, revoked) <= ?
         AND id NOT IN (SELECT parent FROM share WHERE parent IS NOT NULL)"""
-    session.defer(sql, Ages(Rows(session)).old_time(_KEPT_AFTER_EXPIRY))
+    session.defer(sql, Ages(Rows(session)).old_time(_KEPT_AFTER_END))
 
 
 class ShareNodes:

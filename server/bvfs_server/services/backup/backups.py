@@ -4,6 +4,7 @@ Its catalog goes as a vault's does, in checkpoints and segments. Its other rows 
 """
 
 import errno
+import json
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -107,10 +108,19 @@ def stored_records(archive: Archive, *tables: str) -> Iterator[tuple[str, str]]:
 def revoke_again(server: Server, tenant: UUID) -> None:
     """End the tokens, devices, shares, invitations and memberships that the store has as ended."""
     pages: list[tuple[str, str]] = []  # Read first, so that no writer waits for the store.
+    archive = archive_of(server, tenant)
     with suppress(BadObject):
-        pages += stored_records(archive_of(server, tenant), *_REVOCABLE)
+        pages += stored_records(archive, *_REVOCABLE)
+    with suppress(BadObject):
+        pages += (("share", _revocations(page)) for _, page in stored_records(archive, "audit"))
     with server.pool.session(tenant) as session:
         revoke_in(session, pages)
+
+
+def _revocations(log: str) -> str:
+    """A page of the audit log, as the shares that it revokes. It outlasts their own rows."""
+    entries = (each for each in json.loads(log) if each["action"] == "share.revoke")
+    return json.dumps([{"id": each["detail"], "revoked": each["time"]} for each in entries])
 
 
 def _lacks_entries(session: DbSession, page: str) -> bool:

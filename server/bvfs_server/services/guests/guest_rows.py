@@ -20,6 +20,8 @@ Name = tuple[NodeId, bytes, NodeId]  # A folder, a name in it, and the node that
 SEQ_COLUMNS = ("seq", "since", "until")  # A view has seqs of its own.
 LASTING = {name for name, table in TABLES.items() if table.kind is replication.TableKind.ADDED}
 LABEL_KINDS = (LabelKind.TAG.value, LabelKind.META.value)  # The others tell of nodes elsewhere.
+ADD_ROW = "INSERT INTO guest_row (device, kind, key, until, since, fields) VALUES (?,?,?,?,?,?)"
+DROP_ROW = "DELETE FROM guest_row WHERE device = ? AND kind = ? AND key = ? AND until = ?"
 
 
 def columns_of(table: str) -> list[str]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bvfs.catalog.replication import BATCH_ROWS, TABLES, Batch, TableKind
 from bvfs.catalog.rows import Row, Rows
+from bvfs.catalog.tables import gaps
 from bvfs.model import activities
 from bvfs.model.clock import SLACK
 from bvfs.model.ids import LIVE, NOW, ROOT, NodeId
@@ -19,6 +20,7 @@ from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.units import MINUTE
 from bvfs.protocol import answers, wire
 from bvfs_server.db.connections import DbSession
+from bvfs_server.errors import OutOfStep
 from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import grants
 from bvfs_server.services.accounts.callers import Caller
@@ -51,6 +53,7 @@ class GuestView(NamedTuple):
     tree_seq: int
     outline: bytes  # A hash of the shared nodes and the way to them.
     recheck: int  # When all its versions are to be shown again; 0 if there is no need.
+    floor: int  # No device can go on from an earlier cursor: see `guest_folding`.
 
 
 class _Step(NamedTuple):
@@ -64,7 +67,7 @@ class _Step(NamedTuple):
 
 
 def find(session: DbSession, device: bytes) -> GuestView:
-    sql = "SELECT seq, time, tree_seq, outline, recheck FROM guest_view WHERE device = ?"
+    sql = "SELECT seq, time, tree_seq, outline, recheck, floor FROM guest_view WHERE device = ?"
     return GuestView(*session.query(sql, device)[0])
 
 
@@ -98,19 +101,31 @@ def pulled(server: Server, caller: Caller, asked: wire.Pull) -> wire.Pulled:
     if not asked.resume:
         refresh(server, caller, asked.device)
     with server.pool.session(caller.tenant, steady=True) as session:
-        seq = find(session, asked.device).seq
-        start = wire.read(Position, asked.resume) if asked.resume else Position(seq)
-        answers.require_reached(seq, max(asked.after, start.upto))
+        view = find(session, asked.device)
+        start = Position(view.seq, view.floor)
+        if asked.resume:
+            start = wire.read(Position, asked.resume)
+        answers.require_reached(view.seq, max(asked.after, start.upto))
+        if start.floor != view.floor:
+            raise OutOfStep("The server has tidied up since the last page of this pull")
         terms = wire.Terms(
             tenant_config.for_guests(session), locks=edit_locks.for_devices(session, caller)
         )
-        return _page(session, asked.device, asked.after, start)._replace(terms=terms)
+        if asked.after and max(asked.after, asked.forgot) < view.floor:
+            page = wire.Pulled(asked.after, view.seq, (), must_reload=True)
+        else:
+            page = _page(session, asked.device, asked.after, start)
+        if view.floor > 1 and not (asked.after or asked.resume):
+            gap = Batch("gap", TABLES["gap"].columns.split(", "), [gaps.row_before(view.floor)])
+            page = page._replace(batches=(*page.batches, gap))
+        return page._replace(terms=terms, last_forget=view.floor)
 
 
 class Position(NamedTuple):
     """All pages tell the view as it was at `upto`, whatever it has become since."""
 
     upto: int
+    floor: int
     table: str = ""
     key: bytes = b""
     since: int = 0
@@ -123,7 +138,7 @@ def _page(session: DbSession, device: bytes, after: int, start: Position) -> wir
         size += len(fields) + 3 * 9  # With its seqs.
         if tables and size > wire.PULL_BYTES:
             return wire.Pulled(after, start.upto, _batches(tables), resume=to_bytes(start))
-        start = Position(start.upto, table, key, since)
+        start = start._replace(table=table, key=key, since=since)
         if until > start.upto or table not in LASTING:
             closed = LIVE if until > start.upto else until
             tables[table].append((*from_bytes(fields), since, since, closed))
@@ -131,7 +146,7 @@ def _page(session: DbSession, device: bytes, after: int, start: Position) -> wir
 
 
 def _rows(session: DbSession, device: bytes, after: int, start: Position) -> Iterator[Row]:
-    session.query(_ROWS, device, after, *start)
+    session.query(_ROWS, device, after, start.upto, start.table, start.key, start.since)
     while rows := session.query(f"FETCH {BATCH_ROWS} FROM pulled"):
         yield from rows
 
@@ -157,22 +172,21 @@ def _refreshed(server: Server, caller: Caller, device: bytes) -> bool:
     if step.view == old:
         return step.goal.is_present
     with server.pool.session(caller.tenant) as session:
-        swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?, recheck = ?
-            WHERE device = ? AND (seq, time, tree_seq, outline, recheck) = (?, ?, ?, ?, ?)
-            RETURNING seq"""
+        swap = """UPDATE guest_view SET seq = ?, time = ?, tree_seq = ?, outline = ?, recheck = ?,
+            floor = ? WHERE device = ?
+            AND (seq, time, tree_seq, outline, recheck, floor) = (?, ?, ?, ?, ?, ?) RETURNING seq"""
         if not session.one(swap, *step.view, device, *old):
             return False
         close = f"""UPDATE guest_row SET until = ?
             WHERE device = ? AND kind = ? AND key = ? AND until = {LIVE}"""
         session.executemany(close, [(step.seq, device, *key) for key in step.closed])
-        add = "INSERT INTO guest_row (device, kind, key, until, since, fields) VALUES "
         opened = [(device, *key, LIVE, step.seq, data) for key, data in step.opened.items()]
         journal = [("change", change) for change in step.changes]
         by = step.goal.by or activities.begin("", "")  # Others' programs and ids are not told.
         journal += [("activity", change | by._asdict()) for change in step.changes[:1]]
         for table, row in journal:
             opened.append((device, *key_of(table, row), LIVE, row["seq"], packed(table, row)))
-        session.executemany(f"{add}(?, ?, ?, ?, ?, ?)", opened)
+        session.executemany(guest_rows.ADD_ROW, opened)
         guest_chunks.note(session, caller, step.chunks)
     return step.goal.is_present
 

@@ -119,6 +119,11 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
         if asked.number != device.pushes + 1:
             raise OutOfStep(f"Push {asked.number} does not follow the last, {device.pushes}")
         chunks.record(tx)
+        if caller.is_guest and asked.cursor < guest_views.find(tx.session, asked.device).floor:
+            # Nothing tells which of its nodes are forgotten, so its rebase must settle them first.
+            reply = wire.Pushed((), (), (), is_contested=True)
+            devices.note_push(tx.session, asked.device, asked.number, to_bytes(reply))
+            return reply
         guest = None
         if caller.is_guest:
             guest = GuestContents(tx, asked.pages, caller, server.signing_key)

@@ -21,7 +21,7 @@ from bvfs_server.services import tenant_config
 from bvfs_server.services.accounts import devices, grants
 from bvfs_server.services.accounts.callers import Caller, Role
 from bvfs_server.services.events import meter
-from bvfs_server.services.guests import guest_chunks, guest_forgetting
+from bvfs_server.services.guests import guest_chunks, guest_folding, guest_forgetting
 from bvfs_server.services.server import Server
 from bvfs_server.services.sharing.access import PATH_BYTES
 
@@ -86,16 +86,17 @@ def forget(
                 with writing(server.pool, caller.tenant) as tx:
                     apply_step(tx, step, by)
             tree.renew()
-    if has_work:
+    if not dry_run:
         guest_forgetting.follow(server, caller.tenant)
     return has_work
 
 
 def tidy_up(server: Server, tenant: UUID) -> None:
-    """Drop expired shares, and what was kept for devices that have caught up, or stayed away."""
+    """Drop ended shares, and what was kept for devices that have caught up, or stayed away."""
     guest_forgetting.follow(server, tenant)
+    guest_folding.fold_old(server, tenant)
     with server.pool.session(tenant) as session:
         rewritten.drop_upto(session, devices.heard_by_all(session))
         devices.drop_old_receipts(session)
-        grants.drop_expired(session)
+        grants.drop_ended(session)
         guest_chunks.drop_erased(session)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import pytest
 
 from bvfs.catalog.rows import Rows
+from bvfs.model.errors import BvfsError
 from bvfs.model.units import DAY
 from bvfs.namespace.config import TreeConfig
 from bvfs.protocol import wire
@@ -14,6 +15,8 @@ from bvfs_server.services.backup import backups
 from bvfs_server.services.events import consumers, meter, webhooks
 from bvfs_server.services.server import Server
 from tests.clocks import later
+from tests.server.images import Image
+from tests.server.pages import signed_in
 from tests.server.rest import Rest, ok
 from tests.server.services.upkeep.test_recovery import recovered
 from tests.server.sharing import new_user, revoke, share
@@ -49,9 +52,7 @@ def test_the_api_shows_what_is_left_and_refuses_the_rest(expire, http):
     ok(http.get("/v1/activities"))
 
 
-def test_a_share_goes_a_month_after_its_expiry_unless_its_revocation_may_be_needed(
-    api, http, server, tenant
-):
+def test_a_share_goes_a_month_after_its_end_and_the_log_still_names_it(api, http, server, tenant):
     def left_after(days):
         with later(days * DAY):
             schedule.run(server, tenant.id, "lifecycle")
@@ -61,14 +62,28 @@ def test_a_share_goes_a_month_after_its_expiry_unless_its_revocation_may_be_need
     made = {}
     with new_user(api, tenant) as guest:
         for kind, terms in ("link", {"link": True}), ("grant", {"user": guest.email}):
-            for fate, expires in ("expired", "1d"), ("revoked", "1d"), ("lasting", "900d"):
+            for fate, expires in ("expired", "1d"), ("revoked", "900d"), ("lasting", "900d"):
                 Rest(http).put(name := f"{fate} {kind}", b"x")
                 made[name] = share(http, name, expires=expires, **terms)
+        backups.back_up(server, tenant.id)
+        image = Image(tenant)
+        for kind in "link", "grant":
             revoke(http, made[f"revoked {kind}"])
     entries = server.pool.query(tenant.id, "SELECT id FROM audit")
     assert left_after(20) == set(made)
-    assert left_after(40) == {"lasting link", "lasting grant", "revoked grant"}
+    assert left_after(40) == {"lasting link", "lasting grant"}
     assert set(entries) <= set(server.pool.query(tenant.id, "SELECT id FROM audit"))
+    with signed_in(api.url, tenant.token) as form:
+        page = form.get("/audit").text
+    assert all(each in page for each in made)
+    assert f"revoked a share with {guest.email}" in page and "revoked a link" in page
+
+    backups.back_up(server, tenant.id)
+    image.restore()
+    with pytest.raises(BvfsError, match="later state"):
+        backups.back_up(server, tenant.id)
+    revoked = server.pool.query(tenant.id, "SELECT id::text FROM share WHERE revoked IS NOT NULL")
+    assert set(revoked) == {(made[f"revoked {kind}"]["id"],) for kind in ("link", "grant")}
 
 
 def test_a_webhook_hears_of_a_range_once(expire, server, tenant, monkeypatch):
