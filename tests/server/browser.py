@@ -17,16 +17,17 @@ WAYS = {
     "keyboard": {"viewport": {"width": 1200, "height": 700}},
 }
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking"]
+_PROGRAM = "chromium-headless-shell"  # The whole browser draws a window of its own for each person.
 _MOST_TABS = 400
 
 
 @contextmanager
 def chromium():
     """While it lives, this thread can run no other event loop."""
-    require_programs("chromium")
+    require_programs(_PROGRAM)
     expect.set_options(timeout=30_000)
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_QUIET)
+        yield playwright.chromium.launch(executable_path=shutil.which(_PROGRAM), args=_QUIET)
 
 
 @contextmanager
@@ -127,10 +128,15 @@ class Person:
         return self.locator("tr").filter(has_text=text)
 
     def is_told(self, text):
-        expect(self.get_by_role("status").filter(has_text=text)).to_be_visible()
+        self._shows(self.get_by_role("status").filter(has_text=text))
 
     def is_refused(self, text, within=None):
-        expect((within or self.page).get_by_role("alert").filter(has_text=text)).to_be_visible()
+        self._shows((within or self.page).get_by_role("alert").filter(has_text=text))
+
+    def _shows(self, notice):
+        """A script may have led to this page, whose notice shows before its own scripts run."""
+        expect(notice).to_be_visible()
+        self.wait_for_load_state()
 
     def upload(self, files, button="Upload files"):
         """`files` has names with their bytes, or is a path."""

@@ -124,17 +124,21 @@ def test_selecting_all_tells_a_guest_nothing_of_the_work_elsewhere(
 
 @pytest.mark.parametrize("way", ["mouse"])
 def test_a_double_click_on_delete_takes_one_file(me, rest):
+    def delete_of(name):
+        me.use((row := me.row(f"{name} 1 B")).locator("summary"))
+        box = me.control("Delete", row).bounding_box()
+        return box["x"] + 20, box["y"] + 10
+
     put(rest, "a", "b", "c")
-    for name, pause in ("a", 0), ("b", 300):  # The second click may land on the next page.
-        me.reload()
-        me.use(me.row(f"{name} 1 B").locator("summary"))
-        box = me.control("Delete", me.row(f"{name} 1 B")).bounding_box()
-        me.mouse.move(box["x"] + 20, box["y"] + 10)
-        for count in 1, 2:
-            me.mouse.down(click_count=count)
-            me.mouse.up(click_count=count)
-            me.wait_for_timeout(pause)
-        me.is_told(f"Moved “{name}” to the trash.")
+    me.reload()
+    me.mouse.dblclick(*delete_of("a"))
+    me.is_told("Moved “a” to the trash.")
+    me.mouse.click(*delete_of("b"))
+    me.is_told("Moved “b” to the trash.")
+    me.mouse.move(*delete_of("c"))  # Here the second click lands on the next page, at its worst.
+    me.mouse.down(click_count=2)
+    me.mouse.up(click_count=2)
+    me.click("Rename", me.row("c 1 B"))
     assert rest.names() == ["c"]
 
 
@@ -157,6 +161,7 @@ def test_selecting_and_moving_need_no_script(new_person, tenant, rest):
     me.click("Move", me.locator("#selection"))
     me.click("folder")
     me.click("Move here")
+    me.is_told("Moved")
     assert rest.names("folder") == ["file", "other"]
 
 

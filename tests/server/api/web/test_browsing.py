@@ -124,6 +124,7 @@ def test_a_conflict_shows_both_sides_and_is_merged(me, rest, device, colleague):
     me.is_told("Kept the conflict copy as “Plan.md”.")
     assert (rest.names(), rest.read("Plan.md")) == (["Plan.md"], theirs)
     me.click("Undo")
+    me.is_told("Undone")
     me.click("Plan.md")
     me.use(me.get_by_role("link", name="Resolve the conflict with"))
     settled = me.url

@@ -60,7 +60,7 @@ def test_a_guest_edits_their_one_file_and_loses_nothing_to_a_newer_save(
 def test_what_was_typed_outlives_a_reload_and_the_sign_in(me, rest, tenant):
     rest.put("notes.txt", b"old")
     me.goto("/edit/notes.txt")
-    me.fill("Text", typed := "a long day's work\n" * 1000)
+    me.fill("Text", typed := ("a long day's work " * 100 + "\n") * 10)
     me.on("dialog", lambda dialog: dialog.accept())
     me.reload()
     rest.put("other.txt", b"")

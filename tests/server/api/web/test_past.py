@@ -44,14 +44,15 @@ def test_find_an_activity_see_its_changes_and_undo_what_is_safe(me, api, tenant,
     expect(me.row("plan.md").locator("time")).to_be_in_viewport()
     me.look("timeline")
     me.click("Changed “logo.png”")
+    expect(me.locator(".sides img")).to_have_count(2)
     for image in me.locator(".sides img").all():
         expect(image).to_have_js_property("naturalWidth", 480)
-    expect(me.locator(".sides img")).to_have_count(2)
     me.look("activity-pictures")
     me.click("Undo")
     me.is_told("Undone. Changed back “logo.png”.")
     assert rest.read("Launch/logo.png") == picture("teal")
     me.click("Undo", me.locator(".notice"))
+    me.is_told("Undone")
     expect(me.locator("h1")).not_to_contain_text("Undone")
     assert rest.read("Launch/logo.png") == picture("orange")
 

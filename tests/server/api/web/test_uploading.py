@@ -22,10 +22,12 @@ def drop(me, *paths):
     """As from a file manager."""
     session = me.context.new_cdp_session(me.page)
     data = {"items": [], "files": [*map(str, paths)], "dragOperationsMask": 1}
+    veil = expect(me.get_by_text("Drop files or folders"))
     for kind in ("dragEnter", "dragOver", "drop"):
         if kind == "drop":
-            expect(me.get_by_text("Drop files or folders")).to_be_visible()
+            veil.to_be_visible()
         session.send("Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 300, "data": data})
+    veil.to_be_hidden()
 
 
 class Wire:
@@ -61,7 +63,7 @@ def test_upload_download_and_undo(me, rest):
     with ZipFile(me.download(me.control("Download as zip"))[1]) as archive:
         assert archive.read("slides.pdf") == LARGE
     me.click("Undo")
-    me.is_told("Und")
+    me.is_told("Undone")
     assert (rest.names("Launch"), rest.read("Launch/plan.md")) == (["plan.md"], b"old")
 
 
@@ -100,6 +102,7 @@ def test_a_refused_file_is_named_and_stops_no_other(new_person, rest, tenant, sc
     assert (rest.names(), open_uploads(tenant)) == (["first", "folder", "last"], [])
 
 
+@pytest.mark.parametrize("way", ["mouse", "phone"])
 def test_an_upload_shows_its_progress_and_outlasts_a_lost_connection(me, rest):
     wire = Wire(me, passing=2)
     me.upload({"film.mov": LARGE})
