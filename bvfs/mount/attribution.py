@@ -101,6 +101,7 @@ class Attribution:
             source.handles.append(handle)
             if made:
                 source.made.append(handle)
+                self._files.doubt_making(handle)
             self.redirections[source.shell.pid] = source  # It may have been settled meanwhile.
             self._watcher.unpark()
 

@@ -1,6 +1,6 @@
 """The open transaction: whether and when a change is admitted, and what the next commit owes."""
 
-from collections.abc import AsyncIterator, Callable, Collection
+from collections.abc import AsyncIterator, Callable, Collection, Hashable
 from contextlib import asynccontextmanager
 from typing import TypeVarTuple
 
@@ -23,6 +23,7 @@ Args = TypeVarTuple("Args")
 _SLOWEST = 256 * KIB  # In bytes a second, so that no write waits long.
 _SHARE = 0.8  # Under 1, so that the backlog shrinks.
 _SHORTEST_SLEEP = 0.005
+_GUESS_SECONDS = 0.25  # With a tick, this must fit into the two seconds that a crash may lose.
 
 
 class Ledger:
@@ -72,11 +73,14 @@ class Gate:
     """Every change passes it, so that a commit can have a moment with none under way.
 
     A change that never awaits only needs the gate open. A longer one goes `inside`.
+    A *guess* is a change that may yet go to another activity, unless a commit comes first.
     """
 
     def __init__(self) -> None:
         self.closed = False
         self.visitors = 0
+        self.guesses: set[Hashable] = set()
+        self._awaited: set[Hashable] = set()
         self._waiting, self._shutting = ParkingLot(), ParkingLot()
         self._keeper = trio.Lock()
 
@@ -104,19 +108,38 @@ class Gate:
         if not self.visitors:
             self._shutting.unpark_all()
 
+    def end_guess(self, guess: Hashable) -> None:
+        self.guesses.discard(guess)
+        if guess in self._awaited:
+            self._awaited.remove(guess)
+            if not self._awaited:
+                self.closed = True  # At once, or a shell's loop would get its next guess in.
+                self._shutting.unpark_all()
+
     @asynccontextmanager
     async def shut(self) -> AsyncIterator[None]:
-        """Keep new changes out, and wait for those inside to end."""
+        """Wait a moment for the guesses, keep new changes out, and wait for those inside to end."""
         async with self._keeper:
             await trio.lowlevel.checkpoint()  # Those who waited for the last keeper go first.
-            self.closed = True
             try:
+                await self._outwait_guesses()
+                self.closed = True
                 while self.visitors:
                     await self._shutting.park()
                 yield
             finally:
                 self.closed = False
                 self._waiting.unpark_all()
+
+    async def _outwait_guesses(self) -> None:
+        self._awaited = set(self.guesses)
+        try:
+            with trio.move_on_after(_GUESS_SECONDS):
+                while self._awaited:
+                    await self._shutting.park()
+            self.guesses -= self._awaited
+        finally:
+            self._awaited = set()
 
 
 class BackPressure:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
@@ -124,6 +125,19 @@ def test_two_commands_are_two(shared, enter, line, expected):
     with recording(shared) as found:
         enter(line)
     assert programs(found) == (expected or ["mkdir", "mkdir"])
+
+
+def test_commits_amid_redirections_neither_part_nor_join_commands(shared, here):
+    """Another program's `fsync` commits, here between each file's making and its filling."""
+    committing = "import os; f = os.open('.', 0)\nwhile True: os.fsync(f)"
+    line = "for f in a b c; do sort $f > $f.$n; done; cat a > y$n; seq 3 > z$n"
+    with subprocess.Popen([sys.executable, "-c", committing], cwd=here) as committer:
+        try:
+            with recording(shared) as found:
+                script(here, f"for n in 1 2 3; do {line}; done")
+        finally:
+            committer.kill()
+    assert programs(found) == ["sort", "cat", "seq"] * 3
 
 
 def test_a_loop_of_builtins_is_one_activity_across_commits(shared, enter):

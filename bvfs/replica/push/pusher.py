@@ -3,6 +3,7 @@
 import errno
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
@@ -80,6 +81,7 @@ class Pusher:
             await self._sorter.catch_up(last)
             if (clear := queue.before_crossing(self._rows, peer.state.sent, last)) < last:
                 self._sorter.has_crossing, upto, last = True, clear, clear
+            await self._freeze(last)
             batch, last = self._next_batch(last, parked, parking)
             if last < upto:
                 last = parking.whole_end(batch, peer.state.sent, last)
@@ -121,12 +123,17 @@ class Pusher:
             if after_batch:
                 await after_batch(len(batch))
 
+    async def _freeze(self, last: int) -> None:
+        """What the server is told must stay true here."""
+        if self._rows.is_uncommitted(last):
+            gate = self._ledger.gate
+            async with gate.shut() if gate.guesses else nullcontext():
+                self._ledger.run(Transaction.freeze)
+
     def _next_batch(
         self, last: int, parked: dict[int, BvfsError], parking: Parking
     ) -> tuple[list[Pending], int]:
         state, batch, size = self._peer.state, [], 0
-        if self._rows.is_uncommitted(last):  # What the server is told must stay true here.
-            self._ledger.run(Transaction.freeze)
         for each in queue.outgoing(self._rows, state.cursor, state.sent, last):
             if state.is_view and isinstance(each.intent.operation, Withheld):
                 continue  # A view has seqs of its own.

@@ -181,7 +181,7 @@ class CommitLoop:
         long_wal |= self._begun % _WAL_COMMITS == 0 or emptying
         if long_wal:
             await self._checkpoint()
-        if long_wal or ledger.refers_to_chunks or ledger.gate.visitors:
+        if long_wal or ledger.refers_to_chunks or ledger.gate.visitors or ledger.gate.guesses:
             async with ledger.gate.shut():
                 await self._intake.record()
                 seq = self._write()

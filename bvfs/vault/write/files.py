@@ -195,6 +195,10 @@ class Files:
             await self._spools.seal(file.node)
         return by
 
+    def doubt_making(self, handle: Handle) -> None:
+        """Commits wait a moment for `hand_over`, since its file's activity is a guess till then."""
+        self._ledger.gate.guesses.add(handle)
+
     def reattribute_making(self, handles: list[Handle], by: Activity) -> bool:
         """Have another activity be what made these handles' files. False if that is too late."""
         rows, seqs = self._rows, []
@@ -214,6 +218,7 @@ class Files:
         if spool and spool.by == handle.by and not (spool.holds_a_save or spool.extents.items):
             spool.by, spool.row_is_current = by, False
         handle.by = by
+        self._ledger.gate.end_guess(handle)
 
     async def _ready(self, file: OpenFile, offset: int, by: Activity) -> Spool:
         """The file's spool, at a moment when it may be changed from `offset` on."""
