@@ -110,7 +110,7 @@ class Whereabouts:
         if S_IFMT(holder.mode) != S_IFMT(mode):
             return False
         if holder.is_file:
-            held = self.forms_of(holder) if holder.version else []
+            held = self.forms_of(holder)
             return any(each.same_bytes(form) for each in held for form in forms)
         return holder.is_folder or (holder.is_symlink and holder.target == target)
 

@@ -162,9 +162,12 @@ class ConflictResolver(Whereabouts):
                 self._saw(intent, node)
                 or not node.is_file
                 or any(each.same_bytes(op.content) for each in held)
+                or (not node.size and intent.saw != _UNSEEN)
             ):
                 supersedes = op.supersedes and self._saw(intent, node)
                 self._apply(op._replace(node=node.id, base=node.version, supersedes=supersedes))
+                return
+            if not op.content.size:  # An edit wins over an emptying, whichever comes first.
                 return
         if not (node and self._came_about(intent, op.content, node)):
             self._divert(intent, op, node)

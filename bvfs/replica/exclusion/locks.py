@@ -124,7 +124,7 @@ class Locks:
                     if self._take(asked, lease, lambda: by):
                         return
             except HeldElsewhere:
-                await self._files.rejoin(asked.handle, lambda _inode: False)
+                await self._files.rejoin(asked.handle)
                 wait = False
             if not wait:
                 raise BvfsError(errno.EAGAIN, "Another program holds the lock")
@@ -141,7 +141,8 @@ class Locks:
     async def _keep_from_conflict(self, asked: LockRequest, lease: LocalLease | None) -> None:
         """Programs make or empty a lock file as they open it, while another device may hold it.
 
-        Two new files that are both empty become one. An emptying waits until the lock is had.
+        Two new files that are both empty become one. An emptying waits until the lock is had,
+        unless a pull has already put the holder's save after it.
         """
         handle, spools = asked.handle, self._parts.spools
         spool = handle.file.spool
@@ -152,7 +153,9 @@ class Locks:
             or self._access.use(lease, True, told=False)
         ):
             return
-        if not self._rows.node(handle.node).version:
+        if handle.file in self._files.strays:
+            await self._files.rejoin(handle)
+        elif not self._rows.node(handle.node).version:
             await spools.seal(handle.node)
             handle.file.timed = True  # Its first real save takes the place of this version.
         elif spool.base.size and handle.writes and not spool.busy:

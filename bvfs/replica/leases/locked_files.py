@@ -33,6 +33,7 @@ class WrittenFile(NamedTuple):
     size: int
     follows: bool
     is_in_locked_group: bool
+    takes_emptying: bool
 
 
 class LockedFiles:
@@ -52,14 +53,18 @@ class LockedFiles:
         for file in self._open.by_node.values():
             if file.writers and (name := self._coverage.name_of(file.node)):
                 node = self._rows.node(file.node)
-                lease = locked.get(self._coverage.of_lock(*name))
+                lease = locked.get(place := self._coverage.of_lock(*name))
                 follows = not (lease or file.spool) and self._reads_again(file)
                 follows = follows and not self._has_open_log(*name)
                 in_group = bool(lease and lease.is_group)
-                found.append(
-                    WrittenFile(file, node.id, name, node.version, node.size, follows, in_group)
-                )
+                how = follows, in_group, self._takes_emptying(file, place)
+                found.append(WrittenFile(file, node.id, name, node.version, node.size, *how))
         return found
+
+    def _takes_emptying(self, file: OpenFile, place: Place) -> bool:
+        """Whoever waits for a lock on another device may have opened its file with `O_TRUNC`."""
+        lease = self._table.by_place.get(place)
+        return bool(lease and not lease.is_group and not (file.spool and file.spool.needs_base))
 
     def _has_open_log(self, parent: NodeId, name: bytes) -> bool:
         """Its writer keeps the log that it opened, which fits no other version of the database."""
@@ -80,10 +85,12 @@ class LockedFiles:
             if origin and file.handles and origin != file.node
         }
         for each in before:
-            if each.follows:
+            if each.follows or each.takes_emptying:
                 node = self._rows.node(each.file.node)
                 each.file.timed &= node.version == each.version
                 self._doubt_end(each.file, each.size)
+                if each.file.spool:
+                    each.file.spool.base = self._rows.content(node)
             # A database that has left under its locks is another database.
             if not each.is_in_locked_group and (origin := self._origin(each, moved)):
                 self.strays[each.file] = origin
@@ -123,18 +130,25 @@ class LockedFiles:
         if self._rows.node(file.node).size != old_size and any(h.appends for h in file.handles):
             file.stale_ends |= {old_size}
 
-    async def rejoin(self, handle: Handle, has_open: Callable[[int], bool]) -> None:
-        """Give the new versions to the program that locks. `has_open` takes an inode number."""
+    async def rejoin(self, handle: Handle, has_open: Callable[[int], bool] | None = None) -> None:
+        """Give the new version to a handle that locks, and to what else its program has open.
+
+        `has_open` takes an inode number.
+        """
         await self._parts.saves.turn()
         locked = {lease.place for lease in self._table.locked()}
         for file, origin in list(self.strays.items()):
             name = self._coverage.name_of(origin)
             if not (file.handles and name) or self._coverage.of_lock(*name) in locked:
                 continue
-            is_theirs = file is handle.file or has_open(self._rows.node(file.node).inode)
-            if is_theirs and self._holds_nothing(file):
+            inode = self._rows.node(file.node).inode
+            if (file is handle.file or (has_open and has_open(inode))) and self._holds_nothing(
+                file
+            ):
                 self._move(file, origin, name)
-        self.looked.add(handle)
+        is_held_up = handle.file in self.strays and self._holds_nothing(handle.file)
+        if has_open and not is_held_up:
+            self.looked.add(handle)
 
     def _holds_nothing(self, file: OpenFile) -> bool:
         node, spool = self._rows.node(file.node), file.spool

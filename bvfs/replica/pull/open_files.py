@@ -69,10 +69,15 @@ def is_as_it_was(rows: Rows, file: Held, node_id: NodeId) -> bool:
     return content is not None and content.same_bytes(file.content)
 
 
+def is_empty(rows: Rows, node_id: NodeId) -> bool:
+    node = rows.find_node(node_id)
+    return bool(node and node.links and not node.size)
+
+
 def displace(tx: Transaction, file: Held) -> NodeId:
     """Make a ghost, which takes over the file's inode number."""
     old = file.node.id
-    ghost = old[:9] + blake3(old + b"ghost %d" % tx.next_inode()).digest(7)
+    ghost = old[:9] + blake3(old + tx.device + b"ghost %d" % tx.next_inode()).digest(7)
     if provisional.inode_of(tx, old) == file.node.inode:
         provisional.set_inode(tx, old, tx.last_inode)
     provisional.add_ghost(tx, ghost, file.node, file.content)

@@ -111,7 +111,8 @@ class Puller:
             writing = {*parts.saves.writers, *parts.spools.by_node} - self._rows.nameless.keys()
             opened = self._locked.before_rebase()
             following = {each.node for each in opened if each.follows}
-            writers = Writers(writing - following, writing & following)
+            locked = {each.node for each in opened if each.takes_emptying}
+            writers = Writers(writing - following, writing & following, locked)
             state = peer.state
             if not self._holds_the_past():
                 state = state._replace(holds=state.cursor)

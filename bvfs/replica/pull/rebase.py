@@ -161,6 +161,7 @@ class Writers(NamedTuple):
 
     staying: set[NodeId]  # These keep the bytes that they opened.
     following: set[NodeId]  # These get each new version, for as long as their nodes are known.
+    locked: set[NodeId]  # Lock files, which take an emptying even if they stay.
 
 
 class Rebased(NamedTuple):
@@ -244,7 +245,8 @@ def rebase(
     top = _folder_in_place_of(tx, state.top)
     for node in {*moved, *moved.values(), *writing}:  # Each name follows a new inode number.
         appearance.note([(entry.parent, entry.name) for entry in tx.entries_of(node)])
-    ghosts = _displace(tx, held, moved)
+    emptied = {node for node in writers.locked if open_files.is_empty(tx, moved.get(node, node))}
+    ghosts = _displace(tx, held, moved, emptied)
     _pass_on_inodes(tx, moved, inodes, last_inode)
     if top != state.top:
         moved[state.top] = top
@@ -329,13 +331,15 @@ def _folder_in_place_of(tx: Transaction, top: NodeId) -> NodeId:
     return top
 
 
-def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) -> dict[NodeId, Held]:
+def _displace(
+    tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId], emptied: set[NodeId]
+) -> dict[NodeId, Held]:
     ghosts = {}
     taken = {file.node.id for file in held}  # Two writers' spools cannot become one.
     outdated = {
         file.database or file.node.id
         for file in held
-        if not file.is_index
+        if not (file.is_index or file.node.id in emptied)
         and not open_files.is_as_it_was(tx, file, moved.get(file.node.id, file.node.id))
     }
     for file in held:
@@ -344,7 +348,7 @@ def _displace(tx: Transaction, held: list[Held], moved: dict[NodeId, NodeId]) ->
         if (
             (new != old and new in taken)
             or file.database in outdated
-            or not open_files.is_as_it_was(tx, file, new)
+            or not (old in emptied or open_files.is_as_it_was(tx, file, new))
         ):
             new = moved[old] = open_files.displace(tx, file)
             ghosts[new] = file if file.database in outdated else file._replace(database=None)

@@ -139,7 +139,7 @@ class OpenFiles:
         return [handle for file in self.by_node.values() for handle in file.handles]
 
     def move(self, moved: dict[NodeId, NodeId]) -> None:
-        """Other nodes stand for these. Of files that meet at one node, at most one is written."""
+        """Other nodes stand for these. Of files that meet at one node, at most one has a spool."""
         self.moves = self.moves.add(moved)
         for file in [self.by_node.pop(old) for old in moved.keys() & self.by_node.keys()]:
             file.node, file.timed = moved[file.node], False
@@ -148,10 +148,12 @@ class OpenFiles:
             for handle in file.handles:
                 handle.cursor = None
             if (other := self.by_node.setdefault(file.node, file)) is not file:
-                stays, joins = (file, other) if file.writers or file.spool else (other, file)
+                is_written = file.spool or (file.writers and not other.spool)
+                stays, joins = (file, other) if is_written else (other, file)
                 for handle in joins.handles:
                     handle.file = stays
                 stays.handles |= joins.handles
+                stays.writers += joins.writers
                 stays.cached |= joins.cached
                 stays.other_inodes |= joins.other_inodes
                 self.by_node[file.node] = stays

@@ -308,6 +308,10 @@ class Spool:
         if offset < self.hashed:
             self.hasher, self.hashed = None, 0
 
+    @property
+    def needs_base(self) -> bool:
+        return self._spliced is not None or (self.kept > 0 and self.extents.covered < self.size)
+
     def over(self, n: Node) -> Node:
         """The node as it will be once this is sealed. Its allocated size is an upper bound."""
         extents, shown = self.extents, min(self.base.allocated - self._hidden, self.kept)
