@@ -250,6 +250,32 @@ def test_a_lock_that_has_lapsed_replaces_no_save_of_another_mount(both, tenant):
     assert (two.path / "a").read_text() == "2\n"
 
 
+def test_a_lock_that_was_taken_alone_replaces_no_save_of_another_mount(network, mount_replica):
+    one, two = mount_replica("one", url=network.url), mount_replica("two")
+    one.shell("echo 0 | tee count own later; touch lock")
+    settle(one, two)
+    network.go_offline()
+    work = "n=$(cat count); echo; read _; echo late $n > count; echo new | tee own later"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": one.path}
+    with subprocess.Popen(["flock", "lock", "sh", "-ec", work], **pipes) as holder:
+        assert holder.stdout.readline() == b"\n"
+        two.shell("flock lock sh -c 'echo 1 > count'")
+        two.sync()
+        network.heal()
+        eventually(lambda: one.json("status", one.path)["leases"], "the lease")
+        one.sync()
+        (two.path / "later").write_text("1\n")
+        settle(two, one)
+        holder.communicate(b"\n", 30)
+    settle(one, two)
+    assert [copy.read_text() for copy in two.path.glob("*conflict*")] == ["late 0\n"]
+    found = [(two.path / name).read_text() for name in ("count", "own", "later")]
+    assert found == ["1\n", "new\n", "new\n"]
+    one.shell("flock lock sh -c 'echo 2 > count'")
+    settle(one, two)
+    assert (two.path / "count").read_text() == "2\n"
+
+
 def test_a_viewers_git_status_leaves_no_work(mount_replica, api, tenant, http):
     one = mount_replica("one")
     one.shell(f"{GIT} git init -qb main p; cd p; echo x > f; git add f; git commit -qm x")

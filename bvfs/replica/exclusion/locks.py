@@ -226,9 +226,9 @@ class Locks:
     def _after_unlock(self, before: list[Lock] | None) -> None:
         """A lease that is wanted leaves before the next program here can take the lock."""
         for lease in {lock.lease for lock in before or ()}:
-            if lease and (grant := lease.grant):
+            if lease and (grant := lease.grant or lease.lapsed):
                 lease.used_at = uptime()
-                if grant.lockers and lease not in self._leases.locked():
+                if (grant.lockers or lease.lapsed) and lease not in self._leases.locked():
                     self._leases.note_unlocked(lease)
                 if grant.is_wanted or grant.is_lost:
                     self._keeper.review()

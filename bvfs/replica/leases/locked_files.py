@@ -39,7 +39,7 @@ class WrittenFile(NamedTuple):
 class LockedFiles:
     def __init__(self, parts: Parts, table: LeaseTable, coverage: LeaseCoverage) -> None:
         self._parts, self._rows, self._open = parts, parts.ledger.rows, parts.spools.open_files
-        self._table, self._coverage = table, coverage
+        self._table, self._coverage, self.note_pull = table, coverage, table.note_pull
         self.names: dict[Handle, Place | None] = {}  # Of each handle that has asked for a lock.
         self.strays: dict[OpenFile, NodeId] = {}  # With the file that each stands for.
         self.looked: set[Handle] = set()  # No file has strayed since the last lock of these.

@@ -36,7 +36,8 @@ class LeaseGrant:
     lockers: set[int] = field(default_factory=set)
     first_lock: int = 0
     last_unlock: float = math.inf
-    is_regained: bool = False  # It was lost under a lock, which has a later grant by now.
+    # If set, a lock went on without it, and has missed only the saves from `seq` up to this seq.
+    missed_upto: int = 0
 
     def serves(self, exclusive: bool) -> bool:
         return not self.is_lost and (self.is_exclusive or self.is_viewers or not exclusive)
@@ -62,7 +63,7 @@ class LocalLease:
     place: Place
     is_group: bool = False
     grant: LeaseGrant | None = None
-    lapsed: LeaseGrant | None = None  # The one that a lock which is still held was taken under.
+    lapsed: LeaseGrant | None = None  # The one that a lock which is still held has lost, or lacked.
     asking: Asking | None = None
     is_refused: bool = False  # The user may not even read it, so other devices need not care.
     failed_at: float = -math.inf  # When asking for it last ended in an error.

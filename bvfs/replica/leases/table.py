@@ -61,9 +61,24 @@ class LeaseTable:
             for activity in old.lockers:
                 self.lockers.add(grant, activity)
             if not lease.lapsed:
-                lease.lapsed, lease.grant, old.is_regained = old, None, True
+                lease.lapsed, lease.grant, old.missed_upto = old, None, grant.seq
         self.retire(lease)
         lease.grant = grant
+
+    def note_pull(self, after: int, upto: int) -> None:
+        """A lock that was taken alone, or has lapsed, did not keep others from these saves."""
+        now = uptime()
+        for lease in {lock.lease for lock in self.locks if lock.exclusive}:
+            if lease is None or lease.is_group:
+                continue
+            grant = lease.grant
+            if grant and grant.serves(True) and now < grant.until and after >= grant.seq:
+                continue
+            if not (lease.lapsed or lease.is_refused or (grant and grant.lockers)):
+                lease.lapsed = LeaseGrant(lease.place, b"", True, seq=after, is_lost=True)
+                lease.lapsed.first_lock = file_time()
+            if lease.lapsed:
+                lease.lapsed.missed_upto = upto
 
     def note_unlocked(self, lease: LocalLease) -> None:
         """Its last lock has ended."""
@@ -78,11 +93,13 @@ class LeaseTable:
         """The plain locks whose lease may have been elsewhere, with the grants that they need."""
         now = uptime()
         for lock in self.locks:
-            lease = lock.lease
-            if not (lease and lock.exclusive and (grant := lease.grant) and grant.lockers):
+            if not ((lease := lock.lease) and lock.exclusive):
                 continue
-            if lease.lapsed or grant.is_lost or now >= grant.until:
-                yield from ((lock, each) for each in (grant, lease.lapsed) if each)
+            if lease.lapsed:
+                yield lock, lease.lapsed
+            grant = lease.grant
+            if grant and grant.lockers and (lease.lapsed or grant.is_lost or now >= grant.until):
+                yield lock, grant
 
     def retire(self, lease: LocalLease) -> None:
         """Have its grant handed back."""

@@ -135,6 +135,7 @@ class Puller:
                 remove_catalog(parts.folder.tallies)  # It holds paths.
             self._follow(rebased)
             self._locked.after_rebase(opened, rebased.moved)
+            self._locked.note_pull(state.cursor, peer.state.cursor)
             self._pins.rewind(state.cursor)
             self._rows.trim()
             self.blocked_seconds = time.perf_counter() - began

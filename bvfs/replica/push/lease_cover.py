@@ -86,16 +86,17 @@ class PushLeases:
                 for each in (batch if grant.lockers else ())
                 if each.by.id in grant.lockers
                 and grant.first_lock <= each.intent.operation.time <= grant.last_unlock
-                and not (grant.is_regained and each.seq in in_groups)
-                and not (grant.is_regained and self._has_missed_nothing(each, grant.seq))
+                and not (grant.missed_upto and each.seq in in_groups)
+                and not (grant.missed_upto and self._has_missed_nothing(each, grant))
             )
             found += [(grant.token, made)] if made else []
         return tuple(found)
 
-    def _has_missed_nothing(self, each: Pending, since: int) -> bool:
-        """Whether only this device has saved, since that seq, the file that a change replaces."""
+    def _has_missed_nothing(self, each: Pending, grant: LeaseGrant) -> bool:
+        """Whether no other device saved, while the lease was away, what a change replaces."""
         rows, op = self._rows, each.intent.operation
         node = loses_content(op) or op.node
         saves = [version.seq for version in rows.versions(node)]
         saves += (entry.since for entry in rows.entries_of(node, each.seq - 1))
-        return all(rows.change(seq).device == rows.device for seq in saves if seq > since)
+        missed = (seq for seq in saves if grant.seq < seq <= grant.missed_upto)
+        return all(rows.change(seq).device == rows.device for seq in missed)
