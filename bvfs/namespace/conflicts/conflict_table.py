@@ -55,7 +55,8 @@ class ConflictResolver(Whereabouts):
         if place and intent.saw:
             self._first_seen.setdefault(place, intent.saw)
         self._settle(self._aliases.follow(intent))
-        if place and place in self._first_seen and self._copies:
+        if place and self._aliases.places.get(place) in self._copies:
+            self._first_seen.setdefault(place, _UNSEEN)  # A new file has no bytes to go back to.
             self._drop_if_undone(self._aliases.node(op.node), place, op.time)
 
     @cached_property

@@ -79,6 +79,20 @@ async def test_an_edit_that_was_undone_leaves_no_conflict_copy(pair, meet):
     assert without_backups(await meet()) == expected
 
 
+async def test_a_new_file_that_is_saved_with_its_first_bytes_stays(pair, meet):
+    one, two = pair
+    expected = {}
+    for way in SAVES:
+        name = way.encode()
+        await one.write(b"/" + name, b"first")
+        await two.write(b"/draft", b"second")
+        await two.move(b"/draft", b"/" + name)
+        for data in b"tried", b"second":
+            await two.save(b"/" + name, data, way)
+        expected |= {name: b"first", name + b" (conflict two)": b"second"}
+    assert without_backups(await meet()) == expected
+
+
 async def test_many_saves_make_one_conflict_copy(pair, meet, monkeypatch):
     monkeypatch.setattr("bvfs.protocol.wire.PUSH_OPERATIONS", 37)
     one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))
