@@ -111,7 +111,7 @@ async def test_parked_work_holds_the_erased_bytes_that_it_builds_on(pair, tenant
     assert (await one.collect()).waiting_for == ("one",)
     assert tenants.usage(tenant.server.pool, tenant.id).used_bytes == len(log)
     tenants.set_quota(tenant.server.pool, tenant.id, None)
-    assert sorted((await converge(*pair)).values()) == [b"", log + b"line"]
+    assert await converge(*pair) == {b"log": log + b"line"}
 
 
 async def test_an_outage_of_the_store_does_not_use_up_the_open_uploads(pair, tenant, monkeypatch):
