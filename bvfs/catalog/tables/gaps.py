@@ -77,13 +77,6 @@ def hides(rows: Rows, folder: NodeId, name: bytes, seq: int) -> bool:
     return _covers(rows, folder, tag_of(name), seq)
 
 
-def spans(rows: Rows, folder: NodeId, name: bytes, since: int, until: int) -> bool:
-    """Whether one gap covers a name for all this time."""
-    sql = f"""SELECT 1 FROM gap WHERE folder = ? AND tag IN ({LISTING}, ?)
-        AND until >= ? AND since <= ? LIMIT 1"""
-    return bool(rows.query(sql, folder, tag_of(name), until, since))
-
-
 def touch(rows: Rows, folder: NodeId, name: bytes, since: int, until: int) -> bool:
     """Whether a name may have had a holder, now forgotten, for some of this time."""
     sql = f"""SELECT 1 FROM gap WHERE until > ? AND since < ?
