@@ -268,6 +268,9 @@ class PrunePlan:
     def _leave(self, log: Log) -> None:
         chain = self._chain_to_read(log)
         self._note_other_names(log, chain)
+        if self.policy.everywhere and (item := log.trashed) and item.node.id in self._nodes:
+            # A link or an empty file has no version to lose, which takes others out of the trash.
+            self.purged.update(() if item.node.version else [item.node.id])
         if log.file is None or self.policy.everywhere:
             return
         self._shared.update(entry.node for entry in chain)

@@ -30,7 +30,7 @@ from bvfs.upkeep import consistency
 from tests import undoing
 from tests.mounts import SCALE, SEED
 from tests.namespace.plans.merge.test_plan import fork, merge
-from tests.saves import backup_rename, rename_over, replace, unlink_and_create
+from tests.saves import backup_rename, in_place, rename_over, replace, unlink_and_create
 
 PRUNER = Activity(2, "tester", "bvfs prune")
 FOLDERS = b"/", b"/a/", b"/a/b/", b"/c/", b"/node_modules/"
@@ -318,11 +318,40 @@ def test_keeping_a_few_versions_bounds_the_rows_too(tree):
     assert [each.number for each in version_log.of_path(tree.rows, b"/moved")] == [59, 60, 61]
 
 
-def prune_minding_numbers(tree, path=b"/", **policy):
+def prune_minding_numbers(tree, path=b"/", *, must_forget=True, **policy):
     before = {}
-    assert prune(tree, path, lambda: before.update(logs(tree.rows)), **policy)
+    assert prune(tree, path, lambda: before.update(logs(tree.rows)), **policy) or not must_forget
     now = logs(tree.rows)
     assert {path: now.get(path, []) for path in before} == before
+
+
+def shuffle_names(tree, chance):
+    """Files and folders take turns at a few names. Returns the path that it tried to give."""
+    nodes = {b"/" + path: node for path, node in paths.walk(tree.rows, tree.node(b"/")) if path}
+    folder = chance.choice([b"", *(path for path, node in nodes.items() if node.is_folder)])
+    new = folder + b"/" + chance.choice((b"x", b"y") if folder else (b"x", b"y", b"z"))
+    old, is_folder = chance.choice([*nodes] or [None]), new in nodes and nodes[new].is_folder
+    with suppress(BvfsError):
+        match chance.randrange(13):
+            case 0 | 1 | 2:
+                tree.mkdir(new)
+            case 3 | 4 | 5 if not is_folder:
+                chance.choice((in_place, replace))(tree, new, b"%d" % tree.rows.head())
+            case 6 | 7 | 8 | 9 if old:
+                tree.move(old, new)
+            case 10 | 11 | 12 if old:
+                remove_all(tree, old)
+    return new
+
+
+@pytest.mark.parametrize("case", range(int(10 * SCALE)))
+def test_numbers_outlast_any_turns_of_files_and_folders(tree, case):
+    chance = random.Random(f"{SEED} {case}")
+    for _ in range(4):
+        path = chance.choice([b"/", *(shuffle_names(tree, chance) for _ in range(25))])
+        policies = [{}, {"keep": 1}, {"deleted_only": True}]
+        policies += [] if tree.node(path) else [{"everywhere": True}]
+        prune_minding_numbers(tree, path, must_forget=False, **chance.choice(policies))
 
 
 @pytest.mark.parametrize("policy", [{"deleted_only": True}, {"everywhere": True}])
@@ -590,6 +619,18 @@ def test_a_purge_takes_one_name_and_leaves_the_others_their_past(tree):
     assert listed[:2] == [(removal, True), (untouched, False)]
     tree.apply(undelete.plan(tree.rows, b"/d", skip_nothing, tree.now())[0].operations)
     assert set(picture(tree.rows, NOW)) == {b"/", b"/d", b"/d/other"}
+
+
+@pytest.mark.parametrize("mode", [stat.S_IFLNK, stat.S_IFREG], ids=["link", "empty"])
+def test_a_purge_everywhere_takes_a_file_with_no_version_from_the_trash_of_any_name(tree, mode):
+    tree.make(b"/secret", mode | 0o777, target=b"x" if mode == stat.S_IFLNK else None)
+    tree.link(b"/secret", b"/other")
+    replace(tree, b"/secret", b"1")
+    for path in b"/other", b"/secret":
+        tree.remove(path)
+    assert prune(tree, b"/secret", everywhere=True)
+    assert not list(trash.below(tree.rows, b"/"))
+    assert not holds(tree, "secret")
 
 
 def save_in_place(tree, path, data):
