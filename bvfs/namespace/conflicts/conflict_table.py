@@ -33,7 +33,7 @@ from bvfs.model.operations import (
     loses_content,
     places_in,
 )
-from bvfs.model.records import EMPTY, Content, Entry, Node
+from bvfs.model.records import EMPTY, Entry, Node
 from bvfs.namespace.conflicts.aliases import Whereabouts, conflict_names
 from bvfs.namespace.conflicts.intents import Intent, fingerprint, merged_fingerprint
 from bvfs.namespace.history import lineage
@@ -147,7 +147,7 @@ class ConflictResolver(Whereabouts):
             self._aliases.nodes[node.id] = holder.id
 
     def _save(self, intent: Intent, op: Save, node: Node | None) -> None:
-        if node and not node.links and self._came_about(intent, op.content, node):
+        if node and not node.links and self._came_about(intent, op, node):
             return
         if node and intent.place:
             node = self._heir(node, intent.place)
@@ -170,16 +170,19 @@ class ConflictResolver(Whereabouts):
                 return
             if not op.content.size:  # An edit wins over an emptying, whichever comes first.
                 return
-        if not (node and self._came_about(intent, op.content, node)):
+        if not (node and self._came_about(intent, op, node)):
             self._divert(intent, op, node)
 
-    def _came_about(self, intent: Intent, content: Content, node: Node) -> bool:
+    def _came_about(self, intent: Intent, op: Save, node: Node) -> bool:
         """Whether the file has already gone from what the device saw to these bytes, and on."""
         if not self.sees_past:
             return False
-        marks = [fingerprint(EMPTY), *(fingerprint(v.content) for v in self._tx.versions(node.id))]
+        # The device's own emptying may have been dropped, so an earlier one does not stand for it.
+        after = op.base if intent.saw == fingerprint(EMPTY) else 0
+        contents = EMPTY, *(v.content for v in self._tx.versions(node.id) if v.number > after)
+        marks = list(map(fingerprint, contents))
         since_seen = takewhile(lambda mark: mark != intent.saw, reversed(marks))
-        return intent.saw in marks and fingerprint(content) in since_seen
+        return intent.saw in marks and fingerprint(op.content) in since_seen
 
     def _divert(self, intent: Intent, op: Save, node: Node | None) -> None:
         """Give a save a node of its own, beside the one that it was meant for."""

@@ -93,6 +93,22 @@ async def test_a_new_file_that_is_saved_with_its_first_bytes_stays(pair, meet):
     assert without_backups(await meet()) == expected
 
 
+async def test_what_follows_an_emptying_that_lost_is_kept(pair, meet):
+    one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))
+    expected = {}
+    for way in SAVES:
+        for data in b"", b"earlier", b"seen":
+            await one.write(b"/" + way.encode(), data)
+    await converge(one, two)
+    for way in SAVES:
+        name = way.encode()
+        await one.write(b"/" + name, b"first")
+        await two.write(b"/" + name, b"")
+        await two.save(b"/" + name, b"earlier", way)
+        expected |= {name: b"first", name + b" (conflict two)": b"earlier"}
+    assert without_backups(await meet()) == expected
+
+
 async def test_many_saves_make_one_conflict_copy(pair, meet, monkeypatch):
     monkeypatch.setattr("bvfs.protocol.wire.PUSH_OPERATIONS", 37)
     one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))
