@@ -28,8 +28,15 @@ class LapsedLocks:
 
     def opened(self, handle: Handle, thread: int) -> None:
         self._openers[handle] = thread
-        if handle.writes and self._table.locks.held and (grants := self._grants_of(thread)):
+        if not self._table.locks.held:
+            return
+        if handle.writes and (grants := self._grants_of(thread)):
             self._writers[handle] = grants
+        # Or else each save of a program that locks for days would make another conflict copy.
+        builds_on_it = (handle.appends or not handle.writes) and not handle.file.spool
+        if builds_on_it and (behind := self._table.diverted_from(handle.node)):
+            for grant in behind & self._grants_of(thread):
+                grant.diverted[handle.node] = self._table.pulled
 
     def written(self, handle: Handle) -> None:
         """A handle's activity may have changed since it was opened."""

@@ -276,6 +276,31 @@ def test_a_lock_that_was_taken_alone_replaces_no_save_of_another_mount(network, 
     assert (two.path / "count").read_text() == "2\n"
 
 
+def test_a_lasting_lock_that_was_taken_alone_costs_a_file_one_copy(network, mount_replica):
+    one, two = mount_replica("one", url=network.url), mount_replica("two")
+    one.shell("echo 0 | tee edited log stale; touch lock")
+    settle(one, two)
+    network.go_offline()
+    steps = 'sed -i "s/$/$n/" edited; echo $n >> log; echo $n > stale; echo'
+    work = f"echo; while read n; do {steps}; done"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "cwd": one.path, "bufsize": 0}
+    with subprocess.Popen(["flock", "lock", "sh", "-ec", work], **pipes) as holder:
+        holder.stdout.readline()
+        two.shell("echo 1 | tee edited log stale")
+        two.sync()
+        network.heal()
+        for line in b"a\n", b"b\n", b"c\n":
+            one.sync()
+            holder.stdin.write(line)
+            holder.stdout.readline()
+        holder.communicate(timeout=30)
+    settle(one, two)
+    found = [(two.path / name).read_text() for name in ("edited", "log", "stale")]
+    assert found == ["1bc\n", "1\nb\nc\n", "1\n"]
+    copies = sorted(copy.read_text() for copy in two.path.glob("[el]*conflict*"))
+    assert copies == ["1\na\n", "1a\n"]
+
+
 def test_a_viewers_git_status_leaves_no_work(mount_replica, api, tenant, http):
     one = mount_replica("one")
     one.shell(f"{GIT} git init -qb main p; cd p; echo x > f; git add f; git commit -qm x")

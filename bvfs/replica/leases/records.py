@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass, field
 
 from bvfs.model.errors import BvfsError
+from bvfs.model.ids import NodeId
 from bvfs.model.operations import Place
 from bvfs.protocol.leases import TOKEN_BYTES, Holder
 
@@ -38,6 +39,8 @@ class LeaseGrant:
     last_unlock: float = math.inf
     # If set, a lock went on without it, and has missed only the saves from `seq` up to this seq.
     missed_upto: int = 0
+    # The files that this has cost a conflict copy, with the seq up to which it has read each.
+    diverted: dict[NodeId, int] = field(default_factory=dict)
 
     def serves(self, exclusive: bool) -> bool:
         return not self.is_lost and (self.is_exclusive or self.is_viewers or not exclusive)

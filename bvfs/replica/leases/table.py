@@ -26,6 +26,7 @@ class LeaseTable:
         # No program uses these, and the server still has them.
         self.leaving = set(lockers.from_before())
         self._changes = ParkingLot()
+        self.pulled = 0  # The cursor, once there has been a pull.
 
     def of(self, place: Place) -> LocalLease:
         if (lease := self.by_place.get(place)) is None:
@@ -67,7 +68,7 @@ class LeaseTable:
 
     def note_pull(self, after: int, upto: int) -> None:
         """A lock that was taken alone, or has lapsed, did not keep others from these saves."""
-        now = uptime()
+        now, self.pulled = uptime(), upto
         for lease in {lock.lease for lock in self.locks if lock.exclusive}:
             if lease is None or lease.is_group:
                 continue
@@ -79,6 +80,12 @@ class LeaseTable:
                 lease.lapsed.first_lock = file_time()
             if lease.lapsed:
                 lease.lapsed.missed_upto = upto
+
+    def diverted_from(self, node: NodeId) -> set[LeaseGrant]:
+        """The lapsed grants whose saves have left this file, which is now as the server has it."""
+        lapsed = (lock.lease.lapsed for lock in self.locks if lock.lease and lock.lease.lapsed)
+        found = {grant for grant in lapsed if node in grant.diverted}
+        return found if found and self._rows.node(node).since <= self.pulled else set()
 
     def note_unlocked(self, lease: LocalLease) -> None:
         """Its last lock has ended."""

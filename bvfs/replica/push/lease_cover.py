@@ -87,16 +87,20 @@ class PushLeases:
                 if each.by.id in grant.lockers
                 and grant.first_lock <= each.intent.operation.time <= grant.last_unlock
                 and not (grant.missed_upto and each.seq in in_groups)
-                and not (grant.missed_upto and self._has_missed_nothing(each, grant))
+                and (not grant.missed_upto or self._diverts(each, grant))
             )
             found += [(grant.token, made)] if made else []
         return tuple(found)
 
-    def _has_missed_nothing(self, each: Pending, grant: LeaseGrant) -> bool:
-        """Whether no other device saved, while the lease was away, what a change replaces."""
+    def _diverts(self, each: Pending, grant: LeaseGrant) -> bool:
+        """True, and noted, if a change replaces what others saved while the lease was away."""
         rows, op = self._rows, each.intent.operation
         node = loses_content(op) or op.node
         saves = [version.seq for version in rows.versions(node)]
         saves += (entry.since for entry in rows.entries_of(node, each.seq - 1))
-        missed = (seq for seq in saves if grant.seq < seq <= grant.missed_upto)
-        return all(rows.change(seq).device == rows.device for seq in missed)
+        known = grant.diverted.get(node, grant.seq)
+        missed = (seq for seq in saves if known < seq <= grant.missed_upto)
+        if all(rows.change(seq).device == rows.device for seq in missed):
+            return False
+        grant.diverted[node] = known
+        return True
