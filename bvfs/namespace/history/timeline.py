@@ -179,7 +179,7 @@ def _limit(rows: Rows, when: str | None, *, is_start: bool) -> AtTime | int | No
     if not snapshots.find(rows, when):
         parsed = parse_when(when, now + clocks.current_lag(rows), start=is_start)
         if isinstance(parsed, AtTime):
-            return parsed
+            return AtTime(max(-LARGEST, min(parsed.ns, LARGEST)))  # A catalog's column holds it.
     return moments.resolve(rows, when, now).seq
 
 

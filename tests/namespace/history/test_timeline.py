@@ -131,6 +131,7 @@ def test_a_span_of_time_takes_offline_work_by_when_it_was_done(tree):
     assert programs(tree, since="between") == ["offline", "late"]
     assert programs(tree, until="between") == ["early"]
     assert (len(programs(tree, since="1999-01-01")), programs(tree, until="1999-01-01")) == (3, [])
+    assert (len(programs(tree, until="2999-01-01")), programs(tree, until="1500-01-01")) == (3, [])
     with pytest.raises(BvfsError, match="neither a snapshot's name nor a time"):
         programs(tree, since="whenever")
 

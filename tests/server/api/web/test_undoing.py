@@ -167,6 +167,12 @@ def test_local_times_mind_the_clocks_changes():
             local_times.instants(typed, zone)
 
 
+def test_a_timeline_takes_the_last_day_that_can_be_typed(form, rest):
+    rest.put("kept.txt", b"text")
+    assert "kept.txt" in form.get("/timeline/?until=2999-12-31").raise_for_status().text
+    assert "kept.txt" not in form.get("/timeline/?since=2999-12-31").raise_for_status().text
+
+
 def test_undo_leads_to_a_page_that_still_exists(form, rest):
     rest.put("top/kept/file", b"")
     rest.put("top/new/deep/file", b"")
