@@ -60,7 +60,7 @@ def at(
             return item, _of_file(session, caller, item)
         listing, every = listings.read(session, *item, paging), None
         if listing.pages > 1 and listing.total <= selections.MOST_SELECTED:
-            every = selections.pick_of_all(server, item.node.id, rows.head())
+            every = selections.pick_of_all(server, caller.tenant, item.node.id, rows.head())
         return item, ListOverview(listing, _described(session, caller, listing.items), every)
 
 

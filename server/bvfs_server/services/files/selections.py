@@ -7,6 +7,7 @@ import errno
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
+from uuid import UUID
 
 from blake3 import blake3
 from cryptography.fernet import Fernet, InvalidToken
@@ -58,19 +59,19 @@ def pick_of(node: NodeId, folder: NodeId, name: bytes) -> str:
     return node.hex() + blake3(folder + name).hexdigest(4)
 
 
-def pick_of_all(server: Server, folder: NodeId, seq: int) -> str:
+def pick_of_all(server: Server, tenant: UUID, folder: NodeId, seq: int) -> str:
     """All that was in the folder then, and still is."""
-    return f"{folder.hex()}-{_seal_of(server, folder).encrypt(seq.to_bytes(8)).decode()}"
+    return f"{folder.hex()}-{_seal_of(server, tenant, folder).encrypt(seq.to_bytes(8)).decode()}"
 
 
-def _seal_of(server: Server, folder: NodeId) -> Fernet:
+def _seal_of(server: Server, tenant: UUID, folder: NodeId) -> Fernet:
     """A guest who could read a seq, or try one, would learn of work outside their shares."""
-    return server.cipher(b"selection\n" + folder)
+    return server.cipher(b"selection\n" + tenant.bytes + folder)
 
 
-def _unsealed(server: Server, folder: NodeId, sealed: str) -> int:
+def _unsealed(seal: Fernet, sealed: str) -> int:
     try:
-        return int.from_bytes(_seal_of(server, folder).decrypt(sealed))
+        return int.from_bytes(seal.decrypt(sealed))
     except InvalidToken:
         raise Invalid(*_UNREADABLE) from None
 
@@ -110,7 +111,8 @@ def _picked(
         raise Invalid(*_UNREADABLE)
     node = bytes.fromhex(parts[1])
     if parts[2]:
-        top, seq = locate(rows, caller, right, Ref(node)).path, _unsealed(server, node, parts[2])
+        top = locate(rows, caller, right, Ref(node)).path
+        seq = _unsealed(_seal_of(server, caller.tenant, node), parts[2])
         for name, child in paths.children(rows, node):
             if (entry := rows.entry(node, name)) and entry.since <= seq:
                 yield TreeItem(paths.join(top, name), child)

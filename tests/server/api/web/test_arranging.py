@@ -12,6 +12,7 @@ from bvfs.model.ids import ROOT
 from bvfs.model.operations import Link
 from bvfs_server.services.accounts import tenants
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.files import selections
 from bvfs_server.services.files.selections import MOST_SELECTED
 from tests.server.clients import names, new_file, new_folder
 from tests.server.pages import picks_on, signed_in
@@ -120,6 +121,14 @@ def test_selecting_all_tells_a_guest_nothing_of_the_work_elsewhere(
         rest.put("top/later", b"")
         form.submit(f"/delete/top?item={pick}")
     assert rest.names("top") == ["later"]
+
+
+def test_selecting_all_holds_in_one_space_alone(form, tenant, other_tenant, device):
+    """A mount chooses its folders' ids, so a guest could seal any seq in a space of their own."""
+    top = new_folder(b"top")
+    device.apply(top, *(new_file(b"%d" % number, parent=top.node) for number in range(101)))
+    elsewhere = selections.pick_of_all(tenant.server, other_tenant.id, top.node, 10**6)
+    assert "cannot be read" in form.get(f"/delete/top?item={elsewhere}").text
 
 
 @pytest.mark.parametrize("way", ["mouse"])
