@@ -59,7 +59,7 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
     )
     if _wants_page(request):
         return page(request, "failure.html", status, headers, error=wording.plain(error))
-    error = wording.public(error)
+    error = wording.plain(error) if _is_for_people(request) else wording.public(error)
     if wire.MEDIA_TYPE in (request.headers.get("content-type"), request.headers.get("accept")):
         packed = to_bytes(wire.Failure(error.errno, error.cause, error.next_step))
         return Response(packed, status, headers, wire.MEDIA_TYPE)
@@ -70,6 +70,15 @@ def answer(request: Request, error: BvfsError, status: int | None = None) -> Res
 
 def _wants_page(request: Request) -> bool:
     return is_browser(request) and not request.url.path.startswith("/v1/")
+
+
+def word_for_people(request: Request) -> None:
+    """Its failure gets a page's words in JSON too, since the page's script will show them."""
+    request.state.is_for_people = True
+
+
+def _is_for_people(request: Request) -> bool:
+    return _wants_page(request) or hasattr(request.state, "is_for_people")
 
 
 def first_of(error: RequestValidationError, *, on_page: bool = False) -> BvfsError:
@@ -88,7 +97,7 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     async def malformed(request: Request, error: RequestValidationError) -> Response:
-        return answer(request, first_of(error, on_page=_wants_page(request)), 422)
+        return answer(request, first_of(error, on_page=_is_for_people(request)), 422)
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> Response:

@@ -21,11 +21,13 @@ _ABOUT_A_NAME = {
     errno.ENOTEMPTY: "{} is a folder that is not empty",
     errno.ENAMETOOLONG: "The name {} is too long",
     errno.ESTALE: "{} has changed meanwhile",
+    errno.ELOOP: "{} leads through too many symbolic links",
 }
 _IN_GENERAL = {
     errno.ENOENT: "There is nothing at this address",
     errno.EINVAL: "This address or form is incomplete or out of date",
     errno.ESTALE: "This page is out of date",
+    errno.ENODATA: "Some of what this needs is no longer kept",
 }
 
 

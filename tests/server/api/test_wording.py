@@ -29,6 +29,7 @@ from bvfs_server.api.app import create_app
 from bvfs_server.errors import Misuse, NotFound, OverQuota, Unavailable
 from bvfs_server.services.accounts import rates
 from bvfs_server.services.accounts.callers import Role
+from bvfs_server.services.admission.contents import Lacking
 from bvfs_server.services.backup.backups import NotStored
 from tests.server.pages import signed_in, text_of
 from tests.server.sharing import new_user, share
@@ -81,6 +82,16 @@ def test_no_page_or_refusal_speaks_to_operators(api, rest, tenant, guest):
                 require_plain(form.get(url, follow_redirects=True))
 
 
+def test_a_pages_script_gets_the_pages_words_and_rest_its_own(api, rest, tenant):
+    as_script = {"Accept": "application/json"}
+    with signed_in(api.url, tenant.token) as form:
+        missing = form.get("/download/absent", headers=as_script).json()
+        malformed = form.get("/files/?sort=x", headers=as_script).json()
+    assert missing["cause"] == "“absent” does not exist"
+    assert not FOR_OPERATORS.search(f"{malformed['cause']}. {malformed['next_step']}")
+    assert rest.http.get("/v1/content/absent").json()["cause"].endswith("No such file or directory")
+
+
 def kinds_of(error):
     return {error.__name__}.union(*map(kinds_of, error.__subclasses__()))
 
@@ -119,6 +130,8 @@ def test_no_plain_error_in_the_source_speaks_to_operators():
             "“x” already exists. Pick another.",
         ),
         (Refused(errno.EISDIR, b"/\xff"), "“\\xff” is a folder."),
+        (Refused(errno.ELOOP, b"/a"), "“a” leads through too many symbolic links."),
+        (Lacking("chunk", b"1"), "Some of what this needs is no longer kept."),
         (PlainError(errno.EINVAL, "The tenant's `node`", "Ask"), "The tenant's `node`. Ask."),
         (BvfsError(errno.EBUSY, "It reads as plain", "Do so"), "This cannot be done."),
         (Misuse("The cursor is wrong"), "This address or form is incomplete or out of date."),

@@ -87,7 +87,8 @@ async function post(page, fields, before) {
       signIn.hidden = false;
       await pause("Your sign-in has ended. Sign in again in another tab, and then resume here.");
     } else if (status && status < 429) {
-      throw new Error(response?.cause ?? `The upload was refused on its way, with status ${status}`);
+      const told = [response?.cause, response?.next_step].filter(Boolean).join(". ");
+      throw new Error(told || `The upload was refused on its way, with status ${status}`);
     } else {
       const why = response?.cause ?? (status ? "The server cannot take it just now" : "The connection is lost");
       await pause(`${why}. The upload will go on by itself.`, ms);

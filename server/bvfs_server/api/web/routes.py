@@ -45,6 +45,7 @@ class _PageRoute(APIRoute):
                 return await run_in_threadpool(_refuse, visit, error, dict(fields))
 
         async def answer(request: Request) -> Response:
+            failures.word_for_people(request)
             try:
                 return await repeats.once(request, lambda: attempt(request))
             except Unauthenticated:

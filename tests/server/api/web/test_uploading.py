@@ -208,6 +208,16 @@ def test_a_drop_that_is_still_being_listed_joins_the_upload_under_way(me, rest, 
 
 
 @once
+def test_a_refusal_of_a_whole_request_is_in_the_pages_words(me):
+    def spoil(route):
+        route.continue_(url=f"{route.request.url}&folder=none")
+
+    me.route("**/upload/**", spoil)
+    me.upload({"notes": b"kept"})
+    me.is_refused("The rest: The value of “folder” is missing or not valid.")
+
+
+@once
 def test_an_upload_says_what_it_waits_for(me, rest):
     full = {"cause": "The server's storage is full"}
     me.route("**/upload/**", lambda route: route.fulfill(status=503, json=full))
