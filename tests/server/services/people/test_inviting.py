@@ -154,6 +154,8 @@ def test_no_spelling_of_a_users_address_can_be_invited(team, tenant, variant):
         ("anna@example.org", "anna@example.\u03bfrg"),
         ("anna@example.org", "\uff41nn\u0251@example.org"),
         ("ivan@example.org", "i\u0307van@example.org"),
+        ("alice@example.org", "a\u04cfice@example.org"),
+        ("kim@example.org", "\u043aim@example.org"),
         ("a-b@example.org", "a\u2010b@example.org"),
         ("zo\xeb@example.org", "zo\u0451@example.org"),
         ("\u0441\u043e\u0440@example.org", "cop@example.org"),
