@@ -64,6 +64,10 @@ class Attribution:
                 self._files.turns.note_writer(caller.by, source.first)
         return caller
 
+    def knows(self, request: Sender) -> bool:
+        """Whether this thread has made changes before. A shell's redirections never count."""
+        return request.pid in self._callers
+
     def _identify(self, thread: int, author: str, known: Changer | None) -> Changer:
         process = self._processes.find(thread, waits_for_us=True)
         if known and known.process and process and known.process.key == process.key:

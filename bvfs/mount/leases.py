@@ -49,7 +49,7 @@ class ReplicaAdapter(Adapter):
         self._coverage = self._groups.coverage
         table = vault.remote.exclusion.table
         self._lapsed = LapsedLocks(table, self.attribution, enclosures.processes)
-        self._who = self._lapsed.changer
+        self._changer = self._lapsed.changer
         self._written: dict[int, Place | None] = {}  # The group of each handle that has written.
         self._moves = 0
         self._gits: dict[int, float] = {}  # Until when each process counts as git.

@@ -79,6 +79,7 @@ class Rounds:
 
     async def _push_behind(self) -> None:
         """Only this round may use the long poll's page. A command needs a fresh one."""
+        await self._parts.saves.outwait()  # Or `touch done` would arrive before the data.
         self._peer.heard, self._heard = self._heard, None
         await self._pusher.push(self._ripe(), self._give_way, pull=self._pull_request)
 

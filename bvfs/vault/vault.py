@@ -85,6 +85,7 @@ class Vault:
         self.commands = CommandOps(
             ledger, spools, saves, self.files, roots, soundness, kernel, remote.erase
         )
+        self.saves = saves
         self.writers = saves.writers  # The files that are open for writing.
         self._parts = Parts(
             folder=folder,

@@ -15,7 +15,16 @@ from bvfs.control.session import open_session
 from bvfs.folder.layout import VaultFolder
 from bvfs.mount.leaders import PAUSE_SECONDS
 from tests.mount.shells import terminal
-from tests.mounts import Mount, eventually, open_folder, require_programs, require_root, run
+from tests.mounts import (
+    MIB,
+    Mount,
+    eventually,
+    noise,
+    open_folder,
+    require_programs,
+    require_root,
+    run,
+)
 
 _NUMBERS = count()
 GIT = "git -c user.name=t -c user.email=t@example.com"
@@ -125,6 +134,14 @@ def test_two_commands_are_two(shared, enter, line, expected):
     with recording(shared) as found:
         enter(line)
     assert programs(found) == (expected or ["mkdir", "mkdir"])
+
+
+@pytest.mark.parametrize("then", ["rm b", "mkdir d", "chmod 600 b", "sort c > b", "sort c > x"])
+def test_a_command_comes_after_the_large_save_before_it(shared, here, then):
+    (large := here.parents[1] / "large").write_bytes(noise(int(here.name), 7 * MIB))
+    with recording(shared) as found:
+        script(here, f"cat {large} > a; {then}")
+    assert programs(found) == ["cat", then.split()[0]]
 
 
 def test_commits_amid_redirections_neither_part_nor_join_commands(shared, here):

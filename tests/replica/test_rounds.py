@@ -1,4 +1,4 @@
-"""A long push beside a busy mount."""
+"""What a round pushes by itself, and when it pauses for a busy mount."""
 
 import math
 from types import SimpleNamespace
@@ -9,6 +9,7 @@ import trio
 from bvfs.protocol import wire
 from bvfs.replica import rounds
 from bvfs.vault import cpu_load
+from tests.mounts import MIB, noise
 
 
 @pytest.fixture
@@ -63,3 +64,16 @@ async def test_old_changes_do_not_pause(paused, monkeypatch):
     looks = load.looks
     await done.wait()
     assert (one.vault.status()["pending_changes"], load.looks) == (0, looks)
+
+
+async def test_a_change_is_not_pushed_ahead_of_a_save_that_is_being_sealed(pair, monkeypatch):
+    monkeypatch.setattr("bvfs.vault.write.saves._OUTWAIT_SECONDS", math.inf)
+    one, two = pair
+    await one.write(b"/data", b"old")
+    await one.sync()
+    await one.write(b"/data", data := noise(0, MIB))
+    await one.mkdir(b"/done")
+    await one.remote.rounds._round(one.remote.rounds._push_behind)
+    await two.sync()
+    assert two.node(b"/done")
+    assert await two.read(b"/data") == data

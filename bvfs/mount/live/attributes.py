@@ -37,16 +37,15 @@ class Attributes(State):
         mtime: int | None,
         sure: Callable[[Node], None] | None = None,
     ) -> Node:
+        by = (await self._who(caller)).by
         node = self._node(inode)
         if size is not None:
-            by = self._who(caller).by
             await self._clear_privileges(node, caller, by)
             commits = not size and self._journals.ends_by_truncation(node)
             await self._files.truncate(self._nodes[inode], size, by)
             if commits:
                 await self._journals.make_end_durable(node)
         else:
-            by = self._who(caller).by
             if node.xattrs and (uid is not None or gid is not None):
                 await set_id.clear_capability(self._rows, self._tree, node, by)
             # With nothing set, this is `chown -1 -1`, or the kernel's notice of a write.
@@ -89,7 +88,7 @@ class Attributes(State):
             raise FUSEError(errno.ENOSYS)
         if name.startswith(bvfs_xattrs.PREFIX):
             raise FUSEError(errno.EPERM)
-        by = self._who(caller).by
+        by = (await self._who(caller)).by
         await self._tree.set_xattr(self._nodes[inode], name, value, by)
         if name == acl.ACCESS and value is not None:
             await set_id.clear_for_acl(self._tree, self._node(inode), caller, by)

@@ -26,7 +26,7 @@ class FileCalls(State):
         self, parent: int, name: bytes, mode: int, umask: int, flags: int, caller: Sender
     ) -> tuple[Node, int, bool]:
         """Returns it with its handle's number, and whether that writes past the page cache."""
-        who = self._who(caller)
+        who = await self._who(caller)
         try:
             node = await self._tree.make(
                 self._nodes[parent], name, mode, who.by, caller.uid, caller.gid, umask,
@@ -44,7 +44,7 @@ class FileCalls(State):
     async def create_nameless(
         self, parent: int, mode: int, umask: int, flags: int, caller: Sender
     ) -> tuple[Node, int]:
-        who = self._who(caller)
+        who = await self._who(caller)
         owner = caller.uid, caller.gid, umask
         node = await self._tree.make_nameless(self._nodes[parent], mode, *owner)
         handle = self._files.open_new(node, flags, who.by)
@@ -57,7 +57,7 @@ class FileCalls(State):
         if flags & (os.O_NONBLOCK | os.O_NOFOLLOW | os.O_TRUNC) == os.O_NONBLOCK:
             await self._stand_in_for_syncfs(caller)
         if flags & (os.O_ACCMODE | os.O_TRUNC):
-            who = self._who(caller)
+            who = await self._who(caller)
             if flags & os.O_TRUNC:
                 await self._clear_privileges(self._node(inode), caller, who.by)
             handle = await self._files.open(self._nodes[inode], flags, who.by)

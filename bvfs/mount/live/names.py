@@ -87,7 +87,7 @@ class Names(State):
         rdev: int = 0,
         target: bytes | None = None,
     ) -> Node:
-        who = self._who(caller)
+        who = await self._who(caller)
         owner = who.by, caller.uid, caller.gid, caller.umask
         return await self._tree.make(self._nodes[parent], name, mode, *owner, rdev, target, who.pid)
 
@@ -112,7 +112,7 @@ class Names(State):
     async def add_name(self, inode: int, parent: int, name: bytes, caller: Sender) -> Node:
         if inode >= FIRST_INODE:
             raise FUSEError(errno.EROFS)
-        who = self._who(caller)
+        who = await self._who(caller)
         await self._tree.link(self._nodes[inode], self._nodes[parent], name, who.by, who.pid)
         return self._node(inode)
 
@@ -120,7 +120,7 @@ class Names(State):
     async def unlink(
         self, parent: int, name: bytes, caller: Sender, sure: Callable[[], None] | None = None
     ) -> None:
-        who = self._who(caller)
+        who = await self._who(caller)
         folder = self._nodes[parent]
         node = self._tree.find(folder, name) if sqlite_journals.is_name(name) else None
         commits = node is not None and self._journals.could_come_back(node)
@@ -131,7 +131,7 @@ class Names(State):
 
     @live
     async def rmdir(self, parent: int, name: bytes, caller: RequestContext) -> None:
-        who = self._who(caller)
+        who = await self._who(caller)
         gone = await self._tree.remove(self._nodes[parent], name, who.by, who.pid, folder=True)
         self._inodes.retire(gone)
 
@@ -154,7 +154,7 @@ class Names(State):
         flags &= ~_RENAME_WHITEOUT
         if flags not in (0, pyfuse3.RENAME_NOREPLACE, pyfuse3.RENAME_EXCHANGE):
             raise FUSEError(errno.EINVAL)
-        who = self._who(caller)
+        who = await self._who(caller)
         replaced = await self._tree.rename(
             *(self._nodes[parent], name, self._destination(new_parent), new_name, who.by, who.pid),
             replace=flags != pyfuse3.RENAME_NOREPLACE,

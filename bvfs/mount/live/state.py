@@ -61,7 +61,8 @@ class State:
         self._vault, self._rows, self._journals = vault, vault.rows, vault.journals
         self._tree, self._files, self._kernel = vault.tree, vault.files, vault.kernel
         self.attribution = Attribution(enclosures, vault.files)
-        self._who: Callable[[Sender], Changer] = self.attribution.of
+        self._changer: Callable[[Sender], Changer] = self.attribution.of
+        self._saves = vault.saves
         self.inodes = self._inodes = Inodes(vault)
         self._nodes = self._inodes.nodes
         self.barrier = Barrier(vault.writers, self._numbers, lambda i: self._node(i).links > 0)
@@ -69,6 +70,12 @@ class State:
         self.interrupts, self._cached = self.views.interrupts, CachedListings(vault.rows)
         self._is_remote = isinstance(vault.reading, RemoteReading)
         vault.kernel.attach(self._inodes, self.barrier)
+
+    async def _who(self, caller: Sender) -> Changer:
+        """A program's first change waits for earlier saves, or `undo` would take them for later."""
+        if self._saves.closing and not self.attribution.knows(caller):
+            await self._saves.outwait()
+        return self._changer(caller)
 
     def _node(self, inode: int) -> Node:
         return self._rows.node(self._nodes[inode])

@@ -1,5 +1,6 @@
 """When a file that its writers have closed becomes a version."""
 
+import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
@@ -18,6 +19,7 @@ from bvfs.vault.write.spools import Spools
 _SQLITE_JOURNAL = bytes.fromhex("d9d505f920a163d7")
 _SQLITE_WAL = bytes.fromhex("377f06")
 _AT_ONCE = SECOND
+_OUTWAIT_SECONDS = 1.0  # A seal that takes longer waits for a store, and must hold up nobody.
 
 
 class Saves:
@@ -34,6 +36,8 @@ class Saves:
         # version, and a checkpointed WAL, which that change is likely to delete.
         self._waiting: dict[OpenFile, None] = {}
         self._under_way: set[trio.Event] = set()
+        self.closing: dict[Spool, float] = {}  # Closed and not yet sealed, since these times.
+        self._outwaiting = trio.lowlevel.ParkingLot()
 
     async def turn(self, steps: int = 1) -> None:
         """Return when a change may be applied: after earlier appends, and with the gate open.
@@ -72,12 +76,30 @@ class Saves:
         if (appending and spool.appended_only and not spool.hashed) or self._checkpointed(spool):
             self._waiting[file] = None
             return
-        await self.turn()
-        with self._ledger.health.background(Work.SAVING):
-            if not spool.gone and not self._spools.seal_at_once(spool):
-                self._ledger.gate.enter()  # So no later change commits ahead of this seal.
-                self._under_way.add(done := trio.Event())
-                self._nursery.start_soon(self._seal_behind, spool, done)
+        self.closing[spool], done = time.monotonic(), None
+        try:
+            await self.turn()
+            with self._ledger.health.background(Work.SAVING):
+                if not spool.gone and not self._spools.seal_at_once(spool):
+                    self._ledger.gate.enter()  # So no later change commits ahead of this seal.
+                    self._under_way.add(done := trio.Event())
+                    self._nursery.start_soon(self._seal_behind, spool, done)
+        finally:
+            if done is None:
+                self._end_closing(spool)
+
+    def _end_closing(self, spool: Spool) -> None:
+        self.closing.pop(spool, None)
+        if self._outwaiting:
+            self._outwaiting.unpark_all()
+
+    async def outwait(self) -> None:
+        """Wait a moment for the files closed so far, so that what follows gets a later seq."""
+        if awaited := dict(self.closing):
+            left = max(awaited.values()) + _OUTWAIT_SECONDS - time.monotonic()
+            with trio.move_on_after(max(left, 0)):
+                while not self.closing.keys().isdisjoint(awaited):
+                    await self._outwaiting.park()
 
     def _checkpointed(self, wal: Spool) -> NodeId | None:
         """The database, if this is a closed WAL whose only version would repeat that file's next.
@@ -115,6 +137,7 @@ class Saves:
         self._ledger.gate.leave()
         self._under_way.remove(done)
         done.set()
+        self._end_closing(spool)
 
     async def finish_under_way(self) -> None:
         for done in list(self._under_way):

@@ -53,6 +53,24 @@ async def test_a_later_change_comes_after_an_earlier_append(vault):
     assert vault.node(b"/log", vault.rows.head() - 1).size == 5
 
 
+async def test_a_seal_that_hangs_is_not_waited_for_long(vault, monkeypatch):
+    monkeypatch.setattr("bvfs.vault.write.saves._OUTWAIT_SECONDS", 0.01)
+    spools, answered = vault.parts.spools, trio.Event()
+    seal = spools.seal_inside
+
+    async def slow_seal(spool):
+        await answered.wait()
+        await seal(spool)
+
+    monkeypatch.setattr(spools, "seal_inside", slow_seal)
+    await vault.write(b"/file", data := noise(0, MIB))
+    await vault.parts.saves.outwait()
+    assert not vault.node(b"/file").size
+    answered.set()
+    assert await vault.versions(b"/file") == [data]
+    assert not vault.parts.saves.closing
+
+
 async def test_many_saved_appends_leave_few_runs_and_few_bytes(vault):
     for number in range(500):
         await vault.append(b"/log", noise(number, 20))
