@@ -163,7 +163,7 @@ class ConflictResolver(Whereabouts):
                 self._saw(intent, node)
                 or not node.is_file
                 or any(each.same_bytes(op.content) for each in held)
-                or (not node.size and intent.saw != _UNSEEN)
+                or _is_emptied(node, intent.saw)
             ):
                 supersedes = op.supersedes and self._saw(intent, node)
                 self._apply(op._replace(node=node.id, base=node.version, supersedes=supersedes))
@@ -208,16 +208,21 @@ class ConflictResolver(Whereabouts):
         if entry is None or (node.is_folder and self._tx.has_entries(node.id)):
             return
         self._follow_for_save(intent, op, entry)
-        if node.is_file and node.links == 1 and not self._saw(intent, node):
+        is_edited = node.is_file and node.links == 1 and not self._saw(intent, node)
+        # Of an editor's save, this may be the first step, or the last one that drops its backup.
+        is_for_save = intent.makes_way or (is_edited and self._edited(entry, node) < entry.since)
+        if is_edited and not (is_for_save and _is_emptied(node, intent.saw)):
             self._put_back(entry, node, op.time)
         else:
             self._stand_ins[op.node] = node.id
             self._apply(op._replace(node=node.id, parent=entry.parent, name=entry.name))
 
+    def _edited(self, entry: Entry, node: Node) -> int:
+        return self._tx.version(node.id, node.version).seq if node.version else entry.since
+
     def _put_back(self, entry: Entry, node: Node, time: int) -> None:
         """An edit wins over a delete, under the name that it was edited at."""
-        edited = self._tx.version(node.id, node.version).seq if node.version else entry.since
-        old = entry
+        edited, old = self._edited(entry, node), entry
         # Only this device's renames are undone: the editor's own may be the end of its save.
         while edited < old.since and self._is_own(old):
             if not (earlier := past.entry_closed(self._tx, node.id, old.since)):
@@ -243,7 +248,8 @@ class ConflictResolver(Whereabouts):
         if source is None:
             return
         self._follow_for_save(intent, op, source)
-        if intent.makes_way not in (None, *map(fingerprint, self.forms_of(node))):
+        is_edited = intent.makes_way not in (None, *map(fingerprint, self.forms_of(node)))
+        if is_edited and not _is_emptied(node, intent.makes_way):
             return  # The edit keeps the name, so the save that follows gets a conflict name.
         place = (op.new_parent, op.new_name) if intent.makes_way else self._destination(op, node)
         if self._lies_in(place[0], node):
@@ -281,7 +287,8 @@ class ConflictResolver(Whereabouts):
             same_kind = holder.is_folder == node.is_folder
             return holder.id == op.other and same_kind and not self._tx.has_entries(holder.id)
         if holder.is_file:
-            return self._saw(intent, holder) or self._are_same(holder, node)
+            is_edit = node.is_file and _is_emptied(holder, intent.saw)
+            return is_edit or self._saw(intent, holder) or self._are_same(holder, node)
         return holder.id == op.other or self._are_same(holder, node)
 
     def _exchange(self, intent: Intent, op: Rename, node: Node) -> None:
@@ -333,3 +340,8 @@ class ConflictResolver(Whereabouts):
     def _follow_for_save(self, intent: Intent, op: Unlink | Rename, entry: Entry) -> None:
         if intent.makes_way and (entry.parent, entry.name) != (op.parent, op.name):
             self._aliases.places[op.parent, op.name] = entry.parent, entry.name
+
+
+def _is_emptied(node: Node, seen: bytes | None) -> bool:
+    """Whether an edit of the bytes with this fingerprint finds no other bytes in its way."""
+    return not node.size and seen not in (None, _UNSEEN)

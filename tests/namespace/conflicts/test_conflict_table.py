@@ -93,6 +93,15 @@ async def test_a_new_file_that_is_saved_with_its_first_bytes_stays(pair, meet):
     assert without_backups(await meet()) == expected
 
 
+@pytest.mark.parametrize("editor", [0, 1])
+async def test_an_edit_in_any_editors_way_wins_over_an_emptying(pair, meet, editor):
+    await share(pair, *(b"/" + way.encode() for way in SAVES))
+    for way in SAVES:
+        await pair[editor].save(b"/" + way.encode(), b"edit", way)
+        await pair[1 - editor].write(b"/" + way.encode(), b"")
+    assert without_backups(await meet()) == {way.encode(): b"edit" for way in SAVES}
+
+
 async def test_what_follows_an_emptying_that_lost_is_kept(pair, meet):
     one, two = await share(pair, *(b"/" + way.encode() for way in SAVES))
     expected = {}
