@@ -20,7 +20,7 @@ from bvfs.namespace.history.chains import Chain, Chains, node_at
 from bvfs.namespace.history.events import Event, Events
 from bvfs.namespace.history.moments import Moment, did_not_exist
 from bvfs.namespace.rules import snapshots
-from bvfs.protocol.replica_state import final_seq
+from bvfs.protocol.replica_state import final_seq, refuse_guest
 
 
 def chain_of(rows: Rows, path: bytes) -> Chain:
@@ -68,6 +68,7 @@ def lasting(rows: Rows, seq: int) -> str:
 
 def take_snapshot(session: Session, name: str) -> Snapshot:
     """Name the present moment, with open files as they are."""
+    refuse_guest(session.rows, "take snapshots")
     snapshots.check_name(name)
     session.settle(open_files=True)
     session.apply([TakeSnapshot(time.time_ns(), name)])

@@ -3,11 +3,13 @@
 The journal is the queue: changes up to the cursor are the server's, and those after it are pending.
 """
 
+import errno
 from typing import Literal, NamedTuple
 
 from bvfs.catalog.rows import Rows
 from bvfs.catalog.tables import provisional
 from bvfs.catalog.transaction import Transaction
+from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.operations import Place
 from bvfs.model.packing import from_bytes, to_bytes
@@ -123,3 +125,9 @@ def is_incomplete(rows: Rows, *, past: bool = True) -> bool:
 def is_guest(rows: Rows) -> bool:
     """Whether this is a guest's catalog, whose very root is hearsay."""
     return rows.change(1).device == HEARSAY
+
+
+def refuse_guest(rows: Rows, deed: str) -> None:
+    """For what the server never takes from a guest, and which would stay parked for ever."""
+    if is_guest(rows):
+        raise BvfsError(errno.EPERM, f"A guest cannot {deed}", "Ask a member")

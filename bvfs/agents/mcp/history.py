@@ -47,6 +47,7 @@ from bvfs.namespace.history.diff import DiffKind
 from bvfs.namespace.history.events import Event
 from bvfs.namespace.history.past_tree import PastTree
 from bvfs.namespace.plans.fork import plan_fork
+from bvfs.protocol.replica_state import refuse_guest
 
 
 def log(workspace: Workspace, path: Path = ".", skip: Skip = 0) -> Answer:
@@ -171,6 +172,7 @@ def fork(workspace: Workspace, path: Path, to: Path) -> Answer:
     may lie inside `path`.
     """
     with workspace.visit(changing=True, open_files=True) as (session, fence, _):
+        refuse_guest(session.rows, "fork")
         with (rows := session.rows).steady():
             source, target = fence.resolve(unspelled(path)), fence.entry(unspelled(to))
             plan = plan_fork(

@@ -22,6 +22,7 @@ from bvfs.model.text import shown
 from bvfs.namespace import paths
 from bvfs.namespace.plans.fork import plan_fork
 from bvfs.namespace.pointers import Pointer, pointers
+from bvfs.protocol.replica_state import refuse_guest
 
 _POINTERS_SHOWN = 10
 
@@ -35,6 +36,7 @@ def fork(path: str, new: str, vault: Path | None, as_json: bool) -> None:
     origin, place = operands.locate_all((path, new), vault)
     with open_session(place.folder) as session, progress_bar("Forking", " changes") as progress:
         rows = session.rows
+        refuse_guest(rows, "fork")
         with one_commit(session, open_files=True) as seq:
             source = paths.canonical(rows, origin.path, seq, follow=True)
             target = paths.canonical(rows, place.path, seq)

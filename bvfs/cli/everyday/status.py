@@ -18,7 +18,7 @@ from bvfs.control.places import locate_vault
 from bvfs.folder.layout import VaultFolder
 from bvfs.model.errors import BvfsError
 from bvfs.model.text import is_printable, shown
-from bvfs.model.units import format_size
+from bvfs.model.units import counted, format_size
 
 
 @click.command(epilog=examples("bvfs status", "bvfs status ~/notes --list"))
@@ -57,8 +57,8 @@ def status(path: str | None, listing: bool, vault: Path | None, as_json: bool) -
     click.echo(f"Encrypted   {'yes' if state['encrypted'] else 'no'}")
     if "at" not in state:
         click.echo(f"Last stored {_to_the_second(state['last_stored'])}")
-    pending = f"{format_size(state['pending_bytes'])}, {state['pending_changes']} changes"
-    click.echo(f"Pending     {pending}")
+    changes = counted(state["pending_changes"], "change")
+    click.echo(f"Pending     {format_size(state['pending_bytes'])}, {changes}")
     if arriving := state.get("arriving"):
         click.echo(f"Arriving    {'other folders, and ' * (arriving == 'present')}the past")
     if state.get("unsynced_files"):

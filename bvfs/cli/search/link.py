@@ -21,6 +21,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.text import shown
 from bvfs.namespace.labels import labels
 from bvfs.namespace.labels.links import MANUAL, Edge, Links, target_at
+from bvfs.protocol.replica_state import refuse_guest
 
 _source = click.argument("source", metavar="FROM", type=PATH)
 _target = click.argument("target", metavar="TO", type=PATH)
@@ -55,6 +56,7 @@ def _change(
 ) -> None:
     operands.locate_all((source, target), vault)
     with reaching(source, vault) as start, reaching(target, vault) as end:
+        refuse_guest(start.rows, "link files")
         if relation is None:
             other = target_at(start.rows, start.node.id, end.path)
             if other is None:

@@ -21,6 +21,7 @@ from bvfs.model.text import is_printable, shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
 from bvfs.namespace.rules.snapshots import KeepRules
+from bvfs.protocol.replica_state import refuse_guest
 
 _SOME_UNREAD = 3
 _NAMED = 10
@@ -87,6 +88,7 @@ def backup(
     patterns = [line for file in exclude_from for line in _lines(file.read_bytes())]
     patterns += [os.fsencode(each).decode(errors="replace") for each in exclude]
     with open_session(place.folder, past=any(rules)) as session:
+        refuse_guest(session.rows, "take snapshots, and a backup needs one")
         top = paths.canonical(session.rows, place.path, follow=True)
         series, memory = Series(prefix, top), SourceMemory(session.folder, top)
         with memory.held():

@@ -29,6 +29,9 @@ def test_a_folder_is_handed_to_a_guest_and_taken_back(api, tenant, mount_replica
     theirs.bvfs("trash", "list", theirs.path)
     assert theirs.bvfs("grep", "secret", theirs.path, check=False).returncode == 1
     assert "sub/file" in theirs.bvfs("grep", "-l", "changed", theirs.path).stdout
+    for command in "snapshot create s", "fork sub copy", "link add notes sub", "backup sub b":
+        assert "A guest cannot" in theirs.shell(f"! bvfs {command} 2>&1")
+    theirs.sync()  # Nothing is parked.
     theirs.check()
 
     terms = "--link", "--max-downloads", "2", "--password"
