@@ -17,7 +17,8 @@ from bvfs.model.records import Change, Content, Entry, Node, Version
 
 GIT = b".git"
 JOURNAL = b"-journal"
-LOGS = (b"-wal", JOURNAL)
+WAL = b"-wal"
+LOGS = (WAL, JOURNAL)
 INDEX = b"-shm"  # SQLite makes it again from the log, so a change to it alone is no change.
 ENDINGS = (*LOGS, INDEX)
 HEADER = b"SQLite format 3\0"

@@ -53,7 +53,7 @@ class Saves:
             del self._waiting[file]
             if file.spool:
                 with self._ledger.health.background(Work.SAVING):
-                    await self._spools.seal(file.node)
+                    await self._seal(file.spool)
         if self._ledger.gate.closed:
             await self._ledger.gate.opened()
 
@@ -80,7 +80,9 @@ class Saves:
         try:
             await self.turn()
             with self._ledger.health.background(Work.SAVING):
-                if not spool.gone and not self._spools.seal_at_once(spool):
+                if not spool.gone and (group := self._inseparable(spool)):
+                    await self._spools.seal_together(group)
+                elif not spool.gone and not self._spools.seal_at_once(spool):
                     self._ledger.gate.enter()  # So no later change commits ahead of this seal.
                     self._under_way.add(done := trio.Event())
                     self._nursery.start_soon(self._seal_behind, spool, done)
@@ -100,6 +102,27 @@ class Saves:
             with trio.move_on_after(max(left, 0)):
                 while not self.closing.keys().isdisjoint(awaited):
                     await self._outwaiting.park()
+
+    async def _seal(self, spool: Spool) -> None:
+        group = self._inseparable(spool)
+        await (self._spools.seal_together(group) if group else self._spools.seal(spool.node))
+
+    def _inseparable(self, spool: Spool) -> list[NodeId]:
+        """A database and its WAL, if this is one of them and neither fits the other's last version.
+
+        A checkpoint may be half done, and a WAL that begins again after one lacks what it moved.
+        """
+        spools, rows = self._spools.by_node, self._ledger.rows
+        headers = _SQLITE_WAL, groups.HEADER
+        if len(spools) < 2 or not (spool.kept or any(starts_with(spool, h) for h in headers)):
+            return []
+        for entry in rows.entries_of(spool.node):
+            name = entry.name.removesuffix(groups.WAL)
+            entries = (rows.entry(entry.parent, each) for each in (name, name + groups.WAL))
+            database, wal = (each and spools.get(each.node) for each in entries)
+            if database and wal and (spool is database or database.first_time <= wal.time):
+                return [database.node, wal.node]
+        return []
 
     def _checkpointed(self, wal: Spool) -> NodeId | None:
         """The database, if this is a closed WAL whose only version would repeat that file's next.
@@ -157,7 +180,7 @@ class Saves:
         for spool in sorted(self.closed(), key=lambda spool: spool.time):
             try:
                 if not spool.gone:
-                    await self._spools.seal(spool.node)
+                    await self._seal(spool)
             except Exception as error:
                 failure = error
         if failure:

@@ -251,7 +251,7 @@ class Spool:
 
     def __init__(self, node: NodeId, base: Content, by: Activity, time: int, space: Space) -> None:
         self.node, self.base, self.by = node, base, by
-        self.time, self.began = time, monotonic_ns()
+        self.time, self.first_time, self.began = time, time, monotonic_ns()
         self.size = self.kept = base.size  # The base shows through below `kept`.
         self.extents = Extents(space)
 
@@ -374,7 +374,7 @@ def from_row(rows: Rows, node_id: NodeId, row: bytes, folder: Path, space: Space
     # A row of catalog format 1 has only the author.
     by = activities.begin(by, "") if isinstance(by, str) else Activity(*by)
     spool = Spool(node_id, rows.content(node), by, time, space)
-    spool.size, spool.kept = size, kept
+    spool.size, spool.kept, spool.first_time = size, kept, 0  # The row does not tell when.
     spool.mtime = mtime if node.mtime == node_mtime else None  # Or it was set after the row.
     spool.file = SpoolFile(folder / file) if file else None
     for start, end, source in extents:

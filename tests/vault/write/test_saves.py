@@ -10,6 +10,7 @@ import trio
 from bvfs.content.manifest import parse
 from bvfs.model.operations import SetAttrs
 from bvfs.model.units import DAY
+from bvfs.namespace.conflicts import grouping
 from bvfs.vault.write import commit_loop
 from tests.catalogs import TESTER
 from tests.groups import databases_in
@@ -167,6 +168,36 @@ async def test_a_wal_makes_no_version_only_if_its_database_repeats_it(
             (then / name).write_bytes(held(handle.node, last))
         assert list(databases_in(then)["app.db"]) == ["row"]
         assert await vault.check() == []
+
+
+@pytest.mark.parametrize("end", ["closed", "killed", "killed, WAL first", "crashed"])
+async def test_a_wal_that_began_again_is_saved_with_its_database(session, vault, tmp_path, end):
+    """It lacks what the last checkpoint moved, and so would damage the database's last version."""
+    before, log, after = session
+    await vault.write(b"/app.db", before)
+    database, wal = [await vault.open(path) for path in (b"/app.db", b"/app.db-wal")]
+    await vault.pour(wal, 0, log)
+    await vault.settle(open_files=True)
+    start, again = vault.rows.head(), log[:32] + noise(0, 5000)
+    for handle, data in (database, after[:5000]), (wal, again), (database, after):
+        await vault.pour(handle, 0, data)
+
+    async def saved(vault):
+        await vault.settle()
+        changes = vault.rows.changes(start, 9)
+        assert [each.node for each in changes[:2]] == [database.node, wal.node]
+        assert grouping.moment_end(vault.rows, start + 1) == start + 2
+
+    if end == "crashed":
+        for handle in database, wal:
+            await vault.files.fsync(handle.node)
+        async with driving(vault.crash_copy(tmp_path / "copy")) as copy:
+            return await saved(copy)
+    first, second = (database, wal) if end == "killed" else (wal, database)
+    await vault.files.release(first)
+    await (vault.remove(b"/app.db-wal") if end == "closed" else vault.mkdir(b"/next"))
+    await vault.files.release(second)
+    await saved(vault)
 
 
 async def test_the_empty_file_of_mkstemp_is_superseded_by_its_save(vault):

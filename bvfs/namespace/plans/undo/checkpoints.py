@@ -11,6 +11,7 @@ from blake3 import blake3
 
 from bvfs.model.errors import BvfsError
 from bvfs.model.records import EMPTY, Content
+from bvfs.namespace.groups import WAL
 from bvfs.namespace.plans.merge.trees import DatabaseFiles, MergeItem
 from bvfs.namespace.plans.undo.contents import Contents
 
@@ -21,7 +22,7 @@ _PAGE_SIZES = [512 << shift for shift in range(8)]
 
 def pass_over(database: DatabaseFiles, contents: Contents) -> None:
     """If the present is only a checkpoint of the base, make the base like it."""
-    base, ours, log = database.trio.base, database.trio.ours, database.companions.get(b"-wal")
+    base, ours, log = database.trio.base, database.trio.ours, database.companions.get(WAL)
     if not (base and ours and log and log.base) or any(_held(t.ours).size for t in database.logs):
         return
     needed = _held(base), _held(log.base), _held(ours)
