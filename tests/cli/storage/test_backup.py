@@ -25,6 +25,7 @@ from bvfs.vault.maintenance import space_warning
 from tests.mount.faults.disks import small_disk
 from tests.mount.programs.trees import assert_same, record
 from tests.mounts import KIB, MIB, bvfs_here, noise, require_programs, run
+from tests.server.sharing import new_user, share
 
 
 @pytest.fixture(autouse=True)
@@ -383,6 +384,22 @@ def test_a_replica_sends_unsynced_paths_too(mount_replica, source, folder):
         assert_same(facts(source), facts(restored(two.vault, report, folder / "got")), "Elsewhere")
     assert [each["stored"] for each in ask(one.vault, "snapshot", "list")] == [True]
     assert "stays on this device" in back_up(one.vault, source, to="/.venv/b", code=1)
+
+
+def test_thinning_on_a_server_reaches_a_guests_mount(api, tenant, http, mount_replica, source):
+    owner = mount_replica("owner")
+    back_up(owner.vault, source)
+    with new_user(api, tenant) as guest:
+        share(http, "b", user=guest.email)
+    theirs = mount_replica("guest", token=guest.token)
+    (source / "docs/notes").unlink()
+    (source / "plan").write_text("second")
+    back_up(owner.vault, source, "--keep-last", 1)
+    owner.bvfs("gc", owner.path, "--grace", "0")
+    theirs.sync()
+    theirs.check()
+    for mount in owner, theirs:
+        assert mount.bvfs("log", mount.path / "b/docs/notes", check=False).returncode == 1
 
 
 def test_systemd_accepts_the_timer_and_a_failure_is_told(plain, source, folder):
