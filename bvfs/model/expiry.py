@@ -18,7 +18,8 @@ def parse_lifetime(text: str, zone: tzinfo, now: int) -> int:
     end = match_end(text, zone)
     lifetime = int(end.timestamp()) * SECOND - now if end else match_age(text)
     if lifetime is None:
-        raise PlainError(errno.EINVAL, f"'{shown(text)}' is neither an age nor a date", _HOW)
+        cause = f"'{shown(text)}' is neither an age nor a date that exists"
+        raise PlainError(errno.EINVAL, cause, _HOW)
     if lifetime <= 0 or text.strip().lower().endswith(" ago"):
         raise PlainError(errno.EINVAL, f"'{shown(text)}' is not in the future", _HOW)
     return min(lifetime, NEVER)

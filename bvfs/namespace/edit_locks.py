@@ -35,7 +35,7 @@ class FileLocked(PlainError):
     def __init__(self, lock: EditLock) -> None:
         cause = f"'{shown(lock.name)}' is locked by {shown(lock.user)}"
         hint = "Ask them to run `bvfs unlock`, or work on a copy"
-        super().__init__(errno.EPERM, cause, "Work on a copy", hint=hint)
+        super().__init__(errno.EPERM, cause, "Ask them to unlock it", hint=hint)
 
 
 class OthersLocks:

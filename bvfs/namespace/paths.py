@@ -21,7 +21,8 @@ def check_name(name: bytes) -> None:
     if len(name) > limits.NAME_BYTES:
         raise Refused(ENAMETOOLONG, name)
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
-        raise PlainError(EINVAL, f"'{shown(name)}' cannot be a file's name")
+        next_step = "Leave out the slash" if b"/" in name else "Choose another name"
+        raise PlainError(EINVAL, f"'{shown(name)}' cannot be a file's name", next_step)
     if name == limits.VIEW_NAME:
         raise PlainError(EPERM, "The name .bvfs is reserved for a folder's past", "Rename it")
 

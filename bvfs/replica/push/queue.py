@@ -17,6 +17,7 @@ from bvfs.model.errors import BvfsError
 from bvfs.model.ids import ROOT, NodeId
 from bvfs.model.labels import LabelKind
 from bvfs.model.operations import (
+    DropSnapshot,
     Erase,
     Forget,
     Forgotten,
@@ -30,6 +31,7 @@ from bvfs.model.operations import (
     SetAttrs,
     SetLabel,
     SetXattr,
+    TakeSnapshot,
     Unlink,
     Withheld,
     content_in,
@@ -202,20 +204,26 @@ class Parking:
 
 
 def without_discarded(queue: list[Pending], in_use: set[NodeId]) -> list[Pending]:
-    """Leave out files that were made and deleted again, so that deleting ends a refusal."""
+    """Leave out files and snapshots that were made and deleted again, to end their refusal."""
     made: set[NodeId] = set()
     deleted: set[NodeId] = set()
     kept = set(in_use)
+    taken: dict[str, int] = {}
+    undone: set[int] = set()  # Seqs.
     for each in queue:
         op = each.intent.operation
-        if isinstance(op, Make) and S_ISREG(op.mode):
+        if isinstance(op, TakeSnapshot):
+            taken[op.name] = each.seq
+        elif isinstance(op, DropSnapshot) and op.name in taken:
+            undone |= {taken.pop(op.name), each.seq}
+        elif isinstance(op, Make) and S_ISREG(op.mode):
             made.add(op.node)
         elif isinstance(op, Unlink):
             deleted.add(op.node)
         elif not isinstance(op, Save | SetAttrs | SetXattr):
             kept.update(_nodes_needed(op))
     discarded = (made & deleted) - kept
-    return [each for each in queue if each.intent.operation.node not in discarded]
+    return [e for e in queue if e.intent.operation.node not in discarded and e.seq not in undone]
 
 
 def _nodes_needed(op: Operation) -> list[NodeId]:

@@ -156,7 +156,7 @@ def test_the_command_line_and_the_apis_get_the_detail_and_the_hint():
 @pytest.mark.parametrize("name", ["client list.xlsx", "tenants.ods", "READ_ME", "Jo's --x `a`"])
 def test_a_locked_files_name_is_never_taken_for_our_own_words(name):
     said = wording.sentence(FileLocked(EditLock(ROOT, name.encode(), "client@163.example")))
-    assert said == f"'{name}' is locked by client@163.example. Work on a copy."
+    assert said == f"'{name}' is locked by client@163.example. Ask them to unlock it."
 
 
 @pytest.mark.parametrize("name", ["clients", "tenants"])

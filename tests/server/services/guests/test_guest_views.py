@@ -2,6 +2,7 @@
 
 import errno
 import os
+import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from stat import S_IFLNK
@@ -379,6 +380,18 @@ async def test_a_viewers_write_is_parked_and_the_mount_goes_on(tree, rest, guest
         assert await device.read(b"/team/shared/notes") == b"newer"
         assert await device.read(b"/team/shared/mine") == b"mine"
     assert rest.names("team/shared") == ["notes"]
+
+
+async def test_deleting_a_parked_snapshot_ends_its_refusal(tree, rest, guest, replica):
+    share(rest.http, "team/shared", user=guest.email, permission="edit")
+    async with replica() as device:
+        await device.apply(ops.TakeSnapshot(time.time_ns(), "mine"))
+        with pytest.raises(BvfsError, match="parked"):
+            await device.sync()
+        await device.write(b"/team/shared/later", b"later")
+        await device.apply(ops.DropSnapshot(time.time_ns(), "mine"))
+        await device.sync()
+    assert rest.read("team/shared/later") == b"later"
 
 
 async def test_a_shared_file_is_mounted_alone_and_saved_in_place(tree, rest, guest, replica):
