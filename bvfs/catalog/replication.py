@@ -64,6 +64,7 @@ TABLES = {
     "pack": Table(TableKind.PLACES, "id", "id, state, size, serial, filled, scrubbed"),
     "chunk": Table(TableKind.PLACES, "id, pack", LOCATION_COLUMNS),
 }
+FORGETTING_TABLES = ("gap", "torn", "numbering", "heir")  # Nothing else adds rows to these.
 LOCAL_TABLES = {"spool", "counter", "unneeded", "stray", "quarantine", "reading", "clock_lag"}
 
 
@@ -75,9 +76,14 @@ class Batch(NamedTuple):
     rows: list[Row]
 
 
-def changed_rows(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
-    """What turns the tree and its past at `after` into those at `upto`. After 0 come all rows."""
+def changed_rows(rows: Rows, after: int, upto: int, *, forgets: bool = True) -> Iterator[Batch]:
+    """What turns the tree and its past at `after` into those at `upto`. After 0 come all rows.
+
+    Without `forgets`, the caller knows that nothing was forgotten after that seq.
+    """
     for name, table in TABLES.items():
+        if name in FORGETTING_TABLES and not forgets:
+            continue
         if table.kind is TableKind.ADDED:
             yield from _between(rows, name, "seq", after, upto)
         elif table.kind is TableKind.PAST:

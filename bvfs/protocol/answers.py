@@ -3,7 +3,7 @@
 import errno
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
-from itertools import accumulate, chain
+from itertools import accumulate
 from typing import NamedTuple
 
 from bvfs.catalog import replication
@@ -113,15 +113,17 @@ def pulled(rows: Rows, head: int, after: int, forgetting: Forgetting, forgot: in
     if forgot < forgetting.floor:
         return wire.Pulled(after, head, (), last_forget=forgetting.latest, must_reload=True)
 
-    def rewritten(upto: int) -> Iterable[Batch]:
-        return forgetting.between(forgot, upto) if forgot < min(upto, forgetting.latest) else ()
+    def changed(upto: int) -> Iterator[Batch]:
+        yield from _changed(rows, after, upto, forgets=forgetting.latest > after)
+        if forgot < min(upto, forgetting.latest):
+            yield from forgetting.between(forgot, upto)
 
     seq = _likely_end(rows, after) if after < head else head
     seq = grouping.moment_start(rows, seq, after) if seq < head else seq
-    while (batches := _page(rows, after, seq, rewritten(seq))) is None:
+    while (batches := _page(after, seq, changed(seq))) is None:
         seq = grouping.moment_start(rows, (after + seq) // 2, after)
     if seq < head and (end := rows.change(seq).seq) > seq:  # No page ends in a forgotten range.
-        seq, batches = end, [*_changed(rows, after, end), *rewritten(end)]
+        seq, batches = end, list(changed(end))
     # Always, since a rebase has no other way to take back what it did to them.
     batches += replication.small_tables(rows)
     return wire.Pulled(seq, head, tuple(batches), last_forget=forgetting.latest)
@@ -135,19 +137,19 @@ def _likely_end(rows: Rows, after: int) -> int:
     return int(found[max(bisect_right(list(sizes), wire.PULL_BYTES), 1) - 1][0])
 
 
-def _page(rows: Rows, after: int, upto: int, rewritten: Iterable[Batch]) -> list[Batch] | None:
+def _page(after: int, upto: int, changed: Iterable[Batch]) -> list[Batch] | None:
     """None as soon as it turns out too long, unless it has only one change."""
     batches, size = [], 0
-    for batch in chain(_changed(rows, after, upto), rewritten) if upto > after else ():
+    for batch in changed if upto > after else ():
         batches.append(batch)
         if (size := size + len(to_bytes(batch))) > wire.PULL_BYTES and upto > after + 1:
             return None
     return batches
 
 
-def _changed(rows: Rows, after: int, upto: int) -> Iterator[Batch]:
+def _changed(rows: Rows, after: int, upto: int, *, forgets: bool) -> Iterator[Batch]:
     erased: list[tuple[NodeId, int]] = []
-    for batch in replication.changed_rows(rows, after, upto):
+    for batch in replication.changed_rows(rows, after, upto, forgets=forgets):
         yield batch
         if after and batch.table == "change":
             erased += erased_in(batch)

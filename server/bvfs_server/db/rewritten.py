@@ -11,7 +11,7 @@ from itertools import groupby
 from operator import itemgetter
 
 from bvfs.catalog import replication, rewrites
-from bvfs.catalog.replication import TABLES, Batch
+from bvfs.catalog.replication import FORGETTING_TABLES, TABLES, Batch
 from bvfs.catalog.rewrites import AXES
 from bvfs.catalog.rows import Row
 from bvfs.model.ids import ROOT
@@ -28,7 +28,8 @@ _ERASED = f"""{_NOTE} each.* FROM unnest(?::bytea[], ?::bigint[]) wanted (id, n)
     LATERAL (VALUES ('version', wanted.id, wanted.n, wanted.n), ('change', '', v.seq, v.seq),
                     ('node', wanted.id, v.seq, v.seq + 1)) each"""
 # A tree that was imported or recovered has gaps, but no record of how they came about.
-_ENDS = """SELECT greatest((SELECT max(seq) FROM rewritten), (SELECT max(seq) FROM gap), 0),
+_LATEST = ", ".join(f"(SELECT max(seq) FROM {name})" for name in ("rewritten", *FORGETTING_TABLES))
+_ENDS = f"""SELECT greatest({_LATEST}, 0),
     coalesce((SELECT CASE WHEN kind = '' THEN seq END FROM rewritten ORDER BY seq LIMIT 1), 0)"""
 
 

@@ -171,9 +171,8 @@ class _Moment:
             lambda session: devices.find_receipt(session, devices.MEMBERS, head),
         )
         if 0 < head - after <= replication.BATCH_ROWS:  # Then one page most likely has it all.
-            self._session.expect(
-                lambda session: list(replication.changed_rows(Rows(session), after, head))
-            )
+            likely = partial(replication.changed_rows, after=after, upto=head, forgets=False)
+            self._session.expect(lambda session: list(likely(Rows(session))))
         forgetting = rewritten.standing(self._session)
         page = answers.pulled(Rows(self._session), head, after, forgetting, forgot)
         small = blake3(to_bytes(list(filter(is_small, page.batches)))).digest(16)

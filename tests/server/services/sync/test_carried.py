@@ -57,7 +57,7 @@ def test_a_small_save_takes_one_lock_and_few_round_trips(save, device, tenant, m
     statements = [sql for trip in trips for sql in trip]
     assert sum("FROM head FOR UPDATE" in sql for sql in statements) == 1
     assert len(trips) <= 18
-    assert len(statements) <= 86
+    assert len(statements) <= 83
     assert (reply.page.seq, reply.page.receipt) == (2, reply.receipt)
     assert to_bytes(reply.page) == to_bytes(device.pull(1))
     assert (read(tenant, b"/a"), used(tenant)) == (b"bytes", 5)
