@@ -16,7 +16,7 @@ from bvfs.model.operations import Erasure, Place, nodes_expected
 from bvfs.model.packing import to_bytes
 from bvfs.namespace.conflicts import grouping
 from bvfs.namespace.conflicts.aliases import Apply, Forms
-from bvfs.namespace.conflicts.intents import Aliases, Intent
+from bvfs.namespace.conflicts.intents import Aliases, Intent, links_to_erased
 from bvfs.namespace.conflicts.locked_files import ResolverBesideLocks
 from bvfs.namespace.edit_locks import OthersLocks
 from bvfs.protocol import wire
@@ -63,8 +63,8 @@ def pushed(
     `forms_of` is for a device that has a view of its own, and knows nothing of the tree's past.
     So is `seen`, which gives the tree's seq up to which the device knows a group, if it can tell.
     A fenced intent loses whatever it saw. The push ends before a group that the device must settle.
-    It also ends at a missing node that `may_be_forgotten` since the device's cursor, because only
-    the device still knows what that was.
+    It also ends at a missing or erased node that `may_be_forgotten` since the device's cursor,
+    because only the device still knows what that was.
     """
     aliases, locks = Aliases(), locks or OthersLocks(tx, ())
     resolver = ResolverBesideLocks(tx, device_name, aliases, apply, locks)
@@ -97,6 +97,8 @@ def pushed(
 
 
 def _missing(tx: Transaction, intent: Intent) -> Iterator[NodeId]:
+    if links_to_erased(tx, intent.operation):
+        yield intent.operation.node
     if not isinstance(intent.operation, Erasure):
         yield from (node for node in nodes_expected(intent.operation) if not tx.find_node(node))
 

@@ -228,6 +228,19 @@ async def test_names_that_were_given_to_purged_files_are_kept_or_reported(
     assert not one.vault.status()["warnings"]
 
 
+@pytest.mark.parametrize("first", ["pull", "sync"])
+async def test_a_link_brings_back_a_file_that_is_erased_but_not_yet_forgotten(pair, first):
+    one, two = pair
+    await one.write(b"/old", b"old")
+    await converge(one, two)
+    await two.apply(Link(file_time(), two.node(b"/old").id, ROOT, b"link"))
+    await one.remove(b"/old")
+    await one.sync()
+    await one.prune(deleted_only=True)
+    await getattr(two, first)()
+    assert await converge(two, one) == {b"link": b"old"}
+
+
 def test_sync_tells_once_of_a_rename_that_was_dropped(mount_replica, api):
     one = mount_replica("one")
     with closing(sqlite3.connect(one.path / "app.db")) as database:

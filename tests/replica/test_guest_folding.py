@@ -3,20 +3,24 @@
 
 import pytest
 
+from bvfs.model.activities import SHORT_DIGITS, spelled
 from bvfs.model.errors import Gone
+from bvfs.model.operations import Link, TakeSnapshot
 from bvfs.model.units import DAY
 from bvfs.namespace.history import timeline
 from bvfs.protocol import wire
+from bvfs.vault.file_clock import file_time
 from bvfs_server.errors import OutOfStep
 from bvfs_server.services import schedule
 from bvfs_server.services.accounts import grants
-from bvfs_server.services.guests import guest_views
+from bvfs_server.services.guests import guest_forgetting, guest_views
 from tests.clocks import later
 from tests.mounts import KIB, noise
 from tests.replica.test_forgetting import inodes, knows, reloads, remove_all  # noqa: F401
 from tests.replica.test_greeting import host_and_guest  # noqa: F401
 from tests.replicas import converge
 from tests.server.images import Image
+from tests.undoing import activity, undo_on
 
 
 def upkeep(tenant, days=40):
@@ -122,6 +126,54 @@ async def test_a_version_that_is_pruned_is_so_for_a_guest(host_and_guest, is_awa
     assert (await converge(guest, host))[b"shared/file"] == b"new"
     versions = guest.rows.versions(guest.node(b"/shared/file").id)
     assert [bool(each.content) for each in versions] == [False, True]
+
+
+async def test_a_guests_link_brings_back_a_file_that_is_erased(host_and_guest, tenant):
+    host, guest = host_and_guest
+    await host.write(b"/shared/old", b"old")
+    await converge(host, guest)
+    old, folder = guest.node(b"/shared/old"), guest.node(b"/shared")
+    await guest.apply(Link(file_time(), old.id, folder.id, b"link"))
+    await host.remove(b"/shared/old")
+    await host.sync()
+    await host.prune(deleted_only=True)
+    guest_forgetting.follow(tenant.server, tenant.id)
+    assert await converge(guest, host) == {b"shared": None, b"shared/link": b"old"}
+
+
+@pytest.mark.parametrize("is_kept", [True, False])
+async def test_a_guests_undo_across_forgotten_saves_is_right_or_refused(host_and_guest, is_kept):
+    host, guest = host_and_guest
+
+    async def meet(snapshot=None):
+        await converge(host, guest, host)
+        if snapshot and is_kept:
+            await host.apply(TakeSnapshot(file_time(), snapshot))
+
+    await host.write(b"/shared/f", b"old")
+    await meet("before")
+    with activity(guest) as editing:
+        await guest.write(b"/shared/f", b"edited")
+        await guest.settle()
+    await meet("after")
+    await host.move(b"/shared/f", b"/shared/moved")
+    await host.write(b"/shared/f", b"a stranger")
+    await meet()
+    for data in b"x", b"y", b"edited":
+        await host.save(b"/shared/moved", data, "sed")
+        await meet()
+    await host.forget(keep=1)
+    await meet()
+    if is_kept:
+        await undo_on(guest, editing)
+    else:
+        with pytest.raises(Gone, match=spelled(editing.id)[:SHORT_DIGITS]):
+            await undo_on(guest, editing)
+    assert await converge(guest, host) == {
+        b"shared": None,
+        b"shared/f": b"a stranger",
+        b"shared/moved": b"old" if is_kept else b"edited",
+    }
 
 
 async def test_a_fold_between_two_pages_starts_the_pull_again(host_and_guest, tenant, monkeypatch):

@@ -77,6 +77,12 @@ def content_of(rows: Rows, node: Node) -> Content | None:
     return rows.kept_content(node) if node.is_file else None
 
 
+def links_to_erased(rows: Rows, op: Operation) -> bool:
+    """Whether it names a deleted file whose bytes are gone, which is as good as forgotten."""
+    node = rows.find_node(op.node) if isinstance(op, Link) else None
+    return bool(node and not node.links and rows.kept_content(node) is None)
+
+
 def fingerprint(content: Content | None) -> bytes | None:
     # Version numbers would not do: two devices count differently once either has saved in vain.
     return None if content is None else blake3(content.manifest).digest(16)

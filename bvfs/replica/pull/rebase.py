@@ -22,7 +22,7 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
 from bvfs.model.ids import LIVE, ROOT_INODE, NodeId
-from bvfs.model.operations import Operation, Place, nodes_in, places_in
+from bvfs.model.operations import Link, Operation, Place, nodes_in, places_in
 from bvfs.model.packing import from_bytes, to_bytes
 from bvfs.model.records import Node
 from bvfs.namespace import paths
@@ -210,6 +210,8 @@ def rebase(
         folders = (file.place[0] for file in held + following if file.place)
         needed = [state.top, *unsynced.hosts(tx), *folders]
         vanished = traces_of(tx, state, waiting, needed)
+    links = [each for each in waiting if isinstance(each.intent.operation, Link)]
+    linked = traces_of(tx, state, links, ())
 
     appearance, inodes = Appearance(tx), DiskMap(provisional.nodes_changed(tx, start))
     for names in provisional.names_changed(tx, start):
@@ -236,7 +238,7 @@ def rebase(
         cause = "The server was recovered, and does not have or share this mount's folder"
         raise BvfsError(errno.ENOENT, cause, "Ask a member to share it again")
     steps = loader, appearance, contests, staying
-    dropped = _replay(tx, state.top, waiting, parked, device, aliases, vanished, *steps)
+    dropped = _replay(tx, state.top, waiting, parked, device, aliases, vanished, linked, *steps)
     if needs.is_lacking:
         raise Unprepared
 
@@ -285,6 +287,7 @@ def _replay(
     device: str,
     aliases: Aliases,
     vanished: Traces | None,
+    linked: Traces,
     loader: Loader,
     appearance: Appearance,
     contests: Contests,
@@ -303,6 +306,7 @@ def _replay(
 
     resolver, still_parked = ResolverAfterForgetting(tx, device, aliases, apply), {}
     resolver.top, resolver.vanished = top, {} if vanished is None else vanished
+    resolver.linked = linked
     contests.begin(aliases, apply, device, vanished)
     for each in waiting:
         tx.trim()

@@ -5,7 +5,7 @@ folders. They come back as new nodes, since no other catalog knows the old ones.
 the deletion, and since no trash has that file, the user is told.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -28,7 +28,7 @@ from bvfs.model.operations import (
 from bvfs.model.records import Content, Entry, Node
 from bvfs.namespace import paths
 from bvfs.namespace.conflicts.conflict_table import ConflictResolver
-from bvfs.namespace.conflicts.intents import Intent, content_of
+from bvfs.namespace.conflicts.intents import Intent, content_of, links_to_erased
 from bvfs.protocol.replica_state import ReplicaState
 from bvfs.replica.pull.sides import derived_id
 from bvfs.replica.push.queue import Pending
@@ -94,6 +94,7 @@ def keep_folders(tx: Transaction, vanished: Traces, folders: Iterable[NodeId]) -
 
 class ResolverAfterForgetting(ConflictResolver):
     vanished: Traces
+    linked: Mapping[NodeId, Trace] = {}  # Pending work gives them names. They may be erased.
 
     @cached_property
     def _renamed(self) -> dict[NodeId, Place]:
@@ -118,6 +119,8 @@ class ResolverAfterForgetting(ConflictResolver):
 
     def _settle(self, intent: Intent) -> None:
         op = intent.operation
+        if op.node in self.linked and links_to_erased(self._tx, op):
+            self.vanished[op.node] = self.linked[op.node]
         if isinstance(op, Rename) and op.other in self.vanished:
             self._renamed.pop(op.other, None)
             self._renamed.update({op.other: (op.parent, op.name)} if op.exchange else {})

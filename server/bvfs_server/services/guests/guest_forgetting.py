@@ -115,8 +115,10 @@ def _tell(session: DbSession, device: bytes, operation: Erase | Forget) -> None:
 
 
 def since(session: DbSession, device: bytes, cursor: int) -> set[NodeId]:
-    """The nodes that a view has forgotten after one of its seqs."""
+    """The nodes that a view has forgotten, or erased versions of, after one of its seqs."""
     sql = "SELECT fields FROM guest_row WHERE device = ? AND kind = 'change' AND since > ?"
     changes = (unpacked("change", data) for (data,) in session.query(sql, device, cursor))
     operations = (decode(each["operation"]) for each in changes if each["node"] == ROOT)
-    return {spent[0] for op in operations if isinstance(op, Forget) for spent in op.nodes}
+    erasures = (op for op in operations if isinstance(op, Erase | Forget))
+    lost = (op.nodes if isinstance(op, Forget) else op.versions for op in erasures)
+    return {each[0] for some in lost for each in some}

@@ -170,7 +170,10 @@ def _push(server: Server, caller: Caller, asked: wire.Push) -> wire.Pushed:
 def _forgotten_since(tx: Write, caller: Caller, asked: wire.Push) -> Callable[[NodeId], bool]:
     """A guest is told only of the nodes that its view has had."""
     if not caller.is_guest:
-        return lambda _: asked.cursor < rewritten.standing(tx.session).latest
+        head = tx.head()  # One that is still there has lost only its bytes, at any seq.
+        return lambda node: (
+            asked.cursor < (head if tx.find_node(node) else rewritten.standing(tx.session).latest)
+        )
     nodes = cache(partial(guest_forgetting.since, tx.session, asked.device, asked.cursor))
     return lambda node: node in nodes()
 
