@@ -137,9 +137,20 @@ class User:
     async def snapshot(self):
         await self.device.vault.commands.apply([TakeSnapshot(file_time(), "s")], TESTER)
 
+    async def empty(self):
+        """A file that is new gets no version by this."""
+        path = (self.rng.random() < 0.7 and self.file()) or self.place()
+        if self.is_free_for_a_file(path):
+            self.give_up(path)
+            await self.device.write(path, b"")
+
     async def open(self):
-        if (path := self.file()) and self.is_free_for_a_file(path):
-            self.handles.append(await self.device.open(path))
+        """Other devices may see it new or emptied before it is written."""
+        path = (self.rng.random() < 0.7 and self.file()) or self.place()
+        if self.is_free_for_a_file(path):
+            if truncation := self.rng.choice([0, 0, os.O_TRUNC]):
+                self.give_up(path)
+            self.handles.append(await self.device.open(path, os.O_RDWR | truncation))
 
     async def write_and_close(self):
         if self.handles:
@@ -204,8 +215,9 @@ class User:
             self.link: 1,
             self.set_attributes: 1,
             self.snapshot: 0.3,
-            self.open: 1,
-            self.write_and_close: 1.5,
+            self.empty: 2,
+            self.open: 1.5,
+            self.write_and_close: 2,
             self.commit: 4,
             self.crash: 0.5,
             self.go_offline_or_return: 1,
@@ -231,7 +243,10 @@ def present(device):
 
 
 def prune_and_forget(tenant, rng):
-    """As an owner may at any moment. Sometimes all devices are then left behind."""
+    """As an owner may at any moment. Sometimes all devices are then left behind.
+
+    Returns whether the journal has lost changes, which a recovery of the database may bring back.
+    """
     policy = rng.choice([Policy(), Policy(keep=1), Policy(deleted_only=True)])
     with tenant.server.pool.reading(tenant.id) as rows, planning(rows, b"/", policy) as plan:
         operations = list(plan.operations(time.time_ns()))
@@ -239,9 +254,10 @@ def prune_and_forget(tenant, rng):
         for operation in operations:
             OperationGate(tx, tenant.caller).apply(operation)
     forgetting.forget(tenant.server, tenant.caller, b"/", policy)
-    if rng.random() < 0.3:
-        with tenant.session() as session:
+    with tenant.session() as session:
+        if rng.random() < 0.3:
             rewritten.drop_upto(session, LIVE)
+        return len(Rows(session).changes(0, 10**6)) < Rows(session).head()
 
 
 @pytest.mark.parametrize(
@@ -270,13 +286,14 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed, for
         for name in "one", "two", "three":
             await start(name)
         copied_at, moments = rng.randrange(400), sorted(rng.sample(range(500), 4))
+        has_forgotten = False
         for step in range(500):
             if step in moments[::2]:
                 image = Image(tenant)
             elif step in moments:
                 image.restore()
             if forgets and step % 60 == 59:
-                prune_and_forget(tenant, rng)
+                has_forgotten |= prune_and_forget(tenant, rng)
             with clocks.using((user := rng.choice(users)).clock):
                 await (user.copy_vault("copy") if step == copied_at else user.act())
             if step == copied_at:
@@ -309,8 +326,7 @@ async def test_convergent(by_hand, api, tenant, tmp_path, monkeypatch, seed, for
             times = [each.time for each in Rows(session).changes(1, 10**6)]
         assert times == sorted(times) and began < times[0] and times[-1] <= time.time_ns()
         assert len(saved) > 50
-        if forgets:
-            assert len(times) < rows.head() - 1
-        else:
+        assert has_forgotten == forgets
+        if not forgets:
             assert saved <= {version.content.manifest for version in scans.versions(rows)}
         assert saved - given_up <= {rows.content(node).manifest for node in files}
