@@ -9,6 +9,7 @@ from bvfs.model.operations import Link, TakeSnapshot
 from bvfs.model.units import DAY
 from bvfs.namespace.history import timeline
 from bvfs.protocol import wire
+from bvfs.replica.server_remote import Parked
 from bvfs.vault.file_clock import file_time
 from bvfs_server.errors import OutOfStep
 from bvfs_server.services import schedule
@@ -139,6 +140,28 @@ async def test_a_guests_link_brings_back_a_file_that_is_erased(host_and_guest, t
     await host.prune(deleted_only=True)
     guest_forgetting.follow(tenant.server, tenant.id)
     assert await converge(guest, host) == {b"shared": None, b"shared/link": b"old"}
+
+
+@pytest.mark.parametrize("first", ["overwrites", "appends"])
+async def test_pruned_bytes_hold_back_a_guests_file_only_while_it_uses_them(host_and_guest, first):
+    host, guest = host_and_guest
+    await host.write(b"/shared/f", b"never fetched")
+    await host.sync()
+    await guest.sync()
+    handle = await guest.open(b"/shared/f")
+    await host.write(b"/shared/f", b"theirs")
+    await host.forget(keep=1)
+    await guest.sync()
+    await guest.pour(handle, len(b"never fetched") * (first == "appends"), b"the guest's own")
+    await guest.files.release(handle)
+    if first == "appends":
+        with pytest.raises(Parked, match="Save it again"):
+            await guest.sync()
+        (copy,) = (path for path in inodes(guest) if b"conflict" in path)
+        await guest.write(b"/" + copy, b"the guest's own")
+    tree = await converge(guest, host)
+    assert (tree.pop(b"shared"), tree.pop(b"shared/f")) == (None, b"theirs")
+    assert list(tree.values()) == [b"the guest's own"]
 
 
 @pytest.mark.parametrize("is_kept", [True, False])

@@ -2,7 +2,7 @@
 
 import errno
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import nullcontext
 
 from bvfs.catalog.tables import provisional
@@ -10,10 +10,10 @@ from bvfs.catalog.transaction import Transaction
 from bvfs.content.manifest import chunks_of, parse
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError
-from bvfs.model.operations import Operation, Place, SetAttrs, Withheld, decode, encode
+from bvfs.model.operations import Make, Operation, Place, SetAttrs, Withheld, decode, encode
 from bvfs.model.records import Content
 from bvfs.namespace.conflicts import grouping
-from bvfs.namespace.conflicts.intents import content_of
+from bvfs.namespace.conflicts.intents import Intent, content_of
 from bvfs.protocol import wire
 from bvfs.replica.peer import Peer
 from bvfs.replica.push import queue
@@ -155,17 +155,37 @@ class Pusher:
     def _without_lacking(
         self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: GroupParking
     ) -> list[Pending]:
+        if self._peer.state.is_view:  # A member's may be another device's, which has the bytes.
+            batch = list(self._without_outdated(batch, lacking, parking))
         own = {}
         for each in batch:
-            root = parse(each.content.manifest if each.content else b"")
-            reasons = map(lacking.get, chunks_of(self._manifests, root, set()))
-            if why := next(filter(None, reasons), None):
+            if why := self._why_lacking(each.content, lacking):
                 own[each.seq] = why
                 parking.hold_back(each, why)
         for each in batch:
             if why := parking.reason(each) or own.get(each.seq):
                 parking.add(each, why)
         return [each for each in batch if each.seq not in parking.changes]
+
+    def _without_outdated(
+        self, batch: list[Pending], lacking: dict[bytes, BvfsError], parking: GroupParking
+    ) -> Iterator[Pending]:
+        """Bytes that are gone for good do not hold back a file that no longer uses them."""
+        in_groups = {seq for seqs in parking.ids_by_group(batch).values() for seq in seqs}
+        for each in batch:
+            op, why = each.intent.operation, self._why_lacking(each.content, lacking)
+            is_gone = why and why.errno == errno.ENODATA and each.seq not in in_groups
+            present = content_of(self._rows, self._rows.node(op.node)) if is_gone else None
+            if not present or self._why_lacking(present, lacking):
+                yield each
+            elif isinstance(op, Make):
+                yield each._replace(intent=Intent(op._replace(content=None)))
+
+    def _why_lacking(
+        self, content: Content | None, lacking: dict[bytes, BvfsError]
+    ) -> BvfsError | None:
+        chunks = chunks_of(self._manifests, parse(content.manifest if content else b""), set())
+        return next(filter(None, map(lacking.get, chunks)), None)
 
     async def apply_there(self, operation: Operation, by: Activity) -> None:
         """Have the server apply what no rebase could take back. Raises its refusal."""
