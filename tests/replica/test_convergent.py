@@ -96,6 +96,7 @@ class User:
             await self.talk()
         if (node := device.node(path)) and self.is_free_for_a_file(path):
             self.give_up(path)
+            node = device.files.current(node)  # A crash may have left it emptied, but unsealed.
             offset, line = (known if known.inode == node.inode else node).size, self.fresh()
             handle = await device.open(path, os.O_WRONLY | os.O_APPEND)
             assert await device.files.write(handle, offset, line) == node.size
