@@ -49,6 +49,8 @@ async def test_convergent_but_for_what_stays(by_hand, api, tenant, tmp_path, mon
 
         for name in "one", "two":
             await start(name)
+            await users[-1].device.mkdir(b"/.venv")  # Or else files may take all the names first.
+            await users[-1].commit()
         copied_at, moments = rng.randrange(300), sorted(rng.sample(range(300), 2))
         for step in range(300):
             if step == moments[0]:
