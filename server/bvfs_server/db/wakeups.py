@@ -97,7 +97,8 @@ class Waiters(Generic[Key]):
             if self.is_closed or (left := deadline - time.monotonic()) <= 0:
                 return
             with suppress(TimeoutError):
-                await asyncio.wait_for(change.wait(), min(left, at_least_every))
+                async with asyncio.timeout(min(left, at_least_every)):
+                    await change.wait()
 
     def wake(self, key: Key) -> None:
         if event := self._events.pop(key, None):

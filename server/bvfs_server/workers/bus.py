@@ -1,6 +1,9 @@
 """NATS JetStream: a stream of `node.changed` events, and one of those that a consumer gave up on.
 
 Delivery is at least once, and two relays may publish out of order. A seq tells events apart.
+
+On Python 3.11, nats-py drops a cancellation that comes together with an answer. So whatever calls
+it must be cancelled until it ends, as in anyio's task groups.
 """
 
 import asyncio
@@ -8,6 +11,7 @@ import json
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
 
+import anyio
 import nats
 from nats.aio.msg import Msg
 from nats.js import JetStreamContext
@@ -118,9 +122,9 @@ class Bus:
                     else:
                         await message.ack()
 
-        async with asyncio.TaskGroup() as tasks:
+        async with anyio.create_task_group() as tasks:
             for durable, subject in _subjects_of(name).items():
-                tasks.create_task(follow(durable, subject))
+                tasks.start_soon(follow, durable, subject)
 
     async def _fail(self, name: str, message: Msg, error: Exception, pause: float) -> None:
         attempt = message.metadata.num_delivered

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 from uuid import UUID
 
+import anyio
 from prometheus_client import Counter
 
 from bvfs.model.units import SECOND
@@ -31,10 +32,10 @@ async def relay(server: Server) -> None:
             await asyncio.sleep(_SWEEP_SECONDS)
     async with connected(server.settings.nats_url) as bus:
         relaying = _Relay(server, bus)
-        async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(wakeups.listen(server.settings.database_url, relaying.wake))
-            tasks.create_task(relaying.confirm())
-            tasks.create_task(relaying.run())
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(wakeups.listen, server.settings.database_url, relaying.wake)
+            tasks.start_soon(relaying.confirm)
+            tasks.start_soon(relaying.run)
 
 
 class _Relay:
@@ -67,7 +68,8 @@ class _Relay:
                 else:
                     self._woken.clear()
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self._woken.wait(), left)
+                        async with asyncio.timeout(left):
+                            await self._woken.wait()
 
     async def _take_turn(self, tenant: UUID) -> None:
         del self._due[tenant]

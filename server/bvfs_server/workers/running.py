@@ -40,8 +40,13 @@ async def run_workers(server: Server, names: Iterable[str]) -> None:
     async with asyncio.TaskGroup() as group:
         tasks = [group.create_task(_keep_running(server, name)) for name in names]
         await stop.wait()
-        for task in tasks:
-            task.cancel()
+        await end(tasks)
+
+
+async def end(tasks: list[asyncio.Task[None]]) -> None:
+    """Once may not do: see `bus`."""
+    while tasks := [task for task in tasks if task.cancel()]:
+        await asyncio.wait(tasks, timeout=_PAUSE_SECONDS)
 
 
 async def _keep_running(server: Server, name: str) -> None:

@@ -12,14 +12,16 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from nats.js import JetStreamContext
 
 from bvfs.model.errors import BvfsError
 from bvfs_server.dev.engines import Nats
 from bvfs_server.dev.processes import start_part
 from bvfs_server.services.events import meter, outbox, webhooks
 from bvfs_server.services.events.consumers import ATTEMPTS
-from bvfs_server.workers.bus import EVENTS, connected
+from bvfs_server.workers.bus import EVENTS, Bus, connected
 from bvfs_server.workers.events import relay
+from bvfs_server.workers.running import end
 from tests.mounts import eventually
 from tests.server.clients import Device, new_folder
 from tests.server.services.upkeep.test_keeper import NEW, OLD, prune_old
@@ -165,8 +167,7 @@ async def working(server):
         both = [tasks.create_task(relay(server))]
         both.append(tasks.create_task(bus.consume("notifier", seen.append)))
         yield bus, seen
-        for task in both:
-            task.cancel()
+        await end(both)
 
 
 async def stored(bus):
@@ -199,6 +200,34 @@ def test_what_a_power_cut_takes_from_nats_is_published_again(own_server, nats, t
             with new_tenant(own_server) as later:  # Its event may get the lost one's place.
                 found = asyncio.run(deliver(unsynced, later))
     assert found == sorted(str(tenant.id) for tenant in (synced, unsynced, later))
+
+
+@pytest.mark.parametrize(
+    ("owner", "call"), [(JetStreamContext.PullSubscription, "fetch"), (Bus, "oldest_place")]
+)
+def test_workers_end_though_a_call_drops_their_cancellation(
+    own_server, nats, monkeypatch, owner, call
+):
+    monkeypatch.setattr("bvfs_server.workers.events._SWEEP_SECONDS", 0.05)
+    calls, dropped = [], []
+
+    async def answered_as_it_is_cancelled(*_):
+        calls.append(call)
+        try:
+            await asyncio.Event().wait()
+        except asyncio.CancelledError:
+            if dropped:
+                raise
+            dropped.append(call)
+        return [] if call == "fetch" else 0
+
+    async def run():
+        async with working(own_server):
+            await until(lambda: calls)
+
+    monkeypatch.setattr(owner, call, answered_as_it_is_cancelled)
+    asyncio.run(run())
+    assert dropped == [call]
 
 
 def test_a_row_is_forgotten_only_if_nats_has_it_after_a_sync(own_server, nats, monkeypatch):
