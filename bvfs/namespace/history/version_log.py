@@ -2,12 +2,11 @@
 
 import errno
 from bisect import bisect_left
-from contextlib import suppress
 from operator import attrgetter
 from typing import NamedTuple
 
 from bvfs.catalog.rows import Rows
-from bvfs.model.errors import Damaged, Gone, PlainError
+from bvfs.model.errors import Gone, PlainError
 from bvfs.model.ids import NodeId
 from bvfs.model.records import EMPTY, Version
 from bvfs.model.text import shown
@@ -58,9 +57,8 @@ def _pinned(rows: Rows, chain: Chain) -> tuple[list[Numbered], int]:
         if saved >= end:
             break
         version = Version(node, own_number, saved, 0, "", None, False, 0, None, None)
-        if rows.find_node(node):
-            with suppress(Damaged):  # A pin may outlast the stub, as it may the whole file.
-                version = rows.version(node, own_number) if own_number else _unwritten(node)
+        if rows.find_node(node, pin.seq):  # A device may since have made a forgotten one again.
+            version = rows.version(node, own_number) if own_number else _unwritten(node)
         kept.append(
             Numbered(number, version if version.seq == saved else _at(rows, saved, version))
         )

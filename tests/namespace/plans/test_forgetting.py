@@ -12,7 +12,7 @@ from bvfs.catalog.tables import activities, forks, gaps, journal, snapshots
 from bvfs.model.activities import Activity
 from bvfs.model.errors import BvfsError, Gone
 from bvfs.model.ids import NOW, ROOT
-from bvfs.model.operations import DropSnapshot, Link, SetAttrs, SetXattr, TakeSnapshot
+from bvfs.model.operations import DropSnapshot, Link, Make, SetAttrs, SetXattr, TakeSnapshot
 from bvfs.model.units import LARGEST, format_time
 from bvfs.namespace import paths
 from bvfs.namespace.history import moments, timeline, trash, version_log
@@ -365,6 +365,22 @@ def test_numbers_outlast_the_file_that_parted_two_logs(tree, policy):
     tree.remove(b"/doomed")
     prune_minding_numbers(tree, b"/doomed", **policy)
     assert version_log.latest(version_log.of_path(tree.rows, b"/kept")) == 1
+
+
+@pytest.mark.parametrize("saves", [0, 2])
+def test_a_forgotten_file_that_is_made_again_does_not_enter_its_old_log(tree, saves):
+    """A device sends its changes again, with their ids, after a server has lost commits."""
+    tree.write(b"/f", b"stays")
+    tree.apply([Link(tree.now(), tree.node(b"/f").id, ROOT, b"twin")])
+    rename_over(tree, b"/f", b"goes")
+    node = tree.node(b"/f").id
+    tree.remove(b"/f")
+    assert prune(tree, deleted_only=True) and not tree.rows.find_node(node)
+    before = version_log.of_path(tree.rows, b"/f")
+    tree.apply([Make(tree.now(), node, ROOT, b"again", stat.S_IFREG | 0o644, 0, 0)])
+    for number in range(saves):
+        tree.write(b"/again", b"other %d" % number)
+    assert version_log.of_path(tree.rows, b"/f") == before
 
 
 def test_numbers_outlast_the_folder_that_parted_two_logs(tree):
