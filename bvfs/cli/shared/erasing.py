@@ -16,7 +16,6 @@ from bvfs.control.places import VaultPath
 from bvfs.control.session import Session, open_session
 from bvfs.model.clock import SLACK
 from bvfs.model.errors import BvfsError, Refused
-from bvfs.model.packing import to_bytes
 from bvfs.model.text import shown
 from bvfs.model.units import format_size
 from bvfs.namespace import paths
@@ -50,21 +49,18 @@ def _forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
 
 
 def _have_server_forget(session: Session, plan: PrunePlan, *, is_confirmed: bool) -> None:
-    from bvfs.protocol import replica_state, wire  # Slow to import.
+    from bvfs.commands.forgetting import ask_server  # Slow to import.
 
     if is_confirmed and unsynced.has_tables(session.rows) and unsynced.has_any(session.rows):
         _forget(session, plan, is_confirmed=True)  # A replica does only the unsynced part.
-    asked = wire.Tidy.after(plan, replica_state.final_seq(session.rows))
     try:
         if not is_confirmed:
-            if not session.holder().tidy(to_bytes(asked._replace(dry_run=True))):
+            if not ask_server(session, plan, dry_run=True):
                 return
             confirm(_FORGET)
-        session.holder().tidy(to_bytes(asked))
-    except BvfsError as error:
-        # Anyone may prune their unsynced files, and offline too.
-        if error.errno != errno.EACCES:
-            remark(f"The names of what was erased may still be known. {error}")
+        ask_server(session, plan)
+    except BvfsError as error:  # Anyone may prune their unsynced files, and offline too.
+        remark(f"The names of what was erased may still be known. {error}")
 
 
 def erase(place: VaultPath, policy: Policy, age: int | None, dry_run: bool, as_json: bool) -> None:

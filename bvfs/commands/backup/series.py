@@ -7,19 +7,17 @@ from hashlib import blake2b
 from urllib.parse import quote
 
 from bvfs.catalog.tables import snapshots as snapshot_rows
+from bvfs.commands.forgetting import ask_server
 from bvfs.commands.log import take_snapshot
 from bvfs.commands.search import forget_erased
 from bvfs.control.session import Session
 from bvfs.model.errors import BvfsError
 from bvfs.model.operations import DropSnapshot
-from bvfs.model.packing import to_bytes
 from bvfs.model.records import Snapshot
 from bvfs.namespace.plans import forgetting
-from bvfs.namespace.plans.pruning import Policy, PrunePlan, planning
+from bvfs.namespace.plans.pruning import Policy, planning
 from bvfs.namespace.rules import snapshots
 from bvfs.namespace.scratch import Scratch
-from bvfs.protocol.replica_state import final_seq
-from bvfs.protocol.wire import Tidy
 from bvfs.upkeep.collector import NO_WAIT
 
 _TIME = "%Y-%m-%d-%H%M%S"
@@ -59,9 +57,8 @@ class Series:
         if not unwanted:
             return []
         session.apply(DropSnapshot(time.time_ns(), each.name) for each in unwanted)
-        _sync(
-            session, patience
-        )  # No bytes may go while the store still has a night that needs them.
+        # No bytes may go while the store still has a night that needs them.
+        _sync(session, patience)
         last = max(each.seq for each in unwanted)
         self._erase(session, upto=min(each.seq for each in nights if each.seq > last))
         if not session.settings.is_replica:  # A server collects by itself, each day.
@@ -76,20 +73,11 @@ class Series:
         with planning(rows, self._target, Policy(upto=upto, whole_moments=True)) as plan:
             session.apply(plan.operations(now))
             if session.settings.is_replica:
-                _have_server_forget(session, plan)
+                ask_server(session, plan)
             else:
                 for phase in forgetting.phases(plan, now, Scratch(rows, session.settings.scratch)):
                     session.apply(phase)
         forget_erased(session)
-
-
-def _have_server_forget(session: Session, plan: PrunePlan) -> None:
-    """Or its catalog would grow with each night, and guests would keep versions with no bytes."""
-    try:
-        session.holder().tidy(to_bytes(Tidy.after(plan, final_seq(session.rows))))
-    except BvfsError as error:
-        if error.errno != errno.EACCES:  # Whoever may not erase has erased nothing.
-            raise
 
 
 def _sync(session: Session, patience: float) -> None:
